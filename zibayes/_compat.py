@@ -1,0 +1,75 @@
+"""All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1).
+
+PyMC, nutpie and ArviZ take seconds to import, so they are loaded on first use.
+"""
+
+import importlib
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+
+class WithGradient:
+    """Lets an Op state its gradient once, as `input_gradients`."""
+
+    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+        raise NotImplementedError
+
+
+def _gradient_hook(self: WithGradient, inputs: Any, outputs: Any, weights: Any) -> list:
+    return self.input_gradients(inputs, outputs, weights)
+
+
+setattr(WithGradient, "pullback" if hasattr(Op, "pullback") else "L_op", _gradient_hook)
+
+
+def register_numba(
+    op_type: type, build: Callable[[Any], Any], cache_key: Callable[[Any], str | None]
+) -> None:
+    """Give an Op a native numba implementation. A key of None keeps it out of PyTensor's disk cache."""
+
+    @register_funcify_and_cache_key(op_type)
+    def funcify(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, str | None]:
+        return build(op), cache_key(op)
+
+
+@cache
+def load(name: str) -> Any:
+    """Import PyMC, nutpie or ArviZ without ArviZ 0's notice about its next version."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
+        return importlib.import_module(name)
+
+
+def _has_arviz_0() -> bool:
+    return load("arviz").__version__.startswith("0.")
+
+
+def inference_data(groups: dict[str, dict[str, Any]], coords: dict, dims: dict) -> Any:
+    """ArviZ's own container: an InferenceData in ArviZ 0, a DataTree in ArviZ 1."""
+    arviz = load("arviz")
+    if _has_arviz_0():
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
+    """Bulk ESS, tail ESS and R-hat of one coefficient's (chain, draw) array."""
+    source = load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
+    bulk, tail = source.ess(draws, method="bulk"), source.ess(draws, method="tail", prob=(0.05, 0.95))
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = draws[0, : 2 * half].reshape(2, half)
+    return float(bulk), float(tail), float(source.rhat(draws))
+
+
+def smoothed_log_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed leave-one-out log weights and Pareto k, from a (unit, draw) array."""
+    if _has_arviz_0():
+        return load("arviz").psislw(-log_likelihood, reff=1.0)
+    return load("arviz_stats.base").array_stats.psislw(log_likelihood, r_eff=1.0)

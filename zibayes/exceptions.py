@@ -1,0 +1,87 @@
+"""The error and the warnings that zibayes raises."""
+
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from numbers import Integral, Real
+from types import FrameType
+from typing import Any
+
+
+class ZibayesError(ValueError):
+    """Input that zibayes cannot use. The message names the cause and the way out."""
+
+
+class ZibayesWarning(UserWarning):
+    """Base class of every doubt that zibayes raises about data or a fit."""
+
+
+class DataWarning(ZibayesWarning):
+    """Rows were left out, or a column may not hold what it seems to."""
+
+
+class IdentificationWarning(ZibayesWarning):
+    """The data say little or nothing about some coefficients."""
+
+
+class BoundaryWarning(ZibayesWarning):
+    """Some coefficients run off to infinity, so they have no Wald interval."""
+
+
+class MultipleOptimaWarning(ZibayesWarning):
+    """The optimiser's starts reached different local maxima."""
+
+
+class ConvergenceWarning(ZibayesWarning):
+    """The optimiser or the sampler did not converge."""
+
+
+class ApproximationWarning(ZibayesWarning):
+    """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
+
+
+def warn(doubt: ZibayesWarning) -> None:
+    """Raise a warning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "zibayes":
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(doubt, stacklevel=depth)
+
+
+def plural(count: float, noun: str) -> str:
+    """A count with its noun, such as '1 row' or '3,227 rows'."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def first_few(values: Iterable[Any], most: int = 5) -> str:
+    """The first values as they would be typed, for a message."""
+    head = list(islice(values, most + 1))
+    shown = [repr(value.item() if hasattr(value, "item") else value) for value in head[:most]]
+    return ", ".join(shown) + (", ..." if len(head) > most else "")
+
+
+def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    """Refuse a value that is not one of those allowed."""
+    if not isinstance(value, str | None) or value not in allowed:
+        raise ZibayesError(f"{name} must be one of {first_few(allowed, 30)}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ZibayesError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_level(value: Any, name: str = "level") -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ZibayesError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
+
+
+def check_seed(seed: Any) -> None:
+    """Refuse a seed that is neither None nor a non-negative integer."""
+    if seed is not None:
+        check_count("seed", seed, least=0)

@@ -1,0 +1,1 @@
+"""One file for each family: its parts, log density, quantities, draws and starting values."""

@@ -1,0 +1,69 @@
+"""The zero-inflated binomial, and what other families of successes in trials take from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zibayes.families.base import Curve, Family, Part, main_part
+from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+def binomial_log_kernel(logs: LogPair, data: Sequence[Tensor]) -> Tensor:
+    """The binomial log density without its coefficient."""
+    successes, trials = data
+    return successes * logs[0] + (trials - successes) * logs[1]
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Binomial successes in susceptible rows."""
+
+    link: ProbabilityLink = LOGIT
+
+    base_name = "binomial"
+
+    @property
+    def main(self) -> Part:
+        among = ", in a susceptible unit" if self.inflated else ""
+        return main_part(self.link, f"probability of {self.event} per trial{among}")
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (self.main, *self.zero_parts())
+
+    def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        return binomial_log_kernel(self.link.graph_logs(eta[0]), data)
+
+    def log_constant(self, data: Any, gammaln: Callable[[Any], Any]) -> Any:
+        successes, trials = data
+        return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+
+    def susceptible_predictor(self, eta: Array) -> Array:
+        """A susceptible row's success probability, on the scale of the link."""
+        return eta[0]
+
+    def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        probability = self.link.inverse(self.susceptible_predictor(eta))
+        return rng.binomial(trials.astype(np.int64), probability)[..., None]
+
+    def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        values = self.susceptible_predictor(eta)
+        if self.inflated and not quantity.startswith("conditional"):
+            values = self.link.from_logs(*self.diluted(self.link.logs(values), eta))
+        return Curve(
+            values[..., None], self.link, span=trials[:, None] if self.uses_trials(quantity) else 1.0
+        )
+
+    def main_start(self, rows: Rows, zero: Sequence[float]) -> float:
+        """The predictor that gives the observed share of successes, beside a guess at the inflation."""
+        successes, trials = rows.data @ rows.per_row(rows.weights)
+        susceptible = 1.0 - self.zero_link.inverse(zero[0]) if self.zero_link else 1.0
+        return float(self.link.forward(min((successes + 0.5) / (trials * susceptible + 1.0), 0.95)))
+
+    def start(self, rows: Rows) -> list[float]:
+        zero = self.zero_start(rows)
+        return [self.main_start(rows, zero), *zero]

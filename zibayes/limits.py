@@ -1,0 +1,17 @@
+"""Sizes past which input is refused at once, instead of exhausting memory or time."""
+
+from zibayes.exceptions import ZibayesError
+
+COEFFICIENTS = 1_000
+DESIGN_CELLS = 250_000_000
+TABLE_CELLS = 100_000_000
+GRID_POINTS = 100_000
+TRIALS = 1_000_000_000
+FRACTIONAL_TRIALS = 500
+CATEGORIES = 50
+
+
+def check_limit(size: float, limit: int, what: str, way_out: str) -> None:
+    """Refuse a size above its limit."""
+    if size > limit:
+        raise ZibayesError(f"Too many {what}: {size:,.0f}, and the limit is {limit:,}. {way_out}")

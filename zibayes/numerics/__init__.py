@@ -1,0 +1,1 @@
+"""Stable log-space primitives, compiled kernels and quadrature."""

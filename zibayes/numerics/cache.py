@@ -1,0 +1,30 @@
+"""Where generated kernels are kept between processes."""
+
+import hashlib
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+
+@cache
+def source_digest() -> str:
+    """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
+    package = Path(__file__).parent.parent
+    files = sorted([*package.glob("numerics/*.py"), *package.glob("families/*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+@cache
+def cache_directory() -> Path:
+    """The folder for this version's kernels; a temporary one if the usual place is read-only."""
+    root = os.environ.get("ZIBAYES_CACHE_DIR") or platformdirs.user_cache_dir("zibayes")
+    directory = Path(root) / source_digest()
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="zibayes-"))
+    return directory

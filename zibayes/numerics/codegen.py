@@ -1,0 +1,134 @@
+"""Turn a PyTensor log density into a kernel.
+
+PyTensor differentiates the graph; this module prints the result as one numba loop. PyTensor's own numba
+backend compiles every scalar Op separately and rewrites the graph in each new process, which costs many
+seconds for a Hessian. A printed loop compiles in about a second and is then loaded from disk.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+
+from zibayes.numerics.cache import cache_directory
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.ops import Primitive, Tensor
+
+LogDensity = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
+
+_ZERO, _ONE = "0.0", "1.0"
+_TEMPLATES = {
+    "Sub": "{} - {}",
+    "Neg": "-{}",
+    "TrueDiv": "{} / {}",
+    "Log": "log({})",
+    "EQ": "{} == {}",
+    "LT": "{} < {}",
+    "GT": "{} > {}",
+    "Switch": "select({}, {}, {})",
+}
+_MODULE = """\
+import numba
+from zibayes.numerics.elementary import log, select
+from zibayes.numerics.kernel import BLOCK, LANES, SIGNATURE
+{imports}
+
+@numba.cfunc(SIGNATURE, cache=True, error_model="numpy", fastmath={{"contract"}})
+def kernel(work, count):
+    for i in range((count + LANES - 1) // LANES * LANES):
+        {body}
+"""
+
+
+class _Printer:
+    """Straight-line code for a scalar graph, with each distinct expression computed once."""
+
+    def __init__(self, inputs: dict[Tensor, int]) -> None:
+        self.assigned: dict[str, str] = {}
+        self.imports: set[str] = set()
+        self.names = {
+            variable: self._assign(f"work[{slot} * BLOCK + i]") for variable, slot in inputs.items()
+        }
+
+    def source(self, outputs: dict[int, Tensor]) -> str:
+        for node in toposort(list(outputs.values())):
+            self.names[node.outputs[0]] = self._apply(node.op.scalar_op, [self._name(x) for x in node.inputs])
+        lines = [f"{name} = {expression}" for expression, name in self.assigned.items()]
+        lines += [f"work[{slot} * BLOCK + i] = {self._name(output)}" for slot, output in outputs.items()]
+        return _MODULE.format(imports="\n".join(sorted(self.imports)), body="\n        ".join(lines))
+
+    def _name(self, variable: Tensor) -> str:
+        return repr(float(variable.data)) if isinstance(variable, Constant) else self.names[variable]
+
+    def _assign(self, expression: str) -> str:
+        return self.assigned.setdefault(expression, f"v{len(self.assigned)}")
+
+    def _apply(self, op: Any, arguments: list[str]) -> str:
+        kind = type(op).__name__
+        if isinstance(op, Primitive):
+            self.imports.add(f"from {op.function.__module__} import {op.function.__name__}")
+            return self._assign(f"{op.function.__name__}({', '.join(arguments)})")
+        if kind in ("Second", "Cast", "Identity"):
+            return arguments[-1]
+        if kind == "Mul":
+            return _ZERO if _ZERO in arguments else self._join(" * ", arguments, neutral=_ONE)
+        if kind == "Add":
+            return self._join(" + ", arguments, neutral=_ZERO)
+        return self._assign(_TEMPLATES[kind].format(*arguments))
+
+    def _join(self, sign: str, arguments: list[str], neutral: str) -> str:
+        kept = [argument for argument in arguments if argument != neutral] or [neutral]
+        return kept[0] if len(kept) == 1 else self._assign(sign.join(kept))
+
+
+def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, curvature: bool) -> str:
+    eta, data, direction = ([pt.dscalar() for _ in range(n)] for n in (predictors, data_columns, predictors))
+    value = log_density(eta, data)
+    gradient = pytensor.grad(value, eta)
+    inputs = {variable: slot for slot, variable in enumerate([*eta, *data])}
+    outputs = dict(enumerate([value, *gradient], start=len(inputs)))
+    if curvature:
+        first = len(inputs) + len(outputs)
+        inputs |= {variable: slot for slot, variable in enumerate(direction, start=first)}
+        along = sum(slope * step for slope, step in zip(gradient, direction, strict=True))
+        second = pytensor.grad(along, eta, disconnected_inputs="ignore")
+        outputs |= dict(enumerate(second, start=first + predictors))
+    return _Printer(inputs).source(outputs)
+
+
+def _load_kernel(
+    key: str, log_density: LogDensity, predictors: int, data_columns: int, curvature: bool
+) -> Any:
+    name = "zibayes_kernel_" + hashlib.sha256(f"{key}{curvature}".encode()).hexdigest()[:16]
+    if name not in sys.modules:
+        path = cache_directory() / f"{name}.py"
+        if not path.exists():
+            source = _print_kernel(log_density, predictors, data_columns, curvature)
+            # Renamed into place, because parallel workers may want the same kernel at the same moment.
+            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
+                draft.write(source)
+            os.replace(draft.name, path)
+        specification = importlib.util.spec_from_file_location(name, path)
+        assert specification is not None and specification.loader is not None
+        sys.modules[name] = importlib.util.module_from_spec(specification)  # numba's cache imports it by name
+        try:
+            specification.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name].kernel
+
+
+def compile_kernel(key: str, log_density: LogDensity, predictors: int, data_columns: int) -> Kernel:
+    """The kernel of an elementwise log density. Equal keys must mean equal densities."""
+    load = partial(_load_kernel, key, log_density, predictors, data_columns)
+    return Kernel(partial(load, curvature=False), partial(load, curvature=True))

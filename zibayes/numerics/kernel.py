@@ -1,0 +1,156 @@
+"""Compiled per-row log densities, and the loops that feed them.
+
+A kernel is a C function `f(work, count)`. `work` is a (slot, BLOCK) array whose slots are, in order:
+
+    linear predictors (K) | data (D) | log density | gradient (K) | direction (K) | Hessian @ direction (K)
+
+The fixed layout lets LLVM vectorise without alias checks. Kernels are passed by address, so the loops here
+are compiled once and serve every family and every data set.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from zibayes.numerics.rows import Array
+
+LANES = 16
+BLOCK = 17 * LANES  # not a power of two, so that slots fall in different cache sets
+SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
+
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+@intrinsic
+def call_kernel(_context: Any, address: Any, work: Any, count: Any) -> Any:
+    """Run the kernel at an address on the first `count` lanes of a work array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.make_array(signature.args[1])(context, builder, arguments[1]).data
+        function_type = ir.FunctionType(ir.VoidType(), [pointer.type, ir.IntType(64)])
+        builder.call(builder.inttoptr(arguments[0], function_type.as_pointer()), [pointer, arguments[2]])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, work, numba.int64), generate
+
+
+@compiled
+def copy_into(target: Array, source: Array) -> None:
+    """target[:len(source)] = source, which numba itself would not vectorise."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@compiled
+def _evaluate(address: int, eta: Array, data: Array, direction: int, out: Array) -> None:
+    """Fill `out` with the log density and gradient or, given a direction, with that row of the Hessian."""
+    predictors, draws, rows = eta.shape
+    value = predictors + len(data)
+    work = np.zeros((value + 1 + 3 * predictors, BLOCK))
+    first_output = value
+    if direction >= 0:
+        work[value + 1 + predictors + direction] = 1.0
+        first_output = value + 1 + 2 * predictors
+    for start in range(0, rows, BLOCK):
+        stop = min(start + BLOCK, rows)
+        for d in range(len(data)):
+            copy_into(work[predictors + d], data[d, start:stop])
+        for draw in range(draws):
+            for k in range(predictors):
+                copy_into(work[k], eta[k, draw, start:stop])
+            call_kernel(address, work, stop - start)
+            for k in range(len(out)):
+                copy_into(out[k, draw, start:stop], work[first_output + k, : stop - start])
+
+
+@compiled
+def weighted_total(
+    address: int,
+    coefficients: Array,
+    columns: Array,
+    predictor: Array,
+    offset: Array,
+    takes_offset: Array,
+    data: Array,
+    weights: Array,
+) -> tuple[float, Array]:
+    """The weighted sum of a kernel over rows and its gradient, one cache-sized block at a time."""
+    predictors = len(takes_offset)
+    value = predictors + len(data)
+    work = np.zeros((value + 1 + predictors, BLOCK))
+    total, gradient = 0.0, np.zeros(len(coefficients))
+    for start in range(0, len(weights), BLOCK):
+        count = min(BLOCK, len(weights) - start)
+        shift, weight = offset[start:], weights[start:]
+        for k in range(predictors):
+            for i in range(count):
+                work[k, i] = takes_offset[k] * shift[i]
+        for j in range(len(coefficients)):
+            eta, column, coefficient = work[predictor[j]], columns[j, start:], coefficients[j]
+            for i in range(count):
+                eta[i] += coefficient * column[i]
+        for d in range(len(data)):
+            copy_into(work[predictors + d], data[d, start : start + count])
+        call_kernel(address, work, count)
+        subtotal = 0.0
+        for i in range(count):
+            subtotal += weight[i] * work[value, i]
+        total += subtotal
+        for j in range(len(coefficients)):
+            slope, column = work[value + 1 + predictor[j]], columns[j, start:]
+            subtotal = 0.0
+            for i in range(count):
+                subtotal += weight[i] * slope[i] * column[i]
+            gradient[j] += subtotal
+    return total, gradient
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A log density and its derivatives in the linear predictors, compiled when first used."""
+
+    build_slope: Callable[[], Any]
+    build_curvature: Callable[[], Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self.build_slope, self.build_curvature)  # addresses mean nothing in another process
+
+    @cached_property
+    def slope_address(self) -> int:
+        return self.build_slope().address
+
+    @cached_property
+    def curvature_address(self) -> int:
+        assert self.build_curvature is not None
+        return self.build_curvature().address
+
+    def _run(self, address: int, eta: Array, data: Array, outputs: int, direction: int = -1) -> Array:
+        stacked = np.require(eta, float, ["C", "W"]).reshape(
+            len(eta), int(np.prod(eta.shape[1:-1])), eta.shape[-1]
+        )
+        out = np.empty((outputs, *stacked.shape[1:]))
+        _evaluate(address, stacked, np.require(data, float, ["C", "W"]), direction, out)
+        return out.reshape(outputs, *eta.shape[1:])
+
+    def value(self, eta: Array, data: Array) -> Array:
+        """The log density (..., row), from predictors (predictor, ..., row)."""
+        return self._run(self.slope_address, eta, data, 1)[0]
+
+    def slope(self, eta: Array, data: Array) -> tuple[Array, Array]:
+        """The log density, and its gradient in the shape of `eta`."""
+        out = self._run(self.slope_address, eta, data, 1 + len(eta))
+        return out[0], out[1:]
+
+    def curvature(self, eta: Array, data: Array, k: int) -> Array:
+        """The derivative of the gradient in predictor k."""
+        if self.build_curvature is not None:
+            return self._run(self.curvature_address, eta, data, len(eta), direction=k)
+        step = np.zeros((len(eta), 1))
+        step[k] = 1e-5  # central differences of an exact gradient are then good to about 1e-10
+        return (self.slope(eta + step, data)[1] - self.slope(eta - step, data)[1]) / (2 * step[k])

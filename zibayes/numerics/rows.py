@@ -1,0 +1,128 @@
+"""The arrays that a likelihood is evaluated on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A design and its data, with rows along the last axis.
+
+    A *unit* is what contributes one log-likelihood term: a row, or a run of rows (a cluster).
+    """
+
+    columns: Array  # (coefficient, row)
+    predictor: Array  # (coefficient,), ascending: the linear predictor that each coefficient feeds
+    offset: Array  # (row,)
+    takes_offset: Array  # (predictor,), 1.0 or 0.0
+    data: Array  # (response columns and then trials, row)
+    weights: Array  # (unit,)
+    starts: Array | None = None  # (unit + 1,): where each cluster begins; None if every row is a unit
+
+    def __len__(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def response(self) -> Array:
+        return self.data[:-1]
+
+    @property
+    def trials(self) -> Array:
+        return self.data[-1]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """The coefficients of each linear predictor."""
+        edges = np.searchsorted(self.predictor, np.arange(len(self.takes_offset) + 1))
+        return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Where each unit begins, and where the last one ends."""
+        return np.arange(len(self) + 1) if self.starts is None else self.starts
+
+    @property
+    def sizes(self) -> Array:
+        """The number of rows in each unit."""
+        return np.diff(self.bounds)
+
+    def per_row(self, unit_values: Array) -> Array:
+        """Repeat each unit's value (last axis) over its rows."""
+        return unit_values if self.starts is None else np.repeat(unit_values, self.sizes, axis=-1)
+
+    def per_unit(self, row_values: Array) -> Array:
+        """Sum over the rows (last axis) of each unit."""
+        return row_values if self.starts is None else np.add.reduceat(row_values, self.starts[:-1], axis=-1)
+
+    def padded(self) -> tuple[Array, Array]:
+        """The row at each (unit, member), and whether the unit has such a member."""
+        members = np.arange(self.sizes.max())
+        present = members < self.sizes[:, None]
+        return np.where(present, self.bounds[:-1, None] + members, 0), present
+
+    def predictors(self, coefficients: Array) -> Array:
+        """Linear predictors (predictor, ..., row) from coefficients (..., coefficient)."""
+        eta = np.empty((len(self.slices), *coefficients.shape[:-1], len(self)))
+        for k, own in enumerate(self.slices):
+            np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
+            if self.takes_offset[k]:
+                eta[k] += self.offset
+        return eta
+
+    def take(self, units: Array) -> "Rows":
+        """The given units, in the given order."""
+        rows, starts = units, None
+        if self.starts is not None:
+            sizes = self.starts[units + 1] - self.starts[units]
+            starts = np.concatenate([[0], np.cumsum(sizes)])
+            rows = np.repeat(self.starts[units] - starts[:-1], sizes) + np.arange(starts[-1])
+        return replace(
+            self,
+            columns=self.columns.take(rows, axis=1),
+            offset=self.offset[rows],
+            data=self.data.take(rows, axis=1),
+            weights=self.weights[units],
+            starts=starts,
+        )
+
+    def with_data(self, data: Array) -> "Rows":
+        """The same design with another response or other trials."""
+        return replace(self, data=data)
+
+    def ungrouped(self) -> "Rows":
+        """The same rows, each as a unit of its own."""
+        return replace(self, weights=self.per_row(self.weights), starts=None)
+
+    def collapsed(self) -> tuple["Rows", Array]:
+        """Identical units merged into weights, and for each unit the one that stands for it."""
+        labels, representatives = self._label_rows()
+        if self.starts is not None:
+            seen: dict[bytes, int] = {}
+            patterns = (np.sort(rows).tobytes() for rows in np.split(labels, self.starts[1:-1]))
+            labels = np.array([seen.setdefault(pattern, len(seen)) for pattern in patterns])
+            representatives = np.unique(labels, return_index=True)[1]
+        return replace(self.take(representatives), weights=np.bincount(labels, self.weights)), labels
+
+    def _label_rows(self) -> tuple[Array, Array]:
+        """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
+        # A projection brings equal rows together; the exact comparison below decides what is merged.
+        projection = self.offset.copy()
+        for k, column in enumerate(self.columns):
+            projection += column * np.sqrt(k + 2.5)
+        order = np.argsort(projection)
+        for key in self.data:
+            small = key.max(initial=0) < 2**16  # numpy sorts 16-bit keys in linear time
+            order = order[np.argsort((key.astype(np.uint16) if small else key)[order], kind="stable")]
+        repeats = np.flatnonzero(np.diff(projection[order]) == 0)
+        for values in (self.offset, *self.data, *self.columns):
+            repeats = repeats[values[order[repeats]] == values[order[repeats + 1]]]
+        is_new = np.ones(len(self), dtype=bool)
+        is_new[repeats + 1] = False
+        labels = np.empty(len(self), dtype=np.int64)
+        labels[order] = np.cumsum(is_new) - 1
+        return labels, order[is_new]
