@@ -1,0 +1,131 @@
+"""Bring columns of any dtype to one of four plain kinds: float, boolean, date or category."""
+
+import difflib
+from collections.abc import Collection, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from zibayes.exceptions import ZibayesError, first_few, plural
+from zibayes.numerics.rows import Array
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_EPOCH = pd.Timestamp("1970-01-01")
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas frame with text column names, from a pandas, polars or Arrow table or a dict of columns."""
+    if isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data if any(np.ndim(value) for value in data.values()) else [data])
+        except ValueError as error:
+            raise ZibayesError(f"The columns of {name} do not make a table: {error}") from None
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        hint = " Read a file with zb.read_table(path)." if isinstance(data, str) else ""
+        raise ZibayesError(f"{name} must be a data frame; got {type(data).__name__}.{hint}")
+    if all(isinstance(column, str) for column in data.columns):
+        return data
+    return data.set_axis([str(column) for column in data.columns], axis=1)
+
+
+def require_column(name: Any, columns: Collection[str], role: str, source: str = "the data") -> None:
+    """Refuse a name that is not a column, and suggest the nearest ones."""
+    if not isinstance(name, str):
+        raise ZibayesError(f"{role} must be the name of a column; got a {type(name).__name__}.")
+    if name in columns:
+        return
+    by_lower_case = {column.lower().strip(): column for column in columns}
+    nearest = [by_lower_case[match] for match in difflib.get_close_matches(name.lower(), by_lower_case)]
+    hint = f"Did you mean {first_few(nearest)}?" if nearest else f"Its columns are {first_few(columns, 12)}."
+    raise ZibayesError(f"{role} names {name!r}, which is not a column of {source}. {hint}")
+
+
+def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """One column in its plain kind, indexed by position."""
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
+    if column.dtype == np.float64 or column.dtype == np.int64:
+        return pd.Series(column.to_numpy(float), name=name)
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = column.cat.categories.to_list()
+        return _category(column.cat.codes.to_numpy(), categories, name, bool(column.cat.ordered))
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return plain_column(column.array.__arrow_array__().to_pandas().to_frame(name), name)
+    kind = types.infer_dtype(column, skipna=True)
+    if kind == "boolean":
+        return column.astype("boolean")
+    if kind in _NUMBER_KINDS:
+        return pd.Series(column.astype(object).where(column.notna(), np.nan).to_numpy(float), name=name)
+    if kind in ("datetime64", "datetime", "date"):
+        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
+    if kind in ("timedelta64", "timedelta"):
+        return pd.to_timedelta(column) / pd.Timedelta(days=1)
+    if kind == "complex":
+        raise ZibayesError(f"Column {name!r} holds complex numbers; only real ones can be modelled.")
+    codes, levels = pd.factorize(
+        column if kind == "string" else column.map(label, na_action="ignore"), sort=True
+    )
+    return _category(codes, levels.to_list(), name, ordered=False)
+
+
+def _category(codes: Array, levels: list, name: str, ordered: bool) -> pd.Series:
+    simple = all(isinstance(level, str) for level in levels) or all(isinstance(x, Real) for x in levels)
+    dtype = pd.CategoricalDtype(levels if simple else [label(level) for level in levels], ordered)
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype, validate=False), name=name)
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Whether a plain column holds categories."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def as_numbers(column: pd.Series) -> Array:
+    """A plain column that is not a factor, as floats. Dates count days from 1970."""
+    if types.is_datetime64_any_dtype(column.dtype):
+        column = (column - _EPOCH) / pd.Timedelta(days=1)
+    return column.to_numpy() if column.dtype == np.float64 else column.to_numpy(float, na_value=np.nan)
+
+
+def numbers_from(column: pd.Series, index: pd.Index, role: str) -> Array:
+    """A plain column as floats, parsing text that holds only numbers."""
+    if not is_factor(column):
+        return as_numbers(column)
+    parsed = pd.to_numeric(pd.Series(column.cat.categories), errors="coerce").to_numpy(float, na_value=np.nan)
+    values = np.append(parsed, np.nan)[column.cat.codes]
+    stray = np.isnan(values) & column.notna().to_numpy()
+    refuse_rows(stray, index, column, f"{role} must hold numbers", "Correct them, or mark them as missing.")
+    return values
+
+
+def label(value: Any) -> str:
+    """The text of a level, the same for 1, 1.0 and '1'."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole else value)
+
+
+def refuse_rows(bad: Array, index: pd.Index, values: Sequence | Array, rule: str, way_out: str) -> None:
+    """Raise an error that gives the rule, how many rows break it, the first few of them and the way out."""
+    if bad.any():
+        where = np.flatnonzero(bad)
+        shown = np.asarray(values, dtype=object)[where[:6]]
+        raise ZibayesError(
+            f"{rule}, but {plural(len(where), 'row')} of {len(bad):,} "
+            f"{'does' if len(where) == 1 else 'do'} not: index {first_few(index[where[:6]].to_list())} "
+            f"(value {first_few(shown)}). {way_out}"
+        )
+
+
+def check_counts(values: Array, index: pd.Index, role: str, way_out: str) -> Array:
+    """Refuse values that are not whole and non-negative; forgive floating-point dust."""
+    with np.errstate(invalid="ignore"):
+        whole = np.rint(values)
+        bad = ~(np.abs(values - whole) < 1e-8) | (whole < 0)
+    refuse_rows(bad, index, values, f"{role} must hold counts (whole numbers from 0 up)", way_out)
+    return whole + 0.0  # turns -0.0 into 0.0

@@ -1,0 +1,201 @@
+"""The small language inside formulas: columns, constants, arithmetic and a fixed list of functions."""
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from zibayes import limits
+from zibayes.design.columns import as_numbers, is_factor, require_column
+from zibayes.exceptions import ZibayesError
+
+ELEMENTWISE = (
+    *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh"),
+    *("floor", "ceil", "minimum", "maximum", "where"),
+)
+_LEARNT = ("scale", "center", "standardize", "poly", "bs", "cr", "cc")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_REGISTERED_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop),
+    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+_QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+_ALIAS = re.compile(r"zb_([0-9a-f]+)_")
+
+
+def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
+    """formulaic's C, with whole numbers labelled 8 and not 8.0."""
+    values = pd.Series(values)
+    if values.dtype == float and (values % 1 == 0).all():
+        values = values.astype(np.int64)
+    return TRANSFORMS["C"](values, *args, **kwargs)
+
+
+_NUMPY = {name: getattr(np, name) for name in ELEMENTWISE}
+FUNCTIONS: dict[str, Any] = {
+    **_NUMPY,
+    **{name: TRANSFORMS[name] for name in ("I", *_LEARNT, *_CONTRASTS)},
+    "C": _factor,
+    "np": SimpleNamespace(**_NUMPY),
+    "contr": TRANSFORMS["contr"],
+}
+_PLAIN_CALLS = {"I", *ELEMENTWISE, *(f"np.{name}" for name in ELEMENTWISE)}
+_CONTRAST_CALLS = {*_CONTRASTS, *(f"contr.{name}" for name in _REGISTERED_CONTRASTS)}
+_ALL_CALLS = {"C", *_LEARNT, *_PLAIN_CALLS, *_CONTRAST_CALLS}
+
+
+def alias(name: str) -> str:
+    """A Python name for a column that cannot shadow a function."""
+    harmless = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    if harmless and name not in TRANSFORMS and name not in FUNCTIONS and not name.startswith(("_", "zb_")):
+        return name
+    return f"zb_{name.encode().hex()}_"
+
+
+def unalias(text: str) -> str:
+    """Text with the columns' own names put back."""
+    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def blank_quotes(text: str) -> str:
+    """Text of the same length, with whatever stands in quotes or backticks masked."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
+    """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
+    bare = blank_quotes(text)
+    for name in sorted(columns, key=len, reverse=True):
+        if name and not name.isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression over aliased columns."""
+
+    code: str
+    columns: tuple[str, ...]
+    levels_of: "Expression | None" = None  # for C(...): what it takes its levels from
+    width: int = 1  # about how many columns a polynomial or spline gives
+
+    @property
+    def text(self) -> str:
+        return unalias(self.code)
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is nothing more."""
+        return self.columns[0] if self.columns and self.code == alias(self.columns[0]) else None
+
+    def evaluate(self, table: Mapping[str, pd.Series]) -> pd.Series:
+        """Its value, from plain columns."""
+        if self.column is not None:
+            return table[self.column]
+        try:
+            with np.errstate(all="ignore"):
+                # Safe: `parse_expression` let through only arithmetic on columns and the listed functions.
+                values = eval(self.code, {"__builtins__": {}}, FUNCTIONS | aliased(table, self.columns))
+            return pd.Series(values, name=self.text)
+        except Exception as error:
+            raise ZibayesError(f"Cannot compute {self.text!r}: {unalias(str(error))}.") from None
+
+
+def aliased(table: Mapping[str, pd.Series], columns: Collection[str]) -> dict[str, pd.Series]:
+    """The columns as expressions see them: factors, or else floats."""
+    ready = {name: is_factor(table[name]) or table[name].dtype == float for name in columns}
+    return {
+        alias(name): table[name] if ready[name] else pd.Series(as_numbers(table[name])) for name in columns
+    }
+
+
+def column_expression(name: str, columns: Collection[str], role: str) -> Expression:
+    """The expression that is one column."""
+    require_column(name, columns, role)
+    return Expression(alias(name), (name,))
+
+
+class _Checker(ast.NodeTransformer):
+    """Refuses what the language lacks, and gives columns their aliases."""
+
+    def __init__(self, columns: Collection[str], role: str, calls: Collection[str]) -> None:
+        self.columns, self.role, self.calls = columns, role, calls
+        self.found: list[str] = []
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, _SYNTAX) or isinstance(node, ast.LShift):
+            raise ZibayesError(
+                f"{self.role} may use only columns, constants, arithmetic, comparisons and the listed "
+                f"functions; {unalias(ast.unparse(node))!r} is none of these. Compute it as a column first."
+            )
+        return super().generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        before = len(self.found)
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            raise ZibayesError(f"In {self.role}, write a power as I(x**2), not I(x^2).")
+        if isinstance(node.op, ast.Pow) and len(self.found) == before and "**" in ast.unparse(node.right):
+            raise ZibayesError(f"In {self.role}, write {ast.unparse(node)} as a number.")
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        return node if ast.unparse(node) in _CONTRAST_CALLS else self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = unalias(node.id)
+        if name in _CONTRASTS and name not in self.columns:
+            return node
+        require_column(name, self.columns, self.role)
+        self.found.append(name)
+        return ast.Name(alias(name), ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = ast.unparse(node.func)
+        if function not in self.calls or any(k.arg is None or k.arg.startswith("_") for k in node.keywords):
+            listed = ", ".join(sorted(name for name in self.calls if not name.startswith("np.")))
+            raise ZibayesError(
+                f"{self.role} calls {unalias(function)}(...), which is not allowed there. The functions are: "
+                f"{listed}. Compute anything else as a column first."
+            )
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        return node
+
+
+def parse_expression(text: str, columns: Collection[str], role: str, in_formula: bool = False) -> Expression:
+    """Check an expression. Outside a formula's terms only elementwise functions are allowed."""
+    if not isinstance(text, str):
+        raise ZibayesError(f"{role} must be text, such as 'log(exposure)'; got a {type(text).__name__}.")
+    if not in_formula and text.strip() in columns:
+        return column_expression(text.strip(), columns, role)
+    code = _QUOTED.sub(lambda m: m[0] if m[1] is None else f"zb_{m[1].encode().hex()}_", text).strip()
+    checker = _Checker(columns, role, _ALL_CALLS if in_formula else _PLAIN_CALLS)
+    try:
+        body = checker.visit(ast.parse(code, mode="eval")).body
+    except (SyntaxError, RecursionError, ZibayesError) as error:
+        suggest_backticks(text, columns, role)
+        if isinstance(error, ZibayesError):
+            raise
+        raise ZibayesError(f"Cannot read {text!r} in {role}: it is not a valid expression.") from None
+    if not checker.found:
+        raise ZibayesError(f"{text!r} in {role} uses no column of the data.")
+    levels_of, width = None, 1
+    if isinstance(body, ast.Call) and body.args and ast.unparse(body.func) == "C":
+        levels_of = parse_expression(ast.unparse(body.args[0]), columns, role)
+    elif isinstance(body, ast.Call) and ast.unparse(body.func) in ("poly", "bs", "cr", "cc"):
+        sizes = [*body.args[1:2], *(k.value for k in body.keywords if k.arg in ("df", "degree"))]
+        width = max(
+            [1, *(n.value for n in sizes if isinstance(n, ast.Constant) and isinstance(n.value, int))]
+        )
+        limits.check_limit(width, limits.COEFFICIENTS, f"columns in {text!r}", "Ask for fewer.")
+    return Expression(ast.unparse(body), tuple(dict.fromkeys(checker.found)), levels_of, width)

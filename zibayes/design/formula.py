@@ -1,0 +1,120 @@
+"""Read formula text into checked terms."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from zibayes.design.expressions import (
+    Expression,
+    blank_quotes,
+    column_expression,
+    parse_expression,
+    suggest_backticks,
+)
+from zibayes.exceptions import ZibayesError
+
+_R_HABITS = {
+    r"(?<![\w)])\(\s*[^()|]*\|[^()]*\)(?!\s*\))": (
+        "has a random effect in lme4's style. For a random intercept write "
+        'zb.ClusteredZIB("y ~ x", data, cluster="g").'
+    ),
+    r"\bcbind\s*\(": (
+        'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="n"), with n = a + b. '
+        'For several counts write zb.ZIM("a + b + c ~ x", data).'
+    ),
+    r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)".',
+    r"\b(as\.)?factor\s*\(": "uses factor(...). Write C(x).",
+    r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",
+}
+_SECOND_PART = (
+    'has a "|". Give each part its own argument, as in zb.ZIB("y ~ x", data, trials="n", zero="~ z").'
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The right-hand side of one formula."""
+
+    text: str
+    formula: Any  # formulaic's, over aliased columns
+    factors: dict[str, Expression]  # by their code
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors.values() for name in factor.columns))
+
+
+def _outside_brackets(text: str) -> str:
+    """Text of the same length, with whatever stands in brackets or quotes masked."""
+    text = blank_quotes(text)
+    while (masked := re.sub(r"[({][^(){}]*[)}]", lambda match: "_" * len(match[0]), text)) != text:
+        text = masked
+    return text
+
+
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [-1, *(m.start() for m in re.finditer(re.escape(separator), _outside_brackets(text))), len(text)]
+    return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
+
+
+def _sides(text: Any, role: str, example: str) -> list[str]:
+    if not isinstance(text, str):
+        raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
+    for pattern, advice in [*_R_HABITS.items(), (None, _SECOND_PART)]:
+        if re.search(pattern, blank_quotes(text)) if pattern else "|" in _outside_brackets(text):
+            raise ZibayesError(f"{role}, {text!r}, {advice}")
+    return _split(text, "~")
+
+
+def split_formula(formula: Any, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
+    """The response, which is a sum of columns if `several`, and the right-hand side's text."""
+    sides = _sides(formula, "The formula", "y ~ x")
+    if len(sides) != 2 or not all(sides):
+        raise ZibayesError(
+            f"The formula needs a response, one '~' and terms, as in 'y ~ x'; got {formula!r}."
+        )
+    pieces = _split(sides[0], "+") if sides[0] not in columns else [sides[0]]
+    if several and len(pieces) < 2:
+        raise ZibayesError(f"This model needs two or more counts, as in 'a + b + c ~ x'; got {formula!r}.")
+    if not several and len(pieces) > 1:
+        raise ZibayesError(
+            f"This model takes one response; got {sides[0]!r}. Write I({sides[0]}) for their sum, or use "
+            "zb.ZIM for several counts."
+        )
+    return [parse_expression(piece, columns, "The response") for piece in pieces], sides[1]
+
+
+def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
+    """Check a one-sided formula, with or without its '~'."""
+    sides = _sides(text, role, "~ x")
+    if len(sides) > 2 or not sides[-1] or (len(sides) == 2 and sides[0]):
+        raise ZibayesError(f"{role} must be one-sided, such as '~ 1' or '~ x + z'; got {text!r}.")
+    text = " ".join(sides[-1].splitlines())
+    factors: dict[str, Expression] = {}
+
+    def checked(factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return factor
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            expression = column_expression(factor.expr, columns, role)
+        else:
+            expression = parse_expression(factor.expr, columns, role, in_formula=True)
+        factors[expression.code] = expression
+        return Factor(expression.code, eval_method=factor.eval_method)
+
+    try:
+        parsed = Formula(text)
+        if not isinstance(parsed, SimpleFormula):
+            raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
+        terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]
+    except (FormulaicError, SyntaxError, ZibayesError) as error:
+        suggest_backticks(text, columns, role)
+        if isinstance(error, ZibayesError):
+            raise
+        raise ZibayesError(f"{role}, {text!r}, cannot be read: {str(error).splitlines()[0]}") from None
+    return Terms(text, SimpleFormula(terms), factors)

@@ -1,0 +1,125 @@
+"""One formula's design matrix, for the fitted rows and for new ones."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from zibayes import limits
+from zibayes.design.columns import is_factor, label, refuse_rows
+from zibayes.design.expressions import FUNCTIONS, Expression, aliased, unalias
+from zibayes.design.formula import Terms
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
+from zibayes.numerics.rows import Array
+
+Table = Mapping[str, pd.Series]
+
+_ID_HINT = "An id, or numbers read as text, used as a factor is the usual cause."
+_FEW_LEVELS = 10
+
+
+def _check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
+    """A factor whose levels are mostly numbers is probably a numeric column with a stray entry."""
+    levels = column.cat.categories
+    if not isinstance(levels[0], str):
+        return
+    numeric = np.array([_is_number(level) for level in levels])
+    if 2 * sum(_is_number(level.replace(",", ".").replace(" ", "")) for level in levels) < len(levels):
+        return
+    name = column.name
+    way_out = f"Make it numeric, with missing values as NaN, or write C({name}) if it is a factor."
+    if len(levels) > _FEW_LEVELS:
+        rule = f"Column {name!r} was read as text. It looks numeric, so it should hold only numbers"
+        refuse_rows(~numeric[column.cat.codes], index, column, rule, way_out)
+        raise ZibayesError(f"Column {name!r} holds {len(levels)} different numbers as text. {way_out}")
+    if not numeric.all():
+        strays = first_few(levels[~numeric])
+        warn(DataWarning(f"Column {name!r} holds numbers and also {strays}, so it is a factor. {way_out}"))
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+class Matrix:
+    """The columns of a formula, and what they learnt from the data: levels, centres and knots."""
+
+    def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
+        self.terms, self.role = terms, role
+        self.levels: dict[Expression, list] = {}
+        widths = {code: self._learn_factor(factor, table, index) for code, factor in terms.factors.items()}
+        width = sum(
+            math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms.formula
+        )
+        widest = (
+            f"The widest term in it is {unalias(max(widths, key=widths.__getitem__))!r}. " if widths else ""
+        )
+        limits.check_limit(width, limits.COEFFICIENTS, f"columns in {role.lower()}", widest + _ID_HINT)
+        limits.check_limit(width * len(index), limits.DESIGN_CELLS, "design matrix cells", widest + _ID_HINT)
+        if width == 0:
+            raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
+        self.spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
+        self.values, self.spec = self._materialise(table, index)
+        self.names = [unalias(name) for name in self.spec.column_names]
+        self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
+        self._check_finite(self.values, index)
+
+    def _learn_factor(self, factor: Expression, table: Table, index: pd.Index) -> int:
+        """Record a factor's levels, and return how many columns it needs."""
+        if factor.levels_of is not None:
+            factor = factor.levels_of
+            levels = factor.evaluate(table).drop_duplicates().sort_values().to_list()
+        elif factor.column is not None and is_factor(table[factor.column]):
+            _check_numbers_as_text(table[factor.column], index)
+            levels = table[factor.column].cat.categories.to_list()
+        else:
+            return factor.width
+        if len(levels) < 2:
+            raise ZibayesError(
+                f"{factor.text!r} is constant: its only level in the rows used is {levels[0]!r}. "
+                f"Remove it from {self.role.lower()}."
+            )
+        self.levels[factor] = levels
+        return len(levels) - 1
+
+    def _materialise(self, table: Table, index: pd.Index) -> tuple[Array, Any]:
+        frame = pd.DataFrame(aliased(table, self.terms.columns), index=pd.RangeIndex(len(index)), copy=False)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = self.spec.get_model_matrix(frame, context=FUNCTIONS)
+            return np.ascontiguousarray(np.asarray(matrix, dtype=float).T), matrix.model_spec
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, KeyError) as error:
+            raise ZibayesError(f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))}") from None
+
+    def _check_finite(self, values: Array, index: pd.Index) -> None:
+        for name, column in zip(self.names, values, strict=True):
+            way_out = (
+                "Look for log(0), division by zero or a constant inside scale(); mend or drop those rows."
+            )
+            refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
+
+    def encode(self, table: Table, index: pd.Index) -> Array:
+        """The matrix (column, row) of new rows, which have no missing values."""
+        if not len(index):
+            return np.empty((len(self.names), 0))
+        for factor, levels in self.levels.items():
+            values = factor.evaluate(table)
+            check_levels(~values.isin(levels).to_numpy(), values, levels, index, factor.text)
+        values = self._materialise(table, index)[0]
+        self._check_finite(values, index)
+        return values
+
+
+def check_levels(unseen: Array, values: pd.Series, levels: list, index: pd.Index, name: str) -> None:
+    """Refuse levels that the fit never saw."""
+    known = f"It was fitted with {plural(len(levels), 'level')}: {first_few(map(label, levels), 12)}."
+    refuse_rows(unseen, index, values, f"Column {name!r} must hold levels that the model has seen", known)

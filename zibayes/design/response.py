@@ -1,0 +1,128 @@
+"""Check a response and turn it into counts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.design.columns import as_numbers, check_counts, is_factor, label, numbers_from, refuse_rows
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.rows import Array
+
+_EVENT_WORDS = ({"yes": 1, "no": 0}, {"true": 1, "false": 0})
+
+
+@dataclass(frozen=True)
+class Response:
+    """Counts (column, row) with their trials, and the words for them."""
+
+    counts: Array
+    trials: Array
+    event: str = ""
+    labels: tuple = ()  # of the response columns, or of the ordered levels
+
+
+# From the response columns, the trials if any were named, and the rows' index.
+Reader = Callable[[Sequence[pd.Series], Array | None, pd.Index], Response]
+
+
+def _counts(column: pd.Series, index: pd.Index, way_out: str = "Correct or drop those rows.") -> Array:
+    role = f"The response {column.name!r}"
+    return check_counts(numbers_from(column, index, role), index, role, way_out)
+
+
+def _match_event(column: pd.Series, event: Any) -> tuple[Array, str]:
+    values = column.drop_duplicates().to_list()
+    if len(values) > 2:
+        raise ZibayesError(
+            f"event= needs a response with two values, but {column.name!r} has {len(values)}: "
+            f"{first_few(values)}. Recode it first."
+        )
+    matches = [value for value in values if label(value) == label(event) or value == event]
+    if not matches:
+        raise ZibayesError(f"event must be a value of {column.name!r}, {first_few(values)}; got {event!r}.")
+    return (column == matches[0]).to_numpy(float), f"{column.name} = {label(matches[0])}"
+
+
+def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
+    """A text response as 0 and 1, or None if it is not a pair of labels."""
+    levels = column.cat.categories.to_list()
+    words = [str(level).strip().lower() for level in levels]
+    for meaning in _EVENT_WORDS:
+        if set(words) <= set(meaning):
+            return np.array([float(meaning[word]) for word in words])[column.cat.codes], next(iter(meaning))
+    if len(levels) <= 2 and pd.to_numeric(pd.Series(levels), errors="coerce").isna().all():
+        raise ZibayesError(
+            f"The response {column.name!r} holds the labels {first_few(levels)}. Say which one counts as 1, "
+            f"such as event={levels[-1]!r}."
+        )
+    return None
+
+
+def successes(event: Any) -> Reader:
+    """A reader of successes in trials, or of a binary outcome."""
+
+    def read(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+        (column,) = columns
+        if event is not None:
+            counts, words = _match_event(column, event)
+        elif column.dtype in ("boolean", bool):
+            counts, words = as_numbers(column), f"{column.name} = True"
+        elif is_factor(column) and (coded := _read_labels(column)):
+            counts, words = coded[0], f"{column.name} = {coded[1]}"
+        else:
+            counts = _counts(column, index, "Give the number of successes, not a proportion, with trials=.")
+            words = f"{column.name} = 1" if trials is None else str(column.name)
+        if trials is None:
+            rule = f"Without trials=, the response {column.name!r} must be 0 or 1"
+            way_out = "Trials are never guessed: pass trials= as a column name or an integer."
+            refuse_rows(counts > 1, index, counts, rule, way_out)
+            return Response(counts[None], np.ones(len(counts)), words)
+        rule = f"The response {column.name!r} must stay within its trials"
+        refuse_rows(counts > trials, index, counts, rule, "Trials count successes and failures together.")
+        return Response(counts[None], trials, words)
+
+    return read
+
+
+def unbounded_counts(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+    """Read counts that have no upper limit."""
+    counts = _counts(columns[0], index, "Give counts, not rates; exposure goes in offset='log(exposure)'.")
+    return Response(counts[None], np.ones(len(counts)), str(columns[0].name))
+
+
+def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+    """Read several counts, whose total is the trials."""
+    names = tuple(str(column.name) for column in columns)
+    limits.check_limit(len(names), limits.CATEGORIES, "categories", "Merge the rare ones.")
+    if len(set(names)) < len(names):
+        raise ZibayesError(f"Each count may stand only once in the response; got {' + '.join(names)}.")
+    counts = np.stack([_counts(column, index, "Give counts, not shares.") for column in columns])
+    return Response(counts, counts.sum(axis=0), labels=names)
+
+
+def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+    """Read an ordinal response as the positions of its levels."""
+    (column,) = columns
+    if is_factor(column) and column.cat.ordered:
+        positions, levels = column.cat.codes.to_numpy(), column.cat.categories.to_list()
+    else:
+        if (
+            is_factor(column)
+            and pd.to_numeric(pd.Series(column.cat.categories), errors="coerce").isna().all()
+        ):
+            raise ZibayesError(
+                f"The order of the levels of {column.name!r} ({first_few(column.cat.categories)}) is not "
+                "known. Give whole numbers, or pd.Categorical(values, categories=[...], ordered=True)."
+            )
+        values, positions = np.unique(_counts(column, index, "Number the levels."), return_inverse=True)
+        levels = [int(value) for value in values]
+    limits.check_limit(len(levels), limits.CATEGORIES, "levels", "Merge levels, or use a model for counts.")
+    if len(levels) < 2:
+        raise ZibayesError(
+            f"The response {column.name!r} needs two or more levels; it has only {levels[0]!r}."
+        )
+    return Response(positions[None].astype(float), np.ones(len(index)), str(column.name), tuple(levels))
