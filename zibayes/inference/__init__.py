@@ -1,0 +1,1 @@
+"""Optimisers, the sampler, resampling and estimating equations, all on arrays."""
