@@ -1,0 +1,38 @@
+"""Regression on outcomes with too many zeros: MLE, MAP, posterior and simultaneous bands."""
+
+from zibayes import datasets
+from zibayes._version import __version__
+from zibayes.exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    MultipleOptimaWarning,
+    ZibayesError,
+    ZibayesWarning,
+)
+from zibayes.inference.priors import Prior
+from zibayes.models.binomial import ZIB
+from zibayes.results.band import Band
+from zibayes.results.fit import Fit
+from zibayes.results.side_by_side import compare_estimates, plot_estimates
+
+__all__ = [
+    "ZIB",
+    "ApproximationWarning",
+    "Band",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "IdentificationWarning",
+    "MultipleOptimaWarning",
+    "Prior",
+    "ZibayesError",
+    "ZibayesWarning",
+    "__version__",
+    "compare_estimates",
+    "datasets",
+    "plot_estimates",
+]

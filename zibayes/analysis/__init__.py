@@ -1,0 +1,1 @@
+"""Intervals, bands, tests and residuals, computed on arrays."""

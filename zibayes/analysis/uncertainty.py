@@ -1,0 +1,113 @@
+"""Carry the uncertainty of the coefficients over to any function of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from zibayes.families.base import Curve
+from zibayes.inference.curvature import Gaussian
+from zibayes.numerics.rows import Array
+
+# From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
+Function = Callable[[Array], Curve]
+
+CELLS_AT_ONCE = 250_000
+
+
+def chunks(length: int, cells_each: int) -> Iterator[Array]:
+    """Runs of 0..length that keep an array with `cells_each` cells for each item small."""
+    step = max(CELLS_AT_ONCE // max(cells_each, 1), 1)
+    return (np.arange(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def normal_quantile(level: float) -> float:
+    """The multiple of an SE that gives a two-sided interval."""
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
+    """The curve at the estimate, and its change (axis, ...) for one SD along each axis."""
+    steps = 1e-3 * np.minimum(gaussian.sds, 1.0)
+    moves = (gaussian.axes * steps).T
+    curve = function(gaussian.point + np.vstack([np.zeros(len(gaussian.point)), moves, -moves]))
+    ahead, behind = np.split(curve.values[1:], 2)
+    loadings = ((ahead - behind).T * (gaussian.sds / (2 * steps))).T
+    return Curve(curve.values[0], curve.link, curve.span, curve.low), loadings
+
+
+@dataclass(frozen=True, eq=False)
+class Wald:
+    """An estimate with a normal law: intervals come from the delta method on the unbounded scale."""
+
+    gaussian: Gaussian
+
+    @property
+    def point(self) -> Array:
+        return self.gaussian.point
+
+    @property
+    def covariance(self) -> Array:
+        return self.gaussian.covariance
+
+    @property
+    def evaluations(self) -> int:
+        """How many coefficient vectors an interval needs."""
+        return 2 * len(self.point) + 1
+
+    def interval(self, function: Function, level: float) -> Array:
+        """Estimate, SE, lower and upper limit, along the first axis."""
+        curve, loadings = linearise(function, self.gaussian)
+        se = np.sqrt((loadings**2).sum(axis=0))
+        slope = (curve.natural(curve.values + 1e-5) - curve.natural(curve.values - 1e-5)) / 2e-5
+        margin = normal_quantile(level) * se
+        limits = curve.natural(curve.values - margin), curve.natural(curve.values + margin)
+        return np.array([curve.natural(), slope * se, *limits])
+
+    def plug_ins(self, most: int) -> Array:
+        """The coefficient vectors that a predictive distribution averages over."""
+        return self.point[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Posterior draws, or bootstrap refits around an `estimate`: intervals come from their quantiles."""
+
+    values: Array  # (draw, coefficient)
+    estimate: Array | None = None
+
+    @property
+    def point(self) -> Array:
+        return self.values.mean(axis=0) if self.estimate is None else self.estimate
+
+    @property
+    def covariance(self) -> Array:
+        return np.atleast_2d(np.cov(self.values, rowvar=False))
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.values)
+
+    def interval(self, function: Function, level: float) -> Array:
+        values = function(self.values).natural()
+        centre = values.mean(axis=0) if self.estimate is None else function(self.estimate[None]).natural()[0]
+        return np.array([centre, values.std(axis=0, ddof=1), *central_interval(values, level)])
+
+    def plug_ins(self, most: int) -> Array:
+        if self.estimate is not None:
+            return self.estimate[None]
+        return self.values[np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)]
+
+
+def central_interval(values: Array, level: float) -> Array:
+    """Equal-tailed limits over the first axis."""
+    ordered = np.ascontiguousarray(np.moveaxis(values, 0, -1))
+    ordered = np.sort(ordered)  # a SIMD sort beats the partitioning in np.quantile
+    position = (len(values) - 1) * np.array([0.5 - level / 2, 0.5 + level / 2])
+    below = np.minimum(position.astype(int), len(values) - 2)
+    limits = ordered[..., below] + (position - below) * (ordered[..., below + 1] - ordered[..., below])
+    return np.moveaxis(limits, -1, 0)
+
+
+Uncertainty = Wald | Draws

@@ -1,0 +1,1 @@
+"""Tables read from files, and saved fits read back."""

@@ -1,0 +1,1 @@
+"""The public model classes, and the procedures that build and refit models."""

@@ -1,0 +1,1 @@
+"""Fits, bands and tables, as users hold them."""

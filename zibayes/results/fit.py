@@ -1,0 +1,276 @@
+"""What every fit offers, however it was estimated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from zibayes.analysis import predictive
+from zibayes.analysis.bands import Limits
+from zibayes.analysis.uncertainty import Uncertainty
+from zibayes.exceptions import check_choice, check_count, check_level, check_seed
+from zibayes.results import describe
+from zibayes.results.band import Band
+from zibayes.results.banding import Request
+from zibayes.results.immutable import Immutable
+from zibayes.results.overview import Overview, Printable
+from zibayes.results.structure import Structure, row_table
+
+
+class Fit(Immutable, Printable, ABC):
+    """Estimates of a model's coefficients, with their uncertainty.
+
+    Made by a model's ``mle``, ``map``, ``sample``, ``ipw`` and ``gee``, and by ``zb.load``.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method : str
+        ``"mle"``, ``"map"``, ``"posterior"``, ``"ipw"``, ``"gee"`` or ``"bootstrap"``.
+    converged : bool
+        Whether the optimiser converged, or the sampler passed its diagnostics.
+    warnings : tuple of str
+        The doubts raised while fitting.
+    """
+
+    model: Any
+    method: str
+    converged: bool
+    warnings: tuple[str, ...]
+    _structure: Structure
+
+    _band_methods: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self,
+        model: Any,
+        structure: Structure,
+        method: str,
+        converged: bool,
+        warnings: Sequence[str],
+        **own: Any,
+    ) -> None:
+        shared = {"model": model, "method": method, "converged": bool(converged), "warnings": tuple(warnings)}
+        vars(self).update(shared, _structure=structure, **own)
+
+    # ---- What each kind of fit supplies
+
+    @cached_property
+    @abstractmethod
+    def _uncertainty(self) -> Uncertainty:
+        """The coefficients' law, on the data's scale."""
+
+    @abstractmethod
+    def _summary_columns(self, level: float) -> dict[str, Any]:
+        """The summary's columns after `estimate` and `se`."""
+
+    @abstractmethod
+    def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
+        """A band's limits."""
+
+    @abstractmethod
+    def _description(self) -> tuple[str, list[str]]:
+        """The method in words, and facts about this fit."""
+
+    # ---- Coefficients
+
+    @property
+    def coef(self) -> pd.Series:
+        """The estimates (posterior means for a posterior), on the link scale, by ``(part, term)``."""
+        return pd.Series(self._uncertainty.point, self._structure.index.copy(), name="estimate", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `coef`; NaN for coefficients on the boundary."""
+        index = self._structure.index
+        return pd.DataFrame(self._uncertainty.covariance, index.copy(), index.copy(), copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, each counted as often as its weight says."""
+        return self._structure.problem.nobs
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The table of coefficients.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``: ``estimate, se, lower, upper``, then ``z, p_value`` or, for a posterior,
+            ``ess_bulk, ess_tail, r_hat``.
+        """
+        check_level(level)
+        spread = {"estimate": self._uncertainty.point, "se": np.sqrt(np.diag(self._uncertainty.covariance))}
+        return pd.DataFrame(spread | self._summary_columns(level), self._structure.index.copy(), copy=True)
+
+    # ---- Prediction
+
+    def predict(self, newdata: Any = None, quantity: str = "mean", level: float = 0.95) -> pd.DataFrame:
+        """A quantity for each row, with a pointwise interval.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data. Rows with missing inputs, or left out of the fit, give NaN.
+        quantity : str
+            ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
+            ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
+            category, each of the three has a column for each.
+        """
+        check_level(level)
+        family, quantity = self._structure.family, self._structure.check_quantity(quantity)
+        sample = self._structure.rows_of(newdata, trials=family.uses_trials(quantity))
+        values = predictive.predict(family, quantity, sample.rows, self._uncertainty, level)[[0, 2, 3]]
+        outer = ["estimate", "lower", "upper"]
+        return row_table(
+            sample, values.swapaxes(0, 1), outer, family.categories(quantity), [None, "category"]
+        )
+
+    def pmf(self, newdata: Any = None) -> pd.DataFrame:
+        """The probability of each outcome, for each row; averaged over draws for a posterior.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each outcome. Unbounded counts run on until under 1e-10 is left. With several
+            response columns, each has its marginal distribution, under ``(category, outcome)``.
+        """
+        structure = self._structure
+        sample = structure.rows_of(newdata, trials=True)
+        values = predictive.pmf(structure.family, sample.rows, self._uncertainty)
+        outcomes = structure.family.outcomes(values.shape[2])
+        if structure.response_labels is None:
+            return row_table(sample, values, outcomes, None, ["outcome"])
+        return row_table(sample, values, structure.response_labels, outcomes, ["category", "outcome"])
+
+    def simulate(self, newdata: Any = None, draws: int = 1, seed: int | None = None) -> pd.DataFrame:
+        """Draw new responses: at the estimate, or from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data. A clustered model needs its cluster column.
+        draws : int
+            How many data sets.
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each draw, or for each ``(draw, category)``.
+        """
+        check_count("draws", draws)
+        check_seed(seed)
+        structure, rng = self._structure, np.random.default_rng(seed)
+        sample = structure.rows_of(newdata, trials=True, clusters=True)
+        values = predictive.simulate(structure.family, sample.rows, self._uncertainty, draws, rng).swapaxes(
+            0, 1
+        )
+        table = row_table(sample, values, range(draws), structure.response_labels, ["draw", "category"])
+        labels = structure.family.outcomes(int(values.max(initial=0)) + 1)
+        return table if isinstance(labels, range) else table.map(lambda k: labels[int(k)], na_action="ignore")
+
+    def structural_zero_probability(self) -> pd.Series:
+        """The probability that each row is a structural zero, given the outcome that was seen.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index. It is 0 wherever the row, or any row of its cluster, is not zero.
+        """
+        sample = self._structure.sample
+        values = predictive.structural_zero_probability(
+            self._structure.family, sample.rows, self._uncertainty
+        )
+        return pd.Series(sample.spread(values), sample.index, name="structural_zero")
+
+    # ---- Bands
+
+    def band(
+        self,
+        over: Any,
+        *,
+        quantity: str | None = None,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        level: float = 0.95,
+        method: str | None = None,
+        seed: int | None = None,
+    ) -> Band:
+        """A band that holds a whole curve at once.
+
+        Parameters
+        ----------
+        over : str, list of str or data frame
+            A column (a grid over its range), several (their product grid), or the points themselves.
+        quantity : str, optional
+            As in `predict`. By default ``"probability"`` where the model has one, else ``"mean"``.
+        by : str or list of str, optional
+            Gives a curve for each level; the band holds for all of them together.
+        at : dict, optional
+            Values for other inputs, which otherwise sit at their mean or commonest level.
+        level : float
+            The probability of holding the whole curve.
+        method : str, optional
+            ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"`` (default),
+            ``"scheffe"`` or ``"bootstrap"`` for other fits. ``"bootstrap"`` makes 500 refits; for another
+            number call ``fit.bootstrap(...).band(...)``.
+        seed : int, optional
+            For the methods that draw at random.
+
+        Returns
+        -------
+        Band
+        """
+        return self._band(Request.curve(self._structure, over, quantity, by, at), level, method, seed)
+
+    def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
+        check_level(level)
+        check_seed(seed)
+        chosen = self._band_methods[0] if method is None else method
+        check_choice(f"For this kind of fit ({self.method}), method", chosen, self._band_methods)
+        source = self.method.upper() if len(self.method) == 3 else self.method
+        return request.band(
+            self._uncertainty.evaluations,
+            lambda: self._limits(request, level, chosen, seed),
+            level,
+            chosen,
+            source,
+        )
+
+    # ---- Printing
+
+    def _overview(self) -> Overview:
+        structure, summary = self._structure, self.summary()
+        method, facts = self._description()
+        tables = [
+            (describe.part_caption(part), summary.loc[part.name].rename_axis(None))
+            for part in structure.family.parts
+            if part.name in summary.index.levels[0]
+        ]
+        if not (constants := describe.constant_parts(structure, self._uncertainty)).empty:
+            tables.append(("Constant parts on their natural scale", constants))
+        facts = [*describe.model_facts(structure), *facts, "lower and upper are 95% limits"]
+        return Overview(f"{describe.title(structure)}, {method}", facts, tables, self.warnings)

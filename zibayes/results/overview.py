@@ -1,0 +1,78 @@
+"""One description of a model or a result, rendered as text or as HTML."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+_WIDTH = 100
+
+
+def _number(value: float) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(value)
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "z": lambda value: "n/a" if math.isnan(value) else f"{value:.2f}",
+    "distance": lambda value: "n/a" if math.isnan(value) else f"{value:z.2f}",
+    "p_value": lambda value: "<0.0001" if value < 1e-4 else "n/a" if math.isnan(value) else f"{value:.4f}",
+    "ess_bulk": "{:.0f}".format,
+    "ess_tail": "{:.0f}".format,
+    "r_hat": "{:.3f}".format,
+}
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its floats as text, each column in the format that suits it."""
+    out = table.astype(object)
+    for k, name in enumerate(table.columns):
+        if table.dtypes.iloc[k].kind == "f":
+            out.iloc[:, k] = table.iloc[:, k].map(
+                _FORMATS.get(name[-1] if isinstance(name, tuple) else name, _number)
+            )
+    return out
+
+
+@dataclass(frozen=True)
+class Overview:
+    """A title, lines of facts, captioned tables and warnings."""
+
+    title: str
+    facts: Sequence[str] = ()
+    tables: Sequence[tuple[str, pd.DataFrame]] = ()
+    warnings: Sequence[str] = ()
+
+    def text(self) -> str:
+        blocks = ["\n".join([self.title, *(f"  {fact}" for fact in self.facts)])]
+        with pd.option_context("display.max_colwidth", None):
+            blocks += [f"{caption}\n{formatted(table).to_string()}" for caption, table in self.tables]
+        blocks += [textwrap.fill(warning, _WIDTH, subsequent_indent="  ") for warning in self.warnings]
+        return "\n\n".join(blocks)
+
+    def html(self) -> str:
+        blocks = [
+            f"<p><strong>{escape(self.title)}</strong>{''.join(f'<br>{escape(f)}' for f in self.facts)}</p>"
+        ]
+        for caption, table in self.tables:
+            blocks += [f"<p><em>{escape(caption)}</em></p>", formatted(table).to_html(escape=True, border=0)]
+        blocks += [f'<p class="warning">&#9888; {escape(warning)}</p>' for warning in self.warnings]
+        # These classes stop Jupyter from typesetting whatever stands between two dollar signs.
+        return f'<div class="zibayes tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+
+
+class Printable:
+    """Prints its overview, at the prompt and in a notebook."""
+
+    def _overview(self) -> Overview:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._overview().text()
+
+    def _repr_html_(self) -> str:
+        return self._overview().html()

@@ -1,0 +1,96 @@
+"""Fits that are an estimate with a covariance."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from zibayes.analysis.bands import Limits, wald_band
+from zibayes.analysis.uncertainty import Wald, normal_quantile
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.inference.curvature import Gaussian
+from zibayes.results import describe
+from zibayes.results.banding import Request
+from zibayes.results.fit import Fit
+
+_WEAK_SE = 0.2  # on the internal scale
+
+
+def wald_columns(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, Any]:
+    """Limits, z and the two-sided p-value."""
+    margin, z = normal_quantile(level) * se, estimate / se
+    return {
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+        "z": z,
+        "p_value": 2 * special.ndtr(-np.abs(z)),
+    }
+
+
+class WaldFit(Fit):
+    """A fit whose intervals come from a normal approximation."""
+
+    _gaussian: Gaussian  # on the internal scale
+
+    _band_methods = ("monte_carlo", "scheffe")
+
+    @cached_property
+    def _uncertainty(self) -> Wald:
+        return Wald(self._gaussian.mapped(self._structure.problem.coordinates.data_from_internal))
+
+    def _summary_columns(self, level: float) -> dict[str, Any]:
+        return wald_columns(self._uncertainty.point, np.sqrt(np.diag(self._uncertainty.covariance)), level)
+
+    def _band_doubts(self) -> tuple[ZibayesWarning, ...]:
+        problem = self._structure.problem
+        if self._gaussian.flat.any():
+            reason = "the estimate is on the boundary"
+        elif not self.converged:
+            reason = "the fit did not converge"
+        elif (
+            problem.family.inflated
+            and problem.family.has_single_trials(problem.distinct)
+            and self._gaussian.sds.max() > _WEAK_SE
+        ):
+            reason = "a binary response identifies the inflation only weakly"
+        else:
+            return ()
+        message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
+        return (ApproximationWarning(f"{message} Use the posterior band, model.sample().band(...)."),)
+
+    def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
+        df = request.coefficients_involved() if method == "scheffe" else None
+        limits = wald_band(
+            request.function, self._uncertainty.gaussian, level, np.random.default_rng(seed), df
+        )
+        return replace(limits, doubts=self._band_doubts())
+
+
+class LikelihoodFit(WaldFit):
+    """The maximum likelihood estimate, or the posterior mode.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood at the estimate, with all constants and without any prior.
+    """
+
+    loglik: float
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.loglik + 2 * len(self._structure.names)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return -2 * self.loglik + float(np.log(self.nobs)) * len(self._structure.names)
+
+    def _description(self) -> tuple[str, list[str]]:
+        criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        if self.method == "mle":
+            return "by maximum likelihood", [criteria]
+        return "at the posterior mode (MAP)", [*describe.prior_facts(self._structure), criteria]
