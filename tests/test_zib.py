@@ -6,10 +6,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from conftest import NMES_MAIN
 from scipy import special, stats
 
 import zibayes as zb
+from conftest import NMES_MAIN
 
 ZERO = "~ poor + female + school + medicaid"
 

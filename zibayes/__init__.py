@@ -1,6 +1,6 @@
 """Regression on outcomes with too many zeros: MLE, MAP, posterior and simultaneous bands."""
 
-from zibayes import datasets
+from zibayes import datasets, distributions
 from zibayes._version import __version__
 from zibayes.exceptions import (
     ApproximationWarning,
@@ -13,20 +13,26 @@ from zibayes.exceptions import (
     ZibayesWarning,
 )
 from zibayes.inference.priors import Prior
-from zibayes.models.binomial import ZIB
+from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB
+from zibayes.models.clustered import ClusteredZIB
+from zibayes.models.multinomial import ZIM
 from zibayes.results.band import Band
 from zibayes.results.fit import Fit
 from zibayes.results.side_by_side import compare_estimates, plot_estimates
 
 __all__ = [
     "ZIB",
+    "ZIM",
     "ApproximationWarning",
     "Band",
     "BoundaryWarning",
+    "ClusteredZIB",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "FractionalBinomial",
     "IdentificationWarning",
+    "MarginalZIB",
     "MultipleOptimaWarning",
     "Prior",
     "ZibayesError",
@@ -34,5 +40,6 @@ __all__ = [
     "__version__",
     "compare_estimates",
     "datasets",
+    "distributions",
     "plot_estimates",
 ]

@@ -1,32 +1,32 @@
 """Data that come with zibayes."""
 
-from importlib import resources as _resources
+from importlib import resources
 
-import pandas as _pd
+import pandas as pd
 
-from zibayes.exceptions import check_choice as _check_choice
+from zibayes.exceptions import check_choice
 
 __all__ = ["load"]
 
 _SERVICES = ["visits", "nvisits", "ovisits", "novisits", "emergency", "hospital"]
 
 
-def _nmes() -> _pd.DataFrame:
-    with _resources.files(__name__).joinpath("nmes.csv").open("rb") as file:
-        people = _pd.read_csv(file)
+def _nmes() -> pd.DataFrame:
+    with resources.files(__name__).joinpath("nmes.csv").open("rb") as file:
+        people = pd.read_csv(file)
     return people.assign(office_visits=people["visits"] + people["nvisits"])
 
 
-def _nmes_services() -> _pd.DataFrame:
+def _nmes_services() -> pd.DataFrame:
     people = _nmes().drop(columns="office_visits")
     table = people.drop(columns=_SERVICES).loc[people.index.repeat(len(_SERVICES))]
     table.insert(0, "person", table.index + 1)
-    table.insert(1, "service", _pd.Categorical(_SERVICES * len(people), categories=_SERVICES))
+    table.insert(1, "service", pd.Categorical(_SERVICES * len(people), categories=_SERVICES))
     table.insert(2, "used", (people[_SERVICES] > 0).to_numpy("int64").ravel())
     return table.reset_index(drop=True)
 
 
-def load(name: str) -> _pd.DataFrame:
+def load(name: str) -> pd.DataFrame:
     """Load a bundled data set.
 
     Both come from the US National Medical Expenditure Survey of 1987-88: 4,406 people aged 66 and over,
@@ -44,5 +44,5 @@ def load(name: str) -> _pd.DataFrame:
     pandas.DataFrame
     """
     loaders = {"nmes": _nmes, "nmes_services": _nmes_services}
-    _check_choice("name", name, loaders)
+    check_choice("name", name, loaders)
     return loaders[name]()

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from zibayes import limits
+from zibayes.exceptions import ZibayesError
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
@@ -133,6 +134,11 @@ class Family(ABC):
         return f"zero-inflated {self.base_name}" if self.inflated else self.base_name
 
     @property
+    def among(self) -> str:
+        """Whom `main` describes, to end a phrase with."""
+        return ", in a susceptible unit" if self.inflated else ""
+
+    @property
     def quantities(self) -> tuple[str, ...]:
         return QUANTITIES
 
@@ -173,9 +179,12 @@ class Family(ABC):
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """The log density of a row, less `log_constant`."""
         base = self.base_log_kernel(eta, data)
-        if self.zero_link is None:
-            return base
-        return inflate(base, self.is_zero(data, pt.eq), self.zero_link.graph_logs(eta[self.zero_index]))
+        return inflate(base, self.is_zero(data, pt.eq), self.graph_zero_logs(eta)) if self.inflated else base
+
+    def graph_zero_logs(self, eta: Sequence[Tensor]) -> LogPair:
+        """`zero_logs` of an inflated family, for tensors."""
+        assert self.zero_link is not None
+        return self.zero_link.graph_logs(eta[self.zero_index])
 
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """The log density of each unit, as a PyTensor graph."""
@@ -225,6 +234,16 @@ class Family(ABC):
         if quantity == "any_zero":
             return Curve(from_log(self.log_pmf(eta, trials, 0.0)), LOGIT)
         return self.response_curve(quantity, eta, trials)
+
+    def attenuation(self, coefficients: Array) -> Array:
+        """For each draw, the factor that averages the coefficients of `main` over a random intercept."""
+        raise ZibayesError(
+            "population_averaged() is for ClusteredZIB, whose coefficients describe one cluster. For "
+            "population effects of this model use effects(), or zb.MarginalZIB."
+        )
+
+    def warn_of_attenuation(self) -> None:  # noqa: B027
+        """Warn if `attenuation` is only approximate."""
 
     def structural_response(self, trials: Array) -> Array:
         """The response (row, column) of a structural zero."""

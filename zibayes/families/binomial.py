@@ -28,8 +28,7 @@ class Binomial(Family):
 
     @property
     def main(self) -> Part:
-        among = ", in a susceptible unit" if self.inflated else ""
-        return main_part(self.link, f"probability of {self.event} per trial{among}")
+        return main_part(self.link, f"probability of {self.event} per trial{self.among}")
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -50,20 +49,26 @@ class Binomial(Family):
         probability = self.link.inverse(self.susceptible_predictor(eta))
         return rng.binomial(trials.astype(np.int64), probability)[..., None]
 
-    def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
-        values = self.susceptible_predictor(eta)
-        if self.inflated and not quantity.startswith("conditional"):
-            values = self.link.from_logs(*self.diluted(self.link.logs(values), eta))
+    def binomial_curve(self, quantity: str, values: Array, trials: Array) -> Curve:
+        """A success probability on the link's scale, or the mean that goes with it."""
         return Curve(
             values[..., None], self.link, span=trials[:, None] if self.uses_trials(quantity) else 1.0
         )
 
-    def main_start(self, rows: Rows, zero: Sequence[float]) -> float:
-        """The predictor that gives the observed share of successes, beside a guess at the inflation."""
+    def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        values = self.susceptible_predictor(eta)
+        if self.inflated and "conditional" not in quantity:
+            values = self.link.from_logs(*self.diluted(self.link.logs(values), eta))
+        return self.binomial_curve(quantity, values, trials)
+
+    def main_start(self, rows: Rows, susceptible: float) -> float:
+        """The predictor that gives the observed share of successes, if so many rows are susceptible."""
         successes, trials = rows.data @ rows.per_row(rows.weights)
-        susceptible = 1.0 - self.zero_link.inverse(zero[0]) if self.zero_link else 1.0
         return float(self.link.forward(min((successes + 0.5) / (trials * susceptible + 1.0), 0.95)))
 
     def start(self, rows: Rows) -> list[float]:
         zero = self.zero_start(rows)
-        return [self.main_start(rows, zero), *zero]
+        return [
+            self.main_start(rows, 1.0 - self.zero_link.inverse(zero[0]) if self.zero_link else 1.0),
+            *zero,
+        ]

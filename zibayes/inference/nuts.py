@@ -68,6 +68,12 @@ class Chains:
         return [fault for fault, passed in checks.items() if not passed]
 
 
+def diagnose(draws: Array) -> Array:
+    """Bulk ESS, tail ESS and R-hat for each of the last axis of (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.array([_compat.chain_diagnostics(own) for own in np.moveaxis(draws, -1, 0)])
+
+
 class _Gaps:
     """Frees ordered coefficients by keeping the first of them and the logs of their gaps."""
 
@@ -185,9 +191,7 @@ def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWa
 
     internal = gaps.ordered(free)
     draws = internal @ problem.coordinates.data_from_internal.T
-    with np.errstate(all="ignore"):
-        diagnostics = np.array([_compat.chain_diagnostics(own) for own in np.moveaxis(draws, -1, 0)])
-    chains = Chains(draws, statistics, diagnostics)
+    chains = Chains(draws, statistics, diagnose(draws))
     doubts = quadrature_doubts(problem, internal.mean(axis=(0, 1)))
     if mode.flat.any():
         improper = "The posterior has no finite mode, so it is probably improper and its draws mean nothing."

@@ -1,5 +1,6 @@
 """The MLE and the MAP estimate: a search from several starts, and the doubts about its result."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -45,8 +46,8 @@ def _starts(problem: Problem) -> Iterator[Array]:
     spread = np.where(problem.coordinates.is_intercept, 1.0, np.bincount(predictor)[predictor] ** -0.5)
     spread = spread * np.where(is_main, 0.3, 1.5)
     spread[problem.ordered] = 0.0
-    while True:
-        jitter = spread * rng.standard_normal(len(guess))
+    for width in itertools.cycle([1.0, 3.0]):
+        jitter = width * spread * rng.standard_normal(len(guess))
         yield guess + jitter
         yield guess - jitter
 

@@ -49,11 +49,18 @@ class _Methods:
         return _compat.load("pymc.distributions.dist_math").check_parameters(logp, valid > 0, msg=self.rule)
 
     def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        trials = parameters[-4]
-        if self.family.response_columns == 1:
-            return pt.zeros_like(variable)
-        one_trial = self.family.structural_response(np.ones(1))[0]
-        return pt.zeros_like(variable) + (trials[..., None] * one_trial).astype("int64")
+        *inputs, _, _, template = parameters
+        # Shaped from the parameters: the variable itself would have to be drawn to learn its shape.
+        batch = sum(
+            pt.zeros_like(x[..., 0] if within else x)
+            for x, within in zip(inputs, self.within_unit, strict=True)
+        )
+        if not _compat.load("pymc.distributions.shape_utils").rv_size_is_none(size):
+            batch = pt.zeros(size)
+        point = batch[..., None] + template if self.is_vector else batch
+        if self.family.response_columns > 1:
+            point += inputs[-1][..., None] * self.family.structural_response(np.ones(1))[0]
+        return point.astype("int64")
 
     def random(self, *parameters: Array, rng: np.random.Generator, size: Any = None) -> Array:
         *inputs, _, valid, template = map(np.asarray, parameters)

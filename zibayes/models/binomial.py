@@ -4,7 +4,10 @@ from typing import Any
 
 from zibayes.design.design import Design
 from zibayes.design.response import successes
+from zibayes.exceptions import ZibayesError
 from zibayes.families.binomial import Binomial
+from zibayes.families.fractional import Fractional
+from zibayes.families.marginal import MarginalBinomial
 from zibayes.models.base import Model, inflation, keywords, probability_link
 
 
@@ -45,3 +48,98 @@ class ZIB(Model):
         )
         family = Binomial(inflation_link, design.response.event, probability_link(link, "link"))
         self._assemble(family, design, arguments)
+
+
+def _required(trials: str | int) -> str | int:
+    if trials is None:
+        raise ZibayesError(
+            "This model needs trials=, a column name or an integer. For a binary response use zb.ZIB."
+        )
+    return trials
+
+
+class MarginalZIB(Model):
+    """Marginal zero-inflated binomial regression.
+
+    The coefficients of ``main`` are log odds ratios for the whole population, structural zeros included.
+    A larger ``susceptibility`` means fewer structural zeros. Some rows must have two or more trials.
+
+    Parameters
+    ----------
+    %(formula)s
+    %(trials)s
+    susceptibility : str
+        Formula for s, where the probability of a structural zero is 1 / (1 + exp(main) + exp(s)).
+    %(event)s
+    %(rest)s
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        trials: str | int,
+        susceptibility: str = "~ 1",
+        offset: str | None = None,
+        weights: str | None = None,
+        event: Any = None,
+        priors: Any = None,
+    ) -> None:
+        arguments = keywords(locals())
+        formulas = {"susceptibility": susceptibility}
+        design = Design(
+            formula,
+            data,
+            successes(event),
+            formulas,
+            trials=_required(trials),
+            offset=offset,
+            weights=weights,
+        )
+        self._assemble(MarginalBinomial(event=design.response.event), design, arguments)
+
+
+class FractionalBinomial(Model):
+    """Fractional binomial regression: overdispersion and extra zeros from dependence between trials.
+
+    Trials i and j each succeed with probability p, and have covariance p c |i - j|^(2H - 2). All three
+    parts have logit links. A row may have at most 500 trials.
+
+    Parameters
+    ----------
+    %(formula)s
+    %(trials)s
+    hurst : str
+        Formula for H.
+    dependence : str
+        Formula for c, as a share of the largest value that p and H allow.
+    %(event)s
+    %(rest)s
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        trials: str | int,
+        hurst: str = "~ 1",
+        dependence: str = "~ 1",
+        offset: str | None = None,
+        weights: str | None = None,
+        event: Any = None,
+        priors: Any = None,
+    ) -> None:
+        arguments = keywords(locals())
+        formulas = {"hurst": hurst, "dependence": dependence}
+        design = Design(
+            formula,
+            data,
+            successes(event),
+            formulas,
+            trials=_required(trials),
+            offset=offset,
+            weights=weights,
+        )
+        self._assemble(Fractional(event=design.response.event), design, arguments)

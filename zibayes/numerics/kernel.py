@@ -48,7 +48,7 @@ def copy_into(target: Array, source: Array) -> None:
 
 
 @compiled
-def _evaluate(address: int, eta: Array, data: Array, direction: int, out: Array) -> None:
+def evaluate(address: int, eta: Array, data: Array, direction: int, out: Array) -> None:
     """Fill `out` with the log density and gradient or, given a direction, with that row of the Hessian."""
     predictors, draws, rows = eta.shape
     value = predictors + len(data)
@@ -135,7 +135,7 @@ class Kernel:
             len(eta), int(np.prod(eta.shape[1:-1])), eta.shape[-1]
         )
         out = np.empty((outputs, *stacked.shape[1:]))
-        _evaluate(address, stacked, np.require(data, float, ["C", "W"]), direction, out)
+        evaluate(address, stacked, np.require(data, float, ["C", "W"]), direction, out)
         return out.reshape(outputs, *eta.shape[1:])
 
     def value(self, eta: Array, data: Array) -> Array:

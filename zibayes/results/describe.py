@@ -73,7 +73,7 @@ def constant_parts(structure: Structure, uncertainty: Uncertainty) -> pd.DataFra
         structure.family.predictor_parts, rows.slices, rows.takes_offset, strict=True
     ):
         constant = [term for _, term in structure.names[own]] == ["Intercept"]
-        if constant and not (takes_offset and rows.offset.any()):
+        if constant and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
             estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
             table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper])]

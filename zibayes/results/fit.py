@@ -10,8 +10,10 @@ import pandas as pd
 
 from zibayes.analysis import predictive
 from zibayes.analysis.bands import Limits
-from zibayes.analysis.uncertainty import Uncertainty
+from zibayes.analysis.uncertainty import Function, Uncertainty
 from zibayes.exceptions import check_choice, check_count, check_level, check_seed
+from zibayes.families.base import Curve
+from zibayes.numerics.links import IDENTITY
 from zibayes.results import describe
 from zibayes.results.band import Band
 from zibayes.results.banding import Request
@@ -65,8 +67,8 @@ class Fit(Immutable, Printable, ABC):
         """The coefficients' law, on the data's scale."""
 
     @abstractmethod
-    def _summary_columns(self, level: float) -> dict[str, Any]:
-        """The summary's columns after `estimate` and `se`."""
+    def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
+        """The summary's columns, for the coefficients or for a function of them."""
 
     @abstractmethod
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
@@ -109,8 +111,31 @@ class Fit(Immutable, Printable, ABC):
             ``ess_bulk, ess_tail, r_hat``.
         """
         check_level(level)
-        spread = {"estimate": self._uncertainty.point, "se": np.sqrt(np.diag(self._uncertainty.covariance))}
-        return pd.DataFrame(spread | self._summary_columns(level), self._structure.index.copy(), copy=True)
+        return pd.DataFrame(self._summary_columns(level), self._structure.index.copy(), copy=True)
+
+    def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
+        """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
+
+        These coefficients, beta / sqrt(1 + sigma²), describe all susceptible clusters together and compare
+        with those of a GEE. They are exact under the probit link and approximate under the logit link.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `summary`.
+        """
+        check_level(level)
+        family, main = self._structure.family, self._structure.sample.rows.slices[0]
+        columns = self._summary_columns(
+            level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY)
+        )
+        family.warn_of_attenuation()
+        return pd.DataFrame(columns, self._structure.index[main].remove_unused_levels())
 
     # ---- Prediction
 

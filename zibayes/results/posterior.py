@@ -9,9 +9,9 @@ import pandas as pd
 
 from zibayes import _compat
 from zibayes.analysis import bands, loo
-from zibayes.analysis.uncertainty import Draws, central_interval
+from zibayes.analysis.uncertainty import Draws, Function, central_interval
 from zibayes.exceptions import ApproximationWarning, plural, warn
-from zibayes.inference.nuts import Chains
+from zibayes.inference.nuts import Chains, diagnose
 from zibayes.results import describe
 from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
@@ -23,7 +23,8 @@ _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
 def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
     """The standard error of a sum of independent terms, each of which occurs `weights` times."""
-    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
+    squares = weights @ (values - np.average(values, weights=weights)) ** 2
+    return float(np.sqrt(squares * weights.sum() / max(weights.sum() - 1, 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,9 +72,20 @@ class PosteriorFit(Fit):
     def _uncertainty(self) -> Draws:
         return Draws(self._chains.draws.reshape(-1, len(self._structure.names)))
 
-    def _summary_columns(self, level: float) -> dict[str, Any]:
-        values = (*central_interval(self._uncertainty.values, level), *self._chains.diagnostics.T)
-        return dict(zip(("lower", "upper", "ess_bulk", "ess_tail", "r_hat"), values, strict=True))
+    def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
+        draws, diagnostics = self._uncertainty.values, self._chains.diagnostics
+        if function is not None:
+            draws = function(draws).natural()
+            diagnostics = diagnose(draws.reshape(*self._chains.draws.shape[:2], -1))
+        values = (
+            draws.mean(axis=0),
+            draws.std(axis=0, ddof=1),
+            *central_interval(draws, level),
+            *diagnostics.T,
+        )
+        return dict(
+            zip(("estimate", "se", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"), values, strict=True)
+        )
 
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> bands.Limits:
         find = bands.rank_band if method == "rank" else bands.max_t_band

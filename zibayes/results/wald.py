@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from zibayes.analysis.bands import Limits, wald_band
-from zibayes.analysis.uncertainty import Wald, normal_quantile
+from zibayes.analysis.uncertainty import Function, Wald, linearise, normal_quantile
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.inference.curvature import Gaussian
 from zibayes.results import describe
@@ -16,17 +16,6 @@ from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
 
 _WEAK_SE = 0.2  # on the internal scale
-
-
-def wald_columns(estimate: np.ndarray, se: np.ndarray, level: float) -> dict[str, Any]:
-    """Limits, z and the two-sided p-value."""
-    margin, z = normal_quantile(level) * se, estimate / se
-    return {
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-        "z": z,
-        "p_value": 2 * special.ndtr(-np.abs(z)),
-    }
 
 
 class WaldFit(Fit):
@@ -40,8 +29,15 @@ class WaldFit(Fit):
     def _uncertainty(self) -> Wald:
         return Wald(self._gaussian.mapped(self._structure.problem.coordinates.data_from_internal))
 
-    def _summary_columns(self, level: float) -> dict[str, Any]:
-        return wald_columns(self._uncertainty.point, np.sqrt(np.diag(self._uncertainty.covariance)), level)
+    def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
+        gaussian = self._uncertainty.gaussian
+        if function is not None:
+            curve, loadings = linearise(function, gaussian)
+            gaussian = Gaussian(curve.values, loadings.T / gaussian.sds, gaussian.sds, gaussian.flat)
+        estimate, se = gaussian.point, np.sqrt(np.diag(gaussian.covariance))
+        margin, z = normal_quantile(level) * se, estimate / se
+        limits = {"lower": estimate - margin, "upper": estimate + margin}
+        return {"estimate": estimate, "se": se, **limits, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
 
     def _band_doubts(self) -> tuple[ZibayesWarning, ...]:
         problem = self._structure.problem

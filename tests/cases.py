@@ -1,0 +1,191 @@
+"""One small model for each family, with data and a log-likelihood that owe nothing to zibayes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit, ndtr, softmax
+
+import oracles
+import zibayes as zb
+from oracles import INVERSE, inflated
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    model_class: type
+    respond: Callable  # (covariates, rng) -> response columns
+    likelihood: Callable  # (data, coefficients by part) -> each unit's probability
+    keywords: dict = field(default_factory=dict)
+    response: str = "y"
+
+    @cached_property
+    def data(self):
+        rng = np.random.default_rng(1)
+        size = 600
+        group = rng.permutation(np.arange(size) % 140)
+        covariates = pd.DataFrame(
+            {
+                "x": rng.normal(size=size),
+                "z": rng.normal(size=140)[group],
+                "f": rng.choice(["u", "v", "w"], size),
+                "n": rng.integers(3, 10, size),
+                "g": group,
+            }
+        )
+        return covariates.assign(**self.respond(covariates, rng))
+
+    def model(self, data=None, terms="x", **changes):
+        return self.model_class(
+            f"{self.response} ~ {terms}", self.data if data is None else data, **self.keywords | changes
+        )
+
+    @cached_property
+    def mle(self):
+        return self.model().mle()
+
+    @cached_property
+    def posterior(self):
+        return self.model().sample(draws=600, seed=1, progressbar=False)
+
+    def loglik(self, coef):
+        parts = {part: values.to_numpy() for part, values in coef.groupby("part")}
+        return np.log(self.likelihood(self.data, parts)).sum()
+
+
+def line(coefficients, column):
+    return coefficients[0] + coefficients[1] * column.to_numpy()
+
+
+def susceptible(d, rng):
+    return rng.random(len(d)) > expit(-0.6 + 0.6 * d.z)
+
+
+def binomial_counts(d, rng):
+    return {"y": susceptible(d, rng) * rng.binomial(d.n, expit(0.7 * d.x))}
+
+
+def overdispersed_counts(d, rng):
+    p = expit(0.7 * d.x)
+    return rng.binomial(d.n, rng.beta(4 * p, 4 * (1 - p)))
+
+
+def multinomial_counts(d, rng):
+    counts = rng.multinomial(d.n, softmax(np.c_[0.5 * d.x, 0 * d.x, -0.3 - 0.5 * d.x], axis=1))
+    return dict(
+        zip(
+            "abc",
+            np.where(susceptible(d, rng).to_numpy()[:, None], counts, np.outer(d.n, [0, 1, 0])).T,
+            strict=True,
+        )
+    )
+
+
+def clustered_counts(d, rng):
+    alive = rng.random(140)[d.g] > expit(-0.6 + 0.6 * d.z)
+    return {"y": alive * rng.binomial(d.n, ndtr(-0.3 + 0.5 * d.x + 0.6 * rng.normal(size=140)[d.g]))}
+
+
+def zib_likelihood(link, zero_link):
+    return lambda d, c: inflated(
+        stats.binom.pmf(d.y, d.n, INVERSE[link](line(c["main"], d.x))),
+        d.y == 0,
+        INVERSE[zero_link](line(c["zero"], d.z)),
+    )
+
+
+def multinomial_likelihood(d, c):
+    p = softmax(np.c_[line(c["main[a]"], d.x), 0 * d.x, line(c["main[c]"], d.x)], axis=1)
+    return inflated(
+        stats.multinomial.pmf(d[["a", "b", "c"]].values, d.n.values, p),
+        d.b == d.n,
+        expit(line(c["zero"], d.z)),
+    )
+
+
+def clustered_likelihood(link):
+    def likelihood(d, c):
+        u = np.linspace(-8, 8, 801)
+        sigma = np.exp(c["sigma"][0]) if "sigma" in c else 0.0
+        p = INVERSE[link](line(c["main"], d.x)[:, None] + sigma * u)
+        by_cluster = pd.DataFrame(stats.binom.pmf(d[["y"]], d[["n"]], p)).groupby(d.g.to_numpy()).prod()
+        clusters = d.groupby("g").agg({"y": "sum", "z": "first"})
+        return inflated(
+            by_cluster @ softmax(-(u**2) / 2), clusters.y == 0, expit(line(c["zero"], clusters.z))
+        )
+
+    return likelihood
+
+
+def fractional_likelihood(d, c):
+    etas = zip(line(c["main"], d.x), [c["hurst"][0]] * len(d), [c["dependence"][0]] * len(d), strict=True)
+    parameters = (map(float, oracles.fractional_parameters(eta)) for eta in etas)
+    return [oracles.fractional_pmf(y, n, *own) for y, n, own in zip(d.y, d.n, parameters, strict=True)]
+
+
+def sticky_counts(d, rng):
+    """Trials that mostly repeat the one before."""
+    trials = rng.random((len(d), 9)) < expit(0.7 * d[["x"]].to_numpy())
+    for k in range(1, 9):
+        trials[:, k] = np.where(
+            rng.random(len(d)) < 0.45, trials[:, rng.integers(max(k - 3, 0), k)], trials[:, k]
+        )
+    return {"y": (trials * (np.arange(9) < d[["n"]].to_numpy())).sum(axis=1)}
+
+
+INFLATED = {"trials": "n", "zero": "~ z"}
+CASES = [
+    Case("zib", zb.ZIB, binomial_counts, zib_likelihood("logit", "logit"), INFLATED),
+    Case(
+        "zib-links",
+        zb.ZIB,
+        binomial_counts,
+        zib_likelihood("cloglog", "probit"),
+        INFLATED | {"link": "cloglog", "zero_link": "probit"},
+    ),
+    Case(
+        "marginal",
+        zb.MarginalZIB,
+        binomial_counts,
+        lambda d, c: oracles.marginal_pmf(d.y, d.n, line(c["main"], d.x), line(c["susceptibility"], d.z)),
+        {"trials": "n", "susceptibility": "~ z"},
+    ),
+    Case(
+        "zim",
+        zb.ZIM,
+        multinomial_counts,
+        multinomial_likelihood,
+        {"zero": "~ z", "reference": "b"},
+        "a + b + c",
+    ),
+    Case(
+        "clustered",
+        zb.ClusteredZIB,
+        clustered_counts,
+        clustered_likelihood("probit"),
+        INFLATED | {"cluster": "g"},
+    ),
+    Case(
+        "occupancy",
+        zb.ClusteredZIB,
+        clustered_counts,
+        clustered_likelihood("logit"),
+        INFLATED | {"cluster": "g", "link": "logit", "random_intercept": False},
+    ),
+    Case("fractional", zb.FractionalBinomial, sticky_counts, fractional_likelihood, {"trials": "n"}),
+]
+BY_NAME = {case.name: case for case in CASES}
+VARIANTS = ("zib-links", "occupancy")
+
+
+def over(cases):
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+
+
+every_case = over(CASES)
+every_model = over([case for case in CASES if case.name not in VARIANTS])

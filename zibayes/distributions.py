@@ -1,0 +1,182 @@
+"""The likelihoods that PyMC lacks, for models of your own.
+
+Each is used like any PyMC distribution: ``FractionalBinomial("y", n, p, hurst, c, observed=y)`` in a model,
+or ``FractionalBinomial.dist(n, p, hurst, c)`` outside one. ``zero`` is the probability of a structural zero,
+the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends, not under JAX.
+"""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.exceptions import ZibayesError, check_choice
+from zibayes.families import clustered, fractional, marginal, multinomial
+from zibayes.inference.pymc_variable import family_variable
+from zibayes.numerics.fractional import largest_dependence
+from zibayes.numerics.links import PROBABILITY_LINKS
+
+__all__ = ["ClusteredZIB", "FractionalBinomial", "MarginalZIB", "ZeroInflatedMultinomial"]
+
+
+def _log(x: Any) -> Any:
+    """A log that stays finite at 0, so that the edges of a parameter's range are allowed."""
+    return pt.log(pt.maximum(pt.as_tensor(x).astype("float64"), 1e-300))
+
+
+def _logit(p: Any) -> Any:
+    p = pt.as_tensor(p).astype("float64")
+    return _log(p) - _log(1 - p)
+
+
+def _are_probabilities(*values: Any) -> Any:
+    valid = pt.as_tensor(np.array(True))
+    for value in map(pt.as_tensor, values):
+        valid = valid & (value >= 0) & (value <= 1)
+    return valid
+
+
+def _length(vector: Any, name: str) -> int:
+    """The length of a parameter's last axis, which decides the shape of the graph."""
+    if vector.ndim == 0:
+        raise ZibayesError(f"{name} must have a last axis that runs over the categories.")
+    return vector.type.shape[-1] or int(vector.shape[-1].eval(mode="FAST_COMPILE"))
+
+
+class _Distribution:
+    """Gives `_specify`'s parameters PyMC's two ways in."""
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(name, str):
+            raise ZibayesError(
+                f"The first argument is the variable's name; outside a model use {cls.__name__}.dist."
+            )
+        return cls._build(name, args, kwargs)
+
+    @classmethod
+    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+        """The distribution as an unnamed variable, for ``pm.logp`` and ``pm.draw``."""
+        return cls._build(None, args, kwargs)
+
+    @classmethod
+    def _build(cls, name: str | None, args: tuple, kwargs: dict[str, Any]) -> Any:
+        own = {key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs}
+        family, eta, n, valid, rule = cls._specify(*args, **own)
+        return family_variable(name, family, eta, n, valid=valid, rule=rule, **kwargs)
+
+    _specify: Any
+
+
+class MarginalZIB(_Distribution):
+    """The marginal zero-inflated binomial, with mean ``n * p``.
+
+    Parameters
+    ----------
+    n : tensor_like of int
+        Trials.
+    p : tensor_like
+        The success probability of the whole population.
+    susceptibility : tensor_like
+        Any real s; a structural zero has probability 1 / (1 + p / (1 - p) + exp(s)).
+    """
+
+    @staticmethod
+    def _specify(n: Any, p: Any, susceptibility: Any) -> tuple:
+        valid = _are_probabilities(p) & pt.ge(n, 0)
+        return marginal.MarginalBinomial(), [_logit(p), susceptibility], n, valid, "n >= 0, 0 <= p <= 1"
+
+
+class ZeroInflatedMultinomial(_Distribution):
+    """A multinomial whose whole total falls, with probability ``zero``, in one category.
+
+    Parameters
+    ----------
+    n : tensor_like of int
+        The total.
+    p : tensor_like
+        The categories' probabilities in a susceptible unit, along the last axis.
+    zero : tensor_like
+        The probability of a structural zero.
+    reference : int
+        The position of the category that takes a structural zero's total; by default the last.
+    """
+
+    @staticmethod
+    def _specify(n: Any, p: Any, zero: Any, reference: int = -1) -> tuple:
+        p = pt.as_tensor(p)
+        size = _length(p, "p")
+        if size < 2 or not -size <= reference < size:
+            raise ZibayesError(
+                f"p needs two or more categories, and reference must be one of them; got {size} and {reference}."
+            )
+        family = multinomial.Multinomial(size=size, reference=reference % size)
+        eta = [*(_log(p[..., k]) - _log(p[..., reference]) for k in family.others), _logit(zero)]
+        valid = (
+            _are_probabilities(p).all(axis=-1) & (abs(p.sum(axis=-1) - 1) < 1e-6) & _are_probabilities(zero)
+        )
+        return family, eta, n, valid & pt.ge(n, 0), "n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1"
+
+
+class ClusteredZIB(_Distribution):
+    """A cluster of binomial rows that are all structural zeros, or else share a random intercept.
+
+    The random intercept is integrated out, and ``logp`` has one term for each cluster. The last axis of the
+    value runs over a cluster's rows; pad short clusters with ``n = 0`` and a value of 0.
+
+    Parameters
+    ----------
+    n : tensor_like of int
+        Each row's trials.
+    eta : tensor_like
+        Each row's linear predictor, on the scale of `link`, without the random intercept.
+    sigma : tensor_like
+        The SD of the random intercept, for each cluster.
+    zero : tensor_like
+        The probability that a cluster is a structural zero.
+    link : {"probit", "logit", "cloglog"}
+    """
+
+    @staticmethod
+    def _specify(n: Any, eta: Any, sigma: Any, zero: Any, link: str = "probit") -> tuple:
+        check_choice("link", link, PROBABILITY_LINKS)
+        n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
+        valid = (n >= 0).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
+        rule = "n >= 0, sigma >= 0, 0 <= zero <= 1"
+        return (
+            clustered.Clustered(link=PROBABILITY_LINKS[link]),
+            [eta, _logit(zero), _log(sigma)],
+            n,
+            valid,
+            rule,
+        )
+
+
+class FractionalBinomial(_Distribution):
+    """Successes in n trials with mean p and covariance p c |i - j|^(2 hurst - 2).
+
+    Parameters
+    ----------
+    n : tensor_like of int
+        Trials, at most 500.
+    p : tensor_like
+        The success probability.
+    hurst : tensor_like
+        H, between 0 and 1.
+    c : tensor_like
+        The dependence, from 0 (the binomial) up to ``FractionalBinomial.c_max(p, hurst)``.
+    """
+
+    @staticmethod
+    def c_max(p: Any, hurst: Any) -> Any:
+        """The largest `c` that `p` and `hurst` allow, for numbers, arrays or tensors."""
+        return largest_dependence(p, hurst)
+
+    @staticmethod
+    def _specify(n: Any, p: Any, hurst: Any, c: Any) -> tuple:
+        family = fractional.Fractional()
+        p, hurst, c = (pt.as_tensor(x).astype("float64") for x in (p, hurst, c))
+        share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
+        valid = _are_probabilities(p, hurst, share * (1 - 1e-12)) & pt.ge(n, 0) & pt.le(n, family.most_trials)
+        rule = f"0 <= n <= {family.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
+        return family, [_logit(p), _logit(hurst), _logit(share)], n, valid, rule

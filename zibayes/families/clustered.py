@@ -1,0 +1,143 @@
+"""Binomial rows in clusters (Fulton, Liu, Haynie and Albert 2015).
+
+A whole cluster is a structural zero, or else its rows share a normal random intercept.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
+from zibayes.families.base import Part, inflate
+from zibayes.families.binomial import Binomial
+from zibayes.numerics.cluster_likelihood import ClusterLikelihood, Integrator
+from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.kernel_ops import cluster_log_integral
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.links import LOG, LOGIT, PROBIT, ProbabilityLink, capped_exp, log_add
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.quadrature import SHARPNESS
+from zibayes.numerics.rows import Array, Rows
+
+# The SD of the latent error that each link stands for.
+_LATENT_SD = {"probit": 1.0, "logit": math.pi / math.sqrt(3), "cloglog": math.pi / math.sqrt(6)}
+_LOGIT_AS_PROBIT = 16 * math.sqrt(3) / (15 * math.pi)  # Zeger, Liang and Albert (1988)
+
+
+def _outer(zero_link: ProbabilityLink | None, eta: Sequence[Tensor], successes: Sequence[Tensor]) -> Tensor:
+    """A cluster's log density, from that of a susceptible one and the `zero` predictor."""
+    return (
+        eta[0]
+        if zero_link is None
+        else inflate(eta[0], pt.eq(successes[0], 0.0), zero_link.graph_logs(eta[1]))
+    )
+
+
+@cache
+def _outer_kernel(zero_link: ProbabilityLink | None) -> Kernel:
+    return compile_kernel(f"cluster {zero_link}", partial(_outer, zero_link), 1 + (zero_link is not None), 1)
+
+
+@dataclass(frozen=True)
+class Clustered(Binomial):
+    """In its graph, the last axis of `main` and of the data runs over a cluster's rows."""
+
+    random_intercept: bool = True
+
+    base_name = "clustered binomial"
+    clustered = True
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        prior = (round(math.log(_LATENT_SD[self.link.name]), 2), 1.0)
+        sigma = Part("sigma", LOG, "SD of the clusters' random intercept", prior)
+        zero = self.zero_parts("probability that a whole cluster is a structural zero")
+        return (self.main, *zero, *([sigma] if self.random_intercept else []))
+
+    @property
+    def among(self) -> str:
+        cluster = f"a {'susceptible ' if self.inflated else ''}cluster"
+        return f", in {cluster}{' whose random intercept is 0' if self.random_intercept else ''}"
+
+    @property
+    def integrator(self) -> Integrator:
+        row_kernel = Binomial(zero_link=None, link=self.link).kernel
+        return Integrator(row_kernel, SHARPNESS[self.link.name] if self.random_intercept else None)
+
+    def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        if self.random_intercept:
+            inner = cluster_log_integral(self, eta[0], eta[-1], data)
+        else:
+            inner = self.base_log_kernel(eta, data).sum(axis=-1)
+        constant = self.log_constant(data, pt.gammaln).sum(axis=-1)
+        return _outer(self.zero_link, [inner, *eta[1:]], [data[0].sum(axis=-1)]) + constant
+
+    def in_support(self, data: Sequence[Tensor]) -> Tensor:
+        return super().in_support(data).all(axis=-1)
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        constants = rows.per_unit(self.log_constant(rows.data, special.gammaln))
+        return ClusterLikelihood(
+            rows, constants, self.integrator, _outer_kernel(self.zero_link), self.inflated
+        )
+
+    def _log_marginal(self, eta: Array, trials: Array, count: float) -> Array:
+        """log P(Y = count) for a row of a susceptible cluster, averaged over the random intercept."""
+        data = np.stack([np.full(len(trials), float(count)), trials])
+        inner = self.integrator.over_draws(eta[0], eta[-1], data, np.arange(len(trials) + 1))
+        return inner + self.log_constant(data, special.gammaln)
+
+    def log_pmf(self, eta: Array, trials: Array, count: float) -> Array:
+        log_zero, log_susceptible = self.zero_logs(eta)
+        susceptible = log_susceptible + self._log_marginal(eta, trials, count)
+        return (log_add(log_zero, susceptible) if count == 0 else susceptible)[..., None]
+
+    def susceptible_predictor(self, eta: Array) -> Array:
+        if not self.random_intercept:
+            return eta[0]
+        if self.link == PROBIT:
+            return eta[0] / np.hypot(1.0, capped_exp(eta[-1]))
+        one = np.ones(eta.shape[-1])
+        return self.link.from_logs(self._log_marginal(eta, one, 1.0), self._log_marginal(eta, one, 0.0))
+
+    def attenuation(self, coefficients: Array) -> Array:
+        if not self.random_intercept:
+            return np.ones(len(coefficients))
+        if self.link not in (PROBIT, LOGIT):
+            raise ZibayesError(
+                "Population-averaged coefficients need the probit or logit link. Use effects()."
+            )
+        return 1 / np.hypot(
+            1.0, capped_exp(coefficients[:, -1]) * (1 if self.link == PROBIT else _LOGIT_AS_PROBIT)
+        )
+
+    def warn_of_attenuation(self) -> None:
+        if self.random_intercept and self.link == LOGIT:
+            formula = "Under the logit link, beta / sqrt(1 + 0.346 sigma²) only approximates the marginal coefficients."
+            warn(
+                ApproximationWarning(
+                    f"{formula} It is exact with link='probit'; effects() is exact with any link."
+                )
+            )
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
+        sizes = np.ones(len(trials), dtype=int) if starts is None else np.diff(starts)
+        shape = (*eta.shape[1:-1], len(sizes))
+        structural = np.repeat(rng.random(shape), sizes, axis=-1) < np.exp(self.zero_logs(eta)[0])
+        intercept = (
+            np.repeat(rng.standard_normal(shape), sizes, axis=-1)
+            * capped_exp(eta[-1])
+            * self.random_intercept
+        )
+        return np.where(
+            structural, 0, rng.binomial(trials.astype(np.int64), self.link.inverse(eta[0] + intercept))
+        )[..., None]
+
+    def start(self, rows: Rows) -> list[float]:
+        return super().start(rows) + [self.parts[-1].intercept_prior[0] - 0.3] * self.random_intercept

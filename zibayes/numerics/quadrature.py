@@ -1,0 +1,235 @@
+"""Integrate a normal random intercept out of each cluster's likelihood.
+
+The integrand is log-concave and analytic, so the trapezoid rule converges exponentially once its step is
+below the integrand's narrowest feature. The step follows from sigma and the cluster's size, and nodes are
+added outwards from the peak until they no longer matter. Unlike Gauss-Hermite rules, adaptive or not, this
+also copes with the cliff that a large cluster of zeros makes.
+"""
+
+import math
+
+import numpy as np
+
+from zibayes.numerics.elementary import exp
+from zibayes.numerics.kernel import BLOCK, LANES, call_kernel, compiled
+from zibayes.numerics.rows import Array
+
+# The slots of the row kernel, which has one predictor and two data columns.
+_ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
+
+_STEP = 0.9  # in SDs of the integrand: the error for a normal one is then 5e-11
+_NEGLIGIBLE = 18.0  # on the log scale, below the largest node
+_MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
+_LARGEST_LOG_SIGMA = 300.0
+_LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
+
+# For each link: the most information in one trial, and an allowance for its poles off the real axis.
+SHARPNESS = {"probit": (0.64, 0.36), "logit": (0.25, 1.0), "cloglog": (0.65, 3.5)}
+
+
+@compiled
+def _window(
+    address: int,
+    work: Array,
+    eta: Array,
+    data: Array,
+    first_row: int,
+    sigma: float,
+    first: float,
+    step: float,
+    out: Array,
+    slopes: Array,
+    curvatures: Array,
+) -> None:
+    """The log integrand at LANES nodes from `first` on, with each row's derivatives there."""
+    for q in range(LANES):
+        out[q] = -0.5 * (first + q * step) ** 2
+    for start in range(0, len(eta), BLOCK // LANES):
+        rows = min(BLOCK // LANES, len(eta) - start)
+        for j in range(rows):
+            centre, successes, trials = (
+                eta[start + j],
+                data[0, first_row + start + j],
+                data[1, first_row + start + j],
+            )
+            for q in range(LANES):
+                work[_ETA, j * LANES + q] = centre + sigma * (first + q * step)
+                work[_SUCCESSES, j * LANES + q] = successes
+                work[_TRIALS, j * LANES + q] = trials
+        call_kernel(address, work, rows * LANES)
+        for j in range(rows):
+            for q in range(LANES):
+                out[q] += work[_VALUE, j * LANES + q]
+                slopes[start + j, q] = work[_SLOPE, j * LANES + q]
+            if len(curvatures):
+                for q in range(LANES):
+                    curvatures[start + j, q] = work[_CURVATURE, j * LANES + q]
+
+
+@compiled
+def _nodes_to_peak(log_f: Array) -> float:
+    """How far a parabola through the window puts the peak from its middle, if that is outside; else 0."""
+    half = LANES // 2 - 1
+    slope = (log_f[2 * half] - log_f[0]) / (2 * half)
+    bend = (log_f[2 * half] - 2 * log_f[half] + log_f[0]) / half**2
+    if not bend < 0.0 or abs(slope) < -bend * LANES:
+        return 0.0
+    return np.rint(-slope / bend)
+
+
+@compiled
+def _goes_on(edge: float, inner: float, peak: float) -> bool:
+    """Whether the next node could matter. By concavity it lies below the line through the last two."""
+    return 2 * edge - inner > peak - _NEGLIGIBLE
+
+
+@compiled
+def integrate(
+    address: int,
+    sharpness: tuple[float, float],
+    fineness: float,
+    eta: Array,
+    log_sigma: Array,
+    data: Array,
+    starts: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Each cluster's log integral, its derivatives in `eta` and `log_sigma`, and its rule.
+
+    A rule is the first node, the step and the number of windows.
+    """
+    clusters = len(starts) - 1
+    values, row_slopes, sigma_slopes = np.empty(clusters), np.zeros(len(eta)), np.empty(clusters)
+    rules = np.empty((clusters, 3))
+    work, log_f, mass, unused = (
+        np.zeros((_SLOPE + 1, BLOCK)),
+        np.empty(LANES),
+        np.empty(LANES),
+        np.empty((0, LANES)),
+    )
+    slopes = np.empty((np.diff(starts).max() if clusters else 0, LANES))
+    for c in range(clusters):
+        begin, end = starts[c], starts[c + 1]
+        own, sigma = eta[begin:end], math.exp(min(log_sigma[c], _LARGEST_LOG_SIGMA))
+        information = sharpness[0] * data[1, begin:end].sum() + sharpness[1]
+        step = _STEP / (fineness * math.sqrt(1.0 + sigma * sigma * information))
+        first = -0.5 * (LANES - 1) * step
+        _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
+        reach = 1.0  # a trust region, since a logit's log density is nearly straight far from its peak
+        for _ in range(40):
+            move = _nodes_to_peak(log_f) * step
+            if move == 0.0:
+                break
+            reach = reach * 1.3 if move * first >= 0 else reach * 0.5
+            first += np.rint(min(max(move, -reach), reach) / step) * step
+            _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
+
+        peak, total, sigma_slope = -np.inf, 0.0, 0.0
+        low, high, window = 0, 0, 0
+        low_edge, low_inner, high_edge, high_inner = log_f[0], log_f[1], log_f[-1], log_f[-2]
+        while True:
+            highest = log_f.max()
+            if highest > peak:
+                shrink = math.exp(peak - highest)
+                peak, total, sigma_slope = highest, total * shrink, sigma_slope * shrink
+                for j in range(begin, end):
+                    row_slopes[j] *= shrink
+            for q in range(len(mass)):
+                mass[q] = exp(log_f[q] - peak)
+            total += mass.sum()
+            for j in range(end - begin):
+                slope, moment = 0.0, 0.0
+                for q in range(LANES):
+                    slope += mass[q] * slopes[j, q]
+                    moment += mass[q] * slopes[j, q] * q
+                row_slopes[begin + j] += slope
+                sigma_slope += (first + window * LANES * step) * slope + step * moment
+            if high < _MOST_WINDOWS and _goes_on(high_edge, high_inner, peak):
+                window = high = high + 1
+            elif -low < _MOST_WINDOWS and _goes_on(low_edge, low_inner, peak):
+                window = low = low - 1
+            else:
+                break
+            _window(
+                address,
+                work,
+                own,
+                data,
+                begin,
+                sigma,
+                first + window * LANES * step,
+                step,
+                log_f,
+                slopes,
+                unused,
+            )
+            if window > 0:
+                high_edge, high_inner = log_f[-1], log_f[-2]
+            else:
+                low_edge, low_inner = log_f[0], log_f[1]
+
+        values[c] = peak + math.log(total * step) + _LOG_NORMAL_PEAK
+        sigma_slopes[c] = sigma * sigma_slope / total
+        for j in range(begin, end):
+            row_slopes[j] /= total
+        rules[c, 0], rules[c, 1], rules[c, 2] = first + low * LANES * step, step, high - low + 1
+    return values, row_slopes, sigma_slopes, rules
+
+
+@compiled
+def second_moments(
+    address: int,
+    eta: Array,
+    log_sigma: Array,
+    data: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    rules: Array,
+    weights: Array,
+) -> Array:
+    """The weighted sum over clusters of L''/L, for L the integral, in the coefficients and then log sigma."""
+    size = len(columns)
+    total = np.zeros((size + 1, size + 1))
+    work, log_f, mass = np.zeros((_CURVATURE + 1, BLOCK)), np.empty(LANES), np.empty(LANES)
+    work[_DIRECTION] = 1.0
+    largest = np.diff(starts).max()
+    slopes, curvatures, scores = (
+        np.empty((largest, LANES)),
+        np.empty((largest, LANES)),
+        np.empty((size + 1, LANES)),
+    )
+    shift = np.empty(LANES)
+    for c in range(len(values)):
+        begin, end = starts[c], starts[c + 1]
+        sigma, step = math.exp(min(log_sigma[c], _LARGEST_LOG_SIGMA)), rules[c, 1]
+        for window in range(int(rules[c, 2])):
+            first = rules[c, 0] + window * LANES * step
+            _window(address, work, eta[begin:end], data, begin, sigma, first, step, log_f, slopes, curvatures)
+            for q in range(LANES):
+                mass[q] = weights[c] * step * exp(log_f[q] + _LOG_NORMAL_PEAK - values[c])
+                shift[q] = sigma * (first + q * step)
+            scores[:] = 0.0
+            for j in range(end - begin):
+                bend, cross = 0.0, 0.0
+                for q in range(LANES):
+                    bend += mass[q] * curvatures[j, q]
+                    cross += mass[q] * curvatures[j, q] * shift[q]
+                    total[size, size] += mass[q] * shift[q] * (curvatures[j, q] * shift[q] + slopes[j, q])
+                    scores[size, q] += slopes[j, q] * shift[q]
+                for a in range(size):
+                    x = columns[a, begin + j]
+                    total[size, a] += cross * x
+                    for q in range(LANES):
+                        scores[a, q] += slopes[j, q] * x
+                    for b in range(a + 1):
+                        total[a, b] += bend * x * columns[b, begin + j]
+            for a in range(size + 1):
+                for b in range(a + 1):
+                    product = 0.0
+                    for q in range(LANES):
+                        product += mass[q] * scores[a, q] * scores[b, q]
+                    total[a, b] += product
+    for a in range(size + 1):
+        for b in range(a):
+            total[b, a] = total[a, b]
+    return total
