@@ -16,6 +16,7 @@ from zibayes.inference.priors import Prior
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.multinomial import ZIM
+from zibayes.models.simulation import simulation_study
 from zibayes.results.band import Band
 from zibayes.results.fit import Fit
 from zibayes.results.side_by_side import compare_estimates, plot_estimates
@@ -42,4 +43,5 @@ __all__ = [
     "datasets",
     "distributions",
     "plot_estimates",
+    "simulation_study",
 ]

@@ -8,6 +8,8 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
+from zibayes.context import derived_seed, is_quiet
+
 
 class ZibayesError(ValueError):
     """Input that zibayes cannot use. The message names the cause and the way out."""
@@ -43,12 +45,27 @@ class ApproximationWarning(ZibayesWarning):
 
 def warn(doubt: ZibayesWarning) -> None:
     """Raise a warning that points at the user's own line."""
+    if is_quiet():
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "zibayes":
         frame = frame.f_back
         depth += 1
     warnings.warn(doubt, stacklevel=depth)
+
+
+def doubt_text(doubt: ZibayesWarning) -> str:
+    """A warning as a result keeps and prints it."""
+    return f"{type(doubt).__name__}: {doubt}"
+
+
+def raise_doubts(doubts: Iterable[ZibayesWarning]) -> tuple[str, ...]:
+    """Warn of each doubt, and return their texts for the result to keep."""
+    doubts = list(doubts)
+    for doubt in doubts:
+        warn(doubt)
+    return tuple(map(doubt_text, doubts))
 
 
 def plural(count: float, noun: str) -> str:
@@ -81,7 +98,9 @@ def check_level(value: Any, name: str = "level") -> None:
         raise ZibayesError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
 
 
-def check_seed(seed: Any) -> None:
-    """Refuse a seed that is neither None nor a non-negative integer."""
-    if seed is not None:
-        check_count("seed", seed, least=0)
+def checked_seed(seed: Any) -> int | None:
+    """A non-negative integer; or for None, the next seed of the replicate that is running, if one is."""
+    if seed is None:
+        return derived_seed()
+    check_count("seed", seed, least=0)
+    return int(seed)

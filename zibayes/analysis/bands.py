@@ -13,7 +13,7 @@ from zibayes.inference.curvature import Gaussian
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array
 
-_GAUSSIAN_DRAWS = 20_000
+_GAUSSIAN_DRAWS = 10_000
 _LEAST_IN_TAIL = 10
 
 
@@ -91,12 +91,11 @@ def wald_band(
         critical = np.sqrt(special.chdtri(scheffe_df, 1 - level))
     else:
         normal = rng.standard_normal(
-            (max(_GAUSSIAN_DRAWS, min(int(200 / (1 - level)), 10**6)), len(loadings))
+            (max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), len(loadings))
         )
         flat = loadings.reshape(len(loadings), -1)
-        largest = [
-            _largest_deviation(normal[some] @ flat, se.ravel()) for some in chunks(len(normal), se.size)
-        ]
+        flat = flat / np.where(se > 0, se, np.inf).ravel()
+        largest = [np.abs(flat.T @ normal[some].T).max(axis=0) for some in chunks(len(normal), se.size)]
         critical = max(np.quantile(np.concatenate(largest), level), pointwise)
     multiples = (0.0, -critical, critical, -pointwise, pointwise)
     return Limits(np.array([curve.natural(curve.values + multiple * se) for multiple in multiples]))

@@ -72,7 +72,7 @@ class Multinomial(Family):
             before[k], after[-1 - k] = log_add(before[k - 1], scores[k - 1]), log_add(after[-k], scores[-k])
         return scores - log_add(before, after)
 
-    def _mix(self, eta: Array, susceptible: Array, structural: Array) -> Array:
+    def _mix(self, eta: Array, susceptible: Array, structural: Any) -> Array:
         """A log probability (category, ..., row) in the population, given which structural rows have the event."""
         log_zero, log_susceptible = self.zero_logs(eta)
         shape = (self.size, *[1] * (eta.ndim - 2), -1)

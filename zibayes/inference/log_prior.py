@@ -34,7 +34,8 @@ def _derivatives(prior: Prior, x: Array) -> list[Array]:
 
 
 @numba.njit(cache=True)
-def _normal(loadings: Array, centres: Array, point: Array) -> tuple[float, Array]:
+def normal_log_density(loadings: Array, centres: Array, point: Array) -> tuple[float, Array]:
+    """-|centres - loadings @ point|² / 2 and its gradient."""
     value, gradient = 0.0, np.zeros(len(point))
     for i in range(len(centres)):
         residual = centres[i]
@@ -68,7 +69,7 @@ class LogPrior:
         return not len(self.centres) and not self.others
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        value, gradient = _normal(self.loadings, self.centres, point)
+        value, gradient = normal_log_density(self.loadings, self.centres, point)
         for prior, combinations in self.others:
             own, slope, _ = _derivatives(prior, combinations @ point)
             value, gradient = value + float(own), gradient + slope @ combinations

@@ -3,22 +3,19 @@
 nutpie calls the same compiled objective as the optimiser, so a new data set compiles nothing.
 """
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import joblib
-import numba
 import numpy as np
 
 from zibayes import _compat
 from zibayes.exceptions import BoundaryWarning, ConvergenceWarning, ZibayesWarning, plural
 from zibayes.inference.newton import Objective
+from zibayes.inference.nutpie_models import LogDensity, native_model, python_model, runs_natively
 from zibayes.inference.optimise import estimate, quadrature_doubts
 from zibayes.inference.problem import Problem
 from zibayes.numerics.rows import Array
-
-LogDensity = Callable[[Array], tuple[float, Array]]
 
 # nutpie's names for the statistics that are kept, and ArviZ's.
 _STATISTICS = {
@@ -31,7 +28,8 @@ _STATISTICS = {
 }
 _FIRST_TARGET, _CAUTIOUS_TARGET = 0.9, 0.99
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
-_WORTH_A_THREAD = 20e-6  # seconds for one gradient; below this, chains only queue for Python's lock
+_WORTH_A_SECOND_RUN = 2000  # draws in all; a shorter run is a trial, and is expected to fall short
+_THIN = 5
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,20 @@ class Chains:
     diagnostics: Array  # (coefficient, 3): bulk ESS, tail ESS, R-hat
 
     @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    @property
+    def mixed(self) -> bool:
+        """Whether R-hat and the effective sample size pass."""
+        return len(self.faults) == (self.divergences > 0)
+
+    @property
     def faults(self) -> list[str]:
         """What the diagnostics hold against these draws."""
-        divergences = int(self.statistics["diverging"].sum())
         ess, r_hat = self.diagnostics[:, :2].min(), self.diagnostics[:, 2].max()
         checks = {
-            plural(divergences, "divergence"): divergences == 0,
+            plural(self.divergences, "divergence"): self.divergences == 0,
             f"R-hat up to {r_hat:.3f} (should be under {_LARGEST_R_HAT})": r_hat <= _LARGEST_R_HAT,
             f"effective sample size down to {ess:.0f} (should be over {_LEAST_ESS})": ess >= _LEAST_ESS,
         }
@@ -109,55 +115,17 @@ class _Gaps:
         return with_jacobian if len(self.later) else objective.value_and_gradient
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
-def _affine(matrix: Array, vector: Array, shift: Array) -> Array:
-    """shift + matrix @ vector. Unlike BLAS, it neither wakes threads nor hands over Python's lock."""
-    out = shift.copy()
-    for i in range(len(out)):
-        for j in range(len(vector)):
-            out[i] += matrix[i, j] * vector[j]
-    return out
-
-
-def _cores(log_density: LogDensity, point: Array, settings: Settings) -> int:
-    """How many chains to run at once. The draws do not depend on it."""
-    if settings.cores is not None:
-        return settings.cores
-    times = []
-    for _ in range(5):
-        began = time.perf_counter()
-        log_density(point)
-        times.append(time.perf_counter() - began)
-    return min(settings.chains, joblib.cpu_count()) if min(times) > _WORTH_A_THREAD else 1
-
-
 def _run(
-    log_density: LogDensity, centre: Array, root: Array, settings: Settings, target: float, seed: int
+    model: Any, settings: Settings, target: float, thin: int, seed: int
 ) -> tuple[Array, dict[str, Array]]:
-    """Sample `centre + root @ z`."""
-    nutpie, size = _compat.load("nutpie"), len(centre)
-    root, transposed, zeros = np.ascontiguousarray(root), np.ascontiguousarray(root.T), np.zeros(size)
-
-    def whitened(z: Array) -> tuple[float, Array]:
-        value, gradient = log_density(_affine(root, z, centre))
-        return value, _affine(transposed, gradient, zeros)
-
-    model = nutpie.compiled_pyfunc.from_pyfunc(
-        size,
-        make_logp_fn=lambda: whitened,
-        make_expand_fn=lambda *_seeds: lambda z: {"z": z.copy()},
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[(size,)],
-        expanded_names=["z"],
-        make_initial_point_fn=lambda chain_seed: np.random.default_rng(chain_seed).uniform(-1, 1, size),
-    )
+    """Every `thin`-th whitened draw and its statistics. A divergence in between counts for the draw kept."""
     # In the background, because nutpie's own wait answers Ctrl-C with a short trace instead of stopping.
-    sampler = nutpie.sample(
+    sampler = _compat.load("nutpie").sample(
         model,
-        draws=settings.draws,
+        draws=settings.draws * thin,
         tune=settings.tune,
         chains=settings.chains,
-        cores=_cores(whitened, zeros, settings),
+        cores=settings.cores or min(settings.chains, joblib.cpu_count()),
         seed=seed,
         target_accept=target,
         progress_bar=settings.progressbar,
@@ -170,36 +138,49 @@ def _run(
         sampler.cancel()
         raise
     statistics = {name: np.asarray(trace.sample_stats[own]) for own, name in _STATISTICS.items()}
-    return centre + np.asarray(trace.posterior["z"]) @ transposed, statistics
+    diverging = statistics["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
+    kept = {name: values[:, ::thin] for name, values in statistics.items()}
+    return np.asarray(trace.posterior["z"])[:, ::thin], kept | {"diverging": diverging}
 
 
 def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWarning]]:
-    """Draw from the posterior. Unless a target acceptance is set, divergences prompt one more careful run."""
+    """Draw from the posterior. Unless a target acceptance is set, a failed run earns one more careful run."""
     objective = problem.objective(with_prior=True)
     mode = estimate(problem, objective).gaussian
     gaps = _Gaps(problem.ordered)
-    log_density, centre = gaps.log_density(objective), gaps.free(mode.point)
+    centre = gaps.free(mode.point)
     jacobian = gaps.pull_back(centre, np.eye(len(centre)))
     root = np.linalg.solve(jacobian, mode.axes * np.minimum(mode.sds, 3.0))
-    first, second = map(int, np.random.SeedSequence(settings.seed).generate_state(2))
-
-    free, statistics = _run(
-        log_density, centre, root, settings, settings.target_accept or _FIRST_TARGET, first
+    native = runs_natively(objective) and not len(gaps.later)
+    model = (
+        native_model(objective, centre, root)
+        if native
+        else python_model(gaps.log_density(objective), centre, root)
     )
-    if settings.target_accept is None and statistics["diverging"].any():
-        free, statistics = _run(log_density, centre, root, settings, _CAUTIOUS_TARGET, second)
+    seeds = iter(np.random.SeedSequence(settings.seed).generate_state(2).tolist())
 
-    internal = gaps.ordered(free)
-    draws = internal @ problem.coordinates.data_from_internal.T
-    chains = Chains(draws, statistics, diagnose(draws))
-    doubts = quadrature_doubts(problem, internal.mean(axis=(0, 1)))
+    def run(target: float, thin: int) -> Chains:
+        whitened, statistics = _run(model, settings, target, thin, next(seeds))
+        statistics["lp"] = statistics["lp"] + native * objective.likelihood.constant
+        draws = gaps.ordered(centre + whitened @ root.T) @ problem.coordinates.data_from_internal.T
+        return Chains(draws, statistics, diagnose(draws))
+
+    chains = run(settings.target_accept or _FIRST_TARGET, thin=1)
+    long_enough = settings.draws * settings.chains >= _WORTH_A_SECOND_RUN
+    if settings.target_accept is None and chains.faults and long_enough and not mode.flat.any():
+        chains = run(
+            _CAUTIOUS_TARGET if chains.divergences else _FIRST_TARGET, thin=1 if chains.mixed else _THIN
+        )
+
+    mean = problem.coordinates.internal_from_data @ chains.draws.mean(axis=(0, 1))
+    doubts = quadrature_doubts(problem, mean)
     if mode.flat.any():
         improper = "The posterior has no finite mode, so it is probably improper and its draws mean nothing."
         doubts.append(BoundaryWarning(f"{improper} Use proper priors, such as the defaults."))
     if chains.faults:
         advice = "Take more draws and tuning steps" + (
             ", raise target_accept towards 1, use tighter priors or simplify the model."
-            if statistics["diverging"].any()
+            if chains.divergences
             else "; if that does not help, the posterior may have several modes: simplify the model."
         )
         doubts.append(

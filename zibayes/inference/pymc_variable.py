@@ -51,7 +51,7 @@ class _Methods:
     def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         *inputs, _, _, template = parameters
         # Shaped from the parameters: the variable itself would have to be drawn to learn its shape.
-        batch = sum(
+        batch: Tensor = sum(
             pt.zeros_like(x[..., 0] if within else x)
             for x, within in zip(inputs, self.within_unit, strict=True)
         )

@@ -1,20 +1,18 @@
 """What every model does: it gathers a family, a design and priors, calls inference and returns a fit."""
 
 import copy
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 from zibayes import _compat
+from zibayes.context import is_quiet, quietly
 from zibayes.design.design import Design
 from zibayes.exceptions import (
-    DataWarning,
-    ZibayesWarning,
     check_choice,
     check_count,
     check_level,
-    check_seed,
-    warn,
+    checked_seed,
+    raise_doubts,
 )
 from zibayes.families.base import Family
 from zibayes.inference import nuts
@@ -23,7 +21,6 @@ from zibayes.limits import TABLE_CELLS, check_limit
 from zibayes.models.identification import check_identified
 from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
 from zibayes.results import describe
-from zibayes.results.banding import doubt_text
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
 from zibayes.results.posterior import PosteriorFit
@@ -74,14 +71,6 @@ def inflation(zero: Any, zero_link: Any) -> tuple[dict[str, Any], ProbabilityLin
     return ({}, None) if zero is None else ({"zero": zero}, link)
 
 
-def raise_doubts(doubts: Iterable[ZibayesWarning]) -> list[str]:
-    """Warn of each doubt, and return their texts for the fit to keep."""
-    doubts = list(doubts)
-    for doubt in doubts:
-        warn(doubt)
-    return [doubt_text(doubt) for doubt in doubts]
-
-
 class Model(Immutable, Printable):
     """The methods that all models share. Build one of its subclasses, such as `ZIB`."""
 
@@ -101,8 +90,7 @@ class Model(Immutable, Printable):
     def _replace(self, data: Any = None, **changes: Any) -> Self:
         """The same model with other arguments, without repeating the warnings about its data."""
         arguments = self._arguments | changes
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
+        with quietly():
             source = self._structure.design.source if data is None else data
             return type(self)(arguments.pop("formula"), source, **arguments)  # type: ignore[call-arg]
 
@@ -169,7 +157,9 @@ class Model(Immutable, Printable):
         tune : int
             Warm-up steps for each chain.
         target_accept : float, optional
-            Higher values take smaller steps. By default 0.9, and after a divergence a second run at 0.99.
+            Higher values take smaller steps. By default it is 0.9, and a run of 2,000 draws or more that
+            fails its checks is repeated once: at 0.99 after divergences, and five times as long, thinned,
+            after poor mixing. Setting it turns that second run off.
         cores : int, optional
             How many chains run at once. The draws do not depend on it.
 
@@ -189,7 +179,7 @@ class Model(Immutable, Printable):
             ("cores", cores, 1),
         ]:
             check_count(name, least if name == "cores" and value is None else value, least)
-        check_seed(seed)
+        seed = checked_seed(seed)
         if target_accept is not None:
             check_level(target_accept, "target_accept")
         structure = self._structure
@@ -203,7 +193,13 @@ class Model(Immutable, Printable):
             structure, has_prior=structure.problem.objective(with_prior=True).prior is not None
         )
         settings = nuts.Settings(
-            int(draws), int(tune), int(chains), cores, seed, target_accept, bool(progressbar)
+            int(draws),
+            int(tune),
+            int(chains),
+            cores,
+            seed,
+            target_accept,
+            bool(progressbar) and not is_quiet(),
         )
         found, more = nuts.sample(structure.problem, settings)
         return PosteriorFit(

@@ -10,6 +10,7 @@ import importlib.util
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ from zibayes.numerics.ops import Primitive, Tensor
 
 LogDensity = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
 
+_LOADING = threading.Lock()  # another thread must not meet a module that is still compiling
 _ZERO, _ONE = "0.0", "1.0"
 _TEMPLATES = {
     "Sub": "{} - {}",
@@ -109,7 +111,9 @@ def _load_kernel(
     key: str, log_density: LogDensity, predictors: int, data_columns: int, curvature: bool
 ) -> Any:
     name = "zibayes_kernel_" + hashlib.sha256(f"{key}{curvature}".encode()).hexdigest()[:16]
-    if name not in sys.modules:
+    with _LOADING:
+        if name in sys.modules:
+            return sys.modules[name].kernel
         path = cache_directory() / f"{name}.py"
         if not path.exists():
             source = _print_kernel(log_density, predictors, data_columns, curvature)

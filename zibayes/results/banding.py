@@ -12,15 +12,10 @@ from zibayes.analysis.bands import Limits, difference
 from zibayes.analysis.predictive import quantity_function
 from zibayes.analysis.uncertainty import Function
 from zibayes.design.grid import Grid, make_grid
-from zibayes.exceptions import ZibayesError, ZibayesWarning, warn
+from zibayes.exceptions import ZibayesError, raise_doubts
 from zibayes.numerics.rows import Rows
 from zibayes.results.band import LIMITS, Band
 from zibayes.results.structure import Structure
-
-
-def doubt_text(doubt: ZibayesWarning) -> str:
-    """A warning as it is kept and printed."""
-    return f"{type(doubt).__name__}: {doubt}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +85,6 @@ class Request:
             cells, limits.TABLE_CELLS, "grid points × draws", "Use a coarser grid or fewer draws."
         )
         found = find()
-        for doubt in found.doubts:
-            warn(doubt)
         taken = {*LIMITS, *(["category"] if categories else [])}
         names = {name: f"{name}_" if name in taken else name for name in self.grid.points.columns}
         points, by = self.grid.points.rename(columns=names), [names[name] for name in self.grid.by]
@@ -107,7 +100,7 @@ class Request:
             method=method,
             over=tuple(names[name] for name in self.grid.over),
             by=tuple(by),
-            warnings=tuple(map(doubt_text, found.doubts)),
+            warnings=raise_doubts(found.doubts),
             _table=pd.concat([points, values], axis=1),
             _at=self.grid.held,
             _label=self.label,

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ import pandas as pd
 from zibayes.analysis import predictive
 from zibayes.analysis.bands import Limits
 from zibayes.analysis.uncertainty import Function, Uncertainty
-from zibayes.exceptions import check_choice, check_count, check_level, check_seed
+from zibayes.exceptions import ZibayesWarning, check_choice, check_count, check_level, checked_seed
 from zibayes.families.base import Curve
+from zibayes.inference.bootstrap import Resampler
+from zibayes.inference.replicates import Plan
 from zibayes.numerics.links import IDENTITY
 from zibayes.results import describe
 from zibayes.results.band import Band
@@ -20,6 +22,9 @@ from zibayes.results.banding import Request
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
 from zibayes.results.structure import Structure, row_table
+
+if TYPE_CHECKING:
+    from zibayes.results.bootstrap import BootstrapFit
 
 
 class Fit(Immutable, Printable, ABC):
@@ -73,6 +78,14 @@ class Fit(Immutable, Printable, ABC):
     @abstractmethod
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
         """A band's limits."""
+
+    @abstractmethod
+    def _resampler(self) -> Resampler:
+        """How to repeat the estimate on a resample."""
+
+    def _band_doubts(self) -> tuple[ZibayesWarning, ...]:
+        """Why a Wald-type band around this estimate could not be trusted."""
+        return ()
 
     @abstractmethod
     def _description(self) -> tuple[str, list[str]]:
@@ -207,7 +220,7 @@ class Fit(Immutable, Printable, ABC):
             A column for each draw, or for each ``(draw, category)``.
         """
         check_count("draws", draws)
-        check_seed(seed)
+        seed = checked_seed(seed)
         structure, rng = self._structure, np.random.default_rng(seed)
         sample = structure.rows_of(newdata, trials=True, clusters=True)
         values = predictive.simulate(structure.family, sample.rows, self._uncertainty, draws, rng).swapaxes(
@@ -271,9 +284,39 @@ class Fit(Immutable, Printable, ABC):
         """
         return self._band(Request.curve(self._structure, over, quantity, by, at), level, method, seed)
 
+    def difference_band(
+        self,
+        over: Any,
+        between: dict[str, tuple[Any, Any]],
+        *,
+        quantity: str | None = None,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        level: float = 0.95,
+        method: str | None = None,
+        seed: int | None = None,
+    ) -> Band:
+        """A band that holds the whole gap between two curves.
+
+        Parameters
+        ----------
+        over : str, list of str or data frame
+            As in `band`.
+        between : dict
+            From a column to two of its values, such as ``{"gender": ("female", "male")}``. The gap is the
+            curve at the first minus the curve at the second.
+        quantity, by, at, level, method, seed
+            As in `band`.
+
+        Returns
+        -------
+        Band
+        """
+        return self._band(Request.gap(self._structure, over, between, quantity, by, at), level, method, seed)
+
     def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
         check_level(level)
-        check_seed(seed)
+        seed = checked_seed(seed)
         chosen = self._band_methods[0] if method is None else method
         check_choice(f"For this kind of fit ({self.method}), method", chosen, self._band_methods)
         source = self.method.upper() if len(self.method) == 3 else self.method
@@ -284,6 +327,50 @@ class Fit(Immutable, Printable, ABC):
             chosen,
             source,
         )
+
+    # ---- Resampling
+
+    def bootstrap(
+        self,
+        replications: int = 1000,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        *,
+        progressbar: bool = True,
+    ) -> "BootstrapFit":
+        """Refit to resamples of the rows or, where there are clusters, of whole clusters.
+
+        For a posterior it is the mode that is refitted.
+
+        Parameters
+        ----------
+        replications : int
+            How many resamples.
+        seed : int, optional
+            The result for a seed does not depend on `n_jobs`.
+        n_jobs : int, optional
+            joblib workers; -1 for all cores. By default what ``joblib.parallel_config`` says, else one.
+        progressbar : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        BootstrapFit
+            A fit like this one, with `failed` and `refits` besides.
+
+        Warns
+        -----
+        ApproximationWarning
+            If some refits failed.
+        """
+        from zibayes.results.bootstrap import BootstrapFit  # a subclass of this one
+
+        return BootstrapFit._of(self._point_fit, Plan(replications, seed, n_jobs, progressbar))
+
+    @property
+    def _point_fit(self) -> "Fit":
+        """The estimate that a bootstrap repeats."""
+        return self
 
     # ---- Printing
 

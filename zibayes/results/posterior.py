@@ -11,6 +11,7 @@ from zibayes import _compat
 from zibayes.analysis import bands, loo
 from zibayes.analysis.uncertainty import Draws, Function, central_interval
 from zibayes.exceptions import ApproximationWarning, plural, warn
+from zibayes.inference.bootstrap import Resampler
 from zibayes.inference.nuts import Chains, diagnose
 from zibayes.results import describe
 from zibayes.results.banding import Request
@@ -91,9 +92,16 @@ class PosteriorFit(Fit):
         find = bands.rank_band if method == "rank" else bands.max_t_band
         return find(request.function(self._uncertainty.values), level)
 
+    @property
+    def _point_fit(self) -> Fit:
+        return self.model.map()
+
+    def _resampler(self) -> Resampler:
+        return self._point_fit._resampler()
+
     def _description(self) -> tuple[str, list[str]]:
         chains, draws, _ = self._chains.draws.shape
-        divergences = plural(self._chains.statistics["diverging"].sum(), "divergence")
+        divergences = plural(self._chains.divergences, "divergence")
         run = f"{plural(chains, 'chain')} of {plural(draws, 'draw')}, {divergences}"
         return "posterior", [*describe.prior_facts(self._structure), run]
 

@@ -10,11 +10,15 @@ from scipy import special
 from zibayes.analysis.bands import Limits, wald_band
 from zibayes.analysis.uncertainty import Function, Wald, linearise, normal_quantile
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.inference.bootstrap import Resampler, optimum_resampler, warm_start
 from zibayes.inference.curvature import Gaussian
+from zibayes.inference.replicates import Plan
 from zibayes.results import describe
 from zibayes.results.banding import Request
+from zibayes.results.bootstrap import BootstrapFit
 from zibayes.results.fit import Fit
 
+_REFITS_FOR_A_BAND = 500
 _WEAK_SE = 0.2  # on the internal scale
 
 
@@ -23,7 +27,7 @@ class WaldFit(Fit):
 
     _gaussian: Gaussian  # on the internal scale
 
-    _band_methods = ("monte_carlo", "scheffe")
+    _band_methods = ("monte_carlo", "scheffe", "bootstrap")
 
     @cached_property
     def _uncertainty(self) -> Wald:
@@ -57,6 +61,9 @@ class WaldFit(Fit):
         return (ApproximationWarning(f"{message} Use the posterior band, model.sample().band(...)."),)
 
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
+        if method == "bootstrap":
+            refits = BootstrapFit._of(self, Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False)
+            return refits._limits(request, level, method, seed)
         df = request.coefficients_involved() if method == "scheffe" else None
         limits = wald_band(
             request.function, self._uncertainty.gaussian, level, np.random.default_rng(seed), df
@@ -84,6 +91,10 @@ class LikelihoodFit(WaldFit):
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._structure.names)
+
+    def _resampler(self) -> Resampler:
+        problem = self._structure.problem
+        return optimum_resampler(problem, self.method == "map", warm_start(problem, self._gaussian))
 
     def _description(self) -> tuple[str, list[str]]:
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"

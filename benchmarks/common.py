@@ -1,0 +1,42 @@
+"""What the benchmark scripts share: their options, and writing tables into the docs."""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+def options(description, replications, choices=None):
+    parser = argparse.ArgumentParser(description=description)
+    if choices:
+        parser.add_argument("only", nargs="*", help=f"any of {', '.join(choices)}; by default all")
+    parser.add_argument("--replications", type=int, default=replications)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument(
+        "--write", action="store_true", help="replace the tables in docs/ as well as print them"
+    )
+    return parser.parse_args()
+
+
+def markdown(table):
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
+
+
+def publish(page, name, text, write):
+    """Print a result and, if asked, put it between its two markers on a page of the docs."""
+    print(f"\n{name}\n{text}", flush=True)
+    if write:
+        start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
+        pattern = re.compile(f"{re.escape(start)}.*?{re.escape(end)}", re.DOTALL)
+        content, found = pattern.subn(lambda _: f"{start}\n{text}\n{end}", (DOCS / page).read_text())
+        assert found == 1, f"{page} has no place for {name}"
+        (DOCS / page).write_text(content)
+
+
+def numbers(text):
+    """Published figures; '?' stands for one that is illegible in the copy we read."""
+    return np.array(text.replace("?", "nan").split(), dtype=float)

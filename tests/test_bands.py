@@ -1,0 +1,211 @@
+"""Bands, against their definitions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import zibayes as zb
+from cases import BY_NAME, every_model
+
+CASE = BY_NAME["zib"]
+GRID = pd.DataFrame({"x": np.linspace(-3, 3, 31)})
+DESIGN = np.c_[np.ones(31), GRID.x]
+LIMITS = ["estimate", "lower", "upper", "pointwise_lower", "pointwise_upper"]
+
+
+def band(fit, **keywords):
+    return fit.band(GRID, quantity="conditional_probability", **keywords)
+
+
+def drawn_logits():
+    return CASE.posterior.idata.posterior["main"].to_numpy().reshape(-1, 2) @ DESIGN.T
+
+
+def critical_value(fit, found):
+    se = np.sqrt(np.einsum("ij,jk,ik->i", DESIGN, fit.cov.loc["main", "main"], DESIGN))
+    multiples = (special.logit(found.table.upper) - DESIGN @ fit.coef["main"]) / se
+    np.testing.assert_allclose(multiples, multiples[0], rtol=1e-6)
+    return multiples[0]
+
+
+@pytest.fixture(scope="module")
+def factor_fit():
+    return CASE.model(terms="x * f").mle()
+
+
+def test_rank_band_is_the_narrowest_that_holds_the_curves():
+    curves, found = special.expit(drawn_logits()), band(CASE.posterior, level=0.9)
+    ordered = np.sort(curves, axis=0)
+    k = int(np.abs(ordered[:, 0] - found.table.lower[0]).argmin())
+    np.testing.assert_allclose(found.table[["lower", "upper"]].T, ordered[[k, -1 - k]], rtol=1e-12)
+    held = [((curves >= ordered[j]) & (curves <= ordered[-1 - j])).all(axis=1).mean() for j in (k, k + 1)]
+    assert held[0] >= 0.9 > held[1]
+    np.testing.assert_allclose(
+        found.table[["pointwise_lower", "pointwise_upper"]].T, np.quantile(curves, [0.05, 0.95], axis=0)
+    )
+
+
+def test_max_t_band():
+    logits, table = drawn_logits(), band(CASE.posterior, method="max_t").table
+    lower, upper = special.logit(table[["lower", "upper"]].to_numpy()).T
+    np.testing.assert_allclose((lower + upper) / 2, logits.mean(axis=0), atol=1e-10)
+    assert ((logits >= lower) & (logits <= upper)).all(axis=1).mean() == pytest.approx(0.95, abs=0.001)
+
+
+@pytest.mark.parametrize("method", ["rank", "max_t"])
+def test_too_few_draws_are_reported(method):
+    with pytest.warns(zb.ApproximationWarning, match="too few"):
+        assert band(CASE.posterior, level=0.999, method=method).warnings
+
+
+def test_scheffe_counts_the_coefficients_that_matter():
+    assert critical_value(CASE.mle, band(CASE.mle, method="scheffe")) == pytest.approx(
+        stats.chi2.ppf(0.95, 2) ** 0.5
+    )
+    for name, quantity, count in [
+        ("zib", "probability", 4),
+        ("marginal", "probability", 2),
+        ("clustered", "conditional_probability", 3),
+    ]:
+        link = special.ndtri if name == "clustered" else special.logit
+        table = link(BY_NAME[name].mle.band(GRID, quantity=quantity, method="scheffe").table[LIMITS])
+        ratio = (table.upper - table.estimate) / (table.pointwise_upper - table.estimate)
+        np.testing.assert_allclose(ratio * stats.norm.ppf(0.975), stats.chi2.ppf(0.95, count) ** 0.5)
+
+
+def test_monte_carlo_band_holds_gaussian_curves():
+    found = band(CASE.mle, seed=1)
+    assert 1.96 < critical_value(CASE.mle, found) < 2.5
+    draws = np.random.default_rng(2).multivariate_normal(
+        CASE.mle.coef["main"], CASE.mle.cov.loc["main", "main"], 4000
+    )
+    assert np.mean([found.contains(curve) for curve in special.expit(draws @ DESIGN.T)]) == pytest.approx(
+        0.95, abs=0.013
+    )
+    assert found.table.equals(band(CASE.mle, seed=1).table)
+
+
+def test_bootstrap_band_uses_the_bootstrap_covariance():
+    refits = CASE.mle.bootstrap(500, seed=3, progressbar=False)
+    assert 2.2 < critical_value(refits, band(refits, seed=3)) < 2.5
+    assert band(refits, seed=3).table.equals(band(CASE.mle, method="bootstrap", seed=3).table)
+
+
+@every_model
+def test_every_method_serves_every_model(case):
+    refits = case.mle.bootstrap(40, seed=1, progressbar=False)
+    fits = {
+        "rank": case.posterior,
+        "max_t": case.posterior,
+        "scheffe": case.mle,
+        "monte_carlo": case.mle,
+        "bootstrap": refits,
+    }
+    tables = {method: fit.band("x", method=method, level=0.8, seed=1).table for method, fit in fits.items()}
+    widths = {method: (table.upper - table.lower).mean() for method, table in tables.items()}
+    for method in ("rank", "max_t", "bootstrap"):
+        assert widths[method] == pytest.approx(widths["monte_carlo"], rel=0.35)
+    assert widths["scheffe"] > 0.98 * widths["monte_carlo"]
+
+
+def test_grid_by_and_at(factor_fit):
+    found = factor_fit.band("x", by="f", at={"z": 1.5}, quantity="mean", seed=1)
+    assert list(found.table.columns) == ["x", "f", *LIMITS]
+    assert found.at == {"z": 1.5, "n": round(CASE.data.n.mean())}
+    assert (found.table.x.min(), found.table.x.max(), len(found.table)) == (
+        CASE.data.x.min(),
+        CASE.data.x.max(),
+        300,
+    )
+    same = factor_fit.predict(found.table.assign(**found.at))
+    np.testing.assert_allclose(found.table[["estimate", "pointwise_lower", "pointwise_upper"]], same)
+    alone = factor_fit.band("x", at={"z": 1.5, "f": "u"}, quantity="mean", seed=1).table
+    assert (found.table.upper[:100] > alone.upper).all()  # three curves at once need more room than one
+    assert factor_fit.band("x").at == {"f": CASE.data.f.mode().item(), "z": pytest.approx(CASE.data.z.mean())}
+
+
+def test_difference_band(factor_fit):
+    found = factor_fit.difference_band("x", between={"f": ("u", "w")}, seed=1)
+    u, w = (factor_fit.band("x", at={"f": level}).table for level in "uw")
+    np.testing.assert_allclose(found.table.estimate, u.estimate - w.estimate, atol=1e-12)
+    assert "f" not in found.at
+    assert "f = u minus f = w" in found.plot().get_ylabel()
+
+    gap = CASE.posterior.difference_band(GRID, between={"z": (1, -1)}).table
+    zero = CASE.posterior.idata.posterior["zero"].to_numpy().reshape(-1, 2) @ [[1, 1], [1, -1]]
+    curves = special.expit(drawn_logits()) * (special.expit(zero) @ [-1, 1])[:, None]
+    held = (
+        ((curves >= gap.lower.to_numpy() - 1e-12) & (curves <= gap.upper.to_numpy() + 1e-12))
+        .all(axis=1)
+        .mean()
+    )
+    assert held == pytest.approx(0.953, abs=0.004)
+
+
+def test_effective_dose():
+    found = CASE.mle.band("x", quantity="conditional_probability", seed=1)
+    dose = found.effective_dose(0.6)
+    intercept, slope = CASE.mle.coef["main"]
+    assert dose.x.min() < (special.logit(0.6) - intercept) / slope < dose.x.max()
+    assert list(dose.index) == list(found.table.query("lower <= 0.6 <= upper").index)
+    assert found.effective_dose(0.999).empty
+
+
+def binary_sample(seed, size=300):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=size), "z": rng.random(size)})
+    return data.assign(
+        y=rng.random(size) < special.expit(data.z - 0.5) * special.expit(0.5 + data.x - data.z)
+    )
+
+
+def test_wald_bands_say_when_they_cannot_be_trusted():
+    mode = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z").map()
+    with pytest.warns(zb.ApproximationWarning, match="binary response.*posterior band"):
+        mode.band("x")
+    with pytest.warns(zb.BoundaryWarning):
+        boundary = CASE.model(CASE.data.query("y > 0"), zero="~ 1").mle()
+    with pytest.warns(zb.ApproximationWarning, match="boundary"):
+        table = boundary.band("x", quantity="structural_zero").table
+    assert (table.lower.max(), table.upper.min()) == (0, 1)
+
+
+def test_plots(factor_fit):
+    def legend(ax):
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    posterior = CASE.posterior.band("x")
+    ax = posterior.plot()
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), posterior.table.estimate)
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), np.sort(CASE.data.x))
+    assert ax.get_ylabel() == "Probability of y per trial"
+    assert CASE.mle.band("x", method="scheffe").plot(ax) is ax
+    assert legend(ax) == [
+        "estimate",
+        "95% simultaneous (posterior, rank)",
+        "95% pointwise",
+        "95% simultaneous (MLE, scheffe)",
+    ]
+    surface = CASE.mle.band(["x", "z"])
+    assert len(surface.table) == 625
+    assert [label[:3] for label in legend(surface.plot())[:3]] == ["z ="] * 3
+    assert [tick.get_text() for tick in factor_fit.band("f").plot().get_xticklabels()] == ["u", "v", "w"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"over": "xx"}, "Did you mean 'x'"),
+        ({"over": "x", "method": "rank"}, "'monte_carlo', 'scheffe', 'bootstrap'; got 'rank'"),
+        ({"over": "x", "level": 95}, "between 0 and 1"),
+        ({"over": "x", "at": {"x": 1}}, "only once"),
+        ({"over": "x", "at": {"z": [1, 2]}}, "one value"),
+        ({"over": "x", "by": "z"}, "continuous covariate in over"),
+        ({"over": "x", "quantity": "odds"}, "quantity must be one of"),
+        ({"over": pd.DataFrame({"x": [1, np.nan]})}, "no missing values"),
+    ],
+)
+def test_bad_requests(keywords, message):
+    with pytest.raises(zb.ZibayesError, match=message):
+        CASE.mle.band(**keywords)

@@ -1,0 +1,35 @@
+"""What changes while zibayes runs one of many replicates: seeds are derived, and nothing is shown.
+
+Context variables keep this private to a thread, which `warnings.catch_warnings` would not.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_seeds: ContextVar[np.random.SeedSequence | None] = ContextVar("seeds", default=None)
+
+
+@contextmanager
+def quietly(seeds: np.random.SeedSequence | None = None) -> Iterator[None]:
+    """Raise no warnings and show no progress; given `seeds`, take from them wherever no seed is passed."""
+    tokens = _quiet.set(True), _seeds.set(seeds or _seeds.get())
+    try:
+        yield
+    finally:
+        _quiet.reset(tokens[0])
+        _seeds.reset(tokens[1])
+
+
+def is_quiet() -> bool:
+    """Whether warnings and progress are being held back."""
+    return _quiet.get()
+
+
+def derived_seed() -> int | None:
+    """The running replicate's next seed, if there is one."""
+    seeds = _seeds.get()
+    return None if seeds is None else int(seeds.spawn(1)[0].generate_state(1, np.uint64)[0])

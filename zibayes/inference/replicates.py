@@ -1,0 +1,67 @@
+"""Run many independent replicates through joblib, with the same results however they are spread."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+import joblib
+import numpy as np
+import threadpoolctl
+
+from zibayes.context import is_quiet, quietly
+from zibayes.exceptions import ZibayesError, check_count, checked_seed
+
+Task = Callable[[np.random.Generator], Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many replicates to run, and how."""
+
+    replications: int
+    seed: int | None = None
+    n_jobs: int | None = None
+    progressbar: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("replications", self.replications, least=2)
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise ZibayesError(
+                f"n_jobs must be a number of workers, or -1 for all cores; got {self.n_jobs!r}."
+            )
+
+
+@cache
+def _thread_pools() -> Any:
+    return threadpoolctl.ThreadpoolController()
+
+
+def _run_batch(task: Task, entropy: Any, numbers: range) -> list:
+    results = []
+    # With one BLAS thread, sums are taken in the same order in a worker and in the main process.
+    with _thread_pools().limit(limits=1):
+        for number in numbers:
+            own, inner = np.random.SeedSequence(entropy, spawn_key=(number,)).spawn(2)
+            with quietly(inner):
+                results.append(task(np.random.default_rng(own)))
+    return results
+
+
+def run_replicates(task: Task, plan: Plan, description: str, batch: int = 1) -> Iterator:
+    """Each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
+    from rich import console, progress
+
+    entropy = np.random.SeedSequence(checked_seed(plan.seed)).entropy
+    numbers = range(plan.replications)
+    jobs = (joblib.delayed(_run_batch)(task, entropy, numbers[k : k + batch]) for k in numbers[::batch])
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    hidden = not plan.progressbar or is_quiet()
+    with progress.Progress(
+        *columns, console=console.Console(stderr=True, quiet=hidden), disable=hidden
+    ) as bar:
+        line = bar.add_task(description, total=plan.replications)
+        for results in joblib.Parallel(n_jobs=plan.n_jobs, return_as="generator")(jobs):
+            bar.advance(line, len(results))
+            yield from results
