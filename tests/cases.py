@@ -138,6 +138,25 @@ def sticky_counts(d, rng):
     return {"y": (trials * (np.arange(9) < d[["n"]].to_numpy())).sum(axis=1)}
 
 
+def ordinal_pmf(y, eta, cutpoints, link):
+    edges = np.r_[-np.inf, cutpoints, np.inf]
+    return INVERSE[link](edges[y + 1] - eta) - INVERSE[link](edges[y] - eta)
+
+
+def with_zeros(pmf):
+    return lambda d, c: inflated(pmf(d, c), d.y == 0, expit(line(c["zero"], d.z)))
+
+
+def beta_binomial_pmf(d, c):
+    p, phi = expit(line(c["main"], d.x)), np.exp(c["precision"][0])
+    return stats.betabinom.pmf(d.y, d.n, p * phi, (1 - p) * phi)
+
+
+def negative_binomial_pmf(d, c):
+    mean, theta = np.exp(line(c["main"], d.x)), np.exp(line(c["precision"], d.x))
+    return stats.nbinom.pmf(d.y, theta, theta / (theta + mean))
+
+
 INFLATED = {"trials": "n", "zero": "~ z"}
 CASES = [
     Case("zib", zb.ZIB, binomial_counts, zib_likelihood("logit", "logit"), INFLATED),
@@ -178,6 +197,38 @@ CASES = [
         INFLATED | {"cluster": "g", "link": "logit", "random_intercept": False},
     ),
     Case("fractional", zb.FractionalBinomial, sticky_counts, fractional_likelihood, {"trials": "n"}),
+    Case(
+        "beta-binomial",
+        zb.ZIBetaBinomial,
+        lambda d, rng: {"y": susceptible(d, rng) * overdispersed_counts(d, rng)},
+        with_zeros(beta_binomial_pmf),
+        INFLATED,
+    ),
+    Case(
+        "zip",
+        zb.ZIP,
+        lambda d, rng: {"y": susceptible(d, rng) * rng.poisson(np.exp(1 + 0.4 * d.x))},
+        with_zeros(lambda d, c: stats.poisson.pmf(d.y, np.exp(line(c["main"], d.x)))),
+        {"zero": "~ z"},
+    ),
+    Case(
+        "zinb",
+        zb.ZINB,
+        lambda d, rng: {
+            "y": susceptible(d, rng) * rng.poisson(np.exp(1.7 + 0.4 * d.x) * rng.gamma(3, 1 / 3, len(d)))
+        },
+        with_zeros(negative_binomial_pmf),
+        {"zero": "~ z", "precision": "~ x"},
+    ),
+    Case(
+        "ordinal",
+        zb.ZIOrdinal,
+        lambda d, rng: {
+            "y": susceptible(d, rng) * np.digitize(1.3 * d.x + rng.normal(size=len(d)), [-1.2, -0.2, 0.8])
+        },
+        with_zeros(lambda d, c: ordinal_pmf(d.y.to_numpy(), c["main"][0] * d.x, c["cutpoints"], "probit")),
+        {"zero": "~ z", "link": "probit"},
+    ),
 ]
 BY_NAME = {case.name: case for case in CASES}
 VARIANTS = ("zib-links", "occupancy")

@@ -100,9 +100,8 @@ def test_weights_equal_duplicated_rows(case):
 def test_an_offset_is_a_term_with_a_known_slope(case):
     shifted = case.model(offset="0.25 * x + 3").mle()
     assert shifted.loglik == pytest.approx(case.mle.loglik, abs=1e-6)
-    np.testing.assert_allclose(
-        shifted.coef.xs("x", level="term"), case.mle.coef.xs("x", level="term") - 0.25, atol=1e-5
-    )
+    slopes = [name for name in case.mle.coef.index if name[0].startswith("main") and name[1] == "x"]
+    np.testing.assert_allclose(shifted.coef[slopes], case.mle.coef[slopes] - 0.25, atol=1e-5)
     np.testing.assert_allclose(shifted.predict(case.data.head()), case.mle.predict().head(), rtol=1e-4)
 
 

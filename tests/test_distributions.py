@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import oracles
 import zibayes as zb
-from cases import BY_NAME
+from cases import BY_NAME, ordinal_pmf
 
 D = zb.distributions
 COUNTS = np.arange(7)
@@ -55,6 +55,20 @@ EXAMPLES = {
         COUNTS,
         [oracles.fractional_pmf(y, 6, 0.3, 0.7, 0.2) for y in range(7)],
         {"c": 0.69},
+    ),
+    "beta-binomial": (
+        D.ZeroInflatedBetaBinomial,
+        {"n": 6, "p": 0.3, "precision": 4.0, "zero": 0.25},
+        COUNTS,
+        oracles.inflated(stats.betabinom.pmf(COUNTS, 6, 1.2, 2.8), COUNTS == 0, 0.25),
+        {"precision": -1.0},
+    ),
+    "ordinal": (
+        D.ZeroInflatedOrdinal,
+        {"eta": 0.4, "cutpoints": np.array([-1, 0.2, 1.5]), "zero": 0.25},
+        COUNTS[:4],
+        oracles.inflated(ordinal_pmf(COUNTS[:4], 0.4, [-1, 0.2, 1.5], "logit"), COUNTS[:4] == 0, 0.25),
+        {"cutpoints": np.array([1, 0.2, 1.5])},
     ),
 }
 each = pytest.mark.parametrize(

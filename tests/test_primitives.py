@@ -100,3 +100,22 @@ def test_links_go_there_and_back_in_logs(link):
     eta = np.linspace(-35, 35, 141)
     np.testing.assert_allclose(link.from_logs(*link.logs(eta)), eta, atol=1e-10)
     np.testing.assert_allclose(np.exp(link.logs(eta)[0]), link.inverse(eta), rtol=1e-12)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
+def test_rising_factorial_and_its_derivatives(mode):
+    log_x, k = pt.dvectors(2)
+    value = ops.log_rising(log_x, k)
+    slope = pytensor.grad(value.sum(), log_x)
+    function = pytensor.function([log_x, k], [value, slope, pytensor.grad(slope.sum(), log_x)], mode=mode)
+    points = np.array(
+        [(a, b) for a in (-800, -40, -2, 0, 1.5, 4, 9, 20, 40, 800) for b in (0, 1, 2, 8, 9, 50, 3000)], float
+    )
+    expected = []
+    with mp.workdps(40):
+        for a, b in points:
+            x, b = mp.exp(a), int(b)
+            harmonic = sum(x / (x + j) for j in range(b))
+            bend = float(sum(j / (x + j) * x / (x + j) for j in range(b)))
+            expected.append([float(mp.log(mp.fprod(1 + j / x for j in range(b)))), float(harmonic - b), bend])
+    np.testing.assert_allclose(np.transpose(function(*points.T)), expected, rtol=1e-12, atol=2e-12)

@@ -11,13 +11,21 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from zibayes.exceptions import ZibayesError, check_choice
-from zibayes.families import clustered, fractional, marginal, multinomial
+from zibayes.arguments import check_choice
+from zibayes.exceptions import ZibayesError
+from zibayes.families import beta_binomial, clustered, fractional, marginal, multinomial, ordinal
 from zibayes.inference.pymc_variable import family_variable
 from zibayes.numerics.fractional import largest_dependence
 from zibayes.numerics.links import PROBABILITY_LINKS
 
-__all__ = ["ClusteredZIB", "FractionalBinomial", "MarginalZIB", "ZeroInflatedMultinomial"]
+__all__ = [
+    "ClusteredZIB",
+    "FractionalBinomial",
+    "MarginalZIB",
+    "ZeroInflatedBetaBinomial",
+    "ZeroInflatedMultinomial",
+    "ZeroInflatedOrdinal",
+]
 
 
 def _log(x: Any) -> Any:
@@ -180,3 +188,50 @@ class FractionalBinomial(_Distribution):
         valid = _are_probabilities(p, hurst, share * (1 - 1e-12)) & pt.ge(n, 0) & pt.le(n, family.most_trials)
         rule = f"0 <= n <= {family.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
         return family, [_logit(p), _logit(hurst), _logit(share)], n, valid, rule
+
+
+class ZeroInflatedBetaBinomial(_Distribution):
+    """A beta-binomial with shapes ``p * precision`` and ``(1 - p) * precision``, and structural zeros.
+
+    Parameters
+    ----------
+    n : tensor_like of int
+        Trials.
+    p : tensor_like
+        The mean success probability of a susceptible unit.
+    precision : tensor_like
+        Positive; the binomial is its limit at infinity.
+    zero : tensor_like
+        The probability of a structural zero.
+    """
+
+    @staticmethod
+    def _specify(n: Any, p: Any, precision: Any, zero: Any) -> tuple:
+        valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & pt.ge(n, 0)
+        rule = "n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
+        return beta_binomial.BetaBinomial(), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
+
+
+class ZeroInflatedOrdinal(_Distribution):
+    """Levels 0, 1, ... with P(Y <= j) = F(cutpoints[j] - eta), and level 0 inflated.
+
+    Parameters
+    ----------
+    eta : tensor_like
+        The linear predictor.
+    cutpoints : tensor_like
+        Increasing along the last axis; one fewer than there are levels.
+    zero : tensor_like
+        The probability of being structurally at level 0.
+    link : {"logit", "probit", "cloglog"}
+    """
+
+    @staticmethod
+    def _specify(eta: Any, cutpoints: Any, zero: Any, link: str = "logit") -> tuple:
+        check_choice("link", link, PROBABILITY_LINKS)
+        cutpoints = pt.as_tensor(cutpoints)
+        count = _length(cutpoints, "cutpoints")
+        valid = (cutpoints[..., 1:] > cutpoints[..., :-1]).all(axis=-1) & _are_probabilities(zero)
+        predictors = [eta, *(cutpoints[..., j] for j in range(count)), _logit(zero)]
+        family = ordinal.Ordinal(link=PROBABILITY_LINKS[link], size=count + 1)
+        return family, predictors, 1, valid, "increasing cutpoints, 0 <= zero <= 1"

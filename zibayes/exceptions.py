@@ -2,13 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import islice
-from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
-from zibayes.context import derived_seed, is_quiet
+from zibayes.context import is_quiet
 
 
 class ZibayesError(ValueError):
@@ -78,29 +77,3 @@ def first_few(values: Iterable[Any], most: int = 5) -> str:
     head = list(islice(values, most + 1))
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in head[:most]]
     return ", ".join(shown) + (", ..." if len(head) > most else "")
-
-
-def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
-    """Refuse a value that is not one of those allowed."""
-    if not isinstance(value, str | None) or value not in allowed:
-        raise ZibayesError(f"{name} must be one of {first_few(allowed, 30)}; got {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse anything but a whole number from `least` up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ZibayesError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-
-
-def check_level(value: Any, name: str = "level") -> None:
-    """Refuse anything but a number strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ZibayesError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
-
-
-def checked_seed(seed: Any) -> int | None:
-    """A non-negative integer; or for None, the next seed of the replicate that is running, if one is."""
-    if seed is None:
-        return derived_seed()
-    check_count("seed", seed, least=0)
-    return int(seed)

@@ -20,7 +20,7 @@ from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.likelihood import Likelihood, RowLikelihood
-from zibayes.numerics.links import LOGIT, Link, LogPair, ProbabilityLink, log_add
+from zibayes.numerics.links import LOG, LOGIT, Link, LogPair, ProbabilityLink, log_add
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -52,6 +52,11 @@ class Part:
 def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:
     """The part that the model's own formula and offset feed."""
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
+
+
+def precision_part(meaning: str) -> Part:
+    """The part whose growth removes a family's overdispersion."""
+    return Part("precision", LOG, meaning, (1.0, 2.0), formula="precision")
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,7 @@ class Family(ABC):
     event: str = field(default="success", compare=False, repr=False)
 
     base_name: ClassVar[str]
+    at_infinite_precision: ClassVar[str | None] = None  # the `base_name` of the family that it becomes
     bounded: ClassVar[bool] = True  # the response has a largest value
     clustered: ClassVar[bool] = False  # a unit is a run of rows
     most_trials: ClassVar[int] = limits.TRIALS
@@ -263,6 +269,12 @@ class Family(ABC):
             return []
         share = np.average(self.looks_structural(rows), weights=rows.weights)
         return [float(self.zero_link.forward(np.clip(share / 2, 0.02, 0.5)))]
+
+    def susceptible_start(self, rows: Rows) -> float:
+        """The share of susceptible units that goes with `zero_start`."""
+        return (
+            1.0 if self.zero_link is None else float(1.0 - self.zero_link.inverse(self.zero_start(rows)[0]))
+        )
 
     def looks_structural(self, rows: Rows) -> Array:
         """For each unit, whether its response is that of a structural zero."""

@@ -67,8 +67,4 @@ class Binomial(Family):
         return float(self.link.forward(min((successes + 0.5) / (trials * susceptible + 1.0), 0.95)))
 
     def start(self, rows: Rows) -> list[float]:
-        zero = self.zero_start(rows)
-        return [
-            self.main_start(rows, 1.0 - self.zero_link.inverse(zero[0]) if self.zero_link else 1.0),
-            *zero,
-        ]
+        return [self.main_start(rows, self.susceptible_start(rows)), *self.zero_start(rows)]

@@ -30,7 +30,7 @@ _NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 _TAIL_CENTRE = 5.0
 
 
-def _polynomial(coefficients: Any) -> Any:
+def polynomial(coefficients: Any) -> Any:
     """A polynomial as straight-line code, since a loop over its coefficients would stop vectorisation."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -56,11 +56,11 @@ def _tail_times_shifted_argument(t: Any) -> Any:
     return 0.5 * shifted * special.erfcx((shifted - _TAIL_CENTRE) * math.sqrt(0.5))
 
 
-_exp_series = _polynomial([1.0 / math.factorial(k) for k in range(14)])
-_atanh_series = _polynomial([2.0 / (2 * k + 1) for k in range(11)])
-_decay_series = _polynomial([(-1.0) ** k / math.factorial(k + 1) for k in range(21)])
-_decay_slope_series = _polynomial([(-1.0) ** k * k / math.factorial(k + 1) for k in range(1, 22)])
-_tail_series = _polynomial(chebyshev.cheb2poly(Chebyshev.interpolate(_tail_times_shifted_argument, 23).coef))
+_exp_series = polynomial([1.0 / math.factorial(k) for k in range(14)])
+_atanh_series = polynomial([2.0 / (2 * k + 1) for k in range(11)])
+_decay_series = polynomial([(-1.0) ** k / math.factorial(k + 1) for k in range(21)])
+_decay_slope_series = polynomial([(-1.0) ** k * k / math.factorial(k + 1) for k in range(1, 22)])
+_tail_series = polynomial(chebyshev.cheb2poly(Chebyshev.interpolate(_tail_times_shifted_argument, 23).coef))
 
 
 @intrinsic

@@ -33,6 +33,7 @@ class ProbabilityLink(Link):
     graph_logs: Callable[[Tensor], LogPair] = field(compare=False, repr=False)
     logs: Callable[[Any], LogPair] = field(compare=False, repr=False)
     from_logs: Callable[[Any, Any], Any] = field(compare=False, repr=False)
+    log_density: Callable[[Any], Any] = field(compare=False, repr=False)  # the log of the inverse's slope
 
 
 def capped_exp(x: Any) -> Any:
@@ -71,6 +72,7 @@ LOGIT = ProbabilityLink(
     graph_logs=lambda eta: (-ops.softplus(-eta), -ops.softplus(eta)),
     logs=_logit_logs,
     from_logs=np.subtract,
+    log_density=lambda eta: np.add(*_logit_logs(eta)),
 )
 PROBIT = ProbabilityLink(
     "probit",
@@ -79,6 +81,7 @@ PROBIT = ProbabilityLink(
     graph_logs=lambda eta: (ops.log_ndtr(eta), ops.log_ndtr(-eta)),
     logs=lambda eta: (special.log_ndtr(eta), special.log_ndtr(-eta)),
     from_logs=_probit_from_logs,
+    log_density=lambda eta: -0.5 * (eta**2 + np.log(2 * np.pi)),
 )
 CLOGLOG = ProbabilityLink(
     "cloglog",
@@ -87,6 +90,7 @@ CLOGLOG = ProbabilityLink(
     graph_logs=lambda eta: (ops.log_gompertz(eta), -ops.capped_exp(eta)),
     logs=_cloglog_logs,
     from_logs=_cloglog_from_logs,
+    log_density=lambda eta: eta - capped_exp(eta),
 )
 LOG = Link("log", np.log, np.errstate(over="ignore")(lambda eta: np.exp(eta)))
 IDENTITY = Link("identity", np.asarray, np.asarray)

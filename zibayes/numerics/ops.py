@@ -12,7 +12,7 @@ from pytensor.gradient import grad_undefined
 from pytensor.tensor.elemwise import Elemwise
 
 from zibayes._compat import WithGradient, register_numba
-from zibayes.numerics import elementary
+from zibayes.numerics import elementary, rising
 from zibayes.numerics.cache import source_digest
 
 Tensor = Any
@@ -119,4 +119,29 @@ log_gompertz = _primitive(
     f"double zb_r = {_C_CAPPED_EXP};"
     "zb_out = zb_x < -40 ? zb_x : zb_r < 0.7 ? log(-expm1(-zb_r)) : log1p(-exp(-zb_r));",
     lambda value, x: [log_gompertz_slope.scalar_op(x)],
+)
+
+
+def _c_sum(term: str) -> str:
+    """The sum of a term over j below k, where r = j / x, with x held where r neither overflows nor vanishes."""
+    return (
+        "double zb_u = exp(-fmax(zb_x, -300)); zb_out = 0;"
+        f"for (double zb_j = 1; zb_j < zb_y; zb_j++) {{ double zb_r = zb_j * zb_u; zb_out += {term}; }}"
+    )
+
+
+_log_rising_curvature = _primitive(
+    rising.log_rising_curvature,
+    _c_sum("zb_r / ((1 + zb_r) * (1 + zb_r))"),
+    lambda value, log_x, k: [None, None],
+)
+_log_rising_slope = _primitive(
+    rising.log_rising_slope,
+    _c_sum("-zb_r / (1 + zb_r)"),
+    lambda value, log_x, k: [_log_rising_curvature.scalar_op(log_x, k), None],
+)
+log_rising = _primitive(
+    rising.log_rising,
+    _c_sum("log1p(zb_r) + fmax(-300 - zb_x, 0)"),
+    lambda value, log_x, k: [_log_rising_slope.scalar_op(log_x, k), None],
 )

@@ -1,0 +1,43 @@
+"""Checks of the arguments that many functions share."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from zibayes.context import derived_seed
+from zibayes.exceptions import ZibayesError, first_few
+
+
+def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    """Refuse a value that is not one of those allowed."""
+    if not isinstance(value, str | None) or value not in allowed:
+        raise ZibayesError(f"{name} must be one of {first_few(allowed, 30)}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ZibayesError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_level(value: Any, name: str = "level") -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ZibayesError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
+
+
+def random_stream(seed: Any, purpose: str) -> np.random.Generator:
+    """Random numbers of a purpose's own, so that residuals do not echo data simulated with the same seed."""
+    return np.random.default_rng(
+        np.random.SeedSequence(checked_seed(seed), spawn_key=tuple(purpose.encode()))
+    )
+
+
+def checked_seed(seed: Any) -> int | None:
+    """A non-negative integer; or for None, the next seed of the replicate that is running, if one is."""
+    if seed is None:
+        return derived_seed()
+    check_count("seed", seed, least=0)
+    return int(seed)

@@ -1,0 +1,104 @@
+"""Ordered levels with P(Y <= j) = F(c_j - main), and the lowest level inflated (Kelley and Anderson 2008)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.families.base import Curve, Family, Part, main_part
+from zibayes.numerics import ops
+from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+def _log_odds(p: Array, q: Array) -> Array:
+    return np.log(np.maximum(p, 1e-300)) - np.log(np.maximum(q, 1e-300))
+
+
+@dataclass(frozen=True)
+class Ordinal(Family):
+    """The response is a level's position. The predictors are `main`, each cutpoint, and `zero`."""
+
+    link: ProbabilityLink = LOGIT
+    size: int = 3
+    labels: tuple = field(default=(), compare=False, repr=False)
+
+    base_name = "ordinal"
+
+    @property
+    def levels(self) -> Sequence:
+        return range(self.size) if self.labels in ((), tuple(range(self.size))) else self.labels
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        between = tuple(f"{low}|{high}" for low, high in pairwise(self.levels))
+        meaning = f"c in P({self.event} <= level) = F(c - main)"
+        return (
+            main_part(
+                self.link,
+                f"shift towards higher levels of {self.event}{self.among}",
+                intercept_in="cutpoints",
+            ),
+            Part("cutpoints", IDENTITY, meaning, (0.0, 2.5), constants=between, ordered=True),
+            *self.zero_parts(f"probability of being structurally at the lowest level, {self.levels[0]}"),
+        )
+
+    def categories(self, quantity: str) -> tuple[str, ...] | None:
+        return tuple(self.levels) if "probability" in quantity else None
+
+    def outcomes(self, count: int) -> Sequence:
+        return self.levels
+
+    def uses_trials(self, quantity: str) -> bool:
+        return False
+
+    def largest(self, trials: Any) -> Any:
+        return self.size - 1
+
+    def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        level, cutpoints = data[0], eta[1 : self.size]
+        below, above = cutpoints[0], cutpoints[0]
+        for j in range(1, self.size - 1):
+            below = pt.switch(level > j + 0.5, cutpoints[j], below)
+            above = pt.switch(level > j - 0.5, cutpoints[j], above)
+        low, high = self.link.graph_logs(below - eta[0]), self.link.graph_logs(above - eta[0])
+        lowest, highest = pt.eq(level, 0.0), pt.eq(level, self.size - 1.0)
+        # A middle level is a difference of two tails; the nearer pair of tails keeps its digits.
+        from_below = below + above < 2.0 * eta[0]
+        larger, smaller = pt.switch(from_below, high[0], low[1]), pt.switch(from_below, low[0], high[1])
+        gap = pt.switch(lowest, 1.0, pt.switch(highest, 1.0, larger - smaller))
+        return pt.switch(lowest, high[0], pt.switch(highest, low[1], larger + ops.log_gompertz(pt.log(gap))))
+
+    def log_constant(self, data: Any, gammaln: Callable[[Any], Any]) -> Any:
+        return 0.0 * data[0]
+
+    def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        cumulative = self.link.inverse(eta[1 : self.size] - eta[0])
+        return (rng.random(eta.shape[1:]) > cumulative).sum(axis=0)[..., None]
+
+    def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        at_most, more = np.exp(self.link.logs(eta[1 : self.size] - eta[0]))
+        if "conditional" not in quantity:
+            zero, susceptible = np.exp(self.zero_logs(eta))
+            at_most, more = zero + susceptible * at_most, susceptible * more
+        if "mean" in quantity:
+            numeric = all(isinstance(level, Real) for level in self.levels)
+            scores = np.array(self.levels if numeric else range(self.size), dtype=float)
+            values = _log_odds(
+                np.tensordot(np.diff(scores), more, 1), np.tensordot(np.diff(scores), at_most, 1)
+            )
+            return Curve(values[..., None], LOGIT, span=scores[-1] - scores[0], low=scores[0])
+        never, always = np.zeros_like(more[:1]), np.ones_like(more[:1])
+        at_most, more = np.concatenate([never, at_most, always]), np.concatenate([always, more, never])
+        p = np.where(at_most[1:] < more[:-1], np.diff(at_most, axis=0), -np.diff(more, axis=0))
+        return Curve(np.moveaxis(_log_odds(p, at_most[:-1] + more[1:]), 0, -1), LOGIT)
+
+    def start(self, rows: Rows) -> list[float]:
+        counts = np.bincount(rows.response[0].astype(int), rows.weights, self.size) + 0.5
+        counts[0] = max(counts[0] - (1 - self.susceptible_start(rows)) * counts.sum(), 0.5)
+        return [0.0, *self.link.forward(np.cumsum(counts)[:-1] / counts.sum()), *self.zero_start(rows)]

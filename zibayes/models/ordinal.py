@@ -1,0 +1,43 @@
+"""The model for ordered levels."""
+
+from typing import Any
+
+from zibayes.design.design import Design
+from zibayes.design.response import ordered_levels
+from zibayes.families.ordinal import Ordinal
+from zibayes.models.base import Model, inflation, keywords, probability_link
+
+
+class ZIOrdinal(Model):
+    """Ordinal regression with an inflated lowest level.
+
+    In a susceptible unit, P(Y <= j) = F(c_j - main), so a positive coefficient means higher levels. The
+    response is whole numbers or an ordered ``pd.Categorical``. ``main`` has no intercept, and the part
+    ``cutpoints`` holds the c_j themselves.
+
+    Parameters
+    ----------
+    %(formula)s
+    %(zero)s
+    %(link)s
+    %(rest)s
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        zero: str | None = "~ 1",
+        link: str = "logit",
+        zero_link: str = "logit",
+        offset: str | None = None,
+        weights: str | None = None,
+        priors: Any = None,
+    ) -> None:
+        arguments = keywords(locals())
+        formulas, inflation_link = inflation(zero, zero_link)
+        design = Design(formula, data, ordered_levels, formulas, offset=offset, weights=weights)
+        event, levels = design.response.event, design.response.labels
+        family = Ordinal(inflation_link, event, probability_link(link, "link"), len(levels), levels)
+        self._assemble(family, design, arguments)

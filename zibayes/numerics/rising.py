@@ -1,0 +1,84 @@
+"""The rising factorial x (x + 1) ... (x + k - 1) over x**k, in logs, as a function of log x.
+
+A difference of log-gammas loses every digit as x grows, which is where a negative binomial or beta-binomial
+fit goes on data without overdispersion. Here the first factors are multiplied out and the rest come from a
+difference of Stirling series, arranged so that nothing large cancels.
+"""
+
+import math
+
+from zibayes.numerics.elementary import capped_exp, exp, inlined, log, polynomial, select, softplus
+
+_DIRECT = 8
+_LOG_DIRECT = math.log(_DIRECT)
+
+# log Gamma(z) - its leading terms = sum of _STIRLING[n] / z**(2n + 1); then the same for two derivatives.
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
+_series = polynomial(_STIRLING)
+_slope_series = polynomial([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)])
+_curvature_series = polynomial([(2 * n + 1) * (2 * n + 2) * c for n, c in enumerate(_STIRLING)])
+
+
+@inlined
+def _pieces(log_x: float, k: float) -> tuple[float, float, float, float, float, float]:
+    """x and 1, scaled so that neither exceeds 1; the factors left; 1/z at both ends; and their log ratio."""
+    small = exp(-abs(log_x))
+    rest, z = select(k > _DIRECT, k - _DIRECT, 0.0), capped_exp(log_x) + _DIRECT
+    ratio = rest / z
+    log_ratio = log(1.0 + ratio) + (ratio - ((1.0 + ratio) - 1.0)) / (1.0 + ratio)
+    return (
+        select(log_x < 0.0, small, 1.0),
+        select(log_x < 0.0, 1.0, small),
+        rest,
+        1 / z,
+        1 / (z + rest),
+        log_ratio,
+    )
+
+
+@inlined
+def log_rising(log_x: float, k: float) -> float:
+    """The sum of log(1 + j / x) for j below k."""
+    x, one, rest, near, far, log_ratio = _pieces(log_x, k)
+    product, count = 1.0, 0.0
+    for j in range(1, _DIRECT):
+        product *= select(j < k, x + j * one, 1.0)
+        count += select(j < k, 1.0, 0.0)
+    stirling = (1 / far - 0.5) * log_ratio - rest + far * _series(far * far) - near * _series(near * near)
+    return (
+        log(product)
+        - count * select(log_x < 0.0, log_x, 0.0)
+        + stirling
+        + rest * softplus(_LOG_DIRECT - log_x)
+    )
+
+
+@inlined
+def _harmonic(log_x: float, rest: float, near: float, far: float, log_ratio: float) -> float:
+    """The sum of x / (x + j) over the factors left."""
+    series = far * far * _slope_series(far * far) - near * near * _slope_series(near * near)
+    return capped_exp(log_x) * (log_ratio + 0.5 * rest * near * far + series)
+
+
+@inlined
+def log_rising_slope(log_x: float, k: float) -> float:
+    """The derivative of `log_rising` in log x."""
+    x, one, rest, near, far, log_ratio = _pieces(log_x, k)
+    total = _harmonic(log_x, rest, near, far, log_ratio) - rest
+    for j in range(1, _DIRECT):
+        total -= select(j < k, j * one / (x + j * one), 0.0)
+    return total
+
+
+@inlined
+def log_rising_curvature(log_x: float, k: float) -> float:
+    """The second derivative of `log_rising` in log x."""
+    x, one, rest, near, far, log_ratio = _pieces(log_x, k)
+    a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
+    total = _harmonic(log_x, rest, near, far, log_ratio) - rest * a * b
+    total += b * b * (0.5 + far * _curvature_series(far * far)) - a * a * (
+        0.5 + near * _curvature_series(near * near)
+    )
+    for j in range(1, _DIRECT):
+        total += select(j < k, j * one * x / (x + j * one) ** 2, 0.0)
+    return total
