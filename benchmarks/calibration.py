@@ -75,8 +75,8 @@ def ranks(name, number):
 
 
 def main():
-    settings, rows = options(__doc__, replications=200), []
-    for name in MODELS:
+    settings, rows = options(__doc__, replications=200, choices=MODELS), []
+    for name in settings.only or MODELS:
         results = Parallel(settings.jobs)(delayed(ranks)(name, k) for k in range(settings.replications))
         found = np.array([result[0] for result in results])
         p_values = [
@@ -86,7 +86,7 @@ def main():
             {
                 "model": f"`{name}`",
                 "samples": len(found),
-                "p-value of each coefficient": " ".join(f"{p:.2f}" for p in p_values),
+                "p-value of each coefficient": " ".join(f"{p:.3f}" for p in p_values),
                 "inside the central 90%": f"{((found >= 5) & (found < 95)).mean():.3f}",
                 "with divergences": sum(result[1] for result in results),
             }

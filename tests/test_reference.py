@@ -192,3 +192,45 @@ def test_ohio():
     check(inflated, -797.9715)
     assert inflated.summary().loc["zero"].drop(columns="estimate").isna().all(axis=None)
     np.testing.assert_allclose(inflated.summary().se.drop("zero"), plain.summary().se, rtol=1e-4)
+
+
+def test_nmes_beta_binomial(visitors):
+    plain = zb.ZIBetaBinomial(NMES_MAIN, visitors, trials="office_visits", zero=None).mle()
+    check(plain, -4114.3856)
+    assert np.exp(plain.coef["precision", "Intercept"]) == pytest.approx(2.1756, abs=1e-3)
+    with pytest.warns(zb.BoundaryWarning, match="no excess zeros"):
+        inflated = zb.ZIBetaBinomial(NMES_MAIN, visitors, trials="office_visits").mle()
+    check(inflated, -4114.3856)
+    assert inflated.zero_inflation_test().p_value == 1
+
+
+@pytest.mark.outside
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning", "ignore::zibayes.MultipleOptimaWarning")
+@pytest.mark.parametrize(
+    ("terms", "logliks", "vuongs"),
+    [
+        ("C(photo) + bap", [-630.6391, -621.9544, -615.0041], [1.72, 1.21, 0.97]),
+        ("C(photo) + C(bap)", [-627.9028, -620.0298, -611.3641], [1.14, 0.51, 1.48]),
+    ],
+)
+def test_apple_rivals(outside, terms, logliks, vuongs):
+    fractional = apple_fit(outside, zb.FractionalBinomial, terms, ["hurst", "dependence"], trials=17)
+    rivals = [(zb.ZIP, ["zero"]), (zb.ZINB, ["zero"]), (zb.ZINB, ["zero", "precision"])]
+    for (model, parts), loglik, vuong in zip(rivals, logliks, vuongs, strict=True):
+        fit = apple_fit(outside, model, terms, parts)
+        check(fit, loglik)
+        assert zb.vuong(fractional, fit, "bic").statistic == pytest.approx(vuong, abs=0.01)
+
+
+@pytest.mark.outside
+@pytest.mark.filterwarnings("ignore::zibayes.DataWarning", "ignore::zibayes.MultipleOptimaWarning")
+def test_besley_persson(outside):
+    fit = zb.ZIOrdinal(
+        "rep_civwar_DV ~ logGDPpc + parliament + disaster + major_oil + major_primary",
+        pd.read_csv(outside / "besley_persson_violence.csv", encoding="latin-1"),
+        zero="~ logGDPpc + parliament",
+        link="probit",
+        zero_link="probit",
+    ).mle()
+    assert fit.nobs == 1984
+    check(fit, -1385.9091, {"zero": "-18.7817 2.0819 0.2926"})

@@ -13,17 +13,23 @@ from zibayes.exceptions import (
     ZibayesWarning,
 )
 from zibayes.inference.priors import Prior
-from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB
+from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
+from zibayes.models.counts import ZINB, ZIP
 from zibayes.models.multinomial import ZIM
+from zibayes.models.ordinal import ZIOrdinal
+from zibayes.models.selection import backward_select
 from zibayes.models.simulation import simulation_study
 from zibayes.results.band import Band
+from zibayes.results.comparison import compare, lr_test, vuong
 from zibayes.results.fit import Fit
 from zibayes.results.side_by_side import compare_estimates, plot_estimates
 
 __all__ = [
     "ZIB",
     "ZIM",
+    "ZINB",
+    "ZIP",
     "ApproximationWarning",
     "Band",
     "BoundaryWarning",
@@ -36,12 +42,18 @@ __all__ = [
     "MarginalZIB",
     "MultipleOptimaWarning",
     "Prior",
+    "ZIBetaBinomial",
+    "ZIOrdinal",
     "ZibayesError",
     "ZibayesWarning",
     "__version__",
+    "backward_select",
+    "compare",
     "compare_estimates",
     "datasets",
     "distributions",
+    "lr_test",
     "plot_estimates",
     "simulation_study",
+    "vuong",
 ]

@@ -34,8 +34,9 @@ def predict(family: Family, quantity: str, rows: Rows, uncertainty: Uncertainty,
     return out[:, labels]
 
 
-def _plug_ins(uncertainty: Uncertainty, evaluations_each: float) -> Array:
-    return uncertainty.plug_ins(max(int(_PMF_EVALUATIONS / max(evaluations_each, 1)), _LEAST_PLUG_INS))
+def plug_in_count(evaluations_each: float) -> int:
+    """How many draws a pmf can afford to average over."""
+    return max(int(_PMF_EVALUATIONS / max(evaluations_each, 1)), _LEAST_PLUG_INS)
 
 
 def _pmf_at(family: Family, rows: Rows, coefficients: Array, counts: range, last: Array) -> Array:
@@ -58,7 +59,9 @@ def pmf(family: Family, rows: Rows, uncertainty: Uncertainty, up_to: int | None 
     last = np.minimum(last, limits.TRIALS if up_to is None else up_to)
     open_ended = up_to is None and not family.bounded
     stop = 32 if open_ended else int(last.max(initial=0) if up_to is None else up_to) + 1
-    coefficients = _plug_ins(uncertainty, np.minimum(last + 1, 100 if open_ended else stop).sum())
+    coefficients = uncertainty.thinned(
+        plug_in_count(np.minimum(last + 1, 100 if open_ended else stop).sum())
+    ).plug_ins
     out = np.zeros((len(distinct), family.response_columns, 0))
     while True:
         cells = len(rows) * family.response_columns * stop
@@ -80,7 +83,7 @@ def simulate(
     """Responses (draw, row, column), each data set from one coefficient vector."""
     cells = draws * len(rows) * family.response_columns
     limits.check_limit(cells, limits.TABLE_CELLS, "rows × draws", "Ask for fewer draws at a time.")
-    pool = uncertainty.plug_ins(uncertainty.evaluations)
+    pool = uncertainty.plug_ins
     coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
     out = np.empty((draws, len(rows), family.response_columns), dtype=np.int64)
     for some in chunks(draws, len(rows)):
@@ -93,7 +96,7 @@ def structural_zero_probability(family: Family, rows: Rows, uncertainty: Uncerta
     distinct, labels = rows.collapsed()
     out = np.zeros(len(distinct.weights))
     candidates = np.flatnonzero(family.looks_structural(distinct) & family.inflated)
-    coefficients = uncertainty.plug_ins(uncertainty.evaluations)
+    coefficients = uncertainty.plug_ins
     for some in chunks(len(candidates), len(coefficients) * int(distinct.sizes.max())):
         piece = distinct.take(candidates[some])
         log_zero = family.zero_logs(piece.predictors(coefficients))[0][:, piece.bounds[:-1]]

@@ -65,9 +65,14 @@ class Wald:
         limits = curve.natural(curve.values - margin), curve.natural(curve.values + margin)
         return np.array([curve.natural(), slope * se, *limits])
 
-    def plug_ins(self, most: int) -> Array:
+    @property
+    def plug_ins(self) -> Array:
         """The coefficient vectors that a predictive distribution averages over."""
         return self.point[None]
+
+    def thinned(self, most: int) -> "Wald":
+        """The same law, in at most so many draws."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +99,13 @@ class Draws:
         centre = values.mean(axis=0) if self.estimate is None else function(self.estimate[None]).natural()[0]
         return np.array([centre, values.std(axis=0, ddof=1), *central_interval(values, level)])
 
-    def plug_ins(self, most: int) -> Array:
-        if self.estimate is not None:
-            return self.estimate[None]
-        return self.values[np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)]
+    @property
+    def plug_ins(self) -> Array:
+        return self.values if self.estimate is None else self.estimate[None]
+
+    def thinned(self, most: int) -> "Draws":
+        kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
+        return Draws(self.values[kept], self.estimate)
 
 
 def central_interval(values: Array, level: float) -> Array:

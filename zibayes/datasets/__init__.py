@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from zibayes.exceptions import check_choice
+from zibayes.arguments import check_choice
 
 __all__ = ["load"]
 

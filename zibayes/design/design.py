@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
+from zibayes.arguments import check_count
 from zibayes.design import columns as cols
 from zibayes.design.expressions import parse_expression
 from zibayes.design.formula import parse_terms, split_formula
 from zibayes.design.matrix import Matrix, Table, check_levels
 from zibayes.design.response import Reader
-from zibayes.exceptions import DataWarning, ZibayesError, check_count, first_few, plural, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array, Rows
 
 
@@ -163,6 +164,11 @@ class Design:
         return values
 
     @property
+    def response_text(self) -> str:
+        """The left-hand side of the formula."""
+        return " + ".join(response.source for response in self.responses)
+
+    @property
     def trial_columns(self) -> list[str]:
         """The columns that new data must have for its trials to be known."""
         if isinstance(self.trials, str):
@@ -267,6 +273,27 @@ class Design:
         rows = sample.rows.take(order)
         rows = replace(rows, starts=starts, weights=rows.weights[starts[:-1]])
         return Sample(rows, sample.positions[order], sample.index)
+
+    def occasions(self, sample: Sample, name: str | None) -> Array:
+        """Number each row of a clustered sample: by a column, or else by its place in its cluster."""
+        rows = sample.rows
+        if name is None:
+            return np.arange(len(rows)) - rows.per_row(rows.bounds[:-1])
+        cols.require_column(name, self.source.columns.to_list(), "occasion")
+        values = cols.plain_column(self.source, name).iloc[sample.positions]
+        codes = pd.factorize(values, sort=True)[0]
+        repeated = pd.DataFrame(
+            {"cluster": rows.per_row(np.arange(len(rows.weights))), "code": codes}
+        ).duplicated()
+        rule = f"The occasion {name!r} must be known, and differ between the rows of a cluster"
+        cols.refuse_rows(
+            (codes < 0) | repeated.to_numpy(),
+            sample.index[sample.positions],
+            values,
+            rule,
+            "Correct or drop them.",
+        )
+        return codes
 
     def levels(self, name: str) -> list | None:
         """The levels of a column that the model treats as discrete, else None."""

@@ -93,6 +93,13 @@ class Expression:
         return unalias(self.code)
 
     @property
+    def source(self) -> str:
+        """Text that reads back as this expression, alone or as a term of a formula."""
+        text = _ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.code)
+        stands_alone = isinstance(ast.parse(self.code, mode="eval").body, ast.Name | ast.Call)
+        return text if stands_alone else f"I({text})"
+
+    @property
     def column(self) -> str | None:
         """The column's name, if the expression is nothing more."""
         return self.columns[0] if self.columns and self.code == alias(self.columns[0]) else None

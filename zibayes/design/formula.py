@@ -15,6 +15,7 @@ from zibayes.design.expressions import (
     column_expression,
     parse_expression,
     suggest_backticks,
+    unalias,
 )
 from zibayes.exceptions import ZibayesError
 
@@ -47,6 +48,24 @@ class Terms:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factor in self.factors.values() for name in factor.columns))
+
+    @property
+    def removable(self) -> list[str]:
+        """The terms that are neither the intercept nor part of an interaction."""
+        factors = [set(term.factors) for term in self.formula]
+        inner = [any(own < other for other in factors) for own in factors]
+        return [
+            unalias(str(t)) for t, within in zip(self.formula, inner, strict=True) if t.degree and not within
+        ]
+
+    def without(self, dropped: str) -> str:
+        """The text of these terms, less one."""
+        kept = [term for term in self.formula if unalias(str(term)) != dropped]
+        texts = [
+            ":".join(self.factors[f.expr].source if f.expr in self.factors else f.expr for f in t.factors)
+            for t in kept
+        ]
+        return " + ".join([text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts])
 
 
 def _outside_brackets(text: str) -> str:

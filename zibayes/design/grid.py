@@ -39,6 +39,21 @@ def _names(value: Any, argument: str) -> tuple[str, ...]:
     return tuple(value)
 
 
+def check_pairs(between: Any) -> None:
+    """Refuse anything but a dict from column to two values."""
+    pairs = list(between.values()) if isinstance(between, Mapping) else []
+    if not pairs or not all(
+        isinstance(p, tuple | list)
+        and len(p) == 2
+        and all(map(pd.api.types.is_scalar, p))
+        and pd.notna(list(p)).all()
+        for p in pairs
+    ):
+        raise ZibayesError(
+            f"between must map a column to two values, as in {{'sex': ('f', 'm')}}; got {between!r}."
+        )
+
+
 def typical_value(design: Design, name: str) -> Any:
     """The commonest level of a discrete column, else its mean; whole for the trials."""
     column, weights = design.table[name], design.row_weights()

@@ -61,27 +61,27 @@ def _distinct(optima: list[Optimum]) -> list[Optimum]:
     return kept
 
 
-def _search(problem: Problem, objective: Objective) -> list[Optimum]:
+def _search(problem: Problem, objective: Objective, thorough: bool) -> list[Optimum]:
     least = problem.family.starts * (2 if problem.family.has_single_trials(problem.distinct) else 1)
     found: list[Optimum] = []
     for start in _starts(problem):
         found.append(maximise(objective, start, known=found))
         agreed = found[0].converged and len(_distinct(found)) == 1
-        if len(found) >= (least if agreed else _MOST_STARTS):
+        if len(found) >= (least if agreed or not thorough else _MOST_STARTS):
             break
     return _distinct(found)
 
 
-def find_optima(problem: Problem, objective: Objective) -> list[Optimum]:
-    """The distinct maxima that the starts lead to, best first."""
+def find_optima(problem: Problem, objective: Objective, thorough: bool = True) -> list[Optimum]:
+    """The distinct maxima that the starts lead to, best first. If `thorough`, disagreement brings more starts."""
     units = len(objective.likelihood.rows.weights)
     if units <= 2 * _SEARCH_UNITS:
-        return _search(problem, objective)
+        return _search(problem, objective, thorough)
     # Large data are searched on a sample. A faint ridge keeps levels that the sample misses from running off.
     chosen = np.sort(np.random.default_rng(0).choice(units, _SEARCH_UNITS, replace=False))
     size = len(problem.names)
     ridge = LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0)
-    leads = _search(problem, Objective(objective.likelihood.take(chosen), ridge))
+    leads = _search(problem, Objective(objective.likelihood.take(chosen), ridge), thorough)
     found: list[Optimum] = []
     for lead in leads[:4]:
         found.append(maximise(objective, lead.point, known=found))

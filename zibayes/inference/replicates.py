@@ -10,8 +10,9 @@ import joblib
 import numpy as np
 import threadpoolctl
 
+from zibayes.arguments import check_count, checked_seed
 from zibayes.context import is_quiet, quietly
-from zibayes.exceptions import ZibayesError, check_count, checked_seed
+from zibayes.exceptions import ZibayesError
 
 Task = Callable[[np.random.Generator], Any]
 

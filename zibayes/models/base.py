@@ -5,22 +5,19 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from zibayes import _compat
+from zibayes.arguments import check_choice, check_count, check_level, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.design.design import Design
-from zibayes.exceptions import (
-    check_choice,
-    check_count,
-    check_level,
-    checked_seed,
-    raise_doubts,
-)
+from zibayes.exceptions import raise_doubts
 from zibayes.families.base import Family
 from zibayes.inference import nuts
 from zibayes.inference.optimise import estimate
 from zibayes.limits import TABLE_CELLS, check_limit
 from zibayes.models.identification import check_identified
+from zibayes.models.weighting import weighting
 from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
 from zibayes.results import describe
+from zibayes.results.equations import EquationFit
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
 from zibayes.results.posterior import PosteriorFit
@@ -205,6 +202,38 @@ class Model(Immutable, Printable):
         return PosteriorFit(
             self, structure, "posterior", not found.faults, raise_doubts([*doubts, *more]), _chains=found
         )
+
+    def ipw(self, selection: str) -> EquationFit:
+        """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
+
+        This removes the bias of dropping incomplete rows if whether a row is complete depends only on the
+        terms of `selection`. The covariance allows for the weights being estimated.
+
+        Parameters
+        ----------
+        selection : str
+            A one-sided formula for that chance, such as ``"~ y + age"``. Its columns may never be missing,
+            and the response usually belongs among them.
+
+        Returns
+        -------
+        EquationFit
+
+        Warns
+        -----
+        ApproximationWarning
+            If a weight is above 20.
+        """
+        check_identified(self._structure, has_prior=False)
+        return EquationFit._of(self, "ipw", selection=selection)
+
+    def _estimator(self, method: str, **options: Any) -> tuple[Structure, Any]:
+        """The estimating equations of a method, and the structure that they estimate."""
+        return self._structure, weighting(self._structure, **options)
+
+    def _uninflated(self) -> "Model":
+        """The same model without structural zeros."""
+        return self._replace(zero=None, priors=None)
 
     def pymc_model(self) -> Any:
         """The model as an ordinary PyMC model.

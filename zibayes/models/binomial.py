@@ -5,6 +5,7 @@ from typing import Any
 from zibayes.design.design import Design
 from zibayes.design.response import successes
 from zibayes.exceptions import ZibayesError
+from zibayes.families.beta_binomial import BetaBinomial
 from zibayes.families.binomial import Binomial
 from zibayes.families.fractional import Fractional
 from zibayes.families.marginal import MarginalBinomial
@@ -99,6 +100,12 @@ class MarginalZIB(Model):
         )
         self._assemble(MarginalBinomial(event=design.response.event), design, arguments)
 
+    def _uninflated(self) -> Model:
+        shared = {
+            name: value for name, value in self._arguments.items() if name not in ("susceptibility", "priors")
+        }
+        return ZIB(data=self._structure.design.source, zero=None, **shared)
+
 
 class FractionalBinomial(Model):
     """Fractional binomial regression: overdispersion and extra zeros from dependence between trials.
@@ -143,3 +150,52 @@ class FractionalBinomial(Model):
             weights=weights,
         )
         self._assemble(Fractional(event=design.response.event), design, arguments)
+
+
+class ZIBetaBinomial(Model):
+    """Zero-inflated beta-binomial regression: structural zeros and overdispersion at once.
+
+    A susceptible row's success probability is beta, with mean p from ``main`` and shapes p phi and
+    (1 - p) phi.
+
+    Parameters
+    ----------
+    %(formula)s
+    %(trials)s
+    %(zero)s
+    precision : str
+        Formula for log phi.
+    %(link)s
+    %(event)s
+    %(rest)s
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        trials: str | int,
+        zero: str | None = "~ 1",
+        precision: str = "~ 1",
+        link: str = "logit",
+        zero_link: str = "logit",
+        offset: str | None = None,
+        weights: str | None = None,
+        event: Any = None,
+        priors: Any = None,
+    ) -> None:
+        arguments = keywords(locals())
+        formulas, inflation_link = inflation(zero, zero_link)
+        formulas["precision"] = precision
+        design = Design(
+            formula,
+            data,
+            successes(event),
+            formulas,
+            trials=_required(trials),
+            offset=offset,
+            weights=weights,
+        )
+        family = BetaBinomial(inflation_link, design.response.event, probability_link(link, "link"))
+        self._assemble(family, design, arguments)

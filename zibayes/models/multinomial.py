@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from zibayes.arguments import check_choice
 from zibayes.design.design import Design
 from zibayes.design.response import composition
-from zibayes.exceptions import check_choice
 from zibayes.families.multinomial import Multinomial
 from zibayes.models.base import Model, inflation, keywords
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibayes.exceptions import ZibayesError, check_level, first_few
+from zibayes.arguments import check_level
+from zibayes.exceptions import ZibayesError, first_few
 from zibayes.inference.replicates import Plan, run_replicates
 from zibayes.results.band import Band
 from zibayes.results.fit import Fit

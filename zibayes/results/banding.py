@@ -1,6 +1,6 @@
 """From a fit and a request for a band to the band."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from zibayes import limits
 from zibayes.analysis.bands import Limits, difference
 from zibayes.analysis.predictive import quantity_function
 from zibayes.analysis.uncertainty import Function
-from zibayes.design.grid import Grid, make_grid
+from zibayes.design.grid import Grid, check_pairs, make_grid
 from zibayes.exceptions import ZibayesError, raise_doubts
 from zibayes.numerics.rows import Rows
 from zibayes.results.band import LIMITS, Band
@@ -43,11 +43,7 @@ class Request:
     def gap(
         cls, structure: Structure, over: Any, between: Any, quantity: str | None, by: Any, at: Any
     ) -> "Request":
-        pairs = between.values() if isinstance(between, Mapping) else []
-        if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
-            raise ZibayesError(
-                f"between must map a column to two values, as in {{'sex': ('f', 'm')}}; got {between!r}."
-            )
+        check_pairs(between)
         if set(between) & set(at or {}):
             raise ZibayesError("A column may stand in between= or in at=, not in both.")
         sides = [{name: pair[k] for name, pair in between.items()} for k in (0, 1)]

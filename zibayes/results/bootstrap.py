@@ -83,6 +83,14 @@ class BootstrapFit(Fit):
     def _point_fit(self) -> Fit:
         return self._original
 
+    @property
+    def _row_weights(self) -> np.ndarray:
+        return self._original._row_weights
+
+    @property
+    def _has_joint_law(self) -> bool:
+        return self._original._has_joint_law
+
     def _resampler(self) -> Resampler:
         return self._original._resampler()
 

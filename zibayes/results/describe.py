@@ -27,9 +27,8 @@ def part_caption(part: Part) -> str:
 def model_facts(structure: Structure) -> list[str]:
     """The formulas, the other inputs and the rows."""
     design = structure.design
-    response = " + ".join(expression.text for expression in design.responses)
     facts = [
-        f"{key}: {response + ' ' if key == 'main' else ''}~ {m.terms.text}"
+        f"{key}: {design.response_text + ' ' if key == 'main' else ''}~ {m.terms.text}"
         for key, m in design.matrices.items()
     ]
     offset = design.offset and design.offset.text

@@ -10,8 +10,10 @@ import pandas as pd
 
 from zibayes.analysis import predictive
 from zibayes.analysis.bands import Limits
+from zibayes.analysis.checks import quantile_residuals
 from zibayes.analysis.uncertainty import Function, Uncertainty
-from zibayes.exceptions import ZibayesWarning, check_choice, check_count, check_level, checked_seed
+from zibayes.arguments import check_choice, check_count, check_level, checked_seed, random_stream
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning, warn
 from zibayes.families.base import Curve
 from zibayes.inference.bootstrap import Resampler
 from zibayes.inference.replicates import Plan
@@ -19,9 +21,12 @@ from zibayes.numerics.links import IDENTITY
 from zibayes.results import describe
 from zibayes.results.band import Band
 from zibayes.results.banding import Request
+from zibayes.results.checks import Checks, run_checks
+from zibayes.results.effects import effects_table
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
 from zibayes.results.structure import Structure, row_table
+from zibayes.results.verdict import TestResult, inflation_test
 
 if TYPE_CHECKING:
     from zibayes.results.bootstrap import BootstrapFit
@@ -82,6 +87,22 @@ class Fit(Immutable, Printable, ABC):
     @abstractmethod
     def _resampler(self) -> Resampler:
         """How to repeat the estimate on a resample."""
+
+    @property
+    def _has_joint_law(self) -> bool:
+        """Whether the fit says how the rows of a cluster depend on each other."""
+        return True
+
+    def _needs_joint_law(self) -> None:
+        if not self._has_joint_law:
+            message = "A GEE has no joint distribution, so the rows of a susceptible cluster are taken as independent."
+            warn(ApproximationWarning(f"{message} Use mle() or sample() to allow for their correlation."))
+
+    @property
+    def _row_weights(self) -> np.ndarray:
+        """How many rows of the population each fitted row stands for."""
+        rows = self._structure.sample.rows
+        return rows.per_row(rows.weights)
 
     def _band_doubts(self) -> tuple[ZibayesWarning, ...]:
         """Why a Wald-type band around this estimate could not be trusted."""
@@ -220,8 +241,8 @@ class Fit(Immutable, Printable, ABC):
             A column for each draw, or for each ``(draw, category)``.
         """
         check_count("draws", draws)
-        seed = checked_seed(seed)
-        structure, rng = self._structure, np.random.default_rng(seed)
+        self._needs_joint_law()
+        structure, rng = self._structure, random_stream(seed, "simulate")
         sample = structure.rows_of(newdata, trials=True, clusters=True)
         values = predictive.simulate(structure.family, sample.rows, self._uncertainty, draws, rng).swapaxes(
             0, 1
@@ -238,11 +259,110 @@ class Fit(Immutable, Printable, ABC):
         pandas.Series
             On the data's index. It is 0 wherever the row, or any row of its cluster, is not zero.
         """
+        self._needs_joint_law()
         sample = self._structure.sample
         values = predictive.structural_zero_probability(
             self._structure.family, sample.rows, self._uncertainty
         )
         return pd.Series(sample.spread(values), sample.index, name="structural_zero")
+
+    def effects(
+        self,
+        quantity: str = "mean",
+        level: float = 0.95,
+        *,
+        between: dict[str, tuple[Any, Any]] | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects, through every part that a covariate enters.
+
+        A continuous covariate gets its slope, and a factor or 0/1 column the contrast of each level with the
+        first, averaged over the fitted rows. Trials stay as they are.
+
+        Parameters
+        ----------
+        quantity : str
+            As in `predict`.
+        level : float
+            Of the intervals.
+        between : dict, optional
+            Contrasts of your own instead: from a column to two values, such as ``{"age": (8, 7)}``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper`` by ``(covariate, comparison)``, and by category if there are any.
+        """
+        check_level(level)
+        quantity = self._structure.check_quantity(quantity)
+        return effects_table(self._structure, self._uncertainty, self._row_weights, quantity, level, between)
+
+    # ---- Checks and tests
+
+    def residuals(self, seed: int | None = None) -> pd.Series | pd.DataFrame:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        Each comes from the row's own distribution, so those of one cluster are correlated.
+
+        Parameters
+        ----------
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index; for several response columns, a DataFrame with one column for each.
+        """
+        structure, rng = self._structure, random_stream(seed, "residuals")
+        values = quantile_residuals(structure.family, structure.sample.rows, self._uncertainty, rng)
+        table = row_table(
+            structure.sample, values, structure.response_labels or ["residual"], None, ["category"]
+        )
+        return table if structure.response_labels else table["residual"]
+
+    def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
+        """Compare the data with data simulated from the fit: zeros, dispersion, rootogram and Q-Q plot.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many data sets to simulate. By default 500, and fewer above 40,000 rows.
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        Checks
+        """
+        if draws is not None:
+            check_count("draws", draws, least=20)
+        self._needs_joint_law()
+        return run_checks(self._structure, self._uncertainty, draws, random_stream(seed, "check"))
+
+    def zero_inflation_test(
+        self,
+        replications: int = 199,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        *,
+        progressbar: bool = True,
+    ) -> TestResult:
+        """Test whether there are any structural zeros, by likelihood ratio.
+
+        The model is fitted by maximum likelihood with and without inflation, whatever kind of fit this is.
+        With constant inflation the statistic is held against an equal mixture of 0 and chi-square(1). With
+        covariates in it that law fails, and the p-value comes from a parametric bootstrap.
+
+        Parameters
+        ----------
+        replications, seed, n_jobs, progressbar
+            For the parametric bootstrap, as in `bootstrap`.
+
+        Returns
+        -------
+        TestResult
+        """
+        return inflation_test(self.model, Plan(replications, seed, n_jobs, progressbar))
 
     # ---- Bands
 

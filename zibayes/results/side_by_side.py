@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from zibayes.exceptions import ZibayesError, check_level
+from zibayes.arguments import check_level
+from zibayes.exceptions import ZibayesError
 from zibayes.results.fit import Fit
 
 

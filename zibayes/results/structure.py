@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
+from zibayes.arguments import check_choice
 from zibayes.design.design import Block, Design, Sample
-from zibayes.exceptions import check_choice
 from zibayes.families.base import Family
 from zibayes.inference.priors import assign_priors
 from zibayes.inference.problem import Problem

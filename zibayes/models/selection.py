@@ -1,0 +1,104 @@
+"""Backward elimination of terms."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from zibayes.analysis.hypothesis import chi_square_p
+from zibayes.arguments import check_level
+from zibayes.context import quietly
+from zibayes.exceptions import ZibayesError
+from zibayes.models.base import Model
+from zibayes.results.wald import LikelihoodFit
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def _without(model: AnyModel, key: str, term: str) -> AnyModel:
+    design = model._structure.design
+    right = design.matrices[key].terms.without(term)
+    return model._replace(
+        **{"formula": f"{design.response_text} ~ {right}"} if key == "main" else {key: f"~ {right}"}
+    )
+
+
+def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
+    structure = fit._structure
+    parts = {part.name for part in structure.family.parts if part.formula == key}
+    chosen = np.array(
+        [
+            name[0] in parts and own == term
+            for name, own in zip(structure.names, structure.term_of, strict=True)
+        ]
+    )
+    table, cov = fit.summary()[chosen], fit.cov.to_numpy()[np.ix_(chosen, chosen)]
+    if np.isnan(cov).any():  # on the boundary there is no Wald statistic
+        return chi_square_p(2 * (fit.loglik - _without(fit.model, key, term).mle().loglik), int(chosen.sum()))
+    z, se = table["z"].to_numpy(), table["se"].to_numpy()
+    return chi_square_p(z @ np.linalg.solve(cov / np.outer(se, se), z), len(z))
+
+
+def backward_select(model: AnyModel, level: float = 0.05) -> AnyModel:
+    """Drop the least significant term, in any part, until all that are left are significant.
+
+    Each step fits by maximum likelihood and tests whole terms by Wald tests: all levels of a factor together,
+    and in `ZIM` all categories together. A term on the boundary is tested by likelihood ratio. Intercepts
+    stay, as does a term inside an interaction that is still there, or one that identifies the model.
+
+    The p-values and intervals of the selected model do not allow for the selection.
+
+    Parameters
+    ----------
+    model
+        The largest model.
+    level : float
+        A term stays if its p-value is at most this.
+
+    Returns
+    -------
+    model
+        The selected model, on the rows that the largest one used.
+    """
+    if not isinstance(model, Model):
+        raise ZibayesError(
+            f"backward_select takes a model, such as zb.ZIB(...); got a {type(model).__name__}."
+        )
+    check_level(level)
+    design, priors = model._structure.design, model._arguments["priors"]
+    current = model._replace(design.source.iloc[design.positions], priors=None)
+    with quietly():
+        fit = current.mle()
+        while True:
+            matrices = current._structure.design.matrices
+            tests = {
+                (key, term): _p_value(fit, key, term)
+                for key in matrices
+                for term in matrices[key].terms.removable
+            }
+            for candidate in sorted((c for c in tests if tests[c] > level), key=lambda c: -tests[c]):
+                try:
+                    fit = _without(current, *candidate).mle()
+                except ZibayesError:  # nothing would be left, or nothing would identify the model
+                    continue
+                current = fit.model
+                break
+            else:
+                break
+    if isinstance(priors, dict):
+        priors = {
+            part: _priors_left(current, part, own) if isinstance(own, dict) else own
+            for part, own in priors.items()
+        }
+    return current._replace(priors=priors)
+
+
+def _priors_left(model: Model, part: str, by_term: dict) -> dict:
+    """The priors of those terms that a part still has."""
+    pairs = zip(model._structure.names, model._structure.term_of, strict=True)
+    left = {
+        word
+        for (name, column), term in pairs
+        if part in (name, name.partition("[")[0])
+        for word in (column, term)
+    }
+    return {term: prior for term, prior in by_term.items() if term in left}
