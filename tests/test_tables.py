@@ -1,0 +1,105 @@
+"""Files as people save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+
+CLEAN = pd.DataFrame(
+    {
+        "y": [0, 3, 1, 12],
+        "dose": [0.5, np.nan, -1.25, 1234.5],
+        "région": ["Zürich", "none", np.nan, "a b"],
+        "seen": [True, False, True, True],
+    }
+)
+TEXT = CLEAN.to_csv(index=False)
+EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",")
+VARIANTS = {
+    "plain": TEXT.encode(),
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "utf-16 tabs": CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
+    "utf-16 unmarked": TEXT.encode("utf-16-be"),
+    "decimal commas": EUROPEAN.encode(),
+    "thousands": EUROPEAN.replace("1234,5", "1.234,5").encode(),
+    "quoted thousands": TEXT.replace("1234.5", '"1,234.5"').encode(),
+    "excel hint": f"sep=;\r\n{EUROPEAN}".encode(),
+    "cr": TEXT.replace("\n", "\r").encode(),
+    "crlf": TEXT.replace("\n", "\r\n").encode(),
+    "title": f"Trial of 2024, site B\n\n{TEXT}".encode(),
+    "padded title": f"Trial;;;\n;;;\n{EUROPEAN};;;\n".encode(),
+    "empty rows": TEXT.replace("\n", "\n\n,,,\n").encode(),
+    "spaces": TEXT.replace(",", " , ").encode(),
+    "trailing separator": TEXT.replace("\n", ",\n").encode(),
+    "missing spelt out": TEXT.replace("3,,", "3,-,").replace("25,,", "25,N/A,").encode(),
+    "minus sign and case": TEXT.replace("-1", "\u22121").replace("True", "TRUE").encode(),
+}
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return zb.read_table(tmp_path / "data.csv", **options)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_give_the_clean_table(tmp_path, name):
+    pd.testing.assert_frame_equal(read(tmp_path, VARIANTS[name]), CLEAN)
+
+
+def test_guesses_are_announced(tmp_path):
+    with pytest.warns(zb.DataWarning, match="not UTF-8.*région"):
+        pd.testing.assert_frame_equal(read(tmp_path, TEXT.encode("latin-1")), CLEAN)
+    assert read(tmp_path, "y,město\n1,Plzeň\n".encode("cp1250"), encoding="cp1250")["město"][0] == "Plzeň"
+    for ending in ("Total,1233.75,,\n", "\nSource: our own survey\n"):
+        with pytest.warns(zb.DataWarning, match="closing note or total"):
+            pd.testing.assert_frame_equal(read(tmp_path, TEXT + ending), CLEAN)
+
+
+def test_workbooks_and_parquet(tmp_path):
+    dated = CLEAN.assign(day=pd.to_datetime(["2024-01-31"] * 4), ratio=1.234)
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        dated.to_excel(book, sheet_name="data", index=False, startrow=2, startcol=1)
+        book.sheets["data"]["A1"] = "A title"
+        CLEAN.head(1).to_excel(book, sheet_name="notes")
+    with pytest.raises(zb.ZibayesError, match="several sheets: 'data', 'notes'"):
+        zb.read_table(tmp_path / "book.xlsx")
+    pd.testing.assert_frame_equal(zb.read_table(tmp_path / "book.xlsx", sheet="data"), dated)
+    CLEAN.to_parquet(tmp_path / "data.bin")
+    pd.testing.assert_frame_equal(zb.read_table(tmp_path / "data.bin").fillna(np.nan), CLEAN)
+
+
+def test_an_ambiguous_number_needs_an_answer(tmp_path):
+    with pytest.raises(zb.ZibayesError, match=r"column 'cost', '1.234'.*decimal="):
+        read(tmp_path, "y;cost\n1;1.234\n0;2.500\n")
+    assert list(read(tmp_path, "y;cost\n1;1.234\n0;2.500\n", decimal=",").cost) == [1234, 2500]
+    assert list(read(tmp_path, "y,cost\n1,1.234\n0,2.500\n").cost) == [1.234, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("y,x\n", "no rows"),
+        ("1,2\n3,4\n", "header"),
+        ("y,x,y\n1,2,3\n", "called 'y'"),
+        ("y,x\n1,2\n1,2,5\n3,4\n", "Line 3 has 3 cells"),
+        ("y,x,z\n1,2,3\n1,2,3\n4,5\n", "Line 4 has 2 cells"),
+        ('y,x\n1,"a\n2,b\n3,c\n', "never closed"),
+        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "not a table"),
+        (b"PK\x03\x04 cut short", "not a whole xlsx"),
+    ],
+)
+def test_broken_files(tmp_path, content, message):
+    with pytest.raises(zb.ZibayesError, match=f"Cannot read .*data.csv.*{message}"):
+        read(tmp_path, content)
+
+
+@pytest.mark.outside
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+def test_real_files(outside):
+    for path in outside.glob("*.?sv"):
+        expected = pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",", encoding="latin-1")
+        text = [name for name in expected if expected[name].dtype.kind not in "ifb"]
+        expected = expected.assign(**{name: expected[name].str.strip() for name in text})
+        pd.testing.assert_frame_equal(zb.read_table(path), expected, obj=path.name)
