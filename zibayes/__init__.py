@@ -12,6 +12,8 @@ from zibayes.exceptions import (
     ZibayesError,
     ZibayesWarning,
 )
+from zibayes.files.saved import load
+from zibayes.files.tables import read_table
 from zibayes.inference.priors import Prior
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
@@ -52,8 +54,10 @@ __all__ = [
     "compare_estimates",
     "datasets",
     "distributions",
+    "load",
     "lr_test",
     "plot_estimates",
+    "read_table",
     "simulation_study",
     "vuong",
 ]

@@ -18,6 +18,7 @@ from zibayes.inference.replicates import Plan
 from zibayes.numerics.links import IDENTITY
 from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
+from zibayes.results.structure import Structure
 
 
 class BootstrapFit(Fit):
@@ -78,6 +79,23 @@ class BootstrapFit(Fit):
             "z": z,
             "p_value": 2 * special.ndtr(-np.abs(z)),
         }
+
+    def _state(self) -> dict[str, Any]:
+        own = {"replications": self.replications, "refits": self._refits, "original": self._original._state()}
+        return super()._state() | own
+
+    @classmethod
+    def _restored(cls, model: Any, state: dict[str, Any]) -> tuple[Structure, dict[str, Any]]:
+        original = state["original"]
+        return original._structure, {
+            "replications": state["replications"],
+            "_refits": state["refits"],
+            "_original": original,
+        }
+
+    @property
+    def _further_columns(self) -> list[str]:
+        return self._original._further_columns
 
     @property
     def _point_fit(self) -> Fit:

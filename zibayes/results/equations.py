@@ -1,12 +1,15 @@
 """Fits that solve estimating equations instead of maximising the likelihood."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from zibayes.design.formula import parse_terms
 from zibayes.exceptions import raise_doubts
 from zibayes.inference.bootstrap import Resampler, warm_start
+from zibayes.inference.gee import Equations
+from zibayes.inference.ipw import Weighting
+from zibayes.results.structure import Structure
 from zibayes.results.wald import WaldFit
 
 _WORDS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
@@ -17,6 +20,7 @@ class EquationFit(WaldFit):
 
     _options: dict[str, Any]  # the arguments of `gee` or `ipw`
     _facts: list[str]
+    _estimator: Equations | Weighting
 
     @classmethod
     def _of(cls, model: Any, method: str, **options: Any) -> "EquationFit":
@@ -25,9 +29,22 @@ class EquationFit(WaldFit):
         own = {"_gaussian": found.gaussian, "_options": options, "_facts": facts, "_estimator": estimator}
         return cls(model, structure, method, found.converged, raise_doubts(found.doubts), **own)
 
-    @cached_property
-    def _estimator(self) -> Any:
-        return self.model._estimator(self.method, **self._options)[1]
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"options": self._options, "facts": self._facts}
+
+    @classmethod
+    def _restored(cls, model: Any, state: dict[str, Any]) -> tuple[Structure, dict[str, Any]]:
+        structure, estimator = model._estimator(state["method"], **state["options"])
+        own = {"_options": state["options"], "_facts": state["facts"], "_estimator": estimator}
+        return structure, cls._restored_law(structure, state) | own
+
+    @property
+    def _further_columns(self) -> list[str]:
+        if self.method == "ipw":
+            return parse_terms(
+                self._options["selection"], self._structure.design.source.columns, "selection"
+            ).columns
+        return [self._options["occasion"]] if self._options["occasion"] else []
 
     @property
     def _row_weights(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What every fit offers, however it was estimated."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,13 +19,15 @@ from zibayes.families.base import Curve
 from zibayes.inference.bootstrap import Resampler
 from zibayes.inference.replicates import Plan
 from zibayes.numerics.links import IDENTITY
-from zibayes.results import describe
+from zibayes.results import archive, describe
 from zibayes.results.band import Band
 from zibayes.results.banding import Request
 from zibayes.results.checks import Checks, run_checks
 from zibayes.results.effects import effects_table
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
+from zibayes.results.report import report_page
+from zibayes.results.storage import write_atomically
 from zibayes.results.structure import Structure, row_table
 from zibayes.results.verdict import TestResult, inflation_test
 
@@ -491,6 +494,57 @@ class Fit(Immutable, Printable, ABC):
     def _point_fit(self) -> "Fit":
         """The estimate that a bootstrap repeats."""
         return self
+
+    # ---- Files
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit to one file, which ``zb.load`` reads in this and every later version.
+
+        The file holds the data: every row, with its index, of the columns that the fit uses. If the write
+        fails or is interrupted, a file that was already there stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        structure = self._structure
+        columns = list(dict.fromkeys([*structure.design.columns, *self._further_columns]))
+        record = {
+            "model": next(
+                c.__name__ for c in type(self.model).__mro__ if c.__module__.startswith("zibayes.")
+            ),
+            "arguments": self.model._arguments,
+            "data": archive.pack_frame(structure.design.source, columns),
+            "coefficients": structure.names,
+            "design": archive.fingerprint(structure.sample.rows),
+            "fit": self._state(),
+        }
+        write_atomically(path, archive.pack(record))
+
+    def _state(self) -> dict[str, Any]:
+        """What a saved file holds of the estimate, all on the data's scale."""
+        return {"method": self.method, "converged": self.converged, "warnings": self.warnings}
+
+    @classmethod
+    @abstractmethod
+    def _restored(cls, model: Any, state: dict[str, Any]) -> tuple[Structure, dict[str, Any]]:
+        """The structure and the attributes that a saved state stands for."""
+
+    @property
+    def _further_columns(self) -> list[str]:
+        """Columns that the method uses and the model does not."""
+        return []
+
+    def report(self, path: str | os.PathLike, band: Band | str | None = None) -> None:
+        """Write one self-contained web page: the model in words, warnings, estimates, a band and the checks.
+
+        Parameters
+        ----------
+        path : str or path
+        band : Band or str, optional
+            The band to show, or the column to draw one over. By default the first continuous covariate.
+        """
+        write_atomically(path, report_page(self, band).encode())
 
     # ---- Printing
 

@@ -55,9 +55,11 @@ class Overview:
         return "\n\n".join(blocks)
 
     def html(self) -> str:
-        blocks = [
-            f"<p><strong>{escape(self.title)}</strong>{''.join(f'<br>{escape(f)}' for f in self.facts)}</p>"
+        lines = [
+            *([f"<strong>{escape(self.title)}</strong>"] if self.title else []),
+            *map(escape, self.facts),
         ]
+        blocks = [f"<p>{'<br>'.join(lines)}</p>"] if lines else []
         for caption, table in self.tables:
             blocks += [f"<p><em>{escape(caption)}</em></p>", formatted(table).to_html(escape=True, border=0)]
         blocks += [f'<p class="warning">&#9888; {escape(warning)}</p>' for warning in self.warnings]

@@ -1,6 +1,6 @@
 """The posterior fit, and its leave-one-out estimate."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from zibayes.results import describe
 from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
 from zibayes.results.overview import Overview, Printable
+from zibayes.results.structure import Structure
 from zibayes.results.variables import Variables
 
 _LARGEST_STORED_LIKELIHOOD = 25_000_000
@@ -91,6 +92,13 @@ class PosteriorFit(Fit):
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> bands.Limits:
         find = bands.rank_band if method == "rank" else bands.max_t_band
         return find(request.function(self._uncertainty.values), level)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"chains": asdict(self._chains)}
+
+    @classmethod
+    def _restored(cls, model: Any, state: dict[str, Any]) -> tuple[Structure, dict[str, Any]]:
+        return model._structure, {"_chains": Chains(**state["chains"])}
 
     @property
     def _point_fit(self) -> Fit:

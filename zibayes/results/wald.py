@@ -1,6 +1,6 @@
 """Fits that are an estimate with a covariance."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from zibayes.results import describe
 from zibayes.results.banding import Request
 from zibayes.results.bootstrap import BootstrapFit
 from zibayes.results.fit import Fit
+from zibayes.results.structure import Structure
 
 _REFITS_FOR_A_BAND = 500
 _WEAK_SE = 0.2  # on the internal scale
@@ -42,6 +43,17 @@ class WaldFit(Fit):
         margin, z = normal_quantile(level) * se, estimate / se
         limits = {"lower": estimate - margin, "upper": estimate + margin}
         return {"estimate": estimate, "se": se, **limits, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"law": asdict(self._uncertainty.gaussian)}
+
+    @staticmethod
+    def _restored_law(structure: Structure, state: dict[str, Any]) -> dict[str, Any]:
+        law = Gaussian(**state["law"])
+        return {
+            "_gaussian": law.mapped(structure.problem.coordinates.internal_from_data),
+            "_uncertainty": Wald(law),
+        }
 
     def _band_doubts(self) -> tuple[ZibayesWarning, ...]:
         problem = self._structure.problem
@@ -91,6 +103,15 @@ class LikelihoodFit(WaldFit):
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._structure.names)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"loglik": self.loglik}
+
+    @classmethod
+    def _restored(cls, model: Any, state: dict[str, Any]) -> tuple[Structure, dict[str, Any]]:
+        return model._structure, cls._restored_law(model._structure, state) | {
+            "loglik": float(state["loglik"])
+        }
 
     def _resampler(self) -> Resampler:
         problem = self._structure.problem

@@ -1,0 +1,67 @@
+"""Write one small fit of each model in the current format, with what it gave when it was written.
+
+Run this once, from the tests folder, when the format gets a new number: python -m saved.make
+The files of earlier formats are never written again.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from cases import BY_NAME
+from zibayes.results.archive import FORMAT
+
+HERE = Path(__file__).parent
+
+
+def results(fit):
+    """What a loaded fit must give again."""
+    found = {
+        "summary": fit.summary(),
+        "predict": fit.predict().head(5),
+        "band": fit.band(
+            "x", level=0.8, method="rank" if fit.method == "posterior" else "scheffe"
+        ).table.iloc[::40, -5:],
+    }
+    if fit.method == "posterior":
+        found["loo"] = fit.loo().pointwise.head(10)
+    return {name: np.asarray(table, dtype=float).tolist() for name, table in found.items()}
+
+
+def fits():
+    def model(name, rows=150, **keywords):
+        data = BY_NAME[name].data.head(rows).round(2)
+        return BY_NAME[name].model(
+            data.assign(x=data.x.where(data.index % 7 > 0)), terms="bs(x, df=4) + f", **keywords
+        )
+
+    def sample(name):
+        return model(name).sample(100, chains=2, seed=1, progressbar=False)
+
+    binary = BY_NAME["clustered"].data.round(2).eval("y = y > 2")
+    return {
+        "zib": sample("zib"),
+        "marginal": model("marginal").map(),
+        "zim": sample("zim"),
+        "clustered": sample("clustered"),
+        "clustered-gee": BY_NAME["clustered"].model(binary, trials=None).gee(),
+        "fractional": model("fractional").map(),
+        "beta-binomial": model("beta-binomial").mle(),
+        "zip": model("zip").ipw("~ y + z"),
+        "zinb": model("zinb").map().bootstrap(30, seed=1, progressbar=False),
+        "ordinal": sample("ordinal"),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder = HERE / f"format{FORMAT}"
+    folder.mkdir()
+    made = fits()
+    for name, fit in made.items():
+        fit.save(folder / f"{name}.zibayes")
+    (folder / "expected.json").write_text(
+        json.dumps({name: results(fit) for name, fit in made.items()}) + "\n"
+    )

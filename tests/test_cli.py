@@ -1,0 +1,134 @@
+"""The command line, the report, and users' text in both."""
+
+import shlex
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from cases import BY_NAME, every_model
+from zibayes.cli import main
+
+ZIB = BY_NAME["zib"]
+FILES = ["band.png", "fit.zibayes", "report.html", "summary.csv"]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, data=ZIB.data):
+        data.to_csv("data.csv", index=False)
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@every_model
+def test_fit_gives_what_the_library_gives(case, run, tmp_path):
+    flags = " ".join(f"--{key} '{value}'" for key, value in case.keywords.items())
+    status, out, _ = run(
+        f"fit data.csv --model {case.model_class.__name__} --formula '{case.response} ~ x' {flags} --band x --out out",
+        case.data,
+    )
+    assert status == 0 and repr(case.mle) in out
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == FILES
+    np.testing.assert_allclose(
+        pd.read_csv("out/summary.csv", index_col=[0, 1]), case.mle.summary(), rtol=1e-7
+    )
+    page = Page((tmp_path / "out/report.html").read_text("utf-8"))
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
+    assert f"{case.mle.coef.iloc[1]:.4f}" in page.text and "dispersion" in page.text
+
+
+@pytest.mark.filterwarnings("default::zibayes.ZibayesWarning")
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ("--method map", "map"),
+        ("--method sample --draws 500 --seed 3", "posterior"),
+        ("--method ipw --selection '~ y'", "ipw"),
+        ("--method gee --model clustered-zib --cluster g --correlation exchangeable", "gee"),
+        ("--bootstrap 30", "bootstrap"),
+    ],
+)
+def test_every_method(run, flags, method):
+    data = ZIB.data.assign(y=ZIB.data.y > 2, x=ZIB.data.x.where(ZIB.data.index % 9 > 0))
+    status, _, err = run(f"fit data.csv --formula 'y ~ x' --zero none {flags} --out out", data)
+    assert status == 0 and "zibayes: warning: 533 of 600 rows used" in err
+    assert zb.load("out/fit.zibayes").method == method
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.DataWarning")
+def test_the_example_in_the_help_and_the_demo(run, tmp_path):
+    example = run("--help")[1].split("example:\n  zibayes ")[1]
+    assert example in run("fit --help")[1]
+    assert run(example)[0] == 0
+    status, out, _ = run("demo --out demo")
+    assert status == 0 and "posterior" in out
+    assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == FILES
+    assert "overdispersed" in (tmp_path / "demo/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit nowhere.csv --formula 'y ~ x'", "Cannot open nowhere.csv"),
+        ("fit . --formula 'y ~ x'", "Cannot open"),
+        ("fit data.csv", "--formula"),
+        ("fit data.csv --formula 'y ~ x'", "never guessed"),
+        ("fit data.csv --formula 'y ~ x' --model nope", "must be one of zib, "),
+        ("fit data.csv --formula 'y ~ x' --model zip --trials n", "--trials does not apply to ZIP"),
+        ("fit data.csv --formula 'y ~ x' --model marginal-zib", "needs --trials"),
+        ("fit data.csv --formula 'y ~ x' --trials n --method gee", "for clustered-zib"),
+        ("fit data.csv --formula 'y ~ x' --trials n --method ipw", "needs --selection"),
+        ("fit data.csv --formula 'y ~ x' --trials n --band q", "'q', which is not a column"),
+        ("fit data.csv --formula 'y ~ x' --trials n --out data.csv", "File exists"),
+    ],
+)
+def test_mistakes(run, line, message):
+    status, out, err = run(line)
+    assert status != 0 and not out
+    assert message in err and len(err.splitlines()) <= 2
+
+
+def test_text_stays_text(run, tmp_path):
+    names = {"x": "cost in $ or $k", "z": "=1+1", "f": "<b>x</b>"}
+    data = ZIB.data.replace({"v": "<script>_$a^$"}).rename(columns=names)
+    formula = "y ~ `cost in $ or $k` + `=1+1` + `<b>x</b>`"
+    assert run(f"fit data.csv --formula '{formula}' --trials n --by '<b>x</b>' --out out", data)[0] == 0
+    assert "'=1+1" in list(pd.read_csv("out/summary.csv").term)
+    fit = zb.load("out/fit.zibayes")
+    band = fit.band(names["x"], by=names["f"])
+    for html in (
+        (tmp_path / "out/report.html").read_text("utf-8"),
+        fit._repr_html_(),
+        fit.model._repr_html_(),
+        band._repr_html_(),
+    ):
+        page = Page(html)
+        assert not page.tags & {"b", "script"}
+        assert all(name in page.text for name in names.values())
+    for ax in (band.plot(), fit.band(names["f"]).plot(), zb.plot_estimates({"_$a^$": fit})):
+        ax.figure.canvas.draw()  # as mathematics, "$a^$" would not parse
+    assert not band.plot().xaxis.label.get_parse_math()

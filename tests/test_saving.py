@@ -1,0 +1,132 @@
+"""Saved fits."""
+
+import io
+import json
+import os
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from saved.make import HERE, results
+
+import zibayes as zb
+from cases import BY_NAME, every_model
+from zibayes.results.archive import FORMAT
+
+ZIB = BY_NAME["zib"]
+KEPT = sorted(HERE.glob("format*/*.zibayes"))
+
+
+def reloaded(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    return zb.load(tmp_path / "fit")
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ApproximationWarning")
+@pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_format_still_open(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    for name, values in results(zb.load(path)).items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
+
+
+def test_the_current_format_has_a_kept_file_for_every_model():
+    kept = {type(zb.load(path).model).__name__ for path in KEPT if path.parent.name == f"format{FORMAT}"}
+    assert kept == {name for name in zb.__all__ if hasattr(getattr(zb, name), "pymc_model")}
+
+
+@every_model
+def test_round_trip(case, tmp_path):
+    for fit in (case.mle, case.posterior):
+        again = reloaded(fit, tmp_path)
+        assert (repr(again), repr(again.model)) == (repr(fit), repr(fit.model))
+        pd.testing.assert_frame_equal(again.summary(), fit.summary(), check_exact=True)
+        pd.testing.assert_frame_equal(again.simulate(seed=1), fit.simulate(seed=1))
+        assert again.band("x", level=0.8, seed=1).table.equals(fit.band("x", level=0.8, seed=1).table)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_product([range(300), ["a", "b"]], names=["pair", None]),
+        pd.date_range("2024", periods=600, tz="Europe/Paris", name="when"),
+        pd.Index([f"é{k % 9}" for k in range(600)]),
+    ],
+    ids=["multi", "dates", "text"],
+)
+def test_awkward_data_survive(tmp_path, index):
+    data = ZIB.data.assign(
+        f=pd.Categorical(ZIB.data.f, ["w", "never", "v", "u"]),
+        dose=pd.Categorical(ZIB.data.g % 3 * 10),
+        flag=pd.array([None, *(ZIB.data.g[1:] % 2 == 0)], dtype="boolean"),
+        day=pd.to_datetime(19_000 + ZIB.data.g, unit="D"),
+        secret="not in the model",
+    ).set_axis(index)
+    priors = {"main": {"x": zb.Prior("Normal", mu=0, sigma=2)}, "zero": "flat"}
+    with pytest.warns(zb.DataWarning):
+        fit = ZIB.model(data, terms="x + f + dose + flag + day", priors=priors).map()
+    again = reloaded(fit, tmp_path)
+    assert repr(again) == repr(fit)
+    pd.testing.assert_frame_equal(again.predict(), fit.predict(), check_freq=False)
+    pd.testing.assert_series_equal(again.model.map().coef, fit.coef)
+    assert b"secret" not in zipfile.ZipFile(tmp_path / "fit").read("fit.json")
+
+
+def test_a_loaded_weighted_fit_can_be_bootstrapped():
+    fit = zb.load(HERE / "format1" / "zip.zibayes")
+    np.testing.assert_allclose(fit.model.ipw("~ y + z").coef, fit.coef, atol=1e-6)
+    assert len(fit.bootstrap(10, seed=1, progressbar=False).refits) == 10
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch, failure):
+    ZIB.mle.save(tmp_path / "fit")
+
+    def fail(descriptor):
+        raise failure
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(type(failure)):
+        ZIB.posterior.save(tmp_path / "fit")
+    assert zb.load(tmp_path / "fit").method == "mle"
+    assert os.listdir(tmp_path) == ["fit"]
+
+
+def rewritten(content, member, change):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)) if name == member else old.read(name))
+    return buffer.getvalue()
+
+
+def edited(old, new):
+    return lambda content: rewritten(content, "fit.json", lambda text: text.replace(old, new))
+
+
+def pickled(_):
+    buffer = io.BytesIO()
+    np.save(buffer, np.array([print], dtype=object))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[: len(content) // 2], "truncated"),
+        (lambda content: content[:300] + bytes(40) + content[340:], "damaged"),
+        (lambda content: b"y,x\n1,2\n", "not a fit saved by zibayes"),
+        (edited(b"zibayes fit", b"other"), "not a fit saved by zibayes"),
+        (edited(b'"format": 1', b'"format": 99'), "format 99.*Upgrade"),
+        (edited(b"y ~ x", b"y ~ eval('x')"), "not allowed"),
+        (edited(b'"ZIB"', b'"Unknown"'), "damaged"),
+        (edited(b"y ~ x", b"y ~ z"), "no longer give the design"),
+        (lambda content: rewritten(content, "arrays/0.npy", pickled), "damaged"),
+    ],
+)
+def test_bad_files(tmp_path, damage, message):
+    ZIB.mle.save(tmp_path / "fit")
+    (tmp_path / "fit").write_bytes(damage((tmp_path / "fit").read_bytes()))
+    with pytest.raises(zb.ZibayesError, match=f"Cannot load .*{message}"):
+        zb.load(tmp_path / "fit")

@@ -1,0 +1,117 @@
+"""The command line's arguments."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from zibayes._version import __version__
+from zibayes.models.catalogue import MODELS
+from zibayes.numerics.links import PROBABILITY_LINKS
+
+EXAMPLE = (
+    'zibayes fit nmes --model zib --formula "nvisits ~ health + chronic" --trials office_visits '
+    '--zero "~ school" --method mle --band chronic --out results'
+)
+_MODEL_NAMES = (
+    "zib, marginal-zib, zim, clustered-zib, fractional-binomial, zi-beta-binomial, zip, zinb, zi-ordinal"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"zibayes: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _model(text: str) -> Any:
+    """A model's class, however its name is cased or hyphenated."""
+    for name, model in MODELS.items():
+        if name.lower() == text.lower().replace("-", "").replace("_", ""):
+            return model
+    raise argparse.ArgumentTypeError(f"must be one of {_MODEL_NAMES}; got {text!r}")
+
+
+def _trials(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    """Options left out stay out of the namespace, so that the library's own defaults apply."""
+    fit.add_argument(
+        "file", help="a CSV, TSV, xlsx or Parquet file; or nmes or nmes_services for bundled data"
+    )
+    fit.add_argument(
+        "--out", type=Path, default=Path("zibayes-fit"), metavar="DIR", help="default: zibayes-fit"
+    )
+
+    model = fit.add_argument_group("the model")
+    model.add_argument("--model", type=_model, default="zib", help=f"{_MODEL_NAMES}; default: zib")
+    model.add_argument("--formula", required=True, help='such as "y ~ x + C(g)"')
+    model.add_argument("--trials", type=_trials, help="a column or a number; leave out for a binary response")
+    model.add_argument(
+        "--zero",
+        type=lambda text: None if text.lower() == "none" else text,
+        help='such as "~ z"; none for no inflation',
+    )
+    for part in ("susceptibility", "hurst", "dependence", "precision"):
+        model.add_argument(f"--{part}", metavar="FORMULA", help="for a model that has this part")
+    model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib")
+    model.add_argument("--random-intercept", action=argparse.BooleanOptionalAction, help="for clustered-zib")
+    model.add_argument("--reference", metavar="COLUMN", help="for zim: the reference category")
+    model.add_argument("--link", choices=PROBABILITY_LINKS)
+    model.add_argument("--zero-link", choices=PROBABILITY_LINKS)
+    model.add_argument("--offset", metavar="EXPRESSION", help='such as "log(exposure)"')
+    model.add_argument("--weights", metavar="COLUMN", help="frequency weights")
+    model.add_argument("--event", metavar="LABEL", help="which label of the response counts as 1")
+    model.add_argument("--priors", choices=["flat"], help="by default, weakly informative")
+
+    method = fit.add_argument_group("the method")
+    method.add_argument(
+        "--method", choices=["mle", "map", "sample", "ipw", "gee"], default="mle", help="default: mle"
+    )
+    for name in ("draws", "chains", "tune"):
+        method.add_argument(f"--{name}", type=int, metavar="N", help="for sample")
+    method.add_argument(
+        "--selection", metavar="FORMULA", help="for ipw: what decides whether a row is complete"
+    )
+    method.add_argument("--correlation", help="for gee: the working correlation")
+    method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")
+    method.add_argument("--bootstrap", type=int, default=None, metavar="N", help="take SEs from N resamples")
+    method.add_argument("--seed", type=int, default=1, help="default: 1")
+
+    band = fit.add_argument_group("the band")
+    band.add_argument(
+        "--band", default=None, metavar="COLUMN", help="default: the first continuous covariate"
+    )
+    band.add_argument("--by", default=None, metavar="COLUMN", help="one curve for each level")
+    band.add_argument("--quantity", default=None, help="default: probability, or else mean")
+
+    reading = fit.add_argument_group("reading the file, if it is ambiguous")
+    for name in ("sheet", "encoding", "separator", "decimal"):
+        reading.add_argument(f"--{name}", default=None)
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands."""
+    shared: dict[str, Any] = {
+        "epilog": f"example:\n  {EXAMPLE}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,  # or a new option could break a script that abbreviates an old one
+    }
+    top = _Parser(prog="zibayes", description="Regression on outcomes with too many zeros.", **shared)
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="fit the bundled NMES data three ways", allow_abbrev=False)
+    demo.add_argument(
+        "--out", type=Path, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
+    )
+    outputs = "Prints the summary, and writes summary.csv, band.png, report.html and fit.zibayes."
+    _add_fit(
+        commands.add_parser(
+            "fit",
+            help="fit a model to a file",
+            description=outputs,
+            argument_default=argparse.SUPPRESS,
+            **shared,
+        )
+    )
+    return top
