@@ -66,6 +66,11 @@ def unalias(text: str) -> str:
     return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
 
 
+def without_backticks(text: str) -> str:
+    """Text with each name in backticks replaced by its alias. formulaic's own way confuses them with functions."""
+    return _QUOTED.sub(lambda match: alias(match[1]) if match[1] else match[0], text)
+
+
 def blank_quotes(text: str) -> str:
     """Text of the same length, with whatever stands in quotes or backticks masked."""
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
@@ -75,7 +80,11 @@ def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
     """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
     bare = blank_quotes(text)
     for name in sorted(columns, key=len, reverse=True):
-        if name and not name.isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+        if (
+            name
+            and (keyword.iskeyword(name) or not name.isidentifier())
+            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
+        ):
             raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")
 
 
@@ -185,7 +194,7 @@ def parse_expression(text: str, columns: Collection[str], role: str, in_formula:
         raise ZibayesError(f"{role} must be text, such as 'log(exposure)'; got a {type(text).__name__}.")
     if not in_formula and text.strip() in columns:
         return column_expression(text.strip(), columns, role)
-    code = _QUOTED.sub(lambda m: m[0] if m[1] is None else f"zb_{m[1].encode().hex()}_", text).strip()
+    code = without_backticks(text).strip()
     checker = _Checker(columns, role, _ALL_CALLS if in_formula else _PLAIN_CALLS)
     try:
         body = checker.visit(ast.parse(code, mode="eval")).body

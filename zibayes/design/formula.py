@@ -16,6 +16,7 @@ from zibayes.design.expressions import (
     parse_expression,
     suggest_backticks,
     unalias,
+    without_backticks,
 )
 from zibayes.exceptions import ZibayesError
 
@@ -120,14 +121,14 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         if factor.eval_method is Factor.EvalMethod.LITERAL:
             return factor
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            expression = column_expression(factor.expr, columns, role)
+            expression = column_expression(unalias(factor.expr), columns, role)
         else:
             expression = parse_expression(factor.expr, columns, role, in_formula=True)
         factors[expression.code] = expression
         return Factor(expression.code, eval_method=factor.eval_method)
 
     try:
-        parsed = Formula(text)
+        parsed = Formula(without_backticks(text))
         if not isinstance(parsed, SimpleFormula):
             raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
         terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]
@@ -135,5 +136,7 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         suggest_backticks(text, columns, role)
         if isinstance(error, ZibayesError):
             raise
-        raise ZibayesError(f"{role}, {text!r}, cannot be read: {str(error).splitlines()[0]}") from None
+        raise ZibayesError(
+            f"{role}, {text!r}, cannot be read: {unalias(str(error).splitlines()[0])}"
+        ) from None
     return Terms(text, SimpleFormula(terms), factors)
