@@ -366,6 +366,11 @@ def test_a_stray_entry_among_numbers(case, stray):
         case.model(changed(case.data.assign(k=case.data.g % 3), "k", stray), terms="k")
 
 
+def test_a_level_typed_in_two_ways():
+    with pytest.warns(zb.DataWarning, match="'f' has the levels 'U ', 'u'"):
+        ZIB.model(changed(ZIB.data, "f", "U "), terms="f")
+
+
 def test_what_describes_a_cluster_may_not_vary_in_it():
     case = BY_NAME["clustered"]
     with refused("column 'x' must be constant within a cluster.*g = '0', '1'"):

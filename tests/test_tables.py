@@ -30,6 +30,7 @@ VARIANTS = {
     "title": f"Trial of 2024, site B\n\n{TEXT}".encode(),
     "padded title": f"Trial;;;\n;;;\n{EUROPEAN};;;\n".encode(),
     "empty rows": TEXT.replace("\n", "\n\n,,,\n").encode(),
+    "decomposed accents": TEXT.replace("ü", "u\u0308").replace("é", "e\u0301").encode(),
     "spaces": TEXT.replace(",", " , ").encode(),
     "trailing separator": TEXT.replace("\n", ",\n").encode(),
     "missing spelt out": TEXT.replace("3,,", "3,-,").replace("25,,", "25,N/A,").encode(),

@@ -1,6 +1,7 @@
 """One formula's design matrix, for the fitted rows and for new ones."""
 
 import math
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +43,21 @@ def _check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
         warn(DataWarning(f"Column {name!r} holds numbers and also {strays}, so it is a factor. {way_out}"))
 
 
+def _check_spellings(column: pd.Series) -> None:
+    """Levels that differ only in case, spacing or a full stop are probably one level, typed twice."""
+    spellings: dict[str, list] = {}
+    for level in column.cat.categories:
+        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        spellings.setdefault(plain, []).append(level)
+    for alike in [levels for levels in spellings.values() if len(levels) > 1][:1]:
+        way_out = f"Spell them alike, or write C({column.name}) if they do differ."
+        warn(
+            DataWarning(
+                f"Column {column.name!r} has the levels {first_few(alike)}, which are kept apart. {way_out}"
+            )
+        )
+
+
 def _is_number(text: str) -> bool:
     try:
         return math.isfinite(float(text))
@@ -79,6 +95,7 @@ class Matrix:
             levels = factor.evaluate(table).drop_duplicates().sort_values().to_list()
         elif factor.column is not None and is_factor(table[factor.column]):
             _check_numbers_as_text(table[factor.column], index)
+            _check_spellings(table[factor.column])
             levels = table[factor.column].cat.categories.to_list()
         else:
             return factor.width

@@ -1,6 +1,7 @@
 """From rows of text cells to a typed table: find the header, then each column's kind."""
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -126,7 +127,7 @@ def _typed(name: str, cells: pd.Series, marks: set[str], decimal: str | None) ->
 
 def table_from_cells(cells: Cells, decimal: str | None, point_is_usual: bool) -> pd.DataFrame:
     """The table. If `point_is_usual`, 1.234 has a decimal point unless other cells show a decimal comma."""
-    trimmed = [(line, [cell.strip() for cell in row]) for line, row in cells]
+    trimmed = [(line, [unicodedata.normalize("NFC", cell.strip()) for cell in row]) for line, row in cells]
     rows = [(line, row) for line, row in trimmed if any(row)]
     if not rows:
         raise ZibayesError("It is empty.")

@@ -111,7 +111,10 @@ def report_page(fit: Any, band: Band | str | None) -> str:
         sections = {
             "The model": _in_words(fit._structure) + Overview("", overview.facts).html(),
             "Warnings": Overview(
-                "", [] if overview.warnings else ["None from the fit."], (), overview.warnings
+                "",
+                [] if overview.warnings else ["None from the fit itself. See also the checks below."],
+                (),
+                overview.warnings,
             ).html(),
             "Estimates": Overview("", (), overview.tables).html(),
             "Band": _band_section(fit, band),
