@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -364,6 +365,16 @@ def test_a_stray_entry_among_numbers(case, stray):
         case.model(changed(case.data, "x", stray))
     with pytest.warns(zb.DataWarning, match=f"'k' holds numbers and also '{stray}'"):
         case.model(changed(case.data.assign(k=case.data.g % 3), "k", stray), terms="k")
+
+
+def test_plain_formulas_give_the_matrix_of_formulaic():
+    data = ZIB.data.assign(k=pd.Categorical(ZIB.data.g % 3 * 1.5, [3.0, 0.0, 1.5]), flag=ZIB.data.g > 50)
+    structure, expected = (
+        ZIB.model(data, terms="k + x + f + flag")._structure,
+        formulaic.model_matrix("k + x + f + flag", data),
+    )
+    assert [term for part, term in structure.names if part == "main"] == list(expected.columns)
+    np.testing.assert_array_equal(structure.sample.rows.columns[:7].T, expected.astype(float))
 
 
 def test_a_level_typed_in_two_ways():

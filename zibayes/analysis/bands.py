@@ -12,6 +12,7 @@ from zibayes.families.base import Curve
 from zibayes.inference.curvature import Gaussian
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 
 _GAUSSIAN_DRAWS = 10_000
 _LEAST_IN_TAIL = 10
@@ -76,6 +77,7 @@ def max_t_band(curve: Curve, level: float) -> Limits:
     )
 
 
+@one_blas_thread()
 def wald_band(
     function: Function,
     gaussian: Gaussian,

@@ -7,8 +7,10 @@ from zibayes import _compat
 from zibayes.analysis.uncertainty import chunks
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 
 
+@one_blas_thread()
 def leave_one_out(likelihood: Likelihood, draws: Array) -> Array:
     """For each unit: its expected log predictive density, its in-sample one, and Pareto k."""
     units = len(likelihood.rows.weights)

@@ -6,6 +6,7 @@ from zibayes import limits
 from zibayes.analysis.uncertainty import Function, Uncertainty, chunks
 from zibayes.families.base import Family
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
 
 _PMF_EVALUATIONS = 20_000_000
 _LEAST_PLUG_INS = 200
@@ -24,6 +25,7 @@ def distinct_rows(rows: Rows, trials: bool = True) -> tuple[Rows, Array]:
     return rows.ungrouped().with_data(data).collapsed()
 
 
+@one_blas_thread()
 def predict(family: Family, quantity: str, rows: Rows, uncertainty: Uncertainty, level: float) -> Array:
     """Estimate, SE, lower and upper limit: (4, row, category)."""
     distinct, labels = distinct_rows(rows, family.uses_trials(quantity))
@@ -52,6 +54,7 @@ def _pmf_at(family: Family, rows: Rows, coefficients: Array, counts: range, last
     return out
 
 
+@one_blas_thread()
 def pmf(family: Family, rows: Rows, uncertainty: Uncertainty, up_to: int | None = None) -> Array:
     """Probabilities (row, column, count) from 0 to `up_to`, or else until nothing is left."""
     distinct, labels = distinct_rows(rows)

@@ -50,8 +50,8 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
-    if column.dtype == np.float64 or column.dtype == np.int64:
-        return pd.Series(column.to_numpy(float), name=name)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return pd.Series(column.to_numpy(float), name=name, copy=False)
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.cat.categories.to_list()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
@@ -109,6 +110,9 @@ def split_formula(formula: Any, columns: Collection[str], several: bool) -> tupl
     return [parse_expression(piece, columns, "The response") for piece in pieces], sides[1]
 
 
+_parse = lru_cache(maxsize=128)(Formula)  # a simulation builds the same model thousands of times
+
+
 def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
     """Check a one-sided formula, with or without its '~'."""
     sides = _sides(text, role, "~ x")
@@ -128,7 +132,7 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         return Factor(expression.code, eval_method=factor.eval_method)
 
     try:
-        parsed = Formula(without_backticks(text))
+        parsed = _parse(without_backticks(text))
         if not isinstance(parsed, SimpleFormula):
             raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
         terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]

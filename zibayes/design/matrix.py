@@ -12,7 +12,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from zibayes import limits
-from zibayes.design.columns import is_factor, label, refuse_rows
+from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
 from zibayes.design.expressions import FUNCTIONS, Expression, aliased, unalias
 from zibayes.design.formula import Terms
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
@@ -82,10 +82,14 @@ class Matrix:
         limits.check_limit(width * len(index), limits.DESIGN_CELLS, "design matrix cells", widest + _ID_HINT)
         if width == 0:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
-        self.spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
-        self.values, self.spec = self._materialise(table, index)
-        self.names = [unalias(name) for name in self.spec.column_names]
-        self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
+        self.spec: Any = None
+        if self._is_plain():
+            self.values, self.names, self.term_of = self._plain(table, len(index))
+        else:
+            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
+            self.values, self.spec = self._materialise(spec, table, index)
+            self.names = [unalias(name) for name in self.spec.column_names]
+            self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
         self._check_finite(self.values, index)
 
     def _learn_factor(self, factor: Expression, table: Table, index: pd.Index) -> int:
@@ -107,18 +111,43 @@ class Matrix:
         self.levels[factor] = levels
         return len(levels) - 1
 
-    def _materialise(self, table: Table, index: pd.Index) -> tuple[Array, Any]:
+    def _is_plain(self) -> bool:
+        """Whether the formula is an intercept plus bare columns."""
+        first, *others = self.terms.formula
+        bare = {code for code, factor in self.terms.factors.items() if factor.column is not None}
+        return str(first) == "1" and all(
+            len(term.factors) == 1 and term.factors[0].expr in bare for term in others
+        )
+
+    def _plain(self, table: Table, length: int) -> tuple[Array, list[str], list[str]]:
+        """What formulaic makes of a plain formula, which would take it longer than the whole fit."""
+        found = [(np.ones(length), "Intercept", "1")]
+        for term in list(self.terms.formula)[1:]:
+            name = str(self.terms.factors[term.factors[0].expr].column)
+            if is_factor(table[name]):
+                factor = table[name].array
+                found += [
+                    (factor.codes == k, f"{name}[T.{level}]", name)
+                    for k, level in enumerate(factor.categories)
+                    if k
+                ]
+            else:
+                found.append((as_numbers(table[name]), name, name))
+        columns, names, terms = zip(*found, strict=True)
+        return np.array(columns, dtype=float), list(names), list(terms)
+
+    def _materialise(self, spec: Any, table: Table, index: pd.Index) -> tuple[Array, Any]:
         frame = pd.DataFrame(aliased(table, self.terms.columns), index=pd.RangeIndex(len(index)), copy=False)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                matrix = self.spec.get_model_matrix(frame, context=FUNCTIONS)
+                matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
             return np.ascontiguousarray(np.asarray(matrix, dtype=float).T), matrix.model_spec
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError, KeyError) as error:
             raise ZibayesError(f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))}") from None
 
     def _check_finite(self, values: Array, index: pd.Index) -> None:
-        for name, column in zip(self.names, values, strict=True):
+        for name, column in zip(self.names, values, strict=True) if not np.isfinite(values).all() else ():
             way_out = (
                 "Look for log(0), division by zero or a constant inside scale(); mend or drop those rows."
             )
@@ -131,7 +160,11 @@ class Matrix:
         for factor, levels in self.levels.items():
             values = factor.evaluate(table)
             check_levels(~values.isin(levels).to_numpy(), values, levels, index, factor.text)
-        values = self._materialise(table, index)[0]
+        values = (
+            self._plain(table, len(index))
+            if self.spec is None
+            else self._materialise(self.spec, table, index)
+        )[0]
         self._check_finite(values, index)
         return values
 

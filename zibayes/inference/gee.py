@@ -14,6 +14,7 @@ from zibayes.inference.optimise import Estimate, boundary_doubts, estimate
 from zibayes.inference.problem import Problem
 from zibayes.numerics.links import ProbabilityLink, log_add
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
 
 CORRELATIONS = (
     "independence",
@@ -156,6 +157,7 @@ class Equations:
         gaussian = laplace(self.problem.objective(with_prior=False), point, information)
         return gaussian.with_sandwich((scores.T * weights) @ scores), converged, association
 
+    @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The solution with its sandwich covariance, and facts about it."""
         start = estimate(self.problem, self.problem.objective(with_prior=True)).gaussian.point

@@ -16,6 +16,7 @@ from zibayes.inference.nutpie_models import LogDensity, native_model, python_mod
 from zibayes.inference.optimise import estimate, quadrature_doubts
 from zibayes.inference.problem import Problem
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 
 # nutpie's names for the statistics that are kept, and ArviZ's.
 _STATISTICS = {
@@ -143,6 +144,7 @@ def _run(
     return np.asarray(trace.posterior["z"])[:, ::thin], kept | {"diverging": diverging}
 
 
+@one_blas_thread()
 def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWarning]]:
     """Draw from the posterior. Unless a target acceptance is set, a failed run earns one more careful run."""
     objective = problem.objective(with_prior=True)

@@ -19,6 +19,7 @@ from zibayes.inference.log_prior import LogPrior
 from zibayes.inference.newton import Objective, Optimum, maximise
 from zibayes.inference.problem import Problem
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 
 _MOST_STARTS = 24
 _SAME_VALUE = 1e-3
@@ -143,6 +144,7 @@ def _rival_doubts(objective: Objective, optima: list[Optimum]) -> list[ZibayesWa
     return [MultipleOptimaWarning(message)]
 
 
+@one_blas_thread()
 def estimate(problem: Problem, objective: Objective) -> Estimate:
     """The best maximum that can be found."""
     optima = find_optima(problem, objective)

@@ -11,11 +11,13 @@ from zibayes.inference.log_prior import LogPrior
 from zibayes.inference.newton import Objective
 from zibayes.inference.priors import Prior
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
 
 
 class Problem:
     """Holds the likelihood on the internal scale, with identical units merged."""
 
+    @one_blas_thread()
     def __init__(
         self, family: Family, rows: Rows, names: Sequence[Name], priors: Sequence[Prior | None]
     ) -> None:

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from numbers import Integral
 from typing import Any
 
 import joblib
 import numpy as np
-import threadpoolctl
 
 from zibayes.arguments import check_count, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.exceptions import ZibayesError
+from zibayes.numerics.threads import one_blas_thread
 
 Task = Callable[[np.random.Generator], Any]
 
@@ -34,15 +33,10 @@ class Plan:
             )
 
 
-@cache
-def _thread_pools() -> Any:
-    return threadpoolctl.ThreadpoolController()
-
-
 def _run_batch(task: Task, entropy: Any, numbers: range) -> list:
     results = []
     # With one BLAS thread, sums are taken in the same order in a worker and in the main process.
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         for number in numbers:
             own, inner = np.random.SeedSequence(entropy, spawn_key=(number,)).spawn(2)
             with quietly(inner):

@@ -21,7 +21,9 @@ from numba.extending import intrinsic
 from zibayes.numerics.rows import Array
 
 LANES = 16
-BLOCK = 17 * LANES  # not a power of two, so that slots fall in different cache sets
+BLOCK = (
+    20 * LANES
+)  # whole unrolled SIMD loops, but no power of two, so that slots fall in different cache sets
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
 compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
@@ -102,11 +104,15 @@ def weighted_total(
         for i in range(count):
             subtotal += weight[i] * work[value, i]
         total += subtotal
+        for k in range(predictors):
+            slope = work[value + 1 + k]
+            for i in range(count):
+                slope[i] *= weight[i]
         for j in range(len(coefficients)):
             slope, column = work[value + 1 + predictor[j]], columns[j, start:]
             subtotal = 0.0
             for i in range(count):
-                subtotal += weight[i] * slope[i] * column[i]
+                subtotal += slope[i] * column[i]
             gradient[j] += subtotal
     return total, gradient
 

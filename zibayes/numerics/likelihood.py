@@ -10,7 +10,7 @@ import numpy as np
 from zibayes.numerics.kernel import Kernel, weighted_total
 from zibayes.numerics.rows import Array, Rows
 
-_CHUNK = 8192
+_CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +74,15 @@ class RowLikelihood(Likelihood):
 
     def hessian(self, coefficients: Array) -> Array:
         rows = self.rows
-        eta = rows.predictors(coefficients)
         lower = np.zeros((len(coefficients), len(coefficients)))
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
-            columns = rows.columns[:, chunk]
+            columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
+            eta = replace(rows, columns=columns, offset=rows.offset[chunk]).predictors(coefficients)
             for k, own in enumerate(rows.slices):
-                curvature = self.kernel.curvature(eta[:, chunk], rows.data[:, chunk], k) * rows.weights[chunk]
-                weighted = columns[own.start :] * curvature[rows.predictor[own.start :]]
-                lower[own.start :, own] += weighted @ columns[own].T
+                curvature = self.kernel.curvature(eta, data, k) * rows.weights[chunk]
+                for other, bend in zip(rows.slices[k:], curvature[k:], strict=True):
+                    lower[other, own] += (columns[other] * bend) @ columns[own].T
         return np.tril(lower) + np.tril(lower, -1).T
 
     def scores(self, coefficients: Array) -> Array:
