@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -14,6 +13,7 @@ import pytensor.tensor as pt
 from zibayes import _compat
 from zibayes.inference.priors import FLAT, Prior, distribution, normal_moments
 from zibayes.numerics.rows import Array
+from zibayes.numerics.small_matrices import normal_log_density
 
 _WITH_A_CORNER = ("Laplace", "AsymmetricLaplace")
 _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor function has one set of buffers
@@ -31,20 +31,6 @@ def _compiled(prior: Prior) -> Any:
 def _derivatives(prior: Prior, x: Array) -> list[Array]:
     with _ONE_CALL_AT_A_TIME:
         return _compiled(prior)(x)
-
-
-@numba.njit(cache=True)
-def normal_log_density(loadings: Array, centres: Array, point: Array) -> tuple[float, Array]:
-    """-|centres - loadings @ point|² / 2 and its gradient."""
-    value, gradient = 0.0, np.zeros(len(point))
-    for i in range(len(centres)):
-        residual = centres[i]
-        for j in range(len(point)):
-            residual -= loadings[i, j] * point[j]
-        value -= 0.5 * residual * residual
-        for j in range(len(point)):
-            gradient[j] += residual * loadings[i, j]
-    return value, gradient
 
 
 @dataclass(frozen=True, eq=False)

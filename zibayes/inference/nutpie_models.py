@@ -15,26 +15,17 @@ from numba import types
 from numba.extending import intrinsic
 
 from zibayes import _compat
-from zibayes.inference.log_prior import normal_log_density
 from zibayes.inference.newton import Objective
+from zibayes.numerics.cache import cached
 from zibayes.numerics.kernel import compiled, weighted_total
 from zibayes.numerics.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array
+from zibayes.numerics.small_matrices import affine, normal_log_density
 
 LogDensity = Callable[[Array], tuple[float, Array]]
 
 _DOUBLES = types.CPointer(types.float64)
 _NOT_FINITE = 3  # a positive status tells nutpie to count a divergence and go on
-
-
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
-def _affine(matrix: Array, vector: Array, shift: Array) -> Array:
-    """shift + matrix @ vector. Unlike BLAS, it neither wakes threads nor hands over Python's lock."""
-    out = shift.copy()
-    for i in range(len(out)):
-        for j in range(len(vector)):
-            out[i] += matrix[i, j] * vector[j]
-    return out
 
 
 def _initial_point(size: int) -> Callable[[int], Array]:
@@ -46,8 +37,8 @@ def python_model(log_density: LogDensity, centre: Array, root: Array) -> Any:
     size, root, transposed, zeros = len(centre), root.copy(), root.T.copy(), np.zeros(len(centre))
 
     def whitened(z: Array) -> tuple[float, Array]:
-        value, gradient = log_density(_affine(root, z, centre))
-        return value, _affine(transposed, gradient, zeros)
+        value, gradient = log_density(affine(root, z, centre))
+        return value, affine(transposed, gradient, zeros)
 
     return _compat.load("nutpie").compiled_pyfunc.from_pyfunc(
         size,
@@ -76,7 +67,7 @@ def _log_density(dimension: int, position: Any, gradient: Any, value: Any, user_
     """`user_data` points to the table that `native_model` makes."""
     table, size = numba.carray(user_data, 16, np.int64), np.int64(dimension)
     kernel, rows, predictors, data_columns, priors = table[0], table[1], table[2], table[3], table[4]
-    point = _affine(_floats(table[6], (size, size)), numba.carray(position, size), _floats(table[5], size))
+    point = affine(_floats(table[6], (size, size)), numba.carray(position, size), _floats(table[5], size))
     total, slope = weighted_total(
         kernel,
         point,
@@ -90,7 +81,7 @@ def _log_density(dimension: int, position: Any, gradient: Any, value: Any, user_
     prior, prior_slope = normal_log_density(
         _floats(table[14], (priors, size)), _floats(table[15], priors), point
     )
-    whitened = _affine(_floats(table[7], (size, size)), slope + prior_slope, np.zeros(size))
+    whitened = affine(_floats(table[7], (size, size)), slope + prior_slope, np.zeros(size))
     value[0] = total + prior
     for j in range(size):
         gradient[j] = whitened[j]
@@ -107,7 +98,7 @@ def _keep_position(dimension: int, _size: int, position: Any, out: Any, _user_da
 def _c_functions() -> tuple[Any, Any]:
     density = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     expand = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(density, cache=True)(_log_density), numba.cfunc(expand, cache=True)(_keep_position)
+    return cached(numba.cfunc, density)(_log_density), cached(numba.cfunc, expand)(_keep_position)
 
 
 def runs_natively(objective: Objective) -> bool:

@@ -1,10 +1,12 @@
-"""Where generated kernels are kept between processes."""
+"""How compiled code is kept between processes."""
 
 import hashlib
 import os
 import tempfile
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -28,3 +30,17 @@ def cache_directory() -> Path:
     except OSError:
         return Path(tempfile.mkdtemp(prefix="zibayes-"))
     return directory
+
+
+def cached(decorator: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:
+    """A numba decorator with a disk cache that belongs to this version of the numerical code.
+
+    numba watches only a function's own file, so after an edit elsewhere it would mix old and new machine
+    code, and corrupt memory. It names its cache files after the function, so the name takes the fingerprint.
+    """
+
+    def decorate(function: Any) -> Any:
+        function.__qualname__ = f"{function.__name__}_{source_digest()}"
+        return decorator(*arguments, cache=True, **options)(function)
+
+    return decorate

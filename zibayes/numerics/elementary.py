@@ -14,8 +14,10 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
+from zibayes.numerics.cache import cached
+
 # Only fused multiply-adds are allowed: reassociation would undo the rounding trick in `exp`.
-inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, cache=True)
+inlined = cached(numba.njit, forceinline=True, error_model="numpy", fastmath={"contract"})
 
 # exp is capped here wherever it feeds a product, so that 0 * exp(x) is 0 and sums of many stay finite.
 LARGEST_EXPONENT = 690.0

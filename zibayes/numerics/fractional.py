@@ -18,6 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from zibayes.numerics.cache import cached
 from zibayes.numerics.elementary import exp, log, logaddexp, mean_decay, mean_decay_slope, sigmoid, softplus
 from zibayes.numerics.kernel import BLOCK, SIGNATURE, compiled
 from zibayes.numerics.rows import Array
@@ -240,7 +241,7 @@ def _kernel(pointer: Any, count: int) -> None:
 @cache
 def fractional_kernel() -> Any:
     """The kernel, in the logits of p, H and c / c_max."""
-    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_kernel)
+    return cached(numba.cfunc, SIGNATURE, error_model="numpy")(_kernel)
 
 
 def largest_dependence(p: Any, hurst: Any) -> Any:

@@ -18,6 +18,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from zibayes.numerics.cache import cached
 from zibayes.numerics.rows import Array
 
 LANES = 16
@@ -26,7 +27,7 @@ BLOCK = (
 )  # whole unrolled SIMD loops, but no power of two, so that slots fall in different cache sets
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 @intrinsic
