@@ -33,6 +33,7 @@ def test_compare_by_information_criteria_and_by_loo():
         (lambda d: ZIB.model(d.iloc[1:]).mle(), "different rows: 600 and 599"),
         (lambda d: ZIB.model(d.assign(y=d.y // 2)).mle(), "different responses"),
         (lambda d: ZIB.model(d.assign(n=d.n + 1)).mle(), "different responses, trials"),
+        (lambda d: ZIB.model(trials=12).mle(), "different responses, trials"),
         (lambda d: ZIB.posterior, "all from mle"),
     ],
 )
@@ -183,6 +184,12 @@ def test_effects_take_in_every_part(case):
     wald, posterior = (own.effects("any_zero", between={"x": (1, -1)}) for own in (case.mle, case.posterior))
     np.testing.assert_allclose(posterior.se, wald.se, rtol=0.2)
     assert ((posterior.estimate - wald.estimate).abs() < 0.5 * wald.se).all()
+
+
+def test_a_step_has_a_contrast_and_no_slope():
+    fit = ZIB.model(terms="I(n >= 6)", zero="~ 1").mle()
+    effects, ends = fit.effects("probability"), fit.predict({"n": [9, 3]}, "probability").estimate
+    assert effects.estimate.to_dict() == {("n", "9 - 3"): pytest.approx(ends[0] - ends[1])}
 
 
 def test_ordinal_levels_keep_their_names():

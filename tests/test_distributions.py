@@ -152,3 +152,15 @@ def test_the_cluster_integral_runs_natively_under_numba():
     point = {variable.name: np.full(variable.type.shape[0] or 2, 0.1) for variable in model.value_vars[:2]}
     point[model.value_vars[2].name] = np.zeros(1)
     np.testing.assert_allclose(native(point), model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-9)
+
+
+def test_observed_values_are_checked_and_give_a_cluster_its_size():
+    with pm.Model():
+        with pytest.raises(zb.ZibayesError, match="not proportions"):
+            D.MarginalZIB("shares", 5, 0.3, 0.0, observed=[0.3, 0.9])
+        with pytest.raises(zb.ZibayesError, match="zero = 1 - psi"):
+            D.ZeroInflatedBetaBinomial("y", 5, 0.3, 2.0, psi=0.9)
+        clusters = D.ClusteredZIB("y", 1, 0.2, 1.0, 0.1, observed=np.zeros((2, 3)))
+    assert pm.draw(clusters, mode="FAST_COMPILE").shape == (2, 3)
+    with pytest.raises(ParameterValueError):
+        value(pm.logp(D.MarginalZIB.dist(2.5, 0.3, 0.0), 1))

@@ -135,6 +135,8 @@ def test_ipw_is_the_thesis_estimator():
     np.testing.assert_allclose(
         fit.bootstrap(300, seed=1, progressbar=False).summary().se, fit.summary().se, rtol=0.15
     )
+    with pytest.warns(zb.ApproximationWarning, match="without their weights"):
+        fit.check(20)
     slope = fit.effects(between={"x": (1, 0)}).estimate.item()
     change = fit.predict(d.assign(x=1)).estimate - fit.predict(d.assign(x=0)).estimate
     assert slope == pytest.approx(np.average(change[seen], weights=1 / r[seen]))

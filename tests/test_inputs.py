@@ -390,6 +390,35 @@ def test_what_describes_a_cluster_may_not_vary_in_it():
         case.model(weights="n")
 
 
+def test_long_ids_stay_distinct():
+    case = BY_NAME["clustered"]
+    same_fit(case.model(case.data.assign(g=case.data.g + 202401010000000000)).mle(), case.mle)
+
+
+def test_dates_as_levels_and_columns_of_the_wrong_kind():
+    data = ZIB.data.assign(wave=pd.to_datetime(ZIB.data.g % 3 * 365, unit="D"), flag=ZIB.data.g > 70)
+    fit = ZIB.model(data, terms="x + flag + C(wave)").mle()
+    pd.testing.assert_frame_equal(fit.predict(data), fit.predict())
+    assert len(fit.effects().loc["wave"]) == 2
+    with refused("'x' holds dates"):
+        fit.predict(data.assign(x=data.wave))
+    with refused("'flag' was True or False"):
+        fit.predict(data.assign(flag=7))
+
+
+def test_an_unused_lowest_level_and_a_stray_answer():
+    case = BY_NAME["ordinal"]
+    with pytest.warns(zb.DataWarning, match="lowest level, -1"):
+        case.model(case.data.assign(y=pd.Categorical(case.data.y, range(-1, 4), ordered=True)))
+    with refused("yes and no, but also 'unknown'"):
+        zb.ZIB("y ~ x", changed(case.data.assign(y=np.where(case.data.y > 0, "yes", "no")), "y", "unknown"))
+
+
+def test_an_improper_posterior_is_refused():
+    with refused("no finite mode"):
+        ZIB.model(ZIB.data.query("y > 0"), priors="flat").sample()
+
+
 def test_clusters_of_size_one():
     case = BY_NAME["clustered"]
     data = case.data.assign(g=np.where(case.data.index < 50, 1000 + case.data.index, case.data.g))
@@ -407,6 +436,8 @@ def test_clusters_of_size_one():
         ("y ~ x + offset(log(n))", 'offset="log'),
         ("y ~ factor(g)", r"C\(x\)"),
         ("y ~ I(x^2)", r"x\*\*2"),
+        ("y ~ x + x^2", r"I\(x\*\*2\)"),
+        ("y ~ I((x > 0) + (z > 0))", "To count"),
         ("y ~ .", "List them"),
         ("y + n ~ x", "ZIM"),
         ("x", "needs a response"),

@@ -52,8 +52,11 @@ def test_round_trip(case, tmp_path):
         pd.MultiIndex.from_product([range(300), ["a", "b"]], names=["pair", None]),
         pd.date_range("2024", periods=600, tz="Europe/Paris", name="when"),
         pd.Index([f"é{k % 9}" for k in range(600)]),
+        pd.period_range("2024-01", periods=600, freq="M"),
+        pd.Index(pd.date_range("2024", periods=600).date),
+        pd.interval_range(0, 600),
     ],
-    ids=["multi", "dates", "text"],
+    ids=["multi", "dates", "text", "periods", "days", "intervals"],
 )
 def test_awkward_data_survive(tmp_path, index):
     data = ZIB.data.assign(

@@ -104,3 +104,11 @@ def test_real_files(outside):
         text = [name for name in expected if expected[name].dtype.kind not in "ifb"]
         expected = expected.assign(**{name: expected[name].str.strip() for name in text})
         pd.testing.assert_frame_equal(zb.read_table(path), expected, obj=path.name)
+
+
+def test_codes_and_nameless_columns_are_kept(tmp_path):
+    table = read(tmp_path, "id,,long\n01,a,202401010000000001\n001,b,202401010000000002\n1,c,\n")
+    assert list(table.columns) == ["id", "column 2", "long"]
+    assert table.nunique().tolist() == [3, 3, 2]
+    with pytest.raises(zb.ZibayesError, match=r"'dose', '1\.250'"):
+        read(tmp_path, 'dose,teeth\n1.250,"1,2"\n2.500,3\n')

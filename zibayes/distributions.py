@@ -70,7 +70,20 @@ class _Distribution:
     @classmethod
     def _build(cls, name: str | None, args: tuple, kwargs: dict[str, Any]) -> Any:
         own = {key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs}
+        if "psi" in kwargs:
+            raise ZibayesError(
+                f"{cls.__name__} has no psi. Where there are structural zeros, pass zero = 1 - psi."
+            )
         family, eta, n, valid, rule = cls._specify(*args, **own)
+        shape = kwargs.get("shape", ())
+        if (observed := kwargs.get("observed")) is not None and not isinstance(observed, pt.TensorVariable):
+            shape = np.shape(observed)
+            if (np.asarray(observed, dtype=float) % 1 > 0).any():  # PyMC would round them down
+                raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
+        if family.clustered and np.ndim(shape) and len(shape):
+            eta[0] = eta[0] + pt.zeros(shape[-1])  # a cluster's size shows only in the value
+        whole = pt.eq(n, pt.floor(n))
+        valid = valid & (pt.atleast_1d(whole).all(axis=-1) if family.clustered else whole)
         return family_variable(name, family, eta, n, valid=valid, rule=rule, **kwargs)
 
     _specify: Any
@@ -92,7 +105,7 @@ class MarginalZIB(_Distribution):
     @staticmethod
     def _specify(n: Any, p: Any, susceptibility: Any) -> tuple:
         valid = _are_probabilities(p) & pt.ge(n, 0)
-        return marginal.MarginalBinomial(), [_logit(p), susceptibility], n, valid, "n >= 0, 0 <= p <= 1"
+        return marginal.MarginalBinomial(), [_logit(p), susceptibility], n, valid, "whole n >= 0, 0 <= p <= 1"
 
 
 class ZeroInflatedMultinomial(_Distribution):
@@ -123,7 +136,7 @@ class ZeroInflatedMultinomial(_Distribution):
         valid = (
             _are_probabilities(p).all(axis=-1) & (abs(p.sum(axis=-1) - 1) < 1e-6) & _are_probabilities(zero)
         )
-        return family, eta, n, valid & pt.ge(n, 0), "n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1"
+        return family, eta, n, valid & pt.ge(n, 0), "whole n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1"
 
 
 class ClusteredZIB(_Distribution):
@@ -150,7 +163,7 @@ class ClusteredZIB(_Distribution):
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
         valid = (n >= 0).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
-        rule = "n >= 0, sigma >= 0, 0 <= zero <= 1"
+        rule = "whole n >= 0, sigma >= 0, 0 <= zero <= 1"
         return (
             clustered.Clustered(link=PROBABILITY_LINKS[link]),
             [eta, _logit(zero), _log(sigma)],
@@ -178,7 +191,7 @@ class FractionalBinomial(_Distribution):
     @staticmethod
     def c_max(p: Any, hurst: Any) -> Any:
         """The largest `c` that `p` and `hurst` allow, for numbers, arrays or tensors."""
-        return largest_dependence(p, hurst)
+        return largest_dependence(*(np.asarray(x) if isinstance(x, list | tuple) else x for x in (p, hurst)))
 
     @staticmethod
     def _specify(n: Any, p: Any, hurst: Any, c: Any) -> tuple:
@@ -186,7 +199,9 @@ class FractionalBinomial(_Distribution):
         p, hurst, c = (pt.as_tensor(x).astype("float64") for x in (p, hurst, c))
         share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
         valid = _are_probabilities(p, hurst, share * (1 - 1e-12)) & pt.ge(n, 0) & pt.le(n, family.most_trials)
-        rule = f"0 <= n <= {family.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
+        rule = (
+            f"whole 0 <= n <= {family.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
+        )
         return family, [_logit(p), _logit(hurst), _logit(share)], n, valid, rule
 
 
@@ -208,7 +223,7 @@ class ZeroInflatedBetaBinomial(_Distribution):
     @staticmethod
     def _specify(n: Any, p: Any, precision: Any, zero: Any) -> tuple:
         valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & pt.ge(n, 0)
-        rule = "n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
+        rule = "whole n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
         return beta_binomial.BetaBinomial(), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
 
 

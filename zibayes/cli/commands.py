@@ -43,6 +43,8 @@ def _write(fit: Fit, make_band: Callable[[], Band | None], folder: Path) -> None
     write_atomically(summary, _summary_csv(fit))
     if band := make_band():
         write_atomically(drawing, picture(band.plot))
+    else:
+        drawing.unlink(missing_ok=True)  # an earlier model's band would pass for this one's
     fit.report(report, band)
     print(f"\nWrote {', '.join(name for name in _FILES if band or name != drawing.name)} in {folder}")
 
@@ -100,7 +102,9 @@ def fit(options: argparse.Namespace) -> None:
     )
     model = options.model(options.formula, _read(options), **model_options)
     over = options.band or default_covariate(model._structure)
-    if over is not None:  # a mistake in the band's options should not wait for the fit
+    if (
+        over is not None or options.by or options.quantity
+    ):  # a mistake in the band's options should not wait for the fit
         Request.curve(model._structure, over, options.quantity, options.by, None)
     options.out.mkdir(parents=True, exist_ok=True)
 

@@ -26,7 +26,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
-        hint = " Read a file with zb.read_table(path)." if isinstance(data, str) else ""
+        way_out = (
+            " Read a file with zb.read_table(path)." if name == "data" else " Pass other arguments by name."
+        )
+        hint = way_out if isinstance(data, str) else ""
         raise ZibayesError(f"{name} must be a data frame; got {type(data).__name__}.{hint}")
     if all(isinstance(column, str) for column in data.columns):
         return data
@@ -50,6 +53,8 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
+    if column.dtype.kind in "iu" and column.count() and max(column.max(), -int(column.min())) > 2**53:
+        column = column.astype("category")  # long ids, which floats would merge
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(float), name=name, copy=False)
     column = column.reset_index(drop=True)

@@ -228,12 +228,20 @@ class Design:
             codes = np.array([known.get(cols.label(value), -1) for value in distinct], dtype=int)[seen]
             check_levels(codes < 0, column, levels, index, column.name)
             return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=column.name)
-        if fitted.dtype.kind == "M" and column.dtype.kind != "M":
+        if column.dtype.kind == "M":
+            if fitted.dtype.kind != "M":
+                raise ZibayesError(f"Column {column.name!r} holds dates, but it held numbers in the fit.")
+            return column
+        if fitted.dtype.kind == "M":
             dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
             rule = f"Column {column.name!r} must hold dates, as it did in the fit"
             cols.refuse_rows(dates.isna().to_numpy(), index, column, rule, "Write them as 2024-12-31.")
             return dates
-        return pd.Series(cols.numbers_from(column, index, f"Column {column.name!r}"), name=column.name)
+        values = cols.numbers_from(column, index, f"Column {column.name!r}")
+        if fitted.dtype == "boolean":  # a share of 0.3 is a fair question; 7 is a mistake
+            rule = f"Column {column.name!r} was True or False in the fit, so it must lie from 0 to 1"
+            cols.refuse_rows((values < 0) | (values > 1), index, values, rule, "Recode it.")
+        return pd.Series(values, name=column.name)
 
     def _stack(
         self,

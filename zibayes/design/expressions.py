@@ -102,6 +102,15 @@ class Expression:
         return unalias(self.code)
 
     @property
+    def jumps(self) -> bool:
+        """Whether it can change in steps, so that it has no slope."""
+        nodes = list(ast.walk(ast.parse(self.code, mode="eval")))
+        called = {ast.unparse(node.func).removeprefix("np.") for node in nodes if isinstance(node, ast.Call)}
+        return bool(called & {"C", "floor", "ceil"}) or any(
+            isinstance(n, ast.Compare | ast.FloorDiv | ast.Mod) for n in nodes
+        )
+
+    @property
     def source(self) -> str:
         """Text that reads back as this expression, alone or as a term of a formula."""
         text = _ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.code)
@@ -140,6 +149,13 @@ def column_expression(name: str, columns: Collection[str], role: str) -> Express
     return Expression(alias(name), (name,))
 
 
+def _is_truth(node: ast.AST) -> bool:
+    """Whether an expression gives True or False."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
+        return _is_truth(node.left) and _is_truth(node.right)
+    return _is_truth(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
+
+
 class _Checker(ast.NodeTransformer):
     """Refuses what the language lacks, and gives columns their aliases."""
 
@@ -158,6 +174,10 @@ class _Checker(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         before = len(self.found)
         self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub) and _is_truth(node.left) and _is_truth(node.right):
+            raise ZibayesError(
+                f"In {self.role}, True + True would be True. To count, write 1*(a > 0) + 1*(b > 0)."
+            )
         if isinstance(node.op, ast.BitXor):
             raise ZibayesError(f"In {self.role}, write a power as I(x**2), not I(x^2).")
         if isinstance(node.op, ast.Pow) and len(self.found) == before and "**" in ast.unparse(node.right):

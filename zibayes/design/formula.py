@@ -119,6 +119,9 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
     if len(sides) > 2 or not sides[-1] or (len(sides) == 2 and sides[0]):
         raise ZibayesError(f"{role} must be one-sided, such as '~ 1' or '~ x + z'; got {text!r}.")
     text = " ".join(sides[-1].splitlines())
+    outer = _outside_brackets(text)
+    if any(not text[: match.start()].rstrip().endswith(")") for match in re.finditer(r"\^|\*\*", outer)):
+        raise ZibayesError(f"{role}, {text!r}, has a power, which a formula would ignore. Write I(x**2).")
     factors: dict[str, Expression] = {}
 
     def checked(factor: Factor) -> Factor:

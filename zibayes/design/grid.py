@@ -39,6 +39,13 @@ def _names(value: Any, argument: str) -> tuple[str, ...]:
     return tuple(value)
 
 
+def check_held(at: Any) -> dict[str, Any]:
+    """The values to hold columns at."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ZibayesError(f"at must be a dict from column to value, such as {{'age': 7}}; got {at!r}.")
+    return dict(at or {})
+
+
 def check_pairs(between: Any) -> None:
     """Refuse anything but a dict from column to two values."""
     pairs = list(between.values()) if isinstance(between, Mapping) else []
@@ -86,16 +93,16 @@ def _groups(design: Design, name: str) -> Any:
 def make_grid(design: Design, over: Any, by: Any, at: Any, trials: bool) -> Grid:
     """The product of `over` and `by`. With `trials`, the trials are an input like any covariate."""
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
-    if at is not None and not isinstance(at, Mapping):
-        raise ZibayesError(f"at must be a dict from column to value, such as {{'age': 7}}; got {at!r}.")
-    at, by = dict(at or {}), _names(by, "by")
+    at, by = check_held(at), _names(by, "by")
     given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
     over = _names(over, "over") if given is None else tuple(name for name in given.columns if name not in by)
     if not over:
         raise ZibayesError("over must name at least one column of the model.")
     for argument, names in {"over": over, "by": by, "at": at}.items():
         for name in names:
-            cols.require_column(name, [*inputs, *design.trial_columns], argument, source="the model")
+            cols.require_column(
+                name, [*inputs, *design.trial_columns], argument, source="the model's formulas"
+            )
     chosen = [*over, *by, *at]
     for name in chosen:
         if chosen.count(name) > 1:
@@ -114,6 +121,9 @@ def make_grid(design: Design, over: Any, by: Any, at: Any, trials: bool) -> Grid
     points = pieces[0].reset_index(drop=True)
     for piece in pieces[1:]:
         points = points.merge(piece, how="cross")
+    points = points.assign(
+        **{name: cols.plain_column(points, name) for name in points if points[name].dtype.kind == "M"}
+    )
     if points.empty or points.isna().any(axis=None):
         raise ZibayesError("The points of a band must be at least one row, with no missing values.")
     held = {name: typical_value(design, name) for name in inputs if name not in chosen} | at

@@ -21,6 +21,10 @@ from zibayes.numerics.rows import Array
 Table = Mapping[str, pd.Series]
 
 _ID_HINT = "An id, or numbers read as text, used as a factor is the usual cause."
+_HINTS = (
+    "Text made in a formula goes inside C(...), a date counts as days, and bs() needs extrapolation='extend' "
+    "outside its range. If in doubt, compute the term as a column first."
+)
 _FEW_LEVELS = 10
 
 
@@ -144,7 +148,9 @@ class Matrix:
                 matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
             return np.ascontiguousarray(np.asarray(matrix, dtype=float).T), matrix.model_spec
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError, KeyError) as error:
-            raise ZibayesError(f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))}") from None
+            raise ZibayesError(
+                f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))} {_HINTS}"
+            ) from None
 
     def _check_finite(self, values: Array, index: pd.Index) -> None:
         for name, column in zip(self.names, values, strict=True) if not np.isfinite(values).all() else ():

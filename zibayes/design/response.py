@@ -42,6 +42,9 @@ def _match_event(column: pd.Series, event: Any) -> tuple[Array, str]:
             f"{first_few(values)}. Recode it first."
         )
     matches = [value for value in values if label(value) == label(event) or value == event]
+    matches = matches or [
+        value for value in values if isinstance(value, bool) and label(event).lower() == str(value).lower()
+    ]
     if not matches:
         raise ZibayesError(f"event must be a value of {column.name!r}, {first_few(values)}; got {event!r}.")
     return (column == matches[0]).to_numpy(float), f"{column.name} = {label(matches[0])}"
@@ -54,6 +57,13 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
     for meaning in _EVENT_WORDS:
         if set(words) <= set(meaning):
             return np.array([float(meaning[word]) for word in words])[column.cat.codes], next(iter(meaning))
+        if set(words) > set(meaning):
+            strays = first_few(
+                level for level, word in zip(levels, words, strict=True) if word not in meaning
+            )
+            raise ZibayesError(
+                f"The response {column.name!r} holds {' and '.join(meaning)}, but also {strays}. Correct those, or mark them as missing."
+            )
     if len(levels) <= 2 and pd.to_numeric(pd.Series(levels), errors="coerce").isna().all():
         raise ZibayesError(
             f"The response {column.name!r} holds the labels {first_few(levels)}. Say which one counts as 1, "
@@ -78,7 +88,7 @@ def successes(event: Any) -> Reader:
             words = f"{column.name} = 1" if trials is None else str(column.name)
         if trials is None:
             rule = f"Without trials=, the response {column.name!r} must be 0 or 1"
-            way_out = "Trials are never guessed: pass trials= as a column name or an integer."
+            way_out = "Trials are never guessed: pass trials= as a column name or an integer. For two codes such as 1 and 2, pass event=."
             refuse_rows(counts > 1, index, counts, rule, way_out)
             return Response(counts[None], np.ones(len(counts)), words)
         rule = f"The response {column.name!r} must stay within its trials"

@@ -29,6 +29,7 @@ _MISSING = {
 # Among labels these may be real answers, so they count as missing only among numbers.
 _MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "-", "--", "–", "—", "?"}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\b:?", re.IGNORECASE)
+_NOTE = re.compile(r"(sources?|notes?)\s*:", re.IGNORECASE)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _SPACES = "'\u2019 \u00a0\u202f\u2009"
 
@@ -49,11 +50,15 @@ def _is_number(text: str) -> bool:
 
 
 def _header_position(rows: Cells, width: int) -> int:
-    """The first row that names every column with data, bar perhaps the first (an index)."""
+    """The first row that spans the table and names most of its columns; the first may be a nameless index."""
     filled = {k for _, row in rows[len(rows) // 2 :][:200] for k, cell in enumerate(row[:width]) if cell}
     needed = filled - {min(filled)} or filled
     for position, (line, row) in enumerate(rows[:50]):
-        if all(k < len(row) and row[k] for k in needed) and (len(filled) == 1 or not row[0].startswith("# ")):
+        named = sum(k < len(row) and bool(row[k]) for k in filled)
+        is_wide = all(k < len(row) and row[k] for k in needed) or (
+            len(row) >= width and 2 * named > len(filled) > 2
+        )
+        if is_wide and (len(filled) == 1 or not row[0].startswith("# ")):
             numbers = [cell for cell in row if _is_number(cell)]
             if len(numbers) == sum(map(bool, row)) or (numbers and position):
                 raise ZibayesError(
@@ -72,6 +77,7 @@ def _body(rows: Cells, header: list[str], blank_lines: set[int]) -> list[list[st
         cells = [cell for cell in row if cell]
         set_apart = len(row) == 1 or any(k in blank_lines for k in range(line - 3, line))
         is_note = len(cells) == 1 and set_apart and not _is_number(cells[0]) and " " in cells[0]
+        is_note = is_note or bool(set_apart and _NOTE.match(cells[0]))
         is_total = _TOTAL.fullmatch(cells[0]) and not any(cells[0] in other for _, other in rows[:-1])
         if not is_note and not is_total:
             break
@@ -103,6 +109,13 @@ def _parse_numbers(values: list[str], decimal: str) -> np.ndarray:
         return np.array(plain, dtype=float)
 
 
+def _are_codes(values: list[str], parsed: np.ndarray, with_gaps: bool) -> bool:
+    """Whether distinct digit strings, such as 01 and 001 or very long ids, would merge as numbers."""
+    digits = [k for k, value in enumerate(values) if value.isdecimal()]
+    numbers = parsed[digits].astype(float) if with_gaps else parsed[digits]
+    return len(np.unique(numbers)) < len(digits)
+
+
 def _typed(name: str, cells: pd.Series, marks: set[str], decimal: str | None) -> pd.Series:
     """A column whose missing cells are NaN. `marks` are the decimal marks that it could have."""
     codes, distinct = pd.factorize(cells)
@@ -115,6 +128,8 @@ def _typed(name: str, cells: pd.Series, marks: set[str], decimal: str | None) ->
                 "which with decimal='.' or decimal=',' (or --decimal)."
             )
         parsed = _parse_numbers(values, next(iter(marks)) if len(marks) == 1 else decimal or ".")
+        if _are_codes(values, parsed, with_gaps=bool((codes < 0).any())):
+            return cells
     elif all(value.lower() in ("true", "false") for value in values):
         parsed = np.array([value.lower() == "true" for value in values])
     elif all(map(_ISO_DATE.fullmatch, values)):
@@ -152,13 +167,12 @@ def table_from_cells(cells: Cells, decimal: str | None, point_is_usual: bool) ->
         column = pd.Series(texts)
         columns[name] = column.where(column.isin(strict if marks[name] else present))
     shown = {mark for own in marks.values() if len(own) == 1 for mark in own}
-    decimal = decimal or (shown.pop() if len(shown) == 1 else None)
+    evident = shown.pop() if len(shown) == 1 else None
 
     def decimal_of(column: pd.Series) -> str | None:
-        usual = (
-            decimal is None and point_is_usual and not any("," in text for text in column.dropna().unique())
-        )
-        return "." if usual else decimal
+        if decimal or not point_is_usual or any("," in text for text in column.dropna().unique()):
+            return decimal or evident
+        return None if evident == "," else "."
 
     return pd.DataFrame(
         {name: _typed(name, column, marks[name], decimal_of(column)) for name, column in columns.items()}

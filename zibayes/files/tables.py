@@ -79,7 +79,13 @@ def _sniff(text: str) -> str:
             len(row) for _, row in _split(text[:100_000], separator, _SNIFFED_ROWS) if "".join(row).strip()
         ]
         width, count = Counter(widths).most_common(1)[0]
-        return 0 if width == 1 else count if separator != " " else 0.5 * (count == len(widths))
+        return (
+            0
+            if width == 1
+            else count
+            if separator != " "
+            else 0.5 * (count + text.startswith('"') >= len(widths))
+        )
 
     best = max(_SEPARATORS, key=regular_lines)
     return best if regular_lines(best) else ","

@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 
 from zibayes import _compat
-from zibayes.exceptions import BoundaryWarning, ConvergenceWarning, ZibayesWarning, plural
+from zibayes.exceptions import ConvergenceWarning, ZibayesError, ZibayesWarning, plural
 from zibayes.inference.newton import Objective
 from zibayes.inference.nutpie_models import LogDensity, native_model, python_model, runs_natively
 from zibayes.inference.optimise import estimate, quadrature_doubts
@@ -149,6 +149,11 @@ def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWa
     """Draw from the posterior. Unless a target acceptance is set, a failed run earns one more careful run."""
     objective = problem.objective(with_prior=True)
     mode = estimate(problem, objective).gaussian
+    if mode.flat.any():
+        raise ZibayesError(
+            "Under these priors the posterior has no finite mode, so it cannot be sampled: mle() names the "
+            "coefficients that run off. Give them proper priors, such as the defaults."
+        )
     gaps = _Gaps(problem.ordered)
     centre = gaps.free(mode.point)
     jacobian = gaps.pull_back(centre, np.eye(len(centre)))
@@ -169,16 +174,13 @@ def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWa
 
     chains = run(settings.target_accept or _FIRST_TARGET, thin=1)
     long_enough = settings.draws * settings.chains >= _WORTH_A_SECOND_RUN
-    if settings.target_accept is None and chains.faults and long_enough and not mode.flat.any():
+    if settings.target_accept is None and chains.faults and long_enough:
         chains = run(
             _CAUTIOUS_TARGET if chains.divergences else _FIRST_TARGET, thin=1 if chains.mixed else _THIN
         )
 
     mean = problem.coordinates.internal_from_data @ chains.draws.mean(axis=(0, 1))
     doubts = quadrature_doubts(problem, mean)
-    if mode.flat.any():
-        improper = "The posterior has no finite mode, so it is probably improper and its draws mean nothing."
-        doubts.append(BoundaryWarning(f"{improper} Use proper priors, such as the defaults."))
     if chains.faults:
         advice = "Take more draws and tuning steps" + (
             ", raise target_accept towards 1, use tighter priors or simplify the model."

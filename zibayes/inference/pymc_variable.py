@@ -43,6 +43,8 @@ class _Methods:
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         *eta, trials, weight, valid, _ = parameters
         columns = self.family.response_columns
+        if columns > 1:
+            value = pt.specify_shape(value, (*[None] * (value.ndim - 1), columns))
         response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
         data = [pt.cast(x, "float64") for x in (*response, trials)]
         logp = pt.switch(self.family.in_support(data), weight * self.family.log_density(eta, data), -np.inf)

@@ -4,6 +4,7 @@ from typing import Any
 
 from zibayes.design.design import Design
 from zibayes.design.response import ordered_levels
+from zibayes.exceptions import DataWarning, warn
 from zibayes.families.ordinal import Ordinal
 from zibayes.models.base import Model, inflation, keywords, probability_link
 
@@ -39,5 +40,15 @@ class ZIOrdinal(Model):
         formulas, inflation_link = inflation(zero, zero_link)
         design = Design(formula, data, ordered_levels, formulas, offset=offset, weights=weights)
         event, levels = design.response.event, design.response.labels
+        column = design.source.get(design.responses[0].column)
+        declared = (
+            column.cat.categories if getattr(getattr(column, "dtype", None), "ordered", False) else levels
+        )
+        if inflation_link and declared[0] != levels[0]:
+            warn(
+                DataWarning(
+                    f"No row used has the lowest level, {declared[0]!r}, so it is {levels[0]!r} that is inflated."
+                )
+            )
         family = Ordinal(inflation_link, event, probability_link(link, "link"), len(levels), levels)
         self._assemble(family, design, arguments)

@@ -87,6 +87,16 @@ def _pack_values(values: pd.Series | pd.Index) -> dict[str, Any]:
         return {"values": values.to_numpy()}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": str(values.dtype.tz)}
+    if isinstance(values, pd.PeriodIndex):
+        return {"values": values.to_timestamp().to_numpy(), "period": values.freqstr}
+    if isinstance(values, pd.IntervalIndex):
+        return {
+            "left": _pack_values(values.left),
+            "right": _pack_values(values.right),
+            "closed": values.closed,
+        }
+    if pd.api.types.infer_dtype(values) == "date":
+        return {"days": pd.to_datetime(values).to_numpy()}
     codes, labels = pd.factorize(values)
     return {"codes": codes, "labels": labels.to_list()}
 
@@ -94,6 +104,14 @@ def _pack_values(values: pd.Series | pd.Index) -> dict[str, Any]:
 def _unpack_values(packed: dict[str, Any]) -> Any:
     if "zone" in packed:
         return pd.DatetimeIndex(packed["values"], tz="UTC").tz_convert(packed["zone"])
+    if "period" in packed:
+        return pd.DatetimeIndex(packed["values"]).to_period(packed["period"])
+    if "closed" in packed:
+        return pd.IntervalIndex.from_arrays(
+            _unpack_values(packed["left"]), _unpack_values(packed["right"]), packed["closed"]
+        )
+    if "days" in packed:
+        return pd.DatetimeIndex(packed["days"]).date
     if "values" in packed:
         return packed["values"]
     if "ordered" in packed:

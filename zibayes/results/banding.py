@@ -11,7 +11,7 @@ from zibayes import limits
 from zibayes.analysis.bands import Limits, difference
 from zibayes.analysis.predictive import quantity_function
 from zibayes.analysis.uncertainty import Function
-from zibayes.design.grid import Grid, check_pairs, make_grid
+from zibayes.design.grid import Grid, check_held, check_pairs, make_grid
 from zibayes.exceptions import ZibayesError, raise_doubts
 from zibayes.numerics.rows import Rows
 from zibayes.results.band import LIMITS, Band
@@ -44,10 +44,11 @@ class Request:
         cls, structure: Structure, over: Any, between: Any, quantity: str | None, by: Any, at: Any
     ) -> "Request":
         check_pairs(between)
-        if set(between) & set(at or {}):
+        at = check_held(at)
+        if set(between) & set(at):
             raise ZibayesError("A column may stand in between= or in at=, not in both.")
         sides = [{name: pair[k] for name, pair in between.items()} for k in (0, 1)]
-        first, second = (cls.curve(structure, over, quantity, by, {**(at or {}), **side}) for side in sides)
+        first, second = (cls.curve(structure, over, quantity, by, {**at, **side}) for side in sides)
         words = [", ".join(f"{name} = {value}" for name, value in side.items()) for side in sides]
         return replace(
             first,

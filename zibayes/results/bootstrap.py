@@ -106,8 +106,8 @@ class BootstrapFit(Fit):
         return self._original._row_weights
 
     @property
-    def _has_joint_law(self) -> bool:
-        return self._original._has_joint_law
+    def _estimated_by(self) -> str:
+        return self._original.method
 
     def _resampler(self) -> Resampler:
         return self._original._resampler()

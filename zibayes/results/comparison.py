@@ -32,7 +32,9 @@ def _matching_rows(first: Structure, second: Structure, pair: str) -> Array:
     by_label = (
         labels[1].get_indexer(labels[0]) if labels[1].is_unique and labels[0].is_unique else by_position
     )
-    data = slice(None) if first.design.trial_columns and second.design.trial_columns else slice(-1)
+    data = (
+        slice(None) if first.family.uses_trials("mean") and second.family.uses_trials("mean") else slice(-1)
+    )
     for match in (by_label, by_position):
         same_weights = np.array_equal(a.rows.per_row(a.rows.weights), b.rows.per_row(b.rows.weights)[match])
         if (

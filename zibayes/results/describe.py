@@ -12,6 +12,15 @@ from zibayes.inference.priors import FLAT
 from zibayes.numerics.links import IDENTITY
 from zibayes.results.structure import Structure
 
+# Why checks and simulations mislead after these methods.
+CAVEATS = {
+    "gee": "A GEE has no joint distribution, so simulations from it take the rows of a susceptible cluster as independent.",
+    "ipw": (
+        "Checks, residuals and tests see the complete rows without their weights, so they can mistake the "
+        "pattern of missing values for a fault of the model."
+    ),
+}
+
 
 def title(structure: Structure) -> str:
     """The kind of model."""

@@ -48,12 +48,15 @@ def _comparisons(design: Design, between: Mapping[str, Any] | None) -> Iterator[
             require_column(name, design.covariates, "between", source="the model")
             yield _contrast(name, high, low)
         return
-    for name in dict.fromkeys(name for matrix in design.matrices.values() for name in matrix.terms.columns):
+    factors = [factor for matrix in design.matrices.values() for factor in matrix.terms.factors.values()]
+    stepped = {name for factor in factors if factor.jumps for name in factor.columns}
+    for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         column = design.table[name]
         levels = design.levels(name) or ([0, 1] if set(column.unique()) == {0, 1} else None)
-        yield from (
-            [_slope(name, column)] if levels is None else (_contrast(name, x, levels[0]) for x in levels[1:])
-        )
+        if levels is not None:
+            yield from (_contrast(name, level, levels[0]) for level in levels[1:])
+        else:
+            yield _contrast(name, column.max(), column.min()) if name in stepped else _slope(name, column)
 
 
 def effects_table(

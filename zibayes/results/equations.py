@@ -56,7 +56,3 @@ class EquationFit(WaldFit):
     def _description(self) -> tuple[str, list[str]]:
         selection = [f"selection: {self._options['selection']}"] if "selection" in self._options else []
         return _WORDS[self.method], [*selection, *self._facts]
-
-    @property
-    def _has_joint_law(self) -> bool:
-        return self.method != "gee"

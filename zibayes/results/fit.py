@@ -92,14 +92,14 @@ class Fit(Immutable, Printable, ABC):
         """How to repeat the estimate on a resample."""
 
     @property
-    def _has_joint_law(self) -> bool:
-        """Whether the fit says how the rows of a cluster depend on each other."""
-        return True
+    def _estimated_by(self) -> str:
+        """The method behind the estimate itself, which a bootstrap keeps."""
+        return self.method
 
-    def _needs_joint_law(self) -> None:
-        if not self._has_joint_law:
-            message = "A GEE has no joint distribution, so the rows of a susceptible cluster are taken as independent."
-            warn(ApproximationWarning(f"{message} Use mle() or sample() to allow for their correlation."))
+    def _mind(self, *methods: str) -> None:
+        """Warn that a result is doubtful, if the estimate comes from one of these methods."""
+        if self._estimated_by in methods:
+            warn(ApproximationWarning(describe.CAVEATS[self._estimated_by]))
 
     @property
     def _row_weights(self) -> np.ndarray:
@@ -244,7 +244,7 @@ class Fit(Immutable, Printable, ABC):
             A column for each draw, or for each ``(draw, category)``.
         """
         check_count("draws", draws)
-        self._needs_joint_law()
+        self._mind("gee")
         structure, rng = self._structure, random_stream(seed, "simulate")
         sample = structure.rows_of(newdata, trials=True, clusters=True)
         values = predictive.simulate(structure.family, sample.rows, self._uncertainty, draws, rng).swapaxes(
@@ -262,7 +262,7 @@ class Fit(Immutable, Printable, ABC):
         pandas.Series
             On the data's index. It is 0 wherever the row, or any row of its cluster, is not zero.
         """
-        self._needs_joint_law()
+        self._mind("gee")
         sample = self._structure.sample
         values = predictive.structural_zero_probability(
             self._structure.family, sample.rows, self._uncertainty
@@ -279,7 +279,8 @@ class Fit(Immutable, Printable, ABC):
         """Average marginal effects, through every part that a covariate enters.
 
         A continuous covariate gets its slope, and a factor or 0/1 column the contrast of each level with the
-        first, averaged over the fitted rows. Trials stay as they are.
+        first, averaged over the fitted rows. One that enters through a step, as in ``I(age > 65)``, has no
+        slope, and gets the contrast of its largest with its smallest value. Trials stay as they are.
 
         Parameters
         ----------
@@ -316,6 +317,7 @@ class Fit(Immutable, Printable, ABC):
         pandas.Series
             On the data's index; for several response columns, a DataFrame with one column for each.
         """
+        self._mind("ipw")
         structure, rng = self._structure, random_stream(seed, "residuals")
         values = quantile_residuals(structure.family, structure.sample.rows, self._uncertainty, rng)
         table = row_table(
@@ -339,7 +341,7 @@ class Fit(Immutable, Printable, ABC):
         """
         if draws is not None:
             check_count("draws", draws, least=20)
-        self._needs_joint_law()
+        self._mind("gee", "ipw")
         return run_checks(self._structure, self._uncertainty, draws, random_stream(seed, "check"))
 
     def zero_inflation_test(
@@ -365,6 +367,7 @@ class Fit(Immutable, Printable, ABC):
         -------
         TestResult
         """
+        self._mind("ipw")
         return inflation_test(self.model, Plan(replications, seed, n_jobs, progressbar))
 
     # ---- Bands

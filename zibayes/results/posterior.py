@@ -122,7 +122,8 @@ class PosteriorFit(Fit):
         """The draws for ArviZ, named as in ``model.pymc_model()``.
 
         It has the groups ``posterior``, ``sample_stats`` and ``observed_data``. It has ``log_likelihood``
-        too if that takes at most 25 million numbers; `loo` works at any size.
+        too if that takes at most 25 million numbers; `loo` works at any size. A term there is multiplied
+        by its weight, so with weights ``arviz.loo`` leaves out all copies of a row at once, and `loo` one.
         """
         problem, variables, draws = self._structure.problem, Variables(self._structure), self._chains.draws
         groups = {

@@ -10,6 +10,7 @@ from zibayes._version import __version__
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.results.band import Band
+from zibayes.results.describe import CAVEATS
 from zibayes.results.overview import Overview
 from zibayes.results.structure import Structure
 
@@ -91,8 +92,8 @@ def _band_section(fit: Any, band: Band | str | None) -> str:
 
 
 def _checks_section(fit: Any) -> str:
-    if not fit._has_joint_law:
-        return "<p>A GEE has no joint distribution to simulate from, so there are no checks.</p>"
+    if fit._estimated_by in CAVEATS:
+        return f"<p>There are none for this method. {escape(CAVEATS[fit._estimated_by])}</p>"
     try:
         checks = fit.check(seed=0)
     except ZibayesError as error:  # past a limit on size; the rest of the report still stands
