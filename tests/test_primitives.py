@@ -2,13 +2,12 @@
 
 import mpmath as mp
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from zibayes.numerics import elementary, ops
+from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.links import PROBABILITY_LINKS
 
 MAGNITUDES = np.concatenate([np.logspace(-300, -3, 25), np.linspace(0.01, 40, 331), np.linspace(40, 800, 77)])
@@ -85,14 +84,17 @@ def test_special_arguments_of_log_and_logaddexp():
             np.testing.assert_array_equal(elementary.logaddexp(a, b), np.logaddexp(a, b))
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
-def test_ops_and_their_gradients_under_each_backend(mode):
-    x = pt.dvector()
-    slopes = {"softplus": "sigmoid", "log_ndtr": "log_ndtr_slope", "log_gompertz": "log_gompertz_slope"}
-    values = [getattr(ops, name)(x) for name in slopes]
-    outputs = pytensor.function([x], values + [pytensor.grad(v.sum(), x) for v in values], mode=mode)(POINTS)
-    for name, ours in zip([*slopes, *slopes.values()], outputs, strict=True):
-        np.testing.assert_allclose(ours, exact(name), rtol=5e-13, atol=1e-300, err_msg=name)
+@pytest.mark.parametrize(
+    ("name", "slope"),
+    [("softplus", "sigmoid"), ("log_ndtr", "log_ndtr_slope"), ("log_gompertz", "log_gompertz_slope")],
+)
+def test_ops_and_their_gradients_in_a_vectorised_kernel(name, slope):
+    kernel = compile_kernel(f"test {name}", lambda eta, data: getattr(ops, name)(eta[0]), 1, 1)
+    points = np.r_[POINTS, -INF, INF, NAN]
+    values, slopes = kernel.slope(points[None], np.zeros((1, len(points))))
+    for function, ours in {name: values, slope: slopes[0]}.items():
+        np.testing.assert_allclose(ours[:-3], exact(function), rtol=TOLERANCE[function], atol=1e-320)
+        np.testing.assert_array_equal(ours[-3:], [getattr(elementary, function)(x) for x in points[-3:]])
 
 
 @pytest.mark.parametrize("link", PROBABILITY_LINKS.values(), ids=PROBABILITY_LINKS)
@@ -102,12 +104,8 @@ def test_links_go_there_and_back_in_logs(link):
     np.testing.assert_allclose(np.exp(link.logs(eta)[0]), link.inverse(eta), rtol=1e-12)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
-def test_rising_factorial_and_its_derivatives(mode):
-    log_x, k = pt.dvectors(2)
-    value = ops.log_rising(log_x, k)
-    slope = pytensor.grad(value.sum(), log_x)
-    function = pytensor.function([log_x, k], [value, slope, pytensor.grad(slope.sum(), log_x)], mode=mode)
+def test_rising_factorial_and_its_derivatives():
+    kernel = compile_kernel("test rising", lambda eta, data: ops.log_rising(eta[0], data[0]), 1, 1)
     points = np.array(
         [(a, b) for a in (-800, -40, -2, 0, 1.5, 4, 9, 20, 40, 800) for b in (0, 1, 2, 8, 9, 50, 3000)], float
     )
@@ -118,4 +116,7 @@ def test_rising_factorial_and_its_derivatives(mode):
             harmonic = sum(x / (x + j) for j in range(b))
             bend = float(sum(j / (x + j) * x / (x + j) for j in range(b)))
             expected.append([float(mp.log(mp.fprod(1 + j / x for j in range(b)))), float(harmonic - b), bend])
-    np.testing.assert_allclose(np.transpose(function(*points.T)), expected, rtol=1e-12, atol=2e-12)
+    log_x, k = points.T[:, None]
+    np.testing.assert_allclose(
+        np.vstack([*kernel.slope(log_x, k), *kernel.curvatures(log_x, k)]).T, expected, rtol=1e-12, atol=2e-12
+    )

@@ -22,6 +22,15 @@ def test_pymc_finds_the_same_mode(visitors):
     np.testing.assert_allclose(np.r_[found["main"], found["zero"]], mle.coef, atol=1e-4)
 
 
+def test_pymc_can_take_the_hessian():
+    model = zb.ZIB("y ~ 1", {"y": np.repeat(range(5), [14, 5, 6, 3, 1])}, trials=4)
+    mode, graph = model.map(), model.pymc_model()
+    # With only intercepts, PyMC's transformed values are the coefficients themselves.
+    point = {variable.name: mode.coef.to_numpy()[[k]] for k, variable in enumerate(graph.value_vars)}
+    hessian = graph.compile_d2logp(negate_output=False, mode="FAST_COMPILE")(point)
+    np.testing.assert_allclose(np.linalg.inv(-hessian), mode.cov, rtol=1e-7)
+
+
 def test_log_density_is_that_of_pymc(nmes_zib, visitors):
     fit = nmes_zib.mle()
     psi = 1 - fit.predict(quantity="structural_zero").estimate

@@ -28,14 +28,12 @@ def _gradient_hook(self: WithGradient, inputs: Any, outputs: Any, weights: Any) 
 setattr(WithGradient, "pullback" if hasattr(Op, "pullback") else "L_op", _gradient_hook)
 
 
-def register_numba(
-    op_type: type, build: Callable[[Any], Any], cache_key: Callable[[Any], str | None]
-) -> None:
-    """Give an Op a native numba implementation. A key of None keeps it out of PyTensor's disk cache."""
+def register_numba(op_type: type, build: Callable[[Any], Any]) -> None:
+    """Give an Op a native numba implementation."""
 
     @register_funcify_and_cache_key(op_type)
-    def funcify(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, str | None]:
-        return build(op), cache_key(op)
+    def funcify(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
+        return build(op), None  # no key for the disk cache: the function holds this process's addresses
 
 
 @cache

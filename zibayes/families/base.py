@@ -19,6 +19,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.kernel_ops import row_log_kernel
 from zibayes.numerics.likelihood import Likelihood, RowLikelihood
 from zibayes.numerics.links import LOG, LOGIT, Link, LogPair, ProbabilityLink, log_add
 from zibayes.numerics.ops import Tensor
@@ -194,7 +195,8 @@ class Family(ABC):
 
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """The log density of each unit, as a PyTensor graph."""
-        return self.log_kernel(eta, data) + self.log_constant(data, pt.gammaln)
+        within_limit = [*data[:-1], pt.minimum(data[-1], self.most_trials)]
+        return row_log_kernel(self, eta, within_limit) + self.log_constant(data, pt.gammaln)
 
     def in_support(self, data: Sequence[Tensor]) -> Tensor:
         """Whether each unit's response is possible."""

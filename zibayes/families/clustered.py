@@ -6,7 +6,6 @@ A whole cluster is a structural zero, or else its rows share a normal random int
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +17,7 @@ from zibayes.families.binomial import Binomial
 from zibayes.numerics.cluster_likelihood import ClusterLikelihood, Integrator
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.kernel_ops import cluster_log_integral
+from zibayes.numerics.kernel_ops import cluster_log_integral, row_log_kernel
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.links import LOG, LOGIT, PROBIT, ProbabilityLink, capped_exp, log_add
 from zibayes.numerics.ops import Tensor
@@ -30,18 +29,20 @@ _LATENT_SD = {"probit": 1.0, "logit": math.pi / math.sqrt(3), "cloglog": math.pi
 _LOGIT_AS_PROBIT = 16 * math.sqrt(3) / (15 * math.pi)  # Zeger, Liang and Albert (1988)
 
 
-def _outer(zero_link: ProbabilityLink | None, eta: Sequence[Tensor], successes: Sequence[Tensor]) -> Tensor:
+@dataclass(frozen=True)
+class _Inflation:
     """A cluster's log density, from that of a susceptible one and the `zero` predictor."""
-    return (
-        eta[0]
-        if zero_link is None
-        else inflate(eta[0], pt.eq(successes[0], 0.0), zero_link.graph_logs(eta[1]))
-    )
 
+    link: ProbabilityLink | None
 
-@cache
-def _outer_kernel(zero_link: ProbabilityLink | None) -> Kernel:
-    return compile_kernel(f"cluster {zero_link}", partial(_outer, zero_link), 1 + (zero_link is not None), 1)
+    def log_kernel(self, eta: Sequence[Tensor], successes: Sequence[Tensor]) -> Tensor:
+        if self.link is None:
+            return eta[0]
+        return inflate(eta[0], pt.eq(successes[0], 0.0), self.link.graph_logs(eta[1]))
+
+    @property
+    def kernel(self) -> Kernel:
+        return compile_kernel(repr(self), self.log_kernel, 1 + (self.link is not None), 1)
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,28 @@ class Clustered(Binomial):
         return f", in {cluster}{' whose random intercept is 0' if self.random_intercept else ''}"
 
     @property
+    def row_family(self) -> Binomial:
+        """A row, given its cluster's random intercept."""
+        return Binomial(zero_link=None, link=self.link)
+
+    @property
     def integrator(self) -> Integrator:
-        row_kernel = Binomial(zero_link=None, link=self.link).kernel
-        return Integrator(row_kernel, SHARPNESS[self.link.name] if self.random_intercept else None)
+        return Integrator(
+            self.row_family.kernel, SHARPNESS[self.link.name] if self.random_intercept else None
+        )
 
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         if self.random_intercept:
             inner = cluster_log_integral(self, eta[0], eta[-1], data)
         else:
-            inner = self.base_log_kernel(eta, data).sum(axis=-1)
+            inner = row_log_kernel(self.row_family, eta[:1], data).sum(axis=-1)
         constant = self.log_constant(data, pt.gammaln).sum(axis=-1)
-        return _outer(self.zero_link, [inner, *eta[1:]], [data[0].sum(axis=-1)]) + constant
+        return (
+            row_log_kernel(
+                _Inflation(self.zero_link), [inner, *eta[1 : 1 + self.inflated]], [data[0].sum(axis=-1)]
+            )
+            + constant
+        )
 
     def in_support(self, data: Sequence[Tensor]) -> Tensor:
         return super().in_support(data).all(axis=-1)
@@ -84,7 +96,7 @@ class Clustered(Binomial):
     def likelihood(self, rows: Rows) -> Likelihood:
         constants = rows.per_unit(self.log_constant(rows.data, special.gammaln))
         return ClusterLikelihood(
-            rows, constants, self.integrator, _outer_kernel(self.zero_link), self.inflated
+            rows, constants, self.integrator, _Inflation(self.zero_link).kernel, self.inflated
         )
 
     def _log_marginal(self, eta: Array, trials: Array, count: float) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.special import expit
 
 from zibayes import limits
@@ -46,7 +45,7 @@ class Fractional(Binomial):
         return _KERNEL
 
     def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-        return row_log_kernel(self, eta, [data[0], pt.minimum(data[1], self.most_trials)])
+        return row_log_kernel(self, eta, data)
 
     def log_constant(self, data: Any, gammaln: Callable[[Any], Any]) -> Any:
         return 0.0 * data[0]

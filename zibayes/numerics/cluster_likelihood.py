@@ -100,7 +100,7 @@ class ClusterLikelihood(Likelihood):
         inner, row_slopes, sigma_slopes, rules = self.integrator(*arguments)
         eta = self._outer_predictors(inner, coefficients)
         pull = self.outer.slope(eta, self._successes)[1][0] * rows.weights
-        bends = [self.outer.curvature(eta, self._successes, k) * rows.weights for k in range(len(eta))]
+        bends = [bend * rows.weights for bend in self.outer.curvatures(eta, self._successes)]
 
         scores = rows.per_unit(rows.columns[main] * row_slopes)
         own = np.arange(main.stop)

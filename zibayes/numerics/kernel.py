@@ -8,7 +8,7 @@ The fixed layout lets LLVM vectorise without alias checks. Kernels are passed by
 are compiled once and serve every family and every data set.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ LANES = 16
 BLOCK = (
     20 * LANES
 )  # whole unrolled SIMD loops, but no power of two, so that slots fall in different cache sets
+_STEP = 2.0**-22  # forward differences of an exact gradient are then good to about 1e-7
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
 compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
@@ -154,10 +155,13 @@ class Kernel:
         out = self._run(self.slope_address, eta, data, 1 + len(eta))
         return out[0], out[1:]
 
-    def curvature(self, eta: Array, data: Array, k: int) -> Array:
-        """The derivative of the gradient in predictor k."""
+    def curvatures(self, eta: Array, data: Array) -> Iterator[Array]:
+        """The derivative of the gradient in each predictor in turn."""
         if self.build_curvature is not None:
-            return self._run(self.curvature_address, eta, data, len(eta), direction=k)
-        step = np.zeros((len(eta), 1))
-        step[k] = 1e-5  # central differences of an exact gradient are then good to about 1e-10
-        return (self.slope(eta + step, data)[1] - self.slope(eta - step, data)[1]) / (2 * step[k])
+            return (
+                self._run(self.curvature_address, eta, data, len(eta), direction=k) for k in range(len(eta))
+            )
+        here = self.slope(eta, data)[1]
+        return (
+            (self.slope(eta + step[:, None], data)[1] - here) / _STEP for step in _STEP * np.eye(len(eta))
+        )

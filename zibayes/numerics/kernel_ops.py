@@ -1,4 +1,8 @@
-"""Compiled kernels as PyTensor Ops, native under numba, for likelihoods that are not elementwise graphs."""
+"""Compiled kernels as PyTensor Ops, which run natively under numba.
+
+PyMC models reach every likelihood through these. PyTensor's own fused loops would call the primitives one
+row at a time, several times more slowly.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,63 +20,78 @@ from zibayes.numerics.kernel import evaluate
 from zibayes.numerics.ops import Tensor
 
 
-class _KernelOp(WithGradient, Op):
-    """Its outputs are a log density, then that density's slope in each of its leading inputs."""
+class _KernelOp(Op):
+    """Takes float arrays, and gives ones of the ranks `output_ranks`."""
 
     __props__ = ("source",)
-    input_ranks: tuple[int, ...]
-    slopes: int
+    output_ranks: tuple[int, ...]
 
     def __init__(self, source: Any) -> None:
         self.source = source  # hashable and picklable, unlike the compiled code that it leads to
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        tensors = [
-            pt.as_tensor(x, ndim=rank).astype("float64")
-            for x, rank in zip(inputs, self.input_ranks, strict=True)
-        ]
-        slopes = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in tensors[: self.slopes]]
-        return Apply(self, tensors, [pt.dvector(), *slopes])
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.output_ranks]
+        return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
     def function(self) -> Any:
-        """A plain function of the inputs, which numba can also compile."""
+        """A plain function from the inputs to a tuple of the outputs."""
         raise NotImplementedError
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list]) -> None:
         for cell, value in zip(outputs, self.function()(*inputs), strict=True):
             cell[0] = value
 
-    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
-        if not all(isinstance(weight.type, DisconnectedType) for weight in weights[1:]):
-            return [
-                grad_not_implemented(self, k, x, "Only first derivatives exist.")
-                for k, x in enumerate(inputs)
-            ]
-        chained = [(slope.T * weights[0]).T for slope in outputs[1:]]
-        return chained + [grad_undefined(self, k, inputs[k]) for k in range(self.slopes, len(inputs))]
+
+def _is_used(weight: Any) -> bool:
+    return not isinstance(weight.type, DisconnectedType)
 
 
-class _Rows(_KernelOp):
-    """From (row, predictor) and (row, data column), for a source with a `kernel`."""
+class _Rows(WithGradient, _KernelOp):
+    """From (predictor, row) and (data column, row) to the value and slopes of `source.kernel`."""
 
-    input_ranks, slopes = (2, 2), 1
+    output_ranks = (1, 2)
+
+    def infer_shape(self, *arguments: Any) -> list:
+        predictors, rows = arguments[-1][0]
+        return [(rows,), (predictors, rows)]
 
     def function(self) -> Any:
         address = self.source.kernel.slope_address
 
         def rows(eta: Any, data: Any) -> tuple[Any, Any]:
-            count, predictors = eta.shape
+            predictors, count = eta.shape
             out = np.empty((1 + predictors, 1, count))
-            evaluate(address, eta.T.copy().reshape(predictors, 1, count), data.T.copy(), -1, out)
-            return out[0, 0].copy(), out[1:, 0].T.copy()
+            evaluate(
+                address,
+                np.ascontiguousarray(eta).reshape(predictors, 1, count),
+                np.ascontiguousarray(data),
+                -1,
+                out,
+            )
+            return out[0, 0], out[1:].reshape(predictors, count)
 
         return rows
 
+    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+        terms = [outputs[1] * weights[0]] if _is_used(weights[0]) else []
+        terms += [_RowCurvature(self.source)(*inputs, weights[1])] if _is_used(weights[1]) else []
+        return [pt.add(*terms) if len(terms) > 1 else terms[0], grad_undefined(self, 1, inputs[1])]
 
-class _Clusters(_KernelOp):
-    """From eta (cluster, member), log sigma, successes and trials, for a source with an `integrator`."""
 
-    input_ranks, slopes = (2, 1, 2, 2), 2
+class _RowCurvature(_KernelOp):
+    """Each row's Hessian times a direction. It runs in Python, since samplers never ask for it."""
+
+    output_ranks = (2,)
+
+    def function(self) -> Any:
+        kernel = self.source.kernel
+        return lambda eta, data, step: ((np.array(list(kernel.curvatures(eta, data))) * step).sum(axis=1),)
+
+
+class _Clusters(WithGradient, _KernelOp):
+    """From eta (cluster, member), log sigma, successes and trials to the log integrals and their two slopes."""
+
+    output_ranks = (1, 2, 1)
 
     def function(self) -> Any:
         address, sharpness = self.source.integrator.row_kernel.slope_address, self.source.integrator.sharpness
@@ -89,21 +108,33 @@ class _Clusters(_KernelOp):
 
         return clusters
 
+    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+        if any(map(_is_used, weights[1:])):
+            return [
+                grad_not_implemented(self, k, x, "Only first derivatives exist.")
+                for k, x in enumerate(inputs)
+            ]
+        return [
+            outputs[1] * weights[0][:, None],
+            outputs[2] * weights[0],
+            *(grad_undefined(self, k, inputs[k]) for k in (2, 3)),
+        ]
 
-# Never cached on disk: the function holds an address that is valid in this process only.
-register_numba(_KernelOp, lambda op: numba.njit(op.function()), cache_key=lambda op: None)
+
+for _native in (_Rows, _Clusters):
+    register_numba(_native, lambda op: numba.njit(op.function()))
 
 
 def row_log_kernel(source: Any, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
     """`source.kernel` applied elementwise to tensors that broadcast together."""
     tensors = pt.broadcast_arrays(*eta, *data)
     flat = [tensor.ravel() for tensor in tensors]
-    values = _Rows(source)(pt.stack(flat[: len(eta)], axis=1), pt.stack(flat[len(eta) :], axis=1))[0]
+    values = _Rows(source)(pt.stack(flat[: len(eta)]), pt.stack(flat[len(eta) :]))[0]
     return values.reshape(tensors[0].shape, ndim=tensors[0].ndim)
 
 
 def cluster_log_integral(source: Any, eta: Tensor, log_sigma: Tensor, data: Sequence[Tensor]) -> Tensor:
-    """The log of each cluster's integral, where the last axis runs over a cluster's rows."""
+    """The log of each cluster's integral under `source.integrator`; the last axis runs over a cluster's rows."""
     tensors = pt.broadcast_arrays(eta, pt.as_tensor(log_sigma)[..., None], *data)
     eta, log_sigma, successes, trials = (tensor.reshape((-1, tensor.shape[-1])) for tensor in tensors)
     values = _Clusters(source)(eta, log_sigma[:, 0], successes, trials)[0]

@@ -79,8 +79,8 @@ class RowLikelihood(Likelihood):
             chunk = slice(start, start + _CHUNK)
             columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
             eta = replace(rows, columns=columns, offset=rows.offset[chunk]).predictors(coefficients)
-            for k, own in enumerate(rows.slices):
-                curvature = self.kernel.curvature(eta, data, k) * rows.weights[chunk]
+            for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
+                own, curvature = rows.slices[k], unweighted * rows.weights[chunk]
                 for other, bend in zip(rows.slices[k:], curvature[k:], strict=True):
                     lower[other, own] += (columns[other] * bend) @ columns[own].T
         return np.tril(lower) + np.tril(lower, -1).T

@@ -79,9 +79,9 @@ class Checks(Printable):
                 )
             elif more:
                 findings.append(
-                    "The data are overdispersed: the model's intervals are too narrow, and what it takes for "
-                    "structural zeros may be overdispersion. Compare ZIBetaBinomial or FractionalBinomial (ZINB "
-                    "for counts), with and without zero=None."
+                    "The data are overdispersed: the model's intervals are too narrow, and any structural zeros "
+                    "may be overdispersion. Try ZIBetaBinomial or FractionalBinomial (ZINB for counts), with and "
+                    "without inflation. If this is one of those, add covariates, in its other parts too."
                 )
             else:
                 findings.append("The data vary less than the model expects.")

@@ -445,7 +445,7 @@ class Fit(Immutable, Printable, ABC):
         seed = checked_seed(seed)
         chosen = self._band_methods[0] if method is None else method
         check_choice(f"For this kind of fit ({self.method}), method", chosen, self._band_methods)
-        source = self.method.upper() if len(self.method) == 3 else self.method
+        source = "posterior" if self.method == "posterior" else self._estimated_by.upper()
         return request.band(
             self._uncertainty.evaluations,
             lambda: self._limits(request, level, chosen, seed),
