@@ -66,7 +66,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     method = fit.add_argument_group("the method")
     method.add_argument(
-        "--method", choices=["mle", "map", "sample", "ipw", "gee"], default="mle", help="default: mle"
+        "--method",
+        type=lambda text: "sample" if text == "posterior" else text,
+        choices=["mle", "map", "sample", "ipw", "gee"],
+        default="mle",
+        help="default: mle",
     )
     for name in ("draws", "chains", "tune"):
         method.add_argument(f"--{name}", type=int, metavar="N", help="for sample")

@@ -63,7 +63,7 @@ class BandPicture:
 
     def draw(self, ax: Any, label: str, held: str, observed: pd.Series | None, baseline: float | None) -> Any:
         ax = style.axes(ax)
-        layers = _drawn.setdefault(ax, [])
+        layers = _drawn[ax] = _drawn.get(ax, []) if ax.has_data() else []  # the axes may have been cleared
         layer = len(layers)
         x, curves = self._curves()
         as_curves = _is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
