@@ -86,7 +86,7 @@ def main():
             {
                 "model": f"`{name}`",
                 "samples": len(found),
-                "p-value of each coefficient": " ".join(f"{p:.3f}" for p in p_values),
+                "p-value of each coefficient": " ".join(f"{p:.2f}" for p in p_values),
                 "inside the central 90%": f"{((found >= 5) & (found < 95)).mean():.3f}",
                 "with divergences": sum(result[1] for result in results),
             }
