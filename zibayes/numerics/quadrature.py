@@ -11,13 +11,14 @@ import math
 import numpy as np
 
 from zibayes.numerics.elementary import exp
-from zibayes.numerics.kernel import BLOCK, LANES, call_kernel, compiled
+from zibayes.numerics.kernel import BLOCK, LANES, call_kernel, compiled, evaluate
 from zibayes.numerics.rows import Array
 
 # The slots of the row kernel, which has one predictor and two data columns.
 _ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
 
-_STEP = 0.9  # in SDs of the integrand: the error for a normal one is then 5e-11
+# In SDs of the integrand. The error for a normal one is 6e-10 at the first; the likelihood is less normal.
+_PRIOR_STEP, _LIKELIHOOD_STEP = 0.95, 0.9
 _NEGLIGIBLE = 18.0  # on the log scale, below the largest node
 _MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
 _LARGEST_LOG_SIGMA = 300.0
@@ -107,12 +108,16 @@ def integrate(
         np.empty((0, LANES)),
     )
     slopes = np.empty((np.diff(starts).max() if clusters else 0, LANES))
+    at_zero = np.empty((2, 1, len(eta)))
+    evaluate(address, eta.reshape(1, 1, len(eta)), data, -1, at_zero)
     for c in range(clusters):
         begin, end = starts[c], starts[c + 1]
         own, sigma = eta[begin:end], math.exp(min(log_sigma[c], _LARGEST_LOG_SIGMA))
         information = sharpness[0] * data[1, begin:end].sum() + sharpness[1]
-        step = _STEP / (fineness * math.sqrt(1.0 + sigma * sigma * information))
-        first = -0.5 * (LANES - 1) * step
+        step = 1.0 / (fineness * math.sqrt(_PRIOR_STEP**-2 + (sigma / _LIKELIHOOD_STEP) ** 2 * information))
+        # One cautious Newton step towards the peak usually lets a single window do.
+        guess = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
+        first = (np.rint(min(max(guess, -3.0), 3.0) / step) - 0.5 * (LANES - 1)) * step
         _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
         reach = 1.0  # a trust region, since a logit's log density is nearly straight far from its peak
         for _ in range(40):
