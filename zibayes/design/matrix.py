@@ -153,10 +153,10 @@ class Matrix:
             ) from None
 
     def _check_finite(self, values: Array, index: pd.Index) -> None:
-        for name, column in zip(self.names, values, strict=True) if not np.isfinite(values).all() else ():
-            way_out = (
-                "Look for log(0), division by zero or a constant inside scale(); mend or drop those rows."
-            )
+        if np.isfinite(values).all():
+            return
+        way_out = "Look for log(0), division by zero or a constant inside scale(); mend or drop those rows."
+        for name, column in zip(self.names, values, strict=True):
             refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
 
     def encode(self, table: Table, index: pd.Index) -> Array:
@@ -166,11 +166,10 @@ class Matrix:
         for factor, levels in self.levels.items():
             values = factor.evaluate(table)
             check_levels(~values.isin(levels).to_numpy(), values, levels, index, factor.text)
-        values = (
-            self._plain(table, len(index))
-            if self.spec is None
-            else self._materialise(self.spec, table, index)
-        )[0]
+        if self.spec is None:
+            values = self._plain(table, len(index))[0]
+        else:
+            values = self._materialise(self.spec, table, index)[0]
         self._check_finite(values, index)
         return values
 

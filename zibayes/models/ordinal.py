@@ -9,6 +9,18 @@ from zibayes.families.ordinal import Ordinal
 from zibayes.models.base import Model, inflation, keywords, probability_link
 
 
+def _check_lowest_level(design: Design) -> None:
+    """Warn if the level that the user declared lowest never occurs, since the inflation then moves up."""
+    name, lowest = design.responses[0].column, design.response.labels[0]
+    dtype = design.source[name].dtype if name else None
+    if dtype is not None and getattr(dtype, "ordered", False) and dtype.categories[0] != lowest:
+        warn(
+            DataWarning(
+                f"No row used has the lowest level, {dtype.categories.to_list()[0]!r}, so it is {lowest!r} that is inflated."
+            )
+        )
+
+
 class ZIOrdinal(Model):
     """Ordinal regression with an inflated lowest level.
 
@@ -40,15 +52,7 @@ class ZIOrdinal(Model):
         formulas, inflation_link = inflation(zero, zero_link)
         design = Design(formula, data, ordered_levels, formulas, offset=offset, weights=weights)
         event, levels = design.response.event, design.response.labels
-        column = design.source.get(design.responses[0].column)
-        declared = (
-            column.cat.categories if getattr(getattr(column, "dtype", None), "ordered", False) else levels
-        )
-        if inflation_link and declared[0] != levels[0]:
-            warn(
-                DataWarning(
-                    f"No row used has the lowest level, {declared[0]!r}, so it is {levels[0]!r} that is inflated."
-                )
-            )
+        if inflation_link is not None:
+            _check_lowest_level(design)
         family = Ordinal(inflation_link, event, probability_link(link, "link"), len(levels), levels)
         self._assemble(family, design, arguments)
