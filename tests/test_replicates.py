@@ -57,6 +57,21 @@ def test_bootstrap_matches_explicit_resampling():
     assert "2,000 resamples of the rows, 0 failed" in repr(fit)
 
 
+@pytest.mark.parametrize("replications", [30, 400])
+def test_bootstrap_p_values_agree_with_its_intervals(replications):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.exponential(size=40) ** 2, "y": rng.poisson(3, 40)})
+    data.loc[data.x.idxmax(), "y"] = 25
+    fit = zb.ZIP("y ~ x", data, zero=None).mle().bootstrap(replications, seed=1, progressbar=False)
+    for level in np.arange(0.5, 0.995, 0.01):
+        table = fit.summary(level)
+        excludes = (table.lower > 0) | (table.upper < 0)
+        unresolved = excludes & (2 / (replications + 1) >= 1 - level)
+        assert table.p_value.isna().equals(unresolved)
+        assert (table.p_value < 1 - level).equals(excludes & ~unresolved)
+    assert fit.summary(0.5).p_value.iloc[0] == 2 / (replications + 1)
+
+
 def test_bootstrap_resamples_whole_clusters():
     # The occupancy model ignores the random intercept in these data; resampled clusters keep its effect.
     fit = BY_NAME["occupancy"].mle

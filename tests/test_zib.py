@@ -91,13 +91,12 @@ def test_the_six_quantities():
 @pytest.mark.parametrize("laplace", [False, True])
 def test_posterior_and_mode_match_numerical_integration(laplace):
     y = np.repeat(range(5), [14, 5, 6, 3, 1])
-    priors = {"zero": zb.Prior("Laplace", mu=0, b=0.5)} if laplace else None
+    priors = {"main": "normal", "zero": zb.Prior("Laplace", mu=0, b=0.5) if laplace else "normal"}
     model = zb.ZIB("y ~ 1", pd.DataFrame({"y": y}), trials=4, priors=priors)
     main, zero = np.meshgrid(np.linspace(-4, 3, 701), np.linspace(-9, 4, 1301))
     pi = special.expit(zero)
-    log_density = stats.norm.logpdf(main, 0, 2.5) + (
-        stats.laplace(0, 0.5) if laplace else stats.norm(0, 1.5)
-    ).logpdf(zero)
+    zero_prior = stats.laplace(0, 0.5) if laplace else stats.norm(0, 1.5)
+    log_density = stats.norm.logpdf(main, 0, 2.5) + zero_prior.logpdf(zero)
     for value, count in enumerate(np.bincount(y)):
         log_density += count * np.log(
             pi * (value == 0) + (1 - pi) * stats.binom.pmf(value, 4, special.expit(main))
@@ -201,8 +200,9 @@ def test_the_pymc_model_does_what_any_does(visitors):
         predictive = pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)
         theirs = pm.compute_log_likelihood(ours.idata, extend_inferencedata=False, progressbar=False)
     main = prior.prior["main"].to_numpy()[0]
-    assert (main @ [1, data.age.mean()]).std() == pytest.approx(2.5, rel=0.06)
-    assert (main[:, 1] * data.age.std(ddof=0)).std() == pytest.approx(1.5, rel=0.06)
+    assert stats.kstest(main @ [1, data.age.mean()], stats.t(3, 0, 2.5).cdf).pvalue > 0.001
+    assert stats.kstest(main[:, 1] * data.age.std(ddof=0), stats.t(3, 0, 1.5).cdf).pvalue > 0.001
+    assert stats.kstest(main[:, 1] * data.age.std(ddof=0), stats.norm(0, 1.5).cdf).pvalue < 0.001
     assert list(trace.posterior["main_term"]) == ["Intercept", "age"]
     gap = trace.posterior["main"].mean(("chain", "draw")).to_numpy() - ours.coef["main"]
     assert (gap.abs() < 0.2 * ours.summary().se["main"]).all()

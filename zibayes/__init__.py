@@ -9,6 +9,7 @@ from zibayes.exceptions import (
     DataWarning,
     IdentificationWarning,
     MultipleOptimaWarning,
+    PriorWarning,
     ZibayesError,
     ZibayesWarning,
 )
@@ -44,6 +45,7 @@ __all__ = [
     "MarginalZIB",
     "MultipleOptimaWarning",
     "Prior",
+    "PriorWarning",
     "ZIBetaBinomial",
     "ZIOrdinal",
     "ZibayesError",

@@ -38,6 +38,10 @@ class ConvergenceWarning(ZibayesWarning):
     """The optimiser or the sampler did not converge."""
 
 
+class PriorWarning(ZibayesWarning):
+    """The priors are at odds with the data, and hold the estimates away from what the data say."""
+
+
 class ApproximationWarning(ZibayesWarning):
     """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
 

@@ -51,7 +51,7 @@ class _Gain:
     def on(self, data: Array) -> float:
         values = []
         for problem in self.problems:
-            refitted = Problem(problem.family, problem.rows.with_data(data), problem.names, problem.priors)
+            refitted = problem.with_rows(problem.rows.with_data(data))
             values.append(
                 find_optima(refitted, refitted.objective(with_prior=False), thorough=False)[0].value
             )
@@ -67,7 +67,7 @@ class _Gain:
 
 def parametric_bootstrap_p(null: Problem, wider: Problem, null_coefficients: Array, plan: Plan) -> float:
     """The share of data sets drawn from the null fit on which the wider model gains at least as much."""
-    first, second = (Problem(p.family, unweighted(p.rows), p.names, p.priors) for p in (null, wider))
+    first, second = (p.with_rows(unweighted(p.rows)) for p in (null, wider))
     gain = _Gain((first, second), null_coefficients)
     # The observed gain is found by the same short search as the simulated ones, or the test would be unfair.
     observed = gain.on(first.rows.data)

@@ -1,7 +1,8 @@
 """Carry the uncertainty of the coefficients over to any function of them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -77,14 +78,13 @@ class Wald:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Posterior draws, or bootstrap refits around an `estimate`: intervals come from their quantiles."""
+    """Posterior draws: intervals come from their quantiles."""
 
     values: Array  # (draw, coefficient)
-    estimate: Array | None = None
 
     @property
     def point(self) -> Array:
-        return self.values.mean(axis=0) if self.estimate is None else self.estimate
+        return self.values.mean(axis=0)
 
     @property
     def covariance(self) -> Array:
@@ -96,16 +96,60 @@ class Draws:
 
     def interval(self, function: Function, level: float) -> Array:
         values = function(self.values).natural()
-        centre = values.mean(axis=0) if self.estimate is None else function(self.estimate[None]).natural()[0]
-        return np.array([centre, values.std(axis=0, ddof=1), *central_interval(values, level)])
+        return np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *central_interval(values, level)])
 
     @property
     def plug_ins(self) -> Array:
-        return self.values if self.estimate is None else self.estimate[None]
+        return self.values
 
-    def thinned(self, most: int) -> "Draws":
+    def thinned(self, most: int) -> Self:
         kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
-        return Draws(self.values[kept], self.estimate)
+        return replace(self, values=self.values[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Refits(Draws):
+    """Bootstrap refits around an estimate. They say nothing of what runs off in the estimate itself."""
+
+    original: Gaussian
+
+    @property
+    def point(self) -> Array:
+        return self.original.point
+
+    @property
+    def covariance(self) -> Array:
+        unbounded = self.original.unbounded
+        return np.where(unbounded | unbounded[:, None], np.nan, super().covariance)
+
+    def runs_off(self, function: Function) -> Array:
+        """For each value of a function, whether it has no finite estimate."""
+        if not self.original.flat.any():
+            return np.zeros(function(self.plug_ins).values.shape[1:], dtype=bool)
+        return self.original.runs_off(linearise(function, self.original)[1])
+
+    def interval(self, function: Function, level: float) -> Array:
+        found = super().interval(function, level)
+        found[0] = function(self.plug_ins).natural()[0]
+        if (runaway := self.runs_off(function)).any():
+            found[:, runaway] = Wald(self.original).interval(function, level)[:, runaway]
+        return found
+
+    @property
+    def plug_ins(self) -> Array:
+        return self.point[None]
+
+
+def percentile_p(values: Array, level: float) -> Array:
+    """For each column of draws, the least 1 - level at which `central_interval` leaves out 0.
+
+    So few draws cannot show a p-value under 2 / (draws + 1). Where that floor would contradict the interval
+    at `level`, the p-value is NaN.
+    """
+    shares = np.linspace(0, 1, len(values))
+    below = np.array([np.interp(0.0, np.sort(column), shares) for column in values.T])
+    p_values, floor = 2 * np.minimum(below, 1 - below), 2 / (len(values) + 1)
+    return np.where((p_values < 1 - level) & (floor >= 1 - level), np.nan, np.maximum(p_values, floor))
 
 
 def central_interval(values: Array, level: float) -> Array:

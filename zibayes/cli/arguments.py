@@ -62,7 +62,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     model.add_argument("--offset", metavar="EXPRESSION", help='such as "log(exposure)"')
     model.add_argument("--weights", metavar="COLUMN", help="frequency weights")
     model.add_argument("--event", metavar="LABEL", help="which label of the response counts as 1")
-    model.add_argument("--priors", choices=["flat"], help="by default, weakly informative")
+    model.add_argument("--priors", choices=["flat", "normal"], help="by default, weak and heavy-tailed")
 
     method = fit.add_argument_group("the method")
     method.add_argument(

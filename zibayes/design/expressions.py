@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -32,12 +32,21 @@ _QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
 _ALIAS = re.compile(r"zb_([0-9a-f]+)_")
 
 
-def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
-    """formulaic's C, with whole numbers labelled 8 and not 8.0."""
+def _in_days(level: Any) -> Any:
+    """A level written as a date, in the days from 1970 that expressions see; any other level as it is."""
+    date = pd.to_datetime(level, format="ISO8601", errors="coerce") if isinstance(level, str) else pd.NaT
+    return level if pd.isna(date) else as_numbers(pd.Series([date]))[0]
+
+
+def _factor(values: Any, contrasts: Any = None, *, levels: Any = None, **kwargs: Any) -> Any:
+    """formulaic's C, with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
     values = pd.Series(values)
-    if values.dtype == float and (values % 1 == 0).all():
-        values = values.astype(np.int64)
-    return TRANSFORMS["C"](values, *args, **kwargs)
+    if values.dtype == float:
+        values = values.astype(np.int64) if (values % 1 == 0).all() else values
+        levels = levels and list(map(_in_days, levels))
+        if isinstance(getattr(contrasts, "base", None), str):
+            contrasts = replace(contrasts, base=_in_days(contrasts.base))
+    return TRANSFORMS["C"](values, contrasts, levels=levels, **kwargs)
 
 
 _NUMPY = {name: getattr(np, name) for name in ELEMENTWISE}
@@ -88,6 +97,18 @@ def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
             raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")
 
 
+def _degree(node: ast.AST, columns: Collection[str]) -> float:
+    if isinstance(node, ast.Name):
+        return float(node.id in columns)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+        return _degree(node.left, columns) + _degree(node.right, columns)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        power = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+        if isinstance(power, ast.Constant) and isinstance(power.value, int | float):
+            return _degree(node.left, columns) * power.value
+    return max((_degree(child, columns) for child in ast.iter_child_nodes(node)), default=0.0)
+
+
 @dataclass(frozen=True)
 class Expression:
     """A checked expression over aliased columns."""
@@ -109,6 +130,13 @@ class Expression:
         return bool(called & {"C", "floor", "ceil"}) or any(
             isinstance(n, ast.Compare | ast.FloorDiv | ast.Mod) for n in nodes
         )
+
+    @property
+    def degree(self) -> float:
+        """Its degree as a polynomial in its columns, or in functions of them: 2 for I(log(x)**2)."""
+        if self.column is not None:
+            return 1.0
+        return _degree(ast.parse(self.code, mode="eval").body, {alias(name) for name in self.columns})
 
     @property
     def source(self) -> str:

@@ -1,9 +1,11 @@
 """One formula's design matrix, for the fitted rows and for new ones."""
 
 import math
+import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +71,19 @@ def _is_number(text: str) -> bool:
         return False
 
 
+def _relabelled(column: str, level: re.Pattern, texts: Mapping[float, str]) -> str:
+    return level.sub(lambda match: f"{match[1]}{texts.get(float(match[2]), match[2])}]", column)
+
+
+def _power(factor: Expression, column: str, columns: list[str]) -> int:
+    """Which power a column holds of a poly() factor; 1 for any other factor."""
+    pattern = re.compile(rf"{re.escape(factor.text)}\[(\d+)\]")
+    if not factor.code.startswith("poly(") or not (match := pattern.search(column)):
+        return 1
+    # formulaic numbers raw powers from 0, and orthogonal ones from 1.
+    return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)
+
+
 class Matrix:
     """The columns of a formula, and what they learnt from the data: levels, centres and knots."""
 
@@ -94,7 +109,36 @@ class Matrix:
             self.values, self.spec = self._materialise(spec, table, index)
             self.names = [unalias(name) for name in self.spec.column_names]
             self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
+        self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
+        self._name_dates(table)
         self._check_finite(self.values, index)
+
+    def _name_dates(self, table: Table) -> None:
+        """Name the levels of C(date) by their dates; formulaic has seen only numbers."""
+        for factor in self.terms.factors.values():
+            name = factor.levels_of and factor.levels_of.column
+            if name and table[name].dtype.kind == "M":
+                dates = table[name].drop_duplicates()
+                texts = dict(zip(as_numbers(dates).tolist(), dates.astype(str), strict=True))
+                level = re.compile(rf"({re.escape(factor.text)}\[(?:[A-Z]\.)?)(-?\d[\d.e-]*)\]")
+                self.names = [_relabelled(column, level, texts) for column in self.names]
+
+    @cached_property
+    def orders(self) -> list[tuple[frozenset[str], float]]:
+        """For each column, the variables in it and its degree as a polynomial."""
+        factors_of = {
+            unalias(str(term)): [
+                self.terms.factors[f.expr] for f in term.factors if f.expr in self.terms.factors
+            ]
+            for term in self.terms.formula
+        }
+        return [
+            (
+                frozenset(name for factor in factors_of[term] for name in factor.columns),
+                sum(factor.degree * _power(factor, column, self.names) for factor in factors_of[term]),
+            )
+            for column, term in zip(self.names, self.term_of, strict=True)
+        ]
 
     def _learn_factor(self, factor: Expression, table: Table, index: pd.Index) -> int:
         """Record a factor's levels, and return how many columns it needs."""

@@ -1,12 +1,16 @@
 """Open a saved fit."""
 
 import os
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
+from zibayes.inference.priors import NORMAL, Choice
+from zibayes.models.base import Model
 from zibayes.models.catalogue import MODELS
 from zibayes.results import archive
 from zibayes.results.bootstrap import BootstrapFit
@@ -34,12 +38,34 @@ def _restore(model: Any, state: dict[str, Any]) -> Fit:
     return kind(model, structure, state["method"], state["converged"], state["warnings"], **own)
 
 
+def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
+    nested: dict[str, dict[str, Choice]] = {}
+    for part, term, prior in priors:
+        nested.setdefault(part, {})[term] = prior
+    return nested
+
+
+def _model(record: dict[str, Any]) -> Model:
+    """The model, with the priors that it had when it was saved."""
+    build = partial(MODELS[record["model"]], data=archive.unpack_frame(record["data"]), **record["arguments"])
+    if record["format"] > 1:
+        return build(priors=_by_part(record["priors"]))
+    # Format 1 holds only the priors that were stated. The defaults that filled the rest are now "normal".
+    if record["arguments"]["priors"] is None:
+        return build(priors=NORMAL)
+    structure = build()._structure
+    stated = zip(structure.names, structure.stated_priors, strict=True)
+    return build(priors=_by_part((part, term, prior or NORMAL) for (part, term), prior in stated))
+
+
 def _rebuild(record: dict[str, Any]) -> Fit:
     with quietly():
-        model = MODELS[record["model"]](data=archive.unpack_frame(record["data"]), **record["arguments"])
+        model = _model(record)
     fit = _restore(model, record["fit"])
     structure = fit._structure
-    same_names = [list(name) for name in structure.names] == record["coefficients"]
+    terms = structure.aliases if record["format"] == 1 else [term for _, term in structure.names]
+    names = [[part, term] for (part, _), term in zip(structure.names, terms, strict=True)]
+    same_names = names == record["coefficients"]
     if not same_names or not np.allclose(
         archive.fingerprint(structure.sample.rows), record["design"], rtol=1e-8, atol=0
     ):

@@ -26,17 +26,21 @@ def warm_start(problem: Problem, fitted: Gaussian) -> Array:
     return problem.first_guess() if fitted.flat.any() else fitted.point
 
 
-def refit_weighted(objective: Objective, start: Array, weights: Array) -> Array | None:
-    """The optimum under other weights, if it is finite."""
+def refit_weighted(objective: Objective, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
+    """The optimum under other weights, if it is finite wherever the fitted one is."""
     objective = replace(objective, likelihood=objective.likelihood.reweighted(weights))
     found = maximise(objective, start)
-    failed = not found.converged or laplace(objective, found.point, found.information, found.value).flat.any()
-    return None if failed else found.point
+    if found.converged and laplace(objective, found.point, found.information, found.value).is_flat_only_where(
+        fitted
+    ):
+        return found.point
+    return None
 
 
-def optimum_resampler(problem: Problem, with_prior: bool, start: Array) -> Resampler:
+def optimum_resampler(problem: Problem, with_prior: bool, fitted: Gaussian) -> Resampler:
     """For the MLE or the MAP estimate."""
-    return Resampler(problem.distinct.weights, partial(refit_weighted, problem.objective(with_prior), start))
+    refit = partial(refit_weighted, problem.objective(with_prior), warm_start(problem, fitted), fitted)
+    return Resampler(problem.distinct.weights, refit)
 
 
 def _replicate(resampler: Resampler, rng: np.random.Generator) -> Array | None:

@@ -1,8 +1,9 @@
-"""The three scales of the coefficients.
+"""The scales of the coefficients.
 
-Users see them on the *data's* scale. Default priors are stated on the *standard* scale, where columns are
+Users see them on the *data's* scale. `priors="normal"` is stated on the *standard* scale, where columns are
 centred and have unit SD. Optimiser and sampler work on the *internal* scale, where each predictor's columns
-are also orthogonal, so that neither units nor correlation can hurt them.
+are also orthogonal, so that neither units nor correlation can hurt them. The default priors have a scale of
+their own, in `residual_scale.py`.
 """
 
 from collections.abc import Sequence
@@ -31,6 +32,11 @@ class Coordinates:
     internal_from_data: Array
     is_intercept: Array
     mean_offset: Array  # for each coefficient, the part of the offset's mean that it takes up
+
+
+def listed_terms(names: Sequence[Name], chosen: Array) -> str:
+    """Some coefficients, by a mask or by position, for a message."""
+    return ", ".join("{}: {}".format(*names[j]) for j in np.arange(len(names))[chosen].tolist())
 
 
 def _triangular_factor(columns: Array, root_weights: Array) -> Array:

@@ -32,16 +32,33 @@ class Gaussian:
         """The law with covariance C @ meat @ C, where C is the present one. Flat axes stay as they are."""
         regular = ~self.flat
         bread = self.axes[:, regular] * self.sds[regular] ** 2
-        inner = Gaussian.from_covariance(self.point[regular], bread.T @ meat @ bread)
+        return self._with_regular(bread.T @ meat @ bread)
+
+    def with_covariance(self, covariance: Array) -> "Gaussian":
+        """The law with another covariance, on the internal scale. Flat axes stay as they are."""
+        regular = self.axes[:, ~self.flat]
+        return self._with_regular(regular.T @ covariance @ regular)
+
+    def _with_regular(self, covariance: Array) -> "Gaussian":
+        regular = ~self.flat
+        inner = Gaussian.from_covariance(self.point[regular], covariance)
         axes, sds = self.axes.copy(), self.sds.copy()
         axes[:, regular], sds[regular] = self.axes[:, regular] @ inner.axes, inner.sds
         return Gaussian(self.point, axes, sds, self.flat)
 
+    def runs_off(self, loadings: Array) -> Array:
+        """Whether flat axes dominate the variance of quantities that move so (axis, ...) for one SD on each."""
+        return (loadings[self.flat] ** 2).sum(axis=0) > (loadings[~self.flat] ** 2).sum(axis=0)
+
     @property
     def unbounded(self) -> Array:
-        """For each coefficient, whether flat axes dominate its variance."""
-        variance = (self.axes * self.sds) ** 2
-        return variance[:, self.flat].sum(axis=1) > variance[:, ~self.flat].sum(axis=1)
+        """For each coefficient, whether it has no finite estimate."""
+        return self.runs_off((self.axes * self.sds).T)
+
+    def is_flat_only_where(self, other: "Gaussian") -> bool:
+        """Whether each of its flat axes lies among those of another law, both on the internal scale."""
+        overlap = other.axes[:, other.flat].T @ self.axes[:, self.flat]
+        return bool(((overlap**2).sum(axis=0) > 0.999).all())
 
     @property
     def covariance(self) -> Array:

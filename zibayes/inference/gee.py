@@ -8,7 +8,7 @@ import numpy as np
 
 from zibayes import limits
 from zibayes.exceptions import ConvergenceWarning, ZibayesWarning
-from zibayes.inference.bootstrap import Resampler
+from zibayes.inference.bootstrap import Resampler, warm_start
 from zibayes.inference.curvature import Gaussian, laplace
 from zibayes.inference.optimise import Estimate, boundary_doubts, estimate
 from zibayes.inference.problem import Problem
@@ -173,12 +173,14 @@ class Equations:
         ]
         return Estimate(gaussian, np.nan, converged, tuple(doubts)), facts
 
-    def _refit(self, start: Array, weights: Array) -> Array | None:
+    def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
         gaussian, converged, _ = self._solve(start, weights)
-        return gaussian.point if converged and not gaussian.flat.any() else None
+        return gaussian.point if converged and gaussian.is_flat_only_where(fitted) else None
 
-    def resampler(self, start: Array) -> Resampler:
-        return Resampler(self.problem.rows.weights, partial(self._refit, start))
+    def resampler(self, fitted: Gaussian) -> Resampler:
+        return Resampler(
+            self.problem.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
+        )
 
     @property
     def row_weights(self) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from zibayes.exceptions import ApproximationWarning
-from zibayes.inference.bootstrap import Resampler, refit_weighted
+from zibayes.inference.bootstrap import Resampler, refit_weighted, warm_start
+from zibayes.inference.curvature import Gaussian
 from zibayes.inference.newton import Objective, maximise
 from zibayes.inference.optimise import Estimate, estimate
 from zibayes.inference.problem import Problem
@@ -92,10 +93,12 @@ class Weighting:
         gaussian = found.gaussian.with_sandwich(self._meat(found.gaussian.point))
         return replace(found, gaussian=gaussian, doubts=tuple(doubts)), facts
 
-    def _refit(self, start: Array, frequencies: Array) -> Array | None:
+    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
         weights = (frequencies / np.maximum(self._chances(frequencies), 1e-300))[self._complete]
-        return refit_weighted(Objective(self.problem.likelihood), start, self._merged(weights))
+        return refit_weighted(Objective(self.problem.likelihood), start, fitted, self._merged(weights))
 
-    def resampler(self, start: Array) -> Resampler:
+    def resampler(self, fitted: Gaussian) -> Resampler:
         """Resamples all rows, complete or not, and estimates the weights afresh."""
-        return Resampler(self.selection.rows.weights, partial(self._refit, start))
+        return Resampler(
+            self.selection.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
+        )

@@ -1,4 +1,4 @@
-"""The whitened log posterior, `z -> log_density(centre + root @ z)`, in the two forms that nutpie takes.
+"""The whitened log posterior, in the two forms that nutpie takes.
 
 A Python callback serves any model. It costs about 15 microseconds a call and holds Python's lock, which is
 more than a small row-wise likelihood takes; those are handed over as a C function instead.
@@ -20,9 +20,8 @@ from zibayes.numerics.cache import cached
 from zibayes.numerics.kernel import compiled, weighted_total
 from zibayes.numerics.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array
-from zibayes.numerics.small_matrices import affine, normal_log_density
-
-LogDensity = Callable[[Array], tuple[float, Array]]
+from zibayes.numerics.small_matrices import affine, student_log_density
+from zibayes.numerics.whitening import LogDensity, Whitening, stretch
 
 _DOUBLES = types.CPointer(types.float64)
 _NOT_FINITE = 3  # a positive status tells nutpie to count a divergence and go on
@@ -32,14 +31,9 @@ def _initial_point(size: int) -> Callable[[int], Array]:
     return lambda chain_seed: np.random.default_rng(chain_seed).uniform(-1, 1, size)
 
 
-def python_model(log_density: LogDensity, centre: Array, root: Array) -> Any:
+def python_model(log_density: LogDensity, whitening: Whitening) -> Any:
     """A model that calls back into Python."""
-    size, root, transposed, zeros = len(centre), root.copy(), root.T.copy(), np.zeros(len(centre))
-
-    def whitened(z: Array) -> tuple[float, Array]:
-        value, gradient = log_density(affine(root, z, centre))
-        return value, affine(transposed, gradient, zeros)
-
+    size, whitened = len(whitening.centre), whitening.pulled_back(log_density)
     return _compat.load("nutpie").compiled_pyfunc.from_pyfunc(
         size,
         make_logp_fn=lambda: whitened,
@@ -65,9 +59,10 @@ def _floats(address: int, shape: Any) -> Array:
 
 def _log_density(dimension: int, position: Any, gradient: Any, value: Any, user_data: Any) -> int:
     """`user_data` points to the table that `native_model` makes."""
-    table, size = numba.carray(user_data, 16, np.int64), np.int64(dimension)
+    table, size = numba.carray(user_data, 18, np.int64), np.int64(dimension)
     kernel, rows, predictors, data_columns, priors = table[0], table[1], table[2], table[3], table[4]
-    point = affine(_floats(table[6], (size, size)), numba.carray(position, size), _floats(table[5], size))
+    u = affine(_floats(table[6], (size, size)), numba.carray(position, size), _floats(table[5], size))
+    point, stretch_slopes, stretch_rates = stretch(u, _floats(table[17], (size, 2)))
     total, slope = weighted_total(
         kernel,
         point,
@@ -78,11 +73,15 @@ def _log_density(dimension: int, position: Any, gradient: Any, value: Any, user_
         _floats(table[12], (data_columns, rows)),
         _floats(table[13], rows),
     )
-    prior, prior_slope = normal_log_density(
-        _floats(table[14], (priors, size)), _floats(table[15], priors), point
+    prior, prior_slope = student_log_density(
+        _floats(table[14], (priors, size)), _floats(table[15], priors), _floats(table[16], priors), point
     )
-    whitened = affine(_floats(table[7], (size, size)), slope + prior_slope, np.zeros(size))
-    value[0] = total + prior
+    whitened = affine(
+        _floats(table[7], (size, size)),
+        (slope + prior_slope) * stretch_slopes + stretch_rates,
+        np.zeros(size),
+    )
+    value[0] = total + prior + np.log(stretch_slopes).sum()
     for j in range(size):
         gradient[j] = whitened[j]
     return 0 if np.isfinite(value[0] + whitened.sum()) else _NOT_FINITE
@@ -108,17 +107,18 @@ def runs_natively(objective: Objective) -> bool:
     )
 
 
-def native_model(objective: Objective, centre: Array, root: Array) -> Any:
+def native_model(objective: Objective, whitening: Whitening) -> Any:
     """A model that runs without Python. Its log density lacks the likelihood's constant."""
     assert isinstance(objective.likelihood, RowLikelihood)
+    centre, root = whitening.centre, whitening.root
     size, rows, prior = len(centre), objective.likelihood.rows, objective.prior
-    normal = (prior.loadings, prior.centres) if prior else (np.empty((0, size)), np.empty(0))
+    priors = (prior.loadings, prior.centres, prior.heaviness) if prior else (np.empty(0),) * 3
     design = (rows.columns, rows.predictor, rows.offset, rows.takes_offset, rows.data, rows.weights)
     arrays = [
         np.ascontiguousarray(x, np.int64 if x is rows.predictor else float)
-        for x in (centre, root, root.T, *design, *normal)
+        for x in (centre, root, root.T, *design, *priors, whitening.stretches)
     ]
-    sizes = (len(rows), len(rows.takes_offset), len(rows.data), len(normal[1]))
+    sizes = (len(rows), len(rows.takes_offset), len(rows.data), len(priors[1]))
     table = [objective.likelihood.kernel.slope_address, *sizes, *(array.ctypes.data for array in arrays)]
     density, expand = _c_functions()
     fields = {

@@ -10,13 +10,15 @@ import joblib
 import numpy as np
 
 from zibayes import _compat
-from zibayes.exceptions import ConvergenceWarning, ZibayesError, ZibayesWarning, plural
+from zibayes.exceptions import ConvergenceWarning, PriorWarning, ZibayesError, ZibayesWarning, plural
 from zibayes.inference.newton import Objective
-from zibayes.inference.nutpie_models import LogDensity, native_model, python_model, runs_natively
+from zibayes.inference.nutpie_models import native_model, python_model, runs_natively
 from zibayes.inference.optimise import estimate, quadrature_doubts
+from zibayes.inference.priors import student_form
 from zibayes.inference.problem import Problem
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.numerics.whitening import LogDensity, Whitening
 
 # nutpie's names for the statistics that are kept, and ArviZ's.
 _STATISTICS = {
@@ -116,6 +118,16 @@ class _Gaps:
         return with_jacobian if len(self.later) else objective.value_and_gradient
 
 
+def _stretches(problem: Problem) -> Array:
+    """For `Whitening`: the intercepts with heavy-tailed priors, but for those of `main`, which the data fix."""
+    stretches = np.zeros((len(problem.names), 2))
+    for j, (part, prior) in enumerate(zip(problem.parts, problem.priors.distributions, strict=True)):
+        location, scale, heaviness = student_form(prior) or (0.0, 0.0, 0.0)
+        if heaviness and problem.coordinates.is_intercept[j] and part.formula != "main" and not part.ordered:
+            stretches[j] = location, scale
+    return stretches
+
+
 def _run(
     model: Any, settings: Settings, target: float, thin: int, seed: int
 ) -> tuple[Array, dict[str, Array]]:
@@ -148,7 +160,8 @@ def _run(
 def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWarning]]:
     """Draw from the posterior. Unless a target acceptance is set, a failed run earns one more careful run."""
     objective = problem.objective(with_prior=True)
-    mode = estimate(problem, objective).gaussian
+    found = estimate(problem, objective)
+    mode = found.gaussian
     if mode.flat.any():
         raise ZibayesError(
             "Under these priors the posterior has no finite mode, so it cannot be sampled: mle() names the "
@@ -159,17 +172,16 @@ def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWa
     jacobian = gaps.pull_back(centre, np.eye(len(centre)))
     root = np.linalg.solve(jacobian, mode.axes * np.minimum(mode.sds, 3.0))
     native = runs_natively(objective) and not len(gaps.later)
-    model = (
-        native_model(objective, centre, root)
-        if native
-        else python_model(gaps.log_density(objective), centre, root)
-    )
+    log_density = gaps.log_density(objective)
+    whitening = Whitening.at(centre, root, _stretches(problem))
+    model = native_model(objective, whitening) if native else python_model(log_density, whitening)
     seeds = iter(np.random.SeedSequence(settings.seed).generate_state(2).tolist())
 
     def run(target: float, thin: int) -> Chains:
-        whitened, statistics = _run(model, settings, target, thin, next(seeds))
-        statistics["lp"] = statistics["lp"] + native * objective.likelihood.constant
-        draws = gaps.ordered(centre + whitened @ root.T) @ problem.coordinates.data_from_internal.T
+        positions, statistics = _run(model, settings, target, thin, next(seeds))
+        free, log_jacobians = whitening.points(positions)
+        statistics["lp"] = statistics["lp"] - log_jacobians + native * objective.likelihood.constant
+        draws = gaps.ordered(free) @ problem.coordinates.data_from_internal.T
         return Chains(draws, statistics, diagnose(draws))
 
     chains = run(settings.target_accept or _FIRST_TARGET, thin=1)
@@ -181,6 +193,7 @@ def sample(problem: Problem, settings: Settings) -> tuple[Chains, list[ZibayesWa
 
     mean = problem.coordinates.internal_from_data @ chains.draws.mean(axis=(0, 1))
     doubts = quadrature_doubts(problem, mean)
+    doubts += [doubt for doubt in found.doubts if isinstance(doubt, PriorWarning)]
     if chains.faults:
         advice = "Take more draws and tuning steps" + (
             ", raise target_accept towards 1, use tighter priors or simplify the model."

@@ -14,6 +14,8 @@ from zibayes.exceptions import (
     ZibayesError,
     ZibayesWarning,
 )
+from zibayes.inference.conflict import conflict_doubts
+from zibayes.inference.coordinates import listed_terms
 from zibayes.inference.curvature import Gaussian, laplace
 from zibayes.inference.log_prior import LogPrior
 from zibayes.inference.newton import Objective, Optimum, maximise
@@ -81,7 +83,7 @@ def find_optima(problem: Problem, objective: Objective, thorough: bool = True) -
     # Large data are searched on a sample. A faint ridge keeps levels that the sample misses from running off.
     chosen = np.sort(np.random.default_rng(0).choice(units, _SEARCH_UNITS, replace=False))
     size = len(problem.names)
-    ridge = LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0)
+    ridge = LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0, np.zeros(size))
     leads = _search(problem, Objective(objective.likelihood.take(chosen), ridge), thorough)
     found: list[Optimum] = []
     for lead in leads[:4]:
@@ -94,9 +96,7 @@ def boundary_doubts(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning
     if not gaussian.flat.any():
         return []
     unbounded = gaussian.mapped(problem.coordinates.data_from_internal).unbounded
-    terms = ", ".join(
-        f"{part}: {term}" for (part, term), out in zip(problem.names, unbounded, strict=True) if out
-    )
+    terms = listed_terms(problem.names, unbounded)
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
         "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
@@ -144,15 +144,27 @@ def _rival_doubts(objective: Objective, optima: list[Optimum]) -> list[ZibayesWa
     return [MultipleOptimaWarning(message)]
 
 
+def _without_prior(problem: Problem, objective: Objective, mode: Optimum) -> Optimum:
+    """The likelihood's own maximum."""
+    free = Objective(objective.likelihood)
+    optima = find_optima(problem, free)
+    return max([*optima, maximise(free, mode.point, known=optima)], key=lambda optimum: optimum.value)
+
+
 @one_blas_thread()
 def estimate(problem: Problem, objective: Objective) -> Estimate:
     """The best maximum that can be found."""
-    optima = find_optima(problem, objective)
-    best = optima[0]
-    if not np.isfinite(best.value):
+    optima, conflicts = find_optima(problem, objective), []
+    if not np.isfinite(optima[0].value):
         raise ZibayesError("The likelihood is not finite at any starting point. Check the offset's scale.")
+    if objective.prior is not None:
+        free = _without_prior(problem, objective, optima[0])
+        # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
+        optima = _distinct([*optima, maximise(objective, free.point, known=optima)])
+        conflicts = conflict_doubts(problem, optima[0].point, free.value)
+    best = optima[0]
     gaussian = laplace(objective, best.point, objective.information(best.point), best.value)
-    doubts = [*boundary_doubts(problem, gaussian), *_rival_doubts(objective, optima)]
+    doubts = [*boundary_doubts(problem, gaussian), *_rival_doubts(objective, optima), *conflicts]
     doubts += quadrature_doubts(problem, best.point)
     if not best.converged:
         advice = "Do not report this fit; try map() or sample() with proper priors, or a simpler model."

@@ -1,4 +1,4 @@
-"""Priors as users state them, and the one that each coefficient ends up with."""
+"""Priors as users state them."""
 
 import difflib
 import inspect
@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Final, Literal
 
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError, first_few
@@ -15,12 +15,15 @@ from zibayes.inference.coordinates import Name
 
 @dataclass(frozen=True, init=False)
 class Prior:
-    """A prior for coefficients, on their link scale and in the data's own units.
+    """A prior for coefficients, on their link scale.
 
     Parameters
     ----------
     name : str
         A PyMC distribution on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``.
+    per_sd : bool
+        By default the prior is in the data's own units. True puts it on the scale of the default priors: a
+        slope's is for a change of one SD in its column, and an intercept's for the average linear predictor.
     **parameters : float
         Its parameters, under PyMC's names.
 
@@ -31,15 +34,19 @@ class Prior:
     """
 
     name: str
+    per_sd: bool
     _parameters: tuple[tuple[str, float], ...]
 
-    def __init__(self, name: str, **parameters: float) -> None:
+    def __init__(self, name: str, *, per_sd: bool = False, **parameters: float) -> None:
+        if not isinstance(per_sd, bool):
+            raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
         for key, value in parameters.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ZibayesError(f"The prior's parameter {key} must be one finite number; got {value!r}.")
         object.__setattr__(self, "name", name)
+        object.__setattr__(self, "per_sd", per_sd)
         object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
-        if normal_moments(self) is None and (name, parameters) != ("Flat", {}):
+        if student_form(self) is None and (name, parameters) != ("Flat", {}):
             _check_with_pymc(self)
 
     @property
@@ -48,22 +55,29 @@ class Prior:
         return dict(self._parameters)
 
     def __repr__(self) -> str:
-        return f"{self.name}({', '.join(f'{key}={value:g}' for key, value in self._parameters)})"
+        arguments = [f"{key}={value:g}" for key, value in self._parameters] + ["per_sd=True"] * self.per_sd
+        return f"{self.name}({', '.join(arguments)})"
 
 
-def normal_moments(prior: Prior) -> tuple[float, float] | None:
-    """The mean and SD of a valid normal prior, which needs no PyMC; else None."""
-    given = {"mu": 0.0, "sigma": 1.0} | prior.parameters
-    return (
-        (given["mu"], given["sigma"])
-        if prior.name == "Normal" and len(given) == 2 and given["sigma"] > 0
-        else None
-    )
+def is_flat(prior: Prior) -> bool:
+    """Whether it is no prior at all."""
+    return prior.name == "Flat"
 
 
-def distribution(prior: Prior) -> Any:
+def student_form(prior: Prior) -> tuple[float, float, float] | None:
+    """Location, scale and 1 / degrees of freedom of a valid normal, t or Cauchy prior, which needs no PyMC."""
+    given = prior.parameters
+    if prior.name == "Cauchy" and set(given) == {"alpha", "beta"}:
+        given = {"nu": 1.0, "mu": given["alpha"], "sigma": given["beta"]}
+    elif (prior.name, set(given) - {"mu", "sigma"}) not in (("Normal", set()), ("StudentT", {"nu"})):
+        return None
+    scale, nu = given.get("sigma", 1.0), given.get("nu", math.inf)
+    return (given.get("mu", 0.0), scale, 1 / nu) if scale > 0 and nu > 0 else None
+
+
+def distribution(prior: Prior, shape: int | None = None) -> Any:
     """The prior as an unnamed PyMC variable."""
-    return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters)
+    return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
 
 
 def _check_with_pymc(prior: Prior) -> None:
@@ -94,25 +108,31 @@ def _check_with_pymc(prior: Prior) -> None:
 
 
 FLAT = Prior("Flat")
+NORMAL: Final = "normal"  # normal priors at the defaults' locations and scales, on columns as they stand
+
+Choice = Prior | Literal["normal"]
+_BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 
 
-def _as_prior(value: Any, where: str) -> Prior:
-    if isinstance(value, str) and value == "flat":
-        return FLAT
+def _as_choice(value: Any, where: str) -> Choice:
+    if isinstance(value, str) and value in _BY_WORD:
+        return _BY_WORD[value]
     if not isinstance(value, Prior):
-        raise ZibayesError(f"{where} must be a zb.Prior(...) or 'flat'; got {value!r}.")
+        raise ZibayesError(f"{where} must be a zb.Prior(...), 'normal' or 'flat'; got {value!r}.")
     return value
 
 
-def assign_priors(stated: Any, names: Sequence[Name], term_of: Sequence[str]) -> list[Prior | None]:
+def assign_priors(
+    stated: Any, names: Sequence[Name], term_of: Sequence[str], aliases: Sequence[str]
+) -> list[Choice | None]:
     """Each coefficient's prior, with None for the default. A narrower name wins over a wider one."""
     if not isinstance(stated, Mapping):
-        if stated is not None and not (isinstance(stated, str) and stated == "flat"):
+        if stated is not None and not (isinstance(stated, str) and stated in _BY_WORD):
             raise ZibayesError(
-                f"priors must be None, 'flat' or a dict by part, as in {{'main': ...}}; got {stated!r}."
+                f"priors must be None, 'normal', 'flat' or a dict by part, as in {{'main': ...}}; got {stated!r}."
             )
-        return [None if stated is None else FLAT] * len(names)
-    assigned: list[Prior | None] = [None] * len(names)
+        return [None if stated is None else _BY_WORD[stated]] * len(names)
+    assigned: list[Choice | None] = [None] * len(names)
     for part in sorted(stated, key=lambda key: "[" in str(key)):
         members = [j for j, (name, _) in enumerate(names) if part in (name, name.partition("[")[0])]
         if not members:
@@ -120,10 +140,10 @@ def assign_priors(stated: Any, names: Sequence[Name], term_of: Sequence[str]) ->
             raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.")
         by_term = stated[part] if isinstance(stated[part], Mapping) else {None: stated[part]}
         for term in sorted(by_term, key=lambda key: key not in term_of):
-            chosen = [j for j in members if term in (None, names[j][1], term_of[j])]
+            chosen = [j for j in members if term in (None, names[j][1], aliases[j], term_of[j])]
             if not chosen:
                 terms = first_few(dict.fromkeys(names[j][1] for j in members), 20)
                 raise ZibayesError(f"priors names the term {term!r} of {part!r}, but its terms are {terms}.")
             for j in chosen:
-                assigned[j] = _as_prior(by_term[term], f"The prior for {part!r}")
+                assigned[j] = _as_choice(by_term[term], f"The prior for {part!r}")
     return assigned

@@ -1,15 +1,17 @@
 """A family, its rows and its priors, made ready for the optimiser and the sampler."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from zibayes.exceptions import ZibayesError, plural
 from zibayes.families.base import Family
+from zibayes.inference.coefficient_priors import CoefficientPriors, default_prior
 from zibayes.inference.coordinates import Name, standardise
-from zibayes.inference.log_prior import LogPrior
 from zibayes.inference.newton import Objective
-from zibayes.inference.priors import Prior
+from zibayes.inference.priors import Choice, Prior
+from zibayes.inference.residual_scale import Order, ResidualScale, residual_scale
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 
@@ -19,9 +21,15 @@ class Problem:
 
     @one_blas_thread()
     def __init__(
-        self, family: Family, rows: Rows, names: Sequence[Name], priors: Sequence[Prior | None]
+        self,
+        family: Family,
+        rows: Rows,
+        names: Sequence[Name],
+        orders: Sequence[Order],
+        stated: Sequence[Choice | None],
     ) -> None:
         self.family, self.rows, self.names = family, rows, list(names)
+        self._orders, self._stated = orders, stated
         self.nobs = int(rows.per_row(rows.weights).sum())
         if len(names) > self.nobs * max(family.response_columns - 1, 1) or self.nobs < 2:
             raise ZibayesError(
@@ -31,25 +39,29 @@ class Problem:
         self.distinct, self.distinct_of_unit = rows.collapsed()
         internal, self.coordinates = standardise(self.distinct, family, names)
         self.likelihood = family.likelihood(internal)
-        self.is_default = np.array([prior is None for prior in priors])
-        self.priors = [prior or self._default_prior(j) for j, prior in enumerate(priors)]
-        self.ordered = np.flatnonzero([family.predictor_parts[k].ordered for k in rows.predictor])
+        self.parts = [family.predictor_parts[k] for k in rows.predictor]  # of each coefficient
+        self.ordered = np.flatnonzero([part.ordered for part in self.parts])
 
-    def _default_prior(self, j: int) -> Prior:
-        part = self.family.predictor_parts[self.rows.predictor[j]]
-        mean, sd = part.intercept_prior if self.coordinates.is_intercept[j] else (0.0, part.slope_sd)
-        return Prior("Normal", mu=mean - self.coordinates.mean_offset[j], sigma=sd)
+    def with_rows(self, rows: Rows) -> "Problem":
+        """The same model of other rows."""
+        return Problem(self.family, rows, self.names, self._orders, self._stated)
+
+    @cached_property
+    def residual_scale(self) -> ResidualScale:
+        with one_blas_thread():
+            return residual_scale(self.distinct, self.likelihood.rows, self.coordinates, self._orders)
+
+    @cached_property
+    def priors(self) -> CoefficientPriors:
+        return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, self.residual_scale)
+
+    def default_prior(self, j: int) -> Prior:
+        """The default prior of a coefficient, whichever it has."""
+        return default_prior(self.parts[j], self.residual_scale.is_intercept[j])
 
     def objective(self, with_prior: bool) -> Objective:
         """The log-likelihood, or the log posterior density."""
-        if not with_prior:
-            return Objective(self.likelihood)
-        scales = self.coordinates
-        combinations = np.where(
-            self.is_default[:, None], scales.standard_from_internal, scales.data_from_internal
-        )
-        prior = LogPrior.of(self.priors, combinations)
-        return Objective(self.likelihood, None if prior.is_flat else prior)
+        return Objective(self.likelihood, self.priors.log_density if with_prior else None)
 
     def first_guess(self) -> Array:
         """The family's starting values, on the internal scale."""

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from zibayes.inference.priors import FLAT, Prior, distribution
+from zibayes.inference.priors import Prior, distribution, is_flat
 from zibayes.inference.problem import Problem
 from zibayes.inference.pymc_variable import family_variable
 from zibayes.numerics.ops import Tensor
@@ -52,15 +52,15 @@ class _PartPrior:
         return {prior: [j for j, own in enumerate(self.priors) if own == prior] for prior in self.priors}
 
     def logp(self, value: Tensor, shift: Tensor) -> Tensor:
-        total = pt.zeros_like(value[..., 0]) + np.log(np.diag(self.combinations)).sum()
+        total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(self.combinations)[1]
         for prior, members in self._groups().items():
-            if prior != FLAT:
+            if not is_flat(prior):
                 combined = value @ self.combinations[members].T + shift[..., members]
                 total += pm.logp(distribution(prior), combined).sum(axis=-1)
         return total
 
     def random(self, shift: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        if FLAT in self.priors:
+        if any(map(is_flat, self.priors)):
             raise NotImplementedError("A flat prior cannot be drawn from.")
         draws = np.empty(shift.shape if size is None else (*size, len(self.priors)))
         for j, prior in enumerate(self.priors):
@@ -79,20 +79,19 @@ def _draw(variable: Tensor, count: int, rng: np.random.Generator) -> Array:
 
 def _coefficients(problem: Problem, parts: Mapping[str, list[int]], dims: Mapping[str, list[str]]) -> Tensor:
     """One variable for each part; the result is all of them in a row."""
-    scales = problem.coordinates
-    combinations = np.where(
-        problem.is_default[:, None], scales.standard_from_data, np.eye(len(problem.names))
-    )
+    scales, priors = problem.coordinates, problem.priors
     start = scales.data_from_internal @ problem.first_guess()
     variables: list[Tensor] = []
     for name, members in parts.items():
         own, ordered = np.ix_(members, members), members[0] in problem.ordered
-        earlier = combinations[members, : members[0]]
-        prior = _PartPrior([problem.priors[j] for j in members], combinations[own], start[members], ordered)
+        earlier, shift = priors.from_data[members, : members[0]], priors.shift[members]
+        prior = _PartPrior(
+            [priors.distributions[j] for j in members], priors.from_data[own], start[members], ordered
+        )
         scaled = _Internal(scales.internal_from_data[own], scales.data_from_internal[own])
         variable = pm.CustomDist(
             name,
-            earlier @ pt.concatenate(variables) if earlier.any() else np.zeros(len(members)),
+            shift + earlier @ pt.concatenate(variables) if earlier.any() else shift,
             logp=prior.logp,
             random=prior.random,
             support_point=prior.support_point,

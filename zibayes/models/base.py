@@ -46,8 +46,9 @@ SHARED_PARAMETERS = {
         An expression added to ``main``, such as ``"log(exposure)"``.
     weights : str, optional
         A column of frequency weights.
-    priors : dict or "flat", optional
-        By part, a `Prior` or a dict of them by term. The defaults are weakly informative.""",
+    priors : dict, "normal" or "flat", optional
+        By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
+        informative, with heavy tails; ``"normal"`` gives those of version 0.1.""",
 }
 
 
@@ -127,6 +128,11 @@ class Model(Immutable, Printable):
         Returns
         -------
         LikelihoodFit
+
+        Warns
+        -----
+        PriorWarning
+            If the priors are at odds with the data.
         """
         return self._optimum("map")
 
@@ -168,6 +174,8 @@ class Model(Immutable, Printable):
         -----
         ConvergenceWarning
             For divergences, R-hat over 1.01 or an effective sample size under 400.
+        PriorWarning
+            If the priors are at odds with the data.
         """
         for name, value, least in [
             ("draws", draws, 10),

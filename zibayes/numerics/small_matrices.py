@@ -20,11 +20,20 @@ def affine(matrix: Array, vector: Array, shift: Array) -> Array:
 
 
 @_holding_the_lock
-def normal_log_density(loadings: Array, centres: Array, point: Array) -> tuple[float, Array]:
-    """-|centres - loadings @ point|² / 2 and its gradient."""
+def student_log_density(
+    loadings: Array, centres: Array, heaviness: Array, point: Array
+) -> tuple[float, Array]:
+    """Of independent standard t variables `centres - loadings @ point`, up to a constant, with its gradient.
+
+    `heaviness` is 1 / degrees of freedom, so 0 gives a normal variable.
+    """
     value, gradient = 0.0, np.zeros(len(point))
     for i, residual in enumerate(affine(loadings, -point, centres)):
-        value -= 0.5 * residual * residual
+        excess = heaviness[i] * residual * residual
+        value -= 0.5 * (
+            (1.0 + 1.0 / heaviness[i]) * np.log1p(excess) if heaviness[i] else residual * residual
+        )
+        pull = (1.0 + heaviness[i]) * residual / (1.0 + excess)
         for j in range(len(point)):
-            gradient[j] += residual * loadings[i, j]
+            gradient[j] += pull * loadings[i, j]
     return value, gradient

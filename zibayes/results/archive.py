@@ -19,7 +19,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.inference.priors import Prior
 from zibayes.numerics.rows import Rows
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
 
 
@@ -35,7 +35,7 @@ def pack(record: dict[str, Any]) -> bytes:
                     np.lib.format.write_array(member, value, allow_pickle=False)
                 return {"$array": name}
             if isinstance(value, Prior):
-                return {"$prior": value.name, "parameters": value.parameters}
+                return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd}
             return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
         manifest = {"kind": _KIND, "format": FORMAT, "written_by": __version__} | record
@@ -64,7 +64,9 @@ def unpack(content: bytes) -> dict[str, Any]:
                     return np.lib.format.read_array(
                         io.BytesIO(archive.read(value["$array"])), allow_pickle=False
                     )
-                return Prior(value["$prior"], **value["parameters"]) if "$prior" in value else value
+                if "$prior" in value:
+                    return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
+                return value
 
             return json.loads(archive.read(_MANIFEST), object_hook=decode)
     except ZibayesError:

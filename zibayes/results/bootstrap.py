@@ -2,23 +2,33 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from zibayes.analysis.bands import Limits, wald_band
-from zibayes.analysis.uncertainty import Draws, Function
-from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, doubt_text, raise_doubts
+from zibayes.analysis.uncertainty import Function, Refits, percentile_p
+from zibayes.exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ZibayesError,
+    ZibayesWarning,
+    doubt_text,
+    raise_doubts,
+)
 from zibayes.families.base import Curve
-from zibayes.inference.bootstrap import Resampler, bootstrap
+from zibayes.inference.bootstrap import bootstrap
+from zibayes.inference.coordinates import listed_terms
 from zibayes.inference.curvature import Gaussian
 from zibayes.inference.replicates import Plan
 from zibayes.numerics.links import IDENTITY
 from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
 from zibayes.results.structure import Structure
+
+if TYPE_CHECKING:
+    from zibayes.results.wald import WaldFit
 
 
 class BootstrapFit(Fit):
@@ -29,26 +39,30 @@ class BootstrapFit(Fit):
     replications : int
         How many resamples were drawn.
     failed : int
-        How many refits did not converge or ran off to infinity. They are left out.
+        How many refits did not converge or ran off to infinity where the estimate did not. They are left
+        out.
     """
 
     replications: int
-    _original: Fit
+    _original: "WaldFit"
     _refits: np.ndarray  # (refit, coefficient), on the data's scale
 
     _band_methods = ("bootstrap", "monte_carlo", "scheffe")
 
     @classmethod
-    def _of(cls, original: Fit, plan: Plan, announce: bool = True) -> "BootstrapFit":
+    def _of(cls, original: "WaldFit", plan: Plan, announce: bool = True) -> "BootstrapFit":
         structure = original._structure
-        refits = bootstrap(original._resampler(), plan)
+        resampler = original._resampler()
+        if resampler.frequencies.sum() < 2:
+            raise ZibayesError("The bootstrap resamples rows or clusters, and this fit has only one.")
+        refits = bootstrap(resampler, plan)
         if len(refits) < 2:
             raise ZibayesError(
                 f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "
                 "estimate is on or near the boundary. Use sample(), or bootstrap the map() fit."
             )
         values = np.array(refits) @ structure.problem.coordinates.data_from_internal.T
-        doubts = _failure_doubts(len(refits), plan.replications)
+        doubts = [*_boundary_doubts(original), *_failure_doubts(len(refits), plan.replications)]
         kept = [*original.warnings, *(raise_doubts(doubts) if announce else map(doubt_text, doubts))]
         own = {"replications": int(plan.replications), "_original": original, "_refits": values}
         return cls(original.model, structure, "bootstrap", original.converged, kept, **own)
@@ -59,26 +73,26 @@ class BootstrapFit(Fit):
 
     @property
     def refits(self) -> pd.DataFrame:
-        """The coefficients of each refit that succeeded."""
-        return pd.DataFrame(self._refits, columns=self._structure.index.copy(), copy=True)
+        """The coefficients of each refit that succeeded; NaN for those that are on the boundary in the estimate."""
+        values = np.where(self._uncertainty.original.unbounded, np.nan, self._refits)
+        return pd.DataFrame(values, columns=self._structure.index.copy())
 
     @cached_property
-    def _uncertainty(self) -> Draws:
-        return Draws(self._refits, estimate=self._original._uncertainty.point)
+    def _uncertainty(self) -> Refits:
+        return Refits(self._refits, self._original._uncertainty.gaussian)
+
+    @property
+    def _normal_approximation(self) -> Gaussian:
+        return self._original._normal_approximation
 
     def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
-        estimate, se, lower, upper = self._uncertainty.interval(
-            function or (lambda c: Curve(c, IDENTITY)), level
-        )
-        z = estimate / se
-        return {
-            "estimate": estimate,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-            "z": z,
-            "p_value": 2 * special.ndtr(-np.abs(z)),
-        }
+        function, refits = function or (lambda c: Curve(c, IDENTITY)), self._uncertainty
+        estimate, se, lower, upper = refits.interval(function, level)
+        z = np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
+        p_value = percentile_p(function(refits.values).natural(), level)
+        spread = {"se": se, "lower": lower, "upper": upper, "z": z, "p_value": p_value}
+        finite = ~refits.runs_off(function)
+        return {"estimate": estimate} | {name: np.where(finite, own, np.nan) for name, own in spread.items()}
 
     def _state(self) -> dict[str, Any]:
         own = {"replications": self.replications, "refits": self._refits, "original": self._original._state()}
@@ -98,7 +112,7 @@ class BootstrapFit(Fit):
         return self._original._further_columns
 
     @property
-    def _point_fit(self) -> Fit:
+    def _point_fit(self) -> "WaldFit":
         return self._original
 
     @property
@@ -109,19 +123,12 @@ class BootstrapFit(Fit):
     def _estimated_by(self) -> str:
         return self._original.method
 
-    def _resampler(self) -> Resampler:
-        return self._original._resampler()
-
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
         if method != "bootstrap":
             return self._original._limits(request, level, method, seed)
         scales = self._structure.problem.coordinates
-        internal = Draws(
-            self._refits @ scales.internal_from_data.T, scales.internal_from_data @ self._uncertainty.point
-        )
-        gaussian = Gaussian.from_covariance(internal.point, internal.covariance).mapped(
-            scales.data_from_internal
-        )
+        covariance = np.atleast_2d(np.cov(self._refits @ scales.internal_from_data.T, rowvar=False))
+        gaussian = self._normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
         limits = wald_band(request.function, gaussian, level, np.random.default_rng(seed))
         return replace(
             limits,
@@ -131,8 +138,21 @@ class BootstrapFit(Fit):
     def _description(self) -> tuple[str, list[str]]:
         method, facts = self._original._description()
         unit = "rows" if self._structure.design.cluster is None else "clusters"
-        run = f"{self.replications:,} resamples of the {unit}, {self.failed:,} failed; percentile limits"
-        return f"{method}, bootstrapped", [*facts, run]
+        run = f"{self.replications:,} resamples of the {unit}, {self.failed:,} failed"
+        return f"{method}, bootstrapped", [
+            *facts,
+            f"{run}; percentile limits and p-values, which cannot fall below {2 / (len(self._refits) + 1):.2g}",
+        ]
+
+
+def _boundary_doubts(original: "WaldFit") -> list[ZibayesWarning]:
+    if not (unbounded := original._uncertainty.gaussian.unbounded).any():
+        return []
+    message = (
+        f"[{listed_terms(original._structure.names, unbounded)}] have no finite estimate, so the bootstrap gives "
+        "them no SE, limits or p-value. Bootstrap the map() fit, or use sample()."
+    )
+    return [BoundaryWarning(message)]
 
 
 def _failure_doubts(succeeded: int, replications: int) -> list[ZibayesWarning]:

@@ -8,7 +8,8 @@ import pandas as pd
 from zibayes.analysis.uncertainty import Uncertainty
 from zibayes.exceptions import plural
 from zibayes.families.base import Curve, Part
-from zibayes.inference.priors import FLAT
+from zibayes.inference.priors import NORMAL, is_flat
+from zibayes.inference.problem import Problem
 from zibayes.numerics.links import IDENTITY
 from zibayes.results.structure import Structure
 
@@ -48,25 +49,35 @@ def model_facts(structure: Structure) -> list[str]:
     return [*facts, design.rows_report() + weighted + clusters]
 
 
+def _prior_words(problem: Problem, j: int) -> str:
+    choice, prior = problem.priors.choices[j], problem.priors.distributions[j]
+    if is_flat(prior):
+        return "flat"
+    if choice == NORMAL:
+        scale = "at the covariates' means" if problem.coordinates.is_intercept[j] else "per SD of the column"
+        return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale
+    if not prior.per_sd:
+        return repr(prior)
+    scale = "at the covariates' means" if problem.residual_scale.is_intercept[j] else "per SD"
+    return f"{repr(prior).replace(', per_sd=True', '')} {scale}"
+
+
 def prior_facts(structure: Structure) -> list[str]:
-    """Each part's priors."""
+    """Each part's priors. The coefficients that have the part's usual prior are not listed one by one."""
     problem, facts = structure.problem, []
+    choices = problem.priors.choices
     for part in structure.family.parts:
-        stated: dict[str, list[str]] = {}
-        for j, (name, term) in enumerate(structure.names):
-            if name != part.name:
-                continue
-            if not problem.is_default[j]:
-                stated.setdefault(
-                    "flat" if problem.priors[j] == FLAT else repr(problem.priors[j]), []
-                ).append(term)
-            elif problem.coordinates.is_intercept[j]:
-                stated["Normal({:g}, {:g}) at the covariates' means".format(*part.intercept_prior)] = [
-                    "each" if part.ordered else "intercept"
-                ]
-            else:
-                stated[f"Normal(0, {part.slope_sd:g}) per SD of the column"] = ["slopes"]
-        facts.append(f"prior of {part.name}: " + "; ".join(f"{', '.join(t)} {p}" for p, t in stated.items()))
+        members = [j for j, (name, _) in enumerate(structure.names) if name == part.name]
+        usual = [j for j in members if choices[j] == problem.default_prior(j)]
+        scale = problem.residual_scale if usual else problem.coordinates
+        usual = usual or [j for j in members if choices[j] == NORMAL]
+        groups: dict[str, dict[str, None]] = {}
+        for j in members:
+            kind = ("each" if part.ordered else "intercept") if scale.is_intercept[j] else "slopes"
+            groups.setdefault(_prior_words(problem, j), {})[kind if j in usual else structure.names[j][1]] = (
+                None
+            )
+        facts.append(f"prior of {part.name}: " + "; ".join(f"{', '.join(t)} {p}" for p, t in groups.items()))
     return facts
 
 

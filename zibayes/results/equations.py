@@ -6,7 +6,7 @@ import numpy as np
 
 from zibayes.design.formula import parse_terms
 from zibayes.exceptions import raise_doubts
-from zibayes.inference.bootstrap import Resampler, warm_start
+from zibayes.inference.bootstrap import Resampler
 from zibayes.inference.gee import Equations
 from zibayes.inference.ipw import Weighting
 from zibayes.results.structure import Structure
@@ -51,7 +51,7 @@ class EquationFit(WaldFit):
         return self._estimator.row_weights
 
     def _resampler(self) -> Resampler:
-        return self._estimator.resampler(warm_start(self._structure.problem, self._gaussian))
+        return self._estimator.resampler(self._gaussian)
 
     def _description(self) -> tuple[str, list[str]]:
         selection = [f"selection: {self._options['selection']}"] if "selection" in self._options else []

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from zibayes.analysis import predictive
+from zibayes.analysis import predictive, sensitivity
 from zibayes.analysis.bands import Limits
 from zibayes.analysis.checks import quantile_residuals
 from zibayes.analysis.uncertainty import Function, Uncertainty
 from zibayes.arguments import check_choice, check_count, check_level, checked_seed, random_stream
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning, warn
+from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, warn
 from zibayes.families.base import Curve
-from zibayes.inference.bootstrap import Resampler
+from zibayes.inference.curvature import Gaussian
 from zibayes.inference.replicates import Plan
 from zibayes.numerics.links import IDENTITY
 from zibayes.results import archive, describe
@@ -33,6 +33,7 @@ from zibayes.results.verdict import TestResult, inflation_test
 
 if TYPE_CHECKING:
     from zibayes.results.bootstrap import BootstrapFit
+    from zibayes.results.wald import WaldFit
 
 
 class Fit(Immutable, Printable, ABC):
@@ -79,6 +80,11 @@ class Fit(Immutable, Printable, ABC):
     def _uncertainty(self) -> Uncertainty:
         """The coefficients' law, on the data's scale."""
 
+    @property
+    @abstractmethod
+    def _normal_approximation(self) -> Gaussian:
+        """At the estimate or, for a posterior, at its mode; on the internal scale."""
+
     @abstractmethod
     def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
         """The summary's columns, for the coefficients or for a function of them."""
@@ -86,10 +92,6 @@ class Fit(Immutable, Printable, ABC):
     @abstractmethod
     def _limits(self, request: Request, level: float, method: str, seed: int | None) -> Limits:
         """A band's limits."""
-
-    @abstractmethod
-    def _resampler(self) -> Resampler:
-        """How to repeat the estimate on a resample."""
 
     @property
     def _estimated_by(self) -> str:
@@ -344,6 +346,31 @@ class Fit(Immutable, Printable, ABC):
         self._mind("gee", "ipw")
         return run_checks(self._structure, self._uncertainty, draws, random_stream(seed, "check"))
 
+    def sensitivity(self) -> pd.DataFrame:
+        """For a MAP estimate or a posterior: how far each coefficient leans on the priors, and on the data.
+
+        Each figure is how fast the coefficient's posterior moves when all the priors, or the likelihood,
+        are raised to a power near 1 (Kallioinen et al. 2023). From 0.05 up it counts as sensitive; that is
+        about a third of an SD for a doubling, so far less than what `PriorWarning` is raised for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``: ``prior``, ``likelihood`` and ``diagnosis``. The last is ``"conflict"`` if
+            it is sensitive to both, ``"weak data"`` if to the priors alone, and else ``"none"``; or
+            ``"boundary"`` if it has no finite estimate.
+        """
+        if self._estimated_by not in ("map", "posterior"):
+            raise ZibayesError(
+                f"{self._estimated_by}() uses no priors; sensitivity() is for map() and sample()."
+            )
+        values = self._sensitivities()
+        table = pd.DataFrame(values, self._structure.index.copy(), ["prior", "likelihood"])
+        return table.assign(diagnosis=[sensitivity.diagnosis(*pair) for pair in values])
+
+    def _sensitivities(self) -> np.ndarray:
+        return sensitivity.of_mode(self._structure.problem, self._normal_approximation)
+
     def zero_inflation_test(
         self,
         replications: int = 199,
@@ -488,15 +515,17 @@ class Fit(Immutable, Printable, ABC):
         -----
         ApproximationWarning
             If some refits failed.
+        BoundaryWarning
+            If some coefficients have no finite estimate. Their SEs and limits are NaN.
         """
         from zibayes.results.bootstrap import BootstrapFit  # a subclass of this one
 
         return BootstrapFit._of(self._point_fit, Plan(replications, seed, n_jobs, progressbar))
 
     @property
-    def _point_fit(self) -> "Fit":
+    @abstractmethod
+    def _point_fit(self) -> "WaldFit":
         """The estimate that a bootstrap repeats."""
-        return self
 
     # ---- Files
 
@@ -510,13 +539,16 @@ class Fit(Immutable, Printable, ABC):
         ----------
         path : str or path
         """
-        structure = self._structure
+        structure, problem = self._structure, self.model._structure.problem  # a GEE's own has no sigma
         columns = list(dict.fromkeys([*structure.design.columns, *self._further_columns]))
         record = {
             "model": next(
                 c.__name__ for c in type(self.model).__mro__ if c.__module__.startswith("zibayes.")
             ),
-            "arguments": self.model._arguments,
+            "arguments": {name: value for name, value in self.model._arguments.items() if name != "priors"},
+            "priors": [
+                [*name, prior] for name, prior in zip(problem.names, problem.priors.choices, strict=True)
+            ],
             "data": archive.pack_frame(structure.design.source, columns),
             "coefficients": structure.names,
             "design": archive.fingerprint(structure.sample.rows),

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from zibayes import _compat
-from zibayes.analysis import bands, loo
+from zibayes.analysis import bands, loo, sensitivity
 from zibayes.analysis.uncertainty import Draws, Function, central_interval
 from zibayes.exceptions import ApproximationWarning, plural, warn
-from zibayes.inference.bootstrap import Resampler
+from zibayes.inference.curvature import Gaussian, laplace
+from zibayes.inference.newton import maximise
 from zibayes.inference.nuts import Chains, diagnose
 from zibayes.results import describe
 from zibayes.results.banding import Request
@@ -19,6 +20,7 @@ from zibayes.results.fit import Fit
 from zibayes.results.overview import Overview, Printable
 from zibayes.results.structure import Structure
 from zibayes.results.variables import Variables
+from zibayes.results.wald import WaldFit
 
 _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
@@ -74,6 +76,15 @@ class PosteriorFit(Fit):
     def _uncertainty(self) -> Draws:
         return Draws(self._chains.draws.reshape(-1, len(self._structure.names)))
 
+    @cached_property
+    def _normal_approximation(self) -> Gaussian:
+        objective = self._structure.problem.objective(with_prior=True)
+        mode = maximise(objective, self._internal_draws.mean(axis=0))
+        return laplace(objective, mode.point, objective.information(mode.point), mode.value)
+
+    def _sensitivities(self) -> np.ndarray:
+        return sensitivity.of_draws(self._structure.problem, self._uncertainty.values)
+
     def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
         draws, diagnostics = self._uncertainty.values, self._chains.diagnostics
         if function is not None:
@@ -101,11 +112,8 @@ class PosteriorFit(Fit):
         return model._structure, {"_chains": Chains(**state["chains"])}
 
     @property
-    def _point_fit(self) -> Fit:
+    def _point_fit(self) -> WaldFit:
         return self.model.map()
-
-    def _resampler(self) -> Resampler:
-        return self._point_fit._resampler()
 
     def _description(self) -> tuple[str, list[str]]:
         chains, draws, _ = self._chains.draws.shape

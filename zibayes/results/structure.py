@@ -24,20 +24,30 @@ class Structure:
         self.blocks: list[Block] = []
         self.names: list[tuple[str, str]] = []
         self.term_of: list[str] = []  # for each coefficient, its term of the formula
+        self.aliases: list[str] = []
         for part in family.parts:
             if part.formula is None:
                 self.blocks += [Block(None)] * len(part.constants)
-                columns = terms = list(part.constants)
+                columns = terms = aliases = list(part.constants)
             else:
                 self.blocks.append(Block(part.formula, without_intercept=part.intercept_in is not None))
                 matrix, kept = design.matrices[part.formula], design.kept_columns(self.blocks[-1])
-                columns, terms = matrix.names[kept], matrix.term_of[kept]
+                columns, terms, aliases = matrix.names[kept], matrix.term_of[kept], matrix.aliases[kept]
             self.names += [(part.name, column) for column in columns]
             self.term_of += terms
+            self.aliases += aliases
         self.sample = self._within_limits(design.sample(self.blocks))
-        self.problem = Problem(
-            family, self.sample.rows, self.names, assign_priors(priors, self.names, self.term_of)
-        )
+        self.stated_priors = assign_priors(priors, self.names, self.term_of, self.aliases)
+        orders = [
+            order
+            for block in self.blocks
+            for order in (
+                [(frozenset[str](), 0.0)]
+                if block.formula is None
+                else design.matrices[block.formula].orders[design.kept_columns(block)]
+            )
+        ]
+        self.problem = Problem(family, self.sample.rows, self.names, orders, self.stated_priors)
 
     def _within_limits(self, sample: Sample) -> Sample:
         what = f"trials in a row of a {self.family.base_name} model"

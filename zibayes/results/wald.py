@@ -1,5 +1,6 @@
 """Fits that are an estimate with a covariance."""
 
+from abc import abstractmethod
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from scipy import special
 from zibayes.analysis.bands import Limits, wald_band
 from zibayes.analysis.uncertainty import Function, Wald, linearise, normal_quantile
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
-from zibayes.inference.bootstrap import Resampler, optimum_resampler, warm_start
+from zibayes.inference.bootstrap import Resampler, optimum_resampler
 from zibayes.inference.curvature import Gaussian
 from zibayes.inference.replicates import Plan
 from zibayes.results import describe
@@ -33,6 +34,18 @@ class WaldFit(Fit):
     @cached_property
     def _uncertainty(self) -> Wald:
         return Wald(self._gaussian.mapped(self._structure.problem.coordinates.data_from_internal))
+
+    @property
+    def _normal_approximation(self) -> Gaussian:
+        return self._gaussian
+
+    @property
+    def _point_fit(self) -> "WaldFit":
+        return self
+
+    @abstractmethod
+    def _resampler(self) -> Resampler:
+        """How to repeat the estimate on a resample."""
 
     def _summary_columns(self, level: float, function: Function | None = None) -> dict[str, Any]:
         gaussian = self._uncertainty.gaussian
@@ -114,8 +127,7 @@ class LikelihoodFit(WaldFit):
         }
 
     def _resampler(self) -> Resampler:
-        problem = self._structure.problem
-        return optimum_resampler(problem, self.method == "map", warm_start(problem, self._gaussian))
+        return optimum_resampler(self._structure.problem, self.method == "map", self._gaussian)
 
     def _description(self) -> tuple[str, list[str]]:
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
