@@ -1,14 +1,13 @@
-"""Comparisons, tests, checks and effects."""
+"""Comparisons and tests."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.special import expit
 
 import zibayes as zb
-from cases import BY_NAME, CASES, VARIANTS, every_model, over
+from cases import BY_NAME, CASES, VARIANTS, over
 
 ZIB = BY_NAME["zib"]
 
@@ -129,69 +128,6 @@ def test_backward_selection():
     pd.testing.assert_series_equal(selected.coef, BY_NAME["zim"].mle.coef)
 
 
-def test_checks_show_the_overdispersion_in_nmes(nmes_zib):
-    fit = nmes_zib.mle()
-    checks = fit.check(seed=1)
-    assert checks.table.loc["dispersion", "observed"] > 1.3 * checks.table.loc["dispersion", "upper"]
-    assert "overdispersed" in repr(checks)
-    assert (checks.frequencies.observed > checks.frequencies.upper).sum() >= 3
-    assert stats.kstest(fit.residuals(seed=1), "norm").pvalue < 0.01
-    bars = checks.plot_rootogram().patches
-    assert sum(bar.get_height() ** 2 for bar in bars) == pytest.approx(3227)
-    assert checks.plot_qq().lines[-1].get_ydata().max() > 6
-
-
-@over([case for case in CASES if case.name not in (*VARIANTS, "marginal")])
-def test_checks_pass_on_data_from_the_model(case):
-    simulated = case.mle.simulate(seed=1)
-    fit = case.model(
-        case.data.assign(**dict(zip(case.response.split(" + "), simulated.to_numpy().T, strict=True)))
-    ).mle()
-    checks = fit.check(200, seed=1)
-    assert checks.table.p_value.min() > 0.05
-    assert "Neither check" in repr(checks)
-    residuals = pd.DataFrame(fit.residuals(seed=1)).iloc[:, 0]
-    # Rows of one cluster are correlated, so one from each is tested.
-    assert (
-        stats.kstest(
-            residuals.groupby(case.data.g).first() if "cluster" in case.keywords else residuals, "norm"
-        ).pvalue
-        > 0.01
-    )
-
-
-def test_effects_are_those_of_statsmodels():
-    data = ZIB.data.assign(y=(ZIB.data.y > 2).astype(int), flag=(ZIB.data.f == "u").astype(int))
-    theirs = smf.logit("y ~ x + z + flag", data).fit(disp=0).get_margeff(dummy=True)
-    ours = zb.ZIB("y ~ x + z + flag", data, zero=None).mle().effects()
-    assert list(ours.index) == [("x", "slope"), ("z", "slope"), ("flag", "1 - 0")]
-    np.testing.assert_allclose(ours.estimate, theirs.margeff, rtol=1e-5)
-    np.testing.assert_allclose(ours.se, theirs.margeff_se, rtol=1e-4)
-
-
-@every_model
-def test_effects_take_in_every_part(case):
-    fit, data = case.model(terms="x + z + f").mle(), case.data
-
-    def average(**changes):
-        return np.atleast_1d(fit.predict(data.assign(**changes))["estimate"].mean())
-
-    table = fit.effects().estimate
-    np.testing.assert_allclose(
-        table["z"], (average(z=data.z + 1e-4) - average(z=data.z - 1e-4)) / 2e-4, rtol=1e-3
-    )
-    np.testing.assert_allclose(table["f"]["w - u"], average(f="w") - average(f="u"), rtol=1e-8)
-    wald, posterior = (own.effects("any_zero", between={"x": (1, -1)}) for own in (case.mle, case.posterior))
-    np.testing.assert_allclose(posterior.se, wald.se, rtol=0.2)
-    assert ((posterior.estimate - wald.estimate).abs() < 0.5 * wald.se).all()
-
-
-def test_a_step_has_a_contrast_and_no_slope():
-    fit = ZIB.model(terms="I(n >= 6)", zero="~ 1").mle()
-    effects, ends = fit.effects("probability"), fit.predict({"n": [9, 3]}, "probability").estimate
-    assert effects.estimate.to_dict() == {("n", "9 - 3"): pytest.approx(ends[0] - ends[1])}
-
-
 def test_ordinal_levels_keep_their_names():
     case, names = BY_NAME["ordinal"], ["none", "mild", "bad", "awful"]
     text = np.array(names)[case.data.y]
@@ -206,3 +142,42 @@ def test_ordinal_levels_keep_their_names():
     np.testing.assert_allclose(shares, np.bincount(case.data.y) / 600, atol=1e-7)
     with pytest.raises(zb.ZibayesError, match="order of the levels"):
         case.model(case.data.assign(y=text))
+
+
+@pytest.mark.parametrize("levels", [[5, 4, 2, 1], [2, 9, 0, 4], [-2, -1, 1, 2]])
+def test_ordinal_means_are_of_the_levels_values(levels):
+    case = BY_NAME["ordinal"]
+    y = np.array(levels)[case.data.y]
+    fit = case.model(
+        case.data.assign(y=y if levels == sorted(levels) else pd.Categorical(y, levels, True))
+    ).mle()
+    np.testing.assert_allclose(fit.coef, case.mle.coef)
+    mean = fit.predict()
+    np.testing.assert_allclose(mean.estimate, case.mle.pmf() @ levels, atol=1e-9)
+    assert (mean.upper - mean.lower).min() > 0.01 and set(fit.simulate(seed=1)[0]) == set(levels)
+
+
+def test_a_negative_code_among_ordinal_levels_is_doubted():
+    case = BY_NAME["ordinal"]
+    with pytest.warns(zb.DataWarning, match="-9 as its lowest"):
+        case.model(case.data.assign(y=case.data.y.where(case.data.index > 9, -9)))
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "untested", "pointer"),
+    [
+        ("zib", {}, [], "z  p_value"),
+        ("zib", {"zero": "~ 1"}, ["zero"], "zero_inflation_test"),
+        ("marginal", {"susceptibility": "~ 1"}, ["susceptibility"], "zero_inflation_test"),
+        ("clustered", {}, ["sigma"], "random_intercept=False"),
+        ("fractional", {}, ["hurst", "dependence"], "zb.compare"),
+        ("zinb", {}, ["precision"], "lr_test against the ZIP"),
+        ("beta-binomial", {"precision": "~ 0 + f"}, ["precision"] * 3, "lr_test against the ZIB"),
+    ],
+)
+def test_no_p_value_where_zero_is_no_null(name, changes, untested, pointer):
+    mle = BY_NAME[name].model(**changes).mle()
+    summary = mle.summary()
+    assert [part for part, _ in summary.index[summary.p_value.isna()]] == untested
+    assert summary.z.isna().equals(summary.p_value.isna()) and summary.se.notna().all()
+    assert pointer in repr(mle) and ("no p-value" in repr(mle)) == bool(untested)

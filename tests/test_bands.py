@@ -209,3 +209,10 @@ def test_plots(factor_fit):
 def test_bad_requests(keywords, message):
     with pytest.raises(zb.ZibayesError, match=message):
         CASE.mle.band(**keywords)
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (2, 1)])
+def test_a_two_valued_covariate_is_held_at_its_commonest_value(codes):
+    data = BY_NAME["zib"].data.assign(flag=lambda d: np.where(d.f == "u", *codes))
+    band = BY_NAME["zib"].model(data, "x + flag").mle().band("x", seed=1)
+    assert band.at["flag"] == 1 and band.at["z"] == pytest.approx(data.z.mean())

@@ -40,6 +40,55 @@ def test_pmf_sums_to_one_and_gives_the_moments(case, kind):
 
 
 @every_case
+def test_distribution_function_and_moments_are_those_of_the_pmf(case):
+    structure, pmf = case.mle._structure, marginals(case, case.mle, case.data.head(12))
+    family, rows = structure.family, structure.rows_of(case.data.head(12), trials=True).rows
+    eta, outcomes = rows.predictors(case.mle.coef.to_numpy()), np.arange(pmf.shape[2])
+    for count in range(-1, 12):
+        found = family.cdf(eta, rows.trials, np.full(pmf.shape[:2], count))
+        np.testing.assert_allclose(found, pmf[..., : count + 1].sum(axis=2), atol=1e-8)
+    zero, structural = (
+        estimates(case.mle, case.data.head(12), "structural_zero"),
+        family.structural_response(rows.trials),
+    )
+    mean, variance = family.base_moments(eta, rows.trials)
+    np.testing.assert_allclose(zero * structural + (1 - zero) * mean, pmf @ outcomes, atol=1e-6)
+    np.testing.assert_allclose(
+        zero * structural**2 + (1 - zero) * (variance + mean**2), pmf @ outcomes**2, atol=1e-5
+    )
+    like_structural = pmf[np.arange(12), 1, rows.trials.astype(int)] if case.name == "zim" else pmf[:, 0, 0]
+    np.testing.assert_allclose(
+        (1 - zero[:, 0]) * family.nonzero_chance(eta, rows.trials), 1 - like_structural, atol=1e-8
+    )
+
+
+@every_case
+def test_each_quantity_knows_the_parts_behind_it(case):
+    family, rows = case.mle._structure.family, case.mle._structure.sample.rows
+    eta = rows.predictors(case.mle.coef.to_numpy())
+    for quantity, (k, part) in itertools.product(family.quantities, enumerate(family.predictor_parts)):
+        moved = eta + 0.1 * (np.arange(len(eta)) == k)[:, None]
+        before, after = (family.curve(quantity, own, rows.trials).natural() for own in (eta, moved))
+        if np.abs(after - before).max() > 1e-9:
+            assert part in family.parts_behind(quantity), (quantity, part.name)
+        elif not part.ordered:
+            assert part not in family.parts_behind(quantity), (quantity, part.name)
+
+
+@over([case for case in CASES if "zero" in case.keywords])
+def test_new_rows_need_only_the_covariates_of_their_quantity(case):
+    fit = case.model(offset="0.001 * g").mle()
+    for quantity, columns in {
+        "structural_zero": ["z"],
+        "conditional_mean": ["x", "g", "n", "a", "b", "c"],
+    }.items():
+        found = fit.predict(case.data.filter(columns).head(), quantity)
+        pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity).head(), rtol=1e-6)
+    with pytest.raises(zb.ZibayesError, match="'z', which is not a column of newdata"):
+        fit.predict(case.data.drop(columns="z"))
+
+
+@every_case
 def test_quantities_agree_with_each_other(case):
     rows = case.data.head(12)
     zero, conditional = (estimates(case.mle, rows, q) for q in ("structural_zero", "conditional_mean"))

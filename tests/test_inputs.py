@@ -42,8 +42,10 @@ def refused(message):
 @every_model
 @pytest.mark.parametrize("value", [0.3, -1, np.inf])
 def test_responses_that_are_not_counts(case, value):
-    column = case.response[0]
-    with refused(rf"'{column}' must hold counts.*2 rows of 600 do not: index 3, 7 \(value {float(value)}"):
+    column, rule = case.response[0], "counts"
+    if case.name == "ordinal":  # its levels may be negative
+        rule, value = "whole numbers", -1.5 if value == -1 else value
+    with refused(rf"'{column}' must hold {rule}.*2 rows of 600 do not: index 3, 7 \(value {float(value)}"):
         case.model(changed(case.data, column, value))
 
 
@@ -157,7 +159,7 @@ def test_no_excess_zeros(case):
     table = fit.summary()
     assert table.drop(columns="estimate").xs("z", level="term").isna().all(axis=None)
     assert table.iloc[:2].notna().all(axis=None)
-    assert fit.model.map().summary().notna().all(axis=None)
+    assert fit.model.map().summary().drop(columns=["z", "p_value"]).notna().all(axis=None)
 
 
 @every_model
@@ -558,3 +560,49 @@ assert not {"pymc", "arviz", "nutpie", "matplotlib.pyplot"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_one_row_can_give_one_coefficient():
+    fit = zb.ZIB("y ~ 1", {"y": [6], "n": [9]}, trials="n", zero=None).mle()
+    assert tuple(fit.summary().iloc[0, :2]) == pytest.approx((np.log(2), np.sqrt(1 / 6 + 1 / 3)))
+    assert fit.check(seed=1).findings == () and fit.model.sample(seed=1, progressbar=False).converged
+    with refused("this fit has only one"):
+        fit.bootstrap(10)
+
+
+@pytest.mark.parametrize(
+    ("terms", "square"),
+    [
+        ("x * x", "I(x**2)"),
+        ("x:x", "I(x**2)"),
+        ("f * x * x", "I(x**2)"),
+        ("(x + z) * (x + f)", "I(x**2)"),
+        ("(x)**2", "I(x**2)"),
+        ("log(n):log(n)", "I(log(n)**2)"),
+        ("`a b` * `a b`", "I(`a b`**2)"),
+    ],
+)
+def test_a_covariate_crossed_with_itself(terms, square):
+    data = ZIB.data.assign(**{"a b": ZIB.data.x})
+    with pytest.warns(zb.DataWarning) as caught:
+        ZIB.model(data, terms)
+    assert [str(own.message).endswith(f"write {square}.") for own in caught] == [True]
+
+
+@pytest.mark.parametrize("terms", ["(x + z + f)**2", "x * z + x * f", "f * f", "(x + z) * (x + f) + I(x**2)"])
+def test_ordinary_interactions_are_not_doubted(terms):
+    assert ZIB.model(terms=terms).mle().warnings == ()
+
+
+@pytest.mark.parametrize("unit", ["D", "h"])
+def test_dates_as_a_factor_are_named_as_dates(unit):
+    data = ZIB.data.assign(day=pd.Timestamp("2024-03-01") + pd.to_timedelta(ZIB.data.g % 3, unit))
+    first, second, third = data.day.drop_duplicates().sort_values().astype(str)
+    fit = ZIB.model(data, "x * C(day)").mle()
+    assert list(fit.coef["main"].index[2:]) == [
+        f"{x}C(day)[T.{day}]" for x in ("", "x:") for day in (second, third)
+    ]
+    assert fit.loglik == pytest.approx(ZIB.model(data, "x * C(g % 3)").mle().loglik)
+    pd.testing.assert_frame_equal(fit.predict(data.head(1)), fit.predict().head(1))
+    based = ZIB.model(data, f"C(day, Treatment('{second}'))").mle()
+    assert [name.partition("[T.")[2] for name in based.coef["main"].index[1:]] == [f"{first}]", f"{third}]"]

@@ -16,6 +16,7 @@ from zibayes.results.archive import FORMAT
 
 ZIB = BY_NAME["zib"]
 KEPT = sorted(HERE.glob("format*/*.zibayes"))
+FIRST_PRIORS = json.loads((HERE / "priors1" / "expected.json").read_text())
 
 
 def reloaded(fit, tmp_path):
@@ -23,12 +24,45 @@ def reloaded(fit, tmp_path):
     return zb.load(tmp_path / "fit")
 
 
+def with_corrected_tests(fit, summary):
+    """The first release gave p-values where 0 is no null, and took a bootstrap's from the normal law."""
+    if fit.method == "bootstrap":
+        summary[:, 5] = fit.summary().p_value
+    no_null = [
+        part in ("precision", "hurst", "dependence") and term == "Intercept" for part, term in fit.coef.index
+    ]
+    summary[no_null, 4:] = np.nan
+    return summary
+
+
 @pytest.mark.filterwarnings("ignore::zibayes.ApproximationWarning")
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_files_of_every_format_still_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    for name, values in results(zb.load(path)).items():
+    fit = zb.load(path)
+    if path.parent.name == "format1" and fit.method != "posterior":
+        expected["summary"] = with_corrected_tests(fit, np.array(expected["summary"]))
+    for name, values in results(fit).items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+@pytest.mark.parametrize("name", FIRST_PRIORS)
+def test_a_format_1_model_prints_and_refits_as_it_did(name, tmp_path):
+    """These files, and what their models printed and gave, were written by commit e484fe7."""
+    fit, expected = zb.load(HERE / "priors1" / f"{name}.zibayes"), FIRST_PRIORS[name]
+    for model in (fit.model, reloaded(fit, tmp_path).model):
+        assert repr(model) == expected["model"].replace("[T.19001]", "[T.2022-01-09]")
+        np.testing.assert_allclose(model.map().coef, expected["map"], rtol=1e-5, atol=1e-6)
+
+
+def test_a_saved_fit_keeps_its_priors_when_the_defaults_change(tmp_path, monkeypatch):
+    priors = {"main": {"f": "normal"}, "zero": {"z": zb.Prior("Normal", sigma=0.5, per_sd=True)}}
+    fit = ZIB.model(ZIB.data.head(60), "x * f", priors=priors).map()
+    fit.save(tmp_path / "fit")
+    monkeypatch.setattr("zibayes.inference.coefficient_priors._DEGREES_OF_FREEDOM", 30)
+    pd.testing.assert_series_equal(zb.load(tmp_path / "fit").model.map().coef, fit.coef)
+    assert (ZIB.model(ZIB.data.head(60), "x * f", priors=priors).map().coef - fit.coef).abs().max() > 1e-3
 
 
 def test_the_current_format_has_a_kept_file_for_every_model():
@@ -121,7 +155,7 @@ def pickled(_):
         (lambda content: content[:300] + bytes(40) + content[340:], "damaged"),
         (lambda content: b"y,x\n1,2\n", "not a fit saved by zibayes"),
         (edited(b"zibayes fit", b"other"), "not a fit saved by zibayes"),
-        (edited(b'"format": 1', b'"format": 99'), "format 99.*Upgrade"),
+        (edited(b'"format": %d' % FORMAT, b'"format": 99'), "format 99.*Upgrade"),
         (edited(b"y ~ x", b"y ~ eval('x')"), "not allowed"),
         (edited(b'"ZIB"', b'"Unknown"'), "damaged"),
         (edited(b"y ~ x", b"y ~ z"), "no longer give the design"),

@@ -37,7 +37,7 @@ def lies_within(columns: Array, wider: Array) -> bool:
 
 def unweighted(rows: Rows) -> Rows:
     """Each unit written out as often as its weight says, so that each copy can be drawn afresh."""
-    copies = rows.take(np.repeat(np.arange(len(rows.weights)), rows.weights.astype(int)))
+    copies = rows.take(rows.copies)
     return replace(copies, weights=np.ones(len(copies.weights)))
 
 

@@ -41,43 +41,46 @@ def plug_in_count(evaluations_each: float) -> int:
     return max(int(_PMF_EVALUATIONS / max(evaluations_each, 1)), _LEAST_PLUG_INS)
 
 
-def _pmf_at(family: Family, rows: Rows, coefficients: Array, counts: range, last: Array) -> Array:
-    """P(Y = count) averaged over coefficient vectors, (row, column, count); 0 past each row's `last`."""
-    out = np.zeros((len(rows), family.response_columns, len(counts)))
-    for some in chunks(len(rows), len(coefficients)):
+def cdf(family: Family, rows: Rows, coefficients: Array, counts: Array) -> Array:
+    """P(Y <= counts), (row, column), averaged over coefficient vectors."""
+    out = np.empty(counts.shape)
+    for some in chunks(len(rows), 8 * len(coefficients) * counts.shape[1]):
         piece = rows.take(some)
-        eta = piece.predictors(coefficients)
-        for k, count in enumerate(range(counts.start, min(counts.stop, int(last[some].max()) + 1))):
-            possible = last[some] >= count
-            log_pmf = family.log_pmf(eta[..., possible], piece.trials[possible], count)
-            out[some[possible], :, k] = np.exp(log_pmf).mean(axis=0)
+        out[some] = family.cdf(piece.predictors(coefficients), piece.trials, counts[some]).mean(axis=0)
     return out
 
 
+def _last_outcomes(family: Family, rows: Rows, uncertainty: Uncertainty, most: int) -> Array:
+    """Each row's largest outcome or, if there is none, one above which nothing is left; the search stops at `most`."""
+    if family.bounded:
+        return np.broadcast_to(family.largest(rows.trials), len(rows)).astype(int)
+    coefficients = uncertainty.thinned(plug_in_count(100 * len(rows))).plug_ins
+    last, stop, unfinished = np.full(len(rows), 31), 32, np.arange(len(rows))
+    while len(unfinished) and stop <= most:
+        held = cdf(family, rows.take(unfinished), coefficients, last[unfinished, None])[:, 0]
+        unfinished, stop = unfinished[held < 1 - _NEGLIGIBLE_TAIL], stop + stop // 2
+        last[unfinished] = stop - 1
+    return last
+
+
 @one_blas_thread()
-def pmf(family: Family, rows: Rows, uncertainty: Uncertainty, up_to: int | None = None) -> Array:
-    """Probabilities (row, column, count) from 0 to `up_to`, or else until nothing is left."""
-    distinct, labels = distinct_rows(rows)
-    last = np.broadcast_to(family.largest(distinct.trials) if family.bounded else np.inf, len(distinct))
-    last = np.minimum(last, limits.TRIALS if up_to is None else up_to)
-    open_ended = up_to is None and not family.bounded
-    stop = 32 if open_ended else int(last.max(initial=0) if up_to is None else up_to) + 1
-    coefficients = uncertainty.thinned(
-        plug_in_count(np.minimum(last + 1, 100 if open_ended else stop).sum())
-    ).plug_ins
-    out = np.zeros((len(distinct), family.response_columns, 0))
-    while True:
-        cells = len(rows) * family.response_columns * stop
-        limits.check_limit(
-            cells, limits.TABLE_CELLS, "rows × outcomes in a pmf", "Pass fewer rows as newdata."
-        )
-        out = np.concatenate(
-            [out, _pmf_at(family, distinct, coefficients, range(out.shape[2], stop), last)], 2
-        )
-        unfinished = out.sum(axis=2).min(axis=1) < 1 - _NEGLIGIBLE_TAIL
-        if not open_ended or not unfinished.any():
-            return out[labels]
-        last, stop = np.where(unfinished, last, -1), stop + stop // 2
+def pmf(family: Family, rows: Rows, uncertainty: Uncertainty) -> Array:
+    """Probabilities (row, column, count), from 0 until nothing is left."""
+    (distinct, labels), each = distinct_rows(rows), len(rows) * family.response_columns
+    last = _last_outcomes(family, distinct, uncertainty, limits.TABLE_CELLS // max(each, 1))
+    width = int(last.max(initial=0)) + 1
+    limits.check_limit(
+        each * width, limits.TABLE_CELLS, "rows × outcomes in a pmf", "Pass fewer rows as newdata."
+    )
+    cost = (last + 1).sum() if family.bounded else 100 * len(distinct)
+    coefficients, ends = uncertainty.thinned(plug_in_count(cost)).plug_ins, np.cumsum(last + 1)
+    out = np.zeros((len(distinct), family.response_columns, width))
+    for cells in chunks(int((last + 1).sum()), len(coefficients) * family.response_columns):
+        row = np.searchsorted(ends, cells, side="right")
+        counts = cells - ends[row] + last[row] + 1
+        eta = distinct.take(np.arange(row[0], row[-1] + 1)).predictors(coefficients)[..., row - row[0]]
+        out[row, :, counts] = np.exp(family.log_pmf(eta, distinct.trials[row], counts)).mean(axis=0)
+    return out[labels]
 
 
 def simulate(

@@ -71,6 +71,11 @@ class Wald:
         """The coefficient vectors that a predictive distribution averages over."""
         return self.point[None]
 
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        """The estimate, if some of its coefficients run off."""
+        return self.gaussian if self.gaussian.flat.any() else None
+
     def thinned(self, most: int) -> "Wald":
         """The same law, in at most so many draws."""
         return self
@@ -102,6 +107,10 @@ class Draws:
     def plug_ins(self) -> Array:
         return self.values
 
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        return None
+
     def thinned(self, most: int) -> Self:
         kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
         return replace(self, values=self.values[kept])
@@ -122,9 +131,13 @@ class Refits(Draws):
         unbounded = self.original.unbounded
         return np.where(unbounded | unbounded[:, None], np.nan, super().covariance)
 
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        return Wald(self.original).on_boundary
+
     def runs_off(self, function: Function) -> Array:
         """For each value of a function, whether it has no finite estimate."""
-        if not self.original.flat.any():
+        if self.on_boundary is None:
             return np.zeros(function(self.plug_ins).values.shape[1:], dtype=bool)
         return self.original.runs_off(linearise(function, self.original)[1])
 

@@ -1,6 +1,6 @@
 """All of a model's formulas and per-row inputs, read from one frame under one mask of missing values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import check_count
 from zibayes.design import columns as cols
-from zibayes.design.expressions import parse_expression
+from zibayes.design.expressions import Expression, parse_expression
 from zibayes.design.formula import parse_terms, split_formula
 from zibayes.design.matrix import Matrix, Table, check_levels
 from zibayes.design.response import Reader
@@ -175,6 +175,12 @@ class Design:
             return [self.trials]
         return self.response_columns if len(self.responses) > 1 else []
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """The factors of all formulas, and the offset."""
+        factors = [factor for matrix in self.matrices.values() for factor in matrix.terms.factors.values()]
+        return [*factors, *([self.offset] if self.offset else [])]
+
     def kept_columns(self, block: Block) -> slice:
         """Which columns of its formula's matrix a block uses."""
         if block.without_intercept and self.matrices[str(block.formula)].names[0] != "Intercept":
@@ -192,23 +198,51 @@ class Design:
         sample = Sample(rows, self.positions, self.source.index)
         return sample if self.cluster is None else self._grouped(sample, self.table)
 
-    def encode(self, newdata: Any, blocks: Sequence[Block], trials: bool, clusters: bool = False) -> Sample:
-        """New rows, with no response. Their trials are read only if `trials`, their clusters if `clusters`."""
+    def encode(
+        self,
+        newdata: Any,
+        blocks: Sequence[Block],
+        formulas: Collection[str],
+        trials: bool,
+        clusters: bool = False,
+    ) -> Sample:
+        """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
+
+        Their trials are read only if `trials`, their clusters if `clusters`.
+        """
         frame = cols.as_frame(newdata, "newdata")
         grouping = [self.cluster] if clusters and self.cluster is not None else []
-        needed = list(dict.fromkeys([*self.covariates, *(self.trial_columns if trials else []), *grouping]))
+        used = {name for key in formulas for name in self.matrices[key].terms.columns}
+        used |= set(self.offset.columns if self.offset and "main" in formulas else ())
+        covariates = [name for name in self.covariates if name in used]
+        needed = list(dict.fromkeys([*covariates, *(self.trial_columns if trials else []), *grouping]))
         for name in needed:
             cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
         table = {name: cols.plain_column(frame, name) for name in needed}
         complete = _complete(table, len(frame))
         table, index = _subset(table, complete), frame.index[complete]
-        table |= {name: self._conform(table[name], index) for name in self.covariates}
+        table |= {name: self._conform(table[name], index) for name in covariates}
         data = np.zeros((len(self.responses) + 1, len(index)))
         data[-1] = self._new_trials(table, index) if trials else 1.0
-        matrices = {key: matrix.encode(table, index) for key, matrix in self.matrices.items()}
-        rows = self._stack(blocks, matrices, self._offset(table, index), data, np.ones(len(index)))
+        matrices = {
+            key: matrix.encode(table, index) if key in formulas else np.zeros((len(matrix.names), len(index)))
+            for key, matrix in self.matrices.items()
+        }
+        offset = self._offset(table, index) if "main" in formulas else np.zeros(len(index))
+        rows = self._stack(blocks, matrices, offset, data, np.ones(len(index)))
         sample = Sample(rows, np.flatnonzero(complete), frame.index)
         return self._grouped(sample, table) if grouping and len(index) else sample
+
+    def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
+        """The design of a changed copy of `table`, whether or not it is finite."""
+        table, ones = dict(frame.items()), np.ones(len(frame))
+        matrices = {key: matrix.evaluate(table, frame.index) for key, matrix in self.matrices.items()}
+        offset = (
+            0 * ones
+            if self.offset is None
+            else cols.numbers_from(self.offset.evaluate(table), frame.index, "The offset")
+        )
+        return self._stack(blocks, matrices, offset, np.zeros((len(self.responses) + 1, len(frame))), ones)
 
     def _new_trials(self, table: Table, index: pd.Index) -> Array:
         if len(self.responses) == 1:

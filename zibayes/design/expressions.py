@@ -70,6 +70,11 @@ def alias(name: str) -> str:
     return f"zb_{name.encode().hex()}_"
 
 
+def quoted(name: str) -> str:
+    """A column's name as it must be written in a formula."""
+    return name if alias(name) == name else f"`{name}`"
+
+
 def unalias(text: str) -> str:
     """Text with the columns' own names put back."""
     return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
@@ -123,13 +128,26 @@ class Expression:
         return unalias(self.code)
 
     @property
-    def jumps(self) -> bool:
-        """Whether it can change in steps, so that it has no slope."""
-        nodes = list(ast.walk(ast.parse(self.code, mode="eval")))
-        called = {ast.unparse(node.func).removeprefix("np.") for node in nodes if isinstance(node, ast.Call)}
-        return bool(called & {"C", "floor", "ceil"}) or any(
-            isinstance(n, ast.Compare | ast.FloorDiv | ast.Mod) for n in nodes
-        )
+    def steps(self) -> list["Expression"]:
+        """What in it changes in steps, so that it has no slope: comparisons, rounding and the levels of C(...)."""
+        if self.column is not None:
+            return []
+        found: list[ast.AST] = []
+        for node in ast.walk(ast.parse(self.code, mode="eval")):
+            called = ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else None
+            if isinstance(node, ast.Call) and called == "C":
+                found += node.args[:1]
+            elif (
+                called in ("floor", "ceil")
+                or isinstance(node, ast.Compare)
+                or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+            ):
+                found.append(node)
+        names = [{own.id for own in ast.walk(node) if isinstance(own, ast.Name)} for node in found]
+        return [
+            Expression(ast.unparse(node), tuple(name for name in self.columns if alias(name) in own))
+            for node, own in zip(found, names, strict=True)
+        ]
 
     @property
     def degree(self) -> float:

@@ -1,5 +1,6 @@
 """Read formula text into checked terms."""
 
+import contextlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from zibayes.design.expressions import (
     Expression,
@@ -46,6 +48,7 @@ class Terms:
     text: str
     formula: Any  # formulaic's, over aliased columns
     factors: dict[str, Expression]  # by their code
+    self_products: tuple[Expression, ...]  # the factors that it crosses with themselves, as in x * x
 
     @property
     def columns(self) -> list[str]:
@@ -113,6 +116,27 @@ def split_formula(formula: Any, columns: Collection[str], several: bool) -> tupl
 _parse = lru_cache(maxsize=128)(Formula)  # a simulation builds the same model thousands of times
 
 
+def _factors_in(node: ASTNode | Token, crossed: dict[Factor, None]) -> set[Factor]:
+    """The factors under a node of a formula's syntax tree. Those that meet themselves go into `crossed`."""
+    if isinstance(node, Token):
+        return set() if node.kind is Token.Kind.VALUE else {node.to_factor()}
+    sides, symbol = [_factors_in(side, crossed) for side in node.args], node.operator.symbol
+    if symbol in ("*", ":"):
+        crossed |= dict.fromkeys(sorted(sides[0] & sides[1]))
+    elif symbol in ("**", "^") and len(sides[0]) == 1:
+        crossed |= dict.fromkeys(sides[0])
+    return set().union(*sides[: 1 if symbol == "-" else None])
+
+
+@lru_cache(maxsize=128)
+def _self_products(text: str) -> tuple[Factor, ...]:
+    crossed: dict[Factor, None] = {}
+    if re.search(r"[*:^]", text):
+        with contextlib.suppress(RecursionError):  # a thousand terms, which the limit on coefficients refuses
+            _factors_in(DefaultFormulaParser().get_ast(text), crossed)
+    return tuple(crossed)
+
+
 def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
     """Check a one-sided formula, with or without its '~'."""
     sides = _sides(text, role, "~ x")
@@ -124,13 +148,15 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         raise ZibayesError(f"{role}, {text!r}, has a power, which a formula would ignore. Write I(x**2).")
     factors: dict[str, Expression] = {}
 
+    def read(factor: Factor) -> Expression:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return column_expression(unalias(factor.expr), columns, role)
+        return parse_expression(factor.expr, columns, role, in_formula=True)
+
     def checked(factor: Factor) -> Factor:
         if factor.eval_method is Factor.EvalMethod.LITERAL:
             return factor
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            expression = column_expression(unalias(factor.expr), columns, role)
-        else:
-            expression = parse_expression(factor.expr, columns, role, in_formula=True)
+        expression = read(factor)
         factors[expression.code] = expression
         return Factor(expression.code, eval_method=factor.eval_method)
 
@@ -139,6 +165,7 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         if not isinstance(parsed, SimpleFormula):
             raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
         terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]
+        crossed = tuple(map(read, _self_products(without_backticks(text))))
     except (FormulaicError, SyntaxError, ZibayesError) as error:
         suggest_backticks(text, columns, role)
         if isinstance(error, ZibayesError):
@@ -146,4 +173,4 @@ def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
         raise ZibayesError(
             f"{role}, {text!r}, cannot be read: {unalias(str(error).splitlines()[0])}"
         ) from None
-    return Terms(text, SimpleFormula(terms), factors)
+    return Terms(text, SimpleFormula(terms), factors, crossed)

@@ -62,9 +62,9 @@ def check_pairs(between: Any) -> None:
 
 
 def typical_value(design: Design, name: str) -> Any:
-    """The commonest level of a discrete column, else its mean; whole for the trials."""
+    """The commonest level of a discrete or two-valued column, else its mean; whole for the trials."""
     column, weights = design.table[name], design.row_weights()
-    if design.levels(name) is not None:
+    if design.levels(name) is not None or column.nunique() == 2:
         totals = pd.Series(weights).groupby(column, observed=True).sum()
         return totals.index.to_list()[int(totals.to_numpy().argmax())]
     mean = float(np.average(cols.as_numbers(column), weights=weights))

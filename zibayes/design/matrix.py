@@ -102,6 +102,7 @@ class Matrix:
         if width == 0:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
         self.spec: Any = None
+        self._check_self_products(table)
         if self._is_plain():
             self.values, self.names, self.term_of = self._plain(table, len(index))
         else:
@@ -159,6 +160,21 @@ class Matrix:
         self.levels[factor] = levels
         return len(levels) - 1
 
+    def _check_self_products(self, table: Table) -> None:
+        """In a formula x * x is just x, which is seldom what was meant."""
+        for factor in self.terms.self_products:
+            square = f"I({factor.source}**2)"
+            discrete = factor.levels_of or (
+                factor.column and (factor in self.levels or table[factor.column].nunique() < 3)
+            )
+            if not discrete and square not in self.terms.text.replace(" ", ""):
+                warn(
+                    DataWarning(
+                        f"{self.role}, '~ {self.terms.text}', crosses {factor.text} with itself, which in a formula "
+                        f"is just {factor.text}. For its square write {square}."
+                    )
+                )
+
     def _is_plain(self) -> bool:
         """Whether the formula is an intercept plus bare columns."""
         first, *others = self.terms.formula
@@ -203,6 +219,14 @@ class Matrix:
         for name, column in zip(self.names, values, strict=True):
             refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
 
+    def evaluate(self, table: Table, index: pd.Index) -> Array:
+        """The matrix (column, row) of other rows, unchecked."""
+        return (
+            self._plain(table, len(index))[0]
+            if self.spec is None
+            else self._materialise(self.spec, table, index)[0]
+        )
+
     def encode(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of new rows, which have no missing values."""
         if not len(index):
@@ -210,10 +234,7 @@ class Matrix:
         for factor, levels in self.levels.items():
             values = factor.evaluate(table)
             check_levels(~values.isin(levels).to_numpy(), values, levels, index, factor.text)
-        if self.spec is None:
-            values = self._plain(table, len(index))[0]
-        else:
-            values = self._materialise(self.spec, table, index)[0]
+        values = self.evaluate(table, index)
         self._check_finite(values, index)
         return values
 

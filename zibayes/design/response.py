@@ -9,7 +9,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.design.columns import as_numbers, check_counts, is_factor, label, numbers_from, refuse_rows
-from zibayes.exceptions import ZibayesError, first_few
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
 from zibayes.numerics.rows import Array
 
 _EVENT_WORDS = ({"yes": 1, "no": 0}, {"true": 1, "false": 0})
@@ -114,6 +114,20 @@ def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.In
     return Response(counts, counts.sum(axis=0), labels=names)
 
 
+def _check_negative_codes(levels: Array, role: str) -> None:
+    """Negative levels that stand apart from the rest, like -9 beside 1 to 5, are probably codes for missing."""
+    negative, gaps = levels[levels < 0], np.diff(levels)
+    if not 0 < len(negative) < len(levels) or np.array_equal(levels, -levels[::-1]):
+        return
+    if gaps[len(negative) - 1] > gaps[len(negative) :].max(initial=1):
+        codes = first_few(negative.astype(int))
+        warn(
+            DataWarning(
+                f"{role} has {codes} as its lowest, apart from the other levels. Set any code for missing to NaN."
+            )
+        )
+
+
 def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
     """Read an ordinal response as the positions of its levels."""
     (column,) = columns
@@ -128,7 +142,13 @@ def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd
                 f"The order of the levels of {column.name!r} ({first_few(column.cat.categories)}) is not "
                 "known. Give whole numbers, or pd.Categorical(values, categories=[...], ordered=True)."
             )
-        values, positions = np.unique(_counts(column, index, "Number the levels."), return_inverse=True)
+        role = f"The response {column.name!r}"
+        numbers = numbers_from(column, index, role)
+        with np.errstate(invalid="ignore"):
+            broken = ~(np.abs(numbers - np.rint(numbers)) < 1e-8)
+        refuse_rows(broken, index, numbers, f"{role} must hold whole numbers", "Number the levels.")
+        values, positions = np.unique(np.rint(numbers), return_inverse=True)
+        _check_negative_codes(values, role)
         levels = [int(value) for value in values]
     limits.check_limit(len(levels), limits.CATEGORIES, "levels", "Merge levels, or use a model for counts.")
     if len(levels) < 2:

@@ -16,6 +16,7 @@ from scipy import special
 
 from zibayes import limits
 from zibayes.exceptions import ZibayesError
+from zibayes.families.dispersion import Deviations, Dispersion, truncated_deviations
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
@@ -33,6 +34,7 @@ QUANTITIES = (
     "structural_zero",
     "any_zero",
 )
+INFLATION_TEST = "To test for structural zeros, use fit.zero_inflation_test()."
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Part:
     constants: tuple[str, ...] = ("Intercept",)  # without a formula: each is a linear predictor of its own
     ordered: bool = False  # its constants increase
     intercept_in: str | None = None  # the part whose constants stand in for this part's intercept
+    inflation: bool = False  # it decides the share of structural zeros
+    # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
+    better_test: str | None = None
 
 
 def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:
@@ -55,9 +60,15 @@ def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | 
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
 
 
-def precision_part(meaning: str) -> Part:
-    """The part whose growth removes a family's overdispersion."""
-    return Part("precision", LOG, meaning, (1.0, 2.0), formula="precision")
+def beyond_the_family(keywords: str) -> str:
+    """Advice for a family that allows for overdispersion, through these keywords, and is still too narrow."""
+    return f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()."
+
+
+def precision_part(meaning: str, limit: str) -> Part:
+    """The part whose growth removes a family's overdispersion, and leaves the model `limit`."""
+    test = f"To test for overdispersion, use zb.lr_test against the {limit}."
+    return Part("precision", LOG, meaning, (1.0, 2.0), formula="precision", better_test=test)
 
 
 @dataclass(frozen=True)
@@ -101,6 +112,7 @@ class Family(ABC):
     bounded: ClassVar[bool] = True  # the response has a largest value
     clustered: ClassVar[bool] = False  # a unit is a run of rows
     most_trials: ClassVar[int] = limits.TRIALS
+    nonzero_rows: ClassVar[str] = "non-zero rows"
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
 
     # ---- What a family declares
@@ -121,6 +133,19 @@ class Family(ABC):
     @abstractmethod
     def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
         """Responses (..., row, column) of susceptible rows."""
+
+    @abstractmethod
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y <= counts) of susceptible rows, (..., row, column); counts are from 0 to under the largest."""
+
+    @abstractmethod
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        """The mean and the variance of susceptible rows, each (..., row, column)."""
+
+    @property
+    @abstractmethod
+    def if_overdispersed(self) -> str:
+        """What to try when the non-zero rows vary too much."""
 
     @abstractmethod
     def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
@@ -166,7 +191,31 @@ class Family(ABC):
 
     def zero_parts(self, meaning: str = "probability of a structural zero") -> tuple[Part, ...]:
         """The `zero` part, if there is one."""
-        return () if self.zero_link is None else (Part("zero", self.zero_link, meaning, formula="zero"),)
+        if self.zero_link is None:
+            return ()
+        return (
+            Part("zero", self.zero_link, meaning, formula="zero", inflation=True, better_test=INFLATION_TEST),
+        )
+
+    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
+        """The parts that a quantity depends on."""
+        if quantity == "any_zero":
+            return self.parts
+        inflation = tuple(part for part in self.parts if part.inflation)
+        if quantity == "structural_zero":
+            return inflation
+        return self.mean_parts if "conditional" in quantity else (*self.mean_parts, *inflation)
+
+    @property
+    def mean_parts(self) -> tuple[Part, ...]:
+        """The parts that a susceptible row's mean depends on."""
+        return tuple(part for part in self.parts if part.formula in ("main", None))
+
+    def averaging_weights(self, quantity: str, rows: Rows) -> Array:
+        """How much each row counts in the average of a quantity: one that is per trial counts each trial."""
+        if quantity == "structural_zero":
+            return rows.per_row(1 / rows.sizes)
+        return rows.trials if "probability" in quantity else np.ones(len(rows))
 
     @cached_property
     def predictor_parts(self) -> tuple[Part, ...]:
@@ -214,10 +263,18 @@ class Family(ABC):
         """The compiled log-likelihood of a data set."""
         return RowLikelihood(rows, self.log_constant(rows.data, special.gammaln), self.kernel)
 
-    def log_pmf(self, eta: Array, trials: Array, count: float) -> Array:
-        """log P(Y = count), (..., row, column), where the count is possible in every row."""
-        data = np.stack([np.full(len(trials), float(count)), trials])
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        """log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        data = np.stack([count + np.zeros(len(trials)), trials])
         return (self.kernel.value(eta, data) + self.log_constant(data, special.gammaln))[..., None]
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
+        largest = np.broadcast_to(self.largest(trials) if self.bounded else np.inf, len(trials))[:, None]
+        base = self.base_cdf(eta, np.maximum(trials, 1), np.maximum(np.minimum(counts, largest - 1), 0))
+        zero, susceptible = np.exp(self.zero_logs(eta))[..., None]
+        mixed = zero * (counts >= self.structural_response(trials)) + susceptible * np.clip(base, 0, 1)
+        return np.where(counts < 0, 0.0, np.where(counts >= largest, 1.0, mixed))
 
     # ---- Quantities and draws
 
@@ -262,6 +319,31 @@ class Family(ABC):
         structural = rng.random(eta.shape[1:]) < np.exp(self.zero_logs(eta)[0])
         response = self.base_draw(eta, trials, rng)
         return np.where(structural[..., None], self.structural_response(trials), response).astype(np.int64)
+
+    # ---- Checks
+
+    def nonzero_chance(self, eta: Array, trials: Array) -> Array:
+        """The probability that a susceptible row does not look like a structural zero."""
+        return 1 - self.base_cdf(eta, trials, np.zeros((len(trials), 1)))[..., 0]
+
+    def dispersions(self, rows: Rows) -> list[Dispersion]:
+        """What can vary more than the family allows."""
+        structural = self.structural_response(rows.trials)
+
+        def at(eta: Array) -> Deviations:
+            mean, variance = self.base_moments(eta, rows.trials)
+            deviations = truncated_deviations(
+                mean - structural, variance, self.nonzero_chance(eta, rows.trials)
+            )
+            return lambda responses: deviations(responses - structural)
+
+        return [Dispersion("dispersion", self.nonzero_rows, self.if_overdispersed, at)]
+
+    @property
+    def if_too_many_zeros(self) -> str:
+        """What to try when the data have more zeros than the fit."""
+        formulas = [part.formula for part in self.parts if part.inflation]
+        return f"Try more covariates in {formulas[0]}=." if formulas else "Try structural zeros: zero='~ 1'."
 
     # ---- Estimation
 

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
-from zibayes.families.base import Part, precision_part
+from zibayes.families.base import Part, beyond_the_family, precision_part
 from zibayes.families.binomial import Binomial, binomial_log_kernel
 from zibayes.numerics import ops
+from zibayes.numerics.distribution_functions import beta_binomial_middle, mixed_binomial_cdf
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -23,7 +25,7 @@ class BetaBinomial(Binomial):
     def parts(self) -> tuple[Part, ...]:
         return (
             *super().parts,
-            precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)"),
+            precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)", "ZIB"),
         )
 
     def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
@@ -34,10 +36,26 @@ class BetaBinomial(Binomial):
         )
         return binomial_log_kernel(logs, data) + shapes - ops.log_rising(log_phi, trials)
 
-    def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+    def _shapes(self, eta: Array) -> list[Array]:
         log_phi = np.clip(eta[-1], -35.0, 35.0)
-        shapes = (np.exp(np.maximum(log + log_phi, -600.0)) for log in self.link.logs(eta[0]))
-        return rng.binomial(trials.astype(np.int64), rng.beta(*shapes))[..., None]
+        return [np.exp(np.maximum(log + log_phi, -600.0)) for log in self.link.logs(eta[0])]
+
+    def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        return rng.binomial(trials.astype(np.int64), rng.beta(*self._shapes(eta)))[..., None]
+
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        def middle(eta: Array, trials: Array, counts: Array) -> Array:
+            return beta_binomial_middle(counts, trials, *self._shapes(eta))
+
+        return mixed_binomial_cdf(eta, trials, counts[:, 0], self.susceptible_pmf, middle)[..., None]
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        mean, variance = super().base_moments(eta, trials)
+        return mean, variance * (1 + (trials - 1) * expit(-eta[-1]))[..., None]
+
+    @property
+    def if_overdispersed(self) -> str:
+        return beyond_the_family("precision=")
 
     def start(self, rows: Rows) -> list[float]:
         return [*super().start(rows), 1.5]

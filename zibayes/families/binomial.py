@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from zibayes.families.base import Curve, Family, Part, main_part
+from zibayes.numerics.distribution_functions import binomial_cdf
 from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
@@ -48,6 +49,25 @@ class Binomial(Family):
     def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
         probability = self.link.inverse(self.susceptible_predictor(eta))
         return rng.binomial(trials.astype(np.int64), probability)[..., None]
+
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        logits = np.subtract(*self.link.logs(self.susceptible_predictor(eta)))
+        return binomial_cdf(counts[:, 0], trials, logits)[..., None]
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        p, q = np.exp(self.link.logs(self.susceptible_predictor(eta)))
+        return (trials * p)[..., None], (trials * p * q)[..., None]
+
+    def susceptible_pmf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y = counts) of susceptible rows, (..., row)."""
+        if self.inflated:
+            eta = eta.copy()
+            eta[self.zero_index] = -40.0  # no structural zeros, to every digit and under every link
+        return np.exp(self.log_pmf(eta, trials, counts)[..., 0])
+
+    @property
+    def if_overdispersed(self) -> str:
+        return "Try ZIBetaBinomial or, for up to 500 trials a row, FractionalBinomial."
 
     def binomial_curve(self, quantity: str, values: Array, trials: Array) -> Curve:
         """A success probability on the link's scale, or the mean that goes with it."""

@@ -6,15 +6,33 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
-from zibayes.families.base import QUANTITIES, Curve, Family, Part, main_part, precision_part
+from zibayes.families.base import (
+    QUANTITIES,
+    Curve,
+    Family,
+    Part,
+    beyond_the_family,
+    main_part,
+    precision_part,
+)
 from zibayes.numerics import ops
+from zibayes.numerics.distribution_functions import beta_cdf
 from zibayes.numerics.links import LOG
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
 _LOG_LARGEST_DRAW = 35.0  # counts must fit in an integer
 _LOG_LARGEST_PRECISION = 600.0  # beyond this, the negative binomial is the Poisson to every digit
+
+
+def _mean(eta: Array) -> Array:
+    return np.exp(np.minimum(eta[0], _LOG_LARGEST_DRAW))[..., None]
+
+
+def _theta(eta: Array) -> Array:
+    return np.exp(np.clip(eta[-1], -_LOG_LARGEST_DRAW, _LOG_LARGEST_DRAW))
 
 
 @dataclass(frozen=True)
@@ -42,7 +60,17 @@ class Poisson(Family):
         return -gammaln(data[0] + 1)
 
     def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(np.minimum(eta[0], _LOG_LARGEST_DRAW)))[..., None]
+        return rng.poisson(_mean(eta))
+
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        return special.pdtr(counts, _mean(eta))
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        return _mean(eta), _mean(eta)
+
+    @property
+    def if_overdispersed(self) -> str:
+        return "Try ZINB."
 
     def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
         return Curve(
@@ -63,7 +91,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return (*super().parts, precision_part("theta, where the variance is mean + mean² / theta"))
+        return (*super().parts, precision_part("theta, where the variance is mean + mean² / theta", "ZIP"))
 
     def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         count, log_theta = (
@@ -74,9 +102,21 @@ class NegativeBinomial(Poisson):
         return ops.log_rising(log_theta, count) + count * eta[0] - spread
 
     def base_draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
-        theta = np.exp(np.clip(eta[-1], -_LOG_LARGEST_DRAW, _LOG_LARGEST_DRAW))
+        theta = _theta(eta)
         log_frailty = np.log(np.maximum(rng.gamma(theta) / theta, 1e-300))
         return super().base_draw((eta[0] + log_frailty)[None], trials, rng)
+
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        theta = _theta(eta)[..., None]
+        return beta_cdf(theta, counts + 1, np.log(theta) - eta[0][..., None])
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        mean = _mean(eta)
+        return mean, mean + mean**2 / _theta(eta)[..., None]
+
+    @property
+    def if_overdispersed(self) -> str:
+        return beyond_the_family("precision=")
 
     def start(self, rows: Rows) -> list[float]:
         return [*super().start(rows), 1.0]

@@ -7,7 +7,7 @@ susceptibility s: with g = logaddexp(a, s), logit(zero) = -g and logit(p) = a - 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from zibayes.families.base import Curve, Part, main_part
+from zibayes.families.base import INFLATION_TEST, Curve, Part, main_part
 from zibayes.families.binomial import Binomial, binomial_log_kernel
 from zibayes.numerics import ops
 from zibayes.numerics.links import IDENTITY, LOGIT, LogPair, log_add
@@ -28,8 +28,22 @@ class MarginalBinomial(Binomial):
         meaning = "s in P(structural zero) = 1 / (1 + exp(main) + exp(s)); larger means fewer zeros"
         return (
             main_part(LOGIT, f"probability of {self.event} per trial, in the whole population"),
-            Part("susceptibility", IDENTITY, meaning, formula="susceptibility"),
+            Part(
+                "susceptibility",
+                IDENTITY,
+                meaning,
+                formula="susceptibility",
+                inflation=True,
+                better_test=INFLATION_TEST,
+            ),
         )
+
+    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
+        return self.mean_parts if quantity in ("mean", "probability") else self.parts
+
+    @property
+    def if_overdispersed(self) -> str:
+        return "Try ZIBetaBinomial, whose effects() are for the whole population too."
 
     def base_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         return binomial_log_kernel(

@@ -10,6 +10,7 @@ from scipy import special
 
 from zibayes.families.base import Curve, Family, Part, main_part
 from zibayes.numerics import ops
+from zibayes.numerics.distribution_functions import binomial_cdf
 from zibayes.numerics.links import LOG, LOGIT, LogPair, log_add
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
@@ -26,6 +27,7 @@ class Multinomial(Family):
     labels: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     base_name = "multinomial"
+    nonzero_rows = "rows that are not all in the reference"
 
     @property
     def others(self) -> list[int]:
@@ -88,11 +90,27 @@ class Multinomial(Family):
             np.moveaxis(logits, 0, -1), LOGIT, span=trials[:, None] if self.uses_trials(quantity) else 1.0
         )
 
-    def log_pmf(self, eta: Array, trials: Array, count: float) -> Array:
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         log_p, log_q = LOGIT.logs(self._category_logits(eta))
         ways = special.gammaln(trials + 1) - special.gammaln(count + 1) - special.gammaln(trials - count + 1)
         binomial = ways + count * log_p + (trials - count) * log_q
         return np.moveaxis(self._mix(eta, binomial, count == self.structural_response(trials).T), 0, -1)
+
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        return binomial_cdf(counts, trials[:, None], np.moveaxis(self._category_logits(eta), 0, -1))
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        p, q = np.exp(LOGIT.logs(np.moveaxis(self._category_logits(eta), 0, -1)))
+        return trials[:, None] * p, trials[:, None] * p * q
+
+    def nonzero_chance(self, eta: Array, trials: Array) -> Array:
+        return -np.expm1(trials * LOGIT.logs(self._category_logits(eta)[self.reference])[0])
+
+    @property
+    def if_overdispersed(self) -> str:
+        return (
+            "Try more covariates: no model here lets the shares of several categories vary from row to row."
+        )
 
     def structural_response(self, trials: Array) -> Array:
         return trials[:, None] * (np.arange(self.size) == self.reference)

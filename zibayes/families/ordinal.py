@@ -29,6 +29,7 @@ class Ordinal(Family):
     labels: tuple = field(default=(), compare=False, repr=False)
 
     base_name = "ordinal"
+    nonzero_rows = "rows above the lowest level"
 
     @property
     def levels(self) -> Sequence:
@@ -81,22 +82,36 @@ class Ordinal(Family):
         cumulative = self.link.inverse(eta[1 : self.size] - eta[0])
         return (rng.random(eta.shape[1:]) > cumulative).sum(axis=0)[..., None]
 
+    def base_cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        cutpoints = np.moveaxis(eta[1 : self.size], 0, -1)[
+            ..., np.arange(len(counts)), counts[:, 0].astype(int)
+        ]
+        return self.link.inverse(cutpoints - eta[0])[..., None]
+
+    def base_moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        more = np.moveaxis(np.exp(self.link.logs(eta[1 : self.size] - eta[0])[1]), 0, -1)
+        mean = more.sum(axis=-1, keepdims=True)
+        return mean, more @ (2.0 * np.arange(self.size - 1) + 1)[:, None] - mean**2
+
+    @property
+    def if_overdispersed(self) -> str:
+        return "Try more covariates or another link, and look for miscoded rows in plot_qq()."
+
     def response_curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
         at_most, more = np.exp(self.link.logs(eta[1 : self.size] - eta[0]))
         if "conditional" not in quantity:
             zero, susceptible = np.exp(self.zero_logs(eta))
             at_most, more = zero + susceptible * at_most, susceptible * more
-        if "mean" in quantity:
-            numeric = all(isinstance(level, Real) for level in self.levels)
-            scores = np.array(self.levels if numeric else range(self.size), dtype=float)
-            values = _log_odds(
-                np.tensordot(np.diff(scores), more, 1), np.tensordot(np.diff(scores), at_most, 1)
-            )
-            return Curve(values[..., None], LOGIT, span=scores[-1] - scores[0], low=scores[0])
         never, always = np.zeros_like(more[:1]), np.ones_like(more[:1])
         at_most, more = np.concatenate([never, at_most, always]), np.concatenate([always, more, never])
         p = np.where(at_most[1:] < more[:-1], np.diff(at_most, axis=0), -np.diff(more, axis=0))
-        return Curve(np.moveaxis(_log_odds(p, at_most[:-1] + more[1:]), 0, -1), LOGIT)
+        if "mean" not in quantity:
+            return Curve(np.moveaxis(_log_odds(p, at_most[:-1] + more[1:]), 0, -1), LOGIT)
+        numeric = all(isinstance(level, Real) for level in self.levels)
+        scores = np.array(self.levels if numeric else range(self.size), dtype=float)  # in any order
+        low, high = scores.min(), scores.max()
+        values = _log_odds(np.tensordot(scores - low, p, 1), np.tensordot(high - scores, p, 1))
+        return Curve(values[..., None], LOGIT, span=high - low, low=low)
 
     def start(self, rows: Rows) -> list[float]:
         counts = np.bincount(rows.response[0].astype(int), rows.weights, self.size) + 0.5

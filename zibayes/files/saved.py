@@ -20,6 +20,7 @@ from zibayes.results.posterior import PosteriorFit
 from zibayes.results.storage import read_bytes
 from zibayes.results.wald import LikelihoodFit
 
+_OTHER_DESIGN = "Its formulas no longer give the design matrix that it was fitted to."
 _KINDS: dict[str, type[Fit]] = {
     "mle": LikelihoodFit,
     "map": LikelihoodFit,
@@ -49,7 +50,11 @@ def _model(record: dict[str, Any]) -> Model:
     """The model, with the priors that it had when it was saved."""
     build = partial(MODELS[record["model"]], data=archive.unpack_frame(record["data"]), **record["arguments"])
     if record["format"] > 1:
-        return build(priors=_by_part(record["priors"]))
+        try:
+            return build(priors=_by_part(record["priors"]))
+        except ZibayesError:
+            build()  # raises, unless the fault is that the priors' terms are no longer the model's
+            raise ZibayesError(_OTHER_DESIGN) from None
     # Format 1 holds only the priors that were stated. The defaults that filled the rest are now "normal".
     if record["arguments"]["priors"] is None:
         return build(priors=NORMAL)
@@ -69,7 +74,7 @@ def _rebuild(record: dict[str, Any]) -> Fit:
     if not same_names or not np.allclose(
         archive.fingerprint(structure.sample.rows), record["design"], rtol=1e-8, atol=0
     ):
-        raise ZibayesError("Its formulas no longer give the design matrix that it was fitted to.")
+        raise ZibayesError(_OTHER_DESIGN)
     fit.summary()  # any array of the wrong shape fails here, and not later
     return fit
 

@@ -31,7 +31,7 @@ class Problem:
         self.family, self.rows, self.names = family, rows, list(names)
         self._orders, self._stated = orders, stated
         self.nobs = int(rows.per_row(rows.weights).sum())
-        if len(names) > self.nobs * max(family.response_columns - 1, 1) or self.nobs < 2:
+        if len(names) > self.nobs * max(family.response_columns - 1, 1):
             raise ZibayesError(
                 f"The model has {plural(len(names), 'coefficient')} but only {plural(self.nobs, 'row')} to "
                 "estimate them from. Use fewer terms or more data; check that no id is used as a factor."

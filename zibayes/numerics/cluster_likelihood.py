@@ -94,6 +94,15 @@ class ClusterLikelihood(Likelihood):
             pieces.append(np.array([sigma_slopes @ slopes[0]]))
         return float(values @ rows.weights) + self.constant, np.concatenate(pieces)
 
+    def predictor_slopes(self, coefficients: Array) -> Array:
+        rows = self.rows
+        inner, row_slopes, sigma_slopes, _ = self.integrator(*self._inner_arguments(coefficients))
+        pull, *of_cluster = self.outer.slope(self._outer_predictors(inner, coefficients), self._successes)[1]
+        of_cluster += [] if sigma_slopes is None else [sigma_slopes * pull]
+        return np.array(
+            [row_slopes * rows.per_row(pull), *(rows.per_row(own / rows.sizes) for own in of_cluster)]
+        )
+
     def hessian(self, coefficients: Array) -> Array:
         rows, main = self.rows, self.rows.slices[0]
         arguments = self._inner_arguments(coefficients)

@@ -1,4 +1,4 @@
-"""The fractional binomial's log pmf with its exact gradient, and its draws.
+"""The fractional binomial's log pmf with its exact gradient.
 
 With a = 2 - 2H, w_k = k**-a and s = p + c, let d_1 = 1 - s and d_k = c (w_{k-1} - w_k). Then
 S(z) = 1 / (1 - sum of d_k z**k) lists the chances of no success in the k trials after a success, and
@@ -249,30 +249,3 @@ def largest_dependence(p: Any, hurst: Any) -> Any:
     w = 2.0 ** (2.0 * hurst - 2.0)
     root = (w * w + 4.0 * p * (1.0 - w)) ** 0.5
     return (1.0 - p) * (w + root) / (2.0 - w + root)
-
-
-@compiled
-def draw_fractional(p: Array, hurst: Array, c: Array, trials: Array, rng: np.random.Generator) -> Array:
-    """Count successes by walking from one to the next; the first comes at trial k + 1 with chance p S_k."""
-    out = np.zeros(len(p), dtype=np.int64)
-    longest = int(trials.max()) if len(p) else 0
-    logs, d, survival = _log_tables(longest + 1)[0], np.zeros(longest + 2), np.ones(longest + 2)
-    for row in range(len(p)):
-        n, chance, position, lag = int(trials[row]), rng.random(), 0, 1.0
-        for k in range(1, n + 1):
-            w = exp((2.0 * hurst[row] - 2.0) * logs[k])
-            d[k], lag = max(1.0 - p[row] - c[row], 0.0) if k == 1 else c[row] * (lag - w), w
-            total = 0.0
-            for j in range(1, k + 1):
-                total += d[j] * survival[k - j]
-            survival[k] = total
-        while position < n and chance >= p[row] * survival[position]:
-            chance -= p[row] * survival[position]
-            position += 1
-        while position < n:
-            out[row] += 1
-            chance, gap = rng.random(), 1
-            while position + gap < n and chance < survival[gap]:
-                gap += 1
-            position += gap
-    return out

@@ -44,6 +44,10 @@ class Likelihood(ABC):
     def hessian(self, coefficients: Array) -> Array:
         """The matrix of second derivatives."""
 
+    @abstractmethod
+    def predictor_slopes(self, coefficients: Array) -> Array:
+        """(predictor, row): summed over a unit's rows and times a column, these give its score."""
+
     def numerical_error(self, coefficients: Array) -> float:
         """An estimate of the error of the log-likelihood, beyond rounding."""
         return 0.0
@@ -85,7 +89,9 @@ class RowLikelihood(Likelihood):
                     lower[other, own] += (columns[other] * bend) @ columns[own].T
         return np.tril(lower) + np.tril(lower, -1).T
 
+    def predictor_slopes(self, coefficients: Array) -> Array:
+        return self.kernel.slope(self.rows.predictors(coefficients), self.rows.data)[1]
+
     def scores(self, coefficients: Array) -> Array:
         """Each row's unweighted gradient, (coefficient, row)."""
-        slopes = self.kernel.slope(self.rows.predictors(coefficients), self.rows.data)[1]
-        return self.rows.columns * slopes[self.rows.predictor]
+        return self.rows.columns * self.predictor_slopes(coefficients)[self.rows.predictor]

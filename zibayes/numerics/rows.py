@@ -74,13 +74,18 @@ class Rows:
                 eta[k] += self.offset
         return eta
 
+    def members(self, units: Array) -> Array:
+        """The rows of the given units, one unit after another."""
+        if self.starts is None:
+            return units
+        sizes = self.starts[units + 1] - self.starts[units]
+        return np.repeat(self.starts[units + 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+
     def take(self, units: Array) -> "Rows":
         """The given units, in the given order."""
-        rows, starts = units, None
+        rows, starts = self.members(units), None
         if self.starts is not None:
-            sizes = self.starts[units + 1] - self.starts[units]
-            starts = np.concatenate([[0], np.cumsum(sizes)])
-            rows = np.repeat(self.starts[units] - starts[:-1], sizes) + np.arange(starts[-1])
+            starts = np.concatenate([[0], np.cumsum(self.starts[units + 1] - self.starts[units])])
         return replace(
             self,
             columns=self.columns.take(rows, axis=1),
@@ -93,6 +98,15 @@ class Rows:
     def with_data(self, data: Array) -> "Rows":
         """The same design with another response or other trials."""
         return replace(self, data=data)
+
+    def with_response(self, response: Array) -> "Rows":
+        """The same design and trials with another response, (row, column)."""
+        return self.with_data(np.vstack([response.T, self.trials]))
+
+    @property
+    def copies(self) -> Array:
+        """Each unit, as often as its weight says."""
+        return np.repeat(np.arange(len(self.weights)), self.weights.astype(int))
 
     def ungrouped(self) -> "Rows":
         """The same rows, each as a unit of its own."""

@@ -11,7 +11,7 @@ from zibayes.plots import style
 _MOST_POINTS, _MOST_TICKS = 2000, 13
 
 
-def draw_rootogram(frequencies: pd.DataFrame, response: str, ax: Any) -> Any:
+def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: Any) -> Any:
     """Bars for the observed frequencies, and points with intervals for the expected ones."""
     ax, x = style.axes(ax), np.arange(len(frequencies))
     roots = np.sqrt(frequencies)
@@ -20,13 +20,13 @@ def draw_rootogram(frequencies: pd.DataFrame, response: str, ax: Any) -> Any:
     points = ax.plot(
         x, roots["expected"], "o", color=style.colour(0), markersize=3.5, label="expected, with 95% interval"
     )
-    labels = [str(label) for label in frequencies.index]
+    labels = [f"{outcome:,}" if grouped else str(outcome) for outcome in frequencies.index]
     step = -(-len(x) // _MOST_TICKS)
     ax.set_xticks(x[::step], labels[::step], parse_math=False)
+    style.slant_crowded_ticks(ax)
     ax.yaxis.set_major_formatter(lambda root, _: f"{root**2:,.0f}" if root >= 4 else f"{root**2:g}")
-    style.label_axes(
-        ax, f"{response} (the last bar takes all higher values)", "Frequency, on a square-root scale"
-    )
+    bars_hold = "each bar runs up to the next" if grouped else "the last bar takes all higher values"
+    style.label_axes(ax, f"{response} ({bars_hold})", "Frequency, on a square-root scale")
     style.legend(ax, [bars, *points])
     return ax
 

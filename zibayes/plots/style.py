@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
@@ -34,6 +35,17 @@ def label_axes(ax: Any, x: str, y: str) -> None:
     """Label the axes. Dollar signs stay dollar signs."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+
+
+def slant_crowded_ticks(ax: Axes) -> None:
+    """Turn the labels of the x axis if they would run into each other."""
+    labels = ax.get_xticklabels()
+    longest = max((len(text.get_text()) for text in labels), default=0)
+    if (
+        len(labels) * (longest + 1) * 0.085 > ax.get_window_extent().width / ax.figure.dpi
+    ):  # inches for each letter
+        for text in labels:
+            text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
 
 def legend(ax: Any, handles: list, **placement: Any) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from zibayes import limits
@@ -61,16 +60,9 @@ class Request:
         )
 
     def coefficients_involved(self) -> int:
-        """How many coefficients the quantity depends on: all those of each predictor that moves it."""
-        family, slices = self.structure.family, self.rows.slices
-        # Probed at a neutral point, where no predictor is saturated.
-        eta = np.array(family.start(self.structure.problem.distinct))[:, None, None] + np.zeros(
-            (len(slices) + 1, 1)
-        )
-        eta[np.arange(len(slices)), np.arange(len(slices)) + 1] += 1e-3
-        values = family.curve(self.quantity, eta, np.full(1, 3.0)).values
-        moved = np.abs(values[1:] - values[0]).max(axis=(1, 2)) > 1e-10
-        return max(sum(own.stop - own.start for own, moves in zip(slices, moved, strict=True) if moves), 1)
+        """How many coefficients the quantity depends on: all those of each part that moves it."""
+        behind = self.structure.family.parts_behind(self.quantity)
+        return max(sum(part in behind for part in self.structure.problem.parts), 1)
 
     def band(
         self, evaluations: int, find: Callable[[], Limits], level: float, method: str, source: str

@@ -34,6 +34,16 @@ def part_caption(part: Part) -> str:
     return f"{part.name}{link}: {part.meaning}"
 
 
+def test_note(structure: Structure, part: Part, summary: pd.DataFrame) -> str:
+    """For a part's caption: why its intercept has no p-value, if the others have one."""
+    if (
+        "p_value" not in summary
+        or not structure.untested[[name == part.name for name, _ in structure.names]].any()
+    ):
+        return ""
+    return f".\nIts intercept has no p-value, as 0 means nothing there. {part.better_test}"
+
+
 def model_facts(structure: Structure) -> list[str]:
     """The formulas, the other inputs and the rows."""
     design = structure.design

@@ -26,7 +26,7 @@ from zibayes.results.checks import Checks, run_checks
 from zibayes.results.effects import effects_table
 from zibayes.results.immutable import Immutable
 from zibayes.results.overview import Overview, Printable
-from zibayes.results.report import report_page
+from zibayes.results.report import report_checks, report_page
 from zibayes.results.storage import write_atomically
 from zibayes.results.structure import Structure, row_table
 from zibayes.results.verdict import TestResult, inflation_test
@@ -147,10 +147,14 @@ class Fit(Immutable, Printable, ABC):
         -------
         pandas.DataFrame
             By ``(part, term)``: ``estimate, se, lower, upper``, then ``z, p_value`` or, for a posterior,
-            ``ess_bulk, ess_tail, r_hat``.
+            ``ess_bulk, ess_tail, r_hat``. ``z`` and ``p_value`` are NaN where 0 is no null: for ``sigma``, for
+            the intercepts of ``precision``, ``hurst`` and ``dependence``, and for constant inflation.
         """
         check_level(level)
-        return pd.DataFrame(self._summary_columns(level), self._structure.index.copy(), copy=True)
+        columns = self._summary_columns(level)
+        for name in {"z", "p_value"} & set(columns):
+            columns[name] = np.where(self._structure.untested, np.nan, columns[name])
+        return pd.DataFrame(columns, self._structure.index.copy(), copy=True)
 
     def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
         """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
@@ -184,7 +188,8 @@ class Fit(Immutable, Printable, ABC):
         Parameters
         ----------
         newdata : data frame, optional
-            By default the model's data. Rows with missing inputs, or left out of the fit, give NaN.
+            By default the model's data. Rows with missing inputs, or left out of the fit, give NaN. It
+            needs only the columns that the quantity depends on.
         quantity : str
             ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
             ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit.
@@ -199,7 +204,7 @@ class Fit(Immutable, Printable, ABC):
         """
         check_level(level)
         family, quantity = self._structure.family, self._structure.check_quantity(quantity)
-        sample = self._structure.rows_of(newdata, trials=family.uses_trials(quantity))
+        sample = self._structure.rows_of(newdata, trials=family.uses_trials(quantity), quantity=quantity)
         values = predictive.predict(family, quantity, sample.rows, self._uncertainty, level)[[0, 2, 3]]
         outer = ["estimate", "lower", "upper"]
         return row_table(
@@ -281,8 +286,10 @@ class Fit(Immutable, Printable, ABC):
         """Average marginal effects, through every part that a covariate enters.
 
         A continuous covariate gets its slope, and a factor or 0/1 column the contrast of each level with the
-        first, averaged over the fitted rows. One that enters through a step, as in ``I(age > 65)``, has no
-        slope, and gets the contrast of its largest with its smallest value. Trials stay as they are.
+        first, averaged over the fitted rows. One that enters through steps, as in ``I(age > 65)``, gets the
+        contrast of the largest value on each step with its smallest value. One whose slope is infinite in some
+        row, as with ``sqrt(dose)`` at 0, gets that of its largest value. Trials stay as they are, and a
+        probability per trial is averaged over the trials.
 
         Parameters
         ----------
@@ -297,6 +304,11 @@ class Fit(Immutable, Printable, ABC):
         -------
         pandas.DataFrame
             ``estimate, se, lower, upper`` by ``(covariate, comparison)``, and by category if there are any.
+
+        Warns
+        -----
+        BoundaryWarning
+            If an effect rests on coefficients that have no finite estimate. Its SE and limits are NaN.
         """
         check_level(level)
         quantity = self._structure.check_quantity(quantity)
@@ -328,7 +340,10 @@ class Fit(Immutable, Printable, ABC):
         return table if structure.response_labels else table["residual"]
 
     def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
-        """Compare the data with data simulated from the fit: zeros, dispersion, rootogram and Q-Q plot.
+        """Compare the data with data simulated from the fit, and the residuals with each covariate.
+
+        It looks for too many or too few zeros, for overdispersion among the non-zero rows, and for a missing
+        curve, term or interaction. Its ``findings`` say what is wrong, and what to try.
 
         Parameters
         ----------
@@ -344,7 +359,11 @@ class Fit(Immutable, Printable, ABC):
         if draws is not None:
             check_count("draws", draws, least=20)
         self._mind("gee", "ipw")
-        return run_checks(self._structure, self._uncertainty, draws, random_stream(seed, "check"))
+        structure, rng = self._structure, random_stream(seed, "check")
+        estimate = self._normal_approximation.mapped(structure.problem.coordinates.data_from_internal)
+        return run_checks(
+            structure, self._uncertainty, estimate, draws, rng, resampled=self.method == "bootstrap"
+        )
 
     def sensitivity(self) -> pd.DataFrame:
         """For a MAP estimate or a posterior: how far each coefficient leans on the priors, and on the data.
@@ -421,7 +440,8 @@ class Fit(Immutable, Printable, ABC):
         by : str or list of str, optional
             Gives a curve for each level; the band holds for all of them together.
         at : dict, optional
-            Values for other inputs, which otherwise sit at their mean or commonest level.
+            Values for other inputs, which otherwise sit at their mean, or at their commonest value if
+            they are factors or have only two values.
         level : float
             The probability of holding the whole curve.
         method : str, optional
@@ -571,7 +591,7 @@ class Fit(Immutable, Printable, ABC):
         return []
 
     def report(self, path: str | os.PathLike, band: Band | str | None = None) -> None:
-        """Write one self-contained web page: the model in words, warnings, estimates, a band and the checks.
+        """Write one self-contained web page: warnings and findings, the model, estimates, a band and checks.
 
         Parameters
         ----------
@@ -579,7 +599,7 @@ class Fit(Immutable, Printable, ABC):
         band : Band or str, optional
             The band to show, or the column to draw one over. By default the first continuous covariate.
         """
-        write_atomically(path, report_page(self, band).encode())
+        write_atomically(path, report_page(self, band, report_checks(self)).encode())
 
     # ---- Printing
 
@@ -587,7 +607,10 @@ class Fit(Immutable, Printable, ABC):
         structure, summary = self._structure, self.summary()
         method, facts = self._description()
         tables = [
-            (describe.part_caption(part), summary.loc[part.name].rename_axis(None))
+            (
+                describe.part_caption(part) + describe.test_note(structure, part, summary),
+                summary.loc[part.name].rename_axis(None),
+            )
             for part in structure.family.parts
             if part.name in summary.index.levels[0]
         ]

@@ -19,6 +19,7 @@ def _number(value: float) -> str:
 
 _FORMATS: dict[str, Callable[[float], str]] = {
     "z": lambda value: "n/a" if math.isnan(value) else f"{value:.2f}",
+    "statistic": "{:.2f}".format,
     "distance": lambda value: "n/a" if math.isnan(value) else f"{value:z.2f}",
     "p_value": lambda value: "<0.0001" if value < 1e-4 else "n/a" if math.isnan(value) else f"{value:.4f}",
     "ess_bulk": "{:.0f}".format,

@@ -7,9 +7,11 @@ from html import escape
 from typing import Any
 
 from zibayes._version import __version__
+from zibayes.analysis.checks import ALARM
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.results.band import Band
+from zibayes.results.checks import NO_FINDINGS, Checks
 from zibayes.results.describe import CAVEATS
 from zibayes.results.overview import Overview
 from zibayes.results.structure import Structure
@@ -91,35 +93,42 @@ def _band_section(fit: Any, band: Band | str | None) -> str:
     return Overview("", [words], (), band.warnings).html() + _image(band.plot, "The curve and its bands")
 
 
-def _checks_section(fit: Any) -> str:
+def report_checks(fit: Any) -> Checks | str:
+    """The checks that a report shows, or why there are none."""
     if fit._estimated_by in CAVEATS:
-        return f"<p>There are none for this method. {escape(CAVEATS[fit._estimated_by])}</p>"
+        return f"There are no checks for this method. {CAVEATS[fit._estimated_by]}"
     try:
-        checks = fit.check(seed=0)
+        return fit.check(seed=0)
     except ZibayesError as error:  # past a limit on size; the rest of the report still stands
-        return f"<p>{escape(str(error))}</p>"
-    return (
-        checks._repr_html_()
-        + _image(checks.plot_rootogram, "Rootogram")
-        + _image(checks.plot_qq, "Q-Q plot of residuals")
-    )
+        return f"The checks were not run. {error}"
 
 
-def report_page(fit: Any, band: Band | str | None) -> str:
+def verdict(checks: Checks | str) -> Overview:
+    """What the checks found, without their tables."""
+    if isinstance(checks, str):
+        return Overview("", [checks])
+    return Overview("", [] if checks.findings else [NO_FINDINGS], (), checks.findings)
+
+
+def _checks_section(checks: Checks | str) -> str:
+    if isinstance(checks, str):
+        return f"<p>{escape(checks)}</p>"
+    pictures = {"Rootogram": checks.plot_rootogram, "Q-Q plot of residuals": checks.plot_qq}
+    if (checks.covariates["p_value"] <= ALARM).any():
+        pictures["Residuals along a covariate"] = lambda ax=None: checks.plot_residuals(ax=ax)
+    return checks._repr_html_() + "".join(_image(draw, words) for words, draw in pictures.items())
+
+
+def report_page(fit: Any, band: Band | str | None, checks: Checks | str) -> str:
     """The page's HTML."""
     overview = fit._overview()
     with quietly():  # the page itself shows each warning
         sections = {
+            "Warnings and findings": Overview("", warnings=overview.warnings).html() + verdict(checks).html(),
             "The model": _in_words(fit._structure) + Overview("", overview.facts).html(),
-            "Warnings": Overview(
-                "",
-                [] if overview.warnings else ["None from the fit itself. See also the checks below."],
-                (),
-                overview.warnings,
-            ).html(),
             "Estimates": Overview("", (), overview.tables).html(),
             "Band": _band_section(fit, band),
-            "Checks": _checks_section(fit),
+            "Checks": _checks_section(checks),
         }
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     return _PAGE.format(title=escape(overview.title), sections=body, version=__version__)

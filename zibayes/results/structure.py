@@ -68,11 +68,31 @@ class Structure:
             [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
         )
 
-    def rows_of(self, newdata: Any, trials: bool, clusters: bool = False) -> Sample:
-        """The fitted rows, or new ones."""
+    def rows_of(
+        self, newdata: Any, trials: bool, clusters: bool = False, quantity: str | None = None
+    ) -> Sample:
+        """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on."""
         if newdata is None:
             return self.sample
-        return self._within_limits(self.design.encode(newdata, self.blocks, trials, clusters))
+        parts = self.family.parts if quantity is None else self.family.parts_behind(quantity)
+        formulas = {part.formula for part in parts if part.formula}
+        return self._within_limits(self.design.encode(newdata, self.blocks, formulas, trials, clusters))
+
+    @cached_property
+    def untested(self) -> Array:
+        """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
+        problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
+        for part, own in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
+            if part.better_test and part.inflation:
+                found[own] = problem.coordinates.is_intercept[own].all()
+            elif part.better_test:
+                scale = (
+                    problem.coordinates
+                    if problem.coordinates.is_intercept[own].any()
+                    else problem.residual_scale
+                )
+                found[own] = scale.is_intercept[own]
+        return found
 
     def check_quantity(self, quantity: str | None) -> str:
         """A quantity that the family has; by default the probability, or else the mean."""
