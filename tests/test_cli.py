@@ -87,7 +87,11 @@ def test_the_example_in_the_help_and_the_demo(run, tmp_path):
     status, out, _ = run("demo --out demo")
     assert status == 0 and "posterior" in out
     assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == FILES
-    assert "overdispersed" in (tmp_path / "demo/report.html").read_text("utf-8")
+    assert out.index("overdispersed") < out.index("No check finds fault")
+    assert (
+        "No check finds fault"
+        in (tmp_path / "demo/report.html").read_text("utf-8").partition("<h2>The model")[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -132,3 +136,14 @@ def test_text_stays_text(run, tmp_path):
     for ax in (band.plot(), fit.band(names["f"]).plot(), zb.plot_estimates({"_$a^$": fit})):
         ax.figure.canvas.draw()  # as mathematics, "$a^$" would not parse
     assert not band.plot().xaxis.label.get_parse_math()
+
+
+def test_findings_come_first_in_the_report_and_last_on_the_command_line(run, tmp_path):
+    data = BY_NAME["zinb"].data
+    status, out, _ = run(
+        "fit data.csv --model zip --formula 'y ~ z' --offset '0 * x' --priors normal --out out", data
+    )
+    page = Page((tmp_path / "out/report.html").read_text("utf-8"))
+    top = page.text.partition("The model")[0]
+    assert status == 0 and all(words in top and words in out for words in ("overdispersed", "follow 'x'"))
+    assert "No check finds fault" not in page.text and len(page.sources) == 4

@@ -19,7 +19,9 @@ def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (example,) = re.findall(r"```python\n(.*?)```", text("README.md"), re.DOTALL)
     exec(example, {})
-    assert "overdispersed" in capsys.readouterr().out
+    first, final = capsys.readouterr().out.split("Checks against")[1:]
+    assert "overdispersed" in first and "follow 'office_visits'" in first
+    assert "No check finds fault" in final
     assert (tmp_path / "band.png").stat().st_size > 10_000
 
 

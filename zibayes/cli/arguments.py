@@ -104,7 +104,9 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="zibayes", description="Regression on outcomes with too many zeros.", **shared)
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="fit the bundled NMES data three ways", allow_abbrev=False)
+    demo = commands.add_parser(
+        "demo", help="find a model for the bundled NMES data, and fit it three ways", allow_abbrev=False
+    )
     demo.add_argument(
         "--out", type=Path, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
     )

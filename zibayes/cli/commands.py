@@ -2,21 +2,24 @@
 
 import argparse
 import inspect
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from zibayes import datasets
+from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.files.tables import read_table
-from zibayes.models.binomial import ZIB
+from zibayes.models.binomial import ZIB, ZIBetaBinomial
 from zibayes.results.band import Band
 from zibayes.results.banding import Request
 from zibayes.results.fit import Fit
 from zibayes.results.overview import formatted
-from zibayes.results.report import default_covariate, picture
+from zibayes.results.report import default_covariate, picture, report_checks, report_page, verdict
 from zibayes.results.side_by_side import compare_estimates
 from zibayes.results.storage import write_atomically
+from zibayes.results.wald import LikelihoodFit
 
 _MODEL_OPTIONS = (
     *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
@@ -45,22 +48,38 @@ def _write(fit: Fit, make_band: Callable[[], Band | None], folder: Path) -> None
         write_atomically(drawing, picture(band.plot))
     else:
         drawing.unlink(missing_ok=True)  # an earlier model's band would pass for this one's
-    fit.report(report, band)
+    checks = report_checks(fit)
+    write_atomically(report, report_page(fit, band, checks).encode())
+    print(f"\n{verdict(checks).text().strip()}")
     print(f"\nWrote {', '.join(name for name in _FILES if band or name != drawing.name)} in {folder}")
 
 
 def demo(options: argparse.Namespace) -> None:
-    """Fit the bundled data three ways."""
+    """Go from a ZIB of the bundled data, which fails its checks, to a model that passes; fit that three ways."""
     options.out.mkdir(parents=True, exist_ok=True)
     data = datasets.load("nmes").query("2 <= office_visits <= 25")
-    model = ZIB("nvisits ~ health + chronic + age", data, trials="office_visits", zero="~ gender + school")
-    print("NMES 1988: what share of older people's office visits go to someone who is not a physician?\n")
-    print(model, end="\n\n")
-    fits = {"MLE": model.mle(), "MAP": model.map(), "posterior": model.sample(seed=1)}
+    formula, trials = "nvisits ~ health + chronic + age + gender + school", "office_visits"
+    curved = f"{formula} + bs(office_visits, df=4)"
+    final = ZIBetaBinomial(curved, data, trials=trials, zero=None, precision="~ log(office_visits) + chronic")
+    print("NMES 1988: what share of older people's office visits go to someone who is not a physician?")
+
+    def show(step: str, fit: LikelihoodFit) -> None:
+        print(f"\n{step} (AIC {fit.aic:,.0f})")
+        print(textwrap.indent(verdict(fit.check(seed=1)).text().strip().replace("\n\n", "\n"), "   "))
+
+    show("1. A zero-inflated binomial", ZIB(formula, data, trials=trials).mle())
+    with quietly():  # the next lines say what its warning would
+        inflated = ZIBetaBinomial(formula, data, trials=trials).mle()
+    share = inflated.predict(data.head(1), "structural_zero")["estimate"].iloc[0]
+    step = f"2. A beta-binomial. It puts the structural zeros at {share:.1%}, so they go: zero=None"
+    show(step, ZIBetaBinomial(formula, data, trials=trials, zero=None).mle())
+    show("3. With a curve in office_visits", ZIBetaBinomial(curved, data, trials=trials, zero=None).mle())
+    show("4. With covariates in precision", mle := final.mle())
+
+    print(f"\n{final}\n")
+    fits = {"MLE": mle, "MAP": final.map(), "posterior": final.sample(seed=1)}
     print(formatted(compare_estimates(fits)).to_string())
-    print(
-        "\ndistance: from the MLE, in its standard errors. The report's checks show where this model falls short."
-    )
+    print("\ndistance: from the MLE, in its standard errors.")
     _write(fits["posterior"], lambda: fits["posterior"].band("chronic", by="health"), options.out)
 
 
