@@ -17,7 +17,7 @@ import zibayes as zb
 from common import markdown, options, publish
 
 ROWS, TRIALS, KEPT, BINS = 60, 6, 99, 10
-MAIN, OTHER = (2.5, 1.5), (1.5, 1.0)  # the default priors' SDs for an intercept and a slope
+MAIN, OTHER = (2.5, 1.5), (1.5, 1.0)  # the default priors' scales for an intercept and a slope
 X = stats.zscore(np.linspace(-1, 1, ROWS))  # already on the scale that the defaults are stated on
 GROUP = np.arange(ROWS) % 20
 
@@ -62,14 +62,19 @@ MODELS = {
 }
 
 
+def drawn(name, rng):
+    """Coefficients from the default priors, and the model of data that they give."""
+    build, scales = MODELS[name]
+    truth = rng.standard_t(3, len(scales)) * scales
+    return truth, build(rng, truth)
+
+
 def ranks(name, number):
     """Each coefficient's rank from 0 to KEPT, and whether any chain diverged."""
-    build, prior_sds = MODELS[name]
-    rng = np.random.default_rng([list(MODELS).index(name), number])
-    truth = rng.normal(size=len(prior_sds)) * prior_sds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zb.ZibayesWarning)  # data drawn from the prior are often all zeros
-        fit = build(rng, truth).sample(10 * KEPT, chains=1, tune=300, seed=number, progressbar=False)
+        truth, model = drawn(name, np.random.default_rng([list(MODELS).index(name), number]))
+        fit = model.sample(10 * KEPT, chains=1, tune=300, seed=number, progressbar=False)
     draws = np.hstack([values[0, ::10] for values in fit.idata.posterior.data_vars.values()])
     return (draws < truth).sum(axis=0), bool(fit.idata.sample_stats["diverging"].any())
 
