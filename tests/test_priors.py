@@ -134,6 +134,11 @@ def test_a_wrong_prior_is_named_and_a_right_one_is_not(case):
     assert f"in [{part}: x]" in str(caught[0].message)
 
 
+def test_a_prior_that_holds_its_coefficient_out_of_the_data_s_reach():
+    with pytest.warns(zb.PriorWarning, match=r"in \[zero: Intercept\]"):
+        ZIB.model(zero="~ 1", priors={"zero": zb.Prior("Normal", mu=-30, sigma=0.1)}).map()
+
+
 def test_shrinkage_that_the_prior_expects_is_no_conflict():
     rng = np.random.default_rng(1)
     g = np.arange(240) % 60

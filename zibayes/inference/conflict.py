@@ -1,8 +1,7 @@
 """Whether the priors are at odds with the data.
 
-The measure is the log-likelihood that the posterior mode gives up against the MLE. Priors that are right give
-some up too, the more the weaker the data: twice that loss is then a sum of chi-square(1) variables, each
-weighted by the priors' share of the information along one axis.
+Priors that are right pull the estimate too, the more the weaker the data. So each of the two signs of conflict
+asks for a pull that both matters and is more than the priors' share of the information would explain.
 """
 
 import numpy as np
@@ -10,48 +9,66 @@ from scipy import special
 
 from zibayes.exceptions import PriorWarning, ZibayesWarning
 from zibayes.inference.coordinates import listed_terms
+from zibayes.inference.curvature import laplace
 from zibayes.inference.log_prior import location_information
+from zibayes.inference.newton import Objective, Optimum
 from zibayes.inference.problem import Problem
 from zibayes.numerics.rows import Array
 
 _FALSE_ALARMS = 0.01
-_HARMLESS_LOSS = 1.92  # below this, every estimate stays inside the likelihood's own 95% interval
+_MOVE_THAT_MATTERS = 1.96  # in SEs: out of the interval that the coefficient would have without its prior
+_LOSS_THAT_MATTERS = 4.0  # in log-likelihood
+_ALLOWANCE = 2.0  # an MLE near separation overshoots, so it gains more than a normal approximation says
 _MOST_NAMED = 6
 
 
-def _usual_loss(shares: Array) -> float:
-    """A loss that right priors seldom exceed, by Satterthwaite's approximation."""
-    total, squares = shares.sum(), max(shares @ shares, 1e-300)
-    return float(
-        squares / max(total, 1e-300) * special.chdtri(max(total**2 / squares, 1.0), _FALSE_ALARMS) / 2
+def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) -> bool:
+    """Under right priors, twice the loss is a sum of chi-square(1) variables, weighted by `shares`."""
+    total, squares = max(shares.sum(), 1e-150), max(shares @ shares, 1e-300)
+    usual = squares / total * special.chdtri(max(total**2 / squares, 1.0), _FALSE_ALARMS) / 2  # Satterthwaite
+    usual *= _ALLOWANCE
+    # An MLE that runs off fits noise, by up to about 1 for each coefficient.
+    runs_off = laplace(Objective(problem.likelihood), mle.point, mle.information, mle.value).flat.any()
+    return bool(loss > max(usual, _LOSS_THAT_MATTERS) + runs_off * len(shares))
+
+
+def _warning(problem: Problem, loss: float, blame: Array) -> PriorWarning:
+    blamed = np.argsort(-blame)[: (blame >= blame.max() / 4).sum()]
+    terms = listed_terms(problem.names, blamed[:_MOST_NAMED]) + ", ..." * (len(blamed) > _MOST_NAMED)
+    part, term = problem.names[blamed[0]]
+    if problem.priors.choices[blamed[0]] == problem.default_prior(blamed[0]):
+        way_out = (
+            f"If such large effects are plausible, lift the priors, as in priors={ {part: {term: 'flat'}}!r}."
+        )
+    else:
+        way_out = "Check the units of your priors, or leave them at the heavy-tailed defaults."
+    return PriorWarning(
+        f"The priors are at odds with the data in [{terms}]: they cost {loss:.1f} in log-likelihood. Compare "
+        f"with mle(), and see fit.sensitivity(). {way_out}"
     )
 
 
-def conflict_doubts(problem: Problem, mode: Array, best_loglik: float) -> list[ZibayesWarning]:
-    """A warning if the mode loses enough log-likelihood to matter, and more than right priors would."""
+def conflict_doubts(problem: Problem, mode: Array, mle: Optimum) -> list[ZibayesWarning]:
+    """A warning if one prior moves its coefficient too far, or all together cost too much log-likelihood."""
     loglik, slope = problem.likelihood.value_and_gradient(mode)
-    loss, priors = best_loglik - loglik, problem.priors
-    if not loss > _HARMLESS_LOSS:
+    loss, combinations = mle.value - loglik, problem.priors.from_internal
+    if not 2 * loss > _MOVE_THAT_MATTERS**2:
         return []
     curvatures, axes = np.linalg.eigh(-problem.likelihood.hessian(mode))
-    root = priors.from_internal * np.sqrt(list(map(location_information, priors.distributions)))[:, None]
+    information = np.array([location_information(prior) for prior in problem.priors.distributions])
+    root = combinations * np.sqrt(information)[:, None]
     covariance = np.linalg.inv((axes * np.maximum(curvatures, 1e-9)) @ axes.T + root.T @ root)
-    shares = root @ covariance @ root.T
-    if loss <= _usual_loss(np.linalg.eigvalsh(shares)):
-        return []
+    variances = ((combinations @ covariance) * combinations).sum(axis=1)
+    shares = np.minimum(information * variances, 1 - 1e-12)
 
-    # How far each coefficient would move without its own prior, in its SDs then, squared.
-    pulls = np.linalg.solve(priors.from_internal.T, slope)
-    variances = ((priors.from_internal @ covariance) * priors.from_internal).sum(axis=1)
-    moves = pulls**2 * variances / np.maximum(1 - np.diag(shares), 1e-12) * root.any(axis=1)
-    blamed = np.argsort(-moves)[: (moves >= moves.max() / 4).sum()]
-    terms = listed_terms(problem.names, blamed[:_MOST_NAMED])
-    part, term = problem.names[blamed[0]]
-    chosen = "Check the units of your priors, or leave them at the heavy-tailed defaults"
-    wider = f"Widen them, as in priors={ {part: {term: 'flat'}}!r}"
-    message = (
-        f"The priors are at odds with the data in [{terms}{', ...' * (len(blamed) > _MOST_NAMED)}]: they cost "
-        f"{loss:.1f} in log-likelihood, more than priors that were right would. Compare with mle(), and see "
-        f"fit.sensitivity(). {wider if priors.choices[blamed[0]] == problem.default_prior(blamed[0]) else chosen}."
-    )
-    return [PriorWarning(message)]
+    # How far each coefficient would move without its own prior, in its SEs then, squared. If the prior is
+    # right, that is its share times a chi-square(1) variable.
+    moves = np.linalg.solve(combinations.T, slope) ** 2 * variances / (1 - shares)
+    moves = np.minimum(moves, 2 * loss) * (information > 0)
+    usual = shares * special.chdtri(1, _FALSE_ALARMS / (information > 0).sum())
+    if (too_far := moves > np.maximum(usual, _MOVE_THAT_MATTERS**2)).any():
+        return [_warning(problem, loss, moves * too_far)]
+    if not _loses_too_much(problem, loss, np.linalg.eigvalsh(root @ covariance @ root.T), mle):
+        return []
+    # A prior can hold its coefficient where the likelihood is level, so that the data do not pull on it there.
+    return [_warning(problem, loss, moves if moves.max() > 1 else (root @ (mle.point - mode)) ** 2)]

@@ -161,7 +161,7 @@ def estimate(problem: Problem, objective: Objective) -> Estimate:
         free = _without_prior(problem, objective, optima[0])
         # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
         optima = _distinct([*optima, maximise(objective, free.point, known=optima)])
-        conflicts = conflict_doubts(problem, optima[0].point, free.value)
+        conflicts = conflict_doubts(problem, optima[0].point, free)
     best = optima[0]
     gaussian = laplace(objective, best.point, objective.information(best.point), best.value)
     doubts = [*boundary_doubts(problem, gaussian), *_rival_doubts(objective, optima), *conflicts]

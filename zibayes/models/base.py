@@ -48,7 +48,7 @@ SHARED_PARAMETERS = {
         A column of frequency weights.
     priors : dict, "normal" or "flat", optional
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
-        informative, with heavy tails; ``"normal"`` gives those of version 0.1.""",
+        informative, with heavy tails; ``"normal"`` gives those of the first release.""",
 }
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from zibayes.design.columns import as_numbers, is_factor, label
 from zibayes.plots import style
 
-_MOST_BINS, _ROWS_IN_A_BIN, _MOST_LEVELS = 15, 30, 5
+_MOST_BINS, _ROWS_IN_A_BIN, _MOST_LEVELS = 12, 60, 5
 
 
 def _groups(by: pd.Series | None) -> dict[str, slice | np.ndarray]:
@@ -31,7 +31,7 @@ def _binned(x: np.ndarray, residuals: np.ndarray, discrete: bool) -> pd.DataFram
     """The mean of x and of the residuals, and the number of rows, in bins of about equal size."""
     frame, bins = (
         pd.DataFrame({"x": x, "residual": residuals}),
-        np.clip(len(x) // _ROWS_IN_A_BIN, 3, _MOST_BINS),
+        np.clip(len(x) // _ROWS_IN_A_BIN, 4, _MOST_BINS),
     )
     keys = x if discrete or frame["x"].nunique() <= bins else (frame["x"].rank() - 1) * bins // len(x)
     return frame.groupby(keys).agg(x=("x", "mean"), residual=("residual", "mean"), rows=("x", "size"))
@@ -67,5 +67,5 @@ def draw_residuals(residuals: pd.DataFrame, over: pd.Series, by: pd.Series | Non
     style.label_axes(ax, str(over.name), "Mean quantile residual, with 95% interval")
     style.slant_crowded_ticks(ax)
     if len(handles) > 1:
-        style.legend(ax, handles)
+        style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return ax

@@ -42,7 +42,7 @@ def slant_crowded_ticks(ax: Axes) -> None:
     labels = ax.get_xticklabels()
     longest = max((len(text.get_text()) for text in labels), default=0)
     if (
-        len(labels) * (longest + 1) * 0.085 > ax.get_window_extent().width / ax.figure.dpi
+        len(labels) * (longest + 1) * 0.065 > ax.get_window_extent().width / ax.figure.dpi
     ):  # inches for each letter
         for text in labels:
             text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")

@@ -169,13 +169,14 @@ def _count_finding(family: Family, name: str, observed: float, expected: float) 
     return f"{fact} {family.if_too_many_zeros}"
 
 
-def _dispersion_finding(dispersion: Dispersion, ratio: float, resampled: bool) -> str:
+def _dispersion_finding(dispersion: Dispersion, ratio: float, resampled: bool, terms_missing: bool) -> str:
     fact = f"the {dispersion.subject} have {ratio:.2f} times the variance that the model gives them"
     if ratio < 1:
         return f"The data are underdispersed: {fact}, so its own intervals may be too wide."
+    advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
     if resampled:
-        return f"The data are overdispersed: {fact}. The bootstrap's intervals allow for that, but pmf() and simulate() do not. {dispersion.advice}"
-    return f"The data are overdispersed: {fact}, so its intervals are too narrow. {dispersion.advice} Or take intervals from fit.bootstrap()."
+        return f"The data are overdispersed: {fact}. The bootstrap's intervals allow for that, but pmf() and simulate() do not. {advice}"
+    return f"The data are overdispersed: {fact}, so its intervals are too narrow, unless they come from fit.bootstrap(). {advice}"
 
 
 def _frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFrame:
@@ -219,14 +220,15 @@ def run_checks(
         {"zeros": counts["zeros"]} | ratios | counts, orient="index", columns=_COLUMNS, dtype=float
     )
     alarms = table.index[table["p_value"] <= checks.ALARM]
+    missing = pattern_findings(design, patterns)
     findings = [
         *(
-            _dispersion_finding(own, ratios[own.name][0], resampled)
+            _dispersion_finding(own, ratios[own.name][0], resampled, bool(missing))
             for own in dispersions
             if own.name in alarms
         ),
         *(_count_finding(family, name, *counts[name][:2]) for name in counts if name in alarms),
-        *pattern_findings(design, patterns),
+        *missing,
     ]
     notes = [
         f"{own.name}: cannot be judged, because the {own.subject} are too few or cannot vary"
