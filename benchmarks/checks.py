@@ -156,7 +156,7 @@ def dispersion(settings):
                 row[f"{rows:,}, {zeros:.0%}"] = ""
                 continue
             # At 2,000 rows the power is plain from fewer samples.
-            sizes = {1: settings.replications, 2: settings.replications // (1 if rows == 200 else 8)}
+            sizes = {1: settings.replications, 2: settings.replications // (2 if rows == 200 else 10)}
             null, wrong = (
                 np.array(
                     Parallel(settings.jobs)(
@@ -195,7 +195,7 @@ def covariates(settings):
                 row[fault] = ""
                 continue
             jobs = (
-                delayed(covariate_alarm)(family, fault, [k, j, n]) for n in range(settings.replications // 2)
+                delayed(covariate_alarm)(family, fault, [k, j, n]) for n in range(settings.replications // 4)
             )
             row[fault] = f"{np.mean(Parallel(settings.jobs)(jobs)):.2f}"
         table.append(row)

@@ -190,6 +190,6 @@ STUDIES = {"real": real, "alarms": alarms, "speed": speed}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", zb.ZibayesWarning)
-    chosen = options(__doc__, replications=400, choices=STUDIES)
+    chosen = options(__doc__, replications=200, choices=STUDIES)
     for name in chosen.only or STUDIES:
         STUDIES[name](chosen)

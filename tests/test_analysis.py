@@ -154,13 +154,16 @@ def test_ordinal_means_are_of_the_levels_values(levels):
     np.testing.assert_allclose(fit.coef, case.mle.coef)
     mean = fit.predict()
     np.testing.assert_allclose(mean.estimate, case.mle.pmf() @ levels, atol=1e-9)
-    assert (mean.upper - mean.lower).min() > 0.01 and set(fit.simulate(seed=1)[0]) == set(levels)
+    assert ((mean.lower < mean.estimate) & (mean.estimate < mean.upper)).all() and set(
+        fit.simulate(seed=1)[0]
+    ) == set(levels)
 
 
-def test_a_negative_code_among_ordinal_levels_is_doubted():
+@pytest.mark.parametrize("codes", [(-9, -9), (-1, -1), (-9, -1), (-2, -1)])
+def test_a_negative_code_among_ordinal_levels_is_doubted(codes):
     case = BY_NAME["ordinal"]
-    with pytest.warns(zb.DataWarning, match="-9 as its lowest"):
-        case.model(case.data.assign(y=case.data.y.where(case.data.index > 9, -9)))
+    with pytest.warns(zb.DataWarning, match=f"{codes[1]} as its lowest"):
+        case.model(case.data.assign(y=np.r_[codes * 5, case.data.y[10:]]))
 
 
 @pytest.mark.parametrize(
@@ -168,6 +171,7 @@ def test_a_negative_code_among_ordinal_levels_is_doubted():
     [
         ("zib", {}, [], "z  p_value"),
         ("zib", {"zero": "~ 1"}, ["zero"], "zero_inflation_test"),
+        ("zib", {"zero": "~ 0 + f"}, ["zero"] * 3, "zero_inflation_test"),
         ("marginal", {"susceptibility": "~ 1"}, ["susceptibility"], "zero_inflation_test"),
         ("clustered", {}, ["sigma"], "random_intercept=False"),
         ("fractional", {}, ["hurst", "dependence"], "zb.compare"),

@@ -149,6 +149,31 @@ def test_a_bootstrap_is_not_told_to_bootstrap():
     assert "intervals allow for that" in overdispersion(fit.check(seed=1))
 
 
+def test_estimating_equations_are_not_judged_by_simulations():
+    case = BY_NAME["clustered"]
+    with pytest.warns(zb.DataWarning):
+        incomplete = ZIB.model(ZIB.data.assign(x=ZIB.data.x.where((ZIB.data.y > 0) | (ZIB.data.g % 2 > 0))))
+    for fit in (case.model(case.data.eval("y = y > 2"), trials=None).gee(), incomplete.ipw("~ y")):
+        with pytest.warns(zb.ApproximationWarning):
+            checks = fit.check(50, seed=1)
+        assert (
+            checks.findings == ()
+            and checks.table.p_value.isna().all()
+            and "Nothing is judged" in repr(checks)
+        )
+
+
+def test_a_small_sample_shows_a_gross_curve_and_says_what_it_cannot():
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-2, 2, 30)
+        data = {"x": x, "y": rng.poisson(np.exp(4 - x**2)) * (rng.random(30) > 0.3)}
+        found.append(zb.ZINB("y ~ x", data).map().check(seed=1))
+    assert all("a large fault can go unseen" in repr(checks) for checks in found)
+    assert sum(checks.covariates.p_value["x"] <= ALARM for checks in found) >= 5
+
+
 def test_one_trial_a_row_has_no_dispersion():
     checks = zb.ZIB("y > 2 ~ x", ZIB.data, zero=None).mle().check(seed=1)
     assert checks.table.loc["dispersion"].isna().all() and "cannot be judged" in repr(checks)

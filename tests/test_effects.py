@@ -1,5 +1,7 @@
 """Average marginal effects."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,10 +68,11 @@ YEAR = RNG.integers(1990, 2021, 500).astype(float)
         (1e9 - SALES.clip(max=1e8), "log(1e9 + 1 - x)", lambda x: [-1 / (1e9 + 1 - x)]),
         (DOSE, "I(x**1.5) + exp(-50 * x)", lambda x: [1.5 * np.sqrt(x), -50 * np.exp(-50 * x)]),
         (DOSE, "x + maximum(x - 2, 0)", lambda x: [1 + 0 * x, np.heaviside(x - 2, 0.5)]),
+        (DOSE, "I(x**1.1)", lambda x: [1.1 * x**0.1]),
         (DOSE, "I(3 + x**2)", lambda x: [2 * x]),
         (YEAR, "x + I(x**2) + I(x**3)", lambda x: [1 + 0 * x, 2 * x, 3 * x**2]),
     ],
-    ids=["log1p", "tiny values", "at the top", "steep", "kink", "level at 0", "calendar years"],
+    ids=["log1p", "tiny values", "at the top", "steep", "kink", "slow", "level at 0", "calendar years"],
 )
 def test_slopes_are_the_true_derivatives(x, terms, derivatives):
     fit = poisson(terms, counts(x, 0.5 + pd.Series(x).rank(pct=True)))
@@ -112,6 +115,30 @@ def test_what_has_no_slope_gets_contrasts(x, terms, highs):
         f"{high} - {low}": pytest.approx(means[high] - means[low]) for high in highs
     }
     assert (table.se > 0).all()
+
+
+def test_a_window_that_moves_with_another_column():
+    data = counts(YEAR, 1 + 0 * YEAR)
+    table = poisson("I(abs(x - 2014 - z / 4) < 1)", data).effects()
+    assert table.se["x", "2014 - 1990"] > 0
+
+
+def test_a_few_extreme_draws_do_not_decide_an_estimate():
+    data = counts(np.linspace(-2, 2, 120), np.ones(120)).assign(g=list("abc") * 40)
+    data["y"] *= (data.g != "c") & (data.z > -0.5)
+    absent, found = data.query("g == 'c'").head(2), []
+    for seed in (1, 2):
+        with warnings.catch_warnings(action="ignore", category=zb.ConvergenceWarning):
+            fit = zb.ZIP("y ~ x + g", data, zero="~ g").sample(seed=seed, progressbar=False)
+        with pytest.warns(zb.ApproximationWarning, match="given as medians"):
+            tables = (
+                fit.effects(),
+                fit.predict(absent, "conditional_mean"),
+                fit.band("x", by="g", level=0.8).table,
+            )
+        assert all(own.estimate.between(own.lower, own.upper).all() for own in tables)
+        found.append(tables[0].estimate["g", "c - a"])
+    assert found == pytest.approx([-data.query("g == 'a'").y.mean()] * 2, abs=0.1)
 
 
 def test_a_probability_is_averaged_over_trials():

@@ -109,7 +109,7 @@ def test_the_data_win_or_there_is_a_warning():
             fit = method(recreation("normal"))
         assert fit.converged and "PriorWarning" in repr(fit)
         assert fit.sensitivity().prior.idxmax() == ("zero", "quality")
-        assert fit.sensitivity().diagnosis["zero", "quality"] == "conflict"
+        assert fit.sensitivity().diagnosis["zero", "quality"] == "possible conflict"
 
 
 def test_an_interaction_is_the_same_centred_or_not():

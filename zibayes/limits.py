@@ -5,6 +5,7 @@ from zibayes.exceptions import ZibayesError
 COEFFICIENTS = 1_000
 DESIGN_CELLS = 250_000_000
 TABLE_CELLS = 100_000_000
+ORDINARY_COUNT = 1_000  # a pmf's outcomes above this, times its draws, count against TABLE_CELLS
 GRID_POINTS = 100_000
 TRIALS = 1_000_000_000
 FRACTIONAL_TRIALS = 500

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from zibayes.analysis.uncertainty import Function, central_interval, chunks, linearise, normal_quantile
+from zibayes.analysis.uncertainty import Function, chunks, linearise, normal_quantile, summarise_draws
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.families.base import Curve
 from zibayes.inference.curvature import Gaussian
@@ -34,14 +34,16 @@ def _too_few(draws: int, level: float, detail: str) -> tuple[ZibayesWarning, ...
     return (ApproximationWarning(message),)
 
 
-def _with_pointwise(values: Array, lower: Array, upper: Array, level: float) -> Array:
-    return np.array([values.mean(axis=0), lower, upper, *central_interval(values, level)])
+def _with_pointwise(
+    curve: Curve, lower: Array, upper: Array, level: float, doubts: tuple[ZibayesWarning, ...]
+) -> Limits:
+    (estimate, _, *pointwise), more = summarise_draws(curve, level)
+    return Limits(np.array([estimate, lower, upper, *pointwise]), (*doubts, *more))
 
 
 def rank_band(curve: Curve, level: float) -> Limits:
     """The narrowest pair of order statistics that wholly holds a share `level` of the drawn curves."""
-    values = curve.natural()
-    draws = len(values)
+    draws, *shape = curve.values.shape
     points = np.ascontiguousarray(curve.values.reshape(draws, -1).T)
     ordered = np.sort(points)
 
@@ -51,13 +53,13 @@ def rank_band(curve: Curve, level: float) -> Limits:
 
     candidates = range(int(draws * (1 - level) / 2) + 2)
     k = max(bisect_left(candidates, True, key=lambda k: outside(k) > 1 - level + 1e-12) - 1, 0)
-    lower, upper = (curve.natural(ordered[:, end].reshape(values.shape[1:])) for end in (k, -1 - k))
+    lower, upper = (curve.natural(ordered[:, end].reshape(shape)) for end in (k, -1 - k))
     # A new curve falls outside about as often as a drawn one touches or crosses the limits.
     missed = outside(k + 1)
     doubts = (
         _too_few(draws, level, f"it holds only about {1 - missed:.3f}") if missed > 1.25 * (1 - level) else ()
     )
-    return Limits(_with_pointwise(values, lower, upper, level), doubts)
+    return _with_pointwise(curve, lower, upper, level, doubts)
 
 
 def _largest_deviation(deviations: Array, sd: Array) -> Array:
@@ -68,13 +70,9 @@ def max_t_band(curve: Curve, level: float) -> Limits:
     """Mean ± c·SD on the unbounded scale, with c from the drawn curves' largest standardised deviations."""
     draws, mean, sd = len(curve.values), curve.values.mean(axis=0), curve.values.std(axis=0)
     margin = sd * np.quantile(_largest_deviation(curve.values - mean, sd), level, method="higher")
-    table = _with_pointwise(
-        curve.natural(), curve.natural(mean - margin), curve.natural(mean + margin), level
-    )
     enough = draws * (1 - level) >= _LEAST_IN_TAIL
-    return Limits(
-        table, () if enough else _too_few(draws, level, f"fewer than {_LEAST_IN_TAIL} lie outside it")
-    )
+    doubts = () if enough else _too_few(draws, level, f"fewer than {_LEAST_IN_TAIL} lie outside it")
+    return _with_pointwise(curve, curve.natural(mean - margin), curve.natural(mean + margin), level, doubts)
 
 
 @one_blas_thread()

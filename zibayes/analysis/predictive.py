@@ -50,11 +50,8 @@ def cdf(family: Family, rows: Rows, coefficients: Array, counts: Array) -> Array
     return out
 
 
-def _last_outcomes(family: Family, rows: Rows, uncertainty: Uncertainty, most: int) -> Array:
-    """Each row's largest outcome or, if there is none, one above which nothing is left; the search stops at `most`."""
-    if family.bounded:
-        return np.broadcast_to(family.largest(rows.trials), len(rows)).astype(int)
-    coefficients = uncertainty.thinned(plug_in_count(100 * len(rows))).plug_ins
+def _last_outcomes(family: Family, rows: Rows, coefficients: Array, most: int) -> Array:
+    """For each row of unbounded counts, an outcome above which nothing is left. The search stops at `most`."""
     last, stop, unfinished = np.full(len(rows), 31), 32, np.arange(len(rows))
     while len(unfinished) and stop <= most:
         held = cdf(family, rows.take(unfinished), coefficients, last[unfinished, None])[:, 0]
@@ -67,13 +64,23 @@ def _last_outcomes(family: Family, rows: Rows, uncertainty: Uncertainty, most: i
 def pmf(family: Family, rows: Rows, uncertainty: Uncertainty) -> Array:
     """Probabilities (row, column, count), from 0 until nothing is left."""
     (distinct, labels), each = distinct_rows(rows), len(rows) * family.response_columns
-    last = _last_outcomes(family, distinct, uncertainty, limits.TABLE_CELLS // max(each, 1))
-    width = int(last.max(initial=0)) + 1
-    limits.check_limit(
-        each * width, limits.TABLE_CELLS, "rows × outcomes in a pmf", "Pass fewer rows as newdata."
-    )
-    cost = (last + 1).sum() if family.bounded else 100 * len(distinct)
-    coefficients, ends = uncertainty.thinned(plug_in_count(cost)).plug_ins, np.cumsum(last + 1)
+    if family.bounded:
+        last = np.broadcast_to(family.largest(distinct.trials), len(distinct)).astype(int)
+        pool = uncertainty.thinned(plug_in_count((last + 1).sum()))
+    else:
+        pool, most = (
+            uncertainty.thinned(plug_in_count(100 * len(distinct))),
+            limits.TABLE_CELLS // max(each, 1),
+        )
+        last = _last_outcomes(family, distinct, pool.plug_ins, most)
+        if (affordable := plug_in_count((last + 1).sum())) < len(pool.plug_ins):
+            pool = pool.thinned(affordable)
+            last = _last_outcomes(family, distinct, pool.plug_ins, most)
+    coefficients, width, ends = pool.plug_ins, int(last.max(initial=0)) + 1, np.cumsum(last + 1)
+    way_out = "Pass fewer rows as newdata or, if the counts can be very large, use predict() or simulate()."
+    limits.check_limit(each * width, limits.TABLE_CELLS, "rows × outcomes in a pmf", way_out)
+    work = (last - limits.ORDINARY_COUNT).clip(0).sum() * len(coefficients) * (not family.bounded)
+    limits.check_limit(work, limits.TABLE_CELLS, "large outcomes × draws in a pmf", way_out)
     out = np.zeros((len(distinct), family.response_columns, width))
     for cells in chunks(int((last + 1).sum()), len(coefficients) * family.response_columns):
         row = np.searchsorted(ends, cells, side="right")

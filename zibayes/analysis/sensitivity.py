@@ -72,4 +72,4 @@ def diagnosis(prior: float, likelihood: float) -> str:
         return "boundary"
     if prior < SENSITIVE:
         return "none"
-    return "conflict" if likelihood >= SENSITIVE else "weak data"
+    return "possible conflict" if likelihood >= SENSITIVE else "weak data"

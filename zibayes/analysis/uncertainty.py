@@ -1,20 +1,23 @@
 """Carry the uncertainty of the coefficients over to any function of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy import special
 
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning, raise_doubts
 from zibayes.families.base import Curve
 from zibayes.inference.curvature import Gaussian
+from zibayes.numerics.links import ProbabilityLink
 from zibayes.numerics.rows import Array
 
 # From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
 Function = Callable[[Array], Curve]
 
 CELLS_AT_ONCE = 250_000
+_WILD_SD = 5.0  # as a multiple of half the central 68% interval; a log-normal with a log SD of 1.6 has 5
 
 
 def chunks(length: int, cells_each: int) -> Iterator[Array]:
@@ -100,8 +103,9 @@ class Draws:
         return len(self.values)
 
     def interval(self, function: Function, level: float) -> Array:
-        values = function(self.values).natural()
-        return np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *central_interval(values, level)])
+        found, doubts = summarise_draws(function(self.values), level)
+        raise_doubts(doubts)
+        return found
 
     @property
     def plug_ins(self) -> Array:
@@ -142,8 +146,8 @@ class Refits(Draws):
         return self.original.runs_off(linearise(function, self.original)[1])
 
     def interval(self, function: Function, level: float) -> Array:
-        found = super().interval(function, level)
-        found[0] = function(self.plug_ins).natural()[0]
+        values, estimate = function(self.values).natural(), function(self.plug_ins).natural()[0]
+        found = np.array([estimate, values.std(axis=0, ddof=1), *central_interval(values, level)])
         if (runaway := self.runs_off(function)).any():
             found[:, runaway] = Wald(self.original).interval(function, level)[:, runaway]
         return found
@@ -165,14 +169,42 @@ def percentile_p(values: Array, level: float) -> Array:
     return np.where((p_values < 1 - level) & (floor >= 1 - level), np.nan, np.maximum(p_values, floor))
 
 
-def central_interval(values: Array, level: float) -> Array:
-    """Equal-tailed limits over the first axis."""
+def _quantiles(values: Array, shares: Sequence[float]) -> Array:
     ordered = np.ascontiguousarray(np.moveaxis(values, 0, -1))
     ordered = np.sort(ordered)  # a SIMD sort beats the partitioning in np.quantile
-    position = (len(values) - 1) * np.array([0.5 - level / 2, 0.5 + level / 2])
+    position = (len(values) - 1) * np.array(shares)
     below = np.minimum(position.astype(int), len(values) - 2)
     limits = ordered[..., below] + (position - below) * (ordered[..., below + 1] - ordered[..., below])
     return np.moveaxis(limits, -1, 0)
+
+
+def central_interval(values: Array, level: float) -> Array:
+    """Equal-tailed limits over the first axis."""
+    return _quantiles(values, [0.5 - level / 2, 0.5 + level / 2])
+
+
+def summarise_draws(curve: Curve, level: float) -> tuple[Array, tuple[ZibayesWarning, ...]]:
+    """Mean, SD, lower and upper limit of a curve's draws, along the first axis.
+
+    The exponential of a heavy tail has no mean, so a few extreme draws would decide that of an unbounded
+    quantity. Where they do, it gets its median, and half its central 68% interval.
+    """
+    values = curve.natural()
+    lower, upper, low, median, high = _quantiles(
+        values, [0.5 - level / 2, 0.5 + level / 2, 0.1587, 0.5, 0.8413]
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), lower, upper])
+        spread = (high - low) / 2
+        wild = ~(found[1] <= _WILD_SD * spread + 1e-12 * np.abs(median))
+    if isinstance(curve.link, ProbabilityLink) or not wild.any():
+        return found, ()
+    found[:2] = np.where(wild, [median, spread], found[:2])
+    message = (
+        "The data leave some of these values so open that a few extreme draws would decide their posterior "
+        "mean. They are given as medians, with any SE from the central 68% of the draws; the limits are as usual."
+    )
+    return found, (ApproximationWarning(message),)
 
 
 Uncertainty = Wald | Draws

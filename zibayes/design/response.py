@@ -115,17 +115,13 @@ def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.In
 
 
 def _check_negative_codes(levels: Array, role: str) -> None:
-    """Negative levels that stand apart from the rest, like -9 beside 1 to 5, are probably codes for missing."""
-    negative, gaps = levels[levels < 0], np.diff(levels)
-    if not 0 < len(negative) < len(levels) or np.array_equal(levels, -levels[::-1]):
-        return
-    if gaps[len(negative) - 1] > gaps[len(negative) :].max(initial=1):
-        codes = first_few(negative.astype(int))
-        warn(
-            DataWarning(
-                f"{role} has {codes} as its lowest, apart from the other levels. Set any code for missing to NaN."
-            )
+    """Negative levels are probably codes for missing, unless they mirror the rest or the scale runs mostly down."""
+    downward = -levels[0] >= levels[-1] and (levels[-1] <= 0 or (np.diff(levels) == 1).all())
+    if levels[0] < 0 and not downward and not np.array_equal(levels, -levels[::-1]):
+        way_out = (
+            "Set any code for missing to NaN; if they are levels, say so with an ordered pd.Categorical."
         )
+        warn(DataWarning(f"{role} has {first_few(levels[levels < 0].astype(int))} as its lowest. {way_out}"))
 
 
 def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:

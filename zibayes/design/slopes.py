@@ -10,7 +10,8 @@ from zibayes.design.columns import as_numbers
 from zibayes.design.design import Block, Design
 from zibayes.numerics.rows import Array, Rows
 
-_FIRST_STEP, _SHRINK, _MOST_STEPS = 1e-4, 10.0, 30  # the first in SDs of the covariate
+_FIRST_STEP, _SHRINK = 1e-4, 10.0  # the first in SDs of the covariate
+_MOST_STEPS, _MOST_WHILE_FALLING = 30, 250  # the slope of x**1.1 at 0 falls to 0, but slowly
 _AGREEMENT = 1e-4  # of two steps' slopes; their extrapolation is then good to about 1e-9
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -23,7 +24,7 @@ def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float
     negligible = 1e-6 * np.ptp(here, axis=1, keepdims=True) / np.ptp(x)
     out, pending = np.full((len(here), len(rows)), np.nan), np.arange(len(rows))
     before = out.copy()
-    for _ in range(_MOST_STEPS):
+    for count in range(_MOST_WHILE_FALLING):
         own = rows[pending]
         taken = (x[own] + step) - x[own]
         with np.errstate(all="ignore"):
@@ -38,6 +39,8 @@ def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float
             settled = (np.abs(slopes - before) <= allowed) & visible & np.isnan(out[:, pending])
             out[:, pending] = np.where(settled, slopes + (slopes - before) / (_SHRINK - 1), out[:, pending])
         left = np.isnan(out[:, pending]).any(axis=0)
+        if count >= _MOST_STEPS and not (np.abs(slopes) < np.abs(before))[np.isnan(out[:, pending])].all():
+            break
         pending, before, step = pending[left], slopes[:, left], step / _SHRINK
         if not len(pending):
             return out

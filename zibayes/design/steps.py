@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.design.design import Block, Design
+from zibayes.numerics.rows import Array
 
 _MOST_STEPS = 20
 
@@ -26,14 +27,20 @@ def step_contrasts(design: Design, blocks: Sequence[Block], name: str) -> list[t
     frame, last = pd.DataFrame(design.table), len(values) - 1
     weights = np.sqrt(np.arange(len(frame)) + 2.0)
 
+    def design_of(rows: pd.DataFrame) -> Array:
+        found = design.unchecked_rows(rows, blocks)
+        return np.vstack([found.columns, found.offset])
+
     def fingerprint(place: int) -> tuple[float, ...]:
         """Of the design when every row has this value."""
-        rows = design.unchecked_rows(frame.assign(**{name: values[place]}), blocks)
-        return tuple((np.vstack([rows.columns, rows.offset]) * weights).sum(axis=1))
+        return tuple((design_of(frame.assign(**{name: values[place]})) * weights).sum(axis=1))
 
     first = fingerprint(0)
-    for places in (_step_ends(design, name, values), [last], [last // 2], [last // 4]):
+    for places in (_step_ends(design, name, values), [last]):
         distinct = {fingerprint(place): place for place in places}
         if changed := sorted(place for own, place in distinct.items() if own != first):
             return [(values[place], values[0]) for place in changed]
-    return [(values[last], values[0])]
+    # Both ends are alike, so take a typical value among the rows whose own value makes a difference.
+    differs = (design_of(frame) != design_of(frame.assign(**{name: values[0]}))).any(axis=0)
+    own = frame[name][differs].sort_values() if differs.any() else values[-1:]
+    return [(own.iloc[len(own) // 2], values[0])]

@@ -18,7 +18,6 @@ from zibayes.numerics.rows import Array
 _FALSE_ALARMS = 0.01
 _MOVE_THAT_MATTERS = 1.96  # in SEs: out of the interval that the coefficient would have without its prior
 _LOSS_THAT_MATTERS = 4.0  # in log-likelihood
-_ALLOWANCE = 2.0  # an MLE near separation overshoots, so it gains more than a normal approximation says
 _MOST_NAMED = 6
 
 
@@ -26,7 +25,8 @@ def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) 
     """Under right priors, twice the loss is a sum of chi-square(1) variables, weighted by `shares`."""
     total, squares = max(shares.sum(), 1e-150), max(shares @ shares, 1e-300)
     usual = squares / total * special.chdtri(max(total**2 / squares, 1.0), _FALSE_ALARMS) / 2  # Satterthwaite
-    usual *= _ALLOWANCE
+    # An MLE overshoots, the more so with many coefficients, and so gains more than a normal approximation says.
+    usual *= min(1 + len(shares) / 15, 2)
     # An MLE that runs off fits noise, by up to about 1 for each coefficient.
     runs_off = laplace(Objective(problem.likelihood), mle.point, mle.information, mle.value).flat.any()
     return bool(loss > max(usual, _LOSS_THAT_MATTERS) + runs_off * len(shares))

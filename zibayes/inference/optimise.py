@@ -147,7 +147,9 @@ def _rival_doubts(objective: Objective, optima: list[Optimum]) -> list[ZibayesWa
 def _without_prior(problem: Problem, objective: Objective, mode: Optimum) -> Optimum:
     """The likelihood's own maximum."""
     free = Objective(objective.likelihood)
-    optima = find_optima(problem, free)
+    optima = find_optima(
+        problem, free, thorough=False
+    )  # where starts disagree, each can be a long, costly climb
     return max([*optima, maximise(free, mode.point, known=optima)], key=lambda optimum: optimum.value)
 
 

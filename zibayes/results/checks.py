@@ -30,10 +30,9 @@ from zibayes.results.structure import Structure
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NO_FINDINGS = "No check finds fault with the model."
-
 _USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
 _MOST_PRINTED = 8
+_FEW_UNITS = 50
 _COLUMNS = ["observed", "expected", "lower", "upper", "p_value"]
 
 
@@ -49,7 +48,7 @@ class Checks(Printable):
         For the number of ``zeros``, and for ``dispersion`` (the variance of the non-zero rows, as a ratio to
         what the model gives them): ``observed``, ``expected``, 99% predictive limits and a two-sided
         ``p_value``. A statistic is outside its limits exactly when there is a finding. Dispersion is NaN where
-        nothing can vary, as with one trial a row.
+        nothing can vary, as with one trial a row. A GEE or an IPW fit gets no limits, p-values or findings.
     covariates : pandas.DataFrame
         For each covariate, and each pair as ``a:b``: a test of whether the residuals follow it. It gives the
         ``part`` where they do so most, ``statistic``, ``df``, and a ``p_value`` that allows for all the tests.
@@ -66,6 +65,7 @@ class Checks(Printable):
     frequencies: pd.DataFrame
     draws: int
     _grouped: bool  # whether a row of `frequencies` holds several outcomes
+    _verdict: list[str]  # what to say besides the findings
     _notes: list[str]
     _patterns: list[Pattern]
     _residuals: pd.DataFrame  # a column for each of the response's
@@ -145,9 +145,8 @@ class Checks(Printable):
                 len(shown) < len(self.covariates)
             )
             tables.append((f"Residuals against covariates and pairs{some}", shown.rename_axis(None)))
-        verdict = [] if self.findings else [NO_FINDINGS]
         title = f"Checks against {self.draws:,} simulated data sets"
-        return Overview(title, [*verdict, *self._notes], tables, self.findings)
+        return Overview(title, [*self._verdict, *self._notes], tables, self.findings)
 
 
 def _compared(values: Array) -> list[float]:
@@ -194,8 +193,12 @@ def run_checks(
     draws: int | None,
     rng: np.random.Generator,
     resampled: bool,
+    caveat: str | None,
 ) -> Checks:
-    """Simulate from a fit and compare. `estimate` is its best point, on the data's scale."""
+    """Simulate from a fit and compare. `estimate` is its best point, on the data's scale.
+
+    With a `caveat` the simulated data cannot stand for the real ones, so nothing is judged.
+    """
     family, design, fitted = structure.family, structure.design, structure.sample.rows
     cells = structure.problem.nobs * family.response_columns
     draws = draws or int(np.clip(_USUAL_CELLS // cells, _FEWEST_DRAWS, _USUAL_DRAWS))
@@ -214,11 +217,13 @@ def run_checks(
     ratios = {
         own.name: _compared(checks.dispersion_ratios(own, rows, estimate, responses)) for own in dispersions
     }
-    patterns = find_patterns(structure, rows, columns, estimate.point, responses)
+    patterns = [] if caveat else find_patterns(structure, rows, columns, estimate.point, responses)
 
     table = pd.DataFrame.from_dict(
         {"zeros": counts["zeros"]} | ratios | counts, orient="index", columns=_COLUMNS, dtype=float
     )
+    if caveat:
+        table[["lower", "upper", "p_value"]] = np.nan
     alarms = table.index[table["p_value"] <= checks.ALARM]
     missing = pattern_findings(design, patterns)
     findings = [
@@ -230,6 +235,14 @@ def run_checks(
         *(_count_finding(family, name, *counts[name][:2]) for name in counts if name in alarms),
         *missing,
     ]
+    verdict = [] if findings else ["No check finds fault with the model."]
+    if caveat:
+        verdict = [f"Nothing is judged. {caveat}"]
+    elif (informative := int((~family.looks_structural(rows)).sum())) < _FEW_UNITS:
+        units = "non-zero clusters" if rows.starts is not None else family.nonzero_rows
+        verdict.append(
+            f"The {units} number only {informative}, so even a large fault can go unseen: look at the plots too."
+        )
     notes = [
         f"{own.name}: cannot be judged, because the {own.subject} are too few or cannot vary"
         if np.isnan(ratios[own.name][0])
@@ -244,6 +257,7 @@ def run_checks(
         frequencies=_frequency_table(family, lowest, bars),
         draws=draws,
         _grouped=bool(lowest[-1] >= len(lowest)),
+        _verdict=verdict,
         _notes=notes,
         _patterns=patterns,
         _residuals=pd.DataFrame(residuals, columns=[response.text for response in design.responses]),

@@ -68,9 +68,15 @@ def _candidates(
     design: Design, covariates: list[_Covariate], formula: str
 ) -> Iterator[tuple[tuple[str, ...], Array]]:
     """Each covariate's curve or levels, and each product that the formula lacks."""
-    for covariate in covariates:
-        yield (covariate.name,), covariate.basis(_CURVE_DEGREE)
     matrix = design.matrices[formula]
+    for covariate in covariates:
+        columns = covariate.basis(_CURVE_DEGREE)
+        yield (covariate.name,), columns
+        if not covariate.is_factor and len(columns) > 2 and covariate.name in matrix.terms.columns:
+            yield (
+                (covariate.name,),
+                columns[1:2],
+            )  # a single bend is the commonest fault, and shows best alone
     # Outside `main`, which has most information, only a formula's own covariates are paired.
     paired = design.covariates if formula == "main" else matrix.terms.columns
     lines = {own.name: own.basis(1) for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}

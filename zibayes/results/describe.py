@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.analysis.uncertainty import Uncertainty
+from zibayes.context import quietly
 from zibayes.exceptions import plural
 from zibayes.families.base import Curve, Part
 from zibayes.inference.priors import NORMAL, is_flat
@@ -103,7 +104,8 @@ def constant_parts(structure: Structure, uncertainty: Uncertainty) -> pd.DataFra
     ):
         constant = [term for _, term in structure.names[own]] == ["Intercept"]
         if constant and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
-            estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
+            with quietly():  # a median in place of a wild mean needs no warning at each printing
+                estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
             table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper])]
     return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"], dtype=float)

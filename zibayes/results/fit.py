@@ -362,7 +362,13 @@ class Fit(Immutable, Printable, ABC):
         structure, rng = self._structure, random_stream(seed, "check")
         estimate = self._normal_approximation.mapped(structure.problem.coordinates.data_from_internal)
         return run_checks(
-            structure, self._uncertainty, estimate, draws, rng, resampled=self.method == "bootstrap"
+            structure,
+            self._uncertainty,
+            estimate,
+            draws,
+            rng,
+            self.method == "bootstrap",
+            describe.CAVEATS.get(self._estimated_by),
         )
 
     def sensitivity(self) -> pd.DataFrame:
@@ -375,9 +381,9 @@ class Fit(Immutable, Printable, ABC):
         Returns
         -------
         pandas.DataFrame
-            By ``(part, term)``: ``prior``, ``likelihood`` and ``diagnosis``. The last is ``"conflict"`` if
-            it is sensitive to both, ``"weak data"`` if to the priors alone, and else ``"none"``; or
-            ``"boundary"`` if it has no finite estimate.
+            By ``(part, term)``: ``prior``, ``likelihood`` and ``diagnosis``. The last is
+            ``"possible conflict"`` if it is sensitive to both, ``"weak data"`` if to the priors alone, and
+            else ``"none"``; or ``"boundary"`` if it has no finite estimate.
         """
         if self._estimated_by not in ("map", "posterior"):
             raise ZibayesError(

@@ -11,7 +11,7 @@ from zibayes.analysis.checks import ALARM
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.results.band import Band
-from zibayes.results.checks import NO_FINDINGS, Checks
+from zibayes.results.checks import Checks
 from zibayes.results.describe import CAVEATS
 from zibayes.results.overview import Overview
 from zibayes.results.structure import Structure
@@ -107,7 +107,7 @@ def verdict(checks: Checks | str) -> Overview:
     """What the checks found, without their tables."""
     if isinstance(checks, str):
         return Overview("", [checks])
-    return Overview("", [] if checks.findings else [NO_FINDINGS], (), checks.findings)
+    return Overview("", checks._verdict, (), checks.findings)
 
 
 def _checks_section(checks: Checks | str) -> str:

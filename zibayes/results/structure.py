@@ -83,15 +83,14 @@ class Structure:
         """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
         problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
         for part, own in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
-            if part.better_test and part.inflation:
-                found[own] = problem.coordinates.is_intercept[own].all()
-            elif part.better_test:
+            if part.better_test:
+                # The residual scale knows of implied intercepts, but an MLE need not pay for it.
                 scale = (
                     problem.coordinates
                     if problem.coordinates.is_intercept[own].any()
                     else problem.residual_scale
                 )
-                found[own] = scale.is_intercept[own]
+                found[own] = scale.is_intercept[own].all() if part.inflation else scale.is_intercept[own]
         return found
 
     def check_quantity(self, quantity: str | None) -> str:
