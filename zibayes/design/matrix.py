@@ -77,8 +77,8 @@ def _relabelled(column: str, level: re.Pattern, texts: Mapping[float, str]) -> s
 
 def _power(factor: Expression, column: str, columns: list[str]) -> int:
     """Which power a column holds of a poly() factor; 1 for any other factor."""
-    pattern = re.compile(rf"{re.escape(factor.text)}\[(\d+)\]")
-    if not factor.code.startswith("poly(") or not (match := pattern.search(column)):
+    match = factor.code.startswith("poly(") and re.search(rf"{re.escape(factor.text)}\[(\d+)\]", column)
+    if not match:
         return 1
     # formulaic numbers raw powers from 0, and orthogonal ones from 1.
     return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)

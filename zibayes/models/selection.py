@@ -94,11 +94,13 @@ def backward_select(model: AnyModel, level: float = 0.05) -> AnyModel:
 
 def _priors_left(model: Model, part: str, by_term: dict) -> dict:
     """The priors of those terms that a part still has."""
-    pairs = zip(model._structure.names, model._structure.term_of, strict=True)
+    structure = model._structure
     left = {
         word
-        for (name, column), term in pairs
+        for (name, column), alias, term in zip(
+            structure.names, structure.aliases, structure.term_of, strict=True
+        )
         if part in (name, name.partition("[")[0])
-        for word in (column, term)
+        for word in (column, alias, term)
     }
     return {term: prior for term, prior in by_term.items() if term in left}
