@@ -159,13 +159,14 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
     def fit(priors):
         return zb.ZIB("nvisits ~ health + age", visitors, trials="office_visits", priors=priors).map()
 
-    pinned = fit(
-        {"main": {"age": zb.Prior("Normal", mu=0.3, sigma=1e-5), "health": zb.Prior("Normal", sigma=1e-5)}}
-    )
+    held = {"age": zb.Prior("Normal", mu=0.3, sigma=1e-5), "health": zb.Prior("Normal", sigma=1e-5)}
+    with pytest.warns(zb.PriorWarning, match="main: age"):
+        pinned = fit({"main": held})
     np.testing.assert_allclose(pinned.coef["main"].iloc[1:], [0, 0, 0.3], atol=1e-5)
     assert "age Normal(mu=0.3, sigma=1e-05)" in repr(pinned)
     # A sharp Laplace prior puts the mode exactly on its corner.
-    lasso = fit({"main": {"age": zb.Prior("Laplace", mu=0, b=0.005)}})
+    with pytest.warns(zb.PriorWarning, match="main: age"):
+        lasso = fit({"main": {"age": zb.Prior("Laplace", mu=0, b=0.005)}})
     without = zb.ZIB("nvisits ~ health", visitors, trials="office_visits").map()
     assert lasso.converged
     np.testing.assert_allclose(lasso.coef.drop(("main", "age")), without.coef, atol=1e-6)
