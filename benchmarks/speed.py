@@ -186,8 +186,8 @@ def log_density():
         assert abs(function(*point)[0] - fit.loglik) < 1e-6
         return seconds(lambda: function.vm.jit_fn(*point), number=300)
 
-    theirs, likelihood = compiled(stock), fit._structure.problem.likelihood
-    ours = seconds(lambda: likelihood.value_and_gradient(fit._gaussian.point), number=300)
+    theirs, likelihood = compiled(stock), fit._specification.problem.likelihood
+    ours = seconds(lambda: likelihood.value_and_gradient(fit._result.internal.point), number=300)
     yield faster(
         "its log density and gradient, as `mle` and `sample` compute them", ours, "stock PyTensor", theirs, 4
     )
@@ -271,7 +271,7 @@ def fractional():
     for trials, size in ((17, 20_000), (200, 2_000)):
         problem = zb.FractionalBinomial(
             "y ~ x", fractional_rows(size, trials), trials=trials
-        )._structure.problem
+        )._specification.problem
         each = (
             seconds(lambda p=problem: p.likelihood.value_and_gradient(np.array([-0.7, 0.5, 1.4, 0.4]))) / size
         )

@@ -6,15 +6,15 @@ from functools import cached_property
 from pathlib import Path
 
 import zibayes as zb
-from zibayes.models.base import Model
-from zibayes.models.catalogue import MODELS
-from zibayes.models.simulation import Study
-from zibayes.results.bootstrap import BootstrapFit
-from zibayes.results.checks import Checks
-from zibayes.results.equations import EquationFit
-from zibayes.results.posterior import Loo, PosteriorFit
-from zibayes.results.verdict import TestResult
-from zibayes.results.wald import LikelihoodFit
+from zibayes.checks.result import Checks
+from zibayes.comparison.loo import Loo
+from zibayes.comparison.test_result import TestResult
+from zibayes.fits.equations import EquationFit
+from zibayes.fits.fit import BootstrapFit
+from zibayes.fits.likelihood import LikelihoodFit
+from zibayes.fits.posterior import PosteriorFit
+from zibayes.models.model import MODELS, Model
+from zibayes.studies.simulation import Study
 
 PAGE = Path(__file__).with_name("api.md")
 RESULTS = [

@@ -2,6 +2,7 @@
 
 from zibayes import datasets, distributions
 from zibayes._version import __version__
+from zibayes.bands.band import Band
 from zibayes.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -13,20 +14,18 @@ from zibayes.exceptions import (
     ZibayesError,
     ZibayesWarning,
 )
-from zibayes.files.saved import load
-from zibayes.files.tables import read_table
-from zibayes.inference.priors import Prior
+from zibayes.fits.fit import Fit
+from zibayes.fits.several import compare, compare_estimates, lr_test, plot_estimates, vuong
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.counts import ZINB, ZIP
+from zibayes.models.loading import load
 from zibayes.models.multinomial import ZIM
 from zibayes.models.ordinal import ZIOrdinal
 from zibayes.models.selection import backward_select
-from zibayes.models.simulation import simulation_study
-from zibayes.results.band import Band
-from zibayes.results.comparison import compare, lr_test, vuong
-from zibayes.results.fit import Fit
-from zibayes.results.side_by_side import compare_estimates, plot_estimates
+from zibayes.priors.prior import Prior
+from zibayes.studies.simulation import simulation_study
+from zibayes.tables.reader import read_table
 
 __all__ = [
     "ZIB",

@@ -5,11 +5,13 @@ PyMC, nutpie and ArviZ take seconds to import, so they are loaded on first use.
 
 import importlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
@@ -17,27 +19,29 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 class WithGradient:
     """Lets an Op state its gradient once, as `input_gradients`."""
 
-    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+    def input_gradients(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], weights: Sequence[Variable]
+    ) -> list[Variable]:
         raise NotImplementedError
 
 
-def _gradient_hook(self: WithGradient, inputs: Any, outputs: Any, weights: Any) -> list:
-    return self.input_gradients(inputs, outputs, weights)
+def _gradient_hook(self: WithGradient, *variables: Sequence[Variable]) -> list[Variable]:
+    return self.input_gradients(*variables)
 
 
 setattr(WithGradient, "pullback" if hasattr(Op, "pullback") else "L_op", _gradient_hook)
 
 
-def register_numba(op_type: type, build: Callable[[Any], Any]) -> None:
+def register_numba(op_type: type, build: Callable[[Op], object]) -> None:
     """Give an Op a native numba implementation."""
 
     @register_funcify_and_cache_key(op_type)
-    def funcify(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
+    def funcify(op: Op, node: object = None, **kwargs: object) -> tuple[object, None]:
         return build(op), None  # no key for the disk cache: the function holds this process's addresses
 
 
 @cache
-def load(name: str) -> Any:
+def load(name: str) -> ModuleType:
     """Import PyMC, nutpie or ArviZ without ArviZ 0's notice about its next version."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
@@ -48,7 +52,9 @@ def _has_arviz_0() -> bool:
     return load("arviz").__version__.startswith("0.")
 
 
-def inference_data(groups: dict[str, dict[str, Any]], coords: dict, dims: dict) -> Any:
+def inference_data(
+    groups: dict[str, dict[str, np.ndarray]], coords: Mapping[str, object], dims: Mapping[str, list[str]]
+) -> Any:
     """ArviZ's own container: an InferenceData in ArviZ 0, a DataTree in ArviZ 1."""
     arviz = load("arviz")
     if _has_arviz_0():

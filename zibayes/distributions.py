@@ -6,17 +6,28 @@ the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends
 """
 
 import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from zibayes.arguments import check_choice
+from zibayes.estimation.pymc.variable import family_variable
 from zibayes.exceptions import ZibayesError
-from zibayes.families import beta_binomial, clustered, fractional, marginal, multinomial, ordinal
-from zibayes.inference.pymc_variable import family_variable
+from zibayes.families.base_distributions.beta_binomial import BetaBinomial
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
+from zibayes.families.base_distributions.fractional import Fractional
+from zibayes.families.base_distributions.multinomial import Multinomial
+from zibayes.families.base_distributions.ordinal import Ordinal
+from zibayes.families.clustered import ClusteredFamily
+from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.inflation import Inflation
+from zibayes.families.zero_mechanisms.marginal import MarginalInflation
 from zibayes.numerics.fractional import largest_dependence
 from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.numerics.ops import Tensor
 
 __all__ = [
     "ClusteredZIB",
@@ -27,25 +38,28 @@ __all__ = [
     "ZeroInflatedOrdinal",
 ]
 
+# A family, its predictors, the trials, whether the parameters are valid, and that rule in words.
+_Specified = tuple[Family, list[Tensor], Tensor, Tensor, str]
 
-def _log(x: Any) -> Any:
+
+def _log(x: Tensor) -> Tensor:
     """A log that stays finite at 0, so that the edges of a parameter's range are allowed."""
     return pt.log(pt.maximum(pt.as_tensor(x).astype("float64"), 1e-300))
 
 
-def _logit(p: Any) -> Any:
+def _logit(p: Tensor) -> Tensor:
     p = pt.as_tensor(p).astype("float64")
     return _log(p) - _log(1 - p)
 
 
-def _are_probabilities(*values: Any) -> Any:
+def _are_probabilities(*values: Tensor) -> Tensor:
     valid = pt.as_tensor(np.array(True))
     for value in map(pt.as_tensor, values):
         valid = valid & (value >= 0) & (value <= 1)
     return valid
 
 
-def _length(vector: Any, name: str) -> int:
+def _length(vector: Tensor, name: str) -> int:
     """The length of a parameter's last axis, which decides the shape of the graph."""
     if vector.ndim == 0:
         raise ZibayesError(f"{name} must have a last axis that runs over the categories.")
@@ -55,7 +69,7 @@ def _length(vector: Any, name: str) -> int:
 class _Distribution:
     """Gives `_specify`'s parameters PyMC's two ways in."""
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Tensor, **kwargs: object) -> Tensor:
         if not isinstance(name, str):
             raise ZibayesError(
                 f"The first argument is the variable's name; outside a model use {cls.__name__}.dist."
@@ -63,12 +77,12 @@ class _Distribution:
         return cls._build(name, args, kwargs)
 
     @classmethod
-    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+    def dist(cls, *args: Tensor, **kwargs: object) -> Tensor:
         """The distribution as an unnamed variable, for ``pm.logp`` and ``pm.draw``."""
         return cls._build(None, args, kwargs)
 
     @classmethod
-    def _build(cls, name: str | None, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def _build(cls, name: str | None, args: tuple[Tensor, ...], kwargs: dict[str, Any]) -> Tensor:
         own = {key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs}
         if "psi" in kwargs:
             raise ZibayesError(
@@ -80,13 +94,15 @@ class _Distribution:
             shape = np.shape(observed)
             if (np.asarray(observed, dtype=float) % 1 > 0).any():  # PyMC would round them down
                 raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
-        if family.clustered and np.ndim(shape) and len(shape):
-            eta[0] = eta[0] + pt.zeros(shape[-1])  # a cluster's size shows only in the value
-        whole = pt.eq(n, pt.floor(n))
-        valid = valid & (pt.atleast_1d(whole).all(axis=-1) if family.clustered else whole)
-        return family_variable(name, family, eta, n, valid=valid, rule=rule, **kwargs)
+        eta, whole = cls._by_unit(eta, pt.eq(n, pt.floor(n)), shape)
+        return family_variable(name, family, eta, n, valid=valid & whole, rule=rule, **kwargs)
 
-    _specify: Any
+    @staticmethod
+    def _by_unit(eta: list[Tensor], whole: Tensor, shape: Sequence[int]) -> tuple[list[Tensor], Tensor]:
+        """The predictors, and whether each unit's trials are whole, for a value of this shape."""
+        return eta, whole
+
+    _specify: Callable[..., _Specified]
 
 
 class MarginalZIB(_Distribution):
@@ -103,9 +119,15 @@ class MarginalZIB(_Distribution):
     """
 
     @staticmethod
-    def _specify(n: Any, p: Any, susceptibility: Any) -> tuple:
+    def _specify(n: Tensor, p: Tensor, susceptibility: Tensor) -> _Specified:
         valid = _are_probabilities(p) & pt.ge(n, 0)
-        return marginal.MarginalBinomial(), [_logit(p), susceptibility], n, valid, "whole n >= 0, 0 <= p <= 1"
+        return (
+            Family(Binomial(), MarginalInflation()),
+            [_logit(p), susceptibility],
+            n,
+            valid,
+            "whole n >= 0, 0 <= p <= 1",
+        )
 
 
 class ZeroInflatedMultinomial(_Distribution):
@@ -124,19 +146,25 @@ class ZeroInflatedMultinomial(_Distribution):
     """
 
     @staticmethod
-    def _specify(n: Any, p: Any, zero: Any, reference: int = -1) -> tuple:
+    def _specify(n: Tensor, p: Tensor, zero: Tensor, reference: int = -1) -> _Specified:
         p = pt.as_tensor(p)
         size = _length(p, "p")
         if size < 2 or not -size <= reference < size:
             raise ZibayesError(
                 f"p needs two or more categories, and reference must be one of them; got {size} and {reference}."
             )
-        family = multinomial.Multinomial(size=size, reference=reference % size)
-        eta = [*(_log(p[..., k]) - _log(p[..., reference]) for k in family.others), _logit(zero)]
+        base = Multinomial(size=size, reference=reference % size)
+        eta = [*(_log(p[..., k]) - _log(p[..., reference]) for k in base.others), _logit(zero)]
         valid = (
             _are_probabilities(p).all(axis=-1) & (abs(p.sum(axis=-1) - 1) < 1e-6) & _are_probabilities(zero)
         )
-        return family, eta, n, valid & pt.ge(n, 0), "whole n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1"
+        return (
+            Family(base, Inflation()),
+            eta,
+            n,
+            valid & pt.ge(n, 0),
+            "whole n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1",
+        )
 
 
 class ClusteredZIB(_Distribution):
@@ -159,13 +187,19 @@ class ClusteredZIB(_Distribution):
     """
 
     @staticmethod
-    def _specify(n: Any, eta: Any, sigma: Any, zero: Any, link: str = "probit") -> tuple:
+    def _by_unit(eta: list[Tensor], whole: Tensor, shape: Sequence[int]) -> tuple[list[Tensor], Tensor]:
+        if np.ndim(shape) and len(shape):  # a cluster's size shows only in the value
+            eta = [eta[0] + pt.zeros(shape[-1]), *eta[1:]]
+        return eta, pt.atleast_1d(whole).all(axis=-1)
+
+    @staticmethod
+    def _specify(n: Tensor, eta: Tensor, sigma: Tensor, zero: Tensor, link: str = "probit") -> _Specified:
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
         valid = (n >= 0).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
         rule = "whole n >= 0, sigma >= 0, 0 <= zero <= 1"
         return (
-            clustered.Clustered(link=PROBABILITY_LINKS[link]),
+            ClusteredFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
             [eta, _logit(zero), _log(sigma)],
             n,
             valid,
@@ -189,19 +223,21 @@ class FractionalBinomial(_Distribution):
     """
 
     @staticmethod
-    def c_max(p: Any, hurst: Any) -> Any:
+    def c_max(p: Tensor, hurst: Tensor) -> Tensor:
         """The largest `c` that `p` and `hurst` allow, for numbers, arrays or tensors."""
         return largest_dependence(*(np.asarray(x) if isinstance(x, list | tuple) else x for x in (p, hurst)))
 
     @staticmethod
-    def _specify(n: Any, p: Any, hurst: Any, c: Any) -> tuple:
-        family = fractional.Fractional()
+    def _specify(n: Tensor, p: Tensor, hurst: Tensor, c: Tensor) -> _Specified:
+        family = Family(Fractional())
         p, hurst, c = (pt.as_tensor(x).astype("float64") for x in (p, hurst, c))
         share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
-        valid = _are_probabilities(p, hurst, share * (1 - 1e-12)) & pt.ge(n, 0) & pt.le(n, family.most_trials)
-        rule = (
-            f"whole 0 <= n <= {family.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
+        valid = (
+            _are_probabilities(p, hurst, share * (1 - 1e-12))
+            & pt.ge(n, 0)
+            & pt.le(n, family.base.most_trials)
         )
+        rule = f"whole 0 <= n <= {family.base.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
         return family, [_logit(p), _logit(hurst), _logit(share)], n, valid, rule
 
 
@@ -221,10 +257,10 @@ class ZeroInflatedBetaBinomial(_Distribution):
     """
 
     @staticmethod
-    def _specify(n: Any, p: Any, precision: Any, zero: Any) -> tuple:
+    def _specify(n: Tensor, p: Tensor, precision: Tensor, zero: Tensor) -> _Specified:
         valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & pt.ge(n, 0)
         rule = "whole n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
-        return beta_binomial.BetaBinomial(), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
+        return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
 
 
 class ZeroInflatedOrdinal(_Distribution):
@@ -242,11 +278,11 @@ class ZeroInflatedOrdinal(_Distribution):
     """
 
     @staticmethod
-    def _specify(eta: Any, cutpoints: Any, zero: Any, link: str = "logit") -> tuple:
+    def _specify(eta: Tensor, cutpoints: Tensor, zero: Tensor, link: str = "logit") -> _Specified:
         check_choice("link", link, PROBABILITY_LINKS)
         cutpoints = pt.as_tensor(cutpoints)
         count = _length(cutpoints, "cutpoints")
         valid = (cutpoints[..., 1:] > cutpoints[..., :-1]).all(axis=-1) & _are_probabilities(zero)
         predictors = [eta, *(cutpoints[..., j] for j in range(count)), _logit(zero)]
-        family = ordinal.Ordinal(link=PROBABILITY_LINKS[link], size=count + 1)
+        family = Family(Ordinal(PROBABILITY_LINKS[link], size=count + 1), Inflation())
         return family, predictors, 1, valid, "increasing cutpoints, 0 <= zero <= 1"

@@ -1,11 +1,10 @@
 """The error and the warnings that zibayes raises."""
 
 import sys
-import warnings
 from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
-from typing import Any
+from warnings import warn as raise_in_python
 
 from zibayes.context import is_quiet
 
@@ -15,7 +14,7 @@ class ZibayesError(ValueError):
 
 
 class ZibayesWarning(UserWarning):
-    """Base class of every doubt that zibayes raises about data or a fit."""
+    """Base class of every warning that zibayes raises about data or a fit."""
 
 
 class DataWarning(ZibayesWarning):
@@ -46,7 +45,7 @@ class ApproximationWarning(ZibayesWarning):
     """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
 
 
-def warn(doubt: ZibayesWarning) -> None:
+def warn(warning: ZibayesWarning) -> None:
     """Raise a warning that points at the user's own line."""
     if is_quiet():
         return
@@ -55,20 +54,20 @@ def warn(doubt: ZibayesWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "zibayes":
         frame = frame.f_back
         depth += 1
-    warnings.warn(doubt, stacklevel=depth)
+    raise_in_python(warning, stacklevel=depth)
 
 
-def doubt_text(doubt: ZibayesWarning) -> str:
+def warning_text(warning: ZibayesWarning) -> str:
     """A warning as a result keeps and prints it."""
-    return f"{type(doubt).__name__}: {doubt}"
+    return f"{type(warning).__name__}: {warning}"
 
 
-def raise_doubts(doubts: Iterable[ZibayesWarning]) -> tuple[str, ...]:
-    """Warn of each doubt, and return their texts for the result to keep."""
-    doubts = list(doubts)
-    for doubt in doubts:
-        warn(doubt)
-    return tuple(map(doubt_text, doubts))
+def raise_warnings(warnings: Iterable[ZibayesWarning]) -> tuple[str, ...]:
+    """Raise each warning, and return their texts for the result to keep."""
+    warnings = list(warnings)
+    for warning in warnings:
+        warn(warning)
+    return tuple(map(warning_text, warnings))
 
 
 def plural(count: float, noun: str) -> str:
@@ -76,7 +75,7 @@ def plural(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def first_few(values: Iterable[Any], most: int = 5) -> str:
+def first_few(values: Iterable[object], most: int = 5) -> str:
     """The first values as they would be typed, for a message."""
     head = list(islice(values, most + 1))
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in head[:most]]

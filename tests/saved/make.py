@@ -1,7 +1,7 @@
 """Write one small fit of each model in the current format, with what it gave when it was written.
 
-Run this once, from the tests folder, when the format gets a new number: python -m saved.make
-The files of earlier formats are never written again.
+Run this from the tests folder, when there is a new format or a new model: python -m saved.make
+A file that exists is never written again.
 """
 
 import json
@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cases import BY_NAME
-from zibayes.results.archive import FORMAT
+from cases import BY_NAME, VARIANTS
+from zibayes.saving.archive import FORMAT
 
 HERE = Path(__file__).parent
 
@@ -41,7 +41,7 @@ def fits():
         return model(name).sample(100, chains=2, seed=1, progressbar=False)
 
     binary = BY_NAME["clustered"].data.round(2).eval("y = y > 2")
-    return {
+    chosen = {
         "zib": sample("zib"),
         "marginal": model("marginal").map(),
         "zim": sample("zim"),
@@ -53,15 +53,17 @@ def fits():
         "zinb": model("zinb").map().bootstrap(30, seed=1, progressbar=False),
         "ordinal": sample("ordinal"),
     }
+    return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = HERE / f"format{FORMAT}"
-    folder.mkdir()
-    made = fits()
-    for name, fit in made.items():
-        fit.save(folder / f"{name}.zibayes")
-    (folder / "expected.json").write_text(
-        json.dumps({name: results(fit) for name, fit in made.items()}) + "\n"
-    )
+    folder.mkdir(exist_ok=True)
+    record = folder / "expected.json"
+    expected = json.loads(record.read_text()) if record.exists() else {}
+    for name, fit in fits().items():
+        if name not in expected:
+            fit.save(folder / f"{name}.zibayes")
+            expected[name] = results(fit)
+    record.write_text(json.dumps(expected) + "\n")

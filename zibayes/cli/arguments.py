@@ -1,20 +1,20 @@
 """The command line's arguments."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from zibayes._version import __version__
-from zibayes.models.catalogue import MODELS
+from zibayes.models.model import MODELS, Model
 from zibayes.numerics.links import PROBABILITY_LINKS
 
 EXAMPLE = (
     'zibayes fit nmes --model zib --formula "nvisits ~ health + chronic" --trials office_visits '
     '--zero "~ school" --method mle --band chronic --out results'
 )
-_MODEL_NAMES = (
-    "zib, marginal-zib, zim, clustered-zib, fractional-binomial, zi-beta-binomial, zip, zinb, zi-ordinal"
-)
+_WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+_MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in MODELS)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"zibayes: error: {message}\nSee '{self.prog} --help'.\n")
 
 
-def _model(text: str) -> Any:
+def _model(text: str) -> type[Model]:
     """A model's class, however its name is cased or hyphenated."""
     for name, model in MODELS.items():
         if name.lower() == text.lower().replace("-", "").replace("_", ""):

@@ -3,10 +3,11 @@
 import difflib
 from collections.abc import Collection, Sequence
 from numbers import Real
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from zibayes.exceptions import ZibayesError, first_few, plural
@@ -16,7 +17,16 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty
 _EPOCH = pd.Timestamp("1970-01-01")
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+class _Convertible(Protocol):
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Frame: TypeAlias = (
+    pd.DataFrame | _Convertible | dict[str, ArrayLike]
+)  # pandas, polars or Arrow, or a dict of columns
+
+
+def as_frame(data: Frame, name: str = "data") -> pd.DataFrame:
     """A pandas frame with text column names, from a pandas, polars or Arrow table or a dict of columns."""
     if isinstance(data, dict):
         try:
@@ -36,7 +46,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return data.set_axis([str(column) for column in data.columns], axis=1)
 
 
-def require_column(name: Any, columns: Collection[str], role: str, source: str = "the data") -> None:
+def require_column(name: object, columns: Collection[str], role: str, source: str = "the data") -> None:
     """Refuse a name that is not a column, and suggest the nearest ones."""
     if not isinstance(name, str):
         raise ZibayesError(f"{role} must be the name of a column; got a {type(name).__name__}.")
@@ -109,10 +119,11 @@ def numbers_from(column: pd.Series, index: pd.Index, role: str) -> Array:
     return values
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """The text of a level, the same for 1, 1.0 and '1'."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if whole else value)
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
 
 
 def refuse_rows(bad: Array, index: pd.Index, values: Sequence | Array, rule: str, way_out: str) -> None:

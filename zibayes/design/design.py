@@ -1,9 +1,8 @@
 """All of a model's formulas and per-row inputs, read from one frame under one mask of missing values."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,40 +10,20 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import check_count
 from zibayes.design import columns as cols
+from zibayes.design.clusters import by_cluster
+from zibayes.design.columns import Frame
 from zibayes.design.expressions import Expression, parse_expression
 from zibayes.design.formula import parse_terms, split_formula
-from zibayes.design.matrix import Matrix, Table, check_levels
+from zibayes.design.inputs import Inputs
+from zibayes.design.matrix import Matrix, Table
 from zibayes.design.response import Reader
+from zibayes.design.sample import Block, Sample
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array, Rows
 
 
-@dataclass(frozen=True)
-class Block:
-    """Where one linear predictor gets its columns."""
-
-    formula: str | None  # None for a constant
-    without_intercept: bool = False
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Rows ready for a likelihood, and where each came from."""
-
-    rows: Rows
-    positions: Array  # in the frame that they were read from
-    index: pd.Index  # of that whole frame
-
-    def spread(self, values: Array) -> Array:
-        """Values (row, ...) in the frame's order, with NaN for the rows that were left out."""
-        complete = len(self.positions) == len(self.index)
-        shape = (len(self.index), *values.shape[1:])
-        out = np.empty(shape, values.dtype) if complete else np.full(shape, np.nan)
-        out[self.positions] = values
-        return out
-
-
-def _subset(table: Table, keep: Array) -> dict[str, pd.Series]:
+def subset(table: Table, keep: Array) -> dict[str, pd.Series]:
+    """Some rows of plain columns."""
     if keep.all():
         return dict(table)
     return {name: column[keep].reset_index(drop=True) for name, column in table.items()}
@@ -59,29 +38,20 @@ def _without_unused_levels(table: Table) -> dict[str, pd.Series]:
     return {name: trimmed(column) if cols.is_factor(column) else column for name, column in table.items()}
 
 
-def _complete(table: Table, length: int) -> Array:
+def complete_rows(table: Table, length: int) -> Array:
+    """Whether each row has no missing value."""
     return ~np.any([np.zeros(length, dtype=bool), *(pd.isna(c.array) for c in table.values())], axis=0)
 
 
 class Design:
-    """The checked data of a model. `formulas` holds the one-sided ones, by their keyword."""
+    """The checked data of a model."""
 
-    def __init__(
-        self,
-        formula: Any,
-        data: Any,
-        reader: Reader,
-        formulas: Mapping[str, Any],
-        *,
-        trials: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        cluster: Any = None,
-        several_responses: bool = False,
-    ) -> None:
+    def __init__(self, inputs: Inputs, data: Frame, reader: Reader, several_responses: bool = False) -> None:
+        self.inputs, formulas = inputs, inputs.one_sided
+        trials, weights, cluster, offset = inputs.trials, inputs.weights, inputs.cluster, inputs.offset
         self.source = cols.as_frame(data).copy()
         names = self.source.columns.to_list()
-        self.responses, right = split_formula(formula, names, several_responses)
+        self.responses, right = split_formula(inputs.formula, names, several_responses)
         roles = {"main": "The formula"} | {key: f"The {key} formula" for key in formulas}
         terms = {
             key: parse_terms(text, names, roles[key]) for key, text in {"main": right, **formulas}.items()
@@ -98,8 +68,8 @@ class Design:
         self.response_columns = [name for response in self.responses for name in response.columns]
         covariates = [name for part in terms.values() for name in part.columns]
         self.covariates = list(dict.fromkeys([*covariates, *(self.offset.columns if self.offset else ())]))
-        inputs = [name for name in (trials, weights, cluster) if isinstance(name, str)]
-        self.columns = list(dict.fromkeys([*self.response_columns, *self.covariates, *inputs]))
+        per_row = [name for name in (trials, weights, cluster) if isinstance(name, str)]
+        self.columns = list(dict.fromkeys([*self.response_columns, *self.covariates, *per_row]))
         self.dropped: dict[str, int] = {}
         self._read_rows(reader)
         index = self.source.index[self.positions]
@@ -109,13 +79,13 @@ class Design:
         """Settle which rows are used, before any transform sees them, and read their responses."""
         self.table = {name: cols.plain_column(self.source, name) for name in self.columns}
         self.positions = np.arange(len(self.source))
-        self.complete = _complete(self.table, len(self.source))
+        self.complete = complete_rows(self.table, len(self.source))
         gaps = [name for name, column in self.table.items() if not self.complete.all() and column.hasnans]
         self._keep(self.complete, f"missing values in {first_few(gaps, 10)}")
         self._keep(self.row_weights() > 0, "weight 0")
         index = self.source.index[self.positions]
         values = [response.evaluate(self.table) for response in self.responses]
-        response = reader(values, self._trials(self.table, index), index)
+        response = reader(values, self.read_trials(self.table, index), index)
         limits.check_limit(response.trials.max(), limits.TRIALS, "trials in a row", "Use a model for counts.")
         limits.check_limit(response.counts.max(), limits.TRIALS, "events in a row", "Count in larger units.")
         tried = response.trials > 0
@@ -130,7 +100,7 @@ class Design:
         self.positions = self.positions[keep]
         if not len(self.positions):
             raise ZibayesError(f"There are no rows to fit. {self.rows_report()}.")
-        self.table = _without_unused_levels(_subset(self.table, keep))
+        self.table = _without_unused_levels(subset(self.table, keep))
 
     def rows_report(self) -> str:
         """How many rows are used, and why the others are not."""
@@ -148,14 +118,16 @@ class Design:
             cols.numbers_from(self.table[self.weights], index, role), index, role, way_out
         )
 
-    def _trials(self, table: Table, index: pd.Index) -> Array | None:
+    def read_trials(self, table: Table, index: pd.Index) -> Array | None:
+        """Each row's trials, if the model names any."""
         if not isinstance(self.trials, str):
             return None if self.trials is None else np.full(len(index), float(self.trials))
         role = f"The trials column {self.trials!r}"
         values = cols.numbers_from(table[self.trials], index, role)
         return cols.check_counts(values, index, role, "Correct or drop those rows.")
 
-    def _offset(self, table: Table, index: pd.Index) -> Array:
+    def read_offset(self, table: Table, index: pd.Index) -> Array:
+        """Each row's offset."""
         if self.offset is None:
             return np.zeros(len(index))
         role = f"The offset {self.offset.text!r}"
@@ -194,44 +166,8 @@ class Design:
         index = self.source.index[self.positions]
         matrices = {key: matrix.values for key, matrix in self.matrices.items()}
         data = np.vstack([self.response.counts, self.response.trials])
-        rows = self._stack(blocks, matrices, self._offset(self.table, index), data, self.row_weights())
-        sample = Sample(rows, self.positions, self.source.index)
-        return sample if self.cluster is None else self._grouped(sample, self.table)
-
-    def encode(
-        self,
-        newdata: Any,
-        blocks: Sequence[Block],
-        formulas: Collection[str],
-        trials: bool,
-        clusters: bool = False,
-    ) -> Sample:
-        """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
-
-        Their trials are read only if `trials`, their clusters if `clusters`.
-        """
-        frame = cols.as_frame(newdata, "newdata")
-        grouping = [self.cluster] if clusters and self.cluster is not None else []
-        used = {name for key in formulas for name in self.matrices[key].terms.columns}
-        used |= set(self.offset.columns if self.offset and "main" in formulas else ())
-        covariates = [name for name in self.covariates if name in used]
-        needed = list(dict.fromkeys([*covariates, *(self.trial_columns if trials else []), *grouping]))
-        for name in needed:
-            cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
-        table = {name: cols.plain_column(frame, name) for name in needed}
-        complete = _complete(table, len(frame))
-        table, index = _subset(table, complete), frame.index[complete]
-        table |= {name: self._conform(table[name], index) for name in covariates}
-        data = np.zeros((len(self.responses) + 1, len(index)))
-        data[-1] = self._new_trials(table, index) if trials else 1.0
-        matrices = {
-            key: matrix.encode(table, index) if key in formulas else np.zeros((len(matrix.names), len(index)))
-            for key, matrix in self.matrices.items()
-        }
-        offset = self._offset(table, index) if "main" in formulas else np.zeros(len(index))
-        rows = self._stack(blocks, matrices, offset, data, np.ones(len(index)))
-        sample = Sample(rows, np.flatnonzero(complete), frame.index)
-        return self._grouped(sample, table) if grouping and len(index) else sample
+        rows = self.stack(blocks, matrices, self.read_offset(self.table, index), data, self.row_weights())
+        return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
         """The design of a changed copy of `table`, whether or not it is finite."""
@@ -242,42 +178,9 @@ class Design:
             if self.offset is None
             else cols.numbers_from(self.offset.evaluate(table), frame.index, "The offset")
         )
-        return self._stack(blocks, matrices, offset, np.zeros((len(self.responses) + 1, len(frame))), ones)
+        return self.stack(blocks, matrices, offset, np.zeros((len(self.responses) + 1, len(frame))), ones)
 
-    def _new_trials(self, table: Table, index: pd.Index) -> Array:
-        if len(self.responses) == 1:
-            trials = self._trials(table, index)
-            return np.ones(len(index)) if trials is None else trials
-        role, way_out = "Each response column, whose total is the trials,", "Correct or drop those rows."
-        counts = [cols.numbers_from(response.evaluate(table), index, role) for response in self.responses]
-        return np.sum([cols.check_counts(values, index, role, way_out) for values in counts], axis=0)
-
-    def _conform(self, column: pd.Series, index: pd.Index) -> pd.Series:
-        """A new column in the kind of the fitted one; levels are matched by their labels."""
-        fitted = self.table[column.name]
-        if cols.is_factor(fitted):
-            levels = fitted.cat.categories.to_list()
-            known = {cols.label(level): code for code, level in enumerate(levels)}
-            seen, distinct = pd.factorize(column)
-            codes = np.array([known.get(cols.label(value), -1) for value in distinct], dtype=int)[seen]
-            check_levels(codes < 0, column, levels, index, column.name)
-            return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=column.name)
-        if column.dtype.kind == "M":
-            if fitted.dtype.kind != "M":
-                raise ZibayesError(f"Column {column.name!r} holds dates, but it held numbers in the fit.")
-            return column
-        if fitted.dtype.kind == "M":
-            dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
-            rule = f"Column {column.name!r} must hold dates, as it did in the fit"
-            cols.refuse_rows(dates.isna().to_numpy(), index, column, rule, "Write them as 2024-12-31.")
-            return dates
-        values = cols.numbers_from(column, index, f"Column {column.name!r}")
-        if fitted.dtype == "boolean":  # a share of 0.3 is a fair question; 7 is a mistake
-            rule = f"Column {column.name!r} was True or False in the fit, so it must lie from 0 to 1"
-            cols.refuse_rows((values < 0) | (values > 1), index, values, rule, "Recode it.")
-        return pd.Series(values, name=column.name)
-
-    def _stack(
+    def stack(
         self,
         blocks: Sequence[Block],
         matrices: Mapping[str, Array],
@@ -285,6 +188,7 @@ class Design:
         data: Array,
         weights: Array,
     ) -> Rows:
+        """The formulas' matrices as one design, block by block."""
         ones = np.ones((1, len(offset)))
         pieces = [ones if b.formula is None else matrices[b.formula][self.kept_columns(b)] for b in blocks]
         widths = [len(piece) for piece in pieces]
@@ -296,46 +200,17 @@ class Design:
         predictor = np.repeat(np.arange(len(blocks)), widths)
         return Rows(np.vstack(pieces), predictor, offset, takes_offset, data, weights)
 
-    def _grouped(self, sample: Sample, table: Table) -> Sample:
-        """The same rows, cluster by cluster."""
-        codes, names = pd.factorize(table[self.cluster], sort=True)
-        order = np.argsort(codes, kind="stable")
-        starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        inflation = self.matrices["zero"].terms.columns if "zero" in self.matrices else []
-        for name in [*inflation, *([self.weights] if self.weights in table else [])]:
-            values = pd.factorize(table[name])[0]
-            varying = np.unique(codes[values != values[order[starts[:-1]]][codes]])
-            if len(varying):
-                role = "The weights column" if name == self.weights else "The zero formula's column"
-                raise ZibayesError(
-                    f"{role} {name!r} must be constant within a cluster, because it describes the whole "
-                    f"cluster. It varies in {plural(len(varying), 'cluster')}: {self.cluster} = "
-                    f"{first_few(map(cols.label, names[varying]))}. Use one value for each, such as its mean."
-                )
-        rows = sample.rows.take(order)
-        rows = replace(rows, starts=starts, weights=rows.weights[starts[:-1]])
-        return Sample(rows, sample.positions[order], sample.index)
-
-    def occasions(self, sample: Sample, name: str | None) -> Array:
-        """Number each row of a clustered sample: by a column, or else by its place in its cluster."""
-        rows = sample.rows
-        if name is None:
-            return np.arange(len(rows)) - rows.per_row(rows.bounds[:-1])
-        cols.require_column(name, self.source.columns.to_list(), "occasion")
-        values = cols.plain_column(self.source, name).iloc[sample.positions]
-        codes = pd.factorize(values, sort=True)[0]
-        repeated = pd.DataFrame(
-            {"cluster": rows.per_row(np.arange(len(rows.weights))), "code": codes}
-        ).duplicated()
-        rule = f"The occasion {name!r} must be known, and differ between the rows of a cluster"
-        cols.refuse_rows(
-            (codes < 0) | repeated.to_numpy(),
-            sample.index[sample.positions],
-            values,
-            rule,
-            "Correct or drop them.",
+    def grouped(self, sample: Sample, table: Table) -> Sample:
+        """The same rows, cluster by cluster if there are clusters."""
+        if self.cluster is None:
+            return sample
+        roles = dict.fromkeys(
+            self.matrices["zero"].terms.columns if "zero" in self.matrices else [],
+            "The zero formula's column",
         )
-        return codes
+        if self.weights is not None and self.weights in table:
+            roles[self.weights] = "The weights column"
+        return by_cluster(sample, table, self.cluster, roles)
 
     def levels(self, name: str) -> list | None:
         """The levels of a column that the model treats as discrete, else None."""

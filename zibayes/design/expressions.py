@@ -1,105 +1,23 @@
-"""The small language inside formulas: columns, constants, arithmetic and a fixed list of functions."""
+"""The small language inside formulas: columns, constants, arithmetic and the listed functions."""
 
 import ast
-import keyword
-import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from zibayes import limits
-from zibayes.design.columns import as_numbers, is_factor, require_column
+from zibayes.design.aliases import ALIAS, alias, aliased, suggest_backticks, unalias, without_backticks
+from zibayes.design.columns import require_column
+from zibayes.design.functions import ALL_CALLS, CONTRAST_CALLS, CONTRASTS, FUNCTIONS, PLAIN_CALLS
 from zibayes.exceptions import ZibayesError
 
-ELEMENTWISE = (
-    *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh"),
-    *("floor", "ceil", "minimum", "maximum", "where"),
-)
-_LEARNT = ("scale", "center", "standardize", "poly", "bs", "cr", "cc")
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_REGISTERED_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop),
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
-_QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
-_ALIAS = re.compile(r"zb_([0-9a-f]+)_")
-
-
-def _in_days(level: Any) -> Any:
-    """A level written as a date, in the days from 1970 that expressions see; any other level as it is."""
-    date = pd.to_datetime(level, format="ISO8601", errors="coerce") if isinstance(level, str) else pd.NaT
-    return level if pd.isna(date) else as_numbers(pd.Series([date]))[0]
-
-
-def _factor(values: Any, contrasts: Any = None, *, levels: Any = None, **kwargs: Any) -> Any:
-    """formulaic's C, with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
-    values = pd.Series(values)
-    if values.dtype == float:
-        values = values.astype(np.int64) if (values % 1 == 0).all() else values
-        levels = levels and list(map(_in_days, levels))
-        if isinstance(getattr(contrasts, "base", None), str):
-            contrasts = replace(contrasts, base=_in_days(contrasts.base))
-    return TRANSFORMS["C"](values, contrasts, levels=levels, **kwargs)
-
-
-_NUMPY = {name: getattr(np, name) for name in ELEMENTWISE}
-FUNCTIONS: dict[str, Any] = {
-    **_NUMPY,
-    **{name: TRANSFORMS[name] for name in ("I", *_LEARNT, *_CONTRASTS)},
-    "C": _factor,
-    "np": SimpleNamespace(**_NUMPY),
-    "contr": TRANSFORMS["contr"],
-}
-_PLAIN_CALLS = {"I", *ELEMENTWISE, *(f"np.{name}" for name in ELEMENTWISE)}
-_CONTRAST_CALLS = {*_CONTRASTS, *(f"contr.{name}" for name in _REGISTERED_CONTRASTS)}
-_ALL_CALLS = {"C", *_LEARNT, *_PLAIN_CALLS, *_CONTRAST_CALLS}
-
-
-def alias(name: str) -> str:
-    """A Python name for a column that cannot shadow a function."""
-    harmless = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-    if harmless and name not in TRANSFORMS and name not in FUNCTIONS and not name.startswith(("_", "zb_")):
-        return name
-    return f"zb_{name.encode().hex()}_"
-
-
-def quoted(name: str) -> str:
-    """A column's name as it must be written in a formula."""
-    return name if alias(name) == name else f"`{name}`"
-
-
-def unalias(text: str) -> str:
-    """Text with the columns' own names put back."""
-    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
-
-
-def without_backticks(text: str) -> str:
-    """Text with each name in backticks replaced by its alias. formulaic's own way confuses them with functions."""
-    return _QUOTED.sub(lambda match: alias(match[1]) if match[1] else match[0], text)
-
-
-def blank_quotes(text: str) -> str:
-    """Text of the same length, with whatever stands in quotes or backticks masked."""
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
-def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
-    """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
-    bare = blank_quotes(text)
-    for name in sorted(columns, key=len, reverse=True):
-        if (
-            name
-            and (keyword.iskeyword(name) or not name.isidentifier())
-            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
-        ):
-            raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")
 
 
 def _degree(node: ast.AST, columns: Collection[str]) -> float:
@@ -159,7 +77,7 @@ class Expression:
     @property
     def source(self) -> str:
         """Text that reads back as this expression, alone or as a term of a formula."""
-        text = _ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.code)
+        text = ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.code)
         stands_alone = isinstance(ast.parse(self.code, mode="eval").body, ast.Name | ast.Call)
         return text if stands_alone else f"I({text})"
 
@@ -179,14 +97,6 @@ class Expression:
             return pd.Series(values, name=self.text)
         except Exception as error:
             raise ZibayesError(f"Cannot compute {self.text!r}: {unalias(str(error))}.") from None
-
-
-def aliased(table: Mapping[str, pd.Series], columns: Collection[str]) -> dict[str, pd.Series]:
-    """The columns as expressions see them: factors, or else floats."""
-    ready = {name: is_factor(table[name]) or table[name].dtype == float for name in columns}
-    return {
-        alias(name): table[name] if ready[name] else pd.Series(as_numbers(table[name])) for name in columns
-    }
 
 
 def column_expression(name: str, columns: Collection[str], role: str) -> Expression:
@@ -231,11 +141,11 @@ class _Checker(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        return node if ast.unparse(node) in _CONTRAST_CALLS else self.generic_visit(node)
+        return node if ast.unparse(node) in CONTRAST_CALLS else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name = unalias(node.id)
-        if name in _CONTRASTS and name not in self.columns:
+        if name in CONTRASTS and name not in self.columns:
             return node
         require_column(name, self.columns, self.role)
         self.found.append(name)
@@ -261,7 +171,7 @@ def parse_expression(text: str, columns: Collection[str], role: str, in_formula:
     if not in_formula and text.strip() in columns:
         return column_expression(text.strip(), columns, role)
     code = without_backticks(text).strip()
-    checker = _Checker(columns, role, _ALL_CALLS if in_formula else _PLAIN_CALLS)
+    checker = _Checker(columns, role, ALL_CALLS if in_formula else PLAIN_CALLS)
     try:
         body = checker.visit(ast.parse(code, mode="eval")).body
     except (SyntaxError, RecursionError, ZibayesError) as error:

@@ -5,22 +5,14 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from zibayes.design.expressions import (
-    Expression,
-    blank_quotes,
-    column_expression,
-    parse_expression,
-    suggest_backticks,
-    unalias,
-    without_backticks,
-)
+from zibayes.design.aliases import blank_quotes, suggest_backticks, unalias, without_backticks
+from zibayes.design.expressions import Expression, column_expression, parse_expression
 from zibayes.exceptions import ZibayesError
 
 _R_HABITS = {
@@ -46,7 +38,7 @@ class Terms:
     """The right-hand side of one formula."""
 
     text: str
-    formula: Any  # formulaic's, over aliased columns
+    formula: SimpleFormula  # over aliased columns
     factors: dict[str, Expression]  # by their code
     self_products: tuple[Expression, ...]  # the factors that it crosses with themselves, as in x * x
 
@@ -86,7 +78,7 @@ def _split(text: str, separator: str) -> list[str]:
     return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
 
 
-def _sides(text: Any, role: str, example: str) -> list[str]:
+def _sides(text: str, role: str, example: str) -> list[str]:
     if not isinstance(text, str):
         raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
     for pattern, advice in [*_R_HABITS.items(), (None, _SECOND_PART)]:
@@ -95,7 +87,7 @@ def _sides(text: Any, role: str, example: str) -> list[str]:
     return _split(text, "~")
 
 
-def split_formula(formula: Any, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
+def split_formula(formula: str, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
     """The response, which is a sum of columns if `several`, and the right-hand side's text."""
     sides = _sides(formula, "The formula", "y ~ x")
     if len(sides) != 2 or not all(sides):
@@ -137,7 +129,7 @@ def _self_products(text: str) -> tuple[Factor, ...]:
     return tuple(crossed)
 
 
-def parse_terms(text: Any, columns: Collection[str], role: str) -> Terms:
+def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     """Check a one-sided formula, with or without its '~'."""
     sides = _sides(text, role, "~ x")
     if len(sides) > 2 or not sides[-1] or (len(sides) == 2 and sides[0]):

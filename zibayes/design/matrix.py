@@ -2,11 +2,9 @@
 
 import math
 import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +12,12 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from zibayes import limits
+from zibayes.design.aliases import aliased, unalias
 from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
-from zibayes.design.expressions import FUNCTIONS, Expression, aliased, unalias
+from zibayes.design.expressions import Expression
 from zibayes.design.formula import Terms
+from zibayes.design.functions import FUNCTIONS
+from zibayes.design.text_columns import check_numbers_as_text, check_spellings
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array
 
@@ -27,48 +28,6 @@ _HINTS = (
     "Text made in a formula goes inside C(...), a date counts as days, and bs() needs extrapolation='extend' "
     "outside its range. If in doubt, compute the term as a column first."
 )
-_FEW_LEVELS = 10
-
-
-def _check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
-    """A factor whose levels are mostly numbers is probably a numeric column with a stray entry."""
-    levels = column.cat.categories
-    if not isinstance(levels[0], str):
-        return
-    numeric = np.array([_is_number(level) for level in levels])
-    if 2 * sum(_is_number(level.replace(",", ".").replace(" ", "")) for level in levels) < len(levels):
-        return
-    name = column.name
-    way_out = f"Make it numeric, with missing values as NaN, or write C({name}) if it is a factor."
-    if len(levels) > _FEW_LEVELS:
-        rule = f"Column {name!r} was read as text. It looks numeric, so it should hold only numbers"
-        refuse_rows(~numeric[column.cat.codes], index, column, rule, way_out)
-        raise ZibayesError(f"Column {name!r} holds {len(levels)} different numbers as text. {way_out}")
-    if not numeric.all():
-        strays = first_few(levels[~numeric])
-        warn(DataWarning(f"Column {name!r} holds numbers and also {strays}, so it is a factor. {way_out}"))
-
-
-def _check_spellings(column: pd.Series) -> None:
-    """Levels that differ only in case, spacing or a full stop are probably one level, typed twice."""
-    spellings: dict[str, list] = {}
-    for level in column.cat.categories:
-        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-        spellings.setdefault(plain, []).append(level)
-    for alike in [levels for levels in spellings.values() if len(levels) > 1][:1]:
-        way_out = f"Spell them alike, or write C({column.name}) if they do differ."
-        warn(
-            DataWarning(
-                f"Column {column.name!r} has the levels {first_few(alike)}, which are kept apart. {way_out}"
-            )
-        )
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
 
 
 def _relabelled(column: str, level: re.Pattern, texts: Mapping[float, str]) -> str:
@@ -101,7 +60,7 @@ class Matrix:
         limits.check_limit(width * len(index), limits.DESIGN_CELLS, "design matrix cells", widest + _ID_HINT)
         if width == 0:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
-        self.spec: Any = None
+        self.spec: ModelSpec | None = None
         self._check_self_products(table)
         if self._is_plain():
             self.values, self.names, self.term_of = self._plain(table, len(index))
@@ -147,8 +106,8 @@ class Matrix:
             factor = factor.levels_of
             levels = factor.evaluate(table).drop_duplicates().sort_values().to_list()
         elif factor.column is not None and is_factor(table[factor.column]):
-            _check_numbers_as_text(table[factor.column], index)
-            _check_spellings(table[factor.column])
+            check_numbers_as_text(table[factor.column], index)
+            check_spellings(table[factor.column])
             levels = table[factor.column].cat.categories.to_list()
         else:
             return factor.width
@@ -200,7 +159,7 @@ class Matrix:
         columns, names, terms = zip(*found, strict=True)
         return np.array(columns, dtype=float), list(names), list(terms)
 
-    def _materialise(self, spec: Any, table: Table, index: pd.Index) -> tuple[Array, Any]:
+    def _materialise(self, spec: ModelSpec, table: Table, index: pd.Index) -> tuple[Array, ModelSpec]:
         frame = pd.DataFrame(aliased(table, self.terms.columns), index=pd.RangeIndex(len(index)), copy=False)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():

@@ -1,8 +1,7 @@
 """Check a response and turn it into counts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,7 @@ def _counts(column: pd.Series, index: pd.Index, way_out: str = "Correct or drop 
     return check_counts(numbers_from(column, index, role), index, role, way_out)
 
 
-def _match_event(column: pd.Series, event: Any) -> tuple[Array, str]:
+def _match_event(column: pd.Series, event: Hashable) -> tuple[Array, str]:
     values = column.drop_duplicates().to_list()
     if len(values) > 2:
         raise ZibayesError(
@@ -72,7 +71,7 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
     return None
 
 
-def successes(event: Any) -> Reader:
+def successes(event: Hashable) -> Reader:
     """A reader of successes in trials, or of a binary outcome."""
 
     def read(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:

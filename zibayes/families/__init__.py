@@ -1,1 +1,1 @@
-"""One file for each family: its parts, log density, quantities, draws and starting values."""
+"""Distributions of the response: a base distribution, combined with a zero mechanism."""

@@ -1,1 +1,1 @@
-"""The public model classes, and the procedures that build and refit models."""
+"""The public constructors. Each reads its arguments into a specification."""

@@ -1,15 +1,20 @@
 """Models for successes in independent rows."""
 
-from typing import Any
+from collections.abc import Hashable
 
+from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
 from zibayes.exceptions import ZibayesError
-from zibayes.families.beta_binomial import BetaBinomial
-from zibayes.families.binomial import Binomial
-from zibayes.families.fractional import Fractional
-from zibayes.families.marginal import MarginalBinomial
-from zibayes.models.base import Model, inflation, keywords, probability_link
+from zibayes.families.base_distributions.beta_binomial import BetaBinomial
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.base_distributions.fractional import Fractional
+from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.marginal import MarginalInflation
+from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.models.model import Model
+from zibayes.priors.assignment import Priors
 
 
 class ZIB(Model):
@@ -31,7 +36,7 @@ class ZIB(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         trials: str | int | None = None,
         zero: str | None = "~ 1",
@@ -39,16 +44,15 @@ class ZIB(Model):
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        event: Any = None,
-        priors: Any = None,
+        event: Hashable = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
+        zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            formula, data, successes(event), formulas, trials=trials, offset=offset, weights=weights
+            Inputs(formula, zero, trials=trials, offset=offset, weights=weights), data, successes(event)
         )
-        family = Binomial(inflation_link, design.response.event, probability_link(link, "link"))
-        self._assemble(family, design, arguments)
+        family = Family(Binomial(probability_link(link, "link"), event=design.response.event), zeros)
+        super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)
 
 
 def _required(trials: str | int) -> str | int:
@@ -78,33 +82,19 @@ class MarginalZIB(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         trials: str | int,
         susceptibility: str = "~ 1",
         offset: str | None = None,
         weights: str | None = None,
-        event: Any = None,
-        priors: Any = None,
+        event: Hashable = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas = {"susceptibility": susceptibility}
-        design = Design(
-            formula,
-            data,
-            successes(event),
-            formulas,
-            trials=_required(trials),
-            offset=offset,
-            weights=weights,
-        )
-        self._assemble(MarginalBinomial(event=design.response.event), design, arguments)
-
-    def _uninflated(self) -> Model:
-        shared = {
-            name: value for name, value in self._arguments.items() if name not in ("susceptibility", "priors")
-        }
-        return ZIB(data=self._structure.design.source, zero=None, **shared)
+        inputs = Inputs(formula, None, {"susceptibility": susceptibility}, _required(trials), offset, weights)
+        design = Design(inputs, data, successes(event))
+        family = Family(Binomial(event=design.response.event), MarginalInflation())
+        super().__init__(family, design, priors, event=event)
 
 
 class FractionalBinomial(Model):
@@ -128,28 +118,21 @@ class FractionalBinomial(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         trials: str | int,
         hurst: str = "~ 1",
         dependence: str = "~ 1",
         offset: str | None = None,
         weights: str | None = None,
-        event: Any = None,
-        priors: Any = None,
+        event: Hashable = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas = {"hurst": hurst, "dependence": dependence}
-        design = Design(
-            formula,
-            data,
-            successes(event),
-            formulas,
-            trials=_required(trials),
-            offset=offset,
-            weights=weights,
+        inputs = Inputs(
+            formula, None, {"hurst": hurst, "dependence": dependence}, _required(trials), offset, weights
         )
-        self._assemble(Fractional(event=design.response.event), design, arguments)
+        design = Design(inputs, data, successes(event))
+        super().__init__(Family(Fractional(event=design.response.event)), design, priors, event=event)
 
 
 class ZIBetaBinomial(Model):
@@ -173,7 +156,7 @@ class ZIBetaBinomial(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         trials: str | int,
         zero: str | None = "~ 1",
@@ -182,20 +165,11 @@ class ZIBetaBinomial(Model):
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        event: Any = None,
-        priors: Any = None,
+        event: Hashable = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
-        formulas["precision"] = precision
-        design = Design(
-            formula,
-            data,
-            successes(event),
-            formulas,
-            trials=_required(trials),
-            offset=offset,
-            weights=weights,
-        )
-        family = BetaBinomial(inflation_link, design.response.event, probability_link(link, "link"))
-        self._assemble(family, design, arguments)
+        zeros = zero_mechanism(zero, zero_link)
+        inputs = Inputs(formula, zero, {"precision": precision}, _required(trials), offset, weights)
+        design = Design(inputs, data, successes(event))
+        family = Family(BetaBinomial(probability_link(link, "link"), event=design.response.event), zeros)
+        super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)

@@ -1,17 +1,20 @@
 """The model for binary or binomial rows in clusters."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Self
 
-from zibayes.arguments import check_choice
+from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
+from zibayes.estimation.equations.solution import solve
 from zibayes.exceptions import ZibayesError
-from zibayes.families.clustered import Clustered
-from zibayes.inference.gee import CORRELATIONS, Equations
-from zibayes.models.base import Model, inflation, keywords, probability_link
-from zibayes.models.identification import check_identified
-from zibayes.results.equations import EquationFit
-from zibayes.results.structure import Structure
+from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
+from zibayes.families.clustered import ClusteredFamily
+from zibayes.fits.equations import EquationFit
+from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.models.model import Model
+from zibayes.priors.assignment import Priors
 
 
 class ClusteredZIB(Model):
@@ -38,7 +41,7 @@ class ClusteredZIB(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         cluster: str,
         trials: str | int | None = None,
@@ -48,33 +51,23 @@ class ClusteredZIB(Model):
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        event: Any = None,
-        priors: Any = None,
+        event: Hashable = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
         if cluster is None:
             raise ZibayesError("cluster must name a column. For independent rows use zb.ZIB.")
         if not isinstance(random_intercept, bool):
             raise ZibayesError(f"random_intercept must be True or False; got {random_intercept!r}.")
-        formulas, inflation_link = inflation(zero, zero_link)
-        design = Design(
-            formula,
-            data,
-            successes(event),
-            formulas,
-            trials=trials,
-            offset=offset,
-            weights=weights,
-            cluster=cluster,
-        )
-        family = Clustered(
-            inflation_link, design.response.event, probability_link(link, "link"), random_intercept
-        )
-        self._assemble(family, design, arguments)
+        zeros = zero_mechanism(zero, zero_link)
+        inputs = Inputs(formula, zero, trials=trials, offset=offset, weights=weights, cluster=cluster)
+        design = Design(inputs, data, successes(event))
+        base = ClusterBinomial(probability_link(link, "link"), random_intercept, event=design.response.event)
+        options = {"random_intercept": random_intercept, "link": link, "zero_link": zero_link, "event": event}
+        super().__init__(ClusteredFamily(base, zeros), design, priors, **options)
 
     def gee(
         self, correlation: str = "conditional_exchangeable", *, occasion: str | None = None
-    ) -> EquationFit:
+    ) -> EquationFit[Self]:
         """Fit a binary response by generalised estimating equations, with a sandwich covariance.
 
         Only the mean has to be right. There is no ``sigma``, and ``main`` is population-averaged among
@@ -98,18 +91,5 @@ class ClusteredZIB(Model):
         -----
         ConvergenceWarning, BoundaryWarning
         """
-        return EquationFit._of(self, "gee", correlation=correlation, occasion=occasion)
-
-    def _estimator(self, method: str, **options: Any) -> tuple[Structure, Any]:
-        if method != "gee":
-            return super()._estimator(method, **options)
-        check_choice("correlation", options["correlation"], CORRELATIONS)
-        structure = self._replace(random_intercept=False, priors=None)._structure
-        if structure.sample.rows.trials.max() > 1:
-            raise ZibayesError(
-                "gee() needs a binary response. Give each trial a row of its own, or use mle()."
-            )
-        check_identified(structure, has_prior=False)
-        links = probability_link(self._arguments["link"], "link"), structure.family.zero_link
-        occasions = structure.design.occasions(structure.sample, options["occasion"])
-        return structure, Equations(structure.problem, links, options["correlation"], occasions)
+        options = {"correlation": correlation, "occasion": occasion}
+        return EquationFit(self, self._call, solve(self._specification, "gee", options))

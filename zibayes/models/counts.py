@@ -1,11 +1,15 @@
 """Models for counts without an upper limit."""
 
-from typing import Any
-
+from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
 from zibayes.design.response import unbounded_counts
-from zibayes.families.counts import NegativeBinomial, Poisson
-from zibayes.models.base import Model, inflation, keywords
+from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
+from zibayes.families.base_distributions.poisson import Poisson
+from zibayes.families.family import Family
+from zibayes.models.keywords import zero_mechanism
+from zibayes.models.model import Model
+from zibayes.priors.assignment import Priors
 
 
 class ZIP(Model):
@@ -21,18 +25,18 @@ class ZIP(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         zero: str | None = "~ 1",
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        priors: Any = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
-        design = Design(formula, data, unbounded_counts, formulas, offset=offset, weights=weights)
-        self._assemble(Poisson(inflation_link, design.response.event), design, arguments)
+        zeros = zero_mechanism(zero, zero_link)
+        design = Design(Inputs(formula, zero, offset=offset, weights=weights), data, unbounded_counts)
+        family = Family(Poisson(event=design.response.event), zeros)
+        super().__init__(family, design, priors, zero_link=zero_link)
 
 
 class ZINB(Model):
@@ -50,17 +54,17 @@ class ZINB(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         zero: str | None = "~ 1",
         precision: str = "~ 1",
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        priors: Any = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
-        formulas["precision"] = precision
-        design = Design(formula, data, unbounded_counts, formulas, offset=offset, weights=weights)
-        self._assemble(NegativeBinomial(inflation_link, design.response.event), design, arguments)
+        zeros = zero_mechanism(zero, zero_link)
+        inputs = Inputs(formula, zero, {"precision": precision}, offset=offset, weights=weights)
+        design = Design(inputs, data, unbounded_counts)
+        family = Family(NegativeBinomial(event=design.response.event), zeros)
+        super().__init__(family, design, priors, zero_link=zero_link)

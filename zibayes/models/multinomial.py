@@ -1,12 +1,15 @@
 """The model for several counts at once."""
 
-from typing import Any
-
 from zibayes.arguments import check_choice
+from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
 from zibayes.design.response import composition
-from zibayes.families.multinomial import Multinomial
-from zibayes.models.base import Model, inflation, keywords
+from zibayes.families.base_distributions.multinomial import Multinomial
+from zibayes.families.family import Family
+from zibayes.models.keywords import zero_mechanism
+from zibayes.models.model import Model
+from zibayes.priors.assignment import Priors
 
 
 class ZIM(Model):
@@ -27,24 +30,21 @@ class ZIM(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         zero: str | None = "~ 1",
         reference: str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        priors: Any = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
+        zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            formula, data, composition, formulas, offset=offset, weights=weights, several_responses=True
+            Inputs(formula, zero, offset=offset, weights=weights), data, composition, several_responses=True
         )
         labels = design.response.labels
-        reference = labels[-1] if reference is None else reference
-        check_choice("reference", reference, labels)
-        family = Multinomial(
-            inflation_link, size=len(labels), reference=labels.index(reference), labels=labels
-        )
-        self._assemble(family, design, arguments)
+        chosen = labels[-1] if reference is None else reference
+        check_choice("reference", chosen, labels)
+        family = Family(Multinomial(len(labels), labels.index(chosen), labels), zeros)
+        super().__init__(family, design, priors, reference=reference, zero_link=zero_link)

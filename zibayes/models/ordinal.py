@@ -1,12 +1,15 @@
 """The model for ordered levels."""
 
-from typing import Any
-
+from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
 from zibayes.design.response import ordered_levels
 from zibayes.exceptions import DataWarning, warn
-from zibayes.families.ordinal import Ordinal
-from zibayes.models.base import Model, inflation, keywords, probability_link
+from zibayes.families.base_distributions.ordinal import Ordinal
+from zibayes.families.family import Family
+from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.models.model import Model
+from zibayes.priors.assignment import Priors
 
 
 def _check_lowest_level(design: Design) -> None:
@@ -39,20 +42,19 @@ class ZIOrdinal(Model):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
         zero: str | None = "~ 1",
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
         weights: str | None = None,
-        priors: Any = None,
+        priors: Priors = None,
     ) -> None:
-        arguments = keywords(locals())
-        formulas, inflation_link = inflation(zero, zero_link)
-        design = Design(formula, data, ordered_levels, formulas, offset=offset, weights=weights)
-        event, levels = design.response.event, design.response.labels
-        if inflation_link is not None:
+        zeros = zero_mechanism(zero, zero_link)
+        design = Design(Inputs(formula, zero, offset=offset, weights=weights), data, ordered_levels)
+        if zero is not None:
             _check_lowest_level(design)
-        family = Ordinal(inflation_link, event, probability_link(link, "link"), len(levels), levels)
-        self._assemble(family, design, arguments)
+        levels = design.response.labels
+        base = Ordinal(probability_link(link, "link"), len(levels), levels, event=design.response.event)
+        super().__init__(Family(base, zeros), design, priors, link=link, zero_link=zero_link)

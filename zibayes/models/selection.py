@@ -1,21 +1,23 @@
 """Backward elimination of terms."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 import numpy as np
 
-from zibayes.analysis.hypothesis import chi_square_p
 from zibayes.arguments import check_level
+from zibayes.comparison.likelihood_ratio import chi_square_p
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
-from zibayes.models.base import Model
-from zibayes.results.wald import LikelihoodFit
+from zibayes.fits.likelihood import LikelihoodFit
+from zibayes.models.model import Model
+from zibayes.priors.prior import Prior
 
-AnyModel = TypeVar("AnyModel", bound=Model)
+ModelT = TypeVar("ModelT", bound=Model)
 
 
-def _without(model: AnyModel, key: str, term: str) -> AnyModel:
-    design = model._structure.design
+def _without(model: ModelT, key: str, term: str) -> ModelT:
+    design = model._specification.design
     right = design.matrices[key].terms.without(term)
     return model._replace(
         **{"formula": f"{design.response_text} ~ {right}"} if key == "main" else {key: f"~ {right}"}
@@ -23,12 +25,12 @@ def _without(model: AnyModel, key: str, term: str) -> AnyModel:
 
 
 def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
-    structure = fit._structure
-    parts = {part.name for part in structure.family.parts if part.formula == key}
+    specification = fit._specification
+    parts = {part.name for part in specification.family.parts if part.formula == key}
     chosen = np.array(
         [
             name[0] in parts and own == term
-            for name, own in zip(structure.names, structure.term_of, strict=True)
+            for name, own in zip(specification.names, specification.term_of, strict=True)
         ]
     )
     table, cov = fit.summary()[chosen], fit.cov.to_numpy()[np.ix_(chosen, chosen)]
@@ -38,7 +40,7 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
     return chi_square_p(z @ np.linalg.solve(cov / np.outer(se, se), z), len(z))
 
 
-def backward_select(model: AnyModel, level: float = 0.05) -> AnyModel:
+def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
     """Drop the least significant term, in any part, until all that are left are significant.
 
     Each step fits by maximum likelihood and tests whole terms by Wald tests: all levels of a factor together,
@@ -64,12 +66,12 @@ def backward_select(model: AnyModel, level: float = 0.05) -> AnyModel:
             f"backward_select takes a model, such as zb.ZIB(...); got a {type(model).__name__}."
         )
     check_level(level)
-    design, priors = model._structure.design, model._arguments["priors"]
+    design, priors = model._specification.design, model._specification.priors
     current = model._replace(design.source.iloc[design.positions], priors=None)
     with quietly():
         fit = current.mle()
         while True:
-            matrices = current._structure.design.matrices
+            matrices = current._specification.design.matrices
             tests = {
                 (key, term): _p_value(fit, key, term)
                 for key in matrices
@@ -92,13 +94,13 @@ def backward_select(model: AnyModel, level: float = 0.05) -> AnyModel:
     return current._replace(priors=priors)
 
 
-def _priors_left(model: Model, part: str, by_term: dict) -> dict:
+def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) -> dict[str, Prior | str]:
     """The priors of those terms that a part still has."""
-    structure = model._structure
+    specification = model._specification
     left = {
         word
         for (name, column), alias, term in zip(
-            structure.names, structure.aliases, structure.term_of, strict=True
+            specification.names, specification.aliases, specification.term_of, strict=True
         )
         if part in (name, name.partition("[")[0])
         for word in (column, alias, term)

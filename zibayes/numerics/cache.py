@@ -6,16 +6,16 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import platformdirs
+from numba.core.dispatcher import Dispatcher
 
 
 @cache
 def source_digest() -> str:
     """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
     package = Path(__file__).parent.parent
-    files = sorted([*package.glob("numerics/*.py"), *package.glob("families/*.py")])
+    files = sorted([*package.glob("numerics/*.py"), *package.glob("families/**/*.py")])
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
@@ -32,14 +32,18 @@ def cache_directory() -> Path:
     return directory
 
 
-def cached(decorator: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:
+def cached(
+    decorator: Callable[..., Callable[[Callable[..., object]], Dispatcher]],
+    *arguments: object,
+    **options: object,
+) -> Callable[[Callable[..., object]], Dispatcher]:
     """A numba decorator with a disk cache that belongs to this version of the numerical code.
 
     numba watches only a function's own file, so after an edit elsewhere it would mix old and new machine
     code, and corrupt memory. It names its cache files after the function, so the name takes the fingerprint.
     """
 
-    def decorate(function: Any) -> Any:
+    def decorate(function: Callable[..., object]) -> Dispatcher:
         function.__qualname__ = f"{function.__name__}_{source_digest()}"
         return decorator(*arguments, cache=True, **options)(function)
 

@@ -109,7 +109,7 @@ class ClusterLikelihood(Likelihood):
         inner, row_slopes, sigma_slopes, rules = self.integrator(*arguments)
         eta = self._outer_predictors(inner, coefficients)
         pull = self.outer.slope(eta, self._successes)[1][0] * rows.weights
-        bends = [bend * rows.weights for bend in self.outer.curvatures(eta, self._successes)]
+        outer_hessian = [own * rows.weights for own in self.outer.curvatures(eta, self._successes)]
 
         scores = rows.per_unit(rows.columns[main] * row_slopes)
         own = np.arange(main.stop)
@@ -132,10 +132,10 @@ class ClusterLikelihood(Likelihood):
             block -= (scores * pull) @ scores.T
 
         hessian = np.zeros((len(coefficients), len(coefficients)))
-        hessian[np.ix_(own, own)] = block + (scores * bends[0][0]) @ scores.T
+        hessian[np.ix_(own, own)] = block + (scores * outer_hessian[0][0]) @ scores.T
         if self.inflated:
             zero = rows.slices[1]
-            hessian[zero, zero] = (self._zero_columns * bends[1][1]) @ self._zero_columns.T
-            hessian[zero, own] = (self._zero_columns * bends[0][1]) @ scores.T
+            hessian[zero, zero] = (self._zero_columns * outer_hessian[1][1]) @ self._zero_columns.T
+            hessian[zero, own] = (self._zero_columns * outer_hessian[0][1]) @ scores.T
             hessian[own, zero] = hessian[zero, own].T
         return hessian

@@ -13,11 +13,12 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
+from numba.core.ccallback import CFunc
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from zibayes.numerics.cache import cache_directory
@@ -74,7 +75,7 @@ class _Printer:
     def _assign(self, expression: str) -> str:
         return self.assigned.setdefault(expression, f"v{len(self.assigned)}")
 
-    def _apply(self, op: Any, arguments: list[str]) -> str:
+    def _apply(self, op: Op, arguments: list[str]) -> str:
         kind = type(op).__name__
         if isinstance(op, Primitive):
             self.imports.add(f"from {op.function.__module__} import {op.function.__name__}")
@@ -109,7 +110,7 @@ def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, c
 
 def _load_kernel(
     key: str, log_density: LogDensity, predictors: int, data_columns: int, curvature: bool
-) -> Any:
+) -> CFunc:
     name = "zibayes_kernel_" + hashlib.sha256(f"{key}{curvature}".encode()).hexdigest()[:16]
     with _LOADING:
         if name in sys.modules:

@@ -5,16 +5,20 @@ so a loop over rows that uses them runs on SIMD lanes. The tests hold each of th
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
 from zibayes.numerics.cache import cached
+from zibayes.numerics.intrinsics import Intrinsic
 
 # Only fused multiply-adds are allowed: reassociation would undo the rounding trick in `exp`.
 inlined = cached(numba.njit, forceinline=True, error_model="numpy", fastmath={"contract"})
@@ -32,17 +36,19 @@ _NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 _TAIL_CENTRE = 5.0
 
 
-def polynomial(coefficients: Any) -> Any:
+def polynomial(coefficients: Sequence[float] | np.ndarray) -> Callable[[float], float]:
     """A polynomial as straight-line code, since a loop over its coefficients would stop vectorisation."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        def horner(x: Any, values: Any) -> Any:
+    def generate(
+        _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        def horner(x: ir.Value, values: Sequence[float] | np.ndarray) -> ir.Value:
             total = ir.DoubleType()(float(values[-1]))
             for value in values[-2::-1]:
                 total = multiply_add(total, x, ir.DoubleType()(float(value)))
             return total
 
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        def multiply_add(a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
             return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
         # Even and odd terms are two chains that the processor runs side by side.
@@ -53,7 +59,7 @@ def polynomial(coefficients: Any) -> Any:
     return intrinsic(lambda _context, x: (numba.float64(numba.float64), generate))
 
 
-def _tail_times_shifted_argument(t: Any) -> Any:
+def _tail_times_shifted_argument(t: np.ndarray) -> np.ndarray:
     shifted = 2.0 * _TAIL_CENTRE / (1.0 - t)
     return 0.5 * shifted * special.erfcx((shifted - _TAIL_CENTRE) * math.sqrt(0.5))
 
@@ -66,19 +72,19 @@ _tail_series = polynomial(chebyshev.cheb2poly(Chebyshev.interpolate(_tail_times_
 
 
 @intrinsic
-def select(_context: Any, condition: Any, yes: Any, no: Any) -> Any:
+def select(_context: Context, condition: Type, yes: Type, no: Type) -> Intrinsic:
     """`yes` where the condition holds, else `no`, without a jump."""
     signature = numba.float64(numba.boolean, numba.float64, numba.float64)
     return signature, lambda _c, builder, _s, arguments: builder.select(*arguments)
 
 
 @intrinsic
-def _to_bits(_context: Any, x: Any) -> Any:
+def _to_bits(_context: Context, x: Type) -> Intrinsic:
     return numba.int64(numba.float64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.IntType(64))
 
 
 @intrinsic
-def _from_bits(_context: Any, x: Any) -> Any:
+def _from_bits(_context: Context, x: Type) -> Intrinsic:
     return numba.float64(numba.int64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.DoubleType())
 
 

@@ -13,14 +13,16 @@ tiny. z is rescaled so that the largest d_k is about 1, which keeps the terms th
 
 import math
 from functools import cache
-from typing import Any
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from zibayes.numerics.cache import cached
 from zibayes.numerics.elementary import exp, log, logaddexp, mean_decay, mean_decay_slope, sigmoid, softplus
+from zibayes.numerics.intrinsics import Pointer
 from zibayes.numerics.kernel import BLOCK, SIGNATURE, compiled
+from zibayes.numerics.ops import ArrayOrTensor
 from zibayes.numerics.rows import Array
 from zibayes.numerics.series import WIDTH, multiply, multiply_by_power, product_term, renewal
 
@@ -193,7 +195,7 @@ def _no_success(
         _add_step_slopes(out, i, series, for_d, last, share / total)
 
 
-def _kernel(pointer: Any, count: int) -> None:
+def _kernel(pointer: Pointer, count: int) -> None:
     work = numba.carray(pointer, (_VALUE + 4, BLOCK))
     rows = _parameters(work.reshape(-1), count)
     longest = int(work[_TRIALS, :count].max())
@@ -239,12 +241,12 @@ def _kernel(pointer: Any, count: int) -> None:
 
 
 @cache
-def fractional_kernel() -> Any:
+def fractional_kernel() -> CFunc:
     """The kernel, in the logits of p, H and c / c_max."""
     return cached(numba.cfunc, SIGNATURE, error_model="numpy")(_kernel)
 
 
-def largest_dependence(p: Any, hurst: Any) -> Any:
+def largest_dependence(p: ArrayOrTensor, hurst: ArrayOrTensor) -> ArrayOrTensor:
     """c_max, for arrays or tensors. The published min(1 - p, ...) never takes its first argument."""
     w = 2.0 ** (2.0 * hurst - 2.0)
     root = (w * w + 4.0 * p * (1.0 - w)) ** 0.5

@@ -8,17 +8,21 @@ The fixed layout lets LLVM vectorise without alias checks. Kernels are passed by
 are compiled once and serve every family and every data set.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from zibayes.numerics.cache import cached
+from zibayes.numerics.intrinsics import Intrinsic
 from zibayes.numerics.rows import Array
 
 LANES = 16
@@ -32,10 +36,12 @@ compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contra
 
 
 @intrinsic
-def call_kernel(_context: Any, address: Any, work: Any, count: Any) -> Any:
+def call_kernel(_context: Context, address: Type, work: Type, count: Type) -> Intrinsic:
     """Run the kernel at an address on the first `count` lanes of a work array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         pointer = context.make_array(signature.args[1])(context, builder, arguments[1]).data
         function_type = ir.FunctionType(ir.VoidType(), [pointer.type, ir.IntType(64)])
         builder.call(builder.inttoptr(arguments[0], function_type.as_pointer()), [pointer, arguments[2]])
@@ -123,10 +129,10 @@ def weighted_total(
 class Kernel:
     """A log density and its derivatives in the linear predictors, compiled when first used."""
 
-    build_slope: Callable[[], Any]
-    build_curvature: Callable[[], Any] | None = None
+    build_slope: Callable[[], CFunc]
+    build_curvature: Callable[[], CFunc] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Kernel, (self.build_slope, self.build_curvature)  # addresses mean nothing in another process
 
     @cached_property

@@ -4,8 +4,8 @@ PyMC models reach every likelihood through these. PyTensor's own fused loops wou
 row at a time, several times more slowly.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Generic, Protocol, TypeVar
 
 import numba
 import numpy as np
@@ -16,49 +16,69 @@ from pytensor.graph.op import Op
 
 from zibayes._compat import WithGradient, register_numba
 from zibayes.numerics import quadrature
-from zibayes.numerics.kernel import evaluate
+from zibayes.numerics.cluster_likelihood import Integrator
+from zibayes.numerics.kernel import Kernel, evaluate
 from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array
 
 
-class _KernelOp(Op):
+class HasKernel(Protocol):
+    """A value that leads to compiled code. Unlike that code, it can be hashed and pickled."""
+
+    @property
+    def kernel(self) -> Kernel: ...
+
+
+class HasIntegrator(Protocol):
+    """The same for a cluster's integral."""
+
+    @property
+    def integrator(self) -> Integrator: ...
+
+
+Source = TypeVar("Source")
+_Function = Callable[..., tuple[Array, ...]]
+
+
+class _KernelOp(Op, Generic[Source]):
     """Takes float arrays, and gives ones of the ranks `output_ranks`."""
 
     __props__ = ("source",)
     output_ranks: tuple[int, ...]
 
-    def __init__(self, source: Any) -> None:
-        self.source = source  # hashable and picklable, unlike the compiled code that it leads to
+    def __init__(self, source: Source) -> None:
+        self.source = source
 
     def make_node(self, *inputs: Tensor) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.output_ranks]
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
-    def function(self) -> Any:
+    def function(self) -> _Function:
         """A plain function from the inputs to a tuple of the outputs."""
         raise NotImplementedError
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
         for cell, value in zip(outputs, self.function()(*inputs), strict=True):
             cell[0] = value
 
 
-def _is_used(weight: Any) -> bool:
+def _is_used(weight: Tensor) -> bool:
     return not isinstance(weight.type, DisconnectedType)
 
 
-class _Rows(WithGradient, _KernelOp):
+class _Rows(WithGradient, _KernelOp[HasKernel]):
     """From (predictor, row) and (data column, row) to the value and slopes of `source.kernel`."""
 
     output_ranks = (1, 2)
 
-    def infer_shape(self, *arguments: Any) -> list:
+    def infer_shape(self, *arguments: Sequence[tuple[Tensor, ...]]) -> list[tuple[Tensor, ...]]:
         predictors, rows = arguments[-1][0]
         return [(rows,), (predictors, rows)]
 
-    def function(self) -> Any:
+    def function(self) -> _Function:
         address = self.source.kernel.slope_address
 
-        def rows(eta: Any, data: Any) -> tuple[Any, Any]:
+        def rows(eta: Array, data: Array) -> tuple[Array, Array]:
             predictors, count = eta.shape
             out = np.empty((1 + predictors, 1, count))
             evaluate(
@@ -72,31 +92,35 @@ class _Rows(WithGradient, _KernelOp):
 
         return rows
 
-    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+    def input_gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> list[Tensor]:
         terms = [outputs[1] * weights[0]] if _is_used(weights[0]) else []
         terms += [_RowCurvature(self.source)(*inputs, weights[1])] if _is_used(weights[1]) else []
         return [pt.add(*terms) if len(terms) > 1 else terms[0], grad_undefined(self, 1, inputs[1])]
 
 
-class _RowCurvature(_KernelOp):
+class _RowCurvature(_KernelOp[HasKernel]):
     """Each row's Hessian times a direction. It runs in Python, since samplers never ask for it."""
 
     output_ranks = (2,)
 
-    def function(self) -> Any:
+    def function(self) -> _Function:
         kernel = self.source.kernel
         return lambda eta, data, step: ((np.array(list(kernel.curvatures(eta, data))) * step).sum(axis=1),)
 
 
-class _Clusters(WithGradient, _KernelOp):
+class _Clusters(WithGradient, _KernelOp[HasIntegrator]):
     """From eta (cluster, member), log sigma, successes and trials to the log integrals and their two slopes."""
 
     output_ranks = (1, 2, 1)
 
-    def function(self) -> Any:
+    def function(self) -> _Function:
         address, sharpness = self.source.integrator.row_kernel.slope_address, self.source.integrator.sharpness
 
-        def clusters(eta: Any, log_sigma: Any, successes: Any, trials: Any) -> tuple[Any, Any, Any]:
+        def clusters(
+            eta: Array, log_sigma: Array, successes: Array, trials: Array
+        ) -> tuple[Array, Array, Array]:
             data, starts = (
                 np.stack((successes.flatten(), trials.flatten())),
                 np.arange(len(eta) + 1) * eta.shape[1],
@@ -108,7 +132,9 @@ class _Clusters(WithGradient, _KernelOp):
 
         return clusters
 
-    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+    def input_gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> list[Tensor]:
         if any(map(_is_used, weights[1:])):
             return [
                 grad_not_implemented(self, k, x, "Only first derivatives exist.")
@@ -125,7 +151,7 @@ for _native in (_Rows, _Clusters):
     register_numba(_native, lambda op: numba.njit(op.function()))
 
 
-def row_log_kernel(source: Any, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+def row_log_kernel(source: HasKernel, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
     """`source.kernel` applied elementwise to tensors that broadcast together."""
     tensors = pt.broadcast_arrays(*eta, *data)
     flat = [tensor.ravel() for tensor in tensors]
@@ -133,7 +159,9 @@ def row_log_kernel(source: Any, eta: Sequence[Tensor], data: Sequence[Tensor]) -
     return values.reshape(tensors[0].shape, ndim=tensors[0].ndim)
 
 
-def cluster_log_integral(source: Any, eta: Tensor, log_sigma: Tensor, data: Sequence[Tensor]) -> Tensor:
+def cluster_log_integral(
+    source: HasIntegrator, eta: Tensor, log_sigma: Tensor, data: Sequence[Tensor]
+) -> Tensor:
     """The log of each cluster's integral under `source.integrator`; the last axis runs over a cluster's rows."""
     tensors = pt.broadcast_arrays(eta, pt.as_tensor(log_sigma)[..., None], *data)
     eta, log_sigma, successes, trials = (tensor.reshape((-1, tensor.shape[-1])) for tensor in tensors)

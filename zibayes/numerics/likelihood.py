@@ -85,8 +85,8 @@ class RowLikelihood(Likelihood):
             eta = replace(rows, columns=columns, offset=rows.offset[chunk]).predictors(coefficients)
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
                 own, curvature = rows.slices[k], unweighted * rows.weights[chunk]
-                for other, bend in zip(rows.slices[k:], curvature[k:], strict=True):
-                    lower[other, own] += (columns[other] * bend) @ columns[own].T
+                for other, second in zip(rows.slices[k:], curvature[k:], strict=True):
+                    lower[other, own] += (columns[other] * second) @ columns[own].T
         return np.tril(lower) + np.tril(lower, -1).T
 
     def predictor_slopes(self, coefficients: Array) -> Array:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from zibayes.numerics import ops
 from zibayes.numerics.elementary import LARGEST_EXPONENT
 from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array
 
-LogPair = tuple[Any, Any]
+LogPair = tuple[Array, Array]
+LOG_ZERO = -1e300  # the log of a probability of 0, as a number that stays finite in arithmetic
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,10 @@ class Link:
     """A map between a natural scale and the real line."""
 
     name: str
-    forward: Callable[[Any], Any] = field(compare=False, repr=False)
-    inverse: Callable[[Any], Any] = field(compare=False, repr=False)
+    forward: Callable[[ArrayLike], Array] = field(compare=False, repr=False)
+    inverse: Callable[[ArrayLike], Array] = field(compare=False, repr=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _find_link, (self.name,)
 
 
@@ -30,37 +32,43 @@ class Link:
 class ProbabilityLink(Link):
     """A link for a probability p, which is carried as the pair log(p), log(1 - p)."""
 
-    graph_logs: Callable[[Tensor], LogPair] = field(compare=False, repr=False)
-    logs: Callable[[Any], LogPair] = field(compare=False, repr=False)
-    from_logs: Callable[[Any, Any], Any] = field(compare=False, repr=False)
-    log_density: Callable[[Any], Any] = field(compare=False, repr=False)  # the log of the inverse's slope
+    graph_logs: Callable[[Tensor], tuple[Tensor, Tensor]] = field(compare=False, repr=False)
+    logs: Callable[[Array], LogPair] = field(compare=False, repr=False)
+    from_logs: Callable[[Array, Array], Array] = field(compare=False, repr=False)
+    log_density: Callable[[Array], Array] = field(compare=False, repr=False)  # the log of the inverse's slope
 
 
-def capped_exp(x: Any) -> Any:
+def capped_exp(x: ArrayLike) -> Array:
     """exp of an array, held below overflow."""
     return np.exp(np.minimum(x, LARGEST_EXPONENT))
 
 
-def log_add(a: Any, b: Any) -> Any:
+def log_add(a: Array | float, b: Array) -> Array:
     """np.logaddexp for finite arrays, several times faster."""
     return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
 
 
-def _logit_logs(eta: Any) -> LogPair:
+def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Array:
+    """The log probability (..., row, column) of an event, from whether a structural zero has it and its log otherwise."""
+    log_zero, log_susceptible = (own[..., None] for own in zero_logs)
+    return log_add(log_susceptible + susceptible, np.where(structural, log_zero, LOG_ZERO))
+
+
+def _logit_logs(eta: Array) -> LogPair:
     shared = np.log1p(np.exp(-np.abs(eta)))
     return np.minimum(eta, 0.0) - shared, -np.maximum(eta, 0.0) - shared
 
 
-def _cloglog_logs(eta: Any) -> LogPair:
+def _cloglog_logs(eta: Array) -> LogPair:
     rate = capped_exp(eta)
     return np.where(eta < -40.0, eta, np.log(-np.expm1(-np.maximum(rate, 1e-300)))), -rate
 
 
-def _probit_from_logs(log_p: Any, log_q: Any) -> Any:
+def _probit_from_logs(log_p: Array, log_q: Array) -> Array:
     return np.where(log_p < log_q, 1.0, -1.0) * special.ndtri_exp(np.minimum(log_p, log_q))
 
 
-def _cloglog_from_logs(log_p: Any, log_q: Any) -> Any:
+def _cloglog_from_logs(log_p: Array, log_q: Array) -> Array:
     minus_log_q = np.where(log_p < log_q, -np.log1p(-np.exp(np.minimum(log_p, -0.5))), -log_q)
     return np.where(log_p < -40.0, log_p, np.log(np.maximum(minus_log_q, 1e-300)))
 
@@ -85,7 +93,7 @@ PROBIT = ProbabilityLink(
 )
 CLOGLOG = ProbabilityLink(
     "cloglog",
-    forward=lambda p: np.log(-np.log1p(-p)),
+    forward=lambda p: np.log(-np.log1p(np.negative(p))),
     inverse=lambda eta: -np.expm1(-capped_exp(eta)),
     graph_logs=lambda eta: (ops.log_gompertz(eta), -ops.capped_exp(eta)),
     logs=_cloglog_logs,

@@ -4,29 +4,36 @@ Each stands for a vectorisable numba function, which is what `codegen` prints in
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pytensor.scalar as ps
+from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import grad_undefined
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from zibayes._compat import WithGradient
 from zibayes.numerics import elementary, rising
 
-Tensor = Any
+Tensor: TypeAlias = TensorVariable
+# What is written once serves both the arrays of a data set and the graph of a PyMC model.
+ArrayOrTensor: TypeAlias = np.ndarray | Tensor
+DataColumns: TypeAlias = np.ndarray | Sequence[Tensor]
+Elementwise: TypeAlias = Callable[..., ArrayOrTensor]
 
 
 class Primitive(WithGradient, ps.ScalarOp):
     """A real function. `partials` gives its derivatives, or None, from its value and its arguments."""
 
-    def __init__(self, function: Any, partials: Callable[..., Sequence[Any]]) -> None:
+    def __init__(self, function: Dispatcher, partials: Callable[..., Sequence[Tensor | None]]) -> None:
         self.name, self.nin = function.__name__, function.py_func.__code__.co_argcount
         self.function, self.partials = function, partials
 
-    def resolve_dtypes(self, input_dtypes: Sequence[Any]) -> tuple[tuple[str, ...], tuple[str]]:
+    def resolve_dtypes(self, input_dtypes: Sequence[object]) -> tuple[tuple[str, ...], tuple[str]]:
         return tuple(dtype if isinstance(dtype, str) else "float64" for dtype in input_dtypes), ("float64",)
 
-    def output_types(self, types: Any) -> list[Any]:
+    def output_types(self, types: Sequence[ps.ScalarType]) -> list[ps.ScalarType]:
         return [ps.float64]
 
     def __eq__(self, other: object) -> bool:
@@ -38,7 +45,9 @@ class Primitive(WithGradient, ps.ScalarOp):
     def impl(self, *values: float) -> float:
         return self.function(*map(float, values))
 
-    def input_gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> list:
+    def input_gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> list[Tensor]:
         return [
             grad_undefined(self, position, inputs[position]) if partial is None else weights[0] * partial
             for position, partial in enumerate(self.partials(outputs[0], *inputs))

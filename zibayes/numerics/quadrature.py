@@ -72,10 +72,10 @@ def _nodes_to_peak(log_f: Array) -> float:
     """How far a parabola through the window puts the peak from its middle, if that is outside; else 0."""
     half = LANES // 2 - 1
     slope = (log_f[2 * half] - log_f[0]) / (2 * half)
-    bend = (log_f[2 * half] - 2 * log_f[half] + log_f[0]) / half**2
-    if not bend < 0.0 or abs(slope) < -bend * LANES:
+    curvature = (log_f[2 * half] - 2 * log_f[half] + log_f[0]) / half**2
+    if not curvature < 0.0 or abs(slope) < -curvature * LANES:
         return 0.0
-    return np.rint(-slope / bend)
+    return np.rint(-slope / curvature)
 
 
 @compiled
@@ -215,9 +215,9 @@ def second_moments(
                 shift[q] = sigma * (first + q * step)
             scores[:] = 0.0
             for j in range(end - begin):
-                bend, cross = 0.0, 0.0
+                curvature, cross = 0.0, 0.0
                 for q in range(LANES):
-                    bend += mass[q] * curvatures[j, q]
+                    curvature += mass[q] * curvatures[j, q]
                     cross += mass[q] * curvatures[j, q] * shift[q]
                     total[size, size] += mass[q] * shift[q] * (curvatures[j, q] * shift[q] + slopes[j, q])
                     scores[size, q] += slopes[j, q] * shift[q]
@@ -227,7 +227,7 @@ def second_moments(
                     for q in range(LANES):
                         scores[a, q] += slopes[j, q] * x
                     for b in range(a + 1):
-                        total[a, b] += bend * x * columns[b, begin + j]
+                        total[a, b] += curvature * x * columns[b, begin + j]
             for a in range(size + 1):
                 for b in range(a + 1):
                     product = 0.0

@@ -108,6 +108,11 @@ class Rows:
         """Each unit, as often as its weight says."""
         return np.repeat(np.arange(len(self.weights)), self.weights.astype(int))
 
+    def unweighted(self) -> "Rows":
+        """Each unit written out as often as its weight says, so that each copy can be drawn afresh."""
+        copies = self.take(self.copies)
+        return replace(copies, weights=np.ones(len(copies.weights)))
+
     def ungrouped(self) -> "Rows":
         """The same rows, each as a unit of its own."""
         return replace(self, weights=self.per_row(self.weights), starts=None)

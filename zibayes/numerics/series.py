@@ -1,12 +1,16 @@
 """Power series for several rows at once. A series is a (power, WIDTH) array: one SIMD lane for each row."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from zibayes.numerics.intrinsics import Intrinsic
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.rows import Array
 
@@ -14,10 +18,12 @@ WIDTH = 8
 
 
 @intrinsic
-def product_term(_context: Any, out: Any, a: Any, b: Any, first: Any, k: Any) -> Any:
+def product_term(_context: Context, out: Type, a: Type, b: Type, first: Type, k: Type) -> Intrinsic:
     """out[k] = sum of a[j] * b[k - j] over j from `first` to k, with the sum kept in vector registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = ir.VectorType(ir.DoubleType(), WIDTH)
         target, left, right = (
             builder.bitcast(context.make_array(kind)(context, builder, array).data, vector.as_pointer())

@@ -5,19 +5,18 @@ milliseconds a call, they fight the sampler's chains, and they can change the or
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import threadpoolctl
 
 _lock = threading.Lock()
-_users: list[Any] = []  # the first is the limit itself, which the last user to leave undoes
+_users: list[Callable[[], None] | None] = []  # the first undoes the limit, for the last user to leave
 
 
 @cache
-def _controller() -> Any:
+def _controller() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
@@ -25,10 +24,12 @@ def _controller() -> Any:
 def one_blas_thread() -> Iterator[None]:
     """A context, or a decorator, after which the earlier setting is back."""
     with _lock:
-        _users.append(None if _users else _controller().limit(limits=1, user_api="blas"))
+        _users.append(
+            None if _users else _controller().limit(limits=1, user_api="blas").restore_original_limits
+        )
     try:
         yield
     finally:
         with _lock:
-            if (limit := _users.pop()) is not None:
-                limit.restore_original_limits()
+            if (restore := _users.pop()) is not None:
+                restore()

@@ -1,0 +1,135 @@
+"""The formula language."""
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from cases import BY_NAME, every_model
+from helpers import changed, refused, same_fit
+
+ZIB = BY_NAME["zib"]
+
+
+@pytest.mark.parametrize(
+    "name", ["body mass", "a.b", "größe", "kg/m", "C", "scale", "zero", "lambda", "=1+1", "estimate"]
+)
+def test_awkward_names(name):
+    data = ZIB.data.rename(columns={"x": name})
+    fit = ZIB.model(data, terms=f"`{name}` + scale(`{name}`):C(f) - `{name}`").mle()
+    same_fit(fit, ZIB.model(terms="scale(x):C(f)").mle())
+    plain = ZIB.model(data, terms=f"`{name}`").mle()
+    assert plain.coef["main", name] == pytest.approx(ZIB.mle.coef["main", "x"])
+    assert plain.band(name).table.shape == (100, 6)
+    if not name.isidentifier() or name == "lambda":
+        with refused("in backticks"):
+            ZIB.model(data, terms=f"exp({name})")
+
+
+@every_model
+def test_misspelt_columns_are_not_taken_from_the_caller(case):
+    weight = case.data.x  # noqa: F841
+    with refused("'weight', which is not a column.*Did you mean 'Weights'"):
+        case.model(case.data.assign(Weights=1), terms="weight")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.mean()",
+        "I(x.__class__)",
+        "__import__('os')",
+        "np.load(x)",
+        "I([k for k in x])",
+        "I((lambda: x)())",
+        "eval('x')",
+        "I(x[0])",
+        "scale(x, _state=1)",
+    ],
+)
+def test_formulas_run_no_code(term):
+    with refused("not allowed|may use only"):
+        ZIB.model(terms=term)
+    with refused("not allowed|may use only"):
+        ZIB.model(offset=term)
+
+
+@every_model
+def test_terms_that_are_not_finite(case):
+    with refused(r"term 'log\(g\)' must be finite"):
+        case.model(terms="log(g)")
+    with refused("term 'x' must be finite.*index 3, 7"):
+        case.model(changed(case.data, "x", np.inf))
+    with refused(r"offset 'log\(g\)' must be finite"):
+        case.model(offset="log(g)")
+
+
+def test_plain_formulas_give_the_matrix_of_formulaic():
+    data = ZIB.data.assign(k=pd.Categorical(ZIB.data.g % 3 * 1.5, [3.0, 0.0, 1.5]), flag=ZIB.data.g > 50)
+    specification, expected = (
+        ZIB.model(data, terms="k + x + f + flag")._specification,
+        formulaic.model_matrix("k + x + f + flag", data),
+    )
+    assert [term for part, term in specification.names if part == "main"] == list(expected.columns)
+    np.testing.assert_array_equal(specification.sample.rows.columns[:7].T, expected.astype(float))
+
+
+@pytest.mark.parametrize(
+    ("formula", "spelling"),
+    [
+        ("y ~ x + (1 | g)", 'cluster="g"'),
+        ("y ~ x | z", 'zero="~ z"'),
+        ("cbind(y, n - y) ~ x", 'trials="n"'),
+        ("y ~ x + offset(log(n))", 'offset="log'),
+        ("y ~ factor(g)", r"C\(x\)"),
+        ("y ~ I(x^2)", r"x\*\*2"),
+        ("y ~ x + x^2", r"I\(x\*\*2\)"),
+        ("y ~ I((x > 0) + (z > 0))", "To count"),
+        ("y ~ .", "List them"),
+        ("y + n ~ x", "ZIM"),
+        ("x", "needs a response"),
+        ("y ~ x +", "cannot be read"),
+    ],
+)
+def test_habits_from_r(formula, spelling):
+    with refused(spelling):
+        zb.ZIB(formula, ZIB.data, trials="n")
+
+
+@pytest.mark.parametrize(
+    ("terms", "square"),
+    [
+        ("x * x", "I(x**2)"),
+        ("x:x", "I(x**2)"),
+        ("f * x * x", "I(x**2)"),
+        ("(x + z) * (x + f)", "I(x**2)"),
+        ("(x)**2", "I(x**2)"),
+        ("log(n):log(n)", "I(log(n)**2)"),
+        ("`a b` * `a b`", "I(`a b`**2)"),
+    ],
+)
+def test_a_covariate_crossed_with_itself(terms, square):
+    data = ZIB.data.assign(**{"a b": ZIB.data.x})
+    with pytest.warns(zb.DataWarning) as caught:
+        ZIB.model(data, terms)
+    assert [str(own.message).endswith(f"write {square}.") for own in caught] == [True]
+
+
+@pytest.mark.parametrize("terms", ["(x + z + f)**2", "x * z + x * f", "f * f", "(x + z) * (x + f) + I(x**2)"])
+def test_ordinary_interactions_do_not_warn(terms):
+    assert ZIB.model(terms=terms).mle().warnings == ()
+
+
+@pytest.mark.parametrize("unit", ["D", "h"])
+def test_dates_as_a_factor_are_named_as_dates(unit):
+    data = ZIB.data.assign(day=pd.Timestamp("2024-03-01") + pd.to_timedelta(ZIB.data.g % 3, unit))
+    first, second, third = data.day.drop_duplicates().sort_values().astype(str)
+    fit = ZIB.model(data, "x * C(day)").mle()
+    assert list(fit.coef["main"].index[2:]) == [
+        f"{x}C(day)[T.{day}]" for x in ("", "x:") for day in (second, third)
+    ]
+    assert fit.loglik == pytest.approx(ZIB.model(data, "x * C(g % 3)").mle().loglik)
+    pd.testing.assert_frame_equal(fit.predict(data.head(1)), fit.predict().head(1))
+    based = ZIB.model(data, f"C(day, Treatment('{second}'))").mle()
+    assert [name.partition("[T.")[2] for name in based.coef["main"].index[1:]] == [f"{first}]", f"{third}]"]

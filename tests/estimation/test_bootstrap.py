@@ -1,0 +1,51 @@
+"""The bootstrap."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from cases import BY_NAME
+
+CASE = BY_NAME["zib"]
+
+
+def test_bootstrap_matches_explicit_resampling():
+    fit, rng = CASE.mle.bootstrap(2000, seed=1, progressbar=False), np.random.default_rng(1)
+    explicit = [CASE.model(CASE.data.iloc[rng.integers(600, size=600)]).mle().coef for _ in range(150)]
+    np.testing.assert_allclose(fit.summary().se, np.std(explicit, axis=0), rtol=0.2)
+    np.testing.assert_allclose(fit.summary()[["lower", "upper"]].T, fit.refits.quantile([0.025, 0.975]))
+    assert fit.coef.equals(CASE.mle.coef)
+    assert "2,000 resamples of the rows, 0 failed" in repr(fit)
+
+
+@pytest.mark.parametrize("replications", [30, 400])
+def test_bootstrap_p_values_agree_with_its_intervals(replications):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.exponential(size=40) ** 2, "y": rng.poisson(3, 40)})
+    data.loc[data.x.idxmax(), "y"] = 25
+    fit = zb.ZIP("y ~ x", data, zero=None).mle().bootstrap(replications, seed=1, progressbar=False)
+    for level in np.arange(0.5, 0.995, 0.01):
+        table = fit.summary(level)
+        excludes = (table.lower > 0) | (table.upper < 0)
+        unresolved = excludes & (2 / (replications + 1) >= 1 - level)
+        assert table.p_value.isna().equals(unresolved)
+        assert (table.p_value < 1 - level).equals(excludes & ~unresolved)
+    assert fit.summary(0.5).p_value.iloc[0] == 2 / (replications + 1)
+
+
+def test_bootstrap_resamples_whole_clusters():
+    # The occupancy model ignores the random intercept in these data; resampled clusters keep its effect.
+    fit = BY_NAME["occupancy"].mle
+    assert fit.bootstrap(200, seed=1, progressbar=False).summary().se.iloc[0] > 1.6 * fit.summary().se.iloc[0]
+
+
+def test_failed_refits_are_counted_and_shown(capsys):
+    data = pd.DataFrame({"y": [0, 0, *[3, 4, 5, 6] * 10]})
+    with pytest.warns(zb.ApproximationWarning, match=r"\d+ of 400 bootstrap refits diverged"):
+        fit = zb.ZIB("y ~ 1", data, trials=8).mle().bootstrap(400, seed=1)
+    # A refit runs off exactly when it draws neither zero.
+    assert fit.failed == pytest.approx(400 * (40 / 42) ** 42, abs=21)
+    assert len(fit.refits) == 400 - fit.failed
+    assert f"{fit.failed} failed" in repr(fit)
+    assert "400/400" in capsys.readouterr().err

@@ -1,0 +1,251 @@
+"""What must hold for every family."""
+
+import itertools
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import zibayes as zb
+from cases import CASES, every_case, every_model, over
+
+
+def marginals(case, fit, newdata):
+    """The pmf as (row, category, outcome)."""
+    return fit.pmf(newdata).to_numpy().reshape(len(newdata), len(case.response.split("+")), -1)
+
+
+def estimates(fit, newdata, quantity):
+    return fit.predict(newdata, quantity)["estimate"].to_numpy().reshape(len(newdata), -1)
+
+
+@every_case
+def test_likelihood_is_the_independent_one(case):
+    assert case.mle.converged
+    assert case.mle.loglik == pytest.approx(case.loglik(case.mle.coef), abs=1e-5)
+
+
+@every_case
+@pytest.mark.parametrize("kind", ["mle", "posterior"])
+def test_pmf_sums_to_one_and_gives_the_moments(case, kind):
+    fit, rows = getattr(case, kind), case.data.head(12)
+    pmf = marginals(case, fit, rows)
+    np.testing.assert_allclose(pmf.sum(axis=2), 1, atol=1e-7)
+    np.testing.assert_allclose(pmf @ np.arange(pmf.shape[2]), estimates(fit, rows, "mean"), atol=1e-6)
+    np.testing.assert_allclose(pmf[..., 0], estimates(fit, rows, "any_zero"), atol=1e-9)
+
+
+@every_case
+def test_distribution_function_and_moments_are_those_of_the_pmf(case):
+    specification, pmf = case.mle._specification, marginals(case, case.mle, case.data.head(12))
+    family, rows = specification.family, specification.rows_of(case.data.head(12), trials=True).rows
+    eta, outcomes = rows.predictors(case.mle.coef.to_numpy()), np.arange(pmf.shape[2])
+    for count in range(-1, 12):
+        found = family.cdf(eta, rows.trials, np.full(pmf.shape[:2], count))
+        np.testing.assert_allclose(found, pmf[..., : count + 1].sum(axis=2), atol=1e-8)
+    zero, structural = (
+        estimates(case.mle, case.data.head(12), "structural_zero"),
+        family.base.structural_response(rows.trials),
+    )
+    mean, variance = family.base.moments(family.base_predictors(eta), rows.trials)
+    np.testing.assert_allclose(zero * structural + (1 - zero) * mean, pmf @ outcomes, atol=1e-6)
+    np.testing.assert_allclose(
+        zero * structural**2 + (1 - zero) * (variance + mean**2), pmf @ outcomes**2, atol=1e-5
+    )
+    like_structural = pmf[np.arange(12), 1, rows.trials.astype(int)] if case.name == "zim" else pmf[:, 0, 0]
+    np.testing.assert_allclose(
+        (1 - zero[:, 0]) * family.base.nonzero_chance(family.base_predictors(eta), rows.trials),
+        1 - like_structural,
+        atol=1e-8,
+    )
+
+
+@every_case
+def test_each_quantity_knows_the_parts_behind_it(case):
+    family, rows = case.mle._specification.family, case.mle._specification.sample.rows
+    eta = rows.predictors(case.mle.coef.to_numpy())
+    for quantity, (k, part) in itertools.product(family.base.quantities, enumerate(family.predictor_parts)):
+        moved = eta + 0.1 * (np.arange(len(eta)) == k)[:, None]
+        before, after = (family.curve(quantity, own, rows.trials).natural() for own in (eta, moved))
+        if np.abs(after - before).max() > 1e-9:
+            assert part in family.parts_behind(quantity), (quantity, part.name)
+        elif not part.ordered:
+            assert part not in family.parts_behind(quantity), (quantity, part.name)
+
+
+@over([case for case in CASES if "zero" in case.keywords])
+def test_new_rows_need_only_the_covariates_of_their_quantity(case):
+    fit = case.model(offset="0.001 * g").mle()
+    for quantity, columns in {
+        "structural_zero": ["z"],
+        "conditional_mean": ["x", "g", "n", "a", "b", "c"],
+    }.items():
+        found = fit.predict(case.data.filter(columns).head(), quantity)
+        pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity).head(), rtol=1e-6)
+    with pytest.raises(zb.ZibayesError, match="'z', which is not a column of newdata"):
+        fit.predict(case.data.drop(columns="z"))
+
+
+@every_case
+def test_quantities_agree_with_each_other(case):
+    rows = case.data.head(12)
+    zero, conditional = (estimates(case.mle, rows, q) for q in ("structural_zero", "conditional_mean"))
+    structural = rows[["n"]].to_numpy() * [0, 1, 0] if case.name == "zim" else 0
+    np.testing.assert_allclose(
+        estimates(case.mle, rows, "mean"), zero * structural + (1 - zero) * conditional
+    )
+    if "trials" in case.keywords or case.name == "zim":
+        for kind in ("", "conditional_"):
+            mean, probability = (estimates(case.mle, rows, kind + q) for q in ("mean", "probability"))
+            np.testing.assert_allclose(mean, probability * rows[["n"]].to_numpy())
+
+
+@every_case
+def test_draws_follow_the_pmf(case):
+    rows, draws = case.data.head(3), 20_000
+    simulated = case.mle.simulate(rows, draws=draws, seed=1).to_numpy().reshape(3, draws, -1)
+    pmf = marginals(case, case.mle, rows)
+    for row, column in np.ndindex(pmf.shape[:2]):
+        counts = np.bincount(simulated[row, :, column], minlength=pmf.shape[2])
+        tails = np.minimum(
+            stats.binom.cdf(counts, draws, pmf[row, column]),
+            stats.binom.sf(counts - 1, draws, pmf[row, column]),
+        )
+        assert tails.min() > 1e-5
+
+
+@every_case
+def test_gradient_and_hessian_match_finite_differences(case):
+    problem = case.model(terms="x + f")._specification.problem
+    likelihood = problem.likelihood
+    point = problem.first_guess() + 0.1 * np.random.default_rng(0).normal(size=len(problem.names))
+    steps = 1e-4 * np.eye(len(point))
+    ahead, behind = (
+        list(zip(*(likelihood.value_and_gradient(point + s * d) for d in steps), strict=True))
+        for s in (1, -1)
+    )
+    gradient, hessian = ((np.array(a) - np.array(b)) / 2e-4 for a, b in zip(ahead, behind, strict=True))
+    np.testing.assert_allclose(likelihood.value_and_gradient(point)[1], gradient, rtol=1e-5, atol=1e-3)
+    np.testing.assert_allclose(likelihood.hessian(point), hessian, rtol=1e-5, atol=1e-3)
+
+
+@every_case
+def test_weights_equal_duplicated_rows(case):
+    data = case.data.assign(w=1 + case.data.g % 3)
+    copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
+    for method in ("mle", "map"):
+        weighted, repeated = (
+            getattr(m, method)() for m in (case.model(data, weights="w"), case.model(copies))
+        )
+        pd.testing.assert_frame_equal(weighted.summary(), repeated.summary(), rtol=1e-5, atol=1e-7)
+        assert (weighted.loglik, weighted.bic, weighted.nobs) == pytest.approx(
+            (repeated.loglik, repeated.bic, len(copies))
+        )
+
+
+@every_case
+def test_an_offset_is_a_term_with_a_known_slope(case):
+    shifted = case.model(offset="0.25 * x + 3").mle()
+    assert shifted.loglik == pytest.approx(case.mle.loglik, abs=1e-6)
+    slopes = [name for name in case.mle.coef.index if name[0].startswith("main") and name[1] == "x"]
+    np.testing.assert_allclose(shifted.coef[slopes], case.mle.coef[slopes] - 0.25, atol=1e-5)
+    np.testing.assert_allclose(shifted.predict(case.data.head()), case.mle.predict().head(), rtol=1e-4)
+
+
+@every_case
+def test_extreme_predictors_stay_finite(case):
+    problem = case.model(case.data.head(60), terms="x")._specification.problem
+    parts = problem.family.predictor_parts
+    # Beyond these, the true value itself overflows.
+    largest = {"probit": 40.0, "cloglog": 40.0}
+    moved = [k for k, part in enumerate(parts) if not part.ordered]
+    for signs in itertools.product([-1, -0.05, 0, 0.05, 1], repeat=len(moved)):
+        point = problem.first_guess()
+        for k, sign in zip(moved, signs, strict=True):
+            own = problem.rows.slices[k].start
+            point[own] = sign * (4.0 if parts[k].name == "sigma" else largest.get(parts[k].link.name, 800.0))
+        value, gradient = problem.likelihood.value_and_gradient(point)
+        assert np.isfinite(value) and value <= 0 and np.isfinite(gradient).all(), signs
+
+
+@over([case for case in CASES if "zero" in case.keywords])
+def test_no_inflation_gives_the_base_model(case):
+    base = case.model(zero=None).mle()
+    assert "zero" not in base.coef.index.get_level_values("part")
+    vanishing = pd.Series(
+        [-60.0, 0.0], pd.MultiIndex.from_product([["zero"], ["Intercept", "z"]], names=["part", "term"])
+    )
+    assert base.loglik == pytest.approx(case.loglik(pd.concat([base.coef, vanishing])), abs=1e-4)
+    assert (base.predict(quantity="structural_zero") == 0).all(axis=None)
+
+
+@every_case
+def test_flat_prior_map_is_the_mle(case):
+    flat = case.model(priors="flat").map()
+    np.testing.assert_allclose(flat.coef, case.mle.coef, atol=1e-6)
+    np.testing.assert_allclose(flat.cov, case.mle.cov, atol=1e-8)
+    assert not np.allclose(case.model().map().coef, case.mle.coef, atol=1e-6)
+
+
+@every_case
+def test_pymc_model_has_the_same_logp(case):
+    fit = case.model(case.data.assign(w=1 + case.data.g % 2), weights="w").map()
+    model = fit.model.pymc_model()
+    point = {
+        model.rvs_to_values[rv].name: model.rvs_to_transforms[rv].forward(fit.coef[rv.name].to_numpy())
+        for rv in model.free_RVs
+    }
+    point = {
+        name: value.eval(mode="FAST_COMPILE") if hasattr(value, "eval") else value
+        for name, value in point.items()
+    }
+    outputs = [model.observedlogp, model.dlogp(jacobian=False)]
+    loglik, slope = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
+    assert loglik == pytest.approx(fit.loglik, abs=1e-7)
+    np.testing.assert_allclose(slope, 0, atol=1e-5)  # so PyMC's mode, priors and all, is our MAP
+    with model:
+        drawn = pm.sample_prior_predictive(3, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"})
+    (name,) = drawn.observed_data.data_vars
+    assert drawn.prior_predictive[name].shape[2:] == drawn.observed_data[name].shape
+
+
+@every_case
+def test_posterior_is_close_to_the_mode_and_its_loo_is_that_of_arviz(case):
+    posterior, mode = case.posterior, case.model().map()
+    assert posterior.converged
+    assert ((posterior.coef - mode.coef).abs() < 0.6 * posterior.summary().se).all()
+    ours, theirs = posterior.loo(), az.loo(posterior.idata, reff=1.0, pointwise=True)
+    assert len(ours.pointwise) == (140 if "cluster" in case.keywords else 600)
+    pointwise = (theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i).to_numpy()
+    np.testing.assert_allclose(ours.pointwise, pointwise, atol=1e-8)
+    assert (ours.elpd_loo, ours.se) == pytest.approx(
+        (pointwise.sum(), pointwise.std(ddof=1) * len(pointwise) ** 0.5)
+    )
+
+
+@over([case for case in CASES if case.name != "fractional"])
+def test_structural_zero_probabilities_add_up(case):
+    # At the MLE of a constant logit, the score equation makes these two means equal.
+    fit = case.model(zero="~ 1").mle() if "zero" in case.keywords else case.mle
+    unit = case.data.g if "cluster" in case.keywords else case.data.index
+    given = fit.structural_zero_probability().groupby(unit).first()
+    prior = fit.predict(quantity="structural_zero")["estimate"].groupby(unit).first()
+    assert given.mean() == pytest.approx(prior.mean(), abs=1e-7 if "zero" in case.keywords else 0.01)
+
+
+@every_model
+def test_every_quantity_has_intervals_and_a_band(case):
+    for fit, quantity in itertools.product(
+        [case.mle, case.posterior], case.mle._specification.family.base.quantities
+    ):
+        table = fit.predict(case.data.head(5), quantity)
+        lower, middle, upper = (table[name].to_numpy() for name in ("lower", "estimate", "upper"))
+        assert ((lower >= 0) & (lower <= middle) & (middle <= upper)).all()
+        assert "mean" in quantity or (upper <= 1).all()
+        band = fit.band(pd.DataFrame({"x": [-1.0, 0.0, 1.0]}), quantity=quantity, level=0.9, seed=1)
+        ordered = band.table[["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]].to_numpy()
+        assert (np.diff(ordered) >= -1e-3).all()
+    assert case.posterior.band("x", level=0.8).plot().get_xlabel() == "x"

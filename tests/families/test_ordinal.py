@@ -1,0 +1,39 @@
+"""The levels of an ordinal response."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from cases import BY_NAME
+
+
+def test_ordinal_levels_keep_their_names():
+    case, names = BY_NAME["ordinal"], ["none", "mild", "bad", "awful"]
+    text = np.array(names)[case.data.y]
+    fit = case.model(case.data.assign(y=pd.Categorical(text, names, ordered=True))).mle()
+    assert list(fit.coef["cutpoints"].index) == ["none|mild", "mild|bad", "bad|awful"]
+    np.testing.assert_allclose(fit.coef, case.mle.coef)
+    np.testing.assert_allclose(
+        fit.predict(quantity="probability")["estimate"][names], fit.pmf()[names], atol=1e-12
+    )
+    assert set(fit.simulate(seed=1)[0]) == set(names)
+    shares = case.model(terms="1", zero=None).mle().pmf().iloc[0]
+    np.testing.assert_allclose(shares, np.bincount(case.data.y) / 600, atol=1e-7)
+    with pytest.raises(zb.ZibayesError, match="order of the levels"):
+        case.model(case.data.assign(y=text))
+
+
+@pytest.mark.parametrize("levels", [[5, 4, 2, 1], [2, 9, 0, 4], [-2, -1, 1, 2]])
+def test_ordinal_means_are_of_the_levels_values(levels):
+    case = BY_NAME["ordinal"]
+    y = np.array(levels)[case.data.y]
+    fit = case.model(
+        case.data.assign(y=y if levels == sorted(levels) else pd.Categorical(y, levels, True))
+    ).mle()
+    np.testing.assert_allclose(fit.coef, case.mle.coef)
+    mean = fit.predict()
+    np.testing.assert_allclose(mean.estimate, case.mle.pmf() @ levels, atol=1e-9)
+    assert ((mean.lower < mean.estimate) & (mean.estimate < mean.upper)).all() and set(
+        fit.simulate(seed=1)[0]
+    ) == set(levels)

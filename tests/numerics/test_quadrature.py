@@ -1,0 +1,40 @@
+"""The integral over a cluster's random intercept."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracles
+import zibayes as zb
+from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
+from zibayes.numerics.links import PROBABILITY_LINKS
+
+
+@pytest.mark.parametrize("link", PROBABILITY_LINKS)
+@pytest.mark.parametrize("sigma", [0.01, 0.6, 3.0])
+@pytest.mark.parametrize("size", [1, 5, 100])
+def test_integrals_match_adaptive_quadrature(link, sigma, size):
+    rng, base = np.random.default_rng(size), ClusterBinomial(PROBABILITY_LINKS[link])
+    eta, n = rng.normal(-0.5, 0.7, size), np.ones(size)
+    typical = rng.random(size) < oracles.INVERSE[link](eta + 1.5 * sigma)
+    for y in (0 * n, n, np.arange(size) == 0, typical):
+        ours = base.integrator(eta, np.log([sigma]), np.stack([y, n]), np.array([0, size]))[0][0]
+        assert ours == pytest.approx(oracles.cluster_log_integral(y, n, eta, sigma, link), abs=2e-7)
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+def test_total_error_with_large_sigma_and_large_clusters(link):
+    rng = np.random.default_rng(3)
+    g = np.repeat(np.arange(60), rng.integers(1, 101, 60))
+    x = rng.normal(size=len(g))
+    y = rng.random(len(g)) < oracles.INVERSE[link](0.5 * x + 3 * rng.normal(size=60)[g])
+    fit = zb.ClusteredZIB(
+        "y ~ x", pd.DataFrame({"y": y, "x": x, "g": g}), cluster="g", zero=None, link=link
+    ).mle()
+    intercept, slope, log_sigma = fit.coef
+    exact = sum(
+        oracles.cluster_log_integral(y[g == k], 1, intercept + slope * x[g == k], np.exp(log_sigma), link)
+        for k in range(60)
+    )
+    assert np.exp(log_sigma) > 2
+    assert fit.loglik == pytest.approx(exact, abs=1e-5)

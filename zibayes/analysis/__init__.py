@@ -1,1 +1,0 @@
-"""Intervals, bands, tests and residuals, computed on arrays."""

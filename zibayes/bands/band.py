@@ -1,0 +1,136 @@
+"""The band that users hold."""
+
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from zibayes.display.overview import Overview, Printable
+from zibayes.exceptions import ZibayesError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+LIMITS = ["estimate", "lower", "upper", "pointwise_lower", "pointwise_upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Band(Printable):
+    """A simultaneous band: it holds the whole curve, over the whole grid, with probability `level`.
+
+    Made by ``fit.band`` and ``fit.difference_band``.
+
+    Attributes
+    ----------
+    quantity : str
+        What the curve shows.
+    level : float
+        The probability of holding all of it.
+    method : str
+        How the limits were found.
+    over, by : tuple of str
+        The columns of `table` that span the grid, and those that tell its curves apart.
+    warnings : tuple of str
+        The warnings raised about the band.
+    """
+
+    quantity: str
+    level: float
+    method: str
+    over: tuple[str, ...]
+    by: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _table: pd.DataFrame
+    _at: dict[str, object]
+    _label: str
+    _source: str
+    _observed: pd.Series | None = None  # the data's values of the first column of `over`
+    _baseline: float | None = field(default=None)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The grid's columns, then ``estimate, lower, upper, pointwise_lower, pointwise_upper``."""
+        return self._table.copy()
+
+    @property
+    def at(self) -> dict[str, object]:
+        """The values at which the other inputs are held."""
+        return dict(self._at)
+
+    def contains(self, values: ArrayLike) -> bool:
+        """Whether a whole curve lies in the band.
+
+        Parameters
+        ----------
+        values : float or array-like
+            One value for each row of `table`, or one for all.
+
+        Returns
+        -------
+        bool
+        """
+        try:
+            curve = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise ZibayesError(f"values must be numbers; got a {type(values).__name__}.") from None
+        if curve.shape not in ((), (len(self._table),)) or np.isnan(curve).any():
+            raise ZibayesError(
+                f"values must be one number, or {len(self._table)} numbers (one for each row of table), with "
+                f"none missing; got shape {curve.shape}."
+            )
+        return bool(self._holds(curve).all())
+
+    def effective_dose(self, target: float) -> pd.DataFrame:
+        """The grid values at which the band contains a target.
+
+        They form a confidence (or credible) set, at the band's level, for where the curve meets the target.
+
+        Parameters
+        ----------
+        target : float
+            A value of the quantity, such as 0.5.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows of `table`; empty if the band never reaches the target. A set that touches the edge
+            of the grid may go on beyond it.
+        """
+        if not isinstance(target, Real) or np.isnan(target):
+            raise ZibayesError(f"target must be one number; got {target!r}.")
+        return self._table[self._holds(np.asarray(target))].copy()
+
+    def _holds(self, values: np.ndarray) -> np.ndarray:
+        return (self._table["lower"].to_numpy() <= values) & (values <= self._table["upper"].to_numpy())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the curve, the simultaneous and pointwise bands and a rug of the data.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. On axes that already hold a band, this one is drawn in outline over it.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from zibayes.bands.plot import BandPicture
+
+        picture = BandPicture(self._table, self.over, self.by, self.level, f"{self._source}, {self.method}")
+        return picture.draw(ax, self._label, self._held_text(), self._observed, self._baseline)
+
+    def _held_text(self) -> str:
+        return ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in self._at.items())
+
+    def _overview(self) -> Overview:
+        shown = self._table.iloc[np.unique(np.linspace(0, len(self._table) - 1, 10).astype(int))]
+        facts = [self._label, *([f"at {self._held_text()}"] if self._at else [])]
+        title = f"{self.level * 100:g}% simultaneous band ({self._source}, {self.method})"
+        return Overview(
+            title, facts, [(f"{len(shown)} of {len(self._table):,} grid points", shown)], self.warnings
+        )

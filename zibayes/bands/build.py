@@ -1,0 +1,47 @@
+"""From a fit and a request to the band."""
+
+import pandas as pd
+
+from zibayes import limits
+from zibayes.arguments import check_choice
+from zibayes.bands.band import LIMITS, Band
+from zibayes.bands.methods import methods_for
+from zibayes.bands.request import Request
+from zibayes.estimation.result import Result
+from zibayes.exceptions import raise_warnings
+
+
+def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
+    """Find the limits, if the grid is small enough, and label them."""
+    methods, design, grid = methods_for(result), request.specification.design, request.grid
+    method = next(iter(methods)) if method is None else method
+    check_choice(f"For this kind of fit ({result.method}), method", method, methods)
+    categories = request.specification.family.base.categories(request.quantity)
+    cells = (
+        len(request.rows)
+        * result.uncertainty.evaluations
+        * max(len(categories or ()), len(request.rows.slices) // 2, 1)
+    )
+    limits.check_limit(cells, limits.TABLE_CELLS, "grid points × draws", "Use a coarser grid or fewer draws.")
+    found = methods[method](result, request, level, seed)
+    taken = {*LIMITS, *(["category"] if categories else [])}
+    names = {name: f"{name}_" if name in taken else name for name in grid.points.columns}
+    points, by = grid.points.rename(columns=names), [names[name] for name in grid.by]
+    if categories:
+        points = pd.concat([points.assign(category=category) for category in categories], ignore_index=True)
+        by.append("category")
+    values = pd.DataFrame(found.table.transpose(2, 1, 0).reshape(-1, len(LIMITS)), columns=LIMITS)
+    return Band(
+        quantity=request.quantity,
+        level=level,
+        method=method,
+        over=tuple(names[name] for name in grid.over),
+        by=tuple(by),
+        warnings=raise_warnings(found.warnings),
+        _table=pd.concat([points, values], axis=1),
+        _at=grid.held,
+        _label=request.label,
+        _source="posterior" if result.method == "posterior" else result.estimated_by.upper(),
+        _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
+        _baseline=request.baseline,
+    )

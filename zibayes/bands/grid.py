@@ -1,0 +1,122 @@
+"""Grids of covariate values, with all other inputs held at typical values."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.design import columns as cols
+from zibayes.design.columns import Frame
+from zibayes.design.design import Design
+from zibayes.exceptions import ZibayesError
+
+_POINTS_PER_AXIS = {1: 100, 2: 25}
+_MOST_GROUPS = 20
+
+ColumnNames = str | Sequence[str]
+Held = Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points at which a curve is computed."""
+
+    points: pd.DataFrame  # the columns that vary
+    over: tuple[str, ...]
+    by: tuple[str, ...]
+    held: dict[str, object]
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.points.assign(**self.held)
+
+
+def _names(value: object, argument: str) -> tuple[str, ...]:
+    if value is None or isinstance(value, str):
+        return () if value is None else (value,)
+    if not isinstance(value, list | tuple):
+        raise ZibayesError(f"{argument} must be a column name or a list of them; got {type(value).__name__}.")
+    return tuple(value)
+
+
+def check_held(at: Held | None) -> dict[str, object]:
+    """The values to hold columns at."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ZibayesError(f"at must be a dict from column to value, such as {{'age': 7}}; got {at!r}.")
+    return dict(at or {})
+
+
+def typical_value(design: Design, name: str) -> object:
+    """The commonest level of a discrete or two-valued column, else its mean; whole for the trials."""
+    column, weights = design.table[name], design.row_weights()
+    if design.levels(name) is not None or column.nunique() == 2:
+        totals = pd.Series(weights).groupby(column, observed=True).sum()
+        return totals.index.to_list()[int(totals.to_numpy().argmax())]
+    mean = float(np.average(cols.as_numbers(column), weights=weights))
+    if column.dtype.kind == "M":
+        return pd.Timestamp(round(mean * 86_400), unit="s")
+    return round(mean) if name in design.trial_columns else mean
+
+
+def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:
+    column = design.table[name]
+    if (levels := design.levels(name)) is not None:
+        return levels
+    if column.dtype.kind == "M":
+        return pd.date_range(column.min(), column.max(), periods=points)
+    values = np.linspace(column.min(), column.max(), points)
+    return np.unique(values.round()) if name in design.trial_columns else values
+
+
+def _groups(design: Design, name: str) -> list[Hashable]:
+    levels = design.levels(name) or design.table[name].drop_duplicates().sort_values().to_list()
+    way_out = "Put a continuous covariate in over=, or pass a data frame of points."
+    limits.check_limit(len(levels), _MOST_GROUPS, f"levels in by={name!r}", way_out)
+    return levels
+
+
+def make_grid(
+    design: Design, over: ColumnNames | Frame, by: ColumnNames | None, at: Held | None, trials: bool
+) -> Grid:
+    """The product of `over` and `by`. With `trials`, the trials are an input like any covariate."""
+    inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
+    at, by = check_held(at), _names(by, "by")
+    given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
+    over = _names(over, "over") if given is None else tuple(name for name in given.columns if name not in by)
+    if not over:
+        raise ZibayesError("over must name at least one column of the model.")
+    for argument, names in {"over": over, "by": by, "at": at}.items():
+        for name in names:
+            cols.require_column(
+                name, [*inputs, *design.trial_columns], argument, source="the model's formulas"
+            )
+    chosen = [*over, *by, *at]
+    for name in chosen:
+        if chosen.count(name) > 1:
+            raise ZibayesError(f"Column {name!r} may stand only once in over=, by= and at=.")
+        if name in at and (pd.api.types.is_list_like(at[name]) or pd.isna(at[name])):
+            raise ZibayesError(f"at takes one value for {name!r}; got {at[name]!r}. Use by= for several.")
+
+    axes: dict[str, Collection[Hashable]] = {
+        name: _groups(design, name) for name in by if given is None or name not in given
+    }
+    if given is None:
+        axes |= {name: _axis(design, name, _POINTS_PER_AXIS.get(len(over), 10)) for name in over}
+    size = math.prod(map(len, axes.values())) * (1 if given is None else len(given))
+    limits.check_limit(size, limits.GRID_POINTS, "grid points", "Pass a data frame with fewer points.")
+    pieces = [pd.DataFrame({name: values}) for name, values in axes.items()] + (
+        [] if given is None else [given]
+    )
+    points = pieces[0].reset_index(drop=True)
+    for piece in pieces[1:]:
+        points = points.merge(piece, how="cross")
+    points = points.assign(
+        **{name: cols.plain_column(points, name) for name in points if points[name].dtype.kind == "M"}
+    )
+    if points.empty or points.isna().any(axis=None):
+        raise ZibayesError("The points of a band must be at least one row, with no missing values.")
+    held = {name: typical_value(design, name) for name in inputs if name not in chosen} | at
+    return Grid(points[[*over, *by]], over, by, held)

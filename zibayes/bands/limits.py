@@ -1,0 +1,102 @@
+"""The mathematics of each band: from drawn curves, or from a normal distribution, to limits."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.intervals import normal_quantile, summarise_draws
+from zibayes.estimation.uncertainty import Function, linearise
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.families.quantities import Curve
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+
+_GAUSSIAN_DRAWS = 10_000
+_LEAST_IN_TAIL = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """A band on the quantity's own scale."""
+
+    table: Array  # estimate, lower, upper, pointwise lower and pointwise upper, along the first axis
+    warnings: tuple[ZibayesWarning, ...] = ()
+
+
+def _too_few(draws: int, level: float, detail: str) -> tuple[ZibayesWarning, ...]:
+    message = (
+        f"{draws:,} draws are too few for a band at level {level:g} on this grid: {detail}. Sample more "
+        "draws, or use a lower level."
+    )
+    return (ApproximationWarning(message),)
+
+
+def _with_pointwise(
+    curve: Curve, lower: Array, upper: Array, level: float, warnings: tuple[ZibayesWarning, ...]
+) -> Limits:
+    (estimate, _, *pointwise), more = summarise_draws(curve, level)
+    return Limits(np.array([estimate, lower, upper, *pointwise]), (*warnings, *more))
+
+
+def rank_band(curve: Curve, level: float) -> Limits:
+    """The narrowest pair of order statistics that wholly holds a share `level` of the drawn curves."""
+    draws, *shape = curve.values.shape
+    points = np.ascontiguousarray(curve.values.reshape(draws, -1).T)
+    ordered = np.sort(points)
+
+    def outside(k: int) -> float:
+        """The share of curves that leave the band of the (k + 1)-th values from each end."""
+        return float(((points < ordered[:, [k]]) | (points > ordered[:, [-1 - k]])).any(axis=0).mean())
+
+    candidates = range(int(draws * (1 - level) / 2) + 2)
+    k = max(bisect_left(candidates, True, key=lambda k: outside(k) > 1 - level + 1e-12) - 1, 0)
+    lower, upper = (curve.natural(ordered[:, end].reshape(shape)) for end in (k, -1 - k))
+    # A new curve falls outside about as often as a drawn one touches or crosses the limits.
+    missed = outside(k + 1)
+    warnings = (
+        _too_few(draws, level, f"it holds only about {1 - missed:.3f}") if missed > 1.25 * (1 - level) else ()
+    )
+    return _with_pointwise(curve, lower, upper, level, warnings)
+
+
+def _largest_deviation(deviations: Array, sd: Array) -> Array:
+    return (np.abs(deviations) / np.where(sd > 0, sd, np.inf)).reshape(len(deviations), -1).max(axis=1)
+
+
+def max_t_band(curve: Curve, level: float) -> Limits:
+    """Mean ± c·SD on the unbounded scale, with c from the drawn curves' largest standardised deviations."""
+    draws, mean, sd = len(curve.values), curve.values.mean(axis=0), curve.values.std(axis=0)
+    margin = sd * np.quantile(_largest_deviation(curve.values - mean, sd), level, method="higher")
+    enough = draws * (1 - level) >= _LEAST_IN_TAIL
+    warnings = () if enough else _too_few(draws, level, f"fewer than {_LEAST_IN_TAIL} lie outside it")
+    return _with_pointwise(curve, curve.natural(mean - margin), curve.natural(mean + margin), level, warnings)
+
+
+@one_blas_thread()
+def wald_band(
+    function: Function,
+    gaussian: Gaussian,
+    level: float,
+    rng: np.random.Generator,
+    scheffe_df: int | None = None,
+) -> Limits:
+    """Estimate ± c·SE on the unbounded scale. c is Scheffé's if `scheffe_df` is given, else simulated."""
+    curve, loadings = linearise(function, gaussian)
+    se = np.sqrt((loadings**2).sum(axis=0))
+    pointwise = normal_quantile(level)
+    if scheffe_df is not None:
+        critical = np.sqrt(special.chdtri(scheffe_df, 1 - level))
+    else:
+        normal = rng.standard_normal(
+            (max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), len(loadings))
+        )
+        flat = loadings.reshape(len(loadings), -1)
+        flat = flat / np.where(se > 0, se, np.inf).ravel()
+        largest = [np.abs(flat.T @ normal[some].T).max(axis=0) for some in chunks(len(normal), se.size)]
+        critical = max(np.quantile(np.concatenate(largest), level), pointwise)
+    multiples = (0.0, -critical, critical, -pointwise, pointwise)
+    return Limits(np.array([curve.natural(curve.values + multiple * se) for multiple in multiples]))

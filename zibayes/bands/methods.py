@@ -1,0 +1,76 @@
+"""The methods of finding a band, and which of them each kind of fit offers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
+from zibayes.bands.request import Request
+from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
+from zibayes.estimation.replicates import Plan
+from zibayes.estimation.result import PointEstimate, Result
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+
+_REFITS_FOR_A_BAND = 500
+_WEAK_SE = 0.2  # on the internal scale
+
+Method = Callable[[Result, Request, float, int | None], Limits]  # the last two are the level and the seed
+
+
+def _rank(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    return rank_band(request.function(result.uncertainty.plug_ins), level)
+
+
+def _max_t(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    return max_t_band(request.function(result.uncertainty.plug_ins), level)
+
+
+def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
+    """Why a Wald-type band around this estimate could not be trusted."""
+    problem = estimate.specification.problem
+    if estimate.internal.flat.any():
+        reason = "the estimate is on the boundary"
+    elif not estimate.converged:
+        reason = "the fit did not converge"
+    elif problem.family.is_weakly_identified(problem.distinct) and estimate.internal.sds.max() > _WEAK_SE:
+        reason = "a binary response identifies the inflation only weakly"
+    else:
+        return ()
+    message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
+    return (ApproximationWarning(f"{message} Use the posterior band, model.sample().band(...)."),)
+
+
+def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    estimate = result.point_estimate()
+    found = wald_band(request.function, estimate.on_data_scale, level, np.random.default_rng(seed))
+    return replace(found, warnings=_wald_warnings(estimate))
+
+
+def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    estimate, df = result.point_estimate(), request.coefficients_involved()
+    found = wald_band(request.function, estimate.on_data_scale, level, np.random.default_rng(seed), df)
+    return replace(found, warnings=_wald_warnings(estimate))
+
+
+def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    if not isinstance(result, Bootstrap):
+        result = bootstrap(
+            result.point_estimate(), Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False
+        )
+    scales = result.specification.problem.coordinates
+    covariance = np.atleast_2d(np.cov(result.refits @ scales.internal_from_data.T, rowvar=False))
+    gaussian = result.normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
+    found = wald_band(request.function, gaussian, level, np.random.default_rng(seed))
+    failures = failure_warnings(len(result.refits), result.replications)
+    return replace(found, warnings=(*_wald_warnings(result.original), *failures))
+
+
+def methods_for(result: Result) -> dict[str, Method]:
+    """The methods that a result offers, by name. The first is its default."""
+    if isinstance(result, Posterior):
+        return {"rank": _rank, "max_t": _max_t}
+    if isinstance(result, Bootstrap):
+        return {"bootstrap": _bootstrap, "monte_carlo": _monte_carlo, "scheffe": _scheffe}
+    return {"monte_carlo": _monte_carlo, "scheffe": _scheffe, "bootstrap": _bootstrap}

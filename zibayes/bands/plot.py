@@ -1,0 +1,169 @@
+"""The picture of a band."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from zibayes.display import style
+
+_MOST_SLICES = 5
+_MOST_RUG_MARKS = 1000
+_OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
+
+# For each axes, the legend entries of each band drawn on it.
+_drawn: WeakKeyDictionary[Axes, list[list[Artist]]] = WeakKeyDictionary()
+
+
+def _is_continuous(column: pd.Series) -> bool:
+    return column.dtype.kind in "iufM"
+
+
+def _text(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True)
+class BandPicture:
+    """A band's table, and the words to show with it."""
+
+    table: pd.DataFrame
+    over: tuple[str, ...]
+    by: tuple[str, ...]
+    level: float
+    source: str
+
+    def _curves(self) -> tuple[str, dict[str, pd.DataFrame]]:
+        """The column on the x axis, and the curves by their labels.
+
+        Further covariates are shown as slices: the lowest, middle and highest value, if they have many.
+        """
+        table = self.table
+        x = next((name for name in self.over if _is_continuous(table[name])), self.over[0])
+        others = [name for name in self.over if name != x]
+        if others and not table.duplicated(others + list(self.by)).any():
+            others = []  # scattered points, not a grid
+        for name in others:
+            values = table[name].drop_duplicates().sort_values().to_numpy()
+            if _is_continuous(table[name]) and len(values) > _MOST_SLICES:
+                table = table[table[name].isin(values[[0, len(values) // 2, -1]])]
+        keys = [*others, *self.by]
+        if not keys:
+            return x, {"estimate": table}
+        groups = table.groupby(keys, sort=False, observed=True)
+        return x, {
+            ", ".join(f"{k} = {_text(v)}" for k, v in zip(keys, key, strict=True)): rows
+            for key, rows in groups
+        }
+
+    def draw(
+        self, ax: Axes | None, label: str, held: str, observed: pd.Series | None, baseline: float | None
+    ) -> Axes:
+        """Draw the band; over an earlier one, in outline."""
+        ax = style.axes(ax)
+        layers = _drawn[ax] = _drawn.get(ax, []) if ax.has_data() else []  # the axes may have been cleared
+        layer = len(layers)
+        x, curves = self._curves()
+        as_curves = _is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
+        levels = list(dict.fromkeys(self.table[x]))
+        colours = [style.colour(k if len(curves) > 1 else layer) for k in range(len(curves))]
+        for k, rows in enumerate(curves.values()):
+            if as_curves:
+                self._draw_curve(ax, rows.sort_values(x), x, colours[k], layer)
+            else:
+                shift = 0.5 * (k - (len(curves) - 1) / 2) / len(curves) + 0.05 * layer
+                self._draw_ranges(ax, rows, np.array([levels.index(v) for v in rows[x]]) + shift, colours[k])
+        if not as_curves:
+            ax.set_xticks(range(len(levels)), [_text(level) for level in levels], parse_math=False)
+            ax.set_xlim(-0.5, len(levels) - 0.5)
+        if layer == 0:
+            if as_curves and observed is not None and x == self.over[0]:
+                self._draw_rug(ax, observed[observed.between(min(levels), max(levels))])
+            if baseline is not None:
+                ax.axhline(baseline, color=style.GREY, linewidth=0.8, zorder=0)
+            style.label_axes(ax, x, "\n".join(textwrap.fill(line, 48) for line in label.splitlines()))
+            if held:
+                ax.set_title(
+                    textwrap.fill(f"at {held}", 90),
+                    loc="left",
+                    fontsize="small",
+                    color=style.GREY,
+                    parse_math=False,
+                )
+        layers.append(self._legend_entries(list(curves), colours, layer, as_curves))
+        style.legend(ax, [entry for entries in layers for entry in entries])
+        return ax
+
+    def _draw_curve(self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, layer: int) -> None:
+        if layer == 0:
+            ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.16, linewidth=0)
+            ax.fill_between(
+                rows[x],
+                rows["pointwise_lower"],
+                rows["pointwise_upper"],
+                color=colour,
+                alpha=0.24,
+                linewidth=0,
+            )
+        else:
+            ax.plot(
+                rows[x],
+                rows[["lower", "upper"]].to_numpy(),
+                color=colour,
+                linewidth=1.3,
+                linestyle=_OUTLINES[(layer - 1) % 3],
+            )
+        ax.plot(rows[x], rows["estimate"], color=colour, linewidth=1.8 if layer == 0 else 0.9)
+        ax.margins(x=0.01)
+
+    def _draw_ranges(self, ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: str) -> None:
+        ax.vlines(positions, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=9)
+        ax.vlines(
+            positions, rows["pointwise_lower"], rows["pointwise_upper"], color=colour, alpha=0.3, linewidth=9
+        )
+        ax.plot(positions, rows["estimate"], "o", color=colour, markersize=5)
+
+    def _draw_rug(self, ax: Axes, observed: pd.Series) -> None:
+        marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(bottom - 0.02 * (top - bottom), top, auto=None)
+        ax.plot(
+            marks,
+            np.full(len(marks), 0.015),
+            "|",
+            color=style.GREY,
+            alpha=0.3,
+            markersize=7,
+            transform=ax.get_xaxis_transform(),
+        )
+
+    def _legend_entries(
+        self, names: list[str], colours: list[str], layer: int, as_curves: bool
+    ) -> list[Artist]:
+        shade = colours[0] if len(names) == 1 else style.GREY
+        simultaneous = f"{self.level * 100:g}% simultaneous ({self.source})"
+        if layer > 0:
+            return [
+                Line2D(
+                    [],
+                    [],
+                    color=shade,
+                    linestyle=_OUTLINES[(layer - 1) % 3] if as_curves else "-",
+                    label=simultaneous,
+                )
+            ]
+        return [
+            *(
+                Line2D([], [], color=colour, linewidth=1.8, label=name)
+                for name, colour in zip(names, colours, strict=True)
+            ),
+            Patch(facecolor=shade, alpha=0.16, label=simultaneous),
+            Patch(facecolor=shade, alpha=0.36, label=f"{self.level * 100:g}% pointwise"),
+        ]

@@ -1,0 +1,171 @@
+"""Hold the residuals against each covariate and each pair, to find a missing curve, term or interaction."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from zibayes.checks.p_values import ALARM
+from zibayes.checks.score_tests import ScoreTests
+from zibayes.design.aliases import quoted
+from zibayes.design.design import Design
+from zibayes.numerics.rows import Array, Rows
+from zibayes.specification.specification import Specification
+
+_CURVE_DEGREE = 4
+_MOST_COLUMNS = 50  # in one test
+_MOST_PAIRED = 25  # covariates
+_MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 100_000, 25_000, 25_000_000
+_MOST_FINDINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Covariate:
+    """A column by the ranks of its values, which no outlier, unit or origin affects."""
+
+    name: str
+    codes: Array
+    is_factor: bool
+
+    def basis(self, degree: int) -> Array:
+        """Centred columns: a factor's indicators, or polynomials in the ranks; none for too many levels."""
+        counts = np.bincount(self.codes)
+        if self.is_factor:
+            columns = 1.0 * (
+                self.codes == np.arange(1, len(counts) if len(counts) <= _MOST_COLUMNS else 1)[:, None]
+            )
+        else:
+            ranks = (2 * np.cumsum(counts) - counts) / len(self.codes) - 1
+            columns = np.polynomial.legendre.legvander(ranks, min(degree, len(counts) - 1))[self.codes, 1:].T
+        return columns - columns.mean(axis=1, keepdims=True)
+
+    def varies_within(self, rows: Rows) -> bool:
+        return bool((self.codes != rows.per_row(self.codes[rows.bounds[:-1]])).any())
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A test of what one formula may lack."""
+
+    covariates: tuple[str, ...]
+    formula: str
+    statistic: float
+    df: int
+    p_value: float
+
+
+def checked_columns(design: Design) -> list[str]:
+    """The covariates, with the offset's columns and a column of trials."""
+    trials = [design.trials] if isinstance(design.trials, str) else []
+    return [
+        name for name in dict.fromkeys([*design.covariates, *trials]) if name not in design.response_columns
+    ]
+
+
+def _candidates(
+    design: Design, covariates: list[_Covariate], formula: str
+) -> Iterator[tuple[tuple[str, ...], Array]]:
+    """Each covariate's curve or levels, and each product that the formula lacks."""
+    matrix = design.matrices[formula]
+    for covariate in covariates:
+        columns = covariate.basis(_CURVE_DEGREE)
+        yield (covariate.name,), columns
+        if not covariate.is_factor and len(columns) > 2 and covariate.name in matrix.terms.columns:
+            yield (covariate.name,), columns[1:2]  # a parabola is the commonest fault, and shows best alone
+    # Outside `main`, which has most information, only a formula's own covariates are paired.
+    paired = design.covariates if formula == "main" else matrix.terms.columns
+    lines = {own.name: own.basis(1) for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
+    for pair in combinations(lines, 2):
+        first, second = (lines[name] for name in pair)
+        if len(first) * len(second) <= _MOST_COLUMNS and not any(
+            set(pair) <= own for own, _ in matrix.orders
+        ):
+            yield pair, (first[:, None] * second).reshape(-1, first.shape[1])
+
+
+def find_patterns(
+    specification: Specification, rows: Rows, table: pd.DataFrame, point: Array, responses: Array
+) -> list[Pattern]:
+    """For each covariate and pair, the formula where it fits worst; worst first, by Bonferroni's p-values.
+
+    `table` has the covariates of `rows`, and `responses` the observed response, then simulated ones.
+    """
+    if table.empty:
+        return []
+    most = int(np.clip(_MOST_CELLS // len(point), _FEWEST_UNITS, _MOST_UNITS))
+    if len(rows.weights) > most:
+        units = np.sort(np.random.default_rng(0).choice(len(rows.weights), most, replace=False))
+        members = rows.members(units)
+        rows, table, responses = rows.take(units), table.iloc[members], responses[:2, members]
+    design, tests = specification.design, ScoreTests(specification.problem, rows, point, responses)
+    covariates = [
+        _Covariate(name, pd.factorize(table[name], sort=True)[0], design.levels(name) is not None)
+        for name in table
+    ]
+    found = []
+    for formula in design.matrices:
+        predictors = [
+            k for k, part in enumerate(specification.family.predictor_parts) if part.formula == formula
+        ]
+        allowed = [own for own in covariates if formula == "main" or not own.varies_within(rows)]
+        for names, columns in _candidates(design, allowed, formula):
+            if len(columns):
+                found.append(Pattern(names, formula, *tests.test(predictors, columns)))
+    found = sorted((own for own in found if own.df), key=lambda own: (own.p_value, -own.statistic))
+    found = [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
+    of_the_mean = {
+        part.formula for part in specification.family.parts if part.inflation or part.formula == "main"
+    }
+    worst: dict[tuple[str, ...], Pattern] = {}
+    for own in found:
+        # A wrong mean shows in the spread too, so it is the one to mend first.
+        if (
+            worst.setdefault(own.covariates, own).formula not in of_the_mean
+            and own.formula in of_the_mean
+            and own.p_value <= ALARM
+        ):
+            worst[own.covariates] = own
+    return sorted(worst.values(), key=found.index)
+
+
+def pattern_table(patterns: list[Pattern]) -> pd.DataFrame:
+    """By the covariate, or the pair as `a:b`."""
+    rows = [(own.formula, own.statistic, own.df, own.p_value) for own in patterns]
+    index = pd.Index([":".join(own.covariates) for own in patterns], name="covariate")
+    table = pd.DataFrame(rows, index, ["part", "statistic", "df", "p_value"])
+    return table.astype({"statistic": float, "df": int, "p_value": float})
+
+
+def _advice(design: Design, pattern: Pattern) -> str:
+    where = "the formula" if pattern.formula == "main" else f"{pattern.formula}="
+    if len(pattern.covariates) == 2:
+        first, second = pattern.covariates
+        return (
+            f"An interaction seems to be missing: the effect of {first!r} depends on {second!r}. "
+            f"Try {quoted(first)} * {quoted(second)} in {where}."
+        )
+    (name,) = pattern.covariates
+    values, is_factor = design.table[name].nunique(), design.levels(name) is not None
+    curve = f"C({quoted(name)})" if values <= _CURVE_DEGREE + 1 else f"bs({quoted(name)}, df=4)"
+    if name not in design.matrices[pattern.formula].terms.columns:
+        line = f"log({quoted(name)})" if name == design.trials else quoted(name)
+        term = quoted(name) if is_factor or values == 2 else f"{line}, or a curve such as {curve},"
+        return f"The residuals follow {name!r}, which {where} lacks. Try {term} there."
+    if any(
+        name in own.columns and own.width > 2
+        for own in design.matrices[pattern.formula].terms.factors.values()
+    ):
+        return f"The residuals follow a curve in {name!r} that its spline or polynomial misses. Try a more flexible one in {where}."
+    return f"The residuals follow a curve in {name!r} that the model misses. Try {curve} in {where}."
+
+
+def pattern_findings(design: Design, patterns: list[Pattern]) -> list[str]:
+    """A sentence for each of the clearest patterns. One fault can show in several, so the rest are only named."""
+    alarms = [own for own in patterns if own.p_value <= ALARM]
+    findings = [_advice(design, own) for own in alarms[:_MOST_FINDINGS]]
+    if rest := alarms[_MOST_FINDINGS:]:
+        names = ", ".join(":".join(own.covariates) for own in rest)
+        findings.append(f"The residuals also follow {names}. Mend the clearer faults first, and check again.")
+    return findings

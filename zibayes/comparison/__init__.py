@@ -1,0 +1,1 @@
+"""Rank and test models of the same data, and set their estimates side by side."""

@@ -1,0 +1,105 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, a few units at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from zibayes import _compat
+from zibayes.display.overview import Overview, Printable
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ApproximationWarning, plural, warn
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Loo(Printable):
+    """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+
+    Attributes
+    ----------
+    elpd_loo : float
+        The expected log predictive density; higher is better.
+    se : float
+        Its standard error.
+    p_loo : float
+        The effective number of parameters.
+    pointwise, pareto_k : pandas.Series
+        For each unit left out (a row, or a cluster): its term of `elpd_loo`, before any weight, and the
+        diagnostic that should stay under 0.7.
+    """
+
+    elpd_loo: float
+    se: float
+    p_loo: float
+    pointwise: pd.Series
+    pareto_k: pd.Series
+
+    @property
+    def elpd(self) -> float:
+        """`elpd_loo`, under the name that ArviZ 1 gives it."""
+        return self.elpd_loo
+
+    def _overview(self) -> Overview:
+        facts = [f"elpd {self.elpd_loo:.2f} (SE {self.se:.2f}), p_loo {self.p_loo:.2f}"]
+        facts.append(f"largest Pareto k {self.pareto_k.max():.2f}")
+        return Overview(f"Leave-one-out cross-validation over {plural(len(self.pointwise), 'unit')}", facts)
+
+
+def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
+    """The standard error of a sum of independent terms, each of which occurs `weights` times."""
+    squares = weights @ (values - np.average(values, weights=weights)) ** 2
+    return float(np.sqrt(squares * weights.sum() / max(weights.sum() - 1, 1)))
+
+
+@one_blas_thread()
+def _by_unit(likelihood: Likelihood, draws: Array) -> Array:
+    """For each unit: its expected log predictive density, its in-sample one, and Pareto k."""
+    units = len(likelihood.rows.weights)
+    out = np.empty((3, units))
+    for some in chunks(units, len(draws) * len(likelihood.rows) // units):
+        log_likelihood = np.ascontiguousarray(likelihood.take(some).pointwise(draws).T)
+        in_sample = logsumexp(log_likelihood, axis=1) - np.log(len(draws))
+        out[:, some] = in_sample, in_sample, np.zeros(len(some))
+        varies = np.ptp(log_likelihood, axis=1) > 1e-8  # there is no tail to fit to a constant
+        if varies.any():
+            with np.errstate(all="ignore"):
+                log_weights, out[2, some[varies]] = _compat.smoothed_log_weights(log_likelihood[varies])
+            out[0, some[varies]] = logsumexp(log_weights + log_likelihood[varies], axis=1)
+    return out
+
+
+def _pareto_threshold(draws: int) -> float:
+    """The Pareto k above which an estimate from this many draws is unreliable (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(max(draws, 11)), 0.7))
+
+
+def leave_one_out(posterior: Posterior) -> Array:
+    """The costly part: `_by_unit` for each of the model's own units."""
+    problem = posterior.specification.problem
+    return _by_unit(problem.likelihood, posterior.internal_draws)[:, problem.distinct_of_unit]
+
+
+def summarise_loo(posterior: Posterior, pointwise: Array) -> Loo:
+    """Add up what `leave_one_out` found, and warn if it cannot be trusted."""
+    elpd, in_sample, pareto_k = pointwise
+    weights, labels = posterior.specification.problem.rows.weights, posterior.specification.unit_labels()
+    threshold = _pareto_threshold(len(posterior.internal_draws))
+    if high := int((pareto_k > threshold).sum()):
+        warn(
+            ApproximationWarning(
+                f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}, so LOO is "
+                "unreliable. Look at those units (loo().pareto_k), and try a model with heavier tails."
+            )
+        )
+    return Loo(
+        elpd_loo=float(weights @ elpd),
+        se=weighted_sum_se(elpd, weights),
+        p_loo=float(weights @ (in_sample - elpd)),
+        pointwise=pd.Series(elpd, labels, name="elpd_loo", copy=True),
+        pareto_k=pd.Series(pareto_k, labels, name="pareto_k", copy=True),
+    )

@@ -1,0 +1,50 @@
+"""Find the same rows, and the same units, in two models."""
+
+import numpy as np
+
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+
+def matching_rows(first: Specification, second: Specification, pair: str) -> Array:
+    """For each row of the first, the same row of the second. Refuses different rows or responses."""
+    a, b = first.sample, second.sample
+    if len(a.rows) != len(b.rows):
+        raise ZibayesError(
+            f"{pair} use different rows: {len(a.rows):,} and {len(b.rows):,}. Their likelihoods cannot be "
+            "compared. Drop the incomplete rows from the data first, and fit both again."
+        )
+    labels = a.index[a.positions], b.index[b.positions]
+    by_position = np.argsort(b.positions)[np.argsort(np.argsort(a.positions))]
+    by_label = (
+        labels[1].get_indexer(labels[0]) if labels[1].is_unique and labels[0].is_unique else by_position
+    )
+    data = (
+        slice(None)
+        if first.family.base.uses_trials("mean") and second.family.base.uses_trials("mean")
+        else slice(-1)
+    )
+    for match in (by_label, by_position):
+        same_weights = np.array_equal(a.rows.per_row(a.rows.weights), b.rows.per_row(b.rows.weights)[match])
+        if (
+            (match >= 0).all()
+            and same_weights
+            and np.array_equal(a.rows.data[data], b.rows.data[data, match])
+        ):
+            return match
+    raise ZibayesError(
+        f"{pair} have different responses, trials, weights or rows, so they cannot be compared."
+    )
+
+
+def matching_units(first: Specification, second: Specification, pair: str) -> Array:
+    """For each unit of the first, the same unit of the second."""
+    a, b = first.sample.rows, second.sample.rows
+    unit_in_second = b.per_row(np.arange(len(b.weights)))[matching_rows(first, second, pair)]
+    match = unit_in_second[a.bounds[:-1]]
+    if len(a.weights) != len(b.weights) or (a.per_row(match) != unit_in_second).any():
+        raise ZibayesError(
+            f"{pair} have different independent units (rows or clusters). Compare their mle() by AIC."
+        )
+    return match

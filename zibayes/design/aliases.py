@@ -1,0 +1,63 @@
+"""Python names for columns, however they are called, and the way back to their own."""
+
+import keyword
+import re
+from collections.abc import Collection, Mapping
+
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from zibayes.design.columns import as_numbers, is_factor
+from zibayes.design.functions import FUNCTIONS
+from zibayes.exceptions import ZibayesError
+
+_QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+ALIAS = re.compile(r"zb_([0-9a-f]+)_")
+
+
+def alias(name: str) -> str:
+    """A Python name for a column that cannot shadow a function."""
+    harmless = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    if harmless and name not in TRANSFORMS and name not in FUNCTIONS and not name.startswith(("_", "zb_")):
+        return name
+    return f"zb_{name.encode().hex()}_"
+
+
+def quoted(name: str) -> str:
+    """A column's name as it must be written in a formula."""
+    return name if alias(name) == name else f"`{name}`"
+
+
+def unalias(text: str) -> str:
+    """Text with the columns' own names put back."""
+    return ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def without_backticks(text: str) -> str:
+    """Text with each name in backticks replaced by its alias. formulaic's own way confuses them with functions."""
+    return _QUOTED.sub(lambda match: alias(match[1]) if match[1] else match[0], text)
+
+
+def blank_quotes(text: str) -> str:
+    """Text of the same length, with whatever stands in quotes or backticks masked."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
+    """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
+    bare = blank_quotes(text)
+    for name in sorted(columns, key=len, reverse=True):
+        if (
+            name
+            and (keyword.iskeyword(name) or not name.isidentifier())
+            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
+        ):
+            raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")
+
+
+def aliased(table: Mapping[str, pd.Series], columns: Collection[str]) -> dict[str, pd.Series]:
+    """The columns as expressions see them: factors, or else floats."""
+    ready = {name: is_factor(table[name]) or table[name].dtype == float for name in columns}
+    return {
+        alias(name): table[name] if ready[name] else pd.Series(as_numbers(table[name])) for name in columns
+    }

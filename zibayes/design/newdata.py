@@ -1,0 +1,85 @@
+"""Read new rows as the fitted ones were read."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design import columns as cols
+from zibayes.design.columns import Frame
+from zibayes.design.design import Design, complete_rows, subset
+from zibayes.design.matrix import Table, check_levels
+from zibayes.design.sample import Block, Sample
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.rows import Array
+
+
+def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
+    if len(design.responses) == 1:
+        trials = design.read_trials(table, index)
+        return np.ones(len(index)) if trials is None else trials
+    role, way_out = "Each response column, whose total is the trials,", "Correct or drop those rows."
+    counts = [cols.numbers_from(response.evaluate(table), index, role) for response in design.responses]
+    return np.sum([cols.check_counts(values, index, role, way_out) for values in counts], axis=0)
+
+
+def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
+    """A new column in the kind of the fitted one; levels are matched by their labels."""
+    fitted = design.table[column.name]
+    if cols.is_factor(fitted):
+        levels = fitted.cat.categories.to_list()
+        known = {cols.label(level): code for code, level in enumerate(levels)}
+        seen, distinct = pd.factorize(column)
+        codes = np.array([known.get(cols.label(value), -1) for value in distinct], dtype=int)[seen]
+        check_levels(codes < 0, column, levels, index, column.name)
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=column.name)
+    if column.dtype.kind == "M":
+        if fitted.dtype.kind != "M":
+            raise ZibayesError(f"Column {column.name!r} holds dates, but it held numbers in the fit.")
+        return column
+    if fitted.dtype.kind == "M":
+        dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
+        rule = f"Column {column.name!r} must hold dates, as it did in the fit"
+        cols.refuse_rows(dates.isna().to_numpy(), index, column, rule, "Write them as 2024-12-31.")
+        return dates
+    values = cols.numbers_from(column, index, f"Column {column.name!r}")
+    if fitted.dtype == "boolean":  # a share of 0.3 is a fair question; 7 is a mistake
+        rule = f"Column {column.name!r} was True or False in the fit, so it must lie from 0 to 1"
+        cols.refuse_rows((values < 0) | (values > 1), index, values, rule, "Recode it.")
+    return pd.Series(values, name=column.name)
+
+
+def encode(
+    design: Design,
+    newdata: Frame,
+    blocks: Sequence[Block],
+    formulas: Collection[str],
+    trials: bool,
+    clusters: bool = False,
+) -> Sample:
+    """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
+
+    Their trials are read only if `trials`, their clusters if `clusters`.
+    """
+    frame = cols.as_frame(newdata, "newdata")
+    grouping = [design.cluster] if clusters and design.cluster is not None else []
+    used = {name for key in formulas for name in design.matrices[key].terms.columns}
+    used |= set(design.offset.columns if design.offset and "main" in formulas else ())
+    covariates = [name for name in design.covariates if name in used]
+    needed = list(dict.fromkeys([*covariates, *(design.trial_columns if trials else []), *grouping]))
+    for name in needed:
+        cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
+    table = {name: cols.plain_column(frame, name) for name in needed}
+    complete = complete_rows(table, len(frame))
+    table, index = subset(table, complete), frame.index[complete]
+    table |= {name: _conform(design, table[name], index) for name in covariates}
+    data = np.zeros((len(design.responses) + 1, len(index)))
+    data[-1] = _new_trials(design, table, index) if trials else 1.0
+    matrices = {
+        key: matrix.encode(table, index) if key in formulas else np.zeros((len(matrix.names), len(index)))
+        for key, matrix in design.matrices.items()
+    }
+    offset = design.read_offset(table, index) if "main" in formulas else np.zeros(len(index))
+    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)))
+    sample = Sample(rows, np.flatnonzero(complete), frame.index)
+    return design.grouped(sample, table) if grouping and len(index) else sample

@@ -1,0 +1,33 @@
+"""Rows that are ready for a likelihood, and where their columns come from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where one linear predictor gets its columns."""
+
+    formula: str | None  # None for a constant
+    without_intercept: bool = False
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows ready for a likelihood, and where each came from."""
+
+    rows: Rows
+    positions: Array  # in the frame that they were read from
+    index: pd.Index  # of that whole frame
+
+    def spread(self, values: Array) -> Array:
+        """Values (row, ...) in the frame's order, with NaN for the rows that were left out."""
+        complete = len(self.positions) == len(self.index)
+        shape = (len(self.index), *values.shape[1:])
+        out = np.empty(shape, values.dtype) if complete else np.full(shape, np.nan)
+        out[self.positions] = values
+        return out

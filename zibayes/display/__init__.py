@@ -1,0 +1,1 @@
+"""How things look: text, HTML, the page of a report, and the style of plots."""

@@ -1,0 +1,105 @@
+"""A fit's coefficients as tables, and the fit in words."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from zibayes.context import quietly
+from zibayes.display.model import model_facts, part_caption, prior_facts, title
+from zibayes.display.overview import Overview
+from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.uncertainty import Uncertainty
+from zibayes.exceptions import plural
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import IDENTITY
+from zibayes.specification.specification import Specification
+
+_EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
+
+
+def summary_table(result: Result, level: float = 0.95) -> pd.DataFrame:
+    """The coefficients, with no test where 0 is no null."""
+    columns = result.summary(level)
+    for name in {"z", "p_value"} & set(columns):
+        columns[name] = np.where(result.specification.untested, np.nan, columns[name])
+    return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
+
+
+def _test_note(specification: Specification, part: Part, summary: pd.DataFrame) -> str:
+    """For a part's caption: why its intercept has no p-value, if the others have one."""
+    if (
+        "p_value" not in summary
+        or not specification.untested[[name == part.name for name, _ in specification.names]].any()
+    ):
+        return ""
+    return f".\nIts intercept has no p-value, as 0 means nothing there. {part.better_test}"
+
+
+def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
+    return Curve(coefficients[:, position], part.link)
+
+
+def _constant_parts(specification: Specification, uncertainty: Uncertainty) -> pd.DataFrame:
+    """The parts that have only an intercept, on their natural scale."""
+    rows, table = specification.sample.rows, {}
+    for part, own, takes_offset in zip(
+        specification.family.predictor_parts, rows.slices, rows.takes_offset, strict=True
+    ):
+        constant = [term for _, term in specification.names[own]] == ["Intercept"]
+        if constant and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
+            with quietly():  # a median in place of a wild mean needs no warning at each printing
+                estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
+            unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
+            table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper])]
+    return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"], dtype=float)
+
+
+def _method_and_facts(result: Result) -> tuple[str, list[str]]:
+    specification = result.specification
+    match result:
+        case Maximum():
+            criteria = f"log-likelihood {result.loglik:.4f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}"
+            if result.method == "mle":
+                return "by maximum likelihood", [criteria]
+            return "at the posterior mode (MAP)", [*prior_facts(specification), criteria]
+        case Posterior():
+            chains, draws, _ = result.chains.draws.shape
+            divergences = plural(result.chains.divergences, "divergence")
+            run = f"{plural(chains, 'chain')} of {plural(draws, 'draw')}, {divergences}"
+            return "posterior", [*prior_facts(specification), run]
+        case Solution():
+            selection = [f"selection: {result.options['selection']}"] if "selection" in result.options else []
+            return _EQUATIONS[result.method], [*selection, *result.facts]
+        case Bootstrap():
+            method, facts = _method_and_facts(result.original)
+            unit = "rows" if specification.design.cluster is None else "clusters"
+            run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
+            floor = (
+                f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
+            )
+            return f"{method}, bootstrapped", [*facts, f"{run}; {floor}"]
+    raise TypeError(f"There are no words for a {type(result).__name__}.")
+
+
+def fit_overview(result: Result) -> Overview:
+    """What a fit prints."""
+    specification, summary = result.specification, summary_table(result)
+    method, facts = _method_and_facts(result)
+    tables = [
+        (
+            part_caption(part) + _test_note(specification, part, summary),
+            summary.loc[part.name].rename_axis(None),
+        )
+        for part in specification.family.parts
+        if part.name in summary.index.levels[0]
+    ]
+    if not (constants := _constant_parts(specification, result.uncertainty)).empty:
+        tables.append(("Constant parts on their natural scale", constants))
+    facts = [*model_facts(specification), *facts, "lower and upper are 95% limits"]
+    return Overview(f"{title(specification)}, {method}", facts, tables, result.warnings)

@@ -1,0 +1,76 @@
+"""A model in words."""
+
+from zibayes.display.overview import Overview
+from zibayes.exceptions import plural
+from zibayes.families.parts import Part
+from zibayes.numerics.links import IDENTITY
+from zibayes.priors.assignment import NORMAL
+from zibayes.priors.prior import is_flat
+from zibayes.specification.problem import Problem
+from zibayes.specification.specification import Specification
+
+
+def title(specification: Specification) -> str:
+    """The kind of model."""
+    return f"{specification.family.name[0].upper()}{specification.family.name[1:]} model"
+
+
+def part_caption(part: Part) -> str:
+    """What a part models, and through which link."""
+    link = "" if part.link == IDENTITY else f" ({part.link.name} link)"
+    return f"{part.name}{link}: {part.meaning}"
+
+
+def model_facts(specification: Specification) -> list[str]:
+    """The formulas, the other inputs and the rows."""
+    design = specification.design
+    facts = [
+        f"{key}: {design.response_text + ' ' if key == 'main' else ''}~ {m.terms.text}"
+        for key, m in design.matrices.items()
+    ]
+    offset = design.offset and design.offset.text
+    inputs = {"trials": design.trials, "offset": offset, "weights": design.weights, "cluster": design.cluster}
+    facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
+    clusters = (
+        "" if design.cluster is None else f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
+    )
+    weighted = "" if design.weights is None else f"; {specification.problem.nobs:,} with their weights"
+    return [*facts, design.rows_report() + weighted + clusters]
+
+
+def _prior_words(problem: Problem, j: int) -> str:
+    choice, prior = problem.priors.choices[j], problem.priors.distributions[j]
+    if is_flat(prior):
+        return "flat"
+    if choice == NORMAL:
+        scale = "at the covariates' means" if problem.coordinates.is_intercept[j] else "per SD of the column"
+        return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale
+    if not prior.per_sd:
+        return repr(prior)
+    scale = "at the covariates' means" if problem.residual_scale.is_intercept[j] else "per SD"
+    return f"{repr(prior).replace(', per_sd=True', '')} {scale}"
+
+
+def prior_facts(specification: Specification) -> list[str]:
+    """Each part's priors. The coefficients that have the part's usual prior are not listed one by one."""
+    problem, facts = specification.problem, []
+    choices = problem.priors.choices
+    for part in specification.family.parts:
+        members = [j for j, (name, _) in enumerate(specification.names) if name == part.name]
+        usual = [j for j in members if choices[j] == problem.default_prior(j)]
+        scale = problem.residual_scale if usual else problem.coordinates
+        usual = usual or [j for j in members if choices[j] == NORMAL]
+        groups: dict[str, dict[str, None]] = {}
+        for j in members:
+            kind = ("each" if part.ordered else "intercept") if scale.is_intercept[j] else "slopes"
+            groups.setdefault(_prior_words(problem, j), {})[
+                kind if j in usual else specification.names[j][1]
+            ] = None
+        facts.append(f"prior of {part.name}: " + "; ".join(f"{', '.join(t)} {p}" for p, t in groups.items()))
+    return facts
+
+
+def model_overview(specification: Specification) -> Overview:
+    """What a model prints."""
+    parts = [part_caption(part) for part in specification.family.parts]
+    return Overview(title(specification), [*model_facts(specification), *parts, *prior_facts(specification)])

@@ -1,0 +1,55 @@
+"""One self-contained web page."""
+
+import base64
+from collections.abc import Callable, Mapping
+from html import escape
+from typing import TYPE_CHECKING
+
+from zibayes._version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+body {{ font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }}
+h1 {{ font-size: 1.6rem; line-height: 1.25; }}
+h2 {{ font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ddd; }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }}
+th, td {{ padding: 0.15rem 0.7rem; text-align: right; }}
+tbody th {{ text-align: left; font-weight: normal; min-width: 11rem; }}
+thead {{ border-bottom: 1px solid #999; }}
+tbody tr:nth-child(even) {{ background: #f5f5f5; }}
+img {{ width: 44rem; max-width: 100%; }}
+.warning {{ background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; }}
+footer {{ margin-top: 2rem; color: #666; font-size: 0.85rem; }}
+</style>
+</head>
+<body>
+<h1>{title}</h1>
+{sections}
+<footer>Made by zibayes {version}.</footer>
+</body>
+</html>
+"""
+
+
+def image(draw: Callable[["Axes"], object], words: str) -> str:
+    """What a plotting method draws, as an element that holds the picture itself."""
+    from zibayes.display.style import to_png  # matplotlib is slow to import
+
+    return (
+        f'<img alt="{escape(words)}" src="data:image/png;base64,{base64.b64encode(to_png(draw)).decode()}">'
+    )
+
+
+def page(title: str, sections: Mapping[str, str]) -> str:
+    """The page, from each section's heading and HTML."""
+    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    return _PAGE.format(title=escape(title), sections=body, version=__version__)

@@ -1,0 +1,62 @@
+"""The look that all plots share. Nothing here touches matplotlib's global settings."""
+
+import io
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.container import Container
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31", "#777777")
+GREY = "#555555"
+SIZE = (6.8, 4.4)
+_LETTER_INCHES = 0.065
+
+
+def colour(k: int) -> str:
+    """The k-th colour."""
+    return COLOURS[k % len(COLOURS)]
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """The given axes, or those of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def to_png(draw: Callable[[Axes], object]) -> bytes:
+    """What a plotting method draws. No window opens, and pyplot keeps nothing."""
+    figure, buffer = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Label the axes. Dollar signs stay dollar signs."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+
+
+def slant_crowded_ticks(ax: Axes) -> None:
+    """Turn the labels of the x axis if they would run into each other."""
+    labels = ax.get_xticklabels()
+    longest = max((len(text.get_text()) for text in labels), default=0)
+    if len(labels) * (longest + 1) * _LETTER_INCHES > ax.get_window_extent().width / ax.figure.dpi:
+        for text in labels:
+            text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+
+
+def legend(ax: Axes, handles: Sequence[Artist | Container], **placement: Any) -> None:
+    """A legend that shows each handle's label as plain text."""
+    box = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small", **placement)
+    # Set afterwards, because matplotlib drops labels that begin with an underscore.
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)

@@ -1,0 +1,1 @@
+"""Average marginal effects and contrasts, and population-averaged coefficients."""

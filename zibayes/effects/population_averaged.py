@@ -1,0 +1,16 @@
+"""Coefficients averaged over a random intercept."""
+
+import pandas as pd
+
+from zibayes.estimation.result import Result
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import IDENTITY
+
+
+def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
+    """The summary of `main`, attenuated as its family says."""
+    specification = result.specification
+    family, main = specification.family, specification.sample.rows.slices[0]
+    columns = result.summary(level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY))
+    family.warn_of_attenuation()
+    return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

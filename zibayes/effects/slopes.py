@@ -1,0 +1,81 @@
+"""The derivatives of a design in one covariate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.columns import as_numbers
+from zibayes.design.design import Design
+from zibayes.design.sample import Block
+from zibayes.numerics.rows import Array, Rows
+
+_FIRST_STEP, _SHRINK = 1e-4, 10.0  # the first in SDs of the covariate
+_MOST_STEPS, _MOST_WHILE_FALLING = 30, 250  # the slope of x**1.1 at 0 falls to 0, but slowly
+_AGREEMENT = 1e-4  # of two steps' slopes; their extrapolation is then good to about 1e-9
+_ROUNDING = 4 * np.finfo(float).eps
+
+# From values of the covariate, and which rows they are for, to (column, row).
+Columns = Callable[[Array, Array], Array]
+
+
+def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float) -> Array | None:
+    """Slopes (column, row) from a step that shrinks, row by row, until they settle; None if some never do."""
+    negligible = 1e-6 * np.ptp(here, axis=1, keepdims=True) / np.ptp(x)
+    out, pending = np.full((len(here), len(rows)), np.nan), np.arange(len(rows))
+    before = out.copy()
+    for count in range(_MOST_WHILE_FALLING):
+        own = rows[pending]
+        taken = (x[own] + step) - x[own]
+        with np.errstate(all="ignore"):
+            slopes = (columns(x[own] + taken, own) - here[:, own]) / taken
+            allowed = (
+                _AGREEMENT * np.abs(slopes)
+                + negligible
+                + _ROUNDING * np.abs(here[:, own]) / _FIRST_STEP / x.std()
+            )
+            # Each column keeps the first slope that settles; a change lost in rounding would pass for a slope of 0.
+            visible = _ROUNDING * np.abs(here[:, own] / taken) <= 100 * allowed
+            settled = (np.abs(slopes - before) <= allowed) & visible & np.isnan(out[:, pending])
+            out[:, pending] = np.where(settled, slopes + (slopes - before) / (_SHRINK - 1), out[:, pending])
+        left = np.isnan(out[:, pending]).any(axis=0)
+        if count >= _MOST_STEPS and not (np.abs(slopes) < np.abs(before))[np.isnan(out[:, pending])].all():
+            break
+        pending, before, step = pending[left], slopes[:, left], step / _SHRINK
+        if not len(pending):
+            return out
+    return None
+
+
+def _checked_slopes(columns: Columns, x: Array) -> Array | None:
+    """The mean of the slopes to each side, as far as they stay in the data's range, where terms are defined."""
+    here, step = columns(x, np.arange(len(x))), _FIRST_STEP * x.std()
+    total, sides = np.zeros(here.shape), np.zeros(len(x))
+    for own_step, has_room in ((step, x + step <= x.max()), (-step, x - step >= x.min())):
+        slopes = _one_sided(columns, x, here, np.flatnonzero(has_room), own_step)
+        if slopes is None:
+            return None
+        total[:, has_room] += slopes
+        sides += has_room
+    return total / sides
+
+
+def design_slopes(design: Design, blocks: Sequence[Block], name: str) -> Rows | None:
+    """Rows whose columns and offset are derivatives in a covariate; None if some row's is infinite or undefined."""
+    x, every = as_numbers(design.table[name]), np.arange(len(design.positions))
+    frame = pd.DataFrame(design.table)
+
+    def rows_at(values: Array, rows: Array) -> Rows:
+        return design.unchecked_rows(frame.iloc[rows].reset_index(drop=True).assign(**{name: values}), blocks)
+
+    def columns(values: Array, rows: Array) -> Array:
+        found = rows_at(values, rows)
+        return np.vstack([found.columns, found.offset])
+
+    if all(own.column == name for own in design.expressions if name in own.columns):
+        # The design is linear in it, so this is exact.
+        slopes: Array | None = columns(np.ones(len(x)), every) - columns(np.zeros(len(x)), every)
+    else:
+        slopes = _checked_slopes(columns, x)
+    return None if slopes is None else replace(rows_at(x, every), columns=slopes[:-1], offset=slopes[-1])

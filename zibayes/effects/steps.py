@@ -1,0 +1,47 @@
+"""The values at which to compare a covariate that has no slope, as in `I(age >= 18)`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.design import Design
+from zibayes.design.sample import Block
+from zibayes.numerics.rows import Array
+
+_MOST_STEPS = 20
+
+
+def _step_ends(design: Design, name: str, values: pd.Series) -> list[int]:
+    """Among the sorted `values`, the place of the largest on each step; none if they are many, or not fixed."""
+    steps = [step for own in design.expressions for step in own.steps if name in step.columns]
+    if not steps or any(len(step.columns) > 1 for step in steps):  # I(x > z) steps elsewhere in each row
+        return []
+    heights = pd.DataFrame({k: step.evaluate({name: values}) for k, step in enumerate(steps)})
+    ends = np.flatnonzero(~heights.duplicated(keep="last") & (heights != heights.iloc[0]).any(axis=1))
+    return ends.tolist() if len(ends) < _MOST_STEPS else []
+
+
+def step_contrasts(design: Design, blocks: Sequence[Block], name: str) -> list[tuple[object, object]]:
+    """Pairs (high, low) of a covariate's values: each step that changes its terms, against its smallest value."""
+    values = design.table[name].drop_duplicates().sort_values(ignore_index=True)
+    frame, last = pd.DataFrame(design.table), len(values) - 1
+    weights = np.sqrt(np.arange(len(frame)) + 2.0)
+
+    def design_of(rows: pd.DataFrame) -> Array:
+        found = design.unchecked_rows(rows, blocks)
+        return np.vstack([found.columns, found.offset])
+
+    def fingerprint(place: int) -> tuple[float, ...]:
+        """Of the design when every row has this value."""
+        return tuple((design_of(frame.assign(**{name: values[place]})) * weights).sum(axis=1))
+
+    first = fingerprint(0)
+    for places in (_step_ends(design, name, values), [last]):
+        distinct = {fingerprint(place): place for place in places}
+        if changed := sorted(place for own, place in distinct.items() if own != first):
+            return [(values[place], values[0]) for place in changed]
+    # Both ends are alike, so take a typical value among the rows whose own value makes a difference.
+    differs = (design_of(frame) != design_of(frame.assign(**{name: values[0]}))).any(axis=0)
+    own = frame[name][differs].sort_values() if differs.any() else values[-1:]
+    return [(own.iloc[len(own) // 2], values[0])]

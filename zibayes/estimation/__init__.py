@@ -1,0 +1,1 @@
+"""From a specification to a `Result`: by optimiser, sampler, bootstrap or estimating equations."""

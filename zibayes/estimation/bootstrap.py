@@ -1,0 +1,110 @@
+"""Case resampling. A resample is a new set of weights on the same units, so nothing is rebuilt."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.intervals import percentile_p, z_values
+from zibayes.estimation.replicates import Plan, run_replicates
+from zibayes.estimation.result import PointEstimate, Resampler, Result
+from zibayes.estimation.uncertainty import Function, Refits
+from zibayes.exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ZibayesError,
+    ZibayesWarning,
+    raise_warnings,
+    warning_text,
+)
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.rows import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(Result):
+    """An estimate, with the uncertainty that refits to resamples show."""
+
+    original: PointEstimate
+    replications: int
+    refits: Array  # (refit, coefficient), on the data's scale; only those that succeeded
+
+    @property
+    def failed(self) -> int:
+        return self.replications - len(self.refits)
+
+    @property
+    def uncertainty(self) -> Refits:
+        return Refits(self.refits, self.original.on_data_scale)
+
+    @property
+    def normal_approximation(self) -> Gaussian:
+        return self.original.internal
+
+    def point_estimate(self) -> PointEstimate:
+        return self.original
+
+    @property
+    def estimated_by(self) -> str:
+        return self.original.method
+
+    @property
+    def row_weights(self) -> Array:
+        return self.original.row_weights
+
+    def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
+        function, refits = function or (lambda c: Curve(c, IDENTITY)), self.uncertainty
+        estimate, se, lower, upper = refits.interval(function, level)
+        z = z_values(estimate, se)
+        p_value = percentile_p(function(refits.values).natural(), level)
+        spread = {"se": se, "lower": lower, "upper": upper, "z": z, "p_value": p_value}
+        finite = ~refits.runs_off(function)
+        return {"estimate": estimate} | {name: np.where(finite, own, np.nan) for name, own in spread.items()}
+
+
+def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:
+    if not (unbounded := original.on_data_scale.unbounded).any():
+        return []
+    message = (
+        f"[{original.specification.problem.listed(unbounded)}] have no finite estimate, so the bootstrap gives "
+        "them no SE, limits or p-value. Bootstrap the map() fit, or use sample()."
+    )
+    return [BoundaryWarning(message)]
+
+
+def failure_warnings(succeeded: int, replications: int) -> list[ZibayesWarning]:
+    """A warning if some refits failed."""
+    if succeeded == replications:
+        return []
+    message = (
+        f"{replications - succeeded} of {replications} bootstrap refits diverged or did not converge, and are "
+        "left out, so the spread is understated. If they are many, use sample() instead."
+    )
+    return [ApproximationWarning(message)]
+
+
+def _replicate(resampler: Resampler, rng: np.random.Generator) -> Array | None:
+    total = resampler.frequencies.sum()
+    return resampler.refit(rng.multinomial(round(total), resampler.frequencies / total).astype(float))
+
+
+def bootstrap(original: PointEstimate, plan: Plan, announce: bool = True) -> Bootstrap:
+    """Refit to resamples. The result keeps its warnings, and raises them if `announce`."""
+    specification, resampler = original.specification, original.resampler()
+    if resampler.frequencies.sum() < 2:
+        raise ZibayesError("The bootstrap resamples rows or clusters, and this fit has only one.")
+    attempts = run_replicates(partial(_replicate, resampler), plan, "Bootstrap", batch=20)
+    refits = [point for point in attempts if point is not None]
+    if len(refits) < 2:
+        raise ZibayesError(
+            f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "
+            "estimate is on or near the boundary. Use sample(), or bootstrap the map() fit."
+        )
+    values = np.array(refits) @ specification.problem.coordinates.data_from_internal.T
+    own = [*_boundary_warnings(original), *failure_warnings(len(refits), plan.replications)]
+    warnings = (*original.warnings, *(raise_warnings(own) if announce else map(warning_text, own)))
+    return Bootstrap(
+        specification, "bootstrap", original.converged, warnings, original, int(plan.replications), values
+    )

@@ -1,0 +1,1 @@
+"""Estimates that solve equations instead of maximising the likelihood: GEE and weighting."""

@@ -1,0 +1,209 @@
+"""Generalised estimating equations for binary rows in clusters, with the mean (1 - zero) * F(main)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from zibayes import limits
+from zibayes.arguments import check_choice
+from zibayes.design.clusters import occasions
+from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.identification import check_identified
+from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
+from zibayes.estimation.optimiser.refit import warm_start
+from zibayes.estimation.result import Resampler
+from zibayes.exceptions import ConvergenceWarning, ZibayesError, ZibayesWarning
+from zibayes.numerics.links import ProbabilityLink, log_add
+from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.problem import Problem
+from zibayes.specification.specification import Specification
+
+CORRELATIONS = (
+    "independence",
+    "exchangeable",
+    "unstructured",
+    "conditional_independence",
+    "conditional_exchangeable",
+)
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Standardised:
+    """Each row's share of the equations, divided by its SD."""
+
+    residuals: Array
+    slopes: Array  # (coefficient, row)
+    shared: Array  # the part of the SD that comes from whether the cluster is susceptible
+    own: Array  # the rest; the squares of the two add up to 1
+
+
+@dataclass(frozen=True, eq=False)
+class GEE:
+    """The equations of a problem without a random intercept. `occasions` numbers each row within its cluster."""
+
+    problem: Problem
+    correlation: str
+    occasions: Array
+
+    def __post_init__(self) -> None:
+        cells = max((self.problem.rows.sizes**2).sum(), (self.occasions.max() + 1) ** 2)
+        limits.check_limit(cells, limits.TABLE_CELLS, "pairs of rows within clusters", "Use mle() instead.")
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """On the internal scale, and not merged, since the order within a cluster can matter."""
+        rows = self.problem.rows
+        return replace(rows, columns=self.problem.coordinates.data_from_internal.T @ rows.columns)
+
+    def _by_size(self) -> Iterator[tuple[Array, Array]]:
+        """The clusters of each size, and their rows as (cluster, member)."""
+        for size in np.unique(self._rows.sizes):
+            clusters = np.flatnonzero(self._rows.sizes == size)
+            yield clusters, self._rows.bounds[clusters, None] + np.arange(size)
+
+    def _standardise(self, point: Array) -> _Standardised:
+        rows, parts = self._rows, self.problem.family.parts
+        link, *zero_links = (part.link for part in parts if isinstance(part.link, ProbabilityLink))
+        eta = rows.predictors(point)
+        log_p, log_q = link.logs(eta[0])
+        log_zero, log_susceptible = self.problem.family.zero_logs(eta)
+        log_mean, log_rest = log_susceptible + log_p, log_add(log_zero, log_susceptible + log_q)
+        log_sd = np.maximum(0.5 * (log_mean + log_rest), -30.0)
+        slopes = [np.exp(log_susceptible + link.log_density(eta[0]) - log_sd)]
+        slopes += [-np.exp(log_p + own.log_density(eta[1]) - log_sd) for own in zero_links]
+        return _Standardised(
+            residuals=np.where(rows.response[0] > 0, np.exp(log_rest - log_sd), -np.exp(log_mean - log_sd)),
+            slopes=rows.columns * np.array(slopes)[rows.predictor],
+            shared=np.exp(0.5 * (log_zero + log_p - log_rest)),
+            own=np.exp(0.5 * (log_q - log_rest)),
+        )
+
+    def _association(self, at: _Standardised, weights: Array) -> Array:
+        """Liang and Zeger's moment estimate: one number, or for 'unstructured' a matrix."""
+        rows, size = self._rows, len(at.slopes)
+        if self.correlation == "unstructured":
+            seen, values = np.zeros((2, len(weights), self.occasions.max() + 1))
+            cluster = rows.per_row(np.arange(len(weights)))
+            seen[cluster, self.occasions], values[cluster, self.occasions] = 1.0, at.residuals
+            moments = (values.T * weights) @ values / np.maximum((seen.T * weights) @ seen - size, 1.0)
+            return moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+        pairs = weights @ (rows.sizes * (rows.sizes - 1) / 2)
+        if "exchangeable" not in self.correlation or pairs <= size:
+            return np.zeros(())
+
+        def over_pairs(values: Array) -> float:
+            return weights @ (rows.per_unit(values) ** 2 - rows.per_unit(values**2)) / 2
+
+        scale = weights @ rows.per_unit(at.residuals**2) / (weights @ rows.sizes - size)
+        observed = over_pairs(at.residuals) / scale * pairs / (pairs - size)
+        conditional = self.correlation.startswith("conditional")
+        alpha = (observed - over_pairs(at.shared)) / over_pairs(at.own) if conditional else observed / pairs
+        return np.clip(alpha, -0.999 / (rows.sizes.max() - 1), 0.999)  # where the matrix is a correlation
+
+    def _working(self, at: _Standardised, association: Array, members: Array) -> Array:
+        """The working correlation matrices of clusters of one size."""
+        size = members.shape[1]
+        if self.correlation == "unstructured":
+            return association[self.occasions[members][:, :, None], self.occasions[members][:, None, :]]
+        if self.correlation.startswith("conditional"):
+            shared, own = at.shared[members], at.own[members]
+            matrices = (
+                shared[:, :, None] * shared[:, None, :] + association * own[:, :, None] * own[:, None, :]
+            )
+        else:
+            matrices = np.full((1, size, size), association)
+        matrices[:, np.arange(size), np.arange(size)] = 1.0 + 1e-12
+        return matrices
+
+    def _terms(self, point: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Each cluster's D'V⁻¹(y - mu), the weighted sum of D'V⁻¹D, and the association."""
+        at = self._standardise(point)
+        association = self._association(at, weights)
+        scores, information = np.empty((len(weights), len(point))), np.zeros((len(point), len(point)))
+        for clusters, members in self._by_size():
+            slopes = at.slopes.T[members]
+            solved = np.linalg.inv(self._working(at, association, members)) @ slopes
+            scores[clusters] = np.einsum("cj,cjp->cp", at.residuals[members], solved)
+            information += (slopes * weights[clusters, None, None]).reshape(
+                -1, len(point)
+            ).T @ solved.reshape(-1, len(point))
+        return scores, information, association
+
+    def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool, Array]:
+        """Fisher scoring, with short steps, and shorter ones whenever it overshoots."""
+        point, damping, last_step, converged = start, 1.0, np.zeros(len(start)), False
+        terms = self._terms(point, weights)
+        for _ in range(_MOST_STEPS):
+            curvatures, axes = np.linalg.eigh(terms[1])
+            total = weights @ terms[0]
+            step = axes @ np.clip(
+                total @ axes / np.maximum(np.abs(curvatures), 1e-13 * curvatures[-1]), -1, 1
+            )
+            if total @ step < 1e-11:
+                converged = bool(curvatures[0] > -1e-6)
+                break
+            damping = (
+                damping / 2 if step @ terms[1] @ last_step < -0.5 * total @ step else min(damping * 1.2, 1.0)
+            )
+            try:
+                with np.errstate(all="ignore"):
+                    ahead = self._terms(point + damping * step, weights)
+            except np.linalg.LinAlgError:
+                break
+            if not np.isfinite(ahead[1]).all():
+                break
+            point, terms, last_step = point + damping * step, ahead, step
+        scores, information, association = terms
+        gaussian = laplace(self.problem.objective(with_prior=False), point, information)
+        return gaussian.with_sandwich((scores.T * weights) @ scores), converged, association
+
+    @one_blas_thread()
+    def estimate(self) -> tuple[Estimate, list[str]]:
+        """The solution with its sandwich covariance, and facts about it."""
+        start = estimate(self.problem, self.problem.objective(with_prior=True)).gaussian.point
+        gaussian, converged, association = self._solve(start, self.problem.rows.weights)
+        warnings: list[ZibayesWarning] = boundary_warnings(self.problem, gaussian)
+        if not converged:
+            advice = "Do not report this fit; try a conditional working correlation, or mle()."
+            warnings.append(
+                ConvergenceWarning(f"No solution of the estimating equations was found. {advice}")
+            )
+        alpha = f", alpha = {association:.4f}" if "exchangeable" in self.correlation else ""
+        facts = [
+            f"working correlation: {self.correlation}{alpha}",
+            "population-averaged coefficients, sandwich SEs",
+        ]
+        return Estimate(gaussian, np.nan, converged, tuple(warnings)), facts
+
+    def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
+        gaussian, converged, _ = self._solve(start, weights)
+        return gaussian.point if converged and gaussian.is_flat_only_where(fitted) else None
+
+    def resampler(self, fitted: Gaussian) -> Resampler:
+        """Resamples whole clusters."""
+        return Resampler(
+            self.problem.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
+        )
+
+    @property
+    def row_weights(self) -> Array:
+        """How many rows of the population each fitted row stands for."""
+        return self.problem.rows.per_row(self.problem.rows.weights)
+
+
+def set_up_gee(
+    specification: Specification, correlation: str, occasion: str | None
+) -> tuple[Specification, GEE]:
+    """The equations, and the specification that they estimate, which has no random intercept."""
+    check_choice("correlation", correlation, CORRELATIONS)
+    marginal = specification.without_random_intercept()
+    if marginal.sample.rows.trials.max() > 1:
+        raise ZibayesError("gee() needs a binary response. Give each trial a row of its own, or use mle().")
+    check_identified(marginal, has_prior=False)
+    return marginal, GEE(
+        marginal.problem, correlation, occasions(marginal.design.source, marginal.sample, occasion)
+    )

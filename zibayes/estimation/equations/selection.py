@@ -1,0 +1,48 @@
+"""Set up the model of which rows are complete."""
+
+import numpy as np
+
+from zibayes.context import quietly
+from zibayes.design.columns import is_factor, plain_column, refuse_rows
+from zibayes.design.design import Design
+from zibayes.design.formula import parse_terms
+from zibayes.design.inputs import Inputs
+from zibayes.design.response import successes
+from zibayes.estimation.equations.ipw import Weighting
+from zibayes.exceptions import ZibayesError
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.family import Family
+from zibayes.specification.specification import Specification
+
+_COMPLETE = "row is complete"
+
+
+def weighting(specification: Specification, selection: str) -> Weighting:
+    """The weighting of a model's complete rows, by a logistic regression on `selection`."""
+    design = specification.design
+    if design.cluster is not None:
+        raise ZibayesError("ipw() weights independent rows, so it does not apply to a clustered model.")
+    terms = parse_terms(selection, design.source.columns.to_list(), "The selection formula")
+    used = np.zeros(len(design.source), dtype=bool)
+    used[design.positions] = True
+    # Rows with no weight or no trials tell the model nothing, whether or not they are complete.
+    counted = used | ~design.complete
+    for names in (design.trial_columns, [design.weights] if design.weights else []):
+        columns = [plain_column(design.source, name) for name in names]
+        if columns and not any(map(is_factor, columns)):
+            counted &= ~np.all([(column == 0).fillna(False).to_numpy(bool) for column in columns], axis=0)
+    if used[counted].all():
+        raise ZibayesError("No row has a missing value, so there is nothing to weight. Use mle().")
+    data = design.source[counted].assign(**{_COMPLETE: used[counted]})
+    for name in [*terms.columns, *([design.weights] if design.weights else [])]:
+        rule = f"The selection model needs {name!r} to be seen in every row, so each must have a value"
+        refuse_rows(
+            data[name].isna().to_numpy(),
+            data.index,
+            data[name],
+            rule,
+            "Use only columns that are never missing.",
+        )
+    with quietly():
+        own = Design(Inputs(f"`{_COMPLETE}` ~ {terms.text}", weights=design.weights), data, successes(None))
+    return Weighting(specification.problem, Specification(Family(Binomial()), own, priors="flat").problem)

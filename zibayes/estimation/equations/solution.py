@@ -1,0 +1,69 @@
+"""The result of `gee()` and `ipw()`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, cast
+
+from zibayes.design.formula import parse_terms
+from zibayes.estimation.equations.gee import GEE, set_up_gee
+from zibayes.estimation.equations.ipw import Weighting
+from zibayes.estimation.equations.selection import weighting
+from zibayes.estimation.identification import check_identified
+from zibayes.estimation.result import PointEstimate, Resampler
+from zibayes.exceptions import raise_warnings
+from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+Options = Mapping[str, str | None]  # the arguments of either method
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(PointEstimate):
+    """The solution of estimating equations, with a sandwich covariance."""
+
+    equations: GEE | Weighting
+    options: Options
+    facts: tuple[str, ...]
+
+    @property
+    def row_weights(self) -> Array:
+        return self.equations.row_weights
+
+    def resampler(self) -> Resampler:
+        return self.equations.resampler(self.internal)
+
+    @property
+    def further_columns(self) -> list[str]:
+        """Columns that the method uses and the model does not."""
+        if selection := self.options.get("selection"):
+            return parse_terms(selection, self.specification.design.source.columns, "selection").columns
+        return [occasion] if (occasion := self.options.get("occasion")) else []
+
+
+def set_up_equations(
+    specification: Specification, method: str, options: Options
+) -> tuple[Specification, GEE | Weighting]:
+    """A method's equations, and the specification that they estimate."""
+    if method == "gee":
+        return set_up_gee(specification, cast(str, options["correlation"]), options["occasion"])
+    check_identified(specification, has_prior=False)
+    return specification, weighting(specification, cast(str, options["selection"]))
+
+
+def solve(specification: Specification, method: Literal["gee", "ipw"], options: Options) -> Solution:
+    """Solve, and raise the warnings about the solution."""
+    estimated, equations = set_up_equations(specification, method, options)
+    found, facts = equations.estimate()
+    on_data_scale = found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
+    warnings = raise_warnings(found.warnings)
+    return Solution(
+        estimated,
+        method,
+        found.converged,
+        warnings,
+        found.gaussian,
+        on_data_scale,
+        equations,
+        options,
+        tuple(facts),
+    )

@@ -1,0 +1,113 @@
+"""The best maximum that can be found, and the warnings about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.optimiser.newton import Optimum, maximise
+from zibayes.estimation.optimiser.prior_conflict import conflict_warnings
+from zibayes.estimation.optimiser.search import distinct_optima, find_optima
+from zibayes.exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    MultipleOptimaWarning,
+    ZibayesError,
+    ZibayesWarning,
+)
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.objective import Objective
+from zibayes.specification.problem import Problem
+
+_LARGEST_ERROR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A maximum, on the internal scale."""
+
+    gaussian: Gaussian
+    loglik: float
+    converged: bool
+    warnings: tuple[ZibayesWarning, ...]
+
+
+def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning]:
+    """A warning that names the coefficients with no finite estimate, if there are any."""
+    if not gaussian.flat.any():
+        return []
+    unbounded = gaussian.mapped(problem.coordinates.data_from_internal).unbounded
+    terms = problem.listed(unbounded)
+    message = (
+        f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
+        "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
+        "or a simpler model."
+    )
+    if problem.family.inflation_vanishes(problem.likelihood.rows.predictors(gaussian.point)):
+        message += " The probability of a structural zero goes to 0: there are no excess zeros to explain."
+    return [BoundaryWarning(message)]
+
+
+def quadrature_warnings(problem: Problem, point: Array) -> list[ZibayesWarning]:
+    """A warning if the log-likelihood cannot be computed accurately at a point."""
+    error = problem.likelihood.numerical_error(point)
+    if error <= _LARGEST_ERROR:
+        return []
+    message = (
+        f"Numerical integration leaves an error of about {error:.2g} in the log-likelihood, above the target "
+        f"of {_LARGEST_ERROR}. The random effect is probably huge; use map() or sample(), or a simpler model."
+    )
+    return [ApproximationWarning(message)]
+
+
+def _rival_warnings(objective: Objective, optima: list[Optimum]) -> list[ZibayesWarning]:
+    # A run that ends on a plateau far below the best has found no rival explanation of the data.
+    gaps = [
+        optima[0].value - other.value
+        for other in optima[1:]
+        if other.converged
+        and (
+            optima[0].value - other.value < 2.0
+            or not laplace(objective, other.point, other.information).flat.any()
+        )
+    ]
+    if not gaps:
+        return []
+    message = (
+        f"The optimiser's starts reached {len(gaps) + 1} different local maxima. The best is returned; the next "
+        f"is lower by {gaps[0]:.3g} on the log scale. If that gap is small, Wald intervals understate the "
+        "uncertainty: compare with sample()."
+    )
+    return [MultipleOptimaWarning(message)]
+
+
+def _without_prior(problem: Problem, objective: Objective, mode: Optimum) -> Optimum:
+    """The likelihood's own maximum."""
+    free = Objective(objective.likelihood)
+    # Not thorough: where starts disagree, each can be a long, costly climb.
+    optima = find_optima(problem, free, thorough=False)
+    return max([*optima, maximise(free, mode.point, known=optima)], key=lambda optimum: optimum.value)
+
+
+@one_blas_thread()
+def estimate(problem: Problem, objective: Objective) -> Estimate:
+    """The best maximum that can be found."""
+    optima, conflicts = find_optima(problem, objective), []
+    if not np.isfinite(optima[0].value):
+        raise ZibayesError("The likelihood is not finite at any starting point. Check the offset's scale.")
+    if objective.prior is not None:
+        free = _without_prior(problem, objective, optima[0])
+        # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
+        optima = distinct_optima([*optima, maximise(objective, free.point, known=optima)])
+        conflicts = conflict_warnings(problem, optima[0].point, free)
+    best = optima[0]
+    gaussian = laplace(objective, best.point, objective.information(best.point), best.value)
+    warnings = [*boundary_warnings(problem, gaussian), *_rival_warnings(objective, optima), *conflicts]
+    warnings += quadrature_warnings(problem, best.point)
+    if not best.converged:
+        advice = "Do not report this fit; try map() or sample() with proper priors, or a simpler model."
+        warnings.append(ConvergenceWarning(f"The optimiser stopped before it converged. {advice}"))
+    loglik = best.value if objective.prior is None else objective.likelihood.value_and_gradient(best.point)[0]
+    return Estimate(gaussian, loglik, best.converged, tuple(warnings))

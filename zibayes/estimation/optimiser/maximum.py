@@ -1,0 +1,55 @@
+"""The result of `mle()` and `map()`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from zibayes.estimation.identification import check_identified
+from zibayes.estimation.optimiser.estimate import estimate
+from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.result import PointEstimate, Resampler
+from zibayes.exceptions import raise_warnings
+from zibayes.specification.objective import Objective
+from zibayes.specification.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum(PointEstimate):
+    """The maximum likelihood estimate, or the posterior mode."""
+
+    loglik: float
+
+    @property
+    def objective(self) -> Objective:
+        """What it maximises."""
+        return self.specification.problem.objective(with_prior=self.method == "map")
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * len(self.specification.names)
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(self.specification.problem.nobs)) * len(
+            self.specification.names
+        )
+
+    def resampler(self) -> Resampler:
+        problem = self.specification.problem
+        refit = partial(refit_weighted, self.objective, warm_start(problem, self.internal), self.internal)
+        return Resampler(problem.distinct.weights, refit)
+
+
+def find_maximum(specification: Specification, method: Literal["mle", "map"]) -> Maximum:
+    """Fit, and raise the warnings about the fit."""
+    problem = specification.problem
+    objective = problem.objective(with_prior=method == "map")
+    unidentified = check_identified(specification, has_prior=objective.prior is not None)
+    found = estimate(problem, objective)
+    warnings = raise_warnings([*unidentified, *found.warnings])
+    on_data_scale = found.gaussian.mapped(problem.coordinates.data_from_internal)
+    return Maximum(
+        specification, method, found.converged, warnings, found.gaussian, on_data_scale, found.loglik
+    )

@@ -1,0 +1,65 @@
+"""Newton's method for objectives that need not be concave and may peak at infinity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.numerics.rows import Array
+from zibayes.specification.objective import Objective
+
+_MOST_STEPS = 300
+_TOLERANCE = 1e-9  # on twice the gain that a further step promises
+_ROUNDING = 1e-6  # gains smaller than this can drown in the objective's own error
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where one run of the optimiser ended."""
+
+    point: Array
+    value: float
+    converged: bool
+    information: Array  # at the last point but one
+
+
+def _is_near(point: Array, optimum: Optimum) -> bool:
+    gap = point - optimum.point
+    return optimum.converged and np.abs(gap).max() < 0.5 and gap @ optimum.information @ gap < 4.0
+
+
+def maximise(objective: Objective, start: Array, known: Sequence[Optimum] = ()) -> Optimum:
+    """Climb from a start. A run that comes close to a `known` optimum stops there and returns it."""
+    point, reach = start, 2.0
+    value, gradient = objective.value_and_gradient(point)
+    information = np.eye(len(point))
+    for _ in range(_MOST_STEPS):
+        information = objective.information(point, round_corners=True)
+        if not (np.isfinite(value) and np.isfinite(information).all()):
+            return Optimum(point, -np.inf, False, information)
+        curvatures, axes = np.linalg.eigh(information)
+        floor = 1e-13 + 1e-15 * abs(curvatures[-1])
+        # Taking absolute curvatures turns a step towards a saddle into one away from it.
+        wanted = (gradient @ axes) / np.maximum(np.abs(curvatures), floor)
+        step = axes @ np.clip(wanted, -reach, reach)
+        promise = gradient @ step
+        length = 1.0
+        while length > 1e-10:
+            new_value, new_gradient = objective.value_and_gradient(point + length * step)
+            slack = _ROUNDING + 1e-14 * abs(value) if promise < 10 * _ROUNDING + 1e-13 * abs(value) else 0.0
+            if new_value >= value + 1e-4 * length * promise - slack and np.isfinite(new_gradient).all():
+                break
+            length *= 0.3
+        else:
+            return Optimum(point, value, bool(promise < 100 * _ROUNDING), information)
+        point, value, gradient = point + length * step, new_value, new_gradient
+        if promise < _TOLERANCE:
+            return Optimum(point, value, bool(curvatures[0] > -1e-3), information)
+        for optimum in known:
+            if curvatures[0] > 0 and value <= optimum.value and _is_near(point, optimum):
+                return optimum
+        if length < 1.0:
+            reach = max(min(reach, np.abs(wanted).max()) * max(length, 0.1), 0.25)
+        elif np.abs(wanted).max() > reach:
+            reach *= 2.0
+    return Optimum(point, value, False, information)

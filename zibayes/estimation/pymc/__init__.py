@@ -1,0 +1,1 @@
+"""The model as PyMC sees it, and its draws as ArviZ does."""

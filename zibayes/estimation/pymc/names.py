@@ -1,0 +1,48 @@
+"""The names, dims and coordinates that the PyMC model and the ArviZ object share."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+
+def _accepted(name: str) -> str:
+    """A name that PyMC and xarray both accept."""
+    return name.replace("/", "_").replace("::", "_").strip(":") or "y"
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """One variable for each part, and one for the response."""
+
+    parts: dict[str, list[int]]  # each one's coefficients
+    response: str
+    observed: Array
+    coords: dict[str, Sequence[Hashable] | Array]
+    dims: dict[str, list[str]]
+
+
+def name_variables(specification: Specification) -> Variables:
+    """The variables of a model."""
+    family, names, sample = specification.family, specification.names, specification.sample
+    parts: dict[str, list[int]] = {}
+    for j, (part, _) in enumerate(names):
+        parts.setdefault(_accepted(part), []).append(j)
+    observed = family.observed(sample.rows)
+    labels: dict[str, Callable[[], Sequence[Hashable] | Array]] = {
+        "row": lambda: sample.positions,
+        "category": lambda: list(specification.response_labels or ()),
+        "cluster": lambda: specification.unit_labels().to_list(),
+        "member": lambda: np.arange(observed.shape[1]),
+    }
+    coords = {dim: labels[dim]() for dim in family.unit_dims}
+    coords = {**{f"{part}_term": [names[j][1] for j in own] for part, own in parts.items()}, **coords}
+
+    first, *others = specification.design.responses
+    name = "counts" if others else _accepted(first.column or "y")
+    response = f"{name}_observed" if name in {*parts, *coords, "chain", "draw"} else name
+    dims = {part: [f"{part}_term"] for part in parts} | {response: list(family.unit_dims)}
+    return Variables(parts, response, observed, coords, dims)

@@ -1,0 +1,46 @@
+"""Draws by chain, and what their diagnostics hold against them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes import _compat
+from zibayes.exceptions import plural
+from zibayes.numerics.rows import Array
+
+_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Posterior draws on the data's scale, with their diagnostics."""
+
+    draws: Array  # (chain, draw, coefficient)
+    statistics: dict[str, Array]  # each (chain, draw)
+    diagnostics: Array  # (coefficient, 3): bulk ESS, tail ESS, R-hat
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    @property
+    def mixed(self) -> bool:
+        """Whether R-hat and the effective sample size pass."""
+        return len(self.faults) == (self.divergences > 0)
+
+    @property
+    def faults(self) -> list[str]:
+        """What the diagnostics hold against these draws."""
+        ess, r_hat = self.diagnostics[:, :2].min(), self.diagnostics[:, 2].max()
+        checks = {
+            plural(self.divergences, "divergence"): self.divergences == 0,
+            f"R-hat up to {r_hat:.3f} (should be under {_LARGEST_R_HAT})": r_hat <= _LARGEST_R_HAT,
+            f"effective sample size down to {ess:.0f} (should be over {_LEAST_ESS})": ess >= _LEAST_ESS,
+        }
+        return [fault for fault, passed in checks.items() if not passed]
+
+
+def diagnose(draws: Array) -> Array:
+    """Bulk ESS, tail ESS and R-hat for each of the last axis of (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.array([_compat.chain_diagnostics(own) for own in np.moveaxis(draws, -1, 0)])

@@ -1,0 +1,145 @@
+"""Carry the uncertainty of the coefficients over to any function of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.intervals import central_interval, normal_quantile, summarise_draws
+from zibayes.exceptions import raise_warnings
+from zibayes.families.quantities import Curve
+from zibayes.numerics.rows import Array
+
+# From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
+Function = Callable[[Array], Curve]
+
+
+def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
+    """The curve at the estimate, and its change (axis, ...) for one SD along each axis."""
+    steps = 1e-3 * np.minimum(gaussian.sds, 1.0)
+    moves = (gaussian.axes * steps).T
+    curve = function(gaussian.point + np.vstack([np.zeros(len(gaussian.point)), moves, -moves]))
+    ahead, behind = np.split(curve.values[1:], 2)
+    loadings = ((ahead - behind).T * (gaussian.sds / (2 * steps))).T
+    return Curve(curve.values[0], curve.link, curve.span, curve.low), loadings
+
+
+@dataclass(frozen=True, eq=False)
+class Wald:
+    """An estimate with a normal distribution: intervals come from the delta method on the unbounded scale."""
+
+    gaussian: Gaussian
+
+    @property
+    def point(self) -> Array:
+        return self.gaussian.point
+
+    @property
+    def covariance(self) -> Array:
+        return self.gaussian.covariance
+
+    @property
+    def evaluations(self) -> int:
+        """How many coefficient vectors an interval needs."""
+        return 2 * len(self.point) + 1
+
+    def interval(self, function: Function, level: float) -> Array:
+        """Estimate, SE, lower and upper limit, along the first axis."""
+        curve, loadings = linearise(function, self.gaussian)
+        se = np.sqrt((loadings**2).sum(axis=0))
+        slope = (curve.natural(curve.values + 1e-5) - curve.natural(curve.values - 1e-5)) / 2e-5
+        margin = normal_quantile(level) * se
+        limits = curve.natural(curve.values - margin), curve.natural(curve.values + margin)
+        return np.array([curve.natural(), slope * se, *limits])
+
+    @property
+    def plug_ins(self) -> Array:
+        """The coefficient vectors that a predictive distribution averages over."""
+        return self.point[None]
+
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        """The estimate, if some of its coefficients run off."""
+        return self.gaussian if self.gaussian.flat.any() else None
+
+    def thinned(self, most: int) -> "Wald":
+        """The same distribution, in at most so many draws."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Posterior draws: intervals come from their quantiles."""
+
+    values: Array  # (draw, coefficient)
+
+    @property
+    def point(self) -> Array:
+        return self.values.mean(axis=0)
+
+    @property
+    def covariance(self) -> Array:
+        return np.atleast_2d(np.cov(self.values, rowvar=False))
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.values)
+
+    def interval(self, function: Function, level: float) -> Array:
+        found, warnings = summarise_draws(function(self.values), level)
+        raise_warnings(warnings)
+        return found
+
+    @property
+    def plug_ins(self) -> Array:
+        return self.values
+
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        return None
+
+    def thinned(self, most: int) -> Self:
+        kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
+        return replace(self, values=self.values[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Refits(Draws):
+    """Bootstrap refits around an estimate. They say nothing of what runs off in the estimate itself."""
+
+    original: Gaussian
+
+    @property
+    def point(self) -> Array:
+        return self.original.point
+
+    @property
+    def covariance(self) -> Array:
+        unbounded = self.original.unbounded
+        return np.where(unbounded | unbounded[:, None], np.nan, super().covariance)
+
+    @property
+    def on_boundary(self) -> Gaussian | None:
+        return Wald(self.original).on_boundary
+
+    def runs_off(self, function: Function) -> Array:
+        """For each value of a function, whether it has no finite estimate."""
+        if self.on_boundary is None:
+            return np.zeros(function(self.plug_ins).values.shape[1:], dtype=bool)
+        return self.original.runs_off(linearise(function, self.original)[1])
+
+    def interval(self, function: Function, level: float) -> Array:
+        values, estimate = function(self.values).natural(), function(self.plug_ins).natural()[0]
+        found = np.array([estimate, values.std(axis=0, ddof=1), *central_interval(values, level)])
+        if (runaway := self.runs_off(function)).any():
+            found[:, runaway] = Wald(self.original).interval(function, level)[:, runaway]
+        return found
+
+    @property
+    def plug_ins(self) -> Array:
+        return self.point[None]
+
+
+Uncertainty = Wald | Draws

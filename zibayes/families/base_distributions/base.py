@@ -1,0 +1,163 @@
+"""What every base distribution declares.
+
+`eta` holds the distribution's own linear predictors, (predictor, ..., row), where the middle axes run over
+draws. Results have a further last axis, over the response's columns or categories, of length one for most.
+`data` is the response's columns and then the trials.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from zibayes import limits
+from zibayes.families.parts import Part
+from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.links import LogPair
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+def beyond_the_family(keywords: str) -> str:
+    """Advice for a distribution that allows for overdispersion, through these keywords, and is still too narrow."""
+    return f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()."
+
+
+@dataclass(frozen=True)
+class BaseDistribution(ABC):
+    """The distribution of a susceptible row, as a function of linear predictors.
+
+    The fields shown by `repr` decide the compiled kernel, so labels stay out of it.
+    """
+
+    event: str = field(default="success", compare=False, repr=False, kw_only=True)
+
+    name: ClassVar[str]
+    at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
+    most_trials: ClassVar[int] = limits.TRIALS
+    starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
+    nonzero_rows: ClassVar[str] = "non-zero rows"
+    if_overdispersed: ClassVar[str]  # what to try when those vary too much
+    if_too_many_zeros: ClassVar[str] = "Try structural zeros: zero='~ 1'."  # where it has no zero mechanism
+    quantities: ClassVar[tuple[str, ...]] = QUANTITIES
+
+    # ---- What each must declare
+
+    @abstractmethod
+    def location_parts(self, scope: str) -> tuple[Part, ...]:
+        """The parts that come before those of the zero mechanism. `scope` ends the meaning of `main`."""
+
+    @abstractmethod
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        """The log density, less `log_constant`."""
+
+    @abstractmethod
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        """Responses (..., row, column)."""
+
+    @abstractmethod
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y <= counts), (..., row, column); counts are from 0 to under the largest."""
+
+    @abstractmethod
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        """The mean and the variance, each (..., row, column)."""
+
+    @abstractmethod
+    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
+        """A mean or a probability. Given the logs of a share of structural zeros, that of the mixture."""
+
+    @abstractmethod
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        """A first guess at each linear predictor, if so large a share of the rows is susceptible."""
+
+    # ---- What suits one count of successes in trials, and others may replace
+
+    @property
+    def dispersion_parts(self) -> tuple[Part, ...]:
+        """The parts that come after those of the zero mechanism."""
+        return ()
+
+    def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
+        """The terms of the log density that are free of parameters."""
+        return 0.0 * data[0]
+
+    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
+        """The largest possible response, which may be infinite."""
+        return trials
+
+    def in_support(self, data: Sequence[Tensor]) -> Tensor:
+        """Whether each row's response is possible."""
+        return (data[0] >= 0) & (data[0] <= self.largest(data[-1]))
+
+    def is_zero(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
+        """Whether a row is what a structural zero looks like."""
+        return equal(data[0], 0.0)
+
+    def structural_response(self, trials: Array) -> Array:
+        """The response (row, column) of a structural zero."""
+        return np.zeros((len(trials), 1))
+
+    def nonzero_chance(self, eta: Array, trials: Array) -> Array:
+        """The probability that a row does not look like a structural zero."""
+        return 1 - self.cdf(eta, trials, np.zeros((len(trials), 1)))[..., 0]
+
+    @property
+    def response_columns(self) -> int:
+        return 1
+
+    def uses_trials(self, quantity: str) -> bool:
+        return quantity in ("mean", "conditional_mean", "any_zero")
+
+    def categories(self, quantity: str) -> Sequence[Hashable] | None:
+        """The labels of a quantity's last axis, if it has one value for each category."""
+        return None
+
+    def outcomes(self, count: int) -> Sequence[Hashable]:
+        """What the first `count` values of the response are called."""
+        return range(count)
+
+    def scope(self, susceptible: bool) -> str:
+        """Whom `main` describes, to end a phrase with."""
+        return ", in a susceptible unit" if susceptible else ""
+
+    @property
+    def structural_zero(self) -> str:
+        """What a `zero` part would model."""
+        return "probability of a structural zero"
+
+    # ---- What follows from those
+
+    @property
+    def predictors(self) -> int:
+        """How many linear predictors it has."""
+        return sum(len(part.constants) for part in (*self.location_parts(""), *self.dispersion_parts))
+
+    @property
+    def kernel(self) -> Kernel:
+        """`log_kernel`, compiled."""
+        return _kernel(self)
+
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        """log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        return self.log_pmf_by(self.kernel, eta, trials, count)
+
+    def log_pmf_by(self, kernel: Kernel, eta: Array, trials: Array, count: Array | float) -> Array:
+        """The same from any kernel that leaves out this distribution's `log_constant`."""
+        data = np.stack([count + np.zeros(len(trials)), trials])
+        return (kernel.value(eta, data) + self.log_constant(data, special.gammaln))[..., None]
+
+    def pmf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y = counts), (..., row), of a response with one column."""
+        return np.exp(self.log_pmf(eta, trials, counts)[..., 0])
+
+
+@cache
+def _kernel(base: BaseDistribution) -> Kernel:
+    return compile_kernel(repr(base), base.log_kernel, base.predictors, base.response_columns + 1)

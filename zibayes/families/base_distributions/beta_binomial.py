@@ -1,0 +1,56 @@
+"""The beta-binomial: successes in trials whose probability varies from row to row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from zibayes.families.base_distributions.base import beyond_the_family
+from zibayes.families.base_distributions.binomial import Binomial, binomial_log_kernel
+from zibayes.families.parts import Part, precision_part
+from zibayes.numerics import ops
+from zibayes.numerics.distribution_functions import beta_binomial_middle, mixed_binomial_cdf
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Binomial):
+    """The beta has shapes p phi and (1 - p) phi."""
+
+    name = "beta-binomial"
+    at_infinite_precision = "binomial"
+    if_overdispersed = beyond_the_family("precision=")
+
+    @property
+    def dispersion_parts(self) -> tuple[Part, ...]:
+        return (precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)", "ZIB"),)
+
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        (successes, trials), logs, log_phi = data, self.link.graph_logs(eta[0]), eta[-1]
+        # The binomial, times a factor that goes smoothly to 1 as phi grows.
+        shapes = ops.log_rising(logs[0] + log_phi, successes) + ops.log_rising(
+            logs[1] + log_phi, trials - successes
+        )
+        return binomial_log_kernel(logs, data) + shapes - ops.log_rising(log_phi, trials)
+
+    def _shapes(self, eta: Array) -> list[Array]:
+        log_phi = np.clip(eta[-1], -35.0, 35.0)
+        return [np.exp(np.maximum(log + log_phi, -600.0)) for log in self.link.logs(eta[0])]
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        return rng.binomial(trials.astype(np.int64), rng.beta(*self._shapes(eta)))[..., None]
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        def middle(eta: Array, trials: Array, counts: Array) -> Array:
+            return beta_binomial_middle(counts, trials, *self._shapes(eta))
+
+        return mixed_binomial_cdf(eta, trials, counts[:, 0], self.pmf, middle)[..., None]
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        mean, variance = super().moments(eta, trials)
+        return mean, variance * (1 + (trials - 1) * expit(-eta[-1]))[..., None]
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        return [*super().start(rows, susceptible), 1.5]

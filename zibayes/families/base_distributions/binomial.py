@@ -1,0 +1,69 @@
+"""The binomial, and what other distributions of successes in trials take from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part, main_part
+from zibayes.families.quantities import Curve
+from zibayes.numerics.distribution_functions import binomial_cdf
+from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink, log_add
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+def binomial_log_kernel(logs: LogPair, data: Sequence[Tensor]) -> Tensor:
+    """The binomial log density without its coefficient."""
+    successes, trials = data
+    return successes * logs[0] + (trials - successes) * logs[1]
+
+
+@dataclass(frozen=True)
+class Binomial(BaseDistribution):
+    """Successes in independent trials."""
+
+    link: ProbabilityLink = LOGIT
+
+    name = "binomial"
+    if_overdispersed = "Try ZIBetaBinomial or, for up to 500 trials a row, FractionalBinomial."
+
+    def location_parts(self, scope: str) -> tuple[Part, ...]:
+        return (main_part(self.link, f"probability of {self.event} per trial{scope}"),)
+
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        return binomial_log_kernel(self.link.graph_logs(eta[0]), data)
+
+    def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
+        successes, trials = data
+        return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+
+    def predictor(self, eta: Array) -> Array:
+        """A row's success probability, on the scale of the link."""
+        return eta[0]
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        probability = self.link.inverse(self.predictor(eta))
+        return rng.binomial(trials.astype(np.int64), probability)[..., None]
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        logits = np.subtract(*self.link.logs(self.predictor(eta)))
+        return binomial_cdf(counts[:, 0], trials, logits)[..., None]
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        p, q = np.exp(self.link.logs(self.predictor(eta)))
+        return (trials * p)[..., None], (trials * p * q)[..., None]
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
+        values = self.predictor(eta)
+        if zero_logs is not None:
+            (log_zero, log_susceptible), (log_p, log_q) = zero_logs, self.link.logs(values)
+            values = self.link.from_logs(log_susceptible + log_p, log_add(log_zero, log_susceptible + log_q))
+        return Curve(
+            values[..., None], self.link, span=trials[:, None] if self.uses_trials(quantity) else 1.0
+        )
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        successes, trials = rows.data @ rows.per_row(rows.weights)
+        return [float(self.link.forward(min((successes + 0.5) / (trials * susceptible + 1.0), 0.95)))]

@@ -1,0 +1,97 @@
+"""A binomial row whose cluster may have a normal random intercept, which is averaged over."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.parts import Part
+from zibayes.numerics.cluster_likelihood import Integrator
+from zibayes.numerics.distribution_functions import mixed_binomial_cdf, normal_binomial_middle
+from zibayes.numerics.links import LOG, PROBIT, capped_exp
+from zibayes.numerics.quadrature import SHARPNESS
+from zibayes.numerics.rows import Array, Rows
+
+# The SD of the latent error that each link stands for.
+_LATENT_SD = {"probit": 1.0, "logit": math.pi / math.sqrt(3), "cloglog": math.pi / math.sqrt(6)}
+_SIGMA_TEST = "To test the random intercept, use zb.lr_test against random_intercept=False."
+
+
+@dataclass(frozen=True)
+class ClusterBinomial(Binomial):
+    """One row, taken alone. `ClusteredFamily` joins the rows of a cluster."""
+
+    random_intercept: bool = True
+
+    name = "clustered binomial"
+    if_overdispersed = "Try more covariates that differ within a cluster."
+
+    @property
+    def dispersion_parts(self) -> tuple[Part, ...]:
+        prior = (round(math.log(_LATENT_SD[self.link.name]), 2), 1.0)
+        sigma = Part("sigma", LOG, "SD of the clusters' random intercept", prior, better_test=_SIGMA_TEST)
+        return (sigma,) if self.random_intercept else ()
+
+    def scope(self, susceptible: bool) -> str:
+        cluster = f"a {'susceptible ' if susceptible else ''}cluster"
+        return f", in {cluster}{' whose random intercept is 0' if self.random_intercept else ''}"
+
+    @property
+    def structural_zero(self) -> str:
+        return "probability that a whole cluster is a structural zero"
+
+    @property
+    def given_intercept(self) -> Binomial:
+        """A row, given its cluster's random intercept."""
+        return Binomial(self.link)
+
+    @property
+    def integrator(self) -> Integrator:
+        return Integrator(
+            self.given_intercept.kernel, SHARPNESS[self.link.name] if self.random_intercept else None
+        )
+
+    def sigma(self, eta: Array) -> Array:
+        """The SD of the random intercept, which is 0 if there is none."""
+        return capped_exp(eta[-1]) * self.random_intercept
+
+    def _log_marginal(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        """log P(Y = count) for each row, averaged over the random intercept."""
+        data = np.stack([count + np.zeros(len(trials)), trials])
+        inner = self.integrator.over_draws(eta[0], eta[-1], data, np.arange(len(trials) + 1))
+        return inner + self.log_constant(data, special.gammaln)
+
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        return self._log_marginal(eta, trials, count)[..., None]
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        def middle(eta: Array, trials: Array, counts: Array) -> Array:
+            return normal_binomial_middle(counts, trials, eta[0], self.sigma(eta), self.link)
+
+        return mixed_binomial_cdf(eta, trials, counts[:, 0], self.pmf, middle)[..., None]
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        mean, variance = super().moments(eta, trials)
+        both = np.exp(self._log_marginal(eta, np.full(len(trials), 2.0), 2.0))
+        covariance = both - self.link.inverse(self.predictor(eta)) ** 2
+        return mean, variance + (trials * (trials - 1) * covariance)[..., None]
+
+    def predictor(self, eta: Array) -> Array:
+        if not self.random_intercept:
+            return eta[0]
+        if self.link == PROBIT:
+            return eta[0] / np.hypot(1.0, capped_exp(eta[-1]))
+        one = np.ones(eta.shape[-1])
+        return self.link.from_logs(self._log_marginal(eta, one, 1.0), self._log_marginal(eta, one, 0.0))
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array | None = None) -> Array:
+        """Runs of rows with the given `sizes` share an intercept; by default each row has its own."""
+        sizes = np.ones(len(trials), dtype=int) if sizes is None else sizes
+        normal = np.repeat(rng.standard_normal((*eta.shape[1:-1], len(sizes))), sizes, axis=-1)
+        return self.given_intercept.draw((eta[0] + normal * self.sigma(eta))[None], trials, rng)
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        log_sigma = [part.intercept_prior[0] - 0.3 for part in self.dispersion_parts]
+        return [*super().start(rows, susceptible), *log_sigma]

@@ -1,0 +1,77 @@
+"""The fractional binomial (Lee 2021): successes in trials whose correlation falls off as a power law."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from zibayes import limits
+from zibayes.families.base_distributions.base import beyond_the_family
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.parts import Part
+from zibayes.numerics.fractional import fractional_kernel, largest_dependence
+from zibayes.numerics.fractional_gaps import draw_fractional, fractional_cdf
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.links import LOGIT
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array, Rows
+
+_KERNEL = Kernel(fractional_kernel)
+_TEST = "To see whether trials depend on each other, use zb.compare with a ZIB that has zero=None."
+
+
+def _parameters(eta: Array) -> tuple[Array, Array, Array]:
+    """p, H and c, flattened."""
+    p, hurst, share = expit(eta).reshape(3, -1)
+    return p, hurst, share * largest_dependence(p, hurst)
+
+
+@dataclass(frozen=True)
+class Fractional(Binomial):
+    """Its extra zeros come from dependence between trials; none is structural."""
+
+    name = "fractional binomial"
+    most_trials = limits.FRACTIONAL_TRIALS
+    starts = 6
+    if_overdispersed = f"{beyond_the_family('hurst= and dependence=')} Or try ZIBetaBinomial."
+    if_too_many_zeros = "Try ZIBetaBinomial, which can have structural zeros."
+
+    @property
+    def dispersion_parts(self) -> tuple[Part, ...]:
+        meanings = {
+            "hurst": "H; the nearer to 1, the more slowly correlation fades",
+            "dependence": "c, as a share of the largest that p and H allow",
+        }
+        return tuple(
+            Part(name, LOGIT, text, formula=name, better_test=_TEST) for name, text in meanings.items()
+        )
+
+    @property
+    def kernel(self) -> Kernel:
+        return _KERNEL  # a recursion over the trials, written in numba
+
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        raise TypeError(
+            "The fractional binomial has no graph that a zero mechanism could be compiled around."
+        )
+
+    def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
+        return 0.0 * data[0]
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        every_trials = np.broadcast_to(trials, eta.shape[1:]).flatten()
+        return draw_fractional(*_parameters(eta), every_trials, rng).reshape(*eta.shape[1:], 1)
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        every = (np.broadcast_to(own, eta.shape[1:]).flatten() for own in (trials, counts[:, 0]))
+        return fractional_cdf(*_parameters(eta), *every).reshape(*eta.shape[1:], 1)
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        mean, variance = super().moments(eta, trials)
+        p, hurst, c = (own.reshape(eta.shape[1:]) for own in _parameters(eta))
+        lags = sum(np.maximum(trials - k, 0) * k ** (2 * hurst - 2) for k in range(1, int(trials.max())))
+        return mean, variance + (2 * p * c * lags)[..., None]
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        return [*super().start(rows, susceptible), 0.5, 0.0]

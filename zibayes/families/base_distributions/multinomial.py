@@ -1,0 +1,113 @@
+"""The multinomial (Diallo 2017), where a structural zero puts every trial in one category."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part, main_part
+from zibayes.families.quantities import Curve
+from zibayes.numerics import ops
+from zibayes.numerics.distribution_functions import binomial_cdf
+from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, LogPair, log_add, log_mixture
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class Multinomial(BaseDistribution):
+    """One logit against the reference for each other category."""
+
+    size: int = 2
+    reference: int = 1
+    labels: tuple[str, ...] = field(default=(), compare=False, repr=False)
+
+    name = "multinomial"
+    nonzero_rows = "rows that are not all in the reference"
+    if_overdispersed = (
+        "Try more covariates: no model here lets the shares of several categories vary from row to row."
+    )
+
+    @property
+    def others(self) -> list[int]:
+        return [k for k in range(self.size) if k != self.reference]
+
+    def _label(self, k: int) -> str:
+        return self.labels[k] if self.labels else str(k)
+
+    def location_parts(self, scope: str) -> tuple[Part, ...]:
+        against = f"against {self._label(self.reference)}{scope}"
+        return tuple(
+            main_part(LOG, f"odds of {label} {against}", f"main[{label}]")
+            for label in map(self._label, self.others)
+        )
+
+    @property
+    def structural_zero(self) -> str:
+        return f"probability of a structural zero, with all in {self._label(self.reference)}"
+
+    @property
+    def response_columns(self) -> int:
+        return self.size
+
+    def categories(self, quantity: str) -> tuple[str, ...] | None:
+        return None if quantity == "structural_zero" else self.labels
+
+    def is_zero(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
+        return equal(data[self.reference], data[-1])
+
+    def in_support(self, data: Sequence[Tensor]) -> Tensor:
+        return reduce(lambda ok, count: ok & (count >= 0), data[:-1], abs(sum(data[:-1]) - data[-1]) < 0.5)
+
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        normaliser = ops.softplus(reduce(ops.logaddexp, eta))
+        return sum(data[k] * logit for k, logit in zip(self.others, eta, strict=True)) - data[-1] * normaliser
+
+    def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
+        return gammaln(data[-1] + 1) - sum(gammaln(count + 1) for count in data[:-1])
+
+    def _category_logits(self, eta: Array) -> Array:
+        """Each category against all the others, (category, ..., row)."""
+        scores = np.insert(eta, self.reference, 0.0, axis=0)
+        before, after = np.full_like(scores, LOG_ZERO), np.full_like(scores, LOG_ZERO)
+        for k in range(1, self.size):
+            before[k], after[-1 - k] = log_add(before[k - 1], scores[k - 1]), log_add(after[-k], scores[-k])
+        return scores - log_add(before, after)
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
+        logits = np.moveaxis(self._category_logits(eta), 0, -1)
+        if zero_logs is not None:
+            (log_p, log_q), is_reference = LOGIT.logs(logits), np.arange(self.size) == self.reference
+            logits = log_mixture(zero_logs, is_reference, log_p) - log_mixture(
+                zero_logs, ~is_reference, log_q
+            )
+        return Curve(logits, LOGIT, span=trials[:, None] if self.uses_trials(quantity) else 1.0)
+
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        log_p, log_q = LOGIT.logs(self._category_logits(eta))
+        ways = special.gammaln(trials + 1) - special.gammaln(count + 1) - special.gammaln(trials - count + 1)
+        return np.moveaxis(ways + count * log_p + (trials - count) * log_q, 0, -1)
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        return binomial_cdf(counts, trials[:, None], np.moveaxis(self._category_logits(eta), 0, -1))
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        p, q = np.exp(LOGIT.logs(np.moveaxis(self._category_logits(eta), 0, -1)))
+        return trials[:, None] * p, trials[:, None] * p * q
+
+    def nonzero_chance(self, eta: Array, trials: Array) -> Array:
+        return -np.expm1(trials * LOGIT.logs(self._category_logits(eta)[self.reference])[0])
+
+    def structural_response(self, trials: Array) -> Array:
+        return trials[:, None] * (np.arange(self.size) == self.reference)
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        shares = special.softmax(np.insert(eta, self.reference, 0.0, axis=0), axis=0)
+        return rng.multinomial(trials.astype(np.int64), np.moveaxis(shares, 0, -1))
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        totals = rows.response @ rows.weights + 0.5
+        return [*np.log(totals[self.others] / totals[self.reference])]

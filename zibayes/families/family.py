@@ -1,0 +1,279 @@
+"""A base distribution with a zero mechanism: all that the rest of the library asks of a response.
+
+Arrays of linear predictors, `eta`, are (predictor, ..., row), where the middle axes run over draws. A *unit*
+gives one term of the log-likelihood. Here it is a row; in `ClusteredFamily` it is a run of rows.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from zibayes.exceptions import ZibayesError
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.dispersion import Deviations, Dispersion, truncated_deviations
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve, from_log
+from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
+from zibayes.families.zero_mechanisms.uninflated import Uninflated
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.kernel_ops import row_log_kernel
+from zibayes.numerics.likelihood import Likelihood, RowLikelihood
+from zibayes.numerics.links import LOGIT, LogPair, log_mixture
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class ZeroCount:
+    """Zeros of one kind, whose number a check compares with the model's."""
+
+    name: str
+    subject: str  # what is counted, in words
+    advice: str  # for when there are too many
+    count: Callable[[Array], Array]  # from responses (data set, row, column) to a number for each data set
+
+
+@dataclass(frozen=True)
+class Family:
+    """The distribution of the response in independent rows, as a function of linear predictors."""
+
+    base: BaseDistribution
+    zeros: ZeroMechanism = field(default_factory=Uninflated)
+
+    # ---- Parts and words
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """Its parts, in the order of the coefficients."""
+        return self.zeros.parts(self.base)
+
+    @cached_property
+    def predictor_parts(self) -> tuple[Part, ...]:
+        """For each linear predictor, its part."""
+        return tuple(part for part in self.parts for _ in part.constants)
+
+    @property
+    def _has_structural_zeros(self) -> bool:
+        return any(part.inflation for part in self.parts)
+
+    @property
+    def name(self) -> str:
+        return self.zeros.name(self.base)
+
+    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
+        """The parts that a quantity depends on."""
+        return self.zeros.parts_behind(self.parts, quantity)
+
+    def quantity_label(self, quantity: str, response: str, several_trials: bool) -> str:
+        """A quantity in words, for an axis."""
+        base = self.base
+        if base.categories(quantity) and base.response_columns > 1:
+            response = "count"
+        event = "each category" if base.categories(quantity) else base.event
+        words = {
+            "mean": f"Expected {response}",
+            "probability": f"Probability of {event}{' per trial' * several_trials}",
+            "structural_zero": "Probability of a structural zero",
+            "any_zero": f"Probability that {response} is {base.outcomes(1)[0]}",
+        }[quantity.removeprefix("conditional_")]
+        return words + ", if susceptible" * (
+            quantity.startswith("conditional_") and self._has_structural_zeros
+        )
+
+    # ---- Related families
+
+    def without_inflation(self) -> Self:
+        """The null hypothesis of a test for structural zeros."""
+        if not self._has_structural_zeros:
+            raise ZibayesError(
+                "This model has no structural zeros to test. Test a model that has, such as one with zero='~ 1'."
+            )
+        return replace(self, zeros=Uninflated())
+
+    def without_random_intercept(self) -> Self:
+        """The family whose susceptible rows are independent."""
+        return self
+
+    def can_become(self, simpler: "Family") -> bool:
+        """Whether another family is this one, or its limit without structural zeros or overdispersion."""
+        same_zeros = not simpler._has_structural_zeros or type(simpler.zeros) is type(self.zeros)
+        return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
+
+    # ---- Likelihood
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.zeros.kernel(self.base)
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        """The compiled log-likelihood of a data set."""
+        return RowLikelihood(rows, self.base.log_constant(rows.data, special.gammaln), self.kernel)
+
+    def start(self, rows: Rows) -> list[float]:
+        """A first guess at each linear predictor."""
+        return self.zeros.start(
+            self.base, rows, float(np.average(self.looks_structural(rows), weights=rows.weights))
+        )
+
+    def looks_structural(self, rows: Rows) -> Array:
+        """For each unit, whether its response is that of a structural zero."""
+        return rows.per_unit((~self.base.is_zero(rows.data, np.equal)).astype(int)) == 0
+
+    def may_be_structural(self, rows: Rows) -> Array:
+        """For each unit, whether it can be a structural zero, given its response."""
+        return self.looks_structural(rows) & self._has_structural_zeros
+
+    def has_single_trials(self, rows: Rows) -> bool:
+        """Whether no unit shows more than the outcome of one trial."""
+        return bool(np.max(self.base.largest(rows.per_unit(rows.trials))) <= 1)
+
+    def is_weakly_identified(self, rows: Rows) -> bool:
+        """Whether only the shapes of the links tell structural zeros from the others."""
+        return self._has_structural_zeros and self.has_single_trials(rows)
+
+    def inflation_vanishes(self, eta: Array) -> bool:
+        """Whether it allows structural zeros, and these predictors leave it all but none."""
+        return self._has_structural_zeros and bool(self.zero_logs(eta)[0].max() < np.log(1e-6))
+
+    # ---- In a PyMC model
+
+    @property
+    def unit_dims(self) -> tuple[str, ...]:
+        """The axes of the observed variable. The first runs over the units."""
+        return ("row", "category") if self.base.response_columns > 1 else ("row",)
+
+    @property
+    def vector_inputs(self) -> list[bool]:
+        """For each predictor and then the trials, whether a unit has a vector of them."""
+        return [False] * (len(self.predictor_parts) + 1)
+
+    def observed(self, rows: Rows) -> Array:
+        """The response, along `unit_dims`."""
+        return (rows.response.T if self.base.response_columns > 1 else rows.response[0]).astype(np.int64)
+
+    def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
+        """The rows' predictors and trials, laid out as `vector_inputs` says."""
+        return list(eta), rows.trials
+
+    def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        """The log density of each unit, as a PyTensor graph."""
+        within_limit = [*data[:-1], pt.minimum(data[-1], self.base.most_trials)]
+        return row_log_kernel(self, eta, within_limit) + self.base.log_constant(data, pt.gammaln)
+
+    def in_support(self, data: Sequence[Tensor]) -> Tensor:
+        """Whether each unit's response is possible."""
+        return self.base.in_support(data)
+
+    # ---- Prediction
+
+    def base_predictors(self, eta: Array) -> Array:
+        """The linear predictors of the base distribution."""
+        return self.zeros.base_predictors(self.base, eta)
+
+    def zero_logs(self, eta: Array) -> LogPair:
+        """log P(structural zero) and its complement."""
+        return self.zeros.zero_logs(self.base, eta)
+
+    def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        """Any of the family's quantities."""
+        if quantity == "any_zero":
+            return Curve(from_log(self.log_pmf(eta, trials, 0.0)), LOGIT)
+        return self.zeros.curve(self.base, quantity, eta, trials)
+
+    def averaging_weights(self, quantity: str, rows: Rows) -> Array:
+        """How much each row counts in the average of a quantity: one that is per trial counts each trial."""
+        if quantity == "structural_zero":
+            return rows.per_row(1 / rows.sizes)
+        return rows.trials if "probability" in quantity else np.ones(len(rows))
+
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        """log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        if self.base.response_columns > 1:
+            return self._marginal_log_pmf(eta, trials, count)
+        return self.base.log_pmf_by(self.kernel, eta, trials, count)
+
+    def _marginal_log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        """For one of a unit's several counts, which the likelihood's kernel cannot give."""
+        structural = np.asarray(count)[..., None] == self.base.structural_response(trials)
+        return log_mixture(
+            self.zero_logs(eta), structural, self.base.log_pmf(self.base_predictors(eta), trials, count)
+        )
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        """P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
+        largest = np.broadcast_to(self.base.largest(trials), len(trials))[:, None]
+        possible = np.maximum(np.minimum(counts, largest - 1), 0)
+        base = self.base.cdf(self.base_predictors(eta), np.maximum(trials, 1), possible)
+        zero, susceptible = np.exp(self.zero_logs(eta))[..., None]
+        mixed = zero * (counts >= self.base.structural_response(trials)) + susceptible * np.clip(base, 0, 1)
+        return np.where(counts < 0, 0.0, np.where(counts >= largest, 1.0, mixed))
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
+        """Responses (..., row, column). `starts` marks the clusters of a family that has them."""
+        structural = rng.random(eta.shape[1:]) < np.exp(self.zero_logs(eta)[0])
+        response = self.base.draw(self.base_predictors(eta), trials, rng)
+        return np.where(structural[..., None], self.base.structural_response(trials), response).astype(
+            np.int64
+        )
+
+    def attenuation(self, coefficients: Array) -> Array:
+        """For each draw, the factor that averages the coefficients of `main` over a random intercept."""
+        raise ZibayesError(
+            "population_averaged() is for ClusteredZIB, whose coefficients describe one cluster. For "
+            "population effects of this model use effects(), or zb.MarginalZIB."
+        )
+
+    def warn_of_attenuation(self) -> None:
+        """Warn if `attenuation` is only approximate."""
+
+    # ---- Checks
+
+    @property
+    def nonzero_units(self) -> str:
+        """The units that do not look structural, in words."""
+        return self.base.nonzero_rows
+
+    @property
+    def _structural_units(self) -> tuple[str, str] | None:
+        """The name and the subject of a count of the units that look structural, unless those are just the zeros."""
+        return (
+            ("all in the reference", "rows that are all in the reference")
+            if self.base.response_columns > 1
+            else None
+        )
+
+    def zero_counts(self, rows: Rows) -> list[ZeroCount]:
+        """The zeros and, where a structural zero is more than one zero, the units that look like one."""
+
+        def zeros(responses: Array) -> Array:
+            return (responses == 0).sum(axis=(1, 2))
+
+        def units(responses: Array) -> Array:
+            return np.array([self.looks_structural(rows.with_response(one)).sum() for one in responses])
+
+        advice = self.zeros.if_too_many_zeros(self.base)
+        if self._structural_units is None:
+            return [ZeroCount("zeros", "zeros", advice, zeros)]
+        return [
+            ZeroCount("zeros", "zeros", self.zeros.if_overdispersed(self.base), zeros),
+            ZeroCount(*self._structural_units, advice, units),
+        ]
+
+    def dispersions(self, rows: Rows) -> list[Dispersion]:
+        """What can vary more than the family allows."""
+        base, structural = self.base, self.base.structural_response(rows.trials)
+
+        def at(eta: Array) -> Deviations:
+            own = self.base_predictors(eta)
+            mean, variance = base.moments(own, rows.trials)
+            deviations = truncated_deviations(
+                mean - structural, variance, base.nonzero_chance(own, rows.trials)
+            )
+            return lambda responses: deviations(responses - structural)
+
+        return [Dispersion("dispersion", base.nonzero_rows, self.zeros.if_overdispersed(base), at)]

@@ -1,0 +1,34 @@
+"""The parts of a model: blocks of coefficients, each with its link and its default prior."""
+
+from dataclasses import dataclass
+
+from zibayes.numerics.links import LOG, Link
+
+
+@dataclass(frozen=True)
+class Part:
+    """One block of coefficients, with its link and its default prior."""
+
+    name: str
+    link: Link
+    meaning: str
+    intercept_prior: tuple[float, float] = (0.0, 1.5)
+    slope_sd: float = 1.0
+    formula: str | None = None  # the keyword whose formula it takes; None if it has only constants
+    constants: tuple[str, ...] = ("Intercept",)  # without a formula: each is a linear predictor of its own
+    ordered: bool = False  # its constants increase
+    intercept_in: str | None = None  # the part whose constants stand in for this part's intercept
+    inflation: bool = False  # it decides the share of structural zeros
+    # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
+    better_test: str | None = None
+
+
+def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:
+    """The part that the model's own formula and offset feed."""
+    return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
+
+
+def precision_part(meaning: str, limit: str) -> Part:
+    """The part whose growth removes a family's overdispersion, and leaves the model `limit`."""
+    test = f"To test for overdispersion, use zb.lr_test against the {limit}."
+    return Part("precision", LOG, meaning, (1.0, 2.0), formula="precision", better_test=test)

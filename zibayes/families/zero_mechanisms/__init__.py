@@ -1,0 +1,1 @@
+"""How structural zeros join a base distribution, one way to a file. `mechanism.py` says what each declares."""

@@ -1,0 +1,98 @@
+"""Zero inflation: a mixture of structural zeros and the base distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve
+from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
+from zibayes.numerics import ops
+from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+INFLATION_TEST = "To test for structural zeros, use fit.zero_inflation_test()."
+
+
+@dataclass(frozen=True)
+class Inflation(ZeroMechanism):
+    """The part `zero` gives the probability of a structural zero."""
+
+    link: ProbabilityLink = LOGIT
+
+    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+        zero = Part(
+            "zero",
+            self.link,
+            base.structural_zero,
+            formula="zero",
+            inflation=True,
+            better_test=INFLATION_TEST,
+        )
+        return (*base.location_parts(base.scope(susceptible=True)), zero, *base.dispersion_parts)
+
+    def name(self, base: BaseDistribution) -> str:
+        return f"zero-inflated {base.name}"
+
+    def if_too_many_zeros(self, base: BaseDistribution) -> str:
+        return f"Try more covariates in {self.parts(base)[self._place(base)].formula}=."
+
+    def _place(self, base: BaseDistribution) -> int:
+        """Where the mechanism's own predictor stands, counted from the end."""
+        return -1 - len(base.dispersion_parts)
+
+    def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
+        return eta[self._place(base)]
+
+    def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
+        return np.delete(eta, self._place(base), axis=0) if base.dispersion_parts else eta[:-1]
+
+    def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """`base_predictors` and `_zero_predictor`, for tensors."""
+        others = list(eta)
+        return others, others.pop(self._place(base))
+
+    def zero_logs(self, base: BaseDistribution, eta: Array) -> LogPair:
+        return self.link.logs(self._zero_predictor(base, eta))
+
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
+        log_zero, log_susceptible = self.link.graph_logs(own[0])
+        susceptible = log_susceptible + base_log_kernel
+        return pt.switch(is_zero, ops.logaddexp(log_zero, susceptible), susceptible)
+
+    def log_kernel(self, base: BaseDistribution, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        """The graph behind `kernel`."""
+        others, zero = self._split(base, eta)
+        return self.unit_log_kernel(base.log_kernel(others, data), base.is_zero(data, pt.eq), [zero])
+
+    def kernel(self, base: BaseDistribution) -> Kernel:
+        return _kernel(self, base)
+
+    def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
+        if quantity == "structural_zero":
+            return Curve(self.link.from_logs(*self.zero_logs(base, eta))[..., None], self.link)
+        zero_logs = None if "conditional" in quantity else self.zero_logs(base, eta)
+        return base.curve(quantity, self.base_predictors(base, eta), trials, zero_logs)
+
+    def _zero_start(self, zero_share: float) -> float:
+        """Half of the units that look structural are taken to be."""
+        return float(self.link.forward(np.clip(zero_share / 2, 0.02, 0.5)))
+
+    def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
+        zero = self._zero_start(zero_share)
+        guess = base.start(rows, susceptible=float(1.0 - self.link.inverse(zero)))
+        guess.insert(len(guess) + 1 + self._place(base), zero)
+        return guess
+
+
+@cache
+def _kernel(inflation: Inflation, base: BaseDistribution) -> Kernel:
+    log_kernel = partial(inflation.log_kernel, base)
+    return compile_kernel(repr((inflation, base)), log_kernel, base.predictors + 1, base.response_columns + 1)

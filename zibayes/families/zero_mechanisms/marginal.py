@@ -1,0 +1,62 @@
+"""Marginal inflation of the binomial (Ali, Diop and Dupuy 2022).
+
+Both logits of a zero-inflated binomial are derived from the population logit a and the susceptibility s:
+with g = logaddexp(a, s), logit(zero) = -g and logit(p) = a - s + softplus(g).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve
+from zibayes.families.zero_mechanisms.inflation import INFLATION_TEST, Inflation
+from zibayes.numerics import ops
+from zibayes.numerics.links import IDENTITY, log_add
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class MarginalInflation(Inflation):
+    """Its `main` part is the success probability of the whole population. Both links are logits."""
+
+    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+        meaning = "s in P(structural zero) = 1 / (1 + exp(main) + exp(s)); larger means fewer zeros"
+        return (
+            *base.location_parts(", in the whole population"),
+            Part(
+                "susceptibility",
+                IDENTITY,
+                meaning,
+                formula="susceptibility",
+                inflation=True,
+                better_test=INFLATION_TEST,
+            ),
+        )
+
+    def name(self, base: BaseDistribution) -> str:
+        return f"marginal {super().name(base)}"
+
+    def if_overdispersed(self, base: BaseDistribution) -> str:
+        return "Try ZIBetaBinomial, whose effects() are for the whole population too."
+
+    def parts_behind(self, parts: tuple[Part, ...], quantity: str) -> tuple[Part, ...]:
+        return parts[:1] if quantity in ("mean", "probability") else parts
+
+    def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
+        return -log_add(*eta)
+
+    def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
+        return (eta[0] - eta[1] + log_add(0.0, log_add(*eta)))[None]
+
+    def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        return [eta[0] - eta[1] + ops.softplus(ops.logaddexp(*eta))], -ops.logaddexp(*eta)
+
+    def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
+        if quantity in ("mean", "probability"):
+            return base.curve(quantity, eta[:1], trials)
+        return super().curve(base, quantity, eta, trials)
+
+    def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
+        return [*base.start(rows, susceptible=1.0), -self._zero_start(zero_share)]

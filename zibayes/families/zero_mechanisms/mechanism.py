@@ -1,0 +1,76 @@
+"""What every zero mechanism declares.
+
+`eta` holds all of a family's linear predictors: the base distribution's location parts, then the
+mechanism's own, then the dispersion parts.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.links import LogPair
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+
+
+@dataclass(frozen=True)
+class ZeroMechanism(ABC):
+    """Turns a base distribution into that of the whole population."""
+
+    # ---- Parts and words
+
+    @abstractmethod
+    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+        """All parts of the family, in the order of the coefficients."""
+
+    @abstractmethod
+    def name(self, base: BaseDistribution) -> str:
+        """What the family is called."""
+
+    def if_overdispersed(self, base: BaseDistribution) -> str:
+        """What to try when the non-zero rows vary too much."""
+        return base.if_overdispersed
+
+    @abstractmethod
+    def if_too_many_zeros(self, base: BaseDistribution) -> str:
+        """What to try when the data have more zeros than the fit."""
+
+    def parts_behind(self, parts: tuple[Part, ...], quantity: str) -> tuple[Part, ...]:
+        """Those of the family's parts that a quantity depends on."""
+        if quantity == "any_zero":
+            return parts
+        inflation = tuple(part for part in parts if part.inflation)
+        if quantity == "structural_zero":
+            return inflation
+        of_the_mean = tuple(part for part in parts if part.formula in ("main", None))
+        return of_the_mean if "conditional" in quantity else (*of_the_mean, *inflation)
+
+    # ---- The distribution
+
+    @abstractmethod
+    def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
+        """The base distribution's own linear predictors."""
+
+    @abstractmethod
+    def zero_logs(self, base: BaseDistribution, eta: Array) -> LogPair:
+        """log P(structural zero) and its complement."""
+
+    @abstractmethod
+    def kernel(self, base: BaseDistribution) -> Kernel:
+        """A row's compiled log density, less the base distribution's `log_constant`."""
+
+    @abstractmethod
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
+        """A unit's log density, from that under the base distribution and from the mechanism's `own` predictors."""
+
+    @abstractmethod
+    def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
+        """A mean or a probability, or the share of structural zeros."""
+
+    @abstractmethod
+    def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
+        """A first guess at each linear predictor, if so large a share of the units looks structural."""

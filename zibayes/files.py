@@ -1,0 +1,42 @@
+"""Read files with plain errors, and write them so that a failure never harms what was there."""
+
+import os
+import secrets
+from pathlib import Path
+
+from zibayes.exceptions import ZibayesError
+
+FileName = str | os.PathLike
+
+
+def _as_path(path: FileName) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ZibayesError(f"path must be a file name; got a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def read_bytes(path: FileName) -> bytes:
+    """A file's content."""
+    try:
+        return _as_path(path).read_bytes()
+    except OSError as error:
+        raise ZibayesError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
+
+
+def write_atomically(path: FileName, content: bytes) -> None:
+    """Write a new file beside the target, then rename it into place."""
+    target = _as_path(path).resolve()
+    draft = target.with_name(f".zibayes-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)  # a file kept private stays private
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        if draft.exists():
+            draft.unlink()

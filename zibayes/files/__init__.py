@@ -1,1 +1,0 @@
-"""Tables read from files, and saved fits read back."""

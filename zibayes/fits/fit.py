@@ -1,0 +1,504 @@
+"""What every fit offers, however it was estimated."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from zibayes.arguments import Between, check_count, check_level, checked_seed, random_stream
+from zibayes.bands.band import Band
+from zibayes.bands.build import build_band
+from zibayes.bands.grid import ColumnNames, Held
+from zibayes.bands.request import Request
+from zibayes.checks.residuals import residual_table
+from zibayes.checks.result import Checks
+from zibayes.checks.run import run_checks
+from zibayes.checks.sensitivity import sensitivity_table
+from zibayes.comparison.test_result import TestResult
+from zibayes.comparison.zero_inflation import inflation_test
+from zibayes.design.columns import Frame
+from zibayes.display.estimates import fit_overview, summary_table
+from zibayes.display.overview import Overview, Printable
+from zibayes.effects.population_averaged import population_averaged_table
+from zibayes.effects.table import effects_table
+from zibayes.estimation.bootstrap import Bootstrap, bootstrap
+from zibayes.estimation.replicates import Plan
+from zibayes.estimation.result import Result
+from zibayes.files import FileName, write_atomically
+from zibayes.fits.report import report_checks, report_page
+from zibayes.immutable import Immutable
+from zibayes.prediction.distribution import pmf_table
+from zibayes.prediction.quantities import prediction_table
+from zibayes.prediction.simulation import simulation_table
+from zibayes.prediction.structural_zeros import structural_zero_series
+from zibayes.saving.fits import write_fit
+from zibayes.specification.call import Call
+from zibayes.specification.specification import Specification
+
+ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks nothing of it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Immutable, Printable, Generic[ModelT]):
+    """Estimates of a model's coefficients, with their uncertainty.
+
+    Made by a model's ``mle``, ``map``, ``sample``, ``ipw`` and ``gee``, and by ``zb.load``.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method : str
+        ``"mle"``, ``"map"``, ``"posterior"``, ``"ipw"``, ``"gee"`` or ``"bootstrap"``.
+    converged : bool
+        Whether the optimiser converged, or the sampler passed its diagnostics.
+    warnings : tuple of str
+        The warnings raised while fitting.
+    """
+
+    model: ModelT
+    _call: Call
+    _result: Result
+
+    @property
+    def method(self) -> str:
+        return self._result.method
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._result.converged)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._result.warnings
+
+    @property
+    def _specification(self) -> Specification:
+        return self._result.specification
+
+    def _overview(self) -> Overview:
+        return fit_overview(self._result)
+
+    # ---- Coefficients
+
+    @property
+    def coef(self) -> pd.Series:
+        """The estimates (posterior means for a posterior), on the link scale, by ``(part, term)``."""
+        return pd.Series(
+            self._result.uncertainty.point, self._specification.index.copy(), name="estimate", copy=True
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `coef`; NaN for coefficients on the boundary."""
+        index = self._specification.index
+        return pd.DataFrame(self._result.uncertainty.covariance, index.copy(), index.copy(), copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, each counted as often as its weight says."""
+        return self._specification.problem.nobs
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The table of coefficients.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``: ``estimate, se, lower, upper``, then ``z, p_value`` or, for a posterior,
+            ``ess_bulk, ess_tail, r_hat``. ``z`` and ``p_value`` are NaN where 0 is no null: for ``sigma``, for
+            the intercepts of ``precision``, ``hurst`` and ``dependence``, and for constant inflation.
+        """
+        check_level(level)
+        return summary_table(self._result, level)
+
+    def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
+        """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
+
+        These coefficients, beta / sqrt(1 + sigma²), describe all susceptible clusters together and compare
+        with those of a GEE. They are exact under the probit link and approximate under the logit link.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `summary`.
+        """
+        check_level(level)
+        return population_averaged_table(self._result, level)
+
+    # ---- Prediction
+
+    def predict(
+        self, newdata: Frame | None = None, quantity: str = "mean", level: float = 0.95
+    ) -> pd.DataFrame:
+        """A quantity for each row, with a pointwise interval.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data. Rows with missing inputs, or left out of the fit, give NaN. It
+            needs only the columns that the quantity depends on.
+        quantity : str
+            ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
+            ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
+            category, each of the three has a column for each.
+        """
+        check_level(level)
+        return prediction_table(self._result, newdata, self._specification.check_quantity(quantity), level)
+
+    def pmf(self, newdata: Frame | None = None) -> pd.DataFrame:
+        """The probability of each outcome, for each row; averaged over draws for a posterior.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each outcome. Unbounded counts run on until under 1e-10 is left. With several
+            response columns, each has its marginal distribution, under ``(category, outcome)``.
+        """
+        return pmf_table(self._result, newdata)
+
+    def simulate(self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None) -> pd.DataFrame:
+        """Draw new responses: at the estimate, or from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            By default the model's data. A clustered model needs its cluster column.
+        draws : int
+            How many data sets.
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each draw, or for each ``(draw, category)``.
+        """
+        check_count("draws", draws)
+        self._result.warn_if_estimated_by("gee")
+        return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"))
+
+    def structural_zero_probability(self) -> pd.Series:
+        """The probability that each row is a structural zero, given the outcome that was seen.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index. It is 0 wherever the row, or any row of its cluster, is not zero.
+        """
+        self._result.warn_if_estimated_by("gee")
+        return structural_zero_series(self._result)
+
+    def effects(
+        self,
+        quantity: str = "mean",
+        level: float = 0.95,
+        *,
+        between: Between | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects, through every part that a covariate enters.
+
+        A continuous covariate gets its slope, and a factor or 0/1 column the contrast of each level with the
+        first, averaged over the fitted rows. One that enters through steps, as in ``I(age > 65)``, gets the
+        contrast of the largest value on each step with its smallest value. One whose slope is infinite in some
+        row, as with ``sqrt(dose)`` at 0, gets that of its largest value. Trials stay as they are, and a
+        probability per trial is averaged over the trials.
+
+        Parameters
+        ----------
+        quantity : str
+            As in `predict`.
+        level : float
+            Of the intervals.
+        between : dict, optional
+            Contrasts of your own instead: from a column to two values, such as ``{"age": (8, 7)}``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper`` by ``(covariate, comparison)``, and by category if there are any.
+
+        Warns
+        -----
+        BoundaryWarning
+            If an effect rests on coefficients that have no finite estimate. Its SE and limits are NaN.
+        """
+        check_level(level)
+        return effects_table(self._result, self._specification.check_quantity(quantity), level, between)
+
+    # ---- Checks and tests
+
+    def residuals(self, seed: int | None = None) -> pd.Series | pd.DataFrame:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        Each comes from the row's own distribution, so those of one cluster are correlated.
+
+        Parameters
+        ----------
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index; for several response columns, a DataFrame with one column for each.
+        """
+        self._result.warn_if_estimated_by("ipw")
+        return residual_table(self._result, random_stream(seed, "residuals"))
+
+    def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
+        """Compare the data with data simulated from the fit, and the residuals with each covariate.
+
+        It looks for too many or too few zeros, for overdispersion among the non-zero rows, and for a missing
+        curve, term or interaction. Its ``findings`` say what is wrong, and what to try.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many data sets to simulate. By default 500, and fewer above 40,000 rows.
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        Checks
+        """
+        if draws is not None:
+            check_count("draws", draws, least=20)
+        self._result.warn_if_estimated_by("gee", "ipw")
+        return run_checks(self._result, draws, random_stream(seed, "check"))
+
+    def sensitivity(self) -> pd.DataFrame:
+        """For a MAP estimate or a posterior: how far each coefficient leans on the priors, and on the data.
+
+        Each figure is how fast the coefficient's posterior moves when all the priors, or the likelihood,
+        are raised to a power near 1 (Kallioinen et al. 2023). From 0.05 up it counts as sensitive; that is
+        about a third of an SD for a doubling, so far less than what `PriorWarning` is raised for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``: ``prior``, ``likelihood`` and ``diagnosis``. The last is
+            ``"possible conflict"`` if it is sensitive to both, ``"weak data"`` if to the priors alone, and
+            else ``"none"``; or ``"boundary"`` if it has no finite estimate.
+        """
+        return sensitivity_table(self._result)
+
+    def zero_inflation_test(
+        self,
+        replications: int = 199,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        *,
+        progressbar: bool = True,
+    ) -> TestResult:
+        """Test whether there are any structural zeros, by likelihood ratio.
+
+        The model is fitted by maximum likelihood with and without inflation, whatever kind of fit this is.
+        With constant inflation the statistic is held against an equal mixture of 0 and chi-square(1). With
+        covariates in it that mixture fails, and the p-value comes from a parametric bootstrap.
+
+        Parameters
+        ----------
+        replications, seed, n_jobs, progressbar
+            For the parametric bootstrap, as in `bootstrap`.
+
+        Returns
+        -------
+        TestResult
+        """
+        self._result.warn_if_estimated_by("ipw")
+        return inflation_test(self._call.specification, Plan(replications, seed, n_jobs, progressbar))
+
+    # ---- Bands
+
+    def band(
+        self,
+        over: ColumnNames | Frame,
+        *,
+        quantity: str | None = None,
+        by: ColumnNames | None = None,
+        at: Held | None = None,
+        level: float = 0.95,
+        method: str | None = None,
+        seed: int | None = None,
+    ) -> Band:
+        """A band that holds a whole curve at once.
+
+        Parameters
+        ----------
+        over : str, list of str or data frame
+            A column (a grid over its range), several (their product grid), or the points themselves.
+        quantity : str, optional
+            As in `predict`. By default ``"probability"`` where the model has one, else ``"mean"``.
+        by : str or list of str, optional
+            Gives a curve for each level; the band holds for all of them together.
+        at : dict, optional
+            Values for other inputs, which otherwise sit at their mean, or at their commonest value if
+            they are factors or have only two values.
+        level : float
+            The probability of holding the whole curve.
+        method : str, optional
+            ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"`` (default),
+            ``"scheffe"`` or ``"bootstrap"`` for other fits. ``"bootstrap"`` makes 500 refits; for another
+            number call ``fit.bootstrap(...).band(...)``.
+        seed : int, optional
+            For the methods that draw at random.
+
+        Returns
+        -------
+        Band
+        """
+        request = Request.curve(self._specification, over, quantity, by, at)
+        check_level(level)
+        return build_band(self._result, request, level, method, checked_seed(seed))
+
+    def difference_band(
+        self,
+        over: ColumnNames | Frame,
+        between: Between,
+        *,
+        quantity: str | None = None,
+        by: ColumnNames | None = None,
+        at: Held | None = None,
+        level: float = 0.95,
+        method: str | None = None,
+        seed: int | None = None,
+    ) -> Band:
+        """A band that holds the whole gap between two curves.
+
+        Parameters
+        ----------
+        over : str, list of str or data frame
+            As in `band`.
+        between : dict
+            From a column to two of its values, such as ``{"gender": ("female", "male")}``. The gap is the
+            curve at the first minus the curve at the second.
+        quantity, by, at, level, method, seed
+            As in `band`.
+
+        Returns
+        -------
+        Band
+        """
+        request = Request.gap(self._specification, over, between, quantity, by, at)
+        check_level(level)
+        return build_band(self._result, request, level, method, checked_seed(seed))
+
+    # ---- Resampling
+
+    def bootstrap(
+        self,
+        replications: int = 1000,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        *,
+        progressbar: bool = True,
+    ) -> "BootstrapFit[ModelT]":
+        """Refit to resamples of the rows or, where there are clusters, of whole clusters.
+
+        For a posterior it is the mode that is refitted.
+
+        Parameters
+        ----------
+        replications : int
+            How many resamples.
+        seed : int, optional
+            The result for a seed does not depend on `n_jobs`.
+        n_jobs : int, optional
+            joblib workers; -1 for all cores. By default what ``joblib.parallel_config`` says, else one.
+        progressbar : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        BootstrapFit
+            A fit like this one, with `failed` and `refits` besides.
+
+        Warns
+        -----
+        ApproximationWarning
+            If some refits failed.
+        BoundaryWarning
+            If some coefficients have no finite estimate. Their SEs and limits are NaN.
+        """
+        plan = Plan(replications, seed, n_jobs, progressbar)
+        return BootstrapFit(self.model, self._call, bootstrap(self._result.point_estimate(), plan))
+
+    # ---- Files
+
+    def save(self, path: FileName) -> None:
+        """Write the fit to one file, which ``zb.load`` reads in this and every later version.
+
+        The file holds the data: every row, with its index, of the columns that the fit uses. If the write
+        fails or is interrupted, a file that was already there stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        write_fit(path, self._call, self._result)
+
+    def report(self, path: FileName, band: Band | str | None = None) -> None:
+        """Write one self-contained web page: warnings and findings, the model, estimates, a band and checks.
+
+        Parameters
+        ----------
+        path : str or path
+        band : Band or str, optional
+            The band to show, or the column to draw one over. By default the first continuous covariate.
+        """
+        write_atomically(path, report_page(self._result, band, report_checks(self._result)).encode())
+
+
+# It stands beside `Fit`, since every fit can make one.
+class BootstrapFit(Fit[ModelT]):
+    """The original estimates, with standard errors and percentile intervals from refits to resamples.
+
+    Attributes
+    ----------
+    replications : int
+        How many resamples were drawn.
+    failed : int
+        How many refits did not converge or ran off to infinity where the estimate did not. They are left
+        out.
+    """
+
+    _result: Bootstrap
+
+    @property
+    def replications(self) -> int:
+        return self._result.replications
+
+    @property
+    def failed(self) -> int:
+        return self._result.failed
+
+    @property
+    def refits(self) -> pd.DataFrame:
+        """The coefficients of each refit that succeeded; NaN for those that are on the boundary in the estimate."""
+        values = np.where(self._result.original.on_data_scale.unbounded, np.nan, self._result.refits)
+        return pd.DataFrame(values, columns=self._specification.index.copy())

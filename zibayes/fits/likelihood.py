@@ -1,0 +1,30 @@
+"""The fit that `mle()` and `map()` give."""
+
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.fits.fit import Fit, ModelT
+
+
+class LikelihoodFit(Fit[ModelT]):
+    """The maximum likelihood estimate, or the posterior mode.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood at the estimate, with all constants and without any prior.
+    """
+
+    _result: Maximum
+
+    @property
+    def loglik(self) -> float:
+        return self._result.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._result.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return self._result.bic

@@ -1,0 +1,44 @@
+"""The fit that `sample()` gives."""
+
+from functools import cached_property
+from typing import Any
+
+from zibayes.comparison.loo import Loo, leave_one_out, summarise_loo
+from zibayes.estimation.pymc.inference_data import to_inference_data
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.fits.fit import Fit, ModelT
+from zibayes.numerics.rows import Array
+
+
+class PosteriorFit(Fit[ModelT]):
+    """Draws from the posterior."""
+
+    _result: Posterior
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, named as in ``model.pymc_model()``.
+
+        It has the groups ``posterior``, ``sample_stats`` and ``observed_data``. It has ``log_likelihood``
+        too if that takes at most 25 million numbers; `loo` works at any size. A term there is multiplied
+        by its weight, so with weights ``arviz.loo`` leaves out all copies of a row at once, and `loo` one.
+        """
+        return to_inference_data(self._result)
+
+    @cached_property
+    def _leave_one_out(self) -> Array:
+        return leave_one_out(self._result)
+
+    def loo(self) -> Loo:
+        """Estimate how well the model predicts a new row or, if it has clusters, a new cluster.
+
+        Returns
+        -------
+        Loo
+
+        Warns
+        -----
+        ApproximationWarning
+            If some Pareto k is too high for the estimate to be trusted.
+        """
+        return summarise_loo(self._result, self._leave_one_out)

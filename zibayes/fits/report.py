@@ -1,0 +1,102 @@
+"""What a report shows of a fit."""
+
+from collections.abc import Callable
+from html import escape
+from typing import TYPE_CHECKING
+
+from zibayes.arguments import random_stream
+from zibayes.bands.band import Band
+from zibayes.bands.build import build_band
+from zibayes.bands.request import Request
+from zibayes.checks.p_values import ALARM
+from zibayes.checks.result import Checks
+from zibayes.checks.run import run_checks
+from zibayes.context import quietly
+from zibayes.display.estimates import fit_overview
+from zibayes.display.overview import Overview
+from zibayes.display.page import image, page
+from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
+from zibayes.specification.specification import Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def default_covariate(specification: Specification) -> str | None:
+    """What to draw a band over: the first continuous covariate, else the first of any kind."""
+    design = specification.design
+    continuous = [
+        name for name in design.covariates if design.levels(name) is None and design.table[name].nunique() > 2
+    ]
+    return next(iter([*continuous, *design.covariates]), None)
+
+
+def _in_words(specification: Specification) -> str:
+    design, sentences = specification.design, []
+    for part in specification.family.parts:
+        columns = design.matrices[part.formula].terms.columns if part.formula else []
+        varies = f"It depends on {', '.join(columns)}." if columns else "It is the same for all."
+        sentences.append(
+            f"<li><strong>{escape(part.name)}</strong>: {escape(part.meaning)}. {escape(varies)}</li>"
+        )
+    return f"<ul>{''.join(sentences)}</ul>"
+
+
+def _band_section(result: Result, band: Band | str | None) -> str:
+    if not isinstance(band, Band):
+        over = default_covariate(result.specification) if band is None else band
+        if over is None:
+            return "<p>The model has no covariate to draw a curve over.</p>"
+        band = build_band(
+            result, Request.curve(result.specification, over, None, None, None), 0.95, None, seed=0
+        )
+    words = (
+        f"The outer band holds the whole curve at once, at level {band.level:g}. The inner one holds at each "
+        "point taken alone."
+    )
+    return Overview("", [words], (), band.warnings).html() + image(band.plot, "The curve and its bands")
+
+
+def report_checks(result: Result) -> Checks | str:
+    """The checks that a report shows, or why there are none."""
+    if result.caveat:
+        return f"There are no checks for this method. {result.caveat}"
+    try:
+        return run_checks(result, None, random_stream(0, "check"))
+    except ZibayesError as error:  # past a limit on size; the rest of the report still stands
+        return f"The checks were not run. {error}"
+
+
+def findings_overview(checks: Checks | str) -> Overview:
+    """What the checks found, without their tables."""
+    if isinstance(checks, str):
+        return Overview("", [checks])
+    return Overview("", checks._conclusion, (), checks.findings)
+
+
+def _checks_section(checks: Checks | str) -> str:
+    if isinstance(checks, str):
+        return f"<p>{escape(checks)}</p>"
+    pictures: dict[str, Callable[[Axes], object]] = {
+        "Rootogram": checks.plot_rootogram,
+        "Q-Q plot of residuals": checks.plot_qq,
+    }
+    if (checks.covariates["p_value"] <= ALARM).any():
+        pictures["Residuals along a covariate"] = lambda ax: checks.plot_residuals(ax=ax)
+    return checks._repr_html_() + "".join(image(draw, words) for words, draw in pictures.items())
+
+
+def report_page(result: Result, band: Band | str | None, checks: Checks | str) -> str:
+    """The page's HTML."""
+    overview = fit_overview(result)
+    with quietly():  # the page itself shows each warning
+        sections = {
+            "Warnings and findings": Overview("", warnings=overview.warnings).html()
+            + findings_overview(checks).html(),
+            "The model": _in_words(result.specification) + Overview("", overview.facts).html(),
+            "Estimates": Overview("", (), overview.tables).html(),
+            "Band": _band_section(result, band),
+            "Checks": _checks_section(checks),
+        }
+    return page(overview.title, sections)

@@ -1,0 +1,151 @@
+"""The public functions that take several fits."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from zibayes.arguments import check_choice, check_level
+from zibayes.comparison.likelihood_ratio import likelihood_ratio_test
+from zibayes.comparison.matching import matching_rows
+from zibayes.comparison.ranking import rank_by_aic, rank_by_loo
+from zibayes.comparison.side_by_side import aligned_summaries, distance_table
+from zibayes.comparison.test_result import TestResult
+from zibayes.comparison.vuong import vuong_test
+from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
+from zibayes.fits.fit import Fit
+from zibayes.fits.likelihood import LikelihoodFit
+from zibayes.fits.posterior import PosteriorFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _results(fits: Mapping[str, Fit]) -> dict[str, Result]:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise ZibayesError(
+            "fits must be a dict from label to fit, such as {'MLE': model.mle(), 'MAP': model.map()}."
+        )
+    return {label: fit._result for label, fit in fits.items()}
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank models of the same rows and response.
+
+    Parameters
+    ----------
+    fits : dict
+        From label to fit: all from ``mle()`` or ``map()``, or all from ``sample()``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first. For point fits, by AIC: ``loglik, df, aic, delta_aic, bic, delta_bic``. For posteriors, by
+        LOO: ``elpd_loo, se, p_loo``, then ``elpd_diff`` from the best and its standard error ``diff_se``.
+    """
+    specifications = {label: result.specification for label, result in _results(fits).items()}
+    first_label, first = next(iter(specifications.items()))
+    for label, specification in specifications.items():
+        matching_rows(first, specification, f"{first_label!r} and {label!r}")
+    maxima = {label: fit._result for label, fit in fits.items() if isinstance(fit, LikelihoodFit)}
+    posteriors = {label: fit for label, fit in fits.items() if isinstance(fit, PosteriorFit)}
+    if len(posteriors) == len(fits):
+        return rank_by_loo({label: fit.loo() for label, fit in posteriors.items()}, specifications)
+    if len(maxima) < len(fits):
+        raise ZibayesError("compare needs fits that are all from mle() or map(), or else all from sample().")
+    return rank_by_aic(maxima)
+
+
+def _check_maximum_likelihood(test: str, *fits: object) -> None:
+    for fit in fits:
+        if not isinstance(fit, LikelihoodFit) or fit._result.objective.prior:
+            raise ZibayesError(f"{test} needs two fits from mle(). For posteriors use zb.compare.")
+
+
+def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> TestResult:
+    """Vuong's test of which of two non-nested models is closer to the truth.
+
+    It is not a test for zero inflation: for that, use ``fit.zero_inflation_test()``.
+
+    Parameters
+    ----------
+    a, b : fits from ``mle()``
+    correction : {None, "aic", "bic"}
+        The penalty for the difference in the number of coefficients.
+
+    Returns
+    -------
+    TestResult
+        A positive statistic favours `a`. The p-value is one-sided: a small one says that `a` is closer.
+    """
+    _check_maximum_likelihood("vuong", a, b)
+    check_choice("correction", correction, (None, "aic", "bic"))
+    return vuong_test(a._result, b._result, correction)
+
+
+def lr_test(small: LikelihoodFit, large: LikelihoodFit) -> TestResult:
+    """The likelihood ratio test of nested models.
+
+    If the larger model adds a constant ``zero``, ``sigma`` or ``precision``, the smaller one lies on its
+    boundary, and the statistic is held against the mixture of chi-squares that applies there.
+
+    Parameters
+    ----------
+    small, large : fits from ``mle()``
+
+    Returns
+    -------
+    TestResult
+    """
+    _check_maximum_likelihood("lr_test", small, large)
+    return likelihood_ratio_test(small._result, large._result)
+
+
+def _summaries(fits: Mapping[str, Fit], level: float) -> dict[str, pd.DataFrame]:
+    results = _results(fits)
+    check_level(level)
+    if len({type(fit.model) for fit in fits.values()}) > 1:
+        raise ZibayesError(
+            "These fits are of different kinds of model, whose coefficients mean different things. Use "
+            "zb.compare to rank them, or effects() to set their results side by side."
+        )
+    return aligned_summaries(results, level)
+
+
+def compare_estimates(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Set fits of one model side by side.
+
+    Parameters
+    ----------
+    fits : dict
+        From label to fit. The first is the one that the others are measured against.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By ``(part, term)``. For each label: ``estimate``, ``se``, and ``distance``, which is the estimate
+        minus the first fit's, in standard errors of the first fit.
+    """
+    return distance_table(_summaries(fits, 0.95))
+
+
+def plot_estimates(fits: Mapping[str, Fit], *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Draw fits of one model side by side: each estimate, its interval and its distance from the first.
+
+    Parameters
+    ----------
+    fits : dict
+        From label to fit.
+    level : float
+        Of the intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    from zibayes.comparison.forest_plot import draw_estimates
+
+    return draw_estimates(_summaries(fits, level), level, ax)

@@ -1,1 +1,0 @@
-"""Optimisers, the sampler, resampling and estimating equations, all on arrays."""

@@ -1,0 +1,45 @@
+"""The keywords that several models share: their documentation, and how they are read."""
+
+from zibayes.arguments import check_choice
+from zibayes.families.zero_mechanisms.inflation import Inflation
+from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
+from zibayes.families.zero_mechanisms.uninflated import Uninflated
+from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
+
+SHARED_PARAMETERS = {
+    "formula": """formula : str
+        The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``.
+    data : data frame
+        pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
+    "trials": """trials : str or int
+        The column of trials, or one number for all rows.""",
+    "optional_trials": """trials : str or int, optional
+        The column of trials, or one number for all rows. None means a binary response.""",
+    "zero": """zero : str or None
+        Formula for the probability of a structural zero. None gives the model without inflation.
+    zero_link : {"logit", "probit", "cloglog"}
+        The link of ``zero``.""",
+    "link": """link : {"logit", "probit", "cloglog"}
+        The link of ``main``.""",
+    "event": """event : optional
+        Which value of a two-valued response counts as 1. Not needed for 0/1, True/False or yes/no.""",
+    "rest": """offset : str, optional
+        An expression added to ``main``, such as ``"log(exposure)"``.
+    weights : str, optional
+        A column of frequency weights.
+    priors : dict, "normal" or "flat", optional
+        By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
+        informative, with heavy tails; ``"normal"`` gives those of the first release.""",
+}
+
+
+def probability_link(name: str, argument: str) -> ProbabilityLink:
+    """The link of that name."""
+    check_choice(argument, name, PROBABILITY_LINKS)
+    return PROBABILITY_LINKS[name]
+
+
+def zero_mechanism(zero: str | None, zero_link: str) -> ZeroMechanism:
+    """Inflation, unless there is no formula for it."""
+    link = probability_link(zero_link, "zero_link")
+    return Uninflated() if zero is None else Inflation(link)

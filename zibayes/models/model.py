@@ -1,0 +1,198 @@
+"""What every model does: it holds a specification, has it estimated, and returns a fit."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Self
+
+from zibayes import _compat
+from zibayes.arguments import checked_seed
+from zibayes.context import is_quiet, quietly
+from zibayes.design.columns import Frame
+from zibayes.design.design import Design
+from zibayes.display.model import model_overview
+from zibayes.display.overview import Overview, Printable
+from zibayes.estimation.equations.solution import solve
+from zibayes.estimation.optimiser.maximum import find_maximum
+from zibayes.estimation.sampler.nuts import Settings
+from zibayes.estimation.sampler.posterior import sample_posterior
+from zibayes.families.family import Family
+from zibayes.fits.equations import EquationFit
+from zibayes.fits.likelihood import LikelihoodFit
+from zibayes.fits.posterior import PosteriorFit
+from zibayes.immutable import Immutable
+from zibayes.models.keywords import SHARED_PARAMETERS
+from zibayes.priors.assignment import Priors
+from zibayes.specification.call import Call
+from zibayes.specification.specification import Specification
+
+if TYPE_CHECKING:
+    from pymc import Model as PyMCModel
+
+# Every public model, by the name that saved fits and the command line know it by. A class enters itself.
+MODELS: dict[str, type["Model"]] = {}
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model(Immutable, Printable):
+    """The methods that all models share. Build one of its subclasses, such as `ZIB`."""
+
+    _call: Call
+
+    def __init_subclass__(cls) -> None:
+        if cls.__doc__ and cls.__module__.startswith("zibayes."):
+            indented = cls.__doc__.count("\n    Parameters") > 0  # Python 3.13 strips docstrings' indentation
+            shared = {k: v if indented else v.replace("\n    ", "\n") for k, v in SHARED_PARAMETERS.items()}
+            cls.__doc__ %= shared
+            MODELS[cls.__name__] = cls
+
+    def __init__(self, family: Family, design: Design, priors: Priors, **options: object) -> None:
+        """`options` are the subclass's keywords that the design's inputs do not record."""
+        specification = Specification(family, design, copy.deepcopy(priors))
+        public = next(kind for kind in type(self).__mro__ if kind in MODELS.values())
+        given = design.inputs.arguments | options | {"priors": priors}
+        arguments = {name: given[name] for name in _keywords(public)}
+        object.__setattr__(self, "_call", Call(public.__name__, copy.deepcopy(arguments), specification))
+
+    @property
+    def _specification(self) -> Specification:
+        return self._call.specification
+
+    def _replace(self, data: Frame | None = None, **changes: object) -> Self:
+        """The same model with other arguments, without repeating the warnings about its data."""
+        arguments = {**self._call.arguments, **changes}
+        build: Callable[..., Self] = type(self)
+        with quietly():
+            return build(
+                arguments.pop("formula"),
+                self._specification.design.source if data is None else data,
+                **arguments,
+            )
+
+    def mle(self) -> LikelihoodFit[Self]:
+        """Fit by maximum likelihood, with the covariance from the observed information.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Raises
+        ------
+        ZibayesError
+            If the data cannot identify the model.
+
+        Warns
+        -----
+        BoundaryWarning, MultipleOptimaWarning, ConvergenceWarning
+        """
+        return LikelihoodFit(self, self._call, find_maximum(self._specification, "mle"))
+
+    def map(self) -> LikelihoodFit[Self]:
+        """Find the posterior mode on the link scale, with its Laplace covariance.
+
+        With ``priors="flat"`` this is the maximum likelihood estimate.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Warns
+        -----
+        PriorWarning
+            If the priors are at odds with the data.
+        """
+        return LikelihoodFit(self, self._call, find_maximum(self._specification, "map"))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        progressbar: bool = True,
+        *,
+        tune: int = 400,
+        target_accept: float | None = None,
+        cores: int | None = None,
+    ) -> PosteriorFit[Self]:
+        """Draw from the posterior with NUTS, and check the draws.
+
+        Parameters
+        ----------
+        draws, chains : int
+            Draws kept from each chain, and the number of chains.
+        seed : int, optional
+            For the same draws each time.
+        progressbar : bool
+            Whether to show progress.
+        tune : int
+            Warm-up steps for each chain.
+        target_accept : float, optional
+            Higher values take smaller steps. By default it is 0.9, and a run of 2,000 draws or more that
+            fails its checks is repeated once: at 0.99 after divergences, and five times as long, thinned,
+            after poor mixing. Setting it turns that second run off.
+        cores : int, optional
+            How many chains run at once. The draws do not depend on it.
+
+        Returns
+        -------
+        PosteriorFit
+
+        Warns
+        -----
+        ConvergenceWarning
+            For divergences, R-hat over 1.01 or an effective sample size under 400.
+        PriorWarning
+            If the priors are at odds with the data.
+        """
+        shown = bool(progressbar) and not is_quiet()
+        settings = Settings(draws, tune, chains, cores, checked_seed(seed), target_accept, shown)
+        return PosteriorFit(self, self._call, sample_posterior(self._specification, settings))
+
+    def ipw(self, selection: str) -> EquationFit[Self]:
+        """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
+
+        This removes the bias of dropping incomplete rows if whether a row is complete depends only on the
+        terms of `selection`. The covariance allows for the weights being estimated.
+
+        Parameters
+        ----------
+        selection : str
+            A one-sided formula for that chance, such as ``"~ y + age"``. Its columns may never be missing,
+            and the response usually belongs among them.
+
+        Returns
+        -------
+        EquationFit
+
+        Warns
+        -----
+        ApproximationWarning
+            If a weight is above 20.
+        """
+        return EquationFit(self, self._call, solve(self._specification, "ipw", {"selection": selection}))
+
+    def pymc_model(self) -> "PyMCModel":
+        """The model as an ordinary PyMC model.
+
+        Each part is one variable under the part's name, on the data's own scale. The response is an observed
+        variable with one log-likelihood term for each row or, where there are clusters, each cluster.
+
+        Returns
+        -------
+        pymc.Model
+        """
+        _compat.load("pymc")
+        from zibayes.estimation.pymc.model import build_model  # PyMC is slow to import
+
+        return build_model(self._specification)
+
+    def _overview(self) -> Overview:
+        return model_overview(self._specification)
+
+
+@cache
+def _keywords(model: type) -> list[str]:
+    """A constructor's arguments but for the data, from which the same model can be built again."""
+    return [name for name in inspect.signature(model).parameters if name != "data"]

@@ -1,0 +1,15 @@
+"""Cut work into pieces whose arrays stay small."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from zibayes.numerics.rows import Array
+
+CELLS_AT_ONCE = 250_000
+
+
+def chunks(length: int, cells_each: int) -> Iterator[Array]:
+    """Runs of 0..length that keep an array with `cells_each` cells for each item small."""
+    step = max(CELLS_AT_ONCE // max(cells_each, 1), 1)
+    return (np.arange(start, min(start + step, length)) for start in range(0, length, step))

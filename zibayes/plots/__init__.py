@@ -1,1 +1,0 @@
-"""Pictures, drawn from tables. matplotlib is imported only when one is asked for."""

@@ -1,0 +1,54 @@
+"""From the argument `priors` to the choice for each coefficient."""
+
+from collections.abc import Mapping, Sequence
+from typing import Final, Literal
+
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.coordinates import Name
+from zibayes.priors.prior import Prior
+
+FLAT = Prior("Flat")
+NORMAL: Final = "normal"  # normal priors at the defaults' locations and scales, on columns as they stand
+
+Choice = Prior | Literal["normal"]
+Priors = Mapping[str, Prior | str | Mapping[str, Prior | str]] | str | None
+
+_BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
+
+
+def _as_choice(value: object, where: str) -> Choice:
+    if isinstance(value, str) and value in _BY_WORD:
+        return _BY_WORD[value]
+    if not isinstance(value, Prior):
+        raise ZibayesError(f"{where} must be a zb.Prior(...), 'normal' or 'flat'; got {value!r}.")
+    return value
+
+
+def assign_priors(
+    stated: Priors, names: Sequence[Name], term_of: Sequence[str], aliases: Sequence[str]
+) -> list[Choice | None]:
+    """Each coefficient's prior, with None for the default. A narrower name wins over a wider one."""
+    if not isinstance(stated, Mapping):
+        if stated is not None and not (isinstance(stated, str) and stated in _BY_WORD):
+            raise ZibayesError(
+                f"priors must be None, 'normal', 'flat' or a dict by part, as in {{'main': ...}}; got {stated!r}."
+            )
+        return [None if stated is None else _BY_WORD[stated]] * len(names)
+    assigned: list[Choice | None] = [None] * len(names)
+    for part in sorted(stated, key=lambda key: "[" in str(key)):
+        members = [j for j, (name, _) in enumerate(names) if part in (name, name.partition("[")[0])]
+        if not members:
+            parts = first_few(dict.fromkeys(name for name, _ in names), 20)
+            raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.")
+        given = stated[part]
+        by_term: dict[str | None, object] = (
+            dict(given.items()) if isinstance(given, Mapping) else {None: given}
+        )
+        for term in sorted(by_term, key=lambda key: key not in term_of):
+            chosen = [j for j in members if term in (None, names[j][1], aliases[j], term_of[j])]
+            if not chosen:
+                terms = first_few(dict.fromkeys(names[j][1] for j in members), 20)
+                raise ZibayesError(f"priors names the term {term!r} of {part!r}, but its terms are {terms}.")
+            for j in chosen:
+                assigned[j] = _as_choice(by_term[term], f"The prior for {part!r}")
+    return assigned

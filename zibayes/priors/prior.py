@@ -1,0 +1,105 @@
+"""One prior, as a user states it."""
+
+import difflib
+import inspect
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from zibayes import _compat
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.ops import Tensor
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """A prior for coefficients, on their link scale.
+
+    Parameters
+    ----------
+    name : str
+        A PyMC distribution on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``.
+    per_sd : bool
+        By default the prior is in the data's own units. True puts it on the scale of the default priors: a
+        slope's is for a change of one SD in its column, and an intercept's for the average linear predictor.
+    **parameters : float
+        Its parameters, under PyMC's names.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=0, sigma=1)
+    Normal(mu=0, sigma=1)
+    """
+
+    name: str
+    per_sd: bool
+    _parameters: tuple[tuple[str, float], ...]
+
+    def __init__(self, name: str, *, per_sd: bool = False, **parameters: float) -> None:
+        if not isinstance(per_sd, bool):
+            raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
+        for key, value in parameters.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ZibayesError(f"The prior's parameter {key} must be one finite number; got {value!r}.")
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "per_sd", per_sd)
+        object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
+        if student_form(self) is None and (name, parameters) != ("Flat", {}):
+            _check_with_pymc(self)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters, by name."""
+        return dict(self._parameters)
+
+    def __repr__(self) -> str:
+        arguments = [f"{key}={value:g}" for key, value in self._parameters] + ["per_sd=True"] * self.per_sd
+        return f"{self.name}({', '.join(arguments)})"
+
+
+def is_flat(prior: Prior) -> bool:
+    """Whether it is no prior at all."""
+    return prior.name == "Flat"
+
+
+def student_form(prior: Prior) -> tuple[float, float, float] | None:
+    """Location, scale and 1 / degrees of freedom of a valid normal, t or Cauchy prior, which needs no PyMC."""
+    given = prior.parameters
+    if prior.name == "Cauchy" and set(given) == {"alpha", "beta"}:
+        given = {"nu": 1.0, "mu": given["alpha"], "sigma": given["beta"]}
+    elif (prior.name, set(given) - {"mu", "sigma"}) not in (("Normal", set()), ("StudentT", {"nu"})):
+        return None
+    scale, nu = given.get("sigma", 1.0), given.get("nu", math.inf)
+    return (given.get("mu", 0.0), scale, 1 / nu) if scale > 0 and nu > 0 else None
+
+
+def distribution(prior: Prior, shape: int | None = None) -> Tensor:
+    """The prior as an unnamed PyMC variable."""
+    return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
+
+
+def _check_with_pymc(prior: Prior) -> None:
+    pm = _compat.load("pymc")
+    known = [name for name in pm.distributions.continuous.__all__ if hasattr(pm, name)]
+    if prior.name not in known:
+        nearest = difflib.get_close_matches(str(prior.name).title(), known) or [
+            "Normal",
+            "StudentT",
+            "Laplace",
+        ]
+        raise ZibayesError(f"{prior.name!r} is not a continuous PyMC distribution. Try {first_few(nearest)}.")
+    accepted = [p for p in inspect.signature(getattr(pm, prior.name).dist).parameters if "args" not in p]
+    if not set(prior.parameters) <= set(accepted):  # PyMC would ignore the others
+        raise ZibayesError(f"The prior {prior} is not valid: its parameters are {first_few(accepted, 9)}.")
+    try:
+        variable = distribution(prior)
+        transform = pm.distributions.transforms._default_transform(variable.owner.op, variable)
+        if transform is None:
+            pm.logp(variable, 0.5).eval(mode="FAST_COMPILE")
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise ZibayesError(f"The prior {prior} is not valid: {str(error).splitlines()[0]}") from None
+    if transform is not None:
+        raise ZibayesError(
+            f"The prior {prior} does not cover the whole real line. Every coefficient is on its link scale "
+            "(sigma and precision as logs), so use a distribution such as Normal, StudentT or Laplace."
+        )

@@ -1,1 +1,0 @@
-"""Fits, bands and tables, as users hold them."""

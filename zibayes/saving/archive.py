@@ -1,0 +1,79 @@
+"""The container: a zip file of one JSON document and plain NumPy arrays."""
+
+import io
+import json
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from zibayes._version import __version__
+from zibayes.exceptions import ZibayesError
+from zibayes.priors.prior import Prior
+
+FORMAT = 2
+_MANIFEST, _KIND = "fit.json", "zibayes fit"
+
+Record = dict[str, Any]  # a JSON object, with arrays and priors among its values
+
+
+def pack(record: Record) -> bytes:
+    """A record as a file. Arrays anywhere in it become members of the zip file."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
+
+        def encode(value: object) -> object:
+            if isinstance(value, np.ndarray):
+                name = f"arrays/{len(archive.namelist())}.npy"
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, value, allow_pickle=False)
+                return {"$array": name}
+            if isinstance(value, Prior):
+                return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd}
+            return value.item() if isinstance(value, np.number | np.bool_) else str(value)
+
+        manifest = {"kind": _KIND, "format": FORMAT, "written_by": __version__} | record
+        archive.writestr(_MANIFEST, json.dumps(manifest, default=encode, indent=1))
+    return buffer.getvalue()
+
+
+def unpack(content: bytes) -> Record:
+    """The record in a file."""
+    foreign = ZibayesError("It is not a fit saved by zibayes.")
+    if not content.startswith(b"PK"):
+        raise foreign if content else ZibayesError("It is empty.")
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            header = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+            if not isinstance(header, dict) or header.get("kind") != _KIND:
+                raise foreign
+            if header["format"] > FORMAT:
+                raise ZibayesError(
+                    f"It has format {header['format']}, from the newer zibayes {header.get('written_by')}; this is "
+                    f"{__version__}, which reads formats up to {FORMAT}. Upgrade zibayes."
+                )
+
+            def decode(value: Record) -> object:
+                if "$array" in value:
+                    return np.lib.format.read_array(
+                        io.BytesIO(archive.read(value["$array"])), allow_pickle=False
+                    )
+                if "$prior" in value:
+                    return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
+                return value
+
+            return json.loads(archive.read(_MANIFEST), object_hook=decode)
+    except ZibayesError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        OSError,
+    ) as error:
+        raise ZibayesError(f"It is truncated or damaged ({error}).") from None

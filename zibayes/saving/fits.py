@@ -1,0 +1,92 @@
+"""Write a whole fit to a file, and read it back."""
+
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from zibayes.context import quietly
+from zibayes.display.estimates import summary_table
+from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
+from zibayes.files import FileName, read_bytes, write_atomically
+from zibayes.numerics.rows import Rows
+from zibayes.priors.assignment import Choice
+from zibayes.saving.archive import Record, pack, unpack
+from zibayes.saving.frames import pack_frame, unpack_frame
+from zibayes.saving.migrations import migrated
+from zibayes.saving.results import pack_result, unpack_result
+from zibayes.specification.call import Call
+from zibayes.specification.specification import Specification
+
+_OTHER_DESIGN = "Its formulas no longer give the design matrix that it was fitted to."
+
+ModelT = TypeVar("ModelT")
+# From a class's name, data and the other arguments to the model and its specification.
+Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
+
+
+def _fingerprint(rows: Rows) -> np.ndarray:
+    """Two moments of each design column, which show whether levels and knots were rebuilt as they were."""
+    return np.stack([np.abs(rows.columns).mean(axis=1), np.sqrt((rows.columns**2).mean(axis=1))])
+
+
+def write_fit(path: FileName, call: Call, result: Result) -> None:
+    """Save the model's arguments, the priors that it really had, its data and the result."""
+    specification, problem = result.specification, call.specification.problem  # a GEE's own has no sigma
+    estimate = result.original if isinstance(result, Bootstrap) else result
+    further = estimate.further_columns if isinstance(estimate, Solution) else []
+    record = {
+        "model": call.model,
+        "arguments": {name: value for name, value in call.arguments.items() if name != "priors"},
+        "priors": [[*name, prior] for name, prior in zip(problem.names, problem.priors.choices, strict=True)],
+        "data": pack_frame(
+            specification.design.source, list(dict.fromkeys([*specification.design.columns, *further]))
+        ),
+        "coefficients": specification.names,
+        "design": _fingerprint(specification.sample.rows),
+        "fit": pack_result(result),
+    }
+    write_atomically(path, pack(record))
+
+
+def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
+    nested: dict[str, dict[str, Choice]] = {}
+    for part, term, prior in priors:
+        nested.setdefault(part, {})[term] = prior
+    return nested
+
+
+def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
+    model_from = partial(build, record["model"], unpack_frame(record["data"]))
+    with quietly():
+        record = migrated(record, lambda earlier: model_from(earlier["arguments"])[1])
+        try:
+            model, specification = model_from(record["arguments"] | {"priors": _by_part(record["priors"])})
+        except ZibayesError:
+            model_from(record["arguments"])  # raises, unless the fault is that the priors' terms are gone
+            raise ZibayesError(_OTHER_DESIGN) from None
+    result = unpack_result(specification, record["fit"])
+    names, rows = result.specification.names, result.specification.sample.rows
+    if list(map(list, names)) != record["coefficients"] or not np.allclose(
+        _fingerprint(rows), record["design"], rtol=1e-8, atol=0
+    ):
+        raise ZibayesError(_OTHER_DESIGN)
+    summary_table(result)  # any array of the wrong shape fails here, and not later
+    return model, result
+
+
+def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
+    """The model and the result in a file of any format. No code in the file is run."""
+    content = read_bytes(path)
+    try:
+        return _rebuild(unpack(content), build)
+    except ZibayesError as error:
+        raise ZibayesError(f"Cannot load {os.fspath(path)}. {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ZibayesError(f"Cannot load {os.fspath(path)}. It is damaged ({error!r}).") from None

@@ -1,0 +1,76 @@
+"""A model's data, to plain arrays and back."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from zibayes.design.columns import is_factor, plain_column
+from zibayes.saving.archive import Record
+
+
+def _pack_values(values: pd.Series | pd.Index) -> Record:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
+        return {"values": values.to_numpy()}
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": str(values.dtype.tz)}
+    if isinstance(values, pd.PeriodIndex):
+        return {"values": values.to_timestamp().to_numpy(), "period": values.freqstr}
+    if isinstance(values, pd.IntervalIndex):
+        return {
+            "left": _pack_values(values.left),
+            "right": _pack_values(values.right),
+            "closed": values.closed,
+        }
+    if pd.api.types.infer_dtype(values) == "date":
+        return {"days": pd.to_datetime(values).to_numpy()}
+    codes, labels = pd.factorize(values)
+    return {"codes": codes, "labels": labels.to_list()}
+
+
+def _unpack_values(packed: Record) -> ArrayLike:
+    if "zone" in packed:
+        return pd.DatetimeIndex(packed["values"], tz="UTC").tz_convert(packed["zone"])
+    if "period" in packed:
+        return pd.DatetimeIndex(packed["values"]).to_period(packed["period"])
+    if "closed" in packed:
+        return pd.IntervalIndex.from_arrays(
+            _unpack_values(packed["left"]), _unpack_values(packed["right"]), packed["closed"]
+        )
+    if "days" in packed:
+        return pd.DatetimeIndex(packed["days"]).date
+    if "values" in packed:
+        return packed["values"]
+    if "ordered" in packed:
+        return pd.Categorical.from_codes(packed["codes"], packed["labels"], packed["ordered"])
+    return pd.api.extensions.take(pd.Series(packed["labels"]).to_numpy(), packed["codes"], allow_fill=True)
+
+
+def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
+    """Some columns of a frame, in their plain kinds, with its index."""
+    columns = []
+    for name in names:
+        column = frame[name] if frame[name].dtype == np.int64 else plain_column(frame, name)
+        if is_factor(column):
+            factor = column.array
+            columns.append(
+                {
+                    "name": name,
+                    "codes": factor.codes,
+                    "labels": factor.categories.to_list(),
+                    "ordered": factor.ordered,
+                }
+            )
+        else:
+            columns.append({"name": name} | _pack_values(column))
+    index = [
+        {"name": name} | _pack_values(frame.index.get_level_values(k))
+        for k, name in enumerate(frame.index.names)
+    ]
+    return {"columns": columns, "index": index}
+
+
+def unpack_frame(packed: Record) -> pd.DataFrame:
+    """The frame that `pack_frame` was given."""
+    levels = [pd.Index(_unpack_values(level), name=level["name"]) for level in packed["index"]]
+    frame = pd.DataFrame({column["name"]: _unpack_values(column) for column in packed["columns"]})
+    return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))

@@ -1,0 +1,27 @@
+"""The function that is maximised or sampled."""
+
+from dataclasses import dataclass
+
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.rows import Array
+from zibayes.priors.log_prior import LogPrior
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A log-likelihood, with or without a log prior."""
+
+    likelihood: Likelihood
+    prior: LogPrior | None = None
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        value, gradient = self.likelihood.value_and_gradient(point)
+        if self.prior is None:
+            return value, gradient
+        prior_value, prior_gradient = self.prior.value_and_gradient(point)
+        return value + prior_value, gradient + prior_gradient
+
+    def information(self, point: Array, round_corners: bool = False) -> Array:
+        """Minus the Hessian."""
+        hessian = self.likelihood.hessian(point)
+        return -hessian if self.prior is None else -hessian - self.prior.hessian(point, round_corners)

@@ -1,0 +1,75 @@
+"""A family, its rows and its priors, made ready for the optimiser and the sampler."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from zibayes.exceptions import ZibayesError, plural
+from zibayes.families.family import Family
+from zibayes.numerics.coordinates import Name
+from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.priors.assignment import Choice
+from zibayes.priors.defaults import CoefficientPriors, default_prior
+from zibayes.priors.prior import Prior
+from zibayes.priors.residual_scale import Order, ResidualScale, residual_scale
+from zibayes.specification.objective import Objective
+from zibayes.specification.standardise import standardise
+
+
+class Problem:
+    """Holds the likelihood on the internal scale, with identical units merged."""
+
+    @one_blas_thread()
+    def __init__(
+        self,
+        family: Family,
+        rows: Rows,
+        names: Sequence[Name],
+        orders: Sequence[Order],
+        stated: Sequence[Choice | None],
+    ) -> None:
+        self.family, self.rows, self.names = family, rows, list(names)
+        self._orders, self._stated = orders, stated
+        self.nobs = int(rows.per_row(rows.weights).sum())
+        if len(names) > self.nobs * max(family.base.response_columns - 1, 1):
+            raise ZibayesError(
+                f"The model has {plural(len(names), 'coefficient')} but only {plural(self.nobs, 'row')} to "
+                "estimate them from. Use fewer terms or more data; check that no id is used as a factor."
+            )
+        self.distinct, self.distinct_of_unit = rows.collapsed()
+        internal, self.coordinates = standardise(self.distinct, family, names)
+        self.likelihood = family.likelihood(internal)
+        self.parts = [family.predictor_parts[k] for k in rows.predictor]  # of each coefficient
+        self.ordered = np.flatnonzero([part.ordered for part in self.parts])
+
+    def with_rows(self, rows: Rows) -> "Problem":
+        """The same model of other rows."""
+        return Problem(self.family, rows, self.names, self._orders, self._stated)
+
+    @cached_property
+    def residual_scale(self) -> ResidualScale:
+        with one_blas_thread():
+            return residual_scale(self.distinct, self.likelihood.rows, self.coordinates, self._orders)
+
+    @cached_property
+    def priors(self) -> CoefficientPriors:
+        return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, self.residual_scale)
+
+    def default_prior(self, j: int) -> Prior:
+        """The default prior of a coefficient, whichever it has."""
+        return default_prior(self.parts[j], self.residual_scale.is_intercept[j])
+
+    def listed(self, chosen: Array) -> str:
+        """Some coefficients, by a mask or by position, for a message."""
+        return ", ".join("{}: {}".format(*self.names[j]) for j in np.arange(len(self.names))[chosen].tolist())
+
+    def objective(self, with_prior: bool) -> Objective:
+        """The log-likelihood, or the log posterior density."""
+        return Objective(self.likelihood, self.priors.log_density if with_prior else None)
+
+    def first_guess(self) -> Array:
+        """The family's starting values, on the internal scale."""
+        guess = np.array(self.family.start(self.distinct))[self.rows.predictor]
+        return np.where(self.coordinates.is_intercept, guess - self.coordinates.mean_offset, 0.0)

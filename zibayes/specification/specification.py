@@ -1,0 +1,156 @@
+"""A family laid over a design, with priors: all that estimation needs to know of a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.arguments import check_choice
+from zibayes.design.columns import Frame
+from zibayes.design.design import Design
+from zibayes.design.newdata import encode
+from zibayes.design.sample import Block, Sample
+from zibayes.families.family import Family
+from zibayes.numerics.coordinates import Name
+from zibayes.numerics.rows import Array
+from zibayes.priors.assignment import Choice, Priors, assign_priors
+from zibayes.specification.problem import Problem
+from zibayes.specification.terms import Coefficient, Term, blocks_of, terms_of
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A model as a value. `dataclasses.replace` gives a changed copy, on the same rows."""
+
+    family: Family
+    design: Design
+    priors: Priors = None
+    problem: Problem = field(init=False)
+
+    def __post_init__(self) -> None:
+        rows, stated = self.sample.rows, self.stated_priors
+        orders = [coefficient.order for _, _, coefficient in self._coefficients]
+        object.__setattr__(self, "problem", Problem(self.family, rows, self.names, orders, stated))
+
+    def without_inflation(self) -> Self:
+        """The same rows with no structural zeros, under the default priors."""
+        return replace(self, family=self.family.without_inflation(), priors=None)
+
+    def without_random_intercept(self) -> Self:
+        """The same rows with no random intercept, under the default priors."""
+        return replace(self, family=self.family.without_random_intercept(), priors=None)
+
+    # ---- Coefficients
+
+    @cached_property
+    def terms(self) -> dict[str, tuple[Term, ...]]:
+        """The terms of each part."""
+        return {part.name: terms_of(part, self.design) for part in self.family.parts}
+
+    @cached_property
+    def _coefficients(self) -> list[tuple[str, Term, Coefficient]]:
+        return [
+            (part, term, own)
+            for part, terms in self.terms.items()
+            for term in terms
+            for own in term.coefficients
+        ]
+
+    @cached_property
+    def names(self) -> list[Name]:
+        """Each coefficient's part and name."""
+        return [(part, coefficient.name) for part, _, coefficient in self._coefficients]
+
+    @property
+    def aliases(self) -> list[str]:
+        """Each coefficient's other name."""
+        return [coefficient.alias for _, _, coefficient in self._coefficients]
+
+    @property
+    def term_of(self) -> list[str]:
+        """The label of each coefficient's term."""
+        return [term.label for _, term, _ in self._coefficients]
+
+    @property
+    def stated_priors(self) -> list[Choice | None]:
+        """Each coefficient's prior as the user stated it, with None for the default."""
+        return assign_priors(self.priors, self.names, self.term_of, self.aliases)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """The (part, term) index of the coefficients."""
+        # Levels in order of appearance keep the index sorted in pandas' eyes, so look-ups do not warn.
+        codes, levels = zip(
+            *(pd.factorize(np.array(level, dtype=object)) for level in zip(*self.names, strict=True)),
+            strict=True,
+        )
+        return pd.MultiIndex(
+            [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
+        )
+
+    @cached_property
+    def untested(self) -> Array:
+        """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
+        problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
+        for part, own in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
+            if part.better_test:
+                # The residual scale knows of implied intercepts, but an MLE need not pay for it.
+                scale = (
+                    problem.coordinates
+                    if problem.coordinates.is_intercept[own].any()
+                    else problem.residual_scale
+                )
+                found[own] = scale.is_intercept[own].all() if part.inflation else scale.is_intercept[own]
+        return found
+
+    # ---- Rows
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Where each linear predictor gets its columns."""
+        return [block for part in self.family.parts for block in blocks_of(part)]
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows that the model is fitted to."""
+        return self._within_limits(self.design.sample(self.blocks))
+
+    def _within_limits(self, sample: Sample) -> Sample:
+        what = f"trials in a row of a {self.family.base.name} model"
+        limits.check_limit(
+            sample.rows.trials.max(initial=0), self.family.base.most_trials, what, "Use another model."
+        )
+        return sample
+
+    def rows_of(
+        self, newdata: Frame | None, trials: bool, clusters: bool = False, quantity: str | None = None
+    ) -> Sample:
+        """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on."""
+        if newdata is None:
+            return self.sample
+        parts = self.family.parts if quantity is None else self.family.parts_behind(quantity)
+        formulas = {part.formula for part in parts if part.formula}
+        return self._within_limits(encode(self.design, newdata, self.blocks, formulas, trials, clusters))
+
+    @property
+    def response_labels(self) -> Sequence[str] | None:
+        """The response's columns, if there are several."""
+        return self.design.response.labels if self.family.base.response_columns > 1 else None
+
+    def unit_labels(self) -> pd.Index:
+        """What each unit is called: its row's index, or its cluster."""
+        first_rows = self.sample.positions[self.sample.rows.bounds[:-1]]
+        if self.design.cluster is None:
+            return self.sample.index[first_rows]
+        return pd.Index(self.design.source[self.design.cluster].iloc[first_rows])
+
+    def check_quantity(self, quantity: str | None) -> str:
+        """A quantity that the family has; by default the probability, or else the mean."""
+        if quantity is None:
+            return "probability" if "probability" in self.family.base.quantities else "mean"
+        check_choice("quantity", quantity, self.family.base.quantities)
+        return quantity

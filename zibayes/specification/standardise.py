@@ -1,0 +1,86 @@
+"""Bring a design to the internal scale, on which its columns are centred and orthonormal."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.families.family import Family
+from zibayes.numerics.coordinates import Coordinates, Name
+from zibayes.numerics.rows import Array, Rows
+
+_COLLINEAR = 1e-7
+_CHUNK = 4096
+
+
+def _triangular_factor(columns: Array, root_weights: Array) -> Array:
+    """R of the weighted columns' QR decomposition, built up in pieces that stay in cache."""
+    factor = np.zeros((len(columns), len(columns)))
+    for start in range(0, columns.shape[1], _CHUNK):
+        piece = columns[:, start : start + _CHUNK] * root_weights[start : start + _CHUNK]
+        factor = np.linalg.qr(np.hstack([factor.T, piece]).T, mode="r")
+    return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+
+
+def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
+    for j in np.flatnonzero(np.diag(factor) < _COLLINEAR)[:1].tolist():
+        loadings = linalg.solve_triangular(factor[:j, :j], factor[:j, j])
+        others = [names[k][1] for k in np.flatnonzero(np.abs(loadings) > 1e-5).tolist()]
+        raise ZibayesError(
+            f"In part {names[j][0]!r} the columns are collinear: {names[j][1]!r} is a linear combination of "
+            f"{first_few(others, 10)}, so their effects cannot be told apart. Remove one of them. (For a "
+            "cr() or cc() spline beside an intercept, pass constraints='center'.)"
+        )
+
+
+def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows, Coordinates]:
+    """The rows on the internal scale. Refuses constant and collinear columns."""
+    size = len(names)
+    share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
+    parts = [family.predictor_parts[k] for k in rows.predictor]
+    is_intercept = np.array(
+        [p.formula is None or n[1] == "Intercept" for p, n in zip(parts, names, strict=True)]
+    )
+    standard_from_data, internal_from_standard, mean_offset = np.eye(size), np.eye(size), np.zeros(size)
+    columns = rows.columns.copy()
+    for k, part in enumerate(family.predictor_parts):
+        own = rows.predictor == k
+        slopes = np.flatnonzero(own & ~is_intercept)
+        # Cutpoints take up an intercept with the opposite sign.
+        sign = 1.0 if part.intercept_in is None else -1.0
+        takers = own & is_intercept if sign > 0 else np.array([p.name == part.intercept_in for p in parts])
+        mean_offset[takers] += sign * rows.takes_offset[k] * (rows.offset @ share)
+        if not len(slopes):
+            continue
+        block = columns[slopes[0] : slopes[-1] + 1]
+        means = block @ share if takers.any() else np.zeros(len(slopes))
+        block -= means[:, None]
+        sds = np.sqrt(np.einsum("jn,jn,n->j", block, block, share))
+        if (constant := sds <= 1e-13 * np.abs(means)).any():
+            culprits = first_few(names[j][1] for j in slopes[constant].tolist())
+            raise ZibayesError(
+                f"In part {part.name!r}, {culprits} is constant in the "
+                "rows used, so its effect cannot be estimated. Remove it, or merge levels that never meet."
+            )
+        block /= sds[:, None]
+        factor = _triangular_factor(block, np.sqrt(share))
+        _refuse_collinear(factor, [names[j] for j in slopes.tolist()])
+        block[:] = np.linalg.inv(factor).T @ block
+        standard_from_data[slopes, slopes] = sds
+        standard_from_data[np.ix_(takers, slopes)] = sign * means
+        internal_from_standard[np.ix_(slopes, slopes)] = factor
+
+    standard_from_internal = np.linalg.inv(internal_from_standard)
+    # Inverted by hand: the matrix is a diagonal one plus intercept rows, and may be badly scaled.
+    scales = np.diag(standard_from_data)
+    data_from_standard = (2 * np.eye(size) - standard_from_data / scales) / scales[:, None]
+    return replace(rows, columns=columns), Coordinates(
+        standard_from_data=standard_from_data,
+        standard_from_internal=standard_from_internal,
+        data_from_internal=data_from_standard @ standard_from_internal,
+        internal_from_data=internal_from_standard @ standard_from_data,
+        is_intercept=is_intercept,
+        mean_offset=mean_offset,
+    )
