@@ -216,6 +216,7 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
         (lambda: {"zeros": zb.Prior("Normal")}, "parts are 'main', 'zero'"),
         (lambda: {"main": {"agee": zb.Prior("Normal")}}, "terms are 'Intercept', 'age'"),
         (lambda: {"main": 1.0}, "must be a zb.Prior"),
+        (lambda: {"main": "flat"}.items(), "priors must be None"),
     ],
 )
 def test_bad_priors_are_refused(visitors, make, message):

@@ -115,9 +115,8 @@ def find_patterns(
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
     found = sorted((own for own in found if own.df), key=lambda own: (own.p_value, -own.statistic))
     found = [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
-    of_the_mean = {
-        part.formula for part in specification.family.parts if part.inflation or part.formula == "main"
-    }
+    behind = map(specification.family.parts_behind, ("mean", "structural_zero"))
+    of_the_mean = {part.formula for parts in behind for part in parts}
     worst: dict[tuple[str, ...], Pattern] = {}
     for own in found:
         # A wrong mean shows in the spread too, so it is the one to mend first.

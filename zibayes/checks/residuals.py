@@ -9,7 +9,7 @@ from zibayes.estimation.uncertainty import Uncertainty
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.distribution import cdf, plug_in_count
-from zibayes.prediction.rows import row_table
+from zibayes.prediction.table import row_table
 
 _SMALLEST_TAIL = 1e-14
 

@@ -1,5 +1,7 @@
 """A model in words."""
 
+from html import escape
+
 from zibayes.display.overview import Overview
 from zibayes.exceptions import plural
 from zibayes.families.parts import Part
@@ -74,3 +76,15 @@ def model_overview(specification: Specification) -> Overview:
     """What a model prints."""
     parts = [part_caption(part) for part in specification.family.parts]
     return Overview(title(specification), [*model_facts(specification), *parts, *prior_facts(specification)])
+
+
+def parts_in_html(specification: Specification) -> str:
+    """A list of what each part means, and what it depends on."""
+    design, sentences = specification.design, []
+    for part in specification.family.parts:
+        columns = design.matrices[part.formula].terms.columns if part.formula else []
+        varies = f"It depends on {', '.join(columns)}." if columns else "It is the same for all."
+        sentences.append(
+            f"<li><strong>{escape(part.name)}</strong>: {escape(part.meaning)}. {escape(varies)}</li>"
+        )
+    return f"<ul>{''.join(sentences)}</ul>"

@@ -89,7 +89,7 @@ class Family:
 
     def without_inflation(self) -> Self:
         """The null hypothesis of a test for structural zeros."""
-        if not self._has_structural_zeros:
+        if not self.zeros.is_latent:
             raise ZibayesError(
                 "This model has no structural zeros to test. Test a model that has, such as one with zero='~ 1'."
             )
@@ -101,7 +101,9 @@ class Family:
 
     def can_become(self, simpler: "Family") -> bool:
         """Whether another family is this one, or its limit without structural zeros or overdispersion."""
-        same_zeros = not simpler._has_structural_zeros or type(simpler.zeros) is type(self.zeros)
+        same_zeros = type(simpler.zeros) is type(self.zeros) or (
+            self.zeros.is_latent and simpler.zeros == Uninflated()
+        )
         return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
 
     # ---- Likelihood
@@ -134,11 +136,11 @@ class Family:
 
     def is_weakly_identified(self, rows: Rows) -> bool:
         """Whether only the shapes of the links tell structural zeros from the others."""
-        return self._has_structural_zeros and self.has_single_trials(rows)
+        return self.zeros.is_latent and self.has_single_trials(rows)
 
     def inflation_vanishes(self, eta: Array) -> bool:
         """Whether it allows structural zeros, and these predictors leave it all but none."""
-        return self._has_structural_zeros and bool(self.zero_logs(eta)[0].max() < np.log(1e-6))
+        return self.zeros.is_latent and bool(self.zero_logs(eta)[0].max() < np.log(1e-6))
 
     # ---- In a PyMC model
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from zibayes.numerics.links import LOG, Link
+from zibayes.numerics.rows import Array
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Part:
     inflation: bool = False  # it decides the share of structural zeros
     # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
     better_test: str | None = None
+
+    def untested(self, is_intercept: Array) -> Array:
+        """For a part with a `better_test`: which coefficients get no p-value, given which are intercepts."""
+        return is_intercept & (is_intercept.all() or not self.inflation)
 
 
 def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:

@@ -13,6 +13,7 @@ from zibayes.checks.result import Checks
 from zibayes.checks.run import run_checks
 from zibayes.context import quietly
 from zibayes.display.estimates import fit_overview
+from zibayes.display.model import parts_in_html
 from zibayes.display.overview import Overview
 from zibayes.display.page import image, page
 from zibayes.estimation.result import Result
@@ -30,17 +31,6 @@ def default_covariate(specification: Specification) -> str | None:
         name for name in design.covariates if design.levels(name) is None and design.table[name].nunique() > 2
     ]
     return next(iter([*continuous, *design.covariates]), None)
-
-
-def _in_words(specification: Specification) -> str:
-    design, sentences = specification.design, []
-    for part in specification.family.parts:
-        columns = design.matrices[part.formula].terms.columns if part.formula else []
-        varies = f"It depends on {', '.join(columns)}." if columns else "It is the same for all."
-        sentences.append(
-            f"<li><strong>{escape(part.name)}</strong>: {escape(part.meaning)}. {escape(varies)}</li>"
-        )
-    return f"<ul>{''.join(sentences)}</ul>"
 
 
 def _band_section(result: Result, band: Band | str | None) -> str:
@@ -94,7 +84,7 @@ def report_page(result: Result, band: Band | str | None, checks: Checks | str) -
         sections = {
             "Warnings and findings": Overview("", warnings=overview.warnings).html()
             + findings_overview(checks).html(),
-            "The model": _in_words(result.specification) + Overview("", overview.facts).html(),
+            "The model": parts_in_html(result.specification) + Overview("", overview.facts).html(),
             "Estimates": Overview("", (), overview.tables).html(),
             "Band": _band_section(result, band),
             "Checks": _checks_section(checks),

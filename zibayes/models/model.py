@@ -1,8 +1,7 @@
 """What every model does: it holds a specification, has it estimated, and returns a fit."""
 
-import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Self
@@ -42,19 +41,23 @@ class Model(Immutable, Printable):
     _call: Call
 
     def __init_subclass__(cls) -> None:
-        if cls.__doc__ and cls.__module__.startswith("zibayes."):
+        if not cls.__module__.startswith("zibayes."):
+            return
+        MODELS[cls.__name__] = cls
+        if cls.__doc__:  # python -OO leaves none
             indented = cls.__doc__.count("\n    Parameters") > 0  # Python 3.13 strips docstrings' indentation
             shared = {k: v if indented else v.replace("\n    ", "\n") for k, v in SHARED_PARAMETERS.items()}
             cls.__doc__ %= shared
-            MODELS[cls.__name__] = cls
 
     def __init__(self, family: Family, design: Design, priors: Priors, **options: object) -> None:
         """`options` are the subclass's keywords that the design's inputs do not record."""
-        specification = Specification(family, design, copy.deepcopy(priors))
+        if isinstance(priors, Mapping):  # a copy, since the user may go on to change theirs
+            priors = {part: dict(own) if isinstance(own, Mapping) else own for part, own in priors.items()}
+        specification = Specification(family, design, priors)
         public = next(kind for kind in type(self).__mro__ if kind in MODELS.values())
         given = design.inputs.arguments | options | {"priors": priors}
         arguments = {name: given[name] for name in _keywords(public)}
-        object.__setattr__(self, "_call", Call(public.__name__, copy.deepcopy(arguments), specification))
+        object.__setattr__(self, "_call", Call(public.__name__, arguments, specification))
 
     @property
     def _specification(self) -> Specification:

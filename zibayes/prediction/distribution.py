@@ -11,7 +11,8 @@ from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.rows import distinct_rows, row_table
+from zibayes.prediction.distinct import distinct_rows
+from zibayes.prediction.table import row_table
 
 _PMF_EVALUATIONS = 20_000_000
 _LEAST_PLUG_INS = 200

@@ -10,7 +10,8 @@ from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.rows import distinct_rows, row_table
+from zibayes.prediction.distinct import distinct_rows
+from zibayes.prediction.table import row_table
 
 
 def quantity_function(family: Family, quantity: str, rows: Rows) -> Function:

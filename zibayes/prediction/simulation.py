@@ -10,7 +10,7 @@ from zibayes.estimation.uncertainty import Uncertainty
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.rows import row_table
+from zibayes.prediction.table import row_table
 
 
 def simulate(

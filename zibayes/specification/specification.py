@@ -104,7 +104,7 @@ class Specification:
                     if problem.coordinates.is_intercept[own].any()
                     else problem.residual_scale
                 )
-                found[own] = scale.is_intercept[own].all() if part.inflation else scale.is_intercept[own]
+                found[own] = part.untested(scale.is_intercept[own])
         return found
 
     # ---- Rows

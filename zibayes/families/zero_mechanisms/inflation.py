@@ -27,6 +27,8 @@ class Inflation(ZeroMechanism):
 
     link: ProbabilityLink = LOGIT
 
+    is_latent = True
+
     def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
         zero = Part(
             "zero",

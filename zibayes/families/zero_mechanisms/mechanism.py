@@ -7,6 +7,7 @@ mechanism's own, then the dispersion parts.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
@@ -19,7 +20,14 @@ from zibayes.numerics.rows import Array, Rows
 
 @dataclass(frozen=True)
 class ZeroMechanism(ABC):
-    """Turns a base distribution into that of the whole population."""
+    """Turns a base distribution into that of the whole population, by mixing it with structural zeros.
+
+    `Family` draws from that mixture and sums over it. A hurdle is the same mixture, of a truncated base.
+    """
+
+    # Whether a zero may be of either kind. If so, the base distribution is the family's limit, and few trials
+    # leave the share of each kind in doubt.
+    is_latent: ClassVar[bool]
 
     # ---- Parts and words
 

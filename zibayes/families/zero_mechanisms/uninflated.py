@@ -19,6 +19,8 @@ from zibayes.numerics.rows import Array, Rows
 class Uninflated(ZeroMechanism):
     """Every unit is susceptible."""
 
+    is_latent = False
+
     def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
         return (*base.location_parts(base.scope(susceptible=False)), *base.dispersion_parts)
 

@@ -1,19 +1,11 @@
-"""From rows to the few that need computing, and from their values back to a table."""
+"""Values for each row, as a table on the data's index."""
 
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from zibayes.design.sample import Sample
-from zibayes.numerics.rows import Array, Rows
-
-
-def distinct_rows(rows: Rows, trials: bool = True) -> tuple[Rows, Array]:
-    """The rows that differ in their predictors or, if `trials`, their trials; and where each row is."""
-    data = np.zeros_like(rows.data)
-    data[-1] = rows.trials if trials else 1.0
-    return rows.ungrouped().with_data(data).collapsed()
+from zibayes.numerics.rows import Array
 
 
 def row_table(
