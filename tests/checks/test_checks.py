@@ -175,12 +175,20 @@ def test_one_trial_a_row_has_no_dispersion():
 
 
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
-@given(st.integers(20, 1200), st.floats(0.01, 60), st.floats(-5, 5))
-def test_a_statistic_is_outside_its_limits_exactly_when_it_alarms(draws, mean, distance):
+@given(st.integers(20, 1200), st.floats(0.01, 60), st.floats(-5, 5), st.integers(1, 2))
+def test_a_statistic_is_outside_its_limits_exactly_when_it_alarms(draws, mean, distance, tests):
     simulated = np.random.default_rng(draws).poisson(mean, draws)
     observed = max(round(mean + distance * mean**0.5), 0)
-    p_value, lower, upper = against_simulated(observed, simulated)
+    p_value, lower, upper = against_simulated(observed, simulated, tests)
     assert (p_value <= ALARM) == (not lower <= observed <= upper)
+
+
+def test_two_tests_of_one_question_share_the_false_alarms():
+    simulated = np.arange(999.0)
+    alarms = [
+        sum(against_simulated(k - 0.5, simulated, tests)[0] <= ALARM for k in range(1000)) for tests in (1, 2)
+    ]
+    assert alarms == [10, 4]
 
 
 @pytest.mark.parametrize("draws", [20, 40, 500])

@@ -58,7 +58,8 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
     if len(uncertainty.plug_ins) > 1:  # a posterior's own spread would hide some of the data's
         responses[1:] = simulate(family, rows, Wald(estimate), draws, rng)
     ratios = {
-        own.name: statistic_row(dispersion_ratios(own, rows, estimate, responses)) for own in dispersions
+        own.name: statistic_row(dispersion_ratios(own, rows, estimate, responses), len(dispersions))
+        for own in dispersions
     }
     patterns = [] if caveat else find_patterns(specification, rows, columns, estimate.point, responses)
 
