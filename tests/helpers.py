@@ -19,3 +19,8 @@ def same_fit(fit, expected):
 
 def refused(message):
     return pytest.raises(zb.ZibayesError, match=message)
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return zb.read_table(tmp_path / "data.csv", **options)

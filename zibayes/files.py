@@ -9,23 +9,25 @@ from zibayes.exceptions import ZibayesError
 FileName = str | os.PathLike
 
 
-def _as_path(path: FileName) -> Path:
+def as_path(path: FileName) -> Path:
+    """The path, with a leading ~ standing for the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise ZibayesError(f"path must be a file name; got a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def read_bytes(path: FileName) -> bytes:
-    """A file's content."""
+def read_bytes(path: FileName, most: int = -1) -> bytes:
+    """A file's content, or its first bytes."""
     try:
-        return _as_path(path).read_bytes()
+        with as_path(path).open("rb") as file:
+            return file.read(most)
     except OSError as error:
         raise ZibayesError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
 
 
 def write_atomically(path: FileName, content: bytes) -> None:
     """Write a new file beside the target, then rename it into place."""
-    target = _as_path(path).resolve()
+    target = as_path(path).resolve()
     draft = target.with_name(f".zibayes-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:

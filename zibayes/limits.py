@@ -10,6 +10,7 @@ GRID_POINTS = 100_000
 TRIALS = 1_000_000_000
 FRACTIONAL_TRIALS = 500
 CATEGORIES = 50
+UNPACKED_BYTES = 1_000_000_000
 
 
 def check_limit(size: float, limit: int, what: str, way_out: str) -> None:

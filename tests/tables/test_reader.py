@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import zibayes as zb
+from helpers import read
 
 CLEAN = pd.DataFrame(
     {
@@ -36,11 +37,6 @@ VARIANTS = {
     "missing spelt out": TEXT.replace("3,,", "3,-,").replace("25,,", "25,N/A,").encode(),
     "minus sign and case": TEXT.replace("-1", "\u22121").replace("True", "TRUE").encode(),
 }
-
-
-def read(tmp_path, content, **options):
-    (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return zb.read_table(tmp_path / "data.csv", **options)
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -1,0 +1,162 @@
+"""Give each column of a sheet its type: numbers, true and false, dates, or else text."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.tables.arrow import exact_series
+from zibayes.tables.cells import SAMPLE, Cells, all_match, first_match, matches, tidied
+from zibayes.tables.dates import dates
+from zibayes.tables.missing import COMMONEST, MISSING, MISSING_AMONG_NUMBERS, as_texts, without, without_codes
+from zibayes.tables.numbers import Numerals, numerals, plain_numerals
+from zibayes.tables.options import Options
+from zibayes.tables.sheet import Sheet
+
+_MOSTLY_DISTINCT = 0.98
+_SECTION = "[1-9][0-9]*[.][1-9][0-9]?"
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A column by its distinct cells, where they repeat enough for that to save work."""
+
+    name: str
+    cells: Cells  # null where missing
+    codes: Cells | None  # each row's place among them
+    numerals: Numerals | None
+
+    def spread(self, values: Cells) -> Cells:
+        return values if self.codes is None else values.take(self.codes)
+
+
+def _read(name: str, cells: Cells, options: Options) -> _Column:
+    codes, stated = None, as_texts(options.codes_for(name))
+    if found := plain_numerals(cells, [*COMMONEST, *stated]):
+        return _Column(name, found.texts, None, found)
+    if len(pc.unique(cells[:SAMPLE])) < _MOSTLY_DISTINCT * min(len(cells), SAMPLE):
+        encoded = cells.dictionary_encode().combine_chunks()
+        cells, codes = encoded.dictionary, encoded.indices
+    cells = without(without(tidied(cells), stated, any_case=False), MISSING)
+    strict = without(cells, MISSING_AMONG_NUMBERS)
+    only_words = strict.null_count == len(strict) > cells.null_count
+    return _Column(name, cells, codes, None if only_words else numerals(strict))
+
+
+def _decimal_mark(
+    column: _Column, found: Numerals, stated: str | None, evident: str | None, point_is_usual: bool
+) -> str:
+    """The column's own mark; else the user's; else the one that the other columns, or the kind of file, suggest."""
+    if len(found.marks) == 1:
+        return next(iter(found.marks))
+    if stated or (example := found.unsettled) is None:
+        return stated or "."
+    # Among commas as separators, a column such as "1,2" may be lists, and says nothing of the points in another.
+    if point_is_usual and "," not in example:
+        if evident == "." or (evident is None and not found.points_may_group):
+            return "."
+    elif evident:
+        return evident
+    raise ZibayesError(
+        f"In column {column.name!r}, {example!r} may have a decimal mark or a thousands separator. Say which "
+        "with decimal='.' or decimal=','."
+    )
+
+
+def _merged(texts: Cells, values: Cells) -> list[str]:
+    """Different cells that have the same value, if any do."""
+    pairs = (
+        pd.DataFrame({"text": texts.to_pandas(), "value": exact_series(values)})
+        .dropna()
+        .drop_duplicates("text")
+    )
+    clashes = pairs[pairs.duplicated("value", keep=False)].sort_values("value", kind="stable")
+    return clashes["text"].head(2).to_list()
+
+
+def _are_codes(name: str, texts: Cells, values: Cells, decimal: str | None) -> bool:
+    """Whether cells such as 01 and 001, 1.1 and 1.10, or ids too long for any integer, must stay text."""
+    if pa.types.is_integer(values.type):
+        longer = pc.greater(pc.binary_length(texts), 1)
+        if not pc.any(longer).as_py() or not pc.any(pc.and_(longer, pc.starts_with(texts, "0"))).as_py():
+            return False
+        digits = matches(texts, "[0-9]+")
+        return bool(_merged(texts.filter(digits), values.filter(digits)))
+    if all_match(texts, "[0-9]+"):
+        return texts.null_count < len(texts)
+    if not all_match(texts[:SAMPLE], _SECTION) or not pc.any(pc.ends_with(texts, "0")).as_py():
+        return False
+    if not all_match(texts, _SECTION) or not (pair := _merged(texts, values)):
+        return False
+    if decimal is None:
+        advice = "so it was kept as text, like the sections of a book. If they are numbers, pass decimal='.'"
+    else:
+        advice = "which were read as one number, since decimal= was given"
+    warn(DataWarning(f"Column {name!r} has both {pair[0]} and {pair[1]}, {advice}."))
+    return decimal is None
+
+
+def _series(values: Cells) -> pd.Series:
+    series = exact_series(values)
+    if series.dtype == object:
+        return series.where(series.notna(), np.nan)
+    # Arrow's own memory is read-only.
+    return (
+        series.copy() if isinstance(series.dtype, np.dtype) and series.to_numpy().base is not None else series
+    )
+
+
+def _without_numbers(column: _Column, options: Options) -> pd.Series:
+    if all_match(column.cells, "true|false"):
+        return _series(column.spread(pc.equal(pc.utf8_lower(column.cells), "true")))
+    strict = without(column.cells, MISSING_AMONG_NUMBERS)
+    found = dates(column.name, strict, options.day_first) if strict.null_count < len(strict) else None
+    return _series(column.spread(column.cells if found is None else pa.array(found)))
+
+
+def _named(sheet: Sheet) -> dict[str, int]:
+    """The place of each column. One without a name is kept only if it holds something."""
+    if repeated := [name for name, count in Counter(sheet.header).items() if name and count > 1]:
+        raise ZibayesError(f"Several columns are called {first_few(repeated)}. Give each a name of its own.")
+    return {
+        name or f"column {k + 1}": k
+        for k, name in enumerate(sheet.header)
+        if name or first_match(sheet.columns[k], r"(?s).*\S.*") is not None
+    }
+
+
+def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
+    """The sheet as a frame. The sheet's columns are given up one by one, so that both are never held whole."""
+    places = _named(sheet)
+    options.check_columns(places)
+    columns = {name: _read(name, sheet.columns[k], options) for name, k in places.items()}
+    sheet.columns.clear()
+    shown = {
+        mark
+        for own in columns.values()
+        if own.numerals and len(own.numerals.marks) == 1
+        for mark in own.numerals.marks
+    }
+    shown |= {"."} if sheet.true_floats else set()
+    evident, typed = shown.pop() if len(shown) == 1 else None, {}
+    for name, k in places.items():
+        column = columns.pop(name)
+        if (found := column.numerals) is None:
+            typed[name] = _without_numbers(column, options)
+            continue
+        stated = "." if k in sheet.true_floats else options.decimal
+        values = found.values(_decimal_mark(column, found, stated, evident, sheet.point_is_usual))
+        is_text = _are_codes(name, found.texts, values, options.decimal)
+        values = (
+            found.texts
+            if is_text
+            else values.cast(pa.float64())
+            if values.null_count == len(values)
+            else values
+        )
+        typed[name] = without_codes(_series(column.spread(values)), options.codes_for(name))
+    return pd.DataFrame(typed, copy=False)

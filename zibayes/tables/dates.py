@@ -1,0 +1,111 @@
+"""Dates as people write them."""
+
+import calendar
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.tables.cells import Cells, all_match, matches, places
+
+_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[.]?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|[.])?"
+_YEAR = r"(?P<year>(?:[12]\d)?\d\d)"
+_WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_TIME = r"(?:,?[T :](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.]\d+)?))? ?(?P<half>[ap]m)?)?"
+_EITHER_ORDER = rf"(?P<day>\d\d?)[-/](?P<month>\d\d?)[-/]{_YEAR}{_TIME}"
+_FORMS = (
+    rf"(?P<year>[12]\d{{3}})[-/.年](?P<month>\d\d?)[-/.月](?P<day>\d\d?)日?{_TIME}",
+    rf"(?P<day>\d\d?)[.] ?(?P<month>\d\d?)[.] ?{_YEAR}{_TIME}",  # no country puts the month first with dots
+    rf"{_WEEKDAY}{_DAY}[-/ ]?{_MONTH},?[-/ ]?{_YEAR}{_TIME}",
+    rf"{_WEEKDAY}{_MONTH}[-/ ]{_DAY},?[-/ ]{_YEAR}{_TIME}",
+    _EITHER_ORDER,
+)
+_MAY_BE_A_CODE = r"\d[-.]\d\d?[-.]\d\d|\d\d[-.]\d[-.]\d\d"  # such as section 1.2.10
+_ANY_FORM = "|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS)
+_ANY_DATE = re.compile(f"{_ISO}|{_ANY_FORM}", re.IGNORECASE)
+_FIRST_YEAR = 1969  # of the century that two digits stand for, as in POSIX
+
+
+def is_date(text: str) -> bool:
+    """Whether one cell looks like a date."""
+    return _ANY_DATE.fullmatch(text) is not None and not re.fullmatch(_MAY_BE_A_CODE, text)
+
+
+def _fields(cells: Cells) -> pd.DataFrame:
+    """Year, month, day and so on of each cell, with the day first wherever either could be."""
+    pieces, lower = [], pc.utf8_lower(cells)
+    for form in _FORMS:
+        if len(own := places(matches(cells, form))):
+            found = pa.Table.from_struct_array(pc.extract_regex(lower.take(own), f"(?i)^(?:{form})$"))
+            pieces.append(found.to_pandas().set_axis(own).assign(swappable=form == _EITHER_ORDER))
+    fields = pd.concat(pieces).sort_index()
+    fields["month"] = fields["month"].replace({name: str(k) for k, name in enumerate(_MONTHS, 1)})
+    fields["short_year"] = fields["year"].str.len() == 2
+    for name in ("year", "month", "day", "hour", "minute", "second"):
+        fields[name] = pd.to_numeric(fields[name].replace("", "0"))
+    return fields
+
+
+def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool:
+    """From the cells themselves if they show it, else from the user."""
+    day_first, month_first = (fields.index[fields[own] > 12] for own in ("day", "month"))
+    if len(day_first) and len(month_first):
+        raise ZibayesError(
+            f"Column {name!r} has dates with the day first, {cells[day_first[0]].as_py()!r}, and with the month "
+            f"first, {cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31."
+        )
+    if len(day_first) or len(month_first):
+        return len(day_first) > 0
+    if stated is None and len(open_cases := fields.index[fields["day"] != fields["month"]]):
+        day, month = fields.loc[open_cases[0], ["day", "month"]]
+        ways = [f"{int(d)} {calendar.month_name[int(m)]}" for d, m in ((day, month), (month, day))]
+        raise ZibayesError(
+            f"In column {name!r}, {cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with "
+            "day_first=True or day_first=False."
+        )
+    return bool(stated)
+
+
+def _assembled(fields: pd.DataFrame) -> pd.Series:
+    hour = fields["hour"].where(fields["half"] == "", fields["hour"] % 12 + 12 * (fields["half"] == "pm"))
+    possible = (
+        (fields["hour"] < np.where(fields["half"] == "", 24, 13))
+        & (fields["minute"] < 60)
+        & (fields["second"] < 61)
+    )
+    days = pd.to_datetime(fields[["year", "month", "day"]], errors="coerce").where(possible)
+    return days + pd.to_timedelta(
+        (1e6 * (3600 * hour + 60 * fields["minute"] + fields["second"])).round(), unit="us"
+    )
+
+
+def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
+    """The cells as dates, if they all are; NaT where a cell is null."""
+    if all_match(cells, _ISO):
+        found = pd.to_datetime(cells.to_pandas(), format="ISO8601", utc=True, errors="coerce").dt.tz_localize(
+            None
+        )
+        return found if found.isna().sum() == cells.null_count else None
+    if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
+        return None
+    fields = _fields(cells)
+    if (fields[["day", "month"]].min(axis=1) > 12).any() or not fields[["day", "month"]].all(axis=None):
+        return None
+    swappable = fields["swappable"]
+    if swappable.any() and not _day_is_first(name, cells, fields[swappable], day_first):
+        fields.loc[swappable, ["day", "month"]] = fields.loc[swappable, ["month", "day"]].to_numpy()
+    short = fields["short_year"]
+    fields["year"] = fields["year"].mask(short, _FIRST_YEAR + (fields["year"] - _FIRST_YEAR) % 100)
+    found = _assembled(fields)
+    if found.isna().any():
+        return None
+    if short.any():
+        years = f"{_FIRST_YEAR} to {_FIRST_YEAR + 99}"
+        warn(DataWarning(f"Column {name!r} has years of two digits, which were taken to lie from {years}."))
+    return found.reindex(range(len(cells))).dt.as_unit(pd.to_datetime(["2000-01-01"]).unit)

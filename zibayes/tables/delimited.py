@@ -1,0 +1,175 @@
+"""Parse CSV and its relatives with Arrow, into cells of text."""
+
+import codecs
+import csv
+import io
+import re
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.tables.cells import Cells, all_match, matches, unquoted
+from zibayes.tables.dialect import SAMPLE_BYTES, Dialect, find_dialect
+from zibayes.tables.encodings import as_utf8
+from zibayes.tables.options import Options
+from zibayes.tables.sheet import Sheet
+from zibayes.tables.source import BLOCK, Source
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
+_MOST_RAGGED_ROWS = 1000  # by then the file is lost, and the first of them says why
+
+
+def _skip_lines(file: IO[bytes], count: int) -> None:
+    """Go to the start of the text, and then past so many lines."""
+    file.seek(0)
+    place = len(codecs.BOM_UTF8) * (file.read(3) == codecs.BOM_UTF8)
+    while count:
+        file.seek(place)
+        block, end = file.read(BLOCK), 0
+        while count and (line := _LINE.match(block, end)) and (line.end() < BLOCK or not end):
+            count, end = count - 1, line.end()
+        place += end or len(block)
+        if not block:
+            break
+    file.seek(place)
+
+
+class _IrregularRows:
+    """Takes the rows that Arrow cannot: those of another width, or with spaces before their quotes."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect, self.ragged = dialect, 0
+        self.places: list[int] = []
+        self.rows: list[list[str]] = []
+
+    def __call__(self, row: pyarrow.csv.InvalidRow) -> str:
+        if self.ragged < _MOST_RAGGED_ROWS:
+            lines = io.StringIO(row.text, newline=None)
+            try:
+                cells = next(csv.reader(lines, delimiter=self.dialect.separator, skipinitialspace=True), [])
+            except csv.Error:  # a cell too long for it, which only an unclosed quote makes
+                cells = [row.text]
+            while len(cells) > self.dialect.width and not cells[-1].strip():
+                cells.pop()
+            self.ragged += len(cells) > self.dialect.width
+            self.places.append(row.number - 1)
+            self.rows.append(cells)
+        return "skip"
+
+    def merged(self, columns: list[Cells]) -> tuple[list[Cells], np.ndarray]:
+        """All rows in the file's order, and their widths."""
+        regular, count = len(columns[0]), len(self.rows)
+        widths = np.full(regular + count, self.dialect.width, dtype=np.int32)
+        if not count:
+            return columns, widths
+        widths[self.places] = list(map(len, self.rows))
+        for k, column in enumerate(columns):
+            own = pa.array([row[k] if k < len(row) else "" for row in self.rows], pa.string())
+            columns[k] = pa.chunked_array([*column.chunks, own], pa.string())
+        if self.places[0] < regular:
+            order = np.insert(np.arange(regular), self.places - np.arange(count), regular + np.arange(count))
+            for k, column in enumerate(columns):
+                columns[k] = column.take(order)
+        return columns, widths
+
+
+def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
+    names, irregular = list(map(str, range(dialect.width))), _IrregularRows(dialect)
+    with source.open() as file:
+        _skip_lines(file, dialect.header_line)
+        if not file.read(1):
+            raise ZibayesError("It has a header but no rows of data.")
+        file.seek(-1, io.SEEK_CUR)
+        try:
+            columns = pyarrow.csv.read_csv(
+                file,
+                # On one thread, Arrow knows the number of an irregular row.
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK),
+                pyarrow.csv.ParseOptions(
+                    delimiter=dialect.separator,
+                    quote_char=quotes and '"',
+                    newlines_in_values=quotes,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=irregular,
+                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            ).columns
+        except pa.ArrowInvalid as error:
+            raise ZibayesError(f"It cannot be cut into rows ({error}). Look for an unclosed quote.") from None
+    columns, widths = irregular.merged(columns)
+    header = [*dialect.header, *[""] * dialect.width][: dialect.width]
+    return Sheet(
+        header,
+        columns,
+        dialect.header_line + 1 + np.arange(len(widths), dtype=np.int32),
+        widths,
+        len(dialect.header),
+        dialect.separator != ";",
+    )
+
+
+def _line_breaks(sheet: Sheet) -> np.ndarray:
+    """How many each row has inside its cells."""
+    breaks = np.zeros(len(sheet), dtype=np.int32)
+    for column in sheet.columns:
+        buffers = (chunk.buffers()[2] for chunk in column.chunks)
+        if any(own and re.search(rb"[\r\n]", own) for own in buffers):
+            breaks += np.asarray(pc.count_substring_regex(column, r"\r\n?|\n"))
+    return breaks
+
+
+def _swallowing_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | None:
+    """The first row whose lines, but for a quote, would each be a whole row."""
+    rows = np.flatnonzero(breaks)
+    inside = sum(np.asarray(pc.count_substring(column.take(rows), separator)) for column in sheet.columns)
+    width = len(sheet.header)
+    suspects = rows[inside == breaks[rows] * (width - 1)] if width > 1 else []
+    return int(suspects[0]) if len(suspects) else None
+
+
+def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
+    """A file that has quotes, of which some may be inches or typing errors."""
+    sheet = _parse(source, dialect, quotes=True)
+    if not (breaks := _line_breaks(sheet)).any():
+        return sheet
+    sheet = replace(sheet, lines=sheet.lines + np.cumsum(breaks) - breaks)
+    if count % 2 and breaks[-1]:
+        raise ZibayesError(f"A quote on line {sheet.lines[-1]} is never closed.")
+    if (row := _swallowing_row(sheet, breaks, dialect.separator)) is None:
+        return sheet
+    span = f"A quote on line {sheet.lines[row]} is closed only on line {sheet.lines[row] + breaks[row]}"
+    plain = _parse(source, dialect, quotes=False)
+    # With two columns, an address of two lines would pass for two rows.
+    if dialect.width > 2 and (plain.widths == dialect.width).all():
+        warn(
+            DataWarning(
+                f"{span}, and each of those lines is a whole row. They were read as rows, and lone quotes as text."
+            )
+        )
+        return replace(
+            plain,
+            columns=[pc.if_else(matches(own, r'\s*".*"\s*'), unquoted(own), own) for own in plain.columns],
+        )
+    warn(DataWarning(f"{span}, so those lines were read as one row. If they are several, remove the quotes."))
+    return sheet
+
+
+def read_delimited(source: Source, options: Options) -> Sheet:
+    """The cells of a text file."""
+    source = as_utf8(source, options.encoding)
+    with source.open() as file:
+        _skip_lines(file, options.skip_rows or 0)
+        dialect = find_dialect(file.read(SAMPLE_BYTES).decode(errors="ignore"), options)
+    if not dialect.separator.isascii():  # Arrow takes only one byte
+        source = Source(source.read().replace(dialect.separator.encode(), b"\x1f"))
+        dialect = replace(dialect, separator="\x1f")
+    quotes = sum(block.count(b'"') for block in source.blocks() if b'"' in block)
+    sheet = _with_quotes(source, dialect, quotes) if quotes else _parse(source, dialect, quotes=False)
+    if dialect.has_row_names and all_match(sheet.columns[0], "[0-9]*"):  # mere row numbers
+        return replace(sheet, header=sheet.header[1:], columns=sheet.columns[1:], widths=sheet.widths - 1)
+    return sheet

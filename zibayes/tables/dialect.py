@@ -1,0 +1,108 @@
+"""Find a text file's separator and header from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.tables.cells import tidy
+from zibayes.tables.options import Options
+from zibayes.tables.sheet import Line, find_header, usual_width
+
+SAMPLE_BYTES = 2**20
+
+_SEPARATORS = "\t;|, "  # the earlier wins a tie: a comma may be a decimal mark, and a space part of a label
+_SNIFFED_ROWS = 200
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_QUOTED_WORDS = re.compile(r'"[^"]*"( "[^"]*")+\r?\n')
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file is laid out."""
+
+    separator: str
+    header: list[str]
+    header_line: int  # the line that the header ends on
+    width: int  # the usual number of cells in a row
+    has_row_names: bool = False  # as from R's write.table, whose header is one cell short
+
+
+def _rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
+    """The first rows that are not empty."""
+    lines = (match[0] for match in _LINE.finditer(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows = ((lines_before + reader.line_num, row) for row in reader if "".join(row).strip())
+    try:
+        return list(islice(rows, _SNIFFED_ROWS))
+    except csv.Error as error:
+        line = lines_before + reader.line_num
+        raise ZibayesError(f"Line {line} cannot be read ({error}). Look for an unclosed quote.") from None
+
+
+def _sniff(text: str) -> str:
+    """The separator that cuts the most lines into the same number of cells.
+
+    csv.Sniffer is not used, because a title or decimal commas mislead it.
+    """
+
+    def regular_lines(separator: str) -> float:
+        widths = [len(row) for _, row in _rows(text[:100_000], separator)] or [1]
+        width, count = Counter(widths).most_common(1)[0]
+        if width == 1 or separator != " ":
+            return count * (width > 1)
+        short_header = text.startswith('"') or widths[0] == width - 1 > 1
+        return 0.5 * (count + short_header >= len(widths))
+
+    if _QUOTED_WORDS.match(text):
+        return " "
+    best = max(_SEPARATORS, key=regular_lines)
+    return best if regular_lines(best) else ","
+
+
+def _has_row_names(text: str, separator: str, rows: list[Line]) -> bool:
+    """Whether every row begins with a name of its own, for which the header has no cell."""
+    header, body = rows[0][1], [row for _, row in rows[1:-1] or rows[1:]]  # the sample may end in mid-row
+    if not body or not all(header) or {len(row) for row in body} != {len(header) + 1}:
+        return False
+    if len({row[0] for row in body}) < len(body) or not any(row[-1] for row in body):
+        return False
+    if all(line.startswith('"') for line in text.splitlines()[:2]) and text.count('"') >= 2 * (
+        len(header) + len(body)
+    ):
+        return True
+    if separator not in " \t" or len(header) < 2:
+        return False
+    warn(
+        DataWarning(
+            "The header is one cell short, so the first cell of each row was taken for its name, as R writes it."
+        )
+    )
+    return True
+
+
+def find_dialect(text: str, options: Options) -> Dialect:
+    """From the file's first lines, or from those after `skip_rows`."""
+    separator, lines_before = options.separator, options.skip_rows or 0
+    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):  # Excel's own
+        separator, text = separator or hint[1], text[hint.end() :]
+    if re.match(r'\s*(\[\s*\{|\{\s*"|<!doctype|<html|<\?xml|<table|%PDF)', text, re.IGNORECASE):
+        raise ZibayesError(
+            "It is JSON, HTML, XML or PDF, and not a table that zibayes can read. Save it as CSV or xlsx."
+        )
+    separator = separator or _sniff(text)
+    if not text.strip(' \t\r\n,;|"') or not (rows := _rows(text, separator, lines_before)):
+        raise ZibayesError(f"It is empty{f' below line {lines_before}' * bool(lines_before)}.")
+    rows = [(line, list(map(tidy, row))) for line, row in rows]
+    if _has_row_names(text, separator, rows):
+        return Dialect(separator, ["", *rows[0][1]], rows[0][0], len(rows[0][1]) + 1, has_row_names=True)
+    position = 0 if options.skip_rows is not None else find_header(rows)
+    line, header = rows[position]
+    return Dialect(
+        separator,
+        header,
+        line,
+        max(usual_width(rows[position:]), max(k for k, name in enumerate(header) if name) + 1),
+    )

@@ -1,0 +1,86 @@
+"""The ways of writing that a value is missing."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from zibayes.exceptions import DataWarning, first_few, warn
+from zibayes.tables.cells import Cells, null_where
+from zibayes.tables.options import Code
+
+_ERRORS = ("#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
+MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", ".", "\\n", *_ERRORS)
+# Among labels these may be real answers, so they count as missing only among numbers and dates.
+MISSING_AMONG_NUMBERS = ("none", "missing", "unknown", "-", "--", "–", "—", "?")
+COMMONEST = ("", "NA", "NaN", "nan", "N/A", "NULL", "null", ".")
+
+_USUAL_CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|9{2,}\.9+)|-[7-9]")
+_FAR = 3  # times the range of a column's other values
+_MOST_CODES, _FEWEST_OTHERS = 4, 5
+
+
+def without(cells: Cells, spellings: Sequence[str], any_case: bool = True) -> Cells:
+    """The cells, with these spellings made null."""
+    lengths = pc.min_max(pc.binary_length(cells)).as_py()
+    if (lengths["min"] or 0) > max((len(own.encode()) for own in spellings), default=-1):
+        return cells
+    wanted = pa.array([own.lower() if any_case else own for own in spellings], pa.string())
+    return null_where(cells, pc.is_in(pc.utf8_lower(cells) if any_case else cells, wanted))
+
+
+def as_texts(codes: Sequence[Code]) -> list[str]:
+    """How the user's codes may stand in a file."""
+    return [code.strip() if isinstance(code, str) else f"{code:.15g}" for code in codes]
+
+
+def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
+    """A typed column, with the user's codes missing: -999 covers -999.0 too."""
+    if not codes or column.dtype.kind in "bM":
+        return column
+    numbers = []
+    for code in codes:
+        with contextlib.suppress(ValueError):
+            numbers.append(float(code))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        return column.cat.remove_categories(levels[without_codes(pd.Series(levels), codes).isna()])
+    found = column.isin(numbers if column.dtype.kind in "iuf" else as_texts(codes))
+    if column.dtype.kind in "iu" and found.any() and column.abs().max() > 2**53:
+        column = column.convert_dtypes()  # long ids, which floats would merge
+    return column.mask(found)
+
+
+def _suspects(values: np.ndarray) -> list[float]:
+    """Usual codes for missing at either end of a column, if they stand apart from its other values."""
+    codes: list[float] = []
+    for end in (np.fmin.reduce, np.fmax.reduce):
+        for _ in range(_MOST_CODES):
+            if not len(values) or not _USUAL_CODE.fullmatch(f"{(code := end(values)):.15g}"):
+                break
+            codes.append(code)
+            values = values[values != code]
+    if not codes or np.isfinite(values).sum() < _FEWEST_OTHERS:
+        return []
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin = _FAR * max(high - low, 1)
+    # A negative code stands out among amounts that are never negative, however widely they range.
+    return [code for code in codes if code < low - margin or code > high + margin or code <= -77 < 0 <= low]
+
+
+def warn_of_codes(table: pd.DataFrame) -> None:
+    """One warning about all columns that seem to hold a code such as -999."""
+    numeric = (own for _, own in table.items() if isinstance(own.dtype, np.dtype) and own.dtype.kind in "if")
+    found = {column.name: codes for column in numeric if (codes := _suspects(column.to_numpy()))}
+    if found:
+        listed = ", ".join(as_texts(sorted({code for own in found.values() for code in own})))
+        warn(
+            DataWarning(
+                f"In {first_few(found, 8)}, {listed} stands far from the other values, and may be a code for missing. "
+                f"If it is, pass missing=[{listed}]."
+            )
+        )

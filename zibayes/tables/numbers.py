@@ -1,0 +1,135 @@
+"""Numbers as people write them: with either decimal mark, in groups, as percentages and as money."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from zibayes.tables.cells import SAMPLE, Cells, all_match, first_match, matches, tidied
+from zibayes.tables.missing import COMMONEST, MISSING, MISSING_AMONG_NUMBERS, without
+
+_SPACES = "'\u2019 \u00a0\u202f\u2009"
+_SIGN = "[-+\u2212]"
+_UNIT = "(?:%|[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₫₦₱฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr[.]?|zł|Kč)"
+_GAP = "[ \u00a0\u202f]?"
+_DIGITS = f"[0-9](?:[0-9.,{_SPACES}]*[0-9])?|[.,][0-9]+"
+_WITH_UNIT = f"{_SIGN}?{_UNIT}{_GAP}{_SIGN}?(?:{_DIGITS})|{_SIGN}?(?:{_DIGITS}){_GAP}{_UNIT}"
+AMOUNT = f"{_WITH_UNIT}|[(](?:{_WITH_UNIT})[)]"  # accountants put a loss in brackets
+
+
+def _number_pattern(decimal: str, grouping: str) -> str:
+    lakhs = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" * (grouping == ",")
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}{_SPACES}][0-9]{{3}})+{lakhs})"
+    return f"{_SIGN}?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?)"
+
+
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_ANY_NUMBER = re.compile("|".join([*_PATTERNS.values(), AMOUNT]), re.IGNORECASE)
+
+
+def is_number(text: str) -> bool:
+    """Whether one cell is a number or an amount, under either decimal mark."""
+    return _ANY_NUMBER.fullmatch(text) is not None
+
+
+def cast(cells: Cells) -> Cells | None:
+    """Integers or else floats, if all cells are numbers as a program writes them."""
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            cells[:SAMPLE].cast(kind)  # a cast that fails is slow
+            return cells.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Numerals:
+    """Cells that are all numbers, before their decimal mark is settled."""
+
+    texts: Cells
+    marks: frozenset[str]  # the decimal marks under which every one is a number
+    with_point: Cells | None = None  # their values, if they needed no rewriting
+
+    def values(self, decimal: str) -> Cells:
+        """Their values under one of their marks."""
+        if decimal == "." and self.with_point is not None:
+            return self.with_point
+        plain = pc.replace_substring_regex(self.texts, f"[{_SPACES}{'.,'.replace(decimal, '')}]|^[+]", "")
+        values = cast(pc.replace_substring(pc.replace_substring(plain, decimal, "."), "\u2212", "-"))
+        assert values is not None
+        return values
+
+    @property
+    def unsettled(self) -> str | None:
+        """A cell whose value depends on the mark."""
+        return first_match(self.texts, ".*[.,].*") if len(self.marks) > 1 and not self._are_integers else None
+
+    @property
+    def _are_integers(self) -> bool:
+        return self.with_point is not None and pa.types.is_integer(self.with_point.type)
+
+    @property
+    def points_may_group(self) -> bool:
+        """Whether, as in 4.150 beside 980, no program would have written these as decimals."""
+        bare = self.texts.filter(matches(self.texts, f"{_SIGN}?[1-9][0-9]*"))
+        if not len(bare):
+            return False
+        return bool(first_match(self.texts, ".*[.][0-9]*0") or first_match(bare, ".*[0-9]{3}"))
+
+
+def _without_unit(cells: Cells) -> Cells:
+    """Percentages, or money in one currency, as bare numbers; any other cells as they are."""
+    if (example := first_match(cells[:SAMPLE], AMOUNT) or first_match(cells, AMOUNT)) is None:
+        return cells
+    unit = re.findall(_UNIT, example, re.IGNORECASE)[0]
+    # A bare 0.05 among percentages could be 5% or 0.05%.
+    if unit == "%" and not all_match(cells, f"{AMOUNT}|0(?:[.,]0*)?"):
+        return cells
+    bare = pc.replace_substring_regex(cells, f"{_GAP}{re.escape(unit)}{_GAP}", "", max_replacements=1)
+    return pc.replace_substring_regex(bare, r"^\((.*)\)$", r"-\1")
+
+
+def plain_numerals(cells: Cells, missing: Sequence[str] = ()) -> Numerals | None:
+    """The cells as numbers, if they are written as a program writes them. This is the quick way."""
+    head = without(cells[:SAMPLE], missing, any_case=False)
+    # Arrow would also take 0x1F for an integer.
+    if not all_match(head, _PATTERNS["."]) or cast(head) is None:
+        return None
+    cells = without(cells, missing, any_case=False)
+    if (values := cast(cells)) is None:
+        return None
+    either = pa.types.is_integer(values.type) or all_match(cells, _PATTERNS[","])
+    return Numerals(cells, frozenset(".," if either else "."), values)
+
+
+def numerals(cells: Cells) -> Numerals | None:
+    """The cells as numbers, if they all are."""
+    if found := plain_numerals(cells):
+        return found
+    if not all_match(cells, r".*\p{Nd}.*|.?inf(?:inity)?"):
+        return None
+    if first_match(cells, ".*[\uff10-\uff19].*"):  # full-width digits, from an East Asian keyboard
+        cells = pa.array(
+            [text and unicodedata.normalize("NFKC", text) for text in cells.to_pylist()], pa.string()
+        )
+    if not all_match(cells, f"{_ANY_NUMBER.pattern}|[(](?:{_DIGITS})[)]"):
+        return None
+    cells = _without_unit(cells)
+    marks = frozenset(mark for mark, pattern in _PATTERNS.items() if all_match(cells, pattern))
+    return Numerals(cells, marks) if marks else None
+
+
+def readings(cells: Cells) -> list[np.ndarray]:
+    """Untidied cells as floats, under each decimal mark that they could have; none if they are not all numbers."""
+    found = plain_numerals(cells, COMMONEST) or numerals(
+        without(tidied(cells), [*MISSING, *MISSING_AMONG_NUMBERS])
+    )
+    if found is None:
+        return []
+    marks = sorted(found.marks, reverse=True)[: 1 + bool(found.unsettled)]
+    return [np.asarray(found.values(mark)).astype(float) for mark in marks]
