@@ -1,6 +1,6 @@
 """Regression on outcomes with too many zeros: MLE, MAP, posterior and simultaneous bands."""
 
-from zibayes import datasets, distributions
+from zibayes import _home, datasets, distributions  # noqa: F401  (_home must come before PyTensor)
 from zibayes._version import __version__
 from zibayes.bands.band import Band
 from zibayes.exceptions import (

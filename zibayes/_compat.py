@@ -4,6 +4,7 @@ PyMC, nutpie and ArviZ take seconds to import, so they are loaded on first use.
 """
 
 import importlib
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -11,9 +12,16 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from scipy import special
+
+from zibayes._home import writable_cache
+
+_IMPORTING = threading.RLock()  # two threads in catch_warnings would leave each other's filters behind
+_FEWEST_DRAWS_TO_SMOOTH = 25
 
 
 class WithGradient:
@@ -43,7 +51,7 @@ def register_numba(op_type: type, build: Callable[[Op], object]) -> None:
 @cache
 def load(name: str) -> ModuleType:
     """Import PyMC, nutpie or ArviZ without ArviZ 0's notice about its next version."""
-    with warnings.catch_warnings():
+    with _IMPORTING, writable_cache(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
         return importlib.import_module(name)
 
@@ -72,8 +80,37 @@ def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
     return float(bulk), float(tail), float(source.rhat(draws))
 
 
-def smoothed_log_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed leave-one-out log weights and Pareto k, from a (unit, draw) array."""
+def relative_efficiency(draws: np.ndarray) -> float:
+    """The coefficients' mean effective sample size for a mean, as a share of the (chain, draw, coefficient) draws."""
+    source = load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
+    sizes = [float(source.ess(own, method="mean")) for own in np.moveaxis(draws, -1, 0)]
+    share = float(np.mean(sizes)) / draws[..., 0].size
+    return share if share > 0 else 1.0  # it is NaN for a chain that never moved
+
+
+def smoothed_log_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed leave-one-out log weights and Pareto k, from a (unit, draw) array.
+
+    Where there is no tail to fit, the weights stay raw and k is infinite.
+    """
     if _has_arviz_0():
-        return load("arviz").psislw(-log_likelihood, reff=1.0)
-    return load("arviz_stats.base").array_stats.psislw(log_likelihood, r_eff=1.0)
+        return load("arviz").psislw(-log_likelihood, reff=efficiency)
+    if log_likelihood.shape[1] >= _FEWEST_DRAWS_TO_SMOOTH:
+        try:
+            return load("arviz_stats.base").array_stats.psislw(log_likelihood, r_eff=efficiency)
+        except ValueError:  # some unit's largest weights are all equal
+            if len(log_likelihood) > 1:
+                weights, shapes = zip(
+                    *(smoothed_log_weights(own[None], efficiency) for own in log_likelihood), strict=True
+                )
+                return np.concatenate(weights), np.concatenate(shapes)
+    return special.log_softmax(-log_likelihood, axis=1), np.full(len(log_likelihood), np.inf)
+
+
+def call_random(op: Op, *parameters: Variable, **options: object) -> Variable:
+    """A RandomVariable's draw. PyTensor 3 wants to be given a generator, and asked for the next one."""
+    if not hasattr(pt.random, "shared_rng"):
+        return op(*parameters, **options)
+    if options.get("rng") is None:
+        options["rng"] = pt.random.shared_rng(seed=None)
+    return op(*parameters, **options | {"return_next_rng": True})[1]

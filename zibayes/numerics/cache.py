@@ -1,50 +1,115 @@
-"""How compiled code is kept between processes."""
+"""How compiled code is kept between processes.
 
+numba's own cache lies beside the sources, watches only a function's own file, and trusts what it reads. This one
+lies in one folder, belongs to one version of the numerical code, and treats any fault as a miss.
+"""
+
+import contextlib
 import hashlib
 import os
-import tempfile
+import pickle
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import numba
 import platformdirs
-from numba.core.dispatcher import Dispatcher
+from numba.core import serialize, sigutils
+from numba.core.base import BaseContext
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.registry import CPUDispatcher
+from numba.core.typing import Signature
+
+from zibayes.exceptions import ZibayesError
+from zibayes.files import write_atomically
+
+_Function = Callable[..., object]
+
+_CHECKSUM = 32  # bytes
 
 
 @cache
 def source_digest() -> str:
     """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
     package = Path(__file__).parent.parent
-    files = sorted([*package.glob("numerics/*.py"), *package.glob("families/**/*.py")])
+    files = sorted(
+        [
+            *package.glob("numerics/*.py"),
+            *package.glob("families/**/*.py"),
+            package / "estimation/sampler/nutpie_models.py",
+        ]
+    )
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
-@cache
-def cache_directory() -> Path:
-    """The folder for this version's kernels; a temporary one if the usual place is read-only."""
+def _path(key: str) -> Path:
     root = os.environ.get("ZIBAYES_CACHE_DIR") or platformdirs.user_cache_dir("zibayes")
-    directory = Path(root) / source_digest()
+    return Path(os.path.expanduser(root)) / source_digest() / hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+def recall(key: str) -> bytes | None:
+    """What was kept under a key, if it is there and whole."""
     try:
-        directory.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
+        entry = _path(key).read_bytes()
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="zibayes-"))
-    return directory
+        return None
+    content = entry[_CHECKSUM:]
+    return content if entry[:_CHECKSUM] == hashlib.sha256(key.encode() + content).digest() else None
 
 
-def cached(
-    decorator: Callable[..., Callable[[Callable[..., object]], Dispatcher]],
-    *arguments: object,
-    **options: object,
-) -> Callable[[Callable[..., object]], Dispatcher]:
-    """A numba decorator with a disk cache that belongs to this version of the numerical code.
+def keep(key: str, content: bytes) -> None:
+    """Keep something, if the folder allows it."""
+    with contextlib.suppress(OSError):
+        _path(key).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(_path(key), hashlib.sha256(key.encode() + content).digest() + content)
 
-    numba watches only a function's own file, so after an edit elsewhere it would mix old and new machine
-    code, and corrupt memory. It names its cache files after the function, so the name takes the fingerprint.
-    """
 
-    def decorate(function: Callable[..., object]) -> Dispatcher:
-        function.__qualname__ = f"{function.__name__}_{source_digest()}"
-        return decorator(*arguments, cache=True, **options)(function)
+class _MachineCode(NullCache):
+    """What numba asks before and after it compiles a function."""
+
+    def __init__(self, function: _Function) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    def _key(self, signature: object, codegen: Codegen) -> str:
+        versions = sys.implementation.cache_tag, numba.__version__, numba.config.BOUNDSCHECK
+        return repr((self.name, str(signature), versions, codegen.magic_tuple()))
+
+    def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
+        if numba.config.DISABLE_JIT:
+            raise ZibayesError(
+                "NUMBA_DISABLE_JIT is set, and zibayes' likelihoods run only as compiled code. Unset it."
+            )
+        target_context.refresh()
+        if (entry := recall(self._key(sig, target_context.codegen()))) is None:
+            return None
+        try:
+            return CompileResult._rebuild(target_context, *pickle.loads(entry))
+        except Exception:  # it was made beside other versions of some library
+            return None
+
+    def save_overload(self, sig: object, cres: CompileResult) -> None:
+        if not cres.library.has_dynamic_globals:  # addresses, which mean nothing in another process
+            keep(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
+
+
+def cached_njit(**options: object) -> Callable[[_Function], CPUDispatcher]:
+    """`numba.njit`, with this cache."""
+
+    def decorate(function: _Function) -> CPUDispatcher:
+        dispatcher = CPUDispatcher(function, locals={}, targetoptions={"nopython": True, **options})
+        dispatcher._cache = _MachineCode(function)
+        return dispatcher
 
     return decorate
+
+
+def cached_cfunc(signature: Signature, function: _Function, **options: object) -> CFunc:
+    """`numba.cfunc`, with this cache."""
+    compiled = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=options)
+    compiled._cache = _MachineCode(function)
+    compiled.compile()
+    return compiled

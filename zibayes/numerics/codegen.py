@@ -6,13 +6,11 @@ seconds for a Hessian. A printed loop compiles in about a second and is then loa
 """
 
 import hashlib
-import importlib.util
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
+from types import ModuleType
 
 import pytensor
 import pytensor.tensor as pt
@@ -21,8 +19,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
-from zibayes.numerics.cache import cache_directory
-from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.cache import cached_cfunc, keep, recall
+from zibayes.numerics.kernel import SIGNATURE, Kernel
 from zibayes.numerics.ops import Primitive, Tensor
 
 LogDensity = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
@@ -40,13 +38,11 @@ _TEMPLATES = {
     "Switch": "select({}, {}, {})",
 }
 _MODULE = """\
-import numba
 from zibayes.numerics.elementary import log, select
-from zibayes.numerics.kernel import BLOCK, LANES, SIGNATURE
+from zibayes.numerics.kernel import BLOCK, LANES
 {imports}
 
-@numba.cfunc(SIGNATURE, cache=True, error_model="numpy", fastmath={{"contract"}})
-def kernel(work, count):
+def loop(work, count):
     for i in range((count + LANES - 1) // LANES * LANES):
         {body}
 """
@@ -115,18 +111,14 @@ def _load_kernel(
     with _LOADING:
         if name in sys.modules:
             return sys.modules[name].kernel
-        path = cache_directory() / f"{name}.py"
-        if not path.exists():
-            source = _print_kernel(log_density, predictors, data_columns, curvature)
-            # Renamed into place, because parallel workers may want the same kernel at the same moment.
-            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-                draft.write(source)
-            os.replace(draft.name, path)
-        specification = importlib.util.spec_from_file_location(name, path)
-        assert specification is not None and specification.loader is not None
-        sys.modules[name] = importlib.util.module_from_spec(specification)  # numba's cache imports it by name
+        if (source := recall(name)) is None:
+            keep(name, source := _print_kernel(log_density, predictors, data_columns, curvature).encode())
+        module = sys.modules[name] = ModuleType(name)  # numba's cached code imports it by name
         try:
-            specification.loader.exec_module(sys.modules[name])
+            exec(compile(source, f"<{name}>", "exec"), vars(module))
+            module.__dict__["kernel"] = cached_cfunc(
+                SIGNATURE, module.loop, error_model="numpy", fastmath={"contract"}
+            )
         except BaseException:
             del sys.modules[name]
             raise

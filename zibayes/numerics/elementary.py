@@ -17,11 +17,11 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-from zibayes.numerics.cache import cached
+from zibayes.numerics.cache import cached_njit
 from zibayes.numerics.intrinsics import Intrinsic
 
 # Only fused multiply-adds are allowed: reassociation would undo the rounding trick in `exp`.
-inlined = cached(numba.njit, forceinline=True, error_model="numpy", fastmath={"contract"})
+inlined = cached_njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 # exp is capped here wherever it feeds a product, so that 0 * exp(x) is 0 and sums of many stay finite.
 LARGEST_EXPONENT = 690.0

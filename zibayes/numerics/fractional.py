@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.core.ccallback import CFunc
 
-from zibayes.numerics.cache import cached
+from zibayes.numerics.cache import cached_cfunc
 from zibayes.numerics.elementary import exp, log, logaddexp, mean_decay, mean_decay_slope, sigmoid, softplus
 from zibayes.numerics.intrinsics import Pointer
 from zibayes.numerics.kernel import BLOCK, SIGNATURE, compiled
@@ -243,7 +243,7 @@ def _kernel(pointer: Pointer, count: int) -> None:
 @cache
 def fractional_kernel() -> CFunc:
     """The kernel, in the logits of p, H and c / c_max."""
-    return cached(numba.cfunc, SIGNATURE, error_model="numpy")(_kernel)
+    return cached_cfunc(SIGNATURE, _kernel, error_model="numpy")
 
 
 def largest_dependence(p: ArrayOrTensor, hurst: ArrayOrTensor) -> ArrayOrTensor:

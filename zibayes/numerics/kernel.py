@@ -21,7 +21,7 @@ from numba.core.types import Type
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from zibayes.numerics.cache import cached
+from zibayes.numerics.cache import cached_njit
 from zibayes.numerics.intrinsics import Intrinsic
 from zibayes.numerics.rows import Array
 
@@ -32,7 +32,7 @@ BLOCK = (
 _STEP = 2.0**-22  # forward differences of an exact gradient are then good to about 1e-7
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
-compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+compiled = cached_njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 @intrinsic

@@ -1,12 +1,11 @@
 """Products of small matrices. Unlike BLAS, they neither wake threads nor hand over Python's lock."""
 
-import numba
 import numpy as np
 
-from zibayes.numerics.cache import cached
+from zibayes.numerics.cache import cached_njit
 from zibayes.numerics.rows import Array
 
-_holding_the_lock = cached(numba.njit, fastmath={"contract", "reassoc"})
+_holding_the_lock = cached_njit(fastmath={"contract", "reassoc"})
 
 
 @_holding_the_lock

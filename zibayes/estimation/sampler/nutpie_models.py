@@ -16,7 +16,7 @@ from numba.core.typing import Context as TypingContext
 from numba.extending import intrinsic
 
 from zibayes import _compat
-from zibayes.numerics.cache import cached
+from zibayes.numerics.cache import cached_cfunc
 from zibayes.numerics.intrinsics import Intrinsic, Pointer
 from zibayes.numerics.kernel import compiled, weighted_total
 from zibayes.numerics.likelihood import RowLikelihood
@@ -101,7 +101,7 @@ def _keep_position(dimension: int, _size: int, position: Pointer, out: Pointer, 
 def _c_functions() -> tuple[CFunc, CFunc]:
     density = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     expand = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return cached(numba.cfunc, density)(_log_density), cached(numba.cfunc, expand)(_keep_position)
+    return cached_cfunc(density, _log_density), cached_cfunc(expand, _keep_position)
 
 
 def runs_natively(objective: Objective) -> bool:
