@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
@@ -164,3 +166,43 @@ def test_observed_values_are_checked_and_give_a_cluster_its_size():
     assert pm.draw(clusters, mode="FAST_COMPILE").shape == (2, 3)
     with pytest.raises(ParameterValueError):
         value(pm.logp(D.MarginalZIB.dist(2.5, 0.3, 0.0), 1))
+
+
+@pytest.mark.parametrize(
+    "variable",
+    [
+        lambda: D.MarginalZIB.dist(5, 0.3, 1.0),
+        lambda: D.FractionalBinomial.dist(5, 0.3, 0.8, 0.1),
+        lambda: D.ZeroInflatedBetaBinomial.dist(5, 0.3, 2.0, 0.2),
+        lambda: D.ZeroInflatedOrdinal.dist(0.3, [-1.0, 0.0, 0.5, 1.0, 2.0], 0.2),
+    ],
+)
+def test_logcdf_adds_up_the_pmf(variable):
+    pmf = np.exp(pm.logp(variable(), np.arange(6)).eval(mode="FAST_COMPILE"))
+    found = pm.logcdf(variable(), np.arange(-1, 8)).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(np.exp(found), [0, *pmf.cumsum(), 1, 1])
+
+
+def test_a_censored_count_has_a_gradient_and_a_vector_has_no_logcdf():
+    p = pt.dscalar("p")
+    logp = pm.logp(pm.Censored.dist(D.ZeroInflatedBetaBinomial.dist(9, p, 2.0, 0.2), 2, None), 2)
+    at = pytensor.function([p], [logp, pt.grad(logp, p)], mode="FAST_COMPILE")
+    assert at(0.3)[0] == pytest.approx(np.log(0.2 + 0.8 * stats.betabinom.cdf(2, 9, 0.6, 1.4)))
+    assert at(0.3)[1] == pytest.approx((at(0.30001)[0] - at(0.29999)[0]) / 2e-5, rel=1e-5)
+    with pytest.raises(NotImplementedError, match="is a vector"):
+        pm.logcdf(D.ZeroInflatedMultinomial.dist(2, [0.5, 0.5], 0.1), [1, 1])
+
+
+@pytest.mark.parametrize("eta", [0.0, np.zeros((4, 3)), np.zeros(3)])
+@pytest.mark.parametrize("way", ["data", "dims", "shape", "observed"])
+def test_a_cluster_takes_its_size_from_data_dims_or_shape(way, eta):
+    values = np.ones((4, 3), dtype=int)
+    with pm.Model(coords={"site": range(4), "visit": range(3)}):
+        keywords = {"data": {"observed": pm.Data("seen", values)}, "dims": {"dims": ("site", "visit")}}
+        keywords |= {"shape": {"shape": (4, 3)}, "observed": {"observed": values}}
+        variable = D.ClusteredZIB("y", pm.Data("n", 2), pm.Data("eta", eta), 1.0, 0.2, **keywords[way])
+        assert pm.draw(variable, mode="FAST_COMPILE").shape == (4, 3)
+        assert pm.logp(variable, values).eval(mode="FAST_COMPILE").shape == (4,)
+        if way == "data" and np.ndim(eta) == 0:
+            pm.set_data({"seen": np.ones((2, 5), dtype=int)})
+            assert pm.draw(variable, mode="FAST_COMPILE").shape == (2, 5)

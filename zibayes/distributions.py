@@ -2,18 +2,20 @@
 
 Each is used like any PyMC distribution: ``FractionalBinomial("y", n, p, hurst, c, observed=y)`` in a model,
 or ``FractionalBinomial.dist(n, p, hurst, c)`` outside one. ``zero`` is the probability of a structural zero,
-the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends, not under JAX.
+the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends, not under JAX. Those whose
+value is one number have ``pm.logcdf``, and so work in ``pm.Censored``.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from zibayes import _compat
 from zibayes.arguments import check_choice
-from zibayes.estimation.pymc.variable import family_variable
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.binomial import Binomial
@@ -59,6 +61,10 @@ def _are_probabilities(*values: Tensor) -> Tensor:
     return valid
 
 
+def _is_count(n: Tensor) -> Tensor:
+    return pt.ge(n, 0) & pt.eq(n, pt.floor(n))
+
+
 def _length(vector: Tensor, name: str) -> int:
     """The length of a parameter's last axis, which decides the shape of the graph."""
     if vector.ndim == 0:
@@ -89,18 +95,18 @@ class _Distribution:
                 f"{cls.__name__} has no psi. Where there are structural zeros, pass zero = 1 - psi."
             )
         family, eta, n, valid, rule = cls._specify(*args, **own)
-        shape = kwargs.get("shape", ())
-        if (observed := kwargs.get("observed")) is not None and not isinstance(observed, pt.TensorVariable):
-            shape = np.shape(observed)
-            if (np.asarray(observed, dtype=float) % 1 > 0).any():  # PyMC would round them down
-                raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
-        eta, whole = cls._by_unit(eta, pt.eq(n, pt.floor(n)), shape)
-        return family_variable(name, family, eta, n, valid=valid & whole, rule=rule, **kwargs)
+        if (
+            (observed := kwargs.get("observed")) is not None
+            and not isinstance(observed, pt.TensorVariable)
+            and (np.asarray(observed, dtype=float) % 1 > 0).any()
+        ):
+            # PyMC would round them down.
+            raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
+        _compat.load("pymc")
+        from zibayes.estimation.pymc.variable import FamilyVariable  # PyMC is slow to import
 
-    @staticmethod
-    def _by_unit(eta: list[Tensor], whole: Tensor, shape: Sequence[int]) -> tuple[list[Tensor], Tensor]:
-        """The predictors, and whether each unit's trials are whole, for a value of this shape."""
-        return eta, whole
+        build = FamilyVariable.dist if name is None else partial(FamilyVariable, name)
+        return build(family, eta, n, valid=valid, rule=rule, **kwargs)
 
     _specify: Callable[..., _Specified]
 
@@ -120,7 +126,7 @@ class MarginalZIB(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, susceptibility: Tensor) -> _Specified:
-        valid = _are_probabilities(p) & pt.ge(n, 0)
+        valid = _are_probabilities(p) & _is_count(n)
         return (
             Family(Binomial(), MarginalInflation()),
             [_logit(p), susceptibility],
@@ -162,7 +168,7 @@ class ZeroInflatedMultinomial(_Distribution):
             Family(base, Inflation()),
             eta,
             n,
-            valid & pt.ge(n, 0),
+            valid & _is_count(n),
             "whole n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1",
         )
 
@@ -187,16 +193,10 @@ class ClusteredZIB(_Distribution):
     """
 
     @staticmethod
-    def _by_unit(eta: list[Tensor], whole: Tensor, shape: Sequence[int]) -> tuple[list[Tensor], Tensor]:
-        if np.ndim(shape) and len(shape):  # a cluster's size shows only in the value
-            eta = [eta[0] + pt.zeros(shape[-1]), *eta[1:]]
-        return eta, pt.atleast_1d(whole).all(axis=-1)
-
-    @staticmethod
     def _specify(n: Tensor, eta: Tensor, sigma: Tensor, zero: Tensor, link: str = "probit") -> _Specified:
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
-        valid = (n >= 0).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
+        valid = _is_count(n).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
         rule = "whole n >= 0, sigma >= 0, 0 <= zero <= 1"
         return (
             ClusteredFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
@@ -234,7 +234,7 @@ class FractionalBinomial(_Distribution):
         share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
         valid = (
             _are_probabilities(p, hurst, share * (1 - 1e-12))
-            & pt.ge(n, 0)
+            & _is_count(n)
             & pt.le(n, family.base.most_trials)
         )
         rule = f"whole 0 <= n <= {family.base.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
@@ -258,7 +258,7 @@ class ZeroInflatedBetaBinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, precision: Tensor, zero: Tensor) -> _Specified:
-        valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & pt.ge(n, 0)
+        valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & _is_count(n)
         rule = "whole n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
         return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
 

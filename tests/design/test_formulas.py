@@ -4,10 +4,12 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from formulaic import Formula
 
 import zibayes as zb
 from cases import BY_NAME, every_model
 from helpers import changed, refused, same_fit
+from zibayes.design.expansion import expand
 
 ZIB = BY_NAME["zib"]
 
@@ -133,3 +135,25 @@ def test_dates_as_a_factor_are_named_as_dates(unit):
     pd.testing.assert_frame_equal(fit.predict(data.head(1)), fit.predict().head(1))
     based = ZIB.model(data, f"C(day, Treatment('{second}'))").mle()
     assert [name.partition("[T.")[2] for name in based.coef["main"].index[1:]] == [f"{first}]", f"{third}]"]
+
+
+@pytest.mark.parametrize("terms", ["({sum})**10", "{product}", "({sum})**2:({sum})**2"])
+def test_a_formula_that_explodes_is_refused_before_it_is_multiplied_out(terms):
+    names = [f"v{k}" for k in range(20)]
+    with refused("Too many coefficients in the formula"):
+        ZIB.model(
+            ZIB.data.assign(**dict.fromkeys(names, 1.0)),
+            terms.format(sum="+".join(names), product="*".join(names)),
+        )
+
+
+@pytest.mark.parametrize(
+    "terms", ["(x + z + f + n)**3", "(x + f:z + n)^2 - x", "(x + z)**60", "f * (x + z):n"]
+)
+def test_powers_and_products_give_the_terms_of_formulaic(terms):
+    assert list(map(str, expand(terms))) == list(map(str, Formula(terms.replace("60", "2"))))
+
+
+def test_values_outside_the_stated_levels_are_refused():
+    with refused("outside of the nominated levels: 'w'"):
+        ZIB.model(terms="C(f, levels=['u', 'v'])")

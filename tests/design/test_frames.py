@@ -1,8 +1,11 @@
 """Frames as people have them: gaps, indexes, types and spellings."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import zibayes as zb
@@ -109,3 +112,59 @@ def test_dates_as_levels_and_columns_of_the_wrong_kind():
         fit.predict(data.assign(x=data.wave))
     with refused("'flag' was True or False"):
         fit.predict(data.assign(flag=7))
+
+
+LONG_IDS = [None, *(2**60 + k % 50 for k in range(599))]
+
+
+@pytest.mark.filterwarnings("ignore:599 of 600 rows used")
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pl.DataFrame,
+        pa.table,
+        dict,
+        lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+        lambda columns: pd.DataFrame(columns | {"g": pd.array(LONG_IDS)}),
+        lambda columns: pd.DataFrame(columns | {"g": [k and Decimal(k) for k in LONG_IDS]}),
+    ],
+)
+def test_long_ids_with_a_gap_never_pass_through_floats(frame):
+    data = frame({"y": ZIB.data.y.to_list(), "g": LONG_IDS})
+    assert "50 clusters" in repr(zb.ClusteredZIB("y ~ 1", data, cluster="g", trials=9))
+
+
+def test_ids_that_came_as_floats_are_reported():
+    with pytest.warns(zb.DataWarning, match="'g' holds ids as floats"):
+        zb.ClusteredZIB("y ~ 1", ZIB.data.assign(g=ZIB.data.g * 100.0 + 2**60), cluster="g", trials="n")
+
+
+def test_the_baseline_of_a_polars_factor_does_not_depend_on_the_rows():
+    def terms(kind, order):
+        data = pl.from_pandas(ZIB.data.sort_values("f", ascending=order)).cast({"f": kind})
+        return list(ZIB.model(data, terms="f").mle().coef["main"].index[1:])
+
+    assert terms(pl.Categorical, False) == terms(pl.Categorical, True) == ["f[T.v]", "f[T.w]"]
+    assert terms(pl.Enum(["w", "u", "v"]), True) == ["f[T.u]", "f[T.v]"]
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ([f"{k + 1:02}/03/2024" for k in range(20)], "look like dates"),
+        (["2024-01-05", "2024-02-05", "2024-03-05", "pending"], "look like dates"),
+        ([f"${k},250.00" for k in range(1, 21)], "look like amounts"),
+        (["5%", "10%"], "look like amounts"),
+        ([f"plot {k}" for k in range(36)], "nearly one for each"),
+    ],
+)
+def test_text_that_is_no_factor_warns(texts, message):
+    data = ZIB.data.head(40).assign(t=np.resize(texts, 40))
+    with pytest.warns(zb.DataWarning, match=f"Column 't' is text.*{message}"):
+        ZIB.model(data, terms="t")
+    ZIB.model(data, terms="C(t)")
+
+
+def test_ordinary_factors_do_not_warn():
+    levels = ["18-24", "25-34", "65+", "<5", "$0 to $10,000", "1st", "May", "2024-01"]
+    assert len(ZIB.model(ZIB.data.assign(t=np.resize(levels, 600)), terms="t").mle().coef["main"]) == 8

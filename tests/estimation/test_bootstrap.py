@@ -1,5 +1,6 @@
 """The bootstrap."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,3 +50,10 @@ def test_failed_refits_are_counted_and_shown(capsys):
     assert len(fit.refits) == 400 - fit.failed
     assert f"{fit.failed} failed" in repr(fit)
     assert "400/400" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_the_multiprocessing_backend():
+    with joblib.parallel_config("multiprocessing", n_jobs=2):
+        spread = CASE.mle.bootstrap(50, seed=1, progressbar=False)
+    pd.testing.assert_frame_equal(spread.refits, CASE.mle.bootstrap(50, seed=1, progressbar=False).refits)

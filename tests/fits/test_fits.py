@@ -1,12 +1,15 @@
 """Models and fits as Python objects."""
 
 import pickle
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 
 import zibayes as zb
-from cases import every_model
+from cases import BY_NAME, every_model
 
 
 @every_model
@@ -27,3 +30,20 @@ def test_models_and_fits_cannot_be_changed(visitors):
             target.converged = False
     pd.testing.assert_frame_equal(fit.summary(), before)
     pd.testing.assert_frame_equal(model.mle().summary(), before)
+
+
+def test_fits_in_threads_leave_the_warning_filters_alone():
+    case = BY_NAME["zib"]
+
+    def work(_):
+        fit = case.model(terms="bs(x, df=4) + C(f)").mle()
+        return fit.predict(case.data.head(3)).estimate.sum()
+
+    expected, before, interval = work(0), list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(6) as pool:
+            assert set(pool.map(work, range(48))) == {expected}
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from zibayes.display import style
+from zibayes.display.fonts import with_fonts
 
 
 def draw_estimates(summaries: Mapping[str, pd.DataFrame], level: float, ax: Axes | None) -> Axes:
@@ -49,4 +50,4 @@ def draw_estimates(summaries: Mapping[str, pd.DataFrame], level: float, ax: Axes
     ax.set_ylim(len(first) - 0.5, -0.5)
     style.label_axes(ax, f"Coefficient on the link scale, with {level * 100:g}% interval", "")
     style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=len(handles))
-    return ax
+    return with_fonts(ax)

@@ -15,6 +15,8 @@ from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 
+_FEW_DRAWS = 100
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loo(Printable):
@@ -57,7 +59,7 @@ def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 @one_blas_thread()
-def _by_unit(likelihood: Likelihood, draws: Array) -> Array:
+def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
     """For each unit: its expected log predictive density, its in-sample one, and Pareto k."""
     units = len(likelihood.rows.weights)
     out = np.empty((3, units))
@@ -68,7 +70,9 @@ def _by_unit(likelihood: Likelihood, draws: Array) -> Array:
         varies = np.ptp(log_likelihood, axis=1) > 1e-8  # there is no tail to fit to a constant
         if varies.any():
             with np.errstate(all="ignore"):
-                log_weights, out[2, some[varies]] = _compat.smoothed_log_weights(log_likelihood[varies])
+                log_weights, out[2, some[varies]] = _compat.smoothed_log_weights(
+                    log_likelihood[varies], efficiency
+                )
             out[0, some[varies]] = logsumexp(log_weights + log_likelihood[varies], axis=1)
     return out
 
@@ -81,7 +85,8 @@ def _pareto_threshold(draws: int) -> float:
 def leave_one_out(posterior: Posterior) -> Array:
     """The costly part: `_by_unit` for each of the model's own units."""
     problem = posterior.specification.problem
-    return _by_unit(problem.likelihood, posterior.internal_draws)[:, problem.distinct_of_unit]
+    efficiency = _compat.relative_efficiency(posterior.chains.draws)
+    return _by_unit(problem.likelihood, posterior.internal_draws, efficiency)[:, problem.distinct_of_unit]
 
 
 def summarise_loo(posterior: Posterior, pointwise: Array) -> Loo:
@@ -93,7 +98,12 @@ def summarise_loo(posterior: Posterior, pointwise: Array) -> Loo:
         warn(
             ApproximationWarning(
                 f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}, so LOO is "
-                "unreliable. Look at those units (loo().pareto_k), and try a model with heavier tails."
+                "unreliable. "
+                + (
+                    "Look at those units (loo().pareto_k), and try a model with heavier tails."
+                    if len(posterior.internal_draws) >= _FEW_DRAWS
+                    else "Take more draws."
+                )
             )
         )
     return Loo(

@@ -2,8 +2,9 @@
 
 import difflib
 from collections.abc import Collection, Sequence
-from numbers import Real
-from typing import Protocol, TypeAlias
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,29 +13,43 @@ from pandas.api import types
 
 from zibayes.exceptions import ZibayesError, first_few, plural
 from zibayes.numerics.rows import Array
+from zibayes.tables.arrow import Convertible, to_frame
 
-_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NUMBER_KINDS = ("integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty")
 _EPOCH = pd.Timestamp("1970-01-01")
 
 
-class _Convertible(Protocol):
-    def to_pandas(self) -> pd.DataFrame: ...
-
-
 Frame: TypeAlias = (
-    pd.DataFrame | _Convertible | dict[str, ArrayLike]
+    pd.DataFrame | Convertible | dict[str, ArrayLike]
 )  # pandas, polars or Arrow, or a dict of columns
+
+
+def _is_long(value: object) -> bool:
+    """Whether it is a whole number that a float cannot hold."""
+    return (
+        isinstance(value, Integral | Decimal) and 2**53 <= abs(float(value)) < np.inf and int(value) == value
+    )
+
+
+def _exact(values: ArrayLike) -> ArrayLike:
+    """A list of long ids, kept from becoming floats where one is missing."""
+    return (
+        np.array(values, dtype=object)
+        if isinstance(values, list | tuple) and any(map(_is_long, values))
+        else values
+    )
 
 
 def as_frame(data: Frame, name: str = "data") -> pd.DataFrame:
     """A pandas frame with text column names, from a pandas, polars or Arrow table or a dict of columns."""
     if isinstance(data, dict):
         try:
-            data = pd.DataFrame(data if any(np.ndim(value) for value in data.values()) else [data])
+            columns = {key: _exact(value) for key, value in data.items()}
+            data = pd.DataFrame(columns if any(np.ndim(value) for value in data.values()) else [data])
         except ValueError as error:
             raise ZibayesError(f"The columns of {name} do not make a table: {error}") from None
-    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+    elif not isinstance(data, pd.DataFrame) and isinstance(data, Convertible):
+        data = to_frame(data)
     if not isinstance(data, pd.DataFrame):
         way_out = (
             " Read a file with zb.read_table(path)." if name == "data" else " Pass other arguments by name."
@@ -76,6 +91,9 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype("boolean")
+    if kind in _NUMBER_KINDS and column.dtype.kind == "O" and any(map(_is_long, column)):
+        codes, levels = pd.factorize(column.astype(object), sort=True)
+        return _category(codes, [int(x) if x == int(x) else float(x) for x in levels], name, ordered=False)
     if kind in _NUMBER_KINDS:
         return pd.Series(column.astype(object).where(column.notna(), np.nan).to_numpy(float), name=name)
     if kind in ("datetime64", "datetime", "date"):

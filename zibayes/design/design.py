@@ -47,7 +47,7 @@ class Design:
     """The checked data of a model."""
 
     def __init__(self, inputs: Inputs, data: Frame, reader: Reader, several_responses: bool = False) -> None:
-        self.inputs, formulas = inputs, inputs.one_sided
+        self.inputs, self.reader, formulas = inputs, reader, inputs.one_sided
         trials, weights, cluster, offset = inputs.trials, inputs.weights, inputs.cluster, inputs.offset
         self.source = cols.as_frame(data).copy()
         names = self.source.columns.to_list()

@@ -6,12 +6,13 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from zibayes.design.aliases import blank_quotes, suggest_backticks, unalias, without_backticks
+from zibayes.design.expansion import expand
 from zibayes.design.expressions import Expression, column_expression, parse_expression
 from zibayes.exceptions import ZibayesError
 
@@ -105,9 +106,6 @@ def split_formula(formula: str, columns: Collection[str], several: bool) -> tupl
     return [parse_expression(piece, columns, "The response") for piece in pieces], sides[1]
 
 
-_parse = lru_cache(maxsize=128)(Formula)  # a simulation builds the same model thousands of times
-
-
 def _factors_in(node: ASTNode | Token, crossed: dict[Factor, None]) -> set[Factor]:
     """The factors under a node of a formula's syntax tree. Those that meet themselves go into `crossed`."""
     if isinstance(node, Token):
@@ -153,7 +151,7 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
         return Factor(expression.code, eval_method=factor.eval_method)
 
     try:
-        parsed = _parse(without_backticks(text))
+        parsed = expand(without_backticks(text))
         if not isinstance(parsed, SimpleFormula):
             raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
         terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]

@@ -11,6 +11,7 @@ from formulaic.transforms.contrasts import Contrasts
 from numpy.typing import ArrayLike
 
 from zibayes.design.columns import as_numbers
+from zibayes.exceptions import first_few
 
 ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh"),
@@ -41,6 +42,9 @@ def _factor(
         levels = levels and list(map(_in_days, levels))
         if contrasts is not None and isinstance(getattr(contrasts, "base", None), str):
             contrasts = replace(contrasts, base=_in_days(contrasts.base))
+    if levels is not None and len(strays := column[~column.isin(levels)].unique()):
+        # formulaic would only warn, and give those rows the baseline.
+        raise ValueError(f"The data have categories outside of the nominated levels: {first_few(strays)}.")
     return TRANSFORMS["C"](column, contrasts, levels=levels, **kwargs)
 
 

@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 
 from zibayes import limits
 from zibayes.design.aliases import aliased, unalias
@@ -17,7 +16,12 @@ from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
 from zibayes.design.expressions import Expression
 from zibayes.design.formula import Terms
 from zibayes.design.functions import FUNCTIONS
-from zibayes.design.text_columns import check_numbers_as_text, check_spellings
+from zibayes.design.text_columns import (
+    check_labels,
+    check_numbers_as_text,
+    check_rounded_ids,
+    check_spellings,
+)
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array
 
@@ -104,10 +108,12 @@ class Matrix:
         """Record a factor's levels, and return how many columns it needs."""
         if factor.levels_of is not None:
             factor = factor.levels_of
+            check_rounded_ids(factor.evaluate(table))
             levels = factor.evaluate(table).drop_duplicates().sort_values().to_list()
         elif factor.column is not None and is_factor(table[factor.column]):
             check_numbers_as_text(table[factor.column], index)
             check_spellings(table[factor.column])
+            check_labels(table[factor.column])
             levels = table[factor.column].cat.categories.to_list()
         else:
             return factor.width
@@ -162,11 +168,10 @@ class Matrix:
     def _materialise(self, spec: ModelSpec, table: Table, index: pd.Index) -> tuple[Array, ModelSpec]:
         frame = pd.DataFrame(aliased(table, self.terms.columns), index=pd.RangeIndex(len(index)), copy=False)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
             return np.ascontiguousarray(np.asarray(matrix, dtype=float).T), matrix.model_spec
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, KeyError) as error:
+        except (FormulaicError, ValueError, TypeError, KeyError) as error:
             raise ZibayesError(
                 f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))} {_HINTS}"
             ) from None

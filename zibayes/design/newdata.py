@@ -5,12 +5,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
+from zibayes.context import quietly
 from zibayes.design import columns as cols
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design, complete_rows, subset
 from zibayes.design.matrix import Table, check_levels
 from zibayes.design.sample import Block, Sample
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import ZibayesError, first_few
 from zibayes.numerics.rows import Array
 
 
@@ -83,3 +84,25 @@ def encode(
     rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)))
     sample = Sample(rows, np.flatnonzero(complete), frame.index)
     return design.grouped(sample, table) if grouping and len(index) else sample
+
+
+def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None:
+    """The response (row, column) of encoded rows, coded as the fitted one is; None unless every row has one."""
+    frame = cols.as_frame(newdata, "newdata").iloc[sample.positions]
+    names = design.response_columns
+    if not set(names) <= set(frame.columns) or frame[names].isna().any(axis=None):
+        return None
+    # Read beneath the fitted rows, so that labels and levels mean what they did.
+    table = {}
+    for name in names:
+        fitted, new = design.table[name], _conform(design, cols.plain_column(frame, name), frame.index)
+        table[name] = pd.concat([fitted, new.astype(fitted.dtype)], ignore_index=True)
+    trials = None if design.trials is None else np.append(design.response.trials, sample.rows.trials)
+    index = design.source.index[design.positions].append(frame.index)
+    with quietly():
+        found = design.reader([own.evaluate(table) for own in design.responses], trials, index)
+    if unseen := set(found.labels) - set(design.response.labels):
+        raise ZibayesError(
+            f"The response in newdata has levels that the model has not seen: {first_few(unseen)}."
+        )
+    return found.counts[:, len(design.positions) :].T

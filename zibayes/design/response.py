@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -71,30 +72,32 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
     return None
 
 
+def _read_successes(
+    event: Hashable, columns: Sequence[pd.Series], trials: Array | None, index: pd.Index
+) -> Response:
+    (column,) = columns
+    if event is not None:
+        counts, words = _match_event(column, event)
+    elif column.dtype in ("boolean", bool):
+        counts, words = as_numbers(column), f"{column.name} = True"
+    elif is_factor(column) and (coded := _read_labels(column)):
+        counts, words = coded[0], f"{column.name} = {coded[1]}"
+    else:
+        counts = _counts(column, index, "Give the number of successes, not a proportion, with trials=.")
+        words = f"{column.name} = 1" if trials is None else str(column.name)
+    if trials is None:
+        rule = f"Without trials=, the response {column.name!r} must be 0 or 1"
+        way_out = "Trials are never guessed: pass trials= as a column name or an integer. For two codes such as 1 and 2, pass event=."
+        refuse_rows(counts > 1, index, counts, rule, way_out)
+        return Response(counts[None], np.ones(len(counts)), words)
+    rule = f"The response {column.name!r} must stay within its trials"
+    refuse_rows(counts > trials, index, counts, rule, "Trials count successes and failures together.")
+    return Response(counts[None], trials, words)
+
+
 def successes(event: Hashable) -> Reader:
     """A reader of successes in trials, or of a binary outcome."""
-
-    def read(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
-        (column,) = columns
-        if event is not None:
-            counts, words = _match_event(column, event)
-        elif column.dtype in ("boolean", bool):
-            counts, words = as_numbers(column), f"{column.name} = True"
-        elif is_factor(column) and (coded := _read_labels(column)):
-            counts, words = coded[0], f"{column.name} = {coded[1]}"
-        else:
-            counts = _counts(column, index, "Give the number of successes, not a proportion, with trials=.")
-            words = f"{column.name} = 1" if trials is None else str(column.name)
-        if trials is None:
-            rule = f"Without trials=, the response {column.name!r} must be 0 or 1"
-            way_out = "Trials are never guessed: pass trials= as a column name or an integer. For two codes such as 1 and 2, pass event=."
-            refuse_rows(counts > 1, index, counts, rule, way_out)
-            return Response(counts[None], np.ones(len(counts)), words)
-        rule = f"The response {column.name!r} must stay within its trials"
-        refuse_rows(counts > trials, index, counts, rule, "Trials count successes and failures together.")
-        return Response(counts[None], trials, words)
-
-    return read
+    return partial(_read_successes, event)
 
 
 def unbounded_counts(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:

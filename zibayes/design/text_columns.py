@@ -6,10 +6,15 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from zibayes.design.aliases import quoted
 from zibayes.design.columns import refuse_rows
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
+from zibayes.tables.dates import is_date
+from zibayes.tables.numbers import is_number
 
 _FEW_LEVELS = 10
+_LOOKED_AT = 200  # levels
+_MOST_LEVELS_A_ROW = 0.75
 
 
 def _is_number(text: str) -> bool:
@@ -49,5 +54,37 @@ def check_spellings(column: pd.Series) -> None:
         warn(
             DataWarning(
                 f"Column {column.name!r} has the levels {first_few(alike)}, which are kept apart. {way_out}"
+            )
+        )
+
+
+def check_labels(column: pd.Series) -> None:
+    """Text that is really dates, amounts or ids would get a coefficient for each value."""
+    levels, name = column.cat.categories, column.name
+    texts = [level.strip() for level in levels[:_LOOKED_AT] if isinstance(level, str)]
+    if not texts or 2 * sum(map(_is_number, texts)) >= len(texts):
+        return  # plain numbers have their own check
+    kinds = {
+        "dates": (is_date, "pd.to_datetime or zb.read_table"),
+        "amounts": (is_number, "zb.read_table"),
+    }
+    factor = f"Column {name!r} is text, so it is a factor with {len(levels):,} levels"
+    for kind, (looks_so, converter) in kinds.items():
+        if 4 * sum(map(looks_so, texts)) >= 3 * len(texts):
+            way_out = f"Convert it, as {converter} does, or write C({quoted(name)}) if it is a factor."
+            warn(DataWarning(f"{factor}, but they look like {kind}: {first_few(texts, 3)}. {way_out}"))
+            return
+    if len(levels) >= max(_FEW_LEVELS, _MOST_LEVELS_A_ROW * len(column)):
+        way_out = f"If it is an id or free text, take it out of the formula; if it is meant, write C({quoted(name)})."
+        warn(DataWarning(f"{factor} in {plural(len(column), 'row')}, nearly one for each. {way_out}"))
+
+
+def check_rounded_ids(column: pd.Series) -> None:
+    """Ids that are floats beyond 2**53 have lost their last digits before they came here."""
+    if column.dtype == float and len(column) and 2**53 <= column.abs().max() < np.inf:
+        warn(
+            DataWarning(
+                f"Column {column.name!r} holds ids as floats of over 15 digits, so different ids may have been rounded "
+                "to one. Read them as text, or with zb.read_table."
             )
         )

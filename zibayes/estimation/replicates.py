@@ -1,5 +1,6 @@
 """Run many independent replicates through joblib, with the same results however they are spread."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,6 +13,8 @@ from zibayes.arguments import check_count, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.threads import one_blas_thread
+
+_JOBS_A_WORKER = 8
 
 Outcome = TypeVar("Outcome")
 Task = Callable[[np.random.Generator], Outcome]
@@ -45,6 +48,18 @@ def _run_batch(task: Task[Outcome], entropy: int | Sequence[int] | None, numbers
     return results
 
 
+def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
+    """Each job's result, in order, as it arrives."""
+    try:
+        streaming = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend such as multiprocessing gives only whole lists
+        with joblib.Parallel(n_jobs=n_jobs) as parallel:
+            while wave := list(itertools.islice(jobs, _JOBS_A_WORKER * joblib.effective_n_jobs(n_jobs))):
+                yield from parallel(wave)
+    else:
+        yield from streaming(jobs)
+
+
 def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
     """Each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
     from rich import console, progress
@@ -58,6 +73,6 @@ def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int
         *columns, console=console.Console(stderr=True, quiet=hidden), disable=hidden
     ) as bar:
         line = bar.add_task(description, total=plan.replications)
-        for results in joblib.Parallel(n_jobs=plan.n_jobs, return_as="generator")(jobs):
+        for results in _in_parallel(jobs, plan.n_jobs):
             bar.advance(line, len(results))
             yield from results

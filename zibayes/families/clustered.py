@@ -72,9 +72,9 @@ class ClusteredFamily(Family):
     def vector_inputs(self) -> list[bool]:
         return [*(part.formula == "main" for part in self.predictor_parts), True]
 
-    def observed(self, rows: Rows) -> Array:
+    def observed(self, rows: Rows, responses: Array) -> Array:
         row, present = rows.padded()
-        return super().observed(rows)[row] * present
+        return super().observed(rows, responses)[..., row] * present
 
     def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
         row, present = rows.padded()

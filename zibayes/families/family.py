@@ -154,9 +154,9 @@ class Family:
         """For each predictor and then the trials, whether a unit has a vector of them."""
         return [False] * (len(self.predictor_parts) + 1)
 
-    def observed(self, rows: Rows) -> Array:
-        """The response, along `unit_dims`."""
-        return (rows.response.T if self.base.response_columns > 1 else rows.response[0]).astype(np.int64)
+    def observed(self, rows: Rows, responses: Array) -> Array:
+        """Responses (..., row, column) of these rows, along `unit_dims`."""
+        return (responses if self.base.response_columns > 1 else responses[..., 0]).astype(np.int64)
 
     def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
         """The rows' predictors and trials, laid out as `vector_inputs` says."""

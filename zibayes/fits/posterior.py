@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from zibayes.arguments import checked_seed
 from zibayes.comparison.loo import Loo, leave_one_out, summarise_loo
 from zibayes.estimation.pymc.inference_data import to_inference_data
 from zibayes.estimation.sampler.posterior import Posterior
@@ -24,6 +25,28 @@ class PosteriorFit(Fit[ModelT]):
         by its weight, so with weights ``arviz.loo`` leaves out all copies of a row at once, and `loo` one.
         """
         return to_inference_data(self._result)
+
+    def to_idata(
+        self, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
+    ) -> Any:
+        """A new copy of `idata`, with the groups that ArviZ's predictive and prior plots need.
+
+        Parameters
+        ----------
+        posterior_predictive : bool
+            Add ``posterior_predictive``: a simulated response for each draw. A row is simulated once,
+            whatever its weight.
+        prior : bool
+            Add ``prior`` and ``prior_predictive``, with as many draws as the posterior has.
+        seed : int, optional
+            For the same result each time.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses.
+        """
+        return to_inference_data(self._result, posterior_predictive, prior, checked_seed(seed))
 
     @cached_property
     def _leave_one_out(self) -> Array:

@@ -176,11 +176,19 @@ class Model(Immutable, Printable):
         """
         return EquationFit(self, self._call, solve(self._specification, "ipw", {"selection": selection}))
 
-    def pymc_model(self) -> "PyMCModel":
+    def pymc_model(self, newdata: Frame | None = None) -> "PyMCModel":
         """The model as an ordinary PyMC model.
 
         Each part is one variable under the part's name, on the data's own scale. The response is an observed
         variable with one log-likelihood term for each row or, where there are clusters, each cluster.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            Other rows, for ``pm.sample_posterior_predictive``. The priors, levels and knots stay those of the
+            model's own data. Rows with missing inputs are left out; the coordinate ``row`` has the positions
+            of the others. Unless every row has its response, the observed values are placeholders, and their
+            log-likelihood is NaN.
 
         Returns
         -------
@@ -189,7 +197,7 @@ class Model(Immutable, Printable):
         _compat.load("pymc")
         from zibayes.estimation.pymc.model import build_model  # PyMC is slow to import
 
-        return build_model(self._specification)
+        return build_model(self._specification, newdata)
 
     def _overview(self) -> Overview:
         return model_overview(self._specification)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.arguments import check_choice
-from zibayes.design.columns import Frame
+from zibayes.design.columns import Frame, as_frame
 from zibayes.design.design import Design
 from zibayes.design.newdata import encode
 from zibayes.design.sample import Block, Sample
@@ -141,12 +141,14 @@ class Specification:
         """The response's columns, if there are several."""
         return self.design.response.labels if self.family.base.response_columns > 1 else None
 
-    def unit_labels(self) -> pd.Index:
-        """What each unit is called: its row's index, or its cluster."""
-        first_rows = self.sample.positions[self.sample.rows.bounds[:-1]]
+    def unit_labels(self, sample: Sample | None = None, newdata: Frame | None = None) -> pd.Index:
+        """What each unit is called: its row's index, or its cluster. By default, of the fitted rows."""
+        sample = sample or self.sample
+        first_rows = sample.positions[sample.rows.bounds[:-1]]
         if self.design.cluster is None:
-            return self.sample.index[first_rows]
-        return pd.Index(self.design.source[self.design.cluster].iloc[first_rows])
+            return sample.index[first_rows]
+        frame = self.design.source if newdata is None else as_frame(newdata, "newdata")
+        return pd.Index(frame[self.design.cluster].iloc[first_rows])
 
     def check_quantity(self, quantity: str | None) -> str:
         """A quantity that the family has; by default the probability, or else the mean."""

@@ -2,16 +2,50 @@
 
 from typing import Any
 
-from zibayes import _compat
+import numpy as np
+
+from zibayes import _compat, limits
+from zibayes.arguments import random_stream
 from zibayes.estimation.pymc.names import name_variables
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
+from zibayes.priors.draws import draw_coefficients
+from zibayes.priors.prior import is_flat
+from zibayes.specification.problem import Problem
+from zibayes.specification.specification import Specification
 
 _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
 
-def to_inference_data(posterior: Posterior) -> Any:
+def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:
+    """A response for each coefficient vector in (chain, draw, coefficient)."""
+    family, rows, flat = specification.family, specification.sample.rows, draws.reshape(-1, draws.shape[-1])
+    way_out = "Sample fewer draws, or use fit.simulate(draws=...) or fit.check()."
+    limits.check_limit(len(flat) * rows.response.size, limits.TABLE_CELLS, "rows × draws", way_out)
+    pieces = [
+        family.observed(rows, family.draw(rows.predictors(flat[some]), rows.trials, rng, rows.starts))
+        for some in chunks(len(flat), len(rows))
+    ]
+    return np.concatenate(pieces).reshape(*draws.shape[:2], *pieces[0].shape[1:])
+
+
+def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    priors = problem.priors
+    if (flat := np.array(list(map(is_flat, priors.distributions)))).any():
+        raise ZibayesError(f"The priors of [{problem.listed(flat)}] are flat, so they cannot be drawn from.")
+    return draw_coefficients(
+        priors.distributions, priors.from_data, np.tile(priors.shift, (1, count, 1)), problem.ordered, rng
+    )
+
+
+def to_inference_data(
+    posterior: Posterior, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
+) -> Any:
     """An InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
-    problem, variables = posterior.specification.problem, name_variables(posterior.specification)
+    specification, problem = posterior.specification, posterior.specification.problem
+    variables = name_variables(specification, specification.sample, specification.unit_labels())
     draws, internal = posterior.chains.draws, posterior.internal_draws
     groups = {
         "posterior": {name: draws[..., members] for name, members in variables.parts.items()},
@@ -21,4 +55,12 @@ def to_inference_data(posterior: Posterior) -> Any:
     if len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:
         pointwise = problem.likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
         groups["log_likelihood"] = {variables.response: pointwise.reshape(*draws.shape[:2], -1)}
+    if posterior_predictive:
+        rng = random_stream(seed, "posterior predictive")
+        groups["posterior_predictive"] = {variables.response: _predictive(specification, draws, rng)}
+    if prior:
+        rng = random_stream(seed, "prior")
+        own = _prior_draws(problem, len(internal), rng).reshape(draws.shape)
+        groups["prior"] = {name: own[..., members] for name, members in variables.parts.items()}
+        groups["prior_predictive"] = {variables.response: _predictive(specification, own, rng)}
     return _compat.inference_data(groups, variables.coords, variables.dims)

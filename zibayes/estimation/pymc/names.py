@@ -4,7 +4,9 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from zibayes.design.sample import Sample
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
@@ -25,17 +27,17 @@ class Variables:
     dims: dict[str, list[str]]
 
 
-def name_variables(specification: Specification) -> Variables:
-    """The variables of a model."""
-    family, names, sample = specification.family, specification.names, specification.sample
+def name_variables(specification: Specification, sample: Sample, units: pd.Index) -> Variables:
+    """The variables of a model, on some rows whose units have these labels."""
+    family, names = specification.family, specification.names
     parts: dict[str, list[int]] = {}
     for j, (part, _) in enumerate(names):
         parts.setdefault(_accepted(part), []).append(j)
-    observed = family.observed(sample.rows)
+    observed = family.observed(sample.rows, sample.rows.response.T)
     labels: dict[str, Callable[[], Sequence[Hashable] | Array]] = {
         "row": lambda: sample.positions,
         "category": lambda: list(specification.response_labels or ()),
-        "cluster": lambda: specification.unit_labels().to_list(),
+        "cluster": lambda: units.to_list(),
         "member": lambda: np.arange(observed.shape[1]),
     }
     coords = {dim: labels[dim]() for dim in family.unit_dims}

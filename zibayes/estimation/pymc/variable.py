@@ -1,10 +1,20 @@
-"""Any family as a PyMC random variable, parameterised by its linear predictors."""
+"""Any family as a PyMC random variable, parameterised by its linear predictors.
 
+`pm.CustomDist` would do, but it registers each logp on a class made at run time, and so loses it in a pickle.
+"""
+
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
+from pymc.logprob.abstract import _logcdf, _logprob
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor.random.op import RandomVariable
 
 from zibayes import _compat
 from zibayes.families.family import Family
@@ -12,98 +22,131 @@ from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
 
 
-@dataclass(frozen=True)
-class _Methods:
-    """What PyMC asks of a distribution. Its parameters are: predictors, trials, weight, validity, template.
+class AnyVariable(pm.Distribution):
+    """PyMC's handling of names, shapes, dims and observed values, for the Op passed as `op`."""
+
+    @classmethod
+    def rv_op(cls, *parameters: Tensor, op: RandomVariable, **kwargs: object) -> Tensor:
+        return _compat.call_random(op, *parameters, **kwargs)
+
+
+class FamilyRV(RandomVariable):
+    """Its parameters are: predictors, trials, weight, validity, template.
 
     A unit's value is a number, a vector of counts, or the vector of a cluster's rows. The template is a
-    zero value, which gives PyMC that shape.
+    zero value, which gives PyMC that shape. `rule` says in words what the validity checks.
     """
 
-    family: Family
-    rule: str
+    __props__ = (*RandomVariable.__props__, "family", "rule")
 
-    @property
-    def is_vector(self) -> bool:
-        return len(self.family.unit_dims) > 1
+    def __init__(self, family: Family, rule: str, inplace: bool = False, **_derived: str) -> None:
+        self.family, self.rule = family, rule
+        name, value = re.sub(r"\W", "", family.name.title()), "(k)" if len(family.unit_dims) > 1 else "()"
+        inputs = ["(k)" if within else "()" for within in family.vector_inputs]
+        signature = f"{','.join([*inputs, '()', '()', value])}->{value}"
+        self._print_name = (name, rf"\operatorname{{{name}}}")
+        super().__init__(name=name, signature=signature, dtype="int64", inplace=inplace)
 
-    @property
-    def signature(self) -> str:
-        value = "(k)" if self.is_vector else "()"
-        inputs = ["(k)" if within else "()" for within in self.family.vector_inputs]
-        return f"{','.join([*inputs, '()', '()', value])}->{value}"
-
-    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        *eta, trials, weight, valid, _ = parameters
-        columns = self.family.base.response_columns
-        if columns > 1:
-            value = pt.specify_shape(value, (*[None] * (value.ndim - 1), columns))
-        response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
-        data = [pt.cast(x, "float64") for x in (*response, trials)]
-        logp = pt.switch(self.family.in_support(data), weight * self.family.log_density(eta, data), -np.inf)
-        return _compat.load("pymc.distributions.dist_math").check_parameters(logp, valid > 0, msg=self.rule)
-
-    def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        *inputs, _, _, template = parameters
-        # Shaped from the parameters: the variable itself would have to be drawn to learn its shape.
-        batch: Tensor = sum(
-            pt.zeros_like(x[..., 0] if within else x)
-            for x, within in zip(inputs, self.family.vector_inputs, strict=True)
-        )
-        if not _compat.load("pymc.distributions.shape_utils").rv_size_is_none(size):
-            batch = pt.zeros(size)
-        point = batch[..., None] + template if self.is_vector else batch
-        if self.family.base.response_columns > 1:
-            point += inputs[-1][..., None] * self.family.base.structural_response(np.ones(1))[0]
-        return point.astype("int64")
-
-    def random(
-        self, *parameters: Array, rng: np.random.Generator, size: Sequence[int] | None = None
-    ) -> Array:
+    def rng_fn(self, rng: np.random.Generator, *arguments: Array) -> Array:
+        *parameters, size = arguments
         *inputs, _, valid, template = map(np.asarray, parameters)
         if not valid.all():
             raise ValueError(f"The parameters must satisfy: {self.rule}")
-        event = template.shape[-1:] if self.is_vector else ()
-        inputs = [
-            x if within else x[..., None] for x, within in zip(inputs, self.family.vector_inputs, strict=True)
-        ]
+        event, vectors = template.shape[-1:] if self.ndim_supp else (), self.family.vector_inputs
+        inputs = [x if within else x[..., None] for x, within in zip(inputs, vectors, strict=True)]
         batch = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else tuple(size)
-        length = event[0] if any(self.family.vector_inputs) else 1
+        length = event[0] if any(vectors) else 1
         flat = np.array([np.broadcast_to(x, (*batch, length)).ravel() for x in inputs], dtype=float)
         starts = np.arange(0, flat.shape[1] + 1, length)
-        return self.family.draw(flat[:-1], flat[-1], rng, starts).reshape(*batch, *event)
+        return self.family.draw(flat[:-1], flat[-1], rng, starts).reshape((*batch, *event))
 
 
-def family_variable(
-    name: str | None,
-    family: Family,
-    eta: Sequence[Tensor],
-    trials: Tensor,
-    *,
-    weight: Tensor = 1.0,
-    valid: Tensor = 1,
-    rule: str = "",
-    **kwargs: object,
+def _log_density(
+    family: Family, value: Tensor, eta: Sequence[Tensor], trials: Tensor, weight: Tensor = 1.0
 ) -> Tensor:
-    """A model's variable, or an unnamed one if `name` is None. `rule` says in words what `valid` checks."""
-    pm, methods = _compat.load("pymc"), _Methods(family, rule)
-    eta, trials = [pt.as_tensor(x).astype("float64") for x in eta], pt.as_tensor(trials)
-    template = pt.zeros((family.base.response_columns,) if methods.is_vector else ())
-    if family.vector_inputs[-1]:  # the value is as long as they are
-        eta[0], trials = pt.broadcast_arrays(eta[0], trials)
-        template = pt.zeros((eta[0].shape[-1],))
-    build = pm.CustomDist.dist if name is None else lambda *args, **more: pm.CustomDist(name, *args, **more)
-    return build(
-        *eta,
-        trials,
-        pt.as_tensor(weight),
-        pt.as_tensor(valid).astype("int8"),
-        template,
-        logp=methods.logp,
-        random=methods.random,
-        support_point=methods.support_point,
-        signature=methods.signature,
-        dtype="int64",
-        class_name=family.name.title().replace(" ", "").replace("-", ""),
-        **kwargs,
+    columns = family.base.response_columns
+    if columns > 1:
+        value = pt.specify_shape(value, (*[None] * (value.ndim - 1), columns))
+    response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
+    data = [pt.cast(x, "float64") for x in (*response, trials)]
+    return pt.switch(family.in_support(data), weight * family.log_density(eta, data), -np.inf)
+
+
+@_logprob.register(FamilyRV)
+def _logp(
+    op: FamilyRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
+) -> Tensor:
+    *eta, trials, weight, valid, _template = parameters
+    return check_parameters(_log_density(op.family, values[0], eta, trials, weight), valid > 0, msg=op.rule)
+
+
+@_logcdf.register(FamilyRV)
+def _log_cdf(
+    op: FamilyRV, value: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
+) -> Tensor:
+    """A sum over the outcomes, which unlike the family's own distribution function has a gradient."""
+    if op.ndim_supp:
+        raise NotImplementedError(
+            f"The value of a {op.name} is a vector, which has no distribution function."
+        )
+    *eta, trials, _weight, valid, _template = parameters
+    value, trials, *eta = pt.broadcast_arrays(pt.cast(value, "float64"), trials, *eta)
+    largest = op.family.base.largest(trials)
+    last = pt.switch(value >= largest, 0.0, pt.maximum(pt.floor(value), 0.0))[..., None]
+    outcomes = pt.arange(last.max() + 1)
+    terms = _log_density(
+        op.family, pt.minimum(outcomes, last), [x[..., None] for x in eta], trials[..., None]
     )
+    peak = disconnected_grad(terms.max(axis=-1))
+    total = peak + pt.log((pt.exp(terms - peak[..., None]) * (outcomes <= last)).sum(axis=-1))
+    inside = pt.switch(value >= largest, 0.0, pt.minimum(total, 0.0))
+    return check_parameters(pt.switch(value < 0, -np.inf, inside), valid > 0, msg=op.rule)
+
+
+@_support_point.register(FamilyRV)
+def _a_possible_value(
+    op: FamilyRV, _variable: Tensor, _rng: Tensor, size: Tensor, *parameters: Tensor
+) -> Tensor:
+    *inputs, _, _, template = parameters
+    # Shaped from the parameters: the variable itself would have to be drawn to learn its shape.
+    batch: Tensor = sum(
+        pt.zeros_like(x[..., 0] if within else x)
+        for x, within in zip(inputs, op.family.vector_inputs, strict=True)
+    )
+    if not rv_size_is_none(size):
+        batch = pt.zeros(size)
+    point = batch[..., None] + template if op.ndim_supp else batch
+    if op.family.base.response_columns > 1:
+        point += inputs[-1][..., None] * op.family.base.structural_response(np.ones(1))[0]
+    return point.astype("int64")
+
+
+class FamilyVariable(AnyVariable):
+    """Used like any PyMC distribution, with or without `.dist`."""
+
+    rv_op = AnyVariable.rv_op  # PyMC's metaclass lets no class inherit it
+
+    @classmethod
+    def dist(
+        cls,
+        family: Family,
+        eta: Sequence[Tensor],
+        trials: Tensor,
+        *,
+        weight: Tensor = 1.0,
+        valid: Tensor = 1,
+        rule: str = "",
+        **kwargs: object,
+    ) -> Tensor:
+        op = FamilyRV(family, rule)
+        eta, trials = [pt.as_tensor(x).astype("float64") for x in eta], pt.as_tensor(trials)
+        template = pt.zeros((family.base.response_columns,) if op.ndim_supp else ())
+        if family.vector_inputs[
+            -1
+        ]:  # the value is as long as they are, and its length may show only in its shape
+            shape = convert_shape(kwargs.get("shape"))
+            length = [] if shape is None or not len(tuple(shape)) else [pt.zeros((shape[-1],))]
+            eta[0], trials = pt.broadcast_arrays(eta[0], trials, *length)[:2]
+            template = pt.zeros((eta[0].shape[-1],))
+        parameters = [*eta, trials, pt.as_tensor(weight), pt.as_tensor(valid).astype("int8"), template]
+        return super().dist(parameters, op=op, **kwargs)

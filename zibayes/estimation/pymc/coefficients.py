@@ -1,0 +1,111 @@
+"""A model's coefficients as PyMC variables, one for each part."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.random.op import RandomVariable
+
+from zibayes.estimation.pymc.names import Variables
+from zibayes.estimation.pymc.variable import AnyVariable
+from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array
+from zibayes.priors.draws import draw_coefficients
+from zibayes.priors.prior import Prior, distribution, is_flat
+from zibayes.specification.problem import Problem
+
+
+class _Internal(transforms.Transform):
+    """Lets PyMC's samplers and optimisers move on the internal scale."""
+
+    name = "scaled"
+    ndim_supp = 1
+
+    def __init__(self, internal_from_data: Array, data_from_internal: Array) -> None:
+        self.to_internal, self.to_data = internal_from_data.T.copy(), data_from_internal.T.copy()
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value @ self.to_internal
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value @ self.to_data
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        # A constant. Without it, the model's logp under flat priors is exactly the log-likelihood.
+        return pt.zeros_like(value[..., 0])
+
+
+class PartRV(RandomVariable):
+    """Independent priors on `combinations @ coefficients + shift`. Its parameters are shift, combinations and start."""
+
+    __props__ = (*RandomVariable.__props__, "priors", "ordered")
+    _print_name = ("CoefficientPrior", r"\operatorname{CoefficientPrior}")
+
+    def __init__(
+        self, priors: tuple[Prior, ...], ordered: bool, inplace: bool = False, **_derived: str
+    ) -> None:
+        self.priors, self.ordered = priors, ordered
+        super().__init__(
+            name="CoefficientPrior", signature="(k),(k,k),(k)->(k)", dtype="float64", inplace=inplace
+        )
+
+    def rng_fn(
+        self, rng: np.random.Generator, shift: Array, combinations: Array, _start: Array, size: Array | None
+    ) -> Array:
+        if any(map(is_flat, self.priors)):
+            raise NotImplementedError("A flat prior cannot be drawn from.")
+        count = len(self.priors)
+        shift = shift if size is None else np.broadcast_to(shift, (*size, count))
+        return draw_coefficients(
+            self.priors, combinations.reshape(count, count), shift, np.arange(count * self.ordered), rng
+        )
+
+
+@_logprob.register(PartRV)
+def _logp(
+    op: PartRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
+) -> Tensor:
+    (value,), shift, count = values, parameters[0], len(op.priors)
+    combinations = parameters[1].eval(mode="FAST_COMPILE").reshape(count, count)
+    total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(combinations)[1]
+    for prior in dict.fromkeys(op.priors):
+        if not is_flat(prior):
+            members = [j for j, own in enumerate(op.priors) if own == prior]
+            combined = value @ combinations[members].T + shift[..., members]
+            total += pm.logp(distribution(prior), combined).sum(axis=-1)
+    return total
+
+
+@_support_point.register(PartRV)
+def _start(_op: PartRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor) -> Tensor:
+    return pt.zeros_like(parameters[0]) + parameters[2]
+
+
+def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
+    """Add a variable for each part to the model at hand. The result is all of them in a row."""
+    scales, priors = problem.coordinates, problem.priors
+    start = scales.data_from_internal @ problem.first_guess()
+    made: list[Tensor] = []
+    for name, members in variables.parts.items():
+        own, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
+        earlier, shift = priors.from_data[members, : members[0]], priors.shift[members]
+        scaled = _Internal(scales.internal_from_data[own], scales.data_from_internal[own])
+        parameters = [
+            shift + earlier @ pt.concatenate(made) if earlier.any() else shift,
+            priors.from_data[own],
+            start[members],
+        ]
+        made.append(
+            AnyVariable(
+                name,
+                list(map(pt.as_tensor, parameters)),
+                op=PartRV(tuple(priors.distributions[j] for j in members), ordered),
+                dims=variables.dims[name],
+                default_transform=transforms.ordered if ordered else scaled,
+            )
+        )
+    return pt.concatenate(made)
