@@ -1,23 +1,23 @@
 import os
+import shlex
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 import zibayes as zb
+from cases import BY_NAME
+from zibayes.cli import main
 
 matplotlib.use("Agg")
 
-OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
+OUTSIDE = os.environ.get("ZIBAYES_OUTSIDE_DATA")
 NMES_MAIN = "nvisits ~ poor + excellent + chronic + age + female + married + school + income + medicaid"
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("outside") and not OUTSIDE.is_dir():
-        reason = "the published data sets are not in ../shared/data"
-        if os.environ.get("ZIBAYES_REQUIRE_OUTSIDE"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+    if item.get_closest_marker("outside") and not OUTSIDE:
+        pytest.skip("ZIBAYES_OUTSIDE_DATA does not name a folder with the published data sets")
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +30,7 @@ def close_figures():
 
 @pytest.fixture(scope="session")
 def outside():
-    return OUTSIDE
+    return Path(OUTSIDE).expanduser()
 
 
 @pytest.fixture(scope="session")
@@ -58,3 +58,18 @@ def nmes_zib(visitors):
 @pytest.fixture(scope="session")
 def nmes_posterior(nmes_zib):
     return nmes_zib.sample(seed=1, progressbar=False)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, data=BY_NAME["zib"].data):
+        data.to_csv("data.csv", index=False)
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

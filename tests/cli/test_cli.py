@@ -1,6 +1,5 @@
 """The command line, the report, and users' text in both."""
 
-import shlex
 from html.parser import HTMLParser
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 
 import zibayes as zb
 from cases import BY_NAME, every_model
-from zibayes.cli import main
 
 ZIB = BY_NAME["zib"]
 FILES = ["band.png", "fit.zibayes", "report.html", "summary.csv"]
@@ -27,21 +25,6 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, data=ZIB.data):
-        data.to_csv("data.csv", index=False)
-        try:
-            status = main(shlex.split(line))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @every_model

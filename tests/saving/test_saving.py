@@ -8,10 +8,10 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from saved.make import HERE, results
 
 import zibayes as zb
 from cases import BY_NAME, every_model
+from saved.make import HERE, results
 from zibayes.saving.archive import FORMAT
 
 ZIB = BY_NAME["zib"]

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from zibayes.display import style
+from zibayes.display.fonts import with_fonts
 
 _MOST_SLICES = 5
 _MOST_RUG_MARKS = 1000
@@ -99,7 +100,7 @@ class BandPicture:
                 )
         layers.append(self._legend_entries(list(curves), colours, layer, as_curves))
         style.legend(ax, [entry for entries in layers for entry in entries])
-        return ax
+        return with_fonts(ax)
 
     def _draw_curve(self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, layer: int) -> None:
         if layer == 0:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from zibayes.display import style
+from zibayes.display.fonts import with_fonts
 
 _MOST_POINTS = 2000
 
@@ -33,4 +34,4 @@ def draw_qq(residuals: np.ndarray, ax: Axes | None) -> Axes:
     )
     style.label_axes(ax, "Normal quantile", "Randomised quantile residual")
     style.legend(ax, [*points, envelope], loc="upper left")
-    return ax
+    return with_fonts(ax)

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from zibayes.design.columns import as_numbers, is_factor, label
 from zibayes.display import style
+from zibayes.display.fonts import with_fonts
 
 _MOST_BINS, _ROWS_IN_A_BIN, _MOST_LEVELS = 12, 60, 5
 
@@ -68,4 +69,4 @@ def draw_residuals(residuals: pd.DataFrame, over: pd.Series, by: pd.Series | Non
     style.slant_crowded_ticks(ax)
     if len(handles) > 1:
         style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
-    return ax
+    return with_fonts(ax)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from zibayes.display import style
+from zibayes.display.fonts import with_fonts
 
 _MOST_TICKS = 13
 
@@ -26,4 +27,4 @@ def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: 
     bars_hold = "each bar runs up to the next" if grouped else "the last bar takes all higher values"
     style.label_axes(ax, f"{response} ({bars_hold})", "Frequency, on a square-root scale")
     style.legend(ax, [bars, *points])
-    return ax
+    return with_fonts(ax)

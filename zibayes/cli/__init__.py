@@ -6,13 +6,10 @@ from collections.abc import Sequence
 
 from zibayes.cli import demo, fit
 from zibayes.cli.arguments import parser
-from zibayes.exceptions import ZibayesError
+from zibayes.cli.wording import in_flags
+from zibayes.exceptions import ZibayesError, ZibayesWarning, warning_text
 
 __all__ = ["main"]
-
-
-def _show_warning(message: object, *_where: object, **_more: object) -> None:
-    print(f"zibayes: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,12 +18,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         # A terminal that lacks a character is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
+    raised: list[str] = []
+
+    def show(message: Warning | str, *_where: object, **_more: object) -> None:
+        print(f"zibayes: warning: {in_flags(str(message))}", file=sys.stderr)
+        if isinstance(message, ZibayesWarning):
+            raised.append(warning_text(message))
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            {"demo": demo.run, "fit": fit.run}[options.command](options)
+            warnings.showwarning = show
+            {"demo": demo.run, "fit": fit.run}[options.command](options, raised)
     except (ZibayesError, OSError) as error:
-        print(f"zibayes: error: {error}", file=sys.stderr)
+        print(f"zibayes: error: {in_flags(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("zibayes: interrupted", file=sys.stderr)

@@ -1,11 +1,12 @@
 """The command line's arguments."""
 
 import argparse
-import re
+import os
 from pathlib import Path
 from typing import Any, NoReturn
 
 from zibayes._version import __version__
+from zibayes.cli.wording import model_flag
 from zibayes.models.model import MODELS, Model
 from zibayes.numerics.links import PROBABILITY_LINKS
 
@@ -13,8 +14,7 @@ EXAMPLE = (
     'zibayes fit nmes --model zib --formula "nvisits ~ health + chronic" --trials office_visits '
     '--zero "~ school" --method mle --band chronic --out results'
 )
-_WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
-_MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in MODELS)
+_MODEL_NAMES = ", ".join(map(model_flag, MODELS))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,13 +34,22 @@ def _trials(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
+def _folder(text: str) -> Path:
+    return Path(os.path.expanduser(text))  # a shell leaves the ~ in --out="~/x" alone
+
+
+def _separator(text: str) -> str:
+    return {"\\t": "\t", "tab": "\t", "space": " "}.get(text.lower(), text)
+
+
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     """Options left out stay out of the namespace, so that the library's own defaults apply."""
     fit.add_argument(
-        "file", help="a CSV, TSV, xlsx or Parquet file; or nmes or nmes_services for bundled data"
+        "file",
+        help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file; or nmes or nmes_services for bundled data",
     )
     fit.add_argument(
-        "--out", type=Path, default=Path("zibayes-fit"), metavar="DIR", help="default: zibayes-fit"
+        "--out", type=_folder, default=Path("zibayes-fit"), metavar="DIR", help="default: zibayes-fit"
     )
 
     model = fit.add_argument_group("the model")
@@ -74,6 +83,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     for name in ("draws", "chains", "tune"):
         method.add_argument(f"--{name}", type=int, metavar="N", help="for sample")
+    method.add_argument("--target-accept", type=float, metavar="P", help="for sample")
     method.add_argument(
         "--selection", metavar="FORMULA", help="for ipw: what decides whether a row is complete"
     )
@@ -90,8 +100,21 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     band.add_argument("--quantity", default=None, help="default: probability, or else mean")
 
     reading = fit.add_argument_group("reading the file, if it is ambiguous")
-    for name in ("sheet", "encoding", "separator", "decimal"):
-        reading.add_argument(f"--{name}", default=None)
+    reading.add_argument("--sheet", help="of a workbook that has several")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--separator", type=_separator, help=r'one character; "\t" or tab for a tab')
+    reading.add_argument("--decimal", help='"." or ","')
+    reading.add_argument(
+        "--missing",
+        action="extend",
+        nargs="+",
+        metavar="CODE",
+        help="further codes for missing, such as -999",
+    )
+    reading.add_argument("--skip-rows", type=int, metavar="N", help="the number of lines above the header")
+    reading.add_argument(
+        "--day-first", action=argparse.BooleanOptionalAction, help="whether 03/04/2024 is 3 April"
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -108,7 +131,7 @@ def parser() -> argparse.ArgumentParser:
         "demo", help="find a model for the bundled NMES data, and fit it three ways", allow_abbrev=False
     )
     demo.add_argument(
-        "--out", type=Path, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
+        "--out", type=_folder, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
     )
     outputs = "Prints the summary, and writes summary.csv, band.png, report.html and fit.zibayes."
     _add_fit(

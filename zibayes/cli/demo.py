@@ -2,8 +2,10 @@
 
 import argparse
 import textwrap
+from collections.abc import Sequence
 
 from zibayes import datasets
+from zibayes.cli.folder import check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.context import quietly
 from zibayes.display.overview import formatted
@@ -13,9 +15,9 @@ from zibayes.fits.several import compare_estimates
 from zibayes.models.binomial import ZIB, ZIBetaBinomial
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     """Go from a ZIB of the bundled data, which fails its checks, to a model that passes; fit that three ways."""
-    options.out.mkdir(parents=True, exist_ok=True)
+    check_folder(options.out)
     data = datasets.load("nmes").query("2 <= office_visits <= 25")
     formula, trials = "nvisits ~ health + chronic + age + gender + school", "office_visits"
     curved = f"{formula} + bs(office_visits, df=4)"
@@ -41,4 +43,6 @@ def run(options: argparse.Namespace) -> None:
     fits = {"MLE": mle, "MAP": final.map(), "posterior": final.sample(seed=1)}
     print(formatted(compare_estimates(fits)).to_string())
     print("\ndistance: from the MLE, in its standard errors.")
-    write_outputs(fits["posterior"], lambda: fits["posterior"].band("chronic", by="health"), options.out)
+    write_outputs(
+        fits["posterior"], lambda: fits["posterior"].band("chronic", by="health"), options.out, warnings
+    )

@@ -2,15 +2,21 @@
 
 import argparse
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from zibayes import datasets
+from zibayes.arguments import check_count, check_level
 from zibayes.bands.request import Request
-from zibayes.cli.outputs import OUTPUT_FILES, write_outputs
+from zibayes.cli.folder import OUTPUT_FILES, check_folder
+from zibayes.cli.outputs import write_outputs
+from zibayes.cli.wording import flag, in_flags
 from zibayes.exceptions import ZibayesError
+from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
 from zibayes.tables.reader import read_table
 
@@ -18,7 +24,8 @@ _MODEL_OPTIONS = (
     *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
     *("reference", "link", "zero_link", "offset", "weights", "event", "priors"),
 )
-_METHOD_OPTIONS = ("draws", "chains", "tune", "selection", "correlation", "occasion")
+_METHOD_OPTIONS = ("draws", "chains", "tune", "target_accept", "selection", "correlation", "occasion")
+_READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")
 
 
 def _given(
@@ -27,31 +34,33 @@ def _given(
     """The options for a function. Refuses those that it lacks, and asks for those that it needs."""
     parameters = inspect.signature(function).parameters
     for name in names:
-        flag = f"--{name.replace('_', '-')}"
         if name in options and name not in parameters:
-            raise ZibayesError(f"{flag} does not apply to {what}.")
+            raise ZibayesError(f"{flag(name)} does not apply to {what}.")
         if name not in options and name in parameters and parameters[name].default is inspect.Parameter.empty:
-            raise ZibayesError(f"{what} needs {flag}.")
+            raise ZibayesError(f"{what} needs {flag(name)}.")
     return {name: getattr(options, name) for name in names if name in options}
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
-    path = Path(options.file)
-    if options.file in ("nmes", "nmes_services") and not path.is_file():
+    reading: dict[str, Any] = {name: getattr(options, name) for name in _READING_OPTIONS if name in options}
+    if options.file in ("nmes", "nmes_services") and not Path(options.file).is_file():
         return datasets.load(options.file)
-    if path.resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:
-        raise ZibayesError(f"The results would overwrite {path}. Choose another folder with --out.")
-    return read_table(
-        path,
-        sheet=options.sheet,
-        encoding=options.encoding,
-        separator=options.separator,
-        decimal=options.decimal,
-    )
+    if as_path(options.file).resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:
+        raise ZibayesError(f"The results would overwrite {options.file}. Choose another folder with --out.")
+    return read_table(options.file, **reading)
 
 
-def run(options: argparse.Namespace) -> None:
-    """Fit a model to a file."""
+def _check_numbers(options: argparse.Namespace) -> None:
+    """Some of these are first used after the fit."""
+    for name, least in {"seed": 0, "bootstrap": 2, "draws": 10, "chains": 1, "tune": 10}.items():
+        if (value := getattr(options, name, None)) is not None:
+            check_count(flag(name), value, least)
+    if "target_accept" in options:
+        check_level(options.target_accept, "--target-accept")
+
+
+def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
+    """Fit a model to a file. `warnings` grows as they are raised."""
     name = options.model.__name__
     if not hasattr(options.model, options.method):
         raise ZibayesError(f"--method {options.method} is for clustered-zib, not {name}.")
@@ -59,23 +68,26 @@ def run(options: argparse.Namespace) -> None:
     settings = _given(
         options, _METHOD_OPTIONS, getattr(options.model, options.method), f"--method {options.method}"
     )
+    _check_numbers(options)
+    check_folder(options.out)
     model = options.model(options.formula, _read(options), **model_options)
     over = options.band or default_covariate(model._specification)
     # A mistake in the band's options should not wait for the fit.
     if over is not None or options.by or options.quantity:
         Request.curve(model._specification, over, options.quantity, options.by, None)
-    options.out.mkdir(parents=True, exist_ok=True)
 
     result = getattr(model, options.method)(
         **settings | ({"seed": options.seed} if options.method == "sample" else {})
     )
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
-    print(result)
+    overview = result._overview()
+    print(replace(overview, warnings=list(map(in_flags, overview.warnings))).text())
     write_outputs(
         result,
         lambda: (
             result.band(over, quantity=options.quantity, by=options.by, seed=options.seed) if over else None
         ),
         options.out,
+        warnings,
     )

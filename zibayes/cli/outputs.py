@@ -1,14 +1,17 @@
 """The files that a command writes."""
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from zibayes.bands.band import Band
+from zibayes.cli.folder import BAND, FIT, REPORT, SUMMARY, checksum, foreign_files, marked, own_files
+from zibayes.cli.wording import in_flags
 from zibayes.files import write_atomically
 from zibayes.fits.fit import Fit
 from zibayes.fits.report import findings_overview, report_checks, report_page
-
-OUTPUT_FILES = ("fit.zibayes", "summary.csv", "band.png", "report.html")
+from zibayes.saving.fits import pack_fit
 
 
 def _summary_csv(fit: Fit) -> bytes:
@@ -22,18 +25,34 @@ def _summary_csv(fit: Fit) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def write_outputs(fit: Fit, make_band: Callable[[], Band | None], folder: Path) -> None:
-    """Save the fit, its summary, its band and its report, and print what the checks found."""
+def write_outputs(
+    fit: Fit, make_band: Callable[[], Band | None], folder: Path, warnings: Sequence[str]
+) -> None:
+    """Save the fit, its summary, its band and its report, and print what the checks found.
+
+    The report shows `warnings` too, a list that may still grow.
+    """
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
-    saved, summary, drawing, report = (folder / name for name in OUTPUT_FILES)
-    fit.save(saved)  # first, so that a long fit is safe whatever happens next
-    write_atomically(summary, _summary_csv(fit))
+    folder.mkdir(parents=True, exist_ok=True)
+    if foreign_files(folder):  # they came while the model was being fitted
+        folder = Path(tempfile.mkdtemp(prefix="zibayes-", dir=folder))
+    saved, earlier, files = pack_fit(fit._call, fit._result), own_files(folder), {SUMMARY: _summary_csv(fit)}
+
+    def write(*names: str) -> None:
+        # The fit first, so that whenever this is cut short, it vouches for all that is there.
+        write_atomically(folder / FIT, marked(saved, [*earlier.values(), *map(checksum, files.values())]))
+        for name in names:
+            write_atomically(folder / name, files[name])
+
+    write(SUMMARY)  # at once, so that a long fit is safe whatever happens next
+    for name in {BAND, REPORT} & set(earlier):
+        (folder / name).unlink()  # an earlier model's would pass for this one's
     if band := make_band():
-        write_atomically(drawing, to_png(band.plot))
-    else:
-        drawing.unlink(missing_ok=True)  # an earlier model's band would pass for this one's
+        files[BAND] = to_png(band.plot)
     checks = report_checks(fit._result)
-    write_atomically(report, report_page(fit._result, band, checks).encode())
-    print(f"\n{findings_overview(checks).text().strip()}")
-    print(f"\nWrote {', '.join(name for name in OUTPUT_FILES if band or name != drawing.name)} in {folder}")
+    files[REPORT] = report_page(fit._result, band, checks, warnings).encode()
+    write(*(name for name in files if name != SUMMARY))
+    found = findings_overview(checks)
+    print(f"\n{replace(found, warnings=list(map(in_flags, found.warnings))).text().strip()}")
+    print(f"\nWrote {', '.join([FIT, *files])} in {folder}")

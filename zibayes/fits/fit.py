@@ -32,7 +32,7 @@ from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.quantities import prediction_table
 from zibayes.prediction.simulation import simulation_table
 from zibayes.prediction.structural_zeros import structural_zero_series
-from zibayes.saving.fits import write_fit
+from zibayes.saving.fits import pack_fit
 from zibayes.specification.call import Call
 from zibayes.specification.specification import Specification
 
@@ -460,7 +460,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         ----------
         path : str or path
         """
-        write_fit(path, self._call, self._result)
+        write_atomically(path, pack_fit(self._call, self._result))
 
     def report(self, path: FileName, band: Band | str | None = None) -> None:
         """Write one self-contained web page: warnings and findings, the model, estimates, a band and checks.

@@ -1,6 +1,6 @@
 """What a report shows of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -77,12 +77,15 @@ def _checks_section(checks: Checks | str) -> str:
     return checks._repr_html_() + "".join(image(draw, words) for words, draw in pictures.items())
 
 
-def report_page(result: Result, band: Band | str | None, checks: Checks | str) -> str:
-    """The page's HTML."""
+def report_page(
+    result: Result, band: Band | str | None, checks: Checks | str, earlier: Sequence[str] = ()
+) -> str:
+    """The page's HTML. `earlier` are warnings that the result does not keep, such as those from reading a file."""
     overview = fit_overview(result)
+    warnings = list(dict.fromkeys([*earlier, *overview.warnings]))
     with quietly():  # the page itself shows each warning
         sections = {
-            "Warnings and findings": Overview("", warnings=overview.warnings).html()
+            "Warnings and findings": Overview("", warnings=warnings).html()
             + findings_overview(checks).html(),
             "The model": parts_in_html(result.specification) + Overview("", overview.facts).html(),
             "Estimates": Overview("", (), overview.tables).html(),

@@ -14,7 +14,7 @@ from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
-from zibayes.files import FileName, read_bytes, write_atomically
+from zibayes.files import FileName, read_bytes
 from zibayes.numerics.rows import Rows
 from zibayes.priors.assignment import Choice
 from zibayes.saving.archive import Record, pack, unpack
@@ -36,8 +36,8 @@ def _fingerprint(rows: Rows) -> np.ndarray:
     return np.stack([np.abs(rows.columns).mean(axis=1), np.sqrt((rows.columns**2).mean(axis=1))])
 
 
-def write_fit(path: FileName, call: Call, result: Result) -> None:
-    """Save the model's arguments, the priors that it really had, its data and the result."""
+def pack_fit(call: Call, result: Result) -> bytes:
+    """A file of the model's arguments, the priors that it really had, its data and the result."""
     specification, problem = result.specification, call.specification.problem  # a GEE's own has no sigma
     estimate = result.original if isinstance(result, Bootstrap) else result
     further = estimate.further_columns if isinstance(estimate, Solution) else []
@@ -52,7 +52,7 @@ def write_fit(path: FileName, call: Call, result: Result) -> None:
         "design": _fingerprint(specification.sample.rows),
         "fit": pack_result(result),
     }
-    write_atomically(path, pack(record))
+    return pack(record)
 
 
 def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:

@@ -1,0 +1,36 @@
+"""Labels that matplotlib's default font cannot draw."""
+
+import warnings
+
+import pytest
+from matplotlib import font_manager
+
+import zibayes as zb
+from cases import BY_NAME
+
+ZIB = BY_NAME["zib"]
+
+
+@pytest.fixture
+def only_matplotlib_s_fonts(monkeypatch):
+    own = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+
+
+def drawn(label):
+    fit = ZIB.model(ZIB.data.replace({"v": label}), terms="x + f").mle()
+    for ax in (fit.band("f").plot(), fit.band("x", by="f").plot()):
+        with warnings.catch_warnings(action="error"):  # of each missing glyph
+            ax.figure.canvas.draw()
+        yield [text.get_text() for text in (*ax.get_xticklabels(), *ax.get_legend().get_texts())]
+
+
+def test_another_installed_font_stands_in(only_matplotlib_s_fonts):
+    label = "\u306e"  # a hiragana that STIX has and DejaVu Sans lacks
+    assert all(label in "".join(texts) for texts in drawn(label))
+
+
+def test_without_a_font_there_is_one_warning_and_the_labels_stay_apart(only_matplotlib_s_fonts):
+    with pytest.warns(zb.DataWarning, match="No font .* has '京', '東'") as raised:
+        assert all("[U+6771][U+4EAC]" in "".join(texts) for texts in drawn("東京"))
+    assert len(raised) == 2  # one for each plot
