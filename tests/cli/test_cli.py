@@ -129,4 +129,6 @@ def test_findings_come_first_in_the_report_and_last_on_the_command_line(run, tmp
     page = Page((tmp_path / "out/report.html").read_text("utf-8"))
     top = page.text.partition("The model")[0]
     assert status == 0 and all(words in top and words in out for words in ("overdispersed", "follow 'x'"))
+    html = (tmp_path / "out/report.html").read_text("utf-8")
+    assert html.count("<table") == html.count('style="overflow-x: auto"><table') > 0
     assert "No check finds fault" not in page.text and len(page.sources) == 4

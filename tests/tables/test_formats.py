@@ -103,3 +103,9 @@ def test_parquet_keeps_a_named_index_long_ids_and_no_order_of_rows(tmp_path):
     for found in (zb.read_table(tmp_path / "ids"), read(tmp_path, table.write_csv())):
         assert found.id.dropna().tolist() == ids[::2]
     assert list(zb.read_table(tmp_path / "ids").f.cat.categories) == ["u", "v", "w"]
+
+
+def test_stata_s_short_numbers_are_those_that_were_typed(tmp_path):
+    typed = pd.DataFrame({"x": [5.1, np.nan, 99.9], "k": [100, 90, 80]})
+    write_stata(typed.astype({"x": "float32", "k": "int8"}), tmp_path / "short", {})
+    pd.testing.assert_frame_equal(zb.read_table(tmp_path / "short"), typed, check_exact=True)

@@ -62,7 +62,11 @@ class Overview:
         ]
         blocks = [f"<p>{'<br>'.join(lines)}</p>"] if lines else []
         for caption, table in self.tables:
-            blocks += [f"<p><em>{escape(caption)}</em></p>", formatted(table).to_html(escape=True, border=0)]
+            html = formatted(table).to_html(escape=True, border=0)
+            blocks += [
+                f"<p><em>{escape(caption)}</em></p>",
+                f'<div class="scrolls" style="overflow-x: auto">{html}</div>',
+            ]
         blocks += [f'<p class="warning">&#9888; {escape(warning)}</p>' for warning in self.warnings]
         # These classes stop Jupyter from typesetting whatever stands between two dollar signs.
         return f'<div class="zibayes tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

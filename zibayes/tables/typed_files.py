@@ -48,6 +48,12 @@ def _finished(table: pd.DataFrame, options: Options, labels: Mapping[str, Labels
             column = column.map(tidy, na_action="ignore").replace("", None)
         elif column.dtype.kind == "i":
             column = column.astype("int64")  # sums would overflow in Stata's bytes
+        elif column.dtype == "float32":  # Stata's usual type, whose 5.1 would otherwise become 5.0999999
+            column = pd.Series(
+                pyarrow.array(column).cast("string").cast("float64").to_numpy(zero_copy_only=False),
+                name=name,
+                copy=True,
+            )
         own = labels.get(name, {})
         codes = [*options.codes_for(name)]
         codes += [
