@@ -70,10 +70,12 @@ def test_a_file_that_comes_during_the_fit_is_kept_and_so_is_the_fit(run, tmp_pat
 def test_the_output_of_the_first_release_is_its_own(run, tmp_path):
     (folder := tmp_path / "out").mkdir()
     shutil.copy(HERE / "format1/marginal.zibayes", folder / "fit.zibayes")
-    (folder / "summary.csv").write_text("part,term,estimate,se,lower,upper\n")
+    summary = zb.load(folder / "fit.zibayes").summary().to_csv()
+    (folder / "summary.csv").write_text(f"{summary}my note\n")
     (folder / "report.html").write_bytes(base64.b64encode(b"ours") + b"<footer>Made by zibayes 0.1.0.")
     (folder / "band.png").write_text("mine")
-    assert "would overwrite band.png in" in run(CONSTANT)[2]
+    assert "would overwrite summary.csv, band.png in" in run(CONSTANT)[2]
+    (folder / "summary.csv").write_text(summary)
     (folder / "band.png").write_text("ours")
     assert run(CONSTANT)[0] == 0
 
@@ -108,5 +110,6 @@ def test_reading_flags_and_a_warning_from_reading_in_the_report(run, tmp_path):
     line = r"fit tabs.txt --model zip --zero none --formula 'y ~ 1' --separator '\t' --skip-rows 1 --out out"
     assert "--day-first or --no-day-first" in run(line)[2]
     assert "pass --missing=-999" in run(f"{line} --day-first")[2]
-    assert "may be a code for missing" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert "pass --missing=-999" in (tmp_path / "out/report.html").read_text("utf-8")
     assert run(f"{line} --no-day-first --missing -999 -888")[::2] == (0, "")
+    assert "--missing names 'q'" in run(f"{line} --day-first --missing x=-999,-888 q=1")[2]

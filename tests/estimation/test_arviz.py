@@ -121,3 +121,13 @@ def test_loo_of_a_few_draws_warns():
     fit = ZIB.model().sample(10, chains=2, seed=1, progressbar=False)
     with pytest.warns(zb.ApproximationWarning, match="Take more draws"):
         assert fit.loo().elpd_loo == pytest.approx(ZIB.posterior.loo().elpd_loo, abs=3)
+
+
+def test_the_fitted_rows_as_new_ones_give_the_same_likelihood():
+    data = ZIB.data.head(30).assign(w=np.arange(30) % 3 + 1)
+    model = ZIB.model(data, weights="w")
+    first, second = (
+        own.logp().eval({value: [0.1, 0.2] for value in own.value_vars}, mode="FAST_COMPILE")
+        for own in (model.pymc_model(), model.pymc_model(data))
+    )
+    assert first == pytest.approx(second)

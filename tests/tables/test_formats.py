@@ -40,9 +40,11 @@ def test_value_labels_become_factors(tmp_path, write):
     np.testing.assert_array_equal(zb.read_table(path, missing={"y": 12}).y, [0, 3, 0, np.nan])
 
 
-def test_a_sas_zero_is_zero(tmp_path):
-    pyreadstat.write_xport(SURVEY, str(tmp_path / "survey"), file_format_version=5)
-    pd.testing.assert_frame_equal(zb.read_table(tmp_path / "survey"), SURVEY, check_exact=True)
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_sas_transport_file_keeps_its_zeros_and_its_last_row(tmp_path, version):
+    table = SURVEY.assign(town=["Bathampton é", None, None, None]).astype({"town": SURVEY.town.dtype})
+    pyreadstat.write_xport(table, str(tmp_path / "survey"), file_format_version=version)
+    pd.testing.assert_frame_equal(zb.read_table(tmp_path / "survey"), table, check_exact=True)
 
 
 def test_old_workbooks_and_numbers_among_labels(tmp_path):
@@ -100,7 +102,12 @@ def test_parquet_keeps_a_named_index_long_ids_and_no_order_of_rows(tmp_path):
     ids = [2**60 + 1, None, 2**60 + 2]
     table = pl.DataFrame({"id": ids, "f": pl.Series(["v", "u", "w"], dtype=pl.Categorical)})
     table.write_parquet(tmp_path / "ids")
-    for found in (zb.read_table(tmp_path / "ids"), read(tmp_path, table.write_csv())):
+    pd.DataFrame({"y": 1}, pd.Index(pd.array(ids), name="id")).to_parquet(tmp_path / "by id")
+    for found in (
+        zb.read_table(tmp_path / "ids"),
+        zb.read_table(tmp_path / "by id"),
+        read(tmp_path, table.write_csv()),
+    ):
         assert found.id.dropna().tolist() == ids[::2]
     assert list(zb.read_table(tmp_path / "ids").f.cat.categories) == ["u", "v", "w"]
 

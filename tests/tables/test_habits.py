@@ -35,6 +35,10 @@ def column(tmp_path, cells, **options):
         TEXT.replace("\n", f"\nWood,{SUMS}\n", 1),
         TEXT.replace("\n", "\n,count,m,count\n", 1),
         f"Site,Clutch,,Outcome\n{TEXT}",
+        f"{TEXT}NULL,,,{NESTS.fledged.sum()}\n",
+        f"{TEXT}All nests,{SUMS}\nMin,4,0.5,0\nN,14,14,14\n",
+        f"{TEXT}Average,{NESTS.eggs.mean():.1f},,\n",
+        TEXT.replace("\n", "\nTotal,999,1,1\n", 1),
         f"```csv\n{TEXT}```\n",
     ],
 )
@@ -50,6 +54,9 @@ def test_subtotals_and_the_total_of_a_long_table(tmp_path):
     ]
     with pytest.warns(zb.DataWarning, match="Lines 8, 17 hold subtotals"):
         pd.testing.assert_frame_equal(read(tmp_path, f"nest,eggs,height,fledged\n{''.join(lines)}"), NESTS)
+    rollup = "a,x,3\na,y,4\na,NULL,7\nb,x,1\nb,y,5\nb,NULL,6\nNULL,NULL,13\n"
+    with pytest.warns(zb.DataWarning, match="Lines 4, 7, 8 hold subtotals"):
+        assert list(read(tmp_path, f"f,g,y\n{rollup}").y) == [3, 4, 1, 5]
     long = pd.concat([NESTS] * 400, ignore_index=True)
     with pytest.warns(zb.DataWarning, match="Line 5602"):
         found = read(tmp_path, f"{long.to_csv(index=False)},{long.eggs.sum()},,{long.fledged.sum()}\n")
@@ -61,6 +68,10 @@ def test_subtotals_and_the_total_of_a_long_table(tmp_path):
     [
         "id,y\na,1\nb,0\nc,2\nd,1\ne,4\n",
         "y,x\n0,0\n0,0\n0,0\n0,0\n",
+        "state,count\nND,3\nMN,4\nIA,9\nSD,2\n",
+        "rating,count\nGood,3\nPoor,4\nFair,9\nAverage,2\n",
+        "cancer,n,y\nAML,40,1\nCLL,70,1\nCML,30,1\nALL,50,3\n",
+        "plot,a,b\nP1,ND,ND\nP2,3,2\nP3,4,2\nP4,9,7\n",
         "y,x\n0,0\n3,5\n0,0\n3,5\n",
         "measure,y\nTotal cholesterol,5\nHDL,1\nLDL,3\nTotal cholesterol,6\n",
         "y,x,z\n<0.1,<2,1\n0.4,3,2\n0.5,4,2\n0.7,9,7\n",
@@ -111,6 +122,7 @@ def test_a_day_and_a_month_that_could_swap(tmp_path):
         (["5%", "12.5 %", "0", ""], [5, 12.5, 0, np.nan]),
         (["$1,303.00", "-$4.50", "($2.25)", "7"], [1303, -4.5, -2.25, 7]),
         (["1.070,48 €", "-3,50\u00a0€"], [1070.48, -3.5]),
+        ([" $ (2.25)", " $ -  ", " $ 1,000.00 "], [-2.25, 0, 1000]),
         (["CHF 1'200.50", "CHF 3"], [1200.5, 3]),
         (["12,34,567", "1,000"], [1234567, 1000]),
         (["\uff11\uff12", "+3"], [12, 3]),
@@ -127,7 +139,7 @@ def test_amounts(tmp_path, cells, values):
         ["$5", "€5"],
         ["0x1F", "0x20"],
         ["1.2.10", "1.3.11"],
-        ["31/02/2024", "13/01/2024"],
+        ["Nat", "Exo"],
         ["2024-01", "2024-02"],
     ],
 )
@@ -139,6 +151,7 @@ def test_points_that_may_group_thousands(tmp_path):
     text = "y\tseeds\n1\t970\n0\t3.250\n2\t11.400\n"
     with refused(r"column 'seeds', '3.250'.*decimal="):
         read(tmp_path, text)
+    assert list(column(tmp_path, ["3.250", "3", "2.875"])) == [3.25, 3, 2.875]
     assert list(read(tmp_path, text, decimal=",").seeds) == [970, 3250, 11400]
     assert list(read(tmp_path, text.replace("1\t9", "1.5\t9")).seeds) == [970, 3.25, 11.4]
 
@@ -206,3 +219,46 @@ def test_skip_rows(tmp_path):
 def test_bad_keywords(tmp_path, option):
     with refused(f"{next(iter(option))} must"):
         read(tmp_path, TEXT, **option)
+
+
+def test_a_date_that_does_not_exist_and_an_order_that_cannot_be(tmp_path):
+    for cells in (["31/02/2024", "13/01/2024"], ["2024-02-31", "2024-01-13"]):
+        with pytest.warns(zb.DataWarning, match=f"kept as text, because '{cells[0]}' is no date"):
+            assert list(column(tmp_path, cells)) == cells
+    with pytest.warns(zb.DataWarning, match="'13/04/2024' rules out"):
+        assert list(column(tmp_path, ["13/04/2024", "03/04/2024"], day_first=False).dt.month) == [4, 4]
+    assert [column(tmp_path, ["03.04.2024"], day_first=first)[0].month for first in (None, False)] == [4, 3]
+
+
+def test_row_names_that_say_something_are_kept(tmp_path):
+    found = read(tmp_path, '"y" "pot"\n"1001" 3 "6\\" clay"\n"2040" 0 "tray"\n')
+    assert found.to_dict("list") == {"column 1": [1001, 2040], "y": [3, 0], "pot": ['6" clay', "tray"]}
+    with pytest.warns(zb.DataWarning, match="one cell short"):
+        assert read(tmp_path, '"id","y"\n"101","3","0"\n"205","0","1"\n').shape == (2, 3)
+    assert read(tmp_path, "a,,column 2\n1,2,3\n").shape == (1, 3)
+
+
+def test_a_quote_over_several_lines_is_a_note_or_a_mistake(tmp_path):
+    with pytest.warns(zb.DataWarning, match="read as rows"):
+        assert list(read(tmp_path, 'id,y,note\n1,0,"a\n2,1,x\n\n3,0,y"\n4,0,z\n').id) == [1, 2, 3, 4]
+    with pytest.warns(zb.DataWarning, match="read as one row"):
+        assert list(read(tmp_path, 'id,y,note\n1,0,"twice\nrobin, wren, tit"\n2,1,x\n').id) == [1, 2]
+    assert len(read(tmp_path, 'kind,y,note\nfox,1,"a\nb"\nred deer,,\n')) == 2
+
+
+def test_the_exports_of_qualtrics_and_psql(tmp_path):
+    extra = "Which?,How many?,How high?,And then?\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4)
+    with pytest.warns(zb.DataWarning, match="Qualtrics"):
+        pd.testing.assert_frame_equal(read(tmp_path, TEXT.replace("\n", f"\n{extra}\n", 1)), NESTS)
+    with pytest.warns(zb.DataWarning, match="14 rows"):
+        found = read(
+            tmp_path, TEXT.replace(",", " | ").replace("\n", "\n----+----+----+----\n", 1) + "(14 rows)\n"
+        )
+    pd.testing.assert_frame_equal(found, NESTS)
+
+
+def test_what_comes_late_in_a_long_column_still_counts(tmp_path):
+    assert column(tmp_path, [*map(str, range(2500)), "0x1F"]).iloc[-1] == "0x1F"
+    block = "a,1\n" * 2500
+    with pytest.warns(zb.DataWarning, match="subtotals"):
+        assert read(tmp_path, f"g,y\n{block}a total,2500\nb,7\n").y.sum() == 2507

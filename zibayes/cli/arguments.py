@@ -109,7 +109,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="CODE",
-        help="further codes for missing, such as -999",
+        help="further codes for missing, such as -999; or each as COLUMN=CODE",
     )
     reading.add_argument("--skip-rows", type=int, metavar="N", help="the number of lines above the header")
     reading.add_argument(

@@ -18,6 +18,7 @@ from zibayes.cli.wording import flag, in_flags
 from zibayes.exceptions import ZibayesError
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
+from zibayes.tables.options import Missing
 from zibayes.tables.reader import read_table
 
 _MODEL_OPTIONS = (
@@ -41,8 +42,21 @@ def _given(
     return {name: getattr(options, name) for name in names if name in options}
 
 
+def _codes(words: list[str]) -> Missing:
+    """Codes for all columns or, where each is written as COLUMN=CODE, for some. Commas may part them."""
+    pairs = [word.rpartition("=")[::2] for word in words]
+    by_column = {
+        name: [code for own, codes in pairs if own == name for code in codes.split(",")] for name, _ in pairs
+    }
+    if "" in by_column and len(by_column) > 1:
+        raise ZibayesError("--missing takes codes for all columns, or each as COLUMN=CODE, but not both.")
+    return by_column.get("", by_column)
+
+
 def _read(options: argparse.Namespace) -> pd.DataFrame:
     reading: dict[str, Any] = {name: getattr(options, name) for name in _READING_OPTIONS if name in options}
+    if "missing" in reading:
+        reading["missing"] = _codes(reading["missing"])
     if options.file in ("nmes", "nmes_services") and not Path(options.file).is_file():
         return datasets.load(options.file)
     if as_path(options.file).resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:

@@ -5,6 +5,7 @@ The saved fit is a zip file, whose comment lists a checksum of each file that wa
 
 import base64
 import contextlib
+import csv
 import hashlib
 import io
 import os
@@ -34,12 +35,17 @@ def marked(saved_fit: bytes, checksums: Iterable[bytes]) -> bytes:
     return buffer.getvalue()
 
 
-def _of_first_release(files: Mapping[str, bytes]) -> list[str]:
+def _of_first_release(files: Mapping[str, bytes], coefficients: int) -> list[str]:
     """It left no mark, but always wrote these together, with the picture inside the report."""
     report, summary = files.get(REPORT, b""), files.get(SUMMARY, b"").removeprefix(b"\xef\xbb\xbf")
     if b"<footer>Made by zibayes" not in report or not summary.startswith(b"part,term,estimate,se,"):
         return []
-    return [name for name in files if name != BAND or base64.b64encode(files[BAND]) in report]
+    header, *rows = csv.reader(io.StringIO(summary.decode(errors="replace")))
+    unchanged = {
+        SUMMARY: header[-1] in ("p_value", "r_hat") and list(map(len, rows)) == [len(header)] * coefficients,
+        BAND: base64.b64encode(files.get(BAND, b"")) in report,
+    }
+    return [name for name in files if unchanged.get(name, True)]
 
 
 def own_files(folder: Path) -> dict[str, bytes]:
@@ -52,8 +58,8 @@ def own_files(folder: Path) -> dict[str, bytes]:
     ):
         if archive.comment.startswith(_MARK):
             names = [name for name in files if name == FIT or checksum(files[name]) in archive.comment]
-        elif unpack(files[FIT])["format"] == 1:
-            names = _of_first_release(files)
+        elif (record := unpack(files[FIT]))["format"] == 1:
+            names = _of_first_release(files, len(record["coefficients"]))
     return {name: checksum(files[name]) for name in names}
 
 
@@ -77,6 +83,6 @@ def check_folder(folder: Path) -> None:
         ) from None
     if foreign:
         raise ZibayesError(
-            f"The results would overwrite {', '.join(foreign)} in {folder}, which this command did not write, or "
-            "which changed since. Choose another folder with --out."
+            f"The results would overwrite {', '.join(foreign)} in {folder}, which "
+            f"no {FIT} there records as this command's own, unchanged output. Choose another folder with --out."
         )

@@ -51,7 +51,10 @@ def write_outputs(
     if band := make_band():
         files[BAND] = to_png(band.plot)
     checks = report_checks(fit._result)
-    files[REPORT] = report_page(fit._result, band, checks, warnings).encode()
+    others = [
+        in_flags(text) for text in warnings if text not in (*fit.warnings, *(band.warnings if band else ()))
+    ]
+    files[REPORT] = report_page(fit._result, band, checks, others).encode()
     write(*(name for name in files if name != SUMMARY))
     found = findings_overview(checks)
     print(f"\n{replace(found, warnings=list(map(in_flags, found.warnings))).text().strip()}")

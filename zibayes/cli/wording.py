@@ -1,6 +1,8 @@
 """Put the library's messages, which name Python keywords and methods, in the words of the command line."""
 
+import ast
 import re
+import shlex
 
 from zibayes.models.model import MODELS
 
@@ -25,7 +27,7 @@ _PHRASES = {
 _PATTERN = re.compile(
     rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})"
     rf"|zb\.(?P<model>{'|'.join(MODELS)})\b(?:\((?P<formula>{_QUOTED}), data(?P<more>[^()]*)\))?"
-    rf"|\b(?P<keyword>{_KEYWORDS})=(?P<value>{_QUOTED}|\[[^\]]*\]|\{{.*?\}}\}}|\w+)?"
+    rf"|\b(?P<keyword>{_KEYWORDS})=(?P<value>{_QUOTED}|\[[^\]]*\]|\{{.*?[\]}}]\}}|\w+)?"
     rf"|(?:^|(?<=\. ))(?P<subject>{_KEYWORDS})(?= must| names)"
     r"|\b(?P<method>mle|map|sample|ipw|gee)\(\)"
     rf"|{_QUOTED}"  # a user's own text stays as it is
@@ -46,6 +48,9 @@ def _with_value(keyword: str, value: str | None) -> str:
     if value in (None, "True", "False"):
         return flag(f"no_{keyword}" if value == "False" else keyword)
     assert value is not None
+    if keyword == "missing" and value.startswith("{"):
+        pairs = (f"{name}={code}" for name, codes in ast.literal_eval(value).items() for code in codes)
+        return f"--missing {shlex.join(pairs)}"
     if value.startswith("["):
         return " ".join(f"{flag(keyword)}={own.strip()}" for own in value[1:-1].split(","))
     return f"{flag(keyword)} {'none' if value == 'None' else 'flat' if value.startswith('{') else value}"

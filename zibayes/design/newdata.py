@@ -106,3 +106,13 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
             f"The response in newdata has levels that the model has not seen: {first_few(unseen)}."
         )
     return found.counts[:, len(design.positions) :].T
+
+
+def new_weights(design: Design, newdata: Frame, sample: Sample) -> Array:
+    """The frequency weight of each unit of encoded rows; 1 if they have no such column."""
+    frame = cols.as_frame(newdata, "newdata").iloc[sample.positions[sample.rows.bounds[:-1]]]
+    if design.weights is None or design.weights not in frame:
+        return sample.rows.weights
+    role = f"The weights column {design.weights!r}"
+    values = cols.numbers_from(cols.plain_column(frame, design.weights), frame.index, role)
+    return cols.check_counts(values, frame.index, role, "Correct those rows, or leave the column out.")

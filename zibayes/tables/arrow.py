@@ -40,9 +40,12 @@ def _is_unordered(table: object, field: pa.Field) -> bool:
     return isinstance(schema, Mapping) and type(schema[field.name]).__name__ == "Categorical"
 
 
-def to_frame(table: Convertible) -> pd.DataFrame:
+def to_frame(table: Convertible, index_as_columns: bool = False) -> pd.DataFrame:
     """The table's own conversion, mended where that rounds ids or lets the order of rows choose a baseline."""
     frame = table.to_pandas()
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if index_as_columns and named:
+        frame = frame.reset_index(named)
     arrow = table.to_arrow() if hasattr(table, "to_arrow") else table
     if not isinstance(arrow, pa.Table | pa.RecordBatch) or not frame.columns.is_unique:
         return frame

@@ -1,6 +1,7 @@
 """Leave out the rows of a sheet that are not data: empty ones, repeated headers, units, notes and totals."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,10 @@ from zibayes.tables.missing import MISSING, MISSING_AMONG_NUMBERS, as_texts
 from zibayes.tables.numbers import is_number
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
-from zibayes.tables.totals import is_summary_label, is_total, subtotals
+from zibayes.tables.totals import is_mean, is_statistic_label, is_total, is_total_label, subtotals
 
 _NOTE = re.compile(r"(sources?|notes?)\s*:|```|\(\d+ rows?( affected)?\)$", re.IGNORECASE)
+_NOT_DETECTED = ("nd", "n.d.", "bdl", "bql", "lod", "<lod", "loq", "<loq", "nr")
 _LOOKED_AT = 20  # rows that show whether a column holds numbers
 
 
@@ -31,33 +33,51 @@ def _rows_like(sheet: Sheet, row: list[str]) -> np.ndarray:
     return found
 
 
-def _closing_label(sheet: Sheet) -> str | None:
-    """The first cell of the last row, if that row is a note or a summary of the others."""
-    row = sheet.row(-1)
-    cells = [cell for cell in row if cell]
-    set_apart = sheet.widths[-1] == 1 or (np.diff(sheet.lines[-3:]) > 1).any()
-    if set_apart and (
-        _NOTE.match(cells[0]) or (len(cells) == 1 and not is_number(cells[0]) and " " in cells[0])
-    ):
-        return cells[0]
-    if is_summary_label(cells[0]) and not len(
-        places(pc.equal(tidied(sheet.columns[row.index(cells[0])][:-1]), cells[0]))
-    ):
-        return cells[0]
-    return None
+def _is_note(sheet: Sheet, blank_lines: Collection[int]) -> bool:
+    """Whether the last row is a remark that stands apart from the table."""
+    cells, line = [cell for cell in sheet.row(-1) if cell], sheet.lines[-1]
+    if not cells or not (sheet.widths[-1] == 1 or any(own in blank_lines for own in range(line - 3, line))):
+        return False
+    return bool(_NOTE.match(cells[0])) or (len(cells) == 1 and not is_number(cells[0]) and " " in cells[0])
+
+
+def _own_label(sheet: Sheet, k: int) -> str:
+    """The first cell of a row that holds anything, unless another row has it there too."""
+    place, label = next(((j, cell) for j, cell in enumerate(sheet.row(k)) if cell), (0, ""))
+    is_summary = is_total_label(label) or is_statistic_label(label)
+    return label if is_summary and len(places(pc.equal(tidied(sheet.columns[place]), label))) == 1 else ""
+
+
+def _summary_rows(sheet: Sheet) -> int:
+    """How many of the last rows sum up the others, by their labels. One label alone must be beyond doubt."""
+    count = 0
+    while count < len(sheet) - 1 and _own_label(sheet, -1 - count):
+        count += 1
+    if count != 1 or is_total_label(_own_label(sheet, -1)):
+        return count
+    below_totals = len(sheet) > 3 and is_total(sheet.row(-2), sheet.part(slice(-2)))
+    return int(below_totals or is_mean(sheet.row(-1), sheet.part(slice(-1))))
 
 
 def _warn_left_out(line: int, row: list[str], kind: str) -> None:
     warn(DataWarning(f"Line {line}, {first_few(filter(None, row), 3)}, looks like {kind}, and was left out."))
 
 
-def _without_ends(sheet: Sheet) -> Sheet:
+def _without_ends(sheet: Sheet, blank_lines: Collection[int]) -> Sheet:
     """Without notes and totals at the end, or totals at the top."""
-    while len(sheet) > 1 and len(sheet.header) > 1 and any(sheet.row(-1)) and _closing_label(sheet):
+
+    def shortened() -> Sheet:
         _warn_left_out(sheet.lines[-1], sheet.row(-1), "a closing note or total")
-        sheet = sheet.part(slice(-1))
+        return sheet.part(slice(-1))
+
+    if len(sheet.header) > 1:
+        while len(sheet) > 1 and _is_note(sheet, blank_lines):
+            sheet = shortened()
+        for _ in range(_summary_rows(sheet)):
+            sheet = shortened()
     for end, rest in ((-1, slice(-1)), (0, slice(1, None))):
-        if len(sheet) > 2 and is_total(sheet.row(end), sheet.part(rest)):
+        labelled = len(sheet.header) > 1 and is_total_label(_own_label(sheet, end))
+        if len(sheet) > 2 and (labelled or is_total(sheet.row(end), sheet.part(rest))):
             _warn_left_out(sheet.lines[end], sheet.row(end), "a row of totals")
             return sheet.part(rest)
     return sheet
@@ -65,9 +85,20 @@ def _without_ends(sheet: Sheet) -> Sheet:
 
 def _without_second_header(sheet: Sheet, options: Options) -> Sheet:
     """A first row with words over every column of numbers is a row of units, or the true header."""
+    if len(sheet) > 1 and re.fullmatch(
+        r"[-+|: ]*---[-+|: ]*", "".join(sheet.row(0))
+    ):  # psql's or Markdown's rule
+        return sheet.part(slice(1, None))
+    if len(sheet) > 2 and sheet.row(1)[0].startswith('{"ImportId"'):
+        warn(
+            DataWarning(
+                "The two rows of questions and ids that Qualtrics puts below the header were left out."
+            )
+        )
+        return sheet.part(slice(2, None))
     if len(sheet) < 4:
         return sheet
-    unknown = {*MISSING, *MISSING_AMONG_NUMBERS}
+    unknown = {*MISSING, *MISSING_AMONG_NUMBERS, *_NOT_DETECTED}
     first, words = sheet.row(0), []
     for name, cell, column in zip(sheet.header, first, sheet.columns, strict=True):
         blank = unknown | {text.lower() for text in as_texts(options.codes_for(name))}
@@ -106,12 +137,13 @@ def _check_widths(sheet: Sheet) -> None:
 def data_rows(sheet: Sheet, options: Options) -> Sheet:
     """The rows that are data. Any but empty ones and repeated headers are left out with a warning."""
     empty = _rows_like(sheet, [""] * len(sheet.header))
+    blank_lines = set(sheet.lines[empty[-_LOOKED_AT:]].tolist())
     sheet = sheet.without(
         np.union1d(empty[sheet.widths[empty] <= len(sheet.header)], _rows_like(sheet, sheet.header))
     )
     if not len(sheet):
         raise ZibayesError("It has a header but no rows of data.")
-    sheet = _without_second_header(_without_ends(sheet), options)
+    sheet = _without_ends(_without_second_header(sheet, options), blank_lines)
     _check_widths(sheet)
     if len(rows := subtotals(sheet)):
         warn(DataWarning(f"Lines {first_few(sheet.lines[rows])} hold subtotals, and were left out."))

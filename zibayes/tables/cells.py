@@ -1,5 +1,6 @@
 """Vectorised questions about a column of text cells."""
 
+import re
 import unicodedata
 from typing import TypeAlias
 
@@ -68,3 +69,9 @@ def tidied(cells: Cells) -> Cells:
 def unquoted(cells: Cells) -> Cells:
     """Each cell that stands in quotes, without them."""
     return pc.replace_substring(pc.replace_substring_regex(cells, r'^\s*"(.*)"\s*$', r"\1"), '""', '"')
+
+
+def may_hold(cells: Cells, pattern: bytes) -> bool:
+    """Whether a pattern is anywhere in the cells' memory: a quick way to rule it out."""
+    buffers = (chunk.buffers()[2] for chunk in pa.chunked_array(cells).chunks)
+    return any(own and re.search(pattern, own) for own in buffers)

@@ -48,7 +48,7 @@ def _read(name: str, cells: Cells, options: Options) -> _Column:
 
 
 def _decimal_mark(
-    column: _Column, found: Numerals, stated: str | None, evident: str | None, point_is_usual: bool
+    column: _Column, found: Numerals, stated: str | None, evident: str | None, separator: str
 ) -> str:
     """The column's own mark; else the user's; else the one that the other columns, or the kind of file, suggest."""
     if len(found.marks) == 1:
@@ -56,8 +56,8 @@ def _decimal_mark(
     if stated or (example := found.unsettled) is None:
         return stated or "."
     # Among commas as separators, a column such as "1,2" may be lists, and says nothing of the points in another.
-    if point_is_usual and "," not in example:
-        if evident == "." or (evident is None and not found.points_may_group):
+    if separator != ";" and "," not in example:
+        if evident == "." or (evident is None and not found.points_may_group(separator == ",")):
             return "."
     elif evident:
         return evident
@@ -85,7 +85,7 @@ def _are_codes(name: str, texts: Cells, values: Cells, decimal: str | None) -> b
         if not pc.any(longer).as_py() or not pc.any(pc.and_(longer, pc.starts_with(texts, "0"))).as_py():
             return False
         digits = matches(texts, "[0-9]+")
-        return bool(_merged(texts.filter(digits), values.filter(digits)))
+        return bool(first_match(texts, "0x.*") or _merged(texts.filter(digits), values.filter(digits)))
     if all_match(texts, "[0-9]+"):
         return texts.null_count < len(texts)
     if not all_match(texts[:SAMPLE], _SECTION) or not pc.any(pc.ends_with(texts, "0")).as_py():
@@ -122,8 +122,12 @@ def _named(sheet: Sheet) -> dict[str, int]:
     """The place of each column. One without a name is kept only if it holds something."""
     if repeated := [name for name, count in Counter(sheet.header).items() if name and count > 1]:
         raise ZibayesError(f"Several columns are called {first_few(repeated)}. Give each a name of its own.")
+
+    def made_up(name: str) -> str:
+        return made_up(f"{name}_") if name in sheet.header else name
+
     return {
-        name or f"column {k + 1}": k
+        name or made_up(f"column {k + 1}"): k
         for k, name in enumerate(sheet.header)
         if name or first_match(sheet.columns[k], r"(?s).*\S.*") is not None
     }
@@ -149,7 +153,7 @@ def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
             typed[name] = _without_numbers(column, options)
             continue
         stated = "." if k in sheet.true_floats else options.decimal
-        values = found.values(_decimal_mark(column, found, stated, evident, sheet.point_is_usual))
+        values = found.values(_decimal_mark(column, found, stated, evident, sheet.separator))
         is_text = _are_codes(name, found.texts, values, options.decimal)
         values = (
             found.texts

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,10 @@ _YEAR = r"(?P<year>(?:[12]\d)?\d\d)"
 _WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = r"(?:,?[T :](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.]\d+)?))? ?(?P<half>[ap]m)?)?"
 _EITHER_ORDER = rf"(?P<day>\d\d?)[-/](?P<month>\d\d?)[-/]{_YEAR}{_TIME}"
+_DOTTED = rf"(?P<day>\d\d?)[.] ?(?P<month>\d\d?)[.] ?{_YEAR}{_TIME}"  # no country puts the month first here
 _FORMS = (
     rf"(?P<year>[12]\d{{3}})[-/.年](?P<month>\d\d?)[-/.月](?P<day>\d\d?)日?{_TIME}",
-    rf"(?P<day>\d\d?)[.] ?(?P<month>\d\d?)[.] ?{_YEAR}{_TIME}",  # no country puts the month first with dots
+    _DOTTED,
     rf"{_WEEKDAY}{_DAY}[-/ ]?{_MONTH},?[-/ ]?{_YEAR}{_TIME}",
     rf"{_WEEKDAY}{_MONTH}[-/ ]{_DAY},?[-/ ]{_YEAR}{_TIME}",
     _EITHER_ORDER,
@@ -37,13 +39,13 @@ def is_date(text: str) -> bool:
     return _ANY_DATE.fullmatch(text) is not None and not re.fullmatch(_MAY_BE_A_CODE, text)
 
 
-def _fields(cells: Cells) -> pd.DataFrame:
+def _fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
     """Year, month, day and so on of each cell, with the day first wherever either could be."""
     pieces, lower = [], pc.utf8_lower(cells)
     for form in _FORMS:
         if len(own := places(matches(cells, form))):
             found = pa.Table.from_struct_array(pc.extract_regex(lower.take(own), f"(?i)^(?:{form})$"))
-            pieces.append(found.to_pandas().set_axis(own).assign(swappable=form == _EITHER_ORDER))
+            pieces.append(found.to_pandas().set_axis(own).assign(swappable=form in swappable))
     fields = pd.concat(pieces).sort_index()
     fields["month"] = fields["month"].replace({name: str(k) for k, name in enumerate(_MONTHS, 1)})
     fields["short_year"] = fields["year"].str.len() == 2
@@ -61,6 +63,13 @@ def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | 
             f"first, {cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31."
         )
     if len(day_first) or len(month_first):
+        if stated == bool(len(month_first)):
+            example = cells[[*day_first, *month_first][0]].as_py()
+            warn(
+                DataWarning(
+                    f"Column {name!r} was not read with day_first={stated}, which {example!r} rules out."
+                )
+            )
         return len(day_first) > 0
     if stated is None and len(open_cases := fields.index[fields["day"] != fields["month"]]):
         day, month = fields.loc[open_cases[0], ["day", "month"]]
@@ -85,16 +94,28 @@ def _assembled(fields: pd.DataFrame) -> pd.Series:
     )
 
 
+def _all_exist(name: str, cells: Cells, found: pd.Series) -> bool:
+    """Whether each date is in the calendar. A column where only a few are not gets a warning."""
+    impossible = found.index[found.isna()]
+    if 0 < 2 * len(impossible) <= len(found):
+        warn(
+            DataWarning(
+                f"Column {name!r} was kept as text, because {cells[impossible[0]].as_py()!r} is no date."
+            )
+        )
+    return not len(impossible)
+
+
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
     """The cells as dates, if they all are; NaT where a cell is null."""
     if all_match(cells, _ISO):
         found = pd.to_datetime(cells.to_pandas(), format="ISO8601", utc=True, errors="coerce").dt.tz_localize(
             None
         )
-        return found if found.isna().sum() == cells.null_count else None
+        return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None
     if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
         return None
-    fields = _fields(cells)
+    fields = _fields(cells, [_EITHER_ORDER, *[_DOTTED] * (day_first is False)])
     if (fields[["day", "month"]].min(axis=1) > 12).any() or not fields[["day", "month"]].all(axis=None):
         return None
     swappable = fields["swappable"]
@@ -103,9 +124,13 @@ def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
     short = fields["short_year"]
     fields["year"] = fields["year"].mask(short, _FIRST_YEAR + (fields["year"] - _FIRST_YEAR) % 100)
     found = _assembled(fields)
-    if found.isna().any():
+    if not _all_exist(name, cells, found):
         return None
     if short.any():
         years = f"{_FIRST_YEAR} to {_FIRST_YEAR + 99}"
-        warn(DataWarning(f"Column {name!r} has years of two digits, which were taken to lie from {years}."))
+        warn(
+            DataWarning(
+                f"Column {name!r} has years of two digits, which were taken to stand last, and to lie from {years}."
+            )
+        )
     return found.reindex(range(len(cells))).dt.as_unit(pd.to_datetime(["2000-01-01"]).unit)

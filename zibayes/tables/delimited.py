@@ -13,9 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from zibayes.exceptions import DataWarning, ZibayesError, warn
-from zibayes.tables.cells import Cells, all_match, matches, unquoted
-from zibayes.tables.dialect import SAMPLE_BYTES, Dialect, find_dialect
+from zibayes.numerics.rows import Array
+from zibayes.tables.cells import Cells, matches, may_hold, unquoted
+from zibayes.tables.dialect import R_QUOTE, SAMPLE_BYTES, Dialect, find_dialect
 from zibayes.tables.encodings import as_utf8
+from zibayes.tables.numbers import cast, readings
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
 from zibayes.tables.source import BLOCK, Source
@@ -109,7 +111,7 @@ def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
         dialect.header_line + 1 + np.arange(len(widths), dtype=np.int32),
         widths,
         len(dialect.header),
-        dialect.separator != ";",
+        dialect.separator,
     )
 
 
@@ -117,19 +119,22 @@ def _line_breaks(sheet: Sheet) -> np.ndarray:
     """How many each row has inside its cells."""
     breaks = np.zeros(len(sheet), dtype=np.int32)
     for column in sheet.columns:
-        buffers = (chunk.buffers()[2] for chunk in column.chunks)
-        if any(own and re.search(rb"[\r\n]", own) for own in buffers):
+        if may_hold(column, rb"\r") or may_hold(column, rb"\n"):
             breaks += np.asarray(pc.count_substring_regex(column, r"\r\n?|\n"))
     return breaks
 
 
 def _swallowing_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | None:
-    """The first row whose lines, but for a quote, would each be a whole row."""
+    """The first row with a cell that runs over lines, and holds enough separators for a whole row."""
     rows = np.flatnonzero(breaks)
     inside = sum(np.asarray(pc.count_substring(column.take(rows), separator)) for column in sheet.columns)
     width = len(sheet.header)
-    suspects = rows[inside == breaks[rows] * (width - 1)] if width > 1 else []
+    suspects: Array = rows[inside >= width - 1] if width > 1 else rows[:0]
     return int(suspects[0]) if len(suspects) else None
+
+
+def _number_columns(sheet: Sheet) -> int:
+    return sum(bool(readings(column)) for column in sheet.columns)
 
 
 def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
@@ -145,7 +150,11 @@ def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
     span = f"A quote on line {sheet.lines[row]} is closed only on line {sheet.lines[row] + breaks[row]}"
     plain = _parse(source, dialect, quotes=False)
     # With two columns, an address of two lines would pass for two rows.
-    if dialect.width > 2 and (plain.widths == dialect.width).all():
+    if (
+        dialect.width > 2
+        and (plain.widths == dialect.width).all()
+        and _number_columns(plain) >= _number_columns(sheet)
+    ):
         warn(
             DataWarning(
                 f"{span}, and each of those lines is a whole row. They were read as rows, and lone quotes as text."
@@ -159,6 +168,11 @@ def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
     return sheet
 
 
+def _are_row_numbers(names: Cells) -> bool:
+    numbers = cast(names.filter(pc.not_equal(names, "")))
+    return numbers is not None and np.array_equal(numbers, np.arange(1, len(numbers) + 1))
+
+
 def read_delimited(source: Source, options: Options) -> Sheet:
     """The cells of a text file."""
     source = as_utf8(source, options.encoding)
@@ -168,8 +182,10 @@ def read_delimited(source: Source, options: Options) -> Sheet:
     if not dialect.separator.isascii():  # Arrow takes only one byte
         source = Source(source.read().replace(dialect.separator.encode(), b"\x1f"))
         dialect = replace(dialect, separator="\x1f")
+    if dialect.has_row_names and b'\\"' in source.read(SAMPLE_BYTES):
+        source = Source(R_QUOTE.sub('""', source.read().decode()).encode())
     quotes = sum(block.count(b'"') for block in source.blocks() if b'"' in block)
     sheet = _with_quotes(source, dialect, quotes) if quotes else _parse(source, dialect, quotes=False)
-    if dialect.has_row_names and all_match(sheet.columns[0], "[0-9]*"):  # mere row numbers
+    if dialect.has_row_names and _are_row_numbers(sheet.columns[0]):
         return replace(sheet, header=sheet.header[1:], columns=sheet.columns[1:], widths=sheet.widths - 1)
     return sheet

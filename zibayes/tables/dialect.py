@@ -12,6 +12,7 @@ from zibayes.tables.options import Options
 from zibayes.tables.sheet import Line, find_header, usual_width
 
 SAMPLE_BYTES = 2**20
+R_QUOTE = re.compile(r'\\"(?![\r\n]| "|$)')  # write.table's way with a quote inside quotes
 
 _SEPARATORS = "\t;|, "  # the earlier wins a tie: a comma may be a decimal mark, and a space part of a label
 _SNIFFED_ROWS = 200
@@ -69,11 +70,10 @@ def _has_row_names(text: str, separator: str, rows: list[Line]) -> bool:
         return False
     if len({row[0] for row in body}) < len(body) or not any(row[-1] for row in body):
         return False
-    if all(line.startswith('"') for line in text.splitlines()[:2]) and text.count('"') >= 2 * (
-        len(header) + len(body)
-    ):
+    quoted = all(line.startswith('"') for line in text.splitlines()[:2])
+    if quoted and (separator == " " or [row[0] for row in body] == [str(k + 1) for k in range(len(body))]):
         return True
-    if separator not in " \t" or len(header) < 2:
+    if not quoted and (separator not in " \t" or len(header) < 2):
         return False
     warn(
         DataWarning(
@@ -92,6 +92,8 @@ def find_dialect(text: str, options: Options) -> Dialect:
         raise ZibayesError(
             "It is JSON, HTML, XML or PDF, and not a table that zibayes can read. Save it as CSV or xlsx."
         )
+    if _QUOTED_WORDS.match(text):
+        text = R_QUOTE.sub('""', text)
     separator = separator or _sniff(text)
     if not text.strip(' \t\r\n,;|"') or not (rows := _rows(text, separator, lines_before)):
         raise ZibayesError(f"It is empty{f' below line {lines_before}' * bool(lines_before)}.")

@@ -14,9 +14,9 @@ from zibayes.tables.cells import Cells, null_where
 from zibayes.tables.options import Code
 
 _ERRORS = ("#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
-MISSING = ("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", ".", "\\n", *_ERRORS)
+MISSING = ("", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "\\n", *_ERRORS)
 # Among labels these may be real answers, so they count as missing only among numbers and dates.
-MISSING_AMONG_NUMBERS = ("none", "missing", "unknown", "-", "--", "–", "—", "?")
+MISSING_AMONG_NUMBERS = ("none", "nat", "missing", "unknown", "-", "--", "–", "—", "?")
 COMMONEST = ("", "NA", "NaN", "nan", "N/A", "NULL", "null", ".")
 
 _USUAL_CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|9{2,}\.9+)|-[7-9]")
@@ -77,10 +77,14 @@ def warn_of_codes(table: pd.DataFrame) -> None:
     numeric = (own for _, own in table.items() if isinstance(own.dtype, np.dtype) and own.dtype.kind in "if")
     found = {column.name: codes for column in numeric if (codes := _suspects(column.to_numpy()))}
     if found:
-        listed = ", ".join(as_texts(sorted({code for own in found.values() for code in own})))
+        every = sorted({code for own in found.values() for code in own})
+        listed = ", ".join(as_texts(every))
+        # A 99 may be real in another column, but hardly a -999.
+        by_column = ", ".join(f"{name!r}: [{', '.join(as_texts(own))}]" for name, own in found.items())
+        keyword = f"[{listed}]" if every[-1] <= -77 else f"{{{by_column}}}"
         warn(
             DataWarning(
                 f"In {first_few(found, 8)}, {listed} stands far from the other values, and may be a code for missing. "
-                f"If it is, pass missing=[{listed}]."
+                f"If it is, pass missing={keyword}."
             )
         )

@@ -15,10 +15,11 @@ from zibayes.tables.missing import COMMONEST, MISSING, MISSING_AMONG_NUMBERS, wi
 _SPACES = "'\u2019 \u00a0\u202f\u2009"
 _SIGN = "[-+\u2212]"
 _UNIT = "(?:%|[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₫₦₱฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr[.]?|zł|Kč)"
-_GAP = "[ \u00a0\u202f]?"
+_GAP = "[ \u00a0\u202f]*"
 _DIGITS = f"[0-9](?:[0-9.,{_SPACES}]*[0-9])?|[.,][0-9]+"
 _WITH_UNIT = f"{_SIGN}?{_UNIT}{_GAP}{_SIGN}?(?:{_DIGITS})|{_SIGN}?(?:{_DIGITS}){_GAP}{_UNIT}"
-AMOUNT = f"{_WITH_UNIT}|[(](?:{_WITH_UNIT})[)]"  # accountants put a loss in brackets
+# Accountants put a loss in brackets, and a dash for nothing.
+AMOUNT = f"{_WITH_UNIT}|[(](?:{_WITH_UNIT})[)]|{_UNIT} *(?:[(](?:{_DIGITS})[)]|-+)"
 
 
 def _number_pattern(decimal: str, grouping: str) -> str:
@@ -73,13 +74,14 @@ class Numerals:
     def _are_integers(self) -> bool:
         return self.with_point is not None and pa.types.is_integer(self.with_point.type)
 
-    @property
-    def points_may_group(self) -> bool:
-        """Whether, as in 4.150 beside 980, no program would have written these as decimals."""
+    def points_may_group(self, unlikely: bool) -> bool:
+        """Whether, as in 4.150 beside 980, they look more like thousands than decimals.
+
+        Where that is `unlikely`, as among commas, 3.250 beside 3 is not enough.
+        """
         bare = self.texts.filter(matches(self.texts, f"{_SIGN}?[1-9][0-9]*"))
-        if not len(bare):
-            return False
-        return bool(first_match(self.texts, ".*[.][0-9]*0") or first_match(bare, ".*[0-9]{3}"))
+        padded = len(bare) and not unlikely and first_match(self.texts, ".*[.][0-9]*0")
+        return bool(padded or first_match(bare, ".*[0-9]{3}"))
 
 
 def _without_unit(cells: Cells) -> Cells:
@@ -91,7 +93,7 @@ def _without_unit(cells: Cells) -> Cells:
     if unit == "%" and not all_match(cells, f"{AMOUNT}|0(?:[.,]0*)?"):
         return cells
     bare = pc.replace_substring_regex(cells, f"{_GAP}{re.escape(unit)}{_GAP}", "", max_replacements=1)
-    return pc.replace_substring_regex(bare, r"^\((.*)\)$", r"-\1")
+    return pc.replace_substring_regex(pc.replace_substring_regex(bare, "^-+$", "0"), r"^\((.*)\)$", r"-\1")
 
 
 def plain_numerals(cells: Cells, missing: Sequence[str] = ()) -> Numerals | None:
@@ -111,7 +113,7 @@ def numerals(cells: Cells) -> Numerals | None:
     """The cells as numbers, if they all are."""
     if found := plain_numerals(cells):
         return found
-    if not all_match(cells, r".*\p{Nd}.*|.?inf(?:inity)?"):
+    if not all_match(cells, r".*\p{Nd}.*|.?inf(?:inity)?|.+-"):
         return None
     if first_match(cells, ".*[\uff10-\uff19].*"):  # full-width digits, from an East Asian keyboard
         cells = pa.array(

@@ -13,7 +13,7 @@ from zibayes.tables.delimited import read_delimited
 from zibayes.tables.missing import warn_of_codes
 from zibayes.tables.options import Missing, Options
 from zibayes.tables.source import Source, open_source, unpacked
-from zibayes.tables.typed_files import read_parquet, read_sas, read_spss, read_stata
+from zibayes.tables.typed_files import read_parquet, read_sas, read_spss, read_stata, read_xport
 from zibayes.tables.workbooks import read_workbook
 
 _BEGINNINGS = {
@@ -25,6 +25,13 @@ _BEGINNINGS = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "r": rb"RD[XA][23]\n|X\n\x00\x00\x00",
+}
+_TYPED = {
+    "parquet": read_parquet,
+    "stata": read_stata,
+    "spss": read_spss,
+    "sas7bdat": read_sas,
+    "xport": read_xport,
 }
 
 
@@ -39,10 +46,7 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
         sheet = read_delimited(source, options) if kind == "text" else read_workbook(source, options, kind)
         sheet = data_rows(sheet, options)
         return typed_table(sheet, options)
-    if kind in ("sas7bdat", "xport"):
-        table = read_sas(source, options, kind)
-    else:
-        table = {"parquet": read_parquet, "stata": read_stata, "spss": read_spss}[kind](source, options)
+    table = _TYPED[kind](source, options)
     options.check_columns(table.columns.to_list())
     return table
 

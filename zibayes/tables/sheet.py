@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from zibayes.exceptions import ZibayesError, first_few
-from zibayes.tables.cells import Cells, tidy
+from zibayes.tables.cells import tidy
 from zibayes.tables.numbers import is_number
 
 Line = tuple[int, list[str]]  # a row of tidy cells, after the number of the line that it ends on
@@ -21,11 +21,11 @@ class Sheet:
     """The rows below a header. The arrays have an entry for each row."""
 
     header: list[str]
-    columns: list[Cells]
+    columns: list[pa.ChunkedArray]
     lines: np.ndarray  # where each row begins in the file
     widths: np.ndarray  # how many cells it had, but for empty ones past the header's
     header_width: int  # how many cells the header had; any column past them must be empty
-    point_is_usual: bool = True  # it is not, among semicolons
+    separator: str = ""  # of a text file
     true_floats: frozenset[int] = frozenset()  # the columns of a workbook whose decimal mark is thus a point
 
     def __len__(self) -> int:

@@ -1,17 +1,21 @@
 """Recognise a row that adds up the others, by its label or by its sums."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zibayes.tables.cells import SAMPLE, Cells, matches, places, tidied
+from zibayes.tables.cells import SAMPLE, Cells, matches, may_hold, places, tidied
+from zibayes.tables.missing import MISSING, without
 from zibayes.tables.numbers import is_number, readings
 from zibayes.tables.sheet import Sheet
 
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|std\.? ?dev\.?)\s*:?", re.IGNORECASE
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\s*:?", re.IGNORECASE)
+_STATISTIC = re.compile(
+    r"(mean|average|avg|median|sd|se|sem|std\.? ?dev\.?|variance|n|count|min(imum)?|max(imum)?)\s*:?",
+    re.IGNORECASE,
 )
 _SOUNDS_TOTAL = re.compile(
     r"\b(sub)?tota|\b(sum|summe|suma|somme|gesamt\w*|all|overall)\b|合计|合計|итого|Σ", re.IGNORECASE
@@ -20,9 +24,32 @@ _SUBTOTAL = r".*\b(?:sub-?)?totals?\b.*"
 _FEW_TERMS, _MANY_TERMS = 3, 10  # not zero, in a sum; by chance a count can equal the sum of a few others
 
 
-def is_summary_label(text: str) -> bool:
-    """Whether a cell says that its row sums up the others."""
-    return _SUMMARY.fullmatch(text) is not None
+def is_total_label(text: str) -> bool:
+    """Whether a cell says that its row adds up the others."""
+    return _TOTAL.fullmatch(text) is not None
+
+
+def is_statistic_label(text: str) -> bool:
+    """Whether a cell may say that its row holds means or the like. SD may be South Dakota, too."""
+    return _STATISTIC.fullmatch(text) is not None
+
+
+def is_mean(row: list[str], others: Sheet) -> bool:
+    """Whether a row's numbers are the means of the other rows', as rounded."""
+    numbers = {k: cell for k, cell in enumerate(row) if is_number(cell)}
+    return bool(numbers) and all(
+        any(
+            abs(values[0] - np.nanmean(values[1:])) <= max(_last_digit(cell) / 2, 1e-9) + 1e-9
+            for values in _with_column(cell, others.columns[k])
+            if np.isfinite(values[1:]).any()
+        )
+        for k, cell in numbers.items()
+    )
+
+
+def _with_column(text: str, column: Cells) -> list[np.ndarray]:
+    """A cell and then a column, as numbers under one decimal mark, for each that they could have."""
+    return readings(pa.chunked_array([pa.array([text]), *column.chunks]))
 
 
 def _last_digit(text: str) -> float:
@@ -33,7 +60,7 @@ def _last_digit(text: str) -> float:
 
 def _terms_in_sum(text: str, column: Cells) -> int | None:
     """How many values add up to a cell: 0 if they do not, and None if that says nothing, as when it is their mean."""
-    found = readings(pa.chunked_array([pa.array([text]), *pa.chunked_array(column).chunks]))
+    found = _with_column(text, column)
     for values in found:
         stated, terms = values[0], values[1:][np.isfinite(values[1:])]
         slack = _last_digit(text) / 2 + 1e-9 * np.abs(terms).sum()
@@ -46,7 +73,7 @@ def _terms_in_sum(text: str, column: Cells) -> int | None:
 
 def _is_within_range(text: str, column: Cells) -> bool:
     """Whether a number is no larger than the first of its column, and so is not the sum of a long one."""
-    found = readings(pa.chunked_array([pa.array([text]), *pa.chunked_array(column[:SAMPLE]).chunks]))
+    found = _with_column(text, column[:SAMPLE])
     return all(abs(values[0]) <= np.nanmax(np.abs(values[1:]), initial=0) for values in found)
 
 
@@ -64,31 +91,44 @@ def is_total(row: list[str], others: Sheet) -> bool:
         ordinary = len(others) > SAMPLE and _is_within_range(cell, others.columns[k])
         terms.append(0 if ordinary else _terms_in_sum(cell, others.columns[k]))
     sums, misses = [count for count in terms if count], terms.count(0)
-    if sounds_total or len(sums) > max(misses, 1):
-        return bool(sums)
+    if len(sums) > max(misses, not sounds_total):
+        return True
     unlabelled = any(
-        not row[k] and all(tidied(others.columns[k][:SAMPLE]).to_pylist()) for k in labels if others.header[k]
+        row[k].lower() in MISSING and not without(tidied(others.columns[k][:SAMPLE]), MISSING).null_count
+        for k in labels
+        if others.header[k]
     )
     return bool(sums) and ((unlabelled and misses <= 1) or (not misses and max(sums) >= _MANY_TERMS))
 
 
+def _candidates(labels: Cells) -> Iterator[np.ndarray]:
+    """Rows whose label says total; and rows with no label, as SQL's ROLLUP leaves them."""
+    if may_hold(labels, b"otal") or may_hold(labels, b"OTAL"):
+        yield places(matches(labels, _SUBTOTAL))
+    if not readings(labels[:SAMPLE]) and without(labels[:SAMPLE], MISSING).null_count:
+        yield places(pc.is_null(without(labels, MISSING)))
+
+
+def _add_up(sheet: Sheet, rows: np.ndarray) -> bool:
+    """Whether in some column each of these rows is the sum of those since the last, or is the grand total."""
+    for values in (own for column in sheet.columns for own in readings(column)):
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        stated = values[rows]
+        sums = np.diff(np.cumsum(values)[rows], prepend=0) - stated
+        if len(rows) > 1 and rows[-1] == rows[-2] + 1:
+            sums[-1] = stated[:-1].sum()
+        if stated.any() and np.allclose(sums, stated):
+            return True
+    return False
+
+
 def subtotals(sheet: Sheet) -> np.ndarray:
-    """The rows labelled as totals, if in some column each is the sum of the rows since the last."""
-    for labels in sheet.columns[:3]:
-        if (
-            len(sheet.header) < 2
-            or not len(rows := places(matches(labels[:SAMPLE], _SUBTOTAL)))
-            or not rows[0]
-        ):
-            continue
-        rows = places(matches(labels, _SUBTOTAL))
-        for values in (own for column in sheet.columns for own in readings(column)):
-            values = np.nan_to_num(values, posinf=0, neginf=0)
-            stated, running = values[rows], np.cumsum(values)[rows]
-            if (
-                stated.any()
-                and np.diff(rows, prepend=-1).max() > 2
-                and np.allclose(np.diff(running, prepend=0), 2 * stated)
-            ):
+    """The rows that add up a group of others."""
+    for labels in sheet.columns[:3] if len(sheet.header) > 1 else []:
+        for rows in filter(len, _candidates(labels)):
+            named = labels[int(rows[0])].as_py().lower() not in MISSING
+            # A gap in the labels is common, so it takes more than one sum to make it a subtotal.
+            enough = rows[0] and np.diff(rows, prepend=-1).max() > 2 and (named or len(rows) > 1)
+            if enough and _add_up(sheet.part(slice(rows[:3][-1] + 1)), rows[:3]) and _add_up(sheet, rows):
                 return rows
     return np.empty(0, dtype=int)

@@ -15,8 +15,6 @@ from zibayes.tables.missing import without_codes
 from zibayes.tables.options import Options
 from zibayes.tables.source import Source
 
-_XPORT_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
-
 Labels = Mapping[float | str, str]
 
 
@@ -75,33 +73,37 @@ def read_stata(source: Source, options: Options) -> pd.DataFrame:
     return _finished(table, options, labels)
 
 
-def read_spss(source: Source, options: Options) -> pd.DataFrame:
-    """A .sav or .zsav file. What it declares as missing is missing."""
-    pyreadstat = require("pyreadstat", "an SPSS file")
-    with tempfile.TemporaryDirectory() as folder, whole("SPSS file"):
+def _by_readstat(source: Source, options: Options, function: str, kind: str) -> pd.DataFrame:
+    read = getattr(require("pyreadstat", f"{'an' if kind == 'SPSS' else 'a'} {kind} file"), function)
+    with tempfile.TemporaryDirectory() as folder, whole(f"{kind} file"):
         if isinstance(path := source.content, bytes):
-            (path := Path(folder) / "table.sav").write_bytes(source.read())
-        table, about = pyreadstat.read_sav(
-            str(path), encoding=options.encoding, dates_as_pandas_datetime=True
-        )
+            (path := Path(folder) / "table").write_bytes(source.read())
+        table, about = read(str(path), encoding=options.encoding, dates_as_pandas_datetime=True)
     return _finished(table, options, about.variable_value_labels)
 
 
-def read_sas(source: Source, options: Options, kind: str) -> pd.DataFrame:
-    """A .sas7bdat or .xpt file. Their value labels are in a catalogue, and are not read."""
+def read_spss(source: Source, options: Options) -> pd.DataFrame:
+    """A .sav or .zsav file. What it declares as missing is missing."""
+    return _by_readstat(source, options, "read_sav", "SPSS")
+
+
+def read_xport(source: Source, options: Options) -> pd.DataFrame:
+    """A SAS .xpt file. pandas' own reader makes 5e-79 of a 0, and can lose the last rows."""
+    return _by_readstat(source, options, "read_xport", "SAS transport")
+
+
+def read_sas(source: Source, options: Options) -> pd.DataFrame:
+    """A .sas7bdat file. Its value labels are in a catalogue, and are not read."""
     with whole("SAS file"), source.open() as file:
-        table = pd.read_sas(
-            file, format=kind, encoding=options.encoding or ("latin-1" if kind == "xport" else "infer")
-        )
-    return _finished(table.replace(_XPORT_ZERO, 0.0), options, {})
+        table = pd.read_sas(file, format="sas7bdat", encoding=options.encoding or "infer")
+    return _finished(table, options, {})
 
 
 def read_parquet(source: Source, options: Options) -> pd.DataFrame:
     """A Parquet file. A named index becomes a column."""
     with whole("Parquet file"), source.open() as file:
-        table = to_frame(pyarrow.parquet.read_table(file))
-    named = [name for name in table.index.names if name is not None and name not in table.columns]
-    table = (table.reset_index(named) if named else table).rename(columns=lambda name: str(name).strip())
+        table = to_frame(pyarrow.parquet.read_table(file), index_as_columns=True)
+    table = table.rename(columns=lambda name: str(name).strip())
     for k, name in enumerate(table.columns):
         table.isetitem(k, without_codes(table.iloc[:, k], options.codes_for(name)))
     return table

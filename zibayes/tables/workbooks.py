@@ -57,7 +57,7 @@ def read_workbook(source: Source, options: Options, kind: str) -> Sheet:
     cells, texts = cells.loc[line:], texts.loc[line:]
     return Sheet(
         header,
-        [pa.array(column.to_list(), pa.string()) for _, column in texts.items()],
+        [pa.chunked_array([column.to_list()], pa.string()) for _, column in texts.items()],
         texts.index.to_numpy() + 1,
         np.full(len(texts), len(header)),
         len(header),

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.util import treelist
 
 from zibayes.design.columns import Frame
-from zibayes.design.newdata import new_response
+from zibayes.design.newdata import new_response, new_weights
 from zibayes.estimation.pymc.coefficients import coefficient_variables
 from zibayes.estimation.pymc.names import name_variables
 from zibayes.estimation.pymc.variable import FamilyVariable
@@ -32,7 +32,8 @@ class _ObservedVariables(treelist):
 def build_model(specification: Specification, newdata: Frame | None = None) -> pm.Model:
     """One variable for each part, on the data's scale, and the observed response."""
     family, sample = specification.family, specification.rows_of(newdata, trials=True, clusters=True)
-    weight: Array | float = sample.rows.weights if (sample.rows.weights != 1).any() else 1.0
+    weights = sample.rows.weights if newdata is None else new_weights(specification.design, newdata, sample)
+    weight: Array | float = weights if (weights != 1).any() else 1.0
     if newdata is not None:
         if not len(sample.rows):
             raise ZibayesError("newdata has no row with a value in every column that the model needs.")
