@@ -217,7 +217,7 @@ def test_posterior_is_close_to_the_mode_and_its_loo_is_that_of_arviz(case):
     posterior, mode = case.posterior, case.model().map()
     assert posterior.converged
     assert ((posterior.coef - mode.coef).abs() < 0.6 * posterior.summary().se).all()
-    ours, theirs = posterior.loo(), az.loo(posterior.idata, reff=1.0, pointwise=True)
+    ours, theirs = posterior.loo(), az.loo(posterior.idata, pointwise=True)
     assert len(ours.pointwise) == (140 if "cluster" in case.keywords else 600)
     pointwise = (theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i).to_numpy()
     np.testing.assert_allclose(ours.pointwise, pointwise, atol=1e-8)

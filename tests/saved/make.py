@@ -7,6 +7,7 @@ A file that exists is never written again.
 import json
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -26,7 +27,9 @@ def results(fit):
         ).table.iloc[::40, -5:],
     }
     if fit.method == "posterior":
-        found["loo"] = fit.loo().pointwise.head(10)
+        # The first files were written when LOO took the draws for independent.
+        with mock.patch("zibayes._compat.relative_efficiency", return_value=1.0):
+            found["loo"] = fit.loo().pointwise.head(10)
     return {name: np.asarray(table, dtype=float).tolist() for name, table in found.items()}
 
 

@@ -54,7 +54,7 @@ def test_subtotals_and_the_total_of_a_long_table(tmp_path):
     ]
     with pytest.warns(zb.DataWarning, match="Lines 8, 17 hold subtotals"):
         pd.testing.assert_frame_equal(read(tmp_path, f"nest,eggs,height,fledged\n{''.join(lines)}"), NESTS)
-    rollup = "a,x,3\na,y,4\na,NULL,7\nb,x,1\nb,y,5\nb,NULL,6\nNULL,NULL,13\n"
+    rollup = "a,1,3\na,2,4\na,NULL,7\nb,1,1\nb,2,5\nb,NULL,6\nNULL,NULL,13\n"
     with pytest.warns(zb.DataWarning, match="Lines 4, 7, 8 hold subtotals"):
         assert list(read(tmp_path, f"f,g,y\n{rollup}").y) == [3, 4, 1, 5]
     long = pd.concat([NESTS] * 400, ignore_index=True)

@@ -105,7 +105,7 @@ def _candidates(labels: Cells) -> Iterator[np.ndarray]:
     """Rows whose label says total; and rows with no label, as SQL's ROLLUP leaves them."""
     if may_hold(labels, b"otal") or may_hold(labels, b"OTAL"):
         yield places(matches(labels, _SUBTOTAL))
-    if not readings(labels[:SAMPLE]) and without(labels[:SAMPLE], MISSING).null_count:
+    if labels[-1].as_py().lower() in MISSING:  # its last row is the grand total
         yield places(pc.is_null(without(labels, MISSING)))
 
 
