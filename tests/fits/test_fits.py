@@ -32,18 +32,20 @@ def test_models_and_fits_cannot_be_changed(visitors):
     pd.testing.assert_frame_equal(model.mle().summary(), before)
 
 
-def test_fits_in_threads_leave_the_warning_filters_alone():
-    case = BY_NAME["zib"]
+def test_fits_in_threads_agree_and_leave_the_warning_filters_alone(monkeypatch):
+    """catch_warnings is not safe in threads. Whether it leaks in one run is chance, so this looks for its use."""
+    case, users = BY_NAME["zib"], set()
 
     def work(_):
         fit = case.model(terms="bs(x, df=4) + C(f)").mle()
         return fit.predict(case.data.head(3)).estimate.sum()
 
-    expected, before, interval = work(0), list(warnings.filters), sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        with ThreadPoolExecutor(6) as pool:
-            assert set(pool.map(work, range(48))) == {expected}
-    finally:
-        sys.setswitchinterval(interval)
-    assert warnings.filters == before
+    def enter(self, usual=warnings.catch_warnings.__enter__):
+        users.add(sys._getframe(1).f_globals["__name__"].partition(".")[0])
+        return usual(self)
+
+    expected = work(0)
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", enter)
+    with warnings.catch_warnings(), ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(work, range(12))) == {expected}
+    assert __name__ in users and "zibayes" not in users

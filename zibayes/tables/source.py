@@ -42,12 +42,6 @@ class Source:
         with self.open() as file:
             return file.read(most)
 
-    def last(self, count: int) -> bytes:
-        """Its last bytes."""
-        with self.open() as file:
-            file.seek(max(file.seek(0, os.SEEK_END) - count, 0))
-            return file.read()
-
     def blocks(self) -> Iterator[bytes]:
         """All of it, a piece at a time."""
         with self.open() as file:
