@@ -8,9 +8,11 @@ from scipy import special
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import ProbabilityLink
+from zibayes.numerics.order_statistics import count_beyond, extremes, moments
 from zibayes.numerics.rows import Array
 
 _WILD_SD = 5.0  # as a multiple of half the central 68% interval; a log-normal with a log SD of 1.6 has 5
+_ONE_SD_BELOW = 0.1587  # the share of a normal distribution
 
 
 def normal_quantile(level: float) -> float:
@@ -49,23 +51,49 @@ def central_interval(values: Array, level: float) -> Array:
     return _quantiles(values, [0.5 - level / 2, 0.5 + level / 2])
 
 
+def _quantile(series: Array, share: float, means: Array, sds: Array) -> Array:
+    """One of `_quantiles` for each series, from the draws at its nearer end."""
+    draws = series.shape[1]
+    position = (draws - 1) * share
+    below = min(int(position), draws - 2)
+    if share < 0.5:
+        ordered = extremes(series, 1.0, below + 2, means, sds)
+        low, high = ordered[:, below], ordered[:, -1]
+    else:
+        ordered = extremes(series, -1.0, draws - below, means, sds)
+        low, high = ordered[:, -1], ordered[:, draws - below - 2]
+    return low + (position - below) * (high - low)
+
+
+def _may_be_wild(series: Array, means: Array, sds: Array) -> Array:
+    """False where counting shows the central 68% of a series to reach far enough on both sides of its mean."""
+    reach, needed = 1.01 * sds / _WILD_SD, int(_ONE_SD_BELOW * series.shape[1]) + 2
+    return (count_beyond(series, 1.0, means - reach) < needed) | (
+        count_beyond(series, -1.0, means + reach) < needed
+    )
+
+
 def summarise_draws(curve: Curve, level: float) -> tuple[Array, tuple[ZibayesWarning, ...]]:
     """Mean, SD, lower and upper limit of a curve's draws, along the first axis.
 
     The exponential of a heavy tail has no mean, so a few extreme draws would decide that of an unbounded
     quantity. Where they do, it gets its median, and half its central 68% interval.
     """
-    values = curve.natural()
-    lower, upper, low, median, high = _quantiles(
-        values, [0.5 - level / 2, 0.5 + level / 2, 0.1587, 0.5, 0.8413]
-    )
+    values = np.moveaxis(curve.natural(), 0, -1)
+    series = np.require(values, float, ["C", "W"]).reshape(-1, values.shape[-1])
+    means, sds = moments(series)
+    wild = np.zeros(len(series), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
-        found = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), lower, upper])
-        spread = (high - low) / 2
-        wild = ~(found[1] <= _WILD_SD * spread + 1e-12 * np.abs(median))
-    if isinstance(curve.link, ProbabilityLink) or not wild.any():
+        limits = (_quantile(series, share, means, sds) for share in (0.5 - level / 2, 0.5 + level / 2))
+        found = np.array([means, sds, *limits])
+        if not isinstance(curve.link, ProbabilityLink) and (doubt := _may_be_wild(series, means, sds)).any():
+            low, median, high = _quantiles(series[doubt].T, [_ONE_SD_BELOW, 0.5, 1 - _ONE_SD_BELOW])
+            spread = (high - low) / 2
+            wild[doubt] = ~(sds[doubt] <= _WILD_SD * spread + 1e-12 * np.abs(median))
+            found[:2, wild] = median[wild[doubt]], spread[wild[doubt]]
+    found = found.reshape(4, *values.shape[:-1])
+    if not wild.any():
         return found, ()
-    found[:2] = np.where(wild, [median, spread], found[:2])
     message = (
         "The data leave some of these values so open that a few extreme draws would decide their posterior "
         "mean. They are given as medians, with any SE from the central 68% of the draws; the limits are as usual."
