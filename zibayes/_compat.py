@@ -4,6 +4,7 @@ PyMC, nutpie and ArviZ take seconds to import, so they are loaded on first use.
 """
 
 import importlib
+import math
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,12 +17,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
-from scipy import special
 
 from zibayes._home import writable_cache
 
 _IMPORTING = threading.RLock()  # two threads in catch_warnings would leave each other's filters behind
-_FEWEST_DRAWS_TO_SMOOTH = 25
 
 
 class WithGradient:
@@ -88,23 +87,13 @@ def relative_efficiency(draws: np.ndarray) -> float:
     return share if share > 0 else 1.0  # it is NaN for a chain that never moved
 
 
-def smoothed_log_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed leave-one-out log weights and Pareto k, from a (unit, draw) array.
+def pareto_tail(draws: int, efficiency: float) -> tuple[int, bool]:
+    """How many weights ArviZ smooths, and whether it counts those that are tied with the next one.
 
-    Where there is no tail to fit, the weights stay raw and k is infinite.
+    LOO follows the installed ArviZ in both, so that the two give the same numbers.
     """
-    if _has_arviz_0():
-        return load("arviz").psislw(-log_likelihood, reff=efficiency)
-    if log_likelihood.shape[1] >= _FEWEST_DRAWS_TO_SMOOTH:
-        try:
-            return load("arviz_stats.base").array_stats.psislw(log_likelihood, r_eff=efficiency)
-        except ValueError:  # some unit's largest weights are all equal
-            if len(log_likelihood) > 1:
-                weights, shapes = zip(
-                    *(smoothed_log_weights(own[None], efficiency) for own in log_likelihood), strict=True
-                )
-                return np.concatenate(weights), np.concatenate(shapes)
-    return special.log_softmax(-log_likelihood, axis=1), np.full(len(log_likelihood), np.inf)
+    length = min(draws / 5, 3 * (draws / efficiency) ** 0.5)
+    return (math.ceil(length), False) if _has_arviz_0() else (math.floor(length), True)
 
 
 def call_random(op: Op, *parameters: Variable, **options: object) -> Variable:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from zibayes import _compat
 from zibayes.display.overview import Overview, Printable
@@ -12,6 +11,7 @@ from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, plural, warn
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.pareto import leave_out
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 
@@ -62,18 +62,9 @@ def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
 def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
     """For each unit: its expected log predictive density, its in-sample one, and Pareto k."""
     units = len(likelihood.rows.weights)
-    out = np.empty((3, units))
+    out, tail = np.empty((3, units)), _compat.pareto_tail(len(draws), efficiency)
     for some in chunks(units, len(draws) * len(likelihood.rows) // units):
-        log_likelihood = np.ascontiguousarray(likelihood.take(some).pointwise(draws).T)
-        in_sample = logsumexp(log_likelihood, axis=1) - np.log(len(draws))
-        out[:, some] = in_sample, in_sample, np.zeros(len(some))
-        varies = np.ptp(log_likelihood, axis=1) > 1e-8  # there is no tail to fit to a constant
-        if varies.any():
-            with np.errstate(all="ignore"):
-                log_weights, out[2, some[varies]] = _compat.smoothed_log_weights(
-                    log_likelihood[varies], efficiency
-                )
-            out[0, some[varies]] = logsumexp(log_weights + log_likelihood[varies], axis=1)
+        out[:, some] = leave_out(likelihood.take(some).pointwise(draws).T, *tail)
     return out
 
 
