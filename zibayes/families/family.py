@@ -184,8 +184,22 @@ class Family:
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
         """Any of the family's quantities."""
         if quantity == "any_zero":
-            return Curve(from_log(self.log_pmf(eta, trials, 0.0)), LOGIT)
+            return Curve(
+                lambda: from_log(self.log_pmf(eta, trials, 0.0)),
+                LOGIT,
+                direct=lambda: self._any_zero(eta, trials),
+            )
         return self.zeros.curve(self.base, quantity, eta, trials)
+
+    def _any_zero(self, eta: Array, trials: Array) -> Array:
+        """P(Y = 0), (..., row, column)."""
+        chance = self.base.zero_chance(self.base_predictors(eta), trials)
+        if self._has_structural_zeros:
+            # In the order in which several columns lie in memory, or NumPy's inner loop would run over them.
+            gain = np.asfortranarray(self.base.structural_response(trials) == 0, dtype=float) - chance
+            gain *= self.curve("structural_zero", eta, trials).natural()
+            chance += gain
+        return chance
 
     def averaging_weights(self, quantity: str, rows: Rows) -> Array:
         """How much each row counts in the average of a quantity: one that is per trial counts each trial."""

@@ -160,6 +160,13 @@ def _scaled_normal_tail(distance: float) -> float:
 
 
 @inlined
+def ndtr(x: float) -> float:
+    """The standard normal distribution function."""
+    tail = _scaled_normal_tail(abs(x)) * exp(-0.5 * x * x)
+    return select(x < 0.0, tail, 1.0 - tail)
+
+
+@inlined
 def log_ndtr(x: float) -> float:
     """The log of the standard normal distribution function."""
     distance = abs(x)

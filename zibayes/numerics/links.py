@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from zibayes.numerics import ops
+from zibayes.numerics import elementwise, ops
 from zibayes.numerics.elementary import LARGEST_EXPONENT
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
@@ -36,6 +36,26 @@ class ProbabilityLink(Link):
     logs: Callable[[Array], LogPair] = field(compare=False, repr=False)
     from_logs: Callable[[Array, Array], Array] = field(compare=False, repr=False)
     log_density: Callable[[Array], Array] = field(compare=False, repr=False)  # the log of the inverse's slope
+    # Compiled, for many draws: p or, given True, 1 - p; and -log(1 - p).
+    chance: Callable[[Array, bool], Array] = field(compare=False, repr=False)
+    hazard: Callable[[Array], Array] = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The probability of an event, given on a link's scale. Each form of it is worked out when asked for."""
+
+    link: ProbabilityLink
+    eta: Array
+
+    def logs(self) -> LogPair:
+        return self.link.logs(self.eta)
+
+    def event(self) -> Array:
+        return self.link.chance(self.eta, False)
+
+    def complement(self) -> Array:
+        return self.link.chance(self.eta, True)
 
 
 def capped_exp(x: ArrayLike) -> Array:
@@ -44,8 +64,8 @@ def capped_exp(x: ArrayLike) -> Array:
 
 
 def log_add(a: Array | float, b: Array) -> Array:
-    """np.logaddexp for finite arrays, several times faster."""
-    return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
+    """np.logaddexp, several times faster."""
+    return elementwise.logaddexp(a, b)
 
 
 def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Array:
@@ -55,7 +75,7 @@ def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Ar
 
 
 def _logit_logs(eta: Array) -> LogPair:
-    shared = np.log1p(np.exp(-np.abs(eta)))
+    shared = elementwise.softplus(-np.abs(eta))
     return np.minimum(eta, 0.0) - shared, -np.maximum(eta, 0.0) - shared
 
 
@@ -81,6 +101,8 @@ LOGIT = ProbabilityLink(
     logs=_logit_logs,
     from_logs=np.subtract,
     log_density=lambda eta: np.add(*_logit_logs(eta)),
+    chance=elementwise.sigmoid,
+    hazard=elementwise.softplus,
 )
 PROBIT = ProbabilityLink(
     "probit",
@@ -90,6 +112,8 @@ PROBIT = ProbabilityLink(
     logs=lambda eta: (special.log_ndtr(eta), special.log_ndtr(-eta)),
     from_logs=_probit_from_logs,
     log_density=lambda eta: -0.5 * (eta**2 + np.log(2 * np.pi)),
+    chance=elementwise.ndtr,
+    hazard=lambda eta: -elementwise.log_ndtr(-eta),
 )
 CLOGLOG = ProbabilityLink(
     "cloglog",
@@ -99,6 +123,8 @@ CLOGLOG = ProbabilityLink(
     logs=_cloglog_logs,
     from_logs=_cloglog_from_logs,
     log_density=lambda eta: eta - capped_exp(eta),
+    chance=elementwise.gompertz,
+    hazard=lambda eta: elementwise.exp(np.minimum(eta, LARGEST_EXPONENT)),
 )
 LOG = Link("log", np.log, np.errstate(over="ignore")(lambda eta: np.exp(eta)))
 IDENTITY = Link("identity", np.asarray, np.asarray)

@@ -8,15 +8,31 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.rows import Rows
+from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.distinct import distinct_rows
 from zibayes.prediction.table import row_table
 
 
+def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
+    """`rows.predictors` where `needed`, else 0. A row's draws lie side by side, as their summary needs them."""
+    eta = np.empty((len(needed), len(rows), len(coefficients)))
+    for k, own in enumerate(rows.slices):
+        if not needed[k]:
+            eta[k] = 0.0
+            continue
+        # Unlike matmul, dot also has a fast way for a single coefficient.
+        np.dot(rows.columns[own].T, coefficients[:, own].T, out=eta[k])
+        if rows.takes_offset[k] and rows.offset.any():
+            eta[k] += rows.offset[:, None]
+    return eta.swapaxes(1, 2)
+
+
 def quantity_function(family: Family, quantity: str, rows: Rows) -> Function:
     """A quantity at given rows, as a function of the coefficients."""
-    return lambda coefficients: family.curve(quantity, rows.predictors(coefficients), rows.trials)
+    behind = family.parts_behind(quantity)
+    needed = [part in behind for part in family.predictor_parts]
+    return lambda coefficients: family.curve(quantity, _predictors(rows, coefficients, needed), rows.trials)
 
 
 @one_blas_thread()
@@ -28,7 +44,8 @@ def prediction_table(result: Result, newdata: Frame | None, quantity: str, level
     sample = specification.rows_of(newdata, trials=trials, quantity=quantity)
     (distinct, labels), width = distinct_rows(sample.rows, trials), len(categories or [0])
     found = np.empty((4, len(distinct), width))
-    for some in chunks(len(distinct), uncertainty.evaluations * width):
+    cells_each = uncertainty.evaluations * max(width, len(family.predictor_parts) // 2)
+    for some in chunks(len(distinct), cells_each):
         found[:, some] = uncertainty.interval(quantity_function(family, quantity, distinct.take(some)), level)
     values = found[[0, 2, 3]].swapaxes(0, 1)[labels]
     return row_table(sample, values, ["estimate", "lower", "upper"], categories, [None, "category"])

@@ -17,9 +17,10 @@ from scipy import special
 from zibayes import limits
 from zibayes.families.parts import Part
 from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.numerics import elementwise
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import LogPair
+from zibayes.numerics.links import Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -70,8 +71,8 @@ class BaseDistribution(ABC):
         """The mean and the variance, each (..., row, column)."""
 
     @abstractmethod
-    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
-        """A mean or a probability. Given the logs of a share of structural zeros, that of the mixture."""
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        """A mean or a probability. Given the chance of a structural zero, that of the mixture."""
 
     @abstractmethod
     def start(self, rows: Rows, susceptible: float) -> list[float]:
@@ -103,6 +104,10 @@ class BaseDistribution(ABC):
     def structural_response(self, trials: Array) -> Array:
         """The response (row, column) of a structural zero."""
         return np.zeros((len(trials), 1))
+
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        """P(Y = 0), (..., row, column). A closed form is faster than this."""
+        return elementwise.exp(np.minimum(self.log_pmf(eta, trials, 0.0), 0.0))
 
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
         """The probability that a row does not look like a structural zero."""

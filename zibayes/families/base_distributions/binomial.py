@@ -8,8 +8,9 @@ import numpy as np
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
+from zibayes.numerics import elementwise
 from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink, log_add
+from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink, log_add
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -55,13 +56,31 @@ class Binomial(BaseDistribution):
         p, q = np.exp(self.link.logs(self.predictor(eta)))
         return (trials * p)[..., None], (trials * p * q)[..., None]
 
-    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
-        values = self.predictor(eta)
-        if zero_logs is not None:
-            (log_zero, log_susceptible), (log_p, log_q) = zero_logs, self.link.logs(values)
-            values = self.link.from_logs(log_susceptible + log_p, log_add(log_zero, log_susceptible + log_q))
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        if self.dispersion_parts:  # a subclass whose trials are not independent
+            return super().zero_chance(eta, trials)
+        exponent = self.link.hazard(eta[0])
+        exponent *= -trials
+        return elementwise.exp(exponent)[..., None]
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        success = Chance(self.link, self.predictor(eta))
+
+        def unbounded() -> Array:
+            if zero is None:
+                return success.eta[..., None]
+            (log_zero, log_susceptible), (log_p, log_q) = zero.logs(), success.logs()
+            log_rest = log_add(log_zero, log_susceptible + log_q)
+            return self.link.from_logs(log_susceptible + log_p, log_rest)[..., None]
+
+        def direct() -> Array:
+            p = success.event()
+            if zero is not None:
+                p *= zero.complement()
+            return p[..., None]
+
         return Curve(
-            values[..., None], self.link, span=trials[:, None] if self.uses_trials(quantity) else 1.0
+            unbounded, self.link, trials[:, None] if self.uses_trials(quantity) else 1.0, direct=direct
         )
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:

@@ -8,6 +8,7 @@ from scipy import special
 
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
+from zibayes.numerics import elementwise
 from zibayes.numerics.cluster_likelihood import Integrator
 from zibayes.numerics.distribution_functions import mixed_binomial_cdf, normal_binomial_middle
 from zibayes.numerics.links import LOG, PROBIT, capped_exp
@@ -82,7 +83,7 @@ class ClusterBinomial(Binomial):
         if not self.random_intercept:
             return eta[0]
         if self.link == PROBIT:
-            return eta[0] / np.hypot(1.0, capped_exp(eta[-1]))
+            return eta[0] * np.sqrt(elementwise.sigmoid(-2 * eta[-1]))  # over the root of 1 + sigma²
         one = np.ones(eta.shape[-1])
         return self.link.from_logs(self._log_marginal(eta, one, 1.0), self._log_marginal(eta, one, 0.0))
 

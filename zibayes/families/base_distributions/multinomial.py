@@ -10,9 +10,9 @@ from scipy import special
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
-from zibayes.numerics import ops
+from zibayes.numerics import elementwise, ops
 from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, LogPair, log_add, log_mixture
+from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance, log_add, log_mixture
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -69,22 +69,39 @@ class Multinomial(BaseDistribution):
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
         return gammaln(data[-1] + 1) - sum(gammaln(count + 1) for count in data[:-1])
 
+    def _scores(self, eta: Array) -> Array:
+        """`eta` with the reference's 0 in its place. Unlike np.insert, this keeps the layout in memory."""
+        scores = np.empty_like(eta, shape=(self.size, *eta.shape[1:]))
+        scores[self.others], scores[self.reference] = eta, 0.0
+        return scores
+
     def _category_logits(self, eta: Array) -> Array:
         """Each category against all the others, (category, ..., row)."""
-        scores = np.insert(eta, self.reference, 0.0, axis=0)
+        scores = self._scores(eta)
         before, after = np.full_like(scores, LOG_ZERO), np.full_like(scores, LOG_ZERO)
         for k in range(1, self.size):
             before[k], after[-1 - k] = log_add(before[k - 1], scores[k - 1]), log_add(after[-k], scores[-k])
         return scores - log_add(before, after)
 
-    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
-        logits = np.moveaxis(self._category_logits(eta), 0, -1)
-        if zero_logs is not None:
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        def unbounded() -> Array:
+            logits = np.moveaxis(self._category_logits(eta), 0, -1)
+            if zero is None:
+                return logits
             (log_p, log_q), is_reference = LOGIT.logs(logits), np.arange(self.size) == self.reference
-            logits = log_mixture(zero_logs, is_reference, log_p) - log_mixture(
-                zero_logs, ~is_reference, log_q
-            )
-        return Curve(logits, LOGIT, span=trials[:, None] if self.uses_trials(quantity) else 1.0)
+            zero_logs = zero.logs()
+            return log_mixture(zero_logs, is_reference, log_p) - log_mixture(zero_logs, ~is_reference, log_q)
+
+        def direct() -> Array:
+            scores = self._scores(eta)
+            scores -= scores.max(axis=0)
+            shares = elementwise.exp(scores)
+            shares *= (1.0 if zero is None else zero.complement()) / shares.sum(axis=0)
+            if zero is not None:
+                shares[self.reference] += zero.event()
+            return np.moveaxis(shares, 0, -1)
+
+        return Curve(unbounded, LOGIT, trials[:, None] if self.uses_trials(quantity) else 1.0, direct=direct)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         log_p, log_q = LOGIT.logs(self._category_logits(eta))
@@ -98,6 +115,9 @@ class Multinomial(BaseDistribution):
         p, q = np.exp(LOGIT.logs(np.moveaxis(self._category_logits(eta), 0, -1)))
         return trials[:, None] * p, trials[:, None] * p * q
 
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        return np.moveaxis(elementwise.exp(-trials * LOGIT.hazard(self._category_logits(eta))), 0, -1)
+
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
         return -np.expm1(trials * LOGIT.logs(self._category_logits(eta)[self.reference])[0])
 
@@ -105,7 +125,7 @@ class Multinomial(BaseDistribution):
         return trials[:, None] * (np.arange(self.size) == self.reference)
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
-        shares = special.softmax(np.insert(eta, self.reference, 0.0, axis=0), axis=0)
+        shares = special.softmax(self._scores(eta), axis=0)
         return rng.multinomial(trials.astype(np.int64), np.moveaxis(shares, 0, -1))
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from zibayes.families.base_distributions.base import beyond_the_family
 from zibayes.families.base_distributions.poisson import LOG_LARGEST_DRAW, Poisson
 from zibayes.families.parts import Part, precision_part
-from zibayes.numerics import ops
+from zibayes.numerics import elementwise, ops
 from zibayes.numerics.distribution_functions import beta_cdf
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
@@ -49,6 +49,12 @@ class NegativeBinomial(Poisson):
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
         theta = _theta(eta)[..., None]
         return beta_cdf(theta, counts + 1, np.log(theta) - eta[0][..., None])
+
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        log_theta = np.minimum(eta[-1], _LOG_LARGEST_PRECISION)
+        return elementwise.exp(-elementwise.exp(log_theta) * elementwise.softplus(eta[0] - log_theta))[
+            ..., None
+        ]
 
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         mean = self._mean(eta)

@@ -12,7 +12,7 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
 from zibayes.numerics import ops
-from zibayes.numerics.links import IDENTITY, LOGIT, LogPair, ProbabilityLink
+from zibayes.numerics.links import IDENTITY, LOGIT, Chance, ProbabilityLink
 from zibayes.numerics.ops import ArrayOrTensor, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -90,21 +90,52 @@ class Ordinal(BaseDistribution):
         mean = more.sum(axis=-1, keepdims=True)
         return mean, more @ (2.0 * np.arange(self.size - 1) + 1)[:, None] - mean**2
 
-    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
-        at_most, more = np.exp(self.link.logs(eta[1:] - eta[0]))
-        if zero_logs is not None:
-            zero, susceptible = np.exp(zero_logs)
-            at_most, more = zero + susceptible * at_most, susceptible * more
-        never, always = np.zeros_like(more[:1]), np.ones_like(more[:1])
-        at_most, more = np.concatenate([never, at_most, always]), np.concatenate([always, more, never])
-        p = np.where(at_most[1:] < more[:-1], np.diff(at_most, axis=0), -np.diff(more, axis=0))
-        if "mean" not in quantity:
-            return Curve(np.moveaxis(_log_odds(p, at_most[:-1] + more[1:]), 0, -1), LOGIT)
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        return Chance(self.link, eta[1] - eta[0]).event()[..., None]
+
+    def _levels(self, eta: Array, zero: Chance | None) -> tuple[Array, Array, Array]:
+        """The probability of each level, and those of at most and of more than each level but the last."""
+        cumulative = Chance(self.link, eta[1:] - eta[0])
+        at_most, more = cumulative.event(), cumulative.complement()
+        if zero is not None:
+            susceptible = zero.complement()
+            at_most *= susceptible
+            at_most += zero.event()
+            more *= susceptible
+        # A middle level is a difference of two tails; the nearer pair of tails keeps its digits.
+        middle = np.where(at_most[1:] < more[:-1], at_most[1:] - at_most[:-1], more[:-1] - more[1:])
+        return np.concatenate([at_most[:1], middle, more[-1:]]), at_most, more
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        if "mean" in quantity:
+            return self._mean_score(eta, zero)
+
+        def unbounded() -> Array:
+            p, at_most, more = self._levels(eta, zero)
+            others = np.concatenate([more[:1], at_most[:-1] + more[1:], at_most[-1:]])
+            return np.moveaxis(_log_odds(p, others), 0, -1)
+
+        return Curve(unbounded, LOGIT, direct=lambda: np.moveaxis(self._levels(eta, zero)[0], 0, -1))
+
+    def _mean_score(self, eta: Array, zero: Chance | None) -> Curve:
         numeric = all(isinstance(level, Real) for level in self.levels)
         scores = np.array(self.levels if numeric else range(self.size), dtype=float)  # in any order
         low, high = scores.min(), scores.max()
-        values = _log_odds(np.tensordot(scores - low, p, 1), np.tensordot(high - scores, p, 1))
-        return Curve(values[..., None], LOGIT, span=high - low, low=low)
+
+        def unbounded() -> Array:
+            p = self._levels(eta, zero)[0]
+            return _log_odds(np.tensordot(scores - low, p, 1), np.tensordot(high - scores, p, 1))[..., None]
+
+        def direct() -> Array:
+            # Passing a cutpoint adds the step to the next score.
+            more = Chance(self.link, eta[1:] - eta[0]).complement()
+            share = np.einsum("k,k...->...", np.diff(scores) / (high - low), more)
+            if zero is not None:
+                share *= zero.complement()
+            share += (scores[0] - low) / (high - low)
+            return share[..., None]
+
+        return Curve(unbounded, LOGIT, high - low, low, direct)
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         counts = np.bincount(rows.response[0].astype(int), rows.weights, self.size) + 0.5

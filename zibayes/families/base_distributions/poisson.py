@@ -9,8 +9,9 @@ from scipy import special
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import QUANTITIES, Curve
-from zibayes.numerics import ops
-from zibayes.numerics.links import LOG, LogPair
+from zibayes.numerics import elementwise, ops
+from zibayes.numerics.elementary import LARGEST_EXPONENT
+from zibayes.numerics.links import LOG, Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -52,8 +53,24 @@ class Poisson(BaseDistribution):
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         return self._mean(eta), self._mean(eta)
 
-    def curve(self, quantity: str, eta: Array, trials: Array, zero_logs: LogPair | None = None) -> Curve:
-        return Curve((eta[0] if zero_logs is None else eta[0] + zero_logs[1])[..., None], LOG)
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        if self.dispersion_parts:  # a subclass whose mean varies
+            return super().zero_chance(eta, trials)
+        return elementwise.gompertz(eta[0], complement=True)[..., None]
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        def unbounded() -> Array:
+            return (eta[0] if zero is None else eta[0] + zero.logs()[1])[..., None]
+
+        def direct() -> Array:
+            # A mean that overflows may still give a finite product.
+            if zero is None or eta[0].max(initial=0.0) > LARGEST_EXPONENT:
+                return elementwise.exp(unbounded())
+            mean = elementwise.exp(eta[0])
+            mean *= zero.complement()
+            return mean[..., None]
+
+        return Curve(unbounded, LOG, direct=direct)
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         mean = (rows.response[0] @ rows.weights + 0.5) / rows.weights.sum()

@@ -14,7 +14,7 @@ from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import LOGIT, LogPair, ProbabilityLink
+from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -54,7 +54,11 @@ class Inflation(ZeroMechanism):
         return eta[self._place(base)]
 
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
-        return np.delete(eta, self._place(base), axis=0) if base.dispersion_parts else eta[:-1]
+        if not base.dispersion_parts:
+            return eta[:-1]
+        if len(eta) == 3:  # the first and the last, without a copy
+            return eta[::2]
+        return np.delete(eta, self._place(base), axis=0)
 
     def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
         """`base_predictors` and `_zero_predictor`, for tensors."""
@@ -78,10 +82,16 @@ class Inflation(ZeroMechanism):
         return _kernel(self, base)
 
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
+        if "conditional" in quantity:
+            return base.curve(quantity, self.base_predictors(base, eta), trials)
+        zero = Chance(self.link, self._zero_predictor(base, eta))
         if quantity == "structural_zero":
-            return Curve(self.link.from_logs(*self.zero_logs(base, eta))[..., None], self.link)
-        zero_logs = None if "conditional" in quantity else self.zero_logs(base, eta)
-        return base.curve(quantity, self.base_predictors(base, eta), trials, zero_logs)
+            return Curve(
+                lambda: self.link.from_logs(*zero.logs())[..., None],
+                self.link,
+                direct=lambda: zero.event()[..., None],
+            )
+        return base.curve(quantity, self.base_predictors(base, eta), trials, zero)
 
     def _zero_start(self, zero_share: float) -> float:
         """Half of the units that look structural are taken to be."""

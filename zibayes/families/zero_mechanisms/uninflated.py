@@ -44,7 +44,8 @@ class Uninflated(ZeroMechanism):
 
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
         if quantity == "structural_zero":
-            return Curve(self.zero_logs(base, eta)[0][..., None], LOGIT, span=0.0)
+            shape = (*eta.shape[1:], 1)
+            return Curve(lambda: np.full(shape, LOG_ZERO), LOGIT, span=0.0, direct=lambda: np.zeros(shape))
         return base.curve(quantity, eta, trials)
 
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
