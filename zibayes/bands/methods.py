@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
+from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
 from zibayes.estimation.replicates import Plan
@@ -39,7 +40,8 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
     else:
         return ()
     message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
-    return (ApproximationWarning(f"{message} Use the posterior band, model.sample().band(...)."),)
+    profile = 'method="profile", or ' if estimate.method == "mle" else ""
+    return (ApproximationWarning(f"{message} Use {profile}the posterior band, model.sample().band(...)."),)
 
 
 def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
@@ -67,10 +69,15 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
     return replace(found, warnings=(*_wald_warnings(result.original), *failures))
 
 
+def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    return profile_band(result, request, level)
+
+
 def methods_for(result: Result) -> dict[str, Method]:
     """The methods that a result offers, by name. The first is its default."""
     if isinstance(result, Posterior):
         return {"rank": _rank, "max_t": _max_t}
+    profile = {"profile": _profile} if result.estimated_by == "mle" else {}
     if isinstance(result, Bootstrap):
-        return {"bootstrap": _bootstrap, "monte_carlo": _monte_carlo, "scheffe": _scheffe}
-    return {"monte_carlo": _monte_carlo, "scheffe": _scheffe, "bootstrap": _bootstrap}
+        return {"bootstrap": _bootstrap, "monte_carlo": _monte_carlo, "scheffe": _scheffe, **profile}
+    return {"monte_carlo": _monte_carlo, "scheffe": _scheffe, "bootstrap": _bootstrap, **profile}

@@ -16,7 +16,7 @@ from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.specification import Specification
 
 
-def _difference(first: Curve, second: Curve) -> Curve:
+def difference(first: Curve, second: Curve) -> Curve:
     """The first curve minus the second, on a scale where that is unbounded."""
     gap = first.natural() - second.natural()
     if not isinstance(first.link, ProbabilityLink):
@@ -36,6 +36,7 @@ class Request:
     function: Function
     label: str
     baseline: float | None = None
+    subtracted: Rows | None = None  # for a gap, the rows of the second curve
 
     @classmethod
     def curve(
@@ -79,11 +80,12 @@ class Request:
         return replace(
             first,
             grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
-            function=lambda coefficients: _difference(
+            function=lambda coefficients: difference(
                 first.function(coefficients), second.function(coefficients)
             ),
             label=f"{first.label}:\n{words[0]} minus {words[1]}",
             baseline=0.0,
+            subtracted=second.rows,
         )
 
     def coefficients_involved(self) -> int:

@@ -11,6 +11,7 @@ from zibayes.display.overview import Overview
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.profile.coefficients import profile_columns
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.uncertainty import Uncertainty
@@ -23,9 +24,9 @@ from zibayes.specification.specification import Specification
 _EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
 
 
-def summary_table(result: Result, level: float = 0.95) -> pd.DataFrame:
+def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """The coefficients, with no test where 0 is no null."""
-    columns = result.summary(level)
+    columns = result.summary(level) | (profile_columns(result, level) if method == "profile" else {})
     for name in {"z", "p_value"} & set(columns):
         columns[name] = np.where(result.specification.untested, np.nan, columns[name])
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)

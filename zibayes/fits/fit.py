@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from zibayes.arguments import Between, check_count, check_level, checked_seed, random_stream
+from zibayes.arguments import Between, check_choice, check_count, check_level, checked_seed, random_stream
 from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
 from zibayes.bands.grid import ColumnNames, Held
@@ -23,6 +23,7 @@ from zibayes.display.overview import Overview, Printable
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.table import effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
+from zibayes.estimation.profile.region import check_profiled
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
 from zibayes.files import FileName, write_atomically
@@ -100,13 +101,16 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """The number of rows used, each counted as often as its weight says."""
         return self._specification.problem.nobs
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """The table of coefficients.
 
         Parameters
         ----------
         level : float
             Of the intervals.
+        method : str, optional
+            By default the fit's own intervals. For an MLE, ``"profile"`` gives likelihood-ratio limits, which
+            may be infinite; ``z`` is then the signed root of the likelihood ratio for 0, and ``se`` is unchanged.
 
         Returns
         -------
@@ -114,9 +118,17 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             By ``(part, term)``: ``estimate, se, lower, upper``, then ``z, p_value`` or, for a posterior,
             ``ess_bulk, ess_tail, r_hat``. ``z`` and ``p_value`` are NaN where 0 is no null: for ``sigma``, for
             the intercepts of ``precision``, ``hurst`` and ``dependence``, and for constant inflation.
+
+        Warns
+        -----
+        ApproximationWarning
+            If the search for a profile limit did not converge.
+        MultipleOptimaWarning
+            If profiling found a higher likelihood than the fit's.
         """
         check_level(level)
-        return summary_table(self._result, level)
+        check_choice("method", method, (None, "profile"))
+        return summary_table(self._result, level, method)
 
     def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
         """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
@@ -364,7 +376,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         method : str, optional
             ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"`` (default),
             ``"scheffe"`` or ``"bootstrap"`` for other fits. ``"bootstrap"`` makes 500 refits; for another
-            number call ``fit.bootstrap(...).band(...)``.
+            number call ``fit.bootstrap(...).band(...)``. For an MLE, ``"profile"`` gives the likelihood-ratio
+            band, which needs no normal approximation and works on the boundary.
         seed : int, optional
             For the methods that draw at random.
 
@@ -373,8 +386,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Band
         """
         request = Request.curve(self._specification, over, quantity, by, at)
-        check_level(level)
-        return build_band(self._result, request, level, method, checked_seed(seed))
+        return self._band(request, level, method, seed)
 
     def difference_band(
         self,
@@ -405,7 +417,12 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Band
         """
         request = Request.gap(self._specification, over, between, quantity, by, at)
+        return self._band(request, level, method, seed)
+
+    def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
         check_level(level)
+        if isinstance(method, str) and method == "profile":
+            check_profiled(self._result.estimated_by)
         return build_band(self._result, request, level, method, checked_seed(seed))
 
     # ---- Resampling

@@ -1,0 +1,132 @@
+"""Many local searches, run side by side so that NumPy's overhead is paid once a step."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from zibayes.estimation.profile.step import next_step
+from zibayes.estimation.profile.surface import Surface
+from zibayes.estimation.profile.targets import Targets
+from zibayes.numerics.rows import Array
+
+_MOST_STEPS = 100
+_TOLERANCE = 1e-5  # in log-likelihood; a limit is then good to about as many standard errors
+_LEAST_REACH = 1e-7
+
+
+class _Table:
+    """A dataclass whose fields are arrays of one length."""
+
+    def _columns(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)]  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self._columns()[0])
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(*(column[rows] for column in self._columns()))
+
+    def put(self, rows: Array, other: Self) -> None:
+        for column, values in zip(self._columns(), other._columns(), strict=True):
+            column[rows] = values
+
+    def join(self, other: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(self._columns(), other._columns(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Goals(_Table):
+    """Each is the greatest value of a target times a sign, where the log-likelihood falls by at most `drop`."""
+
+    target: Array
+    sign: Array
+    drop: Array
+
+    def tolerance(self, surface: Surface) -> Array:
+        return _TOLERANCE * np.minimum(self.drop, 1.0) + surface.rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Points(_Table):
+    """Points on the internal scale, with the log-likelihood's expansion at each."""
+
+    at: Array
+    fall: Array
+    score: Array
+    information: Array
+
+    @classmethod
+    def on(cls, surface: Surface, at: Array) -> Self:
+        return cls(at, *surface.falls_and_gradients(at), surface.information(at))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes(_Table):
+    """What each search reached."""
+
+    value: Array  # of the target times its sign; -inf if the search was never in the region
+    converged: Array
+    price: Array  # of a unit of the target, in log-likelihood
+
+
+def _expand(targets: Targets, goals: Goals, at: Array) -> tuple[Array, Array, Array]:
+    value, gradient, hessian = targets.expand(goals.target, at)
+    return goals.sign * value, goals.sign[:, None] * gradient, goals.sign[:, None, None] * hessian
+
+
+def _finite(*arrays: Array) -> Array:
+    return np.isfinite(sum(own.sum(axis=tuple(range(1, own.ndim))) for own in arrays))
+
+
+def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> tuple[Points, Outcomes]:
+    """Pursue each goal from its own start. A search that fails gives its best point in the region.
+
+    A target that is constant leaves the search to climb the likelihood.
+    """
+    count, tolerance, ends = len(goals), goals.tolerance(surface), targets.ends(goals.target, goals.sign)
+    here, kept = starts.take(np.arange(count)), starts.take(np.arange(count))
+    value, gradient, hessian = _expand(targets, goals, here.at)
+    found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), np.zeros(count))
+    reach = np.maximum(np.abs(here.at).max(axis=1) / 4, 1.0)
+    stalled = np.zeros(count, dtype=bool)
+    live = np.flatnonzero(_finite(here.fall, here.information, gradient, hessian))
+    for _ in range(_MOST_STEPS):
+        slack, close = goals.drop[live] - here.fall[live], tolerance[live]
+        step = next_step(slack, here.score[live], here.information[live], gradient[live], hessian[live], reach[live])
+        inside, on_ridge = slack > -close, step.to_gain < close
+        arrived = inside & ((on_ridge & ((slack < close) | step.is_level | stalled[live])) | (value[live] >= ends[live]))
+        better = arrived | (inside & (value[live] > found.value[live]))
+        kept.put(live[better], here.take(live[better]))
+        found.put(live[better], Outcomes(value[live], arrived, step.price).take(better))
+        stranded = ~inside & on_ridge & (step.change < close) & (step.slack < -close)  # on a lower peak
+        going = ~arrived & ~stranded & (reach[live] > _LEAST_REACH) & _finite(step.move)
+        if not going.any():
+            break
+
+        live, slack, close, move = live[going], slack[going], close[going], step.move[going]
+        at = here.at[live] + move
+        fall, score = surface.falls_and_gradients(at)
+        new_value, new_gradient, new_hessian = _expand(targets, goals.take(live), at)
+        new_slack, rise = goals.drop[live] - fall, new_value - value[live]
+        error = np.abs(new_slack - step.slack[going]) / (step.change[going] + close)
+        progress = np.where(slack > -close, (rise > 0) & (new_slack > -close), (new_slack > slack) & (new_slack < 0))
+        progress |= step.is_level[going] & (new_slack > slack)
+        overshot = (slack > close) & (rise < 0) & (new_slack <= slack)
+        good = (progress | ((error < 0.5) & ~overshot)) & _finite(fall, new_gradient, new_hessian)
+        # After a small step that went as foreseen, the old information serves to confirm the arrival.
+        information = here.information[live]
+        stale = good & ((np.abs(new_slack) > close) | (step.change[going] > 0.05) | step.is_short[going])
+        information[stale] = surface.information(at[stale])
+        good &= _finite(information)
+
+        # A target can level off inside the region, as a probability does when one of its factors nears 1.
+        stalled[live] = good & (np.abs(rise) < 1e-9) & (new_slack > close) & (reach[live] >= 1)
+        stalled[live] &= np.abs(new_gradient).sum(axis=1) < np.abs(gradient[live]).sum(axis=1)
+        widen = step.is_short[going] & ((error < 0.25) | (progress & (error < 0.5)) | (progress & (new_slack > slack / 2) & (slack > close)))
+        shorter = np.minimum(reach[live], np.linalg.norm(move, axis=1)) / 3
+        reach[live] = np.where(good, np.where(widen, 2.5, 1.0) * reach[live], shorter)
+        moved = live[good]
+        here.put(moved, Points(at, fall, score, information).take(good))
+        value[moved], gradient[moved], hessian[moved] = new_value[good], new_gradient[good], new_hessian[good]
+    return kept, found

@@ -1,0 +1,161 @@
+"""The least and greatest values of many targets, over regions that may be bent, unbounded or in pieces.
+
+Every point of a region bounds every target. So the searches share all that they reach: each goes on from any
+point that beats its own, and tries those that come close to it from another part of the region.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.estimation.profile.ascent import Goals, Outcomes, Points, ascend
+from zibayes.estimation.profile.surface import Surface
+from zibayes.estimation.profile.targets import Curved, Targets
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
+
+_SCOUTS = 8  # curved targets that are pursued from every peak
+_MOST_SHARED = 600  # points of one round
+_RIVAL_ROUNDS = 3  # those after them only follow up what has changed
+_MOST_ROUNDS = 12
+_NEAR_BEST = 0.5  # a rival start may cost this share of the drop
+_ELSEWHERE = 20.0  # and its squared distance must be so many times its cost
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """Arrays are (drop, side, target), with the lower side first."""
+
+    values: Array  # -inf or inf for the end of the range
+    reliable: Array
+    points: Points  # all that were shared
+
+
+def _squared_distances(first: Points, second: Points) -> Array:
+    """Between each of `first` and each of `second`, by the sum of the information at both."""
+
+    def by_own(own: Points, other: Array) -> Array:
+        pulled = (own.information @ own.at[..., None])[..., 0]
+        squares = (other[:, :, None] * other[:, None]).reshape(len(other), -1)
+        cross = own.information.reshape(len(own), -1) @ squares.T - 2 * pulled @ other.T
+        return np.abs(cross + (pulled * own.at).sum(axis=1, keepdims=True))
+
+    return by_own(first, second.at) + by_own(second, first.at).T
+
+
+class _Search:
+    """The best point so far for each goal, and the points that the goals share."""
+
+    def __init__(self, surface: Surface, targets: Targets, goals: Goals, peaks: Points) -> None:
+        self.surface, self.targets, self.goals, self.shared = surface, targets, goals, peaks
+        count = len(goals)
+        self.tolerance, self.ends = goals.tolerance(surface), targets.ends(goals.target, goals.sign)
+        self.best = peaks.take(np.zeros(count, dtype=int))
+        self.found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), np.zeros(count))
+        self.tried: list[Array] = []  # for each round, the shared point that each goal started from, or -1
+
+    def _margin(self, which: Array) -> Array:
+        """By how much a value must beat a goal's own to be better."""
+        found = self.found.take(which)
+        widest = 1e-3 * (1 + np.abs(np.nan_to_num(found.value, neginf=0.0)))
+        return np.minimum(10 * self.tolerance[which] / found.price, widest) + 1e-9
+
+    def pursue(self, which: Array, starts: Array) -> Array:
+        """Search for these goals from these shared points. Gives the goals that gained."""
+        gained, new = [], []
+        for some in chunks(len(which), self.best.information[0].size):
+            own = which[some]
+            points, found = ascend(self.surface, self.targets, self.goals.take(own), self.shared.take(starts[some]))
+            before, margin = self.found.value[own], self._margin(own)
+            higher = found.value > before + margin
+            confirmed = found.converged & ~self.found.converged[own] & (found.value > before - margin)
+            # A goal may stand several times; the last to be put is the one that stays.
+            order = np.argsort(found.value + margin * found.converged)
+            order = order[(higher | confirmed)[order]]
+            self.best.put(own[order], points.take(order))
+            self.found.put(own[order], found.take(order))
+            gained.append(own[higher])
+            fresh = np.flatnonzero((found.value > -np.inf) & ~(np.abs(found.value - before) <= margin))
+            new.append(points.take(fresh[:: 1 + len(which) // _MOST_SHARED]))
+        for points in new:
+            self.shared = self.shared.join(points)
+        return np.concatenate(gained)
+
+    def _shortfalls(self, which: Array) -> tuple[Array, Array]:
+        """The value of each goal at each shared point, or -inf outside its region; and its own less that."""
+        goals = self.goals.take(which)
+        values = goals.sign[:, None] * self.targets.values(goals.target, self.shared.at)
+        inside = self.shared.fall < (goals.drop + self.tolerance[which])[:, None]
+        values = np.where(inside & ~np.isnan(values), values, -np.inf)
+        return values, self.found.value[which, None] - values
+
+    def next_starts(self, which: Array, with_rivals: Array) -> tuple[Array, Array]:
+        """For each goal the shared point to go on from, or -1; and whether that point beats the goal's own."""
+        values, shortfalls = self._shortfalls(which)
+        found, top = self.found.take(which), values.argmax(axis=1)
+        is_open = found.value < self.ends[which]
+        beaten = is_open & (values.max(axis=1) > found.value + self._margin(which))
+        starts = np.where(beaten, top, -1)
+        rest = np.flatnonzero(is_open & ~beaten & (with_rivals | ~found.converged))
+        if len(rest):
+            own, failed = which[rest], ~found.converged[rest, None]
+            distances = _squared_distances(self.best.take(own), self.shared)
+            costs = np.maximum(shortfalls[rest] * found.price[rest, None], 0.0)
+            fit = (costs < _NEAR_BEST * self.goals.drop[own, None]) & (distances > _ELSEWHERE * costs + 0.1)
+            fit = (fit | failed) & (values[rest] > -np.inf)
+            for earlier in self.tried:
+                before = earlier[own]
+                if (known := before >= 0).any():
+                    gaps = _squared_distances(self.shared.take(before[known]), self.shared)
+                    fit[known] &= gaps > distances[known] / 4
+                    fit[np.flatnonzero(known), before[known]] = False
+            choice = np.where(fit, values[rest], -np.inf).argmax(axis=1)
+            starts[rest] = np.where(fit.any(axis=1), choice, -1)
+        return starts, beaten
+
+    def settle(self, wanted: Array) -> Array:
+        """Share until no goal gains. Gives, for each of the `wanted` goals, whether it is settled."""
+        with_rivals = np.ones(len(wanted), dtype=bool)
+        for done in range(_MOST_ROUNDS + 1):
+            pieces = [
+                self.next_starts(wanted[some], with_rivals[some]) for some in chunks(len(wanted), len(self.shared))
+            ]
+            starts, beaten = map(np.concatenate, zip(*pieces, strict=True))
+            going = starts >= 0
+            if done == _MOST_ROUNDS or not going.any():
+                break
+            gained = self.pursue(wanted[going], starts[going])
+            self.tried.append(np.full(len(self.goals), -1))
+            self.tried[-1][wanted] = starts
+            with_rivals[:] = done < _RIVAL_ROUNDS or len(gained) > 0
+        return self.found.converged[wanted] & ~beaten
+
+
+def _scouts(targets: Targets, estimate: Array) -> list[int]:
+    """A few curved targets, whose gradients point as far apart as they can."""
+    curved = np.arange(len(targets.linear), len(targets))[:: 1 + len(targets) // 1000]
+    if not len(curved):
+        return []
+    gradients = targets.expand(curved, np.tile(estimate, (len(curved), 1)))[1]
+    directions = np.nan_to_num(gradients / np.linalg.norm(gradients, axis=1, keepdims=True))
+    chosen = [0]
+    while len(chosen) < _SCOUTS:
+        chosen.append(int((directions @ directions[chosen].T).max(axis=1).argmin()))
+    return curved[np.unique(chosen)].tolist()
+
+
+def find_extremes(surface: Surface, peaks: Points, wanted: Array | Curved, drops: Array) -> Extremes:
+    """Over each region in which the log-likelihood falls by at most a drop. Linear targets come as a matrix."""
+    # The ends of the internal axes are sought too, for the far parts of the region that they lead to.
+    axes = np.eye(peaks.at.shape[1])
+    targets = Targets(axes, wanted) if isinstance(wanted, Curved) else Targets(np.vstack([axes, wanted]))
+    drop, sign, target = np.meshgrid(drops, [-1.0, 1.0], np.arange(len(targets)), indexing="ij")
+    goals = Goals(target.ravel(), sign.ravel(), drop.ravel())
+    search = _Search(surface, targets, goals, peaks)
+
+    leads = (goals.target < len(targets.linear)) | np.isin(goals.target, _scouts(targets, peaks.at[0]))
+    search.pursue(*np.nonzero(leads[:, None] & (peaks.fall < goals.drop[:, None])))
+    own = np.flatnonzero(goals.target >= len(axes))
+    reliable, values = search.settle(own), search.found.value[own]
+    values = goals.sign[own] * np.where(values >= search.ends[own], np.inf, np.where(values > -np.inf, values, np.nan))
+    return Extremes(values.reshape(len(drops), 2, -1), reliable.reshape(len(drops), 2, -1), search.shared)

@@ -1,0 +1,93 @@
+"""The functions of the coefficients whose extremes are sought."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
+
+FAR = 1e4  # on the internal scale: a coefficient that gets so far is taken to have no limit
+_STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Curved:
+    """Targets that are each a smooth function of a few linear predictors."""
+
+    design: Array  # (target, predictor, coefficient), on the internal scale
+    offset: Array  # (target, predictor)
+    # From predictors (predictor, point, target), and which targets these are, to values (point, target).
+    function: Callable[[Array, Array], Array]
+    ends: tuple[float, float]  # values beyond these stand for the ends of the range
+
+    def values(self, which: Array, points: Array) -> Array:
+        """Each of some targets at each point, (target, point)."""
+        eta = points @ self.design[which].transpose(1, 2, 0) + self.offset[which].T[:, None]
+        return self.function(eta, which).T
+
+    def expand(self, which: Array, points: Array) -> tuple[Array, Array, Array]:
+        """Each target at a point of its own, with its gradient and Hessian."""
+        # Differences are taken in the predictors, which are fewer than the coefficients.
+        design, size = self.design[which], self.design.shape[1]
+        first, second = np.triu_indices(size, 1)
+        unit = np.eye(size)
+        moves = _STEP * np.hstack([unit, unit[:, first] + unit[:, second]])
+        eta = (times(design, points) + self.offset[which]).T[:, None]
+        found = self.function(eta + np.hstack([np.zeros((size, 1)), moves, -moves])[..., None], which).T
+        ahead, behind = np.split(found[:, 1:], 2, axis=1)
+        slopes, bends = (ahead - behind)[:, :size] / (2 * _STEP), (ahead + behind - 2 * found[:, :1]) / _STEP**2
+        hessians = bends[:, :size, None] * unit
+        mixed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
+        hessians[:, first, second] = hessians[:, second, first] = mixed
+        back = design.swapaxes(1, 2)
+        return found[:, 0], times(back, slopes), back @ hessians @ design
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Linear targets, and then curved ones, numbered through."""
+
+    linear: Array  # (target, coefficient), on the internal scale
+    curved: Curved | None = None
+
+    def __len__(self) -> int:
+        return len(self.linear) + (len(self.curved.design) if self.curved else 0)
+
+    def ends(self, which: Array, signs: Array) -> Array:
+        """For each target times its sign, the value from which it counts as the end of the range."""
+        ends, linear = np.empty(len(which)), which < len(self.linear)
+        lengths = np.linalg.norm(self.linear[which[linear]], axis=1)
+        ends[linear] = np.where(lengths > 0, FAR * lengths, np.inf)
+        if self.curved:
+            ends[~linear] = np.where(signs[~linear] > 0, self.curved.ends[1], -self.curved.ends[0])
+        return ends
+
+    def values(self, which: Array, points: Array) -> Array:
+        """Each of some targets at each point, (target, point)."""
+        values, linear = np.empty((len(which), len(points))), which < len(self.linear)
+        values[linear] = self.linear[which[linear]] @ points.T
+        if self.curved and not linear.all():
+            distinct, back = np.unique(which[~linear], return_inverse=True)
+            values[~linear] = self.curved.values(distinct - len(self.linear), points)[back]
+        return values
+
+    def expand(self, which: Array, points: Array) -> tuple[Array, Array, Array]:
+        """Each target at a point of its own, with its gradient and Hessian."""
+        linear, size = which < len(self.linear), points.shape[1]
+        gradients, hessians = np.zeros_like(points), np.zeros((len(points), size, size))
+        gradients[linear] = self.linear[which[linear]]
+        values = (gradients * points).sum(axis=1)
+        if self.curved:
+            others = np.flatnonzero(~linear)
+            for some in chunks(len(others), self.curved.design.shape[1] ** 3):
+                own = others[some]
+                found = self.curved.expand(which[own] - len(self.linear), points[own])
+                values[own], gradients[own], hessians[own] = found
+        return values, gradients, hessians
