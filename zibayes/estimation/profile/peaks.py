@@ -1,4 +1,8 @@
-"""The local maxima of the likelihood, each of which may have a lobe of the region to itself."""
+"""The local maxima of the likelihood, each of which may have a lobe of the region to itself.
+
+Some lie at infinity, where a predictor is a step that cuts off a corner with nothing but zeros. The optimiser's
+own starts seldom lead there.
+"""
 
 from collections.abc import Iterator
 
@@ -11,32 +15,57 @@ from zibayes.estimation.profile.targets import Targets
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
-_MOST_PEAKS = 6
+_DIRECTIONS = 200
+_MOST_CORNERS = 8
 _SAME_FALL = 1e-3
 
 
-def _steep_starts(problem: Problem, estimate: Array) -> Iterator[Array]:
-    """Starts for the maxima at infinity, where a predictor becomes a step. The optimiser's own seldom get there."""
-    rows, is_intercept, guess = problem.likelihood.rows, problem.coordinates.is_intercept, problem.first_guess()
-    for k, (own, part) in enumerate(zip(rows.slices, problem.family.predictor_parts, strict=True)):
-        mine = rows.predictor == k
+def _corners(columns: Array, is_zero: Array, weights: Array) -> list[tuple[Array, float, float]]:
+    """The half-spaces with most zeros and nothing else: a direction, an edge along it, and the gap at the edge."""
+    directions = np.vstack([np.eye(len(columns)), -np.eye(len(columns))])
+    if len(columns) > 1:
+        scattered = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(columns)))
+        directions = np.vstack([directions, scattered / np.linalg.norm(scattered, axis=1, keepdims=True)])
+    found: dict[bytes, tuple[float, tuple[Array, float, float]]] = {}
+    zeros, others, counts = columns[:, is_zero], columns[:, ~is_zero], weights[is_zero]
+    for direction in directions:
+        last, places = (direction @ others).max(), direction @ zeros
+        if len(beyond := np.flatnonzero(places > last + 1e-6)):
+            gap = places[beyond].min() - last
+            found.setdefault(beyond.tobytes(), (counts[beyond].sum(), (direction, last + gap / 2, gap)))
+    return [corner for _, corner in sorted(found.values(), key=lambda pair: -pair[0])[:_MOST_CORNERS]]
+
+
+def _further_starts(surface: Surface, estimate: Array) -> Iterator[Array]:
+    problem = surface.problem
+    family, rows, guess = problem.family, problem.likelihood.rows, problem.first_guess()
+    is_weak, is_zero = family.is_weakly_identified(rows), rows.per_row(family.looks_structural(rows))
+    for k, part in enumerate(family.predictor_parts):
+        own = rows.predictor == k
+        intercept, slopes = own & problem.coordinates.is_intercept, own & ~problem.coordinates.is_intercept
+        if part.ordered or (part.formula == "main" and not is_weak):
+            continue
         if part.formula == "main":
-            if problem.family.is_weakly_identified(problem.distinct):
-                yield from (np.where(mine, factor * estimate + shift, estimate) for factor in (2, 8) for shift in (0, factor))
-        elif not part.ordered:
-            yield from (np.where(mine, side * is_intercept, guess) for side in (-5.0, 5.0))
-            for j in np.flatnonzero(mine & ~is_intercept):
-                for slope in (-40.0, -5.0, 5.0, 40.0):
-                    start = np.where(mine, -np.quantile(slope * rows.columns[j], 0.95) * is_intercept, guess)
-                    start[j] = slope
-                    yield start
+            yield from (np.where(own, factor * (estimate + intercept), estimate) for factor in (2, 8))
+        else:
+            yield from (np.where(own, side * intercept, guess) for side in (-5.0, 5.0))
+        if not (slopes.any() and (part.inflation or is_weak)):
+            continue
+        corners = _corners(rows.columns[slopes], is_zero, rows.per_row(rows.weights))
+        for rank, (direction, edge, gap) in enumerate(corners):
+            # A gentle slope can still turn, and may come to rest at a finite maximum.
+            for steepness in (8.0 / gap, 5.0) if rank < 2 else (8.0 / gap,):
+                step = np.where(intercept, -edge, 0.0)
+                step[slopes] = direction
+                both = np.array([np.where(own, side * steepness * step, guess) for side in (-1, 1)])
+                yield both[surface.falls_and_gradients(both)[0].argmin()]
 
 
 def find_peaks(surface: Surface, estimate: Array, drop: float) -> Points:
-    """The estimate, and the highest other maxima that lie within `drop` of it."""
+    """The estimate and then, highest first, the other maxima that are at most `drop` under it."""
     problem = surface.problem
     optima = [optimum.point for optimum in find_optima(problem, problem.objective(with_prior=False))]
-    starts = Points.on(surface, np.array([*optima, *_steep_starts(problem, estimate)]))
+    starts = Points.on(surface, np.array([*optima, *_further_starts(surface, estimate)]))
     count = len(starts)
     goals = Goals(np.zeros(count, dtype=int), np.ones(count), np.full(count, drop))
     peaks, found = ascend(surface, Targets(np.zeros((1, len(estimate)))), goals, starts)
@@ -45,4 +74,4 @@ def find_peaks(surface: Surface, estimate: Array, drop: float) -> Points:
         if found.value[k] > -np.inf and np.abs(peaks.fall[k] - falls).min() > _SAME_FALL:
             kept.append(k)
             falls.append(peaks.fall[k])
-    return Points.on(surface, estimate[None]).join(peaks.take(np.array(kept[:_MOST_PEAKS], dtype=int)))
+    return Points.on(surface, estimate[None]).join(peaks.take(np.array(kept, dtype=int)))
