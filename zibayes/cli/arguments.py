@@ -90,6 +90,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     method.add_argument("--correlation", help="for gee: the working correlation")
     method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")
     method.add_argument("--bootstrap", type=int, default=None, metavar="N", help="take SEs from N resamples")
+    method.add_argument(
+        "--profile", action="store_true", default=False, help="for mle: likelihood-ratio intervals and band"
+    )
     method.add_argument("--seed", type=int, default=1, help="default: 1")
 
     band = fit.add_argument_group("the band")

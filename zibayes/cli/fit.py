@@ -15,6 +15,7 @@ from zibayes.bands.request import Request
 from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.cli.wording import flag, in_flags
+from zibayes.display.estimates import fit_overview
 from zibayes.exceptions import ZibayesError
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
@@ -82,6 +83,8 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     settings = _given(
         options, _METHOD_OPTIONS, getattr(options.model, options.method), f"--method {options.method}"
     )
+    if options.profile and options.method != "mle":
+        raise ZibayesError(f"--profile is for --method mle, not {options.method}.")
     _check_numbers(options)
     check_folder(options.out)
     model = options.model(options.formula, _read(options), **model_options)
@@ -95,13 +98,18 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     )
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
-    overview = result._overview()
+    limits = "profile" if options.profile else None
+    profile = result.summary(method=limits) if limits else None
+    overview = fit_overview(result._result, profile)
     print(replace(overview, warnings=list(map(in_flags, overview.warnings))).text())
     write_outputs(
         result,
         lambda: (
-            result.band(over, quantity=options.quantity, by=options.by, seed=options.seed) if over else None
+            result.band(over, quantity=options.quantity, by=options.by, method=limits, seed=options.seed)
+            if over
+            else None
         ),
         options.out,
         warnings,
+        profile,
     )

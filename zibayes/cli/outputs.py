@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from zibayes.bands.band import Band
 from zibayes.cli.folder import BAND, FIT, REPORT, SUMMARY, checksum, foreign_files, marked, own_files
 from zibayes.cli.wording import in_flags
@@ -14,8 +16,8 @@ from zibayes.fits.report import findings_overview, report_checks, report_page
 from zibayes.saving.fits import pack_fit
 
 
-def _summary_csv(fit: Fit) -> bytes:
-    table = fit.summary().reset_index()
+def _summary_csv(summary: pd.DataFrame) -> bytes:
+    table = summary.reset_index()
     for name in ("part", "term"):
         # A spreadsheet would run a cell that begins like a formula; the apostrophe keeps it text.
         table[name] = [
@@ -26,18 +28,23 @@ def _summary_csv(fit: Fit) -> bytes:
 
 
 def write_outputs(
-    fit: Fit, make_band: Callable[[], Band | None], folder: Path, warnings: Sequence[str]
+    fit: Fit,
+    make_band: Callable[[], Band | None],
+    folder: Path,
+    warnings: Sequence[str],
+    profile: pd.DataFrame | None = None,
 ) -> None:
     """Save the fit, its summary, its band and its report, and print what the checks found.
 
-    The report shows `warnings` too, a list that may still grow.
+    The report shows `warnings` too, a list that may still grow. A `profile` summary stands in for the fit's own.
     """
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
     folder.mkdir(parents=True, exist_ok=True)
     if foreign_files(folder):  # they came while the model was being fitted
         folder = Path(tempfile.mkdtemp(prefix="zibayes-", dir=folder))
-    saved, earlier, files = pack_fit(fit._call, fit._result), own_files(folder), {SUMMARY: _summary_csv(fit)}
+    saved, earlier = pack_fit(fit._call, fit._result), own_files(folder)
+    files = {SUMMARY: _summary_csv(fit.summary() if profile is None else profile)}
 
     def write(*names: str) -> None:
         # The fit first, so that whenever this is cut short, it vouches for all that is there.
@@ -54,7 +61,7 @@ def write_outputs(
     others = [
         in_flags(text) for text in warnings if text not in (*fit.warnings, *(band.warnings if band else ()))
     ]
-    files[REPORT] = report_page(fit._result, band, checks, others).encode()
+    files[REPORT] = report_page(fit._result, band, checks, others, profile).encode()
     write(*(name for name in files if name != SUMMARY))
     found = findings_overview(checks)
     print(f"\n{replace(found, warnings=list(map(in_flags, found.warnings))).text().strip()}")

@@ -16,6 +16,7 @@ _OTHER_FLAGS = {"over": "--band", "replications": "--bootstrap"}
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _PHRASES = {
     "model.sample().band(...)": "--method sample",
+    'method="profile"': "--profile",
     "fit.bootstrap()": "--bootstrap",
     "Bootstrap the map() fit": "Bootstrap with --method map",
     "bootstrap the map() fit": "bootstrap with --method map",

@@ -46,7 +46,9 @@ def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
     return Curve(coefficients[:, position], part.link)
 
 
-def _constant_parts(specification: Specification, uncertainty: Uncertainty) -> pd.DataFrame:
+def _constant_parts(
+    specification: Specification, uncertainty: Uncertainty, profile: pd.DataFrame | None
+) -> pd.DataFrame:
     """The parts that have only an intercept, on their natural scale."""
     rows, table = specification.sample.rows, {}
     for part, own, takes_offset in zip(
@@ -58,6 +60,8 @@ def _constant_parts(specification: Specification, uncertainty: Uncertainty) -> p
                 estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
             table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper])]
+            if profile is not None:
+                table[part.name][1:] = part.link.inverse(profile[["lower", "upper"]].to_numpy()[own.start])
     return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"], dtype=float)
 
 
@@ -88,9 +92,9 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
     raise TypeError(f"There are no words for a {type(result).__name__}.")
 
 
-def fit_overview(result: Result) -> Overview:
-    """What a fit prints."""
-    specification, summary = result.specification, summary_table(result)
+def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overview:
+    """What a fit prints; given its `profile` summary, with that in place of its own."""
+    specification, summary = result.specification, summary_table(result) if profile is None else profile
     method, facts = _method_and_facts(result)
     tables = [
         (
@@ -100,7 +104,8 @@ def fit_overview(result: Result) -> Overview:
         for part in specification.family.parts
         if part.name in summary.index.levels[0]
     ]
-    if not (constants := _constant_parts(specification, result.uncertainty)).empty:
+    if not (constants := _constant_parts(specification, result.uncertainty, profile)).empty:
         tables.append(("Constant parts on their natural scale", constants))
-    facts = [*model_facts(specification), *facts, "lower and upper are 95% limits"]
+    limits = "limits" if profile is None else "profile limits; z and p_value are by likelihood ratio"
+    facts = [*model_facts(specification), *facts, f"lower and upper are 95% {limits}"]
     return Overview(f"{title(specification)}, {method}", facts, tables, result.warnings)

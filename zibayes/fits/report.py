@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from zibayes.arguments import random_stream
 from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
@@ -78,10 +80,14 @@ def _checks_section(checks: Checks | str) -> str:
 
 
 def report_page(
-    result: Result, band: Band | str | None, checks: Checks | str, earlier: Sequence[str] = ()
+    result: Result,
+    band: Band | str | None,
+    checks: Checks | str,
+    earlier: Sequence[str] = (),
+    profile: pd.DataFrame | None = None,
 ) -> str:
     """The page's HTML. `earlier` are warnings that the result does not keep, such as those from reading a file."""
-    overview = fit_overview(result)
+    overview = fit_overview(result, profile)
     warnings = list(dict.fromkeys([*earlier, *overview.warnings]))
     with quietly():  # the page itself shows each warning
         sections = {

@@ -43,7 +43,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
         "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
-        "or a simpler model."
+        'or a simpler model. For an MLE, method="profile" still gives limits.'
     )
     if problem.family.inflation_vanishes(problem.likelihood.rows.predictors(gaussian.point)):
         message += " The probability of a structural zero goes to 0: there are no excess zeros to explain."

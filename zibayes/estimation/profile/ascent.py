@@ -93,9 +93,13 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
     live = np.flatnonzero(_finite(here.fall, here.information, gradient, hessian))
     for _ in range(_MOST_STEPS):
         slack, close = goals.drop[live] - here.fall[live], tolerance[live]
-        step = next_step(slack, here.score[live], here.information[live], gradient[live], hessian[live], reach[live])
+        step = next_step(
+            slack, here.score[live], here.information[live], gradient[live], hessian[live], reach[live]
+        )
         inside, on_ridge = slack > -close, step.to_gain < close
-        arrived = inside & ((on_ridge & ((slack < close) | step.is_level | stalled[live])) | (value[live] >= ends[live]))
+        arrived = inside & (
+            (on_ridge & ((slack < close) | step.is_level | stalled[live])) | (value[live] >= ends[live])
+        )
         better = arrived | (inside & (value[live] > found.value[live]))
         kept.put(live[better], here.take(live[better]))
         found.put(live[better], Outcomes(value[live], arrived, step.price).take(better))
@@ -110,7 +114,9 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         new_value, new_gradient, new_hessian = _expand(targets, goals.take(live), at)
         new_slack, rise = goals.drop[live] - fall, new_value - value[live]
         error = np.abs(new_slack - step.slack[going]) / (step.change[going] + close)
-        progress = np.where(slack > -close, (rise > 0) & (new_slack > -close), (new_slack > slack) & (new_slack < 0))
+        progress = np.where(
+            slack > -close, (rise > 0) & (new_slack > -close), (new_slack > slack) & (new_slack < 0)
+        )
         progress |= step.is_level[going] & (new_slack > slack)
         overshot = (slack > close) & (rise < 0) & (new_slack <= slack)
         good = (progress | ((error < 0.5) & ~overshot)) & _finite(fall, new_gradient, new_hessian)
@@ -123,7 +129,11 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         # A target can level off inside the region, as a probability does when one of its factors nears 1.
         stalled[live] = good & (np.abs(rise) < 1e-9) & (new_slack > close) & (reach[live] >= 1)
         stalled[live] &= np.abs(new_gradient).sum(axis=1) < np.abs(gradient[live]).sum(axis=1)
-        widen = step.is_short[going] & ((error < 0.25) | (progress & (error < 0.5)) | (progress & (new_slack > slack / 2) & (slack > close)))
+        widen = step.is_short[going] & (
+            (error < 0.25)
+            | (progress & (error < 0.5))
+            | (progress & (new_slack > slack / 2) & (slack > close))
+        )
         shorter = np.minimum(reach[live], np.linalg.norm(move, axis=1)) / 3
         reach[live] = np.where(good, np.where(widen, 2.5, 1.0) * reach[live], shorter)
         moved = live[good]

@@ -81,8 +81,15 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
     doubtful = ~found.reliable.all(axis=(0, 1))
     warnings = [*profile_warnings(surface, f"[{problem.listed(doubtful)}]" if doubtful.any() else "")]
     if unsure.any():
-        message = f"The fit with [{problem.listed(unsure)}] at 0 did not converge, so the p-value may be too small."
+        message = (
+            f"The fit with [{problem.listed(unsure)}] at 0 did not converge, so the p-value may be too small."
+        )
         warnings.append(ApproximationWarning(message))
     raise_warnings(warnings)
     z = np.sign(estimate) * np.sqrt(2 * np.maximum(falls, 0.0))
-    return {"lower": found.values[0, 0], "upper": found.values[0, 1], "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+    return {
+        "lower": found.values[0, 0],
+        "upper": found.values[0, 1],
+        "z": z,
+        "p_value": 2 * special.ndtr(-np.abs(z)),
+    }

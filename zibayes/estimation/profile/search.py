@@ -65,7 +65,9 @@ class _Search:
         gained, new = [], []
         for some in chunks(len(which), self.best.information[0].size):
             own = which[some]
-            points, found = ascend(self.surface, self.targets, self.goals.take(own), self.shared.take(starts[some]))
+            points, found = ascend(
+                self.surface, self.targets, self.goals.take(own), self.shared.take(starts[some])
+            )
             before, margin = self.found.value[own], self._margin(own)
             higher = found.value > before + margin
             confirmed = found.converged & ~self.found.converged[own] & (found.value > before - margin)
@@ -118,7 +120,8 @@ class _Search:
         with_rivals = np.ones(len(wanted), dtype=bool)
         for done in range(_MOST_ROUNDS + 1):
             pieces = [
-                self.next_starts(wanted[some], with_rivals[some]) for some in chunks(len(wanted), len(self.shared))
+                self.next_starts(wanted[some], with_rivals[some])
+                for some in chunks(len(wanted), len(self.shared))
             ]
             starts, beaten = map(np.concatenate, zip(*pieces, strict=True))
             going = starts >= 0
@@ -157,5 +160,7 @@ def find_extremes(surface: Surface, peaks: Points, wanted: Array | Curved, drops
     search.pursue(*np.nonzero(leads[:, None] & (peaks.fall < goals.drop[:, None])))
     own = np.flatnonzero(goals.target >= len(axes))
     reliable, values = search.settle(own), search.found.value[own]
-    values = goals.sign[own] * np.where(values >= search.ends[own], np.inf, np.where(values > -np.inf, values, np.nan))
+    values = goals.sign[own] * np.where(
+        values >= search.ends[own], np.inf, np.where(values > -np.inf, values, np.nan)
+    )
     return Extremes(values.reshape(len(drops), 2, -1), reliable.reshape(len(drops), 2, -1), search.shared)

@@ -45,7 +45,9 @@ def _root(height: Array, slope: Array, curvature: Array) -> Array:
     return np.where(np.isnan(found), 0.0, found)
 
 
-def next_step(slack: Array, score: Array, information: Array, gradient: Array, hessian: Array, reach: Array) -> Step:
+def next_step(
+    slack: Array, score: Array, information: Array, gradient: Array, hessian: Array, reach: Array
+) -> Step:
     """From the log-likelihood's slack, score and information, and the target's gradient and Hessian."""
     length = np.sqrt(_dot(gradient, gradient))
     is_level = length < _LEVEL

@@ -37,7 +37,10 @@ class Curved:
         eta = (times(design, points) + self.offset[which]).T[:, None]
         found = self.function(eta + np.hstack([np.zeros((size, 1)), moves, -moves])[..., None], which).T
         ahead, behind = np.split(found[:, 1:], 2, axis=1)
-        slopes, bends = (ahead - behind)[:, :size] / (2 * _STEP), (ahead + behind - 2 * found[:, :1]) / _STEP**2
+        slopes, bends = (
+            (ahead - behind)[:, :size] / (2 * _STEP),
+            (ahead + behind - 2 * found[:, :1]) / _STEP**2,
+        )
         hessians = bends[:, :size, None] * unit
         mixed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
         hessians[:, first, second] = hessians[:, second, first] = mixed
