@@ -63,4 +63,4 @@ def profile_band(result: Result, request: Request, level: float) -> Limits:
     table = np.array([centre, np.fmin(limits[0], low), np.fmax(limits[1], high), low, high])
     doubtful = ~found.reliable.all(axis=(0, 1))
     unreliable = f"{doubtful.sum():,} of the {len(doubtful):,} grid points" if doubtful.any() else ""
-    return Limits(table, tuple(profile_warnings(surface, unreliable)))
+    return Limits(table, tuple(profile_warnings(surface, peaks, unreliable)))

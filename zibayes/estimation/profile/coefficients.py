@@ -79,7 +79,7 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
         found = find_extremes(surface, peaks.join(Points.on(surface, nulls[missed])), rows, np.array([drop]))
 
     doubtful = ~found.reliable.all(axis=(0, 1))
-    warnings = [*profile_warnings(surface, f"[{problem.listed(doubtful)}]" if doubtful.any() else "")]
+    warnings = [*profile_warnings(surface, peaks, f"[{problem.listed(doubtful)}]" if doubtful.any() else "")]
     if unsure.any():
         message = (
             f"The fit with [{problem.listed(unsure)}] at 0 did not converge, so the p-value may be too small."

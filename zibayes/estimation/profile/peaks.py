@@ -18,6 +18,7 @@ from zibayes.specification.problem import Problem
 _DIRECTIONS = 200
 _MOST_CORNERS = 8
 _SAME_FALL = 1e-3
+_STEEP = 10.0  # on the internal scale
 
 
 def _corners(columns: Array, is_zero: Array, weights: Array) -> list[tuple[Array, float, float]]:
@@ -75,3 +76,13 @@ def find_peaks(surface: Surface, estimate: Array, drop: float) -> Points:
             kept.append(k)
             falls.append(peaks.fall[k])
     return Points.on(surface, estimate[None]).join(peaks.take(np.array(kept, dtype=int)))
+
+
+def is_ragged(problem: Problem, peaks: Points) -> bool:
+    """Whether several rivals are steps in two or more columns, which can turn in more ways than are tried."""
+    is_step = np.zeros(len(peaks), dtype=bool)
+    for k in range(len(problem.family.predictor_parts)):
+        slopes = (problem.rows.predictor == k) & ~problem.coordinates.is_intercept
+        if slopes.sum() > 1:
+            is_step |= np.linalg.norm(peaks.at[:, slopes], axis=1) > _STEEP
+    return bool(is_step[1:].sum() > 1)

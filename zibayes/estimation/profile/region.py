@@ -6,6 +6,8 @@ from scipy import special
 
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.profile.ascent import Points
+from zibayes.estimation.profile.peaks import is_ragged
 from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesError, ZibayesWarning
@@ -38,7 +40,7 @@ def drop_at(level: float, df: int) -> float:
     return float(special.chdtri(df, 1 - level)) / 2
 
 
-def profile_warnings(surface: Surface, unreliable: str) -> Sequence[ZibayesWarning]:
+def profile_warnings(surface: Surface, peaks: Points, unreliable: str) -> Sequence[ZibayesWarning]:
     """`unreliable` names the limits whose search did not converge, if there are any."""
     warnings: list[ZibayesWarning] = []
     if surface.least_fall < -_HIGHER:
@@ -48,6 +50,13 @@ def profile_warnings(surface: Surface, unreliable: str) -> Sequence[ZibayesWarni
             "Compare with sample(), or try a simpler model."
         )
         warnings.append(MultipleOptimaWarning(message))
+    if is_ragged(surface.problem, peaks):
+        message = (
+            "The likelihood has several maxima nearly as high as the fit's, at which a predictor is a step. The "
+            "search may have missed others, so the profile limits may be too narrow. Compare with sample(), or "
+            "try a simpler model."
+        )
+        warnings.append(ApproximationWarning(message))
     if unreliable:
         message = (
             f"The search for the profile limits of {unreliable} did not converge. They are the widest that it "

@@ -10,7 +10,7 @@ import numpy as np
 
 from zibayes.estimation.profile.ascent import Goals, Outcomes, Points, ascend
 from zibayes.estimation.profile.surface import Surface
-from zibayes.estimation.profile.targets import Curved, Targets
+from zibayes.estimation.profile.targets import Curved, Targets, times
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
@@ -34,13 +34,17 @@ class Extremes:
 def _squared_distances(first: Points, second: Points) -> Array:
     """Between each of `first` and each of `second`, by the sum of the information at both."""
 
-    def by_own(own: Points, other: Array) -> Array:
-        pulled = (own.information @ own.at[..., None])[..., 0]
-        squares = (other[:, :, None] * other[:, None]).reshape(len(other), -1)
-        cross = own.information.reshape(len(own), -1) @ squares.T - 2 * pulled @ other.T
-        return np.abs(cross + (pulled * own.at).sum(axis=1, keepdims=True))
+    def factors(points: Points) -> tuple[Array, Array]:
+        """A quadratic form around each point, and the powers of each point that such a form multiplies."""
+        at, (row, column) = points.at, np.triu_indices(points.at.shape[1])
+        pulled = times(points.information, at)
+        quadratic = points.information[:, row, column] * np.where(row == column, 1.0, 2.0)
+        form = np.column_stack([quadratic, -2 * pulled, (pulled * at).sum(axis=1)])
+        return form, np.column_stack([at[:, row] * at[:, column], at, np.ones(len(at))])
 
-    return by_own(first, second.at) + by_own(second, first.at).T
+    (first_form, first_powers), (second_form, second_powers) = factors(first), factors(second)
+    there, back = first_form @ second_powers.T, first_powers @ second_form.T
+    return np.add(np.abs(there, out=there), np.abs(back, out=back), out=there)
 
 
 class _Search:

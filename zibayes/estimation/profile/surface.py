@@ -1,11 +1,17 @@
 """The log-likelihood at many points at once."""
 
+from functools import cached_property
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
+
+_MOST_PRODUCTS = 2_000_000
+_SHARE_OF_A_CHUNK = 16  # cells counted for each row, so that a chunk stays in the processor's cache
 
 
 class Surface:
@@ -27,19 +33,28 @@ class Surface:
         self.least_fall = min(self.least_fall, falls.min(initial=0.0))
         return falls, gradients
 
+    @cached_property
+    def _products(self) -> dict[tuple[int, int], Array]:
+        """For each pair of predictors, the weighted products of their columns, (row, pair of coefficients)."""
+        rows = self.problem.likelihood.rows
+        columns = [rows.columns[own] for own in rows.slices]
+        return {
+            (k, j): (columns[k][:, None] * columns[j] * rows.weights).reshape(-1, len(rows)).T
+            for k, j in combinations_with_replacement(range(len(columns)), 2)
+        }
+
     def information(self, points: Array) -> Array:
         """Minus the Hessian at each point."""
         likelihood, size = self.problem.likelihood, points.shape[1]
         rows, hessians = likelihood.rows, np.empty((len(points), size, size))
-        for some in chunks(len(points), rows.columns.size):
-            if len(some) == 1 or not isinstance(likelihood, RowLikelihood):
-                hessians[some] = [likelihood.hessian(point) for point in points[some]]
-                continue
-            # On small data, most of the cost of one Hessian is Python's.
-            curvatures = likelihood.kernel.curvatures(rows.predictors(points[some]), rows.data)
-            for k, (own, curvature) in enumerate(zip(rows.slices, curvatures, strict=True)):
-                weighted = rows.columns[own] * rows.weights
-                for other, second in zip(rows.slices[k:], curvature[k:], strict=True):
-                    block = (rows.columns[other] * second[:, None]) @ weighted.T
-                    hessians[some, other, own], hessians[some, own, other] = block, block.swapaxes(1, 2)
+        is_small = len(rows) * size**2 <= _MOST_PRODUCTS
+        if not (is_small and isinstance(likelihood, RowLikelihood) and likelihood.kernel.build_curvature):
+            return -np.reshape([likelihood.hessian(point) for point in points], hessians.shape)
+        # On small data, most of the cost of one Hessian is Python's.
+        for some in chunks(len(points), len(rows) * _SHARE_OF_A_CHUNK):
+            curvatures = list(likelihood.kernel.curvatures(rows.predictors(points[some]), rows.data))
+            for (k, j), products in self._products.items():
+                own, other = rows.slices[k], rows.slices[j]
+                block = (curvatures[k][j] @ products).reshape(hessians[some, own, other].shape)
+                hessians[some, own, other], hessians[some, other, own] = block, block.swapaxes(1, 2)
         return -hessians
