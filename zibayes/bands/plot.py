@@ -1,6 +1,7 @@
 """The picture of a band."""
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 from weakref import WeakKeyDictionary
@@ -15,6 +16,7 @@ from matplotlib.patches import Patch
 from zibayes.display import style
 from zibayes.display.fonts import with_fonts
 
+_LIMITS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
 _MOST_SLICES = 5
 _MOST_RUG_MARKS = 1000
 _OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
@@ -29,6 +31,19 @@ def _is_continuous(column: pd.Series) -> bool:
 
 def _text(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _finite_span(ax: Axes, curves: Iterable[pd.DataFrame]) -> tuple[float, float]:
+    """The least and greatest finite values, of the curves and of what is already drawn."""
+    values = np.append(pd.concat(curves)[["estimate", *_LIMITS]], ax.dataLim.intervaly)
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+
+
+def _within_reach(rows: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
+    """Infinite limits, moved to far outside the picture. Matplotlib would draw no band at all for them."""
+    far = 1e3 * max(high - low, 1.0)
+    return rows.assign(**{name: rows[name].clip(low - far, high + far) for name in _LIMITS})
 
 
 @dataclass(frozen=True)
@@ -75,12 +90,16 @@ class BandPicture:
         as_curves = _is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
         levels = list(dict.fromkeys(self.table[x]))
         colours = [style.colour(k if len(curves) > 1 else layer) for k in range(len(curves))]
-        for k, rows in enumerate(curves.values()):
+        shown = _finite_span(ax, curves.values())
+        for k, rows in enumerate(_within_reach(rows, *shown) for rows in curves.values()):
             if as_curves:
                 self._draw_curve(ax, rows.sort_values(x), x, colours[k], layer)
             else:
                 shift = 0.5 * (k - (len(curves) - 1) / 2) / len(curves) + 0.05 * layer
                 self._draw_ranges(ax, rows, np.array([levels.index(v) for v in rows[x]]) + shift, colours[k])
+        if np.isinf(self.table[_LIMITS]).any(axis=None):
+            ax.dataLim.intervaly = shown
+            ax.autoscale(axis="y")
         if not as_curves:
             ax.set_xticks(range(len(levels)), [_text(level) for level in levels], parse_math=False)
             ax.set_xlim(-0.5, len(levels) - 0.5)
