@@ -47,6 +47,17 @@ def test_salamanders(outside):
     np.testing.assert_allclose(expit(fit.coef * [1, -1]), [0.2587, 0.5946], atol=1e-4)
 
 
+def test_profile_limits_of_salamanders_in_mined_streams():
+    # Price et al. (2016), CC0: how often each count was seen, which is all that this model reads.
+    mined = {0: 259, 1: 27, 2: 11, 3: 6, 4: 3, 6: 2}
+    unmined = dict(enumerate([128, 52, 50, 24, 26, 17, 8, 12, 6, 3, 2, 3, 1, 2, 1])) | {36: 1}
+    rows = [(flag, *pair) for flag, seen in enumerate([mined, unmined]) for pair in seen.items()]
+    data = pd.DataFrame(rows, columns=["unmined", "count", "times"])
+    table = zb.ZIP("count ~ unmined", data, zero="~ unmined", weights="times").mle().summary(method="profile")
+    expected = [(0.0388, 0.5990), (0.6579, 1.2381), (0.9442, 1.6802), (-2.3126, -1.4441)]
+    np.testing.assert_allclose(table[["lower", "upper"]], expected, atol=1e-3)
+
+
 @pytest.mark.outside
 def test_ovenbird(outside):
     data = pd.read_csv(outside / "ovenbird.csv")

@@ -5,6 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import zibayes as zb
 from cases import BY_NAME, every_model
@@ -42,6 +43,20 @@ def test_fit_gives_what_the_library_gives(case, run, tmp_path):
     page = Page((tmp_path / "out/report.html").read_text("utf-8"))
     assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
     assert f"{case.mle.coef.iloc[1]:.4f}" in page.text and "dispersion" in page.text
+
+
+def test_profile_limits_reach_every_output(run, tmp_path, monkeypatch):
+    methods, plot = set(), zb.Band.plot
+    monkeypatch.setattr(zb.Band, "plot", lambda band, *ax: methods.add(band.method) or plot(band, *ax))
+    status, out, _ = run("fit data.csv --formula 'y ~ x' --trials n --profile --out out")
+    expected = ZIB.model(zero="~ 1").mle().summary(method="profile")
+    assert status == 0
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv", index_col=[0, 1]), expected, rtol=1e-6)
+    limit = expected.lower["zero", "Intercept"]
+    page = Page((tmp_path / "out/report.html").read_text("utf-8")).text
+    for text in (out, page):
+        assert "95% profile limits" in text and f"{limit:.4f}" in text and f"{expit(limit):.4f}" in text
+    assert methods == {"profile"}
 
 
 @pytest.mark.filterwarnings("default::zibayes.ZibayesWarning")

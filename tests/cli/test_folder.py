@@ -91,6 +91,7 @@ def test_a_tilde_is_the_home_folder(run, tmp_path, monkeypatch):
     [
         ("--out data.csv/inner", "is no folder"),
         ("--bootstrap 1", "--bootstrap must be a whole number"),
+        ("--method map --profile", "--profile is for --method mle"),
         ("--seed -1", "--seed must be a whole number"),
         ("--method sample --target-accept 2", "--target-accept must lie"),
         ("--quantity odds", "--quantity must be one of"),

@@ -12,6 +12,7 @@ from zibayes.cli.wording import in_flags
         ("Add one, or set zero=None; or use map().", "Add one, or set --zero none; or use --method map."),
         ("Without trials=, the model's 'y' is 0", "Without --trials, the model's 'y' is 0"),
         ("pass missing={'age': [98, 99]}.", "pass --missing age=98 age=99."),
+        ('Use method="profile".', "Use --profile."),
         ("Set random_intercept=True.", "Set --random-intercept."),
         ("as in priors={'main': {'x': 'flat'}}.", "as in --priors flat."),
         (

@@ -1,6 +1,7 @@
 """What must hold for every family."""
 
 import itertools
+import operator
 
 import arviz as az
 import numpy as np
@@ -11,6 +12,8 @@ from scipy import stats
 
 import zibayes as zb
 from cases import CASES, every_case, every_model, over
+from helpers import constrained_extremes
+from zibayes.bands.request import Request
 
 
 def marginals(case, fit, newdata):
@@ -249,3 +252,47 @@ def test_every_quantity_has_intervals_and_a_band(case):
         ordered = band.table[["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]].to_numpy()
         assert (np.diff(ordered) >= -1e-3).all()
     assert case.posterior.band("x", level=0.8).plot().get_xlabel() == "x"
+
+
+def slsqp_limits(fit, target, df):
+    """The search is SciPy's, on the likelihood that is checked above, in coordinates whitened at the MLE."""
+    problem, root = fit._specification.problem, np.linalg.cholesky(fit.cov)
+    estimate, to_internal = fit.coef.to_numpy(), problem.coordinates.internal_from_data
+    return constrained_extremes(
+        lambda u: problem.likelihood.value_and_gradient(to_internal @ (estimate + root @ u))[0],
+        lambda u: target(estimate + root @ u),
+        [np.zeros(len(root))],
+        df,
+    )
+
+
+@every_case
+def test_profile_intervals_are_those_of_constrained_optimisation(case):
+    table = case.mle.summary(method="profile")
+    expected = [slsqp_limits(case.mle, operator.itemgetter(j), 1) for j in range(len(table))]
+    np.testing.assert_allclose(table[["lower", "upper"]], expected, atol=1e-4)
+    pd.testing.assert_frame_equal(table[["estimate", "se"]], case.mle.summary()[["estimate", "se"]])
+
+
+@every_case
+def test_profile_bands_are_those_of_constrained_optimisation(case):
+    fit, specification = case.mle, case.mle._specification
+    point, other = pd.DataFrame({"x": [1.5]}), pd.DataFrame({"n" if case.name == "fractional" else "z": [2]})
+    between = {"x": (1.5, -0.5)}
+    pairs = [
+        (fit.band(point, quantity=q, method="profile"), Request.curve(specification, point, q, None, None))
+        for q in specification.family.base.quantities
+    ]
+    gap = fit.difference_band(other, between, quantity="mean", method="profile")
+    for band, request in [*pairs, (gap, Request.gap(specification, other, between, "mean", None, None))]:
+
+        def last_category(coef, request=request):
+            return request.function(coef[None]).natural()[0, 0, -1]
+
+        found, expected = (
+            band.table.iloc[-1],
+            slsqp_limits(fit, last_category, request.coefficients_involved()),
+        )
+        assert (found.lower, found.upper) == pytest.approx(expected, abs=1e-4), band.quantity
+    pointwise = slsqp_limits(fit, last_category, 1)
+    assert (found.pointwise_lower, found.pointwise_upper) == pytest.approx(pointwise, abs=1e-4)

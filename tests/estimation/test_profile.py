@@ -1,0 +1,186 @@
+"""Profile limits on the boundary and with several maxima, against likelihoods written here."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from scipy.special import expit, log_expit
+
+import zibayes as zb
+from cases import BY_NAME
+from helpers import constrained_extremes, refused
+from zibayes.estimation.profile import ascent
+from zibayes.estimation.profile.region import profile_warnings
+from zibayes.estimation.profile.surface import Surface
+
+CASE = BY_NAME["zip"]
+DROP = stats.chi2.ppf(0.95, 1) / 2
+ENDS = pd.DataFrame({"x": [-1.0, 1.0]})
+CORNERS = pd.DataFrame({"x": [-3.0, -3.0, 0.0, 3.0, 3.0], "z": [0.0, 1.0, 0.5, 0.0, 1.0]})
+
+
+def on_the_boundary(model):
+    with pytest.warns(zb.BoundaryWarning, match='method="profile"'):
+        return model.mle()
+
+
+def binary_sample(seed):
+    """One trial a row, so that the inflation is weakly identified."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=500), "z": rng.random(500)})
+    chance = expit(data.z - 0.5) * expit(0.5 + data.x - data.z)
+    return data.assign(y=rng.random(500) < chance)
+
+
+def binary_loglik(data):
+    x, z, y = data.x.to_numpy(), data.z.to_numpy(), data.y.to_numpy()
+
+    def loglik(b):
+        log_p = log_expit(b[0] + b[1] * x + b[2] * z) + log_expit(-b[3] - b[4] * z)
+        return np.where(y, log_p, np.log(1e-300 - np.expm1(log_p))).sum()
+
+    return loglik
+
+
+def test_z_is_the_signed_root_of_the_likelihood_ratio():
+    table = CASE.mle.summary(method="profile")
+    for name, smaller in {
+        ("main", "x"): CASE.model(terms="1"),
+        ("zero", "z"): CASE.model(zero="~ 1"),
+    }.items():
+        ratio = 2 * (CASE.mle.loglik - smaller.mle().loglik)
+        assert table.z[name] == pytest.approx(np.sign(table.estimate[name]) * np.sqrt(ratio), abs=1e-5)
+        assert table.p_value[name] == pytest.approx(stats.chi2.sf(ratio, 1), rel=1e-4, abs=0)
+
+
+def test_at_the_level_of_its_p_value_an_interval_ends_at_zero():
+    fit, name = BY_NAME["zib"].mle, ("main", "Intercept")
+    p_value = fit.summary(method="profile").p_value[name]
+    assert fit.summary(1 - p_value, method="profile").upper[name] == pytest.approx(0, abs=1e-5)
+
+
+def test_vanishing_inflation_has_an_upper_limit():
+    y = np.repeat([0, 1, 2, 3, 4], [8, 30, 35, 20, 7])
+    fit = on_the_boundary(zb.ZIP("y ~ 1", pd.DataFrame({"y": y})))
+
+    def fall(zero):
+        best = optimize.minimize_scalar(
+            lambda mean: -np.log(zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, mean)).sum(),
+            bounds=(1, 4),
+        )
+        return fit.loglik + best.fun
+
+    limits = fit.summary(method="profile").loc[("zero", "Intercept"), ["lower", "upper"]]
+    assert limits.lower == -np.inf
+    assert expit(limits.upper) == pytest.approx(optimize.brentq(lambda z: fall(z) - DROP, 0, 0.5), rel=1e-4)
+
+
+def test_a_level_with_only_zeros_has_the_limit_of_the_formula():
+    data = pd.DataFrame({"f": np.repeat(["a", "b"], 20), "y": np.r_[np.arange(20) % 4, np.zeros(20, int)]})
+    band = on_the_boundary(zb.ZIP("y ~ f", data, zero=None)).band("f", method="profile")
+    limits = band.table.set_index("f").loc["b"]
+    assert limits.lower == limits.pointwise_lower == 0
+    # Twenty zeros have the log-likelihood -20 * mean.
+    expected = stats.chi2.ppf(0.95, [2, 1]) / 2 / 20
+    np.testing.assert_allclose([limits.upper, limits.pointwise_upper], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("over", "by"), [("x", "f"), ("f", None)])
+def test_what_the_data_leave_open_gets_its_whole_range_and_fills_the_picture(over, by):
+    data = CASE.data.assign(y=CASE.data.y * (CASE.data.f != "w"))
+    with pytest.warns(zb.BoundaryWarning):
+        fit = CASE.model(data, "x + f", zero="~ f").mle()
+    band = fit.band(over, by=by, quantity="conditional_mean", method="profile")
+    is_open = band.table.f == "w"
+    assert (band.table.lower[is_open] == 0).all() and (band.table.upper[is_open] == np.inf).all()
+    ax, highest = band.plot(), band.table.upper[~is_open].max()
+    drawn = max(path.vertices[:, 1].max() for shape in ax.collections for path in shape.get_paths())
+    assert highest < ax.get_ylim()[1] < 1.2 * highest < drawn < np.inf
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_no_start_leads_outside_the_band_of_a_weakly_identified_fit(seed):
+    data = binary_sample(seed)
+    fit = zb.ZIB("y ~ x + z", data, zero="~ z").mle()
+    table = fit.band(CORNERS, quantity="conditional_probability", method="profile").table
+    starts = [fit.coef.to_numpy(), *np.random.default_rng(0).normal(scale=2, size=(4, 5))]
+    for row in table.itertuples():
+        found = constrained_extremes(binary_loglik(data), np.array([1, row.x, row.z, 0, 0]).dot, starts, 3)
+        assert row.lower - 1e-4 < expit(found[0]) < expit(found[1]) < row.upper + 1e-4
+
+
+def test_a_higher_maximum_than_the_fit_is_reported():
+    fit = CASE.mle
+    lower = replace(fit, _result=replace(fit._result, loglik=fit.loglik - 1))
+    with pytest.warns(zb.MultipleOptimaWarning, match="higher than the fit's by 1,"):
+        lower.summary(method="profile")
+
+
+@pytest.mark.parametrize("slopes", [1, 2])
+def test_rival_steps_in_several_columns_are_ragged(slopes):
+    problem = CASE.model(terms=" + ".join(["x", "z"][:slopes]))._specification.problem
+    at = np.zeros((3, len(problem.names)))
+    at[1:, 1] = [50, -50]
+    with np.errstate(all="ignore"):
+        surface = Surface(problem, 0.0)
+        peaks = ascent.Points.on(surface, at)
+    assert len(profile_warnings(surface, peaks, "")) == slopes - 1
+
+
+def test_a_search_that_is_cut_short_warns(monkeypatch):
+    monkeypatch.setattr(ascent, "_MOST_STEPS", 1)
+    with pytest.warns(zb.ApproximationWarning, match=r"profile limits of \[.*\] did not converge"):
+        CASE.mle.summary(method="profile")
+    with pytest.warns(zb.ApproximationWarning, match="2 of the 2 grid points did not converge"):
+        assert len(CASE.mle.band(ENDS, method="profile").warnings) == 1
+
+
+def test_a_loaded_fit_and_a_bootstrap_give_the_limits_of_their_mle(tmp_path):
+    CASE.mle.save(tmp_path / "fit")
+    expected = CASE.mle.summary(method="profile")[["lower", "upper", "z"]]
+    for fit in (zb.load(tmp_path / "fit"), CASE.mle.bootstrap(5, seed=1, progressbar=False)):
+        np.testing.assert_allclose(
+            fit.summary(method="profile")[["lower", "upper", "z"]], expected, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: CASE.model().map(), "a MAP estimate"),
+        (lambda: CASE.model().map().bootstrap(5, seed=1, progressbar=False), "a MAP estimate"),
+        (lambda: CASE.posterior, "a posterior"),
+        (
+            lambda: CASE.model(CASE.data.assign(x=CASE.data.x.where(CASE.data.g % 9 > 0))).ipw("~ y"),
+            "a weighted",
+        ),
+        (
+            lambda: zb.ClusteredZIB("y > 0 ~ x + z", CASE.data, cluster="g", zero=None).gee("exchangeable"),
+            "a GEE",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::zibayes.DataWarning")
+def test_other_fits_are_refused(make, words):
+    fit = make()
+    for call in (fit.summary, partial(fit.band, "x"), partial(fit.difference_band, "x", {"z": (0, 1)})):
+        with refused(f"is for a maximum likelihood fit; for {words}"):
+            call(method="profile")
+
+
+def test_an_unknown_method_is_refused():
+    with refused("method must be one of None, 'profile'"):
+        CASE.mle.summary(method="wald")
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.MultipleOptimaWarning", "ignore::zibayes.BoundaryWarning")
+def test_only_the_wald_band_of_an_mle_points_to_profiling():
+    model = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z")
+    for fit, points in [(model.mle(), True), (model.map(), False)]:
+        with pytest.warns(zb.ApproximationWarning, match="Wald-type band"):
+            (warning,) = fit.band(CORNERS, method="scheffe").warnings
+        assert ('method="profile"' in warning) == points
