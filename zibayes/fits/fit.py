@@ -122,7 +122,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Warns
         -----
         ApproximationWarning
-            If the search for a profile limit did not converge.
+            If the search for a profile limit did not converge, or may have missed a maximum.
         MultipleOptimaWarning
             If profiling found a higher likelihood than the fit's.
         """
@@ -384,6 +384,13 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Returns
         -------
         Band
+
+        Warns
+        -----
+        ApproximationWarning
+            If the method is not to be trusted for this fit, or the search for a profile limit may have fallen short.
+        MultipleOptimaWarning
+            If profiling found a higher likelihood than the fit's.
         """
         request = Request.curve(self._specification, over, quantity, by, at)
         return self._band(request, level, method, seed)
