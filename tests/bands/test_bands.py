@@ -197,7 +197,7 @@ def test_plots(factor_fit):
     ("keywords", "message"),
     [
         ({"over": "xx"}, "Did you mean 'x'"),
-        ({"over": "x", "method": "rank"}, "'monte_carlo', 'scheffe', 'bootstrap'; got 'rank'"),
+        ({"over": "x", "method": "rank"}, "'monte_carlo', 'scheffe', 'bootstrap', 'profile'; got 'rank'"),
         ({"over": "x", "level": 95}, "between 0 and 1"),
         ({"over": "x", "at": {"x": 1}}, "only once"),
         ({"over": "x", "at": {"z": [1, 2]}}, "one value"),
