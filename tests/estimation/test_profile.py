@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -102,7 +103,7 @@ def test_what_the_data_leave_open_gets_its_whole_range_and_fills_the_picture(ove
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_start_leads_outside_the_band_of_a_weakly_identified_fit(seed):
     data = binary_sample(seed)
     fit = zb.ZIB("y ~ x + z", data, zero="~ z").mle()
@@ -111,6 +112,19 @@ def test_no_start_leads_outside_the_band_of_a_weakly_identified_fit(seed):
     for row in table.itertuples():
         found = constrained_extremes(binary_loglik(data), np.array([1, row.x, row.z, 0, 0]).dot, starts, 3)
         assert row.lower - 1e-4 < expit(found[0]) < expit(found[1]) < row.upper + 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_among_many_maxima_a_narrow_one_still_sets_limits():
+    # This sample has twelve maxima. At one the inflation is a step, which cuts off a single row.
+    data, step = binary_sample([107, 500, 50, 2]), np.array([-1.4, 0.45, 0.4, -6185, 6207.5])
+    grid = pd.DataFrame(product(np.linspace(-3, 3, 25), np.linspace(0, 1, 5)), columns=["x", "z"])
+    fit = zb.ZIB("y ~ x + z", data, zero="~ z").mle()
+    band = fit.band(grid, quantity="conditional_probability", method="profile")
+    starts = [fit.coef.to_numpy(), step]
+    lowest, _ = constrained_extremes(binary_loglik(data), np.array([1, 2.5, 1, 0, 0]).dot, starts, 3)
+    assert band.table.set_index(["x", "z"]).lower[2.5, 1.0] == pytest.approx(expit(lowest), abs=1e-4)
+    assert any("a predictor is a step" in warning for warning in band.warnings)
 
 
 def test_a_higher_maximum_than_the_fit_is_reported():

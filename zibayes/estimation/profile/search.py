@@ -82,7 +82,9 @@ class _Search:
             self.found.put(own[order], found.take(order))
             gained.append(own[higher])
             fresh = np.flatnonzero((found.value > -np.inf) & ~(np.abs(found.value - before) <= margin))
-            new.append(points.take(fresh[:: 1 + len(which) // _MOST_SHARED]))
+            # Thinned at random: a fixed stride would pass over the same peaks for every goal.
+            share = _MOST_SHARED * len(some) // len(which) + 1
+            new.append(points.take(np.random.default_rng(0).permutation(fresh)[:share]))
         for points in new:
             self.shared = self.shared.join(points)
         return np.concatenate(gained)
