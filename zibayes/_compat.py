@@ -1,6 +1,6 @@
 """All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1).
 
-PyMC, nutpie and ArviZ take seconds to import, so they are loaded on first use.
+PyMC and ArviZ take seconds to import, so they are loaded on first use.
 """
 
 import importlib
@@ -49,7 +49,7 @@ def register_numba(op_type: type, build: Callable[[Op], object]) -> None:
 
 @cache
 def load(name: str) -> ModuleType:
-    """Import PyMC, nutpie or ArviZ without ArviZ 0's notice about its next version."""
+    """Import PyMC or ArviZ without ArviZ 0's notice about its next version."""
     with _IMPORTING, writable_cache(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
         return importlib.import_module(name)

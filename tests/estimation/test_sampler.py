@@ -1,5 +1,8 @@
 """The sampler: its draws, its diagnostics and its seeds."""
 
+import re
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -7,12 +10,27 @@ import pytest
 from scipy import special, stats
 
 import zibayes as zb
-from cases import BY_NAME
+from cases import BY_NAME, every_model
 from helpers import refused
-from zibayes.estimation.sampler.nutpie_models import runs_natively
+from zibayes.estimation.sampler import start
+from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.target import Target
+from zibayes.estimation.sampler.warm_up import WarmUp
+from zibayes.numerics.native import Native, call_native
 
 ZIB = BY_NAME["zib"]
-ZIB, ZIP = BY_NAME["zib"], BY_NAME["zip"]
+COMMON_PRIORS = [
+    zb.Prior("Normal", mu=0.2, sigma=2),
+    zb.Prior("StudentT", nu=5, sigma=2),
+    zb.Prior("Laplace", mu=0.1, b=2),
+    zb.Prior("Cauchy", alpha=0, beta=1),
+]
+
+
+def target_of(model):
+    problem = model._specification.problem
+    objective, scale = problem.objective(with_prior=True), FreeScale.of(problem)
+    return Target.of(objective, scale), objective, scale
 
 
 def test_an_improper_posterior_is_refused():
@@ -20,9 +38,44 @@ def test_an_improper_posterior_is_refused():
         ZIB.model(ZIB.data.query("y > 0"), priors="flat").sample()
 
 
-def test_the_default_priors_need_no_python_in_the_sampler():
-    for priors in (None, {"main": zb.Prior("Cauchy", alpha=0, beta=1)}):
-        assert runs_natively(ZIB.model(priors=priors)._specification.problem.objective(with_prior=True))
+@every_model
+def test_common_priors_need_no_python_in_the_sampler(case, monkeypatch):
+    monkeypatch.delattr(Native, "from_python")
+    for priors in (None, *({"main": prior} for prior in COMMON_PRIORS)):
+        target, _, scale = target_of(case.model(priors=priors))
+        assert np.isfinite(target.native.values(np.zeros((1, len(scale.stretches))))).all()
+
+
+@every_model
+def test_both_kinds_of_step_see_the_posterior(case):
+    target, objective, scale = target_of(case.model(priors={"main": zb.Prior("Logistic", mu=0, s=2)}))
+    positions = np.random.default_rng(1).normal(scale=0.7, size=(330, len(scale.stretches)))
+    points, log_jacobians = scale.internal(positions)
+    np.testing.assert_allclose(scale.free(points), positions, atol=1e-12)
+    expected = [objective.value_and_gradient(point)[0] for point in points[-20:]] + log_jacobians[-20:]
+    for found in (target.values(positions)[-20:], target.native.values(positions[-20:])):
+        np.testing.assert_allclose(found + objective.likelihood.constant, expected, rtol=1e-8)
+
+    steps, gradient = 1e-5 * np.eye(positions.shape[1]), np.empty(positions.shape[1])
+    call_native(target.native.handle, positions[0], gradient)
+    slopes = (target.values(positions[0] + steps) - target.values(positions[0] - steps)) / 2e-5
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
+    jacobian = (scale.internal(positions[0] + steps)[0] - scale.internal(positions[0] - steps)[0]) / 2e-5
+    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_jacobians[0], abs=1e-7)
+
+
+@pytest.mark.parametrize("link", ["probit", "logit", "cloglog"])
+@pytest.mark.parametrize("log_sigma", [-3.0, 0.0, 1.5])
+def test_shared_nodes_give_each_clusters_own_integral(link, log_sigma):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"g": np.repeat(range(300), 12), "item": np.tile(list("abcd"), 900)})
+    data["y"] = rng.normal(size=300)[data.g] + rng.normal(size=3600) > 0.5
+    likelihood = zb.ClusteredZIB("y ~ item", data, cluster="g", link=link)._specification.problem.likelihood
+    point, found = np.array([-0.4, 0.2, -0.3, 0.1, -1.0, log_sigma]), np.empty(6)
+    value, gradient = likelihood.value_and_gradient(point)
+    native = likelihood.native()
+    assert call_native(native.handle, point, found) + likelihood.constant == pytest.approx(value, abs=1e-4)
+    np.testing.assert_allclose(found, gradient, atol=1e-3)
 
 
 def test_the_heavy_tail_of_a_vanishing_inflation_is_sampled():
@@ -84,10 +137,66 @@ def test_the_sampler_reports_too_few_draws_once(nmes_zib):
     assert "ConvergenceWarning" in repr(fit)
 
 
-def test_divergences_are_reported():
+def test_divergences_are_reported(monkeypatch):
+    def cliff(position):
+        return -0.5 * position @ position - 50.0 * (position[0] > 0.3), -position
+
+    native = Native.from_python(cliff, 2)
+    monkeypatch.setattr(start.Target, "of", lambda *_: Target(native, native.values, 10))
     model = zb.ZIB("y ~ 1", pd.DataFrame({"y": np.repeat(range(5), [5, 5, 6, 3, 1])}), trials=4)
     with pytest.warns(zb.ConvergenceWarning, match="divergence"):
-        assert not model.sample(seed=1, target_accept=0.01, progressbar=False).converged
+        fit = model.sample(200, chains=1, tune=10, seed=1, progressbar=False)
+    assert not fit.converged
+    assert fit.idata.sample_stats["diverging"].any()
+
+
+def test_a_run_that_neglects_a_tail_becomes_warm_up(monkeypatch):
+    def misled(self, *_):
+        self.round(20, 0.8)
+        narrow = replace(self.moves.mixture, roots=0.4 * self.moves.mixture.roots)
+        return replace(self.moves, mixture=narrow, proposals=2, nuts_every=50)
+
+    right = ZIB.posterior.summary()
+    monkeypatch.setattr(WarmUp, "run", misled)
+    fit = ZIB.model().sample(seed=1, target_accept=0.8, progressbar=False)
+    assert "run 1 became warm-up, for a tail that the proposals neglected" in repr(fit)
+    np.testing.assert_allclose(fit.summary().se, right.se, rtol=0.1)
+
+
+def test_the_fit_says_how_it_was_sampled(nmes_posterior, tmp_path):
+    assert re.search(r"sampled by independence Metropolis .*% accepted\) and NUTS", repr(nmes_posterior))
+    nmes_posterior.save(tmp_path / "fit")
+    assert repr(zb.load(tmp_path / "fit")) == repr(nmes_posterior)
+
+
+def test_an_easy_posterior_takes_few_gradients(nmes_posterior):
+    statistics = nmes_posterior.idata.sample_stats
+    assert set(statistics.data_vars) == {"diverging", "energy", "lp", "tree_depth", "n_steps", "step_size"}
+    assert 0 < float(statistics["n_steps"].mean()) < 1
+
+
+def test_a_long_curved_ridge_is_sampled_to_its_ends():
+    """One trial a row and one covariate, against a grid."""
+    rng = np.random.default_rng(1)
+    x = rng.choice([-1.0, 0.0, 1.0], 400)
+    y = rng.random(400) < 0.5 * special.expit(0.5 + x)
+    prior = zb.Prior("StudentT", nu=3, sigma=1.5)
+    model = zb.ZIB("y ~ x", {"y": y, "x": x}, priors={"main": prior, "zero": prior})
+    with pytest.warns(zb.IdentificationWarning):
+        fit = model.sample(seed=1, progressbar=False)
+    u = np.linspace(-6, 6, 241)
+    grids = np.meshgrid(*[np.sinh(u)] * 3, indexing="ij", sparse=True)
+    log_mass = sum(stats.t.logpdf(own / 1.5, 3) + np.log(np.hypot(1, own)) for own in grids)
+    for value in (-1, 0, 1):
+        p = special.expit(-grids[2]) * special.expit(grids[0] + grids[1] * value)
+        log_mass = log_mass + stats.binom.logpmf(y[x == value].sum(), (x == value).sum(), p)
+    mass, draws = special.softmax(log_mass), fit._result.uncertainty.values
+    assert fit.converged
+    for j, ess in enumerate(fit.summary().ess_tail):
+        below = mass.sum(axis=tuple({0, 1, 2} - {j})).cumsum()
+        for cell in np.searchsorted(below, [0.01, 0.5, 0.98]):
+            share = (draws[:, j] < np.sinh(u[cell] + 0.025)).mean()
+            assert abs(share - below[cell]) < 4 * np.sqrt(below[cell] * (1 - below[cell]) / ess)
 
 
 def test_draws_depend_on_the_seed_and_not_on_the_cores(visitors):

@@ -77,7 +77,7 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
             chains, draws, _ = result.chains.draws.shape
             divergences = plural(result.chains.divergences, "divergence")
             run = f"{plural(chains, 'chain')} of {plural(draws, 'draw')}, {divergences}"
-            return "posterior", [*prior_facts(specification), run]
+            return "posterior", [*prior_facts(specification), run, *result.facts]
         case Solution():
             selection = [f"selection: {result.options['selection']}"] if "selection" in result.options else []
             return _EQUATIONS[result.method], [*selection, *result.facts]

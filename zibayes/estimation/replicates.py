@@ -10,7 +10,8 @@ import joblib
 import numpy as np
 
 from zibayes.arguments import check_count, checked_seed
-from zibayes.context import is_quiet, quietly
+from zibayes.context import quietly
+from zibayes.estimation.progress import progress_bar
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.threads import one_blas_thread
 
@@ -62,17 +63,10 @@ def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
 
 def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
     """Each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
-    from rich import console, progress
-
     entropy = np.random.SeedSequence(checked_seed(plan.seed)).entropy
     numbers = range(plan.replications)
     jobs = (joblib.delayed(_run_batch)(task, entropy, numbers[k : k + batch]) for k in numbers[::batch])
-    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-    hidden = not plan.progressbar or is_quiet()
-    with progress.Progress(
-        *columns, console=console.Console(stderr=True, quiet=hidden), disable=hidden
-    ) as bar:
-        line = bar.add_task(description, total=plan.replications)
+    with progress_bar(description, plan.replications, plan.progressbar) as advance:
         for results in _in_parallel(jobs, plan.n_jobs):
-            bar.advance(line, len(results))
+            advance(len(results))
             yield from results

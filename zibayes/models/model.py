@@ -15,8 +15,8 @@ from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.equations.solution import solve
 from zibayes.estimation.optimiser.maximum import find_maximum
-from zibayes.estimation.sampler.nuts import Settings
 from zibayes.estimation.sampler.posterior import sample_posterior
+from zibayes.estimation.sampler.settings import Settings
 from zibayes.families.family import Family
 from zibayes.fits.equations import EquationFit
 from zibayes.fits.likelihood import LikelihoodFit
@@ -119,7 +119,7 @@ class Model(Immutable, Printable):
         target_accept: float | None = None,
         cores: int | None = None,
     ) -> PosteriorFit[Self]:
-        """Draw from the posterior with NUTS, and check the draws.
+        """Draw from the posterior, by independence Metropolis and NUTS, and check the draws.
 
         Parameters
         ----------
@@ -130,11 +130,11 @@ class Model(Immutable, Printable):
         progressbar : bool
             Whether to show progress.
         tune : int
-            Warm-up steps for each chain.
+            The most warm-up iterations for each chain. An easy posterior needs few.
         target_accept : float, optional
-            Higher values take smaller steps. By default it is 0.9, and a run of 2,000 draws or more that
-            fails its checks is repeated once: at 0.99 after divergences, and five times as long, thinned,
-            after poor mixing. Setting it turns that second run off.
+            Higher values make NUTS take smaller steps. By default it is 0.8, and a run of 2,000 draws or
+            more that fails its checks becomes warm-up for a more thorough one, at most twice. Setting it
+            turns that off.
         cores : int, optional
             How many chains run at once. The draws do not depend on it.
 

@@ -9,7 +9,7 @@ import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 
@@ -36,14 +36,17 @@ _CHECKSUM = 32  # bytes
 def source_digest() -> str:
     """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
     package = Path(__file__).parent.parent
-    files = sorted(
-        [
-            *package.glob("numerics/*.py"),
-            *package.glob("families/**/*.py"),
-            package / "estimation/sampler/nutpie_models.py",
-        ]
-    )
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+    return _digest([*package.glob("numerics/*.py"), *package.glob("families/**/*.py")])
+
+
+@cache
+def _folder_digest(folder: Path) -> str:
+    """For compiled code outside `numerics`, which may call its neighbours."""
+    return _digest(folder.glob("*.py"))
+
+
+def _digest(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
 
 
 def _path(key: str) -> Path:
@@ -73,10 +76,12 @@ class _MachineCode(NullCache):
 
     def __init__(self, function: _Function) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
+        self.file = Path(function.__code__.co_filename)
 
     def _key(self, signature: object, codegen: Codegen) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, numba.config.BOUNDSCHECK
-        return repr((self.name, str(signature), versions, codegen.magic_tuple()))
+        beside = _folder_digest(self.file.parent) if self.file.is_absolute() else None  # a kernel has no file
+        return repr((self.name, beside, str(signature), versions, codegen.magic_tuple()))
 
     def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
         if numba.config.DISABLE_JIT:

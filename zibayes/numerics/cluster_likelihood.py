@@ -1,13 +1,16 @@
 """The likelihood of clusters that share a random intercept, a chance of being all zeros, or both."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from zibayes.numerics import quadrature
+from zibayes.numerics.cluster_totals import native_total
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.likelihood import Likelihood, RowLikelihood
+from zibayes.numerics.native import Native
 from zibayes.numerics.rows import Array, Rows
 
 
@@ -93,6 +96,15 @@ class ClusterLikelihood(Likelihood):
         if sigma_slopes is not None:
             pieces.append(np.array([sigma_slopes @ slopes[0]]))
         return float(values @ rows.weights) + self.constant, np.concatenate(pieces)
+
+    def native(self, with_gradient: bool = True) -> Native:
+        inner = self.integrator
+        return native_total(
+            self.rows, inner.row_kernel, self.outer, inner.sharpness, self.inflated, with_gradient
+        )
+
+    def batched(self) -> Callable[[Array], Array]:
+        return self.native(with_gradient=False).values
 
     def predictor_slopes(self, coefficients: Array) -> Array:
         rows = self.rows

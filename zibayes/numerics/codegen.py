@@ -89,13 +89,13 @@ class _Printer:
         return kept[0] if len(kept) == 1 else self._assign(sign.join(kept))
 
 
-def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, curvature: bool) -> str:
+def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, derivatives: int) -> str:
     eta, data, direction = ([pt.dscalar() for _ in range(n)] for n in (predictors, data_columns, predictors))
     value = log_density(eta, data)
-    gradient = pytensor.grad(value, eta)
+    gradient = pytensor.grad(value, eta) if derivatives else []
     inputs = {variable: slot for slot, variable in enumerate([*eta, *data])}
     outputs = dict(enumerate([value, *gradient], start=len(inputs)))
-    if curvature:
+    if derivatives == 2:
         first = len(inputs) + len(outputs)
         inputs |= {variable: slot for slot, variable in enumerate(direction, start=first)}
         along = sum(slope * step for slope, step in zip(gradient, direction, strict=True))
@@ -105,14 +105,14 @@ def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, c
 
 
 def _load_kernel(
-    key: str, log_density: LogDensity, predictors: int, data_columns: int, curvature: bool
+    key: str, log_density: LogDensity, predictors: int, data_columns: int, derivatives: int
 ) -> CFunc:
-    name = "zibayes_kernel_" + hashlib.sha256(f"{key}{curvature}".encode()).hexdigest()[:16]
+    name = "zibayes_kernel_" + hashlib.sha256(f"{key}{derivatives}".encode()).hexdigest()[:16]
     with _LOADING:
         if name in sys.modules:
             return sys.modules[name].kernel
         if (source := recall(name)) is None:
-            keep(name, source := _print_kernel(log_density, predictors, data_columns, curvature).encode())
+            keep(name, source := _print_kernel(log_density, predictors, data_columns, derivatives).encode())
         module = sys.modules[name] = ModuleType(name)  # numba's cached code imports it by name
         try:
             exec(compile(source, f"<{name}>", "exec"), vars(module))
@@ -128,4 +128,4 @@ def _load_kernel(
 def compile_kernel(key: str, log_density: LogDensity, predictors: int, data_columns: int) -> Kernel:
     """The kernel of an elementwise log density. Equal keys must mean equal densities."""
     load = partial(_load_kernel, key, log_density, predictors, data_columns)
-    return Kernel(partial(load, curvature=False), partial(load, curvature=True))
+    return Kernel(partial(load, 0), partial(load, 1), partial(load, 2))

@@ -91,8 +91,23 @@ def _exponentiate(series: Array, first: int, last: int) -> None:
 
 
 @compiled
-def _steps(own: Array, last: int, logs: Array, ratios: Array, series: Array, log_scale: Array) -> None:
-    """Fill in the rescaled d_k and S_k up to `last`, g_{k-1} at k, and d log d_k / d log a."""
+def _log_of_each(out: Array, values: Array) -> None:
+    for i in range(len(out)):
+        out[i] = log(values[i])
+
+
+@compiled
+def _steps(
+    own: Array,
+    last: int,
+    logs: Array,
+    ratios: Array,
+    series: Array,
+    log_scale: Array,
+    gaps: bool,
+    slopes: bool,
+) -> None:
+    """Fill in the rescaled d_k and S_k up to `last`; for `gaps`, g_{k-1} at k; for `slopes`, d log d_k / d log a."""
     d, g, tilt, argument = series[_D], series[_G], series[_TILT_D], series[_ARGUMENT]
     for i in range(WIDTH):
         tail = (own[_LOG_C, i] + own[_LOG_A, i] - (own[_A, i] + 1.0) * logs[last]) / max(last, 1)
@@ -104,18 +119,24 @@ def _steps(own: Array, last: int, logs: Array, ratios: Array, series: Array, log
             d[k, i], g[k, i] = shared - log_scale[i], shared - own[_LOG_S, i]
             argument[k, i] = own[_A, i] * ratios[k]
     _exponentiate(d, 1, last)
-    _exponentiate(g, 2, last + 1)
+    if gaps:
+        _exponentiate(g, 2, last + 1)
     arguments, tilts = argument[2 : last + 2].reshape(-1), tilt[2 : last + 2].reshape(-1)
-    for i in range(len(arguments)):
-        decay = mean_decay(arguments[i])
-        tilts[i], arguments[i] = arguments[i] * mean_decay_slope(arguments[i]) / decay, decay
+    if slopes:
+        for i in range(len(arguments)):
+            decay = mean_decay(arguments[i])
+            tilts[i], arguments[i] = arguments[i] * mean_decay_slope(arguments[i]) / decay, decay
+    else:
+        for i in range(len(arguments)):
+            arguments[i] = mean_decay(arguments[i])
     for k in range(2, last + 2):
         for i in range(WIDTH):
             d[k, i] *= ratios[k] * argument[k, i]
             g[k, i] *= ratios[k] * argument[k, i]
+    for k in range(2, last + 2 if slopes else 0):
+        for i in range(WIDTH):
             tilt[k, i] += 1.0 - own[_A, i] * logs[k - 1]
     renewal(series[_SURVIVAL], d, last)
-    multiply(series[_SQUARE], series[_SURVIVAL], series[_SURVIVAL], last)
 
 
 @compiled
@@ -140,20 +161,23 @@ def _some_successes(
         series[_FOR_D],
         series[_FOR_G],
     )
-    if y == 1:
-        multiply(for_d, power, survival, last)
-    else:
+    if y > 1:
         for k in range(last + 1):
             for i in range(WIDTH):
                 psi[k, i] = 1.0 if k == 0 else -series[_G, k + 1, i]
         multiply(psi, psi, survival, last)
         multiply_by_power(power, psi, y - 2, last, series[_SCRATCH])
-        multiply(for_g, power, survival, last)
-        multiply(for_d, for_g, psi, last)
+        if len(out):
+            multiply(for_g, power, survival, last)
+            multiply(for_d, for_g, psi, last)
         product_term(power, power, psi, 0, last)
+    elif len(out):
+        multiply(for_d, power, survival, last)
+    _log_of_each(values, power[last])
     for i in range(WIDTH):
+        values[i] += own[_LOG_P, i] + (y - 1) * own[_LOG_S, i] + last * log_scale[i]
+    for i in range(WIDTH if len(out) else 0):
         term = power[last, i]
-        values[i] = own[_LOG_P, i] + (y - 1) * own[_LOG_S, i] + last * log_scale[i] + math.log(term)
         out[_LOG_P, i], out[_LOG_S, i] = 1.0, y - 1.0
         _add_step_slopes(out, i, series, for_d, last, (y + 1) / term)
         for k in range(1, last + 1 if y > 1 else 0):
@@ -169,25 +193,40 @@ def _no_success(
 ) -> None:
     """The second sum in P(0) is at least w_N, so it needs no rescaling and would overflow with it."""
     w, scales, for_d = series[_PSI], series[_POWER], series[_FOR_D]
-    for k in range(last + 1):
+    survival, totals = series[_FOR_G], series[_SCRATCH]
+    for i in range(WIDTH):
+        w[0, i], scales[0, i], scales[1, i], survival[0, i] = 0.0, 1.0, log_scale[i], 1.0
+    for k in range(1, last + 1):
         for i in range(WIDTH):
-            w[k, i], scales[k, i] = -own[_A, i] * logs[k] if k else -np.inf, k * log_scale[i]
-    _exponentiate(w, 0, last)
-    _exponentiate(scales, 0, last)
+            w[k, i] = -own[_A, i] * logs[k]
+    _exponentiate(w, 1, last)
+    _exponentiate(scales, 1, 1)
+    for k in range(1, last + 1):
+        for i in range(WIDTH):
+            scales[k + 1, i] = scales[k, i] * scales[1, i]
+            survival[k, i] = series[_SURVIVAL, k, i] * scales[k, i]
+    product_term(totals, w, survival, 1, last)
+    firsts, seconds = series[_ARGUMENT, 0], series[_ARGUMENT, 1]
+    _log_of_each(firsts, series[_SURVIVAL, last])
+    _log_of_each(seconds, totals[last])
+    for i in range(WIDTH):
+        firsts[i] += last * log_scale[i]
+        seconds[i] += own[_LOG_C, i]
+    for i in range(len(values)):
+        values[i] = logaddexp(firsts[i], seconds[i])
+    if not len(out):
+        return
     for k in range(last + 1):
         for i in range(WIDTH):
             for_d[k, i] = series[_SQUARE, k, i] * scales[k, i]
     multiply(for_d, for_d, w, last)
     for i in range(WIDTH):
-        total, moment = 0.0, 0.0
+        total, first, second, moment = totals[last, i], firsts[i], seconds[i], 0.0
         for k in range(1, last + 1):
-            term = w[k, i] * series[_SURVIVAL, last - k, i] * scales[last - k, i]
-            total += term
-            moment += term * logs[k]
+            moment += w[k, i] * survival[last - k, i] * logs[k]
+        for k in range(1, last + 1):
             for_d[last - k, i] *= scales[k, i]
-        first = last * log_scale[i] + math.log(series[_SURVIVAL, last, i])
-        second = own[_LOG_C, i] + math.log(total)
-        values[i], share = logaddexp(first, second), sigmoid(second - first)
+        share = sigmoid(second - first)
         out[_LOG_C, i], out[_LOG_A, i] = share, -share * own[_A, i] * moment / total
         _add_step_slopes(
             out, i, series, series[_SQUARE], last, sigmoid(first - second) / series[_SURVIVAL, last, i]
@@ -195,18 +234,14 @@ def _no_success(
         _add_step_slopes(out, i, series, for_d, last, share / total)
 
 
-def _kernel(pointer: Pointer, count: int) -> None:
-    work = numba.carray(pointer, (_VALUE + 4, BLOCK))
+@compiled
+def _evaluate(work: Array, count: int, with_slopes: bool) -> None:
     rows = _parameters(work.reshape(-1), count)
     longest = int(work[_TRIALS, :count].max())
     logs, ratios = _log_tables(longest + 1)
     series = np.empty((_SCRATCH + 1, longest + 2, WIDTH))
-    own, slopes, values, log_scale = (
-        np.empty((_A + 1, WIDTH)),
-        np.empty((_A, WIDTH)),
-        np.empty(WIDTH),
-        np.empty(WIDTH),
-    )
+    own, slopes = np.empty((_A + 1, WIDTH)), np.empty((_A * with_slopes, WIDTH))
+    values, log_scale = np.empty(WIDTH), np.empty(WIDTH)
     start = 0
     while start < count:
         # Neighbouring rows with the same response and trials share the lanes.
@@ -219,31 +254,42 @@ def _kernel(pointer: Pointer, count: int) -> None:
             values[i] = 0.0 if y == trials == 0 else -np.inf
             for k in range(_A + 1):
                 own[k, i] = rows[k, min(start + i, stop - 1)]
-            for k in range(_A):
+            for k in range(len(slopes)):
                 slopes[k, i] = 0.0
         if 0 <= y <= trials and trials > 0:
-            _steps(own, trials - y, logs, ratios, series, log_scale)
+            _steps(own, trials - y, logs, ratios, series, log_scale, y > 1, with_slopes)
+            if y > 0 or with_slopes:
+                multiply(series[_SQUARE], series[_SURVIVAL], series[_SURVIVAL], trials - y)
             if y == 0:
                 _no_success(own, trials, logs, series, log_scale, values, slopes)
             else:
                 _some_successes(own, y, trials - y, series, log_scale, values, slopes)
         for row in range(start, stop):
+            work[_VALUE, row] = values[row - start]
+        for row in range(start, stop if with_slopes else start):
             i = row - start
             in_c = slopes[_LOG_C, i] + slopes[_LOG_S, i] * rows[_C_OF_S, row]
             in_p = slopes[_LOG_P, i] + slopes[_LOG_S, i] * (1.0 - rows[_C_OF_S, row])
             in_d1 = slopes[_LOG_D1, i]
             in_a = slopes[_LOG_A, i] + in_d1 * rows[_D1_A, row] + in_c * rows[_C_A, row]
-            work[_VALUE, row] = values[i]
             work[_VALUE + 1, row] = in_p * rows[_P_P, row] + in_d1 * rows[_D1_P, row] + in_c * rows[_C_P, row]
             work[_VALUE + 2, row] = in_a * rows[_A_H, row]
             work[_VALUE + 3, row] = in_d1 * rows[_D1_C, row] + in_c * rows[_C_C, row]
         start = stop
 
 
+def _value_kernel(pointer: Pointer, count: int) -> None:
+    _evaluate(numba.carray(pointer, (_VALUE + 4, BLOCK)), count, np.bool_(False))
+
+
+def _slope_kernel(pointer: Pointer, count: int) -> None:
+    _evaluate(numba.carray(pointer, (_VALUE + 4, BLOCK)), count, np.bool_(True))
+
+
 @cache
-def fractional_kernel() -> CFunc:
+def fractional_kernel(with_slopes: bool) -> CFunc:
     """The kernel, in the logits of p, H and c / c_max."""
-    return cached_cfunc(SIGNATURE, _kernel, error_model="numpy")
+    return cached_cfunc(SIGNATURE, _slope_kernel if with_slopes else _value_kernel, error_model="numpy")
 
 
 def largest_dependence(p: ArrayOrTensor, hurst: ArrayOrTensor) -> ArrayOrTensor:

@@ -80,6 +80,36 @@ def evaluate(address: int, eta: Array, data: Array, direction: int, out: Array) 
 
 
 @compiled
+def _fill_predictors(
+    work: Array,
+    count: int,
+    coefficients: Array,
+    columns: Array,
+    start: int,
+    predictor: Array,
+    offset: Array,
+    takes_offset: Array,
+) -> None:
+    for k in range(len(takes_offset)):
+        for i in range(count):
+            work[k, i] = takes_offset[k] * offset[i]
+    j = 0
+    while j < len(coefficients):
+        eta, a = work[predictor[j]], columns[j, start:]
+        if j + 2 < len(coefficients) and predictor[j + 2] == predictor[j]:  # a third of the stores
+            b, c = columns[j + 1, start:], columns[j + 2, start:]
+            first, second, third = coefficients[j], coefficients[j + 1], coefficients[j + 2]
+            for i in range(count):
+                eta[i] += first * a[i] + second * b[i] + third * c[i]
+            j += 3
+        else:
+            first = coefficients[j]
+            for i in range(count):
+                eta[i] += first * a[i]
+            j += 1
+
+
+@compiled
 def weighted_total(
     address: int,
     coefficients: Array,
@@ -98,13 +128,7 @@ def weighted_total(
     for start in range(0, len(weights), BLOCK):
         count = min(BLOCK, len(weights) - start)
         shift, weight = offset[start:], weights[start:]
-        for k in range(predictors):
-            for i in range(count):
-                work[k, i] = takes_offset[k] * shift[i]
-        for j in range(len(coefficients)):
-            eta, column, coefficient = work[predictor[j]], columns[j, start:], coefficients[j]
-            for i in range(count):
-                eta[i] += coefficient * column[i]
+        _fill_predictors(work, count, coefficients, columns, start, predictor, shift, takes_offset)
         for d in range(len(data)):
             copy_into(work[predictors + d], data[d, start : start + count])
         call_kernel(address, work, count)
@@ -125,15 +149,63 @@ def weighted_total(
     return total, gradient
 
 
+@compiled
+def weighted_values(
+    address: int,
+    points: Array,
+    columns: Array,
+    predictor: Array,
+    offset: Array,
+    takes_offset: Array,
+    data: Array,
+    weights: Array,
+) -> Array:
+    """The weighted sum alone, at many points.
+
+    The lanes are points and not rows, so they all have the same data, and a recursion over trials wastes none.
+    """
+    predictors = len(takes_offset)
+    value = predictors + len(data)
+    work, totals = np.zeros((value + 1 + predictors, BLOCK)), np.zeros(len(points))
+    for start in range(0, len(points), BLOCK):
+        count = min(BLOCK, len(points) - start)
+        coefficients, total = np.ascontiguousarray(points[start : start + count].T), totals[start:]
+        for row in range(len(weights)):
+            for k in range(predictors):
+                shift = takes_offset[k] * offset[row]
+                for i in range(count):
+                    work[k, i] = shift
+            for j in range(len(columns)):
+                eta, own, cell = work[predictor[j]], coefficients[j], columns[j, row]
+                for i in range(count):
+                    eta[i] += cell * own[i]
+            for d in range(len(data)):
+                slot, cell = work[predictors + d], data[d, row]
+                for i in range(count):
+                    slot[i] = cell
+            call_kernel(address, work, count)
+            found, weight = work[value], weights[row]
+            for i in range(count):
+                total[i] += weight * found[i]
+    return totals
+
+
 @dataclass(frozen=True)
 class Kernel:
     """A log density and its derivatives in the linear predictors, compiled when first used."""
 
+    build_value: Callable[[], CFunc]
     build_slope: Callable[[], CFunc]
     build_curvature: Callable[[], CFunc] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Kernel, (self.build_slope, self.build_curvature)  # addresses mean nothing in another process
+        # Addresses mean nothing in another process.
+        return Kernel, (self.build_value, self.build_slope, self.build_curvature)
+
+    @cached_property
+    def value_address(self) -> int:
+        """Of a kernel that leaves out the gradient: worth compiling where there are thousands of calls."""
+        return self.build_value().address
 
     @cached_property
     def slope_address(self) -> int:

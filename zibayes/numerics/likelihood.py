@@ -1,13 +1,17 @@
 """A kernel and a data set together: the log-likelihood as a function of the coefficients."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numba
 import numpy as np
 
-from zibayes.numerics.kernel import Kernel, weighted_total
+from zibayes.numerics.intrinsics import Pointer
+from zibayes.numerics.kernel import Kernel, weighted_total, weighted_values
+from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, vector_at
 from zibayes.numerics.rows import Array, Rows
 
 _CHUNK = 4096
@@ -41,6 +45,14 @@ class Likelihood(ABC):
         """The log-likelihood and its gradient."""
 
     @abstractmethod
+    def native(self) -> Native:
+        """The log-likelihood less its `constant`, with its gradient, for compiled code to call."""
+
+    @abstractmethod
+    def batched(self) -> Callable[[Array], Array]:
+        """The same value alone, as a function of many points (point, coefficient)."""
+
+    @abstractmethod
     def hessian(self, coefficients: Array) -> Array:
         """The matrix of second derivatives."""
 
@@ -53,6 +65,23 @@ class Likelihood(ABC):
         return 0.0
 
 
+def _row_total(point: Pointer, gradient: Pointer, table: Pointer) -> float:
+    columns = matrix_at(table, 1)
+    value, slopes = weighted_total(
+        number_at(table, 0),
+        numba.carray(point, len(columns)),
+        columns,
+        indices_at(table, 2),
+        vector_at(table, 3),
+        vector_at(table, 4),
+        matrix_at(table, 5),
+        vector_at(table, 6),
+    )
+    for j in range(len(slopes)):
+        gradient[j] = slopes[j]
+    return value
+
+
 @dataclass(frozen=True, eq=False)
 class RowLikelihood(Likelihood):
     """Every row is independent."""
@@ -62,19 +91,21 @@ class RowLikelihood(Likelihood):
     def pointwise(self, coefficients: Array) -> Array:
         return self.kernel.value(self.rows.predictors(coefficients), self.rows.data) + self.constants
 
-    def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
+    @property
+    def _arguments(self) -> tuple[Array, ...]:
         rows = self.rows
-        value, gradient = weighted_total(
-            self.kernel.slope_address,
-            coefficients,
-            rows.columns,
-            rows.predictor,
-            rows.offset,
-            rows.takes_offset,
-            rows.data,
-            rows.weights,
-        )
+        return rows.columns, rows.predictor, rows.offset, rows.takes_offset, rows.data, rows.weights
+
+    def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
+        value, gradient = weighted_total(self.kernel.slope_address, coefficients, *self._arguments)
         return value + self.constant, gradient
+
+    def native(self) -> Native:
+        return Native.of(_row_total, self.kernel.slope_address, *self._arguments)
+
+    def batched(self) -> Callable[[Array], Array]:
+        address = self.kernel.value_address
+        return lambda points: weighted_values(address, points, *self._arguments)
 
     def hessian(self, coefficients: Array) -> Array:
         rows = self.rows

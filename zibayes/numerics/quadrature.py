@@ -21,11 +21,17 @@ _ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
 _PRIOR_STEP, _LIKELIHOOD_STEP = 0.95, 0.9
 _NEGLIGIBLE = 18.0  # on the log scale, below the largest node
 _MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
-_LARGEST_LOG_SIGMA = 300.0
-_LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
+LARGEST_LOG_SIGMA = 300.0
+LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 
 # For each link: the most information in one trial, and an allowance for its poles off the real axis.
 SHARPNESS = {"probit": (0.64, 0.36), "logit": (0.25, 1.0), "cloglog": (0.65, 3.5)}
+
+
+@compiled
+def node_step(sigma: float, information: float) -> float:
+    """The step for a cluster whose rows hold at most so much information."""
+    return 1.0 / math.sqrt(_PRIOR_STEP**-2 + (sigma / _LIKELIHOOD_STEP) ** 2 * information)
 
 
 @compiled
@@ -79,7 +85,7 @@ def _nodes_to_peak(log_f: Array) -> float:
 
 
 @compiled
-def _goes_on(edge: float, inner: float, peak: float) -> bool:
+def goes_on(edge: float, inner: float, peak: float) -> bool:
     """Whether the next node could matter. By concavity it lies below the line through the last two."""
     return 2 * edge - inner > peak - _NEGLIGIBLE
 
@@ -112,9 +118,9 @@ def integrate(
     evaluate(address, eta.reshape(1, 1, len(eta)), data, -1, at_zero)
     for c in range(clusters):
         begin, end = starts[c], starts[c + 1]
-        own, sigma = eta[begin:end], math.exp(min(log_sigma[c], _LARGEST_LOG_SIGMA))
+        own, sigma = eta[begin:end], math.exp(min(log_sigma[c], LARGEST_LOG_SIGMA))
         information = sharpness[0] * data[1, begin:end].sum() + sharpness[1]
-        step = 1.0 / (fineness * math.sqrt(_PRIOR_STEP**-2 + (sigma / _LIKELIHOOD_STEP) ** 2 * information))
+        step = node_step(sigma, information) / fineness
         # One cautious Newton step towards the peak usually lets a single window do.
         guess = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
         first = (np.rint(min(max(guess, -3.0), 3.0) / step) - 0.5 * (LANES - 1)) * step
@@ -148,9 +154,9 @@ def integrate(
                     moment += mass[q] * slopes[j, q] * q
                 row_slopes[begin + j] += slope
                 sigma_slope += (first + window * LANES * step) * slope + step * moment
-            if high < _MOST_WINDOWS and _goes_on(high_edge, high_inner, peak):
+            if high < _MOST_WINDOWS and goes_on(high_edge, high_inner, peak):
                 window = high = high + 1
-            elif -low < _MOST_WINDOWS and _goes_on(low_edge, low_inner, peak):
+            elif -low < _MOST_WINDOWS and goes_on(low_edge, low_inner, peak):
                 window = low = low - 1
             else:
                 break
@@ -172,7 +178,7 @@ def integrate(
             else:
                 low_edge, low_inner = log_f[0], log_f[1]
 
-        values[c] = peak + math.log(total * step) + _LOG_NORMAL_PEAK
+        values[c] = peak + math.log(total * step) + LOG_NORMAL_PEAK
         sigma_slopes[c] = sigma * sigma_slope / total
         for j in range(begin, end):
             row_slopes[j] /= total
@@ -206,12 +212,12 @@ def second_moments(
     shift = np.empty(LANES)
     for c in range(len(values)):
         begin, end = starts[c], starts[c + 1]
-        sigma, step = math.exp(min(log_sigma[c], _LARGEST_LOG_SIGMA)), rules[c, 1]
+        sigma, step = math.exp(min(log_sigma[c], LARGEST_LOG_SIGMA)), rules[c, 1]
         for window in range(int(rules[c, 2])):
             first = rules[c, 0] + window * LANES * step
             _window(address, work, eta[begin:end], data, begin, sigma, first, step, log_f, slopes, curvatures)
             for q in range(LANES):
-                mass[q] = weights[c] * step * exp(log_f[q] + _LOG_NORMAL_PEAK - values[c])
+                mass[q] = weights[c] * step * exp(log_f[q] + LOG_NORMAL_PEAK - values[c])
                 shift[q] = sigma * (first + q * step)
             scores[:] = 0.0
             for j in range(end - begin):

@@ -10,11 +10,11 @@ import pytensor
 import pytensor.tensor as pt
 
 from zibayes import _compat
+from zibayes.numerics.prior_density import LAPLACE, prior_log_density
 from zibayes.numerics.rows import Array
-from zibayes.numerics.small_matrices import student_log_density
-from zibayes.priors.prior import Prior, distribution, is_flat, student_form
+from zibayes.priors.prior import Prior, compiled_form, distribution, is_flat
 
-_WITH_A_CORNER = ("Laplace", "AsymmetricLaplace")
+_CORNER_FLOOR = 2e-10  # within this of a corner, the log density changes by less than Newton can see
 _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor function has one set of buffers
 
 
@@ -37,9 +37,9 @@ def location_information(prior: Prior) -> float:
     """The mean squared slope of a prior's log density: 1 / variance for a normal one, 0 for a flat one."""
     if is_flat(prior):
         return 0.0
-    if form := student_form(prior):
+    if form := compiled_form(prior):
         _, scale, heaviness = form
-        return (1 + heaviness) / (1 + 3 * heaviness) / scale**2
+        return (1.0 if heaviness == LAPLACE else (1 + heaviness) / (1 + 3 * heaviness)) / scale**2
     draws = _compat.load("pymc").draw(distribution(prior, shape=2000), random_seed=0, mode="FAST_COMPILE")
     return float(np.mean(_derivatives(prior, draws)[1] ** 2))
 
@@ -48,18 +48,18 @@ def location_information(prior: Prior) -> float:
 class LogPrior:
     """Independent priors on linear combinations of the internal coefficients.
 
-    Student's t, with the normal and the Cauchy, runs in compiled code. The `others` go through PyMC.
+    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` go through PyMC.
     """
 
     loadings: Array  # each divided by its prior's scale
     centres: Array
-    heaviness: Array  # 1 / degrees of freedom, so 0 for a normal prior
+    heaviness: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE
     others: tuple[tuple[Prior, Array, Array], ...] = ()  # a prior, its combinations and their shifts
 
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
         """Prior j applies to `combinations[j] @ point + shift[j]`."""
-        forms = {j: form for j, prior in enumerate(priors) if (form := student_form(prior))}
+        forms = {j: form for j, prior in enumerate(priors) if (form := compiled_form(prior))}
         (locations, scales, heaviness), own = np.array(list(forms.values())).reshape(-1, 3).T, list(forms)
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
@@ -75,7 +75,15 @@ class LogPrior:
         return not len(self.centres) and not self.others
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        value, gradient = student_log_density(self.loadings, self.centres, self.heaviness, point)
+        value, gradient = prior_log_density(self.loadings, self.centres, self.heaviness, point)
+        if not self.others:
+            return value, gradient
+        more, slopes = self.of_others(point)
+        return value + more, gradient + slopes
+
+    def of_others(self, point: Array) -> tuple[float, Array]:
+        """The terms of the `others` alone."""
+        value, gradient = 0.0, np.zeros(len(point))
         for prior, combinations, shift in self.others:
             own, slope, _ = _derivatives(prior, combinations @ point + shift)
             value, gradient = value + float(own), gradient + slope @ combinations
@@ -87,16 +95,18 @@ class LogPrior:
         Newton's method would jump back and forth across the corner of a Laplace prior. With `round_corners`
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
-        excess = self.heaviness * (self.loadings @ point - self.centres) ** 2
-        hessian = (
-            self.loadings.T * ((1 + self.heaviness) * (excess - 1) / (1 + excess) ** 2)
-        ) @ self.loadings
+        residuals, heaviness = self.loadings @ point - self.centres, np.maximum(self.heaviness, 0.0)
+        excess = heaviness * residuals**2
+        rounded = round_corners * (residuals != 0) / np.maximum(np.abs(residuals), _CORNER_FLOOR)
+        curvatures = np.where(
+            self.heaviness == LAPLACE, -rounded, (1 + heaviness) * (excess - 1) / (1 + excess) ** 2
+        )
+        hessian = (self.loadings.T * curvatures) @ self.loadings
         for prior, combinations, shift in self.others:
             x = combinations @ point + shift
             _, slope, curvature = _derivatives(prior, x)
-            if round_corners and prior.name in _WITH_A_CORNER:
+            if round_corners and prior.name == "AsymmetricLaplace":
                 distance = np.abs(x - prior.parameters.get("mu", 0.0))
-                # The floor is the distance within which the density changes by less than Newton can see.
-                curvature = -(slope**2) / np.maximum(np.abs(slope) * distance, 2e-10)
+                curvature = -(slope**2) / np.maximum(np.abs(slope) * distance, _CORNER_FLOOR)
             hessian += (combinations.T * curvature) @ combinations
         return hessian

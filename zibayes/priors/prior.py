@@ -9,6 +9,7 @@ from numbers import Real
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.numerics.ops import Tensor
+from zibayes.numerics.prior_density import LAPLACE
 
 
 @dataclass(frozen=True, init=False)
@@ -44,7 +45,7 @@ class Prior:
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "per_sd", per_sd)
         object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
-        if student_form(self) is None and (name, parameters) != ("Flat", {}):
+        if compiled_form(self) is None and (name, parameters) != ("Flat", {}):
             _check_with_pymc(self)
 
     @property
@@ -71,6 +72,14 @@ def student_form(prior: Prior) -> tuple[float, float, float] | None:
         return None
     scale, nu = given.get("sigma", 1.0), given.get("nu", math.inf)
     return (given.get("mu", 0.0), scale, 1 / nu) if scale > 0 and nu > 0 else None
+
+
+def compiled_form(prior: Prior) -> tuple[float, float, float] | None:
+    """Location, scale and heaviness of a valid prior that `prior_log_density` takes."""
+    given = prior.parameters
+    if prior.name == "Laplace" and set(given) == {"mu", "b"} and given["b"] > 0:
+        return given["mu"], given["b"], LAPLACE
+    return student_form(prior)
 
 
 def distribution(prior: Prior, shape: int | None = None) -> Tensor:

@@ -26,7 +26,7 @@ def pack_result(result: Result) -> Record:
                 "facts": result.facts,
             }
         case Posterior():
-            return record | {"chains": asdict(result.chains)}
+            return record | {"chains": asdict(result.chains), "facts": result.facts}
         case Bootstrap():
             original = pack_result(result.original)
             return record | {
@@ -66,7 +66,8 @@ _POINT_ESTIMATES = {"mle": _maximum, "map": _maximum, "ipw": _solution, "gee": _
 def unpack_result(specification: Specification, record: Record) -> Result:
     """The result that `pack_result` was given, for its model's specification."""
     if record["method"] == "posterior":
-        return Posterior(specification, *_shared(record), Chains(**record["chains"]))
+        facts = tuple(record.get("facts", ()))
+        return Posterior(specification, *_shared(record), Chains(**record["chains"]), facts)
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
         return Bootstrap(

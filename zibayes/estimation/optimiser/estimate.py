@@ -32,6 +32,7 @@ class Estimate:
     loglik: float
     converged: bool
     warnings: tuple[ZibayesWarning, ...]
+    rivals: tuple[Optimum, ...] = ()  # the other local maxima that were found
 
 
 def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning]:
@@ -110,4 +111,4 @@ def estimate(problem: Problem, objective: Objective) -> Estimate:
         advice = "Do not report this fit; try map() or sample() with proper priors, or a simpler model."
         warnings.append(ConvergenceWarning(f"The optimiser stopped before it converged. {advice}"))
     loglik = best.value if objective.prior is None else objective.likelihood.value_and_gradient(best.point)[0]
-    return Estimate(gaussian, loglik, best.converged, tuple(warnings))
+    return Estimate(gaussian, loglik, best.converged, tuple(warnings), tuple(optima[1:]))

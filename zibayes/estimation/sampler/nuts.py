@@ -1,147 +1,190 @@
-"""NUTS, by nutpie, in coordinates whitened at the posterior mode.
+"""One transition of the No-U-Turn sampler, with steps that are subdivided where the posterior is stiff.
 
-nutpie calls the same compiled objective as the optimiser, so a new data set compiles nothing.
+Tails and ridges of these posteriors can curve a thousand times more sharply than the bulk, so no one step size
+serves. As in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu 2025), each step is halved until it keeps the energy,
+and an orbit ends at a step that could not be retraced. The posterior therefore stays exactly invariant.
+
+A state is a (3, coefficient) array. Its momentum and gradient are those of whitened coordinates, a unit move in
+which moves the position by a column of `metric`.
 """
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
-import joblib
 import numpy as np
 
-from zibayes import _compat
-from zibayes.arguments import check_count, check_level
-from zibayes.estimation.optimiser.estimate import estimate, quadrature_warnings
-from zibayes.estimation.sampler.chains import Chains, diagnose
-from zibayes.estimation.sampler.gaps import Gaps
-from zibayes.estimation.sampler.nutpie_models import native_model, python_model, runs_natively
-from zibayes.exceptions import ConvergenceWarning, PriorWarning, ZibayesError, ZibayesWarning
+from zibayes.numerics.kernel import compiled
+from zibayes.numerics.native import Handle, call_native
 from zibayes.numerics.rows import Array
-from zibayes.numerics.threads import one_blas_thread
-from zibayes.numerics.whitening import Whitening
-from zibayes.priors.prior import student_form
-from zibayes.specification.objective import Objective
-from zibayes.specification.problem import Problem
 
-# nutpie's names for the statistics that are kept, and ArviZ's.
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-}
-_FIRST_TARGET, _CAUTIOUS_TARGET = 0.9, 0.99
-_WORTH_A_SECOND_RUN = 2000  # draws in all; a shorter run is a trial, and is expected to fall short
-_THIN = 5
+POSITION, MOMENTUM, GRADIENT = range(3)
+_DEEPEST = 10  # doublings of an orbit
+_MOST_PIECES = 1024  # of a step; if even these lose the energy, that is a divergence
+_TOLERANCE = 1.5  # for the change of energy in one step
+_KEPT, _IRREVERSIBLE, _DIVERGED = range(3)
+_FIRST, _LAST, _SUM = range(3)  # a stretch of orbit is known by these three of its momenta
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How long and how carefully to sample."""
+class Transition(NamedTuple):
+    """What a transition reports."""
 
-    draws: int
-    tune: int
-    chains: int
-    cores: int | None
-    seed: int | None
-    target_accept: float | None
-    progressbar: bool
-
-    def __post_init__(self) -> None:
-        check_count("draws", self.draws, least=10)
-        check_count("chains", self.chains)
-        check_count("tune", self.tune, least=10)
-        if self.cores is not None:
-            check_count("cores", self.cores)
-        if self.target_accept is not None:
-            check_level(self.target_accept, "target_accept")
+    log_density: float
+    energy: float
+    depth: int
+    gradients: int
+    acceptance: float  # the mean of exp(-|change of energy|) over its steps, each taken whole
+    diverged: bool
 
 
-def _stretches(problem: Problem) -> Array:
-    """For `Whitening`: the intercepts with heavy-tailed priors, but for those of `main`, which the data fix."""
-    stretches = np.zeros((len(problem.names), 2))
-    for j, (part, prior) in enumerate(zip(problem.parts, problem.priors.distributions, strict=True)):
-        location, scale, heaviness = student_form(prior) or (0.0, 0.0, 0.0)
-        if heaviness and problem.coordinates.is_intercept[j] and part.formula != "main" and not part.ordered:
-            stretches[j] = location, scale
-    return stretches
+@compiled
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
 
 
-def _run(
-    model: object, settings: Settings, target: float, thin: int, seed: int
-) -> tuple[Array, dict[str, Array]]:
-    """Every `thin`-th whitened draw and its statistics. A divergence in between counts for the draw kept."""
-    # In the background, because nutpie's own wait answers Ctrl-C with a short trace instead of stopping.
-    sampler = _compat.load("nutpie").sample(
-        model,
-        draws=int(settings.draws) * thin,
-        tune=int(settings.tune),
-        chains=int(settings.chains),
-        cores=settings.cores or min(int(settings.chains), joblib.cpu_count()),
-        seed=seed,
-        target_accept=target,
-        progress_bar=settings.progressbar,
-        save_warmup=False,
-        blocking=False,
-    )
-    try:
-        trace = sampler.wait()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-    statistics = {name: np.asarray(trace.sample_stats[own]) for own, name in _STATISTICS.items()}
-    diverging = statistics["diverging"].reshape(settings.chains, -1, thin).any(axis=2)
-    kept = {name: values[:, ::thin] for name, values in statistics.items()}
-    return np.asarray(trace.posterior["z"])[:, ::thin], kept | {"diverging": diverging}
+@compiled
+def _copy(target: Array, source: Array) -> None:
+    for k in range(3):
+        for j in range(source.shape[1]):
+            target[k, j] = source[k, j]
 
 
-@one_blas_thread()
-def run_chains(
-    problem: Problem, objective: Objective, settings: Settings
-) -> tuple[Chains, list[ZibayesWarning]]:
-    """Draw from the posterior. Unless a target acceptance is set, a failed run earns one more careful run."""
-    found = estimate(problem, objective)
-    mode = found.gaussian
-    if mode.flat.any():
-        raise ZibayesError(
-            "Under these priors the posterior has no finite mode, so it cannot be sampled: mle() names the "
-            "coefficients that run off. Give them proper priors, such as the defaults."
-        )
-    gaps = Gaps(problem.ordered)
-    centre = gaps.free(mode.point)
-    jacobian = gaps.pull_back(centre, np.eye(len(centre)))
-    root = np.linalg.solve(jacobian, mode.axes * np.minimum(mode.sds, 3.0))
-    native = runs_natively(objective) and not len(gaps.later)
-    log_density = gaps.log_density(objective)
-    whitening = Whitening.at(centre, root, _stretches(problem))
-    model = native_model(objective, whitening) if native else python_model(log_density, whitening)
-    seeds = iter(np.random.SeedSequence(settings.seed).generate_state(2).tolist())
+@compiled
+def _energy(state: Array, log_density: float) -> float:
+    return 0.5 * _dot(state[MOMENTUM], state[MOMENTUM]) - log_density
 
-    def run(target: float, thin: int) -> Chains:
-        positions, statistics = _run(model, settings, target, thin, next(seeds))
-        free, log_jacobians = whitening.points(positions)
-        statistics["lp"] = statistics["lp"] - log_jacobians + native * objective.likelihood.constant
-        draws = gaps.ordered(free) @ problem.coordinates.data_from_internal.T
-        return Chains(draws, statistics, diagnose(draws))
 
-    chains = run(settings.target_accept or _FIRST_TARGET, thin=1)
-    long_enough = settings.draws * settings.chains >= _WORTH_A_SECOND_RUN
-    if settings.target_accept is None and chains.faults and long_enough:
-        chains = run(
-            _CAUTIOUS_TARGET if chains.divergences else _FIRST_TARGET, thin=1 if chains.mixed else _THIN
-        )
+@compiled
+def differentiate(target: Handle, metric: Array, state: Array, slopes: Array) -> float:
+    """Fill in a state's gradient, and return its log density. `slopes` gets the gradient in the position."""
+    log_density = call_native(target, state[POSITION], slopes)
+    for j in range(len(slopes)):
+        state[GRADIENT, j] = 0.0
+    for i in range(len(slopes)):
+        for j in range(len(slopes)):
+            state[GRADIENT, j] += slopes[i] * metric[i, j]
+    return log_density
 
-    mean = problem.coordinates.internal_from_data @ chains.draws.mean(axis=(0, 1))
-    warnings = quadrature_warnings(problem, mean)
-    warnings += [warning for warning in found.warnings if isinstance(warning, PriorWarning)]
-    if chains.faults:
-        advice = "Take more draws and tuning steps" + (
-            ", raise target_accept towards 1, use tighter priors or simplify the model."
-            if chains.divergences
-            else "; if that does not help, the posterior may have several modes: simplify the model."
-        )
-        warnings.append(
-            ConvergenceWarning(f"The sampler did not converge: {'; '.join(chains.faults)}. {advice}")
-        )
-    return chains, warnings
+
+@compiled
+def _leapfrog(
+    target: Handle, metric: Array, start: Array, step: float, pieces: int, end: Array, slopes: Array
+) -> float:
+    """Take a step in so many pieces, and return the log density at its `end`."""
+    _copy(end, start)
+    piece, log_density = step / pieces, 0.0
+    for _ in range(pieces):
+        for j in range(len(slopes)):
+            end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]
+        for j in range(len(slopes)):
+            end[POSITION, j] += piece * _dot(metric[j], end[MOMENTUM])
+        log_density = differentiate(target, metric, end, slopes)
+        for j in range(len(slopes)):
+            end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]
+        if not math.isfinite(log_density):
+            break
+    return log_density
+
+
+@compiled
+def _step(
+    target: Handle, metric: Array, state: Array, energy: float, step: float, scratch: Array, slopes: Array
+) -> tuple[int, float, int, float]:
+    """Move a state. Gives the outcome, the new log density, the gradients spent, and the whole step's acceptance."""
+    end, back, pieces, spent, acceptance = scratch[0], scratch[1], 1, 0, 0.0
+    while True:
+        log_density = _leapfrog(target, metric, state, step, pieces, end, slopes)
+        reached, spent = _energy(end, log_density), spent + pieces
+        if pieces == 1 and math.isfinite(reached):
+            acceptance = math.exp(-abs(reached - energy))
+        if abs(reached - energy) <= _TOLERANCE:
+            break
+        if pieces == _MOST_PIECES:
+            return _DIVERGED, log_density, spent, acceptance
+        pieces *= 2
+    while pieces > 1:  # from the other end, fewer pieces must fail too
+        pieces //= 2
+        returned, spent = _leapfrog(target, metric, end, -step, pieces, back, slopes), spent + pieces
+        if abs(_energy(back, returned) - reached) <= _TOLERANCE:
+            return _IRREVERSIBLE, log_density, spent, acceptance
+    _copy(state, end)
+    return _KEPT, log_density, spent, acceptance
+
+
+@compiled
+def _joined_turns(earlier: Array, later: Array) -> bool:
+    """Extend a stretch of orbit by the next, and say whether it now turns back.
+
+    As in Stan, each half with one step of the other is tried too: a whole orbit can close on itself unseen.
+    """
+    products = np.zeros(6)
+    for j in range(earlier.shape[1]):
+        whole = earlier[_SUM, j] + later[_SUM, j]
+        front, back = earlier[_SUM, j] + later[_FIRST, j], earlier[_LAST, j] + later[_SUM, j]
+        products[0] += whole * earlier[_FIRST, j]
+        products[1] += whole * later[_LAST, j]
+        products[2] += front * earlier[_FIRST, j]
+        products[3] += front * later[_FIRST, j]
+        products[4] += back * earlier[_LAST, j]
+        products[5] += back * later[_LAST, j]
+        earlier[_LAST, j], earlier[_SUM, j] = later[_LAST, j], whole
+    return bool(products.min() <= 0.0)
+
+
+@compiled
+def transition(
+    target: Handle, metric: Array, step: float, state: Array, log_density: float, rng: np.random.Generator
+) -> Transition:
+    """Replace a state, whose gradient is filled in, by a draw from an orbit through it."""
+    size = state.shape[1]
+    ends, scratch, candidate = np.empty((2, 3, size)), np.empty((2, 3, size)), np.empty((3, size))
+    orbit, stretches, slopes = np.empty((3, size)), np.empty((_DEEPEST + 1, 3, size)), np.empty(size)
+    for j in range(size):
+        orbit[_SUM, j] = state[MOMENTUM, j] = rng.standard_normal()
+    step *= 0.8 + 0.4 * rng.random()  # so that no orbit keeps closing on itself
+    start = energy = _energy(state, log_density)
+    energies = np.full(2, start)
+    for side in range(2):
+        _copy(ends[side], state)
+
+    weight, depth, steps, gradients, acceptance, outcome, turned = 1.0, 0, 0, 0, 0.0, _KEPT, False
+    while depth < _DEEPEST and not turned:
+        side = 1 if rng.random() < 0.5 else 0
+        end, new_weight, new_density, new_energy = ends[side], 0.0, 0.0, 0.0
+        for j in range(size):
+            orbit[_FIRST, j], orbit[_LAST, j] = ends[1 - side, MOMENTUM, j], end[MOMENTUM, j]
+        top = -1  # of a stack of stretches; two of one length are joined
+        for leaf in range(1 << depth):
+            outcome, reached, spent, accepted = _step(
+                target, metric, end, energies[side], step * (2 * side - 1), scratch, slopes
+            )
+            steps, gradients, acceptance = steps + 1, gradients + spent, acceptance + accepted
+            if outcome != _KEPT:
+                break
+            energies[side] = _energy(end, reached)
+            own = math.exp(min(start - energies[side], 600.0))
+            new_weight += own
+            if rng.random() * new_weight < own:
+                _copy(candidate, end)
+                new_density, new_energy = reached, energies[side]
+            top += 1
+            for j in range(size):
+                stretches[top, _FIRST, j] = stretches[top, _LAST, j] = stretches[top, _SUM, j] = end[
+                    MOMENTUM, j
+                ]
+            length = 2
+            while (leaf + 1) % length == 0 and not turned:
+                turned = _joined_turns(stretches[top - 1], stretches[top])
+                top, length = top - 1, 2 * length
+            if turned:
+                break
+        if outcome != _KEPT or turned:
+            break
+        if rng.random() * weight < new_weight:  # favours the newer half, which lies further away
+            _copy(state, candidate)
+            log_density, energy = new_density, new_energy
+        weight, depth = weight + new_weight, depth + 1
+        turned = _joined_turns(orbit, stretches[0])
+    return Transition(log_density, energy, depth, gradients, acceptance / steps, outcome == _DIVERGED)

@@ -1,21 +1,31 @@
 """The result of `sample()`."""
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field
 from functools import cached_property
+
+import numpy as np
 
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.intervals import central_interval
+from zibayes.estimation.optimiser.estimate import estimate, quadrature_warnings
 from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
+from zibayes.estimation.sampler import start
 from zibayes.estimation.sampler.chains import Chains, diagnose
-from zibayes.estimation.sampler.nuts import Settings, run_chains
+from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.run import run_chains
+from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.uncertainty import Draws, Function
-from zibayes.exceptions import raise_warnings
+from zibayes.exceptions import ConvergenceWarning, PriorWarning, ZibayesError, raise_warnings
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.specification import Specification
+
+_FURTHER_CHAINS, _FURTHER_TUNE = 4, 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +33,8 @@ class Posterior(Result):
     """Draws from the posterior."""
 
     chains: Chains
+    facts: tuple[str, ...] = ()  # how it was sampled
+    _further: dict[tuple[int, int], Array | None] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def uncertainty(self) -> Draws:
@@ -57,14 +69,56 @@ class Posterior(Result):
     def point_estimate(self) -> Maximum:
         return find_maximum(self.specification, "map")
 
+    @one_blas_thread()
+    def further_draws(self, after: int, count: int) -> Array | None:
+        """So many more, (draw, coefficient), or None if their run fails.
+
+        The fit's own draws, and the number that these come `after`, decide the seed: a band can be repeated.
+        """
+        if (after, count) not in self._further:
+            problem, seed = self.specification.problem, zlib.crc32(self.chains.draws.tobytes()) + after
+            each, scale = -(-count // _FURTHER_CHAINS), FreeScale.of(problem)
+            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, progressbar=True)
+            warm_up = start.from_draws(
+                problem.objective(with_prior=True), scale, self.internal_draws, settings
+            )
+            chains = run_chains(problem, scale, warm_up, settings).chains
+            self._further[after, count] = None if chains.faults else np.concatenate(chains.draws)
+        return self._further[after, count]
+
+
+def _convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
+    advice = "Take more draws and tuning steps" + (
+        ", raise target_accept towards 1, use tighter priors or simplify the model."
+        if chains.divergences
+        else "; if that does not help, the posterior may have several modes: simplify the model."
+    )
+    faults = "; ".join(chains.faults)
+    return [ConvergenceWarning(f"The sampler did not converge: {faults}. {advice}")] if faults else []
+
 
 def sample_posterior(specification: Specification, settings: Settings) -> Posterior:
     """Sample, and raise the warnings about the draws."""
     cells = (settings.draws + settings.tune) * settings.chains * len(specification.names)
     limits.check_limit(cells, limits.TABLE_CELLS, "draws × coefficients", "Take fewer draws.")
-    objective = specification.problem.objective(with_prior=True)
+    problem = specification.problem
+    objective, scale = problem.objective(with_prior=True), FreeScale.of(problem)
     unidentified = check_identified(specification, has_prior=objective.prior is not None)
-    chains, own = run_chains(specification.problem, objective, settings)
-    return Posterior(
-        specification, "posterior", not chains.faults, raise_warnings([*unidentified, *own]), chains
-    )
+    with one_blas_thread():
+        found = estimate(problem, objective)
+        if found.gaussian.flat.any():
+            raise ZibayesError(
+                "Under these priors the posterior has no finite mode, so it cannot be sampled: mle() names the "
+                "coefficients that run off. Give them proper priors, such as the defaults."
+            )
+        run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
+    warnings = [
+        *unidentified,
+        *quadrature_warnings(
+            problem, problem.coordinates.internal_from_data @ run.chains.draws.mean(axis=(0, 1))
+        ),
+        *(warning for warning in found.warnings if isinstance(warning, PriorWarning)),
+        *_convergence_warnings(run.chains),
+    ]
+    converged = not run.chains.faults
+    return Posterior(specification, "posterior", converged, raise_warnings(warnings), run.chains, run.facts)

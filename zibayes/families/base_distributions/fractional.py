@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -17,7 +18,7 @@ from zibayes.numerics.links import LOGIT
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
-_KERNEL = Kernel(fractional_kernel)
+_KERNEL = Kernel(partial(fractional_kernel, False), partial(fractional_kernel, True))
 _TEST = "To see whether trials depend on each other, use zb.compare with a ZIB that has zero=None."
 
 

@@ -1,0 +1,86 @@
+"""The integrals of `quadrature.py`, for clusters that are made of a few kinds of row.
+
+Items of a questionnaire, or visits with only factors for covariates, recur in every cluster. With the same
+nodes for all clusters, each kind of row is evaluated once, and a cluster only adds up its rows.
+"""
+
+import math
+
+import numpy as np
+
+from zibayes.numerics.elementary import exp
+from zibayes.numerics.kernel import LANES, compiled, evaluate
+from zibayes.numerics.quadrature import LARGEST_LOG_SIGMA, LOG_NORMAL_PEAK, goes_on, node_step
+from zibayes.numerics.rows import Array
+
+_REACH = 8.5  # of the nodes, in SDs of the random intercept
+# Costs, in evaluations of a row at one node: of a row under its cluster's own rule, and of adding one up.
+_OWN_RULE, _ADDITION = 28.0, 1 / 12
+
+
+@compiled
+def integrate_on_shared_nodes(
+    address: int,
+    sharpness: tuple[float, float],
+    most_trials: float,
+    eta: Array,
+    log_sigma: float,
+    data: Array,
+    starts: Array,
+    kinds: Array,
+    examples: Array,
+    values: Array,
+    row_slopes: Array,
+    sigma_slopes: Array,
+) -> bool:
+    """Fill in the last three, or only `values` if the others are empty. `examples` has a row of each kind.
+
+    False means that it would not pay, or that some cluster's integrand reaches beyond the nodes.
+    """
+    sigma = math.exp(min(log_sigma, LARGEST_LOG_SIGMA))
+    step = node_step(sigma, sharpness[0] * most_trials + sharpness[1])
+    if not 2 * _REACH / step * (len(examples) + _ADDITION * len(eta)) < _OWN_RULE * len(eta):
+        return False
+    nodes = LANES // 2 * math.ceil(4 * _REACH / step / LANES)
+    shifts, prior, log_f = np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    for q in range(nodes):
+        node = (q - 0.5 * (nodes - 1)) * step
+        shifts[q], prior[q] = sigma * node, -0.5 * node * node
+    cells = len(examples) * nodes
+    shifted, repeated = np.empty((1, 1, cells)), np.empty((2, cells))
+    for kind in range(len(examples)):
+        row, own = examples[kind], slice(kind * nodes, (kind + 1) * nodes)
+        at_nodes, successes, trials = shifted[0, 0, own], repeated[0, own], repeated[1, own]
+        for q in range(nodes):
+            at_nodes[q], successes[q], trials[q] = eta[row] + shifts[q], data[0, row], data[1, row]
+    found = np.empty((2 if len(row_slopes) else 1, 1, cells))
+    evaluate(address, shifted, repeated, -1, found)
+    table = found.reshape(len(found), len(examples), nodes)
+
+    for c in range(len(values)):
+        for q in range(nodes):
+            log_f[q] = prior[q]
+        for row in range(starts[c], starts[c + 1]):
+            kind = kinds[row]
+            for q in range(nodes):
+                log_f[q] += table[0, kind, q]
+        peak = -np.inf
+        for q in range(nodes):
+            peak = max(peak, log_f[q])
+        if not peak > -np.inf or goes_on(log_f[0], log_f[1], peak) or goes_on(log_f[-1], log_f[-2], peak):
+            return False
+        total = 0.0
+        for q in range(nodes):
+            log_f[q] = exp(log_f[q] - peak)
+            total += log_f[q]
+        values[c] = peak + math.log(total * step) + LOG_NORMAL_PEAK
+        if len(row_slopes):
+            moment = 0.0
+            for row in range(starts[c], starts[c + 1]):
+                kind, slope = kinds[row], 0.0
+                for q in range(nodes):
+                    slope += log_f[q] * table[1, kind, q]
+                    moment += log_f[q] * table[1, kind, q] * shifts[q]
+                row_slopes[row] = slope / total
+            sigma_slopes[c] = moment / total
+    return True
