@@ -55,8 +55,27 @@ def test_max_t_band():
 
 @pytest.mark.parametrize("method", ["rank", "max_t"])
 def test_too_few_draws_are_reported(method):
-    with pytest.warns(zb.ApproximationWarning, match="too few"):
-        assert band(CASE.posterior, level=0.999, method=method).warnings
+    with pytest.warns(zb.ApproximationWarning, match="2,400 draws are too few"):
+        assert band(CASE.posterior, level=0.99999, method=method).warnings
+
+
+@pytest.mark.parametrize("method", ["rank", "max_t"])
+def test_a_high_level_gets_the_draws_that_it_needs(method, tmp_path):
+    found = band(CASE.posterior, level=0.998, method=method)
+    fresh = CASE.model().sample(10_000, seed=2, progressbar=False).idata.posterior["main"]
+    curves, table = special.expit(fresh.to_numpy().reshape(-1, 2) @ DESIGN.T), found.table
+    held = ((curves >= table.lower.to_numpy()) & (curves <= table.upper.to_numpy())).all(axis=1).mean()
+    assert held == pytest.approx(0.998, abs=0.0015)
+    assert table.estimate.equals(band(CASE.posterior).table.estimate)
+    CASE.posterior.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(band(zb.load(tmp_path / "fit"), level=0.998, method=method).table, table)
+
+
+def test_draws_that_have_not_converged_are_not_extended():
+    with pytest.warns(zb.ConvergenceWarning):
+        fit = CASE.model().sample(20, seed=1, progressbar=False)
+    with pytest.warns(zb.ApproximationWarning, match="80 draws are too few"):
+        band(fit, level=0.99)
 
 
 def test_scheffe_counts_the_coefficients_that_matter():

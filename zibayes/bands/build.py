@@ -17,11 +17,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     method = next(iter(methods)) if method is None else method
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
-    cells = (
-        len(request.rows)
-        * result.uncertainty.evaluations
-        * max(len(categories or ()), len(request.rows.slices) // 2, 1)
-    )
+    cells = request.cells_a_draw * result.uncertainty.evaluations
     limits.check_limit(cells, limits.TABLE_CELLS, "grid points × draws", "Use a coarser grid or fewer draws.")
     found = methods[method](result, request, level, seed)
     taken = {*LIMITS, *(["category"] if categories else [])}

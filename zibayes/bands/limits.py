@@ -7,16 +7,16 @@ import numpy as np
 from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import normal_quantile, summarise_draws
+from zibayes.estimation.intervals import normal_quantile
 from zibayes.estimation.uncertainty import Function, linearise
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.exceptions import ZibayesWarning
 from zibayes.families.quantities import Curve
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 
 _GAUSSIAN_DRAWS = 10_000
-_LEAST_IN_TAIL = 10
+LEAST_IN_TAIL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +27,16 @@ class Limits:
     warnings: tuple[ZibayesWarning, ...] = ()
 
 
-def _too_few(draws: int, level: float, detail: str) -> tuple[ZibayesWarning, ...]:
-    message = (
-        f"{draws:,} draws are too few for a band at level {level:g} on this grid: {detail}. Sample more "
-        "draws, or use a lower level."
-    )
-    return (ApproximationWarning(message),)
+@dataclass(frozen=True, eq=False)
+class DrawnLimits:
+    """Limits found from drawn curves, on the quantity's own scale."""
+
+    lower: Array
+    upper: Array
+    shortfall: str | None  # how it shows that the curves were too few, if they were
 
 
-def _with_pointwise(
-    curve: Curve, lower: Array, upper: Array, level: float, warnings: tuple[ZibayesWarning, ...]
-) -> Limits:
-    (estimate, _, *pointwise), more = summarise_draws(curve, level)
-    return Limits(np.array([estimate, lower, upper, *pointwise]), (*warnings, *more))
-
-
-def rank_band(curve: Curve, level: float) -> Limits:
+def rank_band(curve: Curve, level: float) -> DrawnLimits:
     """The narrowest pair of order statistics that wholly holds a share `level` of the drawn curves."""
     draws, *shape = curve.values.shape
     points = np.ascontiguousarray(curve.values.reshape(draws, -1).T)
@@ -57,23 +51,21 @@ def rank_band(curve: Curve, level: float) -> Limits:
     lower, upper = (curve.natural(ordered[:, end].reshape(shape)) for end in (k, -1 - k))
     # A new curve falls outside about as often as a drawn one touches or crosses the limits.
     missed = outside(k + 1)
-    warnings = (
-        _too_few(draws, level, f"it holds only about {1 - missed:.3f}") if missed > 1.25 * (1 - level) else ()
+    return DrawnLimits(
+        lower, upper, f"it holds only about {1 - missed:.4g}" if missed > 1.25 * (1 - level) else None
     )
-    return _with_pointwise(curve, lower, upper, level, warnings)
 
 
 def _largest_deviation(deviations: Array, sd: Array) -> Array:
     return (np.abs(deviations) / np.where(sd > 0, sd, np.inf)).reshape(len(deviations), -1).max(axis=1)
 
 
-def max_t_band(curve: Curve, level: float) -> Limits:
+def max_t_band(curve: Curve, level: float) -> DrawnLimits:
     """Mean ± c·SD on the unbounded scale, with c from the drawn curves' largest standardised deviations."""
     draws, mean, sd = len(curve.values), curve.values.mean(axis=0), curve.values.std(axis=0)
     margin = sd * np.quantile(_largest_deviation(curve.values - mean, sd), level, method="higher")
-    enough = draws * (1 - level) >= _LEAST_IN_TAIL
-    warnings = () if enough else _too_few(draws, level, f"fewer than {_LEAST_IN_TAIL} lie outside it")
-    return _with_pointwise(curve, curve.natural(mean - margin), curve.natural(mean + margin), level, warnings)
+    shortfall = None if draws * (1 - level) >= LEAST_IN_TAIL else f"fewer than {LEAST_IN_TAIL} lie outside it"
+    return DrawnLimits(curve.natural(mean - margin), curve.natural(mean + margin), shortfall)
 
 
 @one_blas_thread()

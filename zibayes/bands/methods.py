@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
+from zibayes.bands.posterior import posterior_band
 from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
@@ -18,14 +20,6 @@ _REFITS_FOR_A_BAND = 500
 _WEAK_SE = 0.2  # on the internal scale
 
 Method = Callable[[Result, Request, float, int | None], Limits]  # the last two are the level and the seed
-
-
-def _rank(result: Result, request: Request, level: float, seed: int | None) -> Limits:
-    return rank_band(request.function(result.uncertainty.plug_ins), level)
-
-
-def _max_t(result: Result, request: Request, level: float, seed: int | None) -> Limits:
-    return max_t_band(request.function(result.uncertainty.plug_ins), level)
 
 
 def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
@@ -76,7 +70,7 @@ def _profile(result: Result, request: Request, level: float, seed: int | None) -
 def methods_for(result: Result) -> dict[str, Method]:
     """The methods that a result offers, by name. The first is its default."""
     if isinstance(result, Posterior):
-        return {"rank": _rank, "max_t": _max_t}
+        return {"rank": partial(posterior_band, rank_band), "max_t": partial(posterior_band, max_t_band)}
     profile = {"profile": _profile} if result.estimated_by == "mle" else {}
     if isinstance(result, Bootstrap):
         return {"bootstrap": _bootstrap, "monte_carlo": _monte_carlo, "scheffe": _scheffe, **profile}

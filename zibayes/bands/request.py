@@ -88,6 +88,12 @@ class Request:
             subtracted=second.rows,
         )
 
+    @property
+    def cells_a_draw(self) -> int:
+        """About how many numbers one drawn curve takes to work out."""
+        categories = self.specification.family.base.categories(self.quantity)
+        return len(self.rows) * max(len(categories or ()), len(self.rows.slices) // 2, 1)
+
     def coefficients_involved(self) -> int:
         """How many coefficients the quantity depends on: all those of each part that moves it."""
         behind = self.specification.family.parts_behind(self.quantity)
