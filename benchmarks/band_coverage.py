@@ -1,92 +1,105 @@
-"""Coverage and width of the five bands, on the design of Diop, Diop and Dupuy (2022)."""
+"""Coverage and width of each band, on the design of Diop, Diop and Dupuy (2022)."""
 
 import itertools
+import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
-from scipy.special import expit
 
 import zibayes as zb
 from common import markdown, options, publish
+from posteriors import BINARY, binary_curve, binary_data, binary_model, susceptibility_intercept
 
-MODELS = {"M1": (-1, 1.5, -0.4), "M2": (0.5, 1, -1)}
 LEVELS = (0.90, 0.95, 0.99)
-METHODS = ("rank", "max_t", "scheffe", "monte_carlo", "bootstrap")
 GRID = pd.DataFrame(itertools.product(np.linspace(-3, 3, 25), np.linspace(0, 1, 5)), columns=["x", "z"])
 REFITS = 100
 
 
-def susceptibility_intercept(immune):
-    """The theta for which logit(1 - zero) = theta + z gives this share of immune units."""
-    return optimize.brentq(
-        lambda theta: np.logaddexp(0, theta + 1) - np.logaddexp(0, theta) - (1 - immune), -9, 9
-    )
-
-
-def bands(data):
-    model = zb.ZIB("y ~ x + z", data, zero="~ z")
-    # One run of the default length: the longer second run after poor mixing would triple the study's time.
-    posterior, mle = model.sample(target_accept=0.9, cores=1), model.mle()
-    try:
-        refits = mle.bootstrap(REFITS)
-    except zb.ZibayesError:
-        refits = None
-    fits = dict(zip(METHODS, (posterior, posterior, mle, mle, refits), strict=True))
-    found = {
+def bands(fits, levels=LEVELS):
+    return {
         (method, level): fit
         and fit.band(GRID, quantity="conditional_probability", level=level, method=method)
         for method, fit in fits.items()
-        for level in LEVELS
+        for level in levels
     }
-    return found | {"MLE": mle, "posterior": posterior}
 
 
-def run_cell(seed, beta, immune, size, settings):
-    theta = susceptibility_intercept(immune)
+def posterior(data):
+    fit = binary_model(data).sample()  # the study supplies the seed
+    return bands({"rank": fit, "max_t": fit}) | {"fit": fit}
 
-    def curve(points):
-        return expit(beta[0] + beta[1] * points["x"] + beta[2] * points["z"])
 
-    def generate(rng):
-        data = pd.DataFrame({"x": rng.normal(size=size), "z": rng.random(size)})
-        return data.assign(y=rng.random(size) < expit(theta + data.z) * curve(data))
+def profile(data):
+    fit, began = binary_model(data).mle(), time.perf_counter()
+    found = bands({"profile": fit}, [0.95])
+    taken = time.perf_counter() - began
+    # As an estimate of 0 within ±2, whose bias is then the mean time and whose coverage is the share under 2 s.
+    columns = {"estimate": taken, "se": 1.0, "lower": taken - 2, "upper": taken + 2}
+    return found | {"fit": fit, "time": pd.DataFrame(columns, index=["seconds"])}
 
-    truth = [*beta, -theta, -1]
-    return zb.simulation_study(
-        generate,
-        bands,
-        truth,
-        true_curve=curve,
+
+def wald(data):
+    fit = binary_model(data).mle()
+    try:
+        refits = fit.bootstrap(REFITS)
+    except zb.ZibayesError:
+        refits = None
+    return bands({"scheffe": fit, "monte_carlo": fit, "bootstrap": refits}) | {"fit": fit}
+
+
+def counts(name, found, table):
+    """What went wrong, in numbers of samples."""
+    failed = table.loc["fit", "failures"].iloc[0]
+    if name == "posterior":
+        return {"not converged": failed, "rank at 0.99 warned": found.loc[("rank", 0.99), "warned"]}
+    if name == "profile":
+        timing = table.loc["time"].iloc[0]
+        return {
+            "warned": found.loc[("profile", 0.95), "warned"],
+            "mean time": f"{timing.bias:.2f} s",
+            "over 2 s": round((1 - timing.coverage) * timing.samples),
+        }
+    return {
+        "MLE diverged": failed,
+        "no bootstrap band": found.loc[("bootstrap", 0.95), "failures"],
+        "Scheffé band warned": found.loc[("scheffe", 0.95), "warned"],
+    }
+
+
+STUDIES = {"posterior": posterior, "profile": profile, "wald": wald}
+
+
+def run_cell(name, seed, beta, immune, size, settings):
+    names = binary_model(binary_data(np.random.default_rng(seed), beta, immune, size)).mle().coef.index
+    truth = dict(zip(names, [*beta, -susceptibility_intercept(immune), -1], strict=True))
+    study = zb.simulation_study(
+        partial(binary_data, beta=beta, immune=immune, size=size),
+        STUDIES[name],
+        truth | {"seconds": 0.0},
+        true_curve=partial(binary_curve, beta),
         replications=settings.replications,
         seed=seed,
         n_jobs=settings.jobs,
+        progressbar=False,
     )
+    assert not study.errors, study.errors
+    row = {
+        f"{method} {level:.2f}": f"{own.coverage:.3f} / {own.width:.3f}"
+        for (method, level), own in study.bands.iterrows()
+    }
+    return row | counts(name, study.bands.sort_index(), study.table)
 
 
 def main():
-    settings = options(__doc__, replications=300)
-    tables, failures = {level: [] for level in LEVELS}, []
-    for seed, (size, name, immune) in enumerate(itertools.product((500, 1500), MODELS, (0.25, 0.5))):
-        study = run_cell(seed, MODELS[name], immune, size, settings)
-        cell, found = {"design": f"{name}, {immune:.0%}", "n": size}, study.bands.sort_index()
-        print(cell, found.to_string(), sep="\n", flush=True)
-        for level in LEVELS:
-            tables[level].append(
-                cell | {m: "{coverage:.3f} / {width:.3f}".format(**found.loc[m, level]) for m in METHODS}
-            )
-        failed = study.table["failures"].groupby(level=0).first()
-        counts = {
-            "MLE diverged": failed["MLE"],
-            "no bootstrap band": found.loc[("bootstrap", 0.95), "failures"],
-            "Scheffé band warned": found.loc[("scheffe", 0.95), "warned"],
-            "sampler warned": failed["posterior"],
-            "rank band at 0.99 warned": found.loc[("rank", 0.99), "warned"],
-        }
-        failures.append(cell | {"samples": study.replications} | counts)
-    for level, rows in tables.items():
-        publish("bands.md", f"coverage at {level:.2f}", markdown(pd.DataFrame(rows)), settings.write)
-    publish("bands.md", "failures", markdown(pd.DataFrame(failures)), settings.write)
+    settings = options(__doc__, replications=300, choices=STUDIES)
+    for name in settings.only or STUDIES:
+        rows = []
+        for seed, (size, design, immune) in enumerate(itertools.product((500, 1500), BINARY, (0.25, 0.5))):
+            found = run_cell(name, seed, BINARY[design], immune, size, settings)
+            rows.append({"design": f"{design}, {immune:.0%}", "n": size} | found)
+            print(rows[-1], flush=True)
+        publish("bands.md", name, markdown(pd.DataFrame(rows)), settings.write)
 
 
 if __name__ == "__main__":

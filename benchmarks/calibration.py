@@ -20,6 +20,8 @@ ROWS, TRIALS, KEPT, BINS = 60, 6, 99, 10
 MAIN, OTHER = (2.5, 1.5), (1.5, 1.0)  # the default priors' scales for an intercept and a slope
 X = stats.zscore(np.linspace(-1, 1, ROWS))  # already on the scale that the defaults are stated on
 GROUP = np.arange(ROWS) % 20
+LARGEST_COUNT = 1e6
+CENTRES = {"ZIBetaBinomial": (0, 0, 0, 1), "ZINB": (0, 0, 0, 1)}  # of the priors, where not 0
 
 
 def zib(rng, c):
@@ -53,20 +55,57 @@ def fractional(rng, c):
     return zb.FractionalBinomial("y ~ x", {"y": y, "x": X}, trials=TRIALS)
 
 
+def inflated(rng, c, counts):
+    return {"y": (rng.random(ROWS) > expit(c[2])) * counts, "x": X}
+
+
+def beta_binomial(rng, c):
+    # Through the logs of gammas, since the beta's own draws are NaN when both of its shapes underflow.
+    shapes = np.exp(c[3]) * expit(np.outer([1, -1], c[0] + c[1] * X))
+    logs = np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
+    counts = rng.binomial(TRIALS, expit(logs[0] - logs[1]))
+    return zb.ZIBetaBinomial("y ~ x", inflated(rng, c, counts), trials=TRIALS)
+
+
+def poisson(rng, c, model=zb.ZIP, frailty=1.0):
+    data = inflated(rng, c, rng.poisson(np.minimum(frailty * np.exp(np.minimum(c[0] + c[1] * X, 600)), 1e12)))
+    return model("y ~ x", data) if data["y"].max() <= LARGEST_COUNT else None
+
+
+def negative_binomial(rng, c):
+    theta = np.exp(c[3])
+    return poisson(rng, c, zb.ZINB, rng.gamma(theta, size=ROWS) / theta)
+
+
+def ordinal(rng, c):
+    c[1:3].sort()
+    y = (rng.random(ROWS) > expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.normal(size=ROWS))
+    return zb.ZIOrdinal("y ~ x", {"y": y, "x": X}) if len(set(y)) == 3 else None
+
+
 MODELS = {
     "ZIB": (zib, (*MAIN, *OTHER)),
     "MarginalZIB": (marginal, (*MAIN, *OTHER)),
     "ZIM": (zim, (*MAIN, *MAIN, 1.5)),
     "ClusteredZIB": (clustered, (*MAIN, 1.5, 1.0)),
     "FractionalBinomial": (fractional, (*MAIN, 1.5, 1.5)),
+    "ZIBetaBinomial": (beta_binomial, (*MAIN, 1.5, 2.0)),
+    "ZIP": (poisson, (*MAIN, 1.5)),
+    "ZINB": (negative_binomial, (*MAIN, 1.5, 2.0)),
+    "ZIOrdinal": (ordinal, (1.5, 2.5, 2.5, 1.5)),
 }
 
 
 def drawn(name, rng):
-    """Coefficients from the default priors, and the model of data that they give."""
+    """Coefficients from the default priors, and the model of data that they give.
+
+    Data with a huge count or an empty level are drawn again. A rule that sees only the data keeps ranks uniform.
+    """
     build, scales = MODELS[name]
-    truth = rng.standard_t(3, len(scales)) * scales
-    return truth, build(rng, truth)
+    while True:
+        truth = rng.standard_t(3, len(scales)) * scales + CENTRES.get(name, 0)
+        if (model := build(rng, truth)) is not None:
+            return truth, model
 
 
 def ranks(name, number):
@@ -75,7 +114,8 @@ def ranks(name, number):
         warnings.simplefilter("ignore", zb.ZibayesWarning)  # data drawn from the prior are often all zeros
         truth, model = drawn(name, np.random.default_rng([list(MODELS).index(name), number]))
         fit = model.sample(10 * KEPT, chains=1, tune=300, seed=number, progressbar=False)
-    draws = np.hstack([values[0, ::10] for values in fit.idata.posterior.data_vars.values()])
+    parts = fit.coef.index.unique("part")
+    draws = np.hstack([fit.idata.posterior[part][0, ::10] for part in parts])
     return (draws < truth).sum(axis=0), bool(fit.idata.sample_stats["diverging"].any())
 
 

@@ -113,7 +113,7 @@ def regression(rng, rows, main, zero, kind, shift=None):
 DRAWN = {
     **{
         f"`{name}`, 60 rows": lambda rng, name=name: calibration.drawn(name, rng)[1]
-        for name in calibration.MODELS
+        for name in ("ZIB", "MarginalZIB", "ZIM", "ClusteredZIB", "FractionalBinomial")
     },
     "binary `ZIB`, 500 rows, 5 coefficients": partial(regression, rows=500, main=2, zero=1, kind="binary"),
     "`ZINB`, 200 rows, 6 coefficients": partial(regression, rows=200, main=2, zero=1, kind="ZINB"),

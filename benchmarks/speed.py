@@ -24,6 +24,7 @@ from scipy.special import expit
 import designs
 import zibayes as zb
 from common import markdown, publish
+from posteriors import growing, growing_model
 
 MAIN = "poor + excellent + chronic + age + female + married + school + income + medicaid"
 ZERO = "poor + female + school + medicaid"
@@ -307,18 +308,7 @@ def fractional():
     )
 
 
-def growing(size):
-    rng = np.random.default_rng(1)
-    x, z = rng.normal(size=(2, size))
-    return pd.DataFrame(
-        {"x": x, "z": z, "y": (rng.random(size) > expit(0.6 * z - 0.6)) * rng.binomial(8, expit(0.7 * x))}
-    )
-
-
 def growth():
-    def model(data):
-        return zb.ZIB("y ~ x + z", data, trials=8, zero="~ z")
-
     def grown(work, small, large):
         return row(
             work,
@@ -331,18 +321,18 @@ def growth():
 
     yield grown(
         "MLE, 1,000,000 rows",
-        *(seconds(lambda d=data: model(d).mle(), 3) for data in map(growing, (10**5, 10**6))),
+        *(seconds(lambda d=data: growing_model(d).mle(), 3) for data in map(growing, (10**5, 10**6))),
     )
-    model(growing(500)).sample(seed=1, progressbar=False).loo()
+    growing_model(growing(500)).sample(seed=1, progressbar=False).loo()
     times = []
     for data in map(growing, (10**4, 10**5)):
-        fit, sampling = timed(lambda d=data: model(d).sample(seed=1, progressbar=False))
+        fit, sampling = timed(lambda d=data: growing_model(d).sample(seed=1, progressbar=False))
         times.append(
             (sampling, timed(fit.loo)[1], seconds(lambda f=fit: f.band("x"), 3), timed(fit.predict)[1])
         )
     for work, small, large in zip(("posterior", "LOO", "band", "posterior prediction"), *times, strict=True):
         yield grown(f"{work}, 100,000 rows", small, large)
-    fit = model(growing(10**4)).sample(seed=1, progressbar=False)
+    fit = growing_model(growing(10**4)).sample(seed=1, progressbar=False)
     tracemalloc.start()
     fit.loo(), fit.predict()
     peak = tracemalloc.get_traced_memory()[1]

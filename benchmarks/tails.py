@@ -1,0 +1,61 @@
+"""The far quantiles of the default posterior against a run 100 times as long, on the band study's hardest design.
+
+Of `--replications` samples, the twenty whose default run has the least tail ESS are kept, with that very run.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import zibayes as zb
+from common import markdown, options, publish
+from posteriors import BINARY, binary_data, binary_model
+
+KEPT, LONGER, SHARE = 20, 100, 0.005
+
+
+def sampled(number, **keywords):
+    data = binary_data(np.random.default_rng([2022, number]), BINARY["M2"], 0.5, 500)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zb.ZibayesWarning)
+        fit = binary_model(data).sample(progressbar=False, cores=1, **keywords)
+    draws = np.concatenate([fit.idata.posterior[part] for part in ("main", "zero")], axis=2)
+    return draws, fit.summary().ess_tail.min(), fit.converged
+
+
+def compared(number, draws):
+    """For each coefficient and tail: the share of draws beyond the long run's quantile, and its Monte Carlo error."""
+    long, _, converged = sampled(number, draws=LONGER * draws.shape[1], seed=number + 10**6)
+    assert converged
+    lower, upper = np.quantile(long, [SHARE, 1 - SHARE], axis=(0, 1))
+
+    def beyond(own):
+        return np.append((own < lower).mean(axis=(0, 1)), (own > upper).mean(axis=(0, 1)))
+
+    pieces = np.array([beyond(own) for own in np.split(long, LONGER, axis=1)])
+    return beyond(draws), pieces.std(axis=0, ddof=1) * np.sqrt(1 + 1 / LONGER)
+
+
+def main():
+    settings = options(__doc__, replications=100)
+    with Parallel(settings.jobs) as parallel:
+        runs = parallel(delayed(sampled)(k, seed=k) for k in range(settings.replications))
+        hardest = sorted(range(len(runs)), key=lambda k: runs[k][1])[:KEPT]
+        shares, errors = np.hstack(parallel(delayed(compared)(k, runs[k][0]) for k in hardest))
+    z = (shares - SHARE) / errors
+    row = {
+        "quantiles": len(z),
+        "mean share of draws beyond": f"{shares.mean():.5f}",
+        "mean Monte Carlo error": f"{errors.mean():.5f}",
+        "root mean square z": f"{np.sqrt((z**2).mean()):.2f}",
+        "beyond 2 errors": (np.abs(z) > 2).sum(),
+        "beyond 3": (np.abs(z) > 3).sum(),
+        "range of z": f"{z.min():.1f} to {z.max():.1f}",
+    }
+    publish("simulations.md", "tails", markdown(pd.DataFrame([row])), settings.write)
+
+
+if __name__ == "__main__":
+    main()
