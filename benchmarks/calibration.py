@@ -9,8 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
-from scipy.special import expit, ndtr, softmax
+from scipy import special, stats
 
 import designs
 import zibayes as zb
@@ -25,7 +24,9 @@ CENTRES = {"ZIBetaBinomial": (0, 0, 0, 1), "ZINB": (0, 0, 0, 1)}  # of the prior
 
 
 def zib(rng, c):
-    y = (rng.random(ROWS) > expit(c[2] + c[3] * X)) * rng.binomial(TRIALS, expit(c[0] + c[1] * X))
+    y = (rng.random(ROWS) > special.expit(c[2] + c[3] * X)) * rng.binomial(
+        TRIALS, special.expit(c[0] + c[1] * X)
+    )
     return zb.ZIB("y ~ x", {"y": y, "x": X}, trials=TRIALS, zero="~ x")
 
 
@@ -37,33 +38,33 @@ def marginal(rng, c):
 
 
 def zim(rng, c):
-    counts = rng.multinomial(TRIALS, softmax(np.c_[c[0] + c[1] * X, c[2] + c[3] * X, 0 * X], axis=1))
-    counts[rng.random(ROWS) < expit(c[4])] = [0, 0, TRIALS]
+    counts = rng.multinomial(TRIALS, special.softmax(np.c_[c[0] + c[1] * X, c[2] + c[3] * X, 0 * X], axis=1))
+    counts[rng.random(ROWS) < special.expit(c[4])] = [0, 0, TRIALS]
     return zb.ZIM("a + b + c ~ x", pd.DataFrame(counts, columns=list("abc")).assign(x=X))
 
 
 def clustered(rng, c):
-    p = ndtr(c[0] + c[1] * X + np.exp(c[3]) * rng.normal(size=20)[GROUP])
-    y = (rng.random(20) > expit(c[2]))[GROUP] & (rng.random(ROWS) < p)
+    p = special.ndtr(c[0] + c[1] * X + np.exp(c[3]) * rng.normal(size=20)[GROUP])
+    y = (rng.random(20) > special.expit(c[2]))[GROUP] & (rng.random(ROWS) < p)
     return zb.ClusteredZIB("y ~ x", {"y": y, "x": X, "g": GROUP}, cluster="g")
 
 
 def fractional(rng, c):
     y = designs.fractional_counts(
-        rng, expit(c[0] + c[1] * X), expit(c[2] + 0 * X), expit(c[3] + 0 * X), TRIALS
+        rng, special.expit(c[0] + c[1] * X), special.expit(c[2] + 0 * X), special.expit(c[3] + 0 * X), TRIALS
     )
     return zb.FractionalBinomial("y ~ x", {"y": y, "x": X}, trials=TRIALS)
 
 
 def inflated(rng, c, counts):
-    return {"y": (rng.random(ROWS) > expit(c[2])) * counts, "x": X}
+    return {"y": (rng.random(ROWS) > special.expit(c[2])) * counts, "x": X}
 
 
 def beta_binomial(rng, c):
     # Through the logs of gammas, since the beta's own draws are NaN when both of its shapes underflow.
-    shapes = np.exp(c[3]) * expit(np.outer([1, -1], c[0] + c[1] * X))
+    shapes = np.exp(c[3]) * special.expit(np.outer([1, -1], c[0] + c[1] * X))
     logs = np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
-    counts = rng.binomial(TRIALS, expit(logs[0] - logs[1]))
+    counts = rng.binomial(TRIALS, special.expit(logs[0] - logs[1]))
     return zb.ZIBetaBinomial("y ~ x", inflated(rng, c, counts), trials=TRIALS)
 
 
@@ -79,7 +80,7 @@ def negative_binomial(rng, c):
 
 def ordinal(rng, c):
     c[1:3].sort()
-    y = (rng.random(ROWS) > expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.normal(size=ROWS))
+    y = (rng.random(ROWS) > special.expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.normal(size=ROWS))
     return zb.ZIOrdinal("y ~ x", {"y": y, "x": X}) if len(set(y)) == 3 else None
 
 
@@ -136,6 +137,7 @@ def main():
                 "with divergences": sum(result[1] for result in results),
             }
         )
+        print(rows[-1], flush=True)
     publish("simulations.md", "calibration", markdown(pd.DataFrame(rows)), settings.write)
 
 
