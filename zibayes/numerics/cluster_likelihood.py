@@ -55,6 +55,10 @@ class ClusterLikelihood(Likelihood):
     outer: Kernel
     inflated: bool
 
+    @property
+    def cost(self) -> int:
+        return len(self.rows) * (1 if self.integrator.sharpness is None else quadrature.USUAL_NODES)
+
     @cached_property
     def _successes(self) -> Array:
         return self.rows.per_unit(self.rows.data[:1])

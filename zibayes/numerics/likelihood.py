@@ -28,6 +28,11 @@ class Likelihood(ABC):
     def constant(self) -> float:
         return float(self.constants @ self.rows.weights)
 
+    @property
+    def cost(self) -> int:
+        """About how many rows' densities one evaluation takes."""
+        return len(self.rows)
+
     def take(self, units: Array) -> Self:
         """The likelihood of some of the units."""
         return replace(self, rows=self.rows.take(units), constants=self.constants[units])

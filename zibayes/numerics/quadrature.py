@@ -21,6 +21,7 @@ _ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
 _PRIOR_STEP, _LIKELIHOOD_STEP = 0.95, 0.9
 _NEGLIGIBLE = 18.0  # on the log scale, below the largest node
 _MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
+USUAL_NODES = 28  # of one cluster's rule
 LARGEST_LOG_SIGMA = 300.0
 LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 

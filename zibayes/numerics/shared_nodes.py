@@ -10,12 +10,11 @@ import numpy as np
 
 from zibayes.numerics.elementary import exp
 from zibayes.numerics.kernel import LANES, compiled, evaluate
-from zibayes.numerics.quadrature import LARGEST_LOG_SIGMA, LOG_NORMAL_PEAK, goes_on, node_step
+from zibayes.numerics.quadrature import LARGEST_LOG_SIGMA, LOG_NORMAL_PEAK, USUAL_NODES, goes_on, node_step
 from zibayes.numerics.rows import Array
 
 _REACH = 8.5  # of the nodes, in SDs of the random intercept
-# Costs, in evaluations of a row at one node: of a row under its cluster's own rule, and of adding one up.
-_OWN_RULE, _ADDITION = 28.0, 1 / 12
+_ADDITION = 1 / 12  # the cost of adding a row up, as a share of that of evaluating it
 
 
 @compiled
@@ -39,7 +38,7 @@ def integrate_on_shared_nodes(
     """
     sigma = math.exp(min(log_sigma, LARGEST_LOG_SIGMA))
     step = node_step(sigma, sharpness[0] * most_trials + sharpness[1])
-    if not 2 * _REACH / step * (len(examples) + _ADDITION * len(eta)) < _OWN_RULE * len(eta):
+    if not 2 * _REACH / step * (len(examples) + _ADDITION * len(eta)) < USUAL_NODES * len(eta):
         return False
     nodes = LANES // 2 * math.ceil(4 * _REACH / step / LANES)
     shifts, prior, log_f = np.empty(nodes), np.empty(nodes), np.empty(nodes)

@@ -55,7 +55,7 @@ def _warm_up(
     threads = settings.cores or min(settings.chains, joblib.cpu_count())
     runner = Runner(target, starts, rng.spawn(settings.chains), threads, settings.progressbar)
     moves = Moves(with_rays(mixture, target.values), 0, metric, mixture.size**-0.25)
-    return WarmUp(runner, moves, rng, Evidence(mixture.size), target.rows)
+    return WarmUp(runner, moves, rng, Evidence(mixture.size))
 
 
 def from_modes(objective: Objective, scale: FreeScale, found: Estimate, settings: Settings) -> WarmUp:

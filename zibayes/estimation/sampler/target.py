@@ -42,7 +42,7 @@ class Target:
 
     native: Native
     values: Callable[[Array], Array]  # at many positions; -inf where it cannot be computed
-    rows: int  # distinct ones, which say how dear it is
+    cost: int  # of a value, in rows
 
     @classmethod
     def of(cls, objective: Objective, scale: FreeScale) -> Self:
@@ -61,5 +61,5 @@ class Target:
         return cls(
             Native.of(_log_density, objective.likelihood.native(), *shared),
             values,
-            len(objective.likelihood.rows),
+            objective.likelihood.cost,
         )

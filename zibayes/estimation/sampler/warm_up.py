@@ -62,12 +62,16 @@ class WarmUp:
     moves: Moves
     rng: np.random.Generator
     evidence: Evidence
-    rows: int  # of the data; the fewer, the cheaper is the likelihood and the less normal the posterior
     iterations: int = 0  # of each chain
     _acceptance: float = 0.0
     _gradients: float = 0.0  # of a NUTS transition
     _covered: bool = False
     _misses: int = 0  # searches that found a neglected tail
+
+    @property
+    def _is_dear(self) -> bool:
+        """Small data get more scrutiny: their likelihood is cheap, and their posterior the least normal."""
+        return self.runner.target.cost >= _DEAR
 
     def _remember_states(self, trace: Trace, first: int) -> None:
         some = slice(first, None, math.ceil(trace.records[..., 0].size / _MOST_REMEMBERED))
@@ -105,7 +109,7 @@ class WarmUp:
         last = self.moves.mixture
         mixture = with_rays(self.evidence.fit(last, self.moves.metric, self.rng), self.runner.target.values)
         around = mixture.widened()
-        count = max(_SCOUTED_ROWS / self.rows, _SCOUTS[0]) * 2 ** min(self._misses, 3)
+        count = max(_SCOUTED_ROWS / self.runner.target.cost, _SCOUTS[0]) * 2 ** min(self._misses, 3)
         scouts = around.draw(int(min(count, _SCOUTS[1])), self.rng)
         self.evidence.add(scouts, self.runner.values(scouts), around)
         old, new = self.evidence.judge(last), self.evidence.judge(mixture)
@@ -123,20 +127,18 @@ class WarmUp:
             cost = iterations * (_PROPOSALS + 2 * self._gradients)
             saving = draws * (_proposals_needed(self._acceptance) - 2)  # two are the fewest that do
             if self._covered and self._acceptance > _GOOD and cost > saving:
-                return self.plan(_NUTS_IF_EASY if self._misses < 4 and self.rows >= _DEAR else _NUTS_IF_HARD)
+                return self.plan(_NUTS_IF_EASY if self._misses < 4 and self._is_dear else _NUTS_IF_HARD)
             self.round(max(iterations, 4), target_accept)
         return self.plan(_NUTS_IF_HARD if self._covered else 1)
 
     def plan(self, nuts_every: int = 1) -> Moves:
         """Enough Metropolis steps for nearly independent draws. If those cost more than NUTS, it does the work."""
         moves, acceptance = self.moves, self._acceptance
-        if self.rows >= _DEAR and acceptance > _GOOD:
+        if self._is_dear and acceptance > _GOOD:
             tilt, tilted = self.evidence.tilt(moves.mixture, self.rng)
             if tilted > acceptance:
                 moves, acceptance = replace(moves, tilt=tilt), tilted
-        needed = (
-            _proposals_needed(acceptance) if self.rows >= _DEAR else max(_proposals_needed(acceptance), 2)
-        )
+        needed = _proposals_needed(acceptance) if self._is_dear else max(_proposals_needed(acceptance), 2)
         if needed <= min(_MOST_PROPOSALS, 2 * self._gradients):
             return replace(moves, proposals=needed, nuts_every=nuts_every)
         affordable = min(_MOST_PROPOSALS, math.ceil(self._gradients / 2)) if acceptance > _USELESS else 0
