@@ -1,5 +1,7 @@
 """Bands, against their definitions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import special, stats
 
 import zibayes as zb
 from cases import BY_NAME, every_model
+from zibayes.estimation.sampler.posterior import Posterior
 
 CASE = BY_NAME["zib"]
 GRID = pd.DataFrame({"x": np.linspace(-3, 3, 31)})
@@ -66,15 +69,26 @@ def test_a_high_level_gets_the_draws_that_it_needs(method, tmp_path):
     curves, table = special.expit(fresh.to_numpy().reshape(-1, 2) @ DESIGN.T), found.table
     held = ((curves >= table.lower.to_numpy()) & (curves <= table.upper.to_numpy())).all(axis=1).mean()
     assert held == pytest.approx(0.998, abs=0.0015)
+    assert (table.lower <= table.pointwise_lower).all() and (table.pointwise_upper <= table.upper).all()
     assert table.estimate.equals(band(CASE.posterior).table.estimate)
     CASE.posterior.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(band(zb.load(tmp_path / "fit"), level=0.998, method=method).table, table)
 
 
+def test_further_draws_that_fail_are_reported(monkeypatch):
+    chains = CASE.posterior._result.chains
+    diverged = replace(chains, statistics={"diverging": np.ones((4, 1), bool)})
+    monkeypatch.setattr(Posterior, "further_chains", lambda *_: diverged)
+    with pytest.warns(zb.ZibayesWarning):
+        failure, shortfall = band(CASE.posterior, level=0.999).warnings
+    assert "did not converge: 4 divergences" in failure
+    assert "2,400 draws are too few" in shortfall
+
+
 def test_draws_that_have_not_converged_are_not_extended():
     with pytest.warns(zb.ConvergenceWarning):
         fit = CASE.model().sample(20, seed=1, progressbar=False)
-    with pytest.warns(zb.ApproximationWarning, match="80 draws are too few"):
+    with pytest.warns(zb.ApproximationWarning, match="80 draws are too few.*has not converged"):
         band(fit, level=0.99)
 
 

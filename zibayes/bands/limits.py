@@ -52,7 +52,11 @@ def rank_band(curve: Curve, level: float) -> DrawnLimits:
     # A new curve falls outside about as often as a drawn one touches or crosses the limits.
     missed = outside(k + 1)
     return DrawnLimits(
-        lower, upper, f"it holds only about {1 - missed:.4g}" if missed > 1.25 * (1 - level) else None
+        lower,
+        upper,
+        f"it misses about {missed / (1 - level):.1f} times as often as it should"
+        if missed > 1.25 * (1 - level)
+        else None,
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from zibayes import limits
 from zibayes.bands.limits import LEAST_IN_TAIL, DrawnLimits, Limits
 from zibayes.bands.request import Request
-from zibayes.estimation.intervals import summarise_draws
+from zibayes.estimation.intervals import central_interval, summarise_draws
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import ApproximationWarning
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning
 from zibayes.families.quantities import Curve
 
 _FEWEST_FURTHER, _MOST_DRAWS = 4_000, 128_000
@@ -23,22 +23,33 @@ def posterior_band(
     level: float,
     seed: int | None,
 ) -> Limits:
-    """The draws of a converged fit are doubled until they do. The estimate and pointwise limits keep to its own."""
+    """The draws of a converged fit are doubled until they do. The estimate keeps to its own."""
     assert isinstance(result, Posterior)
     draws = result.uncertainty.values
     curve = request.function(draws)
-    found, ((estimate, _, *pointwise), warnings) = find(curve, level), summarise_draws(curve, level)
-    most = min(_MOST_DRAWS, limits.TABLE_CELLS // request.cells_a_draw)
+    found, ((estimate, *_), of_estimate) = find(curve, level), summarise_draws(curve, level)
+    most, warnings = min(_MOST_DRAWS, limits.TABLE_CELLS // request.cells_a_draw), list(of_estimate)
     while found.shortfall and result.converged and most * (1 - level) >= LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
-        if len(draws) + count > most or (further := result.further_draws(len(draws), count)) is None:
+        if len(draws) + count > most:
             break
-        draws = np.vstack([draws, further])
-        found = find(request.function(draws), level)
+        further = result.further_chains(len(draws), count)
+        if further.faults:
+            message = (
+                f"The further draws that this band needed did not converge: {'; '.join(further.faults)}. They "
+                "were left out, but the fit's own may have missed the same trouble: sample again with more draws."
+            )
+            warnings.append(ConvergenceWarning(message))
+            break
+        draws = np.vstack([draws, *further.draws])
+        found = find(curve := request.function(draws), level)
     if found.shortfall:
+        advice = "Sample more draws, or use a lower level."
+        if not result.converged:
+            advice = f"No more were taken, as the fit has not converged. {advice}"
         message = (
-            f"{len(draws):,} draws are too few for a band at level {level:g} on this grid: {found.shortfall}. "
-            "Sample more draws, or use a lower level or a coarser grid."
+            f"{len(draws):,} draws are too few for a band at level {level:g} on this grid: {found.shortfall}."
         )
-        warnings = (ApproximationWarning(message), *warnings)
+        warnings.append(ApproximationWarning(f"{message} {advice}"))
+    pointwise = central_interval(curve.natural(), level)
     return Limits(np.array([estimate, found.lower, found.upper, *pointwise]), tuple(warnings))

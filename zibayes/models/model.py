@@ -134,7 +134,7 @@ class Model(Immutable, Printable):
         target_accept : float, optional
             Higher values make NUTS take smaller steps. By default it is 0.8, and a run of 2,000 draws or
             more that fails its checks becomes warm-up for a more thorough one, at most twice. Setting it
-            turns that off.
+            turns that off, unless the run is found to have neglected a tail.
         cores : int, optional
             How many chains run at once. The draws do not depend on it.
 

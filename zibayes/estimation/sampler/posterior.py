@@ -4,8 +4,6 @@ import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
@@ -34,7 +32,8 @@ class Posterior(Result):
 
     chains: Chains
     facts: tuple[str, ...] = ()  # how it was sampled
-    _further: dict[tuple[int, int], Array | None] = field(default_factory=dict, init=False, repr=False)
+    progressbar: bool = False  # whether it showed one, as any further sampling then does
+    _further: dict[tuple[int, int], Chains] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def uncertainty(self) -> Draws:
@@ -70,20 +69,19 @@ class Posterior(Result):
         return find_maximum(self.specification, "map")
 
     @one_blas_thread()
-    def further_draws(self, after: int, count: int) -> Array | None:
-        """So many more, (draw, coefficient), or None if their run fails.
+    def further_chains(self, after: int, count: int) -> Chains:
+        """So many more draws in all.
 
         The fit's own draws, and the number that these come `after`, decide the seed: a band can be repeated.
         """
         if (after, count) not in self._further:
             problem, seed = self.specification.problem, zlib.crc32(self.chains.draws.tobytes()) + after
             each, scale = -(-count // _FURTHER_CHAINS), FreeScale.of(problem)
-            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, progressbar=True)
+            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
             warm_up = start.from_draws(
                 problem.objective(with_prior=True), scale, self.internal_draws, settings
             )
-            chains = run_chains(problem, scale, warm_up, settings).chains
-            self._further[after, count] = None if chains.faults else np.concatenate(chains.draws)
+            self._further[after, count] = run_chains(problem, scale, warm_up, settings).chains
         return self._further[after, count]
 
 
@@ -121,4 +119,7 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
         *_convergence_warnings(run.chains),
     ]
     converged = not run.chains.faults
-    return Posterior(specification, "posterior", converged, raise_warnings(warnings), run.chains, run.facts)
+    raised = raise_warnings(warnings)
+    return Posterior(
+        specification, "posterior", converged, raised, run.chains, run.facts, settings.progressbar
+    )

@@ -54,7 +54,9 @@ def _described(moves: Moves, trace: Trace, thin: int, warm_up: int) -> str:
     if moves.proposals:
         accepted = trace.records[..., recorded.ACCEPTED].mean() / moves.proposals
         steps = f"independence Metropolis ({plural(moves.proposals, 'step')} an iteration, {accepted:.0%} accepted) and {steps}"
-    return f"sampled by {steps}, after {warm_up:,} of warm-up" + (f", thinned by {thin}" if thin > 1 else "")
+    return f"sampled by {steps}, after {warm_up:,} warm-up iterations" + (
+        f", thinned by {thin}" if thin > 1 else ""
+    )
 
 
 def run_chains(problem: Problem, scale: FreeScale, warm_up: WarmUp, settings: Settings) -> Run:
