@@ -13,6 +13,7 @@ from posteriors import BINARY, binary_curve, binary_data, binary_model, suscepti
 
 LEVELS = (0.90, 0.95, 0.99)
 GRID = pd.DataFrame(itertools.product(np.linspace(-3, 3, 25), np.linspace(0, 1, 5)), columns=["x", "z"])
+NAMES = [("main", "Intercept"), ("main", "x"), ("main", "z"), ("zero", "Intercept"), ("zero", "z")]
 REFITS = 100
 
 
@@ -71,8 +72,7 @@ STUDIES = {"posterior": posterior, "profile": profile, "wald": wald}
 
 
 def run_cell(name, seed, beta, immune, size, settings):
-    names = binary_model(binary_data(np.random.default_rng(seed), beta, immune, size)).mle().coef.index
-    truth = dict(zip(names, [*beta, -susceptibility_intercept(immune), -1], strict=True))
+    truth = dict(zip(NAMES, [*beta, -susceptibility_intercept(immune), -1], strict=True))
     study = zb.simulation_study(
         partial(binary_data, beta=beta, immune=immune, size=size),
         STUDIES[name],

@@ -5,6 +5,7 @@ in a fresh process with empty caches, for the cold first call.
 """
 
 import argparse
+import itertools
 import json
 import logging
 import os
@@ -308,21 +309,17 @@ def fractional():
     )
 
 
-def growth():
-    def grown(work, small, large):
-        return row(
-            work,
-            duration(large),
-            f"a tenth of the rows {duration(small)}",
-            large / small,
-            "≤ 12",
-            large <= 12 * small,
-        )
+def grown(work, small, large):
+    peer = f"a tenth of the rows {duration(small)}"
+    return row(work, duration(large), peer, large / small, "≤ 12", large <= 12 * small)
 
-    yield grown(
-        "MLE, 1,000,000 rows",
-        *(seconds(lambda d=data: growing_model(d).mle(), 3) for data in map(growing, (10**5, 10**6))),
-    )
+
+def mle_growth():
+    times = (seconds(lambda d=data: growing_model(d).mle(), 3) for data in map(growing, (10**5, 10**6)))
+    yield grown("MLE, 1,000,000 rows", *times)
+
+
+def posterior_growth():
     growing_model(growing(500)).sample(seed=1, progressbar=False).loo()
     times = []
     for data in map(growing, (10**4, 10**5)):
@@ -371,34 +368,23 @@ def first_calls():
         }
 
 
-BENCHMARKS = {
-    f.__name__: f
-    for f in (
-        mle,
-        refit,
-        posterior,
-        log_density,
-        clustered_mle,
-        clustered_posterior,
-        fractional,
-        growth,
-        first_calls,
-    )
+TABLES = {
+    "estimates": (mle, refit, log_density, clustered_mle, fractional, mle_growth),
+    "sampling": (posterior, clustered_posterior, posterior_growth, first_calls),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
-    parser.add_argument("--write", action="store_true", help="replace the table in docs/ as well as print it")
-    settings, rows = parser.parse_args(), []
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(TABLES)}; by default both")
+    parser.add_argument(
+        "--write", action="store_true", help="replace the tables in docs/ as well as print them"
+    )
+    settings = parser.parse_args()
     logging.disable(logging.INFO)
-    for name in settings.only or BENCHMARKS:
-        for result in BENCHMARKS[name]():
+    for name in settings.only or TABLES:
+        rows = []
+        for result in itertools.chain.from_iterable(benchmark() for benchmark in TABLES[name]):
             print(result, flush=True)
             rows.append(result)
-    publish(
-        "performance.md",
-        f"PyMC {version('pymc')[0]}",
-        markdown(pd.DataFrame(rows).fillna("")),
-        settings.write,
-    )
+        place = f"PyMC {version('pymc')[0]}" if name == "estimates" else name
+        publish("performance.md", place, markdown(pd.DataFrame(rows).fillna("")), settings.write)
