@@ -79,6 +79,64 @@ def test_vanishing_inflation_has_an_upper_limit():
     assert expit(limits.upper) == pytest.approx(optimize.brentq(lambda z: fall(z) - DROP, 0, 0.5), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_limits_leave_the_plateau_of_no_inflation(seed):
+    rng = np.random.default_rng(seed)
+    x, group = rng.normal(size=100), rng.integers(0, 2, 100)
+    y = rng.poisson(np.exp(-0.3 + 0.6 * x)) * (rng.random(100) > 0.05 + 0.3 * group)
+    fit = zb.ZIP("y ~ x", {"y": y, "x": x, "group": group}, zero="~ group").mle()
+
+    def loglik(b):
+        zero = expit(b[2] + b[3] * group)
+        return np.log(zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, np.exp(b[0] + b[1] * x))).sum()
+
+    starts = [fit.coef.to_numpy(), np.array([0, 0.5, -1, 0.5])]
+    expected = [constrained_extremes(loglik, lambda b, j=j: b[j], starts, 1) for j in (0, 1)]
+    np.testing.assert_allclose(fit.summary(method="profile")[["lower", "upper"]][:2], expected, atol=1e-3)
+
+
+def test_a_limit_may_lie_on_another_plateau_than_the_estimate():
+    rng = np.random.default_rng([99, 9])
+    x, group = rng.normal(size=120), rng.integers(0, 2, 120)
+    y = (rng.random(120) > 0.03 + 0.2 * group) * rng.binomial(3, expit(-0.5 + 0.6 * x))
+    fit = on_the_boundary(zb.FractionalBinomial("y ~ x", {"y": y, "x": x}, trials=3))
+    # At the estimate H is 1; with H at 0 the likelihood allows far more dependence.
+    assert fit.coef["hurst", "Intercept"] > 10
+
+    def loglik(b):
+        p, h = expit(b[0] + b[1] * x), expit(b[2])
+        room = np.minimum(
+            1 - p, (2 ** (2 * h - 2) - 2 * p + np.sqrt(4 * p - p * 4**h + 2 ** (4 * h - 4))) / 2
+        )
+        near, far = (p + room * expit(b[3]) * lag ** (2 * h - 2) for lag in (1, 2))
+        three, pairs = p * near**2, p * (2 * near + far)
+        two = pairs - 3 * three
+        one = 3 * p - 2 * two - 3 * three
+        return np.log(np.choose(y, [1 - one - two - three, one, two, three])).sum()
+
+    starts = [fit.coef.to_numpy(), np.array([-0.8, 0.5, -10, -1])]
+    upper = constrained_extremes(loglik, lambda b: b[3], starts, 1)[1]
+    assert fit.summary(method="profile").upper["dependence", "Intercept"] == pytest.approx(upper, abs=1e-3)
+
+
+def test_z_allows_for_a_step_that_only_the_null_favours():
+    rng = np.random.default_rng(7011)
+    x, group, weights = rng.normal(size=150).round(2), rng.integers(0, 2, 150), rng.integers(1, 3, 150)
+    offset, _ = rng.normal(0, 0.3, 150).round(2), rng.integers(1, 6, 150)
+    mean = np.exp(rng.normal(0.2, 0.6) + 0.6 * x + offset)
+    y = (rng.random(150) > expit(rng.normal(-1.2, 1) + 0.8 * group)) * rng.poisson(mean)
+    data = {"y": y, "x": x, "offset": offset, "weights": weights}
+    fit = zb.ZIP("y ~ x", data, zero="~ x", offset="offset", weights="weights").mle()
+    # With no intercept, and inflation that is a step past the last non-zero row, the other rows are Poisson.
+    rest = x <= x[y > 0].max()
+    best = optimize.minimize_scalar(
+        lambda b: -weights[rest] @ stats.poisson.logpmf(y, np.exp(b * x + offset))[rest]
+    )
+    z = fit.summary(method="profile").z["main", "Intercept"]
+    assert z**2 / 2 == pytest.approx(fit.loglik + best.fun, abs=1e-3)
+
+
 def test_a_level_with_only_zeros_has_the_limit_of_the_formula():
     data = pd.DataFrame({"f": np.repeat(["a", "b"], 20), "y": np.r_[np.arange(20) % 4, np.zeros(20, int)]})
     band = on_the_boundary(zb.ZIP("y ~ f", data, zero=None)).band("f", method="profile")

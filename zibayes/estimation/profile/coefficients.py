@@ -17,6 +17,8 @@ from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.objective import Objective
 
+_LOWEST_PEAK = 50.0  # a peak that falls by more could change only p-values under 1e-22
+
 
 @dataclass(frozen=True, eq=False)
 class _Restricted(Objective):
@@ -32,7 +34,7 @@ class _Restricted(Objective):
         return self.basis.T @ super().information(self.basis @ point) @ self.basis
 
 
-def _null_point(surface: Surface, j: int, known: Points) -> tuple[Array, bool]:
+def _null_point(surface: Surface, j: int, known: Points, peaks: Points) -> tuple[Array, bool]:
     """The highest point with coefficient j at 0, and whether its search converged."""
     problem = surface.problem
     row = problem.coordinates.data_from_internal[j]
@@ -52,6 +54,10 @@ def _null_point(surface: Surface, j: int, known: Points) -> tuple[Array, bool]:
     optima = [maximise(objective, starts[0] @ objective.basis)]
     for start in starts[1:]:
         optima.append(maximise(objective, start @ objective.basis, known=optima))
+    # A lower peak can pass higher over the null than the fit's own does.
+    for start, fall in zip(onto_null(peaks.at[1:]), peaks.fall[1:], strict=True):
+        if surface.loglik - fall > max(optimum.value for optimum in optima):
+            optima.append(maximise(objective, start @ objective.basis, known=optima))
     best = max(optima, key=lambda optimum: optimum.value + 1e-4 * optimum.converged)
     return objective.basis @ best.point, best.converged
 
@@ -63,14 +69,15 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
     maximum, drop = maximum_behind(result), drop_at(level, 1)
     problem, estimate = maximum.specification.problem, maximum.on_data_scale.point
     surface, rows = Surface(problem, maximum.loglik), problem.coordinates.data_from_internal
-    peaks = find_peaks(surface, maximum.internal.point, drop)
+    every_peak = find_peaks(surface, maximum.internal.point, max(drop, _LOWEST_PEAK))
+    peaks = every_peak.take(np.flatnonzero(every_peak.fall < drop))
     found = find_extremes(surface, peaks, rows, np.array([drop]))
 
     tested = np.flatnonzero(~maximum.specification.untested)
     falls, unsure = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
     nulls = np.empty((len(tested), len(rows)))
     for k, j in enumerate(tested.tolist()):
-        nulls[k], converged = _null_point(surface, j, found.points)
+        nulls[k], converged = _null_point(surface, j, found.points, every_peak)
         unsure[j] = not converged
     falls[tested] = surface.falls_and_gradients(nulls)[0]
     # A null that is in the region but outside the limits has found a lobe that the search missed.

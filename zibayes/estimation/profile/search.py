@@ -20,6 +20,7 @@ _RIVAL_ROUNDS = 3  # those after them only follow up what has changed
 _MOST_ROUNDS = 12
 _NEAR_BEST = 0.5  # a rival start may cost this share of the drop
 _ELSEWHERE = 20.0  # and its squared distance must be so many times its cost
+_FLAT = 0.01  # information along some direction, on the internal scale, under which a point is on a plateau
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,10 @@ def _squared_distances(first: Points, second: Points) -> Array:
     (first_form, first_powers), (second_form, second_powers) = factors(first), factors(second)
     there, back = first_form @ second_powers.T, first_powers @ second_form.T
     return np.add(np.abs(there, out=there), np.abs(back, out=back), out=there)
+
+
+def _on_plateau(points: Points) -> Array:
+    return np.linalg.eigvalsh(np.nan_to_num(points.information))[:, 0] < _FLAT
 
 
 class _Search:
@@ -109,7 +114,10 @@ class _Search:
             own, failed = which[rest], ~found.converged[rest, None]
             distances = _squared_distances(self.best.take(own), self.shared)
             costs = np.maximum(shortfalls[rest] * found.price[rest, None], 0.0)
-            fit = (costs < _NEAR_BEST * self.goals.drop[own, None]) & (distances > _ELSEWHERE * costs + 0.1)
+            # No derivative on a plateau, such as that of no inflation, says what lies off it, nor the reverse.
+            unseen = _on_plateau(self.best.take(own))[:, None] | _on_plateau(self.shared)
+            fit = unseen | (costs < _NEAR_BEST * self.goals.drop[own, None])
+            fit &= distances > _ELSEWHERE * costs + 0.1
             fit = (fit | failed) & (values[rest] > -np.inf)
             for earlier in self.tried:
                 before = earlier[own]
@@ -164,6 +172,10 @@ def find_extremes(surface: Surface, peaks: Points, wanted: Array | Curved, drops
 
     leads = (goals.target < len(targets.linear)) | np.isin(goals.target, _scouts(targets, peaks.at[0]))
     search.pursue(*np.nonzero(leads[:, None] & (peaks.fall < goals.drop[:, None])))
+    if _on_plateau(search.shared).any():
+        # Once on a plateau, a search cannot find its way off. So each also sets out from the middle.
+        search.shared = search.shared.join(Points.on(surface, surface.problem.first_guess()[None]))
+        search.pursue(np.flatnonzero(leads), np.full(leads.sum(), len(search.shared) - 1))
     own = np.flatnonzero(goals.target >= len(axes))
     reliable, values = search.settle(own), search.found.value[own]
     values = goals.sign[own] * np.where(
