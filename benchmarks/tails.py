@@ -1,6 +1,7 @@
 """The far quantiles of the default posterior against a run 100 times as long, on the band study's hardest design.
 
-Of `--replications` samples, the twenty whose default run has the least tail ESS are kept, with that very run.
+Of `--replications` samples, the twenty whose default run has the least tail ESS are kept. That run is the worst of
+many, so each sample is also run with another seed.
 """
 
 import warnings
@@ -26,7 +27,8 @@ def sampled(number, **keywords):
 
 
 def compared(number, draws):
-    """For each coefficient and tail: the share of draws beyond the long run's quantile, and its Monte Carlo error."""
+    """For each coefficient and tail: the shares of two runs beyond the long run's quantile, and their error."""
+    again = sampled(number, seed=number + 2 * 10**6)[0]
     long, _, converged = sampled(number, draws=LONGER * draws.shape[1], seed=number + 10**6)
     assert converged
     lower, upper = np.quantile(long, [SHARE, 1 - SHARE], axis=(0, 1))
@@ -35,17 +37,13 @@ def compared(number, draws):
         return np.append((own < lower).mean(axis=(0, 1)), (own > upper).mean(axis=(0, 1)))
 
     pieces = np.array([beyond(own) for own in np.split(long, LONGER, axis=1)])
-    return beyond(draws), pieces.std(axis=0, ddof=1) * np.sqrt(1 + 1 / LONGER)
+    return beyond(draws), beyond(again), pieces.std(axis=0, ddof=1) * np.sqrt(1 + 1 / LONGER)
 
 
-def main():
-    settings = options(__doc__, replications=100)
-    with Parallel(settings.jobs) as parallel:
-        runs = parallel(delayed(sampled)(k, seed=k) for k in range(settings.replications))
-        hardest = sorted(range(len(runs)), key=lambda k: runs[k][1])[:KEPT]
-        shares, errors = np.hstack(parallel(delayed(compared)(k, runs[k][0]) for k in hardest))
+def row(name, shares, errors):
     z = (shares - SHARE) / errors
-    row = {
+    return {
+        "run": name,
         "quantiles": len(z),
         "mean share of draws beyond": f"{shares.mean():.5f}",
         "mean Monte Carlo error": f"{errors.mean():.5f}",
@@ -54,7 +52,16 @@ def main():
         "beyond 3": (np.abs(z) > 3).sum(),
         "range of z": f"{z.min():.1f} to {z.max():.1f}",
     }
-    publish("simulations.md", "tails", markdown(pd.DataFrame([row])), settings.write)
+
+
+def main():
+    settings = options(__doc__, replications=100)
+    with Parallel(settings.jobs) as parallel:
+        runs = parallel(delayed(sampled)(k, seed=k) for k in range(settings.replications))
+        hardest = sorted(range(len(runs)), key=lambda k: runs[k][1])[:KEPT]
+        kept, again, errors = np.hstack(parallel(delayed(compared)(k, runs[k][0]) for k in hardest))
+    rows = [row("chosen for its low ESS", kept, errors), row("with another seed", again, errors)]
+    publish("simulations.md", "tails", markdown(pd.DataFrame(rows)), settings.write)
 
 
 if __name__ == "__main__":
