@@ -5,10 +5,11 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
-from zibayes.tables.cells import places, tidied
+from zibayes.tables.cells import may_hold, places, tidied
 from zibayes.tables.dates import is_date
 from zibayes.tables.missing import MISSING, MISSING_AMONG_NUMBERS, as_texts
 from zibayes.tables.numbers import is_number
@@ -23,13 +24,14 @@ _LOOKED_AT = 20  # rows that show whether a column holds numbers
 
 def _rows_like(sheet: Sheet, row: list[str]) -> np.ndarray:
     """The rows that have just these cells. The first column leaves few to ask the others about."""
-    found = None
-    for column, text in zip(sheet.columns, row, strict=True):
-        cells = pc.utf8_trim_whitespace(column) if found is None else tidied(column.take(found))
-        same = places(pc.equal(cells, text))
-        if not len(found := same if found is None else found[same]):
-            break
-    assert found is not None
+    if row[0] and not may_hold(sheet.columns[0], row[0].encode()):
+        return np.empty(0, dtype=int)
+    # Piece by piece, so that the column is never copied whole.
+    same = [pc.equal(pc.utf8_trim_whitespace(piece), row[0]) for piece in sheet.columns[0].chunks]
+    found = places(pa.chunked_array(same, pa.bool_()))
+    for column, text in zip(sheet.columns[1:], row[1:], strict=True):
+        if len(found):
+            found = found[places(pc.equal(tidied(column.take(found)), text))]
     return found
 
 

@@ -1,6 +1,5 @@
 """Vectorised questions about a column of text cells."""
 
-import re
 import unicodedata
 from typing import TypeAlias
 
@@ -71,7 +70,10 @@ def unquoted(cells: Cells) -> Cells:
     return pc.replace_substring(pc.replace_substring_regex(cells, r'^\s*"(.*)"\s*$', r"\1"), '""', '"')
 
 
-def may_hold(cells: Cells, pattern: bytes) -> bool:
-    """Whether a pattern is anywhere in the cells' memory: a quick way to rule it out."""
+def may_hold(cells: Cells, *texts: bytes) -> bool:
+    """Whether one of some texts is anywhere in the cells' memory: a quick way to rule it out."""
     buffers = (chunk.buffers()[2] for chunk in pa.chunked_array(cells).chunks)
-    return any(own and re.search(pattern, own) for own in buffers)
+    # One byte is found much faster than several.
+    return any(
+        text[-1:] in own and text in own for own in map(bytes, filter(None, buffers)) for text in texts
+    )

@@ -1,6 +1,7 @@
 """Give each column of a sheet its type: numbers, true and false, dates, or else text."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,15 +30,21 @@ class _Column:
     cells: Cells  # null where missing
     codes: Cells | None  # each row's place among them
     numerals: Numerals | None
+    may_be_codes: bool = True  # plain integers are not, unless some are padded with zeros
 
     def spread(self, values: Cells) -> Cells:
         return values if self.codes is None else values.take(self.codes)
 
 
+def _has_padding(texts: Cells) -> bool:
+    from_zero = texts.filter(pc.starts_with(texts, "0"))
+    return (pc.max(pc.binary_length(from_zero)).as_py() or 0) > 1
+
+
 def _read(name: str, cells: Cells, options: Options) -> _Column:
     codes, stated = None, as_texts(options.codes_for(name))
     if found := plain_numerals(cells, [*COMMONEST, *stated]):
-        return _Column(name, found.texts, None, found)
+        return _Column(name, found.texts, None, found, not found.are_integers or _has_padding(found.texts))
     if len(pc.unique(cells[:SAMPLE])) < _MOSTLY_DISTINCT * min(len(cells), SAMPLE):
         encoded = cells.dictionary_encode().combine_chunks()
         cells, codes = encoded.dictionary, encoded.indices
@@ -81,8 +88,7 @@ def _merged(texts: Cells, values: Cells) -> list[str]:
 def _are_codes(name: str, texts: Cells, values: Cells, decimal: str | None) -> bool:
     """Whether cells such as 01 and 001, 1.1 and 1.10, or ids too long for any integer, must stay text."""
     if pa.types.is_integer(values.type):
-        longer = pc.greater(pc.binary_length(texts), 1)
-        if not pc.any(longer).as_py() or not pc.any(pc.and_(longer, pc.starts_with(texts, "0"))).as_py():
+        if not _has_padding(texts):
             return False
         digits = matches(texts, "[0-9]+")
         return bool(first_match(texts, "0x.*") or _merged(texts.filter(digits), values.filter(digits)))
@@ -104,10 +110,9 @@ def _series(values: Cells) -> pd.Series:
     series = exact_series(values)
     if series.dtype == object:
         return series.where(series.notna(), np.nan)
-    # Arrow's own memory is read-only.
-    return (
-        series.copy() if isinstance(series.dtype, np.dtype) and series.to_numpy().base is not None else series
-    )
+    # A column in one piece may be left in Arrow's own memory, which is read-only.
+    is_shared = isinstance(series.dtype, np.dtype) and pa.chunked_array(values).num_chunks == 1
+    return series.copy() if is_shared else series
 
 
 def _without_numbers(column: _Column, options: Options) -> pd.Series:
@@ -137,7 +142,9 @@ def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
     """The sheet as a frame. The sheet's columns are given up one by one, so that both are never held whole."""
     places = _named(sheet)
     options.check_columns(places)
-    columns = {name: _read(name, sheet.columns[k], options) for name, k in places.items()}
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow works without Python's lock
+        read = pool.map(lambda name: _read(name, sheet.columns[places[name]], options), places)
+        columns = dict(zip(places, read, strict=True))
     sheet.columns.clear()
     shown = {
         mark
@@ -154,7 +161,7 @@ def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
             continue
         stated = "." if k in sheet.true_floats else options.decimal
         values = found.values(_decimal_mark(column, found, stated, evident, sheet.separator))
-        is_text = _are_codes(name, found.texts, values, options.decimal)
+        is_text = column.may_be_codes and _are_codes(name, found.texts, values, options.decimal)
         values = (
             found.texts
             if is_text

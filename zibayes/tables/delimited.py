@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 from dataclasses import replace
 from typing import IO
@@ -23,6 +24,7 @@ from zibayes.tables.sheet import Sheet
 from zibayes.tables.source import BLOCK, Source
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
+_PIECE = 2**20  # bytes for one thread
 _MOST_RAGGED_ROWS = 1000  # by then the file is lost, and the first of them says why
 
 
@@ -80,27 +82,41 @@ class _IrregularRows:
         return columns, widths
 
 
+def _columns(
+    source: Source, start: int, dialect: Dialect, quotes: bool, irregular: _IrregularRows | None
+) -> list[Cells]:
+    """The regular rows from a byte on. Only on one thread does Arrow know the number of an irregular one."""
+    names, content = list(map(str, range(dialect.width))), source.content
+    with pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fspath(content)) as file:
+        file.seek(start)
+        return pyarrow.csv.read_csv(
+            file,
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=irregular is None, block_size=BLOCK if irregular else _PIECE
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.separator,
+                quote_char=quotes and '"',
+                newlines_in_values=quotes,
+                ignore_empty_lines=False,
+                invalid_row_handler=irregular,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        ).columns
+
+
 def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
-    names, irregular = list(map(str, range(dialect.width))), _IrregularRows(dialect)
     with source.open() as file:
         _skip_lines(file, dialect.header_line)
+        start = file.tell()
         if not file.read(1):
             raise ZibayesError("It has a header but no rows of data.")
-        file.seek(-1, io.SEEK_CUR)
+    irregular = _IrregularRows(dialect)
+    try:
+        columns = _columns(source, start, dialect, quotes, None)
+    except pa.ArrowInvalid:
         try:
-            columns = pyarrow.csv.read_csv(
-                file,
-                # On one thread, Arrow knows the number of an irregular row.
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK),
-                pyarrow.csv.ParseOptions(
-                    delimiter=dialect.separator,
-                    quote_char=quotes and '"',
-                    newlines_in_values=quotes,
-                    ignore_empty_lines=False,
-                    invalid_row_handler=irregular,
-                ),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-            ).columns
+            columns = _columns(source, start, dialect, quotes, irregular)
         except pa.ArrowInvalid as error:
             raise ZibayesError(f"It cannot be cut into rows ({error}). Look for an unclosed quote.") from None
     columns, widths = irregular.merged(columns)
@@ -119,7 +135,7 @@ def _line_breaks(sheet: Sheet) -> np.ndarray:
     """How many each row has inside its cells."""
     breaks = np.zeros(len(sheet), dtype=np.int32)
     for column in sheet.columns:
-        if may_hold(column, rb"\r") or may_hold(column, rb"\n"):
+        if may_hold(column, b"\r", b"\n"):
             breaks += np.asarray(pc.count_substring_regex(column, r"\r\n?|\n"))
     return breaks
 

@@ -23,7 +23,8 @@ def _is_plain_utf8(source: Source) -> bool:
         for block in source.blocks():
             if b"\0" in block or b"\x1a" in block:
                 return False
-            decoder.decode(block)
+            if not block.isascii() or decoder.getstate()[0]:
+                decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zibayes.exceptions import DataWarning, first_few, warn
-from zibayes.tables.cells import Cells, null_where
+from zibayes.tables.cells import SAMPLE, Cells, may_hold, null_where
 from zibayes.tables.options import Code
 
 _ERRORS = ("#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
@@ -26,8 +26,9 @@ _MOST_CODES, _FEWEST_OTHERS = 4, 5
 
 def without(cells: Cells, spellings: Sequence[str], any_case: bool = True) -> Cells:
     """The cells, with these spellings made null."""
-    lengths = pc.min_max(pc.binary_length(cells)).as_py()
-    if (lengths["min"] or 0) > max((len(own.encode()) for own in spellings), default=-1):
+    shortest = pc.min(pc.binary_length(cells)).as_py() or 0
+    spellings = [own for own in spellings if len(own.encode()) >= shortest]
+    if not spellings or not (any_case or "" in spellings or may_hold(cells, *map(str.encode, spellings))):
         return cells
     wanted = pa.array([own.lower() if any_case else own for own in spellings], pa.string())
     return null_where(cells, pc.is_in(pc.utf8_lower(cells) if any_case else cells, wanted))
@@ -55,9 +56,20 @@ def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
     return column.mask(found)
 
 
+def _stands_apart(code: float, others: np.ndarray) -> bool:
+    low, high = np.nanmin(others), np.nanmax(others)
+    margin = _FAR * max(high - low, 1)
+    # A negative code stands out among amounts that are never negative, however widely they range.
+    return bool(code < low - margin or code > high + margin or code <= -77 < 0 <= low)
+
+
 def _suspects(values: np.ndarray) -> list[float]:
     """Usual codes for missing at either end of a column, if they stand apart from its other values."""
     codes: list[float] = []
+    head = values[:SAMPLE]
+    inner = np.unique(head[np.isfinite(head)])[_MOST_CODES:-_MOST_CODES]  # too far in to be codes
+    if len(inner) and not any(_stands_apart(end.reduce(values), inner) for end in (np.fmin, np.fmax)):
+        return codes
     for end in (np.fmin.reduce, np.fmax.reduce):
         for _ in range(_MOST_CODES):
             if not len(values) or not _USUAL_CODE.fullmatch(f"{(code := end(values)):.15g}"):
@@ -66,10 +78,7 @@ def _suspects(values: np.ndarray) -> list[float]:
             values = values[values != code]
     if not codes or np.isfinite(values).sum() < _FEWEST_OTHERS:
         return []
-    low, high = np.nanmin(values), np.nanmax(values)
-    margin = _FAR * max(high - low, 1)
-    # A negative code stands out among amounts that are never negative, however widely they range.
-    return [code for code in codes if code < low - margin or code > high + margin or code <= -77 < 0 <= low]
+    return [code for code in codes if _stands_apart(code, values)]
 
 
 def warn_of_codes(table: pd.DataFrame) -> None:

@@ -68,10 +68,11 @@ class Numerals:
     @property
     def unsettled(self) -> str | None:
         """A cell whose value depends on the mark."""
-        return first_match(self.texts, ".*[.,].*") if len(self.marks) > 1 and not self._are_integers else None
+        return first_match(self.texts, ".*[.,].*") if len(self.marks) > 1 and not self.are_integers else None
 
     @property
-    def _are_integers(self) -> bool:
+    def are_integers(self) -> bool:
+        """Whether they are integers as a program writes them."""
         return self.with_point is not None and pa.types.is_integer(self.with_point.type)
 
     def points_may_group(self, unlikely: bool) -> bool:

@@ -19,6 +19,7 @@ from zibayes.exceptions import ZibayesError, first_few
 from zibayes.files import FileName, as_path, read_bytes
 
 BLOCK = 2**22
+_SCANNED = 2**17  # bytes at a time: few enough to stay in the processor's cache
 _WAY_OUT = "Unpack it yourself, and read the plain file."
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b\x08": lambda file: gzip.GzipFile(fileobj=file),
@@ -45,7 +46,7 @@ class Source:
     def blocks(self) -> Iterator[bytes]:
         """All of it, a piece at a time."""
         with self.open() as file:
-            while block := file.read(BLOCK):
+            while block := file.read(_SCANNED):
                 yield block
 
 

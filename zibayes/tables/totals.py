@@ -21,6 +21,7 @@ _SOUNDS_TOTAL = re.compile(
     r"\b(sub)?tota|\b(sum|summe|suma|somme|gesamt\w*|all|overall)\b|合计|合計|итого|Σ", re.IGNORECASE
 )
 _SUBTOTAL = r".*\b(?:sub-?)?totals?\b.*"
+_END = 200  # cells at either end of a long column
 _FEW_TERMS, _MANY_TERMS = 3, 10  # not zero, in a sum; by chance a count can equal the sum of a few others
 
 
@@ -71,25 +72,28 @@ def _terms_in_sum(text: str, column: Cells) -> int | None:
     return 0 if found else None
 
 
-def _is_within_range(text: str, column: Cells) -> bool:
-    """Whether a number is no larger than the first of its column, and so is not the sum of a long one."""
-    found = _with_column(text, column[:SAMPLE])
-    return all(abs(values[0]) <= np.nanmax(np.abs(values[1:]), initial=0) for values in found)
+def _is_too_small(text: str, column: Cells) -> bool:
+    """Whether the two ends of a long column show that a number is not its sum."""
+    ends = pa.chunked_array([*column[:_END].chunks, *column[-_END:].chunks])
+
+    def bound(terms: np.ndarray) -> float:
+        return max(np.nanmax(np.abs(terms), initial=0), 0 if (terms < 0).any() else np.nansum(terms) / 2)
+
+    return all(abs(values[0]) <= bound(values[1:]) for values in _with_column(text, ends))
 
 
 def is_total(row: list[str], others: Sheet) -> bool:
     """Whether a row's numbers are the sums of the other rows', more surely than chance would make them."""
     numbers = {k: cell for k, cell in enumerate(row) if is_number(cell)}
-    if len(others) > SAMPLE and all(_is_within_range(cell, others.columns[k]) for k, cell in numbers.items()):
+    is_long = len(others) > SAMPLE
+    ordinary = {k for k, cell in numbers.items() if is_long and _is_too_small(cell, others.columns[k])}
+    if len(ordinary) == len(numbers):
         return False
     labels = [k for k in range(len(row)) if k not in numbers]
     sounds_total = any(
         _SOUNDS_TOTAL.search(row[k]) and not len(places(pc.equal(others.columns[k], row[k]))) for k in labels
     )
-    terms = []
-    for k, cell in numbers.items():
-        ordinary = len(others) > SAMPLE and _is_within_range(cell, others.columns[k])
-        terms.append(0 if ordinary else _terms_in_sum(cell, others.columns[k]))
+    terms = [0 if k in ordinary else _terms_in_sum(cell, others.columns[k]) for k, cell in numbers.items()]
     sums, misses = [count for count in terms if count], terms.count(0)
     if len(sums) > max(misses, not sounds_total):
         return True
@@ -103,7 +107,7 @@ def is_total(row: list[str], others: Sheet) -> bool:
 
 def _candidates(labels: Cells) -> Iterator[np.ndarray]:
     """Rows whose label says total; and rows with no label, as SQL's ROLLUP leaves them."""
-    if may_hold(labels, b"otal") or may_hold(labels, b"OTAL"):
+    if may_hold(labels, b"otal", b"OTAL"):
         yield places(matches(labels, _SUBTOTAL))
     if labels[-1].as_py().lower() in MISSING:  # its last row is the grand total
         yield places(pc.is_null(without(labels, MISSING)))

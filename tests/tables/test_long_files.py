@@ -1,0 +1,64 @@
+"""Files of many pieces, which are read on several threads and judged first by their ends."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from helpers import read, refused
+
+ROWS = 120_000
+RNG = np.random.default_rng(3)
+TABLE = pd.DataFrame(
+    {
+        "id": np.arange(ROWS),
+        "place": RNG.choice(["Zürich", "東京都", "north"], ROWS),
+        "rare": RNG.poisson(0.0005, ROWS),
+        "age": RNG.integers(18, 99, ROWS),
+        "change": RNG.normal(size=ROWS).round(3),
+    }
+)
+LINES = TABLE.to_csv(index=False).splitlines()
+
+
+def with_line(place, line):
+    return "\n".join([*LINES[:place], line, *LINES[place:]])
+
+
+def test_a_long_file_is_read_in_order_and_can_be_edited(tmp_path):
+    table = read(tmp_path, "\n".join(LINES))
+    pd.testing.assert_frame_equal(table, TABLE)
+    table.loc[0, ["id", "change"]] = 7
+    assert table.id[0] == table.change[0] == 7
+
+
+@pytest.mark.parametrize("line", ["", " , ,,,", LINES[0]])
+def test_a_late_row_without_data(tmp_path, line):
+    pd.testing.assert_frame_equal(read(tmp_path, with_line(100_000, line)), TABLE)
+
+
+def test_a_late_ragged_row_is_named(tmp_path):
+    with refused("Line 100001 has 6 cells"):
+        read(tmp_path, with_line(100_000, "1,a,0,30,0.5,extra"))
+
+
+@pytest.mark.parametrize("place", [1, ROWS + 1])
+@pytest.mark.parametrize("name", ["rare", "age"])
+def test_an_unlabelled_total_of_one_column(tmp_path, place, name):
+    total = ",".join(str(TABLE[own].sum()) if own == name else "" for own in TABLE)
+    with pytest.warns(zb.DataWarning, match="a row of totals"):
+        pd.testing.assert_frame_equal(read(tmp_path, with_line(place, total)), TABLE)
+
+
+@pytest.mark.parametrize("code", [-99, 999])
+def test_a_late_code_for_missing(tmp_path, code):
+    text = with_line(100_000, f"1,north,0,{code},0.5")
+    with pytest.warns(zb.DataWarning, match=f"'age', {code} stands far"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, missing={"age": [code]}).age.isna().sum() == 1
+
+
+def test_late_gaps_and_padded_codes(tmp_path):
+    table = read(tmp_path, with_line(100_000, "007,north,NA,,0.5"))
+    assert table.id[[7, 99_999]].to_list() == ["7", "007"]
+    assert table.iloc[99_999].isna().to_list() == [False, False, True, True, False]
