@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate, stats
 
 import oracles
 import zibayes as zb
@@ -38,3 +39,30 @@ def test_total_error_with_large_sigma_and_large_clusters(link):
     )
     assert np.exp(log_sigma) > 2
     assert fit.loglik == pytest.approx(exact, abs=1e-5)
+
+
+@pytest.mark.parametrize("link", PROBABILITY_LINKS)
+@pytest.mark.parametrize("log_sigma", [2.0, 4.0, 8.0, 15.0, 40.0])
+@pytest.mark.parametrize("centre", [-40.0, -3.0, 0.5, 25.0])
+def test_a_huge_sigma_is_exact_and_takes_few_nodes(link, log_sigma, centre):
+    # The posterior goes there when no cluster holds both outcomes.
+    integrator = ClusterBinomial(PROBABILITY_LINKS[link]).integrator
+    eta, n, sigma = centre + np.array([-0.8, 0.1, 0.9]), np.ones(3), np.exp(log_sigma)
+    for y in (0 * n, n, np.array([1.0, 0.0, 1.0])):
+
+        def ours(shift=0.0, change=0.0, y=y):
+            return integrator(eta + shift, np.array([log_sigma + change]), np.stack([y, n]), np.array([0, 3]))
+
+        def integrand(t, y=y):
+            p = oracles.INVERSE[link](eta - centre + t)
+            return np.where(y, p, 1 - p).prod() * stats.norm.pdf(t, centre, sigma)
+
+        exact = integrate.quad(integrand, -60, 60, points=np.arange(-20, 21, 4), epsabs=0, epsrel=1e-10)[0]
+        exact += y.all() * stats.norm.sf(60, centre, sigma) + (not y.any()) * stats.norm.cdf(
+            -60, centre, sigma
+        )
+        (value,), slopes, (sigma_slope,), rules = ours()
+        assert value == pytest.approx(np.log(exact), abs=2e-7)
+        assert slopes.sum() == pytest.approx((ours(1e-2)[0] - ours(-1e-2)[0])[0] / 2e-2, abs=1e-5)
+        assert sigma_slope == pytest.approx((ours(0, 1e-4)[0] - ours(0, -1e-4)[0])[0] / 2e-4, abs=1e-4)
+        assert rules[0, 2] < 40

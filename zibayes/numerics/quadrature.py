@@ -3,7 +3,8 @@
 The integrand is log-concave and analytic, so the trapezoid rule converges exponentially once its step is
 below the integrand's narrowest feature. The step follows from sigma and the cluster's size, and nodes are
 added outwards from the peak until they no longer matter. Unlike Gauss-Hermite rules, adaptive or not, this
-also copes with the cliff that a large cluster of zeros makes.
+also copes with the cliff that a large cluster of zeros makes. Beyond that cliff only the normal density is left,
+and its nodes are summed in closed form, so that the cost does not grow with sigma.
 """
 
 import math
@@ -21,6 +22,9 @@ _ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
 _PRIOR_STEP, _LIKELIHOOD_STEP = 0.95, 0.9
 _NEGLIGIBLE = 18.0  # on the log scale, below the largest node
 _MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
+_LONGEST_MOVE = 20.0  # the first towards the peak, on the predictor's scale
+_CERTAIN = 1e-12  # a log-likelihood this near 0 can rise no further
+_FINE = 0.05  # a step at which the closed sum is good to 1e-11
 USUAL_NODES = 28  # of one cluster's rule
 LARGEST_LOG_SIGMA = 300.0
 LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
@@ -92,6 +96,19 @@ def goes_on(edge: float, inner: float, peak: float) -> bool:
 
 
 @compiled
+def _is_plateau(log_f: float, node: float, step: float) -> bool:
+    """Whether the rows are certain at a node, and `_normal_nodes` may take over from there."""
+    return abs(node) < 8.0 and step * max(abs(node), 1.0) < _FINE and log_f + 0.5 * node**2 > -_CERTAIN
+
+
+@compiled
+def _normal_nodes(node: float, step: float) -> float:
+    """The sum of exp(-z²/2) over the nodes above this one, by the Euler-Maclaurin formula."""
+    ends = -0.5 + step * node / 12 - step**3 * node * (node**2 - 3) / 720
+    return math.sqrt(math.pi / 2) * math.erfc(node / math.sqrt(2)) / step + ends * math.exp(-0.5 * node**2)
+
+
+@compiled
 def integrate(
     address: int,
     sharpness: tuple[float, float],
@@ -120,16 +137,22 @@ def integrate(
     for c in range(clusters):
         begin, end = starts[c], starts[c + 1]
         own, sigma = eta[begin:end], math.exp(min(log_sigma[c], LARGEST_LOG_SIGMA))
-        information = sharpness[0] * data[1, begin:end].sum() + sharpness[1]
+        successes, trials = data[0, begin:end].sum(), data[1, begin:end].sum()
+        information = sharpness[0] * trials + sharpness[1]
         step = node_step(sigma, information) / fineness
+        # A trust region, since a logit's log density is nearly straight far from its peak.
+        reach, last = _LONGEST_MOVE / max(sigma, _LONGEST_MOVE), (LANES - 1) * step
         # One cautious Newton step towards the peak usually lets a single window do.
         guess = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
-        first = (np.rint(min(max(guess, -3.0), 3.0) / step) - 0.5 * (LANES - 1)) * step
+        first = (np.rint(min(max(guess, -3 * reach), 3 * reach) / step) - 0.5 * (LANES - 1)) * step
         _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
-        reach = 1.0  # a trust region, since a logit's log density is nearly straight far from its peak
         for _ in range(40):
             move = _nodes_to_peak(log_f) * step
-            if move == 0.0:
+            if (
+                move == 0.0
+                or _is_plateau(log_f[0], first, step)
+                or _is_plateau(log_f[-1], first + last, step)
+            ):
                 break
             reach = reach * 1.3 if move * first >= 0 else reach * 0.5
             first += np.rint(min(max(move, -reach), reach) / step) * step
@@ -155,11 +178,16 @@ def integrate(
                     moment += mass[q] * slopes[j, q] * q
                 row_slopes[begin + j] += slope
                 sigma_slope += (first + window * LANES * step) * slope + step * moment
-            if high < _MOST_WINDOWS and goes_on(high_edge, high_inner, peak):
+            top, bottom = first + high * LANES * step + last, first + low * LANES * step
+            flat_above = successes == trials and _is_plateau(high_edge, top, step)
+            flat_below = successes == 0 and _is_plateau(low_edge, bottom, step)
+            if high < _MOST_WINDOWS and not flat_above and goes_on(high_edge, high_inner, peak):
                 window = high = high + 1
-            elif -low < _MOST_WINDOWS and goes_on(low_edge, low_inner, peak):
+            elif -low < _MOST_WINDOWS and not flat_below and goes_on(low_edge, low_inner, peak):
                 window = low = low - 1
             else:
+                total += _normal_nodes(top, step) * math.exp(-peak) if flat_above else 0.0
+                total += _normal_nodes(-bottom, step) * math.exp(-peak) if flat_below else 0.0
                 break
             _window(
                 address,
