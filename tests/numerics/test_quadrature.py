@@ -43,10 +43,11 @@ def test_total_error_with_large_sigma_and_large_clusters(link):
 
 @pytest.mark.parametrize("link", PROBABILITY_LINKS)
 @pytest.mark.parametrize("log_sigma", [2.0, 4.0, 8.0, 15.0, 40.0])
-@pytest.mark.parametrize("centre", [-40.0, -3.0, 0.5, 25.0])
-def test_a_huge_sigma_is_exact_and_takes_few_nodes(link, log_sigma, centre):
+@pytest.mark.parametrize("centre, in_sds", [(-40, 0), (0.5, 0), (25, 0), (0, -4), (0, 1.6)])
+def test_a_huge_sigma_is_exact_and_takes_few_nodes(link, log_sigma, centre, in_sds):
     # The posterior goes there when no cluster holds both outcomes.
     integrator = ClusterBinomial(PROBABILITY_LINKS[link]).integrator
+    centre += in_sds * np.exp(min(log_sigma, 15))
     eta, n, sigma = centre + np.array([-0.8, 0.1, 0.9]), np.ones(3), np.exp(log_sigma)
     for y in (0 * n, n, np.array([1.0, 0.0, 1.0])):
 

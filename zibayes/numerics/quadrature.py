@@ -22,7 +22,7 @@ _ETA, _SUCCESSES, _TRIALS, _VALUE, _SLOPE, _DIRECTION, _CURVATURE = range(7)
 _PRIOR_STEP, _LIKELIHOOD_STEP = 0.95, 0.9
 _NEGLIGIBLE = 18.0  # on the log scale, below the largest node
 _MOST_WINDOWS = 512  # of LANES nodes, on each side of the peak
-_LONGEST_MOVE = 20.0  # the first towards the peak, on the predictor's scale
+_WIDE = 20.0  # a sigma beside which the rows' likelihood is a cliff
 _CERTAIN = 1e-12  # a log-likelihood this near 0 can rise no further
 _FINE = 0.05  # a step at which the closed sum is good to 1e-11
 USUAL_NODES = 28  # of one cluster's rule
@@ -98,7 +98,7 @@ def goes_on(edge: float, inner: float, peak: float) -> bool:
 @compiled
 def _is_plateau(log_f: float, node: float, step: float) -> bool:
     """Whether the rows are certain at a node, and `_normal_nodes` may take over from there."""
-    return abs(node) < 8.0 and step * max(abs(node), 1.0) < _FINE and log_f + 0.5 * node**2 > -_CERTAIN
+    return abs(node) < 30.0 and step * max(abs(node), 1.0) < _FINE and log_f + 0.5 * node**2 > -_CERTAIN
 
 
 @compiled
@@ -106,6 +106,20 @@ def _normal_nodes(node: float, step: float) -> float:
     """The sum of exp(-z²/2) over the nodes above this one, by the Euler-Maclaurin formula."""
     ends = -0.5 + step * node / 12 - step**3 * node * (node**2 - 3) / 720
     return math.sqrt(math.pi / 2) * math.erfc(node / math.sqrt(2)) / step + ends * math.exp(-0.5 * node**2)
+
+
+@compiled
+def _cliff(eta: Array, successes: Array, trials: Array, sigma: float) -> float:
+    """The node at which the rows turn from impossible to likely, or the last that matters if it lies beyond."""
+    rise, fall = -np.inf, np.inf
+    for j in range(len(eta)):
+        if successes[j] > 0:
+            rise = max(rise, -eta[j] / sigma)
+        if successes[j] < trials[j]:
+            fall = min(fall, -eta[j] / sigma)
+    if fall == np.inf:
+        return max(rise, -7.5)
+    return min(fall, 7.5) if rise == -np.inf else 0.5 * (rise + fall)
 
 
 @compiled
@@ -140,11 +154,14 @@ def integrate(
         successes, trials = data[0, begin:end].sum(), data[1, begin:end].sum()
         information = sharpness[0] * trials + sharpness[1]
         step = node_step(sigma, information) / fineness
+        if sigma > _WIDE:
+            origin = guess = _cliff(own, data[0, begin:end], data[1, begin:end], sigma)
+        else:  # one cautious Newton step towards the peak usually lets a single window do
+            newton = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
+            origin, guess = 0.0, min(max(newton, -3.0), 3.0)
+        first, last = (np.rint(guess / step) - 0.5 * (LANES - 1)) * step, (LANES - 1) * step
         # A trust region, since a logit's log density is nearly straight far from its peak.
-        reach, last = _LONGEST_MOVE / max(sigma, _LONGEST_MOVE), (LANES - 1) * step
-        # One cautious Newton step towards the peak usually lets a single window do.
-        guess = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
-        first = (np.rint(min(max(guess, -3 * reach), 3 * reach) / step) - 0.5 * (LANES - 1)) * step
+        reach, growth = (_WIDE / sigma, 1.0) if sigma > _WIDE else (1.0, 1.3)
         _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
         for _ in range(40):
             move = _nodes_to_peak(log_f) * step
@@ -154,10 +171,12 @@ def integrate(
                 or _is_plateau(log_f[-1], first + last, step)
             ):
                 break
-            reach = reach * 1.3 if move * first >= 0 else reach * 0.5
+            reach = reach * growth if move * (first - origin) >= 0 else reach * 0.5
             first += np.rint(min(max(move, -reach), reach) / step) * step
             _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
 
+        # Slopes of both signs nearly cancel there, so the slope in sigma is taken through the normal density.
+        by_density = sigma > _WIDE and 0 < successes < trials
         peak, total, sigma_slope = -np.inf, 0.0, 0.0
         low, high, window = 0, 0, 0
         low_edge, low_inner, high_edge, high_inner = log_f[0], log_f[1], log_f[-1], log_f[-2]
@@ -177,13 +196,18 @@ def integrate(
                     slope += mass[q] * slopes[j, q]
                     moment += mass[q] * slopes[j, q] * q
                 row_slopes[begin + j] += slope
-                sigma_slope += (first + window * LANES * step) * slope + step * moment
+                if not by_density:
+                    sigma_slope += (first + window * LANES * step) * slope + step * moment
+            if by_density:
+                for q in range(LANES):
+                    sigma_slope += mass[q] * ((first + (window * LANES + q) * step) ** 2 - 1.0) / sigma
             top, bottom = first + high * LANES * step + last, first + low * LANES * step
             flat_above = successes == trials and _is_plateau(high_edge, top, step)
             flat_below = successes == 0 and _is_plateau(low_edge, bottom, step)
-            if high < _MOST_WINDOWS and not flat_above and goes_on(high_edge, high_inner, peak):
+            summit = 0.0 if (flat_above and top < 0) or (flat_below and bottom > 0) else peak
+            if high < _MOST_WINDOWS and not flat_above and goes_on(high_edge, high_inner, summit):
                 window = high = high + 1
-            elif -low < _MOST_WINDOWS and not flat_below and goes_on(low_edge, low_inner, peak):
+            elif -low < _MOST_WINDOWS and not flat_below and goes_on(low_edge, low_inner, summit):
                 window = low = low - 1
             else:
                 total += _normal_nodes(top, step) * math.exp(-peak) if flat_above else 0.0
