@@ -1,5 +1,8 @@
 """Files of many pieces, which are read on several threads and judged first by their ends."""
 
+import os
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,3 +65,16 @@ def test_late_gaps_and_padded_codes(tmp_path):
     table = read(tmp_path, with_line(100_000, "007,north,NA,,0.5"))
     assert table.id[[7, 99_999]].to_list() == ["7", "007"]
     assert table.iloc[99_999].isna().to_list() == [False, False, True, True, False]
+
+
+def test_a_total_that_losses_in_the_middle_make_small(tmp_path):
+    flows = np.r_[np.full(2500, 70), np.full(2600, -70), np.full(200, 70)]
+    text = pd.DataFrame({"site": "a", "flow": flows}).to_csv(index=False)
+    with pytest.warns(zb.DataWarning, match="a row of totals"):
+        assert len(read(tmp_path, f"{text}All,{flows.sum()}\n")) == len(flows)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf8(tmp_path):
+    (path := tmp_path / os.fsdecode(b"caf\xe9.csv")).write_text("\n".join(LINES), encoding="utf-8")
+    assert len(zb.read_table(path)) == ROWS

@@ -3,6 +3,7 @@
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,17 @@ def _read(name: str, cells: Cells, options: Options) -> _Column:
     strict = without(cells, MISSING_AMONG_NUMBERS)
     only_words = strict.null_count == len(strict) > cells.null_count
     return _Column(name, cells, codes, None if only_words else numerals(strict))
+
+
+def _read_all(cells: dict[str, Cells], options: Options) -> dict[str, _Column]:
+    """Several columns at a time, since Arrow works without Python's lock."""
+    read = partial(_read, options=options)
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        try:
+            columns = pool.map(read, cells, cells.values())
+        except RuntimeError:  # a pool takes no work once the main thread has ended
+            columns = map(read, cells, cells.values())
+        return dict(zip(cells, columns, strict=True))
 
 
 def _decimal_mark(
@@ -142,9 +154,7 @@ def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
     """The sheet as a frame. The sheet's columns are given up one by one, so that both are never held whole."""
     places = _named(sheet)
     options.check_columns(places)
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow works without Python's lock
-        read = pool.map(lambda name: _read(name, sheet.columns[places[name]], options), places)
-        columns = dict(zip(places, read, strict=True))
+    columns = _read_all({name: sheet.columns[k] for name, k in places.items()}, options)
     sheet.columns.clear()
     shown = {
         mark

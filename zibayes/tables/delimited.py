@@ -87,22 +87,24 @@ def _columns(
 ) -> list[Cells]:
     """The regular rows from a byte on. Only on one thread does Arrow know the number of an irregular one."""
     names, content = list(map(str, range(dialect.width))), source.content
-    with pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fspath(content)) as file:
-        file.seek(start)
-        return pyarrow.csv.read_csv(
-            file,
-            pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=irregular is None, block_size=BLOCK if irregular else _PIECE
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=dialect.separator,
-                quote_char=quotes and '"',
-                newlines_in_values=quotes,
-                ignore_empty_lines=False,
-                invalid_row_handler=irregular,
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-        ).columns
+    # Arrow closes it. After an error its threads may still be reading, and would take bytes from the next file
+    # to get the same descriptor.
+    file = pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fsencode(content))
+    file.seek(start)
+    return pyarrow.csv.read_csv(
+        file,
+        pyarrow.csv.ReadOptions(
+            column_names=names, use_threads=irregular is None, block_size=BLOCK if irregular else _PIECE
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=dialect.separator,
+            quote_char=quotes and '"',
+            newlines_in_values=quotes,
+            ignore_empty_lines=False,
+            invalid_row_handler=irregular,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    ).columns
 
 
 def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:

@@ -21,6 +21,7 @@ _SOUNDS_TOTAL = re.compile(
     r"\b(sub)?tota|\b(sum|summe|suma|somme|gesamt\w*|all|overall)\b|合计|合計|итого|Σ", re.IGNORECASE
 )
 _SUBTOTAL = r".*\b(?:sub-?)?totals?\b.*"
+_NEGATIVE = (b"-", b"(", "\u2212".encode(), "\uff0d".encode())
 _END = 200  # cells at either end of a long column
 _FEW_TERMS, _MANY_TERMS = 3, 10  # not zero, in a sum; by chance a count can equal the sum of a few others
 
@@ -75,11 +76,10 @@ def _terms_in_sum(text: str, column: Cells) -> int | None:
 def _is_too_small(text: str, column: Cells) -> bool:
     """Whether the two ends of a long column show that a number is not its sum."""
     ends = pa.chunked_array([*column[:_END].chunks, *column[-_END:].chunks])
-
-    def bound(terms: np.ndarray) -> float:
-        return max(np.nanmax(np.abs(terms), initial=0), 0 if (terms < 0).any() else np.nansum(terms) / 2)
-
-    return all(abs(values[0]) <= bound(values[1:]) for values in _with_column(text, ends))
+    found = [(abs(values[0]), np.abs(values[1:])) for values in _with_column(text, ends)]
+    return all(size <= np.nanmax(terms, initial=0) for size, terms in found) or (
+        all(size <= np.nansum(terms) / 2 for size, terms in found) and not may_hold(column, *_NEGATIVE)
+    )
 
 
 def is_total(row: list[str], others: Sheet) -> bool:
