@@ -80,7 +80,7 @@ def negative_binomial(rng, c):
 
 def ordinal(rng, c):
     c[1:3].sort()
-    y = (rng.random(ROWS) > special.expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.normal(size=ROWS))
+    y = (rng.random(ROWS) > special.expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.logistic(size=ROWS))
     return zb.ZIOrdinal("y ~ x", {"y": y, "x": X}) if len(set(y)) == 3 else None
 
 
