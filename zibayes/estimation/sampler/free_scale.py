@@ -68,21 +68,22 @@ class FreeScale:
 
     stretches: Array  # (coefficient, 2): the middle and the width, which is 0 for no stretch
     ordered: Array  # the positions of the coefficients that must increase
+    open_ended: tuple[int, ...] = ()  # those of the intercepts in which the likelihood can level off
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Stretch the intercepts with heavy-tailed priors, but for those of `main`, which the data fix."""
+        open_ended = tuple(
+            j
+            for j, part in enumerate(problem.parts)
+            if problem.coordinates.is_intercept[j] and part.formula != "main" and not part.ordered
+        )
         stretches = np.zeros((len(problem.names), 2))
-        for j, (part, prior) in enumerate(zip(problem.parts, problem.priors.distributions, strict=True)):
-            location, scale, heaviness = student_form(prior) or (0.0, 0.0, 0.0)
-            if (
-                heaviness
-                and problem.coordinates.is_intercept[j]
-                and part.formula != "main"
-                and not part.ordered
-            ):
+        for j in open_ended:
+            location, scale, heaviness = student_form(problem.priors.distributions[j]) or (0.0, 0.0, 0.0)
+            if heaviness:
                 stretches[j] = location, scale
-        return cls(stretches, problem.ordered)
+        return cls(stretches, problem.ordered, open_ended)
 
     def internal(self, free: Array) -> tuple[Array, Array]:
         """The coefficients for positions (..., coefficient), and the log Jacobian at each."""

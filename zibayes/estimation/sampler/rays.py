@@ -5,11 +5,12 @@ hold a few percent of the posterior and lie ten SDs away, where neither a halo n
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from zibayes.estimation.sampler.mixture import Mixture
+from zibayes.estimation.sampler.ridges import Piece
 from zibayes.numerics.rows import Array
 
 _DISTANCES = (3.0, 6.0, 12.0)  # in the mixture's SDs
@@ -20,8 +21,10 @@ _LEAST_MASS, _SHARES = 1e-5, (0.008, 0.1)
 _SAFETY = 1.5  # a ray's share over its estimated mass
 
 
-def with_rays(mixture: Mixture, log_target: Callable[[Array], Array]) -> Mixture:
-    """Probe each axis from the component that reaches furthest along it, and cover what the mixture neglects."""
+def with_rays(
+    mixture: Mixture, log_target: Callable[[Array], Array], ridges: Sequence[Piece] = ()
+) -> Mixture:
+    """Probe the `ridges`, and each axis from the component that reaches furthest along it; cover what is neglected."""
     centres, size = mixture.centres, mixture.size
     own_sds = np.linalg.norm(mixture.roots, axis=2)
     sds = np.sqrt(mixture.shares @ (own_sds**2 + (centres - mixture.shares @ centres) ** 2))
@@ -30,17 +33,20 @@ def with_rays(mixture: Mixture, log_target: Callable[[Array], Array]) -> Mixture
     )
     owners = (signs * centres[:, axes] + 2 * own_sds[:, axes]).argmax(axis=0)
     shifts = (signs * distances * sds[axes])[:, None] * np.eye(size)[axes]
-    probes = np.vstack([centres[owners] + shifts, centres])
+    probes = np.vstack([centres[owners] + shifts, *(own.centre for own in ridges), centres])
     log_densities = log_target(probes)
     log_weights = log_densities - mixture.log_density(probes)
-    log_total = log_weights[len(shifts) :][mixture.shares.argmax()]
+    log_total = log_weights[-len(centres) :][mixture.shares.argmax()]
     if not np.isfinite(log_total):
         return mixture
-    neglected = np.flatnonzero(log_weights[: len(shifts)] > log_total + np.log(_NEGLECTED))
+    neglected = np.flatnonzero(log_weights[: -len(centres)] > log_total + np.log(_NEGLECTED))
     masses, roots = {}, {}
-    for k in neglected:
-        widened = np.column_stack([mixture.roots[owners[k]], _LENGTH * shifts[k]])
-        roots[k] = np.linalg.cholesky(widened @ widened.T)
+    for k in neglected.tolist():
+        if k < len(shifts):
+            widened = np.column_stack([mixture.roots[owners[k]], _LENGTH * shifts[k]])
+            roots[k] = np.linalg.cholesky(widened @ widened.T)
+        else:
+            roots[k] = ridges[k - len(shifts)].root
         peak = Mixture(np.ones(1), probes[k, None], roots[k][None]).log_density(probes[k, None])[0]
         masses[k] = np.exp(min(log_densities[k] - log_total - peak, 0.0))
     kept = [k for k in sorted(masses, key=masses.__getitem__)[-_MOST_RAYS:] if masses[k] > _LEAST_MASS]

@@ -11,6 +11,7 @@ from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.mixture import Mixture
 from zibayes.estimation.sampler.moves import Moves
 from zibayes.estimation.sampler.rays import with_rays
+from zibayes.estimation.sampler.ridges import WIDEST, Piece, follow_ridges
 from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.sampler.target import Target
@@ -18,7 +19,6 @@ from zibayes.estimation.sampler.warm_up import WarmUp
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 
-_WIDEST = 3.0  # an SD on the internal scale
 _LEAST_MASS, _LEAST_SHARE = 1e-5, 0.1  # of a mode: in the posterior, and then in the mixture
 _REMEMBERED = 2000  # earlier draws
 
@@ -31,7 +31,7 @@ def _at_modes(objective: Objective, found: Estimate, scale: FreeScale) -> Mixtur
     ]
     centres, covariances, log_masses = [], [], []
     for mode in modes:
-        sds = np.minimum(mode.sds, _WIDEST)
+        sds = np.minimum(mode.sds, WIDEST)
         centre, root = scale.normal(mode.point, mode.axes * sds)
         centres.append(centre)
         covariances.append(root @ root.T)
@@ -47,6 +47,7 @@ def _at_modes(objective: Objective, found: Estimate, scale: FreeScale) -> Mixtur
 def _warm_up(
     target: Target,
     mixture: Mixture,
+    ridges: list[Piece],
     metric: Array,
     starts: Array,
     settings: Settings,
@@ -54,8 +55,8 @@ def _warm_up(
 ) -> WarmUp:
     threads = settings.cores or min(settings.chains, joblib.cpu_count())
     runner = Runner(target, starts, rng.spawn(settings.chains), threads, settings.progressbar)
-    moves = Moves(with_rays(mixture, target.values), 0, metric, mixture.size**-0.25)
-    return WarmUp(runner, moves, rng, Evidence(mixture.size))
+    moves = Moves(with_rays(mixture, target.values, ridges), 0, metric, mixture.size**-0.25)
+    return WarmUp(runner, moves, rng, Evidence(mixture.size), ridges)
 
 
 def from_modes(objective: Objective, scale: FreeScale, found: Estimate, settings: Settings) -> WarmUp:
@@ -64,7 +65,8 @@ def from_modes(objective: Objective, scale: FreeScale, found: Estimate, settings
     rng, centre, root = np.random.default_rng(settings.seed), mixture.centres[0], mixture.roots[0]
     starts = centre + rng.standard_normal((settings.chains, mixture.size)) @ root.T
     starts[~np.isfinite(target.values(starts))] = centre
-    return _warm_up(target, mixture, root, starts, settings, rng)
+    ridges = follow_ridges(objective, scale, found.gaussian.point)
+    return _warm_up(target, mixture, ridges, root, starts, settings, rng)
 
 
 def from_draws(objective: Objective, scale: FreeScale, draws: Array, settings: Settings) -> WarmUp:
@@ -74,6 +76,7 @@ def from_draws(objective: Objective, scale: FreeScale, draws: Array, settings: S
     log_densities = target.values(positions)
     root = np.linalg.cholesky(np.atleast_2d(np.cov(positions, rowvar=False)) + 1e-12 * np.eye(draws.shape[1]))
     mixture = Mixture.fit(positions, np.ones(len(positions)), log_densities, root, rng)
-    warm_up = _warm_up(target, mixture, root, positions[: settings.chains].copy(), settings, rng)
+    ridges = follow_ridges(objective, scale, scale.internal(positions[log_densities.argmax()])[0])
+    warm_up = _warm_up(target, mixture, ridges, root, positions[: settings.chains].copy(), settings, rng)
     warm_up.evidence.add(positions, log_densities, None)
     return warm_up

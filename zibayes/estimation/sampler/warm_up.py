@@ -11,6 +11,7 @@ import numpy as np
 from zibayes.estimation.sampler.evidence import Evidence
 from zibayes.estimation.sampler.moves import GRADIENTS, LOG_DENSITY, STEP, Moves
 from zibayes.estimation.sampler.rays import with_rays
+from zibayes.estimation.sampler.ridges import Piece
 from zibayes.estimation.sampler.runner import Runner, Trace
 from zibayes.numerics.rows import Array
 
@@ -62,6 +63,7 @@ class WarmUp:
     moves: Moves
     rng: np.random.Generator
     evidence: Evidence
+    ridges: list[Piece]
     iterations: int = 0  # of each chain
     _acceptance: float = 0.0
     _gradients: float = 0.0  # of a NUTS transition
@@ -107,7 +109,8 @@ class WarmUp:
     def _refit(self) -> None:
         """Fit a new mixture, and send scouts around it to look for what it neglects."""
         last = self.moves.mixture
-        mixture = with_rays(self.evidence.fit(last, self.moves.metric, self.rng), self.runner.target.values)
+        fitted = self.evidence.fit(last, self.moves.metric, self.rng)
+        mixture = with_rays(fitted, self.runner.target.values, self.ridges)
         around = mixture.widened()
         count = max(_SCOUTED_ROWS / self.runner.target.cost, _SCOUTS[0]) * 2 ** min(self._misses, 3)
         scouts = around.draw(int(min(count, _SCOUTS[1])), self.rng)
