@@ -27,7 +27,7 @@ def sampled(number, **keywords):
 
 
 def compared(number, draws):
-    """For each coefficient and tail: the shares of two runs beyond the long run's quantile, and their error."""
+    """For each coefficient and tail: the shares beyond the long run's quantile, of two runs and of its pieces."""
     again = sampled(number, seed=number + 2 * 10**6)[0]
     long, _, converged = sampled(number, draws=LONGER * draws.shape[1], seed=number + 10**6)
     assert converged
@@ -36,20 +36,19 @@ def compared(number, draws):
     def beyond(own):
         return np.append((own < lower).mean(axis=(0, 1)), (own > upper).mean(axis=(0, 1)))
 
-    pieces = np.array([beyond(own) for own in np.split(long, LONGER, axis=1)])
-    return beyond(draws), beyond(again), pieces.std(axis=0, ddof=1) * np.sqrt(1 + 1 / LONGER)
+    return np.array([beyond(own) for own in (draws, again, *np.split(long, LONGER, axis=1))])
 
 
 def row(name, shares, errors):
     z = (shares - SHARE) / errors
     return {
         "run": name,
-        "quantiles": len(z),
+        "quantiles": z.size,
         "mean share of draws beyond": f"{shares.mean():.5f}",
         "mean Monte Carlo error": f"{errors.mean():.5f}",
         "root mean square z": f"{np.sqrt((z**2).mean()):.2f}",
-        "beyond 2 errors": (np.abs(z) > 2).sum(),
-        "beyond 3": (np.abs(z) > 3).sum(),
+        "beyond 2 errors": f"{(np.abs(z) > 2).mean():.1%}",
+        "beyond 3": f"{(np.abs(z) > 3).mean():.1%}",
         "range of z": f"{z.min():.1f} to {z.max():.1f}",
     }
 
@@ -59,8 +58,14 @@ def main():
     with Parallel(settings.jobs) as parallel:
         runs = parallel(delayed(sampled)(k, seed=k) for k in range(settings.replications))
         hardest = sorted(range(len(runs)), key=lambda k: runs[k][1])[:KEPT]
-        kept, again, errors = np.hstack(parallel(delayed(compared)(k, runs[k][0]) for k in hardest))
-    rows = [row("chosen for its low ESS", kept, errors), row("with another seed", again, errors)]
+        kept, again, *pieces = np.hstack(parallel(delayed(compared)(k, runs[k][0]) for k in hardest))
+    errors = np.std(pieces, axis=0, ddof=1) * np.sqrt(1 + 1 / LONGER)
+    shares = {
+        "chosen for its low ESS": kept,
+        "with another seed": again,
+        "the long run's pieces": np.array(pieces),
+    }
+    rows = [row(name, own, errors) for name, own in shares.items()]
     publish("simulations.md", "tails", markdown(pd.DataFrame(rows)), settings.write)
 
 
