@@ -56,7 +56,7 @@ def measure(reader, path):
 
 
 def main():
-    settings, rows = options(__doc__, replications=3), []
+    settings, rows = options(__doc__, replications=7), []
     for megabytes in (20, 200):
         for kind, columns in KINDS.items():
             with tempfile.TemporaryDirectory() as folder:
