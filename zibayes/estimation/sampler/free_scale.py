@@ -8,6 +8,7 @@ against the structural zeros, and can wander far; anchored there, every gap woul
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -62,28 +63,33 @@ def _all_to_internal(free: Array, stretches: Array, ordered: Array) -> tuple[Arr
     return points, log_jacobians
 
 
+def _constant_shifts(problem: Problem, chosen: Array) -> Iterator[Array]:
+    """The direction that adds a constant to each chosen predictor. In `0 + g`, every level moves."""
+    intercepts = chosen & problem.residual_scale.is_intercept
+    for k in np.unique(problem.rows.predictor[intercepts]):
+        own = problem.rows.predictor == k
+        direction = own * (problem.coordinates.internal_from_data @ (own & intercepts))
+        yield direction / np.linalg.norm(direction)
+
+
 @dataclass(frozen=True, eq=False)
 class FreeScale:
     """The map between the free scale and the internal one."""
 
     stretches: Array  # (coefficient, 2): the middle and the width, which is 0 for no stretch
     ordered: Array  # the positions of the coefficients that must increase
-    open_ended: tuple[int, ...] = ()  # those of the intercepts in which the likelihood can level off
+    open_ended: tuple[Array, ...] = ()  # unit vectors on the internal scale; the likelihood can level off
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Stretch the intercepts with heavy-tailed priors, but for those of `main`, which the data fix."""
-        open_ended = tuple(
-            j
-            for j, part in enumerate(problem.parts)
-            if problem.coordinates.is_intercept[j] and part.formula != "main" and not part.ordered
-        )
+        is_open = np.array([part.formula != "main" and not part.ordered for part in problem.parts])
         stretches = np.zeros((len(problem.names), 2))
-        for j in open_ended:
+        for j in np.flatnonzero(is_open & problem.coordinates.is_intercept).tolist():
             location, scale, heaviness = student_form(problem.priors.distributions[j]) or (0.0, 0.0, 0.0)
             if heaviness:
                 stretches[j] = location, scale
-        return cls(stretches, problem.ordered, open_ended)
+        return cls(stretches, problem.ordered, tuple(_constant_shifts(problem, is_open)))
 
     def internal(self, free: Array) -> tuple[Array, Array]:
         """The coefficients for positions (..., coefficient), and the log Jacobian at each."""

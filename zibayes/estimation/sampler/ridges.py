@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.numerics.rows import Array
@@ -33,14 +34,17 @@ def _covariance(information: Array) -> Array:
     return (axes / np.maximum(np.abs(curvatures), WIDEST**-2)) @ axes.T
 
 
+def _across(information: Array, others: Array) -> Array:
+    return others @ _covariance(others.T @ information @ others) @ others.T
+
+
 def _crest(objective: Objective, point: Array, others: Array) -> tuple[Array, float, Array] | None:
-    """Roughly the highest point that moving the `others` reaches, with its value and information."""
+    """Roughly the highest point that the columns of `others` lead to, with its value and information."""
     value, gradient = objective.value_and_gradient(point)
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(value) or not np.isfinite(information := objective.information(point, True)).all():
             return None
-        step = np.zeros(len(point))
-        step[others] = _covariance(information[np.ix_(others, others)]) @ gradient[others]
+        step = _across(information, others) @ gradient
         if not gradient @ step > _CLOSE:
             break
         for trial in point + np.outer(0.5 ** np.arange(_HALVINGS), step):
@@ -53,21 +57,20 @@ def _crest(objective: Objective, point: Array, others: Array) -> tuple[Array, fl
 
 
 def _walk(
-    objective: Objective, point: Array, value: float, covariance: Array, axis: int, sign: int
+    objective: Objective, point: Array, value: float, covariance: Array, direction: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Centres and covariances on the internal scale, for as long as they hold any of the posterior."""
-    others, tangent = np.delete(np.arange(len(point)), axis), covariance[axis] / covariance[axis, axis]
-    step = _FIRST_STEP * np.sqrt(covariance[axis, axis])
+    others, variance = null_space(direction[None]), direction @ covariance @ direction
+    tangent, step = covariance @ direction / variance, _FIRST_STEP * np.sqrt(variance)
     least = value + np.linalg.slogdet(covariance)[1] / 2 - _NEGLIGIBLE
     for _ in range(_MOST_STEPS):
-        if (crest := _crest(objective, point + sign * step * tangent, others)) is None:
+        if (crest := _crest(objective, point + step * tangent, others)) is None:
             return
         point, value, information = crest
-        across = _covariance(information[np.ix_(others, others)])
-        tangent[others] = -across @ information[others, axis]
+        across = _across(information, others)
+        tangent = direction - across @ information @ direction
         step *= _GROWTH
-        own = np.outer(tangent, tangent) * (_OVERLAP * step) ** 2
-        own[np.ix_(others, others)] += across
+        own = np.outer(tangent, tangent) * (_OVERLAP * step) ** 2 + across
         if not value + np.linalg.slogdet(own)[1] / 2 > least:
             return
         yield point, own
@@ -78,8 +81,8 @@ def follow_ridges(objective: Objective, scale: FreeScale, mode: Array) -> list[P
     value, covariance = objective.value_and_gradient(mode)[0], _covariance(objective.information(mode, True))
     pieces = []
     with np.errstate(all="ignore"):
-        for axis, sign in ((axis, sign) for axis in scale.open_ended for sign in (-1, 1)):
-            for point, own in _walk(objective, mode, value, covariance, axis, sign):
+        for direction in (sign * own for own in scale.open_ended for sign in (-1, 1)):
+            for point, own in _walk(objective, mode, value, covariance, direction):
                 centre, root = scale.normal(point, np.linalg.cholesky(own))
                 triangle = np.linalg.qr(root.T, mode="r").T
                 pieces.append(Piece(centre, triangle * np.sign(np.diag(triangle))))
