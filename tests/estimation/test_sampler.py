@@ -14,6 +14,7 @@ from cases import BY_NAME, every_model
 from helpers import refused
 from zibayes.estimation.sampler import start
 from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.target import Target
 from zibayes.estimation.sampler.warm_up import WarmUp
 from zibayes.numerics.native import Native, call_native
@@ -36,6 +37,19 @@ def target_of(model):
 def test_an_improper_posterior_is_refused():
     with refused("no finite mode"):
         ZIB.model(ZIB.data.query("y > 0"), priors="flat").sample()
+
+
+def test_chains_that_overflow_get_a_clear_error(monkeypatch):
+    """Whether flat priors let them get so far depends on rounding, so they are put there."""
+    run = Runner.run
+
+    def run_off(*arguments):
+        trace = run(*arguments)
+        return replace(trace, gradients=trace.gradients * np.nan)
+
+    monkeypatch.setattr(Runner, "run", run_off)
+    with refused("ran off to infinity"):
+        ZIB.model().sample(seed=0)
 
 
 @every_model

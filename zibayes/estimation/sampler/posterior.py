@@ -4,6 +4,8 @@ import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from numpy.linalg import LinAlgError
+
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
@@ -105,11 +107,18 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
     with one_blas_thread():
         found = estimate(problem, objective)
         if found.gaussian.flat.any():
+            unbounded = found.gaussian.mapped(problem.coordinates.data_from_internal).unbounded
             raise ZibayesError(
-                "Under these priors the posterior has no finite mode, so it cannot be sampled: mle() names the "
-                "coefficients that run off. Give them proper priors, such as the defaults."
+                "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
+                f"[{problem.listed(unbounded)}]. Give these proper and tighter priors."
             )
-        run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
+        try:
+            run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
+        except LinAlgError as error:  # the covariance of chains that ran off overflows
+            raise ZibayesError(
+                "The chains ran off to infinity, as they do where a prior is flat and the likelihood levels "
+                "off. Use proper priors, such as the defaults."
+            ) from error
     warnings = [
         *unidentified,
         *quadrature_warnings(
