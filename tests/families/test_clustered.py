@@ -12,11 +12,25 @@ from cases import BY_NAME
 CASE = BY_NAME["clustered"]
 
 
-def test_an_integral_out_of_reach_is_reported():
+def test_a_huge_sigma_is_integrated_exactly():
+    """Each cluster is then a toss of a coin: all zeros, or all ones."""
     data = pd.DataFrame({"y": np.repeat([0, 1] * 5, 4), "g": np.repeat(range(10), 4)})
     pinned = {"sigma": zb.Prior("Normal", mu=9, sigma=0.001)}
+    fit = zb.ClusteredZIB("y ~ 1", data, cluster="g", zero=None, priors=pinned).map()
+    # The greatest of four standard normals has mean 1.02938, and moves the cliff by that over sigma.
+    assert fit.loglik == pytest.approx(10 * np.log(special.ndtr(-1.029375 / np.exp(9))), abs=1e-6)
+    assert not fit.warnings
+
+
+def test_an_integral_out_of_reach_is_reported():
+    """x decides the rows of each cluster, which leaves a plateau between two cliffs that are very far apart."""
+    data = pd.DataFrame({"y": [0, 1] * 20, "x": [-1.0, 1.0] * 20, "g": np.repeat(range(10), 4)})
+    pinned = {
+        "main": {"x": zb.Prior("Normal", mu=1e4, sigma=1)},
+        "sigma": zb.Prior("Normal", mu=9, sigma=0.001),
+    }
     with pytest.warns(zb.ZibayesWarning) as caught:
-        zb.ClusteredZIB("y ~ 1", data, cluster="g", zero=None, priors=pinned).map()
+        zb.ClusteredZIB("y ~ x", data, cluster="g", zero=None, priors=pinned).map()
     assert any("Numerical integration leaves an error" in str(warning.message) for warning in caught)
 
 
