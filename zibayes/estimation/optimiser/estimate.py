@@ -35,12 +35,16 @@ class Estimate:
     rivals: tuple[Optimum, ...] = ()  # the other local maxima that were found
 
 
+def unbounded_terms(problem: Problem, gaussian: Gaussian) -> str:
+    """The coefficients with no finite estimate, for a message."""
+    return problem.listed(gaussian.mapped(problem.coordinates.data_from_internal).unbounded)
+
+
 def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning]:
     """A warning that names the coefficients with no finite estimate, if there are any."""
     if not gaussian.flat.any():
         return []
-    unbounded = gaussian.mapped(problem.coordinates.data_from_internal).unbounded
-    terms = problem.listed(unbounded)
+    terms = unbounded_terms(problem, gaussian)
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
         "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "

@@ -10,7 +10,7 @@ from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.intervals import central_interval
-from zibayes.estimation.optimiser.estimate import estimate, quadrature_warnings
+from zibayes.estimation.optimiser.estimate import estimate, quadrature_warnings, unbounded_terms
 from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
@@ -107,10 +107,9 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
     with one_blas_thread():
         found = estimate(problem, objective)
         if found.gaussian.flat.any():
-            unbounded = found.gaussian.mapped(problem.coordinates.data_from_internal).unbounded
             raise ZibayesError(
                 "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
-                f"[{problem.listed(unbounded)}]. Give these proper and tighter priors."
+                f"[{unbounded_terms(problem, found.gaussian)}]. Give these proper and tighter priors."
             )
         try:
             run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
