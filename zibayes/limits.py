@@ -10,6 +10,10 @@ GRID_POINTS = 100_000
 TRIALS = 1_000_000_000
 FRACTIONAL_TRIALS = 500
 CATEGORIES = 50
+GROUPS = 500_000  # levels of one grouping factor
+CROSSED_EFFECTS = 5_000  # outside the largest grouping factor and those that it is nested in
+EFFECTS_A_ROW = 30
+JOINT_EFFECTS = 2_000  # in the normal approximation behind one band or average
 UNPACKED_BYTES = 1_000_000_000
 
 

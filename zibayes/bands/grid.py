@@ -14,7 +14,7 @@ from zibayes.design.design import Design
 from zibayes.exceptions import ZibayesError
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
-_MOST_GROUPS = 20
+_MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
 
 ColumnNames = str | Sequence[str]
 Held = Mapping[str, object]
@@ -74,14 +74,27 @@ def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:
 def _groups(design: Design, name: str) -> list[Hashable]:
     levels = design.levels(name) or design.table[name].drop_duplicates().sort_values().to_list()
     way_out = "Put a continuous covariate in over=, or pass a data frame of points."
-    limits.check_limit(len(levels), _MOST_GROUPS, f"levels in by={name!r}", way_out)
+    limits.check_limit(
+        len(levels),
+        _MOST_LEVELS if name in design.group_columns else _MOST_GROUPS,
+        f"levels in by={name!r}",
+        way_out,
+    )
     return levels
 
 
 def make_grid(
-    design: Design, over: ColumnNames | Frame, by: ColumnNames | None, at: Held | None, trials: bool
+    design: Design,
+    over: ColumnNames | Frame,
+    by: ColumnNames | None,
+    at: Held | None,
+    trials: bool,
+    with_groups: bool = False,
 ) -> Grid:
-    """The product of `over` and `by`. With `trials`, the trials are an input like any covariate."""
+    """The product of `over` and `by`. With `trials`, the trials are an input like any covariate.
+
+    The columns of grouping factors may be named only `with_groups`, and are never held unless they are.
+    """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
     at, by = check_held(at), _names(by, "by")
     given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
@@ -90,9 +103,14 @@ def make_grid(
         raise ZibayesError("over must name at least one column of the model.")
     for argument, names in {"over": over, "by": by, "at": at}.items():
         for name in names:
+            known = [*inputs, *design.trial_columns]
             cols.require_column(
-                name, [*inputs, *design.trial_columns], argument, source="the model's formulas"
+                name, [*known, *design.group_columns], argument, source="the model's formulas"
             )
+            if name not in known and not with_groups:
+                raise ZibayesError(
+                    f'{name!r} is a grouping factor. For the curves of its levels, add groups="own".'
+                )
     chosen = [*over, *by, *at]
     for name in chosen:
         if chosen.count(name) > 1:

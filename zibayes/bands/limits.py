@@ -79,13 +79,19 @@ def wald_band(
     level: float,
     rng: np.random.Generator,
     scheffe_df: int | None = None,
+    few_groups: tuple[float, float] | None = None,
 ) -> Limits:
-    """Estimate ± c·SE on the unbounded scale. c is Scheffé's if `scheffe_df` is given, else simulated."""
+    """Estimate ± c·SE on the unbounded scale. c is Scheffé's if `scheffe_df` is given, else simulated.
+
+    With `few_groups`, the SEs are taken as estimates on so many degrees of freedom, and too small by that factor.
+    """
     curve, loadings = linearise(function, gaussian)
     se = np.sqrt((loadings**2).sum(axis=0))
     pointwise = normal_quantile(level)
     if scheffe_df is not None:
         critical = np.sqrt(special.chdtri(scheffe_df, 1 - level))
+        if few_groups:
+            critical = few_groups[1] * np.sqrt(scheffe_df * special.fdtri(scheffe_df, few_groups[0], level))
     else:
         normal = rng.standard_normal(
             (max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), len(loadings))
@@ -93,6 +99,11 @@ def wald_band(
         flat = loadings.reshape(len(loadings), -1)
         flat = flat / np.where(se > 0, se, np.inf).ravel()
         largest = [np.abs(flat.T @ normal[some].T).max(axis=0) for some in chunks(len(normal), se.size)]
-        critical = max(np.quantile(np.concatenate(largest), level), pointwise)
+        widening = (
+            1.0
+            if few_groups is None
+            else few_groups[1] * np.sqrt(few_groups[0] / rng.chisquare(few_groups[0], len(normal)))
+        )
+        critical = max(np.quantile(np.concatenate(largest) * widening, level), pointwise)
     multiples = (0.0, -critical, critical, -pointwise, pointwise)
     return Limits(np.array([curve.natural(curve.values + multiple * se) for multiple in multiples]))

@@ -6,11 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from zibayes.bands.few_groups import allowance
 from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
 from zibayes.bands.posterior import posterior_band
 from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
@@ -38,16 +40,34 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
     return (ApproximationWarning(f"{message} Use {profile}the posterior band, model.sample().band(...)."),)
 
 
+def _wald(
+    estimate: PointEstimate,
+    gaussian: Gaussian,
+    request: Request,
+    level: float,
+    seed: int | None,
+    scheffe_df: int | None = None,
+) -> Limits:
+    view = request.view(estimate)
+    found = wald_band(
+        request.function(view),
+        view.normal(gaussian),
+        level,
+        np.random.default_rng(seed),
+        scheffe_df,
+        allowance(estimate, request),
+    )
+    return replace(found, warnings=_wald_warnings(estimate))
+
+
 def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    found = wald_band(request.function, estimate.on_data_scale, level, np.random.default_rng(seed))
-    return replace(found, warnings=_wald_warnings(estimate))
+    return _wald(estimate, estimate.on_data_scale, request, level, seed)
 
 
 def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
-    estimate, df = result.point_estimate(), request.coefficients_involved()
-    found = wald_band(request.function, estimate.on_data_scale, level, np.random.default_rng(seed), df)
-    return replace(found, warnings=_wald_warnings(estimate))
+    estimate = result.point_estimate()
+    return _wald(estimate, estimate.on_data_scale, request, level, seed, request.coefficients_involved())
 
 
 def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:
@@ -55,12 +75,9 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
         result = bootstrap(
             result.point_estimate(), Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False
         )
-    scales = result.specification.problem.coordinates
-    covariance = np.atleast_2d(np.cov(result.refits @ scales.internal_from_data.T, rowvar=False))
-    gaussian = result.normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
-    found = wald_band(request.function, gaussian, level, np.random.default_rng(seed))
+    found = _wald(result.original, result.with_covariance_of_refits(), request, level, seed)
     failures = failure_warnings(len(result.refits), result.replications)
-    return replace(found, warnings=(*_wald_warnings(result.original), *failures))
+    return replace(found, warnings=(*found.warnings, *failures))
 
 
 def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:

@@ -25,15 +25,17 @@ def posterior_band(
 ) -> Limits:
     """The draws of a converged fit are doubled until they do. The estimate keeps to its own."""
     assert isinstance(result, Posterior)
-    draws = result.uncertainty.values
-    curve = request.function(draws)
+    view = request.view(result)
+    draws, function = view.draws(result.chains), request.function(view)
+    curve = function(draws)
     found, ((estimate, *_), of_estimate) = find(curve, level), summarise_draws(curve, level)
-    most, warnings = min(_MOST_DRAWS, limits.TABLE_CELLS // request.cells_a_draw), list(of_estimate)
+    cells = max(request.cells_a_draw, result.chains.effects.shape[-1] * view.takes_effects)
+    most, warnings = min(_MOST_DRAWS, limits.TABLE_CELLS // cells), list(of_estimate)
     while found.shortfall and result.converged and most * (1 - level) >= LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
         if len(draws) + count > most:
             break
-        further = result.further_chains(len(draws), count)
+        further = result.further_chains(len(draws), count, view.takes_effects)
         if further.faults:
             message = (
                 f"The further draws that this band needed did not converge: {'; '.join(further.faults)}. They "
@@ -41,8 +43,8 @@ def posterior_band(
             )
             warnings.append(ConvergenceWarning(message))
             break
-        draws = np.vstack([draws, *further.draws])
-        found = find(curve := request.function(draws), level)
+        draws = np.vstack([draws, view.draws(further, seed=len(draws))])
+        found = find(curve := function(draws), level)
     if found.shortfall:
         advice = "Sample more draws, or use a lower level."
         if not result.converged:

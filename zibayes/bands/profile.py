@@ -10,19 +10,20 @@ from zibayes.estimation.profile.search import find_extremes
 from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.profile.targets import Curved
 from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, ProbabilityLink
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.prediction.groups import View
 
 _CERTAIN = 1e-12  # a probability so close to 0 or 1 counts as that
 _LARGEST_LOG = 230.0  # a mean over 1e100 counts as infinite, and one under 1e-100 as 0
 
 
-def _targets(request: Request, estimate: Curve) -> Curved:
+def _targets(request: Request, view: View, estimate: Curve) -> Curved:
     """A target for each grid point and category, in that order."""
-    family, scales = request.specification.family, request.specification.problem.coordinates
-    sides = [request.rows] if request.subtracted is None else [request.rows, request.subtracted]
+    family, sides, scales = view.family, view.rows, request.specification.problem.coordinates
     row, category = np.indices(estimate.values.shape[1:]).reshape(2, -1)
     # The predictors are affine in the coefficients, so the internal axes give their columns.
     offset = np.concatenate([rows.predictors(np.zeros(len(rows.columns))) for rows in sides])
@@ -49,11 +50,15 @@ def _targets(request: Request, estimate: Curve) -> Curved:
 def profile_band(result: Result, request: Request, level: float) -> Limits:
     """Limits by chi-square with as many degrees as the quantity has coefficients, and pointwise by one."""
     maximum = maximum_behind(result)
-    estimate = request.function(maximum.on_data_scale.point[None])
-    surface = Surface(maximum.specification.problem, maximum.loglik)
+    if (view := request.view(maximum)).takes_effects:
+        raise ZibayesError(
+            'The likelihood has the effects of groups="own" integrated out, so it cannot be profiled in them. Use the default method, or sample().'
+        )
+    estimate = request.function(view)(maximum.on_data_scale.point[None])
+    surface = Surface(maximum.problem, maximum.loglik)
     drops = np.array([drop_at(level, request.coefficients_involved()), drop_at(level, 1)])
     peaks = find_peaks(surface, maximum.internal.point, drops[0])
-    found = find_extremes(surface, peaks, _targets(request, estimate), drops)
+    found = find_extremes(surface, peaks, _targets(request, view, estimate), drops)
 
     values = found.values.reshape(4, *estimate.values.shape[1:])
     limits = estimate.natural(np.sinh(values) if estimate.link == IDENTITY else values)

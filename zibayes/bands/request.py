@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zibayes.arguments import Between, check_pairs
+from zibayes.arguments import Between, check_choice, check_pairs
 from zibayes.bands.grid import ColumnNames, Grid, Held, check_held, make_grid
 from zibayes.design.columns import Frame
+from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
 from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Rows
+from zibayes.prediction.groups import GROUPS, View
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.specification import Specification
 
@@ -25,18 +27,26 @@ def difference(first: Curve, second: Curve) -> Curve:
     return Curve(2 * np.arctanh(np.clip(gap / widest, -1 + 1e-15, 1 - 1e-15)), LOGIT, 2 * widest, -widest)
 
 
+def _in_one_new_group(specification: Specification, rows: Rows, grid: Grid) -> tuple[Rows, list[str]]:
+    """The rows, with one new group for each factor that the grid does not give; and those factors' names."""
+    factors, groupings = specification.design.random.factors, list(rows.groupings)
+    lacking = [f for f, own in enumerate(factors) if not set(own.columns) <= set(grid.frame)]
+    for f in lacking:
+        groupings[f] = replace(groupings[f], codes=np.full(len(rows), len(factors[f])))
+    return replace(rows, groupings=tuple(groupings)), [factors[f].name for f in lacking]
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     """A curve to put a band around."""
 
     specification: Specification
     quantity: str
+    groups: str
     grid: Grid
-    rows: Rows
-    function: Function
+    sides: tuple[Rows, ...]  # the curve's rows and, for a gap, those of the curve that is subtracted
     label: str
     baseline: float | None = None
-    subtracted: Rows | None = None  # for a gap, the rows of the second curve
 
     @classmethod
     def curve(
@@ -46,18 +56,26 @@ class Request:
         quantity: str | None,
         by: ColumnNames | None,
         at: Held | None,
+        groups: str = "average",
     ) -> "Request":
         """A quantity over a grid."""
         quantity = specification.check_quantity(quantity)
         trials = specification.family.base.uses_trials(quantity)
-        grid = make_grid(specification.design, over, by, at, trials)
-        rows = specification.rows_of(grid.frame, trials).rows
-        function = quantity_function(specification.family, quantity, rows)
+        check_choice("groups", groups, GROUPS)
+        grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
+        rows, new = _in_one_new_group(
+            specification, specification.rows_of(grid.frame, trials, levels=None).rows, grid
+        )
         response = " + ".join(own.text for own in specification.design.responses)
         label = specification.family.quantity_label(
             quantity, response, bool(specification.sample.rows.trials.max() > 1)
         )
-        return cls(specification, quantity, grid, rows, function, label)
+        if rows.groupings:
+            own = f", in a new {' and '.join(new)}" if new else ""
+            label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
+                groups
+            ]
+        return cls(specification, quantity, groups, grid, (rows,), label)
 
     @classmethod
     def gap(
@@ -68,6 +86,7 @@ class Request:
         quantity: str | None,
         by: ColumnNames | None,
         at: Held | None,
+        groups: str = "average",
     ) -> "Request":
         """The difference between two such curves."""
         check_pairs(between)
@@ -75,26 +94,43 @@ class Request:
         if set(between) & set(at):
             raise ZibayesError("A column may stand in between= or in at=, not in both.")
         sides = [{name: pair[k] for name, pair in between.items()} for k in (0, 1)]
-        first, second = (cls.curve(specification, over, quantity, by, {**at, **side}) for side in sides)
+        first, second = (
+            cls.curve(specification, over, quantity, by, {**at, **side}, groups) for side in sides
+        )
         words = [", ".join(f"{name} = {value}" for name, value in side.items()) for side in sides]
         return replace(
             first,
             grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
-            function=lambda coefficients: difference(
-                first.function(coefficients), second.function(coefficients)
-            ),
+            sides=(*first.sides, *second.sides),
             label=f"{first.label}:\n{words[0]} minus {words[1]}",
             baseline=0.0,
-            subtracted=second.rows,
+        )
+
+    def view(self, result: Result) -> View:
+        """The sides, as a fit sees them."""
+        return View(result, self.groups, self.sides)
+
+    def function(self, view: View) -> Function:
+        """The curve, from the coefficients that the view takes."""
+        first, *others = (quantity_function(view.family, self.quantity, rows) for rows in view.rows)
+        return (
+            (lambda coefficients: difference(first(coefficients), others[0](coefficients)))
+            if others
+            else first
         )
 
     @property
     def cells_a_draw(self) -> int:
         """About how many numbers one drawn curve takes to work out."""
         categories = self.specification.family.base.categories(self.quantity)
-        return len(self.rows) * max(len(categories or ()), len(self.rows.slices) // 2, 1)
+        return len(self.sides[0]) * max(len(categories or ()), len(self.sides[0].slices) // 2, 1)
 
     def coefficients_involved(self) -> int:
         """How many coefficients the quantity depends on: all those of each part that moves it."""
         behind = self.specification.family.parts_behind(self.quantity)
-        return max(sum(part in behind for part in self.specification.problem.parts), 1)
+        parts = self.specification.problem.parts
+        parts = parts if self.groups == "average" else parts[: len(self.specification.names)]
+        effects = sum(
+            len(np.unique(own.codes)) * len(own.columns) for rows in self.sides for own in rows.groupings
+        )
+        return max(sum(part in behind for part in parts) + effects * (self.groups == "own"), 1)

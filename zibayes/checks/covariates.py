@@ -94,7 +94,7 @@ def find_patterns(
     """
     if table.empty:
         return []
-    most = int(np.clip(_MOST_CELLS // len(point), _FEWEST_UNITS, _MOST_UNITS))
+    most = int(np.clip(_MOST_CELLS // len(rows.columns), _FEWEST_UNITS, _MOST_UNITS))
     if len(rows.weights) > most:
         units = np.sort(np.random.default_rng(0).choice(len(rows.weights), most, replace=False))
         members = rows.members(units)

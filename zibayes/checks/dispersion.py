@@ -21,7 +21,7 @@ def dispersion_ratios(dispersion: Dispersion, rows: Rows, estimate: Gaussian, re
     for some in chunks(len(responses), responses[0].size):
         gaps, variances = deviations(responses[some])
         sums[:, some] = (np.array([gaps**2, variances]) / (variances + _VARIANCE_FLOOR)).sum(axis=(2, 3))
-    if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(estimate.point):
+    if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(estimate.sds):
         gaps, variances = deviations(responses[:1])
         taken_up = np.zeros(gaps.shape)  # the variance of each fitted mean, by the delta method
         for step in 1e-3 * (estimate.axes * estimate.sds).T[~estimate.flat]:

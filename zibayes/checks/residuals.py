@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zibayes.checks.given_effects import given_effects
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Uncertainty
 from zibayes.families.family import Family
@@ -29,6 +30,6 @@ def quantile_residuals(
 def residual_table(result: Result, rng: np.random.Generator) -> pd.Series | pd.DataFrame:
     """The residuals on the data's index, with a column for each if the response has several."""
     specification, labels = result.specification, result.specification.response_labels
-    values = quantile_residuals(specification.family, specification.sample.rows, result.uncertainty, rng)
+    values = quantile_residuals(specification.family, *given_effects(result, rng), rng)
     table = row_table(specification.sample, values, labels or ["residual"], None, ["category"])
     return table if labels else table["residual"]

@@ -9,6 +9,7 @@ from zibayes import limits
 from zibayes.checks.covariates import checked_columns, find_patterns, pattern_findings, pattern_table
 from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_ratios
 from zibayes.checks.frequencies import frequencies, frequency_table
+from zibayes.checks.given_effects import given_effects
 from zibayes.checks.p_values import ALARM, STATISTIC_COLUMNS, statistic_row
 from zibayes.checks.residuals import quantile_residuals
 from zibayes.checks.result import Checks
@@ -22,6 +23,7 @@ from zibayes.prediction.simulation import simulate
 
 _USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
 _FEW_UNITS = 50
+_GIVEN_EFFECTS = "all are given one draw of the random effects, so they vary a little with the seed"
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:
@@ -39,9 +41,16 @@ def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str
 @one_blas_thread()
 def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
     """Compare the data with `draws` simulated data sets. Where the result has a caveat, nothing is judged."""
-    specification, uncertainty, caveat = result.specification, result.uncertainty, result.caveat
-    family, design, fitted = specification.family, specification.design, specification.sample.rows
-    estimate = result.normal_approximation.mapped(specification.problem.coordinates.data_from_internal)
+    specification, caveat, (fitted, uncertainty) = (
+        result.specification,
+        result.caveat,
+        given_effects(result, rng),
+    )
+    family, design = specification.family, specification.design
+    if isinstance(uncertainty, Wald):
+        estimate = uncertainty.gaussian
+    else:
+        estimate = result.normal_approximation.mapped(specification.problem.coordinates.data_from_internal)
     cells = specification.problem.nobs * family.base.response_columns
     draws = draws or int(np.clip(_USUAL_CELLS // cells, _FEWEST_DRAWS, _USUAL_DRAWS))
     limits.check_limit(draws * cells, limits.TABLE_CELLS, "rows × draws", "Ask for fewer draws.")
@@ -87,7 +96,8 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
         draws=draws,
         _grouped=bool(lowest[-1] >= len(lowest)),
         _conclusion=_conclusion(family, rows, findings, caveat),
-        _notes=[dispersion_note(own, ratios[own.name][0]) for own in dispersions],
+        _notes=[dispersion_note(own, ratios[own.name][0]) for own in dispersions]
+        + [_GIVEN_EFFECTS] * rows.has_effects,
         _patterns=patterns,
         _residuals=pd.DataFrame(residuals, columns=[response.text for response in design.responses]),
         _columns=columns,

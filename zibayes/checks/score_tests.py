@@ -27,10 +27,12 @@ class ScoreTests:
         slopes = [problem.family.likelihood(rows.with_response(one)).predictor_slopes(point) for one in used]
         self._slopes = np.stack(slopes, axis=1)  # (predictor, data set, row)
         scores = rows.per_unit(rows.columns[:, None] * self._slopes[rows.predictor])
-        self._fitted = np.tensordot(problem.coordinates.data_from_internal.T, scores, 1)
+        self._fitted = np.tensordot(
+            problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
+        )
         information = self._expected(self._fitted, self._fitted)
         # The ridge leaves out directions in which the fit is on the boundary.
-        self._covariance = np.linalg.inv(information + 1e-6 * np.eye(len(point)))
+        self._covariance = np.linalg.inv(information + 1e-6 * np.eye(len(scores)))
         squares = (rows.per_unit(self._slopes) ** 2).sum(axis=2)
         self._excess = squares[:, 0] / np.maximum(squares[:, 1:].mean(axis=1), 1e-300)
 

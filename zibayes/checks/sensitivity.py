@@ -33,11 +33,13 @@ def _sensitivity(values: Array, log_density: Array) -> float:
 
 
 @one_blas_thread()
-def _from_draws(problem: Problem, draws: Array) -> Array:
-    """(coefficient, 2): the sensitivity to the prior and to the likelihood, from draws on the data's scale."""
-    points, prior = draws @ problem.coordinates.internal_from_data.T, problem.priors.log_density
-    likelihood = problem.likelihood
-    log_priors = np.array([prior.value_and_gradient(point)[0] if prior else 0.0 for point in points])
+def _from_draws(posterior: Posterior) -> Array:
+    """(coefficient, 2): the sensitivity to the prior and to the likelihood, which is given any random effects."""
+    (likelihood, points), prior = posterior.given_effects, posterior.problem.objective(with_prior=True).prior
+    draws = posterior.uncertainty.values
+    log_priors = np.array(
+        [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
+    )
     logliks = np.concatenate(
         [
             likelihood.pointwise(points[some]) @ likelihood.rows.weights
@@ -50,7 +52,7 @@ def _from_draws(problem: Problem, draws: Array) -> Array:
 @one_blas_thread()
 def _from_mode(problem: Problem, mode: Gaussian) -> Array:
     """The same for the normal approximation at the mode, which is on the internal scale; NaN on the boundary."""
-    to_data, prior = problem.coordinates.data_from_internal, problem.priors.log_density
+    to_data, prior = problem.coordinates.data_from_internal, problem.objective(with_prior=True).prior
     root = (mode.axes * mode.sds)[:, ~mode.flat]
     covariances = to_data @ root @ root.T
     # How the mean of the internal coefficients moves when one coefficient is an SD above its own.
@@ -87,8 +89,9 @@ def sensitivity_table(result: Result) -> pd.DataFrame:
             f"{result.estimated_by}() uses no priors; sensitivity() is for map() and sample()."
         )
     if isinstance(result, Posterior):
-        values = _from_draws(specification.problem, result.uncertainty.values)
+        values = _from_draws(result)
     else:
-        values = _from_mode(specification.problem, result.normal_approximation)
+        values = _from_mode(result.problem, result.normal_approximation)
+    values = values[: len(specification.names)]
     table = pd.DataFrame(values, specification.index.copy(), ["prior", "likelihood"])
     return table.assign(diagnosis=[_diagnosis(*pair) for pair in values])

@@ -7,8 +7,10 @@ from typing import Any, NoReturn
 
 from zibayes._version import __version__
 from zibayes.cli.wording import model_flag
+from zibayes.estimation.fitting import INTEGRATIONS
 from zibayes.models.model import MODELS, Model
 from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.prediction.groups import GROUPS
 
 EXAMPLE = (
     'zibayes fit nmes --model zib --formula "nvisits ~ health + chronic" --trials office_visits '
@@ -46,7 +48,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     """Options left out stay out of the namespace, so that the library's own defaults apply."""
     fit.add_argument(
         "file",
-        help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file; or nmes or nmes_services for bundled data",
+        help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file; or nmes, nmes_services or salamanders for bundled data",
     )
     fit.add_argument(
         "--out", type=_folder, default=Path("zibayes-fit"), metavar="DIR", help="default: zibayes-fit"
@@ -54,7 +56,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     model = fit.add_argument_group("the model")
     model.add_argument("--model", type=_model, default="zib", help=f"{_MODEL_NAMES}; default: zib")
-    model.add_argument("--formula", required=True, help='such as "y ~ x + C(g)"')
+    model.add_argument("--formula", required=True, help='such as "y ~ x + C(g) + (1 | site)"')
     model.add_argument("--trials", type=_trials, help="a column or a number; leave out for a binary response")
     model.add_argument(
         "--zero",
@@ -89,6 +91,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     method.add_argument("--correlation", help="for gee: the working correlation")
     method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")
+    method.add_argument(
+        "--integration", choices=INTEGRATIONS, help="for mle and map with random terms; default: auto"
+    )
     method.add_argument("--bootstrap", type=int, default=None, metavar="N", help="take SEs from N resamples")
     method.add_argument(
         "--profile", action="store_true", default=False, help="for mle: likelihood-ratio intervals and band"
@@ -101,6 +106,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     band.add_argument("--by", default=None, metavar="COLUMN", help="one curve for each level")
     band.add_argument("--quantity", default=None, help="default: probability, or else mean")
+    band.add_argument(
+        "--groups", choices=GROUPS, default="average", help="whose random effects; default: average"
+    )
 
     reading = fit.add_argument_group("reading the file, if it is ambiguous")
     reading.add_argument("--sheet", help="of a workbook that has several")

@@ -26,7 +26,16 @@ _MODEL_OPTIONS = (
     *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
     *("reference", "link", "zero_link", "offset", "weights", "event", "priors"),
 )
-_METHOD_OPTIONS = ("draws", "chains", "tune", "target_accept", "selection", "correlation", "occasion")
+_METHOD_OPTIONS = (
+    "draws",
+    "chains",
+    "tune",
+    "target_accept",
+    "selection",
+    "correlation",
+    "occasion",
+    "integration",
+)
 _READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")
 
 
@@ -58,7 +67,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
     reading: dict[str, Any] = {name: getattr(options, name) for name in _READING_OPTIONS if name in options}
     if "missing" in reading:
         reading["missing"] = _codes(reading["missing"])
-    if options.file in ("nmes", "nmes_services") and not Path(options.file).is_file():
+    if options.file in ("nmes", "nmes_services", "salamanders") and not Path(options.file).is_file():
         return datasets.load(options.file)
     if as_path(options.file).resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:
         raise ZibayesError(f"The results would overwrite {options.file}. Choose another folder with --out.")
@@ -91,7 +100,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     over = options.band or default_covariate(model._specification)
     # A mistake in the band's options should not wait for the fit.
     if over is not None or options.by or options.quantity:
-        Request.curve(model._specification, over, options.quantity, options.by, None)
+        Request.curve(model._specification, over, options.quantity, options.by, None, options.groups)
 
     result = getattr(model, options.method)(
         **settings | ({"seed": options.seed} if options.method == "sample" else {})
@@ -105,7 +114,14 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     write_outputs(
         result,
         lambda: (
-            result.band(over, quantity=options.quantity, by=options.by, method=limits, seed=options.seed)
+            result.band(
+                over,
+                quantity=options.quantity,
+                by=options.by,
+                method=limits,
+                seed=options.seed,
+                groups=options.groups,
+            )
             if over
             else None
         ),

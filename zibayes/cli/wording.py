@@ -10,7 +10,7 @@ _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
 _KEYWORDS = (
     "trials|zero_link|zero|susceptibility|hurst|dependence|precision|cluster|random_intercept|reference|link|offset|"
     "weights|event|priors|draws|chains|tune|target_accept|selection|correlation|occasion|seed|quantity|by|over|"
-    "replications|sheet|encoding|separator|decimal|missing|skip_rows|day_first"
+    "replications|sheet|encoding|separator|decimal|missing|skip_rows|day_first|integration|groups"
 )
 _OTHER_FLAGS = {"over": "--band", "replications": "--bootstrap"}
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -21,6 +21,7 @@ _PHRASES = {
     "Bootstrap the map() fit": "Bootstrap with --method map",
     "bootstrap the map() fit": "bootstrap with --method map",
     ", and see fit.sensitivity()": "",
+    "variance_components()": "the table of variance components",
     "plot_qq()": "the report's Q-Q plot",
     "raise target_accept": "raise --target-accept",
     "zb.read_table": "the reader",

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import special
 
 from zibayes.comparison.matching import matching_rows, matching_units
+from zibayes.comparison.nested_effects import added_effects, lies_within
+from zibayes.comparison.same_integration import integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import ZibayesError
-from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 NO_GAIN = 1e-6  # twice the gain in log-likelihood, below which two optima are the same
@@ -21,15 +22,8 @@ def chi_square_p(statistic: float, df: int, one_on_boundary: bool = False) -> fl
     return sum(tails) / 2
 
 
-def _lies_within(columns: Array, wider: Array) -> bool:
-    """Whether each of `columns` is a linear combination of `wider`; both are (column, row)."""
-    basis = np.linalg.qr(wider.T)[0]
-    residuals = columns - columns @ basis @ basis.T
-    return bool((np.linalg.norm(residuals, axis=1) <= 1e-6 * np.linalg.norm(columns, axis=1)).all())
-
-
-def _added_parts(small: Specification, large: Specification) -> list[str]:
-    """The parts that only the large model has. Refuses models that are not nested."""
+def _added_parts(small: Specification, large: Specification) -> tuple[list[str], int]:
+    """The parts that only the large model has, once for each parameter; and how many more SDs. Refuses models that are not nested."""
     match = matching_rows(small, large, "The two fits")
     a, b = small.sample.rows, large.sample.rows
     wide = {(part.name, part.link): k for k, part in enumerate(large.family.predictor_parts)}
@@ -41,37 +35,47 @@ def _added_parts(small: Specification, large: Specification) -> list[str]:
         elif nested and part.formula is not None:
             columns = np.vstack([a.columns[a.slices[k]], a.takes_offset[k] * (a.offset - b.offset[match])])
             constant = np.ones((int(part.intercept_in is not None), len(a)))
-            nested = _lies_within(
+            nested = lies_within(
                 columns, np.vstack([large.problem.rows.columns[b.slices[other]][:, match], constant])
             )
-    if not nested or len(small.names) >= len(large.names):
+    sds = added_effects(small, large, match)
+    if not nested or sds is None or len(small.problem.names) >= len(large.problem.names):
         raise ZibayesError(
             "lr_test needs a smaller model, then a larger one of which it is a special case. For models that "
             "are not nested use zb.vuong or zb.compare."
         )
     matching_units(small, large, "The two fits")
-    return [part for part, _ in large.names if part not in {part.name for part in small.family.parts}]
+    return [
+        own.name for own in large.problem.parts if own.name not in {part.name for part in small.family.parts}
+    ], sds
 
 
 def likelihood_ratio_test(small: Maximum, large: Maximum) -> TestResult:
     """Against chi-square or, if the small model lies on the large one's boundary, a mixture of two."""
-    added = _added_parts(small.specification, large.specification)
+    added, sds = _added_parts(small.specification, large.specification)
     if len(added) > 1:
         raise ZibayesError(
             f"The smaller model lacks {', '.join(dict.fromkeys(added))} altogether, which takes more than one "
             "coefficient to the boundary, where chi-square does not apply. Test one constant part at a time, "
             "or use fit.zero_inflation_test(), which simulates."
         )
-    statistic, df = (
+    (small, large), refitted = integrated_alike(small, large)
+    statistic, df, on_boundary = (
         max(2 * (large.loglik - small.loglik), 0.0),
-        len(large.specification.names) - len(small.specification.names),
+        large.df - small.df,
+        len(added) + sds,
     )
     reference = (
-        f"an equal mixture of chi-square({df - 1}) and chi-square({df})" if added else f"chi-square({df})"
+        f"an equal mixture of chi-square({df - 1}) and chi-square({df})"
+        if on_boundary
+        else f"chi-square({df})"
     )
+    # With several parameters on the boundary, no mixture that can apply has a heavier tail.
+    reference += f", which is conservative with {on_boundary} parameters on the boundary" * (on_boundary > 1)
+    reference += "; both by Laplace's method" * refitted
     return TestResult(
         "Likelihood ratio test",
         statistic,
-        chi_square_p(statistic, df, bool(added)),
+        chi_square_p(statistic, df, bool(on_boundary)),
         f"against {reference}",
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes import _compat
+from zibayes.comparison.loo_groups import group_log_likelihoods, groups_of_rows
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, plural, warn
@@ -31,7 +32,7 @@ class Loo(Printable):
     p_loo : float
         The effective number of parameters.
     pointwise, pareto_k : pandas.Series
-        For each unit left out (a row, or a cluster): its term of `elpd_loo`, before any weight, and the
+        For each unit left out (a row, a cluster or a group): its term of `elpd_loo`, before any weight, and the
         diagnostic that should stay under 0.7.
     """
 
@@ -73,18 +74,34 @@ def _pareto_threshold(draws: int) -> float:
     return float(min(1 - 1 / np.log10(max(draws, 11)), 0.7))
 
 
-def leave_one_out(posterior: Posterior) -> Array:
-    """The costly part: `_by_unit` for each of the model's own units."""
-    problem = posterior.specification.problem
-    efficiency = _compat.relative_efficiency(posterior.chains.draws)
-    return _by_unit(problem.likelihood, posterior.internal_draws, efficiency)[:, problem.distinct_of_unit]
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """What `_by_unit` finds, with the units' weights and labels."""
+
+    pointwise: Array
+    weights: Array
+    labels: pd.Index
+    draws: int
 
 
-def summarise_loo(posterior: Posterior, pointwise: Array) -> Loo:
+def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
+    """The costly part: for each of the model's own units, or each group `by` a column."""
+    specification, efficiency = posterior.specification, _compat.relative_efficiency(posterior.chains.draws)
+    if by is None:
+        problem, (likelihood, draws) = specification.problem, posterior.given_effects
+        found = _by_unit(likelihood, draws, efficiency)[:, problem.distinct_of_unit]
+        return LeftOut(found, problem.rows.weights, specification.unit_labels(), len(draws))
+    codes, labels = groups_of_rows(specification, by)
+    with one_blas_thread():
+        values = group_log_likelihoods(posterior, codes)
+    found = leave_out(np.ascontiguousarray(values.T), *_compat.pareto_tail(len(values), efficiency))
+    return LeftOut(np.array(found), np.ones(len(labels)), labels, len(values))
+
+
+def summarise_loo(left_out: LeftOut) -> Loo:
     """Add up what `leave_one_out` found, and warn if it cannot be trusted."""
-    elpd, in_sample, pareto_k = pointwise
-    weights, labels = posterior.specification.problem.rows.weights, posterior.specification.unit_labels()
-    threshold = _pareto_threshold(len(posterior.internal_draws))
+    (elpd, in_sample, pareto_k), weights, labels = left_out.pointwise, left_out.weights, left_out.labels
+    threshold = _pareto_threshold(left_out.draws)
     if high := int((pareto_k > threshold).sum()):
         warn(
             ApproximationWarning(
@@ -92,7 +109,7 @@ def summarise_loo(posterior: Posterior, pointwise: Array) -> Loo:
                 "unreliable. "
                 + (
                     "Look at those units (loo().pareto_k), and try a model with heavier tails."
-                    if len(posterior.internal_draws) >= _FEW_DRAWS
+                    if left_out.draws >= _FEW_DRAWS
                     else "Take more draws."
                 )
             )

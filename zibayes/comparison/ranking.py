@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from zibayes.comparison.loo import Loo, weighted_sum_se
 from zibayes.comparison.matching import matching_units
+from zibayes.comparison.same_integration import warn_if_integrated_unlike
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import Specification
 
 
 def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
     """AIC and BIC, best first."""
-    rows = {
-        label: (own.loglik, len(own.specification.names), own.aic, own.bic) for label, own in results.items()
-    }
+    warn_if_integrated_unlike(results)
+    rows = {label: (own.loglik, own.df, own.aic, own.bic) for label, own in results.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["loglik", "df", "aic", "bic"]).sort_values(
         "aic"
     )
@@ -22,15 +24,28 @@ def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
     return table.assign(delta_bic=table["bic"] - table["bic"].min())
 
 
-def rank_by_loo(loos: Mapping[str, Loo], specifications: Mapping[str, Specification]) -> pd.DataFrame:
+def rank_by_loo(
+    loos: Mapping[str, Loo], specifications: Mapping[str, Specification], by: str | None = None
+) -> pd.DataFrame:
     """Each model's LOO and its gap from the best, best first."""
     loos = dict(sorted(loos.items(), key=lambda item: -item[1].elpd_loo))
     best_label, best = next(iter(loos.items()))
     specification, rows = specifications[best_label], {}
     for label, loo in loos.items():
-        match = matching_units(specification, specifications[label], f"{best_label!r} and {label!r}")
-        gaps = loo.pointwise.to_numpy()[match] - best.pointwise.to_numpy()
-        gap_se = weighted_sum_se(gaps, specification.sample.rows.weights)
+        pair = f"{best_label!r} and {label!r}"
+        if by is None:
+            match, weights = (
+                matching_units(specification, specifications[label], pair),
+                specification.sample.rows.weights,
+            )
+        else:
+            match, weights = (
+                loo.pointwise.index.get_indexer(best.pointwise.index),
+                np.ones(len(best.pointwise)),
+            )
+            if len(loo.pointwise) != len(match) or (match < 0).any():
+                raise ZibayesError(f"{pair} have different levels of {by!r}, so they cannot be compared.")
+        gap_se = weighted_sum_se(loo.pointwise.to_numpy()[match] - best.pointwise.to_numpy(), weights)
         rows[label] = (loo.elpd_loo, loo.se, loo.p_loo, loo.elpd_loo - best.elpd_loo, gap_se)
     return pd.DataFrame.from_dict(
         rows, orient="index", columns=["elpd_loo", "se", "p_loo", "elpd_diff", "diff_se"]

@@ -25,6 +25,10 @@ def _pointwise(result: Maximum) -> Array:
 def vuong_test(a: Maximum, b: Maximum, correction: str | None) -> TestResult:
     """A positive statistic favours `a`."""
     first, second = a.specification, b.specification
+    if first.random or second.random:
+        raise ZibayesError(
+            "Vuong's test needs independent rows, and random effects tie them together. Use zb.compare."
+        )
     match, weights = matching_units(first, second, "The two fits"), first.sample.rows.weights
     each = {None: 0.0, "aic": 1.0, "bic": np.log(weights.sum()) / 2}[correction]
     statistic = _statistic(

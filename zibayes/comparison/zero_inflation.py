@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibayes.comparison.likelihood_ratio import NO_GAIN, chi_square_p
+from zibayes.comparison.same_integration import by_laplace, integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.context import quietly
-from zibayes.estimation.optimiser.maximum import find_maximum
+from zibayes.estimation.fitting import maximum_of
+from zibayes.estimation.mixed.search import highest_value
 from zibayes.estimation.optimiser.search import find_optima
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.exceptions import ConvergenceWarning, warn
 from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
@@ -22,28 +25,34 @@ class _Gain:
 
     problems: tuple[Problem, Problem]
     null_coefficients: Array
+    integration: str
+
+    def _highest(self, problem: Problem) -> float:
+        if not isinstance(problem, MixedProblem):
+            return find_optima(problem, problem.objective(with_prior=False), thorough=False)[0].value
+        return highest_value(problem, quadrature=self.integration != "laplace")
 
     def on(self, data: Array) -> float:
-        values = []
-        for problem in self.problems:
-            refitted = problem.with_rows(problem.rows.with_data(data))
-            values.append(
-                find_optima(refitted, refitted.objective(with_prior=False), thorough=False)[0].value
-            )
-        return max(2 * (values[1] - values[0]), 0.0)
+        """A fit that fails counts as an infinite gain, which can only raise the p-value."""
+        null, wider = (self._highest(own.with_rows(own.rows.with_data(data))) for own in self.problems)
+        return max(2 * (wider - null), 0.0) if np.isfinite([null, wider]).all() else np.inf
 
     def __call__(self, rng: np.random.Generator) -> float:
-        null = self.problems[0]
-        drawn = null.family.draw(
-            null.rows.predictors(self.null_coefficients), null.rows.trials, rng, null.rows.starts
-        )
-        return self.on(np.vstack([drawn.T, null.rows.trials]))
+        null, point = self.problems[0], self.null_coefficients
+        rows = null.rows
+        if isinstance(null, MixedProblem):
+            effects = null.effects(point, rng.standard_normal(null.likelihood.structure.size))
+            rows, point = null.with_effects(rows), np.append(point, effects)
+        drawn = null.family.draw(rows.predictors(point), rows.trials, rng, rows.starts)
+        return self.on(np.vstack([drawn.T, rows.trials]))
 
 
-def _parametric_bootstrap_p(null: Problem, wider: Problem, null_coefficients: Array, plan: Plan) -> float:
+def _parametric_bootstrap_p(
+    null: Problem, wider: Problem, null_coefficients: Array, integration: str, plan: Plan
+) -> float:
     """The share of data sets drawn from the null fit on which the wider model gains at least as much."""
     first, second = (p.with_rows(p.rows.unweighted()) for p in (null, wider))
-    gain = _Gain((first, second), null_coefficients)
+    gain = _Gain((first, second), null_coefficients, integration)
     # The observed gain is found by the same short search as the simulated ones, or the test would be unfair.
     observed = gain.on(first.rows.data)
     simulated = np.fromiter(run_replicates(gain, plan, "Simulating without inflation", batch=5), float)
@@ -54,21 +63,22 @@ def inflation_test(specification: Specification, plan: Plan) -> TestResult:
     """Fit both by maximum likelihood, on the same rows."""
     uninflated = specification.without_inflation()
     with quietly():  # under the null hypothesis, a fit on the boundary is what one expects
-        wider, null = find_maximum(specification, "mle"), find_maximum(uninflated, "mle")
+        (wider, null), _ = integrated_alike(maximum_of(specification, "mle"), maximum_of(uninflated, "mle"))
     if not (wider.converged and null.converged):
         warn(
             ConvergenceWarning("One of the two fits behind this test did not converge, so do not rely on it.")
         )
     statistic = max(2 * (wider.loglik - null.loglik), 0.0)
-    added = [name for name in specification.names if name not in uninflated.names]
+    added = [name for name in specification.problem.names if name not in uninflated.problem.names]
     if [term for _, term in added] == ["Intercept"]:
         p_value, reference = (
             chi_square_p(statistic, 1, one_on_boundary=True),
             "an equal mixture of 0 and chi-square(1)",
         )
     else:
+        integration = "laplace" if by_laplace(wider) else "auto"
         p_value = _parametric_bootstrap_p(
-            uninflated.problem, specification.problem, null.on_data_scale.point, plan
+            uninflated.problem, specification.problem, null.on_data_scale.point, integration, plan
         )
         reference = f"{plan.replications:,} data sets simulated without inflation"
     return TestResult("Likelihood ratio test for zero inflation", statistic, p_value, f"against {reference}")

@@ -26,23 +26,35 @@ def _nmes_services() -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
+def _salamanders() -> pd.DataFrame:
+    with resources.files(__name__).joinpath("salamanders.csv").open("rb") as file:
+        counts = pd.read_csv(file)
+    # The first level of each is the reference that published fits use.
+    return counts.astype({name: pd.CategoricalDtype(counts[name].unique()) for name in ("mined", "spp")})
+
+
 def load(name: str) -> pd.DataFrame:
     """Load a bundled data set.
 
-    Both come from the US National Medical Expenditure Survey of 1987-88: 4,406 people aged 66 and over,
-    as prepared by Deb and Trivedi (1997) and distributed in the R package AER (Kleiber and Zeileis).
+    Two come from the US National Medical Expenditure Survey of 1987-88: 4,406 people aged 66 and over,
+    as prepared by Deb and Trivedi (1997) and distributed in the R package AER (Kleiber and Zeileis). The
+    salamanders were counted by Price, Muncy, Bonner, Drayer and Barton (2016), who deposited them in Dryad
+    under CC0; this is the table of the R package glmmTMB.
 
     Parameters
     ----------
-    name : {"nmes", "nmes_services"}
+    name : {"nmes", "nmes_services", "salamanders"}
         ``"nmes"`` has a row for each person, with AER's columns and ``office_visits = visits + nvisits``.
         ``age`` is in decades and ``income`` in units of 10,000 dollars. ``"nmes_services"`` has a row for
-        each ``person`` and ``service``, where ``used`` is 1 for any use.
+        each ``person`` and ``service``, where ``used`` is 1 for any use. ``"salamanders"`` has the ``count``
+        of each of 7 species and life stages (``spp``) at 4 visits (``sample``) to 23 streams (``site``), some
+        ``mined`` for coal. ``cover``, ``DOP`` (days since rain), ``Wtemp`` (water temperature) and ``DOY``
+        (day of the year) are scaled.
 
     Returns
     -------
     pandas.DataFrame
     """
-    loaders = {"nmes": _nmes, "nmes_services": _nmes_services}
+    loaders = {"nmes": _nmes, "nmes_services": _nmes_services, "salamanders": _salamanders}
     check_choice("name", name, loaders)
     return loaders[name]()

@@ -43,6 +43,20 @@ def blank_quotes(text: str) -> str:
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
+def outside_brackets(text: str) -> str:
+    """Text of the same length, with whatever stands in brackets or quotes masked."""
+    text = blank_quotes(text)
+    while (masked := re.sub(r"[({][^(){}]*[)}]", lambda match: "_" * len(match[0]), text)) != text:
+        text = masked
+    return text
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """The pieces between those separators that stand in no brackets or quotes."""
+    cuts = [-1, *(m.start() for m in re.finditer(re.escape(separator), outside_brackets(text))), len(text)]
+    return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
+
+
 def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
     """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
     bare = blank_quotes(text)

@@ -1,8 +1,10 @@
 """All of a model's formulas and per-row inputs, read from one frame under one mask of missing values."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -16,10 +18,11 @@ from zibayes.design.expressions import Expression, parse_expression
 from zibayes.design.formula import parse_terms, split_formula
 from zibayes.design.inputs import Inputs
 from zibayes.design.matrix import Matrix, Table
+from zibayes.design.random_design import RandomDesign
 from zibayes.design.response import Reader
 from zibayes.design.sample import Block, Sample
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.rows import Array, Grouping, Rows
 
 
 def subset(table: Table, keep: Array) -> dict[str, pd.Series]:
@@ -66,14 +69,27 @@ class Design:
                 cols.require_column(name, names, role)
 
         self.response_columns = [name for response in self.responses for name in response.columns]
-        covariates = [name for part in terms.values() for name in part.columns]
+        random = [pair for part in terms.values() for pair in part.random]
+        covariates = [
+            name for part in (*terms.values(), *(own for _, own in random)) for name in part.columns
+        ]
+        self.group_columns = list(dict.fromkeys(name for term, _ in random for name in term.group))
         self.covariates = list(dict.fromkeys([*covariates, *(self.offset.columns if self.offset else ())]))
         per_row = [name for name in (trials, weights, cluster) if isinstance(name, str)]
-        self.columns = list(dict.fromkeys([*self.response_columns, *self.covariates, *per_row]))
+        self.columns = list(
+            dict.fromkeys([*self.response_columns, *self.covariates, *per_row, *self.group_columns])
+        )
         self.dropped: dict[str, int] = {}
         self._read_rows(reader)
         index = self.source.index[self.positions]
         self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
+        self.random = RandomDesign(terms, self.table, index, roles)
+
+    def for_formulas(self, formulas: Collection[str | None]) -> Self:
+        """The same rows, with the random terms of only some formulas."""
+        other = copy.copy(self)
+        other.random = self.random.for_formulas(formulas)
+        return other
 
     def _read_rows(self, reader: Reader) -> None:
         """Settle which rows are used, before any transform sees them, and read their responses."""
@@ -148,9 +164,14 @@ class Design:
         return self.response_columns if len(self.responses) > 1 else []
 
     @property
+    def all_matrices(self) -> list[Matrix]:
+        """Those of the formulas' fixed terms, and then those of their random ones."""
+        return [*self.matrices.values(), *self.random.matrices]
+
+    @property
     def expressions(self) -> list[Expression]:
         """The factors of all formulas, and the offset."""
-        factors = [factor for matrix in self.matrices.values() for factor in matrix.terms.factors.values()]
+        factors = [factor for matrix in self.all_matrices for factor in matrix.terms.factors.values()]
         return [*factors, *([self.offset] if self.offset else [])]
 
     def kept_columns(self, block: Block) -> slice:
@@ -166,7 +187,8 @@ class Design:
         index = self.source.index[self.positions]
         matrices = {key: matrix.values for key, matrix in self.matrices.items()}
         data = np.vstack([self.response.counts, self.response.trials])
-        rows = self.stack(blocks, matrices, self.read_offset(self.table, index), data, self.row_weights())
+        offset, groupings = self.read_offset(self.table, index), self.random.fitted(blocks)
+        rows = self.stack(blocks, matrices, offset, data, self.row_weights(), groupings)
         return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
@@ -178,7 +200,10 @@ class Design:
             if self.offset is None
             else cols.numbers_from(self.offset.evaluate(table), frame.index, "The offset")
         )
-        return self.stack(blocks, matrices, offset, np.zeros((len(self.responses) + 1, len(frame))), ones)
+        data = np.zeros((len(self.responses) + 1, len(frame)))
+        return self.stack(
+            blocks, matrices, offset, data, ones, self.random.unchecked(blocks, table, frame.index)
+        )
 
     def stack(
         self,
@@ -187,6 +212,7 @@ class Design:
         offset: Array,
         data: Array,
         weights: Array,
+        groupings: tuple[Grouping, ...],
     ) -> Rows:
         """The formulas' matrices as one design, block by block."""
         ones = np.ones((1, len(offset)))
@@ -198,7 +224,7 @@ class Design:
         )
         takes_offset = np.array([float(block.formula == "main") for block in blocks])
         predictor = np.repeat(np.arange(len(blocks)), widths)
-        return Rows(np.vstack(pieces), predictor, offset, takes_offset, data, weights)
+        return Rows(np.vstack(pieces), predictor, offset, takes_offset, data, weights, groupings=groupings)
 
     def grouped(self, sample: Sample, table: Table) -> Sample:
         """The same rows, cluster by cluster if there are clusters."""
@@ -208,6 +234,8 @@ class Design:
             self.matrices["zero"].terms.columns if "zero" in self.matrices else [],
             "The zero formula's column",
         )
+        of_zero = [*self.random.slope_columns(["zero"]), *self.random.group_columns(["zero"])]
+        roles |= {name: "The zero formula's column" for name in of_zero if name in table}
         if self.weights is not None and self.weights in table:
             roles[self.weights] = "The weights column"
         return by_cluster(sample, table, self.cluster, roles)
@@ -217,7 +245,7 @@ class Design:
         column = self.table[name]
         if cols.is_factor(column):
             return column.cat.categories.to_list()
-        as_factor = any(factor.column == name for m in self.matrices.values() for factor in m.levels)
-        if as_factor or column.dtype == "boolean":
+        as_factor = any(factor.column == name for m in self.all_matrices for factor in m.levels)
+        if as_factor or column.dtype == "boolean" or name in set(self.group_columns) - set(self.covariates):
             return column.drop_duplicates().sort_values().to_list()
         return None

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from formulaic import SimpleFormula
@@ -11,16 +11,20 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from zibayes.design.aliases import blank_quotes, suggest_backticks, unalias, without_backticks
+from zibayes.design.aliases import (
+    blank_quotes,
+    outside_brackets,
+    split_outside_brackets,
+    suggest_backticks,
+    unalias,
+    without_backticks,
+)
 from zibayes.design.expansion import expand
 from zibayes.design.expressions import Expression, column_expression, parse_expression
+from zibayes.design.random_terms import RandomTerm, take_random_terms
 from zibayes.exceptions import ZibayesError
 
 _R_HABITS = {
-    r"(?<![\w)])\(\s*[^()|]*\|[^()]*\)(?!\s*\))": (
-        "has a random effect in lme4's style. For a random intercept write "
-        'zb.ClusteredZIB("y ~ x", data, cluster="g").'
-    ),
     r"\bcbind\s*\(": (
         'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="n"), with n = a + b. '
         'For several counts write zb.ZIM("a + b + c ~ x", data).'
@@ -30,7 +34,8 @@ _R_HABITS = {
     r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",
 }
 _SECOND_PART = (
-    'has a "|". Give each part its own argument, as in zb.ZIB("y ~ x", data, trials="n", zero="~ z").'
+    'has a "|". Give each part its own argument, as in zb.ZIB("y ~ x", data, trials="n", zero="~ z"). '
+    "A random effect stands in brackets, as in (1 | g)."
 )
 
 
@@ -42,6 +47,8 @@ class Terms:
     formula: SimpleFormula  # over aliased columns
     factors: dict[str, Expression]  # by their code
     self_products: tuple[Expression, ...]  # the factors that it crosses with themselves, as in x * x
+    random: tuple[tuple[RandomTerm, "Terms"], ...] = ()  # each with the terms before its bar
+    random_texts: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -63,29 +70,17 @@ class Terms:
             ":".join(self.factors[f.expr].source if f.expr in self.factors else f.expr for f in t.factors)
             for t in kept
         ]
-        return " + ".join([text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts])
-
-
-def _outside_brackets(text: str) -> str:
-    """Text of the same length, with whatever stands in brackets or quotes masked."""
-    text = blank_quotes(text)
-    while (masked := re.sub(r"[({][^(){}]*[)}]", lambda match: "_" * len(match[0]), text)) != text:
-        text = masked
-    return text
-
-
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [-1, *(m.start() for m in re.finditer(re.escape(separator), _outside_brackets(text))), len(text)]
-    return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
+        fixed = [text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts]
+        return " + ".join([*fixed, *self.random_texts])
 
 
 def _sides(text: str, role: str, example: str) -> list[str]:
     if not isinstance(text, str):
         raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
     for pattern, advice in [*_R_HABITS.items(), (None, _SECOND_PART)]:
-        if re.search(pattern, blank_quotes(text)) if pattern else "|" in _outside_brackets(text):
+        if re.search(pattern, blank_quotes(text)) if pattern else "|" in outside_brackets(text):
             raise ZibayesError(f"{role}, {text!r}, {advice}")
-    return _split(text, "~")
+    return split_outside_brackets(text, "~")
 
 
 def split_formula(formula: str, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
@@ -95,7 +90,7 @@ def split_formula(formula: str, columns: Collection[str], several: bool) -> tupl
         raise ZibayesError(
             f"The formula needs a response, one '~' and terms, as in 'y ~ x'; got {formula!r}."
         )
-    pieces = _split(sides[0], "+") if sides[0] not in columns else [sides[0]]
+    pieces = split_outside_brackets(sides[0], "+") if sides[0] not in columns else [sides[0]]
     if several and len(pieces) < 2:
         raise ZibayesError(f"This model needs two or more counts, as in 'a + b + c ~ x'; got {formula!r}.")
     if not several and len(pieces) > 1:
@@ -133,7 +128,13 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     if len(sides) > 2 or not sides[-1] or (len(sides) == 2 and sides[0]):
         raise ZibayesError(f"{role} must be one-sided, such as '~ 1' or '~ x + z'; got {text!r}.")
     text = " ".join(sides[-1].splitlines())
-    outer = _outside_brackets(text)
+    fixed, texts, terms = take_random_terms(text, columns, role)
+    random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
+    return replace(_fixed_terms(fixed, columns, role), text=text, random=random, random_texts=tuple(texts))
+
+
+def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:
+    outer = outside_brackets(text)
     if any(not text[: match.start()].rstrip().endswith(")") for match in re.finditer(r"\^|\*\*", outer)):
         raise ZibayesError(f"{role}, {text!r}, has a power, which a formula would ignore. Write I(x**2).")
     factors: dict[str, Expression] = {}

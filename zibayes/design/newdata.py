@@ -57,23 +57,35 @@ def encode(
     formulas: Collection[str],
     trials: bool,
     clusters: bool = False,
+    levels: bool | None = False,
 ) -> Sample:
     """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
 
-    Their trials are read only if `trials`, their clusters if `clusters`.
+    Their trials are read only if `trials`, their clusters if `clusters`, and their groups if `levels`;
+    if that is None, those groups that they have a column for.
     """
     frame = cols.as_frame(newdata, "newdata")
     grouping = [design.cluster] if clusters and design.cluster is not None else []
     used = {name for key in formulas for name in design.matrices[key].terms.columns}
     used |= set(design.offset.columns if design.offset and "main" in formulas else ())
+    used |= set(design.random.slope_columns(formulas))
     covariates = [name for name in design.covariates if name in used]
-    needed = list(dict.fromkeys([*covariates, *(design.trial_columns if trials else []), *grouping]))
+    groups = design.random.group_columns(() if levels is False else formulas)
+    groups = [name for name in groups if levels or name in frame]
+    for name in groups:
+        if name not in frame:
+            raise ZibayesError(
+                f"newdata has no column {name!r}, which says whose random effects each row takes. Add it, or pass "
+                'groups="average" for the population of groups, or groups="typical" for effects of zero.'
+            )
+    needed = list(dict.fromkeys([*covariates, *(design.trial_columns if trials else []), *grouping, *groups]))
     for name in needed:
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
     table = {name: cols.plain_column(frame, name) for name in needed}
     complete = complete_rows(table, len(frame))
     table, index = subset(table, complete), frame.index[complete]
-    table |= {name: _conform(design, table[name], index) for name in covariates}
+    dates = [name for name in groups if design.table[name].dtype.kind == "M"]
+    table |= {name: _conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
     data = np.zeros((len(design.responses) + 1, len(index)))
     data[-1] = _new_trials(design, table, index) if trials else 1.0
     matrices = {
@@ -81,7 +93,8 @@ def encode(
         for key, matrix in design.matrices.items()
     }
     offset = design.read_offset(table, index) if "main" in formulas else np.zeros(len(index))
-    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)))
+    groupings = design.random.encode(blocks, table, index, formulas)
+    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)), groupings)
     sample = Sample(rows, np.flatnonzero(complete), frame.index)
     return design.grouped(sample, table) if grouping and len(index) else sample
 

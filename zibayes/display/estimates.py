@@ -8,8 +8,10 @@ import pandas as pd
 from zibayes.context import quietly
 from zibayes.display.model import model_facts, part_caption, prior_facts, title
 from zibayes.display.overview import Overview
+from zibayes.display.random_effects import component_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.profile.coefficients import profile_columns
 from zibayes.estimation.result import Result
@@ -19,6 +21,7 @@ from zibayes.exceptions import plural
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
 
 _EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
@@ -26,7 +29,9 @@ _EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-p
 
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """The coefficients, with no test where 0 is no null."""
-    columns = result.summary(level) | (profile_columns(result, level) if method == "profile" else {})
+    fixed = len(result.specification.names)
+    columns = {name: own[:fixed] for name, own in result.summary(level).items()}
+    columns |= profile_columns(result, level) if method == "profile" else {}
     for name in {"z", "p_value"} & set(columns):
         columns[name] = np.where(result.specification.untested, np.nan, columns[name])
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
@@ -51,11 +56,11 @@ def _constant_parts(
 ) -> pd.DataFrame:
     """The parts that have only an intercept, on their natural scale."""
     rows, table = specification.sample.rows, {}
-    for part, own, takes_offset in zip(
-        specification.family.predictor_parts, rows.slices, rows.takes_offset, strict=True
-    ):
+    for k, part in enumerate(specification.family.predictor_parts):
+        own, takes_offset = rows.slices[k], rows.takes_offset[k]
         constant = [term for _, term in specification.names[own]] == ["Intercept"]
-        if constant and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
+        varies = any(k in grouping.predictor for grouping in rows.groupings)
+        if constant and not varies and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
             with quietly():  # a median in place of a wild mean needs no warning at each printing
                 estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
@@ -65,14 +70,26 @@ def _constant_parts(
     return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"], dtype=float)
 
 
+def _integration(result: Maximum) -> list[str]:
+    if not isinstance(result, MixedMaximum):
+        return []
+    nodes = " × ".join([str(result.nodes)] * result.problem.random.covariances.widths[0])
+    method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
+    return [f"random effects integrated out by {method}"]
+
+
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
     specification = result.specification
     match result:
         case Maximum():
             criteria = f"log-likelihood {result.loglik:.4f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}"
             if result.method == "mle":
-                return "by maximum likelihood", [criteria]
-            return "at the posterior mode (MAP)", [*prior_facts(specification), criteria]
+                return "by maximum likelihood", [*_integration(result), criteria]
+            return "at the posterior mode (MAP)", [
+                *prior_facts(specification),
+                *_integration(result),
+                criteria,
+            ]
         case Posterior():
             chains, draws, _ = result.chains.draws.shape
             divergences = plural(result.chains.divergences, "divergence")
@@ -84,6 +101,9 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
         case Bootstrap():
             method, facts = _method_and_facts(result.original)
             unit = "rows" if specification.design.cluster is None else "clusters"
+            unit = (
+                unit if specification.random is None else f"levels of {specification.random.factors[-1].name}"
+            )
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
@@ -104,6 +124,14 @@ def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overvie
         for part in specification.family.parts
         if part.name in summary.index.levels[0]
     ]
+    if specification.random is not None:
+        with quietly():  # a limit that is missing shows as such
+            tables.append(
+                (
+                    "Variance components: the random effects' SDs and correlations",
+                    component_table(result, 0.95),
+                )
+            )
     if not (constants := _constant_parts(specification, result.uncertainty, profile)).empty:
         tables.append(("Constant parts on their natural scale", constants))
     limits = "limits" if profile is None else "profile limits; z and p_value are by likelihood ratio"

@@ -7,8 +7,10 @@ from zibayes.exceptions import plural
 from zibayes.families.parts import Part
 from zibayes.numerics.links import IDENTITY
 from zibayes.priors.assignment import NORMAL
+from zibayes.priors.covariance import LKJ_SHAPE, SD_FREEDOM
 from zibayes.priors.prior import is_flat
 from zibayes.specification.problem import Problem
+from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.specification import Specification
 
 
@@ -37,7 +39,8 @@ def model_facts(specification: Specification) -> list[str]:
         "" if design.cluster is None else f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
     )
     weighted = "" if design.weights is None else f"; {specification.problem.nobs:,} with their weights"
-    return [*facts, design.rows_report() + weighted + clusters]
+    groups = ", ".join(f"{len(own):,} of {own.name}" for own in design.random.factors)
+    return [*facts, design.rows_report() + weighted + clusters, *([f"groups: {groups}"] if groups else [])]
 
 
 def _prior_words(problem: Problem, j: int) -> str:
@@ -51,6 +54,27 @@ def _prior_words(problem: Problem, j: int) -> str:
         return repr(prior)
     scale = "at the covariates' means" if problem.residual_scale.is_intercept[j] else "per SD"
     return f"{repr(prior).replace(', per_sd=True', '')} {scale}"
+
+
+def _random_prior_facts(random: RandomEffects) -> list[str]:
+    priors, by_part = random.priors, dict[str, dict[str, list[str]]]()
+    for j, (name, prior) in enumerate(zip(random.names, priors.stated, strict=True)):
+        if priors.is_flat[j]:
+            words = "flat"
+        elif prior:
+            words = f"{prior!r} on the log"
+        else:
+            words = (
+                f"HalfStudentT(nu={SD_FREEDOM:g}, sigma={priors.scales[j]:g}){' per SD' * (random.pairs[j][0].term != 'Intercept')}"
+                if priors.is_default[j]
+                else f"LKJ({LKJ_SHAPE:g})"
+            )
+        by_part.setdefault(name[0], {}).setdefault(words, []).append(name[1])
+    return [
+        f"prior of the random effects in {part}: "
+        + "; ".join(f"{', '.join(names)} {words}" for words, names in groups.items())
+        for part, groups in by_part.items()
+    ]
 
 
 def prior_facts(specification: Specification) -> list[str]:
@@ -69,7 +93,7 @@ def prior_facts(specification: Specification) -> list[str]:
                 kind if j in usual else specification.names[j][1]
             ] = None
         facts.append(f"prior of {part.name}: " + "; ".join(f"{', '.join(t)} {p}" for p, t in groups.items()))
-    return facts
+    return [*facts, *(_random_prior_facts(specification.random) if specification.random else ())]
 
 
 def model_overview(specification: Specification) -> Overview:
@@ -83,7 +107,11 @@ def parts_in_html(specification: Specification) -> str:
     design, sentences = specification.design, []
     for part in specification.family.parts:
         columns = design.matrices[part.formula].terms.columns if part.formula else []
-        varies = f"It depends on {', '.join(columns)}." if columns else "It is the same for all."
+        groups = ", ".join(dict.fromkeys(design.random.group_columns([str(part.formula)])))
+        varies = (
+            f"It depends on {', '.join(columns)}." if columns else "" if groups else "It is the same for all."
+        )
+        varies = f"{varies} It has random effects for {groups}.".strip() if groups else varies
         sentences.append(
             f"<li><strong>{escape(part.name)}</strong>: {escape(part.meaning)}. {escape(varies)}</li>"
         )

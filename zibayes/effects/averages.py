@@ -7,7 +7,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.uncertainty import Function, linearise
-from zibayes.families.family import Family
+from zibayes.families.averaged import AnyFamily
 from zibayes.families.quantities import Curve
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.links import IDENTITY
@@ -20,10 +20,9 @@ _Change = Callable[[Array, Array, Array], Array]
 
 
 def _averaged(change: _Change, rows: Rows, move: Rows, weights: Array) -> Function:
-    both = replace(rows, columns=np.vstack([rows.columns, move.columns, move.offset]), weights=weights)
-    merged, size = both.collapsed()[0], len(rows.columns)
-    rows = replace(merged, columns=merged.columns[:size])
-    move = replace(merged, columns=merged.columns[size:-1], offset=merged.columns[-1])
+    merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked]), weights=weights).collapsed()[0]
+    like = replace(merged, columns=merged.columns[: len(rows.columns)])
+    rows, move = map(like.unstacked, np.split(merged.columns, 2))
 
     def function(coefficients: Array) -> Curve:
         total = 0.0
@@ -37,7 +36,7 @@ def _averaged(change: _Change, rows: Rows, move: Rows, weights: Array) -> Functi
     return function
 
 
-def average_contrast(family: Family, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
+def average_contrast(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
     """The weighted sum over rows of the change in a quantity, when `move` is added to the design."""
 
     def change(eta: Array, moves: Array, trials: Array) -> Array:
@@ -49,7 +48,7 @@ def average_contrast(family: Family, quantity: str, rows: Rows, move: Rows, weig
     return _averaged(change, rows, move, weights)
 
 
-def average_slope(family: Family, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
+def average_slope(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
     """The weighted sum over rows of a quantity's derivative, when `move` is the design's."""
 
     def change(eta: Array, moves: Array, trials: Array) -> Array:
@@ -63,7 +62,7 @@ def average_slope(family: Family, quantity: str, rows: Rows, move: Rows, weights
 
 
 def rests_on_boundary(
-    family: Family, quantity: str, move: Rows, function: Function, estimate: Gaussian
+    family: AnyFamily, quantity: str, move: Rows, function: Function, estimate: Gaussian
 ) -> Array:
     """For each category, whether an effect rests on coefficients that have no finite estimate.
 

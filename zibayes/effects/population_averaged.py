@@ -3,6 +3,7 @@
 import pandas as pd
 
 from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY
 
@@ -10,6 +11,10 @@ from zibayes.numerics.links import IDENTITY
 def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
     """The summary of `main`, attenuated as its family says."""
     specification = result.specification
+    if specification.random is not None:
+        raise ZibayesError(
+            "population_averaged() allows for no random terms. Use effects(), which averages over all groups."
+        )
     family, main = specification.family, specification.sample.rows.slices[0]
     columns = result.summary(level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY))
     family.warn_of_attenuation()

@@ -1,7 +1,6 @@
 """The derivatives of a design in one covariate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -70,12 +69,11 @@ def design_slopes(design: Design, blocks: Sequence[Block], name: str) -> Rows | 
         return design.unchecked_rows(frame.iloc[rows].reset_index(drop=True).assign(**{name: values}), blocks)
 
     def columns(values: Array, rows: Array) -> Array:
-        found = rows_at(values, rows)
-        return np.vstack([found.columns, found.offset])
+        return rows_at(values, rows).stacked
 
     if all(own.column == name for own in design.expressions if name in own.columns):
         # The design is linear in it, so this is exact.
         slopes: Array | None = columns(np.ones(len(x)), every) - columns(np.zeros(len(x)), every)
     else:
         slopes = _checked_slopes(columns, x)
-    return None if slopes is None else replace(rows_at(x, every), columns=slopes[:-1], offset=slopes[-1])
+    return None if slopes is None else rows_at(x, every).unstacked(slopes)

@@ -29,8 +29,7 @@ def step_contrasts(design: Design, blocks: Sequence[Block], name: str) -> list[t
     weights = np.sqrt(np.arange(len(frame)) + 2.0)
 
     def design_of(rows: pd.DataFrame) -> Array:
-        found = design.unchecked_rows(rows, blocks)
-        return np.vstack([found.columns, found.offset])
+        return design.unchecked_rows(rows, blocks).stacked
 
     def fingerprint(place: int) -> tuple[float, ...]:
         """Of the design when every row has this value."""

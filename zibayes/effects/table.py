@@ -14,6 +14,7 @@ from zibayes.effects.steps import step_contrasts
 from zibayes.estimation.result import Result
 from zibayes.exceptions import BoundaryWarning, warn
 from zibayes.numerics.rows import Rows
+from zibayes.prediction.groups import View
 from zibayes.specification.specification import Specification
 
 _MOST_DRAWS = 1000
@@ -33,7 +34,7 @@ class _Comparison:
 def _contrast(specification: Specification, name: str, high: object, low: object) -> _Comparison:
     frame = pd.DataFrame(specification.design.table)
     end, start = (specification.rows_of(frame.assign(**{name: x}), trials=False).rows for x in (high, low))
-    move = replace(start, columns=end.columns - start.columns, offset=end.offset - start.offset)
+    move = start.unstacked(end.stacked - start.stacked)
     return _Comparison(name, f"{label(high)} - {label(low)}", start, move)
 
 
@@ -46,7 +47,7 @@ def _comparisons(specification: Specification, between: Between | None) -> Itera
             yield _contrast(specification, name, high, low)
         return
     stepped = {name for own in design.expressions for step in own.steps for name in step.columns}
-    for name in dict.fromkeys(name for matrix in design.matrices.values() for name in matrix.terms.columns):
+    for name in dict.fromkeys(name for matrix in design.all_matrices for name in matrix.terms.columns):
         column = design.table[name]
         if levels := design.levels(name) or ([0, 1] if set(column.unique()) == {0, 1} else None):
             yield from (_contrast(specification, name, level, levels[0]) for level in levels[1:])
@@ -61,9 +62,19 @@ def _comparisons(specification: Specification, between: Between | None) -> Itera
             )
 
 
-def effects_table(result: Result, quantity: str, level: float, between: Between | None) -> pd.DataFrame:
+def _in_groups(specification: Specification, rows: Rows, groups: str) -> Rows:
+    """A row keeps its own groups, even where a covariate that is changed helps to name them."""
+    pairs = zip(rows.groupings, specification.design.random.factors, strict=True)
+    return replace(
+        rows, groupings=tuple(replace(own, codes=factor.codes * (groups == "own")) for own, factor in pairs)
+    )
+
+
+def effects_table(
+    result: Result, quantity: str, level: float, between: Between | None, groups: str
+) -> pd.DataFrame:
     """Average each comparison over the fitted rows."""
-    specification, uncertainty = result.specification, result.uncertainty
+    specification, uncertainty = result.specification, None
     family, sample = specification.family, specification.sample
     # The design's table is in the data's order, and the sample's rows may not be.
     order = np.argsort(sample.positions)
@@ -73,10 +84,17 @@ def effects_table(result: Result, quantity: str, level: float, between: Between 
     categories, table, runaways = family.base.categories(quantity), {}, []
     for own in _comparisons(specification, between):
         average = average_slope if own.is_slope else average_contrast
-        function = average(family, quantity, own.rows.with_data(data), own.move, weights / weights.sum())
+        view = View(
+            result, groups, [_in_groups(specification, rows, groups) for rows in (own.rows, own.move)]
+        )
+        (rows, move), uncertainty = (
+            view.rows,
+            uncertainty or view.uncertainty,
+        )  # the same for every comparison
+        function = average(view.family, quantity, rows.with_data(data), move, weights / weights.sum())
         found = uncertainty.thinned(_MOST_DRAWS).interval(function, level)
         if (estimate := uncertainty.on_boundary) is not None:
-            lost = rests_on_boundary(family, quantity, own.move, function, estimate)
+            lost = rests_on_boundary(view.family, quantity, move, function, estimate)
             found[1:, lost] = np.nan
             runaways += [f"{own.covariate}: {own.words}"] * bool(lost.any())
         for k, values in enumerate(found.T):

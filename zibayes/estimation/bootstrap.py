@@ -21,6 +21,7 @@ from zibayes.exceptions import (
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
+from zibayes.specification.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,16 @@ class Bootstrap(Result):
     @property
     def normal_approximation(self) -> Gaussian:
         return self.original.internal
+
+    @property
+    def problem(self) -> Problem:
+        return self.original.problem
+
+    def with_covariance_of_refits(self) -> Gaussian:
+        """The estimate's normal approximation with that covariance, on the data's scale."""
+        scales = self.specification.problem.coordinates
+        covariance = np.atleast_2d(np.cov(self.refits @ scales.internal_from_data.T, rowvar=False))
+        return self.normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
 
     def point_estimate(self) -> PointEstimate:
         return self.original

@@ -13,6 +13,7 @@ from zibayes.estimation.intervals import normal_quantile, z_values
 from zibayes.estimation.uncertainty import Function, Uncertainty, Wald, linearise
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
+from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 # Why checks and simulations mislead after these methods.
@@ -33,6 +34,11 @@ class Result(ABC):
     method: str
     converged: bool
     warnings: tuple[str, ...]
+
+    @property
+    def problem(self) -> Problem:
+        """What was solved. Its coefficients are the specification's, and then any covariance parameters."""
+        return self.specification.problem
 
     @property
     @abstractmethod

@@ -43,7 +43,7 @@ class Wald:
     @property
     def evaluations(self) -> int:
         """How many coefficient vectors an interval needs."""
-        return 2 * len(self.point) + 1
+        return 2 * len(self.gaussian.sds) + 1
 
     def interval(self, function: Function, level: float) -> Array:
         """Estimate, SE, lower and upper limit, along the first axis."""

@@ -17,6 +17,7 @@ from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
 from zibayes.families.cluster_dispersion import row_deviations, total_deviations
 from zibayes.families.dispersion import Deviations, Dispersion
 from zibayes.families.family import Family
+from zibayes.families.parts import Part
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.numerics.cluster_likelihood import ClusterLikelihood
 from zibayes.numerics.codegen import compile_kernel
@@ -24,6 +25,7 @@ from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.kernel_ops import cluster_log_integral, row_log_kernel
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.links import LOGIT, PROBIT, capped_exp
+from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -63,6 +65,21 @@ class ClusteredFamily(Family):
         return ClusterLikelihood(
             rows, constants, self.base.integrator, self._whole_cluster.kernel, self._has_structural_zeros
         )
+
+    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array) -> str | None:
+        if part.inflation:
+            alone = np.bincount(codes[rows.bounds[:-1]], rows.weights).max() <= 1
+            return (
+                "each level has one cluster, which is a structural zero or is not. Remove the term."
+                if alone
+                else None
+            )
+        same = codes.max() + 1 == len(rows.weights) and is_nested(
+            rows.per_row(np.arange(len(rows.weights))), codes
+        )
+        if same and self.base.random_intercept:
+            return "its levels are the clusters, which have a random intercept already. Remove the term."
+        return Family(self.base.given_intercept).obstacle_to_intercepts(part, rows.ungrouped(), codes)
 
     @property
     def unit_dims(self) -> tuple[str, ...]:

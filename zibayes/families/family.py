@@ -7,7 +7,7 @@ gives one term of the log-likelihood. Here it is a row; in `ClusteredFamily` it 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -44,6 +44,8 @@ class Family:
 
     base: BaseDistribution
     zeros: ZeroMechanism = field(default_factory=Uninflated)
+
+    pmf_cost: ClassVar[int] = 1  # in evaluations of the kernel
 
     # ---- Parts and words
 
@@ -137,6 +139,17 @@ class Family:
     def is_weakly_identified(self, rows: Rows) -> bool:
         """Whether only the shapes of the links tell structural zeros from the others."""
         return self.zeros.is_latent and self.has_single_trials(rows)
+
+    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array) -> str | None:
+        """Why these groups of the rows cannot show a random intercept in a part, if they cannot."""
+        if np.bincount(codes, rows.weights).max() > 1:
+            return None
+        cause = "each level has one row"
+        if part.formula != "main" or part.intercept_in is not None or self.has_single_trials(rows):
+            return f"{cause}, and one outcome cannot show how much the rows differ in it. Check the grouping column."
+        if extra := [own.name for own in self.base.dispersion_parts]:
+            return f"{cause}, and {extra[-1]!r} already says how much rows differ. Remove the term, or check the grouping column."
+        return None
 
     def inflation_vanishes(self, eta: Array) -> bool:
         """Whether it allows structural zeros, and these predictors leave it all but none."""

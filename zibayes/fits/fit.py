@@ -1,7 +1,7 @@
 """What every fit offers, however it was estimated."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from zibayes.comparison.zero_inflation import inflation_test
 from zibayes.design.columns import Frame
 from zibayes.display.estimates import fit_overview, summary_table
 from zibayes.display.overview import Overview, Printable
+from zibayes.display.random_effects import component_table, effect_table
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.table import effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
@@ -30,12 +31,16 @@ from zibayes.files import FileName, write_atomically
 from zibayes.fits.report import report_checks, report_page
 from zibayes.immutable import Immutable
 from zibayes.prediction.distribution import pmf_table
+from zibayes.prediction.groups import GROUPS
 from zibayes.prediction.quantities import prediction_table
 from zibayes.prediction.simulation import simulation_table
 from zibayes.prediction.structural_zeros import structural_zero_series
 from zibayes.saving.fits import pack_fit
 from zibayes.specification.call import Call
 from zibayes.specification.specification import Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks nothing of it
 
@@ -85,16 +90,25 @@ class Fit(Immutable, Printable, Generic[ModelT]):
 
     @property
     def coef(self) -> pd.Series:
-        """The estimates (posterior means for a posterior), on the link scale, by ``(part, term)``."""
+        """The estimates (posterior means for a posterior), on the link scale, by ``(part, term)``.
+
+        With random terms these are the fixed effects, as in `cov` and `summary`.
+        """
+        index = self._specification.index
         return pd.Series(
-            self._result.uncertainty.point, self._specification.index.copy(), name="estimate", copy=True
+            self._result.uncertainty.point[: len(index)], index.copy(), name="estimate", copy=True
         )
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`; NaN for coefficients on the boundary."""
         index = self._specification.index
-        return pd.DataFrame(self._result.uncertainty.covariance, index.copy(), index.copy(), copy=True)
+        return pd.DataFrame(
+            self._result.uncertainty.covariance[: len(index), : len(index)],
+            index.copy(),
+            index.copy(),
+            copy=True,
+        )
 
     @property
     def nobs(self) -> int:
@@ -149,10 +163,71 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         check_level(level)
         return population_averaged_table(self._result, level)
 
+    # ---- Random effects
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """The SDs and correlations of the random effects, in the data's units.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals. Those of an MLE are by likelihood ratio, so they hold on the boundary too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by ``(part, group, parameter)``, where a parameter is such as
+            ``"sd(Intercept)"`` or ``"cor(Intercept, x)"``. A correlation between parts is under ``"main, zero"``.
+        """
+        check_level(level)
+        return component_table(self._result, level)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effects: their posterior means or, for other fits, their modes given the estimate.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals, which allow for the uncertainty of the coefficients and the variance components.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper`` by ``(part, group, level, term)``.
+        """
+        check_level(level)
+        return effect_table(self._result, level)
+
+    def plot_random_effects(
+        self, group: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the effects of one grouping factor's levels, in order, with their intervals.
+
+        Parameters
+        ----------
+        group : str, optional
+            By default the first in `random_effects`.
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from zibayes.display.effects_plot import draw_effects  # matplotlib is slow to import
+
+        return draw_effects(self.random_effects(level), group, level, ax)
+
     # ---- Prediction
 
     def predict(
-        self, newdata: Frame | None = None, quantity: str = "mean", level: float = 0.95
+        self,
+        newdata: Frame | None = None,
+        quantity: str = "mean",
+        level: float = 0.95,
+        *,
+        groups: str = "own",
     ) -> pd.DataFrame:
         """A quantity for each row, with a pointwise interval.
 
@@ -166,6 +241,10 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit.
         level : float
             Of the intervals.
+        groups : {"own", "average", "typical"}
+            For a model with random terms. ``"own"`` takes the effects of each row's groups; a group that was not
+            fitted is a new draw, which widens the interval. ``"average"`` is the mean over the population of
+            groups. ``"typical"`` sets the effects to zero. Only ``"own"`` needs the groups' columns.
 
         Returns
         -------
@@ -174,15 +253,20 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             category, each of the three has a column for each.
         """
         check_level(level)
-        return prediction_table(self._result, newdata, self._specification.check_quantity(quantity), level)
+        check_choice("groups", groups, GROUPS)
+        return prediction_table(
+            self._result, newdata, self._specification.check_quantity(quantity), level, groups
+        )
 
-    def pmf(self, newdata: Frame | None = None) -> pd.DataFrame:
+    def pmf(self, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
         """The probability of each outcome, for each row; averaged over draws for a posterior.
 
         Parameters
         ----------
         newdata : data frame, optional
             By default the model's data.
+        groups : {"own", "average", "typical"}
+            As in `predict`. The effects of a group that was not fitted are averaged over.
 
         Returns
         -------
@@ -190,9 +274,12 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             A column for each outcome. Unbounded counts run on until under 1e-10 is left. With several
             response columns, each has its marginal distribution, under ``(category, outcome)``.
         """
-        return pmf_table(self._result, newdata)
+        check_choice("groups", groups, GROUPS)
+        return pmf_table(self._result, newdata, groups)
 
-    def simulate(self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None) -> pd.DataFrame:
+    def simulate(
+        self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None, *, groups: str = "own"
+    ) -> pd.DataFrame:
         """Draw new responses: at the estimate, or from the posterior predictive distribution.
 
         Parameters
@@ -203,6 +290,9 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             How many data sets.
         seed : int, optional
             For the same result each time.
+        groups : {"own", "average", "typical"}
+            As in `predict`. With ``"average"`` every group gets new effects in each data set; without a column of
+            groups, every row does.
 
         Returns
         -------
@@ -210,8 +300,9 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             A column for each draw, or for each ``(draw, category)``.
         """
         check_count("draws", draws)
+        check_choice("groups", groups, GROUPS)
         self._result.warn_if_estimated_by("gee")
-        return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"))
+        return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"), groups)
 
     def structural_zero_probability(self) -> pd.Series:
         """The probability that each row is a structural zero, given the outcome that was seen.
@@ -230,6 +321,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         level: float = 0.95,
         *,
         between: Between | None = None,
+        groups: str = "average",
     ) -> pd.DataFrame:
         """Average marginal effects, through every part that a covariate enters.
 
@@ -247,6 +339,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             Of the intervals.
         between : dict, optional
             Contrasts of your own instead: from a column to two values, such as ``{"age": (8, 7)}``.
+        groups : {"average", "own", "typical"}
+            As in `predict`.
 
         Returns
         -------
@@ -259,14 +353,18 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             If an effect rests on coefficients that have no finite estimate. Its SE and limits are NaN.
         """
         check_level(level)
-        return effects_table(self._result, self._specification.check_quantity(quantity), level, between)
+        check_choice("groups", groups, GROUPS)
+        return effects_table(
+            self._result, self._specification.check_quantity(quantity), level, between, groups
+        )
 
     # ---- Checks and tests
 
     def residuals(self, seed: int | None = None) -> pd.Series | pd.DataFrame:
         """Randomised quantile residuals, which are standard normal if the model is right.
 
-        Each comes from the row's own distribution, so those of one cluster are correlated.
+        Each comes from the row's own distribution, so those of one cluster are correlated. With random terms
+        they are given one draw of the effects.
 
         Parameters
         ----------
@@ -357,6 +455,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         level: float = 0.95,
         method: str | None = None,
         seed: int | None = None,
+        groups: str = "average",
     ) -> Band:
         """A band that holds a whole curve at once.
 
@@ -380,6 +479,9 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             band, which needs no normal approximation and works on the boundary.
         seed : int, optional
             For the methods that draw at random.
+        groups : {"average", "own", "typical"}
+            As in `predict`. With ``"own"``, name the groups in `at` or `by`, as in ``at={"site": "A"}``; a grouping
+            factor that is not named gives the band of a new group.
 
         Returns
         -------
@@ -392,7 +494,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         MultipleOptimaWarning
             If profiling found a higher likelihood than the fit's.
         """
-        request = Request.curve(self._specification, over, quantity, by, at)
+        request = Request.curve(self._specification, over, quantity, by, at, groups)
         return self._band(request, level, method, seed)
 
     def difference_band(
@@ -406,6 +508,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         level: float = 0.95,
         method: str | None = None,
         seed: int | None = None,
+        groups: str = "average",
     ) -> Band:
         """A band that holds the whole gap between two curves.
 
@@ -416,14 +519,14 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         between : dict
             From a column to two of its values, such as ``{"gender": ("female", "male")}``. The gap is the
             curve at the first minus the curve at the second.
-        quantity, by, at, level, method, seed
+        quantity, by, at, level, method, seed, groups
             As in `band`.
 
         Returns
         -------
         Band
         """
-        request = Request.gap(self._specification, over, between, quantity, by, at)
+        request = Request.gap(self._specification, over, between, quantity, by, at, groups)
         return self._band(request, level, method, seed)
 
     def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
@@ -443,6 +546,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         progressbar: bool = True,
     ) -> "BootstrapFit[ModelT]":
         """Refit to resamples of the rows or, where there are clusters, of whole clusters.
+
+        With random terms it resamples the levels of the outermost grouping factor; crossed factors are refused.
 
         For a posterior it is the mode that is refitted.
 
@@ -525,4 +630,5 @@ class BootstrapFit(Fit[ModelT]):
     def refits(self) -> pd.DataFrame:
         """The coefficients of each refit that succeeded; NaN for those that are on the boundary in the estimate."""
         values = np.where(self._result.original.on_data_scale.unbounded, np.nan, self._result.refits)
-        return pd.DataFrame(values, columns=self._specification.index.copy())
+        index = self._specification.index
+        return pd.DataFrame(values[:, : len(index)], columns=index.copy())

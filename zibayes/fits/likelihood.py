@@ -10,7 +10,8 @@ class LikelihoodFit(Fit[ModelT]):
     Attributes
     ----------
     loglik : float
-        The log-likelihood at the estimate, with all constants and without any prior.
+        The log-likelihood at the estimate, with all constants and without any prior. Random effects are
+        integrated out of it, and their SDs and correlations count in `aic` and `bic`.
     """
 
     _result: Maximum

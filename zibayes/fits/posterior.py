@@ -4,11 +4,11 @@ from functools import cached_property
 from typing import Any
 
 from zibayes.arguments import checked_seed
-from zibayes.comparison.loo import Loo, leave_one_out, summarise_loo
+from zibayes.comparison.loo import LeftOut, Loo, leave_one_out, summarise_loo
 from zibayes.estimation.pymc.inference_data import to_inference_data
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError
 from zibayes.fits.fit import Fit, ModelT
-from zibayes.numerics.rows import Array
 
 
 class PosteriorFit(Fit[ModelT]):
@@ -49,11 +49,18 @@ class PosteriorFit(Fit[ModelT]):
         return to_inference_data(self._result, posterior_predictive, prior, checked_seed(seed))
 
     @cached_property
-    def _leave_one_out(self) -> Array:
-        return leave_one_out(self._result)
+    def _left_out(self) -> dict[str | None, LeftOut]:
+        return {}
 
-    def loo(self) -> Loo:
+    def loo(self, by: str | None = None) -> Loo:
         """Estimate how well the model predicts a new row or, if it has clusters, a new cluster.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column, such as ``"site"``: leave out each of its levels whole, to see how well a new group is
+            predicted. The group's own random effects are integrated out. By default a row is predicted with
+            what the other rows of its group say.
 
         Returns
         -------
@@ -64,4 +71,8 @@ class PosteriorFit(Fit[ModelT]):
         ApproximationWarning
             If some Pareto k is too high for the estimate to be trusted.
         """
-        return summarise_loo(self._result, self._leave_one_out)
+        if not isinstance(by, str | None):
+            raise ZibayesError(f"by must be the name of a column; got a {type(by).__name__}.")
+        if by not in self._left_out:
+            self._left_out[by] = leave_one_out(self._result, by)
+        return summarise_loo(self._left_out[by])

@@ -1,6 +1,7 @@
 """What a report shows of a fit."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ from zibayes.display.estimates import fit_overview
 from zibayes.display.model import parts_in_html
 from zibayes.display.overview import Overview
 from zibayes.display.page import image, page
+from zibayes.display.random_effects import effect_table
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import Specification
@@ -48,6 +50,16 @@ def _band_section(result: Result, band: Band | str | None) -> str:
         "point taken alone."
     )
     return Overview("", [words], (), band.warnings).html() + image(band.plot, "The curve and its bands")
+
+
+def _effects_section(result: Result) -> str:
+    from zibayes.display.effects_plot import draw_effects  # matplotlib is slow to import
+
+    table = effect_table(result, 0.95)
+    groups = table.index.get_level_values("group").unique()
+    return "".join(
+        image(partial(draw_effects, table, group, 0.95), f"The effects of {group}") for group in groups
+    )
 
 
 def report_checks(result: Result) -> Checks | str:
@@ -95,6 +107,7 @@ def report_page(
             + findings_overview(checks).html(),
             "The model": parts_in_html(result.specification) + Overview("", overview.facts).html(),
             "Estimates": Overview("", (), overview.tables).html(),
+            **({"Random effects": _effects_section(result)} if result.specification.random else {}),
             "Band": _band_section(result, band),
             "Checks": _checks_section(checks),
         }

@@ -30,13 +30,15 @@ def _results(fits: Mapping[str, Fit]) -> dict[str, Result]:
     return {label: fit._result for label, fit in fits.items()}
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
     """Rank models of the same rows and response.
 
     Parameters
     ----------
     fits : dict
         From label to fit: all from ``mle()`` or ``map()``, or all from ``sample()``.
+    by : str, optional
+        For posteriors: a column whose levels are left out whole, as in ``loo``.
 
     Returns
     -------
@@ -51,7 +53,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     maxima = {label: fit._result for label, fit in fits.items() if isinstance(fit, LikelihoodFit)}
     posteriors = {label: fit for label, fit in fits.items() if isinstance(fit, PosteriorFit)}
     if len(posteriors) == len(fits):
-        return rank_by_loo({label: fit.loo() for label, fit in posteriors.items()}, specifications)
+        return rank_by_loo({label: fit.loo(by) for label, fit in posteriors.items()}, specifications, by)
+    if by is not None:
+        raise ZibayesError(
+            "by= is for fits from sample(). AIC has the random effects integrated out already."
+        )
     if len(maxima) < len(fits):
         raise ZibayesError("compare needs fits that are all from mle() or map(), or else all from sample().")
     return rank_by_aic(maxima)
@@ -87,8 +93,9 @@ def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> 
 def lr_test(small: LikelihoodFit, large: LikelihoodFit) -> TestResult:
     """The likelihood ratio test of nested models.
 
-    If the larger model adds a constant ``zero``, ``sigma`` or ``precision``, the smaller one lies on its
-    boundary, and the statistic is held against the mixture of chi-squares that applies there.
+    If the larger model adds a constant ``zero``, ``sigma`` or ``precision``, or the SD of a random effect, the
+    smaller one lies on its boundary, and the statistic is held against the mixture of chi-squares that applies
+    there. If only one of the fits is by quadrature and the other by Laplace's method, it is fitted again by that.
 
     Parameters
     ----------

@@ -8,7 +8,8 @@ from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
 
 SHARED_PARAMETERS = {
     "formula": """formula : str
-        The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``.
+        The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``. Any part may have
+        random terms, such as ``(1 | site)`` or ``(1 + x | site)``.
     data : data frame
         pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
     "trials": """trials : str or int
@@ -29,7 +30,8 @@ SHARED_PARAMETERS = {
         A column of frequency weights.
     priors : dict, "normal" or "flat", optional
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
-        informative, with heavy tails; ``"normal"`` gives those of the first release.""",
+        informative, with heavy tails; ``"normal"`` gives those of the first release. The term
+        ``"sd(site)"`` takes a prior for the logs of that group's SDs.""",
 }
 
 

@@ -6,8 +6,10 @@ import pandas as pd
 
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.joint.posterior import MixedPosterior
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.files import FileName
 from zibayes.fits.equations import EquationFit
@@ -20,7 +22,9 @@ from zibayes.specification.specification import Specification
 
 _FITS: dict[type[Result], type[Fit]] = {
     Maximum: LikelihoodFit,
+    MixedMaximum: LikelihoodFit,
     Posterior: PosteriorFit,
+    MixedPosterior: PosteriorFit,
     Solution: EquationFit,
     Bootstrap: BootstrapFit,
 }

@@ -14,8 +14,7 @@ from zibayes.design.design import Design
 from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.equations.solution import solve
-from zibayes.estimation.optimiser.maximum import find_maximum
-from zibayes.estimation.sampler.posterior import sample_posterior
+from zibayes.estimation.fitting import maximum_of, posterior_of
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.families.family import Family
 from zibayes.fits.equations import EquationFit
@@ -74,8 +73,15 @@ class Model(Immutable, Printable):
                 **arguments,
             )
 
-    def mle(self) -> LikelihoodFit[Self]:
+    def mle(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Fit by maximum likelihood, with the covariance from the observed information.
+
+        Parameters
+        ----------
+        integration : {"auto", "laplace", "quadrature"}
+            How the effects of random terms are integrated out. Adaptive quadrature is exact to 0.001 in the
+            log-likelihood, and is for one grouping factor with one or two effects; ``"auto"`` takes it where it
+            can. ``"laplace"`` gives the numbers of glmmTMB.
 
         Returns
         -------
@@ -88,14 +94,19 @@ class Model(Immutable, Printable):
 
         Warns
         -----
-        BoundaryWarning, MultipleOptimaWarning, ConvergenceWarning
+        BoundaryWarning, MultipleOptimaWarning, ConvergenceWarning, ApproximationWarning
         """
-        return LikelihoodFit(self, self._call, find_maximum(self._specification, "mle"))
+        return LikelihoodFit(self, self._call, maximum_of(self._specification, "mle", integration))
 
-    def map(self) -> LikelihoodFit[Self]:
+    def map(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Find the posterior mode on the link scale, with its Laplace covariance.
 
         With ``priors="flat"`` this is the maximum likelihood estimate.
+
+        Parameters
+        ----------
+        integration : {"auto", "laplace", "quadrature"}
+            As in `mle`.
 
         Returns
         -------
@@ -106,7 +117,7 @@ class Model(Immutable, Printable):
         PriorWarning
             If the priors are at odds with the data.
         """
-        return LikelihoodFit(self, self._call, find_maximum(self._specification, "map"))
+        return LikelihoodFit(self, self._call, maximum_of(self._specification, "map", integration))
 
     def sample(
         self,
@@ -151,7 +162,7 @@ class Model(Immutable, Printable):
         """
         shown = bool(progressbar) and not is_quiet()
         settings = Settings(draws, tune, chains, cores, checked_seed(seed), target_accept, shown)
-        return PosteriorFit(self, self._call, sample_posterior(self._specification, settings))
+        return PosteriorFit(self, self._call, posterior_of(self._specification, settings))
 
     def ipw(self, selection: str) -> EquationFit[Self]:
         """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
@@ -180,7 +191,8 @@ class Model(Immutable, Printable):
         """The model as an ordinary PyMC model.
 
         Each part is one variable under the part's name, on the data's own scale. The response is an observed
-        variable with one log-likelihood term for each row or, where there are clusters, each cluster.
+        variable with one log-likelihood term for each row or, where there are clusters, each cluster. A random
+        term such as ``(1 | site)`` adds its effects ``main_site``, with ``main_site_sd`` and any ``main_site_cor``.
 
         Parameters
         ----------
@@ -188,7 +200,7 @@ class Model(Immutable, Printable):
             Other rows, for ``pm.sample_posterior_predictive``. The priors, levels and knots stay those of the
             model's own data. Rows with missing inputs are left out; the coordinate ``row`` has the positions
             of the others. Unless every row has its response, the observed values are placeholders, and their
-            log-likelihood is NaN.
+            log-likelihood is NaN. Groups that were not fitted, or not given, get new effects.
 
         Returns
         -------

@@ -11,6 +11,7 @@ from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.models.model import Model
+from zibayes.priors.assignment import is_for_an_sd
 from zibayes.priors.prior import Prior
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -45,7 +46,7 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
 
     Each step fits by maximum likelihood and tests whole terms by Wald tests: all levels of a factor together,
     and in `ZIM` all categories together. A term on the boundary is tested by likelihood ratio. Intercepts
-    stay, as does a term inside an interaction that is still there, or one that identifies the model.
+    and random terms stay, as does a term inside an interaction that is still there, or one that identifies the model.
 
     The p-values and intervals of the selected model do not allow for the selection.
 
@@ -105,4 +106,4 @@ def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) ->
         if part in (name, name.partition("[")[0])
         for word in (column, alias, term)
     }
-    return {term: prior for term, prior in by_term.items() if term in left}
+    return {term: prior for term, prior in by_term.items() if term in left or is_for_an_sd(term)}

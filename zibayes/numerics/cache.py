@@ -36,13 +36,13 @@ _CHECKSUM = 32  # bytes
 def source_digest() -> str:
     """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
     package = Path(__file__).parent.parent
-    return _digest([*package.glob("numerics/*.py"), *package.glob("families/**/*.py")])
+    return _digest([*package.glob("numerics/**/*.py"), *package.glob("families/**/*.py")])
 
 
 @cache
 def _folder_digest(folder: Path) -> str:
-    """For compiled code outside `numerics`, which may call its neighbours."""
-    return _digest(folder.glob("*.py"))
+    """For compiled code outside `numerics`, which may call its neighbours and those of its folder."""
+    return _digest([*folder.glob("*.py"), *folder.parent.glob("*.py")])
 
 
 def _digest(files: Iterable[Path]) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from zibayes.numerics import quadrature
+from zibayes.numerics import effect_totals, quadrature
 from zibayes.numerics.cluster_totals import native_total
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.likelihood import Likelihood, RowLikelihood
@@ -69,6 +69,11 @@ class ClusterLikelihood(Likelihood):
         own = self.rows.slices[1] if self.inflated else slice(0)
         return self.rows.columns[own][:, self.rows.bounds[:-1]]
 
+    def _by_cluster(self, eta: Array) -> tuple[Array, Array, Array]:
+        """`main` by row; and by cluster `zero`, if there is one, and log sigma."""
+        first = eta[..., self.rows.bounds[:-1]]
+        return eta[0], first[1 : 1 + self.inflated], first[-1]
+
     def _outer_predictors(self, inner: Array, coefficients: Array) -> Array:
         if not self.inflated:
             return inner[None]
@@ -80,8 +85,9 @@ class ClusterLikelihood(Likelihood):
         return coefficients[..., main] @ rows.columns[main] + rows.offset, log_sigma, rows.data, rows.bounds
 
     def pointwise(self, coefficients: Array, fineness: float = 1.0) -> Array:
-        inner = self.integrator.over_draws(*self._inner_arguments(coefficients), fineness)
-        return self.outer.value(self._outer_predictors(inner, coefficients), self._successes) + self.constants
+        main, zero, log_sigma = self._by_cluster(self.rows.predictors(coefficients))
+        inner = self.integrator.over_draws(main, log_sigma, self.rows.data, self.rows.bounds, fineness)
+        return self.outer.value(np.concatenate([inner[None], zero]), self._successes) + self.constants
 
     def numerical_error(self, coefficients: Array) -> float:
         return float(
@@ -103,6 +109,10 @@ class ClusterLikelihood(Likelihood):
 
     def native(self, with_gradient: bool = True) -> Native:
         inner = self.integrator
+        if self.rows.has_effects:
+            return effect_totals.of_clusters(
+                self.rows, inner.row_kernel, self.outer, inner.sharpness, self.inflated
+            )
         return native_total(
             self.rows, inner.row_kernel, self.outer, inner.sharpness, self.inflated, with_gradient
         )
@@ -110,12 +120,12 @@ class ClusterLikelihood(Likelihood):
     def batched(self) -> Callable[[Array], Array]:
         return self.native(with_gradient=False).values
 
-    def predictor_slopes(self, coefficients: Array) -> Array:
-        rows = self.rows
-        inner, row_slopes, sigma_slopes, _ = self.integrator(*self._inner_arguments(coefficients))
-        pull, *of_cluster = self.outer.slope(self._outer_predictors(inner, coefficients), self._successes)[1]
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        rows, (main, zero, log_sigma) = self.rows, self._by_cluster(eta)
+        inner, row_slopes, sigma_slopes, _ = self.integrator(main, log_sigma, rows.data, rows.bounds)
+        values, (pull, *of_cluster) = self.outer.slope(np.vstack([inner, zero]), self._successes)
         of_cluster += [] if sigma_slopes is None else [sigma_slopes * pull]
-        return np.array(
+        return values, np.array(
             [row_slopes * rows.per_row(pull), *(rows.per_row(own / rows.sizes) for own in of_cluster)]
         )
 

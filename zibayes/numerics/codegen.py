@@ -90,17 +90,18 @@ class _Printer:
 
 
 def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, derivatives: int) -> str:
-    eta, data, direction = ([pt.dscalar() for _ in range(n)] for n in (predictors, data_columns, predictors))
+    eta, data = ([pt.dscalar() for _ in range(n)] for n in (predictors, data_columns))
     value = log_density(eta, data)
     gradient = pytensor.grad(value, eta) if derivatives else []
     inputs = {variable: slot for slot, variable in enumerate([*eta, *data])}
     outputs = dict(enumerate([value, *gradient], start=len(inputs)))
-    if derivatives == 2:
-        first = len(inputs) + len(outputs)
-        inputs |= {variable: slot for slot, variable in enumerate(direction, start=first)}
+    first = len(inputs) + len(outputs)
+    for order in range(derivatives - 1):
+        direction = [pt.dscalar() for _ in eta]
+        inputs |= {own: slot for slot, own in enumerate(direction, start=first + 2 * order * predictors)}
         along = sum(slope * step for slope, step in zip(gradient, direction, strict=True))
-        second = pytensor.grad(along, eta, disconnected_inputs="ignore")
-        outputs |= dict(enumerate(second, start=first + predictors))
+        gradient = pytensor.grad(along, eta, disconnected_inputs="ignore")
+        outputs |= dict(enumerate(gradient, start=first + predictors))
     return _Printer(inputs).source(outputs)
 
 
@@ -128,4 +129,4 @@ def _load_kernel(
 def compile_kernel(key: str, log_density: LogDensity, predictors: int, data_columns: int) -> Kernel:
     """The kernel of an elementwise log density. Equal keys must mean equal densities."""
     load = partial(_load_kernel, key, log_density, predictors, data_columns)
-    return Kernel(partial(load, 0), partial(load, 1), partial(load, 2))
+    return Kernel(*(partial(load, derivatives) for derivatives in range(4)))

@@ -4,6 +4,9 @@ A kernel is a C function `f(work, count)`. `work` is a (slot, BLOCK) array whose
 
     linear predictors (K) | data (D) | log density | gradient (K) | direction (K) | Hessian @ direction (K)
 
+A kernel of third derivatives takes a second direction (K) after those, and gives the derivative of
+Hessian @ direction along it in that product's place.
+
 The fixed layout lets LLVM vectorise without alias checks. Kernels are passed by address, so the loops here
 are compiled once and serve every family and every data set.
 """
@@ -80,7 +83,7 @@ def evaluate(address: int, eta: Array, data: Array, direction: int, out: Array) 
 
 
 @compiled
-def _fill_predictors(
+def fill_predictors(
     work: Array,
     count: int,
     coefficients: Array,
@@ -90,6 +93,7 @@ def _fill_predictors(
     offset: Array,
     takes_offset: Array,
 ) -> None:
+    """The first slots of `work` get the linear predictors of `count` rows; `offset` begins at `start` already."""
     for k in range(len(takes_offset)):
         for i in range(count):
             work[k, i] = takes_offset[k] * offset[i]
@@ -128,7 +132,7 @@ def weighted_total(
     for start in range(0, len(weights), BLOCK):
         count = min(BLOCK, len(weights) - start)
         shift, weight = offset[start:], weights[start:]
-        _fill_predictors(work, count, coefficients, columns, start, predictor, shift, takes_offset)
+        fill_predictors(work, count, coefficients, columns, start, predictor, shift, takes_offset)
         for d in range(len(data)):
             copy_into(work[predictors + d], data[d, start : start + count])
         call_kernel(address, work, count)
@@ -197,10 +201,11 @@ class Kernel:
     build_value: Callable[[], CFunc]
     build_slope: Callable[[], CFunc]
     build_curvature: Callable[[], CFunc] | None = None
+    build_third: Callable[[], CFunc] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         # Addresses mean nothing in another process.
-        return Kernel, (self.build_value, self.build_slope, self.build_curvature)
+        return Kernel, (self.build_value, self.build_slope, self.build_curvature, self.build_third)
 
     @cached_property
     def value_address(self) -> int:
@@ -215,6 +220,11 @@ class Kernel:
     def curvature_address(self) -> int:
         assert self.build_curvature is not None
         return self.build_curvature().address
+
+    @cached_property
+    def third_address(self) -> int:
+        assert self.build_third is not None
+        return self.build_third().address
 
     def _run(self, address: int, eta: Array, data: Array, outputs: int, direction: int = -1) -> Array:
         stacked = np.require(eta, float, ["C", "W"]).reshape(

@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numba
 import numpy as np
 
+from zibayes.numerics import effect_totals
 from zibayes.numerics.intrinsics import Pointer
 from zibayes.numerics.kernel import Kernel, weighted_total, weighted_values
 from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, vector_at
@@ -23,6 +24,13 @@ class Likelihood(ABC):
 
     rows: Rows
     constants: Array  # (unit,): the terms that no coefficient touches
+
+    has_dear_hessian: ClassVar[bool] = False  # whether it costs a gradient for each coefficient
+
+    @property
+    def frequencies(self) -> Array:
+        """How often each independent unit occurs."""
+        return self.rows.weights
 
     @cached_property
     def constant(self) -> float:
@@ -62,8 +70,22 @@ class Likelihood(ABC):
         """The matrix of second derivatives."""
 
     @abstractmethod
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        """Each unit's log density less its constant, and `predictor_slopes`, from linear predictors."""
+
     def predictor_slopes(self, coefficients: Array) -> Array:
         """(predictor, row): summed over a unit's rows and times a column, these give its score."""
+        return self.at_predictors(self.rows.predictors(coefficients))[1]
+
+    @property
+    def row_kernel(self) -> Kernel | None:
+        """The kernel that gives each row's term, if the rows are independent."""
+        return None
+
+    @property
+    def tolerance(self) -> float:
+        """The largest `numerical_error` that does not matter."""
+        return 1e-3
 
     def numerical_error(self, coefficients: Array) -> float:
         """An estimate of the error of the log-likelihood, beyond rounding."""
@@ -106,6 +128,8 @@ class RowLikelihood(Likelihood):
         return value + self.constant, gradient
 
     def native(self) -> Native:
+        if self.rows.has_effects:
+            return effect_totals.of_rows(self.rows, self.kernel)
         return Native.of(_row_total, self.kernel.slope_address, *self._arguments)
 
     def batched(self) -> Callable[[Array], Array]:
@@ -118,15 +142,20 @@ class RowLikelihood(Likelihood):
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
-            eta = replace(rows, columns=columns, offset=rows.offset[chunk]).predictors(coefficients)
+            piece = replace(rows, columns=columns, offset=rows.offset[chunk], groupings=())
+            eta = piece.predictors(coefficients)
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
                 own, curvature = rows.slices[k], unweighted * rows.weights[chunk]
                 for other, second in zip(rows.slices[k:], curvature[k:], strict=True):
                     lower[other, own] += (columns[other] * second) @ columns[own].T
         return np.tril(lower) + np.tril(lower, -1).T
 
-    def predictor_slopes(self, coefficients: Array) -> Array:
-        return self.kernel.slope(self.rows.predictors(coefficients), self.rows.data)[1]
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        return self.kernel.slope(eta, self.rows.data)
+
+    @property
+    def row_kernel(self) -> Kernel:
+        return self.kernel
 
     def scores(self, coefficients: Array) -> Array:
         """Each row's unweighted gradient, (coefficient, row)."""

@@ -60,7 +60,10 @@ _ndtr_slope = Primitive(elementary.log_ndtr_slope, lambda value, x: [-value * (x
 _gompertz_slope = Primitive(
     elementary.log_gompertz_slope, lambda value, x: [value * (1.0 - _capped_exp(x) - value)]
 )
-_rising_curvature = Primitive(rising.log_rising_curvature, lambda value, log_x, k: [None, None])
+_rising_third = Primitive(rising.log_rising_third, lambda value, log_x, k: [None, None])
+_rising_curvature = Primitive(
+    rising.log_rising_curvature, lambda value, log_x, k: [_rising_third(log_x, k), None]
+)
 _rising_slope = Primitive(
     rising.log_rising_slope, lambda value, log_x, k: [_rising_curvature(log_x, k), None]
 )

@@ -12,11 +12,12 @@ from zibayes.numerics.elementary import capped_exp, exp, inlined, log, polynomia
 _DIRECT = 8
 _LOG_DIRECT = math.log(_DIRECT)
 
-# log Gamma(z) - its leading terms = sum of _STIRLING[n] / z**(2n + 1); then the same for two derivatives.
+# log Gamma(z) - its leading terms = sum of _STIRLING[n] / z**(2n + 1); then the same for three derivatives.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
 _series = polynomial(_STIRLING)
 _slope_series = polynomial([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)])
 _curvature_series = polynomial([(2 * n + 1) * (2 * n + 2) * c for n, c in enumerate(_STIRLING)])
+_third_series = polynomial([(2 * n + 1) * (2 * n + 2) * (2 * n + 3) * c for n, c in enumerate(_STIRLING)])
 
 
 @inlined
@@ -61,6 +62,16 @@ def _harmonic(log_x: float, rest: float, near: float, far: float, log_ratio: flo
 
 
 @inlined
+def _squares(log_x: float, rest: float, near: float, far: float) -> float:
+    """The sum of (x / (x + j))**2 over the factors left."""
+    a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
+    ends = b * b * (0.5 + far * _curvature_series(far * far)) - a * a * (
+        0.5 + near * _curvature_series(near * near)
+    )
+    return rest * a * b - ends
+
+
+@inlined
 def log_rising_slope(log_x: float, k: float) -> float:
     """The derivative of `log_rising` in log x."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
@@ -74,11 +85,21 @@ def log_rising_slope(log_x: float, k: float) -> float:
 def log_rising_curvature(log_x: float, k: float) -> float:
     """The second derivative of `log_rising` in log x."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
-    a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
-    total = _harmonic(log_x, rest, near, far, log_ratio) - rest * a * b
-    total += b * b * (0.5 + far * _curvature_series(far * far)) - a * a * (
-        0.5 + near * _curvature_series(near * near)
-    )
+    total = _harmonic(log_x, rest, near, far, log_ratio) - _squares(log_x, rest, near, far)
     for j in range(1, _DIRECT):
         total += select(j < k, j * one * x / (x + j * one) ** 2, 0.0)
+    return total
+
+
+@inlined
+def log_rising_third(log_x: float, k: float) -> float:
+    """The third derivative of `log_rising` in log x."""
+    x, one, rest, near, far, log_ratio = _pieces(log_x, k)
+    a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
+    total = _harmonic(log_x, rest, near, far, log_ratio) - 3.0 * _squares(log_x, rest, near, far)
+    total += rest * a * b * (a + b) + a * a * a * (1.0 + near * _third_series(near * near))
+    total -= b * b * b * (1.0 + far * _third_series(far * far))
+    for j in range(1, _DIRECT):
+        inverse = 1.0 / (x + j * one)
+        total += select(j < k, j * one * x * (j * one - x) * inverse * inverse * inverse, 0.0)
     return total

@@ -10,6 +10,26 @@ Array = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
+class Grouping:
+    """The random effects of one grouping factor: each row's level, and the columns that its effects multiply."""
+
+    codes: Array  # (row,)
+    columns: Array  # (effect, row)
+    predictor: Array  # (effect,): the linear predictor that each feeds
+    first: int | None = None  # where the effects stand among the coefficients, level by level; if they do
+
+    def take(self, rows: Array) -> "Grouping":
+        return replace(self, codes=self.codes[rows], columns=self.columns.take(rows, axis=1))
+
+    def add_to(self, eta: Array, coefficients: Array) -> None:
+        """Add the effects among coefficients (..., coefficient) to linear predictors (predictor, ..., row)."""
+        if self.first is not None:
+            places = self.first + self.codes * len(self.columns)
+            for j, (k, column) in enumerate(zip(self.predictor, self.columns, strict=True)):
+                eta[k] += coefficients.take(places + j, axis=-1) * column
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
     """A design and its data, with rows along the last axis.
 
@@ -23,6 +43,7 @@ class Rows:
     data: Array  # (response columns and then trials, row)
     weights: Array  # (unit,)
     starts: Array | None = None  # (unit + 1,): where each cluster begins; None if every row is a unit
+    groupings: tuple[Grouping, ...] = ()
 
     def __len__(self) -> int:
         return self.columns.shape[1]
@@ -34,6 +55,11 @@ class Rows:
     @property
     def trials(self) -> Array:
         return self.data[-1]
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether random effects stand among the coefficients that it takes."""
+        return any(own.first is not None for own in self.groupings)
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -72,7 +98,25 @@ class Rows:
             np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
             if self.takes_offset[k]:
                 eta[k] += self.offset
+        for grouping in self.groupings:
+            grouping.add_to(eta, coefficients)
         return eta
+
+    def gradient(self, slopes: Array) -> Array:
+        """In the columns' coefficients, from slopes (predictor, row) in the linear predictors."""
+        return np.concatenate([self.columns[own] @ slopes[k] for k, own in enumerate(self.slices)])
+
+    @property
+    def stacked(self) -> Array:
+        """All that covariates decide: the columns, those of the random effects, and the offset."""
+        return np.vstack([self.columns, *(own.columns for own in self.groupings), self.offset])
+
+    def unstacked(self, stacked: Array) -> "Rows":
+        """The same rows with other values of `stacked`."""
+        widths = [len(self.columns), *(len(own.columns) for own in self.groupings)]
+        columns, *random, offset = np.split(stacked, np.cumsum(widths))
+        groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=True))
+        return replace(self, columns=columns, offset=offset[0], groupings=groupings)
 
     def members(self, units: Array) -> Array:
         """The rows of the given units, one unit after another."""
@@ -93,6 +137,7 @@ class Rows:
             data=self.data.take(rows, axis=1),
             weights=self.weights[units],
             starts=starts,
+            groupings=tuple(own.take(rows) for own in self.groupings),
         )
 
     def with_data(self, data: Array) -> "Rows":
@@ -117,6 +162,10 @@ class Rows:
         """The same rows, each as a unit of its own."""
         return replace(self, weights=self.per_row(self.weights), starts=None)
 
+    def in_one_group(self) -> "Rows":
+        """The same rows, all at the first level of each factor, so that their groups do not tell them apart."""
+        return replace(self, groupings=tuple(replace(own, codes=0 * own.codes) for own in self.groupings))
+
     def collapsed(self) -> tuple["Rows", Array]:
         """Identical units merged into weights, and for each unit the one that stands for it."""
         labels, representatives = self._label_rows()
@@ -131,14 +180,15 @@ class Rows:
         """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
         # A projection brings equal rows together; the exact comparison below decides what is merged.
         projection = self.offset.copy()
-        for k, column in enumerate(self.columns):
+        columns = [*self.columns, *(x for own in self.groupings for x in (own.codes, *own.columns))]
+        for k, column in enumerate(columns):
             projection += column * np.sqrt(k + 2.5)
         order = np.argsort(projection)
         for key in self.data:
             small = key.max(initial=0) < 2**16  # numpy sorts 16-bit keys in linear time
             order = order[np.argsort((key.astype(np.uint16) if small else key)[order], kind="stable")]
         repeats = np.flatnonzero(np.diff(projection[order]) == 0)
-        for values in (self.offset, *self.data, *self.columns):
+        for values in (self.offset, *self.data, *columns):
             repeats = repeats[values[order[repeats]] == values[order[repeats + 1]]]
         is_new = np.ones(len(self), dtype=bool)
         is_new[repeats + 1] = False

@@ -6,11 +6,12 @@ import pandas as pd
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
-from zibayes.families.family import Family
+from zibayes.families.averaged import AnyFamily
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.distinct import distinct_rows
+from zibayes.prediction.groups import View
 from zibayes.prediction.table import row_table
 
 
@@ -25,10 +26,12 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
         np.dot(rows.columns[own].T, coefficients[:, own].T, out=eta[k])
         if rows.takes_offset[k] and rows.offset.any():
             eta[k] += rows.offset[:, None]
+    for grouping in rows.groupings:
+        grouping.add_to(eta.swapaxes(1, 2), coefficients)
     return eta.swapaxes(1, 2)
 
 
-def quantity_function(family: Family, quantity: str, rows: Rows) -> Function:
+def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> Function:
     """A quantity at given rows, as a function of the coefficients."""
     behind = family.parts_behind(quantity)
     needed = [part in behind for part in family.predictor_parts]
@@ -36,16 +39,23 @@ def quantity_function(family: Family, quantity: str, rows: Rows) -> Function:
 
 
 @one_blas_thread()
-def prediction_table(result: Result, newdata: Frame | None, quantity: str, level: float) -> pd.DataFrame:
+def prediction_table(
+    result: Result, newdata: Frame | None, quantity: str, level: float, groups: str
+) -> pd.DataFrame:
     """The estimate and its limits, on the data's index."""
     specification, uncertainty = result.specification, result.uncertainty
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
-    sample = specification.rows_of(newdata, trials=trials, quantity=quantity)
-    (distinct, labels), width = distinct_rows(sample.rows, trials), len(categories or [0])
+    sample = specification.rows_of(newdata, trials=trials, quantity=quantity, levels=groups == "own")
+    (distinct, labels), width = (
+        distinct_rows(sample.rows if groups == "own" else sample.rows.in_one_group(), trials),
+        len(categories or [0]),
+    )
     found = np.empty((4, len(distinct), width))
     cells_each = uncertainty.evaluations * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
-        found[:, some] = uncertainty.interval(quantity_function(family, quantity, distinct.take(some)), level)
+        view = View(result, groups, [distinct.take(some)])
+        rows, own = view.pointwise()
+        found[:, some] = own.interval(quantity_function(view.family, quantity, rows), level)
     values = found[[0, 2, 3]].swapaxes(0, 1)[labels]
     return row_table(sample, values, ["estimate", "lower", "upper"], categories, [None, "category"])

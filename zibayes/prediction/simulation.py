@@ -1,16 +1,20 @@
 """New responses, drawn from a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from zibayes import limits
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Uncertainty
+from zibayes.estimation.uncertainty import Draws, Uncertainty
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
+from zibayes.prediction.groups import fitted_effects, levels_in, taking_levels, with_effects
 from zibayes.prediction.table import row_table
+from zibayes.specification.mixed_problem import MixedProblem
 
 
 def simulate(
@@ -27,13 +31,37 @@ def simulate(
     return out
 
 
+def _with_groups(
+    result: Result, rows: Rows, groups: str, draws: int, rng: np.random.Generator
+) -> tuple[Rows, Uncertainty]:
+    """The rows and coefficients to draw from. Each data set has its own draw of each new group."""
+    problem = result.specification.problem
+    if not isinstance(problem, MixedProblem) or groups == "typical":
+        return rows, result.uncertainty
+    if groups == "average":
+        pairs = zip(rows.groupings, problem.random.factors, strict=True)
+        rows = replace(
+            rows, groupings=tuple(replace(own, codes=own.codes + len(factor)) for own, factor in pairs)
+        )
+    pool, effects, levels = result.uncertainty.plug_ins, fitted_effects(result), levels_in([rows])
+    cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
+    limits.check_limit(cells, limits.TABLE_CELLS, "effects × draws", "Ask for fewer draws at a time.")
+    chosen = rng.choice(len(pool), draws, replace=draws > len(pool))
+    points = with_effects(problem, pool, effects, levels, rng.standard_normal, chosen)
+    return taking_levels(rows, levels, len(problem.names)), Draws(points)
+
+
 def simulation_table(
-    result: Result, newdata: Frame | None, draws: int, rng: np.random.Generator
+    result: Result, newdata: Frame | None, draws: int, rng: np.random.Generator, groups: str
 ) -> pd.DataFrame:
     """A column for each draw, on the data's index."""
     specification = result.specification
-    sample = specification.rows_of(newdata, trials=True, clusters=True)
-    values = simulate(specification.family, sample.rows, result.uncertainty, draws, rng).swapaxes(0, 1)
+    sample = specification.rows_of(
+        newdata, trials=True, clusters=True, levels={"own": True, "average": None, "typical": False}[groups]
+    )
+    values = simulate(
+        specification.family, *_with_groups(result, sample.rows, groups, draws, rng), draws, rng
+    ).swapaxes(0, 1)
     table = row_table(sample, values, range(draws), specification.response_labels, ["draw", "category"])
     labels = specification.family.base.outcomes(int(values.max(initial=0)) + 1)
     return table if isinstance(labels, range) else table.map(lambda k: labels[int(k)], na_action="ignore")

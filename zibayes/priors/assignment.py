@@ -1,6 +1,6 @@
 """From the argument `priors` to the choice for each coefficient."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Final, Literal
 
 from zibayes.exceptions import ZibayesError, first_few
@@ -16,7 +16,13 @@ Priors = Mapping[str, Prior | str | Mapping[str, Prior | str]] | str | None
 _BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 
 
-def _as_choice(value: object, where: str) -> Choice:
+def is_for_an_sd(key: object) -> bool:
+    """Whether a key among a part's priors names the SDs of random effects, as "sd(site)" does."""
+    return isinstance(key, str) and key.startswith("sd(") and key.endswith(")")
+
+
+def as_choice(value: object, where: str) -> Choice:
+    """A stated prior, checked."""
     if isinstance(value, str) and value in _BY_WORD:
         return _BY_WORD[value]
     if not isinstance(value, Prior):
@@ -25,9 +31,16 @@ def _as_choice(value: object, where: str) -> Choice:
 
 
 def assign_priors(
-    stated: Priors, names: Sequence[Name], term_of: Sequence[str], aliases: Sequence[str]
+    stated: Priors,
+    names: Sequence[Name],
+    term_of: Sequence[str],
+    aliases: Sequence[str],
+    with_sds: Collection[str] = (),
 ) -> list[Choice | None]:
-    """Each coefficient's prior, with None for the default. A narrower name wins over a wider one."""
+    """Each coefficient's prior, with None for the default. A narrower name wins over a wider one.
+
+    The priors of SDs are passed over in the parts `with_sds`.
+    """
     if not isinstance(stated, Mapping):
         if stated is not None and not (isinstance(stated, str) and stated in _BY_WORD):
             raise ZibayesError(
@@ -37,7 +50,8 @@ def assign_priors(
     assigned: list[Choice | None] = [None] * len(names)
     for part in sorted(stated, key=lambda key: "[" in str(key)):
         members = [j for j, (name, _) in enumerate(names) if part in (name, name.partition("[")[0])]
-        if not members:
+        has_sds = any(part in (name, name.partition("[")[0]) for name in with_sds)
+        if not members and not has_sds:
             parts = first_few(dict.fromkeys(name for name, _ in names), 20)
             raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.")
         given = stated[part]
@@ -46,9 +60,9 @@ def assign_priors(
         )
         for term in sorted(by_term, key=lambda key: key not in term_of):
             chosen = [j for j in members if term in (None, names[j][1], aliases[j], term_of[j])]
-            if not chosen:
+            if not chosen and not (has_sds and is_for_an_sd(term)):
                 terms = first_few(dict.fromkeys(names[j][1] for j in members), 20)
                 raise ZibayesError(f"priors names the term {term!r} of {part!r}, but its terms are {terms}.")
             for j in chosen:
-                assigned[j] = _as_choice(by_term[term], f"The prior for {part!r}")
+                assigned[j] = as_choice(by_term[term], f"The prior for {part!r}")
     return assigned

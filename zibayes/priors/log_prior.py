@@ -70,6 +70,11 @@ class LogPrior:
             combinations[own] / scales[:, None], (locations - shift[own]) / scales, heaviness.copy(), others
         )
 
+    @classmethod
+    def flat(cls, size: int) -> "LogPrior":
+        """No prior at all, for so many coefficients."""
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0))
+
     @property
     def is_flat(self) -> bool:
         return not len(self.centres) and not self.others

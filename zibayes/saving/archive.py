@@ -12,7 +12,7 @@ from zibayes._version import __version__
 from zibayes.exceptions import ZibayesError
 from zibayes.priors.prior import Prior
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
 
 Record = dict[str, Any]  # a JSON object, with arrays and priors among its values

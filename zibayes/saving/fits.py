@@ -33,7 +33,9 @@ Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
 
 def _fingerprint(rows: Rows) -> np.ndarray:
     """Two moments of each design column, which show whether levels and knots were rebuilt as they were."""
-    return np.stack([np.abs(rows.columns).mean(axis=1), np.sqrt((rows.columns**2).mean(axis=1))])
+    random = [x for own in rows.groupings for x in (own.codes, *own.columns)]
+    columns = np.vstack([rows.columns, *random]) if random else rows.columns
+    return np.stack([np.abs(columns).mean(axis=1), np.sqrt((columns**2).mean(axis=1))])
 
 
 def pack_fit(call: Call, result: Result) -> bytes:
@@ -44,7 +46,13 @@ def pack_fit(call: Call, result: Result) -> bytes:
     record = {
         "model": call.model,
         "arguments": {name: value for name, value in call.arguments.items() if name != "priors"},
-        "priors": [[*name, prior] for name, prior in zip(problem.names, problem.priors.choices, strict=True)],
+        "priors": [
+            *(
+                [*name, prior]
+                for name, prior in zip(call.specification.names, problem.priors.choices, strict=True)
+            ),
+            *(specification.random.stated_priors if specification.random else ()),
+        ],
         "data": pack_frame(
             specification.design.source, list(dict.fromkeys([*specification.design.columns, *further]))
         ),

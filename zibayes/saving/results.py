@@ -1,13 +1,15 @@
 """Each kind of result, to a record and back. All numbers are on the data's scale."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution, set_up_equations
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
+from zibayes.estimation.sampler.joint.posterior import MixedPosterior
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.saving.archive import Record
 from zibayes.specification.specification import Specification
@@ -18,7 +20,10 @@ def pack_result(result: Result) -> Record:
     record: Record = {"method": result.method, "converged": result.converged, "warnings": result.warnings}
     match result:
         case Maximum():
-            return record | {"law": asdict(result.on_data_scale), "loglik": result.loglik}
+            of_effects = (
+                {"nodes": result.nodes, "modes": result.modes} if isinstance(result, MixedMaximum) else {}
+            )
+            return record | {"law": asdict(result.on_data_scale), "loglik": result.loglik, **of_effects}
         case Solution():
             return record | {
                 "law": asdict(result.on_data_scale),
@@ -26,7 +31,10 @@ def pack_result(result: Result) -> Record:
                 "facts": result.facts,
             }
         case Posterior():
-            return record | {"chains": asdict(result.chains), "facts": result.facts}
+            chains = {
+                own.name: getattr(result.chains, own.name) for own in fields(Chains)
+            }  # asdict would copy them
+            return record | {"chains": chains, "facts": result.facts}
         case Bootstrap():
             original = pack_result(result.original)
             return record | {
@@ -47,9 +55,10 @@ def _both_scales(specification: Specification, record: Record) -> tuple[Gaussian
 
 
 def _maximum(specification: Specification, record: Record) -> Maximum:
-    return Maximum(
-        specification, *_shared(record), *_both_scales(specification, record), float(record["loglik"])
-    )
+    shared = specification, *_shared(record), *_both_scales(specification, record), float(record["loglik"])
+    if specification.random is None:
+        return Maximum(*shared)
+    return MixedMaximum(*shared, int(record["nodes"]), record["modes"].reshape(specification.random.size))
 
 
 def _solution(specification: Specification, record: Record) -> Solution:
@@ -67,7 +76,12 @@ def unpack_result(specification: Specification, record: Record) -> Result:
     """The result that `pack_result` was given, for its model's specification."""
     if record["method"] == "posterior":
         facts = tuple(record.get("facts", ()))
-        return Posterior(specification, *_shared(record), Chains(**record["chains"]), facts)
+        chains, random = Chains(**record["chains"]), specification.random
+        if random is None:
+            return Posterior(specification, *_shared(record), chains, facts)
+        if chains.effects.shape != (*chains.draws.shape[:2], random.size):
+            raise ValueError("the draws of the random effects have the wrong shape")
+        return MixedPosterior(specification, *_shared(record), chains, facts)
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
         return Bootstrap(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
+from zibayes.priors.covariance import JointPrior
 from zibayes.priors.log_prior import LogPrior
 
 
@@ -12,7 +13,7 @@ class Objective:
     """A log-likelihood, with or without a log prior."""
 
     likelihood: Likelihood
-    prior: LogPrior | None = None
+    prior: LogPrior | JointPrior | None = None
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         value, gradient = self.likelihood.value_and_gradient(point)

@@ -12,6 +12,7 @@ from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import Choice
 from zibayes.priors.defaults import CoefficientPriors, default_prior
+from zibayes.priors.log_prior import location_information
 from zibayes.priors.prior import Prior
 from zibayes.priors.residual_scale import Order, ResidualScale, residual_scale
 from zibayes.specification.objective import Objective
@@ -44,6 +45,11 @@ class Problem:
         self.parts = [family.predictor_parts[k] for k in rows.predictor]  # of each coefficient
         self.ordered = np.flatnonzero([part.ordered for part in self.parts])
 
+    @property
+    def without_effects(self) -> "Problem":
+        """The problem of the fixed effects alone."""
+        return self
+
     def with_rows(self, rows: Rows) -> "Problem":
         """The same model of other rows."""
         return Problem(self.family, rows, self.names, self._orders, self._stated)
@@ -61,6 +67,13 @@ class Problem:
         """The default prior of a coefficient, whichever it has."""
         return default_prior(self.parts[j], self.residual_scale.is_intercept[j])
 
+    def has_default_prior(self, j: int) -> bool:
+        return self.priors.choices[j] == self.default_prior(j)
+
+    def prior_axes(self, point: Array) -> tuple[Array, Array]:
+        """Near a point: the combination of the coefficients that each prior is for, and that prior's information."""
+        return self.priors.from_internal, np.array(list(map(location_information, self.priors.distributions)))
+
     def listed(self, chosen: Array) -> str:
         """Some coefficients, by a mask or by position, for a message."""
         return ", ".join("{}: {}".format(*self.names[j]) for j in np.arange(len(self.names))[chosen].tolist())
@@ -68,6 +81,10 @@ class Problem:
     def objective(self, with_prior: bool) -> Objective:
         """The log-likelihood, or the log posterior density."""
         return Objective(self.likelihood, self.priors.log_density if with_prior else None)
+
+    def off_the_boundary(self, point: Array) -> Array:
+        """A point near another, from which a search can go on."""
+        return point
 
     def first_guess(self) -> Array:
         """The family's starting values, on the internal scale."""

@@ -18,7 +18,9 @@ from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import Choice, Priors, assign_priors
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
+from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.terms import Coefficient, Term, blocks_of, terms_of
 
 
@@ -30,15 +32,29 @@ class Specification:
     design: Design
     priors: Priors = None
     problem: Problem = field(init=False)
+    random: RandomEffects | None = field(init=False)
 
     def __post_init__(self) -> None:
         rows, stated = self.sample.rows, self.stated_priors
         orders = [coefficient.order for _, _, coefficient in self._coefficients]
-        object.__setattr__(self, "problem", Problem(self.family, rows, self.names, orders, stated))
+        random = self._random_effects()
+        problem = Problem(self.family, rows, self.names, orders, stated)
+        object.__setattr__(self, "random", random)
+        object.__setattr__(self, "problem", problem if random is None else MixedProblem(problem, random))
+
+    def _random_effects(self) -> RandomEffects | None:
+        if not self.sample.rows.groupings:
+            return None
+        design = self.design.random
+        return RandomEffects.of(
+            self.family, self.sample.rows, design.factors, design.correlated(self.blocks), self.priors
+        )
 
     def without_inflation(self) -> Self:
         """The same rows with no structural zeros, under the default priors."""
-        return replace(self, family=self.family.without_inflation(), priors=None)
+        family = self.family.without_inflation()
+        design = self.design.for_formulas({part.formula for part in family.parts})
+        return replace(self, family=family, design=design, priors=None)
 
     def without_random_intercept(self) -> Self:
         """The same rows with no random intercept, under the default priors."""
@@ -78,7 +94,9 @@ class Specification:
     @property
     def stated_priors(self) -> list[Choice | None]:
         """Each coefficient's prior as the user stated it, with None for the default."""
-        return assign_priors(self.priors, self.names, self.term_of, self.aliases)
+        parts = self.family.predictor_parts
+        with_sds = {parts[k].name for own in self.sample.rows.groupings for k in own.predictor}
+        return assign_priors(self.priors, self.names, self.term_of, self.aliases, with_sds)
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -127,14 +145,24 @@ class Specification:
         return sample
 
     def rows_of(
-        self, newdata: Frame | None, trials: bool, clusters: bool = False, quantity: str | None = None
+        self,
+        newdata: Frame | None,
+        trials: bool,
+        clusters: bool = False,
+        quantity: str | None = None,
+        levels: bool | None = False,
     ) -> Sample:
-        """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on."""
+        """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on.
+
+        The groups of new rows are read only if `levels`; if that is None, only where they are given.
+        """
         if newdata is None:
             return self.sample
         parts = self.family.parts if quantity is None else self.family.parts_behind(quantity)
         formulas = {part.formula for part in parts if part.formula}
-        return self._within_limits(encode(self.design, newdata, self.blocks, formulas, trials, clusters))
+        return self._within_limits(
+            encode(self.design, newdata, self.blocks, formulas, trials, clusters, levels)
+        )
 
     @property
     def response_labels(self) -> Sequence[str] | None:

@@ -11,11 +11,11 @@ from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Coordinates, Name
 from zibayes.numerics.rows import Array, Rows
 
-_COLLINEAR = 1e-7
+COLLINEAR = 1e-7
 _CHUNK = 4096
 
 
-def _triangular_factor(columns: Array, root_weights: Array) -> Array:
+def triangular_factor(columns: Array, root_weights: Array) -> Array:
     """R of the weighted columns' QR decomposition, built up in pieces that stay in cache."""
     factor = np.zeros((len(columns), len(columns)))
     for start in range(0, columns.shape[1], _CHUNK):
@@ -25,7 +25,7 @@ def _triangular_factor(columns: Array, root_weights: Array) -> Array:
 
 
 def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
-    for j in np.flatnonzero(np.diag(factor) < _COLLINEAR)[:1].tolist():
+    for j in np.flatnonzero(np.diag(factor) < COLLINEAR)[:1].tolist():
         loadings = linalg.solve_triangular(factor[:j, :j], factor[:j, j])
         others = [names[k][1] for k in np.flatnonzero(np.abs(loadings) > 1e-5).tolist()]
         raise ZibayesError(
@@ -65,7 +65,7 @@ def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows
                 "rows used, so its effect cannot be estimated. Remove it, or merge levels that never meet."
             )
         block /= sds[:, None]
-        factor = _triangular_factor(block, np.sqrt(share))
+        factor = triangular_factor(block, np.sqrt(share))
         _refuse_collinear(factor, [names[j] for j in slopes.tolist()])
         block[:] = np.linalg.inv(factor).T @ block
         standard_from_data[slopes, slopes] = sds

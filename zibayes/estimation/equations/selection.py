@@ -23,6 +23,8 @@ def weighting(specification: Specification, selection: str) -> Weighting:
     if design.cluster is not None:
         raise ZibayesError("ipw() weights independent rows, so it does not apply to a clustered model.")
     terms = parse_terms(selection, design.source.columns.to_list(), "The selection formula")
+    if terms.random:
+        raise ZibayesError("The selection formula takes no random terms. Write a grouping factor as C(g).")
     used = np.zeros(len(design.source), dtype=bool)
     used[design.positions] = True
     # Rows with no weight or no trials tell the model nothing, whether or not they are complete.

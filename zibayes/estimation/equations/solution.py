@@ -10,7 +10,7 @@ from zibayes.estimation.equations.ipw import Weighting
 from zibayes.estimation.equations.selection import weighting
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.result import PointEstimate, Resampler
-from zibayes.exceptions import raise_warnings
+from zibayes.exceptions import ZibayesError, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
@@ -44,6 +44,10 @@ def set_up_equations(
     specification: Specification, method: str, options: Options
 ) -> tuple[Specification, GEE | Weighting]:
     """A method's equations, and the specification that they estimate."""
+    if specification.random is not None:
+        raise ZibayesError(
+            f"{method}() takes no random terms, as its equations have no likelihood to integrate. Use mle() or sample()."
+        )
     if method == "gee":
         return set_up_gee(specification, cast(str, options["correlation"]), options["occasion"])
     check_identified(specification, has_prior=False)

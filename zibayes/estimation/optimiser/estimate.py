@@ -21,8 +21,6 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
-_LARGEST_ERROR = 1e-3
-
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -57,12 +55,12 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
 
 def quadrature_warnings(problem: Problem, point: Array) -> list[ZibayesWarning]:
     """A warning if the log-likelihood cannot be computed accurately at a point."""
-    error = problem.likelihood.numerical_error(point)
-    if error <= _LARGEST_ERROR:
+    error, target = problem.likelihood.numerical_error(point), problem.likelihood.tolerance
+    if error <= target:
         return []
     message = (
         f"Numerical integration leaves an error of about {error:.2g} in the log-likelihood, above the target "
-        f"of {_LARGEST_ERROR}. The random effect is probably huge; use map() or sample(), or a simpler model."
+        f"of {target:.2g}. The random effect is probably huge; use map() or sample(), or a simpler model."
     )
     return [ApproximationWarning(message)]
 
@@ -88,25 +86,41 @@ def _rival_warnings(objective: Objective, optima: list[Optimum]) -> list[Zibayes
     return [MultipleOptimaWarning(message)]
 
 
-def _without_prior(problem: Problem, objective: Objective, mode: Optimum) -> Optimum:
-    """The likelihood's own maximum."""
-    free = Objective(objective.likelihood)
-    # Not thorough: where starts disagree, each can be a long, costly climb.
-    optima = find_optima(problem, free, thorough=False)
-    return max([*optima, maximise(free, mode.point, known=optima)], key=lambda optimum: optimum.value)
+def weighed_against_data(
+    problem: Problem, objective: Objective, optima: list[Optimum], leads: list[Optimum]
+) -> tuple[list[Optimum], list[ZibayesWarning]]:
+    """A posterior's modes, with any near the likelihood's own maximum; and a warning if the two are at odds.
+
+    `leads` are maxima of the likelihood that are known already.
+    """
+    found = [*leads, maximise(Objective(objective.likelihood), optima[0].point, known=leads)]
+    free = max(found, key=lambda optimum: optimum.value)
+    if not np.isfinite(free.value):
+        return optima, []
+    # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
+    optima = distinct_optima(
+        [*optima, maximise(objective, problem.off_the_boundary(free.point), known=optima)]
+    )
+    return optima, conflict_warnings(problem, optima[0].point, free)
 
 
 @one_blas_thread()
 def estimate(problem: Problem, objective: Objective) -> Estimate:
     """The best maximum that can be found."""
-    optima, conflicts = find_optima(problem, objective), []
+    optima, conflicts = find_optima(problem, objective), list[ZibayesWarning]()
     if not np.isfinite(optima[0].value):
         raise ZibayesError("The likelihood is not finite at any starting point. Check the offset's scale.")
     if objective.prior is not None:
-        free = _without_prior(problem, objective, optima[0])
-        # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
-        optima = distinct_optima([*optima, maximise(objective, free.point, known=optima)])
-        conflicts = conflict_warnings(problem, optima[0].point, free)
+        # Not thorough: where starts disagree, each can be a long, costly climb.
+        leads = find_optima(problem, Objective(objective.likelihood), thorough=False)
+        optima, conflicts = weighed_against_data(problem, objective, optima, leads)
+    return concluded(problem, objective, optima, conflicts)
+
+
+def concluded(
+    problem: Problem, objective: Objective, optima: list[Optimum], conflicts: list[ZibayesWarning]
+) -> Estimate:
+    """The first of the optima, with its normal approximation and all that is to be said against it."""
     best = optima[0]
     gaussian = laplace(objective, best.point, objective.information(best.point), best.value)
     warnings = [*boundary_warnings(problem, gaussian), *_rival_warnings(objective, optima), *conflicts]

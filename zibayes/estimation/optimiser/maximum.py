@@ -24,17 +24,20 @@ class Maximum(PointEstimate):
     @property
     def objective(self) -> Objective:
         """What it maximises."""
-        return self.specification.problem.objective(with_prior=self.method == "map")
+        return self.problem.objective(with_prior=self.method == "map")
+
+    @property
+    def df(self) -> int:
+        """How many parameters were estimated."""
+        return len(self.internal.point)
 
     @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * len(self.specification.names)
+        return -2 * self.loglik + 2 * self.df
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + float(np.log(self.specification.problem.nobs)) * len(
-            self.specification.names
-        )
+        return -2 * self.loglik + float(np.log(self.specification.problem.nobs)) * self.df
 
     def resampler(self) -> Resampler:
         problem = self.specification.problem

@@ -9,6 +9,7 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 
 _MOST_STEPS = 300
+_MOST_UPDATES = 10  # in a row, and one more for each coefficient
 _TOLERANCE = 1e-9  # on twice the gain that a further step promises
 _ROUNDING = 1e-6  # gains smaller than this can drown in the objective's own error
 
@@ -28,13 +29,37 @@ def _is_near(point: Array, optimum: Optimum) -> bool:
     return optimum.converged and np.abs(gap).max() < 0.5 and gap @ optimum.information @ gap < 4.0
 
 
-def maximise(objective: Objective, start: Array, known: Sequence[Optimum] = ()) -> Optimum:
-    """Climb from a start. A run that comes close to a `known` optimum stops there and returns it."""
-    point, reach = start, 2.0
+def _updated(information: Array, step: Array, change: Array) -> Array | None:
+    """The BFGS update for a `change` in the gradient; None where the objective did not curve down."""
+    expected = information @ step
+    if not -change @ step > 1e-3 * (expected @ step) > 0:
+        return None
+    return (
+        information
+        - np.outer(change, change) / (change @ step)
+        - np.outer(expected, expected) / (expected @ step)
+    )
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    known: Sequence[Optimum] = (),
+    guess: Array | None = None,
+    exact: bool = True,
+) -> Optimum:
+    """Climb from a start. A run that comes close to a `known` optimum stops there and returns it.
+
+    Where the Hessian is dear, it is updated from the gradients for as long as that works, beginning with any
+    `guess` at the information. If `exact`, the last step is still a true Newton step.
+    """
+    point, reach, updates = start, 2.0, 0
     value, gradient = objective.value_and_gradient(point)
     information = np.eye(len(point))
     for _ in range(_MOST_STEPS):
-        information = objective.information(point, round_corners=True)
+        is_guess, updates = guess is not None, 0 if guess is None else updates + 1
+        if np.isfinite(value):
+            information = objective.information(point, round_corners=True) if guess is None else guess
         if not (np.isfinite(value) and np.isfinite(information).all()):
             return Optimum(point, -np.inf, False, information)
         curvatures, axes = np.linalg.eigh(information)
@@ -51,9 +76,20 @@ def maximise(objective: Objective, start: Array, known: Sequence[Optimum] = ()) 
                 break
             length *= 0.3
         else:
+            if is_guess:
+                guess = None
+                continue
             return Optimum(point, value, bool(promise < 100 * _ROUNDING), information)
+        guess = None
+        if (
+            objective.likelihood.has_dear_hessian
+            and promise >= _TOLERANCE
+            and updates < _MOST_UPDATES + len(point)
+        ):
+            positive = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
+            guess = _updated(positive, length * step, new_gradient - gradient)
         point, value, gradient = point + length * step, new_value, new_gradient
-        if promise < _TOLERANCE:
+        if promise < _TOLERANCE and not (is_guess and exact):
             return Optimum(point, value, bool(curvatures[0] > -1e-3), information)
         for optimum in known:
             if curvatures[0] > 0 and value <= optimum.value and _is_near(point, optimum):

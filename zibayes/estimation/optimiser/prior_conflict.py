@@ -11,7 +11,6 @@ from zibayes.estimation.gaussian import laplace
 from zibayes.estimation.optimiser.newton import Optimum
 from zibayes.exceptions import PriorWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
-from zibayes.priors.log_prior import location_information
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
@@ -36,7 +35,7 @@ def _warning(problem: Problem, loss: float, blame: Array) -> PriorWarning:
     blamed = np.argsort(-blame)[: (blame >= blame.max() / 4).sum()]
     terms = problem.listed(blamed[:_MOST_NAMED]) + ", ..." * (len(blamed) > _MOST_NAMED)
     part, term = problem.names[blamed[0]]
-    if problem.priors.choices[blamed[0]] == problem.default_prior(blamed[0]):
+    if problem.has_default_prior(blamed[0]):
         way_out = (
             f"If such large effects are plausible, lift the priors, as in priors={ {part: {term: 'flat'}}!r}."
         )
@@ -51,11 +50,11 @@ def _warning(problem: Problem, loss: float, blame: Array) -> PriorWarning:
 def conflict_warnings(problem: Problem, mode: Array, mle: Optimum) -> list[ZibayesWarning]:
     """A warning if one prior moves its coefficient too far, or all together cost too much log-likelihood."""
     loglik, slope = problem.likelihood.value_and_gradient(mode)
-    loss, combinations = mle.value - loglik, problem.priors.from_internal
+    loss = mle.value - loglik
     if not 2 * loss > _MOVE_THAT_MATTERS**2:
         return []
     curvatures, axes = np.linalg.eigh(-problem.likelihood.hessian(mode))
-    information = np.array([location_information(prior) for prior in problem.priors.distributions])
+    combinations, information = problem.prior_axes(mode)
     root = combinations * np.sqrt(information)[:, None]
     covariance = np.linalg.inv((axes * np.maximum(curvatures, 1e-9)) @ axes.T + root.T @ root)
     variances = ((combinations @ covariance) * combinations).sum(axis=1)

@@ -16,7 +16,7 @@ _SAME_VALUE = 1e-3
 _SEARCH_UNITS = 4_000
 
 
-def _starts(problem: Problem) -> Iterator[Array]:
+def scattered_starts(problem: Problem) -> Iterator[Array]:
     """The family's guess, then scattered points around it: the same ones every time."""
     guess = problem.first_guess()
     yield guess
@@ -32,6 +32,12 @@ def _starts(problem: Problem) -> Iterator[Array]:
         yield guess - jitter
 
 
+def faint_ridge(problem: Problem) -> LogPrior:
+    """Keeps coefficients from running off in a search for starts, as those of levels that a sample misses would."""
+    size = len(problem.names)
+    return LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0, np.zeros(size))
+
+
 def distinct_optima(optima: list[Optimum]) -> list[Optimum]:
     """One optimum for each value reached, best first."""
     kept: list[Optimum] = []
@@ -44,7 +50,7 @@ def distinct_optima(optima: list[Optimum]) -> list[Optimum]:
 def _search(problem: Problem, objective: Objective, thorough: bool) -> list[Optimum]:
     least = problem.family.base.starts * (2 if problem.family.has_single_trials(problem.distinct) else 1)
     found: list[Optimum] = []
-    for start in _starts(problem):
+    for start in scattered_starts(problem):
         found.append(maximise(objective, start, known=found))
         agreed = found[0].converged and len(distinct_optima(found)) == 1
         if len(found) >= (least if agreed or not thorough else _MOST_STARTS):
@@ -57,11 +63,9 @@ def find_optima(problem: Problem, objective: Objective, thorough: bool = True) -
     units = len(objective.likelihood.rows.weights)
     if units <= 2 * _SEARCH_UNITS:
         return _search(problem, objective, thorough)
-    # Large data are searched on a sample. A faint ridge keeps levels that the sample misses from running off.
+    # Large data are searched on a sample.
     chosen = np.sort(np.random.default_rng(0).choice(units, _SEARCH_UNITS, replace=False))
-    size = len(problem.names)
-    ridge = LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0, np.zeros(size))
-    leads = _search(problem, Objective(objective.likelihood.take(chosen), ridge), thorough)
+    leads = _search(problem, Objective(objective.likelihood.take(chosen), faint_ridge(problem)), thorough)
     found: list[Optimum] = []
     for lead in leads[:4]:
         found.append(maximise(objective, lead.point, known=found))

@@ -6,13 +6,15 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
-from zibayes.estimation.pymc.names import name_variables
+from zibayes.estimation.pymc.effect_names import block_values
+from zibayes.estimation.pymc.names import Variables, name_variables
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.prior import is_flat
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
@@ -20,8 +22,10 @@ _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
 
 def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:
-    """A response for each coefficient vector in (chain, draw, coefficient)."""
+    """A response for each of the draws (chain, draw, ...) of the coefficients and then any random effects."""
     family, rows, flat = specification.family, specification.sample.rows, draws.reshape(-1, draws.shape[-1])
+    if isinstance(specification.problem, MixedProblem):
+        rows = specification.problem.with_effects(rows)
     way_out = "Sample fewer draws, or use fit.simulate(draws=...) or fit.check()."
     limits.check_limit(len(flat) * rows.response.size, limits.TABLE_CELLS, "rows × draws", way_out)
     pieces = [
@@ -33,11 +37,26 @@ def _predictive(specification: Specification, draws: Array, rng: np.random.Gener
 
 def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Array:
     priors = problem.priors
-    if (flat := np.array(list(map(is_flat, priors.distributions)))).any():
+    if len(flat := np.flatnonzero(list(map(is_flat, priors.distributions)))):
         raise ZibayesError(f"The priors of [{problem.listed(flat)}] are flat, so they cannot be drawn from.")
-    return draw_coefficients(
-        priors.distributions, priors.from_data, np.tile(priors.shift, (1, count, 1)), problem.ordered, rng
+    fixed = draw_coefficients(
+        priors.distributions, priors.from_data, np.tile(priors.shift, (count, 1)), problem.ordered, rng
     )
+    if not isinstance(problem, MixedProblem):
+        return fixed
+    points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
+    return np.hstack([points, problem.effects(points, rng.standard_normal((count, problem.random.size)))])
+
+
+def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[str, Array]:
+    found = {name: draws[..., members] for name, members in variables.parts.items()}
+    if isinstance(problem, MixedProblem):
+        effects = problem.likelihood.structure.by_factor(draws[..., len(problem.names) :])
+        for names in variables.blocks:
+            found |= block_values(
+                problem.random, names, draws[..., problem.variance_parameters], effects[names.block.factor]
+            )
+    return found
 
 
 def to_inference_data(
@@ -46,14 +65,16 @@ def to_inference_data(
     """An InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
     specification, problem = posterior.specification, posterior.specification.problem
     variables = name_variables(specification, specification.sample, specification.unit_labels())
-    draws, internal = posterior.chains.draws, posterior.internal_draws
+    draws, (likelihood, internal) = posterior.chains.draws, posterior.given_effects
+    if specification.random is not None:
+        draws = np.concatenate([draws, posterior.chains.effects], axis=-1)
     groups = {
-        "posterior": {name: draws[..., members] for name, members in variables.parts.items()},
+        "posterior": _by_variable(problem, variables, draws),
         "sample_stats": {name: values.copy() for name, values in posterior.chains.statistics.items()},
         "observed_data": {variables.response: variables.observed},
     }
     if len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:
-        pointwise = problem.likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
+        pointwise = likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
         groups["log_likelihood"] = {variables.response: pointwise.reshape(*draws.shape[:2], -1)}
     if posterior_predictive:
         rng = random_stream(seed, "posterior predictive")
@@ -61,6 +82,6 @@ def to_inference_data(
     if prior:
         rng = random_stream(seed, "prior")
         own = _prior_draws(problem, len(internal), rng).reshape(draws.shape)
-        groups["prior"] = {name: own[..., members] for name, members in variables.parts.items()}
+        groups["prior"] = _by_variable(problem, variables, own)
         groups["prior_predictive"] = {variables.response: _predictive(specification, own, rng)}
     return _compat.inference_data(groups, variables.coords, variables.dims)

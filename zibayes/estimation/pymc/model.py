@@ -11,6 +11,7 @@ from pymc.util import treelist
 from zibayes.design.columns import Frame
 from zibayes.design.newdata import new_response, new_weights
 from zibayes.estimation.pymc.coefficients import coefficient_variables
+from zibayes.estimation.pymc.effects import add_effects
 from zibayes.estimation.pymc.names import name_variables
 from zibayes.estimation.pymc.variable import FamilyVariable
 from zibayes.exceptions import ZibayesError
@@ -31,7 +32,10 @@ class _ObservedVariables(treelist):
 
 def build_model(specification: Specification, newdata: Frame | None = None) -> pm.Model:
     """One variable for each part, on the data's scale, and the observed response."""
-    family, sample = specification.family, specification.rows_of(newdata, trials=True, clusters=True)
+    family, sample = (
+        specification.family,
+        specification.rows_of(newdata, trials=True, clusters=True, levels=None),
+    )
     weights = sample.rows.weights if newdata is None else new_weights(specification.design, newdata, sample)
     weight: Array | float = weights if (weights != 1).any() else 1.0
     if newdata is not None:
@@ -47,10 +51,13 @@ def build_model(specification: Specification, newdata: Frame | None = None) -> p
     )
     with pm.Model(coords=variables.coords) as model:
         model.observed_RVs = _ObservedVariables(parent=model.observed_RVs.parent)
-        coefficients = coefficient_variables(specification.problem, variables)
+        coefficients = coefficient_variables(specification.problem.without_effects, variables)
         eta = [pt.dot(coefficients[own], rows.columns[own]) for own in rows.slices]
         if rows.offset.any():
             eta = [x + rows.offset if takes else x for x, takes in zip(eta, rows.takes_offset, strict=True)]
+        for names in variables.blocks:
+            assert specification.random is not None
+            add_effects(specification.random, names, rows.groupings[names.block.factor], eta)
         FamilyVariable(
             variables.response,
             family,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.design.sample import Sample
+from zibayes.estimation.pymc.effect_names import BlockNames, name_blocks
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
@@ -25,6 +26,7 @@ class Variables:
     observed: Array
     coords: dict[str, Sequence[Hashable] | Array]
     dims: dict[str, list[str]]
+    blocks: list[BlockNames]  # of random effects
 
 
 def name_variables(specification: Specification, sample: Sample, units: pd.Index) -> Variables:
@@ -47,4 +49,8 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
     name = "counts" if others else _accepted(first.column or "y")
     response = f"{name}_observed" if name in {*parts, *coords, "chain", "draw"} else name
     dims = {part: [f"{part}_term"] for part in parts} | {response: list(family.unit_dims)}
-    return Variables(parts, response, observed, coords, dims)
+    taken = {*dims, *coords, "chain", "draw"}
+    blocks = [] if specification.random is None else name_blocks(specification.random, _accepted, taken)
+    for own in blocks:
+        coords, dims = coords | own.coords, dims | own.dims
+    return Variables(parts, response, observed, coords, dims, blocks)

@@ -1,10 +1,11 @@
 """Draws by chain, and what their diagnostics hold against them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from zibayes import _compat
+from zibayes.estimation.sampler import moves as recorded
 from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
 
@@ -18,6 +19,12 @@ class Chains:
     draws: Array  # (chain, draw, coefficient)
     statistics: dict[str, Array]  # each (chain, draw)
     diagnostics: Array  # (coefficient, 3): bulk ESS, tail ESS, R-hat
+    effects: Array = field(default_factory=lambda: np.empty((0, 0, 0)))  # (chain, draw, random effect)
+
+    @property
+    def all_effects(self) -> Array:
+        """(draw, random effect), chain after chain."""
+        return self.effects.reshape(-1, self.effects.shape[-1])
 
     @property
     def divergences(self) -> int:
@@ -38,6 +45,22 @@ class Chains:
             f"effective sample size down to {ess:.0f} (should be over {_LEAST_ESS})": ess >= _LEAST_ESS,
         }
         return [fault for fault, passed in checks.items() if not passed]
+
+
+def sampler_statistics(records: Array, constant: Array | float) -> dict[str, Array]:
+    """As ArviZ names them, from records (chain, draw, iteration, record).
+
+    A divergence in an iteration that was thinned out counts for the draw kept, as does the work.
+    """
+    last = records[:, :, -1]
+    return {
+        "diverging": records[..., recorded.DIVERGED].any(axis=2),
+        "energy": last[..., recorded.ENERGY].copy(),
+        "lp": last[..., recorded.LOG_DENSITY] + constant,
+        "tree_depth": records[..., recorded.DEPTH].max(axis=2).astype(np.int64),
+        "n_steps": records[..., recorded.GRADIENTS].sum(axis=2).astype(np.int64),
+        "step_size": last[..., recorded.STEP].copy(),
+    }
 
 
 def diagnose(draws: Array) -> Array:

@@ -5,7 +5,7 @@ serves. As in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu 2025), each step is 
 and an orbit ends at a step that could not be retraced. The posterior therefore stays exactly invariant.
 
 A state is a (3, coefficient) array. Its momentum and gradient are those of whitened coordinates, a unit move in
-which moves the position by a column of `metric`.
+which moves the position by a column of `metric`. Any coordinates beyond the size of `metric` are white already.
 """
 
 import math
@@ -61,9 +61,9 @@ def differentiate(target: Handle, metric: Array, state: Array, slopes: Array) ->
     """Fill in a state's gradient, and return its log density. `slopes` gets the gradient in the position."""
     log_density = call_native(target, state[POSITION], slopes)
     for j in range(len(slopes)):
-        state[GRADIENT, j] = 0.0
-    for i in range(len(slopes)):
-        for j in range(len(slopes)):
+        state[GRADIENT, j] = 0.0 if j < len(metric) else slopes[j]
+    for i in range(len(metric)):
+        for j in range(len(metric)):
             state[GRADIENT, j] += slopes[i] * metric[i, j]
     return log_density
 
@@ -78,8 +78,11 @@ def _leapfrog(
     for _ in range(pieces):
         for j in range(len(slopes)):
             end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]
-        for j in range(len(slopes)):
+        for j in range(len(metric)):
             end[POSITION, j] += piece * _dot(metric[j], end[MOMENTUM])
+        white, momentum = end[POSITION, len(metric) :], end[MOMENTUM, len(metric) :]
+        for j in range(len(white)):
+            white[j] += piece * momentum[j]
         log_density = differentiate(target, metric, end, slopes)
         for j in range(len(slopes)):
             end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]

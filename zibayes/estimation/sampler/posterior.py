@@ -21,6 +21,7 @@ from zibayes.estimation.sampler.run import run_chains
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.uncertainty import Draws, Function
 from zibayes.exceptions import ConvergenceWarning, PriorWarning, ZibayesError, raise_warnings
+from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.specification import Specification
@@ -35,16 +36,21 @@ class Posterior(Result):
     chains: Chains
     facts: tuple[str, ...] = ()  # how it was sampled
     progressbar: bool = False  # whether it showed one, as any further sampling then does
-    _further: dict[tuple[int, int], Chains] = field(default_factory=dict, init=False, repr=False)
+    _further: dict[tuple[int, int, bool], Chains] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def uncertainty(self) -> Draws:
-        return Draws(self.chains.draws.reshape(-1, len(self.specification.names)))
+        return Draws(self.chains.draws.reshape(-1, self.chains.draws.shape[-1]))
 
     @cached_property
     def internal_draws(self) -> Array:
         """(draw, coefficient), on the internal scale."""
         return self.uncertainty.values @ self.specification.problem.coordinates.internal_from_data.T
+
+    @property
+    def given_effects(self) -> tuple[Likelihood, Array]:
+        """The likelihood given any random effects, and the draws (draw, ...) of all that it takes."""
+        return self.specification.problem.likelihood, self.internal_draws
 
     @cached_property
     def normal_approximation(self) -> Gaussian:
@@ -53,7 +59,7 @@ class Posterior(Result):
         return laplace(objective, mode.point, objective.information(mode.point), mode.value)
 
     def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        draws, diagnostics = self.uncertainty.values, self.chains.diagnostics
+        draws, diagnostics = self.uncertainty.values, self.chains.diagnostics[: self.chains.draws.shape[-1]]
         if function is not None:
             draws = function(draws).natural()
             diagnostics = diagnose(draws.reshape(*self.chains.draws.shape[:2], -1))
@@ -71,23 +77,35 @@ class Posterior(Result):
         return find_maximum(self.specification, "map")
 
     @one_blas_thread()
-    def further_chains(self, after: int, count: int) -> Chains:
-        """So many more draws in all.
+    def further_chains(self, after: int, count: int, effects: bool = False) -> Chains:
+        """So many more draws in all, with those of any random `effects` if asked.
 
         The fit's own draws, and the number that these come `after`, decide the seed: a band can be repeated.
         """
-        if (after, count) not in self._further:
-            problem, seed = self.specification.problem, zlib.crc32(self.chains.draws.tobytes()) + after
-            each, scale = -(-count // _FURTHER_CHAINS), FreeScale.of(problem)
-            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
+        if (key := (after, count, effects)) not in self._further:
+            problem, scale = self.specification.problem, FreeScale.of(self.specification.problem)
+            settings = self._further_settings(after, count)
             warm_up = start.from_draws(
                 problem.objective(with_prior=True), scale, self.internal_draws, settings
             )
-            self._further[after, count] = run_chains(problem, scale, warm_up, settings).chains
-        return self._further[after, count]
+            self._further[key] = run_chains(problem, scale, warm_up, settings).chains
+        return self._further[key]
+
+    def _further_settings(self, after: int, count: int) -> Settings:
+        each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
+        return Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
 
 
-def _convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
+def refuse_flat(terms: str) -> None:
+    """Refuse to sample a posterior that is flat in some coefficients."""
+    raise ZibayesError(
+        "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
+        f"[{terms}]. Give these proper and tighter priors."
+    )
+
+
+def convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
+    """A warning if the draws fail their checks."""
     advice = "Take more draws and tuning steps" + (
         ", raise target_accept towards 1, use tighter priors or simplify the model."
         if chains.divergences
@@ -107,10 +125,7 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
     with one_blas_thread():
         found = estimate(problem, objective)
         if found.gaussian.flat.any():
-            raise ZibayesError(
-                "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
-                f"[{unbounded_terms(problem, found.gaussian)}]. Give these proper and tighter priors."
-            )
+            refuse_flat(unbounded_terms(problem, found.gaussian))
         try:
             run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
         except LinAlgError as error:  # the covariance of chains that ran off overflows
@@ -124,7 +139,7 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
             problem, problem.coordinates.internal_from_data @ run.chains.draws.mean(axis=(0, 1))
         ),
         *(warning for warning in found.warnings if isinstance(warning, PriorWarning)),
-        *_convergence_warnings(run.chains),
+        *convergence_warnings(run.chains),
     ]
     converged = not run.chains.faults
     raised = raise_warnings(warnings)

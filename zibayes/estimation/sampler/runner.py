@@ -1,6 +1,6 @@
 """Run chains side by side in threads, with the same draws however many threads there are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
@@ -14,6 +14,34 @@ from zibayes.numerics.rows import Array
 _PROPOSALS_AT_ONCE = 2048
 _PROPOSALS_BETWEEN_SIGNALS = 112
 _REFRESH = 0.1  # seconds
+
+
+def side_by_side(
+    run_chain: Callable[[int, Array], None],
+    chains: int,
+    iterations: int,
+    threads: int,
+    description: str,
+    shown: bool,
+) -> None:
+    """Each chain gets its number and two signals: a request to stop, and its own count of iterations."""
+    signals, reported = np.zeros((chains, 2), dtype=np.int64), 0
+    # Even one chain gets a thread, which leaves this one free to hear Ctrl-C.
+    with (
+        progress_bar(description, chains * iterations, shown, transient=True) as advance,
+        ThreadPoolExecutor(threads) as pool,
+    ):
+        try:
+            running = {pool.submit(run_chain, k, signals[k]) for k in range(chains)}
+            while running:
+                finished, running = wait(running, _REFRESH)
+                for future in finished:
+                    future.result()
+                done = int(signals[:, 1].sum())
+                advance(done - reported)
+                reported = done
+        finally:
+            signals[:, 0] = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,22 +125,13 @@ class Runner:
             np.empty((chains, iterations, moves.proposals)),
             np.empty((chains, adapting, moves.proposals, size)),
         )
-        signals, reported = np.zeros((chains, 2), dtype=np.int64), 0
-        # Even one chain gets a thread, which leaves this one free to hear Ctrl-C.
-        with (
-            progress_bar(description, chains * iterations, self.progressbar, transient=True) as advance,
-            ThreadPoolExecutor(self.threads) as pool,
-        ):
-            try:
-                running = {pool.submit(self._run_chain, k, moves, trace, signals[k]) for k in range(chains)}
-                while running:
-                    finished, running = wait(running, _REFRESH)
-                    for future in finished:
-                        future.result()
-                    done = int(signals[:, 1].sum())
-                    advance(done - reported)
-                    reported = done
-            finally:
-                signals[:, 0] = 1
+        side_by_side(
+            lambda chain, signals: self._run_chain(chain, moves, trace, signals),
+            chains,
+            iterations,
+            self.threads,
+            description,
+            self.progressbar,
+        )
         self.positions = trace.positions[:, -1].copy()
         return trace

@@ -48,7 +48,8 @@ class Target:
     def of(cls, objective: Objective, scale: FreeScale) -> Self:
         """A posterior's, less the likelihood's constant. Only a prior that needs PyMC calls into Python."""
         size, likelihood = len(scale.stretches), objective.likelihood.batched()
-        prior = objective.prior or LogPrior(np.empty((0, size)), np.empty(0), np.empty(0))
+        prior = objective.prior or LogPrior.flat(size)
+        assert isinstance(prior, LogPrior)
         others = Native.from_python(prior.of_others, size) if prior.others else _ABSENT
         shared = (others, scale.stretches, scale.ordered, prior.loadings, prior.centres, prior.heaviness)
         the_rest = Native.of(_log_density, _ABSENT, *shared)

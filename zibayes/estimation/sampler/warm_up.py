@@ -35,14 +35,14 @@ def _power(matrix: Array, power: float) -> Array:
     return (axes * np.maximum(values, 1e-12 * values[-1]) ** power) @ axes.T
 
 
-def _metric(metric: Array, trace: Trace) -> Array:
+def improved_metric(metric: Array, positions: Array, gradients: Array) -> Array:
     """The geometric mean of the draws' covariance and the inverse of their gradients', as in nutpie.
 
     For a normal posterior it is exact from few draws; for others it lies between the bulk's scale and the tails'.
     """
-    size, late = len(metric), slice(trace.positions.shape[1] // 5, None)
-    positions = np.linalg.solve(metric, trace.positions[:, late].reshape(-1, size).T)
-    gradients = trace.gradients[:, late].reshape(-1, size).T
+    size, late = len(metric), slice(positions.shape[1] // 5, None)
+    positions = np.linalg.solve(metric, positions[:, late].reshape(-1, size).T)
+    gradients = gradients[:, late].reshape(-1, size).T
     spread, stiffness = (
         np.atleast_2d(np.cov(own)) * own.shape[1] + _METRIC_PRIOR * np.eye(size)
         for own in (positions, gradients)
@@ -100,7 +100,9 @@ class WarmUp:
         self.iterations += iterations
 
         step = float(np.exp(np.log(trace.records[:, late, STEP]).mean()))
-        self.moves = Moves(moves.mixture, each, _metric(moves.metric, trace), step)
+        self.moves = Moves(
+            moves.mixture, each, improved_metric(moves.metric, trace.positions, trace.gradients), step
+        )
         for _ in range(_SEARCHES):
             self._refit()
             if self._covered or self._acceptance < _GOOD:

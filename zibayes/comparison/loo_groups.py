@@ -1,0 +1,106 @@
+"""The log-likelihood of whole groups of rows, for leaving each out.
+
+A group that is left out takes its own effects with it, so those are integrated over. The effects of factors that
+cross the groups stay at their draws.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.design.columns import plain_column, refuse_rows, require_column
+from zibayes.design.groups import GroupingFactor
+from zibayes.estimation.mixed.search import enough_nodes
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
+from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.specification import Specification
+
+_INTEGRATED_ROWS, _FEWEST_DRAWS = 20_000_000, 500  # rows times draws
+
+
+def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Index]:
+    """The group of each fitted row, and the groups' labels."""
+    design, sample = specification.design, specification.sample
+    known = {own.name: own.columns for own in design.random.factors}
+    columns = known[by] if isinstance(by, str) and by in known else (by,)
+    table, index = {}, sample.index[sample.positions]
+    for name in columns:
+        require_column(name, design.source.columns.to_list(), "by")
+        table[name] = plain_column(design.source, name).iloc[sample.positions].reset_index(drop=True)
+        refuse_rows(
+            table[name].isna().to_numpy(),
+            index,
+            table[name],
+            f"by={name!r} must be known",
+            "Name another column.",
+        )
+    if len(pd.DataFrame(table).drop_duplicates()) < 2:
+        raise ZibayesError(f"by={by!r} has only one level, so nothing would be left to predict it from.")
+    factor = GroupingFactor.of(table, columns)
+    if not is_nested(sample.rows.per_row(np.arange(len(sample.rows.weights))), factor.codes):
+        raise ZibayesError(f"by={by!r} varies within clusters, which can only be left out whole.")
+    return factor.codes, pd.Index(factor.levels, name=by)
+
+
+def _summed(likelihood: Likelihood, draws: Array, codes: Array) -> Array:
+    rows = likelihood.rows
+    of_unit = codes[rows.bounds[:-1]]
+    pieces = (likelihood.pointwise(draws[some]) * rows.weights for some in chunks(len(draws), len(rows)))
+    return np.array([np.bincount(of_unit, own) for piece in pieces for own in piece])
+
+
+def _integrated(
+    given: Likelihood, covariances: Covariances, draws: Array, codes: Array, within: list[int]
+) -> Array:
+    if given.row_kernel:
+        order = np.argsort(given.rows.groupings[within[0]].codes, kind="stable")
+        given, codes = given.take(order), codes[order]
+    groupings, fixed = given.rows.groupings, len(given.rows.columns)
+    inner, kept = covariances.of_factors(within)
+    own_rows = replace(given.rows, groupings=tuple(replace(groupings[f], first=None) for f in within))
+    marginal = MarginalLikelihood.of(replace(given, rows=own_rows), inner)
+    if not marginal.moves_whole_units:
+        raise ZibayesError(
+            "These groups have effects that vary within clusters, which cannot be integrated out. Use loo()."
+        )
+    rows = replace(marginal.rows, groupings=tuple(own for f, own in enumerate(groupings) if f not in within))
+    of_set = np.empty(marginal.structure.sets, dtype=np.int64)
+    of_set[marginal.structure.set_of_row] = codes
+    found, nodes = list[Array](), LAPLACE
+    for draw in draws[:: max(len(draws) // max(_INTEGRATED_ROWS // len(rows), _FEWEST_DRAWS), 1)].copy():
+        draw[fixed : fixed + len(inner)] = draw[fixed : fixed + len(covariances)][kept]
+        mode = marginal.mode_at(rows.predictors(draw))
+        if not found and marginal.node_counts:
+            nodes = enough_nodes(marginal, mode)
+        found.append(np.bincount(of_set, marginal.integral(mode, nodes).values + marginal.set_constants))
+    return np.array(found)
+
+
+def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
+    """(draw, group). Where integrals make them dear, for evenly spaced draws."""
+    specification, draws = posterior.specification, posterior.uncertainty.values
+    problem, rows = specification.problem, specification.sample.rows
+    limits.check_limit(
+        len(draws) * (codes.max() + 1), limits.TABLE_CELLS, "groups × draws", "Use loo(), or larger groups."
+    )
+    if not isinstance(problem, MixedProblem):
+        return _summed(specification.family.likelihood(rows), draws, codes)
+    given, draws = (
+        specification.family.likelihood(problem.with_effects(rows)),
+        np.hstack([draws, posterior.chains.all_effects]),
+    )
+    within = [f for f, own in enumerate(rows.groupings) if is_nested(own.codes, codes)]
+    return (
+        _integrated(given, problem.random.covariances, draws, codes, within)
+        if within
+        else _summed(given, draws, codes)
+    )

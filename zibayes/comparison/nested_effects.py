@@ -1,0 +1,53 @@
+"""Whether one model's random effects are a special case of another's."""
+
+import numpy as np
+
+from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+# A block of correlated effects: its groups, and its columns by their part.
+_Block = tuple[Array, dict[str, Array]]
+
+
+def lies_within(columns: Array, wider: Array) -> bool:
+    """Whether each of `columns` is a linear combination of `wider`; both are (column, row)."""
+    basis = np.linalg.qr(wider.T)[0]
+    residuals = columns - columns @ basis @ basis.T
+    return bool((np.linalg.norm(residuals, axis=1) <= 1e-6 * np.linalg.norm(columns, axis=1)).all())
+
+
+def _blocks(specification: Specification, rows: Array) -> list[_Block]:
+    found = []
+    for block in specification.random.covariances.blocks if specification.random else ():
+        grouping, parts = (
+            specification.sample.rows.groupings[block.factor].take(rows),
+            specification.family.predictor_parts,
+        )
+        columns = grouping.columns[block.members]
+        found.append(
+            (
+                grouping.codes,
+                {parts[k].name: columns[block.predictor == k] for k in np.unique(block.predictor)},
+            )
+        )
+    return found
+
+
+def _holds(wide: _Block, narrow: _Block) -> bool:
+    same_groups = is_nested(wide[0], narrow[0]) and is_nested(narrow[0], wide[0])
+    return same_groups and all(
+        part in wide[1] and lies_within(own, wide[1][part]) for part, own in narrow[1].items()
+    )
+
+
+def added_effects(small: Specification, large: Specification, match: Array) -> int | None:
+    """How many more SDs the large model has; None if its effects do not include the small one's.
+
+    `match` has, for each row of the small model, the same row of the large one.
+    """
+    narrow, wide = _blocks(small, np.arange(len(match))), _blocks(large, match)
+    if not all(any(_holds(other, own) for other in wide) for own in narrow):
+        return None
+    counts = [sum(len(own) for _, by_part in blocks for own in by_part.values()) for blocks in (narrow, wide)]
+    return counts[1] - counts[0]

@@ -1,0 +1,130 @@
+"""The random terms of all of a model's formulas, gathered by grouping factor."""
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.formula import Terms
+from zibayes.design.groups import GroupingFactor
+from zibayes.design.matrix import Matrix, Table
+from zibayes.design.random_terms import RandomTerm
+from zibayes.design.sample import Block
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.rows import Array, Grouping
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    formula: str
+    written: RandomTerm
+    matrix: Matrix
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One of the effects that each level of a factor has."""
+
+    predictor: int
+    name: str
+    term: int  # among the model's random terms
+    column: int  # of that term's matrix
+
+
+class RandomDesign:
+    """The grouping factors, most levels first, and the columns of each random term."""
+
+    def __init__(
+        self, terms: Mapping[str, Terms], table: Table, index: pd.Index, roles: Mapping[str, str]
+    ) -> None:
+        written = [(key, *pair) for key, own in terms.items() for pair in own.random]
+        groups: dict[frozenset[str], tuple[str, ...]] = {}
+        labelled: dict[str, frozenset[str]] = {}
+        for _, term, _ in written:
+            groups.setdefault(group := frozenset(term.group), term.group)
+            if term.label and labelled.setdefault(term.label, group) != group:
+                raise ZibayesError(
+                    f"The terms that share the label |{term.label}| have different groups, so their effects cannot "
+                    "be correlated. Give each grouping factor a label of its own."
+                )
+        self.factors = sorted(
+            (GroupingFactor.of(table, own) for own in groups.values()), key=len, reverse=True
+        )
+        self._terms = [
+            _Term(key, term, Matrix(effects, table, index, f"The random term in {roles[key].lower()}"))
+            for key, term, effects in written
+        ]
+
+    def for_formulas(self, formulas: Collection[str | None]) -> Self:
+        """With the terms of only some formulas."""
+        other = copy.copy(self)
+        other._terms = [own for own in self._terms if own.formula in formulas]
+        groups = [set(own.written.group) for own in other._terms]
+        other.factors = [own for own in self.factors if set(own.columns) in groups]
+        return other
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        return [term.matrix for term in self._terms]
+
+    def slope_columns(self, formulas: Collection[str]) -> list[str]:
+        """The covariates in the random terms of some formulas."""
+        return [name for own in self._terms if own.formula in formulas for name in own.matrix.terms.columns]
+
+    def group_columns(self, formulas: Collection[str]) -> list[str]:
+        """The columns that give the groups of some formulas' random terms."""
+        return [name for own in self._terms if own.formula in formulas for name in own.written.group]
+
+    def correlated(self, blocks: Sequence[Block]) -> list[list[list[Effect]]]:
+        """For each factor, its effects, in runs that are correlated."""
+        found = []
+        for factor in self.factors:
+            runs: dict[object, list[Effect]] = {}
+            for k, block in enumerate(blocks):
+                for t, term in enumerate(self._terms):
+                    if term.formula == block.formula and set(term.written.group) == set(factor.columns):
+                        for j, name in enumerate(term.matrix.names):
+                            key = term.written.label or (k, t, 0 if term.written.correlated else j)
+                            runs.setdefault(key, []).append(Effect(k, name, t, j))
+            found.append(list(runs.values()))
+        return found
+
+    def _groupings(
+        self, blocks: Sequence[Block], matrices: Sequence[Array], codes: Sequence[Array]
+    ) -> tuple[Grouping, ...]:
+        found = []
+        for runs, own in zip(self.correlated(blocks), codes, strict=True):
+            effects = [effect for run in runs for effect in run]
+            columns = np.array([matrices[effect.term][effect.column] for effect in effects])
+            found.append(Grouping(own, columns, np.array([effect.predictor for effect in effects])))
+        return tuple(found)
+
+    def fitted(self, blocks: Sequence[Block]) -> tuple[Grouping, ...]:
+        """Of the fitted rows."""
+        return self._groupings(
+            blocks, [own.values for own in self.matrices], [own.codes for own in self.factors]
+        )
+
+    def unchecked(self, blocks: Sequence[Block], table: Table, index: pd.Index) -> tuple[Grouping, ...]:
+        """Of a changed copy of some fitted rows, whether or not it is finite. Their groups are not read."""
+        matrices = [own.evaluate(table, index) for own in self.matrices]
+        return self._groupings(blocks, matrices, [np.zeros(len(index), dtype=np.int64)] * len(self.factors))
+
+    def encode(
+        self, blocks: Sequence[Block], table: Table, index: pd.Index, formulas: Collection[str]
+    ) -> tuple[Grouping, ...]:
+        """Of new rows, with zeros outside the `formulas`. Without its columns, a factor puts each row in a new group."""
+        matrices = [
+            own.matrix.encode(table, index)
+            if own.formula in formulas
+            else np.zeros((len(own.matrix.names), len(index)))
+            for own in self._terms
+        ]
+        codes = [
+            own.encode(table) if set(own.columns) <= set(table) else len(own) + np.arange(len(index))
+            for own in self.factors
+        ]
+        return self._groupings(blocks, matrices, codes)

@@ -1,0 +1,97 @@
+"""The tables of SDs and correlations, and of each level's effects."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.intervals import central_interval, normal_quantile
+from zibayes.estimation.mixed.components import component_limits
+from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.uncertainty import Draws
+from zibayes.exceptions import ZibayesError
+from zibayes.numerics.chunks import chunks
+from zibayes.specification.random_effects import RandomEffects
+
+
+def _random_effects(result: Result) -> RandomEffects:
+    if (random := result.specification.random) is None:
+        of_clusters = " The SD of a ClusteredZIB's own intercept is the part 'sigma' of summary()." * bool(
+            result.specification.design.cluster
+        )
+        raise ZibayesError(f"This model has no random term, such as (1 | site) in its formula.{of_clusters}")
+    return random
+
+
+def _in_order(
+    values: np.ndarray,
+    labels: Sequence[tuple[Hashable, ...]],
+    names: list[str],
+    columns: list[str],
+    parts: list[str],
+) -> pd.DataFrame:
+    """A table by the parts' order, whose index is sorted in pandas' eyes, so that look-ups do not warn."""
+    keys = [np.fromiter(own, dtype=object, count=len(labels)) for own in zip(*labels, strict=True)]
+    codes, levels = map(list, zip(*map(pd.factorize, keys), strict=True))
+    levels[0] = np.array(sorted(levels[0], key=[*parts, *levels[0]].index), dtype=object)
+    codes[0] = pd.Index(levels[0]).get_indexer(keys[0])
+    index = pd.MultiIndex([list(own) for own in levels], codes, names=names)
+    return pd.DataFrame(values.T, index, columns).iloc[np.lexsort(codes[::-1])]
+
+
+def component_table(result: Result, level: float) -> pd.DataFrame:
+    """By part, group and parameter."""
+    random, own = _random_effects(result), slice(len(result.specification.names), None)
+    if isinstance(result, MixedMaximum):
+        values = component_limits(result, level)
+    else:
+        assert isinstance(result.uncertainty, Draws)
+        draws, at_estimate = (
+            random.components(result.uncertainty.values[:, own]),
+            result.uncertainty.point[own],
+        )
+        estimate = draws.mean(axis=0) if isinstance(result, Posterior) else random.components(at_estimate)
+        values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
+    order = np.argsort(~random.covariances.on_diagonal, kind="stable")
+    labels, parts = (
+        [random.labels[j] for j in order],
+        [part.name for part in result.specification.family.parts],
+    )
+    return _in_order(
+        values[:, order], labels, ["part", "group", "parameter"], ["estimate", "lower", "upper"], parts
+    )
+
+
+def effect_table(result: Result, level: float) -> pd.DataFrame:
+    """By part, group, level and term."""
+    random = _random_effects(result)
+    if isinstance(result, Posterior):
+        draws = result.chains.all_effects
+        pieces = (draws[:, some] for some in chunks(draws.shape[1], len(draws)))
+        values = np.hstack(
+            [
+                np.vstack([own.mean(axis=0), own.std(axis=0, ddof=1), central_interval(own, level)])
+                for own in pieces
+            ]
+        )
+    else:
+        estimate = result.point_estimate()
+        assert isinstance(estimate, MixedMaximum)
+        normal = (
+            result.with_covariance_of_refits() if isinstance(result, Bootstrap) else estimate.on_data_scale
+        )
+        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(normal)
+        values = np.array(
+            [modes, se, modes - normal_quantile(level) * se, modes + normal_quantile(level) * se]
+        )
+    parts = [part.name for part in result.specification.family.parts]
+    return _in_order(
+        values,
+        random.effect_labels,
+        ["part", "group", "level", "term"],
+        ["estimate", "se", "lower", "upper"],
+        parts,
+    )

@@ -1,0 +1,115 @@
+"""The random effects given the data, about an estimate: their modes, and how far from those they may lie.
+
+They are normal about modes that move with the coefficients, so their variance has two parts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.numerics.mixed import cholesky
+from zibayes.numerics.mixed.modes import Mode
+from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
+
+_STEP = 1e-5
+_SWEEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalEffects:
+    """Effects are in the data's units, and are numbered as `Structure` numbers them."""
+
+    problem: MixedProblem
+    point: Array  # on the internal scale
+    mode: Mode
+
+    @classmethod
+    def at(cls, problem: MixedProblem, point: Array) -> Self:
+        return cls(problem, point, problem.likelihood.mode(point))
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.likelihood.structure
+
+    @cached_property
+    def modes(self) -> Array:
+        return self.problem.effects(self.point, self.mode.u)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(effect, coefficient): how the modes move with the coefficients on the data's scale."""
+        likelihood = self.problem.likelihood
+
+        def modes_at(point: Array) -> Array:
+            u = likelihood.finder.extrapolate(self.mode, *likelihood.split(likelihood.rows.predictors(point)))
+            return self.problem.effects(point, u)
+
+        moves = [
+            modes_at(self.point + step) - modes_at(self.point - step)
+            for step in _STEP * np.eye(len(self.point))
+        ]
+        return np.transpose(moves) / (2 * _STEP) @ self.problem.coordinates.internal_from_data
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return cholesky.selected_inverse(self.structure.pattern, self.mode.factor)
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        return self.problem.random.covariances.roots(self.point[self.problem.variance_parameters])
+
+    def between(self, first: int, levels: Array, second: int, others: Array) -> Array:
+        """Given the coefficients, the covariances (..., effect, effect) of levels of one factor with those of another."""
+        structure = self.structure
+        a, b = structure.effects_of(first, levels), structure.effects_of(second, others)
+        entries = cholesky.inverse_entries(
+            structure.pattern, self.mode.factor, self._inverse, a[..., :, None], b[..., None, :]
+        )
+        return self._roots[first] @ entries @ self._roots[second].T
+
+    def standard_errors(self, coefficients: Gaussian) -> Array:
+        """Of all effects; NaN where they rest on coefficients that have no finite estimate."""
+        structure, loadings = self.structure, (self.slopes @ (coefficients.axes * coefficients.sds)).T
+        blocks = (self.between(f, np.arange(n), f, np.arange(n)) for f, n in enumerate(structure.levels))
+        given = np.concatenate([np.diagonal(own, 0, 1, 2).ravel() for own in blocks])
+        variances = given + (loadings[~coefficients.flat] ** 2).sum(axis=0)
+        return np.sqrt(
+            np.where((loadings[coefficients.flat] ** 2).sum(axis=0) > variances, np.nan, variances)
+        )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """All effects, from their exact distribution given the data and the estimate.
+
+        A draw from the normal approximation is put right by Metropolis steps, for all levels of a factor at once.
+        """
+        likelihood, structure, mode = self.problem.likelihood, self.structure, self.mode
+        u = rng.standard_normal(structure.size)
+        cholesky.backward(structure.pattern, mode.factor, u)
+        u += mode.u
+        precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
+        spreads = [np.linalg.inv(np.linalg.cholesky(precision[own])) for own in structure.level_slots]
+
+        def row_values(u: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
+
+        values = row_values(u)
+        for _ in range(_SWEEPS):
+            for f, (codes, spread) in enumerate(zip(structure.codes, spreads, strict=True)):
+                trial = u.copy()
+                old, new = structure.by_factor(u)[f], structure.by_factor(trial)[f]
+                new += (
+                    np.einsum("gba,gb->ga", spread, rng.standard_normal(new.shape))
+                    * 2.4
+                    / np.sqrt(new.shape[1])
+                )
+                reached = row_values(trial)
+                gains = np.bincount(codes, reached - values) + (old**2 - new**2).sum(axis=1) / 2
+                accepted = gains > -rng.standard_exponential(len(gains))
+                old[accepted], values = new[accepted], np.where(accepted[codes], reached, values)
+        return self.problem.effects(self.point, u)

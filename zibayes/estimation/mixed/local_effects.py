@@ -1,0 +1,106 @@
+"""A normal distribution for the coefficients together with the few random effects that some rows need."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from zibayes import limits
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.conditional import ConditionalEffects
+from zibayes.numerics.normal_average import semidefinite_root
+from zibayes.numerics.rows import Array, Grouping, Rows
+
+
+def _of_a_new_group(effects: ConditionalEffects, coefficients: Gaussian) -> list[Array]:
+    """For each factor, the covariance of a new level's effects, averaged over the uncertainty in its root."""
+    own = effects.problem.variance_parameters
+    moves = (coefficients.axes * coefficients.sds)[own][:, ~coefficients.flat].T
+    roots = effects.problem.random.covariances.roots(np.vstack([coefficients.point[own], moves]))
+    return [np.einsum("sab,scb->ac", root, root) for root in roots]
+
+
+def _given_coefficients(
+    effects: ConditionalEffects, new: list[Array], f: int, a: Array, g: int, b: Array
+) -> Array:
+    """The covariances (..., effect, effect) of levels `a` of factor f with levels `b` of factor g."""
+    (a, b), levels = np.broadcast_arrays(a, b), effects.structure.levels
+    seen, found = (a < levels[f]) & (b < levels[g]), np.zeros((*a.shape, len(new[f]), len(new[g])))
+    found[seen] = effects.between(f, a[seen], g, b[seen])
+    if f == g:
+        found[~seen & (a == b)] = new[f]
+    return found
+
+
+def _modes_and_slopes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
+    """(level, effect, 1 + coefficient); 0 for a new level."""
+    seen = levels < effects.structure.levels[f]
+    places = effects.structure.effects_of(f, levels * seen)
+    return (
+        np.concatenate([effects.modes[places, None], effects.slopes[places]], axis=-1) * seen[:, None, None]
+    )
+
+
+def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
+    """With further values: each has a mode and slopes in `moves`, and noise `root @ z` besides."""
+    noise = root.shape[1]
+    axes = np.block(
+        [
+            [coefficients.axes, np.zeros((len(coefficients.point), noise))],
+            [moves[:, 1:] @ coefficients.axes, root],
+        ]
+    )
+    return Gaussian(
+        np.append(coefficients.point, moves[:, 0]),
+        axes,
+        np.append(coefficients.sds, np.ones(noise)),
+        np.pad(coefficients.flat, (0, noise)),
+    )
+
+
+def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Array]) -> Gaussian:
+    """Of the coefficients, and then the effects of some levels of each factor."""
+    size = int(np.dot(list(map(len, levels)), effects.structure.widths))
+    way_out = 'Use groups="average" or "typical", or a fit from sample().'
+    limits.check_limit(
+        size, limits.JOINT_EFFECTS, "random effects in one interval or band of a point estimate", way_out
+    )
+    new = _of_a_new_group(effects, coefficients)
+
+    def block(f: int, g: int) -> Array:
+        found = _given_coefficients(effects, new, f, levels[f][:, None], g, levels[g]).swapaxes(1, 2)
+        return found.reshape(len(levels[f]) * len(new[f]), len(levels[g]) * len(new[g]))
+
+    variances, axes = np.linalg.eigh(
+        np.block([[block(f, g) for g in range(len(new))] for f in range(len(new))])
+    )
+    moves = [
+        _modes_and_slopes(effects, f, own).reshape(-1, 1 + len(coefficients.point))
+        for f, own in enumerate(levels)
+    ]
+    return _extended(coefficients, np.vstack(moves), axes * np.sqrt(np.maximum(variances, 0.0)))
+
+
+def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) -> tuple[Gaussian, Rows]:
+    """Of the coefficients, and then what the effects add to each row's predictors; and rows that take those.
+
+    The rows share their noise, so each row's distribution is right, and their joint one is not.
+    """
+    moved, new = effects.problem.likelihood.finder.derivatives.moved, _of_a_new_group(effects, coefficients)
+    loads = [
+        own.columns.T[:, None] * (own.predictor == moved[:, None]) for own in rows.groupings
+    ]  # (row, moved, effect)
+    moves, covariance = np.zeros(()), np.zeros(())
+    for f, (own, load) in enumerate(zip(rows.groupings, loads, strict=True)):
+        moves = moves + load @ _modes_and_slopes(effects, f, own.codes)
+        for g, (other, its_load) in enumerate(zip(rows.groupings, loads, strict=True)):
+            covariance = covariance + load @ _given_coefficients(
+                effects, new, f, own.codes, g, other.codes
+            ) @ its_load.swapaxes(1, 2)
+    root = np.moveaxis(semidefinite_root(np.moveaxis(covariance, 0, -1)), -1, 0)
+    own_level = Grouping(
+        np.arange(len(rows)), np.ones((len(moved), len(rows))), moved, len(coefficients.point)
+    )
+    gaussian = _extended(
+        coefficients, np.reshape(moves, (-1, 1 + len(coefficients.point))), root.reshape(-1, len(moved))
+    )
+    return gaussian, replace(rows, groupings=(own_level,))

@@ -1,0 +1,214 @@
+"""The result of `mle()` and `map()` for a model with random effects."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.identification import check_identified
+from zibayes.estimation.mixed.conditional import ConditionalEffects
+from zibayes.estimation.mixed.laplace_error import laplace_warnings
+from zibayes.estimation.mixed.search import by_quadrature, find_optima
+from zibayes.estimation.optimiser.estimate import Estimate, concluded, unbounded_terms, weighed_against_data
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.optimiser.newton import Optimum
+from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.result import Resampler
+from zibayes.exceptions import (
+    BoundaryWarning,
+    MultipleOptimaWarning,
+    ZibayesError,
+    ZibayesWarning,
+    raise_warnings,
+)
+from zibayes.numerics.mixed.marginal import LAPLACE
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.objective import Objective
+from zibayes.specification.specification import Specification
+
+_AT_ZERO = 1e-3  # in SEs
+_ROUNDING = 1e-6
+_SMALL_GAIN = 4.0  # in log-likelihood
+_LEAST_RESAMPLED = 5  # independent sets of rows
+
+
+def mixed_problem(
+    specification: Specification, nodes: int = LAPLACE, start: Array | None = None
+) -> MixedProblem:
+    """A specification's problem, with a likelihood of its own."""
+    problem = specification.problem
+    assert isinstance(problem, MixedProblem)
+    return problem.with_likelihood(problem.likelihood.afresh(nodes, start))
+
+
+def _refit(problem: MixedProblem, objective: Objective, fitted: Gaussian, weights: Array) -> Array | None:
+    start, own = problem.off_the_boundary(warm_start(problem, fitted)), problem.variance_parameters
+    if (point := refit_weighted(objective, start, fitted, weights)) is not None:
+        point[own] *= problem.random.covariances.signs(point[own]) * (np.abs(point[own]) > _ROUNDING)
+    return point
+
+
+@dataclass(frozen=True, eq=False)
+class MixedMaximum(Maximum):
+    """Its coefficients are the fixed effects, and then the covariance parameters."""
+
+    nodes: int  # of quadrature, along each axis; 1 for Laplace's method
+    modes: Array  # of the standard normal effects
+    limits: dict[float, Array] = field(
+        default_factory=dict, init=False, repr=False
+    )  # of the components, by level
+
+    @property
+    def problem(self) -> MixedProblem:
+        return mixed_problem(self.specification, self.nodes, self.modes)
+
+    @cached_property
+    def conditional(self) -> ConditionalEffects:
+        """The effects, given the data."""
+        return ConditionalEffects.at(self.problem, self.internal.point)
+
+    def resampler(self) -> Resampler:
+        problem = self.problem
+        if problem.likelihood.structure.sets < _LEAST_RESAMPLED:
+            cause = "too few" if problem.random.are_nested else "crossed, so none is independent of the rest"
+            raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
+        refit = partial(_refit, problem, problem.objective(self.method == "map"), self.internal)
+        return Resampler(problem.likelihood.frequencies, refit)
+
+
+def _on_the_boundary(
+    problem: MixedProblem, gaussian: Gaussian, has_prior: bool
+) -> tuple[Gaussian, list[ZibayesWarning]]:
+    """The estimate with a positive diagonal, and with what is 0 within rounding set to 0."""
+    random, own = problem.random, problem.variance_parameters
+    covariances, signs = random.covariances, np.ones(len(gaussian.point))
+    signs[own] = covariances.signs(gaussian.point[own])
+    gaussian = gaussian.mapped(np.diag(signs))
+    ses = np.linalg.norm(gaussian.axes * gaussian.sds, axis=1)[own]
+    at_zero = (np.abs(gaussian.point[own]) < _AT_ZERO * np.minimum(ses, 1.0)) & (
+        random.priors.is_flat | (not has_prior)
+    )
+    blocks, messages = covariances.entries[0], []
+    for b in np.unique(blocks[at_zero & covariances.on_diagonal]).tolist():
+        members = own.start + np.flatnonzero(blocks == b)
+        gaussian.point[members[at_zero[blocks == b]]] = 0.0
+        is_sd = covariances.on_diagonal[blocks == b]
+        if not gaussian.point[members].any():
+            messages.append(
+                f"[{problem.listed(members[is_sd])}] is estimated as 0: the groups differ by no more than chance"
+            )
+        elif not (values := random.components(gaussian.point[own])[blocks == b])[is_sd].all():
+            messages.append(f"[{problem.listed(members[is_sd & (values == 0)])}] is estimated as 0")
+        elif is_sd.sum() == 2:
+            value = values[~is_sd][0]
+            messages.append(
+                f"[{problem.listed(members[~is_sd])}] is estimated as {value:+.0f}: one effect decides the other"
+            )
+        else:
+            messages.append(
+                f"[{problem.listed(members[~is_sd])}] make one effect a combination of the others"
+            )
+    if not messages:
+        return gaussian, []
+    advice = (
+        "The fit stands, and so do the fixed effects' SEs, which take that value as known. See the limits in "
+        "variance_components(); map() and sample() keep off the boundary."
+    )
+    return gaussian, [
+        BoundaryWarning(f"The random effects are on the boundary. {'; '.join(messages)}. {advice}")
+    ]
+
+
+def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
+    if integration == "quadrature" and not problem.likelihood.node_counts:
+        random = problem.random
+        has = " and ".join(
+            f"{len(own)} for {factor.name!r}"
+            for factor, own in zip(random.factors, random.effects, strict=True)
+        )
+        raise ZibayesError(
+            f"Quadrature is for one grouping factor with one or two effects, and this model has {has}"
+            f"{', beside its clusters' * (problem.rows.starts is not None)}. "
+            'Use integration="laplace", or sample().'
+        )
+    return integration != "laplace" and bool(problem.likelihood.node_counts)
+
+
+def _finite_first(
+    problem: MixedProblem, objective: Objective, optima: list[Optimum]
+) -> tuple[list[Optimum], list[ZibayesWarning]]:
+    """Pass over maxima at infinity that gain little on a finite one: they gain by fitting noise, and give no SEs."""
+    gaussians = (
+        laplace(objective, own.point, own.information, own.value) for own in optima if len(optima) > 1
+    )
+    runaways = list(itertools.takewhile(lambda gaussian: gaussian.flat.any(), gaussians))
+    rest = optima[len(runaways) :]
+    if (
+        not runaways
+        or not rest
+        or not rest[0].converged
+        or (gain := optima[0].value - rest[0].value) > _SMALL_GAIN
+    ):
+        return optima, []
+    message = (
+        f"This is the best finite maximum. The log-likelihood is higher by {gain:.3g} where "
+        f"[{unbounded_terms(problem, runaways[0])}] run off to infinity, so their Wald intervals understate the "
+        "uncertainty: compare with sample()."
+    )
+    return rest, [MultipleOptimaWarning(message)]
+
+
+def mixed_estimate(
+    problem: MixedProblem, with_prior: bool, integration: str
+) -> tuple[MixedProblem, Estimate]:
+    """The problem as it was integrated, and its best maximum."""
+    quadrature, objective = _takes_quadrature(problem, integration), problem.objective(with_prior)
+    optima, conflicts = find_optima(problem, objective, exact=not quadrature), list[ZibayesWarning]()
+    if quadrature:
+        problem, optima = by_quadrature(problem, with_prior, optima)
+        objective = problem.objective(with_prior)
+    if not optima:
+        raise ZibayesError(
+            "No maximum was found. Where a group's zeros could be of either kind, its random effects have several "
+            "modes, and Laplace's approximation breaks down. Use sample(), which needs none, or fewer random terms."
+        )
+    if objective.prior is not None:
+        optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
+    optima, passed_over = _finite_first(problem, objective, optima)
+    found = concluded(problem, objective, optima, [*passed_over, *conflicts])
+    gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
+    poor = laplace_warnings(problem, gaussian) if integration == "auto" and not quadrature else []
+    return problem, replace(found, gaussian=gaussian, warnings=(*on_boundary, *found.warnings, *poor))
+
+
+@one_blas_thread()
+def find_mixed_maximum(
+    specification: Specification, method: Literal["mle", "map"], integration: str
+) -> MixedMaximum:
+    """Fit, and raise the warnings about the fit."""
+    problem = mixed_problem(specification)
+    if not problem.likelihood.moves_whole_units:
+        raise ZibayesError(
+            "mle() and map() need further random effects that are the same throughout each cluster, and these vary "
+            "within clusters. Use sample()."
+        )
+    unidentified = check_identified(
+        specification, has_prior=method == "map" and problem.priors.log_density is not None
+    )
+    problem, found = mixed_estimate(problem, method == "map", integration)
+    return MixedMaximum(
+        specification,
+        method,
+        found.converged,
+        raise_warnings([*unidentified, *found.warnings]),
+        found.gaussian,
+        found.gaussian.mapped(problem.coordinates.data_from_internal),
+        found.loglik,
+        problem.likelihood.nodes,
+        problem.likelihood.mode(found.gaussian.point).u,
+    )

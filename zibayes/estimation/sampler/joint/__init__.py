@@ -1,0 +1,1 @@
+"""The posterior of the coefficients and the random effects together, by NUTS."""

@@ -1,0 +1,81 @@
+"""A family averaged over the population of groups."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.family import Family
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import ProbabilityLink
+from zibayes.numerics.normal_average import normal_average, semidefinite_root
+from zibayes.numerics.rows import Array
+
+_TINY = 1e-300
+_LEAST_MEAN, _LEAST_CHANCE = 1e-14, 1e-9  # errors that do not matter: in a curve, and in a distribution
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedFamily:
+    """Its linear predictors are the family's own, and then the loadings of standard normal effects on those."""
+
+    given: Family
+    loadings: Array  # (2, loading): the predictor that each feeds, and the effect that it multiplies
+
+    pmf_cost: ClassVar[int] = 1000  # about as many nodes as a large count takes
+
+    @property
+    def base(self) -> BaseDistribution:
+        return self.given.base
+
+    @property
+    def predictor_parts(self) -> tuple[Part, ...]:
+        own = self.given.predictor_parts
+        return (*own, *(own[k] for k in self.loadings[0]))
+
+    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
+        return self.given.parts_behind(quantity)
+
+    def _average(
+        self, function: Callable[[Array], Array], eta: Array, parts: tuple[Part, ...], floor: float
+    ) -> Array:
+        own = len(self.given.predictor_parts)
+        used = [
+            (k, j, values)
+            for k, j, values in zip(*self.loadings, eta[own:], strict=True)
+            if self.predictor_parts[k] in parts
+        ]
+        moved = np.unique([k for k, _, _ in used]).astype(int)
+        covariance = np.zeros((len(moved), len(moved), *eta.shape[1:]))
+        for k, j, values in used:
+            for other, _, more in (loading for loading in used if loading[1] == j):
+                covariance[np.searchsorted(moved, k), np.searchsorted(moved, other)] += values * more
+        return normal_average(function, eta[:own], moved, semidefinite_root(covariance), floor)
+
+    def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        def share(eta: Array) -> Array:
+            return replace(self.given.curve(quantity, eta, trials), span=1.0, low=0.0).natural()
+
+        typical = self.given.curve(quantity, eta[: len(self.given.predictor_parts)], trials)
+        mean, link = self._average(share, eta, self.parts_behind(quantity), _LEAST_MEAN), typical.link
+        most = 1 - 1e-16 if isinstance(link, ProbabilityLink) else 1 / _TINY
+        return Curve(
+            lambda: link.forward(np.clip(mean, _TINY, most)), link, typical.span, typical.low, mean.copy
+        )
+
+    def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
+        chances = self._average(
+            lambda own: np.exp(self.given.log_pmf(own, trials, count)), eta, self.given.parts, _LEAST_CHANCE
+        )
+        return np.log(np.maximum(chances, _TINY))
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        return self._average(
+            lambda own: self.given.cdf(own, trials, counts), eta, self.given.parts, _LEAST_CHANCE
+        )
+
+
+AnyFamily = Family | AveragedFamily

@@ -1,0 +1,182 @@
+"""A Cholesky factorisation for the precision matrix of random effects, with the entries of its inverse.
+
+The effects of the largest factor come first. Their columns are sparse, and so are those of each factor that the
+earlier ones are nested in. Only the crossed remainder is dense, as in MixedModels.jl. A matrix is one
+flat array: the lower triangle of the sparse columns, and then the dense corner.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csc_array
+
+from zibayes.numerics.kernel import compiled
+from zibayes.numerics.rows import Array
+
+_LEAST_PIVOT = 1e-8
+
+
+class Pattern(NamedTuple):
+    """Which entries a matrix has. Eliminating a sparse column must fill no others."""
+
+    starts: Array  # (sparse column + 1,)
+    rows: Array  # of each sparse entry; ascending in a column, so the diagonal is first
+    dense: int  # the size of the corner, whose upper triangle is used
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1 + self.dense
+
+    @property
+    def diagonal(self) -> Array:
+        """Where each diagonal entry stands."""
+        return np.append(self.starts[:-1], len(self.rows) + np.arange(self.dense) * (self.dense + 1))
+
+    @property
+    def columns(self) -> Array:
+        """The column of each entry."""
+        return np.repeat(
+            np.arange(self.size), np.append(np.diff(self.starts), np.full(self.dense, self.dense))
+        )
+
+    def as_sparse(self, matrix: Array) -> csc_array:
+        """The lower triangle, without its zeros."""
+        rows = np.append(self.rows, np.tile(np.arange(self.size - self.dense, self.size), self.dense))
+        kept = (matrix != 0) & (rows >= self.columns)
+        return csc_array((matrix[kept], (rows[kept], self.columns[kept])), (self.size, self.size))
+
+    def corner(self, matrix: Array) -> Array:
+        """A view of the dense corner, as the lower triangle that LAPACK works on in place."""
+        return matrix[len(self.rows) :].reshape(self.dense, self.dense).T
+
+
+@compiled
+def _eliminate(pattern: Pattern, matrix: Array, failed: Array) -> None:
+    starts, rows, dense = pattern
+    sparse = len(starts) - 1
+    for j in range(sparse):
+        first, stop = starts[j], starts[j + 1]
+        if not matrix[first] > _LEAST_PIVOT:
+            failed[j], matrix[first] = True, 1.0
+        matrix[first] = pivot = np.sqrt(matrix[first])
+        for a in range(first + 1, stop):
+            matrix[a] /= pivot
+        for a in range(first + 1, stop):
+            column, factor = rows[a], matrix[a]
+            if column >= sparse:
+                line = len(rows) + (column - sparse) * dense - sparse
+                for b in range(a, stop):
+                    matrix[np.uint64(line + rows[np.uint64(b)])] -= factor * matrix[np.uint64(b)]
+            else:
+                place = starts[column]
+                for b in range(a, stop):
+                    while rows[place] != rows[b]:
+                        place += 1
+                    matrix[place] -= factor * matrix[b]
+
+
+def factorise(pattern: Pattern, matrix: Array) -> Array:
+    """Replace a matrix by its lower factor L. Returns, for each column, whether its pivot was not positive."""
+    failed = np.zeros(pattern.size, dtype=bool)
+    _eliminate(pattern, matrix, failed)
+    if pattern.dense:
+        info = lapack.dpotrf(pattern.corner(matrix), lower=True, overwrite_a=True, clean=False)[1]
+        failed[-pattern.dense :] = info != 0
+    return failed
+
+
+@compiled
+def forward(pattern: Pattern, factor: Array, x: Array) -> None:
+    """Replace x by the solution of L y = x."""
+    starts, rows, dense = pattern
+    sparse = len(starts) - 1
+    for j in range(sparse):
+        x[j] = own = x[j] / factor[starts[j]]
+        for a in range(starts[j] + 1, starts[j + 1]):
+            x[np.uint64(rows[np.uint64(a)])] -= factor[np.uint64(a)] * own
+    for j in range(dense):
+        line, rest = factor[len(rows) + j * dense + j :], x[sparse + j :]
+        rest[0] = own = rest[0] / line[0]
+        for a in range(1, dense - j):
+            rest[a] -= line[a] * own
+
+
+@compiled
+def backward(pattern: Pattern, factor: Array, x: Array) -> None:
+    """Replace x by the solution of L' y = x."""
+    starts, rows, dense = pattern
+    sparse = len(starts) - 1
+    for j in range(dense - 1, -1, -1):
+        line, rest = factor[len(rows) + j * dense + j :], x[sparse + j :]
+        total = rest[0]
+        for a in range(1, dense - j):
+            total -= line[a] * rest[a]
+        rest[0] = total / line[0]
+    for j in range(sparse - 1, -1, -1):
+        total = x[j]
+        for a in range(starts[j] + 1, starts[j + 1]):
+            total -= factor[np.uint64(a)] * x[np.uint64(rows[np.uint64(a)])]
+        x[j] = total / factor[starts[j]]
+
+
+def solve(pattern: Pattern, factor: Array, x: Array) -> Array:
+    """The solution of L L' y = x."""
+    y = x.copy()
+    forward(pattern, factor, y)
+    backward(pattern, factor, y)
+    return y
+
+
+@compiled
+def _invert_sparse(pattern: Pattern, factor: Array, out: Array) -> None:
+    """Takahashi's recurrence, from the last column back."""
+    starts, rows, dense = pattern
+    sparse = len(starts) - 1
+    for j in range(sparse - 1, -1, -1):
+        first, stop = starts[j], starts[j + 1]
+        for a in range(first + 1, stop):
+            out[a] = 0.0
+        for a in range(first + 1, stop):
+            column = rows[a]
+            place = starts[column] if column < sparse else len(rows) + (column - sparse) * (dense + 1)
+            line, own = place - column, factor[a]
+            total = out[place] * own
+            for b in range(a + 1, stop):
+                if column < sparse:
+                    while rows[place] != rows[b]:
+                        place += 1
+                else:
+                    place = line + rows[b]
+                total += out[place] * factor[b]
+                out[b] -= out[place] * own
+            out[a] -= total
+        total = 1.0 / factor[first]
+        for a in range(first + 1, stop):
+            out[a] /= factor[first]
+            total -= out[a] * factor[a]
+        out[first] = total / factor[first]
+
+
+def selected_inverse(pattern: Pattern, factor: Array) -> Array:
+    """Those entries of the inverse of L L' that the pattern has."""
+    out = factor.copy()
+    if pattern.dense:
+        lapack.dpotri(pattern.corner(out), lower=True, overwrite_c=True)
+    _invert_sparse(pattern, factor, out)
+    return out
+
+
+def inverse_entries(pattern: Pattern, factor: Array, selected: Array, first: Array, second: Array) -> Array:
+    """Any entries of the inverse: from the `selected` ones, or else by a solve for each later effect."""
+    columns, rows = np.minimum(first, second), np.maximum(first, second)
+    sparse, size = len(pattern.starts) - 1, pattern.size
+    keys, wanted = pattern.columns[: len(pattern.rows)] * size + pattern.rows, columns * size + rows
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    in_corner = len(keys) + (columns - sparse) * pattern.dense + rows - sparse
+    found = selected[np.where(columns < sparse, places, in_corner)]
+    missing = np.flatnonzero((columns < sparse) & (keys[places] != wanted))
+    missing = missing[np.argsort(rows.flat[missing])]
+    for own in np.split(missing, np.flatnonzero(np.diff(rows.flat[missing])) + 1) if len(missing) else ():
+        found.flat[own] = solve(pattern, factor, np.eye(1, size, rows.flat[own[0]])[0])[columns.flat[own]]
+    return found

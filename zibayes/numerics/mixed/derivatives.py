@@ -1,0 +1,132 @@
+"""The rows' weighted log densities, with three derivatives in their linear predictors.
+
+Where a family has no compiled third derivatives, they come from differences of its exact slopes. All rows are moved
+at once, so a cluster's row gets the sum of its derivatives with every row of that cluster. That is exact for effects
+which are the same throughout a cluster.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from zibayes.numerics.kernel import BLOCK, Kernel, call_kernel, compiled, copy_into
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.rows import Array
+
+_SECOND_STEP, _THIRD_STEP = 1e-4, 2e-3  # the errors are then about 1e-9 and 1e-6, and smooth
+
+
+class Expansion(NamedTuple):
+    """The rows at some linear predictors."""
+
+    eta: Array  # (predictor, row)
+    values: Array  # (row,)
+    slopes: Array  # (predictor, row)
+    curvatures: Array  # (moved predictor, predictor, row): minus the second derivatives
+
+
+@compiled
+def _weigh(target: Array, source: Array, weights: Array, sign: float) -> None:
+    for i in range(len(weights)):
+        target[i] = sign * weights[i] * source[i]
+
+
+@compiled
+def _load(work: Array, eta: Array, data: Array, start: int, stop: int) -> None:
+    for k in range(len(eta)):
+        copy_into(work[k], eta[k, start:stop])
+    for d in range(len(data)):
+        copy_into(work[len(eta) + d], data[d, start:stop])
+
+
+@compiled
+def _expand(address: int, eta: Array, data: Array, weights: Array, moved: Array) -> Expansion:
+    size, count = eta.shape
+    out = Expansion(eta, np.empty(count), np.empty((size, count)), np.empty((len(moved), size, count)))
+    value = size + len(data)
+    work = np.zeros((value + 1 + 3 * size, BLOCK))
+    for start in range(0, count, BLOCK):
+        stop = min(start + BLOCK, count)
+        own = weights[start:stop]
+        _load(work, eta, data, start, stop)
+        for r in range(len(moved)):
+            work[value + 1 + size + moved[r]] = 1.0
+            call_kernel(address, work, stop - start)
+            work[value + 1 + size + moved[r]] = 0.0
+            for k in range(size):
+                _weigh(out.curvatures[r, k, start:], work[value + 1 + 2 * size + k], own, -1.0)
+        _weigh(out.values[start:], work[value], own, 1.0)
+        for k in range(size):
+            _weigh(out.slopes[k, start:], work[value + 1 + k], own, 1.0)
+    return out
+
+
+@compiled
+def _contract(address: int, eta: Array, data: Array, weights: Array, moved: Array, matrices: Array) -> Array:
+    size, count = eta.shape
+    direction = 2 * size + len(data) + 1
+    work, out = np.zeros((direction + 3 * size, BLOCK)), np.zeros((size, count))
+    for start in range(0, count, BLOCK):
+        stop = min(start + BLOCK, count)
+        _load(work, eta, data, start, stop)
+        for r in range(len(moved)):
+            for s in range(len(moved)):
+                _weigh(work[direction + moved[s]], matrices[r, s, start:], weights[start:stop], -1.0)
+            work[direction + 2 * size + moved[r]] = 1.0
+            call_kernel(address, work, stop - start)
+            work[direction + 2 * size + moved[r]] = 0.0
+            for k in range(size):
+                total, found = out[k, start:stop], work[direction + size + k]
+                for i in range(len(total)):
+                    total[i] += found[i]
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class RowDerivatives:
+    """Of a likelihood's rows. A cluster's log density is shared out among its rows."""
+
+    likelihood: Likelihood
+    moved: Array  # the predictors that have random effects
+
+    @cached_property
+    def _kernel(self) -> Kernel | None:
+        kernel = self.likelihood.row_kernel
+        return kernel if kernel and kernel.build_third else None
+
+    def first(self, eta: Array) -> tuple[Array, Array]:
+        """The values and the slopes."""
+        rows, (values, slopes) = self.likelihood.rows, self.likelihood.at_predictors(eta)
+        return rows.per_row(values * rows.weights / rows.sizes), slopes * rows.per_row(rows.weights)
+
+    def _either_side(self, eta: Array, step: Array) -> tuple[Array, Array]:
+        return self.first(eta + step[:, None])[1], self.first(eta - step[:, None])[1]
+
+    def expand(self, eta: Array) -> Expansion:
+        """With the second derivatives too."""
+        rows = self.likelihood.rows
+        if self._kernel:
+            return _expand(self._kernel.curvature_address, eta, rows.data, rows.weights, self.moved)
+        steps = _SECOND_STEP * np.eye(len(eta))[self.moved]
+        curvatures = np.array([np.subtract(*self._either_side(eta, step)) for step in steps])
+        return Expansion(eta, *self.first(eta), curvatures / (-2 * _SECOND_STEP))
+
+    def curvature_slopes(self, at: Expansion, matrices: Array) -> Array:
+        """The gradient (predictor, row) of the sum of curvatures times symmetric `matrices` (moved, moved, row)."""
+        rows = self.likelihood.rows
+        if self._kernel:
+            address = self._kernel.third_address
+            return _contract(address, at.eta, rows.data, rows.weights, self.moved, matrices)
+
+        def twice_along(direction: Array) -> Array:
+            ahead, behind = self._either_side(at.eta, _THIRD_STEP * direction)
+            return (2 * at.slopes - ahead - behind) / _THIRD_STEP**2
+
+        axes, total = np.eye(len(at.eta))[self.moved], np.zeros(at.eta.shape)
+        for r, axis in enumerate(axes):
+            total += (2 * matrices[r, r] - matrices[r].sum(axis=0)) * twice_along(axis)
+            for s in range(r):
+                total += matrices[r, s] * twice_along(axis + axes[s])
+        return total

@@ -1,0 +1,106 @@
+"""An integral over the random effects that is anchored at their mode, and its exact gradient.
+
+The value depends on the predictors and loadings directly, through the precision H at the mode, and through the
+mode itself. Laplace's method and adaptive quadrature differ only in how much through each.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from zibayes.numerics.kernel import compiled
+from zibayes.numerics.mixed import cholesky
+from zibayes.numerics.mixed.derivatives import Expansion
+from zibayes.numerics.mixed.loadings import Loadings, add_transposed, row_products, shifted
+from zibayes.numerics.mixed.modes import Mode, ModeFinder
+from zibayes.numerics.rows import Array
+
+FLAT = 0.3
+
+
+class Partials(NamedTuple):
+    """An integral's derivatives, each with the others' arguments held."""
+
+    slopes: Array  # (predictor, row): the mean of the rows' slopes
+    spread: Array | None  # (moved, effect, row): the mean of those slopes times u less its mode
+    precision: Array  # in H, as a symmetric matrix
+    mode: Array
+
+
+class Integral(NamedTuple):
+    """The log-likelihood of each independent set, less its constant."""
+
+    values: Array
+    partials: Callable[[], Partials]
+
+
+def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
+    """The curvature of the log integrand in each effect, with the earlier ones at their best; 1 without data."""
+    return mode.factor[finder.structure.diagonal] ** 2
+
+
+def laplace(finder: ModeFinder, mode: Mode) -> Integral:
+    """Laplace's approximation.
+
+    Where a group's zeros could be of either kind, its mode can flatten out, and the approximation would grow without
+    bound. So a curvature under `FLAT` is eased smoothly towards half of that.
+    """
+    structure, pivots = finder.structure, squared_pivots(finder, mode)
+    eased = pivots if pivots.min() >= FLAT else np.where(pivots < FLAT, (pivots**2 / FLAT + FLAT) / 2, pivots)
+
+    def partials() -> Partials:
+        factor = mode.factor
+        if eased is not pivots:
+            factor = factor * np.sqrt(eased * np.maximum(pivots, FLAT) / pivots**2)[structure.pattern.columns]
+        inverse = cholesky.selected_inverse(structure.pattern, factor)
+        return Partials(mode.rows.slopes, None, -0.5 * inverse, np.zeros(len(mode.u)))
+
+    return Integral(mode.heights - np.bincount(structure.set_of_effect, np.log(eased)) / 2, partials)
+
+
+@compiled
+def _gather(
+    loadings: Loadings,
+    rows: Expansion,
+    moved: Array,
+    direct: Array,
+    third: Array,
+    half: Array,
+    u: Array,
+    v: Array,
+) -> Array:
+    size, count = direct.shape
+    out, along = np.empty((size + len(loadings.values), count)), shifted(loadings, np.zeros((size, count)), v)
+    for k in range(size):
+        own, first, second = out[k], direct[k], third[k]
+        for i in range(count):
+            own[i] = first[i] + second[i]
+        for r in range(len(moved)):
+            first, second = rows.curvatures[r, k], along[moved[r]]
+            for i in range(count):
+                own[i] -= first[i] * second[i]
+    for a in range(len(loadings.values)):
+        k, j = loadings.predictor[a], loadings.effect[a]
+        own, first, second, index = out[size + a], out[k], rows.slopes[k], loadings.numbers[j]
+        for i in range(count):
+            own[i] = first[i] * u[np.uint64(index[i])] + second[i] * v[np.uint64(index[i])]
+        for r in range(len(moved)):
+            first, second = rows.curvatures[r, k], half[r, j]
+            for i in range(count):
+                own[i] += 2.0 * first[i] * second[i]
+    return out
+
+
+def total_slopes(finder: ModeFinder, mode: Mode, partials: Partials) -> Array:
+    """The gradient in each row's linear predictors, and then in its loadings."""
+    loadings, derivatives = mode.loadings, finder.derivatives
+    half, whole = row_products(loadings, partials.precision)
+    third = derivatives.curvature_slopes(mode.rows, whole)
+    # One solve stands for the derivative of the mode in every parameter.
+    pull = add_transposed(loadings, third, partials.mode.copy())
+    adjoint = cholesky.solve(finder.structure.pattern, mode.factor, pull)
+    out = _gather(loadings, mode.rows, derivatives.moved, partials.slopes, third, half, mode.u, adjoint)
+    if partials.spread is not None:
+        out[len(third) :] += partials.spread[loadings.moved, loadings.effect]
+    return out

@@ -1,0 +1,91 @@
+"""The sparse matrix A that takes the standard normal effects u to the rows' linear predictors, and its products."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zibayes.numerics.kernel import compiled
+from zibayes.numerics.rows import Array
+
+
+class Loadings(NamedTuple):
+    """The entries of A, and those of `Structure` that place them."""
+
+    values: Array  # (loading, row)
+    predictor: Array  # (loading,)
+    moved: Array  # (loading,): its predictor's place among those that have random effects
+    effect: Array  # (loading,): which of a row's effects it multiplies
+    numbers: Array
+    slots: Array
+    pair: Array
+
+
+@compiled
+def shifted(loadings: Loadings, eta: Array, u: Array) -> Array:
+    """eta + A u."""
+    out = eta.copy()
+    for a in range(len(loadings.values)):
+        own, values, index = (
+            out[loadings.predictor[a]],
+            loadings.values[a],
+            loadings.numbers[loadings.effect[a]],
+        )
+        for i in range(len(own)):
+            own[i] += values[i] * u[np.uint64(index[i])]
+    return out
+
+
+@compiled
+def add_transposed(loadings: Loadings, slopes: Array, out: Array) -> Array:
+    """Add A' slopes to `out`, and return it."""
+    for a in range(len(loadings.values)):
+        own, index = slopes[loadings.predictor[a]], loadings.numbers[loadings.effect[a]]
+        values = loadings.values[a]
+        for i in range(len(own)):
+            out[np.uint64(index[i])] += values[i] * own[i]
+    return out
+
+
+@compiled
+def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array:
+    """Add A' W A to the matrix `out`, and return it."""
+    for a in range(len(loadings.values)):
+        for b in range(len(loadings.values)):
+            if loadings.effect[a] <= loadings.effect[b]:
+                slots = loadings.slots[loadings.pair[loadings.effect[a], loadings.effect[b]]]
+                first, second = loadings.values[a], loadings.values[b]
+                own = curvatures[loadings.moved[a], loadings.predictor[b]]
+                for i in range(len(own)):
+                    out[np.uint64(slots[i])] += first[i] * own[i] * second[i]
+    return out
+
+
+@compiled
+def extrapolated_slopes(slopes: Array, curvatures: Array, moved: Array, eta: Array, target: Array) -> Array:
+    """The moved predictors' slopes at `target`, to first order from those at `eta`."""
+    out = slopes.copy()
+    for r in range(len(moved)):
+        for k in range(len(eta)):
+            own, curvature, here, there = out[moved[r]], curvatures[r, k], eta[k], target[k]
+            for i in range(len(own)):
+                own[i] -= curvature[i] * (there[i] - here[i])
+    return out
+
+
+@compiled
+def row_products(loadings: Loadings, matrix: Array) -> tuple[Array, Array]:
+    """For a symmetric matrix S and each row: A S as (moved, effect, row), and A S A' as (moved, moved, row)."""
+    moved, (effects, count) = loadings.moved.max() + 1, loadings.numbers.shape
+    half, whole = np.zeros((moved, effects, count)), np.zeros((moved, moved, count))
+    for a in range(len(loadings.values)):
+        for j in range(effects):
+            own, slots = half[loadings.moved[a], j], loadings.slots[loadings.pair[loadings.effect[a], j]]
+            values = loadings.values[a]
+            for i in range(count):
+                own[i] += values[i] * matrix[np.uint64(slots[i])]
+    for a in range(len(loadings.values)):
+        for r in range(moved):
+            own, values, left = whole[r, loadings.moved[a]], loadings.values[a], half[r, loadings.effect[a]]
+            for i in range(count):
+                own[i] += left[i] * values[i]
+    return half, whole

@@ -1,0 +1,255 @@
+"""The likelihood of the fixed effects and the covariance parameters, with the random effects integrated out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.mixed.derivatives import RowDerivatives
+from zibayes.numerics.mixed.gauss_hermite import NODES, quadrature
+from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, squared_pivots, total_slopes
+from zibayes.numerics.mixed.loadings import Loadings, shifted
+from zibayes.numerics.mixed.modes import Mode, ModeFinder
+from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.native import Native
+from zibayes.numerics.rows import Array
+
+LAPLACE = 1  # node
+_MANY_GROUPS = 500
+_STEP, _FLAT_STEP = 2e-6, 1e-3
+_DOUBTFUL = (
+    1e-4  # a curvature, as a share of the largest, under which one-sided differences cannot be trusted
+)
+
+
+@dataclass
+class _Memory:
+    """What the last evaluations found, for the next to start from."""
+
+    start: Array
+    mode: Mode | None = None
+    flat_modes: int = 0
+    hessian: tuple[Array, Array] | None = None  # a point, and the Hessian there
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalLikelihood(Likelihood):
+    """Its units are the independent sets of rows. `rows` has the loadings among its linear predictors."""
+
+    covariances: Covariances
+    finder: ModeFinder
+    nodes: int
+    _memory: _Memory = field(repr=False)
+
+    has_dear_hessian = True
+
+    @classmethod
+    def of(cls, given: Likelihood, covariances: Covariances, nodes: int = LAPLACE) -> Self:
+        """From the likelihood given the effects, whose rows have their groupings."""
+        if given.row_kernel:
+            given = given.take(np.argsort(given.rows.groupings[0].codes, kind="stable"))
+        structure = Structure(tuple(own.codes for own in given.rows.groupings), covariances.widths)
+        finder = ModeFinder(RowDerivatives(given, np.unique(covariances.loadings[0])), structure)
+        rows, memory = covariances.with_loadings(given.rows), _Memory(np.zeros(structure.size))
+        return cls(rows, given.constants, covariances, finder, nodes, memory)
+
+    def afresh(self, nodes: int, start: Array | None = None) -> Self:
+        """With so many nodes along each axis, and with no memory but of where to `start` the effects."""
+        start = np.zeros(self.structure.size) if start is None else start
+        return replace(self, nodes=nodes, _memory=_Memory(start))
+
+    def with_nodes(self, nodes: int) -> Self:
+        """With another number of nodes, going on from the same modes."""
+        return replace(self, nodes=nodes, _memory=replace(self._memory, hessian=None))
+
+    def learn_from(self, other: Self) -> None:
+        """Go on from where another copy of it left off."""
+        self._memory.mode, self._memory.hessian = other._memory.mode, other._memory.hessian
+
+    def over_factors(self, factors: list[int]) -> tuple[Self, Array]:
+        """The likelihood with only some of the factors, and which of the coefficients it keeps."""
+        rows, (covariances, kept) = self.given.rows, self.covariances.of_factors(factors)
+        given = replace(self.given, rows=replace(rows, groupings=tuple(rows.groupings[f] for f in factors)))
+        return self.of(given, covariances), np.append(np.ones(len(rows.columns), dtype=bool), kept)
+
+    def shifted(self, mode: Mode, u: Array) -> Array:
+        """The linear predictors at a mode, with other effects."""
+        return shifted(mode.loadings, mode.rows.eta, u - mode.u)
+
+    def predictors_given_others(self, mode: Mode, factors: list[int]) -> Array:
+        """What `over_factors` takes as its predictors and loadings, with the other factors' effects at a mode."""
+        u, ends = mode.u.copy(), np.cumsum(self.covariances.widths)
+        for f in factors:
+            self.structure.by_factor(u)[f][:] = 0.0
+        kept = np.isin(np.searchsorted(ends, mode.loadings.effect, side="right"), factors)
+        return np.vstack([self.shifted(mode, u), mode.loadings.values[kept]])
+
+    @property
+    def tolerance(self) -> float:
+        """The errors of many groups add up, but move the estimate by less and less of its SE."""
+        return super().tolerance * max(self.structure.sets / _MANY_GROUPS, 1.0)
+
+    @property
+    def given(self) -> Likelihood:
+        """The likelihood given the effects, with its rows in the same order."""
+        return self.finder.derivatives.likelihood
+
+    @property
+    def structure(self) -> Structure:
+        return self.finder.structure
+
+    @property
+    def node_counts(self) -> tuple[int, ...]:
+        """The numbers of nodes that quadrature may take; none if it cannot be done."""
+        widths = self.covariances.widths
+        return NODES.get(widths[0], ()) if len(widths) == 1 and self.given.row_kernel else ()
+
+    @property
+    def moves_whole_units(self) -> bool:
+        """Whether each effect is the same in all rows of a cluster. If not, the curvatures are only rough."""
+        rows = self.given.rows
+        first = rows.per_row(rows.bounds[:-1])
+        return rows.starts is None or all(
+            (own.codes == own.codes[first]).all() and (own.columns == own.columns[:, first]).all()
+            for own in rows.groupings
+        )
+
+    # ---- Units
+
+    @property
+    def frequencies(self) -> Array:
+        return np.ones(self.structure.sets)
+
+    @property
+    def _set_of_unit(self) -> Array:
+        return self.structure.set_of_row[self.rows.bounds[:-1]]
+
+    def take(self, units: Array) -> Self:
+        """A set that is taken twice becomes two, with effects of their own."""
+        sizes = np.bincount(self._set_of_unit)
+        order, ends = np.argsort(self._set_of_unit, kind="stable"), np.cumsum(sizes)
+        sizes = sizes[units]
+        given = self.given.take(
+            order[np.repeat(ends[units] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())]
+        )
+        copy = given.rows.per_row(np.repeat(np.arange(len(units)), sizes))
+        groupings = tuple(
+            replace(own, codes=np.unique(copy * levels + own.codes, return_inverse=True)[1])
+            for own, levels in zip(given.rows.groupings, self.structure.levels, strict=True)
+        )
+        return self.of(
+            replace(given, rows=replace(given.rows, groupings=groupings)), self.covariances, self.nodes
+        )
+
+    def reweighted(self, weights: Array) -> Self:
+        return self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
+
+    # ---- The integral
+
+    @cached_property
+    def _moved(self) -> Array:
+        return np.unique(self.covariances.loadings[0], return_inverse=True)[1]
+
+    def split(self, eta: Array) -> tuple[Array, Loadings]:
+        """The family's own linear predictors, and the loadings."""
+        structure, (predictor, effect) = self.structure, self.covariances.loadings
+        own, moved = len(eta) - len(effect), self._moved
+        placed = structure.numbers, structure.slots, structure.pair
+        return eta[:own], Loadings(eta[own:], predictor, moved, effect, *placed)
+
+    @np.errstate(all="ignore")
+    def mode_at(self, eta: Array) -> Mode:
+        """The conditional modes, searched for from the last ones."""
+        (own, loadings), memory = self.split(eta), self._memory
+        start = memory.start if memory.mode is None else self.finder.extrapolate(memory.mode, own, loadings)
+        mode = self.finder.find(own, loadings, start)
+        if not mode.found and start.any():
+            mode = self.finder.find(own, loadings, 0 * memory.start)
+        if mode.found:
+            memory.mode = mode
+        if self.nodes == LAPLACE:
+            memory.flat_modes += not mode.found or squared_pivots(self.finder, mode).min() < FLAT
+        return mode
+
+    @property
+    def flat_modes(self) -> int:
+        """How often Laplace's method has met a mode that is too flat for it, or none."""
+        return self._memory.flat_modes
+
+    def mode(self, coefficients: Array) -> Mode:
+        return self.mode_at(self.rows.predictors(coefficients))
+
+    @np.errstate(all="ignore")
+    def integral(self, mode: Mode, nodes: int) -> Integral:
+        return laplace(self.finder, mode) if nodes == LAPLACE else quadrature(self.finder, mode, nodes)
+
+    def values_at(self, mode: Mode, nodes: int) -> Array:
+        """Each set's log-likelihood less its constant."""
+        return self.integral(mode, nodes).values if mode.found else np.full(self.structure.sets, -np.inf)
+
+    @np.errstate(all="ignore")
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        """The slopes have their rows' weights in them."""
+        if not (mode := self.mode_at(eta)).found:
+            return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
+        integral = self.integral(mode, self.nodes)
+        return integral.values, total_slopes(self.finder, mode, integral.partials())
+
+    @property
+    def set_constants(self) -> Array:
+        return np.bincount(self._set_of_unit, self.constants * self.rows.weights)
+
+    def pointwise(self, coefficients: Array) -> Array:
+        points = coefficients.reshape(-1, coefficients.shape[-1])
+        values = np.array([self.values_at(self.mode(point), self.nodes) for point in points])
+        return values.reshape(*coefficients.shape[:-1], -1) + self.set_constants
+
+    def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
+        values, slopes = self.at_predictors(self.rows.predictors(coefficients))
+        with np.errstate(all="ignore"):
+            return float(values.sum()) + self.constant, self.rows.gradient(slopes)
+
+    def native(self) -> Native:
+        return Native.from_python(self.value_and_gradient, len(self.rows.columns))
+
+    def batched(self) -> Callable[[Array], Array]:
+        return lambda points: self.pointwise(points).sum(axis=-1) - self.constant
+
+    def numerical_error(self, coefficients: Array) -> float:
+        """Of quadrature: how much the next finer rule differs or, for the finest, the one before."""
+        if self.nodes == LAPLACE:
+            return 0.0
+        counts, mode = self.node_counts, self.mode(coefficients)
+        other = next((count for count in counts if count > self.nodes), counts[-2])
+        return float(np.abs(self.values_at(mode, other) - self.values_at(mode, self.nodes)).sum())
+
+    def hessian(self, coefficients: Array) -> Array:
+        """From differences of the exact gradient."""
+        if self._memory.hessian is not None:
+            gap, hessian = coefficients - self._memory.hessian[0], self._memory.hessian[1]
+            if np.abs(gap).max() < 1e-5:
+                return hessian
+
+        def gradients(steps: Array) -> Array:
+            return np.array([self.value_and_gradient(coefficients + step)[1] for step in steps])
+
+        here = gradients(np.zeros((1, len(coefficients))))
+        hessian = (gradients(_STEP * np.eye(len(coefficients))) - here) / _STEP
+        hessian = (hessian + hessian.T) / 2
+        if not np.isfinite(hessian).all():
+            return hessian
+        # The error above is a share of the largest curvature, which would hide a flat direction.
+        curvatures, axes = np.linalg.eigh(hessian)
+        doubtful = np.abs(curvatures) < _DOUBTFUL * np.abs(curvatures).max()
+        if doubtful.any():
+            steps, rotated = _FLAT_STEP * axes.T[doubtful], np.diag(curvatures)
+            lines = (gradients(steps) - gradients(-steps)) @ axes / (2 * _FLAT_STEP)
+            rotated[:, doubtful] = lines.T
+            rotated[doubtful] = lines
+            hessian = axes @ (rotated + rotated.T) / 2 @ axes.T
+        self._memory.hessian = coefficients.copy(), hessian
+        return hessian

@@ -1,0 +1,215 @@
+"""What `groups=` means: whose random effects a prediction takes.
+
+Each choice gives a family, rows, and a distribution of the coefficients that those rows take. For a model without
+random terms these are the fit's own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.conditional import ConditionalEffects
+from zibayes.estimation.mixed.local_effects import jointly, row_by_row
+from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.chains import Chains
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.uncertainty import Draws, Uncertainty, Wald
+from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.numerics.normal_average import spread_normals
+from zibayes.numerics.rows import Array, Rows
+from zibayes.specification.mixed_problem import MixedProblem
+
+GROUPS = ("own", "average", "typical")
+_ALL = slice(None)
+
+
+def _conditional(result: Result) -> ConditionalEffects:
+    estimate = result.point_estimate()
+    assert isinstance(estimate, MixedMaximum)
+    return estimate.conditional
+
+
+def normal_behind(result: Result) -> Gaussian:
+    """On the data's scale. Refits have other groups, so only their covariance carries over to these."""
+    return (
+        result.with_covariance_of_refits()
+        if isinstance(result, Bootstrap)
+        else result.point_estimate().on_data_scale
+    )
+
+
+def levels_in(rows: Sequence[Rows]) -> list[Array]:
+    """For each factor, the levels that some sets of rows have."""
+    by_factor = zip(*(own.groupings for own in rows), strict=True)
+    return [np.unique(np.concatenate([own.codes for own in groupings])) for groupings in by_factor]
+
+
+def taking_levels(rows: Rows, levels: list[Array], first: int) -> Rows:
+    """The rows, for coefficients that have the effects of these levels from the `first` on."""
+    groupings = []
+    for own, its_levels in zip(rows.groupings, levels, strict=True):
+        groupings.append(replace(own, codes=np.searchsorted(its_levels, own.codes), first=first))
+        first += len(its_levels) * len(own.columns)
+    return replace(rows, groupings=tuple(groupings))
+
+
+def with_effects(
+    problem: MixedProblem,
+    points: Array,
+    effects: Array,
+    levels: list[Array],
+    noise: Callable[[tuple[int, int, int]], Array],
+    chosen: Array | slice = _ALL,
+) -> Array:
+    """The `chosen` coefficient vectors, each followed by some levels' effects: from all `effects`, or else newly drawn."""
+    points = points[chosen]
+    structure, pieces = problem.likelihood.structure, [points]
+    roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
+    for f, (own, root) in enumerate(zip(levels, roots, strict=True)):
+        seen = own[own < structure.levels[f]]
+        new = noise((len(points), len(own) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
+        pieces += [
+            effects.take(structure.effects_of(f, seen).ravel(), axis=1)[chosen],
+            new.reshape(len(points), -1),
+        ]
+    return np.hstack(pieces)
+
+
+def fitted_effects(result: Result) -> Array:
+    """(draw, effect), for each of the result's `plug_ins`."""
+    return result.chains.all_effects if isinstance(result, Posterior) else _conditional(result).modes[None]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Sets of rows under one choice of `groups`. A new group's effects are a draw, which widens any interval."""
+
+    result: Result
+    groups: str
+    given: Sequence[Rows]
+
+    @cached_property
+    def _problem(self) -> MixedProblem | None:
+        problem = self.result.specification.problem
+        return problem if isinstance(problem, MixedProblem) and self.groups != "typical" else None
+
+    @property
+    def takes_effects(self) -> bool:
+        return self._problem is not None and self.groups == "own"
+
+    @cached_property
+    def _levels(self) -> list[Array]:
+        return levels_in(self.given)
+
+    @property
+    def family(self) -> AnyFamily:
+        family = self.result.specification.family
+        if self._problem is None or self.takes_effects:
+            return family
+        return AveragedFamily(family, self._problem.random.covariances.loadings)
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        if self._problem is None:
+            return [replace(own, groupings=()) for own in self.given]
+        if self.takes_effects:
+            return [taking_levels(own, self._levels, len(self._problem.names)) for own in self.given]
+        return [
+            replace(self._problem.random.covariances.with_loadings(own), groupings=()) for own in self.given
+        ]
+
+    def normal(self, coefficients: Gaussian) -> Gaussian:
+        """What the rows take, about a point estimate."""
+        return (
+            jointly(_conditional(self.result), coefficients, self._levels)
+            if self.takes_effects
+            else coefficients
+        )
+
+    def draws(self, chains: Chains, seed: int = 0) -> Array:
+        """What the rows take, for some chains of a posterior."""
+        points = np.concatenate(chains.draws)
+        if self._problem is None or not self.takes_effects:
+            return points
+        return with_effects(
+            self._problem,
+            points,
+            chains.all_effects,
+            self._levels,
+            np.random.default_rng(seed).standard_normal,
+        )
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        if not self.takes_effects:
+            return self.result.uncertainty
+        if isinstance(self.result, Posterior):
+            return Draws(self.draws(self.result.chains))
+        return Wald(self.normal(normal_behind(self.result)))
+
+    def pointwise(self) -> tuple[Rows, Uncertainty]:
+        """The first set of rows, and a distribution that need only be right for each row taken alone."""
+        if not self.takes_effects or isinstance(self.result, Posterior):
+            return self.rows[0], self.uncertainty
+        gaussian, rows = row_by_row(_conditional(self.result), normal_behind(self.result), self.given[0])
+        return rows, Wald(gaussian)
+
+
+@dataclass(frozen=True, eq=False)
+class _WithNewGroups(Draws):
+    """Its values number some draws, each of which gets a new group. However few are kept, those are evenly spread."""
+
+    complete: Callable[[Array], Array]  # from the numbers of some draws to all that the rows take
+
+    @cached_property
+    def plug_ins(self) -> Array:
+        return self.complete(self.values)
+
+
+def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:
+    """A family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
+    problem, points = result.specification.problem, result.uncertainty.plug_ins
+    if not isinstance(problem, MixedProblem) or groups == "typical":
+        return result.specification.family, replace(rows, groupings=()), Draws(points)
+    counts, effects = problem.likelihood.structure.levels, fitted_effects(result)
+    is_new = [
+        (own.codes >= count) | (groups == "average")
+        for own, count in zip(rows.groupings, counts, strict=True)
+    ]
+    each = list(zip(rows.groupings, is_new, counts, strict=True))
+    rows = replace(
+        rows, groupings=tuple(replace(own, codes=np.where(new, count, own.codes)) for own, new, count in each)
+    )
+    levels = levels_in([rows])
+
+    def complete(chosen: Array) -> Array:
+        normals = iter(spread_normals(len(chosen), sum(problem.random.covariances.widths)).T)
+
+        def noise(shape: tuple[int, int, int]) -> Array:
+            return np.transpose([next(normals) for _ in range(shape[2])])[:, None].repeat(shape[1], axis=1)
+
+        return with_effects(problem, points, effects, levels, noise, chosen)
+
+    if isinstance(result, Posterior) or not any(map(np.any, is_new)):
+        return (
+            problem.family,
+            taking_levels(rows, levels, len(problem.names)),
+            _WithNewGroups(np.arange(len(points)), complete),
+        )
+
+    def only(wanted: bool) -> Rows:
+        pairs = zip(rows.groupings, is_new, strict=True)
+        return replace(
+            rows, groupings=tuple(replace(own, columns=own.columns * (new == wanted)) for own, new in pairs)
+        )
+
+    averaged, seen = (
+        View(result, "average", [only(True)]),
+        taking_levels(only(False), levels, len(problem.names)),
+    )
+    return averaged.family, replace(averaged.rows[0], groupings=seen.groupings), Draws(complete(np.arange(1)))

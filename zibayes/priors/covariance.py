@@ -1,0 +1,175 @@
+"""The priors of the SDs and correlations of random effects.
+
+They apply to each block's standardised effects. By default an SD is half-t, and the correlations are LKJ. Their
+density is that of the log SDs and of the inverse hyperbolic tangents of the partial correlations, in which the
+MAP estimate is a mode: it is never at an SD of 0 or a correlation of ±1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.rows import Array
+from zibayes.priors.assignment import FLAT
+from zibayes.priors.draws import draw_coefficients
+from zibayes.priors.log_prior import LogPrior, location_information
+from zibayes.priors.prior import Prior, is_flat
+
+SD_FREEDOM = 3.0
+LKJ_SHAPE = 2.0
+_STEP = 1e-6  # relative
+
+
+def draw_log_sds(
+    prior: Prior | None, shift: float, scale: float, count: int, rng: np.random.Generator
+) -> Array:
+    """From a stated prior, less its `shift`; or else from the default with this `scale`."""
+    if prior is None:
+        return np.log(scale * np.abs(rng.standard_t(SD_FREEDOM, count)))
+    return draw_coefficients([prior], np.eye(1), np.full((count, 1), shift), np.arange(0), rng)[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class CovariancePriors:
+    """Arrays have an entry for each covariance parameter: a log SD on the diagonal, else a partial correlation."""
+
+    covariances: Covariances
+    stated: Sequence[Prior | None]  # for a log SD; None is the default
+    scales: Array  # of the default half-t
+
+    @cached_property
+    def is_default(self) -> Array:
+        """Whether each is an SD with the default prior."""
+        return self.covariances.on_diagonal & np.array([prior is None for prior in self.stated])
+
+    @cached_property
+    def is_flat(self) -> Array:
+        """The correlations of a block have no prior if none of its SDs has one."""
+        blocks, on_diagonal = self.covariances.entries[0], self.covariances.on_diagonal
+        flat = on_diagonal & np.array([prior is not None and is_flat(prior) for prior in self.stated])
+        return np.where(on_diagonal, flat, ~np.isin(blocks, blocks[on_diagonal & ~flat]))
+
+    @cached_property
+    def beta_shapes(self) -> Array:
+        """Under the LKJ prior each partial correlation is an independent symmetric beta; 0 for the SDs."""
+        blocks, _, columns, _ = self.covariances.entries
+        sizes = np.array([block.size for block in self.covariances.blocks])[blocks]
+        return np.where(
+            self.covariances.on_diagonal | self.is_flat, 0.0, LKJ_SHAPE + (sizes - 2 - columns) / 2
+        )
+
+    @cached_property
+    def shifts(self) -> Array:
+        """From each log SD to that which its stated prior is for."""
+        blocks, _, _, rows = self.covariances.entries
+        return np.array(
+            [
+                0.0 if prior is None or prior.per_sd else np.log(self.covariances.blocks[b].scale[j, j])
+                for prior, b, j in zip(self.stated, blocks, rows, strict=True)
+            ]
+        )
+
+    @cached_property
+    def of_stated(self) -> LogPrior:
+        """The stated priors' log density on the free scale."""
+        return LogPrior.of([prior or FLAT for prior in self.stated], np.eye(len(self.stated)), self.shifts)
+
+    @cached_property
+    def information(self) -> Array:
+        """The mean squared slope of each prior's log density on the free scale."""
+        stated = np.array([location_information(prior or FLAT) for prior in self.stated])
+        of_default = 2 * SD_FREEDOM / (SD_FREEDOM + 3)
+        return stated + of_default * self.is_default + 4 * self.beta_shapes**2 / (2 * self.beta_shapes + 1)
+
+    def free(self, parameters: Array) -> Array:
+        """The free scale, from parameters (..., parameter)."""
+        found = []
+        for triangle in self.covariances.triangles(parameters):
+            triangle = triangle * np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1, 1)[..., None, :]
+            rest = np.sqrt(np.cumsum(triangle[..., ::-1] ** 2, axis=-1)[..., ::-1])
+            own, axes = np.zeros(triangle.shape), np.arange(triangle.shape[-1])
+            rows, columns = np.tril_indices(len(axes), -1)
+            own[..., rows, columns] = np.arcsinh(triangle[..., rows, columns] / rest[..., rows, columns + 1])
+            own[..., axes, axes] = np.log(rest[..., 0])
+            found.append(own)
+        return self.covariances.parameters(found)
+
+    def parameters(self, free: Array) -> Array:
+        """The inverse of `free`."""
+        found = []
+        for own in self.covariances.triangles(free):
+            below, sds = np.tril(own, -1), np.exp(np.diagonal(own, 0, -2, -1))
+            left = np.cumprod(1 / np.cosh(below), axis=-1)
+            found.append(sds[..., None] * left * (np.sinh(below) + np.eye(own.shape[-1])))
+        return self.covariances.parameters(found)
+
+    def jacobian(self, parameters: Array) -> Array:
+        """The derivatives (free, parameter)."""
+        free = self.free(parameters)
+        steps = 1e-5 * np.eye(len(free))
+        signs = self.covariances.signs(parameters)
+        return np.linalg.inv((self.parameters(free + steps) - self.parameters(free - steps)).T / 2e-5) * signs
+
+    @np.errstate(all="ignore")
+    def value_and_gradient(self, parameters: Array) -> tuple[float, Array]:
+        """The log density on the free scale, up to a constant, as a function of the parameters."""
+        covariances, proper = self.covariances, ~self.is_flat
+        free = np.where(proper, self.free(parameters), 0.0)
+        excess = self.is_default * np.exp(2 * free) / (SD_FREEDOM * self.scales**2)
+        value, slopes = self.of_stated.value_and_gradient(free)
+        value += (self.is_default * free - (SD_FREEDOM + 1) / 2 * np.log1p(excess)).sum()
+        value -= 2 * self.beta_shapes @ np.log(np.cosh(free))
+        slopes = slopes + self.is_default - (SD_FREEDOM + 1) * excess / (1 + excess)
+        # All of it is a function of the logs of the sums of squares from each entry to the end of its row.
+        found = []
+        parts = parameters, slopes * covariances.on_diagonal, self.beta_shapes
+        for triangle, in_log_sd, shapes in zip(*map(covariances.triangles, parts), strict=True):
+            weights = np.roll(shapes, 1, axis=1) - shapes
+            weights[:, 0] += np.diag(in_log_sd) / 2
+            squares = np.cumsum(triangle[:, ::-1] ** 2, axis=1)[:, ::-1]
+            found.append(2 * triangle * np.cumsum(np.where(weights != 0, weights / squares, 0.0), axis=1))
+        return (float(value) if np.isfinite(value) else -np.inf), covariances.parameters(found)
+
+    def hessian(self, parameters: Array) -> Array:
+        """From differences of the gradient."""
+        sizes = _STEP * np.maximum(np.abs(parameters), 1e-3)
+        lines = [
+            (self.value_and_gradient(parameters + step)[1] - self.value_and_gradient(parameters - step)[1])
+            / (2 * size)
+            for step, size in zip(np.diag(sizes), sizes, strict=True)
+        ]
+        return (np.array(lines) + np.transpose(lines)) / 2
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Parameters (draw, parameter). No prior may be flat."""
+        free, shapes = np.empty((count, len(self.stated))), self.beta_shapes
+        for j, prior in enumerate(self.stated):
+            if shapes[j]:
+                free[:, j] = np.arctanh(2 * rng.beta(shapes[j], shapes[j], count) - 1)
+            else:
+                free[:, j] = draw_log_sds(prior, self.shifts[j], self.scales[j], count, rng)
+        return self.parameters(free)
+
+
+@dataclass(frozen=True, eq=False)
+class JointPrior:
+    """Of the fixed effects, and then the covariance parameters."""
+
+    fixed: LogPrior
+    random: CovariancePriors
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        first, second = np.split(point, [-len(self.random.stated)])
+        (a, in_first), (b, in_second) = (
+            self.fixed.value_and_gradient(first),
+            self.random.value_and_gradient(second),
+        )
+        return a + b, np.append(in_first, in_second)
+
+    def hessian(self, point: Array, round_corners: bool = False) -> Array:
+        first, second = np.split(point, [-len(self.random.stated)])
+        return linalg.block_diag(self.fixed.hessian(first, round_corners), self.random.hessian(second))

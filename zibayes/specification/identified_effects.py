@@ -1,0 +1,97 @@
+"""Random terms that no data of this shape could identify, or that are too large."""
+
+from itertools import combinations
+
+import numpy as np
+
+from zibayes import limits
+from zibayes.design.groups import GroupingFactor
+from zibayes.design.random_design import Effect
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.families.family import Family
+from zibayes.numerics.mixed.structure import is_nested, sparse_factors
+from zibayes.numerics.rows import Array, Grouping, Rows
+from zibayes.specification.standardise import COLLINEAR, triangular_factor
+
+
+def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
+    widths = [len(own.columns) for own in rows.groupings]
+    limits.check_limit(
+        sum(widths), limits.EFFECTS_A_ROW, "random effects in each row", "Use fewer random slopes."
+    )
+    crossed = slice(sparse_factors([own.codes for own in rows.groupings]), None)
+    limits.check_limit(
+        sum(len(factor) * width for factor, width in zip(factors[crossed], widths[crossed], strict=True)),
+        limits.CROSSED_EFFECTS,
+        f"effects of {first_few(own.name for own in factors[crossed])}, which are crossed with {factors[0].name!r}",
+        "If the groups are nested, say so, as in (1 | a/b); or else merge or sample levels.",
+    )
+    cells = len(rows) * sum(widths) * (sum(widths) + 1)
+    limits.check_limit(
+        cells, limits.DESIGN_CELLS, "rows × pairs of random effects", "Use fewer random slopes."
+    )
+
+
+def _check_collinear(columns: Array, names: list[str], where: str) -> None:
+    lengths = np.linalg.norm(columns, axis=1)
+    factor = triangular_factor(columns / np.maximum(lengths, 1e-300)[:, None], np.ones(columns.shape[1]))
+    for j in np.flatnonzero(np.diag(factor) < COLLINEAR)[:1].tolist():
+        if not lengths[j]:
+            raise ZibayesError(f"The random effect {names[j]!r} {where} has a column that is 0 in every row.")
+        if names[j] in names[:j]:
+            raise ZibayesError(
+                f"The random effect {names[j]!r} {where} stands twice. A term such as (x | g) has an intercept of "
+                "its own; for the slope alone write (0 + x | g)."
+            )
+        raise ZibayesError(
+            f"The random effect {names[j]!r} {where} is constant, or a linear combination of {first_few(names[:j])}, "
+            "so its SD cannot be estimated. Remove it."
+        )
+
+
+def _check_slopes(
+    grouping: Grouping, factor: GroupingFactor, runs: list[list[Effect]], k: int, where: str
+) -> None:
+    """A covariate that describes the whole group has no slope within it."""
+    example = np.empty(len(factor), dtype=np.int64)
+    example[grouping.codes] = np.arange(len(grouping.codes))
+    effects = [(own, sum(other.predictor == k for other in run)) for run in runs for own in run]
+    columns = grouping.columns[grouping.predictor == k]
+    # Uncorrelated indicators, as in (0 + sex || g), give each kind of group an SD of its own.
+    by_kind = np.isin(columns[:, example], (0, 1)).all() and (columns[:, example].sum(axis=0) <= 1).all()
+    for (effect, run_size), column in zip(
+        (own for own in effects if own[0].predictor == k), columns, strict=True
+    ):
+        constant = (column == column[example][grouping.codes]).all()
+        if constant and effect.name != "Intercept" and not (by_kind and run_size == 1):
+            raise ZibayesError(
+                f"The random slope {effect.name!r} {where} cannot be estimated: that covariate is constant within "
+                f"each level of {factor.name!r}. Keep it among the fixed effects, and take it out of the random term."
+            )
+
+
+def check_effects(
+    family: Family, rows: Rows, factors: list[GroupingFactor], runs: list[list[list[Effect]]]
+) -> None:
+    """Refuse, with the cause."""
+    _check_size(rows, factors)
+    for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):
+        names = np.array([own.name for run in its_runs for own in run])
+        for k in np.unique(grouping.predictor).tolist():
+            part, own = family.predictor_parts[k], grouping.predictor == k
+            where = f"of {factor.name!r} in part {part.name!r}"
+            _check_collinear(grouping.columns[own], names[own].tolist(), where)
+            if "Intercept" in names[own] and (
+                cause := family.obstacle_to_intercepts(part, rows, grouping.codes)
+            ):
+                raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
+            _check_slopes(grouping, factor, its_runs, k, where)
+    for (a, first, in_first), (b, second, in_second) in combinations(
+        zip(rows.groupings, factors, runs, strict=True), 2
+    ):
+        effects = [{(own.predictor, own.name) for run in its for own in run} for its in (in_first, in_second)]
+        if effects[0] & effects[1] and len(first) == len(second) and is_nested(a.codes, b.codes):
+            raise ZibayesError(
+                f"{first.name!r} and {second.name!r} divide the rows into the same groups, so their effects cannot "
+                "be told apart. Keep one of them."
+            )

@@ -1,0 +1,134 @@
+"""The numerical problem of a model with random effects, whose likelihood has them integrated out."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.numerics.coordinates import Coordinates
+from zibayes.numerics.mixed.marginal import MarginalLikelihood
+from zibayes.numerics.rows import Array, Rows
+from zibayes.priors.covariance import JointPrior
+from zibayes.priors.defaults import CoefficientPriors
+from zibayes.priors.log_prior import LogPrior
+from zibayes.priors.residual_scale import ResidualScale
+from zibayes.specification.objective import Objective
+from zibayes.specification.problem import Problem
+from zibayes.specification.random_effects import RandomEffects
+
+_FIRST_SD, _LEAST_FIRST_SD = 0.6, 0.1
+
+
+def _extended(scales: Coordinates, more: int) -> Coordinates:
+    """With further coefficients, which are the same on every scale."""
+    maps = (
+        scales.standard_from_data,
+        scales.standard_from_internal,
+        scales.data_from_internal,
+        scales.internal_from_data,
+    )
+    a, b, c, d = (linalg.block_diag(own, np.eye(more)) for own in maps)
+    return Coordinates(
+        a, b, c, d, np.pad(scales.is_intercept, (0, more)), np.pad(scales.mean_offset, (0, more))
+    )
+
+
+class MixedProblem(Problem):
+    """Its coefficients are the fixed effects, and then the covariance parameters.
+
+    `fixed` is the same model without its random effects. `priors` and `residual_scale` are of the fixed effects.
+    """
+
+    likelihood: MarginalLikelihood
+
+    def __init__(self, fixed: Problem, random: RandomEffects) -> None:
+        self.fixed, self.random = fixed, random
+        self.family, self.rows, self.nobs, self.ordered = fixed.family, fixed.rows, fixed.nobs, fixed.ordered
+        self.distinct, self.distinct_of_unit = fixed.distinct, fixed.distinct_of_unit
+        self.names = [*fixed.names, *random.names]
+        self.parts = [*fixed.parts, *(self.family.predictor_parts[k] for k in random.covariances.entries[1])]
+        self.coordinates = _extended(fixed.coordinates, len(random.names))
+        self.likelihood = MarginalLikelihood.of(fixed.likelihood, random.covariances)
+
+    @property
+    def without_effects(self) -> Problem:
+        return self.fixed
+
+    def with_rows(self, rows: Rows) -> "MixedProblem":
+        return MixedProblem(self.fixed.with_rows(rows), self.random)
+
+    def with_likelihood(self, likelihood: MarginalLikelihood) -> Self:
+        """A copy. A likelihood remembers its last modes, so each task that must be repeatable takes a fresh one."""
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
+
+    @property
+    def variance_parameters(self) -> slice:
+        """Where they stand among the coefficients."""
+        return slice(len(self.fixed.names), len(self.names))
+
+    def with_effects(self, rows: Rows) -> Rows:
+        """Rows of the fitted groups, which take all the random effects after the coefficients."""
+        firsts = len(self.names) + self.likelihood.structure.firsts
+        return replace(
+            rows,
+            groupings=tuple(
+                replace(own, first=int(first)) for own, first in zip(rows.groupings, firsts, strict=False)
+            ),
+        )
+
+    def effects(self, point: Array, u: Array) -> Array:
+        """The random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
+        roots = self.random.covariances.roots(point[..., self.variance_parameters])
+        pieces = (
+            own @ root.swapaxes(-1, -2)
+            for own, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
+        )
+        return np.concatenate([own.reshape(*u.shape[:-1], -1) for own in pieces], axis=-1)
+
+    @cached_property
+    def residual_scale(self) -> ResidualScale:
+        return self.fixed.residual_scale
+
+    @cached_property
+    def priors(self) -> CoefficientPriors:
+        return self.fixed.priors
+
+    def has_default_prior(self, j: int) -> bool:
+        place = j - len(self.fixed.names)
+        return self.fixed.has_default_prior(j) if place < 0 else self.random.priors.stated[place] is None
+
+    def prior_axes(self, point: Array) -> tuple[Array, Array]:
+        (combinations, information), priors = self.fixed.prior_axes(point), self.random.priors
+        own = (
+            np.eye(len(priors.stated))
+            if priors.is_flat.any()
+            else priors.jacobian(point[self.variance_parameters])
+        )
+        return linalg.block_diag(combinations, own), np.append(
+            information, priors.information * ~priors.is_flat.any()
+        )
+
+    def objective(self, with_prior: bool) -> Objective:
+        fixed = self.priors.log_density if with_prior else None
+        if not with_prior or (fixed is None and self.random.priors.is_flat.all()):
+            return Objective(self.likelihood)
+        return Objective(
+            self.likelihood, JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
+        )
+
+    def off_the_boundary(self, point: Array) -> Array:
+        """At an SD of 0 the gradient vanishes, whatever the data say."""
+        point, diagonal = (
+            point.copy(),
+            len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal),
+        )
+        point[diagonal] = np.copysign(np.maximum(np.abs(point[diagonal]), _LEAST_FIRST_SD), point[diagonal])
+        return point
+
+    def first_guess(self) -> Array:
+        return np.append(self.fixed.first_guess(), _FIRST_SD * self.random.covariances.on_diagonal)

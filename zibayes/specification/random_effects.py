@@ -1,0 +1,184 @@
+"""A model's random effects: what they are called, how they are correlated, and their priors."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.design.groups import GroupingFactor
+from zibayes.design.random_design import Effect
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.families.family import Family
+from zibayes.numerics.coordinates import Name
+from zibayes.numerics.mixed.covariances import Block, Covariances
+from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.rows import Array, Rows
+from zibayes.priors.assignment import FLAT, NORMAL, Priors, as_choice, is_for_an_sd
+from zibayes.priors.covariance import CovariancePriors
+from zibayes.priors.prior import Prior, is_flat
+from zibayes.specification.identified_effects import check_effects
+from zibayes.specification.standardise import triangular_factor
+
+
+@dataclass(frozen=True)
+class NamedEffect:
+    """An effect as users know it."""
+
+    part: str
+    group: str
+    term: str
+
+    @property
+    def sd(self) -> str:
+        """Its SD's name among the priors."""
+        return f"sd({self.term} | {self.group})"
+
+
+def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffect, Prior | None]:
+    """The priors that were stated for log SDs. A narrower name wins over a wider one."""
+    if not isinstance(priors, Mapping):
+        return dict.fromkeys(effects, FLAT) if priors == "flat" else {}
+    found: dict[NamedEffect, Prior | None] = {}
+    for part in sorted(priors, key=lambda key: "[" in str(key)):
+        given = priors[part]
+        members = [own for own in effects if part in (own.part, own.part.partition("[")[0])]
+        stated = (
+            {key: value for key, value in given.items() if is_for_an_sd(key)}
+            if isinstance(given, Mapping)
+            else {}
+        )
+        for key in sorted(stated, key=lambda key: "|" in key):
+            chosen = [own for own in members if key in (f"sd({own.group})", own.sd)]
+            if not chosen:
+                known = first_few(dict.fromkeys(f"sd({own.group})" for own in members), 20)
+                has = f"its SDs are {known}" if members else "it has no random effects"
+                raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
+            choice = as_choice(stated[key], f"The prior for {key!r}")
+            found |= dict.fromkeys(chosen, None if choice == NORMAL else choice)
+    return found
+
+
+def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: bool) -> Array:
+    """Gives each column a mean square of 1, and makes it `orthogonal` to the earlier ones of its predictor."""
+    pieces = [triangular_factor(columns[predictor == k], root_shares) for k in np.unique(predictor)]
+    factor = linalg.block_diag(*pieces)
+    return np.linalg.inv(factor) if orthogonal else np.diag(1 / np.linalg.norm(factor, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """By grouping factor, most levels first."""
+
+    factors: list[GroupingFactor]
+    effects: list[list[NamedEffect]]  # of a level of each factor
+    priors: CovariancePriors
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        rows: Rows,
+        factors: list[GroupingFactor],
+        runs: list[list[list[Effect]]],
+        priors: Priors,
+    ) -> Self:
+        """From each factor's runs of correlated effects. Refuses those that the rows cannot identify."""
+        check_effects(family, rows, factors, runs)
+        parts, shares = family.predictor_parts, rows.per_row(rows.weights)
+        effects = [
+            [NamedEffect(parts[own.predictor].name, factor.name, own.name) for run in its_runs for own in run]
+            for factor, its_runs in zip(factors, runs, strict=True)
+        ]
+        stated, blocks = _stated_priors(priors, [own for named in effects for own in named]), []
+        for f, grouping in enumerate(rows.groupings):
+            ends = np.cumsum([0, *map(len, runs[f])]).tolist()
+            for members in map(slice, ends, ends[1:]):
+                # A prior in the data's units is for the SD of an effect as it stands.
+                in_units = any(
+                    (p := stated.get(own)) and not p.per_sd and not is_flat(p) for own in effects[f][members]
+                )
+                predictor = grouping.predictor[members]
+                scale = _scale(
+                    grouping.columns[members], predictor, np.sqrt(shares / shares.sum()), not in_units
+                )
+                blocks.append(Block(f, members, predictor, scale))
+        covariances = Covariances(tuple(blocks))
+        of_sds = [
+            stated.get(effects[blocks[b].factor][blocks[b].members][row]) if row == column else None
+            for b, _, column, row in covariances.entries.T
+        ]
+        scales = np.array([parts[k].slope_sd for k in covariances.entries[1]])
+        return cls(factors, effects, CovariancePriors(covariances, of_sds, scales))
+
+    @property
+    def size(self) -> int:
+        """How many effects there are in all."""
+        return sum(len(factor) * len(own) for factor, own in zip(self.factors, self.effects, strict=True))
+
+    @property
+    def covariances(self) -> Covariances:
+        return self.priors.covariances
+
+    @property
+    def are_nested(self) -> bool:
+        """Whether every factor lies within the one that has fewest levels."""
+        return all(is_nested(own.codes, self.factors[-1].codes) for own in self.factors)
+
+    def in_block(self, block: Block) -> list[NamedEffect]:
+        return self.effects[block.factor][block.members]
+
+    @cached_property
+    def pairs(self) -> list[tuple[NamedEffect, NamedEffect]]:
+        """For each covariance parameter, the effects of its column and of its row."""
+        named = [self.in_block(block) for block in self.covariances.blocks]
+        return [(named[b][column], named[b][row]) for b, _, column, row in self.covariances.entries.T]
+
+    @cached_property
+    def labels(self) -> list[tuple[str, str, str]]:
+        """The part, group and name of the SD or the correlation that stands for each parameter."""
+        return [
+            (
+                ", ".join(dict.fromkeys([a.part, b.part])),
+                a.group,
+                f"sd({a.term})" if a == b else f"cor({a.term}, {b.term})",
+            )
+            for a, b in self.pairs
+        ]
+
+    @cached_property
+    def names(self) -> list[Name]:
+        """The same, as a message or a prior names them."""
+        return [(part, f"{name[:-1]} | {group})") for part, group, name in self.labels]
+
+    @property
+    def stated_priors(self) -> list[tuple[str, str, Prior]]:
+        """By part and name."""
+        return [(*name, prior) for name, prior in zip(self.names, self.priors.stated, strict=True) if prior]
+
+    @property
+    def effect_labels(self) -> list[tuple[str, str, Hashable, str]]:
+        """The part, group, level and term of every effect, in their order."""
+        return [
+            (own.part, own.group, level, own.term)
+            for factor, effects in zip(self.factors, self.effects, strict=True)
+            for level in factor.levels
+            for own in effects
+        ]
+
+    def components(self, parameters: Array) -> Array:
+        """The SDs and correlations in the data's units, (..., parameter). Beside an SD of 0 a correlation is NaN."""
+        found = []
+        for block, triangle in zip(
+            self.covariances.blocks, self.covariances.triangles(parameters), strict=True
+        ):
+            root = block.scale @ triangle
+            sds, axes = np.linalg.norm(root, axis=-1), np.arange(block.size)
+            with np.errstate(invalid="ignore"):
+                unit = root / sds[..., None]
+            own = np.clip(unit @ unit.swapaxes(-1, -2), -1.0, 1.0)
+            own[..., axes, axes] = sds
+            found.append(own)
+        return self.covariances.parameters(found)
