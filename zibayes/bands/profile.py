@@ -10,7 +10,6 @@ from zibayes.estimation.profile.search import find_extremes
 from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.profile.targets import Curved
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, ProbabilityLink
 from zibayes.numerics.rows import Array
@@ -50,10 +49,7 @@ def _targets(request: Request, view: View, estimate: Curve) -> Curved:
 def profile_band(result: Result, request: Request, level: float) -> Limits:
     """Limits by chi-square with as many degrees as the quantity has coefficients, and pointwise by one."""
     maximum = maximum_behind(result)
-    if (view := request.view(maximum)).takes_effects:
-        raise ZibayesError(
-            'The likelihood has the effects of groups="own" integrated out, so it cannot be profiled in them. Use the default method, or sample().'
-        )
+    view = request.view(maximum)
     estimate = request.function(view)(maximum.on_data_scale.point[None])
     surface = Surface(maximum.problem, maximum.loglik)
     drops = np.array([drop_at(level, request.coefficients_involved()), drop_at(level, 1)])

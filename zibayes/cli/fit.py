@@ -16,6 +16,7 @@ from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.cli.wording import flag, in_flags
 from zibayes.display.estimates import fit_overview
+from zibayes.estimation.profile.region import WITH_RANDOM_TERMS
 from zibayes.exceptions import ZibayesError
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
@@ -97,6 +98,8 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     _check_numbers(options)
     check_folder(options.out)
     model = options.model(options.formula, _read(options), **model_options)
+    if options.profile and model._specification.random is not None:
+        raise ZibayesError(WITH_RANDOM_TERMS)
     over = options.band or default_covariate(model._specification)
     # A mistake in the band's options should not wait for the fit.
     if over is not None or options.by or options.quantity:

@@ -5,6 +5,7 @@ cross the groups stay at their draws.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.columns import plain_column, refuse_rows, require_column
 from zibayes.design.groups import GroupingFactor
-from zibayes.estimation.mixed.search import enough_nodes
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.chunks import chunks
@@ -80,7 +80,7 @@ def _integrated(
         draw[fixed : fixed + len(inner)] = draw[fixed : fixed + len(covariances)][kept]
         mode = marginal.mode_at(rows.predictors(draw))
         if not found and marginal.node_counts:
-            nodes = enough_nodes(marginal, mode)
+            nodes = marginal.nodes_for(partial(marginal.values_at, mode))
         found.append(np.bincount(of_set, marginal.integral(mode, nodes).values + marginal.set_constants))
     return np.array(found)
 

@@ -11,7 +11,7 @@ from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.laplace_error import laplace_warnings
-from zibayes.estimation.mixed.search import by_quadrature, find_optima
+from zibayes.estimation.mixed.search import find_optima
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, unbounded_terms, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import Optimum
@@ -58,7 +58,7 @@ class MixedMaximum(Maximum):
     """Its coefficients are the fixed effects, and then the covariance parameters."""
 
     nodes: int  # of quadrature, along each axis; 1 for Laplace's method
-    modes: Array  # of the standard normal effects
+    modes: Array  # of the standard normal effects, or where to start the search for them
     limits: dict[float, Array] = field(
         default_factory=dict, init=False, repr=False
     )  # of the components, by level
@@ -167,11 +167,9 @@ def mixed_estimate(
     problem: MixedProblem, with_prior: bool, integration: str
 ) -> tuple[MixedProblem, Estimate]:
     """The problem as it was integrated, and its best maximum."""
-    quadrature, objective = _takes_quadrature(problem, integration), problem.objective(with_prior)
-    optima, conflicts = find_optima(problem, objective, exact=not quadrature), list[ZibayesWarning]()
-    if quadrature:
-        problem, optima = by_quadrature(problem, with_prior, optima)
-        objective = problem.objective(with_prior)
+    quadrature, conflicts = _takes_quadrature(problem, integration), list[ZibayesWarning]()
+    problem, optima = find_optima(problem, with_prior, quadrature)
+    objective = problem.objective(with_prior)
     if not optima:
         raise ZibayesError(
             "No maximum was found. Where a group's zeros could be of either kind, its random effects have several "
@@ -210,5 +208,5 @@ def find_mixed_maximum(
         found.gaussian.mapped(problem.coordinates.data_from_internal),
         found.loglik,
         problem.likelihood.nodes,
-        problem.likelihood.mode(found.gaussian.point).u,
+        problem.likelihood.start_at(found.gaussian.point),
     )

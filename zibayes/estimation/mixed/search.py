@@ -10,16 +10,16 @@ import numpy as np
 from zibayes.estimation.optimiser.newton import Optimum, maximise
 from zibayes.estimation.optimiser.search import distinct_optima, faint_ridge, scattered_starts
 from zibayes.numerics.mixed.marginal import MarginalLikelihood
-from zibayes.numerics.mixed.modes import Mode
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 
-_MOST_STARTS = 8
+_MOST_STARTS = 6
+_ROUGHLY_THE_SAME = 0.01
 _SEARCH_ROWS, _SEARCH_SETS = 4_000, 40
 _SD_FACTORS = (1.0, 2.0, 0.5)  # of the first guess, start by start
 _MOST_FLAT_MODES = 30  # evaluations in a run, and three more for each coefficient
-_RIVAL = 5.0  # a Laplace maximum so far under the best cannot win by quadrature
+_RIVAL = 5.0  # a lead so far under the best cannot win
 
 
 class _ChasingAFold(Exception):
@@ -45,7 +45,7 @@ def _starts(problem: MixedProblem, likelihood: MarginalLikelihood) -> Iterator[A
         yield np.append(start, factor * sds)
 
 
-def _search(problem: MixedProblem, objective: Objective, thorough: bool, exact: bool) -> list[Optimum]:
+def _search(problem: MixedProblem, objective: Objective, thorough: bool) -> list[Optimum]:
     likelihood, family = objective.likelihood, problem.family
     assert isinstance(likelihood, MarginalLikelihood)
     # With the mean alone to model, the likelihood given the effects has one maximum.
@@ -55,48 +55,40 @@ def _search(problem: MixedProblem, objective: Objective, thorough: bool, exact: 
     for count, start in enumerate(_starts(problem, likelihood), 1):
         own = likelihood.afresh(likelihood.nodes)
         with contextlib.suppress(_ChasingAFold):
-            optimum = maximise(_Wary(own, objective.prior), start, known=found, exact=exact)
+            optimum = maximise(_Wary(own, objective.prior), start, found, rough=True)
             if np.isfinite(optimum.value):
                 found.append(optimum)
                 if optimum.value >= max(other.value for other in found):
                     likelihood.learn_from(own)
-        agreed = len(distinct_optima(found)) == 1 and found[0].converged
+        distinct = distinct_optima(found, _ROUGHLY_THE_SAME)
+        agreed = len(distinct) == 1 and found[0].converged
         if count >= (least if agreed or (found and not thorough) else _MOST_STARTS):
             break
-    return distinct_optima(found)
+    return distinct
 
 
-def find_optima(
-    problem: MixedProblem, objective: Objective, thorough: bool = True, exact: bool = True
-) -> list[Optimum]:
-    """The distinct maxima, best first, of which there may be none. Large data are searched on a sample of groups."""
+def find_leads(problem: MixedProblem, objective: Objective, thorough: bool = True) -> list[Optimum]:
+    """Roughly, the distinct maxima, best first; there may be none. Large data are searched on a sample of groups."""
     likelihood = problem.likelihood
     sets = likelihood.structure.sets
     count = max(sets * _SEARCH_ROWS // len(likelihood.rows), _SEARCH_SETS)
     if count > sets / 3:
-        return _search(problem, objective, thorough, exact)
+        return _search(problem, objective, thorough)
     chosen = np.sort(np.random.default_rng(0).choice(sets, count, replace=False))
     found: list[Optimum] = []
-    for lead in _search(problem, Objective(likelihood.take(chosen), faint_ridge(problem)), thorough, False)[
-        :3
-    ]:
+    for lead in _search(problem, Objective(likelihood.take(chosen), faint_ridge(problem)), thorough)[:3]:
         start = problem.off_the_boundary(lead.point)
-        optimum = maximise(objective, start, found, lead.information * sets / count, exact)
+        optimum = maximise(objective, start, found, lead.information * sets / count, rough=True)
         found += [optimum] if np.isfinite(optimum.value) else []
-    return distinct_optima(found) or _search(problem, objective, thorough, exact)
+    return distinct_optima(found, _ROUGHLY_THE_SAME) or _search(problem, objective, thorough)
 
 
-def enough_nodes(likelihood: MarginalLikelihood, mode: Mode, least: int = 0) -> int:
-    """The fewest nodes, from `least` up, at which quadrature is within its tolerance; or else the most."""
-    counts = [own for own in likelihood.node_counts if own >= least]
-    pairs = itertools.pairwise(likelihood.values_at(mode, count) for count in counts)
-    with np.errstate(invalid="ignore"):
-        good = (
-            count
-            for count, (a, b) in zip(counts, pairs, strict=False)
-            if np.abs(a - b).sum() < likelihood.tolerance / 2
-        )
-        return next(good, counts[-1])
+def polished(objective: Objective, leads: list[Optimum]) -> list[Optimum]:
+    """The distinct maxima near the leads that could still win, best first."""
+    found: list[Optimum] = []
+    for lead in (own for own in leads if own.value > leads[0].value - _RIVAL):
+        found.append(maximise(objective, lead.point, found, lead.information))
+    return distinct_optima([own for own in found if np.isfinite(own.value)])
 
 
 def by_quadrature(
@@ -105,24 +97,25 @@ def by_quadrature(
     """The problem with enough nodes, and its maxima near those of Laplace's approximation."""
     likelihood, nodes = problem.likelihood, problem.likelihood.node_counts[3]
     if leads:
-        nodes = enough_nodes(likelihood, likelihood.mode(leads[0].point))
+        nodes = likelihood.enough_nodes(leads[0].point)
     while True:
         problem = problem.with_likelihood(likelihood := likelihood.with_nodes(nodes))
-        objective, found = problem.objective(with_prior), list[Optimum]()
-        for lead in (own for own in leads if own.value > leads[0].value - _RIVAL):
-            found.append(maximise(objective, lead.point, found, lead.information))
-        if not any(own.converged for own in found):
-            found += _search(problem, objective, thorough=False, exact=True)
-        leads = distinct_optima([own for own in found if np.isfinite(own.value)])
+        objective = problem.objective(with_prior)
+        leads = polished(objective, leads)
+        if not any(own.converged for own in leads):
+            leads = distinct_optima(
+                [*leads, *polished(objective, _search(problem, objective, thorough=False))]
+            )
         if not leads or likelihood.numerical_error(leads[0].point) <= likelihood.tolerance:
             return problem, leads
-        if nodes == (nodes := enough_nodes(likelihood, likelihood.mode(leads[0].point), nodes)):
+        if nodes == (nodes := likelihood.enough_nodes(leads[0].point, nodes)):
             return problem, leads
 
 
-def highest_value(problem: MixedProblem, quadrature: bool) -> float:
-    """The log-likelihood that a short search reaches; -inf if it finds no maximum."""
-    optima = find_optima(problem, problem.objective(with_prior=False), thorough=False, exact=False)
-    if quadrature:
-        optima = by_quadrature(problem, False, optima)[1]
-    return optima[0].value if optima else -np.inf
+def find_optima(
+    problem: MixedProblem, with_prior: bool, quadrature: bool, thorough: bool = True
+) -> tuple[MixedProblem, list[Optimum]]:
+    """The problem as it was integrated, and its distinct maxima, best first."""
+    objective = problem.objective(with_prior)
+    leads = find_leads(problem, objective, thorough)
+    return by_quadrature(problem, with_prior, leads) if quadrature else (problem, polished(objective, leads))

@@ -46,9 +46,11 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
         "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
-        'or a simpler model. For an MLE, method="profile" still gives limits.'
+        "or a simpler model."
     )
-    if problem.family.inflation_vanishes(problem.likelihood.rows.predictors(gaussian.point)):
+    if not problem.rows.groupings:
+        message += ' For an MLE, method="profile" still gives limits.'
+    if problem.family.inflation_vanishes(problem.without_effects.likelihood.rows.predictors(gaussian.point)):
         message += " The probability of a structural zero goes to 0: there are no excess zeros to explain."
     return [BoundaryWarning(message)]
 

@@ -11,6 +11,7 @@ from zibayes.specification.objective import Objective
 _MOST_STEPS = 300
 _MOST_UPDATES = 10  # in a row, and one more for each coefficient
 _TOLERANCE = 1e-9  # on twice the gain that a further step promises
+_ROUGH = 1e-4
 _ROUNDING = 1e-6  # gains smaller than this can drown in the objective's own error
 
 
@@ -46,12 +47,12 @@ def maximise(
     start: Array,
     known: Sequence[Optimum] = (),
     guess: Array | None = None,
-    exact: bool = True,
+    rough: bool = False,
 ) -> Optimum:
     """Climb from a start. A run that comes close to a `known` optimum stops there and returns it.
 
     Where the Hessian is dear, it is updated from the gradients for as long as that works, beginning with any
-    `guess` at the information. If `exact`, the last step is still a true Newton step.
+    `guess` at the information. The last step is still a true Newton step, unless a `rough` answer will do.
     """
     point, reach, updates = start, 2.0, 0
     value, gradient = objective.value_and_gradient(point)
@@ -89,7 +90,7 @@ def maximise(
             positive = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
             guess = _updated(positive, length * step, new_gradient - gradient)
         point, value, gradient = point + length * step, new_value, new_gradient
-        if promise < _TOLERANCE and not (is_guess and exact):
+        if (promise < _TOLERANCE and not is_guess) or (rough and promise < _ROUGH):
             return Optimum(point, value, bool(curvatures[0] > -1e-3), information)
         for optimum in known:
             if curvatures[0] > 0 and value <= optimum.value and _is_near(point, optimum):

@@ -34,15 +34,17 @@ def scattered_starts(problem: Problem) -> Iterator[Array]:
 
 def faint_ridge(problem: Problem) -> LogPrior:
     """Keeps coefficients from running off in a search for starts, as those of levels that a sample misses would."""
-    size = len(problem.names)
-    return LogPrior(np.eye(size) / 3.0, problem.first_guess() / 3.0, np.zeros(size))
+    size = len(problem.without_effects.names)
+    return LogPrior(
+        np.eye(size, len(problem.names)) / 3.0, problem.first_guess()[:size] / 3.0, np.zeros(size)
+    )
 
 
-def distinct_optima(optima: list[Optimum]) -> list[Optimum]:
+def distinct_optima(optima: list[Optimum], same: float = _SAME_VALUE) -> list[Optimum]:
     """One optimum for each value reached, best first."""
     kept: list[Optimum] = []
-    for optimum in sorted(optima, key=lambda o: -o.value - _SAME_VALUE * o.converged):
-        if not kept or kept[-1].value - optimum.value > _SAME_VALUE:
+    for optimum in sorted(optima, key=lambda o: -o.value - same * o.converged):
+        if not kept or kept[-1].value - optimum.value > same:
             kept.append(optimum)
     return kept
 

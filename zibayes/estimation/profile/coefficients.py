@@ -67,16 +67,15 @@ def _null_point(surface: Surface, j: int, known: Points, peaks: Points) -> tuple
 def profile_columns(result: Result, level: float) -> dict[str, Array]:
     """The limits, z and p-value of a summary. Raises the warnings about them."""
     maximum, drop = maximum_behind(result), drop_at(level, 1)
-    fixed = len(maximum.specification.names)
-    problem, estimate = maximum.problem, maximum.on_data_scale.point[:fixed]
-    surface, rows = Surface(problem, maximum.loglik), problem.coordinates.data_from_internal[:fixed]
+    problem, estimate = maximum.specification.problem, maximum.on_data_scale.point
+    surface, rows = Surface(problem, maximum.loglik), problem.coordinates.data_from_internal
     every_peak = find_peaks(surface, maximum.internal.point, max(drop, _LOWEST_PEAK))
     peaks = every_peak.take(np.flatnonzero(every_peak.fall < drop))
     found = find_extremes(surface, peaks, rows, np.array([drop]))
 
     tested = np.flatnonzero(~maximum.specification.untested)
     falls, unsure = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
-    nulls = np.empty((len(tested), rows.shape[1]))
+    nulls = np.empty((len(tested), len(rows)))
     for k, j in enumerate(tested.tolist()):
         nulls[k], converged = _null_point(surface, j, found.points, every_peak)
         unsure[j] = not converged
@@ -87,13 +86,11 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
         found = find_extremes(surface, peaks.join(Points.on(surface, nulls[missed])), rows, np.array([drop]))
 
     doubtful = ~found.reliable.all(axis=(0, 1))
-    warnings = [
-        *profile_warnings(
-            surface, peaks, f"[{problem.listed(np.flatnonzero(doubtful))}]" if doubtful.any() else ""
-        )
-    ]
+    warnings = [*profile_warnings(surface, peaks, f"[{problem.listed(doubtful)}]" if doubtful.any() else "")]
     if unsure.any():
-        message = f"The fit with [{problem.listed(np.flatnonzero(unsure))}] at 0 did not converge, so the p-value may be too small."
+        message = (
+            f"The fit with [{problem.listed(unsure)}] at 0 did not converge, so the p-value may be too small."
+        )
         warnings.append(ApproximationWarning(message))
     raise_warnings(warnings)
     z = np.sign(estimate) * np.sqrt(2 * np.maximum(falls, 0.0))

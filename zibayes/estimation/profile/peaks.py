@@ -8,13 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from zibayes.estimation.mixed.search import find_optima as find_mixed_optima
 from zibayes.estimation.optimiser.search import find_optima
 from zibayes.estimation.profile.ascent import Goals, Points, ascend
 from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.profile.targets import Targets
 from zibayes.numerics.rows import Array
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 
 _DIRECTIONS = 200
@@ -67,15 +65,8 @@ def _further_starts(surface: Surface, estimate: Array) -> Iterator[Array]:
 def find_peaks(surface: Surface, estimate: Array, drop: float) -> Points:
     """The estimate and then, highest first, the other maxima that are at most `drop` under it."""
     problem = surface.problem
-    objective = problem.objective(with_prior=False)
-    if isinstance(problem, MixedProblem):  # each climb is dear
-        points = [estimate, *(optimum.point for optimum in find_mixed_optima(problem, objective))]
-    else:
-        points = [
-            *(optimum.point for optimum in find_optima(problem, objective)),
-            *_further_starts(surface, estimate),
-        ]
-    starts = Points.on(surface, np.array(points))
+    optima = [optimum.point for optimum in find_optima(problem, problem.objective(with_prior=False))]
+    starts = Points.on(surface, np.array([*optima, *_further_starts(surface, estimate)]))
     count = len(starts)
     goals = Goals(np.zeros(count, dtype=int), np.ones(count), np.full(count, drop))
     peaks, found = ascend(surface, Targets(np.zeros((1, len(estimate)))), goals, starts)
@@ -91,7 +82,7 @@ def is_ragged(problem: Problem, peaks: Points) -> bool:
     """Whether several rivals are steps in two or more columns, which can turn in more ways than are tried."""
     is_step = np.zeros(len(peaks), dtype=bool)
     for k in range(len(problem.family.predictor_parts)):
-        slopes = (problem.likelihood.rows.predictor == k) & ~problem.coordinates.is_intercept
+        slopes = (problem.rows.predictor == k) & ~problem.coordinates.is_intercept
         if slopes.sum() > 1:
             is_step |= np.linalg.norm(peaks.at[:, slopes], axis=1) > _STEEP
     return bool(is_step[1:].sum() > 1)

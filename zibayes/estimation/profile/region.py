@@ -13,6 +13,10 @@ from zibayes.estimation.result import Result
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesError, ZibayesWarning
 
 _HIGHER = 1e-3
+WITH_RANDOM_TERMS = (
+    'method="profile" takes no random terms, as each of its many steps would have to integrate them out. For '
+    "limits that need no normal approximation, use sample()."
+)
 _INSTEAD = {
     "map": "a MAP estimate, use mle() or, to keep the priors, sample()",
     "posterior": "a posterior, use its own limits, which need no normal approximation, or mle()",
@@ -30,6 +34,8 @@ def check_profiled(method: str) -> None:
 def maximum_behind(result: Result) -> Maximum:
     """The MLE that a result is, or that it is a bootstrap of."""
     check_profiled(result.estimated_by)
+    if result.specification.random is not None:
+        raise ZibayesError(WITH_RANDOM_TERMS)
     maximum = result.original if isinstance(result, Bootstrap) else result
     assert isinstance(maximum, Maximum)
     return maximum

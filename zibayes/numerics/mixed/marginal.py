@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from itertools import pairwise
+from typing import Self, cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from zibayes.numerics.rows import Array
 
 LAPLACE = 1  # node
 _MANY_GROUPS = 500
+_SHARD_ROWS, _SHARD_SETS = 25_000, 20
 _STEP, _FLAT_STEP = 2e-6, 1e-3
 _DOUBTFUL = (
     1e-4  # a curvature, as a share of the largest, under which one-sided differences cannot be trusted
@@ -33,6 +35,8 @@ class _Memory:
     start: Array
     mode: Mode | None = None
     flat_modes: int = 0
+    shards: list["MarginalLikelihood"] = field(default_factory=list)
+    is_shard: bool = False
     hessian: tuple[Array, Array] | None = None  # a point, and the Hessian there
 
 
@@ -64,7 +68,8 @@ class MarginalLikelihood(Likelihood):
 
     def with_nodes(self, nodes: int) -> Self:
         """With another number of nodes, going on from the same modes."""
-        return replace(self, nodes=nodes, _memory=replace(self._memory, hessian=None))
+        shards = [own.with_nodes(nodes) for own in self._memory.shards]
+        return replace(self, nodes=nodes, _memory=replace(self._memory, hessian=None, shards=shards))
 
     def learn_from(self, other: Self) -> None:
         """Go on from where another copy of it left off."""
@@ -128,15 +133,10 @@ class MarginalLikelihood(Likelihood):
     def _set_of_unit(self) -> Array:
         return self.structure.set_of_row[self.rows.bounds[:-1]]
 
-    def take(self, units: Array) -> Self:
-        """A set that is taken twice becomes two, with effects of their own."""
-        sizes = np.bincount(self._set_of_unit)
-        order, ends = np.argsort(self._set_of_unit, kind="stable"), np.cumsum(sizes)
-        sizes = sizes[units]
-        given = self.given.take(
-            order[np.repeat(ends[units] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())]
-        )
-        copy = given.rows.per_row(np.repeat(np.arange(len(units)), sizes))
+    def _of_sets(self, order: Array, sizes: Array) -> Self:
+        """Of the given likelihood's units in some order, where runs of these sizes are sets."""
+        given = self.given.take(order)
+        copy = given.rows.per_row(np.repeat(np.arange(len(sizes)), sizes))
         groupings = tuple(
             replace(own, codes=np.unique(copy * levels + own.codes, return_inverse=True)[1])
             for own, levels in zip(given.rows.groupings, self.structure.levels, strict=True)
@@ -144,6 +144,30 @@ class MarginalLikelihood(Likelihood):
         return self.of(
             replace(given, rows=replace(given.rows, groupings=groupings)), self.covariances, self.nodes
         )
+
+    def take(self, units: Array) -> Self:
+        """A set that is taken twice becomes two, with effects of their own."""
+        sizes = np.bincount(self._set_of_unit)
+        order, ends, sizes = np.argsort(self._set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
+        return self._of_sets(
+            order[np.repeat(ends[units] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())], sizes
+        )
+
+    @property
+    def _shards(self) -> list[Self]:
+        """Large data are evaluated a run of sets at a time, whose arrays stay in the processor's cache."""
+        if len(self.rows) < 2 * _SHARD_ROWS or self.structure.sets < _SHARD_SETS or self._memory.is_shard:
+            return [self]
+        if not self._memory.shards:
+            sizes, order = np.bincount(self._set_of_unit), np.argsort(self._set_of_unit, kind="stable")
+            ends = np.cumsum(sizes)
+            cuts = np.flatnonzero(np.diff((ends - sizes) // _SHARD_ROWS)) + 1
+            self._memory.shards = list(
+                map(self._of_sets, np.split(order, ends[cuts - 1]), np.split(sizes, cuts))
+            )
+            for shard in self._memory.shards:
+                shard._memory.is_shard = True
+        return cast(list[Self], self._memory.shards)
 
     def reweighted(self, weights: Array) -> Self:
         return self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
@@ -203,15 +227,24 @@ class MarginalLikelihood(Likelihood):
     def set_constants(self) -> Array:
         return np.bincount(self._set_of_unit, self.constants * self.rows.weights)
 
+    def _by_nodes(self, coefficients: Array) -> Callable[[int], Array]:
+        """`values_at` the modes for some coefficients."""
+        modes = [(shard, shard.mode(coefficients)) for shard in self._shards]
+        return lambda nodes: np.concatenate([shard.values_at(mode, nodes) for shard, mode in modes])
+
     def pointwise(self, coefficients: Array) -> Array:
-        points = coefficients.reshape(-1, coefficients.shape[-1])
-        values = np.array([self.values_at(self.mode(point), self.nodes) for point in points])
+        values = np.array(
+            [self._by_nodes(point)(self.nodes) for point in coefficients.reshape(-1, coefficients.shape[-1])]
+        )
         return values.reshape(*coefficients.shape[:-1], -1) + self.set_constants
 
     def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
-        values, slopes = self.at_predictors(self.rows.predictors(coefficients))
-        with np.errstate(all="ignore"):
-            return float(values.sum()) + self.constant, self.rows.gradient(slopes)
+        value, gradient = self.constant, np.zeros(len(coefficients))
+        for shard in self._shards:
+            values, slopes = shard.at_predictors(shard.rows.predictors(coefficients))
+            with np.errstate(all="ignore"):
+                value, gradient = value + float(values.sum()), gradient + shard.rows.gradient(slopes)
+        return value, gradient
 
     def native(self) -> Native:
         return Native.from_python(self.value_and_gradient, len(self.rows.columns))
@@ -223,9 +256,26 @@ class MarginalLikelihood(Likelihood):
         """Of quadrature: how much the next finer rule differs or, for the finest, the one before."""
         if self.nodes == LAPLACE:
             return 0.0
-        counts, mode = self.node_counts, self.mode(coefficients)
+        counts, values = self.node_counts, self._by_nodes(coefficients)
         other = next((count for count in counts if count > self.nodes), counts[-2])
-        return float(np.abs(self.values_at(mode, other) - self.values_at(mode, self.nodes)).sum())
+        return float(np.abs(values(other) - values(self.nodes)).sum())
+
+    @np.errstate(invalid="ignore")
+    def nodes_for(self, values: Callable[[int], Array], least: int = 0) -> int:
+        """The fewest nodes, from `least` up, at which the sets' `values` are within the tolerance; or else the most."""
+        counts = [own for own in self.node_counts if own >= least]
+        errors = (np.abs(a - b).sum() for a, b in pairwise(map(values, counts)))
+        return next(
+            (count for count, error in zip(counts, errors, strict=False) if error < self.tolerance / 2),
+            counts[-1],
+        )
+
+    def enough_nodes(self, coefficients: Array, least: int = 0) -> int:
+        return self.nodes_for(self._by_nodes(coefficients), least)
+
+    def start_at(self, coefficients: Array) -> Array:
+        """The modes of the effects, for `afresh`. Large data are spared the search, and start at 0."""
+        return self.mode(coefficients).u if len(self._shards) == 1 else np.zeros(self.structure.size)
 
     def hessian(self, coefficients: Array) -> Array:
         """From differences of the exact gradient."""

@@ -82,7 +82,11 @@ def _run(joint: JointChains, effects: bool) -> Run:
 def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]:
     """Normal approximations to start from, best first, and any warning about the priors."""
     objective = problem.objective(with_prior=True)
-    optima = find_optima(problem, objective, thorough=False) if problem.likelihood.moves_whole_units else []
+    optima = (
+        find_optima(problem, True, quadrature=False, thorough=False)[1]
+        if problem.likelihood.moves_whole_units
+        else []
+    )
     if not optima or not optima[0].converged:
         plain = maximise(
             Objective(problem.fixed.likelihood, faint_ridge(problem.fixed)), problem.fixed.first_guess()
