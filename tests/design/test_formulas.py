@@ -80,7 +80,6 @@ def test_plain_formulas_give_the_matrix_of_formulaic():
 @pytest.mark.parametrize(
     ("formula", "spelling"),
     [
-        ("y ~ x + (1 | g)", 'cluster="g"'),
         ("y ~ x | z", 'zero="~ z"'),
         ("cbind(y, n - y) ~ x", 'trials="n"'),
         ("y ~ x + offset(log(n))", 'offset="log'),

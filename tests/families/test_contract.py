@@ -287,7 +287,7 @@ def test_profile_bands_are_those_of_constrained_optimisation(case):
     for band, request in [*pairs, (gap, Request.gap(specification, other, between, "mean", None, None))]:
 
         def last_category(coef, request=request):
-            return request.function(coef[None]).natural()[0, 0, -1]
+            return request.function(request.view(fit._result))(coef[None]).natural()[0, 0, -1]
 
         found, expected = (
             band.table.iloc[-1],

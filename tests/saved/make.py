@@ -11,7 +11,9 @@ from unittest import mock
 
 import numpy as np
 
+import zibayes as zb
 from cases import BY_NAME, VARIANTS
+from grouped import SLOPES
 from zibayes.saving.archive import FORMAT
 
 HERE = Path(__file__).parent
@@ -26,6 +28,8 @@ def results(fit):
             "x", level=0.8, method="rank" if fit.method == "posterior" else "scheffe"
         ).table.iloc[::40, -5:],
     }
+    if "Variance components" in repr(fit):
+        found |= {"components": fit.variance_components(), "effects": fit.random_effects().head(5)}
     if fit.method == "posterior":
         # The first files were written when LOO took the draws for independent.
         with mock.patch("zibayes._compat.relative_efficiency", return_value=1.0):
@@ -55,6 +59,15 @@ def fits():
         "zip": model("zip").ipw("~ y + z"),
         "zinb": model("zinb").map().bootstrap(30, seed=1, progressbar=False),
         "ordinal": sample("ordinal"),
+    }
+    slopes = zb.ZIP(
+        "y ~ x + (x | site)", SLOPES.round(2), priors={"main": {"sd(x | site)": zb.Prior("Normal")}}
+    )
+    crossed = zb.ZIP("y ~ x + (1 | region)", SLOPES.round(2), zero="~ (1 | observer)")
+    chosen |= {
+        "random-slopes": slopes.map().bootstrap(20, seed=1, progressbar=False),
+        "random-crossed": crossed.map(),
+        "random-posterior": crossed.sample(100, chains=2, seed=1, progressbar=False),
     }
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 

@@ -26,6 +26,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 GROUPS = ("own", "average", "typical")
 _ALL = slice(None)
+_NEW_GROUPS_A_DRAW = 8
 
 
 def _conditional(result: Result) -> ConditionalEffects:
@@ -195,11 +196,12 @@ def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily
 
         return with_effects(problem, points, effects, levels, noise, chosen)
 
-    if isinstance(result, Posterior) or not any(map(np.any, is_new)):
+    if not (any_new := any(map(np.any, is_new))) or isinstance(result, Posterior):
+        chosen = np.arange(len(points)).repeat(_NEW_GROUPS_A_DRAW if any_new else 1)
         return (
             problem.family,
             taking_levels(rows, levels, len(problem.names)),
-            _WithNewGroups(np.arange(len(points)), complete),
+            _WithNewGroups(chosen, complete),
         )
 
     def only(wanted: bool) -> Rows:

@@ -1,0 +1,188 @@
+"""Estimates of models with random effects: boundaries, priors, the posterior and the PyMC model."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import zibayes as zb
+from cases import BY_NAME
+from grouped import DATA, SLOPES, counts, fitted
+from helpers import refused
+from zibayes.estimation.sampler.joint import anchor
+from zibayes.estimation.sampler.joint.target import JointTarget
+from zibayes.numerics.native import call_native
+
+
+def test_an_sd_of_zero_is_a_boundary_and_leaves_the_fit_whole():
+    data = pd.concat([DATA.assign(copy=k) for k in range(4)])
+    with pytest.warns(zb.BoundaryWarning, match=r"sd\(Intercept \| copy\)\] is estimated as 0"):
+        fit = zb.ZIP("y ~ x + (1 | copy)", data).mle()
+    np.testing.assert_allclose(fit.summary(), zb.ZIP("y ~ x", data).mle().summary(), rtol=1e-4)
+    estimate, lower, upper = fit.variance_components().iloc[0]
+    assert fit.converged and estimate == lower == 0 < upper < 0.2
+    assert (fit.random_effects().estimate == 0).all() and fit.band("x").table.notna().all(axis=None)
+    assert zb.ZIP("y ~ x + (1 | copy)", data).map().variance_components().lower.min() > 0
+
+
+def test_a_correlation_of_one_is_a_boundary_too():
+    effect, x = np.repeat(np.linspace(-1, 1, 10), 9), np.tile(np.linspace(-1, 1, 9), 10)
+    data = {"y": np.rint(np.exp(3 + effect * (1 - x / 2))), "x": x, "g": np.repeat(range(10), 9)}
+    with pytest.warns(zb.BoundaryWarning, match=r"cor\(Intercept, x \| g\)\] is estimated as -1"):
+        fit = zb.ZIP("y ~ x + (x | g)", data, zero=None).mle()
+    estimate, lower, upper = fit.variance_components().loc["main", "g", "cor(Intercept, x)"]
+    assert estimate == pytest.approx(-1) and lower == -1 < upper and fit.summary().se.notna().all()
+
+
+def test_laplace_is_warned_of_where_groups_say_little():
+    rng = np.random.default_rng(1)
+    person, item = np.repeat(np.arange(600), 3), rng.integers(20, size=1800)
+    y = rng.random(1800) < special.expit(rng.normal(0, 2, 600)[person] + rng.normal(0, 0.7, 20)[item])
+    model = zb.ZIB("y ~ (1 | person) + (1 | item)", {"y": y, "person": person, "item": item}, zero=None)
+    with pytest.warns(
+        zb.ApproximationWarning, match=r"Laplace's approximation is poor.*sd\(Intercept \| person\)"
+    ):
+        model.mle()
+    with refused("Quadrature is for one grouping factor.*1 for 'person' and 1 for 'item'"):
+        model.mle("quadrature")
+
+
+def test_what_does_not_apply_says_what_does():
+    model, crossed = fitted("mle").model, zb.ZIP("y ~ x + (1 | site) + (1 | observer)", DATA).map()
+    for call, cause in [
+        (lambda: model.mle("exact"), "integration must be"),
+        (lambda: model.ipw("~ y"), "takes no random terms"),
+        (lambda: fitted("mle").summary(method="profile"), r"takes no random terms.*sample\(\)"),
+        (lambda: fitted("mle").band("x", method="profile"), "takes no random terms"),
+        (crossed.bootstrap, r"these are crossed.*sample\(\)"),
+        (lambda: zb.vuong(fitted("mle"), zb.ZIP("y ~ x", DATA).mle()), "zb.compare"),
+        (zb.ZIP("y ~ x", DATA).mle().variance_components, "no random term"),
+        (zb.ZIP("y ~ x + (1 | site)", DATA, priors="flat").sample, "improper"),
+    ]:
+        with refused(cause):
+            call()
+
+
+def test_flat_priors_give_the_mle_and_a_stated_one_is_on_the_log():
+    pd.testing.assert_series_equal(
+        zb.ZIP("y ~ x + (1 | site)", DATA, priors="flat").map().coef, fitted("mle").coef
+    )
+    tight = zb.Prior("Normal", mu=np.log(0.05), sigma=0.001)
+    with pytest.warns(zb.PriorWarning, match=r"sd\(x \| site\)"):
+        fit = zb.ZIP(
+            "y ~ x + (x | site)", SLOPES.assign(x=SLOPES.x + 3), priors={"main": {"sd(x | site)": tight}}
+        ).map()
+    assert fit.variance_components().estimate["main", "site", "sd(x)"] == pytest.approx(0.05, rel=1e-3)
+
+
+def test_the_bootstrap_resamples_groups():
+    """Rows would give the intercept far too small an SE."""
+    fit = fitted("bootstrap")
+    assert "40 resamples of the levels of site" in repr(fit) and fit.refits.shape == (40, 3)
+    assert fit.summary().se.iloc[0] == pytest.approx(fitted("mle").summary().se.iloc[0], rel=0.3)
+    assert fit.variance_components().eval("lower < estimate < upper").all()
+
+
+def test_the_posterior_is_the_one_that_a_grid_gives():
+    """Few groups and few rows, so that it is far from normal."""
+    data = pd.DataFrame({"y": [0, 1, 7, 9, 2, 0, 3, 3, 1, 0], "g": np.repeat(range(5), 2)})
+    mean, log_sd, u = np.linspace(-6, 6, 161)[:, None], np.linspace(-7, 3, 101), np.linspace(-7, 7, 561)
+    eta = np.minimum(mean[..., None] + np.exp(log_sd)[:, None] * u, 30)
+    density = stats.t.pdf(mean, 3, scale=2.5) * stats.t.pdf(np.exp(log_sd), 3, scale=1.5) * np.exp(log_sd)
+    for total in data.groupby("g").y.sum():
+        density = density * (np.exp(total * eta - 2 * np.exp(eta)) @ stats.norm.pdf(u))
+    density /= density.sum()
+    fit = zb.ZIP("y ~ (1 | g)", data, zero=None).sample(4000, seed=1, progressbar=False)
+    for draws, values in (
+        (fit.idata.posterior["main"], mean),
+        (np.log(fit.idata.posterior["main_g_sd"]), log_sd),
+    ):
+        centre = (density * values).sum()
+        sd = np.sqrt((density * (values - centre) ** 2).sum())
+        assert abs(draws.mean() - centre) < 0.05 * sd and draws.std() == pytest.approx(sd, rel=0.06)
+
+
+def rich_models():
+    stated = {"main": {"sd(observer)": zb.Prior("Normal", mu=-1, sigma=0.5)}}
+    yield zb.ZIP(
+        "y ~ x + (x |p| site) + (1 | region) + (x || observer)", SLOPES, zero="~ (1 |p| site)", priors=stated
+    )
+    case = BY_NAME["clustered"]
+    yield case.model(case.data.query("g < 20").eval("site = g % 4"), "x + (1 | f)", zero="~ z + (1 | site)")
+
+
+@pytest.mark.parametrize("model", rich_models(), ids=["rows", "clusters"])
+def test_the_sampler_has_the_exact_gradient(model):
+    problem, rng = model._specification.problem, np.random.default_rng(1)
+    target, point = JointTarget(problem), problem.first_guess()
+    native = target.native(anchor.transport_at(problem, point, anchor.at_mode(problem, point)))
+    position = np.append(target.free(point), np.zeros(problem.random.size))
+    position, gradient = position + 0.3 * rng.normal(size=len(position)), np.empty(len(position))
+    call_native(native.handle, position, gradient)
+    steps = 1e-5 * np.eye(len(position))
+    np.testing.assert_allclose(
+        gradient, (native.values(position + steps) - native.values(position - steps)) / 2e-5, atol=1e-4
+    )
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
+def test_the_pymc_model_has_the_density_that_was_sampled():
+    model = next(rich_models())
+    fit, pymc_model = model.sample(10, chains=1, tune=40, seed=1, progressbar=False), model.pymc_model()
+    posterior, problem = fit.idata.posterior.isel(chain=0), model._specification.problem
+    assert {rv.name for rv in (*pymc_model.free_RVs, *pymc_model.deterministics)} == set(posterior.data_vars)
+    assert posterior["main_zero_site"].dims == ("draw", "site", "main_zero_site_term")
+    untransformed = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
+    outputs = [untransformed.logp(), *untransformed.replace_rvs_by_values(untransformed.deterministics)]
+    function, gaps = untransformed.compile_fn(outputs, mode="FAST_COMPILE"), []
+    for k, point in enumerate(fit._result.internal_draws[:4]):
+        draw = posterior.isel(draw=k)
+        logp, *derived = function({rv.name: draw[rv.name].to_numpy() for rv in untransformed.free_RVs})
+        for variable, values in zip(untransformed.deterministics, derived, strict=True):
+            np.testing.assert_allclose(values, draw[variable.name], atol=1e-9)
+        z = sum(float((draw[name] ** 2).sum()) for name in draw.data_vars if name.endswith("_z"))
+        jacobian = float(np.log1p(-(draw["main_zero_site_partial_cor"] ** 2)).sum())
+        ours = problem.objective(True).prior.value_and_gradient(point)[0] + float(
+            fit.idata.log_likelihood["y"][0, k].sum()
+        )
+        gaps.append(logp + jacobian - ours + z / 2)
+    assert np.ptp(gaps) < 1e-7
+
+
+def test_the_default_priors_of_three_correlated_effects():
+    """LKJ(2) makes each correlation a beta(2.5, 2.5), and the MAP's density is the one that is drawn from."""
+    priors = next(rich_models())._specification.random.priors
+    covariances, drawn = priors.covariances, priors.draw(4000, np.random.default_rng(1))
+    triangle = covariances.triangles(drawn)[0]
+    sds = np.linalg.norm(triangle, axis=2)
+    correlations = (triangle / sds[..., None]) @ (triangle / sds[..., None]).swapaxes(1, 2)
+    for i, j in ((1, 0), (2, 0), (2, 1)):
+        assert stats.kstest((1 + correlations[:, i, j]) / 2, stats.beta(2.5, 2.5).cdf).pvalue > 1e-3
+    assert stats.kstest(sds[:, 2], lambda sd: 2 * stats.t.cdf(sd, 3) - 1).pvalue > 1e-3
+    at, steps = priors.value_and_gradient, 1e-6 * np.eye(len(covariances))
+    np.testing.assert_allclose(
+        at(drawn[0])[1],
+        [(at(drawn[0] + h)[0] - at(drawn[0] - h)[0]) / 2e-6 for h in steps],
+        rtol=1e-4,
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("size", [2, 400])
+def test_small_and_large_groups_both_mix_well(size):
+    fit = zb.ZIP("y ~ x + (1 | site)", counts(groups=40 if size == 2 else 10, size=size)).sample(
+        seed=1, progressbar=False
+    )
+    chains = fit._result.chains
+    assert fit.converged and chains.statistics["n_steps"].sum() / chains.diagnostics[:, 0].min() < 60
+
+
+def test_clusters_take_effects_that_vary_within_them_in_sample():
+    model = list(rich_models())[1]
+    with refused(r"vary within clusters. Use sample\(\)"):
+        model.mle()
+    with pytest.warns(zb.ConvergenceWarning, match="effective sample size"):
+        fit = model.sample(100, chains=2, seed=1, progressbar=False)
+    assert list(fit.variance_components().index.droplevel("parameter")) == [("main", "f"), ("zero", "site")]
+    assert fit.coef["main", "x"] == pytest.approx(0.5, abs=0.2)

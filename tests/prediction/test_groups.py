@@ -1,0 +1,132 @@
+"""Predictions, bands and effects for a group, a new group and the population."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import zibayes as zb
+from grouped import DATA, SLOPES, fitted
+from helpers import refused
+
+TERMS = "(x | site)"
+NEW = pd.DataFrame({"x": [-1.0, 0.5, 2.0], "site": ["s03", "s03", "s11"]})
+every_fit = pytest.mark.parametrize("method", ["mle", "sample"])
+
+
+def by_hand(method, x, site, groups):
+    """The mean (draw, row), from what the fit reports."""
+    fit, design = fitted(method, TERMS), np.array([np.ones(len(x)), x])
+    if method == "sample":
+        draws = (
+            fit.idata.posterior.to_dataset()
+            if hasattr(fit.idata.posterior, "to_dataset")
+            else fit.idata.posterior
+        )
+        draws = draws.stack(sample=("chain", "draw")).transpose("sample", ...)
+        main, zero, sds, cor = (
+            draws[own].to_numpy() for own in ("main", "zero", "main_site_sd", "main_site_cor")
+        )
+        effects = draws["main_site"].sel(site=list(site)).to_numpy()
+    else:
+        table = fit.variance_components().estimate.to_numpy()[None]
+        main, zero, sds, cor = (
+            fit.coef["main"].to_numpy()[None],
+            fit.coef["zero"].to_numpy()[None],
+            table[:, :2],
+            table[:, 2:],
+        )
+        effects = fit.random_effects().estimate["main", "site"].unstack().loc[list(site)].to_numpy()[None]
+    variance = sds**2 @ design**2 + 2 * cor * sds.prod(axis=1, keepdims=True) * design[1]
+    more = {"own": (effects * design.T).sum(axis=2), "average": variance / 2, "typical": 0.0}[groups]
+    return special.expit(-zero) * np.exp(main @ design + more)
+
+
+@every_fit
+@pytest.mark.parametrize("groups", ["own", "average", "typical"])
+def test_each_choice_is_what_it_says(method, groups):
+    fit, expected = fitted(method, TERMS), by_hand(method, NEW.x, NEW.site, groups)
+    found = fit.predict(NEW, groups=groups)
+    np.testing.assert_allclose(found.estimate, expected.mean(axis=0), rtol=1e-4)
+    if method == "sample":
+        np.testing.assert_allclose(
+            found[["lower", "upper"]].T, np.quantile(expected, [0.025, 0.975], axis=0), rtol=1e-4
+        )
+    band = fit.band(NEW if groups == "own" else NEW[["x"]], groups=groups, level=0.8, seed=1).table
+    pointwise = fit.predict(NEW, level=0.8, groups=groups)
+    np.testing.assert_allclose(band[["estimate", "pointwise_lower", "pointwise_upper"]], pointwise, rtol=1e-3)
+    pmf = fit.pmf(NEW[:2], groups=groups)
+    np.testing.assert_allclose(pmf @ pmf.columns.to_numpy(), found.estimate[:2], rtol=0.01)
+    np.testing.assert_allclose(
+        fit.simulate(NEW[:2], 20_000, seed=1, groups=groups).mean(axis=1), found.estimate[:2], rtol=0.04
+    )
+
+    ahead, behind = (by_hand(method, SLOPES.x + h, SLOPES.site, groups).mean() for h in (1e-4, -1e-4))
+    slope = fit.effects(groups=groups).estimate.iloc[0]
+    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-4 if method == "mle" else 0.03)
+
+
+def test_the_population_curve_has_the_uncertainty_of_the_sd():
+    fit = fitted("mle")
+    point, covariance = fit._result.on_data_scale.point, fit._result.on_data_scale.covariance
+    slopes = np.array([1, 0.5, -special.expit(point[2]), point[3]])  # of the log mean at x = 0.5
+    found = fit.predict({"x": [0.5]}, groups="average").iloc[0]
+    assert np.log(found.upper / found.estimate) == pytest.approx(
+        1.959964 * np.sqrt(slopes @ covariance @ slopes), rel=1e-4
+    )
+
+
+@every_fit
+def test_a_new_group_is_a_draw(method):
+    fit, row = fitted(method), {"x": [0.5], "site": ["elsewhere"]}
+    found, sd = fit.predict(row).iloc[0], fit.variance_components().estimate.iloc[0]
+    assert 1.0 < np.log(found.upper / found.lower) / (2 * 1.96 * sd) < 1.2
+    band = fit.band(pd.DataFrame({"x": [0.5]}), groups="own", seed=1)
+    np.testing.assert_allclose(band.table.iloc[0, -2:], found[1:], rtol=0.1)
+    assert "in a new site" in repr(band)
+    drawn = (
+        fit.simulate({"x": [0.5] * 3, "site": ["a", "a", "b"]}, 4000, seed=1).T.corr("spearman").to_numpy()
+    )
+    assert drawn[0, 1] > 0.1 and abs(drawn[0, 2]) < 0.06
+
+
+def test_crossed_levels_that_never_met_have_their_joint_interval():
+    data = DATA.query("not (site == 's00' and observer == 1)")
+    fit, rows = (
+        zb.ZIP("y ~ x + (1 | site)", data, zero="~ (1 | observer)").map(),
+        NEW.assign(site="s00", observer=[0, 1, 99]),
+    )
+    joint = fit.band(rows, groups="own").table
+    np.testing.assert_allclose(
+        fit.predict(rows), joint[["estimate", "pointwise_lower", "pointwise_upper"]], rtol=1e-5
+    )
+
+
+def test_a_wald_band_allows_for_few_groups():
+    """At one point it is a t interval, on the groups less one."""
+    band = (
+        fitted("mle")
+        .band(pd.DataFrame({"x": [0.0]}), method="scheffe", quantity="conditional_mean", groups="typical")
+        .table.iloc[0]
+    )
+    ratio = np.log(band.upper / band.estimate) / np.log(band.pointwise_upper / band.estimate)
+    assert ratio * 1.959964 == pytest.approx(np.sqrt(16 / 15 * 2 * stats.f.ppf(0.95, 2, 15)))
+
+
+def test_a_row_keeps_its_group_when_a_covariate_that_names_it_changes():
+    fits = [zb.ZIP(f"y ~ x + plot + (1 | {group})", DATA).mle() for group in ("site", "region:plot")]
+    np.testing.assert_allclose(*(fit.effects(groups="own") for fit in fits), rtol=1e-4)
+
+
+def test_groups_must_be_given_to_be_used():
+    fit = fitted("mle")
+    assert fit.predict({"x": [0.0, 0.0], "site": ["s01", None]}).estimate.isna().tolist() == [False, True]
+    assert len(fit.band("x", by="site", groups="own").table) == 1600
+    with refused("newdata has no column 'site'.*groups=\"average\""):
+        fit.predict({"x": [0.0]})
+    with refused('add groups="own"'):
+        fit.band("x", at={"site": "s01"})
+    with refused("groups must be"):
+        fit.effects(groups="all")
+    plain = zb.ZIP("y ~ x", DATA).mle()
+    pd.testing.assert_frame_equal(plain.predict(groups="average"), plain.predict())
