@@ -31,7 +31,7 @@ def test_the_sparse_factor_solves_and_inverts(name):
 
     pattern, x, every = structure.pattern, rng.normal(size=structure.size), np.arange(structure.size)
     assert pattern.dense == dense
-    assert not cholesky.factorise(pattern, matrix).any()
+    assert not len(cholesky.finish(pattern, matrix, cholesky.eliminate(pattern, matrix)))
     np.testing.assert_allclose(pattern.as_sparse(matrix).toarray(), np.linalg.cholesky(full), atol=1e-12)
     np.testing.assert_allclose(cholesky.solve(pattern, matrix, x), np.linalg.solve(full, x))
     selected = cholesky.selected_inverse(pattern, matrix)

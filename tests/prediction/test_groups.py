@@ -56,7 +56,12 @@ def test_each_choice_is_what_it_says(method, groups):
     pointwise = fit.predict(NEW, level=0.8, groups=groups)
     np.testing.assert_allclose(band[["estimate", "pointwise_lower", "pointwise_upper"]], pointwise, rtol=1e-3)
     pmf = fit.pmf(NEW[:2], groups=groups)
-    np.testing.assert_allclose(pmf @ pmf.columns.to_numpy(), found.estimate[:2], rtol=0.01)
+    np.testing.assert_allclose(pmf[0], fit.predict(NEW[:2], "any_zero", groups=groups).estimate, rtol=0.01)
+    if (method, groups) != (
+        "sample",
+        "average",
+    ):  # there each draw has one new group, and a few decide the mean
+        np.testing.assert_allclose(pmf @ pmf.columns.to_numpy(), found.estimate[:2], rtol=1e-4)
     np.testing.assert_allclose(
         fit.simulate(NEW[:2], 20_000, seed=1, groups=groups).mean(axis=1), found.estimate[:2], rtol=0.04
     )

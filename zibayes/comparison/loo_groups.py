@@ -18,6 +18,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.mixed.gauss_hermite import RuleErrors
 from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.rows import Array
@@ -80,7 +81,9 @@ def _integrated(
         draw[fixed : fixed + len(inner)] = draw[fixed : fixed + len(covariances)][kept]
         mode = marginal.mode_at(rows.predictors(draw))
         if not found and marginal.node_counts:
-            nodes = marginal.nodes_for(partial(marginal.values_at, mode))
+            nodes = RuleErrors(marginal.node_counts, partial(marginal.values_at, mode)).fewest_within(
+                marginal.tolerance / 2
+            )
         found.append(np.bincount(of_set, marginal.integral(mode, nodes).values + marginal.set_constants))
     return np.array(found)
 

@@ -102,10 +102,6 @@ class Rows:
             grouping.add_to(eta, coefficients)
         return eta
 
-    def gradient(self, slopes: Array) -> Array:
-        """In the columns' coefficients, from slopes (predictor, row) in the linear predictors."""
-        return np.concatenate([self.columns[own] @ slopes[k] for k, own in enumerate(self.slices)])
-
     @property
     def stacked(self) -> Array:
         """All that covariates decide: the columns, those of the random effects, and the offset."""

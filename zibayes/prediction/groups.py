@@ -26,7 +26,6 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 GROUPS = ("own", "average", "typical")
 _ALL = slice(None)
-_NEW_GROUPS_A_DRAW = 8
 
 
 def _conditional(result: Result) -> ConditionalEffects:
@@ -196,12 +195,11 @@ def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily
 
         return with_effects(problem, points, effects, levels, noise, chosen)
 
-    if not (any_new := any(map(np.any, is_new))) or isinstance(result, Posterior):
-        chosen = np.arange(len(points)).repeat(_NEW_GROUPS_A_DRAW if any_new else 1)
+    if isinstance(result, Posterior) or not any(map(np.any, is_new)):
         return (
             problem.family,
             taking_levels(rows, levels, len(problem.names)),
-            _WithNewGroups(chosen, complete),
+            _WithNewGroups(np.arange(len(points)), complete),
         )
 
     def only(wanted: bool) -> Rows:

@@ -27,15 +27,21 @@ def _missing_gradient(likelihood: MarginalLikelihood, point: Array, factor: int)
     start = structure.by_factor(mode.u)[factor].ravel()
     slopes = np.subtract(*(alone.afresh(nodes, start).at_predictors(eta)[1] for nodes in (_NODES, 1)))
     gradient = np.zeros(len(rows.columns))
-    gradient[kept] = alone.rows.gradient(slopes)
+    gradient[kept] = np.einsum("jn,jn->j", alone.rows.columns, slopes[alone.rows.predictor])
     return np.nan_to_num(gradient)
 
 
-def laplace_warnings(problem: MixedProblem, estimate: Gaussian) -> list[ZibayesWarning]:
-    """A warning if the move matters."""
+def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool) -> list[ZibayesWarning]:
+    """A warning if the approximation breaks down or, unless it was `asked_for`, if the move matters."""
     likelihood = problem.likelihood
+    if likelihood.is_too_flat(estimate.point):
+        message = (
+            "Laplace's approximation breaks down at this estimate: the zeros of some group could be of either kind, "
+            "so its effects have no clear mode. Do not rely on the fit; use sample(), which needs no approximation."
+        )
+        return [ApproximationWarning(message)]
     factors = [f for f, width in enumerate(likelihood.covariances.widths) if width in NODES]
-    if not factors or not likelihood.given.row_kernel:
+    if asked_for or not factors or not likelihood.given.row_kernel:
         return []
     gradient = sum(_missing_gradient(likelihood, estimate.point, f) for f in factors)
     regular = replace(estimate, sds=estimate.sds * ~estimate.flat)

@@ -180,7 +180,7 @@ def mixed_estimate(
     optima, passed_over = _finite_first(problem, objective, optima)
     found = concluded(problem, objective, optima, [*passed_over, *conflicts])
     gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
-    poor = laplace_warnings(problem, gaussian) if integration == "auto" and not quadrature else []
+    poor = [] if quadrature else laplace_warnings(problem, gaussian, asked_for=integration == "laplace")
     return problem, replace(found, gaussian=gaussian, warnings=(*on_boundary, *found.warnings, *poor))
 
 

@@ -16,6 +16,7 @@ from zibayes.specification.objective import Objective
 
 _MOST_STARTS = 6
 _ROUGHLY_THE_SAME = 0.01
+_FAR_OUT = 6.0  # on the internal scale
 _SEARCH_ROWS, _SEARCH_SETS = 4_000, 40
 _SD_FACTORS = (1.0, 2.0, 0.5)  # of the first guess, start by start
 _MOST_FLAT_MODES = 30  # evaluations in a run, and three more for each coefficient
@@ -61,7 +62,9 @@ def _search(problem: MixedProblem, objective: Objective, thorough: bool) -> list
                 if optimum.value >= max(other.value for other in found):
                     likelihood.learn_from(own)
         distinct = distinct_optima(found, _ROUGHLY_THE_SAME)
-        agreed = len(distinct) == 1 and found[0].converged
+        # Runs that head for infinity are no sign of further finite maxima.
+        finite = [own for own in distinct if np.abs(own.point - problem.first_guess()).max() < _FAR_OUT]
+        agreed = len(finite or distinct) == 1 and found[0].converged
         if count >= (least if agreed or (found and not thorough) else _MOST_STARTS):
             break
     return distinct

@@ -52,7 +52,9 @@ class Pattern(NamedTuple):
 
 
 @compiled
-def _eliminate(pattern: Pattern, matrix: Array, failed: Array) -> None:
+def eliminate(pattern: Pattern, matrix: Array) -> Array:
+    """Factorise the sparse columns in place. Returns those whose pivots were not positive."""
+    failed = np.zeros(len(pattern.starts) - 1, dtype=np.bool_)
     starts, rows, dense = pattern
     sparse = len(starts) - 1
     for j in range(sparse):
@@ -74,15 +76,13 @@ def _eliminate(pattern: Pattern, matrix: Array, failed: Array) -> None:
                     while rows[place] != rows[b]:
                         place += 1
                     matrix[place] -= factor * matrix[b]
+    return np.flatnonzero(failed)
 
 
-def factorise(pattern: Pattern, matrix: Array) -> Array:
-    """Replace a matrix by its lower factor L. Returns, for each column, whether its pivot was not positive."""
-    failed = np.zeros(pattern.size, dtype=bool)
-    _eliminate(pattern, matrix, failed)
-    if pattern.dense:
-        info = lapack.dpotrf(pattern.corner(matrix), lower=True, overwrite_a=True, clean=False)[1]
-        failed[-pattern.dense :] = info != 0
+def finish(pattern: Pattern, matrix: Array, failed: Array) -> Array:
+    """Factorise what `eliminate` left, so that the matrix becomes its lower factor L. Returns the failed columns."""
+    if pattern.dense and lapack.dpotrf(pattern.corner(matrix), lower=True, overwrite_a=True, clean=False)[1]:
+        return np.append(failed, np.arange(pattern.size - pattern.dense, pattern.size))
     return failed
 
 
@@ -120,6 +120,7 @@ def backward(pattern: Pattern, factor: Array, x: Array) -> None:
         x[j] = total / factor[starts[j]]
 
 
+@compiled
 def solve(pattern: Pattern, factor: Array, x: Array) -> Array:
     """The solution of L L' y = x."""
     y = x.copy()

@@ -3,6 +3,8 @@
 Each group's nodes are u = mode + L'⁻¹ z, where L L' is its precision at the mode.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
 
@@ -21,6 +23,27 @@ _WIDEST = 1.5  # a mode can be nearly flat, but the tails fall as fast as the st
 _CORNERS = (
     1.3  # a product rule drops the nodes that are further out, squared, than so many times its axes' last
 )
+
+
+@dataclass(frozen=True, eq=False)
+class RuleErrors:
+    """The error of each rule at one point: how much the next finer differs or, for the finest, the one before."""
+
+    counts: tuple[int, ...]
+    values: Callable[[int], Array]  # of each group, with so many nodes
+    _found: dict[int, Array] = field(default_factory=dict)
+
+    @np.errstate(invalid="ignore")
+    def of(self, count: int) -> float:
+        other = next((own for own in self.counts if own > count), self.counts[-2])
+        self._found.update({own: self.values(own) for own in (count, other) if own not in self._found})
+        return float(np.abs(self._found[other] - self._found[count]).sum())
+
+    def fewest_within(self, error: float, least: int = 0) -> int:
+        """The fewest nodes, from `least` up, with no more than that error; or else the most."""
+        return next(
+            (count for count in self.counts if count >= least and self.of(count) < error), self.counts[-1]
+        )
 
 
 @cache

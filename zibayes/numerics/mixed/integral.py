@@ -40,6 +40,11 @@ def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
     return mode.factor[finder.structure.diagonal] ** 2
 
 
+def is_too_flat(finder: ModeFinder, mode: Mode) -> bool:
+    """Whether Laplace's method has no mode, or one whose curvature it must ease."""
+    return not mode.found or bool(squared_pivots(finder, mode).min() < FLAT)
+
+
 def laplace(finder: ModeFinder, mode: Mode) -> Integral:
     """Laplace's approximation.
 

@@ -89,3 +89,13 @@ def row_products(loadings: Loadings, matrix: Array) -> tuple[Array, Array]:
             for i in range(count):
                 own[i] += left[i] * values[i]
     return half, whole
+
+
+@compiled
+def add_gradient(columns: Array, predictor: Array, slopes: Array, out: Array) -> None:
+    """Add the gradient in the columns' coefficients, from the slopes in the linear predictors and loadings."""
+    for j in range(len(columns)):
+        own, column, total = slopes[predictor[j]], columns[j], 0.0
+        for i in range(len(column)):
+            total += own[i] * column[i]
+        out[j] += total

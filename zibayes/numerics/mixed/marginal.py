@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
 
+from zibayes.numerics.kernel import fill_predictors
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
-from zibayes.numerics.mixed.gauss_hermite import NODES, quadrature
-from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, squared_pivots, total_slopes
-from zibayes.numerics.mixed.loadings import Loadings, shifted
+from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
+from zibayes.numerics.mixed.integral import Integral, is_too_flat, laplace, total_slopes
+from zibayes.numerics.mixed.loadings import Loadings, add_gradient, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.native import Native
@@ -21,6 +21,8 @@ from zibayes.numerics.rows import Array
 
 LAPLACE = 1  # node
 _MANY_GROUPS = 500
+_NEAR = 0.1  # on the internal scale
+_COARSER = 50.0  # times the tolerance: an error of quadrature that leaves the SEs right to about 0.2%
 _SHARD_ROWS, _SHARD_SETS = 25_000, 20
 _STEP, _FLAT_STEP = 2e-6, 1e-3
 _DOUBTFUL = (
@@ -34,10 +36,15 @@ class _Memory:
 
     start: Array
     mode: Mode | None = None
+    errors: tuple[Array, RuleErrors] | None = None  # a point, and those of quadrature there
     flat_modes: int = 0
     shards: list["MarginalLikelihood"] = field(default_factory=list)
     is_shard: bool = False
     hessian: tuple[Array, Array] | None = None  # a point, and the Hessian there
+
+
+def _values_of_shards(modes: list[tuple["MarginalLikelihood", Mode]], nodes: int) -> Array:
+    return np.concatenate([shard.values_at(mode, nodes) for shard, mode in modes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +203,7 @@ class MarginalLikelihood(Likelihood):
         if mode.found:
             memory.mode = mode
         if self.nodes == LAPLACE:
-            memory.flat_modes += not mode.found or squared_pivots(self.finder, mode).min() < FLAT
+            memory.flat_modes += is_too_flat(self.finder, mode)
         return mode
 
     @property
@@ -204,8 +211,26 @@ class MarginalLikelihood(Likelihood):
         """How often Laplace's method has met a mode that is too flat for it, or none."""
         return self._memory.flat_modes
 
+    def is_too_flat(self, coefficients: Array) -> bool:
+        """Whether the modes there are too flat for Laplace's method."""
+        return any(is_too_flat(shard.finder, shard.mode(coefficients)) for shard in self._shards)
+
+    def _predictors(self, coefficients: Array) -> Array:
+        rows, eta = self.rows, np.empty((len(self.rows.takes_offset), len(self.rows)))
+        fill_predictors(
+            eta,
+            len(rows),
+            np.require(coefficients, float, ["C", "W"]),
+            rows.columns,
+            0,
+            rows.predictor,
+            rows.offset,
+            rows.takes_offset,
+        )
+        return eta
+
     def mode(self, coefficients: Array) -> Mode:
-        return self.mode_at(self.rows.predictors(coefficients))
+        return self.mode_at(self._predictors(coefficients))
 
     @np.errstate(all="ignore")
     def integral(self, mode: Mode, nodes: int) -> Integral:
@@ -215,13 +240,13 @@ class MarginalLikelihood(Likelihood):
         """Each set's log-likelihood less its constant."""
         return self.integral(mode, nodes).values if mode.found else np.full(self.structure.sets, -np.inf)
 
-    @np.errstate(all="ignore")
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:
         """The slopes have their rows' weights in them."""
         if not (mode := self.mode_at(eta)).found:
             return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
-        integral = self.integral(mode, self.nodes)
-        return integral.values, total_slopes(self.finder, mode, integral.partials())
+        with np.errstate(all="ignore"):
+            integral = self.integral(mode, self.nodes)
+            return integral.values, total_slopes(self.finder, mode, integral.partials())
 
     @property
     def set_constants(self) -> Array:
@@ -230,7 +255,7 @@ class MarginalLikelihood(Likelihood):
     def _by_nodes(self, coefficients: Array) -> Callable[[int], Array]:
         """`values_at` the modes for some coefficients."""
         modes = [(shard, shard.mode(coefficients)) for shard in self._shards]
-        return lambda nodes: np.concatenate([shard.values_at(mode, nodes) for shard, mode in modes])
+        return partial(_values_of_shards, modes)
 
     def pointwise(self, coefficients: Array) -> Array:
         values = np.array(
@@ -241,9 +266,9 @@ class MarginalLikelihood(Likelihood):
     def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
         value, gradient = self.constant, np.zeros(len(coefficients))
         for shard in self._shards:
-            values, slopes = shard.at_predictors(shard.rows.predictors(coefficients))
-            with np.errstate(all="ignore"):
-                value, gradient = value + float(values.sum()), gradient + shard.rows.gradient(slopes)
+            values, slopes = shard.at_predictors(shard._predictors(coefficients))
+            value += float(values.sum())
+            add_gradient(shard.rows.columns, shard.rows.predictor, slopes, gradient)
         return value, gradient
 
     def native(self) -> Native:
@@ -252,26 +277,19 @@ class MarginalLikelihood(Likelihood):
     def batched(self) -> Callable[[Array], Array]:
         return lambda points: self.pointwise(points).sum(axis=-1) - self.constant
 
-    def numerical_error(self, coefficients: Array) -> float:
-        """Of quadrature: how much the next finer rule differs or, for the finest, the one before."""
-        if self.nodes == LAPLACE:
-            return 0.0
-        counts, values = self.node_counts, self._by_nodes(coefficients)
-        other = next((count for count in counts if count > self.nodes), counts[-2])
-        return float(np.abs(values(other) - values(self.nodes)).sum())
+    def _errors_near(self, coefficients: Array) -> RuleErrors:
+        """They change slowly with the coefficients."""
+        memory = self._memory
+        if memory.errors is None or np.abs(coefficients - memory.errors[0]).max() > _NEAR:
+            memory.errors = coefficients.copy(), RuleErrors(self.node_counts, self._by_nodes(coefficients))
+        return memory.errors[1]
 
-    @np.errstate(invalid="ignore")
-    def nodes_for(self, values: Callable[[int], Array], least: int = 0) -> int:
-        """The fewest nodes, from `least` up, at which the sets' `values` are within the tolerance; or else the most."""
-        counts = [own for own in self.node_counts if own >= least]
-        errors = (np.abs(a - b).sum() for a, b in pairwise(map(values, counts)))
-        return next(
-            (count for count, error in zip(counts, errors, strict=False) if error < self.tolerance / 2),
-            counts[-1],
-        )
+    def numerical_error(self, coefficients: Array) -> float:
+        return 0.0 if self.nodes == LAPLACE else self._errors_near(coefficients).of(self.nodes)
 
     def enough_nodes(self, coefficients: Array, least: int = 0) -> int:
-        return self.nodes_for(self._by_nodes(coefficients), least)
+        """The fewest, from `least` up, that keep well within the tolerance."""
+        return self._errors_near(coefficients).fewest_within(self.tolerance / 2, least)
 
     def start_at(self, coefficients: Array) -> Array:
         """The modes of the effects, for `afresh`. Large data are spared the search, and start at 0."""
@@ -284,8 +302,12 @@ class MarginalLikelihood(Likelihood):
             if np.abs(gap).max() < 1e-5:
                 return hessian
 
+        likelihood, errors = self, self._memory.errors
+        if self.nodes != LAPLACE and errors and np.abs(coefficients - errors[0]).max() <= _NEAR:
+            likelihood = self.with_nodes(min(errors[1].fewest_within(_COARSER * self.tolerance), self.nodes))
+
         def gradients(steps: Array) -> Array:
-            return np.array([self.value_and_gradient(coefficients + step)[1] for step in steps])
+            return np.array([likelihood.value_and_gradient(coefficients + step)[1] for step in steps])
 
         here = gradients(np.zeros((1, len(coefficients))))
         hessian = (gradients(_STEP * np.eye(len(coefficients))) - here) / _STEP

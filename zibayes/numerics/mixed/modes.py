@@ -4,13 +4,16 @@ A zero's log density need not be concave. Where the precision I + A'WA is not po
 steps by one that is; the precision at the mode is always the true one. Each independent set has its own step length.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.mixed import cholesky
+from zibayes.numerics.mixed.cholesky import Pattern
 from zibayes.numerics.mixed.derivatives import Expansion, RowDerivatives
 from zibayes.numerics.mixed.loadings import (
     Loadings,
@@ -40,26 +43,90 @@ class Mode(NamedTuple):
     found: bool  # if not, this is merely the best point reached, with a precision that is positive definite
 
 
+class _Sets(NamedTuple):
+    of_row: Array
+    of_effect: Array
+    size: int
+
+
+class _Step(NamedTuple):
+    """A step of Newton's method, and where it leads."""
+
+    direction: Array
+    sizes: Array  # (set,): its longest move
+    lengths: Array  # (set,): how much of it is taken
+    u: Array
+    eta: Array
+
+
 @compiled
-def _heights(values: Array, u: Array, set_of_row: Array, set_of_effect: Array, sets: int) -> Array:
-    out, total, current = np.zeros(sets), 0.0, set_of_row[0]
+def _heights(values: Array, u: Array, sets: _Sets) -> Array:
+    out, total, current = np.zeros(sets.size), 0.0, sets.of_row[0]
     for i in range(len(values)):
-        if set_of_row[i] != current:
+        if sets.of_row[i] != current:
             out[current] += total
-            total, current = 0.0, set_of_row[i]
+            total, current = 0.0, sets.of_row[i]
         total += values[i]
     out[current] += total
     for j in range(len(u)):
-        out[set_of_effect[j]] -= 0.5 * u[j] * u[j]
+        out[sets.of_effect[j]] -= 0.5 * u[j] * u[j]
     return out
 
 
 @compiled
-def _longest(step: Array, set_of_effect: Array, sets: int) -> Array:
-    out = np.zeros(sets)
-    for j in range(len(step)):
-        out[set_of_effect[j]] = max(out[set_of_effect[j]], abs(step[j]) if np.isfinite(step[j]) else np.inf)
-    return out
+def _eliminated(
+    pattern: Pattern, loadings: Loadings, curvatures: Array, identity: Array
+) -> tuple[Array, Array]:
+    matrix = add_crossproduct(loadings, curvatures, identity.copy())
+    return matrix, cholesky.eliminate(pattern, matrix)
+
+
+@compiled
+def _taken(
+    loadings: Loadings, sets: _Sets, eta: Array, u: Array, direction: Array, sizes: Array, lengths: Array
+) -> _Step:
+    reached = np.empty(len(u))
+    for j in range(len(u)):
+        reached[j] = u[j] + direction[j] * lengths[sets.of_effect[j]]
+    return _Step(direction, sizes, lengths, reached, shifted(loadings, eta, reached))
+
+
+@compiled
+def _newton(
+    pattern: Pattern, factor: Array, loadings: Loadings, sets: _Sets, eta: Array, slopes: Array, u: Array
+) -> tuple[float, _Step]:
+    """The step, and its size."""
+    direction, sizes = (
+        cholesky.solve(pattern, factor, add_transposed(loadings, slopes, -u)),
+        np.zeros(sets.size),
+    )
+    for j in range(len(u)):
+        own = abs(direction[j]) if np.isfinite(direction[j]) else np.inf
+        sizes[sets.of_effect[j]] = max(sizes[sets.of_effect[j]], own)
+    return sizes.max(), _taken(
+        loadings, sets, eta, u, direction, sizes, _LONGEST / np.maximum(sizes, _LONGEST)
+    )
+
+
+@compiled
+def _shorten(values: Array, sets: _Sets, heights: Array, step: _Step) -> tuple[bool, Array]:
+    """Cut the step in the sets where it led down. Returns whether there were any, and the heights that it reached."""
+    reached, fell = _heights(values, step.u, sets), False
+    for s in range(sets.size):
+        if (
+            not reached[s] >= heights[s] - 1e-13 * abs(heights[s])
+            and step.lengths[s] * step.sizes[s] > _TRUSTED
+        ):
+            step.lengths[s], fell = 0.3 * step.lengths[s], True
+    return fell, reached
+
+
+@compiled
+def _extrapolated(
+    pattern: Pattern, factor: Array, loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: int
+) -> Array:
+    slopes = extrapolated_slopes(rows.slopes, rows.curvatures, moved, rows.eta, eta)
+    return cholesky.solve(pattern, factor, add_transposed(loadings, slopes, np.zeros(size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,58 +136,57 @@ class ModeFinder:
     derivatives: RowDerivatives
     structure: Structure
 
-    def heights(self, values: Array, u: Array) -> Array:
-        """Each set's log-likelihood less u'u / 2."""
-        structure = self.structure
-        return _heights(values, u, structure.set_of_row, structure.set_of_effect, structure.sets)
+    @cached_property
+    def _sets(self) -> _Sets:
+        return _Sets(self.structure.set_of_row, self.structure.set_of_effect, self.structure.sets)
 
     def precision(self, loadings: Loadings, curvatures: Array) -> Array:
         """I + A'WA."""
         return add_crossproduct(loadings, curvatures, self.structure.identity.copy())
 
+    def _factorised(self, loadings: Loadings, curvatures: Array) -> tuple[Array, Array]:
+        pattern = self.structure.pattern
+        factor, failed = _eliminated(pattern, loadings, curvatures, self.structure.identity)
+        return factor, cholesky.finish(pattern, factor, failed)
+
     def factor(self, loadings: Loadings, curvatures: Array) -> tuple[Array, bool]:
         """A factor of the precision, and whether it is the true one."""
-        structure, moved = self.structure, self.derivatives.moved
-        factor = self.precision(loadings, curvatures)
-        if not (failed := cholesky.factorise(structure.pattern, factor)).any():
+        (factor, failed), structure, moved = (
+            self._factorised(loadings, curvatures),
+            self.structure,
+            self.derivatives.moved,
+        )
+        if not len(failed):
             return factor, True
         rows = np.flatnonzero(np.isin(structure.set_of_row, structure.set_of_effect[failed]))
         curvatures = curvatures.copy()
         for r, k in enumerate(moved):  # a dominant diagonal
             others = np.abs(curvatures[r][np.delete(moved, r)][:, rows]).sum(axis=0)
             curvatures[r, k, rows] = np.maximum(curvatures[r, k, rows], others)
-        factor = self.precision(loadings, curvatures)
-        cholesky.factorise(structure.pattern, factor)
-        return factor, False
+        return self._factorised(loadings, curvatures)[0], False
 
     def extrapolate(self, near: Mode, eta: Array, loadings: Loadings) -> Array:
         """The mode if the rows' log densities were the parabolas that they are at another."""
-        rows = near.rows
-        slopes = extrapolated_slopes(rows.slopes, rows.curvatures, self.derivatives.moved, rows.eta, eta)
-        pull = add_transposed(loadings, slopes, np.zeros(len(near.u)))
-        return cholesky.solve(self.structure.pattern, self.factor(loadings, rows.curvatures)[0], pull)
+        factor = self.factor(loadings, near.rows.curvatures)[0]
+        return _extrapolated(
+            self.structure.pattern, factor, loadings, self.derivatives.moved, near.rows, eta, len(near.u)
+        )
 
     def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
         """Climb from `u`. `eta` holds the linear predictors without the effects."""
-        structure = self.structure
-        rows = self.derivatives.expand(shifted(loadings, eta, u))
-        heights, last = self.heights(rows.values, u), np.inf
+        sets, rows = self._sets, self.derivatives.expand(shifted(loadings, eta, u))
+        heights, last = _heights(rows.values, u, sets), math.inf
         for remaining in range(most_steps, -1, -1):
             factor, is_true = self.factor(loadings, rows.curvatures)
-            step = cholesky.solve(structure.pattern, factor, add_transposed(loadings, rows.slopes, -u))
-            sizes = _longest(step, structure.set_of_effect, structure.sets)
-            size = sizes.max()
+            size, step = _newton(self.structure.pattern, factor, loadings, sets, eta, rows.slopes, u)
             arrived = size < _TOLERANCE or last / 2 < size < _STALLED
-            if arrived or not remaining or not np.isfinite(size):
+            if arrived or not remaining or size == math.inf:
                 break
-            lengths, last = _LONGEST / np.maximum(sizes, _LONGEST), size
-            for _ in range(_MOST_CUTS):
-                trial = u + step * lengths[structure.set_of_effect]
-                rows = self.derivatives.expand(shifted(loadings, eta, trial))
-                reached = self.heights(rows.values, trial)
-                fell = ~(reached >= heights - 1e-13 * np.abs(heights)) & (lengths * sizes > _TRUSTED)
-                if not fell.any():
+            for cuts_left in range(_MOST_CUTS, -1, -1):
+                rows = self.derivatives.expand(step.eta)
+                fell, reached = _shorten(rows.values, sets, heights, step)
+                if not fell or not cuts_left:
                     break
-                lengths[fell] *= 0.3
-            u, heights = trial, reached
-        return Mode(u, rows, heights, factor, loadings, bool(arrived and is_true))
+                step = _taken(loadings, sets, eta, u, step.direction, step.sizes, step.lengths)
+            u, heights, last = step.u, reached, size
+        return Mode(u, rows, heights, factor, loadings, arrived and is_true)

@@ -26,6 +26,7 @@ from zibayes.exceptions import ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.priors.prior import is_flat
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
@@ -79,28 +80,32 @@ def _run(joint: JointChains, effects: bool) -> Run:
             joint.window(max(settings.tune // 2, 10), attempts.target_accept)
 
 
+def _rough_start(problem: MixedProblem) -> Gaussian:
+    """For when Laplace's approximation cannot give one. Warm-up does the rest."""
+    plain = maximise(
+        Objective(problem.fixed.likelihood, faint_ridge(problem.fixed)), problem.fixed.first_guess()
+    )
+    point = np.append(plain.point, problem.first_guess()[problem.variance_parameters])
+    return Gaussian.from_covariance(point, _GUESSED_SE**2 * np.eye(len(point)))
+
+
 def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]:
     """Normal approximations to start from, best first, and any warning about the priors."""
-    objective = problem.objective(with_prior=True)
+    objective, likelihood = problem.objective(with_prior=True), problem.likelihood
     optima = (
         find_optima(problem, True, quadrature=False, thorough=False)[1]
-        if problem.likelihood.moves_whole_units
+        if likelihood.moves_whole_units
         else []
     )
-    if not optima or not optima[0].converged:
-        plain = maximise(
-            Objective(problem.fixed.likelihood, faint_ridge(problem.fixed)), problem.fixed.first_guess()
-        )
-        point = np.append(plain.point, problem.first_guess()[problem.variance_parameters])
-        return [Gaussian.from_covariance(point, _GUESSED_SE**2 * np.eye(len(point)))], []
+    if not optima or not optima[0].converged or likelihood.is_too_flat(optima[0].point):
+        return [_rough_start(problem)], []
     optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
-    modes = [
-        laplace(objective, own.point, own.information, own.value)
-        for own in optima
-        if own.value > optima[0].value - _RIVAL
-    ]
-    if modes[0].flat.any():
+    rivals = [own for own in optima if own.converged and own.value > optima[0].value - _RIVAL]
+    modes = [laplace(objective, own.point, own.information, own.value) for own in rivals]
+    if modes and modes[0].flat.any() and any(map(is_flat, problem.priors.distributions)):
         refuse_flat(unbounded_terms(problem, modes[0]))
+    if not (modes := [mode for mode in modes if not mode.flat.any()]):
+        return [_rough_start(problem)], []
     signs, own = np.ones((len(modes), len(problem.names))), problem.variance_parameters
     signs[:, own] = [problem.random.covariances.signs(mode.point[own]) for mode in modes]
     return [mode.mapped(np.diag(sign)) for mode, sign in zip(modes, signs, strict=True)], conflicts
