@@ -1,4 +1,4 @@
-# Times one peer on a CSV file, and prints its seconds and log-likelihood as JSON. Called by speed.py.
+# Times one peer on a CSV file, and prints its seconds and log-likelihood as JSON. Called by the speed scripts.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
 data <- read.csv(arguments[2])
@@ -26,6 +26,7 @@ if (peer == "glmmTMB refit") {
   set.seed(1)
 }
 if (peer == "glmer") data$service <- factor(data$service, unique(data$service))
+owner <- if (peer == "mixed glmmTMB" && arguments[5] == "nbinom2") "glmmTMB" else "stats"
 
 work <- switch(peer,
   "glmmTMB" = function() summarised(tmb(data)),
@@ -35,13 +36,17 @@ work <- switch(peer,
     tmb(data[sample(nrow(data), replace = TRUE), ], start = list(beta = fitted$cond, betazi = fitted$zi), se = FALSE)
     0
   },
+  "mixed glmmTMB" = function() {
+    summarised(glmmTMB::glmmTMB(as.formula(arguments[3]), data, getExportedValue(owner, arguments[5]), as.formula(arguments[4])))
+  },
   "glmer" = function() {
     fit <- lme4::glmer(used ~ service + chronic + (1 | person), data, binomial("probit"), nAGQ = as.integer(arguments[3]))
     summarised(fit)
   }
 )
 
-repeats <- if (peer == "glmer") 1 else 7
-if (peer == "glmer") invisible(loadNamespace("lme4")) else loglik <- work()
+slow <- peer == "glmer" || nrow(data) >= 1e5
+repeats <- if (slow) 1 else 7
+if (slow) invisible(loadNamespace(if (peer == "glmer") "lme4" else "glmmTMB")) else loglik <- work()
 seconds <- sapply(seq_len(repeats), function(k) system.time(loglik <<- work())[["elapsed"]])
 cat(sprintf('{"seconds": %.6f, "loglik": %.6f}\n', median(seconds), loglik))

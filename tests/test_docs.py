@@ -25,6 +25,12 @@ def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "band.png").stat().st_size > 10_000
 
 
+def test_the_random_effects_example_runs(capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", text("docs/random-effects.md"), re.DOTALL)
+    exec(example, {"zb": zb})
+    assert "sd(Intercept)" in capsys.readouterr().out
+
+
 def test_the_api_reference_is_current():
     assert text("docs/api.md") == runpy.run_path(ROOT / "docs/build_api.py")["page"]()
 

@@ -73,7 +73,7 @@ def test_the_spiders_are_overdispersed(outside):
     spiders = pd.read_csv(outside / "hspider.csv")
     with pytest.warns(zb.BoundaryWarning):
         fit = zb.ZIM(f"{' + '.join(spiders.columns[7:])} ~ WaterCon", spiders).mle()
-    assert "several categories" in overdispersion(fit.check(seed=1))
+    assert "vary from row to row" in overdispersion(fit.check(seed=1))
 
 
 def test_many_coefficients_do_not_pass_for_underdispersion():
@@ -99,7 +99,7 @@ def test_underdispersion_and_the_count_of_zeros():
     [
         ("zib", {"ZIBetaBinomial", "FractionalBinomial"}, "bootstrap"),
         ("marginal", {"ZIBetaBinomial"}, "whole population"),
-        ("zim", set(), "several categories"),
+        ("zim", set(), "vary from row to row"),
         ("clustered", set(), "within a cluster"),
         ("zip", {"ZINB"}, "bootstrap"),
         ("zinb", set(), "precision="),

@@ -53,6 +53,14 @@ def test_a_label_correlates_parts_and_nothing_else_does():
         ("x + (1 ||| site)", {}, "cannot be read"),
         ("x + 1 | site", {}, "stands in brackets"),
         ("(1 | stie)", {}, "Did you mean 'site'"),
+        ("diag(1 + x | site)", {}, r"\|\| g\) for none"),
+        ("(1 | y)", {}, "would explain itself"),
+        ("C(region) + (1 | region)", {}, "fixed effects already give each of its levels"),
+        (
+            "C(region) * x + (0 + x | region)",
+            {"model": zb.ZIOrdinal},
+            "'x' of 'region'.*fixed effects already",
+        ),
         ("(1 | log(x))", {}, "must be a column"),
         ("(1 | one)", {}, "'one' has only one level"),
         (

@@ -1,5 +1,7 @@
 """Estimates of models with random effects: boundaries, priors, the posterior and the PyMC model."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -186,3 +188,25 @@ def test_clusters_take_effects_that_vary_within_them_in_sample():
         fit = model.sample(100, chains=2, seed=1, progressbar=False)
     assert list(fit.variance_components().index.droplevel("parameter")) == [("main", "f"), ("zero", "site")]
     assert fit.coef["main", "x"] == pytest.approx(0.5, abs=0.2)
+
+
+def test_laplace_says_when_zeros_of_either_kind_break_it():
+    """A lone zero under a large SD has two modes. A spike of the approximation would give the slope a tiny SE."""
+    said = []
+    for seed in range(6):
+        data = counts(seed, groups=200, size=1, sd=1.3)
+        model = zb.ZIP("y ~ x + (1 | site)", data.assign(y=data.y * 3))
+        exact = model.map().summary()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                rough = model.map("laplace").summary()
+            except zb.ZibayesError as error:
+                said.append(str(error))
+                continue
+        said += [str(own.message) for own in caught]
+        is_close = (abs(rough.estimate - exact.estimate) < exact.se).all() and (
+            rough.se > 0.7 * exact.se
+        ).all()
+        assert is_close or any("Laplace's approximation" in str(own.message) for own in caught)
+    assert any("breaks down" in own for own in said)

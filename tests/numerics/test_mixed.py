@@ -89,10 +89,10 @@ def test_shards_add_up_to_the_whole(terms, monkeypatch):
 def test_normal_averages_of_a_long_tail_and_of_a_step(sd):
     eta, root = np.array([[-3.0, 0.4]]), np.full((1, 1, 2), sd)
     np.testing.assert_allclose(
-        normal_average(np.exp, eta, [0], root, 0.0), np.exp(eta + sd**2 / 2), rtol=1e-5
+        normal_average(lambda own: np.exp(own[0]), eta, [0], root, 0.0), np.exp(eta[0] + sd**2 / 2), rtol=1e-5
     )
-    found = normal_average(special.ndtr, eta, [0], root, 0.0)
-    np.testing.assert_allclose(found, special.ndtr(eta / np.hypot(1, sd)), rtol=1e-5)
+    found = normal_average(lambda own: special.ndtr(own[0]), eta, [0], root, 0.0)
+    np.testing.assert_allclose(found, special.ndtr(eta[0] / np.hypot(1, sd)), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("axes", "error"), [(2, 1e-5), (5, 2e-3)])

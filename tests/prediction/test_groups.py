@@ -135,3 +135,11 @@ def test_groups_must_be_given_to_be_used():
         fit.effects(groups="all")
     plain = zb.ZIP("y ~ x", DATA).mle()
     pd.testing.assert_frame_equal(plain.predict(groups="average"), plain.predict())
+
+
+def test_an_id_that_nearly_matches_is_warned_of_and_a_missing_one_is_new():
+    fit = fitted("mle")
+    with pytest.warns(zb.DataWarning, match="leading zeros: 'S03 ' and 's03'"):
+        fit.predict({"x": [0.0], "site": ["S03 "]})
+    assert "in a new site" in repr(fit.band("x", at={"site": "elsewhere"}, groups="own"))
+    assert fit.simulate({"x": [0.0, 0.0], "site": [None, "s01"]}, groups="average").notna().all(axis=None)

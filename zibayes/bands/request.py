@@ -28,12 +28,13 @@ def difference(first: Curve, second: Curve) -> Curve:
 
 
 def _in_one_new_group(specification: Specification, rows: Rows, grid: Grid) -> tuple[Rows, list[str]]:
-    """The rows, with one new group for each factor that the grid does not give; and those factors' names."""
+    """The rows, with one new group for each factor that the grid does not give; and the factors that have new groups."""
     factors, groupings = specification.design.random.factors, list(rows.groupings)
     lacking = [f for f, own in enumerate(factors) if not set(own.columns) <= set(grid.frame)]
     for f in lacking:
         groupings[f] = replace(groupings[f], codes=np.full(len(rows), len(factors[f])))
-    return replace(rows, groupings=tuple(groupings)), [factors[f].name for f in lacking]
+    new = [own.name for own, its in zip(factors, groupings, strict=True) if (its.codes >= len(own)).any()]
+    return replace(rows, groupings=tuple(groupings)), new
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,12 @@ class Request:
             quantity, response, bool(specification.sample.rows.trials.max() > 1)
         )
         if rows.groupings:
-            own = f", in a new {' and '.join(new)}" if new else ""
+            some = " where it was not fitted" * any(
+                set(factor.columns) & set(grid.points)
+                for factor in specification.design.random.factors
+                if factor.name in new
+            )
+            own = f", in a new {' and '.join(new)}{some}" if new else ""
             label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
                 groups
             ]
@@ -102,7 +108,7 @@ class Request:
             first,
             grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
             sides=(*first.sides, *second.sides),
-            label=f"{first.label}:\n{words[0]} minus {words[1]}",
+            label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
             baseline=0.0,
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from zibayes.context import quietly
 from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.exceptions import ApproximationWarning, first_few, warn
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, first_few, warn
 from zibayes.numerics.mixed.marginal import LAPLACE
 
 _MATTERS = 0.25  # in log-likelihood
@@ -25,10 +25,17 @@ def integrated_alike(*results: Maximum) -> tuple[list[Maximum], bool]:
     if not (any(map(by_laplace, results)) and any(map(_by_quadrature, results))):
         return list(results), False
     with quietly():
-        return [
+        alike = [
             find_mixed_maximum(own.specification, "mle", "laplace") if _by_quadrature(own) else own
             for own in results
-        ], True
+        ]
+    if not all(own.converged for own in alike):
+        warn(
+            ConvergenceWarning(
+                "This test needs both fits by Laplace's method, which failed for one, so do not rely on it."
+            )
+        )
+    return alike, True
 
 
 def warn_if_integrated_unlike(results: Mapping[str, Maximum]) -> None:

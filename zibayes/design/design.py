@@ -74,6 +74,12 @@ class Design:
             name for part in (*terms.values(), *(own for _, own in random)) for name in part.columns
         ]
         self.group_columns = list(dict.fromkeys(name for term, _ in random for name in term.group))
+        for name in {*self.group_columns, *(name for _, own in random for name in own.columns)} & set(
+            self.response_columns
+        ):
+            raise ZibayesError(
+                f"The response {name!r} stands in a random term too, where it would explain itself. Remove it."
+            )
         self.covariates = list(dict.fromkeys([*covariates, *(self.offset.columns if self.offset else ())]))
         per_row = [name for name in (trials, weights, cluster) if isinstance(name, str)]
         self.columns = list(

@@ -29,6 +29,10 @@ _R_HABITS = {
         'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="n"), with n = a + b. '
         'For several counts write zb.ZIM("a + b + c ~ x", data).'
     ),
+    r"\b(diag|us|cs|ar1|ou|toep|rr)\s*\([^()]*\|": (
+        "uses a covariance structure of glmmTMB. There are two here: (1 + x | g) for any correlations, and "
+        "(1 + x || g) for none."
+    ),
     r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)".',
     r"\b(as\.)?factor\s*\(": "uses factor(...). Write C(x).",
     r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",

@@ -11,9 +11,13 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.columns import is_factor, label
 from zibayes.design.matrix import Table
-from zibayes.design.text_columns import check_rounded_ids, check_spellings
-from zibayes.exceptions import ZibayesError
+from zibayes.design.text_columns import check_rounded_ids, check_spellings, plain_spelling
+from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
 from zibayes.numerics.rows import Array
+
+
+def _bare(level: str) -> str:
+    return plain_spelling(level).lstrip("0")
 
 
 def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
@@ -72,9 +76,26 @@ class GroupingFactor:
     def _code_of(self) -> dict[tuple[str, ...], int]:
         return {tuple(map(label, values)): k for k, values in enumerate(zip(*self._values, strict=True))}
 
+    def _warn_of_near_misses(self, unseen: list[tuple[str, ...]]) -> None:
+        fitted = {tuple(map(_bare, own)): own for own in self._code_of}
+        misses = [(own, fitted[key]) for own in unseen if (key := tuple(map(_bare, own))) in fitted]
+        for new, old in misses[:1]:
+            warn(
+                DataWarning(
+                    f"{plural(len(misses), 'level')} of {self.name!r} in the new data will be taken as new, though a fitted "
+                    f"one differs only in case, spaces or leading zeros: {':'.join(new)!r} and {':'.join(old)!r}. If they "
+                    "are one group, spell them alike."
+                )
+            )
+
     def encode(self, table: Table) -> Array:
-        """The levels of new rows. Those that were not fitted are numbered on from the last that was."""
-        codes, values = _combinations(table, self.columns)
-        known = [self._code_of.get(tuple(map(label, own)), -1) for own in zip(*values, strict=True)]
-        unseen = np.array(known, dtype=np.int64) < 0
-        return np.where(unseen, len(self) + np.cumsum(unseen) - 1, known).astype(np.int64)[codes]
+        """The levels of new rows. Those that were not fitted are numbered on, and so is each row without one."""
+        given = ~np.any([table[name].isna() for name in self.columns], axis=0)
+        codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
+        labels = [tuple(map(label, own)) for own in zip(*values, strict=True)]
+        known = np.array([self._code_of.get(own, -1) for own in labels], dtype=np.int64)
+        if (unseen := known < 0).any():
+            self._warn_of_near_misses([own for own in labels if own not in self._code_of])
+        found = len(self) + unseen.sum() + np.cumsum(~given) - 1
+        found[given] = np.where(unseen, len(self) + np.cumsum(unseen) - 1, known)[codes]
+        return found

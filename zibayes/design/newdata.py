@@ -62,7 +62,7 @@ def encode(
     """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
 
     Their trials are read only if `trials`, their clusters if `clusters`, and their groups if `levels`;
-    if that is None, those groups that they have a column for.
+    if that is None, those that are given.
     """
     frame = cols.as_frame(newdata, "newdata")
     grouping = [design.cluster] if clusters and design.cluster is not None else []
@@ -82,7 +82,8 @@ def encode(
     for name in needed:
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
     table = {name: cols.plain_column(frame, name) for name in needed}
-    complete = complete_rows(table, len(frame))
+    optional = set() if levels else set(groups) - {*covariates, *grouping}
+    complete = complete_rows({name: own for name, own in table.items() if name not in optional}, len(frame))
     table, index = subset(table, complete), frame.index[complete]
     dates = [name for name in groups if design.table[name].dtype.kind == "M"]
     table |= {name: _conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}

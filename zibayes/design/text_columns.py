@@ -43,12 +43,16 @@ def check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
         warn(DataWarning(f"Column {name!r} holds numbers and also {strays}, so it is a factor. {way_out}"))
 
 
+def plain_spelling(level: str) -> str:
+    """A level without its case, its spaces or a full stop."""
+    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+
+
 def check_spellings(column: pd.Series, way_out: str | None = None) -> None:
     """Levels that differ only in case, spacing or a full stop are probably one level, typed twice."""
     spellings: dict[str, list] = {}
     for level in column.cat.categories:
-        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-        spellings.setdefault(plain, []).append(level)
+        spellings.setdefault(plain_spelling(str(level)), []).append(level)
     for alike in [levels for levels in spellings.values() if len(levels) > 1][:1]:
         way_out = way_out or f"Spell them alike, or write C({column.name}) if they do differ."
         warn(

@@ -11,27 +11,29 @@ import numpy as np
 from scipy import special
 
 from zibayes.exceptions import ApproximationWarning, warn
+from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
 _FIRST_STEP, _FIRST_NODES, _FURTHEST = 0.8, 7, 38.0  # the nodes on each side
 _AGREEMENT, _NEGLIGIBLE_END = 2e-3, 1e-6  # relative; the error is then a few millionths
 _MOST_HALVINGS = 9
+_CELLS_A_NODE = 8  # for each predictor, so that a piece of work stays in the processor's cache
 _MOST_AXES, _SOBOL_POINTS = 3, 4096
 
 
-def _along_one_axis(function: Callable[[float], Array], floor: float) -> Array:
-    """`floor` is an error that is small enough in any value."""
+def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float) -> Array:
+    """`function` takes nodes, and gives (node, ...) with so many `cells` each. An error under `floor` never matters."""
 
-    def term(z: float) -> Array:
-        return function(z) * np.exp(-z * z / 2)
+    def sum_at(nodes: Array) -> Array:
+        pieces = (nodes[some] for some in chunks(len(nodes), cells))
+        return np.asarray(sum(np.tensordot(np.exp(-(z**2) / 2), function(z), 1) for z in pieces))
 
-    sums, ends = [term(0.0), np.zeros(())], []
+    inner = np.arange(1 - _FIRST_NODES, _FIRST_NODES)
+    sums, ends = [sum_at(_FIRST_STEP * inner[inner % 2 == parity]) for parity in (0, 1)], []
     for side in (1, -1):
-        for k in count(1):
-            sums[k % 2] = sums[k % 2] + (last := term(side * k * _FIRST_STEP))
-            if k >= _FIRST_NODES and (
-                k * _FIRST_STEP > _FURTHEST or not (last > _NEGLIGIBLE_END * sums[0] + floor).any()
-            ):
+        for k in count(_FIRST_NODES):
+            sums[k % 2] = sums[k % 2] + (last := sum_at(np.array([side * k * _FIRST_STEP])))
+            if k * _FIRST_STEP > _FURTHEST or not (last > _NEGLIGIBLE_END * sums[0] + floor).any():
                 ends.append(side * k)
                 break
     nodes = _FIRST_STEP * np.arange(ends[1], ends[0] + 1)
@@ -41,7 +43,7 @@ def _along_one_axis(function: Callable[[float], Array], floor: float) -> Array:
         if not (np.abs(total / weight - coarse) > _AGREEMENT * coarse + floor).any():
             return total / weight
         middles, coarse = (nodes[1:] + nodes[:-1]) / 2, total / weight
-        total, weight = total + sum(map(term, middles)), weight + np.exp(-(middles**2) / 2).sum()
+        total, weight = total + sum_at(middles), weight + np.exp(-(middles**2) / 2).sum()
         nodes = np.sort(np.append(nodes, middles))
     warn(
         ApproximationWarning(
@@ -76,29 +78,30 @@ def semidefinite_root(covariance: Array) -> Array:
 def normal_average(
     function: Callable[[Array], Array], eta: Array, moved: Array, root: Array, floor: float
 ) -> Array:
-    """The mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z."""
+    """The mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z.
+
+    The function takes predictors (predictor, ..., row), and keeps the middle axes first in what it gives.
+    """
     axes = [own for own in root.swapaxes(0, 1) if own.any()]
 
-    def shifted(eta: Array, shift: Array) -> Array:
-        eta = eta.copy(order="K")
-        for k, own in zip(moved, shift, strict=True):
-            eta[k] += own
-        return eta
+    def at(eta: Array, axes: list[Array], points: Array) -> Array:
+        """The predictors with a further first axis of draws, for points (point, axis)."""
+        out = np.repeat(eta[:, None], len(points), axis=1)
+        for axis, z in zip(axes, points.T, strict=True):
+            for k, own in zip(moved, axis, strict=True):
+                out[k] += z.reshape(-1, *[1] * (eta.ndim - 1)) * own
+        return out
 
     def over(axes: list[Array], eta: Array) -> Array:
         if not axes:
             return function(eta)
-        return _along_one_axis(lambda z: over(axes[1:], shifted(eta, z * axes[0])), floor)
+        cells = _CELLS_A_NODE * eta[0].size * (2 * _FIRST_NODES) ** (len(axes) - 1)
+        return _along_one_axis(lambda z: over(axes[1:], at(eta, axes[:1], z[:, None])), cells, floor)
 
     if len(axes) <= _MOST_AXES:
         return over(axes, eta)
-    stacked = np.array(axes)
-    return (
-        np.asarray(
-            sum(
-                function(shifted(eta, np.tensordot(z, stacked, 1)))
-                for z in spread_normals(_SOBOL_POINTS, len(axes))
-            )
-        )
-        / _SOBOL_POINTS
+    points = spread_normals(_SOBOL_POINTS, len(axes))
+    pieces = (
+        function(at(eta, axes, points[some])) for some in chunks(len(points), _CELLS_A_NODE * eta[0].size)
     )
+    return np.asarray(sum(own.sum(axis=0) for own in pieces)) / len(points)

@@ -70,6 +70,26 @@ def _check_slopes(
             )
 
 
+def _check_not_fixed(
+    rows: Rows, codes: Array, column: Array, k: int, with_constant: bool, effect: str
+) -> None:
+    """Where the fixed effects give each level a coefficient of its own, nothing is left for a random one."""
+    fixed = np.vstack([rows.columns[rows.slices[k]], np.ones((int(with_constant), len(rows)))])
+    if codes.max() >= len(fixed):
+        return
+    # Almost surely, one mixture of the levels lies among the fixed columns only if each level does.
+    mixture = column * np.random.default_rng(0).standard_normal(codes.max() + 1)[codes]
+    columns = np.vstack([fixed, mixture])
+    factor = triangular_factor(
+        columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300), np.ones(len(rows))
+    )
+    if factor[-1, -1] < COLLINEAR <= np.diag(factor)[:-1].min():
+        raise ZibayesError(
+            f"The random effect {effect} is not identified: the fixed effects already give each of its levels a "
+            "coefficient. Keep that factor either as a fixed or as a random term."
+        )
+
+
 def check_effects(
     family: Family, rows: Rows, factors: list[GroupingFactor], runs: list[list[list[Effect]]]
 ) -> None:
@@ -86,6 +106,10 @@ def check_effects(
             ):
                 raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
             _check_slopes(grouping, factor, its_runs, k, where)
+            for name, column in zip(names[own].tolist(), grouping.columns[own], strict=True):
+                _check_not_fixed(
+                    rows, grouping.codes, column, k, part.intercept_in is not None, f"{name!r} {where}"
+                )
     for (a, first, in_first), (b, second, in_second) in combinations(
         zip(rows.groupings, factors, runs, strict=True), 2
     ):

@@ -13,6 +13,7 @@ from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 
+_FIRST_REACH, _MOST_BOXES = 1.0, 7  # in the region's radius
 _AMPLE = 0.03  # an SE on that scale
 _STEP = 1e-6  # in SEs
 _AT_THE_END = 1e-5  # of a squared SD, as a share of its upper limit; or of a correlation
@@ -63,17 +64,27 @@ class _Region:
         )
         ways = ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
         starts = np.vstack([share * self.radius * ways for share in (0.4, 0.8)])
-        start = starts[values(starts).argmin()]
+        start, reach = starts[values(starts).argmin()], _FIRST_REACH * self.radius
         unit = max(np.ptp(values(np.vstack([starts, 0 * start]))) / 3, 1e-12)
-        found = optimize.minimize(
-            lambda point: values(point) / unit,
-            start,
-            jac=lambda point: slopes(point) / unit,
-            method="SLSQP",
-            constraints={"type": "ineq", "fun": lambda x: self.room(x)[0], "jac": lambda x: self.room(x)[1]},
-            options={"ftol": 1e-6, "maxiter": 80},
-        )
-        return float(-side * values(found.x)) if found.success else np.nan
+        # In a box that moves and grows, or one long step could leave the region for good.
+        for _ in range(_MOST_BOXES):
+            found = optimize.minimize(
+                lambda point: values(point) / unit,
+                start,
+                jac=lambda point: slopes(point) / unit,
+                method="SLSQP",
+                bounds=optimize.Bounds(start - reach, start + reach),
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda x: self.room(x)[0],
+                    "jac": lambda x: self.room(x)[1],
+                },
+                options={"ftol": 1e-6, "maxiter": 40},
+            )
+            if found.success and np.abs(found.x - start).max() < 0.999 * reach:
+                return float(-side * values(found.x))
+            start, reach = (found.x, 2 * reach) if found.success else (start, reach / 3)
+        return np.nan
 
 
 @one_blas_thread()

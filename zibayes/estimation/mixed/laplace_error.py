@@ -1,57 +1,79 @@
-"""How far Laplace's approximation has moved an estimate.
+"""Whether Laplace's approximation can be trusted at an estimate.
 
-Each factor with one or two effects is integrated by quadrature too, with the other factors at their modes. The
+It fails in two ways. Where a group's zeros could be of either kind, its effects have a flat mode or several, and the
+approximation has spikes that pass for sharp maxima. And groups that hold little information bias it smoothly. For
+that, each factor with one or two effects is integrated by quadrature too, with the other factors at their modes: the
 change in the gradient, times the covariance, is about how far the estimate would move.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning
-from zibayes.numerics.mixed.gauss_hermite import NODES
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesWarning
+from zibayes.numerics.mixed.integral import FLAT
+from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
-_NODES = 7
+_NODES = {1: 11, 2: 7}  # by the effects of a level
+_NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
+_MISSED_MODE = 0.25  # an error in one level's log-likelihood
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
+_CAUSE = "the zeros of some groups could be of either kind, so their effects have no one clear mode"
+_WAY_OUT = "Use sample(), which needs no approximation."
 
 
-def _missing_gradient(likelihood: MarginalLikelihood, point: Array, factor: int) -> Array:
-    mode, structure, rows = likelihood.mode(point), likelihood.structure, likelihood.rows
+def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: int) -> tuple[float, Array]:
+    """The largest error in one level's log-likelihood, and the error in the gradient."""
+    mode, structure = likelihood.mode(point), likelihood.structure
     alone, kept = likelihood.over_factors([factor])
-    order = np.argsort(structure.codes[factor], kind="stable")
-    eta = likelihood.predictors_given_others(mode, [factor])[:, order]
+    eta = likelihood.predictors_given_others(mode, [factor]).take(
+        np.argsort(structure.codes[factor], kind="stable"), axis=1
+    )
     start = structure.by_factor(mode.u)[factor].ravel()
-    slopes = np.subtract(*(alone.afresh(nodes, start).at_predictors(eta)[1] for nodes in (_NODES, 1)))
-    gradient = np.zeros(len(rows.columns))
-    gradient[kept] = np.einsum("jn,jn->j", alone.rows.columns, slopes[alone.rows.predictor])
-    return np.nan_to_num(gradient)
+    exact, rough = (
+        alone.afresh(nodes, start).at_predictors(eta) for nodes in (_NODES[structure.widths[factor]], LAPLACE)
+    )
+    gradient = np.zeros(len(point))
+    gradient[kept] = np.einsum("jn,jn->j", alone.rows.columns, (exact[1] - rough[1])[alone.rows.predictor])
+    return float(np.abs(exact[0] - rough[0]).max()), np.nan_to_num(gradient)
+
+
+def breakdown_warnings(likelihood: MarginalLikelihood, point: Array, value: float) -> list[ZibayesWarning]:
+    """A warning if an optimum with this `value` is a spike, or lies under a run that was given up at one."""
+    if likelihood.least_curvature(point) >= FLAT and likelihood.highest_given_up <= value:
+        return []
+    return [
+        ConvergenceWarning(
+            f"Laplace's approximation breaks down: {_CAUSE}. Do not report this fit. {_WAY_OUT}"
+        )
+    ]
 
 
 def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool) -> list[ZibayesWarning]:
-    """A warning if the approximation breaks down or, unless it was `asked_for`, if the move matters."""
+    """A warning if the modes are in doubt or, unless the approximation was `asked_for`, if its bias matters."""
     likelihood = problem.likelihood
-    if likelihood.is_too_flat(estimate.point):
-        message = (
-            "Laplace's approximation breaks down at this estimate: the zeros of some group could be of either kind, "
-            "so its effects have no clear mode. Do not rely on the fit; use sample(), which needs no approximation."
-        )
-        return [ApproximationWarning(message)]
-    factors = [f for f, width in enumerate(likelihood.covariances.widths) if width in NODES]
-    if asked_for or not factors or not likelihood.given.row_kernel:
+    factors = [
+        f
+        for f, width in enumerate(likelihood.covariances.widths)
+        if width in _NODES and likelihood.given.row_kernel
+    ]
+    # With the mean alone to model, each group's effects have one mode.
+    in_doubt = any(part.formula not in ("main", None) for part in problem.family.parts)
+    found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
+    missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
+    if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
+        message = f"Laplace's approximation is poor here: {_CAUSE}. The estimates may be biased, and their SEs too small."
+        return [ApproximationWarning(f"{message} {_WAY_OUT}")]
+    if asked_for or not found:
         return []
-    gradient = sum(_missing_gradient(likelihood, estimate.point, f) for f in factors)
-    regular = replace(estimate, sds=estimate.sds * ~estimate.flat)
-    root = regular.axes * regular.sds
-    move, to_data = root @ (gradient @ root), problem.coordinates.data_from_internal
+    root, to_data = estimate.axes * estimate.sds * ~estimate.flat, problem.coordinates.data_from_internal
+    move = root @ (sum(gradient for _, gradient in found) @ root)
     sizes = np.abs(to_data @ move) / np.maximum(np.linalg.norm(to_data @ root, axis=1), 1e-300)
     if not (moved := sizes > _MATTERS_IN_SES).any() or np.abs(move).max() < _MATTERS:
         return []
     message = (
         f"Laplace's approximation is poor for these groups, each of which holds little information. It moves "
-        f"[{problem.listed(moved)}] by up to about {sizes.max():.1f} SEs. Use sample(), which needs no approximation."
+        f"[{problem.listed(moved)}] by up to about {sizes.max():.1f} SEs."
     )
-    return [ApproximationWarning(message)]
+    return [ApproximationWarning(f"{message} {_WAY_OUT}")]

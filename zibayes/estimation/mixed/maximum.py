@@ -10,7 +10,7 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.laplace_error import laplace_warnings
+from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
 from zibayes.estimation.mixed.search import find_optima
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, unbounded_terms, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
@@ -180,7 +180,12 @@ def mixed_estimate(
     optima, passed_over = _finite_first(problem, objective, optima)
     found = concluded(problem, objective, optima, [*passed_over, *conflicts])
     gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
-    poor = [] if quadrature else laplace_warnings(problem, gaussian, asked_for=integration == "laplace")
+    if not quadrature and (
+        broken := breakdown_warnings(problem.likelihood, optima[0].point, optima[0].value)
+    ):
+        # Whatever else could be said of it would mislead.
+        return problem, replace(found, gaussian=gaussian, converged=False, warnings=tuple(broken))
+    poor = [] if quadrature else laplace_warnings(problem, found.gaussian, asked_for=integration == "laplace")
     return problem, replace(found, gaussian=gaussian, warnings=(*on_boundary, *found.warnings, *poor))
 
 

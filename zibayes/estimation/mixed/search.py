@@ -1,9 +1,8 @@
 """Search for the maxima of a marginal likelihood: by Laplace's method from several starts, then by quadrature."""
 
-import contextlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,11 +30,15 @@ class _ChasingAFold(Exception):
 class _Wary(Objective):
     """Ends such a run, which would be long and would find no maximum."""
 
+    values: list[float] = field(default_factory=list)
+
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         assert isinstance(self.likelihood, MarginalLikelihood)
         if self.likelihood.flat_modes > _MOST_FLAT_MODES + 3 * len(point):
             raise _ChasingAFold
-        return super().value_and_gradient(point)
+        value, gradient = super().value_and_gradient(point)
+        self.values.append(value)
+        return value, gradient
 
 
 def _starts(problem: MixedProblem, likelihood: MarginalLikelihood) -> Iterator[Array]:
@@ -55,12 +58,15 @@ def _search(problem: MixedProblem, objective: Objective, thorough: bool) -> list
     found: list[Optimum] = []
     for count, start in enumerate(_starts(problem, likelihood), 1):
         own = likelihood.afresh(likelihood.nodes)
-        with contextlib.suppress(_ChasingAFold):
-            optimum = maximise(_Wary(own, objective.prior), start, found, rough=True)
-            if np.isfinite(optimum.value):
-                found.append(optimum)
-                if optimum.value >= max(other.value for other in found):
-                    likelihood.learn_from(own)
+        wary = _Wary(own, objective.prior)
+        try:
+            optimum = maximise(wary, start, found, rough=True)
+        except _ChasingAFold:
+            likelihood.give_up(max(wary.values))
+        else:
+            found += [optimum] if np.isfinite(optimum.value) else []
+            if found and optimum.value >= max(other.value for other in found):
+                likelihood.learn_from(own)
         distinct = distinct_optima(found, _ROUGHLY_THE_SAME)
         # Runs that head for infinity are no sign of further finite maxima.
         finite = [own for own in distinct if np.abs(own.point - problem.first_guess()).max() < _FAR_OUT]
@@ -79,7 +85,11 @@ def find_leads(problem: MixedProblem, objective: Objective, thorough: bool = Tru
         return _search(problem, objective, thorough)
     chosen = np.sort(np.random.default_rng(0).choice(sets, count, replace=False))
     found: list[Optimum] = []
-    for lead in _search(problem, Objective(likelihood.take(chosen), faint_ridge(problem)), thorough)[:3]:
+    sample = likelihood.take(chosen)
+    leads = _search(problem, Objective(sample, faint_ridge(problem)), thorough)
+    if leads and sample.highest_given_up > leads[0].value:
+        likelihood.give_up(np.inf)
+    for lead in leads[:3]:
         start = problem.off_the_boundary(lead.point)
         optimum = maximise(objective, start, found, lead.information * sets / count, rough=True)
         found += [optimum] if np.isfinite(optimum.value) else []

@@ -28,7 +28,7 @@ class Multinomial(BaseDistribution):
     name = "multinomial"
     nonzero_rows = "rows that are not all in the reference"
     if_overdispersed = (
-        "Try more covariates: no model here lets the shares of several categories vary from row to row."
+        "Try more covariates, or let the shares vary from row to row: number the rows, and add (1 | row)."
     )
 
     @property

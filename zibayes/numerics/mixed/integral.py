@@ -40,9 +40,9 @@ def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
     return mode.factor[finder.structure.diagonal] ** 2
 
 
-def is_too_flat(finder: ModeFinder, mode: Mode) -> bool:
-    """Whether Laplace's method has no mode, or one whose curvature it must ease."""
-    return not mode.found or bool(squared_pivots(finder, mode).min() < FLAT)
+def least_curvature(finder: ModeFinder, mode: Mode) -> float:
+    """The least of the `squared_pivots`; 0 if there is no mode."""
+    return float(squared_pivots(finder, mode).min()) if mode.found else 0.0
 
 
 def laplace(finder: ModeFinder, mode: Mode) -> Integral:

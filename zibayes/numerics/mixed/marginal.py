@@ -12,7 +12,7 @@ from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
 from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
-from zibayes.numerics.mixed.integral import Integral, is_too_flat, laplace, total_slopes
+from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, least_curvature, total_slopes
 from zibayes.numerics.mixed.loadings import Loadings, add_gradient, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder
 from zibayes.numerics.mixed.structure import Structure
@@ -38,6 +38,7 @@ class _Memory:
     mode: Mode | None = None
     errors: tuple[Array, RuleErrors] | None = None  # a point, and those of quadrature there
     flat_modes: int = 0
+    given_up: float = -np.inf
     shards: list["MarginalLikelihood"] = field(default_factory=list)
     is_shard: bool = False
     hessian: tuple[Array, Array] | None = None  # a point, and the Hessian there
@@ -203,7 +204,7 @@ class MarginalLikelihood(Likelihood):
         if mode.found:
             memory.mode = mode
         if self.nodes == LAPLACE:
-            memory.flat_modes += is_too_flat(self.finder, mode)
+            memory.flat_modes += least_curvature(self.finder, mode) < FLAT
         return mode
 
     @property
@@ -211,9 +212,17 @@ class MarginalLikelihood(Likelihood):
         """How often Laplace's method has met a mode that is too flat for it, or none."""
         return self._memory.flat_modes
 
-    def is_too_flat(self, coefficients: Array) -> bool:
-        """Whether the modes there are too flat for Laplace's method."""
-        return any(is_too_flat(shard.finder, shard.mode(coefficients)) for shard in self._shards)
+    def least_curvature(self, coefficients: Array) -> float:
+        """Of the log integrand at the modes, in any effect. It is 1 without data."""
+        return min(least_curvature(shard.finder, shard.mode(coefficients)) for shard in self._shards)
+
+    @property
+    def highest_given_up(self) -> float:
+        """The highest value at which a search was given up, for the flat modes that it met."""
+        return self._memory.given_up
+
+    def give_up(self, value: float) -> None:
+        self._memory.given_up = max(self._memory.given_up, value)
 
     def _predictors(self, coefficients: Array) -> Array:
         rows, eta = self.rows, np.empty((len(self.rows.takes_offset), len(self.rows)))

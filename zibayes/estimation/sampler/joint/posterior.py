@@ -8,6 +8,7 @@ import numpy as np
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.mixed.laplace_error import breakdown_warnings
 from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, mixed_problem
 from zibayes.estimation.mixed.search import find_optima
 from zibayes.estimation.optimiser.estimate import unbounded_terms, weighed_against_data
@@ -97,7 +98,11 @@ def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]
         if likelihood.moves_whole_units
         else []
     )
-    if not optima or not optima[0].converged or likelihood.is_too_flat(optima[0].point):
+    if (
+        not optima
+        or not optima[0].converged
+        or breakdown_warnings(likelihood, optima[0].point, optima[0].value)
+    ):
         return [_rough_start(problem)], []
     optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     rivals = [own for own in optima if own.converged and own.value > optima[0].value - _RIVAL]
