@@ -40,7 +40,7 @@ def test_a_label_correlates_parts_and_nothing_else_does():
     )
     assert components("(1 |a| site)", zero="~ (1 |a| site)") == [
         apart[0],
-        "main, zero site cor(Intercept, Intercept)",
+        "main, zero site cor(main: Intercept, zero: Intercept)",
         apart[1],
     ]
 
@@ -75,6 +75,7 @@ def test_a_label_correlates_parts_and_nothing_else_does():
         ("(1 |p| site)", {"zero": "~ (1 |p| region)"}, "different groups"),
         ("x", {"zero": "~ (1 | row)"}, "in part 'zero' is not identified: each level has one row"),
         ("(1 | row)", {"model": zb.ZINB}, "'precision' already says"),
+        ("(1 + x | pair)", {"model": zb.ZIOrdinal}, "no level has more rows than its 2 effects"),
         ("(1 | row)", {"model": zb.ZIOrdinal}, "each level has one row"),
         (
             "(1 | site)",
@@ -91,7 +92,7 @@ def test_a_label_correlates_parts_and_nothing_else_does():
 )
 def test_a_bad_term_is_given_its_cause(terms, keywords, cause):
     with refused(cause):
-        components(terms, DATA.assign(one=1, row=range(len(DATA))), **keywords)
+        components(terms, DATA.assign(one=1, row=range(len(DATA)), pair=DATA.index // 2), **keywords)
 
 
 def test_a_level_for_each_row_needs_more_than_one_outcome():
@@ -143,8 +144,16 @@ def test_doubtful_ids_are_warned_of():
         components("(1 | site)", DATA.assign(site=DATA.site.where(DATA.index > 0, "S00")))
 
 
+def test_independent_categories_are_pointed_out():
+    data = DATA.assign(a=DATA.y + 1, b=DATA.observer)
+    assert "depends on the reference" in repr(zb.ZIM("y + a + b ~ (1 | site)", data))
+    assert "depends on the reference" not in repr(zb.ZIM("y + a + b ~ (1 |p| site)", data))
+
+
 def test_a_weight_repeats_a_row_within_its_group():
     data = DATA.assign(w=1 + DATA.index % 3)
+    with pytest.warns(zb.DataWarning, match="copies share one effect"):
+        components("(1 | row)", data.assign(row=data.index), weights="w")
     same_fit(
         zb.ZIP("y ~ x + (1 | site)", data, weights="w").mle(),
         zb.ZIP("y ~ x + (1 | site)", data.loc[data.index.repeat(data.w)]).mle(),

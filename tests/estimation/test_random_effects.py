@@ -18,13 +18,15 @@ from zibayes.numerics.native import call_native
 
 
 def test_an_sd_of_zero_is_a_boundary_and_leaves_the_fit_whole():
-    data = pd.concat([DATA.assign(copy=k) for k in range(4)])
+    data = pd.concat([DATA.assign(copy=k) for k in range(5)])
     with pytest.warns(zb.BoundaryWarning, match=r"sd\(Intercept \| copy\)\] is estimated as 0"):
         fit = zb.ZIP("y ~ x + (1 | copy)", data).mle()
     np.testing.assert_allclose(fit.summary(), zb.ZIP("y ~ x", data).mle().summary(), rtol=1e-4)
     estimate, lower, upper = fit.variance_components().iloc[0]
     assert fit.converged and estimate == lower == 0 < upper < 0.2
-    assert (fit.random_effects().estimate == 0).all() and fit.band("x").table.notna().all(axis=None)
+    assert fit.random_effects().eval("lower < estimate == 0 < upper").all() and fit.band(
+        "x"
+    ).table.notna().all(axis=None)
     assert zb.ZIP("y ~ x + (1 | copy)", data).map().variance_components().lower.min() > 0
 
 
@@ -48,6 +50,12 @@ def test_laplace_is_warned_of_where_groups_say_little():
         model.mle()
     with refused("Quadrature is for one grouping factor.*1 for 'person' and 1 for 'item'"):
         model.mle("quadrature")
+
+
+def test_very_few_groups_are_warned_of():
+    with pytest.warns(zb.ApproximationWarning, match="'site' has only 4 levels"):
+        zb.ZIP("y ~ x + (1 | site)", DATA[:48]).map()
+    assert "with 16 levels of site, Wald intervals may be too narrow" in repr(fitted("mle"))
 
 
 def test_what_does_not_apply_says_what_does():

@@ -13,6 +13,8 @@ ROW_WISE = [case for case in CASES if "cluster" not in case.keywords and case.na
 # The keyword of the second part that gets an intercept, correlated with that of `main`.
 SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
 
+three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning", "ignore:.site. has only 3 levels")
+
 
 @cache
 def small(name):
@@ -63,7 +65,7 @@ def mode_and_precision(log_likelihood):
     return mode, fall(mode), np.array(precision)
 
 
-@pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
+@three_sites
 @over(ROW_WISE)
 def test_quadrature_gives_the_integral(case):
     data, model = small(case.name)
@@ -79,7 +81,7 @@ def test_quadrature_gives_the_integral(case):
     assert fit.loglik == pytest.approx(total, abs=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
+@three_sites
 @over([*ROW_WISE, BY_NAME["clustered"], BY_NAME["occupancy"]])
 def test_laplace_is_laplace_and_has_its_exact_gradient(case):
     data, model = small(case.name)
@@ -99,7 +101,7 @@ def test_laplace_is_laplace_and_has_its_exact_gradient(case):
         np.testing.assert_allclose(at(point)[1], differences, atol=2e-4)
 
 
-@pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
+@three_sites
 @over([*ROW_WISE, BY_NAME["clustered"]])
 def test_the_population_is_the_average_of_new_groups(case):
     data, model = small(case.name)

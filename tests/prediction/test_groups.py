@@ -143,3 +143,20 @@ def test_an_id_that_nearly_matches_is_warned_of_and_a_missing_one_is_new():
         fit.predict({"x": [0.0], "site": ["S03 "]})
     assert "in a new site" in repr(fit.band("x", at={"site": "elsewhere"}, groups="own"))
     assert fit.simulate({"x": [0.0, 0.0], "site": [None, "s01"]}, groups="average").notna().all(axis=None)
+
+
+def test_the_chance_of_a_structural_zero_averages_over_the_effects():
+    data = pd.concat([DATA, DATA[:3].assign(site="empty", y=0)], ignore_index=True)
+    fit, u, x = (
+        zb.ZIP("y ~ x + (1 | site)", data).mle(),
+        np.linspace(-8, 8, 801)[:, None],
+        DATA.x[:3].to_numpy(),
+    )
+    (intercept, slope, zero), sd = fit.coef, fit.variance_components().estimate.item()
+    each = special.expit(zero) + special.expit(-zero) * np.exp(-np.exp(intercept + slope * x + sd * u))
+    weights = each.prod(axis=1) * stats.norm.pdf(u[:, 0])
+    np.testing.assert_allclose(
+        fit.structural_zero_probability()[-3:],
+        weights @ (special.expit(zero) / each) / weights.sum(),
+        atol=0.03,
+    )

@@ -18,6 +18,7 @@ from zibayes.display.fonts import with_fonts
 
 _LIMITS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
 _MOST_SLICES = 5
+_MOST_NAMED = 20  # curves; a legend of more would fill the picture
 _MOST_RUG_MARKS = 1000
 _OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
 
@@ -183,6 +184,7 @@ class BandPicture:
             *(
                 Line2D([], [], color=colour, linewidth=1.8, label=name)
                 for name, colour in zip(names, colours, strict=True)
+                if len(names) <= _MOST_NAMED
             ),
             Patch(facecolor=shade, alpha=0.16, label=simultaneous),
             Patch(facecolor=shade, alpha=0.36, label=f"{self.level * 100:g}% pointwise"),

@@ -31,7 +31,7 @@ def given_effects(result: Result, rng: np.random.Generator) -> tuple[Rows, Uncer
         assert isinstance(estimate, MixedMaximum)
         own, effects = estimate.on_data_scale, estimate.conditional
         drawn = Gaussian(
-            np.append(own.point, effects.draw(rng)),
+            np.append(own.point, effects.draws(1, rng)),
             np.vstack([own.axes, effects.slopes @ own.axes]),
             own.sds,
             own.flat,

@@ -42,7 +42,7 @@ def _added_parts(small: Specification, large: Specification) -> tuple[list[str],
     if not nested or sds is None or len(small.problem.names) >= len(large.problem.names):
         raise ZibayesError(
             "lr_test needs a smaller model, then a larger one of which it is a special case. For models that "
-            "are not nested use zb.vuong or zb.compare."
+            f"are not nested use {'' if small.random or large.random else 'zb.vuong or '}zb.compare."
         )
     matching_units(small, large, "The two fits")
     return [

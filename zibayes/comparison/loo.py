@@ -82,6 +82,7 @@ class LeftOut:
     weights: Array
     labels: pd.Index
     draws: int
+    advice: str = "Look at those units (loo().pareto_k), and try a model with heavier tails."
 
 
 def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
@@ -95,7 +96,8 @@ def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
     with one_blas_thread():
         values = group_log_likelihoods(posterior, codes)
     found = leave_out(np.ascontiguousarray(values.T), *_compat.pareto_tail(len(values), efficiency))
-    return LeftOut(np.array(found), np.ones(len(labels)), labels, len(values))
+    advice = "Such a group moves the posterior too far when it is left out; refit without it, and predict it."
+    return LeftOut(np.array(found), np.ones(len(labels)), labels, len(values), advice)
 
 
 def summarise_loo(left_out: LeftOut) -> Loo:
@@ -106,12 +108,7 @@ def summarise_loo(left_out: LeftOut) -> Loo:
         warn(
             ApproximationWarning(
                 f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}, so LOO is "
-                "unreliable. "
-                + (
-                    "Look at those units (loo().pareto_k), and try a model with heavier tails."
-                    if left_out.draws >= _FEW_DRAWS
-                    else "Take more draws."
-                )
+                "unreliable. " + (left_out.advice if left_out.draws >= _FEW_DRAWS else "Take more draws.")
             )
         )
     return Loo(

@@ -68,7 +68,7 @@ class GroupingFactor:
     def levels(self) -> list[Hashable]:
         """As the user wrote them; for several columns, joined by ':'."""
         if len(self.columns) > 1:
-            return [":".join(map(label, values)) for values in zip(*self._values, strict=True)]
+            return [":".join(repr(own) if ":" in own else own for own in labels) for labels in self._code_of]
         (values,) = self._values
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
 

@@ -24,6 +24,7 @@ from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
 
+_FEW_GROUPS = 20
 _EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
 
 
@@ -75,7 +76,9 @@ def _integration(result: Maximum) -> list[str]:
         return []
     nodes = " × ".join([str(result.nodes)] * result.problem.random.covariances.widths[0])
     method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
-    return [f"random effects integrated out by {method}"]
+    fewest = result.problem.random.factors[-1]
+    few = f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
+    return [f"random effects integrated out by {method}", *[few] * (len(fewest) < _FEW_GROUPS)]
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:

@@ -25,6 +25,21 @@ def part_caption(part: Part) -> str:
     return f"{part.name}{link}: {part.meaning}"
 
 
+def _independent_categories(specification: Specification) -> list[str]:
+    """A note if one formula gives several parts random effects that are not correlated."""
+    formulas = [part.formula for part in specification.family.predictor_parts]
+    blocks = specification.random.covariances.blocks if specification.random else ()
+    if not any(
+        len(block.predictor) == (block.predictor == k).sum() and formulas.count(formulas[k]) > 1
+        for block in blocks
+        for k in block.predictor
+    ):
+        return []
+    return [
+        "the categories' random effects are independent, so the fit depends on the reference; (1 |p| g) correlates them"
+    ]
+
+
 def model_facts(specification: Specification) -> list[str]:
     """The formulas, the other inputs and the rows."""
     design = specification.design
@@ -40,7 +55,12 @@ def model_facts(specification: Specification) -> list[str]:
     )
     weighted = "" if design.weights is None else f"; {specification.problem.nobs:,} with their weights"
     groups = ", ".join(f"{len(own):,} of {own.name}" for own in design.random.factors)
-    return [*facts, design.rows_report() + weighted + clusters, *([f"groups: {groups}"] if groups else [])]
+    return [
+        *facts,
+        design.rows_report() + weighted + clusters,
+        *([f"groups: {groups}"] if groups else []),
+        *_independent_categories(specification),
+    ]
 
 
 def _prior_words(problem: Problem, j: int) -> str:

@@ -66,7 +66,7 @@ class ClusteredFamily(Family):
             rows, constants, self.base.integrator, self._whole_cluster.kernel, self._has_structural_zeros
         )
 
-    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array) -> str | None:
+    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array, effects: int) -> str | None:
         if part.inflation:
             alone = np.bincount(codes[rows.bounds[:-1]], rows.weights).max() <= 1
             return (
@@ -79,7 +79,9 @@ class ClusteredFamily(Family):
         )
         if same and self.base.random_intercept:
             return "its levels are the clusters, which have a random intercept already. Remove the term."
-        return Family(self.base.given_intercept).obstacle_to_intercepts(part, rows.ungrouped(), codes)
+        return Family(self.base.given_intercept).obstacle_to_intercepts(
+            part, rows.ungrouped(), codes, effects
+        )
 
     @property
     def unit_dims(self) -> tuple[str, ...]:

@@ -140,13 +140,15 @@ class Family:
         """Whether only the shapes of the links tell structural zeros from the others."""
         return self.zeros.is_latent and self.has_single_trials(rows)
 
-    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array) -> str | None:
-        """Why these groups of the rows cannot show a random intercept in a part, if they cannot."""
-        if np.bincount(codes, rows.weights).max() > 1:
+    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array, effects: int) -> str | None:
+        """Why these groups of the rows cannot show a random intercept among so many `effects` in a part, if they cannot."""
+        if np.bincount(codes, rows.weights).max() > effects:
             return None
-        cause = "each level has one row"
+        cause = (
+            "each level has one row" if effects == 1 else f"no level has more rows than its {effects} effects"
+        )
         if part.formula != "main" or part.intercept_in is not None or self.has_single_trials(rows):
-            return f"{cause}, and one outcome cannot show how much the rows differ in it. Check the grouping column."
+            return f"{cause}, and one outcome cannot show how much the rows differ in it. Simplify the term, or check the grouping column."
         if extra := [own.name for own in self.base.dispersion_parts]:
             return f"{cause}, and {extra[-1]!r} already says how much rows differ. Remove the term, or check the grouping column."
         return None

@@ -266,7 +266,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         newdata : data frame, optional
             By default the model's data.
         groups : {"own", "average", "typical"}
-            As in `predict`. The effects of a group that was not fitted are averaged over.
+            As in `predict`. The effects of a group that was not fitted are averaged over. For a point
+            estimate, a fitted group's are at their modes.
 
         Returns
         -------
@@ -306,6 +307,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
 
     def structural_zero_probability(self) -> pd.Series:
         """The probability that each row is a structural zero, given the outcome that was seen.
+
+        Any random effects are averaged over, by simulation from their distribution given the data.
 
         Returns
         -------

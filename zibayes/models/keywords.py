@@ -27,7 +27,7 @@ SHARED_PARAMETERS = {
     "rest": """offset : str, optional
         An expression added to ``main``, such as ``"log(exposure)"``.
     weights : str, optional
-        A column of frequency weights.
+        A column of frequency weights. The copies of a row share its groups, and so its random effects.
     priors : dict, "normal" or "flat", optional
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
         informative, with heavy tails; ``"normal"`` gives those of the first release. The term

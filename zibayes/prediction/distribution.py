@@ -66,7 +66,7 @@ def _pmf(family: AnyFamily, rows: Rows, uncertainty: Uncertainty) -> Array:
     way_out = "Pass fewer rows as newdata or, if the counts can be very large, use predict() or simulate()."
     limits.check_limit(each * width, limits.TABLE_CELLS, "rows × outcomes in a pmf", way_out)
     work = (last[endless] - limits.ORDINARY_COUNT).clip(0).sum() * len(coefficients) * family.pmf_cost
-    limits.check_limit(work, limits.TABLE_CELLS, "large outcomes × draws in a pmf", way_out)
+    limits.check_limit(work, limits.TABLE_CELLS, "large outcomes × draws or nodes in a pmf", way_out)
     out = np.zeros((len(distinct), family.base.response_columns, width))
     for cells in chunks(int((last + 1).sum()), len(coefficients) * family.base.response_columns):
         row = np.searchsorted(ends, cells, side="right")

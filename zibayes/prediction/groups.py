@@ -26,6 +26,10 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 GROUPS = ("own", "average", "typical")
 _ALL = slice(None)
+_CONDITIONAL_DRAWS, _DRAWN_ROWS = (
+    (50, 2000),
+    20_000_000,
+)  # the fewest and the most; and their number times the rows
 
 
 def _conditional(result: Result) -> ConditionalEffects:
@@ -83,6 +87,22 @@ def with_effects(
 def fitted_effects(result: Result) -> Array:
     """(draw, effect), for each of the result's `plug_ins`."""
     return result.chains.all_effects if isinstance(result, Posterior) else _conditional(result).modes[None]
+
+
+def given_the_data(result: Result) -> tuple[Rows, Array]:
+    """The fitted rows, and coefficient vectors for them that hold the uncertainty of the effects, if of nothing else."""
+    problem, rows, points = (
+        result.specification.problem,
+        result.specification.sample.rows,
+        result.uncertainty.plug_ins,
+    )
+    if not isinstance(problem, MixedProblem):
+        return rows, points
+    if isinstance(result, Posterior):
+        return problem.with_effects(rows), np.hstack([points, result.chains.all_effects])
+    count = int(np.clip(_DRAWN_ROWS // len(rows), *_CONDITIONAL_DRAWS))
+    effects = _conditional(result).draws(count, np.random.default_rng(0))
+    return problem.with_effects(rows), np.hstack([points.repeat(count, axis=0), effects])
 
 
 @dataclass(frozen=True, eq=False)

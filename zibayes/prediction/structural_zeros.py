@@ -5,17 +5,16 @@ import pandas as pd
 
 from zibayes.estimation.result import Result
 from zibayes.numerics.chunks import chunks
-from zibayes.prediction.groups import for_distribution
+from zibayes.prediction.groups import given_the_data
 
 
 def structural_zero_series(result: Result) -> pd.Series:
     """For each row, the probability that its unit is a structural zero, given the unit's response."""
     family, sample = result.specification.family, result.specification.sample
-    _, rows, pool = for_distribution(result, "own", sample.rows)
+    rows, coefficients = given_the_data(result)
     distinct, labels = rows.collapsed()
     out = np.zeros(len(distinct.weights))
     candidates = np.flatnonzero(family.may_be_structural(distinct))
-    coefficients = pool.plug_ins
     for some in chunks(len(candidates), len(coefficients) * int(distinct.sizes.max())):
         piece = distinct.take(candidates[some])
         log_zero = family.zero_logs(piece.predictors(coefficients))[0][:, piece.bounds[:-1]]

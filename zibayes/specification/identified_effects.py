@@ -7,7 +7,7 @@ import numpy as np
 from zibayes import limits
 from zibayes.design.groups import GroupingFactor
 from zibayes.design.random_design import Effect
-from zibayes.exceptions import ZibayesError, first_few
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
 from zibayes.families.family import Family
 from zibayes.numerics.mixed.structure import is_nested, sparse_factors
 from zibayes.numerics.rows import Array, Grouping, Rows
@@ -96,13 +96,20 @@ def check_effects(
     """Refuse, with the cause."""
     _check_size(rows, factors)
     for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):
+        if len(factor) == len(rows) and rows.weights.max() > 1:
+            warn(
+                DataWarning(
+                    f"Each level of {factor.name!r} has one row, and a weight repeats a row within its group, so all its "
+                    "copies share one effect. If they are separate units, write each out as a row with an id of its own."
+                )
+            )
         names = np.array([own.name for run in its_runs for own in run])
         for k in np.unique(grouping.predictor).tolist():
             part, own = family.predictor_parts[k], grouping.predictor == k
             where = f"of {factor.name!r} in part {part.name!r}"
             _check_collinear(grouping.columns[own], names[own].tolist(), where)
             if "Intercept" in names[own] and (
-                cause := family.obstacle_to_intercepts(part, rows, grouping.codes)
+                cause := family.obstacle_to_intercepts(part, rows, grouping.codes, int(own.sum()))
             ):
                 raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
             _check_slopes(grouping, factor, its_runs, k, where)

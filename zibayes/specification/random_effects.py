@@ -143,7 +143,11 @@ class RandomEffects:
             (
                 ", ".join(dict.fromkeys([a.part, b.part])),
                 a.group,
-                f"sd({a.term})" if a == b else f"cor({a.term}, {b.term})",
+                f"sd({a.term})"
+                if a == b
+                else f"cor({a.term}, {b.term})"
+                if a.part == b.part
+                else f"cor({a.part}: {a.term}, {b.part}: {b.term})",
             )
             for a, b in self.pairs
         ]

@@ -72,18 +72,33 @@ class ConditionalEffects:
         )
         return self._roots[first] @ entries @ self._roots[second].T
 
+    def of_a_new_group(self, coefficients: Gaussian) -> list[Array]:
+        """For each factor, the covariance of a new level's effects, averaged over the uncertainty in its root."""
+        own = self.problem.variance_parameters
+        moves = (coefficients.axes * coefficients.sds)[own][:, ~coefficients.flat].T
+        roots = self.problem.random.covariances.roots(np.vstack([coefficients.point[own], moves]))
+        return [np.einsum("sab,scb->ac", root, root) for root in roots]
+
     def standard_errors(self, coefficients: Gaussian) -> Array:
         """Of all effects; NaN where they rest on coefficients that have no finite estimate."""
         structure, loadings = self.structure, (self.slopes @ (coefficients.axes * coefficients.sds)).T
         blocks = (self.between(f, np.arange(n), f, np.arange(n)) for f, n in enumerate(structure.levels))
         given = np.concatenate([np.diagonal(own, 0, 1, 2).ravel() for own in blocks])
         variances = given + (loadings[~coefficients.flat] ** 2).sum(axis=0)
+        # An SD of 0 is not known to be 0, and its groups' effects are as open as a new one's.
+        new = np.concatenate(
+            [
+                np.tile(np.diag(own), n)
+                for own, n in zip(self.of_a_new_group(coefficients), structure.levels, strict=True)
+            ]
+        )
+        variances = np.where(given == 0, new, variances)
         return np.sqrt(
             np.where((loadings[coefficients.flat] ** 2).sum(axis=0) > variances, np.nan, variances)
         )
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        """All effects, from their exact distribution given the data and the estimate.
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """(draw, effect), from their exact distribution given the data and the estimate. Each follows on the last.
 
         A draw from the normal approximation is put right by Metropolis steps, for all levels of a factor at once.
         """
@@ -98,8 +113,8 @@ class ConditionalEffects:
             with np.errstate(all="ignore"):
                 return likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
 
-        values = row_values(u)
-        for _ in range(_SWEEPS):
+        values, found = row_values(u), np.empty((count, len(u)))
+        for sweep in range(-_SWEEPS, count):
             for f, (codes, spread) in enumerate(zip(structure.codes, spreads, strict=True)):
                 trial = u.copy()
                 old, new = structure.by_factor(u)[f], structure.by_factor(trial)[f]
@@ -112,4 +127,5 @@ class ConditionalEffects:
                 gains = np.bincount(codes, reached - values) + (old**2 - new**2).sum(axis=1) / 2
                 accepted = gains > -rng.standard_exponential(len(gains))
                 old[accepted], values = new[accepted], np.where(accepted[codes], reached, values)
-        return self.problem.effects(self.point, u)
+            found[max(sweep, 0)] = u
+        return self.problem.effects(self.point, found)

@@ -11,14 +11,6 @@ from zibayes.numerics.normal_average import semidefinite_root
 from zibayes.numerics.rows import Array, Grouping, Rows
 
 
-def _of_a_new_group(effects: ConditionalEffects, coefficients: Gaussian) -> list[Array]:
-    """For each factor, the covariance of a new level's effects, averaged over the uncertainty in its root."""
-    own = effects.problem.variance_parameters
-    moves = (coefficients.axes * coefficients.sds)[own][:, ~coefficients.flat].T
-    roots = effects.problem.random.covariances.roots(np.vstack([coefficients.point[own], moves]))
-    return [np.einsum("sab,scb->ac", root, root) for root in roots]
-
-
 def _given_coefficients(
     effects: ConditionalEffects, new: list[Array], f: int, a: Array, g: int, b: Array
 ) -> Array:
@@ -64,7 +56,7 @@ def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Ar
     limits.check_limit(
         size, limits.JOINT_EFFECTS, "random effects in one interval or band of a point estimate", way_out
     )
-    new = _of_a_new_group(effects, coefficients)
+    new = effects.of_a_new_group(coefficients)
 
     def block(f: int, g: int) -> Array:
         found = _given_coefficients(effects, new, f, levels[f][:, None], g, levels[g]).swapaxes(1, 2)
@@ -85,7 +77,7 @@ def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) 
 
     The rows share their noise, so each row's distribution is right, and their joint one is not.
     """
-    moved, new = effects.problem.likelihood.finder.derivatives.moved, _of_a_new_group(effects, coefficients)
+    moved, new = effects.problem.likelihood.finder.derivatives.moved, effects.of_a_new_group(coefficients)
     loads = [
         own.columns.T[:, None] * (own.predictor == moved[:, None]) for own in rows.groupings
     ]  # (row, moved, effect)

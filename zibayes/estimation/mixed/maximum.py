@@ -18,6 +18,7 @@ from zibayes.estimation.optimiser.newton import Optimum
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
 from zibayes.estimation.result import Resampler
 from zibayes.exceptions import (
+    ApproximationWarning,
     BoundaryWarning,
     MultipleOptimaWarning,
     ZibayesError,
@@ -34,7 +35,7 @@ from zibayes.specification.specification import Specification
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
 _SMALL_GAIN = 4.0  # in log-likelihood
-_LEAST_RESAMPLED = 5  # independent sets of rows
+_FEWEST_GROUPS = 5  # for a Wald interval, or to resample
 
 
 def mixed_problem(
@@ -74,7 +75,7 @@ class MixedMaximum(Maximum):
 
     def resampler(self) -> Resampler:
         problem = self.problem
-        if problem.likelihood.structure.sets < _LEAST_RESAMPLED:
+        if problem.likelihood.structure.sets < _FEWEST_GROUPS:
             cause = "too few" if problem.random.are_nested else "crossed, so none is independent of the rest"
             raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
         refit = partial(_refit, problem, problem.objective(self.method == "map"), self.internal)
@@ -122,6 +123,16 @@ def _on_the_boundary(
     return gaussian, [
         BoundaryWarning(f"The random effects are on the boundary. {'; '.join(messages)}. {advice}")
     ]
+
+
+def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
+    if len(factor := problem.random.factors[-1]) >= _FEWEST_GROUPS:
+        return []
+    message = (
+        f"{factor.name!r} has only {len(factor)} levels, which say little of its SD. Wald intervals take that SD as known, "
+        f"and may be far too narrow. Use sample(), or make it a fixed factor."
+    )
+    return [ApproximationWarning(message)]
 
 
 def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
@@ -208,7 +219,7 @@ def find_mixed_maximum(
         specification,
         method,
         found.converged,
-        raise_warnings([*unidentified, *found.warnings]),
+        raise_warnings([*unidentified, *found.warnings, *_too_few_groups(problem)]),
         found.gaussian,
         found.gaussian.mapped(problem.coordinates.data_from_internal),
         found.loglik,
