@@ -211,7 +211,9 @@ def posteriors():
         fits = [
             timed(lambda t=task, d=data, k=k: t.model(d).sample(seed=k, progressbar=False)) for k in (1, 2, 3)
         ]
-        rates = [fit._result.chains.diagnostics[:, 0].min() / taken for fit, taken in fits]
+        rates = [
+            least_ess(fit.idata.posterior, list(fit.idata.posterior.data_vars)) / taken for fit, taken in fits
+        ]
         draws, taken = timed(lambda t=task, d=data: by_bambi(t, d))
         estimate, lower, upper = fits[0][0].variance_components().loc["main", task.groups[0]].iloc[0]
         assert abs(float(draws[f"1|{task.groups[0]}_sigma"].mean()) - estimate) < (upper - lower) / 4

@@ -8,6 +8,7 @@ import zibayes as zb
 from grouped import DATA, SLOPES, fitted
 from helpers import refused, same_fit
 from zibayes import limits
+from zibayes.design import random_design
 
 
 def components(terms, data=DATA, model=zb.ZIP, **keywords):
@@ -114,6 +115,19 @@ def test_limits(limit, terms, cause, monkeypatch):
     monkeypatch.setattr(limits, limit, 5)
     with refused(f"Too many .*{cause}"):
         components(terms)
+
+
+def test_a_parent_is_not_crossed_though_a_crossing_factor_is_larger(monkeypatch):
+    rng = np.random.default_rng(0)
+    pupil = np.arange(600) // 10
+    data = pd.DataFrame({"pupil": pupil, "room": pupil // 10, "item": np.arange(600) % 11})
+    data["y"] = rng.poisson(np.exp(sum(rng.normal(0, 0.5, 60)[data[own]] for own in list(data))))
+    monkeypatch.setattr(limits, "CROSSED_EFFECTS", 11)
+    fit = zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle()
+    assert "with 6 levels of room" in str(fit)
+    monkeypatch.undo()
+    monkeypatch.setattr(random_design, "_in_order", lambda own: sorted(own, key=len, reverse=True))
+    same_fit(fit, zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle())
 
 
 def test_ids_of_any_kind_give_the_same_fit():

@@ -122,7 +122,7 @@ def rich_models():
     yield case.model(case.data.query("g < 20").eval("site = g % 4"), "x + (1 | f)", zero="~ z + (1 | site)")
 
 
-@pytest.mark.parametrize("model", rich_models(), ids=["rows", "clusters"])
+@pytest.mark.parametrize("model", list(rich_models()), ids=["rows", "clusters"])
 def test_the_sampler_has_the_exact_gradient(model):
     problem, rng = model._specification.problem, np.random.default_rng(1)
     target, point = JointTarget(problem), problem.first_guess()

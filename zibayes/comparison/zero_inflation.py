@@ -9,7 +9,7 @@ from zibayes.comparison.same_integration import by_laplace, integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.context import quietly
 from zibayes.estimation.fitting import maximum_of
-from zibayes.estimation.mixed.search import find_optima as find_mixed_optima
+from zibayes.estimation.mixed.search import quick_optima
 from zibayes.estimation.optimiser.search import find_optima
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.exceptions import ConvergenceWarning, warn
@@ -30,7 +30,7 @@ class _Gain:
     def _highest(self, problem: Problem) -> float:
         if not isinstance(problem, MixedProblem):
             return find_optima(problem, problem.objective(with_prior=False), thorough=False)[0].value
-        optima = find_mixed_optima(problem, False, self.integration != "laplace", thorough=False)[1]
+        optima = quick_optima(problem, False, self.integration != "laplace")
         return optima[0].value if optima else -np.inf
 
     def on(self, data: Array) -> float:

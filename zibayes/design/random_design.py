@@ -1,7 +1,7 @@
 """The random terms of all of a model's formulas, gathered by grouping factor."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,6 +14,7 @@ from zibayes.design.matrix import Matrix, Table
 from zibayes.design.random_terms import RandomTerm
 from zibayes.design.sample import Block
 from zibayes.exceptions import ZibayesError
+from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.rows import Array, Grouping
 
 
@@ -34,8 +35,20 @@ class Effect:
     column: int  # of that term's matrix
 
 
+def _in_order(factors: Iterable[GroupingFactor]) -> list[GroupingFactor]:
+    """The factor with most levels, the chain of those that it is nested in, and the rest by size.
+
+    Only such a chain at the front is solved sparsely.
+    """
+    largest, *others = sorted(factors, key=len, reverse=True)
+    chain, rest = [largest], []
+    for factor in others:
+        (chain if is_nested(chain[-1].codes, factor.codes) else rest).append(factor)
+    return chain + rest
+
+
 class RandomDesign:
-    """The grouping factors, most levels first, and the columns of each random term."""
+    """The grouping factors, and the columns of each random term."""
 
     def __init__(
         self, terms: Mapping[str, Terms], table: Table, index: pd.Index, roles: Mapping[str, str]
@@ -50,9 +63,7 @@ class RandomDesign:
                     f"The terms that share the label |{term.label}| have different groups, so their effects cannot "
                     "be correlated. Give each grouping factor a label of its own."
                 )
-        self.factors = sorted(
-            (GroupingFactor.of(table, own) for own in groups.values()), key=len, reverse=True
-        )
+        self.factors = _in_order(GroupingFactor.of(table, own) for own in groups.values())
         self._terms = [
             _Term(key, term, Matrix(effects, table, index, f"The random term in {roles[key].lower()}"))
             for key, term, effects in written

@@ -76,7 +76,7 @@ def _integration(result: Maximum) -> list[str]:
         return []
     nodes = " × ".join([str(result.nodes)] * result.problem.random.covariances.widths[0])
     method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
-    fewest = result.problem.random.factors[-1]
+    fewest = result.problem.random.smallest
     few = f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
     return [f"random effects integrated out by {method}", *[few] * (len(fewest) < _FEW_GROUPS)]
 
@@ -104,9 +104,7 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
         case Bootstrap():
             method, facts = _method_and_facts(result.original)
             unit = "rows" if specification.design.cluster is None else "clusters"
-            unit = (
-                unit if specification.random is None else f"levels of {specification.random.factors[-1].name}"
-            )
+            unit = unit if specification.random is None else f"levels of {specification.random.smallest.name}"
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"

@@ -103,6 +103,8 @@ def prior_facts(specification: Specification) -> list[str]:
     choices = problem.priors.choices
     for part in specification.family.parts:
         members = [j for j, (name, _) in enumerate(specification.names) if name == part.name]
+        if not members:
+            continue
         usual = [j for j in members if choices[j] == problem.default_prior(j)]
         scale = problem.residual_scale if usual else problem.coordinates
         usual = usual or [j for j in members if choices[j] == NORMAL]

@@ -69,6 +69,10 @@ class Likelihood(ABC):
     def hessian(self, coefficients: Array) -> Array:
         """The matrix of second derivatives."""
 
+    def rough_hessian(self, coefficients: Array) -> Array:
+        """One that is good enough to steer a search."""
+        return self.hessian(coefficients)
+
     @abstractmethod
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:
         """Each unit's log density less its constant, and `predictor_slopes`, from linear predictors."""

@@ -22,7 +22,7 @@ class Objective:
         prior_value, prior_gradient = self.prior.value_and_gradient(point)
         return value + prior_value, gradient + prior_gradient
 
-    def information(self, point: Array, round_corners: bool = False) -> Array:
+    def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
         """Minus the Hessian."""
-        hessian = self.likelihood.hessian(point)
+        hessian = self.likelihood.rough_hessian(point) if rough else self.likelihood.hessian(point)
         return -hessian if self.prior is None else -hessian - self.prior.hessian(point, round_corners)

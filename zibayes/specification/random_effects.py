@@ -70,7 +70,7 @@ def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: boo
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """By grouping factor, most levels first."""
+    """By grouping factor, in the order of `RandomDesign`."""
 
     factors: list[GroupingFactor]
     effects: list[list[NamedEffect]]  # of a level of each factor
@@ -123,9 +123,14 @@ class RandomEffects:
         return self.priors.covariances
 
     @property
+    def smallest(self) -> GroupingFactor:
+        """The factor with fewest levels."""
+        return min(reversed(self.factors), key=len)
+
+    @property
     def are_nested(self) -> bool:
         """Whether every factor lies within the one that has fewest levels."""
-        return all(is_nested(own.codes, self.factors[-1].codes) for own in self.factors)
+        return all(is_nested(own.codes, self.smallest.codes) for own in self.factors)
 
     def in_block(self, block: Block) -> list[NamedEffect]:
         return self.effects[block.factor][block.members]

@@ -1,26 +1,24 @@
 """The result of `mle()` and `map()` for a model with random effects."""
 
-import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
-from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
-from zibayes.estimation.mixed.search import find_optima
-from zibayes.estimation.optimiser.estimate import Estimate, concluded, unbounded_terms, weighed_against_data
+from zibayes.estimation.mixed.runaways import finite_first
+from zibayes.estimation.mixed.search import find_leads, from_leads
+from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.newton import Optimum
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
 from zibayes.estimation.result import Resampler
 from zibayes.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
-    MultipleOptimaWarning,
     ZibayesError,
     ZibayesWarning,
     raise_warnings,
@@ -34,7 +32,6 @@ from zibayes.specification.specification import Specification
 
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
-_SMALL_GAIN = 4.0  # in log-likelihood
 _FEWEST_GROUPS = 5  # for a Wald interval, or to resample
 
 
@@ -126,7 +123,7 @@ def _on_the_boundary(
 
 
 def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
-    if len(factor := problem.random.factors[-1]) >= _FEWEST_GROUPS:
+    if len(factor := problem.random.smallest) >= _FEWEST_GROUPS:
         return []
     message = (
         f"{factor.name!r} has only {len(factor)} levels, which say little of its SD. Wald intervals take that SD as known, "
@@ -150,36 +147,13 @@ def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
     return integration != "laplace" and bool(problem.likelihood.node_counts)
 
 
-def _finite_first(
-    problem: MixedProblem, objective: Objective, optima: list[Optimum]
-) -> tuple[list[Optimum], list[ZibayesWarning]]:
-    """Pass over maxima at infinity that gain little on a finite one: they gain by fitting noise, and give no SEs."""
-    gaussians = (
-        laplace(objective, own.point, own.information, own.value) for own in optima if len(optima) > 1
-    )
-    runaways = list(itertools.takewhile(lambda gaussian: gaussian.flat.any(), gaussians))
-    rest = optima[len(runaways) :]
-    if (
-        not runaways
-        or not rest
-        or not rest[0].converged
-        or (gain := optima[0].value - rest[0].value) > _SMALL_GAIN
-    ):
-        return optima, []
-    message = (
-        f"This is the best finite maximum. The log-likelihood is higher by {gain:.3g} where "
-        f"[{unbounded_terms(problem, runaways[0])}] run off to infinity, so their Wald intervals understate the "
-        "uncertainty: compare with sample()."
-    )
-    return rest, [MultipleOptimaWarning(message)]
-
-
 def mixed_estimate(
     problem: MixedProblem, with_prior: bool, integration: str
 ) -> tuple[MixedProblem, Estimate]:
     """The problem as it was integrated, and its best maximum."""
     quadrature, conflicts = _takes_quadrature(problem, integration), list[ZibayesWarning]()
-    problem, optima = find_optima(problem, with_prior, quadrature)
+    leads, passed_over = finite_first(problem, find_leads(problem, problem.objective(with_prior)), with_prior)
+    problem, optima = from_leads(problem, with_prior, quadrature, leads)
     objective = problem.objective(with_prior)
     if not optima:
         raise ZibayesError(
@@ -188,7 +162,6 @@ def mixed_estimate(
         )
     if objective.prior is not None:
         optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
-    optima, passed_over = _finite_first(problem, objective, optima)
     found = concluded(problem, objective, optima, [*passed_over, *conflicts])
     gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
     if not quadrature and (

@@ -96,7 +96,7 @@ def find_leads(problem: MixedProblem, objective: Objective, thorough: bool = Tru
     return distinct_optima(found, _ROUGHLY_THE_SAME) or _search(problem, objective, thorough)
 
 
-def polished(objective: Objective, leads: list[Optimum]) -> list[Optimum]:
+def _polished(objective: Objective, leads: list[Optimum]) -> list[Optimum]:
     """The distinct maxima near the leads that could still win, best first."""
     found: list[Optimum] = []
     for lead in (own for own in leads if own.value > leads[0].value - _RIVAL):
@@ -104,7 +104,7 @@ def polished(objective: Objective, leads: list[Optimum]) -> list[Optimum]:
     return distinct_optima([own for own in found if np.isfinite(own.value)])
 
 
-def by_quadrature(
+def _by_quadrature(
     problem: MixedProblem, with_prior: bool, leads: list[Optimum]
 ) -> tuple[MixedProblem, list[Optimum]]:
     """The problem with enough nodes, and its maxima near those of Laplace's approximation."""
@@ -114,10 +114,10 @@ def by_quadrature(
     while True:
         problem = problem.with_likelihood(likelihood := likelihood.with_nodes(nodes))
         objective = problem.objective(with_prior)
-        leads = polished(objective, leads)
+        leads = _polished(objective, leads)
         if not any(own.converged for own in leads):
             leads = distinct_optima(
-                [*leads, *polished(objective, _search(problem, objective, thorough=False))]
+                [*leads, *_polished(objective, _search(problem, objective, thorough=False))]
             )
         if not leads or likelihood.numerical_error(leads[0].point) <= likelihood.tolerance:
             return problem, leads
@@ -125,10 +125,19 @@ def by_quadrature(
             return problem, leads
 
 
-def find_optima(
-    problem: MixedProblem, with_prior: bool, quadrature: bool, thorough: bool = True
+def from_leads(
+    problem: MixedProblem, with_prior: bool, quadrature: bool, leads: list[Optimum]
 ) -> tuple[MixedProblem, list[Optimum]]:
     """The problem as it was integrated, and its distinct maxima, best first."""
-    objective = problem.objective(with_prior)
-    leads = find_leads(problem, objective, thorough)
-    return by_quadrature(problem, with_prior, leads) if quadrature else (problem, polished(objective, leads))
+    return (
+        _by_quadrature(problem, with_prior, leads)
+        if quadrature
+        else (problem, _polished(problem.objective(with_prior), leads))
+    )
+
+
+def quick_optima(problem: MixedProblem, with_prior: bool, quadrature: bool) -> list[Optimum]:
+    """Those of a short search."""
+    return from_leads(
+        problem, with_prior, quadrature, find_leads(problem, problem.objective(with_prior), thorough=False)
+    )[1]

@@ -10,6 +10,7 @@ from zibayes.specification.objective import Objective
 
 _MOST_STEPS = 300
 _MOST_UPDATES = 10  # in a row, and one more for each coefficient
+_MOST_ROUGH_UPDATES = 3
 _TOLERANCE = 1e-9  # on twice the gain that a further step promises
 _ROUGH = 1e-4
 _ROUNDING = 1e-6  # gains smaller than this can drown in the objective's own error
@@ -60,7 +61,9 @@ def maximise(
     for _ in range(_MOST_STEPS):
         is_guess, updates = guess is not None, 0 if guess is None else updates + 1
         if np.isfinite(value):
-            information = objective.information(point, round_corners=True) if guess is None else guess
+            information = (
+                objective.information(point, round_corners=True, rough=rough) if guess is None else guess
+            )
         if not (np.isfinite(value) and np.isfinite(information).all()):
             return Optimum(point, -np.inf, False, information)
         curvatures, axes = np.linalg.eigh(information)
@@ -85,7 +88,7 @@ def maximise(
         if (
             objective.likelihood.has_dear_hessian
             and promise >= _TOLERANCE
-            and updates < _MOST_UPDATES + len(point)
+            and updates < (_MOST_ROUGH_UPDATES if rough else _MOST_UPDATES + len(point))
         ):
             positive = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
             guess = _updated(positive, length * step, new_gradient - gradient)

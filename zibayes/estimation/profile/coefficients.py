@@ -30,7 +30,7 @@ class _Restricted(Objective):
         value, gradient = super().value_and_gradient(self.basis @ point)
         return value, gradient @ self.basis
 
-    def information(self, point: Array, round_corners: bool = False) -> Array:
+    def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
         return self.basis.T @ super().information(self.basis @ point) @ self.basis
 
 

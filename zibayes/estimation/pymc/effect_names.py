@@ -47,7 +47,7 @@ def name_blocks(
         parts = list(dict.fromkeys(own.part for own in effects))
         name = accepted("_".join([*parts, factor.name]))
         used = {*taken, *(variable for own in found for variable in (*own.dims, *own.coords))}
-        name = f"{name}_{accepted(effects[0].term)}" if name in used else name
+        name = f"{name}_on_{accepted(effects[0].term)}" if name in used else name
         while name in used:
             name += "_"
         level_dim = accepted(factor.name) + "_level" * (accepted(factor.name) in taken)

@@ -14,7 +14,7 @@ from zibayes.numerics.mixed.derivatives import RowDerivatives
 from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
 from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, least_curvature, total_slopes
 from zibayes.numerics.mixed.loadings import Loadings, add_gradient, shifted
-from zibayes.numerics.mixed.modes import Mode, ModeFinder
+from zibayes.numerics.mixed.modes import Mode, ModeFinder, hessian_at_modes
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.native import Native
 from zibayes.numerics.rows import Array
@@ -37,6 +37,7 @@ class _Memory:
     start: Array
     mode: Mode | None = None
     errors: tuple[Array, RuleErrors] | None = None  # a point, and those of quadrature there
+    gradient: tuple[Array, Array] | None = None  # the last point, and the gradient there
     flat_modes: int = 0
     given_up: float = -np.inf
     shards: list["MarginalLikelihood"] = field(default_factory=list)
@@ -77,7 +78,9 @@ class MarginalLikelihood(Likelihood):
     def with_nodes(self, nodes: int) -> Self:
         """With another number of nodes, going on from the same modes."""
         shards = [own.with_nodes(nodes) for own in self._memory.shards]
-        return replace(self, nodes=nodes, _memory=replace(self._memory, hessian=None, shards=shards))
+        return replace(
+            self, nodes=nodes, _memory=replace(self._memory, hessian=None, gradient=None, shards=shards)
+        )
 
     def learn_from(self, other: Self) -> None:
         """Go on from where another copy of it left off."""
@@ -278,6 +281,7 @@ class MarginalLikelihood(Likelihood):
             values, slopes = shard.at_predictors(shard._predictors(coefficients))
             value += float(values.sum())
             add_gradient(shard.rows.columns, shard.rows.predictor, slopes, gradient)
+        self._memory.gradient = coefficients.copy(), gradient.copy()
         return value, gradient
 
     def native(self) -> Native:
@@ -304,6 +308,32 @@ class MarginalLikelihood(Likelihood):
         """The modes of the effects, for `afresh`. Large data are spared the search, and start at 0."""
         return self.mode(coefficients).u if len(self._shards) == 1 else np.zeros(self.structure.size)
 
+    def rough_hessian(self, coefficients: Array) -> Array:
+        """In the fixed effects it leaves out the log determinant, and so needs no differences."""
+        here, mode = self._gradient_at(coefficients), self._memory.mode
+        if mode is None or len(self._shards) > 1 or not self.given.row_kernel:
+            return self.hessian(coefficients)
+        fixed, every = len(self.given.rows.columns), np.arange(len(mode.rows.eta))
+        hessian = np.zeros((len(coefficients), len(coefficients)))
+        curvatures = RowDerivatives(self.given, every).expand(mode.rows.eta).curvatures
+        rows = self.given.rows
+        hessian[:fixed, :fixed] = hessian_at_modes(
+            self.structure.pattern, mode, curvatures, rows.columns, rows.predictor
+        )
+        for j in range(fixed, len(coefficients)):
+            step = _STEP * (np.arange(len(coefficients)) == j)
+            hessian[j] = hessian[:, j] = (self.value_and_gradient(coefficients + step)[1] - here) / _STEP
+        return hessian
+
+    def _gradient_at(self, coefficients: Array) -> Array:
+        """A Hessian is mostly asked for where the last gradient was."""
+        last = self._memory.gradient
+        return (
+            last[1]
+            if last and np.array_equal(last[0], coefficients)
+            else self.value_and_gradient(coefficients)[1]
+        )
+
     def hessian(self, coefficients: Array) -> Array:
         """From differences of the exact gradient."""
         if self._memory.hessian is not None:
@@ -318,7 +348,7 @@ class MarginalLikelihood(Likelihood):
         def gradients(steps: Array) -> Array:
             return np.array([likelihood.value_and_gradient(coefficients + step)[1] for step in steps])
 
-        here = gradients(np.zeros((1, len(coefficients))))
+        here = likelihood._gradient_at(coefficients)
         hessian = (gradients(_STEP * np.eye(len(coefficients))) - here) / _STEP
         hessian = (hessian + hessian.T) / 2
         if not np.isfinite(hessian).all():

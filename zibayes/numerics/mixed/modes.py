@@ -18,6 +18,7 @@ from zibayes.numerics.mixed.derivatives import Expansion, RowDerivatives
 from zibayes.numerics.mixed.loadings import (
     Loadings,
     add_crossproduct,
+    add_gradient,
     add_transposed,
     extrapolated_slopes,
     shifted,
@@ -127,6 +128,31 @@ def _extrapolated(
 ) -> Array:
     slopes = extrapolated_slopes(rows.slopes, rows.curvatures, moved, rows.eta, eta)
     return cholesky.solve(pattern, factor, add_transposed(loadings, slopes, np.zeros(size)))
+
+
+@compiled
+def hessian_at_modes(
+    pattern: Pattern, mode: Mode, curvatures: Array, columns: Array, predictor: Array
+) -> Array:
+    """Of the heights in some columns' coefficients, as the modes follow them. `curvatures` are in all predictors."""
+    size, count = mode.rows.eta.shape
+    out, change = np.zeros((len(columns), len(columns))), np.empty((size, count))
+    for j in range(len(columns)):
+        for k in range(size):
+            own, curvature, column = change[k], curvatures[predictor[j], k], columns[j]
+            for i in range(count):
+                own[i] = -curvature[i] * column[i]
+        follow = cholesky.solve(
+            pattern, mode.factor, add_transposed(mode.loadings, change, np.zeros(len(mode.u)))
+        )
+        along = shifted(mode.loadings, np.zeros((size, count)), follow)
+        for m in range(size):
+            for k in range(size):
+                own, curvature, column = change[k], curvatures[m, k], along[m]
+                for i in range(count):
+                    own[i] -= curvature[i] * column[i]
+        add_gradient(columns, predictor, change, out[j])
+    return out
 
 
 @dataclass(frozen=True, eq=False)

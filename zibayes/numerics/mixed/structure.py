@@ -27,7 +27,7 @@ def sparse_factors(codes: Sequence[Array]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Grouping factors, largest first, each with all its levels in use.
+    """Grouping factors, the largest and its parents first, each with all its levels in use.
 
     The effects are numbered by factor, then by level, then within the level.
     """

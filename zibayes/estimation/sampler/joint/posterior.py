@@ -10,7 +10,7 @@ from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings
 from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, mixed_problem
-from zibayes.estimation.mixed.search import find_optima
+from zibayes.estimation.mixed.search import quick_optima
 from zibayes.estimation.optimiser.estimate import unbounded_terms, weighed_against_data
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.optimiser.search import faint_ridge
@@ -93,11 +93,7 @@ def _rough_start(problem: MixedProblem) -> Gaussian:
 def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]:
     """Normal approximations to start from, best first, and any warning about the priors."""
     objective, likelihood = problem.objective(with_prior=True), problem.likelihood
-    optima = (
-        find_optima(problem, True, quadrature=False, thorough=False)[1]
-        if likelihood.moves_whole_units
-        else []
-    )
+    optima = quick_optima(problem, True, quadrature=False) if likelihood.moves_whole_units else []
     if (
         not optima
         or not optima[0].converged
