@@ -218,3 +218,45 @@ def test_laplace_says_when_zeros_of_either_kind_break_it():
         ).all()
         assert is_close or any("Laplace's approximation" in str(own.message) for own in caught)
     assert any("breaks down" in own for own in said)
+
+
+def test_groups_whose_normal_interval_misleads_are_named():
+    data = counts(3, groups=150, size=2, sd=2.0)
+    fit = zb.ZIP("y ~ x + (1 | site)", data).mle()
+    with pytest.warns(zb.ApproximationWarning, match="levels of 'site'.*no one clear mode"):
+        table = fit.random_effects().droplevel(["part", "group", "term"])
+    intercept, slope, zero = fit.coef
+    effect = np.linspace(-9, 9, 2001)[:, None]
+    prior = stats.norm.pdf(effect[:, 0], scale=fit.variance_components().estimate.iloc[0])
+    held = {}
+    for site, own in data.groupby("site"):
+        poisson = stats.poisson.pmf(own.y, np.exp(intercept + slope * own.x.to_numpy() + effect))
+        mass = prior * (special.expit(zero) * (own.y == 0).to_numpy() + special.expit(-zero) * poisson).prod(
+            1
+        )
+        held[site] = (
+            mass[(table.lower[site] < effect[:, 0]) & (effect[:, 0] < table.upper[site])].sum() / mass.sum()
+        )
+    held = pd.Series(held)
+    assert (held < 0.8).any()
+    for site in held.index[held < 0.8]:
+        with pytest.warns(zb.ApproximationWarning, match=f"1 level of 'site' .'{site}'"):
+            fit.predict(data[data.site == site])
+    fit.predict(data[data.groupby("site").y.transform("max") > 0])
+    fit.predict(data, groups="average")
+
+
+def test_priors_are_checked_where_laplace_gives_the_sampler_no_start():
+    case = BY_NAME["clustered"]
+    data = case.data.query("g < 60")
+
+    def sampled(terms, priors):
+        return case.model(data, f"{terms} + (1 | f)", priors={"main": priors}).sample(
+            seed=1, progressbar=False
+        )
+
+    with pytest.warns(zb.PriorWarning, match=r"at odds with the data in .main: x.*roughly"):
+        sampled("x", {"x": zb.Prior("Normal", mu=-3, sigma=0.2)})
+    data = data.assign(apart=(data.y == 0) & (np.arange(len(data)) % 4 == 0))
+    with refused("no finite mode.*apart"):
+        sampled("x + apart", "flat")

@@ -41,7 +41,7 @@ def _in_order(factors: Iterable[GroupingFactor]) -> list[GroupingFactor]:
     Only such a chain at the front is solved sparsely.
     """
     largest, *others = sorted(factors, key=len, reverse=True)
-    chain, rest = [largest], []
+    chain, rest = [largest], list[GroupingFactor]()
     for factor in others:
         (chain if is_nested(chain[-1].codes, factor.codes) else rest).append(factor)
     return chain + rest

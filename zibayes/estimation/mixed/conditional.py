@@ -3,6 +3,7 @@
 They are normal about modes that move with the coefficients, so their variance has two parts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,8 @@ from typing import Self
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.unclear_effects import unclear_levels
+from zibayes.exceptions import ApproximationWarning, first_few, plural, warn
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.modes import Mode
 from zibayes.numerics.mixed.structure import Structure
@@ -63,6 +66,25 @@ class ConditionalEffects:
     def _roots(self) -> list[Array]:
         return self.problem.random.covariances.roots(self.point[self.problem.variance_parameters])
 
+    @cached_property
+    def _unclear(self) -> list[Array]:
+        if not self.problem.may_have_several_modes:
+            return [np.zeros(count, dtype=bool) for count in self.structure.levels]
+        return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(self._roots))]
+
+    def warn_if_unclear(self, levels: Sequence[Array]) -> None:
+        """Warn of those among some levels of each factor whose effects are far from normal."""
+        for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=True)):
+            seen = np.unique(own[own < len(factor)])
+            if len(seen) and len(found := seen[self._unclear[f][seen]]):
+                message = (
+                    f"The estimates and intervals for {plural(len(found), 'level')} of {factor.name!r} "
+                    f"({first_few(factor.levels[k] for k in found)}) cannot be trusted. Their zeros could be of either "
+                    "kind, so their effects have no one clear mode. The coefficients are not affected by this. For "
+                    "these groups, use sample()."
+                )
+                warn(ApproximationWarning(message))
+
     def between(self, first: int, levels: Array, second: int, others: Array) -> Array:
         """Given the coefficients, the covariances (..., effect, effect) of levels of one factor with those of another."""
         structure = self.structure
@@ -81,6 +103,7 @@ class ConditionalEffects:
 
     def standard_errors(self, coefficients: Gaussian) -> Array:
         """Of all effects; NaN where they rest on coefficients that have no finite estimate."""
+        self.warn_if_unclear([np.arange(count) for count in self.structure.levels])
         structure, loadings = self.structure, (self.slopes @ (coefficients.axes * coefficients.sds)).T
         blocks = (self.between(f, np.arange(n), f, np.arange(n)) for f, n in enumerate(structure.levels))
         given = np.concatenate([np.diagonal(own, 0, 1, 2).ravel() for own in blocks])

@@ -58,8 +58,7 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
         for f, width in enumerate(likelihood.covariances.widths)
         if width in _NODES and likelihood.given.row_kernel
     ]
-    # With the mean alone to model, each group's effects have one mode.
-    in_doubt = any(part.formula not in ("main", None) for part in problem.family.parts)
+    in_doubt = problem.may_have_several_modes
     found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
     missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:

@@ -56,6 +56,7 @@ def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Ar
     limits.check_limit(
         size, limits.JOINT_EFFECTS, "random effects in one interval or band of a point estimate", way_out
     )
+    effects.warn_if_unclear(levels)
     new = effects.of_a_new_group(coefficients)
 
     def block(f: int, g: int) -> Array:
@@ -77,6 +78,7 @@ def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) 
 
     The rows share their noise, so each row's distribution is right, and their joint one is not.
     """
+    effects.warn_if_unclear([own.codes for own in rows.groupings])
     moved, new = effects.problem.likelihood.finder.derivatives.moved, effects.of_a_new_group(coefficients)
     loads = [
         own.columns.T[:, None] * (own.predictor == moved[:, None]) for own in rows.groupings

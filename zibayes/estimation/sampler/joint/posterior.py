@@ -11,8 +11,9 @@ from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings
 from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, mixed_problem
 from zibayes.estimation.mixed.search import quick_optima
-from zibayes.estimation.optimiser.estimate import unbounded_terms, weighed_against_data
+from zibayes.estimation.optimiser.estimate import estimate, unbounded_terms, weighed_against_data
 from zibayes.estimation.optimiser.newton import maximise
+from zibayes.estimation.optimiser.prior_conflict import conflict_in_draws
 from zibayes.estimation.optimiser.search import faint_ridge
 from zibayes.estimation.sampler.attempts import Attempts
 from zibayes.estimation.sampler.chains import Chains, diagnose, sampler_statistics
@@ -35,6 +36,7 @@ from zibayes.specification.specification import Specification
 _DIAGNOSED_EFFECTS = 4
 _RIVAL = 5.0  # a mode within so much of the best gets chains of its own
 _GUESSED_SE = 0.2
+_RUN_OFF = 1e4  # on the internal scale
 
 
 def _least_mixed(effects: Array) -> Array:
@@ -83,6 +85,11 @@ def _run(joint: JointChains, effects: bool) -> Run:
 
 def _rough_start(problem: MixedProblem) -> Gaussian:
     """For when Laplace's approximation cannot give one. Warm-up does the rest."""
+    if any(map(is_flat, problem.fixed.priors.distributions)):
+        # What runs off without the effects does so with them too.
+        without = estimate(problem.fixed, problem.fixed.objective(with_prior=True)).gaussian
+        if without.flat.any():
+            refuse_flat(unbounded_terms(problem.fixed, without))
     plain = maximise(
         Objective(problem.fixed.likelihood, faint_ridge(problem.fixed)), problem.fixed.first_guess()
     )
@@ -90,8 +97,8 @@ def _rough_start(problem: MixedProblem) -> Gaussian:
     return Gaussian.from_covariance(point, _GUESSED_SE**2 * np.eye(len(point)))
 
 
-def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]:
-    """Normal approximations to start from, best first, and any warning about the priors."""
+def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
+    """Normal approximations to start from, best first, and the warnings about the priors, if those can be weighed."""
     objective, likelihood = problem.objective(with_prior=True), problem.likelihood
     optima = quick_optima(problem, True, quadrature=False) if likelihood.moves_whole_units else []
     if (
@@ -99,14 +106,14 @@ def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning]]
         or not optima[0].converged
         or breakdown_warnings(likelihood, optima[0].point, optima[0].value)
     ):
-        return [_rough_start(problem)], []
+        return [_rough_start(problem)], None
     optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     rivals = [own for own in optima if own.converged and own.value > optima[0].value - _RIVAL]
     modes = [laplace(objective, own.point, own.information, own.value) for own in rivals]
     if modes and modes[0].flat.any() and any(map(is_flat, problem.priors.distributions)):
         refuse_flat(unbounded_terms(problem, modes[0]))
     if not (modes := [mode for mode in modes if not mode.flat.any()]):
-        return [_rough_start(problem)], []
+        return [_rough_start(problem)], None
     signs, own = np.ones((len(modes), len(problem.names))), problem.variance_parameters
     signs[:, own] = [problem.random.covariances.signs(mode.point[own]) for mode in modes]
     return [mode.mapped(np.diag(sign)) for mode, sign in zip(modes, signs, strict=True)], conflicts
@@ -182,6 +189,13 @@ def sample_mixed_posterior(specification: Specification, settings: Settings) -> 
     unidentified = check_identified(specification, has_prior=problem.priors.log_density is not None)
     modes, conflicts = _modes(problem)
     run = _run(_scattered(JointTarget(problem), modes, settings), effects=True)
+    draws = np.concatenate(run.chains.draws) @ problem.coordinates.internal_from_data.T
+    fixed = draws[:, : problem.variance_parameters.start]
+    ran_off = np.abs(fixed).max(axis=0) > _RUN_OFF
+    if ran_off.any() and any(map(is_flat, problem.fixed.priors.distributions)) and run.chains.faults:
+        refuse_flat(problem.fixed.listed(ran_off))
+    if conflicts is None:
+        conflicts = conflict_in_draws(problem.fixed, fixed)
     warnings = raise_warnings([*unidentified, *conflicts, *convergence_warnings(run.chains)])
     return MixedPosterior(
         specification,
