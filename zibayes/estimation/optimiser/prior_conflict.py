@@ -49,7 +49,7 @@ def _warning(problem: Problem, cost: str, blame: Array) -> PriorWarning:
 
 
 def _too_far(moves: Array, shares: Array, information: Array) -> Array:
-    usual = shares * special.chdtri(1, _FALSE_ALARMS / max((information > 0).sum(), 1))
+    usual = shares * special.chdtri(1, _FALSE_ALARMS / max(int((information > 0).sum()), 1))
     return moves > np.maximum(usual, _MOVE_THAT_MATTERS**2)
 
 
