@@ -40,10 +40,9 @@ def _in_order(factors: Iterable[GroupingFactor]) -> list[GroupingFactor]:
 
     Only such a chain at the front is solved sparsely.
     """
-    largest, *others = sorted(factors, key=len, reverse=True)
-    chain, rest = [largest], list[GroupingFactor]()
-    for factor in others:
-        (chain if is_nested(chain[-1].codes, factor.codes) else rest).append(factor)
+    chain, rest = list[GroupingFactor](), list[GroupingFactor]()
+    for factor in sorted(factors, key=len, reverse=True):
+        (chain if not chain or is_nested(chain[-1].codes, factor.codes) else rest).append(factor)
     return chain + rest
 
 
