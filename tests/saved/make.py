@@ -32,7 +32,11 @@ def results(fit):
         found |= {"components": fit.variance_components(), "effects": fit.random_effects().head(5)}
     if fit.method == "posterior":
         # The first files were written when LOO took the draws for independent.
-        with mock.patch("zibayes._compat.relative_efficiency", return_value=1.0):
+        # LOO treats tied weights as the installed ArviZ does, and the kept values follow ArviZ 1.
+        with (
+            mock.patch("zibayes._compat.relative_efficiency", return_value=1.0),
+            mock.patch("zibayes._compat._has_arviz_0", return_value=False),
+        ):
             found["loo"] = fit.loo().pointwise.head(10)
     return {name: np.asarray(table, dtype=float).tolist() for name, table in found.items()}
 
