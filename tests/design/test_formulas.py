@@ -67,14 +67,17 @@ def test_terms_that_are_not_finite(case):
         case.model(offset="log(g)")
 
 
-def test_plain_formulas_give_the_matrix_of_formulaic():
+@pytest.mark.parametrize(
+    "terms",
+    ["k + x + f + flag", "k * f", "x * k + f", "f:k + k + f", "f * x * k", "flag * k", "x + x:k", "k:f"],
+)
+def test_plain_formulas_give_the_matrix_of_formulaic(terms):
     data = ZIB.data.assign(k=pd.Categorical(ZIB.data.g % 3 * 1.5, [3.0, 0.0, 1.5]), flag=ZIB.data.g > 50)
-    specification, expected = (
-        ZIB.model(data, terms="k + x + f + flag")._specification,
-        formulaic.model_matrix("k + x + f + flag", data),
-    )
+    specification, expected = ZIB.model(data, terms=terms)._specification, formulaic.model_matrix(terms, data)
+    width, structure = expected.shape[1], expected.model_spec.structure
     assert [term for part, term in specification.names if part == "main"] == list(expected.columns)
-    np.testing.assert_array_equal(specification.sample.rows.columns[:7].T, expected.astype(float))
+    assert specification.term_of[:width] == [str(own.term) for own in structure for _ in own.columns]
+    np.testing.assert_array_equal(specification.sample.rows.columns[:width].T, expected.astype(float))
 
 
 @pytest.mark.parametrize(

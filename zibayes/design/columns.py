@@ -82,6 +82,8 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
         column = column.astype("category")  # long ids, which floats would merge
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(float), name=name, copy=False)
+    if isinstance(column.dtype, pd.StringDtype):
+        return _text(column, name)
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.cat.categories.to_list()
@@ -102,10 +104,14 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
         return pd.to_timedelta(column) / pd.Timedelta(days=1)
     if kind == "complex":
         raise ZibayesError(f"Column {name!r} holds complex numbers; only real ones can be modelled.")
-    codes, levels = pd.factorize(
-        column if kind == "string" else column.map(label, na_action="ignore"), sort=True
-    )
-    return _category(codes, levels.to_list(), name, ordered=False)
+    return _text(column if kind == "string" else column.map(label, na_action="ignore"), name)
+
+
+def _text(column: pd.Series, name: str) -> pd.Series:
+    """A factor with its levels in alphabetical order. pandas' own sorting would cost more than the rest."""
+    codes, distinct = column.array.factorize()
+    order = np.argsort(levels := np.asarray(distinct, dtype=object))
+    return _category(np.append(np.argsort(order), -1)[codes], levels[order].tolist(), name, ordered=False)
 
 
 def _category(codes: Array, levels: list, name: str, ordered: bool) -> pd.Series:

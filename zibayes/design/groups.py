@@ -24,14 +24,15 @@ def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[l
     """Each row's level, and for each column its value at each level."""
     codes = np.zeros(len(table[columns[0]]), dtype=np.int64)
     for name in columns:
-        own, values = pd.factorize(table[name], sort=True)
+        column = table[name].array.codes if is_factor(table[name]) else table[name]
+        own, values = pd.factorize(column, sort=True)
         codes = own if name == columns[0] else pd.factorize(codes * len(values) + own, sort=True)[0]
     example = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))
     name = ":".join(columns)
     way_out = "Check that it is not an id of the rows; or fit a sample of the groups."
     limits.check_limit(len(example), limits.GROUPS, f"levels of {name!r}", way_out)
-    return codes.astype(np.int64), [table[name].iloc[example].to_list() for name in columns]
+    return codes.astype(np.int64), [table[name].array.take(example).tolist() for name in columns]
 
 
 @dataclass(frozen=True, eq=False)

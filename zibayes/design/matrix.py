@@ -1,9 +1,10 @@
 """One formula's design matrix, for the fitted rows and for new ones."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,14 @@ def _power(factor: Expression, column: str, columns: list[str]) -> int:
         return 1
     # formulaic numbers raw powers from 0, and orthogonal ones from 1.
     return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)
+
+
+def _coded(column: pd.Series) -> list[tuple[Array, str]]:
+    """A column's numbers, or the indicators of all its levels but the first; with their names."""
+    if not is_factor(column):
+        return [(as_numbers(column), str(column.name))]
+    factor = column.array
+    return [(factor.codes == k, f"{column.name}[T.{own}]") for k, own in enumerate(factor.categories) if k]
 
 
 class Matrix:
@@ -141,27 +150,24 @@ class Matrix:
                 )
 
     def _is_plain(self) -> bool:
-        """Whether the formula is an intercept plus bare columns."""
+        """Whether the formula is an intercept, bare columns, and products that have all their lower terms."""
         first, *others = self.terms.formula
         bare = {code for code, factor in self.terms.factors.items() if factor.column is not None}
+        terms = {frozenset(factor.expr for factor in term.factors) for term in others}
         return str(first) == "1" and all(
-            len(term.factors) == 1 and term.factors[0].expr in bare for term in others
+            term <= bare and all(term - {code} in terms for code in term if len(term) > 1) for term in terms
         )
 
     def _plain(self, table: Table, length: int) -> tuple[Array, list[str], list[str]]:
         """What formulaic makes of a plain formula, which would take it longer than the whole fit."""
-        found = [(np.ones(length), "Intercept", "1")]
+        coded = {code: _coded(table[str(own.column)]) for code, own in self.terms.factors.items()}
+        found: list[tuple[Array, str, str]] = [(np.ones(length), "Intercept", "1")]
         for term in list(self.terms.formula)[1:]:
-            name = str(self.terms.factors[term.factors[0].expr].column)
-            if is_factor(table[name]):
-                factor = table[name].array
-                found += [
-                    (factor.codes == k, f"{name}[T.{level}]", name)
-                    for k, level in enumerate(factor.categories)
-                    if k
-                ]
-            else:
-                found.append((as_numbers(table[name]), name, name))
+            text = unalias(str(term))
+            # The first factor's levels change fastest.
+            for chosen in itertools.product(*(coded[factor.expr] for factor in reversed(term.factors))):
+                columns, names = zip(*reversed(chosen), strict=True)
+                found.append((reduce(np.multiply, columns), ":".join(names), text))
         columns, names, terms = zip(*found, strict=True)
         return np.array(columns, dtype=float), list(names), list(terms)
 

@@ -1,5 +1,6 @@
 """Recognise a factor that is probably a mistake in the data."""
 
+import itertools
 import math
 import unicodedata
 
@@ -65,7 +66,7 @@ def check_spellings(column: pd.Series, way_out: str | None = None) -> None:
 def check_labels(column: pd.Series) -> None:
     """Text that is really dates, amounts or ids would get a coefficient for each value."""
     levels, name = column.cat.categories, column.name
-    texts = [level.strip() for level in levels[:_LOOKED_AT] if isinstance(level, str)]
+    texts = [level.strip() for level in itertools.islice(levels, _LOOKED_AT) if isinstance(level, str)]
     if not texts or 2 * sum(map(_is_number, texts)) >= len(texts):
         return  # plain numbers have their own check
     kinds = {

@@ -83,6 +83,15 @@ class Fit(Immutable, Printable, Generic[ModelT]):
     def _specification(self) -> Specification:
         return self._result.specification
 
+    @property
+    def _fixed(self) -> slice:
+        """The result's coefficients but for those of the variance components."""
+        return slice(len(self._specification.names))
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        return self._specification.index.copy()
+
     def _overview(self) -> Overview:
         return fit_overview(self._result)
 
@@ -94,21 +103,13 @@ class Fit(Immutable, Printable, Generic[ModelT]):
 
         With random terms these are the fixed effects, as in `cov` and `summary`.
         """
-        index = self._specification.index
-        return pd.Series(
-            self._result.uncertainty.point[: len(index)], index.copy(), name="estimate", copy=True
-        )
+        return pd.Series(self._result.uncertainty.point[self._fixed], self._index, name="estimate", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`; NaN for coefficients on the boundary."""
-        index = self._specification.index
-        return pd.DataFrame(
-            self._result.uncertainty.covariance[: len(index), : len(index)],
-            index.copy(),
-            index.copy(),
-            copy=True,
-        )
+        covariance = self._result.uncertainty.covariance[self._fixed, self._fixed]
+        return pd.DataFrame(covariance, self._index, self._index, copy=True)
 
     @property
     def nobs(self) -> int:
@@ -309,7 +310,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """The probability that each row is a structural zero, given the outcome that was seen.
 
         Any random effects are averaged over, by simulation from their distribution given the data. Where a
-        group says little of its effects, that leaves a Monte Carlo error of about 0.02.
+        group says little of its effects, that leaves a Monte Carlo error in the second decimal.
 
         Returns
         -------
@@ -634,5 +635,4 @@ class BootstrapFit(Fit[ModelT]):
     def refits(self) -> pd.DataFrame:
         """The coefficients of each refit that succeeded; NaN for those that are on the boundary in the estimate."""
         values = np.where(self._result.original.on_data_scale.unbounded, np.nan, self._result.refits)
-        index = self._specification.index
-        return pd.DataFrame(values[:, : len(index)], columns=index.copy())
+        return pd.DataFrame(values[:, self._fixed], columns=self._index)

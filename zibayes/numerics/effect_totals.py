@@ -36,6 +36,11 @@ def _arguments(rows: Rows, kernel: Kernel) -> list[Array | int]:
 
 
 @compiled
+def _vector(pointer: Pointer, table: Pointer) -> Array:
+    return numba.carray(pointer, number_at(table, _SIZE))
+
+
+@compiled
 def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> None:
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
     predictor, offset = indices_at(table, _PREDICTOR), vector_at(table, _OFFSET)[start:]
@@ -71,10 +76,7 @@ def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradien
 
 
 def _of_rows(position: Pointer, out: Pointer, table: Pointer) -> float:
-    point, gradient = (
-        numba.carray(position, number_at(table, _SIZE)),
-        numba.carray(out, number_at(table, _SIZE)),
-    )
+    point, gradient = _vector(position, table), _vector(out, table)
     data, weights, size = (
         matrix_at(table, _DATA),
         vector_at(table, _WEIGHTS),
@@ -108,10 +110,7 @@ def _weighted(outputs: Array, weights: Array) -> float:
 
 
 def _of_clusters(position: Pointer, out: Pointer, table: Pointer) -> float:
-    point, gradient = (
-        numba.carray(position, number_at(table, _SIZE)),
-        numba.carray(out, number_at(table, _SIZE)),
-    )
+    point, gradient = _vector(position, table), _vector(out, table)
     data, starts, sharpness = (
         matrix_at(table, _DATA),
         indices_at(table, _STARTS),

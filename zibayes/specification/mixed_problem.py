@@ -30,7 +30,9 @@ def _extended(scales: Coordinates, more: int) -> Coordinates:
         scales.data_from_internal,
         scales.internal_from_data,
     )
-    a, b, c, d = (linalg.block_diag(own, np.eye(more)) for own in maps)
+    size = len(scales.is_intercept)
+    a, b, c, d = extended = np.tile(np.eye(size + more), (len(maps), 1, 1))
+    extended[:, :size, :size] = maps
     return Coordinates(
         a, b, c, d, np.pad(scales.is_intercept, (0, more)), np.pad(scales.mean_offset, (0, more))
     )

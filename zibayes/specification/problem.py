@@ -13,7 +13,7 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import Choice
 from zibayes.priors.defaults import CoefficientPriors, default_prior
 from zibayes.priors.log_prior import location_information
-from zibayes.priors.prior import Prior
+from zibayes.priors.prior import Prior, is_flat
 from zibayes.priors.residual_scale import Order, ResidualScale, residual_scale
 from zibayes.specification.objective import Objective
 from zibayes.specification.standardise import standardise
@@ -63,6 +63,11 @@ class Problem:
     def priors(self) -> CoefficientPriors:
         return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, self.residual_scale)
 
+    @property
+    def has_flat_priors(self) -> bool:
+        """Whether some coefficient has no prior."""
+        return any(map(is_flat, self.priors.distributions))
+
     def default_prior(self, j: int) -> Prior:
         """The default prior of a coefficient, whichever it has."""
         return default_prior(self.parts[j], self.residual_scale.is_intercept[j])
@@ -88,5 +93,8 @@ class Problem:
 
     def first_guess(self) -> Array:
         """The family's starting values, on the internal scale."""
-        guess = np.array(self.family.start(self.distinct))[self.rows.predictor]
-        return np.where(self.coordinates.is_intercept, guess - self.coordinates.mean_offset, 0.0)
+        return np.where(self.coordinates.is_intercept, self._start - self.coordinates.mean_offset, 0.0)
+
+    @cached_property
+    def _start(self) -> Array:
+        return np.array(self.family.start(self.distinct))[self.rows.predictor]

@@ -44,7 +44,7 @@ class _Wary(Objective):
 def _starts(problem: MixedProblem, likelihood: MarginalLikelihood) -> Iterator[Array]:
     """The fit without random effects, and then the starts that such a fit has."""
     fixed, sds = problem.fixed, problem.first_guess()[problem.variance_parameters]
-    plain = maximise(Objective(likelihood.given, faint_ridge(fixed)), fixed.first_guess()).point
+    plain = maximise(Objective(likelihood.given, faint_ridge(fixed)), fixed.first_guess(), rough=True).point
     for start, factor in zip(itertools.chain([plain], scattered_starts(fixed)), itertools.cycle(_SD_FACTORS)):
         yield np.append(start, factor * sds)
 

@@ -28,7 +28,6 @@ from zibayes.exceptions import ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.priors.prior import is_flat
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
@@ -85,7 +84,7 @@ def _run(joint: JointChains, effects: bool) -> Run:
 
 def _rough_start(problem: MixedProblem) -> Gaussian:
     """For when Laplace's approximation cannot give one. Warm-up does the rest."""
-    if any(map(is_flat, problem.fixed.priors.distributions)):
+    if problem.has_flat_priors:
         # What runs off without the effects does so with them too.
         without = estimate(problem.fixed, problem.fixed.objective(with_prior=True)).gaussian
         if without.flat.any():
@@ -110,7 +109,7 @@ def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning] 
     optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     rivals = [own for own in optima if own.converged and own.value > optima[0].value - _RIVAL]
     modes = [laplace(objective, own.point, own.information, own.value) for own in rivals]
-    if modes and modes[0].flat.any() and any(map(is_flat, problem.priors.distributions)):
+    if modes and modes[0].flat.any() and problem.has_flat_priors:
         refuse_flat(unbounded_terms(problem, modes[0]))
     if not (modes := [mode for mode in modes if not mode.flat.any()]):
         return [_rough_start(problem)], None
@@ -192,7 +191,7 @@ def sample_mixed_posterior(specification: Specification, settings: Settings) -> 
     draws = np.concatenate(run.chains.draws) @ problem.coordinates.internal_from_data.T
     fixed = draws[:, : problem.variance_parameters.start]
     ran_off = np.abs(fixed).max(axis=0) > _RUN_OFF
-    if ran_off.any() and any(map(is_flat, problem.fixed.priors.distributions)) and run.chains.faults:
+    if ran_off.any() and problem.has_flat_priors and run.chains.faults:
         refuse_flat(problem.fixed.listed(ran_off))
     if conflicts is None:
         conflicts = conflict_in_draws(problem.fixed, fixed)
