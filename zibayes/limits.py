@@ -13,6 +13,8 @@ CATEGORIES = 50
 GROUPS = 500_000  # levels of one grouping factor
 CROSSED_EFFECTS = 5_000  # outside the largest grouping factor and those that it is nested in
 EFFECTS_A_ROW = 30
+SMOOTH_COLUMNS = 400  # in the bases of all of a model's smooths
+SMOOTH_CELLS = 50_000_000  # those columns times the rows
 JOINT_EFFECTS = 2_000  # in the normal approximation behind one band or average
 UNPACKED_BYTES = 1_000_000_000
 

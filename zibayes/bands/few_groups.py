@@ -25,11 +25,13 @@ def _between_groups(rows: Rows, block: Block) -> int:
 def allowance(estimate: PointEstimate, request: Request) -> tuple[float, float] | None:
     """The degrees of freedom, and the factor for the SEs. Each block counts by its share of the variance of a mean."""
     problem, gaussian = estimate.specification.problem, estimate.internal
-    if not isinstance(problem, MixedProblem):
+    if not isinstance(problem, MixedProblem) or not problem.random.factors:
         return None
-    covariances, behind = problem.random.covariances, problem.family.parts_behind(request.quantity)
+    covariances, behind = problem.random.of_groups, problem.family.parts_behind(request.quantity)
     squares = gaussian.point**2 + ((gaussian.axes * gaussian.sds)[:, ~gaussian.flat] ** 2).sum(axis=1)
-    squares = (squares * [part in behind for part in problem.parts])[problem.variance_parameters]
+    squares = (squares * [part in behind for part in problem.parts])[problem.variance_parameters][
+        : len(covariances)
+    ]
     levels = np.array([len(problem.random.factors[block.factor]) for block in covariances.blocks])
     # A fitted group's own effects do not rest on the other groups.
     counted = [

@@ -36,7 +36,7 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
     else:
         return ()
     message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
-    profile = 'method="profile", or ' if estimate.method == "mle" and not problem.rows.groupings else ""
+    profile = 'method="profile", or ' if estimate.method == "mle" and not problem.rows.random_terms else ""
     return (ApproximationWarning(f"{message} Use {profile}the posterior band, model.sample().band(...)."),)
 
 

@@ -134,9 +134,15 @@ class Request:
     def coefficients_involved(self) -> int:
         """How many coefficients the quantity depends on: all those of each part that moves it."""
         behind = self.specification.family.parts_behind(self.quantity)
-        parts = self.specification.problem.parts
+        parts = self.specification.problem.parts[: -len(self.sides[0].smooths) or None]
         parts = parts if self.groups == "average" else parts[: len(self.specification.names)]
         effects = sum(
             len(np.unique(own.codes)) * len(own.columns) for rows in self.sides for own in rows.groupings
         )
-        return max(sum(part in behind for part in parts) + effects * (self.groups == "own"), 1)
+        family = self.specification.family
+        bases = sum(
+            len(own.columns)
+            for own in self.sides[0].smooths
+            if family.predictor_parts[own.predictor] in behind
+        )
+        return max(sum(part in behind for part in parts) + bases + effects * (self.groups == "own"), 1)

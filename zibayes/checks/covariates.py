@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from zibayes.checks.p_values import ALARM
-from zibayes.checks.score_tests import ScoreTests
 from zibayes.design.aliases import quoted
 from zibayes.design.design import Design
+from zibayes.estimation.score_tests import ScoreTests
 from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.specification import Specification
 
@@ -141,22 +141,29 @@ def _advice(design: Design, pattern: Pattern) -> str:
     where = "the formula" if pattern.formula == "main" else f"{pattern.formula}="
     if len(pattern.covariates) == 2:
         first, second = pattern.covariates
+        smoothed = {
+            own.covariate.column for own in design.matrices[pattern.formula].terms.smooths if not own.by
+        }
+        x, by = (first, second) if first in smoothed else (second, first)
+        term = f"s({quoted(x)}, by={quoted(by)})" if x in smoothed else f"{quoted(first)} * {quoted(second)}"
         return (
             f"An interaction seems to be missing: the effect of {first!r} depends on {second!r}. "
-            f"Try {quoted(first)} * {quoted(second)} in {where}."
+            f"Try {term} in {where}."
         )
     (name,) = pattern.covariates
     values, is_factor = design.table[name].nunique(), design.levels(name) is not None
-    curve = f"C({quoted(name)})" if values <= _CURVE_DEGREE + 1 else f"bs({quoted(name)}, df=4)"
+    curve = f"C({quoted(name)})" if values <= _CURVE_DEGREE + 1 else f"s({quoted(name)})"
     if name not in design.matrices[pattern.formula].terms.columns:
         line = f"log({quoted(name)})" if name == design.trials else quoted(name)
         term = quoted(name) if is_factor or values == 2 else f"{line}, or a curve such as {curve},"
         return f"The residuals follow {name!r}, which {where} lacks. Try {term} there."
+    if any(name in own.covariate.columns for own in design.matrices[pattern.formula].terms.smooths):
+        return f"The residuals follow a curve in {name!r} that its smooth misses. Try a larger k, or a smooth of its log, in {where}."
     if any(
         name in own.columns and own.width > 2
         for own in design.matrices[pattern.formula].terms.factors.values()
     ):
-        return f"The residuals follow a curve in {name!r} that its spline or polynomial misses. Try a more flexible one in {where}."
+        return f"The residuals follow a curve in {name!r} that its spline or polynomial misses. Try {curve} in {where}."
     return f"The residuals follow a curve in {name!r} that the model misses. Try {curve} in {where}."
 
 

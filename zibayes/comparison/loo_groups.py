@@ -1,7 +1,7 @@
 """The log-likelihood of whole groups of rows, for leaving each out.
 
 A group that is left out takes its own effects with it, so those are integrated over. The effects of factors that
-cross the groups stay at their draws.
+cross the groups, and those of smooths, stay at their draws.
 """
 
 from dataclasses import replace
@@ -67,13 +67,19 @@ def _integrated(
         given, codes = given.take(order), codes[order]
     groupings, fixed = given.rows.groupings, len(given.rows.columns)
     inner, kept = covariances.of_factors(within)
-    own_rows = replace(given.rows, groupings=tuple(replace(groupings[f], first=None) for f in within))
+    own_rows = replace(
+        given.rows, groupings=tuple(replace(groupings[f], first=None) for f in within), smooths=()
+    )
     marginal = MarginalLikelihood.of(replace(given, rows=own_rows), inner)
     if not marginal.moves_whole_units:
         raise ZibayesError(
             "These groups have effects that vary within clusters, which cannot be integrated out. Use loo()."
         )
-    rows = replace(marginal.rows, groupings=tuple(own for f, own in enumerate(groupings) if f not in within))
+    rows = replace(
+        marginal.rows,
+        groupings=tuple(own for f, own in enumerate(groupings) if f not in within),
+        smooths=given.rows.smooths,
+    )
     of_set = np.empty(marginal.structure.sets, dtype=np.int64)
     of_set[marginal.structure.set_of_row] = codes
     found, nodes = list[Array](), LAPLACE

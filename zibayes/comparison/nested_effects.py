@@ -1,4 +1,4 @@
-"""Whether one model's random effects are a special case of another's."""
+"""Whether one model's random effects and smooths are a special case of another's."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def lies_within(columns: Array, wider: Array) -> bool:
 
 def _blocks(specification: Specification, rows: Array) -> list[_Block]:
     found = []
-    for block in specification.random.covariances.blocks if specification.random else ():
+    for block in specification.random.of_groups.blocks if specification.random else ():
         grouping, parts = (
             specification.sample.rows.groupings[block.factor].take(rows),
             specification.family.predictor_parts,
@@ -41,13 +41,31 @@ def _holds(wide: _Block, narrow: _Block) -> bool:
     )
 
 
+def _has_smooths(small: Specification, large: Specification, match: Array) -> bool:
+    """Whether each smooth of the small model has the same basis and penalty in the large one."""
+
+    def bases(specification: Specification, rows: Array | slice) -> list[tuple[str, Array]]:
+        parts = specification.family.predictor_parts
+        return [
+            (parts[own.predictor].name, own.columns[:, rows]) for own in specification.sample.rows.smooths
+        ]
+
+    wide = bases(large, match)
+    return all(
+        any(part == its and own.shape == other.shape and np.allclose(own, other) for its, other in wide)
+        for part, own in bases(small, slice(None))
+    )
+
+
 def added_effects(small: Specification, large: Specification, match: Array) -> int | None:
     """How many more SDs the large model has; None if its effects do not include the small one's.
 
     `match` has, for each row of the small model, the same row of the large one.
     """
     narrow, wide = _blocks(small, np.arange(len(match))), _blocks(large, match)
-    if not all(any(_holds(other, own) for other in wide) for own in narrow):
+    if not all(any(_holds(other, own) for other in wide) for own in narrow) or not _has_smooths(
+        small, large, match
+    ):
         return None
     counts = [sum(len(own) for _, by_part in blocks for own in by_part.values()) for blocks in (narrow, wide)]
-    return counts[1] - counts[0]
+    return counts[1] - counts[0] + len(large.sample.rows.smooths) - len(small.sample.rows.smooths)

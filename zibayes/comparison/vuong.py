@@ -27,7 +27,7 @@ def vuong_test(a: Maximum, b: Maximum, correction: str | None) -> TestResult:
     first, second = a.specification, b.specification
     if first.random or second.random:
         raise ZibayesError(
-            "Vuong's test needs independent rows, and random effects tie them together. Use zb.compare."
+            "Vuong's test needs independent rows, and random effects and smooths tie them together. Use zb.compare."
         )
     match, weights = matching_units(first, second, "The two fits"), first.sample.rows.weights
     each = {None: 0.0, "aic": 1.0, "bic": np.log(weights.sum()) / 2}[correction]

@@ -9,7 +9,9 @@ from zibayes.comparison.same_integration import by_laplace, integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.context import quietly
 from zibayes.estimation.fitting import maximum_of
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.mixed.search import quick_optima
+from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.search import find_optima
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.exceptions import ConvergenceWarning, warn
@@ -25,6 +27,7 @@ class _Gain:
 
     problems: tuple[Problem, Problem]
     null_coefficients: Array
+    smooths: Array  # their standard normal effects, which stay as they were fitted
     integration: str
 
     def _highest(self, problem: Problem) -> float:
@@ -42,18 +45,19 @@ class _Gain:
         null, point = self.problems[0], self.null_coefficients
         rows = null.rows
         if isinstance(null, MixedProblem):
-            effects = null.effects(point, rng.standard_normal(null.likelihood.structure.size))
+            of_groups = rng.standard_normal(null.random.size - len(self.smooths))
+            effects = null.effects(point, np.append(of_groups, self.smooths))
             rows, point = null.with_effects(rows), np.append(point, effects)
         drawn = null.family.draw(rows.predictors(point), rows.trials, rng, rows.starts)
         return self.on(np.vstack([drawn.T, rows.trials]))
 
 
-def _parametric_bootstrap_p(
-    null: Problem, wider: Problem, null_coefficients: Array, integration: str, plan: Plan
-) -> float:
+def _parametric_bootstrap_p(null: Maximum, wider: Problem, integration: str, plan: Plan) -> float:
     """The share of data sets drawn from the null fit on which the wider model gains at least as much."""
-    first, second = (p.with_rows(p.rows.unweighted()) for p in (null, wider))
-    gain = _Gain((first, second), null_coefficients, integration)
+    first, second = (p.with_rows(p.rows.unweighted()) for p in (null.specification.problem, wider))
+    count = sum(len(own.columns) for own in first.rows.smooths)
+    smooths = null.modes[len(null.modes) - count :] if isinstance(null, MixedMaximum) else np.empty(0)
+    gain = _Gain((first, second), null.on_data_scale.point, smooths, integration)
     # The observed gain is found by the same short search as the simulated ones, or the test would be unfair.
     observed = gain.on(first.rows.data)
     simulated = np.fromiter(run_replicates(gain, plan, "Simulating without inflation", batch=5), float)
@@ -78,8 +82,6 @@ def inflation_test(specification: Specification, plan: Plan) -> TestResult:
         )
     else:
         integration = "laplace" if by_laplace(wider) else "auto"
-        p_value = _parametric_bootstrap_p(
-            uninflated.problem, specification.problem, null.on_data_scale.point, integration, plan
-        )
+        p_value = _parametric_bootstrap_p(null, specification.problem, integration, plan)
         reference = f"{plan.replications:,} data sets simulated without inflation"
     return TestResult("Likelihood ratio test for zero inflation", statistic, p_value, f"against {reference}")

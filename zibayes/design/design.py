@@ -21,8 +21,9 @@ from zibayes.design.matrix import Matrix, Table
 from zibayes.design.random_design import RandomDesign
 from zibayes.design.response import Reader
 from zibayes.design.sample import Block, Sample
+from zibayes.design.smooth_design import SmoothDesign, check_covariates
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
-from zibayes.numerics.rows import Array, Grouping, Rows
+from zibayes.numerics.rows import Array, Basis, Grouping, Rows
 
 
 def subset(table: Table, keep: Array) -> dict[str, pd.Series]:
@@ -80,6 +81,11 @@ class Design:
             raise ZibayesError(
                 f"The response {name!r} stands in a random term too, where it would explain itself. Remove it."
             )
+        smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
+        for name in {name for own in smoothed for name in own.columns} & set(self.response_columns):
+            raise ZibayesError(
+                f"The response {name!r} stands in a smooth too, where it would explain itself."
+            )
         self.covariates = list(dict.fromkeys([*covariates, *(self.offset.columns if self.offset else ())]))
         per_row = [name for name in (trials, weights, cluster) if isinstance(name, str)]
         self.columns = list(
@@ -88,13 +94,15 @@ class Design:
         self.dropped: dict[str, int] = {}
         self._read_rows(reader)
         index = self.source.index[self.positions]
+        check_covariates(terms, self.table, index)
         self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
         self.random = RandomDesign(terms, self.table, index, roles)
+        self.smooths = SmoothDesign(terms, self.table, self.row_weights())
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
-        """The same rows, with the random terms of only some formulas."""
+        """The same rows, with the random terms and smooths of only some formulas."""
         other = copy.copy(self)
-        other.random = self.random.for_formulas(formulas)
+        other.random, other.smooths = self.random.for_formulas(formulas), self.smooths.for_formulas(formulas)
         return other
 
     def _read_rows(self, reader: Reader) -> None:
@@ -177,7 +185,7 @@ class Design:
     @property
     def expressions(self) -> list[Expression]:
         """The factors of all formulas, and the offset."""
-        factors = [factor for matrix in self.all_matrices for factor in matrix.terms.factors.values()]
+        factors = [factor for matrix in self.all_matrices for factor in matrix.terms.expressions]
         return [*factors, *([self.offset] if self.offset else [])]
 
     def kept_columns(self, block: Block) -> slice:
@@ -194,7 +202,8 @@ class Design:
         matrices = {key: matrix.values for key, matrix in self.matrices.items()}
         data = np.vstack([self.response.counts, self.response.trials])
         offset, groupings = self.read_offset(self.table, index), self.random.fitted(blocks)
-        rows = self.stack(blocks, matrices, offset, data, self.row_weights(), groupings)
+        smooths = self.smooths.fitted(blocks, self.table, len(index))
+        rows = self.stack(blocks, matrices, offset, data, self.row_weights(), groupings, smooths)
         return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
@@ -207,8 +216,9 @@ class Design:
             else cols.numbers_from(self.offset.evaluate(table), frame.index, "The offset")
         )
         data = np.zeros((len(self.responses) + 1, len(frame)))
+        groupings = self.random.unchecked(blocks, table, frame.index)
         return self.stack(
-            blocks, matrices, offset, data, ones, self.random.unchecked(blocks, table, frame.index)
+            blocks, matrices, offset, data, ones, groupings, self.smooths.unchecked(blocks, table)
         )
 
     def stack(
@@ -219,6 +229,7 @@ class Design:
         data: Array,
         weights: Array,
         groupings: tuple[Grouping, ...],
+        smooths: tuple[Basis, ...],
     ) -> Rows:
         """The formulas' matrices as one design, block by block."""
         ones = np.ones((1, len(offset)))
@@ -230,7 +241,9 @@ class Design:
         )
         takes_offset = np.array([float(block.formula == "main") for block in blocks])
         predictor = np.repeat(np.arange(len(blocks)), widths)
-        return Rows(np.vstack(pieces), predictor, offset, takes_offset, data, weights, groupings=groupings)
+        return Rows(
+            np.vstack(pieces), predictor, offset, takes_offset, data, weights, None, groupings, smooths
+        )
 
     def grouped(self, sample: Sample, table: Table) -> Sample:
         """The same rows, cluster by cluster if there are clusters."""
@@ -252,6 +265,7 @@ class Design:
         if cols.is_factor(column):
             return column.cat.categories.to_list()
         as_factor = any(factor.column == name for m in self.all_matrices for factor in m.levels)
+        as_factor |= name in self.smooths.factor_columns
         if as_factor or column.dtype == "boolean" or name in set(self.group_columns) - set(self.covariates):
             return column.drop_duplicates().sort_values().to_list()
         return None

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -22,6 +22,7 @@ from zibayes.design.aliases import (
 from zibayes.design.expansion import expand
 from zibayes.design.expressions import Expression, column_expression, parse_expression
 from zibayes.design.random_terms import RandomTerm, take_random_terms
+from zibayes.design.smooth_terms import SmoothTerm, has_smooth, take_smooth_terms
 from zibayes.exceptions import ZibayesError
 
 _R_HABITS = {
@@ -33,6 +34,7 @@ _R_HABITS = {
         "uses a covariance structure of glmmTMB. There are two here: (1 + x | g) for any correlations, and "
         "(1 + x || g) for none."
     ),
+    r"(?<![\w.])(te|ti|t2)\s*\(": "uses a surface of mgcv. There are only curves here: s(x) + s(z), or s(x, by=z).",
     r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)".',
     r"\b(as\.)?factor\s*\(": "uses factor(...). Write C(x).",
     r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",
@@ -53,29 +55,35 @@ class Terms:
     self_products: tuple[Expression, ...]  # the factors that it crosses with themselves, as in x * x
     random: tuple[tuple[RandomTerm, "Terms"], ...] = ()  # each with the terms before its bar
     random_texts: tuple[str, ...] = ()
+    smooths: tuple[SmoothTerm, ...] = ()
+    lines: frozenset[Term] = frozenset()  # the fixed terms that belong to the smooths
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*self.factors.values(), *(own for smooth in self.smooths for own in smooth.expressions)]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in self.factors.values() for name in factor.columns))
+        return list(dict.fromkeys(name for factor in self.expressions for name in factor.columns))
 
     @property
     def removable(self) -> list[str]:
-        """The terms that are neither the intercept nor part of an interaction."""
+        """The terms that are neither the intercept nor part of an interaction or a smooth."""
         factors = [set(term.factors) for term in self.formula]
-        inner = [any(own < other for other in factors) for own in factors]
+        inner = [t in self.lines or any(set(t.factors) < other for other in factors) for t in self.formula]
         return [
             unalias(str(t)) for t, within in zip(self.formula, inner, strict=True) if t.degree and not within
         ]
 
     def without(self, dropped: str) -> str:
         """The text of these terms, less one."""
-        kept = [term for term in self.formula if unalias(str(term)) != dropped]
+        kept = [term for term in self.formula if unalias(str(term)) != dropped and term not in self.lines]
         texts = [
             ":".join(self.factors[f.expr].source if f.expr in self.factors else f.expr for f in t.factors)
             for t in kept
         ]
         fixed = [text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts]
-        return " + ".join([*fixed, *self.random_texts])
+        return " + ".join([*fixed, *(own.text for own in self.smooths), *self.random_texts])
 
 
 def _sides(text: str, role: str, example: str) -> list[str]:
@@ -133,8 +141,31 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
         raise ZibayesError(f"{role} must be one-sided, such as '~ 1' or '~ x + z'; got {text!r}.")
     text = " ".join(sides[-1].splitlines())
     fixed, texts, terms = take_random_terms(text, columns, role)
+    if any(has_smooth(term.effects) for term in terms):
+        raise ZibayesError(
+            f"In {role.lower()}, a smooth cannot stand in a random term. For a curve for each group, write s(x, by=g)."
+        )
     random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
-    return replace(_fixed_terms(fixed, columns, role), text=text, random=random, random_texts=tuple(texts))
+    fixed, smooths = take_smooth_terms(fixed, columns, role)
+    found = _fixed_terms(fixed, columns, role)
+    if lines := " + ".join(_lines(smooths, found, terms)):
+        own = frozenset(term for term in _fixed_terms(lines, columns, role).formula if term.degree)
+        found = replace(_fixed_terms(f"{fixed} + {lines}", columns, role), lines=own)
+    return replace(found, text=text, random=random, random_texts=tuple(texts), smooths=tuple(smooths))
+
+
+def _lines(smooths: list[SmoothTerm], fixed: Terms, random: list[RandomTerm]) -> Iterator[str]:
+    """The fixed terms that smooths bring: each one's straight line, and a height for each level of its `by`."""
+    alone = (
+        fixed.factors[term.factors[0].expr] for term in fixed.formula if term.degree == len(term.factors) == 1
+    )
+    heights = [*((own.levels_of or own) for own in alone)]
+    groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
+    for own in smooths:
+        if own.by and (own.by.levels_of or own.by) not in heights and own.by.columns not in groups:
+            yield own.by.source
+        if own.line:
+            yield own.line
 
 
 def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:

@@ -95,7 +95,8 @@ def encode(
     }
     offset = design.read_offset(table, index) if "main" in formulas else np.zeros(len(index))
     groupings = design.random.encode(blocks, table, index, formulas)
-    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)), groupings)
+    smooths = design.smooths.encode(blocks, table, index, formulas)
+    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)), groupings, smooths)
     sample = Sample(rows, np.flatnonzero(complete), frame.index)
     return design.grouped(sample, table) if grouping and len(index) else sample
 

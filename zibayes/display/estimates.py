@@ -9,6 +9,7 @@ from zibayes.context import quietly
 from zibayes.display.model import model_facts, part_caption, prior_facts, title
 from zibayes.display.overview import Overview
 from zibayes.display.random_effects import component_table
+from zibayes.display.smooths import smooth_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
@@ -60,7 +61,7 @@ def _constant_parts(
     for k, part in enumerate(specification.family.predictor_parts):
         own, takes_offset = rows.slices[k], rows.takes_offset[k]
         constant = [term for _, term in specification.names[own]] == ["Intercept"]
-        varies = any(k in grouping.predictor for grouping in rows.groupings)
+        varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
         if constant and not varies and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
             with quietly():  # a median in place of a wild mean needs no warning at each printing
                 estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
@@ -74,11 +75,29 @@ def _constant_parts(
 def _integration(result: Maximum) -> list[str]:
     if not isinstance(result, MixedMaximum):
         return []
-    nodes = " × ".join([str(result.nodes)] * result.problem.random.covariances.widths[0])
+    random, facts = result.problem.random, []
+    nodes = " × ".join([str(result.nodes)] * random.covariances.widths[0])
     method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
-    fewest = result.problem.random.smallest
-    few = f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
-    return [f"random effects integrated out by {method}", *[few] * (len(fewest) < _FEW_GROUPS)]
+    what = " and ".join(["random effects"] * bool(random.factors) + ["smooths"] * bool(random.smooths))
+    if random.factors and len(fewest := random.smallest) < _FEW_GROUPS:
+        facts.append(
+            f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
+        )
+    if random.smooths:
+        facts.append(
+            f"AIC and BIC are marginal, on {result.df} df: a smooth counts its straight line and one SD, not its edf"
+        )
+    return [f"{what} integrated out by {method}", *facts]
+
+
+def _line_note(specification: Specification, part: Part) -> str:
+    """For a part's caption: which of its coefficients belong to smooths."""
+    smooths = specification.design.matrices[part.formula].terms.smooths if part.formula else ()
+    lines = [":".join(own.text for own in (term.by, term.covariate) if own) for term in smooths if term.line]
+    return (
+        f".\nFor {', '.join(lines)} this is only the straight line within the smooth; band() shows the curve"
+        * bool(lines)
+    )
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
@@ -104,7 +123,8 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
         case Bootstrap():
             method, facts = _method_and_facts(result.original)
             unit = "rows" if specification.design.cluster is None else "clusters"
-            unit = unit if specification.random is None else f"levels of {specification.random.smallest.name}"
+            if specification.random and specification.random.factors:
+                unit = f"levels of {specification.random.smallest.name}"
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
@@ -119,13 +139,17 @@ def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overvie
     method, facts = _method_and_facts(result)
     tables = [
         (
-            part_caption(part) + _test_note(specification, part, summary),
+            part_caption(part) + _line_note(specification, part) + _test_note(specification, part, summary),
             summary.loc[part.name].rename_axis(None),
         )
         for part in specification.family.parts
         if part.name in summary.index.levels[0]
     ]
-    if specification.random is not None:
+    if specification.sample.rows.smooths:
+        tables.append(
+            ("Smooths: effective degrees of freedom (1 is a straight line), and knots", smooth_table(result))
+        )
+    if specification.sample.rows.groupings:
         with quietly():  # a limit that is missing shows as such
             tables.append(
                 (

@@ -28,7 +28,7 @@ def part_caption(part: Part) -> str:
 def _independent_categories(specification: Specification) -> list[str]:
     """A note if one formula gives several parts random effects that are not correlated."""
     formulas = [part.formula for part in specification.family.predictor_parts]
-    blocks = specification.random.covariances.blocks if specification.random else ()
+    blocks = specification.random.of_groups.blocks if specification.random else ()
     if not any(
         len(block.predictor) == (block.predictor == k).sum() and formulas.count(formulas[k]) > 1
         for block in blocks
@@ -85,13 +85,13 @@ def _random_prior_facts(random: RandomEffects) -> list[str]:
             words = f"{prior!r} on the log"
         else:
             words = (
-                f"HalfStudentT(nu={SD_FREEDOM:g}, sigma={priors.scales[j]:g}){' per SD' * (random.pairs[j][0].term != 'Intercept')}"
+                f"HalfStudentT(nu={SD_FREEDOM:g}, sigma={priors.scales[j]:g}){' per SD' * (random.pairs[j][0].term != 'Intercept' and j < len(random.of_groups))}"
                 if priors.is_default[j]
                 else f"LKJ({LKJ_SHAPE:g})"
             )
         by_part.setdefault(name[0], {}).setdefault(words, []).append(name[1])
     return [
-        f"prior of the random effects in {part}: "
+        f"prior of the {'SDs' if random.smooths else 'random effects'} in {part}: "
         + "; ".join(f"{', '.join(names)} {words}" for words, names in groups.items())
         for part, groups in by_part.items()
     ]

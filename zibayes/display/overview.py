@@ -24,6 +24,7 @@ _FORMATS: dict[str, Callable[[float], str]] = {
     "p_value": lambda value: "<0.0001" if value < 1e-4 else "n/a" if math.isnan(value) else f"{value:.4f}",
     "ess_bulk": "{:.0f}".format,
     "ess_tail": "{:.0f}".format,
+    "edf": "{:.2f}".format,
     "r_hat": "{:.3f}".format,
 }
 

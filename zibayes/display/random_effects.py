@@ -18,7 +18,7 @@ from zibayes.specification.random_effects import RandomEffects
 
 
 def _random_effects(result: Result) -> RandomEffects:
-    if (random := result.specification.random) is None:
+    if (random := result.specification.random) is None or not random.factors:
         of_clusters = " The SD of a ClusteredZIB's own intercept is the part 'sigma' of summary()." * bool(
             result.specification.design.cluster
         )
@@ -55,7 +55,7 @@ def component_table(result: Result, level: float) -> pd.DataFrame:
         )
         estimate = draws.mean(axis=0) if isinstance(result, Posterior) else random.components(at_estimate)
         values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
-    order = np.argsort(~random.covariances.on_diagonal, kind="stable")
+    order = np.argsort(~random.of_groups.on_diagonal, kind="stable")
     labels, parts = (
         [random.labels[j] for j in order],
         [part.name for part in result.specification.family.parts],
@@ -89,7 +89,7 @@ def effect_table(result: Result, level: float) -> pd.DataFrame:
         )
     parts = [part.name for part in result.specification.family.parts]
     return _in_order(
-        values,
+        values[:, : random.size - sum(map(len, random.smooths))],
         random.effect_labels,
         ["part", "group", "level", "term"],
         ["estimate", "se", "lower", "upper"],

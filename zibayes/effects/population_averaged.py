@@ -13,7 +13,7 @@ def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
     specification = result.specification
     if specification.random is not None:
         raise ZibayesError(
-            "population_averaged() allows for no random terms. Use effects(), which averages over all groups."
+            "population_averaged() allows for no random terms or smooths. Use effects(), which averages over all groups."
         )
     family, main = specification.family, specification.sample.rows.slices[0]
     columns = result.summary(level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY))

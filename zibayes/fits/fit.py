@@ -21,6 +21,7 @@ from zibayes.design.columns import Frame
 from zibayes.display.estimates import fit_overview, summary_table
 from zibayes.display.overview import Overview, Printable
 from zibayes.display.random_effects import component_table, effect_table
+from zibayes.display.smooths import smooth_table
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.table import effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
@@ -163,6 +164,18 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """
         check_level(level)
         return population_averaged_table(self._result, level)
+
+    def smooths(self) -> pd.DataFrame:
+        """How wiggly each smooth has turned out. `band` shows its curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``, with a row for each level of a factor in ``by``. ``edf`` is the effective degrees
+            of freedom, from 1 for a straight line up to ``k`` - 1; for a cyclic smooth, from 0 up to ``k`` - 2. For
+            a posterior it is the posterior mean. ``k`` is the number of knots.
+        """
+        return smooth_table(self._result)
 
     # ---- Random effects
 
@@ -603,7 +616,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         ----------
         path : str or path
         band : Band or str, optional
-            The band to show, or the column to draw one over. By default the first continuous covariate.
+            The band to show, or the column to draw one over. By default that of the first smooth, or else the first
+            continuous covariate.
         """
         write_atomically(path, report_page(self._result, band, report_checks(self._result)).encode())
 

@@ -11,7 +11,8 @@ class LikelihoodFit(Fit[ModelT]):
     ----------
     loglik : float
         The log-likelihood at the estimate, with all constants and without any prior. Random effects are
-        integrated out of it, and their SDs and correlations count in `aic` and `bic`.
+        integrated out of it, and their SDs and correlations count in `aic` and `bic`. So is the bend of a smooth,
+        which counts as one SD beside its straight line, whatever its effective degrees of freedom.
     """
 
     _result: Maximum

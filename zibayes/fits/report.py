@@ -29,12 +29,13 @@ if TYPE_CHECKING:
 
 
 def default_covariate(specification: Specification) -> str | None:
-    """What to draw a band over: the first continuous covariate, else the first of any kind."""
+    """What to draw a band over: that of the first smooth, else the first continuous covariate, else any."""
     design = specification.design
     continuous = [
         name for name in design.covariates if design.levels(name) is None and design.table[name].nunique() > 2
     ]
-    return next(iter([*continuous, *design.covariates]), None)
+    smoothed = [own.scope.term.covariate.columns[0] for own in design.smooths.curves]
+    return next(iter([*smoothed, *continuous, *design.covariates]), None)
 
 
 def _band_section(result: Result, band: Band | str | None) -> str:
@@ -107,7 +108,11 @@ def report_page(
             + findings_overview(checks).html(),
             "The model": parts_in_html(result.specification) + Overview("", overview.facts).html(),
             "Estimates": Overview("", (), overview.tables).html(),
-            **({"Random effects": _effects_section(result)} if result.specification.random else {}),
+            **(
+                {"Random effects": _effects_section(result)}
+                if result.specification.design.random.factors
+                else {}
+            ),
             "Band": _band_section(result, band),
             "Checks": _checks_section(checks),
         }

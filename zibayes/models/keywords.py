@@ -9,7 +9,7 @@ from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
 SHARED_PARAMETERS = {
     "formula": """formula : str
         The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``. Any part may have
-        random terms, such as ``(1 | site)`` or ``(1 + x | site)``.
+        random terms, such as ``(1 | site)`` or ``(1 + x | site)``, and smooths, such as ``s(age)``.
     data : data frame
         pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
     "trials": """trials : str or int

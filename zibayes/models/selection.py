@@ -45,8 +45,8 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
     """Drop the least significant term, in any part, until all that are left are significant.
 
     Each step fits by maximum likelihood and tests whole terms by Wald tests: all levels of a factor together,
-    and in `ZIM` all categories together. A term on the boundary is tested by likelihood ratio. Intercepts
-    and random terms stay, as does a term inside an interaction that is still there, or one that identifies the model.
+    and in `ZIM` all categories together. A term on the boundary is tested by likelihood ratio. Intercepts,
+    random terms and smooths stay, as does a term inside an interaction that is still there, or one that identifies the model.
 
     The p-values and intervals of the selected model do not allow for the selection.
 

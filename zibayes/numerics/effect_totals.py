@@ -1,6 +1,6 @@
 """The log-likelihood given random effects, in compiled code, for a sampler.
 
-The point holds the coefficients and then the effects. The table begins with what `_arguments` gives.
+The point holds the coefficients and then the effects, those of smooths last. The table begins with what `_arguments` gives.
 """
 
 import numba
@@ -15,7 +15,7 @@ from zibayes.numerics.rows import Array, Rows
 _COLUMNS, _PREDICTOR, _OFFSET, _TAKES_OFFSET, _DATA, _WEIGHTS, _Z, _Z_PREDICTOR, _PLACES, _SIZE, _KERNEL = (
     range(11)
 )
-_OUTER, _STARTS, _SUCCESSES, _SHARPNESS, _OUTER_PREDICTORS = range(11, 16)
+_BASES, _BASIS_PREDICTOR, _OUTER, _STARTS, _SUCCESSES, _SHARPNESS, _OUTER_PREDICTORS = range(11, 18)
 
 
 def _arguments(rows: Rows, kernel: Kernel) -> list[Array | int]:
@@ -25,13 +25,19 @@ def _arguments(rows: Rows, kernel: Kernel) -> list[Array | int]:
             (own.first or 0) + own.codes * width + j
             for own, width in zip(rows.groupings, widths, strict=True)
             for j in range(width)
-        ]
+        ],
+        dtype=np.int64,
+    )
+    size = max(
+        [int(places.max(initial=0)) + 1, *((own.first or 0) + len(own.columns) for own in rows.smooths)]
     )
     return [
         *(rows.columns, rows.predictor, rows.offset, rows.takes_offset, rows.data, rows.weights),
-        np.vstack([own.columns for own in rows.groupings]),
-        np.concatenate([own.predictor for own in rows.groupings]),
-        *(places.ravel(), int(places.max()) + 1, kernel.slope_address),
+        np.vstack([rows.columns[:0], *(own.columns for own in rows.groupings)]),
+        np.array([k for own in rows.groupings for k in own.predictor], dtype=np.int64),
+        *(places.ravel(), size, kernel.slope_address),
+        np.vstack([rows.columns[:0], *(own.columns for own in rows.smooths)]),
+        np.array([own.predictor for own in rows.smooths for _ in own.columns], dtype=np.int64),
     ]
 
 
@@ -55,16 +61,34 @@ def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> N
         )
         for i in range(count):
             own[i] += column[i] * point[np.uint64(place[i])]
+    bases = matrix_at(table, _BASES)
+    for j in range(len(bases)):
+        own, column, effect = (
+            eta[indices_at(table, _BASIS_PREDICTOR)[j]],
+            bases[j, start:],
+            point[j - len(bases)],
+        )
+        for i in range(count):
+            own[i] += column[i] * effect
+
+
+@compiled
+def _add_dense(
+    columns: Array, predictor: Array, slopes: Array, start: int, count: int, gradient: Array
+) -> None:
+    for j in range(len(columns)):
+        own, column, total = slopes[predictor[j]], columns[j, start:], 0.0
+        for i in range(count):
+            total += own[i] * column[i]
+        gradient[j] += total
 
 
 @compiled
 def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradient: Array) -> None:
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
-    for j in range(len(columns)):
-        own, column, total = slopes[indices_at(table, _PREDICTOR)[j]], columns[j, start:], 0.0
-        for i in range(count):
-            total += own[i] * column[i]
-        gradient[j] += total
+    bases, of_bases = matrix_at(table, _BASES), indices_at(table, _BASIS_PREDICTOR)
+    _add_dense(columns, indices_at(table, _PREDICTOR), slopes, start, count, gradient)
+    _add_dense(bases, of_bases, slopes, start, count, gradient[len(gradient) - len(bases) :])
     for j in range(len(z)):
         own, column, place = (
             slopes[indices_at(table, _Z_PREDICTOR)[j]],

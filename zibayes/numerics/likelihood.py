@@ -146,7 +146,7 @@ class RowLikelihood(Likelihood):
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
-            piece = replace(rows, columns=columns, offset=rows.offset[chunk], groupings=())
+            piece = replace(rows, columns=columns, offset=rows.offset[chunk], groupings=(), smooths=())
             eta = piece.predictors(coefficients)
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
                 own, curvature = rows.slices[k], unweighted * rows.weights[chunk]

@@ -1,5 +1,6 @@
 """The arrays that a likelihood is evaluated on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -30,6 +31,25 @@ class Grouping:
 
 
 @dataclass(frozen=True, eq=False)
+class Basis:
+    """The penalised columns of one smooth. Their coefficients are random effects with one SD."""
+
+    columns: Array  # (effect, row)
+    predictor: int
+    first: int | None = None  # where the effects stand among the coefficients, if they do
+
+    def take(self, rows: Array) -> "Basis":
+        return replace(self, columns=self.columns.take(rows, axis=1))
+
+    def add_to(self, eta: Array, coefficients: Array) -> None:
+        """As a `Grouping` does."""
+        if self.first is not None:
+            eta[self.predictor] += (
+                coefficients[..., self.first : self.first + len(self.columns)] @ self.columns
+            )
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
     """A design and its data, with rows along the last axis.
 
@@ -44,6 +64,7 @@ class Rows:
     weights: Array  # (unit,)
     starts: Array | None = None  # (unit + 1,): where each cluster begins; None if every row is a unit
     groupings: tuple[Grouping, ...] = ()
+    smooths: tuple[Basis, ...] = ()
 
     def __len__(self) -> int:
         return self.columns.shape[1]
@@ -57,9 +78,14 @@ class Rows:
         return self.data[-1]
 
     @property
+    def random_terms(self) -> tuple[Grouping | Basis, ...]:
+        """In the order of their effects."""
+        return (*self.groupings, *self.smooths)
+
+    @property
     def has_effects(self) -> bool:
         """Whether random effects stand among the coefficients that it takes."""
-        return any(own.first is not None for own in self.groupings)
+        return any(own.first is not None for own in self.random_terms)
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -98,21 +124,31 @@ class Rows:
             np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
             if self.takes_offset[k]:
                 eta[k] += self.offset
-        for grouping in self.groupings:
-            grouping.add_to(eta, coefficients)
+        for term in self.random_terms:
+            term.add_to(eta, coefficients)
         return eta
 
     @property
     def stacked(self) -> Array:
         """All that covariates decide: the columns, those of the random effects, and the offset."""
-        return np.vstack([self.columns, *(own.columns for own in self.groupings), self.offset])
+        return np.vstack([self.columns, *(own.columns for own in self.random_terms), self.offset])
 
     def unstacked(self, stacked: Array) -> "Rows":
         """The same rows with other values of `stacked`."""
-        widths = [len(self.columns), *(len(own.columns) for own in self.groupings)]
+        widths = [len(self.columns), *(len(own.columns) for own in self.random_terms)]
         columns, *random, offset = np.split(stacked, np.cumsum(widths))
-        groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=True))
-        return replace(self, columns=columns, offset=offset[0], groupings=groupings)
+        groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=False))
+        pairs = zip(self.smooths, random[len(groupings) :], strict=True)
+        smooths = tuple(replace(own, columns=new) for own, new in pairs)
+        return replace(self, columns=columns, offset=offset[0], groupings=groupings, smooths=smooths)
+
+    def placed(self, firsts: Sequence[int]) -> "Rows":
+        """The same rows, for coefficients among which each random term's effects begin at one of `firsts`."""
+        places = iter(firsts)
+        groupings = tuple(replace(own, first=next(places)) for own in self.groupings)
+        return replace(
+            self, groupings=groupings, smooths=tuple(replace(own, first=next(places)) for own in self.smooths)
+        )
 
     def members(self, units: Array) -> Array:
         """The rows of the given units, one unit after another."""
@@ -134,6 +170,7 @@ class Rows:
             weights=self.weights[units],
             starts=starts,
             groupings=tuple(own.take(rows) for own in self.groupings),
+            smooths=tuple(own.take(rows) for own in self.smooths),
         )
 
     def with_data(self, data: Array) -> "Rows":
@@ -151,8 +188,10 @@ class Rows:
 
     def unweighted(self) -> "Rows":
         """Each unit written out as often as its weight says, so that each copy can be drawn afresh."""
-        copies = self.take(self.copies)
-        return replace(copies, weights=np.ones(len(copies.weights)))
+        return self.take(self.copies).with_unit_weights()
+
+    def with_unit_weights(self) -> "Rows":
+        return replace(self, weights=np.ones(len(self.weights)))
 
     def ungrouped(self) -> "Rows":
         """The same rows, each as a unit of its own."""
@@ -176,7 +215,8 @@ class Rows:
         """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
         # A projection brings equal rows together; the exact comparison below decides what is merged.
         projection = self.offset.copy()
-        columns = [*self.columns, *(x for own in self.groupings for x in (own.codes, *own.columns))]
+        columns = [*self.columns, *(own.codes for own in self.groupings)]
+        columns += [x for own in self.random_terms for x in own.columns]
         for k, column in enumerate(columns):
             projection += column * np.sqrt(k + 2.5)
         order = np.argsort(projection)

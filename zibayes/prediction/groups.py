@@ -1,7 +1,7 @@
 """What `groups=` means: whose random effects a prediction takes.
 
 Each choice gives a family, rows, and a distribution of the coefficients that those rows take. For a model without
-random terms these are the fit's own.
+random terms these are the fit's own. The effects of smooths are taken whatever the choice.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +20,7 @@ from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.uncertainty import Draws, Uncertainty, Wald
 from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.normal_average import spread_normals
 from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.mixed_problem import MixedProblem
@@ -47,19 +48,25 @@ def normal_behind(result: Result) -> Gaussian:
     )
 
 
-def levels_in(rows: Sequence[Rows]) -> list[Array]:
-    """For each factor, the levels that some sets of rows have."""
+def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:
+    """For each grouping factor, the levels that some sets of rows have, or none; then all those of each smooth."""
     by_factor = zip(*(own.groupings for own in rows), strict=True)
-    return [np.unique(np.concatenate([own.codes for own in groupings])) for groupings in by_factor]
+    codes = [np.concatenate([own.codes for own in groupings]) for groupings in by_factor]
+    return [
+        *(np.unique(own if of_groups else own[:0]) for own in codes),
+        *(np.arange(len(own.columns)) for own in rows[0].smooths),
+    ]
 
 
 def taking_levels(rows: Rows, levels: list[Array], first: int) -> Rows:
-    """The rows, for coefficients that have the effects of these levels from the `first` on."""
-    groupings = []
-    for own, its_levels in zip(rows.groupings, levels, strict=True):
-        groupings.append(replace(own, codes=np.searchsorted(its_levels, own.codes), first=first))
-        first += len(its_levels) * len(own.columns)
-    return replace(rows, groupings=tuple(groupings))
+    """The rows, for coefficients that have the effects of these levels, and no others, from the `first` on."""
+    taken = [(own, its) for own, its in zip(rows.groupings, levels, strict=False) if len(its)]
+    sizes = [
+        *(len(its) * len(own.columns) for own, its in taken),
+        *(len(own.columns) for own in rows.smooths),
+    ]
+    groupings = tuple(replace(own, codes=np.searchsorted(its, own.codes)) for own, its in taken)
+    return replace(rows, groupings=groupings).placed(np.cumsum([first, *sizes]).tolist())
 
 
 def with_effects(
@@ -116,31 +123,36 @@ class View:
     @cached_property
     def _problem(self) -> MixedProblem | None:
         problem = self.result.specification.problem
-        return problem if isinstance(problem, MixedProblem) and self.groups != "typical" else None
+        return problem if isinstance(problem, MixedProblem) else None
+
+    @property
+    def _takes_groups(self) -> bool:
+        return bool(self.given[0].groupings) and self.groups == "own"
+
+    @property
+    def _averaged(self) -> Covariances | None:
+        """Of the effects that are averaged over."""
+        averages = self.given[0].groupings and self.groups == "average"
+        return self._problem.random.of_groups if self._problem and averages else None
 
     @property
     def takes_effects(self) -> bool:
-        return self._problem is not None and self.groups == "own"
+        return self._takes_groups or bool(self.given[0].smooths)
 
     @cached_property
     def _levels(self) -> list[Array]:
-        return levels_in(self.given)
+        return levels_in(self.given, self._takes_groups)
 
     @property
     def family(self) -> AnyFamily:
         family = self.result.specification.family
-        if self._problem is None or self.takes_effects:
-            return family
-        return AveragedFamily(family, self._problem.random.covariances.loadings)
+        return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
     @cached_property
     def rows(self) -> list[Rows]:
-        if self._problem is None:
-            return [replace(own, groupings=()) for own in self.given]
-        if self.takes_effects:
-            return [taking_levels(own, self._levels, len(self._problem.names)) for own in self.given]
+        given = map(self._averaged.with_loadings, self.given) if self._averaged else self.given
         return [
-            replace(self._problem.random.covariances.with_loadings(own), groupings=()) for own in self.given
+            taking_levels(own, self._levels, len(self.result.specification.problem.names)) for own in given
         ]
 
     def normal(self, coefficients: Gaussian) -> Gaussian:
@@ -174,7 +186,7 @@ class View:
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """The first set of rows, and a distribution that need only be right for each row taken alone."""
-        if not self.takes_effects or isinstance(self.result, Posterior):
+        if not self._takes_groups or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
         gaussian, rows = row_by_row(_conditional(self.result), normal_behind(self.result), self.given[0])
         return rows, Wald(gaussian)
@@ -194,18 +206,18 @@ class _WithNewGroups(Draws):
 def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:
     """A family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
     problem, points = result.specification.problem, result.uncertainty.plug_ins
-    if not isinstance(problem, MixedProblem) or groups == "typical":
+    if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
         return result.specification.family, replace(rows, groupings=()), Draws(points)
-    counts, effects = problem.likelihood.structure.levels, fitted_effects(result)
+    counts, effects = list(map(len, problem.random.factors)), fitted_effects(result)
     is_new = [
-        (own.codes >= count) | (groups == "average")
+        ((own.codes >= count) & (groups == "own")) | (groups == "average")
         for own, count in zip(rows.groupings, counts, strict=True)
     ]
     each = list(zip(rows.groupings, is_new, counts, strict=True))
     rows = replace(
         rows, groupings=tuple(replace(own, codes=np.where(new, count, own.codes)) for own, new, count in each)
     )
-    levels = levels_in([rows])
+    levels = levels_in([rows], groups != "typical")
 
     def complete(chosen: Array) -> Array:
         normals = iter(spread_normals(len(chosen), sum(problem.random.covariances.widths)).T)
@@ -232,4 +244,8 @@ def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily
         View(result, "average", [only(True)]),
         taking_levels(only(False), levels, len(problem.names)),
     )
-    return averaged.family, replace(averaged.rows[0], groupings=seen.groupings), Draws(complete(np.arange(1)))
+    return (
+        averaged.family,
+        replace(averaged.rows[0], groupings=seen.groupings, smooths=seen.smooths),
+        Draws(complete(np.arange(1))),
+    )

@@ -26,8 +26,8 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
         np.dot(rows.columns[own].T, coefficients[:, own].T, out=eta[k])
         if rows.takes_offset[k] and rows.offset.any():
             eta[k] += rows.offset[:, None]
-    for grouping in rows.groupings:
-        grouping.add_to(eta.swapaxes(1, 2), coefficients)
+    for term in rows.random_terms:
+        term.add_to(eta.swapaxes(1, 2), coefficients)
     return eta.swapaxes(1, 2)
 
 
@@ -52,7 +52,8 @@ def prediction_table(
         len(categories or [0]),
     )
     found = np.empty((4, len(distinct), width))
-    cells_each = uncertainty.evaluations * max(width, len(family.predictor_parts) // 2)
+    bases = sum(len(own.columns) for own in distinct.smooths)
+    cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
         view = View(result, groups, [distinct.take(some)])
         rows, own = view.pointwise()

@@ -36,14 +36,18 @@ def _with_groups(
 ) -> tuple[Rows, Uncertainty]:
     """The rows and coefficients to draw from. Each data set has its own draw of each new group."""
     problem = result.specification.problem
-    if not isinstance(problem, MixedProblem) or groups == "typical":
+    if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
         return rows, result.uncertainty
     if groups == "average":
         pairs = zip(rows.groupings, problem.random.factors, strict=True)
         rows = replace(
             rows, groupings=tuple(replace(own, codes=own.codes + len(factor)) for own, factor in pairs)
         )
-    pool, effects, levels = result.uncertainty.plug_ins, fitted_effects(result), levels_in([rows])
+    pool, effects, levels = (
+        result.uncertainty.plug_ins,
+        fitted_effects(result),
+        levels_in([rows], groups != "typical"),
+    )
     cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
     limits.check_limit(cells, limits.TABLE_CELLS, "effects × draws", "Ask for fewer draws at a time.")
     chosen = rng.choice(len(pool), draws, replace=draws > len(pool))

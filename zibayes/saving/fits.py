@@ -34,6 +34,9 @@ Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
 def _fingerprint(rows: Rows) -> np.ndarray:
     """Two moments of each design column, which show whether levels and knots were rebuilt as they were."""
     random = [x for own in rows.groupings for x in (own.codes, *own.columns)]
+    random += [
+        np.maximum(x, 0.0) for own in rows.smooths for x in own.columns
+    ]  # so that a change of sign shows
     columns = np.vstack([rows.columns, *random]) if random else rows.columns
     return np.stack([np.abs(columns).mean(axis=1), np.sqrt((columns**2).mean(axis=1))])
 

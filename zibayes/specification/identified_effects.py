@@ -94,7 +94,8 @@ def check_effects(
     family: Family, rows: Rows, factors: list[GroupingFactor], runs: list[list[list[Effect]]]
 ) -> None:
     """Refuse, with the cause."""
-    _check_size(rows, factors)
+    if factors:
+        _check_size(rows, factors)
     for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):
         if len(factor) == len(rows) and rows.weights.max() > 1:
             warn(

@@ -1,7 +1,6 @@
 """The numerical problem of a model with random effects, whose likelihood has them integrated out."""
 
 import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -20,6 +19,7 @@ from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 
 _FIRST_SD, _LEAST_FIRST_SD = 0.6, 0.1
+_FIRST_SMOOTH_SD = 2.0  # from too stiff a start, a search can end at a straight line through a wiggly curve
 
 
 def _extended(scales: Coordinates, more: int) -> Coordinates:
@@ -73,15 +73,14 @@ class MixedProblem(Problem):
         """Where they stand among the coefficients."""
         return slice(len(self.fixed.names), len(self.names))
 
+    @property
+    def smooth_parameters(self) -> slice:
+        """Where the smooths' SDs stand."""
+        return slice(len(self.names) - len(self.random.smooths), len(self.names))
+
     def with_effects(self, rows: Rows) -> Rows:
         """Rows of the fitted groups, which take all the random effects after the coefficients."""
-        firsts = len(self.names) + self.likelihood.structure.firsts
-        return replace(
-            rows,
-            groupings=tuple(
-                replace(own, first=int(first)) for own, first in zip(rows.groupings, firsts, strict=False)
-            ),
-        )
+        return rows.placed((len(self.names) + self.likelihood.structure.firsts).tolist())
 
     def effects(self, point: Array, u: Array) -> Array:
         """The random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
@@ -138,4 +137,6 @@ class MixedProblem(Problem):
         return point
 
     def first_guess(self) -> Array:
-        return np.append(self.fixed.first_guess(), _FIRST_SD * self.random.covariances.on_diagonal)
+        point = np.append(self.fixed.first_guess(), _FIRST_SD * self.random.covariances.on_diagonal)
+        point[self.smooth_parameters] = _FIRST_SMOOTH_SD
+        return point

@@ -1,4 +1,4 @@
-"""A model's random effects: what they are called, how they are correlated, and their priors."""
+"""A model's random effects, those of smooths among them: what they are called, how they are correlated, and their priors."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from zibayes.design.curves import SmoothCurve
 from zibayes.design.groups import GroupingFactor
 from zibayes.design.random_design import Effect
 from zibayes.exceptions import ZibayesError, first_few
@@ -28,13 +29,19 @@ class NamedEffect:
     """An effect as users know it."""
 
     part: str
-    group: str
-    term: str
+    group: str  # or a smooth's curve
+    term: str  # or the smooth, whatever its `by`
+    of_smooth: bool = False
 
     @property
     def sd(self) -> str:
         """Its SD's name among the priors."""
-        return f"sd({self.term} | {self.group})"
+        return f"sd({self.group})" if self.of_smooth else f"sd({self.term} | {self.group})"
+
+    @property
+    def sds(self) -> str:
+        """The name of all SDs of its factor, or of its smooth."""
+        return f"sd({self.term if self.of_smooth else self.group})"
 
 
 def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffect, Prior | None]:
@@ -50,10 +57,10 @@ def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffe
             if isinstance(given, Mapping)
             else {}
         )
-        for key in sorted(stated, key=lambda key: "|" in key):
-            chosen = [own for own in members if key in (f"sd({own.group})", own.sd)]
+        for key in sorted(stated, key=lambda key: key not in {own.sds for own in members}):
+            chosen = [own for own in members if key in (own.sds, own.sd)]
             if not chosen:
-                known = first_few(dict.fromkeys(f"sd({own.group})" for own in members), 20)
+                known = first_few(dict.fromkeys(own.sds for own in members), 20)
                 has = f"its SDs are {known}" if members else "it has no random effects"
                 raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
             choice = as_choice(stated[key], f"The prior for {key!r}")
@@ -70,10 +77,11 @@ def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: boo
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """By grouping factor, in the order of `RandomDesign`."""
+    """By grouping factor, in the order of `RandomDesign`; and then by smooth."""
 
     factors: list[GroupingFactor]
-    effects: list[list[NamedEffect]]  # of a level of each factor
+    smooths: list[SmoothCurve]
+    effects: list[list[NamedEffect]]  # of a level of each factor, and the one of each smooth
     priors: CovariancePriors
 
     @classmethod
@@ -83,6 +91,7 @@ class RandomEffects:
         rows: Rows,
         factors: list[GroupingFactor],
         runs: list[list[list[Effect]]],
+        smooths: list[SmoothCurve],
         priors: Priors,
     ) -> Self:
         """From each factor's runs of correlated effects. Refuses those that the rows cannot identify."""
@@ -92,6 +101,10 @@ class RandomEffects:
             [NamedEffect(parts[own.predictor].name, factor.name, own.name) for run in its_runs for own in run]
             for factor, its_runs in zip(factors, runs, strict=True)
         ]
+        for basis, curve in zip(rows.smooths, smooths, strict=True):
+            effects.append(
+                [NamedEffect(parts[basis.predictor].name, curve.name, curve.scope.term.label, True)]
+            )
         stated, blocks = _stated_priors(priors, [own for named in effects for own in named]), []
         for f, grouping in enumerate(rows.groupings):
             ends = np.cumsum([0, *map(len, runs[f])]).tolist()
@@ -105,22 +118,29 @@ class RandomEffects:
                     grouping.columns[members], predictor, np.sqrt(shares / shares.sum()), not in_units
                 )
                 blocks.append(Block(f, members, predictor, scale))
+        for f, basis in enumerate(rows.smooths, len(factors)):
+            blocks.append(Block(f, slice(0, 1), np.array([basis.predictor]), np.eye(1)))
         covariances = Covariances(tuple(blocks))
         of_sds = [
             stated.get(effects[blocks[b].factor][blocks[b].members][row]) if row == column else None
             for b, _, column, row in covariances.entries.T
         ]
         scales = np.array([parts[k].slope_sd for k in covariances.entries[1]])
-        return cls(factors, effects, CovariancePriors(covariances, of_sds, scales))
+        return cls(factors, smooths, effects, CovariancePriors(covariances, of_sds, scales))
 
     @property
     def size(self) -> int:
         """How many effects there are in all."""
-        return sum(len(factor) * len(own) for factor, own in zip(self.factors, self.effects, strict=True))
+        return int(np.dot([*map(len, self.factors), *map(len, self.smooths)], self.covariances.widths))
 
     @property
     def covariances(self) -> Covariances:
         return self.priors.covariances
+
+    @cached_property
+    def of_groups(self) -> Covariances:
+        """The covariances but for the smooths', whose parameters are the last."""
+        return Covariances(self.covariances.blocks[: len(self.covariances.blocks) - len(self.smooths)])
 
     @property
     def smallest(self) -> GroupingFactor:
@@ -160,7 +180,8 @@ class RandomEffects:
     @cached_property
     def names(self) -> list[Name]:
         """The same, as a message or a prior names them."""
-        return [(part, f"{name[:-1]} | {group})") for part, group, name in self.labels]
+        each = zip(self.labels, self.pairs, strict=True)
+        return [(part, a.sd if a == b else f"{name[:-1]} | {group})") for (part, group, name), (a, b) in each]
 
     @property
     def stated_priors(self) -> list[tuple[str, str, Prior]]:
@@ -169,10 +190,10 @@ class RandomEffects:
 
     @property
     def effect_labels(self) -> list[tuple[str, str, Hashable, str]]:
-        """The part, group, level and term of every effect, in their order."""
+        """The part, group, level and term of every effect of a group, in their order."""
         return [
             (own.part, own.group, level, own.term)
-            for factor, effects in zip(self.factors, self.effects, strict=True)
+            for factor, effects in zip(self.factors, self.effects, strict=False)
             for level in factor.levels
             for own in effects
         ]

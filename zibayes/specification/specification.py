@@ -43,11 +43,16 @@ class Specification:
         object.__setattr__(self, "problem", problem if random is None else MixedProblem(problem, random))
 
     def _random_effects(self) -> RandomEffects | None:
-        if not self.sample.rows.groupings:
+        if not self.sample.rows.random_terms:
             return None
-        design = self.design.random
+        design, smooths = self.design.random, [own for _, own in self.design.smooths.placed(self.blocks)]
         return RandomEffects.of(
-            self.family, self.sample.rows, design.factors, design.correlated(self.blocks), self.priors
+            self.family,
+            self.sample.rows,
+            design.factors,
+            design.correlated(self.blocks),
+            smooths,
+            self.priors,
         )
 
     def without_inflation(self) -> Self:
@@ -95,7 +100,7 @@ class Specification:
     def stated_priors(self) -> list[Choice | None]:
         """Each coefficient's prior as the user stated it, with None for the default."""
         parts = self.family.predictor_parts
-        with_sds = {parts[k].name for own in self.sample.rows.groupings for k in own.predictor}
+        with_sds = {parts[k].name for own in self.sample.rows.random_terms for k in np.ravel(own.predictor)}
         return assign_priors(self.priors, self.names, self.term_of, self.aliases, with_sds)
 
     @cached_property

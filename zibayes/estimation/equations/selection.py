@@ -25,6 +25,10 @@ def weighting(specification: Specification, selection: str) -> Weighting:
     terms = parse_terms(selection, design.source.columns.to_list(), "The selection formula")
     if terms.random:
         raise ZibayesError("The selection formula takes no random terms. Write a grouping factor as C(g).")
+    if terms.smooths:
+        raise ZibayesError(
+            "The selection formula takes no smooths. Write a fixed spline, such as bs(x, df=4)."
+        )
     used = np.zeros(len(design.source), dtype=bool)
     used[design.positions] = True
     # Rows with no weight or no trials tell the model nothing, whether or not they are complete.

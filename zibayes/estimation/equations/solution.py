@@ -46,7 +46,8 @@ def set_up_equations(
     """A method's equations, and the specification that they estimate."""
     if specification.random is not None:
         raise ZibayesError(
-            f"{method}() takes no random terms, as its equations have no likelihood to integrate. Use mle() or sample()."
+            f"{method}() takes no random terms or smooths, as its equations have no likelihood to integrate. Use mle() "
+            "or sample(), or for a curve a fixed spline, such as bs(x, df=4)."
         )
     if method == "gee":
         return set_up_gee(specification, cast(str, options["correlation"]), options["occasion"])

@@ -106,6 +106,7 @@ def _limits(maximum: MixedMaximum, level: float) -> Array:
     lost = np.isin(blocks, blocks[maximum.internal.unbounded[problem.variance_parameters]])
     singular = np.isin(blocks, blocks[is_sd & (maximum.internal.point[problem.variance_parameters] == 0)])
     searched = (singular | ~(se < _AMPLE)) & ~lost & (maximum.objective.prior is None)
+    searched[len(problem.random.of_groups) :] = False
     for j in np.flatnonzero(searched & is_sd).tolist():
         upper = region.extreme(j, 2, 1.0)
         lower = region.extreme(j, 2, -1.0) if estimate[j] else 0.0
@@ -120,11 +121,11 @@ def _limits(maximum: MixedMaximum, level: float) -> Array:
                 else region.extreme(j, 1, side)
             )
             limits[end, j] = side if side * reached > 1 - _AT_THE_END else reached
-    return np.vstack([estimate, np.where(lost, np.nan, limits)])
+    return np.vstack([estimate, np.where(lost, np.nan, limits)])[:, : len(problem.random.of_groups)]
 
 
 def component_limits(maximum: MixedMaximum, level: float) -> Array:
-    """The estimate, lower and upper limit of each component, along the first axis."""
+    """The estimate, lower and upper limit of each of the groups' components, along the first axis."""
     if level not in maximum.limits:
         maximum.limits[level] = _limits(maximum, level)
     found, problem = maximum.limits[level].copy(), maximum.specification.problem

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.smooths import degrees_at_mode, widened
 from zibayes.estimation.mixed.unclear_effects import unclear_levels
 from zibayes.exceptions import ApproximationWarning, first_few, plural, warn
 from zibayes.numerics.mixed import cholesky
@@ -21,6 +22,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 _STEP = 1e-5
 _SWEEPS = 40
+_BEND = 2.0  # the length of a step of the smooths, in their SDs
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,37 +46,66 @@ class ConditionalEffects:
         return self.problem.effects(self.point, self.mode.u)
 
     @cached_property
-    def slopes(self) -> Array:
-        """(effect, coefficient): how the modes move with the coefficients on the data's scale."""
-        likelihood = self.problem.likelihood
+    def _moved_modes(self) -> tuple[Array, Array]:
+        """Points (side, coefficient, coefficient) a step to each side along each coefficient, and the modes of u."""
+        likelihood, points = (
+            self.problem.likelihood,
+            self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point))),
+        )
 
         def modes_at(point: Array) -> Array:
-            u = likelihood.finder.extrapolate(self.mode, *likelihood.split(likelihood.rows.predictors(point)))
-            return self.problem.effects(point, u)
+            return likelihood.finder.extrapolate(
+                self.mode, *likelihood.split(likelihood.rows.predictors(point))
+            )
 
-        moves = [
-            modes_at(self.point + step) - modes_at(self.point - step)
-            for step in _STEP * np.eye(len(self.point))
-        ]
-        return np.transpose(moves) / (2 * _STEP) @ self.problem.coordinates.internal_from_data
+        return points, np.array([list(map(modes_at, side)) for side in points])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(effect, coefficient): how the modes move with the coefficients on the data's scale."""
+        moves = np.subtract(*self.problem.effects(*self._moved_modes))
+        return moves.T / (2 * _STEP) @ self.problem.coordinates.internal_from_data
+
+    def smooth_degrees(self, coefficients: Gaussian) -> Array:
+        """Of each smooth, beyond its straight line. The coefficients are on the internal scale."""
+        root, slopes = (
+            (coefficients.axes * coefficients.sds)[:, ~coefficients.flat],
+            np.subtract(*self._moved_modes[1]),
+        )
+        return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * _STEP), root @ root.T)
+
+    @cached_property
+    def _widened(self) -> tuple[Array, Array]:
+        """The coefficients and the factor that give the effects' spread about their modes."""
+        return widened(self.problem, self.point, self.mode)
 
     @cached_property
     def _inverse(self) -> Array:
-        return cholesky.selected_inverse(self.structure.pattern, self.mode.factor)
+        return cholesky.selected_inverse(self.structure.pattern, self._widened[1])
 
     @cached_property
     def _roots(self) -> list[Array]:
-        return self.problem.random.covariances.roots(self.point[self.problem.variance_parameters])
+        return self.problem.random.covariances.roots(self._widened[0][self.problem.variance_parameters])
+
+    @cached_property
+    def smooth_axes(self) -> Array:
+        """(effect, axis): a root of the smooths' covariance given the coefficients, and how the groups follow."""
+        size, count = self.structure.size, sum(self.structure.smooths)
+        axes = np.eye(count, size, size - count)
+        for axis in axes:
+            cholesky.backward(self.structure.pattern, self._widened[1], axis)
+        return self.problem.effects(self._widened[0], axes).T if count else axes.T
 
     @cached_property
     def _unclear(self) -> list[Array]:
+        counts = self.structure.of_groups.levels
         if not self.problem.may_have_several_modes:
-            return [np.zeros(count, dtype=bool) for count in self.structure.levels]
-        return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(self._roots))]
+            return [np.zeros(count, dtype=bool) for count in counts]
+        return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(counts))]
 
     def warn_if_unclear(self, levels: Sequence[Array]) -> None:
         """Warn of those among some levels of each factor whose effects are far from normal."""
-        for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=True)):
+        for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
             seen = np.unique(own[own < len(factor)])
             if len(seen) and len(found := seen[self._unclear[f][seen]]):
                 message = (
@@ -90,7 +121,7 @@ class ConditionalEffects:
         structure = self.structure
         a, b = structure.effects_of(first, levels), structure.effects_of(second, others)
         entries = cholesky.inverse_entries(
-            structure.pattern, self.mode.factor, self._inverse, a[..., :, None], b[..., None, :]
+            structure.pattern, self._widened[1], self._inverse, a[..., :, None], b[..., None, :]
         )
         return self._roots[first] @ entries @ self._roots[second].T
 
@@ -123,14 +154,20 @@ class ConditionalEffects:
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """(draw, effect), from their exact distribution given the data and the estimate. Each follows on the last.
 
-        A draw from the normal approximation is put right by Metropolis steps, for all levels of a factor at once.
+        A draw from the normal approximation is put right by Metropolis steps, for all levels of a factor at once,
+        and for all smooths together.
         """
         likelihood, structure, mode = self.problem.likelihood, self.structure, self.mode
         u = rng.standard_normal(structure.size)
         cholesky.backward(structure.pattern, mode.factor, u)
         u += mode.u
         precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
-        spreads = [np.linalg.inv(np.linalg.cholesky(precision[own])) for own in structure.level_slots]
+        spreads = [
+            np.linalg.inv(np.linalg.cholesky(precision[own]))
+            for own in structure.level_slots[: len(structure.codes)]
+        ]
+        bends = sum(structure.smooths)
+        bending = cholesky.last_axes(structure.pattern, mode.factor, bends) if bends else None
 
         def row_values(u: Array) -> Array:
             with np.errstate(all="ignore"):
@@ -150,5 +187,11 @@ class ConditionalEffects:
                 gains = np.bincount(codes, reached - values) + (old**2 - new**2).sum(axis=1) / 2
                 accepted = gains > -rng.standard_exponential(len(gains))
                 old[accepted], values = new[accepted], np.where(accepted[codes], reached, values)
+            if bending is not None:
+                trial = u.copy()
+                trial[-bends:] += bending @ rng.standard_normal(bends) * _BEND / np.sqrt(bends)
+                reached = row_values(trial)
+                if (reached - values).sum() + (u @ u - trial @ trial) / 2 > -rng.standard_exponential():
+                    u, values = trial, reached
             found[max(sweep, 0)] = u
         return self.problem.effects(self.point, found)

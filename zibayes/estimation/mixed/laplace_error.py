@@ -19,8 +19,13 @@ _NODES = {1: 11, 2: 7}  # by the effects of a level
 _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
-_CAUSE = "the zeros of some groups could be of either kind, so their effects have no one clear mode"
 _WAY_OUT = "Use sample(), which needs no approximation."
+
+
+def _cause(likelihood: MarginalLikelihood) -> str:
+    if likelihood.structure.codes:
+        return "the zeros of some groups could be of either kind, so their effects have no one clear mode"
+    return "some zeros could be of either kind, so a smooth has no one clear best curve"
 
 
 def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: int) -> tuple[float, Array]:
@@ -45,7 +50,7 @@ def breakdown_warnings(likelihood: MarginalLikelihood, point: Array, value: floa
         return []
     return [
         ConvergenceWarning(
-            f"Laplace's approximation breaks down: {_CAUSE}. Do not report this fit. {_WAY_OUT}"
+            f"Laplace's approximation breaks down: {_cause(likelihood)}. Do not report this fit. {_WAY_OUT}"
         )
     ]
 
@@ -55,14 +60,14 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
     likelihood = problem.likelihood
     factors = [
         f
-        for f, width in enumerate(likelihood.covariances.widths)
+        for f, width in enumerate(problem.random.of_groups.widths)
         if width in _NODES and likelihood.given.row_kernel
     ]
     in_doubt = problem.may_have_several_modes
     found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
     missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
-        message = f"Laplace's approximation is poor here: {_CAUSE}. The estimates may be biased, and their SEs too small."
+        message = f"Laplace's approximation is poor here: {_cause(likelihood)}. The estimates may be biased, and their SEs too small."
         return [ApproximationWarning(f"{message} {_WAY_OUT}")]
     if asked_for or not found:
         return []

@@ -32,6 +32,13 @@ def _modes_and_slopes(effects: ConditionalEffects, f: int, levels: Array) -> Arr
     )
 
 
+def _with_smooth_axes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
+    """The same, and then how they follow the smooths."""
+    seen = levels < effects.structure.levels[f]
+    axes = effects.smooth_axes[effects.structure.effects_of(f, levels * seen)] * seen[:, None, None]
+    return np.concatenate([_modes_and_slopes(effects, f, levels), axes], axis=-1)
+
+
 def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
     """With further values: each has a mode and slopes in `moves`, and noise `root @ z` besides."""
     noise = root.shape[1]
@@ -74,27 +81,30 @@ def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Ar
 
 
 def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) -> tuple[Gaussian, Rows]:
-    """Of the coefficients, and then what the effects add to each row's predictors; and rows that take those.
+    """Of the coefficients, and then what the groups add to each row's predictors, and any smooths; and rows that take those.
 
     The rows share their noise, so each row's distribution is right, and their joint one is not.
     """
     effects.warn_if_unclear([own.codes for own in rows.groupings])
-    moved, new = effects.problem.likelihood.finder.derivatives.moved, effects.of_a_new_group(coefficients)
+    moved, new = np.unique(effects.problem.random.of_groups.loadings[0]), effects.of_a_new_group(coefficients)
     loads = [
         own.columns.T[:, None] * (own.predictor == moved[:, None]) for own in rows.groupings
     ]  # (row, moved, effect)
     moves, covariance = np.zeros(()), np.zeros(())
     for f, (own, load) in enumerate(zip(rows.groupings, loads, strict=True)):
-        moves = moves + load @ _modes_and_slopes(effects, f, own.codes)
+        moves = moves + load @ _with_smooth_axes(effects, f, own.codes)
         for g, (other, its_load) in enumerate(zip(rows.groupings, loads, strict=True)):
             covariance = covariance + load @ _given_coefficients(
                 effects, new, f, own.codes, g, other.codes
             ) @ its_load.swapaxes(1, 2)
-    root = np.moveaxis(semidefinite_root(np.moveaxis(covariance, 0, -1)), -1, 0)
-    own_level = Grouping(
-        np.arange(len(rows)), np.ones((len(moved), len(rows))), moved, len(coefficients.point)
+    moves, shared = np.split(moves, [1 + len(coefficients.point)], axis=-1)
+    root = np.moveaxis(
+        semidefinite_root(np.moveaxis(covariance - shared @ shared.swapaxes(1, 2), 0, -1)), -1, 0
     )
-    gaussian = _extended(
-        coefficients, np.reshape(moves, (-1, 1 + len(coefficients.point))), root.reshape(-1, len(moved))
-    )
-    return gaussian, replace(rows, groupings=(own_level,))
+    lines = [np.concatenate([moves, shared, root], axis=-1).reshape(len(rows) * len(moved), -1)]
+    for f, count in enumerate(effects.structure.smooths, len(rows.groupings)):
+        lines.append(np.pad(_with_smooth_axes(effects, f, np.arange(count))[:, 0], [(0, 0), (0, len(moved))]))
+    gaussian = _extended(coefficients, *np.split(np.vstack(lines), [1 + len(coefficients.point)], axis=1))
+    own_level = Grouping(np.arange(len(rows)), np.ones((len(moved), len(rows))), moved)
+    firsts = np.cumsum([len(coefficients.point), *map(len, lines)]).tolist()
+    return gaussian, replace(rows, groupings=(own_level,)).placed(firsts)

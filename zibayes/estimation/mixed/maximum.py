@@ -8,6 +8,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
 from zibayes.estimation.mixed.runaways import finite_first
@@ -72,7 +73,7 @@ class MixedMaximum(Maximum):
 
     def resampler(self) -> Resampler:
         problem = self.problem
-        if problem.likelihood.structure.sets < _FEWEST_GROUPS:
+        if problem.random.factors and len(problem.likelihood.frequencies) < _FEWEST_GROUPS:
             cause = "too few" if problem.random.are_nested else "crossed, so none is independent of the rest"
             raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
         refit = partial(_refit, problem, problem.objective(self.method == "map"), self.internal)
@@ -96,6 +97,8 @@ def _on_the_boundary(
         members = own.start + np.flatnonzero(blocks == b)
         gaussian.point[members[at_zero[blocks == b]]] = 0.0
         is_sd = covariances.on_diagonal[blocks == b]
+        if b >= len(random.of_groups.blocks):  # a smooth that is a straight line, as its edf shows
+            continue
         if not gaussian.point[members].any():
             messages.append(
                 f"[{problem.listed(members[is_sd])}] is estimated as 0: the groups differ by no more than chance"
@@ -123,7 +126,7 @@ def _on_the_boundary(
 
 
 def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
-    if len(factor := problem.random.smallest) >= _FEWEST_GROUPS:
+    if not problem.random.factors or len(factor := problem.random.smallest) >= _FEWEST_GROUPS:
         return []
     message = (
         f"{factor.name!r} has only {len(factor)} levels, which say little of its SD. Wald intervals take that SD as known, "
@@ -136,8 +139,11 @@ def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
     if integration == "quadrature" and not problem.likelihood.node_counts:
         random = problem.random
         has = " and ".join(
-            f"{len(own)} for {factor.name!r}"
-            for factor, own in zip(random.factors, random.effects, strict=True)
+            [
+                f"{len(own)} for {factor.name!r}"
+                for factor, own in zip(random.factors, random.effects, strict=False)
+            ]
+            + ["a smooth"] * bool(random.smooths)
         )
         raise ZibayesError(
             f"Quadrature is for one grouping factor with one or two effects, and this model has {has}"
@@ -157,7 +163,7 @@ def mixed_estimate(
     objective = problem.objective(with_prior)
     if not optima:
         raise ZibayesError(
-            "No maximum was found. Where a group's zeros could be of either kind, its random effects have several "
+            "No maximum was found. Where zeros could be of either kind, random effects and smooths can have several "
             "modes, and Laplace's approximation breaks down. Use sample(), which needs none, or fewer random terms."
         )
     if objective.prior is not None:
@@ -181,21 +187,32 @@ def find_mixed_maximum(
     problem = mixed_problem(specification)
     if not problem.likelihood.moves_whole_units:
         raise ZibayesError(
-            "mle() and map() need further random effects that are the same throughout each cluster, and these vary "
+            "mle() and map() need random terms and smooths that are the same throughout each cluster, and these vary "
             "within clusters. Use sample()."
         )
     unidentified = check_identified(
         specification, has_prior=method == "map" and problem.priors.log_density is not None
     )
     problem, found = mixed_estimate(problem, method == "map", integration)
+    point, likelihood = found.gaussian.point, problem.likelihood
+    modes, on_data_scale = (
+        likelihood.start_at(point),
+        found.gaussian.mapped(problem.coordinates.data_from_internal),
+    )
+    coarse = (
+        basis_warnings(specification, on_data_scale.point, problem.effects(point, modes))
+        if found.converged
+        else []
+    )
+    warnings = raise_warnings([*unidentified, *found.warnings, *_too_few_groups(problem), *coarse])
     return MixedMaximum(
         specification,
         method,
         found.converged,
-        raise_warnings([*unidentified, *found.warnings, *_too_few_groups(problem)]),
+        warnings,
         found.gaussian,
-        found.gaussian.mapped(problem.coordinates.data_from_internal),
+        on_data_scale,
         found.loglik,
-        problem.likelihood.nodes,
-        problem.likelihood.start_at(found.gaussian.point),
+        likelihood.nodes,
+        modes,
     )

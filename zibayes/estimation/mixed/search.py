@@ -79,7 +79,7 @@ def _search(problem: MixedProblem, objective: Objective, thorough: bool) -> list
 def find_leads(problem: MixedProblem, objective: Objective, thorough: bool = True) -> list[Optimum]:
     """Roughly, the distinct maxima, best first; there may be none. Large data are searched on a sample of groups."""
     likelihood = problem.likelihood
-    sets = likelihood.structure.sets
+    sets = len(likelihood.frequencies)
     count = max(sets * _SEARCH_ROWS // len(likelihood.rows), _SEARCH_SETS)
     if count > sets / 3:
         return _search(problem, objective, thorough)

@@ -48,7 +48,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
         "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
         "or a simpler model."
     )
-    if not problem.rows.groupings:
+    if not problem.rows.random_terms:
         message += ' For an MLE, method="profile" still gives limits.'
     if problem.family.inflation_vanishes(problem.without_effects.likelihood.rows.predictors(gaussian.point)):
         message += " The probability of a structural zero goes to 0: there are no excess zeros to explain."

@@ -14,7 +14,7 @@ from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, Ziba
 
 _HIGHER = 1e-3
 WITH_RANDOM_TERMS = (
-    'method="profile" takes no random terms, as each of its many steps would have to integrate them out. For '
+    'method="profile" takes no random terms or smooths, as each of its many steps would have to integrate them out. For '
     "limits that need no normal approximation, use sample()."
 )
 _INSTEAD = {

@@ -1,5 +1,6 @@
 """The variables of each block of random effects, as the PyMC model and the ArviZ object both name them."""
 
+import re
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -36,6 +37,14 @@ class BlockNames:
         return {self.name + suffix: dims for suffix, dims in by_suffix.items()}
 
 
+def _levels(random: RandomEffects, f: int) -> tuple[str, Sequence[Hashable]]:
+    """A factor's name and levels. The smooth s(age) is s_age, and its levels number its basis columns."""
+    if f < len(random.factors):
+        return random.factors[f].name, random.factors[f].levels
+    curve = random.smooths[f - len(random.factors)]
+    return re.sub(r"\W+", "_", curve.name).strip("_"), list(range(len(curve)))
+
+
 def name_blocks(
     random: RandomEffects, accepted: Callable[[str], str], taken: Collection[str]
 ) -> list[BlockNames]:
@@ -43,22 +52,26 @@ def name_blocks(
     found: list[BlockNames] = []
     blocks, _, columns, rows = random.covariances.entries
     for b, block in enumerate(random.covariances.blocks):
-        effects, factor = random.in_block(block), random.factors[block.factor]
+        effects, (group, levels) = random.in_block(block), _levels(random, block.factor)
         parts = list(dict.fromkeys(own.part for own in effects))
-        name = accepted("_".join([*parts, factor.name]))
+        name = accepted("_".join([*parts, group]))
         used = {*taken, *(variable for own in found for variable in (*own.dims, *own.coords))}
         name = f"{name}_on_{accepted(effects[0].term)}" if name in used else name
         while name in used:
             name += "_"
-        level_dim = accepted(factor.name) + "_level" * (accepted(factor.name) in taken)
+        level_dim = (
+            f"{name}_basis"
+            if effects[0].of_smooth
+            else accepted(group) + "_level" * (accepted(group) in taken)
+        )
         terms = [own.term if len(parts) == 1 else f"{own.part}: {own.term}" for own in effects]
         sds, pairs = (
             np.flatnonzero((blocks == b) & (random.covariances.on_diagonal == own)) for own in (True, False)
         )
         pairs = pairs[np.lexsort((columns[pairs], rows[pairs]))]
-        same_kind = len(set(map(type, factor.levels))) == 1
+        same_kind = len(set(map(type, levels))) == 1
         coords: dict[str, Sequence[Hashable]] = {
-            level_dim: factor.levels if same_kind else list(map(label, factor.levels)),
+            level_dim: levels if same_kind else list(map(label, levels)),
             f"{name}_term": terms,
         }
         coords |= (

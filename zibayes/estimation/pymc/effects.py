@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 from zibayes.estimation.pymc.effect_names import BlockNames
 from zibayes.estimation.pymc.variable import AnyVariable
 from zibayes.numerics.ops import Tensor
-from zibayes.numerics.rows import Array, Grouping
+from zibayes.numerics.rows import Array, Basis, Grouping
 from zibayes.priors.covariance import SD_FREEDOM, draw_log_sds
 from zibayes.priors.prior import Prior, distribution, is_flat
 from zibayes.specification.random_effects import RandomEffects
@@ -112,10 +112,15 @@ def _root(random: RandomEffects, names: BlockNames) -> Tensor:
     return root
 
 
-def add_effects(random: RandomEffects, names: BlockNames, grouping: Grouping, eta: list[Tensor]) -> None:
+def add_effects(
+    random: RandomEffects, names: BlockNames, grouping: Grouping | Basis, eta: list[Tensor]
+) -> None:
     """Add a block's variables to the model at hand, and its effects to the rows' linear predictors."""
     root, dims, block = _root(random, names), names.dims[names.name], names.block
     effects = pm.Deterministic(names.name, pm.Normal(f"{names.name}_z", dims=dims) @ root.T, dims=dims)
+    if isinstance(grouping, Basis):
+        eta[grouping.predictor] = eta[grouping.predictor] + pt.dot(effects[:, 0], grouping.columns)
+        return
     if (new := int(grouping.codes.max()) + 1 - len(random.factors[block.factor])) > 0:
         # No posterior has this variable, so `pm.sample_posterior_predictive` draws it afresh.
         effects = pt.concatenate(

@@ -57,7 +57,7 @@ def build_model(specification: Specification, newdata: Frame | None = None) -> p
             eta = [x + rows.offset if takes else x for x, takes in zip(eta, rows.takes_offset, strict=True)]
         for names in variables.blocks:
             assert specification.random is not None
-            add_effects(specification.random, names, rows.groupings[names.block.factor], eta)
+            add_effects(specification.random, names, rows.random_terms[names.block.factor], eta)
         FamilyVariable(
             variables.response,
             family,

@@ -8,7 +8,7 @@ flat array: the lower triangle of the sparse columns, and then the dense corner.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse import csc_array
 
 from zibayes.numerics.kernel import compiled
@@ -168,13 +168,22 @@ def selected_inverse(pattern: Pattern, factor: Array) -> Array:
     return out
 
 
+def last_axes(pattern: Pattern, factor: Array, count: int) -> Array:
+    """A root of the inverse's block for the last effects, which are in the corner."""
+    return solve_triangular(
+        pattern.corner(factor)[-count:, -count:], np.eye(count), lower=True, check_finite=False
+    ).T
+
+
 def inverse_entries(pattern: Pattern, factor: Array, selected: Array, first: Array, second: Array) -> Array:
     """Any entries of the inverse: from the `selected` ones, or else by a solve for each later effect."""
     columns, rows = np.minimum(first, second), np.maximum(first, second)
     sparse, size = len(pattern.starts) - 1, pattern.size
     keys, wanted = pattern.columns[: len(pattern.rows)] * size + pattern.rows, columns * size + rows
-    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     in_corner = len(keys) + (columns - sparse) * pattern.dense + rows - sparse
+    if not sparse:
+        return selected[in_corner]
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     found = selected[np.where(columns < sparse, places, in_corner)]
     missing = np.flatnonzero((columns < sparse) & (keys[places] != wanted))
     missing = missing[np.argsort(rows.flat[missing])]

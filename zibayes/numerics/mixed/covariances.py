@@ -5,6 +5,8 @@ that an SD of 0 or a correlation of ±1 is an ordinary point of the likelihood.
 
 A row's linear predictor gains `loading * u` for each standard normal u of its groups. A *loading* is linear in the
 parameters, so it is laid out as one more linear predictor, with the parameters as its coefficients.
+
+A smooth is a factor after those of the groups. Its basis columns are its levels, each with one effect.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +46,7 @@ class Covariances:
             for row in range(block.size)
             for column in range(row + 1)
         ]
-        return np.array(sorted(found)).T
+        return np.array(sorted(found), dtype=np.int64).reshape(-1, 4).T
 
     def __len__(self) -> int:
         return self.entries.shape[1]
@@ -106,7 +108,8 @@ class Covariances:
 
     def standardised(self, rows: Rows) -> list[Array]:
         """Each block's columns (effect, row), on the scale of its triangle."""
-        return [block.scale.T @ rows.groupings[block.factor].columns[block.members] for block in self.blocks]
+        columns = [*(own.columns for own in rows.groupings), *[np.ones((1, len(rows)))] * len(rows.smooths)]
+        return [block.scale.T @ columns[block.factor][block.members] for block in self.blocks]
 
     def with_loadings(self, rows: Rows) -> Rows:
         """The rows with the loadings as further linear predictors, and the parameters as further coefficients."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zibayes.numerics.kernel import compiled
-from zibayes.numerics.mixed import cholesky
+from zibayes.numerics.mixed import bases, cholesky
 from zibayes.numerics.mixed.derivatives import Expansion
 from zibayes.numerics.mixed.loadings import Loadings, add_transposed, row_products, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder
@@ -76,7 +76,8 @@ def _gather(
     v: Array,
 ) -> Array:
     size, count = direct.shape
-    out, along = np.empty((size + len(loadings.values), count)), shifted(loadings, np.zeros((size, count)), v)
+    out = np.empty((size + len(loadings.values) + len(loadings.bases.members), count))
+    along = shifted(loadings, np.zeros((size, count)), v)
     for k in range(size):
         own, first, second = out[k], direct[k], third[k]
         for i in range(count):
@@ -100,12 +101,17 @@ def _gather(
 def total_slopes(finder: ModeFinder, mode: Mode, partials: Partials) -> Array:
     """The gradient in each row's linear predictors, and then in its loadings."""
     loadings, derivatives = mode.loadings, finder.derivatives
-    half, whole = row_products(loadings, partials.precision)
+    half, whole = row_products(loadings, partials.precision, len(derivatives.moved))
     third = derivatives.curvature_slopes(mode.rows, whole)
     # One solve stands for the derivative of the mode in every parameter.
     pull = add_transposed(loadings, third, partials.mode.copy())
     adjoint = cholesky.solve(finder.structure.pattern, mode.factor, pull)
     out = _gather(loadings, mode.rows, derivatives.moved, partials.slopes, third, half, mode.u, adjoint)
+    if count := len(loadings.bases.members):  # as `_gather` does for the groups
+        k = loadings.bases.predictor[bases.of_each_smooth(loadings.bases)]
+        at_mode, along = (bases.curves(loadings.bases, own) for own in (mode.u, adjoint))
+        in_precision = (mode.rows.curvatures[:, k] * half[:, -count:]).sum(axis=0)
+        out[-count:] = out[k] * at_mode + mode.rows.slopes[k] * along + 2 * in_precision
     if partials.spread is not None:
         out[len(third) :] += partials.spread[loadings.moved, loadings.effect]
     return out

@@ -1,15 +1,17 @@
-"""The sparse matrix A that takes the standard normal effects u to the rows' linear predictors, and its products."""
+"""The matrix A that takes the standard normal effects u to the rows' linear predictors, and its products."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from zibayes.numerics.kernel import compiled
+from zibayes.numerics.mixed import bases
+from zibayes.numerics.mixed.bases import Bases, add_curve_slopes, add_curves
 from zibayes.numerics.rows import Array
 
 
 class Loadings(NamedTuple):
-    """The entries of A, and those of `Structure` that place them."""
+    """The groups' entries of A, those of `Structure` that place them, and the smooths'."""
 
     values: Array  # (loading, row)
     predictor: Array  # (loading,)
@@ -18,6 +20,7 @@ class Loadings(NamedTuple):
     numbers: Array
     slots: Array
     pair: Array
+    bases: Bases
 
 
 @compiled
@@ -32,6 +35,7 @@ def shifted(loadings: Loadings, eta: Array, u: Array) -> Array:
         )
         for i in range(len(own)):
             own[i] += values[i] * u[np.uint64(index[i])]
+    add_curves(loadings.bases, u, out)
     return out
 
 
@@ -43,12 +47,24 @@ def add_transposed(loadings: Loadings, slopes: Array, out: Array) -> Array:
         values = loadings.values[a]
         for i in range(len(own)):
             out[np.uint64(index[i])] += values[i] * own[i]
+    add_curve_slopes(loadings.bases, slopes, out)
+    return out
+
+
+def with_smooths(loadings: Loadings, curvatures: Array, matrix: Array) -> Array:
+    """A copy of a matrix, plus those entries of A' W A that a smooth has a share in."""
+    out = matrix.copy()
+    if len(loadings.bases.sds):
+        each = zip(loadings.values, loadings.moved, loadings.effect, strict=True)
+        bases.add_crossproducts(
+            loadings.bases, [(own, r, loadings.numbers[j]) for own, r, j in each], curvatures, out
+        )
     return out
 
 
 @compiled
 def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array:
-    """Add A' W A to the matrix `out`, and return it."""
+    """Add the other entries of A' W A to the matrix `out`, and return it."""
     for a in range(len(loadings.values)):
         for b in range(len(loadings.values)):
             if loadings.effect[a] <= loadings.effect[b]:
@@ -72,11 +88,25 @@ def extrapolated_slopes(slopes: Array, curvatures: Array, moved: Array, eta: Arr
     return out
 
 
+def row_products(loadings: Loadings, matrix: Array, moved: int) -> tuple[Array, Array]:
+    """For a symmetric matrix S and each row: A S as (moved, effect, row), and A S A' as (moved, moved, row).
+
+    Each smooth is one further effect, whose column of S is weighted by the row's basis.
+    """
+    smooths, (effects, count) = loadings.bases, loadings.numbers.shape
+    half, whole = np.zeros((moved, effects + len(smooths.members), count)), np.zeros((moved, moved, count))
+    if len(smooths.sds):
+        of_groups = list(zip(loadings.values, loadings.moved, loadings.effect, strict=True))
+        bases.add_half_products(smooths, of_groups, loadings.numbers, matrix, half)
+        for j, d in enumerate(bases.of_each_smooth(smooths), effects):
+            whole[:, smooths.moved[d]] += smooths.sds[d] * half[:, j]
+    _add_group_products(loadings, matrix, half, whole)
+    return half, whole
+
+
 @compiled
-def row_products(loadings: Loadings, matrix: Array) -> tuple[Array, Array]:
-    """For a symmetric matrix S and each row: A S as (moved, effect, row), and A S A' as (moved, moved, row)."""
-    moved, (effects, count) = loadings.moved.max() + 1, loadings.numbers.shape
-    half, whole = np.zeros((moved, effects, count)), np.zeros((moved, moved, count))
+def _add_group_products(loadings: Loadings, matrix: Array, half: Array, whole: Array) -> None:
+    moved, (effects, count) = len(half), loadings.numbers.shape
     for a in range(len(loadings.values)):
         for j in range(effects):
             own, slots = half[loadings.moved[a], j], loadings.slots[loadings.pair[loadings.effect[a], j]]
@@ -88,7 +118,6 @@ def row_products(loadings: Loadings, matrix: Array) -> tuple[Array, Array]:
             own, values, left = whole[r, loadings.moved[a]], loadings.values[a], half[r, loadings.effect[a]]
             for i in range(count):
                 own[i] += left[i] * values[i]
-    return half, whole
 
 
 @compiled

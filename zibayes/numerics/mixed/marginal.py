@@ -9,6 +9,7 @@ import numpy as np
 
 from zibayes.numerics.kernel import fill_predictors
 from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed.bases import Bases
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
 from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
@@ -63,9 +64,12 @@ class MarginalLikelihood(Likelihood):
     @classmethod
     def of(cls, given: Likelihood, covariances: Covariances, nodes: int = LAPLACE) -> Self:
         """From the likelihood given the effects, whose rows have their groupings."""
-        if given.row_kernel:
+        if given.row_kernel and given.rows.groupings:
             given = given.take(np.argsort(given.rows.groupings[0].codes, kind="stable"))
-        structure = Structure(tuple(own.codes for own in given.rows.groupings), covariances.widths)
+        codes, smooths = tuple(own.codes for own in given.rows.groupings), given.rows.smooths
+        structure = Structure(
+            codes, covariances.widths, [len(own.columns) for own in smooths], len(given.rows)
+        )
         finder = ModeFinder(RowDerivatives(given, np.unique(covariances.loadings[0])), structure)
         rows, memory = covariances.with_loadings(given.rows), _Memory(np.zeros(structure.size))
         return cls(rows, given.constants, covariances, finder, nodes, memory)
@@ -87,9 +91,11 @@ class MarginalLikelihood(Likelihood):
         self._memory.mode, self._memory.hessian = other._memory.mode, other._memory.hessian
 
     def over_factors(self, factors: list[int]) -> tuple[Self, Array]:
-        """The likelihood with only some of the factors, and which of the coefficients it keeps."""
+        """The likelihood with only some of the grouping factors, and which of the coefficients it keeps."""
         rows, (covariances, kept) = self.given.rows, self.covariances.of_factors(factors)
-        given = replace(self.given, rows=replace(rows, groupings=tuple(rows.groupings[f] for f in factors)))
+        given = replace(
+            self.given, rows=replace(rows, groupings=tuple(rows.groupings[f] for f in factors), smooths=())
+        )
         return self.of(given, covariances), np.append(np.ones(len(rows.columns), dtype=bool), kept)
 
     def shifted(self, mode: Mode, u: Array) -> Array:
@@ -122,23 +128,22 @@ class MarginalLikelihood(Likelihood):
     def node_counts(self) -> tuple[int, ...]:
         """The numbers of nodes that quadrature may take; none if it cannot be done."""
         widths = self.covariances.widths
-        return NODES.get(widths[0], ()) if len(widths) == 1 and self.given.row_kernel else ()
+        one_factor = len(widths) == len(self.structure.codes) == 1
+        return NODES.get(widths[0], ()) if one_factor and self.given.row_kernel else ()
 
     @property
     def moves_whole_units(self) -> bool:
         """Whether each effect is the same in all rows of a cluster. If not, the curvatures are only rough."""
         rows = self.given.rows
         first = rows.per_row(rows.bounds[:-1])
-        return rows.starts is None or all(
-            (own.codes == own.codes[first]).all() and (own.columns == own.columns[:, first]).all()
-            for own in rows.groupings
-        )
+        columns = [*(own.codes for own in rows.groupings), *(own.columns for own in rows.random_terms)]
+        return rows.starts is None or all((own == own[..., first]).all() for own in columns)
 
-    # ---- Units
+    # ---- Units. A smooth joins all rows, but it is no draw from a population, so resampling passes it over.
 
     @property
     def frequencies(self) -> Array:
-        return np.ones(self.structure.sets)
+        return np.ones(self.structure.of_groups.sets) if self.structure.codes else self.given.frequencies
 
     @property
     def _set_of_unit(self) -> Array:
@@ -150,7 +155,7 @@ class MarginalLikelihood(Likelihood):
         copy = given.rows.per_row(np.repeat(np.arange(len(sizes)), sizes))
         groupings = tuple(
             replace(own, codes=np.unique(copy * levels + own.codes, return_inverse=True)[1])
-            for own, levels in zip(given.rows.groupings, self.structure.levels, strict=True)
+            for own, levels in zip(given.rows.groupings, self.structure.levels, strict=False)
         )
         return self.of(
             replace(given, rows=replace(given.rows, groupings=groupings)), self.covariances, self.nodes
@@ -158,8 +163,11 @@ class MarginalLikelihood(Likelihood):
 
     def take(self, units: Array) -> Self:
         """A set that is taken twice becomes two, with effects of their own."""
-        sizes = np.bincount(self._set_of_unit)
-        order, ends, sizes = np.argsort(self._set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
+        if not self.structure.codes:
+            return self.of(self.given.take(units), self.covariances)
+        set_of_unit = self.structure.of_groups.set_of_row[self.rows.bounds[:-1]]
+        sizes = np.bincount(set_of_unit)
+        order, ends, sizes = np.argsort(set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
         return self._of_sets(
             order[np.repeat(ends[units] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())], sizes
         )
@@ -181,20 +189,37 @@ class MarginalLikelihood(Likelihood):
         return cast(list[Self], self._memory.shards)
 
     def reweighted(self, weights: Array) -> Self:
+        if not self.structure.codes:
+            return self.of(self.given.reweighted(weights), self.covariances)
         return self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
 
     # ---- The integral
 
     @cached_property
-    def _moved(self) -> Array:
-        return np.unique(self.covariances.loadings[0], return_inverse=True)[1]
+    def _placed(self) -> tuple[Loadings, Array]:
+        """The loadings but for their values, and the smooth of each basis column."""
+        structure, (predictor, effect), rows = self.structure, self.covariances.loadings, self.given.rows
+        moved, groups = np.unique(predictor, return_inverse=True)[1], len(effect) - len(rows.smooths)
+        smooth = np.repeat(np.arange(len(rows.smooths)), structure.smooths)
+        bases = Bases(
+            np.vstack([rows.columns[:0], *(own.columns for own in rows.smooths)]),
+            np.ones(len(smooth)),
+            predictor[groups + smooth],
+            moved[groups + smooth],
+            1.0 * (smooth == np.arange(len(rows.smooths))[:, None]),
+            structure.tails,
+        )
+        placed = structure.numbers, structure.slots, structure.pair
+        return Loadings(
+            rows.columns[:0], predictor[:groups], moved[:groups], effect[:groups], *placed, bases
+        ), smooth
 
     def split(self, eta: Array) -> tuple[Array, Loadings]:
         """The family's own linear predictors, and the loadings."""
-        structure, (predictor, effect) = self.structure, self.covariances.loadings
-        own, moved = len(eta) - len(effect), self._moved
-        placed = structure.numbers, structure.slots, structure.pair
-        return eta[:own], Loadings(eta[own:], predictor, moved, effect, *placed)
+        (loadings, smooth), own = self._placed, len(self.given.rows.takes_offset)
+        first = own + len(loadings.effect)
+        bases = loadings.bases._replace(sds=eta[first + smooth, 0]) if len(smooth) else loadings.bases
+        return eta[:own], Loadings(eta[own:first], *loadings[1:-1], bases)
 
     @np.errstate(all="ignore")
     def mode_at(self, eta: Array) -> Mode:

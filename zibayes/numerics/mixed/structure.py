@@ -27,17 +27,24 @@ def sparse_factors(codes: Sequence[Array]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Grouping factors, the largest and its parents first, each with all its levels in use.
+    """Grouping factors, the largest and its parents first, each with all its levels in use; then any smooths.
 
     The effects are numbered by factor, then by level, then within the level.
     """
 
-    codes: tuple[Array, ...]  # for each factor, (row,)
+    codes: tuple[Array, ...]  # for each grouping factor, (row,)
     widths: Sequence[int]  # effects a level
+    smooths: Sequence[int] = ()  # the levels of each, all of which are in every row
+    length: int = 0  # the rows, if there are smooths
 
     @cached_property
     def levels(self) -> list[int]:
-        return [int(own.max()) + 1 for own in self.codes]
+        return [*(int(own.max()) + 1 for own in self.codes), *self.smooths]
+
+    @cached_property
+    def of_groups(self) -> "Structure":
+        """Without the smooths."""
+        return Structure(self.codes, self.widths[: len(self.codes)]) if self.smooths else self
 
     @cached_property
     def firsts(self) -> Array:
@@ -61,14 +68,15 @@ class Structure:
 
     @cached_property
     def numbers(self) -> Array:
-        """(effect of a row, row): its number."""
-        return np.ascontiguousarray(
-            np.vstack([self.effects_of(f, own).T for f, own in enumerate(self.codes)])
-        )
+        """(effect of a row's groups, row): its number."""
+        found = [self.effects_of(f, own).T for f, own in enumerate(self.codes)]
+        return np.ascontiguousarray(np.vstack(found)) if found else np.empty((0, self.length), dtype=np.int64)
 
     @cached_property
     def _sets(self) -> list[Array]:
         """For each factor, the independent set of each level."""
+        if self.smooths:
+            return [np.zeros(count, dtype=np.int64) for count in self.levels]
         if len(self.codes) == 1:
             return [np.arange(self.levels[0])]
         before = np.cumsum([0, *self.levels])
@@ -80,7 +88,7 @@ class Structure:
     @cached_property
     def set_of_row(self) -> Array:
         """Rows are independent unless they are in one *set*: a group, a nest of groups, or all that is crossed."""
-        return self._sets[0][self.codes[0]]
+        return np.zeros(self.length, dtype=np.int64) if self.smooths else self._sets[0][self.codes[0]]
 
     @cached_property
     def set_of_effect(self) -> Array:
@@ -90,8 +98,27 @@ class Structure:
     def sets(self) -> int:
         return int(self._sets[0].max()) + 1
 
+    def _with_smooths(self) -> tuple[Pattern, Array]:
+        """Each column of the groups' matrix gains the smooths' rows, and so does its corner."""
+        more = sum(self.smooths)
+        if not self.codes:
+            return Pattern(np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.int64), more), self.numbers
+        inner, last = self.of_groups.pattern, np.arange(self.size - more, self.size)
+        columns = len(inner.starts) - 1
+        rows = np.insert(inner.rows, inner.starts[1:].repeat(more), np.tile(last, columns))
+        pattern = Pattern(inner.starts + more * np.arange(columns + 1), rows, inner.dense + more)
+        return pattern, self.of_groups.slots + more * inner.columns[self.of_groups.slots]
+
+    @cached_property
+    def tails(self) -> Array:
+        """For each effect, where its entries with the smooths' effects begin."""
+        starts, rows, dense = self.pattern
+        return np.append(starts[1:], len(rows) + dense * np.arange(1, dense + 1)) - sum(self.smooths)
+
     @cached_property
     def _entries(self) -> tuple[Pattern, Array]:
+        if self.smooths:
+            return self._with_smooths()
         size, columns = self.size, int(self.firsts[sparse_factors(self.codes)])
         earlier, later = np.triu_indices(len(self.numbers))
         if len(self.codes) == 1:  # a triangle for each level, which needs no sorting
@@ -136,8 +163,8 @@ class Structure:
     def level_slots(self) -> list[Array]:
         """For each factor, where the block (level, effect, effect) of each level stands in a matrix."""
         found, before = [], np.cumsum([0, *self.widths])
-        for codes, levels, (start, stop) in zip(self.codes, self.levels, pairwise(before), strict=True):
+        for codes, levels, (start, stop) in zip(self.codes, self.levels, pairwise(before), strict=False):
             row = np.empty(levels, dtype=np.int64)
             row[codes] = np.arange(len(codes))
             found.append(self.slots[self.pair[start:stop, start:stop], row[:, None, None]])
-        return found
+        return [*found, *(own[..., None] for own in self.by_factor(self.diagonal)[len(found) :])]

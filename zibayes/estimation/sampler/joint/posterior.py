@@ -8,6 +8,7 @@ import numpy as np
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings
 from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, mixed_problem
 from zibayes.estimation.mixed.search import quick_optima
@@ -61,14 +62,17 @@ def _chains(joint: JointChains, trace: Trace) -> Chains:
 
 def _run(joint: JointChains, effects: bool) -> Run:
     settings = joint.settings
-    attempts = Attempts(settings)
+    attempts, moved = (
+        Attempts(settings),
+        "random effects" if joint.target.problem.random.factors else "smooths",
+    )
     joint.warm_up(settings.tune, attempts.target_accept)
     while True:
         chains = _chains(
             joint, joint.run(settings.draws, attempts.description, attempts.thin, effects=effects)
         )
         if not (faults := attempts.faults(chains)):
-            return Run(chains, attempts.facts("NUTS, with the random effects", joint.warm_up_iterations))
+            return Run(chains, attempts.facts(f"NUTS, with the {moved}", joint.warm_up_iterations))
         joint.warm_up_iterations += settings.draws * attempts.thin
         attempts.failed(chains, faults)
         if effects:
@@ -195,7 +199,10 @@ def sample_mixed_posterior(specification: Specification, settings: Settings) -> 
         refuse_flat(problem.fixed.listed(ran_off))
     if conflicts is None:
         conflicts = conflict_in_draws(problem.fixed, fixed)
-    warnings = raise_warnings([*unidentified, *conflicts, *convergence_warnings(run.chains)])
+    coarse = basis_warnings(
+        specification, run.chains.draws.mean(axis=(0, 1)), run.chains.all_effects.mean(axis=0)
+    )
+    warnings = raise_warnings([*unidentified, *conflicts, *convergence_warnings(run.chains), *coarse])
     return MixedPosterior(
         specification,
         "posterior",

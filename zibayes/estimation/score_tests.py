@@ -18,21 +18,33 @@ _SIMULATED_UNITS = 20_000
 _LEAST_INFORMATION = 0.5  # with less, the data could not tell a change of 1 in a linear predictor
 
 
+def _unit_size(columns: Array) -> Array:
+    return columns / np.maximum(np.sqrt((columns**2).mean(axis=1, keepdims=True)), 1e-300)
+
+
+def simulations_needed(rows: Rows) -> int:
+    """How many simulated data sets the tests use."""
+    return -(-_SIMULATED_UNITS // len(rows.weights))
+
+
 class ScoreTests:
     """Tests at one estimate, on the data's scale. `responses` are the observed one, then simulated ones."""
 
     def __init__(self, problem: Problem, rows: Rows, point: Array, responses: Array) -> None:
         self._rows = rows
-        used = responses[: 1 - (-_SIMULATED_UNITS // len(rows.weights))]
+        used = responses[: 1 + simulations_needed(rows)]
         slopes = [problem.family.likelihood(rows.with_response(one)).predictor_slopes(point) for one in used]
         self._slopes = np.stack(slopes, axis=1)  # (predictor, data set, row)
         scores = rows.per_unit(rows.columns[:, None] * self._slopes[rows.predictor])
         self._fitted = np.tensordot(
             problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
         )
+        if rows.smooths:  # whatever a smooth could follow is its own affair
+            bases = [_unit_size(own.columns)[:, None] * self._slopes[own.predictor] for own in rows.smooths]
+            self._fitted = np.concatenate([self._fitted, *map(rows.per_unit, bases)])
         information = self._expected(self._fitted, self._fitted)
         # The ridge leaves out directions in which the fit is on the boundary.
-        self._covariance = np.linalg.inv(information + 1e-6 * np.eye(len(scores)))
+        self._covariance = np.linalg.inv(information + 1e-6 * np.eye(len(information)))
         squares = (rows.per_unit(self._slopes) ** 2).sum(axis=2)
         self._excess = squares[:, 0] / np.maximum(squares[:, 1:].mean(axis=1), 1e-300)
 
@@ -44,7 +56,7 @@ class ScoreTests:
 
     def test(self, predictors: Sequence[int], columns: Array) -> tuple[float, int, float]:
         """The statistic, degrees of freedom and p-value for adding `columns` (column, row) to some predictors."""
-        columns = columns / np.maximum(np.sqrt((columns**2).mean(axis=1, keepdims=True)), 1e-300)
+        columns = _unit_size(columns)
         scores = np.concatenate([self._rows.per_unit(columns[:, None] * self._slopes[k]) for k in predictors])
         scores -= np.tensordot(self._expected(scores, self._fitted) @ self._covariance, self._fitted, 1)
         variances, axes = np.linalg.eigh(self._expected(scores, scores))

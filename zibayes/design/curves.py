@@ -1,0 +1,99 @@
+"""One curve of a smooth: the rows that it applies to, its knots and its columns."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.columns import as_numbers, label
+from zibayes.design.matrix import Table
+from zibayes.design.smooth_terms import SmoothTerm
+from zibayes.numerics.rows import Array
+from zibayes.numerics.splines import Spline
+
+_SAME = 1e-9  # of the range: values so close differ only by rounding
+
+Period = tuple[float, float] | None
+
+
+def covariate_of(term: SmoothTerm, table: Table) -> Array:
+    return as_numbers(term.covariate.evaluate(table))
+
+
+def by_of(term: SmoothTerm, table: Table) -> pd.Series:
+    assert term.by is not None
+    return (term.by.levels_of or term.by).evaluate(table)
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What has one smoothness: a smooth or, with a factor in `by`, that smooth in one level."""
+
+    formula: str
+    term: SmoothTerm
+    period: Period
+    levels: list | None = None  # of a factor in `by`
+    level: int = 0
+    unit: float = 1.0  # of a number in `by`
+
+    @property
+    def name(self) -> str:
+        by = f":{self.term.by.text}" if self.term.by else ""
+        return self.term.label + by + (f"[{label(self.levels[self.level])}]" if self.levels else "")
+
+    def multiplier(self, table: Table) -> Array:
+        """Of the curve, in each row."""
+        if self.term.by is None:
+            return np.ones(len(table[self.term.covariate.columns[0]]))
+        by = by_of(self.term, table)
+        return (by == self.levels[self.level]).to_numpy(float) if self.levels else as_numbers(by) / self.unit
+
+    def possible_knots(self, table: Table) -> tuple[Array, int]:
+        """The covariate's distinct values with both ends of any cycle, and how many knots those can support."""
+        x = covariate_of(self.term, table)[self.multiplier(table) != 0]
+        if self.period is None:
+            values = _distinct(x)
+            return values, len(values)
+        start, end = self.period
+        x = start + (x - start + _SAME * (end - start)) % (end - start) - _SAME * (end - start)
+        inner = x[x > start + _SAME * (end - start)]
+        return _distinct(np.append(inner, self.period)), len(_distinct(x)) + 1
+
+
+def _distinct(x: Array) -> Array:
+    values = np.unique(x)
+    return values[np.append(True, np.diff(values) > _SAME * np.ptp(values))] if len(values) else values
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothCurve:
+    """Its length is its number of penalised columns."""
+
+    scope: Scope
+    spline: Spline
+
+    @classmethod
+    def of(cls, scope: Scope, k: int, table: Table, weights: Array) -> Self:
+        """With up to k knots at quantiles of the distinct values, as mgcv places them."""
+        (values, most), weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
+        knots, used = np.quantile(values, np.linspace(0, 1, min(k, most))), weights > 0
+        return cls(
+            scope, Spline.over(knots, scope.term.cyclic, covariate_of(scope.term, table)[used], weights[used])
+        )
+
+    def __len__(self) -> int:
+        return len(self.spline)
+
+    @property
+    def name(self) -> str:
+        return self.scope.name
+
+    @property
+    def k(self) -> int:
+        return len(self.spline.knots)
+
+    def columns(self, table: Table) -> Array:
+        """(column, row), unchecked."""
+        with np.errstate(all="ignore"):
+            return self.spline(covariate_of(self.scope.term, table)) * self.scope.multiplier(table)

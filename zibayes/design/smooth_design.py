@@ -1,0 +1,155 @@
+"""The smooths of all of a model's formulas, checked against the data, and their columns for any rows."""
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.design.columns import as_numbers, is_factor, refuse_rows
+from zibayes.design.curves import Period, Scope, SmoothCurve, by_of, covariate_of
+from zibayes.design.formula import Terms
+from zibayes.design.matrix import Table, check_levels
+from zibayes.design.sample import Block
+from zibayes.design.smooth_terms import DEFAULT_K, LEAST_K, SmoothTerm
+from zibayes.design.text_columns import check_numbers_as_text
+from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
+from zibayes.numerics.rows import Array, Basis
+
+_CALENDAR = (7, 12, 24, 52, 53, 60, 360, 365, 366)  # so many whole numbers are usually one cycle
+_MOST_CODES = 10
+
+
+def _check_finite(term: SmoothTerm, table: Table, index: pd.Index) -> None:
+    x, way_out = covariate_of(term, table), "Look for log(0) or division by zero; mend or drop those rows."
+    refuse_rows(~np.isfinite(x), index, x, f"The covariate of {term.text} must be finite", way_out)
+
+
+def check_covariates(terms: Mapping[str, Terms], table: Table, index: pd.Index) -> None:
+    """Before the fixed terms are built, whose errors would not name the smooth."""
+    for term in (term for own in terms.values() for term in own.smooths):
+        if is_factor(column := term.covariate.evaluate(table)):
+            check_numbers_as_text(column, index)
+        if is_factor(column) or column.dtype.kind not in "biufM":
+            raise ZibayesError(
+                f"{term.text} needs numbers, and {term.covariate.text!r} is a factor. Write {term.covariate.source} "
+                f"for a coefficient for each level, or (1 | {term.covariate.source}) for a random effect."
+            )
+        _check_finite(term, table, index)
+
+
+def _period(term: SmoothTerm, x: Array) -> Period:
+    if not term.cyclic or term.period:
+        return term.period
+    low, high = float(x.min()), float(x.max())
+    if high - low + 1 in _CALENDAR and (x % 1 == 0).all():
+        warn(
+            DataWarning(
+                f"{term.text} takes the data's two ends, {low:g} and {high:g}, as one and the same point of the cycle. "
+                f"If {low:g} follows {high:g}, write cyclic=({low:g}, {high + 1:g})."
+            )
+        )
+    return (low, high) if high > low else None
+
+
+def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
+    whole = Scope(formula, term, _period(term, covariate_of(term, table)))
+    if term.by is None:
+        return [whole]
+    if is_factor(by := by_of(term, table)) or term.by.levels_of:
+        levels = by.drop_duplicates().sort_values().to_list()
+        return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
+    z, has_base = as_numbers(by), any(own.covariate == term.covariate and not own.by for own in terms.smooths)
+    if not has_base and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
+        warn(
+            DataWarning(
+                f"In {term.text}, {term.by.text!r} is a number that multiplies one curve, so where it is 0 there is "
+                f"none. For a curve for each of its values, write by=C({term.by.source})."
+            )
+        )
+    return (
+        [replace(whole, unit=float(np.sqrt(weights @ z**2 / (weights @ (z != 0)))))] if z.any() else [whole]
+    )
+
+
+def _knots(scope: Scope, table: Table) -> int:
+    """As many as were asked for, if the data can support them."""
+    term, most = scope.term, scope.possible_knots(table)[1]
+    has = f"{term.covariate.text!r} has only {plural(most - bool(scope.period), 'distinct value')}"
+    has += " there" * bool(term.by)
+    if most < LEAST_K:
+        way_out = "Merge or drop that level." if scope.levels else "Make it a plain term, or leave it out."
+        raise ZibayesError(f"{scope.name} cannot bend: {has}. {way_out}")
+    if term.k and most < term.k:
+        warn(DataWarning(f"In {scope.name}, k is lowered from {term.k} to {most}, as {has}."))
+    return min(term.k or DEFAULT_K, most)
+
+
+def _check_size(columns: int, rows: int) -> None:
+    way_out = "Use a smaller k, or fewer levels in by=; for many groups, a random slope such as (1 + x | g)."
+    limits.check_limit(columns, limits.SMOOTH_COLUMNS, "basis columns in the smooths", way_out)
+    limits.check_limit(columns * rows, limits.SMOOTH_CELLS, "rows × basis columns", way_out)
+
+
+class SmoothDesign:
+    """The curves, formula by formula."""
+
+    def __init__(self, terms: Mapping[str, Terms], table: Table, weights: Array) -> None:
+        scopes = [
+            scope
+            for formula, own in terms.items()
+            for term in own.smooths
+            for scope in _scopes(formula, term, own, table, weights)
+        ]
+        _check_size(len(scopes), len(weights))
+        knots = [_knots(scope, table) for scope in scopes]
+        _check_size(sum(knots) - 2 * len(knots), len(weights))
+        self.curves = [SmoothCurve.of(*own, table, weights) for own in zip(scopes, knots, strict=True)]
+
+    def for_formulas(self, formulas: Collection[str | None]) -> Self:
+        """With the curves of only some formulas."""
+        other = copy.copy(self)
+        other.curves = [own for own in self.curves if own.scope.formula in formulas]
+        return other
+
+    @property
+    def factor_columns(self) -> set[str | None]:
+        """The columns that `by` takes as factors."""
+        terms = (own.scope.term for own in self.curves if own.scope.levels)
+        return {(own.by.levels_of or own.by).column for own in terms if own.by}
+
+    def placed(self, blocks: Sequence[Block]) -> list[tuple[int, SmoothCurve]]:
+        """Each linear predictor with each of its curves, in the order of the rows' bases."""
+        return [
+            (k, own)
+            for k, block in enumerate(blocks)
+            for own in self.curves
+            if own.scope.formula == block.formula
+        ]
+
+    def unchecked(self, blocks: Sequence[Block], table: Table) -> tuple[Basis, ...]:
+        """Of a changed copy of some fitted rows, whether or not it is finite."""
+        return tuple(Basis(own.columns(table), k) for k, own in self.placed(blocks))
+
+    def fitted(self, blocks: Sequence[Block], table: Table, length: int) -> tuple[Basis, ...]:
+        """Of the fitted rows. A formula that feeds several predictors counts for each."""
+        _check_size(sum(len(own) for _, own in self.placed(blocks)), length)
+        return self.unchecked(blocks, table)
+
+    def encode(
+        self, blocks: Sequence[Block], table: Table, index: pd.Index, formulas: Collection[str]
+    ) -> tuple[Basis, ...]:
+        """Of new rows, with zeros outside the `formulas`."""
+        wanted = [own for own in self.curves if own.scope.formula in formulas and len(index)]
+        for scope in (own.scope for own in wanted if not own.scope.level):
+            _check_finite(scope.term, table, index)
+            if scope.levels:
+                by = by_of(scope.term, table)
+                check_levels(~by.isin(scope.levels).to_numpy(), by, scope.levels, index, str(by.name))
+        return tuple(
+            Basis(own.columns(table) if own in wanted else np.zeros((len(own), len(index))), k)
+            for k, own in self.placed(blocks)
+        )

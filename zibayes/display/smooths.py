@@ -1,0 +1,32 @@
+"""The table of a fit's smooths."""
+
+import numpy as np
+import pandas as pd
+
+from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.smooths import degrees_in_draws
+from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.joint.posterior import MixedPosterior
+from zibayes.exceptions import ZibayesError
+
+
+def smooth_table(result: Result) -> pd.DataFrame:
+    """By part and term."""
+    specification = result.specification
+    if not (placed := specification.design.smooths.placed(specification.blocks)):
+        raise ZibayesError("This model has no smooth, such as s(age) in its formula.")
+    if isinstance(result, MixedPosterior):
+        penalised = degrees_in_draws(result.problem, result.uncertainty.values, result.chains.all_effects)
+    else:
+        estimate = result.point_estimate()
+        assert isinstance(estimate, MixedMaximum)
+        penalised = estimate.conditional.smooth_degrees(estimate.internal)
+    parts, curves = specification.family.predictor_parts, [own for _, own in placed]
+    keys = [parts[k].name for k, _ in placed], [own.name for own in curves]
+    # Levels in order of appearance keep look-ups from warning.
+    codes, levels = zip(*(pd.factorize(np.array(own, dtype=object)) for own in keys), strict=True)
+    index = pd.MultiIndex([list(own) for own in levels], codes, names=["part", "term"])
+    lines = [not own.spline.cyclic for own in curves]
+    return pd.DataFrame({"edf": penalised + lines, "k": [own.k for own in curves]}, index).iloc[
+        np.lexsort(codes[::-1])
+    ]

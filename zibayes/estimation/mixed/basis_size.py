@@ -1,0 +1,61 @@
+"""Whether a smooth has too few knots: a score test of the columns that a finer spline would add."""
+
+import numpy as np
+
+from zibayes.design.curves import SmoothCurve
+from zibayes.estimation.score_tests import ScoreTests, simulations_needed
+from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning
+from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.specification import Specification
+
+_FALSE_ALARMS = 0.01  # for a model
+_MOST_UNITS = 100_000
+_MOST_ADDED = 20  # knots
+_FEWEST_PER_KNOT = 5  # rows
+
+
+def _finer_knots(k: int) -> list[int]:
+    """A few more show a slight lack best, and many more a great one."""
+    return [k + min(k, _MOST_ADDED) // 2 + 1, k + min(2 * k, 2 * _MOST_ADDED)]
+
+
+def basis_warnings(specification: Specification, point: Array, effects: Array) -> list[ZibayesWarning]:
+    """At some coefficients on the data's scale, and all effects."""
+    problem, design, sample = specification.problem, specification.design, specification.sample
+    assert isinstance(problem, MixedProblem)
+    if not problem.random.smooths:
+        return []
+    family, rng, weights = problem.family, np.random.default_rng(0), sample.rows.weights
+    units = sample.rows.copies if weights.sum() <= _MOST_UNITS else None
+    if units is None:
+        counts = rng.multivariate_hypergeometric(
+            np.minimum(weights, 1e9 / len(weights)).astype(int), _MOST_UNITS
+        )
+        units = np.repeat(np.arange(len(weights)), counts)
+    rows = problem.with_effects(sample.rows).take(units)
+    rows, point = rows.with_unit_weights(), np.append(point, effects)
+    places = np.searchsorted(design.positions, sample.positions[sample.rows.members(units)])
+    table = {name: design.table[name].take(places) for name in design.covariates}
+    eta = rows.predictors(point)[:, None].repeat(simulations_needed(rows), axis=1)
+    try:
+        simulated = family.draw(eta, rows.trials, rng, rows.starts)
+    except ZibayesError:  # counts too large to draw, of a fit that has its own warning
+        return []
+    tests = ScoreTests(problem, rows, point, np.concatenate([rows.response.T[None], simulated]))
+    found: list[ZibayesWarning] = []
+    for basis, curve in zip(rows.smooths, problem.random.smooths, strict=True):
+        most = min(
+            curve.scope.possible_knots(table)[1], int(np.count_nonzero(basis.columns[0])) // _FEWEST_PER_KNOT
+        )
+        finer = [k for k in sorted({min(k, most) for k in _finer_knots(curve.k)}) if k > curve.k]
+        columns = (SmoothCurve.of(curve.scope, k, table, np.ones(len(rows))).columns(table) for k in finer)
+        least = min((tests.test([basis.predictor], own)[2] for own in columns), default=1.0)
+        if (p_value := least * len(finer) * len(rows.smooths)) < _FALSE_ALARMS and finer:
+            message = (
+                f"k = {curve.k} is too small for {curve.name} in {family.predictor_parts[basis.predictor].name!r}: the "
+                f"residuals follow a finer curve (p = {max(p_value, 1e-16):.1g}), which its band will miss. Fit again with "
+                f"k={min(2 * curve.k, finer[-1])} or more; a k that is too large costs only time."
+            )
+            found.append(ApproximationWarning(message))
+    return found

@@ -1,0 +1,97 @@
+"""A cubic spline in the form in which its penalty, the integral of f''², is a sum of squared coefficients.
+
+The spline is natural or periodic, and is built from its second derivative, which is linear between knots. Its
+straight line is taken out. The columns are orthogonal over the data, smoothest first (Demmler and Reinsch 1975).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.numerics.rows import Array
+
+
+def _hats(knots: Array, cyclic: bool) -> Array:
+    """(knot, column): second derivatives whose squares have integrals of 1, and whose products have 0."""
+    gaps = np.diff(knots)
+    gram = np.diag(np.append(gaps, 0) + np.append(0, gaps)) / 3 + (np.diag(gaps, 1) + np.diag(gaps, -1)) / 6
+    hats = np.eye(len(knots))[:, 1:-1]
+    if cyclic:  # both ends are alike, and so are the slopes there
+        hats[[0, -1]] = -(gram @ hats).sum(axis=0) / gram[[0, -1]].sum()
+    return linalg.solve_triangular(np.linalg.cholesky(hats.T @ gram @ hats), hats.T, lower=True).T
+
+
+def _pieces(knots: Array, second: Array) -> Array:
+    """(power, piece, column), about each piece's left knot. The first and last are the lines beyond the knots."""
+    gaps, left, right, zero = np.diff(knots)[:, None], second[:-1], second[1:], np.zeros((1, second.shape[1]))
+    slopes = np.vstack([zero, np.cumsum(gaps * (left + right) / 2, axis=0)])
+    values = np.vstack([zero, np.cumsum(gaps * slopes[:-1] + gaps**2 * (2 * left + right) / 6, axis=0)])
+    curves = (np.vstack([zero, own, zero]) for own in (left / 2, (right - left) / gaps / 6))
+    return np.array([np.vstack([zero, values]), np.vstack([zero, slopes]), *curves])
+
+
+def _even_sizes(count: int, cyclic: bool) -> Array:
+    """The columns' root mean squares over an even spread of values, if those of all add up to 1."""
+    order = np.arange(1.0, count + 1)
+    sizes = (np.ceil(order / 2) if cyclic else order + 0.5) ** -2
+    return sizes / np.linalg.norm(sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """Basis functions. Beyond its knots a natural spline goes on as a straight line, and a cyclic one repeats."""
+
+    start: float
+    width: float
+    knots: Array  # from 0 to 1
+    pieces: Array
+    cyclic: bool
+
+    @classmethod
+    def over(cls, knots: Array, cyclic: bool, x: Array, weights: Array) -> Self:
+        """With coefficients of SD 1, its root mean square is about 1 where x is evenly spread."""
+        start, width = knots[0], knots[-1] - knots[0]
+        knots = (knots - start) / width
+        origins, pieces = np.append(0, knots), _pieces(knots, _hats(knots, cyclic))
+
+        def less_line(height: Array, slope: Array) -> None:
+            pieces[0] -= height + origins[:, None] * slope
+            pieces[1] -= slope
+
+        if cyclic:
+            less_line(np.zeros(1), pieces[0, -1].copy())
+        raw = cls(start, width, knots, pieces, cyclic)
+        place, shares, columns = raw._place(x), weights / weights.sum(), raw(x)
+        centred = place - place @ shares
+        slope = columns @ (shares * centred) / (shares @ centred**2) * (not cyclic)
+        height = columns @ shares - slope * (place @ shares)
+        less_line(height, slope)
+        columns -= height[:, None] + slope[:, None] * place
+        # A saved fit needs the same axes again. The tilts part a cycle's equal pairs, and ties for the sign.
+        tilted = shares * (1 + 0.1 * cyclic * (place - 0.5))
+        _, sizes, axes = np.linalg.svd(np.linalg.qr((columns * np.sqrt(tilted)).T, mode="r"))
+        largest = (np.abs(axes) * np.linspace(1.1, 1, len(axes))).argmax(axis=1)
+        axes *= np.sign(axes[np.arange(len(axes)), largest])[:, None]
+        # The median, as a few far values would decide the total.
+        scale = np.exp(np.median(np.log(_even_sizes(len(sizes), cyclic) / sizes)))
+        return cls(start, width, knots, pieces @ (scale * axes.T), cyclic)
+
+    def __len__(self) -> int:
+        return self.pieces.shape[2]
+
+    def _place(self, x: Array) -> Array:
+        place = (x - self.start) / self.width
+        return place % 1.0 if self.cyclic else place
+
+    def __call__(self, x: Array) -> Array:
+        """(column, row)."""
+        place = self._place(x)
+        piece = np.searchsorted(self.knots, place, side="right")
+        step = place - self.knots[np.maximum(piece - 1, 0)]
+        out = self.pieces[3].T.take(piece, axis=1)
+        for coefficients in self.pieces[2::-1]:
+            out *= step
+            out += coefficients.T.take(piece, axis=1)
+        return out
