@@ -11,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy.special import expit
 
 import zibayes as zb
 from common import markdown, options, publish
-from random_effects import repeat
+from random_effects import quietly
 
 # On the link scale, for x from 0 to 1.
 CURVES = {
@@ -32,6 +33,18 @@ SHAPES = CURVES | {
 }
 SIZES, TRIALS, THETA = (300, 3000), 8, 2.0
 INFLATION = {"ZIB": 0.25, "ZINB": 0.25, "binomial": 0.0, "negative binomial": 0.0}
+
+
+def repeat(settings, study, *arguments):
+    """The last argument is the number of rows. The larger size gets half as many samples."""
+    count = settings.replications // (1 + SIZES.index(arguments[-1]))
+    return Parallel(settings.jobs)(delayed(quietly)(study, *arguments, k) for k in range(count))
+
+
+def shares(names, found):
+    return {"samples": len(found)} | dict(
+        zip(names, map("{:.3f}".format, np.mean(found, axis=0)), strict=True)
+    )
 
 
 def is_binomial(family):
@@ -143,11 +156,8 @@ def inflation_bands(family, size, number):
 
 def zero(settings):
     for family, size in itertools.product(("ZIB", "ZINB"), SIZES):
-        found = np.mean(repeat(settings, inflation_bands, family, size), axis=0)
         names = ("posterior band holds", "its RMS error", "MLE's band holds", "the MLE's RMS error")
-        yield {"model": family, "rows": size, "samples": settings.replications} | dict(
-            zip(names, map("{:.3f}".format, found), strict=True)
-        )
+        yield {"model": family, "rows": size} | shares(names, repeat(settings, inflation_bands, family, size))
 
 
 # ---- The warning about k, and the test of a bend
@@ -166,15 +176,12 @@ def alarms(curve, size, number):
 
 def diagnostics(settings):
     for curve, size in itertools.product(SHAPES, SIZES):
-        found = np.mean(repeat(settings, alarms, curve, size), axis=0)
         names = (
             "warns that k is too small",
             "band misses with no such warning",
             "`lr_test` rejects a line at 0.05",
         )
-        yield {"curve": curve, "rows": size, "samples": settings.replications} | dict(
-            zip(names, map("{:.3f}".format, found), strict=True)
-        )
+        yield {"curve": curve, "rows": size} | shares(names, repeat(settings, alarms, curve, size))
 
 
 STUDIES = {study.__name__: study for study in (coverage, mgcv, zero, diagnostics)}

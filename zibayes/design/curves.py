@@ -49,16 +49,15 @@ class Scope:
         by = by_of(self.term, table)
         return (by == self.levels[self.level]).to_numpy(float) if self.levels else as_numbers(by) / self.unit
 
-    def possible_knots(self, table: Table) -> tuple[Array, int]:
-        """The covariate's distinct values with both ends of any cycle, and how many knots those can support."""
+    def possible_knots(self, table: Table) -> Array:
+        """The covariate's distinct values. A cycle ends with its first one again, a period on."""
         x = covariate_of(self.term, table)[self.multiplier(table) != 0]
-        if self.period is None:
-            values = _distinct(x)
-            return values, len(values)
-        start, end = self.period
-        x = start + (x - start + _SAME * (end - start)) % (end - start) - _SAME * (end - start)
-        inner = x[x > start + _SAME * (end - start)]
-        return _distinct(np.append(inner, self.period)), len(_distinct(x)) + 1
+        if self.period is None or not len(x):
+            return _distinct(x)
+        length = self.period[1] - self.period[0]
+        start = self.period[0] - _SAME * length
+        x = start + (x - start) % length
+        return _distinct(np.append(x, x.min() + length))
 
 
 def _distinct(x: Array) -> Array:
@@ -76,8 +75,8 @@ class SmoothCurve:
     @classmethod
     def of(cls, scope: Scope, k: int, table: Table, weights: Array) -> Self:
         """With up to k knots at quantiles of the distinct values, as mgcv places them."""
-        (values, most), weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
-        knots, used = np.quantile(values, np.linspace(0, 1, min(k, most))), weights > 0
+        values, weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
+        knots, used = np.quantile(values, np.linspace(0, 1, min(k, len(values)))), weights > 0
         return cls(
             scope, Spline.over(knots, scope.term.cyclic, covariate_of(scope.term, table)[used], weights[used])
         )

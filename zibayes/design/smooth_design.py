@@ -75,9 +75,9 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
     )
 
 
-def _knots(scope: Scope, table: Table) -> int:
-    """As many as were asked for, if the data can support them."""
-    term, most = scope.term, scope.possible_knots(table)[1]
+def _check_knots(scope: Scope, most: int) -> None:
+    """Whether the data support as many as were asked for."""
+    term = scope.term
     has = f"{term.covariate.text!r} has only {plural(most - bool(scope.period), 'distinct value')}"
     has += " there" * bool(term.by)
     if most < LEAST_K:
@@ -85,7 +85,6 @@ def _knots(scope: Scope, table: Table) -> int:
         raise ZibayesError(f"{scope.name} cannot bend: {has}. {way_out}")
     if term.k and most < term.k:
         warn(DataWarning(f"In {scope.name}, k is lowered from {term.k} to {most}, as {has}."))
-    return min(term.k or DEFAULT_K, most)
 
 
 def _check_size(columns: int, rows: int) -> None:
@@ -105,8 +104,11 @@ class SmoothDesign:
             for scope in _scopes(formula, term, own, table, weights)
         ]
         _check_size(len(scopes), len(weights))
-        knots = [_knots(scope, table) for scope in scopes]
+        most = [len(scope.possible_knots(table)) for scope in scopes]
+        knots = [min(scope.term.k or DEFAULT_K, own) for scope, own in zip(scopes, most, strict=True)]
         _check_size(sum(knots) - 2 * len(knots), len(weights))
+        for scope, own in zip(scopes, most, strict=True):
+            _check_knots(scope, own)
         self.curves = [SmoothCurve.of(*own, table, weights) for own in zip(scopes, knots, strict=True)]
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:

@@ -46,7 +46,8 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
     found: list[ZibayesWarning] = []
     for basis, curve in zip(rows.smooths, problem.random.smooths, strict=True):
         most = min(
-            curve.scope.possible_knots(table)[1], int(np.count_nonzero(basis.columns[0])) // _FEWEST_PER_KNOT
+            len(curve.scope.possible_knots(table)),
+            int(np.count_nonzero(basis.columns[0])) // _FEWEST_PER_KNOT,
         )
         finer = [k for k in sorted({min(k, most) for k in _finer_knots(curve.k)}) if k > curve.k]
         columns = (SmoothCurve.of(curve.scope, k, table, np.ones(len(rows))).columns(table) for k in finer)

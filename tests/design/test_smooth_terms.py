@@ -1,0 +1,120 @@
+"""Reading s(x), and its knots."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zibayes as zb
+from curved import DATA, fitted
+from helpers import refused
+
+MORE = DATA.assign(
+    s=DATA.z, few=DATA.site % 4, two=DATA.site % 2, month=1 + np.arange(400) % 12, **{"a b": DATA.x}
+)
+
+
+def specification(terms, data=MORE, **keywords):
+    return zb.ZIP(f"y ~ {terms}", data, **keywords)._specification
+
+
+@pytest.mark.parametrize(
+    ("terms", "fixed", "curves"),
+    [
+        ("s(x) + s", "Intercept s x", "s(x)"),
+        ("x + s(s, k=4) + s (x)", "Intercept x s", "s(s) s(x)"),
+        ("s(log(x)) - 1", "log(x)", "s(log(x))"),
+        ("s(x, cyclic=True)", "Intercept", "s(x)"),
+        ("s(x, by=arm)", "Intercept arm[T.b] arm[a]:x arm[b]:x", "s(x):arm[a] s(x):arm[b]"),
+        ("C(arm) + s(x, by='arm', cyclic=(0, 1))", "Intercept C(arm)[T.b]", "s(x):arm[a] s(x):arm[b]"),
+        ("(1 | arm) + s(x, by=arm)", "Intercept arm[a]:x arm[b]:x", "s(x):arm[a] s(x):arm[b]"),
+        ("s(x, by=C(two))", "Intercept C(two)[T.1] C(two)[0]:x C(two)[1]:x", "s(x):C(two)[0] s(x):C(two)[1]"),
+        ("s(x) + s(x, by=two)", "Intercept x two two:x", "s(x) s(x):two"),
+    ],
+)
+def test_a_smooth_brings_its_line(terms, fixed, curves):
+    found = specification(terms)
+    assert [term for part, term in found.names if part == "main"] == fixed.split()
+    assert [own.name for own in found.random.smooths] == curves.split()
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("s(x, z)", "one covariate"),
+        ("te(x, z)", "surface of mgcv"),
+        ("s(x, bs='cc')", "write cyclic=True"),
+        ("s(x, df=4)", "no argument df="),
+        ("s(x, k=2)", "3 or more for k"),
+        ("s(x, k=z)", "3 or more for k"),
+        ("s(x, k=5000)", "Too many knots"),
+        ("s(x, k=90, by=C(month % 6))", "Too many basis columns"),
+        ("s(x, cyclic=TRUE)", "True or False for cyclic"),
+        ("s(x, cyclic=(1, 0))", "two ends of the cycle"),
+        ("s(x):arm", "must stand alone"),
+        ("arm * s(x)", "must stand alone"),
+        ("I(s(x))", "must stand alone"),
+        ("z - s(x)", "must stand alone"),
+        ("s(x", "never closed"),
+        ("(s(x) | site)", "cannot stand in a random term"),
+        ("s(x) + s(x, k=5)", "the same smooth"),
+        ("s(a b)", "backticks"),
+        ("s(w)", "'w'"),
+        ("s(y)", "explain itself"),
+        ("s(arm)", "'arm' is a factor"),
+        ("s(two)", "cannot bend: 'two' has only 2 distinct values"),
+        ("s(few, by=C(two))", r"s\(few\):C\(two\)\[0\] cannot bend"),
+        ("s(log(few))", "must be finite"),
+    ],
+)
+def test_what_is_refused(terms, message):
+    with refused(message):
+        specification(terms)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("s(few, k=6)", "k is lowered from 6 to 4, as 'few' has only 4 distinct values"),
+        ("s(month, cyclic=True)", r"write cyclic=\(1, 13\)"),
+        ("s(x, by=two)", r"write by=C\(two\)"),
+    ],
+)
+def test_what_may_be_a_mistake(terms, message):
+    with pytest.warns(zb.DataWarning, match=message):
+        specification(terms)
+
+
+@pytest.mark.parametrize(
+    ("terms", "k"),
+    [
+        ("s(few)", 4),
+        ("s(few + 1e-14 * z)", 4),
+        ("s(few, cyclic=(0, 4))", 5),
+        ("s(few, cyclic=(-0.5, 3.5))", 5),
+    ],
+)
+def test_few_values_lower_the_default_k(terms, k):
+    (basis,) = specification(terms).sample.rows.smooths
+    assert np.linalg.matrix_rank(basis.columns) == len(basis.columns) == k - 2
+
+
+def test_units_dates_names_and_weights_do_not_matter():
+    expected, date = fitted("mle"), pd.Timestamp("2020-01-01") + pd.to_timedelta(1000 * DATA.x, "D")
+    for terms, data in (("s(`a b`)", MORE), ("s(1e9 - 1e6 * x)", MORE), ("s(date)", MORE.assign(date=date))):
+        fit = zb.ZIP(f"y ~ {terms}", data).mle()
+        assert fit.loglik == pytest.approx(expected.loglik)
+        np.testing.assert_allclose(fit.predict(data), expected.predict(), rtol=1e-4)
+    weighted = zb.ZIP("y ~ s(x)", MORE.eval("w = 1 + two"), weights="w").mle()
+    copied = zb.ZIP("y ~ s(x)", pd.concat([MORE, MORE.query("two == 1")])).mle()
+    np.testing.assert_allclose(weighted.predict(DATA), copied.predict(DATA), rtol=1e-4)
+
+
+def test_new_rows():
+    fit = fitted("mle", "s(x, by=arm)")
+    found = fit.predict({"x": [0.2, np.nan, 2, 3, 4], "arm": "a"}, "conditional_mean").estimate
+    assert found.isna().tolist() == [False, True, False, False, False]
+    assert np.diff(np.log(found[2:]), 2) == pytest.approx(0, abs=1e-9)
+    assert fit.predict({"x": [np.nan], "arm": "a"}).isna().all(axis=None)
+    assert fit.predict({"z": [0.0]}, "structural_zero").notna().all(axis=None)
+    with refused("levels that the model has seen"):
+        fit.predict({"x": [0.2], "arm": "c"})

@@ -1,0 +1,60 @@
+"""Every family with smooths in two parts beside a random term, against Laplace's method in dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from cases import BY_NAME, CASES, VARIANTS, over
+from helpers import refused
+
+SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
+
+
+@over([case for case in CASES if case.name not in VARIANTS])
+def test_laplace_is_laplace_and_has_its_exact_gradient(case):
+    clustered, second = "cluster" in case.keywords, SECOND.get(case.name, "zero")
+    data = case.data.query("g < 16").assign(site=lambda d: d.g % 3)
+    more = {second: "~ s(z, k=4)"} if second else {}
+    problem = case.model(
+        data, f"s({'z' if clustered else 'x'}, k=5) + (1 | site)", **more
+    )._specification.problem
+    point = problem.first_guess() * np.where(np.arange(len(problem.names)) < len(problem.fixed.names), 1, 0.3)
+
+    given, sds = problem.fixed.likelihood, iter(point[problem.variance_parameters])
+    rows, design = given.rows, []
+    pieces = [(k, np.eye(3)[:, rows.groupings[0].codes]) for k in rows.groupings[0].predictor]
+    for k, columns in [*pieces, *((own.predictor, own.columns) for own in rows.smooths)]:
+        design.append(next(sds) * np.eye(len(rows.slices))[k, :, None] * columns[:, None])
+    design, eta = np.concatenate(design), rows.predictors(point)
+
+    def fall(u):
+        values, slopes = given.at_predictors(eta + np.tensordot(u, design, 1))
+        return u @ u / 2 - values @ rows.weights, u - np.tensordot(
+            design, slopes * rows.per_row(rows.weights), 2
+        )
+
+    mode = optimize.minimize(fall, np.zeros(len(design)), jac=True, tol=1e-9).x
+    precision = [(fall(mode + step)[1] - fall(mode - step)[1]) / 2e-4 for step in 1e-4 * np.eye(len(mode))]
+    at = problem.likelihood.afresh(1).value_and_gradient
+    assert at(point)[0] == pytest.approx(
+        given.constant - fall(mode)[0] - np.linalg.slogdet(precision)[1] / 2, abs=1e-5
+    )
+    differences = [(at(point + step)[0] - at(point - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(point))]
+    np.testing.assert_allclose(at(point)[1], differences, atol=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
+@over([case for case in CASES if case.name not in VARIANTS])
+def test_a_smooth_of_a_line_gives_about_that_line(case):
+    data = case.data.query("g < 50")
+    line, model = case.model(data).map().predict(), case.model(data, "s(x, k=5)")
+    fit = (
+        model.sample(100, chains=1, seed=1, progressbar=False) if "cluster" in case.keywords else model.map()
+    )
+    assert (np.abs(fit.predict().estimate - line.estimate) < line.upper - line.lower).to_numpy().mean() > 0.95
+    assert (fit.smooths().edf < 3.5).all()
+
+
+def test_a_curve_within_clusters_needs_the_sampler():
+    with refused("vary within clusters. Use sample"):
+        BY_NAME["clustered"].model(terms="s(x)").mle()

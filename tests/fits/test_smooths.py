@@ -1,0 +1,164 @@
+"""What a fit with smooths offers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import zibayes as zb
+from curved import DATA, counts, fitted, wave
+from helpers import refused
+
+GROUPED = "s(x) + (1 | site)"
+POINTS = pd.DataFrame({"x": [0.05, 0.3, 0.8], "site": [0, 3, 99], "arm": "a"})
+MEAN_OF_SITES = np.exp(0.2 * np.cos(np.arange(10))).mean()
+
+
+@pytest.mark.parametrize("terms", ["s(x)", GROUPED])
+@pytest.mark.parametrize("method", ["mle", "map", "sample", "bootstrap"])
+def test_the_curve_is_found_printed_and_saved(method, terms, tmp_path):
+    fit = fitted(method, terms)
+    band = fit.band("x", seed=1)
+    assert fit.converged and band.contains(0.75 * MEAN_OF_SITES * np.exp(1 + wave(band.table.x)))
+    assert 5 < fit.smooths().edf["main", "s(x)"] < 8
+    assert list(fit.summary().index) == [("main", "Intercept"), ("main", "x"), ("zero", "Intercept")]
+    assert f"s(x)  {fit.smooths().edf.iloc[0]:.2f}  10" in repr(fit)
+    assert ("AIC and BIC are marginal" in repr(fit)) == (method != "sample")
+    fit.save(tmp_path / "fit")
+    assert repr(loaded := zb.load(tmp_path / "fit")) == repr(fit)
+    pd.testing.assert_frame_equal(loaded.predict(POINTS), fit.predict(POINTS))
+
+
+@pytest.mark.parametrize("groups", ["own", "average", "typical"])
+def test_the_mode_and_the_posterior_agree_under_each_choice_of_groups(groups):
+    mode, posterior = (fitted(method, GROUPED) for method in ("map", "sample"))
+    found, expected = (np.log(fit.predict(POINTS, groups=groups)) for fit in (mode, posterior))
+    assert (found.sub(expected).abs().max(axis=1) < 0.15 * (expected.upper - expected.lower)).all()
+    for fit in (mode, posterior):
+        mean, pmf = fit.predict(POINTS, groups=groups).estimate[:2], fit.pmf(POINTS[:2], groups=groups)
+        np.testing.assert_allclose(pmf @ pmf.columns, mean, rtol=0.01)
+        np.testing.assert_allclose(
+            fit.simulate(POINTS[:2], 4000, 1, groups=groups).mean(axis=1), mean, rtol=0.06
+        )
+
+
+def test_a_rows_own_interval_is_that_of_the_joint_distribution():
+    fit = fitted("mle", GROUPED)
+    band = fit.band(POINTS[["x", "site"]], groups="own").table
+    np.testing.assert_allclose(
+        fit.predict(POINTS), band[["estimate", "pointwise_lower", "pointwise_upper"]], rtol=1e-6
+    )
+    assert len(fit.random_effects()) == 10 and len(fit.variance_components()) == 1
+
+
+@pytest.mark.parametrize("method", ["mle", "sample"])
+def test_effects_are_those_of_the_predictions(method):
+    fit = fitted(method, "s(x, by=arm)")
+
+    def mean(**changes):
+        return fit.predict(DATA.assign(**changes)).estimate.mean()
+
+    expected = [mean(arm="b") - mean(arm="a"), (mean(x=DATA.x + 1e-5) - mean(x=DATA.x - 1e-5)) / 2e-5]
+    found = fit.effects().loc[["arm", "x"]]
+    assert (np.abs(found.estimate - expected) < found.se * (0.1 if method == "sample" else 1e-3)).all()
+    assert fit.difference_band("x", {"arm": ("a", "b")}, seed=1).contains(np.zeros(100))
+
+
+def test_an_effective_dose_on_a_plateau():
+    data = counts(size=800, curve=lambda x: 1 - 2 * np.exp(-5 * x))
+    found = (
+        zb.ZIP("y ~ s(x)", data)
+        .mle()
+        .band("x", quantity="conditional_mean", seed=1)
+        .effective_dose(np.exp(1.2))
+    )
+    assert 0.1 < found.x.min() < -np.log(0.4) / 5 < found.x.max() < 0.3
+
+
+@pytest.mark.parametrize("method", ["mle", "sample"])
+def test_a_smooth_in_zero_recovers_its_curve(method):
+    rng = np.random.default_rng(1)
+    x = rng.random(1000)
+    data = {"x": x, "y": (rng.random(1000) > expit(1.2 * wave(x) - 0.8)) * rng.binomial(8, 0.5, 1000)}
+    model = zb.ZIB("y ~ 1", data, trials=8, zero="~ s(x)")
+    fit = model.mle() if method == "mle" else model.sample(seed=1, progressbar=False)
+    band = fit.band("x", quantity="structural_zero", seed=1)
+    truth = expit(1.2 * wave(band.table.x) - 0.8)
+    assert band.contains(truth) and np.abs(band.table.estimate - truth).mean() < 0.04
+    assert "Constant parts" in repr(fit) and "\nzero   " not in repr(fit)
+
+
+def test_a_straight_line_is_no_boundary_and_keeps_room_to_bend():
+    data = DATA[:40].merge(pd.Series(np.linspace(-3, 3, 12), name="z"), "cross", suffixes=("_old", ""))
+    line, smooth = (zb.ZIP(f"y ~ {terms}", data).mle() for terms in ("z", "s(z)"))
+    assert smooth.smooths().edf.item() == 1 and smooth.warnings == ()
+    assert (smooth.loglik, smooth.aic) == pytest.approx((line.loglik, line.aic + 2))
+    widths = [np.ptp(fit.predict({"z": [-3.0]}).to_numpy()) for fit in (line, smooth)]
+    assert 1.1 < widths[1] / widths[0] < 2
+
+
+@pytest.mark.parametrize("method", ["mle", "sample"])
+def test_too_few_knots(method):
+    data = counts(curve=lambda x: wave(6 * x))
+    keywords = {"seed": 1, "progressbar": False} if method == "sample" else {}
+    with pytest.warns(zb.ApproximationWarning, match=r"k = 10 is too small for s\(x\) in 'main'.*k=20"):
+        getattr(zb.ZIP("y ~ s(x)", data), method)(**keywords)
+    assert getattr(zb.ZIP("y ~ s(x, k=30)", data), method)(**keywords).warnings == ()
+
+
+def test_the_checks_suggest_a_smooth_and_then_accept_it():
+    assert "Try s(x) in the formula" in " ".join(fitted("mle", "x + (1 | site)").check(seed=1).findings)
+    for method in ("mle", "sample"):
+        assert fitted(method, GROUPED).check(seed=1).findings == ()
+    both = pd.concat([DATA.assign(arm="a"), counts(2, curve=lambda x: wave(x) + 2 * x - 1).assign(arm="b")])
+    assert "Try s(x, by=arm)" in " ".join(zb.ZIP("y ~ arm + s(x)", both).mle().check(seed=1).findings)
+
+
+def test_comparisons():
+    line, smooth, grouped = (fitted("mle", terms) for terms in ("x", "s(x)", GROUPED))
+    assert zb.lr_test(line, smooth).p_value < 1e-10 and "mixture" in repr(zb.lr_test(smooth, grouped))
+    with refused("special case"):
+        zb.lr_test(fitted("mle", "s(x, k=8)"), grouped)
+    selected = zb.backward_select(zb.ZIP("y ~ arm + s(x, k=8) + s(z)", DATA))
+    assert "main: y ~ 1 + s(x, k=8) + s(z)\n" in repr(selected)
+    fits = {terms: fitted("sample", terms) for terms in ("s(x)", GROUPED)}
+    assert zb.compare(fits).index[0] == GROUPED
+    with pytest.warns(
+        zb.ApproximationWarning, match="Pareto k"
+    ):  # without the sites' effects, one is an outlier
+        assert zb.compare(fits, by="site").index[0] == GROUPED
+
+
+def test_priors_and_names():
+    tight = zb.Prior("Normal", mu=-6, sigma=0.01)
+    with pytest.warns(zb.PriorWarning, match=r"sd\(s\(x\):arm\[a\]\)"):
+        fit = zb.ZIP("y ~ s(x, by=arm)", DATA, priors={"main": {"sd(s(x):arm[a])": tight}}).map()
+    assert fit.smooths().edf.round().tolist()[0] == 1 < 4 < fit.smooths().edf.iloc[1]
+    assert fitted("sample").idata.posterior["main_s_x"].shape[2:] == (8, 1)
+
+
+def test_pymc_has_the_samplers_density():
+    fit = fitted("sample", GROUPED)
+    model, draws = fit.model.pymc_model(), fit.idata.posterior
+    logp = model.compile_logp(model.observed_RVs)
+    for k in (0, 500):
+        point = {own.name: draws[own.name][0, k].to_numpy() for own in model.value_vars}
+        assert logp(point) == pytest.approx(fit.idata.log_likelihood["y"][0, k].sum().item())
+
+
+def test_the_report_and_what_is_refused(tmp_path):
+    fitted("mle").report(tmp_path / "report.html")
+    assert (
+        "effective degrees of freedom" in (page := (tmp_path / "report.html").read_text())
+        and "Random eff" not in page
+    )
+    for call, message in {
+        fitted("mle").variance_components: "no random term",
+        fitted("mle", "x").smooths: "no smooth",
+        lambda: fitted("mle").summary(method="profile"): "or smooths",
+        lambda: fitted("mle").model.ipw("~ y"): "or smooths",
+        lambda: fitted("mle", "x").model.ipw("~ s(z)"): "takes no smooths",
+        lambda: fitted("mle", GROUPED).model.mle("quadrature"): "1 for 'site' and a smooth",
+    }.items():
+        with refused(message):
+            call()
