@@ -25,10 +25,11 @@ def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "band.png").stat().st_size > 10_000
 
 
-def test_the_random_effects_example_runs(capsys):
-    (example,) = re.findall(r"```python\n(.*?)```", text("docs/random-effects.md"), re.DOTALL)
+@pytest.mark.parametrize(("page", "shown"), [("random-effects", "sd(Intercept)"), ("smooths", "s(age)")])
+def test_the_examples_run(page, shown, capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", text(f"docs/{page}.md"), re.DOTALL)
     exec(example, {"zb": zb})
-    assert "sd(Intercept)" in capsys.readouterr().out
+    assert shown in capsys.readouterr().out
 
 
 def test_the_api_reference_is_current():

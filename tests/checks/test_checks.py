@@ -199,7 +199,7 @@ def test_false_alarms_do_not_grow_with_few_draws(draws):
 
 @every_case
 @pytest.mark.parametrize(
-    ("fault", "found", "advice"), [("x**2 - 1", "x", "bs(x, df=4)"), ("x * z", "x:z", "x * z")]
+    ("fault", "found", "advice"), [("x**2 - 1", "x", "Try s(x)"), ("x * z", "x:z", "x * z")]
 )
 def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice):
     data = case.data.assign(t=0.0)

@@ -45,6 +45,18 @@ def test_fit_gives_what_the_library_gives(case, run, tmp_path):
     assert f"{case.mle.coef.iloc[1]:.4f}" in page.text and "dispersion" in page.text
 
 
+def test_smooths(run, tmp_path):
+    status, out, _ = run(
+        "fit data.csv --model zib --trials n --formula 'y ~ z + s(x, k=5, by=f)' --by f --out out", ZIB.data
+    )
+    assert (
+        status == 0
+        and "s(x):f[w]" in out
+        and "s(x):f[w]" in Page((tmp_path / "out/report.html").read_text("utf-8")).text
+    )
+    assert len(zb.load("out/fit.zibayes").smooths()) == 3
+
+
 def test_profile_limits_reach_every_output(run, tmp_path, monkeypatch):
     methods, plot = set(), zb.Band.plot
     monkeypatch.setattr(zb.Band, "plot", lambda band, *ax: methods.add(band.method) or plot(band, *ax))

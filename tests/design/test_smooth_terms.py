@@ -47,7 +47,7 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
         ("s(x, k=2)", "3 or more for k"),
         ("s(x, k=z)", "3 or more for k"),
         ("s(x, k=5000)", "Too many knots"),
-        ("s(x, k=90, by=C(month % 6))", "Too many basis columns"),
+        ("s(x, k=300) + s(z, k=300)", "Too many basis columns"),
         ("s(x, cyclic=TRUE)", "True or False for cyclic"),
         ("s(x, cyclic=(1, 0))", "two ends of the cycle"),
         ("s(x):arm", "must stand alone"),

@@ -116,10 +116,15 @@ def test_the_posterior_is_the_one_that_a_grid_gives():
 def rich_models():
     stated = {"main": {"sd(observer)": zb.Prior("Normal", mu=-1, sigma=0.5)}}
     yield zb.ZIP(
-        "y ~ x + (x |p| site) + (1 | region) + (x || observer)", SLOPES, zero="~ (1 |p| site)", priors=stated
+        "y ~ x + (x |p| site) + (1 | region) + (x || observer) + s(x, k=5)",
+        SLOPES,
+        zero="~ (1 |p| site) + s(x, k=4)",
+        priors=stated,
     )
     case = BY_NAME["clustered"]
-    yield case.model(case.data.query("g < 20").eval("site = g % 4"), "x + (1 | f)", zero="~ z + (1 | site)")
+    yield case.model(
+        case.data.query("g < 20").eval("site = g % 4"), "s(x, k=4) + (1 | f)", zero="~ z + (1 | site)"
+    )
 
 
 @pytest.mark.parametrize("model", list(rich_models()), ids=["rows", "clusters"])

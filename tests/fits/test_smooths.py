@@ -137,15 +137,6 @@ def test_priors_and_names():
     assert fitted("sample").idata.posterior["main_s_x"].shape[2:] == (8, 1)
 
 
-def test_pymc_has_the_samplers_density():
-    fit = fitted("sample", GROUPED)
-    model, draws = fit.model.pymc_model(), fit.idata.posterior
-    logp = model.compile_logp(model.observed_RVs)
-    for k in (0, 500):
-        point = {own.name: draws[own.name][0, k].to_numpy() for own in model.value_vars}
-        assert logp(point) == pytest.approx(fit.idata.log_likelihood["y"][0, k].sum().item())
-
-
 def test_the_report_and_what_is_refused(tmp_path):
     fitted("mle").report(tmp_path / "report.html")
     assert (

@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 
+import curved
 import zibayes as zb
 from cases import BY_NAME, VARIANTS
 from grouped import SLOPES
@@ -30,6 +31,8 @@ def results(fit):
     }
     if "Variance components" in repr(fit):
         found |= {"components": fit.variance_components(), "effects": fit.random_effects().head(5)}
+    if "Smooths:" in repr(fit):
+        found["smooths"] = fit.smooths()
     if fit.method == "posterior":
         # The first files were written when LOO took the draws for independent.
         # LOO treats tied weights as the installed ArviZ does, and the kept values follow ArviZ 1.
@@ -72,6 +75,16 @@ def fits():
         "random-slopes": slopes.map().bootstrap(20, seed=1, progressbar=False),
         "random-crossed": crossed.map(),
         "random-posterior": crossed.sample(100, chains=2, seed=1, progressbar=False),
+    }
+    curves = zb.ZIP(
+        "y ~ s(x, k=6, by=arm) + (1 | site)",
+        curved.DATA.round(2),
+        zero="~ s(x, k=6, cyclic=(0, 1))",
+        priors={"zero": {"sd(s(x))": zb.Prior("Normal")}},
+    )
+    chosen |= {
+        "smooths": curves.map(),
+        "smooths-posterior": curves.sample(100, chains=2, seed=1, progressbar=False),
     }
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
