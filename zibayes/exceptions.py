@@ -45,13 +45,16 @@ class ApproximationWarning(ZibayesWarning):
     """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
 
 
+_OURS = ("zibayes", "contextlib", "functools")  # the last two stand between our own calls
+
+
 def warn(warning: ZibayesWarning) -> None:
     """Raise a warning that points at the user's own line."""
     if is_quiet():
         return
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "zibayes":
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame = frame.f_back
         depth += 1
     raise_in_python(warning, stacklevel=depth)

@@ -249,19 +249,26 @@ def test_groups_whose_normal_interval_misleads_are_named():
             fit.predict(data[data.site == site])
     fit.predict(data[data.groupby("site").y.transform("max") > 0])
     fit.predict(data, groups="average")
+    for method in (fit.predict, fit.pmf, fit.simulate):
+        with pytest.warns(zb.ApproximationWarning, match="no one clear mode") as caught:
+            method(data)
+        assert caught[0].filename == __file__
 
 
+@pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
 def test_priors_are_checked_where_laplace_gives_the_sampler_no_start():
     case = BY_NAME["clustered"]
-    data = case.data.query("g < 60")
+    data = case.data.query("g < 60").assign(f=lambda d: d.index % 16)
 
     def sampled(terms, priors):
-        return case.model(data, f"{terms} + (1 | f)", priors={"main": priors}).sample(
-            seed=1, progressbar=False
-        )
+        model = case.model(data, f"{terms} + (1 | f)", priors={"main": priors})
+        return model.sample(60, chains=1, tune=150, seed=1, progressbar=False)
 
-    with pytest.warns(zb.PriorWarning, match=r"at odds with the data in .main: x.*roughly"):
-        sampled("x", {"x": zb.Prior("Normal", mu=-3, sigma=0.2)})
+    for term, centre in (("x", -3), ("Intercept", 6)):
+        with pytest.warns(zb.PriorWarning, match=rf"at odds with the data in .main: {term}.*See fit"):
+            sampled("x", {term: zb.Prior("Normal", mu=centre, sigma=0.005)})
+    data = data[data.groupby("g").y.transform("max") > 0]  # no structural zeros, which is no conflict
+    sampled("x", {})
     data = data.assign(apart=(data.y == 0) & (np.arange(len(data)) % 4 == 0))
     with refused("no finite mode.*apart"):
         sampled("x + apart", "flat")

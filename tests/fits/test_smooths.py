@@ -25,7 +25,8 @@ def test_the_curve_is_found_printed_and_saved(method, terms, tmp_path):
     assert f"s(x)  {fit.smooths().edf.iloc[0]:.2f}  10" in repr(fit)
     assert ("AIC and BIC are marginal" in repr(fit)) == (method != "sample")
     fit.save(tmp_path / "fit")
-    assert repr(loaded := zb.load(tmp_path / "fit")) == repr(fit)
+    loaded = zb.load(tmp_path / "fit")
+    assert repr(loaded) == repr(fit)
     pd.testing.assert_frame_equal(loaded.predict(POINTS), fit.predict(POINTS))
 
 

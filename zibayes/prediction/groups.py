@@ -91,9 +91,12 @@ def with_effects(
     return np.hstack(pieces)
 
 
-def fitted_effects(result: Result) -> Array:
-    """(draw, effect), for each of the result's `plug_ins`."""
-    return result.chains.all_effects if isinstance(result, Posterior) else _conditional(result).modes[None]
+def fitted_effects(result: Result, levels: list[Array]) -> Array:
+    """(draw, effect), for each of the result's `plug_ins`. Warns if the modes of some `levels` would mislead."""
+    if isinstance(result, Posterior):
+        return result.chains.all_effects
+    _conditional(result).warn_if_unclear(levels)
+    return _conditional(result).modes[None]
 
 
 def given_the_data(result: Result) -> tuple[Rows, Array]:
@@ -208,7 +211,7 @@ def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily
     problem, points = result.specification.problem, result.uncertainty.plug_ins
     if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
         return result.specification.family, replace(rows, groupings=()), Draws(points)
-    counts, effects = list(map(len, problem.random.factors)), fitted_effects(result)
+    counts = list(map(len, problem.random.factors))
     is_new = [
         ((own.codes >= count) & (groups == "own")) | (groups == "average")
         for own, count in zip(rows.groupings, counts, strict=True)
@@ -218,6 +221,7 @@ def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily
         rows, groupings=tuple(replace(own, codes=np.where(new, count, own.codes)) for own, new, count in each)
     )
     levels = levels_in([rows], groups != "typical")
+    effects = fitted_effects(result, levels)
 
     def complete(chosen: Array) -> Array:
         normals = iter(spread_normals(len(chosen), sum(problem.random.covariances.widths)).T)

@@ -43,11 +43,8 @@ def _with_groups(
         rows = replace(
             rows, groupings=tuple(replace(own, codes=own.codes + len(factor)) for own, factor in pairs)
         )
-    pool, effects, levels = (
-        result.uncertainty.plug_ins,
-        fitted_effects(result),
-        levels_in([rows], groups != "typical"),
-    )
+    pool, levels = result.uncertainty.plug_ins, levels_in([rows], groups != "typical")
+    effects = fitted_effects(result, levels)
     cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
     limits.check_limit(cells, limits.TABLE_CELLS, "effects × draws", "Ask for fewer draws at a time.")
     chosen = rng.choice(len(pool), draws, replace=draws > len(pool))

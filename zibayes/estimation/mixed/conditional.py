@@ -22,6 +22,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 _STEP = 1e-5
 _SWEEPS = 40
+_MOST_NAMED = 30
 _BEND = 2.0  # the length of a step of the smooths, in their SDs
 
 
@@ -108,11 +109,12 @@ class ConditionalEffects:
         for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
             seen = np.unique(own[own < len(factor)])
             if len(seen) and len(found := seen[self._unclear[f][seen]]):
+                inflated = any(part.inflation for part in self.problem.family.parts)
+                cause = "Their zeros could be of either kind, so their" if inflated else "Their"
                 message = (
                     f"The estimates and intervals for {plural(len(found), 'level')} of {factor.name!r} "
-                    f"({first_few(factor.levels[k] for k in found)}) cannot be trusted. Their zeros could be of either "
-                    "kind, so their effects have no one clear mode. The coefficients are not affected by this. For "
-                    "these groups, use sample()."
+                    f"({first_few((factor.levels[k] for k in found), _MOST_NAMED)}) cannot be trusted. {cause} effects "
+                    "have no one clear mode. The coefficients are not affected by this. For these groups, use sample()."
                 )
                 warn(ApproximationWarning(message))
 

@@ -14,17 +14,16 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
-_FALSE_ALARMS = 0.01
+FALSE_ALARMS = 0.01
 _MOVE_THAT_MATTERS = 1.96  # in SEs: out of the interval that the coefficient would have without its prior
 _LOSS_THAT_MATTERS = 4.0  # in log-likelihood
 _MOST_NAMED = 6
-_DRAWS, _LARGEST_CLEAR_SHARE = 1000, 0.9  # past that share, what the data add is lost in Monte Carlo error
 
 
 def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) -> bool:
     """Under right priors, twice the loss is a sum of chi-square(1) variables, weighted by `shares`."""
     total, squares = max(shares.sum(), 1e-150), max(shares @ shares, 1e-300)
-    usual = squares / total * special.chdtri(max(total**2 / squares, 1.0), _FALSE_ALARMS) / 2  # Satterthwaite
+    usual = squares / total * special.chdtri(max(total**2 / squares, 1.0), FALSE_ALARMS) / 2  # Satterthwaite
     # An MLE overshoots, the more so with many coefficients, and so gains more than a normal approximation says.
     usual *= min(1 + len(shares) / 15, 2)
     # An MLE that runs off fits noise, by up to about 1 for each coefficient.
@@ -32,7 +31,8 @@ def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) 
     return bool(loss > max(usual, _LOSS_THAT_MATTERS) + runs_off * len(shares))
 
 
-def _warning(problem: Problem, cost: str, blame: Array) -> PriorWarning:
+def conflict_warning(problem: Problem, cost: str, blame: Array, has_mle: bool) -> PriorWarning:
+    """It names the coefficients that are most to blame."""
     blamed = np.argsort(-blame)[: (blame >= blame.max() / 4).sum()]
     terms = problem.listed(blamed[:_MOST_NAMED]) + ", ..." * (len(blamed) > _MOST_NAMED)
     part, term = problem.names[blamed[0]]
@@ -43,33 +43,19 @@ def _warning(problem: Problem, cost: str, blame: Array) -> PriorWarning:
     else:
         way_out = "Check the units of your priors, or leave them at the heavy-tailed defaults."
     return PriorWarning(
-        f"The priors are at odds with the data in [{terms}]: they cost {cost} in log-likelihood. Compare "
-        f"with mle(), and see fit.sensitivity(). {way_out}"
+        f"The priors are at odds with the data in [{terms}]: they cost {cost} in log-likelihood. "
+        f"{'Compare with mle(), and see' if has_mle else 'See'} fit.sensitivity(). {way_out}"
     )
 
 
 def _too_far(moves: Array, shares: Array, information: Array) -> Array:
-    usual = shares * special.chdtri(1, _FALSE_ALARMS / max(int((information > 0).sum()), 1))
+    usual = shares * special.chdtri(1, FALSE_ALARMS / max(int((information > 0).sum()), 1))
     return moves > np.maximum(usual, _MOVE_THAT_MATTERS**2)
 
 
-def conflict_in_draws(problem: Problem, draws: Array) -> list[ZibayesWarning]:
-    """The first sign of `conflict_warnings`, where the likelihood has no maximum to compare with.
-
-    Over a posterior, the likelihood's slope balances the prior's.
-    """
-    if (prior := problem.priors.log_density) is None:
-        return []
-    combinations, information = problem.prior_axes(draws.mean(axis=0))
-    slope = np.mean([prior.value_and_gradient(own)[1] for own in draws[:: -(-len(draws) // _DRAWS)]], axis=0)
-    variances = (draws @ combinations.T).var(axis=0)
-    shares = np.minimum(information * variances, _LARGEST_CLEAR_SHARE)
-    moves = np.linalg.solve(combinations.T, slope) ** 2 * variances / (1 - shares) * (information > 0)
-    moves *= _too_far(moves, shares, information)
-    return [_warning(problem, f"roughly {moves.max() / 2:.0f}", moves)] if moves.any() else []
-
-
-def conflict_warnings(problem: Problem, mode: Array, mle: Optimum) -> list[ZibayesWarning]:
+def conflict_warnings(
+    problem: Problem, mode: Array, mle: Optimum, has_mle: bool = True
+) -> list[ZibayesWarning]:
     """A warning if one prior moves its coefficient too far, or all together cost too much log-likelihood."""
     loglik, slope = problem.likelihood.value_and_gradient(mode)
     loss = mle.value - loglik
@@ -87,8 +73,9 @@ def conflict_warnings(problem: Problem, mode: Array, mle: Optimum) -> list[Zibay
     moves = np.linalg.solve(combinations.T, slope) ** 2 * variances / (1 - shares)
     moves = np.minimum(moves, 2 * loss) * (information > 0)
     if (too_far := _too_far(moves, shares, information)).any():
-        return [_warning(problem, f"{loss:.1f}", moves * too_far)]
+        return [conflict_warning(problem, f"{loss:.1f}", moves * too_far, has_mle)]
     if not _loses_too_much(problem, loss, np.linalg.eigvalsh(root @ covariance @ root.T), mle):
         return []
     # A prior can hold its coefficient where the likelihood is level, so that the data do not pull on it there.
-    return [_warning(problem, f"{loss:.1f}", moves if moves.max() > 1 else (root @ (mle.point - mode)) ** 2)]
+    blame = moves if moves.max() > 1 else (root @ (mle.point - mode)) ** 2
+    return [conflict_warning(problem, f"{loss:.1f}", blame, has_mle)]

@@ -14,12 +14,12 @@ from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, m
 from zibayes.estimation.mixed.search import quick_optima
 from zibayes.estimation.optimiser.estimate import estimate, unbounded_terms, weighed_against_data
 from zibayes.estimation.optimiser.newton import maximise
-from zibayes.estimation.optimiser.prior_conflict import conflict_in_draws
 from zibayes.estimation.optimiser.search import faint_ridge
 from zibayes.estimation.sampler.attempts import Attempts
 from zibayes.estimation.sampler.chains import Chains, diagnose, sampler_statistics
 from zibayes.estimation.sampler.joint import anchor
 from zibayes.estimation.sampler.joint.chains import JointChains, Trace
+from zibayes.estimation.sampler.joint.conflicts import conflicts_given_effects
 from zibayes.estimation.sampler.joint.target import JointTarget
 from zibayes.estimation.sampler.posterior import Posterior, convergence_warnings, refuse_flat
 from zibayes.estimation.sampler.ridges import WIDEST
@@ -197,11 +197,10 @@ def sample_mixed_posterior(specification: Specification, settings: Settings) -> 
     ran_off = np.abs(fixed).max(axis=0) > _RUN_OFF
     if ran_off.any() and problem.has_flat_priors and run.chains.faults:
         refuse_flat(problem.fixed.listed(ran_off))
+    effects = run.chains.all_effects.mean(axis=0)
     if conflicts is None:
-        conflicts = conflict_in_draws(problem.fixed, fixed)
-    coarse = basis_warnings(
-        specification, run.chains.draws.mean(axis=(0, 1)), run.chains.all_effects.mean(axis=0)
-    )
+        conflicts = conflicts_given_effects(problem, draws.mean(axis=0), effects)
+    coarse = basis_warnings(specification, run.chains.draws.mean(axis=(0, 1)), effects)
     warnings = raise_warnings([*unidentified, *conflicts, *convergence_warnings(run.chains), *coarse])
     return MixedPosterior(
         specification,
