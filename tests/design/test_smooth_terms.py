@@ -24,11 +24,24 @@ def specification(terms, data=MORE, **keywords):
         ("x + s(s, k=4) + s (x)", "Intercept x s", "s(s) s(x)"),
         ("s(log(x)) - 1", "log(x)", "s(log(x))"),
         ("s(x, cyclic=True)", "Intercept", "s(x)"),
-        ("s(x, by=arm)", "Intercept arm[T.b] arm[a]:x arm[b]:x", "s(x):arm[a] s(x):arm[b]"),
+        ("s(x, by=arm)", "Intercept arm[T.b] arm[a]:center(x) arm[b]:center(x)", "s(x):arm[a] s(x):arm[b]"),
         ("C(arm) + s(x, by='arm', cyclic=(0, 1))", "Intercept C(arm)[T.b]", "s(x):arm[a] s(x):arm[b]"),
-        ("(1 | arm) + s(x, by=arm)", "Intercept arm[a]:x arm[b]:x", "s(x):arm[a] s(x):arm[b]"),
-        ("s(x, by=C(two))", "Intercept C(two)[T.1] C(two)[0]:x C(two)[1]:x", "s(x):C(two)[0] s(x):C(two)[1]"),
-        ("s(x) + s(x, by=two)", "Intercept x two two:x", "s(x) s(x):two"),
+        (
+            "(1 | arm) + s(x, by=arm)",
+            "Intercept arm[a]:center(x) arm[b]:center(x)",
+            "s(x):arm[a] s(x):arm[b]",
+        ),
+        (
+            "s(x, by=C(two))",
+            "Intercept C(two)[T.1] C(two)[0]:center(x) C(two)[1]:center(x)",
+            "s(x):C(two)[0] s(x):C(two)[1]",
+        ),
+        ("s(x) + s(x, by=two)", "Intercept center(x) two two:center(x)", "s(x) s(x):two"),
+        (
+            "arm * x + s(x, by=arm)",
+            "Intercept arm[T.b] center(x) arm[T.b]:center(x)",
+            "s(x):arm[a] s(x):arm[b]",
+        ),
     ],
 )
 def test_a_smooth_brings_its_line(terms, fixed, curves):
@@ -63,7 +76,8 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
         ("s(arm)", "'arm' is a factor"),
         ("s(two)", "cannot bend: 'two' has only 2 distinct values"),
         ("s(few, by=C(two))", r"s\(few\):C\(two\)\[0\] cannot bend"),
-        ("s(log(few))", "must be finite"),
+        ("s(log(few))", "must be finite.*log1p"),
+        ("few + s(x, by=C(few))", r"Write C\(few\) there too"),
     ],
 )
 def test_what_is_refused(terms, message):
@@ -76,6 +90,10 @@ def test_what_is_refused(terms, message):
     [
         ("s(few, k=6)", "k is lowered from 6 to 4, as 'few' has only 4 distinct values"),
         ("s(month, cyclic=True)", r"write cyclic=\(1, 13\)"),
+        ("s(month, cyclic=(1, 12))", r"write cyclic=\(1, 13\)"),
+        ("s(site, cyclic=True)", "give the whole cycle"),
+        ("s(month, cyclic=(0, 365))", "97% of its range.*Check the ends"),
+        ("s(10**few)", "no data between 100 and 1000.*log1p"),
         ("s(x, by=two)", r"write by=C\(two\)"),
     ],
 )

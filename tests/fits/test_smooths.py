@@ -23,7 +23,7 @@ def test_the_curve_is_found_printed_and_saved(method, terms, tmp_path):
     assert 5 < fit.smooths().edf["main", "s(x)"] < 8
     assert list(fit.summary().index) == [("main", "Intercept"), ("main", "x"), ("zero", "Intercept")]
     assert f"s(x)  {fit.smooths().edf.iloc[0]:.2f}  10" in repr(fit)
-    assert ("AIC and BIC are marginal" in repr(fit)) == (method != "sample")
+    assert ("AIC is at the fitted curves" in repr(fit)) == (method != "sample")
     fit.save(tmp_path / "fit")
     loaded = zb.load(tmp_path / "fit")
     assert repr(loaded) == repr(fit)
@@ -63,6 +63,34 @@ def test_effects_are_those_of_the_predictions(method):
     found = fit.effects().loc[["arm", "x"]]
     assert (np.abs(found.estimate - expected) < found.se * (0.1 if method == "sample" else 1e-3)).all()
     assert fit.difference_band("x", {"arm": ("a", "b")}, seed=1).contains(np.zeros(100))
+
+
+def test_the_heights_of_levels_are_their_curves_means_wherever_x_begins():
+    fit = fitted("mle", "s(x, by=arm)")
+    means = [np.log(fit.predict(DATA.assign(arm=own), "conditional_mean").estimate).mean() for own in "ab"]
+    assert fit.coef["main", "arm[T.b]"] == pytest.approx(means[1] - means[0])
+    first, later = (
+        zb.ZIP("y ~ s(x, k=5, by=C(g)) + (1 | g)", DATA.assign(x=DATA.x + year, g=DATA.site % 5)).map()
+        for year in (0, 2000)
+    )
+    np.testing.assert_allclose(first.predict(), later.predict(), rtol=1e-4)
+
+
+def test_the_aic_can_be_held_against_a_fixed_splines():
+    fit = fitted("mle")
+    at_curve = np.log(fit.pmf().to_numpy()[np.arange(len(DATA)), DATA.y]).sum()
+    assert fit.aic == pytest.approx(-2 * at_curve + 2 * (2 + fit.smooths().edf.item() + 1))
+    table = zb.compare({"smooth": fit, "many knots": fitted("mle", "bs(x, df=15)")})
+    assert table.index[0] == "smooth" and table.aic_df.tolist() == pytest.approx(
+        [3 + fit.smooths().edf.item(), 17]
+    )
+
+
+def test_a_stretch_of_zeros():
+    with pytest.warns(zb.ApproximationWarning, match="curve of 'main' on one side only"):
+        fit = zb.ZIP("y ~ s(x)", DATA.assign(y=DATA.y * (DATA.x < 0.5)), zero=None).mle()
+    with pytest.warns(zb.ApproximationWarning, match="one side only.*posterior band"):
+        fit.band("x")
 
 
 def test_an_effective_dose_on_a_plateau():

@@ -13,6 +13,7 @@ from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
@@ -31,6 +32,8 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
         reason = "the estimate is on the boundary"
     elif not estimate.converged:
         reason = "the fit did not converge"
+    elif isinstance(estimate, MixedMaximum) and estimate.open_parts:
+        reason = "the data bound a smooth on one side only over some stretch"
     elif problem.family.is_weakly_identified(problem.distinct) and estimate.internal.sds.max() > _WEAK_SE:
         reason = "a binary response identifies the inflation only weakly"
     else:

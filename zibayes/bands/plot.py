@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -107,6 +108,8 @@ class BandPicture:
         if layer == 0:
             if as_curves and observed is not None and x == self.over[0]:
                 self._draw_rug(ax, observed[observed.between(min(levels), max(levels))])
+            if as_curves and self.table[x].dtype.kind == "M":
+                ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
             if baseline is not None:
                 ax.axhline(baseline, color=style.GREY, linewidth=0.8, zorder=0)
             style.label_axes(ax, x, "\n".join(textwrap.fill(line, 48) for line in label.splitlines()))

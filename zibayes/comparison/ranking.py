@@ -21,6 +21,8 @@ def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
         "aic"
     )
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    if any(own.specification.design.smooths.curves for own in results.values()):
+        table.insert(2, "aic_df", [float(results[label].aic_df) for label in table.index])
     return table.assign(delta_bic=table["bic"] - table["bic"].min())
 
 

@@ -77,9 +77,10 @@ class SmoothCurve:
         """With up to k knots at quantiles of the distinct values, as mgcv places them."""
         values, weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
         knots, used = np.quantile(values, np.linspace(0, 1, min(k, len(values)))), weights > 0
-        return cls(
-            scope, Spline.over(knots, scope.term.cyclic, covariate_of(scope.term, table)[used], weights[used])
-        )
+        x = covariate_of(scope.term, table)
+        spline = Spline.over(knots, scope.term.cyclic, x[used], weights[used])
+        # Heights that were means over each level's own rows would differ by the chance of where those lie.
+        return cls(scope, spline.centred(x) if scope.term.by else spline)
 
     def __len__(self) -> int:
         return len(self.spline)

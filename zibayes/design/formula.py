@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -22,7 +22,7 @@ from zibayes.design.aliases import (
 from zibayes.design.expansion import expand
 from zibayes.design.expressions import Expression, column_expression, parse_expression
 from zibayes.design.random_terms import RandomTerm, take_random_terms
-from zibayes.design.smooth_terms import SmoothTerm, has_smooth, take_smooth_terms
+from zibayes.design.smooth_terms import SmoothTerm, fixed_terms_of, has_smooth, take_smooth_terms
 from zibayes.exceptions import ZibayesError
 
 _R_HABITS = {
@@ -65,6 +65,20 @@ class Terms:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factor in self.expressions for name in factor.columns))
+
+    @property
+    def main_effects(self) -> list[Expression]:
+        """The factors that are terms by themselves."""
+        return [self.factors[t.factors[0].expr] for t in self.formula if t.degree == len(t.factors) == 1]
+
+    @property
+    def slopes_of_smooths(self) -> list[str]:
+        """The labels of the smooths' straight lines."""
+        smoothed = {own.covariate.columns for own in self.smooths if not own.cyclic}
+        lines = (term for term in self.formula if term in self.lines)
+        return [
+            unalias(str(t)) for t in lines if any(self.factors[f.expr].columns in smoothed for f in t.factors)
+        ]
 
     @property
     def removable(self) -> list[str]:
@@ -148,24 +162,15 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
     fixed, smooths = take_smooth_terms(fixed, columns, role)
     found = _fixed_terms(fixed, columns, role)
-    if lines := " + ".join(_lines(smooths, found, terms)):
-        own = frozenset(term for term in _fixed_terms(lines, columns, role).formula if term.degree)
-        found = replace(_fixed_terms(f"{fixed} + {lines}", columns, role), lines=own)
+    added, replaced = fixed_terms_of(smooths, found.main_effects, terms)
+    if added:
+        lines = frozenset(
+            term for term in _fixed_terms(" + ".join(added), columns, role).formula if term.degree
+        )
+        found = replace(
+            _fixed_terms(" + ".join([" - ".join([fixed, *replaced]), *added]), columns, role), lines=lines
+        )
     return replace(found, text=text, random=random, random_texts=tuple(texts), smooths=tuple(smooths))
-
-
-def _lines(smooths: list[SmoothTerm], fixed: Terms, random: list[RandomTerm]) -> Iterator[str]:
-    """The fixed terms that smooths bring: each one's straight line, and a height for each level of its `by`."""
-    alone = (
-        fixed.factors[term.factors[0].expr] for term in fixed.formula if term.degree == len(term.factors) == 1
-    )
-    heights = [*((own.levels_of or own) for own in alone)]
-    groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
-    for own in smooths:
-        if own.by and (own.by.levels_of or own.by) not in heights and own.by.columns not in groups:
-            yield own.by.source
-        if own.line:
-            yield own.line
 
 
 def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:

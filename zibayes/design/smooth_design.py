@@ -21,10 +21,14 @@ from zibayes.numerics.rows import Array, Basis
 
 _CALENDAR = (7, 12, 24, 52, 53, 60, 360, 365, 366)  # so many whole numbers are usually one cycle
 _MOST_CODES = 10
+_WIDE_GAP = 0.6  # of the range
 
 
 def _check_finite(term: SmoothTerm, table: Table, index: pd.Index) -> None:
-    x, way_out = covariate_of(term, table), "Look for log(0) or division by zero; mend or drop those rows."
+    x, way_out = (
+        covariate_of(term, table),
+        "For the log of a dose that may be 0, write s(log1p(x)) or s(sqrt(x)).",
+    )
     refuse_rows(~np.isfinite(x), index, x, f"The covariate of {term.text} must be finite", way_out)
 
 
@@ -36,23 +40,27 @@ def check_covariates(terms: Mapping[str, Terms], table: Table, index: pd.Index) 
         if is_factor(column) or column.dtype.kind not in "biufM":
             raise ZibayesError(
                 f"{term.text} needs numbers, and {term.covariate.text!r} is a factor. Write {term.covariate.source} "
-                f"for a coefficient for each level, or (1 | {term.covariate.source}) for a random effect."
+                f"for a coefficient for each level, or (1 | {term.covariate.source}) for a random effect. "
+                "If it holds dates, convert it with pd.to_datetime first."
             )
         _check_finite(term, table, index)
 
 
 def _period(term: SmoothTerm, x: Array) -> Period:
-    if not term.cyclic or term.period:
-        return term.period
     low, high = float(x.min()), float(x.max())
-    if high - low + 1 in _CALENDAR and (x % 1 == 0).all():
+    if not term.cyclic or high == low:
+        return None
+    start, end = term.period or (low, high)
+    counted, is_guess = high - low + 1 in _CALENDAR, not term.period and high - low not in _CALENDAR
+    if (start, end) == (low, high) and (counted or is_guess) and (x % 1 == 0).all():
+        advice = f"If {low:g} follows {high:g}, write cyclic=({low:g}, {high + 1:g})."
         warn(
             DataWarning(
                 f"{term.text} takes the data's two ends, {low:g} and {high:g}, as one and the same point of the cycle. "
-                f"If {low:g} follows {high:g}, write cyclic=({low:g}, {high + 1:g})."
+                f"{advice if counted else 'If they are not, give the whole cycle, as in cyclic=(1, 13) for months.'}"
             )
         )
-    return (low, high) if high > low else None
+    return start, end
 
 
 def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
@@ -61,12 +69,17 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
         return [whole]
     if is_factor(by := by_of(term, table)) or term.by.levels_of:
         levels = by.drop_duplicates().sort_values().to_list()
+        if not is_factor(by) and len(levels) > 2 and term.by.levels_of in terms.main_effects:
+            raise ZibayesError(
+                f"{term.text} takes {by.name!r} as a factor, and the same formula has it as a number, so its levels "
+                f"would lack heights of their own. Write {term.by.source} there too."
+            )
         return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
     z, has_base = as_numbers(by), any(own.covariate == term.covariate and not own.by for own in terms.smooths)
     if not has_base and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
         warn(
             DataWarning(
-                f"In {term.text}, {term.by.text!r} is a number that multiplies one curve, so where it is 0 there is "
+                f"In {term.text}, {term.by.text!r} is taken as a number that multiplies one curve, so where it is 0 or False there is "
                 f"none. For a curve for each of its values, write by=C({term.by.source})."
             )
         )
@@ -87,6 +100,23 @@ def _check_knots(scope: Scope, most: int) -> None:
         warn(DataWarning(f"In {scope.name}, k is lowered from {term.k} to {most}, as {has}."))
 
 
+def _warn_of_gaps(scopes: list[Scope], values: list[Array]) -> None:
+    """Across a gap a spline goes on as it left off, and can swing far from anything in the data."""
+    seen = set()
+    for scope, own in zip(scopes, values, strict=True):
+        j = int(np.diff(own).argmax())
+        if (share := (own[j + 1] - own[j]) / np.ptp(own)) > _WIDE_GAP and scope.term not in seen:
+            seen.add(scope.term)
+            x = scope.term.covariate.source
+            advice = f"Smooth on a more even scale, such as s(log1p({x})), or look for an outlier."
+            warn(
+                DataWarning(
+                    f"{scope.name} has no data between {own[j]:g} and {own[j + 1]:g}, which is {share:.0%} of its range. "
+                    f"The curve there is a guess, and may be absurd. {'Check the ends in cyclic=.' if scope.period else advice}"
+                )
+            )
+
+
 def _check_size(columns: int, rows: int) -> None:
     way_out = "Use a smaller k, or fewer levels in by=; for many groups, a random slope such as (1 + x | g)."
     limits.check_limit(columns, limits.SMOOTH_COLUMNS, "basis columns in the smooths", way_out)
@@ -104,11 +134,13 @@ class SmoothDesign:
             for scope in _scopes(formula, term, own, table, weights)
         ]
         _check_size(len(scopes), len(weights))
-        most = [len(scope.possible_knots(table)) for scope in scopes]
+        values = [scope.possible_knots(table) for scope in scopes]
+        most = list(map(len, values))
         knots = [min(scope.term.k or DEFAULT_K, own) for scope, own in zip(scopes, most, strict=True)]
         _check_size(sum(knots) - 2 * len(knots), len(weights))
         for scope, own in zip(scopes, most, strict=True):
             _check_knots(scope, own)
+        _warn_of_gaps(scopes, values)
         self.curves = [SmoothCurve.of(*own, table, weights) for own in zip(scopes, knots, strict=True)]
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:

@@ -15,6 +15,7 @@ from zibayes.design.aliases import (
     without_backticks,
 )
 from zibayes.design.expressions import Expression, parse_expression
+from zibayes.design.random_terms import RandomTerm
 from zibayes.exceptions import ZibayesError
 
 DEFAULT_K, LEAST_K = 10, 3
@@ -47,10 +48,26 @@ class SmoothTerm:
         curve = Expression(f"s({self.covariate.code})", self.covariate.columns)
         return [curve, *([self.by] if self.by else [])]
 
-    @property
-    def line(self) -> str | None:
-        """The fixed term for its straight line, which the penalty leaves alone."""
-        return None if self.cyclic else ":".join(own.source for own in (self.by, self.covariate) if own)
+
+def fixed_terms_of(
+    smooths: list[SmoothTerm], main_effects: list[Expression], random: list[RandomTerm]
+) -> tuple[list[str], list[str]]:
+    """The terms that smooths add, and those that these replace: straight lines, and heights for the levels of `by`.
+
+    With `by` the lines turn about the covariate's mean, so that the heights are the curves' means.
+    """
+    added, replaced, heights = [], [], [own.levels_of or own for own in main_effects]
+    groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
+    for term in smooths:
+        x, by = term.covariate, term.by
+        if by and (by.levels_of or by) not in heights and by.columns not in groups:
+            added.append(by.source)
+        if not term.cyclic:
+            centred = any(own.by and own.covariate == x and not own.cyclic for own in smooths)
+            times = [f"{by.source}:" if by else "", *[""] * (x in main_effects)]
+            added += [own + (f"center({x.source})" if centred else x.source) for own in reversed(times)]
+            replaced += [own + x.source for own in times if centred]
+    return added, replaced
 
 
 def has_smooth(text: str) -> bool:
@@ -82,7 +99,7 @@ def _cycle(node: ast.expr | None, where: str) -> tuple[bool, tuple[float, float]
         case (int(start) | float(start), int(end) | float(end)) if 0 < end - start < math.inf:
             return True, (float(start), float(end))
     raise ZibayesError(
-        f"{where} needs True or False for cyclic, or the two ends of the cycle, as in cyclic=(0, 24)."
+        f"{where} needs True or False for cyclic, spelt so, or the two ends of the cycle, as in cyclic=(0, 24)."
     )
 
 

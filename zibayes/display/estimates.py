@@ -84,20 +84,20 @@ def _integration(result: Maximum) -> list[str]:
             f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
         )
     if random.smooths:
-        facts.append(
-            f"AIC and BIC are marginal, on {result.df} df: a smooth counts its straight line and one SD, not its edf"
-        )
+        facts += [
+            f"AIC is at the fitted curves, on {result.aic_df:.2f} df: the coefficients, the smooths' edf and the SDs",
+            f"the log-likelihood and BIC have the bends integrated out, on {result.df} df: the coefficients and the SDs",
+        ]
     return [f"{what} integrated out by {method}", *facts]
 
 
 def _line_note(specification: Specification, part: Part) -> str:
     """For a part's caption: which of its coefficients belong to smooths."""
-    smooths = specification.design.matrices[part.formula].terms.smooths if part.formula else ()
-    lines = [":".join(own.text for own in (term.by, term.covariate) if own) for term in smooths if term.line]
-    return (
+    lines = specification.design.matrices[part.formula].terms.slopes_of_smooths if part.formula else []
+    note = (
         f".\nFor {', '.join(lines)} this is only the straight line within the smooth; band() shows the curve"
-        * bool(lines)
     )
+    return note if lines else ""
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
@@ -145,9 +145,13 @@ def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overvie
         for part in specification.family.parts
         if part.name in summary.index.levels[0]
     ]
-    if specification.sample.rows.smooths:
+    if curves := specification.design.smooths.curves:
+        cyclic = any(own.spline.cyclic for own in curves)
         tables.append(
-            ("Smooths: effective degrees of freedom (1 is a straight line), and knots", smooth_table(result))
+            (
+                f"Smooths: effective degrees of freedom (1 is a straight line{'; if cyclic, 0 is level' * cyclic}), and knots",
+                smooth_table(result),
+            )
         )
     if specification.sample.rows.groupings:
         with quietly():  # a limit that is missing shows as such

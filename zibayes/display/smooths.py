@@ -20,7 +20,7 @@ def smooth_table(result: Result) -> pd.DataFrame:
     else:
         estimate = result.point_estimate()
         assert isinstance(estimate, MixedMaximum)
-        penalised = estimate.conditional.smooth_degrees(estimate.internal)
+        penalised = estimate.smooth_degrees
     parts, curves = specification.family.predictor_parts, [own for _, own in placed]
     keys = [parts[k].name for k, _ in placed], [own.name for own in curves]
     # Levels in order of appearance keep look-ups from warning.

@@ -12,7 +12,7 @@ class LikelihoodFit(Fit[ModelT]):
     loglik : float
         The log-likelihood at the estimate, with all constants and without any prior. Random effects are
         integrated out of it, and their SDs and correlations count in `aic` and `bic`. So is the bend of a smooth,
-        which counts as one SD beside its straight line, whatever its effective degrees of freedom.
+        which in `bic` counts as one SD.
     """
 
     _result: Maximum
@@ -23,7 +23,11 @@ class LikelihoodFit(Fit[ModelT]):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
+        """Akaike's information criterion.
+
+        With smooths it takes the log-likelihood at their fitted curves, as mgcv does, and counts each one's
+        effective degrees of freedom, and one more for its SD.
+        """
         return self._result.aic
 
     @property

@@ -43,7 +43,8 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        Best first. For point fits, by AIC: ``loglik, df, aic, delta_aic, bic, delta_bic``. For posteriors, by
+        Best first. For point fits, by AIC: ``loglik, df, aic, delta_aic, bic, delta_bic``; with smooths also
+        ``aic_df``, which counts their edf. For posteriors, by
         LOO: ``elpd_loo, se, p_loo``, then ``elpd_diff`` from the best and its standard error ``diff_se``.
     """
     specifications = {label: result.specification for label, result in _results(fits).items()}

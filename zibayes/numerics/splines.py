@@ -4,7 +4,7 @@ The spline is natural or periodic, and is built from its second derivative, whic
 straight line is taken out. The columns are orthogonal over the data, smoothest first (Demmler and Reinsch 1975).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -77,6 +77,12 @@ class Spline:
         # The median, as a few far values would decide the total.
         scale = np.exp(np.median(np.log(_even_sizes(len(sizes), cyclic) / sizes)))
         return cls(start, width, knots, pieces @ (scale * axes.T), cyclic)
+
+    def centred(self, x: Array) -> Self:
+        """With a mean of 0 over other values."""
+        pieces = self.pieces.copy()
+        pieces[0] -= self(x).mean(axis=1)
+        return replace(self, pieces=pieces)
 
     def __len__(self) -> int:
         return self.pieces.shape[2]

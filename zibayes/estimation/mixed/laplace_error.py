@@ -25,7 +25,9 @@ _WAY_OUT = "Use sample(), which needs no approximation."
 def _cause(likelihood: MarginalLikelihood) -> str:
     if likelihood.structure.codes:
         return "the zeros of some groups could be of either kind, so their effects have no one clear mode"
-    return "some zeros could be of either kind, so a smooth has no one clear best curve"
+    return (
+        "some zeros could be of either kind, or none are structural, so a smooth has no one clear best curve"
+    )
 
 
 def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: int) -> tuple[float, Array]:

@@ -13,6 +13,7 @@ from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
 from zibayes.estimation.mixed.runaways import finite_first
 from zibayes.estimation.mixed.search import find_leads, from_leads
+from zibayes.estimation.mixed.smooths import gain_given_curves, largest_errors
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
@@ -22,6 +23,7 @@ from zibayes.exceptions import (
     BoundaryWarning,
     ZibayesError,
     ZibayesWarning,
+    first_few,
     raise_warnings,
 )
 from zibayes.numerics.mixed.marginal import LAPLACE
@@ -33,6 +35,7 @@ from zibayes.specification.specification import Specification
 
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
+_OPEN = 2.5  # an SE on the link scale, at which a band spans a factor of about a million
 _FEWEST_GROUPS = 5  # for a Wald interval, or to resample
 
 
@@ -70,6 +73,39 @@ class MixedMaximum(Maximum):
     def conditional(self) -> ConditionalEffects:
         """The effects, given the data."""
         return ConditionalEffects.at(self.problem, self.internal.point)
+
+    @cached_property
+    def smooth_degrees(self) -> Array:
+        """The edf of each smooth, beyond its straight line."""
+        return self.conditional.smooth_degrees(self.internal) if self.problem.random.smooths else np.empty(0)
+
+    @property
+    def aic_df(self) -> float:
+        return self.df + float(self.smooth_degrees.sum())
+
+    @property
+    def aic(self) -> float:
+        """Given the smooths' curves. With them integrated out, any fixed spline would seem better than a smooth."""
+        gain = (
+            gain_given_curves(self.problem.likelihood, self.conditional.mode)
+            if len(self.smooth_degrees)
+            else 0.0
+        )
+        return -2 * (self.loglik + gain) + 2 * self.aic_df
+
+    @cached_property
+    def open_parts(self) -> list[str]:
+        """Those with smooths whose curves the data leave wide open somewhere."""
+        if not self.problem.random.smooths or not self.converged:
+            return []
+        own, effects = self.internal, self.conditional
+        root = (own.axes * own.sds)[:, ~own.flat]
+        moves = effects.slopes @ self.problem.coordinates.data_from_internal @ root
+        axes = np.block(
+            [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
+        )
+        parts = self.problem.family.predictor_parts
+        return [parts[k].name for k, se in largest_errors(self.problem, axes.T).items() if se > _OPEN]
 
     def resampler(self) -> Resampler:
         problem = self.problem
@@ -133,6 +169,14 @@ def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
         f"and may be far too narrow. Use sample(), or make it a fixed factor."
     )
     return [ApproximationWarning(message)]
+
+
+def _left_open(parts: list[str]) -> list[ZibayesWarning]:
+    message = (
+        f"The data bound the smooth curve of {first_few(parts)} on one side only over some stretch, as where all responses "
+        "are zero. Wald intervals and bands mean little there. Use sample()."
+    )
+    return [ApproximationWarning(message)] if parts else []
 
 
 def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
@@ -205,7 +249,7 @@ def find_mixed_maximum(
         else []
     )
     warnings = raise_warnings([*unidentified, *found.warnings, *_too_few_groups(problem), *coarse])
-    return MixedMaximum(
+    maximum = MixedMaximum(
         specification,
         method,
         found.converged,
@@ -216,3 +260,5 @@ def find_mixed_maximum(
         likelihood.nodes,
         modes,
     )
+    more = raise_warnings(_left_open(maximum.open_parts))
+    return replace(maximum, warnings=(*warnings, *more)) if more else maximum

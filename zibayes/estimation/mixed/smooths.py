@@ -4,8 +4,11 @@ Both follow from V, the covariance of a smooth's standard normal effects given t
 V is I, so I - V counts what they do say.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from zibayes.numerics.chunks import chunks
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.marginal import MarginalLikelihood
 from zibayes.numerics.mixed.modes import Mode
@@ -48,6 +51,26 @@ def widened(problem: MixedProblem, point: Array, mode: Mode) -> tuple[Array, Arr
     most = (problem.random.priors.scales[-len(sds) :] + sds) ** 2
     point[own] = np.sqrt(np.hypot(point[own] ** 2, np.minimum(np.maximum(information, 1e-300) ** -0.5, most)))
     return point, _factor_at(likelihood, mode, point[own])
+
+
+def largest_errors(problem: MixedProblem, axes: Array) -> dict[int, float]:
+    """For each linear predictor with smooths, its largest SE in a fitted row of a typical group.
+
+    `axes` (axis, ...) are a root of the covariance of the internal coefficients and then of all effects.
+    """
+    rows, squares = problem.with_effects(problem.likelihood.given.rows), np.zeros(())
+    rows = replace(rows, groupings=(), offset=0 * rows.offset)
+    for some in chunks(len(axes), len(rows)):
+        squares = squares + (rows.predictors(axes[some]) ** 2).sum(axis=1)
+    return {own.predictor: float(np.sqrt(squares[own.predictor].max())) for own in rows.smooths}
+
+
+def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
+    """How much higher the log-likelihood is at the smooths' modes than integrated over them."""
+    last = slice(-sum(likelihood.structure.smooths), None)
+    return float(
+        mode.u[last] @ mode.u[last] / 2 + np.log(mode.factor[likelihood.structure.diagonal[last]]).sum()
+    )
 
 
 def degrees_at_mode(problem: MixedProblem, mode: Mode, slopes: Array, covariance: Array) -> Array:

@@ -32,6 +32,11 @@ class Maximum(PointEstimate):
         return len(self.internal.point)
 
     @property
+    def aic_df(self) -> float:
+        """How many the AIC counts."""
+        return self.df
+
+    @property
     def aic(self) -> float:
         return -2 * self.loglik + 2 * self.df
 
