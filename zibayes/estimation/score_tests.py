@@ -22,17 +22,12 @@ def _unit_size(columns: Array) -> Array:
     return columns / np.maximum(np.sqrt((columns**2).mean(axis=1, keepdims=True)), 1e-300)
 
 
-def simulations_needed(rows: Rows) -> int:
-    """How many simulated data sets the tests use."""
-    return -(-_SIMULATED_UNITS // len(rows.weights))
-
-
 class ScoreTests:
     """Tests at one estimate, on the data's scale. `responses` are the observed one, then simulated ones."""
 
     def __init__(self, problem: Problem, rows: Rows, point: Array, responses: Array) -> None:
         self._rows = rows
-        used = responses[: 1 + simulations_needed(rows)]
+        used = responses[: 1 - (-_SIMULATED_UNITS // len(rows.weights))]
         slopes = [problem.family.likelihood(rows.with_response(one)).predictor_slopes(point) for one in used]
         self._slopes = np.stack(slopes, axis=1)  # (predictor, data set, row)
         scores = rows.per_unit(rows.columns[:, None] * self._slopes[rows.predictor])

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
 
 
 def _hats(knots: Array, cyclic: bool) -> Array:
@@ -50,6 +51,7 @@ class Spline:
     cyclic: bool
 
     @classmethod
+    @one_blas_thread()
     def over(cls, knots: Array, cyclic: bool, x: Array, weights: Array) -> Self:
         """With coefficients of SD 1, its root mean square is about 1 where x is evenly spread."""
         start, width = knots[0], knots[-1] - knots[0]

@@ -3,14 +3,14 @@
 import numpy as np
 
 from zibayes.design.curves import SmoothCurve
-from zibayes.estimation.score_tests import ScoreTests, simulations_needed
+from zibayes.estimation.score_tests import ScoreTests
 from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
 
 _FALSE_ALARMS = 0.01  # for a model
-_MOST_UNITS = 100_000
+_MOST_UNITS, _SIMULATED_UNITS = 100_000, 5_000
 _MOST_ADDED = 20  # knots
 _FEWEST_PER_KNOT = 5  # rows
 
@@ -37,7 +37,7 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
     rows, point = rows.with_unit_weights(), np.append(point, effects)
     places = np.searchsorted(design.positions, sample.positions[sample.rows.members(units)])
     table = {name: design.table[name].take(places) for name in design.covariates}
-    eta = rows.predictors(point)[:, None].repeat(simulations_needed(rows), axis=1)
+    eta = rows.predictors(point)[:, None].repeat(-(-_SIMULATED_UNITS // len(units)), axis=1)
     try:
         simulated = family.draw(eta, rows.trials, rng, rows.starts)
     except ZibayesError:  # counts too large to draw, of a fit that has its own warning

@@ -49,12 +49,22 @@ def _starts(problem: MixedProblem, likelihood: MarginalLikelihood) -> Iterator[A
         yield np.append(start, factor * sds)
 
 
+def _is_plain(problem: MixedProblem) -> bool:
+    """With only the mean and a constant precision to model, the likelihood given the effects has one maximum."""
+    names = [
+        name
+        for name, part in zip(problem.names, problem.parts, strict=True)
+        if part.formula not in ("main", None)
+    ]
+    return names in ([], [("precision", "Intercept")])
+
+
 def _search(problem: MixedProblem, objective: Objective, thorough: bool) -> list[Optimum]:
     likelihood, family = objective.likelihood, problem.family
     assert isinstance(likelihood, MarginalLikelihood)
-    # With the mean alone to model, the likelihood given the effects has one maximum.
-    is_plain = all(part.formula in ("main", None) for part in family.parts)
-    least = family.base.starts if not is_plain else 1 if len(likelihood.rows) > _SEARCH_ROWS / 2 else 2
+    least = (
+        family.base.starts if not _is_plain(problem) else 1 if len(likelihood.rows) > _SEARCH_ROWS / 2 else 2
+    )
     found: list[Optimum] = []
     for count, start in enumerate(_starts(problem, likelihood), 1):
         own = likelihood.afresh(likelihood.nodes)
@@ -90,7 +100,9 @@ def find_leads(problem: MixedProblem, objective: Objective, thorough: bool = Tru
     if leads and sample.highest_given_up > leads[0].value:
         likelihood.give_up(np.inf)
     for lead in leads[:3]:
-        start = problem.off_the_boundary(lead.point)
+        start, bends = problem.off_the_boundary(lead.point), problem.smooth_parameters
+        # A sample can miss a wiggle that all rows show, and a search from a straight line would too.
+        start[bends] = np.where(start[bends] == lead.point[bends], start[bends], problem.first_guess()[bends])
         optimum = maximise(objective, start, found, lead.information * sets / count, rough=True)
         found += [optimum] if np.isfinite(optimum.value) else []
     return distinct_optima(found, _ROUGHLY_THE_SAME) or _search(problem, objective, thorough)

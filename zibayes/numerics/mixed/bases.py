@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernel import BLOCK, compiled
 from zibayes.numerics.rows import Array
 
 
@@ -38,39 +38,65 @@ def add_curve_slopes(bases: Bases, slopes: Array, out: Array) -> None:
         out[d - len(bases.sds)] += bases.sds[d] * total
 
 
-@compiled
-def _scatter(weighted: Array, values: Array, places: Array, out: Array) -> None:
-    for d in range(len(weighted)):
-        own = weighted[d]
-        for i in range(len(own)):
-            out[np.uint64(places[i] + d)] += own[i] * values[i]
-
-
-def _slots(bases: Bases) -> Array:
-    """(column, column): where the smooths' own entries stand. Only the upper triangle is kept up."""
-    return bases.tails[-len(bases.sds) :, None] + np.arange(len(bases.sds))
-
-
 def _run(bases: Bases, r: int) -> slice:
     """The columns of one moved predictor."""
     return slice(*np.searchsorted(bases.moved, [r, r + 1]))
 
 
-def add_crossproducts(
-    bases: Bases, of_groups: list[tuple[Array, int, Array]], curvatures: Array, out: Array
-) -> None:
-    """Add those entries of A' W A that a smooth has a share in.
+@compiled
+def add_crossproducts(bases: Bases, curvatures: Array, out: Array) -> None:
+    """Add the upper triangle of the smooths' own block of A' W A, from runs of rows that stay in cache."""
+    size, count = bases.columns.shape
+    weighted = np.empty(BLOCK)
+    for start in range(0, count, BLOCK):
+        stop = min(start + BLOCK, count)
+        for d in range(size):
+            line = out[bases.tails[d - size] :]
+            for e in range(d, size):
+                if e == d or bases.predictor[e] != bases.predictor[e - 1]:
+                    column, curvature = (
+                        bases.columns[d, start:stop],
+                        curvatures[bases.moved[d], bases.predictor[e], start:stop],
+                    )
+                    for i in range(len(column)):
+                        weighted[i] = column[i] * curvature[i]
+                other, total = bases.columns[e, start:stop], 0.0
+                for i in range(len(other)):
+                    total += weighted[i] * other[i]
+                line[e] += bases.sds[d] * bases.sds[e] * total
 
-    `of_groups` has the values, the moved predictor and the effects' numbers of each loading of the groups.
-    """
-    for r, curvature in enumerate(curvatures):
-        weighted, own = curvature[bases.predictor], _run(bases, r)
-        weighted *= bases.columns
-        out[_slots(bases)[own]] += bases.columns[own] @ weighted.T * np.outer(bases.sds[own], bases.sds)
-        if loadings := [(values, numbers) for values, moved, numbers in of_groups if moved == r]:
-            weighted *= bases.sds[:, None]
-            for values, numbers in loadings:
-                _scatter(weighted, values, bases.tails[numbers], out)
+
+@compiled
+def add_products_with(bases: Bases, values: Array, numbers: Array, curvatures: Array, out: Array) -> None:
+    """Add their entries with the effects of one loading of the groups, whose curvatures are (predictor, row)."""
+    for d in range(len(bases.columns)):
+        column, curvature, sd = bases.columns[d], curvatures[bases.predictor[d]], bases.sds[d]
+        for i in range(len(column)):
+            out[np.uint64(bases.tails[np.uint64(numbers[i])] + d)] += (
+                sd * column[i] * curvature[i] * values[i]
+            )
+
+
+@compiled
+def _add_own_half(bases: Bases, smooth: Array, matrix: Array, half: Array) -> None:
+    size, count = bases.columns.shape
+    along = np.empty(BLOCK)
+    for start in range(0, count, BLOCK):
+        stop = min(start + BLOCK, count)
+        for d in range(size):
+            along[:] = 0.0
+            for e in range(size):
+                other, entry = (
+                    bases.columns[e, start:stop],
+                    bases.sds[e] * matrix[bases.tails[min(d, e) - size] + max(d, e)],
+                )
+                for i in range(len(other)):
+                    along[i] += entry * other[i]
+                if e == size - 1 or bases.moved[e] != bases.moved[e + 1]:
+                    column, out = bases.columns[d, start:stop], half[bases.moved[e], smooth[d], start:stop]
+                    for i in range(len(column)):
+                        out[i] += along[i] * column[i]
+                    along[:] = 0.0
 
 
 def add_half_products(
@@ -80,17 +106,13 @@ def add_half_products(
 
     `of_groups` has the values, the moved predictor and the effect of each loading of the groups.
     """
-    columns, effects, upper = bases.columns, len(numbers), np.triu(matrix[_slots(bases)])
-    among = (upper + np.triu(upper, 1).T) * bases.sds
-    runs = [_run(bases, r) for r in range(len(half))]
-    for r, own in enumerate(runs):
-        if own.stop > own.start:
-            half[r, effects:] += bases.members @ (among[:, own] @ columns[own] * columns)
+    columns, effects = bases.columns, len(numbers)
+    _add_own_half(bases, effects + bases.members.argmax(axis=0), matrix, half)
     across = matrix[bases.tails[: -len(columns)] + np.arange(len(columns))[:, None]]
     for j, index in enumerate(numbers):
         products = across.take(index, axis=1) * columns
-        for r, own in enumerate(runs):
-            half[r, j] += bases.sds[own] @ products[own]
+        for r in range(len(half)):
+            half[r, j] += bases.sds[_run(bases, r)] @ products[_run(bases, r)]
         by_smooth = bases.members @ products
         for values, r, _ in (own for own in of_groups if own[2] == j):
             half[r, effects:] += values * by_smooth

@@ -6,7 +6,13 @@ import numpy as np
 
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.mixed import bases
-from zibayes.numerics.mixed.bases import Bases, add_curve_slopes, add_curves
+from zibayes.numerics.mixed.bases import (
+    Bases,
+    add_crossproducts,
+    add_curve_slopes,
+    add_curves,
+    add_products_with,
+)
 from zibayes.numerics.rows import Array
 
 
@@ -51,20 +57,9 @@ def add_transposed(loadings: Loadings, slopes: Array, out: Array) -> Array:
     return out
 
 
-def with_smooths(loadings: Loadings, curvatures: Array, matrix: Array) -> Array:
-    """A copy of a matrix, plus those entries of A' W A that a smooth has a share in."""
-    out = matrix.copy()
-    if len(loadings.bases.sds):
-        each = zip(loadings.values, loadings.moved, loadings.effect, strict=True)
-        bases.add_crossproducts(
-            loadings.bases, [(own, r, loadings.numbers[j]) for own, r, j in each], curvatures, out
-        )
-    return out
-
-
 @compiled
 def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array:
-    """Add the other entries of A' W A to the matrix `out`, and return it."""
+    """Add A' W A to the matrix `out`, and return it."""
     for a in range(len(loadings.values)):
         for b in range(len(loadings.values)):
             if loadings.effect[a] <= loadings.effect[b]:
@@ -73,6 +68,9 @@ def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array
                 own = curvatures[loadings.moved[a], loadings.predictor[b]]
                 for i in range(len(own)):
                     out[np.uint64(slots[i])] += first[i] * own[i] * second[i]
+        numbers = loadings.numbers[loadings.effect[a]]
+        add_products_with(loadings.bases, loadings.values[a], numbers, curvatures[loadings.moved[a]], out)
+    add_crossproducts(loadings.bases, curvatures, out)
     return out
 
 

@@ -22,7 +22,6 @@ from zibayes.numerics.mixed.loadings import (
     add_transposed,
     extrapolated_slopes,
     shifted,
-    with_smooths,
 )
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.rows import Array
@@ -76,8 +75,10 @@ def _heights(values: Array, u: Array, sets: _Sets) -> Array:
 
 
 @compiled
-def _eliminated(pattern: Pattern, loadings: Loadings, curvatures: Array, start: Array) -> tuple[Array, Array]:
-    matrix = add_crossproduct(loadings, curvatures, start)
+def _eliminated(
+    pattern: Pattern, loadings: Loadings, curvatures: Array, identity: Array
+) -> tuple[Array, Array]:
+    matrix = add_crossproduct(loadings, curvatures, identity.copy())
     return matrix, cholesky.eliminate(pattern, matrix)
 
 
@@ -167,14 +168,11 @@ class ModeFinder:
 
     def precision(self, loadings: Loadings, curvatures: Array) -> Array:
         """I + A'WA."""
-        return add_crossproduct(
-            loadings, curvatures, with_smooths(loadings, curvatures, self.structure.identity)
-        )
+        return add_crossproduct(loadings, curvatures, self.structure.identity.copy())
 
     def _factorised(self, loadings: Loadings, curvatures: Array) -> tuple[Array, Array]:
         pattern = self.structure.pattern
-        start = with_smooths(loadings, curvatures, self.structure.identity)
-        factor, failed = _eliminated(pattern, loadings, curvatures, start)
+        factor, failed = _eliminated(pattern, loadings, curvatures, self.structure.identity)
         return factor, cholesky.finish(pattern, factor, failed)
 
     def factor(self, loadings: Loadings, curvatures: Array) -> tuple[Array, bool]:
