@@ -1,10 +1,15 @@
 """What the benchmark scripts share: their options, and writing tables into the docs."""
 
 import argparse
+import logging
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+import zibayes as zb
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
@@ -35,6 +40,26 @@ def publish(page, name, text, write):
         content, found = pattern.subn(lambda _: f"{start}\n{text}\n{end}", (DOCS / page).read_text())
         assert found == 1, f"{page} has no place for {name}"
         (DOCS / page).write_text(content)
+
+
+def run_studies(description, page, studies, replications):
+    """Run those that the command line names. Each yields the rows of the table that has its name."""
+    by_name = {study.__name__: study for study in studies}
+    chosen = options(description, replications, by_name)
+    for title in chosen.only or by_name:
+        rows = [print(row, flush=True) or row for row in by_name[title](chosen)]
+        publish(page, title, markdown(pd.DataFrame(rows)), chosen.write)
+
+
+def run_timings(description, name, benchmarks):
+    """Each yields rows of one table."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--write", action="store_true", help="replace the table in docs/ as well as print it")
+    write = parser.parse_args().write
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore", zb.ZibayesWarning)
+    rows = [print(own, flush=True) or own for benchmark in benchmarks for own in benchmark()]
+    publish("performance.md", name, markdown(pd.DataFrame(rows).fillna("")), write)
 
 
 def numbers(text):

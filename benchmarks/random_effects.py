@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 from scipy import special, stats
 
 import zibayes as zb
-from common import markdown, options, publish
+from common import run_studies
 
 KEPT, BINS = 99, 10
 NODES, WEIGHTS = special.roots_hermitenorm(60)
@@ -150,10 +150,5 @@ def boundary(settings):
         yield {"true SD": sd, "samples": len(found), "p-value under 0.05": f"{(found < 0.05).mean():.3f}"}
 
 
-STUDIES = {study.__name__: study for study in (calibration, coverage, checks, boundary)}
-
 if __name__ == "__main__":
-    chosen = options(__doc__, replications=400, choices=STUDIES)
-    for title in chosen.only or STUDIES:
-        rows = [print(row, flush=True) or row for row in STUDIES[title](chosen)]
-        publish("random-effects.md", title, markdown(pd.DataFrame(rows)), chosen.write)
+    run_studies(__doc__, "random-effects.md", (calibration, coverage, checks, boundary), replications=400)

@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 from scipy.special import expit
 
 import zibayes as zb
-from common import markdown, options, publish
+from common import run_studies
 from random_effects import quietly
 
 # On the link scale, for x from 0 to 1.
@@ -184,10 +184,5 @@ def diagnostics(settings):
         yield {"curve": curve, "rows": size} | shares(names, repeat(settings, alarms, curve, size))
 
 
-STUDIES = {study.__name__: study for study in (coverage, mgcv, zero, diagnostics)}
-
 if __name__ == "__main__":
-    chosen = options(__doc__, replications=200, choices=STUDIES)
-    for title in chosen.only or STUDIES:
-        rows = [print(row, flush=True) or row for row in STUDIES[title](chosen)]
-        publish("smooths.md", title, markdown(pd.DataFrame(rows)), chosen.write)
+    run_studies(__doc__, "smooths.md", (coverage, mgcv, zero, diagnostics), replications=200)

@@ -3,15 +3,11 @@
 Needs R with mgcv, and the extra `benchmarks`.
 """
 
-import argparse
-import logging
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import zibayes as zb
-from common import markdown, publish
+from common import run_timings
 from speed import duration, faster, in_r, least_ess, row, seconds, timed
 
 
@@ -105,10 +101,4 @@ def posteriors():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="replace the table in docs/ as well as print it")
-    settings = parser.parse_args()
-    logging.disable(logging.INFO)
-    warnings.simplefilter("ignore", zb.ZibayesWarning)
-    rows = [print(own, flush=True) or own for benchmark in (estimates, posteriors) for own in benchmark()]
-    publish("performance.md", "smooths", markdown(pd.DataFrame(rows)), settings.write)
+    run_timings(__doc__, "smooths", (estimates, posteriors))

@@ -23,7 +23,7 @@ from zibayes.prediction.simulation import simulate
 
 _USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
 _FEW_UNITS = 50
-_GIVEN_EFFECTS = "all are given one draw of the random effects, so they vary a little with the seed"
+_GIVEN_EFFECTS = "all are given one draw of the {}, so they vary a little with the seed"
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:
@@ -97,7 +97,7 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
         _grouped=bool(lowest[-1] >= len(lowest)),
         _conclusion=_conclusion(family, rows, findings, caveat),
         _notes=[dispersion_note(own, ratios[own.name][0]) for own in dispersions]
-        + [_GIVEN_EFFECTS] * rows.has_effects,
+        + [_GIVEN_EFFECTS.format("random effects" if rows.groupings else "smooths")] * rows.has_effects,
         _patterns=patterns,
         _residuals=pd.DataFrame(residuals, columns=[response.text for response in design.responses]),
         _columns=columns,

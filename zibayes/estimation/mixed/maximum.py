@@ -13,7 +13,7 @@ from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
 from zibayes.estimation.mixed.runaways import finite_first
 from zibayes.estimation.mixed.search import find_leads, from_leads
-from zibayes.estimation.mixed.smooths import gain_given_curves, largest_errors
+from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
@@ -35,7 +35,7 @@ from zibayes.specification.specification import Specification
 
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
-_OPEN = 2.5  # an SE on the link scale, at which a band spans a factor of about a million
+_OPEN = 2.0  # an SE on the link scale, at which a band spans a factor of about 100,000
 _FEWEST_GROUPS = 5  # for a Wald interval, or to resample
 
 
@@ -105,7 +105,7 @@ class MixedMaximum(Maximum):
             [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
         )
         parts = self.problem.family.predictor_parts
-        return [parts[k].name for k, se in largest_errors(self.problem, axes.T).items() if se > _OPEN]
+        return [parts[k].name for k, se in large_errors(self.problem, axes.T).items() if se > _OPEN]
 
     def resampler(self) -> Resampler:
         problem = self.problem
