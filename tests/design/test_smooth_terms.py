@@ -24,6 +24,8 @@ def specification(terms, data=MORE, **keywords):
         ("x + s(s, k=4) + s (x)", "Intercept x s", "s(s) s(x)"),
         ("s(log(x)) - 1", "log(x)", "s(log(x))"),
         ("s(x, cyclic=True)", "Intercept", "s(x)"),
+        ("arm * x + s(x, by=z)", "Intercept arm[T.b] center(x) z arm[T.b]:center(x) z:center(x)", "s(x):z"),
+        ("x:few + s(x / 2, by=z)", "Intercept z x:few z:center(x/2)", "s(x/2):z"),
         ("s(x, by=arm)", "Intercept arm[T.b] arm[a]:center(x) arm[b]:center(x)", "s(x):arm[a] s(x):arm[b]"),
         ("C(arm) + s(x, by='arm', cyclic=(0, 1))", "Intercept C(arm)[T.b]", "s(x):arm[a] s(x):arm[b]"),
         (
@@ -46,8 +48,8 @@ def specification(terms, data=MORE, **keywords):
 )
 def test_a_smooth_brings_its_line(terms, fixed, curves):
     found = specification(terms)
-    assert [term for part, term in found.names if part == "main"] == fixed.split()
-    assert [own.name for own in found.random.smooths] == curves.split()
+    assert [term.replace(" ", "") for part, term in found.names if part == "main"] == fixed.split()
+    assert [own.name.replace(" ", "") for own in found.random.smooths] == curves.split()
 
 
 @pytest.mark.parametrize(
@@ -93,7 +95,9 @@ def test_what_is_refused(terms, message):
         ("s(month, cyclic=(1, 12))", r"write cyclic=\(1, 13\)"),
         ("s(site, cyclic=True)", "give the whole cycle"),
         ("s(month, cyclic=(0, 365))", "97% of its range.*Check the ends"),
-        ("s(10**few)", "no data between 100 and 1000.*log1p"),
+        ("s(10**few)", "90% of its range, between 100 and 1000"),
+        ("s(2 + month / 2, cyclic=True)", "give the whole cycle"),
+        ("s(x, by=C(x > 0.5))", "no stretch of 'x' in common"),
         ("s(x, by=two)", r"write by=C\(two\)"),
     ],
 )
@@ -122,9 +126,10 @@ def test_units_dates_names_and_weights_do_not_matter():
         fit = zb.ZIP(f"y ~ {terms}", data).mle()
         assert fit.loglik == pytest.approx(expected.loglik)
         np.testing.assert_allclose(fit.predict(data), expected.predict(), rtol=1e-4)
-    weighted = zb.ZIP("y ~ s(x)", MORE.eval("w = 1 + two"), weights="w").mle()
-    copied = zb.ZIP("y ~ s(x)", pd.concat([MORE, MORE.query("two == 1")])).mle()
-    np.testing.assert_allclose(weighted.predict(DATA), copied.predict(DATA), rtol=1e-4)
+    weighted = zb.ZIP("y ~ s(`a b` / 2, by=arm)", MORE.eval("w = 1 + (x > 0.7)"), weights="w").mle()
+    copied = zb.ZIP("y ~ s(x / 2, by=arm)", pd.concat([MORE, MORE.query("x > 0.7")])).mle()
+    np.testing.assert_allclose(weighted.predict(MORE), copied.predict(MORE), rtol=1e-4)
+    np.testing.assert_allclose(weighted.coef, copied.coef, atol=1e-5)
 
 
 def test_new_rows():

@@ -67,7 +67,9 @@ def test_effects_are_those_of_the_predictions(method):
 
 def test_the_heights_of_levels_are_their_curves_means_wherever_x_begins():
     fit = fitted("mle", "s(x, by=arm)")
-    means = [np.log(fit.predict(DATA.assign(arm=own), "conditional_mean").estimate).mean() for own in "ab"]
+    ends = DATA.groupby("arm").x.agg(["min", "max"])
+    shared = DATA[DATA.x.between(ends["min"].max(), ends["max"].min())]
+    means = [np.log(fit.predict(shared.assign(arm=own), "conditional_mean").estimate).mean() for own in "ab"]
     assert fit.coef["main", "arm[T.b]"] == pytest.approx(means[1] - means[0])
     first, later = (
         zb.ZIP("y ~ s(x, k=5, by=C(g)) + (1 | g)", DATA.assign(x=DATA.x + year, g=DATA.site % 5)).map()
@@ -87,7 +89,7 @@ def test_the_aic_can_be_held_against_a_fixed_splines():
 
 
 def test_a_stretch_of_zeros():
-    with pytest.warns(zb.ApproximationWarning, match="curve of 'main' on one side only"):
+    with pytest.warns(zb.ApproximationWarning, match=r"main: s\(x\). on one side only"):
         fit = zb.ZIP("y ~ s(x)", DATA.assign(y=DATA.y * (DATA.x < 0.5)), zero=None).mle()
     with pytest.warns(zb.ApproximationWarning, match="one side only.*posterior band"):
         fit.band("x")

@@ -32,7 +32,7 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
         reason = "the estimate is on the boundary"
     elif not estimate.converged:
         reason = "the fit did not converge"
-    elif isinstance(estimate, MixedMaximum) and estimate.open_parts:
+    elif isinstance(estimate, MixedMaximum) and estimate.open_smooths:
         reason = "the data bound a smooth on one side only over some stretch"
     elif problem.family.is_weakly_identified(problem.distinct) and estimate.internal.sds.max() > _WEAK_SE:
         reason = "a binary response identifies the inflation only weakly"

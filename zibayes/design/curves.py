@@ -1,12 +1,13 @@
 """One curve of a smooth: the rows that it applies to, its knots and its columns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from zibayes.design.columns import as_numbers, label
+from zibayes.design.columns import as_numbers, is_factor, label
 from zibayes.design.matrix import Table
 from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.numerics.rows import Array
@@ -24,6 +25,30 @@ def covariate_of(term: SmoothTerm, table: Table) -> Array:
 def by_of(term: SmoothTerm, table: Table) -> pd.Series:
     assert term.by is not None
     return (term.by.levels_of or term.by).evaluate(table)
+
+
+def shared_rows(term: SmoothTerm, smooths: Iterable[SmoothTerm], table: Table) -> Array:
+    """Which rows lie in the stretch of its covariate that every curve by level has data for; there may be none."""
+    x = covariate_of(term, table)
+    shared = np.ones(len(x), dtype=bool)
+    for own in (own for own in smooths if term.centred and own.centred == term.centred):
+        by = by_of(own, table)
+        kinds = by if is_factor(by) or (own.by and own.by.levels_of) else (by != 0).where(by != 0)
+        ends = pd.Series(x).groupby(pd.factorize(kinds)[0]).agg(["min", "max"]).drop(-1, errors="ignore")
+        shared &= (ends["min"].max() <= x) & (x <= ends["max"].min())
+    return shared
+
+
+def centres(smooths: Sequence[SmoothTerm], table: Table, weights: Array) -> dict[str, float]:
+    """Where the lines of smooths by level turn, by the code of their centred covariates."""
+    found = {}
+    for term in smooths:
+        if term.centred:
+            shared = shared_rows(term, smooths, table)
+            found[term.centred.code] = float(
+                np.average(covariate_of(term, table), weights=weights * (shared | ~shared.any()))
+            )
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +102,15 @@ class SmoothCurve:
         """With up to k knots at quantiles of the distinct values, as mgcv places them."""
         values, weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
         knots, used = np.quantile(values, np.linspace(0, 1, min(k, len(values)))), weights > 0
-        x = covariate_of(scope.term, table)
-        spline = Spline.over(knots, scope.term.cyclic, x[used], weights[used])
-        # Heights that were means over each level's own rows would differ by the chance of where those lie.
-        return cls(scope, spline.centred(x) if scope.term.by else spline)
+        return cls(
+            scope, Spline.over(knots, scope.term.cyclic, covariate_of(scope.term, table)[used], weights[used])
+        )
+
+    def centred(self, table: Table, weights: Array) -> Self:
+        """With a weighted mean of 0. Means over each level's own rows would differ by the chance of where those lie."""
+        if self.scope.term.by is None or not weights.any():
+            return self
+        return replace(self, spline=self.spline.centred(covariate_of(self.scope.term, table), weights))
 
     def __len__(self) -> int:
         return len(self.spline)

@@ -14,6 +14,7 @@ from zibayes.arguments import check_count
 from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
+from zibayes.design.curves import centres
 from zibayes.design.expressions import Expression, parse_expression
 from zibayes.design.formula import parse_terms, split_formula
 from zibayes.design.inputs import Inputs
@@ -95,9 +96,13 @@ class Design:
         self._read_rows(reader)
         index = self.source.index[self.positions]
         check_covariates(terms, self.table, index)
-        self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
+        counts = self.row_weights()
+        self.matrices = {
+            key: Matrix(part, self.table, index, roles[key], centres(part.smooths, self.table, counts))
+            for key, part in terms.items()
+        }
         self.random = RandomDesign(terms, self.table, index, roles)
-        self.smooths = SmoothDesign(terms, self.table, self.row_weights())
+        self.smooths = SmoothDesign(terms, self.table, counts)
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """The same rows, with the random terms and smooths of only some formulas."""

@@ -82,6 +82,11 @@ class Expression:
         return text if stands_alone else f"I({text})"
 
     @property
+    def as_factor(self) -> tuple[str, str]:
+        """The codes that it may have in a formula."""
+        return self.code, f"I({self.code})"
+
+    @property
     def column(self) -> str | None:
         """The column's name, if the expression is nothing more."""
         return self.columns[0] if self.columns and self.code == alias(self.columns[0]) else None

@@ -162,15 +162,34 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
     fixed, smooths = take_smooth_terms(fixed, columns, role)
     found = _fixed_terms(fixed, columns, role)
-    added, replaced = fixed_terms_of(smooths, found.main_effects, terms)
-    if added:
-        lines = frozenset(
-            term for term in _fixed_terms(" + ".join(added), columns, role).formula if term.degree
-        )
-        found = replace(
-            _fixed_terms(" + ".join([" - ".join([fixed, *replaced]), *added]), columns, role), lines=lines
-        )
+    if added := " + ".join(fixed_terms_of(smooths, found.main_effects, terms)):
+        lines = frozenset(term for term in _fixed_terms(added, columns, role).formula if term.degree)
+        found = _centred(replace(_fixed_terms(f"{fixed} + {added}", columns, role), lines=lines), smooths)
     return replace(found, text=text, random=random, random_texts=tuple(texts), smooths=tuple(smooths))
+
+
+def _centred(terms: Terms, smooths: list[SmoothTerm]) -> Terms:
+    """With the covariates of smooths by level centred: in their lines, and wherever that leaves the model as it is."""
+    present, factors = [{own.expr for own in term.factors} for term in terms.formula], dict(terms.factors)
+
+    def factor_of(term: Term, factor: Factor) -> Factor:
+        rest = {own.expr for own in term.factors} - {factor.expr}
+        for smooth in smooths:
+            if (centred := smooth.centred) and smooth.by and factor.expr in smooth.covariate.as_factor:
+                is_line = term in terms.lines and all(own in smooth.by.as_factor for own in rest)
+                if is_line or (rest or {"1"}) in present:
+                    factors[centred.code] = centred
+                    return Factor(centred.code, eval_method=Factor.EvalMethod.PYTHON)
+        return factor
+
+    new = {term: Term([factor_of(term, own) for own in term.factors]) for term in terms.formula}
+    used = {own.expr for term in new.values() for own in term.factors}
+    return replace(
+        terms,
+        formula=SimpleFormula(list(dict.fromkeys(new.values()))),
+        factors={code: own for code, own in factors.items() if code in used},
+        lines=frozenset(new[own] for own in terms.lines),
+    )
 
 
 def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:

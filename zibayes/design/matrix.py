@@ -59,7 +59,15 @@ def _coded(column: pd.Series) -> list[tuple[Array, str]]:
 class Matrix:
     """The columns of a formula, and what they learnt from the data: levels, centres and knots."""
 
-    def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        table: Table,
+        index: pd.Index,
+        role: str,
+        centres: Mapping[str, float] | None = None,
+    ) -> None:
+        """`centres` has those of some center(...) factors, by their code."""
         self.terms, self.role = terms, role
         self.levels: dict[Expression, list] = {}
         widths = {code: self._learn_factor(factor, table, index) for code, factor in terms.factors.items()}
@@ -78,7 +86,8 @@ class Matrix:
         if self._is_plain():
             self.values, self.names, self.term_of = self._plain(table, len(index))
         else:
-            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
+            state = {code: {"center": own} for code, own in (centres or {}).items()}
+            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore", transform_state=state)
             self.values, self.spec = self._materialise(spec, table, index)
             self.names = [unalias(name) for name in self.spec.column_names]
             self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.design.columns import as_numbers, is_factor, refuse_rows
-from zibayes.design.curves import Period, Scope, SmoothCurve, by_of, covariate_of
+from zibayes.design.curves import Period, Scope, SmoothCurve, by_of, covariate_of, shared_rows
 from zibayes.design.formula import Terms
 from zibayes.design.matrix import Table, check_levels
 from zibayes.design.sample import Block
@@ -51,12 +51,17 @@ def _period(term: SmoothTerm, x: Array) -> Period:
     if not term.cyclic or high == low:
         return None
     start, end = term.period or (low, high)
-    counted, is_guess = high - low + 1 in _CALENDAR, not term.period and high - low not in _CALENDAR
-    if (start, end) == (low, high) and (counted or is_guess) and (x % 1 == 0).all():
+    steps, from_origin = np.diff(np.unique(x)), low in (0, 1)
+    on_a_grid = len(steps) <= _CALENDAR[-1] and np.allclose(
+        steps / steps.min(), (steps / steps.min()).round()
+    )
+    counted = from_origin and high - low + 1 in _CALENDAR and (x % 1 == 0).all()
+    is_whole = from_origin and np.isclose(high - low, (1, 2 * np.pi, *_CALENDAR)).any()
+    if (start, end) == (low, high) and (counted or (on_a_grid and not term.period and not is_whole)):
         advice = f"If {low:g} follows {high:g}, write cyclic=({low:g}, {high + 1:g})."
         warn(
             DataWarning(
-                f"{term.text} takes the data's two ends, {low:g} and {high:g}, as one and the same point of the cycle. "
+                f"{term.text} takes the least and the greatest {term.covariate.text!r} as one and the same point of the cycle. "
                 f"{advice if counted else 'If they are not, give the whole cycle, as in cyclic=(1, 13) for months.'}"
             )
         )
@@ -100,21 +105,36 @@ def _check_knots(scope: Scope, most: int) -> None:
         warn(DataWarning(f"In {scope.name}, k is lowered from {term.k} to {most}, as {has}."))
 
 
-def _warn_of_gaps(scopes: list[Scope], values: list[Array]) -> None:
+def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> None:
     """Across a gap a spline goes on as it left off, and can swing far from anything in the data."""
     seen = set()
     for scope, own in zip(scopes, values, strict=True):
-        j = int(np.diff(own).argmax())
+        j, x = int(np.diff(own).argmax()), scope.term.covariate
         if (share := (own[j + 1] - own[j]) / np.ptp(own)) > _WIDE_GAP and scope.term not in seen:
             seen.add(scope.term)
-            x = scope.term.covariate.source
-            advice = f"Smooth on a more even scale, such as s(log1p({x})), or look for an outlier."
+            is_number = not scope.period and x.evaluate(table).dtype.kind != "M"
+            advice = "Check the ends in cyclic=." if scope.period else "Look for an outlier."
+            if is_number and x.column and own[0] >= 0 and j == len(own) - 2:
+                advice = f"Smooth on a more even scale, such as s(log1p({x.source})), or look for an outlier."
+            where = f", between {own[j]:.10g} and {own[j + 1]:.10g}" * is_number
             warn(
                 DataWarning(
-                    f"{scope.name} has no data between {own[j]:g} and {own[j + 1]:g}, which is {share:.0%} of its range. "
-                    f"The curve there is a guess, and may be absurd. {'Check the ends in cyclic=.' if scope.period else advice}"
+                    f"{scope.name} has no data over {share:.0%} of its range{where}. The curve there is a guess, and "
+                    f"may be absurd. {advice}"
                 )
             )
+
+
+def _shared_rows(term: SmoothTerm, terms: Terms, table: Table) -> Array:
+    if not (shared := shared_rows(term, terms.smooths, table)).any() and term.by:
+        warn(
+            DataWarning(
+                f"The curves of {term.text} have no stretch of {term.covariate.text!r} in common. Each is right over "
+                f"its own rows, but the coefficients or the SD of {term.by.text!r} compare straight lines far beyond "
+                "their data: do not report those."
+            )
+        )
+    return shared
 
 
 def _check_size(columns: int, rows: int) -> None:
@@ -140,8 +160,18 @@ class SmoothDesign:
         _check_size(sum(knots) - 2 * len(knots), len(weights))
         for scope, own in zip(scopes, most, strict=True):
             _check_knots(scope, own)
-        _warn_of_gaps(scopes, values)
-        self.curves = [SmoothCurve.of(*own, table, weights) for own in zip(scopes, knots, strict=True)]
+        _warn_of_gaps(scopes, values, table)
+        shared = {
+            (formula, term): _shared_rows(term, own, table)
+            for formula, own in terms.items()
+            for term in own.smooths
+        }
+        self.curves = [
+            SmoothCurve.of(scope, k, table, weights).centred(
+                table, weights * shared[scope.formula, scope.term]
+            )
+            for scope, k in zip(scopes, knots, strict=True)
+        ]
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """With the curves of only some formulas."""

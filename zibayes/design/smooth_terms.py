@@ -48,26 +48,25 @@ class SmoothTerm:
         curve = Expression(f"s({self.covariate.code})", self.covariate.columns)
         return [curve, *([self.by] if self.by else [])]
 
+    @property
+    def centred(self) -> Expression | None:
+        """With `by`, the covariate as its lines take it, so that no height is that at 0."""
+        x = self.covariate
+        return Expression(f"center({x.code})", x.columns) if self.by and not self.cyclic else None
+
 
 def fixed_terms_of(
     smooths: list[SmoothTerm], main_effects: list[Expression], random: list[RandomTerm]
-) -> tuple[list[str], list[str]]:
-    """The terms that smooths add, and those that these replace: straight lines, and heights for the levels of `by`.
-
-    With `by` the lines turn about the covariate's mean, so that the heights are the curves' means.
-    """
-    added, replaced, heights = [], [], [own.levels_of or own for own in main_effects]
+) -> list[str]:
+    """The terms that smooths add: straight lines, and heights for the levels of `by`."""
+    added, heights = [], [own.levels_of or own for own in main_effects]
     groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
     for term in smooths:
-        x, by = term.covariate, term.by
-        if by and (by.levels_of or by) not in heights and by.columns not in groups:
-            added.append(by.source)
+        if term.by and (term.by.levels_of or term.by) not in heights and term.by.columns not in groups:
+            added.append(term.by.source)
         if not term.cyclic:
-            centred = any(own.by and own.covariate == x and not own.cyclic for own in smooths)
-            times = [f"{by.source}:" if by else "", *[""] * (x in main_effects)]
-            added += [own + (f"center({x.source})" if centred else x.source) for own in reversed(times)]
-            replaced += [own + x.source for own in times if centred]
-    return added, replaced
+            added.append(":".join(own.source for own in (term.by, term.covariate) if own))
+    return added
 
 
 def has_smooth(text: str) -> bool:

@@ -80,10 +80,10 @@ class Spline:
         scale = np.exp(np.median(np.log(_even_sizes(len(sizes), cyclic) / sizes)))
         return cls(start, width, knots, pieces @ (scale * axes.T), cyclic)
 
-    def centred(self, x: Array) -> Self:
+    def centred(self, x: Array, weights: Array) -> Self:
         """With a mean of 0 over other values."""
         pieces = self.pieces.copy()
-        pieces[0] -= self(x).mean(axis=1)
+        pieces[0] -= np.average(self(x), axis=1, weights=weights)
         return replace(self, pieces=pieces)
 
     def __len__(self) -> int:

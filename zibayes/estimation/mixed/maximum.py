@@ -23,7 +23,6 @@ from zibayes.exceptions import (
     BoundaryWarning,
     ZibayesError,
     ZibayesWarning,
-    first_few,
     raise_warnings,
 )
 from zibayes.numerics.mixed.marginal import LAPLACE
@@ -94,8 +93,8 @@ class MixedMaximum(Maximum):
         return -2 * (self.loglik + gain) + 2 * self.aic_df
 
     @cached_property
-    def open_parts(self) -> list[str]:
-        """Those with smooths whose curves the data leave wide open somewhere."""
+    def open_smooths(self) -> list[str]:
+        """The parts and names of those whose curves the data leave wide open somewhere."""
         if not self.problem.random.smooths or not self.converged:
             return []
         own, effects = self.internal, self.conditional
@@ -104,8 +103,9 @@ class MixedMaximum(Maximum):
         axes = np.block(
             [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
         )
-        parts = self.problem.family.predictor_parts
-        return [parts[k].name for k, se in large_errors(self.problem, axes.T).items() if se > _OPEN]
+        named = (own for (own,) in self.problem.random.effects[len(self.problem.random.factors) :])
+        errors = large_errors(self.problem, axes.T)
+        return [f"{own.part}: {own.group}" for own, se in zip(named, errors, strict=True) if se > _OPEN]
 
     def resampler(self) -> Resampler:
         problem = self.problem
@@ -171,12 +171,12 @@ def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
     return [ApproximationWarning(message)]
 
 
-def _left_open(parts: list[str]) -> list[ZibayesWarning]:
+def _left_open(names: list[str]) -> list[ZibayesWarning]:
     message = (
-        f"The data bound the smooth curve of {first_few(parts)} on one side only over some stretch, as where all responses "
-        "are zero. Wald intervals and bands mean little there. Use sample()."
+        f"The data bound [{', '.join(names)}] on one side only over some stretch, as where a mean or a probability is "
+        "near 0. Wald intervals and bands mean little there. Use sample()."
     )
-    return [ApproximationWarning(message)] if parts else []
+    return [ApproximationWarning(message)] if names else []
 
 
 def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
@@ -260,5 +260,5 @@ def find_mixed_maximum(
         likelihood.nodes,
         modes,
     )
-    more = raise_warnings(_left_open(maximum.open_parts))
+    more = raise_warnings(_left_open(maximum.open_smooths))
     return replace(maximum, warnings=(*warnings, *more)) if more else maximum

@@ -53,8 +53,8 @@ def widened(problem: MixedProblem, point: Array, mode: Mode) -> tuple[Array, Arr
     return point, _factor_at(likelihood, mode, point[own])
 
 
-def large_errors(problem: MixedProblem, axes: Array) -> dict[int, float]:
-    """For each linear predictor with smooths, the SE in a typical group that a twentieth of the fitted rows exceed.
+def large_errors(problem: MixedProblem, axes: Array) -> list[float]:
+    """For each smooth, the SE of its linear predictor in a typical group that a twentieth of its rows exceed.
 
     `axes` (axis, ...) are a root of the covariance of the internal coefficients and then of all effects.
     """
@@ -62,7 +62,10 @@ def large_errors(problem: MixedProblem, axes: Array) -> dict[int, float]:
     rows = replace(rows, groupings=(), offset=0 * rows.offset)
     for some in chunks(len(axes), len(rows)):
         squares = squares + (rows.predictors(axes[some]) ** 2).sum(axis=1)
-    return {own.predictor: float(np.sqrt(np.quantile(squares[own.predictor], 0.95))) for own in rows.smooths}
+    return [
+        float(np.quantile(squares[own.predictor, own.columns.any(axis=0)], 0.95)) ** 0.5
+        for own in rows.smooths
+    ]
 
 
 def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
