@@ -119,6 +119,12 @@ def test_a_smooth_in_zero_recovers_its_curve(method):
     assert "Constant parts" in repr(fit) and "\nzero   " not in repr(fit)
 
 
+def test_a_wald_band_warns_of_a_vague_smooth_in_zero():
+    fit = zb.ZIP("y ~ s(x)", DATA[:100], zero="~ s(z)").map()
+    with pytest.warns(zb.ApproximationWarning, match="say little of the smooth among the structural zeros"):
+        fit.band("z", quantity="structural_zero")
+
+
 def test_a_straight_line_is_no_boundary_and_keeps_room_to_bend():
     data = DATA[:40].merge(pd.Series(np.linspace(-3, 3, 12), name="z"), "cross", suffixes=("_old", ""))
     line, smooth = (zb.ZIP(f"y ~ {terms}", data).mle() for terms in ("z", "s(z)"))

@@ -21,8 +21,20 @@ from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 
 _REFITS_FOR_A_BAND = 500
 _WEAK_SE = 0.2  # on the internal scale
+_WEAK_CURVE = 0.3  # an SE on the link scale
 
 Method = Callable[[Result, Request, float, int | None], Limits]  # the last two are the level and the seed
+
+
+def _has_weak_inflation_curve(estimate: PointEstimate) -> bool:
+    problem = estimate.specification.problem
+    errors = (
+        estimate.smooth_errors
+        if isinstance(estimate, MixedMaximum) and problem.family.zeros.is_latent
+        else []
+    )
+    parts = (problem.family.predictor_parts[own.predictor] for own in problem.rows.smooths)
+    return any(part.inflation and se > _WEAK_CURVE for part, se in zip(parts, errors, strict=False))
 
 
 def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
@@ -34,6 +46,8 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
         reason = "the fit did not converge"
     elif isinstance(estimate, MixedMaximum) and estimate.open_smooths:
         reason = "the data bound a smooth on one side only over some stretch"
+    elif _has_weak_inflation_curve(estimate):
+        reason = "the data say little of the smooth among the structural zeros"
     elif problem.family.is_weakly_identified(problem.distinct) and estimate.internal.sds.max() > _WEAK_SE:
         reason = "a binary response identifies the inflation only weakly"
     else:

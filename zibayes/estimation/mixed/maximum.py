@@ -93,8 +93,8 @@ class MixedMaximum(Maximum):
         return -2 * (self.loglik + gain) + 2 * self.aic_df
 
     @cached_property
-    def open_smooths(self) -> list[str]:
-        """The parts and names of those whose curves the data leave wide open somewhere."""
+    def smooth_errors(self) -> list[float]:
+        """For each smooth, how large the SE of its linear predictor gets."""
         if not self.problem.random.smooths or not self.converged:
             return []
         own, effects = self.internal, self.conditional
@@ -103,9 +103,14 @@ class MixedMaximum(Maximum):
         axes = np.block(
             [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
         )
-        named = (own for (own,) in self.problem.random.effects[len(self.problem.random.factors) :])
-        errors = large_errors(self.problem, axes.T)
-        return [f"{own.part}: {own.group}" for own, se in zip(named, errors, strict=True) if se > _OPEN]
+        return large_errors(self.problem, axes.T)
+
+    @property
+    def open_smooths(self) -> list[str]:
+        """The parts and names of those whose curves the data leave wide open somewhere."""
+        random = self.problem.random
+        each = zip(random.effects[len(random.factors) :], self.smooth_errors, strict=False)
+        return [f"{own.part}: {own.group}" for (own,), se in each if se > _OPEN]
 
     def resampler(self) -> Resampler:
         problem = self.problem
