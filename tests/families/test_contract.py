@@ -67,6 +67,15 @@ def test_distribution_function_and_moments_are_those_of_the_pmf(case):
 
 
 @every_case
+def test_pearson_and_response_residuals_are_those_of_the_pmf(case):
+    pmf, observed = marginals(case, case.mle, case.data), case.data[case.response.replace(" ", "").split("+")]
+    mean, square = (pmf @ np.arange(pmf.shape[2]) ** power for power in (1, 2))
+    for kind, sd in (("response", 1), ("pearson", np.sqrt(square - mean**2))):
+        found = case.mle.residuals(kind=kind).to_numpy().reshape(mean.shape)
+        np.testing.assert_allclose(found, (observed - mean) / sd, atol=1e-5)
+
+
+@every_case
 def test_each_quantity_knows_the_parts_behind_it(case):
     family, rows = case.mle._specification.family, case.mle._specification.sample.rows
     eta = rows.predictors(case.mle.coef.to_numpy())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from zibayes.display.overview import ordered_index
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.mixed.smooths import degrees_in_draws
 from zibayes.estimation.result import Result
@@ -22,11 +23,8 @@ def smooth_table(result: Result) -> pd.DataFrame:
         assert isinstance(estimate, MixedMaximum)
         penalised = estimate.smooth_degrees
     parts, curves = specification.family.predictor_parts, [own for _, own in placed]
-    keys = [parts[k].name for k, _ in placed], [own.name for own in curves]
-    # Levels in order of appearance keep look-ups from warning.
-    codes, levels = zip(*(pd.factorize(np.array(own, dtype=object)) for own in keys), strict=True)
-    index = pd.MultiIndex([list(own) for own in levels], codes, names=["part", "term"])
+    index = ordered_index([(parts[k].name, own.name) for k, own in placed], ["part", "term"])
     lines = [not own.spline.cyclic for own in curves]
     return pd.DataFrame({"edf": penalised + lines, "k": [own.k for own in curves]}, index).iloc[
-        np.lexsort(codes[::-1])
+        np.lexsort(index.codes[::-1])
     ]

@@ -235,6 +235,15 @@ class Family:
             self.zero_logs(eta), structural, self.base.log_pmf(self.base_predictors(eta), trials, count)
         )
 
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each row, (..., row, column)."""
+        zero, susceptible = np.exp(self.zero_logs(eta))[..., None]
+        (mean, variance), other = (
+            self.base.moments(self.base_predictors(eta), trials),
+            self.base.structural_response(trials),
+        )
+        return zero * other + susceptible * mean, susceptible * (variance + zero * (mean - other) ** 2)
+
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
         """P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
         largest = np.broadcast_to(self.base.largest(trials), len(trials))[:, None]

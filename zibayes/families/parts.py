@@ -22,6 +22,9 @@ class Part:
     inflation: bool = False  # it decides the share of structural zeros
     # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
     better_test: str | None = None
+    measure: str | None = (
+        None  # what the exponential of its predictor is, unless its link says; empty for nothing
+    )
 
     def untested(self, is_intercept: Array) -> Array:
         """For a part with a `better_test`: which coefficients get no p-value, given which are intercepts."""
@@ -36,4 +39,6 @@ def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | 
 def precision_part(meaning: str, limit: str) -> Part:
     """The part whose growth removes a family's overdispersion, and leaves the model `limit`."""
     test = f"To test for overdispersion, use zb.lr_test against the {limit}."
-    return Part("precision", LOG, meaning, (1.0, 2.0), formula="precision", better_test=test)
+    return Part(
+        "precision", LOG, meaning, (1.0, 2.0), formula="precision", better_test=test, measure="precision"
+    )

@@ -11,17 +11,20 @@ from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
 from zibayes.bands.grid import ColumnNames, Held
 from zibayes.bands.request import Request
-from zibayes.checks.residuals import residual_table
+from zibayes.checks.residuals import KINDS, residual_table
 from zibayes.checks.result import Checks
 from zibayes.checks.run import run_checks
 from zibayes.checks.sensitivity import sensitivity_table
 from zibayes.comparison.test_result import TestResult
+from zibayes.comparison.wald_tests import anova_table
 from zibayes.comparison.zero_inflation import inflation_test
 from zibayes.design.columns import Frame
 from zibayes.display.estimates import fit_overview, summary_table
 from zibayes.display.overview import Overview, Printable
 from zibayes.display.random_effects import component_table, effect_table
+from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
+from zibayes.effects.derived import Derivation, derived_table
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.table import effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
@@ -117,7 +120,9 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """The number of rows used, each counted as often as its weight says."""
         return self._specification.problem.nobs
 
-    def summary(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, method: str | None = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The table of coefficients.
 
         Parameters
@@ -127,6 +132,10 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         method : str, optional
             By default the fit's own intervals. For an MLE, ``"profile"`` gives likelihood-ratio limits, which
             may be infinite; ``z`` is then the signed root of the likelihood ratio for 0, and ``se`` is unchanged.
+        exponentiate : bool
+            Give odds, rate and hazard ratios, and a last column, ``measure``, that says what each row is. Rows whose
+            exponential means nothing, as under a probit link, stay as ``"coefficient"``. ``se`` is then by the delta
+            method, and a posterior's estimate is its geometric mean.
 
         Returns
         -------
@@ -144,7 +153,51 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """
         check_level(level)
         check_choice("method", method, (None, "profile"))
-        return summary_table(self._result, level, method)
+        table = summary_table(self._result, level, method)
+        return exponentiated(self._specification, table) if exponentiate else table
+
+    def anova(self) -> pd.DataFrame:
+        """Wald tests of whole terms, such as all levels of a factor together.
+
+        They are of type II, as in R's ``car::Anova``: a term is tested as if the interactions that contain it
+        were absent, so no test depends on the contrasts. To test a smooth or a random term, use ``zb.lr_test``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic, df, p_value`` by ``(part, term)``, against chi-square. The part ``"all"`` tests a term in
+            every part that has it.
+
+        Warns
+        -----
+        BoundaryWarning
+            If a term has no finite estimate. Its test is NaN.
+        """
+        return anova_table(self._result)
+
+    def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
+        """Any function of the coefficients, by the delta method or, for a posterior or a bootstrap, draw by draw.
+
+        Parameters
+        ----------
+        function : callable
+            From a Series like `coef` to a number, or to a list, dict or Series of them. The delta method's limits
+            are symmetric, so derive the log of a ratio and exponentiate its limits.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper``, with a row for each value.
+
+        Warns
+        -----
+        BoundaryWarning
+            If a value rests on coefficients that have no finite estimate. Its SE and limits are NaN.
+        """
+        check_level(level)
+        return derived_table(self._result, function, level)
 
     def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
         """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
@@ -378,8 +431,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
 
     # ---- Checks and tests
 
-    def residuals(self, seed: int | None = None) -> pd.Series | pd.DataFrame:
-        """Randomised quantile residuals, which are standard normal if the model is right.
+    def residuals(self, seed: int | None = None, *, kind: str = "quantile") -> pd.Series | pd.DataFrame:
+        """By default randomised quantile residuals, which are standard normal if the model is right.
 
         Each comes from the row's own distribution, so those of one cluster are correlated. With random terms
         they are given one draw of the effects.
@@ -388,14 +441,18 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         ----------
         seed : int, optional
             For the same result each time.
+        kind : {"quantile", "pearson", "response"}
+            ``"response"`` is the response less its mean, structural zeros included, and ``"pearson"`` is that over
+            its SD. Both take the mean and the SD of the row's distribution in `pmf`, and ignore weights.
 
         Returns
         -------
         pandas.Series
             On the data's index; for several response columns, a DataFrame with one column for each.
         """
+        check_choice("kind", kind, KINDS)
         self._result.warn_if_estimated_by("ipw")
-        return residual_table(self._result, random_stream(seed, "residuals"))
+        return residual_table(self._result, kind, random_stream(seed, "residuals"))
 
     def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
         """Compare the data with data simulated from the fit, and the residuals with each covariate.

@@ -7,6 +7,7 @@ import numpy as np
 
 from zibayes.arguments import check_level
 from zibayes.comparison.likelihood_ratio import chi_square_p
+from zibayes.comparison.wald_tests import wald_statistic
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
@@ -34,11 +35,10 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
             for name, own in zip(specification.names, specification.term_of, strict=True)
         ]
     )
-    table, cov = fit.summary()[chosen], fit.cov.to_numpy()[np.ix_(chosen, chosen)]
-    if np.isnan(cov).any():  # on the boundary there is no Wald statistic
-        return chi_square_p(2 * (fit.loglik - _without(fit.model, key, term).mle().loglik), int(chosen.sum()))
-    z, se = table["z"].to_numpy(), table["se"].to_numpy()
-    return chi_square_p(z @ np.linalg.solve(cov / np.outer(se, se), z), len(z))
+    statistic = wald_statistic(fit.coef.to_numpy(), fit.cov.to_numpy(), chosen)
+    if np.isnan(statistic):
+        statistic = 2 * (fit.loglik - _without(fit.model, key, term).mle().loglik)
+    return chi_square_p(statistic, int(chosen.sum()))
 
 
 def backward_select(model: ModelT, level: float = 0.05) -> ModelT:

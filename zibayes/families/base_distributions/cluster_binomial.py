@@ -32,7 +32,9 @@ class ClusterBinomial(Binomial):
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
         prior = (round(math.log(_LATENT_SD[self.link.name]), 2), 1.0)
-        sigma = Part("sigma", LOG, "SD of the clusters' random intercept", prior, better_test=_SIGMA_TEST)
+        sigma = Part(
+            "sigma", LOG, "SD of the clusters' random intercept", prior, better_test=_SIGMA_TEST, measure="SD"
+        )
         return (sigma,) if self.random_intercept else ()
 
     def scope(self, susceptible: bool) -> str:

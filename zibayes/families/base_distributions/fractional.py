@@ -45,7 +45,8 @@ class Fractional(Binomial):
             "dependence": "c, as a share of the largest that p and H allow",
         }
         return tuple(
-            Part(name, LOGIT, text, formula=name, better_test=_TEST) for name, text in meanings.items()
+            Part(name, LOGIT, text, formula=name, better_test=_TEST, measure="")
+            for name, text in meanings.items()
         )
 
     @property

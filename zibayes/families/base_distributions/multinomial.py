@@ -1,7 +1,7 @@
 """The multinomial (Diallo 2017), where a structural zero puts every trial in one category."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -41,7 +41,7 @@ class Multinomial(BaseDistribution):
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         against = f"against {self._label(self.reference)}{scope}"
         return tuple(
-            main_part(LOG, f"odds of {label} {against}", f"main[{label}]")
+            replace(main_part(LOG, f"odds of {label} {against}", f"main[{label}]"), measure="odds")
             for label in map(self._label, self.others)
         )
 

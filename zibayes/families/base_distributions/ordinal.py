@@ -1,7 +1,7 @@
 """Ordered levels with P(Y <= j) = F(c_j - main), where a structural zero is at the lowest (Kelley and Anderson 2008)."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
 
@@ -40,10 +40,12 @@ class Ordinal(BaseDistribution):
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         between = tuple(f"{low}|{high}" for low, high in pairwise(self.levels))
         meaning = f"c in P({self.event} <= level) = F(c - main)"
+        shift = main_part(
+            self.link, f"shift towards higher levels of {self.event}{scope}", intercept_in="cutpoints"
+        )
         return (
-            main_part(
-                self.link, f"shift towards higher levels of {self.event}{scope}", intercept_in="cutpoints"
-            ),
+            # Under the cloglog link it is the exponential of minus a slope that is a hazard ratio.
+            replace(shift, measure="odds" if self.link.name == "logit" else ""),
             Part("cutpoints", IDENTITY, meaning, (0.0, 2.5), constants=between, ordered=True),
         )
 

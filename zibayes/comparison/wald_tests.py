@@ -1,0 +1,80 @@
+"""Joint Wald tests of whole terms."""
+
+import numpy as np
+import pandas as pd
+
+from zibayes.comparison.likelihood_ratio import chi_square_p
+from zibayes.design.aliases import unalias
+from zibayes.display.overview import ordered_index
+from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import BoundaryWarning, ZibayesError, warn
+from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+
+def wald_statistic(estimate: Array, covariance: Array, chosen: Array) -> float:
+    """That some coefficients are all 0; NaN if one is on the boundary."""
+    own = covariance[np.ix_(chosen, chosen)]
+    if np.isnan(own).any():
+        return np.nan
+    se = np.sqrt(np.diag(own))
+    return float(estimate[chosen] / se @ np.linalg.solve(own / np.outer(se, se), estimate[chosen] / se))
+
+
+def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
+    """For each coefficient, the factors of its term, and whether that term is to be tested."""
+    known = {}
+    for part in (own for own in specification.family.parts if own.formula):
+        terms = specification.design.matrices[str(part.formula)].terms
+        for term in terms.formula:
+            label, factors = unalias(str(term)), frozenset(own.expr for own in term.factors)
+            known[part.name, label] = factors, bool(term.degree) and label not in terms.slopes_of_smooths
+    each = zip(specification.names, specification.term_of, strict=True)
+    return [known.get((part, label), (frozenset(), False)) for (part, _), label in each]
+
+
+def anova_table(result: Result) -> pd.DataFrame:
+    """Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts."""
+    if isinstance(result, Posterior):
+        raise ZibayesError(
+            "A posterior has no p-values. Use anova() of mle(), or zb.compare with and without the term."
+        )
+    specification, terms = result.specification, _factors(result.specification)
+    parts, size = np.array([part for part, _ in specification.names]), len(terms)
+    estimate, covariance = result.uncertainty.point[:size], result.uncertainty.covariance[:size, :size]
+    labels: dict[frozenset[str], str] = {}
+    for (factors, tested), label in zip(terms, specification.term_of, strict=True):
+        if tested:
+            labels.setdefault(factors, label)
+    rows = {}
+    for part in [*dict.fromkeys(parts.tolist()), "all"]:
+        for factors, label in labels.items():
+            own = np.array([other == factors and tested for other, tested in terms]) & (
+                (parts == part) | (part == "all")
+            )
+            if own.any():
+                wider = np.array([other > factors and tested for other, tested in terms]) & np.isin(
+                    parts, parts[own]
+                )
+                both, rest = (wald_statistic(estimate, covariance, chosen) for chosen in (own | wider, wider))
+                df = int(own.sum())
+                rows[part, label] = (
+                    both - rest,
+                    df,
+                    np.nan if np.isnan(both) else chi_square_p(both - rest, df),
+                )
+    table = pd.DataFrame(
+        list(rows.values()), ordered_index(list(rows), ["part", "term"]), ["statistic", "df", "p_value"]
+    )
+    if lost := [
+        f"{part}: {label}" for (part, label), own in rows.items() if np.isnan(own[0]) and part != "all"
+    ]:
+        warn(
+            BoundaryWarning(
+                f"[{', '.join(lost)}] are on the boundary, where there is no Wald test. Use zb.lr_test."
+            )
+        )
+    return table.astype({"statistic": float, "df": int, "p_value": float}).iloc[
+        np.lexsort(table.index.codes[::-1])
+    ]

@@ -1,0 +1,31 @@
+"""A summary on the scale of ratios, with what each of them is."""
+
+import numpy as np
+import pandas as pd
+
+from zibayes.families.parts import Part
+from zibayes.specification.specification import Specification
+
+# By the link: what the exponential of an intercept is. That of a slope is its ratio.
+_MEASURES = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
+
+
+def _measure(part: Part) -> str | None:
+    if part.measure is not None:
+        return part.measure or None
+    return _MEASURES.get(part.link.name)
+
+
+def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
+    """Rows whose exponential means nothing stay as they are. The SE is by the delta method."""
+    problem, words = specification.problem.without_effects, []
+    for part, is_intercept in zip(problem.parts, problem.residual_scale.is_intercept, strict=True):
+        measure = _measure(part)
+        words.append("coefficient" if measure is None else measure if is_intercept else f"{measure} ratio")
+    table, chosen = summary.assign(measure=words), np.array(words) != "coefficient"
+    with np.errstate(over="ignore"):
+        table.loc[chosen, ["estimate", "lower", "upper"]] = np.exp(
+            summary.loc[chosen, ["estimate", "lower", "upper"]]
+        )
+    table.loc[chosen, "se"] *= table.loc[chosen, "estimate"]
+    return table

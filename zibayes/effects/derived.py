@@ -1,0 +1,72 @@
+"""A user's own function of the coefficients, with its uncertainty."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from zibayes.estimation.result import Result
+from zibayes.estimation.uncertainty import linearise
+from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.rows import Array
+
+Derivation = Callable[[pd.Series], ArrayLike | Mapping[str, float]]
+
+
+def _values(found: ArrayLike | Mapping[str, float]) -> pd.Series:
+    try:
+        if isinstance(found, Mapping | pd.Series):
+            return pd.Series(found, dtype=float)
+        if found is None or np.iscomplexobj(found):
+            raise TypeError
+        return pd.Series(np.atleast_1d(np.asarray(found, dtype=float)))
+    except (TypeError, ValueError):
+        raise ZibayesError(
+            f"The function must return a number, or a list, dict or Series of them; got {found!r:.80}."
+        ) from None
+
+
+def derived_table(result: Result, derivation: Derivation, level: float) -> pd.DataFrame:
+    """A row for each value."""
+    if not callable(derivation):
+        raise ZibayesError(
+            "derive takes a function of the coefficients, such as lambda coef: coef['main', 'x'] / 2."
+        )
+    index, uncertainty = result.specification.index, result.uncertainty
+
+    def at(point: Array) -> pd.Series:
+        return _values(derivation(pd.Series(point[: len(index)], index.copy(), copy=True)))
+
+    labels = at(uncertainty.point).index
+
+    def function(points: Array) -> Curve:
+        with np.errstate(all="ignore"):
+            values = [at(own).to_numpy() for own in points]
+        if any(len(own) != len(labels) for own in values):
+            raise ZibayesError("The function must return as many values for every draw of the coefficients.")
+        if (lost := ~np.isfinite(values).all(axis=0)).any():
+            raise ZibayesError(
+                f"The function's value {first_few(labels[lost])} is not finite for some of the coefficients that the "
+                "data allow. Look for a log or a root of a negative number, or a division by zero."
+            )
+        return Curve(np.array(values), IDENTITY)
+
+    found = uncertainty.interval(function, level)
+    if (estimate := uncertainty.on_boundary) is not None:
+        # Far out a function may be saturated, so any dependence on what runs off counts.
+        moves = np.array(
+            [at(estimate.point + own).to_numpy() for own in np.diag(-estimate.point)[estimate.unbounded]]
+        )
+        lost = ~np.isclose(moves, found[0]).all(axis=0) | estimate.runs_off(linearise(function, estimate)[1])
+        found[1:, lost] = np.nan
+        if lost.any():
+            reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
+            warn(
+                BoundaryWarning(
+                    f"The values {first_few(labels[lost])} {reason}. Take them from map() or sample()."
+                )
+            )
+    return pd.DataFrame(found.T, labels, ["estimate", "se", "lower", "upper"])
