@@ -166,6 +166,16 @@ def test_comparisons():
         assert zb.compare(fits, by="site").index[0] == GROUPED
 
 
+def test_a_smooths_line_has_no_ratio_and_no_joint_test():
+    fit = fitted("mle", "s(x, by=arm)")
+    assert fit.summary(exponentiate=True).measure["main"].tolist() == [
+        "rate",
+        "rate ratio",
+        *["coefficient"] * 2,
+    ]
+    assert fit.anova().p_value["main"].to_dict() == pytest.approx({"arm": fit.summary().p_value.iloc[1]})
+
+
 def test_priors_and_names():
     tight = zb.Prior("Normal", mu=-6, sigma=0.01)
     with pytest.warns(zb.PriorWarning, match=r"sd\(s\(x\):arm\[a\]\)"):

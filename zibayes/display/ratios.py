@@ -19,8 +19,10 @@ def _measure(part: Part) -> str | None:
 def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
     """Rows whose exponential means nothing stay as they are. The SE is by the delta method."""
     problem, words = specification.problem.without_effects, []
-    for part, is_intercept in zip(problem.parts, problem.residual_scale.is_intercept, strict=True):
-        measure = _measure(part)
+    each = zip(problem.parts, problem.residual_scale.is_intercept, specification.term_of, strict=True)
+    for part, is_intercept, term in each:
+        is_line = part.formula and term in specification.design.matrices[part.formula].terms.slopes_of_smooths
+        measure = None if is_line else _measure(part)  # a curve has no one ratio
         words.append("coefficient" if measure is None else measure if is_intercept else f"{measure} ratio")
     table, chosen = summary.assign(measure=words), np.array(words) != "coefficient"
     with np.errstate(over="ignore"):
