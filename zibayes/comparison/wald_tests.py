@@ -5,12 +5,11 @@ import pandas as pd
 
 from zibayes.comparison.likelihood_ratio import chi_square_p
 from zibayes.design.aliases import unalias
-from zibayes.display.overview import ordered_index
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import BoundaryWarning, ZibayesError, warn
 from zibayes.numerics.rows import Array
-from zibayes.specification.specification import Specification
+from zibayes.specification.specification import Specification, ordered_index
 
 
 def wald_statistic(estimate: Array, covariance: Array, chosen: Array) -> float:

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
@@ -55,6 +55,13 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     """The pieces between those separators that stand in no brackets or quotes."""
     cuts = [-1, *(m.start() for m in re.finditer(re.escape(separator), outside_brackets(text))), len(text)]
     return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
+
+
+def without_terms(text: str, spans: Sequence[tuple[int, int]]) -> str:
+    """A right-hand side less the terms at some ascending spans, each with its '+'."""
+    for start, stop in reversed(spans):
+        text = f"{text[:start].rstrip().removesuffix('+')} {text[stop:].lstrip()}"
+    return text.strip().removeprefix("+").strip() or "1" if spans else text
 
 
 def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:

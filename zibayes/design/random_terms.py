@@ -4,7 +4,13 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from zibayes.design.aliases import blank_quotes, outside_brackets, split_outside_brackets, suggest_backticks
+from zibayes.design.aliases import (
+    blank_quotes,
+    outside_brackets,
+    split_outside_brackets,
+    suggest_backticks,
+    without_terms,
+)
 from zibayes.design.columns import require_column
 from zibayes.exceptions import ZibayesError
 
@@ -79,7 +85,5 @@ def take_random_terms(
                 f"In {role.lower()}, the random term {term} must stand alone, joined to the others by '+'. "
                 "For a slope that varies between groups, write (1 + x | g)."
             )
-    for start, stop, _ in reversed(spans):
-        text = f"{text[:start].rstrip().removesuffix('+')} {text[stop:].lstrip()}"
-    fixed = text.strip().removeprefix("+").strip() or "1" if spans else text
+    fixed = without_terms(text, [(start, stop) for start, stop, _ in spans])
     return fixed, texts, [own for term in texts for own in _read(term, columns, role)]

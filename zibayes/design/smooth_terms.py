@@ -13,6 +13,7 @@ from zibayes.design.aliases import (
     suggest_backticks,
     unalias,
     without_backticks,
+    without_terms,
 )
 from zibayes.design.expressions import Expression, parse_expression
 from zibayes.design.random_terms import RandomTerm
@@ -169,6 +170,4 @@ def take_smooth_terms(text: str, columns: Collection[str], role: str) -> tuple[s
             raise ZibayesError(
                 f"In {role.lower()}, {first.text} and {own.text} are the same smooth. Keep one."
             )
-    for start, stop in reversed(spans):
-        text = f"{text[:start].rstrip().removesuffix('+')} {text[stop:].lstrip()}"
-    return text.strip().removeprefix("+").strip() or "1", smooths
+    return without_terms(text, spans), smooths

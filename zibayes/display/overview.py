@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 
-import numpy as np
 import pandas as pd
 
 _WIDTH = 100
@@ -28,13 +27,6 @@ _FORMATS: dict[str, Callable[[float], str]] = {
     "edf": "{:.2f}".format,
     "r_hat": "{:.3f}".format,
 }
-
-
-def ordered_index(keys: Sequence[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
-    """With its levels in order of appearance, so that a look-up by the first does not warn."""
-    columns = [np.array([own[k] for own in keys], dtype=object) for k in range(len(names))]
-    codes, levels = zip(*map(pd.factorize, columns), strict=True)
-    return pd.MultiIndex([list(own) for own in levels], codes, names=names)
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

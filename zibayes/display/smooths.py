@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from zibayes.display.overview import ordered_index
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.mixed.smooths import degrees_in_draws
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.joint.posterior import MixedPosterior
 from zibayes.exceptions import ZibayesError
+from zibayes.specification.specification import ordered_index
 
 
 def smooth_table(result: Result) -> pd.DataFrame:

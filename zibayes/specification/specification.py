@@ -24,6 +24,13 @@ from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.terms import Coefficient, Term, blocks_of, terms_of
 
 
+def ordered_index(keys: Sequence[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
+    """With its levels in order of appearance, so that a look-up by the first does not warn."""
+    columns = [np.array([own[k] for own in keys], dtype=object) for k in range(len(names))]
+    codes, levels = zip(*map(pd.factorize, columns), strict=True)
+    return pd.MultiIndex([list(own) for own in levels], codes, names=names, verify_integrity=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """A model as a value. `dataclasses.replace` gives a changed copy, on the same rows."""
@@ -106,14 +113,7 @@ class Specification:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """The (part, term) index of the coefficients."""
-        # Levels in order of appearance keep the index sorted in pandas' eyes, so look-ups do not warn.
-        codes, levels = zip(
-            *(pd.factorize(np.array(level, dtype=object)) for level in zip(*self.names, strict=True)),
-            strict=True,
-        )
-        return pd.MultiIndex(
-            [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
-        )
+        return ordered_index(self.names, ["part", "term"])
 
     @cached_property
     def untested(self) -> Array:

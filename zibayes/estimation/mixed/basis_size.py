@@ -4,7 +4,7 @@ import numpy as np
 
 from zibayes.design.curves import SmoothCurve
 from zibayes.estimation.score_tests import ScoreTests
-from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
@@ -38,10 +38,7 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
     places = np.searchsorted(design.positions, sample.positions[sample.rows.members(units)])
     table = {name: design.table[name].take(places) for name in design.covariates}
     eta = rows.predictors(point)[:, None].repeat(-(-_SIMULATED_UNITS // len(units)), axis=1)
-    try:
-        simulated = family.draw(eta, rows.trials, rng, rows.starts)
-    except ZibayesError:  # counts too large to draw, of a fit that has its own warning
-        return []
+    simulated = family.draw(eta, rows.trials, rng, rows.starts)
     tests = ScoreTests(problem, rows, point, np.concatenate([rows.response.T[None], simulated]))
     found: list[ZibayesWarning] = []
     for basis, curve in zip(rows.smooths, problem.random.smooths, strict=True):
