@@ -143,6 +143,13 @@ def test_too_few_knots(method):
     assert getattr(zb.ZIP("y ~ s(x, k=30)", data), method)(**keywords).warnings == ()
 
 
+def test_the_test_of_k_takes_any_weights():
+    """Each row has the same count, so that no copies of one can pass for a finer curve."""
+    data = pd.DataFrame({"y": 3, "x": np.linspace(0, 1, 100), "w": 10**7})
+    fit = zb.ZIP("y ~ s(x)", data, zero=None, weights="w").mle()
+    assert fit.converged and fit.nobs == 10**9
+
+
 def test_the_checks_suggest_a_smooth_and_then_accept_it():
     assert "Try s(x) in the formula" in " ".join(fitted("mle", "x + (1 | site)").check(seed=1).findings)
     for method in ("mle", "sample"):

@@ -27,12 +27,11 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
     if not problem.random.smooths:
         return []
     family, rng, weights = problem.family, np.random.default_rng(0), sample.rows.weights
-    units = sample.rows.copies if weights.sum() <= _MOST_UNITS else None
-    if units is None:
-        counts = rng.multivariate_hypergeometric(
-            np.minimum(weights, 1e9 / len(weights)).astype(int), _MOST_UNITS
-        )
-        units = np.repeat(np.arange(len(weights)), counts)
+    ends = np.cumsum(weights).astype(np.int64)
+    copies = (
+        np.arange(ends[-1]) if ends[-1] <= _MOST_UNITS else rng.choice(ends[-1], _MOST_UNITS, replace=False)
+    )
+    units = np.searchsorted(ends, np.sort(copies), side="right")
     rows = problem.with_effects(sample.rows).take(units)
     rows, point = rows.with_unit_weights(), np.append(point, effects)
     places = np.searchsorted(design.positions, sample.positions[sample.rows.members(units)])
