@@ -5,19 +5,16 @@ import pytest
 from scipy import optimize
 
 from cases import BY_NAME, CASES, VARIANTS, over
-from helpers import refused
 
 SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
 
 
 @over([case for case in CASES if case.name not in VARIANTS])
 def test_laplace_is_laplace_and_has_its_exact_gradient(case):
-    clustered, second = "cluster" in case.keywords, SECOND.get(case.name, "zero")
+    second = SECOND.get(case.name, "zero")
     data = case.data.query("g < 16").assign(site=lambda d: d.g % 3)
     more = {second: "~ s(z, k=4)"} if second else {}
-    problem = case.model(
-        data, f"s({'z' if clustered else 'x'}, k=5) + (1 | site)", **more
-    )._specification.problem
+    problem = case.model(data, "s(x, k=5) + (1 | site)", **more)._specification.problem
     point = problem.first_guess() * np.where(np.arange(len(problem.names)) < len(problem.fixed.names), 1, 0.3)
 
     given, sds = problem.fixed.likelihood, iter(point[problem.variance_parameters])
@@ -47,14 +44,15 @@ def test_laplace_is_laplace_and_has_its_exact_gradient(case):
 @over([case for case in CASES if case.name not in VARIANTS])
 def test_a_smooth_of_a_line_gives_about_that_line(case):
     data = case.data.query("g < 50")
-    line, model = case.model(data).map().predict(), case.model(data, "s(x, k=5)")
-    fit = (
-        model.sample(100, chains=1, seed=1, progressbar=False) if "cluster" in case.keywords else model.map()
-    )
+    line, fit = case.model(data).map().predict(), case.model(data, "s(x, k=5)").map()
     assert (np.abs(fit.predict().estimate - line.estimate) < line.upper - line.lower).to_numpy().mean() > 0.95
     assert (fit.smooths().edf < 3.5).all()
 
 
-def test_a_curve_within_clusters_needs_the_sampler():
-    with refused("vary within clusters. Use sample"):
-        BY_NAME["clustered"].model(terms="s(x)").mle()
+def test_the_curve_within_clusters_follows_the_coefficients_as_its_mode_does():
+    case = BY_NAME["clustered"]
+    problem = case.model(case.data.query("g < 16"), "s(x, k=5)")._specification.problem
+    likelihood, point = problem.likelihood.afresh(1), problem.first_guess()
+    near, moved = likelihood.mode(point), point + 1e-4
+    guess = likelihood.finder.extrapolate(near, *likelihood.split(likelihood.rows.predictors(moved)))
+    np.testing.assert_allclose(guess - near.u, likelihood.mode(moved).u - near.u, rtol=5e-3)

@@ -111,6 +111,12 @@ class Rows:
         """Sum over the rows (last axis) of each unit."""
         return row_values if self.starts is None else np.add.reduceat(row_values, self.starts[:-1], axis=-1)
 
+    def is_of_units(self, row_values: Array) -> bool:
+        """Whether values (last axis) are the same in all rows of each unit."""
+        return self.starts is None or bool(
+            (row_values == self.per_row(row_values[..., self.starts[:-1]])).all()
+        )
+
     def padded(self) -> tuple[Array, Array]:
         """The row at each (unit, member), and whether the unit has such a member."""
         members = np.arange(self.sizes.max())

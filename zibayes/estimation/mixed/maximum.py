@@ -236,7 +236,7 @@ def find_mixed_maximum(
     problem = mixed_problem(specification)
     if not problem.likelihood.moves_whole_units:
         raise ZibayesError(
-            "mle() and map() need random terms and smooths that are the same throughout each cluster, and these vary "
+            "mle() and map() need random terms that are the same throughout each cluster, and these vary "
             "within clusters. Use sample()."
         )
     unidentified = check_identified(

@@ -102,16 +102,25 @@ class RowDerivatives:
         return rows.per_row(values * rows.weights / rows.sizes), slopes * rows.per_row(rows.weights)
 
     def _either_side(self, eta: Array, step: Array) -> tuple[Array, Array]:
-        return self.first(eta + step[:, None])[1], self.first(eta - step[:, None])[1]
+        return self.first(eta + step)[1], self.first(eta - step)[1]
+
+    def curvature_along(self, eta: Array, direction: Array) -> Array:
+        """Minus the derivative of the slopes along a direction (predictor, row)."""
+        size = _SECOND_STEP / (np.abs(direction).max() or 1.0)
+        return np.subtract(*self._either_side(eta, size * direction)) / (-2 * size)
+
+    def twice_along(self, at: Expansion, direction: Array) -> Array:
+        """Minus their second derivative, along a direction whose entries are about 1 at most."""
+        ahead, behind = self._either_side(at.eta, _THIRD_STEP * direction)
+        return (2 * at.slopes - ahead - behind) / _THIRD_STEP**2
 
     def expand(self, eta: Array) -> Expansion:
         """With the second derivatives too."""
         rows = self.likelihood.rows
         if self._kernel:
             return _expand(self._kernel.curvature_address, eta, rows.data, rows.weights, self.moved)
-        steps = _SECOND_STEP * np.eye(len(eta))[self.moved]
-        curvatures = np.array([np.subtract(*self._either_side(eta, step)) for step in steps])
-        return Expansion(eta, *self.first(eta), curvatures / (-2 * _SECOND_STEP))
+        curvatures = [self.curvature_along(eta, axis) for axis in np.eye(len(eta))[self.moved, :, None]]
+        return Expansion(eta, *self.first(eta), np.array(curvatures))
 
     def curvature_slopes(self, at: Expansion, matrices: Array) -> Array:
         """The gradient (predictor, row) of the sum of curvatures times symmetric `matrices` (moved, moved, row)."""
@@ -119,14 +128,9 @@ class RowDerivatives:
         if self._kernel:
             address = self._kernel.third_address
             return _contract(address, at.eta, rows.data, rows.weights, self.moved, matrices)
-
-        def twice_along(direction: Array) -> Array:
-            ahead, behind = self._either_side(at.eta, _THIRD_STEP * direction)
-            return (2 * at.slopes - ahead - behind) / _THIRD_STEP**2
-
-        axes, total = np.eye(len(at.eta))[self.moved], np.zeros(at.eta.shape)
+        axes, total = np.eye(len(at.eta))[self.moved, :, None], np.zeros(at.eta.shape)
         for r, axis in enumerate(axes):
-            total += (2 * matrices[r, r] - matrices[r].sum(axis=0)) * twice_along(axis)
+            total += (2 * matrices[r, r] - matrices[r].sum(axis=0)) * self.twice_along(at, axis)
             for s in range(r):
-                total += matrices[r, s] * twice_along(axis + axes[s])
+                total += matrices[r, s] * self.twice_along(at, axis + axes[s])
         return total

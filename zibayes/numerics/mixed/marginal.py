@@ -9,6 +9,7 @@ import numpy as np
 
 from zibayes.numerics.kernel import fill_predictors
 from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed import within_clusters
 from zibayes.numerics.mixed.bases import Bases
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
@@ -17,6 +18,7 @@ from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, least_curva
 from zibayes.numerics.mixed.loadings import Loadings, add_gradient, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder, hessian_at_modes
 from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.mixed.within_clusters import CurveDerivatives, CurveFinder
 from zibayes.numerics.native import Native
 from zibayes.numerics.rows import Array
 
@@ -70,7 +72,11 @@ class MarginalLikelihood(Likelihood):
         structure = Structure(
             codes, covariances.widths, [len(own.columns) for own in smooths], len(given.rows)
         )
-        finder = ModeFinder(RowDerivatives(given, np.unique(covariances.loadings[0])), structure)
+        moved = np.unique(covariances.loadings[0])
+        if all(given.rows.is_of_units(own.columns) for own in smooths):
+            finder = ModeFinder(RowDerivatives(given, moved), structure)
+        else:
+            finder = CurveFinder(CurveDerivatives(given, moved), structure)
         rows, memory = covariances.with_loadings(given.rows), _Memory(np.zeros(structure.size))
         return cls(rows, given.constants, covariances, finder, nodes, memory)
 
@@ -133,11 +139,9 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def moves_whole_units(self) -> bool:
-        """Whether each effect is the same in all rows of a cluster. If not, the curvatures are only rough."""
+        """Whether each group's effects are the same in all rows of a cluster. If not, the curvatures are only rough."""
         rows = self.given.rows
-        first = rows.per_row(rows.bounds[:-1])
-        columns = [*(own.codes for own in rows.groupings), *(own.columns for own in rows.random_terms)]
-        return rows.starts is None or all((own == own[..., first]).all() for own in columns)
+        return all(rows.is_of_units(own.codes) and rows.is_of_units(own.columns) for own in rows.groupings)
 
     # ---- Units. A smooth joins all rows, but it is no draw from a population, so resampling passes it over.
 
@@ -283,7 +287,8 @@ class MarginalLikelihood(Likelihood):
             return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
         with np.errstate(all="ignore"):
             integral = self.integral(mode, self.nodes)
-            return integral.values, total_slopes(self.finder, mode, integral.partials())
+            slopes = within_clusters.total_slopes if isinstance(self.finder, CurveFinder) else total_slopes
+            return integral.values, slopes(self.finder, mode, integral.partials())
 
     @property
     def set_constants(self) -> Array:

@@ -123,11 +123,9 @@ def _shorten(values: Array, sets: _Sets, heights: Array, step: _Step) -> tuple[b
 
 
 @compiled
-def _extrapolated(
-    pattern: Pattern, factor: Array, loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: int
-) -> Array:
+def _pull(loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: int) -> Array:
     slopes = extrapolated_slopes(rows.slopes, rows.curvatures, moved, rows.eta, eta)
-    return cholesky.solve(pattern, factor, add_transposed(loadings, slopes, np.zeros(size)))
+    return add_transposed(loadings, slopes, np.zeros(size))
 
 
 @compiled
@@ -185,18 +183,20 @@ class ModeFinder:
         if not len(failed):
             return factor, True
         rows = np.flatnonzero(np.isin(structure.set_of_row, structure.set_of_effect[failed]))
-        curvatures = curvatures.copy()
+        curvatures = curvatures[: len(moved)].copy()
         for r, k in enumerate(moved):  # a dominant diagonal
             others = np.abs(curvatures[r][np.delete(moved, r)][:, rows]).sum(axis=0)
             curvatures[r, k, rows] = np.maximum(curvatures[r, k, rows], others)
         return self._factorised(loadings, curvatures)[0], False
 
+    def pull(self, rows: Expansion, eta: Array, loadings: Loadings) -> Array:
+        """A' times the slopes at `eta`, if the rows' log densities were the parabolas that they are at `rows`."""
+        return _pull(loadings, self.derivatives.moved, rows, eta, self.structure.size)
+
     def extrapolate(self, near: Mode, eta: Array, loadings: Loadings) -> Array:
-        """The mode if the rows' log densities were the parabolas that they are at another."""
+        """The mode for the parabolas of another."""
         factor = self.factor(loadings, near.rows.curvatures)[0]
-        return _extrapolated(
-            self.structure.pattern, factor, loadings, self.derivatives.moved, near.rows, eta, len(near.u)
-        )
+        return cholesky.solve(self.structure.pattern, factor, self.pull(near.rows, eta, loadings))
 
     def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
         """Climb from `u`. `eta` holds the linear predictors without the effects."""

@@ -8,7 +8,6 @@ from scipy import sparse
 from zibayes.estimation.sampler.joint.transport import Transport
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.derivatives import Expansion
-from zibayes.numerics.mixed.loadings import add_transposed, extrapolated_slopes
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -65,8 +64,7 @@ def transport_at(problem: MixedProblem, point: Array, rows: Expansion) -> Transp
     factor, pattern = finder.factor(loadings, rows.curvatures)[0], structure.pattern
 
     def half_solved(eta: Array) -> Array:
-        slopes = extrapolated_slopes(rows.slopes, rows.curvatures, finder.derivatives.moved, rows.eta, eta)
-        cholesky.forward(pattern, factor, found := add_transposed(loadings, slopes, np.zeros(structure.size)))
+        cholesky.forward(pattern, factor, found := finder.pull(rows, eta, loadings))
         return found
 
     moves, centre, fixed = (
