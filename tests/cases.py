@@ -157,6 +157,22 @@ def negative_binomial_pmf(d, c):
     return stats.nbinom.pmf(d.y, theta, theta / (theta + mean))
 
 
+def hurdle(name, family, distribution, **keywords):
+    """`distribution` gives SciPy's, from the data, the main predictor and the precision."""
+
+    def respond(d, rng):
+        whole = distribution(d, 0.3 + 0.6 * d.x.to_numpy(), 2.5)
+        return {"y": susceptible(d, rng) * whole.ppf(rng.uniform(whole.pmf(0), 1)).astype(int)}
+
+    def likelihood(d, c):
+        whole = distribution(d, line(c["main"], d.x), np.exp(c.get("precision", [0])[0]))
+        return inflated(
+            (d.y > 0) * whole.pmf(d.y) / (1 - whole.pmf(0)), d.y == 0, expit(line(c["zero"], d.z))
+        )
+
+    return Case(name, zb.Hurdle, respond, likelihood, {"family": family, "zero": "~ z", **keywords})
+
+
 INFLATED = {"trials": "n", "zero": "~ z"}
 CASES = [
     Case("zib", zb.ZIB, binomial_counts, zib_likelihood("logit", "logit"), INFLATED),
@@ -228,6 +244,19 @@ CASES = [
         },
         with_zeros(lambda d, c: ordinal_pmf(d.y.to_numpy(), c["main"][0] * d.x, c["cutpoints"], "probit")),
         {"zero": "~ z", "link": "probit"},
+    ),
+    hurdle("poisson-hurdle", "poisson", lambda d, eta, _: stats.poisson(np.exp(eta))),
+    hurdle(
+        "nb-hurdle",
+        "negative_binomial",
+        lambda d, eta, theta: stats.nbinom(theta, theta / (theta + np.exp(eta))),
+    ),
+    hurdle("binomial-hurdle", "binomial", lambda d, eta, _: stats.binom(d.n, expit(eta)), trials="n"),
+    hurdle(
+        "bb-hurdle",
+        "beta_binomial",
+        lambda d, eta, phi: stats.betabinom(d.n, expit(eta) * phi, expit(-eta) * phi),
+        trials="n",
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}

@@ -19,6 +19,7 @@ from zibayes.fits.several import compare, compare_estimates, lr_test, plot_estim
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.counts import ZINB, ZIP
+from zibayes.models.hurdle import Hurdle
 from zibayes.models.loading import load
 from zibayes.models.multinomial import ZIM
 from zibayes.models.ordinal import ZIOrdinal
@@ -40,6 +41,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "FractionalBinomial",
+    "Hurdle",
     "IdentificationWarning",
     "MarginalZIB",
     "MultipleOptimaWarning",

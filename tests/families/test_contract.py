@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -185,6 +186,8 @@ def test_extreme_predictors_stay_finite(case):
 
 @over([case for case in CASES if "zero" in case.keywords])
 def test_no_inflation_gives_the_base_model(case):
+    if case.model_class is zb.Hurdle:
+        case = replace(case, respond=lambda d, rng, data=case.data: {"y": data.y.clip(lower=1)})
     base = case.model(zero=None).mle()
     assert "zero" not in base.coef.index.get_level_values("part")
     vanishing = pd.Series(

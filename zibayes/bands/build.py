@@ -13,6 +13,7 @@ from zibayes.exceptions import raise_warnings
 
 def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
     """Find the limits, if the grid is small enough, and label them."""
+    request = request.estimable()
     methods, design, grid = methods_for(result), request.specification.design, request.grid
     method = next(iter(methods)) if method is None else method
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)

@@ -7,12 +7,13 @@ import numpy as np
 from zibayes.arguments import Between, check_choice, check_pairs
 from zibayes.bands.grid import ColumnNames, Grid, Held, check_held, make_grid
 from zibayes.design.columns import Frame
+from zibayes.design.newdata import warn_of_empty_cells
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
 from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
-from zibayes.numerics.rows import Rows
+from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.groups import GROUPS, View
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.specification import Specification
@@ -47,6 +48,7 @@ class Request:
     grid: Grid
     sides: tuple[Rows, ...]  # the curve's rows and, for a gap, those of the curve that is subtracted
     label: str
+    in_empty_cell: Array  # for each point
     baseline: float | None = None
 
     @classmethod
@@ -64,9 +66,10 @@ class Request:
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
         grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
-        rows, new = _in_one_new_group(
-            specification, specification.rows_of(grid.frame, trials, levels=None).rows, grid
+        sample = specification.rows_of(
+            grid.frame, trials, quantity=quantity, levels=None, keep_empty_cells=True
         )
+        rows, new = _in_one_new_group(specification, sample.rows, grid)
         response = " + ".join(own.text for own in specification.design.responses)
         label = specification.family.quantity_label(
             quantity, response, bool(specification.sample.rows.trials.max() > 1)
@@ -81,7 +84,7 @@ class Request:
             label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
                 groups
             ]
-        return cls(specification, quantity, groups, grid, (rows,), label)
+        return cls(specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell)
 
     @classmethod
     def gap(
@@ -109,7 +112,25 @@ class Request:
             grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
             sides=(*first.sides, *second.sides),
             label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
+            in_empty_cell=first.in_empty_cell | second.in_empty_cell,
             baseline=0.0,
+        )
+
+    def estimable(self) -> "Request":
+        """Without the points in an interaction's empty cells."""
+        if not self.in_empty_cell.any():
+            return self
+        warn_of_empty_cells(self.specification.design, "there, and the band leaves those points out")
+        if not len(kept := np.flatnonzero(~self.in_empty_cell)):
+            held = ", ".join(f"{name} = {value}" for name, value in self.grid.held.items())
+            raise ZibayesError(
+                f"The whole curve lies in an interaction's empty cell{f', at {held}' * bool(held)}. Choose other levels with at=."
+            )
+        return replace(
+            self,
+            grid=replace(self.grid, points=self.grid.points.iloc[kept].reset_index(drop=True)),
+            sides=tuple(own.take(kept) for own in self.sides),
+            in_empty_cell=self.in_empty_cell[kept],
         )
 
     def view(self, result: Result) -> View:

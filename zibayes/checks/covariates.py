@@ -10,6 +10,7 @@ import pandas as pd
 from zibayes.checks.p_values import ALARM
 from zibayes.design.aliases import quoted
 from zibayes.design.design import Design
+from zibayes.design.expressions import Expression
 from zibayes.estimation.score_tests import ScoreTests
 from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.specification import Specification
@@ -56,12 +57,12 @@ class Pattern:
     p_value: float
 
 
-def checked_columns(design: Design) -> list[str]:
-    """The covariates, with the offset's columns and a column of trials."""
-    trials = [design.trials] if isinstance(design.trials, str) else []
-    return [
-        name for name in dict.fromkeys([*design.covariates, *trials]) if name not in design.response_columns
-    ]
+def checked_columns(design: Design) -> dict[str, pd.Series]:
+    """The covariates, with the offsets' columns and the trials."""
+    columns = {name: design.table[name] for name in design.covariates}
+    if isinstance(design.trials, Expression):
+        columns[design.trials.text] = design.trials.evaluate(design.table)
+    return {name: own for name, own in columns.items() if name not in design.response_columns}
 
 
 def _candidates(
@@ -101,7 +102,11 @@ def find_patterns(
         rows, table, responses = rows.take(units), table.iloc[members], responses[:2, members]
     design, tests = specification.design, ScoreTests(specification.problem, rows, point, responses)
     covariates = [
-        _Covariate(name, pd.factorize(table[name], sort=True)[0], design.levels(name) is not None)
+        _Covariate(
+            name,
+            pd.factorize(table[name], sort=True)[0],
+            name in design.table and design.levels(name) is not None,
+        )
         for name in table
     ]
     found = []
@@ -151,10 +156,12 @@ def _advice(design: Design, pattern: Pattern) -> str:
             f"Try {term} in {where}."
         )
     (name,) = pattern.covariates
+    if name not in design.table:
+        return f"The residuals follow the trials, {name!r}. Make them a column, and try its log in {where}."
     values, is_factor = design.table[name].nunique(), design.levels(name) is not None
     curve = f"C({quoted(name)})" if values <= _CURVE_DEGREE + 1 else f"s({quoted(name)})"
     if name not in design.matrices[pattern.formula].terms.columns:
-        line = f"log({quoted(name)})" if name == design.trials else quoted(name)
+        line = f"log({quoted(name)})" if [name] == design.trial_columns else quoted(name)
         term = quoted(name) if is_factor or values == 2 else f"{line}, or a curve such as {curve},"
         return f"The residuals follow {name!r}, which {where} lacks. Try {term} there."
     if any(name in own.covariate.columns for own in design.matrices[pattern.formula].terms.smooths):

@@ -56,7 +56,7 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
     limits.check_limit(draws * cells, limits.TABLE_CELLS, "rows × draws", "Ask for fewer draws.")
     rows = fitted.unweighted()
     places = np.searchsorted(design.positions, specification.sample.positions[fitted.members(fitted.copies)])
-    columns = pd.DataFrame({name: design.table[name].array[places] for name in checked_columns(design)})
+    columns = pd.DataFrame({name: own.array[places] for name, own in checked_columns(design).items()})
 
     # The observed response comes first, and then the simulated ones.
     responses = np.empty((1 + draws, *rows.response.T.shape), dtype=np.int64)

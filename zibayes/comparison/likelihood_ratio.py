@@ -33,7 +33,7 @@ def _added_parts(small: Specification, large: Specification) -> tuple[list[str],
         if other is None:
             nested = False
         elif nested and part.formula is not None:
-            columns = np.vstack([a.columns[a.slices[k]], a.takes_offset[k] * (a.offset - b.offset[match])])
+            columns = np.vstack([a.columns[a.slices[k]], a.offset(k) - b.offset(other)[match]])
             constant = np.ones((int(part.intercept_in is not None), len(a)))
             nested = lies_within(
                 columns, np.vstack([large.problem.rows.columns[b.slices[other]][:, match], constant])

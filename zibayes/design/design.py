@@ -3,21 +3,19 @@
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.arguments import check_count
 from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
 from zibayes.design.curves import centres
-from zibayes.design.expressions import Expression, parse_expression
+from zibayes.design.expressions import Expression
 from zibayes.design.formula import parse_terms, split_formula
-from zibayes.design.inputs import Inputs
+from zibayes.design.inputs import OFFSETS, Inputs
 from zibayes.design.matrix import Matrix, Table
 from zibayes.design.random_design import RandomDesign
 from zibayes.design.response import Reader
@@ -53,7 +51,7 @@ class Design:
 
     def __init__(self, inputs: Inputs, data: Frame, reader: Reader, several_responses: bool = False) -> None:
         self.inputs, self.reader, formulas = inputs, reader, inputs.one_sided
-        trials, weights, cluster, offset = inputs.trials, inputs.weights, inputs.cluster, inputs.offset
+        self.weights, self.cluster = inputs.weights, inputs.cluster
         self.source = cols.as_frame(data).copy()
         names = self.source.columns.to_list()
         self.responses, right = split_formula(inputs.formula, names, several_responses)
@@ -61,13 +59,9 @@ class Design:
         terms = {
             key: parse_terms(text, names, roles[key]) for key, text in {"main": right, **formulas}.items()
         }
-        self.offset = None if offset is None else parse_expression(offset, names, "offset")
-        self.trials, self.weights, self.cluster = trials, weights, cluster
-        if isinstance(trials, Integral | float):
-            self.trials = int(trials) if isinstance(trials, float) and trials.is_integer() else trials
-            check_count("trials", self.trials)
-        for role, name in {"weights": weights, "cluster": cluster, "trials": self.trials}.items():
-            if name is not None and not (role == "trials" and isinstance(name, Integral)):
+        self.offsets, self.trials = inputs.read_offsets(names), inputs.read_trials(names)
+        for role, name in {"weights": self.weights, "cluster": self.cluster}.items():
+            if name is not None:
                 cols.require_column(name, names, role)
 
         self.response_columns = [name for response in self.responses for name in response.columns]
@@ -87,8 +81,9 @@ class Design:
             raise ZibayesError(
                 f"The response {name!r} stands in a smooth too, where it would explain itself."
             )
-        self.covariates = list(dict.fromkeys([*covariates, *(self.offset.columns if self.offset else ())]))
-        per_row = [name for name in (trials, weights, cluster) if isinstance(name, str)]
+        covariates += [name for own in self.offsets.values() for name in own.columns]
+        self.covariates = list(dict.fromkeys(covariates))
+        per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
         self.columns = list(
             dict.fromkeys([*self.response_columns, *self.covariates, *per_row, *self.group_columns])
         )
@@ -101,6 +96,8 @@ class Design:
             key: Matrix(part, self.table, index, roles[key], centres(part.smooths, self.table, counts))
             for key, part in terms.items()
         }
+        for matrix in self.matrices.values():
+            matrix.drop_empty_cells(self.table)
         self.random = RandomDesign(terms, self.table, index, roles)
         self.smooths = SmoothDesign(terms, self.table, counts)
 
@@ -155,20 +152,29 @@ class Design:
 
     def read_trials(self, table: Table, index: pd.Index) -> Array | None:
         """Each row's trials, if the model names any."""
-        if not isinstance(self.trials, str):
+        if not isinstance(self.trials, Expression):
             return None if self.trials is None else np.full(len(index), float(self.trials))
-        role = f"The trials column {self.trials!r}"
-        values = cols.numbers_from(table[self.trials], index, role)
+        role = f"The trials {'column ' * bool(self.trials.column)}{self.trials.text!r}"
+        values = cols.numbers_from(self.trials.evaluate(table), index, role)
         return cols.check_counts(values, index, role, "Correct or drop those rows.")
 
-    def read_offset(self, table: Table, index: pd.Index) -> Array:
-        """Each row's offset."""
-        if self.offset is None:
-            return np.zeros(len(index))
-        role = f"The offset {self.offset.text!r}"
-        values = np.array(cols.numbers_from(self.offset.evaluate(table), index, role))
-        cols.refuse_rows(~np.isfinite(values), index, values, f"{role} must be finite", "Mend or drop them.")
-        return values
+    def read_offsets(
+        self, table: Table, index: pd.Index, formulas: Collection[str] | None = None, checked: bool = True
+    ) -> Array:
+        """(offset, row); 0 for those that belong to none of the `formulas`."""
+        found = np.zeros((len(self.offsets), len(index)))
+        for values, (key, offset) in zip(found, self.offsets.items(), strict=True):
+            if formulas is None or key in formulas:
+                role = f"The {OFFSETS[key]} {offset.text!r}"
+                values[:] = cols.numbers_from(offset.evaluate(table), index, role)
+                rule = f"{role} must be finite"
+                cols.refuse_rows(~np.isfinite(values) & checked, index, values, rule, "Mend or drop them.")
+        return found
+
+    def columns_of(self, formula: str) -> list[str]:
+        """The columns in a formula's fixed terms, its smooths and its offset."""
+        offset = self.offsets[formula].columns if formula in self.offsets else ()
+        return [*self.matrices[formula].terms.columns, *offset] if formula in self.matrices else []
 
     @property
     def response_text(self) -> str:
@@ -178,8 +184,8 @@ class Design:
     @property
     def trial_columns(self) -> list[str]:
         """The columns that new data must have for its trials to be known."""
-        if isinstance(self.trials, str):
-            return [self.trials]
+        if isinstance(self.trials, Expression):
+            return list(self.trials.columns)
         return self.response_columns if len(self.responses) > 1 else []
 
     @property
@@ -189,9 +195,9 @@ class Design:
 
     @property
     def expressions(self) -> list[Expression]:
-        """The factors of all formulas, and the offset."""
+        """The factors of all formulas, and the offsets."""
         factors = [factor for matrix in self.all_matrices for factor in matrix.terms.expressions]
-        return [*factors, *([self.offset] if self.offset else [])]
+        return [*factors, *self.offsets.values()]
 
     def kept_columns(self, block: Block) -> slice:
         """Which columns of its formula's matrix a block uses."""
@@ -206,58 +212,50 @@ class Design:
         index = self.source.index[self.positions]
         matrices = {key: matrix.values for key, matrix in self.matrices.items()}
         data = np.vstack([self.response.counts, self.response.trials])
-        offset, groupings = self.read_offset(self.table, index), self.random.fitted(blocks)
+        offsets, groupings = self.read_offsets(self.table, index), self.random.fitted(blocks)
         smooths = self.smooths.fitted(blocks, self.table, len(index))
-        rows = self.stack(blocks, matrices, offset, data, self.row_weights(), groupings, smooths)
+        rows = self.stack(blocks, matrices, offsets, data, self.row_weights(), groupings, smooths)
         return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
         """The design of a changed copy of `table`, whether or not it is finite."""
         table, ones = dict(frame.items()), np.ones(len(frame))
         matrices = {key: matrix.evaluate(table, frame.index) for key, matrix in self.matrices.items()}
-        offset = (
-            0 * ones
-            if self.offset is None
-            else cols.numbers_from(self.offset.evaluate(table), frame.index, "The offset")
-        )
+        offsets = self.read_offsets(table, frame.index, checked=False)
         data = np.zeros((len(self.responses) + 1, len(frame)))
         groupings = self.random.unchecked(blocks, table, frame.index)
         return self.stack(
-            blocks, matrices, offset, data, ones, groupings, self.smooths.unchecked(blocks, table)
+            blocks, matrices, offsets, data, ones, groupings, self.smooths.unchecked(blocks, table)
         )
 
     def stack(
         self,
         blocks: Sequence[Block],
         matrices: Mapping[str, Array],
-        offset: Array,
+        offsets: Array,
         data: Array,
         weights: Array,
         groupings: tuple[Grouping, ...],
         smooths: tuple[Basis, ...],
     ) -> Rows:
         """The formulas' matrices as one design, block by block."""
-        ones = np.ones((1, len(offset)))
+        ones = np.ones((1, len(weights)))
         pieces = [ones if b.formula is None else matrices[b.formula][self.kept_columns(b)] for b in blocks]
         widths = [len(piece) for piece in pieces]
         limits.check_limit(sum(widths), limits.COEFFICIENTS, "coefficients", "Use fewer terms or categories.")
         limits.check_limit(
-            sum(widths) * len(offset), limits.DESIGN_CELLS, "design matrix cells", "Use fewer."
+            sum(widths) * len(weights), limits.DESIGN_CELLS, "design matrix cells", "Use fewer."
         )
-        takes_offset = np.array([float(block.formula == "main") for block in blocks])
+        places: dict[str | None, int] = {key: k for k, key in enumerate(self.offsets)}
+        offset_of = np.array([places.get(block.formula, -1) for block in blocks])
         predictor = np.repeat(np.arange(len(blocks)), widths)
-        return Rows(
-            np.vstack(pieces), predictor, offset, takes_offset, data, weights, None, groupings, smooths
-        )
+        return Rows(np.vstack(pieces), predictor, offsets, offset_of, data, weights, None, groupings, smooths)
 
     def grouped(self, sample: Sample, table: Table) -> Sample:
         """The same rows, cluster by cluster if there are clusters."""
         if self.cluster is None:
             return sample
-        roles = dict.fromkeys(
-            self.matrices["zero"].terms.columns if "zero" in self.matrices else [],
-            "The zero formula's column",
-        )
+        roles = dict.fromkeys(self.columns_of("zero"), "The zero formula's column")
         of_zero = [*self.random.slope_columns(["zero"]), *self.random.group_columns(["zero"])]
         roles |= {name: "The zero formula's column" for name in of_zero if name in table}
         if self.weights is not None and self.weights in table:

@@ -27,7 +27,7 @@ from zibayes.exceptions import ZibayesError
 
 _R_HABITS = {
     r"\bcbind\s*\(": (
-        'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="n"), with n = a + b. '
+        'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="a + b"). '
         'For several counts write zb.ZIM("a + b + c ~ x", data).'
     ),
     r"\b(diag|us|cs|ar1|ou|toep|rr)\s*\([^()]*\|": (

@@ -1,7 +1,15 @@
 """The arguments of a model that name columns of its data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
+
+from zibayes.arguments import check_count
+from zibayes.design.columns import require_column
+from zibayes.design.expressions import Expression, parse_expression
+from zibayes.exceptions import ZibayesError
+
+OFFSETS = {"main": "offset", "zero": "zero_offset"}  # the keyword of each formula's
 
 
 @dataclass(frozen=True)
@@ -15,6 +23,7 @@ class Inputs:
     offset: str | None = None
     weights: str | None = None
     cluster: str | None = None
+    zero_offset: str | None = None
 
     @property
     def one_sided(self) -> dict[str, str]:
@@ -27,7 +36,31 @@ class Inputs:
         columns = {
             "trials": self.trials,
             "offset": self.offset,
+            "zero_offset": self.zero_offset,
             "weights": self.weights,
             "cluster": self.cluster,
         }
         return {"formula": self.formula, "zero": self.zero, **self.further, **columns}
+
+    def read_offsets(self, columns: Collection[str]) -> dict[str, Expression]:
+        """Those that are given, by the formula that each is added to."""
+        if self.zero is None and self.zero_offset is not None:
+            raise ZibayesError("zero_offset= is added to the part 'zero', and with zero=None there is none.")
+        texts = {"main": self.offset, "zero": self.zero_offset}
+        return {
+            key: parse_expression(text, columns, OFFSETS[key])
+            for key, text in texts.items()
+            if text is not None
+        }
+
+    def read_trials(self, columns: Collection[str]) -> Expression | int | None:
+        """One number for all rows, or what gives each its own."""
+        if isinstance(self.trials, Integral | float):
+            whole = isinstance(self.trials, float) and self.trials.is_integer()
+            check_count("trials", int(self.trials) if whole else self.trials)
+            return int(self.trials)
+        if self.trials is None:
+            return None
+        if not isinstance(self.trials, str) or not set(self.trials) & set("+-*/(`"):
+            require_column(self.trials, columns, "trials")
+        return parse_expression(str(self.trials), columns, "trials")

@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from zibayes import limits
 from zibayes.design.aliases import aliased, unalias
 from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
+from zibayes.design.empty_cells import EmptyCells, find_empty_cells
 from zibayes.design.expressions import Expression
 from zibayes.design.formula import Terms
 from zibayes.design.functions import FUNCTIONS
@@ -94,6 +95,46 @@ class Matrix:
         self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
         self._name_dates(table)
         self._check_finite(self.values, index)
+        self.empty_cells: list[EmptyCells] = []
+        self._kept: Array | slice = slice(None)
+
+    def drop_empty_cells(self, table: Table) -> None:
+        """Drop the columns that interactions have no rows for, with a warning."""
+        crossed = {own for term in self.factors_of.values() if len(term) > 1 for own in term}
+        discrete = {
+            own.text: (own.levels_of or own).evaluate(table)
+            for own in crossed
+            if (own.levels_of or own) in self.levels or (own.column and table[own.column].isin([0, 1]).all())
+        }
+        terms = [[own.text for own in self.factors_of[term]] for term in self.term_of]
+        self.empty_cells = list(find_empty_cells(self.values, terms, discrete))
+        if not self.empty_cells:
+            return
+        dropped = np.concatenate([own.dropped for own in self.empty_cells])
+        message = (
+            f"{self.role} has an interaction with {self.empty_cell_note}. So {first_few(self.names[j] for j in dropped)} "
+            "cannot be estimated, and is dropped. The other coefficients describe the cells that have rows; for an "
+            "empty one, predictions are NaN."
+        )
+        warn(DataWarning(message))
+        self._kept = kept = np.delete(np.arange(len(self.names)), dropped)
+        self.values = self.values[kept]
+        self.names, self.aliases, self.term_of = (
+            [own[j] for j in kept] for own in (self.names, self.aliases, self.term_of)
+        )
+
+    @property
+    def empty_cell_note(self) -> str:
+        return f"no rows for {'; '.join(dict.fromkeys(own.words for own in self.empty_cells))}"
+
+    @cached_property
+    def factors_of(self) -> dict[str, list[Expression]]:
+        """By the term's label."""
+        known = self.terms.factors
+        return {
+            unalias(str(term)): [known[own.expr] for own in term.factors if own.expr in known]
+            for term in self.terms.formula
+        }
 
     def _name_dates(self, table: Table) -> None:
         """Name the levels of C(date) by their dates; formulaic has seen only numbers."""
@@ -108,16 +149,10 @@ class Matrix:
     @cached_property
     def orders(self) -> list[tuple[frozenset[str], float]]:
         """For each column, the variables in it and its degree as a polynomial."""
-        factors_of = {
-            unalias(str(term)): [
-                self.terms.factors[f.expr] for f in term.factors if f.expr in self.terms.factors
-            ]
-            for term in self.terms.formula
-        }
         return [
             (
-                frozenset(name for factor in factors_of[term] for name in factor.columns),
-                sum(factor.degree * _power(factor, column, self.names) for factor in factors_of[term]),
+                frozenset(name for factor in self.factors_of[term] for name in factor.columns),
+                sum(factor.degree * _power(factor, column, self.names) for factor in self.factors_of[term]),
             )
             for column, term in zip(self.names, self.term_of, strict=True)
         ]
@@ -198,13 +233,16 @@ class Matrix:
         for name, column in zip(self.names, values, strict=True):
             refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
 
-    def evaluate(self, table: Table, index: pd.Index) -> Array:
-        """The matrix (column, row) of other rows, unchecked."""
+    def _whole(self, table: Table, index: pd.Index) -> Array:
         return (
             self._plain(table, len(index))[0]
             if self.spec is None
             else self._materialise(self.spec, table, index)[0]
         )
+
+    def evaluate(self, table: Table, index: pd.Index) -> Array:
+        """The matrix (column, row) of other rows, unchecked."""
+        return self._whole(table, index)[self._kept]
 
     def encode(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of new rows, which have no missing values."""
@@ -216,6 +254,13 @@ class Matrix:
         values = self.evaluate(table, index)
         self._check_finite(values, index)
         return values
+
+    def in_empty_cells(self, table: Table, index: pd.Index) -> Array:
+        """Which of some rows that `encode` accepts lie where nothing was estimated."""
+        if not self.empty_cells or not len(index):
+            return np.zeros(len(index), dtype=bool)
+        whole = self._whole(table, index)
+        return np.any([own.holds(whole) for own in self.empty_cells], axis=0)
 
 
 def check_levels(unseen: Array, values: pd.Series, levels: list, index: pd.Index, name: str) -> None:

@@ -1,6 +1,6 @@
 """Read new rows as the fitted ones were read."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from zibayes.design.columns import Frame
 from zibayes.design.design import Design, complete_rows, subset
 from zibayes.design.matrix import Table, check_levels
 from zibayes.design.sample import Block, Sample
-from zibayes.exceptions import ZibayesError, first_few
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array
 
 
@@ -58,16 +58,16 @@ def encode(
     trials: bool,
     clusters: bool = False,
     levels: bool | None = False,
+    keep_empty_cells: bool = False,
 ) -> Sample:
     """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
 
     Their trials are read only if `trials`, their clusters if `clusters`, and their groups if `levels`;
-    if that is None, those that are given.
+    if that is None, those that are given. Rows in an interaction's empty cell are left out with a warning, or else marked.
     """
     frame = cols.as_frame(newdata, "newdata")
     grouping = [design.cluster] if clusters and design.cluster is not None else []
-    used = {name for key in formulas for name in design.matrices[key].terms.columns}
-    used |= set(design.offset.columns if design.offset and "main" in formulas else ())
+    used = {name for key in formulas for name in design.columns_of(key)}
     used |= set(design.random.slope_columns(formulas))
     covariates = [name for name in design.covariates if name in used]
     groups = design.random.group_columns(() if levels is False else formulas)
@@ -93,12 +93,34 @@ def encode(
         key: matrix.encode(table, index) if key in formulas else np.zeros((len(matrix.names), len(index)))
         for key, matrix in design.matrices.items()
     }
-    offset = design.read_offset(table, index) if "main" in formulas else np.zeros(len(index))
+    offsets = design.read_offsets(table, index, formulas)
     groupings = design.random.encode(blocks, table, index, formulas)
     smooths = design.smooths.encode(blocks, table, index, formulas)
-    rows = design.stack(blocks, matrices, offset, data, np.ones(len(index)), groupings, smooths)
-    sample = Sample(rows, np.flatnonzero(complete), frame.index)
-    return design.grouped(sample, table) if grouping and len(index) else sample
+    rows = design.stack(blocks, matrices, offsets, data, np.ones(len(index)), groupings, smooths)
+    positions = np.flatnonzero(complete)
+    empty = np.zeros(len(index), dtype=bool)
+    for key in formulas:
+        empty |= design.matrices[key].in_empty_cells(table, index)
+    if keep_empty_cells:
+        return Sample(rows, positions, frame.index, empty)
+    if empty.any():
+        warn_of_empty_cells(design, f"for {plural(empty.sum(), 'row')} of newdata, which get NaN")
+        rows, positions, table = rows.take(np.flatnonzero(~empty)), positions[~empty], subset(table, ~empty)
+    sample = Sample(rows, positions, frame.index)
+    return design.grouped(sample, table) if grouping and len(positions) else sample
+
+
+def warn_of_empty_cells(design: Design, lost: str) -> None:
+    """Say why some results are missing."""
+    notes = dict.fromkeys(own.empty_cell_note for own in design.matrices.values() if own.empty_cells)
+    warn(DataWarning(f"The fitted data have {', and '.join(notes)}. So there is no estimate {lost}."))
+
+
+def with_values(design: Design, frame: pd.DataFrame, values: Mapping[str, object]) -> pd.DataFrame:
+    """Some rows of `design.table`, with columns held at these values."""
+    held = pd.DataFrame({name: [value] for name, value in values.items()})
+    columns = {name: _conform(design, cols.plain_column(held, name), held.index) for name in values}
+    return frame.assign(**{name: own.repeat(len(frame)).array for name, own in columns.items()})
 
 
 def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None:

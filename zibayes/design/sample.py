@@ -1,6 +1,6 @@
 """Rows that are ready for a likelihood, and where their columns come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ class Sample:
     rows: Rows
     positions: Array  # in the frame that they were read from
     index: pd.Index  # of that whole frame
+    in_empty_cell: Array = field(default_factory=lambda: np.empty(0, dtype=bool))  # by row, if such were kept
 
     def spread(self, values: Array) -> Array:
         """Values (row, ...) in the frame's order, with NaN for the rows that were left out."""

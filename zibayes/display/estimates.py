@@ -59,10 +59,10 @@ def _constant_parts(
     """The parts that have only an intercept, on their natural scale."""
     rows, table = specification.sample.rows, {}
     for k, part in enumerate(specification.family.predictor_parts):
-        own, takes_offset = rows.slices[k], rows.takes_offset[k]
+        own = rows.slices[k]
         constant = [term for _, term in specification.names[own]] == ["Intercept"]
         varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
-        if constant and not varies and part.link != IDENTITY and not (takes_offset and rows.offset.any()):
+        if constant and not varies and part.link != IDENTITY and not rows.offset(k).any():
             with quietly():  # a median in place of a wild mean needs no warning at each printing
                 estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])

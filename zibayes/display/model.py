@@ -2,6 +2,8 @@
 
 from html import escape
 
+from zibayes.design.expressions import Expression
+from zibayes.design.inputs import OFFSETS
 from zibayes.display.overview import Overview
 from zibayes.exceptions import plural
 from zibayes.families.parts import Part
@@ -47,8 +49,12 @@ def model_facts(specification: Specification) -> list[str]:
         f"{key}: {design.response_text + ' ' if key == 'main' else ''}~ {m.terms.text}"
         for key, m in design.matrices.items()
     ]
-    offset = design.offset and design.offset.text
-    inputs = {"trials": design.trials, "offset": offset, "weights": design.weights, "cluster": design.cluster}
+    inputs = {
+        "trials": design.trials.text if isinstance(design.trials, Expression) else design.trials,
+        **{OFFSETS[key]: own.text for key, own in design.offsets.items()},
+        "weights": design.weights,
+        "cluster": design.cluster,
+    }
     facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
     clusters = (
         "" if design.cluster is None else f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
@@ -59,6 +65,7 @@ def model_facts(specification: Specification) -> list[str]:
         *facts,
         design.rows_report() + weighted + clusters,
         *([f"groups: {groups}"] if groups else []),
+        *(f"{key}: {own.empty_cell_note}" for key, own in design.matrices.items() if own.empty_cells),
         *_independent_categories(specification),
     ]
 

@@ -69,7 +69,7 @@ def rests_on_boundary(
     Out there the quantity is saturated, so the delta method would find the effect precisely known.
     """
     behind = family.parts_behind(quantity)
-    moves = replace(move, offset=0 * move.offset).predictors((estimate.axes * estimate.sds).T)
+    moves = move.without_offsets().predictors((estimate.axes * estimate.sds).T)
     moves = moves[[part in behind for part in family.predictor_parts]]
     along = estimate.runs_off(np.sqrt((moves**2).sum(axis=(0, 2))))
     return along | estimate.runs_off(linearise(function, estimate)[1])

@@ -8,8 +8,7 @@ _VALUES_OF_A_CONTINUOUS_COVARIATE = 7  # Fulton et al. (2015), section 3
 
 def _has_exclusive_covariate(specification: Specification) -> bool:
     design = specification.design
-    main, zero = (set(design.matrices[key].terms.columns) for key in ("main", "zero"))
-    main |= set(design.offset.columns if design.offset else ())
+    main, zero = (set(design.columns_of(key)) for key in ("main", "zero"))
     return any(
         design.levels(name) is None and design.table[name].nunique() >= _VALUES_OF_A_CONTINUOUS_COVARIATE
         for name in main ^ zero

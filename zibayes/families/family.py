@@ -69,7 +69,7 @@ class Family:
 
     def parts_behind(self, quantity: str) -> tuple[Part, ...]:
         """The parts that a quantity depends on."""
-        return self.zeros.parts_behind(self.parts, quantity)
+        return self.zeros.parts_behind(self.parts, quantity, self.base)
 
     def quantity_label(self, quantity: str, response: str, several_trials: bool) -> str:
         """A quantity in words, for an axis."""
@@ -80,10 +80,10 @@ class Family:
         words = {
             "mean": f"Expected {response}",
             "probability": f"Probability of {event}{' per trial' * several_trials}",
-            "structural_zero": "Probability of a structural zero",
+            "structural_zero": f"Probability of a {'structural ' * (not base.is_truncated)}zero",
             "any_zero": f"Probability that {response} is {base.outcomes(1)[0]}",
         }[quantity.removeprefix("conditional_")]
-        return words + ", if susceptible" * (
+        return words + (", if above zero" if base.is_truncated else ", if susceptible") * (
             quantity.startswith("conditional_") and self._has_structural_zeros
         )
 
@@ -91,6 +91,11 @@ class Family:
 
     def without_inflation(self) -> Self:
         """The null hypothesis of a test for structural zeros."""
+        if self.base.is_truncated:
+            raise ZibayesError(
+                "A hurdle has no extra zeros to test, as it models all zeros apart. To compare it with another model, use "
+                "zb.compare or zb.vuong."
+            )
         if not self.zeros.is_latent:
             raise ZibayesError(
                 "This model has no structural zeros to test. Test a model that has, such as one with zero='~ 1'."
@@ -153,9 +158,20 @@ class Family:
             return f"{cause}, and {extra[-1]!r} already says how much rows differ. Remove the term, or check the grouping column."
         return None
 
-    def inflation_vanishes(self, eta: Array) -> bool:
-        """Whether it allows structural zeros, and these predictors leave it all but none."""
-        return self.zeros.is_latent and bool(self.zero_logs(eta)[0].max() < np.log(1e-6))
+    def boundary_note(self, eta: Array) -> str | None:
+        """What it means that an estimate with these predictors is on the boundary, if the family can tell."""
+        if self._has_structural_zeros and self.zero_logs(eta)[0].max() < np.log(1e-6):
+            if self.zeros.is_latent:
+                return "The probability of a structural zero goes to 0: there are no excess zeros to explain."
+            return "The data have no zeros, so use zero=None."
+        return self.base.boundary_note(self.base_predictors(eta))
+
+    @property
+    def may_have_several_modes(self) -> bool:
+        """With only the mean to model, and any zeros that are plain to see, a group's effects have one mode."""
+        return self.zeros.is_latent or any(
+            part.formula not in ("main", None) and not part.inflation for part in self.parts
+        )
 
     # ---- In a PyMC model
 

@@ -43,13 +43,16 @@ class ZIB(Model):
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, trials=trials, offset=offset, weights=weights), data, successes(event)
+            Inputs(formula, zero, trials=trials, offset=offset, zero_offset=zero_offset, weights=weights),
+            data,
+            successes(event),
         )
         family = Family(Binomial(probability_link(link, "link"), event=design.response.event), zeros)
         super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)
@@ -164,12 +167,21 @@ class ZIBetaBinomial(Model):
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(formula, zero, {"precision": precision}, _required(trials), offset, weights)
+        inputs = Inputs(
+            formula,
+            zero,
+            {"precision": precision},
+            _required(trials),
+            offset,
+            weights,
+            zero_offset=zero_offset,
+        )
         design = Design(inputs, data, successes(event))
         family = Family(BetaBinomial(probability_link(link, "link"), event=design.response.event), zeros)
         super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)

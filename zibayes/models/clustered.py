@@ -50,6 +50,7 @@ class ClusteredZIB(Model):
         link: str = "probit",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
         priors: Priors = None,
@@ -59,7 +60,15 @@ class ClusteredZIB(Model):
         if not isinstance(random_intercept, bool):
             raise ZibayesError(f"random_intercept must be True or False; got {random_intercept!r}.")
         zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(formula, zero, trials=trials, offset=offset, weights=weights, cluster=cluster)
+        inputs = Inputs(
+            formula,
+            zero,
+            trials=trials,
+            offset=offset,
+            zero_offset=zero_offset,
+            weights=weights,
+            cluster=cluster,
+        )
         design = Design(inputs, data, successes(event))
         base = ClusterBinomial(probability_link(link, "link"), random_intercept, event=design.response.event)
         options = {"random_intercept": random_intercept, "link": link, "zero_link": zero_link, "event": event}

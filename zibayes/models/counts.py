@@ -30,11 +30,16 @@ class ZIP(Model):
         zero: str | None = "~ 1",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
-        design = Design(Inputs(formula, zero, offset=offset, weights=weights), data, unbounded_counts)
+        design = Design(
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            data,
+            unbounded_counts,
+        )
         family = Family(Poisson(event=design.response.event), zeros)
         super().__init__(family, design, priors, zero_link=zero_link)
 
@@ -60,11 +65,14 @@ class ZINB(Model):
         precision: str = "~ 1",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(formula, zero, {"precision": precision}, offset=offset, weights=weights)
+        inputs = Inputs(
+            formula, zero, {"precision": precision}, offset=offset, zero_offset=zero_offset, weights=weights
+        )
         design = Design(inputs, data, unbounded_counts)
         family = Family(NegativeBinomial(event=design.response.event), zeros)
         super().__init__(family, design, priors, zero_link=zero_link)

@@ -6,6 +6,10 @@ from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.families.zero_mechanisms.uninflated import Uninflated
 from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
 
+_OF_ZERO = """zero_link : {"logit", "probit", "cloglog"}
+        The link of ``zero``.
+    zero_offset : str, optional
+        An expression added to ``zero``, such as ``"-log(effort)"``."""
 SHARED_PARAMETERS = {
     "formula": """formula : str
         The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``. Any part may have
@@ -13,13 +17,13 @@ SHARED_PARAMETERS = {
     data : data frame
         pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
     "trials": """trials : str or int
-        The column of trials, or one number for all rows.""",
+        A column, an expression such as ``"yes + no"``, or one number for all rows.""",
     "optional_trials": """trials : str or int, optional
-        The column of trials, or one number for all rows. None means a binary response.""",
-    "zero": """zero : str or None
+        A column, an expression such as ``"yes + no"``, or one number for all rows. None means a binary response.""",
+    "zero": f"""zero : str or None
         Formula for the probability of a structural zero. None gives the model without inflation.
-    zero_link : {"logit", "probit", "cloglog"}
-        The link of ``zero``.""",
+    {_OF_ZERO}""",
+    "of_zero": _OF_ZERO,
     "link": """link : {"logit", "probit", "cloglog"}
         The link of ``main``.""",
     "event": """event : optional
@@ -41,7 +45,7 @@ def probability_link(name: str, argument: str) -> ProbabilityLink:
     return PROBABILITY_LINKS[name]
 
 
-def zero_mechanism(zero: str | None, zero_link: str) -> ZeroMechanism:
-    """Inflation, unless there is no formula for it."""
+def zero_mechanism(zero: str | None, zero_link: str, kind: type[Inflation] = Inflation) -> ZeroMechanism:
+    """Inflation or a hurdle, unless there is no formula for it."""
     link = probability_link(zero_link, "zero_link")
-    return Uninflated() if zero is None else Inflation(link)
+    return Uninflated() if zero is None else kind(link)

@@ -48,7 +48,7 @@ class Model(Immutable, Printable):
             shared = {k: v if indented else v.replace("\n    ", "\n") for k, v in SHARED_PARAMETERS.items()}
             cls.__doc__ %= shared
 
-    def __init__(self, family: Family, design: Design, priors: Priors, **options: object) -> None:
+    def __init__(self, family: Family, design: Design, priors: Priors, /, **options: object) -> None:
         """`options` are the subclass's keywords that the design's inputs do not record."""
         if isinstance(priors, Mapping):  # a copy, since the user may go on to change theirs
             priors = {part: dict(own) if isinstance(own, Mapping) else own for part, own in priors.items()}

@@ -36,12 +36,16 @@ class ZIM(Model):
         reference: str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, offset=offset, weights=weights), data, composition, several_responses=True
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            data,
+            composition,
+            several_responses=True,
         )
         labels = design.response.labels
         chosen = labels[-1] if reference is None else reference

@@ -48,11 +48,16 @@ class ZIOrdinal(Model):
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
+        zero_offset: str | None = None,
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
-        design = Design(Inputs(formula, zero, offset=offset, weights=weights), data, ordered_levels)
+        design = Design(
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            data,
+            ordered_levels,
+        )
         if zero is not None:
             _check_lowest_level(design)
         levels = design.response.labels

@@ -35,6 +35,8 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
             for name, own in zip(specification.names, specification.term_of, strict=True)
         ]
     )
+    if not chosen.any():  # its cells are empty
+        return 1.0
     statistic = wald_statistic(fit.coef.to_numpy(), fit.cov.to_numpy(), chosen)
     if np.isnan(statistic):
         statistic = 2 * (fit.loglik - _without(fit.model, key, term).mle().loglik)

@@ -77,12 +77,18 @@ class ClusterLikelihood(Likelihood):
     def _outer_predictors(self, inner: Array, coefficients: Array) -> Array:
         if not self.inflated:
             return inner[None]
-        return np.stack([inner, coefficients[..., self.rows.slices[1]] @ self._zero_columns])
+        offset = self.rows.offset(1)[self.rows.bounds[:-1]]
+        return np.stack([inner, coefficients[..., self.rows.slices[1]] @ self._zero_columns + offset])
 
     def _inner_arguments(self, coefficients: Array) -> tuple[Array, Array, Array, Array]:
         rows, main = self.rows, self.rows.slices[0]
         log_sigma = coefficients[..., -1:] + np.zeros(len(rows.weights))  # unused without a random intercept
-        return coefficients[..., main] @ rows.columns[main] + rows.offset, log_sigma, rows.data, rows.bounds
+        return (
+            coefficients[..., main] @ rows.columns[main] + rows.offset(0),
+            log_sigma,
+            rows.data,
+            rows.bounds,
+        )
 
     def pointwise(self, coefficients: Array, fineness: float = 1.0) -> Array:
         main, zero, log_sigma = self._by_cluster(self.rows.predictors(coefficients))
@@ -143,8 +149,8 @@ class ClusterLikelihood(Likelihood):
             main_rows = Rows(
                 rows.columns[main],
                 rows.predictor[main],
-                rows.offset,
-                np.ones(1),
+                rows.offsets,
+                rows.offset_of[:1],
                 rows.data,
                 rows.per_row(pull),
             )

@@ -31,6 +31,7 @@ class _Clusters(NamedTuple):
     rule: Array  # the link's sharpness and the most trials in a cluster; empty with no random intercept
     outer_predictors: int
     with_gradient: int
+    zero_offset: Array  # (cluster,)
 
 
 @compiled
@@ -85,7 +86,9 @@ def _total(point: Pointer, gradient: Pointer, table: Pointer) -> float:
         )
         copy_into(inner, values)
 
-    _add_products(outer[-1, 0], coefficients[main:], zero_columns)
+    if predictors > 1:
+        copy_into(outer[1, 0], vector_at(table, 14))
+        _add_products(outer[1, 0], coefficients[main:], zero_columns)
     found = np.empty((1 + predictors, 1, clusters))
     evaluate(number_at(table, 1), outer, matrix_at(table, 9), -1, found)
     if with_gradient:
@@ -112,7 +115,7 @@ def merged_within_clusters(rows: Rows) -> Rows:
     return replace(
         rows,
         columns=rows.columns.take(first, axis=1),
-        offset=rows.offset[first],
+        offsets=rows.offsets.take(first, axis=1),
         data=np.array([np.bincount(merged, own) for own in rows.data]),
         starts=np.searchsorted(cluster[first], np.arange(len(rows.weights) + 1)),
     )
@@ -135,7 +138,7 @@ def native_total(
         row_kernel.slope_address,
         outer.slope_address,
         of_main.columns,
-        rows.offset,
+        rows.offset(0),
         rows.data,
         rows.bounds,
         kinds,
@@ -146,5 +149,6 @@ def native_total(
         np.array([*sharpness, rows.per_unit(rows.trials).max()] if sharpness else []),
         1 + inflated,
         int(with_gradient),
+        rows.offset(int(inflated))[rows.bounds[:-1]],
     )
     return Native.of(_total, *arguments)

@@ -12,7 +12,7 @@ from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, ve
 from zibayes.numerics.quadrature import integrate
 from zibayes.numerics.rows import Array, Rows
 
-_COLUMNS, _PREDICTOR, _OFFSET, _TAKES_OFFSET, _DATA, _WEIGHTS, _Z, _Z_PREDICTOR, _PLACES, _SIZE, _KERNEL = (
+_COLUMNS, _PREDICTOR, _OFFSETS, _OFFSET_OF, _DATA, _WEIGHTS, _Z, _Z_PREDICTOR, _PLACES, _SIZE, _KERNEL = (
     range(11)
 )
 _BASES, _BASIS_PREDICTOR, _OUTER, _STARTS, _SUCCESSES, _SHARPNESS, _OUTER_PREDICTORS = range(11, 18)
@@ -32,7 +32,7 @@ def _arguments(rows: Rows, kernel: Kernel) -> list[Array | int]:
         [int(places.max(initial=0)) + 1, *((own.first or 0) + len(own.columns) for own in rows.smooths)]
     )
     return [
-        *(rows.columns, rows.predictor, rows.offset, rows.takes_offset, rows.data, rows.weights),
+        *(rows.columns, rows.predictor, rows.offsets, rows.offset_of, rows.data, rows.weights),
         np.vstack([rows.columns[:0], *(own.columns for own in rows.groupings)]),
         np.array([k for own in rows.groupings for k in own.predictor], dtype=np.int64),
         *(places.ravel(), size, kernel.slope_address),
@@ -49,9 +49,9 @@ def _vector(pointer: Pointer, table: Pointer) -> Array:
 @compiled
 def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> None:
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
-    predictor, offset = indices_at(table, _PREDICTOR), vector_at(table, _OFFSET)[start:]
+    predictor, offsets = indices_at(table, _PREDICTOR), matrix_at(table, _OFFSETS)
     fill_predictors(
-        eta, count, point[: len(columns)], columns, start, predictor, offset, vector_at(table, _TAKES_OFFSET)
+        eta, count, point[: len(columns)], columns, start, predictor, offsets, indices_at(table, _OFFSET_OF)
     )
     for j in range(len(z)):
         own, column, place = (
@@ -104,7 +104,7 @@ def _of_rows(position: Pointer, out: Pointer, table: Pointer) -> float:
     data, weights, size = (
         matrix_at(table, _DATA),
         vector_at(table, _WEIGHTS),
-        len(vector_at(table, _TAKES_OFFSET)),
+        len(indices_at(table, _OFFSET_OF)),
     )
     value = size + len(data)
     work, total = np.zeros((value + 1 + size, BLOCK)), 0.0
@@ -140,7 +140,7 @@ def _of_clusters(position: Pointer, out: Pointer, table: Pointer) -> float:
         indices_at(table, _STARTS),
         vector_at(table, _SHARPNESS),
     )
-    size, count, clusters = len(vector_at(table, _TAKES_OFFSET)), data.shape[1], len(starts) - 1
+    size, count, clusters = len(indices_at(table, _OFFSET_OF)), data.shape[1], len(starts) - 1
     eta, outer = np.empty((size, count)), np.zeros((number_at(table, _OUTER_PREDICTORS), 1, clusters))
     _fill(table, point, 0, count, eta)
     if len(sharpness):

@@ -90,13 +90,15 @@ def fill_predictors(
     columns: Array,
     start: int,
     predictor: Array,
-    offset: Array,
-    takes_offset: Array,
+    offsets: Array,
+    offset_of: Array,
 ) -> None:
-    """The first slots of `work` get the linear predictors of `count` rows; `offset` begins at `start` already."""
-    for k in range(len(takes_offset)):
-        for i in range(count):
-            work[k, i] = takes_offset[k] * offset[i]
+    """The first slots of `work` get the linear predictors of `count` rows from `start` on."""
+    for k in range(len(offset_of)):
+        if offset_of[k] < 0:
+            work[k, :count] = 0.0
+        else:
+            copy_into(work[k], offsets[offset_of[k], start : start + count])
     j = 0
     while j < len(coefficients):
         eta, a = work[predictor[j]], columns[j, start:]
@@ -119,20 +121,20 @@ def weighted_total(
     coefficients: Array,
     columns: Array,
     predictor: Array,
-    offset: Array,
-    takes_offset: Array,
+    offsets: Array,
+    offset_of: Array,
     data: Array,
     weights: Array,
 ) -> tuple[float, Array]:
     """The weighted sum of a kernel over rows and its gradient, one cache-sized block at a time."""
-    predictors = len(takes_offset)
+    predictors = len(offset_of)
     value = predictors + len(data)
     work = np.zeros((value + 1 + predictors, BLOCK))
     total, gradient = 0.0, np.zeros(len(coefficients))
     for start in range(0, len(weights), BLOCK):
         count = min(BLOCK, len(weights) - start)
-        shift, weight = offset[start:], weights[start:]
-        fill_predictors(work, count, coefficients, columns, start, predictor, shift, takes_offset)
+        weight = weights[start:]
+        fill_predictors(work, count, coefficients, columns, start, predictor, offsets, offset_of)
         for d in range(len(data)):
             copy_into(work[predictors + d], data[d, start : start + count])
         call_kernel(address, work, count)
@@ -159,8 +161,8 @@ def weighted_values(
     points: Array,
     columns: Array,
     predictor: Array,
-    offset: Array,
-    takes_offset: Array,
+    offsets: Array,
+    offset_of: Array,
     data: Array,
     weights: Array,
 ) -> Array:
@@ -168,7 +170,7 @@ def weighted_values(
 
     The lanes are points and not rows, so they all have the same data, and a recursion over trials wastes none.
     """
-    predictors = len(takes_offset)
+    predictors = len(offset_of)
     value = predictors + len(data)
     work, totals = np.zeros((value + 1 + predictors, BLOCK)), np.zeros(len(points))
     for start in range(0, len(points), BLOCK):
@@ -176,7 +178,7 @@ def weighted_values(
         coefficients, total = np.ascontiguousarray(points[start : start + count].T), totals[start:]
         for row in range(len(weights)):
             for k in range(predictors):
-                shift = takes_offset[k] * offset[row]
+                shift = 0.0 if offset_of[k] < 0 else offsets[offset_of[k], row]
                 for i in range(count):
                     work[k, i] = shift
             for j in range(len(columns)):

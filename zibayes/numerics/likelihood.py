@@ -103,8 +103,8 @@ def _row_total(point: Pointer, gradient: Pointer, table: Pointer) -> float:
         numba.carray(point, len(columns)),
         columns,
         indices_at(table, 2),
-        vector_at(table, 3),
-        vector_at(table, 4),
+        matrix_at(table, 3),
+        indices_at(table, 4),
         matrix_at(table, 5),
         vector_at(table, 6),
     )
@@ -125,7 +125,7 @@ class RowLikelihood(Likelihood):
     @property
     def _arguments(self) -> tuple[Array, ...]:
         rows = self.rows
-        return rows.columns, rows.predictor, rows.offset, rows.takes_offset, rows.data, rows.weights
+        return rows.columns, rows.predictor, rows.offsets, rows.offset_of, rows.data, rows.weights
 
     def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
         value, gradient = weighted_total(self.kernel.slope_address, coefficients, *self._arguments)
@@ -146,7 +146,7 @@ class RowLikelihood(Likelihood):
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
-            piece = replace(rows, columns=columns, offset=rows.offset[chunk], groupings=(), smooths=())
+            piece = replace(rows, columns=columns, offsets=rows.offsets[:, chunk], groupings=(), smooths=())
             eta = piece.predictors(coefficients)
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
                 own, curvature = rows.slices[k], unweighted * rows.weights[chunk]

@@ -58,8 +58,8 @@ class Rows:
 
     columns: Array  # (coefficient, row)
     predictor: Array  # (coefficient,), ascending: the linear predictor that each coefficient feeds
-    offset: Array  # (row,)
-    takes_offset: Array  # (predictor,), 1.0 or 0.0
+    offsets: Array  # (offset, row); there may be none
+    offset_of: Array  # (predictor,): which of them it takes, or -1
     data: Array  # (response columns and then trials, row)
     weights: Array  # (unit,)
     starts: Array | None = None  # (unit + 1,): where each cluster begins; None if every row is a unit
@@ -77,6 +77,13 @@ class Rows:
     def trials(self) -> Array:
         return self.data[-1]
 
+    def offset(self, predictor: int) -> Array:
+        """What is added to a linear predictor in each row."""
+        return np.zeros(len(self)) if (own := self.offset_of[predictor]) < 0 else self.offsets[own]
+
+    def without_offsets(self) -> "Rows":
+        return replace(self, offsets=0 * self.offsets)
+
     @property
     def random_terms(self) -> tuple[Grouping | Basis, ...]:
         """In the order of their effects."""
@@ -90,7 +97,7 @@ class Rows:
     @cached_property
     def slices(self) -> list[slice]:
         """The coefficients of each linear predictor."""
-        edges = np.searchsorted(self.predictor, np.arange(len(self.takes_offset) + 1))
+        edges = np.searchsorted(self.predictor, np.arange(len(self.offset_of) + 1))
         return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
     @cached_property
@@ -128,25 +135,25 @@ class Rows:
         eta = np.empty((len(self.slices), *coefficients.shape[:-1], len(self)))
         for k, own in enumerate(self.slices):
             np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
-            if self.takes_offset[k]:
-                eta[k] += self.offset
+            if self.offset_of[k] >= 0:
+                eta[k] += self.offset(k)
         for term in self.random_terms:
             term.add_to(eta, coefficients)
         return eta
 
     @property
     def stacked(self) -> Array:
-        """All that covariates decide: the columns, those of the random effects, and the offset."""
-        return np.vstack([self.columns, *(own.columns for own in self.random_terms), self.offset])
+        """All that covariates decide: the columns, those of the random effects, and the offsets."""
+        return np.vstack([self.columns, *(own.columns for own in self.random_terms), self.offsets])
 
     def unstacked(self, stacked: Array) -> "Rows":
         """The same rows with other values of `stacked`."""
         widths = [len(self.columns), *(len(own.columns) for own in self.random_terms)]
-        columns, *random, offset = np.split(stacked, np.cumsum(widths))
+        columns, *random, offsets = np.split(stacked, np.cumsum(widths))
         groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=False))
         pairs = zip(self.smooths, random[len(groupings) :], strict=True)
         smooths = tuple(replace(own, columns=new) for own, new in pairs)
-        return replace(self, columns=columns, offset=offset[0], groupings=groupings, smooths=smooths)
+        return replace(self, columns=columns, offsets=offsets, groupings=groupings, smooths=smooths)
 
     def placed(self, firsts: Sequence[int]) -> "Rows":
         """The same rows, for coefficients among which each random term's effects begin at one of `firsts`."""
@@ -171,7 +178,7 @@ class Rows:
         return replace(
             self,
             columns=self.columns.take(rows, axis=1),
-            offset=self.offset[rows],
+            offsets=self.offsets.take(rows, axis=1),
             data=self.data.take(rows, axis=1),
             weights=self.weights[units],
             starts=starts,
@@ -220,7 +227,7 @@ class Rows:
     def _label_rows(self) -> tuple[Array, Array]:
         """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
         # A projection brings equal rows together; the exact comparison below decides what is merged.
-        projection = self.offset.copy()
+        projection = self.offsets.sum(axis=0)
         columns = [*self.columns, *(own.codes for own in self.groupings)]
         columns += [x for own in self.random_terms for x in own.columns]
         for k, column in enumerate(columns):
@@ -230,7 +237,7 @@ class Rows:
             small = key.max(initial=0) < 2**16  # numpy sorts 16-bit keys in linear time
             order = order[np.argsort((key.astype(np.uint16) if small else key)[order], kind="stable")]
         repeats = np.flatnonzero(np.diff(projection[order]) == 0)
-        for values in (self.offset, *self.data, *columns):
+        for values in (*self.offsets, *self.data, *columns):
             repeats = repeats[values[order[repeats]] == values[order[repeats + 1]]]
         is_new = np.ones(len(self), dtype=bool)
         is_new[repeats + 1] = False

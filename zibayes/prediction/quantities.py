@@ -24,8 +24,8 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
             continue
         # Unlike matmul, dot also has a fast way for a single coefficient.
         np.dot(rows.columns[own].T, coefficients[:, own].T, out=eta[k])
-        if rows.takes_offset[k] and rows.offset.any():
-            eta[k] += rows.offset[:, None]
+        if rows.offset_of[k] >= 0:
+            eta[k] += rows.offset(k)[:, None]
     for term in rows.random_terms:
         term.add_to(eta.swapaxes(1, 2), coefficients)
     return eta.swapaxes(1, 2)

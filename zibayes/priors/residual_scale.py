@@ -56,7 +56,7 @@ def residual_scale(rows: Rows, internal: Rows, scales: Coordinates, orders: Sequ
     share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
     from_internal, shift = np.eye(len(orders)), scales.mean_offset.copy()
     is_intercept = scales.is_intercept.copy()
-    for k, takes_offset in enumerate(rows.takes_offset):
+    for k in range(len(rows.slices)):
         slopes = np.flatnonzero((rows.predictor == k) & ~scales.is_intercept)
         if not len(slopes):
             continue
@@ -64,7 +64,7 @@ def residual_scale(rows: Rows, internal: Rows, scales: Coordinates, orders: Sequ
         if means @ means > 0.99:  # the columns were not centred, and a constant lies among them
             fit = scales.data_from_internal[block] @ means
             is_intercept[slopes] = _implied_intercepts(rows.columns[slopes], fit)
-            shift[slopes] = is_intercept[slopes] * takes_offset * (rows.offset @ share)
+            shift[slopes] = is_intercept[slopes] * (rows.offset(k) @ share)
         own_orders = [orders[j] for j in slopes.tolist()]
         columns = _residual_columns(scales.internal_from_data[block], own_orders, is_intercept[slopes])
         from_internal[block] = np.linalg.inv(columns)

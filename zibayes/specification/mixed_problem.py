@@ -114,11 +114,6 @@ class MixedProblem(Problem):
             information, priors.information * ~priors.is_flat.any()
         )
 
-    @property
-    def may_have_several_modes(self) -> bool:
-        """With the mean alone to model, each group's effects have one mode."""
-        return any(part.formula not in ("main", None) for part in self.family.parts)
-
     def objective(self, with_prior: bool) -> Objective:
         fixed = self.priors.log_density if with_prior else None
         if not with_prior or (fixed is None and self.random.priors.is_flat.all()):

@@ -14,6 +14,7 @@ from zibayes.design.columns import Frame, as_frame
 from zibayes.design.design import Design
 from zibayes.design.newdata import encode
 from zibayes.design.sample import Block, Sample
+from zibayes.exceptions import ZibayesError, plural
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array
@@ -147,6 +148,10 @@ class Specification:
         limits.check_limit(
             sample.rows.trials.max(initial=0), self.family.base.most_trials, what, "Use another model."
         )
+        if (untried := sample.rows.trials < self.family.base.fewest_trials).any():
+            raise ZibayesError(
+                f"Each row needs a trial to be above zero in, and {plural(int(untried.sum()), 'row')} of newdata have none. Drop them."
+            )
         return sample
 
     def rows_of(
@@ -156,6 +161,7 @@ class Specification:
         clusters: bool = False,
         quantity: str | None = None,
         levels: bool | None = False,
+        keep_empty_cells: bool = False,
     ) -> Sample:
         """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on.
 
@@ -166,7 +172,7 @@ class Specification:
         parts = self.family.parts if quantity is None else self.family.parts_behind(quantity)
         formulas = {part.formula for part in parts if part.formula}
         return self._within_limits(
-            encode(self.design, newdata, self.blocks, formulas, trials, clusters, levels)
+            encode(self.design, newdata, self.blocks, formulas, trials, clusters, levels, keep_empty_cells)
         )
 
     @property

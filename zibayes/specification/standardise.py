@@ -51,7 +51,7 @@ def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows
         # Cutpoints take up an intercept with the opposite sign.
         sign = 1.0 if part.intercept_in is None else -1.0
         takers = own & is_intercept if sign > 0 else np.array([p.name == part.intercept_in for p in parts])
-        mean_offset[takers] += sign * rows.takes_offset[k] * (rows.offset @ share)
+        mean_offset[takers] += sign * (rows.offset(k) @ share)
         if not len(slopes):
             continue
         block = columns[slopes[0] : slopes[-1] + 1]

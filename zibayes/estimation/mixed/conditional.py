@@ -100,7 +100,7 @@ class ConditionalEffects:
     @cached_property
     def _unclear(self) -> list[Array]:
         counts = self.structure.of_groups.levels
-        if not self.problem.may_have_several_modes:
+        if not self.problem.family.may_have_several_modes:
             return [np.zeros(count, dtype=bool) for count in counts]
         return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(counts))]
 
@@ -109,7 +109,7 @@ class ConditionalEffects:
         for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
             seen = np.unique(own[own < len(factor)])
             if len(seen) and len(found := seen[self._unclear[f][seen]]):
-                inflated = any(part.inflation for part in self.problem.family.parts)
+                inflated = self.problem.family.zeros.is_latent
                 cause = "Their zeros could be of either kind, so their" if inflated else "Their"
                 message = (
                     f"The estimates and intervals for {plural(len(found), 'level')} of {factor.name!r} "

@@ -65,7 +65,7 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
         for f, width in enumerate(problem.random.of_groups.widths)
         if width in _NODES and likelihood.given.row_kernel
     ]
-    in_doubt = problem.may_have_several_modes
+    in_doubt = problem.family.may_have_several_modes
     found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
     missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:

@@ -59,7 +59,7 @@ def large_errors(problem: MixedProblem, axes: Array) -> list[float]:
     `axes` (axis, ...) are a root of the covariance of the internal coefficients and then of all effects.
     """
     rows, squares = problem.with_effects(problem.likelihood.given.rows), np.zeros(())
-    rows = replace(rows, groupings=(), offset=0 * rows.offset)
+    rows = replace(rows.without_offsets(), groupings=())
     for some in chunks(len(axes), len(rows)):
         squares = squares + (rows.predictors(axes[some]) ** 2).sum(axis=1)
     return [

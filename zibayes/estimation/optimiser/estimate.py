@@ -50,8 +50,10 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     )
     if not problem.rows.random_terms:
         message += ' For an MLE, method="profile" still gives limits.'
-    if problem.family.inflation_vanishes(problem.without_effects.likelihood.rows.predictors(gaussian.point)):
-        message += " The probability of a structural zero goes to 0: there are no excess zeros to explain."
+    if note := problem.family.boundary_note(
+        problem.without_effects.likelihood.rows.predictors(gaussian.point)
+    ):
+        message += f" {note}"
     return [BoundaryWarning(message)]
 
 

@@ -22,7 +22,7 @@ def scattered_starts(problem: Problem) -> Iterator[Array]:
     yield guess
     rng = np.random.default_rng(0)
     predictor = problem.rows.predictor
-    is_main = problem.rows.takes_offset[predictor] > 0
+    is_main = np.array([part.formula == "main" for part in problem.parts])
     spread = np.where(problem.coordinates.is_intercept, 1.0, np.bincount(predictor)[predictor] ** -0.5)
     spread = spread * np.where(is_main, 0.3, 1.5)
     spread[problem.ordered] = 0.0

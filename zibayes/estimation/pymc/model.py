@@ -53,8 +53,7 @@ def build_model(specification: Specification, newdata: Frame | None = None) -> p
         model.observed_RVs = _ObservedVariables(parent=model.observed_RVs.parent)
         coefficients = coefficient_variables(specification.problem.without_effects, variables)
         eta = [pt.dot(coefficients[own], rows.columns[own]) for own in rows.slices]
-        if rows.offset.any():
-            eta = [x + rows.offset if takes else x for x, takes in zip(eta, rows.takes_offset, strict=True)]
+        eta = [x + rows.offset(k) if rows.offset(k).any() else x for k, x in enumerate(eta)]
         for names in variables.blocks:
             assert specification.random is not None
             add_effects(specification.random, names, rows.random_terms[names.block.factor], eta)

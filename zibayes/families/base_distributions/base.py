@@ -42,6 +42,8 @@ class BaseDistribution(ABC):
     name: ClassVar[str]
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
     most_trials: ClassVar[int] = limits.TRIALS
+    fewest_trials: ClassVar[int] = 0
+    is_truncated: ClassVar[bool] = False  # whether it has no zeros; its mean then depends on all its parts
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
     nonzero_rows: ClassVar[str] = "non-zero rows"
     if_overdispersed: ClassVar[str]  # what to try when those vary too much
@@ -136,6 +138,10 @@ class BaseDistribution(ABC):
     def structural_zero(self) -> str:
         """What a `zero` part would model."""
         return "probability of a structural zero"
+
+    def boundary_note(self, eta: Array) -> str | None:
+        """What it means that these predictors run off, if the distribution has a limit of its own there."""
+        return None
 
     # ---- What follows from those
 

@@ -41,7 +41,9 @@ class MarginalInflation(Inflation):
     def if_overdispersed(self, base: BaseDistribution) -> str:
         return "Try ZIBetaBinomial, whose effects() are for the whole population too."
 
-    def parts_behind(self, parts: tuple[Part, ...], quantity: str) -> tuple[Part, ...]:
+    def parts_behind(
+        self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
+    ) -> tuple[Part, ...]:
         return parts[:1] if quantity in ("mean", "probability") else parts
 
     def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:

@@ -47,14 +47,20 @@ class ZeroMechanism(ABC):
     def if_too_many_zeros(self, base: BaseDistribution) -> str:
         """What to try when the data have more zeros than the fit."""
 
-    def parts_behind(self, parts: tuple[Part, ...], quantity: str) -> tuple[Part, ...]:
+    def parts_behind(
+        self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
+    ) -> tuple[Part, ...]:
         """Those of the family's parts that a quantity depends on."""
         if quantity == "any_zero":
             return parts
         inflation = tuple(part for part in parts if part.inflation)
         if quantity == "structural_zero":
             return inflation
-        of_the_mean = tuple(part for part in parts if part.formula in ("main", None))
+        of_the_mean = tuple(
+            part
+            for part in parts
+            if part.formula in ("main", None) or (base.is_truncated and not part.inflation)
+        )
         return of_the_mean if "conditional" in quantity else (*of_the_mean, *inflation)
 
     # ---- The distribution

@@ -117,6 +117,6 @@ class Covariances:
         return replace(
             rows,
             columns=np.vstack([rows.columns, *(columns[b][row] for b, _, _, row in self.entries.T)]),
-            predictor=np.append(rows.predictor, len(rows.takes_offset) + self._loading_of[1]),
-            takes_offset=np.append(rows.takes_offset, np.zeros(self.loadings.shape[1])),
+            predictor=np.append(rows.predictor, len(rows.offset_of) + self._loading_of[1]),
+            offset_of=np.append(rows.offset_of, np.full(self.loadings.shape[1], -1)),
         )

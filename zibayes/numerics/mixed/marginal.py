@@ -220,7 +220,7 @@ class MarginalLikelihood(Likelihood):
 
     def split(self, eta: Array) -> tuple[Array, Loadings]:
         """The family's own linear predictors, and the loadings."""
-        (loadings, smooth), own = self._placed, len(self.given.rows.takes_offset)
+        (loadings, smooth), own = self._placed, len(self.given.rows.offset_of)
         first = own + len(loadings.effect)
         bases = loadings.bases._replace(sds=eta[first + smooth, 0]) if len(smooth) else loadings.bases
         return eta[:own], Loadings(eta[own:first], *loadings[1:-1], bases)
@@ -257,7 +257,7 @@ class MarginalLikelihood(Likelihood):
         self._memory.given_up = max(self._memory.given_up, value)
 
     def _predictors(self, coefficients: Array) -> Array:
-        rows, eta = self.rows, np.empty((len(self.rows.takes_offset), len(self.rows)))
+        rows, eta = self.rows, np.empty((len(self.rows.offset_of), len(self.rows)))
         fill_predictors(
             eta,
             len(rows),
@@ -265,8 +265,8 @@ class MarginalLikelihood(Likelihood):
             rows.columns,
             0,
             rows.predictor,
-            rows.offset,
-            rows.takes_offset,
+            rows.offsets,
+            rows.offset_of,
         )
         return eta
 

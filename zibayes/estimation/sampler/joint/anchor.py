@@ -1,7 +1,5 @@
 """Fit the normal likelihoods that stand in for each level's data: at a mode, or on average over draws."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
@@ -68,7 +66,7 @@ def transport_at(problem: MixedProblem, point: Array, rows: Expansion) -> Transp
         return found
 
     moves, centre, fixed = (
-        replace(given, offset=0 * given.offset),
+        given.without_offsets(),
         half_solved(eta),
         point[: len(given.columns)],
     )

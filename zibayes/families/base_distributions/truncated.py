@@ -1,0 +1,211 @@
+"""Any distribution of one count, given that the count is above zero.
+
+Its density is the whole distribution's, over 1 - exp(-H), where H is minus the log density of a zero. As H vanishes,
+the truncated distribution tends to a limit while H loses its digits. So H, the distribution function and the
+moments are worked out at predictors that are *raised* towards where H is safe, along a path that keeps that limit.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.parts import Part
+from zibayes.families.quantities import Curve, from_log
+from zibayes.numerics import ops
+from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.links import LOG, LOG_ZERO, Chance
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array, Rows
+
+_RARE = 1e-6  # a chance of being above zero; raising one to this moves the truncated distribution by as much
+_NEGLIGIBLE = 1e-20  # the same, where H is a product and keeps its digits
+_WORTH_REDRAWING = 0.25
+
+
+@dataclass(frozen=True)
+class Truncated(BaseDistribution):
+    """Its linear predictors are those of the `whole` distribution."""
+
+    whole: BaseDistribution
+
+    fewest_trials = 1
+    is_truncated = True
+
+    # ---- What counts and successes do differently
+
+    @abstractmethod
+    def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """The raised predictors, and by how much that raises log H."""
+
+    @abstractmethod
+    def _raised(self, eta: Array, trials: Array) -> Array:
+        """Predictors under which the chance of being above zero is about `_RARE` at least."""
+
+    # ---- Parts and words
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"zero-truncated {self.whole.name}"
+
+    @property
+    def at_infinite_precision(self) -> str:  # type: ignore[override]
+        return f"zero-truncated {self.whole.at_infinite_precision}"
+
+    @property
+    def quantities(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.whole.quantities
+
+    @property
+    def if_overdispersed(self) -> str:  # type: ignore[override]
+        wider = "beta_binomial" if isinstance(self.whole, Binomial) else "negative_binomial"
+        return self.whole.if_overdispersed if self.dispersion_parts else f'Try family="{wider}".'
+
+    def location_parts(self, scope: str) -> tuple[Part, ...]:
+        return self.whole.location_parts(", before the zeros are cut off")
+
+    @property
+    def dispersion_parts(self) -> tuple[Part, ...]:
+        test = f'To test for overdispersion, use zb.lr_test against family="{str(self.whole.at_infinite_precision).lower()}".'
+        return tuple(replace(own, better_test=test) for own in self.whole.dispersion_parts)
+
+    @property
+    def structural_zero(self) -> str:
+        return "probability of a zero"
+
+    # ---- The distribution
+
+    def log_above_zero(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        """log P(Y > 0) under the whole distribution. The last of the `data` are the trials."""
+        raised, gain = self._raised_graph(eta)
+        return ops.log_gompertz(
+            pt.log(-self.whole.log_kernel(raised, [pt.constant(0.0, dtype="float64"), data[-1]])) - gain
+        )
+
+    def _log_above_zero(self, eta: Array, trials: Array) -> Array:
+        return _above_zero_kernel(self).value(eta, trials[None])
+
+    def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        above = self.whole.log_kernel(eta, data) - self.log_above_zero(eta, data)
+        return pt.switch(pt.eq(data[0], 0.0), LOG_ZERO, above)
+
+    def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
+        return self.whole.log_constant(data, gammaln)
+
+    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
+        return self.whole.largest(trials)
+
+    def zero_chance(self, eta: Array, trials: Array) -> Array:
+        return np.zeros((*eta.shape[1:], 1))
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        eta = self._raised(eta, trials)
+        beyond = (1 - self.whole.cdf(eta, trials, counts)) / np.exp(self._log_above_zero(eta, trials))[
+            ..., None
+        ]
+        return np.where(counts < 1, 0.0, np.clip(1 - beyond, 0, 1))
+
+    def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
+        eta = self._raised(eta, trials)
+        (mean, variance), log_above = (
+            self.whole.moments(eta, trials),
+            self._log_above_zero(eta, trials)[..., None],
+        )
+        above = np.exp(log_above)
+        return mean / above, np.maximum(variance / above + (mean / above) ** 2 * np.expm1(log_above), 0.0)
+
+    def _quantile(self, eta: Array, trials: Array, shares: Array) -> Array:
+        """By doubling and then halving, for predictors (predictor, row)."""
+        low, high, largest = np.zeros(len(shares)), np.full(len(shares), np.inf), self.largest(trials)
+        high, pending = np.minimum(high, np.minimum(largest, 2.0**53)), np.arange(len(shares))
+        while len(pending := pending[high[pending] - low[pending] > 1]):
+            guess = np.minimum(2 * low[pending] + 1, (low[pending] + high[pending]) // 2)
+            enough = self.cdf(eta[:, pending], trials[pending], guess[:, None])[:, 0] >= shares[pending]
+            high[pending[enough]], low[pending[~enough]] = guess[enough], guess[~enough]
+        return high
+
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
+        shape = eta.shape[1:]
+        eta, trials = eta.reshape(len(eta), -1), np.broadcast_to(trials, shape).ravel()
+        out = self.whole.draw(eta, trials, rng)[:, 0]
+        zeros = np.flatnonzero(out == 0)
+        is_rare = ~(self._log_above_zero(eta[:, zeros], trials[zeros]) > np.log(_WORTH_REDRAWING))
+        rare, zeros = zeros[is_rare], zeros[~is_rare]
+        out[rare] = self._quantile(eta[:, rare], trials[rare], rng.random(len(rare)))
+        while len(zeros):
+            out[zeros] = self.whole.draw(eta[:, zeros], trials[zeros], rng)[:, 0]
+            zeros = zeros[out[zeros] == 0]
+        return out.reshape(*shape, 1)
+
+    def start(self, rows: Rows, susceptible: float) -> list[float]:
+        return self.whole.start(rows, susceptible)
+
+
+@cache
+def _above_zero_kernel(base: Truncated) -> Kernel:
+    return compile_kernel(f"above zero {base!r}", base.log_above_zero, base.predictors, 1)
+
+
+@dataclass(frozen=True)
+class TruncatedCounts(Truncated):
+    """The mean and any precision are raised by one factor, which keeps the logarithmic series where that is the limit."""
+
+    def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        short = np.log(_NEGLIGIBLE) - (pt.switch(eta[0] < eta[1], *eta) if len(eta) > 1 else eta[0])
+        gain = pt.switch(short > 0.0, short, 0.0)
+        return [own + gain for own in eta], gain
+
+    def _raised(self, eta: Array, trials: Array) -> Array:
+        return eta + np.maximum(np.log(_RARE) - eta.min(axis=0), 0.0)
+
+    def uses_trials(self, quantity: str) -> bool:
+        return False
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        log_mean = np.maximum(eta[0] - self._log_above_zero(eta, trials), 1e-300)[..., None]
+        if zero is None:  # on a scale that keeps it above 1
+            return Curve(log_mean + np.log(-np.expm1(-log_mean)), LOG, low=1.0)
+        return Curve(log_mean + zero.logs()[1][..., None], LOG)
+
+    def boundary_note(self, eta: Array) -> str | None:
+        if len(eta) == 1 or eta[1].min() > np.log(_RARE) / 2:
+            return None
+        return (
+            "Theta goes to 0, and the mean before truncation with it: the non-zero counts follow a logarithmic "
+            "series. The other coefficients, the likelihood and the predictions stand."
+        )
+
+
+@dataclass(frozen=True)
+class TruncatedSuccesses(Truncated):
+    """The probability of a success is raised. That of a trial, given some success, depends on the trials."""
+
+    whole: Binomial
+
+    def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        link, least = self.whole.link, _RARE if self.dispersion_parts else _NEGLIGIBLE
+        is_low, floor = eta[0] < float(link.forward(least)), float(link.forward(least))
+        gain = pt.switch(is_low, np.log(least) - link.graph_logs(eta[0])[0], 0.0)
+        return [pt.switch(is_low, floor, eta[0]), *eta[1:]], gain
+
+    def _raised(self, eta: Array, trials: Array) -> Array:
+        return np.array([np.maximum(eta[0], self.whole.link.forward(_RARE / trials)), *eta[1:]])
+
+    def uses_trials(self, quantity: str) -> bool:
+        return "zero" not in quantity
+
+    def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
+        link, least = self.whole.link, 1 / trials[:, None]
+        log_share = (link.logs(eta[0])[0] - self._log_above_zero(eta, trials))[..., None]
+        span = trials[:, None] if "mean" in quantity else 1.0
+        if zero is not None:
+            return Curve(from_log(log_share + zero.logs()[1][..., None], link), link, span)
+        # On a scale that keeps it above one success.
+        gain = np.maximum(np.expm1(log_share - np.log(least)), 1e-300) / np.maximum(trials[:, None] - 1, 1)
+        return Curve(from_log(np.log(gain), link), link, span * (1 - least), span * least)

@@ -1,0 +1,37 @@
+"""A hurdle: every zero is structural, and the base distribution has none."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.parts import Part
+from zibayes.families.zero_mechanisms.inflation import Inflation
+from zibayes.numerics.ops import Tensor
+
+
+@dataclass(frozen=True)
+class ZeroHurdle(Inflation):
+    """The part `zero` gives the probability of a zero. Its base is a truncated one."""
+
+    is_latent = False
+
+    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+        return tuple(replace(own, better_test=None) if own.inflation else own for own in super().parts(base))
+
+    def name(self, base: BaseDistribution) -> str:
+        return f"{base.name.removeprefix('zero-truncated ')} hurdle"
+
+    def parts_behind(
+        self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
+    ) -> tuple[Part, ...]:
+        return super().parts_behind(parts, quantity.replace("any_zero", "structural_zero"), base)
+
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
+        log_zero, log_above = self.link.graph_logs(own[0])
+        return pt.switch(is_zero, log_zero, log_above + base_log_kernel)
+
+    def _zero_start(self, zero_share: float) -> float:
+        return float(self.link.forward(np.clip(zero_share, 1e-4, 1 - 1e-4)))
