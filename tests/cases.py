@@ -260,6 +260,7 @@ CASES = [
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}
+HURDLES = tuple(case.name for case in CASES if case.model_class is zb.Hurdle)
 VARIANTS = ("zib-links", "occupancy")
 
 

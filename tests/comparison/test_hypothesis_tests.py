@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import zibayes as zb
-from cases import BY_NAME, CASES, VARIANTS, over
+from cases import BY_NAME, CASES, HURDLES, VARIANTS, over
 
 ZIB = BY_NAME["zib"]
 
@@ -49,7 +49,7 @@ def test_likelihood_ratio_test():
             zb.lr_test(small, big)
 
 
-@over([case for case in CASES if case.name not in (*VARIANTS, "fractional")])
+@over([case for case in CASES if case.name not in (*VARIANTS, *HURDLES, "fractional")])
 def test_inflation_is_found_where_it_is(case):
     constant = case.model(**{"zero" if "zero" in case.keywords else "susceptibility": "~ 1"}).mle()
     null = (

@@ -84,7 +84,7 @@ def test_plain_formulas_give_the_matrix_of_formulaic(terms):
     ("formula", "spelling"),
     [
         ("y ~ x | z", 'zero="~ z"'),
-        ("cbind(y, n - y) ~ x", 'trials="n"'),
+        ("cbind(y, n - y) ~ x", r'trials="a \+ b"'),
         ("y ~ x + offset(log(n))", 'offset="log'),
         ("y ~ factor(g)", r"C\(x\)"),
         ("y ~ I(x^2)", r"x\*\*2"),

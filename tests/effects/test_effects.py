@@ -43,7 +43,8 @@ def test_effects_take_in_every_part(case):
         table["z"], (average(z=data.z + 1e-4) - average(z=data.z - 1e-4)) / 2e-4, rtol=1e-3
     )
     np.testing.assert_allclose(table["f"]["w - u"], average(f="w") - average(f="u"), rtol=1e-8)
-    wald, posterior = (own.effects("any_zero", between={"x": (1, -1)}) for own in (case.mle, case.posterior))
+    between = {"z" if case.model_class is zb.Hurdle else "x": (1, -1)}
+    wald, posterior = (own.effects("any_zero", between=between) for own in (case.mle, case.posterior))
     np.testing.assert_allclose(posterior.se, wald.se, rtol=0.2)
     assert ((posterior.estimate - wald.estimate).abs() < 0.5 * wald.se).all()
 

@@ -16,7 +16,8 @@ MODELS = [case for case in CASES if case.name not in VARIANTS]
 def test_no_excess_zeros(case):
     data = case.data.query("b < n" if case.name == "zim" else "y > 0")
     with pytest.warns(
-        zb.BoundaryWarning, match=r"(zero|susceptibility): Intercept.*map\(\) or sample\(\).*no excess zeros"
+        zb.BoundaryWarning,
+        match=r"(zero|susceptibility): Intercept.*map\(\) or sample\(\).*(no excess zeros|no zeros, so use zero=None)",
     ):
         fit = case.model(data).mle()
     table = fit.summary()

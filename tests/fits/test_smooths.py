@@ -65,12 +65,28 @@ def test_effects_are_those_of_the_predictions(method):
     assert fit.difference_band("x", {"arm": ("a", "b")}, seed=1).contains(np.zeros(100))
 
 
-def test_the_heights_of_levels_are_their_curves_means_wherever_x_begins():
-    fit = fitted("mle", "s(x, by=arm)")
-    ends = DATA.groupby("arm").x.agg(["min", "max"])
-    shared = DATA[DATA.x.between(ends["min"].max(), ends["max"].min())]
+@pytest.mark.parametrize(
+    ("terms", "height", "times"),
+    [
+        ("s(x, k=5, by=arm)", "arm[T.b]", 1),
+        ("s(x, k=5, by=arm, cyclic=(0, 1))", "arm[T.b]", 1),
+        ("C(arm, contr.sum) * x + s(x, k=5, by=arm)", "C(arm, contr.sum)[S.a]", -2),
+        ("s(x, k=5, by=arm) + s(x, k=3, by=C(late))", "arm[T.b]", 1),
+        ("s(x, k=5) + s(x, k=5, by=1 * (arm == 'b'))", "I(1 * (arm == 'b'))", 1),
+    ],
+)
+def test_the_heights_of_levels_are_their_curves_means_where_all_have_data(terms, height, times):
+    data = DATA.query("arm == 'b' or 0.2 < x < 0.8").eval("late = x > 0.6 and z > 0")
+    fit, own = zb.ZIP(f"y ~ {terms}", data).mle(), data.query("arm == 'a'").x
+    shared = data[data.x.between(own.min(), own.max())]
     means = [np.log(fit.predict(shared.assign(arm=own), "conditional_mean").estimate).mean() for own in "ab"]
-    assert fit.coef["main", "arm[T.b]"] == pytest.approx(means[1] - means[0])
+    assert times * fit.coef["main", height] == pytest.approx(means[1] - means[0])
+    assert "cyclic" in terms or f"means over x from {own.min():.6g} to {own.max():.6g}" in repr(fit)
+
+
+def test_a_smooth_by_level_leaves_the_other_terms_as_they_are_wherever_x_begins():
+    rows = zb.ZIP("y ~ center(x):z + x:site + s(x, by=arm)", DATA)._specification.sample.rows
+    np.testing.assert_allclose(rows.columns[2:4], [(DATA.x - DATA.x.mean()) * DATA.z, DATA.x * DATA.site])
     first, later = (
         zb.ZIP("y ~ s(x, k=5, by=C(g)) + (1 | g)", DATA.assign(x=DATA.x + year, g=DATA.site % 5)).map()
         for year in (0, 2000)

@@ -18,7 +18,8 @@ def test_new_rows_bring_all_their_own_inputs(case):
     assert len(fit.predict(new[["x", "z", "t"]], "structural_zero")) == 2
     assert len(fit.predict(new.head(0))) == 0
     if "trials" in case.keywords:
-        np.testing.assert_allclose(fit.predict(new), 20 * fit.predict(new[["x", "z", "t"]], "probability"))
+        needed = new if "hurdle" in case.name else new[["x", "z", "t"]]
+        np.testing.assert_allclose(fit.predict(new), 20 * fit.predict(needed, "probability"))
         with refused("'n', which is not a column of newdata"):
             fit.predict(new[["x", "z", "t"]])
 

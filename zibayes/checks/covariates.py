@@ -121,7 +121,7 @@ def find_patterns(
     found = sorted((own for own in found if own.df), key=lambda own: (own.p_value, -own.statistic))
     found = [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
     behind = map(specification.family.parts_behind, ("mean", "structural_zero"))
-    of_the_mean = {part.formula for parts in behind for part in parts}
+    of_the_mean = {part.formula for parts in behind for part in parts} - {"precision"}
     worst: dict[tuple[str, ...], Pattern] = {}
     for own in found:
         # A wrong mean shows in the spread too, so it is the one to mend first.

@@ -1,19 +1,20 @@
 """One curve of a smooth: the rows that it applies to, its knots and its columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from zibayes.design.columns import as_numbers, is_factor, label
+from zibayes.design.columns import as_numbers, label
 from zibayes.design.matrix import Table
 from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.numerics.rows import Array
 from zibayes.numerics.splines import Spline
 
 _SAME = 1e-9  # of the range: values so close differ only by rounding
+_LEAST_GAP = 0.1  # of a cycle; a curve bridges a shorter one
 
 Period = tuple[float, float] | None
 
@@ -25,30 +26,6 @@ def covariate_of(term: SmoothTerm, table: Table) -> Array:
 def by_of(term: SmoothTerm, table: Table) -> pd.Series:
     assert term.by is not None
     return (term.by.levels_of or term.by).evaluate(table)
-
-
-def shared_rows(term: SmoothTerm, smooths: Iterable[SmoothTerm], table: Table) -> Array:
-    """Which rows lie in the stretch of its covariate that every curve by level has data for; there may be none."""
-    x = covariate_of(term, table)
-    shared = np.ones(len(x), dtype=bool)
-    for own in (own for own in smooths if term.centred and own.centred == term.centred):
-        by = by_of(own, table)
-        kinds = by if is_factor(by) or (own.by and own.by.levels_of) else (by != 0).where(by != 0)
-        ends = pd.Series(x).groupby(pd.factorize(kinds)[0]).agg(["min", "max"]).drop(-1, errors="ignore")
-        shared &= (ends["min"].max() <= x) & (x <= ends["max"].min())
-    return shared
-
-
-def centres(smooths: Sequence[SmoothTerm], table: Table, weights: Array) -> dict[str, float]:
-    """Where the lines of smooths by level turn, by the code of their centred covariates."""
-    found = {}
-    for term in smooths:
-        if term.centred:
-            shared = shared_rows(term, smooths, table)
-            found[term.centred.code] = float(
-                np.average(covariate_of(term, table), weights=weights * (shared | ~shared.any()))
-            )
-    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +62,30 @@ class Scope:
         return _distinct(np.append(x, x.min() + length))
 
 
+def _reached(x: Array, own: Array, period: Period) -> Array:
+    """Which x lie in the range of some values. On a cycle, that is all but their widest gap."""
+    if period is None:
+        return (own.min() <= x) & (x <= own.max())
+    length = period[1] - period[0]
+    places = np.unique((own - period[0]) % length)
+    gaps = np.diff(places, append=places[0] + length)
+    if gaps.max() < _LEAST_GAP * length:
+        return np.ones(len(x), dtype=bool)
+    beyond = (x - period[0] - places[gaps.argmax()]) % length
+    return (beyond <= _SAME * length) | (beyond >= gaps.max() - _SAME * length)
+
+
+def shared_rows(scopes: Sequence[Scope], has_base: bool, table: Table) -> Array:
+    """Which rows lie in the stretch that all curves of one smooth have data for; there may be none.
+
+    If it `has_base`, another smooth of the same covariate, a 0/1 column in `by` has the gap between two such curves.
+    """
+    x, sides = covariate_of(scopes[0].term, table), [own.multiplier(table) for own in scopes]
+    if has_base and len(sides) == 1 and len(np.unique(sides[0])) == 2 and not sides[0].all():
+        sides.append(sides[0] == 0)
+    return np.all([_reached(x, x[own != 0], scopes[0].period) for own in sides], axis=0)
+
+
 def _distinct(x: Array) -> Array:
     values = np.unique(x)
     return values[np.append(True, np.diff(values) > _SAME * np.ptp(values))] if len(values) else values
@@ -108,8 +109,6 @@ class SmoothCurve:
 
     def centred(self, table: Table, weights: Array) -> Self:
         """With a weighted mean of 0. Means over each level's own rows would differ by the chance of where those lie."""
-        if self.scope.term.by is None or not weights.any():
-            return self
         return replace(self, spline=self.spline.centred(covariate_of(self.scope.term, table), weights))
 
     def __len__(self) -> int:

@@ -12,7 +12,6 @@ from zibayes import limits
 from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
-from zibayes.design.curves import centres
 from zibayes.design.expressions import Expression
 from zibayes.design.formula import parse_terms, split_formula
 from zibayes.design.inputs import OFFSETS, Inputs
@@ -91,15 +90,13 @@ class Design:
         self._read_rows(reader)
         index = self.source.index[self.positions]
         check_covariates(terms, self.table, index)
-        counts = self.row_weights()
-        self.matrices = {
-            key: Matrix(part, self.table, index, roles[key], centres(part.smooths, self.table, counts))
-            for key, part in terms.items()
-        }
+        self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
         for matrix in self.matrices.values():
             matrix.drop_empty_cells(self.table)
         self.random = RandomDesign(terms, self.table, index, roles)
-        self.smooths = SmoothDesign(terms, self.table, counts)
+        self.smooths = SmoothDesign(terms, self.table, self.row_weights())
+        for (key, smooth), (x, weights) in self.smooths.stretches.items():
+            self.matrices[key].centre_line(smooth, float(np.average(x, weights=weights)), self.table)
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """The same rows, with the random terms and smooths of only some formulas."""

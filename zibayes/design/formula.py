@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
@@ -65,6 +65,14 @@ class Terms:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factor in self.expressions for name in factor.columns))
+
+    @cached_property
+    def factors_of(self) -> dict[str, list[Expression]]:
+        """By each term's label."""
+        return {
+            unalias(str(term)): [self.factors[own.expr] for own in term.factors if own.expr in self.factors]
+            for term in self.formula
+        }
 
     @property
     def main_effects(self) -> list[Expression]:
@@ -162,34 +170,10 @@ def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
     fixed, smooths = take_smooth_terms(fixed, columns, role)
     found = _fixed_terms(fixed, columns, role)
-    if added := " + ".join(fixed_terms_of(smooths, found.main_effects, terms)):
+    if added := " + ".join(fixed_terms_of(smooths, list(found.factors_of.values()), terms)):
         lines = frozenset(term for term in _fixed_terms(added, columns, role).formula if term.degree)
-        found = _centred(replace(_fixed_terms(f"{fixed} + {added}", columns, role), lines=lines), smooths)
+        found = replace(_fixed_terms(f"{fixed} + {added}", columns, role), lines=lines)
     return replace(found, text=text, random=random, random_texts=tuple(texts), smooths=tuple(smooths))
-
-
-def _centred(terms: Terms, smooths: list[SmoothTerm]) -> Terms:
-    """With the covariates of smooths by level centred: in their lines, and wherever that leaves the model as it is."""
-    present, factors = [{own.expr for own in term.factors} for term in terms.formula], dict(terms.factors)
-
-    def factor_of(term: Term, factor: Factor) -> Factor:
-        rest = {own.expr for own in term.factors} - {factor.expr}
-        for smooth in smooths:
-            if (centred := smooth.centred) and smooth.by and factor.expr in smooth.covariate.as_factor:
-                is_line = term in terms.lines and all(own in smooth.by.as_factor for own in rest)
-                if is_line or (rest or {"1"}) in present:
-                    factors[centred.code] = centred
-                    return Factor(centred.code, eval_method=Factor.EvalMethod.PYTHON)
-        return factor
-
-    new = {term: Term([factor_of(term, own) for own in term.factors]) for term in terms.formula}
-    used = {own.expr for term in new.values() for own in term.factors}
-    return replace(
-        terms,
-        formula=SimpleFormula(list(dict.fromkeys(new.values()))),
-        factors={code: own for code, own in factors.items() if code in used},
-        lines=frozenset(new[own] for own in terms.lines),
-    )
 
 
 def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:

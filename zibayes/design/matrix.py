@@ -13,11 +13,13 @@ from formulaic.errors import FormulaicError
 
 from zibayes import limits
 from zibayes.design.aliases import aliased, unalias
+from zibayes.design.centred_lines import CentredLine
 from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
 from zibayes.design.empty_cells import EmptyCells, find_empty_cells
 from zibayes.design.expressions import Expression
 from zibayes.design.formula import Terms
 from zibayes.design.functions import FUNCTIONS
+from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.design.text_columns import (
     check_labels,
     check_numbers_as_text,
@@ -60,15 +62,7 @@ def _coded(column: pd.Series) -> list[tuple[Array, str]]:
 class Matrix:
     """The columns of a formula, and what they learnt from the data: levels, centres and knots."""
 
-    def __init__(
-        self,
-        terms: Terms,
-        table: Table,
-        index: pd.Index,
-        role: str,
-        centres: Mapping[str, float] | None = None,
-    ) -> None:
-        """`centres` has those of some center(...) factors, by their code."""
+    def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
         self.terms, self.role = terms, role
         self.levels: dict[Expression, list] = {}
         widths = {code: self._learn_factor(factor, table, index) for code, factor in terms.factors.items()}
@@ -87,8 +81,7 @@ class Matrix:
         if self._is_plain():
             self.values, self.names, self.term_of = self._plain(table, len(index))
         else:
-            state = {code: {"center": own} for code, own in (centres or {}).items()}
-            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore", transform_state=state)
+            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
             self.values, self.spec = self._materialise(spec, table, index)
             self.names = [unalias(name) for name in self.spec.column_names]
             self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
@@ -97,16 +90,28 @@ class Matrix:
         self._check_finite(self.values, index)
         self.empty_cells: list[EmptyCells] = []
         self._kept: Array | slice = slice(None)
+        self._lines: list[CentredLine] = []
+
+    def centre_line(self, smooth: SmoothTerm, centre: float, table: Table) -> None:
+        """Turn the straight lines of a smooth with `by` about a value of its covariate."""
+        for term, factors in self.terms.factors_of.items():
+            if smooth.is_line(factors) and len(own := np.flatnonzero(np.array(self.term_of) == term)):
+                by = next(it.levels_of or it for it in factors if it.code not in smooth.covariate.as_factor)
+                x = as_numbers(smooth.covariate.evaluate(table))
+                self._lines.append(
+                    CentredLine.of(self.values, own, x, centre, by, self.levels.get(by), table)
+                )
+                self._lines[-1].apply(self.values, table)
 
     def drop_empty_cells(self, table: Table) -> None:
         """Drop the columns that interactions have no rows for, with a warning."""
-        crossed = {own for term in self.factors_of.values() if len(term) > 1 for own in term}
+        crossed = {own for term in self.terms.factors_of.values() if len(term) > 1 for own in term}
         discrete = {
             own.text: (own.levels_of or own).evaluate(table)
             for own in crossed
             if (own.levels_of or own) in self.levels or (own.column and table[own.column].isin([0, 1]).all())
         }
-        terms = [[own.text for own in self.factors_of[term]] for term in self.term_of]
+        terms = [[own.text for own in self.terms.factors_of[term]] for term in self.term_of]
         self.empty_cells = list(find_empty_cells(self.values, terms, discrete))
         if not self.empty_cells:
             return
@@ -127,15 +132,6 @@ class Matrix:
     def empty_cell_note(self) -> str:
         return f"no rows for {'; '.join(dict.fromkeys(own.words for own in self.empty_cells))}"
 
-    @cached_property
-    def factors_of(self) -> dict[str, list[Expression]]:
-        """By the term's label."""
-        known = self.terms.factors
-        return {
-            unalias(str(term)): [known[own.expr] for own in term.factors if own.expr in known]
-            for term in self.terms.formula
-        }
-
     def _name_dates(self, table: Table) -> None:
         """Name the levels of C(date) by their dates; formulaic has seen only numbers."""
         for factor in self.terms.factors.values():
@@ -151,8 +147,11 @@ class Matrix:
         """For each column, the variables in it and its degree as a polynomial."""
         return [
             (
-                frozenset(name for factor in self.factors_of[term] for name in factor.columns),
-                sum(factor.degree * _power(factor, column, self.names) for factor in self.factors_of[term]),
+                frozenset(name for factor in self.terms.factors_of[term] for name in factor.columns),
+                sum(
+                    factor.degree * _power(factor, column, self.names)
+                    for factor in self.terms.factors_of[term]
+                ),
             )
             for column, term in zip(self.names, self.term_of, strict=True)
         ]
@@ -220,7 +219,7 @@ class Matrix:
         try:
             with np.errstate(all="ignore"):
                 matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
-            return np.ascontiguousarray(np.asarray(matrix, dtype=float).T), matrix.model_spec
+            return np.require(np.asarray(matrix, dtype=float).T, requirements=["C", "W"]), matrix.model_spec
         except (FormulaicError, ValueError, TypeError, KeyError) as error:
             raise ZibayesError(
                 f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))} {_HINTS}"
@@ -242,7 +241,10 @@ class Matrix:
 
     def evaluate(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of other rows, unchecked."""
-        return self._whole(table, index)[self._kept]
+        values = self._whole(table, index)[self._kept]
+        for line in self._lines:
+            line.apply(values, table)
+        return values
 
     def encode(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of new rows, which have no missing values."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -68,6 +69,10 @@ def _period(term: SmoothTerm, x: Array) -> Period:
     return start, end
 
 
+def _has_base(term: SmoothTerm, terms: Terms) -> bool:
+    return any(own.covariate == term.covariate and not own.by for own in terms.smooths)
+
+
 def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
     whole = Scope(formula, term, _period(term, covariate_of(term, table)))
     if term.by is None:
@@ -80,8 +85,8 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
                 f"would lack heights of their own. Write {term.by.source} there too."
             )
         return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
-    z, has_base = as_numbers(by), any(own.covariate == term.covariate and not own.by for own in terms.smooths)
-    if not has_base and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
+    z = as_numbers(by)
+    if not _has_base(term, terms) and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
         warn(
             DataWarning(
                 f"In {term.text}, {term.by.text!r} is taken as a number that multiplies one curve, so where it is 0 or False there is "
@@ -125,8 +130,9 @@ def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> Non
             )
 
 
-def _shared_rows(term: SmoothTerm, terms: Terms, table: Table) -> Array:
-    if not (shared := shared_rows(term, terms.smooths, table)).any() and term.by:
+def _shared_rows(scopes: list[Scope], terms: Terms, table: Table) -> Array:
+    term = scopes[0].term
+    if not (shared := shared_rows(scopes, _has_base(term, terms), table)).any() and term.by:
         warn(
             DataWarning(
                 f"The curves of {term.text} have no stretch of {term.covariate.text!r} in common. Each is right over "
@@ -161,17 +167,17 @@ class SmoothDesign:
         for scope, own in zip(scopes, most, strict=True):
             _check_knots(scope, own)
         _warn_of_gaps(scopes, values, table)
-        shared = {
-            (formula, term): _shared_rows(term, own, table)
-            for formula, own in terms.items()
-            for term in own.smooths
-        }
-        self.curves = [
-            SmoothCurve.of(scope, k, table, weights).centred(
-                table, weights * shared[scope.formula, scope.term]
-            )
-            for scope, k in zip(scopes, knots, strict=True)
-        ]
+        self.curves: list[SmoothCurve] = []
+        # For each formula and smooth with `by`: the covariate's values and weights where its levels are compared.
+        self.stretches: dict[tuple[str, SmoothTerm], tuple[Array, Array]] = {}
+        for key, each in groupby(zip(scopes, knots, strict=True), lambda own: (own[0].formula, own[0].term)):
+            curves = [SmoothCurve.of(scope, k, table, weights) for scope, k in each]
+            if key[1].by:
+                shared = _shared_rows([own.scope for own in curves], terms[key[0]], table)
+                curves = [own.centred(table, weights * shared) for own in curves] if shared.any() else curves
+                shared |= ~shared.any()
+                self.stretches[key] = covariate_of(key[1], table)[shared], weights[shared]
+            self.curves += curves
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """With the curves of only some formulas."""

@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from zibayes import limits
@@ -49,24 +49,28 @@ class SmoothTerm:
         curve = Expression(f"s({self.covariate.code})", self.covariate.columns)
         return [curve, *([self.by] if self.by else [])]
 
-    @property
-    def centred(self) -> Expression | None:
-        """With `by`, the covariate as its lines take it, so that no height is that at 0."""
-        x = self.covariate
-        return Expression(f"center({x.code})", x.columns) if self.by and not self.cyclic else None
+    def is_line(self, factors: Sequence[Expression]) -> bool:
+        """Whether a term with these factors is the covariate times `by`, with or without C(...)."""
+        others = [own for own in factors if own.code not in self.covariate.as_factor]
+        if self.by is None or self.cyclic or len(factors) != 2 or len(others) != 1:
+            return False
+        return (others[0].levels_of or others[0]).code in (self.by.levels_of or self.by).as_factor
 
 
 def fixed_terms_of(
-    smooths: list[SmoothTerm], main_effects: list[Expression], random: list[RandomTerm]
+    smooths: list[SmoothTerm], written: list[list[Expression]], random: list[RandomTerm]
 ) -> list[str]:
-    """The terms that smooths add: straight lines, and heights for the levels of `by`."""
-    added, heights = [], [own.levels_of or own for own in main_effects]
+    """The terms that smooths need, beside those that were `written`: straight lines, and heights for the levels of `by`."""
+    added, heights = [], [own[0].levels_of or own[0] for own in written if len(own) == 1]
     groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
     for term in smooths:
         if term.by and (term.by.levels_of or term.by) not in heights and term.by.columns not in groups:
             added.append(term.by.source)
+        line = [own for own in (term.by, term.covariate) if own]
+        if (same := next(filter(term.is_line, written), None)) and term.by not in same:
+            added.append(term.covariate.source)  # spelt otherwise, it may be a 0/1 number
         if not term.cyclic:
-            added.append(":".join(own.source for own in (term.by, term.covariate) if own))
+            added.append(":".join(own.source for own in same or line))
     return added
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
+from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.display.model import model_facts, part_caption, prior_facts, title
 from zibayes.display.overview import Overview
 from zibayes.display.random_effects import component_table
@@ -91,13 +92,24 @@ def _integration(result: Maximum) -> list[str]:
     return [f"{what} integrated out by {method}", *facts]
 
 
+def _stretch(specification: Specification, term: SmoothTerm, x: np.ndarray) -> str:
+    if term.cyclic or term.covariate.evaluate(specification.design.table).dtype.kind == "M":
+        return f"the stretch of {term.covariate.text} that its curves share"
+    return f"{term.covariate.text} from {x.min():.6g} to {x.max():.6g}"
+
+
 def _line_note(specification: Specification, part: Part) -> str:
     """For a part's caption: which of its coefficients belong to smooths."""
     lines = specification.design.matrices[part.formula].terms.slopes_of_smooths if part.formula else []
     note = (
         f".\nFor {', '.join(lines)} this is only the straight line within the smooth; band() shows the curve"
     )
-    return note if lines else ""
+    stretches = [
+        f".\nAny coefficients of {term.by.text} alone are means over {_stretch(specification, term, x)}"
+        for (formula, term), (x, _) in specification.design.smooths.stretches.items()
+        if formula == part.formula and term.by
+    ]
+    return note * bool(lines) + "".join(stretches)
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
