@@ -9,6 +9,7 @@ import zibayes as zb
 from zibayes.checks.result import Checks
 from zibayes.comparison.loo import Loo
 from zibayes.comparison.test_result import TestResult
+from zibayes.display.table import Table
 from zibayes.fits.equations import EquationFit
 from zibayes.fits.fit import BootstrapFit
 from zibayes.fits.likelihood import LikelihoodFit
@@ -28,6 +29,7 @@ RESULTS = [
     Loo,
     TestResult,
     Study,
+    Table,
 ]
 
 

@@ -15,7 +15,7 @@ from zibayes.exceptions import (
     ZibayesWarning,
 )
 from zibayes.fits.fit import Fit
-from zibayes.fits.several import compare, compare_estimates, lr_test, plot_estimates, vuong
+from zibayes.fits.several import compare, compare_estimates, lr_test, plot_estimates, table, vuong
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.counts import ZINB, ZIP
@@ -62,5 +62,6 @@ __all__ = [
     "plot_estimates",
     "read_table",
     "simulation_study",
+    "table",
     "vuong",
 ]

@@ -30,6 +30,21 @@ def check_level(value: object, name: str = "level") -> None:
         raise ZibayesError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
 
 
+def column_names(value: object, argument: str) -> tuple[str, ...]:
+    """From one name, several or none."""
+    if value is None or isinstance(value, str):
+        return () if value is None else (value,)
+    if not isinstance(value, list | tuple):
+        raise ZibayesError(f"{argument} must be a column name or a list of them; got {type(value).__name__}.")
+    return tuple(value)
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ZibayesError(f"{name} must be True or False; got {value!r}.")
+
+
 def check_pairs(between: object) -> None:
     """Refuse anything but a dict from column to two values."""
     pairs = list(between.values()) if isinstance(between, Mapping) else []

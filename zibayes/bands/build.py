@@ -38,7 +38,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         _table=pd.concat([points, values], axis=1),
         _at=grid.held,
         _label=request.label,
-        _source="posterior" if result.method == "posterior" else result.estimated_by.upper(),
+        _source=source if (source := result.estimated_by) in ("posterior", "robust") else source.upper(),
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
         _baseline=request.baseline,
     )

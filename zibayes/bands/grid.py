@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
+from zibayes.arguments import column_names
 from zibayes.design import columns as cols
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
@@ -32,14 +33,6 @@ class Grid:
     @property
     def frame(self) -> pd.DataFrame:
         return self.points.assign(**self.held)
-
-
-def _names(value: object, argument: str) -> tuple[str, ...]:
-    if value is None or isinstance(value, str):
-        return () if value is None else (value,)
-    if not isinstance(value, list | tuple):
-        raise ZibayesError(f"{argument} must be a column name or a list of them; got {type(value).__name__}.")
-    return tuple(value)
 
 
 def check_held(at: Held | None) -> dict[str, object]:
@@ -96,9 +89,13 @@ def make_grid(
     The columns of grouping factors may be named only `with_groups`, and are never held unless they are.
     """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
-    at, by = check_held(at), _names(by, "by")
+    at, by = check_held(at), column_names(by, "by")
     given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
-    over = _names(over, "over") if given is None else tuple(name for name in given.columns if name not in by)
+    over = (
+        column_names(over, "over")
+        if given is None
+        else tuple(name for name in given.columns if name not in by)
+    )
     if not over:
         raise ZibayesError("over must name at least one column of the model.")
     for argument, names in {"over": over, "by": by, "at": at}.items():

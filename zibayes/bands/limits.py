@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import normal_quantile
+from zibayes.estimation.intervals import t_quantile
+from zibayes.estimation.simultaneous import largest_deviations, studentised
 from zibayes.estimation.uncertainty import Function, linearise
 from zibayes.exceptions import ZibayesWarning
 from zibayes.families.quantities import Curve
-from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 
@@ -79,31 +79,23 @@ def wald_band(
     level: float,
     rng: np.random.Generator,
     scheffe_df: int | None = None,
+    df: float = np.inf,
     few_groups: tuple[float, float] | None = None,
 ) -> Limits:
     """Estimate ± c·SE on the unbounded scale. c is Scheffé's if `scheffe_df` is given, else simulated.
 
-    With `few_groups`, the SEs are taken as estimates on so many degrees of freedom, and too small by that factor.
+    `df` are the covariance's degrees of freedom. With `few_groups`, the outer band alone takes the SEs as estimates
+    on so many, and too small by that factor.
     """
     curve, loadings = linearise(function, gaussian)
-    se = np.sqrt((loadings**2).sum(axis=0))
-    pointwise = normal_quantile(level)
-    if scheffe_df is not None:
+    se, pointwise = np.sqrt((loadings**2).sum(axis=0)), t_quantile(level, df)
+    df, factor = few_groups or (df, 1.0)
+    if scheffe_df is None:
+        largest = largest_deviations(loadings, max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), rng)
+        critical = max(factor * np.quantile(studentised(largest, df, rng), level), pointwise)
+    elif np.isinf(df):
         critical = np.sqrt(special.chdtri(scheffe_df, 1 - level))
-        if few_groups:
-            critical = few_groups[1] * np.sqrt(scheffe_df * special.fdtri(scheffe_df, few_groups[0], level))
     else:
-        normal = rng.standard_normal(
-            (max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), len(loadings))
-        )
-        flat = loadings.reshape(len(loadings), -1)
-        flat = flat / np.where(se > 0, se, np.inf).ravel()
-        largest = [np.abs(flat.T @ normal[some].T).max(axis=0) for some in chunks(len(normal), se.size)]
-        widening = (
-            1.0
-            if few_groups is None
-            else few_groups[1] * np.sqrt(few_groups[0] / rng.chisquare(few_groups[0], len(normal)))
-        )
-        critical = max(np.quantile(np.concatenate(largest) * widening, level), pointwise)
+        critical = factor * np.sqrt(scheffe_df * special.fdtri(scheffe_df, df, level))
     multiples = (0.0, -critical, critical, -pointwise, pointwise)
     return Limits(np.array([curve.natural(curve.values + multiple * se) for multiple in multiples]))

@@ -72,6 +72,7 @@ def _wald(
         level,
         np.random.default_rng(seed),
         scheffe_df,
+        estimate.covariance_df,
         allowance(estimate, request),
     )
     return replace(found, warnings=_wald_warnings(estimate))

@@ -33,14 +33,14 @@ def dispersion_ratios(dispersion: Dispersion, rows: Rows, estimate: Gaussian, re
     return ratios / ratios[1:][usable].mean() if usable.mean() > 0.5 else ratios * np.nan
 
 
-def dispersion_finding(dispersion: Dispersion, ratio: float, resampled: bool, terms_missing: bool) -> str:
+def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_missing: bool) -> str:
     """What a ratio that alarms means, and what to try."""
     fact = f"the {dispersion.subject} have {ratio:.2f} times the variance that the model gives them"
     if ratio < 1:
         return f"The data are underdispersed: {fact}, so its own intervals may be too wide."
     advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
-    if resampled:
-        return f"The data are overdispersed: {fact}. The bootstrap's intervals allow for that, but pmf() and simulate() do not. {advice}"
+    if whose := {"bootstrap": "The bootstrap's", "robust": "The robust"}.get(method):
+        return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but pmf() and simulate() do not. {advice}"
     return f"The data are overdispersed: {fact}, so its intervals are too narrow, unless they come from fit.bootstrap(). {advice}"
 
 

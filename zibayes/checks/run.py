@@ -76,11 +76,11 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
     table = pd.DataFrame.from_dict(statistics, orient="index", columns=STATISTIC_COLUMNS, dtype=float)
     if caveat:
         table[["lower", "upper", "p_value"]] = np.nan
-    alarms, resampled = table.index[table["p_value"] <= ALARM], result.method == "bootstrap"
+    alarms = table.index[table["p_value"] <= ALARM]
     missing = pattern_findings(design, patterns)
     findings = [
         *(
-            dispersion_finding(own, ratios[own.name][0], resampled, bool(missing))
+            dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
             for own in dispersions
             if own.name in alarms
         ),

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from zibayes._version import __version__
 from zibayes.cli.wording import model_flag
 from zibayes.estimation.fitting import INTEGRATIONS
+from zibayes.models.hurdle import FAMILIES
 from zibayes.models.model import MODELS, Model
 from zibayes.numerics.links import PROBABILITY_LINKS
 from zibayes.prediction.groups import GROUPS
@@ -57,20 +58,31 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     model = fit.add_argument_group("the model")
     model.add_argument("--model", type=_model, default="zib", help=f"{_MODEL_NAMES}; default: zib")
     model.add_argument("--formula", required=True, help='such as "y ~ x + C(g) + (1 | site)"')
-    model.add_argument("--trials", type=_trials, help="a column or a number; leave out for a binary response")
+    model.add_argument(
+        "--trials",
+        type=_trials,
+        help='a column, a number or such as "yes + no"; leave out for a binary response',
+    )
+    model.add_argument(
+        "--family",
+        type=lambda text: text.replace("-", "_"),
+        choices=FAMILIES,
+        help="for hurdle; default: poisson",
+    )
     model.add_argument(
         "--zero",
         type=lambda text: None if text.lower() == "none" else text,
-        help='such as "~ z"; none for no inflation',
+        help='such as "~ z"; none for no inflation, or for hurdle no zeros',
     )
     for part in ("susceptibility", "hurst", "dependence", "precision"):
         model.add_argument(f"--{part}", metavar="FORMULA", help="for a model that has this part")
-    model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib")
+    model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib, or for --method robust")
     model.add_argument("--random-intercept", action=argparse.BooleanOptionalAction, help="for clustered-zib")
     model.add_argument("--reference", metavar="COLUMN", help="for zim: the reference category")
     model.add_argument("--link", choices=PROBABILITY_LINKS)
     model.add_argument("--zero-link", choices=PROBABILITY_LINKS)
     model.add_argument("--offset", metavar="EXPRESSION", help='such as "log(exposure)"')
+    model.add_argument("--zero-offset", metavar="EXPRESSION", help='such as "log(1 / effort)"')
     model.add_argument("--weights", metavar="COLUMN", help="frequency weights")
     model.add_argument("--event", metavar="LABEL", help="which label of the response counts as 1")
     model.add_argument("--priors", choices=["flat", "normal"], help="by default, weak and heavy-tailed")
@@ -79,7 +91,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     method.add_argument(
         "--method",
         type=lambda text: "sample" if text == "posterior" else text,
-        choices=["mle", "map", "sample", "ipw", "gee"],
+        choices=["mle", "map", "sample", "robust", "ipw", "gee"],
         default="mle",
         help="default: mle",
     )
@@ -89,6 +101,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     method.add_argument(
         "--selection", metavar="FORMULA", help="for ipw: what decides whether a row is complete"
     )
+    for name in ("strata", "sampling-weights"):
+        method.add_argument(f"--{name}", metavar="COLUMN", help="for robust, in a survey")
     method.add_argument("--correlation", help="for gee: the working correlation")
     method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")
     method.add_argument(
@@ -99,6 +113,14 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--profile", action="store_true", default=False, help="for mle: likelihood-ratio intervals and band"
     )
     method.add_argument("--seed", type=int, default=1, help="default: 1")
+
+    shown = fit.add_argument_group("the tables")
+    for name, words in {
+        "exponentiate": "give odds, rate and hazard ratios",
+        "anova": "add joint Wald tests of whole terms",
+        "effects": "add average effects; --by, --quantity and --groups apply to them too",
+    }.items():
+        shown.add_argument(f"--{name}", action="store_true", default=False, help=words)
 
     band = fit.add_argument_group("the band")
     band.add_argument(

@@ -15,7 +15,7 @@ from zibayes.bands.request import Request
 from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.cli.wording import flag, in_flags
-from zibayes.display.estimates import fit_overview
+from zibayes.display.estimates import Shown, fit_overview
 from zibayes.estimation.profile.region import WITH_RANDOM_TERMS
 from zibayes.exceptions import ZibayesError
 from zibayes.files import as_path
@@ -25,7 +25,7 @@ from zibayes.tables.reader import read_table
 
 _MODEL_OPTIONS = (
     *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
-    *("reference", "link", "zero_link", "offset", "weights", "event", "priors"),
+    *("reference", "link", "zero_link", "offset", "zero_offset", "weights", "event", "priors", "family"),
 )
 _METHOD_OPTIONS = (
     "draws",
@@ -36,12 +36,14 @@ _METHOD_OPTIONS = (
     "correlation",
     "occasion",
     "integration",
+    "strata",
+    "sampling_weights",
 )
 _READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")
 
 
 def _given(
-    options: argparse.Namespace, names: tuple[str, ...], function: Callable[..., object], what: str
+    options: argparse.Namespace, names: Sequence[str], function: Callable[..., object], what: str
 ) -> dict[str, object]:
     """The options for a function. Refuses those that it lacks, and asks for those that it needs."""
     parameters = inspect.signature(function).parameters
@@ -89,10 +91,17 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     name = options.model.__name__
     if not hasattr(options.model, options.method):
         raise ZibayesError(f"--method {options.method} is for clustered-zib, not {name}.")
-    model_options = _given(options, _MODEL_OPTIONS, options.model, name)
+    of_model, of_method = list(_MODEL_OPTIONS), list(_METHOD_OPTIONS)
+    if options.method == "robust" and "cluster" not in inspect.signature(options.model).parameters:
+        of_method.append(of_model.pop(of_model.index("cluster")))
+    elif "cluster" in options and "cluster" not in inspect.signature(options.model).parameters:
+        raise ZibayesError(f"--cluster does not apply to {name}, unless with --method robust.")
+    model_options = _given(options, of_model, options.model, name)
     settings = _given(
-        options, _METHOD_OPTIONS, getattr(options.model, options.method), f"--method {options.method}"
+        options, of_method, getattr(options.model, options.method), f"--method {options.method}"
     )
+    if options.anova and options.method == "sample":
+        raise ZibayesError("--anova gives p-values, and --method sample has none.")
     if options.profile and options.method != "mle":
         raise ZibayesError(f"--profile is for --method mle, not {options.method}.")
     _check_numbers(options)
@@ -111,8 +120,14 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
     limits = "profile" if options.profile else None
-    profile = result.summary(method=limits) if limits else None
-    overview = fit_overview(result._result, profile)
+    more = [("Wald tests of whole terms, of type II", result.anova())] if options.anova else []
+    if options.effects:
+        table = result.effects(
+            options.quantity or "mean", by=options.by, ratio=options.exponentiate, groups=options.groups
+        )
+        more.append((f"Average effects on {options.quantity or 'mean'}", table))
+    shown = Shown(result.summary(method=limits) if limits else None, options.exponentiate, more)
+    overview = fit_overview(result._result, shown)
     print(replace(overview, warnings=list(map(in_flags, overview.warnings))).text())
     write_outputs(
         result,
@@ -130,5 +145,5 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
         ),
         options.out,
         warnings,
-        profile,
+        shown,
     )

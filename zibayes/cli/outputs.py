@@ -10,6 +10,7 @@ import pandas as pd
 from zibayes.bands.band import Band
 from zibayes.cli.folder import BAND, FIT, REPORT, SUMMARY, checksum, foreign_files, marked, own_files
 from zibayes.cli.wording import in_flags
+from zibayes.display.estimates import Shown
 from zibayes.files import write_atomically
 from zibayes.fits.fit import Fit
 from zibayes.fits.report import findings_overview, report_checks, report_page
@@ -32,11 +33,11 @@ def write_outputs(
     make_band: Callable[[], Band | None],
     folder: Path,
     warnings: Sequence[str],
-    profile: pd.DataFrame | None = None,
+    shown: Shown | None = None,
 ) -> None:
     """Save the fit, its summary, its band and its report, and print what the checks found.
 
-    The report shows `warnings` too, a list that may still grow. A `profile` summary stands in for the fit's own.
+    The report shows `warnings` too, a list that may still grow.
     """
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
@@ -44,7 +45,7 @@ def write_outputs(
     if foreign_files(folder):  # they came while the model was being fitted
         folder = Path(tempfile.mkdtemp(prefix="zibayes-", dir=folder))
     saved, earlier = pack_fit(fit._call, fit._result), own_files(folder)
-    files = {SUMMARY: _summary_csv(fit.summary() if profile is None else profile)}
+    files = {SUMMARY: _summary_csv((shown or Shown()).summary(fit._result))}
 
     def write(*names: str) -> None:
         # The fit first, so that whenever this is cut short, it vouches for all that is there.
@@ -61,7 +62,7 @@ def write_outputs(
     others = [
         in_flags(text) for text in warnings if text not in (*fit.warnings, *(band.warnings if band else ()))
     ]
-    files[REPORT] = report_page(fit._result, band, checks, others, profile).encode()
+    files[REPORT] = report_page(fit._result, band, checks, others, shown).encode()
     write(*(name for name in files if name != SUMMARY))
     found = findings_overview(checks)
     print(f"\n{replace(found, warnings=list(map(in_flags, found.warnings))).text().strip()}")

@@ -8,7 +8,7 @@ from zibayes.models.model import MODELS
 
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
 _KEYWORDS = (
-    "trials|zero_link|zero|susceptibility|hurst|dependence|precision|cluster|random_intercept|reference|link|offset|"
+    "family|strata|sampling_weights|trials|zero_link|zero_offset|zero|susceptibility|hurst|dependence|precision|cluster|random_intercept|reference|link|offset|"
     "weights|event|priors|draws|chains|tune|target_accept|selection|correlation|occasion|seed|quantity|by|over|"
     "replications|sheet|encoding|separator|decimal|missing|skip_rows|day_first|integration|groups"
 )
@@ -17,6 +17,7 @@ _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _PHRASES = {
     "model.sample().band(...)": "--method sample",
     'method="profile"': "--profile",
+    "model.robust(sampling_weights=...)": "--method robust --sampling-weights",
     "fit.bootstrap()": "--bootstrap",
     "Bootstrap the map() fit": "Bootstrap with --method map",
     "bootstrap the map() fit": "bootstrap with --method map",
@@ -31,7 +32,7 @@ _PATTERN = re.compile(
     rf"|zb\.(?P<model>{'|'.join(MODELS)})\b(?:\((?P<formula>{_QUOTED}), data(?P<more>[^()]*)\))?"
     rf"|\b(?P<keyword>{_KEYWORDS})=(?P<value>{_QUOTED}|\[[^\]]*\]|\{{.*?[\]}}]\}}|\w+)?"
     rf"|(?:^|(?<=\. ))(?P<subject>{_KEYWORDS})(?= must| names)"
-    r"|\b(?P<method>mle|map|sample|ipw|gee)\(\)"
+    r"|\b(?P<method>mle|map|sample|robust|ipw|gee)\(\)"
     rf"|{_QUOTED}"  # a user's own text stays as it is
 )
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from zibayes.comparison.likelihood_ratio import chi_square_p
 from zibayes.design.aliases import unalias
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import BoundaryWarning, ZibayesError, warn
+from zibayes.exceptions import ApproximationWarning, BoundaryWarning, ZibayesError, warn
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification, ordered_index
 
@@ -33,6 +34,23 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
     return [known.get((part, label), (frozenset(), False)) for (part, _), label in each]
 
 
+def _test(
+    estimate: Array, covariance: Array, own: Array, wider: Array, covariance_df: float
+) -> tuple[float, ...]:
+    """Of some coefficients, given that the `wider` ones are 0.
+
+    An estimated covariance makes the statistic Hotelling's T², and this test Rao's for additional information.
+    """
+    df, denominator = int(own.sum()), covariance_df - (own | wider).sum() + 1
+    if denominator < 1:
+        return np.nan, df, np.nan, np.nan, 0
+    both, rest = (wald_statistic(estimate, covariance, chosen) for chosen in (own | wider, wider))
+    if np.isinf(covariance_df):
+        return both - rest, df, np.nan if np.isnan(both) else chi_square_p(both - rest, df)
+    f = denominator / df * (both - rest) / (covariance_df + rest)
+    return both - rest, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator
+
+
 def anova_table(result: Result) -> pd.DataFrame:
     """Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts."""
     if isinstance(result, Posterior):
@@ -56,24 +74,33 @@ def anova_table(result: Result) -> pd.DataFrame:
                 wider = np.array([other > factors and tested for other, tested in terms]) & np.isin(
                     parts, parts[own]
                 )
-                both, rest = (wald_statistic(estimate, covariance, chosen) for chosen in (own | wider, wider))
-                df = int(own.sum())
-                rows[part, label] = (
-                    both - rest,
-                    df,
-                    np.nan if np.isnan(both) else chi_square_p(both - rest, df),
-                )
+                rows[part, label] = _test(estimate, covariance, own, wider, result.covariance_df)
+    columns = [
+        "statistic",
+        "df",
+        "p_value",
+        *["f", "denominator_df"] * bool(np.isfinite(result.covariance_df)),
+    ]
     table = pd.DataFrame(
-        list(rows.values()), ordered_index(list(rows), ["part", "term"]), ["statistic", "df", "p_value"]
+        list(rows.values()), ordered_index(list(rows), ["part", "term"]), columns, dtype=float
     )
+    if many := [f"{part}: {label}" for (part, label), own in rows.items() if own[-1] == 0 and len(own) > 3]:
+        reason = f"more coefficients than the {result.covariance_df:.0f} degrees of freedom of the clusters can test"
+        warn(
+            ApproximationWarning(
+                f"[{', '.join(many)}] have {reason}. Merge levels, or model the clusters by a random term."
+            )
+        )
     if lost := [
-        f"{part}: {label}" for (part, label), own in rows.items() if np.isnan(own[0]) and part != "all"
+        f"{part}: {label}"
+        for (part, label), own in rows.items()
+        if np.isnan(own[0]) and part != "all" and f"{part}: {label}" not in many
     ]:
         warn(
             BoundaryWarning(
                 f"[{', '.join(lost)}] are on the boundary, where there is no Wald test. Use zb.lr_test."
             )
         )
-    return table.astype({"statistic": float, "df": int, "p_value": float}).iloc[
+    return table.astype({name: int for name in columns if "df" in name}).iloc[
         np.lexsort(table.index.codes[::-1])
     ]

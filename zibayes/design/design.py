@@ -142,7 +142,9 @@ class Design:
         if self.weights is None:
             return np.ones(len(self.positions))
         index, role = self.source.index[self.positions], f"The weights column {self.weights!r}"
-        way_out = "Weights say how many times a row occurs; survey and precision weights are not supported."
+        way_out = (
+            "Weights say how many times a row occurs; for a survey's, use model.robust(sampling_weights=...)."
+        )
         return cols.check_counts(
             cols.numbers_from(self.table[self.weights], index, role), index, role, way_out
         )

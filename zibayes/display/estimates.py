@@ -1,5 +1,7 @@
 """A fit's coefficients as tables, and the fit in words."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,6 +12,7 @@ from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.display.model import model_facts, part_caption, prior_facts, title
 from zibayes.display.overview import Overview
 from zibayes.display.random_effects import component_table
+from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
@@ -27,7 +30,11 @@ from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
 
 _FEW_GROUPS = 20
-_EQUATIONS = {"gee": "by generalised estimating equations", "ipw": "by inverse-probability weighting"}
+_EQUATIONS = {
+    "gee": "by generalised estimating equations",
+    "ipw": "by inverse-probability weighting",
+    "robust": "by maximum likelihood, with robust SEs",
+}
 
 
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
@@ -130,14 +137,24 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
             run = f"{plural(chains, 'chain')} of {plural(draws, 'draw')}, {divergences}"
             return "posterior", [*prior_facts(specification), run, *result.facts]
         case Solution():
-            selection = [f"selection: {result.options['selection']}"] if "selection" in result.options else []
-            return _EQUATIONS[result.method], [*selection, *result.facts]
+            named = [
+                f"{key.replace('_', ' ')}: {value}"
+                for key, value in result.options.items()
+                if value and result.method != "gee"
+            ]
+            return _EQUATIONS[result.method], [*named, *result.facts]
         case Bootstrap():
             method, facts = _method_and_facts(result.original)
-            unit = "rows" if specification.design.cluster is None else "clusters"
+            unit = (
+                "rows"
+                if specification.design.cluster is None and result.estimated_by != "robust"
+                else "clusters"
+            )
             if specification.random and specification.random.factors:
                 unit = f"levels of {specification.random.smallest.name}"
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
+            if result.estimated_by == "robust":
+                return f"{method}, bootstrapped", [*facts, run]
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
             )
@@ -145,9 +162,23 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
     raise TypeError(f"There are no words for a {type(result).__name__}.")
 
 
-def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overview:
-    """What a fit prints; given its `profile` summary, with that in place of its own."""
-    specification, summary = result.specification, summary_table(result) if profile is None else profile
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """How a fit's estimates are shown, if not as it prints them itself."""
+
+    profile: pd.DataFrame | None = None  # a summary with likelihood-ratio limits
+    exponentiate: bool = False
+    more: Sequence[tuple[str, pd.DataFrame]] = ()  # further tables, with their captions
+
+    def summary(self, result: Result) -> pd.DataFrame:
+        table = summary_table(result) if self.profile is None else self.profile
+        return exponentiated(result.specification, table) if self.exponentiate else table
+
+
+def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
+    """What a fit prints."""
+    specification, shown = result.specification, shown or Shown()
+    summary, profile = shown.summary(result), shown.profile
     method, facts = _method_and_facts(result)
     tables = [
         (
@@ -176,5 +207,7 @@ def fit_overview(result: Result, profile: pd.DataFrame | None = None) -> Overvie
     if not (constants := _constant_parts(specification, result.uncertainty, profile)).empty:
         tables.append(("Constant parts on their natural scale", constants))
     limits = "limits" if profile is None else "profile limits; z and p_value are by likelihood ratio"
+    if np.isfinite(result.covariance_df):
+        limits += f"; they and p_value are by t on {result.covariance_df:,.0f} degrees of freedom"
     facts = [*model_facts(specification), *facts, f"lower and upper are 95% {limits}"]
-    return Overview(f"{title(specification)}, {method}", facts, tables, result.warnings)
+    return Overview(f"{title(specification)}, {method}", facts, [*tables, *shown.more], result.warnings)

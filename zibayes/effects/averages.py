@@ -1,75 +1,85 @@
-"""The average change in a quantity: between two versions of the same rows, or along a slope."""
+"""Averages of a quantity over rows, and how they change: between two versions of the rows, or along a slope."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.uncertainty import Function, linearise
+from zibayes.estimation.uncertainty import Function
 from zibayes.families.averaged import AnyFamily
 from zibayes.families.quantities import Curve
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.links import IDENTITY, LOG
 from zibayes.numerics.rows import Array, Rows
 
 _STEP = 1e-3  # in a linear predictor, on which every quantity is smooth; the relative error is about 1e-7
 
-# From the linear predictors of some rows, how far they move, and the trials, to (draw, row, category).
-_Change = Callable[[Array, Array, Array], Array]
 
-
-def _averaged(change: _Change, rows: Rows, move: Rows, weights: Array) -> Function:
-    merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked]), weights=weights).collapsed()[0]
-    like = replace(merged, columns=merged.columns[: len(rows.columns)])
-    rows, move = map(like.unstacked, np.split(merged.columns, 2))
+def _summed(of_rows: Callable[[Array, Array], Array], weights: Array) -> Function:
+    """`of_rows` takes some rows' numbers and the coefficients to (draw, row, category). Gives (draw, 1, category)."""
 
     def function(coefficients: Array) -> Curve:
-        total = 0.0
-        for some in chunks(len(merged), len(coefficients)):
-            eta, moves = (own.take(some).predictors(coefficients) for own in (rows, move))
-            total = total + np.einsum(
-                "src,r->sc", change(eta, moves, merged.trials[some]), merged.weights[some]
-            )
-        return Curve(np.asarray(total), IDENTITY)
+        total = sum(
+            np.einsum("src,r->sc", of_rows(some, coefficients), weights[some])
+            for some in chunks(len(weights), len(coefficients))
+        )
+        return Curve(np.asarray(total)[:, None], IDENTITY)
 
     return function
 
 
-def average_contrast(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
-    """The weighted sum over rows of the change in a quantity, when `move` is added to the design."""
+def average_value(family: AnyFamily, quantity: str, rows: Rows, weights: Array) -> Function:
+    """The weighted sum over rows of a quantity."""
+    rows = replace(rows, weights=weights).collapsed()[0]
 
-    def change(eta: Array, moves: Array, trials: Array) -> Array:
-        return (
-            family.curve(quantity, eta + moves, trials).natural()
-            - family.curve(quantity, eta, trials).natural()
-        )
+    def value(some: Array, coefficients: Array) -> Array:
+        return family.curve(quantity, rows.take(some).predictors(coefficients), rows.trials[some]).natural()
 
-    return _averaged(change, rows, move, weights)
+    return _summed(value, rows.weights)
 
 
 def average_slope(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
     """The weighted sum over rows of a quantity's derivative, when `move` is the design's."""
+    merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked]), weights=weights).collapsed()[0]
+    like = replace(merged, columns=merged.columns[: len(rows.columns)])
+    rows, move = map(like.unstacked, np.split(merged.columns, 2))
 
-    def change(eta: Array, moves: Array, trials: Array) -> Array:
+    def slope(some: Array, coefficients: Array) -> Array:
+        eta, moves = (own.take(some).predictors(coefficients) for own in (rows, move))
         step = _STEP / np.maximum(np.abs(moves).max(axis=0), 1e-300)
         ahead, behind = (
-            family.curve(quantity, eta + side * moves, trials).natural() for side in (step, -step)
+            family.curve(quantity, eta + side * moves, merged.trials[some]).natural()
+            for side in (step, -step)
         )
         return (ahead - behind) / (2 * step[..., None])
 
-    return _averaged(change, rows, move, weights)
+    return _summed(slope, merged.weights)
 
 
-def rests_on_boundary(
-    family: AnyFamily, quantity: str, move: Rows, function: Function, estimate: Gaussian
-) -> Array:
-    """For each category, whether an effect rests on coefficients that have no finite estimate.
+def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Function:
+    """The difference or the ratio of each pair of averages, (draw, pair, category)."""
+
+    def function(coefficients: Array) -> Curve:
+        values = {k: own(coefficients).values for k, own in averages.items()}
+        if ratio:
+            values = {k: np.log(np.maximum(own, 1e-300)) for k, own in values.items()}
+        return Curve(np.hstack([values[a] - values[b] for a, b in pairs]), LOG if ratio else IDENTITY)
+
+    return function
+
+
+def relative_slope(slope: Function, value: Function) -> Function:
+    """The factor by which an average would grow over one unit, at its present rate."""
+    return lambda own: Curve(slope(own).values / np.maximum(value(own).values, 1e-300), LOG)
+
+
+def moves_with_boundary(family: AnyFamily, quantity: str, move: Rows, estimate: Gaussian) -> bool:
+    """Whether a change of the design rests on coefficients that have no finite estimate.
 
     Out there the quantity is saturated, so the delta method would find the effect precisely known.
     """
     behind = family.parts_behind(quantity)
     moves = move.without_offsets().predictors((estimate.axes * estimate.sds).T)
     moves = moves[[part in behind for part in family.predictor_parts]]
-    along = estimate.runs_off(np.sqrt((moves**2).sum(axis=(0, 2))))
-    return along | estimate.runs_off(linearise(function, estimate)[1])
+    return bool(estimate.runs_off(np.sqrt((moves**2).sum(axis=(0, 2)))))

@@ -19,9 +19,11 @@ _ROUNDING = 4 * np.finfo(float).eps
 Columns = Callable[[Array, Array], Array]
 
 
-def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float) -> Array | None:
+def _one_sided(
+    columns: Columns, x: Array, here: Array, rows: Array, step: float, negligible: Array
+) -> Array | None:
     """Slopes (column, row) from a step that shrinks, row by row, until they settle; None if some never do."""
-    negligible = 1e-6 * np.ptp(here, axis=1, keepdims=True) / np.ptp(x)
+    first_step = abs(step)
     out, pending = np.full((len(here), len(rows)), np.nan), np.arange(len(rows))
     before = out.copy()
     for count in range(_MOST_WHILE_FALLING):
@@ -29,11 +31,7 @@ def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float
         taken = (x[own] + step) - x[own]
         with np.errstate(all="ignore"):
             slopes = (columns(x[own] + taken, own) - here[:, own]) / taken
-            allowed = (
-                _AGREEMENT * np.abs(slopes)
-                + negligible
-                + _ROUNDING * np.abs(here[:, own]) / _FIRST_STEP / x.std()
-            )
+            allowed = _AGREEMENT * np.abs(slopes) + negligible + _ROUNDING * np.abs(here[:, own]) / first_step
             # Each column keeps the first slope that settles; a change lost in rounding would pass for a slope of 0.
             visible = _ROUNDING * np.abs(here[:, own] / taken) <= 100 * allowed
             settled = (np.abs(slopes - before) <= allowed) & visible & np.isnan(out[:, pending])
@@ -47,12 +45,18 @@ def _one_sided(columns: Columns, x: Array, here: Array, rows: Array, step: float
     return None
 
 
-def _checked_slopes(columns: Columns, x: Array) -> Array | None:
-    """The mean of the slopes to each side, as far as they stay in the data's range, where terms are defined."""
-    here, step = columns(x, np.arange(len(x))), _FIRST_STEP * x.std()
+def _checked_slopes(columns: Columns, x: Array, fitted: Array) -> Array | None:
+    """The mean of the slopes to each side, as far as they stay in the `fitted` range, where terms are defined."""
+    every, step = np.arange(len(x)), _FIRST_STEP * fitted.std()
+    here, negligible = (
+        columns(x, every),
+        1e-6 * np.ptp(columns(fitted, every), axis=1, keepdims=True) / np.ptp(fitted),
+    )
     total, sides = np.zeros(here.shape), np.zeros(len(x))
-    for own_step, has_room in ((step, x + step <= x.max()), (-step, x - step >= x.min())):
-        slopes = _one_sided(columns, x, here, np.flatnonzero(has_room), own_step)
+    for own_step, has_room in ((step, x + step <= fitted.max()), (-step, x - step >= fitted.min())):
+        if not has_room.any():
+            continue
+        slopes = _one_sided(columns, x, here, np.flatnonzero(has_room), own_step, negligible)
         if slopes is None:
             return None
         total[:, has_room] += slopes
@@ -60,10 +64,15 @@ def _checked_slopes(columns: Columns, x: Array) -> Array | None:
     return total / sides
 
 
-def design_slopes(design: Design, blocks: Sequence[Block], name: str) -> Rows | None:
-    """Rows whose columns and offset are derivatives in a covariate; None if some row's is infinite or undefined."""
-    x, every = as_numbers(design.table[name]), np.arange(len(design.positions))
-    frame = pd.DataFrame(design.table)
+def design_slopes(
+    design: Design, blocks: Sequence[Block], name: str, frame: pd.DataFrame | None = None
+) -> Rows | None:
+    """Rows whose columns and offsets are derivatives in a covariate; None if some row's is infinite or undefined.
+
+    `frame` is a changed copy of `design.table`.
+    """
+    frame = pd.DataFrame(design.table) if frame is None else frame
+    x, every = as_numbers(frame[name]), np.arange(len(frame))
 
     def rows_at(values: Array, rows: Array) -> Rows:
         return design.unchecked_rows(frame.iloc[rows].reset_index(drop=True).assign(**{name: values}), blocks)
@@ -75,5 +84,5 @@ def design_slopes(design: Design, blocks: Sequence[Block], name: str) -> Rows | 
         # The design is linear in it, so this is exact.
         slopes: Array | None = columns(np.ones(len(x)), every) - columns(np.zeros(len(x)), every)
     else:
-        slopes = _checked_slopes(columns, x)
+        slopes = _checked_slopes(columns, x, as_numbers(design.table[name]))
     return None if slopes is None else rows_at(x, every).unstacked(slopes)

@@ -22,8 +22,8 @@ def _step_ends(design: Design, name: str, values: pd.Series) -> list[int]:
     return ends.tolist() if len(ends) < _MOST_STEPS else []
 
 
-def step_contrasts(design: Design, blocks: Sequence[Block], name: str) -> list[tuple[object, object]]:
-    """Pairs (high, low) of a covariate's values: each step that changes its terms, against its smallest value."""
+def step_values(design: Design, blocks: Sequence[Block], name: str) -> list[object]:
+    """A covariate's smallest value, and then one on each step that changes its terms."""
     values = design.table[name].drop_duplicates().sort_values(ignore_index=True)
     frame, last = pd.DataFrame(design.table), len(values) - 1
     weights = np.sqrt(np.arange(len(frame)) + 2.0)
@@ -39,8 +39,8 @@ def step_contrasts(design: Design, blocks: Sequence[Block], name: str) -> list[t
     for places in (_step_ends(design, name, values), [last]):
         distinct = {fingerprint(place): place for place in places}
         if changed := sorted(place for own, place in distinct.items() if own != first):
-            return [(values[place], values[0]) for place in changed]
+            return [values[place] for place in (0, *changed)]
     # Both ends are alike, so take a typical value among the rows whose own value makes a difference.
     differs = (design_of(frame) != design_of(frame.assign(**{name: values[0]}))).any(axis=0)
     own = frame[name][differs].sort_values() if differs.any() else values[-1:]
-    return [(own.iloc[len(own) // 2], values[0])]
+    return [values[0], own.iloc[len(own) // 2]]

@@ -9,7 +9,7 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.intervals import percentile_p, z_values
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.estimation.result import PointEstimate, Resampler, Result
-from zibayes.estimation.uncertainty import Function, Refits
+from zibayes.estimation.uncertainty import Function, Refits, Wald
 from zibayes.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -37,7 +37,10 @@ class Bootstrap(Result):
         return self.replications - len(self.refits)
 
     @property
-    def uncertainty(self) -> Refits:
+    def uncertainty(self) -> Refits | Wald:
+        """Percentiles would take no account of how few clusters a robust fit has."""
+        if np.isfinite(self.covariance_df):
+            return Wald(self.with_covariance_of_refits(), self.covariance_df)
         return Refits(self.refits, self.original.on_data_scale)
 
     @property
@@ -65,8 +68,18 @@ class Bootstrap(Result):
     def row_weights(self) -> Array:
         return self.original.row_weights
 
+    @property
+    def covariance_df(self) -> float:
+        return self.original.covariance_df
+
+    @property
+    def caveat(self) -> str | None:
+        return self.original.caveat
+
     def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        function, refits = function or (lambda c: Curve(c, IDENTITY)), self.uncertainty
+        if isinstance(refits := self.uncertainty, Wald):
+            return refits.summary(level, function)
+        function = function or (lambda c: Curve(c, IDENTITY))
         estimate, se, lower, upper = refits.interval(function, level)
         z = z_values(estimate, se)
         p_value = percentile_p(function(refits.values).natural(), level)
@@ -96,7 +109,18 @@ def failure_warnings(succeeded: int, replications: int) -> list[ZibayesWarning]:
     return [ApproximationWarning(message)]
 
 
+def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) -> Array:
+    """Rao and Wu (1988): one cluster fewer than each stratum has, weighted up. With two, as many would halve the variance."""
+    order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata, frequencies)
+    found = np.empty(len(strata))
+    for own, size in zip(np.split(order, np.cumsum(np.bincount(strata))[:-1]), sizes, strict=True):
+        found[own] = rng.multinomial(round(size) - 1, frequencies[own] / size) * size / (size - 1)
+    return found
+
+
 def _replicate(resampler: Resampler, rng: np.random.Generator) -> Array | None:
+    if resampler.strata is not None:
+        return resampler.refit(_within_strata(resampler.frequencies, resampler.strata, rng))
     total = resampler.frequencies.sum()
     return resampler.refit(rng.multinomial(round(total), resampler.frequencies / total).astype(float))
 

@@ -20,6 +20,15 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
+def t_quantile(level: float, df: float) -> float:
+    """The same for an SE that is estimated on so many degrees of freedom, which may be infinite."""
+    return normal_quantile(level) if np.isinf(df) else float(special.stdtrit(df, 0.5 + level / 2))
+
+
+def two_sided_p(z: Array, df: float) -> Array:
+    return 2 * (special.ndtr(-np.abs(z)) if np.isinf(df) else special.stdtr(df, -np.abs(z)))
+
+
 def z_values(estimate: Array, se: Array) -> Array:
     """Estimates in their standard errors; NaN where there is none."""
     return np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)

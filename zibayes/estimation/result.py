@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import normal_quantile, z_values
-from zibayes.estimation.uncertainty import Function, Uncertainty, Wald, linearise
+from zibayes.estimation.uncertainty import Function, Uncertainty, Wald
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
@@ -19,6 +17,10 @@ from zibayes.specification.specification import Specification
 # Why checks and simulations mislead after these methods.
 _CAVEATS = {
     "gee": "A GEE has no joint distribution, so simulations from it take the rows of a susceptible cluster as independent.",
+    "robust": (
+        "Checks and likelihood-ratio tests take the rows as independent and unweighted, so they can mistake the way "
+        "these were sampled for a fault of the model."
+    ),
     "ipw": (
         "Checks, residuals and tests see the complete rows without their weights, so they can mistake the "
         "pattern of missing values for a fault of the model."
@@ -64,6 +66,11 @@ class Result(ABC):
         return self.method
 
     @property
+    def covariance_df(self) -> float:
+        """On how many degrees of freedom the covariance is estimated; infinite where it is taken as known."""
+        return np.inf
+
+    @property
     def row_weights(self) -> Array:
         """How many rows of the population each fitted row stands for."""
         rows = self.specification.sample.rows
@@ -76,7 +83,7 @@ class Result(ABC):
 
     def warn_if_estimated_by(self, *methods: str) -> None:
         """Raise the caveat, if the estimate comes from one of these methods."""
-        if self.estimated_by in methods:
+        if self.estimated_by in methods and self.caveat:
             warn(ApproximationWarning(self.caveat))
 
 
@@ -86,6 +93,7 @@ class Resampler:
 
     frequencies: Array
     refit: Callable[[Array], Array | None]
+    strata: Array | None = None  # of each unit, in a survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +106,7 @@ class PointEstimate(Result):
 
     @property
     def uncertainty(self) -> Wald:
-        return Wald(self.on_data_scale)
+        return Wald(self.on_data_scale, self.covariance_df)
 
     @property
     def normal_approximation(self) -> Gaussian:
@@ -112,11 +120,4 @@ class PointEstimate(Result):
         """How to repeat the estimate on a resample."""
 
     def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        gaussian = self.on_data_scale
-        if function is not None:
-            curve, loadings = linearise(function, gaussian)
-            gaussian = Gaussian(curve.values, loadings.T / gaussian.sds, gaussian.sds, gaussian.flat)
-        estimate, se = gaussian.point, np.sqrt(np.diag(gaussian.covariance))
-        margin, z = normal_quantile(level) * se, z_values(estimate, se)
-        limits = {"lower": estimate - margin, "upper": estimate + margin}
-        return {"estimate": estimate, "se": se, **limits, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+        return self.uncertainty.summary(level, function)

@@ -7,10 +7,13 @@ from typing import Self
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import central_interval, normal_quantile, summarise_draws
+from zibayes.estimation.intervals import central_interval, summarise_draws, t_quantile, two_sided_p, z_values
+from zibayes.estimation.simultaneous import largest_deviations, stretched, studentised
 from zibayes.exceptions import raise_warnings
 from zibayes.families.quantities import Curve
 from zibayes.numerics.rows import Array
+
+_JOINT_DRAWS = 400_000  # the multiple of the SE is then good to about 0.003
 
 # From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
 Function = Callable[[Array], Curve]
@@ -31,6 +34,7 @@ class Wald:
     """An estimate with a normal distribution: intervals come from the delta method on the unbounded scale."""
 
     gaussian: Gaussian
+    df: float = np.inf  # of its covariance
 
     @property
     def point(self) -> Array:
@@ -45,14 +49,29 @@ class Wald:
         """How many coefficient vectors an interval needs."""
         return 2 * len(self.gaussian.sds) + 1
 
-    def interval(self, function: Function, level: float) -> Array:
-        """Estimate, SE, lower and upper limit, along the first axis."""
+    def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
+        """Estimate, SE, lower and upper limit, along the first axis. The limits marked as `together` hold at once."""
         curve, loadings = linearise(function, self.gaussian)
-        se = np.sqrt((loadings**2).sum(axis=0))
+        se, multiple = np.sqrt((loadings**2).sum(axis=0)), t_quantile(level, self.df)
+        if together is not None and together.sum() > 1:
+            rng, root = np.random.default_rng(0), np.linalg.qr(loadings[:, together], mode="r")
+            largest = studentised(largest_deviations(root, _JOINT_DRAWS, rng), self.df, rng)
+            multiple = max(multiple, float(np.quantile(largest, level)))
         slope = (curve.natural(curve.values + 1e-5) - curve.natural(curve.values - 1e-5)) / 2e-5
-        margin = normal_quantile(level) * se
+        margin = multiple * se
         limits = curve.natural(curve.values - margin), curve.natural(curve.values + margin)
         return np.array([curve.natural(), slope * se, *limits])
+
+    def summary(self, level: float, function: Function | None) -> dict[str, Array]:
+        """The columns of a summary, for the coefficients or for a function of them."""
+        gaussian = self.gaussian
+        if function is not None:
+            curve, loadings = linearise(function, gaussian)
+            gaussian = Gaussian(curve.values, loadings.T / gaussian.sds, gaussian.sds, gaussian.flat)
+        estimate, se = gaussian.point, np.sqrt(np.diag(gaussian.covariance))
+        margin, z = t_quantile(level, self.df) * se, z_values(estimate, se)
+        limits = {"lower": estimate - margin, "upper": estimate + margin}
+        return {"estimate": estimate, "se": se, **limits, "z": z, "p_value": two_sided_p(z, self.df)}
 
     @property
     def plug_ins(self) -> Array:
@@ -67,6 +86,14 @@ class Wald:
     def thinned(self, most: int) -> "Wald":
         """The same distribution, in at most so many draws."""
         return self
+
+
+def _held_together(found: Array, curve: Curve, level: float, together: Array | None) -> Array:
+    if together is not None and together.sum() > 1:
+        limits = central_interval(curve.values, level)
+        limits[:, together] = stretched(curve.values[:, together], limits[:, together], level)
+        found[2:, together] = curve.natural(limits)[:, together]
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +114,10 @@ class Draws:
     def evaluations(self) -> int:
         return len(self.values)
 
-    def interval(self, function: Function, level: float) -> Array:
-        found, warnings = summarise_draws(function(self.values), level)
+    def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
+        found, warnings = summarise_draws(curve := function(self.values), level)
         raise_warnings(warnings)
-        return found
+        return _held_together(found, curve, level, together)
 
     @property
     def plug_ins(self) -> Array:
@@ -130,9 +157,11 @@ class Refits(Draws):
             return np.zeros(function(self.plug_ins).values.shape[1:], dtype=bool)
         return self.original.runs_off(linearise(function, self.original)[1])
 
-    def interval(self, function: Function, level: float) -> Array:
-        values, estimate = function(self.values).natural(), function(self.plug_ins).natural()[0]
+    def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
+        curve, estimate = function(self.values), function(self.plug_ins).natural()[0]
+        values = curve.natural()
         found = np.array([estimate, values.std(axis=0, ddof=1), *central_interval(values, level)])
+        found = _held_together(found, curve, level, together)
         if (runaway := self.runs_off(function)).any():
             found[:, runaway] = Wald(self.original).interval(function, level)[:, runaway]
         return found

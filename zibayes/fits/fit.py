@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from zibayes.arguments import Between, check_choice, check_count, check_level, checked_seed, random_stream
+from zibayes.arguments import (
+    Between,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    checked_seed,
+    random_stream,
+)
 from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
 from zibayes.bands.grid import ColumnNames, Held
@@ -26,7 +34,8 @@ from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
 from zibayes.effects.derived import Derivation, derived_table
 from zibayes.effects.population_averaged import population_averaged_table
-from zibayes.effects.table import effects_table
+from zibayes.effects.populations import Settings
+from zibayes.effects.table import Question, effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
 from zibayes.estimation.profile.region import check_profiled
 from zibayes.estimation.replicates import Plan
@@ -53,14 +62,14 @@ ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks n
 class Fit(Immutable, Printable, Generic[ModelT]):
     """Estimates of a model's coefficients, with their uncertainty.
 
-    Made by a model's ``mle``, ``map``, ``sample``, ``ipw`` and ``gee``, and by ``zb.load``.
+    Made by a model's ``mle``, ``map``, ``sample``, ``robust``, ``ipw`` and ``gee``, and by ``zb.load``.
 
     Attributes
     ----------
     model
         The model that was fitted.
     method : str
-        ``"mle"``, ``"map"``, ``"posterior"``, ``"ipw"``, ``"gee"`` or ``"bootstrap"``.
+        ``"mle"``, ``"map"``, ``"posterior"``, ``"robust"``, ``"ipw"``, ``"gee"`` or ``"bootstrap"``.
     converged : bool
         Whether the optimiser converged, or the sampler passed its diagnostics.
     warnings : tuple of str
@@ -166,7 +175,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         -------
         pandas.DataFrame
             ``statistic, df, p_value`` by ``(part, term)``, against chi-square. The part ``"all"`` tests a term in
-            every part that has it.
+            every part that has it. With a covariance from ``robust``, the p-value is that of the further columns
+            ``f`` and ``denominator_df``, which allow for the number of clusters.
 
         Warns
         -----
@@ -305,7 +315,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             needs only the columns that the quantity depends on.
         quantity : str
             ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
-            ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit.
+            ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit or, in a `Hurdle`,
+            given that the response is above zero.
         level : float
             Of the intervals.
         groups : {"own", "average", "typical"}
@@ -392,6 +403,10 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         level: float = 0.95,
         *,
         between: Between | None = None,
+        by: str | list[str] | None = None,
+        at: Settings | None = None,
+        ratio: bool = False,
+        pairwise: bool = False,
         groups: str = "average",
     ) -> pd.DataFrame:
         """Average marginal effects, through every part that a covariate enters.
@@ -410,13 +425,24 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             Of the intervals.
         between : dict, optional
             Contrasts of your own instead: from a column to two values, such as ``{"age": (8, 7)}``.
+        by : str or list of str, optional
+            Average within each subgroup of these columns. A saved fit keeps only the columns that it uses.
+        at : dict, optional
+            Set covariates to a value in every row, or to each of a list of values, such as ``{"age": [65, 80]}``.
+            One that is set still gets its slope there, but no contrast.
+        ratio : bool
+            Ratios of averages instead of differences. For a slope this is exp(slope / average), the factor for
+            each unit at the present rate.
+        pairwise : bool
+            Contrast all pairs of levels. The intervals of one covariate, in one subgroup and setting, hold together.
         groups : {"average", "own", "typical"}
             As in `predict`.
 
         Returns
         -------
         pandas.DataFrame
-            ``estimate, se, lower, upper`` by ``(covariate, comparison)``, and by category if there are any.
+            ``estimate, se, lower, upper`` by ``(covariate, comparison)``; then by the lists in `at`, by the
+            columns in `by`, and by category if there are any.
 
         Warns
         -----
@@ -425,9 +451,11 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """
         check_level(level)
         check_choice("groups", groups, GROUPS)
-        return effects_table(
-            self._result, self._specification.check_quantity(quantity), level, between, groups
-        )
+        check_flag("ratio", ratio)
+        check_flag("pairwise", pairwise)
+        quantity = self._specification.check_quantity(quantity)
+        question = Question(quantity, level, between, groups, by, at, bool(ratio), bool(pairwise))
+        return effects_table(self._result, question)
 
     # ---- Checks and tests
 
@@ -473,7 +501,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """
         if draws is not None:
             check_count("draws", draws, least=20)
-        self._result.warn_if_estimated_by("gee", "ipw")
+        self._result.warn_if_estimated_by("gee", "ipw", "robust")
         return run_checks(self._result, draws, random_stream(seed, "check"))
 
     def sensitivity(self) -> pd.DataFrame:
@@ -515,7 +543,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         -------
         TestResult
         """
-        self._result.warn_if_estimated_by("ipw")
+        self._result.warn_if_estimated_by("ipw", "robust")
         return inflation_test(self._call.specification, Plan(replications, seed, n_jobs, progressbar))
 
     # ---- Bands
@@ -622,6 +650,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
     ) -> "BootstrapFit[ModelT]":
         """Refit to resamples of the rows or, where there are clusters, of whole clusters.
 
+        A fit from ``robust`` resamples its own clusters, within their strata, and keeps its t intervals.
         With random terms it resamples the levels of the outermost grouping factor; crossed factors are refused.
 
         For a posterior it is the mode that is refitted.

@@ -5,8 +5,6 @@ from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from zibayes.arguments import random_stream
 from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
@@ -15,7 +13,7 @@ from zibayes.checks.p_values import ALARM
 from zibayes.checks.result import Checks
 from zibayes.checks.run import run_checks
 from zibayes.context import quietly
-from zibayes.display.estimates import fit_overview
+from zibayes.display.estimates import Shown, fit_overview
 from zibayes.display.model import parts_in_html
 from zibayes.display.overview import Overview
 from zibayes.display.page import image, page
@@ -97,10 +95,10 @@ def report_page(
     band: Band | str | None,
     checks: Checks | str,
     earlier: Sequence[str] = (),
-    profile: pd.DataFrame | None = None,
+    shown: Shown | None = None,
 ) -> str:
     """The page's HTML. `earlier` are warnings that the result does not keep, such as those from reading a file."""
-    overview = fit_overview(result, profile)
+    overview = fit_overview(result, shown)
     warnings = list(dict.fromkeys([*earlier, *overview.warnings]))
     with quietly():  # the page itself shows each warning
         sections = {

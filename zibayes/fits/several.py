@@ -1,17 +1,20 @@
 """The public functions that take several fits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from zibayes.arguments import check_choice, check_level
+from zibayes.arguments import check_choice, check_count, check_flag, check_level
 from zibayes.comparison.likelihood_ratio import likelihood_ratio_test
 from zibayes.comparison.matching import matching_rows
+from zibayes.comparison.model_table import Style, model_table
 from zibayes.comparison.ranking import rank_by_aic, rank_by_loo
 from zibayes.comparison.side_by_side import aligned_summaries, distance_table
 from zibayes.comparison.test_result import TestResult
 from zibayes.comparison.vuong import vuong_test
+from zibayes.display.markup import one_line
+from zibayes.display.table import Table
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.fit import Fit
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _results(fits: Mapping[str, Fit]) -> dict[str, Result]:
+def _results(fits: object) -> dict[str, Result]:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ZibayesError(
             "fits must be a dict from label to fit, such as {'MLE': model.mle(), 'MAP': model.map()}."
@@ -60,14 +63,18 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
             "by= is for fits from sample(). AIC has the random effects integrated out already."
         )
     if len(maxima) < len(fits):
-        raise ZibayesError("compare needs fits that are all from mle() or map(), or else all from sample().")
+        raise ZibayesError(
+            "compare needs fits that are all from mle() or map(), or else all from sample(). A fit with a sandwich covariance has no AIC."
+        )
     return rank_by_aic(maxima)
 
 
 def _check_maximum_likelihood(test: str, *fits: object) -> None:
     for fit in fits:
         if not isinstance(fit, LikelihoodFit) or fit._result.objective.prior:
-            raise ZibayesError(f"{test} needs two fits from mle(). For posteriors use zb.compare.")
+            raise ZibayesError(
+                f"{test} needs two fits from mle(). For posteriors use zb.compare, and for a robust fit its anova()."
+            )
 
 
 def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> TestResult:
@@ -119,6 +126,51 @@ def _summaries(fits: Mapping[str, Fit], level: float) -> dict[str, pd.DataFrame]
             "zb.compare to rank them, or effects() to set their results side by side."
         )
     return aligned_summaries(results, level)
+
+
+def table(
+    fits: Mapping[str, Fit] | Sequence[Fit] | Fit,
+    exponentiate: bool = False,
+    *,
+    level: float = 0.95,
+    digits: int | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Table:
+    """Several models in one table for a paper: estimates with their intervals, the sizes of the data, and notes.
+
+    Parameters
+    ----------
+    fits : dict, list or Fit
+        From each column's heading to its fit, of any model and by any method. A list's are numbered.
+    exponentiate : bool
+        Odds, rate and hazard ratios, as in ``summary``. Each part's heading says what its numbers are.
+    level : float
+        Of the intervals.
+    digits : int, optional
+        Decimals. By default two, and more where an interval is narrow.
+    labels : dict, optional
+        Words to show for the name of a column, a coefficient or a part, such as ``{"chronic": "Chronic conditions"}``.
+
+    Returns
+    -------
+    Table
+    """
+    if isinstance(fits, Fit | list | tuple):
+        fits = {f"({k})": own for k, own in enumerate([fits] if isinstance(fits, Fit) else fits, 1)}
+    results = {one_line(label): own for label, own in _results(fits).items()}
+    if len(results) < len(fits):
+        raise ZibayesError(f"Each fit needs a heading of its own; got {list(fits)}.")
+    check_flag("exponentiate", exponentiate)
+    check_level(level)
+    if digits is not None:
+        check_count("digits", digits, least=0)
+    if not isinstance(labels, Mapping | None) or not all(
+        isinstance(own, str) for own in (labels or {}).values()
+    ):
+        raise ZibayesError(
+            f"labels must be a dict from name to words, such as {{'age': 'Age (years)'}}; got {labels!r}."
+        )
+    return model_table(results, Style(exponentiate, level, digits, labels or {}))
 
 
 def compare_estimates(fits: Mapping[str, Fit]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Self
 
+from zibayes.arguments import check_flag
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.design.inputs import Inputs
@@ -57,8 +58,7 @@ class ClusteredZIB(Model):
     ) -> None:
         if cluster is None:
             raise ZibayesError("cluster must name a column. For independent rows use zb.ZIB.")
-        if not isinstance(random_intercept, bool):
-            raise ZibayesError(f"random_intercept must be True or False; got {random_intercept!r}.")
+        check_flag("random_intercept", random_intercept)
         zeros = zero_mechanism(zero, zero_link)
         inputs = Inputs(
             formula,
@@ -70,7 +70,9 @@ class ClusteredZIB(Model):
             cluster=cluster,
         )
         design = Design(inputs, data, successes(event))
-        base = ClusterBinomial(probability_link(link, "link"), random_intercept, event=design.response.event)
+        base = ClusterBinomial(
+            probability_link(link, "link"), bool(random_intercept), event=design.response.event
+        )
         options = {"random_intercept": random_intercept, "link": link, "zero_link": zero_link, "event": event}
         super().__init__(ClusteredFamily(base, zeros), design, priors, **options)
 

@@ -187,6 +187,37 @@ class Model(Immutable, Printable):
         """
         return EquationFit(self, self._call, solve(self._specification, "ipw", {"selection": selection}))
 
+    def robust(
+        self, cluster: str | None = None, strata: str | None = None, sampling_weights: str | None = None
+    ) -> EquationFit[Self]:
+        """Fit by maximum likelihood, with a sandwich covariance: by row, by cluster, or for a survey.
+
+        Intervals, tests and bands use t, on the clusters less the strata as degrees of freedom. `Fit.effects`
+        averages with the sampling weights. For a part of a survey, keep all rows and give the others a weight
+        of 0: as with rows that have missing values, their clusters then still count as drawn.
+
+        Parameters
+        ----------
+        cluster : str, optional
+            The column of clusters, or a survey's primary sampling units. Its labels count within their stratum.
+            By default each row is one or, in a `ClusteredZIB`, each of the model's own clusters.
+        strata : str, optional
+            The column of strata. Each needs two or more clusters.
+        sampling_weights : str, optional
+            The column that says how much of the population each row stands for, on any scale.
+
+        Returns
+        -------
+        EquationFit
+
+        Warns
+        -----
+        ApproximationWarning
+            If a coefficient rests on so few clusters that its SE is too small.
+        """
+        options = {"cluster": cluster, "strata": strata, "sampling_weights": sampling_weights}
+        return EquationFit(self, self._call, solve(self._specification, "robust", options))
+
     def pymc_model(self, newdata: Frame | None = None) -> "PyMCModel":
         """The model as an ordinary PyMC model.
 

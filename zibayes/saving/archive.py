@@ -12,7 +12,7 @@ from zibayes._version import __version__
 from zibayes.exceptions import ZibayesError
 from zibayes.priors.prior import Prior
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
 
 Record = dict[str, Any]  # a JSON object, with arrays and priors among its values

@@ -27,6 +27,7 @@ def _from_format_1(record: Record, specification: Specification) -> Record:
 def migrated(record: Record, specify: Callable[[Record], Specification]) -> Record:
     """The record in the current format. `specify` builds the model from a record's own arguments.
 
-    Format 3 only adds what random effects need, so a record of format 2 is one of it as it stands.
+    Formats 3 and 4 only add what random effects, hurdles, `zero_offset` and `robust` need, so a record of format 2
+    is one of them as it stands.
     """
     return _from_format_1(record, specify(record)) if record["format"] == 1 else record

@@ -69,7 +69,7 @@ def _solution(specification: Specification, record: Record) -> Solution:
     )
 
 
-_POINT_ESTIMATES = {"mle": _maximum, "map": _maximum, "ipw": _solution, "gee": _solution}
+_POINT_ESTIMATES = {"mle": _maximum, "map": _maximum, "ipw": _solution, "gee": _solution, "robust": _solution}
 
 
 def unpack_result(specification: Specification, record: Record) -> Result:

@@ -1,6 +1,6 @@
 """A family laid over a design, with priors: all that estimation needs to know of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -25,7 +25,7 @@ from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.terms import Coefficient, Term, blocks_of, terms_of
 
 
-def ordered_index(keys: Sequence[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
+def ordered_index(keys: Sequence[tuple[Hashable, ...]], names: list[str]) -> pd.MultiIndex:
     """With its levels in order of appearance, so that a look-up by the first does not warn."""
     columns = [np.array([own[k] for own in keys], dtype=object) for k in range(len(names))]
     codes, levels = zip(*map(pd.factorize, columns), strict=True)

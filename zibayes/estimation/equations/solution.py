@@ -1,12 +1,14 @@
-"""The result of `gee()` and `ipw()`."""
+"""The result of `gee()`, `ipw()` and `robust()`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, cast
 
 from zibayes.design.formula import parse_terms
+from zibayes.design.survey import read_survey
 from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
+from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import weighting
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.result import PointEstimate, Resampler
@@ -14,20 +16,30 @@ from zibayes.exceptions import ZibayesError, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
-Options = Mapping[str, str | None]  # the arguments of either method
+Options = Mapping[str, str | None]  # the arguments of the method
+Equations = GEE | Weighting | Sandwich
 
 
 @dataclass(frozen=True, eq=False)
 class Solution(PointEstimate):
     """The solution of estimating equations, with a sandwich covariance."""
 
-    equations: GEE | Weighting
+    equations: Equations
     options: Options
     facts: tuple[str, ...]
 
     @property
     def row_weights(self) -> Array:
         return self.equations.row_weights
+
+    @property
+    def covariance_df(self) -> float:
+        return self.equations.survey.df if isinstance(self.equations, Sandwich) else super().covariance_df
+
+    @property
+    def caveat(self) -> str | None:
+        """A sandwich by row leaves the model's own account of the data as it is."""
+        return super().caveat if any(self.options.values()) else None
 
     def resampler(self) -> Resampler:
         return self.equations.resampler(self.internal)
@@ -37,13 +49,18 @@ class Solution(PointEstimate):
         """Columns that the method uses and the model does not."""
         if selection := self.options.get("selection"):
             return parse_terms(selection, self.specification.design.source.columns, "selection").columns
-        return [occasion] if (occasion := self.options.get("occasion")) else []
+        return [name for key, name in self.options.items() if name and key != "correlation"]
 
 
 def set_up_equations(
     specification: Specification, method: str, options: Options
-) -> tuple[Specification, GEE | Weighting]:
+) -> tuple[Specification, Equations]:
     """A method's equations, and the specification that they estimate."""
+    if specification.random is not None and method == "robust":
+        raise ZibayesError(
+            "robust() takes no random terms or smooths, which tie the rows' scores together. Name the groups in cluster= "
+            "instead, and for a curve use a fixed spline, such as bs(x, df=4)."
+        )
     if specification.random is not None:
         raise ZibayesError(
             f"{method}() takes no random terms or smooths, as its equations have no likelihood to integrate. Use mle() "
@@ -52,10 +69,15 @@ def set_up_equations(
     if method == "gee":
         return set_up_gee(specification, cast(str, options["correlation"]), options["occasion"])
     check_identified(specification, has_prior=False)
+    if method == "robust":
+        survey = read_survey(specification.design, specification.sample, **options)
+        return specification, Sandwich(specification.problem, survey)
     return specification, weighting(specification, cast(str, options["selection"]))
 
 
-def solve(specification: Specification, method: Literal["gee", "ipw"], options: Options) -> Solution:
+def solve(
+    specification: Specification, method: Literal["gee", "ipw", "robust"], options: Options
+) -> Solution:
     """Solve, and raise the warnings about the solution."""
     estimated, equations = set_up_equations(specification, method, options)
     found, facts = equations.estimate()

@@ -22,6 +22,7 @@ _INSTEAD = {
     "posterior": "a posterior, use its own limits, which need no normal approximation, or mle()",
     "gee": "a GEE, which has no likelihood, use fit.bootstrap()",
     "ipw": "a weighted estimate, which has no likelihood, use fit.bootstrap()",
+    "robust": "a sandwich covariance, which the likelihood knows nothing of, use fit.bootstrap()",
 }
 
 

@@ -1,0 +1,207 @@
+"""What a journal's table says of several fits."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zibayes.display.estimates import summary_table
+from zibayes.display.markup import one_line
+from zibayes.display.model import title
+from zibayes.display.random_effects import component_table
+from zibayes.display.ratios import exponentiated
+from zibayes.display.smooths import smooth_table
+from zibayes.display.table import Section, Table
+from zibayes.display.term_words import term_words
+from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.equations.sandwich import Sandwich
+from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
+from zibayes.families.parts import Part
+from zibayes.numerics.links import IDENTITY
+
+_NO_ESTIMATE = "n/e"
+_RANDOM, _FIT = "random effects", "model"
+_METHODS = {
+    "mle": "maximum likelihood estimates",
+    "map": "posterior modes",
+    "posterior": "posterior means",
+    "robust": "maximum likelihood estimates",
+    "ipw": "inverse-probability weighted estimates",
+    "gee": "GEE estimates",
+}
+
+Cells = dict[str, dict[str, str]]  # one model's, by section and row
+
+
+@dataclass(frozen=True)
+class Style:
+    """The arguments of `zb.table`."""
+
+    exponentiate: bool
+    level: float
+    digits: int | None
+    labels: Mapping[str, str]
+
+    def heading(self, name: str) -> str:
+        words = f"{name} part" if name in ("main", "zero") else name
+        return one_line(self.labels.get(name, words[0].upper() + words[1:]))
+
+
+def _number(value: float, decimals: int) -> str:
+    if math.isinf(value):
+        return "−∞" if value < 0 else "∞"
+    plain = abs(value) < 1e7 and decimals <= 8
+    return (f"{value:z.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
+
+
+def _cell(row: pd.Series, digits: int | None, null: float = 0.0) -> str:
+    """By default with two decimals, or as many as give the estimate's distance from its nearer limit two digits."""
+    estimate, lower, upper = (float(row[name]) for name in ("estimate", "lower", "upper"))
+    if math.isnan(estimate) or math.isnan(lower) or math.isnan(upper):
+        return _NO_ESTIMATE
+    if digits is None:
+        reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
+        digits = max(2, 1 - math.floor(math.log10(reach)))
+        # A limit that is rounded onto the null would hide which side it is on.
+        digits += any(own != null == round(own, digits) for own in (lower, upper))
+    return f"{_number(estimate, digits)} ({_number(lower, digits)}, {_number(upper, digits)})"
+
+
+def _scale(part: Part, measures: list[str]) -> str:
+    if ratios := [own for own in measures if own.endswith("ratio")] or list(set(measures) - {"coefficient"}):
+        return ratios[0]
+    return "coefficient" if part.link == IDENTITY else f"{part.link.name} scale"
+
+
+def _put(cells: dict[str, str], label: str, cell: str) -> None:
+    if (label := one_line(label)) in cells:
+        raise ZibayesError(
+            f"Two rows of one part would both be called {label!r}. Tell them apart with labels=."
+        )
+    cells[label] = cell
+
+
+def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
+    """The cells of each part, and what its numbers are."""
+    specification, summary = result.specification, summary_table(result, style.level)
+    summary = (
+        exponentiated(specification, summary) if style.exponentiate else summary.assign(measure="coefficient")
+    )
+    summary = summary.assign(of_term=specification.term_of)
+    cells, scales = dict[str, dict[str, str]](), {}
+    for part in specification.family.parts:
+        matrix, own = specification.design.matrices.get(str(part.formula)), cells.setdefault(part.name, {})
+        rows = summary[summary.index.get_level_values("part") == part.name]
+        rows = rows[
+            ~rows["of_term"].isin(matrix.terms.slopes_of_smooths if matrix else [])
+        ]  # no one number says what a curve does
+        for (_, column), row in rows.iterrows():
+            words = term_words(matrix, column, style.labels) if matrix else style.labels.get(column, column)
+            _put(own, words, _cell(row, style.digits, float(row["measure"] != "coefficient")))
+        scales[part.name] = _scale(part, rows["measure"].tolist())
+    if specification.design.smooths.curves:
+        for (part, term), edf in smooth_table(result)["edf"].items():
+            _put(cells[part], style.labels.get(term, term), f"smooth, {edf:.1f} edf")
+    return cells, scales
+
+
+def _components(result: Result, style: Style) -> dict[str, str]:
+    cells: dict[str, str] = {}
+    if result.specification.design.random.factors:
+        for (part, group, parameter), row in component_table(result, style.level).iterrows():
+            kind, _, terms = parameter.partition("(")
+            name = {"sd": "SD", "cor": "Correlation"}[kind]
+            words = (
+                f"{name} of {style.labels.get(terms[:-1], terms[:-1])} by {style.labels.get(group, group)}"
+            )
+            _put(cells, words + f", in {part}" * (part != "main"), _cell(row, style.digits))
+    return cells
+
+
+def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
+    specification = result.specification
+    design, estimate = specification.design, result.original if isinstance(result, Bootstrap) else result
+    yield "Response", style.labels.get(design.response_text, design.response_text.replace("`", ""))
+    yield "Family", title(specification).removesuffix(" model")
+    yield "Observations", f"{specification.problem.nobs:,}"
+    for factor in design.random.factors:
+        yield f"Levels of {style.labels.get(factor.name, factor.name)}", f"{len(factor):,}"
+    if (
+        isinstance(estimate, Solution)
+        and isinstance(estimate.equations, Sandwich)
+        and estimate.options["cluster"]
+    ):
+        yield "Clusters", f"{estimate.equations.survey.sizes.sum():,.0f}"
+    elif design.cluster is not None:
+        yield "Clusters", f"{specification.sample.rows.weights.sum():,.0f}"
+    if isinstance(estimate, Maximum):
+        yield "Log-likelihood", _number(estimate.loglik, 1)
+        yield "AIC", _number(estimate.aic, 1)
+
+
+def _method(result: Result, style: Style) -> str:
+    estimate = result.original if isinstance(result, Bootstrap) else result
+    method, kind = _METHODS[estimate.method], "Wald confidence intervals"
+    if result.method == "posterior":
+        method += " (geometric ones, for ratios)" * style.exponentiate
+        kind = "equal-tailed credible intervals"
+    elif isinstance(result, Bootstrap):
+        kind = f"bootstrap confidence intervals from {len(result.refits):,} resamples"
+    elif isinstance(result, Solution):
+        kind = "confidence intervals from a sandwich covariance"
+    elif result.method == "map":
+        kind = "intervals from a normal approximation"
+    if np.isfinite(result.covariance_df) and isinstance(estimate, Solution):
+        named = {key: style.labels.get(own, own) for key, own in estimate.options.items() if own}
+        design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}
+        details = [
+            *(f"{design[key]} {own}" for key, own in named.items()),
+            f"t on {result.covariance_df:,.0f} df",
+        ]
+        kind += f" ({', '.join(details)})"
+    return f"{method} with {style.level * 100:g}% {kind}"
+
+
+def _for_models(texts: Mapping[str, str], models: int) -> str:
+    """Each distinct text once, with the models that it is for unless that is all of them."""
+    whose: dict[str, list[str]] = {}
+    for label, text in texts.items():
+        whose.setdefault(text, []).append(label)
+    return "; ".join(text + f" [{', '.join(own)}]" * (len(own) < models) for text, own in whose.items())
+
+
+def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) -> Iterator[str]:
+    yield f"Cells are {_for_models({label: _method(own, style) for label, own in results.items()}, len(results))}."
+    meanings: dict[str, dict[str, str]] = {}
+    for label, result in results.items():
+        for part in result.specification.family.parts:
+            meanings.setdefault(part.name, {})[label] = part.meaning
+    for name, texts in meanings.items():
+        yield f"{style.heading(name)}: {_for_models(texts, len(texts))}."
+    if any(_RANDOM in own for own in columns):
+        yield "Random effects are on the link scale."
+    if any(_NO_ESTIMATE in rows.values() for own in columns for rows in own.values()):
+        yield f"{_NO_ESTIMATE}: no finite estimate."
+    yield from (f"{label} did not converge." for label, own in results.items() if not own.converged)
+
+
+def model_table(results: Mapping[str, Result], style: Style) -> Table:
+    """A column for each result, and a row for each coefficient that any of them has."""
+    columns, scales = map(list, zip(*(_coefficients(own, style) for own in results.values()), strict=True))
+    parts = list(dict.fromkeys(name for own in columns for name in own if own[name]))
+    for own, result in zip(columns, results.values(), strict=True):
+        own |= {_RANDOM: found} if (found := _components(result, style)) else {}
+        own[_FIT] = {one_line(label): one_line(cell) for label, cell in _facts(result, style)}
+    sections = []
+    for name in (*parts, _RANDOM, _FIT):
+        labels = list(dict.fromkeys(label for own in columns for label in own.get(name, ())))
+        labels.sort(key=lambda label: name == _FIT and label in ("Log-likelihood", "AIC"))
+        if rows := {label: [own.get(name, {}).get(label, "") for own in columns] for label in labels}:
+            sections.append(Section(name, style.heading(name), [own.get(name, "") for own in scales], rows))
+    warnings = [f"{label}: {text}" for label, own in results.items() for text in own.warnings]
+    return Table(list(results), sections, list(map(one_line, _notes(results, columns, style))), warnings)

@@ -1,0 +1,147 @@
+"""How the rows were sampled: in which clusters and strata, and with what weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design import columns as cols
+from zibayes.design.design import Design
+from zibayes.design.sample import Sample
+from zibayes.design.text_columns import check_rounded_ids, check_spellings
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.rows import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A *cluster* is drawn independently within its stratum. It has any number of the model's units, or none."""
+
+    cluster_of_unit: Array
+    stratum_of_cluster: Array
+    copies: Array  # (cluster,): how many identical ones it stands for
+    unit_weights: Array  # how much each unit counts in one copy of its cluster
+    sampling_weights: Array  # (unit,), with a mean of 1
+
+    @property
+    def sizes(self) -> Array:
+        """The number of clusters in each stratum."""
+        return np.bincount(self.stratum_of_cluster, self.copies)
+
+    @property
+    def df(self) -> float:
+        return float((self.sizes - 1).sum())
+
+
+def _column(design: Design, name: str, role: str) -> pd.Series:
+    cols.require_column(name, design.source.columns.to_list(), role)
+    column = cols.plain_column(design.source, name)
+    used = column.iloc[design.positions]
+    cols.refuse_rows(
+        used.isna().to_numpy(),
+        design.source.index[design.positions],
+        used,
+        f"The {role} column {name!r} must be known in every row that the model uses",
+        "Fill those in, or drop them from the data.",
+    )
+    return column
+
+
+def _codes(design: Design, name: str | None, role: str) -> Array:
+    """For every row of the data; -1 where it is missing."""
+    if name is None:
+        return np.zeros(len(design.source), dtype=np.int64)
+    column = _column(design, name, role)
+    check_rounded_ids(column.dropna())
+    if cols.is_factor(column):
+        check_spellings(column)
+    return pd.factorize(column)[0]
+
+
+def _sampling_weights(design: Design, name: str | None) -> Array:
+    """For every row of the data; 0 for those that the model does not use."""
+    weights, index = np.zeros(len(design.source)), design.source.index[design.positions]
+    if name is None:
+        weights[design.positions] = 1.0
+        return weights
+    role, column = f"The sampling weights {name!r}", _column(design, name, "sampling_weights")
+    weights[design.positions] = used = cols.numbers_from(column.iloc[design.positions], index, role)
+    way_out = "Correct them; a weight of 0 leaves a row out."
+    cols.refuse_rows(
+        ~np.isfinite(used) | (used < 0), index, used, f"{role} must be finite, and 0 or more", way_out
+    )
+    if not used.any():
+        raise ZibayesError(f"{role} are all 0.")
+    return weights / used.max()
+
+
+def _frequencies(design: Design) -> Array:
+    """For every row of the data."""
+    if design.weights is None:
+        return np.ones(len(design.source))
+    column = cols.plain_column(design.source, design.weights)
+    found = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=0.0)
+    return np.where(np.isfinite(found) & (found > 0), np.rint(found), 0.0)
+
+
+def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | None) -> Array:
+    """From a value for every row of the data."""
+    if not sample.rows.is_of_units(values[sample.positions]):
+        raise ZibayesError(
+            f"{name!r} must be the same throughout each level of {cluster!r}, whose rows the model takes together."
+        )
+    return values[sample.positions[sample.rows.bounds[:-1]]]
+
+
+def _refuse_lonely(survey: Survey, labels: pd.Series | None, unit: str) -> None:
+    if not (lonely := survey.sizes < 2).any():
+        return
+    if labels is None:
+        raise ZibayesError(f"A sandwich covariance needs two or more clusters, and the data have one {unit}.")
+    names = first_few(map(cols.label, labels[lonely]))
+    raise ZibayesError(
+        f"A stratum needs two or more {unit}s to show how they vary, and there is only one in {labels.name} = {names}. "
+        "Merge it with a similar stratum. If you took a subset of a survey, "
+        "keep all its rows, and give the others a sampling weight of 0."
+    )
+
+
+def read_survey(
+    design: Design, sample: Sample, cluster: str | None, strata: str | None, sampling_weights: str | None
+) -> Survey:
+    """With strata or weights, the rows that the model drops still show which clusters were drawn."""
+    stratum, weights = _codes(design, strata, "strata"), _sampling_weights(design, sampling_weights)
+    named, frequencies = cluster or design.cluster, _frequencies(design)
+    label = _codes(design, named, "cluster") if named else np.arange(len(stratum))
+    of_unit = {
+        role: _of_units(sample, values, name, design.cluster)
+        for role, values, name in (
+            ("stratum", stratum, strata),
+            ("cluster", label, cluster),
+            ("weight", weights, sampling_weights),
+        )
+    }
+    drawn = weights > 0
+    if strata is not None or sampling_weights is not None:
+        drawn = (label >= 0) & (frequencies > 0) & np.isin(stratum, stratum[drawn])
+    rows = np.flatnonzero(drawn)
+    keys, first = np.unique(stratum[rows] * len(label) + label[rows], return_index=True)
+    stratum_of_cluster = np.unique(stratum[rows[first]], return_inverse=True)[1]
+    # A unit outside the strata in use has no weight, so it may stand anywhere.
+    places = np.searchsorted(keys, of_unit["stratum"] * len(label) + of_unit["cluster"]).clip(
+        max=len(keys) - 1
+    )
+    copies, relative = (
+        np.ones(len(keys)),
+        of_unit["weight"] / np.average(of_unit["weight"], weights=sample.rows.weights),
+    )
+    if cluster in (None, design.cluster):  # the copies of a unit are then independent
+        copies = frequencies[rows[first]]
+        copies[places[relative > 0]] = sample.rows.weights[relative > 0]
+    survey = Survey(
+        places, stratum_of_cluster, copies, relative * sample.rows.weights / copies[places], relative
+    )
+    examples = rows[first][np.unique(stratum_of_cluster, return_index=True)[1]]
+    labels = None if strata is None else cols.plain_column(design.source, strata).iloc[examples]
+    _refuse_lonely(survey, labels, "cluster" if named else "row")
+    return survey

@@ -1,0 +1,145 @@
+"""A finished table of several models, in each form that a manuscript takes."""
+
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+from zibayes.display.markup import for_latex, for_markdown
+from zibayes.display.overview import Overview
+from zibayes.immutable import Immutable
+from zibayes.specification.specification import ordered_index
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Section:
+    """Rows under one heading, each with a cell for every model."""
+
+    name: str
+    heading: str
+    scales: list[str]  # what each model's numbers are, beside the heading
+    rows: Mapping[str, list[str]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Immutable):
+    """Several models side by side, from ``zb.table``. Labels stay plain text in every form.
+
+    It prints with the fits' warnings, which the other forms leave out.
+    """
+
+    _labels: list[str]
+    _sections: list[Section]
+    _notes: list[str]
+    _warnings: list[str]
+
+    def _lines(self, safe: Callable[[str], str] = str) -> Iterator[tuple[bool, str, list[str]]]:
+        """Whether each is a heading, its label and its cells."""
+        for section in self._sections:
+            yield True, safe(section.heading), list(map(safe, section.scales))
+            yield from ((False, safe(label), list(map(safe, cells))) for label, cells in section.rows.items())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as text. For numbers, use each fit's ``summary``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``(part, term)``, with a column for each model. A part's first row, ``"(scale)"``, says what its numbers are.
+        """
+        rows = {
+            (own.name, label): cells
+            for own in self._sections
+            for label, cells in (
+                ({"(scale)": own.scales} if any(own.scales) else {}) | dict(own.rows)
+            ).items()
+        }
+        return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["part", "term"]), self._labels)
+
+    def to_markdown(self) -> str:
+        """A pipe table and its notes, which pandoc and Quarto turn into Word.
+
+        Returns
+        -------
+        str
+        """
+        rows = [["", *map(for_markdown, self._labels)], [":--", *[":-:"] * len(self._labels)]]
+        for is_heading, label, cells in self._lines(for_markdown):
+            rows.append(
+                [f"**{label}**", *(own and f"*{own}*" for own in cells)] if is_heading else [label, *cells]
+            )
+        lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return f"{lines}\n\n{for_markdown(' '.join(self._notes))}\n"
+
+    def to_html(self) -> str:
+        """A table with its notes, which also pastes into a word processor.
+
+        Returns
+        -------
+        str
+        """
+        rule, cell = "border-top: 1px solid", "padding: 0.15em 0.7em; text-align:"
+
+        def row(label: str, cells: list[str], style: str = "", tag: str = "td") -> str:
+            found = "".join(
+                f'<{tag} style="{cell} center; white-space: nowrap">{own}</{tag}>' for own in cells
+            )
+            return f'<tr style="{style}"><{tag} style="{cell} left">{label}</{tag}>{found}</tr>'
+
+        body = [
+            row(f"<strong>{label}</strong>", [own and f"<em>{own}</em>" for own in cells], rule)
+            if is_heading
+            else row(f"&emsp;{label}", cells)
+            for is_heading, label, cells in self._lines(escape)
+        ]
+        notes = escape(" ".join(self._notes))
+        lines = [
+            '<table class="tex2jax_ignore mathjax_ignore" style="border-collapse: collapse">',
+            f"<thead>{row('', list(map(escape, self._labels)), rule, 'th')}</thead>",
+            "<tbody>",
+            *body,
+            "</tbody>",
+            f'<tfoot><tr style="{rule}"><td colspan="{1 + len(self._labels)}" style="{cell} left; font-size: smaller">{notes}</td></tr></tfoot>',
+            "</table>\n",
+        ]
+        return (
+            "\n".join(lines).encode("ascii", "xmlcharrefreplace").decode()
+        )  # right in a file of any encoding
+
+    def to_latex(self) -> str:
+        """A ``tabular`` and its notes, to put in a ``table`` environment. It needs the package booktabs.
+
+        Returns
+        -------
+        str
+        """
+        lines = [f"\\begin{{tabular}}{{l{'c' * len(self._labels)}}}", "\\toprule"]
+        lines.append(" & ".join(["", *map(for_latex, self._labels)]) + r" \\")
+        for is_heading, label, cells in self._lines(for_latex):
+            own = [f"\\textbf{{{label}}}", *(it and f"\\textit{{{it}}}" for it in cells)]
+            lines += ["\\midrule"] * is_heading
+            lines.append(" & ".join(own if is_heading else [f"\\quad {label}", *cells]) + r" \\")
+        notes = f"\\par\\smallskip{{\\footnotesize\\raggedright {for_latex(' '.join(self._notes))}\\par}}"
+        return "\n".join([*lines, "\\bottomrule", "\\end{tabular}", notes, ""])
+
+    def __repr__(self) -> str:
+        rows = [["", *self._labels]]
+        rows += [
+            [label if is_heading else f"  {label}", *cells] for is_heading, label, cells in self._lines()
+        ]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [
+            "   ".join([label.ljust(first), *map(str.center, cells, widths)]).rstrip()
+            for label, *cells in rows
+        ]
+        blocks = ["\n".join(lines), textwrap.fill(" ".join(self._notes), _WIDTH)]
+        return "\n\n".join(
+            [*blocks, *(textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in self._warnings)]
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html() + Overview("", warnings=self._warnings).html()

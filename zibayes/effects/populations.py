@@ -1,0 +1,65 @@
+"""Which rows an effect is averaged over, and with which covariates held."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.arguments import column_names
+from zibayes.design.columns import plain_column, require_column
+from zibayes.design.design import Design
+from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
+from zibayes.numerics.rows import Array
+
+Settings = Mapping[str, object | Sequence[object]]
+_MOST = 200  # subgroups, or settings
+
+
+def subgroups(
+    design: Design, by: str | Sequence[str] | None
+) -> tuple[list[str], dict[tuple[Hashable, ...], Array]]:
+    """The columns, and the rows of `design.table` in each combination of their values."""
+    names = list(dict.fromkeys(column_names(by, "by")))
+    if not names:
+        return [], {(): np.arange(len(design.positions))}
+    for name in names:
+        require_column(name, design.source.columns.to_list(), "by")
+    plain = {name: plain_column(design.source, name) for name in names}
+    frame = pd.DataFrame(
+        {
+            name: (design.source[name] if own.dtype == float else own).array[design.positions]
+            for name, own in plain.items()
+        }
+    )
+    if lost := int(frame.isna().any(axis=1).sum()):
+        warn(DataWarning(f"by= leaves out {plural(lost, 'row')} with a missing value."))
+    grouped = frame.groupby(names, observed=True)
+    limits.check_limit(
+        grouped.ngroups, _MOST, "subgroups in by=", "For a continuous covariate, give values in at=."
+    )
+    return names, {key: own.index.to_numpy() for key, own in grouped}
+
+
+def settings(design: Design, at: Settings | None) -> tuple[list[str], list[dict[str, object]]]:
+    """The columns that are given several values, and each combination of all."""
+    if at is None:
+        return [], [{}]
+    if not isinstance(at, Mapping):
+        raise ZibayesError(
+            f"at must be a dict from column to values, such as {{'age': [65, 80]}}; got {at!r}."
+        )
+    values = {}
+    for name, own in at.items():
+        require_column(name, design.covariates, "at", source="the model's formulas")
+        values[name] = list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
+        if not values[name] or not all(pd.api.types.is_scalar(it) and pd.notna(it) for it in values[name]):
+            raise ZibayesError(f"at needs a value for {name!r}, or a list of them; got {own!r}.")
+    limits.check_limit(
+        math.prod(map(len, values.values())), _MOST, "settings in at=", "For a curve, use band()."
+    )
+    varied = [name for name, own in at.items() if pd.api.types.is_list_like(own)]
+    each = itertools.product(*map(dict.fromkeys, values.values()))
+    return varied, [dict(zip(values, own, strict=True)) for own in each]
