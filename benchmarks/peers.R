@@ -39,6 +39,7 @@ work <- switch(peer,
   "mixed glmmTMB" = function() {
     summarised(glmmTMB::glmmTMB(as.formula(arguments[3]), data, getExportedValue(owner, arguments[5]), as.formula(arguments[4])))
   },
+  "pscl" = function() summarised(pscl::hurdle(as.formula(arguments[3]), data, dist = arguments[4])),
   "mgcv" = function() {
     fit <- mgcv::gam(y ~ s(a, bs = "cr") + s(b, bs = "cr"), mgcv::nb(), data, method = "ML")
     summarised(fit, loglik = function(fit) -fit$gcv.ubre)
@@ -51,6 +52,6 @@ work <- switch(peer,
 
 slow <- peer == "glmer" || nrow(data) >= 1e5
 repeats <- if (slow) 1 else 7
-if (slow) invisible(loadNamespace(switch(peer, glmer = "lme4", mgcv = "mgcv", "glmmTMB"))) else loglik <- work()
+if (slow) invisible(loadNamespace(switch(peer, glmer = "lme4", mgcv = "mgcv", pscl = "pscl", "glmmTMB"))) else loglik <- work()
 seconds <- sapply(seq_len(repeats), function(k) system.time(loglik <<- work())[["elapsed"]])
 cat(sprintf('{"seconds": %.6f, "loglik": %.6f}\n', median(seconds), loglik))

@@ -24,6 +24,7 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function, Uncertainty, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.groups import View
 from zibayes.specification.specification import ordered_index
 
@@ -158,6 +159,7 @@ class _Averager:
         return ["per unit" if ratio else "slope"]
 
 
+@one_blas_thread()
 def effects_table(result: Result, question: Question) -> pd.DataFrame:
     """Average each comparison over the fitted rows of each subgroup, at each setting."""
     specification, averager = result.specification, _Averager(result, question)

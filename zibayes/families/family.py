@@ -22,7 +22,7 @@ from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.families.zero_mechanisms.uninflated import Uninflated
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.kernel_ops import row_log_kernel
-from zibayes.numerics.likelihood import Likelihood, RowLikelihood
+from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.links import LOGIT, LogPair, log_mixture
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
@@ -121,7 +121,7 @@ class Family:
 
     def likelihood(self, rows: Rows) -> Likelihood:
         """The compiled log-likelihood of a data set."""
-        return RowLikelihood(rows, self.base.log_constant(rows.data, special.gammaln), self.kernel)
+        return self.zeros.likelihood(self.base, rows, self.base.log_constant(rows.data, special.gammaln))
 
     def start(self, rows: Rows) -> list[float]:
         """A first guess at each linear predictor."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from zibayes.numerics import effect_totals
 from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.kernel import Kernel, weighted_total, weighted_values
+from zibayes.numerics.kernel import Kernel, fill_predictors, weighted_total, weighted_values
 from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, vector_at
 from zibayes.numerics.rows import Array, Rows
 
@@ -141,18 +141,20 @@ class RowLikelihood(Likelihood):
         return lambda points: weighted_values(address, points, *self._arguments)
 
     def hessian(self, coefficients: Array) -> Array:
-        rows = self.rows
+        rows, point = self.rows, np.array(coefficients[: len(self.rows.columns)], dtype=float)
         lower = np.zeros((len(coefficients), len(coefficients)))
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             columns, data = rows.columns[:, chunk], np.ascontiguousarray(rows.data[:, chunk])
-            piece = replace(rows, columns=columns, offsets=rows.offsets[:, chunk], groupings=(), smooths=())
-            eta = piece.predictors(coefficients)
+            eta = np.empty((len(rows.slices), data.shape[1]))
+            fill_predictors(
+                eta, data.shape[1], point, rows.columns, start, rows.predictor, rows.offsets, rows.offset_of
+            )
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
                 own, curvature = rows.slices[k], unweighted * rows.weights[chunk]
                 for other, second in zip(rows.slices[k:], curvature[k:], strict=True):
                     lower[other, own] += (columns[other] * second) @ columns[own].T
-        return np.tril(lower) + np.tril(lower, -1).T
+        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:
         return self.kernel.slope(eta, self.rows.data)

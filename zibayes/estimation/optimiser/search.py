@@ -50,7 +50,9 @@ def distinct_optima(optima: list[Optimum], same: float = _SAME_VALUE) -> list[Op
 
 
 def _search(problem: Problem, objective: Objective, thorough: bool) -> list[Optimum]:
-    least = problem.family.base.starts * (2 if problem.family.has_single_trials(problem.distinct) else 1)
+    least = problem.family.base.starts_for(problem.distinct) * (
+        2 if problem.family.has_single_trials(problem.distinct) else 1
+    )
     found: list[Optimum] = []
     for start in scattered_starts(problem):
         found.append(maximise(objective, start, known=found))

@@ -139,6 +139,10 @@ class BaseDistribution(ABC):
         """What a `zero` part would model."""
         return "probability of a structural zero"
 
+    def starts_for(self, rows: Rows) -> int:
+        """How many `starts` these rows need, without random effects."""
+        return self.starts
+
     def boundary_note(self, eta: Array) -> str | None:
         """What it means that these predictors run off, if the distribution has a limit of its own there."""
         return None

@@ -20,13 +20,14 @@ from zibayes.families.quantities import Curve, from_log
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import LOG, LOG_ZERO, Chance
+from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
 _RARE = 1e-6  # a chance of being above zero; raising one to this moves the truncated distribution by as much
 _NEGLIGIBLE = 1e-20  # the same, where H is a product and keeps its digits
 _WORTH_REDRAWING = 0.25
+_PLENTY = 250  # non-zero rows for each coefficient
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,11 @@ class Truncated(BaseDistribution):
             zeros = zeros[out[zeros] == 0]
         return out.reshape(*shape, 1)
 
+    def starts_for(self, rows: Rows) -> int:
+        """Under the canonical link, and with no dispersion to estimate, the likelihood is concave."""
+        is_concave = not self.dispersion_parts and self.location_parts("")[0].link in (LOG, LOGIT)
+        return 1 if is_concave else self.starts
+
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         return self.whole.start(rows, susceptible)
 
@@ -163,6 +169,12 @@ class TruncatedCounts(Truncated):
 
     def _raised(self, eta: Array, trials: Array) -> Array:
         return eta + np.maximum(np.log(_RARE) - eta.min(axis=0), 0.0)
+
+    def starts_for(self, rows: Rows) -> int:
+        """With one theta, a second maximum takes an outlier among few rows."""
+        main, last = (own.stop - own.start for own in (rows.slices[0], rows.slices[-1]))
+        is_plain = last == 1 and rows.weights @ (rows.response[0] > 0) >= _PLENTY * main
+        return 1 if is_plain else super().starts_for(rows)
 
     def uses_trials(self, quantity: str) -> bool:
         return False

@@ -7,9 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.split_likelihood import SplitLikelihood
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class ZeroHurdle(Inflation):
     def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
         log_zero, log_above = self.link.graph_logs(own[0])
         return pt.switch(is_zero, log_zero, log_above + base_log_kernel)
+
+    def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> SplitLikelihood:
+        zero = len(rows.slices) + self._place(base)
+        return SplitLikelihood(
+            rows, constants, self.kernel(base), zero, Binomial(self.link).kernel, base.kernel
+        )
 
     def _zero_start(self, zero_share: float) -> float:
         return float(self.link.forward(np.clip(zero_share, 1e-4, 1 - 1e-4)))

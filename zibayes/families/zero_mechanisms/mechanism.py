@@ -13,6 +13,7 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.likelihood import RowLikelihood
 from zibayes.numerics.links import LogPair
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
@@ -76,6 +77,10 @@ class ZeroMechanism(ABC):
     @abstractmethod
     def kernel(self, base: BaseDistribution) -> Kernel:
         """A row's compiled log density, less the base distribution's `log_constant`."""
+
+    def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> RowLikelihood:
+        """Of independent rows."""
+        return RowLikelihood(rows, constants, self.kernel(base))
 
     @abstractmethod
     def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,113 @@
+"""Measure robust(), anova() and pairwise effects where rows are correlated within clusters."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special, stats
+
+import zibayes as zb
+from common import run_studies
+
+GRID = pd.DataFrame({"x": np.linspace(-2, 2, 21), "arm": 1})
+SLOPES = {"x": 0.3, "arm": 0.4}
+TERMS = "x + arm + f + site"  # `f` varies within clusters and `site` between them; neither has an effect
+SHARED = 0.5  # the correlation of the normal variables behind two rows of a cluster
+
+
+def correlated(rng, g):
+    """Uniform numbers that are alike within a cluster, and so leave each row's own distribution as the model has it."""
+    return special.ndtr(
+        np.sqrt(SHARED) * rng.normal(size=g.max() + 1)[g] + np.sqrt(1 - SHARED) * rng.normal(size=len(g))
+    )
+
+
+def clustered(family, clusters, rng, treated=None, uneven=False):
+    """20 rows a cluster, or from 5 to 35. Half of the clusters are treated, unless told."""
+    g = np.repeat(np.arange(clusters), rng.integers(5, 36, clusters) if uneven else 20)
+    x = np.sqrt(0.5) * (rng.normal(size=clusters)[g] + rng.normal(size=len(g)))
+    arm = 1 * (g < (treated or clusters // 2))
+    data = pd.DataFrame(
+        {
+            "g": g,
+            "x": x,
+            "arm": arm,
+            "f": rng.choice(list("abcd"), len(g)),
+            "site": np.array(list("pqr"))[g % 3],
+        }
+    )
+    eta = SLOPES["x"] * x + SLOPES["arm"] * arm
+    whole = stats.binom(8, special.expit(eta)) if family == "ZIB" else stats.poisson(np.exp(1 + eta))
+    least = whole.pmf(0) * (family == "Hurdle")
+    counts = whole.ppf(least + (1 - least) * correlated(rng, g))
+    return data.assign(y=counts * (correlated(rng, g) > 0.3))
+
+
+def model(family, data, terms=TERMS):
+    return getattr(zb, family)(f"y ~ {terms}", data, **{"trials": 8} if family == "ZIB" else {})
+
+
+def holds(table, truth):
+    return (table["lower"] <= truth) & (truth <= table["upper"])
+
+
+def true_curve(family):
+    eta = SLOPES["x"] * GRID["x"].to_numpy() + SLOPES["arm"]
+    if family == "ZIB":
+        return 0.7 * 8 * special.expit(eta)
+    mean = np.exp(1 + eta)
+    return 0.7 * mean / (-np.expm1(-mean) if family == "Hurdle" else 1)
+
+
+def repeated(work, options, *arguments):
+    def once(seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", zb.ZibayesWarning)
+            return work(np.random.default_rng(seed), *arguments)
+
+    return pd.DataFrame(Parallel(options.jobs)(map(delayed(once), range(options.replications))))
+
+
+def shares(found):
+    return found.mean().map("{:.3f}".format).to_dict()
+
+
+def judged(rng, family, method, uneven):
+    data = clustered(family, 30, rng, uneven=uneven)
+    own, wider = model(family, data, "x + arm"), model(family, data)
+    fit, full = ((it.robust(cluster="g") if method == "robust" else it.mle()) for it in (own, wider))
+    summary, tests = fit.summary(), full.anova()["p_value"]["main"]
+    return {
+        **{name: holds(summary.loc["main", name], value) for name, value in SLOPES.items()},
+        "zero": holds(summary.loc["zero", "Intercept"], np.log(0.3 / 0.7)),
+        "band": fit.band(GRID, quantity="mean", seed=1).contains(true_curve(family)),
+        "pairs": holds(full.effects(pairwise=True).loc["f"], 0).all(),
+        "size within": tests["f"] < 0.05,
+        "size between": tests["site"] < 0.05,
+    }
+
+
+def clusters(options):
+    for family, uneven in (("ZIB", False), ("ZIP", False), ("Hurdle", False), ("ZIP", True)):
+        for method in ("robust", "mle"):
+            found = repeated(judged, options, family, method, uneven)
+            yield {"model": family + ", uneven" * uneven, "fit": method, **shares(found)}
+
+
+def warned(rng, count, treated):
+    fit = model("ZIP", clustered("ZIP", count, rng, treated), "arm + x").robust(cluster="g")
+    return {
+        "coverage of arm": holds(fit.summary().loc["main", "arm"], SLOPES["arm"]),
+        "warned of arm": any("main: arm" in text for text in fit.warnings),
+        "warned at all": any("very few" in text for text in fit.warnings),
+    }
+
+
+def few(options):
+    for count, treated in ((30, 1), (30, 2), (30, 3), (30, 5), (30, 8), (30, 15), (10, 5), (100, 50)):
+        yield {"clusters": count, "treated": treated, **shares(repeated(warned, options, count, treated))}
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, "reporting.md", (clusters, few), 2000)

@@ -1,0 +1,42 @@
+"""A likelihood that is one term for whether a row is zero, and another for the rows that are not."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from zibayes.numerics.kernel import Kernel
+from zibayes.numerics.likelihood import RowLikelihood
+from zibayes.numerics.rows import Array, Rows
+
+
+def _of_predictors(rows: Rows, kept: Array, kernel: Kernel) -> tuple[Array, RowLikelihood]:
+    """Which coefficients some linear predictors have, and a likelihood of those alone."""
+    own = np.flatnonzero(kept[rows.predictor])
+    predictor = (np.cumsum(kept) - 1)[rows.predictor[own]]
+    rows = replace(rows, columns=rows.columns[own], predictor=predictor, offset_of=rows.offset_of[kept])
+    return own, RowLikelihood(rows, np.zeros(len(rows)), kernel)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitLikelihood(RowLikelihood):
+    """The two terms share no coefficient, so the Hessian is two blocks, which cost far less than the whole."""
+
+    zero: int  # the linear predictor of the first term
+    of_zeros: Kernel  # binomial
+    above_zero: Kernel
+
+    @cached_property
+    def _terms(self) -> list[tuple[Array, RowLikelihood]]:
+        rows, is_first = self.rows, np.arange(len(self.rows.slices)) == self.zero
+        is_zero = rows.response[0] == 0
+        return [
+            _of_predictors(rows.with_data(np.array([is_zero, np.ones(len(rows))])), is_first, self.of_zeros),
+            _of_predictors(rows.take(np.flatnonzero(~is_zero)), ~is_first, self.above_zero),
+        ]
+
+    def hessian(self, coefficients: Array) -> Array:
+        found = np.zeros((len(coefficients), len(coefficients)))
+        for own, term in self._terms:
+            found[own[:, None], own] = term.hessian(coefficients[own])
+        return found
