@@ -1,5 +1,6 @@
-"""Measure robust(), anova() and pairwise effects where rows are correlated within clusters."""
+"""Measure robust() and anova() where rows are correlated within clusters."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -13,19 +14,23 @@ from common import run_studies
 GRID = pd.DataFrame({"x": np.linspace(-2, 2, 21), "arm": 1})
 SLOPES = {"x": 0.3, "arm": 0.4}
 TERMS = "x + arm + f + site"  # `f` varies within clusters and `site` between them; neither has an effect
-SHARED = 0.5  # the correlation of the normal variables behind two rows of a cluster
+FITS = {
+    "mle()": lambda model: model.mle(),
+    "robust": lambda model: model.robust(cluster="g"),
+    "jackknife": lambda model: model.robust(cluster="g", jackknife=True),
+}
 
 
-def correlated(rng, g):
+def correlated(rng, g, shared):
     """Uniform numbers that are alike within a cluster, and so leave each row's own distribution as the model has it."""
     return special.ndtr(
-        np.sqrt(SHARED) * rng.normal(size=g.max() + 1)[g] + np.sqrt(1 - SHARED) * rng.normal(size=len(g))
+        np.sqrt(shared) * rng.normal(size=g.max() + 1)[g] + np.sqrt(1 - shared) * rng.normal(size=len(g))
     )
 
 
-def clustered(family, clusters, rng, treated=None, uneven=False):
-    """20 rows a cluster, or from 5 to 35. Half of the clusters are treated, unless told."""
-    g = np.repeat(np.arange(clusters), rng.integers(5, 36, clusters) if uneven else 20)
+def clustered(family, clusters, shared, rng, treated=None):
+    """20 rows a cluster. Half of the clusters are treated, unless told."""
+    g = np.repeat(np.arange(clusters), 20)
     x = np.sqrt(0.5) * (rng.normal(size=clusters)[g] + rng.normal(size=len(g)))
     arm = 1 * (g < (treated or clusters // 2))
     data = pd.DataFrame(
@@ -40,8 +45,8 @@ def clustered(family, clusters, rng, treated=None, uneven=False):
     eta = SLOPES["x"] * x + SLOPES["arm"] * arm
     whole = stats.binom(8, special.expit(eta)) if family == "ZIB" else stats.poisson(np.exp(1 + eta))
     least = whole.pmf(0) * (family == "Hurdle")
-    counts = whole.ppf(least + (1 - least) * correlated(rng, g))
-    return data.assign(y=counts * (correlated(rng, g) > 0.3))
+    counts = whole.ppf(least + (1 - least) * correlated(rng, g, shared))
+    return data.assign(y=counts * (correlated(rng, g, shared) > 0.3))
 
 
 def model(family, data, terms=TERMS):
@@ -73,35 +78,32 @@ def shares(found):
     return found.mean().map("{:.3f}".format).to_dict()
 
 
-def judged(rng, family, method, uneven):
-    data = clustered(family, 30, rng, uneven=uneven)
-    own, wider = model(family, data, "x + arm"), model(family, data)
-    fit, full = ((it.robust(cluster="g") if method == "robust" else it.mle()) for it in (own, wider))
+def judged(rng, family, shared, method):
+    data = clustered(family, 30, shared, rng)
+    fit, full = (FITS[method](model(family, data, terms)) for terms in ("x + arm", TERMS))
     summary, tests = fit.summary(), full.anova()["p_value"]["main"]
     return {
         **{name: holds(summary.loc["main", name], value) for name, value in SLOPES.items()},
         "zero": holds(summary.loc["zero", "Intercept"], np.log(0.3 / 0.7)),
         "band": fit.band(GRID, quantity="mean", seed=1).contains(true_curve(family)),
-        "pairs": holds(full.effects(pairwise=True).loc["f"], 0).all(),
-        "size within": tests["f"] < 0.05,
-        "size between": tests["site"] < 0.05,
+        "size, within": tests["f"] < 0.05,
+        "size, between": tests["site"] < 0.05,
     }
 
 
 def clusters(options):
-    for family, uneven in (("ZIB", False), ("ZIP", False), ("Hurdle", False), ("ZIP", True)):
-        for method in ("robust", "mle"):
-            found = repeated(judged, options, family, method, uneven)
-            yield {"model": family + ", uneven" * uneven, "fit": method, **shares(found)}
+    for shared, family, method in itertools.product((0.1, 0.5), ("ZIB", "Hurdle"), FITS):
+        found = repeated(judged, options, family, shared, method)
+        yield {"correlation": shared, "model": family, "fit": method, **shares(found)}
 
 
 def warned(rng, count, treated):
-    fit = model("ZIP", clustered("ZIP", count, rng, treated), "arm + x").robust(cluster="g")
-    return {
-        "coverage of arm": holds(fit.summary().loc["main", "arm"], SLOPES["arm"]),
-        "warned of arm": any("main: arm" in text for text in fit.warnings),
-        "warned at all": any("very few" in text for text in fit.warnings),
-    }
+    own, found = model("ZIP", clustered("ZIP", count, 0.3, rng, treated), "arm + x"), {}
+    for name in ("robust", "jackknife"):
+        fit = FITS[name](own)
+        found[name] = holds(fit.summary().loc["main", "arm"], SLOPES["arm"])
+        found[f"{name} warns"] = any("very few" in text for text in fit.warnings)
+    return found
 
 
 def few(options):
@@ -110,4 +112,4 @@ def few(options):
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, "reporting.md", (clusters, few), 2000)
+    run_studies(__doc__, "reporting.md", (clusters, few), 1000)

@@ -159,3 +159,28 @@ def test_findings_come_first_in_the_report_and_last_on_the_command_line(run, tmp
     html = (tmp_path / "out/report.html").read_text("utf-8")
     assert html.count("<table") == html.count('style="overflow-x: auto"><table') > 0
     assert "No check finds fault" not in page.text and len(page.sources) == 4
+
+
+def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
+    data = ZIB.data.eval("no = n - y\nw = 0.5 + g % 3\nh = g % 4")
+    model = "fit data.csv --formula 'y ~ x + f' --trials 'y + no' --zero-offset '0.5 * z' --out out"
+    status, out, _ = run(
+        f"{model} --method robust --cluster g --strata h --sampling-weights w --exponentiate --anova --effects",
+        data,
+    )
+    fit = ZIB.model(data, "x + f", zero="~ 1", zero_offset="0.5 * z").robust("g", "h", "w")
+    assert status == 0
+    pd.testing.assert_frame_equal(
+        pd.read_csv("out/summary.csv", index_col=[0, 1]), fit.summary(exponentiate=True), check_dtype=False
+    )
+    page = Page((tmp_path / "out/report.html").read_text("utf-8")).text
+    for figure in (fit.anova().f["main", "f"], fit.effects(ratio=True).estimate["f", "w / u"]):
+        assert f"{figure:.4f}" in out and f"{figure:.4f}" in page
+    for flags, message in {
+        "--cluster g": "unless with --method robust",
+        "--strata h": "--strata does not apply to --method mle",
+        "--weights w": "--method robust --sampling-weights",
+        "--method sample --anova": "--method sample has none",
+    }.items():
+        status, _, error = run(f"{model} {flags}", data)
+        assert status != 0 and message in error

@@ -100,3 +100,26 @@ def test_an_unused_lowest_level_and_a_stray_answer():
         case.model(case.data.assign(y=pd.Categorical(case.data.y, range(-1, 4), ordered=True)))
     with refused("yes and no, but also 'unknown'"):
         zb.ZIB("y ~ x", changed(case.data.assign(y=np.where(case.data.y > 0, "yes", "no")), "y", "unknown"))
+
+
+def test_trials_as_an_expression():
+    data = ZIB.data.assign(**{"no's": ZIB.data.n - ZIB.data.y}).drop(columns="n")
+    fit = ZIB.model(data, trials="y + `no's`").mle()
+    same_fit(fit, ZIB.mle)
+    np.testing.assert_allclose(fit.predict(data.head()), ZIB.mle.predict().head())
+    found, expected = (own.check(100, seed=1).covariates for own in (fit, ZIB.mle))
+    pd.testing.assert_frame_equal(found, expected.rename({"n": "y + no's"}), rtol=1e-5)
+    for trials, message in {
+        "y + m": "trials names 'm'",
+        "y / 2": "trials 'y / 2' must",
+        "no's - 99": "backticks",
+    }.items():
+        with refused(message):
+            ZIB.model(data, trials=trials)
+
+
+def test_an_offset_of_zero_needs_that_part_and_describes_whole_clusters():
+    with refused("with zero=None there is none"):
+        ZIB.model(zero=None, zero_offset="z")
+    with refused("'x' must be constant within a cluster"):
+        BY_NAME["clustered"].model(zero_offset="x")

@@ -168,6 +168,19 @@ def test_an_offset_is_a_term_with_a_known_slope(case):
     np.testing.assert_allclose(shifted.predict(case.data.head()), case.mle.predict().head(), rtol=1e-4)
 
 
+@over([case for case in CASES if "zero" in case.keywords])
+def test_an_offset_of_zero_is_a_term_with_a_known_slope(case):
+    model = case.model(offset="0.25 * x", zero_offset="1 - 0.5 * z")
+    shifted, rows = model.mle(), case.data.head()
+    assert shifted.loglik == pytest.approx(case.mle.loglik, abs=1e-6)
+    np.testing.assert_allclose(shifted.coef["zero"], case.mle.coef["zero"] - [1, -0.5], atol=1e-5)
+    np.testing.assert_allclose(shifted.predict(rows), case.mle.predict(rows), rtol=1e-4)
+    np.testing.assert_allclose(shifted.effects(), case.mle.effects(), rtol=1e-4, atol=1e-7)
+    likelihood, point = model._specification.problem.likelihood, shifted._result.internal.point
+    for values in (likelihood.native().values, likelihood.batched()):  # the samplers' own
+        assert values(point[None]).item() + likelihood.constant == pytest.approx(shifted.loglik)
+
+
 @every_case
 def test_extreme_predictors_stay_finite(case):
     problem = case.model(case.data.head(60), terms="x")._specification.problem
@@ -207,7 +220,8 @@ def test_flat_prior_map_is_the_mle(case):
 
 @every_case
 def test_pymc_model_has_the_same_logp(case):
-    fit = case.model(case.data.assign(w=1 + case.data.g % 2), weights="w").map()
+    shifted = {"zero_offset": "0.01 * g"} if "zero" in case.keywords else {}
+    fit = case.model(case.data.assign(w=1 + case.data.g % 2), weights="w", **shifted).map()
     model = fit.model.pymc_model()
     point = {
         model.rvs_to_values[rv].name: model.rvs_to_transforms[rv].forward(fit.coef[rv.name].to_numpy())

@@ -86,6 +86,11 @@ def fits():
         "smooths": curves.map(),
         "smooths-posterior": curves.sample(100, chains=2, seed=1, progressbar=False),
     }
+    survey = BY_NAME["zib"].data.round(2).eval("psu = g % 4\nstratum = g % 5\nw = 0.5 + g % 3\nno = n - y")
+    with_an_empty_cell = survey.assign(h=survey.g % 2).query("f != 'w' or h == 0")
+    design = BY_NAME["zib"].model(with_an_empty_cell, "x + f * C(h)", trials="y + no", zero_offset="0.01 * g")
+    chosen["survey"] = design.robust("psu", "stratum", "w")
+    chosen["survey-bootstrap"] = chosen["survey"].bootstrap(30, seed=1, progressbar=False)
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 

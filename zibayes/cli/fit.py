@@ -37,6 +37,7 @@ _METHOD_OPTIONS = (
     "occasion",
     "integration",
     "strata",
+    "jackknife",
     "sampling_weights",
 )
 _READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")

@@ -153,11 +153,11 @@ def _method(result: Result, style: Style) -> str:
     elif isinstance(result, Bootstrap):
         kind = f"bootstrap confidence intervals from {len(result.refits):,} resamples"
     elif isinstance(result, Solution):
-        kind = "confidence intervals from a sandwich covariance"
+        kind = f"confidence intervals from a {'jackknife' if result.options.get('jackknife') else 'sandwich'} covariance"
     elif result.method == "map":
         kind = "intervals from a normal approximation"
     if np.isfinite(result.covariance_df) and isinstance(estimate, Solution):
-        named = {key: style.labels.get(own, own) for key, own in estimate.options.items() if own}
+        named = {key: style.labels.get(own, own) for key, own in estimate.named.items()}
         design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}
         details = [
             *(f"{design[key]} {own}" for key, own in named.items()),

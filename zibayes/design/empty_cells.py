@@ -42,7 +42,9 @@ def _in_words(factors: Mapping[str, pd.Series]) -> tuple[int, int, str]:
     seen = set(pd.DataFrame(np.transpose(codes)).drop_duplicates().itertuples(index=False, name=None))
     every, count = itertools.product(*(range(len(own)) for own in levels)), math.prod(map(len, levels))
     names = [
-        " and ".join(f"{name} = {label(own[k])}" for name, own, k in zip(factors, levels, cell, strict=True))
+        " and ".join(
+            f"{it.name} = {label(own[k])}" for it, own, k in zip(factors.values(), levels, cell, strict=True)
+        )
         for cell in itertools.islice((own for own in every if own not in seen), _MOST_NAMED)
     ]
     rest = count - len(seen) - len(names)

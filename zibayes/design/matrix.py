@@ -118,7 +118,7 @@ class Matrix:
         dropped = np.concatenate([own.dropped for own in self.empty_cells])
         message = (
             f"{self.role} has an interaction with {self.empty_cell_note}. So {first_few(self.names[j] for j in dropped)} "
-            "cannot be estimated, and is dropped. The other coefficients describe the cells that have rows; for an "
+            f"cannot be estimated, and {'is' if len(dropped) == 1 else 'are'} dropped. The other coefficients describe the cells that have rows; for an "
             "empty one, predictions are NaN."
         )
         warn(DataWarning(message))

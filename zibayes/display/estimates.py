@@ -139,8 +139,8 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
         case Solution():
             named = [
                 f"{key.replace('_', ' ')}: {value}"
-                for key, value in result.options.items()
-                if value and result.method != "gee"
+                for key, value in result.named.items()
+                if result.method != "gee"
             ]
             return _EQUATIONS[result.method], [*named, *result.facts]
         case Bootstrap():

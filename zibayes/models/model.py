@@ -7,13 +7,13 @@ from functools import cache
 from typing import TYPE_CHECKING, Self
 
 from zibayes import _compat
-from zibayes.arguments import checked_seed
+from zibayes.arguments import check_flag, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
-from zibayes.estimation.equations.solution import solve
+from zibayes.estimation.equations.solution import Options, solve
 from zibayes.estimation.fitting import maximum_of, posterior_of
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.families.family import Family
@@ -188,7 +188,12 @@ class Model(Immutable, Printable):
         return EquationFit(self, self._call, solve(self._specification, "ipw", {"selection": selection}))
 
     def robust(
-        self, cluster: str | None = None, strata: str | None = None, sampling_weights: str | None = None
+        self,
+        cluster: str | None = None,
+        strata: str | None = None,
+        sampling_weights: str | None = None,
+        *,
+        jackknife: bool = False,
     ) -> EquationFit[Self]:
         """Fit by maximum likelihood, with a sandwich covariance: by row, by cluster, or for a survey.
 
@@ -205,6 +210,9 @@ class Model(Immutable, Printable):
             The column of strata. Each needs two or more clusters.
         sampling_weights : str, optional
             The column that says how much of the population each row stands for, on any scale.
+        jackknife : bool
+            Take the covariance from leaving out each cluster in turn, by one Newton step. The plain sandwich, which
+            is that of R's sandwich and survey, is somewhat too small with under about 50 clusters.
 
         Returns
         -------
@@ -215,7 +223,13 @@ class Model(Immutable, Printable):
         ApproximationWarning
             If a coefficient rests on so few clusters that its SE is too small.
         """
-        options = {"cluster": cluster, "strata": strata, "sampling_weights": sampling_weights}
+        check_flag("jackknife", jackknife)
+        options: Options = {
+            "cluster": cluster,
+            "strata": strata,
+            "sampling_weights": sampling_weights,
+            "jackknife": bool(jackknife),
+        }
         return EquationFit(self, self._call, solve(self._specification, "robust", options))
 
     def pymc_model(self, newdata: Frame | None = None) -> "PyMCModel":

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from zibayes import limits
 from zibayes.design.survey import Survey
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
@@ -18,7 +19,8 @@ from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
 _STEP = 1e-5
-_FEWEST_CLUSTERS = 5.0  # that a coefficient rests on, in effect
+_FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.0  # clusters that a coefficient rests on, in effect
+_LEAST_LEFT = 0.02  # of the information along any axis, when a cluster is left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Sandwich:
 
     problem: Problem
     survey: Survey
+    jackknife: bool
 
     @property
     def row_weights(self) -> Array:
@@ -47,53 +50,88 @@ class Sandwich:
         each = rows.per_unit(rows.columns * likelihood.predictor_slopes(point)[rows.predictor])
         return self._members @ each.T
 
-    def _meat(self, point: Array) -> Array:
-        survey, scores, sizes = self.survey, self._scores(point), self.survey.sizes
-        stratum, copies = survey.stratum_of_cluster, survey.copies
-        means = np.array([np.bincount(stratum, copies * own) / sizes for own in scores.T]).T
-        scores -= means[stratum]
-        return (scores.T * (copies * (sizes / (sizes - 1))[stratum])) @ scores
+    def _changes(self, point: Array, move: Array) -> Array:
+        """(cluster, coefficient): each one's information times a move."""
+        step = _STEP / max(np.abs(move).max(), 1e-100)
+        return (self._scores(point - step * move) - self._scores(point + step * move)) / (2 * step)
 
-    def effective_clusters(self, fitted: Gaussian) -> Array:
+    def _about_strata(self, values: Array) -> Array:
+        """Values (cluster, ...) less their stratum's mean."""
+        stratum, shares = self.survey.stratum_of_cluster, self.survey.copies
+        mean = sparse.csr_array((shares / self.survey.sizes[stratum], (stratum, np.arange(len(stratum)))))
+        return values - (mean @ values.reshape(len(values), -1))[stratum].reshape(values.shape)
+
+    def _covariance(self, point: Array, root: Array) -> Array:
+        """`root` is that of the inverse information, so along its axes the information is the identity."""
+        sizes = self.survey.sizes[self.survey.stratum_of_cluster]
+        scores, gain = self._about_strata(self._scores(point) @ root), sizes / (sizes - 1)
+        if (
+            self.jackknife
+        ):  # one Newton step, without each cluster and with the rest of its stratum weighted up
+            own = np.stack([self._changes(point, axis) @ root for axis in root.T], axis=1)
+            left, axes = np.linalg.eigh(np.eye(root.shape[1]) - gain[:, None, None] * self._about_strata(own))
+            scores = np.einsum(
+                "gab,gb->ga", axes, np.einsum("gab,ga->gb", axes, scores) / np.maximum(left, _LEAST_LEFT)
+            )
+        return root @ (scores.T * (self.survey.copies * gain)) @ scores @ root.T
+
+    def _effective_clusters(self, point: Array, root: Array) -> Array:
         """For each coefficient, 1 over the share of its variance that the fit hides from the clusters' scores.
 
         A cluster's score is taken at an estimate which that cluster has drawn towards itself. With G equal
         clusters the share is 1 / G; where one cluster decides a coefficient, it is 1.
         """
-        root = (fitted.axes * fitted.sds)[:, ~fitted.flat]
         found = []
         for axis in self.problem.coordinates.data_from_internal @ root:
-            move = root @ axis
-            step = _STEP / max(np.abs(move).max(), 1e-100)
-            change = self._scores(fitted.point + step * move) - self._scores(fitted.point - step * move)
-            hidden = self.survey.copies @ ((change @ root / (2 * step)) ** 2).sum(axis=1)
+            hidden = self.survey.copies @ ((self._changes(point, root @ axis) @ root) ** 2).sum(axis=1)
             found.append(axis @ axis / hidden if hidden > 0 else np.inf)
         return np.array(found)
 
-    def _few_clusters(self, fitted: Gaussian) -> list[ZibayesWarning]:
-        counts = self.effective_clusters(fitted)
-        few = (counts < _FEWEST_CLUSTERS) & ~fitted.mapped(
-            self.problem.coordinates.data_from_internal
-        ).unbounded
-        if not few.any():
+    def _few_clusters(self, counts: Array) -> list[ZibayesWarning]:
+        if not (few := counts < (_TOO_FEW if self.jackknife else _VERY_FEW)).any():
             return []
+        advice = (
+            "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
+        )
         message = (
-            f"[{self.problem.listed(few)}] rest on very few of the clusters: as few as {counts[few].min():.1f}, in effect. "
-            "Their sandwich SEs are too small, perhaps by far. Merge rare levels, leave out a factor that names the "
-            "clusters, or model those by a random term with sample()."
+            f"[{self.problem.listed(few)}] rest on very few of the clusters: as few as {counts.min():.1f}, in effect. "
+            f"Their SEs are too small, perhaps by far. {advice if counts.min() < _TOO_FEW else 'Use jackknife=True.'}"
         )
         return [ApproximationWarning(message)]
+
+    def _facts(self, fewest: float) -> list[str]:
+        sizes = self.survey.sizes
+        strata = f" in {len(sizes):,} strata" * (len(sizes) > 1)
+        facts = [
+            f"{'jackknife' if self.jackknife else 'sandwich'} SEs from {plural(sizes.sum(), 'independent cluster')}{strata}"
+        ]
+        if fewest < _FEW and not self.jackknife:
+            facts.append(
+                f"a coefficient rests on {fewest:.1f} of them in effect, so intervals may be too narrow; those of jackknife=True are wider"
+            )
+        return facts
 
     @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The estimate with its covariance, and facts about it."""
         survey, problem = self.survey, self.problem
+        if self.jackknife:
+            cells, way_out = (
+                len(survey.copies) * len(problem.names) ** 2,
+                "So many clusters need no jackknife.",
+            )
+            limits.check_limit(cells, limits.TABLE_CELLS // 4, "clusters × coefficients²", way_out)
         found = estimate(problem, Objective(problem.likelihood.reweighted(survey.copies @ self._members)))
-        strata = f" in {len(survey.sizes):,} strata" * (len(survey.sizes) > 1)
-        facts = [f"SEs from {plural(survey.sizes.sum(), 'independent cluster')}{strata}"]
-        warnings = (*found.warnings, *self._few_clusters(found.gaussian))
-        gaussian = found.gaussian.with_sandwich(self._meat(found.gaussian.point))
-        return replace(found, gaussian=gaussian, warnings=warnings), facts
+        fitted = found.gaussian
+        point, root = fitted.point, (fitted.axes * fitted.sds)[:, ~fitted.flat]
+        if fitted.flat.all():
+            return found, self._facts(np.inf)
+        unbounded = fitted.mapped(problem.coordinates.data_from_internal).unbounded
+        counts = np.where(unbounded, np.inf, self._effective_clusters(point, root))
+        gaussian, warnings = fitted.with_covariance(self._covariance(point, root)), self._few_clusters(counts)
+        return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
+            counts.min()
+        )
 
     def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)

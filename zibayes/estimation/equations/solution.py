@@ -16,7 +16,7 @@ from zibayes.exceptions import ZibayesError, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
-Options = Mapping[str, str | None]  # the arguments of the method
+Options = Mapping[str, str | bool | None]  # the arguments of the method
 Equations = GEE | Weighting | Sandwich
 
 
@@ -39,7 +39,12 @@ class Solution(PointEstimate):
     @property
     def caveat(self) -> str | None:
         """A sandwich by row leaves the model's own account of the data as it is."""
-        return super().caveat if any(self.options.values()) else None
+        return super().caveat if self.named else None
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The arguments that are text."""
+        return {key: own for key, own in self.options.items() if isinstance(own, str)}
 
     def resampler(self) -> Resampler:
         return self.equations.resampler(self.internal)
@@ -47,9 +52,9 @@ class Solution(PointEstimate):
     @property
     def further_columns(self) -> list[str]:
         """Columns that the method uses and the model does not."""
-        if selection := self.options.get("selection"):
+        if selection := self.named.get("selection"):
             return parse_terms(selection, self.specification.design.source.columns, "selection").columns
-        return [name for key, name in self.options.items() if name and key != "correlation"]
+        return [name for key, name in self.named.items() if key != "correlation"]
 
 
 def set_up_equations(
@@ -67,11 +72,14 @@ def set_up_equations(
             "or sample(), or for a curve a fixed spline, such as bs(x, df=4)."
         )
     if method == "gee":
-        return set_up_gee(specification, cast(str, options["correlation"]), options["occasion"])
+        return set_up_gee(
+            specification, cast(str, options["correlation"]), cast(str | None, options["occasion"])
+        )
     check_identified(specification, has_prior=False)
     if method == "robust":
-        survey = read_survey(specification.design, specification.sample, **options)
-        return specification, Sandwich(specification.problem, survey)
+        columns = (cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights"))
+        survey = read_survey(specification.design, specification.sample, *columns)
+        return specification, Sandwich(specification.problem, survey, bool(options["jackknife"]))
     return specification, weighting(specification, cast(str, options["selection"]))
 
 

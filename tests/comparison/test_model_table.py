@@ -1,0 +1,99 @@
+"""zb.table."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+
+import zibayes as zb
+from cases import BY_NAME, every_model
+from curved import fitted
+from helpers import refused
+
+ZIP = BY_NAME["zip"]
+HOSTILE = r"<b>a|b & 50% $x_1$ \input{f} *c* [d](e) #~^`"
+
+
+def numbers(cell):
+    return [float(own) for own in re.findall(r"-?[\d.]+(?:e[-+]\d+)?", cell.replace("−", "-"))]
+
+
+@every_model
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_the_cells_are_the_summaries(case, exponentiate):
+    fits = {"MLE": case.mle, "posterior": case.posterior}
+    frame = zb.table(fits, exponentiate, level=0.9, digits=4).to_frame()
+    for label, fit in fits.items():
+        expected = fit.summary(0.9, exponentiate=exponentiate)[["estimate", "lower", "upper"]]
+        np.testing.assert_allclose(
+            [numbers(frame[label][name]) for name in expected.index], expected, atol=5.1e-5
+        )
+    assert frame.loc["model", "AIC"].tolist() == [f"{case.mle.aic:.1f}", ""]
+
+
+def test_it_says_what_each_number_is():
+    data = ZIP.data.assign(income=1e4 * ZIP.data.x)
+    fits = [
+        ZIP.model(data, "income * f", zero_link="probit").robust("g"),
+        zb.Hurdle("y ~ C(f, contr.treatment(base='v'))", data, zero="~ z").mle(),
+        fitted("mle", "s(x) + (1 | site)"),
+    ]
+    table = zb.table(fits, exponentiate=True, labels={"income": "Income ($)", "main": "Counts"})
+    frame, text = table.to_frame(), " ".join(repr(table).split())
+    assert frame.loc["zero", "(scale)"].tolist() == ["probit scale", "odds ratio", "odds"]
+    assert frame.loc["main"].index.tolist()[2:] == [
+        *("Income ($)", "f: v vs u", "f: w vs u", "Income ($) × (f: v vs u)", "Income ($) × (f: w vs u)"),
+        *("f: u vs v", "f: w vs v", "s(x)"),
+    ]
+    assert 1 < min(numbers(frame.loc["main", "Income ($)"].iloc[0])) < 1.0001
+    assert frame.loc["model"]["(1)"].tolist() == ["y", "Zero-inflated Poisson", "600", "140", "", "", ""]
+    assert frame.loc["random effects"].index.tolist() == ["SD of Intercept by site"]
+    for words in ("(clustered by g, t on 139 df) [(1)]", "Counts: mean of y", "probability of a zero [(2)]"):
+        assert words in text
+
+
+def test_what_has_no_estimate_is_not_given_one():
+    with pytest.warns(zb.BoundaryWarning):
+        table = zb.table(ZIP.model(ZIP.data.query("y > 0")).mle())
+    assert table.to_frame().loc["zero"].iloc[1:, 0].tolist() == ["n/e", "n/e"]
+    assert "n/e: no finite estimate" in table.to_latex() and "BoundaryWarning" in table._repr_html_()
+
+
+def test_labels_stay_text():
+    data = ZIP.data.assign(f=ZIP.data.f.replace("w", f"w {HOSTILE}\nnext")).rename(columns={"x": "x <i>_"})
+    table = zb.table({HOSTILE: ZIP.model(data, "f + `x <i>_`").mle()})
+    page, latex, markdown = table.to_html(), table.to_latex(), table.to_markdown()
+    assert set(re.findall(r"</?(\w+)", page)) <= {
+        "table",
+        "thead",
+        "tbody",
+        "tfoot",
+        "tr",
+        "th",
+        "td",
+        "strong",
+        "em",
+    }
+    assert html.unescape(page).count(HOSTILE) == 2
+    rows = [re.sub(r"\\.", "", line) for line in markdown.splitlines() if line.startswith("|")]
+    assert {line.count("|") for line in rows} == {3} and not set("<[$`") & set("".join(rows))
+    assert html.unescape(re.sub(r"\\(.)", r"\1", markdown)).count(HOSTILE) == 2
+    rows = [re.sub(r"\\[&%$#_{}]|\$-\$", "", line) for line in latex.splitlines() if line.endswith(r" \\")]
+    assert {line.count("&") for line in rows} == {1} and not set("%$#_~^<>|") & set("".join(rows))
+    assert r"\input" not in latex and latex.isascii()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keywords", "message"),
+    [
+        ([], {}, "dict from label to fit"),
+        ([ZIP.model], {}, "dict from label to fit"),
+        (None, {"labels": {"x": 1}}, "labels must be"),
+        (None, {"labels": {"x": "Intercept"}}, "both be called 'Intercept'"),
+        (None, {"digits": -1}, "digits must be"),
+    ],
+)
+def test_what_is_refused(arguments, keywords, message):
+    with refused(message):
+        zb.table(ZIP.mle if arguments is None else arguments, **keywords)

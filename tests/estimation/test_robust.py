@@ -1,0 +1,181 @@
+"""Sandwich covariances: by row, by cluster and for surveys."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import zibayes as zb
+from cases import BY_NAME, CASES, VARIANTS, over
+from helpers import changed, refused
+
+ZIP, CLUSTERED = BY_NAME["zip"], BY_NAME["clustered"]
+DESIGN = {"cluster": "psu", "strata": "stratum", "sampling_weights": "w"}
+
+
+def surveyed(data):
+    """Seven strata, each with clusters labelled 0 to 4."""
+    return data.assign(psu=data.g % 5, stratum=data.g % 7, w=1000 * (1 + data.g % 3))
+
+
+DATA = surveyed(ZIP.data)
+
+
+def by_hand(case, data, coef, used=slice(None)):
+    """The gradient and the covariance, from differences of the independent likelihood."""
+    units = data[used].groupby("g").first() if "cluster" in case.keywords else data[used]
+
+    def terms(point):
+        parts = {part: own.to_numpy() for part, own in pd.Series(point, coef.index).groupby("part")}
+        return units.w.to_numpy() * np.log(np.asarray(case.likelihood(data[used], parts), dtype=float))
+
+    def scores(point):
+        return np.array([terms(point + step) - terms(point - step) for step in steps]).T / 2e-4
+
+    point, steps = coef.to_numpy(), 1e-4 * np.eye(len(coef))
+    bread = np.linalg.inv(
+        [(scores(point - step) - scores(point + step)).sum(axis=0) / 2e-4 for step in steps]
+    )
+    totals = pd.DataFrame(scores(point)).groupby([units.stratum.to_numpy(), units.psu.to_numpy()]).sum()
+    totals = totals.reindex(
+        pd.MultiIndex.from_frame(data[["stratum", "psu"]].drop_duplicates()), fill_value=0.0
+    )
+    meat = sum(len(own) * own.cov().to_numpy() for _, own in totals.groupby("stratum"))
+    return bread @ totals.sum(), bread @ meat @ bread
+
+
+@over([case for case in CASES if case.name not in VARIANTS])
+@pytest.mark.filterwarnings("ignore:.*rest on very few")
+def test_every_family_has_the_sandwich_of_its_independent_likelihood(case):
+    data = surveyed(case.data).head(120 if case.name == "fractional" else 600)
+    fit = case.model(data).robust(**DESIGN)
+    step, covariance = by_hand(case, data, fit.coef)
+    np.testing.assert_allclose(step, 0, atol=1e-5)
+    np.testing.assert_allclose(fit.cov, covariance, rtol=2e-3, atol=1e-6)
+
+
+def test_by_row_and_by_cluster_as_statsmodels():
+    model, theirs = ZIP.model(DATA, zero=None), smf.poisson("y ~ x", DATA)
+    np.testing.assert_allclose(
+        model.robust().cov, theirs.fit(cov_type="HC0", disp=0).cov_params() * 600 / 599
+    )
+    clustered = theirs.fit(cov_type="cluster", cov_kwds={"groups": DATA.g, "use_correction": False}, disp=0)
+    np.testing.assert_allclose(model.robust("g").cov, clustered.cov_params() * 140 / 139)
+    pd.testing.assert_frame_equal(
+        CLUSTERED.model().robust().summary(), CLUSTERED.model().robust("g").summary()
+    )
+
+
+def test_a_surveys_dropped_clusters_still_count(tmp_path):
+    kept = (DATA.psu > 0) | (DATA.stratum > 3)
+    with pytest.warns(zb.DataWarning):
+        model = ZIP.model(DATA.assign(x=DATA.x.where(kept)))
+    fit, unweighted = model.robust(**DESIGN), ZIP.model(DATA.assign(w=DATA.w * kept)).robust(**DESIGN)
+    np.testing.assert_allclose(fit.cov, by_hand(ZIP, DATA, fit.coef, kept)[1], rtol=1e-4)
+    pd.testing.assert_frame_equal(fit.summary(), unweighted.summary(), rtol=1e-6)
+    pd.testing.assert_frame_equal(fit.effects(), unweighted.effects(), rtol=1e-5)
+    assert "35 independent clusters in 7 strata" in repr(fit) and "124 independent" in repr(model.robust("g"))
+    fit.save(tmp_path / "fit")
+    again = zb.load(tmp_path / "fit")
+    assert repr(again) == repr(fit) and again.effects().equals(fit.effects())
+    assert again.model.robust(**DESIGN).cov.equals(fit.cov)
+
+
+@pytest.mark.parametrize(
+    "design", [{}, {"cluster": "g"}, {"strata": "stratum", "sampling_weights": "w"}, DESIGN]
+)
+def test_frequency_weights_are_repeated_rows(design):
+    data = DATA.assign(k=np.arange(600) % 3)
+    with pytest.warns(zb.DataWarning, match="weight 0"):
+        weighted = ZIP.model(data, weights="k").robust(**design)
+    repeated = ZIP.model(data.loc[data.index.repeat(data.k)]).robust(**design)
+    pd.testing.assert_frame_equal(weighted.summary(), repeated.summary(), rtol=1e-6)
+    pd.testing.assert_frame_equal(weighted.effects(), repeated.effects(), rtol=1e-5)
+
+
+def test_all_that_follows_takes_t_and_the_weights():
+    fit, t = ZIP.model(DATA, "x + f").robust(**DESIGN), stats.t(28)
+    for table in (fit.summary(), fit.effects(), fit.derive(lambda coef: coef.iloc[1] + coef.iloc[2])):
+        np.testing.assert_allclose(table.upper - table.estimate, t.ppf(0.975) * table.se)
+    summary, tests = fit.summary(), fit.anova()
+    np.testing.assert_allclose(summary.p_value, 2 * t.sf(summary.z.abs()))
+    assert tests.p_value["main", "x"] == pytest.approx(summary.p_value["main", "x"])
+    own = [("main", "f[T.v]"), ("main", "f[T.w]")]
+    square = fit.coef[own] @ np.linalg.solve(fit.cov.loc[own, own], fit.coef[own])
+    assert tests.loc["main", "f"].tolist() == pytest.approx(
+        [square, 2, stats.f.sf(square * 27 / 56, 2, 27), square * 27 / 56, 27]
+    )
+    gap = fit.predict(DATA.assign(f="v")).estimate - fit.predict(DATA.assign(f="u")).estimate
+    assert fit.effects().estimate["f", "v - u"] == pytest.approx(np.average(gap, weights=DATA.w))
+    point = pd.DataFrame({"x": [0.5], "z": 0.0, "f": "u"})
+    band = fit.band(point, seed=1).table
+    np.testing.assert_allclose(band[["pointwise_lower", "pointwise_upper"]], fit.predict(point).iloc[:, 1:])
+    np.testing.assert_allclose(band[["lower", "upper"]], fit.predict(point).iloc[:, 1:], rtol=5e-3)
+    assert not hasattr(fit, "aic")
+
+
+def test_the_bootstrap_draws_clusters_within_strata():
+    """With two clusters a stratum, drawing two would give 0.71 of the SE."""
+    fit = ZIP.model(DATA.assign(psu=DATA.g // 35 % 2, stratum=DATA.g % 35)).robust(**DESIGN)
+    table = fit.bootstrap(300, seed=1, progressbar=False).summary()
+    np.testing.assert_allclose(table.se, fit.summary().se, rtol=0.15)
+    np.testing.assert_allclose(table.upper - table.estimate, stats.t.ppf(0.975, 35) * table.se)
+
+
+@pytest.mark.parametrize("strata", [None, "stratum"])
+def test_the_jackknife_takes_a_newton_step_without_each_cluster(strata):
+    data = DATA.assign(
+        psu=DATA.g % 14, stratum=DATA.g % 2 * (strata is not None), x=DATA.x + 3 * (DATA.g % 14 == 0)
+    )
+    model, expected = ZIP.model(data, zero=None), 0.0
+    fit, columns = model.robust("psu", strata, jackknife=True), np.array([np.ones(600), data.x])
+    mean = np.exp(fit.coef.to_numpy() @ columns)
+    for psu, stratum in data.groupby("psu").stratum.first().items():
+        size = data.psu[data.stratum == stratum].nunique()
+        weighted = columns * np.where(data.stratum == stratum, size / (size - 1) * (data.psu != psu), 1)
+        step = np.linalg.solve(weighted * mean @ columns.T, weighted @ (data.y - mean))
+        expected += np.outer(step, step) * (size - 1) / size
+    np.testing.assert_allclose(fit.cov, expected, rtol=1e-6)
+    with pytest.warns(zb.ApproximationWarning, match="Use jackknife=True"):
+        assert model.robust("psu", strata).summary().se.iloc[1] < 0.7 * fit.summary().se.iloc[1]
+
+
+def test_what_rests_on_few_clusters_is_named():
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: I\(g < 2\)\] rest on very few"):
+        ZIP.model(DATA, "x + I(g < 2)").robust("g")
+    with pytest.warns(zb.ApproximationWarning, match="very few"):
+        fit = ZIP.model(DATA, "C(stratum)").robust("psu")
+    with pytest.warns(zb.ApproximationWarning, match="more coefficients than the 4 degrees"):
+        assert fit.anova().p_value.isna().tolist() == [True, False, True, False]
+
+
+def test_checks_judge_only_rows_that_are_independent():
+    model = ZIP.model(BY_NAME["zinb"].data)
+    assert "robust intervals allow" in model.robust().check(100, seed=1).findings[0]
+    with pytest.warns(zb.ApproximationWarning, match="independent and unweighted"):
+        assert model.robust("g").check(100, seed=1).findings == ()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ZIP.model(DATA).robust("site"), "cluster names 'site'"),
+        (lambda: ZIP.model(changed(DATA, "psu", np.nan)).robust("psu"), "'psu' must be known.*index 3, 7"),
+        (lambda: ZIP.model(changed(DATA, "w", -1)).robust(**DESIGN), "0 or more.*index 3, 7"),
+        (lambda: ZIP.model(DATA.assign(w=0)).robust(**DESIGN), "all 0"),
+        (
+            lambda: ZIP.model(DATA.query("stratum != 3 or psu == 1")).robust(**DESIGN),
+            "only one in stratum = '3'",
+        ),
+        (lambda: ZIP.model(DATA.assign(psu=1)).robust("psu"), "two or more clusters"),
+        (lambda: ZIP.model(DATA.assign(k=0.5), weights="k"), r"model.robust\(sampling_weights"),
+        (lambda: ZIP.model(DATA, "x + (1 | g)").robust(), "Name the groups in cluster="),
+        (lambda: CLUSTERED.model().robust("f"), "'f' must be the same throughout each level of 'g'"),
+        (lambda: ZIP.model().robust().summary(method="profile"), "sandwich covariance"),
+        (lambda: zb.compare({"a": ZIP.mle, "b": ZIP.model().robust()}), "no AIC"),
+    ],
+)
+def test_what_is_refused(call, message):
+    with refused(message):
+        call()

@@ -1,0 +1,131 @@
+"""What is a hurdle's own: its truncated distribution where zeros are all but certain, its boundary and its keywords."""
+
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+import zibayes as zb
+from cases import BY_NAME, HURDLES, over
+from helpers import refused
+
+POISSON, NB, BINOMIAL = (BY_NAME[name] for name in HURDLES[:3])
+every_hurdle = over([BY_NAME[name] for name in HURDLES])
+
+
+def exact_pmf(family, y, eta, log_precision, n=7):
+    mean, precision, choose = mpmath.exp(eta), mpmath.exp(log_precision), mpmath.binomial
+    p, rf = mean / (1 + mean), mpmath.rf
+    whole = {
+        "poisson": lambda k: mean**k * mpmath.exp(-mean) / mpmath.factorial(k),
+        "negative_binomial": lambda k: (
+            rf(precision, k)
+            / mpmath.factorial(k)
+            * (mean / (mean + precision)) ** k
+            / (1 + mean / precision) ** precision
+        ),
+        "binomial": lambda k: choose(n, k) * p**k * (1 - p) ** (n - k),
+        "beta_binomial": lambda k: (
+            choose(n, k) * rf(p * precision, k) * rf((1 - p) * precision, n - k) / rf(precision, n)
+        ),
+    }[family]
+    return whole(y) / (1 - whole(0))
+
+
+@every_hurdle
+@pytest.mark.parametrize(
+    ("eta", "log_precision"), [(1, 0.5), (-2, 1), (-12, -3), (-15, -16), (-40, 8), (-70, -71), (-300, 2)]
+)
+def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
+    base, family = case.mle._specification.family.base, case.keywords["family"]
+    outcomes = np.arange(1.0, 8 if "trials" in case.keywords else 150)
+    with mpmath.workdps(400):
+        logs = np.array(
+            [float(mpmath.log(exact_pmf(family, int(y), eta, log_precision))) for y in outcomes[:40]]
+        )
+        pmf = np.array([float(exact_pmf(family, int(y), eta, log_precision)) for y in outcomes])
+    each, trials = np.array([eta, log_precision][: base.predictors], dtype=float)[:, None], np.array([7.0])
+    repeated = each.repeat(len(logs), axis=1), trials.repeat(len(logs))
+    error = 1e-6 if family == "beta_binomial" else 1e-11
+    np.testing.assert_allclose(base.log_pmf(*repeated, outcomes[:40])[:, 0], logs, atol=error)
+    np.testing.assert_allclose(base.cdf(*repeated, outcomes[:40, None])[:, 0], pmf.cumsum()[:40], atol=1e-5)
+    mean = pmf @ outcomes
+    assert base.curve("conditional_mean", each, trials).natural().item() == pytest.approx(
+        mean, rel=error + 1e-9
+    )
+    np.testing.assert_allclose(
+        np.ravel(base.moments(each, trials)), [mean, pmf @ (outcomes - mean) ** 2], atol=1e-4
+    )
+    drawn = base.draw(each[:, None].repeat(4000, axis=1), trials, np.random.default_rng(1))
+    assert drawn.min() >= 1
+    assert stats.binomtest(int((drawn <= 2).sum()), 4000, min(pmf[:2].sum(), 1.0)).pvalue > 1e-4
+
+
+def test_a_logarithmic_series_is_a_boundary_whose_slope_and_predictions_stand():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=1500)
+    data = {
+        "x": x,
+        "y": np.where(
+            rng.random(1500) < 0.04, 60, stats.logser(1 / (1 + np.exp(-1 - 0.4 * x))).rvs(random_state=rng)
+        ),
+    }
+    with pytest.warns(
+        zb.BoundaryWarning, match=r"main: Intercept, precision: Intercept\].*logarithmic series"
+    ):
+        fit = zb.Hurdle("y ~ x", data, family="negative_binomial", zero=None).mle()
+    odds = np.exp(
+        fit.coef["main", "Intercept"] - fit.coef["precision", "Intercept"] + fit.coef["main", "x"] * x
+    )
+    series = stats.logser(odds / (1 + odds))
+    assert fit.loglik == pytest.approx(series.logpmf(data["y"]).sum(), abs=1e-4)
+    predicted = fit.predict()
+    np.testing.assert_allclose(predicted.estimate, series.mean(), rtol=1e-5)
+    assert (predicted.upper < 2 * predicted.lower).all() and 0 < fit.summary().se["main", "x"] < 0.1
+    assert fit.simulate(draws=50, seed=1).mean(axis=None) == pytest.approx(series.mean().mean(), rel=0.03)
+
+
+@every_hurdle
+def test_the_two_parts_are_two_models(case):
+    above = case.model(case.data.query("y > 0"), zero=None).mle()
+    zeros = zb.ZIB("I(y == 0) ~ z", case.data, zero=None).mle()
+    assert case.mle.loglik == pytest.approx(above.loglik + zeros.loglik)
+    np.testing.assert_allclose(case.mle.coef["zero"], zeros.coef, atol=1e-6)
+    np.testing.assert_allclose(
+        case.mle.predict(quantity="conditional_mean"), above.predict(case.data), rtol=1e-5
+    )
+    assert above.check(100, seed=1).findings == () and "Zero-truncated" in repr(above)
+    assert (above.predict(quantity="any_zero") == 0).all(axis=None)
+    assert (case.mle.structural_zero_probability() == (case.data.y == 0)).all()
+
+
+def test_hurdles_beside_other_models():
+    poisson = NB.model(family="poisson").mle()
+    assert 'Try family="negative_binomial"' in poisson.check(100, seed=1).findings[0]
+    assert "mixture" in repr(zb.lr_test(poisson, NB.mle))
+    few_zeros = {"y": np.random.default_rng(1).poisson(0.5, 500) + (np.arange(500) % 10 > 0)}
+    with pytest.warns(zb.BoundaryWarning):
+        inflated = zb.ZIP("y ~ 1", few_zeros).mle()
+    assert "zb.Hurdle allows for fewer" in " ".join(inflated.check(100, seed=1).findings)
+    assert zb.compare({"ZIP": inflated, "hurdle": zb.Hurdle("y ~ 1", few_zeros).mle()}).index[0] == "hurdle"
+    with refused("special case"):
+        zb.lr_test(zb.ZIP("y ~ 1", NB.data).mle(), NB.mle)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: POISSON.model(family="negbin"), "family must be one of 'poisson'"),
+        (lambda: POISSON.model(family="binomial"), "needs trials="),
+        (lambda: POISSON.model(trials="n"), "has no trials="),
+        (lambda: POISSON.model(link="probit"), "has the log link"),
+        (lambda: BINOMIAL.model(precision="~ x"), 'Use family="beta_binomial"'),
+        (lambda: POISSON.model(zero=None), "must be above 0.*Drop those rows"),
+        (lambda: BINOMIAL.model(BINOMIAL.data.eval("y = 1 * (y > 0)"), trials=1), "one trial a row"),
+        (lambda: BINOMIAL.mle.predict({"x": [0], "z": 0, "n": 0}), "needs a trial"),
+        (lambda: POISSON.mle.zero_inflation_test(), "no extra zeros to test"),
+    ],
+)
+def test_what_is_refused(call, message):
+    with refused(message):
+        call()
