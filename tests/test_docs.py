@@ -25,7 +25,10 @@ def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "band.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(("page", "shown"), [("random-effects", "sd(Intercept)"), ("smooths", "s(age)")])
+@pytest.mark.parametrize(
+    ("page", "shown"),
+    [("random-effects", "sd(Intercept)"), ("smooths", "s(age)"), ("reporting", "jackknife covariance")],
+)
 def test_the_examples_run(page, shown, capsys):
     (example,) = re.findall(r"```python\n(.*?)```", text(f"docs/{page}.md"), re.DOTALL)
     exec(example, {"zb": zb})
