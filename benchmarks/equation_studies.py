@@ -61,6 +61,29 @@ def gee_table_4(study):
     return gee_table(study, 1.5, True, TABLE_4)
 
 
+def unstructured(study):
+    """The spread of the estimates says whose SEs are right."""
+    rows = []
+    for sigma, misspecified, published in ((0.5, False, TABLE_1), (1.5, True, TABLE_4)):
+        table = study(
+            lambda rng, own=(sigma, misspecified): designs.fulton(rng, *own),
+            lambda data: as_fulton_reports(
+                zb.ClusteredZIB("y ~ x + question", data, cluster="person").gee("unstructured")
+            ),
+            fulton_truth(sigma),
+            share=2,
+        ).table
+        measures = {
+            "SD": table["sd"],
+            "our mean SE": table["mean_se"],
+            "the paper's": numbers(published["unstructured"][0]),
+        }
+        for measure, values in (measures | {"our coverage": table["coverage"]}).items():
+            cells = {f"β{k - 1}" if k else "P(susceptible)": f"{own:.3f}" for k, own in enumerate(values)}
+            rows.append({"σ": sigma, "samples": f"{table['samples'].iloc[0]:,}", "measure": measure} | cells)
+    return markdown(pd.DataFrame(rows))
+
+
 def ipw(study):
     gamma = (0.25, -0.4, 0.8, 0.45)
 
@@ -73,7 +96,7 @@ def ipw(study):
         model = zb.ZIB("y ~ x2 + x3 + x4 + x5 + x6", data, trials="m", zero="~ x2 + x6 + w4")
         return {"IPW": model.ipw("~ y + x2 + w4"), "complete rows": model.mle()}
 
-    table = study(generate, estimate, [*designs.THESIS_BETA[:6], *gamma]).table
+    table = study(generate, estimate, [*designs.THESIS_BETA[:6], *gamma], share=5).table
     return beside(
         table,
         sd=".2771 .0872 .0773 .0545 .0938 .1549 .2181 .1845 .3650 .1812" + " ?" * 10,
@@ -132,4 +155,4 @@ def size(study, samples=500):
 
 
 if __name__ == "__main__":
-    run(__doc__, {study.__name__: study for study in (gee_table_1, gee_table_4, ipw, size)})
+    run(__doc__, {study.__name__: study for study in (gee_table_1, gee_table_4, unstructured, ipw, size)})

@@ -208,7 +208,7 @@ class ClusteredZIB(_Distribution):
 
 
 class FractionalBinomial(_Distribution):
-    """Successes in n trials with mean p and covariance p c |i - j|^(2 hurst - 2).
+    """Successes in n trials with mean p and covariance ``p c |i - j|^(2 hurst - 2)``.
 
     Parameters
     ----------

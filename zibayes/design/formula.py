@@ -35,7 +35,7 @@ _R_HABITS = {
         "(1 + x || g) for none."
     ),
     r"(?<![\w.])(te|ti|t2)\s*\(": "uses a surface of mgcv. There are only curves here: s(x) + s(z), or s(x, by=z).",
-    r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)".',
+    r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)" for main, or zero_offset= for zero.',
     r"\b(as\.)?factor\s*\(": "uses factor(...). Write C(x).",
     r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",
 }

@@ -103,7 +103,7 @@ class MarginalZIB(Model):
 class FractionalBinomial(Model):
     """Fractional binomial regression: overdispersion and extra zeros from dependence between trials.
 
-    Trials i and j each succeed with probability p, and have covariance p c |i - j|^(2H - 2). All three
+    Trials i and j each succeed with probability p, and have covariance ``p c |i - j|^(2H - 2)``. All three
     parts have logit links. A row may have at most 500 trials.
 
     Parameters
