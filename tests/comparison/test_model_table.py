@@ -12,7 +12,7 @@ from curved import fitted
 from helpers import refused
 
 ZIP = BY_NAME["zip"]
-HOSTILE = r"<b>a|b & 50% $x_1$ \input{f} *c* [d](e) #~^`"
+HOSTILE = r"<b>a|b & 50% $x_1$ \input{f} *c* [d](e) #~^` β"
 
 
 def numbers(cell):
@@ -47,10 +47,32 @@ def test_it_says_what_each_number_is():
         *("f: u vs v", "f: w vs v", "s(x)"),
     ]
     assert 1 < min(numbers(frame.loc["main", "Income ($)"].iloc[0])) < 1.0001
-    assert frame.loc["model"]["(1)"].tolist() == ["y", "Zero-inflated Poisson", "600", "140", "", "", ""]
+    assert frame.loc["model"]["Model 1"].tolist() == ["y", "Zero-inflated Poisson", "600", "140", "", "", ""]
     assert frame.loc["random effects"].index.tolist() == ["SD of Intercept by site"]
-    for words in ("(clustered by g, t on 139 df) [(1)]", "Counts: mean of y", "probability of a zero [(2)]"):
+    for words in (
+        "(clustered by g, t on 139 df) [Model 1]",
+        "Counts: mean of y",
+        "probability of a zero [Model 2]",
+    ):
         assert words in text
+
+
+def test_a_baseline_is_not_passed_off_as_a_ratio():
+    table = zb.table(ZIP.model(terms="0 + f + log(n)", offset="0.1 * x").mle(), True, labels={"n": "size"})
+    cells = table.to_frame().iloc[:, 0]
+    assert cells["main"].str.endswith("†").to_dict() == {
+        "(scale)": False,
+        "f: u": True,
+        "f: v": True,
+        "f: w": True,
+        "log(size)": False,
+    }
+    assert "not a ratio" in repr(table) and cells["model", "Offset"] == "0.1 * x"
+
+
+def test_no_limit_is_rounded_onto_the_null():
+    level = 1 - ZIP.mle.summary().p_value["zero", "Intercept"] * 1.01
+    assert numbers(zb.table(ZIP.mle, True, level=level).to_frame().iloc[:, 0]["zero", "Intercept"])[2] < 1
 
 
 def test_what_has_no_estimate_is_not_given_one():
@@ -79,7 +101,11 @@ def test_labels_stay_text():
     rows = [re.sub(r"\\.", "", line) for line in markdown.splitlines() if line.startswith("|")]
     assert {line.count("|") for line in rows} == {3} and not set("<[$`") & set("".join(rows))
     assert html.unescape(re.sub(r"\\(.)", r"\1", markdown)).count(HOSTILE) == 2
-    rows = [re.sub(r"\\[&%$#_{}]|\$-\$", "", line) for line in latex.splitlines() if line.endswith(r" \\")]
+    rows = [
+        re.sub(r"\\[&%$#_{}]|\$(-|\\beta)\$", "", line)
+        for line in latex.splitlines()
+        if line.endswith(r" \\")
+    ]
     assert {line.count("&") for line in rows} == {1} and not set("%$#_~^<>|") & set("".join(rows))
     assert r"\input" not in latex and latex.isascii()
 

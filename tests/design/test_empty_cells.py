@@ -24,6 +24,7 @@ def fitted(terms, empty):
         ("0 + f:h", "cell"),
         ("C(f, contr.sum) * C(k)", "cell"),
         ("f * k", "cell"),
+        ("f * I(k > 0)", "cell"),
         ("f / h", "cell"),
         ("f * h * x", "cell * x"),
         ("f * h * C(m)", "cell * C(m)"),
@@ -56,6 +57,13 @@ def test_nothing_is_said_of_an_empty_cell():
     for ask in (fit.pmf, fit.simulate):
         with pytest.warns(zb.DataWarning, match="get NaN"):
             assert ask(FULL).isna().all(axis=1).equals(FULL.eval("f == 'w' and h == 'q'"))
+
+
+def test_coefficients_that_change_their_meaning_are_said_to():
+    for level, changes in {"u": True, "w": False}.items():
+        with pytest.warns(zb.DataWarning) as caught:
+            ZIP.model(FULL[(FULL.f != level) | (FULL.h != "q")], "f * h")
+        assert ("no longer mean" in str(caught[0].message)) == changes
 
 
 def test_selection_passes_over_a_term_that_has_no_column_left():

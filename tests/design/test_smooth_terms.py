@@ -82,6 +82,7 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
         ("s(few, by=C(two))", r"s\(few\):C\(two\)\[0\] cannot bend"),
         ("s(log(few))", "must be finite.*log1p"),
         ("few + s(x, by=C(few))", r"Write C\(few\) there too"),
+        ("x:few + s(x, by=C(few))", r"Write C\(few\) there too"),
     ],
 )
 def test_what_is_refused(terms, message):
@@ -132,6 +133,25 @@ def test_units_dates_names_and_weights_do_not_matter():
     copied = zb.ZIP("y ~ s(x / 2, by=arm)", pd.concat([MORE, MORE.query("x > 0.7")])).mle()
     np.testing.assert_allclose(weighted.predict(MORE), copied.predict(MORE), rtol=1e-4)
     np.testing.assert_allclose(weighted.coef, copied.coef, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "by",
+    [
+        DATA.arm == "a",
+        DATA.site % 2,
+        pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA.site % 2, "D"),
+        DATA.arm,
+    ],
+)
+@pytest.mark.parametrize(
+    "terms", ["s(x, by=C(g))", "x * g + s(x, by=C(g))", "C(g) * x + s(x) + s(x, by=C(g))"]
+)
+def test_new_rows_get_the_columns_of_the_fitted_ones(terms, by):
+    found = specification(terms, DATA.assign(g=by))
+    some = np.flatnonzero(by == by[0])
+    new = found.rows_of(DATA.assign(g=by).iloc[some], trials=False).rows
+    np.testing.assert_allclose(new.stacked, found.sample.rows.take(some).stacked, atol=1e-12)
 
 
 def test_new_rows():

@@ -27,6 +27,7 @@ def test_no_excess_zeros(case):
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:Only rows above zero")
 def test_a_level_with_only_zeros(case):
     data = case.data.assign(**{case.response[0]: case.data[case.response[0]].where(case.data.f != "w", 0)})
     with pytest.warns(zb.BoundaryWarning, match=r"f\[T.w\]"):

@@ -82,6 +82,23 @@ def test_a_surveys_dropped_clusters_still_count(tmp_path):
     assert again.model.robust(**DESIGN).cov.equals(fit.cov)
 
 
+def test_rows_of_weight_0_decide_nothing_but_how_many_clusters_were_drawn(tmp_path):
+    kept = (DATA.f != "u") & (DATA.x > 0) & (DATA.g < 100)
+    data = DATA.assign(w=DATA.w * kept)
+    fit, alone = (ZIP.model(own, "x + f").robust("g", sampling_weights="w") for own in (data, data[kept]))
+    pd.testing.assert_series_equal(fit.coef, alone.coef)
+    drawn, used = 140, data.g[kept].nunique()
+    np.testing.assert_allclose(fit.cov * (drawn - 1) / drawn, alone.cov * (used - 1) / used)
+    assert fit.nobs == kept.sum() and f"t on {used - 1} degrees" in repr(fit)
+    assert fit.band("x", seed=1).at == alone.band("x", seed=1).at and fit.residuals().notna().equals(kept)
+    fit.save(tmp_path / "fit")
+    assert repr(zb.load(tmp_path / "fit")) == repr(fit)
+    with refused("is constant"):
+        ZIP.model(data, "I(x > 0)").robust(sampling_weights="w")
+    with refused("No row with a sampling weight above 0 has the response 3"):
+        BY_NAME["ordinal"].model(BY_NAME["ordinal"].data.eval("w = 1 * (y < 3)")).robust(sampling_weights="w")
+
+
 @pytest.mark.parametrize(
     "design", [{}, {"cluster": "g"}, {"strata": "stratum", "sampling_weights": "w"}, DESIGN]
 )
@@ -102,9 +119,12 @@ def test_all_that_follows_takes_t_and_the_weights():
     np.testing.assert_allclose(summary.p_value, 2 * t.sf(summary.z.abs()))
     assert tests.p_value["main", "x"] == pytest.approx(summary.p_value["main", "x"])
     own = [("main", "f[T.v]"), ("main", "f[T.w]")]
-    square = fit.coef[own] @ np.linalg.solve(fit.cov.loc[own, own], fit.coef[own])
+    plain, square = (
+        fit.coef[own] @ np.linalg.solve(it.cov.loc[own, own], fit.coef[own])
+        for it in (fit, fit.model.robust(**DESIGN, jackknife=True))
+    )
     assert tests.loc["main", "f"].tolist() == pytest.approx(
-        [square, 2, stats.f.sf(square * 27 / 56, 2, 27), square * 27 / 56, 27]
+        [plain, 2, stats.f.sf(square * 27 / 56, 2, 27), square * 27 / 56, 27]
     )
     gap = fit.predict(DATA.assign(f="v")).estimate - fit.predict(DATA.assign(f="u")).estimate
     assert fit.effects().estimate["f", "v - u"] == pytest.approx(np.average(gap, weights=DATA.w))

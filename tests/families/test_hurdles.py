@@ -99,6 +99,15 @@ def test_the_two_parts_are_two_models(case):
     assert (case.mle.structural_zero_probability() == (case.data.y == 0)).all()
 
 
+@pytest.mark.parametrize(
+    ("level", "named"), [("w", r"main: f\[T.w\]"), ("u", r"main: f\[T.v\], main: f\[T.w\]")]
+)
+def test_a_level_with_only_zeros_is_named_even_where_a_prior_fills_it_in(level, named):
+    model = POISSON.model(POISSON.data.assign(y=POISSON.data.y * (POISSON.data.f != level)), "x + f")
+    with pytest.warns(zb.IdentificationWarning, match=rf"say nothing of \[{named}\]"):
+        model.map()
+
+
 def test_hurdles_beside_other_models():
     poisson = NB.model(family="poisson").mle()
     assert 'Try family="negative_binomial"' in poisson.check(100, seed=1).findings[0]

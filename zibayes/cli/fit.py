@@ -16,6 +16,7 @@ from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.cli.wording import flag, in_flags
 from zibayes.display.estimates import Shown, fit_overview
+from zibayes.effects.populations import subgroups
 from zibayes.estimation.profile.region import WITH_RANDOM_TERMS
 from zibayes.exceptions import ZibayesError
 from zibayes.files import as_path
@@ -111,9 +112,13 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     if options.profile and model._specification.random is not None:
         raise ZibayesError(WITH_RANDOM_TERMS)
     over = options.band or default_covariate(model._specification)
-    # A mistake in the band's options should not wait for the fit.
-    if over is not None or options.by or options.quantity:
-        Request.curve(model._specification, over, options.quantity, options.by, None, options.groups)
+    design, by = model._specification.design, options.by
+    # A mistake in the options of the effects or the band should not wait for the fit.
+    if options.effects and by:
+        subgroups(design, by)
+        by = by if by in design.covariates and by != over else None
+    if over is not None or by or options.quantity:
+        Request.curve(model._specification, over, options.quantity, by, None, options.groups)
 
     result = getattr(model, options.method)(
         **settings | ({"seed": options.seed} if options.method == "sample" else {})
@@ -122,7 +127,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
         result = result.bootstrap(options.bootstrap, options.seed)
     limits = "profile" if options.profile else None
     more = [("Wald tests of whole terms, of type II", result.anova())] if options.anova else []
-    if options.effects:
+    if options.effects and design.covariates:
         table = result.effects(
             options.quantity or "mean", by=options.by, ratio=options.exponentiate, groups=options.groups
         )
@@ -136,7 +141,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
             result.band(
                 over,
                 quantity=options.quantity,
-                by=options.by,
+                by=by,
                 method=limits,
                 seed=options.seed,
                 groups=options.groups,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from zibayes.design.aliases import split_outside_brackets
 from zibayes.display.estimates import summary_table
 from zibayes.display.markup import one_line
 from zibayes.display.model import title
@@ -24,7 +25,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.numerics.links import IDENTITY
 
-_NO_ESTIMATE = "n/e"
+_NO_ESTIMATE, _BASELINE = "n/e", "†"
 _RANDOM, _FIT = "random effects", "model"
 _METHODS = {
     "mle": "maximum likelihood estimates",
@@ -52,24 +53,33 @@ class Style:
         return one_line(self.labels.get(name, words[0].upper() + words[1:]))
 
 
-def _number(value: float, decimals: int) -> str:
+def _number(value: float, decimals: int | None) -> str:
+    """With no decimals given, in scientific notation."""
     if math.isinf(value):
         return "−∞" if value < 0 else "∞"
-    plain = abs(value) < 1e7 and decimals <= 8
-    return (f"{value:z.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
+    return (f"{value:.2e}" if decimals is None else f"{value:z.{decimals}f}").replace("-", "−")
+
+
+def _decimals(estimate: float, lower: float, upper: float, null: float) -> int:
+    """Two, or as many as give the estimate's distance from its nearer limit two digits."""
+    reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
+    least = max(2, 1 - math.floor(math.log10(reach)))
+    # A limit that is rounded onto the null would hide which side it is on.
+    clear = (
+        k for k in range(least, least + 4) if not any(own != null == round(own, k) for own in (lower, upper))
+    )
+    return next(clear, least)
 
 
 def _cell(row: pd.Series, digits: int | None, null: float = 0.0) -> str:
-    """By default with two decimals, or as many as give the estimate's distance from its nearer limit two digits."""
-    estimate, lower, upper = (float(row[name]) for name in ("estimate", "lower", "upper"))
-    if math.isnan(estimate) or math.isnan(lower) or math.isnan(upper):
+    values = estimate, lower, upper = tuple(float(row[name]) for name in ("estimate", "lower", "upper"))
+    if any(map(math.isnan, values)):
         return _NO_ESTIMATE
-    if digits is None:
-        reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
-        digits = max(2, 1 - math.floor(math.log10(reach)))
-        # A limit that is rounded onto the null would hide which side it is on.
-        digits += any(own != null == round(own, digits) for own in (lower, upper))
-    return f"{_number(estimate, digits)} ({_number(lower, digits)}, {_number(upper, digits)})"
+    decimals = _decimals(estimate, lower, upper, null) if digits is None else digits
+    is_plain = all(abs(own) < 1e7 or math.isinf(own) for own in values) and (
+        decimals <= 8 or bool(null or digits)
+    )
+    return "{} ({}, {})".format(*(_number(own, decimals if is_plain else None) for own in values))
 
 
 def _scale(part: Part, measures: list[str]) -> str:
@@ -100,10 +110,11 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
         rows = rows[
             ~rows["of_term"].isin(matrix.terms.slopes_of_smooths if matrix else [])
         ]  # no one number says what a curve does
+        scales[part.name] = scale = _scale(part, rows["measure"].tolist())
         for (_, column), row in rows.iterrows():
             words = term_words(matrix, column, style.labels) if matrix else style.labels.get(column, column)
-            _put(own, words, _cell(row, style.digits, float(row["measure"] != "coefficient")))
-        scales[part.name] = _scale(part, rows["measure"].tolist())
+            cell = _cell(row, style.digits, float(row["measure"] != "coefficient"))
+            _put(own, words, cell + _BASELINE * (scale == f"{row['measure']} ratio" and cell != _NO_ESTIMATE))
     if specification.design.smooths.curves:
         for (part, term), edf in smooth_table(result)["edf"].items():
             _put(cells[part], style.labels.get(term, term), f"smooth, {edf:.1f} edf")
@@ -111,14 +122,17 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
 
 
 def _components(result: Result, style: Style) -> dict[str, str]:
-    cells: dict[str, str] = {}
+    cells, matrices = dict[str, str](), result.specification.design.random.matrices
+
+    def effect_words(term: str) -> str:
+        return next((term_words(own, term, style.labels) for own in matrices if term in own.names), term)
+
     if result.specification.design.random.factors:
         for (part, group, parameter), row in component_table(result, style.level).iterrows():
             kind, _, terms = parameter.partition("(")
             name = {"sd": "SD", "cor": "Correlation"}[kind]
-            words = (
-                f"{name} of {style.labels.get(terms[:-1], terms[:-1])} by {style.labels.get(group, group)}"
-            )
+            effects = ", ".join(map(effect_words, split_outside_brackets(terms[:-1], ",")))
+            words = f"{name} of {effects} by {style.labels.get(group, group)}"
             _put(cells, words + f", in {part}" * (part != "main"), _cell(row, style.digits))
     return cells
 
@@ -128,6 +142,8 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
     design, estimate = specification.design, result.original if isinstance(result, Bootstrap) else result
     yield "Response", style.labels.get(design.response_text, design.response_text.replace("`", ""))
     yield "Family", title(specification).removesuffix(" model")
+    for key, offset in design.offsets.items():
+        yield "Offset" + f" in {key}" * (key != "main"), style.labels.get(offset.text, offset.text)
     yield "Observations", f"{specification.problem.nobs:,}"
     for factor in design.random.factors:
         yield f"Levels of {style.labels.get(factor.name, factor.name)}", f"{len(factor):,}"
@@ -136,7 +152,7 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
         and isinstance(estimate.equations, Sandwich)
         and estimate.options["cluster"]
     ):
-        yield "Clusters", f"{estimate.equations.survey.sizes.sum():,.0f}"
+        yield "Clusters", f"{estimate.equations.survey.sizes_with_rows.sum():,.0f}"
     elif design.cluster is not None:
         yield "Clusters", f"{specification.sample.rows.weights.sum():,.0f}"
     if isinstance(estimate, Maximum):
@@ -183,6 +199,11 @@ def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) ->
             meanings.setdefault(part.name, {})[label] = part.meaning
     for name, texts in meanings.items():
         yield f"{style.heading(name)}: {_for_models(texts, len(texts))}."
+    for label, result in results.items():
+        for matrix in (own for own in result.specification.design.matrices.values() if own.empty_cells):
+            yield f"{label} has {matrix.empty_cell_note}, so some contrasts hold only in the cells that have rows."
+    if any(cell.endswith(_BASELINE) for own in columns for rows in own.values() for cell in rows.values()):
+        yield f"{_BASELINE} The rate, odds or the like at baseline, and not a ratio."
     if any(_RANDOM in own for own in columns):
         yield "Random effects are on the link scale."
     if any(_NO_ESTIMATE in rows.values() for own in columns for rows in own.values()):
@@ -194,6 +215,7 @@ def model_table(results: Mapping[str, Result], style: Style) -> Table:
     """A column for each result, and a row for each coefficient that any of them has."""
     columns, scales = map(list, zip(*(_coefficients(own, style) for own in results.values()), strict=True))
     parts = list(dict.fromkeys(name for own in columns for name in own if own[name]))
+    parts.sort(key=lambda name: not name.startswith("main"))
     for own, result in zip(columns, results.values(), strict=True):
         own |= {_RANDOM: found} if (found := _components(result, style)) else {}
         own[_FIT] = {one_line(label): one_line(cell) for label, cell in _facts(result, style)}

@@ -35,20 +35,23 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
 
 
 def _test(
-    estimate: Array, covariance: Array, own: Array, wider: Array, covariance_df: float
+    estimate: Array, covariance: Array, joint: Array, own: Array, wider: Array, covariance_df: float
 ) -> tuple[float, ...]:
-    """Of some coefficients, given that the `wider` ones are 0.
+    """Of some coefficients, given that the `wider` ones are 0. F takes the `joint` covariance if there are several.
 
-    An estimated covariance makes the statistic Hotelling's T², and this test Rao's for additional information.
+    An estimated covariance makes Wald's statistic Hotelling's T², and this test Rao's for additional information.
     """
     df, denominator = int(own.sum()), covariance_df - (own | wider).sum() + 1
     if denominator < 1:
         return np.nan, df, np.nan, np.nan, 0
     both, rest = (wald_statistic(estimate, covariance, chosen) for chosen in (own | wider, wider))
+    statistic = both - rest
     if np.isinf(covariance_df):
-        return both - rest, df, np.nan if np.isnan(both) else chi_square_p(both - rest, df)
+        return statistic, df, np.nan if np.isnan(statistic) else chi_square_p(statistic, df)
+    if (own | wider).sum() > 1:
+        both, rest = (wald_statistic(estimate, joint, chosen) for chosen in (own | wider, wider))
     f = denominator / df * (both - rest) / (covariance_df + rest)
-    return both - rest, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator
+    return statistic, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator
 
 
 def anova_table(result: Result) -> pd.DataFrame:
@@ -60,6 +63,7 @@ def anova_table(result: Result) -> pd.DataFrame:
     specification, terms = result.specification, _factors(result.specification)
     parts, size = np.array([part for part, _ in specification.names]), len(terms)
     estimate, covariance = result.uncertainty.point[:size], result.uncertainty.covariance[:size, :size]
+    joint = result.covariance_for_joint_tests[:size, :size]
     labels: dict[frozenset[str], str] = {}
     for (factors, tested), label in zip(terms, specification.term_of, strict=True):
         if tested:
@@ -74,7 +78,7 @@ def anova_table(result: Result) -> pd.DataFrame:
                 wider = np.array([other > factors and tested for other, tested in terms]) & np.isin(
                     parts, parts[own]
                 )
-                rows[part, label] = _test(estimate, covariance, own, wider, result.covariance_df)
+                rows[part, label] = _test(estimate, covariance, joint, own, wider, result.covariance_df)
     columns = [
         "statistic",
         "df",

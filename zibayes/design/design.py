@@ -48,7 +48,15 @@ def complete_rows(table: Table, length: int) -> Array:
 class Design:
     """The checked data of a model."""
 
-    def __init__(self, inputs: Inputs, data: Frame, reader: Reader, several_responses: bool = False) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        data: Frame,
+        reader: Reader,
+        several_responses: bool = False,
+        sampled: Array | None = None,
+    ) -> None:
+        """`sampled` says which rows of the data have a sampling weight above 0."""
         self.inputs, self.reader, formulas = inputs, reader, inputs.one_sided
         self.weights, self.cluster = inputs.weights, inputs.cluster
         self.source = cols.as_frame(data).copy()
@@ -87,7 +95,9 @@ class Design:
             dict.fromkeys([*self.response_columns, *self.covariates, *per_row, *self.group_columns])
         )
         self.dropped: dict[str, int] = {}
-        self._read_rows(reader)
+        self._read_rows(reader, sampled)
+        if self.dropped and sampled is None:
+            warn(DataWarning(f"{self.rows_report()}."))
         index = self.source.index[self.positions]
         check_covariates(terms, self.table, index)
         self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
@@ -104,7 +114,7 @@ class Design:
         other.random, other.smooths = self.random.for_formulas(formulas), self.smooths.for_formulas(formulas)
         return other
 
-    def _read_rows(self, reader: Reader) -> None:
+    def _read_rows(self, reader: Reader, sampled: Array | None) -> None:
         """Settle which rows are used, before any transform sees them, and read their responses."""
         self.table = {name: cols.plain_column(self.source, name) for name in self.columns}
         self.positions = np.arange(len(self.source))
@@ -112,6 +122,8 @@ class Design:
         gaps = [name for name, column in self.table.items() if not self.complete.all() and column.hasnans]
         self._keep(self.complete, f"missing values in {first_few(gaps, 10)}")
         self._keep(self.row_weights() > 0, "weight 0")
+        if sampled is not None:
+            self._keep(sampled[self.positions], "sampling weight 0")
         index = self.source.index[self.positions]
         values = [response.evaluate(self.table) for response in self.responses]
         response = reader(values, self.read_trials(self.table, index), index)
@@ -120,8 +132,6 @@ class Design:
         tried = response.trials > 0
         self._keep(tried, "0 trials")
         self.response = replace(response, counts=response.counts[:, tried], trials=response.trials[tried])
-        if self.dropped:
-            warn(DataWarning(f"{self.rows_report()}."))
 
     def _keep(self, keep: Array, reason: str) -> None:
         if not keep.all():

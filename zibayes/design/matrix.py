@@ -1,5 +1,6 @@
 """One formula's design matrix, for the fitted rows and for new ones."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -103,13 +104,20 @@ class Matrix:
                 )
                 self._lines[-1].apply(self.values, table)
 
+    def _if_discrete(self, factor: Expression, table: Table) -> pd.Series | None:
+        """The values of a factor, or of a column or a comparison that is 0 or 1."""
+        if (own := factor.levels_of or factor) in self.levels:
+            return own.evaluate(table)
+        with contextlib.suppress(ZibayesError):  # it may hold a function that only a formula can evaluate
+            if (own.column or own.steps) and (values := own.evaluate(table)).isin([0, 1]).all():
+                return values
+        return None
+
     def drop_empty_cells(self, table: Table) -> None:
         """Drop the columns that interactions have no rows for, with a warning."""
         crossed = {own for term in self.terms.factors_of.values() if len(term) > 1 for own in term}
         discrete = {
-            own.text: (own.levels_of or own).evaluate(table)
-            for own in crossed
-            if (own.levels_of or own) in self.levels or (own.column and table[own.column].isin([0, 1]).all())
+            own.text: found for own in crossed if (found := self._if_discrete(own, table)) is not None
         }
         terms = [[own.text for own in self.terms.factors_of[term]] for term in self.term_of]
         self.empty_cells = list(find_empty_cells(self.values, terms, discrete))
@@ -117,10 +125,15 @@ class Matrix:
             return
         dropped = np.concatenate([own.dropped for own in self.empty_cells])
         message = (
-            f"{self.role} has an interaction with {self.empty_cell_note}. So {first_few(self.names[j] for j in dropped)} "
-            f"cannot be estimated, and {'is' if len(dropped) == 1 else 'are'} dropped. The other coefficients describe the cells that have rows; for an "
-            "empty one, predictions are NaN."
+            f"{self.role} has an interaction with {self.empty_cell_note}. So it has too many columns, and "
+            f"{first_few(self.names[j] for j in dropped)} {'is' if len(dropped) == 1 else 'are'} dropped. Predictions "
+            "for an empty cell are NaN."
         )
+        if self.values[dropped].any():
+            message += (
+                " The other coefficients of these factors no longer mean what their names say: use effects(by=...), or "
+                "reference levels that have rows in every cell."
+            )
         warn(DataWarning(message))
         self._kept = kept = np.delete(np.arange(len(self.names)), dropped)
         self.values = self.values[kept]

@@ -79,10 +79,13 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
         return [whole]
     if is_factor(by := by_of(term, table)) or term.by.levels_of:
         levels = by.drop_duplicates().sort_values().to_list()
-        if not is_factor(by) and len(levels) > 2 and term.by.levels_of in terms.main_effects:
+        as_a_number = term.by.levels_of in terms.main_effects or any(
+            term.is_line(own) and term.by.levels_of in own for own in terms.factors_of.values()
+        )
+        if not is_factor(by) and len(levels) > 2 and as_a_number:
             raise ZibayesError(
                 f"{term.text} takes {by.name!r} as a factor, and the same formula has it as a number, so its levels "
-                f"would lack heights of their own. Write {term.by.source} there too."
+                f"would lack heights or slopes of their own. Write {term.by.source} there too."
             )
         return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
     z = as_numbers(by)

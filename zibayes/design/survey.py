@@ -29,8 +29,16 @@ class Survey:
         return np.bincount(self.stratum_of_cluster, self.copies)
 
     @property
+    def sizes_with_rows(self) -> Array:
+        """The same, of those that have units."""
+        has_units = np.bincount(self.cluster_of_unit, minlength=len(self.copies)) > 0
+        return np.bincount(self.stratum_of_cluster, self.copies * has_units)
+
+    @property
     def df(self) -> float:
-        return float((self.sizes - 1).sum())
+        """The clusters less the strata. Empty clusters all have a score of 0, so a stratum's count as one."""
+        used = self.sizes_with_rows
+        return float(min(np.minimum(used, self.sizes - 1).sum(), used.sum() - 1))
 
 
 def _column(design: Design, name: str, role: str) -> pd.Series:
@@ -59,7 +67,7 @@ def _codes(design: Design, name: str | None, role: str) -> Array:
 
 
 def _sampling_weights(design: Design, name: str | None) -> Array:
-    """For every row of the data; 0 for those that the model does not use."""
+    """For every row of the data; 0 for those that the design does not use."""
     weights, index = np.zeros(len(design.source)), design.source.index[design.positions]
     if name is None:
         weights[design.positions] = 1.0
@@ -73,6 +81,20 @@ def _sampling_weights(design: Design, name: str | None) -> Array:
     if not used.any():
         raise ZibayesError(f"{role} are all 0.")
     return weights / used.max()
+
+
+def sampled_rows(design: Design, sampling_weights: str | None) -> Design:
+    """Without the rows of weight 0, so that levels, knots and the checks of the columns are those of the rest."""
+    sampled = _sampling_weights(design, sampling_weights) > 0
+    if sampled[design.positions].all():
+        return design
+    sampled |= ~np.isin(np.arange(len(sampled)), design.positions)  # those keep their own reason
+    found = Design(design.inputs, design.source, design.reader, len(design.responses) > 1, sampled)
+    if lost := [own for own in design.response.labels if own not in found.response.labels]:
+        raise ZibayesError(
+            f"No row with a sampling weight above 0 has the response {first_few(lost)}. Merge that level with the next."
+        )
+    return found
 
 
 def _frequencies(design: Design) -> Array:
@@ -94,10 +116,10 @@ def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | No
 
 
 def _refuse_lonely(survey: Survey, labels: pd.Series | None, unit: str) -> None:
-    if not (lonely := survey.sizes < 2).any():
+    if survey.sizes_with_rows.sum() < 2:
+        raise ZibayesError(f"A sandwich covariance needs two or more clusters, and the model has one {unit}.")
+    if labels is None or not (lonely := survey.sizes < 2).any():
         return
-    if labels is None:
-        raise ZibayesError(f"A sandwich covariance needs two or more clusters, and the data have one {unit}.")
     names = first_few(map(cols.label, labels[lonely]))
     raise ZibayesError(
         f"A stratum needs two or more {unit}s to show how they vary, and there is only one in {labels.name} = {names}. "
@@ -109,7 +131,7 @@ def _refuse_lonely(survey: Survey, labels: pd.Series | None, unit: str) -> None:
 def read_survey(
     design: Design, sample: Sample, cluster: str | None, strata: str | None, sampling_weights: str | None
 ) -> Survey:
-    """With strata or weights, the rows that the model drops still show which clusters were drawn."""
+    """Of `sampled_rows`. With strata or weights, the rows that are dropped still show which clusters were drawn."""
     stratum, weights = _codes(design, strata, "strata"), _sampling_weights(design, sampling_weights)
     named, frequencies = cluster or design.cluster, _frequencies(design)
     label = _codes(design, named, "cluster") if named else np.arange(len(stratum))
@@ -127,17 +149,14 @@ def read_survey(
     rows = np.flatnonzero(drawn)
     keys, first = np.unique(stratum[rows] * len(label) + label[rows], return_index=True)
     stratum_of_cluster = np.unique(stratum[rows[first]], return_inverse=True)[1]
-    # A unit outside the strata in use has no weight, so it may stand anywhere.
-    places = np.searchsorted(keys, of_unit["stratum"] * len(label) + of_unit["cluster"]).clip(
-        max=len(keys) - 1
-    )
+    places = np.searchsorted(keys, of_unit["stratum"] * len(label) + of_unit["cluster"])
     copies, relative = (
         np.ones(len(keys)),
         of_unit["weight"] / np.average(of_unit["weight"], weights=sample.rows.weights),
     )
     if cluster in (None, design.cluster):  # the copies of a unit are then independent
         copies = frequencies[rows[first]]
-        copies[places[relative > 0]] = sample.rows.weights[relative > 0]
+        copies[places] = sample.rows.weights
     survey = Survey(
         places, stratum_of_cluster, copies, relative * sample.rows.weights / copies[places], relative
     )

@@ -1,7 +1,12 @@
 """Users' text, made safe to stand in Markdown and in LaTeX."""
 
 import re
+import unicodedata
 
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega "
+    "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*"},  # after a line break these would be read as its arguments
@@ -19,6 +24,13 @@ _LATEX = {
     "∞": r"$\infty$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
+    "†": r"$^\dagger$",
+    **{
+        unicodedata.lookup(
+            f"GREEK {'CAPITAL' if name.istitle() else 'SMALL'} LETTER {name.replace('ambda', 'amda')}"
+        ): f"$\\{name}$"
+        for name in _GREEK.split()
+    },
 }
 
 
@@ -33,5 +45,4 @@ def for_markdown(text: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    """Letters beyond Latin are left to the document's engine and fonts."""
     return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(sign, sign) for sign in text))

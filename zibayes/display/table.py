@@ -1,5 +1,6 @@
 """A finished table of several models, in each form that a manuscript takes."""
 
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,10 @@ from zibayes.immutable import Immutable
 from zibayes.specification.specification import ordered_index
 
 _WIDTH = 100
+# In small characters: a line of LaTeX's article, the gap between columns, and the least for the labels.
+_PAGE, _GAP, _LEAST_LABEL = 80, 3, 26
+_EMS = 0.47  # a character
+_ESTIMATE = re.compile(r"(\S+) (\(\S+ \S+\)†?)")
 
 
 @dataclass(frozen=True)
@@ -110,21 +115,59 @@ class Table(Immutable):
             "\n".join(lines).encode("ascii", "xmlcharrefreplace").decode()
         )  # right in a file of any encoding
 
+    def _widths(self) -> tuple[list[int], bool]:
+        """For LaTeX; and whether each interval goes beneath its estimate, for want of room."""
+        _, labels, rows = zip(*self._lines(), strict=True)
+        estimates = [
+            [it for it in map(_ESTIMATE.fullmatch, column) if it] for column in zip(*rows, strict=True)
+        ]
+        longest = max(map(len, labels)) + 2
+        for is_stacked in (False, True):
+            widths = [max([12, *(len(it[2 * is_stacked]) for it in own)]) for own in estimates]
+            if (left := _PAGE - sum(widths) - _GAP * (len(widths) + 1)) >= min(longest, _LEAST_LABEL):
+                break
+        return [max(left, _LEAST_LABEL), *widths], is_stacked
+
     def to_latex(self) -> str:
-        """A ``tabular`` and its notes, to put in a ``table`` environment. It needs the package booktabs.
+        """A ``tabular`` and its notes, to put in a ``table`` environment.
+
+        It needs the package booktabs, and for labels in scripts other than Latin and Greek a Unicode engine. Long
+        cells wrap, so that three models fit a narrow page, and five one with margins of an inch.
 
         Returns
         -------
         str
         """
-        lines = [f"\\begin{{tabular}}{{l{'c' * len(self._labels)}}}", "\\toprule"]
-        lines.append(" & ".join(["", *map(for_latex, self._labels)]) + r" \\")
-        for is_heading, label, cells in self._lines(for_latex):
-            own = [f"\\textbf{{{label}}}", *(it and f"\\textit{{{it}}}" for it in cells)]
-            lines += ["\\midrule"] * is_heading
-            lines.append(" & ".join(own if is_heading else [f"\\quad {label}", *cells]) + r" \\")
+        widths, is_stacked = self._widths()
+
+        def row(label: str, cells: list[str], fonts: tuple[str, str] = ("", ""), indent: bool = False) -> str:
+            found = []
+            for k, (text, width) in enumerate(zip([label, *cells], widths, strict=True)):
+                own, width = for_latex(text), width - 2 * (indent and not k)
+                own = f"\\{fonts[k > 0]}{{{own}}}" if own and fonts[k > 0] else own
+                if k and is_stacked and (pieces := _ESTIMATE.fullmatch(text)):
+                    stacked = r"\par ".join(f"\\mbox{{{for_latex(it)}}}" for it in pieces.groups())
+                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
+                elif len(text) > width:
+                    shape = "centering" if k else "raggedright"
+                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape}\\hspace{{0pt}}{own}\\strut}}"
+                found.append(own)
+            return "\\quad " * indent + " & ".join(found) + r" \\"
+
+        lines = [
+            "{\\small",
+            f"\\begin{{tabular}}{{l{'c' * len(self._labels)}}}",
+            "\\toprule",
+            row("", self._labels),
+        ]
+        for is_heading, label, cells in self._lines():
+            lines += (
+                ["\\midrule", row(label, cells, ("textbf", "textit"))]
+                if is_heading
+                else [row(label, cells, indent=True)]
+            )
         notes = f"\\par\\smallskip{{\\footnotesize\\raggedright {for_latex(' '.join(self._notes))}\\par}}"
-        return "\n".join([*lines, "\\bottomrule", "\\end{tabular}", notes, ""])
+        return "\n".join([*lines, "\\bottomrule", "\\end{tabular}}", notes, ""])
 
     def __repr__(self) -> str:
         rows = [["", *self._labels]]

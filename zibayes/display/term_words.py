@@ -20,18 +20,20 @@ def _reference(matrix: Matrix, factor: Expression) -> str | None:
 
 
 def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, labels: Mapping[str, str]) -> str:
-    name = (factor.levels_of or factor).text
+    own = factor.levels_of or factor
+    name = labels.get(own.text) or re.sub(
+        r"[\w.]+", lambda word: labels.get(word[0], word[0]) if word[0] in own.columns else word[0], own.text
+    )
     if bracket is None:
-        return labels.get(name, name)
-    if not (levels := matrix.levels.get(factor.levels_of or factor)):
-        return f"{labels.get(name, name)} [{bracket}]"
-    known = {str(own): label(own) for own in levels}
-    if bracket.startswith("T.") and bracket not in known:
-        reference = _reference(matrix, factor)
-        bracket = known.get(bracket[2:], bracket[2:]) + f" vs {reference}" * (reference is not None)
-    elif bracket.startswith("S.") and bracket not in known:
-        bracket = f"{bracket[2:]} vs the mean"
-    return f"{labels.get(name, name)}: {known.get(bracket, bracket)}"
+        return name
+    if not (levels := matrix.levels.get(own)):
+        return f"{name} [{bracket}]"
+    known, reference = {str(it): label(it) for it in levels}, _reference(matrix, factor)
+    if bracket.startswith("T.") and bracket[2:] in known and (reference is not None or bracket not in known):
+        return f"{name}: {known[bracket[2:]]}" + f" vs {reference}" * (reference is not None)
+    if bracket in known:
+        return f"{name}: {known[bracket]}"
+    return f"{name}: {bracket[2:]} vs the mean" if bracket.startswith("S.") else f"{name}: contrast {bracket}"
 
 
 def term_words(matrix: Matrix, column: str, labels: Mapping[str, str]) -> str:

@@ -117,11 +117,11 @@ class _Averager:
 
     def _in_subgroup(self, own: Comparisons, view: View, empty: Array, chosen: Array) -> _Found:
         question, weights = self.question, self._data_and_weights[1]
-        chosen, pairs = chosen[weights[chosen] > 0], np.array(own.pairs or [(0, 0)])
+        pairs = np.array(own.pairs or [(0, 0)])
         lost = empty[:, chosen].any(axis=1)[pairs].any(axis=1)
         categories = len(view.family.base.categories(question.quantity) or [0])
         found = _Found(np.full((len(_COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost))
-        if lost.all() or not len(chosen):
+        if lost.all():
             return found
         rows, pairs = [it.take(chosen) for it in view.rows], pairs[~lost]
         function = self._function(

@@ -1,6 +1,9 @@
 """Data that cannot identify a model, recognised before any fitting."""
 
+import numpy as np
+
 from zibayes.exceptions import IdentificationWarning, ZibayesError, ZibayesWarning, first_few
+from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 _VALUES_OF_A_CONTINUOUS_COVARIATE = 7  # Fulton et al. (2015), section 3
@@ -38,10 +41,31 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
     return reason, "Add such a covariate, or set zero=None"
 
 
+def _without_information(problem: Problem) -> list[ZibayesWarning]:
+    """A warning of coefficients that only rows which say nothing of them could tell apart."""
+    rows = problem.likelihood.rows
+    if (informative := problem.family.informs_the_base(rows)) is None or informative.all():
+        return []
+    lost = np.zeros(len(problem.names), dtype=bool)
+    for part, own in zip(problem.family.predictor_parts, rows.slices, strict=True):
+        if not part.inflation:
+            squares, axes = np.linalg.eigh((rows.columns[own] * informative) @ rows.columns[own].T)
+            moves = (
+                problem.coordinates.standard_from_internal[own, own] @ axes[:, squares <= 1e-12 * squares[-1]]
+            )
+            lost[own] = (np.abs(moves) > 1e-6).any(axis=1) & ~problem.coordinates.is_intercept[own]
+    message = (
+        f"Only rows above zero say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
+        "where a level has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "
+        "report them. Merge the level with another, or drop its rows."
+    )
+    return [IdentificationWarning(message)] if lost.any() else []
+
+
 def check_identified(specification: Specification, has_prior: bool) -> list[ZibayesWarning]:
     """Refuse a model that nothing identifies; return a warning if only its priors do."""
     if (obstacle := _obstacle(specification)) is None:
-        return []
+        return _without_information(specification.problem.without_effects)
     reason, way_out = obstacle
     if not has_prior:
         raise ZibayesError(f"{reason} {way_out}; or use map() or sample() with proper priors.")

@@ -93,7 +93,7 @@ class Family:
         """The null hypothesis of a test for structural zeros."""
         if self.base.is_truncated:
             raise ZibayesError(
-                "A hurdle has no extra zeros to test, as it models all zeros apart. To compare it with another model, use "
+                "A hurdle or a zero-truncated model has no extra zeros to test, as its counts give none. To compare it with another model, use "
                 "zb.compare or zb.vuong."
             )
         if not self.zeros.is_latent:
@@ -136,6 +136,12 @@ class Family:
     def may_be_structural(self, rows: Rows) -> Array:
         """For each unit, whether it can be a structural zero, given its response."""
         return self.looks_structural(rows) & self._has_structural_zeros
+
+    def informs_the_base(self, rows: Rows) -> Array | None:
+        """Which rows say anything of the base distribution, unless all do."""
+        if not self.base.is_truncated:
+            return None
+        return ~self.looks_structural(rows) & (self.base.largest(rows.trials) > 1)
 
     def has_single_trials(self, rows: Rows) -> bool:
         """Whether no unit shows more than the outcome of one trial."""

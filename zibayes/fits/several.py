@@ -156,7 +156,7 @@ def table(
     Table
     """
     if isinstance(fits, Fit | list | tuple):
-        fits = {f"({k})": own for k, own in enumerate([fits] if isinstance(fits, Fit) else fits, 1)}
+        fits = {f"Model {k}": own for k, own in enumerate([fits] if isinstance(fits, Fit) else fits, 1)}
     results = {one_line(label): own for label, own in _results(fits).items()}
     if len(results) < len(fits):
         raise ZibayesError(f"Each fit needs a heading of its own; got {list(fits)}.")

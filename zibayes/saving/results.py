@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, fields
 
+from zibayes.context import quietly
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution, set_up_equations
 from zibayes.estimation.gaussian import Gaussian
@@ -62,7 +63,8 @@ def _maximum(specification: Specification, record: Record) -> Maximum:
 
 
 def _solution(specification: Specification, record: Record) -> Solution:
-    estimated, equations = set_up_equations(specification, record["method"], record["options"])
+    with quietly():
+        estimated, equations = set_up_equations(specification, record["method"], record["options"])
     scales = _both_scales(estimated, record)
     return Solution(
         estimated, *_shared(record), *scales, equations, record["options"], tuple(record["facts"])

@@ -10,7 +10,6 @@ from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.clusters import occasions
 from zibayes.estimation.gaussian import Gaussian, laplace
-from zibayes.estimation.identification import check_identified
 from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
 from zibayes.estimation.optimiser.refit import warm_start
 from zibayes.estimation.result import Resampler
@@ -203,7 +202,6 @@ def set_up_gee(
     marginal = specification.without_random_intercept()
     if marginal.sample.rows.trials.max() > 1:
         raise ZibayesError("gee() needs a binary response. Give each trial a row of its own, or use mle().")
-    check_identified(marginal, has_prior=False)
     return marginal, GEE(
         marginal.problem, correlation, occasions(marginal.design.source, marginal.sample, occasion)
     )

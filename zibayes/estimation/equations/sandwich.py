@@ -20,6 +20,7 @@ from zibayes.specification.problem import Problem
 
 _STEP = 1e-5
 _FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.0  # clusters that a coefficient rests on, in effect
+_MANY = 500  # clusters
 _LEAST_LEFT = 0.02  # of the information along any axis, when a cluster is left out
 
 
@@ -42,6 +43,14 @@ class Sandwich:
         survey, shape = self.survey, (len(self.survey.copies), len(self.problem.distinct.weights))
         places = survey.cluster_of_unit, self.problem.distinct_of_unit
         return sparse.csr_array((survey.unit_weights, places), shape)
+
+    @cached_property
+    def _objective(self) -> Objective:
+        return Objective(self.problem.likelihood.reweighted(self.survey.copies @ self._members))
+
+    @property
+    def _jackknife_cells(self) -> int:
+        return len(self.survey.copies) * len(self.problem.names) ** 2
 
     def _scores(self, point: Array) -> Array:
         """(cluster, coefficient)."""
@@ -102,6 +111,8 @@ class Sandwich:
     def _facts(self, fewest: float) -> list[str]:
         sizes = self.survey.sizes
         strata = f" in {len(sizes):,} strata" * (len(sizes) > 1)
+        if (used := self.survey.sizes_with_rows.sum()) < sizes.sum():
+            strata += f", {used:,.0f} of them with rows that are used"
         facts = [
             f"{'jackknife' if self.jackknife else 'sandwich'} SEs from {plural(sizes.sum(), 'independent cluster')}{strata}"
         ]
@@ -114,14 +125,13 @@ class Sandwich:
     @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The estimate with its covariance, and facts about it."""
-        survey, problem = self.survey, self.problem
         if self.jackknife:
-            cells, way_out = (
-                len(survey.copies) * len(problem.names) ** 2,
-                "So many clusters need no jackknife.",
+            way_out = "So many clusters need no jackknife."
+            limits.check_limit(
+                self._jackknife_cells, limits.JACKKNIFE_CELLS, "clusters × coefficients²", way_out
             )
-            limits.check_limit(cells, limits.TABLE_CELLS // 4, "clusters × coefficients²", way_out)
-        found = estimate(problem, Objective(problem.likelihood.reweighted(survey.copies @ self._members)))
+        problem = self.problem
+        found = estimate(problem, self._objective)
         fitted = found.gaussian
         point, root = fitted.point, (fitted.axes * fitted.sds)[:, ~fitted.flat]
         if fitted.flat.all():
@@ -132,6 +142,19 @@ class Sandwich:
         return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
             counts.min()
         )
+
+    @one_blas_thread()
+    def for_joint_tests(self, fitted: Gaussian) -> Gaussian:
+        """The plain sandwich's shortfall adds up over several coefficients, so among few clusters they get the jackknife."""
+        is_few = (
+            self.survey.sizes_with_rows.sum() <= _MANY and self._jackknife_cells <= limits.JACKKNIFE_CELLS
+        )
+        if self.jackknife or not is_few or fitted.flat.all():
+            return fitted
+        regular = fitted.axes[:, ~fitted.flat]
+        curvatures, axes = np.linalg.eigh(regular.T @ self._objective.information(fitted.point) @ regular)
+        root = regular @ axes / np.sqrt(np.maximum(curvatures, 1e-12))
+        return fitted.with_covariance(replace(self, jackknife=True)._covariance(fitted.point, root))
 
     def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)

@@ -1,11 +1,11 @@
 """The result of `gee()`, `ipw()` and `robust()`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, cast
 
 from zibayes.design.formula import parse_terms
-from zibayes.design.survey import read_survey
+from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
 from zibayes.estimation.equations.sandwich import Sandwich
@@ -35,6 +35,13 @@ class Solution(PointEstimate):
     @property
     def covariance_df(self) -> float:
         return self.equations.survey.df if isinstance(self.equations, Sandwich) else super().covariance_df
+
+    @property
+    def covariance_for_joint_tests(self) -> Array:
+        if not isinstance(self.equations, Sandwich):
+            return super().covariance_for_joint_tests
+        to_data = self.specification.problem.coordinates.data_from_internal
+        return self.equations.for_joint_tests(self.internal).mapped(to_data).covariance
 
     @property
     def caveat(self) -> str | None:
@@ -75,10 +82,13 @@ def set_up_equations(
         return set_up_gee(
             specification, cast(str, options["correlation"]), cast(str | None, options["occasion"])
         )
-    check_identified(specification, has_prior=False)
     if method == "robust":
-        columns = (cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights"))
-        survey = read_survey(specification.design, specification.sample, *columns)
+        cluster, strata, weights = (
+            cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights")
+        )
+        if (design := sampled_rows(specification.design, weights)) is not specification.design:
+            specification = replace(specification, design=design, priors=None)
+        survey = read_survey(design, specification.sample, cluster, strata, weights)
         return specification, Sandwich(specification.problem, survey, bool(options["jackknife"]))
     return specification, weighting(specification, cast(str, options["selection"]))
 
@@ -88,9 +98,10 @@ def solve(
 ) -> Solution:
     """Solve, and raise the warnings about the solution."""
     estimated, equations = set_up_equations(specification, method, options)
+    unidentified = check_identified(estimated, has_prior=False)
     found, facts = equations.estimate()
     on_data_scale = found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
-    warnings = raise_warnings(found.warnings)
+    warnings = raise_warnings([*unidentified, *found.warnings])
     return Solution(
         estimated,
         method,
