@@ -132,7 +132,7 @@ class Table(Immutable):
         """A ``tabular`` and its notes, to put in a ``table`` environment.
 
         It needs the package booktabs, and for labels in scripts other than Latin and Greek a Unicode engine. Long
-        cells wrap, so that three models fit a narrow page, and five one with margins of an inch.
+        cells wrap, so that two models fit a narrow page, and four one with margins of an inch.
 
         Returns
         -------
@@ -148,9 +148,9 @@ class Table(Immutable):
                 if k and is_stacked and (pieces := _ESTIMATE.fullmatch(text)):
                     stacked = r"\par ".join(f"\\mbox{{{for_latex(it)}}}" for it in pieces.groups())
                     own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
-                elif len(text) > width:
+                elif len(text) > width and " " in text:
                     shape = "centering" if k else "raggedright"
-                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape}\\hspace{{0pt}}{own}\\strut}}"
+                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape} {own}\\strut}}"
                 found.append(own)
             return "\\quad " * indent + " & ".join(found) + r" \\"
 

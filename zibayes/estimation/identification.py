@@ -3,6 +3,7 @@
 import numpy as np
 
 from zibayes.exceptions import IdentificationWarning, ZibayesError, ZibayesWarning, first_few
+from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
@@ -41,6 +42,7 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
     return reason, "Add such a covariate, or set zero=None"
 
 
+@one_blas_thread()
 def _without_information(problem: Problem) -> list[ZibayesWarning]:
     """A warning of coefficients that only rows which say nothing of them could tell apart."""
     rows = problem.likelihood.rows
