@@ -65,36 +65,43 @@ def true_curve(family):
     return 0.7 * mean / (-np.expm1(-mean) if family == "Hurdle" else 1)
 
 
-def repeated(work, options, *arguments):
+def repeated(work, replications, jobs, *arguments):
     def once(seed):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", zb.ZibayesWarning)
             return work(np.random.default_rng(seed), *arguments)
 
-    return pd.DataFrame(Parallel(options.jobs)(map(delayed(once), range(options.replications))))
+    return pd.DataFrame(Parallel(jobs)(map(delayed(once), range(replications))))
 
 
 def shares(found):
     return found.mean().map("{:.3f}".format).to_dict()
 
 
-def judged(rng, family, shared, method):
-    data = clustered(family, 30, shared, rng)
-    fit, full = (FITS[method](model(family, data, terms)) for terms in ("x + arm", TERMS))
-    summary, tests = fit.summary(), full.anova()["p_value"]["main"]
-    return {
-        **{name: holds(summary.loc["main", name], value) for name, value in SLOPES.items()},
-        "zero": holds(summary.loc["zero", "Intercept"], np.log(0.3 / 0.7)),
-        "band": fit.band(GRID, quantity="mean", seed=1).contains(true_curve(family)),
-        "size, within": tests["f"] < 0.05,
-        "size, between": tests["site"] < 0.05,
-    }
+def judged(rng, family, shared):
+    data, found = clustered(family, 30, shared, rng), {}
+    small, full = (model(family, data, terms) for terms in ("x + arm", TERMS))
+    for method, fitted in FITS.items():
+        fit = fitted(small)
+        summary = fit.summary()
+        found |= {(method, name): holds(summary.loc["main", name], value) for name, value in SLOPES.items()}
+        found[method, "zero"] = holds(summary.loc["zero", "Intercept"], np.log(0.3 / 0.7))
+        found[method, "band"] = fit.band(GRID, quantity="mean", seed=1).contains(true_curve(family))
+        if method != "jackknife":  # whose joint tests are those of the plain sandwich
+            tests = fitted(full).anova()["p_value"]["main"]
+        found |= {
+            (method, "size, within"): tests["f"] < 0.05,
+            (method, "size, between"): tests["site"] < 0.05,
+        }
+    return found
 
 
 def clusters(options):
-    for shared, family, method in itertools.product((0.1, 0.5), ("ZIB", "Hurdle"), FITS):
-        found = repeated(judged, options, family, shared, method)
-        yield {"correlation": shared, "model": family, "fit": method, **shares(found)}
+    for shared, family in itertools.product((0.1, 0.5), ("ZIB", "Hurdle")):
+        found = shares(repeated(judged, options.replications, options.jobs, family, shared))
+        for method in FITS:
+            own = {name: share for (it, name), share in found.items() if it == method}
+            yield {"correlation": shared, "model": family, "fit": method, **own}
 
 
 def warned(rng, count, treated):
@@ -102,13 +109,17 @@ def warned(rng, count, treated):
     for name in ("robust", "jackknife"):
         fit = FITS[name](own)
         found[name] = holds(fit.summary().loc["main", "arm"], SLOPES["arm"])
-        found[f"{name} warns"] = any("very few" in text for text in fit.warnings)
+        found[f"{name} warns"] = any("Approximation" in text for text in fit.warnings)
     return found
 
 
 def few(options):
     for count, treated in ((30, 1), (30, 2), (30, 3), (30, 5), (30, 8), (30, 15), (10, 5), (100, 50)):
-        yield {"clusters": count, "treated": treated, **shares(repeated(warned, options, count, treated))}
+        yield {
+            "clusters": count,
+            "treated": treated,
+            **shares(repeated(warned, options.replications // 2, options.jobs, count, treated)),
+        }
 
 
 if __name__ == "__main__":

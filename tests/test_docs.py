@@ -1,13 +1,26 @@
 """The manual describes the product as it is."""
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
 
+import distributed
+import joblib
+import numpy as np
+import pymc as pm
 import pytest
 
 import zibayes as zb
+from cases import BY_NAME
 
 ROOT = Path(__file__).parent.parent
+
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "notebooks/README.md"]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def text(name):
@@ -16,7 +29,7 @@ def text(name):
 
 def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (example,) = re.findall(r"```python\n(.*?)```", text("README.md"), re.DOTALL)
+    (example,) = examples(PAGES[0])
     exec(example, {})
     first, final = capsys.readouterr().out.split("Checks against")[1:]
     assert "overdispersed" in first and "follow 'office_visits'" in first
@@ -24,14 +37,35 @@ def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "band.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(
-    ("page", "shown"),
-    [("random-effects", "sd(Intercept)"), ("smooths", "s(age)"), ("reporting", "jackknife covariance")],
-)
-def test_the_examples_run(page, shown, capsys):
-    (example,) = re.findall(r"```python\n(.*?)```", text(f"docs/{page}.md"), re.DOTALL)
-    exec(example, {"zb": zb})
-    assert shown in capsys.readouterr().out
+def what_examples_take_as_given():
+    zib = BY_NAME["zib"]
+    data = zib.data.eval(
+        "id = g\nexposure = n\ndose = x\nage = 7 + z\na = y\nb = (n - y) // 2\nc = n - a - b"
+    )
+    data["sex"] = np.where(data.g % 2, "male", "female")
+    model = zib.model(data, "dose + age + sex", zero="~ 1")
+    fit = model.mle()
+    return {"data": data, "model": model, "fit": fit, "other_band": fit.band("dose", by="sex", seed=1)}
+
+
+@pytest.mark.parametrize("page", [own for own in PAGES if examples(own)][1:], ids=lambda page: page.stem)
+def test_every_example_runs(page):
+    given = {
+        "zb": zb,
+        "pm": pm,
+        "joblib": joblib,
+        "distributed": distributed,
+        **what_examples_take_as_given(),
+    }
+    with ExitStack() as stack:
+        if page.stem == "estimation":
+            local = distributed.LocalCluster(1, processes=False, protocol="inproc", dashboard_address=None)
+            given["address"] = stack.enter_context(local)
+        for example in examples(page):
+            if "posterior.idata" in example:
+                case = BY_NAME["zib"]
+                given |= {"posterior": case.posterior, "model": case.model(), "newdata": case.data.head()}
+            exec(example, given)
 
 
 def test_the_api_reference_lists_every_public_name():
@@ -43,9 +77,7 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {zb.__version__}\n" in text("CITATION.cff")
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     content = page.read_text("utf-8")
     assert content.startswith("# ")

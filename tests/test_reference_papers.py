@@ -38,8 +38,7 @@ def test_biochemists_poisson_hurdle():
 
 def test_salamanders_sandwiches():
     model = zb.ZIP("count ~ mined + cover", SALAMANDERS, zero="~ mined")
-    with pytest.warns(zb.ApproximationWarning, match="main: cover.*very few"):  # few mined sites have any
-        by_site = model.robust(cluster="site").summary()
+    by_site = model.robust(cluster="site").summary()
     np.testing.assert_allclose(by_site.estimate, numbers("0.2452 1.1037 -0.2016 1.3369 -1.9251"), atol=1e-3)
     np.testing.assert_allclose(by_site.se, numbers("0.17696 0.19515 0.06827 0.27916 0.33812"), rtol=5e-4)
     hc0 = model.robust().summary().se * np.sqrt(643 / 644)
@@ -57,6 +56,8 @@ def test_nhanes(outside):
     np.testing.assert_allclose(
         fit.summary().se, numbers("0.28616 0.33000 0.35757 0.35009 0.08632"), rtol=5e-4
     )
+    by_refits = model.robust("SDMVPSU", "SDMVSTRA", "WTMEC2YR", jackknife=True).summary().se
+    np.testing.assert_allclose(by_refits, numbers("0.289275 0.332772 0.360628 0.353164 0.086335"), rtol=1e-5)
     assert "31 independent clusters in 15 strata" in repr(fit) and "t on 16 degrees" in repr(fit)
 
 

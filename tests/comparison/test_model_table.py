@@ -4,6 +4,7 @@ import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import zibayes as zb
@@ -55,6 +56,21 @@ def test_it_says_what_each_number_is():
         "probability of a zero [Model 2]",
     ):
         assert words in text
+
+
+@pytest.mark.parametrize(
+    ("levels", "words"),
+    [
+        ([60, 65], "65 vs 60"),
+        ([0.5, 6.0], "6 vs 0.5"),
+        ([False, True], "True vs False"),
+        (["T.x", "x"], "x vs T.x"),
+        (pd.to_datetime(["2024-01-01", "2024-03-01"]), "2024-03-01 vs 2024-01-01"),
+    ],
+)
+def test_a_level_stands_against_its_reference(levels, words):
+    fit = ZIP.model(ZIP.data.assign(h=pd.Index(levels)[ZIP.data.g % 2]), "C(h)").mle()
+    assert zb.table(fit).to_frame().loc["main"].index[-1] == f"h: {words}"
 
 
 def test_a_baseline_is_not_passed_off_as_a_ratio():

@@ -113,6 +113,8 @@ def test_hurdles_beside_other_models():
     assert 'Try family="negative_binomial"' in poisson.check(100, seed=1).findings[0]
     assert "mixture" in repr(zb.lr_test(poisson, NB.mle))
     few_zeros = {"y": np.random.default_rng(1).poisson(0.5, 500) + (np.arange(500) % 10 > 0)}
+    with pytest.warns(zb.BoundaryWarning, match="no overdispersion, so fit the zero-truncated Poisson"):
+        zb.Hurdle("y ~ 1", {"y": [0, 3, 4, 5] * 50}, family="negative_binomial").mle()
     with pytest.warns(zb.BoundaryWarning):
         inflated = zb.ZIP("y ~ 1", few_zeros).mle()
     assert "zb.Hurdle allows for fewer" in " ".join(inflated.check(100, seed=1).findings)

@@ -66,7 +66,9 @@ def _decimals(estimate: float, lower: float, upper: float, null: float) -> int:
     least = max(2, 1 - math.floor(math.log10(reach)))
     # A limit that is rounded onto the null would hide which side it is on.
     clear = (
-        k for k in range(least, least + 4) if not any(own != null == round(own, k) for own in (lower, upper))
+        k
+        for k in range(least, least + 4)
+        if not any(own != it == round(own, k) for own in (lower, upper) for it in (null, 0.0))
     )
     return next(clear, least)
 

@@ -3,20 +3,32 @@
 import re
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+
 from zibayes.design.columns import label
 from zibayes.design.expressions import Expression
 from zibayes.design.matrix import Matrix
 
 
+def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
+    """From each way in which a column's name may spell a level, to its words."""
+    found: dict[str, str] = {}
+    for level in matrix.levels.get(factor.levels_of or factor, []):
+        words = label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
+        as_number = [str(int(level)), str(float(level))] if isinstance(level, bool | np.bool_) else []
+        found |= dict.fromkeys([*as_number, str(level), words], words)
+    return found
+
+
 def _reference(matrix: Matrix, factor: Expression) -> str | None:
     """The one level that treatment contrasts leave out."""
-    levels = matrix.levels.get(factor.levels_of or factor, [])
-    left = [
-        own
-        for own in levels
-        if not any(f"{factor.text}[T.{it}]" in name for it in (own, label(own)) for name in matrix.names)
-    ]
-    return label(left[0]) if len(left) == 1 else None
+    known = _spellings(matrix, factor)
+    named = {
+        own for it, own in known.items() if any(f"{factor.text}[T.{it}]" in name for name in matrix.names)
+    }
+    left = set(known.values()) - named
+    return left.pop() if len(left) == 1 else None
 
 
 def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, labels: Mapping[str, str]) -> str:
@@ -26,9 +38,9 @@ def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, label
     )
     if bracket is None:
         return name
-    if not (levels := matrix.levels.get(own)):
+    if not (known := _spellings(matrix, factor)):
         return f"{name} [{bracket}]"
-    known, reference = {str(it): label(it) for it in levels}, _reference(matrix, factor)
+    reference = _reference(matrix, factor)
     if bracket.startswith("T.") and bracket[2:] in known and (reference is not None or bracket not in known):
         return f"{name}: {known[bracket[2:]]}" + f" vs {reference}" * (reference is not None)
     if bracket in known:

@@ -58,7 +58,7 @@ def _without_information(problem: Problem) -> list[ZibayesWarning]:
             lost[own] = (np.abs(moves) > 1e-6).any(axis=1) & ~problem.coordinates.is_intercept[own]
     message = (
         f"Only rows above zero say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
-        "where a level has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "
+        "where a level, perhaps the reference, has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "
         "report them. Merge the level with another, or drop its rows."
     )
     return [IdentificationWarning(message)] if lost.any() else []

@@ -176,7 +176,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         pandas.DataFrame
             ``statistic, df, p_value`` by ``(part, term)``, against chi-square. The part ``"all"`` tests a term in
             every part that has it. With a covariance from ``robust``, the p-value is that of the further columns
-            ``f`` and ``denominator_df``, which allow for the number of clusters; up to 500 of them, an ``f`` of several
+            ``f`` and ``denominator_df``, which allow for the number of clusters; up to 100 of them, an ``f`` of several
             coefficients is from the jackknife.
 
         Warns

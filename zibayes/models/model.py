@@ -211,7 +211,7 @@ class Model(Immutable, Printable):
         sampling_weights : str, optional
             The column that says how much of the population each row stands for, on any scale.
         jackknife : bool
-            Take the covariance from leaving out each cluster in turn, by one Newton step. The plain sandwich, which
+            Take the covariance from refits that leave out each cluster in turn. The plain sandwich, which
             is that of R's sandwich and survey, is somewhat too small with under about 50 clusters.
 
         Returns

@@ -19,9 +19,12 @@ from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
 _STEP = 1e-5
-_FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.0  # clusters that a coefficient rests on, in effect
-_MANY = 500  # clusters
-_LEAST_LEFT = 0.02  # of the information along any axis, when a cluster is left out
+_FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.5  # clusters that a coefficient rests on, in effect
+_MANY = 100  # clusters
+
+
+def _root(fitted: Gaussian) -> Array:
+    return (fitted.axes * fitted.sds)[:, ~fitted.flat]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +51,6 @@ class Sandwich:
     def _objective(self) -> Objective:
         return Objective(self.problem.likelihood.reweighted(self.survey.copies @ self._members))
 
-    @property
-    def _jackknife_cells(self) -> int:
-        return len(self.survey.copies) * len(self.problem.names) ** 2
-
     def _scores(self, point: Array) -> Array:
         """(cluster, coefficient)."""
         likelihood = self.problem.likelihood
@@ -59,53 +58,58 @@ class Sandwich:
         each = rows.per_unit(rows.columns * likelihood.predictor_slopes(point)[rows.predictor])
         return self._members @ each.T
 
-    def _changes(self, point: Array, move: Array) -> Array:
-        """(cluster, coefficient): each one's information times a move."""
-        step = _STEP / max(np.abs(move).max(), 1e-100)
-        return (self._scores(point - step * move) - self._scores(point + step * move)) / (2 * step)
+    def _steps(self, fitted: Gaussian) -> Array:
+        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
+        survey, scores, root = self.survey, self._scores(fitted.point), _root(fitted)
+        stratum, sizes = survey.stratum_of_cluster, survey.sizes[survey.stratum_of_cluster]
+        mean = sparse.csr_array((survey.copies / sizes, (stratum, np.arange(len(stratum)))))
+        return ((mean @ scores)[stratum] - scores) @ root @ root.T * (sizes / (sizes - 1))[:, None]
 
-    def _about_strata(self, values: Array) -> Array:
-        """Values (cluster, ...) less their stratum's mean."""
-        stratum, shares = self.survey.stratum_of_cluster, self.survey.copies
-        mean = sparse.csr_array((shares / self.survey.sizes[stratum], (stratum, np.arange(len(stratum)))))
-        return values - (mean @ values.reshape(len(values), -1))[stratum].reshape(values.shape)
+    def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
+        """The same by refits; and how many of those ran off, and so stay at first order."""
+        survey, steps, failed = self.survey, self._steps(fitted), 0
+        start = warm_start(self.problem, fitted)
+        for g, stratum in enumerate(survey.stratum_of_cluster):
+            frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.sizes[stratum]
+            frequencies[survey.stratum_of_cluster == stratum] *= size / (size - 1)
+            if (point := self._refit(start, fitted, frequencies)) is None:
+                failed += 1
+            else:
+                steps[g] = point - fitted.point
+        return steps, failed
 
-    def _covariance(self, point: Array, root: Array) -> Array:
-        """`root` is that of the inverse information, so along its axes the information is the identity."""
+    def _spread(self, steps: Array) -> Array:
+        """Of first-order steps this is the sandwich, and of refitted ones the jackknife."""
         sizes = self.survey.sizes[self.survey.stratum_of_cluster]
-        scores, gain = self._about_strata(self._scores(point) @ root), sizes / (sizes - 1)
-        if (
-            self.jackknife
-        ):  # one Newton step, without each cluster and with the rest of its stratum weighted up
-            own = np.stack([self._changes(point, axis) @ root for axis in root.T], axis=1)
-            left, axes = np.linalg.eigh(np.eye(root.shape[1]) - gain[:, None, None] * self._about_strata(own))
-            scores = np.einsum(
-                "gab,gb->ga", axes, np.einsum("gab,ga->gb", axes, scores) / np.maximum(left, _LEAST_LEFT)
-            )
-        return root @ (scores.T * (self.survey.copies * gain)) @ scores @ root.T
+        return (steps.T * (self.survey.copies * (sizes - 1) / sizes)) @ steps
 
-    def _effective_clusters(self, point: Array, root: Array) -> Array:
-        """For each coefficient, 1 over the share of its variance that the fit hides from the clusters' scores.
+    def _effective_clusters(self, fitted: Gaussian) -> Array:
+        """For each coefficient, 1 over the sum of the squares of the clusters' shares of its variance.
 
-        A cluster's score is taken at an estimate which that cluster has drawn towards itself. With G equal
-        clusters the share is 1 / G; where one cluster decides a coefficient, it is 1.
+        Where it is weakly identified, some shares are negative and the others too large, so their sizes are taken.
         """
-        found = []
-        for axis in self.problem.coordinates.data_from_internal @ root:
-            hidden = self.survey.copies @ ((self._changes(point, root @ axis) @ root) ** 2).sum(axis=1)
-            found.append(axis @ axis / hidden if hidden > 0 else np.inf)
+        point, root, found = fitted.point, _root(fitted), []
+        for move in self.problem.coordinates.data_from_internal @ root @ root.T:
+            step = _STEP * move / max(np.abs(move).max(), 1e-100)
+            shares = np.abs((self._scores(point - step) - self._scores(point + step)) @ step)
+            squares = self.survey.copies @ shares**2
+            found.append((self.survey.copies @ shares) ** 2 / squares if squares > 0 else np.inf)
         return np.array(found)
 
-    def _few_clusters(self, counts: Array) -> list[ZibayesWarning]:
-        if not (few := counts < (_TOO_FEW if self.jackknife else _VERY_FEW)).any():
+    def _warnings(self, counts: Array, failed: int) -> list[ZibayesWarning]:
+        if (few := counts < (_TOO_FEW if self.jackknife else _VERY_FEW)).any():
+            advice = "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
+            message = (
+                f"[{self.problem.listed(few)}] rest on very few of the clusters: as few as {counts.min():.1f}, in effect. "
+                f"Their SEs are too small, perhaps by far. {advice if counts.min() < _TOO_FEW else 'Use jackknife=True.'}"
+            )
+        elif failed:
+            message = (
+                f"The estimate runs off without any one of {plural(failed, 'cluster')}, so the jackknife understates its "
+                "spread. Merge rare levels, or use a simpler model."
+            )
+        else:
             return []
-        advice = (
-            "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
-        )
-        message = (
-            f"[{self.problem.listed(few)}] rest on very few of the clusters: as few as {counts.min():.1f}, in effect. "
-            f"Their SEs are too small, perhaps by far. {advice if counts.min() < _TOO_FEW else 'Use jackknife=True.'}"
-        )
         return [ApproximationWarning(message)]
 
     def _facts(self, fewest: float) -> list[str]:
@@ -126,35 +130,32 @@ class Sandwich:
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The estimate with its covariance, and facts about it."""
         if self.jackknife:
-            way_out = "So many clusters need no jackknife."
+            way_out = "So many need no jackknife."
             limits.check_limit(
-                self._jackknife_cells, limits.JACKKNIFE_CELLS, "clusters × coefficients²", way_out
+                len(self.survey.copies), limits.JACKKNIFE_CLUSTERS, "clusters to leave out", way_out
             )
-        problem = self.problem
-        found = estimate(problem, self._objective)
-        fitted = found.gaussian
-        point, root = fitted.point, (fitted.axes * fitted.sds)[:, ~fitted.flat]
-        if fitted.flat.all():
+        found = estimate(self.problem, self._objective)
+        if (fitted := found.gaussian).flat.all():
             return found, self._facts(np.inf)
-        unbounded = fitted.mapped(problem.coordinates.data_from_internal).unbounded
-        counts = np.where(unbounded, np.inf, self._effective_clusters(point, root))
-        gaussian, warnings = fitted.with_covariance(self._covariance(point, root)), self._few_clusters(counts)
+        unbounded = fitted.mapped(self.problem.coordinates.data_from_internal).unbounded
+        counts = np.where(unbounded, np.inf, self._effective_clusters(fitted))
+        steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
+        gaussian, warnings = fitted.with_covariance(self._spread(steps)), self._warnings(counts, failed)
         return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
             counts.min()
         )
 
     @one_blas_thread()
-    def for_joint_tests(self, fitted: Gaussian) -> Gaussian:
+    def for_joint_tests(self, robust: Gaussian) -> Gaussian:
         """The plain sandwich's shortfall adds up over several coefficients, so among few clusters they get the jackknife."""
-        is_few = (
-            self.survey.sizes_with_rows.sum() <= _MANY and self._jackknife_cells <= limits.JACKKNIFE_CELLS
+        survey = self.survey
+        is_few = survey.sizes_with_rows.sum() <= _MANY and len(survey.copies) <= limits.JACKKNIFE_CLUSTERS
+        if self.jackknife or not is_few or robust.flat.all():
+            return robust
+        fitted = robust.with_covariance(
+            np.linalg.pinv(self._objective.information(robust.point), hermitian=True)
         )
-        if self.jackknife or not is_few or fitted.flat.all():
-            return fitted
-        regular = fitted.axes[:, ~fitted.flat]
-        curvatures, axes = np.linalg.eigh(regular.T @ self._objective.information(fitted.point) @ regular)
-        root = regular @ axes / np.sqrt(np.maximum(curvatures, 1e-12))
-        return fitted.with_covariance(replace(self, jackknife=True)._covariance(fitted.point, root))
+        return fitted.with_covariance(self._spread(self._refitted_steps(fitted)[0]))
 
     def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)

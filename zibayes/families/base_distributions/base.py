@@ -24,6 +24,8 @@ from zibayes.numerics.links import Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
+_LOG_HUGE = 12.0
+
 
 def beyond_the_family(keywords: str) -> str:
     """Advice for a distribution that allows for overdispersion, through these keywords, and is still too narrow."""
@@ -145,6 +147,8 @@ class BaseDistribution(ABC):
 
     def boundary_note(self, eta: Array) -> str | None:
         """What it means that these predictors run off, if the distribution has a limit of its own there."""
+        if self.at_infinite_precision and eta[-1].min() > _LOG_HUGE:
+            return f"The precision goes to infinity: there is no overdispersion, so fit the {self.at_infinite_precision} model."
         return None
 
     # ---- What follows from those

@@ -98,3 +98,8 @@ class ClusterBinomial(Binomial):
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         log_sigma = [part.intercept_prior[0] - 0.3 for part in self.dispersion_parts]
         return [*super().start(rows, susceptible), *log_sigma]
+
+    def boundary_note(self, eta: Array) -> str | None:
+        if self.random_intercept and eta[-1].max() < np.log(1e-3):
+            return "sigma goes to 0: susceptible clusters differ by no more than chance, so set random_intercept=False."
+        return None

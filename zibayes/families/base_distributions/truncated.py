@@ -56,8 +56,8 @@ class Truncated(BaseDistribution):
         return f"zero-truncated {self.whole.name}"
 
     @property
-    def at_infinite_precision(self) -> str:  # type: ignore[override]
-        return f"zero-truncated {self.whole.at_infinite_precision}"
+    def at_infinite_precision(self) -> str | None:  # type: ignore[override]
+        return (limit := self.whole.at_infinite_precision) and f"zero-truncated {limit}"
 
     @property
     def quantities(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -187,7 +187,7 @@ class TruncatedCounts(Truncated):
 
     def boundary_note(self, eta: Array) -> str | None:
         if len(eta) == 1 or eta[1].min() > np.log(_RARE) / 2:
-            return None
+            return super().boundary_note(eta)
         return (
             "Theta goes to 0, and the mean before truncation with it: the non-zero counts follow a logarithmic "
             "series. The other coefficients, the likelihood and the predictions stand."
