@@ -63,6 +63,19 @@ def test_with_smooths_and_random_terms(groups):
     np.testing.assert_allclose(found, high / low, rtol=1e-6)
 
 
+def test_levels_taken_a_few_at_a_time_give_the_same(monkeypatch):
+    fit = ZIP.model(terms="C(n)").mle()
+    expected = fit.effects(by="f")
+    monkeypatch.setattr("zibayes.effects.comparisons._CELLS_AT_ONCE", 4 * 600 * len(fit.coef))
+    pd.testing.assert_frame_equal(fit.effects(by="f"), expected)
+
+
+def test_a_mean_that_can_be_negative_has_no_ratio():
+    case = BY_NAME["ordinal"]
+    with refused("averages are above 0"):
+        case.model(case.data.eval("y = 2 * y - 3"), zero=None).mle().effects(ratio=True)
+
+
 def test_a_factor_that_is_held_has_no_contrast_and_a_missing_subgroup_is_left_out():
     fit = ZIP.model(ZIP.data.assign(h=(ZIP.data.g % 2).where(ZIP.data.g > 0)), "x * f").mle()
     with pytest.warns(zb.DataWarning, match="leaves out 5 rows"):

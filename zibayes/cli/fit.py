@@ -116,7 +116,8 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     # A mistake in the options of the effects or the band should not wait for the fit.
     if options.effects and by:
         subgroups(design, by)
-        by = by if by in design.covariates and by != over else None
+        drawable = [*design.covariates, *design.group_columns * (options.groups == "own")]
+        by = by if by in drawable and by != over else None
     if over is not None or by or options.quantity:
         Request.curve(model._specification, over, options.quantity, by, None, options.groups)
 

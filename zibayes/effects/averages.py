@@ -7,6 +7,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.uncertainty import Function
+from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily
 from zibayes.families.quantities import Curve
 from zibayes.numerics.chunks import chunks
@@ -57,13 +58,19 @@ def average_slope(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weig
     return _summed(slope, merged.weights)
 
 
+def _positive(averages: Array) -> Array:
+    if (averages < 0).any() or not averages.any():
+        raise ZibayesError("ratio=True needs a quantity whose averages are above 0. Use differences.")
+    return np.maximum(averages, 1e-300)
+
+
 def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Function:
     """The difference or the ratio of each pair of averages, (draw, pair, category)."""
 
     def function(coefficients: Array) -> Curve:
         values = {k: own(coefficients).values for k, own in averages.items()}
         if ratio:
-            values = {k: np.log(np.maximum(own, 1e-300)) for k, own in values.items()}
+            values = {k: np.log(_positive(own)) for k, own in values.items()}
         return Curve(np.hstack([values[a] - values[b] for a, b in pairs]), LOG if ratio else IDENTITY)
 
     return function
@@ -71,7 +78,7 @@ def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Fu
 
 def relative_slope(slope: Function, value: Function) -> Function:
     """The factor by which an average would grow over one unit, at its present rate."""
-    return lambda own: Curve(slope(own).values / np.maximum(value(own).values, 1e-300), LOG)
+    return lambda own: Curve(slope(own).values / _positive(value(own).values), LOG)
 
 
 def moves_with_boundary(family: AnyFamily, quantity: str, move: Rows, estimate: Gaussian) -> bool:

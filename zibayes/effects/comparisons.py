@@ -13,6 +13,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import Specification
 
 _MOST_PAIRED = 50
+_CELLS_AT_ONCE = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,23 @@ class Comparisons:
     values: tuple[object, ...] = ()
     pairs: tuple[tuple[int, int], ...] = ()  # places among the values: the first less the second
 
-    @classmethod
-    def of_values(cls, covariate: str, values: list, pairwise: bool) -> "Comparisons":
-        """Each against the first, or against every earlier one."""
-        if not pairwise:
-            return cls(covariate, tuple(values), tuple((k, 0) for k in range(1, len(values))))
+
+def _of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iterator[Comparisons]:
+    """Each against the first, a few at a time; or against every earlier one. Each value takes a design of so many `cells`."""
+    if pairwise:
         way_out = "Merge levels, or name a pair in between=."
         limits.check_limit(len(values), _MOST_PAIRED, f"levels of {covariate!r} to pair", way_out)
-        return cls(covariate, tuple(values), tuple((b, a) for a, b in combinations(range(len(values)), 2)))
+        limits.check_limit(
+            len(values) * cells, limits.DESIGN_CELLS, "levels to pair × design matrix cells", way_out
+        )
+        yield Comparisons(
+            covariate, tuple(values), tuple((b, a) for a, b in combinations(range(len(values)), 2))
+        )
+        return
+    count = max(_CELLS_AT_ONCE // cells, 1)
+    for start in range(1, len(values), count):
+        own = values[start : start + count]
+        yield Comparisons(covariate, (values[0], *own), tuple((k + 1, 0) for k in range(len(own))))
 
 
 def find_comparisons(
@@ -48,7 +58,7 @@ def find_comparisons(
             require_column(name, design.covariates, "between", source="the model")
             if name in held:
                 raise ZibayesError("A column may stand in between= or in at=, not in both.")
-            yield Comparisons.of_values(name, [low, high], pairwise=False)
+            yield Comparisons(name, (low, high), ((1, 0),))
         return
     stepped = {name for own in design.expressions for step in own.steps for name in step.columns}
     for name in dict.fromkeys(name for matrix in design.all_matrices for name in matrix.terms.columns):
@@ -56,4 +66,5 @@ def find_comparisons(
         if not levels and name not in stepped and design_slopes(design, blocks, name) is not None:
             yield Comparisons(name)
         elif name not in held:
-            yield Comparisons.of_values(name, levels or step_values(design, blocks, name), pairwise)
+            values = levels or step_values(design, blocks, name)
+            yield from _of_values(name, values, specification.sample.rows.stacked.size, pairwise)
