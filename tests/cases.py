@@ -157,11 +157,11 @@ def negative_binomial_pmf(d, c):
     return stats.nbinom.pmf(d.y, theta, theta / (theta + mean))
 
 
-def hurdle(name, family, distribution, **keywords):
+def hurdle(name, family, distribution, precision=2.5, **keywords):
     """`distribution` gives SciPy's, from the data, the main predictor and the precision."""
 
     def respond(d, rng):
-        whole = distribution(d, 0.3 + 0.6 * d.x.to_numpy(), 2.5)
+        whole = distribution(d, 0.3 + 0.6 * d.x.to_numpy(), precision)
         return {"y": susceptible(d, rng) * whole.ppf(rng.uniform(whole.pmf(0), 1)).astype(int)}
 
     def likelihood(d, c):
@@ -256,12 +256,15 @@ CASES = [
         "bb-hurdle",
         "beta_binomial",
         lambda d, eta, phi: stats.betabinom(d.n, expit(eta) * phi, expit(-eta) * phi),
+        precision=6.0,  # with less, the non-zero rows say too little of `main` for the checks to be sure of a curve
         trials="n",
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}
 HURDLES = tuple(case.name for case in CASES if case.model_class is zb.Hurdle)
-VARIANTS = ("zib-links", "occupancy")
+# The contract runs over these too, but what is the same for all models need not.
+VARIANTS = ("zib-links", "occupancy", "poisson-hurdle", "bb-hurdle")
+FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.name in HURDLES]
 
 
 def over(cases):

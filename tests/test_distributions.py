@@ -121,6 +121,7 @@ def own_fractional_model():
     return model, special.softmax(np.log(pmfs) @ np.bincount(y)) @ grid
 
 
+@pytest.mark.slow
 def test_fractional_runs_natively_under_nutpie():
     model, mean = own_fractional_model()
     with warnings.catch_warnings():
@@ -130,6 +131,7 @@ def test_fractional_runs_natively_under_nutpie():
     assert float(trace.posterior["p"].mean()) == pytest.approx(mean, abs=0.004)
 
 
+@pytest.mark.slow
 def test_fractional_samples_in_several_processes():
     model, mean = own_fractional_model()
     trace = pm.sample(
@@ -146,6 +148,7 @@ def test_fractional_samples_in_several_processes():
     assert float(trace.posterior["p"].mean()) == pytest.approx(mean, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_cluster_integral_runs_natively_under_numba():
     model = BY_NAME["clustered"].model().pymc_model()
     with warnings.catch_warnings():

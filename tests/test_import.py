@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import platformdirs
+import pytest
 
 import zibayes as zb
 
@@ -51,6 +52,7 @@ def run_python(script, **environment):
     return run.stdout
 
 
+@pytest.mark.slow
 def test_a_read_only_home_and_install(tmp_path):
     (home := tmp_path / "home").write_text("a file, in which not even root can make a folder")
     cache = os.environ.get("ZIBAYES_CACHE_DIR") or platformdirs.user_cache_dir("zibayes")

@@ -15,6 +15,7 @@ import pytest
         "model.mle().bootstrap(10**6, n_jobs=2, progressbar=False)",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_the_work_and_leaves_no_processes(work):
     script = f"""
 import signal, zibayes as zb

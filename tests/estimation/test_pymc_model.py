@@ -40,6 +40,7 @@ def test_log_density_is_that_of_pymc(nmes_zib, visitors):
     assert fit.loglik == pytest.approx(expected.sum(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_pymc_model_does_what_any_does(visitors):
     data = visitors.head(200)
     model = zb.ZIB("nvisits ~ age", data, trials="office_visits")

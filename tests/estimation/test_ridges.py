@@ -8,6 +8,7 @@ import zibayes as zb
 
 
 @pytest.mark.parametrize("zero", ["~ z", "~ 0 + one + z"])
+@pytest.mark.slow
 def test_every_seed_finds_the_arm(zero):
     """Half are immune, yet one draw in 500 has little inflation. Without the ridges, half of the runs have none."""
     rng = np.random.default_rng([2022, 67])

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import zibayes as zb
-from cases import CASES, every_case, every_model, over
+from cases import CASES, FAMILIES, every_case, over
 from helpers import constrained_extremes
 from zibayes.bands.request import Request
 
@@ -265,7 +265,7 @@ def test_structural_zero_probabilities_add_up(case):
     assert given.mean() == pytest.approx(prior.mean(), abs=1e-7 if "zero" in case.keywords else 0.01)
 
 
-@every_model
+@over(FAMILIES)
 def test_every_quantity_has_intervals_and_a_band(case):
     for fit, quantity in itertools.product(
         [case.mle, case.posterior], case.mle._specification.family.base.quantities

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy import optimize, special
 
-from cases import BY_NAME, CASES, VARIANTS, over
+from cases import BY_NAME, FAMILIES, over
 
-ROW_WISE = [case for case in CASES if "cluster" not in case.keywords and case.name not in VARIANTS]
+ROW_WISE = [case for case in FAMILIES if "cluster" not in case.keywords]
 # The keyword of the second part that gets an intercept, correlated with that of `main`.
 SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
 

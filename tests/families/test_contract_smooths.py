@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from cases import BY_NAME, CASES, VARIANTS, over
+from cases import BY_NAME, FAMILIES, over
 
 SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
 
 
-@over([case for case in CASES if case.name not in VARIANTS])
+@over(FAMILIES)
 def test_laplace_is_laplace_and_has_its_exact_gradient(case):
     second = SECOND.get(case.name, "zero")
     data = case.data.query("g < 16").assign(site=lambda d: d.g % 3)
@@ -41,7 +41,7 @@ def test_laplace_is_laplace_and_has_its_exact_gradient(case):
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
-@over([case for case in CASES if case.name not in VARIANTS])
+@over(FAMILIES)
 def test_a_smooth_of_a_line_gives_about_that_line(case):
     data = case.data.query("g < 50")
     line, fit = case.model(data).map().predict(), case.model(data, "s(x, k=5)").map()

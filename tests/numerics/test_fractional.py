@@ -50,6 +50,7 @@ def test_predictors_of_800_match_mpmath():
         ((0, 1, 1), 300, 130),
     ],
 )
+@pytest.mark.slow
 def test_many_trials_match_mpmath(eta, n, y):
     assert ours(eta, n, y)[0][0] == pytest.approx(float(exact(eta, n, y)), abs=1e-9)
 

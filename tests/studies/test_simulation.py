@@ -79,6 +79,7 @@ def test_study_table_is_what_its_replicates_give():
     assert covered.mean() > 0.85
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     def both(n_jobs):
         found = study(EVERYTHING, replications=4, n_jobs=n_jobs)
@@ -99,6 +100,7 @@ def test_results_do_not_depend_on_the_workers():
             pd.testing.assert_frame_equal(other, expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_replicates_compile_nothing_and_keep_no_fits():
     study(EVERYTHING, replications=2)
     sizes = []
