@@ -132,7 +132,7 @@ class Table(Immutable):
         """A ``tabular`` and its notes, to put in a ``table`` environment.
 
         It needs the package booktabs, and for labels in scripts other than Latin and Greek a Unicode engine. Long
-        cells wrap, so that two models fit a narrow page, and four one with margins of an inch.
+        cells wrap, so that two models fit a narrow page; three with long labels can overrun it.
 
         Returns
         -------
