@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +19,12 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from zibayes._home import writable_cache
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataTree
+
+Trace: TypeAlias = "InferenceData | DataTree"  # ArviZ's own container, in ArviZ 0 and in ArviZ 1
 
 _IMPORTING = threading.RLock()  # two threads in catch_warnings would leave each other's filters behind
 
@@ -61,8 +67,8 @@ def _has_arviz_0() -> bool:
 
 def inference_data(
     groups: dict[str, dict[str, np.ndarray]], coords: Mapping[str, object], dims: Mapping[str, list[str]]
-) -> Any:
-    """ArviZ's own container: an InferenceData in ArviZ 0, a DataTree in ArviZ 1."""
+) -> Trace:
+    """Each group's arrays, as the installed ArviZ holds them."""
     arviz = load("arviz")
     if _has_arviz_0():
         return arviz.from_dict(**groups, coords=coords, dims=dims)

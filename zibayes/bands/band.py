@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zibayes.display.overview import Overview, Printable
+from zibayes.display.overview import Overview, Printable, short_text
 from zibayes.exceptions import ZibayesError
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ class Band(Printable):
         return picture.draw(ax, self._label, self._held_text(), self._observed, self._baseline)
 
     def _held_text(self) -> str:
-        return ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in self._at.items())
+        return ", ".join(f"{k} = {short_text(v)}" for k, v in self._at.items())
 
     def _overview(self) -> Overview:
         shown = self._table.iloc[np.unique(np.linspace(0, len(self._table) - 1, 10).astype(int))]

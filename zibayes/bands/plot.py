@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 
 from zibayes.display import style
 from zibayes.display.fonts import with_fonts
+from zibayes.display.overview import short_text
 
 _LIMITS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
 _MOST_SLICES = 5
@@ -29,10 +30,6 @@ _drawn: WeakKeyDictionary[Axes, list[list[Artist]]] = WeakKeyDictionary()
 
 def _is_continuous(column: pd.Series) -> bool:
     return column.dtype.kind in "iufM"
-
-
-def _text(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _finite_span(ax: Axes, curves: Iterable[pd.DataFrame]) -> tuple[float, float]:
@@ -77,7 +74,7 @@ class BandPicture:
             return x, {"estimate": table}
         groups = table.groupby(keys, sort=False, observed=True)
         return x, {
-            ", ".join(f"{k} = {_text(v)}" for k, v in zip(keys, key, strict=True)): rows
+            ", ".join(f"{k} = {short_text(v)}" for k, v in zip(keys, key, strict=True)): rows
             for key, rows in groups
         }
 
@@ -103,7 +100,7 @@ class BandPicture:
             ax.dataLim.intervaly = shown
             ax.autoscale(axis="y")
         if not as_curves:
-            ax.set_xticks(range(len(levels)), [_text(level) for level in levels], parse_math=False)
+            ax.set_xticks(range(len(levels)), [short_text(level) for level in levels], parse_math=False)
             ax.set_xlim(-0.5, len(levels) - 0.5)
         if layer == 0:
             if as_curves and observed is not None and x == self.over[0]:

@@ -33,5 +33,5 @@ def draw_qq(residuals: np.ndarray, ax: Axes | None) -> Axes:
         middle, np.sort(residuals)[ranks], ".", color=style.colour(0), markersize=3.5, label="residuals"
     )
     style.label_axes(ax, "Normal quantile", "Randomised quantile residual")
-    style.legend(ax, [*points, envelope], loc="upper left")
+    style.legend(ax, [*points, envelope], "upper left")
     return with_fonts(ax)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from zibayes.design.columns import as_numbers, is_factor, label
 from zibayes.display import style
 from zibayes.display.fonts import with_fonts
+from zibayes.display.overview import short_text
 
 _MOST_BINS, _ROWS_IN_A_BIN, _MOST_LEVELS = 12, 60, 5
 
@@ -21,7 +22,7 @@ def _groups(by: pd.Series | None) -> dict[str, slice | np.ndarray]:
             for level in by.drop_duplicates().sort_values()
         }
     middle = by[by < by.max()].quantile(min(0.5 / (by < by.max()).mean(), 1), interpolation="lower")
-    text = f"{middle:.4g}" if isinstance(middle, float) else str(middle)
+    text = short_text(middle)
     return {
         f"{by.name} up to {text}": (by <= middle).to_numpy(),
         f"{by.name} above {text}": (by > middle).to_numpy(),
@@ -68,5 +69,5 @@ def draw_residuals(residuals: pd.DataFrame, over: pd.Series, by: pd.Series | Non
     style.label_axes(ax, str(over.name), "Mean quantile residual, with 95% interval")
     style.slant_crowded_ticks(ax)
     if len(handles) > 1:
-        style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+        style.legend(ax, handles, "above", columns=3)
     return with_fonts(ax)

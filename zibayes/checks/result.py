@@ -30,7 +30,8 @@ class Checks(Printable):
         For the number of ``zeros``, and for ``dispersion`` (the variance of the non-zero rows, as a ratio to
         what the model gives them): ``observed``, ``expected``, 99% predictive limits and a two-sided
         ``p_value``. A statistic is outside its limits exactly when there is a finding. Dispersion is NaN where
-        nothing can vary, as with one trial a row. A GEE or an IPW fit gets no limits, p-values or findings.
+        nothing can vary, as with one trial a row. A fit from ``gee`` or ``ipw``, or from ``robust`` with clusters,
+        strata or weights, gets no limits, p-values or findings.
     covariates : pandas.DataFrame
         For each covariate, and each pair as ``a:b``: a test of whether the residuals follow it. It gives the
         ``part`` where they do so most, ``statistic``, ``df``, and a ``p_value`` that allows for all the tests.

@@ -49,5 +49,5 @@ def draw_estimates(summaries: Mapping[str, pd.DataFrame], level: float, ax: Axes
     ax.set_yticks(range(len(first)), [f"{part}: {term}" for part, term in first.index], parse_math=False)
     ax.set_ylim(len(first) - 0.5, -0.5)
     style.label_axes(ax, f"Coefficient on the link scale, with {level * 100:g}% interval", "")
-    style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=len(handles))
+    style.legend(ax, handles, "above", columns=len(handles))
     return with_fonts(ax)

@@ -141,7 +141,7 @@ def _components(result: Result, style: Style) -> dict[str, str]:
 
 def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
     specification = result.specification
-    design, estimate = specification.design, result.original if isinstance(result, Bootstrap) else result
+    design, estimate = specification.design, result.before_resampling
     yield "Response", style.labels.get(design.response_text, design.response_text.replace("`", ""))
     yield "Family", title(specification).removesuffix(" model")
     for key, offset in design.offsets.items():
@@ -163,7 +163,7 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
 
 
 def _method(result: Result, style: Style) -> str:
-    estimate = result.original if isinstance(result, Bootstrap) else result
+    estimate = result.before_resampling
     method, kind = _METHODS[estimate.method], "Wald confidence intervals"
     if result.method == "posterior":
         method += " (geometric ones, for ratios)" * style.exponentiate

@@ -1,5 +1,9 @@
 """Joint Wald tests of whole terms."""
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -34,24 +38,53 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
     return [known.get((part, label), (frozenset(), False)) for (part, _), label in each]
 
 
-def _test(
-    estimate: Array, covariance: Array, joint: Array, own: Array, wider: Array, covariance_df: float
-) -> tuple[float, ...]:
-    """Of some coefficients, given that the `wider` ones are 0. F takes the `joint` covariance if there are several.
+class _Test(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+    f: float = np.nan
+    denominator_df: float = np.inf  # 0 if the clusters are too few for a test
 
-    An estimated covariance makes Wald's statistic Hotelling's T², and this test Rao's for additional information.
-    """
-    df, denominator = int(own.sum()), covariance_df - (own | wider).sum() + 1
-    if denominator < 1:
-        return np.nan, df, np.nan, np.nan, 0
-    both, rest = (wald_statistic(estimate, covariance, chosen) for chosen in (own | wider, wider))
-    statistic = both - rest
-    if np.isinf(covariance_df):
-        return statistic, df, np.nan if np.isnan(statistic) else chi_square_p(statistic, df)
-    if (own | wider).sum() > 1:
-        both, rest = (wald_statistic(estimate, joint, chosen) for chosen in (own | wider, wider))
-    f = denominator / df * (both - rest) / (covariance_df + rest)
-    return statistic, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator
+
+@dataclass(frozen=True, eq=False)
+class _Tester:
+    result: Result
+
+    @cached_property
+    def _joint_covariance(self) -> Array:
+        """It can take refits, so it waits for a test of several coefficients."""
+        return self.result.covariance_for_joint_tests
+
+    def _statistics(self, covariance: Array, own: Array, wider: Array) -> tuple[float, float]:
+        point = self.result.uncertainty.point
+        both, rest = (wald_statistic(point, covariance, np.flatnonzero(it)) for it in (own | wider, wider))
+        return both - rest, rest
+
+    def test(self, own: Array, wider: Array) -> _Test:
+        """Of some coefficients, given that the `wider` ones are 0.
+
+        An estimated covariance makes Wald's statistic Hotelling's T², and this test Rao's for additional information.
+        """
+        df, covariance_df, count = int(own.sum()), self.result.covariance_df, (own | wider).sum()
+        if (denominator := covariance_df - count + 1) < 1:
+            return _Test(np.nan, df, np.nan, denominator_df=0)
+        statistic, rest = self._statistics(self.result.uncertainty.covariance, own, wider)
+        if np.isinf(covariance_df):
+            return _Test(statistic, df, np.nan if np.isnan(statistic) else chi_square_p(statistic, df))
+        gain, rest = self._statistics(self._joint_covariance, own, wider) if count > 1 else (statistic, rest)
+        f = denominator / df * gain / (covariance_df + rest)
+        return _Test(statistic, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator)
+
+
+def _warn_of_missing(tests: dict[tuple[str, str], _Test], covariance_df: float) -> None:
+    missing = {key: own for key, own in tests.items() if np.isnan(own.statistic)}
+    if many := [": ".join(key) for key, own in missing.items() if not own.denominator_df]:
+        reason = f"more coefficients than the {covariance_df:.0f} degrees of freedom of the clusters can test"
+        advice = "Merge levels, or model the clusters by a random term."
+        warn(ApproximationWarning(f"[{', '.join(many)}] have {reason}. {advice}"))
+    if lost := [": ".join(key) for key, own in missing.items() if own.denominator_df and key[0] != "all"]:
+        reason = "on the boundary, where there is no Wald test"
+        warn(BoundaryWarning(f"[{', '.join(lost)}] are {reason}. Use zb.lr_test."))
 
 
 def anova_table(result: Result) -> pd.DataFrame:
@@ -61,9 +94,7 @@ def anova_table(result: Result) -> pd.DataFrame:
             "A posterior has no p-values. Use anova() of mle(), or zb.compare with and without the term."
         )
     specification, terms = result.specification, _factors(result.specification)
-    parts, size = np.array([part for part, _ in specification.names]), len(terms)
-    estimate, covariance = result.uncertainty.point[:size], result.uncertainty.covariance[:size, :size]
-    joint = result.covariance_for_joint_tests[:size, :size]
+    parts, tester = np.array([part for part, _ in specification.names]), _Tester(result)
     labels: dict[frozenset[str], str] = {}
     for (factors, tested), label in zip(terms, specification.term_of, strict=True):
         if tested:
@@ -78,33 +109,9 @@ def anova_table(result: Result) -> pd.DataFrame:
                 wider = np.array([other > factors and tested for other, tested in terms]) & np.isin(
                     parts, parts[own]
                 )
-                rows[part, label] = _test(estimate, covariance, joint, own, wider, result.covariance_df)
-    columns = [
-        "statistic",
-        "df",
-        "p_value",
-        *["f", "denominator_df"] * bool(np.isfinite(result.covariance_df)),
-    ]
-    table = pd.DataFrame(
-        list(rows.values()), ordered_index(list(rows), ["part", "term"]), columns, dtype=float
-    )
-    if many := [f"{part}: {label}" for (part, label), own in rows.items() if own[-1] == 0 and len(own) > 3]:
-        reason = f"more coefficients than the {result.covariance_df:.0f} degrees of freedom of the clusters can test"
-        warn(
-            ApproximationWarning(
-                f"[{', '.join(many)}] have {reason}. Merge levels, or model the clusters by a random term."
-            )
-        )
-    if lost := [
-        f"{part}: {label}"
-        for (part, label), own in rows.items()
-        if np.isnan(own[0]) and part != "all" and f"{part}: {label}" not in many
-    ]:
-        warn(
-            BoundaryWarning(
-                f"[{', '.join(lost)}] are on the boundary, where there is no Wald test. Use zb.lr_test."
-            )
-        )
-    return table.astype({name: int for name in columns if "df" in name}).iloc[
-        np.lexsort(table.index.codes[::-1])
-    ]
+                rows[part, label] = tester.test(own, wider)
+    _warn_of_missing(rows, result.covariance_df)
+    index = ordered_index(list(rows), ["part", "term"])
+    table = pd.DataFrame(list(rows.values()), index, _Test._fields, dtype=float)
+    table = table if np.isfinite(result.covariance_df) else table.drop(columns=["f", "denominator_df"])
+    return table.astype({name: int for name in table if "df" in name}).iloc[np.lexsort(index.codes[::-1])]

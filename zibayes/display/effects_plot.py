@@ -66,5 +66,5 @@ def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes 
         f"Effect on the link scale, with {level * 100:g}% interval",
         textwrap.fill(group if named else f"{group}, by rank", 40),
     )
-    style.legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(handles), 3))
+    style.legend(ax, handles, "above", columns=min(len(handles), 3))
     return with_fonts(ax)

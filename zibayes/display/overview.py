@@ -29,6 +29,16 @@ _FORMATS: dict[str, Callable[[float], str]] = {
 }
 
 
+def short_text(value: object) -> str:
+    """A covariate's value, for a label."""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def paragraph(text: str, indent: str = "  ") -> str:
+    """Wrapped for a terminal, with the later lines indented."""
+    return textwrap.fill(text, _WIDTH, subsequent_indent=indent)
+
+
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """A table with its floats as text, each column in the format that suits it."""
     out = table.astype(object)
@@ -53,8 +63,7 @@ class Overview:
         blocks = ["\n".join([self.title, *(f"  {fact}" for fact in self.facts)])]
         with pd.option_context("display.max_colwidth", None):
             blocks += [f"{caption}\n{formatted(table).to_string()}" for caption, table in self.tables]
-        blocks += [textwrap.fill(warning, _WIDTH, subsequent_indent="  ") for warning in self.warnings]
-        return "\n\n".join(blocks)
+        return "\n\n".join([*blocks, *map(paragraph, self.warnings)])
 
     def html(self) -> str:
         lines = [

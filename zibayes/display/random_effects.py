@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.intervals import central_interval, normal_quantile
 from zibayes.estimation.mixed.components import component_limits
 from zibayes.estimation.mixed.maximum import MixedMaximum
@@ -80,10 +80,7 @@ def effect_table(result: Result, level: float) -> pd.DataFrame:
     else:
         estimate = result.point_estimate()
         assert isinstance(estimate, MixedMaximum)
-        normal = (
-            result.with_covariance_of_refits() if isinstance(result, Bootstrap) else estimate.on_data_scale
-        )
-        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(normal)
+        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(normal_behind(result))
         values = np.array(
             [modes, se, modes - normal_quantile(level) * se, modes + normal_quantile(level) * se]
         )

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Literal
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -54,9 +54,22 @@ def slant_crowded_ticks(ax: Axes) -> None:
             text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
 
-def legend(ax: Axes, handles: Sequence[Artist | Container], **placement: Any) -> None:
+def legend(
+    ax: Axes,
+    handles: Sequence[Artist | Container],
+    place: Literal["best", "upper left", "above"] = "best",
+    columns: int = 1,
+) -> None:
     """A legend that shows each handle's label as plain text."""
-    box = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small", **placement)
+    box = ax.legend(
+        handles,
+        [" "] * len(handles),
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        loc="lower left" if place == "above" else place,
+        bbox_to_anchor=(0, 1) if place == "above" else None,
+    )
     # Set afterwards, because matplotlib drops labels that begin with an underscore.
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False)

@@ -1,7 +1,6 @@
 """A finished table of several models, in each form that a manuscript takes."""
 
 import re
-import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from html import escape
@@ -9,11 +8,10 @@ from html import escape
 import pandas as pd
 
 from zibayes.display.markup import for_latex, for_markdown
-from zibayes.display.overview import Overview
+from zibayes.display.overview import Overview, paragraph
 from zibayes.immutable import Immutable
 from zibayes.specification.specification import ordered_index
 
-_WIDTH = 100
 # In small characters: a line of LaTeX's article, the gap between columns, and the least for the labels.
 _PAGE, _GAP, _LEAST_LABEL = 80, 3, 26
 _EMS = 0.47  # a character
@@ -179,10 +177,8 @@ class Table(Immutable):
             "   ".join([label.ljust(first), *map(str.center, cells, widths)]).rstrip()
             for label, *cells in rows
         ]
-        blocks = ["\n".join(lines), textwrap.fill(" ".join(self._notes), _WIDTH)]
-        return "\n\n".join(
-            [*blocks, *(textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in self._warnings)]
-        )
+        notes = paragraph(" ".join(self._notes), indent="")
+        return "\n\n".join(["\n".join(lines), notes, *map(paragraph, self._warnings)])
 
     def _repr_html_(self) -> str:
         return self.to_html() + Overview("", warnings=self._warnings).html()

@@ -60,11 +60,11 @@ def find_comparisons(
                 raise ZibayesError("A column may stand in between= or in at=, not in both.")
             yield Comparisons(name, (low, high), ((1, 0),))
         return
+    cells = specification.sample.rows.stacked.size
     stepped = {name for own in design.expressions for step in own.steps for name in step.columns}
     for name in dict.fromkeys(name for matrix in design.all_matrices for name in matrix.terms.columns):
         levels = design.levels(name) or ([0, 1] if set(design.table[name].unique()) == {0, 1} else None)
         if not levels and name not in stepped and design_slopes(design, blocks, name) is not None:
             yield Comparisons(name)
         elif name not in held:
-            values = levels or step_values(design, blocks, name)
-            yield from _of_values(name, values, specification.sample.rows.stacked.size, pairwise)
+            yield from _of_values(name, levels or step_values(design, blocks, name), cells, pairwise)

@@ -1,7 +1,7 @@
 """Case resampling. A resample is a new set of weights on the same units, so nothing is rebuilt."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Bootstrap(Result):
     def failed(self) -> int:
         return self.replications - len(self.refits)
 
-    @property
+    @cached_property
     def uncertainty(self) -> Refits | Wald:
         """Percentiles would take no account of how few clusters a robust fit has."""
         if np.isfinite(self.covariance_df):
@@ -61,8 +61,8 @@ class Bootstrap(Result):
         return self.original
 
     @property
-    def estimated_by(self) -> str:
-        return self.original.method
+    def before_resampling(self) -> PointEstimate:
+        return self.original
 
     @property
     def row_weights(self) -> Array:
@@ -86,6 +86,13 @@ class Bootstrap(Result):
         spread = {"se": se, "lower": lower, "upper": upper, "z": z, "p_value": p_value}
         finite = ~refits.runs_off(function)
         return {"estimate": estimate} | {name: np.where(finite, own, np.nan) for name, own in spread.items()}
+
+
+def normal_behind(result: Result) -> Gaussian:
+    """On the data's scale. Refits have other groups, so only their covariance carries over to the fitted ones."""
+    if isinstance(result, Bootstrap):
+        return result.with_covariance_of_refits()
+    return result.point_estimate().on_data_scale
 
 
 def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:

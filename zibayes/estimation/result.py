@@ -61,9 +61,14 @@ class Result(ABC):
         """The estimate that a bootstrap repeats."""
 
     @property
+    def before_resampling(self) -> "Result":
+        """Itself or, for a bootstrap, the result that it repeats."""
+        return self
+
+    @property
     def estimated_by(self) -> str:
         """The method behind the estimate itself, which a bootstrap keeps."""
-        return self.method
+        return self.before_resampling.method
 
     @property
     def covariance_df(self) -> float:

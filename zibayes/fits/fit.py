@@ -162,6 +162,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         """
         check_level(level)
         check_choice("method", method, (None, "profile"))
+        check_flag("exponentiate", exponentiate)
         table = summary_table(self._result, level, method)
         return exponentiated(self._specification, table) if exponentiate else table
 

@@ -1,8 +1,8 @@
 """The fit that `sample()` gives."""
 
 from functools import cached_property
-from typing import Any
 
+from zibayes._compat import Trace
 from zibayes.arguments import checked_seed
 from zibayes.comparison.loo import LeftOut, Loo, leave_one_out, summarise_loo
 from zibayes.estimation.pymc.inference_data import to_inference_data
@@ -17,7 +17,7 @@ class PosteriorFit(Fit[ModelT]):
     _result: Posterior
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> Trace:
         """The draws for ArviZ, named as in ``model.pymc_model()``.
 
         It has the groups ``posterior``, ``sample_stats`` and ``observed_data``. It has ``log_likelihood``
@@ -28,7 +28,7 @@ class PosteriorFit(Fit[ModelT]):
 
     def to_idata(
         self, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
-    ) -> Any:
+    ) -> Trace:
         """A new copy of `idata`, with the groups that ArviZ's predictive and prior plots need.
 
         Parameters

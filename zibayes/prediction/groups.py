@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.local_effects import jointly, row_by_row
@@ -37,15 +37,6 @@ def _conditional(result: Result) -> ConditionalEffects:
     estimate = result.point_estimate()
     assert isinstance(estimate, MixedMaximum)
     return estimate.conditional
-
-
-def normal_behind(result: Result) -> Gaussian:
-    """On the data's scale. Refits have other groups, so only their covariance carries over to these."""
-    return (
-        result.with_covariance_of_refits()
-        if isinstance(result, Bootstrap)
-        else result.point_estimate().on_data_scale
-    )
 
 
 def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:

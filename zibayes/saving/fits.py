@@ -10,7 +10,6 @@ import pandas as pd
 
 from zibayes.context import quietly
 from zibayes.display.estimates import summary_table
-from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
@@ -44,7 +43,7 @@ def _fingerprint(rows: Rows) -> np.ndarray:
 def pack_fit(call: Call, result: Result) -> bytes:
     """A file of the model's arguments, the priors that it really had, its data and the result."""
     specification, problem = result.specification, call.specification.problem  # a GEE's own has no sigma
-    estimate = result.original if isinstance(result, Bootstrap) else result
+    estimate = result.before_resampling
     further = estimate.further_columns if isinstance(estimate, Solution) else []
     record = {
         "model": call.model,

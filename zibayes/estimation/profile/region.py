@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from scipy import special
 
-from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.profile.ascent import Points
 from zibayes.estimation.profile.peaks import is_ragged
@@ -37,7 +36,7 @@ def maximum_behind(result: Result) -> Maximum:
     check_profiled(result.estimated_by)
     if result.specification.random is not None:
         raise ZibayesError(WITH_RANDOM_TERMS)
-    maximum = result.original if isinstance(result, Bootstrap) else result
+    maximum = result.before_resampling
     assert isinstance(maximum, Maximum)
     return maximum
 

@@ -1,7 +1,5 @@
 """A posterior in ArviZ's own container."""
 
-from typing import Any
-
 import numpy as np
 
 from zibayes import _compat, limits
@@ -61,7 +59,7 @@ def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[s
 
 def to_inference_data(
     posterior: Posterior, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
-) -> Any:
+) -> _compat.Trace:
     """An InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
     specification, problem = posterior.specification, posterior.specification.problem
     variables = name_variables(specification, specification.sample, specification.unit_labels())
