@@ -1,4 +1,4 @@
-"""Measure robust() and anova() where rows are correlated within clusters."""
+"""Measure robust() and anova() where rows are correlated within clusters, and each sandwich's warning of few clusters."""
 
 import itertools
 import warnings
@@ -28,9 +28,9 @@ def correlated(rng, g, shared):
     )
 
 
-def clustered(family, clusters, shared, rng, treated=None):
-    """20 rows a cluster. Half of the clusters are treated, unless told."""
-    g = np.repeat(np.arange(clusters), 20)
+def clustered(family, clusters, shared, rng, treated=None, first=20):
+    """20 rows a cluster, but for the `first`. Half of the clusters are treated, unless told."""
+    g = np.repeat(np.arange(clusters), [first, *[20] * (clusters - 1)])
     x = np.sqrt(0.5) * (rng.normal(size=clusters)[g] + rng.normal(size=len(g)))
     arm = 1 * (g < (treated or clusters // 2))
     data = pd.DataFrame(
@@ -104,23 +104,53 @@ def clusters(options):
             yield {"correlation": shared, "model": family, "fit": method, **own}
 
 
-def warned(rng, count, treated):
-    own, found = model("ZIP", clustered("ZIP", count, 0.3, rng, treated), "arm + x"), {}
+def verdict(name, fit, truth):
+    warns = any("Approximation" in text for text in fit.warnings)
+    return {name: holds(fit.summary().loc["main", "arm"], truth), f"{name} warns": warns}
+
+
+def warned(rng, count, treated, first):
+    """The GEE gets the same design, with a binary response on which `arm` has no effect."""
+    data = clustered("ZIP", count, 0.3, rng, treated, first)
+    own, found = model("ZIP", data, "arm + x"), {}
     for name in ("robust", "jackknife"):
-        fit = FITS[name](own)
-        found[name] = holds(fit.summary().loc["main", "arm"], SLOPES["arm"])
-        found[f"{name} warns"] = any("Approximation" in text for text in fit.warnings)
-    return found
+        found |= verdict(name, FITS[name](own), SLOPES["arm"])
+    binary = data.assign(y=correlated(rng, data.g.to_numpy(), 0.3) < special.ndtr(SLOPES["x"] * data.x))
+    gee = zb.ClusteredZIB("y ~ arm + x", binary, cluster="g", zero=None).gee("exchangeable")
+    return found | verdict("GEE", gee, 0.0)
 
 
 def few(options):
-    for count, treated in ((30, 1), (30, 2), (30, 3), (30, 5), (30, 8), (30, 15), (10, 5), (100, 50)):
+    designs = [
+        (30, 1, 600),
+        *((30, treated, 20) for treated in (1, 2, 3, 5, 8, 15)),
+        (10, 5, 20),
+        (100, 50, 20),
+    ]
+    for count, treated, first in designs:
         yield {
             "clusters": count,
-            "treated": treated,
-            **shares(repeated(warned, options.replications // 2, options.jobs, count, treated)),
+            "treated": f"{treated}" + f", of {first} rows" * (first != 20),
+            **shares(repeated(warned, options.replications // 2, options.jobs, count, treated, first)),
+        }
+
+
+def weighted(rng, treated):
+    x, arm = rng.normal(size=600), 1 * (np.arange(600) < treated)
+    y = rng.poisson(np.exp(1 + SLOPES["x"] * x + SLOPES["arm"] * arm)) * (rng.random(600) > 0.3)
+    complete = (rng.random(600) < special.expit(0.5 + 0.1 * y)) | (np.arange(600) == 0)
+    data = pd.DataFrame({"y": y, "arm": arm, "x": np.where(complete, x, np.nan)})
+    fit = model("ZIP", data, "arm + x").ipw("~ y")
+    return {"covers": holds(fit.summary().loc["main", "arm"], SLOPES["arm"]), "warns": bool(fit.warnings)}
+
+
+def incomplete(options):
+    for treated in (5, 10, 20, 40, 300):
+        yield {
+            "treated rows": treated,
+            **shares(repeated(weighted, options.replications // 2, options.jobs, treated)),
         }
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, "reporting.md", (clusters, few), 1000)
+    run_studies(__doc__, "reporting.md", (clusters, few, incomplete), 1000)

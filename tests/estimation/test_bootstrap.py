@@ -57,3 +57,10 @@ def test_the_multiprocessing_backend():
     with joblib.parallel_config("multiprocessing", n_jobs=2):
         spread = CASE.mle.bootstrap(50, seed=1, progressbar=False)
     pd.testing.assert_frame_equal(spread.refits, CASE.mle.bootstrap(50, seed=1, progressbar=False).refits)
+
+
+def test_a_resample_without_a_rare_level_fails():
+    data = pd.DataFrame({"y": 1 + np.arange(100) % 5, "rare": np.arange(100) < 2})
+    with pytest.warns(zb.ApproximationWarning, match="lacked a rare level"):
+        fit = zb.ZIP("y ~ rare", data, zero=None).mle().bootstrap(400, seed=1, progressbar=False)
+    assert fit.failed / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs

@@ -100,3 +100,21 @@ def test_gee_reports_its_troubles(monkeypatch):
     monkeypatch.setattr("zibayes.estimation.equations.gee._MOST_STEPS", 1)
     with pytest.warns(zb.ConvergenceWarning, match="No solution"):
         assert not clustered().gee().converged
+
+
+def test_gee_names_what_rests_on_few_clusters():
+    some = BINARY.g.drop_duplicates().iloc[:6]
+    data = BINARY.assign(arm=BINARY.g.isin(some))
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: arm\] rest on very few of the clusters"):
+        zb.ClusteredZIB("y ~ x + arm", data, cluster="g", zero=None).gee()
+
+
+def test_an_unstructured_matrix_that_is_no_correlation():
+    wide = BINARY[BINARY.g.isin(BINARY.g.drop_duplicates().iloc[:3])].assign(y=1)
+    with pytest.raises(zb.ZibayesError, match="working correlation is singular"):
+        clustered(pd.concat([BINARY, wide, wide], ignore_index=True), zero=None).gee("unstructured")
+    long = BINARY.groupby("g").head(2).assign(visit=lambda d: (d.visit + d.g) % 3, y=lambda d: d.g // 3 % 2)
+    long["y"] = np.where((long.g % 3 == 0) & (long.visit == 1), 1 - long.y, long.y)
+    long.loc[long.index[::9], "y"] = 1  # two pairs of occasions nearly agree, and the third nearly never
+    with pytest.warns(zb.ApproximationWarning, match="not a correlation matrix"):
+        clustered(long, zero=None).gee("unstructured", occasion="visit")

@@ -207,3 +207,26 @@ def test_checks_judge_only_rows_that_are_independent():
 def test_what_is_refused(call, message):
     with refused(message):
         call()
+
+
+@pytest.mark.parametrize("jackknife", [False, True])
+@pytest.mark.parametrize("name", ["zip", "ordinal"])
+def test_a_level_that_one_large_cluster_holds_is_named(name, jackknife):
+    case = BY_NAME[name]
+    data = case.data.assign(site=case.data.g.where(case.data.g % 2 > 0, -1))
+    with pytest.warns(zb.ApproximationWarning, match=r"main: I\(site < 0\)\] .* as few as 1.0"):
+        case.model(data, "x + I(site < 0)", zero=None).robust("site", jackknife=jackknife)
+
+
+def test_a_joint_test_tells_of_refits_that_ran_off():
+    data = DATA.assign(site=DATA.g % 30, y=DATA.y.where((DATA.f != DATA.f[0]) | (DATA.g % 30 == 0), 0))
+    with quietly():
+        fit = ZIP.model(data, "C(f)", zero=None).robust("site")
+    with pytest.warns(zb.ApproximationWarning, match="In 1 refit of the jackknife.*joint tests"):
+        fit.anova()
+
+
+def test_a_bootstrap_does_not_call_its_errors_the_jackknifes():
+    fit = ZIP.model(DATA).robust("g", jackknife=True)
+    assert "jackknife SEs" in repr(fit)
+    assert "jackknife SEs" not in repr(fit.bootstrap(20, seed=1, progressbar=False))

@@ -76,15 +76,18 @@ class _Tester:
         return _Test(statistic, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator)
 
 
-def _warn_of_missing(tests: dict[tuple[str, str], _Test], covariance_df: float) -> None:
+def _warn_of_missing(tests: dict[tuple[str, str], _Test], result: Result) -> None:
     missing = {key: own for key, own in tests.items() if np.isnan(own.statistic)}
     if many := [": ".join(key) for key, own in missing.items() if not own.denominator_df]:
-        reason = f"more coefficients than the {covariance_df:.0f} degrees of freedom of the clusters can test"
+        reason = f"more coefficients than the {result.covariance_df:.0f} degrees of freedom of the clusters can test"
         advice = "Merge levels, or model the clusters by a random term."
         warn(ApproximationWarning(f"[{', '.join(many)}] have {reason}. {advice}"))
     if lost := [": ".join(key) for key, own in missing.items() if own.denominator_df and key[0] != "all"]:
         reason = "on the boundary, where there is no Wald test"
-        warn(BoundaryWarning(f"[{', '.join(lost)}] are {reason}. Use zb.lr_test."))
+        advice = (
+            "Use zb.lr_test." if result.estimated_by == "mle" else "Merge levels, or use a simpler model."
+        )
+        warn(BoundaryWarning(f"[{', '.join(lost)}] are {reason}. {advice}"))
 
 
 def anova_table(result: Result) -> pd.DataFrame:
@@ -110,7 +113,7 @@ def anova_table(result: Result) -> pd.DataFrame:
                     parts, parts[own]
                 )
                 rows[part, label] = tester.test(own, wider)
-    _warn_of_missing(rows, result.covariance_df)
+    _warn_of_missing(rows, result)
     index = ordered_index(list(rows), ["part", "term"])
     table = pd.DataFrame(list(rows.values()), index, _Test._fields, dtype=float)
     table = table if np.isfinite(result.covariance_df) else table.drop(columns=["f", "denominator_df"])

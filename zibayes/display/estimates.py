@@ -154,7 +154,8 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
                 unit = f"levels of {specification.random.smallest.name}"
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             if result.estimated_by == "robust":
-                return f"{method}, bootstrapped", [*facts, run]
+                replaced = result.original.facts if isinstance(result.original, Solution) else ()
+                return f"{method}, bootstrapped", [*(own for own in facts if own not in replaced), run]
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
             )

@@ -110,8 +110,8 @@ def failure_warnings(succeeded: int, replications: int) -> list[ZibayesWarning]:
     if succeeded == replications:
         return []
     message = (
-        f"{replications - succeeded} of {replications} bootstrap refits diverged or did not converge, and are "
-        "left out, so the spread is understated. If they are many, use sample() instead."
+        f"{replications - succeeded} of {replications} bootstrap refits diverged, did not converge or lacked a rare level. "
+        "They are left out, so the spread is understated. If they are many, use sample() instead."
     )
     return [ApproximationWarning(message)]
 
@@ -142,7 +142,7 @@ def bootstrap(original: PointEstimate, plan: Plan, announce: bool = True) -> Boo
     if len(refits) < 2:
         raise ZibayesError(
             f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "
-            "estimate is on or near the boundary. Use sample(), or bootstrap the map() fit."
+            "estimate is on or near the boundary, or some levels are too rare. Use sample(), or bootstrap the map() fit."
         )
     values = np.array(refits) @ specification.problem.coordinates.data_from_internal.T
     own = [*_boundary_warnings(original), *failure_warnings(len(refits), plan.replications)]

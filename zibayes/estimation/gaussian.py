@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.objective import Objective
 
 _WILD = 300.0  # an SE of a linear predictor that only a flat likelihood gives
@@ -46,6 +46,11 @@ class Gaussian:
         axes[:, regular], sds[regular] = self.axes[:, regular] @ inner.axes, inner.sds
         return Gaussian(self.point, axes, sds, self.flat)
 
+    @property
+    def root(self) -> Array:
+        """(coefficient, axis): one SD along each axis that is not flat."""
+        return (self.axes * self.sds)[:, ~self.flat]
+
     def runs_off(self, loadings: Array) -> Array:
         """Whether flat axes dominate the variance of quantities that move so (axis, ...) for one SD on each."""
         return (loadings[self.flat] ** 2).sum(axis=0) > (loadings[~self.flat] ** 2).sum(axis=0)
@@ -63,8 +68,7 @@ class Gaussian:
     @property
     def covariance(self) -> Array:
         """The covariance, with NaN for the coefficients that have none."""
-        root = (self.axes * self.sds)[:, ~self.flat]
-        return np.where(self.unbounded | self.unbounded[:, None], np.nan, root @ root.T)
+        return np.where(self.unbounded | self.unbounded[:, None], np.nan, self.root @ self.root.T)
 
 
 def _is_quadratic(objective: Objective, point: Array, value: float, one_sd: Array) -> bool:
@@ -72,9 +76,18 @@ def _is_quadratic(objective: Objective, point: Array, value: float, one_sd: Arra
     return all(0.02 < fall < 0.1 for fall in falls)  # 0.045 for an exact parabola
 
 
-def laplace(objective: Objective, point: Array, information: Array, value: float | None = None) -> Gaussian:
-    """The normal approximation. Given the objective's `value`, doubtful axes are also probed."""
-    rows = objective.likelihood.rows
+def laplace(
+    objective: Objective,
+    point: Array,
+    information: Array,
+    value: float | None = None,
+    rows: Rows | None = None,
+) -> Gaussian:
+    """The normal approximation. Given the objective's `value`, doubtful axes are also probed.
+
+    An axis is flat if it leaves the predictor of some of the `rows` open; by default those of the objective.
+    """
+    rows = objective.likelihood.rows if rows is None else rows
     curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
     sds = np.maximum(curvatures, 1e-12) ** -0.5
     flat = np.zeros(len(point), dtype=bool)

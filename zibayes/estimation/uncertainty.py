@@ -13,7 +13,7 @@ from zibayes.exceptions import raise_warnings
 from zibayes.families.quantities import Curve
 from zibayes.numerics.rows import Array
 
-_JOINT_DRAWS = 200_000  # the multiple of the SE is then good to about 0.004
+_JOINT_DRAWS = 200_000  # the multiple of the SE is then good to about 0.01 at a level of 0.95
 
 # From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
 Function = Callable[[Array], Curve]

@@ -719,8 +719,8 @@ class BootstrapFit(Fit[ModelT]):
     replications : int
         How many resamples were drawn.
     failed : int
-        How many refits did not converge or ran off to infinity where the estimate did not. They are left
-        out.
+        How many refits did not converge, ran off to infinity where the estimate did not, or had no rows to
+        estimate some coefficient from. They are left out.
     """
 
     _result: Bootstrap

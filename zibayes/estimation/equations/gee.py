@@ -9,12 +9,14 @@ import numpy as np
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.clusters import occasions
+from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, Clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
 from zibayes.estimation.optimiser.refit import warm_start
 from zibayes.estimation.result import Resampler
-from zibayes.exceptions import ConvergenceWarning, ZibayesError, ZibayesWarning
-from zibayes.numerics.links import ProbabilityLink, log_add
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesError, ZibayesWarning
+from zibayes.numerics.elementwise import logaddexp
+from zibayes.numerics.links import ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
@@ -70,7 +72,7 @@ class GEE:
         eta = rows.predictors(point)
         log_p, log_q = link.logs(eta[0])
         log_zero, log_susceptible = self.problem.family.zero_logs(eta)
-        log_mean, log_rest = log_susceptible + log_p, log_add(log_zero, log_susceptible + log_q)
+        log_mean, log_rest = log_susceptible + log_p, logaddexp(log_zero, log_susceptible + log_q)
         log_sd = np.maximum(0.5 * (log_mean + log_rest), -30.0)
         slopes = [np.exp(log_susceptible + link.log_density(eta[0]) - log_sd)]
         slopes += [-np.exp(log_p + own.log_density(eta[1]) - log_sd) for own in zero_links]
@@ -132,8 +134,8 @@ class GEE:
             ).T @ solved.reshape(-1, len(point))
         return scores, information, association
 
-    def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool, Array]:
-        """Fisher scoring, with short steps, and shorter ones whenever it overshoots."""
+    def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
+        """Fisher scoring, with short steps, and shorter ones whenever it overshoots. The covariance is the model's own."""
         point, damping, last_step, converged = start, 1.0, np.zeros(len(start)), False
         terms = self._terms(point, weights)
         for _ in range(_MOST_STEPS):
@@ -156,17 +158,43 @@ class GEE:
             if not np.isfinite(ahead[1]).all():
                 break
             point, terms, last_step = point + damping * step, ahead, step
-        scores, information, association = terms
-        gaussian = laplace(self.problem.objective(with_prior=False), point, information)
-        return gaussian.with_sandwich((scores.T * weights) @ scores), converged, association
+        return laplace(self.problem.objective(with_prior=False), point, terms[1]), converged
+
+    def _sparse_warnings(self, fitted: Gaussian, association: Array) -> list[ZibayesWarning]:
+        """Where too few clusters stand behind the SEs, or behind the working correlation."""
+        weights = self.problem.rows.weights
+        clusters = Clusters(
+            self.problem, np.arange(len(weights)), weights, lambda own: self._terms(own, weights)[0]
+        )
+        advice = "Merge rare levels, or use mle() or sample()."
+        warnings = few_warnings(
+            self.problem, clusters.effective(fitted), TOO_FEW_FOR_NORMAL, "clusters", advice
+        )
+        if association.ndim and np.linalg.eigvalsh(association)[0] <= 0:
+            message = (
+                "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
+                'clusters. The estimate is then less precise than it could be; use "exchangeable".'
+            )
+            warnings.append(ApproximationWarning(message))
+        return warnings
 
     @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The solution with its sandwich covariance, and facts about it."""
         start = estimate(self.problem, self.problem.objective(with_prior=True)).gaussian.point
-        gaussian, converged, association = self._solve(start, self.problem.rows.weights)
-        warnings: list[ZibayesWarning] = boundary_warnings(self.problem, gaussian)
-        if not converged:
+        try:
+            fitted, converged = self._solve(start, weights := self.problem.rows.weights)
+        except np.linalg.LinAlgError:
+            raise ZibayesError(
+                "The working correlation is singular, as when two occasions have the same outcomes in the few "
+                'clusters that have both. Use "exchangeable".'
+            ) from None
+        scores, _, association = self._terms(fitted.point, weights)
+        gaussian = fitted.with_sandwich((scores.T * weights) @ scores)
+        warnings = boundary_warnings(self.problem, gaussian)
+        if converged:
+            warnings += self._sparse_warnings(fitted, association)
+        else:
             advice = "Do not report this fit; try a conditional working correlation, or mle()."
             warnings.append(
                 ConvergenceWarning(f"No solution of the estimating equations was found. {advice}")
@@ -179,7 +207,10 @@ class GEE:
         return Estimate(gaussian, np.nan, converged, tuple(warnings)), facts
 
     def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
-        gaussian, converged, _ = self._solve(start, weights)
+        try:
+            gaussian, converged = self._solve(start, weights)
+        except np.linalg.LinAlgError:
+            return None
         return gaussian.point if converged and gaussian.is_flat_only_where(fitted) else None
 
     def resampler(self, fitted: Gaussian) -> Resampler:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
+from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, Clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
@@ -54,13 +55,17 @@ class Weighting:
         """How many rows of the population each complete row stands for."""
         return self.problem.rows.weights / self._fitted_chances[self._complete]
 
+    def _scores(self, point: Array) -> Array:
+        """(complete row, coefficient), each over its chance."""
+        assert isinstance(self.problem.likelihood, RowLikelihood)
+        scores = self.problem.likelihood.scores(point)[:, self.problem.distinct_of_unit]
+        return (scores / self._fitted_chances[self._complete]).T
+
     def _meat(self, point: Array) -> Array:
         """The variance of the weighted score, less what estimating the weights takes out of it."""
-        assert isinstance(self.problem.likelihood, RowLikelihood)
         frequency, chance, columns = self.selection.rows.weights, self._fitted_chances, self._columns
         weighted = np.zeros((len(point), len(chance)))
-        scores = self.problem.likelihood.scores(point)[:, self.problem.distinct_of_unit]
-        weighted[:, self._complete] = scores / chance[self._complete]
+        weighted[:, self._complete] = self._scores(point).T
         cross = (weighted * frequency * (1 - chance)) @ columns.T
         regression = cross @ np.linalg.pinv(
             (columns * frequency * chance * (1 - chance)) @ columns.T, rcond=1e-9
@@ -89,6 +94,13 @@ class Weighting:
             warnings.append(
                 ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
             )
+        elif found.converged:
+            copies = self.problem.rows.weights
+            counts = Clusters(self.problem, np.arange(len(copies)), copies, self._scores).effective(
+                found.gaussian
+            )
+            advice = "Merge rare levels, or use a simpler model."
+            warnings += few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "complete rows", advice)
         facts = [
             f"{self.selection.nobs:,} rows in the selection model; weights from {1 / chance[self._complete].max():.2f} to {largest:.2f}"
         ]

@@ -8,23 +8,27 @@ from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
+from zibayes.estimation.equations.few_clusters import Clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
 from zibayes.estimation.result import Resampler
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
-_STEP = 1e-5
 _FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.5  # clusters that a coefficient rests on, in effect
 _MANY = 100  # clusters
 
 
-def _root(fitted: Gaussian) -> Array:
-    return (fitted.axes * fitted.sds)[:, ~fitted.flat]
+def _failure_warnings(failed: int, understated: str) -> list[ZibayesWarning]:
+    message = (
+        f"In {plural(failed, 'refit')} of the jackknife, each without one cluster, some coefficient has no finite "
+        f"estimate. So it understates {understated}. Merge rare levels, or use a simpler model."
+    )
+    return [ApproximationWarning(message)] if failed else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class Sandwich:
 
     def _steps(self, fitted: Gaussian) -> Array:
         """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
-        survey, scores, root = self.survey, self._scores(fitted.point), _root(fitted)
+        survey, scores, root = self.survey, self._scores(fitted.point), fitted.root
         stratum, sizes = survey.stratum_of_cluster, survey.sizes[survey.stratum_of_cluster]
         mean = sparse.csr_array((survey.copies / sizes, (stratum, np.arange(len(stratum)))))
         return ((mean @ scores)[stratum] - scores) @ root @ root.T * (sizes / (sizes - 1))[:, None]
@@ -83,34 +87,15 @@ class Sandwich:
         sizes = self.survey.sizes[self.survey.stratum_of_cluster]
         return (steps.T * (self.survey.copies * (sizes - 1) / sizes)) @ steps
 
-    def _effective_clusters(self, fitted: Gaussian) -> Array:
-        """For each coefficient, 1 over the sum of the squares of the clusters' shares of its variance.
-
-        Where it is weakly identified, some shares are negative and the others too large, so their sizes are taken.
-        """
-        point, root, found = fitted.point, _root(fitted), []
-        for move in self.problem.coordinates.data_from_internal @ root @ root.T:
-            step = _STEP * move / max(np.abs(move).max(), 1e-100)
-            shares = np.abs((self._scores(point - step) - self._scores(point + step)) @ step)
-            squares = self.survey.copies @ shares**2
-            found.append((self.survey.copies @ shares) ** 2 / squares if squares > 0 else np.inf)
-        return np.array(found)
-
     def _warnings(self, counts: Array, failed: int) -> list[ZibayesWarning]:
-        if (few := counts < (_TOO_FEW if self.jackknife else _VERY_FEW)).any():
-            advice = "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
-            message = (
-                f"[{self.problem.listed(few)}] rest on very few of the clusters: as few as {counts.min():.1f}, in effect. "
-                f"Their SEs are too small, perhaps by far. {advice if counts.min() < _TOO_FEW else 'Use jackknife=True.'}"
-            )
-        elif failed:
-            message = (
-                f"The estimate runs off without any one of {plural(failed, 'cluster')}, so the jackknife understates its "
-                "spread. Merge rare levels, or use a simpler model."
-            )
-        else:
-            return []
-        return [ApproximationWarning(message)]
+        advice = (
+            "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
+        )
+        advice = advice if counts.min() < _TOO_FEW else "Use jackknife=True."
+        few = few_warnings(
+            self.problem, counts, _TOO_FEW if self.jackknife else _VERY_FEW, "clusters", advice
+        )
+        return few or _failure_warnings(failed, "the SEs")
 
     def _facts(self, fewest: float) -> list[str]:
         sizes = self.survey.sizes
@@ -137,8 +122,8 @@ class Sandwich:
         found = estimate(self.problem, self._objective)
         if (fitted := found.gaussian).flat.all():
             return found, self._facts(np.inf)
-        unbounded = fitted.mapped(self.problem.coordinates.data_from_internal).unbounded
-        counts = np.where(unbounded, np.inf, self._effective_clusters(fitted))
+        survey = self.survey
+        counts = Clusters(self.problem, survey.cluster_of_unit, survey.copies, self._scores).effective(fitted)
         steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
         gaussian, warnings = fitted.with_covariance(self._spread(steps)), self._warnings(counts, failed)
         return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
@@ -155,7 +140,9 @@ class Sandwich:
         fitted = robust.with_covariance(
             np.linalg.pinv(self._objective.information(robust.point), hermitian=True)
         )
-        return fitted.with_covariance(self._spread(self._refitted_steps(fitted)[0]))
+        steps, failed = self._refitted_steps(fitted)
+        raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))
+        return fitted.with_covariance(self._spread(steps))
 
     def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)

@@ -15,11 +15,12 @@ def warm_start(problem: Problem, fitted: Gaussian) -> Array:
 
 
 def refit_weighted(objective: Objective, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
-    """The optimum under other weights, if it is finite wherever the fitted one is."""
-    objective = replace(objective, likelihood=objective.likelihood.reweighted(weights))
-    found = maximise(objective, start)
-    if found.converged and laplace(objective, found.point, found.information, found.value).is_flat_only_where(
-        fitted
-    ):
-        return found.point
-    return None
+    """The optimum under other weights, if it is finite wherever the fitted one is.
+
+    That is judged on all rows, so a resample that has lost a whole level fails too.
+    """
+    resampled = replace(objective, likelihood=objective.likelihood.reweighted(weights))
+    if not (found := maximise(resampled, start)).converged:
+        return None
+    gaussian = laplace(resampled, found.point, found.information, found.value, objective.likelihood.rows)
+    return found.point if gaussian.is_flat_only_where(fitted) else None
