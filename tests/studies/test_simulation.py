@@ -129,3 +129,20 @@ def test_replicates_compile_nothing_and_keep_no_fits():
 def test_mistakes_in_a_study(estimate, message):
     with pytest.raises(zb.ZibayesError, match=message):
         study(estimate, replications=3)
+
+
+def test_whatever_is_missing_from_a_replicate_is_a_failure():
+    table = pd.DataFrame(
+        {"estimate": [1.0, np.nan], "se": 1.0, "lower": 0.0, "upper": np.inf}, ["x", "other"]
+    )
+    outcomes = iter(
+        [None, {"a": table}, {"a": table, "b": table}, {"a": table, "b": table.assign(se=np.nan)}]
+    )
+    with pytest.warns(zb.DataWarning, match="truth names 'X', which no estimator gave"):
+        found = zb.simulation_study(
+            GENERATE, lambda data: next(outcomes), {"x": 1, "X": 0}, replications=4, progressbar=False
+        )
+    assert found.table[["samples", "failures", "coverage"]].to_numpy().tolist() == [[3, 1, 1], [1, 3, 1]]
+    assert found.errors == {}
+    with pytest.warns(zb.DataWarning, match="The study is empty"):
+        zb.simulation_study(GENERATE, ESTIMATE, true_curve=CURVE, replications=2, progressbar=False)

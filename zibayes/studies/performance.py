@@ -3,6 +3,7 @@
 import numpy as np
 
 
+@np.errstate(invalid="ignore")  # an interval may be infinitely long
 def _mean(values: np.ndarray) -> tuple[float, float]:
     """A mean and its Monte Carlo error."""
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan

@@ -1,7 +1,7 @@
 """Run a simulation study, and tabulate its replicates."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -13,7 +13,7 @@ from zibayes.arguments import check_level
 from zibayes.bands.band import Band
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.replicates import Plan, run_replicates
-from zibayes.exceptions import ZibayesError, first_few
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
 from zibayes.fits.fit import Fit
 from zibayes.studies.performance import band_performance, estimator_performance
 
@@ -66,6 +66,7 @@ class _Replicate(Generic[Data]):
     estimate: Callable[[Data], object]
     true_curve: TrueCurve | None
     level: float
+    wanted: Collection[Hashable] | None  # the coefficients that have a true value, if not all
 
     def __call__(self, rng: np.random.Generator) -> dict[Hashable, _Kept] | str:
         data = self.generate(rng)
@@ -73,6 +74,8 @@ class _Replicate(Generic[Data]):
             results = self.estimate(data)
         except ZibayesError as error:
             return str(error)
+        if results is None:
+            return {}
         labelled = results if isinstance(results, Mapping) else {_ONLY: results}
         return {label: self._reduce(result) for label, result in labelled.items()}
 
@@ -85,6 +88,8 @@ class _Replicate(Generic[Data]):
             return holds, float((table["upper"] - table["lower"]).mean()), bool(result.warnings)
         if isinstance(result, Fit):
             result = result.summary(self.level) if result.converged else None
+            if result is not None and not np.isfinite(result[_SUMMARY]).all(axis=None):
+                return None
         if result is None:
             return None
         if not isinstance(result, pd.DataFrame) or not set(_SUMMARY) <= set(result.columns):
@@ -92,8 +97,10 @@ class _Replicate(Generic[Data]):
                 "The estimator must return a fit, a band, a table with the columns estimate, se, lower and "
                 f"upper, None for a failure, or a dict of these; got a {type(result).__name__}."
             )
-        values = result[_SUMMARY].to_numpy(float)
-        return dict(zip(result.index, values, strict=True)) if np.isfinite(values).all() else None
+        rows = dict(zip(result.index, result[_SUMMARY].to_numpy(float), strict=True))
+        wanted = (own for name, own in rows.items() if self.wanted is None or name in self.wanted)
+        # An infinite limit, as a profile may have, is an answer.
+        return rows if all(np.isfinite(own[0]) and not np.isnan(own).any() for own in wanted) else None
 
 
 def _true_values(truth: Truth, names: list[Hashable]) -> dict[Hashable, float]:
@@ -105,6 +112,48 @@ def _true_values(truth: Truth, names: list[Hashable]) -> dict[Hashable, float]:
     if np.ndim(truth) != 1 or len(truth) != len(names):
         raise ZibayesError(f"truth must have {len(names)} values, for {first_few(names)}; got {truth!r}.")
     return dict(zip(names, map(float, truth), strict=True))
+
+
+def _tabulated(
+    results: Mapping[Hashable, list[_Kept]], truth: Truth | None, replications: int, errors: dict[str, int]
+) -> Study:
+    def counts(samples: int) -> dict[str, int]:
+        return {"samples": samples, "failures": replications - samples}
+
+    rows, bands, seen = {}, {}, set[Hashable]()
+    for label, outcomes in results.items():
+        summaries = [own for own in outcomes if isinstance(own, dict)]
+        if curves := [own for own in outcomes if isinstance(own, tuple)]:
+            holds, width, warned = np.array(curves, dtype=float).T
+            bands[label] = (
+                band_performance(holds, width) | counts(len(curves)) | {"warned": int(warned.sum())}
+            )
+        elif not summaries:
+            errors[f"Every result of {label!r} failed."] = len(outcomes)
+        elif truth is not None:
+            fullest = max(summaries, key=len)
+            for name, value in _true_values(truth, list(fullest)).items():
+                values = np.array([own[name] for own in summaries if name in own])
+                key = (
+                    *(() if label == _ONLY and len(results) == 1 else (label,)),
+                    *(name if isinstance(name, tuple) else (name,)),
+                )
+                rows[key if len(key) > 1 else key[0]] = estimator_performance(values, value) | counts(
+                    len(values)
+                )
+                seen.add(name)
+    if not rows and not bands:
+        warn(
+            DataWarning("The study is empty: the estimator gave no band, and a fit or a table needs truth=.")
+        )
+    elif (
+        rows
+        and isinstance(truth, Mapping | pd.Series)
+        and (unused := [own for own, _ in truth.items() if own not in seen])
+    ):
+        warn(DataWarning(f"truth names {first_few(unused)}, which no estimator gave."))
+    table, band_table = (pd.DataFrame(list(table.values()), pd.Index(list(table))) for table in (rows, bands))
+    return Study(table, band_table, replications, errors)
 
 
 def simulation_study(
@@ -121,7 +170,8 @@ def simulation_study(
 ) -> Study:
     """Measure estimators and bands on simulated data.
 
-    A fit that does not converge or lies on the boundary counts as a failure, as does a `ZibayesError`.
+    A fit that does not converge or lies on the boundary counts as a failure, as does a `ZibayesError`. So does a
+    table with an infinite estimate, or a missing value, in a row that `truth` covers.
     Inside the study zibayes raises no warnings, and calls without a seed take one from the study's.
 
     Parameters
@@ -156,9 +206,11 @@ def simulation_study(
             "simulation_study needs two functions, generate and estimate, and truth or true_curve."
         )
     plan = Plan(replications, seed, n_jobs, progressbar)
-    results: dict[Hashable, list] = defaultdict(list)
+    wanted = list(truth.keys()) if isinstance(truth, Mapping | pd.Series) else None
+    replicate = _Replicate(generate, estimate, true_curve, level, wanted)
+    results: dict[Hashable, list[_Kept]] = defaultdict(list)
     errors: dict[str, int] = defaultdict(int)
-    for outcome in run_replicates(_Replicate(generate, estimate, true_curve, level), plan, "Simulating"):
+    for outcome in run_replicates(replicate, plan, "Simulating"):
         if isinstance(outcome, str):
             errors[outcome] += 1
             continue
@@ -168,25 +220,4 @@ def simulation_study(
             results[label].append(result)
     if not any(any(outcomes) for outcomes in results.values()):
         raise ZibayesError(f"All {replications} replicates failed. {next(iter(errors), '')}")
-
-    rows, bands = {}, {}
-    for label, outcomes in results.items():
-        done = [outcome for outcome in outcomes if outcome is not None]
-        counts = {"samples": len(done), "failures": len(outcomes) - len(done) + sum(errors.values())}
-        if not done:
-            errors[f"Every result of {label!r} failed."] = len(outcomes)
-        elif isinstance(done[0], tuple):
-            holds, width, warned = np.array(done, dtype=float).T
-            bands[label] = band_performance(holds, width) | counts | {"warned": int(warned.sum())}
-        elif truth is not None:
-            for name, value in _true_values(truth, list(max(done, key=len))).items():
-                values = np.array([outcome[name] for outcome in done if name in outcome])
-                key = (
-                    *(() if label == _ONLY and len(results) == 1 else (label,)),
-                    *(name if isinstance(name, tuple) else (name,)),
-                )
-                rows[key if len(key) > 1 else key[0]] = (
-                    estimator_performance(values, value) | counts | {"samples": len(values)}
-                )
-    table, band_table = (pd.DataFrame(list(table.values()), pd.Index(list(table))) for table in (rows, bands))
-    return Study(table, band_table, replications, dict(errors))
+    return _tabulated(results, truth, replications, dict(errors))
