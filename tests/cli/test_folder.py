@@ -109,7 +109,8 @@ def test_reading_flags_and_a_warning_from_reading_in_the_report(run, tmp_path):
     rows = "".join(f"{k % 4}\t{k % 7 if k else -999}\t0{1 + k % 9}/03/2024\n" for k in range(30))
     (tmp_path / "tabs.txt").write_text(f"a\tb\tc\ny\tx\tday\n{rows}")
     line = r"fit tabs.txt --model zip --zero none --formula 'y ~ 1' --separator '\t' --skip-rows 1 --out out"
-    assert "--day-first or --no-day-first" in run(line)[2]
+    status, _, err = run(line)
+    assert status == 0 and "--day-first or --no-day-first" in err
     assert "pass --missing=-999" in run(f"{line} --day-first")[2]
     assert "pass --missing=-999" in (tmp_path / "out/report.html").read_text("utf-8")
     assert run(f"{line} --no-day-first --missing -999 -888")[::2] == (0, "")

@@ -103,17 +103,21 @@ def test_dates(tmp_path, form):
 def test_times_of_day_and_short_years(tmp_path):
     found = column(tmp_path, ["1/13/2021 12:05 AM", "1/2/2021 1:05:07 PM", "1/2/2021 18:30"])
     assert list(found.astype(str)) == ["2021-01-13 00:05:00", "2021-01-02 13:05:07", "2021-01-02 18:30:00"]
+    for text in ("2024-12-31 10:00 PM", "2024-12-31 22:00:00 UTC"):
+        assert column(tmp_path, [text])[0] == pd.Timestamp("2024-12-31 22:00")
     with pytest.warns(zb.DataWarning, match="two digits.*1969 to 2068"):
         assert list(column(tmp_path, ["13/01/75", "02/01/21"]).dt.year) == [1975, 2021]
 
 
 def test_a_day_and_a_month_that_could_swap(tmp_path):
     cells = ["05/05/2024", "03/04/2024"]
-    with refused(r"column 'v', '03/04/2024' may be 3 April or 4 March.*day_first="):
-        column(tmp_path, cells)
+    with pytest.warns(zb.DataWarning, match=r"'v' .* '03/04/2024' may be 3 April or 4 March.*day_first="):
+        assert list(column(tmp_path, cells)) == cells
     assert [column(tmp_path, cells, day_first=first)[1].month for first in (True, False)] == [4, 3]
-    with refused("day first, '13/04/2024', and with the month first, '04/14/2024'"):
-        column(tmp_path, ["13/04/2024", "04/14/2024"], day_first=True)
+    with pytest.warns(
+        zb.DataWarning, match="day first, '13/04/2024', and with the month first, '04/14/2024'"
+    ):
+        assert column(tmp_path, ["13/04/2024", "04/14/2024"], day_first=True)[0] == "13/04/2024"
 
 
 @pytest.mark.parametrize(

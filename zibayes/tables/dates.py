@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.exceptions import DataWarning, warn
 from zibayes.tables.cells import Cells, all_match, matches, places
 
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?"
@@ -54,14 +54,21 @@ def _fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
     return fields
 
 
-def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool:
-    """From the cells themselves if they show it, else from the user."""
+def _kept_as_text(name: str, reason: str) -> None:
+    """No error, as the rest of the table may be all that is wanted."""
+    warn(DataWarning(f"Column {name!r} was kept as text, because {reason}."))
+
+
+def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool | None:
+    """From the cells themselves if they show it, else from the user; None if neither tells."""
     day_first, month_first = (fields.index[fields[own] > 12] for own in ("day", "month"))
     if len(day_first) and len(month_first):
-        raise ZibayesError(
-            f"Column {name!r} has dates with the day first, {cells[day_first[0]].as_py()!r}, and with the month "
-            f"first, {cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31."
+        _kept_as_text(
+            name,
+            f"it has dates with the day first, {cells[day_first[0]].as_py()!r}, and with the month first, "
+            f"{cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31",
         )
+        return None
     if len(day_first) or len(month_first):
         if stated == bool(len(month_first)):
             example = cells[[*day_first, *month_first][0]].as_py()
@@ -74,10 +81,11 @@ def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | 
     if stated is None and len(open_cases := fields.index[fields["day"] != fields["month"]]):
         day, month = fields.loc[open_cases[0], ["day", "month"]]
         ways = [f"{int(d)} {calendar.month_name[int(m)]}" for d, m in ((day, month), (month, day))]
-        raise ZibayesError(
-            f"In column {name!r}, {cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with "
-            "day_first=True or day_first=False."
+        _kept_as_text(
+            name,
+            f"{cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with day_first=True or day_first=False",
         )
+        return None
     return bool(stated)
 
 
@@ -98,20 +106,15 @@ def _all_exist(name: str, cells: Cells, found: pd.Series) -> bool:
     """Whether each date is in the calendar. A column where only a few are not gets a warning."""
     impossible = found.index[found.isna()]
     if 0 < 2 * len(impossible) <= len(found):
-        warn(
-            DataWarning(
-                f"Column {name!r} was kept as text, because {cells[impossible[0]].as_py()!r} is no date."
-            )
-        )
+        _kept_as_text(name, f"{cells[impossible[0]].as_py()!r} is no date")
     return not len(impossible)
 
 
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
     """The cells as dates, if they all are; NaT where a cell is null."""
-    if all_match(cells, _ISO):
-        found = pd.to_datetime(cells.to_pandas(), format="ISO8601", utc=True, errors="coerce").dt.tz_localize(
-            None
-        )
+    if all_match(cells, _ISO) and not pc.any(matches(cells, ".*[ap]m")).as_py():
+        texts = pc.replace_substring(cells, " UTC", "Z").to_pandas()
+        found = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
         return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None
     if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
         return None
@@ -119,7 +122,10 @@ def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
     if (fields[["day", "month"]].min(axis=1) > 12).any() or not fields[["day", "month"]].all(axis=None):
         return None
     swappable = fields["swappable"]
-    if swappable.any() and not _day_is_first(name, cells, fields[swappable], day_first):
+    is_day_first = _day_is_first(name, cells, fields[swappable], day_first) if swappable.any() else True
+    if is_day_first is None:
+        return None
+    if not is_day_first:
         fields.loc[swappable, ["day", "month"]] = fields.loc[swappable, ["month", "day"]].to_numpy()
     short = fields["short_year"]
     fields["year"] = fields["year"].mask(short, _FIRST_YEAR + (fields["year"] - _FIRST_YEAR) % 100)

@@ -9,13 +9,12 @@ from itertools import islice
 from zibayes.exceptions import DataWarning, ZibayesError, warn
 from zibayes.tables.cells import tidy
 from zibayes.tables.options import Options
-from zibayes.tables.sheet import Line, find_header, usual_width
+from zibayes.tables.sheet import SNIFFED_ROWS, Line, find_header, usual_width
 
 SAMPLE_BYTES = 2**20
 R_QUOTE = re.compile(r'\\"(?![\r\n]| "|$)')  # write.table's way with a quote inside quotes
 
 _SEPARATORS = "\t;|, "  # the earlier wins a tie: a comma may be a decimal mark, and a space part of a label
-_SNIFFED_ROWS = 200
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _QUOTED_WORDS = re.compile(r'"[^"]*"( "[^"]*")+\r?\n')
 
@@ -37,7 +36,7 @@ def _rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = ((lines_before + reader.line_num, row) for row in reader if "".join(row).strip())
     try:
-        return list(islice(rows, _SNIFFED_ROWS))
+        return list(islice(rows, SNIFFED_ROWS))
     except csv.Error as error:
         line = lines_before + reader.line_num
         raise ZibayesError(f"Line {line} cannot be read ({error}). Look for an unclosed quote.") from None

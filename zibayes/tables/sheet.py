@@ -11,6 +11,8 @@ from zibayes.exceptions import ZibayesError, first_few
 from zibayes.tables.cells import tidy
 from zibayes.tables.numbers import is_number
 
+SNIFFED_ROWS = 200  # that are looked at to find the table
+
 Line = tuple[int, list[str]]  # a row of tidy cells, after the number of the line that it ends on
 
 _MOST_TITLE_LINES = 50

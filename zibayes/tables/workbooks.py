@@ -12,10 +12,8 @@ from zibayes.exceptions import ZibayesError, first_few
 from zibayes.tables.cells import tidy
 from zibayes.tables.engines import is_installed, require, whole
 from zibayes.tables.options import Options
-from zibayes.tables.sheet import Sheet, find_header
+from zibayes.tables.sheet import SNIFFED_ROWS, Sheet, find_header
 from zibayes.tables.source import Source
-
-_SNIFFED_ROWS = 200
 
 
 def _text(value: object) -> str:
@@ -51,7 +49,7 @@ def read_workbook(source: Source, options: Options, kind: str) -> Sheet:
         cells = _chosen(book, options.sheet).iloc[options.skip_rows or 0 :]
     texts = cells.map(_text)
     rows = ((line + 1, list(map(tidy, row))) for line, *row in texts.itertuples() if "".join(row).strip())
-    if not (first := list(islice(rows, _SNIFFED_ROWS))):
+    if not (first := list(islice(rows, SNIFFED_ROWS))):
         raise ZibayesError("It is empty.")
     line, header = first[0 if options.skip_rows is not None else find_header(first)]
     cells, texts = cells.loc[line:], texts.loc[line:]
