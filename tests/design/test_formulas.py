@@ -159,3 +159,48 @@ def test_powers_and_products_give_the_terms_of_formulaic(terms):
 def test_values_outside_the_stated_levels_are_refused():
     with refused("outside of the nominated levels: 'w'"):
         ZIB.model(terms="C(f, levels=['u', 'v'])")
+
+
+def test_a_column_called_intercept_must_be_one():
+    ones = ZIB.data.assign(Intercept=1.0)
+    same_fit(ZIB.model(ones, "0 + Intercept + x").mle(), ZIB.mle)
+    other = ZIB.data.assign(Intercept=ZIB.data.z)
+    for data, terms in [(ones, "Intercept + x"), (other, "Intercept + x"), (other, "0 + Intercept + x")]:
+        with refused("a column called 'Intercept'"):
+            ZIB.model(data, terms)
+
+
+@pytest.mark.parametrize("term", ["maximum(x, z, n)", "log(n, 2)", "np.exp(x, out=z)", "where(x > 0)"])
+def test_a_function_takes_no_further_argument(term):
+    with refused(r"\(\) takes \d argument"):
+        ZIB.model(terms=term)
+
+
+def test_a_minus_that_means_not():
+    with pytest.warns(zb.DataWarning, match="a minus before a comparison"):
+        ZIB.model(offset="-(x > 0)")
+    expected = ZIB.model(ZIB.data.assign(o=np.where(ZIB.data.x > 0, -1, 0)), offset="o").mle()
+    same_fit(ZIB.model(offset="-1*(x > 0)").mle(), expected)
+
+
+@pytest.mark.parametrize("keywords", [{"terms": "x + y"}, {"zero": "~ C(y)"}])
+def test_a_response_among_its_terms(keywords):
+    with pytest.warns(zb.DataWarning, match="The response 'y' is among the terms"):
+        ZIB.model(**keywords)
+
+
+def test_clusters_that_differ_only_in_spelling():
+    case = BY_NAME["clustered"]
+    labels = np.where(case.data.g % 2, "a", "A") + (case.data.g // 2).astype(str)
+    with pytest.warns(zb.DataWarning, match="If they are one group, spell them alike"):
+        case.model(case.data.assign(g=labels))
+
+
+def test_new_times_with_a_zone_are_utc():
+    fit = ZIB.model(
+        ZIB.data.assign(t=pd.Timestamp("2024-01-01") + pd.to_timedelta(ZIB.data.x, "D")), "t"
+    ).mle()
+    found = [
+        fit.predict({"t": [own], "z": [0]}, "probability") for own in ("2024-01-02T03:00+03:00", "2024-01-02")
+    ]
+    pd.testing.assert_frame_equal(*found)

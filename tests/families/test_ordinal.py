@@ -37,3 +37,9 @@ def test_ordinal_means_are_of_the_levels_values(levels):
     assert ((mean.lower < mean.estimate) & (mean.estimate < mean.upper)).all() and set(
         fit.simulate(seed=1)[0]
     ) == set(levels)
+
+
+def test_levels_from_pd_cut_need_no_warning():
+    case = BY_NAME["ordinal"]
+    fit = case.model(case.data.assign(y=pd.cut(case.data.y, [-1, 0, 1, 2, 3]))).mle()
+    np.testing.assert_allclose(fit.coef, case.mle.coef)

@@ -160,3 +160,13 @@ def test_the_chance_of_a_structural_zero_averages_over_the_effects():
         weights @ (special.expit(zero) / each) / weights.sum(),
         atol=0.03,
     )
+
+
+@pytest.mark.parametrize(
+    ("terms", "kind"), [("t + (1 | site:t)", bool), ("(1 | site:t)", bool), ("(1 | site:t)", int)]
+)
+def test_true_and_false_name_their_groups_in_new_rows(terms, kind):
+    data = DATA.assign(t=(DATA.x > 0).astype(kind))
+    fit = zb.ZIP(f"y ~ {terms}", data).map()
+    for other in (bool, int):
+        pd.testing.assert_frame_equal(fit.predict(data.head(8).astype({"t": other})), fit.predict().head(8))

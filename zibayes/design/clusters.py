@@ -9,7 +9,7 @@ import pandas as pd
 from zibayes.design import columns as cols
 from zibayes.design.matrix import Table
 from zibayes.design.sample import Sample
-from zibayes.design.text_columns import check_rounded_ids
+from zibayes.design.text_columns import check_ids
 from zibayes.exceptions import ZibayesError, first_few, plural
 from zibayes.numerics.rows import Array
 
@@ -17,7 +17,7 @@ from zibayes.numerics.rows import Array
 def by_cluster(sample: Sample, table: Table, cluster: str, roles: Mapping[str, str]) -> Sample:
     """The same rows, cluster by cluster. `roles` says what each column is that must describe a whole cluster."""
     codes, names = pd.factorize(table[cluster], sort=True)
-    check_rounded_ids(table[cluster])
+    check_ids(table[cluster])
     order = np.argsort(codes, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
     for name, role in roles.items():

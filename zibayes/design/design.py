@@ -13,7 +13,7 @@ from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
 from zibayes.design.expressions import Expression
-from zibayes.design.formula import parse_terms, split_formula
+from zibayes.design.formula import Terms, parse_terms, split_formula
 from zibayes.design.inputs import OFFSETS, Inputs
 from zibayes.design.matrix import Matrix, Table
 from zibayes.design.random_design import RandomDesign
@@ -77,17 +77,7 @@ class Design:
             name for part in (*terms.values(), *(own for _, own in random)) for name in part.columns
         ]
         self.group_columns = list(dict.fromkeys(name for term, _ in random for name in term.group))
-        for name in {*self.group_columns, *(name for _, own in random for name in own.columns)} & set(
-            self.response_columns
-        ):
-            raise ZibayesError(
-                f"The response {name!r} stands in a random term too, where it would explain itself. Remove it."
-            )
-        smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
-        for name in {name for own in smoothed for name in own.columns} & set(self.response_columns):
-            raise ZibayesError(
-                f"The response {name!r} stands in a smooth too, where it would explain itself."
-            )
+        self._check_responses(terms)
         covariates += [name for own in self.offsets.values() for name in own.columns]
         self.covariates = list(dict.fromkeys(covariates))
         per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
@@ -107,6 +97,27 @@ class Design:
         self.smooths = SmoothDesign(terms, self.table, self.row_weights())
         for (key, smooth), (x, weights) in self.smooths.stretches.items():
             self.matrices[key].centre_line(smooth, float(np.average(x, weights=weights)), self.table)
+
+    def _check_responses(self, terms: Mapping[str, Terms]) -> None:
+        """A response must not explain itself. A fixed term may still be a function of it, as log(a + b) is in a ZIM."""
+        slopes = (name for part in terms.values() for _, own in part.random for name in own.columns)
+        smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
+        places = {
+            "a random term": {*self.group_columns, *slopes},
+            "a smooth": {name for own in smoothed for name in own.columns},
+        }
+        for place, names in places.items():
+            for name in names & set(self.response_columns):
+                raise ZibayesError(
+                    f"The response {name!r} stands in {place} too, where it would explain itself. Remove it."
+                )
+        fixed = {(own.levels_of or own).code for part in terms.values() for own in part.factors.values()}
+        for response in (own for own in self.responses if fixed & set(own.as_factor)):
+            warn(
+                DataWarning(
+                    f"The response {response.text!r} is among the terms too, where it explains itself."
+                )
+            )
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """The same rows, with the random terms and smooths of only some formulas."""

@@ -10,8 +10,8 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.aliases import ALIAS, alias, aliased, suggest_backticks, unalias, without_backticks
 from zibayes.design.columns import require_column
-from zibayes.design.functions import ALL_CALLS, CONTRAST_CALLS, CONTRASTS, FUNCTIONS, PLAIN_CALLS
-from zibayes.exceptions import ZibayesError
+from zibayes.design.functions import ALL_CALLS, CONTRAST_CALLS, CONTRASTS, ELEMENTWISE, FUNCTIONS, PLAIN_CALLS
+from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
 
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
@@ -145,6 +145,15 @@ class _Checker(ast.NodeTransformer):
             raise ZibayesError(f"In {self.role}, write {ast.unparse(node)} as a number.")
         return node
 
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.USub) and _is_truth(node.operand):
+            warn(
+                DataWarning(
+                    f"In {self.role}, a minus before a comparison means 'not'. For -1, write -1*(a > 0)."
+                )
+            )
+        return self.generic_visit(node)
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         return node if ast.unparse(node) in CONTRAST_CALLS else self.generic_visit(node)
 
@@ -164,6 +173,12 @@ class _Checker(ast.NodeTransformer):
                 f"{self.role} calls {unalias(function)}(...), which is not allowed there. The functions are: "
                 f"{listed}. Compute anything else as a column first."
             )
+        # NumPy would write its result into a further argument.
+        if (count := ELEMENTWISE.get(function.removeprefix("np."))) and len(node.args) + len(
+            node.keywords
+        ) != count:
+            hint = " For another base, use log2 or log10." * function.endswith("log")
+            raise ZibayesError(f"In {self.role}, {function}() takes {plural(count, 'argument')}.{hint}")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         return node

@@ -13,10 +13,22 @@ from numpy.typing import ArrayLike
 from zibayes.design.columns import as_numbers
 from zibayes.exceptions import first_few
 
-ELEMENTWISE = (
-    *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh"),
-    *("floor", "ceil", "minimum", "maximum", "where"),
+_OF_ONE = (
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "expm1",
+    "sqrt",
+    "abs",
+    "sin",
+    "cos",
+    "tanh",
+    "floor",
+    "ceil",
 )
+ELEMENTWISE = dict.fromkeys(_OF_ONE, 1) | {"minimum": 2, "maximum": 2, "where": 3}  # how many arguments
 _LEARNT = ("scale", "center", "standardize", "poly", "bs", "cr", "cc")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _REGISTERED_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")

@@ -11,13 +11,20 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.columns import is_factor, label
 from zibayes.design.matrix import Table
-from zibayes.design.text_columns import check_rounded_ids, check_spellings, plain_spelling
+from zibayes.design.text_columns import check_ids, plain_spelling
 from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
 from zibayes.numerics.rows import Array
 
 
 def _bare(level: str) -> str:
     return plain_spelling(level).lstrip("0")
+
+
+def _like_fitted(values: list[Hashable], fitted: list[Hashable]) -> list[Hashable]:
+    """True and False may stand as 1 and 0 on either side, as they do in any covariate."""
+    if isinstance(fitted[0], bool | np.bool_):
+        return [bool(own) if own in (0, 1) else own for own in values]
+    return [int(own) if isinstance(own, bool) and own in fitted else own for own in values]
 
 
 def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
@@ -53,9 +60,7 @@ class GroupingFactor:
                 "so nothing varies between its groups. Remove its random term."
             )
         for name in columns:
-            check_rounded_ids(table[name])
-            if is_factor(table[name]):
-                check_spellings(table[name], "If they are one group, spell them alike.")
+            check_ids(table[name])
         return factor
 
     def __len__(self) -> int:
@@ -93,6 +98,7 @@ class GroupingFactor:
         """The levels of new rows. Those that were not fitted are numbered on, and so is each row without one."""
         given = ~np.any([table[name].isna() for name in self.columns], axis=0)
         codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
+        values = list(map(_like_fitted, values, self._values))
         labels = [tuple(map(label, own)) for own in zip(*values, strict=True)]
         known = np.array([self._code_of.get(own, -1) for own in labels], dtype=np.int64)
         if (unseen := known < 0).any():

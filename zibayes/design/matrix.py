@@ -86,12 +86,22 @@ class Matrix:
             self.values, self.spec = self._materialise(spec, table, index)
             self.names = [unalias(name) for name in self.spec.column_names]
             self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
+        self._check_intercept()
         self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
         self._name_dates(table)
         self._check_finite(self.values, index)
         self.empty_cells: list[EmptyCells] = []
         self._kept: Array | slice = slice(None)
         self._lines: list[CentredLine] = []
+
+    def _check_intercept(self) -> None:
+        """An intercept is known by its name, so a column of that name must be one, as in brms's `0 + Intercept`."""
+        named = [j for j, name in enumerate(self.names) if name == "Intercept"]
+        if named not in ([], [0], [len(self.names) - 1]) or (self.values[named] != 1).any():
+            raise ZibayesError(
+                f"{self.role} has a column called 'Intercept', which is the name of its own constant. Rename the "
+                "column or, if it only holds ones, leave it out."
+            )
 
     def centre_line(self, smooth: SmoothTerm, centre: float, table: Table) -> None:
         """Turn the straight lines of a smooth with `by` about a value of its covariate."""

@@ -39,7 +39,9 @@ def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
             raise ZibayesError(f"Column {column.name!r} holds dates, but it held numbers in the fit.")
         return column
     if fitted.dtype.kind == "M":
-        dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
+        dates = pd.to_datetime(
+            column.astype(str), format="ISO8601", utc=True, errors="coerce"
+        ).dt.tz_localize(None)
         rule = f"Column {column.name!r} must hold dates, as it did in the fit"
         cols.refuse_rows(dates.isna().to_numpy(), index, column, rule, "Write them as 2024-12-31.")
         return dates

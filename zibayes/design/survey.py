@@ -8,7 +8,7 @@ import pandas as pd
 from zibayes.design import columns as cols
 from zibayes.design.design import Design
 from zibayes.design.sample import Sample
-from zibayes.design.text_columns import check_rounded_ids, check_spellings
+from zibayes.design.text_columns import check_ids
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.numerics.rows import Array
 
@@ -60,9 +60,7 @@ def _codes(design: Design, name: str | None, role: str) -> Array:
     if name is None:
         return np.zeros(len(design.source), dtype=np.int64)
     column = _column(design, name, role)
-    check_rounded_ids(column.dropna())
-    if cols.is_factor(column):
-        check_spellings(column)
+    check_ids(column.dropna())
     return pd.factorize(column)[0]
 
 

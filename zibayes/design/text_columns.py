@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.design.aliases import quoted
-from zibayes.design.columns import refuse_rows
+from zibayes.design.columns import is_factor, refuse_rows
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.tables.dates import is_date
 from zibayes.tables.numbers import is_number
@@ -34,7 +34,7 @@ def check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
     if 2 * sum(_is_number(level.replace(",", ".").replace(" ", "")) for level in levels) < len(levels):
         return
     name = column.name
-    way_out = f"Make it numeric, with missing values as NaN, or write C({name}) if it is a factor."
+    way_out = f"Make it numeric, with missing values as NaN, or write C({quoted(name)}) if it is a factor."
     if len(levels) > _FEW_LEVELS:
         rule = f"Column {name!r} was read as text. It looks numeric, so it should hold only numbers"
         refuse_rows(~numeric[column.cat.codes], index, column, rule, way_out)
@@ -55,7 +55,7 @@ def check_spellings(column: pd.Series, way_out: str | None = None) -> None:
     for level in column.cat.categories:
         spellings.setdefault(plain_spelling(str(level)), []).append(level)
     for alike in [levels for levels in spellings.values() if len(levels) > 1][:1]:
-        way_out = way_out or f"Spell them alike, or write C({column.name}) if they do differ."
+        way_out = way_out or f"Spell them alike, or write C({quoted(column.name)}) if they do differ."
         warn(
             DataWarning(
                 f"Column {column.name!r} has the levels {first_few(alike)}, which are kept apart. {way_out}"
@@ -82,6 +82,13 @@ def check_labels(column: pd.Series) -> None:
     if len(levels) >= max(_FEW_LEVELS, _MOST_LEVELS_A_ROW * len(column)):
         way_out = f"If it is an id or free text, take it out of the formula; if it is meant, write C({quoted(name)})."
         warn(DataWarning(f"{factor} in {plural(len(column), 'row')}, nearly one for each. {way_out}"))
+
+
+def check_ids(column: pd.Series) -> None:
+    """Of groups, clusters or strata: those that were merged by rounding, or split by their spelling."""
+    check_rounded_ids(column)
+    if is_factor(column):
+        check_spellings(column, "If they are one group, spell them alike.")
 
 
 def check_rounded_ids(column: pd.Series) -> None:

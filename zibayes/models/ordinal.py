@@ -1,6 +1,6 @@
 """The model for ordered levels."""
 
-from zibayes.design.columns import Frame
+from zibayes.design.columns import Frame, label
 from zibayes.design.design import Design
 from zibayes.design.inputs import Inputs
 from zibayes.design.response import ordered_levels
@@ -16,7 +16,7 @@ def _check_lowest_level(design: Design) -> None:
     """Warn if the level that the user declared lowest never occurs, since the inflation then moves up."""
     name, lowest = design.responses[0].column, design.response.labels[0]
     dtype = design.source[name].dtype if name else None
-    if dtype is not None and getattr(dtype, "ordered", False) and dtype.categories[0] != lowest:
+    if dtype is not None and getattr(dtype, "ordered", False) and label(dtype.categories[0]) != label(lowest):
         warn(
             DataWarning(
                 f"No row used has the lowest level, {dtype.categories.to_list()[0]!r}, so it is {lowest!r} that is inflated."
