@@ -209,3 +209,8 @@ def test_a_cluster_takes_its_size_from_data_dims_or_shape(way, eta):
         if way == "data" and np.ndim(eta) == 0:
             pm.set_data({"seen": np.ones((2, 5), dtype=int)})
             assert pm.draw(variable, mode="FAST_COMPILE").shape == (2, 5)
+
+
+def test_more_trials_than_the_limit_are_refused():
+    with pytest.raises(ParameterValueError, match="1e9"):
+        pm.logp(D.ZeroInflatedBetaBinomial.dist(3e9, 0.25, 10, 0.2), 7.5e8).eval(mode="FAST_COMPILE")

@@ -75,9 +75,13 @@ def inference_data(
     return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
+def _statistics() -> ModuleType:
+    return load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
+
+
 def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
     """Bulk ESS, tail ESS and R-hat of one coefficient's (chain, draw) array."""
-    source = load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
+    source = _statistics()
     bulk, tail = source.ess(draws, method="bulk"), source.ess(draws, method="tail", prob=(0.05, 0.95))
     if len(draws) == 1:
         half = draws.shape[1] // 2
@@ -87,7 +91,7 @@ def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
 
 def relative_efficiency(draws: np.ndarray) -> float:
     """The coefficients' mean effective sample size for a mean, as a share of the (chain, draw, coefficient) draws."""
-    source = load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
+    source = _statistics()
     sizes = [float(source.ess(own, method="mean")) for own in np.moveaxis(draws, -1, 0)]
     share = float(np.mean(sizes)) / draws[..., 0].size
     return share if share > 0 else 1.0  # it is NaN for a chain that never moved

@@ -3,7 +3,8 @@
 Each is used like any PyMC distribution: ``FractionalBinomial("y", n, p, hurst, c, observed=y)`` in a model,
 or ``FractionalBinomial.dist(n, p, hurst, c)`` outside one. ``zero`` is the probability of a structural zero,
 the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends, not under JAX. Those whose
-value is one number have ``pm.logcdf``, and so work in ``pm.Censored``.
+value is one number have ``pm.logcdf``, and so work in ``pm.Censored``. A probability of 0 or 1 is taken as 1e-300 away from
+it, so what it rules out gets a log density near -700, and not minus infinity.
 """
 
 import inspect
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from zibayes import _compat
+from zibayes import _compat, limits
 from zibayes.arguments import check_choice
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
@@ -62,7 +63,7 @@ def _are_probabilities(*values: Tensor) -> Tensor:
 
 
 def _is_count(n: Tensor) -> Tensor:
-    return pt.ge(n, 0) & pt.eq(n, pt.floor(n))
+    return pt.ge(n, 0) & pt.le(n, limits.TRIALS) & pt.eq(n, pt.floor(n))
 
 
 def _length(vector: Tensor, name: str) -> int:
@@ -132,7 +133,7 @@ class MarginalZIB(_Distribution):
             [_logit(p), susceptibility],
             n,
             valid,
-            "whole n >= 0, 0 <= p <= 1",
+            "whole 0 <= n <= 1e9, 0 <= p <= 1",
         )
 
 
@@ -169,7 +170,7 @@ class ZeroInflatedMultinomial(_Distribution):
             eta,
             n,
             valid & _is_count(n),
-            "whole n >= 0, p >= 0, sum(p) = 1, 0 <= zero <= 1",
+            "whole 0 <= n <= 1e9, p >= 0, sum(p) = 1, 0 <= zero <= 1",
         )
 
 
@@ -197,7 +198,7 @@ class ClusteredZIB(_Distribution):
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
         valid = _is_count(n).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
-        rule = "whole n >= 0, sigma >= 0, 0 <= zero <= 1"
+        rule = "whole 0 <= n <= 1e9, sigma >= 0, 0 <= zero <= 1"
         return (
             ClusteredFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
             [eta, _logit(zero), _log(sigma)],
@@ -259,7 +260,7 @@ class ZeroInflatedBetaBinomial(_Distribution):
     @staticmethod
     def _specify(n: Tensor, p: Tensor, precision: Tensor, zero: Tensor) -> _Specified:
         valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & _is_count(n)
-        rule = "whole n >= 0, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
+        rule = "whole 0 <= n <= 1e9, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
         return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
 
 

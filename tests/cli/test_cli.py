@@ -184,3 +184,9 @@ def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
     }.items():
         status, _, error = run(f"{model} {flags}", data)
         assert status != 0 and message in error
+
+
+@pytest.mark.filterwarnings("default::zibayes.DataWarning")
+def test_reading_options_do_nothing_to_bundled_data(run):
+    _, out, err = run('fit salamanders --model zip --formula "count ~ mined" --method mle --missing count=0')
+    assert "--missing had no effect" in " ".join((out + err).split())

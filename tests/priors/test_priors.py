@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import zibayes as zb
 from cases import BY_NAME, every_case
+from zibayes.priors.draws import draw_coefficients
 
 ZIB, ZIP = BY_NAME["zib"], BY_NAME["zip"]
 TRIPS = "trips ~ quality + ski + income + userfee + costC + costS + costH"
@@ -222,3 +223,23 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
 def test_bad_priors_are_refused(visitors, make, message):
     with pytest.raises(zb.ZibayesError, match=message):
         zb.ZIB("nvisits ~ age", visitors, trials="office_visits", priors=make())
+
+
+def test_the_order_of_a_priors_keywords_is_nothing():
+    assert len({zb.Prior("Normal", mu=0, sigma=1), zb.Prior("Normal", sigma=1, mu=0)}) == 1
+    assert zb.Prior("Normal", mu=0, sigma=1) != zb.Prior("Normal", mu=1, sigma=1)
+
+
+def test_cutpoints_with_unlike_priors_are_drawn_given_their_order():
+    def drawn(*priors):
+        rng = np.random.default_rng(1)
+        return draw_coefficients(priors, np.eye(3), np.zeros((4000, 3)), np.arange(3), rng)
+
+    tight, wide = zb.Prior("Normal", mu=0, sigma=0.1), zb.Prior("Normal", mu=0, sigma=3)
+    free = np.random.default_rng(2).normal(0, [0.1, 3, 3], (100_000, 3))
+    for own, expected in zip(
+        drawn(tight, wide, wide).T, free[(np.diff(free) > 0).all(axis=1)].T, strict=True
+    ):
+        assert stats.ks_2samp(own, expected).pvalue > 0.001
+    with pytest.raises(zb.ZibayesError, match="seldom give increasing values"):
+        drawn(tight, zb.Prior("Normal", mu=-9, sigma=0.1), wide)

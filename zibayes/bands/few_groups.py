@@ -28,7 +28,7 @@ def allowance(estimate: PointEstimate, request: Request) -> tuple[float, float] 
     if not isinstance(problem, MixedProblem) or not problem.random.factors:
         return None
     covariances, behind = problem.random.of_groups, problem.family.parts_behind(request.quantity)
-    squares = gaussian.point**2 + ((gaussian.axes * gaussian.sds)[:, ~gaussian.flat] ** 2).sum(axis=1)
+    squares = gaussian.point**2 + (gaussian.root**2).sum(axis=1)
     squares = (squares * [part in behind for part in problem.parts])[problem.variance_parameters][
         : len(covariances)
     ]

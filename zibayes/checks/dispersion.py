@@ -24,7 +24,7 @@ def dispersion_ratios(dispersion: Dispersion, rows: Rows, estimate: Gaussian, re
     if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(estimate.sds):
         gaps, variances = deviations(responses[:1])
         taken_up = np.zeros(gaps.shape)  # the variance of each fitted mean, by the delta method
-        for step in 1e-3 * (estimate.axes * estimate.sds).T[~estimate.flat]:
+        for step in 1e-3 * estimate.root.T:
             moved = dispersion.at(rows.predictors(estimate.point + step))(responses[:1])[0]
             taken_up += (1e3 * (moved - gaps)) ** 2
         sums[1, 0] -= (np.minimum(taken_up, variances) / (variances + _VARIANCE_FLOOR)).sum()

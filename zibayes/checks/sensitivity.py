@@ -53,7 +53,7 @@ def _from_draws(posterior: Posterior) -> Array:
 def _from_mode(problem: Problem, mode: Gaussian) -> Array:
     """The same for the normal approximation at the mode, which is on the internal scale; NaN on the boundary."""
     to_data, prior = problem.coordinates.data_from_internal, problem.objective(with_prior=True).prior
-    root = (mode.axes * mode.sds)[:, ~mode.flat]
+    root = mode.root
     covariances = to_data @ root @ root.T
     # How the mean of the internal coefficients moves when one coefficient is an SD above its own.
     moves = covariances / np.maximum(np.linalg.norm(to_data @ root, axis=1, keepdims=True), 1e-300)

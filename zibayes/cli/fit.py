@@ -18,7 +18,8 @@ from zibayes.cli.wording import flag, in_flags
 from zibayes.display.estimates import Shown, fit_overview
 from zibayes.effects.populations import subgroups
 from zibayes.estimation.profile.region import WITH_RANDOM_TERMS
-from zibayes.exceptions import ZibayesError
+from zibayes.estimation.sampler.settings import LEAST_COUNTS
+from zibayes.exceptions import DataWarning, ZibayesError, warn
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
 from zibayes.tables.options import Missing
@@ -72,7 +73,13 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
     reading: dict[str, Any] = {name: getattr(options, name) for name in _READING_OPTIONS if name in options}
     if "missing" in reading:
         reading["missing"] = _codes(reading["missing"])
-    if options.file in ("nmes", "nmes_services", "salamanders") and not Path(options.file).is_file():
+    if options.file in datasets._LOADERS and not Path(options.file).is_file():
+        if reading:
+            warn(
+                DataWarning(
+                    f"Bundled data need no reading, so {', '.join(map(flag, reading))} had no effect."
+                )
+            )
         return datasets.load(options.file)
     if as_path(options.file).resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:
         raise ZibayesError(f"The results would overwrite {options.file}. Choose another folder with --out.")
@@ -81,7 +88,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
 
 def _check_numbers(options: argparse.Namespace) -> None:
     """Some of these are first used after the fit."""
-    for name, least in {"seed": 0, "bootstrap": 2, "draws": 10, "chains": 1, "tune": 10}.items():
+    for name, least in {"seed": 0, "bootstrap": 2, **LEAST_COUNTS}.items():
         if (value := getattr(options, name, None)) is not None:
             check_count(flag(name), value, least)
     if "target_accept" in options:

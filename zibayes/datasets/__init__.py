@@ -33,6 +33,9 @@ def _salamanders() -> pd.DataFrame:
     return counts.astype({name: pd.CategoricalDtype(counts[name].unique()) for name in ("mined", "spp")})
 
 
+_LOADERS = {"nmes": _nmes, "nmes_services": _nmes_services, "salamanders": _salamanders}
+
+
 def load(name: str) -> pd.DataFrame:
     """Load a bundled data set.
 
@@ -55,6 +58,5 @@ def load(name: str) -> pd.DataFrame:
     -------
     pandas.DataFrame
     """
-    loaders = {"nmes": _nmes, "nmes_services": _nmes_services, "salamanders": _salamanders}
-    check_choice("name", name, loaders)
-    return loaders[name]()
+    check_choice("name", name, _LOADERS)
+    return _LOADERS[name]()

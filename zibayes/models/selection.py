@@ -12,7 +12,7 @@ from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.models.model import Model
-from zibayes.priors.assignment import is_for_an_sd
+from zibayes.priors.assignment import is_for_an_sd, names_part
 from zibayes.priors.prior import Prior
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -105,7 +105,7 @@ def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) ->
         for (name, column), alias, term in zip(
             specification.names, specification.aliases, specification.term_of, strict=True
         )
-        if part in (name, name.partition("[")[0])
+        if names_part(part, name)
         for word in (column, alias, term)
     }
     return {term: prior for term, prior in by_term.items() if term in left or is_for_an_sd(term)}

@@ -23,7 +23,7 @@ class Integrator:
 
     def __call__(
         self, eta: Array, log_sigma: Array, data: Array, starts: Array, fineness: float = 1.0
-    ) -> tuple:
+    ) -> tuple[Array, Array, Array | None, Array | None]:
         """The log-likelihoods, their slopes in `eta` and `log_sigma`, and the quadrature's rules."""
         if self.sharpness is None:
             values, slopes = self.row_kernel.slope(eta[None], data)

@@ -130,7 +130,7 @@ def native_total(
     with_gradient: bool,
 ) -> Native:
     """The log-likelihood less its constant."""
-    rows = merged_within_clusters(rows)
+    rows = merged_within_clusters(replace(rows, groupings=(), smooths=()))
     main = rows.slices[0]
     of_main = replace(rows.ungrouped(), columns=rows.columns[main], predictor=rows.predictor[main])
     kinds = of_main.collapsed()[1]

@@ -7,7 +7,16 @@ import numba
 import numpy as np
 
 from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.kernel import BLOCK, Kernel, call_kernel, compiled, copy_into, evaluate, fill_predictors
+from zibayes.numerics.kernel import (
+    BLOCK,
+    Kernel,
+    add_gradient,
+    call_kernel,
+    compiled,
+    copy_into,
+    evaluate,
+    fill_predictors,
+)
 from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, vector_at
 from zibayes.numerics.quadrature import integrate
 from zibayes.numerics.rows import Array, Rows
@@ -73,22 +82,11 @@ def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> N
 
 
 @compiled
-def _add_dense(
-    columns: Array, predictor: Array, slopes: Array, start: int, count: int, gradient: Array
-) -> None:
-    for j in range(len(columns)):
-        own, column, total = slopes[predictor[j]], columns[j, start:], 0.0
-        for i in range(count):
-            total += own[i] * column[i]
-        gradient[j] += total
-
-
-@compiled
 def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradient: Array) -> None:
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
     bases, of_bases = matrix_at(table, _BASES), indices_at(table, _BASIS_PREDICTOR)
-    _add_dense(columns, indices_at(table, _PREDICTOR), slopes, start, count, gradient)
-    _add_dense(bases, of_bases, slopes, start, count, gradient[len(gradient) - len(bases) :])
+    add_gradient(columns, indices_at(table, _PREDICTOR), slopes, start, count, gradient)
+    add_gradient(bases, of_bases, slopes, start, count, gradient[len(gradient) - len(bases) :])
     for j in range(len(z)):
         own, column, place = (
             slopes[indices_at(table, _Z_PREDICTOR)[j]],

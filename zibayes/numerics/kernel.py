@@ -54,6 +54,16 @@ def call_kernel(_context: Context, address: Type, work: Type, count: Type) -> In
 
 
 @compiled
+def add_gradient(columns: Array, predictor: Array, slopes: Array, start: int, count: int, out: Array) -> None:
+    """Add the gradient in the columns' coefficients, from the predictors' slopes in `count` rows from `start` on."""
+    for j in range(len(columns)):
+        own, column, total = slopes[predictor[j]], columns[j, start:], 0.0
+        for i in range(count):
+            total += own[i] * column[i]
+        out[j] += total
+
+
+@compiled
 def copy_into(target: Array, source: Array) -> None:
     """target[:len(source)] = source, which numba itself would not vectorise."""
     for i in range(len(source)):

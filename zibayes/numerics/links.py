@@ -63,15 +63,10 @@ def capped_exp(x: ArrayLike) -> Array:
     return np.exp(np.minimum(x, LARGEST_EXPONENT))
 
 
-def log_add(a: Array | float, b: Array) -> Array:
-    """np.logaddexp, several times faster."""
-    return elementwise.logaddexp(a, b)
-
-
 def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Array:
     """The log probability (..., row, column) of an event, from whether a structural zero has it and its log otherwise."""
     log_zero, log_susceptible = (own[..., None] for own in zero_logs)
-    return log_add(log_susceptible + susceptible, np.where(structural, log_zero, LOG_ZERO))
+    return elementwise.logaddexp(log_susceptible + susceptible, np.where(structural, log_zero, LOG_ZERO))
 
 
 def _logit_logs(eta: Array) -> LogPair:

@@ -24,6 +24,8 @@ from zibayes.numerics.intrinsics import Intrinsic, Pointer
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.rows import Array
 
+ABSENT = 0  # the address of a term that is left out
+
 Handle = tuple[int, int]  # the addresses of a function and of its table
 LogDensity = Callable[[Array], tuple[float, Array]]
 

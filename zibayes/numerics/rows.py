@@ -10,6 +10,11 @@ import numpy as np
 Array = np.ndarray
 
 
+def runs(ends: Array, sizes: Array) -> Array:
+    """The places in ranges of these sizes, which stop before these ends, one range after another."""
+    return np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+
+
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """The random effects of one grouping factor: each row's level, and the columns that its effects multiply."""
@@ -167,8 +172,7 @@ class Rows:
         """The rows of the given units, one unit after another."""
         if self.starts is None:
             return units
-        sizes = self.starts[units + 1] - self.starts[units]
-        return np.repeat(self.starts[units + 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+        return runs(self.starts[units + 1], self.starts[units + 1] - self.starts[units])
 
     def take(self, units: Array) -> "Rows":
         """The given units, in the given order."""

@@ -12,7 +12,7 @@ from zibayes.estimation.uncertainty import Draws, Uncertainty
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.groups import fitted_effects, levels_in, taking_levels, with_effects
+from zibayes.prediction.effect_draws import fitted_effects, levels_in, taking_levels, with_effects
 from zibayes.prediction.table import row_table
 from zibayes.specification.mixed_problem import MixedProblem
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from zibayes.estimation.result import Result
 from zibayes.numerics.chunks import chunks
-from zibayes.prediction.groups import given_the_data
+from zibayes.prediction.effect_draws import given_the_data
 
 
 def structural_zero_series(result: Result) -> pd.Series:

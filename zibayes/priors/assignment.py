@@ -1,6 +1,6 @@
 """From the argument `priors` to the choice for each coefficient."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Final, Literal
 
 from zibayes.exceptions import ZibayesError, first_few
@@ -19,6 +19,16 @@ _BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 def is_for_an_sd(key: object) -> bool:
     """Whether a key among a part's priors names the SDs of random effects, as "sd(site)" does."""
     return isinstance(key, str) and key.startswith("sd(") and key.endswith(")")
+
+
+def names_part(key: object, part: str) -> bool:
+    """Whether a key of `priors` covers a part, as "main" covers "main[a]"."""
+    return key in (part, part.partition("[")[0])
+
+
+def widest_first(keys: Iterable[str]) -> list[str]:
+    """Those of `priors`, so that a category's own come after those for all categories."""
+    return sorted(keys, key=lambda key: "[" in str(key))
 
 
 def as_choice(value: object, where: str) -> Choice:
@@ -48,9 +58,9 @@ def assign_priors(
             )
         return [None if stated is None else _BY_WORD[stated]] * len(names)
     assigned: list[Choice | None] = [None] * len(names)
-    for part in sorted(stated, key=lambda key: "[" in str(key)):
-        members = [j for j, (name, _) in enumerate(names) if part in (name, name.partition("[")[0])]
-        has_sds = any(part in (name, name.partition("[")[0]) for name in with_sds)
+    for part in widest_first(stated):
+        members = [j for j, (name, _) in enumerate(names) if names_part(part, name)]
+        has_sds = any(names_part(part, name) for name in with_sds)
         if not members and not has_sds:
             parts = first_few(dict.fromkeys(name for name, _ in names), 20)
             raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.")

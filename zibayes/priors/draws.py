@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from zibayes import _compat
+from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
 from zibayes.priors.prior import Prior, distribution, student_form
+
+_MOST_ROUNDS = 2_000
 
 
 def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
@@ -23,11 +26,20 @@ def draw_coefficients(
 ) -> Array:
     """Coefficients shaped like `shift`, where prior j is for `combinations[j] @ coefficients + shift[..., j]`.
 
-    Those at the places `ordered` are sorted.
+    Those at the places `ordered` are drawn given that they increase. Sorting does that only among like priors.
     """
-    draws = np.stack([_draw(prior, shift[..., 0].size, rng) for prior in priors], axis=-1).reshape(
-        shift.shape
+    shifts, inverse = shift.reshape(-1, len(priors)), np.linalg.inv(combinations).T
+    values, pending = np.empty(shifts.shape), np.arange(len(shifts))
+    alike = [[j for j in ordered if priors[j] == own] for own in {priors[j] for j in ordered}]
+    for _ in range(_MOST_ROUNDS):
+        draws = np.stack([_draw(prior, len(pending), rng) for prior in priors], axis=-1)
+        draws = (draws - shifts[pending]) @ inverse
+        for own in alike:
+            draws[:, own] = np.sort(draws[:, own])
+        values[pending] = draws
+        if not len(pending := pending[(np.diff(draws[:, ordered]) < 0).any(axis=1)]):
+            return values.reshape(shift.shape)
+    raise ZibayesError(
+        "The cutpoints' priors so seldom give increasing values that they cannot be drawn from. Give them all one "
+        "prior, or centres that increase."
     )
-    values = (draws - shift) @ np.linalg.inv(combinations).T
-    values[..., ordered] = np.sort(values[..., ordered])
-    return values

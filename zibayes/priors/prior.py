@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 from zibayes import _compat
@@ -34,7 +34,8 @@ class Prior:
 
     name: str
     per_sd: bool
-    _parameters: tuple[tuple[str, float], ...]
+    _parameters: tuple[tuple[str, float], ...] = field(compare=False)  # as they were written
+    _sorted: tuple[tuple[str, float], ...]
 
     def __init__(self, name: str, *, per_sd: bool = False, **parameters: float) -> None:
         if not isinstance(per_sd, bool):
@@ -45,6 +46,7 @@ class Prior:
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "per_sd", per_sd)
         object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
+        object.__setattr__(self, "_sorted", tuple(sorted(self._parameters)))
         if compiled_form(self) is None and (name, parameters) != ("Flat", {}):
             _check_with_pymc(self)
 

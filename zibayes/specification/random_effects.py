@@ -17,7 +17,7 @@ from zibayes.numerics.coordinates import Name
 from zibayes.numerics.mixed.covariances import Block, Covariances
 from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.rows import Array, Rows
-from zibayes.priors.assignment import FLAT, NORMAL, Priors, as_choice, is_for_an_sd
+from zibayes.priors.assignment import FLAT, NORMAL, Priors, as_choice, is_for_an_sd, names_part, widest_first
 from zibayes.priors.covariance import CovariancePriors
 from zibayes.priors.prior import Prior, is_flat
 from zibayes.specification.identified_effects import check_effects
@@ -49,9 +49,9 @@ def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffe
     if not isinstance(priors, Mapping):
         return dict.fromkeys(effects, FLAT) if priors == "flat" else {}
     found: dict[NamedEffect, Prior | None] = {}
-    for part in sorted(priors, key=lambda key: "[" in str(key)):
+    for part in widest_first(priors):
         given = priors[part]
-        members = [own for own in effects if part in (own.part, own.part.partition("[")[0])]
+        members = [own for own in effects if names_part(part, own.part)]
         stated = (
             {key: value for key, value in given.items() if is_for_an_sd(key)}
             if isinstance(given, Mapping)

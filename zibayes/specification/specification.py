@@ -150,7 +150,7 @@ class Specification:
         )
         if (untried := sample.rows.trials < self.family.base.fewest_trials).any():
             raise ZibayesError(
-                f"Each row needs a trial to be above zero in, and {plural(int(untried.sum()), 'row')} of newdata have none. Drop them."
+                f"Each row needs a trial to be above zero in, and newdata has {plural(int(untried.sum()), 'row')} with none. Drop them."
             )
         return sample
 

@@ -25,7 +25,7 @@ class _Region:
     def __init__(self, maximum: MixedMaximum, radius: float) -> None:
         self._maximum, self._problem, self.radius = maximum, maximum.problem, radius
         gaussian = maximum.internal
-        self.root = (gaussian.axes * gaussian.sds)[:, ~gaussian.flat]
+        self.root = gaussian.root
         self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
 
     def components(self, points: Array) -> Array:

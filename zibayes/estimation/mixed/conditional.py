@@ -70,7 +70,7 @@ class ConditionalEffects:
     def smooth_degrees(self, coefficients: Gaussian) -> Array:
         """Of each smooth, beyond its straight line. The coefficients are on the internal scale."""
         root, slopes = (
-            (coefficients.axes * coefficients.sds)[:, ~coefficients.flat],
+            coefficients.root,
             np.subtract(*self._moved_modes[1]),
         )
         return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * _STEP), root @ root.T)
@@ -130,7 +130,7 @@ class ConditionalEffects:
     def of_a_new_group(self, coefficients: Gaussian) -> list[Array]:
         """For each factor, the covariance of a new level's effects, averaged over the uncertainty in its root."""
         own = self.problem.variance_parameters
-        moves = (coefficients.axes * coefficients.sds)[own][:, ~coefficients.flat].T
+        moves = coefficients.root[own].T
         roots = self.problem.random.covariances.roots(np.vstack([coefficients.point[own], moves]))
         return [np.einsum("sab,scb->ac", root, root) for root in roots]
 

@@ -97,8 +97,7 @@ class MixedMaximum(Maximum):
         """For each smooth, how large the SE of its linear predictor gets."""
         if not self.problem.random.smooths or not self.converged:
             return []
-        own, effects = self.internal, self.conditional
-        root = (own.axes * own.sds)[:, ~own.flat]
+        root, effects = self.internal.root, self.conditional
         moves = effects.slopes @ self.problem.coordinates.data_from_internal @ root
         axes = np.block(
             [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
@@ -202,9 +201,7 @@ def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
     return integration != "laplace" and bool(problem.likelihood.node_counts)
 
 
-def mixed_estimate(
-    problem: MixedProblem, with_prior: bool, integration: str
-) -> tuple[MixedProblem, Estimate]:
+def _estimate(problem: MixedProblem, with_prior: bool, integration: str) -> tuple[MixedProblem, Estimate]:
     """The problem as it was integrated, and its best maximum."""
     quadrature, conflicts = _takes_quadrature(problem, integration), list[ZibayesWarning]()
     leads, passed_over = finite_first(problem, find_leads(problem, problem.objective(with_prior)), with_prior)
@@ -242,7 +239,7 @@ def find_mixed_maximum(
     unidentified = check_identified(
         specification, has_prior=method == "map" and problem.priors.log_density is not None
     )
-    problem, found = mixed_estimate(problem, method == "map", integration)
+    problem, found = _estimate(problem, method == "map", integration)
     point, likelihood = found.gaussian.point, problem.likelihood
     modes, on_data_scale = (
         likelihood.start_at(point),

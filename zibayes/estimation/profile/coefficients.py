@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
+from zibayes.estimation.intervals import two_sided_p
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.profile.ascent import Points
 from zibayes.estimation.profile.peaks import find_peaks
@@ -98,5 +99,5 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
         "lower": found.values[0, 0],
         "upper": found.values[0, 1],
         "z": z,
-        "p_value": 2 * special.ndtr(-np.abs(z)),
+        "p_value": two_sided_p(z, np.inf),
     }

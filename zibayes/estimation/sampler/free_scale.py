@@ -78,7 +78,7 @@ class FreeScale:
 
     stretches: Array  # (coefficient, 2): the middle and the width, which is 0 for no stretch
     ordered: Array  # the positions of the coefficients that must increase
-    open_ended: tuple[Array, ...] = ()  # unit vectors on the internal scale; the likelihood can level off
+    open_ended: tuple[Array, ...]  # unit vectors on the internal scale; the likelihood can level off
 
     @classmethod
     def of(cls, problem: Problem) -> Self:

@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NoReturn
 
 from numpy.linalg import LinAlgError
 
@@ -96,7 +97,7 @@ class Posterior(Result):
         return Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
 
 
-def refuse_flat(terms: str) -> None:
+def refuse_flat(terms: str) -> NoReturn:
     """Refuse to sample a posterior that is flat in some coefficients."""
     raise ZibayesError(
         "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "

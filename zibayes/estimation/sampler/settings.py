@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import joblib
+
 from zibayes.arguments import check_count, check_level
+
+LEAST_COUNTS = {"draws": 10, "chains": 1, "tune": 10}
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,13 @@ class Settings:
     progressbar: bool
 
     def __post_init__(self) -> None:
-        check_count("draws", self.draws, least=10)
-        check_count("chains", self.chains)
-        check_count("tune", self.tune, least=10)
+        for name, least in LEAST_COUNTS.items():
+            check_count(name, getattr(self, name), least)
         if self.cores is not None:
             check_count("cores", self.cores)
         if self.target_accept is not None:
             check_level(self.target_accept, "target_accept")
+
+    @property
+    def threads(self) -> int:
+        return self.cores or min(self.chains, joblib.cpu_count())

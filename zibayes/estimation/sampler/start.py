@@ -1,6 +1,5 @@
 """Where the chains start, and what they first move by: from the posterior's modes, or from earlier draws."""
 
-import joblib
 import numpy as np
 from scipy import special
 
@@ -53,8 +52,7 @@ def _warm_up(
     settings: Settings,
     rng: np.random.Generator,
 ) -> WarmUp:
-    threads = settings.cores or min(settings.chains, joblib.cpu_count())
-    runner = Runner(target, starts, rng.spawn(settings.chains), threads, settings.progressbar)
+    runner = Runner(target, starts, rng.spawn(settings.chains), settings.threads, settings.progressbar)
     moves = Moves(with_rays(mixture, target.values, ridges), 0, metric, mixture.size**-0.25)
     return WarmUp(runner, moves, rng, Evidence(mixture.size), ridges)
 

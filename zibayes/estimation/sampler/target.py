@@ -9,13 +9,11 @@ import numpy as np
 
 from zibayes.estimation.sampler.free_scale import FreeScale, pull_back, to_internal
 from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
+from zibayes.numerics.native import ABSENT, Native, call_native, handle_at, indices_at, matrix_at, vector_at
 from zibayes.numerics.prior_density import prior_log_density
 from zibayes.numerics.rows import Array
 from zibayes.priors.log_prior import LogPrior
 from zibayes.specification.objective import Objective
-
-_ABSENT = 0  # the address of a term that is left out
 
 
 def _log_density(position: Pointer, slopes: Pointer, table: Pointer) -> float:
@@ -26,7 +24,7 @@ def _log_density(position: Pointer, slopes: Pointer, table: Pointer) -> float:
     log_jacobian = to_internal(free, stretches, ordered, point)
     value, gradient = prior_log_density(matrix_at(table, 4), vector_at(table, 5), vector_at(table, 6), point)
     for term in range(2):
-        if handle_at(table, term)[0] != _ABSENT:
+        if handle_at(table, term)[0] != ABSENT:
             value += call_native(handle_at(table, term), point, own)
             for j in range(size):
                 gradient[j] += own[j]
@@ -50,9 +48,9 @@ class Target:
         size, likelihood = len(scale.stretches), objective.likelihood.batched()
         prior = objective.prior or LogPrior.flat(size)
         assert isinstance(prior, LogPrior)
-        others = Native.from_python(prior.of_others, size) if prior.others else _ABSENT
+        others = Native.from_python(prior.of_others, size) if prior.others else ABSENT
         shared = (others, scale.stretches, scale.ordered, prior.loadings, prior.centres, prior.heaviness)
-        the_rest = Native.of(_log_density, _ABSENT, *shared)
+        the_rest = Native.of(_log_density, ABSENT, *shared)
 
         def values(positions: Array) -> Array:
             with np.errstate(invalid="ignore"):

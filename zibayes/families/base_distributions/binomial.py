@@ -10,7 +10,8 @@ from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
 from zibayes.numerics import elementwise
 from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink, log_add
+from zibayes.numerics.elementwise import logaddexp
+from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -70,7 +71,7 @@ class Binomial(BaseDistribution):
             if zero is None:
                 return success.eta[..., None]
             (log_zero, log_susceptible), (log_p, log_q) = zero.logs(), success.logs()
-            log_rest = log_add(log_zero, log_susceptible + log_q)
+            log_rest = logaddexp(log_zero, log_susceptible + log_q)
             return self.link.from_logs(log_susceptible + log_p, log_rest)[..., None]
 
         def direct() -> Array:

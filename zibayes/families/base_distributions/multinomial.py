@@ -12,7 +12,8 @@ from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
 from zibayes.numerics import elementwise, ops
 from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance, log_add, log_mixture
+from zibayes.numerics.elementwise import logaddexp
+from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance, log_mixture
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -80,8 +81,11 @@ class Multinomial(BaseDistribution):
         scores = self._scores(eta)
         before, after = np.full_like(scores, LOG_ZERO), np.full_like(scores, LOG_ZERO)
         for k in range(1, self.size):
-            before[k], after[-1 - k] = log_add(before[k - 1], scores[k - 1]), log_add(after[-k], scores[-k])
-        return scores - log_add(before, after)
+            before[k], after[-1 - k] = (
+                logaddexp(before[k - 1], scores[k - 1]),
+                logaddexp(after[-k], scores[-k]),
+            )
+        return scores - logaddexp(before, after)
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
         def unbounded() -> Array:

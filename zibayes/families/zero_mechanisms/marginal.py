@@ -12,7 +12,8 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.families.zero_mechanisms.inflation import INFLATION_TEST, Inflation
 from zibayes.numerics import ops
-from zibayes.numerics.links import IDENTITY, log_add
+from zibayes.numerics.elementwise import logaddexp
+from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
@@ -47,10 +48,10 @@ class MarginalInflation(Inflation):
         return parts[:1] if quantity in ("mean", "probability") else parts
 
     def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
-        return -log_add(*eta)
+        return -logaddexp(*eta)
 
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
-        return (eta[0] - eta[1] + log_add(0.0, log_add(*eta)))[None]
+        return (eta[0] - eta[1] + logaddexp(0.0, logaddexp(*eta)))[None]
 
     def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
         return [eta[0] - eta[1] + ops.softplus(ops.logaddexp(*eta))], -ops.logaddexp(*eta)

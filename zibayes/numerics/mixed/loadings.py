@@ -116,13 +116,3 @@ def _add_group_products(loadings: Loadings, matrix: Array, half: Array, whole: A
             own, values, left = whole[r, loadings.moved[a]], loadings.values[a], half[r, loadings.effect[a]]
             for i in range(count):
                 own[i] += left[i] * values[i]
-
-
-@compiled
-def add_gradient(columns: Array, predictor: Array, slopes: Array, out: Array) -> None:
-    """Add the gradient in the columns' coefficients, from the slopes in the linear predictors and loadings."""
-    for j in range(len(columns)):
-        own, column, total = slopes[predictor[j]], columns[j], 0.0
-        for i in range(len(column)):
-            total += own[i] * column[i]
-        out[j] += total

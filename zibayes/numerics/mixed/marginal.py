@@ -7,7 +7,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from zibayes.numerics.kernel import fill_predictors
+from zibayes.numerics.kernel import add_gradient, fill_predictors
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.mixed import within_clusters
 from zibayes.numerics.mixed.bases import Bases
@@ -15,12 +15,12 @@ from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
 from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
 from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, least_curvature, total_slopes
-from zibayes.numerics.mixed.loadings import Loadings, add_gradient, shifted
+from zibayes.numerics.mixed.loadings import Loadings, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder, hessian_at_modes
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.mixed.within_clusters import CurveDerivatives, CurveFinder
 from zibayes.numerics.native import Native
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, runs
 
 LAPLACE = 1  # node
 _MANY_GROUPS = 500
@@ -172,9 +172,7 @@ class MarginalLikelihood(Likelihood):
         set_of_unit = self.structure.of_groups.set_of_row[self.rows.bounds[:-1]]
         sizes = np.bincount(set_of_unit)
         order, ends, sizes = np.argsort(set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
-        return self._of_sets(
-            order[np.repeat(ends[units] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())], sizes
-        )
+        return self._of_sets(order[runs(ends[units], sizes)], sizes)
 
     @property
     def _shards(self) -> list[Self]:
@@ -310,7 +308,7 @@ class MarginalLikelihood(Likelihood):
         for shard in self._shards:
             values, slopes = shard.at_predictors(shard._predictors(coefficients))
             value += float(values.sum())
-            add_gradient(shard.rows.columns, shard.rows.predictor, slopes, gradient)
+            add_gradient(shard.rows.columns, shard.rows.predictor, slopes, 0, len(shard.rows), gradient)
         self._memory.gradient = coefficients.copy(), gradient.copy()
         return value, gradient
 

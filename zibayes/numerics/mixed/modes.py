@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernel import add_gradient, compiled
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.cholesky import Pattern
 from zibayes.numerics.mixed.derivatives import Expansion, RowDerivatives
 from zibayes.numerics.mixed.loadings import (
     Loadings,
     add_crossproduct,
-    add_gradient,
     add_transposed,
     extrapolated_slopes,
     shifted,
@@ -149,7 +148,7 @@ def hessian_at_modes(
                 own, curvature, column = change[k], curvatures[m, k], along[m]
                 for i in range(count):
                     own[i] -= curvature[i] * column[i]
-        add_gradient(columns, predictor, change, out[j])
+        add_gradient(columns, predictor, change, 0, columns.shape[1], out[j])
     return out
 
 

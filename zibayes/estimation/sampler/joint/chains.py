@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import joblib
 import numpy as np
 
 from zibayes.estimation.sampler import nuts
@@ -123,7 +122,7 @@ class JointChains:
                 own,
             )
 
-        threads = self.settings.cores or min(chains, joblib.cpu_count())
+        threads = self.settings.threads
         side_by_side(run_chain, chains, draws * thin, threads, description, self.settings.progressbar)
         return trace
 

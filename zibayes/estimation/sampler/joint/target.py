@@ -17,7 +17,7 @@ from zibayes.estimation.sampler.joint import transport as maps
 from zibayes.estimation.sampler.joint.transport import Transport
 from zibayes.numerics.intrinsics import Pointer
 from zibayes.numerics.kernel import compiled, copy_into
-from zibayes.numerics.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
+from zibayes.numerics.native import ABSENT, Native, call_native, handle_at, indices_at, matrix_at, vector_at
 from zibayes.numerics.prior_density import prior_log_density
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import FLAT
@@ -28,7 +28,6 @@ from zibayes.specification.mixed_problem import MixedProblem
 _LIKELIHOOD, _OTHER_PRIORS, _STRETCHES, _ORDERED, _LOADINGS, _CENTRES, _HEAVINESS, _SD_SCALES, _SHAPES = (
     range(10, 19)
 )
-_ABSENT = 0
 
 
 @compiled
@@ -53,7 +52,7 @@ def _log_prior(table: Pointer, point: Array) -> tuple[float, Array]:
     """Of the fixed effects on the internal scale, and the covariance parameters on the free one."""
     loadings, centres = matrix_at(table, _LOADINGS), vector_at(table, _CENTRES)
     value, gradient = prior_log_density(loadings, centres, vector_at(table, _HEAVINESS), point)
-    if handle_at(table, _OTHER_PRIORS)[0] != _ABSENT:
+    if handle_at(table, _OTHER_PRIORS)[0] != ABSENT:
         more = np.empty(len(point))
         value += call_native(handle_at(table, _OTHER_PRIORS), point, more)
         gradient += more
@@ -129,7 +128,7 @@ class JointTarget:
         )
         return [
             likelihood.native(),
-            Native.from_python(prior.of_others, len(problem.names)) if prior.others else _ABSENT,
+            Native.from_python(prior.of_others, len(problem.names)) if prior.others else ABSENT,
             *(self._scale.stretches, self._scale.ordered, prior.loadings, prior.centres, prior.heaviness),
             *(random.scales * random.is_default, random.beta_shapes),
         ]
