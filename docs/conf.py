@@ -26,7 +26,8 @@ napoleon_use_ivar = True
 def add_contents(app, name, source):
     """Each table of pages is the site's menu too."""
     if name in ("README", "notebooks/README"):
-        pages = re.findall(r"^\| \[(.+?)\]\((.+?)\.(?:md|ipynb)\)", source[0], re.MULTILINE)
+        rows = "\n".join(line for line in source[0].splitlines() if line.startswith("|"))
+        pages = re.findall(r"\[([^]]+)\]\(([^)]+)\.(?:md|ipynb)\)", rows)
         source[0] += "\n```{toctree}\n:hidden:\n" + "".join(f"{a} <{b}>\n" for a, b in pages) + "```\n"
 
 
