@@ -28,11 +28,12 @@ def correlated(rng, g, shared):
     )
 
 
-def clustered(family, clusters, shared, rng, treated=None, first=20):
-    """20 rows a cluster, but for the `first`. Half of the clusters are treated, unless told."""
-    g = np.repeat(np.arange(clusters), [first, *[20] * (clusters - 1)])
+def clustered(family, clusters, shared, rng, treated=None, size=20):
+    """20 rows a cluster, or `size` for the treated. Half of the clusters are treated, unless told."""
+    treated = treated or clusters // 2
+    g = np.repeat(np.arange(clusters), np.where(np.arange(clusters) < treated, size, 20))
     x = np.sqrt(0.5) * (rng.normal(size=clusters)[g] + rng.normal(size=len(g)))
-    arm = 1 * (g < (treated or clusters // 2))
+    arm = 1 * (g < treated)
     data = pd.DataFrame(
         {
             "g": g,
@@ -109,9 +110,9 @@ def verdict(name, fit, truth):
     return {name: holds(fit.summary().loc["main", "arm"], truth), f"{name} warns": warns}
 
 
-def warned(rng, count, treated, first):
+def warned(rng, count, treated, size):
     """The GEE gets the same design, with a binary response on which `arm` has no effect."""
-    data = clustered("ZIP", count, 0.3, rng, treated, first)
+    data = clustered("ZIP", count, 0.3, rng, treated, size)
     own, found = model("ZIP", data, "arm + x"), {}
     for name in ("robust", "jackknife"):
         found |= verdict(name, FITS[name](own), SLOPES["arm"])
@@ -123,15 +124,17 @@ def warned(rng, count, treated, first):
 def few(options):
     designs = [
         (30, 1, 600),
+        (30, 2, 300),
+        (30, 3, 200),
         *((30, treated, 20) for treated in (1, 2, 3, 5, 8, 15)),
         (10, 5, 20),
         (100, 50, 20),
     ]
-    for count, treated, first in designs:
+    for count, treated, size in designs:
         yield {
             "clusters": count,
-            "treated": f"{treated}" + f", of {first} rows" * (first != 20),
-            **shares(repeated(warned, options.replications // 2, options.jobs, count, treated, first)),
+            "treated": f"{treated}" + f", of {size} rows" * (size != 20),
+            **shares(repeated(warned, options.replications // 2, options.jobs, count, treated, size)),
         }
 
 

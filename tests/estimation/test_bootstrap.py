@@ -59,8 +59,10 @@ def test_the_multiprocessing_backend():
     pd.testing.assert_frame_equal(spread.refits, CASE.mle.bootstrap(50, seed=1, progressbar=False).refits)
 
 
-def test_a_resample_without_a_rare_level_fails():
+@pytest.mark.parametrize("method", ["mle", "map"])
+def test_resamples_without_a_rare_level_are_counted(method):
     data = pd.DataFrame({"y": 1 + np.arange(100) % 5, "rare": np.arange(100) < 2})
-    with pytest.warns(zb.ApproximationWarning, match="lacked a rare level"):
-        fit = zb.ZIP("y ~ rare", data, zero=None).mle().bootstrap(400, seed=1, progressbar=False)
-    assert fit.failed / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs
+    fit = getattr(zb.ZIP("y ~ rare", data, zero=None), method)()
+    with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level") as caught:
+        fit.bootstrap(400, seed=1, progressbar=False)
+    assert int(str(caught[0].message).split()[0]) / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs

@@ -214,7 +214,7 @@ def test_what_is_refused(call, message):
 def test_a_level_that_one_large_cluster_holds_is_named(name, jackknife):
     case = BY_NAME[name]
     data = case.data.assign(site=case.data.g.where(case.data.g % 2 > 0, -1))
-    with pytest.warns(zb.ApproximationWarning, match=r"main: I\(site < 0\)\] .* as few as 1.0"):
+    with pytest.warns(zb.ApproximationWarning, match=r"main: I\(site < 0\)\] .* as few as 1\."):
         case.model(data, "x + I(site < 0)", zero=None).robust("site", jackknife=jackknife)
 
 
@@ -230,3 +230,10 @@ def test_a_bootstrap_does_not_call_its_errors_the_jackknifes():
     fit = ZIP.model(DATA).robust("g", jackknife=True)
     assert "jackknife SEs" in repr(fit)
     assert "jackknife SEs" not in repr(fit.bootstrap(20, seed=1, progressbar=False))
+
+
+def test_clusters_of_zeros_lend_a_hurdles_main_part_nothing():
+    rng, g = np.random.default_rng(1), np.r_[np.zeros(1000, int), np.repeat(np.arange(1, 81), 10)]
+    y = rng.poisson(3, len(g)) * ((g == 0) | (g > 20))
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: arm.* as few as 1\."):
+        zb.Hurdle("y ~ arm", {"g": g, "arm": g <= 20, "y": y}).robust("g")

@@ -11,7 +11,7 @@ from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
 from zibayes.bands.posterior import posterior_band
 from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
-from zibayes.estimation.bootstrap import Bootstrap, bootstrap, failure_warnings
+from zibayes.estimation.bootstrap import Bootstrap, bootstrap, resampling_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.replicates import Plan
@@ -94,8 +94,7 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
             result.point_estimate(), Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False
         )
     found = _wald(result.original, result.with_covariance_of_refits(), request, level, seed)
-    failures = failure_warnings(len(result.refits), result.replications)
-    return replace(found, warnings=(*found.warnings, *failures))
+    return replace(found, warnings=(*found.warnings, *resampling_warnings(result)))
 
 
 def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:

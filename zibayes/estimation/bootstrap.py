@@ -1,6 +1,6 @@
 """Case resampling. A resample is a new set of weights on the same units, so nothing is rebuilt."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.intervals import percentile_p, z_values
 from zibayes.estimation.replicates import Plan, run_replicates
-from zibayes.estimation.result import PointEstimate, Resampler, Result
+from zibayes.estimation.result import PointEstimate, Refit, Resampler, Result
 from zibayes.estimation.uncertainty import Function, Refits, Wald
 from zibayes.exceptions import (
     ApproximationWarning,
@@ -23,6 +23,8 @@ from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
+_HARMLESS = 0.01  # a share of the refits
+
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap(Result):
@@ -31,6 +33,7 @@ class Bootstrap(Result):
     original: PointEstimate
     replications: int
     refits: Array  # (refit, coefficient), on the data's scale; only those that succeeded
+    lacking: int = 0  # how many of those had lost a level
 
     @property
     def failed(self) -> int:
@@ -105,15 +108,20 @@ def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:
     return [BoundaryWarning(message)]
 
 
-def failure_warnings(succeeded: int, replications: int) -> list[ZibayesWarning]:
-    """A warning if some refits failed."""
-    if succeeded == replications:
-        return []
-    message = (
-        f"{replications - succeeded} of {replications} bootstrap refits diverged, did not converge or lacked a rare level. "
-        "They are left out, so the spread is understated. If they are many, use sample() instead."
-    )
-    return [ApproximationWarning(message)]
+def resampling_warnings(result: Bootstrap) -> list[ZibayesWarning]:
+    """If some refits failed, or enough lacked a level to move a limit."""
+    messages = []
+    if result.failed:
+        messages.append(
+            f"{result.failed} of {result.replications} bootstrap refits diverged or did not converge, and are "
+            "left out, so the spread is understated. If they are many, use sample() instead."
+        )
+    if result.lacking > _HARMLESS * len(result.refits):
+        messages.append(
+            f"{result.lacking} of {result.replications} resamples had no rows of some rare level, so the bootstrap's SEs, "
+            "limits and p-values are wrong for such levels. Merge them, or use sample()."
+        )
+    return [ApproximationWarning(own) for own in messages]
 
 
 def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) -> Array:
@@ -125,7 +133,7 @@ def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) 
     return found
 
 
-def _replicate(resampler: Resampler, rng: np.random.Generator) -> Array | None:
+def _replicate(resampler: Resampler, rng: np.random.Generator) -> Refit | None:
     if resampler.strata is not None:
         return resampler.refit(_within_strata(resampler.frequencies, resampler.strata, rng))
     total = resampler.frequencies.sum()
@@ -138,15 +146,18 @@ def bootstrap(original: PointEstimate, plan: Plan, announce: bool = True) -> Boo
     if resampler.frequencies.sum() < 2:
         raise ZibayesError("The bootstrap resamples rows or clusters, and this fit has only one.")
     attempts = run_replicates(partial(_replicate, resampler), plan, "Bootstrap", batch=20)
-    refits = [point for point in attempts if point is not None]
+    refits = [own for own in attempts if own is not None]
     if len(refits) < 2:
         raise ZibayesError(
             f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "
-            "estimate is on or near the boundary, or some levels are too rare. Use sample(), or bootstrap the map() fit."
+            "estimate is on or near the boundary. Use sample(), or bootstrap the map() fit."
         )
-    values = np.array(refits) @ specification.problem.coordinates.data_from_internal.T
-    own = [*_boundary_warnings(original), *failure_warnings(len(refits), plan.replications)]
-    warnings = (*original.warnings, *(raise_warnings(own) if announce else map(warning_text, own)))
-    return Bootstrap(
-        specification, "bootstrap", original.converged, warnings, original, int(plan.replications), values
+    values = np.array([own.point for own in refits]) @ specification.problem.coordinates.data_from_internal.T
+    lacking = sum(own.lacks_level for own in refits)
+    found = Bootstrap(
+        specification, "bootstrap", original.converged, (), original, int(plan.replications), values, lacking
+    )
+    new = [*_boundary_warnings(original), *resampling_warnings(found)]
+    return replace(
+        found, warnings=(*original.warnings, *(raise_warnings(new) if announce else map(warning_text, new)))
     )

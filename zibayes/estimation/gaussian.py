@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 
 _WILD = 300.0  # an SE of a linear predictor that only a flat likelihood gives
@@ -76,18 +76,9 @@ def _is_quadratic(objective: Objective, point: Array, value: float, one_sd: Arra
     return all(0.02 < fall < 0.1 for fall in falls)  # 0.045 for an exact parabola
 
 
-def laplace(
-    objective: Objective,
-    point: Array,
-    information: Array,
-    value: float | None = None,
-    rows: Rows | None = None,
-) -> Gaussian:
-    """The normal approximation. Given the objective's `value`, doubtful axes are also probed.
-
-    An axis is flat if it leaves the predictor of some of the `rows` open; by default those of the objective.
-    """
-    rows = objective.likelihood.rows if rows is None else rows
+def laplace(objective: Objective, point: Array, information: Array, value: float | None = None) -> Gaussian:
+    """The normal approximation. Given the objective's `value`, doubtful axes are also probed."""
+    rows = objective.likelihood.rows
     curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
     sds = np.maximum(curvatures, 1e-12) ** -0.5
     flat = np.zeros(len(point), dtype=bool)

@@ -97,11 +97,19 @@ class Result(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class Refit:
+    """The estimate from one resample, on the internal scale."""
+
+    point: Array
+    lacks_level: bool = False  # whether some coefficient had no rows left, so that its value means nothing
+
+
+@dataclass(frozen=True, eq=False)
 class Resampler:
     """How often each unit occurs, and a refit to other frequencies, which gives None if it fails."""
 
     frequencies: Array
-    refit: Callable[[Array], Array | None]
+    refit: Callable[[Array], Refit | None]
     strata: Array | None = None  # of each unit, in a survey
 
 

@@ -676,7 +676,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Warns
         -----
         ApproximationWarning
-            If some refits failed.
+            If some refits failed, or over 1% of the resamples lacked a rare level.
         BoundaryWarning
             If some coefficients have no finite estimate. Their SEs and limits are NaN.
         """
@@ -719,8 +719,8 @@ class BootstrapFit(Fit[ModelT]):
     replications : int
         How many resamples were drawn.
     failed : int
-        How many refits did not converge, ran off to infinity where the estimate did not, or had no rows to
-        estimate some coefficient from. They are left out.
+        How many refits did not converge or ran off to infinity where the estimate did not. They are left
+        out.
     """
 
     _result: Bootstrap

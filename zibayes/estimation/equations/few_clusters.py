@@ -1,7 +1,6 @@
 """On how many clusters each coefficient rests. A sandwich covariance is too small where they are few."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,60 +8,43 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
-from zibayes.specification.standardise import triangular_factor
 
 TOO_FEW_FOR_NORMAL = 10.0  # clusters, for intervals that take the sandwich as known
-_STEP = 1e-5
-_ALONE = 0.9  # a leverage at which one cluster's residuals all but vanish
-_INVOLVED = 0.01  # of a coefficient's variance
+_STEP = 1e-6
+_CLUSTER_SD = 0.15  # on the link scale: a small difference between clusters
 
 
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """The independent pieces of some estimating equations."""
+def _shifts(problem: Problem) -> Array:
+    """(coefficient, part): the move on the internal scale that comes nearest to adding 1 to each part."""
+    rows = problem.likelihood.rows
+    means = np.average(rows.columns, axis=1, weights=rows.per_row(rows.weights))
+    return means[:, None] * [[own == part for part in problem.family.parts] for own in problem.parts]
 
-    problem: Problem
-    of_unit: Array
-    copies: Array  # (cluster,): how many identical ones it stands for
-    scores: Callable[[Array], Array]  # (cluster, coefficient), at a point on the internal scale
 
-    def _by_shares(self, fitted: Gaussian) -> Array:
-        """1 over the sum of the squares of the clusters' shares of each variance.
+def effective_clusters(
+    problem: Problem, fitted: Gaussian, scores: Callable[[Array], Array], copies: Array
+) -> Array:
+    """For each coefficient, 1 over the sum of the squares of the clusters' shares of its variance.
 
-        Where a coefficient is weakly identified, some shares are negative and the others too large, so their sizes are taken.
-        """
-        point, found = fitted.point, []
-        for move in self.problem.coordinates.data_from_internal @ fitted.root @ fitted.root.T:
-            step = _STEP * move / max(np.abs(move).max(), 1e-100)
-            shares = np.abs((self.scores(point - step) - self.scores(point + step)) @ step)
-            squares = self.copies @ shares**2
-            found.append((self.copies @ shares) ** 2 / squares if squares > 0 else np.inf)
-        return np.array(found)
-
-    def _leverages(self, columns: Array) -> Array:
-        """For each column's coefficient, the leverage of a cluster that all but decides it; else 0."""
-        rows = self.problem.rows
-        cluster, weights = rows.per_row(self.of_unit), rows.per_row(rows.weights)
-        inverse = np.linalg.inv(triangular_factor(columns, np.sqrt(weights)))
-        basis, found = inverse.T @ columns * np.sqrt(weights / self.copies[cluster]), np.zeros(len(columns))
-        for g in np.flatnonzero(np.bincount(cluster, (basis**2).sum(axis=0)) > _ALONE):
-            axes, roots, _ = np.linalg.svd(basis[:, cluster == g], full_matrices=False)
-            shares = ((inverse @ axes[:, roots**2 > _ALONE]) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
-            found = np.maximum(found, roots[0] ** 2 * (shares > _INVOLVED))
-        return found
-
-    def effective(self, fitted: Gaussian) -> Array:
-        """For each coefficient, from its own covariance; infinite on the boundary.
-
-        A large cluster that holds a whole level has only a small share of the variance, so leverage is looked at too.
-        """
-        problem, counts = self.problem, self._by_shares(fitted)
-        for part, own in zip(problem.family.predictor_parts, problem.rows.slices, strict=True):
-            if len(columns := problem.rows.columns[own]):
-                constant = np.ones((int(part.intercept_in is not None), columns.shape[1]))
-                leverages = self._leverages(np.vstack([columns, constant]))[: len(columns)]
-                counts[own] = np.where(leverages > 0, 1 / np.maximum(leverages, _ALONE), counts[own])
-        return np.where(fitted.mapped(problem.coordinates.data_from_internal).unbounded, np.inf, counts)
+    `scores` gives (cluster, coefficient) at a point, and each cluster stands for some `copies`. The shares are
+    those if each cluster had a small effect of its own: by the model alone, a large cluster would seem to be known
+    exactly. Where a coefficient is weakly identified some are negative, so their sizes are taken.
+    """
+    to_data, here, shifts, found = (
+        problem.coordinates.data_from_internal,
+        scores(fitted.point),
+        _shifts(problem),
+        [],
+    )
+    for move in to_data @ fitted.root @ fitted.root.T:
+        length = _STEP / max(np.abs(move).max(), 1e-100)
+        pulls = (
+            here - scores(fitted.point + length * move)
+        ) / length  # each cluster's information, times the move
+        shares = np.abs(pulls @ move) + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
+        squares = copies @ shares**2
+        found.append((copies @ shares) ** 2 / squares if squares > 0 else np.inf)
+    return np.where(fitted.mapped(to_data).unbounded, np.inf, found)
 
 
 def few_warnings(

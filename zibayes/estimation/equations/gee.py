@@ -9,11 +9,11 @@ import numpy as np
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.clusters import occasions
-from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, Clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, effective_clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
 from zibayes.estimation.optimiser.refit import warm_start
-from zibayes.estimation.result import Resampler
+from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesError, ZibayesWarning
 from zibayes.numerics.elementwise import logaddexp
 from zibayes.numerics.links import ProbabilityLink
@@ -163,13 +163,9 @@ class GEE:
     def _sparse_warnings(self, fitted: Gaussian, association: Array) -> list[ZibayesWarning]:
         """Where too few clusters stand behind the SEs, or behind the working correlation."""
         weights = self.problem.rows.weights
-        clusters = Clusters(
-            self.problem, np.arange(len(weights)), weights, lambda own: self._terms(own, weights)[0]
-        )
+        counts = effective_clusters(self.problem, fitted, lambda own: self._terms(own, weights)[0], weights)
         advice = "Merge rare levels, or use mle() or sample()."
-        warnings = few_warnings(
-            self.problem, clusters.effective(fitted), TOO_FEW_FOR_NORMAL, "clusters", advice
-        )
+        warnings = few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "clusters", advice)
         if association.ndim and np.linalg.eigvalsh(association)[0] <= 0:
             message = (
                 "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
@@ -206,12 +202,12 @@ class GEE:
         ]
         return Estimate(gaussian, np.nan, converged, tuple(warnings)), facts
 
-    def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Array | None:
+    def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
         try:
             gaussian, converged = self._solve(start, weights)
         except np.linalg.LinAlgError:
             return None
-        return gaussian.point if converged and gaussian.is_flat_only_where(fitted) else None
+        return Refit(gaussian.point) if converged and gaussian.is_flat_only_where(fitted) else None
 
     def resampler(self, fitted: Gaussian) -> Resampler:
         """Resamples whole clusters."""

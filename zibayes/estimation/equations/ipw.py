@@ -6,12 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
-from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, Clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, effective_clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
-from zibayes.estimation.result import Resampler
+from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning
 from zibayes.numerics.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array
@@ -95,10 +95,7 @@ class Weighting:
                 ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
             )
         elif found.converged:
-            copies = self.problem.rows.weights
-            counts = Clusters(self.problem, np.arange(len(copies)), copies, self._scores).effective(
-                found.gaussian
-            )
+            counts = effective_clusters(self.problem, found.gaussian, self._scores, self.problem.rows.weights)
             advice = "Merge rare levels, or use a simpler model."
             warnings += few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "complete rows", advice)
         facts = [
@@ -107,7 +104,7 @@ class Weighting:
         gaussian = found.gaussian.with_sandwich(self._meat(found.gaussian.point))
         return replace(found, gaussian=gaussian, warnings=tuple(warnings)), facts
 
-    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
+    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Refit | None:
         weights = (frequencies / np.maximum(self._chances(frequencies), 1e-300))[self._complete]
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, self._merged(weights))
 

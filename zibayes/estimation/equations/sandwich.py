@@ -8,11 +8,11 @@ from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.few_clusters import Clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import effective_clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
-from zibayes.estimation.result import Resampler
+from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -70,16 +70,16 @@ class Sandwich:
         return ((mean @ scores)[stratum] - scores) @ root @ root.T * (sizes / (sizes - 1))[:, None]
 
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
-        """The same by refits; and how many of those ran off, and so stay at first order."""
+        """The same by refits; and how many of those ran off or lost a level, and so stay at first order."""
         survey, steps, failed = self.survey, self._steps(fitted), 0
         start = warm_start(self.problem, fitted)
         for g, stratum in enumerate(survey.stratum_of_cluster):
             frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.sizes[stratum]
             frequencies[survey.stratum_of_cluster == stratum] *= size / (size - 1)
-            if (point := self._refit(start, fitted, frequencies)) is None:
+            if (refit := self._refit(start, fitted, frequencies)) is None or refit.lacks_level:
                 failed += 1
             else:
-                steps[g] = point - fitted.point
+                steps[g] = refit.point - fitted.point
         return steps, failed
 
     def _spread(self, steps: Array) -> Array:
@@ -122,8 +122,7 @@ class Sandwich:
         found = estimate(self.problem, self._objective)
         if (fitted := found.gaussian).flat.all():
             return found, self._facts(np.inf)
-        survey = self.survey
-        counts = Clusters(self.problem, survey.cluster_of_unit, survey.copies, self._scores).effective(fitted)
+        counts = effective_clusters(self.problem, fitted, self._scores, self.survey.copies)
         steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
         gaussian, warnings = fitted.with_covariance(self._spread(steps)), self._warnings(counts, failed)
         return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
@@ -144,7 +143,7 @@ class Sandwich:
         raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))
         return fitted.with_covariance(self._spread(steps))
 
-    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Array | None:
+    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Refit | None:
         return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)
 
     def resampler(self, fitted: Gaussian) -> Resampler:

@@ -17,7 +17,7 @@ from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
-from zibayes.estimation.result import Resampler
+from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -47,11 +47,12 @@ def mixed_problem(
     return problem.with_likelihood(problem.likelihood.afresh(nodes, start))
 
 
-def _refit(problem: MixedProblem, objective: Objective, fitted: Gaussian, weights: Array) -> Array | None:
+def _refit(problem: MixedProblem, objective: Objective, fitted: Gaussian, weights: Array) -> Refit | None:
     start, own = problem.off_the_boundary(warm_start(problem, fitted)), problem.variance_parameters
-    if (point := refit_weighted(objective, start, fitted, weights)) is not None:
+    if (refit := refit_weighted(objective, start, fitted, weights)) is not None:
+        point = refit.point
         point[own] *= problem.random.covariances.signs(point[own]) * (np.abs(point[own]) > _ROUNDING)
-    return point
+    return refit
 
 
 @dataclass(frozen=True, eq=False)
