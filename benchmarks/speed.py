@@ -153,7 +153,7 @@ def posterior():
     )
     rate = least_ess(draws, [name for name in draws.data_vars if draws[name].ndim == 2]) / taken
     yield row(
-        "its posterior, least bulk ESS per second",
+        "NMES ZIB posterior, least bulk ESS per second",
         f"{ours:.0f}",
         f"Bambi with nutpie {rate:.0f}",
         ours / rate,

@@ -68,6 +68,21 @@ def test_every_example_runs(page):
             exec(example, given)
 
 
+@pytest.mark.filterwarnings("default::zibayes.DataWarning")
+def test_the_command_in_the_manual_runs(run, tmp_path):
+    (line,) = re.findall(r"```sh\nzibayes (.*?)```", text("docs/files.md"), re.DOTALL)
+    assert run(line.replace("\\\n", ""))[0] == 0 and (tmp_path / "results/band.png").is_file()
+
+
+def test_the_models_that_translate_r_can_be_built():
+    data = BY_NAME["zib"].data.eval("no = n - y\nt = n\nw = z\nsite = g\nobserver = f\nforest = g % 9")
+    calls = re.findall(r"`(zb\.\w+\(\".*?\))(?:\.\w+\(.*?\))?`", text("docs/coming-from.md"))
+    assert len(calls) >= 10
+    for call in (own.replace("\\|", "|") for own in calls):
+        rows = data.assign(y=data.y.clip(0, 1)) if "trials" not in call and "ZIB" in call else data
+        eval(call, {"zb": zb, "data": rows[rows.y > 0] if "Hurdle" in call and "None" in call else rows})
+
+
 def test_the_api_reference_lists_every_public_name():
     listed = set(re.findall(r":: zibayes\.(\w+)", text("docs/api.md")))
     assert set(zb.__all__) - listed == {"__version__"}

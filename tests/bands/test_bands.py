@@ -249,3 +249,28 @@ def test_a_two_valued_covariate_is_held_at_its_commonest_value(codes):
     data = BY_NAME["zib"].data.assign(flag=lambda d: np.where(d.f == "u", *codes))
     band = BY_NAME["zib"].model(data, "x + flag").mle().band("x", seed=1)
     assert band.at["flag"] == 1 and band.at["z"] == pytest.approx(data.z.mean())
+
+
+def test_doses_that_span_decades():
+    data = pd.DataFrame(
+        {"dose": [0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000], "y": [1, 4, 12, 30, 44, 49, 50, 50, 50]}
+    )
+    fit = zb.ZIB("y ~ log(dose)", data, trials=50, zero=None).mle()
+    fine = fit.band(pd.DataFrame({"dose": np.geomspace(0.1, 1000, 3000)}), seed=1)
+    found, expected = (
+        own.effective_dose(0.5).dose.agg(["min", "max"]) for own in (fit.band("dose", seed=1), fine)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.1)  # one step
+    even = fit.band(pd.DataFrame({"dose": np.linspace(0.1, 1000, 100)}), seed=1)
+    for target, rows in ((0.5, 0), (0.9, 1)):
+        with pytest.warns(zb.ApproximationWarning, match="between dose = 0.1 and .* too coarse"):
+            assert len(even.effective_dose(target)) == rows
+
+
+def test_many_curves_can_be_told_apart():
+    case = BY_NAME["ordinal"]
+    ax = case.model(terms="x + C(f)").mle().band("x", by="f", seed=1).plot()
+    lines = ax.get_legend().get_lines()
+    assert len({(own.get_color(), own.get_linestyle()) for own in lines}) == len(lines) > 9
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1

@@ -43,3 +43,10 @@ def test_levels_from_pd_cut_need_no_warning():
     case = BY_NAME["ordinal"]
     fit = case.model(case.data.assign(y=pd.cut(case.data.y, [-1, 0, 1, 2, 3]))).mle()
     np.testing.assert_allclose(fit.coef, case.mle.coef)
+
+
+def test_the_check_names_slopes_that_are_not_parallel():
+    rng, g = np.random.default_rng(1), np.arange(4000) % 2
+    y = np.digitize(2 * g + rng.logistic(size=4000) * np.where(g, 0.3, 1), [-1, 1, 2.2])
+    findings = zb.ZIOrdinal("y ~ g", {"y": y, "g": g}, zero=None).mle().check(seed=1).findings
+    assert any("parallel slopes" in own for own in findings)

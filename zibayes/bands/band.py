@@ -1,5 +1,6 @@
 """The band that users hold."""
 
+import itertools
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -9,13 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zibayes.display.overview import Overview, Printable, short_text
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 LIMITS = ["estimate", "lower", "upper", "pointwise_lower", "pointwise_upper"]
+_FEWEST_POINTS = 5  # in an effective dose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,6 +90,7 @@ class Band(Printable):
         """The grid values at which the band contains a target.
 
         They form a confidence (or credible) set, at the band's level, for where the curve meets the target.
+        Each end of it is right to one step of the grid.
 
         Parameters
         ----------
@@ -97,12 +100,36 @@ class Band(Printable):
         Returns
         -------
         pandas.DataFrame
-            Those rows of `table`; empty if the band never reaches the target. A set that touches the edge
-            of the grid may go on beyond it.
+            Those rows of `table`; empty if there are none. A set that touches the edge of the grid may go on
+            beyond it.
+
+        Warns
+        -----
+        ApproximationWarning
+            If the band passes the target in under five grid points, so that the set is too narrow.
         """
         if not isinstance(target, Real) or np.isnan(target):
             raise ZibayesError(f"target must be one number; got {target!r}.")
+        self._warn_if_coarse(float(target))
         return self._table[self._holds(np.asarray(target))].copy()
+
+    def _warn_if_coarse(self, target: float) -> None:
+        x, *others = self.over
+        if self._observed is None:  # a factor
+            return
+        table = self._table.sort_values(x)
+        keys = [*others, *self.by]
+        for _, curve in table.groupby(keys, observed=True) if keys else [(None, table)]:
+            side = ((curve["lower"] > target) * 1 - (curve["upper"] < target)).to_numpy()
+            clear = np.flatnonzero(side)
+            for before, after in itertools.pairwise(clear):
+                if side[before] != side[after] and after - before <= _FEWEST_POINTS:
+                    low, high = map(short_text, curve[x].iloc[[before, after]])
+                    message = (
+                        f"The band passes {target:g} between {x} = {low} and {high}, where the grid is too coarse: the "
+                        f"rows found, if any, span too little. Give band() a data frame of closer points there."
+                    )
+                    return warn(ApproximationWarning(message))
 
     def _holds(self, values: np.ndarray) -> np.ndarray:
         return (self._table["lower"].to_numpy() <= values) & (values <= self._table["upper"].to_numpy())

@@ -10,12 +10,14 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import column_names
 from zibayes.design import columns as cols
+from zibayes.design.aliases import alias
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.exceptions import ZibayesError
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
+_WIDE = 100  # the ratio of a range's ends
 
 ColumnNames = str | Sequence[str]
 Held = Mapping[str, object]
@@ -54,13 +56,21 @@ def typical_value(design: Design, name: str) -> object:
     return round(mean) if name in design.trial_columns else mean
 
 
+def _is_on_log_scale(design: Design, name: str) -> bool:
+    """Whether a formula takes its log, and it spans so much that one even step would jump over much of the curve."""
+    logs, column = [f"{log}({alias(name)})" for log in ("log", "log2", "log10")], design.table[name]
+    codes = (own.code for matrix in design.all_matrices for own in matrix.terms.expressions)
+    return any(log in code for code in codes for log in logs) and 0 < _WIDE * column.min() < column.max()
+
+
 def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:
     column = design.table[name]
     if (levels := design.levels(name)) is not None:
         return levels
     if column.dtype.kind == "M":
         return pd.date_range(column.min(), column.max(), periods=points)
-    values = np.linspace(column.min(), column.max(), points)
+    space = np.geomspace if _is_on_log_scale(design, name) else np.linspace
+    values = space(column.min(), column.max(), points)
     return np.unique(values.round()) if name in design.trial_columns else values
 
 

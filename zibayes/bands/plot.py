@@ -21,6 +21,7 @@ from zibayes.display.overview import short_text
 _LIMITS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
 _MOST_SLICES = 5
 _MOST_NAMED = 20  # curves; a legend of more would fill the picture
+_MOST_INSIDE = 8  # entries of a legend; more would cover the curves
 _MOST_RUG_MARKS = 1000
 _OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
 
@@ -92,7 +93,7 @@ class BandPicture:
         shown = _finite_span(ax, curves.values())
         for k, rows in enumerate(_within_reach(rows, *shown) for rows in curves.values()):
             if as_curves:
-                self._draw_curve(ax, rows.sort_values(x), x, colours[k], layer)
+                self._draw_curve(ax, rows.sort_values(x), x, colours[k], style.dashes(k), layer)
             else:
                 shift = 0.5 * (k - (len(curves) - 1) / 2) / len(curves) + 0.05 * layer
                 self._draw_ranges(ax, rows, np.array([levels.index(v) for v in rows[x]]) + shift, colours[k])
@@ -119,10 +120,13 @@ class BandPicture:
                     parse_math=False,
                 )
         layers.append(self._legend_entries(list(curves), colours, layer, as_curves))
-        style.legend(ax, [entry for entries in layers for entry in entries])
+        handles = [entry for entries in layers for entry in entries]
+        style.legend(ax, handles, "best" if len(handles) <= _MOST_INSIDE else "beside")
         return with_fonts(ax)
 
-    def _draw_curve(self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, layer: int) -> None:
+    def _draw_curve(
+        self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, dashes: style.Dashes, layer: int
+    ) -> None:
         if layer == 0:
             ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.16, linewidth=0)
             ax.fill_between(
@@ -141,7 +145,9 @@ class BandPicture:
                 linewidth=1.3,
                 linestyle=_OUTLINES[(layer - 1) % 3],
             )
-        ax.plot(rows[x], rows["estimate"], color=colour, linewidth=1.8 if layer == 0 else 0.9)
+        ax.plot(
+            rows[x], rows["estimate"], color=colour, linestyle=dashes, linewidth=1.8 if layer == 0 else 0.9
+        )
         ax.margins(x=0.01)
 
     def _draw_ranges(self, ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: str) -> None:
@@ -182,8 +188,8 @@ class BandPicture:
             ]
         return [
             *(
-                Line2D([], [], color=colour, linewidth=1.8, label=name)
-                for name, colour in zip(names, colours, strict=True)
+                Line2D([], [], color=colour, linestyle=style.dashes(k), linewidth=1.8, label=name)
+                for k, (name, colour) in enumerate(zip(names, colours, strict=True))
                 if len(names) <= _MOST_NAMED
             ),
             Patch(facecolor=shade, alpha=0.16, label=simultaneous),

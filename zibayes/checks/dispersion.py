@@ -37,7 +37,7 @@ def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_
     """What a ratio that alarms means, and what to try."""
     fact = f"the {dispersion.subject} have {ratio:.2f} times the variance that the model gives them"
     if ratio < 1:
-        return f"The data are underdispersed: {fact}, so its own intervals may be too wide."
+        return f"The data are underdispersed: {fact}, so its own intervals may be too wide. {dispersion.if_too_little}".strip()
     advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
     if whose := {"bootstrap": "The bootstrap's", "robust": "The robust"}.get(method):
         return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but pmf() and simulate() do not. {advice}"

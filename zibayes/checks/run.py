@@ -23,7 +23,9 @@ from zibayes.prediction.simulation import simulate
 
 _USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
 _FEW_UNITS = 50
-_GIVEN_EFFECTS = "all are given one draw of the {}, so they vary a little with the seed"
+_GIVEN_EFFECTS = (
+    "all are given one draw of the {}, so they vary with the seed: if a p-value is under 0.1, try others"
+)
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:

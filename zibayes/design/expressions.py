@@ -122,6 +122,7 @@ class _Checker(ast.NodeTransformer):
 
     def __init__(self, columns: Collection[str], role: str, calls: Collection[str]) -> None:
         self.columns, self.role, self.calls = columns, role, calls
+        self.place = role.replace("The ", "the ", 1)
         self.found: list[str] = []
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
@@ -137,19 +138,19 @@ class _Checker(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub) and _is_truth(node.left) and _is_truth(node.right):
             raise ZibayesError(
-                f"In {self.role}, True + True would be True. To count, write 1*(a > 0) + 1*(b > 0)."
+                f"In {self.place}, True + True would be True. To count, write 1*(a > 0) + 1*(b > 0)."
             )
         if isinstance(node.op, ast.BitXor):
-            raise ZibayesError(f"In {self.role}, write a power as I(x**2), not I(x^2).")
+            raise ZibayesError(f"In {self.place}, write a power as I(x**2), not I(x^2).")
         if isinstance(node.op, ast.Pow) and len(self.found) == before and "**" in ast.unparse(node.right):
-            raise ZibayesError(f"In {self.role}, write {ast.unparse(node)} as a number.")
+            raise ZibayesError(f"In {self.place}, write {ast.unparse(node)} as a number.")
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.USub) and _is_truth(node.operand):
             warn(
                 DataWarning(
-                    f"In {self.role}, a minus before a comparison means 'not'. For -1, write -1*(a > 0)."
+                    f"In {self.place}, a minus before a comparison means 'not'. For -1, write -1*(a > 0)."
                 )
             )
         return self.generic_visit(node)
@@ -178,7 +179,7 @@ class _Checker(ast.NodeTransformer):
             node.keywords
         ) != count:
             hint = " For another base, use log2 or log10." * function.endswith("log")
-            raise ZibayesError(f"In {self.role}, {function}() takes {plural(count, 'argument')}.{hint}")
+            raise ZibayesError(f"In {self.place}, {function}() takes {plural(count, 'argument')}.{hint}")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         return node

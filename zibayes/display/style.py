@@ -14,11 +14,26 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#555555"
 SIZE = (6.8, 4.4)
 _LETTER_INCHES = 0.065
+_Corner = Literal["best", "upper left", "lower left"]
+_PLACES: dict[str, tuple[_Corner, tuple[int, int] | None]] = {
+    "best": ("best", None),
+    "upper left": ("upper left", None),
+    "above": ("lower left", (0, 1)),
+    "beside": ("upper left", (1, 1)),
+}  # a legend's corner, and where it goes
+
+Dashes = Literal["-", "--", ":"]
+_DASHES: tuple[Dashes, ...] = ("-", "--", ":")
 
 
 def colour(k: int) -> str:
     """The k-th colour."""
     return COLOURS[k % len(COLOURS)]
+
+
+def dashes(k: int) -> Dashes:
+    """Of the k-th line, to tell it from an earlier one of its colour."""
+    return _DASHES[k // len(COLOURS) % len(_DASHES)]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -57,18 +72,19 @@ def slant_crowded_ticks(ax: Axes) -> None:
 def legend(
     ax: Axes,
     handles: Sequence[Artist | Container],
-    place: Literal["best", "upper left", "above"] = "best",
+    place: Literal["best", "upper left", "above", "beside"] = "best",
     columns: int = 1,
 ) -> None:
     """A legend that shows each handle's label as plain text."""
+    corner, anchor = _PLACES[place]
     box = ax.legend(
         handles,
         [" "] * len(handles),
         frameon=False,
         fontsize="small",
         ncols=columns,
-        loc="lower left" if place == "above" else place,
-        bbox_to_anchor=(0, 1) if place == "above" else None,
+        loc=corner,
+        bbox_to_anchor=anchor,
     )
     # Set afterwards, because matplotlib drops labels that begin with an underscore.
     for text, handle in zip(box.get_texts(), handles, strict=True):

@@ -25,6 +25,7 @@ class Dispersion:
     subject: str  # what varies, in words
     advice: str  # for when it varies too much
     at: Callable[[Array], Deviations]  # from the linear predictors
+    if_too_little: str = ""
 
 
 def truncated_deviations(mean: Array, variance: Array, nonzero: Array) -> Deviations:

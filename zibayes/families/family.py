@@ -338,4 +338,8 @@ class Family:
             )
             return lambda responses: deviations(responses - structural)
 
-        return [Dispersion("dispersion", base.nonzero_rows, self.zeros.if_overdispersed(base), at)]
+        return [
+            Dispersion(
+                "dispersion", base.nonzero_rows, self.zeros.if_overdispersed(base), at, base.if_underdispersed
+            )
+        ]

@@ -49,6 +49,7 @@ class BaseDistribution(ABC):
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
     nonzero_rows: ClassVar[str] = "non-zero rows"
     if_overdispersed: ClassVar[str]  # what to try when those vary too much
+    if_underdispersed: ClassVar[str] = ""
     if_too_many_zeros: ClassVar[str] = "Try structural zeros: zero='~ 1'."  # where it has no zero mechanism
     quantities: ClassVar[tuple[str, ...]] = QUANTITIES
 

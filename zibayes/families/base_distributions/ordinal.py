@@ -31,7 +31,11 @@ class Ordinal(BaseDistribution):
 
     name = "ordinal"
     nonzero_rows = "rows above the lowest level"
-    if_overdispersed = "Try more covariates or another link, and look for miscoded rows in plot_qq()."
+    if_underdispersed = (
+        "A covariate may act unequally on the cutpoints, against the model's assumption of parallel slopes, and then "
+        "its probabilities are wrong too. Compare binary fits of being above each level."
+    )
+    if_overdispersed = f"{if_underdispersed} Or try another link, and look for miscoded rows in plot_qq()."
 
     @property
     def levels(self) -> Sequence[Hashable]:
