@@ -38,7 +38,10 @@ def test_biochemists_poisson_hurdle():
 
 def test_salamanders_sandwiches():
     model = zb.ZIP("count ~ mined + cover", SALAMANDERS, zero="~ mined")
-    by_site = model.robust(cluster="site").summary()
+    with pytest.warns(
+        zb.ApproximationWarning, match="main: cover"
+    ):  # the jackknife's SE is 1.4 times this one
+        by_site = model.robust(cluster="site").summary()
     np.testing.assert_allclose(by_site.estimate, numbers("0.2452 1.1037 -0.2016 1.3369 -1.9251"), atol=1e-3)
     np.testing.assert_allclose(by_site.se, numbers("0.17696 0.19515 0.06827 0.27916 0.33812"), rtol=5e-4)
     hc0 = model.robust().summary().se * np.sqrt(643 / 644)
