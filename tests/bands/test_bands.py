@@ -274,3 +274,10 @@ def test_many_curves_can_be_told_apart():
     assert len({(own.get_color(), own.get_linestyle()) for own in lines}) == len(lines) > 9
     ax.figure.canvas.draw()
     assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
+
+
+@pytest.mark.parametrize("z", [0.0, np.linspace(0, 1, 7)], ids=["fixed", "path"])
+def test_a_coarse_grid_is_found_in_any_column(z):
+    found = CASE.mle.band(pd.DataFrame({"z": z, "x": np.arange(-3.0, 4)}), quantity="conditional_probability")
+    with pytest.warns(zb.ApproximationWarning, match="too coarse"):
+        found.effective_dose(0.6)

@@ -66,3 +66,12 @@ def test_resamples_without_a_rare_level_are_counted(method):
     with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level") as caught:
         fit.bootstrap(400, seed=1, progressbar=False)
     assert int(str(caught[0].message).split()[0]) / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs
+
+
+def test_a_hurdles_level_is_lost_with_its_last_count_and_a_saved_fit_knows(tmp_path):
+    rows = np.arange(100)
+    data = pd.DataFrame({"y": np.where((rows < 2) | (rows > 29), 1 + rows % 5, 0), "rare": rows < 30})
+    with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level"):
+        zb.Hurdle("y ~ rare", data).map().bootstrap(100, seed=1, progressbar=False).save(tmp_path / "fit")
+    with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level"):
+        zb.load(tmp_path / "fit").band("rare")

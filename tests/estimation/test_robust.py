@@ -237,3 +237,11 @@ def test_clusters_of_zeros_lend_a_hurdles_main_part_nothing():
     y = rng.poisson(3, len(g)) * ((g == 0) | (g > 20))
     with pytest.warns(zb.ApproximationWarning, match=r"\[main: arm.* as few as 1\."):
         zb.Hurdle("y ~ arm", {"g": g, "arm": g <= 20, "y": y}).robust("g")
+
+
+def test_a_slope_that_one_large_cluster_decides_is_named():
+    rng, g = np.random.default_rng(0), np.r_[np.zeros(1500, int), 1 + np.arange(300) // 5]
+    x = rng.normal(size=len(g))
+    data = {"g": g, "x": x, "arm": 1 * (g == 0), "y": rng.poisson(np.exp(0.5 + 0.2 * x))}
+    with pytest.warns(zb.ApproximationWarning, match="main: x:arm"):
+        zb.ZIP("y ~ x + x:arm", data, zero=None).robust("g")

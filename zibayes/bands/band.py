@@ -1,6 +1,7 @@
 """The band that users hold."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -113,23 +114,30 @@ class Band(Printable):
         self._warn_if_coarse(float(target))
         return self._table[self._holds(np.asarray(target))].copy()
 
+    def _lines(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """The rows along each covariate that is a number or a date, with all else fixed unless the points are a path."""
+        for x in self.over:
+            if self._table[x].dtype.kind not in "iufM" or (x == self.over[0] and self._observed is None):
+                continue
+            if self._table[x].nunique() > 1:
+                table, keys = self._table.sort_values(x), [*(own for own in self.over if own != x), *self.by]
+                keys = keys if keys and table.duplicated(keys).any() else list(self.by)
+                yield from (
+                    (x, own) for _, own in (table.groupby(keys, observed=True) if keys else [((), table)])
+                )
+
     def _warn_if_coarse(self, target: float) -> None:
-        x, *others = self.over
-        if self._observed is None:  # a factor
-            return
-        table = self._table.sort_values(x)
-        keys = [*others, *self.by]
-        for _, curve in table.groupby(keys, observed=True) if keys else [(None, table)]:
-            side = ((curve["lower"] > target) * 1 - (curve["upper"] < target)).to_numpy()
-            clear = np.flatnonzero(side)
-            for before, after in itertools.pairwise(clear):
+        for x, line in self._lines():
+            side = ((line["lower"] > target) * 1 - (line["upper"] < target)).to_numpy()
+            for before, after in itertools.pairwise(np.flatnonzero(side)):
                 if side[before] != side[after] and after - before <= _FEWEST_POINTS:
-                    low, high = map(short_text, curve[x].iloc[[before, after]])
+                    low, high = map(short_text, line[x].iloc[[before, after]])
                     message = (
                         f"The band passes {target:g} between {x} = {low} and {high}, where the grid is too coarse: the "
-                        f"rows found, if any, span too little. Give band() a data frame of closer points there."
+                        "rows found, if any, span too little. Give band() a data frame of closer points there."
                     )
-                    return warn(ApproximationWarning(message))
+                    warn(ApproximationWarning(message))
+                    return
 
     def _holds(self, values: np.ndarray) -> np.ndarray:
         return (self._table["lower"].to_numpy() <= values) & (values <= self._table["upper"].to_numpy())

@@ -1,6 +1,7 @@
 """Grids of covariate values, with all other inputs held at typical values."""
 
 import math
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,6 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import column_names
 from zibayes.design import columns as cols
-from zibayes.design.aliases import alias
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.exceptions import ZibayesError
@@ -58,9 +58,9 @@ def typical_value(design: Design, name: str) -> object:
 
 def _is_on_log_scale(design: Design, name: str) -> bool:
     """Whether a formula takes its log, and it spans so much that one even step would jump over much of the curve."""
-    logs, column = [f"{log}({alias(name)})" for log in ("log", "log2", "log10")], design.table[name]
-    codes = (own.code for matrix in design.all_matrices for own in matrix.terms.expressions)
-    return any(log in code for code in codes for log in logs) and 0 < _WIDE * column.min() < column.max()
+    column, factors = design.table[name], (own for it in design.all_matrices for own in it.terms.expressions)
+    is_logged = any(name in own.columns and re.search(r"\blog(2|10|1p)?\(", own.code) for own in factors)
+    return is_logged and 0 < _WIDE * column.min() < column.max()
 
 
 def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:

@@ -121,7 +121,8 @@ class BandPicture:
                 )
         layers.append(self._legend_entries(list(curves), colours, layer, as_curves))
         handles = [entry for entries in layers for entry in entries]
-        style.legend(ax, handles, "best" if len(handles) <= _MOST_INSIDE else "beside")
+        makes_room = ax.figure.get_constrained_layout()
+        style.legend(ax, handles, "beside" if len(handles) > _MOST_INSIDE and makes_room else "best")
         return with_fonts(ax)
 
     def _draw_curve(

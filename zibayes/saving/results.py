@@ -41,6 +41,7 @@ def pack_result(result: Result) -> Record:
             return record | {
                 "replications": result.replications,
                 "refits": result.refits,
+                "lacking": result.lacking,
                 "original": original,
             }
     raise TypeError(f"The format has no place for a {type(result).__name__}.")
@@ -87,6 +88,11 @@ def unpack_result(specification: Specification, record: Record) -> Result:
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
         return Bootstrap(
-            original.specification, *_shared(record), original, record["replications"], record["refits"]
+            original.specification,
+            *_shared(record),
+            original,
+            record["replications"],
+            record["refits"],
+            int(record.get("lacking", 0)),
         )
     return _POINT_ESTIMATES[record["method"]](specification, record)

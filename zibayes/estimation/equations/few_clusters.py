@@ -12,6 +12,7 @@ from zibayes.specification.problem import Problem
 TOO_FEW_FOR_NORMAL = 10.0  # clusters, for intervals that take the sandwich as known
 _STEP = 1e-6
 _CLUSTER_SD = 0.15  # on the link scale: a small difference between clusters
+_INVOLVED, _ALONE = 0.01, 0.05  # a share of a variance; and how near to 1 a leverage must be
 
 
 def _shifts(problem: Problem) -> Array:
@@ -28,7 +29,8 @@ def effective_clusters(
 
     `scores` gives (cluster, coefficient) at a point, and each cluster stands for some `copies`. The shares are
     those if each cluster had a small effect of its own: by the model alone, a large cluster would seem to be known
-    exactly. Where a coefficient is weakly identified some are negative, so their sizes are taken.
+    exactly. Where a coefficient is weakly identified some are negative, so their sizes are taken. A cluster with a
+    leverage of 1 is fitted exactly, whatever its share, so the coefficient rests on it alone.
     """
     to_data, here, shifts, found = (
         problem.coordinates.data_from_internal,
@@ -41,9 +43,14 @@ def effective_clusters(
         pulls = (
             here - scores(fitted.point + length * move)
         ) / length  # each cluster's information, times the move
-        shares = np.abs(pulls @ move) + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
-        squares = copies @ shares**2
-        found.append((copies @ shares) ** 2 / squares if squares > 0 else np.inf)
+        by_model = np.abs(pulls @ move)
+        shares = by_model + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
+        squares, large = copies @ shares**2, by_model > _INVOLVED * (copies @ by_model)
+        leverages = ((pulls[large] @ fitted.root) ** 2).sum(axis=1) / by_model[large]
+        if (np.abs(leverages - 1) < _ALONE).any():
+            found.append(1.0)
+        else:
+            found.append((copies @ shares) ** 2 / squares if squares > 0 else np.inf)
     return np.where(fitted.mapped(to_data).unbounded, np.inf, found)
 
 

@@ -20,12 +20,13 @@ def warm_start(problem: Problem, fitted: Gaussian) -> Array:
     return problem.first_guess() if fitted.flat.any() else fitted.point
 
 
-def _rank(rows: Rows) -> int:
-    """Of the predictors' columns together, each with a constant, which cutpoints may stand for."""
-    blocks = (np.vstack([rows.columns[own], np.ones(len(rows))]) for own in rows.slices)
-    return sum(
-        int(np.linalg.matrix_rank(own @ own.T, tol=_NOTHING * len(rows), hermitian=True)) for own in blocks
-    )
+def _rank(rows: Rows, counted: Array | None = None) -> int:
+    """Of each predictor's columns in its `counted` rows, summed. Each has a constant, which cutpoints may stand for."""
+    total = 0
+    for k, own in enumerate(rows.slices):
+        block = np.vstack([rows.columns[own], np.ones(len(rows))]) * (1 if counted is None else counted[k])
+        total += int(np.linalg.matrix_rank(block @ block.T, tol=_NOTHING * len(rows), hermitian=True))
+    return total
 
 
 def refit_weighted(objective: Objective, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
@@ -36,7 +37,9 @@ def refit_weighted(objective: Objective, start: Array, fitted: Gaussian, weights
     gaussian = laplace(resampled, found.point, found.information, found.value)
     if not gaussian.is_flat_only_where(fitted):
         return None
-    may_lack = objective.prior is not None or gaussian.sds.max() > _OPEN
-    return Refit(
-        found.point, may_lack and _rank(resampled.likelihood.rows) < _rank(objective.likelihood.rows)
-    )
+    if objective.prior is None and gaussian.sds.max() < _OPEN:
+        return Refit(found.point)
+    informs = (
+        resampled.likelihood.predictor_slopes(found.point) != 0
+    )  # a hurdle's zeros say nothing of `main`
+    return Refit(found.point, _rank(resampled.likelihood.rows, informs) < _rank(objective.likelihood.rows))
