@@ -76,7 +76,7 @@ def run_cell(name, seed, beta, immune, size, settings):
     study = zb.simulation_study(
         partial(binary_data, beta=beta, immune=immune, size=size),
         STUDIES[name],
-        truth | {"seconds": 0.0},
+        truth | ({"seconds": 0.0} if name == "profile" else {}),
         true_curve=partial(binary_curve, beta),
         replications=settings.replications,
         seed=seed,
