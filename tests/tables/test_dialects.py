@@ -94,11 +94,12 @@ def test_a_table_reads_back_or_names_its_ambiguity(tmp_path, table, dialect):
     answers = {"decimal": dialect["decimal"], "day_first": dialect["date"].startswith("%d")}
     options = {"decimal": ","} if reads_as_decimals(table, dialect) else {}
     with warnings.catch_warnings(action="ignore"):  # of numbers such as 999
+        warnings.filterwarnings("error", message=".*day_first=")
         while True:
             try:
                 found = read(tmp_path, content, **options)
                 break
-            except zb.ZibayesError as error:
+            except (zb.ZibayesError, zb.DataWarning) as error:
                 (asked,) = [name for name in answers if f"{name}=" in str(error) and name not in options]
                 options[asked] = answers[asked]
     assert list(found.columns) == list(table)
