@@ -1,4 +1,4 @@
-"""What changes while zibayes runs one of many replicates: seeds are derived, and nothing is shown.
+"""What changes while zibayes runs one of many replicates, or rebuilds a saved model.
 
 Context variables keep this private to a thread, which `warnings.catch_warnings` would not.
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _seeds: ContextVar[np.random.SeedSequence | None] = ContextVar("seeds", default=None)
+_excused: ContextVar[list[str] | None] = ContextVar("excused", default=None)
 
 
 @contextmanager
@@ -33,3 +34,19 @@ def derived_seed() -> int | None:
     """The running replicate's next seed, if there is one."""
     seeds = _seeds.get()
     return None if seeds is None else int(seeds.spawn(1)[0].generate_state(1, np.uint64)[0])
+
+
+@contextmanager
+def excusing() -> Iterator[list[str]]:
+    """Let through what an earlier release accepted and this one refuses. Yields the reasons, as they are found."""
+    reasons: list[str] = []
+    token = _excused.set(reasons)
+    try:
+        yield reasons
+    finally:
+        _excused.reset(token)
+
+
+def excused_reasons() -> list[str] | None:
+    """The list that `excusing` yielded, if it is running."""
+    return _excused.get()

@@ -6,7 +6,7 @@ from itertools import islice
 from types import FrameType
 from warnings import warn as raise_in_python
 
-from zibayes.context import is_quiet
+from zibayes.context import excused_reasons, is_quiet
 
 
 class ZibayesError(ValueError):
@@ -58,6 +58,13 @@ def warn(warning: ZibayesWarning) -> None:
         frame = frame.f_back
         depth += 1
     raise_in_python(warning, stacklevel=depth)
+
+
+def refuse_unless_saved(reason: str) -> None:
+    """Refuse a model that an earlier release accepted. Its saved fits must still open."""
+    if (reasons := excused_reasons()) is None:
+        raise ZibayesError(reason)
+    reasons.append(reason)
 
 
 def warning_text(warning: ZibayesWarning) -> str:

@@ -17,6 +17,7 @@ from zibayes.saving.archive import FORMAT
 ZIB = BY_NAME["zib"]
 KEPT = sorted(HERE.glob("format*/*.zibayes"))
 FIRST_PRIORS = json.loads((HERE / "priors1" / "expected.json").read_text())
+REFUSED = json.loads((HERE / "refused1" / "expected.json").read_text())
 
 
 def reloaded(fit, tmp_path):
@@ -54,6 +55,19 @@ def test_a_format_1_model_prints_and_refits_as_it_did(name, tmp_path):
     for model in (fit.model, reloaded(fit, tmp_path).model):
         assert repr(model) == expected["model"].replace("[T.19001]", "[T.2022-01-09]")
         np.testing.assert_allclose(model.map().coef, expected["map"], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_format_1_model_that_is_now_refused_opens_with_a_warning(name, tmp_path):
+    """These files, and what they gave, were written by commit e484fe7."""
+    with pytest.warns(zb.DataWarning, match="numbers may be wrong.*(called 'Intercept'|takes 2 arguments)"):
+        fits = [fit := zb.load(HERE / "refused1" / f"{name}.zibayes"), reloaded(fit, tmp_path)]
+    for own in fits:
+        assert sum("numbers may be wrong" in text for text in own.warnings) == 1
+        np.testing.assert_allclose(own.summary()[["estimate", "se"]], REFUSED[name]["summary"])
+        np.testing.assert_allclose(own.predict().estimate.head(5), REFUSED[name]["predict"])
+    with pytest.raises(zb.ZibayesError, match="takes 2 arguments"):
+        ZIB.model(terms="maximum(x, z, g)")
 
 
 def test_a_saved_fit_keeps_its_priors_when_the_defaults_change(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from zibayes import limits
 from zibayes.design.aliases import ALIAS, alias, aliased, suggest_backticks, unalias, without_backticks
 from zibayes.design.columns import require_column
 from zibayes.design.functions import ALL_CALLS, CONTRAST_CALLS, CONTRASTS, ELEMENTWISE, FUNCTIONS, PLAIN_CALLS
-from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
+from zibayes.exceptions import DataWarning, ZibayesError, plural, refuse_unless_saved, warn
 
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
@@ -175,11 +175,10 @@ class _Checker(ast.NodeTransformer):
                 f"{listed}. Compute anything else as a column first."
             )
         # NumPy would write its result into a further argument.
-        if (count := ELEMENTWISE.get(function.removeprefix("np."))) and len(node.args) + len(
-            node.keywords
-        ) != count:
+        count = ELEMENTWISE.get(function.removeprefix("np."))
+        if count and len(node.args) + len(node.keywords) != count:
             hint = " For another base, use log2 or log10." * function.endswith("log")
-            raise ZibayesError(f"In {self.place}, {function}() takes {plural(count, 'argument')}.{hint}")
+            refuse_unless_saved(f"In {self.place}, {function}() takes {plural(count, 'argument')}.{hint}")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         return node

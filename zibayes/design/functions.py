@@ -1,6 +1,7 @@
 """The fixed list of functions that a formula may call."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -60,7 +61,15 @@ def _factor(
     return TRANSFORMS["C"](column, contrasts, levels=levels, **kwargs)
 
 
+def _of_two(
+    function: np.ufunc, first: ArrayLike, second: ArrayLike, *out: ArrayLike, **options: object
+) -> ArrayLike:
+    """Saved fits of 0.1 may hold a third argument, which NumPy is ceasing to take by position."""
+    return function(first, second, **(options | {"out": out} if out else options))
+
+
 _NUMPY = {name: getattr(np, name) for name in ELEMENTWISE}
+_NUMPY |= {name: partial(_of_two, _NUMPY[name]) for name in ("minimum", "maximum")}
 FUNCTIONS: dict[str, object] = {
     **_NUMPY,
     **{name: TRANSFORMS[name] for name in ("I", *_LEARNT, *CONTRASTS)},

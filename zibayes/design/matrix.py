@@ -27,7 +27,7 @@ from zibayes.design.text_columns import (
     check_rounded_ids,
     check_spellings,
 )
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, refuse_unless_saved, warn
 from zibayes.numerics.rows import Array
 
 Table = Mapping[str, pd.Series]
@@ -98,7 +98,7 @@ class Matrix:
         """An intercept is known by its name, so a column of that name must be one, as in brms's `0 + Intercept`."""
         named = [j for j, name in enumerate(self.names) if name == "Intercept"]
         if named not in ([], [0], [len(self.names) - 1]) or (self.values[named] != 1).any():
-            raise ZibayesError(
+            refuse_unless_saved(
                 f"{self.role} has a column called 'Intercept', which is the name of its own constant. Rename the "
                 "column or, if it only holds ones, leave it out."
             )

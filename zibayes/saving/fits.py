@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from zibayes.context import quietly
+from zibayes.context import excusing, quietly
 from zibayes.display.estimates import summary_table
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import DataWarning, ZibayesError, raise_warnings
 from zibayes.files import FileName, read_bytes
 from zibayes.numerics.rows import Rows
 from zibayes.priors.assignment import Choice
@@ -91,12 +92,21 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
     return model, result
 
 
+def _with_excuses(result: Result, reasons: Iterable[str]) -> Result:
+    """The result, with a warning for each fault that the release which fitted it let through."""
+    doubt = "This fit's numbers may be wrong, as zibayes now refuses its model."
+    texts = raise_warnings(DataWarning(f"{doubt} {reason}") for reason in dict.fromkeys(reasons))
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *texts]))) if texts else result
+
+
 def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
     """The model and the result in a file of any format. No code in the file is run."""
     content = read_bytes(path)
     try:
-        return _rebuild(unpack(content), build)
+        with excusing() as reasons:
+            model, result = _rebuild(unpack(content), build)
     except ZibayesError as error:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. {error}") from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. It is damaged ({error!r}).") from None
+    return model, _with_excuses(result, reasons)
