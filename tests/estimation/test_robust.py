@@ -245,3 +245,8 @@ def test_a_slope_that_one_large_cluster_decides_is_named():
     data = {"g": g, "x": x, "arm": 1 * (g == 0), "y": rng.poisson(np.exp(0.5 + 0.2 * x))}
     with pytest.warns(zb.ApproximationWarning, match="main: x:arm"):
         zb.ZIP("y ~ x + x:arm", data, zero=None).robust("g")
+
+
+def test_it_does_not_point_to_a_test_that_would_refuse_it():
+    zinb = BY_NAME["zinb"]
+    assert "zb.lr_test" in repr(zinb.mle) and "zb.lr_test" not in repr(zinb.model().robust())

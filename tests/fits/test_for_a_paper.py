@@ -110,3 +110,9 @@ def test_response_residuals_take_each_rows_own_groups(method):
     np.testing.assert_allclose(
         grouped.DATA.y - fit.residuals(kind="response"), fit.predict().estimate, rtol=1e-6
     )
+
+
+def test_a_table_names_single_precision_levels_as_they_were_typed():
+    doses = np.array([0.1, 0.2, 0.7], dtype=np.float32)
+    fit = ZIB.model(ZIB.data.assign(dose=doses[ZIB.data.g % 3]), "x + C(dose)").mle()
+    assert "dose: 0.7 vs 0.1 " in repr(zb.table([fit]))

@@ -47,14 +47,15 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
 
 
-def _test_note(specification: Specification, part: Part, summary: pd.DataFrame) -> str:
+def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     """For a part's caption: why its intercept has no p-value, if the others have one."""
-    if (
-        "p_value" not in summary
-        or not specification.untested[[name == part.name for name, _ in specification.names]].any()
-    ):
+    own = [name == part.name for name, _ in result.specification.names]
+    if "p_value" not in summary or not result.specification.untested[own].any():
         return ""
-    return f".\nIts intercept has no p-value, as 0 means nothing there. {part.better_test}"
+    # The tests of dispersion compare likelihoods, and estimating equations have none.
+    by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
+    advice = "Judge it by its interval." if by_interval else part.better_test
+    return f".\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 
 def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
@@ -183,7 +184,7 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
     method, facts = _method_and_facts(result)
     tables = [
         (
-            part_caption(part) + _line_note(specification, part) + _test_note(specification, part, summary),
+            part_caption(part) + _line_note(specification, part) + _test_note(result, part, summary),
             summary.loc[part.name].rename_axis(None),
         )
         for part in specification.family.parts

@@ -11,13 +11,20 @@ from zibayes.design.expressions import Expression
 from zibayes.design.matrix import Matrix
 
 
+def _level_words(level: object) -> str:
+    """A date without its midnight; and 0.1 where single precision, as in Stata's files, made it 0.10000000149."""
+    if isinstance(level, float) and abs(level) < 2**24 and float(np.float32(level)) == level:
+        return label(float(str(np.float32(level))))
+    return label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
+
+
 def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
     """From each way in which a column's name may spell a level, to its words."""
     found: dict[str, str] = {}
     for level in matrix.levels.get(factor.levels_of or factor, []):
-        words = label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
+        words = _level_words(level)
         as_number = [str(int(level)), str(float(level))] if isinstance(level, bool | np.bool_) else []
-        found |= dict.fromkeys([*as_number, str(level), words], words)
+        found |= dict.fromkeys([*as_number, str(level), label(level), words], words)
     return found
 
 
