@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from zibayes.bands.lines import fixed_along, is_continuous
 from zibayes.display.overview import Overview, Printable, short_text
 from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
 
@@ -117,11 +118,11 @@ class Band(Printable):
     def _lines(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """The rows along each covariate that is a number or a date, with all else fixed unless the points are a path."""
         for x in self.over:
-            if self._table[x].dtype.kind not in "iufM" or (x == self.over[0] and self._observed is None):
+            if not is_continuous(self._table[x]) or (x == self.over[0] and self._observed is None):
                 continue
             if self._table[x].nunique() > 1:
-                table, keys = self._table.sort_values(x), [*(own for own in self.over if own != x), *self.by]
-                keys = keys if keys and table.duplicated(keys).any() else list(self.by)
+                table = self._table.sort_values(x)
+                keys = [*fixed_along(x, table, self.over, self.by), *self.by]
                 yield from (
                     (x, own) for _, own in (table.groupby(keys, observed=True) if keys else [((), table)])
                 )

@@ -14,6 +14,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from zibayes.bands.lines import fixed_along, is_continuous
 from zibayes.display import style
 from zibayes.display.fonts import with_fonts
 from zibayes.display.overview import short_text
@@ -27,10 +28,6 @@ _OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
 
 # For each axes, the legend entries of each band drawn on it.
 _drawn: WeakKeyDictionary[Axes, list[list[Artist]]] = WeakKeyDictionary()
-
-
-def _is_continuous(column: pd.Series) -> bool:
-    return column.dtype.kind in "iufM"
 
 
 def _finite_span(ax: Axes, curves: Iterable[pd.DataFrame]) -> tuple[float, float]:
@@ -62,13 +59,11 @@ class BandPicture:
         Further covariates are shown as slices: the lowest, middle and highest value, if they have many.
         """
         table = self.table
-        x = next((name for name in self.over if _is_continuous(table[name])), self.over[0])
-        others = [name for name in self.over if name != x]
-        if others and not table.duplicated(others + list(self.by)).any():
-            others = []  # scattered points, not a grid
+        x = next((name for name in self.over if is_continuous(table[name])), self.over[0])
+        others = fixed_along(x, table, self.over, self.by)
         for name in others:
             values = table[name].drop_duplicates().sort_values().to_numpy()
-            if _is_continuous(table[name]) and len(values) > _MOST_SLICES:
+            if is_continuous(table[name]) and len(values) > _MOST_SLICES:
                 table = table[table[name].isin(values[[0, len(values) // 2, -1]])]
         keys = [*others, *self.by]
         if not keys:
@@ -87,7 +82,7 @@ class BandPicture:
         layers = _drawn[ax] = _drawn.get(ax, []) if ax.has_data() else []  # the axes may have been cleared
         layer = len(layers)
         x, curves = self._curves()
-        as_curves = _is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
+        as_curves = is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
         levels = list(dict.fromkeys(self.table[x]))
         colours = [style.colour(k if len(curves) > 1 else layer) for k in range(len(curves))]
         shown = _finite_span(ax, curves.values())

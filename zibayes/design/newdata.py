@@ -13,6 +13,7 @@ from zibayes.design.matrix import Table, check_levels
 from zibayes.design.sample import Block, Sample
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array
+from zibayes.tables.dates import iso_dates
 
 
 def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
@@ -39,9 +40,7 @@ def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
             raise ZibayesError(f"Column {column.name!r} holds dates, but it held numbers in the fit.")
         return column
     if fitted.dtype.kind == "M":
-        dates = pd.to_datetime(
-            column.astype(str), format="ISO8601", utc=True, errors="coerce"
-        ).dt.tz_localize(None)
+        dates = iso_dates(column.astype(str))
         rule = f"Column {column.name!r} must hold dates, as it did in the fit"
         cols.refuse_rows(dates.isna().to_numpy(), index, column, rule, "Write them as 2024-12-31.")
         return dates

@@ -110,11 +110,15 @@ def _all_exist(name: str, cells: Cells, found: pd.Series) -> bool:
     return not len(impossible)
 
 
+def iso_dates(texts: pd.Series) -> pd.Series:
+    """Texts such as 2024-12-31T08:00+01:00, as times in UTC with no zone; NaT for any other."""
+    return pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
+
+
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
     """The cells as dates, if they all are; NaT where a cell is null."""
     if all_match(cells, _ISO) and not pc.any(matches(cells, ".*[ap]m")).as_py():
-        texts = pc.replace_substring(cells, " UTC", "Z").to_pandas()
-        found = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
+        found = iso_dates(pc.replace_substring(cells, " UTC", "Z").to_pandas())
         return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None
     if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
         return None

@@ -32,21 +32,16 @@ def effective_clusters(
     exactly. Where a coefficient is weakly identified some are negative, so their sizes are taken. A cluster with a
     leverage of 1 is fitted exactly, whatever its share, so the coefficient rests on it alone.
     """
-    to_data, here, shifts, found = (
-        problem.coordinates.data_from_internal,
-        scores(fitted.point),
-        _shifts(problem),
-        [],
-    )
-    for move in to_data @ fitted.root @ fitted.root.T:
+    to_data, root = problem.coordinates.data_from_internal, fitted.root
+    here, shifts, found = scores(fitted.point), _shifts(problem), []
+    for move in to_data @ root @ root.T:
         length = _STEP / max(np.abs(move).max(), 1e-100)
-        pulls = (
-            here - scores(fitted.point + length * move)
-        ) / length  # each cluster's information, times the move
+        # Each cluster's information, times the move.
+        pulls = (here - scores(fitted.point + length * move)) / length
         by_model = np.abs(pulls @ move)
         shares = by_model + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
         squares, large = copies @ shares**2, by_model > _INVOLVED * (copies @ by_model)
-        leverages = ((pulls[large] @ fitted.root) ** 2).sum(axis=1) / by_model[large]
+        leverages = ((pulls[large] @ root) ** 2).sum(axis=1) / by_model[large]
         if (np.abs(leverages - 1) < _ALONE).any():
             found.append(1.0)
         else:

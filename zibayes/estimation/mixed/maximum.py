@@ -49,10 +49,11 @@ def mixed_problem(
 
 def _refit(problem: MixedProblem, objective: Objective, fitted: Gaussian, weights: Array) -> Refit | None:
     start, own = problem.off_the_boundary(warm_start(problem, fitted)), problem.variance_parameters
-    if (refit := refit_weighted(objective, start, fitted, weights)) is not None:
-        point = refit.point
-        point[own] *= problem.random.covariances.signs(point[own]) * (np.abs(point[own]) > _ROUNDING)
-    return refit
+    if (refit := refit_weighted(objective, start, fitted, weights)) is None:
+        return None
+    point = refit.point.copy()
+    point[own] *= problem.random.covariances.signs(point[own]) * (np.abs(point[own]) > _ROUNDING)
+    return replace(refit, point=point)
 
 
 @dataclass(frozen=True, eq=False)
