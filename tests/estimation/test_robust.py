@@ -250,3 +250,23 @@ def test_a_slope_that_one_large_cluster_decides_is_named():
 def test_it_does_not_point_to_a_test_that_would_refuse_it():
     zinb = BY_NAME["zinb"]
     assert "zb.lr_test" in repr(zinb.mle) and "zb.lr_test" not in repr(zinb.model().robust())
+
+
+def test_a_slope_that_one_cluster_mostly_decides_is_named():
+    g = np.repeat(np.arange(30), 100)
+    x = np.where(g == 0, np.resize(np.linspace(-3, 3, 100), len(g)), g / 58 - 0.25)
+    data = {"g": g, "x": x, "y": np.random.default_rng(0).poisson(20 * np.exp(0.1 * x))}
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: x\] rest on very few"):
+        zb.ZIP("y ~ x", data, zero=None).robust("g")
+
+
+def test_no_cluster_of_many_alike_seems_to_decide_alone():
+    rng, g = np.random.default_rng(0), np.arange(500) // 10
+    for _ in range(60):
+        x, z = rng.normal(size=(2, len(g)))
+        y = rng.negative_binomial(2, 2 / (2 + np.exp(0.5 + 0.4 * x))) * (
+            rng.logistic(size=len(g)) > z / 2 - 1
+        )
+        with quietly():
+            fit = zb.ZINB("y ~ x + z", {"g": g, "x": x, "z": z, "y": y}, zero="~ z").robust("g")
+        assert "as few as 1.0" not in str(fit.warnings)

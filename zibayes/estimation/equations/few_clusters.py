@@ -1,6 +1,8 @@
 """On how many clusters each coefficient rests. A sandwich covariance is too small where they are few."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,30 +24,60 @@ def _shifts(problem: Problem) -> Array:
     return means[:, None] * [[own == part for part in problem.family.parts] for own in problem.parts]
 
 
+def _count(shares: Array, copies: Array) -> float:
+    squares = copies @ shares**2
+    return float((copies @ shares) ** 2 / squares) if squares > 0 else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class _Information:
+    """Each cluster's information, from differences of its scores."""
+
+    fitted: Gaussian
+    scores: Callable[[Array], Array]
+    copies: Array
+
+    @cached_property
+    def _here(self) -> Array:
+        return self.scores(self.fitted.point)
+
+    def times(self, move: Array) -> Array:
+        """(cluster, coefficient)."""
+        length = _STEP / max(np.abs(move).max(), 1e-100)
+        return (self._here - self.scores(self.fitted.point + length * move)) / length
+
+    def fits_one_exactly(self, pulls: Array, shares: Array) -> bool:
+        """Whether a cluster with a share in a coefficient has a leverage of 1."""
+        root, large = self.fitted.root, np.flatnonzero(shares > _INVOLVED * (self.copies @ shares))
+        leverages = ((pulls[large] @ root) ** 2).sum(axis=1) / shares[large]
+        # Where information is not positive that ratio can be 1 by chance, so see that no other cluster has any.
+        for g in large[np.abs(leverages - 1) < _ALONE]:
+            move = root @ (pulls[g] @ root)
+            each = np.abs(self.times(move) @ move)
+            if each[g] > (1 - _ALONE) * (self.copies @ each):
+                return True
+        return False
+
+
 def effective_clusters(
     problem: Problem, fitted: Gaussian, scores: Callable[[Array], Array], copies: Array
 ) -> Array:
     """For each coefficient, 1 over the sum of the squares of the clusters' shares of its variance.
 
     `scores` gives (cluster, coefficient) at a point, and each cluster stands for some `copies`. The shares are
-    those if each cluster had a small effect of its own: by the model alone, a large cluster would seem to be known
-    exactly. Where a coefficient is weakly identified some are negative, so their sizes are taken. A cluster with a
-    leverage of 1 is fitted exactly, whatever its share, so the coefficient rests on it alone.
+    the model's, or those if each cluster had a small effect of its own, whichever give the smaller count: by the model
+    alone, a large cluster would seem to be known exactly. Where a coefficient is weakly identified some are negative, so
+    their sizes are taken. A cluster with a leverage of 1 is fitted exactly, whatever its share, so the coefficient
+    rests on it alone.
     """
     to_data, root = problem.coordinates.data_from_internal, fitted.root
-    here, shifts, found = scores(fitted.point), _shifts(problem), []
+    information, shifts, found = _Information(fitted, scores, copies), _shifts(problem), []
     for move in to_data @ root @ root.T:
-        length = _STEP / max(np.abs(move).max(), 1e-100)
-        # Each cluster's information, times the move.
-        pulls = (here - scores(fitted.point + length * move)) / length
+        pulls = information.times(move)
         by_model = np.abs(pulls @ move)
-        shares = by_model + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
-        squares, large = copies @ shares**2, by_model > _INVOLVED * (copies @ by_model)
-        leverages = ((pulls[large] @ root) ** 2).sum(axis=1) / by_model[large]
-        if (np.abs(leverages - 1) < _ALONE).any():
-            found.append(1.0)
-        else:
-            found.append((copies @ shares) ** 2 / squares if squares > 0 else np.inf)
+        with_effects = by_model + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
+        fewest = min(_count(by_model, copies), _count(with_effects, copies))
+        found.append(1.0 if information.fits_one_exactly(pulls, by_model) else fewest)
     return np.where(fitted.mapped(to_data).unbounded, np.inf, found)
 
 
