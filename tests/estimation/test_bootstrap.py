@@ -75,3 +75,27 @@ def test_a_hurdles_level_is_lost_with_its_last_count_and_a_saved_fit_knows(tmp_p
         zb.Hurdle("y ~ rare", data).map().bootstrap(100, seed=1, progressbar=False).save(tmp_path / "fit")
     with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level"):
         zb.load(tmp_path / "fit").band("rare")
+
+
+def test_rows_of_one_trial_do_not_hide_that_a_hurdles_level_is_lost():
+    rows = np.arange(100)
+    data = pd.DataFrame({"y": 1 + rows % 5, "n": 8, "rare": rows < 12, "x": np.cos(rows)})
+    data.loc[2:11, ["y", "n"]], data.loc[70:, "y"] = 1, 0
+    with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level"):
+        zb.Hurdle("y ~ rare + x", data, family="binomial", trials="n").map().bootstrap(
+            100, seed=1, progressbar=False
+        )
+
+
+def test_refits_whose_cutpoints_cross_are_left_out():
+    rows = np.arange(100)
+    data = pd.DataFrame({"y": np.where(rows < 2, 1, 2 * (rows % 2)), "x": rows % 7})
+    with pytest.warns(zb.ApproximationWarning, match="refits diverged"):
+        cutpoints = (
+            zb.ZIOrdinal("y ~ x", data, zero=None)
+            .map()
+            .bootstrap(400, seed=1, progressbar=False)
+            .refits["cutpoints"]
+        )
+    assert (np.diff(cutpoints) > 0).all()
+    assert 1 - len(cutpoints) / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs

@@ -140,13 +140,19 @@ def _replicate(resampler: Resampler, rng: np.random.Generator) -> Refit | None:
     return resampler.refit(rng.multinomial(round(total), resampler.frequencies / total).astype(float))
 
 
+def _is_in_order(problem: Problem, refit: Refit) -> bool:
+    """Cutpoints cross where a resample lacks the level between them, and a prior keeps them finite."""
+    cutpoints = problem.coordinates.data_from_internal[problem.ordered] @ refit.point
+    return bool((np.diff(cutpoints) > 0).all())
+
+
 def bootstrap(original: PointEstimate, plan: Plan, announce: bool = True) -> Bootstrap:
     """Refit to resamples. The result keeps its warnings, and raises them if `announce`."""
     specification, resampler = original.specification, original.resampler()
     if resampler.frequencies.sum() < 2:
         raise ZibayesError("The bootstrap resamples rows or clusters, and this fit has only one.")
     attempts = run_replicates(partial(_replicate, resampler), plan, "Bootstrap", batch=20)
-    refits = [own for own in attempts if own is not None]
+    refits = [own for own in attempts if own is not None and _is_in_order(specification.problem, own)]
     if len(refits) < 2:
         raise ZibayesError(
             f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "

@@ -12,7 +12,7 @@ from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
 _OPEN = 100.0  # an SD on the internal scale; without a prior, a lost level leaves a far larger one
-_NOTHING = 1e-10  # a mean square there
+_NOTHING = 1e-10  # a mean square there, or a row's slope
 
 
 def warm_start(problem: Problem, fitted: Gaussian) -> Array:
@@ -39,7 +39,6 @@ def refit_weighted(objective: Objective, start: Array, fitted: Gaussian, weights
         return None
     if objective.prior is None and gaussian.sds.max() < _OPEN:
         return Refit(found.point)
-    informs = (
-        resampled.likelihood.predictor_slopes(found.point) != 0
-    )  # a hurdle's zeros say nothing of `main`
+    # A hurdle's zeros say nothing of `main`, nor do its rows of one trial.
+    informs = np.abs(resampled.likelihood.predictor_slopes(found.point)) > _NOTHING
     return Refit(found.point, _rank(resampled.likelihood.rows, informs) < _rank(objective.likelihood.rows))
