@@ -281,3 +281,19 @@ def test_a_coarse_grid_is_found_in_any_column(z):
     found = CASE.mle.band(pd.DataFrame({"z": z, "x": np.arange(-3.0, 4)}), quantity="conditional_probability")
     with pytest.warns(zb.ApproximationWarning, match="too coarse"):
         found.effective_dose(0.6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("term", "levels"), [("k", 2), ("C(k)", 3)])
+def test_a_factor_is_no_coarse_grid(term, levels):
+    data = pd.DataFrame({"x": np.linspace(-3, 3, 600)}).merge(pd.DataFrame({"k": range(levels)}), how="cross")
+    fit = zb.ZIB(
+        f"y ~ x + {term}", data.eval("y = floor(10.5 / (1 + exp(-x - k)))"), trials=10, zero=None
+    ).mle()
+    assert set(fit.band(data, seed=1).effective_dose(0.5).k) == set(range(levels))
+
+
+def test_only_what_stands_in_a_log_gets_a_log_grid():
+    data = CASE.data.assign(t=np.geomspace(0.001, 1, len(CASE.data)))
+    for term, space in {"I(t * log(n))": np.linspace, "I(n * np.log10(t))": np.geomspace}.items():
+        np.testing.assert_allclose(CASE.model(data, term).mle().band("t").table.t, space(0.001, 1, 100))

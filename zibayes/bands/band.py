@@ -54,6 +54,7 @@ class Band(Printable):
     _source: str
     _observed: pd.Series | None = None  # the data's values of the first column of `over`
     _baseline: float | None = field(default=None)
+    _discrete: frozenset[str] = frozenset()  # those of `over` that are factors or have two values in the data
 
     @property
     def table(self) -> pd.DataFrame:
@@ -118,7 +119,7 @@ class Band(Printable):
     def _lines(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """The rows along each covariate that is a number or a date, with all else fixed unless the points are a path."""
         for x in self.over:
-            if not is_continuous(self._table[x]) or (x == self.over[0] and self._observed is None):
+            if not is_continuous(self._table[x]) or x in self._discrete:
                 continue
             if self._table[x].nunique() > 1:
                 table = self._table.sort_values(x)
@@ -132,7 +133,8 @@ class Band(Printable):
             side = ((line["lower"] > target) * 1 - (line["upper"] < target)).to_numpy()
             for before, after in itertools.pairwise(np.flatnonzero(side)):
                 if side[before] != side[after] and after - before <= _FEWEST_POINTS:
-                    low, high = map(short_text, line[x].iloc[[before, after]])
+                    ends = line[x].iloc[[before, after]]
+                    low, high = map(short_text, ends.dt.round("s") if ends.dtype.kind == "M" else ends)
                     message = (
                         f"The band passes {target:g} between {x} = {low} and {high}, where the grid is too coarse: the "
                         "rows found, if any, span too little. Give band() a data frame of closer points there."

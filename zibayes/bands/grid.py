@@ -1,7 +1,6 @@
 """Grids of covariate values, with all other inputs held at typical values."""
 
 import math
-import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -44,10 +43,15 @@ def check_held(at: Held | None) -> dict[str, object]:
     return dict(at or {})
 
 
+def is_discrete(design: Design, name: str) -> bool:
+    """Whether a column is a factor, or has only two values."""
+    return design.levels(name) is not None or design.table[name].nunique() == 2
+
+
 def typical_value(design: Design, name: str) -> object:
     """The commonest level of a discrete or two-valued column, else its mean; whole for the trials."""
     column, weights = design.table[name], design.row_weights()
-    if design.levels(name) is not None or column.nunique() == 2:
+    if is_discrete(design, name):
         totals = pd.Series(weights).groupby(column, observed=True).sum()
         return totals.index.to_list()[int(totals.to_numpy().argmax())]
     mean = float(np.average(cols.as_numbers(column), weights=weights))
@@ -59,7 +63,7 @@ def typical_value(design: Design, name: str) -> object:
 def _is_on_log_scale(design: Design, name: str) -> bool:
     """Whether a formula takes its log, and it spans so much that one even step would jump over much of the curve."""
     column, factors = design.table[name], (own for it in design.all_matrices for own in it.terms.expressions)
-    is_logged = any(name in own.columns and re.search(r"\blog(2|10|1p)?\(", own.code) for own in factors)
+    is_logged = any(own.takes_log_of(name) for own in factors)
     return is_logged and 0 < _WIDE * column.min() < column.max()
 
 

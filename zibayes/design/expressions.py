@@ -91,6 +91,15 @@ class Expression:
         """The column's name, if the expression is nothing more."""
         return self.columns[0] if self.columns and self.code == alias(self.columns[0]) else None
 
+    def takes_log_of(self, name: str) -> bool:
+        """Whether a column stands inside a logarithm."""
+        return any(
+            isinstance(own, ast.Name) and own.id == alias(name)
+            for node in ast.walk(ast.parse(self.code, mode="eval"))
+            if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.").startswith("log")
+            for own in ast.walk(node)
+        )
+
     def evaluate(self, table: Mapping[str, pd.Series]) -> pd.Series:
         """Its value, from plain columns."""
         if self.column is not None:

@@ -52,7 +52,9 @@ def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, label
         return f"{name}: {known[bracket[2:]]}" + f" vs {reference}" * (reference is not None)
     if bracket in known:
         return f"{name}: {known[bracket]}"
-    return f"{name}: {bracket[2:]} vs the mean" if bracket.startswith("S.") else f"{name}: contrast {bracket}"
+    if bracket.startswith("S."):
+        return f"{name}: {known.get(bracket[2:], bracket[2:])} vs the mean"
+    return f"{name}: contrast {bracket}"
 
 
 def term_words(matrix: Matrix, column: str, labels: Mapping[str, str]) -> str:
