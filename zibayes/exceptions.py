@@ -67,6 +67,12 @@ def refuse_unless_saved(reason: str) -> None:
     reasons.append(reason)
 
 
+def excuse_warnings(reasons: Iterable[str]) -> list[ZibayesWarning]:
+    """For a fit whose model was let through by `refuse_unless_saved`."""
+    doubt = "This fit's numbers may be wrong, as zibayes now refuses its model."
+    return [DataWarning(f"{doubt} {reason}") for reason in dict.fromkeys(reasons)]
+
+
 def warning_text(warning: ZibayesWarning) -> str:
     """A warning as a result keeps and prints it."""
     return f"{type(warning).__name__}: {warning}"

@@ -62,6 +62,7 @@ def test_a_format_1_model_that_is_now_refused_opens_with_a_warning(name, tmp_pat
     """These files, and what they gave, were written by commit e484fe7."""
     with pytest.warns(zb.DataWarning, match="numbers may be wrong.*(called 'Intercept'|takes 2 arguments)"):
         fits = [fit := zb.load(HERE / "refused1" / f"{name}.zibayes"), reloaded(fit, tmp_path)]
+        assert "numbers may be wrong" in fit.model.map().warnings[0]
     for own in fits:
         assert sum("numbers may be wrong" in text for text in own.warnings) == 1
         np.testing.assert_allclose(own.summary()[["estimate", "se"]], REFUSED[name]["summary"])

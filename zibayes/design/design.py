@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
+from zibayes.context import excused_reasons
 from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
@@ -97,6 +98,7 @@ class Design:
         self.smooths = SmoothDesign(terms, self.table, self.row_weights())
         for (key, smooth), (x, weights) in self.smooths.stretches.items():
             self.matrices[key].centre_line(smooth, float(np.average(x, weights=weights)), self.table)
+        self.excused = tuple(excused_reasons() or ())  # why it would be refused, were it not from a saved fit
 
     def _check_responses(self, terms: Mapping[str, Terms]) -> None:
         """A response must not explain itself. A fixed term may still be a function of it, as log(a + b) is in a ZIM."""

@@ -13,7 +13,7 @@ from zibayes.context import excusing, quietly
 from zibayes.display.estimates import summary_table
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
-from zibayes.exceptions import DataWarning, ZibayesError, raise_warnings
+from zibayes.exceptions import ZibayesError, excuse_warnings, raise_warnings
 from zibayes.files import FileName, read_bytes
 from zibayes.numerics.rows import Rows
 from zibayes.priors.assignment import Choice
@@ -94,8 +94,7 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
 
 def _with_excuses(result: Result, reasons: Iterable[str]) -> Result:
     """The result, with a warning for each fault that the release which fitted it let through."""
-    doubt = "This fit's numbers may be wrong, as zibayes now refuses its model."
-    texts = raise_warnings(DataWarning(f"{doubt} {reason}") for reason in dict.fromkeys(reasons))
+    texts = raise_warnings(excuse_warnings(reasons))
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *texts]))) if texts else result
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
+from zibayes.context import excusing
 from zibayes.design.formula import parse_terms
 from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
@@ -60,7 +61,8 @@ class Solution(PointEstimate):
     def further_columns(self) -> list[str]:
         """Columns that the method uses and the model does not."""
         if selection := self.named.get("selection"):
-            return parse_terms(selection, self.specification.design.source.columns, "selection").columns
+            with excusing():  # it was accepted once, perhaps by an earlier release
+                return parse_terms(selection, self.specification.design.source.columns, "selection").columns
         return [name for key, name in self.named.items() if key != "correlation"]
 
 
