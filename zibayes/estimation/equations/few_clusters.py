@@ -1,8 +1,6 @@
 """On how many clusters each coefficient rests. A sandwich covariance is too small where they are few."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +13,10 @@ TOO_FEW_FOR_NORMAL = 10.0  # clusters, for intervals that take the sandwich as k
 _STEP = 1e-6
 _CLUSTER_SD = 0.15  # on the link scale: a small difference between clusters
 _INVOLVED, _ALONE = 0.01, 0.05  # a share of a variance; and how near to 1 a leverage must be
+
+Information = Callable[
+    [Array], Array
+]  # from a move to each cluster's information times it: (cluster, coefficient)
 
 
 def _shifts(problem: Problem) -> Array:
@@ -29,55 +31,48 @@ def _count(shares: Array, copies: Array) -> float:
     return float((copies @ shares) ** 2 / squares) if squares > 0 else np.inf
 
 
-@dataclass(frozen=True, eq=False)
-class _Information:
-    """Each cluster's information, from differences of its scores."""
+def differenced(scores: Callable[[Array], Array], point: Array) -> Information:
+    """The observed information, where `scores` gives (cluster, coefficient) at a point."""
+    here = scores(point)
 
-    fitted: Gaussian
-    scores: Callable[[Array], Array]
-    copies: Array
-
-    @cached_property
-    def _here(self) -> Array:
-        return self.scores(self.fitted.point)
-
-    def times(self, move: Array) -> Array:
-        """(cluster, coefficient)."""
+    def times(move: Array) -> Array:
         length = _STEP / max(np.abs(move).max(), 1e-100)
-        return (self._here - self.scores(self.fitted.point + length * move)) / length
+        return (here - scores(point + length * move)) / length
 
-    def fits_one_exactly(self, pulls: Array, shares: Array) -> bool:
-        """Whether a cluster with a share in a coefficient has a leverage of 1."""
-        root, large = self.fitted.root, np.flatnonzero(shares > _INVOLVED * (self.copies @ shares))
-        leverages = ((pulls[large] @ root) ** 2).sum(axis=1) / shares[large]
-        # Where information is not positive that ratio can be 1 by chance, so see that no other cluster has any.
-        for g in large[np.abs(leverages - 1) < _ALONE]:
-            move = root @ (pulls[g] @ root)
-            each = np.abs(self.times(move) @ move)
-            if each[g] > (1 - _ALONE) * (self.copies @ each):
-                return True
-        return False
+    return times
 
 
-def effective_clusters(
-    problem: Problem, fitted: Gaussian, scores: Callable[[Array], Array], copies: Array
-) -> Array:
+def _fits_one_exactly(
+    information: Information, root: Array, copies: Array, pulls: Array, shares: Array
+) -> bool:
+    """Whether a cluster with a share in a coefficient has a leverage of 1."""
+    large = np.flatnonzero(shares > _INVOLVED * (copies @ shares))
+    leverages = ((pulls[large] @ root) ** 2).sum(axis=1) / shares[large]
+    # Where information is not positive that ratio can be 1 by chance, so see that no other cluster has any.
+    for g in large[np.abs(leverages - 1) < _ALONE]:
+        move = root @ (pulls[g] @ root)
+        each = np.abs(information(move) @ move)
+        if each[g] > (1 - _ALONE) * (copies @ each):
+            return True
+    return False
+
+
+def effective_clusters(problem: Problem, fitted: Gaussian, information: Information, copies: Array) -> Array:
     """For each coefficient, 1 over the sum of the squares of the clusters' shares of its variance.
 
-    `scores` gives (cluster, coefficient) at a point, and each cluster stands for some `copies`. The shares are
-    the model's, or those if each cluster had a small effect of its own, whichever give the smaller count: by the model
-    alone, a large cluster would seem to be known exactly. Where a coefficient is weakly identified some are negative, so
-    their sizes are taken. A cluster with a leverage of 1 is fitted exactly, whatever its share, so the coefficient
-    rests on it alone.
+    Each cluster stands for some `copies`. The shares are the model's, or those if each cluster had a small effect of
+    its own, whichever give the smaller count: by the model alone, a large cluster would seem to be known exactly.
+    Where a coefficient is weakly identified some are negative, so their sizes are taken. A cluster with a leverage of
+    1 is fitted exactly, whatever its share, so the coefficient rests on it alone.
     """
     to_data, root = problem.coordinates.data_from_internal, fitted.root
-    information, shifts, found = _Information(fitted, scores, copies), _shifts(problem), []
+    shifts, found = _shifts(problem), []
     for move in to_data @ root @ root.T:
-        pulls = information.times(move)
+        pulls = information(move)
         by_model = np.abs(pulls @ move)
         with_effects = by_model + _CLUSTER_SD**2 * ((pulls @ shifts) ** 2).sum(axis=1)
         fewest = min(_count(by_model, copies), _count(with_effects, copies))
-        found.append(1.0 if information.fits_one_exactly(pulls, by_model) else fewest)
+        found.append(1.0 if _fits_one_exactly(information, root, copies, pulls, by_model) else fewest)
     return np.where(fitted.mapped(to_data).unbounded, np.inf, found)
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.clusters import occasions
-from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, effective_clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import (
+    TOO_FEW_FOR_NORMAL,
+    Information,
+    differenced,
+    effective_clusters,
+    few_warnings,
+)
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
 from zibayes.estimation.optimiser.refit import warm_start
@@ -134,6 +140,14 @@ class GEE:
             ).T @ solved.reshape(-1, len(point))
         return scores, information, association
 
+    def _information(self, point: Array, association: Array) -> Information:
+        """Each cluster's D'V⁻¹D."""
+        at = self._standardise(point)
+        solved = np.empty_like(at.slopes.T)
+        for _, members in self._by_size():
+            solved[members] = np.linalg.solve(self._working(at, association, members), at.slopes.T[members])
+        return lambda move: self._rows.per_unit(at.slopes * (solved @ move)).T
+
     def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
         """Fisher scoring, with short steps, and shorter ones whenever it overshoots. The covariance is the model's own."""
         point, damping, last_step, converged = start, 1.0, np.zeros(len(start)), False
@@ -163,7 +177,10 @@ class GEE:
     def _sparse_warnings(self, fitted: Gaussian, association: Array) -> list[ZibayesWarning]:
         """Where too few clusters stand behind the SEs, or behind the working correlation."""
         weights = self.problem.rows.weights
-        counts = effective_clusters(self.problem, fitted, lambda own: self._terms(own, weights)[0], weights)
+        # The expected information shows a cluster's leverage; the observed, a solution that one cluster could overturn.
+        observed = differenced(lambda own: self._terms(own, weights)[0], fitted.point)
+        both = self._information(fitted.point, association), observed
+        counts = np.min([effective_clusters(self.problem, fitted, own, weights) for own in both], axis=0)
         advice = "Merge rare levels, or use mle() or sample()."
         warnings = few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "clusters", advice)
         if association.ndim and np.linalg.eigvalsh(association)[0] <= 0:

@@ -6,7 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
-from zibayes.estimation.equations.few_clusters import TOO_FEW_FOR_NORMAL, effective_clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import (
+    TOO_FEW_FOR_NORMAL,
+    differenced,
+    effective_clusters,
+    few_warnings,
+)
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
@@ -95,7 +100,8 @@ class Weighting:
                 ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
             )
         elif found.converged:
-            counts = effective_clusters(self.problem, found.gaussian, self._scores, self.problem.rows.weights)
+            information = differenced(self._scores, found.gaussian.point)
+            counts = effective_clusters(self.problem, found.gaussian, information, self.problem.rows.weights)
             advice = "Merge rare levels, or use a simpler model."
             warnings += few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "complete rows", advice)
         facts = [

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.few_clusters import effective_clusters, few_warnings
+from zibayes.estimation.equations.few_clusters import differenced, effective_clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
@@ -122,7 +122,9 @@ class Sandwich:
         found = estimate(self.problem, self._objective)
         if (fitted := found.gaussian).flat.all():
             return found, self._facts(np.inf)
-        counts = effective_clusters(self.problem, fitted, self._scores, self.survey.copies)
+        counts = effective_clusters(
+            self.problem, fitted, differenced(self._scores, fitted.point), self.survey.copies
+        )
         steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
         gaussian, warnings = fitted.with_covariance(self._spread(steps)), self._warnings(counts, failed)
         return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
