@@ -297,3 +297,10 @@ def test_only_what_stands_in_a_log_gets_a_log_grid():
     data = CASE.data.assign(t=np.geomspace(0.001, 1, len(CASE.data)))
     for term, space in {"I(t * log(n))": np.linspace, "I(n * np.log10(t))": np.geomspace}.items():
         np.testing.assert_allclose(CASE.model(data, term).mle().band("t").table.t, space(0.001, 1, 100))
+
+
+@pytest.mark.parametrize("points", [[1.0, 3.0], [1.0, 1.5, 2.5, 3.0]])
+def test_two_doses_are_no_factor(points):
+    fit = zb.ZIB("y ~ dose", {"dose": [1, 3], "y": [100, 900]}, trials=1000, zero=None).mle()
+    with pytest.warns(zb.ApproximationWarning, match="too coarse"):
+        assert fit.band(pd.DataFrame({"dose": points}), seed=1).effective_dose(0.5).empty

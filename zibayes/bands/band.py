@@ -54,7 +54,7 @@ class Band(Printable):
     _source: str
     _observed: pd.Series | None = None  # the data's values of the first column of `over`
     _baseline: float | None = field(default=None)
-    _discrete: frozenset[str] = frozenset()  # those of `over` that are factors or have two values in the data
+    _discrete: frozenset[str] = frozenset()  # those of `over` with nothing between their levels
 
     @property
     def table(self) -> pd.DataFrame:
@@ -134,7 +134,8 @@ class Band(Printable):
             for before, after in itertools.pairwise(np.flatnonzero(side)):
                 if side[before] != side[after] and after - before <= _FEWEST_POINTS:
                     ends = line[x].iloc[[before, after]]
-                    low, high = map(short_text, ends.dt.round("s") if ends.dtype.kind == "M" else ends)
+                    is_long = ends.dtype.kind == "M" and ends.diff().max() > pd.Timedelta(minutes=1)
+                    low, high = map(short_text, ends.dt.round("s") if is_long else ends)
                     message = (
                         f"The band passes {target:g} between {x} = {low} and {high}, where the grid is too coarse: the "
                         "rows found, if any, span too little. Give band() a data frame of closer points there."

@@ -5,7 +5,7 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.bands.band import LIMITS, Band
-from zibayes.bands.grid import is_discrete
+from zibayes.bands.grid import discrete_columns
 from zibayes.bands.methods import methods_for
 from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
@@ -42,5 +42,5 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         _source=source if (source := result.estimated_by) in ("posterior", "robust") else source.upper(),
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
         _baseline=request.baseline,
-        _discrete=frozenset(names[name] for name in grid.over if is_discrete(design, name)),
+        _discrete=frozenset(names[name] for name in discrete_columns(design, grid)),
     )

@@ -43,15 +43,20 @@ def check_held(at: Held | None) -> dict[str, object]:
     return dict(at or {})
 
 
-def is_discrete(design: Design, name: str) -> bool:
-    """Whether a column is a factor, or has only two values."""
-    return design.levels(name) is not None or design.table[name].nunique() == 2
+def discrete_columns(design: Design, grid: Grid) -> list[str]:
+    """Those of `over` that are factors, or that have two values in the data and only tell two curves apart."""
+    return [
+        name
+        for name in grid.over
+        if design.levels(name) is not None
+        or (len(grid.over) > 1 and design.table[name].nunique() == 2 == grid.points[name].nunique())
+    ]
 
 
 def typical_value(design: Design, name: str) -> object:
     """The commonest level of a discrete or two-valued column, else its mean; whole for the trials."""
     column, weights = design.table[name], design.row_weights()
-    if is_discrete(design, name):
+    if design.levels(name) is not None or column.nunique() == 2:
         totals = pd.Series(weights).groupby(column, observed=True).sum()
         return totals.index.to_list()[int(totals.to_numpy().argmax())]
     mean = float(np.average(cols.as_numbers(column), weights=weights))

@@ -114,7 +114,7 @@ def resampling_warnings(result: Bootstrap) -> list[ZibayesWarning]:
     if result.failed:
         messages.append(
             f"{result.failed} of {result.replications} bootstrap refits diverged or did not converge, and are "
-            "left out, so the spread is understated. If they are many, use sample() instead."
+            "left out, so the spread is understated. If they are many, merge any rare levels or use sample()."
         )
     if result.lacking > _HARMLESS * len(result.refits):
         messages.append(
