@@ -1,5 +1,7 @@
 """Sandwich covariances: by row, by cluster and for surveys."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -214,8 +216,10 @@ def test_what_is_refused(call, message):
 def test_a_level_that_one_large_cluster_holds_is_named(name, jackknife):
     case = BY_NAME[name]
     data = case.data.assign(site=case.data.g.where(case.data.g % 2 > 0, -1))
-    with pytest.warns(zb.ApproximationWarning, match=r"main: I\(site < 0\)\] .* as few as 1\."):
+    with pytest.warns(zb.ApproximationWarning) as caught:
         case.model(data, "x + I(site < 0)", zero=None).robust("site", jackknife=jackknife)
+    assert re.search(r"main: I\(site < 0\)\] .* as few as 1\.", str(caught[0].message))
+    assert ["In 1 refit of the jackknife" in str(own.message) for own in caught[1:]] == [True] * jackknife
 
 
 def test_a_joint_test_tells_of_refits_that_ran_off():
@@ -270,3 +274,17 @@ def test_no_cluster_of_many_alike_seems_to_decide_alone():
         with quietly():
             fit = zb.ZINB("y ~ x + z", {"g": g, "x": x, "z": z, "y": y}, zero="~ z").robust("g")
         assert "as few as 1.0" not in str(fit.warnings)
+
+
+@pytest.mark.parametrize("model", [zb.ZIP, zb.ZINB])
+def test_parts_on_the_boundary_leave_the_jackknife_and_the_bootstrap_whole(model):
+    rng, g = np.random.default_rng(0), np.arange(300) // 20
+    x = rng.normal(size=300) + rng.normal(size=15)[g]
+    data = pd.DataFrame({"g": g, "x": x, "y": 1 + rng.binomial(8, stats.logistic.cdf(0.4 * x - 1))})
+    whole, *refits = (smf.poisson("y ~ x", data[g != k]).fit(disp=0).params for k in range(-1, 15))
+    with quietly():
+        fit = model("y ~ x", data).robust("g", jackknife=True)
+        resampled = fit.model.mle().bootstrap(20, seed=1, progressbar=False)
+    expected = np.sqrt(14 / 15 * ((np.array(refits) - whole.to_numpy()) ** 2).sum(axis=0))
+    np.testing.assert_allclose(fit.summary().se["main"], expected, rtol=1e-5)
+    assert {text.split(":")[0] for text in (*fit.warnings, *resampled.warnings)} == {"BoundaryWarning"}

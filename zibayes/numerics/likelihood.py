@@ -32,6 +32,11 @@ class Likelihood(ABC):
         """How often each independent unit occurs."""
         return self.rows.weights
 
+    @property
+    def without_effects(self) -> "Likelihood":
+        """The likelihood of the fixed effects, with any random ones at zero."""
+        return self
+
     @cached_property
     def constant(self) -> float:
         return float(self.constants @ self.rows.weights)

@@ -15,7 +15,7 @@ from zibayes.estimation.equations.few_clusters import (
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
-from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning
 from zibayes.numerics.likelihood import RowLikelihood
@@ -110,12 +110,11 @@ class Weighting:
         gaussian = found.gaussian.with_sandwich(self._meat(found.gaussian.point))
         return replace(found, gaussian=gaussian, warnings=tuple(warnings)), facts
 
-    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Refit | None:
+    def _refit(self, refitter: Refitter, frequencies: Array) -> Refit | None:
         weights = (frequencies / np.maximum(self._chances(frequencies), 1e-300))[self._complete]
-        return refit_weighted(Objective(self.problem.likelihood), start, fitted, self._merged(weights))
+        return refitter(self._merged(weights))
 
     def resampler(self, fitted: Gaussian) -> Resampler:
         """Resamples all rows, complete or not, and estimates the weights afresh."""
-        return Resampler(
-            self.selection.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
-        )
+        refitter = Refitter(self.problem, Objective(self.problem.likelihood), fitted)
+        return Resampler(self.selection.rows.weights, partial(self._refit, refitter))

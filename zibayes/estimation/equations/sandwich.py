@@ -11,7 +11,7 @@ from zibayes.design.survey import Survey
 from zibayes.estimation.equations.few_clusters import differenced, effective_clusters, few_warnings
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
-from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural, raise_warnings
 from zibayes.numerics.rows import Array
@@ -72,11 +72,11 @@ class Sandwich:
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
         """The same by refits; and how many of those ran off or lost a level, and so stay at first order."""
         survey, steps, failed = self.survey, self._steps(fitted), 0
-        start = warm_start(self.problem, fitted)
+        refit_to = self.resampler(fitted).refit
         for g, stratum in enumerate(survey.stratum_of_cluster):
             frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.sizes[stratum]
             frequencies[survey.stratum_of_cluster == stratum] *= size / (size - 1)
-            if (refit := self._refit(start, fitted, frequencies)) is None or refit.lacks_level:
+            if (refit := refit_to(frequencies)) is None or refit.lacks_level:
                 failed += 1
             else:
                 steps[g] = refit.point - fitted.point
@@ -95,7 +95,7 @@ class Sandwich:
         few = few_warnings(
             self.problem, counts, _TOO_FEW if self.jackknife else _VERY_FEW, "clusters", advice
         )
-        return few or _failure_warnings(failed, "the SEs")
+        return few + _failure_warnings(failed, "the SEs")
 
     def _facts(self, fewest: float) -> list[str]:
         sizes = self.survey.sizes
@@ -145,10 +145,10 @@ class Sandwich:
         raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))
         return fitted.with_covariance(self._spread(steps))
 
-    def _refit(self, start: Array, fitted: Gaussian, frequencies: Array) -> Refit | None:
-        return refit_weighted(Objective(self.problem.likelihood), start, fitted, frequencies @ self._members)
+    def _refit(self, refitter: Refitter, frequencies: Array) -> Refit | None:
+        return refitter(frequencies @ self._members)
 
     def resampler(self, fitted: Gaussian) -> Resampler:
         """Resamples whole clusters, within their strata."""
-        refit = partial(self._refit, warm_start(self.problem, fitted), fitted)
+        refit = partial(self._refit, Refitter(self.problem, Objective(self.problem.likelihood), fitted))
         return Resampler(self.survey.copies, refit, self.survey.stratum_of_cluster)

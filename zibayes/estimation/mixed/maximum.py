@@ -16,7 +16,7 @@ from zibayes.estimation.mixed.search import find_leads, from_leads
 from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
 from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import (
     ApproximationWarning,
@@ -29,7 +29,6 @@ from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
-from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
 
 _AT_ZERO = 1e-3  # in SEs
@@ -47,11 +46,10 @@ def mixed_problem(
     return problem.with_likelihood(problem.likelihood.afresh(nodes, start))
 
 
-def _refit(problem: MixedProblem, objective: Objective, fitted: Gaussian, weights: Array) -> Refit | None:
-    start, own = problem.off_the_boundary(warm_start(problem, fitted)), problem.variance_parameters
-    if (refit := refit_weighted(objective, start, fitted, weights)) is None:
+def _refit(problem: MixedProblem, refitter: Refitter, weights: Array) -> Refit | None:
+    if (refit := refitter(weights)) is None:
         return None
-    point = refit.point.copy()
+    point, own = refit.point.copy(), problem.variance_parameters
     point[own] *= problem.random.covariances.signs(point[own]) * (np.abs(point[own]) > _ROUNDING)
     return replace(refit, point=point)
 
@@ -118,8 +116,8 @@ class MixedMaximum(Maximum):
         if problem.random.factors and len(problem.likelihood.frequencies) < _FEWEST_GROUPS:
             cause = "too few" if problem.random.are_nested else "crossed, so none is independent of the rest"
             raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
-        refit = partial(_refit, problem, problem.objective(self.method == "map"), self.internal)
-        return Resampler(problem.likelihood.frequencies, refit)
+        refitter = Refitter(problem, problem.objective(self.method == "map"), self.internal)
+        return Resampler(problem.likelihood.frequencies, partial(_refit, problem, refitter))
 
 
 def _on_the_boundary(

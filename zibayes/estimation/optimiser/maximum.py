@@ -1,14 +1,13 @@
 """The result of `mle()` and `map()`."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.optimiser.estimate import estimate
-from zibayes.estimation.optimiser.refit import refit_weighted, warm_start
+from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import PointEstimate, Resampler
 from zibayes.exceptions import raise_warnings
 from zibayes.specification.objective import Objective
@@ -46,8 +45,7 @@ class Maximum(PointEstimate):
 
     def resampler(self) -> Resampler:
         problem = self.specification.problem
-        refit = partial(refit_weighted, self.objective, warm_start(problem, self.internal), self.internal)
-        return Resampler(problem.distinct.weights, refit)
+        return Resampler(problem.distinct.weights, Refitter(problem, self.objective, self.internal))
 
 
 def find_maximum(specification: Specification, method: Literal["mle", "map"]) -> Maximum:

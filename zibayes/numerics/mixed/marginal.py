@@ -127,6 +127,10 @@ class MarginalLikelihood(Likelihood):
         return self.finder.derivatives.likelihood
 
     @property
+    def without_effects(self) -> Likelihood:
+        return self.given
+
+    @property
     def structure(self) -> Structure:
         return self.finder.structure
 
