@@ -12,6 +12,7 @@ import pytest
 import zibayes as zb
 from cases import BY_NAME, every_model
 from saved.make import HERE, results
+from zibayes.context import quietly
 from zibayes.saving.archive import FORMAT
 
 ZIB = BY_NAME["zib"]
@@ -67,6 +68,8 @@ def test_a_format_1_model_that_is_now_refused_opens_with_a_warning(name, tmp_pat
         assert sum("numbers may be wrong" in text for text in own.warnings) == 1
         np.testing.assert_allclose(own.summary()[["estimate", "se"]], REFUSED[name]["summary"])
         np.testing.assert_allclose(own.predict().estimate.head(5), REFUSED[name]["predict"])
+    with quietly():
+        assert "numbers may be wrong" in repr(fit.bootstrap(5, seed=1, progressbar=False))
     with pytest.raises(zb.ZibayesError, match="takes 2 arguments"):
         ZIB.model(terms="maximum(x, z, g)")
 

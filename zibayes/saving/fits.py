@@ -1,7 +1,7 @@
 """Write a whole fit to a file, and read it back."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -11,6 +11,7 @@ import pandas as pd
 
 from zibayes.context import excusing, quietly
 from zibayes.display.estimates import summary_table
+from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError, excuse_warnings, raise_warnings
@@ -27,6 +28,7 @@ from zibayes.specification.specification import Specification
 _OTHER_DESIGN = "Its formulas no longer give the design matrix that it was fitted to."
 
 ModelT = TypeVar("ModelT")
+ResultT = TypeVar("ResultT", bound=Result)
 # From a class's name, data and the other arguments to the model and its specification.
 Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
 
@@ -92,10 +94,11 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
     return model, result
 
 
-def _with_excuses(result: Result, reasons: Iterable[str]) -> Result:
-    """The result, with a warning for each fault that the release which fitted it let through."""
-    texts = raise_warnings(excuse_warnings(reasons))
-    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *texts]))) if texts else result
+def _with_warnings(result: ResultT, texts: Sequence[str]) -> ResultT:
+    """A bootstrap's estimate gets them too, as a further bootstrap starts from that."""
+    if isinstance(result, Bootstrap):
+        result = replace(result, original=_with_warnings(result.original, texts))
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *texts])))
 
 
 def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
@@ -108,4 +111,5 @@ def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. {error}") from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. It is damaged ({error!r}).") from None
-    return model, _with_excuses(result, reasons)
+    texts = raise_warnings(excuse_warnings(reasons))  # faults that the release which fitted it let through
+    return model, _with_warnings(result, texts) if texts else result
