@@ -58,11 +58,22 @@ def test_it_says_what_each_number_is():
         assert words in text
 
 
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_an_intercept_that_lacks_a_bend_does_not_pass_for_a_baseline(exponentiate):
+    fit = fitted("mle", "s(x) + arm")
+    table = zb.table(fit, exponentiate, digits=4)
+    cell = table.to_frame().loc["main", "Intercept"].iloc[0]
+    assert cell.endswith("‡") and "‡ On the link scale" in repr(table) and "†" not in repr(table)
+    assert numbers(cell)[0] == pytest.approx(fit.coef["main", "Intercept"], abs=5.1e-5)
+    assert table.to_latex().isascii()
+
+
 @pytest.mark.parametrize(
     ("levels", "words"),
     [
         ([60, 65], "65 vs 60"),
         ([0.5, 6.0], "6 vs 0.5"),
+        ([25 / 1024, 0.5], "0.5 vs 0.0244140625"),  # exact in single precision, but typed in full
         ([False, True], "True vs False"),
         (["T.x", "x"], "x vs T.x"),
         (pd.to_datetime(["2024-01-01", "2024-03-01"]), "2024-03-01 vs 2024-01-01"),

@@ -192,7 +192,7 @@ def test_comparisons():
 def test_a_smooths_line_has_no_ratio_and_no_joint_test():
     fit = fitted("mle", "s(x, by=arm)")
     assert fit.summary(exponentiate=True).measure["main"].tolist() == [
-        "rate",
+        "coefficient",
         "rate ratio",
         *["coefficient"] * 2,
     ]

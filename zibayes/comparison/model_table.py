@@ -12,7 +12,7 @@ from zibayes.display.estimates import summary_table
 from zibayes.display.markup import one_line
 from zibayes.display.model import title
 from zibayes.display.random_effects import component_table
-from zibayes.display.ratios import exponentiated
+from zibayes.display.ratios import exponentiated, intercepts_under_curves
 from zibayes.display.smooths import smooth_table
 from zibayes.display.table import Section, Table
 from zibayes.display.term_words import term_words
@@ -25,7 +25,11 @@ from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.numerics.links import IDENTITY
 
-_NO_ESTIMATE, _BASELINE = "n/e", "†"
+_NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", "†", "‡"
+_FOOTNOTES = {
+    _BASELINE: "The rate, odds or the like at baseline, and not a ratio.",
+    _UNDER_CURVE: "On the link scale, and without the smooths' bends, so not the value at baseline.",
+}
 _RANDOM, _FIT = "random effects", "model"
 _METHODS = {
     "mle": "maximum likelihood estimates",
@@ -104,7 +108,9 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
     summary = (
         exponentiated(specification, summary) if style.exponentiate else summary.assign(measure="coefficient")
     )
-    summary = summary.assign(of_term=specification.term_of)
+    summary = summary.assign(
+        of_term=specification.term_of, under_curve=intercepts_under_curves(specification)
+    )
     cells, scales = dict[str, dict[str, str]](), {}
     for part in specification.family.parts:
         matrix, own = specification.design.matrices.get(str(part.formula)), cells.setdefault(part.name, {})
@@ -116,7 +122,8 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
         for (_, column), row in rows.iterrows():
             words = term_words(matrix, column, style.labels) if matrix else style.labels.get(column, column)
             cell = _cell(row, style.digits, float(row["measure"] != "coefficient"))
-            _put(own, words, cell + _BASELINE * (scale == f"{row['measure']} ratio" and cell != _NO_ESTIMATE))
+            mark = _UNDER_CURVE * row["under_curve"] + _BASELINE * (scale == f"{row['measure']} ratio")
+            _put(own, words, cell + mark * (cell != _NO_ESTIMATE))
     if specification.design.smooths.curves:
         for (part, term), edf in smooth_table(result)["edf"].items():
             _put(cells[part], style.labels.get(term, term), f"smooth, {edf:.1f} edf")
@@ -204,8 +211,8 @@ def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) ->
     for label, result in results.items():
         for matrix in (own for own in result.specification.design.matrices.values() if own.empty_cells):
             yield f"{label} has {matrix.empty_cell_note}, so some contrasts hold only in the cells that have rows."
-    if any(cell.endswith(_BASELINE) for own in columns for rows in own.values() for cell in rows.values()):
-        yield f"{_BASELINE} The rate, odds or the like at baseline, and not a ratio."
+    marks = {cell[-1:] for own in columns for rows in own.values() for cell in rows.values()}
+    yield from (f"{mark} {words}" for mark, words in _FOOTNOTES.items() if mark in marks)
     if any(_RANDOM in own for own in columns):
         yield "Random effects are on the link scale."
     if any(_NO_ESTIMATE in rows.values() for own in columns for rows in own.values()):

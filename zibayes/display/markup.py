@@ -25,6 +25,7 @@ _LATEX = {
     "≤": r"$\le$",
     "≥": r"$\ge$",
     "†": r"$^\dagger$",
+    "‡": r"$^\ddagger$",
     **{
         unicodedata.lookup(
             f"GREEK {'CAPITAL' if name.istitle() else 'SMALL'} LETTER {name.replace('ambda', 'amda')}"

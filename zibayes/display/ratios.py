@@ -16,13 +16,21 @@ def _measure(part: Part) -> str | None:
     return _MEASURES.get(part.link.name)
 
 
+def intercepts_under_curves(specification: Specification) -> list[bool]:
+    """For each coefficient, whether it is an intercept that leaves out a smooth's bend, and so is no baseline."""
+    problem, matrices = specification.problem.without_effects, specification.design.matrices
+    each = zip(problem.parts, problem.residual_scale.is_intercept, strict=True)
+    return [bool(own and part.formula and matrices[part.formula].terms.smooths) for part, own in each]
+
+
 def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
     """Rows whose exponential means nothing stay as they are. The SE is by the delta method."""
     problem, words = specification.problem.without_effects, []
-    each = zip(problem.parts, problem.residual_scale.is_intercept, specification.term_of, strict=True)
-    for part, is_intercept, term in each:
+    intercepts = problem.residual_scale.is_intercept, intercepts_under_curves(specification)
+    each = zip(problem.parts, specification.term_of, *intercepts, strict=True)
+    for part, term, is_intercept, is_under_curve in each:
         is_line = part.formula and term in specification.design.matrices[part.formula].terms.slopes_of_smooths
-        measure = None if is_line else _measure(part)  # a curve has no one ratio
+        measure = None if is_line or is_under_curve else _measure(part)  # a curve has no one ratio
         words.append("coefficient" if measure is None else measure if is_intercept else f"{measure} ratio")
     table, chosen = summary.assign(measure=words), np.array(words) != "coefficient"
     with np.errstate(over="ignore"):

@@ -15,7 +15,7 @@ from zibayes.specification.specification import ordered_index
 # In small characters: a line of LaTeX's article, the gap between columns, and the least for the labels.
 _PAGE, _GAP, _LEAST_LABEL = 80, 3, 26
 _EMS = 0.47  # a character
-_ESTIMATE = re.compile(r"(\S+) (\(\S+ \S+\)†?)")
+_ESTIMATE = re.compile(r"(\S+) (\(\S+ \S+\)[†‡]?)")
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from zibayes.design.matrix import Matrix
 
 def _level_words(level: object) -> str:
     """A date without its midnight; and 0.1 where single precision, as in Stata's files, made it 0.10000000149."""
-    if isinstance(level, float) and abs(level) < 2**24 and float(np.float32(level)) == level:
-        return label(float(str(np.float32(level))))
+    if isinstance(level, float) and abs(level) < 2**24:
+        short = float(f"{level:.7g}")
+        return label(short if float(np.float32(short)) == level else level)
     return label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
 
 

@@ -143,8 +143,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             may be infinite; ``z`` is then the signed root of the likelihood ratio for 0, and ``se`` is unchanged.
         exponentiate : bool
             Give odds, rate and hazard ratios, and a last column, ``measure``, that says what each row is. Rows whose
-            exponential means nothing, as under a probit link or for a smooth's line, stay
-            as ``"coefficient"``. ``se`` is then by the delta method, and a posterior's estimate is its geometric mean.
+            exponential means nothing, as under a probit link or for a smooth's line and its part's intercept,
+            stay as ``"coefficient"``. ``se`` is then by the delta method, and a posterior's estimate is its geometric mean.
 
         Returns
         -------
