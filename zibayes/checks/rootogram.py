@@ -24,7 +24,7 @@ def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: 
     ax.set_xticks(x[::step], labels[::step], parse_math=False)
     style.slant_crowded_ticks(ax)
     ax.yaxis.set_major_formatter(lambda root, _: f"{root**2:,.0f}" if root >= 4 else f"{root**2:g}")
-    bars_hold = "each bar runs up to the next" if grouped else "the last bar takes all higher values"
+    bars_hold = "each bar runs up to the next" if grouped else "the last bar takes any higher values"
     style.label_axes(ax, f"{response} ({bars_hold})", "Frequency, on a square-root scale")
     style.legend(ax, [bars, *points])
     return with_fonts(ax)
