@@ -99,3 +99,12 @@ def test_refits_whose_cutpoints_cross_are_left_out():
         )
     assert (np.diff(cutpoints) > 0).all()
     assert 1 - len(cutpoints) / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs
+
+
+@pytest.mark.parametrize("rare", [-1, 2])
+def test_resamples_without_an_outer_level_of_an_ordinal_response_are_counted(rare):
+    rows = np.arange(100)
+    fit = zb.ZIOrdinal("y ~ x", {"y": np.where(rows < 2, rare, rows % 2), "x": rows % 7}, zero=None).map()
+    with pytest.warns(zb.ApproximationWarning, match="no rows of some rare level") as caught:
+        fit.bootstrap(400, seed=1, progressbar=False)
+    assert int(str(caught[0].message).split()[0]) / 400 == pytest.approx(0.98**100, abs=0.05)  # 3 SEs

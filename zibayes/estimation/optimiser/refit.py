@@ -54,9 +54,15 @@ class Refitter:
         guess = self.problem.without_effects.first_guess()
         return guess + _NUDGE * np.cos(np.arange(len(guess)))
 
+    def _levels(self, likelihood: Likelihood) -> int:
+        """A count that falls when a covariate loses a level, or a response that has cutpoints does."""
+        given = likelihood.without_effects
+        of_response = len(np.unique(given.rows.response)) if len(self.problem.ordered) else 0
+        return _rank(given, self._ordinary_point) + of_response
+
     @cached_property
-    def _full_rank(self) -> int:
-        return _rank(self.objective.likelihood.without_effects, self._ordinary_point)
+    def _all_levels(self) -> int:
+        return self._levels(self.objective.likelihood)
 
     def __call__(self, weights: Array) -> Refit | None:
         resampled = replace(self.objective, likelihood=self.objective.likelihood.reweighted(weights))
@@ -67,5 +73,4 @@ class Refitter:
             return None
         if resampled.prior is None and gaussian.sds.max() < _OPEN:
             return Refit(found.point)
-        rank = _rank(resampled.likelihood.without_effects, self._ordinary_point)
-        return Refit(found.point, rank < self._full_rank)
+        return Refit(found.point, self._levels(resampled.likelihood) < self._all_levels)
