@@ -1,5 +1,6 @@
 """The manual describes the product as it is."""
 
+import doctest
 import re
 from contextlib import ExitStack
 from pathlib import Path
@@ -81,6 +82,33 @@ def test_the_models_that_translate_r_can_be_built():
     for call in (own.replace("\\|", "|") for own in calls):
         rows = data.assign(y=data.y.clip(0, 1)) if "trials" not in call and "ZIB" in call else data
         eval(call, {"zb": zb, "data": rows[rows.y > 0] if "Hurdle" in call and "None" in call else rows})
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")  # these data have no group effects
+def test_the_calls_in_the_text_run():
+    data = BY_NAME["zib"].data.eval("dose = x\nsite = g\ng = g % 3").astype({"g": str})
+    plain, mixed = (
+        zb.ZIB(f"y ~ {terms}", data, trials="n").mle() for terms in ("dose + f + g", "s(dose) + (1 | site)")
+    )
+    calls = [
+        call
+        for page in ("coming-from", "reporting")
+        for row in re.findall(r"^\|.*", text(f"docs/{page}.md"), re.MULTILINE)
+        for call in re.findall(r"`(fit\.\w+\([^`]*\))`", row)
+        if "..." not in call
+    ]
+    assert len(calls) >= 12
+    for call in calls:
+        needs_random_terms = re.search("groups|smooths|variance|random", call)
+        assert len(eval(call, {"fit": mixed if needs_random_terms else plain})), call
+
+
+def test_the_examples_in_docstrings_run():
+    runner = doctest.DocTestRunner()
+    for name in set(zb.__all__) - {"__version__"}:
+        for example in doctest.DocTestFinder().find(getattr(zb, name), name, globs=vars(zb)):
+            runner.run(example)
+    assert runner.tries and not runner.failures
 
 
 def test_the_api_reference_lists_every_public_name():
