@@ -11,6 +11,11 @@ import zibayes as zb
 from common import run_studies
 
 POINTS = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
+INVERSE_LINKS = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+}
 
 
 def fractional_hessian(rng):
@@ -59,18 +64,30 @@ def population_average(rng, predictors):
     return np.abs(found.to_numpy() / exact - 1).max()
 
 
+def single_average(rng, link):
+    """A binomial's probability, one row at a time: a row gets the finest step that any other in the call needs."""
+    data, effects = grouped(rng, 1)
+    data["y"] = rng.binomial(8, INVERSE_LINKS[link](0.5 * data["x"] + effects[:, 0]))
+    fit = zb.ZIB("y ~ x + (1 | g)", data, trials=8, zero=None, link=link).map()
+    x, (nodes, weights) = np.linspace(-2, 2, 81), special.roots_hermitenorm(300)
+    intercept, slope = fit.coef["main"]
+    eta = intercept + slope * x[:, None] + fit.variance_components().estimate.item() * nodes
+    found = [fit.predict({"x": [own]}, "probability", groups="average")["estimate"].item() for own in x]
+    return np.abs(found / np.average(INVERSE_LINKS[link](eta), axis=1, weights=weights) - 1).max()
+
+
 def posterior_pmf(rng):
-    """A ZIP's `pmf` for the population, against integrals over the groups for the same draws."""
+    """A ZIP's `pmf` for the population, on its own rows, against integrals over the groups for each draw."""
     data, effects = grouped(rng, 1)
     data["y"] = rng.poisson(np.exp(0.5 + 0.3 * data["x"] + effects[:, 0])) * (rng.random(len(data)) > 0.25)
     fit = zb.ZIP("y ~ x + (1 | g)", data).sample(seed=rng.integers(2**31), progressbar=False)
-    pmf = fit.pmf(POINTS, groups="average")
+    pmf = fit.pmf(groups="average")
     main, zero, sd = (
         np.vstack(fit.idata.posterior[name].to_numpy()) for name in ("main", "zero", "main_g_sd")
     )
-    means = special.expit(-zero) * np.exp(main[:, :1] + main[:, 1:] * POINTS["x"].to_numpy() + sd**2 / 2)
+    means = special.expit(-zero) * np.exp(main[:, :1] + main[:, 1:] * data["x"].to_numpy() + sd**2 / 2)
     ratios = (
-        pmf[0] / fit.predict(POINTS, "any_zero", groups="average")["estimate"],
+        pmf[0] / fit.predict(quantity="any_zero", groups="average")["estimate"],
         pmf @ pmf.columns.to_numpy() / means.mean(axis=0),
     )
     return [np.abs(own - 1).max() for own in ratios]
@@ -91,14 +108,18 @@ def errors(settings):
 
     zeros, means = repeated(posterior_pmf).T
     found = {
-        "the fractional binomial's Hessian": repeated(fractional_hessian),
+        "the fractional binomial's Hessian, as a share of its diagonal": repeated(fractional_hessian),
+        **{
+            f"an average over groups, for one row, {link} link": repeated(single_average, link)
+            for link in INVERSE_LINKS
+        },
         **{
             f"an average over groups, with effects in {count} of a `ZIM`'s parts": repeated(
                 population_average, count
             )
-            for count in (1, 3, 4)
+            for count in (3, 4)
         },
-        "a posterior's `pmf` for the population: P(0)": zeros,
+        "a posterior's `pmf` for the population, on 180 rows: P(0)": zeros,
         "the same: its mean": means,
         "the multiple of the SE for all pairs of 3 to 12 levels": list(map(pairwise_multiple, range(3, 13))),
     }
