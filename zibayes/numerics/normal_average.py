@@ -15,7 +15,7 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
 _FIRST_STEP, _FIRST_NODES, _FURTHEST = 0.8, 7, 38.0  # the nodes on each side
-_AGREEMENT, _NEGLIGIBLE_END = 2e-3, 1e-6  # relative; the error is then a few millionths, unless they agree by luck
+_AGREEMENT, _NEGLIGIBLE_END = 2e-3, 1e-6  # relative; the error is then mostly under a few millionths
 _MOST_HALVINGS = 9
 _CELLS_A_NODE = 8  # for each predictor, so that a piece of work stays in the processor's cache
 _MOST_AXES, _SOBOL_POINTS = 3, 4096
