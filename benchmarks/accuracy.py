@@ -9,12 +9,16 @@ from scipy import special, stats
 import designs
 import zibayes as zb
 from common import run_studies
+from zibayes.numerics.normal_average import normal_average
 
 POINTS = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
-INVERSE_LINKS = {
-    "logit": special.expit,
-    "probit": special.ndtr,
-    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+SDS = np.geomspace(0.5, 10, 20)
+CURVES = {
+    "logit link": special.expit,
+    "probit link": special.ndtr,
+    "cloglog link": lambda eta: -np.expm1(-np.exp(eta)),
+    "a Poisson's P(0)": lambda eta: np.exp(-np.exp(eta)),
+    "the same with 90% structural zeros": lambda eta: 0.9 + 0.1 * np.exp(-np.exp(eta)),
 }
 
 
@@ -64,16 +68,14 @@ def population_average(rng, predictors):
     return np.abs(found.to_numpy() / exact - 1).max()
 
 
-def single_average(rng, link):
-    """A binomial's probability, one row at a time: a row gets the finest step that any other in the call needs."""
-    data, effects = grouped(rng, 1)
-    data["y"] = rng.binomial(8, INVERSE_LINKS[link](0.5 * data["x"] + effects[:, 0]))
-    fit = zb.ZIB("y ~ x + (1 | g)", data, trials=8, zero=None, link=link).map()
-    x, (nodes, weights) = np.linspace(-2, 2, 81), special.roots_hermitenorm(300)
-    intercept, slope = fit.coef["main"]
-    eta = intercept + slope * x[:, None] + fit.variance_components().estimate.item() * nodes
-    found = [fit.predict({"x": [own]}, "probability", groups="average")["estimate"].item() for own in x]
-    return np.abs(found / np.average(INVERSE_LINKS[link](eta), axis=1, weights=weights) - 1).max()
+def single_average(curve, sd):
+    """One row at a time, the hardest way: a row gets the finest step that any other in the call needs."""
+    etas, nodes, root = np.linspace(-4, 4, 801), np.linspace(-12, 12, 4001), np.full((1, 1, 1), sd)
+    exact = np.average(curve(etas[:, None] + sd * nodes), axis=1, weights=stats.norm.pdf(nodes))
+    found = [
+        normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], root, 0.0).item() for eta in etas
+    ]
+    return np.abs(found / exact - 1).max()
 
 
 def posterior_pmf(rng):
@@ -110,8 +112,8 @@ def errors(settings):
     found = {
         "the fractional binomial's Hessian, as a share of its diagonal": repeated(fractional_hessian),
         **{
-            f"an average over groups, for one row, {link} link": repeated(single_average, link)
-            for link in INVERSE_LINKS
+            f"an average over groups, for one row: {name}": [single_average(curve, sd) for sd in SDS]
+            for name, curve in CURVES.items()
         },
         **{
             f"an average over groups, with effects in {count} of a `ZIM`'s parts": repeated(

@@ -95,6 +95,23 @@ def test_normal_averages_of_a_long_tail_and_of_a_step(sd):
     np.testing.assert_allclose(found, special.ndtr(eta[0] / np.hypot(1, sd)), rtol=1e-5)
 
 
+STEEP = {
+    "cloglog": (lambda eta: -np.expm1(-np.exp(eta)), 3.0),
+    "a count's zero": (lambda eta: np.exp(-np.exp(eta)), 10.0),
+}
+
+
+@pytest.mark.parametrize("name", STEEP)
+def test_a_lone_row_is_averaged_well_wherever_its_curve_falls_between_the_nodes(name):
+    (curve, sd), etas, z = STEEP[name], np.linspace(-3, 3, 601), np.linspace(-9, 9, 2001)
+    exact = integrate.simpson(curve(etas[:, None] + sd * z) * stats.norm.pdf(z), x=z)
+    found = [
+        normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], np.full((1, 1, 1), sd), 0.0).item()
+        for eta in etas
+    ]
+    np.testing.assert_allclose(found, exact, rtol=1e-4)
+
+
 @pytest.mark.parametrize(("axes", "error"), [(2, 1e-5), (5, 2e-3)])
 def test_normal_averages_over_several_axes(axes, error):
     root = np.tril(np.random.default_rng(1).uniform(-0.5, 0.5, (axes, axes)))

@@ -15,36 +15,51 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
 _FIRST_STEP, _FIRST_NODES, _FURTHEST = 0.8, 7, 38.0  # the nodes on each side
-_AGREEMENT, _NEGLIGIBLE_END = 2e-3, 1e-6  # relative; the error is then mostly under a few millionths
+_NEGLIGIBLE_END = 5e-7  # of the sum so far
 _MOST_HALVINGS = 9
 _CELLS_A_NODE = 8  # for each predictor, so that a piece of work stays in the processor's cache
 _MOST_AXES, _SOBOL_POINTS = 3, 4096
+
+# The nodes are dealt in turn into seven sums. Their wave of 3/7 cycle a node is how much detail is left near the
+# finest that the step can show. Unlike the gap between two rules, its amplitude cannot pass through zero by luck.
+_HANDS = 7
+_WAVE = np.array([wave(2 * np.pi * 3 / _HANDS * np.arange(_HANDS)) for wave in (np.cos, np.sin)])
+_FIRST_RIPPLE, _RIPPLE = 4e-3, 2e-3  # of the mean; at the first step the normal density itself has 0.0035
 
 
 def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float) -> Array:
     """`function` takes nodes, and gives (node, ...) with so many `cells` each. An error under `floor` never matters."""
 
-    def sum_at(nodes: Array) -> Array:
-        pieces = (nodes[some] for some in chunks(len(nodes), cells))
-        return np.asarray(sum(np.tensordot(np.exp(-(z**2) / 2), function(z), 1) for z in pieces))
+    step, ends, sums = _FIRST_STEP, [], [np.zeros(())] * _HANDS
 
-    inner = np.arange(1 - _FIRST_NODES, _FIRST_NODES)
-    sums, ends = [sum_at(_FIRST_STEP * inner[inner % 2 == parity]) for parity in (0, 1)], []
+    def deal(numbers: Array) -> Array:
+        """Add the terms at these multiples of the step to their sums, and give the last."""
+        for some in chunks(len(numbers), cells):
+            nodes = step * numbers[some]
+            for k, z, value in zip(numbers[some] % _HANDS, nodes, function(nodes), strict=True):
+                sums[k] = sums[k] + (term := np.exp(-(z**2) / 2) * value)
+        return np.asarray(term)
+
+    deal(np.arange(1 - _FIRST_NODES, _FIRST_NODES))
+    negligible = _NEGLIGIBLE_END * sum(sums) + floor
     for side in (1, -1):
         for k in count(_FIRST_NODES):
-            sums[k % 2] = sums[k % 2] + (last := sum_at(np.array([side * k * _FIRST_STEP])))
-            if k * _FIRST_STEP > _FURTHEST or not (last > _NEGLIGIBLE_END * sums[0] + floor).any():
+            last = deal(np.array([side * k]))
+            negligible = negligible + _NEGLIGIBLE_END * last
+            if k * step > _FURTHEST or not (last > negligible).any():
                 ends.append(side * k)
                 break
-    nodes = _FIRST_STEP * np.arange(ends[1], ends[0] + 1)
-    weights = np.exp(-(nodes**2) / 2)
-    total, weight, coarse = sums[0] + sums[1], weights.sum(), sums[0] / weights[ends[1] % 2 :: 2].sum()
-    for _ in range(_MOST_HALVINGS):
-        if not (np.abs(total / weight - coarse) > _AGREEMENT * coarse + floor).any():
+    numbers = np.arange(ends[1], ends[0] + 1)
+    for halvings in count():
+        total, weight = np.asarray(sum(sums)), np.exp(-((step * numbers) ** 2) / 2).sum()
+        allowed = (_RIPPLE if halvings else _FIRST_RIPPLE) * total + floor * weight
+        if not (np.hypot(*np.tensordot(_WAVE, sums, 1)) > allowed).any():
             return total / weight
-        middles, coarse = (nodes[1:] + nodes[:-1]) / 2, total / weight
-        total, weight = total + sum_at(middles), weight + np.exp(-(middles**2) / 2).sum()
-        nodes = np.sort(np.append(nodes, middles))
+        if halvings == _MOST_HALVINGS:
+            break
+        step, numbers = step / 2, np.arange(2 * numbers[0], 2 * numbers[-1] + 1)
+        sums = [sums[k] for k in np.argsort(2 * np.arange(_HANDS) % _HANDS)]  # node k is now node 2k
+        deal(numbers[1::2])
     warn(
         ApproximationWarning(
             'The average over the groups is rough, as their SD is huge. Try groups="typical".'
