@@ -3,6 +3,7 @@
 import doctest
 import re
 from contextlib import ExitStack
+from operator import methodcaller
 from pathlib import Path
 
 import distributed
@@ -75,32 +76,55 @@ def test_the_command_in_the_manual_runs(run, tmp_path):
     assert run(line.replace("\\\n", ""))[0] == 0 and (tmp_path / "results/band.png").is_file()
 
 
-def test_the_models_that_translate_r_can_be_built():
-    data = BY_NAME["zib"].data.eval("no = n - y\nt = n\nw = z\nsite = g\nobserver = f\nforest = g % 9")
-    calls = re.findall(r"`(zb\.\w+\(\".*?\))(?:\.\w+\(.*?\))?`", text("docs/coming-from.md"))
-    assert len(calls) >= 10
-    for call in (own.replace("\\|", "|") for own in calls):
-        rows = data.assign(y=data.y.clip(0, 1)) if "trials" not in call and "ZIB" in call else data
-        eval(call, {"zb": zb, "data": rows[rows.y > 0] if "Hurdle" in call and "None" in call else rows})
+def calls_in_the_text():
+    """Those that are whole: one with an ellipsis is a sketch."""
+    pattern = r"`((?:zb|fit|model|band)\.[\w.]+\([^`]*)`"
+    found = {call for page in PAGES for call in re.findall(pattern, page.read_text("utf-8"))}
+    assert found
+    return sorted(call.replace("\\|", "|") for call in found if "..." not in call)
 
 
-@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")  # these data have no group effects
-def test_the_calls_in_the_text_run():
-    data = BY_NAME["zib"].data.eval("dose = x\nsite = g\ng = g % 3").astype({"g": str})
-    plain, mixed = (
-        zb.ZIB(f"y ~ {terms}", data, trials="n").mle() for terms in ("dose + f + g", "s(dose) + (1 | site)")
-    )
-    calls = [
-        call
-        for page in ("coming-from", "reporting")
-        for row in re.findall(r"^\|.*", text(f"docs/{page}.md"), re.MULTILINE)
-        for call in re.findall(r"`(fit\.\w+\([^`]*\))`", row)
-        if "..." not in call
-    ]
-    assert len(calls) >= 12
-    for call in calls:
-        needs_random_terms = re.search("groups|smooths|variance|random", call)
-        assert len(eval(call, {"fit": mixed if needs_random_terms else plain})), call
+@pytest.fixture(scope="module")
+def rows():
+    names = "no = n - y\nt = n\nw = exp(z)\nage = z\ndose = x\nsite = g\nobserver = f\nforest = g % 9"
+    return BY_NAME["zib"].data.eval(f"{names}\npsu = g\nh = g % 2\ng = g % 3").astype({"g": str})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")  # one set of data cannot suit every model
+@pytest.mark.parametrize("call", calls_in_the_text())
+def test_a_call_in_the_text_runs(call, rows, tmp_path):
+    if call.startswith("zb.") and "ZIB(" in call and "trials" not in call and ">" not in call:
+        rows = rows.assign(y=rows.y.clip(0, 1))
+    elif "Hurdle" in call and "zero=None" in call:
+        rows = rows[rows.y > 0]
+    elif "ipw" in call:
+        rows = rows.assign(dose=rows.dose.mask(rows.index % 4 == 0))
+    terms = "dose + f + g" + " + (1 | site)" * bool(re.search("groups|variance|random_eff|site", call))
+    family = zb.ZIB if "probability" in call or "band" in call else zb.ZIP
+    settings = {"trials": "n"} if family is zb.ZIB else {}
+    given = {"zb": zb, "data": rows, "newdata": rows.head(), "quantity": "mean", "selection": "~ y"}
+    if not re.match(r"zb\.[A-Z]", call):
+        small, model = (
+            family(f"y ~ {own}", rows, **settings) for own in (terms.removeprefix("dose + "), terms)
+        )
+        if "smooths" in call:
+            model = family("y ~ s(dose)", rows)
+        estimate = (
+            methodcaller("sample", seed=1)
+            if re.search("loo|sensitivity|idata|by=.site", call)
+            else methodcaller("mle")
+        )
+        fit, other, path = estimate(model), estimate(small), tmp_path / "file"
+        given |= {"model": model, "fit": fit, "large": fit, "a": fit, "small": other, "b": other}
+        given |= {"fits": {"large": fit, "small": other}, "path": path}
+        if "band" in call:
+            given["band"] = fit.band("dose", seed=1)
+        elif "zb.load" in call:
+            fit.save(path)
+        elif "read_table" in call:
+            rows.to_csv(path)
+    eval(call, given)
 
 
 def test_the_examples_in_docstrings_run():
