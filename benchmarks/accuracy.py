@@ -73,9 +73,10 @@ def single_average(curve, sd):
     etas, nodes, root = np.linspace(-4, 4, 801), np.linspace(-12, 12, 4001), np.full((1, 1, 1), sd)
     exact = np.average(curve(etas[:, None] + sd * nodes), axis=1, weights=stats.norm.pdf(nodes))
     found = [
-        normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], root, 0.0).item() for eta in etas
+        normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], root, 0.0, True).item()
+        for eta in etas
     ]
-    return np.abs(found / exact - 1).max()
+    return (np.abs(found - exact) / np.minimum(exact, 1 - exact).clip(1e-6)).max()
 
 
 def posterior_pmf(rng):

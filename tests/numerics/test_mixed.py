@@ -96,20 +96,33 @@ def test_normal_averages_of_a_long_tail_and_of_a_step(sd):
 
 
 STEEP = {
-    "cloglog": (lambda eta: -np.expm1(-np.exp(eta)), 3.0),
-    "a count's zero": (lambda eta: np.exp(-np.exp(eta)), 10.0),
+    "logit": (special.expit, 2.0, 1e-5),
+    "cloglog": (lambda eta: -np.expm1(-np.exp(eta)), 3.0, 1e-4),
+    "a count's zero": (lambda eta: np.exp(-np.exp(eta)), 10.0, 1e-4),
+    "mostly structural zeros": (lambda eta: 0.9 + 0.1 * np.exp(-np.exp(eta)), 3.0, 1e-3),
 }
 
 
 @pytest.mark.parametrize("name", STEEP)
-def test_a_lone_row_is_averaged_well_wherever_its_curve_falls_between_the_nodes(name):
-    (curve, sd), etas, z = STEEP[name], np.linspace(-3, 3, 601), np.linspace(-9, 9, 2001)
+def test_a_lone_chance_and_its_complement_are_right_wherever_the_curve_falls_between_the_nodes(name):
+    (curve, sd, error), etas, z = STEEP[name], np.linspace(-3, 3, 601), np.linspace(-9, 9, 2001)
     exact = integrate.simpson(curve(etas[:, None] + sd * z) * stats.norm.pdf(z), x=z)
-    found = [
-        normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], np.full((1, 1, 1), sd), 0.0).item()
-        for eta in etas
-    ]
-    np.testing.assert_allclose(found, exact, rtol=1e-4)
+    root = np.full((1, 1, 1), sd)
+    found = np.concatenate(
+        [normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], root, 0.0, True) for eta in etas]
+    )
+    np.testing.assert_allclose([found, 1 - found], [exact, 1 - exact], rtol=error)
+
+
+def test_a_gentle_curve_needs_no_halving():
+    nodes = []
+
+    def curve(eta):
+        nodes.append(eta.shape[1])
+        return special.expit(eta[0])
+
+    normal_average(curve, np.linspace(-3, 3, 61)[None], [0], np.full((1, 1, 61), 0.6), 0.0, True)
+    assert sum(nodes) < 20
 
 
 @pytest.mark.parametrize(("axes", "error"), [(2, 1e-5), (5, 2e-3)])

@@ -145,6 +145,18 @@ def test_an_id_that_nearly_matches_is_warned_of_and_a_missing_one_is_new():
     assert fit.simulate({"x": [0.0, 0.0], "site": [None, "s01"]}, groups="average").notna().all(axis=None)
 
 
+def test_one_row_s_small_chance_of_a_count_is_right_under_a_large_sd():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(40), 30)
+    data = pd.DataFrame({"g": g, "x": rng.normal(size=len(g))})
+    data["y"] = rng.poisson(np.exp(data.x + 3 * rng.normal(size=40)[g])) * (rng.random(len(g)) < 0.1)
+    fit, x, u = zb.ZIP("y ~ x + (1 | g)", data).map(), np.linspace(-3, 3, 61), np.linspace(-9, 9, 2001)
+    (intercept, slope, zero), sd = fit.coef, fit.variance_components().estimate.item()
+    positive = -np.expm1(-np.exp(intercept + slope * x[:, None] + sd * u))
+    exact = special.expit(-zero) * np.average(positive, axis=1, weights=stats.norm.pdf(u))
+    found = [1 - fit.predict({"x": [own]}, "any_zero", groups="average")["estimate"].item() for own in x]
+    np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
 def test_the_chance_of_a_structural_zero_averages_over_the_effects():
     data = pd.concat([DATA, DATA[:3].assign(site="empty", y=0)], ignore_index=True)
     fit, u, x = (

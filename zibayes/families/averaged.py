@@ -40,7 +40,12 @@ class AveragedFamily:
         return self.given.parts_behind(quantity)
 
     def _average(
-        self, function: Callable[[Array], Array], eta: Array, parts: tuple[Part, ...], floor: float
+        self,
+        function: Callable[[Array], Array],
+        eta: Array,
+        parts: tuple[Part, ...],
+        floor: float,
+        is_chance: bool = False,
     ) -> Array:
         own = len(self.given.predictor_parts)
         used = [
@@ -53,15 +58,17 @@ class AveragedFamily:
         for k, j, values in used:
             for other, _, more in (loading for loading in used if loading[1] == j):
                 covariance[np.searchsorted(moved, k), np.searchsorted(moved, other)] += values * more
-        return normal_average(function, eta[:own], moved, semidefinite_root(covariance), floor)
+        return normal_average(function, eta[:own], moved, semidefinite_root(covariance), floor, is_chance)
 
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
         def share(eta: Array) -> Array:
             return replace(self.given.curve(quantity, eta, trials), span=1.0, low=0.0).natural()
 
         typical = self.given.curve(quantity, eta[: len(self.given.predictor_parts)], trials)
-        mean, link = self._average(share, eta, self.parts_behind(quantity), _LEAST_MEAN), typical.link
-        most = 1 - 1e-16 if isinstance(link, ProbabilityLink) else 1 / _TINY
+        link = typical.link
+        is_chance = isinstance(link, ProbabilityLink)
+        mean = self._average(share, eta, self.parts_behind(quantity), _LEAST_MEAN, is_chance)
+        most = 1 - 1e-16 if is_chance else 1 / _TINY
         return Curve(
             lambda: link.forward(np.clip(mean, _TINY, most)), link, typical.span, typical.low, mean.copy
         )

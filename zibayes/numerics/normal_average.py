@@ -21,13 +21,26 @@ _CELLS_A_NODE = 8  # for each predictor, so that a piece of work stays in the pr
 _MOST_AXES, _SOBOL_POINTS = 3, 4096
 
 # The nodes are dealt in turn into seven sums. Their wave of 3/7 cycle a node is how much detail is left near the
-# finest that the step can show. Unlike the gap between two rules, its amplitude cannot pass through zero by luck.
+# finest that the step can show. Two rules can agree by luck, but its amplitude hardly depends on where the nodes fall.
 _HANDS = 7
-_WAVE = np.array([wave(2 * np.pi * 3 / _HANDS * np.arange(_HANDS)) for wave in (np.cos, np.sin)])
-_FIRST_RIPPLE, _RIPPLE = 4e-3, 2e-3  # of the mean; at the first step the normal density itself has 0.0035
+_PHASES = 2 * np.pi * 3 / _HANDS * np.arange(_HANDS)
+_HARMONICS = np.array([np.ones(_HANDS), np.cos(_PHASES), np.sin(_PHASES)])
+_RIPPLE = 2e-3  # the amplitude that is allowed, as a share of the mean
+_FIRST_RIPPLE = 7e-3  # at the first step the density alone gives 0.0035
+_LEAST_COMPLEMENT = 1e-9  # a smaller error in one minus a chance may be the function's own rounding
 
 
-def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float) -> Array:
+def _is_rough(harmonics: Array, flat: Array, ripple: float, floor: float, is_chance: bool) -> bool:
+    """`harmonics` are the mean and its wave's two parts; `flat` has those of a curve that is always one."""
+    sides = [(harmonics, floor)]
+    if is_chance:
+        sides.append((np.subtract(flat, harmonics.T).T, _LEAST_COMPLEMENT))
+    return any(
+        (cosine**2 + sine**2 > (ripple * mean + least) ** 2).any() for (mean, cosine, sine), least in sides
+    )
+
+
+def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float, is_chance: bool) -> Array:
     """`function` takes nodes, and gives (node, ...) with so many `cells` each. An error under `floor` never matters."""
 
     step, ends, sums = _FIRST_STEP, [], [np.zeros(())] * _HANDS
@@ -51,10 +64,11 @@ def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float
                 break
     numbers = np.arange(ends[1], ends[0] + 1)
     for halvings in count():
-        total, weight = np.asarray(sum(sums)), np.exp(-((step * numbers) ** 2) / 2).sum()
-        allowed = (_RIPPLE if halvings else _FIRST_RIPPLE) * total + floor * weight
-        if not (np.hypot(*np.tensordot(_WAVE, sums, 1)) > allowed).any():
-            return total / weight
+        weights = np.bincount(numbers % _HANDS, np.exp(-((step * numbers) ** 2) / 2))
+        transform = _HARMONICS / weights.sum()
+        harmonics, ripple = np.tensordot(transform, sums, 1), _RIPPLE if halvings else _FIRST_RIPPLE
+        if not _is_rough(harmonics, transform @ weights, ripple, floor, is_chance):
+            return harmonics[0]
         if halvings == _MOST_HALVINGS:
             break
         step, numbers = step / 2, np.arange(2 * numbers[0], 2 * numbers[-1] + 1)
@@ -65,7 +79,7 @@ def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float
             'The average over the groups is rough, as their SD is huge. Try groups="typical".'
         )
     )
-    return total / weight
+    return harmonics[0]
 
 
 def spread_normals(count: int, axes: int) -> Array:
@@ -91,11 +105,17 @@ def semidefinite_root(covariance: Array) -> Array:
 
 @np.errstate(over="ignore", invalid="ignore")
 def normal_average(
-    function: Callable[[Array], Array], eta: Array, moved: Array, root: Array, floor: float
+    function: Callable[[Array], Array],
+    eta: Array,
+    moved: Array,
+    root: Array,
+    floor: float,
+    is_chance: bool = False,
 ) -> Array:
     """The mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z.
 
     The function takes predictors (predictor, ..., row), and keeps the middle axes first in what it gives.
+    If it `is_chance`, its complement is held to the same relative error.
     """
     axes = [own for own in root.swapaxes(0, 1) if own.any()]
 
@@ -111,7 +131,9 @@ def normal_average(
         if not axes:
             return function(eta)
         cells = _CELLS_A_NODE * eta[0].size * (2 * _FIRST_NODES) ** (len(axes) - 1)
-        return _along_one_axis(lambda z: over(axes[1:], at(eta, axes[:1], z[:, None])), cells, floor)
+        return _along_one_axis(
+            lambda z: over(axes[1:], at(eta, axes[:1], z[:, None])), cells, floor, is_chance
+        )
 
     if len(axes) <= _MOST_AXES:
         return over(axes, eta)
