@@ -78,8 +78,11 @@ def test_the_command_in_the_manual_runs(run, tmp_path):
 
 def calls_in_the_text():
     """Those that are whole: one with an ellipsis is a sketch."""
-    pattern = r"`((?:zb|fit|model|band)\.[\w.]+\([^`]*)`"
-    found = {call for page in PAGES for call in re.findall(pattern, page.read_text("utf-8"))}
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    found = set(re.findall(r"`((?:zb|fit|model|band)\.[\w.]+\([^`]*)`", manual))
+    for owner, kind in (("fit", zb.Fit), ("model", zb.ZIB)):  # a method, shown without its object
+        bare = re.findall(r"`((\w+)\((?!fit)[^`]*\"[^`]*)`", manual)  # R's take the fit
+        found |= {f"{owner}.{call}" for call, method in bare if hasattr(kind, method)}
     assert found
     return sorted(call.replace("\\|", "|") for call in found if "..." not in call)
 
@@ -87,7 +90,11 @@ def calls_in_the_text():
 @pytest.fixture(scope="module")
 def rows():
     names = "no = n - y\nt = n\nw = exp(z)\nage = z\ndose = x\nsite = g\nobserver = f\nforest = g % 9"
-    return BY_NAME["zib"].data.eval(f"{names}\npsu = g\nh = g % 2\ng = g % 3").astype({"g": str})
+    return (
+        BY_NAME["zib"]
+        .data.eval(f"{names}\npsu = g\nh = g % 2\nstratum = h\nweight = w\ng = g % 3")
+        .astype({"g": str})
+    )
 
 
 @pytest.mark.slow
@@ -100,14 +107,13 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
         rows = rows[rows.y > 0]
     elif "ipw" in call:
         rows = rows.assign(dose=rows.dose.mask(rows.index % 4 == 0))
-    terms = "dose + f + g" + " + (1 | site)" * bool(re.search("groups|variance|random_eff|site", call))
+    slope = "x" if '("x"' in call else "dose"
+    terms = "f + g" + " + (1 | site)" * bool(re.search("groups|variance|random_eff|by=.site", call))
     family = zb.ZIB if "probability" in call or "band" in call else zb.ZIP
     settings = {"trials": "n"} if family is zb.ZIB else {}
     given = {"zb": zb, "data": rows, "newdata": rows.head(), "quantity": "mean", "selection": "~ y"}
     if not re.match(r"zb\.[A-Z]", call):
-        small, model = (
-            family(f"y ~ {own}", rows, **settings) for own in (terms.removeprefix("dose + "), terms)
-        )
+        small, model = (family(f"y ~ {own}", rows, **settings) for own in (terms, f"{slope} + {terms}"))
         if "smooths" in call:
             model = family("y ~ s(dose)", rows)
         estimate = (
@@ -119,7 +125,7 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
         given |= {"model": model, "fit": fit, "large": fit, "a": fit, "small": other, "b": other}
         given |= {"fits": {"large": fit, "small": other}, "path": path}
         if "band" in call:
-            given["band"] = fit.band("dose", seed=1)
+            given["band"] = fit.band(slope, seed=1)
         elif "zb.load" in call:
             fit.save(path)
         elif "read_table" in call:
