@@ -70,7 +70,7 @@ def population_average(rng, predictors):
 
 def single_average(curve, sd):
     """One row at a time, the hardest way: a row gets the finest step that any other in the call needs."""
-    etas, nodes, root = np.linspace(-4, 4, 801), np.linspace(-12, 12, 4001), np.full((1, 1, 1), sd)
+    etas, nodes, root = np.linspace(-8, 8, 1601), np.linspace(-12, 12, 4001), np.full((1, 1, 1), sd)
     exact = np.average(curve(etas[:, None] + sd * nodes), axis=1, weights=stats.norm.pdf(nodes))
     found = [
         normal_average(lambda own: curve(own[0]), np.array([[eta]]), [0], root, 0.0, True).item()

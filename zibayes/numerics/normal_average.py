@@ -115,7 +115,7 @@ def normal_average(
     """The mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z.
 
     The function takes predictors (predictor, ..., row), and keeps the middle axes first in what it gives.
-    If it `is_chance`, its complement is held to the same relative error.
+    If it `is_chance`, the step suits its complement too, where that is above about 1e-6.
     """
     axes = [own for own in root.swapaxes(0, 1) if own.any()]
 
