@@ -64,10 +64,9 @@ def _iterate(
             for j in range(len(trace.squares)):
                 trace.squares[j] += state[nuts.GRADIENT, size + j] ** 2
         record[LOG_DENSITY], record[ENERGY], record[STEP] = current, found.energy, step
-        record[DEPTH], record[DIVERGED] = (
-            max(record[DEPTH], found.depth),
-            max(record[DIVERGED], found.diverged),
-        )
+        record[DEPTH] = max(record[DEPTH], found.depth)
+        if found.diverged:  # older numba has no max() of a float and a bool
+            record[DIVERGED] = 1.0
         record[GRADIENTS] += found.gradients
         copy_into(trace.free[kept], state[nuts.POSITION, :size])
         copy_into(trace.gradients[kept], state[nuts.GRADIENT, :size])
