@@ -2,6 +2,8 @@
 
 import mpmath
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -48,7 +50,9 @@ def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
     repeated = each.repeat(len(logs), axis=1), trials.repeat(len(logs))
     error = 1e-6 if family == "beta_binomial" else 1e-11
     np.testing.assert_allclose(base.log_pmf(*repeated, outcomes[:40])[:, 0], logs, atol=error)
-    np.testing.assert_allclose(base.cdf(*repeated, outcomes[:40, None])[:, 0], pmf.cumsum()[:40], atol=1e-5)
+    lower = outcomes[:-1][:40]  # a base distribution's cdf is not asked for the largest count
+    found = base.cdf(*(own[..., : len(lower)] for own in repeated), lower[:, None])
+    np.testing.assert_allclose(found[:, 0], pmf.cumsum()[: len(lower)], atol=1e-5)
     mean = pmf @ outcomes
     assert base.curve("conditional_mean", each, trials).natural().item() == pytest.approx(
         mean, rel=error + 1e-9
@@ -59,6 +63,16 @@ def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
     drawn = base.draw(each[:, None].repeat(4000, axis=1), trials, np.random.default_rng(1))
     assert drawn.min() >= 1
     assert stats.binomtest(int((drawn <= 2).sum()), 4000, min(pmf[:2].sum(), 1.0)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("point", [(-40, 8), (-30, 0.5), (-70, -71), (-300, 2)])
+def test_the_digits_do_not_depend_on_what_a_compiler_folds(point):
+    eta, data = pt.dscalars(2), [pt.constant(own, dtype="float64") for own in (1, 0)]
+    graph = NB.mle._specification.family.base.log_kernel(eta, data)
+    found = pytensor.function(eta, graph, mode=pytensor.compile.Mode("py", optimizer=None))(*point)
+    with mpmath.workdps(400):
+        exact = float(mpmath.log(exact_pmf("negative_binomial", 1, *point)))
+    assert found == pytest.approx(exact, abs=1e-11)
 
 
 def test_a_logarithmic_series_is_a_boundary_whose_slope_and_predictions_stand():

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.scalar as ps
 from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import grad_undefined
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -76,4 +77,13 @@ logaddexp = Elemwise(
 )
 log_ndtr = Elemwise(Primitive(elementary.log_ndtr, lambda value, x: [_ndtr_slope(x)]))
 log_gompertz = Elemwise(Primitive(elementary.log_gompertz, lambda value, x: [_gompertz_slope(x)]))
-log_rising = Elemwise(Primitive(rising.log_rising, lambda value, log_x, k: [_rising_slope(log_x, k), None]))
+_log_rising = Elemwise(Primitive(rising.log_rising, lambda value, log_x, k: [_rising_slope(log_x, k), None]))
+
+
+def log_rising(log_x: Tensor, k: Tensor) -> Tensor:
+    """`rising.log_rising`, and exactly zero for a `k` that is known to be zero.
+
+    Fused multiply-adds can leave 1e-18 of an empty sum. A hurdle divides by the log density of a zero, which
+    may be smaller still.
+    """
+    return k if isinstance(k, Constant) and k.data == 0 else _log_rising(log_x, k)
