@@ -10,6 +10,8 @@ import pytest
 
 import zibayes as zb
 
+pytestmark = pytest.mark.slow
+
 
 def test_import_prints_nothing_and_changes_nothing():
     script = """
@@ -52,7 +54,6 @@ def run_python(script, **environment):
     return run.stdout
 
 
-@pytest.mark.slow
 def test_a_read_only_home_and_install(tmp_path):
     (home := tmp_path / "home").write_text("a file, in which not even root can make a folder")
     cache = os.environ.get("ZIBAYES_CACHE_DIR") or platformdirs.user_cache_dir("zibayes")

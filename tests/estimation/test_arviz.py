@@ -41,6 +41,7 @@ def test_predictive_and_prior_groups(case):
     assert "prior" not in case.posterior.idata
 
 
+@pytest.mark.slow
 def test_prior_draws_follow_the_priors_and_arviz_can_plot_and_write_them(tmp_path):
     priors = {"zero": {"z": zb.Prior("Laplace", mu=0.5, b=2)}}
     fit = ZIB.model(ZIB.data.head(100), priors=priors).sample(seed=1, progressbar=False)
@@ -63,6 +64,7 @@ def test_prior_draws_follow_the_priors_and_arviz_can_plot_and_write_them(tmp_pat
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 @over([BY_NAME[name] for name in ("zim", "clustered", "ordinal")])
+@pytest.mark.slow
 def test_pymc_predicts_new_rows(case):
     new = case.data.head(9).assign(x=lambda d: d.x + 1, z=0.5, g=list("aabbbcddd"))
     model = case.posterior.model.pymc_model(new.drop(columns="y", errors="ignore"))
@@ -91,6 +93,7 @@ def test_new_rows_bring_their_response_or_have_no_likelihood():
         fit.model.pymc_model(new.assign(y="e"))
 
 
+@pytest.mark.slow
 def test_a_model_and_a_distribution_keep_their_logp_in_a_new_process():
     model, variable = ZIB.model().pymc_model(), zb.distributions.MarginalZIB.dist(5, 0.3, 1.0)
     assert "y ~ ZeroInflatedBinomial(" in " ".join(model.str_repr().split())

@@ -11,6 +11,7 @@ from conftest import NMES_MAIN
 ZERO = "~ poor + female + school + medicaid"
 
 
+@pytest.mark.slow
 def test_pymc_finds_the_same_mode(visitors):
     model = zb.ZIB(NMES_MAIN, visitors, trials="office_visits", zero=ZERO, priors="flat")
     mle = model.mle()
@@ -19,6 +20,7 @@ def test_pymc_finds_the_same_mode(visitors):
     np.testing.assert_allclose(np.r_[found["main"], found["zero"]], mle.coef, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_pymc_can_take_the_hessian():
     model = zb.ZIB("y ~ 1", {"y": np.repeat(range(5), [14, 5, 6, 3, 1])}, trials=4)
     mode, graph = model.map(), model.pymc_model()

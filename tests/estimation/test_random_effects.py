@@ -256,6 +256,7 @@ def test_groups_whose_normal_interval_misleads_are_named():
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
+@pytest.mark.slow
 def test_priors_are_checked_where_laplace_gives_the_sampler_no_start():
     case = BY_NAME["clustered"]
     data = case.data.query("g < 60").assign(f=lambda d: d.index % 16)
