@@ -62,13 +62,22 @@ def test_too_few_draws_are_reported(method):
         assert band(CASE.posterior, level=0.99999, method=method).warnings
 
 
+def test_a_high_level_gets_the_draws_that_it_needs():
+    fresh = CASE.model().sample(20_000, seed=0, progressbar=False).idata.posterior["main"]
+    curves = special.expit(fresh.to_numpy().reshape(-1, 2) @ DESIGN.T)
+    # One fit's share has an SD of 0.0006, and its further draws differ from one processor to another.
+    fits = [CASE.model().sample(600, seed=seed, progressbar=False) for seed in range(1, 9)]
+    for method in ("rank", "max_t"):
+        limits = [
+            band(fit, level=0.998, method=method).table[["lower", "upper"]].to_numpy().T for fit in fits
+        ]
+        held = [((curves >= lower) & (curves <= upper)).all(axis=1).mean() for lower, upper in limits]
+        assert np.mean(held) == pytest.approx(0.998, abs=0.0015), method
+
+
 @pytest.mark.parametrize("method", ["rank", "max_t"])
-def test_a_high_level_gets_the_draws_that_it_needs(method, tmp_path):
-    found = band(CASE.posterior, level=0.998, method=method)
-    fresh = CASE.model().sample(10_000, seed=2, progressbar=False).idata.posterior["main"]
-    curves, table = special.expit(fresh.to_numpy().reshape(-1, 2) @ DESIGN.T), found.table
-    held = ((curves >= table.lower.to_numpy()) & (curves <= table.upper.to_numpy())).all(axis=1).mean()
-    assert held == pytest.approx(0.998, abs=0.0015)
+def test_further_draws_leave_the_estimate_and_can_be_repeated(method, tmp_path):
+    table = band(CASE.posterior, level=0.998, method=method).table
     assert (table.lower <= table.pointwise_lower).all() and (table.pointwise_upper <= table.upper).all()
     assert table.estimate.equals(band(CASE.posterior).table.estimate)
     CASE.posterior.save(tmp_path / "fit")
