@@ -40,7 +40,11 @@ def factor_fit():
 def test_rank_band_is_the_narrowest_that_holds_the_curves():
     curves, found = special.expit(drawn_logits()), band(CASE.posterior, level=0.9)
     ordered = np.sort(curves, axis=0)
-    k = int(np.abs(ordered[:, 0] - found.table.lower[0]).argmin())
+    # A rejected move repeats a draw, so one limit can stand at two ranks.
+    gaps = np.abs(ordered - found.table.lower.to_numpy()) + np.abs(
+        ordered[::-1] - found.table.upper.to_numpy()
+    )
+    k = int(gaps.sum(axis=1).argmin())
     np.testing.assert_allclose(found.table[["lower", "upper"]].T, ordered[[k, -1 - k]], rtol=1e-12)
     held = [((curves >= ordered[j]) & (curves <= ordered[-1 - j])).all(axis=1).mean() for j in (k, k + 1)]
     assert held[0] >= 0.9 > held[1]

@@ -1,22 +1,31 @@
 """Predictions, bands and effects for a group, a new group and the population."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import zibayes as zb
-from grouped import DATA, SLOPES, fitted
+from grouped import DATA, counts, fitted
 from helpers import refused
 
-TERMS = "(x | site)"
+# With few sites the SDs have so long a tail that a few draws would decide the population's mean.
+SLOPES = counts(2, groups=60, size=10, slope_sd=0.4)
 NEW = pd.DataFrame({"x": [-1.0, 0.5, 2.0], "site": ["s03", "s03", "s11"]})
 every_fit = pytest.mark.parametrize("method", ["mle", "sample"])
 
 
+@cache
+def with_slopes(method):
+    model = zb.ZIP("y ~ x + (x | site)", SLOPES)
+    return model.sample(seed=1, progressbar=False) if method == "sample" else model.mle()
+
+
 def by_hand(method, x, site, groups):
     """The mean (draw, row), from what the fit reports."""
-    fit, design = fitted(method, TERMS), np.array([np.ones(len(x)), x])
+    fit, design = with_slopes(method), np.array([np.ones(len(x)), x])
     if method == "sample":
         draws = (
             fit.idata.posterior.to_dataset()
@@ -45,7 +54,7 @@ def by_hand(method, x, site, groups):
 @every_fit
 @pytest.mark.parametrize("groups", ["own", "average", "typical"])
 def test_each_choice_is_what_it_says(method, groups):
-    fit, expected = fitted(method, TERMS), by_hand(method, NEW.x, NEW.site, groups)
+    fit, expected = with_slopes(method), by_hand(method, NEW.x, NEW.site, groups)
     found = fit.predict(NEW, groups=groups)
     np.testing.assert_allclose(found.estimate, expected.mean(axis=0), rtol=1e-4)
     if method == "sample":
