@@ -100,6 +100,15 @@ def test_a_new_group_is_harder_to_predict_than_a_new_row():
         fits["mixed"].loo("sites")
 
 
+def test_a_group_that_decides_the_posterior_is_warned_of():
+    data = counts(sd=0).assign(y=lambda d: d.y * np.where(d.site == "s05", 15, 1))
+    fits = {own: zb.ZIP(f"y ~ {own}", data).sample(seed=1, progressbar=False) for own in ("1", "x")}
+    with pytest.warns(zb.ApproximationWarning, match="Pareto k.*Such a group"):
+        assert fits["x"].loo(by="site").pareto_k.idxmax() == "s05"
+    with pytest.warns(zb.ApproximationWarning, match="Pareto k.*Such a group"):
+        zb.compare(fits, by="site")
+
+
 @pytest.mark.parametrize("method", ["mle", "sample"])
 def test_checks_pass_the_right_model(method):
     assert sum(bool(fitted(method).check(100, seed=k).findings) for k in range(10)) <= 1

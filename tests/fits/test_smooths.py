@@ -185,9 +185,8 @@ def test_comparisons():
     assert "main: y ~ 1 + s(x, k=8) + s(z)\n" in repr(selected)
     fits = {terms: fitted("sample", terms) for terms in ("s(x)", GROUPED)}
     assert zb.compare(fits).index[0] == GROUPED
-    with (
-        warnings.catch_warnings()
-    ):  # without the sites' effects, a Pareto k falls on either side of its limit
+    # Without the sites' effects, a Pareto k falls on either side of its limit.
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Pareto k", zb.ApproximationWarning)
         assert zb.compare(fits, by="site").index[0] == GROUPED
 

@@ -12,14 +12,14 @@ from grouped import DATA, counts, fitted
 from helpers import refused
 
 # With few sites the SDs have so long a tail that a few draws would decide the population's mean.
-SLOPES = counts(2, groups=60, size=10, slope_sd=0.4)
+MANY_SITES = counts(2, groups=60, size=10, slope_sd=0.4)
 NEW = pd.DataFrame({"x": [-1.0, 0.5, 2.0], "site": ["s03", "s03", "s11"]})
 every_fit = pytest.mark.parametrize("method", ["mle", "sample"])
 
 
 @cache
 def with_slopes(method):
-    model = zb.ZIP("y ~ x + (x | site)", SLOPES)
+    model = zb.ZIP("y ~ x + (x | site)", MANY_SITES)
     return model.sample(seed=1, progressbar=False) if method == "sample" else model.mle()
 
 
@@ -75,9 +75,15 @@ def test_each_choice_is_what_it_says(method, groups):
         fit.simulate(NEW[:2], 20_000, seed=1, groups=groups).mean(axis=1), found.estimate[:2], rtol=0.04
     )
 
-    ahead, behind = (by_hand(method, SLOPES.x + h, SLOPES.site, groups).mean() for h in (1e-4, -1e-4))
+    ahead, behind = (by_hand(method, MANY_SITES.x + h, MANY_SITES.site, groups).mean() for h in (1e-4, -1e-4))
     slope = fit.effects(groups=groups).estimate.iloc[0]
     assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-4 if method == "mle" else 0.03)
+
+
+def test_a_population_mean_that_a_few_draws_would_decide_is_a_median():
+    with pytest.warns(zb.ApproximationWarning, match="given as medians"):
+        found = fitted("sample", "(x | site)").predict({"x": [6.0]}, groups="average").iloc[0]
+    assert found.lower < found.estimate < found.upper
 
 
 def test_the_population_curve_has_the_uncertainty_of_the_sd():
