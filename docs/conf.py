@@ -9,7 +9,8 @@ import zibayes
 
 project, release, html_title = "zibayes", zibayes.__version__, f"zibayes {zibayes.__version__}"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.md", "notebooks/*.ipynb"]
+root_doc = "README"
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.md", "notebooks/*.ipynb"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
 
 myst_heading_anchors = 3  # as on a code host, so that the same links serve both

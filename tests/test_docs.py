@@ -146,11 +146,12 @@ def test_the_api_reference_lists_every_public_name():
     assert set(zb.__all__) - listed == {"__version__"}
 
 
-def test_the_citation_names_this_version():
+def test_the_citation_and_the_changelog_name_this_version():
     assert f"\nversion: {zb.__version__}\n" in text("CITATION.cff")
+    assert f"\n## {zb.__version__}\n" in text("CHANGELOG.md")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     content = page.read_text("utf-8")
     assert content.startswith("# ")
