@@ -186,6 +186,8 @@ def _method(result: Result, style: Style) -> str:
         design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}
         details = [
             *(f"{design[key]} {own}" for key, own in named.items()),
+            *["lonely clusters adjusted"]
+            * (isinstance(estimate.equations, Sandwich) and bool(estimate.equations.survey.is_lonely.any())),
             f"t on {result.covariance_df:,.0f} df",
         ]
         kind += f" ({', '.join(details)})"

@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from zibayes.comparison.likelihood_ratio import chi_square_p
 from zibayes.design.aliases import unalias
+from zibayes.estimation.bootstrap import normal_behind
+from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, BoundaryWarning, ZibayesError, warn
@@ -24,6 +27,21 @@ def wald_statistic(estimate: Array, covariance: Array, chosen: Array) -> float:
         return np.nan
     se = np.sqrt(np.diag(own))
     return float(estimate[chosen] / se @ np.linalg.solve(own / np.outer(se, se), estimate[chosen] / se))
+
+
+def _wald_statistics(normal: Gaussian, own: Array, wider: Array) -> tuple[float, float]:
+    """Return Wald's statistic for the `own` coefficients given that the `wider` ones are 0, and that for the latter.
+
+    A direction in which the estimate runs off has no information. If setting the wider coefficients to 0 removes
+    every such direction from the own ones, as an interaction does for a cell of zeros, the other cells still give a
+    test. Otherwise the first statistic is NaN, since it would ignore the strongest evidence against the hypothesis.
+    """
+    chosen, split = np.r_[np.flatnonzero(wider), np.flatnonzero(own)], wider.sum()
+    # The QR factors turn the coefficients into uncorrelated contrasts, each adjusted for those before it.
+    loadings, root = np.linalg.qr((normal.axes * normal.sds)[chosen].T)
+    squares = linalg.solve_triangular(root, normal.point[chosen], trans="T", check_finite=False) ** 2
+    runs_off = (loadings[normal.flat, split:] ** 2).sum() > 0.5
+    return np.nan if runs_off else float(squares[split:].sum()), float(squares[:split].sum())
 
 
 def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
@@ -51,14 +69,13 @@ class _Tester:
     result: Result
 
     @cached_property
-    def _joint_covariance(self) -> Array:
-        """It can take refits, so it waits for a test of several coefficients."""
-        return self.result.covariance_for_joint_tests
+    def _normal(self) -> Gaussian:
+        return normal_behind(self.result)
 
-    def _statistics(self, covariance: Array, own: Array, wider: Array) -> tuple[float, float]:
-        point = self.result.uncertainty.point
-        both, rest = (wald_statistic(point, covariance, np.flatnonzero(it)) for it in (own | wider, wider))
-        return both - rest, rest
+    @cached_property
+    def _joint_normal(self) -> Gaussian:
+        """It can take refits, so it waits for a test of several coefficients."""
+        return self.result.normal_for_joint_tests if isinstance(self.result, Solution) else self._normal
 
     def test(self, own: Array, wider: Array) -> _Test:
         """Of some coefficients, given that the `wider` ones are 0.
@@ -68,12 +85,12 @@ class _Tester:
         df, covariance_df, count = int(own.sum()), self.result.covariance_df, (own | wider).sum()
         if (denominator := covariance_df - count + 1) < 1:
             return _Test(np.nan, df, np.nan, denominator_df=0)
-        statistic, rest = self._statistics(self.result.uncertainty.covariance, own, wider)
+        statistic, rest = _wald_statistics(self._normal, own, wider)
         if np.isinf(covariance_df):
             return _Test(statistic, df, np.nan if np.isnan(statistic) else chi_square_p(statistic, df))
-        gain, rest = self._statistics(self._joint_covariance, own, wider) if count > 1 else (statistic, rest)
+        gain, rest = _wald_statistics(self._joint_normal, own, wider) if count > 1 else (statistic, rest)
         f = denominator / df * gain / (covariance_df + rest)
-        return _Test(statistic, df, float(special.fdtrc(df, denominator, np.maximum(f, 0.0))), f, denominator)
+        return _Test(statistic, df, float(special.fdtrc(df, denominator, f)), f, denominator)
 
 
 def _warn_of_missing(tests: dict[tuple[str, str], _Test], result: Result) -> None:
@@ -87,7 +104,10 @@ def _warn_of_missing(tests: dict[tuple[str, str], _Test], result: Result) -> Non
         advice = (
             "Use zb.lr_test." if result.estimated_by == "mle" else "Merge levels, or use a simpler model."
         )
-        warn(BoundaryWarning(f"[{', '.join(lost)}] are {reason}. {advice}"))
+        rest = " The other tests take no evidence from the rows that cause this." * (
+            len(missing) < len(tests)
+        )
+        warn(BoundaryWarning(f"[{', '.join(lost)}] are {reason}.{rest} {advice}"))
 
 
 def anova_table(result: Result) -> pd.DataFrame:

@@ -35,6 +35,11 @@ class Survey:
         return np.bincount(self.stratum_of_cluster, self.copies * has_units)
 
     @property
+    def is_lonely(self) -> Array:
+        """For each cluster, whether it is the only one in its stratum."""
+        return (self.sizes < 2)[self.stratum_of_cluster]
+
+    @property
     def df(self) -> float:
         """The clusters less the strata. Empty clusters all have a score of 0, so a stratum's count as one."""
         used = self.sizes_with_rows
@@ -113,21 +118,32 @@ def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | No
     return values[sample.positions[sample.rows.bounds[:-1]]]
 
 
-def _refuse_lonely(survey: Survey, labels: pd.Series | None, unit: str) -> None:
+def _check_sizes(survey: Survey, labels: pd.Series | None, unit: str, keep_lonely: bool) -> None:
     if survey.sizes_with_rows.sum() < 2:
         raise ZibayesError(f"A sandwich covariance needs two or more clusters, and the model has one {unit}.")
     if labels is None or not (lonely := survey.sizes < 2).any():
         return
-    names = first_few(map(cols.label, labels[lonely]))
-    raise ZibayesError(
-        f"A stratum needs two or more {unit}s to show how they vary, and there is only one in {labels.name} = {names}. "
-        "Merge it with a similar stratum. If you took a subset of a survey, "
-        "keep all its rows, and give the others a sampling weight of 0."
-    )
+    if lonely.all():
+        raise ZibayesError(
+            f"Every stratum in {labels.name!r} has only one {unit}, which leaves no degrees of freedom. "
+            "Merge similar strata, or leave out strata=."
+        )
+    if not keep_lonely:
+        names = first_few(map(cols.label, labels[lonely]))
+        raise ZibayesError(
+            f"A stratum needs two or more {unit}s to show how they vary, and there is only one in {labels.name} = {names}. "
+            "If you took a subset of a survey, keep all its rows, and give the others a sampling weight of 0. "
+            'Otherwise merge it with a similar stratum, or pass lonely_psu="adjust" to measure it against the overall mean.'
+        )
 
 
 def read_survey(
-    design: Design, sample: Sample, cluster: str | None, strata: str | None, sampling_weights: str | None
+    design: Design,
+    sample: Sample,
+    cluster: str | None,
+    strata: str | None,
+    sampling_weights: str | None,
+    keep_lonely: bool,
 ) -> Survey:
     """Of `sampled_rows`. With strata or weights, the rows that are dropped still show which clusters were drawn."""
     stratum, weights = _codes(design, strata, "strata"), _sampling_weights(design, sampling_weights)
@@ -160,5 +176,5 @@ def read_survey(
     )
     examples = rows[first][np.unique(stratum_of_cluster, return_index=True)[1]]
     labels = None if strata is None else cols.plain_column(design.source, strata).iloc[examples]
-    _refuse_lonely(survey, labels, "cluster" if named else "row")
+    _check_sizes(survey, labels, "cluster" if named else "row", keep_lonely)
     return survey

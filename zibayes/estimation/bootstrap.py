@@ -129,7 +129,10 @@ def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) 
     order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata, frequencies)
     found = np.empty(len(strata))
     for own, size in zip(np.split(order, np.cumsum(np.bincount(strata))[:-1]), sizes, strict=True):
-        found[own] = rng.multinomial(round(size) - 1, frequencies[own] / size) * size / (size - 1)
+        if size < 2:  # a weight with mean 1 and variance 1 gives a lonely cluster its share of the sandwich
+            found[own] = 2 * rng.integers(2)
+        else:
+            found[own] = rng.multinomial(round(size) - 1, frequencies[own] / size) * size / (size - 1)
     return found
 
 

@@ -76,10 +76,6 @@ class Result(ABC):
         return np.inf
 
     @property
-    def covariance_for_joint_tests(self) -> Array:
-        return self.uncertainty.covariance
-
-    @property
     def row_weights(self) -> Array:
         """How many rows of the population each fitted row stands for."""
         rows = self.specification.sample.rows

@@ -7,7 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Self
 
 from zibayes import _compat
-from zibayes.arguments import check_flag, checked_seed
+from zibayes.arguments import check_choice, check_flag, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
@@ -194,6 +194,7 @@ class Model(Immutable, Printable):
         sampling_weights: str | None = None,
         *,
         jackknife: bool = False,
+        lonely_psu: str = "fail",
     ) -> EquationFit[Self]:
         """Fit by maximum likelihood, with a sandwich covariance: by row, by cluster, or for a survey.
 
@@ -207,12 +208,15 @@ class Model(Immutable, Printable):
             The column of clusters, or a survey's primary sampling units. Its labels count within their stratum.
             By default each row is one or, in a `ClusteredZIB`, each of the model's own clusters.
         strata : str, optional
-            The column of strata. Each needs two or more clusters.
+            The column of strata.
         sampling_weights : str, optional
             The column that says how much of the population each row stands for, on any scale.
         jackknife : bool
             Take the covariance from refits that leave out each cluster in turn. The plain sandwich, which
             is that of R's sandwich and survey, is somewhat too small with under about 50 clusters.
+        lonely_psu : {"fail", "adjust"}
+            What to do with a stratum that has only one cluster. ``"adjust"`` measures that cluster against the
+            overall mean instead of its stratum's, as R's survey does, which errs towards wide intervals.
 
         Returns
         -------
@@ -224,11 +228,13 @@ class Model(Immutable, Printable):
             If a coefficient rests on so few clusters that its SE is too small.
         """
         check_flag("jackknife", jackknife)
+        check_choice("lonely_psu", lonely_psu, ("fail", "adjust"))
         options: Options = {
             "cluster": cluster,
             "strata": strata,
             "sampling_weights": sampling_weights,
             "jackknife": bool(jackknife),
+            "lonely_psu": lonely_psu,
         }
         return EquationFit(self, self._call, solve(self._specification, "robust", options))
 

@@ -62,19 +62,30 @@ class Sandwich:
         each = rows.per_unit(rows.columns * likelihood.predictor_slopes(point)[rows.predictor])
         return self._members @ each.T
 
+    @cached_property
+    def _peers(self) -> Array:
+        """For each cluster, the size of the set that it is left out of: its stratum or, if it is lonely, all strata."""
+        survey = self.survey
+        return np.where(survey.is_lonely, len(survey.sizes), survey.sizes[survey.stratum_of_cluster])
+
     def _steps(self, fitted: Gaussian) -> Array:
-        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
+        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up.
+
+        A lonely cluster is centred at the overall mean of the scores, which is 0. Its step is scaled so that it
+        enters the sandwich with a weight of 1, as under `lonely.psu="adjust"` in R's survey.
+        """
         survey, scores, root = self.survey, self._scores(fitted.point), fitted.root
-        stratum, sizes = survey.stratum_of_cluster, survey.sizes[survey.stratum_of_cluster]
-        mean = sparse.csr_array((survey.copies / sizes, (stratum, np.arange(len(stratum)))))
-        return ((mean @ scores)[stratum] - scores) @ root @ root.T * (sizes / (sizes - 1))[:, None]
+        stratum, shares = survey.stratum_of_cluster, survey.copies * ~survey.is_lonely / self._peers
+        mean = sparse.csr_array((shares, (stratum, np.arange(len(stratum)))))
+        scale = (self._peers / (self._peers - 1)) ** np.where(survey.is_lonely, 0.5, 1.0)
+        return ((mean @ scores)[stratum] - scores) @ root @ root.T * scale[:, None]
 
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
         """The same by refits; and how many of those ran off or lost a level, and so stay at first order."""
         survey, steps, failed = self.survey, self._steps(fitted), 0
         refit_to = self.resampler(fitted).refit
         for g, stratum in enumerate(survey.stratum_of_cluster):
-            frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.sizes[stratum]
+            frequencies, size = survey.copies - (np.arange(len(steps)) == g), self._peers[g]
             frequencies[survey.stratum_of_cluster == stratum] *= size / (size - 1)
             if (refit := refit_to(frequencies)) is None or refit.lacks_level:
                 failed += 1
@@ -84,8 +95,7 @@ class Sandwich:
 
     def _spread(self, steps: Array) -> Array:
         """Of first-order steps this is the sandwich, and of refitted ones the jackknife."""
-        sizes = self.survey.sizes[self.survey.stratum_of_cluster]
-        return (steps.T * (self.survey.copies * (sizes - 1) / sizes)) @ steps
+        return (steps.T * (self.survey.copies * (self._peers - 1) / self._peers)) @ steps
 
     def _warnings(self, counts: Array, failed: int) -> list[ZibayesWarning]:
         advice = (
@@ -105,6 +115,8 @@ class Sandwich:
         facts = [
             f"{'jackknife' if self.jackknife else 'sandwich'} SEs from {plural(sizes.sum(), 'independent cluster')}{strata}"
         ]
+        if lonely := self.survey.is_lonely.sum():
+            facts.append(f"{plural(lonely, 'cluster')} alone in a stratum, measured against the overall mean")
         if fewest < _FEW and not self.jackknife:
             facts.append(
                 f"a coefficient rests on {fewest:.1f} of them in effect, so intervals may be too narrow; those of jackknife=True are wider"

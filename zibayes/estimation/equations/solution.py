@@ -11,6 +11,7 @@ from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
 from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import weighting
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.result import PointEstimate, Resampler
 from zibayes.exceptions import ZibayesError, raise_warnings
@@ -38,11 +39,12 @@ class Solution(PointEstimate):
         return self.equations.survey.df if isinstance(self.equations, Sandwich) else super().covariance_df
 
     @property
-    def covariance_for_joint_tests(self) -> Array:
+    def normal_for_joint_tests(self) -> Gaussian:
+        """The distribution that tests of several coefficients use, on the data's scale."""
         if not isinstance(self.equations, Sandwich):
-            return super().covariance_for_joint_tests
+            return self.on_data_scale
         to_data = self.specification.problem.coordinates.data_from_internal
-        return self.equations.for_joint_tests(self.internal).mapped(to_data).covariance
+        return self.equations.for_joint_tests(self.internal).mapped(to_data)
 
     @property
     def caveat(self) -> str | None:
@@ -51,8 +53,8 @@ class Solution(PointEstimate):
 
     @property
     def named(self) -> dict[str, str]:
-        """The arguments that are text."""
-        return {key: own for key, own in self.options.items() if isinstance(own, str)}
+        """The arguments that name a column, a formula or a working correlation."""
+        return {key: own for key, own in self.options.items() if isinstance(own, str) and key != "lonely_psu"}
 
     def resampler(self) -> Resampler:
         return self.equations.resampler(self.internal)
@@ -90,7 +92,8 @@ def set_up_equations(
         )
         if (design := sampled_rows(specification.design, weights)) is not specification.design:
             specification = replace(specification, design=design, priors=None)
-        survey = read_survey(design, specification.sample, cluster, strata, weights)
+        keep_lonely = options.get("lonely_psu") == "adjust"  # fits saved by 0.2 lack the option
+        survey = read_survey(design, specification.sample, cluster, strata, weights, keep_lonely)
         return specification, Sandwich(specification.problem, survey, bool(options["jackknife"]))
     return specification, weighting(specification, cast(str, options["selection"]))
 
