@@ -1,4 +1,4 @@
-"""What changes while zibayes runs one of many replicates, or rebuilds a saved model.
+"""What changes while zibayes runs one of many replicates, works on one of several fits, or rebuilds a saved model.
 
 Context variables keep this private to a thread, which `warnings.catch_warnings` would not.
 """
@@ -12,6 +12,7 @@ import numpy as np
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _seeds: ContextVar[np.random.SeedSequence | None] = ContextVar("seeds", default=None)
 _excused: ContextVar[list[str] | None] = ContextVar("excused", default=None)
+_subject: ContextVar[str | None] = ContextVar("subject", default=None)
 
 
 @contextmanager
@@ -34,6 +35,21 @@ def derived_seed() -> int | None:
     """The running replicate's next seed, if there is one."""
     seeds = _seeds.get()
     return None if seeds is None else int(seeds.spawn(1)[0].generate_state(1, np.uint64)[0])
+
+
+@contextmanager
+def about(label: object) -> Iterator[None]:
+    """Begin each warning with the label of the fit that it concerns."""
+    token = _subject.set(str(label))
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def subject() -> str | None:
+    """Return the label that `about` was given, if it is running."""
+    return _subject.get()
 
 
 @contextmanager

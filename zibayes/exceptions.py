@@ -6,7 +6,7 @@ from itertools import islice
 from types import FrameType
 from warnings import warn as raise_in_python
 
-from zibayes.context import excused_reasons, is_quiet
+from zibayes.context import excused_reasons, is_quiet, subject
 
 
 class ZibayesError(ValueError):
@@ -52,6 +52,8 @@ def warn(warning: ZibayesWarning) -> None:
     """Raise a warning that points at the user's own line."""
     if is_quiet():
         return
+    if (label := subject()) is not None:
+        warning = type(warning)(f"{label}: {warning}")
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:

@@ -2,6 +2,7 @@
 
 import html
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,16 @@ import zibayes as zb
 from cases import BY_NAME, every_model
 from curved import fitted
 from helpers import refused
+from zibayes.context import quietly
+from zibayes.display.markup import plain
+from zibayes.display.numbers import interval_text
 
 ZIP = BY_NAME["zip"]
 HOSTILE = r"<b>a|b & 50% $x_1$ \input{f} *c* [d](e) #~^` β"
 
 
 def numbers(cell):
-    return [float(own) for own in re.findall(r"-?[\d.]+(?:e[-+]\d+)?", cell.replace("−", "-"))]
+    return [float(own) for own in re.findall(r"-?[\d.]+(?:e[-+]\d+)?", cell)]
 
 
 @every_model
@@ -44,7 +48,7 @@ def test_it_says_what_each_number_is():
     frame, text = table.to_frame(), " ".join(repr(table).split())
     assert frame.loc["zero", "(scale)"].tolist() == ["probit scale", "odds ratio", "odds"]
     assert frame.loc["main"].index.tolist()[2:] == [
-        *("Income ($)", "f: v vs u", "f: w vs u", "Income ($) × (f: v vs u)", "Income ($) × (f: w vs u)"),
+        *("Income ($)", "f: v vs u", "f: w vs u", "Income ($) x (f: v vs u)", "Income ($) x (f: w vs u)"),
         *("f: u vs v", "f: w vs v", "s(x)"),
     ]
     assert 1 < min(numbers(frame.loc["main", "Income ($)"].iloc[0])) < 1.0001
@@ -63,7 +67,8 @@ def test_an_intercept_that_lacks_a_bend_does_not_pass_for_a_baseline(exponentiat
     fit = fitted("mle", "s(x) + arm")
     table = zb.table(fit, exponentiate, digits=4)
     cell = table.to_frame().loc["main", "Intercept"].iloc[0]
-    assert cell.endswith("‡") and "‡ On the link scale" in repr(table) and "†" not in repr(table)
+    assert cell.endswith("[b]") and "[b] On the link scale" in repr(table) and "[a]" not in repr(table)
+    assert "‡ On the link scale" in html.unescape(table.to_html())
     assert numbers(cell)[0] == pytest.approx(fit.coef["main", "Intercept"], abs=5.1e-5)
     assert table.to_latex().isascii()
 
@@ -87,7 +92,7 @@ def test_a_level_stands_against_its_reference(levels, words):
 def test_a_baseline_is_not_passed_off_as_a_ratio():
     table = zb.table(ZIP.model(terms="0 + f + log(n)", offset="0.1 * x").mle(), True, labels={"n": "size"})
     cells = table.to_frame().iloc[:, 0]
-    assert cells["main"].str.endswith("†").to_dict() == {
+    assert cells["main"].str.endswith("[a]").to_dict() == {
         "(scale)": False,
         "f: u": True,
         "f: v": True,
@@ -100,6 +105,52 @@ def test_a_baseline_is_not_passed_off_as_a_ratio():
 def test_no_limit_is_rounded_onto_the_null():
     level = 1 - ZIP.mle.summary().p_value["zero", "Intercept"] * 1.01
     assert numbers(zb.table(ZIP.mle, True, level=level).to_frame().iloc[:, 0]["zero", "Intercept"])[2] < 1
+
+
+@pytest.mark.parametrize(
+    ("values", "digits", "is_ratio", "text"),
+    [
+        ((5.1e-10, 2e-19, 1.3), None, True, "5.10e-10 (2.00e-19, 1.30)"),
+        ((5.1e-10, 2e-19, 0.9996), None, True, "5.10e-10 (2.00e-19, 0.9996)"),
+        ((5.1e-10, 2e-19, 0.0034), None, True, "5.10e-10 (2.00e-19, 0.0034)"),
+        ((5.1e-10, 2e-19, 1.3), 3, True, "5.10e-10 (2.00e-19, 1.300)"),
+        ((1.2345e-7, 1.2301e-7, 1.2389e-7), None, True, "1.2345e-7 (1.2301e-7, 1.2389e-7)"),
+        ((0.5, 1e-9, 2.5e8), None, True, "0.50 (1.00e-9, 2.50e8)"),
+        ((2e9, 0.77, np.inf), None, True, "2.00e9 (0.77, inf)"),
+        ((1.000032, 1.000012, 1.000052), None, True, "1.000032 (1.000012, 1.000052)"),
+        ((-5.1e-7, -9e-7, 0.0), None, False, "-5.10e-7 (-9.00e-7, 0.00)"),
+        ((3e-7, -0.5, 0.5), None, False, "0.00 (-0.50, 0.50)"),
+    ],
+)
+def test_tiny_and_huge_numbers(values, digits, is_ratio, text):
+    assert plain(interval_text(*values, digits, is_ratio)) == text
+
+
+def test_a_tiny_ratio_in_each_form():
+    fit = ZIP.model(ZIP.data.assign(x=-ZIP.data.x / 50)).mle()
+    table, (mantissa, power) = zb.table(fit, True), f"{np.exp(fit.coef['main', 'x']):.2e}".split("e-")
+    assert int(power) > 4
+    assert f"{mantissa}e-{int(power)} (" in repr(table)
+    assert rf"{mantissa}$\times$10$^{{-{int(power)}}}$" in table.to_latex()
+    assert unicodedata.normalize("NFKC", f"{mantissa}×10−{int(power)} (") in unicodedata.normalize(
+        "NFKC", html.unescape(table.to_html())
+    )
+
+
+def test_only_our_own_signs_are_respelt():
+    table = zb.table(ZIP.model(terms="x * f").mle(), labels={"x": "cells ×10³ †"})
+    assert "cells ×10³ † x (f: v vs u)" in repr(table)
+    assert "cells ×10³ † × (f: v vs u)" in html.unescape(table.to_html())
+
+
+@pytest.mark.parametrize("labels", [None, {"f[T.v]:x": "Slope in v", "arm:site": "plot"}])
+def test_an_interaction_has_one_row_whichever_way_round_it_is_written(labels):
+    data = ZIP.data.assign(site=ZIP.data.g % 10, arm=ZIP.data.g // 70)
+    with quietly():
+        fits = [ZIP.model(data, own).mle() for own in ("x * f + (1 | site:arm)", "f * x + (1 | arm:site)")]
+    frame = zb.table(fits, labels=labels).to_frame()
+    assert frame["Model 1"].tolist() == frame["Model 2"].tolist()
+    assert ("Slope in v" in frame.loc["main"].index) == bool(labels)
 
 
 def test_what_has_no_estimate_is_not_given_one():

@@ -44,3 +44,6 @@ def test_high_pareto_k_warns_but_is_no_failure_to_converge():
     with pytest.warns(zb.ApproximationWarning, match="Pareto k"):
         assert fit.loo().pareto_k.idxmax() == 7
     assert fit.converged
+    with pytest.warns(zb.ApproximationWarning) as caught:
+        zb.compare({"first": fit, "second": fit})
+    assert [str(own.message).partition(": Pareto k")[0] for own in caught] == ["first", "second"]

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from zibayes.context import about
 from zibayes.design.aliases import split_outside_brackets
 from zibayes.display.estimates import summary_table
-from zibayes.display.markup import one_line
+from zibayes.display.markup import DAGGER, DOUBLE_DAGGER, one_line, plain
 from zibayes.display.model import title
+from zibayes.display.numbers import fixed, interval_text
 from zibayes.display.random_effects import component_table
 from zibayes.display.ratios import exponentiated, intercepts_under_curves
 from zibayes.display.smooths import smooth_table
 from zibayes.display.table import Section, Table
-from zibayes.display.term_words import term_words
+from zibayes.display.term_words import FirstOrder, given_label, term_words
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.solution import Solution
@@ -25,7 +27,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.numerics.links import IDENTITY
 
-_NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", "†", "‡"
+_NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", DAGGER, DOUBLE_DAGGER
 _FOOTNOTES = {
     _BASELINE: "The rate, odds or the like at baseline, and not a ratio.",
     _UNDER_CURVE: "On the link scale, and without the smooths' bends, so not the value at baseline.",
@@ -45,47 +47,30 @@ Cells = dict[str, dict[str, str]]  # one model's, by section and row
 
 @dataclass(frozen=True)
 class Style:
-    """The arguments of `zb.table`."""
+    """The arguments of `zb.table`, and the order in which the table has written each interaction so far."""
 
     exponentiate: bool
     level: float
     digits: int | None
     labels: Mapping[str, str]
+    order: FirstOrder = field(default_factory=FirstOrder)
+
+    def group(self, name: str) -> str:
+        """Return the words for a grouping factor, such as `site:year`."""
+        return given_label(name, self.labels) or self.order.join(":", name.split(":"))
 
     def heading(self, name: str) -> str:
         words = f"{name} part" if name in ("main", "zero") else name
         return one_line(self.labels.get(name, words[0].upper() + words[1:]))
 
 
-def _number(value: float, decimals: int | None) -> str:
-    """With no decimals given, in scientific notation."""
-    if math.isinf(value):
-        return "−∞" if value < 0 else "∞"
-    return (f"{value:.2e}" if decimals is None else f"{value:z.{decimals}f}").replace("-", "−")
-
-
-def _decimals(estimate: float, lower: float, upper: float, null: float) -> int:
-    """Two, or as many as give the estimate's distance from its nearer limit two digits."""
-    reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
-    least = max(2, 1 - math.floor(math.log10(reach)))
-    # A limit that is rounded onto the null would hide which side it is on.
-    clear = (
-        k
-        for k in range(least, least + 4)
-        if not any(own != it == round(own, k) for own in (lower, upper) for it in (null, 0.0))
+def _cell(row: pd.Series, digits: int | None, is_ratio: bool = False) -> str:
+    estimate, lower, upper = values = [float(row[name]) for name in ("estimate", "lower", "upper")]
+    return (
+        _NO_ESTIMATE
+        if any(map(math.isnan, values))
+        else interval_text(estimate, lower, upper, digits, is_ratio)
     )
-    return next(clear, least)
-
-
-def _cell(row: pd.Series, digits: int | None, null: float = 0.0) -> str:
-    values = estimate, lower, upper = tuple(float(row[name]) for name in ("estimate", "lower", "upper"))
-    if any(map(math.isnan, values)):
-        return _NO_ESTIMATE
-    decimals = _decimals(estimate, lower, upper, null) if digits is None else digits
-    is_plain = all(abs(own) < 1e7 or math.isinf(own) for own in values) and (
-        decimals <= 8 or bool(null or digits)
-    )
-    return "{} ({}, {})".format(*(_number(own, decimals if is_plain else None) for own in values))
 
 
 def _scale(part: Part, measures: list[str]) -> str:
@@ -97,7 +82,7 @@ def _scale(part: Part, measures: list[str]) -> str:
 def _put(cells: dict[str, str], label: str, cell: str) -> None:
     if (label := one_line(label)) in cells:
         raise ZibayesError(
-            f"Two rows of one part would both be called {label!r}. Tell them apart with labels=."
+            f"Two rows of one part would both be called {plain(label)!r}. Tell them apart with labels=."
         )
     cells[label] = cell
 
@@ -120,8 +105,12 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
         ]  # no one number says what a curve does
         scales[part.name] = scale = _scale(part, rows["measure"].tolist())
         for (_, column), row in rows.iterrows():
-            words = term_words(matrix, column, style.labels) if matrix else style.labels.get(column, column)
-            cell = _cell(row, style.digits, float(row["measure"] != "coefficient"))
+            words = (
+                term_words(matrix, column, style.labels, style.order)
+                if matrix
+                else style.labels.get(column, column)
+            )
+            cell = _cell(row, style.digits, row["measure"] != "coefficient")
             mark = _UNDER_CURVE * row["under_curve"] + _BASELINE * (scale == f"{row['measure']} ratio")
             _put(own, words, cell + mark * (cell != _NO_ESTIMATE))
     if specification.design.smooths.curves:
@@ -134,14 +123,16 @@ def _components(result: Result, style: Style) -> dict[str, str]:
     cells, matrices = dict[str, str](), result.specification.design.random.matrices
 
     def effect_words(term: str) -> str:
-        return next((term_words(own, term, style.labels) for own in matrices if term in own.names), term)
+        return next(
+            (term_words(own, term, style.labels, style.order) for own in matrices if term in own.names), term
+        )
 
     if result.specification.design.random.factors:
         for (part, group, parameter), row in component_table(result, style.level).iterrows():
             kind, _, terms = parameter.partition("(")
             name = {"sd": "SD", "cor": "Correlation"}[kind]
-            effects = ", ".join(map(effect_words, split_outside_brackets(terms[:-1], ",")))
-            words = f"{name} of {effects} by {style.labels.get(group, group)}"
+            effects = style.order.join(", ", list(map(effect_words, split_outside_brackets(terms[:-1], ","))))
+            words = f"{name} of {effects} by {style.group(group)}"
             _put(cells, words + f", in {part}" * (part != "main"), _cell(row, style.digits))
     return cells
 
@@ -155,7 +146,7 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
         yield "Offset" + f" in {key}" * (key != "main"), style.labels.get(offset.text, offset.text)
     yield "Observations", f"{specification.problem.nobs:,}"
     for factor in design.random.factors:
-        yield f"Levels of {style.labels.get(factor.name, factor.name)}", f"{len(factor):,}"
+        yield f"Levels of {style.group(factor.name)}", f"{len(factor):,}"
     if (
         isinstance(estimate, Solution)
         and isinstance(estimate.equations, Sandwich)
@@ -165,8 +156,8 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
     elif design.cluster is not None:
         yield "Clusters", f"{specification.sample.rows.weights.sum():,.0f}"
     if isinstance(estimate, Maximum):
-        yield "Log-likelihood", _number(estimate.loglik, 1)
-        yield "AIC", _number(estimate.aic, 1)
+        yield "Log-likelihood", fixed(estimate.loglik, 1)
+        yield "AIC", fixed(estimate.aic, 1)
 
 
 def _method(result: Result, style: Style) -> str:
@@ -227,8 +218,9 @@ def model_table(results: Mapping[str, Result], style: Style) -> Table:
     columns, scales = map(list, zip(*(_coefficients(own, style) for own in results.values()), strict=True))
     parts = list(dict.fromkeys(name for own in columns for name in own if own[name]))
     parts.sort(key=lambda name: not name.startswith("main"))
-    for own, result in zip(columns, results.values(), strict=True):
-        own |= {_RANDOM: found} if (found := _components(result, style)) else {}
+    for own, (heading, result) in zip(columns, results.items(), strict=True):
+        with about(heading):
+            own |= {_RANDOM: found} if (found := _components(result, style)) else {}
         own[_FIT] = {one_line(label): one_line(cell) for label, cell in _facts(result, style)}
     sections = []
     for name in (*parts, _RANDOM, _FIT):

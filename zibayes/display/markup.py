@@ -1,7 +1,15 @@
-"""Users' text, made safe to stand in Markdown and in LaTeX."""
+"""Text for a table in each of its forms: users' own made safe, and our signs spelt in ASCII or typeset."""
 
 import re
 import unicodedata
+from html import escape
+
+# Unicode reserves these code points for a program's internal use. They stand for our own signs until the form is
+# chosen, so that the same signs in a user's labels are left alone.
+MINUS, TIMES, INFINITY, DAGGER, DOUBLE_DAGGER, EXPONENT = _SIGNS = tuple(map(chr, range(0xFDD0, 0xFDD6)))
+_PLAIN = str.maketrans(dict(zip(_SIGNS, ["-", "x", "inf", "[a]", "[b]", "e"], strict=True)))
+_TYPESET = str.maketrans(dict(zip(_SIGNS, ["−", "×", "∞", "†", "‡", "×10"], strict=True)))
+_ORDINARY, _RAISED = "-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega "
@@ -20,7 +28,6 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "−": "$-$",
     "×": r"$\times$",
-    "²": "$^2$",
     "∞": r"$\infty$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
@@ -39,11 +46,28 @@ def one_line(text: object) -> str:
     return " ".join(str(text).split())
 
 
+def plain(text: str) -> str:
+    """Spell our signs in ASCII, which prints in any encoding."""
+    return text.translate(_PLAIN)
+
+
+def typeset(text: str) -> str:
+    """Spell our signs as a journal prints them."""
+    raised = str.maketrans(_ORDINARY, _RAISED)
+    return re.sub(rf"{EXPONENT}-?\d+", lambda power: power[0].translate(raised), text).translate(_TYPESET)
+
+
+def for_html(text: str) -> str:
+    return escape(typeset(text))
+
+
 def for_markdown(text: str) -> str:
     """Also for a cell of a pipe table."""
-    text = re.sub(r"[\\`*_\[\]|~$^@#!]", r"\\\g<0>", text)
+    text = re.sub(r"[\\`*_\[\]|~$^@#!]", r"\\\g<0>", plain(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
 def for_latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(sign, sign) for sign in text))
+    text = re.sub("-(?=-)", "-{}", "".join(_LATEX.get(sign, sign) for sign in typeset(text)))
+    lowered = str.maketrans(_RAISED, _ORDINARY)
+    return re.sub(f"[{_RAISED}]+", lambda power: f"$^{{{power[0].translate(lowered)}}}$", text)

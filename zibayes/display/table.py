@@ -3,11 +3,10 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from html import escape
 
 import pandas as pd
 
-from zibayes.display.markup import for_latex, for_markdown
+from zibayes.display.markup import DAGGER, DOUBLE_DAGGER, for_html, for_latex, for_markdown, plain, typeset
 from zibayes.display.overview import Overview, paragraph
 from zibayes.immutable import Immutable
 from zibayes.specification.specification import ordered_index
@@ -15,7 +14,7 @@ from zibayes.specification.specification import ordered_index
 # In small characters: a line of LaTeX's article, the gap between columns, and the least for the labels.
 _PAGE, _GAP, _LEAST_LABEL = 80, 3, 26
 _EMS = 0.47  # a character
-_ESTIMATE = re.compile(r"(\S+) (\(\S+ \S+\)[†‡]?)")
+_ESTIMATE = re.compile(rf"(\S+) (\(\S+ \S+\)[{DAGGER}{DOUBLE_DAGGER}]?)")
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,8 @@ class Section:
 class Table(Immutable):
     """Several models side by side, from ``zb.table``. Labels stay plain text in every form.
 
-    It prints with the fits' warnings, which the other forms leave out.
+    It prints with the fits' warnings, which the other forms leave out. HTML and LaTeX typeset the signs; the other
+    forms spell them in ASCII.
     """
 
     _labels: list[str]
@@ -55,7 +55,7 @@ class Table(Immutable):
             By ``(part, term)``, with a column for each model. A part's first row, ``"(scale)"``, says what its numbers are.
         """
         rows = {
-            (own.name, label): cells
+            (own.name, plain(label)): list(map(plain, cells))
             for own in self._sections
             for label, cells in (
                 ({"(scale)": own.scales} if any(own.scales) else {}) | dict(own.rows)
@@ -97,12 +97,12 @@ class Table(Immutable):
             row(f"<strong>{label}</strong>", [own and f"<em>{own}</em>" for own in cells], rule)
             if is_heading
             else row(f"&emsp;{label}", cells)
-            for is_heading, label, cells in self._lines(escape)
+            for is_heading, label, cells in self._lines(for_html)
         ]
-        notes = escape(" ".join(self._notes))
+        notes = for_html(" ".join(self._notes))
         lines = [
             '<table class="tex2jax_ignore mathjax_ignore" style="border-collapse: collapse">',
-            f"<thead>{row('', list(map(escape, self._labels)), rule, 'th')}</thead>",
+            f"<thead>{row('', list(map(for_html, self._labels)), rule, 'th')}</thead>",
             "<tbody>",
             *body,
             "</tbody>",
@@ -121,7 +121,7 @@ class Table(Immutable):
         ]
         longest = max(map(len, labels)) + 2
         for is_stacked in (False, True):
-            widths = [max([12, *(len(it[2 * is_stacked]) for it in own)]) for own in estimates]
+            widths = [max([12, *(len(typeset(it[2 * is_stacked])) for it in own)]) for own in estimates]
             if (left := _PAGE - sum(widths) - _GAP * (len(widths) + 1)) >= min(longest, _LEAST_LABEL):
                 break
         return [max(left, _LEAST_LABEL), *widths], is_stacked
@@ -146,7 +146,7 @@ class Table(Immutable):
                 if k and is_stacked and (pieces := _ESTIMATE.fullmatch(text)):
                     stacked = r"\par ".join(f"\\mbox{{{for_latex(it)}}}" for it in pieces.groups())
                     own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
-                elif len(text) > width and " " in text:
+                elif len(typeset(text)) > width and " " in text:
                     shape = "centering" if k else "raggedright"
                     own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape} {own}\\strut}}"
                 found.append(own)
@@ -170,14 +170,14 @@ class Table(Immutable):
     def __repr__(self) -> str:
         rows = [["", *self._labels]]
         rows += [
-            [label if is_heading else f"  {label}", *cells] for is_heading, label, cells in self._lines()
+            [label if is_heading else f"  {label}", *cells] for is_heading, label, cells in self._lines(plain)
         ]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [
             "   ".join([label.ljust(first), *map(str.center, cells, widths)]).rstrip()
             for label, *cells in rows
         ]
-        notes = paragraph(" ".join(self._notes), indent="")
+        notes = paragraph(plain(" ".join(self._notes)), indent="")
         return "\n\n".join(["\n".join(lines), notes, *map(paragraph, self._warnings)])
 
     def _repr_html_(self) -> str:

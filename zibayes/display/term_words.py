@@ -1,7 +1,7 @@
 """A coefficient's name as a reader would say it: `health: poor vs average` for `health[T.poor]`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from zibayes.design.columns import label
 from zibayes.design.expressions import Expression
 from zibayes.design.matrix import Matrix
+from zibayes.display.markup import TIMES
 
 
 def _level_words(level: object) -> str:
@@ -58,11 +59,42 @@ def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, label
     return f"{name}: contrast {bracket}"
 
 
-def term_words(matrix: Matrix, column: str, labels: Mapping[str, str]) -> str:
-    """`labels` renames a whole coefficient, or any column in it."""
+def _brackets(matrix: Matrix, column: str) -> list[tuple[Expression, str | None]]:
+    """Return each factor of a coefficient with what stands in its square brackets; nothing for an intercept."""
     factors = matrix.terms.factors_of[matrix.term_of[matrix.names.index(column)]]
     pattern = ":".join(rf"{re.escape(own.text)}(?:\[(.*)\])?" for own in factors)
-    if column in labels or not (match := re.fullmatch(pattern, column, re.DOTALL)):
-        return labels.get(column, column)
-    words = [_factor_words(matrix, own, it, labels) for own, it in zip(factors, match.groups(), strict=True)]
-    return " × ".join(f"({own})" if len(words) > 1 and " vs " in own else own for own in words)
+    match = re.fullmatch(pattern, column, re.DOTALL)
+    return list(zip(factors, match.groups(), strict=True)) if match else []
+
+
+def name_pieces(matrix: Matrix, column: str) -> list[str]:
+    """Split a coefficient's name into its factors. A level may itself hold a colon, as a time of day does."""
+    return [own.text + ("" if it is None else f"[{it}]") for own, it in _brackets(matrix, column)] or [column]
+
+
+class FirstOrder:
+    """Writes the same pieces always in the order in which they first came, so that `b:a` is matched with `a:b`."""
+
+    def __init__(self) -> None:
+        self._orders: dict[tuple[str, ...], Sequence[str]] = {}
+
+    def join(self, separator: str, pieces: Sequence[str]) -> str:
+        return separator.join(self._orders.setdefault((separator, *sorted(pieces)), pieces))
+
+
+def given_label(name: str, labels: Mapping[str, str]) -> str | None:
+    """Return the user's words for a name, whichever way round they wrote an interaction."""
+    pieces = sorted(name.split(":"))
+    return labels.get(
+        name, next((own for key, own in labels.items() if sorted(str(key).split(":")) == pieces), None)
+    )
+
+
+def term_words(matrix: Matrix, column: str, labels: Mapping[str, str], order: FirstOrder) -> str:
+    """`labels` renames a whole coefficient, or any column in it."""
+    if (given := given_label(column, labels)) is not None:
+        return given
+    words = [_factor_words(matrix, own, it, labels) for own, it in _brackets(matrix, column)] or [column]
+    return order.join(
+        f" {TIMES} ", [f"({own})" if len(words) > 1 and " vs " in own else own for own in words]
+    )

@@ -13,6 +13,7 @@ from zibayes.comparison.ranking import rank_by_aic, rank_by_loo
 from zibayes.comparison.side_by_side import aligned_summaries, distance_table
 from zibayes.comparison.test_result import TestResult
 from zibayes.comparison.vuong import vuong_test
+from zibayes.context import about
 from zibayes.display.markup import one_line
 from zibayes.display.table import Table
 from zibayes.estimation.result import Result
@@ -57,7 +58,11 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
     maxima = {label: fit._result for label, fit in fits.items() if isinstance(fit, LikelihoodFit)}
     posteriors = {label: fit for label, fit in fits.items() if isinstance(fit, PosteriorFit)}
     if len(posteriors) == len(fits):
-        return rank_by_loo({label: fit.loo(by) for label, fit in posteriors.items()}, specifications, by)
+        loos = {}
+        for label, fit in posteriors.items():
+            with about(label):
+                loos[label] = fit.loo(by)
+        return rank_by_loo(loos, specifications, by)
     if by is not None:
         raise ZibayesError(
             "by= is for fits from sample(). AIC has the random effects integrated out already."
@@ -147,7 +152,8 @@ def table(
     level : float
         Of the intervals.
     digits : int, optional
-        Decimals. By default two, and more where an interval is narrow.
+        Decimals. By default two, and more where an interval is narrow. Huge numbers and tiny ratios are in
+        scientific notation.
     labels : dict, optional
         Words to show for the name of a column, a coefficient or a part, such as ``{"chronic": "Chronic conditions"}``.
 

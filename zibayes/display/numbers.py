@@ -1,0 +1,55 @@
+"""An estimate and its interval as the text of a table's cell."""
+
+import math
+
+from zibayes.display.markup import EXPONENT, INFINITY, MINUS
+
+_TINY, _HUGE = 1e-4, 1e6  # beyond these, a reader would have to count zeros
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Write a number with so many decimals."""
+    return f"{value:z.{decimals}f}".replace("-", MINUS).replace("inf", INFINITY)
+
+
+def _scientific(value: float, decimals: int) -> str:
+    mantissa, power = f"{value:.{decimals}e}".split("e")
+    return f"{mantissa.replace('-', MINUS)}{EXPONENT}{int(power)}"
+
+
+def _power(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def _decimals(reach: float, limits: tuple[float, ...], null: float) -> int:
+    """Return two decimals, or as many as give `reach` two digits."""
+    least = max(2, 1 - _power(reach))
+    # A limit that is rounded onto the null would hide which side it is on.
+    clear = (
+        k
+        for k in range(least, least + 4)
+        if not any(own != it == round(own, k) for own in limits for it in (null, 0.0))
+    )
+    return next(clear, least)
+
+
+def interval_text(estimate: float, lower: float, upper: float, digits: int | None, is_ratio: bool) -> str:
+    """Write `estimate (lower, upper)`, precisely enough to show the estimate's distance from its nearer limit.
+
+    Huge numbers are in scientific notation. So are tiny ones, if they are ratios or the whole interval is tiny.
+    """
+    values = estimate, lower, upper
+    tiny = _TINY if digits is None else min(_TINY, 10.0**-digits)
+    is_small = is_ratio or max(map(abs, values)) < tiny
+    extreme = [own for own in values if _HUGE <= abs(own) < math.inf or (is_small and 0 < abs(own) < tiny)]
+    reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
+    mantissa = 2
+    if estimate in extreme:
+        mantissa = max(2, 1 + _power(estimate) - _power(reach))
+        reach = min(
+            (abs(own) for own in values if own not in extreme and 0 < abs(own) < math.inf), default=1.0
+        )
+    limits = tuple(own for own in (lower, upper) if own not in extreme)
+    decimals = _decimals(reach, limits, float(is_ratio)) if digits is None else digits
+    texts = (_scientific(own, mantissa) if own in extreme else fixed(own, decimals) for own in values)
+    return "{} ({}, {})".format(*texts)
