@@ -238,7 +238,9 @@ def test_weights_and_row_order_do_not_mislead_the_checks():
     with pytest.warns(zb.DataWarning):
         weighted = case.model(data, weights="w").mle().check(seed=1)
     repeated = case.model(copies).mle().check(seed=2)
-    np.testing.assert_allclose(weighted.table.observed, repeated.table.observed, rtol=0.02)
+    # The deviance is from simulated expectations, so it is the frequencies themselves that must agree.
+    np.testing.assert_allclose(weighted.table.observed[:-1], repeated.table.observed[:-1], rtol=0.02)
+    assert weighted.frequencies.observed.equals(repeated.frequencies.observed)
     found = weighted.covariates.statistic
     np.testing.assert_allclose(found, repeated.covariates.statistic[found.index], rtol=0.15, atol=0.5)
 

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from zibayes.checks.p_values import ALARM
+from zibayes.checks.replicates import Layout, Replicates
 from zibayes.design.aliases import quoted
+from zibayes.design.columns import as_numbers
 from zibayes.design.design import Design
 from zibayes.design.expressions import Expression
 from zibayes.estimation.score_tests import ScoreTests
@@ -16,31 +19,56 @@ from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.specification import Specification
 
 _CURVE_DEGREE = 4
-_MOST_COLUMNS = 50  # in one test
+_MOST_KURTOSIS = 5.0  # that of a normal distribution is 3
+MOST_COLUMNS = 50  # in one test
 _MOST_PAIRED = 25  # covariates
 _MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 100_000, 25_000, 25_000_000
 _MOST_FINDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Covariate:
-    """A column by the ranks of its values, which no outlier, unit or origin affects."""
+class Covariate:
+    """A column of the data, and the columns that a test adds for it."""
 
     name: str
-    codes: Array
-    is_factor: bool
+    codes: Array  # (row,): the position of each row's value
+    counts: Array  # how often each value occurs
+    values: Array | None  # in order; None for a factor
 
-    def basis(self, degree: int) -> Array:
-        """Centred columns: a factor's indicators, or polynomials in the ranks; none for too many levels."""
-        counts = np.bincount(self.codes)
-        if self.is_factor:
-            columns = 1.0 * (
-                self.codes == np.arange(1, len(counts) if len(counts) <= _MOST_COLUMNS else 1)[:, None]
-            )
-        else:
-            ranks = (2 * np.cumsum(counts) - counts) / len(self.codes) - 1
-            columns = np.polynomial.legendre.legvander(ranks, min(degree, len(counts) - 1))[self.codes, 1:].T
-        return columns - columns.mean(axis=1, keepdims=True)
+    @classmethod
+    def of(cls, design: Design, column: pd.Series, weights: Array) -> Self:
+        name, (codes, values) = str(column.name), pd.factorize(column, sort=True)
+        is_factor = name in design.table and design.levels(name) is not None
+        return cls(
+            name, codes, np.bincount(codes, weights), None if is_factor else as_numbers(pd.Series(values))
+        )
+
+    def _centred(self, columns: Array) -> Array:
+        return (columns - (columns @ self.counts / self.counts.sum())[:, None])[:, self.codes]
+
+    @property
+    def _ranks(self) -> Array:
+        return (2 * np.cumsum(self.counts) - self.counts) / self.counts.sum() - 1
+
+    @property
+    def curve(self) -> Array:
+        """A factor's indicators, unless they are too many, or polynomials in the ranks, which no outlier affects."""
+        size = len(self.counts)
+        if self.values is None:
+            return self._centred(np.eye(size)[1:] if size <= MOST_COLUMNS else np.empty((0, size)))
+        return self._centred(
+            np.polynomial.legendre.legvander(self._ranks, min(_CURVE_DEGREE, size - 1))[:, 1:].T
+        )
+
+    @property
+    def line(self) -> Array:
+        """A factor's indicators, or the values themselves. Ranks replace values with a long tail or an outlier."""
+        if self.values is None or len(self.counts) < 3:
+            return self.curve
+        gaps = self.values - np.average(self.values, weights=self.counts)
+        gaps /= np.abs(gaps).max()
+        second, fourth = (np.average(gaps**power, weights=self.counts) for power in (2, 4))
+        return self._centred((gaps if fourth <= _MOST_KURTOSIS * second**2 else self._ranks)[None])
 
     def varies_within(self, rows: Rows) -> bool:
         return bool((self.codes != rows.per_row(self.codes[rows.bounds[:-1]])).any())
@@ -66,60 +94,65 @@ def checked_columns(design: Design) -> dict[str, pd.Series]:
 
 
 def _candidates(
-    design: Design, covariates: list[_Covariate], formula: str
+    design: Design, covariates: list[Covariate], formula: str
 ) -> Iterator[tuple[tuple[str, ...], Array]]:
     """Each covariate's curve or levels, and each product that the formula lacks."""
     matrix = design.matrices[formula]
     for covariate in covariates:
-        columns = covariate.basis(_CURVE_DEGREE)
+        columns = covariate.curve
         yield (covariate.name,), columns
-        if not covariate.is_factor and len(columns) > 2 and covariate.name in matrix.terms.columns:
-            yield (covariate.name,), columns[1:2]  # a parabola is the commonest fault, and shows best alone
+        if covariate.values is not None and len(columns) > 2 and covariate.name in matrix.terms.columns:
+            squares = covariate.line**2  # a parabola is the commonest fault, and shows best alone
+            yield (covariate.name,), squares - squares.mean()
     # Outside `main`, which has most information, only a formula's own covariates are paired.
     paired = design.covariates if formula == "main" else matrix.terms.columns
-    lines = {own.name: own.basis(1) for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
+    lines = {own.name: own.line for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
     for pair in combinations(lines, 2):
         first, second = (lines[name] for name in pair)
-        if len(first) * len(second) <= _MOST_COLUMNS and not any(
-            set(pair) <= own for own, _ in matrix.orders
-        ):
+        if len(first) * len(second) <= MOST_COLUMNS and not any(set(pair) <= own for own, _ in matrix.orders):
             yield pair, (first[:, None] * second).reshape(-1, first.shape[1])
 
 
-def find_patterns(
-    specification: Specification, rows: Rows, table: pd.DataFrame, point: Array, responses: Array
-) -> list[Pattern]:
-    """For each covariate and pair, the formula where it fits worst; worst first, by Bonferroni's p-values.
-
-    `table` has the covariates of `rows`, and `responses` the observed response, then simulated ones.
-    """
-    if table.empty:
-        return []
+def prepare_tests(
+    specification: Specification, layout: Layout, data: Replicates
+) -> tuple[ScoreTests, list[Covariate]]:
+    """Set up the score tests and their covariates, on a sample of the units if those are very many."""
+    rows, table, responses, weights = data.rows, layout.covariates, data.responses, data.weights
     most = int(np.clip(_MOST_CELLS // len(rows.columns), _FEWEST_UNITS, _MOST_UNITS))
     if len(rows.weights) > most:
-        units = np.sort(np.random.default_rng(0).choice(len(rows.weights), most, replace=False))
+        labels = layout.independent
+        kept = np.random.default_rng(0).permutation(labels.max() + 1) <= labels.max() * most / len(labels)
+        units = np.flatnonzero(kept[labels])
         members = rows.members(units)
-        rows, table, responses = rows.take(units), table.iloc[members], responses[:2, members]
-    design, tests = specification.design, ScoreTests(specification.problem, rows, point, responses)
+        rows, table = rows.take(units), table.iloc[members]
+        responses, weights = responses[:2, members], weights[:2, units]
     covariates = [
-        _Covariate(
-            name,
-            pd.factorize(table[name], sort=True)[0],
-            name in design.table and design.levels(name) is not None,
-        )
-        for name in table
+        Covariate.of(specification.design, table[name], rows.per_row(rows.weights)) for name in table
     ]
+    return ScoreTests(specification.problem, rows, data.points, responses, weights), covariates
+
+
+def adjusted(patterns: list[Pattern]) -> list[Pattern]:
+    """Keep the tests that could be made, worst first, with Bonferroni's p-values."""
+    found = sorted((own for own in patterns if own.df), key=lambda own: (own.p_value, -own.statistic))
+    return [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
+
+
+def find_patterns(
+    specification: Specification, tests: ScoreTests, covariates: list[Covariate]
+) -> list[Pattern]:
+    """For each covariate and pair, the formula where it fits worst; worst first."""
+    design = specification.design
     found = []
     for formula in design.matrices:
         predictors = [
             k for k, part in enumerate(specification.family.predictor_parts) if part.formula == formula
         ]
-        allowed = [own for own in covariates if formula == "main" or not own.varies_within(rows)]
+        allowed = [own for own in covariates if formula == "main" or not own.varies_within(tests.rows)]
         for names, columns in _candidates(design, allowed, formula):
             if len(columns):
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
-    found = sorted((own for own in found if own.df), key=lambda own: (own.p_value, -own.statistic))
-    found = [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
+    found = adjusted(found)
     behind = map(specification.family.parts_behind, ("mean", "structural_zero"))
     of_the_mean = {part.formula for parts in behind for part in parts} - {"precision"}
     worst: dict[tuple[str, ...], Pattern] = {}

@@ -2,38 +2,58 @@
 
 import numpy as np
 
-from zibayes.estimation.gaussian import Gaussian
-from zibayes.families.dispersion import Dispersion
+from zibayes.checks.replicates import Replicates
+from zibayes.families.dispersion import Deviations, Dispersion
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 
 # Added to each variance, so that rows which are all but certain to be 1 neither count nor swamp the rest.
-_VARIANCE_FLOOR = 0.25
+VARIANCE_FLOOR = 0.25
 _ROWS_TO_SPARE = 200  # for each coefficient; with so many, what the fit takes up does not matter
 
 
-def dispersion_ratios(dispersion: Dispersion, rows: Rows, estimate: Gaussian, responses: Array) -> Array:
-    """A Pearson statistic of each response, as a ratio to what the estimate expects; NaN if nothing can vary.
+def weighted_sums(rows: Rows, terms: Array, weights: Array) -> Array:
+    """Sum terms (..., row or unit, column) under the weights (..., unit)."""
+    return (terms.sum(axis=-1) * (rows.per_row(weights) if terms.shape[-2] == len(rows) else weights)).sum(-1)
 
-    The first response is the one that was fitted, so its deviations are expected to be a little smaller.
+
+def _pearson_sums(deviations: Deviations, data: Replicates, sets: Array) -> Array:
+    """Return the Pearson statistic of some data sets, and its expectation."""
+    gaps, variances = deviations(data.responses[sets])
+    terms = np.array([gaps**2, variances]) / (variances + VARIANCE_FLOOR)
+    return weighted_sums(data.rows, terms, data.weights[sets])
+
+
+def _taken_up(dispersion: Dispersion, data: Replicates, directions: Array) -> float:
+    """Return how much of the observed statistic the fitted coefficients absorb, by the delta method."""
+    point, observed = data.points[0], data.responses[:1]
+    gaps, variances = dispersion.at(data.rows.predictors(point))(observed)
+    of_the_means = np.zeros(gaps.shape)
+    for step in 1e-3 * directions:
+        of_the_means += (1e3 * (dispersion.at(data.rows.predictors(point + step))(observed)[0] - gaps)) ** 2
+    terms = np.minimum(of_the_means, variances) / (variances + VARIANCE_FLOOR)
+    return weighted_sums(data.rows, terms, data.weights[:1]).item()
+
+
+def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Array) -> Array:
+    """Return each data set's Pearson statistic, as a ratio to its expectation; NaN if nothing can vary.
+
+    The coefficients were fitted to the observed data along `directions`, so its deviations are a little smaller.
     """
-    deviations, sums = dispersion.at(rows.predictors(estimate.point)), np.empty((2, len(responses)))
-    for some in chunks(len(responses), responses[0].size):
-        gaps, variances = deviations(responses[some])
-        sums[:, some] = (np.array([gaps**2, variances]) / (variances + _VARIANCE_FLOOR)).sum(axis=(2, 3))
-    if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(estimate.sds):
-        gaps, variances = deviations(responses[:1])
-        taken_up = np.zeros(gaps.shape)  # the variance of each fitted mean, by the delta method
-        for step in 1e-3 * estimate.root.T:
-            moved = dispersion.at(rows.predictors(estimate.point + step))(responses[:1])[0]
-            taken_up += (1e3 * (moved - gaps)) ** 2
-        sums[1, 0] -= (np.minimum(taken_up, variances) / (variances + _VARIANCE_FLOOR)).sum()
-    ratios = sums[0] / np.where(sums[1] >= 1, sums[1], np.nan)
+    sums = np.zeros((2, 1 + data.draws))
+    for point, sets in data.batches():
+        deviations = dispersion.at(data.rows.predictors(point))
+        sums[:, :1] += _pearson_sums(deviations, data, np.arange(1)) / len(data.points)
+        for some in chunks(len(sets), data.responses[0].size):
+            sums[:, sets[some]] = _pearson_sums(deviations, data, sets[some])
+    if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(directions):
+        sums[1, 0] -= _taken_up(dispersion, data, directions)
+    ratios = data.centred(sums[0] / np.where(sums[1] >= 1, sums[1], np.nan))
     usable = np.isfinite(ratios[1:])
     return ratios / ratios[1:][usable].mean() if usable.mean() > 0.5 else ratios * np.nan
 
 
-def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_missing: bool) -> str:
+def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_missing: bool = False) -> str:
     """What a ratio that alarms means, and what to try."""
     fact = f"the {dispersion.subject} have {ratio:.2f} times the variance that the model gives them"
     if ratio < 1:

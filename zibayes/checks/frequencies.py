@@ -1,23 +1,31 @@
-"""How often each outcome occurs, in the data and in simulated data."""
+"""How often each outcome occurs, in the data and in simulated data, and a test of that whole table."""
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from zibayes.checks.p_values import ALARM
+from zibayes.checks.replicates import Replicates
 from zibayes.estimation.intervals import central_interval
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
 
+FREQUENCY_TESTS = 3  # the whole table, heaps and a cap share their false alarms
+FREQUENCY_NOTE = "frequencies: the deviance between the observed and the expected frequencies of all outcomes"
 _MOST_SINGLE_BARS, _MOST_WIDE_BARS = 60, 30
+_MOST_NAMED = 3
 
 
-def _bar_edges(responses: Array) -> Array:
-    """The lowest outcome of each bar. Zero has a bar to itself, and the rest span the counts that occur."""
-    highest = int(max(np.quantile(responses[0], 0.998, method="higher"), np.quantile(responses[1], 0.998), 1))
-    counts = responses[:2][responses[:2] > 0]
+def _bar_edges(data: Replicates) -> Array:
+    """Return the lowest outcome of each bar. Zero has a bar to itself, and the rest span the counts that occur."""
+    values = data.responses[:2].reshape(2, -1)
+    weights = data.rows.per_row(data.weights[:2]).repeat(data.responses.shape[2], axis=1)
+    highest = int(max(*np.quantile(values, 0.998, axis=1, weights=weights, method="inverted_cdf"), 1))
     if highest < _MOST_SINGLE_BARS:
         return np.arange(highest + 1)
-    lowest, median = min(int(counts.min()), highest), np.median(counts)
-    bars = int(np.clip(np.sqrt(2 * len(counts)), 8, _MOST_WIDE_BARS))
+    counts, weights = values[values * weights > 0], weights[values * weights > 0]
+    lowest, median = int(counts.min()), np.quantile(counts, 0.5, weights=weights, method="inverted_cdf")
+    bars = int(np.clip(np.sqrt(2 * weights.sum()), 8, _MOST_WIDE_BARS))
     if median - lowest < (highest - lowest) / 8:  # skewed: equal bars would put most counts in the first
         edges = np.geomspace(lowest, highest, bars, endpoint=False)
         units = 10 ** np.maximum(np.floor(np.log10(edges * np.log(highest / lowest) / bars)), 0)
@@ -27,15 +35,17 @@ def _bar_edges(responses: Array) -> Array:
     return np.append(0, np.arange(lowest // width * width, highest + 1, width).clip(1))
 
 
-def frequencies(responses: Array) -> tuple[Array, Array]:
-    """The lowest outcome of each bar, and (data set, bar) counts. The end bars take all outcomes beyond them."""
-    edges = _bar_edges(responses)
+def tally(values: Array, weights: Array, starts: Array) -> Array:
+    """Add up the weights of the values under the first of `starts`, and of those from each start to the next."""
+    bins = np.searchsorted(starts, values.ravel(), side="right")
+    return np.bincount(bins, np.broadcast_to(weights, values.shape).ravel(), len(starts) + 1)
+
+
+def frequencies(data: Replicates) -> tuple[Array, Array]:
+    """Return the lowest outcome of each bar, and (data set, bar) counts. The end bars take all outcomes beyond them."""
+    edges = _bar_edges(data)
     starts = np.append(1, edges[2:])
-    bars = [
-        np.bincount(np.searchsorted(starts, one.ravel(), side="right"), minlength=len(edges))
-        for one in responses
-    ]
-    return edges, np.array(bars)
+    return edges, np.array([tally(own, weights[:, None], starts) for own, weights in data.each()], np.int64)
 
 
 def frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFrame:
@@ -44,3 +54,34 @@ def frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFram
     lower, upper = central_interval(counts[1:].astype(float), 0.95)
     columns = {"observed": counts[0], "expected": counts[1:].mean(axis=0), "lower": lower, "upper": upper}
     return pd.DataFrame(columns, pd.Index([labels[k] for k in lowest], name="outcome"))
+
+
+def frequency_row(counts: Array) -> list[float]:
+    """Test the deviance of the observed counts against that of the simulated ones. Only a large one is a fault.
+
+    A deviance is roughly a multiple of a chi-square, so its cube root is nearly normal (Wilson and Hilferty).
+    """
+    draws, total = len(counts) - 1, counts[1:].sum(axis=0) + 0.5
+    expected = np.vstack([total / draws, (total - counts[1:]) / (draws - 1)])  # from the other data sets
+    deviances = 2 * special.kl_div(counts, expected).sum(axis=1)
+    roots = np.cbrt(deviances)
+    mean, sd = roots[1:].mean(), max(roots[1:].std(ddof=1) * np.sqrt(1 + 1 / draws), 1e-6)
+    p_value = min(FREQUENCY_TESTS * special.stdtr(draws - 1, (mean - roots[0]) / sd), 1.0)
+    upper = (mean + sd * special.stdtrit(draws - 1, 1 - ALARM / FREQUENCY_TESTS)) ** 3
+    return [deviances[0], deviances[1:].mean(), 0.0, upper, p_value]
+
+
+def frequency_finding(table: pd.DataFrame, grouped: bool) -> str:
+    """Say where a table of frequencies that alarms departs most from the model."""
+    deviances = special.kl_div(table["observed"].to_numpy(), table["expected"].to_numpy() + 0.5)
+    names = [f"the bar from {own}" if grouped else str(own) for own in table.index]
+    if not grouped and not isinstance(table.index[-1], str):
+        names[-1] += " or more"
+    worst = "; ".join(
+        f"{names[k]} has {table['observed'].iloc[k]:,} against {table['expected'].iloc[k]:,.0f} expected"
+        for k in np.argsort(-deviances)[:_MOST_NAMED]
+    )
+    return (
+        f"The frequencies of the outcomes have another shape than the model gives them: {worst}. So pmf() and "
+        "simulate() will mislead. Look at plot_rootogram(), and try another family or a covariate that the model lacks."
+    )

@@ -1,39 +1,50 @@
-"""The fit given one draw of its random effects.
+"""The fit given draws of its random effects.
 
 Estimated effects have taken up some of the rows' own noise, which would hide overdispersion; new effects would
-swamp it. One draw from their distribution given the data does neither: if the model is right, the data and that
-draw are together a sample from it. So each check applies as it does without random effects.
+swamp it. A draw from their distribution given the data does neither: if the model is right, the data and that
+draw are together a sample from it. So each check applies as it does without random effects. The checks average
+their statistics over many draws, which removes the noise of a single one.
 """
 
 import numpy as np
 
-from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.estimation.uncertainty import Uncertainty, Wald
-from zibayes.numerics.rows import Rows
+from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.mixed_problem import MixedProblem
 
 
-def given_effects(result: Result, rng: np.random.Generator) -> tuple[Rows, Uncertainty]:
-    """The fitted rows, and the distribution of the coefficients that they take."""
+def given_effects(
+    result: Result, count: int, rng: np.random.Generator, sweeps: int = 1
+) -> tuple[Rows, Array]:
+    """Return the fitted rows, and `count` coefficient vectors for them that end with any random effects.
+
+    A posterior gives its draws. A point estimate gives draws of the effects, `sweeps` Metropolis sweeps apart, or
+    just itself if it has none.
+    """
     problem, rows = result.specification.problem, result.specification.sample.rows
+    points = result.uncertainty.plug_ins
+    chosen = rng.choice(len(points), count, replace=count > len(points)) if len(points) > 1 else [0]
     if not isinstance(problem, MixedProblem):
-        return rows, result.uncertainty
+        return rows, points[chosen]
     if isinstance(result, Posterior):
-        k = rng.integers(len(result.uncertainty.values))
-        point = np.append(result.uncertainty.values[k], result.chains.all_effects[k])
-        # A draw of the coefficients has not been fitted to the rows, so nothing is allowed for that.
-        drawn = Gaussian(point, np.empty((len(point), 0)), np.empty(0), np.empty(0, dtype=bool))
-    else:
-        estimate = result.point_estimate()
-        assert isinstance(estimate, MixedMaximum)
-        own, effects = estimate.on_data_scale, estimate.conditional
-        drawn = Gaussian(
-            np.append(own.point, effects.draws(1, rng)),
-            np.vstack([own.axes, effects.slopes @ own.axes]),
-            own.sds,
-            own.flat,
-        )
-    return problem.with_effects(rows), Wald(drawn)
+        return problem.with_effects(rows), np.hstack([points[chosen], result.chains.all_effects[chosen]])
+    estimate = result.point_estimate()
+    assert isinstance(estimate, MixedMaximum)
+    effects = estimate.conditional.draws(count * sweeps, rng)[::sweeps]
+    return problem.with_effects(rows), np.hstack([points.repeat(count, axis=0), effects])
+
+
+def fitted_directions(result: Result) -> Array:
+    """Return (axis, coefficient): one SE along each direction in which `given_effects` has been fitted to the rows.
+
+    A posterior's draws have not been fitted to them, so they have no such direction.
+    """
+    if isinstance(result, Posterior):
+        return np.empty((0, 0))
+    estimate = result.point_estimate()
+    root = estimate.on_data_scale.root
+    if isinstance(estimate, MixedMaximum):
+        root = np.vstack([root, estimate.conditional.slopes @ root])
+    return root.T

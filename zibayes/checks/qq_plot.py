@@ -10,9 +10,9 @@ from zibayes.display.fonts import with_fonts
 _MOST_POINTS = 2000
 
 
-def draw_qq(residuals: np.ndarray, ax: Axes | None) -> Axes:
-    """Sorted residuals against normal quantiles."""
-    ax, count = style.axes(ax), len(residuals)
+def draw_qq(residuals: np.ndarray, weights: np.ndarray, ax: Axes | None) -> Axes:
+    """Sorted residuals against normal quantiles. Each counts as often as its weight says."""
+    ax, count, order = style.axes(ax), int(weights.sum()), np.argsort(residuals)
     # Evenly spaced on the normal scale, so that thinning a large sample keeps both tails.
     spaced = special.ndtr(np.linspace(-1, 1, _MOST_POINTS) * special.ndtri(1 - 0.5 / count)) * count
     ranks = np.arange(count) if count <= _MOST_POINTS else np.unique(spaced.astype(int).clip(0, count - 1))
@@ -29,9 +29,8 @@ def draw_qq(residuals: np.ndarray, ax: Axes | None) -> Axes:
         label="95% envelope if the model is right",
     )
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
-    points = ax.plot(
-        middle, np.sort(residuals)[ranks], ".", color=style.colour(0), markersize=3.5, label="residuals"
-    )
+    ranked = residuals[order][np.searchsorted(np.cumsum(weights[order]), ranks, side="right")]
+    points = ax.plot(middle, ranked, ".", color=style.colour(0), markersize=3.5, label="residuals")
     style.label_axes(ax, "Normal quantile", "Randomised quantile residual")
     style.legend(ax, [*points, envelope], "upper left")
     return with_fonts(ax)

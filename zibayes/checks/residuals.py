@@ -1,33 +1,74 @@
 """A fit's residuals."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from zibayes.checks.given_effects import given_effects
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Uncertainty
-from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.rows import Array
 from zibayes.prediction.distribution import cdf, plug_in_count
 from zibayes.prediction.groups import for_distribution
 from zibayes.prediction.table import row_table
 
 KINDS = ("quantile", "pearson", "response")
 _SMALLEST_TAIL = 1e-14
+_RESIDUAL_BINS, _BINS_IN_A_ROW = 200_000, (8, 1000)
 
 
-def quantile_residuals(
-    family: Family, rows: Rows, uncertainty: Uncertainty, rng: np.random.Generator
-) -> Array:
-    """Dunn and Smyth's (1996) randomised residuals, (row, column): standard normal if the model is right."""
+def _cdf_limits(result: Result, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return P(Y < y) and P(Y <= y) of each fitted row, (row, column), given one draw of any random effects."""
+    rows, points = given_effects(result, 1, rng)
     distinct, labels = rows.ungrouped().collapsed()
     observed = distinct.response.T
-    pool = uncertainty.thinned(plug_in_count(100 * observed.size)).plug_ins
-    below, up_to = (cdf(family, distinct, pool, observed - k)[labels] for k in (1, 0))
-    cumulative = below + rng.random(below.shape) * (up_to - below)
+    if not rows.has_effects:
+        points = result.uncertainty.thinned(plug_in_count(100 * observed.size)).plug_ins
+    below, up_to = (cdf(result.specification.family, distinct, points, observed - k)[labels] for k in (1, 0))
+    return below, up_to
+
+
+def _normal(cumulative: Array) -> Array:
     return special.ndtri(np.clip(cumulative, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+
+
+def _randomised(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
+    """Dunn and Smyth's (1996) randomised residuals, which are standard normal if the model is right."""
+    return _normal(below + rng.random(below.shape) * (up_to - below))
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The quantile residuals of all copies of the fitted rows, as a table of frequencies."""
+
+    values: pd.DataFrame  # a column for each of the response's
+    weights: Array  # of each value
+    positions: Array  # of each row, in the model's data
+
+
+def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
+    """Give each copy of a row its own residual. Those of a heavy row are counted in narrow bins, not listed."""
+    sample, (below, up_to) = result.specification.sample, _cdf_limits(result, rng)
+    copies = sample.rows.per_row(sample.rows.weights).astype(np.int64)
+    bins = int(np.clip(_RESIDUAL_BINS // len(copies), *_BINS_IN_A_ROW))
+    light, heavy = np.arange(len(copies)).repeat(copies * (copies <= bins)), np.flatnonzero(copies > bins)
+    edges = np.linspace(_normal(below[heavy]), _normal(up_to[heavy]), bins + 1, axis=-1)
+    # The bins' probabilities come from the nearer tail, which keeps their digits.
+    side = np.where(edges[..., :1] > 0, -1, 1)
+    shares = np.abs(np.diff(special.ndtr(side * edges))) + 1e-300
+    means = np.clip(
+        -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / shares, edges[..., :-1], edges[..., 1:]
+    )
+    counts = rng.multinomial(copies[heavy, None], shares / shares.sum(axis=-1, keepdims=True))
+    means, counts = (own.swapaxes(1, 2).reshape(-1, below.shape[1]) for own in (means, counts))
+    values = np.vstack([_randomised(below[light], up_to[light], rng), means])
+    return Residuals(
+        pd.DataFrame(values, columns=[response.text for response in result.specification.design.responses]),
+        np.vstack([np.ones((len(light), below.shape[1])), counts]),
+        sample.positions[np.append(light, heavy.repeat(bins))],
+    )
 
 
 def _about_the_mean(result: Result, standardised: bool) -> Array:
@@ -47,7 +88,7 @@ def residual_table(result: Result, kind: str, rng: np.random.Generator) -> pd.Se
     """The residuals on the data's index, with a column for each if the response has several."""
     specification, labels = result.specification, result.specification.response_labels
     if kind == "quantile":
-        values = quantile_residuals(specification.family, *given_effects(result, rng), rng)
+        values = _randomised(*_cdf_limits(result, rng), rng)
     else:
         values = _about_the_mean(result, standardised=kind == "pearson")
     table = row_table(specification.sample, values, labels or ["residual"], None, ["category"])

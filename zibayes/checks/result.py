@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from zibayes.checks.covariates import Pattern
+from zibayes.checks.covariates import Pattern, checked_columns
 from zibayes.checks.p_values import ALARM
-from zibayes.design.columns import require_column
-from zibayes.display.overview import Overview, Printable
+from zibayes.checks.residuals import Residuals
+from zibayes.design.columns import label, plain_column, require_column
+from zibayes.design.design import Design
+from zibayes.display.overview import Overview, Printable, formatted
 from zibayes.exceptions import ZibayesError
 
 if TYPE_CHECKING:
@@ -25,11 +28,12 @@ class Checks(Printable):
     Attributes
     ----------
     findings : tuple of str
-        A sentence for each p-value of 0.01 or less, with what to try; empty if the checks find nothing.
+        A sentence for each fault, with what to try; empty if no p-value is 0.01 or less.
     table : pandas.DataFrame
-        For the number of ``zeros``, and for ``dispersion`` (the variance of the non-zero rows, as a ratio to
-        what the model gives them): ``observed``, ``expected``, 99% predictive limits and a two-sided
-        ``p_value``. A statistic is outside its limits exactly when there is a finding. Dispersion is NaN where
+        For the number of ``zeros``, for ``dispersion`` (the variance of the non-zero rows, as a ratio to what the
+        model gives them), and for ``frequencies`` (the deviance of that whole table): ``observed``, ``expected``,
+        99% predictive limits and a ``p_value``, which is two-sided but for the last. A statistic is outside its
+        limits exactly when its p-value is 0.01 or less. Dispersion is NaN where
         nothing can vary, as with one trial a row. A fit from ``gee`` or ``ipw``, or from ``robust`` with clusters,
         strata or weights, gets no limits, p-values or findings.
     covariates : pandas.DataFrame
@@ -38,6 +42,12 @@ class Checks(Printable):
     frequencies : pandas.DataFrame
         How often each outcome occurs, with 95% predictive limits. Large counts are grouped, under the lowest
         of each group. The last row takes all higher ones.
+    heaps : pandas.DataFrame
+        ``observed, expected, p_value`` of each outcome that is too common, both for the model and beside its
+        neighbours. Where the trials differ by row, the outcome ``"maximum"`` stands for success in all of them.
+    parallel_slopes : pandas.DataFrame
+        For each covariate of a `ZIOrdinal`, a test of whether it has one slope for all the cutpoints:
+        ``statistic``, ``df``, and a ``p_value`` that allows for all these tests. Empty for other models.
     draws : int
         How many data sets were simulated.
     """
@@ -46,13 +56,15 @@ class Checks(Printable):
     table: pd.DataFrame
     covariates: pd.DataFrame
     frequencies: pd.DataFrame
+    heaps: pd.DataFrame
+    parallel_slopes: pd.DataFrame
     draws: int
     _grouped: bool  # whether a row of `frequencies` holds several outcomes
     _conclusion: list[str]  # what to say besides the findings
     _notes: list[str]
     _patterns: list[Pattern]
-    _residuals: pd.DataFrame  # a column for each of the response's
-    _columns: pd.DataFrame  # the covariates of the same rows
+    _residuals: Residuals
+    _design: Design
 
     def plot_rootogram(self, ax: "Axes | None" = None) -> "Axes":
         """Draw observed and expected frequencies on a square-root scale, with 95% predictive intervals.
@@ -67,7 +79,7 @@ class Checks(Printable):
         """
         from zibayes.checks.rootogram import draw_rootogram
 
-        return draw_rootogram(self.frequencies, ", ".join(self._residuals.columns), self._grouped, ax)
+        return draw_rootogram(self.frequencies, ", ".join(self._residuals.values), self._grouped, ax)
 
     def plot_qq(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the randomised quantile residuals against normal quantiles, with a pointwise 95% envelope.
@@ -82,19 +94,20 @@ class Checks(Printable):
         """
         from zibayes.checks.qq_plot import draw_qq
 
-        return draw_qq(self._residuals.to_numpy().ravel(), ax)
+        return draw_qq(self._residuals.values.to_numpy().ravel(), self._residuals.weights.ravel(), ax)
 
     def plot_residuals(
         self, over: str | None = None, *, by: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw the mean quantile residual along a covariate, with 95% intervals. They should straddle 0.
+        """Draw the mean quantile residual along a column, with 95% intervals. They should straddle 0.
 
         Parameters
         ----------
         over : str, optional
-            A covariate. By default the one, or the pair, that comes first in `covariates`.
+            Any column of the data, in the model or not, or a grouping factor such as ``"site:plot"``. By default
+            the covariate, or the pair, that comes first in `covariates`.
         by : str, optional
-            Another covariate, to show an interaction: a line for each level, or for its lower and upper half.
+            Another column, to show an interaction: a line for each level, or for its lower and upper half.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -105,26 +118,49 @@ class Checks(Printable):
 
         if over is None:
             if not self._patterns:
-                raise ZibayesError(
-                    "No covariate could be checked, so name one with over=, if the model has any."
-                )
+                raise ZibayesError("No covariate could be checked, so name a column of the data with over=.")
             over, *others = sorted(
-                self._patterns[0].covariates, key=lambda name: -self._columns[name].nunique()
+                self._patterns[0].covariates, key=lambda name: -self._column(name, "over").nunique()
             )
             by = next(iter(others), None) if by is None else by
-        for argument, name in {"over": over, "by": over if by is None else by}.items():
-            require_column(name, self._columns.columns.to_list(), argument, source="the model")
         return draw_residuals(
-            self._residuals, self._columns[over], None if by is None else self._columns[by], ax
+            self._residuals, self._column(over, "over"), None if by is None else self._column(by, "by"), ax
         )
 
+    def _column(self, name: str, argument: str) -> pd.Series:
+        """Return a column of the data or a grouping factor, with a value for each residual."""
+        design, positions = self._design, self._residuals.positions
+        names, groups = design.source.columns.to_list(), [*design.group_columns, design.cluster]
+        if isinstance(name, str) and name not in names:
+            places = np.searchsorted(design.positions, positions)
+            if name in (checked := checked_columns(design)):  # trials that are an expression
+                return checked[name].iloc[places].rename(name)
+            if set(name.split(":")) <= set(groups):
+                first, *others = (
+                    self._column(own, argument).map(label).astype(str) for own in name.split(":")
+                )
+                return first.str.cat(others, sep=":").astype("category").rename(name)
+        source = "the data"
+        if set(names) <= set(design.columns):
+            source += " that this fit holds (a saved fit keeps only the columns that it uses)"
+        require_column(name, names, argument, source)
+        column = plain_column(design.source, name).iloc[positions]
+        is_discrete = design.levels(name) is not None if name in design.covariates else name in groups
+        return column.astype("category") if is_discrete else column
+
     def _overview(self) -> Overview:
-        tables = [("Statistics, with 99% limits", self.table)]
+        statistics = formatted(self.table).mask(self.table >= 1000, self.table.map("{:,.0f}".format))
+        tables = [("Statistics, with 99% limits", statistics)]
         if len(self.covariates):
             shown = self.covariates.head(max(_MOST_PRINTED, (self.covariates["p_value"] <= ALARM).sum()))
             some = f", the {len(shown)} clearest of {len(self.covariates)}" * (
                 len(shown) < len(self.covariates)
             )
             tables.append((f"Residuals against covariates and pairs{some}", shown.rename_axis(None)))
+        more = {
+            "Heaps: outcomes that are too common": self.heaps,
+            "Tests of parallel slopes": self.parallel_slopes,
+        }
+        tables += [(caption, own.rename_axis(None)) for caption, own in more.items() if len(own)]
         title = f"Checks against {self.draws:,} simulated data sets"
         return Overview(title, [*self._conclusion, *self._notes], tables, self.findings)

@@ -5,27 +5,38 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from zibayes import limits
-from zibayes.checks.covariates import checked_columns, find_patterns, pattern_findings, pattern_table
+from zibayes.checks.covariates import (
+    checked_columns,
+    find_patterns,
+    pattern_findings,
+    pattern_table,
+    prepare_tests,
+)
 from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_ratios
-from zibayes.checks.frequencies import frequencies, frequency_table
-from zibayes.checks.given_effects import given_effects
+from zibayes.checks.frequencies import (
+    FREQUENCY_NOTE,
+    frequencies,
+    frequency_finding,
+    frequency_row,
+    frequency_table,
+)
+from zibayes.checks.given_effects import fitted_directions, given_effects
+from zibayes.checks.heaps import cap_findings, find_heaps, heap_findings, heap_table
+from zibayes.checks.offsets import offset_findings
 from zibayes.checks.p_values import ALARM, STATISTIC_COLUMNS, statistic_row
-from zibayes.checks.residuals import quantile_residuals
+from zibayes.checks.parallel_slopes import slope_findings, slope_tests
+from zibayes.checks.replicates import Layout, Replicates, default_draws, lay_out, replicate
+from zibayes.checks.residuals import residuals_of_copies
 from zibayes.checks.result import Checks
-from zibayes.checks.zeros import zero_finding
+from zibayes.checks.zeros import count_zeros, zero_finding
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Wald
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.simulation import simulate
 
-_USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
 _FEW_UNITS = 50
-_GIVEN_EFFECTS = (
-    "all are given one draw of the {}, so they vary with the seed: if a p-value is under 0.1, try others"
-)
+_DRAWS_FOR_A_POINT, _MOST_POINTS = 5, 100  # a point is a draw of the random effects, or from a posterior
+_SWEEPS = 8
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:
@@ -33,74 +44,93 @@ def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str
     if caveat:
         return [f"Nothing is judged. {caveat}"]
     sentences = [] if findings else ["No check finds fault with the model."]
-    if (informative := int((~family.looks_structural(rows)).sum())) < _FEW_UNITS:
+    if (informative := int(rows.weights @ ~family.looks_structural(rows))) < _FEW_UNITS:
         sentences.append(
             f"The {family.nonzero_units} number only {informative}, so even a large fault can go unseen: look at the plots too."
         )
     return sentences
 
 
+def _simulate(result: Result, draws: int | None, rng: np.random.Generator) -> tuple[Layout, Replicates]:
+    """Simulate data sets, a few from each draw of the random effects or from a posterior."""
+    specification = result.specification
+    family, design, sample = specification.family, specification.design, specification.sample
+    count = min((draws or default_draws(sample.rows)) // _DRAWS_FOR_A_POINT, _MOST_POINTS)
+    rows, points = given_effects(result, count, rng, _SWEEPS)
+    places = np.searchsorted(design.positions, sample.positions)
+    columns = pd.DataFrame(
+        {name: own.array[places] for name, own in checked_columns(design).items()}, range(len(rows))
+    )
+    layout = lay_out(family, rows, columns, points, draws)
+    draws = draws or default_draws(layout.rows)
+    return layout, replicate(family, layout, points[: draws // _DRAWS_FOR_A_POINT], draws, rng)
+
+
 @one_blas_thread()
 def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
     """Compare the data with `draws` simulated data sets. Where the result has a caveat, nothing is judged."""
-    specification, caveat, (fitted, uncertainty) = (
-        result.specification,
-        result.caveat,
-        given_effects(result, rng),
-    )
+    specification, caveat = result.specification, result.caveat
     family, design = specification.family, specification.design
-    if isinstance(uncertainty, Wald):
-        estimate = uncertainty.gaussian
-    else:
-        estimate = result.normal_approximation.mapped(specification.problem.coordinates.data_from_internal)
-    cells = specification.problem.nobs * family.base.response_columns
-    draws = draws or int(np.clip(_USUAL_CELLS // cells, _FEWEST_DRAWS, _USUAL_DRAWS))
-    limits.check_limit(draws * cells, limits.TABLE_CELLS, "rows × draws", "Ask for fewer draws.")
-    rows = fitted.unweighted()
-    places = np.searchsorted(design.positions, specification.sample.positions[fitted.members(fitted.copies)])
-    columns = pd.DataFrame({name: own.array[places] for name, own in checked_columns(design).items()})
+    layout, data = _simulate(result, draws, rng)
 
-    # The observed response comes first, and then the simulated ones.
-    responses = np.empty((1 + draws, *rows.response.T.shape), dtype=np.int64)
-    responses[0], responses[1:] = rows.response.T, simulate(family, rows, uncertainty, draws, rng)
-    zeros, dispersions = family.zero_counts(rows), family.dispersions(rows)
-    counts = {own.name: statistic_row(own.count(responses)) for own in zeros}
-    lowest, bars = frequencies(responses)
-    if len(uncertainty.plug_ins) > 1:  # a posterior's own spread would hide some of the data's
-        responses[1:] = simulate(family, rows, Wald(estimate), draws, rng)
+    zeros = {own.name: (own, statistic_row(counts)) for own, counts in count_zeros(family, data)}
+    dispersions, directions = family.dispersions(data.rows), fitted_directions(result)
     ratios = {
-        own.name: statistic_row(dispersion_ratios(own, rows, estimate, responses), len(dispersions))
+        own.name: statistic_row(dispersion_ratios(own, data, directions), len(dispersions))
         for own in dispersions
     }
-    patterns = [] if caveat else find_patterns(specification, rows, columns, estimate.point, responses)
-
-    statistics = {"zeros": counts["zeros"]} | ratios | counts
+    lowest, bars = frequencies(data)
+    counts = {name: row for name, (_, row) in zeros.items()}
+    statistics = (
+        {"zeros": counts["zeros"]}
+        | ratios
+        | counts
+        | {"frequencies": frequency_row(data.centred_counts(bars))}
+    )
     table = pd.DataFrame.from_dict(statistics, orient="index", columns=STATISTIC_COLUMNS, dtype=float)
     if caveat:
         table[["lower", "upper", "p_value"]] = np.nan
     alarms = table.index[table["p_value"] <= ALARM]
-    missing = pattern_findings(design, patterns)
-    findings = [
+    too_wide = [own for own in dispersions if own.name in alarms and ratios[own.name][0] > 1]
+    heaps = [] if caveat else find_heaps(family, data, bool(too_wide))
+    patterns, slopes = [], []
+    if not caveat and not layout.covariates.empty:
+        tests = prepare_tests(specification, layout, data)
+        patterns, slopes = find_patterns(specification, *tests), slope_tests(specification, *tests)
+
+    # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
+    caps, missing = cap_findings(heaps), pattern_findings(design, patterns)
+    findings = offset_findings(specification, patterns) or [
+        *caps,
         *(
             dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
-            for own in dispersions
+            for own in (too_wide if caps else dispersions)
             if own.name in alarms
         ),
-        *(zero_finding(own, *counts[own.name][:2]) for own in zeros if own.name in alarms),
+        *slope_findings(slopes),
+        *heap_findings(family, heaps),
+        *(zero_finding(own, *row[:2]) for name, (own, row) in zeros.items() if name in alarms and not caps),
         *missing,
     ]
-    residuals = quantile_residuals(family, rows, uncertainty, rng)
+    by_outcome, grouped = frequency_table(family, lowest, bars), bool(lowest[-1] >= len(lowest))
+    if "frequencies" in alarms and not findings:
+        findings = [frequency_finding(by_outcome, grouped)]
+    notes = [*(dispersion_note(own, ratios[own.name][0]) for own in dispersions), FREQUENCY_NOTE]
+    if data.rows.has_effects:
+        effects = "random effects" if data.rows.groupings else "smooths"
+        notes.append(f"all are averaged over {len(data.points)} draws of the {effects}, given the data")
     return Checks(
         findings=tuple(findings),
         table=table,
         covariates=pattern_table(patterns),
-        frequencies=frequency_table(family, lowest, bars),
-        draws=draws,
-        _grouped=bool(lowest[-1] >= len(lowest)),
-        _conclusion=_conclusion(family, rows, findings, caveat),
-        _notes=[dispersion_note(own, ratios[own.name][0]) for own in dispersions]
-        + [_GIVEN_EFFECTS.format("random effects" if rows.groupings else "smooths")] * rows.has_effects,
+        frequencies=by_outcome,
+        heaps=heap_table(family, heaps),
+        parallel_slopes=pattern_table(slopes).drop(columns="part"),
+        draws=data.draws,
+        _grouped=grouped,
+        _conclusion=_conclusion(family, data.rows, findings, caveat),
+        _notes=notes,
         _patterns=patterns,
-        _residuals=pd.DataFrame(residuals, columns=[response.text for response in design.responses]),
-        _columns=columns,
+        _residuals=residuals_of_copies(result, rng),
+        _design=design,
     )

@@ -7,6 +7,7 @@ the second if a few rare units carry the test.
 """
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.problem import Problem
 
 _SIMULATED_UNITS = 20_000
+_WILD_SLOPE = 1e30
 _LEAST_INFORMATION = 0.5  # with less, the data could not tell a change of 1 in a linear predictor
 
 
@@ -23,13 +25,27 @@ def _unit_size(columns: Array) -> Array:
 
 
 class ScoreTests:
-    """Tests at one estimate, on the data's scale. `responses` are the observed one, then simulated ones."""
+    """Tests at one estimate, on the data's scale. `responses` are the observed one, then simulated ones.
 
-    def __init__(self, problem: Problem, rows: Rows, point: Array, responses: Array) -> None:
-        self._rows = rows
+    Several `points`, such as draws of the random effects, are taken in turn by the simulated responses, and the
+    observed slopes are averaged over them. `weights` are (response, unit) frequencies, by default all 1.
+    """
+
+    def __init__(
+        self, problem: Problem, rows: Rows, points: Array, responses: Array, weights: Array | None = None
+    ) -> None:
+        self.rows, points = rows, np.atleast_2d(points)
         used = responses[: 1 - (-_SIMULATED_UNITS // len(rows.weights))]
-        slopes = [problem.family.likelihood(rows.with_response(one)).predictor_slopes(point) for one in used]
-        self._slopes = np.stack(slopes, axis=1)  # (predictor, data set, row)
+        self._weights = np.ones((len(used), len(rows.weights))) if weights is None else weights[: len(used)]
+        observed, *simulated = (problem.family.likelihood(rows.with_response(one)) for one in used)
+        slopes = [sum(map(observed.predictor_slopes, points)) / len(points)]
+        slopes += [own.predictor_slopes(point) for own, point in zip(simulated, cycle(points))]
+        # A wild fit, such as one with an absurd offset, has slopes whose squares would overflow.
+        slopes = [np.nan_to_num(own).clip(-_WILD_SLOPE, _WILD_SLOPE) for own in slopes]
+        # Times the roots of the weights, so that sums of squares and of products are weighted.
+        self._slopes = np.stack(slopes, axis=1) * rows.per_row(
+            np.sqrt(self._weights)
+        )  # (predictor, data set, row)
         scores = rows.per_unit(rows.columns[:, None] * self._slopes[rows.predictor])
         self._fitted = np.tensordot(
             problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
@@ -37,29 +53,52 @@ class ScoreTests:
         if rows.smooths:  # whatever a smooth could follow is its own affair
             bases = [_unit_size(own.columns)[:, None] * self._slopes[own.predictor] for own in rows.smooths]
             self._fitted = np.concatenate([self._fitted, *map(rows.per_unit, bases)])
-        information = self._expected(self._fitted, self._fitted)
-        # The ridge leaves out directions in which the fit is on the boundary.
-        self._covariance = np.linalg.inv(information + 1e-6 * np.eye(len(information)))
+        variances, axes = np.linalg.eigh(self._expected(self._fitted, self._fitted))
+        # The ridge leaves out directions in which the fit is on the boundary, or that rounding has lost.
+        self._covariance = axes / (np.abs(variances) + 1e-6 + 1e-15 * variances.max()) @ axes.T
         squares = (rows.per_unit(self._slopes) ** 2).sum(axis=2)
         self._excess = squares[:, 0] / np.maximum(squares[:, 1:].mean(axis=1), 1e-300)
 
     @staticmethod
     def _expected(first: Array, second: Array) -> Array:
         """The covariance of two sets of total scores, from the simulated data sets."""
-        products = first[:, 1:].reshape(len(first), -1) @ second[:, 1:].reshape(len(second), -1).T
+        size = first[0, 1:].size
+        products = first[:, 1:].reshape(len(first), size) @ second[:, 1:].reshape(len(second), size).T
         return products / (first.shape[1] - 1)
 
     def test(self, predictors: Sequence[int], columns: Array) -> tuple[float, int, float]:
         """The statistic, degrees of freedom and p-value for adding `columns` (column, row) to some predictors."""
+        return self._judge(self._scores(self._slopes[list(predictors)], columns), predictors)
+
+    def test_differences(
+        self, predictors: Sequence[int], contrasts: Array, columns: Array
+    ) -> tuple[float, int, float]:
+        """Test whether `columns` act unequally on some predictors, along `contrasts` (contrast, predictor).
+
+        An equal effect on all of them is allowed for, whether or not the model has it.
+        """
+        slopes = self._slopes[list(predictors)]
+        scores = self._scores(np.tensordot(contrasts, slopes, 1), columns)
+        common = self._standardised(self._scores(slopes.sum(axis=0, keepdims=True), columns))
+        return self._judge(scores - np.tensordot(self._expected(scores, common), common, 1), predictors)
+
+    def _scores(self, slopes: Array, columns: Array) -> Array:
+        """Return the units' scores for new coefficients, less what the fitted ones would take up."""
         columns = _unit_size(columns)
-        scores = np.concatenate([self._rows.per_unit(columns[:, None] * self._slopes[k]) for k in predictors])
-        scores -= np.tensordot(self._expected(scores, self._fitted) @ self._covariance, self._fitted, 1)
+        scores = np.concatenate([self.rows.per_unit(columns[:, None] * own) for own in slopes])
+        return scores - np.tensordot(self._expected(scores, self._fitted) @ self._covariance, self._fitted, 1)
+
+    def _standardised(self, scores: Array, sets: slice = slice(None)) -> Array:
+        """Return uncorrelated combinations of unit variance, without those that hold too little information."""
         variances, axes = np.linalg.eigh(self._expected(scores, scores))
         kept = variances > _LEAST_INFORMATION
-        if not kept.any():
+        return np.tensordot((axes[:, kept] / np.sqrt(variances[kept])).T, scores[:, sets], 1)
+
+    def _judge(self, scores: Array, predictors: Sequence[int]) -> tuple[float, int, float]:
+        observed = self._standardised(scores, slice(1))[:, 0]
+        if not len(observed):
             return 0.0, 0, 1.0
-        observed = (axes[:, kept] / np.sqrt(variances[kept])).T @ scores[:, 0]
-        total = observed.sum(axis=1)
+        total = observed @ np.sqrt(self._weights[0])
         by_model = total @ total / max(self._excess[list(predictors)].mean(), 1.0)
         by_units = total @ np.linalg.pinv(observed @ observed.T, hermitian=True) @ total
         statistic = float(min(by_model, by_units))

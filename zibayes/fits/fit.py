@@ -19,6 +19,7 @@ from zibayes.bands.band import Band
 from zibayes.bands.build import build_band
 from zibayes.bands.grid import ColumnNames, Held
 from zibayes.bands.request import Request
+from zibayes.checks.printed import with_overdispersion
 from zibayes.checks.residuals import KINDS, residual_table
 from zibayes.checks.result import Checks
 from zibayes.checks.run import run_checks
@@ -106,7 +107,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         return self._specification.index.copy()
 
     def _overview(self) -> Overview:
-        return fit_overview(self._result)
+        return with_overdispersion(fit_overview(self._result), self._result)
 
     # ---- Coefficients
 

@@ -1,0 +1,42 @@
+"""Test whether each covariate of an ordinal model has one slope for all the cutpoints."""
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.checks.covariates import MOST_COLUMNS, Covariate, Pattern, adjusted
+from zibayes.checks.p_values import ALARM
+from zibayes.estimation.score_tests import ScoreTests
+from zibayes.specification.specification import Specification
+
+
+def slope_tests(
+    specification: Specification, tests: ScoreTests, covariates: list[Covariate]
+) -> list[Pattern]:
+    """Return a score test for each covariate, worst first; none unless there are several cutpoints."""
+    cutpoints = [k for k, part in enumerate(specification.family.predictor_parts) if part.ordered]
+    count, found = len(cutpoints), []
+    if count < 2:
+        return []
+    # A slope that grows steadily with the cutpoint is the commonest fault, and shows best alone.
+    contrasts = [linalg.helmert(count), np.linspace(-1, 1, count)[None]][: 1 + (count > 2)]
+    for covariate in covariates:
+        columns = covariate.line
+        found += [
+            Pattern((covariate.name,), "cutpoints", *tests.test_differences(cutpoints, own, columns))
+            for own in contrasts
+            if 0 < len(own) * len(columns) <= MOST_COLUMNS
+        ]
+    worst: dict[tuple[str, ...], Pattern] = {}
+    for own in adjusted(found):
+        worst.setdefault(own.covariates, own)
+    return list(worst.values())
+
+
+def slope_findings(slopes: list[Pattern]) -> list[str]:
+    """Name the covariates whose slopes are not parallel, if there are any."""
+    names = " and ".join(repr(own.covariates[0]) for own in slopes if own.p_value <= ALARM)
+    return [
+        f"The effect of {names} differs between the cutpoints, against the model's assumption of parallel slopes. So one "
+        "coefficient cannot describe it, and the probabilities of the levels are wrong. Try another link, or fit each "
+        "cutpoint alone, as a yes/no outcome: zb.ZIB with zero=None, of being above that level."
+    ] * bool(names)

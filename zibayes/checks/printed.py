@@ -1,0 +1,68 @@
+"""The one check that a printed fit makes: a Pearson test for overdispersion, which simulates no data."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from zibayes.checks.dispersion import VARIANCE_FLOOR, dispersion_finding, weighted_sums
+from zibayes.checks.given_effects import given_effects
+from zibayes.display.overview import Overview
+from zibayes.estimation.result import Result
+from zibayes.families.dispersion import Dispersion
+from zibayes.families.family import Family
+from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.threads import one_blas_thread
+
+# Nobody asked for this check, so it speaks only of a fault that is both clear and large enough to matter.
+_ALARM, _LEAST_RATIO = 0.001, 1.25
+_POINTS = 10  # draws of the random effects, or from a posterior
+
+
+def _fixed_dispersions(family: Family, rows: Rows) -> list[Dispersion]:
+    """Return the dispersions that no parameter of the family can adjust."""
+    simplest = family.without_random_intercept()
+    if simplest.base.dispersion_parts or any(part.ordered for part in family.parts):
+        return []
+    # A random intercept adjusts the spread of the clusters' totals, which come last.
+    return family.dispersions(rows)[: None if simplest == family else -1]
+
+
+def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int) -> tuple[float, float]:
+    """Return the ratio of variances and its one-sided p-value, after `fitted` coefficients of the mean."""
+    sums = np.zeros(4)
+    for point in points:
+        gaps, variances = (own[0] for own in dispersion.at(rows.predictors(point))(rows.response.T[None]))
+        scale = variances + VARIANCE_FLOOR
+        # A Poisson deviation's square has variance 2v² + v, and a binomial's has less.
+        terms = [gaps**2 / scale, variances / scale, (2 * variances**2 + variances) / scale**2, variances > 0]
+        sums += weighted_sums(rows, np.array(terms), rows.weights) / len(points)
+    observed, expected, variance, counted = sums
+    if expected < 1 or counted <= fitted:
+        return np.nan, np.nan
+    spare = 1 - fitted / counted
+    # The columns of a multinomial row are correlated, which at most doubles the variance.
+    df = 2 * spare * expected**2 / (variance * min(len(rows.response), 2))
+    ratio = observed / (spare * expected)
+    return ratio, special.chdtrc(df, df * ratio)
+
+
+@one_blas_thread()
+def with_overdispersion(overview: Overview, result: Result) -> Overview:
+    """Add a warning if the data vary far more than the intervals assume."""
+    specification = result.specification
+    dispersions = _fixed_dispersions(specification.family, specification.sample.rows)
+    # The intervals of the other methods allow for overdispersion.
+    if result.method not in ("mle", "map", "posterior") or not dispersions:
+        return overview
+    if result.method != "posterior" and not result.converged:
+        return overview
+    rows, points = given_effects(result, _POINTS, np.random.default_rng(0))
+    of_the_mean = sum(part.formula == "main" for part in specification.problem.without_effects.parts)
+    for own in dispersions:
+        with np.errstate(all="ignore"):
+            ratio, p_value = _pearson_test(own, rows, points, of_the_mean * (result.method != "posterior"))
+        if p_value <= _ALARM and ratio >= _LEAST_RATIO:
+            finding = f"{dispersion_finding(own, ratio, result.method)} fit.check() looks for other causes."
+            return replace(overview, warnings=[*overview.warnings, finding])
+    return overview
