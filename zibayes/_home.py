@@ -18,10 +18,9 @@ import platformdirs
 def _can_write_in(folder: str) -> bool:
     try:
         os.makedirs(folder, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return False
-    return True
+    return os.access(folder, os.W_OK | os.X_OK)
 
 
 @cache

@@ -1,5 +1,6 @@
 """Read files with plain errors, and write them so that a failure never harms what was there."""
 
+import contextlib
 import os
 import secrets
 from pathlib import Path
@@ -25,10 +26,22 @@ def read_bytes(path: FileName, most: int = -1) -> bytes:
         raise ZibayesError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
 
 
+def _draft_in(folder: Path) -> Path:
+    """Return an unused name. tempfile retries for hours in a folder that Windows forbids writing to."""
+    return folder / f".zibayes-{secrets.token_hex(8)}.tmp"
+
+
+def check_writable(folder: Path) -> None:
+    """Try once to create a file there, and let the OSError through. os.access ignores Windows' permissions."""
+    draft = _draft_in(folder)
+    draft.open("xb").close()
+    draft.unlink()
+
+
 def write_atomically(path: FileName, content: bytes) -> None:
     """Write a new file beside the target, then rename it into place."""
     target = as_path(path).resolve()
-    draft = target.with_name(f".zibayes-{secrets.token_hex(8)}.tmp")
+    draft = _draft_in(target.parent)
     try:
         with draft.open("xb") as file:
             file.write(content)
@@ -40,5 +53,5 @@ def write_atomically(path: FileName, content: bytes) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
-        if draft.exists():
+        with contextlib.suppress(OSError):  # it was renamed, or never made
             draft.unlink()

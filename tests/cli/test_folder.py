@@ -1,12 +1,13 @@
 """The command line replaces its own earlier output, and nothing else."""
 
-import base64
-import shutil
+import errno
+import os
+import tempfile
+from pathlib import Path
 
 import pytest
 
 import zibayes as zb
-from saved.make import HERE
 from zibayes.cli import outputs
 
 FIT = "fit data.csv --formula 'y ~ x' --trials n --out out"
@@ -67,17 +68,26 @@ def test_a_file_that_comes_during_the_fit_is_kept_and_so_is_the_fit(run, tmp_pat
     assert status == 0 and saved.parent.name in out and (tmp_path / "out/band.png").read_text() == "mine"
 
 
-def test_the_output_of_the_first_release_is_its_own(run, tmp_path):
+def test_a_forbidden_folder_is_tried_once(run, tmp_path, monkeypatch):
+    """On Windows, os.access allows such a folder, and tempfile goes on trying other names in it."""
     (folder := tmp_path / "out").mkdir()
-    shutil.copy(HERE / "format1/marginal.zibayes", folder / "fit.zibayes")
-    summary = zb.load(folder / "fit.zibayes").summary().to_csv()
-    (folder / "summary.csv").write_text(f"{summary}my note\n")
-    (folder / "report.html").write_bytes(base64.b64encode(b"ours") + b"<footer>Made by zibayes 0.1.0.")
-    (folder / "band.png").write_text("mine")
-    assert "would overwrite summary.csv, band.png in" in run(CONSTANT)[2]
-    (folder / "summary.csv").write_text(summary)
-    (folder / "band.png").write_text("ours")
-    assert run(CONSTANT)[0] == 0
+    attempts = []
+
+    def forbidding(usual):
+        def forbidden(path, *arguments, **options):
+            if isinstance(path, int) or not os.path.abspath(path).startswith(str(folder)):
+                return usual(path, *arguments, **options)
+            attempts.append(path)
+            raise PermissionError(errno.EACCES, "Permission denied")
+
+        return forbidden
+
+    monkeypatch.setattr(zb.ZIB, "mle", lambda self: pytest.fail("fitted"))
+    monkeypatch.setattr(Path, "open", forbidding(Path.open))
+    monkeypatch.setattr(os, "open", forbidding(os.open))
+    monkeypatch.setattr(tempfile, "_get_candidate_names", lambda: pytest.fail("tempfile was used"))
+    status, _, err = run(FIT)
+    assert (status, len(attempts)) == (1, 1) and "Cannot write in out: Permission denied" in err
 
 
 def test_a_tilde_is_the_home_folder(run, tmp_path, monkeypatch):

@@ -3,19 +3,16 @@
 The saved fit is a zip file, whose comment lists a checksum of each file that was written beside it.
 """
 
-import base64
 import contextlib
-import csv
 import hashlib
 import io
 import os
-import tempfile
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 from zibayes.exceptions import ZibayesError
-from zibayes.saving.archive import unpack
+from zibayes.files import check_writable
 
 FIT, SUMMARY, BAND, REPORT = OUTPUT_FILES = ("fit.zibayes", "summary.csv", "band.png", "report.html")
 
@@ -35,31 +32,16 @@ def marked(saved_fit: bytes, checksums: Iterable[bytes]) -> bytes:
     return buffer.getvalue()
 
 
-def _of_first_release(files: Mapping[str, bytes], coefficients: int) -> list[str]:
-    """It left no mark, but always wrote these together, with the picture inside the report."""
-    report, summary = files.get(REPORT, b""), files.get(SUMMARY, b"").removeprefix(b"\xef\xbb\xbf")
-    if b"<footer>Made by zibayes" not in report or not summary.startswith(b"part,term,estimate,se,"):
-        return []
-    header, *rows = csv.reader(io.StringIO(summary.decode(errors="replace")))
-    unchanged = {
-        SUMMARY: header[-1] in ("p_value", "r_hat") and list(map(len, rows)) == [len(header)] * coefficients,
-        BAND: base64.b64encode(files.get(BAND, b"")) in report,
-    }
-    return [name for name in files if unchanged.get(name, True)]
-
-
 def own_files(folder: Path) -> dict[str, bytes]:
     """The checksum of each output file that a command wrote there, and that nobody has changed since."""
     files = {name: (folder / name).read_bytes() for name in OUTPUT_FILES if (folder / name).is_file()}
     names = []
     with (
-        contextlib.suppress(zipfile.BadZipFile, ZibayesError),
+        contextlib.suppress(zipfile.BadZipFile),
         zipfile.ZipFile(io.BytesIO(files.get(FIT, b""))) as archive,
     ):
         if archive.comment.startswith(_MARK):
             names = [name for name in files if name == FIT or checksum(files[name]) in archive.comment]
-        elif (record := unpack(files[FIT]))["format"] == 1:
-            names = _of_first_release(files, len(record["coefficients"]))
     return {name: checksum(files[name]) for name in names}
 
 
@@ -75,7 +57,7 @@ def check_folder(folder: Path) -> None:
     try:
         if not nearest.is_dir():
             raise ZibayesError(f"--out cannot be {folder}. File exists, and is no folder: {nearest}.")
-        tempfile.TemporaryFile(dir=nearest).close()
+        check_writable(nearest)
         foreign = foreign_files(folder)
     except OSError as error:
         raise ZibayesError(

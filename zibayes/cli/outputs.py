@@ -1,6 +1,6 @@
 """The files that a command writes."""
 
-import tempfile
+import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -43,7 +43,8 @@ def write_outputs(
 
     folder.mkdir(parents=True, exist_ok=True)
     if foreign_files(folder):  # they came while the model was being fitted
-        folder = Path(tempfile.mkdtemp(prefix="zibayes-", dir=folder))
+        folder /= f"zibayes-{secrets.token_hex(4)}"
+        folder.mkdir()
     saved, earlier = pack_fit(fit._call, fit._result), own_files(folder)
     files = {SUMMARY: _summary_csv((shown or Shown()).summary(fit._result))}
 
