@@ -1,5 +1,7 @@
 """The command line, the report, and users' text in both."""
 
+import io
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -187,6 +189,27 @@ def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
 
 
 @pytest.mark.filterwarnings("default::zibayes.DataWarning")
+def test_it_prints_where_the_output_lacks_the_characters_of_the_data(run, tmp_path, monkeypatch):
+    streams = {
+        name: io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True) for name in ("stdout", "stderr")
+    }
+    streams["stderr"].reconfigure(errors="backslashreplace")  # as Python sets it
+    data = BY_NAME["zib"].data
+    data = data.assign(town=["город", "село"] * (len(data) // 2) + ["село"] * (len(data) % 2))
+    with monkeypatch.context() as patch:
+        for name, stream in streams.items():
+            patch.setattr(sys, name, stream)
+        assert run("fit data.csv --formula 'y ~ x + town' --trials n --out out", data)[0] == 0
+    assert "село".encode("cp1252", "backslashreplace") in streams["stdout"].buffer.getvalue()
+    assert "село" in (tmp_path / "out/summary.csv").read_text("utf-8")
+
+
+def test_a_legacy_encoding_is_asked_for_by_its_flag(run, tmp_path):
+    (tmp_path / "old.csv").write_bytes("town,y\nZürich,1\nEly,0\n".encode("cp1252"))
+    status, _, err = run("fit old.csv --formula 'y ~ 1'")
+    assert status == 1 and '--encoding "cp1252"' in err
+
+
 def test_reading_options_do_nothing_to_bundled_data(run):
     _, out, err = run('fit salamanders --model zip --formula "count ~ mined" --method mle --missing count=0')
     assert "--missing had no effect" in " ".join((out + err).split())

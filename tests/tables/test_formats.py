@@ -59,15 +59,10 @@ def test_old_workbooks_and_numbers_among_labels(tmp_path):
         assert found == {"y": [0, 3, 1], "grade": ["A", "2.5", "B"], "x": [1.234, 2.5, 980]}
 
 
-@pytest.mark.parametrize(
-    ("content", "package"),
-    [(b"$FL2@(#)", "pyreadstat"), (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "python-calamine")],
-)
-def test_a_missing_engine_gives_its_command(tmp_path, monkeypatch, content, package):
-    for module in ("pyreadstat", "python_calamine", "xlrd"):
-        monkeypatch.setitem(sys.modules, module, None)
-    with refused(f"pip install {package}"):
-        read(tmp_path, content)
+def test_an_old_workbook_without_its_reader_gives_the_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with refused("pip install python-calamine"):
+        read(tmp_path, b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1")
 
 
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip", "zst"])
@@ -78,7 +73,10 @@ def test_compressed_files(tmp_path, monkeypatch, suffix):
     else:
         SURVEY.to_csv(path, index=False)
     pd.testing.assert_frame_equal(zb.read_table(path), SURVEY)
-    with refused("cut short or damaged|not a whole"):
+    pd.testing.assert_frame_equal(read(tmp_path, path.read_bytes()), SURVEY)
+    (plain := tmp_path / f"plain.{suffix}").write_text(SURVEY.to_csv(index=False))
+    pd.testing.assert_frame_equal(zb.read_table(plain), SURVEY)
+    with refused("not a whole"):
         read(tmp_path, path.read_bytes()[:-12])
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 20)
     with refused("Too many bytes once unpacked"):
@@ -116,3 +114,36 @@ def test_stata_s_short_numbers_are_those_that_were_typed(tmp_path):
     typed = pd.DataFrame({"x": [5.1, np.nan, 99.9], "k": [100, 90, 80]})
     write_stata(typed.astype({"x": "float32", "k": "int8"}), tmp_path / "short", {})
     pd.testing.assert_frame_equal(zb.read_table(tmp_path / "short"), typed, check_exact=True)
+
+
+def test_stata_s_integers_with_gaps_are_numbers(tmp_path):
+    table = pd.DataFrame({"k": pd.array([1, None, 3], "Int8"), "health": pd.array([3, 1, None], "Int16")})
+    write_stata(table, tmp_path / "gaps", LABELS)
+    found = zb.read_table(tmp_path / "gaps")
+    pd.testing.assert_series_equal(found.k, pd.Series([1, np.nan, 3], name="k"))
+    assert list(found.health.cat.codes) == [1, 0, -1] and list(found.health[:2]) == ["good", "poor"]
+
+
+@pytest.mark.outside
+def test_the_deleted_rows_of_sas_stay_deleted(outside):
+    assert len(zb.read_table(outside / "all_rand_normal_with_deleted2.sas7bdat")) == 32
+    assert len(zb.read_table(outside / "comp_deleted.sas7bdat")) == 3
+
+
+@pytest.mark.parametrize(
+    ("town", "encoding"), [("город", "cp1251"), ("Přerov", "cp1250"), ("Zürich", "latin_1")]
+)
+def test_an_old_stata_file_in_a_named_encoding(tmp_path, town, encoding):
+    stored = town.encode(encoding).decode("latin-1")  # pandas writes old files in Latin-1
+    table = pd.DataFrame({"town": [stored], "code": [1]})
+    write_stata(table, tmp_path / "old", {"code": {1: stored}}, version=114)
+    assert list(zb.read_table(tmp_path / "old", encoding=encoding).iloc[0]) == [town, town]
+    with refused("cannot be decoded.*encoding="):
+        zb.read_table(tmp_path / "old", encoding="utf-8")
+
+
+@pytest.mark.parametrize("write", [write_stata, write_spss])
+def test_a_file_that_is_cut_short_is_refused(tmp_path, write):
+    write(pd.concat([SURVEY] * 500), tmp_path / "whole", {})
+    with refused("not a whole"):
+        read(tmp_path, (tmp_path / "whole").read_bytes()[:-1001])

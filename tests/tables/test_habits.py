@@ -28,16 +28,12 @@ def column(tmp_path, cells, **options):
 @pytest.mark.parametrize(
     "text",
     [
-        *(f"{TEXT}{label},{SUMS}\n" for label in ("", "Total (n=14)", "Insgesamt", "All nests", "合計")),
-        f"{TEXT},{NESTS.eggs.sum()},{NESTS.height.mean():.2f},{NESTS.fledged.sum()}\n",
-        f"{TEXT},,,{NESTS.fledged.sum()}\n",
+        *(f"{TEXT}{label},{SUMS}\n" for label in ("Total (n=14)", "Insgesamt", "合計")),
         f"{TEXT}Total,{SUMS}\nMean,7.5,4.2,1.4\n\nSource: our own survey\n",
-        TEXT.replace("\n", f"\nWood,{SUMS}\n", 1),
         TEXT.replace("\n", "\n,count,m,count\n", 1),
         f"Site,Clutch,,Outcome\n{TEXT}",
-        f"{TEXT}NULL,,,{NESTS.fledged.sum()}\n",
-        f"{TEXT}All nests,{SUMS}\nMin,4,0.5,0\nN,14,14,14\n",
-        f"{TEXT}Average,{NESTS.eggs.mean():.1f},,\n",
+        f"{TEXT}Total,{SUMS}\nMin,4,0.5,0\nN,14,14,14\n",
+        f"{TEXT}Mean,{NESTS.eggs.mean():.1f},,\n",
         TEXT.replace("\n", "\nTotal,999,1,1\n", 1),
         f"```csv\n{TEXT}```\n",
     ],
@@ -47,20 +43,36 @@ def test_rows_that_are_not_data_are_left_out_with_a_warning(tmp_path, text):
         pd.testing.assert_frame_equal(read(tmp_path, text), NESTS)
 
 
-def test_subtotals_and_the_total_of_a_long_table(tmp_path):
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("site,y,n\nA,1,2\nB,0,3\nC,2,2\nD,0,3\nE,1,2\nF,4,12\n", 7),
+        ("department,y,n\nAisne,1,2\nAube,1,3\nOise,2,2\nSomme,4,7\n", 5),
+        ("rating,count\nGood,3\nPoor,4\nFair,8\nAverage,5\n", 5),
+        *((f"{TEXT}{label},{SUMS}\n", 16) for label in ("", "N14", "All nests")),
+        (f"{TEXT},{NESTS.eggs.sum()},{NESTS.height.mean():.2f},{NESTS.fledged.sum()}\n", 16),
+        (f"{TEXT}NULL,,,{NESTS.fledged.sum()}\n", 16),
+        (TEXT.replace("\n", f"\nWood,{SUMS}\n", 1), 2),
+    ],
+    ids=lambda value: "" if isinstance(value, str) else None,
+)
+def test_a_row_that_equals_the_sums_is_kept_with_a_warning(tmp_path, text, line):
+    with pytest.warns(zb.DataWarning, match=f"Line {line}.* was kept"):
+        assert len(read(tmp_path, text)) == text.count("\n") - 1
+
+
+def test_subtotals_are_left_out_only_if_labelled(tmp_path):
     lines = [
         f"{own.to_csv(index=False, header=False)}Wood {k} total,{own.eggs.sum()},,{own.fledged.sum()}\n"
         for k, own in enumerate((NESTS[:6], NESTS[6:]))
     ]
-    with pytest.warns(zb.DataWarning, match="Lines 8, 17 hold subtotals"):
+    with pytest.warns(zb.DataWarning, match="subtotals were left out, at lines 8, 17"):
         pd.testing.assert_frame_equal(read(tmp_path, f"nest,eggs,height,fledged\n{''.join(lines)}"), NESTS)
     rollup = "a,1,3\na,2,4\na,NULL,7\nb,1,1\nb,2,5\nb,NULL,6\nNULL,NULL,13\n"
-    with pytest.warns(zb.DataWarning, match="Lines 4, 7, 8 hold subtotals"):
-        assert list(read(tmp_path, f"f,g,y\n{rollup}").y) == [3, 4, 1, 5]
-    long = pd.concat([NESTS] * 400, ignore_index=True)
-    with pytest.warns(zb.DataWarning, match="Line 5602"):
-        found = read(tmp_path, f"{long.to_csv(index=False)},{long.eggs.sum()},,{long.fledged.sum()}\n")
-    pd.testing.assert_frame_equal(found, long)
+    with pytest.warns(zb.DataWarning, match="Lines 4, 7, 8 equal the sums.*were kept"):
+        assert list(read(tmp_path, f"f,g,y\n{rollup}").y) == [3, 4, 7, 1, 5, 6, 13]
+    with pytest.warns(zb.DataWarning, match="left out"):
+        pd.testing.assert_frame_equal(read(tmp_path, f"{TEXT}Total of all nests,{SUMS}\n"), NESTS)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +81,6 @@ def test_subtotals_and_the_total_of_a_long_table(tmp_path):
         "id,y\na,1\nb,0\nc,2\nd,1\ne,4\n",
         "y,x\n0,0\n0,0\n0,0\n0,0\n",
         "state,count\nND,3\nMN,4\nIA,9\nSD,2\n",
-        "rating,count\nGood,3\nPoor,4\nFair,9\nAverage,2\n",
         "cancer,n,y\nAML,40,1\nCLL,70,1\nCML,30,1\nALL,50,3\n",
         "plot,a,b\nP1,ND,ND\nP2,3,2\nP3,4,2\nP4,9,7\n",
         "y,x\n0,0\n3,5\n0,0\n3,5\n",

@@ -1,4 +1,4 @@
-"""Files of many pieces, which are read on several threads and judged first by their ends."""
+"""Files of many pieces, which are read on several threads."""
 
 import os
 import sys
@@ -49,8 +49,8 @@ def test_a_late_ragged_row_is_named(tmp_path):
 @pytest.mark.parametrize("name", ["rare", "age"])
 def test_an_unlabelled_total_of_one_column(tmp_path, place, name):
     total = ",".join(str(TABLE[own].sum()) if own == name else "" for own in TABLE)
-    with pytest.warns(zb.DataWarning, match="a row of totals"):
-        pd.testing.assert_frame_equal(read(tmp_path, with_line(place, total)), TABLE)
+    with pytest.warns(zb.DataWarning, match=f"Line {place + 1} equals the sums"):
+        assert len(read(tmp_path, with_line(place, total))) == ROWS + 1
 
 
 @pytest.mark.parametrize("code", [-99, 999])
@@ -65,13 +65,6 @@ def test_late_gaps_and_padded_codes(tmp_path):
     table = read(tmp_path, with_line(100_000, "007,north,NA,,0.5"))
     assert table.id[[7, 99_999]].to_list() == ["7", "007"]
     assert table.iloc[99_999].isna().to_list() == [False, False, True, True, False]
-
-
-def test_a_total_that_losses_in_the_middle_make_small(tmp_path):
-    flows = np.r_[np.full(2500, 70), np.full(2600, -70), np.full(200, 70)]
-    text = pd.DataFrame({"site": "a", "flow": flows}).to_csv(index=False)
-    with pytest.warns(zb.DataWarning, match="a row of totals"):
-        assert len(read(tmp_path, f"{text}All,{flows.sum()}\n")) == len(flows)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")

@@ -21,6 +21,9 @@ VARIANTS = {
     "plain": TEXT.encode(),
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "utf-16 tabs": CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
+    "utf-32": TEXT.encode("utf-32"),
+    "utf-32 big-endian": f"\ufeff{TEXT}".encode("utf-32-be"),
+    "end-of-file mark": f"{TEXT}\x1a".encode(),
     "utf-16 unmarked": TEXT.encode("utf-16-be"),
     "decimal commas": EUROPEAN.encode(),
     "thousands": EUROPEAN.replace("1234,5", "1.234,5").encode(),
@@ -44,10 +47,30 @@ def test_variants_give_the_clean_table(tmp_path, name):
     pd.testing.assert_frame_equal(read(tmp_path, VARIANTS[name]), CLEAN)
 
 
-def test_guesses_are_announced(tmp_path):
-    with pytest.warns(zb.DataWarning, match="not UTF-8.*région"):
-        pd.testing.assert_frame_equal(read(tmp_path, TEXT.encode("latin-1")), CLEAN)
-    assert read(tmp_path, "y,město\n1,Plzeň\n".encode("cp1250"), encoding="cp1250")["město"][0] == "Plzeň"
+@pytest.mark.parametrize(
+    ("town", "encoding"),
+    [
+        ("город", "cp1251"),
+        ("Zürich", "cp1252"),
+        ("Zürich", "latin-1"),
+        ("Zürich", "cp850"),
+        ("東京", "shift_jis"),
+    ],
+)
+def test_a_legacy_encoding_must_be_named(tmp_path, town, encoding):
+    content = f"town,y\r\nEly,0\r\n{town},1\r\n".encode(encoding)
+    with pytest.raises(zb.ZibayesError, match=r'Line 3 is not valid utf-8.*encoding="cp1252"'):
+        read(tmp_path, content)
+    assert list(read(tmp_path, content, encoding=encoding).town) == ["Ely", town]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrules_the_named_encoding(tmp_path, encoding):
+    for named in (encoding, "cp1252"):
+        pd.testing.assert_frame_equal(read(tmp_path, TEXT.encode(encoding), encoding=named), CLEAN)
+
+
+def test_closing_rows_are_announced(tmp_path):
     for ending in ("Total,1233.75,,\n", "\nSource: our own survey\n"):
         with pytest.warns(zb.DataWarning, match="closing note or total"):
             pd.testing.assert_frame_equal(read(tmp_path, TEXT + ending), CLEAN)
@@ -83,7 +106,8 @@ def test_an_ambiguous_number_needs_an_answer(tmp_path):
         ("y,x\n1,2\n1,2,5\n3,4\n", "Line 3 has 3 cells"),
         ("y,x,z\n1,2,3\n1,2,3\n4,5\n", "Line 4 has 2 cells"),
         ('y,x\n1,"a\n2,b\n3,c\n', "never closed"),
-        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "not a table"),
+        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "If it is not text"),
+        (b"y,x\n1,\0\n2,3\n", "not a table"),
         (b"PK\x03\x04 cut short", "not a whole xlsx"),
     ],
 )
@@ -93,13 +117,13 @@ def test_broken_files(tmp_path, content, message):
 
 
 @pytest.mark.outside
-@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 def test_real_files(outside):
     for path in outside.glob("*.?sv"):
-        expected = pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",", encoding="latin-1")
+        encoding = "latin-1" if path.stem == "besley_persson_violence" else None
+        expected = pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",", encoding=encoding)
         text = [name for name in expected if expected[name].dtype.kind not in "ifb"]
         expected = expected.assign(**{name: expected[name].str.strip() for name in text})
-        pd.testing.assert_frame_equal(zb.read_table(path), expected, obj=path.name)
+        pd.testing.assert_frame_equal(zb.read_table(path, encoding=encoding), expected, obj=path.name)
 
 
 def test_codes_and_nameless_columns_are_kept(tmp_path):

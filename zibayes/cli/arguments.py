@@ -135,7 +135,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     reading = fit.add_argument_group("reading the file, if it is ambiguous")
     reading.add_argument("--sheet", help="of a workbook that has several")
-    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--encoding", help="for text that is not Unicode, such as cp1252")
     reading.add_argument("--separator", type=_separator, help=r'one character; "\t" or tab for a tab')
     reading.add_argument("--decimal", help='"." or ","')
     reading.add_argument(

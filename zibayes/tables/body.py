@@ -15,7 +15,7 @@ from zibayes.tables.missing import MISSING, MISSING_AMONG_NUMBERS, as_texts
 from zibayes.tables.numbers import is_number
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
-from zibayes.tables.totals import is_mean, is_statistic_label, is_total, is_total_label, subtotals
+from zibayes.tables.totals import is_statistic_label, is_total_label, without_subtotals
 
 _NOTE = re.compile(r"(sources?|notes?)\s*:|```|\(\d+ rows?( affected)?\)$", re.IGNORECASE)
 _NOT_DETECTED = ("nd", "n.d.", "bdl", "bql", "lod", "<lod", "loq", "<loq", "nr")
@@ -55,10 +55,17 @@ def _summary_rows(sheet: Sheet) -> int:
     count = 0
     while count < len(sheet) - 1 and _own_label(sheet, -1 - count):
         count += 1
-    if count != 1 or is_total_label(_own_label(sheet, -1)):
+    label = _own_label(sheet, -1)
+    if count != 1 or is_total_label(label) or label.lower().startswith("mean"):
         return count
-    below_totals = len(sheet) > 3 and is_total(sheet.row(-2), sheet.part(slice(-2)))
-    return int(below_totals or is_mean(sheet.row(-1), sheet.part(slice(-1))))
+    if len(label) > 2:  # SD, SE and N are too often the codes of places or answers
+        warn(
+            DataWarning(
+                f"Line {sheet.lines[-1]}, {label!r}, was kept as data. If it sums up the other rows, delete it "
+                "from the file."
+            )
+        )
+    return 0
 
 
 def _warn_left_out(line: int, row: list[str], kind: str) -> None:
@@ -72,16 +79,15 @@ def _without_ends(sheet: Sheet, blank_lines: Collection[int]) -> Sheet:
         _warn_left_out(sheet.lines[-1], sheet.row(-1), "a closing note or total")
         return sheet.part(slice(-1))
 
-    if len(sheet.header) > 1:
-        while len(sheet) > 1 and _is_note(sheet, blank_lines):
-            sheet = shortened()
-        for _ in range(_summary_rows(sheet)):
-            sheet = shortened()
-    for end, rest in ((-1, slice(-1)), (0, slice(1, None))):
-        labelled = len(sheet.header) > 1 and is_total_label(_own_label(sheet, end))
-        if len(sheet) > 2 and (labelled or is_total(sheet.row(end), sheet.part(rest))):
-            _warn_left_out(sheet.lines[end], sheet.row(end), "a row of totals")
-            return sheet.part(rest)
+    if len(sheet.header) == 1:
+        return sheet
+    while len(sheet) > 1 and _is_note(sheet, blank_lines):
+        sheet = shortened()
+    for _ in range(_summary_rows(sheet)):
+        sheet = shortened()
+    if len(sheet) > 2 and is_total_label(_own_label(sheet, 0)):
+        _warn_left_out(sheet.lines[0], sheet.row(0), "a row of totals")
+        return sheet.part(slice(1, None))
     return sheet
 
 
@@ -147,6 +153,4 @@ def data_rows(sheet: Sheet, options: Options) -> Sheet:
         raise ZibayesError("It has a header but no rows of data.")
     sheet = _without_ends(_without_second_header(sheet, options), blank_lines)
     _check_widths(sheet)
-    if len(rows := subtotals(sheet)):
-        warn(DataWarning(f"Lines {first_few(sheet.lines[rows])} hold subtotals, and were left out."))
-    return sheet.without(rows)
+    return without_subtotals(sheet)

@@ -1,4 +1,4 @@
-"""Dates as people write them."""
+"""Dates as people write them, and durations as pandas does."""
 
 import calendar
 import re
@@ -31,6 +31,7 @@ _FORMS = (
 _MAY_BE_A_CODE = r"\d[-.]\d\d?[-.]\d\d|\d\d[-.]\d[-.]\d\d"  # such as section 1.2.10
 _ANY_FORM = "|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS)
 _ANY_DATE = re.compile(f"{_ISO}|{_ANY_FORM}", re.IGNORECASE)
+_DURATION = r"-?\d{1,5} days \+?\d\d:\d\d:\d\d(?:[.]\d+)?"
 _FIRST_YEAR = 1969  # of the century that two digits stand for, as in POSIX
 
 
@@ -116,7 +117,9 @@ def iso_dates(texts: pd.Series) -> pd.Series:
 
 
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
-    """The cells as dates, if they all are; NaT where a cell is null."""
+    """The cells as dates or as durations, if they all are; NaT where a cell is null."""
+    if all_match(cells, _DURATION):
+        return pd.to_timedelta(cells.to_pandas())
     if all_match(cells, _ISO) and not pc.any(matches(cells, ".*[ap]m")).as_py():
         found = iso_dates(pc.replace_substring(cells, " UTC", "Z").to_pandas())
         return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None

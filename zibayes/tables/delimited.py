@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import os
 import re
 from dataclasses import replace
 from typing import IO
@@ -17,11 +16,10 @@ from zibayes.exceptions import DataWarning, ZibayesError, warn
 from zibayes.numerics.rows import Array
 from zibayes.tables.cells import Cells, matches, may_hold, unquoted
 from zibayes.tables.dialect import R_QUOTE, SAMPLE_BYTES, Dialect, find_dialect
-from zibayes.tables.encodings import as_utf8
 from zibayes.tables.numbers import cast, readings
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
-from zibayes.tables.source import BLOCK, Source
+from zibayes.tables.source import BLOCK, Source, as_utf8
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 _PIECE = 2**20  # bytes for one thread
@@ -86,10 +84,10 @@ def _columns(
     source: Source, start: int, dialect: Dialect, quotes: bool, irregular: _IrregularRows | None
 ) -> list[Cells]:
     """The regular rows from a byte on. Only on one thread does Arrow know the number of an irregular one."""
-    names, content = list(map(str, range(dialect.width))), source.content
+    names = list(map(str, range(dialect.width)))
     # Arrow closes it. After an error its threads may still be reading, and would take bytes from the next file
     # to get the same descriptor.
-    file = pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fsencode(content))
+    file = source.open_in_arrow()
     file.seek(start)
     return pyarrow.csv.read_csv(
         file,

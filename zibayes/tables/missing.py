@@ -41,7 +41,7 @@ def as_texts(codes: Sequence[Code]) -> list[str]:
 
 def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
     """A typed column, with the user's codes missing: -999 covers -999.0 too."""
-    if not codes or column.dtype.kind in "bM":
+    if not codes or column.dtype.kind in "bMm":
         return column
     numbers = []
     for code in codes:

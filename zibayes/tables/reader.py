@@ -13,7 +13,8 @@ from zibayes.tables.delimited import read_delimited
 from zibayes.tables.missing import warn_of_codes
 from zibayes.tables.options import Missing, Options
 from zibayes.tables.source import Source, open_source, unpacked
-from zibayes.tables.typed_files import read_parquet, read_sas, read_spss, read_stata, read_xport
+from zibayes.tables.totals import warn_of_sums
+from zibayes.tables.typed_files import read_parquet, read_statistical
 from zibayes.tables.workbooks import read_workbook
 
 _BEGINNINGS = {
@@ -25,13 +26,6 @@ _BEGINNINGS = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "r": rb"RD[XA][23]\n|X\n\x00\x00\x00",
-}
-_TYPED = {
-    "parquet": read_parquet,
-    "stata": read_stata,
-    "spss": read_spss,
-    "sas7bdat": read_sas,
-    "xport": read_xport,
 }
 
 
@@ -45,8 +39,10 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
     if kind in ("text", "xlsx", "xls"):
         sheet = read_delimited(source, options) if kind == "text" else read_workbook(source, options, kind)
         sheet = data_rows(sheet, options)
-        return typed_table(sheet, options)
-    table = _TYPED[kind](source, options)
+        table = typed_table(sheet, options)
+        warn_of_sums(table, sheet.lines)
+        return table
+    table = read_parquet(source, options) if kind == "parquet" else read_statistical(source, options, kind)
     options.check_columns(table.columns.to_list())
     return table
 
@@ -64,10 +60,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file, which may be compressed.
 
-    The format, encoding, separator, decimal mark and header row are found from the content. Titles, empty
-    rows and totals are left out. Dates, percentages and money become dates and numbers, value labels become
-    factors, and the usual spellings of missing become NaN. Where the file can be read in two ways, an error
-    names the keyword that settles it.
+    The format, separator, decimal mark and header row are found from the content. Titles, empty rows and
+    rows labelled as totals are left out. Dates, percentages and money become dates and numbers, value labels
+    become factors, and the usual spellings of missing become NaN. Where the file can be read in two ways, an
+    error names the keyword that settles it.
 
     Parameters
     ----------
@@ -75,7 +71,7 @@ def read_table(
     sheet : str, optional
         Needed for a workbook with several sheets.
     encoding : str, optional
-        Such as ``"cp1250"``.
+        Needed for text that is not Unicode, such as ``"cp1252"``. A byte-order mark overrules it.
     separator : str, optional
         The character between cells.
     decimal : {".", ","}, optional

@@ -1,32 +1,26 @@
-"""The bytes of a file, unpacked if it is compressed. A large plain file is streamed, and never held whole."""
+"""The bytes of a file, unpacked if it is compressed, and recoded as UTF-8 if it is text."""
 
-import bz2
-import gzip
 import io
-import lzma
+import json
 import os
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
+from xopen import xopen
 
 from zibayes import limits
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.files import FileName, as_path, read_bytes
+from zibayes.tables.engines import whole
 
 BLOCK = 2**22
 _SCANNED = 2**17  # bytes at a time: few enough to stay in the processor's cache
 _WAY_OUT = "Unpack it yourself, and read the plain file."
-_UNPACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
-    b"\x1f\x8b\x08": lambda file: gzip.GzipFile(fileobj=file),
-    **{b"BZh%d1AY&SY" % level: bz2.BZ2File for level in range(1, 10)},
-    b"\xfd7zXZ\0": lzma.LZMAFile,
-    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
-}
+_WITH_BYTE_ORDER_MARK = ("utf-8-sig", "utf-16", "utf-32")
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,11 @@ class Source:
 
     def open(self) -> IO[bytes]:
         return io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content.open("rb")
+
+    def open_in_arrow(self) -> pa.NativeFile:
+        """Open it as one of Arrow's own files."""
+        content = self.content
+        return pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fsencode(content))
 
     def read(self, most: int = -1) -> bytes:
         """Its first bytes, or all."""
@@ -60,7 +59,7 @@ def _check_size(size: int) -> None:
     limits.check_limit(size, limits.UNPACKED_BYTES, "bytes once unpacked", _WAY_OUT)
 
 
-def _read_within_limit(file: IO[bytes] | io.BufferedIOBase) -> Source:
+def _read_within_limit(file: IO[bytes]) -> Source:
     unpacked = io.BytesIO()
     while block := file.read(BLOCK):
         unpacked.write(block)
@@ -70,7 +69,7 @@ def _read_within_limit(file: IO[bytes] | io.BufferedIOBase) -> Source:
 
 def _from_zip(source: Source) -> Source:
     """The one file in an archive; a workbook stays as it is."""
-    with source.open() as file, zipfile.ZipFile(file) as archive:
+    with whole("xlsx workbook or zip archive"), source.open() as file, zipfile.ZipFile(file) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()))
         names = [
             name
@@ -91,28 +90,36 @@ def _from_zip(source: Source) -> Source:
 
 def unpacked(source: Source) -> Source:
     """What a gzip, bzip2, xz, zstd or zip file holds; any other file as it is."""
-    head = source.read(16)
-    unpacker = next((own for mark, own in _UNPACKERS.items() if head.startswith(mark)), None)
+    if source.read(4) == b"PK\x03\x04":
+        return _from_zip(source)
+    # Arrow's files have no name, so xopen goes by the content. It returns a plain file unchanged.
+    with whole("compressed file"), source.open_in_arrow() as file, xopen(file, "rb", threads=0) as stream:
+        return source if stream is file else _read_within_limit(stream)
+
+
+def as_utf8(source: Source, encoding: str | None) -> Source:
+    """Decode the text strictly, and return it as UTF-8. A byte-order mark overrules `encoding`."""
+    content = source.read()
+    # This tells the Unicode encodings apart by their first bytes. webencodings takes UTF-32 for UTF-16.
+    unicode = json.detect_encoding(content)
+    if encoding is None or unicode in _WITH_BYTE_ORDER_MARK:
+        encoding = unicode
     try:
-        if head.startswith(b"PK\x03\x04"):
-            return _from_zip(source)
-        if unpacker is None:
-            return source
-        with source.open() as file, unpacker(file) as stream:
-            return _read_within_limit(stream)
-    except ZibayesError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        if unpacker is None:
-            raise ZibayesError(
-                f"It is a zip file, but not a whole xlsx workbook or archive ({error})."
-            ) from None
-        raise ZibayesError(f"It is compressed, but cut short or damaged ({error}).") from None
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = len((error.object[: error.start].decode(encoding, "replace") + ".").encode().splitlines())
+        raise ZibayesError(
+            f"Line {line} is not valid {encoding} text. Name the "
+            'encoding of the file: encoding="cp1252" is usual for Western European text from Windows, "cp1250" '
+            'for Central European and "cp1251" for Cyrillic. If it is not text, save it as CSV, xlsx or Parquet.'
+        ) from None
+    trimmed = text.lstrip("\ufeff").rstrip("\0\x1a")  # old programs pad the end of a file
+    if "\0" in trimmed:
+        raise ZibayesError(
+            "It is not a table that zibayes can read: it holds NUL characters, which text does not. "
+            "Save it as CSV, xlsx or Parquet."
+        )
+    # A file that needs no change is parsed from disk, so that its content is not held meanwhile.
+    if encoding in ("utf-8", "utf-8-sig") and len(trimmed) == len(text):
+        return source
+    return Source(trimmed.encode(errors="replace"))

@@ -1,19 +1,27 @@
 """Read files whose columns have types of their own: Parquet, Stata, SPSS and SAS."""
 
-import tempfile
+import codecs
 from collections.abc import Mapping
-from pathlib import Path
 
 import pandas as pd
 import pyarrow.parquet
 
-from zibayes.exceptions import DataWarning, first_few, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.tables import time_formats
 from zibayes.tables.arrow import to_frame
 from zibayes.tables.cells import tidy
-from zibayes.tables.engines import require, whole
+from zibayes.tables.engines import whole
 from zibayes.tables.missing import without_codes
 from zibayes.tables.options import Options
 from zibayes.tables.source import Source
+
+# By kind of file: its name, pyreadstat's function, and its formats of time.
+_PROGRAMS = {
+    "stata": ("Stata", "read_dta", time_formats.STATA),
+    "spss": ("SPSS", "read_sav", time_formats.SPSS),
+    "sas7bdat": ("SAS", "read_sas7bdat", time_formats.SAS),
+    "xport": ("SAS transport", "read_xport", time_formats.SAS),
+}
 
 Labels = Mapping[float | str, str]
 
@@ -39,64 +47,44 @@ def _with_labels(column: pd.Series, labels: Labels) -> pd.Series:
     return column
 
 
-def _finished(table: pd.DataFrame, options: Options, labels: Mapping[str, Labels]) -> pd.DataFrame:
-    """These programs write missing text as an empty string, and pad the rest."""
-    for name, column in table.items():
-        if pd.api.types.infer_dtype(column) == "string":
-            column = column.map(tidy, na_action="ignore").replace("", None)
-        elif column.dtype.kind == "i":
-            column = column.astype("int64")  # sums would overflow in Stata's bytes
-        elif column.dtype == "float32":  # Stata's usual type, whose 5.1 would otherwise become 5.0999999
-            column = pd.Series(
-                pyarrow.array(column).cast("string").cast("float64").to_numpy(zero_copy_only=False),
-                name=name,
-                copy=True,
+def _plain(column: pd.Series, storage: str) -> pd.Series:
+    """Return a column as text, 64-bit integers or 64-bit floats, given the type that the file stores it in."""
+    if storage == "string":  # these programs write missing text as an empty string, and pad the rest
+        return column.map(tidy, na_action="ignore").replace("", None)
+    if storage == "float":  # Stata's usual type, whose 5.1 would otherwise become 5.0999999
+        decimals = pyarrow.array(column.astype("float32")).cast("string").cast("float64")
+        return pd.Series(decimals.to_numpy(zero_copy_only=False), name=column.name, copy=True)
+    return column.astype(float) if column.dtype == object else column  # integers with gaps come as objects
+
+
+def read_statistical(source: Source, options: Options, kind: str) -> pd.DataFrame:
+    """Read a Stata, SPSS or SAS file. What it declares as missing is missing."""
+    import pyreadstat  # slow to import
+
+    program, function, formats = _PROGRAMS[kind]
+    # ReadStat takes iconv's names of encodings, which are closest to Python's canonical ones.
+    encoding = options.encoding and codecs.lookup(options.encoding).name.replace("_", "-")
+    with whole(f"{program} file"), source.open() as file:
+        try:
+            table, about = getattr(pyreadstat, function)(
+                file, encoding=encoding, disable_datetime_conversion=True
             )
-        own = labels.get(name, {})
+        except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+            if not any(word in str(error) for word in ("decode", "encoding", "character set")):
+                raise
+            raise ZibayesError(
+                f'Its text cannot be decoded ({error}). Name its encoding, as in encoding="cp1252".'
+            ) from None
+    for name, column in table.items():
+        storage, display = about.readstat_variable_types[name], about.original_variable_types[name]
+        if storage != "string" and (times := time_formats.as_times(column, display, formats)) is not None:
+            table[name] = times
+            continue
+        labels = about.variable_value_labels.get(name, {})
         codes = [*options.codes_for(name)]
-        codes += [
-            code for code, text in own.items() if tidy(text) in codes and isinstance(code, str | int | float)
-        ]
-        table[name] = _with_labels(without_codes(column, codes), own)
+        codes += [code for code, text in labels.items() if tidy(text) in codes]
+        table[name] = _with_labels(without_codes(_plain(column, storage), codes), labels)
     return table
-
-
-def read_stata(source: Source, options: Options) -> pd.DataFrame:
-    """A .dta file."""
-    with whole("Stata file"), source.open() as file, pd.read_stata(file, iterator=True) as reader:
-        table, sets = reader.read(convert_categoricals=False), reader.value_labels()
-        # pandas' own conversion refuses repeated labels, and makes a factor of an age with one labelled value.
-        labels: dict[str, Labels] = {
-            name: {int(code): text for code, text in sets.get(own, {}).items()}
-            for name, own in zip(table.columns, reader._lbllist, strict=True)
-        }
-    return _finished(table, options, labels)
-
-
-def _by_readstat(source: Source, options: Options, function: str, kind: str) -> pd.DataFrame:
-    read = getattr(require("pyreadstat", f"{'an' if kind == 'SPSS' else 'a'} {kind} file"), function)
-    with tempfile.TemporaryDirectory() as folder, whole(f"{kind} file"):
-        if isinstance(path := source.content, bytes):
-            (path := Path(folder) / "table").write_bytes(source.read())
-        table, about = read(str(path), encoding=options.encoding, dates_as_pandas_datetime=True)
-    return _finished(table, options, about.variable_value_labels)
-
-
-def read_spss(source: Source, options: Options) -> pd.DataFrame:
-    """A .sav or .zsav file. What it declares as missing is missing."""
-    return _by_readstat(source, options, "read_sav", "SPSS")
-
-
-def read_xport(source: Source, options: Options) -> pd.DataFrame:
-    """A SAS .xpt file. pandas' own reader makes 5e-79 of a 0, and can lose the last rows."""
-    return _by_readstat(source, options, "read_xport", "SAS transport")
-
-
-def read_sas(source: Source, options: Options) -> pd.DataFrame:
-    """A .sas7bdat file. Its value labels are in a catalogue, and are not read."""
-    with whole("SAS file"), source.open() as file:
-        table = pd.read_sas(file, format="sas7bdat", encoding=options.encoding or "infer")
-    return _finished(table, options, {})
 
 
 def read_parquet(source: Source, options: Options) -> pd.DataFrame:
