@@ -1,6 +1,7 @@
 """Grids of covariate values, with all other inputs held at typical values."""
 
 import math
+import statistics
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,14 +13,26 @@ from zibayes.arguments import column_names
 from zibayes.design import columns as cols
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
+from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
+_MOST_NAMED = 3
 _WIDE = 100  # the ratio of a range's ends
 
 ColumnNames = str | Sequence[str]
 Held = Mapping[str, object]
+
+
+class Tied(tuple[Hashable, ...]):
+    """The equally common levels of a column. A band averages its linear predictors over them."""
+
+    def __str__(self) -> str:
+        if len(self) > _MOST_NAMED:
+            return f"average of {len(self):,} levels"
+        *others, last = map(short_text, self)
+        return f"average of {', '.join(others)} and {last}"
 
 
 @dataclass(frozen=True)
@@ -32,8 +45,13 @@ class Grid:
     held: dict[str, object]
 
     @property
+    def tied(self) -> dict[str, Tied]:
+        return {name: own for name, own in self.held.items() if isinstance(own, Tied)}
+
+    @property
     def frame(self) -> pd.DataFrame:
-        return self.points.assign(**self.held)
+        """The points with the held columns; those that are tied stand at their first level."""
+        return self.points.assign(**self.held | {name: own[0] for name, own in self.tied.items()})
 
 
 def check_held(at: Held | None) -> dict[str, object]:
@@ -54,11 +72,21 @@ def discrete_columns(design: Design, grid: Grid) -> list[str]:
 
 
 def typical_value(design: Design, name: str) -> object:
-    """The commonest level of a discrete or two-valued column, else its mean; whole for the trials."""
+    """Return the commonest level of a discrete or two-valued column, and the mean of any other.
+
+    Levels that are equally common are all returned, as choosing one would depend on their order or their names.
+    Trials must be one whole number, so their mean is rounded, and of equally common ones the middle one is taken.
+    """
     column, weights = design.table[name], design.row_weights()
     if design.levels(name) is not None or column.nunique() == 2:
         totals = pd.Series(weights).groupby(column, observed=True).sum()
-        return totals.index.to_list()[int(totals.to_numpy().argmax())]
+        commonest = totals.index[totals == totals.max()].to_list()
+        if name in design.trial_columns:
+            return statistics.median_low(commonest)
+        # The predictor of a level with only zeros has no finite estimate, and would decide the average.
+        with_events = set(column[design.response.counts.any(axis=0)].unique())
+        commonest = [own for own in commonest if own in with_events] or commonest
+        return commonest[0] if len(commonest) == 1 else Tied(commonest)
     mean = float(np.average(cols.as_numbers(column), weights=weights))
     if column.dtype.kind == "M":
         return pd.Timestamp(round(mean * 86_400), unit="s")
@@ -131,7 +159,11 @@ def make_grid(
     for name in chosen:
         if chosen.count(name) > 1:
             raise ZibayesError(f"Column {name!r} may stand only once in over=, by= and at=.")
-        if name in at and (pd.api.types.is_list_like(at[name]) or pd.isna(at[name])):
+        if (
+            name in at
+            and not isinstance(at[name], Tied)
+            and (pd.api.types.is_list_like(at[name]) or pd.isna(at[name]))
+        ):
             raise ZibayesError(f"at takes one value for {name!r}; got {at[name]!r}. Use by= for several.")
 
     axes: dict[str, Collection[Hashable]] = {
@@ -153,4 +185,13 @@ def make_grid(
     if points.empty or points.isna().any(axis=None):
         raise ZibayesError("The points of a band must be at least one row, with no missing values.")
     held = {name: typical_value(design, name) for name in inputs if name not in chosen} | at
-    return Grid(points[[*over, *by]], over, by, held)
+    grid = Grid(points[[*over, *by]], over, by, held)
+    for factor in design.random.factors if with_groups else ():
+        if set(factor.columns) <= {*chosen, *held} and (
+            tied := [own for own in factor.columns if own in grid.tied]
+        ):
+            raise ZibayesError(
+                f"{tied[0]!r} has no one commonest level, and it decides which group of {factor.name} the curve is for. "
+                "Name it in at= or by=."
+            )
+    return grid

@@ -1,11 +1,13 @@
 """The curve that a band is asked for."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from zibayes.arguments import Between, check_choice, check_pairs
 from zibayes.bands.grid import ColumnNames, Grid, Held, check_held, make_grid
+from zibayes.bands.ties import averaged_over_ties
 from zibayes.design.columns import Frame
 from zibayes.design.newdata import warn_of_empty_cells
 from zibayes.estimation.result import Result
@@ -66,9 +68,10 @@ class Request:
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
         grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
-        sample = specification.rows_of(
-            grid.frame, trials, quantity=quantity, levels=None, keep_empty_cells=True
+        encode = partial(
+            specification.rows_of, trials=trials, quantity=quantity, levels=None, keep_empty_cells=True
         )
+        sample = averaged_over_ties(specification.design, grid, encode)
         rows, new = _in_one_new_group(specification, sample.rows, grid)
         response = " + ".join(own.text for own in specification.design.responses)
         label = specification.family.quantity_label(

@@ -1,0 +1,70 @@
+"""The design of a grid, averaged over the tied levels of the columns that it holds."""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zibayes import limits
+from zibayes.bands.grid import Grid
+from zibayes.design.design import Design
+from zibayes.design.sample import Sample
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
+
+_CHUNK_GAIN = 10  # encoding has a high fixed cost, so it takes larger pieces than array work does
+
+
+def _crossed(design: Design, tied: Collection[str]) -> Iterator[list[str]]:
+    """Split the tied columns into sets such that no term or offset involves two of the sets.
+
+    Each set can then be averaged over by itself, which spares the product of all their levels. If an interaction has
+    empty cells, the first set has the columns of all interactions.
+    """
+    terms = {names for matrix in design.all_matrices for names, _ in matrix.orders}
+    terms |= {frozenset(own.columns) for own in design.offsets.values()}
+    has_empty_cells = any(own.empty_cells for own in design.all_matrices)
+    first = {name for own in terms if len(own) > 1 for name in own} if has_empty_cells else set()
+    sets = [first & set(tied), *({name} for name in tied if name not in first)]
+    for term in terms:
+        touched = [own for own in sets if own & term]
+        for other in touched[1:]:
+            touched[0] |= other
+            other.clear()
+    return ([name for name in tied if name in own] for own in sets if own)
+
+
+def _lacks_cells(occurs: Array) -> Array:
+    """Say which points have no average, from whether each (combination, point) lies in a cell that has rows.
+
+    Under nesting each point has combinations of its own. Otherwise a point needs all that any other point has, or
+    the curve would mix the change of its own covariate with a change of the held levels.
+    """
+    is_nested = np.unique(occurs, axis=1).sum(axis=1).max() <= 1
+    return ~occurs.any(axis=0) if is_nested else ~occurs[occurs.any(axis=1)].all(axis=0)
+
+
+def averaged_over_ties(design: Design, grid: Grid, encode: Callable[[pd.DataFrame], Sample]) -> Sample:
+    """Encode the grid, with each column of the design averaged over the combinations of the tied levels."""
+    frame = grid.frame
+    sample = encode(frame)
+    first = sample.rows.stacked
+    for k, names in enumerate(_crossed(design, grid.tied)):
+        cells = math.prod(len(grid.tied[name]) for name in names) * first.size
+        way_out = f"Choose levels of {', '.join(names)} with at=."
+        limits.check_limit(cells, 4 * limits.DESIGN_CELLS, "tied levels times design matrix cells", way_out)
+        levels = pd.DataFrame(itertools.product(*(grid.tied[name] for name in names)), columns=names)
+        total, occurs = np.zeros(first.shape), np.ones((len(levels), len(frame)), dtype=bool)
+        for some in chunks(len(levels), first.size // _CHUNK_GAIN):
+            found = encode(levels.iloc[some].merge(frame.drop(columns=names), how="cross"))
+            if k == 0:  # only the first set can decide whether a cell is empty
+                occurs[some] = ~found.in_empty_cell.reshape(len(some), -1)
+            total += np.einsum(
+                "clp,lp->cp", found.rows.stacked.reshape(len(first), len(some), -1), occurs[some]
+            )
+        rows = sample.rows.unstacked(sample.rows.stacked + total / np.maximum(occurs.sum(axis=0), 1) - first)
+        sample = replace(sample, rows=rows, in_empty_cell=sample.in_empty_cell if k else _lacks_cells(occurs))
+    return sample
