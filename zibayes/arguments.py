@@ -1,7 +1,11 @@
 """Checks of the arguments that many functions share."""
 
-from collections.abc import Collection, Mapping
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +14,86 @@ from zibayes.context import derived_seed
 from zibayes.exceptions import ZibayesError, first_few
 
 Between = Mapping[str, tuple[object, object]]
+_Parameters, _Returned = ParamSpec("_Parameters"), TypeVar("_Returned")
+
+# For each of our keywords, what PyMC, Bambi, ArviZ, statsmodels, scikit-learn and R's packages call it.
+_OTHER_SPELLINGS = {
+    "seed": "random_seed random_state rng",
+    "draws": "iter iter_sampling ndraws nsim nsims n_samples num_samples samples size",
+    "tune": "warmup iter_warmup num_warmup burnin burn",
+    "chains": "n_chains nchains num_chains",
+    "cores": "n_jobs parallel_chains ncpus",
+    "n_jobs": "cores ncpus parallel",
+    "target_accept": "adapt_delta control nuts target_accept_prob",
+    "progressbar": "progress_bar refresh silent verbose disp",
+    "replications": "R B nboot n_boot nsim n_resamples replicates",
+    "zero": "ziformula zi hu zi_formula zero_formula exog_infl",
+    "zero_link": "link_zi link_hu inflation",
+    "precision": "dispformula shape phi",
+    "priors": "prior",
+    "offset": "exposure",
+    "trials": "n size",
+    "family": "dist",
+    "weights": "freq_weights",
+    "integration": "nAGQ",
+    "cluster": "id ids groups psu",
+    "sampling_weights": "weights",
+    "correlation": "corstr cov_struct",
+    "newdata": "data new_data exog X",
+    "quantity": "type kind which dpar",
+    "groups": "re_form re_formula include_group_specific allow_new_levels sample_new_groups",
+    "level": "alpha conf_level prob probs hdi_prob ci_prob",
+    "exponentiate": "exp",
+}
+# Where the value must change too.
+_VALUE_NOTES = {
+    "iter": "which does not count the warm-up",
+    "alpha": "which for an interval is 1 - alpha",
+    "exposure": 'as in offset="log(exposure)"',
+    "control": "as in target_accept=0.95",
+    "silent": "as in progressbar=False",
+}
+
+
+def _keyword_advice(keyword: str, known: Collection[str]) -> str:
+    spellings = [name for name in known if keyword in _OTHER_SPELLINGS.get(name, "").split()]
+    if spellings:
+        note = _VALUE_NOTES.get(keyword)
+        return f"Use {spellings[0]}={f', {note}' if note else ''}."
+    listed = f"It takes {', '.join(known) or 'no arguments'}."
+    nearest = difflib.get_close_matches(keyword, known, n=1, cutoff=0.7)
+    return f"Did you mean {nearest[0]}=? {listed}" if nearest else listed
+
+
+def checks_keywords(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
+    """Make a public function refuse an unknown keyword with our spelling of it. Its signature stays as it is."""
+    parameters = inspect.signature(function).parameters
+    if any(own.kind is own.VAR_KEYWORD for own in parameters.values()):
+        return function
+    known = [name for name in parameters if name != "self"]
+    called = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+
+    @functools.wraps(function)
+    def checked(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Returned:
+        for keyword in keywords:
+            if keyword not in known:
+                raise ZibayesError(
+                    f"{called}() has no keyword {keyword!r}. {_keyword_advice(keyword, known)}"
+                )
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+class ChecksKeywords:
+    """Applies `checks_keywords` to the constructor and the public methods of each of our subclasses."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("zibayes."):
+            for name, member in list(vars(cls).items()):
+                if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
+                    setattr(cls, name, checks_keywords(member))
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from zibayes.arguments import ChecksKeywords
 from zibayes.bands.lines import fixed_along, is_continuous
 from zibayes.display.overview import Overview, Printable, short_text
 from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
@@ -23,7 +24,7 @@ _FEWEST_POINTS = 5  # in an effective dose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Band(Printable):
+class Band(Printable, ChecksKeywords):
     """A simultaneous band: it holds the whole curve, over the whole grid, with probability `level`.
 
     Made by ``fit.band`` and ``fit.difference_band``.
@@ -63,7 +64,7 @@ class Band(Printable):
 
     @property
     def at(self) -> dict[str, object]:
-        """The values at which the other inputs are held."""
+        """The values at which the other inputs are held; a tuple where the band averages over tied levels."""
         return dict(self._at)
 
     def contains(self, values: ArrayLike) -> bool:

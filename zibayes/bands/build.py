@@ -20,7 +20,9 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
     cells = request.cells_a_draw * result.uncertainty.evaluations
-    limits.check_limit(cells, limits.TABLE_CELLS, "grid points × draws", "Use a coarser grid or fewer draws.")
+    limits.check_limit(
+        cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
+    )
     found = methods[method](result, request, level, seed)
     taken = {*LIMITS, *(["category"] if categories else [])}
     names = {name: f"{name}_" if name in taken else name for name in grid.points.columns}

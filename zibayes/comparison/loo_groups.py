@@ -99,7 +99,10 @@ def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
     specification, draws = posterior.specification, posterior.uncertainty.values
     problem, rows = specification.problem, specification.sample.rows
     limits.check_limit(
-        len(draws) * (codes.max() + 1), limits.TABLE_CELLS, "groups × draws", "Use loo(), or larger groups."
+        len(draws) * (codes.max() + 1),
+        limits.TABLE_CELLS,
+        "groups times draws",
+        "Use loo(), or larger groups.",
     )
     if not isinstance(problem, MixedProblem):
         return _summed(specification.family.likelihood(rows), draws, codes)

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from zibayes.arguments import check_choice
+from zibayes.arguments import check_choice, checks_keywords
 
 __all__ = ["load"]
 
@@ -36,6 +36,7 @@ def _salamanders() -> pd.DataFrame:
 _LOADERS = {"nmes": _nmes, "nmes_services": _nmes_services, "salamanders": _salamanders}
 
 
+@checks_keywords
 def load(name: str) -> pd.DataFrame:
     """Load a bundled data set.
 

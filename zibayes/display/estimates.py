@@ -85,7 +85,7 @@ def _integration(result: Maximum) -> list[str]:
     if not isinstance(result, MixedMaximum):
         return []
     random, facts = result.problem.random, []
-    nodes = " × ".join([str(result.nodes)] * random.covariances.widths[0])
+    nodes = " x ".join([str(result.nodes)] * random.covariances.widths[0])
     method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
     what = " and ".join(["random effects"] * bool(random.factors) + ["smooths"] * bool(random.smooths))
     if random.factors and len(fewest := random.smallest) < _FEW_GROUPS:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from zibayes.arguments import check_choice, check_count, check_flag, check_level
+from zibayes.arguments import check_choice, check_count, check_flag, check_level, checks_keywords
 from zibayes.comparison.likelihood_ratio import likelihood_ratio_test
 from zibayes.comparison.matching import matching_rows
 from zibayes.comparison.model_table import Style, model_table
@@ -34,6 +34,7 @@ def _results(fits: object) -> dict[str, Result]:
     return {label: fit._result for label, fit in fits.items()}
 
 
+@checks_keywords
 def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
     """Rank models of the same rows and response.
 
@@ -82,6 +83,7 @@ def _check_maximum_likelihood(test: str, *fits: object) -> None:
             )
 
 
+@checks_keywords
 def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> TestResult:
     """Vuong's test of which of two non-nested models is closer to the truth.
 
@@ -103,6 +105,7 @@ def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> 
     return vuong_test(a._result, b._result, correction)
 
 
+@checks_keywords
 def lr_test(small: LikelihoodFit, large: LikelihoodFit) -> TestResult:
     """The likelihood ratio test of nested models.
 
@@ -133,6 +136,7 @@ def _summaries(fits: Mapping[str, Fit], level: float) -> dict[str, pd.DataFrame]
     return aligned_summaries(results, level)
 
 
+@checks_keywords
 def table(
     fits: Mapping[str, Fit] | Sequence[Fit] | Fit,
     exponentiate: bool = False,
@@ -179,6 +183,7 @@ def table(
     return model_table(results, Style(exponentiate, level, digits, labels or {}))
 
 
+@checks_keywords
 def compare_estimates(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Set fits of one model side by side.
 
@@ -196,6 +201,7 @@ def compare_estimates(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return distance_table(_summaries(fits, 0.95))
 
 
+@checks_keywords
 def plot_estimates(fits: Mapping[str, Fit], *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Draw fits of one model side by side: each estimate, its interval and its distance from the first.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
+from zibayes.arguments import checks_keywords
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
@@ -36,6 +37,7 @@ def _build(name: str, data: pd.DataFrame, arguments: Mapping[str, object]) -> tu
     return model, model._specification
 
 
+@checks_keywords
 def load(path: FileName) -> Fit[Model]:
     """Open a fit that ``fit.save`` wrote, in this or any earlier version. No code in the file is run.
 

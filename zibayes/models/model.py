@@ -7,7 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Self
 
 from zibayes import _compat
-from zibayes.arguments import check_choice, check_flag, checked_seed
+from zibayes.arguments import ChecksKeywords, check_choice, check_flag, checked_seed
 from zibayes.context import is_quiet, quietly
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
@@ -34,12 +34,13 @@ MODELS: dict[str, type["Model"]] = {}
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Model(Immutable, Printable):
+class Model(Immutable, Printable, ChecksKeywords):
     """The methods that all models share. Build one of its subclasses, such as `ZIB`."""
 
     _call: Call
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if not cls.__module__.startswith("zibayes."):
             return
         MODELS[cls.__name__] = cls

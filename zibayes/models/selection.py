@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from zibayes.arguments import check_level
+from zibayes.arguments import check_level, checks_keywords
 from zibayes.comparison.likelihood_ratio import chi_square_p
 from zibayes.comparison.wald_tests import wald_statistic
 from zibayes.context import quietly
@@ -43,6 +43,7 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
     return chi_square_p(statistic, int(chosen.sum()))
 
 
+@checks_keywords
 def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
     """Drop the least significant term, in any part, until all that are left are significant.
 

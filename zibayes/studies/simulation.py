@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zibayes.arguments import check_level
+from zibayes.arguments import check_level, checks_keywords
 from zibayes.bands.band import Band
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.replicates import Plan, run_replicates
@@ -54,7 +54,7 @@ class Study(Printable):
             for name, table in {"Coefficients": self.table, "Bands": self.bands}.items()
             if len(table)
         ]
-        notes = [f"{count} × {message}" for message, count in self.errors.items()]
+        notes = [f"{count} x {message}" for message, count in self.errors.items()]
         return Overview(f"Simulation study of {self.replications:,} samples", (), tables, notes)
 
 
@@ -156,6 +156,7 @@ def _tabulated(
     return Study(table, band_table, replications, errors)
 
 
+@checks_keywords
 def simulation_study(
     generate: Callable[[np.random.Generator], Data],
     estimate: Callable[[Data], object],
