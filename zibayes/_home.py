@@ -26,7 +26,7 @@ def _can_write_in(folder: str) -> bool:
 @cache
 def _scratch_folder() -> str:
     folder, owner = tempfile.mkdtemp(prefix="zibayes-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return folder
 
 

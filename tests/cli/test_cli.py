@@ -188,14 +188,21 @@ def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
         assert status != 0 and message in error
 
 
-@pytest.mark.filterwarnings("default::zibayes.DataWarning")
+def test_a_stratum_with_one_cluster(run):
+    data = ZIB.data.assign(h=np.where(ZIB.data.g == ZIB.data.g.min(), 9, ZIB.data.g % 2))
+    line = "fit data.csv --formula 'y ~ x' --trials n --method robust --cluster g --strata h --out out"
+    assert '--lonely-psu "adjust"' in run(line, data)[2]
+    assert run(f"{line} --lonely-psu adjust", data)[0] == 0
+    fit = zb.ZIB("y ~ x", data, trials="n").robust("g", "h", lonely_psu="adjust")
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv").se, fit.se)
+
+
 def test_it_prints_where_the_output_lacks_the_characters_of_the_data(run, tmp_path, monkeypatch):
     streams = {
         name: io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True) for name in ("stdout", "stderr")
     }
     streams["stderr"].reconfigure(errors="backslashreplace")  # as Python sets it
-    data = BY_NAME["zib"].data
-    data = data.assign(town=["город", "село"] * (len(data) // 2) + ["село"] * (len(data) % 2))
+    data = ZIB.data.assign(town=np.resize(["город", "село"], len(ZIB.data)))
     with monkeypatch.context() as patch:
         for name, stream in streams.items():
             patch.setattr(sys, name, stream)
@@ -210,6 +217,7 @@ def test_a_legacy_encoding_is_asked_for_by_its_flag(run, tmp_path):
     assert status == 1 and '--encoding "cp1252"' in err
 
 
+@pytest.mark.filterwarnings("default::zibayes.DataWarning")
 def test_reading_options_do_nothing_to_bundled_data(run):
     _, out, err = run('fit salamanders --model zip --formula "count ~ mined" --method mle --missing count=0')
     assert "--missing had no effect" in " ".join((out + err).split())

@@ -55,6 +55,12 @@ def test_a_very_hidden_sheet_is_not_counted(tmp_path, write):
         zb.read_table(path)
 
 
+def test_a_note_below_an_empty_row_is_left_out(tmp_path):
+    write_xlsx(tmp_path / "book", [["y", "x"], [0, 1], [2, 5], [], ["Source: our survey"]])
+    with pytest.warns(zb.DataWarning, match="Line 5.*closing note"):
+        assert zb.read_table(tmp_path / "book").to_dict("list") == {"y": [0, 2], "x": [1, 5]}
+
+
 def with_results(tmp_path, *results):
     """Read a workbook of formulas, given the type and the stored result of each."""
     write_xlsx(tmp_path / "bare", [["y", "x"], *([k, f"=A{k + 2}"] for k in range(len(results)))])

@@ -103,6 +103,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     for name in ("strata", "sampling-weights"):
         method.add_argument(f"--{name}", metavar="COLUMN", help="for robust, in a survey")
+    method.add_argument(
+        "--lonely-psu", choices=["fail", "adjust"], help="for robust, if a stratum has one cluster"
+    )
     method.add_argument("--jackknife", action="store_true", help="for robust, with few clusters")
     method.add_argument("--correlation", help="for gee: the working correlation")
     method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")

@@ -40,6 +40,7 @@ _METHOD_OPTIONS = (
     "integration",
     "strata",
     "jackknife",
+    "lonely_psu",
     "sampling_weights",
 )
 _READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")

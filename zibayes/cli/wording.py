@@ -8,7 +8,7 @@ from zibayes.models.model import MODELS
 
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
 _KEYWORDS = (
-    "family|jackknife|strata|sampling_weights|trials|zero_link|zero_offset|zero|susceptibility|hurst|dependence|precision|cluster|random_intercept|reference|link|offset|"
+    "family|jackknife|lonely_psu|strata|sampling_weights|trials|zero_link|zero_offset|zero|susceptibility|hurst|dependence|precision|cluster|random_intercept|reference|link|offset|"
     "weights|event|priors|draws|chains|tune|target_accept|selection|correlation|occasion|seed|quantity|by|over|"
     "replications|sheet|encoding|separator|decimal|missing|skip_rows|day_first|integration|groups"
 )

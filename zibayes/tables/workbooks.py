@@ -51,11 +51,8 @@ def _xls_rows(file: IO[bytes], wanted: str | None) -> Rows:
     with pd.ExcelFile(file, engine="calamine") as book:
 
         def rows_of(name: str) -> Rows:
-            return (
-                pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
-                .to_numpy()
-                .tolist()
-            )
+            cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
+            return cells.to_numpy().tolist()
 
         hidden = {
             sheet.name: sheet.visible == calamine.SheetVisibleEnum.VeryHidden
@@ -113,12 +110,10 @@ def _xlsx_rows(file: IO[bytes], wanted: str | None) -> Rows:
 
 
 def _grid(rows: Rows) -> pd.DataFrame:
-    """Return the rows that hold anything, indexed by their place. Formatting alone can add a million others."""
+    """Return the cells up to the last row and column with a value. Formatting alone can add a million more."""
     ends = [max((j + 1 for j, cell in enumerate(row) if cell is not None), default=0) for row in rows]
-    width, places = max(ends), np.flatnonzero(ends)
-    return pd.DataFrame(
-        [rows[i][: ends[i]] + [None] * (width - ends[i]) for i in places], places, dtype=object
-    )
+    height, width = np.flatnonzero(ends)[-1] + 1, max(ends)
+    return pd.DataFrame([row[:width] + [None] * (width - len(row)) for row in rows[:height]], dtype=object)
 
 
 def _text(value: object) -> str:
@@ -153,7 +148,7 @@ def read_workbook(source: Source, options: Options, kind: str) -> Sheet:
     """The cells of an xlsx or xls file."""
     with whole(f"{kind} workbook"), source.open() as file:
         values = (_xlsx_rows if kind == "xlsx" else _xls_rows)(file, options.sheet)
-    cells = _grid(values).loc[options.skip_rows or 0 :]
+    cells = _grid(values).iloc[options.skip_rows or 0 :]
     texts = cells.map(_text)
     rows = ((line + 1, list(map(tidy, row))) for line, *row in texts.itertuples() if "".join(row).strip())
     if not (first := list(islice(rows, SNIFFED_ROWS))):
