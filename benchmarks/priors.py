@@ -1,4 +1,4 @@
-"""The default priors on real data, the false alarms and power of PriorWarning, and the cost of heavy tails."""
+"""The default priors on real data and on rare levels, the false alarms and power of PriorWarning, and the cost of heavy tails."""
 
 import time
 import warnings
@@ -80,6 +80,45 @@ def real(settings):
             | losses
         )
     publish("priors.md", "real data", markdown(pd.DataFrame(rows)), settings.write)
+
+
+OUTCOMES = {
+    "binary, risk 0.05": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.05, rows)),
+    "binary, risk 0.2": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.2, rows)),
+    "binary, risk 0.5": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.5, rows)),
+    "count, mean 0.3": (zb.ZIP, lambda rng, rows: rng.poisson(0.3, rows)),
+    "count, mean 1": (zb.ZIP, lambda rng, rows: rng.poisson(1, rows)),
+    "count, mean 3": (zb.ZIP, lambda rng, rows: rng.poisson(3, rows)),
+}
+# The terms, and the covariates of the common cells and then of the rare one. The last coefficient is tested.
+RARE = {
+    "a level": ("g", {"g": list("abcd")}),
+    "a 0/1 column": ("d", {"d": [0, 1]}),
+    "a cell": ("g * h", {"g": list("abab"), "h": list("uuvv")}),
+}
+
+
+def excludes_zero(outcome, design, number):
+    """Whether the posterior's 95% interval misses the true effect, which is 0, of a cell with 2 to 10 rows."""
+    (build, draw), (terms, cells) = OUTCOMES[outcome], RARE[design]
+    rng = np.random.default_rng([list(OUTCOMES).index(outcome), list(RARE).index(design), number])
+    cells = pd.DataFrame(cells)
+    data = cells.iloc[[*np.arange(300) % (len(cells) - 1), *[-1] * (2 + number % 9)]]
+    with warnings.catch_warnings(action="ignore", category=zb.ZibayesWarning):
+        model = build(f"y ~ {terms}", data.assign(y=draw(rng, len(data))), zero=None)
+        effect = model.sample(seed=number, progressbar=False).summary().iloc[-1]
+    return not effect.lower < 0 < effect.upper
+
+
+def rare(settings):
+    rows = []
+    for outcome in OUTCOMES:
+        rows.append({"outcome": outcome})
+        for design in RARE:
+            tasks = (delayed(excludes_zero)(outcome, design, k) for k in range(settings.replications))
+            rows[-1][design] = f"{np.mean(Parallel(settings.jobs)(tasks)):.3f}"
+        print(rows[-1], flush=True)
+    publish("priors.md", "rare levels", markdown(pd.DataFrame(rows)), settings.write)
 
 
 def regression(rng, rows, main, zero, kind, shift=None):
@@ -186,7 +225,7 @@ def speed(settings):
     publish("priors.md", "speed", markdown(pd.DataFrame(rows)), settings.write)
 
 
-STUDIES = {"real": real, "alarms": alarms, "speed": speed}
+STUDIES = {"real": real, "rare": rare, "alarms": alarms, "speed": speed}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", zb.ZibayesWarning)

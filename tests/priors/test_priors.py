@@ -27,7 +27,7 @@ def residual(column, *others):
 
 @pytest.mark.parametrize("priors", [None, "normal"])
 def test_the_mode_is_that_of_the_documented_priors(priors):
-    data = ZIP.data.head(40).assign(x=lambda d: d.x + 3, g=lambda d: 1.0 * (d.f == "u"))
+    data = ZIP.data.head(40).assign(x=lambda d: d.x + 3, g=lambda d: d.z - 1)
     x, g, offset = data.x.to_numpy(), data.g.to_numpy(), np.log(data.n.to_numpy())
     columns = [residual(x), residual(g), residual(x**2), residual(x * g)]
     if priors is None:
@@ -60,6 +60,7 @@ FORMULAS = [
     "x + z + I(x * z) + I(z**2)",
     "scale(x) * center(z) + I(x**2)",
     "bs(x, df=4) * z",
+    "x + I(f == 'u') + I(x * (f == 'u'))",
 ]
 
 
@@ -163,9 +164,12 @@ def test_a_prior_per_sd_is_on_the_scale_of_the_defaults():
         ZIP.data.head(60).assign(x=lambda d: 100 + 7 * d.x),
         {"terms": "x * f", "offset": "log(n)"},
     )
-    spelt_out = {"main": {"Intercept": t(2.5), "x": t(1.5), "f": t(1.5), "x:f": t(1.5)}, "zero": {"z": t(1)}}
+    spelt_out = {
+        "main": {"Intercept": t(2.5), "x": t(1.5), "f": t(1.05), "x:f": t(1.05)},
+        "zero": {"z": t(1)},
+    }
     default, stated = (ZIP.model(data, priors=own, **keywords).map() for own in (None, spelt_out))
-    assert repr(stated) == repr(default)
+    assert repr(stated) == repr(default) and repr(stated.model) == repr(default.model)
     for name, scale in {"Normal": "sigma", "Logistic": "s"}.items():  # compiled, and through PyMC
         tight = {
             term: zb.Prior(name, mu=mu, per_sd=True, **{scale: 0.002})
@@ -211,6 +215,10 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
     ("make", "message"),
     [
         (lambda: zb.Prior("HalfNormal", sigma=1), "whole real line"),
+        (lambda: zb.Prior("Normal", 0, 1), r'by name, as in zb.Prior\("Normal", mu=0, sigma=1\)'),
+        (lambda: zb.Prior("StudentT", 3, 2, mu=1), r'zb.Prior\("StudentT", nu=3, sigma=2, mu=1\)'),
+        (lambda: zb.Prior("Laplace", 0, 1, 2), "parameters are 'mu', 'b'"),
+        (lambda: zb.Prior("normal", 0, 1), "Try 'Normal'"),
         (lambda: zb.Prior("normal"), "Try 'Normal'"),
         (lambda: zb.Prior("Normal", sigma=-1), "not valid"),
         (lambda: zb.Prior("Normal", sd=1), "not valid"),

@@ -1,5 +1,6 @@
 """A model in words."""
 
+from collections import Counter
 from html import escape
 
 from zibayes.design.expressions import Expression
@@ -14,6 +15,8 @@ from zibayes.priors.prior import is_flat
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.specification import Specification
+
+_SCALES = {"intercept": "at the covariates' means", "slope": "per SD", "contrast": "per balanced SD"}
 
 
 def title(specification: Specification) -> str:
@@ -79,8 +82,7 @@ def _prior_words(problem: Problem, j: int) -> str:
         return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale
     if not prior.per_sd:
         return repr(prior)
-    scale = "at the covariates' means" if problem.residual_scale.is_intercept[j] else "per SD"
-    return f"{repr(prior).replace(', per_sd=True', '')} {scale}"
+    return f"{repr(prior).replace(', per_sd=True', '')} {_SCALES[problem.priors.kinds[j]]}"
 
 
 def _random_prior_facts(random: RandomEffects) -> list[str]:
@@ -90,12 +92,12 @@ def _random_prior_facts(random: RandomEffects) -> list[str]:
             words = "flat"
         elif prior:
             words = f"{prior!r} on the log"
+        elif priors.is_default[j]:
+            words = f"HalfStudentT(nu={SD_FREEDOM:g}, sigma={priors.sigmas[j]:g})"
+            if random.pairs[j][0].term != "Intercept" and j < len(random.of_groups):
+                words += " per SD" if priors.units[j] == 1 else " per balanced SD"
         else:
-            words = (
-                f"HalfStudentT(nu={SD_FREEDOM:g}, sigma={priors.scales[j]:g}){' per SD' * (random.pairs[j][0].term != 'Intercept' and j < len(random.of_groups))}"
-                if priors.is_default[j]
-                else f"LKJ({LKJ_SHAPE:g})"
-            )
+            words = f"LKJ({LKJ_SHAPE:g})"
         by_part.setdefault(name[0], {}).setdefault(words, []).append(name[1])
     return [
         f"prior of the {'SDs' if random.smooths else 'random effects'} in {part}: "
@@ -107,20 +109,24 @@ def _random_prior_facts(random: RandomEffects) -> list[str]:
 def prior_facts(specification: Specification) -> list[str]:
     """Each part's priors. The coefficients that have the part's usual prior are not listed one by one."""
     problem, facts = specification.problem, []
-    choices = problem.priors.choices
+    priors, term_of = problem.priors, specification.term_of
     for part in specification.family.parts:
         members = [j for j, (name, _) in enumerate(specification.names) if name == part.name]
         if not members:
             continue
-        usual = [j for j in members if choices[j] == problem.default_prior(j)]
-        scale = problem.residual_scale if usual else problem.coordinates
-        usual = usual or [j for j in members if choices[j] == NORMAL]
+        usual = {j: priors.kinds[j] == "intercept" for j in members if problem.has_default_prior(j)} or {
+            j: problem.coordinates.is_intercept[j] for j in members if priors.choices[j] == NORMAL
+        }
+        of_terms = {(term_of[j], priors.choices[j]) for j in members}
+        choices_in = Counter(term for term, _ in of_terms)
         groups: dict[str, dict[str, None]] = {}
         for j in members:
-            kind = ("each" if part.ordered else "intercept") if scale.is_intercept[j] else "slopes"
-            groups.setdefault(_prior_words(problem, j), {})[
-                kind if j in usual else specification.names[j][1]
-            ] = None
+            label = specification.names[j][1]
+            if priors.distributions[j].per_sd and priors.kinds[j] == "contrast":
+                label = term_of[j] if j in usual or choices_in[term_of[j]] == 1 else label
+            elif j in usual:
+                label = ("each" if part.ordered else "intercept") if usual[j] else "slopes"
+            groups.setdefault(_prior_words(problem, j), {})[label] = None
         facts.append(f"prior of {part.name}: " + "; ".join(f"{', '.join(t)} {p}" for p, t in groups.items()))
     return [*facts, *(_random_prior_facts(specification.random) if specification.random else ())]
 

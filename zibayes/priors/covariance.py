@@ -39,7 +39,13 @@ class CovariancePriors:
 
     covariances: Covariances
     stated: Sequence[Prior | None]  # for a log SD; None is the default
-    scales: Array  # of the default half-t
+    sigmas: Array  # of the default half-t, per SD
+    units: Array  # the standardised SD that counts as 1 per SD; it is below 1 for the effect of a rare level
+
+    @cached_property
+    def scales(self) -> Array:
+        """The scales of the default half-t, for the standardised effects."""
+        return self.sigmas * self.units
 
     @cached_property
     def is_default(self) -> Array:
@@ -66,12 +72,13 @@ class CovariancePriors:
     def shifts(self) -> Array:
         """From each log SD to that which its stated prior is for."""
         blocks, _, _, rows = self.covariances.entries
-        return np.array(
-            [
-                0.0 if prior is None or prior.per_sd else np.log(self.covariances.blocks[b].scale[j, j])
-                for prior, b, j in zip(self.stated, blocks, rows, strict=True)
-            ]
-        )
+        found = np.zeros(len(self.stated))
+        for k, (prior, b, j) in enumerate(zip(self.stated, blocks, rows, strict=True)):
+            if prior is not None:
+                found[k] = np.log(
+                    1 / self.units[k] if prior.per_sd else self.covariances.blocks[b].scale[j, j]
+                )
+        return found
 
     @cached_property
     def of_stated(self) -> LogPrior:

@@ -1,41 +1,51 @@
 """The prior that each coefficient of a model ends up with, and the combination that it applies to."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from zibayes.families.parts import Part
 from zibayes.numerics.coordinates import Coordinates
 from zibayes.numerics.rows import Array
-from zibayes.priors.assignment import NORMAL, Choice
+from zibayes.priors.assignment import NORMAL, Choice, Priors
+from zibayes.priors.balanced_scale import Kind
 from zibayes.priors.log_prior import LogPrior
-from zibayes.priors.prior import Prior
-from zibayes.priors.residual_scale import ResidualScale
+from zibayes.priors.prior import Prior, spherical
+from zibayes.priors.residual_scale import Standardised
 
 _DEGREES_OF_FREEDOM = 3
+# With a slope's whole scale, the 95% interval of a level with a few rows would miss a true 0 in up to 9% of samples.
+_CONTRAST_SHARE = 0.7
 
 
-def _location_and_scale(part: Part, is_intercept: bool) -> dict[str, float]:
-    mu, sigma = part.intercept_prior if is_intercept else (0.0, part.slope_sd)
-    return {"mu": mu, "sigma": sigma}
+def _location_and_scale(part: Part, kind: Kind) -> dict[str, float]:
+    if kind == "intercept":
+        return dict(zip(("mu", "sigma"), part.intercept_prior, strict=True))
+    return {
+        "mu": 0.0,
+        "sigma": round(part.slope_sd * _CONTRAST_SHARE, 9) if kind == "contrast" else part.slope_sd,
+    }
 
 
-def default_prior(part: Part, is_intercept: bool) -> Prior:
+def default_prior(part: Part, kind: Kind) -> Prior:
     """What a coefficient gets where the user states nothing."""
-    return Prior("StudentT", per_sd=True, nu=_DEGREES_OF_FREEDOM, **_location_and_scale(part, is_intercept))
+    return Prior("StudentT", per_sd=True, nu=_DEGREES_OF_FREEDOM, **_location_and_scale(part, kind))
 
 
 @dataclass(frozen=True, eq=False)
 class CoefficientPriors:
-    """Independent priors: the j-th is for `from_internal[j] @ point + shift[j]`."""
+    """Prior j is for `from_data[j] @ coefficients + shift[j]`. Equal `MultivariateT` priors are one distribution."""
 
-    choices: tuple[Choice, ...]  # stated again, these give the same priors whatever the defaults then are
-    distributions: tuple[Prior, ...]
-    from_internal: Array
+    choices: Sequence[Choice]  # as they were stated, or else the defaults
+    distributions: Sequence[Prior]
+    kinds: Sequence[Kind]
     from_data: Array
     shift: Array
+    scales: Coordinates
 
     @classmethod
     def resolve(
@@ -43,38 +53,49 @@ class CoefficientPriors:
         stated: Sequence[Choice | None],
         parts: Sequence[Part],
         scales: Coordinates,
-        residual: ResidualScale,
-    ) -> "CoefficientPriors":
+        standard: Standardised,
+    ) -> Self:
         """Fill in the defaults, and find each prior's scale."""
         choices = [
-            choice or default_prior(part, is_intercept)
-            for choice, part, is_intercept in zip(stated, parts, residual.is_intercept, strict=True)
+            choice or default_prior(part, kind)
+            for choice, part, kind in zip(stated, parts, standard.kinds, strict=True)
         ]
+        sizes = Counter(zip(standard.groups.tolist(), choices, strict=True))
         distributions = [
-            choice
+            spherical(choice, group, sizes[group, choice])
             if isinstance(choice, Prior)
-            else Prior("Normal", per_sd=False, **_location_and_scale(part, is_intercept))
-            for choice, part, is_intercept in zip(choices, parts, scales.is_intercept, strict=True)
+            else Prior("Normal", per_sd=False, **_location_and_scale(part, "intercept" if flag else "slope"))
+            for choice, part, flag, group in zip(
+                choices, parts, scales.is_intercept, standard.groups.tolist(), strict=True
+            )
         ]
         per_sd = np.array([prior.per_sd for prior in distributions])
-        standard = np.array([choice == NORMAL for choice in choices])
-        which = [per_sd[:, None], standard[:, None]]
-        return cls(
-            tuple(choices),
-            tuple(distributions),
-            np.select(
-                which, [residual.from_internal, scales.standard_from_internal], scales.data_from_internal
-            ),
-            np.select(
-                which,
-                [residual.from_internal @ scales.internal_from_data, scales.standard_from_data],
-                np.eye(len(choices)),
-            ),
-            per_sd * residual.shift + standard * scales.mean_offset,
+        normal = np.array([choice == NORMAL for choice in choices])
+        from_data = np.select(
+            [per_sd[:, None], normal[:, None]],
+            [standard.from_data, scales.standard_from_data],
+            np.eye(len(choices)),
         )
+        shift = per_sd * standard.shift + normal * scales.mean_offset
+        return cls(choices, distributions, standard.kinds, from_data, shift, scales)
+
+    @cached_property
+    def from_internal(self) -> Array:
+        """The same combinations, of the internal coefficients."""
+        return self.from_data @ self.scales.data_from_internal
 
     @cached_property
     def log_density(self) -> LogPrior | None:
         """Their joint log density on the internal scale; None if all are flat."""
         prior = LogPrior.of(self.distributions, self.from_internal, self.shift)
         return None if prior.is_flat else prior
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedPriors:
+    """The priors of a saved fit. They stand in for the argument `priors`, so that no later default changes them."""
+
+    stated: Priors
+    of_coefficients: Callable[[Coordinates], CoefficientPriors]
+    sd_scales: Array  # as in `CovariancePriors`
+    sd_units: Array

@@ -7,7 +7,7 @@ import numpy as np
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
-from zibayes.priors.prior import Prior, distribution, student_form
+from zibayes.priors.prior import Prior, distribution, multivariate_groups, student_form
 
 _MOST_ROUNDS = 2_000
 
@@ -21,6 +21,15 @@ def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
     return _compat.load("pymc").draw(distribution(prior, shape=count), random_seed=rng, mode="FAST_COMPILE")
 
 
+def _draw_all(priors: Sequence[Prior], count: int, rng: np.random.Generator) -> Array:
+    draws = np.stack([_draw(prior, count, rng) for prior in priors], axis=-1)
+    for prior, members in multivariate_groups(priors).items():
+        nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
+        spread = sigma * np.sqrt(nu / rng.chisquare(nu, (count, 1)))
+        draws[:, members] = mu + spread * rng.standard_normal((count, len(members)))
+    return draws
+
+
 def draw_coefficients(
     priors: Sequence[Prior], combinations: Array, shift: Array, ordered: Array, rng: np.random.Generator
 ) -> Array:
@@ -32,8 +41,7 @@ def draw_coefficients(
     values, pending = np.empty(shifts.shape), np.arange(len(shifts))
     alike = [[j for j in ordered if priors[j] == own] for own in {priors[j] for j in ordered}]
     for _ in range(_MOST_ROUNDS):
-        draws = np.stack([_draw(prior, len(pending), rng) for prior in priors], axis=-1)
-        draws = (draws - shifts[pending]) @ inverse
+        draws = (_draw_all(priors, len(pending), rng) - shifts[pending]) @ inverse
         for own in alike:
             draws[:, own] = np.sort(draws[:, own])
         values[pending] = draws

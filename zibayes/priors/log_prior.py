@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from zibayes import _compat
 from zibayes.numerics.prior_density import LAPLACE, prior_log_density
 from zibayes.numerics.rows import Array
-from zibayes.priors.prior import Prior, compiled_form, distribution, is_flat
+from zibayes.priors.prior import MultivariateT, Prior, compiled_form, distribution, is_flat
 
 _CORNER_FLOOR = 2e-10  # within this of a corner, the log density changes by less than Newton can see
 _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor function has one set of buffers
@@ -28,6 +28,12 @@ def _compiled(prior: Prior) -> Callable[[Array], list[Array]]:
 
 
 def _derivatives(prior: Prior, x: Array) -> list[Array]:
+    """Return the log density, its gradient and its Hessian's diagonal, less a multivariate t's term of rank one."""
+    if isinstance(prior, MultivariateT):
+        nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
+        squares = (x - mu) @ (x - mu)
+        precision = (nu + len(x)) / (nu * sigma**2 + squares)
+        return [-(nu + len(x)) / 2 * np.log1p(squares / (nu * sigma**2)), precision * (mu - x), -precision]
     with _ONE_CALL_AT_A_TIME:
         return _compiled(prior)(x)
 
@@ -39,16 +45,17 @@ def location_information(prior: Prior) -> float:
         return 0.0
     if form := compiled_form(prior):
         _, scale, heaviness = form
-        return (1.0 if heaviness == LAPLACE else (1 + heaviness) / (1 + 3 * heaviness)) / scale**2
+        excess = heaviness * (prior.size if isinstance(prior, MultivariateT) else 1)
+        return (1.0 if heaviness == LAPLACE else (1 + excess) / (1 + excess + 2 * heaviness)) / scale**2
     draws = _compat.load("pymc").draw(distribution(prior, shape=2000), random_seed=0, mode="FAST_COMPILE")
     return float(np.mean(_derivatives(prior, draws)[1] ** 2))
 
 
 @dataclass(frozen=True, eq=False)
 class LogPrior:
-    """Independent priors on linear combinations of the internal coefficients.
+    """Priors on linear combinations of the internal coefficients.
 
-    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` go through PyMC.
+    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` run in Python.
     """
 
     loadings: Array  # each divided by its prior's scale
@@ -59,7 +66,11 @@ class LogPrior:
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
         """Prior j applies to `combinations[j] @ point + shift[j]`."""
-        forms = {j: form for j, prior in enumerate(priors) if (form := compiled_form(prior))}
+        forms = {
+            j: form
+            for j, prior in enumerate(priors)
+            if not isinstance(prior, MultivariateT) and (form := compiled_form(prior))
+        }
         (locations, scales, heaviness), own = np.array(list(forms.values())).reshape(-1, 3).T, list(forms)
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
@@ -114,4 +125,7 @@ class LogPrior:
                 distance = np.abs(x - prior.parameters.get("mu", 0.0))
                 curvature = -(slope**2) / np.maximum(np.abs(slope) * distance, _CORNER_FLOOR)
             hessian += (combinations.T * curvature) @ combinations
+            if isinstance(prior, MultivariateT):
+                gradient = slope @ combinations
+                hessian += 2 / (prior.parameters["nu"] + prior.size) * np.outer(gradient, gradient)
         return hessian

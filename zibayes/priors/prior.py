@@ -3,8 +3,10 @@
 import difflib
 import inspect
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Never, NoReturn
 
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError, first_few
@@ -22,7 +24,8 @@ class Prior:
         A PyMC distribution on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``.
     per_sd : bool
         By default the prior is in the data's own units. True puts it on the scale of the default priors: a
-        slope's is for a change of one SD in its column, and an intercept's for the average linear predictor.
+        slope's is for a change of one SD in its covariate, a factor's is for half the difference between two
+        levels, and an intercept's is for the average linear predictor.
     **parameters : float
         Its parameters, under PyMC's names.
 
@@ -37,7 +40,9 @@ class Prior:
     _parameters: tuple[tuple[str, float], ...] = field(compare=False)  # as they were written
     _sorted: tuple[tuple[str, float], ...]
 
-    def __init__(self, name: str, *, per_sd: bool = False, **parameters: float) -> None:
+    def __init__(self, name: str, *unnamed: Never, per_sd: bool = False, **parameters: float) -> None:
+        if unnamed:
+            _refuse_unnamed(name, unnamed, parameters)
         if not isinstance(per_sd, bool):
             raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
         for key, value in parameters.items():
@@ -58,6 +63,43 @@ class Prior:
     def __repr__(self) -> str:
         arguments = [f"{key}={value:g}" for key, value in self._parameters] + ["per_sd=True"] * self.per_sd
         return f"{self.name}({', '.join(arguments)})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class MultivariateT(Prior):
+    """One coordinate of a spherical t distribution, whose other coordinates have priors equal to this one."""
+
+    group: int  # it tells apart two such distributions with the same parameters
+    size: int
+
+    def __init__(self, group: int, size: int, *, nu: float, mu: float, sigma: float) -> None:
+        super().__init__("StudentT", per_sd=True, nu=nu, mu=mu, sigma=sigma)
+        object.__setattr__(self, "group", group)
+        object.__setattr__(self, "size", size)
+
+    def __repr__(self) -> str:
+        return f"Mv{super().__repr__()}"
+
+
+def spherical(prior: Prior, group: int, size: int) -> Prior:
+    """Extend a t prior to `size` contrasts, so that no rotation of them changes it. A normal one needs no change.
+
+    The degrees of freedom grow with the size. The density is then that of independent t variables which all stand
+    at the contrasts' root mean square, so that many levels neither pull towards each other nor form a funnel.
+    """
+    location, scale, heaviness = student_form(prior) or (0.0, 0.0, 0.0)
+    if size == 1 or not heaviness:
+        return prior
+    return MultivariateT(group, size, nu=size / heaviness, mu=location, sigma=scale)
+
+
+def multivariate_groups(priors: Sequence[Prior]) -> dict[MultivariateT, list[int]]:
+    """Return the places of each multivariate t's coordinates."""
+    found: dict[MultivariateT, list[int]] = {}
+    for j, prior in enumerate(priors):
+        if isinstance(prior, MultivariateT):
+            found.setdefault(prior, []).append(j)
+    return found
 
 
 def is_flat(prior: Prior) -> bool:
@@ -89,17 +131,26 @@ def distribution(prior: Prior, shape: int | None = None) -> Tensor:
     return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
 
 
-def _check_with_pymc(prior: Prior) -> None:
+def _parameter_names(name: str) -> list[str]:
+    """Return the parameters of a continuous PyMC distribution, in PyMC's order."""
     pm = _compat.load("pymc")
     known = [name for name in pm.distributions.continuous.__all__ if hasattr(pm, name)]
-    if prior.name not in known:
-        nearest = difflib.get_close_matches(str(prior.name).title(), known) or [
-            "Normal",
-            "StudentT",
-            "Laplace",
-        ]
-        raise ZibayesError(f"{prior.name!r} is not a continuous PyMC distribution. Try {first_few(nearest)}.")
-    accepted = [p for p in inspect.signature(getattr(pm, prior.name).dist).parameters if "args" not in p]
+    if name not in known:
+        nearest = difflib.get_close_matches(str(name).title(), known) or ["Normal", "StudentT", "Laplace"]
+        raise ZibayesError(f"{name!r} is not a continuous PyMC distribution. Try {first_few(nearest)}.")
+    return [p for p in inspect.signature(getattr(pm, name).dist).parameters if "args" not in p]
+
+
+def _refuse_unnamed(name: str, unnamed: Sequence[object], named: Mapping[str, float]) -> NoReturn:
+    accepted = _parameter_names(name)
+    given = dict(zip((key for key in accepted if key not in named), unnamed, strict=False)) | dict(named)
+    call = ", ".join([f'"{name}"', *(f"{key}={value}" for key, value in given.items())])
+    has = f"Its parameters are {first_few(accepted, 9)}." if accepted else "It has no parameters."
+    raise ZibayesError(f"Give a prior's parameters by name, as in zb.Prior({call}). {has}")
+
+
+def _check_with_pymc(prior: Prior) -> None:
+    pm, accepted = _compat.load("pymc"), _parameter_names(prior.name)
     if not set(prior.parameters) <= set(accepted):  # PyMC would ignore the others
         raise ZibayesError(f"The prior {prior} is not valid: its parameters are {first_few(accepted, 9)}.")
     try:

@@ -1,33 +1,29 @@
-"""The scale of the default priors, on which neither the units nor the origin of a covariate matter.
+"""The scale of the default priors, on which neither a covariate's units and origin nor a factor's coding matter."""
 
-Each column is replaced by its residual from the intercept and from the lower terms in its own variables
-(`x:g` from `x` and `g`; `I(x**2)` from `x`), and scaled to unit SD. Shifting a covariate only adds multiples
-of those lower terms to a column, so its residual stays as it was.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from zibayes.numerics.coordinates import Coordinates
 from zibayes.numerics.rows import Array, Rows
+from zibayes.priors.assignment import Choice
+from zibayes.priors.balanced_scale import BalancedScale, Kind
+from zibayes.priors.prior import Prior, student_form
 
-# The variables in a column, and its degree as a polynomial.
-Order = tuple[frozenset[str], float]
+# It takes a linear predictor and whether that has a constant, and gives the scale of its formula.
+ScaleOf = Callable[[int, bool], BalancedScale]
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualScale:
-    """Coefficients on this scale are `from_internal @ point + shift`."""
+class Standardised:
+    """Prior j, if it is per SD, is for `from_data[j] @ coefficients + shift[j]`."""
 
-    from_internal: Array
-    shift: Array  # the offset's mean, which the intercepts take up
-    is_intercept: Array  # in `0 + g + x`, each level of g has an intercept of its own
-
-
-def _is_lower(order: Order, other: Order) -> bool:
-    return order[0] < other[0] or (order[0] == other[0] and order[1] < other[1])
+    from_data: Array
+    shift: Array
+    kinds: list[Kind]
+    groups: Array  # equal for the contrasts that share one spherical prior
 
 
 def _implied_intercepts(columns: Array, constant_fit: Array) -> Array:
@@ -36,36 +32,73 @@ def _implied_intercepts(columns: Array, constant_fit: Array) -> Array:
     return chosen & np.allclose(columns[chosen].sum(axis=0), 1)
 
 
-def _residual_columns(columns: Array, orders: Sequence[Order], intercepts: Array) -> Array:
-    """The residuals of `columns` (axis, column), which are given in an orthonormal basis."""
-    out, constant = columns.copy(), columns[:, intercepts].sum(axis=1, keepdims=True)
-    for order in sorted(set(orders), key=lambda own: (len(own[0]), own[1])):
-        members = np.array([own == order for own in orders]) & ~intercepts
-        lower = np.array([_is_lower(own, order) for own in orders])
-        # The lower columns are residuals already: they span the same space, and are far better conditioned.
-        basis = np.hstack([out[:, lower], constant]) if (intercepts & ~lower).any() else out[:, lower]
-        if basis.size:
-            axes = np.linalg.qr(basis)[0]
-            out[:, members] -= axes @ (axes.T @ out[:, members])
-        out[:, members] /= np.linalg.norm(out[:, members], axis=0)
-    return out
+def _can_be_spherical(choice: Choice | None) -> bool:
+    form = student_form(choice) if isinstance(choice, Prior) and choice.per_sd else None
+    return choice is None or (form is not None and form[0] == 0)
 
 
-def residual_scale(rows: Rows, internal: Rows, scales: Coordinates, orders: Sequence[Order]) -> ResidualScale:
-    """From the same rows on the data's scale and on the internal one."""
-    share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
-    from_internal, shift = np.eye(len(orders)), scales.mean_offset.copy()
-    is_intercept = scales.is_intercept.copy()
-    for k in range(len(rows.slices)):
-        slopes = np.flatnonzero((rows.predictor == k) & ~scales.is_intercept)
-        if not len(slopes):
-            continue
-        block, means = np.ix_(slopes, slopes), internal.columns[slopes] @ share
-        if means @ means > 0.99:  # the columns were not centred, and a constant lies among them
-            fit = scales.data_from_internal[block] @ means
-            is_intercept[slopes] = _implied_intercepts(rows.columns[slopes], fit)
-            shift[slopes] = is_intercept[slopes] * (rows.offset(k) @ share)
-        own_orders = [orders[j] for j in slopes.tolist()]
-        columns = _residual_columns(scales.internal_from_data[block], own_orders, is_intercept[slopes])
-        from_internal[block] = np.linalg.inv(columns)
-    return ResidualScale(from_internal, shift, is_intercept)
+def _separate_terms(
+    scale: BalancedScale, stated: Sequence[Choice | None], intercepts: Array
+) -> Iterator[tuple[Array, bool]]:
+    """Yield the runs of coefficients whose priors apply one by one, and whether they are intercepts."""
+    is_one_factor = any(np.array_equal(members, intercepts) for members in scale.factor_terms)
+    if len(intercepts) and not (is_one_factor and all(stated[j] is None for j in intercepts)):
+        yield intercepts, True
+    for members in scale.factor_terms:
+        first, *others = {stated[j] for j in members}
+        if not np.isin(members, intercepts).any() and (others or not _can_be_spherical(first)):
+            yield members, False
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualScale:
+    """It finds the intercepts at once, and the rest of the scale only when priors need it."""
+
+    is_intercept: Array  # in `0 + g + x`, each level of g has an intercept of its own
+    mean_offset: Array  # for each coefficient, the part of the offset's mean that it takes up
+    coordinates: Coordinates
+    slices: list[slice]  # of the linear predictors
+    scale_of: ScaleOf
+
+    @classmethod
+    def of(cls, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf) -> Self:
+        """From the same rows on the data's scale and on the internal one."""
+        share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
+        is_intercept, mean_offset = scales.is_intercept.copy(), scales.mean_offset.copy()
+        for k in range(len(rows.slices)):
+            slopes = np.flatnonzero((rows.predictor == k) & ~scales.is_intercept)
+            means = internal.columns[slopes] @ share
+            if means @ means > 0.99:  # the columns were not centred, and a constant lies among them
+                fit = scales.data_from_internal[np.ix_(slopes, slopes)] @ means
+                is_intercept[slopes] = _implied_intercepts(rows.columns[slopes], fit)
+                mean_offset[slopes] = is_intercept[slopes] * (rows.offset(k) @ share)
+        return cls(is_intercept, mean_offset, scales, rows.slices, scale_of)
+
+    def standardised(self, stated: Sequence[Choice | None]) -> Standardised:
+        """A term with a factor gets spherical priors, unless its stated priors tell its levels apart."""
+        from_data, groups = self.coordinates.standard_from_data.copy(), np.arange(len(stated))
+        kinds: list[Kind] = ["intercept" if flag else "slope" for flag in self.is_intercept]
+        for k, run in enumerate(self.slices):
+            slopes = np.flatnonzero(~self.coordinates.is_intercept[run])
+            if not len(slopes):
+                continue
+            scale = self.scale_of(k, bool(self.is_intercept[run].any()))
+            # An ordinal model's `main` lacks its formula's first column, the intercept.
+            missing = len(scale.rows) - (run.stop - run.start)
+            rows, own_kinds, component = (
+                scale.rows.copy(),
+                np.array(scale.kinds, object),
+                scale.component.copy(),
+            )
+            implied = missing + slopes[self.is_intercept[run][slopes]]
+            for members, are_intercepts in _separate_terms(scale, [*[None] * missing, *stated[run]], implied):
+                separate, sds = scale.separately(members)
+                rows[members] = separate if are_intercepts else separate / sds[:, None]
+                own_kinds[members] = "intercept" if are_intercepts else "contrast"
+                component[members] = -1 - members
+            places, columns = run.start + slopes, missing + slopes
+            from_data[np.ix_(places, places)] = rows[np.ix_(columns, columns)]
+            first: dict[int, int] = {}
+            for j, column in zip(places.tolist(), columns, strict=True):
+                kinds[j], groups[j] = own_kinds[column], first.setdefault(component[column], j)
+        return Standardised(from_data, self.mean_offset * (np.array(kinds) == "intercept"), kinds, groups)

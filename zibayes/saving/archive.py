@@ -10,9 +10,9 @@ import numpy as np
 
 from zibayes._version import __version__
 from zibayes.exceptions import ZibayesError
-from zibayes.priors.prior import Prior
+from zibayes.priors.prior import MultivariateT, Prior
 
-FORMAT = 4
+FORMAT = 5
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
 
 Record = dict[str, Any]  # a JSON object, with arrays and priors among its values
@@ -29,6 +29,8 @@ def pack(record: Record) -> bytes:
                 with archive.open(name, "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, value, allow_pickle=False)
                 return {"$array": name}
+            if isinstance(value, MultivariateT):
+                return {"$multivariate_t": value.group, "size": value.size, "parameters": value.parameters}
             if isinstance(value, Prior):
                 return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd}
             return value.item() if isinstance(value, np.number | np.bool_) else str(value)
@@ -59,6 +61,8 @@ def unpack(content: bytes) -> Record:
                     return np.lib.format.read_array(
                         io.BytesIO(archive.read(value["$array"])), allow_pickle=False
                     )
+                if "$multivariate_t" in value:
+                    return MultivariateT(value["$multivariate_t"], value["size"], **value["parameters"])
                 if "$prior" in value:
                     return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
                 return value

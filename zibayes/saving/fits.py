@@ -1,7 +1,7 @@
 """Write a whole fit to a file, and read it back."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -17,10 +17,10 @@ from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError, excuse_warnings, raise_warnings
 from zibayes.files import FileName, read_bytes
 from zibayes.numerics.rows import Rows
-from zibayes.priors.assignment import Choice
 from zibayes.saving.archive import Record, pack, unpack
 from zibayes.saving.frames import pack_frame, unpack_frame
 from zibayes.saving.migrations import migrated
+from zibayes.saving.priors import pack_priors, unpack_priors
 from zibayes.saving.results import pack_result, unpack_result
 from zibayes.specification.call import Call
 from zibayes.specification.specification import Specification
@@ -45,19 +45,13 @@ def _fingerprint(rows: Rows) -> np.ndarray:
 
 def pack_fit(call: Call, result: Result) -> bytes:
     """A file of the model's arguments, the priors that it really had, its data and the result."""
-    specification, problem = result.specification, call.specification.problem  # a GEE's own has no sigma
+    specification = result.specification
     estimate = result.before_resampling
     further = estimate.further_columns if isinstance(estimate, Solution) else []
     record = {
         "model": call.model,
         "arguments": {name: value for name, value in call.arguments.items() if name != "priors"},
-        "priors": [
-            *(
-                [*name, prior]
-                for name, prior in zip(call.specification.names, problem.priors.choices, strict=True)
-            ),
-            *(specification.random.stated_priors if specification.random else ()),
-        ],
+        **pack_priors(call.specification),  # a GEE's own specification has no sigma
         "data": pack_frame(
             specification.design.source, list(dict.fromkeys([*specification.design.columns, *further]))
         ),
@@ -68,19 +62,12 @@ def pack_fit(call: Call, result: Result) -> bytes:
     return pack(record)
 
 
-def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
-    nested: dict[str, dict[str, Choice]] = {}
-    for part, term, prior in priors:
-        nested.setdefault(part, {})[term] = prior
-    return nested
-
-
 def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
     model_from = partial(build, record["model"], unpack_frame(record["data"]))
     with quietly():
         record = migrated(record, lambda earlier: model_from(earlier["arguments"])[1])
         try:
-            model, specification = model_from(record["arguments"] | {"priors": _by_part(record["priors"])})
+            model, specification = model_from(record["arguments"] | {"priors": unpack_priors(record)})
         except ZibayesError:
             model_from(record["arguments"])  # raises, unless the fault is that the priors' terms are gone
             raise ZibayesError(_OTHER_DESIGN) from None

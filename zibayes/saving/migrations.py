@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from zibayes.priors.assignment import NORMAL
 from zibayes.saving.archive import Record
+from zibayes.saving.unbalanced_priors import unbalanced_priors
 from zibayes.specification.specification import Specification
 
 
@@ -24,10 +25,21 @@ def _from_format_1(record: Record, specification: Specification) -> Record:
     }
 
 
+def _from_format_4(record: Record, specification: Specification) -> Record:
+    """Formats 2 to 4 name each coefficient's prior, but not the combination of coefficients that it applies to."""
+    choices = {(part, term): prior for part, term, prior in record["priors"]}
+    return record | {"format": 5, "resolved_priors": unbalanced_priors(specification, choices)}
+
+
 def migrated(record: Record, specify: Callable[[Record], Specification]) -> Record:
     """The record in the current format. `specify` builds the model from a record's own arguments.
 
     Formats 3 and 4 only add what random effects, hurdles, `zero_offset` and `robust` need, so a record of format 2
     is one of them as it stands.
     """
-    return _from_format_1(record, specify(record)) if record["format"] == 1 else record
+    if record["format"] >= 5:
+        return record
+    specification = specify(record)
+    if record["format"] == 1:
+        record = _from_format_1(record, specification)
+    return _from_format_4(record, specification)

@@ -11,10 +11,10 @@ from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import Choice
-from zibayes.priors.defaults import CoefficientPriors, default_prior
+from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors, default_prior
 from zibayes.priors.log_prior import location_information
-from zibayes.priors.prior import Prior, is_flat
-from zibayes.priors.residual_scale import Order, ResidualScale, residual_scale
+from zibayes.priors.prior import is_flat
+from zibayes.priors.residual_scale import ResidualScale, ScaleOf
 from zibayes.specification.objective import Objective
 from zibayes.specification.standardise import standardise
 
@@ -28,11 +28,11 @@ class Problem:
         family: Family,
         rows: Rows,
         names: Sequence[Name],
-        orders: Sequence[Order],
-        stated: Sequence[Choice | None],
+        scale_of: ScaleOf,
+        stated: Sequence[Choice | None] | ResolvedPriors,
     ) -> None:
         self.family, self.rows, self.names = family, rows, list(names)
-        self._orders, self._stated = orders, stated
+        self._scale_of, self._stated = scale_of, stated
         self.nobs = int(rows.per_row(rows.weights).sum())
         if len(names) > self.nobs * max(family.base.response_columns - 1, 1):
             raise ZibayesError(
@@ -52,28 +52,27 @@ class Problem:
 
     def with_rows(self, rows: Rows) -> "Problem":
         """The same model of other rows."""
-        return Problem(self.family, rows, self.names, self._orders, self._stated)
+        return Problem(self.family, rows, self.names, self._scale_of, self._stated)
 
     @cached_property
     def residual_scale(self) -> ResidualScale:
         with one_blas_thread():
-            return residual_scale(self.distinct, self.likelihood.rows, self.coordinates, self._orders)
+            return ResidualScale.of(self.distinct, self.likelihood.rows, self.coordinates, self._scale_of)
 
     @cached_property
     def priors(self) -> CoefficientPriors:
-        return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, self.residual_scale)
+        if isinstance(self._stated, ResolvedPriors):
+            return self._stated.of_coefficients(self.coordinates)
+        standard = self.residual_scale.standardised(self._stated)
+        return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, standard)
 
     @property
     def has_flat_priors(self) -> bool:
         """Whether some coefficient has no prior."""
         return any(map(is_flat, self.priors.distributions))
 
-    def default_prior(self, j: int) -> Prior:
-        """The default prior of a coefficient, whichever it has."""
-        return default_prior(self.parts[j], self.residual_scale.is_intercept[j])
-
     def has_default_prior(self, j: int) -> bool:
-        return self.priors.choices[j] == self.default_prior(j)
+        return self.priors.choices[j] == default_prior(self.parts[j], self.priors.kinds[j])
 
     def prior_axes(self, point: Array) -> tuple[Array, Array]:
         """Near a point: the combination of the coefficients that each prior is for, and that prior's information."""

@@ -1,8 +1,8 @@
 """A model's random effects, those of smooths among them: what they are called, how they are correlated, and their priors."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -75,6 +75,18 @@ def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: boo
     return np.linalg.inv(factor) if orthogonal else np.diag(1 / np.linalg.norm(factor, axis=0))
 
 
+def _units(
+    covariances: Covariances, runs: list[list[Effect]], level_sds: Callable[[int], Mapping[int, float]]
+) -> Array:
+    """Return each standardised SD that counts as 1 per SD. That of a level's effect undoes the level's frequency."""
+    units = np.ones(len(covariances))
+    for j, (b, _, column, row) in enumerate(covariances.entries.T):
+        is_slope = row == column and b < len(runs) and runs[b][row].name != "Intercept"
+        if is_slope and (sd := level_sds(runs[b][row].term).get(runs[b][row].column)):
+            units[j] = sd / covariances.blocks[b].scale[row, row]
+    return units
+
+
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
     """By grouping factor, in the order of `RandomDesign`; and then by smooth."""
@@ -93,8 +105,12 @@ class RandomEffects:
         runs: list[list[list[Effect]]],
         smooths: list[SmoothCurve],
         priors: Priors,
+        level_sds: Callable[[int], Mapping[int, float]],
     ) -> Self:
-        """From each factor's runs of correlated effects. Refuses those that the rows cannot identify."""
+        """From each factor's runs of correlated effects. Refuses those that the rows cannot identify.
+
+        `level_sds` takes a random term, and gives the balanced scale of those of its columns that have a factor.
+        """
         check_effects(family, rows, factors, runs)
         parts, shares = family.predictor_parts, rows.per_row(rows.weights)
         effects = [
@@ -125,8 +141,9 @@ class RandomEffects:
             stated.get(effects[blocks[b].factor][blocks[b].members][row]) if row == column else None
             for b, _, column, row in covariances.entries.T
         ]
-        scales = np.array([parts[k].slope_sd for k in covariances.entries[1]])
-        return cls(factors, smooths, effects, CovariancePriors(covariances, of_sds, scales))
+        sigmas = np.array([parts[k].slope_sd for k in covariances.entries[1]])
+        units = _units(covariances, [run for its_runs in runs for run in its_runs], cache(level_sds))
+        return cls(factors, smooths, effects, CovariancePriors(covariances, of_sds, sigmas, units))
 
     @property
     def size(self) -> int:

@@ -19,10 +19,18 @@ from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import Choice, Priors, assign_priors
+from zibayes.priors.defaults import ResolvedPriors
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
-from zibayes.specification.terms import Coefficient, Term, blocks_of, terms_of
+from zibayes.specification.terms import (
+    Coefficient,
+    PredictorScales,
+    Term,
+    blocks_of,
+    level_effect_sds,
+    terms_of,
+)
 
 
 def ordered_index(keys: Sequence[tuple[Hashable, ...]], names: list[str]) -> pd.MultiIndex:
@@ -38,15 +46,21 @@ class Specification:
 
     family: Family
     design: Design
-    priors: Priors = None
+    priors: Priors = None  # a saved fit passes its `ResolvedPriors`, of which this keeps the stated ones
     problem: Problem = field(init=False)
     random: RandomEffects | None = field(init=False)
 
     def __post_init__(self) -> None:
-        rows, stated = self.sample.rows, self.stated_priors
-        orders = [coefficient.order for _, _, coefficient in self._coefficients]
-        random = self._random_effects()
-        problem = Problem(self.family, rows, self.names, orders, stated)
+        saved = self.priors if isinstance(self.priors, ResolvedPriors) else None
+        object.__setattr__(self, "priors", saved.stated if saved else self.priors)
+        rows, stated, random = self.sample.rows, self.stated_priors, self._random_effects()
+        if saved and random:
+            random = replace(
+                random, priors=replace(random.priors, sigmas=saved.sd_scales, units=saved.sd_units)
+            )
+        problem = Problem(
+            self.family, rows, self.names, PredictorScales(self.design, self.blocks), saved or stated
+        )
         object.__setattr__(self, "random", random)
         object.__setattr__(self, "problem", problem if random is None else MixedProblem(problem, random))
 
@@ -61,6 +75,7 @@ class Specification:
             design.correlated(self.blocks),
             smooths,
             self.priors,
+            lambda term: level_effect_sds(design.matrices[term], self.design),
         )
 
     def without_inflation(self) -> Self:

@@ -1,12 +1,19 @@
 """A part is a list of terms, and a term is a run of coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
+import numpy as np
+
+from zibayes.design.components import Components
 from zibayes.design.design import Design
+from zibayes.design.matrix import Matrix, Table
 from zibayes.design.sample import Block
 from zibayes.families.parts import Part
-from zibayes.priors.residual_scale import Order
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.priors.balanced_scale import BalancedScale
 
 
 @dataclass(frozen=True)
@@ -15,7 +22,6 @@ class Coefficient:
 
     name: str
     alias: str  # priors and format 1 files may name the level of a date by its days from 1970
-    order: Order = (frozenset(), 0.0)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,36 @@ def blocks_of(part: Part) -> list[Block]:
     return [Block(part.formula, without_intercept=part.intercept_in is not None)] * len(part.constants)
 
 
+@one_blas_thread()
+def _balanced_scale(matrix: Matrix, table: Table, weights: Array, has_constant: bool) -> BalancedScale:
+    share = weights / weights.sum()
+    components = Components(matrix, table, share, has_constant or "Intercept" in matrix.names)
+    return BalancedScale.of(matrix.values, share, components, matrix.term_of, components.terms_with_levels)
+
+
+class PredictorScales:
+    """The balanced scale of each linear predictor, on demand. Categories with one formula share the work."""
+
+    def __init__(self, design: Design, blocks: Sequence[Block]) -> None:
+        self._matrices, self._table, self._weights = design.matrices, design.table, design.row_weights()
+        self._blocks, self._found = blocks, dict[str, BalancedScale]()
+
+    def __call__(self, predictor: int, has_constant: bool) -> BalancedScale:
+        if (key := str(self._blocks[predictor].formula)) not in self._found:
+            self._found[key] = _balanced_scale(self._matrices[key], self._table, self._weights, has_constant)
+        return self._found[key]
+
+
+def level_effect_sds(matrix: Matrix, design: Design) -> dict[int, float]:
+    """For each column of a random term that has a factor, return the SD of its effect that counts as 1 per SD."""
+    scale, found = _balanced_scale(matrix, design.table, design.row_weights(), False), dict[int, float]()
+    for members in scale.factor_terms:
+        are_intercepts = np.allclose(matrix.values[members].sum(axis=0), 1)  # as in (0 + f | g)
+        sds = np.ones(len(members)) if are_intercepts else scale.separately(members)[1]
+        found.update(zip(members.tolist(), sds.tolist(), strict=True))
+    return found
+
+
 def terms_of(part: Part, design: Design) -> tuple[Term, ...]:
     """The terms of a part's formula, or else its constants."""
     if part.formula is None:
@@ -38,6 +74,6 @@ def terms_of(part: Part, design: Design) -> tuple[Term, ...]:
     matrix = design.matrices[part.formula]
     columns = range(len(matrix.names))[design.kept_columns(blocks_of(part)[0])]
     return tuple(
-        Term(label, tuple(Coefficient(matrix.names[j], matrix.aliases[j], matrix.orders[j]) for j in own))
+        Term(label, tuple(Coefficient(matrix.names[j], matrix.aliases[j]) for j in own))
         for label, own in groupby(columns, matrix.term_of.__getitem__)
     )

@@ -1,5 +1,6 @@
 """A model's coefficients as PyMC variables, one for each part."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from zibayes.estimation.pymc.variable import AnyVariable
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
 from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.prior import Prior, distribution, is_flat
+from zibayes.priors.prior import MultivariateT, Prior, distribution, is_flat
 from zibayes.specification.problem import Problem
 
 
@@ -40,7 +41,7 @@ class _Internal(transforms.Transform):
 
 
 class PartRV(RandomVariable):
-    """Independent priors on `combinations @ coefficients + shift`. Its parameters are shift, combinations and start."""
+    """Priors on `combinations @ coefficients + shift`. Its parameters are shift, combinations and start."""
 
     __props__ = (*RandomVariable.__props__, "priors", "ordered")
     _print_name = ("CoefficientPrior", r"\operatorname{CoefficientPrior}")
@@ -65,6 +66,17 @@ class PartRV(RandomVariable):
         )
 
 
+def _joint_logp(prior: Prior, values: Tensor) -> Tensor:
+    """Return the log density of all the combinations (last axis) that have one prior."""
+    if not isinstance(prior, MultivariateT):
+        return pm.logp(distribution(prior), values).sum(axis=-1)
+    # PyMC's MvStudentT would solve a triangular system at every step, for a scale matrix that is diagonal.
+    nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
+    power, spread = (nu + prior.size) / 2, nu * sigma**2
+    constant = math.lgamma(power) - math.lgamma(nu / 2) - prior.size / 2 * math.log(math.pi * spread)
+    return np.float64(constant) - power * pt.log1p(((values - mu) ** 2).sum(axis=-1) / spread)
+
+
 @_logprob.register(PartRV)
 def _logp(
     op: PartRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
@@ -76,7 +88,7 @@ def _logp(
         if not is_flat(prior):
             members = [j for j, own in enumerate(op.priors) if own == prior]
             combined = value @ combinations[members].T + shift[..., members]
-            total += pm.logp(distribution(prior), combined).sum(axis=-1)
+            total += _joint_logp(prior, combined)
     return total
 
 

@@ -1,0 +1,142 @@
+"""Split a formula into the components of a balanced design, which do not depend on how its factors are coded.
+
+A component is the orthonormal contrasts of some factors, times one product of covariates. A column with two values
+counts as a factor. `x * g`, `g + g:x` and `0 + g + g:x` all have the components 1, x, g and x:g.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from zibayes import limits
+from zibayes.design.aliases import aliased
+from zibayes.design.expressions import Expression
+from zibayes.design.functions import FUNCTIONS
+from zibayes.design.matrix import Matrix, Table
+from zibayes.numerics.rows import Array
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """A factor, or one column of a covariate. Two factors that split the rows alike are equal."""
+
+    key: bytes | tuple[str, int]
+    values: Array = field(compare=False)  # for a factor, the codes of its levels
+    columns: tuple[str, ...] = field(compare=False)
+    degree: float = field(compare=False, default=1.0)
+    levels: int = field(compare=False, default=0)
+
+
+@dataclass(frozen=True)
+class _Product:
+    factors: frozenset[_Variable]
+    covariates: frozenset[_Variable]
+
+
+def _columns(variables: frozenset[_Variable]) -> frozenset[str]:
+    return frozenset(name for variable in variables for name in variable.columns)
+
+
+def _degree(variables: frozenset[_Variable]) -> float:
+    return sum(variable.degree for variable in variables)
+
+
+def _evaluate(expression: Expression, table: Table) -> pd.DataFrame:
+    """Compute an expression in the fitted rows. A spline or a polynomial gives several columns."""
+    with np.errstate(all="ignore"):
+        # This is safe, because `parse_expression` allows only arithmetic on columns and the listed functions.
+        values = eval(expression.code, {"__builtins__": {}}, FUNCTIONS | aliased(table, expression.columns))
+    values = getattr(values, "__wrapped__", values)  # formulaic's functions return a proxy
+    return pd.DataFrame(dict(values) if isinstance(values, Mapping) else values)
+
+
+def _variables(expression: Expression, table: Table) -> list[_Variable]:
+    """Return one factor, or else one covariate for each column of the expression."""
+    frame = _evaluate(expression.levels_of or expression, table)
+    if frame.shape[1] == 1:
+        column = frame.iloc[:, 0]
+        is_number = expression.levels_of is None and pd.api.types.is_numeric_dtype(column)
+        if not is_number or column.isin([column.min(), column.max()]).all():
+            codes, levels = pd.factorize(column)
+            return [_Variable(codes.tobytes(), codes, expression.columns, levels=len(levels))]
+    step = expression.code.startswith("poly(")
+    return [
+        _Variable((expression.code, k), values, expression.columns, expression.degree * (1 + k * step))
+        for k, values in enumerate(frame.to_numpy(float).T)
+    ]
+
+
+def _contrasts(factors: frozenset[_Variable], column: Array) -> Array:
+    """Multiply a column by the contrasts (contrast, row) of some factors. Those of two levels are 1 and -1."""
+    found = column[None]
+    for factor in sorted(factors, key=lambda factor: factor.values.tobytes()):
+        coded = math.sqrt(2) * linalg.helmert(factor.levels)[:, factor.values]
+        found = (found[:, None] * coded).reshape(-1, len(column))
+    return found
+
+
+class Components:
+    """The components of a formula's terms and of their margins, with lower-order ones first."""
+
+    def __init__(self, matrix: Matrix, table: Table, share: Array, has_constant: bool) -> None:
+        """`share` is each row's share of the weights."""
+        self._share = share
+        terms = {term: matrix.terms.factors_of[term] for term in matrix.term_of}
+        variables = {factor: _variables(factor, table) for factor in set().union(*terms.values())}
+        self.terms_with_levels: set[str] = set()
+        written, margins = dict[_Product, None](), dict[_Product, None]()
+        for term, expressions in terms.items():
+            for chosen in itertools.product(*(variables[expression] for expression in expressions)):
+                factors = [variable for variable in dict.fromkeys(chosen) if variable.levels > 1]
+                covariates = frozenset(variable for variable in chosen if not variable.levels)
+                cells = math.prod(factor.levels for factor in factors) * len(share)
+                limits.check_limit(
+                    cells, 2 * limits.DESIGN_CELLS, f"cells × rows in {term}", "Cross fewer factors."
+                )
+                if factors:
+                    self.terms_with_levels.add(term)
+                written[_Product(frozenset(factors), covariates)] = None
+                for size in range(len(factors) + 1):
+                    for some in map(frozenset, itertools.combinations(factors, size)):
+                        margins |= dict.fromkeys([_Product(some, covariates), _Product(some, frozenset())])
+        if not has_constant and not self.terms_with_levels:
+            margins = written
+
+        def rank(product: _Product) -> tuple[float, ...]:
+            """Where empty cells confound two components, the one that was written, or is coarser, keeps the effect."""
+            every = product.factors | product.covariates
+            cells = math.prod(factor.levels for factor in product.factors)
+            return len(_columns(every)), _degree(every), product not in written, cells
+
+        self._residuals: dict[_Product, Array] = {}
+        for product in sorted(margins, key=rank):
+            self._residuals[product] = self._residual(product)
+
+    def _lower_columns(self, product: _Product) -> Iterator[Array]:
+        """Yield the columns that a shift of a covariate can add to a product's covariates."""
+        columns, degree = _columns(product.covariates), _degree(product.covariates)
+        for other, residual in self._residuals.items():
+            if other.factors >= product.factors:
+                inside = other.factors - product.factors  # such as d, for I(x * d)
+                used = _columns(inside | other.covariates)
+                if used < columns or (used == columns and not inside and _degree(other.covariates) < degree):
+                    yield from _contrasts(inside, residual)
+
+    def _residual(self, product: _Product) -> Array:
+        """Make a product's covariates orthogonal to their lower-order terms, with a mean square of 1."""
+        column, root = np.ones(len(self._share)), np.sqrt(self._share)
+        for covariate in sorted(product.covariates, key=lambda covariate: str(covariate.key)):
+            column = column * covariate.values
+        if lower := list(self._lower_columns(product)):
+            column = column - np.linalg.lstsq((lower * root).T, column * root, rcond=None)[0] @ lower
+        return column / (np.linalg.norm(column * root) or 1.0)
+
+    def __iter__(self) -> Iterator[tuple[Array, bool, bool]]:
+        """Yield each one's columns (column, row), whether it has factors, and whether it has covariates."""
+        for product, residual in self._residuals.items():
+            yield _contrasts(product.factors, residual), bool(product.factors), bool(product.covariates)

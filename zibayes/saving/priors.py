@@ -1,0 +1,53 @@
+"""What a model's priors resolved to, to a record and back."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from zibayes.priors.assignment import Choice
+from zibayes.priors.covariance import CovariancePriors
+from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors
+from zibayes.saving.archive import Record
+from zibayes.specification.specification import Specification
+
+
+def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> Record:
+    """Each prior, with the combination of the coefficients that it applies to."""
+    return {
+        "choices": fixed.choices,
+        "distributions": fixed.distributions,
+        "kinds": fixed.kinds,
+        "combinations": fixed.from_data,
+        "shifts": fixed.shift,
+        "sd_scales": random.sigmas if random else np.empty(0),
+        "sd_units": random.units if random else np.empty(0),
+    }
+
+
+def pack_priors(specification: Specification) -> Record:
+    """The keys of a saved fit that hold its priors."""
+    random, each = specification.random, zip(specification.names, specification.stated_priors, strict=True)
+    return {
+        "priors": [
+            *([*name, prior] for name, prior in each if prior),
+            *(random.stated_priors if random else ()),
+        ],
+        "resolved_priors": pack_resolved(specification.problem.priors, random.priors if random else None),
+    }
+
+
+def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
+    nested: dict[str, dict[str, Choice]] = {}
+    for part, term, prior in priors:
+        nested.setdefault(part, {})[term] = prior
+    return nested
+
+
+def unpack_priors(record: Record) -> ResolvedPriors:
+    """The argument `priors` that gives a saved fit's model its own priors again."""
+    saved = record["resolved_priors"]
+    fields = (saved[key] for key in ("choices", "distributions", "kinds", "combinations", "shifts"))
+    return ResolvedPriors(
+        _by_part(record["priors"]), partial(CoefficientPriors, *fields), saved["sd_scales"], saved["sd_units"]
+    )
