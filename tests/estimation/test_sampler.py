@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -185,8 +186,19 @@ def test_the_fit_says_how_it_was_sampled(nmes_posterior, tmp_path):
 
 def test_an_easy_posterior_takes_few_gradients(nmes_posterior):
     statistics = nmes_posterior.idata.sample_stats
-    assert set(statistics.data_vars) == {"diverging", "energy", "lp", "tree_depth", "n_steps", "step_size"}
+    assert set(statistics.data_vars) == {"diverging", "lp", "tree_depth", "n_steps", "step_size"}
     assert 0 < float(statistics["n_steps"].mean()) < 1
+    assert (statistics["step_size"].isnull() == (statistics["n_steps"] == 0)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "always_nuts"),
+    [("format1/zib", True), ("format4/zib", False), ("format4/random-posterior", True)],
+)
+def test_a_saved_fit_has_an_energy_only_if_nuts_made_every_draw(name, always_nuts):
+    fit = zb.load(Path(__file__).parents[1] / "saved" / f"{name}.zibayes")
+    assert ("NUTS at 1 iteration in" not in " ".join(repr(fit).split())) == always_nuts
+    assert ("energy" in fit.idata.sample_stats) == always_nuts
 
 
 def test_a_long_curved_ridge_is_sampled_to_its_ends():

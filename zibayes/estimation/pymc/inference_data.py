@@ -68,7 +68,7 @@ def to_inference_data(
         draws = np.concatenate([draws, posterior.chains.effects], axis=-1)
     groups = {
         "posterior": _by_variable(problem, variables, draws),
-        "sample_stats": {name: values.copy() for name, values in posterior.chains.statistics.items()},
+        "sample_stats": posterior.chains.sample_stats,
         "observed_data": {variables.response: variables.observed},
     }
     if len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:

@@ -27,6 +27,18 @@ class Chains:
         return self.effects.reshape(-1, self.effects.shape[-1])
 
     @property
+    def sample_stats(self) -> dict[str, Array]:
+        """The statistics for ArviZ, without those of NUTS where it did not run.
+
+        ArviZ's energy check compares successive draws, so the energy is given for every draw or for none.
+        """
+        found = {name: values.copy() for name, values in self.statistics.items()}
+        if (without_nuts := found["n_steps"] == 0).any():
+            del found["energy"]
+            found["step_size"][without_nuts] = np.nan
+        return found
+
+    @property
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 

@@ -108,10 +108,6 @@ def iterate(
             if target_accept > 0.0:
                 copy_into(gradients[t], state[nuts.GRADIENT])
                 step *= math.exp(2.0 * (found.acceptance - target_accept) / math.sqrt(done + t + 4.0))
-        else:  # the energy that a fresh momentum would give
-            record[ENERGY] = -current
-            for _ in range(size):
-                record[ENERGY] += 0.5 * rng.standard_normal() ** 2
         copy_into(positions[t], here)
         record[LOG_DENSITY], record[LOG_WEIGHT], record[STEP] = current, log_weight, step
         signals[1] += 1
