@@ -59,7 +59,10 @@ class Band(Printable, ChecksKeywords):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The grid's columns, then ``estimate, lower, upper, pointwise_lower, pointwise_upper``."""
+        """The grid's columns, then ``estimate, lower, upper, pointwise_lower, pointwise_upper``.
+
+        If a posterior has no stable mean at some point, every estimate is a median, and a column ``statistic`` says so.
+        """
         return self._table.copy()
 
     @property

@@ -24,7 +24,8 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
     )
     found = methods[method](result, request, level, seed)
-    taken = {*LIMITS, *(["category"] if categories else [])}
+    statistic = {"statistic": "median"} if found.is_median else {}
+    taken = {*LIMITS, *statistic, *(["category"] if categories else [])}
     names = {name: f"{name}_" if name in taken else name for name in grid.points.columns}
     points, by = grid.points.rename(columns=names), [names[name] for name in grid.by]
     if categories:
@@ -38,9 +39,9 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         over=tuple(names[name] for name in grid.over),
         by=tuple(by),
         warnings=raise_warnings(found.warnings),
-        _table=pd.concat([points, values], axis=1),
+        _table=pd.concat([points, values.assign(**statistic)], axis=1),
         _at=grid.held,
-        _label=request.label,
+        _label=request.label + " (posterior median)" * found.is_median,
         _source=source if (source := result.estimated_by) in ("posterior", "robust") else source.upper(),
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
         _baseline=request.baseline,

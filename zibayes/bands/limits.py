@@ -25,6 +25,7 @@ class Limits:
 
     table: Array  # estimate, lower, upper, pointwise lower and pointwise upper, along the first axis
     warnings: tuple[ZibayesWarning, ...] = ()
+    is_median: bool = False  # whether a posterior's estimate is the median, and not the mean
 
 
 @dataclass(frozen=True, eq=False)

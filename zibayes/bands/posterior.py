@@ -7,10 +7,10 @@ import numpy as np
 from zibayes import limits
 from zibayes.bands.limits import LEAST_IN_TAIL, DrawnLimits, Limits
 from zibayes.bands.request import Request
-from zibayes.estimation.intervals import central_interval, summarise_draws
+from zibayes.estimation.intervals import central_interval, median_warning, summarise_draws
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import ApproximationWarning, ConvergenceWarning
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesWarning
 from zibayes.families.quantities import Curve
 
 _FEWEST_FURTHER, _MOST_DRAWS = 4_000, 128_000
@@ -28,9 +28,12 @@ def posterior_band(
     view = request.view(result)
     draws, function = view.draws(result.chains), request.function(view)
     curve = function(draws)
-    found, ((estimate, *_), of_estimate) = find(curve, level), summarise_draws(curve, level)
+    found, ((estimate, *_), unstable) = find(curve, level), summarise_draws(curve, level)
+    warnings = list[ZibayesWarning]()
+    if is_median := bool(unstable.any()):  # one statistic for the whole curve, or it would jump
+        estimate, warnings = np.median(curve.natural(), axis=0), [median_warning()]
     cells = max(request.cells_a_draw, result.chains.effects.shape[-1] * view.takes_effects)
-    most, warnings = min(_MOST_DRAWS, limits.TABLE_CELLS // cells), list(of_estimate)
+    most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells)
     while found.shortfall and result.converged and most * (1 - level) >= LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
         if len(draws) + count > most:
@@ -54,4 +57,4 @@ def posterior_band(
         )
         warnings.append(ApproximationWarning(f"{message} {advice}"))
     pointwise = central_interval(curve.natural(), level)
-    return Limits(np.array([estimate, found.lower, found.upper, *pointwise]), tuple(warnings))
+    return Limits(np.array([estimate, found.lower, found.upper, *pointwise]), tuple(warnings), is_median)

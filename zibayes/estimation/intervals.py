@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.exceptions import ApproximationWarning
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import ProbabilityLink
 from zibayes.numerics.order_statistics import count_beyond, extremes, moments
 from zibayes.numerics.rows import Array
 
-_WILD_SD = 5.0  # as a multiple of half the central 68% interval; a log-normal with a log SD of 1.6 has 5
+_WILD_SD = 5.0  # times the scale in `_has_no_stable_mean`; a log-normal with a log SD of 2 has about 5
+_DECISIVE = 0.1  # how much of that scale one draw must add to the mean
 _ONE_SD_BELOW = 0.1587  # the share of a normal distribution
 
 
@@ -82,11 +83,25 @@ def _may_be_wild(series: Array, means: Array, sds: Array) -> Array:
     )
 
 
-def summarise_draws(curve: Curve, level: float) -> tuple[Array, tuple[ZibayesWarning, ...]]:
-    """Mean, SD, lower and upper limit of a curve's draws, along the first axis.
+def _has_no_stable_mean(series: Array, means: Array, sds: Array, medians: Array, spreads: Array) -> Array:
+    """Say whether a few extreme draws decide each mean, as they do where the distribution has none.
 
-    The exponential of a heavy tail has no mean, so a few extreme draws would decide that of an unbounded
-    quantity. Where they do, it gets its median, and half its central 68% interval.
+    Both the SD and the pull of the farthest draw must be large beside the series' own scale. A series that is
+    constant over its central 68%, as a rare indicator or hinge is, keeps its mean: its median would say nothing.
+    """
+    scale, gaps = spreads + np.abs(means - medians), np.abs(series - medians[:, None])
+    # A Metropolis chain repeats a draw, most of all in a tail, and the whole run counts as one.
+    runs = np.cumsum(np.diff(series, prepend=np.nan) != 0, axis=1)
+    in_farthest = runs == np.take_along_axis(runs, gaps.argmax(axis=1)[:, None], axis=1)
+    is_decided = (sds > _WILD_SD * scale) & (gaps.max(axis=1) * in_farthest.mean(axis=1) > _DECISIVE * scale)
+    return (is_decided | ~np.isfinite(sds)) & ~(spreads <= 1e-12 * np.abs(medians))
+
+
+def summarise_draws(curve: Curve, level: float) -> tuple[Array, Array]:
+    """Return the mean, SD, lower and upper limit of a curve's draws along the first axis, and which are medians.
+
+    The exponential of a heavy tail has no mean. Where the draws show that, the mean and the SD give way to the
+    median and half the central 68% interval, and whatever shows the result must say so. A probability keeps its mean.
     """
     values = np.moveaxis(curve.natural(), 0, -1)
     series = np.require(values, float, ["C", "W"]).reshape(-1, values.shape[-1])
@@ -98,13 +113,14 @@ def summarise_draws(curve: Curve, level: float) -> tuple[Array, tuple[ZibayesWar
         if not isinstance(curve.link, ProbabilityLink) and (doubt := _may_be_wild(series, means, sds)).any():
             low, median, high = _quantiles(series[doubt].T, [_ONE_SD_BELOW, 0.5, 1 - _ONE_SD_BELOW])
             spread = (high - low) / 2
-            wild[doubt] = ~(sds[doubt] <= _WILD_SD * spread + 1e-12 * np.abs(median))
+            wild[doubt] = _has_no_stable_mean(series[doubt], means[doubt], sds[doubt], median, spread)
             found[:2, wild] = median[wild[doubt]], spread[wild[doubt]]
-    found = found.reshape(4, *values.shape[:-1])
-    if not wild.any():
-        return found, ()
-    message = (
-        "The data leave some of these values so open that a few extreme draws would decide their posterior "
-        "mean. They are given as medians, with any SE from the central 68% of the draws; the limits are as usual."
+    return found.reshape(4, *values.shape[:-1]), wild.reshape(values.shape[:-1])
+
+
+def median_warning() -> ApproximationWarning:
+    return ApproximationWarning(
+        "The data leave some of these values so open that a few extreme draws would decide their posterior mean. "
+        "Those marked in the column 'statistic' are given as medians, with any SE from the central 68% of the "
+        "draws. The limits are as usual."
     )
-    return found, (ApproximationWarning(message),)

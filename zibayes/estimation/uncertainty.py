@@ -7,9 +7,16 @@ from typing import Self
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import central_interval, summarise_draws, t_quantile, two_sided_p, z_values
+from zibayes.estimation.intervals import (
+    central_interval,
+    median_warning,
+    summarise_draws,
+    t_quantile,
+    two_sided_p,
+    z_values,
+)
 from zibayes.estimation.simultaneous import largest_deviations, stretched, studentised
-from zibayes.exceptions import raise_warnings
+from zibayes.exceptions import warn
 from zibayes.families.quantities import Curve
 from zibayes.numerics.rows import Array
 
@@ -115,8 +122,9 @@ class Draws:
         return len(self.values)
 
     def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
-        found, warnings = summarise_draws(curve := function(self.values), level)
-        raise_warnings(warnings)
+        found, is_median = summarise_draws(curve := function(self.values), level)
+        if is_median.any():
+            warn(median_warning())
         return _held_together(found, curve, level, together)
 
     @property
