@@ -14,7 +14,8 @@ from zibayes.context import derived_seed
 from zibayes.exceptions import ZibayesError, first_few
 
 Between = Mapping[str, tuple[object, object]]
-_Parameters, _Returned = ParamSpec("_Parameters"), TypeVar("_Returned")
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
 
 # For each of our keywords, what PyMC, Bambi, ArviZ, statsmodels, scikit-learn and R's packages call it.
 _OTHER_SPELLINGS = {

@@ -44,7 +44,7 @@ def _lacks_cells(occurs: Array) -> Array:
     the curve would mix the change of its own covariate with a change of the held levels.
     """
     is_nested = np.unique(occurs, axis=1).sum(axis=1).max() <= 1
-    return ~occurs.any(axis=0) if is_nested else ~occurs[occurs.any(axis=1)].all(axis=0)
+    return occurs.sum(axis=0) < (1 if is_nested else occurs.any(axis=1).sum())
 
 
 def averaged_over_ties(design: Design, grid: Grid, encode: Callable[[pd.DataFrame], Sample]) -> Sample:
