@@ -194,7 +194,7 @@ def test_a_stratum_with_one_cluster(run):
     assert '--lonely-psu "adjust"' in run(line, data)[2]
     assert run(f"{line} --lonely-psu adjust", data)[0] == 0
     fit = zb.ZIB("y ~ x", data, trials="n").robust("g", "h", lonely_psu="adjust")
-    np.testing.assert_allclose(pd.read_csv("out/summary.csv").se, fit.se)
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv").se, fit.summary().se)
 
 
 def test_it_prints_where_the_output_lacks_the_characters_of_the_data(run, tmp_path, monkeypatch):
