@@ -2,12 +2,14 @@
 
 import difflib
 from collections.abc import Collection, Sequence
+from datetime import timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from numpy.typing import ArrayLike
 from pandas.api import types
 
@@ -73,6 +75,12 @@ def require_column(name: object, columns: Collection[str], role: str, source: st
     raise ZibayesError(f"{role} names {name!r}, which is not a column of {source}. {hint}")
 
 
+def _as_typed(values: Array) -> Array:
+    """Widen single precision to the shortest decimals that it stands for: 0.1, and not 0.10000000149011612."""
+    short = pyarrow.array(values).cast("string").cast("float64").to_numpy()
+    return np.where(values == np.rint(values), values, short)
+
+
 def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column in its plain kind, indexed by position."""
     column = frame[name]
@@ -80,14 +88,17 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
     if column.dtype.kind in "iu" and column.count() and max(column.max(), -int(column.min())) > 2**53:
         column = column.astype("category")  # long ids, which floats would merge
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        return pd.Series(_as_typed(column.to_numpy(np.float32, na_value=np.nan)), name=name, copy=False)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(float), name=name, copy=False)
     if isinstance(column.dtype, pd.StringDtype):
         return _text(column, name)
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = column.cat.categories.to_list()
-        return _category(column.cat.codes.to_numpy(), categories, name, bool(column.cat.ordered))
+        categories = column.cat.categories
+        levels = _as_typed(categories.to_numpy()) if categories.dtype == np.float32 else categories
+        return _category(column.cat.codes.to_numpy(), levels.tolist(), name, bool(column.cat.ordered))
     if isinstance(column.dtype, pd.ArrowDtype):
         return plain_column(column.array.__arrow_array__().to_pandas().to_frame(name), name)
     kind = types.infer_dtype(column, skipna=True)
@@ -147,7 +158,26 @@ def label(value: object) -> str:
     """The text of a level, the same for 1, 1.0 and '1'."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, timedelta | np.timedelta64):
+        duration = pd.Timedelta(value)
+        for unit in ("day", "hour", "minute"):
+            if not duration % pd.Timedelta(1, unit):
+                return f"{(count := duration // pd.Timedelta(1, unit))} {unit}{'s' * (abs(count) != 1)}"
+        return f"{label(seconds := duration.total_seconds())} second{'s' * (abs(seconds) != 1)}"
     return str(value)
+
+
+def shortest(value: float) -> float:
+    """Return 0.1 for 0.10000000149011612, which was widened from single precision; and other numbers as they are."""
+    is_widened = abs(value) < 2**24 and len(repr(value)) > 13 and float(np.float32(value)) == value
+    return float(str(np.float32(value))) if is_widened else value
+
+
+def level_words(level: object) -> str:
+    """Return a level as a reader would write it. Unlike `label`, this is no part of any coefficient's name."""
+    if isinstance(level, float):
+        return label(shortest(float(level)))
+    return label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
 
 
 def refuse_rows(bad: Array, index: pd.Index, values: Sequence | Array, rule: str, way_out: str) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.columns import is_factor, label
+from zibayes.design.columns import is_factor, label, level_words
+from zibayes.design.levels import match_levels
 from zibayes.design.matrix import Table
 from zibayes.design.text_columns import check_ids, plain_spelling
-from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
 from zibayes.numerics.rows import Array
 
 
@@ -20,11 +21,30 @@ def _bare(level: str) -> str:
     return plain_spelling(level).lstrip("0")
 
 
-def _like_fitted(values: list[Hashable], fitted: list[Hashable]) -> list[Hashable]:
-    """True and False may stand as 1 and 0 on either side, as they do in any covariate."""
-    if isinstance(fitted[0], bool | np.bool_):
-        return [bool(own) if own in (0, 1) else own for own in values]
-    return [int(own) if isinstance(own, bool) and own in fitted else own for own in values]
+def _type_words(level: Hashable) -> str:
+    return "text" if isinstance(level, str) else "dates" if isinstance(level, pd.Timestamp) else "numbers"
+
+
+def _like_fitted(values: list[Hashable], fitted: list[Hashable], column: str) -> list[Hashable]:
+    """Replace each id by the fitted one that it stands for. Ids of another type are never all new in silence."""
+    distinct, known = list(dict.fromkeys(values)), list(dict.fromkeys(fitted))
+    places = match_levels(distinct, known, column)
+    if (
+        distinct
+        and (places < 0).all()
+        and (now := _type_words(distinct[0])) != (then := _type_words(known[0]))
+    ):
+        fault = (
+            f"Column {column!r} held {then} in the fit ({first_few(map(level_words, known), 3)}), but now holds {now} "
+            f"({first_few(map(level_words, distinct), 3)}), and no fitted group matches."
+        )
+        if len(distinct) > 1:
+            raise ZibayesError(f"{fault} Give the ids as {then}, those of new groups too.")
+        warn(
+            DataWarning(f"{fault} It is taken as a new group. If it is a fitted one, give its id as it was.")
+        )
+    matched = {own: known[k] for own, k in zip(distinct, places, strict=True) if k >= 0}
+    return [matched.get(own, own) for own in values]
 
 
 def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
@@ -98,7 +118,7 @@ class GroupingFactor:
         """The levels of new rows. Those that were not fitted are numbered on, and so is each row without one."""
         given = ~np.any([table[name].isna() for name in self.columns], axis=0)
         codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
-        values = list(map(_like_fitted, values, self._values))
+        values = list(map(_like_fitted, values, self._values, self.columns))
         labels = [tuple(map(label, own)) for own in zip(*values, strict=True)]
         known = np.array([self._code_of.get(own, -1) for own in labels], dtype=np.int64)
         if (unseen := known < 0).any():

@@ -9,6 +9,7 @@ from zibayes.context import quietly
 from zibayes.design import columns as cols
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design, complete_rows, subset
+from zibayes.design.levels import match_levels
 from zibayes.design.matrix import Table, check_levels
 from zibayes.design.sample import Block, Sample
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
@@ -26,13 +27,12 @@ def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
 
 
 def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
-    """A new column in the kind of the fitted one; levels are matched by their labels."""
+    """A new column in the kind of the fitted one; a factor gets the fitted levels."""
     fitted = design.table[column.name]
     if cols.is_factor(fitted):
         levels = fitted.cat.categories.to_list()
-        known = {cols.label(level): code for code, level in enumerate(levels)}
         seen, distinct = pd.factorize(column)
-        codes = np.array([known.get(cols.label(value), -1) for value in distinct], dtype=int)[seen]
+        codes = match_levels(distinct.to_list(), levels, column.name)[seen]
         check_levels(codes < 0, column, levels, index, column.name)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=column.name)
     if column.dtype.kind == "M":
@@ -48,6 +48,12 @@ def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
     if fitted.dtype == "boolean":  # a share of 0.3 is a fair question; 7 is a mistake
         rule = f"Column {column.name!r} was True or False in the fit, so it must lie from 0 to 1"
         cols.refuse_rows((values < 0) | (values > 1), index, values, rule, "Recode it.")
+    for factor, levels in (pair for matrix in design.all_matrices for pair in matrix.levels.items()):
+        # The numbers under C() may have passed through single precision, before the fit or since.
+        if factor.column == column.name and not np.isin(values, levels).all():
+            distinct, seen = np.unique(values, return_inverse=True)
+            codes = match_levels(distinct.tolist(), levels, column.name)[seen]
+            values = np.where(codes < 0, values, np.array(levels, dtype=float)[codes])
     return pd.Series(values, name=column.name)
 
 

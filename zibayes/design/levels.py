@@ -1,0 +1,68 @@
+"""Match the levels of new rows with the fitted ones, though they may arrive as another type."""
+
+import re
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.columns import label, shortest
+from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.rows import Array
+
+_WHOLE = re.compile(r"([+-]?\d{1,100})(\.0*)?")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
+_DURATION = re.compile(r"-?[\d.]+ (day|hour|minute|second)s?( [+\d:.]+)?")
+
+
+def _parsed(text: str) -> Hashable:
+    """Return the number or the date that a text spells, or else the text. A duration is a number of days."""
+    if text.lower() in ("true", "false"):
+        return int(text.lower() == "true")
+    if whole := _WHOLE.fullmatch(text):
+        return int(whole[1])
+    if _NUMBER.fullmatch(text):
+        return float(text)
+    with suppress(ValueError):
+        if _DATE.fullmatch(text):
+            date = pd.Timestamp(text)
+            return date.tz_convert(None) if date.tz else date
+        if _DURATION.fullmatch(text):
+            return pd.Timedelta(text) / pd.Timedelta(days=1)
+    return text
+
+
+def _value(level: Hashable) -> Hashable:
+    """Return what a level stands for, which is equal for all types that it can arrive as."""
+    value = _parsed(level) if isinstance(level, str) else level
+    return float(f"{shortest(value):.15g}") if isinstance(value, float) and not value.is_integer() else value
+
+
+def _are_other_codes(first: Hashable, second: Hashable) -> bool:
+    """Whether two texts of one number are still different ids, as '01' and '1' are, or '1.1' and '1.10'."""
+    if not (isinstance(first, str) and isinstance(second, str)):
+        return False
+    digits = {whole[1] if (whole := _WHOLE.fullmatch(own)) else own for own in (first, second)}
+    return len(digits) > 1 and all(map(_NUMBER.fullmatch, digits))
+
+
+def match_levels(levels: Sequence[Hashable], fitted: Sequence[Hashable], column: Hashable) -> Array:
+    """Return the place of each level among the distinct `fitted` ones, or -1. The same label always matches."""
+    places = {label(own): k for k, own in enumerate(fitted)}
+    found = np.array([places.get(label(own), -1) for own in levels], dtype=np.int64)
+    if (found >= 0).all():
+        return found
+    by_value: dict[Hashable, list[int]] = {}
+    for k, own in enumerate(fitted):
+        by_value.setdefault(_value(own), []).append(k)
+    for j in np.flatnonzero(found < 0):
+        alike = [k for k in by_value.get(_value(levels[j]), []) if not _are_other_codes(levels[j], fitted[k])]
+        if len(alike) > 1:
+            raise ZibayesError(
+                f"Column {column!r} holds {label(levels[j])}, which could be any of the fitted levels "
+                f"{first_few(fitted[k] for k in alike)}. Give the column as it was in the fit."
+            )
+        found[j] = alike[0] if alike else -1
+    return found
