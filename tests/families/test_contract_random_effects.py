@@ -112,6 +112,6 @@ def test_the_population_is_the_average_of_new_groups(case):
     np.testing.assert_allclose(
         fit.predict(row, groups="average")["estimate"].to_numpy().ravel(), mean, rtol=1e-4
     )
-    pd.testing.assert_frame_equal(fit.pmf(row.assign(site="new")), fit.pmf(row, groups="average"), atol=1e-6)
+    pd.testing.assert_frame_equal(fit.pmf(row.assign(site=99)), fit.pmf(row, groups="average"), atol=1e-6)
     drawn = fit.simulate(row, 20_000, seed=1, groups="average").to_numpy().reshape(20_000, -1)
     assert (np.abs(drawn.mean(axis=0) - mean) < 4 * np.sqrt((square - mean**2) / 20_000)).all()

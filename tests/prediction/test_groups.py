@@ -65,12 +65,8 @@ def test_each_choice_is_what_it_says(method, groups):
     pointwise = fit.predict(NEW, level=0.8, groups=groups)
     np.testing.assert_allclose(band[["estimate", "pointwise_lower", "pointwise_upper"]], pointwise, rtol=1e-3)
     pmf = fit.pmf(NEW[:2], groups=groups)
-    np.testing.assert_allclose(pmf[0], fit.predict(NEW[:2], "any_zero", groups=groups).estimate, rtol=0.01)
-    if (method, groups) != (
-        "sample",
-        "average",
-    ):  # there each draw has one new group, and a few decide the mean
-        np.testing.assert_allclose(pmf @ pmf.columns.to_numpy(), found.estimate[:2], rtol=1e-4)
+    np.testing.assert_allclose(pmf[0], fit.predict(NEW[:2], "any_zero", groups=groups).estimate, rtol=1e-4)
+    np.testing.assert_allclose(pmf @ pmf.columns.to_numpy(), found.estimate[:2], rtol=1e-4)
     np.testing.assert_allclose(
         fit.simulate(NEW[:2], 20_000, seed=1, groups=groups).mean(axis=1), found.estimate[:2], rtol=0.04
     )
@@ -117,9 +113,7 @@ def test_crossed_levels_that_never_met_have_their_joint_interval():
         NEW.assign(site="s00", observer=[0, 1, 99]),
     )
     joint = fit.band(rows, groups="own").table
-    np.testing.assert_allclose(
-        fit.predict(rows), joint[["estimate", "pointwise_lower", "pointwise_upper"]], rtol=1e-5
-    )
+    np.testing.assert_allclose(fit.predict(rows).iloc[:, 1:], joint.iloc[:, -2:], rtol=1e-5)
 
 
 def test_a_wald_band_allows_for_few_groups():
@@ -133,9 +127,12 @@ def test_a_wald_band_allows_for_few_groups():
     assert ratio * 1.959964 == pytest.approx(np.sqrt(16 / 15 * 2 * stats.f.ppf(0.95, 2, 15)))
 
 
-def test_a_row_keeps_its_group_when_a_covariate_that_names_it_changes():
-    fits = [zb.ZIP(f"y ~ x + plot + (1 | {group})", DATA).mle() for group in ("site", "region:plot")]
-    np.testing.assert_allclose(*(fit.effects(groups="own") for fit in fits), rtol=1e-4)
+def test_a_row_changes_its_group_with_a_covariate_that_names_it():
+    fit = zb.ZIP("y ~ x + plot + (1 | region:plot)", DATA).mle()
+    high, low = (fit.predict(DATA.assign(plot=k)).estimate.groupby(DATA.region).mean() for k in (1, 0))
+    found = fit.effects(groups="own", by="region").estimate["plot", "1 - 0"]
+    np.testing.assert_allclose(found, high - low, rtol=1e-6)
+    assert found.min() < 0 < found.max()
 
 
 def test_groups_must_be_given_to_be_used():

@@ -1,6 +1,6 @@
 """Averages of a quantity over rows, and how they change: between two versions of the rows, or along a slope."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +56,13 @@ def average_slope(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weig
         return (ahead - behind) / (2 * step[..., None])
 
     return _summed(slope, merged.weights)
+
+
+def weighted_sum(functions: Sequence[Function], weights: Array) -> Function:
+    """The weighted sum of several averages."""
+    return lambda own: Curve(
+        np.tensordot(weights, [function(own).values for function in functions], 1), IDENTITY
+    )
 
 
 def _positive(averages: Array) -> Array:

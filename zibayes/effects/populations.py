@@ -30,7 +30,9 @@ def subgroups(
     plain = {name: plain_column(design.source, name) for name in names}
     frame = pd.DataFrame(
         {
-            name: (design.source[name] if own.dtype == float else own).array[design.positions]
+            name: (design.source[name] if design.source[name].dtype.kind in "ium" else own).array[
+                design.positions
+            ]
             for name, own in plain.items()
         }
     )

@@ -1,31 +1,38 @@
 """The table of average marginal effects and contrasts."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, islice
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from zibayes import limits
 from zibayes.arguments import Between
-from zibayes.design.columns import label
+from zibayes.design.columns import level_words
 from zibayes.design.newdata import warn_of_empty_cells, with_values
+from zibayes.design.sample import Sample
 from zibayes.effects.averages import (
     average_slope,
     average_value,
     contrasts,
     moves_with_boundary,
     relative_slope,
+    weighted_sum,
 )
 from zibayes.effects.comparisons import Comparisons, find_comparisons
+from zibayes.effects.nesting import Nesting
 from zibayes.effects.populations import Settings, settings, subgroups
 from zibayes.effects.slopes import design_slopes
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function, Uncertainty, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
+from zibayes.families.averaged import AnyFamily
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.groups import View
+from zibayes.prediction.groups import View, takes_every_part
 from zibayes.specification.specification import ordered_index
 
 _MOST_DRAWS = 1000
@@ -56,11 +63,23 @@ class _Found:
 
 
 @dataclass(frozen=True, eq=False)
+class _Versions:
+    """The fitted rows at each value of a covariate; or else as they are, and then their slopes."""
+
+    family: AnyFamily
+    uncertainty: Uncertainty
+    rows: list[list[Rows]]  # for each version, in each cell of the factors that are nested with those set
+    shares: Sequence[Array]  # for each value, the weights of its cells
+    in_empty_cell: Array  # (value, row)
+
+
+@dataclass(frozen=True, eq=False)
 class _Averager:
     """Works on the fitted rows, in the data's order."""
 
     result: Result
     question: Question
+    _uncertainties: dict[tuple[bytes, ...], Uncertainty] = field(default_factory=dict)
 
     @cached_property
     def _data_and_weights(self) -> tuple[Array, Array]:
@@ -70,74 +89,108 @@ class _Averager:
         weights = self.result.row_weights * family.averaging_weights(self.question.quantity, sample.rows)
         return data, weights[order]
 
-    def _view(self, versions: list[Rows]) -> View:
-        """A row keeps its own groups, even where a covariate that is changed helps to name them."""
-        factors, groups = self.result.specification.design.random.factors, self.question.groups
-
-        def in_groups(rows: Rows) -> Rows:
-            pairs = zip(rows.groupings, factors, strict=True)
-            groupings = tuple(replace(own, codes=factor.codes * (groups == "own")) for own, factor in pairs)
-            return replace(rows, groupings=groupings, data=self._data_and_weights[0])
-
-        return View(self.result, groups, list(map(in_groups, versions)))
-
     @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        """It is the same for every version of the rows."""
-        design, blocks = self.result.specification.design, self.result.specification.blocks
-        return self._view([design.unchecked_rows(pd.DataFrame(design.table), blocks)]).uncertainty
+    def _nesting(self) -> Nesting:
+        return Nesting(self.result.specification.design)
 
-    def _versions(self, own: Comparisons, held: Mapping[str, object]) -> tuple[View, Array]:
-        """The rows at each value, or else as they are and their slopes; and (value, row) those in empty cells."""
-        specification, design = self.result.specification, self.result.specification.design
-        frame = with_values(design, pd.DataFrame(design.table), held)
-        samples = [
-            specification.rows_of(it, trials=False, quantity=self.question.quantity, keep_empty_cells=True)
-            for it in [frame.assign(**{own.covariate: value}) for value in own.values] or [frame]
-        ]
-        versions = [it.rows for it in samples]
+    def _sample(self, frame: pd.DataFrame) -> Sample:
+        """Encode a changed copy of the fitted rows, as `predict` would."""
+        specification, quantity, groups = (
+            self.result.specification,
+            self.question.quantity,
+            self.question.groups,
+        )
+        every_part = groups != "typical" and takes_every_part(specification, quantity)
+        sample = specification.rows_of(
+            frame,
+            False,
+            quantity=None if every_part else quantity,
+            levels=groups == "own",
+            keep_empty_cells=True,
+        )
+        rows = sample.rows if groups == "own" else sample.rows.in_one_group()
+        return replace(sample, rows=rows.with_data(self._data_and_weights[0]))
+
+    def _slopes(self, name: str, frame: pd.DataFrame, rows: Rows, held: Mapping[str, object]) -> Rows:
+        """Return the derivatives of some rows. Along a slope, a row stays in its groups."""
+        specification = self.result.specification
+        if (slopes := design_slopes(specification.design, specification.blocks, name, frame)) is None:
+            raise ZibayesError(f"{name!r} has no finite slope at {dict(held)}. Use between= there.")
+        return rows.unstacked(slopes.stacked)
+
+    def _versions(self, own: Comparisons, held: Mapping[str, object]) -> _Versions:
+        design = self.result.specification.design
+        each = [{**held, own.covariate: value} for value in own.values] or [held]
+        cells, shares = zip(*map(self._nesting.completed, each), strict=True)
+        size = sum(map(len, cells)) * self.result.specification.sample.rows.stacked.size
+        if any(len(its) > 1 for its in cells):
+            limits.check_limit(
+                size, limits.DESIGN_CELLS, "nested levels × design matrix cells", "Name a pair in between=."
+            )
+        frames = [[with_values(design, pd.DataFrame(design.table), cell) for cell in its] for its in cells]
+        samples = [list(map(self._sample, its)) for its in frames]
+        rows = [[it.rows for it in its] for its in samples]
         if not own.values:
-            if (slopes := design_slopes(design, specification.blocks, own.covariate, frame)) is None:
-                raise ZibayesError(
-                    f"{own.covariate!r} has no finite slope at {dict(held)}. Use between= there."
-                )
-            versions.append(slopes)
-        return self._view(versions), np.array([it.in_empty_cell for it in samples])
-
-    def _function(self, view: View, rows: list[Rows], weights: Array, pairs: Array | None) -> Function:
-        quantity, ratio = self.question.quantity, self.question.ratio
-        if pairs is not None:
-            used = np.unique(pairs).tolist()
-            averages = {k: average_value(view.family, quantity, rows[k], weights) for k in used}
-            return contrasts(averages, pairs, ratio)
-        slope = average_slope(view.family, quantity, rows[0], rows[1], weights)
-        return (
-            relative_slope(slope, average_value(view.family, quantity, rows[0], weights)) if ratio else slope
+            rows.append(
+                [self._slopes(own.covariate, *pair, held) for pair in zip(frames[0], rows[0], strict=True)]
+            )
+        view = View(self.result, self.question.groups, list(chain(*rows))).expected
+        # The joint distribution of many groups' effects is costly, and most comparisons take the same groups.
+        levels = tuple(its.tobytes() for its in view.levels)
+        if levels not in self._uncertainties:
+            self._uncertainties.clear()
+            self._uncertainties[levels] = view.uncertainty
+        prepared = iter(view.rows)
+        return _Versions(
+            view.family,
+            self._uncertainties[levels],
+            [list(islice(prepared, len(its))) for its in rows],
+            shares,
+            np.array([np.any([it.in_empty_cell for it in its], axis=0) for its in samples]),
         )
 
-    def _in_subgroup(self, own: Comparisons, view: View, empty: Array, chosen: Array) -> _Found:
+    def _function(self, versions: _Versions, weights: Array, pairs: Array | None) -> Function:
+        quantity, ratio = self.question.quantity, self.question.ratio
+        family, rows, shares = versions.family, versions.rows, versions.shares
+
+        def value(k: int) -> Function:
+            return weighted_sum(
+                [average_value(family, quantity, cell, weights) for cell in rows[k]], shares[k]
+            )
+
+        if pairs is not None:
+            return contrasts({k: value(k) for k in np.unique(pairs).tolist()}, pairs, ratio)
+        slopes = [
+            average_slope(family, quantity, cell, move, weights) for cell, move in zip(*rows, strict=True)
+        ]
+        slope = weighted_sum(slopes, shares[0])
+        return relative_slope(slope, value(0)) if ratio else slope
+
+    def _in_subgroup(self, own: Comparisons, versions: _Versions, chosen: Array) -> _Found:
         question, weights = self.question, self._data_and_weights[1]
-        pairs = np.array(own.pairs or [(0, 0)])
-        lost = empty[:, chosen].any(axis=1)[pairs].any(axis=1)
-        categories = len(view.family.base.categories(question.quantity) or [0])
+        family, uncertainty, pairs = versions.family, versions.uncertainty, np.array(own.pairs or [(0, 0)])
+        lost = versions.in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
+        categories = len(family.base.categories(question.quantity) or [0])
         found = _Found(np.full((len(_COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost))
         if lost.all():
             return found
-        rows, pairs = [it.take(chosen) for it in view.rows], pairs[~lost]
+        rows, pairs = [[cell.take(chosen) for cell in cells] for cells in versions.rows], pairs[~lost]
         function = self._function(
-            view, rows, weights[chosen] / weights[chosen].sum(), pairs if own.values else None
+            replace(versions, rows=rows),
+            weights[chosen] / weights[chosen].sum(),
+            pairs if own.values else None,
         )
         runaway = np.zeros((len(pairs), categories), dtype=bool)
-        if (estimate := self._uncertainty.on_boundary) is not None:
-            moves = (
-                [rows[b].unstacked(rows[a].stacked - rows[b].stacked) for a, b in pairs]
-                if own.values
-                else rows[1:]
-            )
-            along = [moves_with_boundary(view.family, question.quantity, it, estimate) for it in moves]
+        if (estimate := uncertainty.on_boundary) is not None:
+            designs = [np.mean([cell.stacked for cell in cells], axis=0) for cells in rows]
+            moves = [designs[a] - designs[b] for a, b in pairs] if own.values else designs[1:]
+            along = [
+                moves_with_boundary(family, question.quantity, rows[0][0].unstacked(move), estimate)
+                for move in moves
+            ]
             runaway = np.array(along)[:, None] | estimate.runs_off(linearise(function, estimate)[1])
         together = ~runaway if question.pairwise and len(pairs) > 1 else None
-        values = self._uncertainty.thinned(_MOST_DRAWS).interval(function, question.level, together)
+        values = uncertainty.thinned(_MOST_DRAWS).interval(function, question.level, together)
         values[1:, runaway] = np.nan
         found.values[:, ~lost], found.on_boundary[~lost] = values, runaway.any(axis=1)
         return found
@@ -146,15 +199,20 @@ class _Averager:
         self, own: Comparisons, held: Mapping[str, object], members: Mapping[tuple[Hashable, ...], Array]
     ) -> Iterator[tuple[tuple[Hashable, ...], _Found]]:
         """In each subgroup."""
-        view, empty = self._versions(own, held)
-        return ((key, self._in_subgroup(own, view, empty, chosen)) for key, chosen in members.items())
+        versions = self._versions(own, held)
+        return ((key, self._in_subgroup(own, versions, chosen)) for key, chosen in members.items())
 
     def words(self, own: Comparisons) -> list[str]:
         """For each comparison."""
-        ratio = self.question.ratio
+        ratio, design = self.question.ratio, self.result.specification.design
+        is_duration = design.source[own.covariate].dtype.kind == "m"
         if own.values:
-            return [f"{label(own.values[a])} {'-/'[ratio]} {label(own.values[b])}" for a, b in own.pairs]
-        if self.result.specification.design.table[own.covariate].dtype.kind == "M":
+            words = [
+                level_words(pd.Timedelta(days=it).round("ms") if is_duration and isinstance(it, Real) else it)
+                for it in own.values
+            ]
+            return [f"{words[a]} {'-/'[ratio]} {words[b]}" for a, b in own.pairs]
+        if is_duration or design.table[own.covariate].dtype.kind == "M":
             return ["per day" if ratio else "slope per day"]
         return ["per unit" if ratio else "slope"]
 

@@ -36,17 +36,26 @@ class AveragedFamily:
         own = self.given.predictor_parts
         return (*own, *(own[k] for k in self.loadings[0]))
 
-    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
-        return self.given.parts_behind(quantity)
+    def weights_groups(self, quantity: str) -> bool:
+        """Whether a group counts by its chance of being susceptible, as it must in a conditional quantity.
 
-    def _average(
-        self,
-        function: Callable[[Array], Array],
-        eta: Array,
-        parts: tuple[Part, ...],
-        floor: float,
-        is_chance: bool = False,
-    ) -> Array:
+        The weights cancel unless some effect moves both that chance and the quantity.
+        """
+
+        def effects_behind(quantity: str) -> set[int]:
+            parts = self.given.parts_behind(quantity)
+            return {j for k, j in self.loadings.T if self.given.predictor_parts[k] in parts}
+
+        return "conditional" in quantity and bool(
+            effects_behind(quantity) & effects_behind("structural_zero")
+        )
+
+    def parts_behind(self, quantity: str) -> tuple[Part, ...]:
+        weights = self.given.parts_behind("structural_zero") if self.weights_groups(quantity) else ()
+        return tuple(dict.fromkeys([*self.given.parts_behind(quantity), *weights]))
+
+    def normal_predictors(self, eta: Array, parts: tuple[Part, ...]) -> tuple[Array, Array, Array]:
+        """Return the family's own predictors, those of some parts that effects move, and a root of their covariance."""
         own = len(self.given.predictor_parts)
         used = [
             (k, j, values)
@@ -58,16 +67,40 @@ class AveragedFamily:
         for k, j, values in used:
             for other, _, more in (loading for loading in used if loading[1] == j):
                 covariance[np.searchsorted(moved, k), np.searchsorted(moved, other)] += values * more
-        return normal_average(function, eta[:own], moved, semidefinite_root(covariance), floor, is_chance)
+        return eta[:own], moved, semidefinite_root(covariance)
+
+    def _average(
+        self,
+        function: Callable[[Array], Array],
+        eta: Array,
+        parts: tuple[Part, ...],
+        floor: float,
+        is_chance: bool = False,
+    ) -> Array:
+        return normal_average(function, *self.normal_predictors(eta, parts), floor, is_chance)
 
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
+        centre, parts = eta[: len(self.given.predictor_parts)], self.parts_behind(quantity)
+        typical = self.given.curve(quantity, centre, trials)
+        link = typical.link
+        is_chance = isinstance(link, ProbabilityLink)
+
         def share(eta: Array) -> Array:
             return replace(self.given.curve(quantity, eta, trials), span=1.0, low=0.0).natural()
 
-        typical = self.given.curve(quantity, eta[: len(self.given.predictor_parts)], trials)
-        link = typical.link
-        is_chance = isinstance(link, ProbabilityLink)
-        mean = self._average(share, eta, self.parts_behind(quantity), _LEAST_MEAN, is_chance)
+        if self.weights_groups(quantity):
+            # Weights relative to the typical group's keep their digits where hardly any unit is susceptible.
+            log_typical = self.given.zero_logs(centre)[1]
+
+            def weighted(eta: Array) -> Array:
+                values, weights = share(eta), np.exp(self.given.zero_logs(eta)[1] - log_typical)[..., None]
+                rest = np.maximum(1 - values, 0.0) if is_chance else np.ones_like(values)
+                return np.stack([weights * values, weights * rest], axis=-1)
+
+            total, rest = np.moveaxis(self._average(weighted, eta, parts, _LEAST_MEAN), -1, 0)
+            mean = total / (total + rest if is_chance else rest)
+        else:
+            mean = self._average(share, eta, parts, _LEAST_MEAN, is_chance)
         most = 1 - 1e-16 if is_chance else 1 / _TINY
         return Curve(
             lambda: link.forward(np.clip(mean, _TINY, most)), link, typical.span, typical.low, mean.copy

@@ -323,9 +323,10 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         level : float
             Of the intervals.
         groups : {"own", "average", "typical"}
-            For a model with random terms. ``"own"`` takes the effects of each row's groups; a group that was not
-            fitted is a new draw, which widens the interval. ``"average"`` is the mean over the population of
-            groups. ``"typical"`` sets the effects to zero. Only ``"own"`` needs the groups' columns.
+            For a model with random terms. ``"own"`` takes the effects of each row's groups. For a group that was
+            not fitted, the estimate averages over its effects, and the interval is for that one group. ``"average"``
+            is the mean over the population of groups; in a conditional quantity, each counts by its chance of being
+            susceptible. ``"typical"`` sets the effects to zero. Only ``"own"`` needs the groups' columns.
 
         Returns
         -------
@@ -418,7 +419,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         first, averaged over the fitted rows. One that enters through steps, as in ``I(age > 65)``, gets the
         contrast of the largest value on each step with its smallest value. One whose slope is infinite in some
         row, as with ``sqrt(dose)`` at 0, gets that of its largest value. Trials stay as they are, and a
-        probability per trial is averaged over the trials.
+        probability per trial is averaged over the trials. Under ``species/population``, a species is the equally
+        weighted mean of its populations.
 
         Parameters
         ----------
@@ -439,7 +441,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         pairwise : bool
             Contrast all pairs of levels. The intervals of one covariate, in one subgroup and setting, hold together.
         groups : {"average", "own", "typical"}
-            As in `predict`.
+            As in `predict`. With ``"own"``, a row changes its group with a covariate that names it, as in
+            ``(1 | site:treatment)``; a group that was not fitted is averaged over.
 
         Returns
         -------

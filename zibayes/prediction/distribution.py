@@ -1,23 +1,29 @@
 """The predictive distribution of each row: its pmf and its distribution function."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
 from zibayes import limits
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Uncertainty
-from zibayes.families.averaged import AnyFamily
+from zibayes.estimation.uncertainty import Draws
+from zibayes.exceptions import ApproximationWarning, warn
+from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.distinct import distinct_rows
 from zibayes.prediction.groups import for_distribution
+from zibayes.prediction.mixture import Mixture, Predictive
 from zibayes.prediction.table import row_table
 
 _PMF_EVALUATIONS = 20_000_000
-_LEAST_PLUG_INS = 200
+_TAIL_EVALUATIONS = 500_000_000  # the most that are spent on the large counts behind a mean
+_LEAST_PLUG_INS, _MOST_POINTS = 200, 8192
 _NEGLIGIBLE_TAIL = 1e-10
+_WAY_OUT = "Pass fewer rows as newdata or, if the counts can be very large, use predict() or simulate()."
 
 
 def plug_in_count(evaluations_each: float) -> int:
@@ -34,45 +40,92 @@ def cdf(family: AnyFamily, rows: Rows, coefficients: Array, counts: Array) -> Ar
     return out
 
 
-def _last_outcomes(family: AnyFamily, rows: Rows, coefficients: Array, most: int) -> Array:
-    """For each row of unbounded counts, an outcome above which nothing is left. The search stops at `most`."""
-    last, stop, unfinished = np.full(len(rows), 31), 32, np.arange(len(rows))
-    while len(unfinished) and stop <= most:
-        held = cdf(family, rows.take(unfinished), coefficients, last[unfinished, None])[:, 0]
-        unfinished, stop = unfinished[held < 1 - _NEGLIGIBLE_TAIL], stop + stop // 2
-        last[unfinished] = stop - 1
+def _last_outcomes(mixture: Mixture, most: int) -> Array:
+    """Return the outcome above which nothing is left of each (point, row). The search stops at `most`."""
+    family, weights, trials = mixture.family, mixture.weights[..., 0], mixture.trials
+    largest = family.base.largest(trials)
+    if np.isfinite(largest).all():
+        return np.broadcast_to(largest, weights.shape).astype(int)
+    last, stop, rows = np.full(weights.shape, 31), 32, np.arange(len(trials))
+    while len(rows) and stop <= most:
+        held = family.cdf(mixture.eta[..., rows], trials[rows], np.full((len(rows), 1), stop - 1))[..., 0]
+        left = weights[:, rows] * (1 - held)
+        unfinished, stop = left.sum(axis=0) > _NEGLIGIBLE_TAIL, stop + stop // 2
+        rows, left = rows[unfinished], left[:, unfinished]
+        last[:, rows] = np.where(left > 0.1 * _NEGLIGIBLE_TAIL / len(left), stop - 1, last[:, rows])
     return last
 
 
+def _large_outcomes(mixture: Mixture, last: Array) -> int:
+    """Count the evaluations that the far tails of unbounded counts take."""
+    is_endless = np.isinf(mixture.family.base.largest(mixture.trials)).any()
+    return int((last - limits.ORDINARY_COUNT).clip(0).sum()) * mixture.family.pmf_cost * bool(is_endless)
+
+
+def _affordable(predictive: Predictive, share: float, most: int) -> tuple[Mixture, Array, bool]:
+    """Return a mixture for a `share` of the rows, its last outcomes, and whether it has the right mean."""
+    draws, is_averaged = predictive.eta.shape[1], isinstance(predictive.family, AveragedFamily)
+
+    def with_points(count: int, holds_mean: bool = True) -> tuple[Mixture, Array]:
+        is_exact = draws == 1 or (count >= draws and not is_averaged)
+        mixture = predictive.exact() if is_exact else predictive.sampled(min(count, _MOST_POINTS), holds_mean)
+        return mixture, _last_outcomes(mixture, most)
+
+    outcomes = np.broadcast_to(predictive.family.base.largest(predictive.trials), len(predictive.trials)) + 1
+    mixture, last = with_points(plug_in_count(np.nan_to_num(outcomes, posinf=100).sum() / share))
+    if (count := plug_in_count((last + 1).sum() / len(last) / share)) < len(last):
+        mixture, last = with_points(count)
+    if is_averaged and draws > 1:
+        if last.max() >= most or _large_outcomes(mixture, last) > _TAIL_EVALUATIONS * share:
+            mixture, last = with_points(_LEAST_PLUG_INS, holds_mean=False)
+        else:
+            return mixture, last, True
+    work, what = _large_outcomes(mixture, last) / share, "large outcomes × draws or nodes in a pmf"
+    limits.check_limit(work, limits.TABLE_CELLS, what, _WAY_OUT)
+    return mixture, last, not is_averaged or draws == 1
+
+
+def _probabilities(mixture: Mixture, last: Array) -> Array:
+    """Return the pmf (row, column, count). Each point is evaluated only up to about its `last` outcome."""
+    order = np.argsort(-last, axis=0, kind="stable")
+    eta = np.take_along_axis(mixture.eta, order[None], axis=1)
+    weights = np.take_along_axis(mixture.weights, order[..., None], axis=0)
+    out = np.zeros((*weights.shape[1:], last.max() + 1))
+    for start, stop in pairwise([0, *(np.unique(last) + 1)]):
+        reaching = (last >= start).sum(axis=0)
+        rows, points = np.flatnonzero(reaching), reaching.max()
+        for cells in chunks(len(rows) * (stop - start), points * out.shape[1]):
+            row, counts = rows[cells // (stop - start)], start + cells % (stop - start)
+            log_pmf = mixture.family.log_pmf(eta[:, :points].take(row, axis=2), mixture.trials[row], counts)
+            out[row, :, counts] = np.einsum("prc,prc->rc", np.exp(log_pmf), weights[:points, row])
+    if mixture.zero is not None:
+        out[..., 0] = mixture.zero
+    return out
+
+
 @one_blas_thread()
-def _pmf(family: AnyFamily, rows: Rows, uncertainty: Uncertainty) -> Array:
+def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
     """Probabilities (row, column, count), from 0 until nothing is left."""
-    (distinct, labels), each = distinct_rows(rows), len(rows) * family.base.response_columns
-    largest = np.broadcast_to(family.base.largest(distinct.trials), len(distinct))
-    endless = np.isinf(largest)
-    if not endless.any():
-        last = largest.astype(int)
-        pool = uncertainty.thinned(plug_in_count((last + 1).sum()))
-    else:
-        pool, most = (
-            uncertainty.thinned(plug_in_count(100 * len(distinct))),
-            limits.TABLE_CELLS // max(each, 1),
+    (distinct, labels), columns = distinct_rows(rows), family.base.response_columns
+    each, pieces, means_hold = len(rows) * columns, [], True
+    for some in chunks(len(distinct), len(draws.values)):
+        own = distinct.take(some)
+        predictive = Predictive(family, own.predictors(draws.values), own.trials)
+        most = limits.TABLE_CELLS // each
+        mixture, last, holds_mean = _affordable(predictive, len(some) / len(distinct), most)
+        limits.check_limit(each * (last.max() + 1), limits.TABLE_CELLS, "rows × outcomes in a pmf", _WAY_OUT)
+        pieces.append((some, _probabilities(mixture, last)))
+        means_hold &= holds_mean
+    if not means_hold:
+        warn(
+            ApproximationWarning(
+                "The SD of the groups may be so large that their mean rests on counts too large for this table. Its "
+                "probabilities hold, but a mean that is worked out from them does not: use predict(), or pass fewer rows."
+            )
         )
-        last = _last_outcomes(family, distinct, pool.plug_ins, most)
-        if (affordable := plug_in_count((last + 1).sum())) < len(pool.plug_ins):
-            pool = pool.thinned(affordable)
-            last = _last_outcomes(family, distinct, pool.plug_ins, most)
-    coefficients, width, ends = pool.plug_ins, int(last.max(initial=0)) + 1, np.cumsum(last + 1)
-    way_out = "Pass fewer rows as newdata or, if the counts can be very large, use predict() or simulate()."
-    limits.check_limit(each * width, limits.TABLE_CELLS, "rows × outcomes in a pmf", way_out)
-    work = (last[endless] - limits.ORDINARY_COUNT).clip(0).sum() * len(coefficients) * family.pmf_cost
-    limits.check_limit(work, limits.TABLE_CELLS, "large outcomes × draws or nodes in a pmf", way_out)
-    out = np.zeros((len(distinct), family.base.response_columns, width))
-    for cells in chunks(int((last + 1).sum()), len(coefficients) * family.base.response_columns):
-        row = np.searchsorted(ends, cells, side="right")
-        counts = cells - ends[row] + last[row] + 1
-        eta = distinct.take(np.arange(row[0], row[-1] + 1)).predictors(coefficients)[..., row - row[0]]
-        out[row, :, counts] = np.exp(family.log_pmf(eta, distinct.trials[row], counts)).mean(axis=0)
+    out = np.zeros((len(distinct), columns, max((piece.shape[2] for _, piece in pieces), default=1)))
+    for some, piece in pieces:
+        out[some, :, : piece.shape[2]] = piece
     return out[labels]
 
 

@@ -4,7 +4,7 @@ Each choice gives a family, rows, and a distribution of the coefficients that th
 random terms these are the fit's own. The effects of smooths are taken whatever the choice.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,10 +16,9 @@ from zibayes.estimation.mixed.local_effects import jointly, row_by_row
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.estimation.uncertainty import Draws, Uncertainty, Wald
+from zibayes.estimation.uncertainty import Draws, Function, Uncertainty, Wald
 from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.numerics.mixed.covariances import Covariances
-from zibayes.numerics.normal_average import spread_normals
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.effect_draws import (
     conditional_of,
@@ -29,22 +28,66 @@ from zibayes.prediction.effect_draws import (
     with_effects,
 )
 from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.specification import Specification
 
 GROUPS = ("own", "average", "typical")
 
 
+def takes_every_part(specification: Specification, quantity: str) -> bool:
+    """Whether the average of a quantity over groups needs more parts than its value in one group."""
+    problem = specification.problem
+    return (
+        isinstance(problem, MixedProblem)
+        and bool(problem.random.factors)
+        and AveragedFamily(specification.family, problem.random.of_groups.loadings).weights_groups(quantity)
+    )
+
+
+def _only(rows: Rows, kept: list[Array]) -> Rows:
+    """The rows, with each factor's effects in only those that are `kept`."""
+    groupings = (
+        replace(own, codes=own.codes * its, columns=own.columns * its)
+        for own, its in zip(rows.groupings, kept, strict=True)
+    )
+    return replace(rows, groupings=tuple(groupings))
+
+
 @dataclass(frozen=True, eq=False)
 class View:
-    """Sets of rows under one choice of `groups`. A new group's effects are a draw, which widens any interval."""
+    """Sets of rows under one choice of `groups`.
+
+    Under "own", a new group's effects are a draw, which gives the interval for that one group. Its expected value
+    comes from the view `expected`, which averages over them.
+    """
 
     result: Result
     groups: str
     given: Sequence[Rows]
+    averages_new_groups: bool = False
 
     @cached_property
     def _problem(self) -> MixedProblem | None:
         problem = self.result.specification.problem
         return problem if isinstance(problem, MixedProblem) else None
+
+    def _is_new(self, rows: Rows) -> list[Array]:
+        """For each factor, which rows are in a group that was not fitted."""
+        pairs = zip(rows.groupings, self.result.specification.design.random.factors, strict=True)
+        return [(own.codes >= len(factor)) | (self.groups == "average") for own, factor in pairs]
+
+    @cached_property
+    def has_new_groups(self) -> bool:
+        """Whether, under "own", some row takes the effects of a group that was not fitted."""
+        return self.groups == "own" and any(
+            own.columns[:, new].any()
+            for rows in self.given
+            for own, new in zip(rows.groupings, self._is_new(rows), strict=True)
+        )
+
+    @cached_property
+    def expected(self) -> "View":
+        """The same rows, averaged over the effects of their new groups, given those of their fitted ones."""
+        return replace(self, averages_new_groups=True)
 
     @property
     def _takes_groups(self) -> bool:
@@ -53,33 +96,45 @@ class View:
     @property
     def _averaged(self) -> Covariances | None:
         """Of the effects that are averaged over."""
-        averages = self.given[0].groupings and self.groups == "average"
-        return self._problem.random.of_groups if self._problem and averages else None
+        averages = self.groups == "average" or (self.averages_new_groups and self.has_new_groups)
+        return (
+            self._problem.random.of_groups if self._problem and self.given[0].groupings and averages else None
+        )
 
     @property
     def takes_effects(self) -> bool:
         return self._takes_groups or bool(self.given[0].smooths)
 
     @cached_property
-    def _levels(self) -> list[Array]:
-        return levels_in(self.given, self._takes_groups)
+    def levels(self) -> list[Array]:
+        """For each random term, the levels whose effects stand among the coefficients."""
+        levels = levels_in(self.given, self._takes_groups)
+        if self.averages_new_groups:
+            for f, factor in enumerate(self.result.specification.design.random.factors):
+                levels[f] = levels[f][levels[f] < len(factor)]
+        return levels
 
     @property
     def family(self) -> AnyFamily:
         family = self.result.specification.family
         return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
+    def _prepared(self, rows: Rows) -> Rows:
+        if self._averaged or self.averages_new_groups:
+            new = self._is_new(rows)
+            fitted = _only(rows, [~own for own in new]).groupings
+            rows = self._averaged.with_loadings(_only(rows, new)) if self._averaged else rows
+            rows = replace(rows, groupings=fitted)
+        return taking_levels(rows, self.levels, len(self.result.specification.problem.names))
+
     @cached_property
     def rows(self) -> list[Rows]:
-        given = map(self._averaged.with_loadings, self.given) if self._averaged else self.given
-        return [
-            taking_levels(own, self._levels, len(self.result.specification.problem.names)) for own in given
-        ]
+        return list(map(self._prepared, self.given))
 
     def normal(self, coefficients: Gaussian) -> Gaussian:
         """What the rows take, about a point estimate."""
         return (
-            jointly(conditional_of(self.result), coefficients, self._levels)
+            jointly(conditional_of(self.result), coefficients, self.levels)
             if self.takes_effects
             else coefficients
         )
@@ -93,7 +148,7 @@ class View:
             self._problem,
             points,
             chains.all_effects,
-            self._levels,
+            self.levels,
             np.random.default_rng(seed).standard_normal,
         )
 
@@ -112,62 +167,23 @@ class View:
         gaussian, rows = row_by_row(conditional_of(self.result), normal_behind(self.result), self.given[0])
         return rows, Wald(gaussian)
 
-
-@dataclass(frozen=True, eq=False)
-class _WithNewGroups(Draws):
-    """Its values number some draws, each of which gets a new group. However few are kept, those are evenly spread."""
-
-    complete: Callable[[Array], Array]  # from the numbers of some draws to all that the rows take
-
     @cached_property
     def plug_ins(self) -> Array:
-        return self.complete(self.values)
+        """What the rows take at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
+        points = self.result.uncertainty.plug_ins
+        if self._problem is None or not self.takes_effects:
+            return points
+        effects = fitted_effects(self.result, self.levels)
+        return with_effects(self._problem, points, effects, self.levels, np.zeros)
+
+    def estimate(self, function: Function) -> Array:
+        """Return the estimate of a function of what the rows take, without its limits."""
+        if isinstance(self.result, Posterior):
+            return Draws(self.plug_ins).interval(function, 0.95)[0]
+        return function(self.plug_ins).natural()[0]
 
 
 def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:
     """A family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
-    problem, points = result.specification.problem, result.uncertainty.plug_ins
-    if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
-        return result.specification.family, replace(rows, groupings=()), Draws(points)
-    counts = list(map(len, problem.random.factors))
-    is_new = [
-        ((own.codes >= count) & (groups == "own")) | (groups == "average")
-        for own, count in zip(rows.groupings, counts, strict=True)
-    ]
-    each = list(zip(rows.groupings, is_new, counts, strict=True))
-    rows = replace(
-        rows, groupings=tuple(replace(own, codes=np.where(new, count, own.codes)) for own, new, count in each)
-    )
-    levels = levels_in([rows], groups != "typical")
-    effects = fitted_effects(result, levels)
-
-    def complete(chosen: Array) -> Array:
-        normals = iter(spread_normals(len(chosen), sum(problem.random.covariances.widths)).T)
-
-        def noise(shape: tuple[int, int, int]) -> Array:
-            return np.transpose([next(normals) for _ in range(shape[2])])[:, None].repeat(shape[1], axis=1)
-
-        return with_effects(problem, points, effects, levels, noise, chosen)
-
-    if isinstance(result, Posterior) or not any(map(np.any, is_new)):
-        return (
-            problem.family,
-            taking_levels(rows, levels, len(problem.names)),
-            _WithNewGroups(np.arange(len(points)), complete),
-        )
-
-    def only(wanted: bool) -> Rows:
-        pairs = zip(rows.groupings, is_new, strict=True)
-        return replace(
-            rows, groupings=tuple(replace(own, columns=own.columns * (new == wanted)) for own, new in pairs)
-        )
-
-    averaged, seen = (
-        View(result, "average", [only(True)]),
-        taking_levels(only(False), levels, len(problem.names)),
-    )
-    return (
-        averaged.family,
-        replace(averaged.rows[0], groupings=seen.groupings, smooths=seen.smooths),
-        Draws(complete(np.arange(1))),
-    )
+    view = View(result, groups, [rows]).expected
+    return view.family, view.rows[0], Draws(view.plug_ins)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from zibayes.context import quietly
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
@@ -11,7 +12,7 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.distinct import distinct_rows
-from zibayes.prediction.groups import View
+from zibayes.prediction.groups import View, takes_every_part
 from zibayes.prediction.table import row_table
 
 
@@ -38,6 +39,19 @@ def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> Function:
     return lambda coefficients: family.curve(quantity, _predictors(rows, coefficients, needed), rows.trials)
 
 
+def _interval(view: View, quantity: str, level: float) -> Array:
+    """Return the estimate, SE and limits. A new group gets its expected value, and the limits for one such group."""
+    rows, uncertainty = view.pointwise()
+    function = quantity_function(view.family, quantity, rows)
+    if not view.has_new_groups:
+        return uncertainty.interval(function, level)
+    with quietly():  # any warning would be about the estimate that is replaced
+        found = uncertainty.interval(function, level)
+    expected = view.expected
+    found[0] = expected.estimate(quantity_function(expected.family, quantity, expected.rows[0]))
+    return found
+
+
 @one_blas_thread()
 def prediction_table(
     result: Result, newdata: Frame | None, quantity: str, level: float, groups: str
@@ -46,7 +60,10 @@ def prediction_table(
     specification, uncertainty = result.specification, result.uncertainty
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
-    sample = specification.rows_of(newdata, trials=trials, quantity=quantity, levels=groups == "own")
+    sample = specification.rows_of(newdata, trials, quantity=quantity, levels=groups == "own")
+    averages = groups == "average" or View(result, groups, [sample.rows]).has_new_groups
+    if averages and takes_every_part(specification, quantity):
+        sample = specification.rows_of(newdata, trials, levels=groups == "own")
     (distinct, labels), width = (
         distinct_rows(sample.rows if groups == "own" else sample.rows.in_one_group(), trials),
         len(categories or [0]),
@@ -55,8 +72,6 @@ def prediction_table(
     bases = sum(len(own.columns) for own in distinct.smooths)
     cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
-        view = View(result, groups, [distinct.take(some)])
-        rows, own = view.pointwise()
-        found[:, some] = own.interval(quantity_function(view.family, quantity, rows), level)
+        found[:, some] = _interval(View(result, groups, [distinct.take(some)]), quantity, level)
     values = found[[0, 2, 3]].swapaxes(0, 1)[labels]
     return row_table(sample, values, ["estimate", "lower", "upper"], categories, [None, "category"])

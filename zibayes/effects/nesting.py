@@ -1,0 +1,74 @@
+"""Nested factors, as in `species/population`, which cannot be changed one without the other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from zibayes.design.design import Design
+from zibayes.design.newdata import with_values
+from zibayes.numerics.rows import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """The factors of a design whose interactions have empty cells because they are nested."""
+
+    design: Design
+
+    @cached_property
+    def _terms(self) -> dict[str, set[int]]:
+        """For each discrete column, the terms that it stands in, among the formulas that have empty cells."""
+        matrices = [own for own in self.design.matrices.values() if own.empty_cells]
+        found: dict[str, set[int]] = {}
+        for k, factors in enumerate(term for own in matrices for term in own.terms.factors_of.values()):
+            for name in (name for factor in factors for name in factor.columns):
+                found.setdefault(name, set()).add(k)
+        table, levels = self.design.table, self.design.levels
+        return {name: own for name, own in found.items() if levels(name) or table[name].nunique() == 2}
+
+    def _cells(self, names: list[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: self.design.table[name] for name in names}).drop_duplicates()
+
+    @cached_property
+    def _ties(self) -> set[tuple[str, str]]:
+        """The pairs of factors in which a change of the first needs a change of the second.
+
+        That holds both ways if each inner level lies in one outer level. If the outer levels share the names of
+        their inner ones, the formula must have the inner factor only within the outer one.
+        """
+        ties = set()
+        for outer, inner in permutations(self._terms, 2):
+            if self._terms[outer] & self._terms[inner]:
+                cells = self._cells([outer, inner])
+                if cells[inner].is_unique:
+                    ties |= {(outer, inner), (inner, outer)}
+                elif len(cells) < cells.nunique().prod() and self._terms[inner] < self._terms[outer]:
+                    ties.add((outer, inner))
+        return ties
+
+    def completed(self, values: Mapping[str, object]) -> tuple[list[dict[str, object]], Array]:
+        """Extend some settings by each combination of nested levels that occurs with them, and return their weights.
+
+        As in emmeans, the levels within one outer level have equal weights, at each depth.
+        """
+        ties = [pair for pair in self._ties if pair[0] in values and pair[1] not in values]
+        if not ties:
+            return [dict(values)], np.ones(1)
+        given = {name: values[name] for name, _ in ties}
+        free = sorted(
+            {name for _, name in ties},
+            key=lambda name: (-len(self._terms[name]), self.design.table[name].nunique(), name),
+        )
+        cells = self._cells([*given, *free])
+        cells = cells[(cells == with_values(self.design, cells, given)).all(axis=1)]
+        if cells.empty:
+            return [dict(values)], np.ones(1)
+        siblings = [
+            cells.groupby([*given, *free[:k]], observed=True)[name].transform("nunique")
+            for k, name in enumerate(free)
+        ]
+        return [{**values, **cell} for cell in cells[free].to_dict("records")], 1 / np.prod(siblings, axis=0)
