@@ -1,0 +1,225 @@
+"""Identities that tie a fit's answers to one another, in every family, by every method and for every `groups=`.
+
+The grouped models have effects that are correlated with those of the zeros, and a factor that also names groups. Their new rows
+lie in fitted groups, in a fitted site but a new cell of it, and in a new site.
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cases import BY_NAME, CASES, VARIANTS
+from zibayes.prediction.groups import GROUPS
+
+# Small data and short chains give warnings, but the identities hold for any estimate and any set of draws.
+pytestmark = pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+
+SITES, ROWS = 16, 192
+
+
+@cache
+def data_of(name):
+    """The case's own response, at covariates that correlated site effects have shifted. Site 0 has no level w."""
+    case, rng = BY_NAME[name], np.random.default_rng(2)
+    g = np.arange(ROWS) // 3
+    site, f = g % SITES, np.array(list("uvw"))[np.arange(ROWS) % 3]
+    data = pd.DataFrame(
+        {"x": rng.normal(size=ROWS), "z": rng.normal(size=ROWS)[g], "f": f, "g": g, "site": site}
+    )
+    data["n"] = rng.integers(3, 6, ROWS)
+    shared, cell = rng.normal(size=SITES)[site], rng.normal(size=(SITES, 3))[site, np.arange(ROWS) % 3]
+    shifted = data.assign(x=data.x + 0.7 * shared + 0.5 * cell, z=data.z - 1.5 * shared)
+    return data.assign(**case.respond(shifted, rng)).query("site > 0 or f != 'w'").reset_index(drop=True)
+
+
+def has_clusters(case):
+    return "cluster" in case.keywords
+
+
+def grouped_fit(case, method, data, factor="f"):
+    second = {key: "~ z + (1 |p| site)" for key, own in case.keywords.items() if own == "~ z"}
+    # A point estimate takes no groups that split a cluster.
+    cells = " + (1 | site:f)" * (method == "sample" or not has_clusters(case))
+    model = case.model(data, f"x + {factor} + (1 |p| site){cells}", **second)
+    if method == "sample":
+        return model.sample(30, chains=2, tune=100, seed=1, progressbar=False)
+    if method == "bootstrap":
+        return model.map().bootstrap(20, seed=1, progressbar=False)
+    return getattr(model, method)()
+
+
+def equation_fit(case, method, data, factor="f"):
+    terms = f"x + {factor}"
+    if method == "gee":
+        return case.model(data.assign(y=(data.y > 1) * 1, n=1), terms).gee()
+    if method == "ipw":
+        return case.model(data.assign(x=data.x.mask(data.g % 5 == 1)), terms).ipw("~ z")
+    return case.model(data, terms).robust("site")
+
+
+MAKERS = dict.fromkeys(["mle", "map", "sample", "bootstrap"], grouped_fit) | dict.fromkeys(
+    ["robust", "ipw", "gee"], equation_fit
+)
+
+
+@cache
+def fitted(name, method):
+    return MAKERS[method](BY_NAME[name], method, data_of(name))
+
+
+def applies(case, method):
+    return {"gee": has_clusters(case), "ipw": not has_clusters(case)}.get(method, True)
+
+
+def over_fits(methods=tuple(MAKERS)):
+    """Every family takes the MAP by default, and the first takes every method; the rest is slow."""
+    return pytest.mark.parametrize(
+        ("case", "method"),
+        [
+            pytest.param(
+                case,
+                method,
+                id=f"{case.name}-{method}",
+                marks=[] if case is CASES[0] or method == "map" else [pytest.mark.slow],
+            )
+            for case in CASES
+            for method in methods
+            if case.name not in VARIANTS and applies(case, method)
+        ],
+    )
+
+
+def new_rows(case):
+    """Rows in fitted groups, in a new cell of a fitted site, and in a new site; each is a cluster of its own."""
+    return data_of(case.name).head(3).assign(site=[1, 0, 99], f=["u", "w", "v"], g=[0, 1, 2])
+
+
+def held(fit):
+    """With the continuous covariates at one value few rows differ, which keeps the integrals quick."""
+    return {name: 0.5 for name in "xz" if name in fit._specification.design.covariates}
+
+
+def predicted(fit, rows, quantity, groups, column="estimate"):
+    """(row, category)."""
+    return fit.predict(rows, quantity, groups=groups)[column].to_numpy().reshape(len(rows), -1)
+
+
+def marginals(case, fit, rows, groups):
+    """(row, category, outcome)."""
+    return fit.pmf(rows, groups=groups).to_numpy().reshape(len(rows), len(case.response.split("+")), -1)
+
+
+@over_fits()
+def test_predict_pmf_and_simulate_agree(case, method):
+    fit, rows, draws = fitted(case.name, method), new_rows(case), 10_000
+    for groups in GROUPS:
+        pmf = marginals(case, fit, rows, groups)
+        outcomes = np.arange(pmf.shape[2])
+        np.testing.assert_allclose(pmf.sum(axis=2), 1, atol=1e-5, err_msg=groups)
+        for quantity, expected in {"mean": pmf @ outcomes, "any_zero": pmf[..., 0]}.items():
+            found = predicted(fit, rows, quantity, groups)
+            np.testing.assert_allclose(found, expected, rtol=1e-4, err_msg=f"{quantity}, {groups}")
+        drawn = fit.simulate(rows, draws, seed=1, groups=groups).to_numpy().reshape(len(rows), draws, -1)
+        first = outcomes[:50]
+        # By the Dvoretzky-Kiefer-Wolfowitz inequality, each distribution passes this gap once in 130,000 times.
+        np.testing.assert_allclose(
+            (drawn[..., None] <= first).mean(axis=1),
+            pmf.cumsum(axis=2)[..., first],
+            atol=0.025,
+            err_msg=groups,
+        )
+
+
+@over_fits()
+def test_conditional_quantities_follow_from_the_pmf(case, method):
+    """A quantity is a mixture of its conditional value and of the whole number that a structural zero gives."""
+    fit, rows = fitted(case.name, method), new_rows(case)
+    conditional = [own for own in fit._specification.family.base.quantities if own.startswith("conditional_")]
+    structural = {}
+    for groups in ("typical", "own", "average"):
+        zero, pmf = fit.predict(rows, "structural_zero", groups=groups), marginals(case, fit, rows, groups)
+        share = zero[["estimate"]].to_numpy()
+        for quantity in conditional:
+            table = fit.predict(rows, quantity, groups=groups)
+            found, low, high = (
+                table[own].to_numpy().reshape(len(rows), -1) for own in ("estimate", "lower", "upper")
+            )
+            whole = (
+                pmf @ np.arange(pmf.shape[2])
+                if quantity == "conditional_mean"
+                else predicted(fit, rows, "probability", groups)
+            )
+            rest = whole - (1 - share) * found
+            structural.setdefault(quantity, np.rint(rest / np.maximum(share, 1e-9)) * (share > 0))
+            # A posterior mean of a product differs by the covariance, which is under the product of the SDs.
+            covariance = (high - low) * (zero.upper - zero.lower).to_numpy()[:, None] / 4**2
+            allowed = 1e-4 * found + covariance * (method == "sample")
+            assert (np.abs(rest - share * structural[quantity]) <= allowed).all(), (quantity, groups)
+
+
+@over_fits()
+def test_effects_are_differences_of_predictions(case, method):
+    fit = fitted(case.name, method)
+    weights = fit._result.row_weights[np.argsort(fit._specification.sample.positions)]
+    design = fit._specification.design
+    rows = design.source.iloc[design.positions].assign(**held(fit))
+    for groups in GROUPS:
+        for quantity in ("mean", "conditional_mean"):
+            high, low = (
+                weights @ predicted(fit, rows.assign(f=f), quantity, groups) / weights.sum() for f in "wu"
+            )
+            found = fit.effects(quantity, between={"f": ("w", "u")}, at=held(fit), groups=groups).estimate
+            np.testing.assert_allclose(found, high - low, atol=1e-5, err_msg=f"{quantity}, {groups}")
+
+
+def recoded(data):
+    """The same rows in another order, with other names for the levels and the sites that also sort otherwise."""
+    return data.assign(
+        f=data.f.map({"u": "c", "v": "a", "w": "b"}), site=(100 - data.site).map("site {}".format)
+    )
+
+
+@over_fits(["mle", "map", "robust", "ipw", "gee"])
+def test_nothing_depends_on_the_order_or_the_coding_of_levels(case, method):
+    fit, data, rows = fitted(case.name, method), data_of(case.name), new_rows(case)
+    other = MAKERS[method](case, method, recoded(data)[::-1], "C(f, contr.sum)")
+    for groups in GROUPS:
+        pairs = [
+            (fit.predict(rows, groups=groups), other.predict(recoded(rows), groups=groups)),
+            (
+                marginals(case, fit, rows, groups)[..., :4],
+                marginals(case, other, recoded(rows), groups)[..., :4],
+            ),
+            [
+                own.effects(between={"f": levels}, at=held(fit), groups=groups)
+                for own, levels in ((fit, ("w", "u")), (other, ("b", "c")))
+            ],
+        ]
+        if groups != "own":  # u and v are equally common
+            grid = pd.DataFrame({"x": [-1.0, 1.0]})
+            columns = ["estimate", "pointwise_lower", "pointwise_upper"]
+            pairs.append(
+                [own.band(grid, groups=groups, method="scheffe").table[columns] for own in (fit, other)]
+            )
+        for first, second in pairs:
+            np.testing.assert_allclose(first, second, rtol=2e-3, atol=1e-4, err_msg=groups)
+
+
+@pytest.mark.parametrize("case", CASES[:1], ids=lambda case: case.name)
+def test_nor_does_a_posterior_beyond_its_monte_carlo_error(case):
+    """The rare level has no events, so its prior matters."""
+    data = data_of(case.name)
+    data = data[(data.f != "w") | ((data.y == 0) & (data.g < 12))]
+    fits = [
+        case.model(own, f"{factor} + x + (1 | site)").sample(seed=1, progressbar=False)
+        for own, factor in ((data, "f"), (recoded(data)[::-1], "0 + f"))
+    ]
+    for groups in GROUPS:
+        first, second = (
+            fit.predict(rows, groups=groups)
+            for fit, rows in zip(fits, (new_rows(case), recoded(new_rows(case))), strict=True)
+        )
+        # With 1,000 effective draws each, a fifth of an SD is over four errors of the difference.
+        assert ((first.estimate - second.estimate).abs() < (first.upper - first.lower) / 20).all(), groups
