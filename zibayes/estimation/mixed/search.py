@@ -131,9 +131,14 @@ def _by_quadrature(
             leads = distinct_optima(
                 [*leads, *_polished(objective, _search(problem, objective, thorough=False))]
             )
-        if not leads or likelihood.numerical_error(leads[0].point) <= likelihood.tolerance:
+        if not leads:
             return problem, leads
-        if nodes == (nodes := likelihood.enough_nodes(leads[0].point, nodes)):
+        best = leads[0]
+        if likelihood.numerical_error(best.point) <= likelihood.tolerance:
+            nodes = likelihood.nodes_for_derivatives(best.point, best.information)
+        else:
+            nodes = likelihood.enough_nodes(best.point, nodes)
+        if nodes == likelihood.nodes:
             return problem, leads
 
 

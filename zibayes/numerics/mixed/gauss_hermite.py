@@ -18,8 +18,10 @@ from zibayes.numerics.mixed.modes import Mode, ModeFinder
 from zibayes.numerics.rows import Array
 
 # The numbers of nodes along each axis that are tried in turn, by the number of effects in a group.
-NODES = {1: (5, 7, 11, 17, 25, 41, 71, 121, 201), 2: (5, 7, 11, 17, 25, 41, 61)}
-_WIDEST = 1.5  # a mode can be nearly flat, but the tails fall as fast as the standard normal's
+NODES = {1: (5, 7, 11, 17, 25, 41, 71, 121, 201, 301), 2: (5, 7, 11, 17, 25, 41, 61)}
+# A mode can be nearly flat, but the tails fall as fast as the standard normal's. So the nodes' scale is limited, and
+# so is the outermost node's distance from the mode. Further nodes then resolve the steps that a large SD makes.
+_WIDEST, _FURTHEST = 1.5, 7.0
 _CORNERS = (
     1.3  # a product rule drops the nodes that are further out, squared, than so many times its axes' last
 )
@@ -170,19 +172,19 @@ def _integrate(
     return values, mean_slopes, spread, means, squares
 
 
-def _spreads(factors: Array) -> tuple[Array, Array]:
+def _spreads(factors: Array, widest: float) -> tuple[Array, Array]:
     """L'⁻¹ for lower triangles (group, effect, effect) of one or two effects, and which were made narrower."""
     roots, axes = np.zeros(factors.shape), np.arange(factors.shape[1])
     roots[:, axes, axes] = 1 / factors[:, axes, axes]
     if len(axes) == 2:
         roots[:, 0, 1] = -factors[:, 1, 0] * roots[:, 0, 0] * roots[:, 1, 1]
-    too_wide = (roots**2).sum(axis=(1, 2)) > _WIDEST**2
+    too_wide = (roots**2).sum(axis=(1, 2)) > widest**2
     if too_wide.any():
         left, lengths, right = np.linalg.svd(roots[too_wide])
-        narrower = (left * np.minimum(lengths, _WIDEST)[:, None]) @ right
+        narrower = (left * np.minimum(lengths, widest)[:, None]) @ right
         precisions = np.linalg.inv(narrower @ narrower.swapaxes(1, 2))
         roots[too_wide] = np.linalg.inv(np.linalg.cholesky(precisions)).swapaxes(1, 2)
-        too_wide[too_wide] = lengths[:, 0] > _WIDEST
+        too_wide[too_wide] = lengths[:, 0] > widest
     return roots, too_wide
 
 
@@ -190,7 +192,9 @@ def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
     """With `count` nodes along each axis. The rows are independent, and sorted by their group."""
     structure, likelihood, loadings = finder.structure, finder.derivatives.likelihood, mode.loadings
     (codes,), (slots,), (modes,) = structure.codes, structure.level_slots, structure.by_factor(mode.u)
-    (roots, narrowed), width = _spreads(mode.factor[slots]), modes.shape[1]
+    width = modes.shape[1]
+    nodes, log_weights = _rule(count, width)
+    roots, narrowed = _spreads(mode.factor[slots], min(_WIDEST, _FURTHEST / nodes.max()))
     assert likelihood.row_kernel is not None
     values, slopes, along_z, means, squares = _integrate(
         likelihood.row_kernel.slope_address,
@@ -202,7 +206,8 @@ def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
         codes,
         modes,
         roots,
-        *_rule(count, width),
+        nodes,
+        log_weights,
     )
 
     def partials() -> Partials:

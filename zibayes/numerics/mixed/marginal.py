@@ -24,8 +24,13 @@ from zibayes.numerics.rows import Array, runs
 
 LAPLACE = 1  # node
 _MANY_GROUPS = 500
-_NEAR = 0.1  # on the internal scale
-_COARSER = 50.0  # times the tolerance: an error of quadrature that leaves the SEs right to about 0.2%
+# Where so few nodes are enough, the integrands are nearly normal, and a rule's error changes slowly with the
+# coefficients. Otherwise it can oscillate, and an accurate value says little of the derivatives.
+_FEW_NODES = 11
+_NEAR, _SAME = 0.1, 1e-5  # on the internal scale
+_COARSER = 50.0  # times the tolerance: with few nodes, an error that leaves the SEs right to about 0.2%
+_SETTLED = 0.2  # times the tolerance: a move of the estimate, in SEs, that does the same with many nodes
+_LEAST_CURVATURE = 0.01
 _SHARD_ROWS, _SHARD_SETS = 25_000, 20
 _STEP, _FLAT_STEP = 2e-6, 1e-3
 _DOUBTFUL = (
@@ -323,9 +328,9 @@ class MarginalLikelihood(Likelihood):
         return lambda points: self.pointwise(points).sum(axis=-1) - self.constant
 
     def _errors_near(self, coefficients: Array) -> RuleErrors:
-        """They change slowly with the coefficients."""
-        memory = self._memory
-        if memory.errors is None or np.abs(coefficients - memory.errors[0]).max() > _NEAR:
+        """The rules' errors, from an earlier point if that is near enough."""
+        memory, near = self._memory, _NEAR if self.nodes <= _FEW_NODES else _SAME
+        if memory.errors is None or np.abs(coefficients - memory.errors[0]).max() > near:
             memory.errors = coefficients.copy(), RuleErrors(self.node_counts, self._by_nodes(coefficients))
         return memory.errors[1]
 
@@ -335,6 +340,16 @@ class MarginalLikelihood(Likelihood):
     def enough_nodes(self, coefficients: Array, least: int = 0) -> int:
         """The fewest, from `least` up, that keep well within the tolerance."""
         return self._errors_near(coefficients).fewest_within(self.tolerance / 2, least)
+
+    def nodes_for_derivatives(self, coefficients: Array, information: Array) -> int:
+        """Return the next finer rule if its gradient would move a maximum with this information, or else this rule."""
+        finer = next((count for count in self.node_counts if count > self.nodes), None)
+        if self.nodes <= _FEW_NODES or finer is None:
+            return self.nodes
+        change = self.with_nodes(finer).value_and_gradient(coefficients)[1] - self._gradient_at(coefficients)
+        curvatures, axes = np.linalg.eigh(information)
+        move = np.linalg.norm(change @ axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)))
+        return finer if move > _SETTLED * self.tolerance else self.nodes
 
     def start_at(self, coefficients: Array) -> Array:
         """The modes of the effects, for `afresh`. Large data are spared the search, and start at 0."""
@@ -370,11 +385,11 @@ class MarginalLikelihood(Likelihood):
         """From differences of the exact gradient."""
         if self._memory.hessian is not None:
             gap, hessian = coefficients - self._memory.hessian[0], self._memory.hessian[1]
-            if np.abs(gap).max() < 1e-5:
+            if np.abs(gap).max() < _SAME:
                 return hessian
 
         likelihood, errors = self, self._memory.errors
-        if self.nodes != LAPLACE and errors and np.abs(coefficients - errors[0]).max() <= _NEAR:
+        if LAPLACE < self.nodes <= _FEW_NODES and errors and np.abs(coefficients - errors[0]).max() <= _NEAR:
             likelihood = self.with_nodes(min(errors[1].fewest_within(_COARSER * self.tolerance), self.nodes))
 
         def gradients(steps: Array) -> Array:
