@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numba
 import platformdirs
@@ -26,6 +27,7 @@ from numba.core.typing import Signature
 
 from zibayes.exceptions import ZibayesError
 from zibayes.files import write_atomically
+from zibayes.numerics.interrupts import uninterrupted
 
 _Function = Callable[..., object]
 
@@ -101,11 +103,26 @@ class _MachineCode(NullCache):
             keep(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
-def cached_njit(**options: object) -> Callable[[_Function], CPUDispatcher]:
+class _Dispatcher(CPUDispatcher):
+    """Holds Ctrl-C back while it compiles."""
+
+    def compile(self, sig: object) -> object:
+        return uninterrupted(super().compile, sig)
+
+
+class _ArrayDispatcher(_Dispatcher):
+    """Also holds it back while it runs, as a function must if it returns arrays or named tuples to Python."""
+
+    def __call__(self, *arguments: object, **keywords: object) -> Any:
+        return uninterrupted(super().__call__, *arguments, **keywords)
+
+
+def cached_njit(returns_arrays: bool = False, **options: object) -> Callable[[_Function], CPUDispatcher]:
     """`numba.njit`, with this cache."""
+    kind = _ArrayDispatcher if returns_arrays else _Dispatcher
 
     def decorate(function: _Function) -> CPUDispatcher:
-        dispatcher = CPUDispatcher(function, locals={}, targetoptions={"nopython": True, **options})
+        dispatcher = kind(function, locals={}, targetoptions={"nopython": True, **options})
         dispatcher._cache = _MachineCode(function)
         return dispatcher
 
@@ -116,5 +133,5 @@ def cached_cfunc(signature: Signature, function: _Function, **options: object) -
     """`numba.cfunc`, with this cache."""
     compiled = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=options)
     compiled._cache = _MachineCode(function)
-    compiled.compile()
+    uninterrupted(compiled.compile)
     return compiled

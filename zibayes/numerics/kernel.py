@@ -35,7 +35,7 @@ BLOCK = (
 _STEP = 2.0**-22  # forward differences of an exact gradient are then good to about 1e-7
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
-compiled = cached_njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+compiled = cached_njit(returns_arrays=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 @intrinsic

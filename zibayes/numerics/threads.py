@@ -11,6 +11,8 @@ from functools import cache
 
 import threadpoolctl
 
+from zibayes.numerics.interrupts import handling_interrupts
+
 _lock = threading.Lock()
 _users: list[Callable[[], None] | None] = []  # the first undoes the limit, for the last user to leave
 
@@ -28,7 +30,9 @@ def one_blas_thread() -> Iterator[None]:
             None if _users else _controller().limit(limits=1, user_api="blas").restore_original_limits
         )
     try:
-        yield
+        # All long numerical work passes through here, so its compiled calls share one handler of Ctrl-C.
+        with handling_interrupts():
+            yield
     finally:
         with _lock:
             if (restore := _users.pop()) is not None:
