@@ -10,6 +10,8 @@ from scipy import stats
 import zibayes as zb
 from cases import BY_NAME, HURDLES, over
 from helpers import refused
+from zibayes.families.base_distributions.beta_binomial import BetaBinomial
+from zibayes.numerics.codegen import compile_kernel
 
 POISSON, NB, BINOMIAL = (BY_NAME[name] for name in HURDLES[:3])
 every_hurdle = over([BY_NAME[name] for name in HURDLES])
@@ -48,21 +50,34 @@ def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
         pmf = np.array([float(exact_pmf(family, int(y), eta, log_precision)) for y in outcomes])
     each, trials = np.array([eta, log_precision][: base.predictors], dtype=float)[:, None], np.array([7.0])
     repeated = each.repeat(len(logs), axis=1), trials.repeat(len(logs))
-    error = 1e-6 if family == "beta_binomial" else 1e-11
-    np.testing.assert_allclose(base.log_pmf(*repeated, outcomes[:40])[:, 0], logs, atol=error)
+    np.testing.assert_allclose(base.log_pmf(*repeated, outcomes[:40])[:, 0], logs, atol=1e-11)
     lower = outcomes[:-1][:40]  # a base distribution's cdf is not asked for the largest count
     found = base.cdf(*(own[..., : len(lower)] for own in repeated), lower[:, None])
     np.testing.assert_allclose(found[:, 0], pmf.cumsum()[: len(lower)], atol=1e-5)
     mean = pmf @ outcomes
-    assert base.curve("conditional_mean", each, trials).natural().item() == pytest.approx(
-        mean, rel=error + 1e-9
-    )
+    assert base.curve("conditional_mean", each, trials).natural().item() == pytest.approx(mean, rel=1e-9)
     np.testing.assert_allclose(
         np.ravel(base.moments(each, trials)), [mean, pmf @ (outcomes - mean) ** 2], atol=1e-4
     )
     drawn = base.draw(each[:, None].repeat(4000, axis=1), trials, np.random.default_rng(1))
     assert drawn.min() >= 1
     assert stats.binomtest(int((drawn <= 2).sum()), 4000, min(pmf[:2].sum(), 1.0)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("trials", [10**3, 10**6, 10**9])
+@over([BY_NAME[name] for name in HURDLES[2:]])
+def test_a_hurdle_keeps_its_digits_with_very_many_trials(case, trials):
+    base, family = case.mle._specification.family.base, case.keywords["family"]
+    counts, error = np.arange(1.0, 41), 1e-11 + 2e-14 * trials  # log(trials!) is rounded
+    for point in [(-14, -2), (-16, 1), (-21, 8), (-21, 30), (-60, -2), (-25, -20)]:
+        with mpmath.workdps(80):
+            pmf = np.array([float(exact_pmf(family, int(y), *point, n=trials)) for y in counts])
+            # The ratio of a zero to the rest, plus 1, is 1 / P(Y > 0).
+            mean = float(trials / (1 + mpmath.exp(-point[0])) * (1 + exact_pmf(family, 0, *point, n=trials)))
+        eta, each = np.outer(point[: base.predictors], np.ones(40)), np.full(40, float(trials))
+        np.testing.assert_allclose(base.pmf(eta, each, counts), pmf, rtol=error, atol=1e-300)
+        np.testing.assert_allclose(base.cdf(eta, each, counts[:, None])[:, 0], pmf.cumsum(), atol=2e-5)
+        np.testing.assert_allclose(base.curve("conditional_mean", eta, each).natural(), mean, rtol=1e-9)
 
 
 @pytest.mark.parametrize("point", [(-40, 8), (-30, 0.5), (-70, -71), (-300, 2)])
@@ -154,3 +169,19 @@ def test_hurdles_beside_other_models():
 def test_what_is_refused(call, message):
     with refused(message):
         call()
+
+
+@pytest.mark.parametrize("point", [(-14, -2), (-20, 25), (2, 1), (1, 69), (-3, -30)])
+def test_the_beta_binomial_hazard_and_its_gradient_with_a_billion_trials(point):
+    base = BetaBinomial()
+    kernel = compile_kernel("test hazard", lambda eta, data: pt.log(base.zero_hazard(eta, data[0])), 2, 1)
+
+    def exact(eta, log_precision):
+        precision = mpmath.exp(log_precision)
+        shape = precision / (1 + mpmath.exp(eta))
+        return mpmath.log(mpmath.log(mpmath.rf(precision, 10**9) / mpmath.rf(shape, 10**9)))
+
+    with mpmath.workdps(90):
+        expected = [float(mpmath.diff(exact, point, order)) for order in [(0, 0), (1, 0), (0, 1)]]
+    found = kernel.slope(np.array(point, dtype=float)[:, None], np.array([[1e9]]))
+    np.testing.assert_allclose(np.append(*found), expected, atol=1e-10)

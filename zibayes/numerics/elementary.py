@@ -126,6 +126,12 @@ def log(x: float) -> float:
 
 
 @inlined
+def log1p(x: float) -> float:
+    """log(1 + x), for x from 0 up. The second term makes good the rounding of 1 + x."""
+    return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
+
+
+@inlined
 def _log1p_unit(x: float) -> float:
     """log(1 + x) for x from -1/2 to 1."""
     high, low = x > 0.414, x < -0.293

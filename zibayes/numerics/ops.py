@@ -70,6 +70,7 @@ _rising_slope = Primitive(
 )
 
 capped_exp = Elemwise(_capped_exp)
+log1p = Elemwise(Primitive(elementary.log1p, lambda value, x: [1.0 / (1.0 + x)]))
 softplus = Elemwise(Primitive(elementary.softplus, lambda value, x: [_sigmoid(x)]))
 # -(a - b) and not b - a, so that the compiler sees that both share one exponential.
 logaddexp = Elemwise(

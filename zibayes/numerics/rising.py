@@ -7,17 +7,17 @@ difference of Stirling series, arranged so that nothing large cancels.
 
 import math
 
-from zibayes.numerics.elementary import capped_exp, exp, inlined, log, polynomial, select, softplus
+from zibayes.numerics.elementary import capped_exp, exp, inlined, log, log1p, polynomial, select, softplus
 
 _DIRECT = 8
 _LOG_DIRECT = math.log(_DIRECT)
 
-# log Gamma(z) - its leading terms = sum of _STIRLING[n] / z**(2n + 1); then the same for three derivatives.
-_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
-_series = polynomial(_STIRLING)
-_slope_series = polynomial([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)])
-_curvature_series = polynomial([(2 * n + 1) * (2 * n + 2) * c for n, c in enumerate(_STIRLING)])
-_third_series = polynomial([(2 * n + 1) * (2 * n + 2) * (2 * n + 3) * c for n, c in enumerate(_STIRLING)])
+# log Gamma(z) - its leading terms = sum of STIRLING[n] / z**(2n + 1); then the same for three derivatives.
+STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
+_series = polynomial(STIRLING)
+_slope_series = polynomial([-(2 * n + 1) * c for n, c in enumerate(STIRLING)])
+_curvature_series = polynomial([(2 * n + 1) * (2 * n + 2) * c for n, c in enumerate(STIRLING)])
+_third_series = polynomial([(2 * n + 1) * (2 * n + 2) * (2 * n + 3) * c for n, c in enumerate(STIRLING)])
 
 
 @inlined
@@ -25,15 +25,13 @@ def _pieces(log_x: float, k: float) -> tuple[float, float, float, float, float, 
     """x and 1, scaled so that neither exceeds 1; the factors left; 1/z at both ends; and their log ratio."""
     small = exp(-abs(log_x))
     rest, z = select(k > _DIRECT, k - _DIRECT, 0.0), capped_exp(log_x) + _DIRECT
-    ratio = rest / z
-    log_ratio = log(1.0 + ratio) + (ratio - ((1.0 + ratio) - 1.0)) / (1.0 + ratio)
     return (
         select(log_x < 0.0, small, 1.0),
         select(log_x < 0.0, 1.0, small),
         rest,
         1 / z,
         1 / (z + rest),
-        log_ratio,
+        log1p(rest / z),
     )
 
 

@@ -12,6 +12,7 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
 from zibayes import limits
@@ -113,6 +114,10 @@ class BaseDistribution(ABC):
     def zero_chance(self, eta: Array, trials: Array) -> Array:
         """P(Y = 0), (..., row, column). A closed form is faster than this."""
         return elementwise.exp(np.minimum(self.log_pmf(eta, trials, 0.0), 0.0))
+
+    def zero_hazard(self, eta: Sequence[Tensor], trials: Tensor) -> Tensor:
+        """-log P(Y = 0), as a graph for a kernel. Truncation divides by it, so it must be accurate near 0."""
+        return -self.log_kernel(eta, [pt.constant(0.0, dtype="float64"), trials])
 
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
         """The probability that a row does not look like a structural zero."""

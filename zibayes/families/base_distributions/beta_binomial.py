@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.special import expit
 
 from zibayes.families.base_distributions.base import beyond_the_family
@@ -12,7 +13,10 @@ from zibayes.families.parts import Part, precision_part
 from zibayes.numerics import ops
 from zibayes.numerics.distribution_functions import beta_binomial_middle, mixed_binomial_cdf
 from zibayes.numerics.ops import Tensor
+from zibayes.numerics.rising_ratio import log_rising_ratio
 from zibayes.numerics.rows import Array, Rows
+
+_LOG_LARGEST_PRECISION = 70.0  # beyond this, the beta-binomial is the binomial to every digit
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class BetaBinomial(Binomial):
             logs[1] + log_phi, trials - successes
         )
         return binomial_log_kernel(logs, data) + shapes - ops.log_rising(log_phi, trials)
+
+    def zero_hazard(self, eta: Sequence[Tensor], trials: Tensor) -> Tensor:
+        log_p, log_q = self.link.graph_logs(eta[0])
+        log_phi = pt.switch(eta[-1] > _LOG_LARGEST_PRECISION, _LOG_LARGEST_PRECISION, eta[-1])
+        return log_rising_ratio(log_q + log_phi, log_p + log_phi, trials)
 
     def _shapes(self, eta: Array) -> list[Array]:
         log_phi = np.clip(eta[-1], -35.0, 35.0)

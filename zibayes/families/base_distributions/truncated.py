@@ -19,13 +19,14 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve, from_log
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.distribution_functions import mixed_binomial_cdf
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
 _RARE = 1e-6  # a chance of being above zero; raising one to this moves the truncated distribution by as much
-_NEGLIGIBLE = 1e-20  # the same, where H is a product and keeps its digits
+_NEGLIGIBLE = 1e-20  # the same for a kernel, in which H keeps its digits
 _WORTH_REDRAWING = 0.25
 _PLENTY = 250  # non-zero rows for each coefficient
 
@@ -85,16 +86,14 @@ class Truncated(BaseDistribution):
     def log_above_zero(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """log P(Y > 0) under the whole distribution. The last of the `data` are the trials."""
         raised, gain = self._raised_graph(eta)
-        return ops.log_gompertz(
-            pt.log(-self.whole.log_kernel(raised, [pt.constant(0.0, dtype="float64"), data[-1]])) - gain
-        )
+        return ops.log_gompertz(pt.log(self.whole.zero_hazard(raised, data[-1])) - gain)
 
     def _log_above_zero(self, eta: Array, trials: Array) -> Array:
         return _above_zero_kernel(self).value(eta, trials[None])
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         above = self.whole.log_kernel(eta, data) - self.log_above_zero(eta, data)
-        return pt.switch(pt.eq(data[0], 0.0), LOG_ZERO, above)
+        return pt.switch(pt.eq(data[0], 0.0), pt.constant(LOG_ZERO, dtype="float64"), above)
 
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
         return self.whole.log_constant(data, gammaln)
@@ -201,13 +200,30 @@ class TruncatedSuccesses(Truncated):
     whole: Binomial
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        link, least = self.whole.link, _RARE if self.dispersion_parts else _NEGLIGIBLE
-        is_low, floor = eta[0] < float(link.forward(least)), float(link.forward(least))
-        gain = pt.switch(is_low, np.log(least) - link.graph_logs(eta[0])[0], 0.0)
+        link = self.whole.link
+        floor = float(link.forward(_NEGLIGIBLE))
+        is_low = eta[0] < floor
+        gain = pt.switch(is_low, np.log(_NEGLIGIBLE) - link.graph_logs(eta[0])[0], 0.0)
         return [pt.switch(is_low, floor, eta[0]), *eta[1:]], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
-        return np.array([np.maximum(eta[0], self.whole.link.forward(_RARE / trials)), *eta[1:]])
+        # For a small probability p, H is about p times this effective number of independent trials.
+        effective = trials
+        if self.dispersion_parts:
+            phi = np.exp(np.clip(eta[-1], -35.0, 35.0))
+            effective = 1 + phi * np.log1p((trials - 1) / (phi + 1))
+        return np.array([np.maximum(eta[0], self.whole.link.forward(_RARE / effective)), *eta[1:]])
+
+    def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
+        from_whole = super().cdf
+        if not self.dispersion_parts:
+            return from_whole(eta, trials, counts)
+
+        def middle(eta: Array, trials: Array, counts: Array) -> Array:
+            return from_whole(eta, trials, counts[:, None])[..., 0]
+
+        # Near an end the whole distribution would sum its pmf, and the rounding of its P(0) can exceed H.
+        return mixed_binomial_cdf(eta, trials, counts[:, 0], self.pmf, middle)[..., None]
 
     def uses_trials(self, quantity: str) -> bool:
         return "zero" not in quantity
