@@ -2,6 +2,7 @@
 
 import warnings
 
+import mpmath
 import numpy as np
 import nutpie
 import pymc as pm
@@ -15,6 +16,8 @@ from scipy import special, stats
 import oracles
 import zibayes as zb
 from cases import BY_NAME, ordinal_pmf
+from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
+from zibayes.families.family import Family
 
 D = zb.distributions
 COUNTS = np.arange(7)
@@ -214,3 +217,118 @@ def test_a_cluster_takes_its_size_from_data_dims_or_shape(way, eta):
 def test_more_trials_than_the_limit_are_refused():
     with pytest.raises(ParameterValueError, match="1e9"):
         pm.logp(D.ZeroInflatedBetaBinomial.dist(3e9, 0.25, 10, 0.2), 7.5e8).eval(mode="FAST_COMPILE")
+
+
+def exact_tails(pmf, count):
+    """Both log tails of a pmf that mpmath gives as a list."""
+    tails = mpmath.fsum(pmf[: count + 1]), mpmath.fsum(pmf[count + 1 :])
+    return [mpmath.log(own / sum(tails)) for own in tails]
+
+
+def beta_binomial_pmf(n, p, precision, zero):
+    a, b = p * mpmath.mpf(precision), (1 - mpmath.mpf(p)) * precision
+    pmf = [(1 - mpmath.mpf(zero)) * mpmath.rf(b, n) / mpmath.rf(a + b, n)]
+    for y in range(n):
+        pmf.append(pmf[-1] * (n - y) * (a + y) / (y + 1) / (b + n - y - 1))
+    return [pmf[0] + zero, *pmf[1:]]
+
+
+def test_a_count_that_is_censored_far_in_its_tail():
+    p, upper = pt.dscalar("p"), pt.lscalar("upper")
+    logp = pm.logp(pm.Censored.dist(D.MarginalZIB.dist(100, p, 50.0), None, upper), upper)
+    at = pytensor.function([p, upper], [logp, pt.grad(logp, p)], mode="FAST_COMPILE")
+    for count, rounded in [(20, -32.0), (25, -45.4), (30, -60.1), (100, -391.2)]:
+        tail = stats.binom.sf(count - 1, 100, 0.02)
+        slope = 100 * stats.binom.pmf(count - 1, 99, 0.02) / tail
+        np.testing.assert_allclose(at(0.02, count), [np.log(tail), slope], rtol=1e-10)
+        assert round(float(at(0.02, count)[0]), 1) == rounded
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "precision", "zero"),
+    [
+        (40, 0.1, 30.0, 0.3),
+        (1200, 0.4, 1e6, 0.95),  # a narrow peak
+        (1200, 0.4, 1e6, 1 - 1e-12),
+        (1200, 1e-9, 0.5, 0.0),  # nearly all at 0, with a second mode at the top
+        (1200, 0.999, 3.0, 0.0),
+        (1200, 0.05, 40.0, 0.3),
+    ],
+)
+def test_both_tails_and_their_gradients_against_mpmath(n, p, precision, zero):
+    counts = np.unique([0, 1, 5, *(n * np.array([0.1, 0.3, 0.39, 0.4, 0.42, 0.5, 0.7])).astype(int), n - 1])
+    chances = pt.dvector("p")
+    variable = D.ZeroInflatedBetaBinomial.dist(n, chances, precision, zero)
+    tails = [pm.logcdf(variable, counts), pm.logccdf(variable, counts)]
+    outputs = [*tails, *(pt.grad(own.sum(), chances) for own in tails)]
+    found = pytensor.function([chances], outputs, mode="FAST_COMPILE")(np.full(len(counts), p))
+    with mpmath.workdps(320):
+        step = mpmath.mpf(10) ** -30
+        pmfs = [beta_binomial_pmf(n, p + own, precision, zero) for own in (0, step)]
+        here, ahead = (np.array([exact_tails(pmf, count) for count in counts]).T for pmf in pmfs)
+        exact = np.vstack([here, (ahead - here) / step]).astype(float)
+    np.testing.assert_allclose(found[:2], exact[:2], rtol=1e-7, atol=1e-250)
+    # Where a tail holds all of the peak, its slope is a sum of terms that cancel to 0.
+    np.testing.assert_allclose(found[2:], exact[2:], rtol=1e-6, atol=1e-9)
+
+
+def test_the_tails_of_a_billion_trials_take_no_billion_terms():
+    counts = np.array([20, 9_997_000, 10_000_000, 10_050_000])
+    variable = D.MarginalZIB.dist(10**9, np.array([2e-9, 0.01, 0.01, 0.01]), 50.0)
+    exact = stats.binom.logsf(counts, 10**9, [2e-9, 0.01, 0.01, 0.01])
+    np.testing.assert_allclose(value(pm.logccdf(variable, counts)), exact, atol=2e-5)
+
+
+def test_the_tails_of_unbounded_counts():
+    counts, means = np.array([0.0, 3.0, 400.0, 10.0, 1e6]), np.array([2.0, 2.0, 2.0, 1e6, 1e6])
+    tails = Family(NegativeBinomial()).log_tails([np.log(means), np.log(1.5)], 1.0, counts)
+    exact = stats.nbinom(1.5, 1.5 / (1.5 + means))
+    np.testing.assert_allclose(value(pt.stack(tails)), [exact.logcdf(counts), exact.logsf(counts)], rtol=1e-6)
+
+
+def test_the_ordinal_and_fractional_tails():
+    ordinal = D.ZeroInflatedOrdinal.dist(-60.0, [-1.0, 0.0, 2.0], 0.2)
+    exact = np.log(0.8) + special.log_expit(-60 - np.array([-1.0, 0.0, 2.0]))
+    np.testing.assert_allclose(value(pm.logccdf(ordinal, np.arange(-1, 4))), [0, *exact, -np.inf])
+    pmf = [oracles.fractional_pmf(y, 6, 1e-6, 0.6, 1e-5) for y in (5, 6)]
+    fractional = D.FractionalBinomial.dist(6, 1e-6, 0.6, 1e-5)
+    assert value(pm.logccdf(fractional, 4)) == pytest.approx(np.log(sum(pmf)))
+
+
+@pytest.mark.parametrize("upper", [None, 33])
+def test_a_count_that_is_truncated_far_in_its_tail(upper):
+    truncated = pm.Truncated.dist(D.MarginalZIB.dist(100, 0.02, 50.0), 30, upper)
+    logs = stats.binom.logpmf(np.arange(30, (upper or 100) + 1), 100, 0.02)
+    np.testing.assert_allclose(value(pm.logp(truncated, [30, 31, 33])), special.log_softmax(logs)[[0, 1, 3]])
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda y: D.MarginalZIB("y", 5, 0.3, 0.0, observed=y),
+        lambda y: D.MarginalZIB("y", 5, 0.3, 0.0, observed=1 * y),
+        lambda y: D.ClusteredZIB("y", 5, 0.3, 1.0, 0.2, observed=y),
+        lambda y: D.ZeroInflatedMultinomial("y", 3, [0.4, 0.6], 0.2, observed=y),
+        lambda y: pm.Censored("y", D.MarginalZIB.dist(5, 0.3, 0.0), 0, 2, observed=y),
+        lambda y: pm.Truncated("y", D.MarginalZIB.dist(5, 0.3, 0.0), 0, 4, observed=y),
+    ],
+    ids=["plain", "computed", "cluster", "multinomial", "censored", "truncated"],
+)
+def test_proportions_that_are_set_later_are_refused(observe):
+    with pm.Model() as model:
+        observe(pm.Data("seen", np.array([1.0, 2.0])))
+        logp = model.compile_logp(mode="FAST_COMPILE")
+        assert np.isfinite(logp({}))
+        pm.set_data({"seen": np.array([1.3, 2.6])})
+        with pytest.raises(zb.ZibayesError, match="not proportions"):
+            logp({})
+
+
+@pytest.mark.parametrize("check_bounds", [True, False])
+def test_nothing_that_is_not_whole_has_a_density(check_bounds):
+    with pm.Model(check_bounds=check_bounds) as model:
+        with pytest.raises(zb.ZibayesError, match="'y' must be counts, not proportions"):
+            D.MarginalZIB("y", 5, 0.3, 0.0, observed=pm.Data("shares", [0.3, 0.9]))
+        D.MarginalZIB("y", pm.Data("n", 2.5), 0.3, 0.0, observed=[1, 2])
+        assert model.compile_logp(mode="FAST_COMPILE")({}) == -np.inf
+    assert value(pm.logp(pm.Censored.dist(D.MarginalZIB.dist(5, 0.3, 0.0), None, 3.0), 0.3)) == -np.inf

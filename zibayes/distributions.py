@@ -3,7 +3,8 @@
 Each is used like any PyMC distribution: ``FractionalBinomial("y", n, p, hurst, c, observed=y)`` in a model,
 or ``FractionalBinomial.dist(n, p, hurst, c)`` outside one. ``zero`` is the probability of a structural zero,
 the complement of PyMC's ``psi``. They run under PyTensor's numba and C backends, not under JAX. Those whose
-value is one number have ``pm.logcdf``, and so work in ``pm.Censored``. A probability of 0 or 1 is taken as 1e-300 away from
+value is one number have ``pm.logcdf`` and ``pm.logccdf``, which are accurate far into both tails, and so work in
+``pm.Censored`` and ``pm.Truncated``. A probability of 0 or 1 is taken as 1e-300 away from
 it, so what it rules out gets a log density near -700, and not minus infinity.
 """
 
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 
 from zibayes import _compat, limits
 from zibayes.arguments import check_choice
@@ -96,11 +98,10 @@ class _Distribution:
                 f"{cls.__name__} has no psi. Where there are structural zeros, pass zero = 1 - psi."
             )
         family, eta, n, valid, rule = cls._specify(*args, **own)
-        if (
-            (observed := kwargs.get("observed")) is not None
-            and not isinstance(observed, pt.TensorVariable)
-            and (np.asarray(observed, dtype=float) % 1 > 0).any()
-        ):
+        observed = kwargs.get("observed", ())
+        if isinstance(observed, pt.TensorVariable):  # its log density checks any later or computed values
+            observed = observed.get_value() if isinstance(observed, SharedVariable) else ()
+        if (np.asarray(observed, dtype=float) % 1 > 0).any():
             # PyMC would round them down.
             raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
         _compat.load("pymc")

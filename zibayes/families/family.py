@@ -26,6 +26,7 @@ from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.links import LOGIT, LogPair, log_mixture
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.tails import log_tails
 
 
 @dataclass(frozen=True)
@@ -203,6 +204,23 @@ class Family:
         """The log density of each unit, as a PyTensor graph."""
         within_limit = [*data[:-1], pt.minimum(data[-1], self.base.most_trials)]
         return row_log_kernel(self, eta, within_limit) + self.base.log_constant(data, pt.gammaln)
+
+    def log_tails(self, eta: Sequence[Tensor], trials: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+        """log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
+        value, trials, *eta = pt.broadcast_arrays(pt.floor(value), trials, *eta)
+        is_below, is_above = value < 0, value >= self.base.largest(trials)
+        trials = pt.maximum(trials, 1.0)  # a row with none is below or above
+
+        def log_pmf(counts: Tensor) -> Tensor:
+            return self.log_density([x[..., None] for x in eta], [counts, trials[..., None]])
+
+        lower, upper = log_tails(
+            log_pmf, pt.switch(is_below | is_above, 0.0, value), self.base.largest(trials)
+        )
+        return (
+            pt.switch(is_below, -np.inf, pt.switch(is_above, 0.0, lower)),
+            pt.switch(is_below, 0.0, pt.switch(is_above, -np.inf, upper)),
+        )
 
     def in_support(self, data: Sequence[Tensor]) -> Tensor:
         """Whether each unit's response is possible."""

@@ -5,6 +5,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
 import pymc as pm
@@ -12,11 +13,13 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
-from pymc.logprob.abstract import _logcdf, _logprob
-from pytensor.gradient import disconnected_grad
+from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Cast
 from pytensor.tensor.random.op import RandomVariable
 
 from zibayes import _compat
+from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
@@ -61,15 +64,17 @@ class FamilyRV(RandomVariable):
         return self.family.draw(flat[:-1], flat[-1], rng, starts).reshape((*batch, *event))
 
 
-def _log_density(
-    family: Family, value: Tensor, eta: Sequence[Tensor], trials: Tensor, weight: Tensor = 1.0
-) -> Tensor:
-    columns = family.base.response_columns
-    if columns > 1:
-        value = pt.specify_shape(value, (*[None] * (value.ndim - 1), columns))
-    response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
-    data = [pt.cast(x, "float64") for x in (*response, trials)]
-    return pt.switch(family.in_support(data), weight * family.log_density(eta, data), -np.inf)
+def _is_whole(x: Tensor) -> Tensor:
+    return pt.eq(x, pt.floor(x))
+
+
+def _unrounded(value: Tensor) -> Tensor:
+    """The value, with a check at each evaluation that PyMC's cast of observed data to integers changed nothing."""
+    if not (value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)):
+        return value
+    source = value.owner.inputs[0]
+    check = CheckAndRaise(ZibayesError, "The observed values must be counts, not proportions.")
+    return check(value, pt.eq(value, source).all())
 
 
 @_logprob.register(FamilyRV)
@@ -77,30 +82,32 @@ def _logp(
     op: FamilyRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
     *eta, trials, weight, valid, _template = parameters
-    return check_parameters(_log_density(op.family, values[0], eta, trials, weight), valid > 0, msg=op.rule)
+    family, value, columns = op.family, _unrounded(values[0]), op.family.base.response_columns
+    if columns > 1:
+        value = pt.specify_shape(value, (*[None] * (value.ndim - 1), columns))
+    response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
+    data = [pt.cast(x, "float64") for x in (*response, trials)]
+    # A count that is not whole has no probability, even in a model that has turned off the checks of parameters.
+    is_whole = reduce(pt.and_, map(_is_whole, data))
+    is_possible = family.in_support(data) & (is_whole.all(axis=-1) if family.vector_inputs[-1] else is_whole)
+    density = pt.switch(is_possible, weight * family.log_density(eta, data), -np.inf)
+    return check_parameters(density, valid > 0, msg=op.rule)
 
 
-@_logcdf.register(FamilyRV)
-def _log_cdf(
-    op: FamilyRV, value: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
+def _log_tail(
+    side: int, op: FamilyRV, value: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
-    """A sum over the outcomes, which unlike the family's own distribution function has a gradient."""
     if op.ndim_supp:
         raise NotImplementedError(
             f"The value of a {op.name} is a vector, which has no distribution function."
         )
     *eta, trials, _weight, valid, _template = parameters
-    value, trials, *eta = pt.broadcast_arrays(pt.cast(value, "float64"), trials, *eta)
-    largest = op.family.base.largest(trials)
-    last = pt.switch(value >= largest, 0.0, pt.maximum(pt.floor(value), 0.0))[..., None]
-    outcomes = pt.arange(last.max() + 1)
-    terms = _log_density(
-        op.family, pt.minimum(outcomes, last), [x[..., None] for x in eta], trials[..., None]
-    )
-    peak = disconnected_grad(terms.max(axis=-1))
-    total = peak + pt.log((pt.exp(terms - peak[..., None]) * (outcomes <= last)).sum(axis=-1))
-    inside = pt.switch(value >= largest, 0.0, pt.minimum(total, 0.0))
-    return check_parameters(pt.switch(value < 0, -np.inf, inside), valid > 0, msg=op.rule)
+    tails = op.family.log_tails(eta, pt.cast(trials, "float64"), pt.cast(_unrounded(value), "float64"))
+    return check_parameters(tails[side], valid > 0, msg=op.rule)
+
+
+_logcdf.register(FamilyRV, partial(_log_tail, 0))
+_logccdf.register(FamilyRV, partial(_log_tail, 1))
 
 
 @_support_point.register(FamilyRV)
