@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -82,13 +82,10 @@ def real(settings):
     publish("priors.md", "real data", markdown(pd.DataFrame(rows)), settings.write)
 
 
+# The model, and the distribution of the total of so many rows.
 OUTCOMES = {
-    "binary, risk 0.05": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.05, rows)),
-    "binary, risk 0.2": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.2, rows)),
-    "binary, risk 0.5": (zb.ZIB, lambda rng, rows: rng.binomial(1, 0.5, rows)),
-    "count, mean 0.3": (zb.ZIP, lambda rng, rows: rng.poisson(0.3, rows)),
-    "count, mean 1": (zb.ZIP, lambda rng, rows: rng.poisson(1, rows)),
-    "count, mean 3": (zb.ZIP, lambda rng, rows: rng.poisson(3, rows)),
+    **{f"binary, risk {risk}": (zb.ZIB, partial(stats.binom, p=risk)) for risk in (0.05, 0.2, 0.5)},
+    **{f"count, mean {m}": (zb.ZIP, lambda rows, m=m: stats.poisson(m * rows)) for m in (0.3, 1, 3)},
 }
 # The terms, and the covariates of the common cells and then of the rare one. The last coefficient is tested.
 RARE = {
@@ -98,25 +95,45 @@ RARE = {
 }
 
 
-def excludes_zero(outcome, design, number):
-    """Whether the posterior's 95% interval misses the true effect, which is 0, of a cell with 2 to 10 rows."""
-    (build, draw), (terms, cells) = OUTCOMES[outcome], RARE[design]
+def chance_of_excluding_zero(outcome, design, number):
+    """Draw 300 common rows, and return the chance that a rare cell with no effect gets a 95% interval without 0.
+
+    The interval rises with the rare cell's total. So a few fits find the totals past which it misses 0, and their
+    probability is known exactly. That is far more precise than drawing the total too.
+    """
+    (build, total_of), (terms, cells), size = OUTCOMES[outcome], RARE[design], 2 + number % 9
     rng = np.random.default_rng([list(OUTCOMES).index(outcome), list(RARE).index(design), number])
-    cells = pd.DataFrame(cells)
-    data = cells.iloc[[*np.arange(300) % (len(cells) - 1), *[-1] * (2 + number % 9)]]
-    with warnings.catch_warnings(action="ignore", category=zb.ZibayesWarning):
-        model = build(f"y ~ {terms}", data.assign(y=draw(rng, len(data))), zero=None)
-        effect = model.sample(seed=number, progressbar=False).summary().iloc[-1]
-    return not effect.lower < 0 < effect.upper
+    cells, common, law = pd.DataFrame(cells), total_of(1).rvs(300, random_state=rng), total_of(size)
+    data = cells.iloc[[*np.arange(300) % (len(cells) - 1), *[-1] * size]]
+
+    @cache
+    def side(total):
+        """-1 if the interval lies below 0, 1 if it lies above, and else 0."""
+        y = np.append(common, (int(total) + np.arange(size)) // size)
+        with warnings.catch_warnings(action="ignore", category=zb.ZibayesWarning):
+            fit = build(f"y ~ {terms}", data.assign(y=y), zero=None).sample(seed=number, progressbar=False)
+        effect = fit.summary().iloc[-1]
+        return int(effect.lower > 0) - int(effect.upper < 0)
+
+    def last_total_that_holds_zero(sign):
+        total = law.ppf(0.5 + 0.475 * sign)
+        while law.pmf(total) and side(total) == sign:
+            total -= sign
+        while law.pmf(total + sign) and side(total + sign) != sign:
+            total += sign
+        return total
+
+    return law.cdf(last_total_that_holds_zero(-1) - 1) + law.sf(last_total_that_holds_zero(1))
 
 
 def rare(settings):
-    rows = []
+    rows, samples = [], 9 * max(settings.replications // 50, 1)  # as many of each size from 2 to 10
     for outcome in OUTCOMES:
         rows.append({"outcome": outcome})
         for design in RARE:
-            tasks = (delayed(excludes_zero)(outcome, design, k) for k in range(settings.replications))
-            rows[-1][design] = f"{np.mean(Parallel(settings.jobs)(tasks)):.3f}"
+            tasks = (delayed(chance_of_excluding_zero)(outcome, design, k) for k in range(samples))
+            by_size = np.reshape(Parallel(settings.jobs)(tasks), (-1, 9)).mean(axis=0)
+            rows[-1][design] = f"{by_size.mean():.3f} ({by_size.max():.2f})"
         print(rows[-1], flush=True)
     publish("priors.md", "rare levels", markdown(pd.DataFrame(rows)), settings.write)
 

@@ -147,7 +147,7 @@ def test_each_contrast_has_the_scale_of_a_balanced_one():
     assert follows(draws["g[T.d]"], 9, 2.1) and follows(draws["g[T.d]"] - draws["g[T.b]"], 9, 2.1)
     assert not follows(draws["g[T.d]"], 3, 2.1)
     draws = coefficient_draws(zb.ZIP("y ~ g * h + g * x", DATA, zero=None))
-    assert follows(draws["g[T.d]:h[T.v]"], 18, 4.2)
+    assert follows(draws["g[T.d]:h[T.v]"], 18, 3)
     assert follows(draws["g[T.d]:x"] * DATA.x.std(ddof=0), 9, 2.1)
 
 

@@ -136,7 +136,7 @@ class Components:
             column = column - np.linalg.lstsq((lower * root).T, column * root, rcond=None)[0] @ lower
         return column / (np.linalg.norm(column * root) or 1.0)
 
-    def __iter__(self) -> Iterator[tuple[Array, bool, bool]]:
-        """Yield each one's columns (column, row), whether it has factors, and whether it has covariates."""
+    def __iter__(self) -> Iterator[tuple[Array, int, bool]]:
+        """Yield each one's columns (column, row), how many factors it has, and whether it has covariates."""
         for product, residual in self._residuals.items():
-            yield _contrasts(product.factors, residual), bool(product.factors), bool(product.covariates)
+            yield _contrasts(product.factors, residual), len(product.factors), bool(product.covariates)

@@ -16,7 +16,7 @@ from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.specification import Specification
 
-_SCALES = {"intercept": "at the covariates' means", "slope": "per SD", "contrast": "per balanced SD"}
+_SCALES = {"intercept": "at the covariates' means", "slope": "per SD"}  # the other kinds are of factors
 
 
 def title(specification: Specification) -> str:
@@ -82,7 +82,7 @@ def _prior_words(problem: Problem, j: int) -> str:
         return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale
     if not prior.per_sd:
         return repr(prior)
-    return f"{repr(prior).replace(', per_sd=True', '')} {_SCALES[problem.priors.kinds[j]]}"
+    return f"{repr(prior).replace(', per_sd=True', '')} {_SCALES.get(problem.priors.kinds[j], 'per balanced SD')}"
 
 
 def _random_prior_facts(random: RandomEffects) -> list[str]:
@@ -122,7 +122,7 @@ def prior_facts(specification: Specification) -> list[str]:
         groups: dict[str, dict[str, None]] = {}
         for j in members:
             label = specification.names[j][1]
-            if priors.distributions[j].per_sd and priors.kinds[j] == "contrast":
+            if priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
                 label = term_of[j] if j in usual or choices_in[term_of[j]] == 1 else label
             elif j in usual:
                 label = ("each" if part.ordered else "intercept") if usual[j] else "slopes"

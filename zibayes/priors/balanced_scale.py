@@ -14,10 +14,17 @@ from scipy import linalg
 
 from zibayes.numerics.rows import Array
 
-Kind = Literal["intercept", "slope", "contrast"]
+# A contrast is between the levels of one factor, and an interaction between the cells of several.
+Kind = Literal["intercept", "slope", "contrast", "interaction"]
 
 _CONFOUNDED = 1e-9  # far below the collinearity at which a design is refused
 _ABSENT = 1e-6  # a coordinate of orthonormal columns, which is about 1 if the formula has the component
+
+
+def _kind(factors: int, has_covariates: bool) -> Kind:
+    if factors:
+        return "contrast" if factors == 1 else "interaction"
+    return "slope" if has_covariates else "intercept"
 
 
 def _without(columns: Array, basis: Array) -> Array:
@@ -83,12 +90,12 @@ class BalancedScale:
         cls,
         columns: Array,
         share: Array,
-        components: Iterable[tuple[Array, bool, bool]],
+        components: Iterable[tuple[Array, int, bool]],
         term_of: Sequence[str],
         terms_with_levels: Collection[str],
     ) -> Self:
         """Take the design (column, row), each row's share of the weights, and the formula's components."""
-        pieces, has_factors, has_covariates = zip(*components, strict=True)
+        pieces, factors, has_covariates = zip(*components, strict=True)
         # Every later step needs only inner products, so the rows are first reduced to a triangle.
         stacked = np.vstack([*pieces, columns])
         stacked *= np.sqrt(share)
@@ -100,7 +107,7 @@ class BalancedScale:
         rows, component = np.empty(from_data.shape), np.empty(len(columns), dtype=int)
         kinds: list[Kind] = []
         for k, places in enumerate(_places([found / sizes for found in coordinates])):
-            kinds.append("contrast" if has_factors[k] else "slope" if has_covariates[k] else "intercept")
+            kinds.append(_kind(factors[k], has_covariates[k]))
             component[places] = k
             if kinds[k] == "intercept":
                 rows[places] = columns @ share

@@ -18,17 +18,15 @@ from zibayes.priors.prior import Prior, spherical
 from zibayes.priors.residual_scale import Standardised
 
 _DEGREES_OF_FREEDOM = 3
-# With a slope's whole scale, the 95% interval of a level with a few rows would miss a true 0 in up to 9% of samples.
-_CONTRAST_SHARE = 0.7
+# These give the effect of one level, or of one cell, about the scale of a slope. With shares of 1, the 95% interval
+# of a level with a few rows would miss a true 0 too often.
+_SHARES_OF_A_SLOPE = {"slope": 1.0, "contrast": 0.7, "interaction": 0.5}
 
 
 def _location_and_scale(part: Part, kind: Kind) -> dict[str, float]:
     if kind == "intercept":
         return dict(zip(("mu", "sigma"), part.intercept_prior, strict=True))
-    return {
-        "mu": 0.0,
-        "sigma": round(part.slope_sd * _CONTRAST_SHARE, 9) if kind == "contrast" else part.slope_sd,
-    }
+    return {"mu": 0.0, "sigma": round(part.slope_sd * _SHARES_OF_A_SLOPE[kind], 9)}
 
 
 def default_prior(part: Part, kind: Kind) -> Prior:

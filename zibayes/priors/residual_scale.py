@@ -94,7 +94,8 @@ class ResidualScale:
             for members, are_intercepts in _separate_terms(scale, [*[None] * missing, *stated[run]], implied):
                 separate, sds = scale.separately(members)
                 rows[members] = separate if are_intercepts else separate / sds[:, None]
-                own_kinds[members] = "intercept" if are_intercepts else "contrast"
+                highest = "interaction" if "interaction" in own_kinds[members] else "contrast"
+                own_kinds[members] = "intercept" if are_intercepts else highest
                 component[members] = -1 - members
             places, columns = run.start + slopes, missing + slopes
             from_data[np.ix_(places, places)] = rows[np.ix_(columns, columns)]
