@@ -117,13 +117,13 @@ def prior_facts(specification: Specification) -> list[str]:
         usual = {j: priors.kinds[j] == "intercept" for j in members if problem.has_default_prior(j)} or {
             j: problem.coordinates.is_intercept[j] for j in members if priors.choices[j] == NORMAL
         }
-        of_terms = {(term_of[j], priors.choices[j]) for j in members}
+        of_terms = {(term_of[j], j in usual or priors.choices[j]) for j in members}
         choices_in = Counter(term for term, _ in of_terms)
         groups: dict[str, dict[str, None]] = {}
         for j in members:
             label = specification.names[j][1]
             if priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
-                label = term_of[j] if j in usual or choices_in[term_of[j]] == 1 else label
+                label = term_of[j] if choices_in[term_of[j]] == 1 else label
             elif j in usual:
                 label = ("each" if part.ordered else "intercept") if usual[j] else "slopes"
             groups.setdefault(_prior_words(problem, j), {})[label] = None
