@@ -17,7 +17,7 @@ def test_limits_are_refused_before_any_work():
         zb.ZIB("y ~ C(id)", data)
     with refused("design matrix cells"):
         zb.ZIB("y ~ C(g)", data)
-    with refused("grid points × draws"):
+    with refused("grid points times draws"):
         ZIB.posterior.band(pd.DataFrame({"x": np.zeros(90_000)}))
     with refused("trials in a row"):
         ZIB.model(trials=10**10)
