@@ -22,8 +22,11 @@ _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so
 _WAY_OUT = "Use sample(), which needs no approximation."
 
 
-def _cause(likelihood: MarginalLikelihood) -> str:
-    if likelihood.structure.codes:
+def unclear_modes(problem: MixedProblem) -> str:
+    """Return why this model's random terms may have no clear mode, as a clause."""
+    if not problem.family.zeros.is_latent:
+        return "some groups' effects, or a smooth's curve, have no one clear mode"
+    if problem.likelihood.structure.codes:
         return "the zeros of some groups could be of either kind, so their effects have no one clear mode"
     return (
         "some zeros could be of either kind, or none are structural, so a smooth has no one clear best curve"
@@ -46,13 +49,14 @@ def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: in
     return float(np.abs(exact[0] - rough[0]).max()), np.nan_to_num(gradient)
 
 
-def breakdown_warnings(likelihood: MarginalLikelihood, point: Array, value: float) -> list[ZibayesWarning]:
+def breakdown_warnings(problem: MixedProblem, point: Array, value: float) -> list[ZibayesWarning]:
     """A warning if an optimum with this `value` is a spike, or lies under a run that was given up at one."""
+    likelihood = problem.likelihood
     if likelihood.least_curvature(point) >= FLAT and likelihood.highest_given_up <= value:
         return []
     return [
         ConvergenceWarning(
-            f"Laplace's approximation breaks down: {_cause(likelihood)}. Do not report this fit. {_WAY_OUT}"
+            f"Laplace's approximation breaks down: {unclear_modes(problem)}. Do not report this fit. {_WAY_OUT}"
         )
     ]
 
@@ -69,7 +73,7 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
     found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
     missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
-        message = f"Laplace's approximation is poor here: {_cause(likelihood)}. The estimates may be biased, and their SEs too small."
+        message = f"Laplace's approximation is poor here: {unclear_modes(problem)}. The estimates may be biased, and their SEs too small."
         return [ApproximationWarning(f"{message} {_WAY_OUT}")]
     if asked_for or not found:
         return []

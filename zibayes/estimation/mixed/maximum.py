@@ -10,11 +10,11 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings
+from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings, unclear_modes
 from zibayes.estimation.mixed.runaways import finite_first
 from zibayes.estimation.mixed.search import find_leads, from_leads
 from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
-from zibayes.estimation.optimiser.estimate import Estimate, concluded, weighed_against_data
+from zibayes.estimation.optimiser.estimate import Estimate, NoEstimateError, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
@@ -208,17 +208,15 @@ def _estimate(problem: MixedProblem, with_prior: bool, integration: str) -> tupl
     problem, optima = from_leads(problem, with_prior, quadrature, leads)
     objective = problem.objective(with_prior)
     if not optima:
-        raise ZibayesError(
-            "No maximum was found. Where zeros could be of either kind, random effects and smooths can have several "
-            "modes, and Laplace's approximation breaks down. Use sample(), which needs none, or fewer random terms."
+        raise NoEstimateError(
+            f"No maximum was found. Laplace's approximation breaks down where {unclear_modes(problem)}. "
+            "Use sample(), which needs no approximation, or fewer random terms."
         )
     if objective.prior is not None:
         optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     found = concluded(problem, objective, optima, [*passed_over, *conflicts])
     gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
-    if not quadrature and (
-        broken := breakdown_warnings(problem.likelihood, optima[0].point, optima[0].value)
-    ):
+    if not quadrature and (broken := breakdown_warnings(problem, optima[0].point, optima[0].value)):
         # Whatever else could be said of it would mislead.
         return problem, replace(found, gaussian=gaussian, converged=False, warnings=tuple(broken))
     poor = [] if quadrature else laplace_warnings(problem, found.gaussian, asked_for=integration == "laplace")

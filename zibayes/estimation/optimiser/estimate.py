@@ -22,6 +22,10 @@ from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
 
+class NoEstimateError(ZibayesError):
+    """The optimiser or the sampler failed on a valid model."""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A maximum, on the internal scale."""
@@ -113,7 +117,7 @@ def estimate(problem: Problem, objective: Objective) -> Estimate:
     """The best maximum that can be found."""
     optima, conflicts = find_optima(problem, objective), list[ZibayesWarning]()
     if not np.isfinite(optima[0].value):
-        raise ZibayesError("The likelihood is not finite at any starting point. Check the offset's scale.")
+        raise NoEstimateError("The likelihood is not finite at any starting point. Check the offset's scale.")
     if objective.prior is not None:
         # Not thorough: where starts disagree, each can be a long, costly climb.
         leads = find_optima(problem, Objective(objective.likelihood), thorough=False)

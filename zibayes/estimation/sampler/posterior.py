@@ -11,7 +11,12 @@ from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.intervals import central_interval
-from zibayes.estimation.optimiser.estimate import estimate, quadrature_warnings, unbounded_terms
+from zibayes.estimation.optimiser.estimate import (
+    NoEstimateError,
+    estimate,
+    quadrature_warnings,
+    unbounded_terms,
+)
 from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
@@ -21,7 +26,7 @@ from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.run import run_chains
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.uncertainty import Draws, Function
-from zibayes.exceptions import ConvergenceWarning, PriorWarning, ZibayesError, raise_warnings
+from zibayes.exceptions import ConvergenceWarning, PriorWarning, raise_warnings
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -99,7 +104,7 @@ class Posterior(Result):
 
 def refuse_flat(terms: str) -> NoReturn:
     """Refuse to sample a posterior that is flat in some coefficients."""
-    raise ZibayesError(
+    raise NoEstimateError(
         "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
         f"[{terms}]. Give these proper and tighter priors."
     )
@@ -130,7 +135,7 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
         try:
             run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
         except LinAlgError as error:  # the covariance of chains that ran off overflows
-            raise ZibayesError(
+            raise NoEstimateError(
                 "The chains ran off to infinity, as they do where a prior is flat and the likelihood levels "
                 "off. Use proper priors, such as the defaults."
             ) from error

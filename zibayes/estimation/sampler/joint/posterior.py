@@ -104,11 +104,7 @@ def _modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning] 
     """Normal approximations to start from, best first, and the warnings about the priors, if those can be weighed."""
     objective, likelihood = problem.objective(with_prior=True), problem.likelihood
     optima = quick_optima(problem, True, quadrature=False) if likelihood.moves_whole_units else []
-    if (
-        not optima
-        or not optima[0].converged
-        or breakdown_warnings(likelihood, optima[0].point, optima[0].value)
-    ):
+    if not optima or not optima[0].converged or breakdown_warnings(problem, optima[0].point, optima[0].value):
         return [_rough_start(problem)], None
     optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     rivals = [own for own in optima if own.converged and own.value > optima[0].value - _RIVAL]
