@@ -91,12 +91,20 @@ def posterior_pmf(rng):
     main, zero, sd = (
         np.vstack(fit.idata.posterior[name].to_numpy()) for name in ("main", "zero", "main_g_sd")
     )
-    means = special.expit(-zero) * np.exp(main[:, :1] + main[:, 1:] * data["x"].to_numpy() + sd**2 / 2)
+    eta, susceptible = main[:, :1] + main[:, 1:] * data["x"].to_numpy(), special.expit(-zero)
+    nodes, counts = np.linspace(-7, 7, 141), np.arange(6)
+    rates = np.exp(eta[:, :3, None] + sd[..., None] * nodes)
+    weights = special.softmax(-(nodes**2) / 2)
+    first = [
+        (susceptible * (stats.poisson.pmf(k, rates) @ weights) + (1 - susceptible) * (k == 0)).mean(axis=0)
+        for k in counts
+    ]
     ratios = (
-        pmf[0] / fit.predict(quantity="any_zero", groups="average")["estimate"],
-        pmf @ pmf.columns.to_numpy() / means.mean(axis=0),
+        pmf @ pmf.columns.to_numpy() / (susceptible * np.exp(eta + sd**2 / 2)).mean(axis=0),
+        pmf.iloc[:3, 0] / first[0],
+        pmf.iloc[:3, counts[1:]].to_numpy().T / first[1:],
     )
-    return [np.abs(own - 1).max() for own in ratios]
+    return [np.abs(np.asarray(own) - 1).max() for own in ratios]
 
 
 def pairwise_multiple(levels):
@@ -126,7 +134,7 @@ def errors(settings):
     def repeated(work, *arguments):
         return np.array([work(np.random.default_rng(k), *arguments) for k in range(settings.replications)])
 
-    zeros, means = repeated(posterior_pmf).T
+    means, zeros, others = repeated(posterior_pmf).T
     found = {
         "the fractional binomial's Hessian, as a share of its diagonal": repeated(fractional_hessian),
         **{
@@ -139,8 +147,9 @@ def errors(settings):
             )
             for count in (3, 4)
         },
-        "a posterior's `pmf` for the population, on 180 rows: P(0)": zeros,
-        "the same: its mean": means,
+        "a posterior's `pmf` for the population, on 180 rows: its mean": means,
+        "the same, in three of the rows: P(0)": zeros,
+        "the same: P(1) to P(5)": others,
         **{
             f"a beta-binomial hurdle's pmf, with {trials:,} trials": [
                 truncated_beta_binomial(trials, *own)

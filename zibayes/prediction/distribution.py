@@ -21,7 +21,8 @@ from zibayes.prediction.table import row_table
 
 _PMF_EVALUATIONS = 20_000_000
 _TAIL_EVALUATIONS = 500_000_000  # the most that are spent on the large counts behind a mean
-_LEAST_PLUG_INS, _MOST_POINTS = 200, 8192
+_LEAST_PLUG_INS = 200
+_NEW_GROUPS = (1024, 8192)  # the fewest and the most that a posterior samples
 _NEGLIGIBLE_TAIL = 1e-10
 _WAY_OUT = "Pass fewer rows as newdata or, if the counts can be very large, use predict() or simulate()."
 
@@ -64,25 +65,30 @@ def _large_outcomes(mixture: Mixture, last: Array) -> int:
 
 def _affordable(predictive: Predictive, share: float, most: int) -> tuple[Mixture, Array, bool]:
     """Return a mixture for a `share` of the rows, its last outcomes, and whether it has the right mean."""
-    draws, is_averaged = predictive.eta.shape[1], isinstance(predictive.family, AveragedFamily)
+    draws = predictive.eta.shape[1]
+    samples_groups = draws > 1 and isinstance(predictive.family, AveragedFamily)
 
-    def with_points(count: int, holds_mean: bool = True) -> tuple[Mixture, Array]:
-        is_exact = draws == 1 or (count >= draws and not is_averaged)
-        mixture = predictive.exact() if is_exact else predictive.sampled(min(count, _MOST_POINTS), holds_mean)
+    def within_budget(outcomes: float, holds_mean: bool = True) -> tuple[Mixture, Array]:
+        """`outcomes` is how many each point has in all of these rows."""
+        count = plug_in_count(outcomes / share)
+        if samples_groups:
+            mixture = predictive.sampled(int(np.clip(count, *_NEW_GROUPS)), holds_mean)
+        else:
+            mixture = predictive.exact() if count >= draws else predictive.sampled(count)
         return mixture, _last_outcomes(mixture, most)
 
-    outcomes = np.broadcast_to(predictive.family.base.largest(predictive.trials), len(predictive.trials)) + 1
-    mixture, last = with_points(plug_in_count(np.nan_to_num(outcomes, posinf=100).sum() / share))
-    if (count := plug_in_count((last + 1).sum() / len(last) / share)) < len(last):
-        mixture, last = with_points(count)
-    if is_averaged and draws > 1:
-        if last.max() >= most or _large_outcomes(mixture, last) > _TAIL_EVALUATIONS * share:
-            mixture, last = with_points(_LEAST_PLUG_INS, holds_mean=False)
-        else:
+    largest = np.broadcast_to(predictive.family.base.largest(predictive.trials), len(predictive.trials))
+    mixture, last = within_budget(np.nan_to_num(largest + 1, posinf=100).sum())
+    outcomes = (last + 1).sum() / len(last)
+    if len(last) > plug_in_count(outcomes / share):
+        mixture, last = within_budget(outcomes)
+    if samples_groups:
+        if last.max() < most and _large_outcomes(mixture, last) <= _TAIL_EVALUATIONS * share:
             return mixture, last, True
+        mixture, last = within_budget(outcomes, holds_mean=False)
     work, what = _large_outcomes(mixture, last) / share, "large outcomes × draws or nodes in a pmf"
     limits.check_limit(work, limits.TABLE_CELLS, what, _WAY_OUT)
-    return mixture, last, not is_averaged or draws == 1
+    return mixture, last, not samples_groups
 
 
 def _probabilities(mixture: Mixture, last: Array) -> Array:

@@ -8,10 +8,15 @@ import numpy as np
 from scipy import special
 
 from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.families.family import Family
 from zibayes.numerics.normal_average import spread_normals
 from zibayes.numerics.rows import Array
 
 _TINY = 1e-300
+_ONE_BY_SIZE_IN = 8  # such points are the costly ones, as their counts are large
+_FURTHEST = (
+    1000  # times the mean of the non-zero counts; moving points in adds a probability of under 1 / this
+)
 _ROUNDING = 1e-4  # relative gaps that are all smaller than this come from quadrature, as with one trial a row
 
 
@@ -26,11 +31,11 @@ class Mixture:
     zero: Array | None = None  # P(Y = 0), (row, column), if the weights hold only for the other outcomes
 
 
-def _systematic_sample(sizes: Array, shares: Array) -> Array:
-    """Return the draws (share, row) at these shares of the running total of each row's `sizes`, (draw, row)."""
-    draws, rows = len(sizes), np.arange(sizes.shape[1])
+def _systematic_sample(sizes: Array, count: int) -> Array:
+    """Return draws (count, row) at even steps along the running total of each row's `sizes`, (draw, row)."""
+    rows, shares = np.arange(sizes.shape[1]), (np.arange(count) + 0.5) / count
     totals = np.cumsum(sizes, axis=0) / sizes.sum(axis=0) + rows
-    return np.searchsorted(totals.T.ravel(), shares[:, None] + rows) - draws * rows
+    return np.searchsorted(totals.T.ravel(), shares[:, None] + rows) - len(sizes) * rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,36 +61,49 @@ class Predictive:
     def _of_draws(self) -> tuple[Array, Array]:
         return self._mean_and_zero(self.family, self.eta)
 
-    def sampled(self, count: int, holds_mean: bool = True) -> Mixture:
-        """Return a mixture of so many points, each with one draw and one new group, that has the exact P(Y = 0).
+    def _points(self, plain: int, by_size: int) -> tuple[Family, Array, Array]:
+        """Sample so many points as they come, and so many in proportion to their mean.
 
-        A few large draws and groups can decide the mean of counts. So if it `holds_mean`, every second point is
-        sampled in proportion to its mean, and the importance weights are calibrated to the exact mean.
+        Returns the family of one point, the predictors (predictor, point, row) and the log importance weights.
         """
-        (means, zeros), family = self._of_draws, self.family
-        sizes = np.abs(means[..., 0]) + _TINY
-        sizes /= sizes.mean(axis=0)
-        shares, by_size = (np.arange(count) + 0.5) / count, (np.arange(count) % 2 == 1) & holds_mean
-        draws = np.repeat((shares * len(sizes)).astype(int)[:, None], len(self.trials), axis=1)
-        draws[by_size] = _systematic_sample(sizes, shares[by_size])
-        eta = np.take_along_axis(self.eta, draws[None], axis=1)
-        log_ratio = np.log(np.take_along_axis(sizes, draws, axis=0) + _TINY)
+        family, sizes = self.family, np.abs(self._of_draws[0][..., 0]) + _TINY
+        order = np.argsort(sizes, axis=0)  # so that a systematic sample is stratified by the mean
+        sizes = np.take_along_axis(sizes, order, axis=0) / sizes.mean(axis=0)
+        ranks = np.vstack(
+            [_systematic_sample(np.ones_like(sizes), plain), _systematic_sample(sizes, by_size)]
+        )
+        eta = np.take_along_axis(self.eta, np.take_along_axis(order, ranks, axis=0)[None], axis=1)
+        log_ratio = np.log(np.take_along_axis(sizes, ranks, axis=0) + _TINY)
         if isinstance(family, AveragedFamily):
             eta, moved, root = family.normal_predictors(eta, family.given.parts)
-            z = np.repeat(spread_normals(count, len(moved)).T[..., None], len(self.trials), axis=2)
-            # Under a log link, sampling groups in proportion to their mean shifts z by the SD.
-            sd = root[0, 0]
-            z[0] += by_size[:, None] * sd
+            normals = np.vstack([spread_normals(count, len(moved)) for count in (plain, by_size)])
+            z, sd = np.repeat(normals.T[..., None], len(self.trials), axis=2), root[0, 0]
+            z[0, plain:] += sd[plain:]  # under a log link, this samples groups in proportion to their mean
             log_ratio += sd * z[0] - sd**2 / 2
             eta[moved] += np.einsum("kjpr,jpr->kpr", root, z)
             family = family.given
+        return family, eta, special.log_expit(np.log(plain / max(by_size, 1)) - log_ratio)
+
+    def sampled(self, count: int, holds_mean: bool = True) -> Mixture:
+        """Return a mixture of so many points, each with one draw and one new group, that has the exact P(Y = 0).
+
+        A few large draws and groups can decide the mean of counts. So if it `holds_mean`, some points are sampled
+        in proportion to their mean, and the importance weights are calibrated to the exact mean.
+        """
+        means, zeros = (own.mean(axis=0) for own in self._of_draws)
+        mean_above, by_size = means / np.maximum(1 - zeros, _TINY), count // _ONE_BY_SIZE_IN * holds_mean
+        family, eta, log_weights = self._points(count - by_size, by_size)
+        if np.isinf(family.base.largest(self.trials)).all():
+            # A point too far out for a table is moved in, and weighted up to keep its share of the mean.
+            excess = np.maximum(eta[0] - np.log(_FURTHEST * np.maximum(mean_above[:, 0], 1.0)), 0.0)
+            eta[0] -= excess
+            log_weights += excess
         mean, zero = self._mean_and_zero(family, eta)
-        above, exact_above, weights = 1 - zero, 1 - zeros.mean(axis=0), np.ones(mean.shape)
+        weights = np.ones(mean.shape)
         if holds_mean:
-            expected = above * means.mean(axis=0) / np.maximum(exact_above, _TINY)
-            weights = _calibrated(special.expit(-log_ratio)[..., None], mean, expected)
-        weights *= exact_above / np.maximum((weights * above).sum(axis=0), _TINY)
-        return Mixture(family, eta, self.trials, weights, zeros.mean(axis=0))
+            weights = _calibrated(np.exp(log_weights)[..., None], mean, (1 - zero) * mean_above)
+        weights *= (1 - zeros) / np.maximum((weights * (1 - zero)).sum(axis=0), _TINY)
+        return Mixture(family, eta, self.trials, weights, zeros)
 
 
 def _calibrated(weights: Array, values: Array, targets: Array) -> Array:
