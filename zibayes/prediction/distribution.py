@@ -86,7 +86,7 @@ def _affordable(predictive: Predictive, share: float, most: int) -> tuple[Mixtur
         if last.max() < most and _large_outcomes(mixture, last) <= _TAIL_EVALUATIONS * share:
             return mixture, last, True
         mixture, last = within_budget(outcomes, holds_mean=False)
-    work, what = _large_outcomes(mixture, last) / share, "large outcomes × draws or nodes in a pmf"
+    work, what = _large_outcomes(mixture, last) / share, "large outcomes times draws or nodes in a pmf"
     limits.check_limit(work, limits.TABLE_CELLS, what, _WAY_OUT)
     return mixture, last, not samples_groups
 
@@ -119,7 +119,9 @@ def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
         predictive = Predictive(family, own.predictors(draws.values), own.trials)
         most = limits.TABLE_CELLS // each
         mixture, last, holds_mean = _affordable(predictive, len(some) / len(distinct), most)
-        limits.check_limit(each * (last.max() + 1), limits.TABLE_CELLS, "rows × outcomes in a pmf", _WAY_OUT)
+        limits.check_limit(
+            each * (last.max() + 1), limits.TABLE_CELLS, "rows times outcomes in a pmf", _WAY_OUT
+        )
         pieces.append((some, _probabilities(mixture, last)))
         means_hold &= holds_mean
     if not means_hold:
