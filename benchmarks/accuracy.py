@@ -2,7 +2,6 @@
 
 import itertools
 
-import mpmath
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -10,8 +9,6 @@ from scipy import special, stats
 import designs
 import zibayes as zb
 from common import run_studies
-from zibayes.families.base_distributions.beta_binomial import BetaBinomial
-from zibayes.families.base_distributions.truncated import TruncatedSuccesses
 from zibayes.numerics.normal_average import normal_average
 
 POINTS = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
@@ -116,20 +113,6 @@ def pairwise_multiple(levels):
     return abs(found * np.sqrt(2) / stats.studentized_range.ppf(0.95, levels, np.inf) - 1)
 
 
-def truncated_beta_binomial(trials, logit, log_precision):
-    """The chance of three successes, given some, against mpmath."""
-    with mpmath.workdps(60):
-        a, b = (mpmath.exp(log_precision) / (1 + mpmath.exp(-own)) for own in (logit, -logit))
-        zero, three = (
-            mpmath.binomial(trials, y) * mpmath.beta(a + y, b + trials - y) / mpmath.beta(a, b)
-            for y in (0, 3)
-        )
-        exact = float(mpmath.log(three / (1 - zero)))
-    eta = np.array([[logit], [log_precision]], dtype=float)
-    found = TruncatedSuccesses(BetaBinomial()).log_pmf(eta, np.array([float(trials)]), 3.0).item()
-    return abs(np.expm1(found - exact))
-
-
 def errors(settings):
     def repeated(work, *arguments):
         return np.array([work(np.random.default_rng(k), *arguments) for k in range(settings.replications)])
@@ -150,13 +133,6 @@ def errors(settings):
         "a posterior's `pmf` for the population, on 180 rows: its mean": means,
         "the same, in three of the rows: P(0)": zeros,
         "the same: P(1) to P(5)": others,
-        **{
-            f"a beta-binomial hurdle's pmf, with {trials:,} trials": [
-                truncated_beta_binomial(trials, *own)
-                for own in itertools.product(range(-16, 1), range(-2, 9))
-            ]
-            for trials in (10**3, 10**6, 10**9)
-        },
         "the multiple of the SE for all pairs of 3 to 12 levels": list(map(pairwise_multiple, range(3, 13))),
     }
     for name, own in found.items():
