@@ -1,8 +1,8 @@
 """Send a specification to the optimiser or the sampler that suits it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, TypeVar
 
 from numpy.linalg import LinAlgError
 
@@ -11,24 +11,31 @@ from zibayes.estimation.mixed.maximum import find_mixed_maximum
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.optimiser.estimate import NoEstimateError
 from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
+from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.joint.posterior import sample_mixed_posterior
 from zibayes.estimation.sampler.posterior import Posterior, sample_posterior
 from zibayes.estimation.sampler.settings import Settings
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import ZibayesError, raise_warnings
 from zibayes.specification.specification import Specification
 
 INTEGRATIONS = ("auto", "laplace", "quadrature")
 
+_Result = TypeVar("_Result", bound=Result)
 
-@contextmanager
-def _blaming_offsets(specification: Specification) -> Iterator[None]:
-    """If the fit fails and an offset looks wrong, give that as the cause."""
+
+def _with_offsets_checked(
+    fit: Callable[..., _Result], specification: Specification, *options: object
+) -> _Result:
+    """Warn of any offset that looks wrong before fitting, and give it as the cause if the fit fails."""
+    doubts = offset_warnings(specification)
+    raised = raise_warnings(doubts)
     try:
-        yield
+        result = fit(specification, *options)
     except (NoEstimateError, LinAlgError) as error:
-        if doubts := offset_warnings(specification):
+        if doubts:
             raise ZibayesError(f"The model could not be fitted. {' '.join(map(str, doubts))}") from error
         raise
+    return replace(result, warnings=(*raised, *result.warnings)) if raised else result
 
 
 def maximum_of(
@@ -36,14 +43,12 @@ def maximum_of(
 ) -> Maximum:
     """The MLE or the MAP estimate. `integration` matters only where there are random terms."""
     check_choice("integration", integration, INTEGRATIONS)
-    with _blaming_offsets(specification):
-        if specification.random is None:
-            return find_maximum(specification, method)
-        return find_mixed_maximum(specification, method, integration)
+    if specification.random is None:
+        return _with_offsets_checked(find_maximum, specification, method)
+    return _with_offsets_checked(find_mixed_maximum, specification, method, integration)
 
 
 def posterior_of(specification: Specification, settings: Settings) -> Posterior:
     """Draws from the posterior."""
     sample = sample_posterior if specification.random is None else sample_mixed_posterior
-    with _blaming_offsets(specification):
-        return sample(specification, settings)
+    return _with_offsets_checked(sample, specification, settings)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from zibayes.estimation.offsets import offset_warnings
 from zibayes.exceptions import IdentificationWarning, ZibayesError, ZibayesWarning, excuse_warnings, first_few
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
@@ -66,11 +65,11 @@ def _without_information(problem: Problem) -> list[ZibayesWarning]:
 
 
 def check_identified(specification: Specification, has_prior: bool) -> list[ZibayesWarning]:
-    """Refuse a model that nothing identifies; warn if only its priors do, if only a saved fit may have it, or of its offsets."""
-    doubts = [*excuse_warnings(specification.design.excused), *offset_warnings(specification)]
+    """Refuse a model that nothing identifies; return a warning if only its priors do, or if only a saved fit may have it."""
+    excused = excuse_warnings(specification.design.excused)
     if (obstacle := _obstacle(specification)) is None:
-        return [*doubts, *_without_information(specification.problem.without_effects)]
+        return [*excused, *_without_information(specification.problem.without_effects)]
     reason, way_out = obstacle
     if not has_prior:
         raise ZibayesError(f"{reason} {way_out}; or use map() or sample() with proper priors.")
-    return [*doubts, IdentificationWarning(f"{reason} The prior decides what the data cannot.")]
+    return [*excused, IdentificationWarning(f"{reason} The prior decides what the data cannot.")]
