@@ -57,7 +57,7 @@ def match_levels(levels: Sequence[Hashable], fitted: Sequence[Hashable], column:
     by_value: dict[Hashable, list[int]] = {}
     for k, own in enumerate(fitted):
         by_value.setdefault(_value(own), []).append(k)
-    for j in np.flatnonzero(found < 0):
+    for j in np.flatnonzero(found < 0).tolist():
         alike = [k for k in by_value.get(_value(levels[j]), []) if not _are_other_codes(levels[j], fitted[k])]
         if len(alike) > 1:
             raise ZibayesError(

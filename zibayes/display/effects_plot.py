@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from zibayes.arguments import check_choice
-from zibayes.design.columns import label
+from zibayes.design.columns import level_words
 from zibayes.display import style
 from zibayes.display.fonts import with_fonts
 
@@ -56,7 +56,7 @@ def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes 
     if named:
         ax.set_yticks(
             1 + ranks,
-            [_shortened(label(own)) for own in first.index[order]],
+            [_shortened(level_words(own)) for own in first.index[order]],
             parse_math=False,
             fontsize="small",
         )

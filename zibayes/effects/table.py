@@ -120,7 +120,7 @@ class _Averager:
 
     def _versions(self, own: Comparisons, held: Mapping[str, object]) -> _Versions:
         design = self.result.specification.design
-        each = [{**held, own.covariate: value} for value in own.values] or [held]
+        each = [{**held, own.covariate: value} for value in own.values] or [dict(held)]
         cells, shares = zip(*map(self._nesting.completed, each), strict=True)
         size = sum(map(len, cells)) * self.result.specification.sample.rows.stacked.size
         if any(len(its) > 1 for its in cells):
