@@ -74,9 +74,11 @@ def test_a_weak_slope_that_no_missing_log_explains_raises_no_doubt():
     assert not doubts(zb.ZIP("y ~ x + (1 | g)", exposed(1e3, 1e6, power=0.4), offset="log_t"))
 
 
-def test_a_log_in_the_expression_or_a_free_slope_raises_no_doubt():
+def test_a_log_and_a_stated_or_free_slope_raise_no_doubt():
     data = exposed(1, 12, power=0)
     assert not doubts(zb.ZIP("y ~ x", data, offset="log(t)"))
+    assert not doubts(zb.ZIP("y ~ x", data, offset="0.5 * t"))
+    assert 'write offset="log(t / 2)"' in doubts(zb.ZIP("y ~ x", data, offset="t / 2"))[0]
     assert not doubts(zb.ZIP("y ~ x + t", data, offset="t"))
 
 

@@ -4,7 +4,7 @@ A model fixes its offset's coefficient at 1. For an exposure t the right term is
 coefficient is estimated, and the offset is doubted if that is far from 1, on the side that a missing log explains.
 """
 
-import re
+import ast
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +27,14 @@ _LARGEST_LOG = 50.0  # that of 5e21
 _LEVEL = 1e-3  # of each one-sided test
 _FACTOR = 1.5  # a coefficient within this factor of 1 raises no doubt
 _MOST_UNITS = 20_000
+
+
+def _may_be_an_exposure(node: ast.expr) -> bool:
+    """Whether it only multiplies columns, or divides them. A log, a sum or a stated slope is meant as it stands."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+        changes_unit = isinstance(node.op, ast.Div) and isinstance(node.right, ast.Constant)
+        return _may_be_an_exposure(node.left) and (changes_unit or _may_be_an_exposure(node.right))
+    return isinstance(node, ast.Name)
 
 
 def _with_free_offset(problem: Problem, rows: Rows, which: int) -> tuple[Rows, Array, Array]:
@@ -118,7 +126,7 @@ def offset_warnings(specification: Specification) -> list[ZibayesWarning]:
     """Return a warning for each offset that seems to be an exposure whose log was not taken."""
     warnings: list[ZibayesWarning] = []
     for which, (formula, offset) in enumerate(specification.design.offsets.items()):
-        if re.search(r"\blog(2|10|1p)?\(", offset.code):
+        if not _may_be_an_exposure(ast.parse(offset.code, mode="eval").body):
             continue
         if evidence := _evidence(specification.problem, which):
             keyword, sign = OFFSETS[formula], "-" * (formula == "zero")
