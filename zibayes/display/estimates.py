@@ -14,6 +14,7 @@ from zibayes.display.overview import Overview
 from zibayes.display.random_effects import component_table
 from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
+from zibayes.display.statistic import with_statistic
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
@@ -72,13 +73,16 @@ def _constant_parts(
         constant = [term for _, term in specification.names[own]] == ["Intercept"]
         varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
         if constant and not varies and part.link != IDENTITY and not rows.offset(k).any():
-            with quietly():  # a median in place of a wild mean needs no warning at each printing
-                estimate, _, lower, upper = uncertainty.interval(partial(_constant, own.start, part), 0.95)
+            estimate, _, lower, upper, is_median = uncertainty.interval(
+                partial(_constant, own.start, part), 0.95
+            )
             unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
-            table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper])]
+            table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper]), is_median]
             if profile is not None:
-                table[part.name][1:] = part.link.inverse(profile[["lower", "upper"]].to_numpy()[own.start])
-    return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"], dtype=float)
+                table[part.name][1:3] = part.link.inverse(profile[["lower", "upper"]].to_numpy()[own.start])
+    columns = ["estimate", "lower", "upper", "statistic"]
+    with quietly():  # the column says enough, without a warning at each printing
+        return with_statistic(pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float))
 
 
 def _integration(result: Maximum) -> list[str]:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import linearise
+from zibayes.estimation.uncertainty import COLUMNS, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY
@@ -61,7 +62,7 @@ def derived_table(result: Result, derivation: Derivation, level: float) -> pd.Da
             [at(estimate.point + own).to_numpy() for own in np.diag(-estimate.point)[estimate.unbounded]]
         )
         lost = ~np.isclose(moves, found[0]).all(axis=0) | estimate.runs_off(linearise(function, estimate)[1])
-        found[1:, lost] = np.nan
+        found[1:4, lost] = np.nan
         if lost.any():
             reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
             warn(
@@ -69,4 +70,4 @@ def derived_table(result: Result, derivation: Derivation, level: float) -> pd.Da
                     f"The values {first_few(labels[lost])} {reason}. Take them from map() or sample()."
                 )
             )
-    return pd.DataFrame(found.T, labels, ["estimate", "se", "lower", "upper"])
+    return with_statistic(pd.DataFrame(found.T, labels, COLUMNS))

@@ -14,6 +14,7 @@ from zibayes.arguments import Between
 from zibayes.design.columns import level_words
 from zibayes.design.newdata import warn_of_empty_cells, with_values
 from zibayes.design.sample import Sample
+from zibayes.display.statistic import with_statistic
 from zibayes.effects.averages import (
     average_slope,
     average_value,
@@ -27,7 +28,7 @@ from zibayes.effects.nesting import Nesting
 from zibayes.effects.populations import Settings, settings, subgroups
 from zibayes.effects.slopes import design_slopes
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Function, Uncertainty, linearise
+from zibayes.estimation.uncertainty import COLUMNS, Function, Uncertainty, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
 from zibayes.numerics.rows import Array, Rows
@@ -36,7 +37,6 @@ from zibayes.prediction.groups import View, takes_every_part
 from zibayes.specification.specification import ordered_index
 
 _MOST_DRAWS = 1000
-_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class _Averager:
         family, uncertainty, pairs = versions.family, versions.uncertainty, np.array(own.pairs or [(0, 0)])
         lost = versions.in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
         categories = len(family.base.categories(question.quantity) or [0])
-        found = _Found(np.full((len(_COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost))
+        found = _Found(np.full((len(COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost))
         if lost.all():
             return found
         rows, pairs = [[cell.take(chosen) for cell in cells] for cells in versions.rows], pairs[~lost]
@@ -191,7 +191,7 @@ class _Averager:
             runaway = np.array(along)[:, None] | estimate.runs_off(linearise(function, estimate)[1])
         together = ~runaway if question.pairwise and len(pairs) > 1 else None
         values = uncertainty.thinned(_MOST_DRAWS).interval(function, question.level, together)
-        values[1:, runaway] = np.nan
+        values[1:4, runaway] = np.nan
         found.values[:, ~lost], found.on_boundary[~lost] = values, runaway.any(axis=1)
         return found
 
@@ -253,4 +253,6 @@ def effects_table(result: Result, question: Question) -> pd.DataFrame:
         )
     taken = ["covariate", "comparison", *(["category"] if categories else [])]
     names = [*taken[:2], *(name + "_" * (name in taken) for name in (*varied, *by)), *taken[2:]]
-    return pd.DataFrame(list(table.values()), ordered_index(list(table), names), _COLUMNS, dtype=float)
+    return with_statistic(
+        pd.DataFrame(list(table.values()), ordered_index(list(table), names), COLUMNS, dtype=float)
+    )

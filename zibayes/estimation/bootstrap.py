@@ -83,7 +83,7 @@ class Bootstrap(Result):
         if isinstance(refits := self.uncertainty, Wald):
             return refits.summary(level, function)
         function = function or (lambda c: Curve(c, IDENTITY))
-        estimate, se, lower, upper = refits.interval(function, level)
+        estimate, se, lower, upper, _ = refits.interval(function, level)
         z = z_values(estimate, se)
         p_value = percentile_p(function(refits.values).natural(), level)
         spread = {"se": se, "lower": lower, "upper": upper, "z": z, "p_value": p_value}

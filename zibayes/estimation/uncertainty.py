@@ -9,18 +9,19 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.intervals import (
     central_interval,
-    median_warning,
     summarise_draws,
     t_quantile,
     two_sided_p,
     z_values,
 )
 from zibayes.estimation.simultaneous import largest_deviations, stretched, studentised
-from zibayes.exceptions import warn
 from zibayes.families.quantities import Curve
 from zibayes.numerics.rows import Array
 
 _JOINT_DRAWS = 200_000  # the multiple of the SE is then good to about 0.01 at a level of 0.95
+
+# What an interval holds. The last is 1 where a posterior's estimate is its median, and else 0.
+COLUMNS = ["estimate", "se", "lower", "upper", "statistic"]
 
 # From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
 Function = Callable[[Array], Curve]
@@ -57,7 +58,7 @@ class Wald:
         return 2 * len(self.gaussian.sds) + 1
 
     def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
-        """Estimate, SE, lower and upper limit, along the first axis. The limits marked as `together` hold at once."""
+        """Return the `COLUMNS` along the first axis. The limits marked as `together` hold at once."""
         curve, loadings = linearise(function, self.gaussian)
         se, multiple = np.sqrt((loadings**2).sum(axis=0)), t_quantile(level, self.df)
         if together is not None and together.sum() > 1:
@@ -67,7 +68,7 @@ class Wald:
         slope = (curve.natural(curve.values + 1e-5) - curve.natural(curve.values - 1e-5)) / 2e-5
         margin = multiple * se
         limits = curve.natural(curve.values - margin), curve.natural(curve.values + margin)
-        return np.array([curve.natural(), slope * se, *limits])
+        return np.array([curve.natural(), slope * se, *limits, np.zeros_like(se)])
 
     def summary(self, level: float, function: Function | None) -> dict[str, Array]:
         """The columns of a summary, for the coefficients or for a function of them."""
@@ -99,7 +100,7 @@ def _held_together(found: Array, curve: Curve, level: float, together: Array | N
     if together is not None and together.sum() > 1:
         limits = central_interval(curve.values, level)
         limits[:, together] = stretched(curve.values[:, together], limits[:, together], level)
-        found[2:, together] = curve.natural(limits)[:, together]
+        found[2:4, together] = curve.natural(limits)[:, together]
     return found
 
 
@@ -123,9 +124,7 @@ class Draws:
 
     def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
         found, is_median = summarise_draws(curve := function(self.values), level)
-        if is_median.any():
-            warn(median_warning())
-        return _held_together(found, curve, level, together)
+        return _held_together(np.concatenate([found, [is_median]]), curve, level, together)
 
     @property
     def plug_ins(self) -> Array:
@@ -168,7 +167,9 @@ class Refits(Draws):
     def interval(self, function: Function, level: float, together: Array | None = None) -> Array:
         curve, estimate = function(self.values), function(self.plug_ins).natural()[0]
         values = curve.natural()
-        found = np.array([estimate, values.std(axis=0, ddof=1), *central_interval(values, level)])
+        found = np.array(
+            [estimate, values.std(axis=0, ddof=1), *central_interval(values, level), np.zeros_like(estimate)]
+        )
         found = _held_together(found, curve, level, together)
         if (runaway := self.runs_off(function)).any():
             found[:, runaway] = Wald(self.original).interval(function, level)[:, runaway]

@@ -176,11 +176,12 @@ class View:
         effects = fitted_effects(self.result, self.levels)
         return with_effects(self._problem, points, effects, self.levels, np.zeros)
 
-    def estimate(self, function: Function) -> Array:
-        """Return the estimate of a function of what the rows take, without its limits."""
+    def estimate(self, function: Function) -> tuple[Array, Array | float]:
+        """Return the estimate of a function of what the rows take, and where it is a median."""
         if isinstance(self.result, Posterior):
-            return Draws(self.plug_ins).interval(function, 0.95)[0]
-        return function(self.plug_ins).natural()[0]
+            estimate, *_, is_median = Draws(self.plug_ins).interval(function, 0.95)
+            return estimate, is_median
+        return function(self.plug_ins).natural()[0], 0.0
 
 
 def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:

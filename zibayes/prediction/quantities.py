@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from zibayes.context import quietly
 from zibayes.design.columns import Frame
+from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
 from zibayes.families.averaged import AnyFamily
@@ -42,13 +42,10 @@ def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> Function:
 def _interval(view: View, quantity: str, level: float) -> Array:
     """Return the estimate, SE and limits. A new group gets its expected value, and the limits for one such group."""
     rows, uncertainty = view.pointwise()
-    function = quantity_function(view.family, quantity, rows)
-    if not view.has_new_groups:
-        return uncertainty.interval(function, level)
-    with quietly():  # any warning would be about the estimate that is replaced
-        found = uncertainty.interval(function, level)
-    expected = view.expected
-    found[0] = expected.estimate(quantity_function(expected.family, quantity, expected.rows[0]))
+    found = uncertainty.interval(quantity_function(view.family, quantity, rows), level)
+    if view.has_new_groups:
+        expected = view.expected
+        found[0], found[4] = expected.estimate(quantity_function(expected.family, quantity, expected.rows[0]))
     return found
 
 
@@ -68,10 +65,12 @@ def prediction_table(
         distinct_rows(sample.rows if groups == "own" else sample.rows.in_one_group(), trials),
         len(categories or [0]),
     )
-    found = np.empty((4, len(distinct), width))
+    found = np.empty((5, len(distinct), width))
     bases = sum(len(own.columns) for own in distinct.smooths)
     cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
         found[:, some] = _interval(View(result, groups, [distinct.take(some)]), quantity, level)
-    values = found[[0, 2, 3]].swapaxes(0, 1)[labels]
-    return row_table(sample, values, ["estimate", "lower", "upper"], categories, [None, "category"])
+    values = found[[0, 2, 3, 4]].swapaxes(0, 1)[labels]
+    return with_statistic(
+        row_table(sample, values, ["estimate", "lower", "upper", "statistic"], categories, [None, "category"])
+    )

@@ -1,0 +1,20 @@
+"""The column that says which of a posterior's estimates are medians."""
+
+import pandas as pd
+
+from zibayes.estimation.intervals import median_warning
+from zibayes.exceptions import warn
+
+
+def with_statistic(table: pd.DataFrame) -> pd.DataFrame:
+    """Put the marks under ``statistic`` into words, with a warning; or drop them if no estimate is a median."""
+    marks = [name for name in table if (name[0] if isinstance(name, tuple) else name) == "statistic"]
+    if not (table[marks] == 1).to_numpy().any():
+        kept = table.drop(columns=marks)
+        is_nested = isinstance(kept.columns, pd.MultiIndex)
+        return kept.set_axis(kept.columns.remove_unused_levels(), axis=1) if is_nested else kept
+    warn(median_warning())
+    table = table.copy()
+    for name in marks:
+        table[name] = table[name].map({0.0: "mean", 1.0: "median"})
+    return table
