@@ -25,7 +25,7 @@ def test_limits_are_refused_before_any_work():
         zb.ZIOrdinal("g ~ x", ZIB.data)
     with refused("categories: 51"):
         zb.ZIM(" + ".join(f"c{k}" for k in range(51)) + " ~ 1", {f"c{k}": [1, 2] for k in range(51)})
-    with refused("rows × draws"):
+    with refused("rows times draws"):
         ZIB.mle.simulate(draws=10**6)
     with refused("outcomes in a pmf"):
         ZIB.mle.pmf(ZIB.data.assign(n=10**6))

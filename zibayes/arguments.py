@@ -45,6 +45,9 @@ _OTHER_SPELLINGS = {
     "groups": "re_form re_formula include_group_specific allow_new_levels sample_new_groups",
     "level": "alpha conf_level prob probs hdi_prob ci_prob",
     "exponentiate": "exp",
+    "separator": "sep delimiter",
+    "missing": "na_values na",
+    "sheet": "sheet_name",
 }
 # Where the value must change too.
 _VALUE_NOTES = {

@@ -1,6 +1,8 @@
 """What we print is ASCII if the user's own text is, so that it prints in any encoding, as on Windows."""
 
+import ast
 import html
+from pathlib import Path
 
 import zibayes as zb
 from cases import BY_NAME
@@ -36,3 +38,19 @@ def test_every_kind_of_result():
             *(crossed.bootstrap(10, seed=1), crossed.effects().to_csv(), zb.lr_test(ZIP.mle, crossed)),
         ]
     assert not {sign for own in results for sign in str(own) if not sign.isascii()}
+
+
+def test_no_message_in_the_source_has_another_character():
+    # These match the contents of files, or write for HTML, LaTeX and plots.
+    exempt = {
+        "tables": ("body", "dates", "missing", "numbers", "source", "totals"),
+        "display": ("markup", "effects_plot"),
+    }
+    found = []
+    for path in Path(zb.__file__).parent.rglob("*.py"):
+        if path.stem not in exempt.get(path.parent.name, ()):
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            docstrings = {own.value for own in nodes if isinstance(own, ast.Expr)}
+            texts = [own.value for own in nodes if isinstance(own, ast.Constant) and own not in docstrings]
+            found += [(path.name, own) for own in texts if isinstance(own, str) and not own.isascii()]
+    assert found == []

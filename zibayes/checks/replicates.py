@@ -91,7 +91,7 @@ def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array,
     is_tabulated = sizes < totals / 2
     cells = np.where(is_tabulated, sizes, totals) @ blank.sizes[firsts] * columns
     way_out = "Ask for fewer draws (at least 20), or check a fit to a random sample of the data."
-    limits.check_limit(cells * (draws or _FEWEST_DRAWS), limits.TABLE_CELLS, "rows × draws", way_out)
+    limits.check_limit(cells * (draws or _FEWEST_DRAWS), limits.TABLE_CELLS, "rows times draws", way_out)
 
     counted = is_tabulated[pattern]
     copies = distinct[~counted].repeat(weights[~counted].astype(int))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from zibayes.arguments import ChecksKeywords
 from zibayes.checks.covariates import Pattern, checked_columns
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.residuals import Residuals
@@ -22,7 +23,7 @@ _MOST_PRINTED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Checks(Printable):
+class Checks(Printable, ChecksKeywords):
     """The data, beside data simulated from the fit. Made by ``fit.check``.
 
     Attributes

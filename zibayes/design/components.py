@@ -96,7 +96,7 @@ class Components:
                 covariates = frozenset(variable for variable in chosen if not variable.levels)
                 cells = math.prod(factor.levels for factor in factors) * len(share)
                 limits.check_limit(
-                    cells, 2 * limits.DESIGN_CELLS, f"cells × rows in {term}", "Cross fewer factors."
+                    cells, 2 * limits.DESIGN_CELLS, f"cells times rows in {term}", "Cross fewer factors."
                 )
                 if factors:
                     self.terms_with_levels.add(term)

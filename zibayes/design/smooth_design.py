@@ -149,7 +149,7 @@ def _shared_rows(scopes: list[Scope], terms: Terms, table: Table) -> Array:
 def _check_size(columns: int, rows: int) -> None:
     way_out = "Use a smaller k, or fewer levels in by=; for many groups, a random slope such as (1 + x | g)."
     limits.check_limit(columns, limits.SMOOTH_COLUMNS, "basis columns in the smooths", way_out)
-    limits.check_limit(columns * rows, limits.SMOOTH_CELLS, "rows × basis columns", way_out)
+    limits.check_limit(columns * rows, limits.SMOOTH_CELLS, "rows times basis columns", way_out)
 
 
 class SmoothDesign:

@@ -31,7 +31,7 @@ def _of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iter
         way_out = "Merge levels, or name a pair in between=."
         limits.check_limit(len(values), _MOST_PAIRED, f"levels of {covariate!r} to pair", way_out)
         limits.check_limit(
-            len(values) * cells, limits.DESIGN_CELLS, "levels to pair × design matrix cells", way_out
+            len(values) * cells, limits.DESIGN_CELLS, "levels to pair times design matrix cells", way_out
         )
         yield Comparisons(
             covariate, tuple(values), tuple((b, a) for a, b in combinations(range(len(values)), 2))

@@ -125,7 +125,10 @@ class _Averager:
         size = sum(map(len, cells)) * self.result.specification.sample.rows.stacked.size
         if any(len(its) > 1 for its in cells):
             limits.check_limit(
-                size, limits.DESIGN_CELLS, "nested levels × design matrix cells", "Name a pair in between=."
+                size,
+                limits.DESIGN_CELLS,
+                "nested levels times design matrix cells",
+                "Name a pair in between=.",
             )
         frames = [[with_values(design, pd.DataFrame(design.table), cell) for cell in its] for its in cells]
         samples = [list(map(self._sample, its)) for its in frames]

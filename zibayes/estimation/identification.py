@@ -35,7 +35,7 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
     if _has_exclusive_covariate(specification):
         return None
     reason = (
-        "With one trial for each row, the data show only the product P(susceptible) × P(success). The split "
+        "With one trial for each row, the data show only the product P(susceptible) times P(success). The split "
         "is identified only by a continuous covariate (7 or more values) that is in one of 'main' and 'zero' "
         "and not in the other, and this model has none."
     )

@@ -135,7 +135,7 @@ class ClusteredFamily(Family):
 
     def warn_of_attenuation(self) -> None:
         if self.base.random_intercept and self.base.link == LOGIT:
-            formula = "Under the logit link, beta / sqrt(1 + 0.346 sigma²) only approximates the marginal coefficients."
+            formula = "Under the logit link, beta / sqrt(1 + 0.346 sigma^2) only approximates the marginal coefficients."
             warn(
                 ApproximationWarning(
                     f"{formula} It is exact with link='probit'; effects() is exact with any link."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from zibayes.arguments import (
     Between,
+    ChecksKeywords,
     check_choice,
     check_count,
     check_flag,
@@ -60,7 +61,7 @@ ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks n
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Immutable, Printable, Generic[ModelT]):
+class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     """Estimates of a model's coefficients, with their uncertainty.
 
     Made by a model's ``mle``, ``map``, ``sample``, ``robust``, ``ipw`` and ``gee``, and by ``zb.load``.
@@ -184,7 +185,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Warns
         -----
         BoundaryWarning
-            If a term has no finite estimate. Its test is NaN.
+            If a term has no finite estimate. Its test is NaN. Where an interaction has a cell of zeros, the terms
+            within it are tested from the other cells.
         """
         return anova_table(self._result)
 
@@ -202,7 +204,9 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         Returns
         -------
         pandas.DataFrame
-            ``estimate, se, lower, upper``, with a row for each value.
+            ``estimate, se, lower, upper``, with a row for each value. A posterior's estimate is the mean of the
+            draws, so an indicator gives a probability. Where a few extreme draws would decide a mean, that value
+            gets its median, and a further column, ``statistic``, says which is which.
 
         Warns
         -----
@@ -332,7 +336,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         -------
         pandas.DataFrame
             ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
-            category, each of the three has a column for each.
+            category, each of the three has a column for each. For a posterior's estimate, see `derive`.
         """
         check_level(level)
         check_choice("groups", groups, GROUPS)
@@ -448,7 +452,7 @@ class Fit(Immutable, Printable, Generic[ModelT]):
         -------
         pandas.DataFrame
             ``estimate, se, lower, upper`` by ``(covariate, comparison)``; then by the lists in `at`, by the
-            columns in `by`, and by category if there are any.
+            columns in `by`, and by category if there are any. For a posterior's estimate, see `derive`.
 
         Warns
         -----
@@ -578,7 +582,8 @@ class Fit(Immutable, Printable, Generic[ModelT]):
             Gives a curve for each level; the band holds for all of them together.
         at : dict, optional
             Values for other inputs, which otherwise sit at their mean, or at their commonest value if
-            they are factors or have only two values.
+            they are factors or have only two values. Where several values are equally common, the linear
+            predictors are averaged over them.
         level : float
             The probability of holding the whole curve.
         method : str, optional

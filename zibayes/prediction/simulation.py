@@ -22,7 +22,7 @@ def simulate(
 ) -> Array:
     """Responses (draw, row, column), each data set from one coefficient vector."""
     cells = draws * len(rows) * family.base.response_columns
-    limits.check_limit(cells, limits.TABLE_CELLS, "rows × draws", "Ask for fewer draws at a time.")
+    limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", "Ask for fewer draws at a time.")
     pool = uncertainty.plug_ins
     coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
     out = np.empty((draws, len(rows), family.base.response_columns), dtype=np.int64)
@@ -46,7 +46,7 @@ def _with_groups(
     pool, levels = result.uncertainty.plug_ins, levels_in([rows], groups != "typical")
     effects = fitted_effects(result, levels)
     cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
-    limits.check_limit(cells, limits.TABLE_CELLS, "effects × draws", "Ask for fewer draws at a time.")
+    limits.check_limit(cells, limits.TABLE_CELLS, "effects times draws", "Ask for fewer draws at a time.")
     chosen = rng.choice(len(pool), draws, replace=draws > len(pool))
     points = with_effects(problem, pool, effects, levels, rng.standard_normal, chosen)
     return taking_levels(rows, levels, len(problem.names)), Draws(points)

@@ -28,7 +28,7 @@ def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
     )
     cells = len(rows) * sum(widths) * (sum(widths) + 1)
     limits.check_limit(
-        cells, limits.DESIGN_CELLS, "rows × pairs of random effects", "Use fewer random slopes."
+        cells, limits.DESIGN_CELLS, "rows times pairs of random effects", "Use fewer random slopes."
     )
 
 

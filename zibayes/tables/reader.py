@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 
+from zibayes.arguments import checks_keywords
 from zibayes.exceptions import ZibayesError
 from zibayes.files import FileName
 from zibayes.tables.body import data_rows
@@ -47,6 +48,7 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
     return table
 
 
+@checks_keywords
 def read_table(
     path: FileName,
     *,

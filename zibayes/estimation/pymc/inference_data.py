@@ -25,7 +25,7 @@ def _predictive(specification: Specification, draws: Array, rng: np.random.Gener
     if isinstance(specification.problem, MixedProblem):
         rows = specification.problem.with_effects(rows)
     way_out = "Sample fewer draws, or use fit.simulate(draws=...) or fit.check()."
-    limits.check_limit(len(flat) * rows.response.size, limits.TABLE_CELLS, "rows × draws", way_out)
+    limits.check_limit(len(flat) * rows.response.size, limits.TABLE_CELLS, "rows times draws", way_out)
     pieces = [
         family.observed(rows, family.draw(rows.predictors(flat[some]), rows.trials, rng, rows.starts))
         for some in chunks(len(flat), len(rows))

@@ -124,7 +124,7 @@ def convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
 def sample_posterior(specification: Specification, settings: Settings) -> Posterior:
     """Sample, and raise the warnings about the draws."""
     cells = (settings.draws + settings.tune) * settings.chains * len(specification.names)
-    limits.check_limit(cells, limits.TABLE_CELLS, "draws × coefficients", "Take fewer draws.")
+    limits.check_limit(cells, limits.TABLE_CELLS, "draws times coefficients", "Take fewer draws.")
     problem = specification.problem
     objective, scale = problem.objective(with_prior=True), FreeScale.of(problem)
     unidentified = check_identified(specification, has_prior=objective.prior is not None)

@@ -31,7 +31,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        return (precision_part("theta, where the variance is mean + mean² / theta", "ZIP"),)
+        return (precision_part("theta, where the variance is mean + mean^2 / theta", "ZIP"),)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         count, log_theta = (

@@ -177,7 +177,7 @@ def sample_mixed_posterior(specification: Specification, settings: Settings) -> 
         * (len(problem.names) + problem.likelihood.structure.size)
     )
     limits.check_limit(
-        cells, limits.TABLE_CELLS, "draws × effects", "Take fewer draws, or use mle() or map()."
+        cells, limits.TABLE_CELLS, "draws times effects", "Take fewer draws, or use mle() or map()."
     )
     if (flat := problem.random.priors.is_flat & problem.random.covariances.on_diagonal).any():
         names = problem.listed(problem.variance_parameters.start + np.flatnonzero(flat))
