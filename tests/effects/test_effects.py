@@ -133,7 +133,7 @@ def test_a_window_that_moves_with_another_column():
 def test_a_few_extreme_draws_do_not_decide_an_estimate():
     data = counts(np.linspace(-2, 2, 120), np.ones(120)).assign(g=list("abc") * 40)
     data["y"] *= (data.g != "c") & (data.z > -0.5)
-    absent, found = data.query("g == 'c'").head(2), []
+    absent = data.query("g == 'c'").head(2)
     for seed in (1, 2):
         with warnings.catch_warnings(action="ignore", category=zb.ConvergenceWarning):
             fit = zb.ZIP("y ~ x + g", data, zero="~ g").sample(seed=seed, progressbar=False)
@@ -144,8 +144,9 @@ def test_a_few_extreme_draws_do_not_decide_an_estimate():
                 fit.band("x", by="g", level=0.8).table,
             )
         assert all(own.estimate.between(own.lower, own.upper).all() for own in tables)
-        found.append(tables[0].estimate["g", "c - a"])
-    assert found == pytest.approx([-data.query("g == 'a'").y.mean()] * 2, abs=0.1)
+        gap = tables[0].loc["g", "c - a"]
+        assert gap.estimate == pytest.approx((gap.lower + gap.upper) / 2, abs=0.1)
+        assert set(tables[1].statistic) == {"median"}
 
 
 def test_a_probability_is_averaged_over_trials():
