@@ -1,4 +1,4 @@
-"""False alarms and power of fit.check(), called with its defaults."""
+"""False alarms and power of fit.check(), called with its defaults, and of the warning in a printed fit."""
 
 import itertools
 import warnings
@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from scipy.special import expit, logit, ndtr, softmax
 
 import designs
 import zibayes as zb
-from common import markdown, options, publish
+from common import run_studies
 
-TRIALS, CLUSTER = 20, 4
+TRIALS, CLUSTER, GROUP = 20, 4, 8
 CUTPOINTS = np.arange(-6, 6.1, 1.5)
 
 
@@ -33,82 +34,87 @@ def counts(rng, mean, variance):
 
 
 # Each takes the data, the linear predictor, who is susceptible, and how many times the model's variance to give
-# them. A family that estimates its own dispersion would simply fit twice the variance, so there it is held.
+# them, and returns a model with the given terms. A family that estimates its own dispersion would simply fit twice the variance, so there it is held.
 
 
-def zib(rng, data, eta, alive, factor):
-    return zb.ZIB("y ~ x + z", data.assign(y=alive * successes(rng, expit(eta), factor)), trials=TRIALS).mle()
+def zib(rng, data, eta, alive, factor, terms):
+    return zb.ZIB(f"y ~ {terms}", data.assign(y=alive * successes(rng, expit(eta), factor)), trials=TRIALS)
 
 
-def marginal(rng, data, eta, alive, factor):
+def marginal(rng, data, eta, alive, factor, terms):
     odds = alive.mean() / (2 - alive.mean()) * np.exp(eta / 2)  # of success, in the whole population
     zero = 1 / (odds - odds.mean() + 1 / (1 - alive.mean()))  # about the share that is not alive
     y = (rng.random(len(data)) > zero) * successes(rng, odds / (1 + odds) / (1 - zero), factor)
-    return zb.MarginalZIB("y ~ x + z", data.assign(y=y), trials=TRIALS).mle()
+    return zb.MarginalZIB(f"y ~ {terms}", data.assign(y=y), trials=TRIALS)
 
 
-def zim(rng, data, eta, alive, factor):
+def zim(rng, data, eta, alive, factor, terms):
     phi = (TRIALS - 1) / max(factor - 1, 1e-9) - 1
     shares = rng.gamma(phi * softmax(np.c_[eta, -eta, 0 * eta], axis=1))
     y = np.where(
         alive[:, None], rng.multinomial(TRIALS, shares / shares.sum(axis=1)[:, None]), [0, 0, TRIALS]
     )
-    return zb.ZIM("a + b + c ~ x + z", data.assign(**dict(zip("abc", y.T, strict=True)))).mle()
+    return zb.ZIM(f"a + b + c ~ {terms}", data.assign(**dict(zip("abc", y.T, strict=True))))
 
 
-def clustered(rng, data, eta, alive, factor, sigma=0.5):
+def clustered(rng, data, eta, alive, factor, terms, sigma=0.5):
     g = np.arange(len(data)) // CLUSTER
     y = alive[g] * successes(rng, ndtr(0.6 * eta + sigma * rng.normal(size=len(g))[g]), factor)
     return zb.ClusteredZIB(
-        "y ~ x + z", data.assign(y=y, g=g), cluster="g", trials=TRIALS, random_intercept=sigma > 0
-    ).mle()
+        f"y ~ {terms}", data.assign(y=y, g=g), cluster="g", trials=TRIALS, random_intercept=sigma > 0
+    )
 
 
-def zip_(rng, data, eta, alive, factor):
+def zip_(rng, data, eta, alive, factor, terms):
     mean = 8 * np.exp(eta / 2)
-    return zb.ZIP("y ~ x + z", data.assign(y=alive * counts(rng, mean, factor * mean))).mle()
+    return zb.ZIP(f"y ~ {terms}", data.assign(y=alive * counts(rng, mean, factor * mean)))
 
 
-def zinb(rng, data, eta, alive, factor):
+def zinb(rng, data, eta, alive, factor, terms):
     mean = 15 * np.exp(eta / 2)
     model = partial(
-        zb.ZINB, "y ~ x + z", data.assign(y=alive * counts(rng, mean, factor * (mean + mean**2 / 20)))
+        zb.ZINB, f"y ~ {terms}", data.assign(y=alive * counts(rng, mean, factor * (mean + mean**2 / 20)))
     )
-    return model().mle() if factor == 1 else model(priors={"precision": held(np.log(20))}).map()
+    return model() if factor == 1 else model(priors={"precision": held(np.log(20))})
 
 
-def beta_binomial(rng, data, eta, alive, factor):
+def beta_binomial(rng, data, eta, alive, factor, terms):
     y = alive * successes(rng, expit(eta), 1.5 * factor)
-    model = partial(zb.ZIBetaBinomial, "y ~ x + z", data.assign(y=y), trials=TRIALS)
-    return model().mle() if factor == 1 else model(priors={"precision": held(np.log(37))}).map()
+    model = partial(zb.ZIBetaBinomial, f"y ~ {terms}", data.assign(y=y), trials=TRIALS)
+    return model() if factor == 1 else model(priors={"precision": held(np.log(37))})
 
 
-def fractional(rng, data, eta, alive, factor):
+def fractional(rng, data, eta, alive, factor, terms):
     p, hurst, share = expit(eta), 0.6, 0.1
-    model = partial(zb.FractionalBinomial, "y ~ x + z", trials=TRIALS)
+    model = partial(zb.FractionalBinomial, f"y ~ {terms}", trials=TRIALS)
     if factor == 1:
-        return model(
-            data.assign(y=designs.fractional_counts(rng, p, hurst + 0 * p, share + 0 * p, TRIALS))
-        ).mle()
+        return model(data.assign(y=designs.fractional_counts(rng, p, hurst + 0 * p, share + 0 * p, TRIALS)))
     lags = np.arange(1, TRIALS)
     c = share * zb.distributions.FractionalBinomial.c_max(p, hurst)
     ratio = 1 + 2 * c * ((TRIALS - lags) @ lags ** (2 * hurst - 2)) / (TRIALS * (1 - p))
     y = successes(rng, p, factor * ratio.mean())
-    return model(
-        data.assign(y=y), priors={"hurst": held(logit(hurst)), "dependence": held(logit(share))}
-    ).map()
+    return model(data.assign(y=y), priors={"hurst": held(logit(hurst)), "dependence": held(logit(share))})
 
 
-def ordinal(rng, data, eta, alive, factor):
+def ordinal(rng, data, eta, alive, factor, terms):
     latent = eta + rng.logistic(size=len(eta)) * (
         1 if factor == 1 else 1.65
     )  # twice the variance of the levels
     y = alive * np.digitize(latent, CUTPOINTS)
     data = data.assign(y=y)
     if factor == 1:
-        return zb.ZIOrdinal("y ~ x + z", data).mle()
+        return zb.ZIOrdinal(f"y ~ {terms}", data)
     cutpoints = {f"{low}|{high}": held(CUTPOINTS[high - 1]) for low, high in itertools.pairwise(np.unique(y))}
-    return zb.ZIOrdinal("y ~ x + z", data, priors={"cutpoints": cutpoints}).map()
+    return zb.ZIOrdinal(f"y ~ {terms}", data, priors={"cutpoints": cutpoints})
+
+
+def hurdle(rng, data, eta, alive, factor, terms):
+    base = (
+        stats.poisson(3 * np.exp(eta / 2))
+        if factor == 1
+        else stats.nbinom(3 * np.exp(eta / 2) / (factor - 1), 1 / factor)
+    )
+    return zb.Hurdle(f"y ~ {terms}", data.assign(y=alive * base.ppf(rng.uniform(base.cdf(0), 1))))
 
 
 FAMILIES = {
@@ -123,6 +129,7 @@ FAMILIES = {
     "`ZIOrdinal` *": ordinal,
     "`FractionalBinomial` *": fractional,
 }
+WITH_HURDLE = FAMILIES | {"`Hurdle`": hurdle}
 FAULTS = {
     "none": (lambda d: 0, 1, None),
     "none, but twice the variance": (lambda d: 0, 2, None),
@@ -131,26 +138,50 @@ FAULTS = {
 }
 
 
-def check(family, rows, zeros, factor, seed, extra=lambda data: 0):
+def covariate_frame(rng, rows):
+    data = pd.DataFrame(
+        {"x": rng.normal(size=rows), "z": rng.normal(size=rows), "site": np.arange(rows) // GROUP}
+    )
+    return data, np.asarray(0.4 * data.x - 0.3 * data.z)
+
+
+def fit(family, rows, zeros, factor, seed, extra=lambda data: 0, grouped=False, posterior=False):
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame({"x": rng.normal(size=rows), "z": rng.normal(size=rows)})
-    eta = np.asarray(0.4 * data.x - 0.3 * data.z + extra(data))
+    data, eta = covariate_frame(rng, rows)
+    eta = eta + np.asarray(extra(data)) + (0.5 * rng.normal(size=rows)[data.site] if grouped else 0)
+    model = WITH_HURDLE[family](
+        rng, data, eta, rng.random(rows) > zeros, factor, "x + z" + " + (1 | site)" * grouped
+    )
+    if posterior:
+        return model.sample(250, chains=2, seed=seed[-1], progressbar=False)
+    return model.map() if factor > 1 and family.endswith("*") else model.mle()
+
+
+def check(family, rows, zeros, factor, seed, extra=lambda data: 0):
+    return fit(family, rows, zeros, factor, seed, extra).check(seed=seed[-1])
+
+
+def quietly(study, *arguments):
     with warnings.catch_warnings(action="ignore", category=zb.ZibayesWarning):
-        return FAMILIES[family](rng, data, eta, rng.random(rows) > zeros, factor).check(seed=seed[-1])
+        return study(*arguments)
 
 
-def dispersion_alarms(*arguments):
-    """Whether any dispersion check alarms, whether one finds overdispersion, any finding, and the ratio."""
-    checks = check(*arguments)
-    table = checks.table.filter(like="dispersion", axis=0)
+def shares(settings, count, study, *arguments):
+    """The mean of what a study returns, over samples numbered from 0."""
+    found = Parallel(settings.jobs)(delayed(quietly)(study, *arguments, n) for n in range(count))
+    return np.mean(np.array(found, dtype=float), axis=0)
+
+
+def dispersion_alarms(family, rows, zeros, factor, seed, n):
+    """Whether any dispersion check alarms, whether one finds overdispersion, and the ratio."""
+    table = check(family, rows, zeros, factor, [*seed, n]).table.filter(like="dispersion", axis=0)
     alarms = table.p_value <= 0.01
-    return alarms.any(), (alarms & (table.observed > 1)).any(), bool(checks.findings), table.observed.iloc[0]
+    return alarms.any(), (alarms & (table.observed > 1)).any(), table.observed.iloc[0]
 
 
 def dispersion(settings):
-    table = []
     for k, family in enumerate(FAMILIES):
-        row, others, ratios = {"model": family}, [], []
+        row, ratios = {"model": family}, []
         for rows, zeros in itertools.product((200, 2000), (0.2, 0.5)):
             if family.startswith("`Fractional") and zeros == 0.5:  # it has no structural zeros
                 row[f"{rows:,}, {zeros:.0%}"] = ""
@@ -158,54 +189,208 @@ def dispersion(settings):
             # At 2,000 rows the power is plain from fewer samples.
             sizes = {1: settings.replications, 2: settings.replications // (2 if rows == 200 else 10)}
             null, wrong = (
-                np.array(
-                    Parallel(settings.jobs)(
-                        delayed(dispersion_alarms)(
-                            family, rows, zeros, factor, [k, rows, int(10 * zeros), factor, n]
-                        )
-                        for n in range(size)
-                    ),
-                    dtype=float,
-                ).mean(axis=0)
+                shares(
+                    settings,
+                    size,
+                    dispersion_alarms,
+                    family,
+                    rows,
+                    zeros,
+                    factor,
+                    [k, rows, int(10 * zeros), factor],
+                )
                 for factor, size in sizes.items()
             )
             row[f"{rows:,}, {zeros:.0%}"] = f"{null[0]:.3f} / {wrong[1]:.3f}"
-            others.append(null[2])
-            ratios.append(wrong[3])
-        table.append(
-            row
-            | {"mean ratio found": f"{np.mean(ratios):.2f}", "any finding, if true": f"{np.mean(others):.3f}"}
-        )
-        print(table[-1], flush=True)
-    publish("checking.md", "dispersion", markdown(pd.DataFrame(table)), settings.write)
+            ratios.append(wrong[2])
+        yield row | {"mean ratio found": f"{np.mean(ratios):.2f}"}
 
 
-def covariate_alarm(family, fault, seed):
+def covariate_alarm(family, fault, seed, n):
     extra, factor, culprit = FAULTS[fault]
-    found = check(family, 500, 0.3, factor, seed, extra).covariates.query("p_value <= 0.01")
+    found = check(family, 500, 0.3, factor, [*seed, n], extra).covariates.query("p_value <= 0.01")
     return len(found) > 0 if culprit is None else culprit in found.index[:1]
 
 
 def covariates(settings):
-    table = []
     for k, family in enumerate(FAMILIES):
         row = {"model": family.removesuffix(" *")}
         for j, fault in enumerate(FAULTS):
             if FAULTS[fault][1] == 2 and family.endswith("*"):
                 row[fault] = ""
                 continue
-            jobs = (
-                delayed(covariate_alarm)(family, fault, [k, j, n]) for n in range(settings.replications // 4)
+            row[fault] = (
+                f"{shares(settings, settings.replications // 4, covariate_alarm, family, fault, [k, j]):.2f}"
             )
-            row[fault] = f"{np.mean(Parallel(settings.jobs)(jobs)):.2f}"
-        table.append(row)
-        print(row, flush=True)
-    publish("checking.md", "covariates", markdown(pd.DataFrame(table)), settings.write)
+        yield row
 
 
-STUDIES = {"dispersion": dispersion, "covariates": covariates}
+# ---- True models: the test of frequencies, and all the checks together
+
+# Whether there is a random intercept, whether the fit is a posterior, and a share of the replications.
+KINDS = {
+    "MLE": (False, False, 0.5),
+    "MLE, random intercept": (True, False, 0.125),
+    "posterior": (False, True, 0.05),
+    "posterior, random intercept": (True, True, 0.025),
+}
+
+
+def frequency_alarm(checks):
+    return checks.table.p_value["frequencies"] <= 0.01 or len(checks.heaps) > 0
+
+
+def false_alarms(family, kind, seed, n):
+    grouped, posterior, _ = KINDS[kind]
+    checks = fit(family, 200, 0.3, 1, [*seed, n], grouped=grouped, posterior=posterior).check(seed=n)
+    return frequency_alarm(checks), bool(checks.findings)
+
+
+def size(settings):
+    counts = {kind: int(settings.replications * share) for kind, (*_, share) in KINDS.items()}
+    totals = {kind: np.zeros(2) for kind in KINDS}
+    for k, family in enumerate(WITH_HURDLE):
+        row = {"model": family.removesuffix(" *")}
+        for j, (kind, count) in enumerate(counts.items()):
+            found = shares(settings, count, false_alarms, family, kind, [k, j, 1])
+            row[f"{kind} ({count})"] = "{:.0f} / {:.0f}".format(*found * count)
+            totals[kind] += found / len(WITH_HURDLE)
+        yield row
+    yield {"model": "share of all"} | {
+        f"{kind} ({counts[kind]})": "{:.3f} / {:.3f}".format(*own) for kind, own in totals.items()
+    }
+
+
+# ---- Heaps. Each fault gives a model, and the outcomes of which the first finding must name one.
+
+
+def capped(rng, data, eta, alive, mean, theta, model):
+    mean = mean * np.exp(eta / 2)
+    y = alive * np.minimum(counts(rng, mean, mean + mean**2 / theta), 10)
+    return model("y ~ x + z", data.assign(y=y)), {10}
+
+
+def at_the_ceiling(rng, data, eta, alive, varied):
+    trials = rng.integers(5, 31, len(data)) if varied else np.full(len(data), 30)
+    y = rng.binomial(trials, rng.beta(4 * expit(eta - 1), 4 * expit(1 - eta)))
+    data = data.assign(n=trials, y=alive * np.where(rng.random(len(data)) < 0.08, trials, y))
+    return zb.ZIBetaBinomial("y ~ x + z", data, trials="n"), {"maximum", 30}
+
+
+def rounded(rng, data, eta, alive):
+    y = counts(rng, mean := 12 * np.exp(eta / 2), mean + mean**2 / 4)
+    y = np.where((rng.random(len(y)) < 0.25) & (y > 2), 5 * np.rint(y / 5), y)
+    return zb.ZINB("y ~ x + z", data.assign(y=alive * y)), set(range(5, 200, 5))
+
+
+def overdispersed(rng, data, eta, alive):
+    return zip_(rng, data, eta, alive, 4, "x + z"), set()
+
+
+HEAPS = {
+    "`ZIP`, mean 6, capped at 10": partial(capped, mean=6, theta=np.inf, model=zb.ZIP),
+    "`ZINB`, mean 6, θ = 2, capped at 10": partial(capped, mean=6, theta=2, model=zb.ZINB),
+    "`ZIBetaBinomial`, 8% always at 30 of 30": partial(at_the_ceiling, varied=False),
+    "the same, with 5 to 30 trials": partial(at_the_ceiling, varied=True),
+    "`ZINB`, mean 12, a quarter rounded to fives": rounded,
+    "`ZIP` with four times its variance, and no heap": overdispersed,
+}
+
+
+def heap_alarms(fault, rows, seed, n):
+    rng = np.random.default_rng([*seed, n])
+    model, heaped = HEAPS[fault](rng, *covariate_frame(rng, rows), rng.random(rows) > 0.3)
+    checks = model.mle().check(seed=n)
+    named = set(checks.heaps.index)
+    return frequency_alarm(checks), bool(named & heaped), bool(named - heaped)
+
+
+def heaps(settings):
+    for k, fault in enumerate(HEAPS):
+        found = {
+            rows: shares(settings, settings.replications // 4, heap_alarms, fault, rows, [k, rows])
+            for rows in (200, 1000)
+        }
+        yield {"fault": fault} | {
+            f"{rows:,} rows": "{:.2f} / {:.2f} / {:.2f}".format(*own) for rows, own in found.items()
+        }
+
+
+# ---- The printed fit
+
+
+def is_warned(family, rows, factor, grouped, seed, n):
+    return "overdispersed" in str(
+        fit(family, rows, 0.3, factor, [*seed, n], grouped=grouped)._overview().warnings
+    )
+
+
+def printed(settings):
+    designs = {
+        "40 rows": (40, False, 1),
+        "200 rows": (200, False, 1),
+        "200 rows, random intercept": (200, True, 0.1),
+    }
+    for k, family in enumerate(own for own in WITH_HURDLE if not own.endswith("*")):
+        row = {"model": family}
+        for name, (rows, grouped, share) in designs.items():
+            count = int(settings.replications * share)
+            found = (
+                shares(settings, size, is_warned, family, rows, factor, grouped, [k, rows, factor])
+                for factor, size in {1: count, 3: count // 2}.items()
+            )
+            row[name] = "{:.3f} / {:.2f}".format(*found)
+        yield row
+
+
+# ---- Ordinal models. Each fault gives the shift at each of four cutpoints, and the term that mends it, if one can.
+
+LEVELS = np.array([-1.5, -0.5, 0.5, 1.5])
+ORDINAL = {
+    "none": (lambda d: 0 * d.x.to_numpy()[:, None], None),
+    "a curve, 0.15 x²": (lambda d: 0.15 * d[["x"]].to_numpy() ** 2, "I(x**2)"),
+    "a curve, 0.3 x²": (lambda d: 0.3 * d[["x"]].to_numpy() ** 2, "I(x**2)"),
+    "an interaction, 0.4 x z": (lambda d: 0.4 * (d.x * d.z).to_numpy()[:, None], "x:z"),
+    "the slope of x runs from 0.1 to 0.7": (lambda d: np.outer(d.x, 0.2 * LEVELS), None),
+    "the slope of x is 0.9 at the last cutpoint": (
+        lambda d: np.outer(d.x.clip(upper=2), [0, 0, 0, 0.5]),
+        None,
+    ),
+}
+
+
+def ordinal_alarms(fault, rows, zeros, seed, n):
+    rng, (shift, term) = np.random.default_rng([*seed, n]), ORDINAL[fault]
+    data, eta = covariate_frame(rng, rows)
+    y = ((eta + rng.logistic(size=rows))[:, None] + shift(data) > LEVELS).sum(axis=1)
+    model = partial(
+        zb.ZIOrdinal, data=data.assign(y=y * (rng.random(rows) > zeros)), zero="~ 1" if zeros else None
+    )
+    small = model("y ~ x + z").mle()
+    checks = small.check(seed=n)
+    slopes, followed = (
+        own.query("p_value <= 0.01").index for own in (checks.parallel_slopes, checks.covariates)
+    )
+    best = zb.lr_test(small, model(f"y ~ x + z + {term}").mle()).p_value <= 0.01 if term else np.nan
+    return len(slopes) > 0, len(followed) > 0, best
+
+
+def ordinals(settings):
+    designs = {
+        "500 rows, `zero=None`": (500, 0),
+        "500 rows, 30% structural": (500, 0.3),
+        "2,000 rows, 30% structural": (2000, 0.3),
+    }
+    for k, fault in enumerate(ORDINAL):
+        row = {"fault": fault}
+        for j, (name, (rows, zeros)) in enumerate(designs.items()):
+            count = settings.replications // (1 if fault == "none" else 4)
+            found = shares(settings, count, ordinal_alarms, fault, rows, zeros, [k, j])
+            row[name] = " / ".join(f"{own:.2f}" for own in found if np.isfinite(own))
+        yield row
+
 
 if __name__ == "__main__":
-    chosen = options(__doc__, replications=200, choices=STUDIES)
-    for name in chosen.only or STUDIES:
-        STUDIES[name](chosen)
+    run_studies(
+        __doc__, "checking.md", [dispersion, size, heaps, printed, covariates, ordinals], replications=200
+    )

@@ -40,15 +40,18 @@ def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Arra
 
     The coefficients were fitted to the observed data along `directions`, so its deviations are a little smaller.
     """
-    sums = np.zeros((2, 1 + data.draws))
-    for point, sets in data.batches():
+    sums, observed = np.zeros((2, 1 + data.draws)), np.empty((2, len(data.points)))
+    for k, (point, sets) in enumerate(data.batches()):
         deviations = dispersion.at(data.rows.predictors(point))
-        sums[:, :1] += _pearson_sums(deviations, data, np.arange(1)) / len(data.points)
+        observed[:, [k]] = _pearson_sums(deviations, data, np.arange(1))
         for some in chunks(len(sets), data.responses[0].size):
             sums[:, sets[some]] = _pearson_sums(deviations, data, sets[some])
+    sums[:, 0] = observed.mean(axis=1)
     if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(directions):
         sums[1, 0] -= _taken_up(dispersion, data, directions)
-    ratios = data.centred(sums[0] / np.where(sums[1] >= 1, sums[1], np.nan))
+    ratios = data.calibrated(
+        sums[0] / np.where(sums[1] >= 1, sums[1], np.nan), observed[0] / np.maximum(observed[1], 1)
+    )
     usable = np.isfinite(ratios[1:])
     return ratios / ratios[1:][usable].mean() if usable.mean() > 0.5 else ratios * np.nan
 

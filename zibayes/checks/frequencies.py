@@ -10,7 +10,7 @@ from zibayes.estimation.intervals import central_interval
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
 
-FREQUENCY_TESTS = 3  # the whole table, heaps and a cap share their false alarms
+FREQUENCY_TESTS = 3  # the whole table, a heap at the top and other heaps share their false alarms
 FREQUENCY_NOTE = "frequencies: the deviance between the observed and the expected frequencies of all outcomes"
 _MOST_SINGLE_BARS, _MOST_WIDE_BARS = 60, 30
 _MOST_NAMED = 3
@@ -35,17 +35,10 @@ def _bar_edges(data: Replicates) -> Array:
     return np.append(0, np.arange(lowest // width * width, highest + 1, width).clip(1))
 
 
-def tally(values: Array, weights: Array, starts: Array) -> Array:
-    """Add up the weights of the values under the first of `starts`, and of those from each start to the next."""
-    bins = np.searchsorted(starts, values.ravel(), side="right")
-    return np.bincount(bins, np.broadcast_to(weights, values.shape).ravel(), len(starts) + 1)
-
-
 def frequencies(data: Replicates) -> tuple[Array, Array]:
     """Return the lowest outcome of each bar, and (data set, bar) counts. The end bars take all outcomes beyond them."""
     edges = _bar_edges(data)
-    starts = np.append(1, edges[2:])
-    return edges, np.array([tally(own, weights[:, None], starts) for own, weights in data.each()], np.int64)
+    return edges, data.tally(np.append(1, edges[2:])).astype(np.int64)
 
 
 def frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFrame:

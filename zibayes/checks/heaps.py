@@ -4,13 +4,14 @@ Rounding heaps counts on some values, a cap heaps them on the highest, and some 
 spread also makes outcomes too common, but smoothly, so a heap must stand out from the outcomes beside it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from zibayes.checks.frequencies import FREQUENCY_TESTS, tally
+from zibayes.checks.frequencies import FREQUENCY_TESTS
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
 from zibayes.families.family import Family
@@ -31,6 +32,11 @@ class Heap:
     p_value: float
     is_ceiling: bool = False  # whether it is the highest outcome that the model allows
     expected_above: float | None = None  # for a cap: how many higher outcomes the model expects
+
+    @classmethod
+    def of(cls, outcome: int | None, counts: Array, p_value: float) -> Self:
+        """Summarise the outcome's count in the observed data set and in the simulated ones."""
+        return cls(outcome, int(counts[0]), counts[1:].mean(), p_value)
 
     @property
     def is_cap(self) -> bool:
@@ -57,8 +63,8 @@ def _rise_p(counts: Array, beside: Array, overdispersed: bool) -> Array:
     return special.betainc(counts[0], beside[0] + 1, odds / (1 + odds))
 
 
-def _cap(counts: Array, below: Array, above: Array) -> float:
-    """Test whether the outcomes stop short at one value, which holds those that the model expects above it."""
+def _cap_p(counts: Array, below: Array, above: Array) -> float:
+    """Test whether the outcomes stop short at one value, which holds those expected above it; NaN if they do not."""
     observed, expected, missing = counts[0], counts[1:].mean(), above[1:].mean()
     rises = observed * (below[1:].mean() + 0.5) > below[0] * (expected + 0.5)
     if above[0] or not missing or not rises or observed < expected + missing / 2:
@@ -67,50 +73,65 @@ def _cap(counts: Array, below: Array, above: Array) -> float:
     return (1 + 1 / (len(above) - 1)) ** (-above[1:].sum() / spread)
 
 
-def find_heaps(family: Family, data: Replicates, overdispersed: bool) -> list[Heap]:
-    """Return the heaps, in the order of their outcomes."""
-    largest = np.broadcast_to(family.base.largest(data.rows.trials), len(data.rows))[:, None]
-    structural = family.base.structural_response(data.rows.trials)
+def _below_the_ceiling(
+    data: Replicates, largest: Array, structural: Array, overdispersed: bool
+) -> list[Heap]:
+    """Return the heaps among the outcomes above zero and under the `largest` that each row allows."""
 
-    def inner(response: Array) -> Array:
+    def is_inner(response: Array) -> Array:
         return (response > 0) & (response < largest)
 
-    seen = np.unique(
-        data.responses[0][inner(data.responses[0]) & (data.rows.per_row(data.weights[0]) > 0)[:, None]]
-    )
+    observed, occurs = data.responses[0], data.rows.per_row(data.rows.weights)[:, None] > 0
+    seen = np.unique(observed[occurs & is_inner(observed)])
+    if not len(seen) or largest.max() <= 2:  # a single outcome has no neighbours
+        return []
     starts = np.unique(seen[:, None] + np.arange(-1, 3))
-    table = np.array([tally(own, weights[:, None] * inner(own), starts) for own, weights in data.each()])
+    table = data.tally(starts, is_inner)
     below, counts, above = (table[:, 1 + np.searchsorted(starts, seen + k)] for k in (-1, 0, 1))
-    tests = len(seen) + 1
-    p_values = np.minimum(FREQUENCY_TESTS * tests * _excess_p(counts), 1.0)
+    p_values = np.minimum(FREQUENCY_TESTS * len(seen) * _excess_p(counts), 1.0)
     # Under overdispersion nearly every outcome in the tails is in excess, so only its neighbours can judge it.
-    level = ALARM / tests if overdispersed else _NEIGHBOUR_LEVEL
+    level = ALARM / len(seen) if overdispersed else _NEIGHBOUR_LEVEL
     rises = np.where(seen > 1, _rise_p(counts, below, overdispersed) <= level, not overdispersed)
     rises &= (_rise_p(counts, above, overdispersed) <= level) | (seen + 1 >= largest.max())
-    rises &= (seen > 1) | (largest.max() > 2)
+    is_heap = rises & (p_values <= ALARM)
+    heaps = [Heap.of(int(seen[k]), counts[:, k], p_values[k]) for k in np.flatnonzero(is_heap)]
 
-    def heap(outcome: int | None, own: Array, p_value: float, *kind: bool | float) -> Heap:
-        return Heap(outcome, int(own[0]), own[1:].mean(), p_value, *kind)  # type: ignore[arg-type]
+    higher = data.count(lambda own: (own > seen[-1]) & (own != structural))
+    p_value = FREQUENCY_TESTS * _cap_p(counts[:, -1], below[:, -1], higher)
+    if p_value <= ALARM or (is_heap[-1] and np.isfinite(p_value)):
+        cap = Heap.of(int(seen[-1]), counts[:, -1], min(p_value, p_values[-1]))
+        heaps = [
+            *(own for own in heaps if own.outcome != cap.outcome),
+            replace(cap, expected_above=higher[1:].mean()),
+        ]
+    return heaps
 
-    heaps = {
-        k: heap(int(seen[k]), counts[:, k], p_values[k]) for k in np.flatnonzero(rises & (p_values <= ALARM))
-    }
-    if len(seen):
-        k, higher = len(seen) - 1, data.count(lambda own: (own > seen[-1]) & (own != structural))
-        p_value = FREQUENCY_TESTS * _cap(counts[:, k], below[:, k], higher)
-        if p_value <= ALARM or (k in heaps and np.isfinite(p_value)):
-            heaps[k] = heap(int(seen[k]), counts[:, k], min(p_value, p_values[k]), False, higher[1:].mean())
 
+def _at_the_ceiling(data: Replicates, largest: Array, structural: Array, overdispersed: bool) -> list[Heap]:
+    """Return the heap at the `largest` outcome that each row allows, if there is one."""
     # With one trial the maximum is the only outcome besides zero, which has its own check.
     counted = np.isfinite(largest) & (largest > 1) & (largest != structural)
-    if counted.any() and (top := data.count(lambda own: counted & (own == largest)))[0]:
-        p_value = FREQUENCY_TESTS * tests * float(_excess_p(top))
-        beside = data.count(lambda own: counted & (own == largest - 1))
-        if p_value <= ALARM and _rise_p(top, beside, overdispersed) <= _NEIGHBOUR_LEVEL:
-            heaps[len(seen)] = heap(None if np.ptp(largest) else int(largest[0, 0]), top, p_value, True)
+    if not counted.any() or not (top := data.count(lambda own: counted & (own == largest)))[0]:
+        return []
+    p_value = FREQUENCY_TESTS * float(_excess_p(top))
+    if p_value > ALARM:
+        return []
+    rises = _rise_p(top, data.count(lambda own: counted & (own == largest - 1)), overdispersed)
+    heap = Heap.of(None if np.ptp(largest) else int(largest[0, 0]), top, p_value)
+    return [replace(heap, is_ceiling=True)] if rises <= _NEIGHBOUR_LEVEL else []
+
+
+def find_heaps(family: Family, data: Replicates, overdispersed: bool) -> list[Heap]:
+    """Return the heaps, in the order of their outcomes."""
+    trials = data.rows.trials
+    ends = (
+        np.broadcast_to(family.base.largest(trials), len(trials))[:, None],
+        family.base.structural_response(trials),
+    )
+    heaps = [*_below_the_ceiling(data, *ends, overdispersed), *_at_the_ceiling(data, *ends, overdispersed)]
     # A heap at the top pulls the fit away from 1, which has no lower neighbour to show that.
-    at_the_top = any(own.is_ceiling or own.is_cap for own in heaps.values())
-    return [own for own in heaps.values() if own.outcome != 1 or own.is_cap or not at_the_top]
+    at_the_top = any(own.is_ceiling or own.is_cap for own in heaps)
+    return [own for own in heaps if own.outcome != 1 or own.is_cap or not at_the_top]
 
 
 def _name(family: Family, heap: Heap) -> object:

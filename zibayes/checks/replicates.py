@@ -18,7 +18,8 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows, runs
 from zibayes.prediction.distribution import cdf
 
-_USUAL_DRAWS, _FEWEST_DRAWS, _USUAL_CELLS = 500, 40, 20_000_000
+_FEWEST_DRAWS, _USUAL_CELLS = 40, 20_000_000
+_LEAST_SHARE = 0.5  # of a statistic's variance; a smaller one cannot be estimated well enough to rely on
 _FEWEST_TABULATED = 30  # copies of a pattern
 _UNLISTED = 1e-4  # the chance that any copy of a pattern would have an outcome that is not listed
 
@@ -125,16 +126,26 @@ class Replicates:
         for k, point in enumerate(self.points):
             yield point, np.arange(1 + k, 1 + self.draws, len(self.points))
 
-    def each(self) -> Iterator[tuple[Array, Array]]:
-        """Yield each data set's response (row, column), and the weights of its rows."""
-        return zip(self.responses, map(self.rows.per_row, self.weights), strict=True)
+    def _pieces(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the responses of a few data sets at a time, and the weight of each of their cells."""
+        for sets in chunks(len(self.responses), self.responses[0].size):
+            some = slice(sets[0], sets[-1] + 1)
+            yield self.responses[some], self.rows.per_row(self.weights[some])[..., None]
 
     def count(self, holds: Callable[[Array], Array]) -> Array:
         """Count in each data set the cells of the response for which something holds."""
-        return np.array([(weights @ holds(response)).sum() for response, weights in self.each()])
+        return np.concatenate([(holds(own) * weights).sum(axis=(1, 2)) for own, weights in self._pieces()])
+
+    def tally(self, starts: Array, holds: Callable[[Array], Array] = np.ones_like) -> Array:
+        """Count such cells by (data set, bin). The first bin is under `starts`, and the others begin at them."""
+        found, width = [], len(starts) + 1
+        for own, weights in self._pieces():
+            bins = np.searchsorted(starts, own, side="right") + width * np.arange(len(own))[:, None, None]
+            found.append(np.bincount(bins.ravel(), (holds(own) * weights).ravel(), width * len(own)))
+        return np.concatenate(found).reshape(-1, width)
 
     def centred(self, values: Array) -> Array:
-        """Remove from a statistic of the simulated data sets (data set, ...) its variation between the points.
+        """Remove from a statistic of the data sets (data set, ...) its variation between the points.
 
         The observed statistic is compared with the mean over the points, so that variation would only cost power.
         """
@@ -147,9 +158,19 @@ class Replicates:
                 out[sets] = mean + gaps * np.sqrt(count / np.maximum(count - 1, 1))
         return out
 
-    def centred_counts(self, counts: Array) -> Array:
-        """Do as `centred` does, and keep the counts whole, so that their ties with the observed ones remain."""
-        return np.rint(self.centred(counts)).clip(0)
+    def calibrated(self, values: Array, observed: Array | None = None) -> Array:
+        """Centre a statistic (data set,), and give it the spread that a mean over the points has.
+
+        By the law of total variance, the mean gap between observed and expected varies less than a single gap,
+        by the variance of the gap between the points. `observed` has a value for each point, if it depends on them.
+        """
+        out = self.centred(values)
+        if len(self.points) == 1 or not np.isfinite(values).all() or not (variance := out[1:].var()):
+            return out
+        expected = np.array([values[sets].mean() for _, sets in self.batches()])
+        between = np.var(expected - (0 if observed is None else observed), ddof=1) / variance
+        share = np.clip(1 - between + len(self.points) / self.draws, _LEAST_SHARE, 1.0)
+        return np.append(out[0], out[1:].mean() + np.sqrt(share) * (out[1:] - out[1:].mean()))
 
 
 def _draw_frequencies(layout: Layout, log_pmf: Array, count: int, rng: np.random.Generator) -> Array:
@@ -164,9 +185,9 @@ def _draw_frequencies(layout: Layout, log_pmf: Array, count: int, rng: np.random
     return out
 
 
-def default_draws(rows: Rows) -> int:
+def default_draws(rows: Rows, most: int = 500) -> int:
     """Return how many data sets of this size are affordable."""
-    return int(np.clip(_USUAL_CELLS // rows.response.size, _FEWEST_DRAWS, _USUAL_DRAWS))
+    return int(np.clip(_USUAL_CELLS // rows.response.size, _FEWEST_DRAWS, most))
 
 
 def replicate(

@@ -35,8 +35,10 @@ from zibayes.numerics.rows import Rows
 from zibayes.numerics.threads import one_blas_thread
 
 _FEW_UNITS = 50
-_DRAWS_FOR_A_POINT, _MOST_POINTS = 5, 100  # a point is a draw of the random effects, or from a posterior
-_SWEEPS = 8
+_DRAWS_FOR_A_POINT = 5  # a point is a draw of the random effects, or from a posterior
+_SWEEPS = 8  # between two draws of the effects
+_DRAWS_IN_DOUBT = 2500
+_DOUBTFUL = 5  # the factor from ALARM within which another seed could put a p-value across it
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:
@@ -55,7 +57,7 @@ def _simulate(result: Result, draws: int | None, rng: np.random.Generator) -> tu
     """Simulate data sets, a few from each draw of the random effects or from a posterior."""
     specification = result.specification
     family, design, sample = specification.family, specification.design, specification.sample
-    count = min((draws or default_draws(sample.rows)) // _DRAWS_FOR_A_POINT, _MOST_POINTS)
+    count = min(draws or default_draws(sample.rows), _DRAWS_IN_DOUBT) // _DRAWS_FOR_A_POINT
     rows, points = given_effects(result, count, rng, _SWEEPS)
     places = np.searchsorted(design.positions, sample.positions)
     columns = pd.DataFrame(
@@ -66,8 +68,7 @@ def _simulate(result: Result, draws: int | None, rng: np.random.Generator) -> tu
     return layout, replicate(family, layout, points[: draws // _DRAWS_FOR_A_POINT], draws, rng)
 
 
-@one_blas_thread()
-def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
+def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
     """Compare the data with `draws` simulated data sets. Where the result has a caveat, nothing is judged."""
     specification, caveat = result.specification, result.caveat
     family, design = specification.family, specification.design
@@ -85,7 +86,7 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
         {"zeros": counts["zeros"]}
         | ratios
         | counts
-        | {"frequencies": frequency_row(data.centred_counts(bars))}
+        | {"frequencies": frequency_row(np.rint(data.centred(bars)).clip(0))}
     )
     table = pd.DataFrame.from_dict(statistics, orient="index", columns=STATISTIC_COLUMNS, dtype=float)
     if caveat:
@@ -100,7 +101,8 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
 
     # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
     caps, missing = cap_findings(heaps), pattern_findings(design, patterns)
-    findings = offset_findings(specification, patterns) or [
+    offsets = offset_findings(specification, patterns)
+    findings = offsets or [
         *caps,
         *(
             dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
@@ -113,8 +115,8 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
         *missing,
     ]
     by_outcome, grouped = frequency_table(family, lowest, bars), bool(lowest[-1] >= len(lowest))
-    if "frequencies" in alarms and not findings:
-        findings = [frequency_finding(by_outcome, grouped)]
+    if list(alarms) == ["frequencies"] and not heaps and not offsets:
+        findings.append(frequency_finding(by_outcome, grouped))
     notes = [*(dispersion_note(own, ratios[own.name][0]) for own in dispersions), FREQUENCY_NOTE]
     if data.rows.has_effects:
         effects = "random effects" if data.rows.groupings else "smooths"
@@ -134,3 +136,24 @@ def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> C
         _residuals=residuals_of_copies(result, rng),
         _design=design,
     )
+
+
+def _is_in_doubt(checks: Checks) -> bool:
+    """Whether another seed could change a finding."""
+    table, p_values = checks.table, pd.concat([checks.covariates, checks.parallel_slopes])["p_value"]
+    # A p-value from ranks has a floor, so it is the limits that tell a clear fault from a near one.
+    reach = (table[["lower", "upper"]].sub(table["expected"], axis=0) * 1.3).add(table["expected"], axis=0)
+    is_near = (table["p_value"] <= ALARM * _DOUBTFUL) & table["observed"].between(
+        reach["lower"], reach["upper"]
+    )
+    return bool(is_near.any() or p_values.between(ALARM / _DOUBTFUL, ALARM * _DOUBTFUL).any())
+
+
+@one_blas_thread()
+def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
+    """Run the checks. By default, those that average over random effects take more draws if they end in doubt."""
+    checks, rows = _compare(result, draws, rng), result.specification.sample.rows
+    more = default_draws(rows, _DRAWS_IN_DOUBT)
+    if draws is None and rows.random_terms and more >= 2 * checks.draws and _is_in_doubt(checks):
+        return _compare(result, more, rng)
+    return checks

@@ -13,7 +13,8 @@ def count_zeros(family: Family, data: Replicates) -> list[tuple[ZeroCount, Array
     if len(kinds) > 1:
         units = (family.looks_structural(data.rows.with_response(own)) for own in data.responses)
         counts.append(np.array([weights @ own for weights, own in zip(data.weights, units, strict=True)]))
-    return list(zip(kinds, map(data.centred_counts, counts), strict=True))
+    # Whole numbers keep their ties with the observed count.
+    return [(kind, np.rint(data.calibrated(own)).clip(0)) for kind, own in zip(kinds, counts, strict=True)]
 
 
 def zero_finding(zeros: ZeroCount, observed: float, expected: float) -> str:

@@ -3,7 +3,8 @@
 A unit's residual for a linear predictor is the slope of its log-likelihood there. Summed against further
 columns, those slopes give a score test, with no refit. Its variance is taken both from data simulated from the
 fit and from the units themselves, and the larger counts: the first is too small if the data are overdispersed,
-the second if a few rare units carry the test.
+the second if a few rare units carry the test. The second also grows with the fault itself, which costs power. An
+ordinal response cannot be overdispersed, so there the first serves alone, wherever enough units share in the test.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ from scipy import special
 from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.problem import Problem
 
-_SIMULATED_UNITS = 20_000
+_SIMULATED_UNITS, _UNITS_FOR_A_POINT = 20_000, 200
+_MOST_KURTOSIS = 0.2  # the excess of a total score, at which its tails are still near the normal's
 _WILD_SLOPE = 1e30
 _LEAST_INFORMATION = 0.5  # with less, the data could not tell a change of 1 in a linear predictor
 
@@ -35,7 +37,9 @@ class ScoreTests:
         self, problem: Problem, rows: Rows, points: Array, responses: Array, weights: Array | None = None
     ) -> None:
         self.rows, points = rows, np.atleast_2d(points)
-        used = responses[: 1 - (-_SIMULATED_UNITS // len(rows.weights))]
+        self._is_ordinal = len(problem.ordered) > 0
+        units = max(_SIMULATED_UNITS, _UNITS_FOR_A_POINT * len(points))
+        used = responses[: 1 - (-units // len(rows.weights))]
         self._weights = np.ones((len(used), len(rows.weights))) if weights is None else weights[: len(used)]
         observed, *simulated = (problem.family.likelihood(rows.with_response(one)) for one in used)
         slopes = [sum(map(observed.predictor_slopes, points)) / len(points)]
@@ -94,6 +98,11 @@ class ScoreTests:
         kept = variances > _LEAST_INFORMATION
         return np.tensordot((axes[:, kept] / np.sqrt(variances[kept])).T, scores[:, sets], 1)
 
+    def _is_normal(self, scores: Array) -> bool:
+        """Whether so many units share in the total scores that those are nearly normal."""
+        fourths = self._standardised(scores, slice(1, None)) ** 4 / np.maximum(self._weights[1:], 1)
+        return bool(fourths.sum(axis=2).mean(axis=1).max() <= _MOST_KURTOSIS)
+
     def _judge(self, scores: Array, predictors: Sequence[int]) -> tuple[float, int, float]:
         observed = self._standardised(scores, slice(1))[:, 0]
         if not len(observed):
@@ -101,5 +110,7 @@ class ScoreTests:
         total = observed @ np.sqrt(self._weights[0])
         by_model = total @ total / max(self._excess[list(predictors)].mean(), 1.0)
         by_units = total @ np.linalg.pinv(observed @ observed.T, hermitian=True) @ total
-        statistic = float(min(by_model, by_units))
+        statistic = float(
+            by_model if self._is_ordinal and self._is_normal(scores) else min(by_model, by_units)
+        )
         return statistic, len(total), float(special.chdtrc(len(total), statistic))
