@@ -229,10 +229,10 @@ def covariates(settings):
 
 # Whether there is a random intercept, whether the fit is a posterior, and a share of the replications.
 KINDS = {
-    "MLE": (False, False, 0.5),
-    "MLE, random intercept": (True, False, 0.125),
-    "posterior": (False, True, 0.05),
-    "posterior, random intercept": (True, True, 0.025),
+    "MLE": (False, False, 0.3),
+    "MLE, random intercept": (True, False, 0.075),
+    "posterior": (False, True, 0.04),
+    "posterior, random intercept": (True, True, 0.015),
 }
 
 

@@ -267,3 +267,35 @@ def test_skewed_counts_get_bars_that_widen():
     bars = zb.ZINB("y ~ 1", {"y": y}, zero=None).mle().check(seed=1).frequencies.observed
     assert bars.max() < 70
     assert list(bars.iloc[1:]) == list(np.histogram(y, [*bars.index[1:], np.inf])[0])
+
+
+@pytest.mark.parametrize("scale", [150, 2])
+@pytest.mark.parametrize("zero", ["~ 1", None])
+@pytest.mark.parametrize("offset", ["t", "t / 2"])
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_an_offset_that_was_not_logged_is_blamed_alone(scale, zero, offset):
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame({"t": rng.exponential(scale, 400) + 0.1, "x": rng.normal(size=400)})
+    data["y"] = rng.poisson(4 * data.t / scale) * (rng.random(400) > 0.3 * bool(zero))
+    (finding,) = zb.ZIP("y ~ x", data, zero=zero, offset=offset).mle().check(50, seed=1).findings
+    assert finding.startswith(f"The offset {offset!r}") and f'offset="log({offset})"' in finding
+    assert "offset" not in repr(zb.ZIP("y ~ x", data, zero=zero, offset="log(t)").mle().check(50, seed=1))
+
+
+def test_the_seed_hardly_moves_the_checks_of_a_model_with_effects():
+    """Given one draw of the effects, the expected zeros have an SD of about 5 here, and the ratio one of 0.06."""
+    rng, g = np.random.default_rng(1), np.arange(600) // 2
+    y = rng.poisson(np.exp(rng.normal(size=300))[g])
+    fit = zb.ZIP("y ~ 1 + (1 | g)", {"y": y, "g": g}, zero=None).mle()
+    tables = [fit.check(300, seed=seed).table for seed in range(5)]
+    assert np.std([own.expected["zeros"] for own in tables]) < 1.5
+    assert np.std([own.observed["dispersion"] for own in tables]) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.outside
+def test_the_seed_does_not_decide_the_findings_for_the_mites(outside):
+    fit = zb.ZINB("y ~ w + sd + (1 + w + sd | sp) + (1 | site)", pd.read_csv(outside / "mites.csv")).mle()
+    checks = [fit.check(seed=seed) for seed in range(3)]
+    assert len({tuple(text[:20] for text in own.findings) for own in checks}) == 1
+    assert max(own.table.p_value["zeros"] for own in checks) < ALARM
