@@ -8,6 +8,7 @@ from scipy import special
 from zibayes.checks.dispersion import VARIANCE_FLOOR, dispersion_finding, weighted_sums
 from zibayes.checks.given_effects import given_effects
 from zibayes.display.overview import Overview
+from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import Result
 from zibayes.families.dispersion import Dispersion
 from zibayes.families.family import Family
@@ -62,7 +63,8 @@ def with_overdispersion(overview: Overview, result: Result) -> Overview:
     for own in dispersions:
         with np.errstate(all="ignore"):
             ratio, p_value = _pearson_test(own, rows, points, of_the_mean * (result.method != "posterior"))
-        if p_value <= _ALARM and ratio >= _LEAST_RATIO:
+        # A wrong offset has its own warning, and a wider family would not mend it.
+        if p_value <= _ALARM and ratio >= _LEAST_RATIO and not offset_warnings(specification):
             finding = f"{dispersion_finding(own, ratio, result.method)} fit.check() looks for other causes."
             return replace(overview, warnings=[*overview.warnings, finding])
     return overview

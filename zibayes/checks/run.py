@@ -101,7 +101,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
 
     # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
     caps, missing = cap_findings(heaps), pattern_findings(design, patterns)
-    offsets = offset_findings(specification, patterns)
+    offsets = [] if caveat else offset_findings(specification, patterns)
     findings = offsets or [
         *caps,
         *(
