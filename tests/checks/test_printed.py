@@ -31,11 +31,7 @@ def printed_ratio(fit):
 def test_a_zip_prints_its_pearson_ratio(method):
     data = tripled()
     model, y = zb.ZIP("y ~ 1", data), data.y[data.y > 0]
-    fit = (
-        model.sample(500, seed=1, progressbar=False)
-        if method == "sample"
-        else getattr(model, method)()
-    )
+    fit = model.sample(500, seed=1, progressbar=False) if method == "sample" else getattr(model, method)()
     assert printed_ratio(fit) == pytest.approx(y.var() / y.mean(), rel=0.02)
     assert "Try ZINB" in " ".join(repr(fit).split()) and not any(
         "overdispersed" in own for own in fit.warnings
