@@ -5,29 +5,39 @@ import numpy as np
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.rows import Array
 
-LAPLACE = -1.0  # stands in the place of a heaviness
+# These stand in the place of a heaviness.
+LAPLACE = -1.0
+JOINED = -2.0  # the variable is one multivariate t with the next
 
 
 @compiled
 def prior_log_density(loadings: Array, centres: Array, heaviness: Array, point: Array) -> tuple[float, Array]:
-    """Of independent standard variables `centres - loadings @ point`, up to a constant, with its gradient.
+    """Return the log density of standard variables `centres - loadings @ point`, up to a constant, and its gradient.
 
-    `heaviness` is 1 / degrees of freedom for a t variable, so 0 for a normal one; or else `LAPLACE`.
+    `heaviness` is 1 / degrees of freedom for a t variable, so 0 for a normal one; or else `LAPLACE` or `JOINED`.
     """
-    value, gradient = 0.0, np.zeros(len(point))
+    value, gradient, residuals = 0.0, np.zeros(len(point)), np.empty(len(centres))
+    first, squares = 0, 0.0
     for i in range(len(centres)):
         residual = centres[i]
         for j in range(len(point)):
             residual -= loadings[i, j] * point[j]
+        residuals[i] = residual
+        squares += residual * residual
+        if heaviness[i] == JOINED:
+            continue
         if heaviness[i] == LAPLACE:
-            fall, pull = abs(residual), np.sign(residual)
+            fall, precision = abs(residual), 1.0 / abs(residual) if residual != 0.0 else 0.0
         elif heaviness[i] == 0.0:
-            fall, pull = 0.5 * residual * residual, residual
+            fall, precision = 0.5 * squares, 1.0
         else:
-            excess = heaviness[i] * residual * residual
-            fall = 0.5 * (1.0 + 1.0 / heaviness[i]) * np.log1p(excess)
-            pull = (1.0 + heaviness[i]) * residual / (1.0 + excess)
+            size, excess = i + 1 - first, heaviness[i] * squares
+            fall = 0.5 * (size + 1.0 / heaviness[i]) * np.log1p(excess)
+            precision = (1.0 + size * heaviness[i]) / (1.0 + excess)
         value -= fall
-        for j in range(len(point)):
-            gradient[j] += pull * loadings[i, j]
+        for k in range(first, i + 1):
+            pull = precision * residuals[k]
+            for j in range(len(point)):
+                gradient[j] += pull * loadings[k, j]
+        first, squares = i + 1, 0.0
     return value, gradient

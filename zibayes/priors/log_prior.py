@@ -4,15 +4,23 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
 from zibayes import _compat
-from zibayes.numerics.prior_density import LAPLACE, prior_log_density
+from zibayes.numerics.prior_density import JOINED, LAPLACE, prior_log_density
 from zibayes.numerics.rows import Array
-from zibayes.priors.prior import MultivariateT, Prior, compiled_form, distribution, is_flat
+from zibayes.priors.prior import (
+    MultivariateT,
+    Prior,
+    compiled_form,
+    distribution,
+    is_flat,
+    multivariate_groups,
+)
 
 _CORNER_FLOOR = 2e-10  # within this of a corner, the log density changes by less than Newton can see
 _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor function has one set of buffers
@@ -28,12 +36,6 @@ def _compiled(prior: Prior) -> Callable[[Array], list[Array]]:
 
 
 def _derivatives(prior: Prior, x: Array) -> list[Array]:
-    """Return the log density, its gradient and its Hessian's diagonal, less a multivariate t's term of rank one."""
-    if isinstance(prior, MultivariateT):
-        nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
-        squares = (x - mu) @ (x - mu)
-        precision = (nu + len(x)) / (nu * sigma**2 + squares)
-        return [-(nu + len(x)) / 2 * np.log1p(squares / (nu * sigma**2)), precision * (mu - x), -precision]
     with _ONE_CALL_AT_A_TIME:
         return _compiled(prior)(x)
 
@@ -55,23 +57,22 @@ def location_information(prior: Prior) -> float:
 class LogPrior:
     """Priors on linear combinations of the internal coefficients.
 
-    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` run in Python.
+    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` go through PyMC.
     """
 
     loadings: Array  # each divided by its prior's scale
     centres: Array
-    heaviness: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE
+    heaviness: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE, or JOINED
     others: tuple[tuple[Prior, Array, Array], ...] = ()  # a prior, its combinations and their shifts
 
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
         """Prior j applies to `combinations[j] @ point + shift[j]`."""
-        forms = {
-            j: form
-            for j, prior in enumerate(priors)
-            if not isinstance(prior, MultivariateT) and (form := compiled_form(prior))
-        }
+        joint = list(multivariate_groups(priors).values())
+        alone = [j for j, prior in enumerate(priors) if not isinstance(prior, MultivariateT)]
+        forms = {j: form for j in chain(alone, *joint) if (form := compiled_form(priors[j]))}
         (locations, scales, heaviness), own = np.array(list(forms.values())).reshape(-1, 3).T, list(forms)
+        heaviness[np.isin(own, [j for members in joint for j in members[:-1]])] = JOINED
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
             if j not in forms and not is_flat(prior):
@@ -111,13 +112,17 @@ class LogPrior:
         Newton's method would jump back and forth across the corner of a Laplace prior. With `round_corners`
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
-        residuals, heaviness = self.loadings @ point - self.centres, np.maximum(self.heaviness, 0.0)
-        excess = heaviness * residuals**2
+        residuals, is_last = self.loadings @ point - self.centres, self.heaviness != JOINED
+        group = np.cumsum(is_last) - is_last
+        sizes, heaviness = np.bincount(group), np.maximum(self.heaviness[is_last], 0.0)
+        spreads = 1 + heaviness * np.bincount(group, residuals**2)
+        precisions = (1 + sizes * heaviness) / spreads
         rounded = round_corners * (residuals != 0) / np.maximum(np.abs(residuals), _CORNER_FLOOR)
-        curvatures = np.where(
-            self.heaviness == LAPLACE, -rounded, (1 + heaviness) * (excess - 1) / (1 + excess) ** 2
-        )
-        hessian = (self.loadings.T * curvatures) @ self.loadings
+        curvatures = np.where(self.heaviness == LAPLACE, rounded, precisions[group])
+        # A t's density is flatter along the line from its centre.
+        radial = np.add.reduceat(self.loadings * residuals[:, None], np.cumsum(sizes) - sizes)
+        hessian = (radial.T * (2 * heaviness * precisions / spreads)) @ radial
+        hessian -= (self.loadings.T * curvatures) @ self.loadings
         for prior, combinations, shift in self.others:
             x = combinations @ point + shift
             _, slope, curvature = _derivatives(prior, x)
@@ -125,7 +130,4 @@ class LogPrior:
                 distance = np.abs(x - prior.parameters.get("mu", 0.0))
                 curvature = -(slope**2) / np.maximum(np.abs(slope) * distance, _CORNER_FLOOR)
             hessian += (combinations.T * curvature) @ combinations
-            if isinstance(prior, MultivariateT):
-                gradient = slope @ combinations
-                hessian += 2 / (prior.parameters["nu"] + prior.size) * np.outer(gradient, gradient)
         return hessian
