@@ -39,7 +39,10 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
         return 1.0
     statistic = wald_statistic(fit.coef.to_numpy(), fit.cov.to_numpy(), chosen)
     if np.isnan(statistic):
-        statistic = 2 * (fit.loglik - _without(fit.model, key, term).mle().loglik)
+        try:
+            statistic = 2 * (fit.loglik - _without(fit.model, key, term).mle().loglik)
+        except ZibayesError:  # there is no model without it, so it stays
+            return 0.0
     return chi_square_p(statistic, int(chosen.sum()))
 
 
