@@ -1,5 +1,8 @@
 """A model's data, to plain arrays and back."""
 
+import re
+from datetime import timedelta, timezone, tzinfo
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -8,11 +11,35 @@ from zibayes.design.columns import is_factor, plain_column
 from zibayes.saving.archive import Record
 
 
+def _zone_text(zone: tzinfo) -> str:
+    """A fixed offset is written as one, since a name such as CEST or BRT is in no database."""
+    offset = zone.utcoffset(None)
+    return str(zone if offset is None or hasattr(zone, "key") else timezone(offset))
+
+
+def _in_zone(times: pd.DatetimeIndex, text: str) -> pd.DatetimeIndex:
+    """Where the zone is unknown, the same instants stay in UTC."""
+    if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz\.FixedOffset\((-?\d+)\)", text):
+        return times.tz_convert(timezone(timedelta(seconds=int(offset[1] or 0), minutes=int(offset[2] or 0))))
+    try:
+        return times.tz_convert(re.sub(r"^tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)$", r"\1", text))
+    except (KeyError, ValueError, OSError):
+        return times
+
+
+def _hashable(label: object) -> object:
+    """JSON has lists in the place of tuples."""
+    return tuple(map(_hashable, label)) if isinstance(label, list) else label
+
+
 def _pack_values(values: pd.Series | pd.Index) -> Record:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
         return {"values": values.to_numpy()}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": str(values.dtype.tz)}
+        return {
+            "values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
+            "zone": _zone_text(values.dtype.tz),
+        }
     if isinstance(values, pd.PeriodIndex):
         return {"values": values.to_timestamp().to_numpy(), "period": values.freqstr}
     if isinstance(values, pd.IntervalIndex):
@@ -29,7 +56,7 @@ def _pack_values(values: pd.Series | pd.Index) -> Record:
 
 def _unpack_values(packed: Record) -> ArrayLike:
     if "zone" in packed:
-        return pd.DatetimeIndex(packed["values"], tz="UTC").tz_convert(packed["zone"])
+        return _in_zone(pd.DatetimeIndex(packed["values"], tz="UTC"), packed["zone"])
     if "period" in packed:
         return pd.DatetimeIndex(packed["values"]).to_period(packed["period"])
     if "closed" in packed:
@@ -42,7 +69,8 @@ def _unpack_values(packed: Record) -> ArrayLike:
         return packed["values"]
     if "ordered" in packed:
         return pd.Categorical.from_codes(packed["codes"], packed["labels"], packed["ordered"])
-    return pd.api.extensions.take(pd.Series(packed["labels"]).to_numpy(), packed["codes"], allow_fill=True)
+    labels = pd.Series(list(map(_hashable, packed["labels"]))).to_numpy()
+    return pd.api.extensions.take(labels, packed["codes"], allow_fill=True)
 
 
 def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
@@ -71,6 +99,6 @@ def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
 
 def unpack_frame(packed: Record) -> pd.DataFrame:
     """The frame that `pack_frame` was given."""
-    levels = [pd.Index(_unpack_values(level), name=level["name"]) for level in packed["index"]]
+    levels = [pd.Index(_unpack_values(level), name=_hashable(level["name"])) for level in packed["index"]]
     frame = pd.DataFrame({column["name"]: _unpack_values(column) for column in packed["columns"]})
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
