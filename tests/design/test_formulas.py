@@ -9,7 +9,7 @@ from formulaic import Formula
 import zibayes as zb
 from cases import BY_NAME, every_model
 from helpers import changed, refused, same_fit
-from zibayes.design.expansion import expand
+from zibayes.design.formula import parse_terms
 
 ZIB = BY_NAME["zib"]
 
@@ -24,9 +24,20 @@ def test_awkward_names(name):
     plain = ZIB.model(data, terms=f"`{name}`").mle()
     assert plain.coef["main", name] == pytest.approx(ZIB.mle.coef["main", "x"])
     assert plain.band(name).table.shape == (100, 6)
-    if not name.isidentifier() or name == "lambda":
+    if name in ("body mass", "kg/m", "=1+1"):
         with refused("in backticks"):
             ZIB.model(data, terms=f"exp({name})")
+
+
+@pytest.mark.parametrize("name", ["START.SEEDS", "x.1", ".x", "np.exp", "yield"])
+def test_names_that_r_reads_need_no_backticks(name):
+    text = "{0} + np.exp({0}/10) + s({0}, by=f) + (0 + {0} | g)"
+    found, expected = (
+        ZIB.model(ZIB.data.rename(columns={"x": own}), text.format(own), offset=f"sin({own})")._specification
+        for own in (name, "x")
+    )
+    np.testing.assert_array_equal(found.sample.rows.stacked, expected.sample.rows.stacked)
+    np.testing.assert_array_equal(found.sample.rows.offsets, expected.sample.rows.offsets)
 
 
 @every_model
@@ -93,8 +104,18 @@ def test_plain_formulas_give_the_matrix_of_formulaic(terms):
         ("y ~ .", "List them"),
         ("y + n ~ x", "ZIM"),
         ("x", "needs a response"),
-        ("y ~ x +", "cannot be read"),
+        ("y ~ x +", "cannot be read: expected a term, but found the end"),
+        ("y ~ (x + z", "never closed"),
+        ("y ~ x > 0", r"go inside I\(...\)"),
+        ("y ~ 2:x", r"write I\(2 \* x\)"),
+        ("y ~ (1 + x):z", "write z \\+ x:z"),
+        ("y ~ x:z + x:f", "Add 'x' to the formula"),
+        ("y ~ I((x > 0) & z > 0)", "each comparison in brackets"),
+        ("y ~ bs(x, knots=z)", "list of numbers"),
+        ("y ~ ns(g > 50, df=3)", "must be distinct"),
+        ("y ~ " + "(" * 2000 + "x" + ")" * 2000, "Too many brackets"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_habits_from_r(formula, spelling):
     with refused(spelling):
@@ -153,7 +174,8 @@ def test_a_formula_that_explodes_is_refused_before_it_is_multiplied_out(terms):
     "terms", ["(x + z + f + n)**3", "(x + f:z + n)^2 - x", "(x + z)**60", "f * (x + z):n"]
 )
 def test_powers_and_products_give_the_terms_of_formulaic(terms):
-    assert list(map(str, expand(terms))) == list(map(str, Formula(terms.replace("60", "2"))))
+    found = parse_terms(terms, ZIB.data.columns, "The formula").factors_of
+    assert list(found) == list(map(str, Formula(terms.replace("60", "2"))))
 
 
 def test_values_outside_the_stated_levels_are_refused():
@@ -176,8 +198,8 @@ def test_a_function_takes_no_further_argument(term):
         ZIB.model(terms=term)
 
 
-def test_a_minus_that_means_not():
-    with pytest.warns(zb.DataWarning, match="a minus before a comparison"):
+def test_a_minus_before_a_comparison_is_refused():
+    with refused("a minus before a comparison"):
         ZIB.model(offset="-(x > 0)")
     expected = ZIB.model(ZIB.data.assign(o=np.where(ZIB.data.x > 0, -1, 0)), offset="o").mle()
     same_fit(ZIB.model(offset="-1*(x > 0)").mle(), expected)
@@ -185,7 +207,7 @@ def test_a_minus_that_means_not():
 
 @pytest.mark.parametrize("keywords", [{"terms": "x + y"}, {"zero": "~ C(y)"}])
 def test_a_response_among_its_terms(keywords):
-    with pytest.warns(zb.DataWarning, match="The response 'y' is among the terms"):
+    with refused("The response 'y' is among the terms"):
         ZIB.model(**keywords)
 
 
@@ -204,3 +226,9 @@ def test_new_times_with_a_zone_are_utc():
         fit.predict({"t": [own], "z": [0]}, "probability") for own in ("2024-01-02T03:00+03:00", "2024-01-02")
     ]
     pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("zero", ["~ 0", "~0", "~ -1"])
+def test_no_inflation_as_glmmtmb_spells_it(zero):
+    with refused("pass zero=None"):
+        ZIB.model(zero=zero)

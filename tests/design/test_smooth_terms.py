@@ -22,7 +22,12 @@ def specification(terms, data=MORE, **keywords):
     [
         ("s(x) + s", "Intercept s x", "s(x)"),
         ("x + s(s, k=4) + s (x)", "Intercept x s", "s(s) s(x)"),
-        ("s(log(x)) - 1", "log(x)", "s(log(x))"),
+        ("s(log(x)) + arm - 1", "arm[a] arm[b] log(x)", "s(log(x))"),
+        ("0 + s(x, by=z)", "z z:x", "s(x):z"),
+        ("s(x, cyclic=(0, 0.5)) + s(x)", "Intercept x", "s(x,cyclic=(0,0.5)) s(x)"),
+        ("s(x, cyclic=(0, 0.5)) + s(x, bs='cc')", "Intercept", "s(x,cyclic=(0,0.5)) s(x,cyclic=True)"),
+        ("center(x) + s(x)", "Intercept center(x)", "s(x)"),
+        ("s(scale(x))", "Intercept scale(x)", "s(scale(x))"),
         ("s(x, cyclic=True)", "Intercept", "s(x)"),
         ("arm * x + s(x, by=z)", "Intercept arm[T.b] x z arm[T.b]:x z:x", "s(x):z"),
         ("x:few + s(x / 2, by=z)", "Intercept z x:few z:I(x/2)", "s(x/2):z"),
@@ -59,7 +64,10 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
     [
         ("s(x, z)", "one covariate"),
         ("te(x, z)", "surface of mgcv"),
-        ("s(x, bs='cc')", "write cyclic=True"),
+        ("s(x, bs='re')", r"random term, \(1 \| g\)"),
+        ("0 + s(x)", "nothing gives s.x. its height"),
+        ("s(x, by=arm) + (1 | arm) - 1", "its height"),
+        ("s(scale(x), cyclic=(0, 1))", "the data's units"),
         ("s(x, df=4)", "no argument df="),
         ("s(x, k=2)", "3 or more for k"),
         ("s(x, k=z)", "3 or more for k"),
@@ -69,7 +77,7 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
         ("s(x, cyclic=(1, 0))", "two ends of the cycle"),
         ("s(x):arm", "must stand alone"),
         ("arm * s(x)", "must stand alone"),
-        ("I(s(x))", "must stand alone"),
+        ("I(s(x))", "not allowed there"),
         ("z - s(x)", "must stand alone"),
         ("s(x", "never closed"),
         ("(s(x) | site)", "cannot stand in a random term"),
@@ -152,6 +160,40 @@ def test_new_rows_get_the_columns_of_the_fitted_ones(terms, by):
     some = np.flatnonzero(by == by[0])
     new = found.rows_of(DATA.assign(g=by).iloc[some], trials=False).rows
     np.testing.assert_allclose(new.stacked, found.sample.rows.take(some).stacked, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("terms", "plain"),
+    [
+        ("center(x) + s(x)", "s(x)"),
+        ("s(scale(x))", "s(x)"),
+        ("x + s(x / 10)", "s(x)"),
+        ("s(x, bs='cr')", "s(x)"),
+        ("I((x - 1) / 2) * arm + s(x, by=arm)", "s(x, by=arm)"),
+        ("scale(x) + s(center(x), by=arm)", "s(x, by=arm)"),
+    ],
+)
+def test_other_spellings_give_the_same_curve(terms, plain):
+    fit, expected = zb.ZIP(f"y ~ {terms}", DATA).mle(), fitted("mle", plain)
+    assert fit.loglik == pytest.approx(expected.loglik)
+    np.testing.assert_allclose(fit.predict(DATA.head(9)), expected.predict().head(9), rtol=1e-4)
+    assert fit.coef.get(("main", "arm[T.b]")) == pytest.approx(
+        expected.coef.get(("main", "arm[T.b]")), abs=1e-4
+    )
+
+
+def test_a_season_and_a_trend_in_one_covariate():
+    t = np.arange(0, 1461, 3.0)
+    y = np.random.default_rng(1).poisson(np.exp(1 + 0.7 * np.sin(t / 58.13) + 0.6 * np.sin(t / 450)))
+    fit, expected = (
+        zb.ZIP(f"y ~ s(t, cyclic=(0, 365.25)) + s({trend})", {"t": t, "copy": t, "y": y}, zero=None).mle()
+        for trend in ("t", "copy")
+    )
+    assert fit.loglik == pytest.approx(expected.loglik)
+    assert fit.smooths().loc["main"].index.tolist() == ["s(t, cyclic=(0, 365.25))", "s(t)"]
+    np.testing.assert_allclose(
+        fit.band("t").table.estimate.iloc[[0, -1]], expected.predict().estimate.iloc[[0, -1]]
+    )
 
 
 def test_new_rows():

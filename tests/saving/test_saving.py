@@ -175,9 +175,9 @@ def pickled(_):
         (lambda content: b"y,x\n1,2\n", "not a fit saved by zibayes"),
         (edited(b"zibayes fit", b"other"), "not a fit saved by zibayes"),
         (edited(b'"format": %d' % FORMAT, b'"format": 99'), "format 99.*Upgrade"),
-        (edited(b"y ~ x", b"y ~ eval('x')"), "not allowed"),
+        (edited(b'"y"\n', b'"eval(y)"\n'), "not allowed"),
         (edited(b'"ZIB"', b'"Unknown"'), "damaged"),
-        (edited(b"y ~ x", b"y ~ z"), "no longer give the design"),
+        (edited(b'"scale": 1.0', b'"scale": 2.0'), "no longer give the design"),
         (lambda content: rewritten(content, "arrays/0.npy", pickled), "damaged"),
     ],
 )

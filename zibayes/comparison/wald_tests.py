@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import linalg, special
 
 from zibayes.comparison.likelihood_ratio import chi_square_p
-from zibayes.design.aliases import unalias
 from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
@@ -49,9 +48,9 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
     known = {}
     for part in (own for own in specification.family.parts if own.formula):
         terms = specification.design.matrices[str(part.formula)].terms
-        for term in terms.formula:
-            label, factors = unalias(str(term)), frozenset(own.expr for own in term.factors)
-            known[part.name, label] = factors, bool(term.degree) and label not in terms.slopes_of_smooths
+        for label, variables in terms.factors_of.items():
+            factors = frozenset(own.code for own in variables)
+            known[part.name, label] = factors, bool(factors) and label not in terms.slopes_of_smooths
     each = zip(specification.names, specification.term_of, strict=True)
     return [known.get((part, label), (frozenset(), False)) for (part, _), label in each]
 

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
@@ -12,6 +12,7 @@ from zibayes.design.functions import FUNCTIONS
 from zibayes.exceptions import ZibayesError
 
 _QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
+_QUOTED_OR_NAME = re.compile(rf"{_QUOTED.pattern}|(?<![\w.])((?!\.?\d)[\w.]++)(?!\s*\()")
 ALIAS = re.compile(r"zb_([0-9a-f]+)_")
 
 
@@ -33,9 +34,14 @@ def unalias(text: str) -> str:
     return ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
 
 
-def without_backticks(text: str) -> str:
-    """Text with each name in backticks replaced by its alias. formulaic's own way confuses them with functions."""
-    return _QUOTED.sub(lambda match: alias(match[1]) if match[1] else match[0], text)
+def with_aliases(text: str, columns: Collection[str]) -> str:
+    """Replace by its alias each name in backticks, and each column that only R reads as a name, such as a.b or yield."""
+
+    def replacement(match: re.Match[str]) -> str:
+        name = match[2] if match[2] in columns and match[2] not in ("True", "False", "None") else ""
+        return alias(match[1] or name) if match[1] or "." in name or keyword.iskeyword(name) else match[0]
+
+    return _QUOTED_OR_NAME.sub(replacement, text)
 
 
 def blank_quotes(text: str) -> str:
@@ -57,20 +63,13 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
 
 
-def without_terms(text: str, spans: Sequence[tuple[int, int]]) -> str:
-    """A right-hand side less the terms at some ascending spans, each with its '+'."""
-    for start, stop in reversed(spans):
-        text = f"{text[:start].rstrip().removesuffix('+')} {text[stop:].lstrip()}"
-    return text.strip().removeprefix("+").strip() or "1" if spans else text
-
-
 def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
     """Explain a failure to read `text`, if it holds an awkward column name without backticks."""
     bare = blank_quotes(text)
     for name in sorted(columns, key=len, reverse=True):
         if (
             name
-            and (keyword.iskeyword(name) or not name.isidentifier())
+            and not re.fullmatch(r"(?!\.?\d)[\w.]+", name)
             and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
         ):
             raise ZibayesError(f"In {role}, {text!r}, put the column's name in backticks: `{name}`.")

@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import linalg
 
 from zibayes import limits
-from zibayes.design.aliases import aliased
+from zibayes.design.columns import as_numbers, is_factor
 from zibayes.design.expressions import Expression
-from zibayes.design.functions import FUNCTIONS
+from zibayes.design.functions import Categorical
 from zibayes.design.matrix import Matrix, Table
 from zibayes.numerics.rows import Array
 
@@ -48,9 +48,11 @@ def _degree(variables: frozenset[_Variable]) -> float:
 
 def _evaluate(expression: Expression, table: Table) -> pd.DataFrame:
     """Compute an expression in the fitted rows. A spline or a polynomial gives several columns."""
-    with np.errstate(all="ignore"):
-        # This is safe, because `parse_expression` allows only arithmetic on columns and the listed functions.
-        values = eval(expression.code, {"__builtins__": {}}, FUNCTIONS | aliased(table, expression.columns))
+    values = expression.compute(table, [])
+    if isinstance(values, Categorical):
+        values = values.values
+    elif isinstance(values, pd.Series) and not is_factor(values):
+        values = as_numbers(values)
     values = getattr(values, "__wrapped__", values)  # formulaic's functions return a proxy
     return pd.DataFrame(dict(values) if isinstance(values, Mapping) else values)
 
@@ -133,7 +135,9 @@ class Components:
         for covariate in sorted(product.covariates, key=lambda covariate: str(covariate.key)):
             column = column * covariate.values
         if lower := list(self._lower_columns(product)):
-            column = column - np.linalg.lstsq((lower * root).T, column * root, rcond=None)[0] @ lower
+            column = (
+                column - np.linalg.lstsq((np.array(lower) * root).T, column * root, rcond=None)[0] @ lower
+            )
         return column / (np.linalg.norm(column * root) or 1.0)
 
     def __iter__(self) -> Iterator[tuple[Array, int, bool]]:

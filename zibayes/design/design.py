@@ -14,14 +14,14 @@ from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
 from zibayes.design.columns import Frame
 from zibayes.design.expressions import Expression
-from zibayes.design.formula import Terms, parse_terms, split_formula
+from zibayes.design.formula import ResolvedFormula, Terms, parse_terms, split_formula
 from zibayes.design.inputs import OFFSETS, Inputs
 from zibayes.design.matrix import Matrix, Table
 from zibayes.design.random_design import RandomDesign
 from zibayes.design.response import Reader
 from zibayes.design.sample import Block, Sample
 from zibayes.design.smooth_design import SmoothDesign, check_covariates
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, refuse_unless_saved, warn
 from zibayes.numerics.rows import Array, Basis, Grouping, Rows
 
 
@@ -67,6 +67,11 @@ class Design:
         terms = {
             key: parse_terms(text, names, roles[key]) for key, text in {"main": right, **formulas}.items()
         }
+        if (zero := terms.get("zero")) and not (zero.fixed or zero.random or zero.smooths):
+            raise ZibayesError(
+                f"The zero formula, {inputs.zero!r}, has no terms. For a model with no part for zeros, as with "
+                "glmmTMB's ziformula = ~0, pass zero=None."
+            )
         self.offsets, self.trials = inputs.read_offsets(names), inputs.read_trials(names)
         for role, name in {"weights": self.weights, "cluster": self.cluster}.items():
             if name is not None:
@@ -115,11 +120,21 @@ class Design:
                 )
         fixed = {(own.levels_of or own).code for part in terms.values() for own in part.factors.values()}
         for response in (own for own in self.responses if fixed & set(own.as_factor)):
-            warn(
-                DataWarning(
-                    f"The response {response.text!r} is among the terms too, where it explains itself."
-                )
+            refuse_unless_saved(
+                f"The response {response.text!r} is among the terms too, where it would explain itself. Remove it."
             )
+
+    @property
+    def resolved(self) -> dict[str, ResolvedFormula]:
+        """The formulas with what they were read as, by their keyword."""
+        effects, found = iter(self.random.matrices), {}
+        for key, matrix in self.matrices.items():
+            terms = replace(
+                matrix.terms, random=tuple((own, next(effects).terms) for own, _ in matrix.terms.random)
+            )
+            keyword, responses = ("formula", self.responses) if key == "main" else (key, [])
+            found[keyword] = ResolvedFormula.of(str(self.inputs.arguments[keyword]), terms, responses)
+        return found
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """The same rows, with the random terms and smooths of only some formulas."""

@@ -2,16 +2,27 @@
 
 import ast
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.aliases import ALIAS, alias, aliased, suggest_backticks, unalias, without_backticks
+from zibayes.design.aliases import ALIAS, alias, aliased, suggest_backticks, unalias, with_aliases
 from zibayes.design.columns import require_column
-from zibayes.design.functions import ALL_CALLS, CONTRAST_CALLS, CONTRASTS, ELEMENTWISE, FUNCTIONS, PLAIN_CALLS
-from zibayes.exceptions import DataWarning, ZibayesError, plural, refuse_unless_saved, warn
+from zibayes.design.functions import (
+    ALL_CALLS,
+    BASES,
+    CONTRAST_CALLS,
+    CONTRASTS,
+    ELEMENTWISE,
+    PLAIN_CALLS,
+    RESCALINGS,
+    State,
+    functions_with,
+)
+from zibayes.exceptions import ZibayesError, plural, refuse_unless_saved
 
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
@@ -30,6 +41,29 @@ def _degree(node: ast.AST, columns: Collection[str]) -> float:
         if isinstance(power, ast.Constant) and isinstance(power.value, int | float):
             return _degree(node.left, columns) * power.value
     return max((_degree(child, columns) for child in ast.iter_child_nodes(node)), default=0.0)
+
+
+def _is_call(node: ast.AST, names: Collection[str]) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and bool(node.args) and ast.unparse(node.func) in names
+
+
+def _is_and_or(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _is_number(node: ast.AST) -> bool:
+    return not any(isinstance(own, ast.Name) for own in ast.walk(node))
+
+
+def _without_units(node: ast.expr) -> ast.expr:
+    if _is_call(node, ("I", *RESCALINGS)):
+        return _without_units(node.args[0])
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Div):
+        if _is_number(node.right):
+            return _without_units(node.left)
+        if _is_number(node.left) and not isinstance(node.op, ast.Div):
+            return _without_units(node.right)
+    return node
 
 
 @dataclass(frozen=True)
@@ -75,11 +109,15 @@ class Expression:
         return _degree(ast.parse(self.code, mode="eval").body, {alias(name) for name in self.columns})
 
     @property
+    def as_term(self) -> str:
+        """Its code as a term of a formula, where arithmetic goes inside I(...)."""
+        stands_alone = isinstance(ast.parse(self.code, mode="eval").body, ast.Name | ast.Call)
+        return self.code if stands_alone else f"I({self.code})"
+
+    @property
     def source(self) -> str:
         """Text that reads back as this expression, alone or as a term of a formula."""
-        text = ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.code)
-        stands_alone = isinstance(ast.parse(self.code, mode="eval").body, ast.Name | ast.Call)
-        return text if stands_alone else f"I({text})"
+        return ALIAS.sub(lambda match: f"`{unalias(match[0])}`", self.as_term)
 
     @property
     def as_factor(self) -> tuple[str, str]:
@@ -100,17 +138,50 @@ class Expression:
             for own in ast.walk(node)
         )
 
-    def evaluate(self, table: Mapping[str, pd.Series]) -> pd.Series:
-        """Its value, from plain columns."""
+    def is_rescaling_of(self, other: "Expression") -> bool:
+        """Whether the two differ only in origin and units, as x, scale(x) and I((x - 50) / 10) do."""
+        first, second = (
+            ast.unparse(_without_units(ast.parse(own.code, mode="eval").body)) for own in (self, other)
+        )
+        return first == second
+
+    def is_logical(self, table: Mapping[str, pd.Series]) -> bool:
+        """Whether R would take its values for TRUE and FALSE, and not for numbers."""
+        if self.column is not None:
+            return table[self.column].dtype == "boolean"
+        node = ast.parse(self.code, mode="eval").body
+        while _is_call(node, ("I",)):
+            node = node.args[0]
+        if isinstance(node, ast.Name):
+            return table[self.columns[0]].dtype == "boolean"
+        return (
+            isinstance(node, ast.Compare)
+            or _is_and_or(node)
+            or isinstance(getattr(node, "op", None), ast.Invert)
+        )
+
+    def compute(self, table: Mapping[str, pd.Series], states: list[State]) -> object:
+        """Return its value, from plain columns. Functions such as scale() fill the `states`, or else follow them."""
         if self.column is not None:
             return table[self.column]
         try:
             with np.errstate(all="ignore"):
                 # Safe: `parse_expression` let through only arithmetic on columns and the listed functions.
-                values = eval(self.code, {"__builtins__": {}}, FUNCTIONS | aliased(table, self.columns))
-            return pd.Series(values, name=self.text)
+                return eval(
+                    self.code, {"__builtins__": {}}, functions_with(states) | aliased(table, self.columns)
+                )
         except Exception as error:
-            raise ZibayesError(f"Cannot compute {self.text!r}: {unalias(str(error))}.") from None
+            raise ZibayesError(f"Cannot compute {self.text!r}: {unalias(str(error)).rstrip('.')}.") from None
+
+    def evaluate(self, table: Mapping[str, pd.Series]) -> pd.Series:
+        """Return the value of an expression that learns nothing from the data."""
+        if self.column is not None:
+            return table[self.column]
+        states: list[State] = []
+        values = self.compute(table, states)
+        if states or not isinstance(values, pd.Series | np.ndarray):
+            raise ZibayesError(f"Cannot compute {self.text!r} outside its formula.")
+        return pd.Series(values, name=self.text)
 
 
 def column_expression(name: str, columns: Collection[str], role: str) -> Expression:
@@ -157,10 +228,17 @@ class _Checker(ast.NodeTransformer):
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.USub) and _is_truth(node.operand):
-            warn(
-                DataWarning(
-                    f"In {self.place}, a minus before a comparison means 'not'. For -1, write -1*(a > 0)."
-                )
+            refuse_unless_saved(
+                f"In {self.place}, a minus before a comparison is ambiguous. For -1 write -1*(a > 0), and for 'not' "
+                "write ~(a > 0)."
+            )
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if any(map(_is_and_or, [node.left, *node.comparators])):
+            refuse_unless_saved(
+                f"In {self.place}, & and | are computed before a comparison, unlike in R. Put each comparison in "
+                "brackets, as in I((a > 0) & (b > 0))."
             )
         return self.generic_visit(node)
 
@@ -199,7 +277,7 @@ def parse_expression(text: str, columns: Collection[str], role: str, in_formula:
         raise ZibayesError(f"{role} must be text, such as 'log(exposure)'; got a {type(text).__name__}.")
     if not in_formula and text.strip() in columns:
         return column_expression(text.strip(), columns, role)
-    code = without_backticks(text).strip()
+    code = with_aliases(text, columns).strip()
     checker = _Checker(columns, role, ALL_CALLS if in_formula else PLAIN_CALLS)
     try:
         body = checker.visit(ast.parse(code, mode="eval")).body
@@ -213,10 +291,26 @@ def parse_expression(text: str, columns: Collection[str], role: str, in_formula:
     levels_of, width = None, 1
     if isinstance(body, ast.Call) and body.args and ast.unparse(body.func) == "C":
         levels_of = parse_expression(ast.unparse(body.args[0]), columns, role)
-    elif isinstance(body, ast.Call) and ast.unparse(body.func) in ("poly", "bs", "cr", "cc"):
+    elif isinstance(body, ast.Call) and ast.unparse(body.func) in BASES:
         sizes = [*body.args[1:2], *(k.value for k in body.keywords if k.arg in ("df", "degree"))]
         width = max(
             [1, *(n.value for n in sizes if isinstance(n, ast.Constant) and isinstance(n.value, int))]
         )
         limits.check_limit(width, limits.COEFFICIENTS, f"columns in {text!r}", "Ask for fewer.")
     return Expression(ast.unparse(body), tuple(dict.fromkeys(checker.found)), levels_of, width)
+
+
+def with_sorted_knots(expression: Expression) -> Expression:
+    """Sort the knots that were given to bs(), as R does. Unsorted ones would give no spline at all."""
+    if "bs(" not in expression.code:
+        return expression
+    tree = ast.parse(expression.code, mode="eval")
+    for call in (node for node in ast.walk(tree) if _is_call(node, ("bs",))):
+        for knots in [*call.args[2:3], *(own.value for own in call.keywords if own.arg == "knots")]:
+            if isinstance(knots, ast.List | ast.Tuple):
+                knots.elts.sort(key=lambda knot: Expression(f"({ast.unparse(knot)}) + 0", ()).compute({}, []))  # type: ignore[arg-type, return-value]
+            elif ast.unparse(knots) != "None":
+                raise ZibayesError(
+                    f"The knots of {expression.text} must be a list of numbers, as in knots=[3, 5]."
+                )
+    return replace(expression, code=ast.unparse(tree))

@@ -1,30 +1,22 @@
 """Read formula text into checked terms."""
 
-import contextlib
+import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import Self
 
-from formulaic import SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term, Token
-
-from zibayes.design.aliases import (
-    blank_quotes,
-    outside_brackets,
-    split_outside_brackets,
-    suggest_backticks,
-    unalias,
-    without_backticks,
-)
-from zibayes.design.expansion import expand
-from zibayes.design.expressions import Expression, column_expression, parse_expression
-from zibayes.design.random_terms import RandomTerm, take_random_terms
-from zibayes.design.smooth_terms import SmoothTerm, fixed_terms_of, has_smooth, take_smooth_terms
+from zibayes import limits
+from zibayes.design.aliases import blank_quotes, outside_brackets, split_outside_brackets, suggest_backticks
+from zibayes.design.coding import Term
+from zibayes.design.expressions import Expression, column_expression, parse_expression, with_sorted_knots
+from zibayes.design.grammar import Expansion, FormulaSyntaxError, Product, Token, expand
+from zibayes.design.random_terms import RandomTerm, read_random_term
+from zibayes.design.smooth_terms import SmoothTerm, fixed_terms_of, read_smooths
 from zibayes.exceptions import ZibayesError
 
+_DEEPEST = 50
 _R_HABITS = {
     r"\bcbind\s*\(": (
         'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="a + b"). '
@@ -50,13 +42,16 @@ class Terms:
     """The right-hand side of one formula."""
 
     text: str
-    formula: SimpleFormula  # over aliased columns
-    factors: dict[str, Expression]  # by their code
-    self_products: tuple[Expression, ...]  # the factors that it crosses with themselves, as in x * x
+    fixed: tuple[Term, ...]  # the intercept first, and then by degree
     random: tuple[tuple[RandomTerm, "Terms"], ...] = ()  # each with the terms before its bar
     random_texts: tuple[str, ...] = ()
     smooths: tuple[SmoothTerm, ...] = ()
-    lines: frozenset[Term] = frozenset()  # the fixed terms that belong to the smooths
+    self_products: tuple[Expression, ...] = ()  # the variables that it crosses with themselves, as in x * x
+
+    @cached_property
+    def factors(self) -> dict[str, Expression]:
+        """The variables of the fixed terms, by their code."""
+        return {own.code: own for term in self.fixed for own in term.variables}
 
     @property
     def expressions(self) -> list[Expression]:
@@ -68,49 +63,61 @@ class Terms:
 
     @cached_property
     def factors_of(self) -> dict[str, list[Expression]]:
-        """By each term's label."""
-        return {
-            unalias(str(term)): [self.factors[own.expr] for own in term.factors if own.expr in self.factors]
-            for term in self.formula
-        }
+        """The variables of each fixed term, by its label."""
+        return {term.label: list(term.variables) for term in self.fixed}
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(not term.variables for term in self.fixed)
 
     @property
     def main_effects(self) -> list[Expression]:
-        """The factors that are terms by themselves."""
-        return [self.factors[t.factors[0].expr] for t in self.formula if t.degree == len(t.factors) == 1]
+        """The variables that are terms by themselves."""
+        return [term.variables[0] for term in self.fixed if len(term.variables) == 1]
 
     @property
     def slopes_of_smooths(self) -> list[str]:
         """The labels of the smooths' straight lines."""
         smoothed = {own.covariate.columns for own in self.smooths if not own.cyclic}
-        lines = (term for term in self.formula if term in self.lines)
-        return [
-            unalias(str(t)) for t in lines if any(self.factors[f.expr].columns in smoothed for f in t.factors)
-        ]
+        lines = (term for term in self.fixed if term.is_line)
+        return [term.label for term in lines if any(own.columns in smoothed for own in term.variables)]
 
     @property
     def removable(self) -> list[str]:
         """The terms that are neither the intercept nor part of an interaction or a smooth."""
-        factors = [set(term.factors) for term in self.formula]
-        inner = [t in self.lines or any(set(t.factors) < other for other in factors) for t in self.formula]
+        sets = [set(term.variables) for term in self.fixed]
         return [
-            unalias(str(t)) for t, within in zip(self.formula, inner, strict=True) if t.degree and not within
+            term.label
+            for term, own in zip(self.fixed, sets, strict=True)
+            if own and not term.is_line and not any(own < other for other in sets)
         ]
 
     def without(self, dropped: str) -> str:
         """The text of these terms, less one."""
-        kept = [term for term in self.formula if unalias(str(term)) != dropped and term not in self.lines]
-        texts = [
-            ":".join(self.factors[f.expr].source if f.expr in self.factors else f.expr for f in t.factors)
-            for t in kept
-        ]
-        fixed = [text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts]
+        kept = (term for term in self.fixed if term.label != dropped and (term.follows_r or not term.is_line))
+        texts = [":".join(own.source for own in term.variables) for term in kept if term.variables]
+        fixed = (texts or ["1"]) if self.has_intercept else ["0", *texts]
         return " + ".join([*fixed, *(own.text for own in self.smooths), *self.random_texts])
+
+
+class ResolvedFormula(str):
+    """A formula's text with what it was once read as. A saved fit's model is built from these, and parses nothing."""
+
+    terms: Terms
+    responses: list[Expression]
+
+    @classmethod
+    def of(cls, text: str, terms: Terms, responses: Sequence[Expression] = ()) -> Self:
+        formula = cls(text)
+        formula.terms, formula.responses = terms, list(responses)
+        return formula
 
 
 def _sides(text: str, role: str, example: str) -> list[str]:
     if not isinstance(text, str):
         raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
+    depth = max(itertools.accumulate((own == "(") - (own == ")") for own in blank_quotes(text)), default=0)
+    limits.check_limit(depth, _DEEPEST, f"brackets within brackets in {role.lower()}", "Leave some out.")
     for pattern, advice in [*_R_HABITS.items(), (None, _SECOND_PART)]:
         if re.search(pattern, blank_quotes(text)) if pattern else "|" in outside_brackets(text):
             raise ZibayesError(f"{role}, {text!r}, {advice}")
@@ -119,6 +126,8 @@ def _sides(text: str, role: str, example: str) -> list[str]:
 
 def split_formula(formula: str, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
     """The response, which is a sum of columns if `several`, and the right-hand side's text."""
+    if isinstance(formula, ResolvedFormula):
+        return formula.responses, formula
     sides = _sides(formula, "The formula", "y ~ x")
     if len(sides) != 2 or not all(sides):
         raise ZibayesError(
@@ -135,76 +144,60 @@ def split_formula(formula: str, columns: Collection[str], several: bool) -> tupl
     return [parse_expression(piece, columns, "The response") for piece in pieces], sides[1]
 
 
-def _factors_in(node: ASTNode | Token, crossed: dict[Factor, None]) -> set[Factor]:
-    """The factors under a node of a formula's syntax tree. Those that meet themselves go into `crossed`."""
-    if isinstance(node, Token):
-        return set() if node.kind is Token.Kind.VALUE else {node.to_factor()}
-    sides, symbol = [_factors_in(side, crossed) for side in node.args], node.operator.symbol
-    if symbol in ("*", ":"):
-        crossed |= dict.fromkeys(sorted(sides[0] & sides[1]))
-    elif symbol in ("**", "^") and len(sides[0]) == 1:
-        crossed |= dict.fromkeys(sides[0])
-    return set().union(*sides[: 1 if symbol == "-" else None])
+def _expand(text: str, columns: Collection[str], role: str) -> Expansion:
+    def read(token: Token) -> Expression:
+        if token.kind == "name":
+            return column_expression(re.sub(r"^`(.*)`$", r"\1", token.text), columns, role)
+        code = token.text[1:-1] if token.text.startswith("{") else token.text
+        return with_sorted_knots(parse_expression(code, columns, role, in_formula=True))
+
+    try:
+        return expand(text, read)
+    except ZibayesError as error:
+        suggest_backticks(text, columns, role)
+        if isinstance(error, FormulaSyntaxError):
+            raise ZibayesError(f"{role}, {text!r}, cannot be read: {error}") from None
+        raise
 
 
-@lru_cache(maxsize=128)
-def _self_products(text: str) -> tuple[Factor, ...]:
-    crossed: dict[Factor, None] = {}
-    if re.search(r"[*:^]", text):
-        with contextlib.suppress(RecursionError):  # a thousand terms, which the limit on coefficients refuses
-            _factors_in(DefaultFormulaParser().get_ast(text), crossed)
-    return tuple(crossed)
+def with_lines(terms: Terms) -> Terms:
+    """Add the fixed terms that the smooths need, and put all in order of degree."""
+    grouped = [term.group for term, effects in terms.random if effects.has_intercept]
+    found = {frozenset(term.variables): term for term in terms.fixed}
+    for line in fixed_terms_of(terms.smooths, [term.variables for term in terms.fixed], grouped):
+        term = found.get(frozenset(line), Term(line, follows_r=False))
+        found[frozenset(line)] = replace(term, is_line=True)
+    return replace(terms, fixed=tuple(sorted(found.values(), key=lambda term: len(term.variables))))
+
+
+def _texts(special: Iterable[Token], kind: str) -> tuple[str, ...]:
+    return tuple(token.text for token in special if token.kind == kind)
+
+
+def _read_terms(text: str, columns: Collection[str], role: str) -> Terms:
+    found = _expand(text, columns, role)
+    written: list[Product] = [*[()] * (found.intercept is not False), *sorted(found.products, key=len)]
+    texts = _texts(found.special, "random")
+    random = tuple(
+        (term, _read_terms(term.effects, columns, role))
+        for own in texts
+        for term in read_random_term(own, columns, role)
+    )
+    if any(effects.smooths or effects.random for _, effects in random):
+        raise ZibayesError(
+            f"In {role.lower()}, a smooth or another random term cannot stand in a random term. For a curve for each "
+            "group write s(x, by=g), and for nested groups (1 | a/b)."
+        )
+    smooths = read_smooths(_texts(found.special, "smooth"), written, columns, role)
+    crossed = tuple(own for own in dict.fromkeys(found.self_products) if any(own in it for it in written))
+    return with_lines(Terms(text, tuple(map(Term, written)), random, texts, tuple(smooths), crossed))
 
 
 def parse_terms(text: str, columns: Collection[str], role: str) -> Terms:
     """Check a one-sided formula, with or without its '~'."""
+    if isinstance(text, ResolvedFormula):
+        return text.terms
     sides = _sides(text, role, "~ x")
     if len(sides) > 2 or not sides[-1] or (len(sides) == 2 and sides[0]):
         raise ZibayesError(f"{role} must be one-sided, such as '~ 1' or '~ x + z'; got {text!r}.")
-    text = " ".join(sides[-1].splitlines())
-    fixed, texts, terms = take_random_terms(text, columns, role)
-    if any(has_smooth(term.effects) for term in terms):
-        raise ZibayesError(
-            f"In {role.lower()}, a smooth cannot stand in a random term. For a curve for each group, write s(x, by=g)."
-        )
-    random = tuple((term, _fixed_terms(term.effects, columns, role)) for term in terms)
-    fixed, smooths = take_smooth_terms(fixed, columns, role)
-    found = _fixed_terms(fixed, columns, role)
-    if added := " + ".join(fixed_terms_of(smooths, list(found.factors_of.values()), terms)):
-        lines = frozenset(term for term in _fixed_terms(added, columns, role).formula if term.degree)
-        found = replace(_fixed_terms(f"{fixed} + {added}", columns, role), lines=lines)
-    return replace(found, text=text, random=random, random_texts=tuple(texts), smooths=tuple(smooths))
-
-
-def _fixed_terms(text: str, columns: Collection[str], role: str) -> Terms:
-    outer = outside_brackets(text)
-    if any(not text[: match.start()].rstrip().endswith(")") for match in re.finditer(r"\^|\*\*", outer)):
-        raise ZibayesError(f"{role}, {text!r}, has a power, which a formula would ignore. Write I(x**2).")
-    factors: dict[str, Expression] = {}
-
-    def read(factor: Factor) -> Expression:
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return column_expression(unalias(factor.expr), columns, role)
-        return parse_expression(factor.expr, columns, role, in_formula=True)
-
-    def checked(factor: Factor) -> Factor:
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
-            return factor
-        expression = read(factor)
-        factors[expression.code] = expression
-        return Factor(expression.code, eval_method=factor.eval_method)
-
-    try:
-        parsed = expand(without_backticks(text))
-        if not isinstance(parsed, SimpleFormula):
-            raise ZibayesError(f"{role}, {text!r}, {_SECOND_PART}")
-        terms = [Term([checked(factor) for factor in term.factors]) for term in parsed]
-        crossed = tuple(map(read, _self_products(without_backticks(text))))
-    except (FormulaicError, SyntaxError, ZibayesError) as error:
-        suggest_backticks(text, columns, role)
-        if isinstance(error, ZibayesError):
-            raise
-        raise ZibayesError(
-            f"{role}, {text!r}, cannot be read: {unalias(str(error).splitlines()[0])}"
-        ) from None
-    return Terms(text, SimpleFormula(terms), factors, crossed)
+    return _read_terms(" ".join(sides[-1].splitlines()), columns, role)

@@ -1,18 +1,23 @@
 """The fixed list of functions that a formula may call."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts
 from numpy.typing import ArrayLike
 
 from zibayes.design.columns import as_numbers
+from zibayes.design.natural_spline import natural_spline
 from zibayes.exceptions import first_few
+
+State = dict[str, Any]  # what one call of a function such as scale() or bs() learnt from the fitted rows
 
 _OF_ONE = (
     "log",
@@ -30,7 +35,9 @@ _OF_ONE = (
     "ceil",
 )
 ELEMENTWISE = dict.fromkeys(_OF_ONE, 1) | {"minimum": 2, "maximum": 2, "where": 3}  # how many arguments
-_LEARNT = ("scale", "center", "standardize", "poly", "bs", "cr", "cc")
+RESCALINGS = ("scale", "center", "standardize")
+BASES = ("poly", "bs", "ns", "cr", "cc")
+_LEARNT = {name: natural_spline if name == "ns" else TRANSFORMS[name] for name in (*RESCALINGS, *BASES)}
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _REGISTERED_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 
@@ -41,14 +48,24 @@ def _in_days(level: object) -> object:
     return level if pd.isna(date) else as_numbers(pd.Series([date]))[0]
 
 
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """The value of C(...)."""
+
+    values: pd.Series
+    contrasts: Contrasts | None = None
+    levels: list[object] | None = None
+    spans_intercept: bool = True
+
+
 def _factor(
     values: ArrayLike,
     contrasts: Contrasts | None = None,
     *,
     levels: list[object] | None = None,
-    **kwargs: object,
-) -> FactorValues:
-    """formulaic's C, with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
+    spans_intercept: bool = True,
+) -> Categorical:
+    """C(...), with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
     column = pd.Series(values)
     if column.dtype == float:
         column = column.astype(np.int64) if (column % 1 == 0).all() else column
@@ -56,23 +73,20 @@ def _factor(
         if contrasts is not None and isinstance(getattr(contrasts, "base", None), str):
             contrasts = replace(contrasts, base=_in_days(contrasts.base))
     if levels is not None and len(strays := column[~column.isin(levels)].unique()):
-        # formulaic would only warn, and give those rows the baseline.
-        raise ValueError(f"The data have categories outside of the nominated levels: {first_few(strays)}.")
-    return TRANSFORMS["C"](column, contrasts, levels=levels, **kwargs)
+        raise ValueError(f"The data have categories outside of the nominated levels: {first_few(strays)}")
+    return Categorical(column, contrasts, levels, spans_intercept)
 
 
-def _of_two(
-    function: np.ufunc, first: ArrayLike, second: ArrayLike, *out: ArrayLike, **options: object
-) -> ArrayLike:
-    """Saved fits of 0.1 may hold a third argument, which NumPy is ceasing to take by position."""
-    return function(first, second, **(options | {"out": out} if out else options))
+def _elementwise(name: str, *arguments: ArrayLike, out: object = None, **options: object) -> ArrayLike:
+    """Saved fits of 0.1 may hold a further argument, into which NumPy would write its result."""
+    return getattr(np, name)(*arguments[: ELEMENTWISE[name]], **options)
 
 
-_NUMPY = {name: getattr(np, name) for name in ELEMENTWISE}
-_NUMPY |= {name: partial(_of_two, _NUMPY[name]) for name in ("minimum", "maximum")}
+_NUMPY = {name: partial(_elementwise, name) for name in ELEMENTWISE}
 FUNCTIONS: dict[str, object] = {
     **_NUMPY,
-    **{name: TRANSFORMS[name] for name in ("I", *_LEARNT, *CONTRASTS)},
+    **_LEARNT,
+    **{name: TRANSFORMS[name] for name in ("I", *CONTRASTS)},
     "C": _factor,
     "np": SimpleNamespace(**_NUMPY),
     "contr": TRANSFORMS["contr"],
@@ -80,3 +94,15 @@ FUNCTIONS: dict[str, object] = {
 PLAIN_CALLS = {"I", *ELEMENTWISE, *(f"np.{name}" for name in ELEMENTWISE)}
 CONTRAST_CALLS = {*CONTRASTS, *(f"contr.{name}" for name in _REGISTERED_CONTRASTS)}
 ALL_CALLS = {"C", *_LEARNT, *PLAIN_CALLS, *CONTRAST_CALLS}
+
+
+def functions_with(states: list[State]) -> dict[str, object]:
+    """Return the functions for one evaluation of an expression. Its k-th call that learns has the k-th state."""
+    calls = itertools.count()
+
+    def call(function: Callable[..., object], *arguments: object, **keywords: object) -> object:
+        if (k := next(calls)) == len(states):
+            states.append({})
+        return function(*arguments, **keywords, _state=states[k])
+
+    return FUNCTIONS | {name: partial(call, function) for name, function in _LEARNT.items()}

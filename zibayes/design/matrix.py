@@ -4,22 +4,19 @@ import contextlib
 import itertools
 import math
 import re
-from collections.abc import Mapping
-from functools import cached_property, reduce
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import FormulaicError
 
 from zibayes import limits
-from zibayes.design.aliases import aliased, unalias
-from zibayes.design.centred_lines import CentredLine
+from zibayes.design.coding import Coded, Term, coded, lost_in_r
 from zibayes.design.columns import as_numbers, is_factor, label, refuse_rows
 from zibayes.design.empty_cells import EmptyCells, find_empty_cells
 from zibayes.design.expressions import Expression
 from zibayes.design.formula import Terms
-from zibayes.design.functions import FUNCTIONS
 from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.design.text_columns import (
     check_labels,
@@ -27,10 +24,9 @@ from zibayes.design.text_columns import (
     check_rounded_ids,
     check_spellings,
 )
+from zibayes.design.variables import Boolean, Table, learn
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, refuse_unless_saved, warn
 from zibayes.numerics.rows import Array
-
-Table = Mapping[str, pd.Series]
 
 _ID_HINT = "An id, or numbers read as text, used as a factor is the usual cause."
 _HINTS = (
@@ -52,47 +48,130 @@ def _power(factor: Expression, column: str, columns: list[str]) -> int:
     return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)
 
 
-def _coded(column: pd.Series) -> list[tuple[Array, str]]:
-    """A column's numbers, or the indicators of all its levels but the first; with their names."""
-    if not is_factor(column):
-        return [(as_numbers(column), str(column.name))]
-    factor = column.array
-    return [(factor.codes == k, f"{column.name}[T.{own}]") for k, own in enumerate(factor.categories) if k]
+def _runs(terms: Sequence[Term]) -> list[tuple[Term, Coded]]:
+    return [(term, run) for term in terms for run in term.coding or ()]
+
+
+def _rank(columns: Array) -> int:
+    sizes = np.linalg.norm(columns, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(columns / np.where(sizes > 0, sizes, 1.0)))
 
 
 class Matrix:
-    """The columns of a formula, and what they learnt from the data: levels, centres and knots."""
+    """The columns of a formula, and what they learnt from the data: levels, centres and knots.
+
+    Its `terms` have their codings.
+    """
 
     def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
         self.terms, self.role = terms, role
         self.levels: dict[Expression, list] = {}
-        widths = {code: self._learn_factor(factor, table, index) for code, factor in terms.factors.items()}
-        width = sum(
-            math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms.formula
-        )
-        widest = (
-            f"The widest term in it is {unalias(max(widths, key=widths.__getitem__))!r}. " if widths else ""
-        )
-        limits.check_limit(width, limits.COEFFICIENTS, f"columns in {role.lower()}", widest + _ID_HINT)
-        limits.check_limit(width * len(index), limits.DESIGN_CELLS, "design matrix cells", widest + _ID_HINT)
-        if width == 0:
+        self._centres: dict[tuple[str, Expression], float] = {}  # by term and variable
+        if not terms.fixed:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
-        self.spec: ModelSpec | None = None
+        self._widths = {own: self._learn_levels(own, table, index) for own in terms.factors.values()}
+        self._check_size(
+            sum(math.prod([self._widths[it] for it in own.variables]) for own in terms.fixed), len(index)
+        )
         self._check_self_products(table)
-        if self._is_plain():
-            self.values, self.names, self.term_of = self._plain(table, len(index))
-        else:
-            spec = ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
-            self.values, self.spec = self._materialise(spec, table, index)
-            self.names = [unalias(name) for name in self.spec.column_names]
-            self.term_of = [unalias(str(part.term)) for part in self.spec.structure for _ in part.columns]
+        with self._explaining_failure():
+            self._variables = {own: learn(own, table) for own in terms.factors.values()}
+        if any(term.coding is None for term in terms.fixed):
+            self.terms = replace(terms, fixed=self._coded(len(index)))
+        self.values = self._columns(self.terms.fixed, None, len(index))
+        named = [(name, term.label) for term, run in _runs(self.terms.fixed) for name in self._names(run)]
+        self.names, self.term_of = [name for name, _ in named], [term for _, term in named]
         self._check_intercept()
         self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
         self._name_dates(table)
         self._check_finite(self.values, index)
+        self._check_height(table)
         self.empty_cells: list[EmptyCells] = []
         self._kept: Array | slice = slice(None)
-        self._lines: list[CentredLine] = []
+
+    def _check_size(self, width: int, length: int) -> None:
+        widest = max(self._widths, key=self._widths.__getitem__, default=None)
+        hint = f"The widest term in it is {widest.text!r}. {_ID_HINT}" if widest else ""
+        limits.check_limit(width, limits.COEFFICIENTS, f"columns in {self.role.lower()}", hint)
+        limits.check_limit(width * length, limits.DESIGN_CELLS, "design matrix cells", hint)
+
+    @contextlib.contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (ValueError, TypeError, KeyError) as error:
+            raise ZibayesError(f"{self.role}, '~ {self.terms.text}', fails: {error} {_HINTS}") from None
+
+    def _coded(self, length: int) -> tuple[Term, ...]:
+        """Code the terms so that they span what R's do."""
+        factors = {own for own, variable in self._variables.items() if variable.spans_constant}
+        booleans = {own for own, variable in self._variables.items() if isinstance(variable, Boolean)}
+        terms = self.terms.fixed
+        for term in terms:  # the cells of a product of k factors need 2 ** k columns or more
+            self._check_size(
+                2 ** len((factors | booleans if term.follows_r else factors).intersection(term.variables)), 1
+            )
+        if lost := lost_in_r(terms, factors | booleans):
+            raise ZibayesError(
+                f"{self.role}, '~ {self.terms.text}', has an interaction without its lower-order term "
+                f"{lost[0].label!r}. R would fit a model that depends on the reference level and on the order of the "
+                f"terms. Add {lost[0].label!r} to the formula."
+            )
+        found, plain = coded(terms, factors, booleans), coded(terms, factors, set())
+        if found == plain:
+            return found
+        # A column for False may add nothing, as in treated + treated:dose. R would drop it too.
+        wider, narrower = (self._columns(own, None, length) for own in (found, plain))
+        return plain if np.isfinite(wider).all() and _rank(wider) == _rank(narrower) else found
+
+    def _names(self, run: Coded) -> list[str]:
+        each = [
+            [own.text + it for it in self._variables[own].suffixes(own in run.full)] for own in run.variables
+        ]
+        # The first variable's columns change fastest.
+        return [":".join(reversed(own)) or "Intercept" for own in itertools.product(*reversed(each))]
+
+    def _columns(
+        self, terms: Sequence[Term], table: Table | None, length: int, centred: bool = False
+    ) -> Array:
+        """Return the array (column, row) of some rows; with no table, of the fitted ones."""
+
+        @cache
+        def columns_of(expression: Expression, full: bool) -> Array:
+            variable = self._variables[expression]
+            with self._explaining_failure():
+                return variable.columns(variable.fitted if table is None else variable.value(table), full)
+
+        runs, found = _runs(terms), []
+        if table is None:
+            with self._explaining_failure():
+                sizes = [
+                    [len(self._variables[it].suffixes(it in run.full)) for it in run.variables]
+                    for _, run in runs
+                ]
+            self._check_size(sum(map(math.prod, sizes)), length)
+        with np.errstate(all="ignore"):
+            for term, run in runs:
+                product = np.full((1, length), term.scale**2 ** len(run.full))
+                for own in run.variables:
+                    columns = columns_of(own, own in run.full)
+                    if centred and (term.label, own) in self._centres:
+                        columns = columns - self._centres[term.label, own]
+                    product = (columns[:, None] * product).reshape(len(columns) * len(product), length)
+                found.append(product)
+        return np.concatenate(found)
+
+    def _check_height(self, table: Table) -> None:
+        """A curve has no height of its own, so the fixed terms must span a constant."""
+        for own in () if self.terms.has_intercept else self.terms.smooths:
+            if own.by is None or own.by.levels_of or is_factor(own.by.evaluate(table)):
+                if _rank(np.vstack([self.values, np.ones(self.values.shape[1])])) > _rank(self.values):
+                    refuse_unless_saved(
+                        f"{self.role}, '~ {self.terms.text}', has no intercept, so nothing gives {own.text} its "
+                        "height. Remove the 0 or the - 1, or add a factor."
+                    )
+                return
 
     def _check_intercept(self) -> None:
         """An intercept is known by its name, so a column of that name must be one, as in brms's `0 + Intercept`."""
@@ -104,15 +183,13 @@ class Matrix:
             )
 
     def centre_line(self, smooth: SmoothTerm, centre: float, table: Table) -> None:
-        """Turn the straight lines of a smooth with `by` about a value of its covariate."""
-        for term, factors in self.terms.factors_of.items():
-            if smooth.is_line(factors) and len(own := np.flatnonzero(np.array(self.term_of) == term)):
-                by = next(it.levels_of or it for it in factors if it.code not in smooth.covariate.as_factor)
-                x = as_numbers(smooth.covariate.evaluate(table))
-                self._lines.append(
-                    CentredLine.of(self.values, own, x, centre, by, self.levels.get(by), table)
-                )
-                self._lines[-1].apply(self.values, table)
+        """Turn the straight lines of a smooth with `by` about a value of its covariate, so that no height is that at 0."""
+        for term in (own for own in self.terms.fixed if smooth.is_line(own.variables)):
+            x, variable = as_numbers(smooth.covariate.evaluate(table)), self._variables[smooth.line]
+            ends = [x.argmin(), x.argmax()]  # the line may be in other units than the covariate
+            line = variable.columns(variable.fitted, False)[0]
+            self._centres[term.label, smooth.line] = float(np.interp(centre, x[ends], line[ends]))
+            self.values = self._columns(self.terms.fixed, None, len(x), centred=True)[self._kept]
 
     def _if_discrete(self, factor: Expression, table: Table) -> pd.Series | None:
         """The values of a factor, or of a column or a comparison that is 0 or 1."""
@@ -179,7 +256,7 @@ class Matrix:
             for column, term in zip(self.names, self.term_of, strict=True)
         ]
 
-    def _learn_factor(self, factor: Expression, table: Table, index: pd.Index) -> int:
+    def _learn_levels(self, factor: Expression, table: Table, index: pd.Index) -> int:
         """Record a factor's levels, and return how many columns it needs."""
         if factor.levels_of is not None:
             factor = factor.levels_of
@@ -215,39 +292,6 @@ class Matrix:
                     )
                 )
 
-    def _is_plain(self) -> bool:
-        """Whether the formula is an intercept, bare columns, and products that have all their lower terms."""
-        first, *others = self.terms.formula
-        bare = {code for code, factor in self.terms.factors.items() if factor.column is not None}
-        terms = {frozenset(factor.expr for factor in term.factors) for term in others}
-        return str(first) == "1" and all(
-            term <= bare and all(term - {code} in terms for code in term if len(term) > 1) for term in terms
-        )
-
-    def _plain(self, table: Table, length: int) -> tuple[Array, list[str], list[str]]:
-        """What formulaic makes of a plain formula, which would take it longer than the whole fit."""
-        coded = {code: _coded(table[str(own.column)]) for code, own in self.terms.factors.items()}
-        found: list[tuple[Array, str, str]] = [(np.ones(length), "Intercept", "1")]
-        for term in list(self.terms.formula)[1:]:
-            text = unalias(str(term))
-            # The first factor's levels change fastest.
-            for chosen in itertools.product(*(coded[factor.expr] for factor in reversed(term.factors))):
-                columns, names = zip(*reversed(chosen), strict=True)
-                found.append((reduce(np.multiply, columns), ":".join(names), text))
-        columns, names, terms = zip(*found, strict=True)
-        return np.array(columns, dtype=float), list(names), list(terms)
-
-    def _materialise(self, spec: ModelSpec, table: Table, index: pd.Index) -> tuple[Array, ModelSpec]:
-        frame = pd.DataFrame(aliased(table, self.terms.columns), index=pd.RangeIndex(len(index)), copy=False)
-        try:
-            with np.errstate(all="ignore"):
-                matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
-            return np.require(np.asarray(matrix, dtype=float).T, requirements=["C", "W"]), matrix.model_spec
-        except (FormulaicError, ValueError, TypeError, KeyError) as error:
-            raise ZibayesError(
-                f"{self.role}, '~ {self.terms.text}', fails: {unalias(str(error))} {_HINTS}"
-            ) from None
-
     def _check_finite(self, values: Array, index: pd.Index) -> None:
         if np.isfinite(values).all():
             return
@@ -255,19 +299,9 @@ class Matrix:
         for name, column in zip(self.names, values, strict=True):
             refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
 
-    def _whole(self, table: Table, index: pd.Index) -> Array:
-        return (
-            self._plain(table, len(index))[0]
-            if self.spec is None
-            else self._materialise(self.spec, table, index)[0]
-        )
-
     def evaluate(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of other rows, unchecked."""
-        values = self._whole(table, index)[self._kept]
-        for line in self._lines:
-            line.apply(values, table)
-        return values
+        return self._columns(self.terms.fixed, table, len(index), centred=True)[self._kept]
 
     def encode(self, table: Table, index: pd.Index) -> Array:
         """The matrix (column, row) of new rows, which have no missing values."""
@@ -284,7 +318,7 @@ class Matrix:
         """Which of some rows that `encode` accepts lie where nothing was estimated."""
         if not self.empty_cells or not len(index):
             return np.zeros(len(index), dtype=bool)
-        whole = self._whole(table, index)
+        whole = self._columns(self.terms.fixed, table, len(index))
         return np.any([own.holds(whole) for own in self.empty_cells], axis=0)
 
 

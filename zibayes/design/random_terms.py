@@ -1,16 +1,10 @@
-"""Find the terms such as (1 + x | g) in a formula's text."""
+"""Read a random term, such as (1 + x | g)."""
 
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from zibayes.design.aliases import (
-    blank_quotes,
-    outside_brackets,
-    split_outside_brackets,
-    suggest_backticks,
-    without_terms,
-)
+from zibayes.design.aliases import split_outside_brackets, suggest_backticks
 from zibayes.design.columns import require_column
 from zibayes.exceptions import ZibayesError
 
@@ -52,7 +46,8 @@ def _groups(text: str, columns: Collection[str], role: str, term: str) -> list[t
     return found
 
 
-def _read(term: str, columns: Collection[str], role: str) -> list[RandomTerm]:
+def read_random_term(term: str, columns: Collection[str], role: str) -> list[RandomTerm]:
+    """Return one term for each grouping factor that it names."""
     effects, *middle, group = split_outside_brackets(term[1:-1], "|")
     if not effects or not group or len(middle) > 1 or not re.fullmatch(r"\w*", "".join(middle)):
         raise ZibayesError(f"In {role.lower()}, the random term {term} cannot be read. {_FORMS}")
@@ -62,28 +57,3 @@ def _read(term: str, columns: Collection[str], role: str) -> list[RandomTerm]:
         suggest_backticks(group, columns, role.lower())
         raise
     return [RandomTerm(effects, own, middle != [""], "".join(middle) or None) for own in groups]
-
-
-def take_random_terms(
-    text: str, columns: Collection[str], role: str
-) -> tuple[str, list[str], list[RandomTerm]]:
-    """A right-hand side without its random terms; their texts; and the terms."""
-    masked, spans, opened = blank_quotes(text), [], list[int]()
-    for place, character in enumerate(masked):
-        if character == "(":
-            opened.append(place)
-        elif character == ")" and opened:
-            start = opened.pop()
-            in_call = any(re.search(r"[\w.{]\s*$", masked[:own]) for own in (*opened, start))
-            in_braces = masked.count("{", 0, start) > masked.count("}", 0, start)
-            if not in_call and not in_braces and "|" in outside_brackets(text[start + 1 : place]):
-                spans.append((start, place + 1, bool(opened)))
-    texts = [text[start:stop] for start, stop, _ in spans]
-    for (start, stop, inner), term in zip(spans, texts, strict=True):
-        if inner or masked[:start].rstrip()[-1:] not in "+" or masked[stop:].lstrip()[:1] not in "+-":
-            raise ZibayesError(
-                f"In {role.lower()}, the random term {term} must stand alone, joined to the others by '+'. "
-                "For a slope that varies between groups, write (1 + x | g)."
-            )
-    fixed = without_terms(text, [(start, stop) for start, stop, _ in spans])
-    return fixed, texts, [own for term in texts for own in _read(term, columns, role)]

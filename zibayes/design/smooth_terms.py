@@ -1,47 +1,35 @@
-"""Find the terms such as s(x, k=20, by=g) in a formula's text."""
+"""Read the smooths of a formula, such as s(x, k=20, by=g), and find the fixed terms that they need."""
 
 import ast
+import itertools
 import math
-import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from zibayes import limits
-from zibayes.design.aliases import (
-    blank_quotes,
-    outside_brackets,
-    suggest_backticks,
-    unalias,
-    without_backticks,
-    without_terms,
-)
+from zibayes.design.aliases import suggest_backticks, unalias, with_aliases
+from zibayes.design.columns import label
 from zibayes.design.expressions import Expression, parse_expression
-from zibayes.design.random_terms import RandomTerm
+from zibayes.design.functions import RESCALINGS
+from zibayes.design.grammar import Product
 from zibayes.exceptions import ZibayesError
 
 DEFAULT_K, LEAST_K = 10, 3
-_CALL = re.compile(r"(?<![\w.])s\s*\(")
 _FORM = "Write it as s(x), with any of k=10, by=g and cyclic=True."
-_OF_MGCV = {
-    "bs": 'The basis is always mgcv\'s "cr". For "cc" write cyclic=True, and for "re" a random term, (1 | g).',
-    "fx": "For a spline without a penalty write bs(x, df=4).",
-}
 
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """A penalised spline, as it was written."""
+    """A penalised spline. Its straight line is a fixed term, in which the covariate is spelt as `line`."""
 
     text: str
+    label: str
     covariate: Expression
+    line: Expression
     k: int | None = None
     by: Expression | None = None
     cyclic: bool = False
     period: tuple[float, float] | None = None
-
-    @property
-    def label(self) -> str:
-        return f"s({self.covariate.text})"
 
     @property
     def expressions(self) -> list[Expression]:
@@ -49,33 +37,34 @@ class SmoothTerm:
         curve = Expression(f"s({self.covariate.code})", self.covariate.columns)
         return [curve, *([self.by] if self.by else [])]
 
-    def is_line(self, factors: Sequence[Expression]) -> bool:
-        """Whether a term with these factors is the covariate times `by`, with or without C(...)."""
-        others = [own for own in factors if own.code not in self.covariate.as_factor]
-        if self.by is None or self.cyclic or len(factors) != 2 or len(others) != 1:
+    def is_line(self, variables: Sequence[Expression]) -> bool:
+        """Whether a term with these variables is the covariate times `by`, with or without C(...)."""
+        others = [own for own in variables if own != self.line]
+        if self.by is None or self.cyclic or len(variables) != 2 or len(others) != 1:
             return False
         return (others[0].levels_of or others[0]).code in (self.by.levels_of or self.by).as_factor
 
 
+def _as_term(expression: Expression) -> Expression:
+    """Arithmetic goes inside I(...), as it would be written in a formula."""
+    return replace(expression, code=expression.as_term)
+
+
 def fixed_terms_of(
-    smooths: list[SmoothTerm], written: list[list[Expression]], random: list[RandomTerm]
-) -> list[str]:
-    """The terms that smooths need, beside those that were `written`: straight lines, and heights for the levels of `by`."""
-    added, heights = [], [own[0].levels_of or own[0] for own in written if len(own) == 1]
-    groups = [term.group for term in random if not re.search(r"^0|\+\s*0|-\s*1", term.effects)]
+    smooths: Sequence[SmoothTerm], written: Sequence[Product], grouped: Collection[tuple[str, ...]]
+) -> list[Product]:
+    """Return the smooths' straight lines, and heights for the levels of `by` unless `grouped` by a random intercept."""
+    added: list[Product] = []
+    heights = [own[0].levels_of or own[0] for own in written if len(own) == 1]
     for term in smooths:
-        if term.by and (term.by.levels_of or term.by) not in heights and term.by.columns not in groups:
-            added.append(term.by.source)
-        line = [own for own in (term.by, term.covariate) if own]
+        by = (_as_term(term.by),) if term.by else ()
+        if term.by and (term.by.levels_of or term.by) not in heights and term.by.columns not in grouped:
+            added.append(by)
         if (same := next(filter(term.is_line, written), None)) and term.by not in same:
-            added.append(term.covariate.source)  # spelt otherwise, it may be a 0/1 number
+            added.append((term.line,))  # spelt otherwise, `by` may be a 0/1 number
         if not term.cyclic:
-            added.append(":".join(own.source for own in same or line))
+            added.append(same or tuple(dict.fromkeys((*by, term.line))))
     return added
-
-
-def has_smooth(text: str) -> bool:
-    return bool(_CALL.search(blank_quotes(text)))
 
 
 def _constant(node: ast.expr | None) -> object:
@@ -107,10 +96,11 @@ def _cycle(node: ast.expr | None, where: str) -> tuple[bool, tuple[float, float]
     )
 
 
-def _read(text: str, columns: Collection[str], role: str) -> SmoothTerm:
+def read_smooth(text: str, columns: Collection[str], role: str) -> SmoothTerm:
+    """Read one smooth by itself."""
     where = f"In {role.lower()}, the smooth {text}"
     try:
-        call = ast.parse(without_backticks(text), mode="eval").body
+        call = ast.parse(with_aliases(text, columns), mode="eval").body
     except (SyntaxError, RecursionError):
         suggest_backticks(text, columns, role.lower())
         raise ZibayesError(f"{where} cannot be read. {_FORM}") from None
@@ -121,57 +111,75 @@ def _read(text: str, columns: Collection[str], role: str) -> SmoothTerm:
             "use s(x) + s(z), or s(x, by=z)."
         )
     given = {own.arg: own.value for own in call.keywords}
-    for name in (own for own in given if own not in ("k", "by", "cyclic")):
-        raise ZibayesError(f"{where} has no argument {unalias(str(name))}=. {_OF_MGCV.get(str(name), _FORM)}")
-
-    def expression(node: ast.expr, may_be_factor: bool) -> Expression:
-        code = (
-            f"`{node.value!s}`"
-            if isinstance(node, ast.Constant) and node.value in columns
-            else ast.unparse(node)
+    for name in (own for own in given if own not in ("k", "by", "cyclic", "bs")):
+        advice = "For a spline without a penalty write ns(x, df=4)." if name in ("fx", "df") else _FORM
+        raise ZibayesError(f"{where} has no argument {unalias(str(name))}=. {advice}")
+    if (basis := _constant(given.get("bs"))) not in (None, "cr", "cc"):
+        raise ZibayesError(
+            f'{where} takes only "cr", the default cubic spline, or "cc", a cyclic one, for bs. For "re" write a '
+            "random term, (1 | g)."
         )
+
+    def expression(node: ast.expr, in_formula: bool) -> Expression:
+        is_name = isinstance(node, ast.Constant) and node.value in columns
+        code = f"`{ast.literal_eval(node)}`" if is_name else ast.unparse(node)
         try:
-            return parse_expression(
-                code, columns, f"The smooth {text}", may_be_factor and code.startswith("C(")
-            )
+            return parse_expression(code, columns, f"The smooth {text}", in_formula)
         except ZibayesError:
             suggest_backticks(text, columns, role.lower())
             raise
 
-    by = None if _constant(given.get("by")) is None else expression(given["by"], True)
-    covariate = expression(call.args[0], False)
+    def called(node: ast.expr) -> str | None:
+        return ast.unparse(node.func) if isinstance(node, ast.Call) and node.args else None
+
+    by = None if _constant(given.get("by")) is None else expression(given["by"], called(given["by"]) == "C")
+    # A curve is the same in any units, so only its line need be rescaled.
+    written = call.args[0]
+    rescaled = written.args[0] if isinstance(written, ast.Call) and called(written) in RESCALINGS else None
+    covariate, line = expression(rescaled or written, False), expression(written, bool(rescaled))
     if by and by.columns == covariate.columns and not by.levels_of:
         raise ZibayesError(f"{where} has its own covariate in by=. Leave by= out.")
-    return SmoothTerm(text, covariate, _k(given.get("k"), where), by, *_cycle(given.get("cyclic"), where))
-
-
-def take_smooth_terms(text: str, columns: Collection[str], role: str) -> tuple[str, list[SmoothTerm]]:
-    """A right-hand side without its smooths, and the smooths."""
-    if not has_smooth(text):
-        return text, []
-    outer, spans = outside_brackets(text), []
-    for match in _CALL.finditer(blank_quotes(text)):
-        start, opened = match.start(), match.end() - 1
-        stop = next(
-            (j for j in range(opened + 1, len(text) + 1) if "(" not in outside_brackets(text[opened:j])), 0
+    cyclic, period = _cycle(given.get("cyclic"), where)
+    if period and rescaled:
+        raise ZibayesError(
+            f"{where} has a cycle, whose ends are in the data's units. Write s({covariate.source}, ...)."
         )
-        if not stop:
-            raise ZibayesError(f"{role}, {text!r}, has a bracket after s that is never closed.")
-        if (
-            outer[start] != "s"
-            or outer[:start].rstrip()[-1:] not in "+"
-            or outer[stop:].lstrip()[:1] not in "+-"
-        ):
-            raise ZibayesError(
-                f"In {role.lower()}, the smooth {text[start:stop]} must stand alone, joined to the other terms by '+'. "
-                "For a curve for each level of g, write s(x, by=g)."
-            )
-        spans.append((start, stop))
-    smooths = [_read(text[start:stop], columns, role) for start, stop in spans]
-    seen: dict[tuple[Expression, Expression | None], SmoothTerm] = {}
+    k = _k(given.get("k"), where)
+    return SmoothTerm(
+        text, f"s({line.text})", covariate, _as_term(line), k, by, cyclic or basis == "cc", period
+    )
+
+
+def _label(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> str:
+    """Tell a season from a trend, or from a season of another length, in the same covariate."""
+    alike = [own for own in smooths if own.label == smooth.label]
+    if not smooth.cyclic or len({own.by for own in alike}) == len(alike):
+        return smooth.label
+    cycle = f"({label(smooth.period[0])}, {label(smooth.period[1])})" if smooth.period else "True"
+    return f"{smooth.label[:-1]}, cyclic={cycle})"
+
+
+def _line(smooth: SmoothTerm, written: Sequence[Product], earlier: Sequence[SmoothTerm]) -> Expression:
+    """Find the covariate among the other terms, perhaps as center(x) or I(x / 10), so that its line is not added again."""
+    variables = [own for term in written if len(term) <= 2 for own in term]
+    spellings = [
+        own for own in [*variables, *(own.line for own in earlier)] if own.is_rescaling_of(smooth.line)
+    ]
+    as_lines = (own for own in spellings if any(map(replace(smooth, line=own).is_line, written)))
+    alone = (own for own in spellings if (own,) in written or own not in variables)
+    return next(itertools.chain(as_lines, alone), smooth.line)
+
+
+def read_smooths(
+    texts: Sequence[str], written: Sequence[Product], columns: Collection[str], role: str
+) -> list[SmoothTerm]:
+    """Read the smooths of one formula, beside the fixed terms that were `written`."""
+    smooths, seen = [read_smooth(text, columns, role) for text in texts], dict[object, SmoothTerm]()
+    found: list[SmoothTerm] = []
     for own in smooths:
-        if (first := seen.setdefault((own.covariate, own.by), own)) is not own:
+        if (first := seen.setdefault((own.covariate, own.by, own.cyclic, own.period), own)) is not own:
             raise ZibayesError(
                 f"In {role.lower()}, {first.text} and {own.text} are the same smooth. Keep one."
             )
-    return without_terms(text, spans), smooths
+        found.append(replace(own, label=_label(own, smooths), line=_line(own, written, found)))
+    return found

@@ -3,21 +3,22 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from zibayes.context import excusing, quietly
+from zibayes.design.formula import ResolvedFormula
 from zibayes.display.estimates import summary_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError, excuse_warnings, raise_warnings
+from zibayes.exceptions import DataWarning, ZibayesError, excuse_warnings, raise_warnings
 from zibayes.files import FileName, read_bytes
 from zibayes.numerics.rows import Rows
 from zibayes.saving.archive import Record, pack, unpack
+from zibayes.saving.formulas import pack_formula, unpack_formula
 from zibayes.saving.frames import pack_frame, unpack_frame
 from zibayes.saving.migrations import migrated
 from zibayes.saving.priors import pack_priors, unpack_priors
@@ -44,17 +45,19 @@ def _fingerprint(rows: Rows) -> np.ndarray:
 
 
 def pack_fit(call: Call, result: Result) -> bytes:
-    """A file of the model's arguments, the priors that it really had, its data and the result."""
-    specification = result.specification
-    estimate = result.before_resampling
-    further = estimate.further_columns if isinstance(estimate, Solution) else []
+    """A file of the model's arguments, the terms and the priors that it really had, its data and the result."""
+    specification, estimate = result.specification, result.before_resampling
+    formulas, columns = call.specification.design.resolved, specification.design.columns
+    if isinstance(estimate, Solution):
+        columns = list(dict.fromkeys([*columns, *estimate.further_columns]))
+        if estimate.selection is not None:
+            formulas["selection"] = estimate.selection
     record = {
         "model": call.model,
-        "arguments": {name: value for name, value in call.arguments.items() if name != "priors"},
+        "arguments": {name: own for name, own in call.arguments.items() if name not in (*formulas, "priors")},
+        "formulas": {name: pack_formula(own) for name, own in formulas.items()},
         **pack_priors(call.specification),  # a GEE's own specification has no sigma
-        "data": pack_frame(
-            specification.design.source, list(dict.fromkeys([*specification.design.columns, *further]))
-        ),
+        "data": pack_frame(specification.design.source, columns),
         "coefficients": specification.names,
         "design": _fingerprint(specification.sample.rows),
         "fit": pack_result(result),
@@ -62,15 +65,29 @@ def pack_fit(call: Call, result: Result) -> bytes:
     return pack(record)
 
 
-def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
-    model_from = partial(build, record["model"], unpack_frame(record["data"]))
+def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result, list[str]]:
+    """Return the model, the result, and what the user should know of the file."""
+    data = unpack_frame(record["data"])
+
+    def formulas_of(own: Record) -> dict[str, ResolvedFormula]:
+        return {name: unpack_formula(formula, data.columns) for name, formula in own["formulas"].items()}
+
+    def model_from(own: Record, **more: object) -> tuple[ModelT, Specification]:
+        arguments = own["arguments"] | formulas_of(own) | more
+        arguments.pop("selection", None)  # the method's formula, and not the model's
+        return build(own["model"], data, arguments)
+
     with quietly():
-        record = migrated(record, lambda earlier: model_from(earlier["arguments"])[1])
+        record, notes = migrated(record, lambda earlier: model_from(earlier)[1])
         try:
-            model, specification = model_from(record["arguments"] | {"priors": unpack_priors(record)})
+            model, specification = model_from(record, priors=unpack_priors(record))
         except ZibayesError:
-            model_from(record["arguments"])  # raises, unless the fault is that the priors' terms are gone
+            model_from(record)  # raises, unless the fault is that the priors' terms are gone
             raise ZibayesError(_OTHER_DESIGN) from None
+    if "selection" in record["formulas"]:
+        record["fit"].get("original", record["fit"])["options"]["selection"] = formulas_of(record)[
+            "selection"
+        ]
     result = unpack_result(specification, record["fit"])
     names, rows = result.specification.names, result.specification.sample.rows
     if list(map(list, names)) != record["coefficients"] or not np.allclose(
@@ -78,7 +95,7 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result]:
     ):
         raise ZibayesError(_OTHER_DESIGN)
     summary_table(result)  # any array of the wrong shape fails here, and not later
-    return model, result
+    return model, result, notes
 
 
 def _with_warnings(result: ResultT, texts: Sequence[str]) -> ResultT:
@@ -93,10 +110,11 @@ def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
     content = read_bytes(path)
     try:
         with excusing() as reasons:
-            model, result = _rebuild(unpack(content), build)
+            model, result, notes = _rebuild(unpack(content), build)
     except ZibayesError as error:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. {error}") from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise ZibayesError(f"Cannot load {os.fspath(path)}. It is damaged ({error!r}).") from None
-    texts = raise_warnings(excuse_warnings(reasons))  # faults that the release which fitted it let through
+    # The reasons are faults that the release which fitted it let through.
+    texts = raise_warnings([*excuse_warnings(reasons), *map(DataWarning, notes)])
     return model, _with_warnings(result, texts) if texts else result

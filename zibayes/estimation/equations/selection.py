@@ -5,7 +5,8 @@ import numpy as np
 from zibayes.context import quietly
 from zibayes.design.columns import is_factor, plain_column, refuse_rows
 from zibayes.design.design import Design
-from zibayes.design.formula import parse_terms
+from zibayes.design.expressions import column_expression
+from zibayes.design.formula import ResolvedFormula, parse_terms
 from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
 from zibayes.estimation.equations.ipw import Weighting
@@ -17,9 +18,8 @@ from zibayes.specification.specification import Specification
 _COMPLETE = "row is complete"
 
 
-def weighting(specification: Specification, selection: str) -> Weighting:
-    """The weighting of a model's complete rows, by a logistic regression on `selection`."""
-    design = specification.design
+def selection_design(design: Design, selection: str) -> Design:
+    """Return the design of the regression of being complete on `selection`."""
     if design.cluster is not None:
         raise ZibayesError("ipw() weights independent rows, so it does not apply to a clustered model.")
     terms = parse_terms(selection, design.source.columns.to_list(), "The selection formula")
@@ -49,6 +49,13 @@ def weighting(specification: Specification, selection: str) -> Weighting:
             rule,
             "Use only columns that are never missing.",
         )
+    complete = column_expression(_COMPLETE, data.columns, "The response")
+    formula = ResolvedFormula.of(f"`{_COMPLETE}` ~ {terms.text}", terms, [complete])
     with quietly():
-        own = Design(Inputs(f"`{_COMPLETE}` ~ {terms.text}", weights=design.weights), data, successes(None))
+        return Design(Inputs(formula, weights=design.weights), data, successes(None))
+
+
+def weighting(specification: Specification, selection: str) -> Weighting:
+    """The weighting of a model's complete rows, by a logistic regression on `selection`."""
+    own = selection_design(specification.design, selection)
     return Weighting(specification.problem, Specification(Family(Binomial()), own, priors="flat").problem)

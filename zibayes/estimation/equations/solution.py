@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, cast
 
 from zibayes.context import excusing
-from zibayes.design.formula import parse_terms
+from zibayes.design.formula import ResolvedFormula
 from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
 from zibayes.estimation.equations.sandwich import Sandwich
-from zibayes.estimation.equations.selection import weighting
+from zibayes.estimation.equations.selection import selection_design, weighting
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.result import PointEstimate, Resampler
@@ -59,12 +60,21 @@ class Solution(PointEstimate):
     def resampler(self) -> Resampler:
         return self.equations.resampler(self.internal)
 
+    @cached_property
+    def selection(self) -> ResolvedFormula | None:
+        """The formula of `ipw()`, with what it was read as."""
+        if (text := self.named.get("selection")) is None:
+            return None
+        with excusing():  # it was accepted once, perhaps by an earlier release
+            return ResolvedFormula.of(
+                text, selection_design(self.specification.design, text).matrices["main"].terms
+            )
+
     @property
     def further_columns(self) -> list[str]:
         """Columns that the method uses and the model does not."""
-        if selection := self.named.get("selection"):
-            with excusing():  # it was accepted once, perhaps by an earlier release
-                return parse_terms(selection, self.specification.design.source.columns, "selection").columns
+        if self.selection is not None:
+            return self.selection.terms.columns
         return [name for key, name in self.named.items() if key != "correlation"]
 
 

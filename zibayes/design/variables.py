@@ -1,0 +1,116 @@
+"""One variable of a formula: what it learnt from the fitted rows, and its columns for any rows."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import encode_contrasts
+from formulaic.utils.cast import as_columns
+
+from zibayes.design.columns import as_numbers, is_factor
+from zibayes.design.expressions import Expression
+from zibayes.design.functions import Categorical, State
+from zibayes.numerics.rows import Array
+
+Table = Mapping[str, pd.Series]
+
+
+class Variable:
+    """A number, or the several columns of a polynomial or a spline.
+
+    A variable that `spans_constant` has a *full* coding, and a reduced one that leaves the constant to other terms.
+    """
+
+    def __init__(self, expression: Expression, states: list[State], fitted: object) -> None:
+        self.expression, self.states, self.fitted = expression, states, fitted
+
+    @property
+    def spans_constant(self) -> bool:
+        metadata = getattr(self.fitted, "__formulaic_metadata__", None)
+        return bool(metadata and metadata.spans_intercept)  # as with bs(x, include_intercept=True)
+
+    def value(self, table: Table) -> object:
+        """Compute it for other rows, as `columns` takes it."""
+        return self.expression.compute(table, self.states)
+
+    def _by_suffix(self, value: object, full: bool) -> dict[str, Array]:
+        if isinstance(value, pd.Series):
+            return {"": as_numbers(value)}
+        if not isinstance(found := as_columns(value), dict):
+            return {"": np.asarray(found)}
+        return {f"[{key}]": own for key, own in list(found.items())[self.spans_constant and not full :]}
+
+    def suffixes(self, full: bool) -> list[str]:
+        """Return what follows the variable's text in the name of each column."""
+        return list(self._by_suffix(self.fitted, full))
+
+    def columns(self, value: object, full: bool) -> Array:
+        """Return the array (column, row)."""
+        return np.array(list(self._by_suffix(value, full).values()), dtype=float)
+
+
+class Boolean(Variable):
+    """True or False. New rows may hold a share between 0 and 1."""
+
+    def _by_suffix(self, value: object, full: bool) -> dict[str, Array]:
+        share = super()._by_suffix(value, full)[""].astype(float)
+        return {"[False]": 1 - share, "[True]": share} if full else {"": share}
+
+
+class Factor(Variable):
+    """A column of categories, or C(...)."""
+
+    fitted: Categorical
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.fitted.spans_intercept
+
+    @cached_property
+    def _levels(self) -> pd.Index:
+        stated = self.fitted.levels
+        return self.fitted.values.astype("category").cat.categories if stated is None else pd.Index(stated)
+
+    @cached_property
+    def _codings(self) -> dict[bool, tuple[list[str], Array]]:
+        return {full: self._coding(full) for full in (False, True)}
+
+    def _coding(self, full: bool) -> tuple[list[str], Array]:
+        """Return the suffixes, and the array (column, level)."""
+        levels, first = self._levels.to_list(), int(self.spans_constant and not full)
+        if self.fitted.contrasts is None:  # formulaic would take longer over this than a small fit does
+            return [f"[{'T.' * first}{own}]" for own in levels[first:]], np.eye(len(levels))[first:]
+        found = encode_contrasts(
+            pd.Series(levels), self.fitted.contrasts, levels=levels, reduced_rank=bool(first), output="numpy"
+        )
+        metadata = found.__formulaic_metadata__
+        suffixes = [metadata.format.format(name="", field=own) for own in metadata.column_names]
+        return suffixes, np.array(found, dtype=float).T
+
+    def value(self, table: Table) -> Categorical:
+        return _as_categorical(super().value(table))
+
+    def suffixes(self, full: bool) -> list[str]:
+        return self._codings[full][0]
+
+    def columns(self, value: object, full: bool) -> Array:
+        assert isinstance(value, Categorical)
+        values = value.values.astype("category").array
+        codes = self._levels.get_indexer(values.categories)[values.codes]
+        columns = self._codings[full][1].take(codes, axis=1)
+        columns[:, codes < 0] = np.nan
+        return columns
+
+
+def _as_categorical(value: object) -> Categorical:
+    return value if isinstance(value, Categorical) else Categorical(value)
+
+
+def learn(expression: Expression, table: Table) -> Variable:
+    """Compute a variable for the fitted rows, and keep its levels, centre or knots."""
+    states: list[State] = []
+    value = expression.compute(table, states)
+    if isinstance(value, Categorical) or (isinstance(value, pd.Series) and is_factor(value)):
+        return Factor(expression, states, _as_categorical(value))
+    return (Boolean if expression.is_logical(table) else Variable)(expression, states, value)

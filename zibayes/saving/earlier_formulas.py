@@ -1,0 +1,97 @@
+"""Read a formula as the releases that wrote formats 1 to 4 did, since those files hold only its text.
+
+They multiplied it out by formulaic's rules, took True and False for 1 and 0, and left the knots of bs() unsorted.
+"""
+
+import itertools
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+from formulaic import Formula
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Factor, Operator, OrderedSet
+from formulaic.parser.types import Term as FormulaicTerm
+
+from zibayes.design.aliases import split_outside_brackets, unalias, with_aliases
+from zibayes.design.coding import Term
+from zibayes.design.expressions import Expression, column_expression, parse_expression
+from zibayes.design.formula import ResolvedFormula, Terms, with_lines
+from zibayes.design.grammar import tokens
+from zibayes.design.random_terms import read_random_term
+from zibayes.design.smooth_terms import SmoothTerm, read_smooth
+
+_ROLE = "The formula"
+_PLACEHOLDER = "zb_special"  # for a smooth or a random term; no column has this alias
+
+
+def _power(base: OrderedSet[FormulaicTerm], power: OrderedSet[FormulaicTerm]) -> OrderedSet[FormulaicTerm]:
+    """formulaic would go through all n**k products."""
+    terms = base
+    for _ in range(min(int(str(next(iter(power)))), len(base)) - 1):
+        terms = OrderedSet(left * right for left, right in itertools.product(terms, base))
+    return terms
+
+
+class _Resolver(DefaultOperatorResolver):
+    @property
+    def operators(self) -> list[Operator]:
+        return [
+            Operator(own.symbol, arity=2, precedence=own.precedence, associativity="right", to_terms=_power)
+            if own.symbol in ("**", "^")
+            else own
+            for own in super().operators
+        ]
+
+
+def _term(term: FormulaicTerm, columns: Collection[str]) -> Term:
+    def read(factor: Factor) -> Expression:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return column_expression(unalias(factor.expr), columns, _ROLE)
+        return parse_expression(factor.expr, columns, _ROLE, in_formula=True)
+
+    numbers = [own for own in term.factors if own.eval_method is Factor.EvalMethod.LITERAL]
+    variables = dict.fromkeys(read(own) for own in term.factors if own not in numbers)
+    return Term(
+        tuple(variables), follows_r=False, scale=math.prod((float(own.expr) for own in numbers), start=1.0)
+    )
+
+
+def _smooth(text: str, fixed: list[Term], columns: Collection[str]) -> SmoothTerm:
+    """Its line could be written with I(x) or {x / 2}, but in no other units."""
+    smooth = read_smooth(text, columns, _ROLE)
+    spelt = (
+        (replace(smooth, line=own), term.variables)
+        for term in fixed
+        for own in term.variables
+        if own.code in smooth.covariate.as_factor
+    )
+    return next((own for own, variables in spelt if own.is_line(variables)), smooth)
+
+
+def _terms(text: str, columns: Collection[str]) -> Terms:
+    found = list(tokens(text))
+    plain = " ".join(_PLACEHOLDER if own.kind in ("smooth", "random") else own.text for own in found)
+    parsed = Formula(with_aliases(plain, ()), _parser=DefaultFormulaParser(operator_resolver=_Resolver()))
+    fixed = [_term(own, columns) for own in parsed if str(own) != _PLACEHOLDER]
+    texts = tuple(own.text for own in found if own.kind == "random")
+    random = (term for own in texts for term in read_random_term(own, columns, _ROLE))
+    smooths = tuple(_smooth(own.text, fixed, columns) for own in found if own.kind == "smooth")
+    return with_lines(
+        Terms(
+            text, tuple(fixed), tuple((own, _terms(own.effects, columns)) for own in random), texts, smooths
+        )
+    )
+
+
+def read_as_before(formula: str, columns: Collection[str]) -> ResolvedFormula:
+    """Resolve a formula of one or two sides. Its terms are coded when the model is built."""
+    *left, right = split_outside_brackets(formula, "~")
+    sums = (
+        own
+        for side in left
+        if side
+        for own in ([side] if side in columns else split_outside_brackets(side, "+"))
+    )
+    responses = [parse_expression(own, columns, "The response") for own in sums]
+    return ResolvedFormula.of(formula, _terms(" ".join(right.splitlines()), columns), responses)
