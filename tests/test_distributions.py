@@ -244,6 +244,7 @@ def test_a_count_that_is_censored_far_in_its_tail():
         assert round(float(at(0.02, count)[0]), 1) == rounded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "precision", "zero"),
     [

@@ -1,5 +1,7 @@
 """Quadrature where a large SD and many zeros leave the groups' effects far from normal."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,3 +60,13 @@ def test_the_maximum_and_its_standard_errors_are_those_of_a_dense_grid(family, s
     assert fit.loglik == pytest.approx(here, abs=1e-3)
     assert gradient @ covariance @ gradient < 1e-5
     np.testing.assert_allclose(fit.summary()["se"], np.sqrt(np.diag(covariance))[:3], rtol=0.005)
+
+
+def test_a_large_sd_is_not_mistaken_for_overdispersion():
+    """Laplace's approximation finds only a maximum with no SD, at -208.30."""
+    data, rng = simulated("zip", 3, 0.9, 0), np.random.default_rng(0)
+    data["y"] = rng.poisson(data["y"] * rng.gamma(2, 0.5, len(data)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zb.MultipleOptimaWarning)
+        fit = zb.ZINB("y ~ x + (1 | g)", data).mle()
+    assert fit.loglik == pytest.approx(-203.096, abs=2e-3)

@@ -27,7 +27,7 @@ def doubts(model):
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + (1 | g)"])
 @pytest.mark.parametrize("zero", ["~ 1", None])
-@pytest.mark.parametrize("method", ["mle", "map"])
+@pytest.mark.parametrize("method", ["mle", pytest.param("map", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("span", [(1, 900), (1, 12)])
 def test_a_fit_names_the_offset_whether_it_fails_or_not(formula, zero, method, span):
     model = zb.ZIP(formula, exposed(*span), zero=zero, offset="t")

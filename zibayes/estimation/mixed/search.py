@@ -18,6 +18,7 @@ _ROUGHLY_THE_SAME = 0.01
 _FAR_OUT = 6.0  # on the internal scale
 _SEARCH_ROWS, _SEARCH_SETS = 4_000, 40
 _SD_FACTORS = (1.0, 2.0, 0.5)  # of the first guess, start by start
+_LARGE_SD = 2.0
 _MOST_FLAT_MODES = 30  # evaluations in a run, and three more for each coefficient
 _RIVAL = 5.0  # a lead so far under the best cannot win
 
@@ -142,15 +143,36 @@ def _by_quadrature(
             return problem, leads
 
 
+def _with_a_large_sd(
+    problem: MixedProblem, with_prior: bool, optima: list[Optimum]
+) -> tuple[MixedProblem, list[Optimum]]:
+    """Where the best maximum has an SD near 0, look for a higher one, which Laplace's approximation can hide."""
+    if (
+        not optima
+        or not problem.family.zeros.is_latent
+        or np.array_equal(problem.off_the_boundary(optima[0].point), optima[0].point)
+    ):
+        return problem, optima
+    start = problem.first_guess()
+    start[problem.variance_parameters] = _LARGE_SD * problem.random.covariances.on_diagonal
+    other = problem.with_likelihood(problem.likelihood.afresh(problem.likelihood.node_counts[3]))
+    lead = maximise(other.objective(with_prior), start, optima, rough=True)
+    if not lead.value > optima[0].value + _ROUGHLY_THE_SAME:
+        return problem, optima
+    other, higher = _by_quadrature(other, with_prior, [lead])
+    if not higher or higher[0].value < optima[0].value:
+        return problem, optima
+    return other, distinct_optima([*higher, *optima], _ROUGHLY_THE_SAME)
+
+
 def from_leads(
     problem: MixedProblem, with_prior: bool, quadrature: bool, leads: list[Optimum]
 ) -> tuple[MixedProblem, list[Optimum]]:
     """The problem as it was integrated, and its distinct maxima, best first."""
-    return (
-        _by_quadrature(problem, with_prior, leads)
-        if quadrature
-        else (problem, _polished(problem.objective(with_prior), leads))
-    )
+    if not quadrature:
+        return problem, _polished(problem.objective(with_prior), leads)
+    problem, optima = _by_quadrature(problem, with_prior, leads)
+    return _with_a_large_sd(problem, with_prior, optima)
 
 
 def quick_optima(problem: MixedProblem, with_prior: bool, quadrature: bool) -> list[Optimum]:
