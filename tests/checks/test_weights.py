@@ -7,6 +7,7 @@ from scipy import stats
 import zibayes as zb
 from cases import BY_NAME, CASES, over
 from zibayes.checks import replicates, run
+from zibayes.checks.zeros import count_zeros
 
 COUNTS = [2500000, 300000, 150000, 50000, 12000, 2500, 2400000, 330000, 190000, 70000, 20000, 5000]
 TABLE = pd.DataFrame({"y": [*range(6)] * 2, "f": [*"aaaaaabbbbbb"], "w": COUNTS})
@@ -43,6 +44,11 @@ def test_the_expanded_table_gives_the_same_checks():
     assert weighted.findings == expanded.findings
 
 
+def zero_spreads(fit):
+    _, data = run._simulate(fit._result, 600, np.random.default_rng(1))
+    return [counts[1:].std() for _, counts in count_zeros(fit._specification.family, data)]
+
+
 @over([case for case in CASES if case.name not in ("zib-links", "poisson-hurdle", "bb-hurdle")])
 def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch):
     # Four patterns of two rows; one is rare, so both ways of simulating meet in one data set.
@@ -56,7 +62,7 @@ def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch)
     fit = case.model(data.assign(**dict(zip(case.response.split(" + "), drawn, strict=True)))).map()
     layout, _ = run._simulate(fit._result, 20, np.random.default_rng(1))
     assert layout.copies and len(layout.totals)
-    tabulated = fit.check(300, seed=1)
+    tabulated, spreads = fit.check(300, seed=1), zero_spreads(fit)
     monkeypatch.setattr(replicates, "_FEWEST_TABULATED", np.inf)
     listed = fit.check(300, seed=2)
 
@@ -64,7 +70,7 @@ def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch)
     sd = (second.upper - second.lower) / 5.5
     assert ((first.observed - second.observed).abs() < 0.35 * sd).all()
     assert ((first.expected - second.expected).abs() < 0.35 * sd).all()
-    np.testing.assert_allclose((first.upper - first.lower) / 5.5, sd, rtol=0.35)
+    np.testing.assert_allclose(spreads, zero_spreads(fit), rtol=0.15)
     first, second = (own.frequencies[:3] for own in (tabulated, listed))
     assert first.observed.equals(second.observed)
     assert ((first.expected - second.expected).abs() < 0.35 * np.sqrt(second.expected)).all()

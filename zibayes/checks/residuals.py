@@ -53,6 +53,7 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     sample, (below, up_to) = result.specification.sample, _cdf_limits(result, rng)
     copies = sample.rows.per_row(sample.rows.weights).astype(np.int64)
     bins = int(np.clip(_RESIDUAL_BINS // len(copies), *_BINS_IN_A_ROW))
+    columns = len(sample.rows.response)
     light, heavy = np.arange(len(copies)).repeat(copies * (copies <= bins)), np.flatnonzero(copies > bins)
     edges = np.linspace(_normal(below[heavy]), _normal(up_to[heavy]), bins + 1, axis=-1)
     # The bins' probabilities come from the nearer tail, which keeps their digits.
@@ -62,11 +63,11 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
         -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / shares, edges[..., :-1], edges[..., 1:]
     )
     counts = rng.multinomial(copies[heavy, None], shares / shares.sum(axis=-1, keepdims=True))
-    means, counts = (own.swapaxes(1, 2).reshape(-1, below.shape[1]) for own in (means, counts))
+    means, counts = (own.swapaxes(1, 2).reshape(-1, columns) for own in (means, counts))
     values = np.vstack([_randomised(below[light], up_to[light], rng), means])
     return Residuals(
         pd.DataFrame(values, columns=[response.text for response in result.specification.design.responses]),
-        np.vstack([np.ones((len(light), below.shape[1])), counts]),
+        np.vstack([np.ones((len(light), columns)), counts]),
         sample.positions[np.append(light, heavy.repeat(bins))],
     )
 
