@@ -174,6 +174,23 @@ def test_effects_are_differences_of_predictions(case, method):
             np.testing.assert_allclose(found, high - low, atol=1e-5, err_msg=f"{quantity}, {groups}")
 
 
+@over_fits()
+def test_a_band_s_estimate_is_the_prediction(case, method):
+    fit, rows = fitted(case.name, method), new_rows(case)
+    design = fit._specification.design
+    for groups in GROUPS:
+        points = rows[list(dict.fromkeys([*design.covariates, *design.group_columns * (groups == "own")]))]
+        asked = {"quantity": "conditional_mean", "level": 0.5, "groups": groups, "seed": 1}
+        asked["at"] = dict.fromkeys(design.trial_columns, 2)
+        high, low = (
+            predicted(fit, rows.assign(f=f, **asked["at"]), "conditional_mean", groups) for f in "wu"
+        )
+        curve = fit.band(points.assign(f="w"), **asked)
+        gap = fit.difference_band(points.drop(columns="f"), {"f": ("w", "u")}, **asked)
+        np.testing.assert_allclose(curve.table.estimate, high.T.ravel(), rtol=1e-4, err_msg=groups)
+        np.testing.assert_allclose(gap.table.estimate, (high - low).T.ravel(), atol=1e-4, err_msg=groups)
+
+
 def recoded(data):
     """The same rows in another order, with other names for the levels and the sites that also sort otherwise."""
     return data.assign(

@@ -113,7 +113,9 @@ def test_crossed_levels_that_never_met_have_their_joint_interval():
         NEW.assign(site="s00", observer=[0, 1, 99]),
     )
     joint = fit.band(rows, groups="own").table
-    np.testing.assert_allclose(fit.predict(rows).iloc[:, 1:], joint.iloc[:, -2:], rtol=1e-5)
+    np.testing.assert_allclose(
+        fit.predict(rows), joint[["estimate", "pointwise_lower", "pointwise_upper"]], rtol=1e-5
+    )
 
 
 def test_a_wald_band_allows_for_few_groups():
@@ -133,6 +135,17 @@ def test_a_row_changes_its_group_with_a_covariate_that_names_it():
     found = fit.effects(groups="own", by="region").estimate["plot", "1 - 0"]
     np.testing.assert_allclose(found, high - low, rtol=1e-6)
     assert found.min() < 0 < found.max()
+
+
+def test_the_cells_of_a_new_site_are_different_groups():
+    """Were they one, the gap between two plots that the fixed terms do not tell apart would be exactly 0."""
+    fit, point = zb.ZIP("y ~ x + (1 | region:plot)", DATA).mle(), pd.DataFrame({"x": [0.0]})
+    gaps = [
+        fit.difference_band(point, {"plot": (1, 0)}, at=at, groups="own", seed=1).table.iloc[0]
+        for at in (None, {"region": 99})
+    ]
+    pd.testing.assert_series_equal(*gaps)
+    assert gaps[0].estimate == pytest.approx(0) and gaps[0].pointwise_upper > 1
 
 
 def test_groups_must_be_given_to_be_used():

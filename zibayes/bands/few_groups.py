@@ -27,7 +27,7 @@ def allowance(estimate: PointEstimate, request: Request) -> tuple[float, float] 
     problem, gaussian = estimate.specification.problem, estimate.internal
     if not isinstance(problem, MixedProblem) or not problem.random.factors:
         return None
-    covariances, behind = problem.random.of_groups, problem.family.parts_behind(request.quantity)
+    covariances, behind = problem.random.of_groups, request.parts_behind
     squares = gaussian.point**2 + (gaussian.root**2).sum(axis=1)
     squares = (squares * [part in behind for part in problem.parts])[problem.variance_parameters][
         : len(covariances)

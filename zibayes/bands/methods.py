@@ -75,6 +75,8 @@ def _wald(
         estimate.covariance_df,
         allowance(estimate, request),
     )
+    if view.has_new_groups:
+        found.table[0] = request.expected(view).natural()[0]
     return replace(found, warnings=_wald_warnings(estimate))
 
 

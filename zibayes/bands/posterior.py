@@ -28,10 +28,11 @@ def posterior_band(
     view = request.view(result)
     draws, function = view.draws(result.chains), request.function(view)
     curve = function(draws)
-    found, ((estimate, *_), unstable) = find(curve, level), summarise_draws(curve, level)
+    expected = request.expected(view) if view.has_new_groups else curve
+    found, ((estimate, *_), unstable) = find(curve, level), summarise_draws(expected, level)
     warnings = list[ZibayesWarning]()
     if is_median := bool(unstable.any()):  # one statistic for the whole curve, or it would jump
-        estimate, warnings = np.median(curve.natural(), axis=0), [median_warning()]
+        estimate, warnings = np.median(expected.natural(), axis=0), [median_warning()]
     cells = max(request.cells_a_draw, result.chains.effects.shape[-1] * view.takes_effects)
     most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells)
     while found.shortfall and result.converged and most * (1 - level) >= LEAST_IN_TAIL:

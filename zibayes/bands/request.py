@@ -13,10 +13,11 @@ from zibayes.design.newdata import warn_of_empty_cells
 from zibayes.estimation.result import Result
 from zibayes.estimation.uncertainty import Function
 from zibayes.exceptions import ZibayesError
+from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.groups import GROUPS, View
+from zibayes.prediction.groups import GROUPS, View, in_shared_groups, takes_every_part
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.specification import Specification
 
@@ -28,16 +29,6 @@ def difference(first: Curve, second: Curve) -> Curve:
         return Curve(gap, IDENTITY)
     widest = np.maximum(np.maximum(first.span, second.span), 1e-300)
     return Curve(2 * np.arctanh(np.clip(gap / widest, -1 + 1e-15, 1 - 1e-15)), LOGIT, 2 * widest, -widest)
-
-
-def _in_one_new_group(specification: Specification, rows: Rows, grid: Grid) -> tuple[Rows, list[str]]:
-    """The rows, with one new group for each factor that the grid does not give; and the factors that have new groups."""
-    factors, groupings = specification.design.random.factors, list(rows.groupings)
-    lacking = [f for f, own in enumerate(factors) if not set(own.columns) <= set(grid.frame)]
-    for f in lacking:
-        groupings[f] = replace(groupings[f], codes=np.full(len(rows), len(factors[f])))
-    new = [own.name for own, its in zip(factors, groupings, strict=True) if (its.codes >= len(own)).any()]
-    return replace(rows, groupings=tuple(groupings)), new
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +59,17 @@ class Request:
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
         grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
+        every_part = groups != "typical" and takes_every_part(specification, quantity)
         encode = partial(
-            specification.rows_of, trials=trials, quantity=quantity, levels=None, keep_empty_cells=True
+            specification.rows_of,
+            trials=trials,
+            quantity=None if every_part else quantity,
+            keep_empty_cells=True,
         )
         sample = averaged_over_ties(specification.design, grid, encode)
-        rows, new = _in_one_new_group(specification, sample.rows, grid)
+        (rows,) = in_shared_groups(specification, [sample.rows], [grid.frame])
+        pairs = zip(specification.design.random.factors, rows.groupings, strict=True)
+        new = [factor.name for factor, own in pairs if (own.codes >= len(factor)).any()]
         response = " + ".join(own.text for own in specification.design.responses)
         label = specification.family.quantity_label(
             quantity, response, bool(specification.sample.rows.trials.max() > 1)
@@ -113,7 +110,11 @@ class Request:
         return replace(
             first,
             grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
-            sides=(*first.sides, *second.sides),
+            sides=tuple(
+                in_shared_groups(
+                    specification, [*first.sides, *second.sides], [first.grid.frame, second.grid.frame]
+                )
+            ),
             label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
             in_empty_cell=first.in_empty_cell | second.in_empty_cell,
             baseline=0.0,
@@ -149,6 +150,17 @@ class Request:
             else first
         )
 
+    def expected(self, view: View) -> Curve:
+        """Return the curve at the estimate, or at each draw, averaged over the effects of any new group."""
+        return self.function(view.expected)(view.expected.plug_ins)
+
+    @property
+    def parts_behind(self) -> tuple[Part, ...]:
+        """The parts that move the curve."""
+        family = self.specification.family
+        weighted = self.groups == "average" and takes_every_part(self.specification, self.quantity)
+        return family.parts_behind(self.quantity) + family.parts_behind("structural_zero") * weighted
+
     @property
     def cells_a_draw(self) -> int:
         """About how many numbers one drawn curve takes to work out."""
@@ -157,7 +169,7 @@ class Request:
 
     def coefficients_involved(self) -> int:
         """How many coefficients the quantity depends on: all those of each part that moves it."""
-        behind = self.specification.family.parts_behind(self.quantity)
+        behind = self.parts_behind
         parts = self.specification.problem.parts[: -len(self.sides[0].smooths) or None]
         parts = parts if self.groups == "average" else parts[: len(self.specification.names)]
         effects = sum(

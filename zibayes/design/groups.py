@@ -126,3 +126,10 @@ class GroupingFactor:
         found = len(self) + unseen.sum() + np.cumsum(~given) - 1
         found[given] = np.where(unseen, len(self) + np.cumsum(unseen) - 1, known)[codes]
         return found
+
+    def encode_given(self, table: Table, length: int) -> Array:
+        """The same for a table that may lack some of the columns. Each of those counts as one value that was not fitted."""
+        given = tuple(name for name in self.columns if name in table)
+        if given == self.columns:
+            return self.encode(table)
+        return len(self) + (_combinations(table, given)[0] if given else np.zeros(length, dtype=np.int64))

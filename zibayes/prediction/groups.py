@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from zibayes.design.columns import plain_column
 from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.local_effects import jointly, row_by_row
@@ -41,6 +43,28 @@ def takes_every_part(specification: Specification, quantity: str) -> bool:
         and bool(problem.random.factors)
         and AveragedFamily(specification.family, problem.random.of_groups.loadings).weights_groups(quantity)
     )
+
+
+def in_shared_groups(
+    specification: Specification, sides: Sequence[Rows], frames: Sequence[pd.DataFrame]
+) -> list[Rows]:
+    """Number the groups of several sets of rows together, so that a new group is the same one in all of them.
+
+    A grouping column that the `frames` lack counts as one value that was not fitted.
+    """
+    frame = pd.concat(frames, ignore_index=True)
+    table = {name: plain_column(frame, name) for name in specification.design.group_columns if name in frame}
+    factors, ends = specification.design.random.factors, np.cumsum(list(map(len, frames)))[:-1]
+    codes = [np.split(factor.encode_given(table, len(frame)), ends) for factor in factors]
+    return [
+        replace(
+            rows,
+            groupings=tuple(
+                replace(own, codes=its[k]) for own, its in zip(rows.groupings, codes, strict=True)
+            ),
+        )
+        for k, rows in enumerate(sides)
+    ]
 
 
 def _only(rows: Rows, kept: list[Array]) -> Rows:
