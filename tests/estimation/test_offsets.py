@@ -49,6 +49,11 @@ def test_a_posterior_names_the_offset(formula):
     assert 'write offset="log(t)"' in fit.warnings[0]
 
 
+def test_a_robust_fit_names_the_offset():
+    with pytest.warns(zb.DataWarning, match=r'write offset="log\(t\)"'):
+        zb.ZIP("y ~ x", exposed(1, 12), zero=None, offset="t").robust("g", jackknife=True)
+
+
 @pytest.mark.parametrize("span", [(0.02, 1), (1, 5), (365, 365)])
 def test_short_and_constant_exposures_are_recognised(span):
     assert len(doubts(zb.ZIP("y ~ x", exposed(*span, rows=2000), offset="t"))) == 1

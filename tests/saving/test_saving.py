@@ -186,3 +186,8 @@ def test_bad_files(tmp_path, damage, message):
     (tmp_path / "fit").write_bytes(damage((tmp_path / "fit").read_bytes()))
     with pytest.raises(zb.ZibayesError, match=f"Cannot load .*{message}"):
         zb.load(tmp_path / "fit")
+
+
+def test_durations_stay_durations(tmp_path):
+    fit = ZIB.model(ZIB.data.assign(stay=pd.to_timedelta(1 + ZIB.data.g % 3, "h")), "C(stay)").mle()
+    pd.testing.assert_frame_equal(reloaded(fit, tmp_path).effects("stay"), fit.effects("stay"))

@@ -4,27 +4,18 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
-from zibayes.design.columns import label
+from zibayes.design.columns import label, level_words
 from zibayes.design.expressions import Expression
 from zibayes.design.matrix import Matrix
 from zibayes.display.markup import TIMES
-
-
-def _level_words(level: object) -> str:
-    """A date without its midnight; and 0.1 where single precision, as in Stata's files, made it 0.10000000149."""
-    if isinstance(level, float) and abs(level) < 2**24:
-        short = float(f"{level:.7g}")
-        return label(short if float(np.float32(short)) == level else level)
-    return label(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else label(level)
 
 
 def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
     """From each way in which a column's name may spell a level, to its words."""
     found: dict[str, str] = {}
     for level in matrix.levels.get(factor.levels_of or factor, []):
-        words = _level_words(level)
+        words = level_words(level)
         as_number = [str(int(level)), str(float(level))] if isinstance(level, bool | np.bool_) else []
         found |= dict.fromkeys([*as_number, str(level), label(level), words], words)
     return found

@@ -77,7 +77,9 @@ def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
     """Some columns of a frame, in their plain kinds, with its index."""
     columns = []
     for name in names:
-        column = frame[name] if frame[name].dtype == np.int64 else plain_column(frame, name)
+        dtype = frame[name].dtype
+        is_exact = isinstance(dtype, np.dtype) and (dtype == np.int64 or dtype.kind == "m")
+        column = frame[name] if is_exact else plain_column(frame, name)
         if is_factor(column):
             factor = column.array
             columns.append(

@@ -14,6 +14,7 @@ from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import selection_design, weighting
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
 from zibayes.exceptions import ZibayesError, raise_warnings
 from zibayes.numerics.rows import Array
@@ -113,10 +114,10 @@ def solve(
 ) -> Solution:
     """Solve, and raise the warnings about the solution."""
     estimated, equations = set_up_equations(specification, method, options)
-    unidentified = check_identified(estimated, has_prior=False)
+    doubts = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
     found, facts = equations.estimate()
     on_data_scale = found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
-    warnings = raise_warnings([*unidentified, *found.warnings])
+    warnings = raise_warnings([*doubts, *found.warnings])
     return Solution(
         estimated,
         method,
