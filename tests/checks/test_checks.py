@@ -258,7 +258,7 @@ def test_large_counts_take_no_sum_over_outcomes(mean, monkeypatch):
     assert bars.iloc[0] == (y == 0).sum() and bars.sum() == 200
     assert 6 < len(bars) < 30 and bars.iloc[1:].max() < 45
     if mean > 1e6:
-        with pytest.raises(zb.ZibayesError, match="outcomes.* in a pmf"):
+        with pytest.raises(zb.ZibayesError, match=r"outcomes.* in a pmf"):
             fit.pmf()
 
 

@@ -91,6 +91,8 @@ def fits():
     design = BY_NAME["zib"].model(with_an_empty_cell, "x + f * C(h)", trials="y + no", zero_offset="0.01 * g")
     chosen["survey"] = design.robust("psu", "stratum", "w")
     chosen["survey-bootstrap"] = chosen["survey"].bootstrap(30, seed=1, progressbar=False)
+    spelt = BY_NAME["zib"].data.head(150).round(2).eval("flag = g % 2 == 0")
+    chosen["as-in-r"] = BY_NAME["zib"].model(spelt, "flag/x + ns(z, df=2) + C(f, contr.sum)").map()
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 

@@ -190,4 +190,4 @@ def test_bad_files(tmp_path, damage, message):
 
 def test_durations_stay_durations(tmp_path):
     fit = ZIB.model(ZIB.data.assign(stay=pd.to_timedelta(1 + ZIB.data.g % 3, "h")), "C(stay)").mle()
-    pd.testing.assert_frame_equal(reloaded(fit, tmp_path).effects("stay"), fit.effects("stay"))
+    pd.testing.assert_frame_equal(reloaded(fit, tmp_path).effects(), fit.effects())
