@@ -77,7 +77,7 @@ def _about_the_mean(result: Result, standardised: bool) -> Array:
     family, fitted = result.specification.family, result.specification.sample.rows.ungrouped()
     _, rows, draws = for_distribution(result, "own", fitted)
     pool, out = draws.thinned(plug_in_count(20 * len(rows))).plug_ins, np.empty(rows.response.T.shape)
-    for some in chunks(len(rows), len(pool) * out.shape[1]):
+    for some in chunks(len(rows), len(pool) * len(rows.response)):
         own = rows.take(some)
         mean, variance = family.moments(own.predictors(pool), own.trials)
         spread = np.sqrt(variance.mean(axis=0) + mean.var(axis=0)) if standardised else 1.0
