@@ -100,6 +100,29 @@ def test_a_level_of_zeros_does_not_decide_the_average():
     np.testing.assert_allclose(band.table.pointwise_upper, expected.table.pointwise_upper, rtol=1e-4)
 
 
+@pytest.mark.parametrize("model", [zb.ZIB, zb.ZIOrdinal])
+def test_nor_does_a_level_with_only_the_largest_response(model):
+    top = 1 if model is zb.ZIB else 2
+    data = DATA.assign(y=DATA.y.clip(upper=top).mask(DATA.a == "p", top))
+    with quietly():
+        band, expected = (
+            model("y ~ x + a", own, zero=None).mle().band(POINTS, seed=1)
+            for own in (data, data[data.a != "p"])
+        )
+    assert band.at["a"] == ("q", "r") and "decides" not in repr(band)
+    np.testing.assert_allclose(band.table.pointwise_upper, expected.table.pointwise_upper, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cell", ["pu", "rv"])
+def test_an_average_that_runs_off_is_named(cell):
+    fit = fitted("x + a * b", DATA.assign(y=DATA.y * (DATA.a + DATA.b != cell)))
+    with quietly():
+        tied, chosen = (str(fit.band(POINTS, at=at, seed=1).warnings) for at in (None, {"a": "q"}))
+        gap = fit.difference_band(POINTS, between={"a": ("q", cell[0])}, seed=1)
+    assert "decides that average" in tied and "decides that average" in str(gap.warnings)
+    assert "decides that average" not in chosen
+
+
 def test_many_tied_factors_need_not_be_crossed():
     rng = np.random.default_rng(2)
     data = pd.DataFrame({f"v{k}": rng.permutation(200) % 2 for k in range(30)})

@@ -15,6 +15,7 @@ from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
+from zibayes.specification.specification import Specification
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
@@ -71,21 +72,29 @@ def discrete_columns(design: Design, grid: Grid) -> list[str]:
     ]
 
 
-def typical_value(design: Design, name: str) -> object:
+def _levels_between_extremes(specification: Specification, column: pd.Series) -> set[Hashable]:
+    """Return the levels whose responses are neither all zero nor all the largest possible."""
+    response = specification.design.response
+    is_below = response.counts < specification.family.base.largest(response.trials)
+    return set(column[response.counts.any(axis=0)].unique()) & set(column[is_below.any(axis=0)].unique())
+
+
+def typical_value(specification: Specification, name: str) -> object:
     """Return the commonest level of a discrete or two-valued column, and the mean of any other.
 
     Levels that are equally common are all returned, as choosing one would depend on their order or their names.
     Trials must be one whole number, so their mean is rounded, and of equally common ones the middle one is taken.
     """
+    design = specification.design
     column, weights = design.table[name], design.row_weights()
     if design.levels(name) is not None or column.nunique() == 2:
         totals = pd.Series(weights).groupby(column, observed=True).sum()
         commonest = totals.index[totals == totals.max()].to_list()
         if name in design.trial_columns:
             return statistics.median_low(commonest)
-        # The predictor of a level with only zeros has no finite estimate, and would decide the average.
-        with_events = set(column[design.response.counts.any(axis=0)].unique())
-        commonest = [own for own in commonest if own in with_events] or commonest
+        # The predictor of a level at an extreme has no finite estimate, and would decide the average.
+        between = _levels_between_extremes(specification, column)
+        commonest = [own for own in commonest if own in between] or commonest
         return commonest[0] if len(commonest) == 1 else Tied(commonest)
     mean = float(np.average(cols.as_numbers(column), weights=weights))
     if column.dtype.kind == "M":
@@ -124,7 +133,7 @@ def _groups(design: Design, name: str) -> list[Hashable]:
 
 
 def make_grid(
-    design: Design,
+    specification: Specification,
     over: ColumnNames | Frame,
     by: ColumnNames | None,
     at: Held | None,
@@ -135,6 +144,7 @@ def make_grid(
 
     The columns of grouping factors may be named only `with_groups`, and are never held unless they are.
     """
+    design = specification.design
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
     at, by = check_held(at), column_names(by, "by")
     given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
@@ -184,7 +194,7 @@ def make_grid(
     )
     if points.empty or points.isna().any(axis=None):
         raise ZibayesError("The points of a band must be at least one row, with no missing values.")
-    held = {name: typical_value(design, name) for name in inputs if name not in chosen} | at
+    held = {name: typical_value(specification, name) for name in inputs if name not in chosen} | at
     grid = Grid(points[[*over, *by]], over, by, held)
     for factor in design.random.factors if with_groups else ():
         if set(factor.columns) <= {*chosen, *held} and (

@@ -42,6 +42,9 @@ class Request:
     sides: tuple[Rows, ...]  # the curve's rows and, for a gap, those of the curve that is subtracted
     label: str
     in_empty_cell: Array  # for each point
+    shift_by_ties: (
+        Array  # (coefficient, point of each side): what averaging over tied levels adds to the columns
+    )
     baseline: float | None = None
 
     @classmethod
@@ -58,7 +61,7 @@ class Request:
         quantity = specification.check_quantity(quantity)
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
-        grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
+        grid = make_grid(specification, over, by, at, trials, with_groups=groups == "own")
         every_part = groups != "typical" and takes_every_part(specification, quantity)
         encode = partial(
             specification.rows_of,
@@ -66,7 +69,7 @@ class Request:
             quantity=None if every_part else quantity,
             keep_empty_cells=True,
         )
-        sample = averaged_over_ties(specification.design, grid, encode)
+        sample, shift = averaged_over_ties(specification.design, grid, encode)
         (rows,) = in_shared_groups(specification, [sample.rows], [grid.frame])
         pairs = zip(specification.design.random.factors, rows.groupings, strict=True)
         new = [factor.name for factor, own in pairs if (own.codes >= len(factor)).any()]
@@ -84,7 +87,7 @@ class Request:
             label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
                 groups
             ]
-        return cls(specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell)
+        return cls(specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell, shift)
 
     @classmethod
     def gap(
@@ -117,6 +120,7 @@ class Request:
             ),
             label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
             in_empty_cell=first.in_empty_cell | second.in_empty_cell,
+            shift_by_ties=np.hstack([first.shift_by_ties, second.shift_by_ties]),
             baseline=0.0,
         )
 
@@ -135,6 +139,7 @@ class Request:
             grid=replace(self.grid, points=self.grid.points.iloc[kept].reset_index(drop=True)),
             sides=tuple(own.take(kept) for own in self.sides),
             in_empty_cell=self.in_empty_cell[kept],
+            shift_by_ties=self.shift_by_ties[:, np.tile(~self.in_empty_cell, len(self.sides))],
         )
 
     def view(self, result: Result) -> View:

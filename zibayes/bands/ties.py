@@ -47,11 +47,16 @@ def _lacks_cells(occurs: Array) -> Array:
     return occurs.sum(axis=0) < (1 if is_nested else occurs.any(axis=1).sum())
 
 
-def averaged_over_ties(design: Design, grid: Grid, encode: Callable[[pd.DataFrame], Sample]) -> Sample:
-    """Encode the grid, with each column of the design averaged over the combinations of the tied levels."""
+def averaged_over_ties(
+    design: Design, grid: Grid, encode: Callable[[pd.DataFrame], Sample]
+) -> tuple[Sample, Array]:
+    """Encode the grid, with each column of the design averaged over the combinations of the tied levels.
+
+    Also return how far that moves the fixed effects' columns from those of the first tied levels.
+    """
     frame = grid.frame
     sample = encode(frame)
-    first = sample.rows.stacked
+    first, first_columns = sample.rows.stacked, sample.rows.columns
     for k, names in enumerate(_crossed(design, grid.tied)):
         cells = math.prod(len(grid.tied[name]) for name in names) * first.size
         way_out = f"Choose levels of {', '.join(names)} with at=."
@@ -67,4 +72,4 @@ def averaged_over_ties(design: Design, grid: Grid, encode: Callable[[pd.DataFram
             )
         rows = sample.rows.unstacked(sample.rows.stacked + total / np.maximum(occurs.sum(axis=0), 1) - first)
         sample = replace(sample, rows=rows, in_empty_cell=sample.in_empty_cell if k else _lacks_cells(occurs))
-    return sample
+    return sample, sample.rows.columns - first_columns
