@@ -39,9 +39,11 @@ def interval_text(estimate: float, lower: float, upper: float, digits: int | Non
     Huge numbers are in scientific notation. So are tiny ones, if they are ratios or the whole interval is tiny.
     """
     values = estimate, lower, upper
-    tiny = _TINY if digits is None else min(_TINY, 10.0**-digits)
+    tiny = _TINY
+    if digits is not None:  # a ratio is never rounded to 0
+        tiny = 0.5 * 10.0**-digits if is_ratio else min(_TINY, 10.0**-digits)
     is_small = is_ratio or max(map(abs, values)) < tiny
-    extreme = [own for own in values if _HUGE <= abs(own) < math.inf or (is_small and 0 < abs(own) < tiny)]
+    extreme = [own for own in values if _HUGE <= abs(own) < math.inf or (is_small and 0 < abs(own) <= tiny)]
     reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
     mantissa = 2
     if estimate in extreme:
