@@ -81,6 +81,7 @@ def test_subtotals_are_left_out_only_if_labelled(tmp_path):
         "id,y\na,1\nb,0\nc,2\nd,1\ne,4\n",
         "y,x\n0,0\n0,0\n0,0\n0,0\n",
         "state,count\nND,3\nMN,4\nIA,9\nSD,2\n",
+        "aspect,y\nW,1\nS,2\nE,7\nN,4\nSE,3\n",
         "cancer,n,y\nAML,40,1\nCLL,70,1\nCML,30,1\nALL,50,3\n",
         "plot,a,b\nP1,ND,ND\nP2,3,2\nP3,4,2\nP4,9,7\n",
         "y,x\n0,0\n3,5\n0,0\n3,5\n",

@@ -55,16 +55,19 @@ def _summary_rows(sheet: Sheet) -> int:
     count = 0
     while count < len(sheet) - 1 and _own_label(sheet, -1 - count):
         count += 1
-    label = _own_label(sheet, -1)
-    if count != 1 or is_total_label(label) or label.lower().startswith("mean"):
+    labels = [_own_label(sheet, -1 - k) for k in range(count)]
+    if any(is_total_label(label) or label.lower().startswith("mean") for label in labels):
         return count
-    if len(label) > 2:  # SD, SE and N are too often the codes of places or answers
-        warn(
-            DataWarning(
-                f"Line {sheet.lines[-1]}, {label!r}, was kept as data. If it sums up the other rows, delete it "
-                "from the file."
-            )
+    if all(len(label) <= 2 for label in labels):  # SD, SE and N are too often the codes of places or answers
+        return 0
+    if count > 1:
+        return count
+    warn(
+        DataWarning(
+            f"Line {sheet.lines[-1]}, {labels[0]!r}, was kept as data. If it sums up the other rows, delete it "
+            "from the file."
         )
+    )
     return 0
 
 
