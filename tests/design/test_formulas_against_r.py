@@ -42,6 +42,9 @@ def test_another_span_is_noticed():
         ("flag/z", "flag + C(flag):z"),
         ("z %in% a", "z:a"),
         ("0 + I(x > 4)", "0 + C(x > 4)"),
+        ("I(~flag):z", "C(flag == 0):z"),
+        ("I(flag & ~wet)", "I(flag * (1 - wet))"),
+        ("I(flag | (x > 4))", "I(maximum(flag, x > 4))"),
     ],
 )
 def test_two_spellings_of_one_model(typed, meant):
@@ -57,11 +60,18 @@ def test_two_spellings_of_one_model(typed, meant):
         ("0 + flag", "flag[False] flag[True]"),
         ("flag + flag:dose", "Intercept flag flag:dose"),
         ("0 + flag + other", "flag other"),
+        ("flag/dose + wet/z", "Intercept flag wet flag:dose wet[False]:z wet[True]:z"),
+        ("0 + flag + b + wet:z", "flag[False] flag[True] b[T.v] wet[False]:z wet[True]:z"),
     ],
 )
 def test_a_boolean_has_a_column_for_false_only_where_that_adds_to_the_span(terms, names):
     data = DATA.assign(dose=DATA.x * DATA.flag, other=~DATA.flag)
     assert design(terms, data).matrices["main"].names == names.split()
+
+
+def test_a_sum_of_truths_is_refused_where_one_has_a_boolean_column():
+    with pytest.raises(zb.ZibayesError, match=r"True \+ True"):
+        design("I(((x > 4) & flag) + (z > 0))")
 
 
 def test_new_rows_may_hold_a_share_of_a_boolean():

@@ -3,6 +3,8 @@
 import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from types import CodeType
 from typing import TypeGuard
 
 import numpy as np
@@ -51,6 +53,10 @@ def _is_and_or(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
+def _is_logic(node: ast.AST) -> bool:
+    return _is_and_or(node) or isinstance(getattr(node, "op", None), ast.Invert)
+
+
 def _is_number(node: ast.AST) -> bool:
     return not any(isinstance(own, ast.Name) for own in ast.walk(node))
 
@@ -64,6 +70,17 @@ def _without_units(node: ast.expr) -> ast.expr:
         if _is_number(node.left) and not isinstance(node.op, ast.Div):
             return _without_units(node.right)
     return node
+
+
+@lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    """A True/False column comes as 1 and 0. So beside &, | and ~ a column is True unless it is 0, as in R."""
+    tree = ast.parse(code, mode="eval")
+    for node in filter(_is_logic, list(ast.walk(tree))):
+        for side, operand in ast.iter_fields(node):
+            if isinstance(operand, ast.Name):
+                setattr(node, side, ast.parse(f"abs({operand.id}) > 0", mode="eval").body)
+    return compile(tree, "<formula>", "eval")
 
 
 @dataclass(frozen=True)
@@ -154,11 +171,7 @@ class Expression:
             node = node.args[0]
         if isinstance(node, ast.Name):
             return table[self.columns[0]].dtype == "boolean"
-        return (
-            isinstance(node, ast.Compare)
-            or _is_and_or(node)
-            or isinstance(getattr(node, "op", None), ast.Invert)
-        )
+        return isinstance(node, ast.Compare) or _is_logic(node)
 
     def compute(self, table: Mapping[str, pd.Series], states: list[State]) -> object:
         """Return its value, from plain columns. Functions such as scale() fill the `states`, or else follow them."""
@@ -167,9 +180,8 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 # Safe: `parse_expression` let through only arithmetic on columns and the listed functions.
-                return eval(
-                    self.code, {"__builtins__": {}}, functions_with(states) | aliased(table, self.columns)
-                )
+                names = functions_with(states) | aliased(table, self.columns)
+                return eval(_compiled(self.code), {"__builtins__": {}}, names)
         except Exception as error:
             raise ZibayesError(f"Cannot compute {self.text!r}: {unalias(str(error)).rstrip('.')}.") from None
 
@@ -192,7 +204,9 @@ def column_expression(name: str, columns: Collection[str], role: str) -> Express
 
 def _is_truth(node: ast.AST) -> bool:
     """Whether an expression gives True or False."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
+    if _is_logic(node):
+        return True
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
         return _is_truth(node.left) and _is_truth(node.right)
     return _is_truth(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
 
@@ -217,7 +231,7 @@ class _Checker(ast.NodeTransformer):
         before = len(self.found)
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub) and _is_truth(node.left) and _is_truth(node.right):
-            raise ZibayesError(
+            refuse_unless_saved(
                 f"In {self.place}, True + True would be True. To count, write 1*(a > 0) + 1*(b > 0)."
             )
         if isinstance(node.op, ast.BitXor):

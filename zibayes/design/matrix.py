@@ -66,7 +66,7 @@ class Matrix:
     def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
         self.terms, self.role = terms, role
         self.levels: dict[Expression, list] = {}
-        self._centres: dict[tuple[str, Expression], float] = {}  # by term and variable
+        self._centres: dict[tuple[Term, Expression], float] = {}
         if not terms.fixed:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
         self._widths = {own: self._learn_levels(own, table, index) for own in terms.factors.values()}
@@ -118,12 +118,34 @@ class Matrix:
                 f"{lost[0].label!r}. R would fit a model that depends on the reference level and on the order of the "
                 f"terms. Add {lost[0].label!r} to the formula."
             )
-        found, plain = coded(terms, factors, booleans), coded(terms, factors, set())
-        if found == plain:
-            return found
-        # A column for False may add nothing, as in treated + treated:dose. R would drop it too.
-        wider, narrower = (self._columns(own, None, length) for own in (found, plain))
-        return plain if np.isfinite(wider).all() and _rank(wider) == _rank(narrower) else found
+        found = coded(terms, factors, booleans)
+        return self._without_idle_falses(found, coded(terms, factors, set()), length) if booleans else found
+
+    def _without_idle_falses(
+        self, terms: tuple[Term, ...], plain: tuple[Term, ...], length: int
+    ) -> tuple[Term, ...]:
+        """Take the `plain` codings, in which True and False are 1 and 0, wherever that loses nothing.
+
+        The column for False adds nothing in treated + treated:dose, and R drops it too.
+        """
+        if terms == plain or self._rank_of(plain, length) == (rank := self._rank_of(terms, length)):
+            return plain
+        for k, term in enumerate(plain):
+            simpler = (*terms[:k], term, *terms[k + 1 :])
+            if self._width([term]) < self._width([terms[k]]) and self._rank_of(simpler, length) == rank:
+                terms = simpler
+        return terms
+
+    def _rank_of(self, terms: Sequence[Term], length: int) -> int:
+        columns = self._columns(terms, None, length)
+        return _rank(np.where(np.isfinite(columns), columns, 0.0))  # such rows are refused later
+
+    def _width(self, terms: Sequence[Term]) -> int:
+        with self._explaining_failure():
+            return sum(
+                math.prod(len(self._variables[own].suffixes(own in run.full)) for own in run.variables)
+                for _, run in _runs(terms)
+            )
 
     def _names(self, run: Coded) -> list[str]:
         each = [
@@ -143,23 +165,21 @@ class Matrix:
             with self._explaining_failure():
                 return variable.columns(variable.fitted if table is None else variable.value(table), full)
 
-        runs, found = _runs(terms), []
+        def product(run: Coded, number: float, left_out: Expression | None = None) -> Array:
+            so_far = np.full((1, length), number)
+            for columns in (columns_of(own, own in run.full) for own in run.variables if own != left_out):
+                so_far = (columns[:, None] * so_far).reshape(len(columns) * len(so_far), length)
+            return so_far
+
         if table is None:
-            with self._explaining_failure():
-                sizes = [
-                    [len(self._variables[it].suffixes(it in run.full)) for it in run.variables]
-                    for _, run in runs
-                ]
-            self._check_size(sum(map(math.prod, sizes)), length)
+            self._check_size(self._width(terms), length)
+        found = []
         with np.errstate(all="ignore"):
-            for term, run in runs:
-                product = np.full((1, length), term.scale**2 ** len(run.full))
-                for own in run.variables:
-                    columns = columns_of(own, own in run.full)
-                    if centred and (term.label, own) in self._centres:
-                        columns = columns - self._centres[term.label, own]
-                    product = (columns[:, None] * product).reshape(len(columns) * len(product), length)
-                found.append(product)
+            for term, run in _runs(terms):
+                scale = term.scale**2 ** len(run.full)  # formulaic applied it again at each merger of runs
+                found.append(product(run, scale))
+                for own in (own for own in run.variables if centred and (term, own) in self._centres):
+                    found[-1] -= product(run, scale * self._centres[term, own], own)
         return np.concatenate(found)
 
     def _check_height(self, table: Table) -> None:
@@ -188,7 +208,7 @@ class Matrix:
             x, variable = as_numbers(smooth.covariate.evaluate(table)), self._variables[smooth.line]
             ends = [x.argmin(), x.argmax()]  # the line may be in other units than the covariate
             line = variable.columns(variable.fitted, False)[0]
-            self._centres[term.label, smooth.line] = float(np.interp(centre, x[ends], line[ends]))
+            self._centres[term, smooth.line] = float(np.interp(centre, x[ends], line[ends]))
             self.values = self._columns(self.terms.fixed, None, len(x), centred=True)[self._kept]
 
     def _if_discrete(self, factor: Expression, table: Table) -> pd.Series | None:

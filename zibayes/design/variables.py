@@ -70,7 +70,7 @@ class Factor(Variable):
     @cached_property
     def _levels(self) -> pd.Index:
         stated = self.fitted.levels
-        return self.fitted.values.astype("category").cat.categories if stated is None else pd.Index(stated)
+        return _as_codes(self.fitted).categories if stated is None else pd.Index(stated)
 
     @cached_property
     def _codings(self) -> dict[bool, tuple[list[str], Array]]:
@@ -96,11 +96,15 @@ class Factor(Variable):
 
     def columns(self, value: object, full: bool) -> Array:
         assert isinstance(value, Categorical)
-        values = value.values.astype("category").array
+        values = _as_codes(value)
         codes = self._levels.get_indexer(values.categories)[values.codes]
         columns = self._codings[full][1].take(codes, axis=1)
         columns[:, codes < 0] = np.nan
         return columns
+
+
+def _as_codes(value: Categorical) -> pd.Categorical:
+    return value.values.array if is_factor(value.values) else pd.Categorical(value.values)
 
 
 def _as_categorical(value: object) -> Categorical:
