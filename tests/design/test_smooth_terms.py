@@ -82,6 +82,7 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
         ("s(x", "never closed"),
         ("(s(x) | site)", "cannot stand in a random term"),
         ("s(x) + s(x, k=5)", "the same smooth"),
+        ("s(x / 10) + s(x)", "the same smooth"),
         ("s(a b)", "backticks"),
         ("s(w)", "'w'"),
         ("s(y)", "explain itself"),
@@ -205,3 +206,8 @@ def test_new_rows():
     assert fit.predict({"z": [0.0]}, "structural_zero").notna().all(axis=None)
     with refused("levels that the model has seen"):
         fit.predict({"x": [0.2], "arm": "c"})
+
+
+def test_a_season_does_not_silence_the_warning_of_a_trend_by_codes():
+    with pytest.warns(zb.DataWarning, match=r"write by=C\(two\)"):
+        specification("s(x, cyclic=(0, 0.5)) + s(x, by=two)")

@@ -44,7 +44,7 @@ def test_a_fit_keeps_its_own_predictions_and_refits_to_its_own_estimates(path, t
             else:
                 again = getattr(pickle.loads(pickle.dumps(fit.model)), fit.method)()
                 np.testing.assert_allclose(again.coef, fit.coef, rtol=1e-4, atol=1e-6)
-                assert any("zibayes now" in text for text in fit.warnings)
+            assert any("zibayes now" in text for text in fit.warnings)
 
 
 def test_the_warning_names_the_formula():

@@ -69,8 +69,9 @@ def _period(term: SmoothTerm, x: Array) -> Period:
     return start, end
 
 
-def _has_base(term: SmoothTerm, terms: Terms) -> bool:
-    return any(own.covariate == term.covariate and not own.by for own in terms.smooths)
+def _bases(term: SmoothTerm, terms: Terms) -> list[SmoothTerm]:
+    """Return the smooths of the same covariate that have no `by`."""
+    return [own for own in terms.smooths if own.covariate == term.covariate and not own.by]
 
 
 def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
@@ -89,7 +90,10 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
             )
         return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
     z = as_numbers(by)
-    if not _has_base(term, terms) and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
+    is_a_gap = any(
+        own.cyclic == term.cyclic for own in _bases(term, terms)
+    )  # a season is no base for a trend
+    if not is_a_gap and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
         warn(
             DataWarning(
                 f"In {term.text}, {term.by.text!r} is taken as a number that multiplies one curve, so where it is 0 or False there is "
@@ -135,7 +139,7 @@ def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> Non
 
 def _shared_rows(scopes: list[Scope], terms: Terms, table: Table) -> Array:
     term = scopes[0].term
-    if not (shared := shared_rows(scopes, _has_base(term, terms), table)).any() and term.by:
+    if not (shared := shared_rows(scopes, bool(_bases(term, terms)), table)).any() and term.by:
         warn(
             DataWarning(
                 f"The curves of {term.text} have no stretch of {term.covariate.text!r} in common. Each is right over "

@@ -177,9 +177,11 @@ def read_smooths(
     smooths, seen = [read_smooth(text, columns, role) for text in texts], dict[object, SmoothTerm]()
     found: list[SmoothTerm] = []
     for own in smooths:
-        if (first := seen.setdefault((own.covariate, own.by, own.cyclic, own.period), own)) is not own:
+        line = _line(own, written, found)
+        curve = (own.covariate, own.period) if own.cyclic else line  # s(x / 10) is s(x) in other units
+        if (first := seen.setdefault((curve, own.by), own)) is not own:
             raise ZibayesError(
                 f"In {role.lower()}, {first.text} and {own.text} are the same smooth. Keep one."
             )
-        found.append(replace(own, label=_label(own, smooths), line=_line(own, written, found)))
+        found.append(replace(own, label=_label(own, smooths), line=line))
     return found

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+from zibayes.design.design import Design
+from zibayes.design.matrix import Matrix
+from zibayes.estimation.equations.selection import selection_design
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.priors.assignment import NORMAL
 from zibayes.saving.archive import Record
 from zibayes.saving.earlier_formulas import read_as_before
-from zibayes.saving.formulas import pack_formula
+from zibayes.saving.formulas import pack_formula, unpack_formula
 from zibayes.saving.unbalanced_priors import unbalanced_priors
 from zibayes.specification.specification import Specification
 
@@ -47,17 +50,23 @@ def _with_formulas(record: Record) -> Record:
     }
 
 
+def _matrices(design: Design, selection: str | None) -> list[Matrix]:
+    return design.all_matrices + (selection_design(design, selection).all_matrices if selection else [])
+
+
 def _changes_of_reading(record: Record, saved: Specification, specify: _Specify) -> list[str]:
     """Say so if the formulas that the fit prints would now give another model."""
     kept = "This fit keeps the model that it was saved with, but"
+    selection = record["formulas"].get("selection")
+    before = _matrices(saved.design, selection and unpack_formula(selection, saved.design.source.columns))
     try:
-        today = specify(record | {"formulas": {}}).design.all_matrices
+        today = _matrices(specify(record | {"formulas": {}}).design, selection and selection["written"])
     except ZibayesError as error:
         return [f"{kept} zibayes now reads formulas as R does, and would refuse to build it again. {error}"]
     return [
         f"{kept} zibayes now reads '~ {old.terms.text}' as R does, which gives other columns than the fit's "
         f"{first_few(old.names, 8)}. Build the model again if you meant R's."
-        for old, new in zip(saved.design.all_matrices, today, strict=True)
+        for old, new in zip(before, today, strict=True)
         if old.names != new.names
     ]
 
