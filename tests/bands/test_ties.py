@@ -114,13 +114,22 @@ def test_nor_does_a_level_with_only_the_largest_response(model):
 
 
 @pytest.mark.parametrize("cell", ["pu", "rv"])
-def test_an_average_that_runs_off_is_named(cell):
+def test_a_level_whose_estimate_runs_off_is_left_out(cell):
     fit = fitted("x + a * b", DATA.assign(y=DATA.y * (DATA.a + DATA.b != cell)))
+    kept = tuple(own for own in "pqr" if own != cell[0])
     with quietly():
-        tied, chosen = (str(fit.band(POINTS, at=at, seed=1).warnings) for at in (None, {"a": "q"}))
+        band = fit.band(POINTS, seed=1)
         gap = fit.difference_band(POINTS, between={"a": ("q", cell[0])}, seed=1)
-    assert "decides that average" in tied and "decides that average" in str(gap.warnings)
-    assert "decides that average" not in chosen
+        cells = [fit.band(POINTS, at={"a": a, "b": b}, seed=1).table.estimate for a in kept for b in "uv"]
+    assert (band.at["a"], band.at["b"], gap.at["b"]) == (kept, ("u", "v"), "uv".replace(cell[1], ""))
+    np.testing.assert_allclose(band.table.estimate, np.exp(np.log(cells).mean(axis=0)))
+    assert "decides that average" not in str([band.warnings, gap.warnings])
+
+
+def test_an_average_that_runs_off_at_every_level_is_named():
+    fit = fitted("x + a * b", DATA.assign(y=DATA.y * ~(DATA.a + DATA.b).isin(["pu", "qv"])).query("a != 'r'"))
+    with quietly():
+        assert "decides that average" in str(fit.band(POINTS, seed=1).warnings)
 
 
 def test_many_tied_factors_need_not_be_crossed():

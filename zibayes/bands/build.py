@@ -5,36 +5,17 @@ import pandas as pd
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.bands.band import LIMITS, Band
+from zibayes.bands.finite_levels import tie_warnings, with_finite_levels
 from zibayes.bands.grid import discrete_columns
 from zibayes.bands.methods import methods_for
 from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import BoundaryWarning, first_few, raise_warnings
-
-
-def _tie_warnings(result: Result, request: Request) -> list[BoundaryWarning]:
-    """Warn if the average over tied levels takes in a linear predictor that has no finite estimate."""
-    if isinstance(result, Posterior) or not request.grid.tied:
-        return []
-    normal, family = result.point_estimate().on_data_scale, request.specification.family
-    behind = family.parts_behind(request.quantity)
-    if not any(
-        normal.runs_off((normal.axes[own] * normal.sds).T @ request.shift_by_ties[own]).any()
-        for part, own in zip(family.predictor_parts, request.sides[0].slices, strict=True)
-        if part in behind
-    ):
-        return []
-    message = (
-        f"The band averages over the equally common levels of {first_few(request.grid.tied)}, and one that has no "
-        "finite estimate decides that average. Choose levels with at=, or show them all with by=."
-    )
-    return [BoundaryWarning(message)]
+from zibayes.exceptions import raise_warnings
 
 
 def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
     """Find the limits, if the grid is small enough, and label them."""
-    request = request.estimable()
+    request = with_finite_levels(result, request).estimable()
     methods, design, grid = methods_for(result), request.specification.design, request.grid
     method = next(iter(methods)) if method is None else method
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
@@ -58,7 +39,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         method=method,
         over=tuple(names[name] for name in grid.over),
         by=tuple(by),
-        warnings=raise_warnings([*_tie_warnings(result, request), *found.warnings]),
+        warnings=raise_warnings([*tie_warnings(result, request), *found.warnings]),
         _table=pd.concat([points, values.assign(**statistic)], axis=1),
         _at=grid.held,
         _label=request.label + " (posterior median)" * found.is_median,

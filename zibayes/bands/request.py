@@ -1,5 +1,6 @@
 """The curve that a band is asked for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -42,9 +43,8 @@ class Request:
     sides: tuple[Rows, ...]  # the curve's rows and, for a gap, those of the curve that is subtracted
     label: str
     in_empty_cell: Array  # for each point
-    shift_by_ties: (
-        Array  # (coefficient, point of each side): what averaging over tied levels adds to the columns
-    )
+    shift_by_ties: Array  # (coefficient, point of each side): what averaging adds to the columns
+    holding: Callable[[Held], "Request"]  # makes the same request, with some columns held at other values
     baseline: float | None = None
 
     @classmethod
@@ -87,7 +87,13 @@ class Request:
             label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
                 groups
             ]
-        return cls(specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell, shift)
+
+        def holding(values: Held) -> Request:
+            return cls.curve(specification, over, quantity, by, {**check_held(at), **values}, groups)
+
+        return cls(
+            specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell, shift, holding
+        )
 
     @classmethod
     def gap(
@@ -121,6 +127,9 @@ class Request:
             label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
             in_empty_cell=first.in_empty_cell | second.in_empty_cell,
             shift_by_ties=np.hstack([first.shift_by_ties, second.shift_by_ties]),
+            holding=lambda values: cls.gap(
+                specification, over, between, quantity, by, {**at, **values}, groups
+            ),
             baseline=0.0,
         )
 
