@@ -317,3 +317,11 @@ def test_two_doses_are_no_factor(points):
     fit = zb.ZIB("y ~ dose", {"dose": [1, 3], "y": [100, 900]}, trials=1000, zero=None).mle()
     with pytest.warns(zb.ApproximationWarning, match="too coarse"):
         assert fit.band(pd.DataFrame({"dose": points}), seed=1).effective_dose(0.5).empty
+
+
+def test_the_grid_follows_a_curve_that_repeats_many_times():
+    t = np.arange(0, 192.1, 0.5)
+    data = {"t": t, "y": np.random.default_rng(0).poisson(np.exp(2 + np.sin(t * np.pi / 6)))}
+    curve = zb.ZIP("y ~ s(t, cyclic=(0, 12))", data, zero=None).mle().band("t", seed=1).table
+    peaks = curve.query("t < 192").groupby(curve.t // 12).estimate.max()
+    assert len(peaks) == 16 and peaks.min() > 0.98 * peaks.max()

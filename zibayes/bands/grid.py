@@ -12,12 +12,14 @@ from zibayes import limits
 from zibayes.arguments import column_names
 from zibayes.design import columns as cols
 from zibayes.design.columns import Frame
+from zibayes.design.curves import covariate_of
 from zibayes.design.design import Design
 from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import Specification
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
+_POINTS_PER_CYCLE, _MOST_FOR_CYCLES = 20, 1000
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
 _MOST_NAMED = 3
 _WIDE = 100  # the ratio of a range's ends
@@ -109,6 +111,16 @@ def _is_on_log_scale(design: Design, name: str) -> bool:
     return is_logged and 0 < _WIDE * column.min() < column.max()
 
 
+def _points_per_axis(design: Design, over: Sequence[str]) -> int:
+    """A curve that repeats many times over the data needs more points, or its peaks would be missed."""
+    scopes = (own.scope for own in design.smooths.curves if own.scope.term.covariate.columns == tuple(over))
+    cycles = [
+        np.ptp(covariate_of(own.term, design.table)) / np.ptp(own.period) for own in scopes if own.period
+    ]
+    needed = math.ceil(_POINTS_PER_CYCLE * max(cycles)) if cycles and len(over) == 1 else 0
+    return max(_POINTS_PER_AXIS.get(len(over), 10), min(needed, _MOST_FOR_CYCLES))
+
+
 def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:
     column = design.table[name]
     if (levels := design.levels(name)) is not None:
@@ -180,7 +192,7 @@ def make_grid(
         name: _groups(design, name) for name in by if given is None or name not in given
     }
     if given is None:
-        axes |= {name: _axis(design, name, _POINTS_PER_AXIS.get(len(over), 10)) for name in over}
+        axes |= {name: _axis(design, name, _points_per_axis(design, over)) for name in over}
     size = math.prod(map(len, axes.values())) * (1 if given is None else len(given))
     limits.check_limit(size, limits.GRID_POINTS, "grid points", "Pass a data frame with fewer points.")
     pieces = [pd.DataFrame({name: values}) for name, values in axes.items()] + (
