@@ -79,3 +79,12 @@ def test_texts_of_one_number_stay_apart_and_the_number_is_ambiguous():
     np.testing.assert_allclose(*(fit.predict({"x": [0.0], "id": [own]}) for own in ("1.1", "z")))
     with refused("Column 'id' holds 2, which could be any of the fitted levels '002', '02'"):
         fit.predict({"x": [0.0], "id": [2]})
+
+
+@pytest.mark.parametrize("kind", ["float32", "Float32", "category"])
+@pytest.mark.parametrize("term", ["C(dose)", "I(dose > 0.3)", "bs(dose, df=4)", "(1 | dose)"])
+def test_single_precision_stands_for_the_fitted_number_that_rounds_to_it(term, kind):
+    doses = pd.Series(np.float32([0.1, 0.2, 0.3, 1 / 3, 0.7, 0.9, 1.1, 1234567.125])[NUMBER], DATA.index)
+    data = DATA.assign(dose=doses.clip(upper=1.1 if "bs" in term else None).astype(np.float32))
+    fit = zb.ZIP(f"y ~ x + {term}", data.astype({"dose": float}), zero=None).map()
+    np.testing.assert_allclose(fit.predict(data.astype({"dose": kind})), fit.predict(), rtol=1e-9)

@@ -81,6 +81,12 @@ def _as_typed(values: Array) -> Array:
     return np.where(values == np.rint(values), values, short)
 
 
+def is_single_precision(column: pd.Series) -> bool:
+    """Whether a column's values, or its categories, are 32-bit floats."""
+    dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    return dtype.kind == "f" and dtype.itemsize == 4
+
+
 def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column in its plain kind, indexed by position."""
     column = frame[name]
@@ -88,7 +94,7 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
     if column.dtype.kind in "iu" and column.count() and max(column.max(), -int(column.min())) > 2**53:
         column = column.astype("category")  # long ids, which floats would merge
-    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+    if column.dtype.kind == "f" and is_single_precision(column):
         return pd.Series(_as_typed(column.to_numpy(np.float32, na_value=np.nan)), name=name, copy=False)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(float), name=name, copy=False)
@@ -97,7 +103,7 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.cat.categories
-        levels = _as_typed(categories.to_numpy()) if categories.dtype == np.float32 else categories
+        levels = _as_typed(categories.to_numpy(np.float32)) if is_single_precision(column) else categories
         return _category(column.cat.codes.to_numpy(), levels.tolist(), name, bool(column.cat.ordered))
     if isinstance(column.dtype, pd.ArrowDtype):
         return plain_column(column.array.__arrow_array__().to_pandas().to_frame(name), name)

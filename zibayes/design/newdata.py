@@ -26,6 +26,23 @@ def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
     return np.sum([cols.check_counts(values, index, role, way_out) for values in counts], axis=0)
 
 
+def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
+    """A new column in its plain kind. A number in single precision stands for the fitted one that rounds to it.
+
+    Otherwise it could miss its level, or fall on the other side of a threshold or of a spline's last knot.
+    """
+    column = cols.plain_column(frame, name)
+    if not cols.is_single_precision(frame[name]):
+        return column
+    fitted = pd.Series(np.asarray(design.table[name].dropna().unique()))
+    if fitted.dtype.kind != "f":
+        return column
+    with np.errstate(over="ignore"):
+        fitted.index = pd.Index(fitted.astype(np.float32))
+    column = column.astype(float)
+    return column.astype(np.float32).map(fitted[~fitted.index.duplicated(keep=False)]).fillna(column)
+
+
 def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
     """A new column in the kind of the fitted one; a factor gets the fitted levels."""
     fitted = design.table[column.name]
@@ -88,7 +105,7 @@ def encode(
     needed = list(dict.fromkeys([*covariates, *(design.trial_columns if trials else []), *grouping, *groups]))
     for name in needed:
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
-    table = {name: cols.plain_column(frame, name) for name in needed}
+    table = {name: _new_column(design, frame, name) for name in needed}
     optional = set() if levels else set(groups) - {*covariates, *grouping}
     complete = complete_rows({name: own for name, own in table.items() if name not in optional}, len(frame))
     table, index = subset(table, complete), frame.index[complete]
