@@ -1,5 +1,6 @@
 """Estimates of models with random effects: boundaries, priors, the posterior and the PyMC model."""
 
+import re
 import warnings
 
 import numpy as np
@@ -50,6 +51,22 @@ def test_laplace_is_warned_of_where_groups_say_little():
         model.mle()
     with refused("Quadrature is for one grouping factor.*1 for 'person' and 1 for 'item'"):
         model.mle("quadrature")
+
+
+@pytest.mark.parametrize(
+    ("link", "sd", "trials", "rows", "words"),
+    [("logit", 8, 10, 4, r"It moves \[main: sd"), ("cloglog", 5, 20, 3, "SEs too small")],
+)
+def test_laplace_is_warned_of_where_an_sd_is_large(link, sd, trials, rows, words):
+    rng, group = np.random.default_rng(2), np.repeat(range(60), rows)
+    x = rng.normal(size=len(group))
+    eta = 0.5 + x + sd * rng.normal(size=60)[group]
+    y = rng.binomial(trials, special.expit(eta) if link == "logit" else -np.expm1(-np.exp(eta)))
+    data = {"y": y, "x": x, "g": group, "h": np.tile(range(3 * rows), 20)}
+    model = zb.ZIB("y ~ x + (1 | g) + (1 | h)", data, trials=trials, zero=None, link=link)
+    with pytest.warns(zb.ZibayesWarning) as caught:  # the SD of h is 0, and may be estimated so
+        model.mle()
+    assert re.search(words, str(caught.pop(zb.ApproximationWarning).message))
 
 
 def test_very_few_groups_are_warned_of():

@@ -15,7 +15,7 @@ from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
-_NODES = {1: 11, 2: 7}  # by the effects of a level
+_NODES = {1: 41, 2: 7}  # by the effects of a level; with a large SD, fewer share Laplace's error
 _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
@@ -71,7 +71,7 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
     ]
     in_doubt = problem.family.may_have_several_modes
     found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
-    missed = in_doubt and any(not error < _MISSED_MODE for error, _ in found)
+    missed = any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
         message = f"Laplace's approximation is poor here: {unclear_modes(problem)}. The estimates may be biased, and their SEs too small."
         return [ApproximationWarning(f"{message} {_WAY_OUT}")]
