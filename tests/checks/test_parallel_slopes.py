@@ -63,6 +63,16 @@ def test_the_finding_names_the_covariate(method, name, shift):
     )
 
 
+def test_unequal_slopes_are_not_also_called_underdispersion():
+    # Group c avoids the middle level.
+    counts = [600, 300, 30, 450, 100, 450, 450, 500, 50]
+    data = {"y": [0, 1, 2] * 3, "f": np.repeat(list("acb"), 3), "w": counts}
+    checks = zb.ZIOrdinal("y ~ f", data, zero=None, weights="w").mle().check(seed=1)
+    assert checks.table.p_value["dispersion"] <= ALARM and checks.table.observed["dispersion"] < 1
+    assert "The effect of 'f' differs" in checks.findings[0]
+    assert not any("underdispersed" in own for own in checks.findings)
+
+
 def test_a_missing_curve_is_found_nearly_as_well_as_by_refitting():
     pairs = []
     for seed in range(8):

@@ -79,6 +79,13 @@ def test_a_weak_slope_that_no_missing_log_explains_raises_no_doubt():
     assert not doubts(zb.ZIP("y ~ x + (1 | g)", exposed(1e3, 1e6, power=0.4), offset="log_t"))
 
 
+def test_a_log_that_the_outcome_ignores_gets_advice_that_works():
+    data = exposed(2, 100, power=0)
+    assert "If it is a log already, add it" in doubts(zb.ZIP("y ~ x", data, offset="log_t"))[0]
+    assert not doubts(zb.ZIP("y ~ x + log_t", data, offset="log_t"))
+    assert "log already" not in doubts(zb.ZIP("y ~ x", data, offset="t"))[0]
+
+
 def test_a_log_and_a_stated_or_free_slope_raise_no_doubt():
     data = exposed(1, 12, power=0)
     assert not doubts(zb.ZIP("y ~ x", data, offset="log(t)"))

@@ -3,7 +3,7 @@
 from zibayes.checks.covariates import Pattern
 from zibayes.checks.p_values import ALARM
 from zibayes.design.aliases import quoted
-from zibayes.estimation.offsets import offset_warnings
+from zibayes.estimation.offsets import IF_A_LOG, offset_warnings
 from zibayes.specification.specification import Specification
 
 
@@ -21,8 +21,7 @@ def _followed_offset(specification: Specification, patterns: list[Pattern]) -> l
     text = quoted(offset.column) if offset.column else offset.text
     return [
         f"The offset {offset.text!r} does not fit the data. It is added to the linear predictor as it stands, so for an "
-        f'exposure, such as a time or an area, write offset="log({text})". If it is a log already, add it to the formula '
-        "too, which frees its coefficient."
+        f'exposure, such as a time or an area, write offset="log({text})". {IF_A_LOG}'
     ]
 
 

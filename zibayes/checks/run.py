@@ -100,16 +100,16 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         patterns, slopes = find_patterns(specification, *tests), slope_tests(specification, *tests)
 
     # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
-    caps, missing = cap_findings(heaps), pattern_findings(design, patterns)
+    caps, unequal, missing = cap_findings(heaps), slope_findings(slopes), pattern_findings(design, patterns)
     offsets = [] if caveat else offset_findings(specification, patterns)
     findings = offsets or [
         *caps,
+        *unequal,
         *(
             dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
-            for own in (too_wide if caps else dispersions)
+            for own in (too_wide if caps or unequal else dispersions)
             if own.name in alarms
         ),
-        *slope_findings(slopes),
         *heap_findings(family, heaps),
         *(zero_finding(own, *row[:2]) for name, (own, row) in zeros.items() if name in alarms and not caps),
         *missing,

@@ -27,6 +27,8 @@ _LARGEST_LOG = 50.0  # that of 5e21
 _LEVEL = 1e-3  # of each one-sided test
 _FACTOR = 1.5  # a coefficient within this factor of 1 raises no doubt
 _MOST_UNITS = 20_000
+# The data cannot tell an exposure from a log on which the outcome hardly depends.
+IF_A_LOG = "If it is a log already, add it to that part's formula too, which frees its coefficient."
 
 
 def _may_be_an_exposure(node: ast.expr) -> bool:
@@ -135,6 +137,8 @@ def offset_warnings(specification: Specification) -> list[ZibayesWarning]:
                 DataWarning(
                     f"The {keyword} {offset.text!r} looks wrong: {evidence}. It is added to the linear predictor as "
                     f'it stands, so for an exposure, such as a time or an area, write {keyword}="{sign}log({exposure})".'
+                    + f" {IF_A_LOG}"
+                    * bool(specification.problem.distinct.offsets[which].max() <= _LARGEST_LOG)
                 )
             )
     return warnings
