@@ -10,13 +10,12 @@ from zibayes.specification.specification import Specification
 def _followed_offset(specification: Specification, patterns: list[Pattern]) -> list[str]:
     """Name an offset of positive numbers that is too mild to warn of, if the residuals follow it most."""
     design = specification.design
-    offset = design.offsets.get("main")
-    if offset is None or "log(" in offset.text or specification.sample.rows.offset(0).min() < 0:
+    offset, values = design.offsets.get("main"), specification.sample.rows.offset(0)
+    if offset is None or "log(" in offset.text or not 0 <= values.min() < values.max():
         return []
     followed = [(own.covariates, own.formula) for own in patterns[:1] if own.p_value <= ALARM]
-    if (tuple(offset.columns), "main") not in followed or offset.columns[0] in design.matrices[
-        "main"
-    ].terms.columns:
+    is_a_term = offset.columns[0] in design.matrices["main"].terms.columns
+    if is_a_term or (tuple(offset.columns), "main") not in followed:
         return []
     text = quoted(offset.column) if offset.column else offset.text
     return [
