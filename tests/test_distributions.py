@@ -233,6 +233,17 @@ def beta_binomial_pmf(n, p, precision, zero):
     return [pmf[0] + zero, *pmf[1:]]
 
 
+@pytest.mark.slow
+def test_censored_counts_in_pm_data_have_the_gradient_of_an_array():
+    counts, gradients = np.array([0, 0, 1, 7, 7, 3, 2, 0]), []
+    for wrap in (pm.Data, lambda name, values: values):
+        with pm.Model() as model:
+            whole = D.ZeroInflatedBetaBinomial.dist(14, pm.Beta("p", 2, 2), 2.0, pm.Beta("zero", 2, 2))
+            pm.Censored("y", whole, None, 7, observed=wrap("counts", counts))
+        gradients.append(model.compile_dlogp()(model.initial_point()))
+    np.testing.assert_allclose(*gradients)
+
+
 def test_a_count_that_is_censored_far_in_its_tail():
     p, upper = pt.dscalar("p"), pt.lscalar("upper")
     logp = pm.logp(pm.Censored.dist(D.MarginalZIB.dist(100, p, 50.0), None, upper), upper)

@@ -9,7 +9,7 @@ from zibayes.numerics.rows import Array
 
 def count_zeros(family: Family, data: Replicates) -> list[tuple[ZeroCount, Array]]:
     """Count in each data set the zeros and, if a structural zero is more than one zero, the units that look like one."""
-    kinds, counts = family.zero_counts(data.rows), [data.count(lambda response: response == 0)]
+    kinds, counts = family.zero_counts(), [data.count(lambda response: response == 0)]
     if len(kinds) > 1:
         units = (family.looks_structural(data.rows.with_response(own)) for own in data.responses)
         counts.append(np.array([weights @ own for weights, own in zip(data.weights, units, strict=True)]))

@@ -4,7 +4,7 @@ Arrays of linear predictors, `eta`, are (predictor, ..., row), where the middle 
 gives one term of the log-likelihood. Here it is a row; in `ClusteredFamily` it is a run of rows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -36,7 +36,6 @@ class ZeroCount:
     name: str
     subject: str  # what is counted, in words
     advice: str  # for when there are too many
-    count: Callable[[Array], Array]  # from responses (data set, row, column) to a number for each data set
 
 
 @dataclass(frozen=True)
@@ -207,7 +206,7 @@ class Family:
 
     def log_tails(self, eta: Sequence[Tensor], trials: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
-        value, trials, *eta = pt.broadcast_arrays(pt.floor(value), trials, *eta)
+        value = pt.broadcast_arrays(pt.floor(value), trials, *eta)[0]
         is_below, is_above = value < 0, value >= self.base.largest(trials)
         trials = pt.maximum(trials, 1.0)  # a row with none is below or above
 
@@ -327,21 +326,14 @@ class Family:
             else None
         )
 
-    def zero_counts(self, rows: Rows) -> list[ZeroCount]:
+    def zero_counts(self) -> list[ZeroCount]:
         """The zeros and, where a structural zero is more than one zero, the units that look like one."""
-
-        def zeros(responses: Array) -> Array:
-            return (responses == 0).sum(axis=(1, 2))
-
-        def units(responses: Array) -> Array:
-            return np.array([self.looks_structural(rows.with_response(one)).sum() for one in responses])
-
         advice = self.zeros.if_too_many_zeros(self.base)
         if self._structural_units is None:
-            return [ZeroCount("zeros", "zeros", advice, zeros)]
+            return [ZeroCount("zeros", "zeros", advice)]
         return [
-            ZeroCount("zeros", "zeros", self.zeros.if_overdispersed(self.base), zeros),
-            ZeroCount(*self._structural_units, advice, units),
+            ZeroCount("zeros", "zeros", self.zeros.if_overdispersed(self.base)),
+            ZeroCount(*self._structural_units, advice),
         ]
 
     def dispersions(self, rows: Rows) -> list[Dispersion]:

@@ -495,13 +495,14 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
         """Compare the data with data simulated from the fit, and the residuals with each covariate.
 
-        It looks for too many or too few zeros, for overdispersion among the non-zero rows, and for a missing
-        curve, term or interaction. Its ``findings`` say what is wrong, and what to try.
+        It looks for too many or too few zeros, for overdispersion among the non-zero rows, for heaped values, for a
+        missing curve, term or interaction, and for ordinal slopes that are not parallel. Its ``findings`` say what is wrong, and what to try.
 
         Parameters
         ----------
         draws : int, optional
-            How many data sets to simulate. By default 500, and fewer above 40,000 rows.
+            How many data sets to simulate. By default 500, and fewer above 40,000 rows. With random effects it takes up
+            to 2,500 if a p-value is near 0.01.
         seed : int, optional
             For the same result each time.
 
