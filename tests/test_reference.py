@@ -139,6 +139,7 @@ def test_nmes_fractional(nmes):
 
 
 @pytest.mark.parametrize("build", [marginal_model, multinomial_model, services_model, fractional_model])
+@pytest.mark.slow
 def test_nmes_posteriors_converge_with_the_defaults(nmes, build):
     fit = build(nmes).sample(seed=1, progressbar=False)
     assert fit.converged

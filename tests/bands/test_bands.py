@@ -66,6 +66,7 @@ def test_too_few_draws_are_reported(method):
         assert band(CASE.posterior, level=0.99999, method=method).warnings
 
 
+@pytest.mark.slow
 def test_a_high_level_gets_the_draws_that_it_needs():
     fresh = CASE.model().sample(20_000, seed=0, progressbar=False).idata.posterior["main"]
     curves = special.expit(fresh.to_numpy().reshape(-1, 2) @ DESIGN.T)

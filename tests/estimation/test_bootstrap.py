@@ -11,6 +11,7 @@ from cases import BY_NAME
 CASE = BY_NAME["zib"]
 
 
+@pytest.mark.slow
 def test_bootstrap_matches_explicit_resampling():
     fit, rng = CASE.mle.bootstrap(2000, seed=1, progressbar=False), np.random.default_rng(1)
     explicit = [CASE.model(CASE.data.iloc[rng.integers(600, size=600)]).mle().coef for _ in range(150)]

@@ -68,6 +68,7 @@ assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_numba_compiles_or_returns_is_a_keyboard_interrupt(tmp_path, monkeypatch):
     monkeypatch.setenv("ZIBAYES_CACHE_DIR", str(tmp_path / "cache"))
     (script := tmp_path / "script.py").write_text(IN_A_CALLBACK)

@@ -162,6 +162,7 @@ def test_what_the_data_leave_open_gets_its_whole_range_and_fills_the_picture(ove
 
 @pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_no_start_leads_outside_the_band_of_a_weakly_identified_fit(seed):
     data = binary_sample(seed)
     fit = zb.ZIB("y ~ x + z", data, zero="~ z").mle()

@@ -51,6 +51,7 @@ def by_hand(case, data, coef, used=slice(None)):
 
 @over([case for case in CASES if case.name not in VARIANTS])
 @pytest.mark.filterwarnings("ignore:.*rest on very few")
+@pytest.mark.slow
 def test_every_family_has_the_sandwich_of_its_independent_likelihood(case):
     data = surveyed(case.data).head(120 if case.name == "fractional" else 600)
     fit = case.model(data).robust(**DESIGN)

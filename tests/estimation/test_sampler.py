@@ -201,6 +201,7 @@ def test_a_saved_fit_has_an_energy_only_if_nuts_made_every_draw(name, always_nut
     assert ("energy" in fit.idata.sample_stats) == always_nuts
 
 
+@pytest.mark.slow
 def test_a_long_curved_ridge_is_sampled_to_its_ends():
     """One trial a row and one covariate, against a grid."""
     rng = np.random.default_rng(1)

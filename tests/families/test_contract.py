@@ -301,6 +301,7 @@ def test_profile_intervals_are_those_of_constrained_optimisation(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_profile_bands_are_those_of_constrained_optimisation(case):
     fit, specification = case.mle, case.mle._specification
     point, other = pd.DataFrame({"x": [1.5]}), pd.DataFrame({"n" if case.name == "fractional" else "z": [2]})

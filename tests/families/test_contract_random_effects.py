@@ -67,6 +67,7 @@ def mode_and_precision(log_likelihood):
 
 @three_sites
 @over(ROW_WISE)
+@pytest.mark.slow
 def test_quadrature_gives_the_integral(case):
     data, model = small(case.name)
     fit, total = model.map(), 0.0
@@ -83,6 +84,7 @@ def test_quadrature_gives_the_integral(case):
 
 @three_sites
 @over([*ROW_WISE, BY_NAME["clustered"], BY_NAME["occupancy"]])
+@pytest.mark.slow
 def test_laplace_is_laplace_and_has_its_exact_gradient(case):
     data, model = small(case.name)
     fit = model.map("laplace")

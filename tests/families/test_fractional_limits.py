@@ -10,6 +10,7 @@ from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.inflation import Inflation
 
 
+@pytest.mark.slow
 def test_the_limit_on_trials():
     data = pd.DataFrame({"y": [0, 100, 250, 300, 410, 500], "n": 500})
     fit = zb.FractionalBinomial("y ~ 1", data, trials="n").map()
