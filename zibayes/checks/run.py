@@ -104,12 +104,12 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     offsets = [] if caveat else offset_findings(specification, patterns)
     findings = offsets or [
         *caps,
-        *unequal,
         *(
             dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
             for own in (too_wide if caps or unequal else dispersions)
             if own.name in alarms
         ),
+        *unequal,  # after overdispersion, which can make their test alarm
         *heap_findings(family, heaps),
         *(zero_finding(own, *row[:2]) for name, (own, row) in zeros.items() if name in alarms and not caps),
         *missing,
