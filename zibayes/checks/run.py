@@ -102,18 +102,25 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
     caps, unequal, missing = cap_findings(heaps), slope_findings(slopes), pattern_findings(design, patterns)
     offsets = [] if caveat else offset_findings(specification, patterns)
-    findings = offsets or [
-        *caps,
-        *(
-            dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
-            for own in (too_wide if caps or unequal else dispersions)
-            if own.name in alarms
-        ),
-        *unequal,  # after overdispersion, which can make their test alarm
-        *heap_findings(family, heaps),
-        *(zero_finding(own, *row[:2]) for name, (own, row) in zeros.items() if name in alarms and not caps),
-        *missing,
-    ]
+    findings = (
+        offsets
+        or [
+            *caps,
+            *(
+                dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
+                for own in (too_wide if caps or unequal else dispersions)
+                if own.name in alarms
+            ),
+            *unequal,  # after overdispersion, which can make their test alarm
+            *heap_findings(family, heaps),
+            *(
+                zero_finding(own, *row[:2])
+                for name, (own, row) in zeros.items()
+                if name in alarms and not caps
+            ),
+            *missing,
+        ]
+    )
     by_outcome, grouped = frequency_table(family, lowest, bars), bool(lowest[-1] >= len(lowest))
     if list(alarms) == ["frequencies"] and not heaps and not offsets:
         findings.append(frequency_finding(by_outcome, grouped))
