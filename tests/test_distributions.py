@@ -308,6 +308,7 @@ def test_the_ordinal_and_fractional_tails():
 
 
 @pytest.mark.parametrize("upper", [None, 33])
+@pytest.mark.slow
 def test_a_count_that_is_truncated_far_in_its_tail(upper):
     truncated = pm.Truncated.dist(D.MarginalZIB.dist(100, 0.02, 50.0), 30, upper)
     logs = stats.binom.logpmf(np.arange(30, (upper or 100) + 1), 100, 0.02)

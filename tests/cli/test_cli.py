@@ -92,6 +92,7 @@ def test_every_method(run, flags, method):
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.DataWarning")
+@pytest.mark.slow
 def test_the_example_in_the_help_and_the_demo(run, tmp_path):
     example = run("--help")[1].split("example:\n  zibayes ")[1]
     assert example in run("fit --help")[1]

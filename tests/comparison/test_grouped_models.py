@@ -88,6 +88,7 @@ def test_a_group_that_is_left_out_has_its_own_effects_integrated_and_the_others_
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ApproximationWarning")
+@pytest.mark.slow
 def test_a_new_group_is_harder_to_predict_than_a_new_row():
     fits = {"mixed": fitted("sample"), "plain": zb.ZIP("y ~ x", DATA).sample(seed=1, progressbar=False)}
     by_site = fits["mixed"].loo(by="site")
@@ -110,6 +111,7 @@ def test_a_group_that_decides_the_posterior_is_warned_of():
 
 
 @pytest.mark.parametrize("method", ["mle", "sample"])
+@pytest.mark.slow
 def test_checks_pass_the_right_model(method):
     assert sum(bool(fitted(method).check(100, seed=k).findings) for k in range(10)) <= 1
     p_values = np.array([stats.kstest(fitted(method).residuals(seed=k), "norm").pvalue for k in range(50)])

@@ -26,6 +26,7 @@ def response(idata, group):
 
 
 @every_model
+@pytest.mark.slow
 def test_predictive_and_prior_groups(case):
     idata, expected = (
         case.posterior.to_idata(True, True, seed=1),

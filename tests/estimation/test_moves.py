@@ -35,6 +35,7 @@ def run(log_density, moves, iterations):
     return Runner(Target(native, native.values, 1), starts, streams, 1, False).run(moves, iterations, "")
 
 
+@pytest.mark.slow
 def test_nuts_keeps_a_funnel_with_steps_too_long_for_its_neck():
     rng, native, state = np.random.default_rng(1), Native.from_python(funnel, 2), np.empty((3, 2))
     standard, after = rng.normal(size=(6000, 2)), []

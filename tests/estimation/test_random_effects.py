@@ -145,6 +145,7 @@ def rich_models():
 
 
 @pytest.mark.parametrize("model", list(rich_models()), ids=["rows", "clusters"])
+@pytest.mark.slow
 def test_the_sampler_has_the_exact_gradient(model):
     problem, rng = model._specification.problem, np.random.default_rng(1)
     target, point = JointTarget(problem), problem.first_guess()

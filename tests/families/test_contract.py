@@ -219,6 +219,7 @@ def test_flat_prior_map_is_the_mle(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_pymc_model_has_the_same_logp(case):
     shifted = {"zero_offset": "0.01 * g"} if "zero" in case.keywords else {}
     fit = case.model(case.data.assign(w=1 + case.data.g % 2), weights="w", **shifted).map()
@@ -293,6 +294,7 @@ def slsqp_limits(fit, target, df):
 
 
 @every_case
+@pytest.mark.slow
 def test_profile_intervals_are_those_of_constrained_optimisation(case):
     table = case.mle.summary(method="profile")
     expected = [slsqp_limits(case.mle, operator.itemgetter(j), 1) for j in range(len(table))]

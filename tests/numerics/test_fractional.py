@@ -33,6 +33,7 @@ def test_corners_match_mpmath(n, sizes):
         )
 
 
+@pytest.mark.slow
 def test_predictors_of_800_match_mpmath():
     for eta in itertools.product([-800, 0.3, 800], repeat=3):
         np.testing.assert_allclose(
