@@ -18,7 +18,7 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.groups import GROUPS, View, in_shared_groups, takes_every_part
+from zibayes.prediction.groups import GROUPS, View, encode_settings, in_shared_groups, takes_every_part
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.specification import Specification
 
@@ -62,13 +62,7 @@ class Request:
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
         grid = make_grid(specification, over, by, at, trials, with_groups=groups == "own")
-        every_part = groups != "typical" and takes_every_part(specification, quantity)
-        encode = partial(
-            specification.rows_of,
-            trials=trials,
-            quantity=None if every_part else quantity,
-            keep_empty_cells=True,
-        )
+        encode = partial(encode_settings, specification, quantity=quantity, groups=groups, trials=trials)
         sample, shift = averaged_over_ties(specification.design, grid, encode)
         (rows,) = in_shared_groups(specification, [sample.rows], [grid.frame])
         pairs = zip(specification.design.random.factors, rows.groupings, strict=True)

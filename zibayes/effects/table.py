@@ -33,7 +33,7 @@ from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.groups import View, takes_every_part
+from zibayes.prediction.groups import View, encode_settings
 from zibayes.specification.specification import ordered_index
 
 _MOST_DRAWS = 1000
@@ -95,18 +95,9 @@ class _Averager:
 
     def _sample(self, frame: pd.DataFrame) -> Sample:
         """Encode a changed copy of the fitted rows, as `predict` would."""
-        specification, quantity, groups = (
-            self.result.specification,
-            self.question.quantity,
-            self.question.groups,
-        )
-        every_part = groups != "typical" and takes_every_part(specification, quantity)
-        sample = specification.rows_of(
-            frame,
-            False,
-            quantity=None if every_part else quantity,
-            levels=groups == "own",
-            keep_empty_cells=True,
+        quantity, groups = self.question.quantity, self.question.groups
+        sample = encode_settings(
+            self.result.specification, frame, quantity, groups, trials=False, levels=groups == "own"
         )
         rows = sample.rows if groups == "own" else sample.rows.in_one_group()
         return replace(sample, rows=rows.with_data(self._data_and_weights[0]))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.design.columns import plain_column
+from zibayes.design.sample import Sample
 from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.local_effects import jointly, row_by_row
@@ -42,6 +43,21 @@ def takes_every_part(specification: Specification, quantity: str) -> bool:
         isinstance(problem, MixedProblem)
         and bool(problem.random.factors)
         and AveragedFamily(specification.family, problem.random.of_groups.loadings).weights_groups(quantity)
+    )
+
+
+def encode_settings(
+    specification: Specification,
+    frame: pd.DataFrame,
+    quantity: str,
+    groups: str,
+    trials: bool,
+    levels: bool = False,
+) -> Sample:
+    """Encode the points of a band or an effect, in every part that their quantity needs, and mark any in empty cells."""
+    every_part = groups != "typical" and takes_every_part(specification, quantity)
+    return specification.rows_of(
+        frame, trials, quantity=None if every_part else quantity, levels=levels, keep_empty_cells=True
     )
 
 
