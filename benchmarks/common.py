@@ -14,7 +14,7 @@ import zibayes as zb
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 
-def options(description, replications, choices=None):
+def parser_of(description, replications, choices=None):
     parser = argparse.ArgumentParser(description=description)
     if choices:
         parser.add_argument("only", nargs="*", help=f"any of {', '.join(choices)}; by default all")
@@ -23,7 +23,11 @@ def options(description, replications, choices=None):
     parser.add_argument(
         "--write", action="store_true", help="replace the tables in docs/ as well as print them"
     )
-    return parser.parse_args()
+    return parser
+
+
+def options(description, replications, choices=None):
+    return parser_of(description, replications, choices).parse_args()
 
 
 def markdown(table):
@@ -40,6 +44,13 @@ def publish(page, name, text, write):
         content, found = pattern.subn(lambda _: f"{start}\n{text}\n{end}", (DOCS / page).read_text())
         assert found == 1, f"{page} has no place for {name}"
         (DOCS / page).write_text(content)
+
+
+def published(page, name):
+    """Return the rows of a table that `publish` wrote, as dicts of text."""
+    text = (DOCS / page).read_text().split(f"<!-- {name} -->")[1].split(f"<!-- end of {name} -->")[0]
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.strip().splitlines()]
+    return [dict(zip(lines[0], cells, strict=True)) for cells in lines[2:]]
 
 
 def run_studies(description, page, studies, replications):

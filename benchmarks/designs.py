@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 THESIS_BETA = np.array([-0.3, 1.2, 0.5, -0.75, -1, 0.8, 0])
+THESIS_GAMMA = (0.25, -0.4, 0.8, 0.45)
 FULTON_GAMMA = np.array([0, 1, -0.5, -0.4, 0.2, 0.4])
 FULTON_SUSCEPTIBLE = 0.7
 
@@ -33,6 +34,13 @@ def thesis_zib(rng, data, gamma):
     zero = expit(linear(data, " ".join(["x2", "x6", "w4", "w5"][: len(gamma) - 1]), gamma))
     p = expit(linear(data, "x2 x3 x4 x5 x6 x7", THESIS_BETA))
     return data.assign(y=(rng.random(len(data)) > zero) * rng.binomial(data.m, p))
+
+
+def thesis_incomplete(rng):
+    """Return 500 rows in which x3 is missing at random."""
+    data = thesis_zib(rng, thesis_covariates(rng, (4, 8, 10, 15), (125,) * 4), THESIS_GAMMA)
+    seen = rng.random(500) < expit(linear(data, "y x2 w4", (0.1, 0.6, -0.4, 0.6)))
+    return data.assign(x3=data.x3.where(seen))
 
 
 def thesis_zim(rng, first, second, zero):
