@@ -360,8 +360,8 @@ DESIGNS = {
         remark=gap_at_one_point,
         samples=500,
     ),
-    "robust_10": robust_trial(10, functions=(), bands={}),
-    "robust_20": robust_trial(20, functions=(), samples=500),
+    "robust_10": robust_trial(10),
+    "robust_20": robust_trial(20),
     "zinb": ZINB,
     "binary": paper(
         500,
