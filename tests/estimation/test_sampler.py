@@ -217,7 +217,7 @@ def test_a_long_curved_ridge_is_sampled_to_its_ends():
     for value in (-1, 0, 1):
         p = special.expit(-grids[2]) * special.expit(grids[0] + grids[1] * value)
         log_mass = log_mass + stats.binom.logpmf(y[x == value].sum(), (x == value).sum(), p)
-    mass, draws = special.softmax(log_mass), fit._result.uncertainty.values
+    mass, draws = special.softmax(log_mass), fit._result.plug_ins
     assert fit.converged
     for j, ess in enumerate(fit.summary().ess_tail):
         below = mass.sum(axis=tuple({0, 1, 2} - {j})).cumsum()

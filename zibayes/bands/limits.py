@@ -1,21 +1,14 @@
-"""The mathematics of each band: from drawn curves, or from a normal distribution, to limits."""
+"""The mathematics of a posterior's bands: from drawn curves to limits."""
 
 from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import t_quantile
-from zibayes.estimation.simultaneous import largest_deviations, studentised
-from zibayes.estimation.uncertainty import Function, linearise
 from zibayes.exceptions import ZibayesWarning
 from zibayes.families.quantities import Curve
 from zibayes.numerics.rows import Array
-from zibayes.numerics.threads import one_blas_thread
 
-_GAUSSIAN_DRAWS = 10_000
 LEAST_IN_TAIL = 10
 
 
@@ -71,32 +64,3 @@ def max_t_band(curve: Curve, level: float) -> DrawnLimits:
     margin = sd * np.quantile(_largest_deviation(curve.values - mean, sd), level, method="higher")
     shortfall = None if draws * (1 - level) >= LEAST_IN_TAIL else f"fewer than {LEAST_IN_TAIL} lie outside it"
     return DrawnLimits(curve.natural(mean - margin), curve.natural(mean + margin), shortfall)
-
-
-@one_blas_thread()
-def wald_band(
-    function: Function,
-    gaussian: Gaussian,
-    level: float,
-    rng: np.random.Generator,
-    scheffe_df: int | None = None,
-    df: float = np.inf,
-    few_groups: tuple[float, float] | None = None,
-) -> Limits:
-    """Estimate ± c·SE on the unbounded scale. c is Scheffé's if `scheffe_df` is given, else simulated.
-
-    `df` are the covariance's degrees of freedom. With `few_groups`, the outer band alone takes the SEs as estimates
-    on so many, and too small by that factor.
-    """
-    curve, loadings = linearise(function, gaussian)
-    se, pointwise = np.sqrt((loadings**2).sum(axis=0)), t_quantile(level, df)
-    df, factor = few_groups or (df, 1.0)
-    if scheffe_df is None:
-        largest = largest_deviations(loadings, max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)), rng)
-        critical = max(factor * np.quantile(studentised(largest, df, rng), level), pointwise)
-    elif np.isinf(df):
-        critical = np.sqrt(special.chdtri(scheffe_df, 1 - level))
-    else:
-        critical = factor * np.sqrt(scheffe_df * special.fdtri(scheffe_df, df, level))
-    multiples = (0.0, -critical, critical, -pointwise, pointwise)
-    return Limits(np.array([curve.natural(curve.values + multiple * se) for multiple in multiples]))

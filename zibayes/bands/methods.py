@@ -6,20 +6,23 @@ from functools import partial
 
 import numpy as np
 
-from zibayes.bands.few_groups import allowance
-from zibayes.bands.limits import Limits, max_t_band, rank_band, wald_band
+from zibayes.bands.limits import Limits, max_t_band, rank_band
 from zibayes.bands.posterior import posterior_band
 from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, resampling_warnings
-from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.inference.default import wald_of
+from zibayes.inference.simultaneous import Scheffe, Simulated, Simultaneous
+from zibayes.inference.wald import Wald
+from zibayes.numerics.threads import one_blas_thread
 
 _REFITS_FOR_A_BAND = 500
+_GAUSSIAN_DRAWS = 10_000
 _WEAK_SE = 0.2  # on the internal scale
 _WEAK_CURVE = 0.3  # an SE on the link scale
 
@@ -57,37 +60,29 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
     return (ApproximationWarning(f"{message} Use {profile}the posterior band, model.sample().band(...)."),)
 
 
+@one_blas_thread()
 def _wald(
-    estimate: PointEstimate,
-    gaussian: Gaussian,
-    request: Request,
-    level: float,
-    seed: int | None,
-    scheffe_df: int | None = None,
+    estimate: PointEstimate, wald: Wald, request: Request, level: float, jointly: Simultaneous
 ) -> Limits:
     view = request.view(estimate)
-    found = wald_band(
-        request.function(view),
-        view.normal(gaussian),
-        level,
-        np.random.default_rng(seed),
-        scheffe_df,
-        estimate.covariance_df,
-        allowance(estimate, request),
-    )
+    table = view.wald(wald).band(request.function(view), level, jointly)
     if view.has_new_groups:
-        found.table[0] = request.expected(view).natural()[0]
-    return replace(found, warnings=_wald_warnings(estimate))
+        table[0] = request.expected(view).natural()[0]
+    return Limits(table, _wald_warnings(estimate))
+
+
+def _simulated(level: float, seed: int | None) -> Simulated:
+    return Simulated(np.random.default_rng(seed), max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)))
 
 
 def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(estimate, estimate.on_data_scale, request, level, seed)
+    return _wald(estimate, wald_of(estimate), request, level, _simulated(level, seed))
 
 
 def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(estimate, estimate.on_data_scale, request, level, seed, request.coefficients_involved())
+    return _wald(estimate, wald_of(estimate), request, level, Scheffe(request.coefficients_involved()))
 
 
 def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:
@@ -95,7 +90,7 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
         result = bootstrap(
             result.point_estimate(), Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False
         )
-    found = _wald(result.original, result.with_covariance_of_refits(), request, level, seed)
+    found = _wald(result.original, wald_of(result), request, level, _simulated(level, seed))
     return replace(found, warnings=(*found.warnings, *resampling_warnings(result)))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from zibayes import limits
 from zibayes.bands.limits import LEAST_IN_TAIL, DrawnLimits, Limits
 from zibayes.bands.request import Request
-from zibayes.estimation.intervals import central_interval, median_warning, summarise_draws
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesWarning
 from zibayes.families.quantities import Curve
+from zibayes.inference.intervals import central_interval, median_warning, summarise_draws
 
 _FEWEST_FURTHER, _MOST_DRAWS = 4_000, 128_000
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from zibayes.bands.limits import Limits
 from zibayes.bands.request import Request, difference
-from zibayes.estimation.profile.peaks import find_peaks
-from zibayes.estimation.profile.region import drop_at, maximum_behind, profile_warnings
-from zibayes.estimation.profile.search import find_extremes
-from zibayes.estimation.profile.surface import Surface
-from zibayes.estimation.profile.targets import Curved
 from zibayes.estimation.result import Result
 from zibayes.families.quantities import Curve
+from zibayes.inference.profile.peaks import find_peaks
+from zibayes.inference.profile.region import drop_at, maximum_behind, profile_warnings
+from zibayes.inference.profile.search import find_extremes
+from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.targets import Curved
 from zibayes.numerics.links import IDENTITY, ProbabilityLink
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread

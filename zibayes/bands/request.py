@@ -12,10 +12,10 @@ from zibayes.bands.ties import averaged_over_ties
 from zibayes.design.columns import Frame
 from zibayes.design.newdata import warn_of_empty_cells
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Function
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
+from zibayes.inference.functions import Function
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.groups import GROUPS, View, encode_settings, in_shared_groups, takes_every_part

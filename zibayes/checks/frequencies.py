@@ -6,8 +6,8 @@ from scipy import special
 
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
-from zibayes.estimation.intervals import central_interval
 from zibayes.families.family import Family
+from zibayes.inference.intervals import central_interval
 from zibayes.numerics.rows import Array
 
 FREQUENCY_TESTS = 3  # the whole table, a heap at the top and other heaps share their false alarms

@@ -24,7 +24,7 @@ def given_effects(
     just itself if it has none.
     """
     problem, rows = result.specification.problem, result.specification.sample.rows
-    points = result.uncertainty.plug_ins
+    points = result.plug_ins
     chosen = rng.choice(len(points), count, replace=count > len(points)) if len(points) > 1 else [0]
     if not isinstance(problem, MixedProblem):
         return rows, points[chosen]

@@ -8,6 +8,7 @@ from scipy import special
 
 from zibayes.checks.given_effects import given_effects
 from zibayes.estimation.result import Result
+from zibayes.inference.draws import Draws
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.prediction.distribution import cdf, plug_in_count
@@ -25,7 +26,7 @@ def _cdf_limits(result: Result, rng: np.random.Generator) -> tuple[Array, Array]
     distinct, labels = rows.ungrouped().collapsed()
     observed = distinct.response.T
     if not rows.has_effects:
-        points = result.uncertainty.thinned(plug_in_count(100 * observed.size)).plug_ins
+        points = Draws(result.plug_ins).thinned(plug_in_count(100 * observed.size)).values
     below, up_to = (cdf(result.specification.family, distinct, points, observed - k)[labels] for k in (1, 0))
     return below, up_to
 
@@ -76,7 +77,7 @@ def _about_the_mean(result: Result, standardised: bool) -> Array:
     """(row, column), by the moments of each row's own distribution in `pmf`."""
     family, fitted = result.specification.family, result.specification.sample.rows.ungrouped()
     _, rows, draws = for_distribution(result, "own", fitted)
-    pool, out = draws.thinned(plug_in_count(20 * len(rows))).plug_ins, np.empty(rows.response.T.shape)
+    pool, out = draws.thinned(plug_in_count(20 * len(rows))).values, np.empty(rows.response.T.shape)
     for some in chunks(len(rows), len(pool) * len(rows.response)):
         own = rows.take(some)
         mean, variance = family.moments(own.predictors(pool), own.trials)

@@ -36,7 +36,7 @@ def _sensitivity(values: Array, log_density: Array) -> float:
 def _from_draws(posterior: Posterior) -> Array:
     """(coefficient, 2): the sensitivity to the prior and to the likelihood, which is given any random effects."""
     (likelihood, points), prior = posterior.given_effects, posterior.problem.objective(with_prior=True).prior
-    draws = posterior.uncertainty.values
+    draws = posterior.plug_ins
     log_priors = np.array(
         [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
     )

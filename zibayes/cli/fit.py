@@ -17,11 +17,11 @@ from zibayes.cli.outputs import write_outputs
 from zibayes.cli.wording import flag, in_flags
 from zibayes.display.estimates import Shown, fit_overview
 from zibayes.effects.populations import subgroups
-from zibayes.estimation.profile.region import WITH_RANDOM_TERMS
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
 from zibayes.exceptions import DataWarning, ZibayesError, warn
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
+from zibayes.inference.profile.region import WITH_RANDOM_TERMS
 from zibayes.tables.options import Missing
 from zibayes.tables.reader import read_table
 

@@ -96,7 +96,7 @@ def _integrated(
 
 def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
     """(draw, group). Where integrals make them dear, for evenly spaced draws."""
-    specification, draws = posterior.specification, posterior.uncertainty.values
+    specification, draws = posterior.specification, posterior.plug_ins
     problem, rows = specification.problem, specification.sample.rows
     limits.check_limit(
         len(draws) * (codes.max() + 1),

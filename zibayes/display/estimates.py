@@ -19,13 +19,13 @@ from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.profile.coefficients import profile_columns
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.estimation.uncertainty import Uncertainty
 from zibayes.exceptions import plural
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
+from zibayes.inference.default import plain_wald, uncertainty_of
+from zibayes.inference.profile.coefficients import profile_columns
 from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
@@ -41,7 +41,8 @@ _EQUATIONS = {
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """The coefficients, with no test where 0 is no null."""
     fixed = len(result.specification.names)
-    columns = {name: own[:fixed] for name, own in result.summary(level).items()}
+    uncertainty = plain_wald(result) if method == "wald" else uncertainty_of(result)
+    columns = {name: own[:fixed] for name, own in uncertainty.summary(level).items()}
     columns |= profile_columns(result, level) if method == "profile" else {}
     for name in {"z", "p_value"} & set(columns):
         columns[name] = np.where(result.specification.untested, np.nan, columns[name])
@@ -63,10 +64,9 @@ def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
     return Curve(coefficients[:, position], part.link)
 
 
-def _constant_parts(
-    specification: Specification, uncertainty: Uncertainty, profile: pd.DataFrame | None
-) -> pd.DataFrame:
+def _constant_parts(result: Result, profile: pd.DataFrame | None) -> pd.DataFrame:
     """The parts that have only an intercept, on their natural scale."""
+    specification, uncertainty = result.specification, uncertainty_of(result)
     rows, table = specification.sample.rows, {}
     for k, part in enumerate(specification.family.predictor_parts):
         own = rows.slices[k]
@@ -76,7 +76,7 @@ def _constant_parts(
             estimate, _, lower, upper, is_median = uncertainty.interval(
                 partial(_constant, own.start, part), 0.95
             )
-            unbounded = np.isnan(uncertainty.covariance[own.start, own.start])
+            unbounded = np.isnan(result.covariance[own.start, own.start])
             table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper]), is_median]
             if profile is not None:
                 table[part.name][1:3] = part.link.inverse(profile[["lower", "upper"]].to_numpy()[own.start])
@@ -210,10 +210,9 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
                     component_table(result, 0.95),
                 )
             )
-    if not (constants := _constant_parts(specification, result.uncertainty, profile)).empty:
+    if not (constants := _constant_parts(result, profile)).empty:
         tables.append(("Constant parts on their natural scale", constants))
-    limits = "limits" if profile is None else "profile limits; z and p_value are by likelihood ratio"
-    if np.isfinite(result.covariance_df):
-        limits += f"; they and p_value are by t on {result.covariance_df:,.0f} degrees of freedom"
+    limits = uncertainty_of(result).description
+    limits = limits if profile is None else "profile limits; z and p_value are by likelihood ratio"
     facts = [*model_facts(specification), *facts, f"lower and upper are 95% {limits}"]
     return Overview(f"{title(specification)}, {method}", facts, [*tables, *shown.more], result.warnings)

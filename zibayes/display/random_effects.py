@@ -5,14 +5,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from zibayes.estimation.bootstrap import normal_behind
-from zibayes.estimation.intervals import central_interval, normal_quantile
-from zibayes.estimation.mixed.components import component_limits
+from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.estimation.uncertainty import Draws
 from zibayes.exceptions import ZibayesError
+from zibayes.inference.components import component_limits
+from zibayes.inference.default import wald_of
+from zibayes.inference.intervals import central_interval, normal_quantile
 from zibayes.numerics.chunks import chunks
 from zibayes.specification.random_effects import RandomEffects
 
@@ -48,10 +48,10 @@ def component_table(result: Result, level: float) -> pd.DataFrame:
     if isinstance(result, MixedMaximum):
         values = component_limits(result, level)
     else:
-        assert isinstance(result.uncertainty, Draws)
+        pool = result.refits if isinstance(result, Bootstrap) else result.plug_ins
         draws, at_estimate = (
-            random.components(result.uncertainty.values[:, own]),
-            result.uncertainty.point[own],
+            random.components(pool[:, own]),
+            result.point[own],
         )
         estimate = draws.mean(axis=0) if isinstance(result, Posterior) else random.components(at_estimate)
         values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
@@ -80,7 +80,7 @@ def effect_table(result: Result, level: float) -> pd.DataFrame:
     else:
         estimate = result.point_estimate()
         assert isinstance(estimate, MixedMaximum)
-        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(normal_behind(result))
+        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(wald_of(result).reported)
         values = np.array(
             [modes, se, modes - normal_quantile(level) * se, modes + normal_quantile(level) * se]
         )

@@ -17,7 +17,7 @@ def smooth_table(result: Result) -> pd.DataFrame:
     if not (placed := specification.design.smooths.placed(specification.blocks)):
         raise ZibayesError("This model has no smooth, such as s(age) in its formula.")
     if isinstance(result, MixedPosterior):
-        penalised = degrees_in_draws(result.problem, result.uncertainty.values, result.chains.all_effects)
+        penalised = degrees_in_draws(result.problem, result.plug_ins, result.chains.all_effects)
     else:
         estimate = result.point_estimate()
         assert isinstance(estimate, MixedMaximum)

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from zibayes.estimation.intervals import median_warning
 from zibayes.exceptions import warn
+from zibayes.inference.intervals import median_warning
 
 
 def with_statistic(table: pd.DataFrame) -> pd.DataFrame:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.uncertainty import Function
 from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily
 from zibayes.families.quantities import Curve
+from zibayes.inference.functions import Function
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.links import IDENTITY, LOG
 from zibayes.numerics.rows import Array, Rows

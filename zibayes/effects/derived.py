@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import COLUMNS, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.quantities import Curve
+from zibayes.inference.default import uncertainty_of
+from zibayes.inference.functions import COLUMNS, linearise
 from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 
@@ -36,12 +37,12 @@ def derived_table(result: Result, derivation: Derivation, level: float) -> pd.Da
         raise ZibayesError(
             "derive takes a function of the coefficients, such as lambda coef: coef['main', 'x'] / 2."
         )
-    index, uncertainty = result.specification.index, result.uncertainty
+    index, uncertainty = result.specification.index, uncertainty_of(result)
 
     def at(point: Array) -> pd.Series:
         return _values(derivation(pd.Series(point[: len(index)], index.copy(), copy=True)))
 
-    labels = at(uncertainty.point).index
+    labels = at(result.point).index
 
     def function(points: Array) -> Curve:
         with np.errstate(all="ignore"):

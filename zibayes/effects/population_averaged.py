@@ -5,6 +5,7 @@ import pandas as pd
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
+from zibayes.inference.default import uncertainty_of
 from zibayes.numerics.links import IDENTITY
 
 
@@ -16,6 +17,8 @@ def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
             "population_averaged() allows for no random terms or smooths. Use effects(), which averages over all groups."
         )
     family, main = specification.family, specification.sample.rows.slices[0]
-    columns = result.summary(level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY))
+    columns = uncertainty_of(result).summary(
+        level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY)
+    )
     family.warn_of_attenuation()
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

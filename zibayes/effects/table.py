@@ -28,9 +28,10 @@ from zibayes.effects.nesting import Nesting
 from zibayes.effects.populations import Settings, settings, subgroups
 from zibayes.effects.slopes import design_slopes
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import COLUMNS, Function, Uncertainty, linearise
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
+from zibayes.inference.default import Uncertainty
+from zibayes.inference.functions import COLUMNS, Function, linearise
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.groups import View, encode_settings

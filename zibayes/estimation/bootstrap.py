@@ -6,10 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.intervals import percentile_p, z_values
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.estimation.result import PointEstimate, Refit, Resampler, Result
-from zibayes.estimation.uncertainty import Function, Refits, Wald
 from zibayes.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -18,8 +16,6 @@ from zibayes.exceptions import (
     raise_warnings,
     warning_text,
 )
-from zibayes.families.quantities import Curve
-from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
@@ -39,12 +35,14 @@ class Bootstrap(Result):
     def failed(self) -> int:
         return self.replications - len(self.refits)
 
-    @cached_property
-    def uncertainty(self) -> Refits | Wald:
-        """Percentiles would take no account of how few clusters a robust fit has."""
-        if np.isfinite(self.covariance_df):
-            return Wald(self.with_covariance_of_refits(), self.covariance_df)
-        return Refits(self.refits, self.original.on_data_scale)
+    @property
+    def plug_ins(self) -> Array:
+        return self.original.plug_ins
+
+    @property
+    def covariance(self) -> Array:
+        unbounded, of_refits = self.original.on_data_scale.unbounded, np.cov(self.refits, rowvar=False)
+        return np.where(unbounded | unbounded[:, None], np.nan, of_refits)
 
     @property
     def normal_approximation(self) -> Gaussian:
@@ -54,8 +52,9 @@ class Bootstrap(Result):
     def problem(self) -> Problem:
         return self.original.problem
 
-    def with_covariance_of_refits(self) -> Gaussian:
-        """The estimate's normal approximation with that covariance, on the data's scale."""
+    @cached_property
+    def on_data_scale(self) -> Gaussian:
+        """The estimate's normal approximation with the refits' covariance."""
         scales = self.specification.problem.coordinates
         covariance = np.atleast_2d(np.cov(self.refits @ scales.internal_from_data.T, rowvar=False))
         return self.normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
@@ -78,24 +77,6 @@ class Bootstrap(Result):
     @property
     def caveat(self) -> str | None:
         return self.original.caveat
-
-    def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        if isinstance(refits := self.uncertainty, Wald):
-            return refits.summary(level, function)
-        function = function or (lambda c: Curve(c, IDENTITY))
-        estimate, se, lower, upper, _ = refits.interval(function, level)
-        z = z_values(estimate, se)
-        p_value = percentile_p(function(refits.values).natural(), level)
-        spread = {"se": se, "lower": lower, "upper": upper, "z": z, "p_value": p_value}
-        finite = ~refits.runs_off(function)
-        return {"estimate": estimate} | {name: np.where(finite, own, np.nan) for name, own in spread.items()}
-
-
-def normal_behind(result: Result) -> Gaussian:
-    """On the data's scale. Refits have other groups, so only their covariance carries over to the fitted ones."""
-    if isinstance(result, Bootstrap):
-        return result.with_covariance_of_refits()
-    return result.point_estimate().on_data_scale
 
 
 def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:

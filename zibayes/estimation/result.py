@@ -1,18 +1,19 @@
 """What every way of estimating hands to the topics above it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.uncertainty import Function, Uncertainty, Wald
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
+
+_T = TypeVar("_T")
 
 # Why checks and simulations mislead after these methods.
 _CAVEATS = {
@@ -36,6 +37,13 @@ class Result(ABC):
     method: str
     converged: bool
     warnings: tuple[str, ...]
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remember(self, key: Hashable, work_out: Callable[[], _T]) -> _T:
+        """Work something out once for this result, such as limits that take a search."""
+        if key not in self._memory:
+            self._memory[key] = work_out()
+        return self._memory[key]
 
     @property
     def problem(self) -> Problem:
@@ -44,17 +52,23 @@ class Result(ABC):
 
     @property
     @abstractmethod
-    def uncertainty(self) -> Uncertainty:
-        """The coefficients' distribution, on the data's scale."""
+    def plug_ins(self) -> Array:
+        """(draw, coefficient) on the data's scale: a posterior's draws, or the estimate alone."""
+
+    @property
+    def point(self) -> Array:
+        """The estimate, or the posterior mean."""
+        return self.plug_ins.mean(axis=0)
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Array:
+        """Of the `point`; NaN for coefficients that have no finite estimate."""
 
     @property
     @abstractmethod
     def normal_approximation(self) -> Gaussian:
         """At the estimate or, for a posterior, at its mode; on the internal scale."""
-
-    @abstractmethod
-    def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        """The columns of a summary, for the coefficients or for a function of them."""
 
     @abstractmethod
     def point_estimate(self) -> "PointEstimate":
@@ -111,15 +125,19 @@ class Resampler:
 
 @dataclass(frozen=True, eq=False)
 class PointEstimate(Result):
-    """An estimate with a covariance, whose intervals come from a normal approximation."""
+    """An estimate with a covariance."""
 
     # Both are kept, since a saved fit holds the second, and mapping it there and back would round it.
     internal: Gaussian
     on_data_scale: Gaussian
 
     @property
-    def uncertainty(self) -> Wald:
-        return Wald(self.on_data_scale, self.covariance_df)
+    def plug_ins(self) -> Array:
+        return self.on_data_scale.point[None]
+
+    @property
+    def covariance(self) -> Array:
+        return self.on_data_scale.covariance
 
     @property
     def normal_approximation(self) -> Gaussian:
@@ -131,6 +149,3 @@ class PointEstimate(Result):
     @abstractmethod
     def resampler(self) -> Resampler:
         """How to repeat the estimate on a resample."""
-
-    def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        return self.uncertainty.summary(level, function)

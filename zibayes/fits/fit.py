@@ -39,12 +39,12 @@ from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.populations import Settings
 from zibayes.effects.table import Question, effects_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
-from zibayes.estimation.profile.region import check_profiled
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.report import report_checks, report_page
 from zibayes.immutable import Immutable
+from zibayes.inference.profile.region import check_profiled
 from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.groups import GROUPS
 from zibayes.prediction.quantities import prediction_table
@@ -118,12 +118,12 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
         With random terms these are the fixed effects, as in `cov` and `summary`.
         """
-        return pd.Series(self._result.uncertainty.point[self._fixed], self._index, name="estimate", copy=True)
+        return pd.Series(self._result.point[self._fixed], self._index, name="estimate", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`; NaN for coefficients on the boundary."""
-        covariance = self._result.uncertainty.covariance[self._fixed, self._fixed]
+        covariance = self._result.covariance[self._fixed, self._fixed]
         return pd.DataFrame(covariance, self._index, self._index, copy=True)
 
     @property
@@ -163,12 +163,12 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If profiling found a higher likelihood than the fit's.
         """
         check_level(level)
-        check_choice("method", method, (None, "profile"))
+        check_choice("method", method, (None, "wald", "profile"))
         check_flag("exponentiate", exponentiate)
         table = summary_table(self._result, level, method)
         return exponentiated(self._specification, table) if exponentiate else table
 
-    def anova(self) -> pd.DataFrame:
+    def anova(self, *, method: str | None = None) -> pd.DataFrame:
         """Wald tests of whole terms, such as all levels of a factor together.
 
         They are of type II, as in R's ``car::Anova``: a term is tested as if the interactions that contain it
@@ -188,7 +188,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If a term has no finite estimate. Its test is NaN. Where an interaction has a cell of zeros, the terms
             within it are tested from the other cells.
         """
-        return anova_table(self._result)
+        check_choice("method", method, (None, "wald"))
+        return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
         """Any function of the coefficients, by the delta method or, for a posterior or a bootstrap, draw by draw.

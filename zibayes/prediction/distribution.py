@@ -8,9 +8,9 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Draws
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.inference.draws import Draws
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread

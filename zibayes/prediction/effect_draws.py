@@ -81,7 +81,7 @@ def given_the_data(result: Result) -> tuple[Rows, Array]:
     problem, rows, points = (
         result.specification.problem,
         result.specification.sample.rows,
-        result.uncertainty.plug_ins,
+        result.plug_ins,
     )
     if not isinstance(problem, MixedProblem):
         return rows, points

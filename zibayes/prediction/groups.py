@@ -4,23 +4,26 @@ Each choice gives a family, rows, and a distribution of the coefficients that th
 random terms these are the fit's own. The effects of smooths are taken whatever the choice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from zibayes.design.columns import plain_column
 from zibayes.design.sample import Sample
-from zibayes.estimation.bootstrap import normal_behind
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.local_effects import jointly, row_by_row
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.estimation.uncertainty import Draws, Function, Uncertainty, Wald
 from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.inference.default import Uncertainty, uncertainty_of, wald_of
+from zibayes.inference.draws import Draws
+from zibayes.inference.functions import Function
+from zibayes.inference.wald import Wald
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.effect_draws import (
@@ -171,13 +174,22 @@ class View:
     def rows(self) -> list[Rows]:
         return list(map(self._prepared, self.given))
 
-    def normal(self, coefficients: Gaussian) -> Gaussian:
+    def _new_group_df(self) -> Array:
+        """For each row of the first set, the degrees of freedom of the SDs of its new groups; inf if it has none."""
+        pairs = zip(self._is_new(self.given[0]), self.result.specification.design.random.factors, strict=True)
+        each = [np.where(new, max(len(factor) - 1, 1), np.inf) for new, factor in pairs]
+        return np.min(each, axis=0)[:, None]
+
+    def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
+        fitted = extend(conditional_of(self.result), wald.reported)
+        further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
+        return wald.extended(fitted, fitted, further_df)
+
+    def wald(self, coefficients: Wald) -> Wald:
         """What the rows take, about a point estimate."""
-        return (
-            jointly(conditional_of(self.result), coefficients, self.levels)
-            if self.takes_effects
-            else coefficients
-        )
+        if not self.takes_effects:
+            return coefficients
+        return self._extended(coefficients, partial(jointly, levels=self.levels))
 
     def draws(self, chains: Chains, seed: int = 0) -> Array:
         """What the rows take, for some chains of a posterior."""
@@ -195,22 +207,29 @@ class View:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         if not self.takes_effects:
-            return self.result.uncertainty
+            return uncertainty_of(self.result)
         if isinstance(self.result, Posterior):
             return Draws(self.draws(self.result.chains))
-        return Wald(self.normal(normal_behind(self.result)))
+        return self.wald(wald_of(self.result))
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """The first set of rows, and a distribution that need only be right for each row taken alone."""
         if not self._takes_groups or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
-        gaussian, rows = row_by_row(conditional_of(self.result), normal_behind(self.result), self.given[0])
-        return rows, Wald(gaussian)
+        taking: list[Rows] = []
+
+        def extend(effects: ConditionalEffects, coefficients: Gaussian) -> Gaussian:
+            gaussian, rows = row_by_row(effects, coefficients, self.given[0])
+            taking.append(rows)
+            return gaussian
+
+        wald = self._extended(wald_of(self.result), extend)
+        return taking[0], wald
 
     @cached_property
     def plug_ins(self) -> Array:
         """What the rows take at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
-        points = self.result.uncertainty.plug_ins
+        points = self.result.plug_ins
         if self._problem is None or not self.takes_effects:
             return points
         effects = fitted_effects(self.result, self.levels)

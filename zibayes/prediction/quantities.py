@@ -6,8 +6,9 @@ import pandas as pd
 from zibayes.design.columns import Frame
 from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Function
 from zibayes.families.averaged import AnyFamily
+from zibayes.inference.default import uncertainty_of
+from zibayes.inference.functions import Function
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
@@ -40,9 +41,9 @@ def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> Function:
 
 
 def _interval(view: View, quantity: str, level: float) -> Array:
-    """Return the estimate, SE and limits. A new group gets its expected value, and the limits for one such group."""
+    """Return the columns of an interval. A new group gets its expected value, and the limits for one such group."""
     rows, uncertainty = view.pointwise()
-    found = uncertainty.interval(quantity_function(view.family, quantity, rows), level)
+    found = uncertainty.interval(quantity_function(view.family, quantity, rows), level, se=False)
     if view.has_new_groups:
         expected = view.expected
         found[0], found[4] = expected.estimate(quantity_function(expected.family, quantity, expected.rows[0]))
@@ -54,7 +55,7 @@ def prediction_table(
     result: Result, newdata: Frame | None, quantity: str, level: float, groups: str
 ) -> pd.DataFrame:
     """The estimate and its limits, on the data's index."""
-    specification, uncertainty = result.specification, result.uncertainty
+    specification, uncertainty = result.specification, uncertainty_of(result)
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
     sample = specification.rows_of(newdata, trials, quantity=quantity, levels=groups == "own")

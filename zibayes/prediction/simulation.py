@@ -8,7 +8,6 @@ import pandas as pd
 from zibayes import limits
 from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
-from zibayes.estimation.uncertainty import Draws, Uncertainty
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
@@ -17,13 +16,10 @@ from zibayes.prediction.table import row_table
 from zibayes.specification.mixed_problem import MixedProblem
 
 
-def simulate(
-    family: Family, rows: Rows, uncertainty: Uncertainty, draws: int, rng: np.random.Generator
-) -> Array:
-    """Responses (draw, row, column), each data set from one coefficient vector."""
+def simulate(family: Family, rows: Rows, pool: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Responses (draw, row, column), each data set from one coefficient vector of the `pool`."""
     cells = draws * len(rows) * family.base.response_columns
     limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", "Ask for fewer draws at a time.")
-    pool = uncertainty.plug_ins
     coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
     out = np.empty((draws, len(rows), family.base.response_columns), dtype=np.int64)
     for some in chunks(draws, len(rows)):
@@ -33,23 +29,23 @@ def simulate(
 
 def _with_groups(
     result: Result, rows: Rows, groups: str, draws: int, rng: np.random.Generator
-) -> tuple[Rows, Uncertainty]:
+) -> tuple[Rows, Array]:
     """The rows and coefficients to draw from. Each data set has its own draw of each new group."""
     problem = result.specification.problem
     if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
-        return rows, result.uncertainty
+        return rows, result.plug_ins
     if groups == "average":
         pairs = zip(rows.groupings, problem.random.factors, strict=True)
         rows = replace(
             rows, groupings=tuple(replace(own, codes=own.codes + len(factor)) for own, factor in pairs)
         )
-    pool, levels = result.uncertainty.plug_ins, levels_in([rows], groups != "typical")
+    pool, levels = result.plug_ins, levels_in([rows], groups != "typical")
     effects = fitted_effects(result, levels)
     cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
     limits.check_limit(cells, limits.TABLE_CELLS, "effects times draws", "Ask for fewer draws at a time.")
     chosen = rng.choice(len(pool), draws, replace=draws > len(pool))
     points = with_effects(problem, pool, effects, levels, rng.standard_normal, chosen)
-    return taking_levels(rows, levels, len(problem.names)), Draws(points)
+    return taking_levels(rows, levels, len(problem.names)), points
 
 
 def simulation_table(

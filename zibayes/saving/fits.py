@@ -94,7 +94,9 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result, list
         _fingerprint(rows), record["design"], rtol=1e-8, atol=0
     ):
         raise ZibayesError(_OTHER_DESIGN)
-    summary_table(result)  # any array of the wrong shape fails here, and not later
+    summary_table(
+        result, method=None if result.method == "posterior" else "wald"
+    )  # any array of the wrong shape fails here, and not later
     return model, result, notes
 
 

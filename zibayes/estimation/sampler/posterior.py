@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NoReturn
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
-from zibayes.estimation.intervals import central_interval
 from zibayes.estimation.optimiser.estimate import (
     NoEstimateError,
     estimate,
@@ -21,11 +21,10 @@ from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler import start
-from zibayes.estimation.sampler.chains import Chains, diagnose
+from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.run import run_chains
 from zibayes.estimation.sampler.settings import Settings
-from zibayes.estimation.uncertainty import Draws, Function
 from zibayes.exceptions import ConvergenceWarning, PriorWarning, raise_warnings
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
@@ -45,13 +44,17 @@ class Posterior(Result):
     _further: dict[tuple[int, int, bool], Chains] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def uncertainty(self) -> Draws:
-        return Draws(self.chains.draws.reshape(-1, self.chains.draws.shape[-1]))
+    def plug_ins(self) -> Array:
+        return self.chains.draws.reshape(-1, self.chains.draws.shape[-1])
+
+    @property
+    def covariance(self) -> Array:
+        return np.atleast_2d(np.cov(self.plug_ins, rowvar=False))
 
     @cached_property
     def internal_draws(self) -> Array:
         """(draw, coefficient), on the internal scale."""
-        return self.uncertainty.values @ self.specification.problem.coordinates.internal_from_data.T
+        return self.plug_ins @ self.specification.problem.coordinates.internal_from_data.T
 
     @property
     def given_effects(self) -> tuple[Likelihood, Array]:
@@ -63,21 +66,6 @@ class Posterior(Result):
         objective = self.specification.problem.objective(with_prior=True)
         mode = maximise(objective, self.internal_draws.mean(axis=0))
         return laplace(objective, mode.point, objective.information(mode.point), mode.value)
-
-    def summary(self, level: float, function: Function | None = None) -> dict[str, Array]:
-        draws, diagnostics = self.uncertainty.values, self.chains.diagnostics[: self.chains.draws.shape[-1]]
-        if function is not None:
-            draws = function(draws).natural()
-            diagnostics = diagnose(draws.reshape(*self.chains.draws.shape[:2], -1))
-        values = (
-            draws.mean(axis=0),
-            draws.std(axis=0, ddof=1),
-            *central_interval(draws, level),
-            *diagnostics.T,
-        )
-        return dict(
-            zip(("estimate", "se", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"), values, strict=True)
-        )
 
     def point_estimate(self) -> Maximum:
         return find_maximum(self.specification, "map")

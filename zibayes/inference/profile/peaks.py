@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from zibayes.estimation.optimiser.search import find_optima
-from zibayes.estimation.profile.ascent import Goals, Points, ascend
-from zibayes.estimation.profile.surface import Surface
-from zibayes.estimation.profile.targets import Targets
+from zibayes.inference.profile.ascent import Goals, Points, ascend
+from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.targets import Targets
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.estimation.profile.ascent import Goals, Outcomes, Points, ascend
-from zibayes.estimation.profile.surface import Surface
-from zibayes.estimation.profile.targets import Curved, Targets, times
+from zibayes.inference.profile.ascent import Goals, Outcomes, Points, ascend
+from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.targets import Curved, Targets, times
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 

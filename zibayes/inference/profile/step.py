@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.estimation.profile.targets import times
+from zibayes.inference.profile.targets import times
 from zibayes.numerics.rows import Array
 
 _LEVEL = 1e-11  # a target with a shorter gradient does not move

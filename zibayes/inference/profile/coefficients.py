@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg
 
-from zibayes.estimation.intervals import two_sided_p
 from zibayes.estimation.optimiser.newton import maximise
-from zibayes.estimation.profile.ascent import Points
-from zibayes.estimation.profile.peaks import find_peaks
-from zibayes.estimation.profile.region import drop_at, maximum_behind, profile_warnings
-from zibayes.estimation.profile.search import find_extremes
-from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ApproximationWarning, raise_warnings
+from zibayes.inference.intervals import two_sided_p
+from zibayes.inference.profile.ascent import Points
+from zibayes.inference.profile.peaks import find_peaks
+from zibayes.inference.profile.region import drop_at, maximum_behind, profile_warnings
+from zibayes.inference.profile.search import find_extremes
+from zibayes.inference.profile.surface import Surface
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.objective import Objective
@@ -99,5 +99,5 @@ def profile_columns(result: Result, level: float) -> dict[str, Array]:
         "lower": found.values[0, 0],
         "upper": found.values[0, 1],
         "z": z,
-        "p_value": two_sided_p(z, np.inf),
+        "p_value": two_sided_p(z, np.full(len(z), np.inf)),
     }

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from scipy import special
 
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.profile.ascent import Points
-from zibayes.estimation.profile.peaks import is_ragged
-from zibayes.estimation.profile.surface import Surface
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesError, ZibayesWarning
+from zibayes.inference.profile.ascent import Points
+from zibayes.inference.profile.peaks import is_ragged
+from zibayes.inference.profile.surface import Surface
 
 _HIGHER = 1e-3
 WITH_RANDOM_TERMS = (

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from zibayes.estimation.profile.step import next_step
-from zibayes.estimation.profile.surface import Surface
-from zibayes.estimation.profile.targets import Targets
+from zibayes.inference.profile.step import next_step
+from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.targets import Targets
 from zibayes.numerics.rows import Array
 
 _MOST_STEPS = 100

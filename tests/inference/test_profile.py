@@ -13,9 +13,9 @@ from scipy.special import expit, log_expit
 import zibayes as zb
 from cases import BY_NAME
 from helpers import constrained_extremes, refused
-from zibayes.estimation.profile import ascent
-from zibayes.estimation.profile.region import profile_warnings
-from zibayes.estimation.profile.surface import Surface
+from zibayes.inference.profile import ascent
+from zibayes.inference.profile.region import profile_warnings
+from zibayes.inference.profile.surface import Surface
 
 CASE = BY_NAME["zip"]
 DROP = stats.chi2.ppf(0.95, 1) / 2

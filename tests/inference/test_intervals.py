@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from zibayes.estimation.intervals import summarise_draws
 from zibayes.families.quantities import Curve
+from zibayes.inference.intervals import summarise_draws
 from zibayes.numerics.links import IDENTITY
 
 

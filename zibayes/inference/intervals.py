@@ -21,13 +21,15 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def t_quantile(level: float, df: float) -> float:
-    """The same for an SE that is estimated on so many degrees of freedom, which may be infinite."""
-    return normal_quantile(level) if np.isinf(df) else float(special.stdtrit(df, 0.5 + level / 2))
+def t_quantile(level: float, df: Array) -> Array:
+    """The same for SEs that are estimated on so many degrees of freedom, which may be infinite."""
+    found, finite = np.full(np.shape(df), normal_quantile(level)), np.isfinite(df)
+    found[finite] = special.stdtrit(df[finite], 0.5 + level / 2)
+    return found
 
 
-def two_sided_p(z: Array, df: float) -> Array:
-    return 2 * (special.ndtr(-np.abs(z)) if np.isinf(df) else special.stdtr(df, -np.abs(z)))
+def two_sided_p(z: Array, df: Array) -> Array:
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(z)), special.stdtr(df, -np.abs(z)))
 
 
 def z_values(estimate: Array, se: Array) -> Array:

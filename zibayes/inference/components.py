@@ -7,9 +7,9 @@ log SDs and Fisher's z, so its intervals are symmetric there; and where the data
 import numpy as np
 from scipy import optimize
 
-from zibayes.estimation.intervals import normal_quantile
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.exceptions import ApproximationWarning, warn
+from zibayes.inference.intervals import normal_quantile
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 

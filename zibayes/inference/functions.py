@@ -1,0 +1,44 @@
+"""Functions of the coefficients, and their linear approximation at an estimate."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.families.quantities import Curve
+from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.rows import Array
+
+# What an interval holds. The last is 1 where a posterior's estimate is its median, and else 0.
+COLUMNS = ["estimate", "se", "lower", "upper", "statistic"]
+
+# From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
+Function = Callable[[Array], Curve]
+
+
+def coefficients(points: Array) -> Curve:
+    """The coefficients themselves, as a `Function`."""
+    return Curve(points, IDENTITY)
+
+
+def at_point(function: Function, point: Array) -> Curve:
+    """Return the curve at one vector of coefficients."""
+    curve = function(point[None])
+    return Curve(curve.values[0], curve.link, curve.span, curve.low)
+
+
+def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
+    """Return the curve at the estimate, and its loadings (axis, ...): its change for one SD along each axis."""
+    if function is coefficients:
+        return coefficients(gaussian.point), (gaussian.axes * gaussian.sds).T
+    steps = 1e-3 * np.minimum(gaussian.sds, 1.0)
+    moves = (gaussian.axes * steps).T
+    curve = function(gaussian.point + np.vstack([np.zeros(len(gaussian.point)), moves, -moves]))
+    ahead, behind = np.split(curve.values[1:], 2)
+    loadings = ((ahead - behind).T * (gaussian.sds / (2 * steps))).T
+    return Curve(curve.values[0], curve.link, curve.span, curve.low), loadings
+
+
+def standard_errors(loadings: Array) -> Array:
+    """Return the SEs of functions with these loadings."""
+    return np.sqrt((loadings**2).sum(axis=0))
