@@ -40,24 +40,34 @@ def test_an_sd_is_tested_on_its_boundary_and_a_correlation_is_not(small, large, 
 def test_fits_are_tested_by_one_method_of_integration():
     small, large = mle("(1 | site)"), mle("(1 | site) + (1 | observer)")
     found = zb.lr_test(small, large)
-    assert found.statistic == pytest.approx(
-        2 * (large.loglik - mle("(1 | site)", integration="laplace").loglik), abs=1e-6
-    )
-    assert "both by Laplace" in found.reference
+    exact = mle("(1 | site) + (1 | observer)", integration="quadrature")
+    assert found.statistic == pytest.approx(2 * (exact.loglik - small.loglik), abs=1e-6)
+    assert "both by quadrature" in found.reference
     assert zb.compare({"small": small, "large": large}).df.to_dict() == {"small": 4, "large": 5}
     with refused("special case"):
         zb.lr_test(mle("(1 | region)"), mle("(x | site)"))
 
 
-def test_compare_warns_where_the_method_of_integration_would_decide():
+def test_a_factor_that_one_fit_leaves_to_laplace_is_left_to_it_in_both():
+    """Quadrature takes only the first factor where the two have four effects between them."""
+    small, large = mle("(x || region)"), mle("(x || site) + (x || region)", integration="quadrature")
+    found = zb.lr_test(small, large)
+    assert found.statistic == pytest.approx(
+        2 * (large.loglik - mle("(x || region)", integration="laplace").loglik)
+    )
+    assert "the shared effects by Laplace" in found.reference
+
+
+def test_compare_does_not_let_the_method_of_integration_decide():
     rng, person = np.random.default_rng(1), np.repeat(np.arange(200), 3)
     model = zb.ZIB(
         "y ~ (1 | g)",
         {"y": rng.random(600) < special.expit(rng.normal(0, 2, 200)[person]), "g": person},
         zero=None,
     )
-    with pytest.warns(zb.ApproximationWarning, match="like with like"):
-        zb.compare({"a": model.mle(), "b": model.mle("laplace")})
+    exact, rough = model.mle(), model.mle("laplace")
+    assert rough.aic > exact.aic + 1
+    np.testing.assert_allclose(zb.compare({"a": exact, "b": rough}).aic, exact.aic)
 
 
 def test_inflation_is_tested_with_the_effects_in_both_fits():

@@ -1,6 +1,5 @@
 """Estimates of models with random effects: boundaries, priors, the posterior and the PyMC model."""
 
-import re
 import warnings
 
 import numpy as np
@@ -38,41 +37,6 @@ def test_a_correlation_of_one_is_a_boundary_too():
         fit = zb.ZIP("y ~ x + (x | g)", data, zero=None).mle()
     estimate, lower, upper = fit.variance_components().loc["main", "g", "cor(Intercept, x)"]
     assert estimate == pytest.approx(-1) and lower == -1 < upper and fit.summary().se.notna().all()
-
-
-def test_laplace_is_warned_of_where_groups_say_little():
-    rng = np.random.default_rng(1)
-    person, item = np.repeat(np.arange(600), 3), rng.integers(20, size=1800)
-    y = rng.random(1800) < special.expit(rng.normal(0, 2, 600)[person] + rng.normal(0, 0.7, 20)[item])
-    model = zb.ZIB("y ~ (1 | person) + (1 | item)", {"y": y, "person": person, "item": item}, zero=None)
-    with pytest.warns(
-        zb.ApproximationWarning, match=r"Laplace's approximation is poor.*sd\(Intercept \| person\)"
-    ):
-        model.mle()
-    with refused("Quadrature is for one grouping factor.*1 for 'person' and 1 for 'item'"):
-        model.mle("quadrature")
-
-
-@pytest.mark.parametrize(
-    ("link", "sd", "trials", "rows", "words"),
-    [("logit", 8, 10, 4, r"It moves \[main: sd"), ("cloglog", 5, 20, 3, "SEs too small")],
-)
-def test_laplace_is_warned_of_where_an_sd_is_large(link, sd, trials, rows, words):
-    rng, group = np.random.default_rng(2), np.repeat(range(60), rows)
-    x = rng.normal(size=len(group))
-    eta = 0.5 + x + sd * rng.normal(size=60)[group]
-    y = rng.binomial(trials, special.expit(eta) if link == "logit" else -np.expm1(-np.exp(eta)))
-    data = {"y": y, "x": x, "g": group, "h": np.tile(range(3 * rows), 20)}
-    model = zb.ZIB("y ~ x + (1 | g) + (1 | h)", data, trials=trials, zero=None, link=link)
-    with pytest.warns(zb.ZibayesWarning) as caught:  # the SD of h is 0, and may be estimated so
-        model.mle()
-    assert re.search(words, str(caught.pop(zb.ApproximationWarning).message))
-
-
-def test_very_few_groups_are_warned_of():
-    with pytest.warns(zb.ApproximationWarning, match="'site' has only 4 levels"):
-        zb.ZIP("y ~ x + (1 | site)", DATA[:48]).map()
-    assert "with 16 levels of site, Wald intervals may be too narrow" in repr(fitted("mle"))
 
 
 def test_what_does_not_apply_says_what_does():

@@ -13,7 +13,7 @@ ROW_WISE = [case for case in FAMILIES if "cluster" not in case.keywords]
 # The keyword of the second part that gets an intercept, correlated with that of `main`.
 SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
 
-three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning", "ignore:.site. has only 3 levels")
+three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
 
 
 @cache

@@ -221,7 +221,7 @@ def test_the_report_and_what_is_refused(tmp_path):
         lambda: fitted("mle").summary(method="profile"): "or smooths",
         lambda: fitted("mle").model.ipw("~ y"): "or smooths",
         lambda: fitted("mle", "x").model.ipw("~ s(z)"): "takes no smooths",
-        lambda: fitted("mle", GROUPED).model.mle("quadrature"): "1 for 'site' and a smooth",
+        lambda: fitted("mle").model.mle("quadrature"): "has only smooths",
     }.items():
         with refused(message):
             call()

@@ -45,11 +45,22 @@ def assert_exact_gradient(likelihood, point):
     np.testing.assert_allclose(at(point)[1], differences, rtol=1e-4, atol=1e-4)
 
 
-def test_the_gradient_with_nested_and_crossed_terms_in_two_parts():
-    formula = "count ~ mined + (1 + DOY |p| site) + (1 | site:sample) + (1 + DOY || spp)"
-    problem = zb.ZIP(formula, zb.datasets.load("salamanders"), zero="~ (1 |p| site)")._specification.problem
+@pytest.mark.parametrize(
+    ("terms", "zero", "nodes"),
+    [
+        ("(1 + DOY |p| site) + (1 | site:sample) + (1 + DOY || spp)", "(1 |p| site)", 1),
+        ("(1 + DOY |p| site) + (1 | site:sample) + (1 + DOY || spp)", "(1 |p| site)", 7),
+        ("(1 | site:spp) + (1 |p| site) + s(cover, k=4)", "(1 |p| site) + s(DOY, k=4)", 7),
+        ("(1 |p| site:spp) + (1 | site)", "(1 |p| site:spp)", 7),
+        ("(1 | site:spp) + (1 | spp:sample)", "1", 7),
+        ("(DOY + Wtemp | site)", "1", 5),
+    ],
+)
+def test_the_gradient_with_nested_and_crossed_terms_in_two_parts(terms, zero, nodes):
+    data = zb.datasets.load("salamanders")
+    problem = zb.ZIP(f"count ~ mined + {terms}", data, zero=f"~ {zero}")._specification.problem
     jitter = 0.1 * np.random.default_rng(1).normal(size=len(problem.names))
-    assert_exact_gradient(problem.likelihood.afresh(1), problem.first_guess() + jitter)
+    assert_exact_gradient(problem.likelihood.afresh(nodes), problem.first_guess() + jitter)
 
 
 @pytest.mark.parametrize("nodes", [1, 25])

@@ -59,7 +59,7 @@ def likelihood_ratio_test(small: Maximum, large: Maximum) -> TestResult:
             "coefficient to the boundary, where chi-square does not apply. Test one constant part at a time, "
             "or use fit.zero_inflation_test(), which simulates."
         )
-    (small, large), refitted = integrated_alike(small, large)
+    (small, large), integrals = integrated_alike(small, large)
     statistic, df, on_boundary = (
         max(2 * (large.loglik - small.loglik), 0.0),
         large.df - small.df,
@@ -72,7 +72,7 @@ def likelihood_ratio_test(small: Maximum, large: Maximum) -> TestResult:
     )
     # With several parameters on the boundary, no mixture that can apply has a heavier tail.
     reference += f", which is conservative with {on_boundary} parameters on the boundary" * (on_boundary > 1)
-    reference += "; both by Laplace's method" * refitted
+    reference += integrals
     return TestResult(
         "Likelihood ratio test",
         statistic,

@@ -86,7 +86,7 @@ def _integrated(
     for draw in draws[:: max(len(draws) // max(_INTEGRATED_ROWS // len(rows), _FEWEST_DRAWS), 1)].copy():
         draw[fixed : fixed + len(inner)] = draw[fixed : fixed + len(covariances)][kept]
         mode = marginal.mode_at(rows.predictors(draw))
-        if not found and marginal.node_counts:
+        if not found and marginal.has_cheap_quadrature:
             nodes = RuleErrors(marginal.node_counts, partial(marginal.values_at, mode)).fewest_within(
                 marginal.tolerance / 2
             )

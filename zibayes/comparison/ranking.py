@@ -7,7 +7,7 @@ import pandas as pd
 
 from zibayes.comparison.loo import Loo, weighted_sum_se
 from zibayes.comparison.matching import matching_units
-from zibayes.comparison.same_integration import warn_if_integrated_unlike
+from zibayes.comparison.same_integration import comparable
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import Specification
@@ -15,7 +15,7 @@ from zibayes.specification.specification import Specification
 
 def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
     """AIC and BIC, best first."""
-    warn_if_integrated_unlike(results)
+    results = comparable(results)
     rows = {label: (own.loglik, own.df, own.aic, own.bic) for label, own in results.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["loglik", "df", "aic", "bic"]).sort_values(
         "aic"

@@ -1,58 +1,82 @@
 """Log-likelihoods by quadrature and by Laplace's method differ by the error of the second, not only by the models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from zibayes.context import quietly
-from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum
+from zibayes.estimation.fitting import maximum_of
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, first_few, warn
+from zibayes.exceptions import ConvergenceWarning, warn
 from zibayes.numerics.mixed.marginal import LAPLACE
 
 _MATTERS = 0.25  # in log-likelihood
 
 
 def by_laplace(result: Maximum) -> bool:
-    """Whether it has random effects that Laplace's method integrated out."""
+    """Whether it has random effects that Laplace's method alone integrated out."""
     return isinstance(result, MixedMaximum) and result.nodes == LAPLACE
 
 
-def _by_quadrature(result: Maximum) -> bool:
-    return isinstance(result, MixedMaximum) and result.nodes != LAPLACE
+def _refits(results: Sequence[Maximum]) -> list[tuple[int, MixedMaximum, str]]:
+    """Return the place of each fit that needs the other integral to be like the rest, the fit, and that integral.
+
+    If any fit is by quadrature, all take it that can. The exception is a fit whose first factor another fit must
+    leave to Laplace's method.
+    """
+    mixed = {i: result for i, result in enumerate(results) if isinstance(result, MixedMaximum)}
+    if all(map(by_laplace, mixed.values())):
+        return []
+    problems = [result.problem for result in mixed.values()]
+    left_to_laplace = {
+        frozenset(factor.columns)
+        for problem in problems
+        for factor in problem.random.factors[problem.likelihood.quadrature_factors :]
+    }
+    refits = []
+    for (i, result), problem in zip(mixed.items(), problems, strict=True):
+        laplace = (
+            not problem.likelihood.node_counts
+            or frozenset(problem.random.factors[0].columns) in left_to_laplace
+        )
+        if laplace != by_laplace(result):
+            refits.append((i, result, "laplace" if laplace else "quadrature"))
+    return refits
 
 
-def integrated_alike(*results: Maximum) -> tuple[list[Maximum], bool]:
-    """The MLEs, all by Laplace's method if any is; and whether that took a refit."""
-    if not (any(map(by_laplace, results)) and any(map(_by_quadrature, results))):
-        return list(results), False
+def integrated_alike(*results: Maximum) -> tuple[list[Maximum], str]:
+    """Return the fits, refitted where their integrals differ, and a clause that says how if any was."""
+    alike, refits = list(results), _refits(results)
     with quietly():
-        alike = [
-            find_mixed_maximum(own.specification, "mle", "laplace") if _by_quadrature(own) else own
-            for own in results
-        ]
-    if not all(own.converged for own in alike):
+        for i, result, integration in refits:
+            alike[i] = maximum_of(
+                result.specification, "map" if result.method == "map" else "mle", integration
+            )
+    if not all(alike[i].converged for i, _, _ in refits):
         warn(
             ConvergenceWarning(
-                "This test needs both fits by Laplace's method, which failed for one, so do not rely on it."
+                "These fits had to be repeated with the same integral, which failed for one, so do not rely on "
+                "their comparison."
             )
         )
-    return alike, True
+    if not refits:
+        return alike, ""
+    if all(map(by_laplace, alike)):
+        return alike, "; both by Laplace's method"
+    return alike, "; the shared effects by Laplace's method" if any(
+        map(by_laplace, alike)
+    ) else "; both by quadrature"
 
 
-def warn_if_integrated_unlike(results: Mapping[str, Maximum]) -> None:
-    """Where Laplace's method would change the log-likelihood of a fit by quadrature, and others are by it."""
-    if not any(map(by_laplace, results.values())):
-        return
-    gaps = {
-        label: abs(
-            own.problem.likelihood.with_nodes(LAPLACE).value_and_gradient(own.internal.point)[0] - own.loglik
-        )
-        for label, own in results.items()
-        if isinstance(own, MixedMaximum) and _by_quadrature(own)
-    }
-    if unlike := [label for label, gap in gaps.items() if gap > _MATTERS]:
-        warn(
-            ApproximationWarning(
-                f"Some of these fits are by Laplace's method, which would change the AIC of {first_few(unlike)} by up to "
-                f'{2 * max(gaps.values()):.1f}. Fit them all with integration="laplace" to compare like with like.'
-            )
-        )
+def _change(result: MixedMaximum, integration: str) -> float:
+    """Return how much another integral changes the log-likelihood at the estimate."""
+    likelihood, point = result.problem.likelihood, result.internal.point
+    nodes = LAPLACE if integration == "laplace" else likelihood.enough_nodes(point)
+    return abs(likelihood.with_nodes(nodes).value_and_gradient(point)[0] - result.loglik)
+
+
+def comparable(results: Mapping[str, Maximum]) -> Mapping[str, Maximum]:
+    """Return the fits, integrated alike if that changes some log-likelihood by enough to matter."""
+    fits = list(results.values())
+    if all(_change(result, integration) < _MATTERS for _, result, integration in _refits(fits)):
+        return results
+    return dict(zip(results, integrated_alike(*fits)[0], strict=True))

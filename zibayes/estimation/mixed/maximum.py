@@ -2,15 +2,21 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Literal
+from typing import Literal, NoReturn
 
 import numpy as np
 
+from zibayes.design.groups import GroupingFactor
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.laplace_error import breakdown_warnings, laplace_warnings, unclear_modes
+from zibayes.estimation.mixed.laplace_error import (
+    breakdown_warnings,
+    laplace_warnings,
+    needs_quadrature,
+    unclear_modes,
+)
 from zibayes.estimation.mixed.runaways import finite_first
 from zibayes.estimation.mixed.search import find_leads, from_leads
 from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
@@ -23,8 +29,10 @@ from zibayes.exceptions import (
     BoundaryWarning,
     ZibayesError,
     ZibayesWarning,
+    plural,
     raise_warnings,
 )
+from zibayes.numerics.mixed.gauss_hermite import NODES
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -34,7 +42,7 @@ from zibayes.specification.specification import Specification
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
 _OPEN = 2.0  # an SE on the link scale, at which a band spans a factor of about 100,000
-_FEWEST_GROUPS = 5  # for a Wald interval, or to resample
+_FEWEST_GROUPS = 5  # to resample
 
 
 def mixed_problem(
@@ -67,6 +75,30 @@ class MixedMaximum(Maximum):
     @property
     def problem(self) -> MixedProblem:
         return mixed_problem(self.specification, self.nodes, self.modes)
+
+    @property
+    def by_quadrature(self) -> list[GroupingFactor]:
+        """The grouping factors that quadrature integrated out. Laplace's method took any others, and the smooths."""
+        problem = self.problem
+        return (
+            list(problem.random.factors[: problem.likelihood.quadrature_factors])
+            if self.nodes != LAPLACE
+            else []
+        )
+
+    @property
+    def integration(self) -> str:
+        """The name of the integral, to follow "integrated out by"."""
+        widths, names = self.problem.random.covariances.widths, [factor.name for factor in self.by_quadrature]
+        if not names:
+            return "Laplace's method"
+        method = f"adaptive quadrature ({' x '.join([str(self.nodes)] * sum(widths[: len(names)]))} nodes)"
+        if len(widths) == 1:
+            return method
+        # The second factor's rule is exact only if the first is nested in it. Otherwise it corrects Laplace's value.
+        if len(widths) == len(names) and self.problem.random.are_nested:
+            return f"nested {method}"
+        return f"{method} over {' and '.join(names)}, combined with Laplace's method"
 
     @cached_property
     def conditional(self) -> ConditionalEffects:
@@ -165,16 +197,6 @@ def _on_the_boundary(
     ]
 
 
-def _too_few_groups(problem: MixedProblem) -> list[ZibayesWarning]:
-    if not problem.random.factors or len(factor := problem.random.smallest) >= _FEWEST_GROUPS:
-        return []
-    message = (
-        f"{factor.name!r} has only {len(factor)} levels, which say little of its SD. Wald intervals take that SD as known, "
-        f"and may be far too narrow. Use sample(), or make it a fixed factor."
-    )
-    return [ApproximationWarning(message)]
-
-
 def _left_open(names: list[str]) -> list[ZibayesWarning]:
     message = (
         f"The data bound [{', '.join(names)}] on one side only over some stretch, as where a mean or a probability is "
@@ -183,28 +205,33 @@ def _left_open(names: list[str]) -> list[ZibayesWarning]:
     return [ApproximationWarning(message)] if names else []
 
 
-def _takes_quadrature(problem: MixedProblem, integration: str) -> bool:
-    if integration == "quadrature" and not problem.likelihood.node_counts:
-        random = problem.random
-        has = " and ".join(
-            [
-                f"{len(own)} for {factor.name!r}"
-                for factor, own in zip(random.factors, random.effects, strict=False)
-            ]
-            + ["a smooth"] * bool(random.smooths)
-        )
-        raise ZibayesError(
-            f"Quadrature is for one grouping factor with one or two effects, and this model has {has}"
-            f"{', beside its clusters' * (problem.rows.starts is not None)}. "
-            'Use integration="laplace", or sample().'
-        )
-    return integration != "laplace" and bool(problem.likelihood.node_counts)
+def _refuse_quadrature(problem: MixedProblem) -> NoReturn:
+    random = problem.random
+    if not random.factors:
+        cause = "this model has only smooths"
+    elif not problem.likelihood.given.row_kernel:
+        cause = "this model's random terms lie beside its clusters"
+    else:
+        width = random.covariances.widths[0]
+        cause = f"{random.factors[0].name!r} has {plural(width, 'effect')}"
+        cause += f" in {len(problem.rows):,} rows, too many to hold at every node" * (width in NODES)
+    raise ZibayesError(
+        f"Quadrature needs independent rows, and at most {max(NODES)} effects in the grouping factor with most levels, "
+        f'but {cause}. Use integration="laplace", or sample().'
+    )
 
 
 def _estimate(problem: MixedProblem, with_prior: bool, integration: str) -> tuple[MixedProblem, Estimate]:
     """The problem as it was integrated, and its best maximum."""
-    quadrature, conflicts = _takes_quadrature(problem, integration), list[ZibayesWarning]()
+    likelihood, conflicts = problem.likelihood, list[ZibayesWarning]()
+    if integration == "quadrature" and not likelihood.node_counts:
+        _refuse_quadrature(problem)
     leads, passed_over = finite_first(problem, find_leads(problem, problem.objective(with_prior)), with_prior)
+    quadrature = integration == "quadrature" or (
+        integration == "auto"
+        and bool(likelihood.node_counts)
+        and (likelihood.has_cheap_quadrature or needs_quadrature(problem, leads))
+    )
     problem, optima = from_leads(problem, with_prior, quadrature, leads)
     objective = problem.objective(with_prior)
     if not optima:
@@ -216,10 +243,10 @@ def _estimate(problem: MixedProblem, with_prior: bool, integration: str) -> tupl
         optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
     found = concluded(problem, objective, optima, [*passed_over, *conflicts])
     gaussian, on_boundary = _on_the_boundary(problem, found.gaussian, objective.prior is not None)
-    if not quadrature and (broken := breakdown_warnings(problem, optima[0].point, optima[0].value)):
+    if broken := breakdown_warnings(problem, optima[0].point, optima[0].value):
         # Whatever else could be said of it would mislead.
         return problem, replace(found, gaussian=gaussian, converged=False, warnings=tuple(broken))
-    poor = [] if quadrature else laplace_warnings(problem, found.gaussian, asked_for=integration == "laplace")
+    poor = laplace_warnings(problem, found.gaussian, asked_for=integration == "laplace")
     return problem, replace(found, gaussian=gaussian, warnings=(*on_boundary, *found.warnings, *poor))
 
 
@@ -248,7 +275,7 @@ def find_mixed_maximum(
         if found.converged
         else []
     )
-    warnings = raise_warnings([*unidentified, *found.warnings, *_too_few_groups(problem), *coarse])
+    warnings = raise_warnings([*unidentified, *found.warnings, *coarse])
     maximum = MixedMaximum(
         specification,
         method,

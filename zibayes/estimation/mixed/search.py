@@ -117,11 +117,16 @@ def _polished(objective: Objective, leads: list[Optimum]) -> list[Optimum]:
     return distinct_optima([own for own in found if np.isfinite(own.value)])
 
 
+def _first_nodes(problem: MixedProblem) -> int:
+    """Return the nodes for a search that has no lead at which to choose them."""
+    return problem.likelihood.node_counts[:4][-1]
+
+
 def _by_quadrature(
     problem: MixedProblem, with_prior: bool, leads: list[Optimum]
 ) -> tuple[MixedProblem, list[Optimum]]:
     """The problem with enough nodes, and its maxima near those of Laplace's approximation."""
-    likelihood, nodes = problem.likelihood, problem.likelihood.node_counts[3]
+    likelihood, nodes = problem.likelihood, _first_nodes(problem)
     if leads:
         nodes = likelihood.enough_nodes(leads[0].point)
     while True:
@@ -155,7 +160,7 @@ def _with_a_large_sd(
         return problem, optima
     start = problem.first_guess()
     start[problem.variance_parameters] = _LARGE_SD * problem.random.covariances.on_diagonal
-    other = problem.with_likelihood(problem.likelihood.afresh(problem.likelihood.node_counts[3]))
+    other = problem.with_likelihood(problem.likelihood.afresh(_first_nodes(problem)))
     lead = maximise(other.objective(with_prior), start, optima, rough=True)
     if not lead.value > optima[0].value + _ROUGHLY_THE_SAME:
         return problem, optima
@@ -169,7 +174,7 @@ def from_leads(
     problem: MixedProblem, with_prior: bool, quadrature: bool, leads: list[Optimum]
 ) -> tuple[MixedProblem, list[Optimum]]:
     """The problem as it was integrated, and its distinct maxima, best first."""
-    if not quadrature:
+    if not (quadrature and problem.likelihood.node_counts):
         return problem, _polished(problem.objective(with_prior), leads)
     problem, optima = _by_quadrature(problem, with_prior, leads)
     return _with_a_large_sd(problem, with_prior, optima)

@@ -5,8 +5,9 @@ Each group's nodes are u = mode + L'⁻¹ z, where L L' is its precision at the 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -18,7 +19,12 @@ from zibayes.numerics.mixed.modes import Mode, ModeFinder
 from zibayes.numerics.rows import Array
 
 # The numbers of nodes along each axis that are tried in turn, by the number of effects in a group.
-NODES = {1: (5, 7, 11, 17, 25, 41, 71, 121, 201, 301), 2: (5, 7, 11, 17, 25, 41, 61)}
+NODES = {
+    1: (5, 7, 11, 17, 25, 41, 71, 121, 201, 301),
+    2: (5, 7, 11, 17, 25, 41, 61),
+    3: (5, 7, 9, 11, 15, 21),
+    4: (5, 7, 9, 11),
+}
 # A mode can be nearly flat, but the tails fall as fast as the standard normal's. So the nodes' scale is limited, and
 # so is the outermost node's distance from the mode. Further nodes then resolve the steps that a large SD makes.
 _WIDEST, _FURTHEST = 1.5, 7.0
@@ -49,7 +55,7 @@ class RuleErrors:
 
 
 @cache
-def _rule(count: int, width: int) -> tuple[Array, Array]:
+def standard_rule(count: int, width: int) -> tuple[Array, Array]:
     """Nodes (node, effect), and the logs of their weights over the normal kernel."""
     points, weights = special.roots_hermitenorm(count)
     chosen = np.array(list(product(range(count), repeat=width)))
@@ -172,59 +178,138 @@ def _integrate(
     return values, mean_slopes, spread, means, squares
 
 
-def _spreads(factors: Array, widest: float) -> tuple[Array, Array]:
-    """L'⁻¹ for lower triangles (group, effect, effect) of one or two effects, and which were made narrower."""
+def inverse_transposes(factors: Array) -> Array:
+    """Return L'⁻¹ for lower triangles L, as (group, effect, effect)."""
     roots, axes = np.zeros(factors.shape), np.arange(factors.shape[1])
     roots[:, axes, axes] = 1 / factors[:, axes, axes]
-    if len(axes) == 2:
-        roots[:, 0, 1] = -factors[:, 1, 0] * roots[:, 0, 0] * roots[:, 1, 1]
-    too_wide = (roots**2).sum(axis=(1, 2)) > widest**2
-    if too_wide.any():
-        left, lengths, right = np.linalg.svd(roots[too_wide])
-        narrower = (left * np.minimum(lengths, widest)[:, None]) @ right
-        precisions = np.linalg.inv(narrower @ narrower.swapaxes(1, 2))
-        roots[too_wide] = np.linalg.inv(np.linalg.cholesky(precisions)).swapaxes(1, 2)
-        too_wide[too_wide] = lengths[:, 0] > widest
-    return roots, too_wide
+    for b in axes[1:]:
+        for a in range(b - 1, -1, -1):
+            roots[:, a, b] = -(factors[:, a + 1 :, a] * roots[:, a + 1 :, b]).sum(axis=1) * roots[:, a, a]
+    return roots
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """The nodes of some groups, which are each group's mode plus its root times z."""
+
+    nodes: Array  # (node, effect): z
+    log_weights: Array
+    roots: Array  # (group, effect, effect), upper triangles
+    narrowed: (
+        Array  # the groups whose precision had eigenvalues raised, so that their nodes are not too far apart
+    )
+    axes: Array  # (narrowed group, effect, axis): its eigenvectors
+    passed_on: Array  # (narrowed group, axis, axis): how much of a change in it the raised precision takes
+
+    @classmethod
+    def of(cls, factors: Array, count: int) -> Self:
+        """Make the rule for the lower factors (group, effect, effect) of the groups' precisions."""
+        (nodes, log_weights), roots = standard_rule(count, factors.shape[1]), inverse_transposes(factors)
+        least = min(_WIDEST, _FURTHEST / nodes.max()) ** -2
+        narrowed = np.flatnonzero((roots**2).sum(axis=(1, 2)) > 1 / least)
+        lower = np.tril(factors[narrowed])
+        curvatures, axes = np.linalg.eigh(lower @ lower.swapaxes(1, 2))
+        raised = np.maximum(curvatures, least)
+        roots[narrowed] = inverse_transposes(np.linalg.cholesky(axes * raised[:, None] @ axes.swapaxes(1, 2)))
+        gaps, raised_gaps = (values[:, None] - values[..., None] for values in (curvatures, raised))
+        slopes = np.broadcast_to(1.0 * (curvatures > least)[:, None], gaps.shape).copy()
+        return cls(
+            nodes,
+            log_weights,
+            roots,
+            narrowed,
+            axes,
+            np.divide(raised_gaps, gaps, out=slopes, where=gaps != 0),
+        )
+
+    @classmethod
+    def at(cls, finder: ModeFinder, mode: Mode, count: int) -> Self:
+        """Make the rule at the mode of a model with one factor."""
+        return cls.of(mode.factor[finder.structure.level_slots[0]], count)
+
+    @cached_property
+    def moves(self) -> Array:
+        """(effect, node, group): each node less its group's mode."""
+        return self.nodes @ self.roots.transpose(1, 2, 0)
+
+    @property
+    def log_volumes(self) -> Array:
+        return np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+
+    def summed(self, logs: Array) -> tuple[Array, Array]:
+        """Return each group's log integral and each node's share of it, from log integrands (node, group)."""
+        logs = np.fmax(logs + self.log_weights[:, None], -np.inf)
+        peaks = logs.max(axis=0)
+        shares = np.exp(logs - peaks)
+        totals = shares.sum(axis=0)
+        return peaks + np.log(totals) + self.log_volumes, shares / totals
+
+    def in_precision(self, products: Array, volume: float = 1.0) -> Array:
+        """Return the derivative in each group's precision, which scales its nodes.
+
+        `products` (group, effect, effect) is the mean of z times the gradient in the nodes, and `volume` is the
+        derivative in `log_volumes`.
+        """
+        products = np.einsum("gac,gcb->gab", products, self.roots) + volume * np.eye(products.shape[1])
+        symmetric = np.tril(products) + np.tril(products, -1).swapaxes(1, 2)
+        found = -0.5 * np.einsum("gac,gcd,gbd->gab", self.roots, symmetric, self.roots)
+        back = self.axes.swapaxes(1, 2)
+        found[self.narrowed] = self.axes @ (back @ found[self.narrowed] @ self.axes * self.passed_on) @ back
+        return found
+
+
+def node_partials(
+    finder: ModeFinder,
+    mode: Mode,
+    rule: Rule,
+    slopes: Array,
+    along_z: Array,
+    means: Array,
+    squares: Array,
+    total: float = 1.0,
+) -> Partials:
+    """Return the derivatives of a function of the log integrands at the nodes, whose weights sum to `total` in a group.
+
+    `slopes` (predictor, row) is the sum over the nodes of its derivatives in the predictors, and `along_z` (moved,
+    effect, row) is that of those times z. `means` and `squares` are each group's weighted sums of z and z z'.
+    """
+    structure, loadings, roots = finder.structure, mode.loadings, rule.roots
+    (codes,), (slots,), (modes,) = structure.codes, structure.level_slots, structure.by_factor(mode.u)
+    width = modes.shape[1]
+    mean_u = total * modes + np.einsum("gab,gb->ga", roots, means)
+    products = -means[:, :, None] * modes[:, None] - np.einsum("gac,gbc->gab", squares, roots)
+    for values, r, j in zip(loadings.values, loadings.moved, loadings.effect, strict=True):
+        for a in range(width):
+            products[:, a, j] += np.bincount(codes, values * along_z[r, a])
+    precision, spread = np.empty(len(mode.factor)), np.zeros(along_z.shape)
+    precision[slots] = rule.in_precision(products, total)
+    for a in range(width):
+        for b in range(a, width):
+            spread[:, a] += along_z[:, b] * roots[:, a, b].take(codes)
+    return Partials(slopes, spread, precision, add_transposed(loadings, slopes, -mean_u.ravel()))
 
 
 def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
     """With `count` nodes along each axis. The rows are independent, and sorted by their group."""
-    structure, likelihood, loadings = finder.structure, finder.derivatives.likelihood, mode.loadings
-    (codes,), (slots,), (modes,) = structure.codes, structure.level_slots, structure.by_factor(mode.u)
-    width = modes.shape[1]
-    nodes, log_weights = _rule(count, width)
-    roots, narrowed = _spreads(mode.factor[slots], min(_WIDEST, _FURTHEST / nodes.max()))
+    structure, likelihood, rule = (
+        finder.structure,
+        finder.derivatives.likelihood,
+        Rule.at(finder, mode, count),
+    )
     assert likelihood.row_kernel is not None
     values, slopes, along_z, means, squares = _integrate(
         likelihood.row_kernel.slope_address,
         mode.rows.eta,
         likelihood.rows.data,
         likelihood.rows.weights,
-        loadings,
+        mode.loadings,
         finder.derivatives.moved,
-        codes,
-        modes,
-        roots,
-        nodes,
-        log_weights,
+        structure.codes[0],
+        structure.by_factor(mode.u)[0],
+        rule.roots,
+        rule.nodes,
+        rule.log_weights,
     )
-
-    def partials() -> Partials:
-        mean_u = modes + np.einsum("gab,gb->ga", roots, means)
-        # The mean of z times the gradient of the log integrand in u, and then in z.
-        products = -means[:, :, None] * modes[:, None] - np.einsum("gac,gbc->gab", squares, roots)
-        for values, r, j in zip(loadings.values, loadings.moved, loadings.effect, strict=True):
-            for a in range(width):
-                products[:, a, j] += np.bincount(codes, values * along_z[r, a])
-        products = np.einsum("gac,gcb->gab", products, roots) + np.eye(width)
-        symmetric = np.tril(products) + np.tril(products, -1).swapaxes(1, 2)
-        symmetric[narrowed] = 0.0
-        precision = np.empty(len(mode.factor))
-        precision[slots] = -0.5 * np.einsum("gac,gcd,gbd->gab", roots, symmetric, roots)
-        spread = along_z * roots[:, range(width), range(width)].T.take(codes, axis=1)
-        if width == 2:
-            spread[:, 0] += along_z[:, 1] * roots[codes, 0, 1]
-        return Partials(slopes, spread, precision, add_transposed(loadings, slopes, -mean_u.ravel()))
-
-    return Integral(values + np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1), partials)
+    return Integral(
+        values + rule.log_volumes, lambda: node_partials(finder, mode, rule, slopes, along_z, means, squares)
+    )

@@ -45,23 +45,36 @@ def least_curvature(finder: ModeFinder, mode: Mode) -> float:
     return float(squared_pivots(finder, mode).min()) if mode.found else 0.0
 
 
-def laplace(finder: ModeFinder, mode: Mode) -> Integral:
-    """Laplace's approximation.
+def eased(pivots: Array) -> tuple[Array, Array]:
+    """Ease squared pivots under `FLAT` smoothly towards half of that.
 
-    Where a group's zeros could be of either kind, its mode can flatten out, and the approximation would grow without
-    bound. So a curvature under `FLAT` is eased smoothly towards half of that.
+    Where a group's zeros could be of either kind, its mode can flatten out, and Laplace's approximation would grow
+    without bound. Also return the scales of the factor's columns under which its inverse gives the derivative.
     """
+    found = np.where(pivots < FLAT, (pivots**2 / FLAT + FLAT) / 2, pivots)
+    return found, np.sqrt(found * np.maximum(pivots, FLAT)) / pivots
+
+
+def eased_factor(finder: ModeFinder, mode: Mode) -> Array:
+    """Return a factor of the matrix whose inverse is the derivative of the eased log determinant."""
+    pivots = squared_pivots(finder, mode)
+    return (
+        mode.factor * eased(pivots)[1][finder.structure.pattern.columns]
+        if pivots.min() < FLAT
+        else mode.factor
+    )
+
+
+def laplace(finder: ModeFinder, mode: Mode) -> Integral:
+    """Laplace's approximation, with `eased` pivots."""
     structure, pivots = finder.structure, squared_pivots(finder, mode)
-    eased = pivots if pivots.min() >= FLAT else np.where(pivots < FLAT, (pivots**2 / FLAT + FLAT) / 2, pivots)
+    logs = np.log(eased(pivots)[0] if pivots.min() < FLAT else pivots)
 
     def partials() -> Partials:
-        factor = mode.factor
-        if eased is not pivots:
-            factor = factor * np.sqrt(eased * np.maximum(pivots, FLAT) / pivots**2)[structure.pattern.columns]
-        inverse = cholesky.selected_inverse(structure.pattern, factor)
+        inverse = cholesky.selected_inverse(structure.pattern, eased_factor(finder, mode))
         return Partials(mode.rows.slopes, None, -0.5 * inverse, np.zeros(len(mode.u)))
 
-    return Integral(mode.heights - np.bincount(structure.set_of_effect, np.log(eased)) / 2, partials)
+    return Integral(mode.heights - np.bincount(structure.set_of_effect, logs) / 2, partials)
 
 
 @compiled

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import takewhile
 from typing import Self, cast
 
 import numpy as np
@@ -13,10 +14,12 @@ from zibayes.numerics.mixed import within_clusters
 from zibayes.numerics.mixed.bases import Bases
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.derivatives import RowDerivatives
-from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature
+from zibayes.numerics.mixed.gauss_hermite import NODES, RuleErrors, quadrature, standard_rule
 from zibayes.numerics.mixed.integral import FLAT, Integral, laplace, least_curvature, total_slopes
 from zibayes.numerics.mixed.loadings import Loadings, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder, hessian_at_modes
+from zibayes.numerics.mixed.second_factor import copies_of_rows
+from zibayes.numerics.mixed.stages import StagedIntegral, Stages
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.mixed.within_clusters import CurveDerivatives, CurveFinder
 from zibayes.numerics.native import Native
@@ -24,6 +27,11 @@ from zibayes.numerics.rows import Array, runs
 
 LAPLACE = 1  # node
 _MANY_GROUPS = 500
+_SEVERAL_AXES = (
+    10.0  # times the tolerance, in stages or with over two effects, where each further node is expensive
+)
+_MOST_CELLS = 5e6  # in stages, the rows times nodes that are held in memory
+_MOST_TERMS, _MOST_TERMS_A_ROW = 3e7, 1_000  # the row densities in one evaluation; the larger limit holds
 # Where so few nodes are enough, the integrands are nearly normal, and a rule's error changes slowly with the
 # coefficients. Otherwise it can oscillate, and an accurate value says little of the derivatives.
 _FEW_NODES = 11
@@ -124,7 +132,11 @@ class MarginalLikelihood(Likelihood):
     @property
     def tolerance(self) -> float:
         """The errors of many groups add up, but move the estimate by less and less of its SE."""
-        return super().tolerance * max(self.structure.sets / _MANY_GROUPS, 1.0)
+        return super().tolerance * self._looseness * max(self.structure.levels[0] / _MANY_GROUPS, 1.0)
+
+    @property
+    def _looseness(self) -> float:
+        return 1.0 if self.has_cheap_quadrature else _SEVERAL_AXES
 
     @property
     def given(self) -> Likelihood:
@@ -140,11 +152,38 @@ class MarginalLikelihood(Likelihood):
         return self.finder.structure
 
     @property
+    def has_cheap_quadrature(self) -> bool:
+        """Whether there is only one factor, with one or two effects, over independent rows."""
+        return bool(self.structure.codes and self.given.row_kernel) and self.covariances.widths in ([1], [2])
+
+    @property
+    def _has_stages(self) -> bool:
+        return len(self.covariances.widths) > 1
+
+    @cached_property
     def node_counts(self) -> tuple[int, ...]:
         """The numbers of nodes that quadrature may take; none if it cannot be done."""
         widths = self.covariances.widths
-        one_factor = len(widths) == len(self.structure.codes) == 1
-        return NODES.get(widths[0], ()) if one_factor and self.given.row_kernel else ()
+        counts = NODES.get(widths[0], ()) if self.structure.codes and self.given.row_kernel else ()
+        if not (counts and self._has_stages):
+            return counts
+        largest = max(self._shards, key=lambda shard: len(shard.rows))
+        rows, copies = len(largest.rows), copies_of_rows(largest.structure)
+
+        def fits(count: int) -> bool:
+            inner = len(standard_rule(count, widths[0])[0])
+            second = copies and copies * len(standard_rule(count, widths[1])[0])
+            return max(inner * rows, second) <= _MOST_CELLS and inner * second <= max(
+                _MOST_TERMS, _MOST_TERMS_A_ROW * rows
+            )
+
+        counts = tuple(takewhile(fits, counts))
+        return counts if len(counts) > 1 else ()  # one rule could not be checked
+
+    @property
+    def quadrature_factors(self) -> int:
+        """How many of the grouping factors, from the first, quadrature can take. Laplace's method takes the rest."""
+        return 1 + bool(copies_of_rows(self.structure)) if self.node_counts else 0
 
     @property
     def moves_whole_units(self) -> bool:
@@ -232,9 +271,30 @@ class MarginalLikelihood(Likelihood):
         bases = loadings.bases._replace(sds=eta[first + smooth, 0]) if len(smooth) else loadings.bases
         return eta[:own], Loadings(eta[own:first], *loadings[1:-1], bases)
 
+    @property
+    def _is_staged(self) -> bool:
+        return self.nodes != LAPLACE and self._has_stages
+
+    @cached_property
+    def _stages(self) -> Stages:
+        return Stages(self.finder, self._placed[0], self.nodes)
+
+    @np.errstate(all="ignore")
+    def _staged(self, eta: Array) -> StagedIntegral:
+        (predictors, loadings), memory = self.split(eta), self._memory
+        start = memory.start if memory.mode is None else memory.mode.u
+        integral = self._stages.integral(predictors, loadings, start)
+        if not integral.mode.found and start.any():
+            integral = self._stages.integral(predictors, loadings, 0 * start)
+        if integral.mode.found:
+            memory.mode = integral.mode
+        return integral
+
     @np.errstate(all="ignore")
     def mode_at(self, eta: Array) -> Mode:
         """The conditional modes, searched for from the last ones."""
+        if self._is_staged:
+            return self._staged(eta).mode
         (own, loadings), memory = self.split(eta), self._memory
         start = memory.start if memory.mode is None else self.finder.extrapolate(memory.mode, own, loadings)
         mode = self.finder.find(own, loadings, start)
@@ -252,7 +312,13 @@ class MarginalLikelihood(Likelihood):
         return self._memory.flat_modes
 
     def least_curvature(self, coefficients: Array) -> float:
-        """Of the log integrand at the modes, in any effect. It is 1 without data."""
+        """Of the log integrand at the modes, in any effect that is left to Laplace's method. It is 1 without data."""
+        if self._is_staged:
+            return min(
+                shard._staged(shard._predictors(coefficients)).least_curvature for shard in self._shards
+            )
+        if self.nodes != LAPLACE:
+            return 1.0
         return min(least_curvature(shard.finder, shard.mode(coefficients)) for shard in self._shards)
 
     @property
@@ -282,20 +348,32 @@ class MarginalLikelihood(Likelihood):
 
     @np.errstate(all="ignore")
     def integral(self, mode: Mode, nodes: int) -> Integral:
+        """By Laplace's method, or by quadrature if there is only one factor."""
         return laplace(self.finder, mode) if nodes == LAPLACE else quadrature(self.finder, mode, nodes)
 
+    @np.errstate(all="ignore")
     def values_at(self, mode: Mode, nodes: int) -> Array:
-        """Each set's log-likelihood less its constant."""
-        return self.integral(mode, nodes).values if mode.found else np.full(self.structure.sets, -np.inf)
+        """Each set's log-likelihood less its constant. The mode may have been found with other nodes."""
+        if mode.found and nodes != LAPLACE and self._has_stages:
+            stages = self._stages if nodes == self.nodes else Stages(self.finder, mode.loadings, nodes)
+            staged = stages.integral(self.shifted(mode, 0 * mode.u), mode.loadings, mode.u)
+            if staged.mode.found:
+                return staged.values
+        elif mode.found:
+            return self.integral(mode, nodes).values
+        return np.full(self.structure.sets, -np.inf)
 
+    @np.errstate(all="ignore")
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:
         """The slopes have their rows' weights in them."""
-        if not (mode := self.mode_at(eta)).found:
-            return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
-        with np.errstate(all="ignore"):
+        if self._is_staged:
+            if (staged := self._staged(eta)).mode.found:
+                return staged.values, staged.slopes()
+        elif (mode := self.mode_at(eta)).found:
             integral = self.integral(mode, self.nodes)
             slopes = within_clusters.total_slopes if isinstance(self.finder, CurveFinder) else total_slopes
             return integral.values, slopes(self.finder, mode, integral.partials())
+        return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
 
     @property
     def set_constants(self) -> Array:
@@ -390,7 +468,8 @@ class MarginalLikelihood(Likelihood):
 
         likelihood, errors = self, self._memory.errors
         if LAPLACE < self.nodes <= _FEW_NODES and errors and np.abs(coefficients - errors[0]).max() <= _NEAR:
-            likelihood = self.with_nodes(min(errors[1].fewest_within(_COARSER * self.tolerance), self.nodes))
+            coarser = errors[1].fewest_within(_COARSER * self.tolerance / self._looseness)
+            likelihood = self.with_nodes(coarser) if coarser < self.nodes else self
 
         def gradients(steps: Array) -> Array:
             return np.array([likelihood.value_and_gradient(coefficients + step)[1] for step in steps])

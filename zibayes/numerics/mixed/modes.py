@@ -7,7 +7,7 @@ steps by one that is; the precision at the mode is always the true one. Each ind
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -159,6 +159,8 @@ class ModeFinder:
     derivatives: RowDerivatives
     structure: Structure
 
+    slack: ClassVar[float] = 0.0  # how far a step may lead down and still be taken
+
     @cached_property
     def _sets(self) -> _Sets:
         return _Sets(self.structure.set_of_row, self.structure.set_of_effect, self.structure.sets)
@@ -209,7 +211,7 @@ class ModeFinder:
                 break
             for cuts_left in range(_MOST_CUTS, -1, -1):
                 rows = self.derivatives.expand(step.eta)
-                fell, reached = _shorten(rows.values, sets, heights, step)
+                fell, reached = _shorten(rows.values, sets, heights - self.slack, step)
                 if not fell or not cuts_left:
                     break
                 step = _taken(loadings, sets, eta, u, step.direction, step.sizes, step.lengths)
