@@ -7,7 +7,7 @@ from zibayes.arguments import check_choice
 from zibayes.bands.band import LIMITS, Band
 from zibayes.bands.finite_levels import tie_warnings, with_finite_levels
 from zibayes.bands.grid import discrete_columns
-from zibayes.bands.methods import methods_for
+from zibayes.bands.methods import PROFILED, methods_for
 from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
 from zibayes.exceptions import raise_warnings
@@ -37,7 +37,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     return Band(
         quantity=request.quantity,
         level=level,
-        method=method,
+        method="monte_carlo" if method == PROFILED and not found.by_profile else method,
         over=tuple(names[name] for name in grid.over),
         by=tuple(by),
         warnings=raise_warnings([*tie_warnings(result, request), *found.warnings]),

@@ -19,6 +19,7 @@ class Limits:
     table: Array  # estimate, lower, upper, pointwise lower and pointwise upper, along the first axis
     warnings: tuple[ZibayesWarning, ...] = ()
     is_median: bool = False  # whether a posterior's estimate is the median, and not the mean
+    by_profile: bool = False  # whether any limit is from the likelihood itself
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,19 +8,21 @@ import numpy as np
 
 from zibayes.bands.limits import Limits, max_t_band, rank_band
 from zibayes.bands.posterior import posterior_band
-from zibayes.bands.profile import profile_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, resampling_warnings
 from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import ApproximationWarning, ZibayesWarning
-from zibayes.inference.default import wald_of
+from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning
+from zibayes.inference.default import profile_of, wald_of
+from zibayes.inference.likelihood import Profile
 from zibayes.inference.simultaneous import Scheffe, Simulated, Simultaneous
 from zibayes.inference.wald import Wald
 from zibayes.numerics.threads import one_blas_thread
 
+PROFILED = "monte_carlo_profile"  # where the likelihood is quadratic, it is "monte_carlo"
 _REFITS_FOR_A_BAND = 500
 _GAUSSIAN_DRAWS = 10_000
 _WEAK_SE = 0.2  # on the internal scale
@@ -40,7 +42,7 @@ def _has_weak_inflation_curve(estimate: PointEstimate) -> bool:
     return any(part.inflation and se > _WEAK_CURVE for part, se in zip(parts, errors, strict=False))
 
 
-def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
+def _wald_warnings(estimate: PointEstimate, takes_effects: bool) -> tuple[ZibayesWarning, ...]:
     """Why a Wald-type band around this estimate could not be trusted."""
     problem = estimate.specification.problem
     if estimate.internal.flat.any():
@@ -55,9 +57,11 @@ def _wald_warnings(estimate: PointEstimate) -> tuple[ZibayesWarning, ...]:
         reason = "a binary response identifies the inflation only weakly"
     else:
         return ()
+    default = "the default method, or " * (
+        isinstance(estimate, Maximum) and estimate.converged and not takes_effects
+    )
     message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
-    profile = 'method="profile", or ' if estimate.method == "mle" and not problem.rows.random_terms else ""
-    return (ApproximationWarning(f"{message} Use {profile}the posterior band, model.sample().band(...)."),)
+    return (ApproximationWarning(f"{message} Use {default}the posterior band, model.sample().band(...)."),)
 
 
 @one_blas_thread()
@@ -65,24 +69,36 @@ def _wald(
     estimate: PointEstimate, wald: Wald, request: Request, level: float, jointly: Simultaneous
 ) -> Limits:
     view = request.view(estimate)
-    table = view.wald(wald).band(request.function(view), level, jointly)
+    wald = view.wald(wald)
+    table, warnings, by_profile = wald.band(request.function(view), level, jointly)
     if view.has_new_groups:
         table[0] = request.expected(view).natural()[0]
-    return Limits(table, _wald_warnings(estimate))
+    return Limits(
+        table,
+        tuple(warnings) if isinstance(wald, Profile) else _wald_warnings(estimate, view.takes_effects),
+        by_profile=by_profile,
+    )
 
 
 def _simulated(level: float, seed: int | None) -> Simulated:
     return Simulated(np.random.default_rng(seed), max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)))
 
 
-def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+def _monte_carlo_profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
     return _wald(estimate, wald_of(estimate), request, level, _simulated(level, seed))
 
 
+def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    estimate = result.point_estimate()
+    return _wald(estimate, wald_of(estimate).quadratic, request, level, _simulated(level, seed))
+
+
 def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(estimate, wald_of(estimate), request, level, Scheffe(request.coefficients_involved()))
+    return _wald(
+        estimate, wald_of(estimate).quadratic, request, level, Scheffe(request.coefficients_involved())
+    )
 
 
 def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:
@@ -95,7 +111,17 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
 
 
 def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
-    return profile_band(result, request, level)
+    """Take chi-square with as many degrees as the quantity has coefficients, and pointwise with one."""
+    if request.groups == "own" and request.sides[0].groupings:
+        raise ZibayesError(
+            'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
+            'likelihood. Use the default method, groups="average" or "typical", or sample().'
+        )
+    if request.sides[0].smooths:
+        raise ZibayesError('method="profile" takes no smooths in a band.')
+    return _wald(
+        result.point_estimate(), profile_of(result), request, level, Scheffe(request.coefficients_involved())
+    )
 
 
 def methods_for(result: Result) -> dict[str, Method]:
@@ -105,4 +131,5 @@ def methods_for(result: Result) -> dict[str, Method]:
     profile = {"profile": _profile} if result.estimated_by == "mle" else {}
     if isinstance(result, Bootstrap):
         return {"bootstrap": _bootstrap, "monte_carlo": _monte_carlo, "scheffe": _scheffe, **profile}
-    return {"monte_carlo": _monte_carlo, "scheffe": _scheffe, "bootstrap": _bootstrap, **profile}
+    default = {PROFILED: _monte_carlo_profile} if isinstance(result, Maximum) else {}
+    return {**default, "monte_carlo": _monte_carlo, "scheffe": _scheffe, "bootstrap": _bootstrap, **profile}

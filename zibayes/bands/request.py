@@ -15,7 +15,7 @@ from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
-from zibayes.inference.functions import Function
+from zibayes.inference.functions import Function, RowFunction
 from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.groups import GROUPS, View, encode_settings, in_shared_groups, takes_every_part
@@ -152,10 +152,15 @@ class Request:
     def function(self, view: View) -> Function:
         """The curve, from the coefficients that the view takes."""
         first, *others = (quantity_function(view.family, self.quantity, rows) for rows in view.rows)
-        return (
-            (lambda coefficients: difference(first(coefficients), others[0](coefficients)))
-            if others
-            else first
+        if not others:
+            return first
+        (second,), half = others, len(first.sides[0].slices)
+        return RowFunction(
+            lambda coefficients: difference(first(coefficients), second(coefficients)),
+            view.rows,
+            lambda eta, some: difference(
+                first.of_predictors(eta[:half], some), second.of_predictors(eta[half:], some)
+            ),
         )
 
     def expected(self, view: View) -> Curve:

@@ -21,7 +21,6 @@ from zibayes.estimation.sampler.settings import LEAST_COUNTS
 from zibayes.exceptions import DataWarning, ZibayesError, warn
 from zibayes.files import as_path
 from zibayes.fits.report import default_covariate
-from zibayes.inference.profile.region import WITH_RANDOM_TERMS
 from zibayes.tables.options import Missing
 from zibayes.tables.reader import read_table
 
@@ -117,8 +116,6 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     _check_numbers(options)
     check_folder(options.out)
     model = options.model(options.formula, _read(options), **model_options)
-    if options.profile and model._specification.random is not None:
-        raise ZibayesError(WITH_RANDOM_TERMS)
     over = options.band or default_covariate(model._specification)
     design, by = model._specification.design, options.by
     # A mistake in the options of the effects or the band should not wait for the fit.
@@ -135,13 +132,13 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
     limits = "profile" if options.profile else None
-    more = [("Wald tests of whole terms, of type II", result.anova())] if options.anova else []
+    more = [("Tests of whole terms, of type II", result.anova())] if options.anova else []
     if options.effects and design.covariates:
         table = result.effects(
             options.quantity or "mean", by=options.by, ratio=options.exponentiate, groups=options.groups
         )
         more.append((f"Average effects on {options.quantity or 'mean'}", table))
-    shown = Shown(result.summary(method=limits) if limits else None, options.exponentiate, more)
+    shown = Shown(limits, options.exponentiate, more)
     overview = fit_overview(result._result, shown)
     print(replace(overview, warnings=list(map(in_flags, overview.warnings))).text())
     write_outputs(

@@ -25,6 +25,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
+from zibayes.inference.default import wald_of
 from zibayes.numerics.links import IDENTITY
 
 _NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", DAGGER, DOUBLE_DAGGER
@@ -162,7 +163,7 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
 
 def _method(result: Result, style: Style) -> str:
     estimate = result.before_resampling
-    method, kind = _METHODS[estimate.method], "Wald confidence intervals"
+    method = _METHODS[estimate.method]
     if result.method == "posterior":
         method += " (geometric ones, for ratios)" * style.exponentiate
         kind = "equal-tailed credible intervals"
@@ -170,8 +171,10 @@ def _method(result: Result, style: Style) -> str:
         kind = f"bootstrap confidence intervals from {len(result.refits):,} resamples"
     elif isinstance(result, Solution):
         kind = f"confidence intervals from a {'jackknife' if result.options.get('jackknife') else 'sandwich'} covariance"
-    elif result.method == "map":
-        kind = "intervals from a normal approximation"
+    else:
+        kind = wald_of(result).description.replace(
+            "limits", "intervals" if result.method == "map" else "confidence intervals", 1
+        )
     if np.isfinite(result.covariance_df) and isinstance(estimate, Solution):
         named = {key: style.labels.get(own, own) for key, own in estimate.named.items()}
         design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}

@@ -24,13 +24,12 @@ from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import plural
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
-from zibayes.inference.default import plain_wald, uncertainty_of
-from zibayes.inference.profile.coefficients import profile_columns
+from zibayes.inference.default import uncertainty_of
+from zibayes.inference.draws import Draws
 from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
 
-_FEW_GROUPS = 20
 _EQUATIONS = {
     "gee": "by generalised estimating equations",
     "ipw": "by inverse-probability weighting",
@@ -41,9 +40,9 @@ _EQUATIONS = {
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """The coefficients, with no test where 0 is no null."""
     fixed = len(result.specification.names)
-    uncertainty = plain_wald(result) if method == "wald" else uncertainty_of(result)
-    columns = {name: own[:fixed] for name, own in uncertainty.summary(level).items()}
-    columns |= profile_columns(result, level) if method == "profile" else {}
+    columns = {name: own[:fixed] for name, own in uncertainty_of(result, method).summary(level).items()}
+    if method == "profile":  # a bootstrap keeps its own SEs
+        columns["se"] = np.sqrt(np.diag(result.covariance))[:fixed]
     for name in {"z", "p_value"} & set(columns):
         columns[name] = np.where(result.specification.untested, np.nan, columns[name])
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
@@ -64,22 +63,22 @@ def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
     return Curve(coefficients[:, position], part.link)
 
 
-def _constant_parts(result: Result, profile: pd.DataFrame | None) -> pd.DataFrame:
-    """The parts that have only an intercept, on their natural scale."""
-    specification, uncertainty = result.specification, uncertainty_of(result)
-    rows, table = specification.sample.rows, {}
+def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
+    """The parts that have only an intercept, on their natural scale, with the limits of a summary."""
+    specification, table = result.specification, {}
+    rows = specification.sample.rows
     for k, part in enumerate(specification.family.predictor_parts):
         own = rows.slices[k]
         constant = [term for _, term in specification.names[own]] == ["Intercept"]
         varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
         if constant and not varies and part.link != IDENTITY and not rows.offset(k).any():
-            estimate, _, lower, upper, is_median = uncertainty.interval(
-                partial(_constant, own.start, part), 0.95
+            table[part.name] = np.append(
+                part.link.inverse(summary.iloc[own.start][["estimate", "lower", "upper"]].to_numpy()), 0.0
             )
-            unbounded = np.isnan(result.covariance[own.start, own.start])
-            table[part.name] = [estimate, *([np.nan, np.nan] if unbounded else [lower, upper]), is_median]
-            if profile is not None:
-                table[part.name][1:3] = part.link.inverse(profile[["lower", "upper"]].to_numpy()[own.start])
+            if isinstance(result, Posterior):
+                table[part.name] = Draws(result.plug_ins).interval(partial(_constant, own.start, part), 0.95)[
+                    [0, 2, 3, 4]
+                ]
     columns = ["estimate", "lower", "upper", "statistic"]
     with quietly():  # the column says enough, without a warning at each printing
         return with_statistic(pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float))
@@ -92,10 +91,6 @@ def _integration(result: Maximum) -> list[str]:
     nodes = " x ".join([str(result.nodes)] * random.covariances.widths[0])
     method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
     what = " and ".join(["random effects"] * bool(random.factors) + ["smooths"] * bool(random.smooths))
-    if random.factors and len(fewest := random.smallest) < _FEW_GROUPS:
-        facts.append(
-            f"with {len(fewest)} levels of {fewest.name}, Wald intervals may be too narrow; those of sample() are not"
-        )
     if random.smooths:
         facts += [
             f"AIC is at the fitted curves, on {result.aic_df:.2f} df: the coefficients, the smooths' edf and the SDs",
@@ -172,19 +167,20 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
 class Shown:
     """How a fit's estimates are shown, if not as it prints them itself."""
 
-    profile: pd.DataFrame | None = None  # a summary with likelihood-ratio limits
+    method: str | None = None  # of the limits
     exponentiate: bool = False
     more: Sequence[tuple[str, pd.DataFrame]] = ()  # further tables, with their captions
 
     def summary(self, result: Result) -> pd.DataFrame:
-        table = summary_table(result) if self.profile is None else self.profile
+        table = summary_table(result, method=self.method)
         return exponentiated(result.specification, table) if self.exponentiate else table
 
 
 def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
     """What a fit prints."""
     specification, shown = result.specification, shown or Shown()
-    summary, profile = shown.summary(result), shown.profile
+    plain = summary_table(result, method=shown.method)
+    summary = exponentiated(specification, plain) if shown.exponentiate else plain
     method, facts = _method_and_facts(result)
     tables = [
         (
@@ -207,12 +203,11 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
             tables.append(
                 (
                     "Variance components: the random effects' SDs and correlations",
-                    component_table(result, 0.95),
+                    component_table(result, 0.95, shown.method),
                 )
             )
-    if not (constants := _constant_parts(result, profile)).empty:
+    if not (constants := _constant_parts(result, plain)).empty:
         tables.append(("Constant parts on their natural scale", constants))
-    limits = uncertainty_of(result).description
-    limits = limits if profile is None else "profile limits; z and p_value are by likelihood ratio"
+    limits = uncertainty_of(result, shown.method).description
     facts = [*model_facts(specification), *facts, f"lower and upper are 95% {limits}"]
     return Overview(f"{title(specification)}, {method}", facts, [*tables, *shown.more], result.warnings)

@@ -11,8 +11,9 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.inference.components import component_limits
-from zibayes.inference.default import wald_of
-from zibayes.inference.intervals import central_interval, normal_quantile
+from zibayes.inference.default import uncertainty_of
+from zibayes.inference.group_effects import effect_limits
+from zibayes.inference.intervals import central_interval
 from zibayes.numerics.chunks import chunks
 from zibayes.specification.random_effects import RandomEffects
 
@@ -42,11 +43,13 @@ def _in_order(
     return pd.DataFrame(values.T, index, columns).iloc[np.lexsort(codes[::-1])]
 
 
-def component_table(result: Result, level: float) -> pd.DataFrame:
+def component_table(result: Result, level: float, method: str | None = None) -> pd.DataFrame:
     """By part, group and parameter."""
     random, own = _random_effects(result), slice(len(result.specification.names), None)
-    if isinstance(result, MixedMaximum):
-        values = component_limits(result, level)
+    if method is not None:
+        uncertainty_of(result, method)  # refuses a method that the result does not offer
+    if isinstance(maximum := result.before_resampling if method else result, MixedMaximum):
+        values = component_limits(maximum, level, method)
     else:
         pool = result.refits if isinstance(result, Bootstrap) else result.plug_ins
         draws, at_estimate = (
@@ -78,12 +81,7 @@ def effect_table(result: Result, level: float) -> pd.DataFrame:
             ]
         )
     else:
-        estimate = result.point_estimate()
-        assert isinstance(estimate, MixedMaximum)
-        modes, se = estimate.conditional.modes, estimate.conditional.standard_errors(wald_of(result).reported)
-        values = np.array(
-            [modes, se, modes - normal_quantile(level) * se, modes + normal_quantile(level) * se]
-        )
+        values = effect_limits(result, level)
     parts = [part.name for part in result.specification.family.parts]
     return _in_order(
         values[:, : random.size - sum(map(len, random.smooths))],

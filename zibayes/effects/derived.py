@@ -12,6 +12,8 @@ from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import COLUMNS, linearise
+from zibayes.inference.ranges import range_limits
+from zibayes.inference.wald import Wald
 from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 
@@ -44,27 +46,37 @@ def derived_table(result: Result, derivation: Derivation, level: float) -> pd.Da
 
     labels = at(result.point).index
 
-    def function(points: Array) -> Curve:
+    def anywhere(points: Array) -> Curve:
         with np.errstate(all="ignore"):
             values = [at(own).to_numpy() for own in points]
         if any(len(own) != len(labels) for own in values):
             raise ZibayesError("The function must return as many values for every draw of the coefficients.")
-        if (lost := ~np.isfinite(values).all(axis=0)).any():
+        return Curve(np.array(values), IDENTITY)
+
+    def function(points: Array) -> Curve:
+        curve = anywhere(points)
+        if (lost := ~np.isfinite(curve.values).all(axis=0)).any():
             raise ZibayesError(
                 f"The function's value {first_few(labels[lost])} is not finite for some of the coefficients that the "
                 "data allow. Look for a log or a root of a negative number, or a division by zero."
             )
-        return Curve(np.array(values), IDENTITY)
+        return curve
 
-    found = uncertainty.interval(function, level)
+    found, has_limits = uncertainty.quadratic.interval(function, level), np.zeros(len(labels), dtype=bool)
+    if isinstance(uncertainty, Wald):
+        lower, upper = range_limits(uncertainty, anywhere, level)
+        found[2:4], has_limits = (
+            (np.minimum(lower, found[0]), np.maximum(upper, found[0])),
+            uncertainty.is_profiled(anywhere),
+        )
     if (estimate := uncertainty.on_boundary) is not None:
         # Far out a function may be saturated, so any dependence on what runs off counts.
         moves = np.array(
             [at(estimate.point + own).to_numpy() for own in np.diag(-estimate.point)[estimate.unbounded]]
         )
         lost = ~np.isclose(moves, found[0]).all(axis=0) | estimate.runs_off(linearise(function, estimate)[1])
-        found[1:4, lost] = np.nan
-        if lost.any():
+        found[1, lost], found[2:4, lost & ~has_limits] = np.nan, np.nan
+        if (lost := lost & ~has_limits).any():
             reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
             warn(
                 BoundaryWarning(

@@ -6,7 +6,10 @@ from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
+from zibayes.inference.ranges import range_limits
+from zibayes.inference.wald import Wald
 from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.rows import Array
 
 
 def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
@@ -17,8 +20,15 @@ def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
             "population_averaged() allows for no random terms or smooths. Use effects(), which averages over all groups."
         )
     family, main = specification.family, specification.sample.rows.slices[0]
-    columns = uncertainty_of(result).summary(
-        level, lambda c: Curve(c[:, main] * family.attenuation(c)[:, None], IDENTITY)
-    )
+
+    def function(points: Array) -> Curve:
+        return Curve(points[:, main] * family.attenuation(points)[:, None], IDENTITY)
+
+    uncertainty = uncertainty_of(result)
+    columns = uncertainty.quadratic.summary(level, function)
+    if isinstance(uncertainty, Wald):
+        # Attenuation keeps a coefficient's sign, so its test is the coefficient's own.
+        columns |= {name: uncertainty.summary(level)[name][main] for name in ("z", "p_value")}
+        columns["lower"], columns["upper"] = range_limits(uncertainty, function, level)
     family.warn_of_attenuation()
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

@@ -32,6 +32,7 @@ from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
 from zibayes.inference.default import Uncertainty
 from zibayes.inference.functions import COLUMNS, Function, linearise
+from zibayes.inference.wald import Wald
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.groups import View, encode_settings
@@ -184,10 +185,16 @@ class _Averager:
                 for move in moves
             ]
             runaway = np.array(along)[:, None] | estimate.runs_off(linearise(function, estimate)[1])
-        together = ~runaway if question.pairwise and len(pairs) > 1 else None
+        # The likelihood still gives limits where an estimate has no SE.
+        no_limits = (
+            runaway & ~uncertainty.is_profiled(function)
+            if isinstance(uncertainty, Wald) and runaway.any()
+            else runaway
+        )
+        together = ~no_limits if question.pairwise and len(pairs) > 1 else None
         values = uncertainty.thinned(_MOST_DRAWS).interval(function, question.level, together)
-        values[1:4, runaway] = np.nan
-        found.values[:, ~lost], found.on_boundary[~lost] = values, runaway.any(axis=1)
+        values[1, runaway], values[2:4, no_limits] = np.nan, np.nan
+        found.values[:, ~lost], found.on_boundary[~lost] = values, no_limits.any(axis=1)
         return found
 
     def compare(

@@ -44,7 +44,7 @@ from zibayes.estimation.result import Result
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.report import report_checks, report_page
 from zibayes.immutable import Immutable
-from zibayes.inference.profile.region import check_profiled
+from zibayes.inference.default import METHODS, profile_of
 from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.groups import GROUPS
 from zibayes.prediction.quantities import prediction_table
@@ -163,7 +163,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If profiling found a higher likelihood than the fit's.
         """
         check_level(level)
-        check_choice("method", method, (None, "wald", "profile"))
+        check_choice("method", method, METHODS)
         check_flag("exponentiate", exponentiate)
         table = summary_table(self._result, level, method)
         return exponentiated(self._specification, table) if exponentiate else table
@@ -250,7 +250,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
     # ---- Random effects
 
-    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+    def variance_components(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """The SDs and correlations of the random effects, in the data's units.
 
         Parameters
@@ -265,7 +265,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             ``"sd(Intercept)"`` or ``"cor(Intercept, x)"``. A correlation between parts is under ``"main, zero"``.
         """
         check_level(level)
-        return component_table(self._result, level)
+        check_choice("method", method, METHODS)
+        return component_table(self._result, level, method)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each group's effects: their posterior means or, for other fits, their modes given the estimate.
@@ -648,7 +649,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
         check_level(level)
         if isinstance(method, str) and method == "profile":
-            check_profiled(self._result.estimated_by)
+            profile_of(self._result)  # refuses with the reason
         return build_band(self._result, request, level, method, checked_seed(seed))
 
     # ---- Resampling

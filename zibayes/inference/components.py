@@ -1,139 +1,135 @@
-"""Intervals for the SDs and correlations of an estimate.
+"""Limits for the SDs and correlations of a maximum.
 
-Those of an MLE are by likelihood ratio, which holds near the boundary too. A MAP estimate is a mode on the scale of
-log SDs and Fisher's z, so its intervals are symmetric there; and where the data are ample, so are an MLE's.
+They are by profile likelihood, which holds near the boundary too. Where the data are ample, Wald limits on the scale
+of log SDs and Fisher's z are the same, and cost nothing.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import optimize
 
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.exceptions import ApproximationWarning, warn
+from zibayes.families.quantities import Curve
+from zibayes.inference.default import uncertainty_of
+from zibayes.inference.functions import linearise, standard_errors
 from zibayes.inference.intervals import normal_quantile
+from zibayes.inference.likelihood import Profile
+from zibayes.inference.profile.region import Region
+from zibayes.inference.profile.targets import Curved, Targets
+from zibayes.inference.wald import Wald
+from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.mixed_problem import MixedProblem
 
-_FIRST_REACH, _MOST_BOXES = 1.0, 7  # in the region's radius
 _AMPLE = 0.03  # an SE on that scale
-_STEP = 1e-6  # in SEs
-_AT_THE_END = 1e-5  # of a squared SD, as a share of its upper limit; or of a correlation
+_AT_THE_END = 1e-5  # of a variance on the internal scale, or of a correlation
+_NO_LIMIT = 2500.0  # the same variance
 
 
-class _Region:
-    """The coefficients whose log-likelihood is within a drop of the fit's, in coordinates that whiten them."""
+def _wald_limits(problem: MixedProblem, wald: Wald, level: float) -> tuple[Array, Array]:
+    """Return the limits (side, component), and the SEs on the unbounded scale."""
+    is_sd, own = problem.random.covariances.on_diagonal, problem.variance_parameters
 
-    def __init__(self, maximum: MixedMaximum, radius: float) -> None:
-        self._maximum, self._problem, self.radius = maximum, maximum.problem, radius
-        gaussian = maximum.internal
-        self.root = gaussian.root
-        self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
+    def unbounded(points: Array) -> Curve:
+        values = problem.random.components(points[:, own])
+        return Curve(np.where(is_sd, np.log(values), np.arctanh(values)), IDENTITY)
 
-    def components(self, points: Array) -> Array:
-        own = self._problem.variance_parameters
-        return self._problem.random.components(self._maximum.internal.point[own] + points @ self.root[own].T)
+    centre, loadings = linearise(unbounded, wald.gaussian)
+    se = np.where(np.isfinite(centre.values), standard_errors(loadings), np.nan)
+    ends = centre.values + np.outer([-1, 1], normal_quantile(level) * se)
+    return np.where(is_sd, np.exp(ends), np.tanh(ends)), se
 
-    def room(self, point: Array) -> tuple[float, Array]:
-        """How far the log-likelihood is above the region's edge, and its gradient."""
-        if self._last[0] != point.tobytes():
-            value, gradient = self._problem.likelihood.value_and_gradient(
-                self._maximum.internal.point + self.root @ point
-            )
-            room = value - self._maximum.loglik + self.radius**2 / 2
-            if not (np.isfinite(room) and np.isfinite(gradient).all()):  # a slope that leads back
-                self._last = point.tobytes(), float(-1e3 - point @ point), -2 * point
-            else:
-                self._last = point.tobytes(), room, gradient @ self.root
-        return self._last[1:]
 
-    def extreme(self, j: int, power: int, side: float) -> float:
-        """The least (side -1) or greatest value of a power of the j-th component; NaN if the search fails."""
-        steps = _STEP * np.eye(self.root.shape[1])
+def _search(
+    region: Region, level: float, chosen: Array, values: Callable[[Array], Array], ends: tuple[float, float]
+) -> Array:
+    """Return the limits (side, chosen) of some `values` of the covariance parameters; NaN where the search failed."""
+    problem = region.maximum.specification.problem
+    assert isinstance(problem, MixedProblem)
+    axes, blocks = (
+        np.eye(len(problem.names))[problem.variance_parameters],
+        problem.random.covariances.entries[0],
+    )
 
-        def values(points: Array) -> Array:
-            return -side * np.nan_to_num(self.components(points)[..., j]) ** power
+    def function(parameters: Array, which: Array) -> Array:
+        return values(np.moveaxis(parameters, 0, -1))[:, np.arange(len(which)), chosen[which]]
 
-        def slopes(point: Array) -> Array:
-            return (values(point + steps) - values(point - steps)) / (2 * _STEP)
+    curved = Curved(np.tile(axes, (len(chosen), 1, 1)), np.zeros((len(chosen), len(axes))), function, ends)
+    # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
+    guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
+    drops = np.full((1, len(chosen)), normal_quantile(level) ** 2 / 2)
+    found = region.extremes(Targets(axes[:0], curved), drops, guides=guides)
+    return np.where(found.reliable[0], found.values[0], np.nan)
 
-        # At the boundary the component's gradient vanishes, so each parameter's own direction is tried too.
-        ways = np.vstack(
-            [
-                -slopes(0 * steps[0]),
-                *(sign * self.root[self._problem.variance_parameters] for sign in (1, -1)),
-            ]
+
+def _profile_limits(
+    problem: MixedProblem, region: Region, level: float, limits: Array, searched: Array
+) -> None:
+    """Replace the `limits` of the `searched` components."""
+    random, peak = problem.random, region.peak.point[problem.variance_parameters]
+    is_sd, (blocks, _, columns, rows) = random.covariances.on_diagonal, random.covariances.entries
+    unit, is_alone = random.components(1.0 * is_sd), np.bincount(blocks)[blocks] == 1
+
+    def of_sds(parameters: Array) -> Array:
+        """An SD alone in its block keeps a sign, so that the search can pass through 0."""
+        return np.where(
+            is_alone, parameters * np.copysign(1.0, peak), (random.components(parameters) / unit) ** 2
         )
-        ways = ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
-        starts = np.vstack([share * self.radius * ways for share in (0.4, 0.8)])
-        start, reach = starts[values(starts).argmin()], _FIRST_REACH * self.radius
-        unit = max(np.ptp(values(np.vstack([starts, 0 * start]))) / 3, 1e-12)
-        # In a box that moves and grows, or one long step could leave the region for good.
-        for _ in range(_MOST_BOXES):
-            found = optimize.minimize(
-                lambda point: values(point) / unit,
-                start,
-                jac=lambda point: slopes(point) / unit,
-                method="SLSQP",
-                bounds=optimize.Bounds(start - reach, start + reach),
-                constraints={
-                    "type": "ineq",
-                    "fun": lambda x: self.room(x)[0],
-                    "jac": lambda x: self.room(x)[1],
-                },
-                options={"ftol": 1e-6, "maxiter": 40},
-            )
-            if found.success and np.abs(found.x - start).max() < 0.999 * reach:
-                return float(-side * values(found.x))
-            start, reach = (found.x, 2 * reach) if found.success else (start, reach / 3)
-        return np.nan
+
+    if len(sds := np.flatnonzero(searched & is_sd)):
+        found = np.maximum(_search(region, level, sds, of_sds, (_AT_THE_END, _NO_LIMIT)), 0.0)
+        limits[:, sds] = unit[sds] * np.where(is_alone[sds], found, np.sqrt(found))
+    # Near an SD of 0, every correlation is as likely as any other.
+    lacking = [
+        (limits[0, is_sd & (blocks == b) & np.isin(rows, pair)] == 0).any()
+        for b, *pair in zip(blocks, rows, columns, strict=True)
+    ]
+    limits[:, searched & ~is_sd & lacking] = [[-1.0], [1.0]]
+    if len(rest := np.flatnonzero(searched & ~is_sd & ~np.array(lacking))):
+        ends = (_AT_THE_END - 1, 1 - _AT_THE_END)
+        limits[:, rest] = np.clip(_search(region, level, rest, random.components, ends), -1.0, 1.0)
 
 
 @one_blas_thread()
-def _limits(maximum: MixedMaximum, level: float) -> Array:
-    problem, region = maximum.problem, _Region(maximum, normal_quantile(level))
-    is_sd, steps = problem.random.covariances.on_diagonal, _STEP * np.eye(region.root.shape[1])
-    estimate = region.components(0 * steps[0])
-
-    def unbounded(values: Array) -> Array:
-        return np.where(is_sd, np.log(np.abs(values)), np.arctanh(values * ~is_sd))
-
-    with np.errstate(all="ignore"):
-        se = np.linalg.norm(
-            unbounded(region.components(steps)) - unbounded(region.components(-steps)), axis=0
-        ) / (2 * _STEP)
-        ends = unbounded(estimate) + np.outer([-1, 1], region.radius * se)
-        limits = np.where(is_sd, np.exp(ends), np.tanh(ends))
-    blocks, _, columns, rows = problem.random.covariances.entries
-    lost = np.isin(blocks, blocks[maximum.internal.unbounded[problem.variance_parameters]])
-    singular = np.isin(blocks, blocks[is_sd & (maximum.internal.point[problem.variance_parameters] == 0)])
-    searched = (singular | ~(se < _AMPLE)) & ~lost & (maximum.objective.prior is None)
-    searched[len(problem.random.of_groups) :] = False
-    for j in np.flatnonzero(searched & is_sd).tolist():
-        upper = region.extreme(j, 2, 1.0)
-        lower = region.extreme(j, 2, -1.0) if estimate[j] else 0.0
-        limits[:, j] = np.sqrt([0.0 if lower < _AT_THE_END * upper else lower, upper])
-    for j in np.flatnonzero(searched & ~is_sd).tolist():
-        sds = is_sd & (blocks == blocks[j]) & np.isin(rows, (rows[j], columns[j]))
-        for end, side in enumerate((-1.0, 1.0)):
-            # Near an SD of 0, every correlation is as likely as any other.
-            reached = (
-                side
-                if (limits[0, sds] == 0).any() or side * estimate[j] > 1 - _AT_THE_END
-                else region.extreme(j, 1, side)
-            )
-            limits[end, j] = side if side * reached > 1 - _AT_THE_END else reached
-    return np.vstack([estimate, np.where(lost, np.nan, limits)])[:, : len(problem.random.of_groups)]
+@np.errstate(all="ignore")
+def _limits(maximum: MixedMaximum, level: float, method: str | None) -> Array:
+    problem, wald = maximum.problem, uncertainty_of(maximum, method)
+    assert isinstance(wald, Wald)
+    wald = wald.of_dispersions or wald if isinstance(wald, Profile) else wald
+    count, blocks = len(problem.random.of_groups), problem.random.covariances.entries[0]
+    estimate = problem.random.components(maximum.internal.point[problem.variance_parameters])
+    limits, se = _wald_limits(problem, wald, level)
+    is_lost = np.isin(
+        blocks,
+        blocks[(maximum.internal.unbounded & (maximum.internal.point != 0))[problem.variance_parameters]],
+    )
+    if isinstance(wald, Profile):
+        is_open = np.isin(blocks, blocks[np.isnan(se)]) | (se >= _AMPLE)
+        _profile_limits(
+            problem, wald.region, level, limits, is_open & ~is_lost & (np.arange(len(se)) < count)
+        )
+    # Corrected limits are not centred on the estimate, and could leave it out.
+    limits = np.where([limits[0] > estimate, limits[1] < estimate], estimate, limits)
+    return np.vstack([estimate, np.where(is_lost, np.nan, limits)])[:, :count]
 
 
-def component_limits(maximum: MixedMaximum, level: float) -> Array:
-    """The estimate, lower and upper limit of each of the groups' components, along the first axis."""
-    if level not in maximum.limits:
-        maximum.limits[level] = _limits(maximum, level)
-    found, problem = maximum.limits[level].copy(), maximum.specification.problem
+def component_limits(maximum: MixedMaximum, level: float, method: str | None = None) -> Array:
+    """Return the estimate, lower and upper limit of each of the groups' components, along the first axis."""
+    found = maximum.remember(("components", level, method), lambda: _limits(maximum, level, method)).copy()
     if (failed := np.isnan(found[1:]).any(axis=0)).any():
-        names = problem.listed(len(maximum.specification.names) + np.flatnonzero(failed))
+        names = maximum.specification.problem.listed(
+            len(maximum.specification.names) + np.flatnonzero(failed)
+        )
+        reason = (
+            "Wald's method gives no limit on the boundary"
+            if method == "wald"
+            else "The likelihood gives no finite limit, or none was found"
+        )
         warn(
             ApproximationWarning(
-                f"The likelihood gives no finite limit for [{names}], or none was found. Take it from sample()."
+                f"{reason}, for [{names}]. Take it from {'the default method' if method == 'wald' else 'sample()'}."
             )
         )
     return found

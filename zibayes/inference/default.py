@@ -2,20 +2,33 @@
 
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.inference.draws import Draws, PosteriorDraws, Refits
+from zibayes.inference.likelihood import Profile
+from zibayes.inference.maximum import likelihood_uncertainty, plain_profile
 from zibayes.inference.sandwich import sandwich_uncertainty
 from zibayes.inference.wald import Wald
 
 Uncertainty = Wald | Draws
 
+METHODS = (None, "wald", "profile")
+_INSTEAD_OF_PROFILE = {
+    "map": "a MAP estimate, use its default limits, which profile the posterior density where they need to, or mle()",
+    "posterior": "a posterior, use its own limits, which need no normal approximation, or mle()",
+    "gee": "a GEE, which has no likelihood, use fit.bootstrap()",
+    "ipw": "a weighted estimate, which has no likelihood, use fit.bootstrap()",
+    "robust": "a sandwich covariance, which the likelihood knows nothing of, use fit.bootstrap()",
+}
+
 
 def _of_estimate(estimate: PointEstimate) -> Wald:
     if isinstance(estimate, Solution):
         return sandwich_uncertainty(estimate)
-    return Wald(estimate.on_data_scale)
+    assert isinstance(estimate, Maximum)
+    return likelihood_uncertainty(estimate)
 
 
 def wald_of(result: Result) -> Wald:
@@ -26,8 +39,10 @@ def wald_of(result: Result) -> Wald:
     return estimate.remember("wald", lambda: _of_estimate(estimate))
 
 
-def uncertainty_of(result: Result) -> Uncertainty:
-    """Return what gives a result's default limits and p-values, on the data's scale."""
+def uncertainty_of(result: Result, method: str | None = None) -> Uncertainty:
+    """Return what gives a result's limits and p-values on the data's scale, by one of the `METHODS`."""
+    if method is not None:
+        return plain_wald(result) if method == "wald" else profile_of(result)
     if isinstance(result, Posterior):
         return PosteriorDraws(result.plug_ins, result.chains)
     # Percentiles would take no account of how few clusters a robust fit has.
@@ -44,3 +59,14 @@ def plain_wald(result: Result) -> Wald:
         )
     assert isinstance(result, PointEstimate | Bootstrap)
     return Wald(result.on_data_scale)
+
+
+def profile_of(result: Result) -> Profile:
+    """Return the plain likelihood-ratio limits and tests of an MLE, or of the one behind a bootstrap."""
+    if (method := result.estimated_by) != "mle":
+        raise ZibayesError(
+            f'method="profile" is for a maximum likelihood fit; for {_INSTEAD_OF_PROFILE[method]}.'
+        )
+    maximum = result.before_resampling
+    assert isinstance(maximum, Maximum)
+    return maximum.remember("profile", lambda: plain_profile(maximum))

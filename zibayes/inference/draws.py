@@ -56,6 +56,10 @@ class Draws:
     def on_boundary(self) -> Gaussian | None:
         return None
 
+    @property
+    def quadratic(self) -> Self:
+        return self
+
     def thinned(self, most: int) -> Self:
         kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
         return replace(self, values=self.values[kept])

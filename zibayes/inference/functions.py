@@ -1,19 +1,33 @@
 """Functions of the coefficients, and their linear approximation at an estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.families.quantities import Curve
 from zibayes.numerics.links import IDENTITY
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, Rows
 
 # What an interval holds. The last is 1 where a posterior's estimate is its median, and else 0.
 COLUMNS = ["estimate", "se", "lower", "upper", "statistic"]
 
 # From coefficients (draw, coefficient) to a curve whose values are (draw, ...).
 Function = Callable[[Array], Curve]
+
+
+@dataclass(frozen=True, eq=False)
+class RowFunction:
+    """A `Function` whose value in each row depends only on that row's linear predictors, which a search can exploit."""
+
+    of_coefficients: Function
+    sides: Sequence[Rows]  # each gives every row some of its predictors
+    # From the predictors (predictor of each side in turn, draw, row) of some rows, and those rows' numbers.
+    of_predictors: Callable[[Array, Array], Curve]
+
+    def __call__(self, points: Array) -> Curve:
+        return self.of_coefficients(points)
 
 
 def coefficients(points: Array) -> Curve:

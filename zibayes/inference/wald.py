@@ -1,6 +1,6 @@
 """Limits, bands and tests from a normal approximation, by t where its covariance is itself an estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.exceptions import ZibayesWarning, raise_warnings
 from zibayes.families.quantities import Curve
 from zibayes.inference.functions import Function, at_point, coefficients, linearise, standard_errors
 from zibayes.inference.intervals import t_quantile, two_sided_p, z_values
@@ -44,6 +45,14 @@ class _WithFurtherAxes:
         # Both variances rest on the same SDs, so their errors add.
         error = variance / np.sqrt(self.of_coefficients(first)) + rest / np.sqrt(self.further)
         return np.divide(variance + rest, error, out=np.full(error.shape, np.inf), where=error > 0) ** 2
+
+
+class Found(NamedTuple):
+    """Limits, with what is to be said of them."""
+
+    values: Array
+    warnings: Sequence[ZibayesWarning] = ()
+    by_profile: bool = False
 
 
 class JointTest(NamedTuple):
@@ -106,6 +115,15 @@ class Wald:
         """The estimate, if some of its coefficients run off."""
         return self.reported if self.reported.flat.any() else None
 
+    @property
+    def quadratic(self) -> "Wald":
+        """The same, with every limit from the normal approximation."""
+        return self
+
+    def is_profiled(self, function: Function) -> Array:
+        """Return, for each value of a function, whether its limits come from the likelihood itself."""
+        return np.zeros(at_point(function, self.gaussian.point).values.shape, dtype=bool)
+
     def thinned(self, most: int) -> "Wald":
         """The same distribution, in at most so many draws."""
         return self
@@ -115,20 +133,20 @@ class Wald:
         degrees = _WithFurtherAxes(self.degrees, len(self.gaussian.sds), further_df)
         return Wald(gaussian, degrees, self.description, fitted)
 
-    def limits(self, function: Function, centre: Curve, loadings: Array, multiples: Array) -> Array:
+    def limits(self, function: Function, centre: Curve, loadings: Array, multiples: Array) -> Found:
         """Return the limits (multiple, side, ...) on the unbounded scale, for multiples (multiple, ...) of the SEs."""
         margins = multiples * standard_errors(loadings)
-        return np.stack([centre.values - margins, centre.values + margins], axis=1)
+        return Found(np.stack([centre.values - margins, centre.values + margins], axis=1))
 
-    def _natural_limits(self, function: Function, multiples: Callable[[Array, Array], list[Array]]) -> Array:
+    def _natural_limits(self, function: Function, multiples: Callable[[Array, Array], list[Array]]) -> Found:
         """Return the estimate, and then a lower and an upper limit for each of the `multiples` of loadings and df."""
         centre, loadings = linearise(function, self.gaussian)
         estimate = (centre if self.fitted is None else at_point(function, self.fitted.point)).natural()
         found = self.limits(function, centre, loadings, np.array(multiples(loadings, self.degrees(loadings))))
-        lower, upper = centre.natural(found).swapaxes(0, 1)
+        lower, upper = centre.natural(found.values).swapaxes(0, 1)
         # Corrected limits are not centred on the estimate, and at a low level they could leave it out.
         pairs = np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=1)
-        return np.concatenate([[estimate], *pairs])
+        return found._replace(values=np.concatenate([[estimate], *pairs]))
 
     def _se(self, function: Function) -> Array:
         curve, loadings = linearise(function, self.reported)
@@ -147,11 +165,12 @@ class Wald:
                 found[together] = jointly.multiples(loadings[:, together], df[together], level)
             return [found]
 
-        estimate, lower, upper = self._natural_limits(function, multiples)
+        (estimate, lower, upper), warnings, _ = self._natural_limits(function, multiples)
+        raise_warnings(warnings)
         errors = self._se(function) if se else np.full(estimate.shape, np.nan)
         return np.array([estimate, errors, lower, upper, np.zeros_like(estimate)])
 
-    def band(self, function: Function, level: float, jointly: Simultaneous) -> Array:
+    def band(self, function: Function, level: float, jointly: Simultaneous) -> Found:
         """Return the estimate, the limits that hold at once, and the pointwise ones, along the first axis."""
         return self._natural_limits(
             function, lambda loadings, df: [jointly.multiples(loadings, df, level), t_quantile(level, df)]

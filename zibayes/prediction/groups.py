@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from zibayes.context import quietly
 from zibayes.design.columns import plain_column
 from zibayes.design.sample import Sample
 from zibayes.estimation.gaussian import Gaussian
@@ -23,6 +24,7 @@ from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.inference.default import Uncertainty, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.functions import Function
+from zibayes.inference.group_effects import conditional_at
 from zibayes.inference.wald import Wald
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.rows import Array, Rows
@@ -181,9 +183,12 @@ class View:
         return np.min(each, axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
-        fitted = extend(conditional_of(self.result), wald.reported)
+        fitted = gaussian = extend(conditional_of(self.result), wald.reported)
+        if wald.fitted is not None:
+            with quietly():  # any doubt about the effects has just been raised
+                gaussian = extend(conditional_at(self.result, wald.gaussian), wald.gaussian)
         further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
-        return wald.extended(fitted, fitted, further_df)
+        return wald.extended(gaussian, fitted, further_df)
 
     def wald(self, coefficients: Wald) -> Wald:
         """What the rows take, about a point estimate."""

@@ -8,7 +8,7 @@ from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
 from zibayes.families.averaged import AnyFamily
 from zibayes.inference.default import uncertainty_of
-from zibayes.inference.functions import Function
+from zibayes.inference.functions import RowFunction
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
@@ -33,11 +33,15 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
     return eta.swapaxes(1, 2)
 
 
-def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> Function:
+def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> RowFunction:
     """A quantity at given rows, as a function of the coefficients."""
     behind = family.parts_behind(quantity)
     needed = [part in behind for part in family.predictor_parts]
-    return lambda coefficients: family.curve(quantity, _predictors(rows, coefficients, needed), rows.trials)
+    return RowFunction(
+        lambda coefficients: family.curve(quantity, _predictors(rows, coefficients, needed), rows.trials),
+        [rows],
+        lambda eta, some: family.curve(quantity, eta, rows.trials[some]),
+    )
 
 
 def _interval(view: View, quantity: str, level: float) -> Array:

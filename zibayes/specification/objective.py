@@ -1,11 +1,18 @@
 """The function that is maximised or sampled."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
-from zibayes.priors.covariance import JointPrior
-from zibayes.priors.log_prior import LogPrior
+
+
+class Penalty(Protocol):
+    """What is added to a log-likelihood, such as a log prior."""
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]: ...
+
+    def hessian(self, point: Array, round_corners: bool = False) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +20,7 @@ class Objective:
     """A log-likelihood, with or without a log prior."""
 
     likelihood: Likelihood
-    prior: LogPrior | JointPrior | None = None
+    prior: Penalty | None = None
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         value, gradient = self.likelihood.value_and_gradient(point)

@@ -78,7 +78,7 @@ class Problem:
         """Near a point: the combination of the coefficients that each prior is for, and that prior's information."""
         return self.priors.from_internal, np.array(list(map(location_information, self.priors.distributions)))
 
-    def listed(self, chosen: Array) -> str:
+    def listed(self, chosen: Array | list[int]) -> str:
         """Some coefficients, by a mask or by position, for a message."""
         return ", ".join("{}: {}".format(*self.names[j]) for j in np.arange(len(self.names))[chosen].tolist())
 

@@ -49,11 +49,9 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     terms = unbounded_terms(problem, gaussian)
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
-        "coefficients have no finite estimate and no Wald interval. Use map() or sample() with proper priors, "
-        "or a simpler model."
+        "coefficients have no finite estimate and no SE; mle() and map() give them profile limits. For finite "
+        "estimates, use map() or sample() with proper priors, or a simpler model."
     )
-    if not problem.rows.random_terms:
-        message += ' For an MLE, method="profile" still gives limits.'
     if note := problem.family.boundary_note(
         problem.without_effects.likelihood.rows.predictors(gaussian.point)
     ):
@@ -88,8 +86,8 @@ def _rival_warnings(objective: Objective, optima: list[Optimum]) -> list[Zibayes
         return []
     message = (
         f"The optimiser's starts reached {len(gaps) + 1} different local maxima. The best is returned; the next "
-        f"is lower by {gaps[0]:.3g} on the log scale. If that gap is small, Wald intervals understate the "
-        "uncertainty: compare with sample()."
+        f"is lower by {gaps[0]:.3g} on the log scale. If that gap is small, the data do not decide between "
+        "them, and the SEs understate the uncertainty: compare with sample()."
     )
     return [MultipleOptimaWarning(message)]
 

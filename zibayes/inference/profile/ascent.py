@@ -7,11 +7,10 @@ import numpy as np
 
 from zibayes.inference.profile.step import next_step
 from zibayes.inference.profile.surface import Surface
-from zibayes.inference.profile.targets import Targets
+from zibayes.inference.profile.targets import Opaque, Targets, times
 from zibayes.numerics.rows import Array
 
-_MOST_STEPS = 100
-_TOLERANCE = 1e-5  # in log-likelihood; a limit is then good to about as many standard errors
+_MOST_STEPS, _MOST_UPDATES = 100, 6
 _LEAST_REACH = 1e-7
 
 
@@ -44,7 +43,7 @@ class Goals(_Table):
     drop: Array
 
     def tolerance(self, surface: Surface) -> Array:
-        return _TOLERANCE * np.minimum(self.drop, 1.0) + surface.rounding
+        return surface.tolerance * np.minimum(self.drop, 1.0) + surface.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +67,35 @@ class Outcomes(_Table):
     value: Array  # of the target times its sign; -inf if the search was never in the region
     converged: Array
     price: Array  # of a unit of the target, in log-likelihood
+    unspent: Array  # the log-likelihood that one more step would have to spend on it
 
 
 def _expand(targets: Targets, goals: Goals, at: Array) -> tuple[Array, Array, Array]:
     value, gradient, hessian = targets.expand(goals.target, at)
     return goals.sign * value, goals.sign[:, None] * gradient, goals.sign[:, None, None] * hessian
+
+
+def _learnt(hessian: Array, move: Array, change: Array) -> Array:
+    """Return the symmetric rank-one update of Hessians, for a `change` in the gradients over a move."""
+    miss = change - times(hessian, move)
+    along = (miss * move).sum(axis=1)
+    is_sound = np.abs(along) > 1e-3 * np.linalg.norm(miss, axis=1) * np.linalg.norm(move, axis=1)
+    is_sound &= np.linalg.norm(move, axis=1) > 1e-3
+    return hessian + miss[:, :, None] * (miss / np.where(is_sound, along, np.inf)[:, None])[:, None]
+
+
+def _updated(information: Array, move: Array, change: Array) -> Array:
+    """Return the BFGS update of information matrices, damped as Powell's so that they stay positive."""
+    curvatures, axes = np.linalg.eigh(information)
+    information = axes * np.abs(curvatures)[:, None] @ axes.swapaxes(1, 2)
+    expected = times(information, move)
+    foreseen, seen = (expected * move).sum(axis=1), (change * move).sum(axis=1)
+    share = np.where(seen < 0.1 * foreseen, 0.9 * foreseen / (foreseen - seen), 1.0)[:, None]
+    change = share * change + (1 - share) * expected
+    gained, lost = (
+        own[:, :, None] * own[:, None] / (own * move).sum(axis=1)[:, None, None] for own in (change, expected)
+    )
+    return np.where((foreseen > 0)[:, None, None], information + gained - lost, information)
 
 
 def _finite(*arrays: Array) -> Array:
@@ -87,11 +110,11 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
     count, tolerance, ends = len(goals), goals.tolerance(surface), targets.ends(goals.target, goals.sign)
     here, kept = starts.take(np.arange(count)), starts.take(np.arange(count))
     value, gradient, hessian = _expand(targets, goals, here.at)
-    found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), np.zeros(count))
+    found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), *np.zeros((2, count)))
     reach = np.maximum(np.abs(here.at).max(axis=1) / 4, 1.0)
     stalled = np.zeros(count, dtype=bool)
     live = np.flatnonzero(_finite(here.fall, here.information, gradient, hessian))
-    for _ in range(_MOST_STEPS):
+    for done in range(_MOST_STEPS):
         slack, close = goals.drop[live] - here.fall[live], tolerance[live]
         step = next_step(
             slack, here.score[live], here.information[live], gradient[live], hessian[live], reach[live]
@@ -102,7 +125,12 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         )
         better = arrived | (inside & (value[live] > found.value[live]))
         kept.put(live[better], here.take(live[better]))
-        found.put(live[better], Outcomes(value[live], arrived, step.price).take(better))
+        found.put(
+            live[better],
+            Outcomes(
+                value[live], arrived, step.price, np.where(np.abs(slack) < close, slack + step.to_gain, 0.0)
+            ).take(better),
+        )
         stranded = ~inside & on_ridge & (step.change < close) & (step.slack < -close)  # on a lower peak
         going = ~arrived & ~stranded & (reach[live] > _LEAST_REACH) & _finite(step.move)
         if not going.any():
@@ -112,6 +140,8 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         at = here.at[live] + move
         fall, score = surface.falls_and_gradients(at)
         new_value, new_gradient, new_hessian = _expand(targets, goals.take(live), at)
+        if isinstance(targets.curved, Opaque):
+            new_hessian = _learnt(hessian[live], move, new_gradient - gradient[live])
         new_slack, rise = goals.drop[live] - fall, new_value - value[live]
         error = np.abs(new_slack - step.slack[going]) / (step.change[going] + close)
         progress = np.where(
@@ -123,6 +153,10 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         # After a small step that went as foreseen, the old information serves to confirm the arrival.
         information = here.information[live]
         stale = good & ((np.abs(new_slack) > close) | (step.change[going] > 0.05) | step.is_short[going])
+        if surface.is_costly:
+            # Updates serve near the region's edge, until they have had some steps in which to get there.
+            stale &= (new_slack < -4 * goals.drop[live]) | (done % _MOST_UPDATES == _MOST_UPDATES - 1)
+            information = _updated(information, move, here.score[live] - score)
         information[stale] = surface.information(at[stale])
         good &= _finite(information)
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from zibayes.estimation.optimiser.search import find_optima
 from zibayes.inference.profile.ascent import Goals, Points, ascend
-from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.surface import LikelihoodSurface
 from zibayes.inference.profile.targets import Targets
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
 _DIRECTIONS = 200
 _MOST_CORNERS = 8
-_SAME_FALL = 1e-3
+_SAME_FALL, _TOLERANCE = 1e-3, 1e-5
 _STEEP = 10.0  # on the internal scale
 
 
@@ -37,7 +37,7 @@ def _corners(columns: Array, is_zero: Array, weights: Array) -> list[tuple[Array
     return [corner for _, corner in sorted(found.values(), key=lambda pair: -pair[0])[:_MOST_CORNERS]]
 
 
-def _further_starts(surface: Surface, estimate: Array) -> Iterator[Array]:
+def _further_starts(surface: LikelihoodSurface, estimate: Array) -> Iterator[Array]:
     problem = surface.problem
     family, rows, guess = problem.family, problem.likelihood.rows, problem.first_guess()
     is_weak, is_zero = family.is_weakly_identified(rows), rows.per_row(family.looks_structural(rows))
@@ -62,13 +62,14 @@ def _further_starts(surface: Surface, estimate: Array) -> Iterator[Array]:
                 yield both[surface.falls_and_gradients(both)[0].argmin()]
 
 
-def find_peaks(surface: Surface, estimate: Array, drop: float) -> Points:
+def find_peaks(surface: LikelihoodSurface, estimate: Array, drop: float) -> Points:
     """The estimate and then, highest first, the other maxima that are at most `drop` under it."""
     problem = surface.problem
-    optima = [optimum.point for optimum in find_optima(problem, problem.objective(with_prior=False))]
+    optima = [optimum.point for optimum in find_optima(problem, surface.objective)]
     starts = Points.on(surface, np.array([*optima, *_further_starts(surface, estimate)]))
     count = len(starts)
     goals = Goals(np.zeros(count, dtype=int), np.ones(count), np.full(count, drop))
+    surface.tolerance = _TOLERANCE
     peaks, found = ascend(surface, Targets(np.zeros((1, len(estimate)))), goals, starts)
     kept, falls = [], [0.0]
     for k in np.argsort(peaks.fall):

@@ -1,72 +1,143 @@
-"""Which fits can be profiled, and the warnings about what profiling found."""
+"""The coefficients whose likelihood is near the maximum, and the limits and tests that follow from them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from scipy import special
+import numpy as np
 
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.result import Result
-from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesError, ZibayesWarning
+from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesWarning
 from zibayes.inference.profile.ascent import Points
-from zibayes.inference.profile.peaks import is_ragged
-from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.between import one_step, spread_out
+from zibayes.inference.profile.nulls import null_point
+from zibayes.inference.profile.peaks import find_peaks, is_ragged
+from zibayes.inference.profile.search import Extremes, find_extremes
+from zibayes.inference.profile.surface import LikelihoodSurface
+from zibayes.inference.profile.targets import Targets
+from zibayes.numerics.rows import Array
+from zibayes.specification.objective import Penalty
 
 _HIGHER = 1e-3
-WITH_RANDOM_TERMS = (
-    'method="profile" takes no random terms or smooths, as each of its many steps would have to integrate them out. For '
-    "limits that need no normal approximation, use sample()."
-)
-_INSTEAD = {
-    "map": "a MAP estimate, use mle() or, to keep the priors, sample()",
-    "posterior": "a posterior, use its own limits, which need no normal approximation, or mle()",
-    "gee": "a GEE, which has no likelihood, use fit.bootstrap()",
-    "ipw": "a weighted estimate, which has no likelihood, use fit.bootstrap()",
-    "robust": "a sandwich covariance, which the likelihood knows nothing of, use fit.bootstrap()",
-}
+_LOWEST_PEAK = 50.0  # a peak that falls by more could change only p-values under 1e-22
+_LARGEST_SD = 2.0  # on the internal scale, when a normal approximation is to say in which direction to look
+_ALL_SEARCHED, _MOST_SEARCHED = 12, 40  # targets
 
 
-def check_profiled(method: str) -> None:
-    """Refuse a way of estimating that has no profile likelihood."""
-    if method != "mle":
-        raise ZibayesError(f'method="profile" is for a maximum likelihood fit; for {_INSTEAD[method]}.')
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Relates a fall in log-likelihood to a t statistic, as it is related in a normal linear model.
+
+    There twice the fall is n log(1 + t² / df), and n / df is the factor by which REML widens the variance.
+    """
+
+    df: Array
+    widening: Array | float = 1.0
+
+    def drop(self, multiple: Array) -> Array:
+        """Return the fall at so many SEs."""
+        finite = np.minimum(self.df, 1e12)
+        return self.widening * finite * np.log1p(multiple**2 / finite) / 2
+
+    def multiple(self, fall: Array) -> Array:
+        """Return the inverse of `drop`."""
+        finite = np.minimum(self.df, 1e12)
+        return np.sqrt(finite * np.expm1(2 * np.maximum(fall, 0.0) / (self.widening * finite)))
 
 
-def maximum_behind(result: Result) -> Maximum:
-    """The MLE that a result is, or that it is a bootstrap of."""
-    check_profiled(result.estimated_by)
-    if result.specification.random is not None:
-        raise ZibayesError(WITH_RANDOM_TERMS)
-    maximum = result.before_resampling
-    assert isinstance(maximum, Maximum)
-    return maximum
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A maximum's objective, with any adjustment, and the normal approximation at its peak, on the internal scale."""
 
+    maximum: Maximum
+    penalty: Penalty | None
+    peak: Gaussian
+    thorough: bool = False  # whether to look for other peaks, and for the ends of every axis
+    tolerance: float = 2e-3  # in log-likelihood; a last Newton step then leaves an error of about 0.0001 SEs
 
-def drop_at(level: float, df: int) -> float:
-    """The fall in log-likelihood that bounds a region."""
-    return float(special.chdtri(df, 1 - level)) / 2
+    def surface(self) -> LikelihoodSurface:
+        """Return a new one, so that no search depends on those before it."""
+        problem, point = self.maximum.problem, self.peak.point
+        loose = self.peak.axes[:, (self.peak.sds > _LARGEST_SD) | self.thorough]
+        middle = point + loose @ ((problem.first_guess() - point) @ loose)
+        return LikelihoodSurface(problem, self.penalty, point, middle, self.tolerance)
 
+    @property
+    def root(self) -> Array:
+        """A root of the covariance, with no SD larger than a search would try at first."""
+        return self.peak.axes * np.minimum(self.peak.sds, _LARGEST_SD)
 
-def profile_warnings(surface: Surface, peaks: Points, unreliable: str) -> Sequence[ZibayesWarning]:
-    """`unreliable` names the limits whose search did not converge, if there are any."""
-    warnings: list[ZibayesWarning] = []
-    if surface.least_fall < -_HIGHER:
-        message = (
-            f"Profiling found a log-likelihood higher than the fit's by {-surface.least_fall:.3g}, so the estimate "
-            "is not the highest maximum. The limits are measured from the fit's, which can only widen them. "
-            "Compare with sample(), or try a simpler model."
+    @cached_property
+    def _peaks(self) -> tuple[Points, float]:
+        """The estimate and any other maxima; and the least fall that was met on the way to them."""
+        surface = self.surface()
+        if not self.thorough:
+            return Points.on(surface, self.peak.point[None]), 0.0
+        return find_peaks(surface, self.peak.point, _LOWEST_PEAK), surface.least_fall
+
+    def peaks(self, drop: float) -> Points:
+        """Return the maxima that are at most so far under the estimate."""
+        return self._peaks[0].take(np.flatnonzero(self._peaks[0].fall < drop))
+
+    def extremes(
+        self, targets: Targets, drops: Array, known: Points | None = None, guides: Array | None = None
+    ) -> Extremes:
+        """Search for the limits of each target at each of its drops (drop, target), with help from `known` points."""
+        surface, size = self.surface(), len(self.peak.point)
+        guides = np.eye(size)[: size * self.thorough] if guides is None else guides
+        found = find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
+        return replace(found, least_fall=surface.least_fall)
+
+    def many_extremes(self, targets: Targets, drops: Array, known: Points | None) -> Extremes:
+        """Return the same at a cost that grows with the targets or with the data, but not with their product."""
+        if len(targets) <= _ALL_SEARCHED:
+            return self.extremes(targets, drops, known)
+        chosen = spread_out(targets, self.peak.point, self.root, _MOST_SEARCHED)
+        found, rest = (
+            self.extremes(targets.take(chosen), drops[:, chosen], known),
+            np.setdiff1d(range(len(targets)), chosen),
         )
-        warnings.append(MultipleOptimaWarning(message))
-    if is_ragged(surface.problem, peaks):
-        message = (
-            "The likelihood has several maxima nearly as high as the fit's, at which a predictor is a step. The "
-            "search may have missed others, so the profile limits may be too narrow. Compare with sample(), or "
-            "try a simpler model."
+        points = self.peaks(drops.max()).join(found.best if known is None else found.best.join(known))
+        values, reliable = (
+            np.empty((len(drops), 2, len(targets))),
+            np.ones((len(drops), 2, len(targets)), dtype=bool),
         )
-        warnings.append(ApproximationWarning(message))
-    if unreliable:
-        message = (
-            f"The search for the profile limits of {unreliable} did not converge. They are the widest that it "
-            "reached, and may be too narrow. Compare with sample(), or try a simpler model."
-        )
-        warnings.append(ApproximationWarning(message))
-    return warnings
+        values[..., chosen], reliable[..., chosen] = found.values, found.reliable
+        for own, drop in zip(values, drops, strict=True):
+            own[:, rest] = [sign * one_step(targets, rest, sign, drop[rest], points) for sign in (-1.0, 1.0)]
+        return replace(found, values=values, reliable=reliable)
+
+    def null(self, chosen: Array, known: Points | None = None) -> tuple[Points, bool]:
+        """Return the highest point at which the `chosen` coefficients are 0, and whether its search converged."""
+        surface, peaks = self.surface(), self._peaks[0]
+        covariance = self.root @ self.root.T
+        point, converged = null_point(surface, chosen, covariance, known or peaks, peaks, self.thorough)
+        return Points.on(surface, point[None]), converged
+
+    def warnings(self, found: Extremes, names: Sequence[str] | None = None) -> list[ZibayesWarning]:
+        """Return what is to be said against some limits. Targets without `names` are counted."""
+        warnings: list[ZibayesWarning] = []
+        if (least := min(found.least_fall, self._peaks[1])) < -_HIGHER:
+            message = (
+                f"Profiling found a log-likelihood higher than the fit's by {-least:.3g}, so the estimate "
+                "is not the highest maximum. The limits are measured from the fit's, which can only widen them. "
+                "Compare with sample(), or try a simpler model."
+            )
+            warnings.append(MultipleOptimaWarning(message))
+        if self.thorough and is_ragged(self.maximum.specification.problem, self.peaks(found.drop)):
+            message = (
+                "The likelihood has several maxima nearly as high as the fit's, at which a predictor is a step. The "
+                "search may have missed others, so the profile limits may be too narrow. Compare with sample(), or "
+                "try a simpler model."
+            )
+            warnings.append(ApproximationWarning(message))
+        if (doubtful := ~found.reliable.all(axis=(0, 1))).any():
+            which = f"{doubtful.sum():,} of the {len(doubtful):,} values"
+            which = f"[{', '.join(np.array(names)[doubtful])}]" if names else which
+            message = (
+                f"The search for the profile limits of {which} did not converge. They are the widest that it "
+                "reached, and may be too narrow. Compare with sample(), or try a simpler model."
+            )
+            warnings.append(ApproximationWarning(message))
+        return warnings

@@ -10,7 +10,7 @@ import numpy as np
 
 from zibayes.inference.profile.ascent import Goals, Outcomes, Points, ascend
 from zibayes.inference.profile.surface import Surface
-from zibayes.inference.profile.targets import Curved, Targets, times
+from zibayes.inference.profile.targets import Opaque, Targets, times
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
@@ -20,6 +20,8 @@ _RIVAL_ROUNDS = 3  # those after them only follow up what has changed
 _MOST_ROUNDS = 12
 _NEAR_BEST = 0.5  # a rival start may cost this share of the drop
 _ELSEWHERE = 20.0  # and its squared distance must be so many times its cost
+_POLE = 8.0  # on the scale of `scaled_targets`, where it is some thousands of SEs
+_LAST_STEP = 0.05  # the most that a limit is moved without a look at the likelihood
 _FLAT = 0.01  # information along some direction, on the internal scale, under which a point is on a plateau
 
 
@@ -29,7 +31,10 @@ class Extremes:
 
     values: Array  # -inf or inf for the end of the range
     reliable: Array
+    best: Points  # at which they were reached
     points: Points  # all that were shared
+    drop: float  # the largest
+    least_fall: float = 0.0  # negative if some point beat the fit
 
 
 def _squared_distances(first: Points, second: Points) -> Array:
@@ -60,14 +65,14 @@ class _Search:
         count = len(goals)
         self.tolerance, self.ends = goals.tolerance(surface), targets.ends(goals.target, goals.sign)
         self.best = peaks.take(np.zeros(count, dtype=int))
-        self.found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), np.zeros(count))
+        self.found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), *np.zeros((2, count)))
         self.tried: list[Array] = []  # for each round, the shared point that each goal started from, or -1
 
     def _margin(self, which: Array) -> Array:
         """By how much a value must beat a goal's own to be better."""
         found = self.found.take(which)
-        widest = 1e-3 * (1 + np.abs(np.nan_to_num(found.value, neginf=0.0)))
-        return np.minimum(10 * self.tolerance[which] / found.price, widest) + 1e-9
+        widest = max(1e-3, 10 * self.surface.tolerance) * (1 + np.abs(np.nan_to_num(found.value, neginf=0.0)))
+        return np.minimum(3 * self.tolerance[which] / found.price, widest) + 1e-9
 
     def pursue(self, which: Array, starts: Array) -> Array:
         """Search for these goals from these shared points. Gives the goals that gained."""
@@ -129,9 +134,9 @@ class _Search:
             starts[rest] = np.where(fit.any(axis=1), choice, -1)
         return starts, beaten
 
-    def settle(self, wanted: Array) -> Array:
+    def settle(self, wanted: Array, thorough: bool) -> Array:
         """Share until no goal gains. Gives, for each of the `wanted` goals, whether it is settled."""
-        with_rivals = np.ones(len(wanted), dtype=bool)
+        with_rivals = np.full(len(wanted), thorough)
         for done in range(_MOST_ROUNDS + 1):
             pieces = [
                 self.next_starts(wanted[some], with_rivals[some])
@@ -144,7 +149,7 @@ class _Search:
             gained = self.pursue(wanted[going], starts[going])
             self.tried.append(np.full(len(self.goals), -1))
             self.tried[-1][wanted] = starts
-            with_rivals[:] = done < _RIVAL_ROUNDS or len(gained) > 0
+            with_rivals[:] = thorough and (done < _RIVAL_ROUNDS or len(gained) > 0)
         return self.found.converged[wanted] & ~beaten
 
 
@@ -161,24 +166,49 @@ def _scouts(targets: Targets, estimate: Array) -> list[int]:
     return curved[np.unique(chosen)].tolist()
 
 
-def find_extremes(surface: Surface, peaks: Points, wanted: Array | Curved, drops: Array) -> Extremes:
-    """Over each region in which the log-likelihood falls by at most a drop. Linear targets come as a matrix."""
-    # The ends of the internal axes are sought too, for the far parts of the region that they lead to.
-    axes = np.eye(peaks.at.shape[1])
-    targets = Targets(axes, wanted) if isinstance(wanted, Curved) else Targets(np.vstack([axes, wanted]))
-    drop, sign, target = np.meshgrid(drops, [-1.0, 1.0], np.arange(len(targets)), indexing="ij")
-    goals = Goals(target.ravel(), sign.ravel(), drop.ravel())
+def find_extremes(
+    surface: Surface,
+    peaks: Points,
+    wanted: Targets,
+    drops: Array,
+    guides: Array,
+    known: Points | None = None,
+    thorough: bool = True,
+) -> Extremes:
+    """Search each target's regions, in which the log-likelihood falls by at most its drops (drop, target).
+
+    The ends of the linear `guides` are sought too, for the far parts of the region that they lead to. A `thorough`
+    search also tries starts in other parts of the region, which may be in pieces.
+    """
+    targets = Targets(np.vstack([guides, wanted.linear]), wanted.curved)
+    every = np.hstack([drops.min(axis=1, keepdims=True).repeat(len(guides), axis=1), drops])
+    kind, sign, target = np.meshgrid(
+        np.arange(len(drops)), [-1.0, 1.0], np.arange(len(targets)), indexing="ij"
+    )
+    goals = Goals(target.ravel(), sign.ravel(), every[kind, target].ravel())
     search = _Search(surface, targets, goals, peaks)
 
     leads = (goals.target < len(targets.linear)) | np.isin(goals.target, _scouts(targets, peaks.at[0]))
     search.pursue(*np.nonzero(leads[:, None] & (peaks.fall < goals.drop[:, None])))
-    if _on_plateau(search.shared).any():
+    search.shared = search.shared if known is None else search.shared.join(known)
+    if _on_plateau(search.shared if thorough else peaks).any():
         # Once on a plateau, a search cannot find its way off. So each also sets out from the middle.
-        search.shared = search.shared.join(Points.on(surface, surface.problem.first_guess()[None]))
+        search.shared = search.shared.join(Points.on(surface, surface.middle[None]))
         search.pursue(np.flatnonzero(leads), np.full(leads.sum(), len(search.shared) - 1))
-    own = np.flatnonzero(goals.target >= len(axes))
-    reliable, values = search.settle(own), search.found.value[own]
-    values = goals.sign[own] * np.where(
-        values >= search.ends[own], np.inf, np.where(values > -np.inf, values, np.nan)
+    own = np.flatnonzero(goals.target >= len(guides))
+    reliable, found = search.settle(own, thorough), search.found.take(own)
+    last_step = np.nan_to_num(found.unspent / found.price * found.converged, posinf=0.0, neginf=0.0)
+    values = found.value + np.clip(last_step, -_LAST_STEP, _LAST_STEP)
+    # A search that creeps towards a pole of its target, as of a ratio, never arrives.
+    at_the_end = (values >= search.ends[own]) | (
+        isinstance(targets.curved, Opaque) & ~reliable & (values > _POLE)
     )
-    return Extremes(values.reshape(len(drops), 2, -1), reliable.reshape(len(drops), 2, -1), search.shared)
+    reliable |= at_the_end
+    values = goals.sign[own] * np.where(at_the_end, np.inf, np.where(values > -np.inf, values, np.nan))
+    return Extremes(
+        values.reshape(len(drops), 2, -1),
+        reliable.reshape(len(drops), 2, -1),
+        search.best.take(own),
+        search.shared,
+        float(drops.max()),
+    )

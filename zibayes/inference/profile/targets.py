@@ -1,7 +1,7 @@
 """The functions of the coefficients whose extremes are sought."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
 FAR = 1e4  # on the internal scale: a coefficient that gets so far is taken to have no limit
-_STEP = 1e-3
+_STEP, _FORWARD = 1e-3, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,17 @@ class Curved:
     # From predictors (predictor, point, target), and which targets these are, to values (point, target).
     function: Callable[[Array, Array], Array]
     ends: tuple[float, float]  # values beyond these stand for the ends of the range
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def take(self, chosen: Array) -> "Curved":
+        return Curved(
+            self.design[chosen],
+            self.offset[chosen],
+            lambda eta, which: self.function(eta, chosen[which]),
+            self.ends,
+        )
 
     def values(self, which: Array, points: Array) -> Array:
         """Each of some targets at each point, (target, point)."""
@@ -48,6 +59,31 @@ class Curved:
         return found[:, 0], times(back, slopes), back @ hessians @ design
 
 
+@dataclass(frozen=True, eq=False)
+class Opaque:
+    """Targets that are some values of any function. Their Hessians are left for the search to learn."""
+
+    function: Callable[[Array], Array]  # from points to (point, value)
+    places: Array  # of the targets among its values
+    ends: tuple[float, float]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def take(self, chosen: Array) -> "Opaque":
+        return replace(self, places=self.places[chosen])
+
+    def values(self, which: Array, points: Array) -> Array:
+        return self.function(points)[:, self.places[which]].T
+
+    def expand(self, which: Array, points: Array) -> tuple[Array, Array, Array]:
+        (distinct, back), size = np.unique(points, axis=0, return_inverse=True), points.shape[1]
+        stencil = distinct[:, None] + _FORWARD * np.eye(size + 1, size, -1)
+        found = self.function(stencil.reshape(-1, size)).reshape(len(distinct), size + 1, -1)
+        found = found[back.ravel(), :, self.places[which]]
+        return found[:, 0], (found[:, 1:] - found[:, :1]) / _FORWARD, np.zeros((len(which), size, size))
+
+
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its own vector."""
     return (matrices @ vectors[..., None])[..., 0]
@@ -58,10 +94,17 @@ class Targets:
     """Linear targets, and then curved ones, numbered through."""
 
     linear: Array  # (target, coefficient), on the internal scale
-    curved: Curved | None = None
+    curved: Curved | Opaque | None = None
 
     def __len__(self) -> int:
-        return len(self.linear) + (len(self.curved.design) if self.curved else 0)
+        return len(self.linear) + len(self.curved or ())
+
+    def take(self, chosen: Array) -> "Targets":
+        """Return some of them, by their numbers in ascending order."""
+        linear = chosen < len(self.linear)
+        return Targets(
+            self.linear[chosen[linear]], self.curved and self.curved.take(chosen[~linear] - len(self.linear))
+        )
 
     def ends(self, which: Array, signs: Array) -> Array:
         """For each target times its sign, the value from which it counts as the end of the range."""
@@ -89,7 +132,7 @@ class Targets:
         values = (gradients * points).sum(axis=1)
         if self.curved:
             others = np.flatnonzero(~linear)
-            for some in chunks(len(others), self.curved.design.shape[1] ** 3):
+            for some in chunks(len(others), size**2):
                 own = others[some]
                 found = self.curved.expand(which[own] - len(self.linear), points[own])
                 values[own], gradients[own], hessians[own] = found

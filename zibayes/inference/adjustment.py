@@ -1,0 +1,202 @@
+"""Correct a maximum for its estimated dispersions, as REML and Satterthwaite's t do in a linear model.
+
+Maximum likelihood makes a dispersion too small, since the coefficients fit some of the scatter. Cox and Reid (1987)
+mend that by adding half the log determinant of the coefficients' covariance to the log-likelihood.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.optimiser.newton import maximise
+from zibayes.inference.dispersions import Dispersions
+from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.objective import Objective, Penalty
+from zibayes.specification.problem import Problem
+
+_SECANT = 0.05  # on the internal scale
+_AMPLE = 100  # observations of a dispersion for each coefficient; the correction is then under 0.5%
+_LEAST_INFORMATION = 0.25  # on the internal scale; a direction with less is too open for a quadratic
+_HUGE_SD = 10.0  # on the internal scale
+_LEAST_SHARE = 1e-6  # of a variance at the reference point
+
+
+@dataclass(frozen=True, eq=False)
+class CoxReid:
+    """Half the log determinant of the coefficients' covariance, added to any prior.
+
+    The covariance is taken as linear in the dispersions' variances, as Kenward and Roger (1997) take it. It is the
+    identity at the `reference` variances, in coordinates that `basis` takes to the internal scale.
+    """
+
+    dispersions: Dispersions
+    reference: Array
+    slopes: Array  # (variance, coordinate, coordinate)
+    basis: Array  # (coefficient, coordinate)
+    prior: Penalty | None
+
+    def _expand(self, point: Array) -> tuple[float, Array, Array]:
+        """Return the value, the covariance's inverse, and the derivatives of the variances."""
+        variances, jacobian = self.dispersions.variances(point)
+        covariance = np.eye(self.slopes.shape[1]) + self.slopes.T @ (variances - self.reference)
+        if not np.isfinite(covariance).all():
+            return -np.inf, np.full(covariance.shape, np.nan), jacobian
+        values, axes = np.linalg.eigh(covariance)
+        inverse = axes * ((values > _LEAST_SHARE) / np.maximum(values, _LEAST_SHARE)) @ axes.T
+        return float(np.log(np.maximum(values, _LEAST_SHARE)).sum() / 2), inverse, jacobian
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        (value, inverse, jacobian), gradient = self._expand(point), np.zeros(len(point))
+        gradient[self.dispersions.positions] = (self.slopes * inverse).sum(axis=(1, 2)) @ jacobian / 2
+        more, steeper = self.prior.value_and_gradient(point) if self.prior else (0.0, 0.0)
+        return value + more, gradient + steeper
+
+    def hessian(self, point: Array, round_corners: bool = False) -> Array:
+        (_, inverse, jacobian), own = self._expand(point), self.dispersions.positions
+        relative, found = inverse @ self.slopes, np.zeros((len(point), len(point)))
+        direct = self.dispersions.curvature(point, np.einsum("kii->k", relative))
+        found[own[:, None], own] = (
+            direct - jacobian.T @ np.einsum("kij,lji->kl", relative, relative) @ jacobian
+        ) / 2
+        return found + (self.prior.hessian(point, round_corners) if self.prior else 0.0)
+
+    def change(self, start: Array, end: Array) -> Array:
+        """Return how the covariance on the internal scale grows, between the dispersions of two points."""
+        step = self.dispersions.variances(end)[0] - self.dispersions.variances(start)[0]
+        return self.basis @ (self.slopes.T @ step) @ self.basis.T
+
+    def degrees(self, peak: Gaussian, widened: Gaussian, fitted: Gaussian) -> "Satterthwaite":
+        """Return the degrees of freedom along the axes of the `widened` distribution, from the dispersions' `peak`."""
+        jacobian = self.dispersions.variances(peak.point)[1]
+        errors = np.linalg.qr((jacobian @ (peak.axes * peak.sds)[self.dispersions.positions]).T, mode="r")
+        gradients = widened.axes / widened.sds
+        within = self.basis.T @ gradients
+        return Satterthwaite(
+            within.T @ np.tensordot(errors, self.slopes, 1) @ within, (fitted.axes * fitted.sds).T @ gradients
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Satterthwaite:
+    """Gives a variance v the degrees of freedom 2v² / Var(v), where its error comes from the dispersions."""
+
+    changes: Array  # (error, axis, axis): of the covariance, for one SE in each independent error of the dispersions
+    to_fitted: Array  # takes loadings to those under the fit's own covariance
+
+    def __call__(self, loadings: Array) -> Array:
+        flat = loadings.reshape(len(loadings), -1)
+        doubt = np.sum([((change @ flat) * flat).sum(axis=0) ** 2 for change in self.changes], axis=0)
+        return _ratio(2 * (flat**2).sum(axis=0) ** 2, doubt).reshape(loadings.shape[1:])
+
+    def joint(self, loadings: Array) -> Array:
+        """Return a harmonic mean over some orthonormal contrasts (axis, contrast), which only their span decides."""
+        return _ratio(
+            np.array([2.0 * loadings.shape[1]]), ((loadings.T @ self.changes @ loadings) ** 2).sum()[None]
+        )
+
+    def widening(self, loadings: Array) -> Array:
+        """Return the factor by which the adjustment raised each variance."""
+        adjusted, fitted = (
+            (own**2).sum(axis=0) for own in (loadings, np.tensordot(self.to_fitted, loadings, 1))
+        )
+        return np.divide(adjusted, fitted, out=np.ones(fitted.shape), where=fitted > 0)
+
+
+def _ratio(squares: Array, doubt: Array) -> Array:
+    return np.maximum(
+        np.divide(squares, doubt, out=np.full(doubt.shape, np.inf), where=doubt > 1e-9 * squares), 1.0
+    )
+
+
+def _blocks(problem: Problem, dispersions: Dispersions) -> list[Array]:
+    """Return the sets of coefficients that compete with the dispersions: the mean's, and those of a `zero` with groups."""
+    fixed = problem.without_effects
+    is_inflation = np.array([part.inflation for part in fixed.parts])
+    is_mean = ~is_inflation & np.array([part.better_test is None for part in fixed.parts])
+    has_groups = any(problem.parts[j].inflation for j in dispersions.of_groups)
+    return [np.flatnonzero(own) for own in (is_mean, is_inflation & has_groups) if own.any()]
+
+
+def _firm_root(information: Array, block: Array) -> Array:
+    """Return a root (coefficient, axis) of a block's covariance given the rest, but for its open directions."""
+    curvatures, axes = np.linalg.eigh(information[np.ix_(block, block)])
+    firm = curvatures > _LEAST_INFORMATION
+    return np.eye(len(information))[:, block] @ axes[:, firm] / np.sqrt(curvatures[firm])
+
+
+def _cox_reid(
+    problem: Problem, objective: Objective, dispersions: Dispersions, start: Array
+) -> CoxReid | None:
+    """Measure how the covariance changes with each dispersion, near a point that is off the boundary."""
+    own, here = dispersions.positions, objective.information(start, rough=True)
+    if not np.isfinite(here).all():
+        return None
+    # As a dispersion moves, the other coefficients follow it to their best values.
+    others, moves = np.setdiff1d(range(len(start)), own), np.eye(len(start))[own]
+    root = _firm_root(here, others)
+    moves -= here[own] @ root @ root.T
+    moved = start + _SECANT * moves / np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1.0)
+    there = np.array([objective.information(point, rough=True) for point in moved])
+    pieces = [_firm_root(here, block) for block in _blocks(problem, dispersions)]
+    basis, label = np.hstack(pieces), np.repeat(np.arange(len(pieces)), [own.shape[1] for own in pieces])
+    if not (len(label) and np.isfinite(there).all()):
+        return None
+    changes = np.linalg.inv(basis.T @ there @ basis * (label[:, None] == label)) - np.eye(len(label))
+    reference = dispersions.variances(start)[0]
+    steps = np.array([dispersions.variances(point)[0] - reference for point in moved])
+    return CoxReid(
+        dispersions, reference, np.tensordot(np.linalg.pinv(steps), changes, 1), basis, objective.prior
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """What the adjustment finds, on the internal scale."""
+
+    penalty: CoxReid
+    peak: Gaussian  # at the adjusted maximum, which gives the dispersions' own limits
+    widened: Gaussian  # the fit's coefficients, with the covariance that they have under those dispersions
+    degrees: Satterthwaite
+
+
+def adjusted(maximum: Maximum) -> Adjusted | None:
+    """Return None if there is no dispersion, or if the data leave no doubt about it, or if no maximum is found."""
+    problem, fitted = maximum.problem, maximum.internal
+    dispersions = Dispersions.of(problem)
+    errors = dispersions.relative_errors(fitted)
+    if (errors**2 < 2 / (_AMPLE * (2 + sum(map(len, _blocks(problem, dispersions)))))).all():
+        return None
+    objective, start = (
+        problem.objective(maximum.method == "map"),
+        dispersions.off_the_boundary(problem, fitted),
+    )
+    if (penalty := _cox_reid(problem, objective, dispersions, start)) is None:
+        return None
+    objective = Objective(problem.likelihood, penalty)
+    guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if np.array_equal(start, fitted.point) else None
+    is_costly = problem.likelihood.has_dear_hessian
+    if not (
+        best := maximise(objective, start, guess=guess if is_costly else None, rough=is_costly)
+    ).converged:
+        return None
+    peak, own = (
+        laplace(objective, best.point, objective.information(best.point, rough=True), best.value),
+        dispersions.positions,
+    )
+    if (
+        peak.unbounded[dispersions.of_groups].any()
+        and (np.abs(peak.point[dispersions.of_groups]) > _HUGE_SD).any()
+    ):
+        return None
+    gains, axes = np.linalg.eigh(penalty.change(fitted.point, peak.point))
+    widened = fitted.with_covariance(fitted.root @ fitted.root.T + axes * np.maximum(gains, 0.0) @ axes.T)
+    point = fitted.point.copy()
+    point[own] = peak.point[own]
+    if isinstance(problem, MixedProblem):
+        point[problem.variance_parameters] *= problem.random.covariances.signs(
+            point[problem.variance_parameters]
+        )
+    return Adjusted(penalty, peak, replace(widened, point=point), penalty.degrees(peak, widened, fitted))

@@ -1,0 +1,96 @@
+"""The parameters that set how far the data scatter: precisions, and the covariances of random effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.problem import Problem
+
+_POWER = {"precision": -1.0, "SD": 2.0}  # of what a part measures, that gives a variance
+_OPEN = 1.0  # an SE on the internal scale
+
+
+def _products(problem: MixedProblem) -> Array:
+    """Return B such that `B @ L @ L / 2` lists the entries of LL', for the entries L of the groups' triangles."""
+    blocks, _, columns, rows = problem.random.of_groups.entries
+    alike = blocks[:, None] == blocks
+    first, second = alike & (rows[:, None] == rows), alike & (columns[:, None] == rows)
+    half = 1.0 * first[:, :, None] * second[:, None] * (columns[:, None] == columns)
+    return half + half.swapaxes(1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispersions:
+    """Maps those parameters to as many variances, in which the coefficients' covariance is nearly linear.
+
+    For a part these are the means of its columns times each row's variance, such as 1 / theta.
+    """
+
+    of_parts: Array  # positions among the coefficients
+    of_groups: Array
+    power: float
+    columns: Array  # (coefficient of a part, distinct row)
+    shares: Array  # of those rows
+    products: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        rows, powers = (
+            problem.without_effects.likelihood.rows,
+            [_POWER.get(p.measure or "", 0.0) for p in problem.parts],
+        )
+        of_parts = np.flatnonzero(powers[: len(rows.columns)])
+        columns, shares = np.ones((len(of_parts), 1)), np.ones(1)
+        if not problem.coordinates.is_intercept[of_parts].all():
+            columns, weights = rows.columns[of_parts], rows.per_row(rows.weights)
+            shares = weights / weights.sum()
+        products = _products(problem) if isinstance(problem, MixedProblem) else np.zeros((0, 0, 0))
+        power = powers[of_parts[0]] if len(of_parts) else 0.0
+        return cls(of_parts, len(rows.columns) + np.arange(len(products)), power, columns, shares, products)
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.append(self.of_parts, self.of_groups)
+
+    def variances(self, point: Array) -> tuple[Array, Array]:
+        """Return the variances at a point on the internal scale, and their derivatives (variance, parameter)."""
+        weighted = self.columns * (self.shares * np.exp(self.power * point[self.of_parts] @ self.columns))
+        slopes, count = self.products @ point[self.of_groups], len(self.of_parts)
+        jacobian = np.zeros((count + len(slopes),) * 2)
+        jacobian[:count, :count], jacobian[count:, count:] = self.power * weighted @ self.columns.T, slopes
+        return np.append(weighted.sum(axis=1), slopes @ point[self.of_groups] / 2), jacobian
+
+    def curvature(self, point: Array, weights: Array) -> Array:
+        """Return the Hessian, in the parameters, of a weighted sum of the variances."""
+        count, found = len(self.of_parts), np.zeros((len(weights), len(weights)))
+        each = (
+            weights[:count]
+            @ self.columns
+            * self.shares
+            * np.exp(self.power * point[self.of_parts] @ self.columns)
+        )
+        found[:count, :count] = self.power**2 * (self.columns * each) @ self.columns.T
+        found[count:, count:] = self.products.T @ weights[count:]
+        return found
+
+    def relative_errors(self, fitted: Gaussian) -> Array:
+        """Return, for each parameter, about the SE of the log of the variance that it sets."""
+        se, point = np.linalg.norm(fitted.axes * fitted.sds, axis=1), fitted.point[self.of_groups]
+        # An entry off the diagonal is measured against the SD of its effect.
+        scale = np.sqrt(np.einsum("kii->ki", self.products).T @ (self.products @ point @ point / 4))
+        return np.append(
+            abs(self.power) * se[self.of_parts], 2 * se[self.of_groups] / np.maximum(scale, 1e-12)
+        )
+
+    def off_the_boundary(self, problem: Problem, fitted: Gaussian) -> Array:
+        """Return the estimate, with any dispersion that it leaves open or at 0 moved to an ordinary value."""
+        point = problem.off_the_boundary(fitted.point).copy()
+        if (linalg.norm((fitted.axes * fitted.sds)[self.of_parts], axis=1) > _OPEN).any():
+            point[self.of_parts] = problem.first_guess()[self.of_parts]
+        return point

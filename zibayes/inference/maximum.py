@@ -1,0 +1,147 @@
+"""Choose the limits of a maximum: adjust for its dispersions, and profile wherever the likelihood is not quadratic."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.exceptions import MultipleOptimaWarning
+from zibayes.inference.adjustment import adjusted
+from zibayes.inference.dispersions import Dispersions
+from zibayes.inference.intervals import normal_quantile
+from zibayes.inference.likelihood import USUAL_LEVEL, Profile
+from zibayes.inference.profile.region import Region
+from zibayes.inference.wald import FixedDegrees, Wald
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+
+# The likelihood's shape is judged at one level, whatever is asked for, so that limits and p-values agree.
+_MULTIPLE = normal_quantile(USUAL_LEVEL)
+_TOLERANCE = 0.1  # of a limit's distance from the estimate; skewness within it costs under 0.5% of coverage
+# Each search costs a few Hessians, so these keep the limits within a fixed multiple of the fit's cost.
+_MOST_PROFILED, _MOST_PROBED = 40, 200  # coefficients
+_LOOSE_VARIANCE = 0.4  # the SE of its log, above which the delta method fails for what depends on it
+
+
+def _departures(region: Region) -> Array:
+    """Return, for each coefficient, by what share the likelihood puts its Wald limits in the wrong place."""
+    problem, peak = region.maximum.specification.problem, region.peak
+    rows = problem.coordinates.data_from_internal
+    found = np.where(peak.mapped(rows).unbounded, np.inf, 0.0)
+    surface, covariance = region.surface(), peak.root @ peak.root.T
+    # On the internal scale an intercept is at the mean of the data, and so tells of other functions than the data's own.
+    for own, asked in (
+        (rows, found == 0),
+        (np.eye(len(rows)), problem.coordinates.is_intercept & (found == 0)),
+    ):
+        paths = own[asked] @ covariance
+        paths *= _MULTIPLE / np.sqrt((paths * own[asked]).sum(axis=1, keepdims=True))
+        falls = surface.falls_and_gradients(peak.point + np.vstack([paths, -paths]))[0].reshape(2, -1)
+        found[asked] = np.maximum(
+            found[asked], np.abs(np.sqrt(2 * np.fmax(falls, 0.0)) / _MULTIPLE - 1).max(axis=0)
+        )
+    dispersions = Dispersions.of(problem)
+    found[dispersions.positions[dispersions.relative_errors(peak) > _LOOSE_VARIANCE]] = np.inf
+    return found
+
+
+def _worst(departures: Array) -> Array:
+    """Return which coefficients to profile."""
+    ranks = np.argsort(np.argsort(-departures, kind="stable"))
+    return (departures > _TOLERANCE) & (ranks < _MOST_PROFILED)
+
+
+def _may_have_peaks(maximum: Maximum, departures: Array) -> bool:
+    """Return whether to search for other maxima. They come of structural zeros that can move to other rows."""
+    problem = maximum.specification.problem
+    is_inflation = np.array([part.inflation for part in problem.parts]) & problem.family.zeros.is_latent
+    is_loose = (departures[is_inflation] > _TOLERANCE).any() and is_inflation.sum() > 1
+    has_rivals = any(own.startswith(MultipleOptimaWarning.__name__) for own in maximum.warnings)
+    is_weak = problem.family.is_weakly_identified(problem.distinct) and departures.max() > _TOLERANCE
+    return bool(is_loose or has_rivals or is_weak) and maximum.specification.random is None
+
+
+def _profiled(wald: Wald, region: Region, of_dispersions: Profile | None) -> Profile:
+    """Return the same limits, but by profile for the coefficients whose own are not to be trusted."""
+    maximum, size = region.maximum, len(region.peak.point)
+    problem, departures = maximum.specification.problem, np.zeros(size)
+    if size <= _MOST_PROBED:
+        departures = _departures(region)
+        region = replace(region, thorough=_may_have_peaks(maximum, departures))
+    if len(region.peaks(_MULTIPLE**2 / 2)) > 1 or (
+        region.thorough and problem.family.is_weakly_identified(problem.distinct)
+    ):
+        departures += 2 * _TOLERANCE
+    profile = Profile(
+        wald.gaussian,
+        wald.degrees,
+        fitted=wald.fitted,
+        region=region,
+        profiled=_worst(departures),
+        of_dispersions=of_dispersions,
+    )
+    if (found := profile.searched(USUAL_LEVEL)) is None:
+        return profile
+    # A coefficient can be quadratic near the estimate, and yet leave its limits in a far part of the region.
+    columns, is_inside = wald.summary(USUAL_LEVEL), found.points.fall < _MULTIPLE**2 / 2 + 0.01
+    values = found.points.at[is_inside] @ profile.to_data.T
+    beyond = np.maximum(columns["lower"] - values, values - columns["upper"]).max(axis=0)
+    profiled = _worst(np.fmax(departures, 2 * beyond / (columns["upper"] - columns["lower"])))
+    return (
+        profile
+        if np.array_equal(profiled, profile.profiled)
+        else replace(profile, profiled=profiled, by_level={})
+    )
+
+
+def _description(maximum: Maximum, is_adjusted: bool, profiled: Array) -> str:
+    terms: dict[str, list[str]] = {}
+    for (part, term), is_profiled in zip(maximum.specification.names, profiled, strict=False):
+        terms.setdefault(part, []).extend([term] * bool(is_profiled))
+    counts = Counter(part for part, _ in maximum.specification.names)
+    named = [
+        part if len(own) == counts[part] else f"{part} ({', '.join(own)})"
+        for part, own in terms.items()
+        if own
+    ]
+    kind = (
+        "profile limits"
+        if named == list(counts)
+        else "Wald limits" + f", or profile limits in {' and '.join(named)}" * bool(named)
+    )
+    return kind + ", with the Cox-Reid adjustment and Satterthwaite's t" * is_adjusted
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def likelihood_uncertainty(maximum: Maximum) -> Wald:
+    """Return the default limits and tests."""
+    wald = Wald(maximum.on_data_scale)
+    if not maximum.converged:
+        return wald
+    of_dispersions, problem = None, maximum.specification.problem
+    if (found := adjusted(maximum)) is not None:
+        peak, widened = (
+            own.mapped(problem.coordinates.data_from_internal) for own in (found.peak, found.widened)
+        )
+        wald = Wald(widened, found.degrees, fitted=maximum.on_data_scale)
+        region, own = Region(maximum, found.penalty, found.peak), found.penalty.dispersions.positions
+        of_dispersions = Profile(
+            peak, fitted=wald.fitted, region=region, profiled=np.isin(range(len(peak.point)), own)
+        )
+    profile = _profiled(wald, Region(maximum, maximum.objective.prior, maximum.internal), of_dispersions)
+    profiled = profile.profiled | of_dispersions.profiled if of_dispersions else profile.profiled
+    return replace(profile, description=_description(maximum, found is not None, profiled))
+
+
+def plain_profile(maximum: Maximum) -> Profile:
+    """Return likelihood-ratio limits and tests for everything, against chi-square."""
+    region = Region(
+        maximum, None, maximum.internal, thorough=maximum.specification.random is None, tolerance=1e-5
+    )
+    every = np.ones(len(maximum.internal.point), dtype=bool)
+    description = "profile limits; z and p_value are by likelihood ratio"
+    return Profile(
+        maximum.on_data_scale, FixedDegrees(), description, region=region, profiled=every, exact=True
+    )
