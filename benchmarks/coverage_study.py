@@ -11,14 +11,17 @@ import warnings
 import zlib
 from collections import Counter
 
+import coverage_clusters
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+import coverage_designs
 import zibayes as zb
 from common import markdown, parser_of, publish, published
-from coverage_designs import DESIGNS, IDLE
+from coverage_designs import IDLE
 
+DESIGNS = coverage_designs.DESIGNS | coverage_clusters.DESIGNS
 PAGE, TABLE = "coverage.md", "coverage"
 ITEM = ["kind", "item"]
 COVERED = {

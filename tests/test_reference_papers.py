@@ -38,13 +38,10 @@ def test_biochemists_poisson_hurdle():
 
 def test_salamanders_sandwiches():
     model = zb.ZIP("count ~ mined + cover", SALAMANDERS, zero="~ mined")
-    with pytest.warns(
-        zb.ApproximationWarning, match="main: cover"
-    ):  # the jackknife's SE is 1.4 times this one
-        by_site = model.robust(cluster="site").summary()
+    by_site = model.robust(cluster="site", jackknife=False).summary()
     np.testing.assert_allclose(by_site.estimate, numbers("0.2452 1.1037 -0.2016 1.3369 -1.9251"), atol=1e-3)
     np.testing.assert_allclose(by_site.se, numbers("0.17696 0.19515 0.06827 0.27916 0.33812"), rtol=5e-4)
-    hc0 = model.robust().summary().se * np.sqrt(643 / 644)
+    hc0 = model.robust(jackknife=False).summary().se * np.sqrt(643 / 644)
     np.testing.assert_allclose(hc0, numbers("0.18620 0.22167 0.09810 0.19281 0.22902"), rtol=5e-4)
 
 
@@ -54,7 +51,7 @@ def test_nhanes(outside):
         model = zb.ZIB(
             "HI_CHOL ~ agecat + C(RIAGENDR)", pd.read_csv(outside / "nhanes_cholesterol.csv"), zero=None
         )
-    fit = model.robust("SDMVPSU", "SDMVSTRA", "WTMEC2YR")
+    fit = model.robust("SDMVPSU", "SDMVSTRA", "WTMEC2YR", jackknife=False)
     np.testing.assert_allclose(fit.coef, numbers("-4.8459 2.2801 3.2120 3.0357 0.2056"), atol=1e-3)
     np.testing.assert_allclose(
         fit.summary().se, numbers("0.28616 0.33000 0.35757 0.35009 0.08632"), rtol=5e-4

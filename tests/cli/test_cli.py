@@ -189,6 +189,13 @@ def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
         assert status != 0 and message in error
 
 
+def test_the_plain_sandwich_can_be_asked_for(run):
+    line = "fit data.csv --formula 'y ~ x' --trials n --method robust --cluster g --no-jackknife --out out"
+    assert run(line, ZIB.data)[0] == 0
+    fit = zb.ZIB("y ~ x", ZIB.data, trials="n").robust("g", jackknife=False)
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv").se, fit.summary().se)
+
+
 def test_a_stratum_with_one_cluster(run):
     data = ZIB.data.assign(h=np.where(ZIB.data.g == ZIB.data.g.min(), 9, ZIB.data.g % 2))
     line = "fit data.csv --formula 'y ~ x' --trials n --method robust --cluster g --strata h --out out"

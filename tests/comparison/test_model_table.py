@@ -55,7 +55,7 @@ def test_it_says_what_each_number_is():
     assert frame.loc["model"]["Model 1"].tolist() == ["y", "Zero-inflated Poisson", "600", "140", "", "", ""]
     assert frame.loc["random effects"].index.tolist() == ["SD of Intercept by site"]
     for words in (
-        "(clustered by g, t on 139 df) [Model 1]",
+        "(clustered by g, t on Bell-McCaffrey df) [Model 1]",
         "Counts: mean of y",
         "probability of a zero [Model 2]",
     ):

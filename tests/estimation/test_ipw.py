@@ -83,11 +83,11 @@ def test_ipw_refusals_and_extreme_weights():
         model.ipw("~ f")
 
 
-def test_ipw_names_a_level_with_few_complete_rows():
+def test_ipw_names_a_level_with_one_complete_row():
     case = BY_NAME["zip"]
-    rare = case.data.index.isin(case.data.index[(case.data.y > 0) & (case.data.index % 4 > 0)][:3])
+    rare = case.data.index.isin(case.data.index[(case.data.y > 0) & (case.data.index % 4 > 0)][:1])
     data = case.data.assign(x=case.data.x.where(case.data.index % 4 > 0), rare=rare)
     with pytest.warns(zb.DataWarning):
         model = case.model(data, "x + rare")
-    with pytest.warns(zb.ApproximationWarning, match=r"\[main: rare\] rest on very few of the complete rows"):
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: rare\] rest on a single row"):
         model.ipw("~ y")

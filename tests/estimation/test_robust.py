@@ -1,7 +1,5 @@
 """Sandwich covariances: by row, by cluster and for surveys."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +14,7 @@ from zibayes.context import quietly
 
 ZIP, CLUSTERED = BY_NAME["zip"], BY_NAME["clustered"]
 DESIGN = {"cluster": "psu", "strata": "stratum", "sampling_weights": "w"}
+PLAIN = DESIGN | {"jackknife": False}
 
 
 def surveyed(data):
@@ -50,23 +49,24 @@ def by_hand(case, data, coef, used=slice(None)):
 
 
 @over([case for case in CASES if case.name not in VARIANTS])
-@pytest.mark.filterwarnings("ignore:.*rest on very few")
 @pytest.mark.slow
 def test_every_family_has_the_sandwich_of_its_independent_likelihood(case):
     data = surveyed(case.data).head(120 if case.name == "fractional" else 600)
-    fit = case.model(data).robust(**DESIGN)
+    fit = case.model(data).robust(**PLAIN)
     step, covariance = by_hand(case, data, fit.coef)
     np.testing.assert_allclose(step, 0, atol=1e-5)
     np.testing.assert_allclose(fit.cov, covariance, rtol=2e-3, atol=1e-6)
+    corrected = fit.model.robust(**DESIGN).summary().se / fit.summary().se
+    assert corrected.between(1, 1.3).all()
 
 
 def test_by_row_and_by_cluster_as_statsmodels():
     model, theirs = ZIP.model(DATA, zero=None), smf.poisson("y ~ x", DATA)
     np.testing.assert_allclose(
-        model.robust().cov, theirs.fit(cov_type="HC0", disp=0).cov_params() * 600 / 599
+        model.robust(jackknife=False).cov, theirs.fit(cov_type="HC0", disp=0).cov_params() * 600 / 599
     )
     clustered = theirs.fit(cov_type="cluster", cov_kwds={"groups": DATA.g, "use_correction": False}, disp=0)
-    np.testing.assert_allclose(model.robust("g").cov, clustered.cov_params() * 140 / 139)
+    np.testing.assert_allclose(model.robust("g", jackknife=False).cov, clustered.cov_params() * 140 / 139)
     pd.testing.assert_frame_equal(
         CLUSTERED.model().robust().summary(), CLUSTERED.model().robust("g").summary()
     )
@@ -77,7 +77,7 @@ def test_a_surveys_dropped_clusters_still_count(tmp_path):
     with pytest.warns(zb.DataWarning):
         model = ZIP.model(DATA.assign(x=DATA.x.where(kept)))
     fit, unweighted = model.robust(**DESIGN), ZIP.model(DATA.assign(w=DATA.w * kept)).robust(**DESIGN)
-    np.testing.assert_allclose(fit.cov, by_hand(ZIP, DATA, fit.coef, kept)[1], rtol=1e-4)
+    np.testing.assert_allclose(model.robust(**PLAIN).cov, by_hand(ZIP, DATA, fit.coef, kept)[1], rtol=1e-4)
     pd.testing.assert_frame_equal(fit.summary(), unweighted.summary(), rtol=1e-6)
     pd.testing.assert_frame_equal(fit.effects(), unweighted.effects(), rtol=1e-5)
     assert "35 independent clusters in 7 strata" in repr(fit) and "124 independent" in repr(model.robust("g"))
@@ -126,7 +126,10 @@ def test_a_bootstrap_gives_lonely_clusters_their_share():
 def test_rows_of_weight_0_decide_nothing_but_how_many_clusters_were_drawn(tmp_path):
     kept = (DATA.f != "u") & (DATA.x > 0) & (DATA.g < 100)
     data = DATA.assign(w=DATA.w * kept)
-    fit, alone = (ZIP.model(own, "x + f").robust("g", sampling_weights="w") for own in (data, data[kept]))
+    fit, alone = (
+        ZIP.model(own, "x + f").robust("g", sampling_weights="w", jackknife=False)
+        for own in (data, data[kept])
+    )
     pd.testing.assert_series_equal(fit.coef, alone.coef)
     drawn, used = 140, data.g[kept].nunique()
     np.testing.assert_allclose(fit.cov * (drawn - 1) / drawn, alone.cov * (used - 1) / used)
@@ -152,8 +155,8 @@ def test_frequency_weights_are_repeated_rows(design):
     pd.testing.assert_frame_equal(weighted.effects(), repeated.effects(), rtol=1e-5)
 
 
-def test_all_that_follows_takes_t_and_the_weights():
-    fit, t = ZIP.model(DATA, "x + f").robust(**DESIGN), stats.t(28)
+def test_all_that_follows_the_plain_sandwich_takes_t_and_the_weights():
+    fit, t = ZIP.model(DATA, "x + f").robust(**PLAIN), stats.t(28)
     for table in (fit.summary(), fit.effects(), fit.derive(lambda coef: coef.iloc[1] + coef.iloc[2])):
         np.testing.assert_allclose(table.upper - table.estimate, t.ppf(0.975) * table.se)
     summary, tests = fit.summary(), fit.anova()
@@ -178,7 +181,7 @@ def test_all_that_follows_takes_t_and_the_weights():
 
 def test_the_bootstrap_draws_clusters_within_strata():
     """With two clusters a stratum, drawing two would give 0.71 of the SE."""
-    fit = ZIP.model(DATA.assign(psu=DATA.g // 35 % 2, stratum=DATA.g % 35)).robust(**DESIGN)
+    fit = ZIP.model(DATA.assign(psu=DATA.g // 35 % 2, stratum=DATA.g % 35)).robust(**PLAIN)
     table = fit.bootstrap(300, seed=1, progressbar=False).summary()
     np.testing.assert_allclose(table.se, fit.summary().se, rtol=0.15)
     np.testing.assert_allclose(table.upper - table.estimate, stats.t.ppf(0.975, 35) * table.se)
@@ -190,10 +193,7 @@ def test_the_jackknife_is_that_of_refits(strata):
         psu=DATA.g % 14, stratum=DATA.g % 2 * (strata is not None), x=DATA.x + 4 * (DATA.g % 14 == 0)
     )
     model, expected = ZIP.model(data), 0.0
-    with pytest.warns(zb.ApproximationWarning, match="very few"):
-        plain = model.robust("psu", strata)
-    with quietly():
-        fit = model.robust("psu", strata, jackknife=True)
+    plain, fit = (model.robust("psu", strata, jackknife=own) for own in (False, True))
     for psu, stratum in data.groupby("psu").stratum.first().items():
         size = data.psu[data.stratum == stratum].nunique()
         rest = data.assign(k=np.where(data.stratum == stratum, size, size - 1))[data.psu != psu]
@@ -208,12 +208,9 @@ def test_weak_identification_does_not_pass_for_few_clusters():
     assert zb.ZIOrdinal("y ~ Infl + Type + Cont", data, weights="Freq").robust().warnings == ()
 
 
-def test_what_rests_on_few_clusters_is_named():
-    with pytest.warns(zb.ApproximationWarning, match=r"\[main: I\(g < 2\)\] rest on very few"):
-        ZIP.model(DATA, "x + I(g < 2)").robust("g")
-    with pytest.warns(zb.ApproximationWarning, match="very few"):
-        fit = ZIP.model(DATA, "C(stratum)").robust("psu")
-    with pytest.warns(zb.ApproximationWarning, match="more coefficients than the 4 degrees"):
+def test_a_term_with_more_coefficients_than_clusters_has_no_test():
+    fit = ZIP.model(DATA, "C(stratum)").robust("psu")
+    with pytest.warns(zb.ApproximationWarning, match="more coefficients than the degrees of freedom"):
         assert fit.anova().p_value.isna().tolist() == [True, False, True, False]
 
 
@@ -250,21 +247,23 @@ def test_what_is_refused(call, message):
         call()
 
 
-@pytest.mark.parametrize("jackknife", [False, True])
+@pytest.mark.parametrize("jackknife", [None, False, True])
 @pytest.mark.parametrize("name", ["zip", "ordinal"])
 def test_a_level_that_one_large_cluster_holds_is_named(name, jackknife):
     case = BY_NAME[name]
     data = case.data.assign(site=case.data.g.where(case.data.g % 2 > 0, -1))
     with pytest.warns(zb.ApproximationWarning) as caught:
         case.model(data, "x + I(site < 0)", zero=None).robust("site", jackknife=jackknife)
-    assert re.search(r"main: I\(site < 0\)\] .* as few as 1\.", str(caught[0].message))
-    assert ["In 1 refit of the jackknife" in str(own.message) for own in caught[1:]] == [True] * jackknife
+    assert "main: I(site < 0)] rest on a single cluster" in str(caught[-1].message)
+    assert ["In 1 refit of the jackknife" in str(own.message) for own in caught[:-1]] == [True] * bool(
+        jackknife
+    )
 
 
 def test_a_joint_test_tells_of_refits_that_ran_off():
     data = DATA.assign(site=DATA.g % 30, y=DATA.y.where((DATA.f != DATA.f[0]) | (DATA.g % 30 == 0), 0))
     with quietly():
-        fit = ZIP.model(data, "C(f)", zero=None).robust("site")
+        fit = ZIP.model(data, "C(f)", zero=None).robust("site", jackknife=False)
     with pytest.warns(zb.ApproximationWarning, match="In 1 refit of the jackknife.*joint tests"):
         fit.anova()
 
@@ -278,7 +277,7 @@ def test_a_bootstrap_does_not_call_its_errors_the_jackknifes():
 def test_clusters_of_zeros_lend_a_hurdles_main_part_nothing():
     rng, g = np.random.default_rng(1), np.r_[np.zeros(1000, int), np.repeat(np.arange(1, 81), 10)]
     y = rng.poisson(3, len(g)) * ((g == 0) | (g > 20))
-    with pytest.warns(zb.ApproximationWarning, match=r"\[main: arm.* as few as 1\."):
+    with pytest.warns(zb.ApproximationWarning, match=r"\[main: arm\] rest on a single cluster"):
         zb.Hurdle("y ~ arm", {"g": g, "arm": g <= 20, "y": y}).robust("g")
 
 
@@ -295,12 +294,11 @@ def test_it_does_not_point_to_a_test_that_would_refuse_it():
     assert "zb.lr_test" in repr(zinb.mle) and "zb.lr_test" not in repr(zinb.model().robust())
 
 
-def test_a_slope_that_one_cluster_mostly_decides_is_named():
+def test_a_slope_that_one_cluster_mostly_decides_has_few_degrees_of_freedom():
     g = np.repeat(np.arange(30), 100)
     x = np.where(g == 0, np.resize(np.linspace(-3, 3, 100), len(g)), g / 58 - 0.25)
     data = {"g": g, "x": x, "y": np.random.default_rng(0).poisson(20 * np.exp(0.1 * x))}
-    with pytest.warns(zb.ApproximationWarning, match=r"\[main: x\] rest on very few"):
-        zb.ZIP("y ~ x", data, zero=None).robust("g")
+    assert zb.ZIP("y ~ x", data, zero=None).robust("g").anova().denominator_df["main", "x"] < 2
 
 
 def test_no_cluster_of_many_alike_seems_to_decide_alone():

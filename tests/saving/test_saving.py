@@ -130,8 +130,7 @@ def test_awkward_data_survive(tmp_path, index):
 
 def test_a_loaded_weighted_fit_can_be_bootstrapped():
     fit = zb.load(HERE / "format1" / "zip.zibayes")
-    with pytest.warns(zb.ApproximationWarning, match="very few"):  # at the ends of its spline
-        np.testing.assert_allclose(fit.model.ipw("~ y + z").coef, fit.coef, atol=1e-6)
+    np.testing.assert_allclose(fit.model.ipw("~ y + z").coef, fit.coef, atol=1e-6)
     assert len(fit.bootstrap(10, seed=1, progressbar=False).refits) == 10
 
 

@@ -106,7 +106,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     method.add_argument(
         "--lonely-psu", choices=["fail", "adjust"], help="for robust, if a stratum has one cluster"
     )
-    method.add_argument("--jackknife", action="store_true", help="for robust, with few clusters")
+    method.add_argument(
+        "--jackknife",
+        action=argparse.BooleanOptionalAction,
+        help="for robust: the jackknife, or the plain sandwich; default: a sandwich corrected for few clusters",
+    )
     method.add_argument("--correlation", help="for gee: the working correlation")
     method.add_argument("--occasion", metavar="COLUMN", help="for gee with an unstructured correlation")
     method.add_argument(

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from zibayes.context import about
@@ -170,19 +169,22 @@ def _method(result: Result, style: Style) -> str:
     elif isinstance(result, Bootstrap):
         kind = f"bootstrap confidence intervals from {len(result.refits):,} resamples"
     elif isinstance(result, Solution):
-        kind = f"confidence intervals from a {'jackknife' if result.options.get('jackknife') else 'sandwich'} covariance"
+        covariance = (
+            result.equations.kind if isinstance(result.equations, Sandwich) else "bias-reduced (CR2) sandwich"
+        )
+        kind = f"confidence intervals from a {covariance} covariance"
     else:
         kind = wald_of(result).description.replace(
             "limits", "intervals" if result.method == "map" else "confidence intervals", 1
         )
-    if np.isfinite(result.covariance_df) and isinstance(estimate, Solution):
+    if isinstance(estimate, Solution) and isinstance(estimate.equations, Sandwich):
+        survey, is_corrected = estimate.equations.survey, estimate.equations.jackknife is None
         named = {key: style.labels.get(own, own) for key, own in estimate.named.items()}
         design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}
         details = [
             *(f"{design[key]} {own}" for key, own in named.items()),
-            *["lonely clusters adjusted"]
-            * (isinstance(estimate.equations, Sandwich) and bool(estimate.equations.survey.is_lonely.any())),
-            f"t on {result.covariance_df:,.0f} df",
+            *["lonely clusters adjusted"] * bool(survey.is_lonely.any()),
+            "t on Bell-McCaffrey df" if is_corrected else f"t on {survey.df:,.0f} df",
         ]
         kind += f" ({', '.join(details)})"
     return f"{method} with {style.level * 100:g}% {kind}"

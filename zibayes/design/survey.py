@@ -1,9 +1,11 @@
 """How the rows were sampled: in which clusters and strata, and with what weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zibayes.design import columns as cols
 from zibayes.design.design import Design
@@ -21,7 +23,12 @@ class Survey:
     stratum_of_cluster: Array
     copies: Array  # (cluster,): how many identical ones it stands for
     unit_weights: Array  # how much each unit counts in one copy of its cluster
-    sampling_weights: Array  # (unit,), with a mean of 1
+    sampling_weights: Array  # (unit,)
+
+    @classmethod
+    def simple(cls, copies: Array, cluster_of_unit: Array, weights: Array) -> "Survey":
+        """Return a survey of one stratum, in which a cluster has at most one unit."""
+        return cls(cluster_of_unit, np.zeros(len(copies), dtype=np.int64), copies, weights, weights)
 
     @property
     def sizes(self) -> Array:
@@ -39,7 +46,31 @@ class Survey:
         """For each cluster, whether it is the only one in its stratum."""
         return (self.sizes < 2)[self.stratum_of_cluster]
 
-    @property
+    @cached_property
+    def peers(self) -> Array:
+        """For each cluster, the size of the set that it is compared with: its stratum or, if it is lonely, all strata."""
+        return np.where(self.is_lonely, len(self.sizes), self.sizes[self.stratum_of_cluster])
+
+    @cached_property
+    def cluster_weights(self) -> Array:
+        """Each cluster's sampling weight: the factor by which its score's variance exceeds its information."""
+        totals, squares = (
+            np.bincount(self.cluster_of_unit, self.unit_weights * own, len(self.copies))
+            for own in (1.0, self.sampling_weights)
+        )
+        return np.divide(squares, totals, out=np.zeros(len(totals)), where=totals > 0)
+
+    def deviations(self, scores: Array) -> Array:
+        """Centre scores (cluster, coefficient) in their strata, and scale them so that their squares add up to a variance.
+
+        A lonely cluster is centred at the overall mean, which is 0, and is not scaled, as under
+        `lonely.psu="adjust"` in R's survey.
+        """
+        stratum, paired = self.stratum_of_cluster, ~self.is_lonely
+        mean = sparse.csr_array((self.copies * paired / self.peers, (stratum, np.arange(len(stratum)))))
+        return (scores - (mean @ scores)[stratum]) * np.sqrt(self.peers / (self.peers - paired))[:, None]
+
+    @cached_property
     def df(self) -> float:
         """The clusters less the strata. Empty clusters all have a score of 0, so a stratum's count as one."""
         used = self.sizes_with_rows

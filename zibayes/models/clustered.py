@@ -82,7 +82,8 @@ class ClusteredZIB(Model):
         """Fit a binary response by generalised estimating equations, with a sandwich covariance.
 
         Only the mean has to be right. There is no ``sigma``, and ``main`` is population-averaged among
-        susceptible clusters, like ``population_averaged()`` of the other fits.
+        susceptible clusters, like ``population_averaged()`` of the other fits. ``se`` and ``cov`` are the plain
+        sandwich. Limits and p-values are corrected for few clusters, as those of `robust` are.
 
         Parameters
         ----------

@@ -169,7 +169,8 @@ class Model(Immutable, Printable, ChecksKeywords):
         """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
 
         This removes the bias of dropping incomplete rows if whether a row is complete depends only on the
-        terms of `selection`. The covariance allows for the weights being estimated.
+        terms of `selection`. The covariance is the plain sandwich that allows for the weights being estimated.
+        Limits and p-values are corrected for small samples, as those of `robust` are.
 
         Parameters
         ----------
@@ -184,7 +185,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         Warns
         -----
         ApproximationWarning
-            If a weight is above 20.
+            If a weight is above 20, or a coefficient rests on a single row.
         """
         return EquationFit(self, self._call, solve(self._specification, "ipw", {"selection": selection}))
 
@@ -194,14 +195,15 @@ class Model(Immutable, Printable, ChecksKeywords):
         strata: str | None = None,
         sampling_weights: str | None = None,
         *,
-        jackknife: bool = False,
+        jackknife: bool | None = None,
         lonely_psu: str = "fail",
     ) -> EquationFit[Self]:
         """Fit by maximum likelihood, with a sandwich covariance: by row, by cluster, or for a survey.
 
-        Intervals, tests and bands use t, on the clusters less the strata as degrees of freedom. `Fit.effects`
-        averages with the sampling weights. For a part of a survey, keep all rows and give the others a weight
-        of 0: as with rows that have missing values, their clusters then still count as drawn.
+        By default the sandwich is bias-reduced (CR2), and each limit and test has its own degrees of freedom, so
+        that they keep their level with few or unequal clusters. `Fit.effects` averages with the sampling weights.
+        For a part of a survey, keep all rows and give the others a weight of 0: as with rows that have missing
+        values, their clusters then still count as drawn.
 
         Parameters
         ----------
@@ -212,9 +214,10 @@ class Model(Immutable, Printable, ChecksKeywords):
             The column of strata.
         sampling_weights : str, optional
             The column that says how much of the population each row stands for, on any scale.
-        jackknife : bool
-            Take the covariance from refits that leave out each cluster in turn. The plain sandwich, which
-            is that of R's sandwich and survey, is somewhat too small with under about 50 clusters.
+        jackknife : bool, optional
+            ``False`` gives the plain sandwich of R's sandwich and survey, which is too small with few clusters.
+            ``True`` takes the covariance from refits that leave out each cluster in turn. Both use t on the
+            number of clusters less the number of strata.
         lonely_psu : {"fail", "adjust"}
             What to do with a stratum that has only one cluster. ``"adjust"`` measures that cluster against the
             overall mean instead of its stratum's, as R's survey does, which errs towards wide intervals.
@@ -226,15 +229,17 @@ class Model(Immutable, Printable, ChecksKeywords):
         Warns
         -----
         ApproximationWarning
-            If a coefficient rests on so few clusters that its SE is too small.
+            If a coefficient rests on a single cluster, as when only one is treated.
         """
-        check_flag("jackknife", jackknife)
+        if jackknife is not None:
+            check_flag("jackknife", jackknife)
+            jackknife = bool(jackknife)
         check_choice("lonely_psu", lonely_psu, ("fail", "adjust"))
         options: Options = {
             "cluster": cluster,
             "strata": strata,
             "sampling_weights": sampling_weights,
-            "jackknife": bool(jackknife),
+            "jackknife": jackknife,
             "lonely_psu": lonely_psu,
         }
         return EquationFit(self, self._call, solve(self._specification, "robust", options))

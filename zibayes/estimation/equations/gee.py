@@ -9,13 +9,8 @@ import numpy as np
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.clusters import occasions
-from zibayes.estimation.equations.few_clusters import (
-    TOO_FEW_FOR_NORMAL,
-    Information,
-    differenced,
-    effective_clusters,
-    few_warnings,
-)
+from zibayes.design.survey import Survey
+from zibayes.estimation.equations.leverages import ClusterTerms
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
 from zibayes.estimation.optimiser.refit import warm_start
@@ -36,6 +31,18 @@ CORRELATIONS = (
     "conditional_exchangeable",
 )
 _MOST_STEPS = 200
+
+
+def _association_warnings(association: Array) -> list[ZibayesWarning]:
+    message = (
+        "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
+        'clusters. The estimate is then less precise than it could be; use "exchangeable".'
+    )
+    return (
+        [ApproximationWarning(message)]
+        if association.ndim and np.linalg.eigvalsh(association)[0] <= 0
+        else []
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +147,22 @@ class GEE:
             ).T @ solved.reshape(-1, len(point))
         return scores, information, association
 
-    def _information(self, point: Array, association: Array) -> Information:
-        """Each cluster's D'V⁻¹D."""
+    @cached_property
+    def survey(self) -> Survey:
+        """How the clusters were sampled."""
+        copies = self.problem.rows.weights
+        return Survey.simple(copies, np.arange(len(copies)), np.ones(len(copies)))
+
+    def cluster_terms(self, point: Array) -> ClusterTerms:
+        """Return each cluster's D'V⁻¹(y - mu) and D'V⁻¹D."""
+        scores, total, association = self._terms(point, self.survey.copies)
         at = self._standardise(point)
         solved = np.empty_like(at.slopes.T)
         for _, members in self._by_size():
             solved[members] = np.linalg.solve(self._working(at, association, members), at.slopes.T[members])
-        return lambda move: self._rows.per_unit(at.slopes * (solved @ move)).T
+        return ClusterTerms(
+            self.survey, scores, lambda move: self._rows.per_unit(at.slopes * (solved @ move)).T, total
+        )
 
     def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
         """Fisher scoring, with short steps, and shorter ones whenever it overshoots. The covariance is the model's own."""
@@ -174,23 +190,6 @@ class GEE:
             point, terms, last_step = point + damping * step, ahead, step
         return laplace(self.problem.objective(with_prior=False), point, terms[1]), converged
 
-    def _sparse_warnings(self, fitted: Gaussian, association: Array) -> list[ZibayesWarning]:
-        """Where too few clusters stand behind the SEs, or behind the working correlation."""
-        weights = self.problem.rows.weights
-        # The expected information shows a cluster's leverage; the observed, a solution that one cluster could overturn.
-        observed = differenced(lambda own: self._terms(own, weights)[0], fitted.point)
-        both = self._information(fitted.point, association), observed
-        counts = np.min([effective_clusters(self.problem, fitted, own, weights) for own in both], axis=0)
-        advice = "Merge rare levels, or use mle() or sample()."
-        warnings = few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "clusters", advice)
-        if association.ndim and np.linalg.eigvalsh(association)[0] <= 0:
-            message = (
-                "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
-                'clusters. The estimate is then less precise than it could be; use "exchangeable".'
-            )
-            warnings.append(ApproximationWarning(message))
-        return warnings
-
     @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The solution with its sandwich covariance, and facts about it."""
@@ -206,7 +205,7 @@ class GEE:
         gaussian = fitted.with_sandwich((scores.T * weights) @ scores)
         warnings = boundary_warnings(self.problem, gaussian)
         if converged:
-            warnings += self._sparse_warnings(fitted, association)
+            warnings += _association_warnings(association)
         else:
             advice = "Do not report this fit; try a conditional working correlation, or mle()."
             warnings.append(

@@ -6,12 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
-from zibayes.estimation.equations.few_clusters import (
-    TOO_FEW_FOR_NORMAL,
-    differenced,
-    effective_clusters,
-    few_warnings,
-)
+from zibayes.design.survey import Survey
+from zibayes.estimation.equations.leverages import ClusterTerms, differenced
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
@@ -60,33 +56,48 @@ class Weighting:
         """How many rows of the population each complete row stands for."""
         return self.problem.rows.weights / self._fitted_chances[self._complete]
 
-    def _scores(self, point: Array) -> Array:
-        """(complete row, coefficient), each over its chance."""
-        assert isinstance(self.problem.likelihood, RowLikelihood)
-        scores = self.problem.likelihood.scores(point)[:, self.problem.distinct_of_unit]
-        return (scores / self._fitted_chances[self._complete]).T
+    @cached_property
+    def survey(self) -> Survey:
+        """Each row is a cluster, and an incomplete one is empty."""
+        weights = 1 / self._fitted_chances[self._complete]
+        return Survey.simple(self.selection.rows.weights, np.flatnonzero(self._complete), weights)
 
-    def _meat(self, point: Array) -> Array:
-        """The variance of the weighted score, less what estimating the weights takes out of it."""
+    @cached_property
+    def _objective(self) -> Objective:
+        return Objective(self.problem.likelihood.reweighted(self._merged(self.row_weights)))
+
+    def _scores(self, point: Array) -> Array:
+        """(row, coefficient): each complete row's score over its chance, and 0 for the others."""
+        assert isinstance(self.problem.likelihood, RowLikelihood)
+        scores, found = self.problem.likelihood.scores(point), np.zeros((len(self._complete), len(point)))
+        found[self._complete] = (scores[:, self.problem.distinct_of_unit] * self.survey.sampling_weights).T
+        return found
+
+    def _projected(self, scores: Array) -> tuple[Array, Array]:
+        """Regress the weighted scores on those of the selection model. Return the residuals, and the variance explained."""
         frequency, chance, columns = self.selection.rows.weights, self._fitted_chances, self._columns
-        weighted = np.zeros((len(point), len(chance)))
-        weighted[:, self._complete] = self._scores(point).T
-        cross = (weighted * frequency * (1 - chance)) @ columns.T
+        cross = (scores.T * frequency * (1 - chance)) @ columns.T
         regression = cross @ np.linalg.pinv(
             (columns * frequency * chance * (1 - chance)) @ columns.T, rcond=1e-9
         )
-        meat = (weighted * frequency) @ weighted.T - regression @ cross.T
-        if np.linalg.eigvalsh(meat)[0] > -1e-9:
-            return meat
-        # In a small sample that difference can fail to be a variance. This sum of squares has the same limit.
-        residuals = weighted - regression @ (columns * (self._complete - chance))
-        return (residuals * frequency) @ residuals.T
+        return scores - (regression @ (columns * (self._complete - chance))).T, regression @ cross.T
+
+    def _meat(self, point: Array) -> Array:
+        """The variance of the weighted score, less what estimating the weights takes out of it."""
+        frequency, scores = self.selection.rows.weights, self._scores(point)
+        residuals, explained = self._projected(scores)
+        meat = (scores.T * frequency) @ scores - explained
+        # In a small sample that difference can fail to be a variance. The residuals' squares have the same limit.
+        return meat if np.linalg.eigvalsh(meat)[0] > -1e-9 else (residuals.T * frequency) @ residuals
+
+    def cluster_terms(self, point: Array) -> ClusterTerms:
+        """Return each row's score, less what estimating the weights takes out of it, and its observed information."""
+        scores, information = self._projected(self._scores(point))[0], differenced(self._scores, point)
+        return ClusterTerms(self.survey, scores, information, self._objective.information(point))
 
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The weighted estimate with its covariance, and facts about it."""
-        found = estimate(
-            self.problem, Objective(self.problem.likelihood.reweighted(self._merged(self.row_weights)))
-        )
+        found = estimate(self.problem, self._objective)
         chance, warnings = self._fitted_chances, list(found.warnings)
         largest, hopeless = 1 / chance[self._complete].min(), int((chance < 1e-4).sum())
         if largest > _EXTREME_WEIGHT or hopeless:
@@ -99,11 +110,6 @@ class Weighting:
             warnings.append(
                 ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
             )
-        elif found.converged:
-            information = differenced(self._scores, found.gaussian.point)
-            counts = effective_clusters(self.problem, found.gaussian, information, self.problem.rows.weights)
-            advice = "Merge rare levels, or use a simpler model."
-            warnings += few_warnings(self.problem, counts, TOO_FEW_FOR_NORMAL, "complete rows", advice)
         facts = [
             f"{self.selection.nobs:,} rows in the selection model; weights from {1 / chance[self._complete].max():.2f} to {largest:.2f}"
         ]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.few_clusters import differenced, effective_clusters, few_warnings
+from zibayes.estimation.equations.leverages import ClusterTerms, differenced
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import Refitter
@@ -19,8 +19,8 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
-_FEW, _VERY_FEW, _TOO_FEW = 20.0, 5.0, 2.5  # clusters that a coefficient rests on, in effect
 _MANY = 100  # clusters
+_KINDS = {None: "bias-reduced (CR2) sandwich", False: "plain sandwich", True: "jackknife"}
 
 
 def _failure_warnings(failed: int, understated: str) -> list[ZibayesWarning]:
@@ -37,7 +37,14 @@ class Sandwich:
 
     problem: Problem
     survey: Survey
-    jackknife: bool
+    jackknife: (
+        bool | None
+    )  # None is for the bias-reduced sandwich, which `solve` puts in place of the plain one
+
+    @property
+    def kind(self) -> str:
+        """The name of the covariance."""
+        return _KINDS[self.jackknife]
 
     @property
     def row_weights(self) -> Array:
@@ -62,30 +69,24 @@ class Sandwich:
         each = rows.per_unit(rows.columns * likelihood.predictor_slopes(point)[rows.predictor])
         return self._members @ each.T
 
-    @cached_property
-    def _peers(self) -> Array:
-        """For each cluster, the size of the set that it is left out of: its stratum or, if it is lonely, all strata."""
-        survey = self.survey
-        return np.where(survey.is_lonely, len(survey.sizes), survey.sizes[survey.stratum_of_cluster])
+    def cluster_terms(self, point: Array) -> ClusterTerms:
+        """Return each cluster's score and observed information."""
+        information = differenced(self._scores, point)
+        return ClusterTerms(self.survey, self._scores(point), information, self._objective.information(point))
 
     def _steps(self, fitted: Gaussian) -> Array:
-        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up.
-
-        A lonely cluster is centred at the overall mean of the scores, which is 0. Its step is scaled so that it
-        enters the sandwich with a weight of 1, as under `lonely.psu="adjust"` in R's survey.
-        """
-        survey, scores, root = self.survey, self._scores(fitted.point), fitted.root
-        stratum, shares = survey.stratum_of_cluster, survey.copies * ~survey.is_lonely / self._peers
-        mean = sparse.csr_array((shares, (stratum, np.arange(len(stratum)))))
-        scale = (self._peers / (self._peers - 1)) ** np.where(survey.is_lonely, 0.5, 1.0)
-        return ((mean @ scores)[stratum] - scores) @ root @ root.T * scale[:, None]
+        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
+        peers, root = self.survey.peers[:, None], fitted.root
+        return (
+            -self.survey.deviations(self._scores(fitted.point)) @ root @ root.T * np.sqrt(peers / (peers - 1))
+        )
 
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
         """The same by refits; and how many of those ran off or lost a level, and so stay at first order."""
         survey, steps, failed = self.survey, self._steps(fitted), 0
         refit_to = self.resampler(fitted).refit
         for g, stratum in enumerate(survey.stratum_of_cluster):
-            frequencies, size = survey.copies - (np.arange(len(steps)) == g), self._peers[g]
+            frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.peers[g]
             frequencies[survey.stratum_of_cluster == stratum] *= size / (size - 1)
             if (refit := refit_to(frequencies)) is None or refit.lacks_level:
                 failed += 1
@@ -95,32 +96,16 @@ class Sandwich:
 
     def _spread(self, steps: Array) -> Array:
         """Of first-order steps this is the sandwich, and of refitted ones the jackknife."""
-        return (steps.T * (self.survey.copies * (self._peers - 1) / self._peers)) @ steps
+        return (steps.T * (self.survey.copies * (1 - 1 / self.survey.peers))) @ steps
 
-    def _warnings(self, counts: Array, failed: int) -> list[ZibayesWarning]:
-        advice = (
-            "Merge rare levels, leave out a factor that names the clusters, or model those by a random term."
-        )
-        advice = advice if counts.min() < _TOO_FEW else "Use jackknife=True."
-        few = few_warnings(
-            self.problem, counts, _TOO_FEW if self.jackknife else _VERY_FEW, "clusters", advice
-        )
-        return few + _failure_warnings(failed, "the SEs")
-
-    def _facts(self, fewest: float) -> list[str]:
+    def _facts(self) -> list[str]:
         sizes = self.survey.sizes
         strata = f" in {len(sizes):,} strata" * (len(sizes) > 1)
         if (used := self.survey.sizes_with_rows.sum()) < sizes.sum():
             strata += f", {used:,.0f} of them with rows that are used"
-        facts = [
-            f"{'jackknife' if self.jackknife else 'sandwich'} SEs from {plural(sizes.sum(), 'independent cluster')}{strata}"
-        ]
+        facts = [f"{self.kind} SEs from {plural(sizes.sum(), 'independent cluster')}{strata}"]
         if lonely := self.survey.is_lonely.sum():
             facts.append(f"{plural(lonely, 'cluster')} alone in a stratum, measured against the overall mean")
-        if fewest < _FEW and not self.jackknife:
-            facts.append(
-                f"a coefficient rests on {fewest:.1f} of them in effect, so intervals may be too narrow; those of jackknife=True are wider"
-            )
         return facts
 
     @one_blas_thread()
@@ -133,22 +118,17 @@ class Sandwich:
             )
         found = estimate(self.problem, self._objective)
         if (fitted := found.gaussian).flat.all():
-            return found, self._facts(np.inf)
-        counts = effective_clusters(
-            self.problem, fitted, differenced(self._scores, fitted.point), self.survey.copies
-        )
+            return found, self._facts()
         steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
-        gaussian, warnings = fitted.with_covariance(self._spread(steps)), self._warnings(counts, failed)
-        return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts(
-            counts.min()
-        )
+        gaussian, warnings = fitted.with_covariance(self._spread(steps)), _failure_warnings(failed, "the SEs")
+        return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts()
 
     @one_blas_thread()
     def for_joint_tests(self, robust: Gaussian) -> Gaussian:
         """The plain sandwich's shortfall adds up over several coefficients, so among few clusters they get the jackknife."""
         survey = self.survey
         is_few = survey.sizes_with_rows.sum() <= _MANY and len(survey.copies) <= limits.JACKKNIFE_CLUSTERS
-        if self.jackknife or not is_few or robust.flat.all():
+        if self.jackknife is not False or not is_few or robust.flat.all():
             return robust
         fitted = robust.with_covariance(
             np.linalg.pinv(self._objective.information(robust.point), hermitian=True)

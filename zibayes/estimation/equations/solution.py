@@ -10,14 +10,16 @@ from zibayes.design.formula import ResolvedFormula
 from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
+from zibayes.estimation.equations.leverages import Leverages, find_leverages
 from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import selection_design, weighting
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
-from zibayes.exceptions import ZibayesError, raise_warnings
+from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.rows import Array
+from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 Options = Mapping[str, str | bool | None]  # the arguments of the method
@@ -37,8 +39,12 @@ class Solution(PointEstimate):
         return self.equations.row_weights
 
     @property
-    def covariance_df(self) -> float:
-        return self.equations.survey.df if isinstance(self.equations, Sandwich) else super().covariance_df
+    def leverages(self) -> Leverages:
+        """How much each cluster, or each row, decides the estimate."""
+        return self.remember(
+            "leverages",
+            lambda: find_leverages(self.problem, self.equations.cluster_terms, self.on_data_scale),
+        )
 
     @property
     def normal_for_joint_tests(self) -> Gaussian:
@@ -105,8 +111,18 @@ def set_up_equations(
             specification = replace(specification, design=design, priors=None)
         keep_lonely = options.get("lonely_psu") == "adjust"  # fits saved by 0.2 lack the option
         survey = read_survey(design, specification.sample, cluster, strata, weights, keep_lonely)
-        return specification, Sandwich(specification.problem, survey, bool(options["jackknife"]))
+        return specification, Sandwich(specification.problem, survey, cast(bool | None, options["jackknife"]))
     return specification, weighting(specification, cast(str, options["selection"]))
+
+
+def _single_cluster_warnings(problem: Problem, leverages: Leverages, unit: str) -> list[ZibayesWarning]:
+    message = (
+        f"[{problem.listed(leverages.rests_on_one)}] rest on a single {unit}, so the data cannot show how much they "
+        "vary. Do not report their SEs, limits or p-values. Merge rare levels"
+        + ", leave out a factor that names the clusters, or model those by a random term"
+        * (unit == "cluster")
+    )
+    return [ApproximationWarning(f"{message}.")] if leverages.rests_on_one.any() else []
 
 
 def solve(
@@ -116,16 +132,23 @@ def solve(
     estimated, equations = set_up_equations(specification, method, options)
     doubts = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
     found, facts = equations.estimate()
-    on_data_scale = found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
-    warnings = raise_warnings([*doubts, *found.warnings])
-    return Solution(
+    problem, gaussian = estimated.problem, found.gaussian
+    to_data = problem.coordinates.data_from_internal
+    leverages = find_leverages(problem, equations.cluster_terms, gaussian.mapped(to_data))
+    if method == "robust" and options["jackknife"] is None:
+        gaussian = leverages.corrected(gaussian)
+    unit = "cluster" if options.get("cluster") or estimated.design.cluster else "row"
+    warnings = raise_warnings([*doubts, *found.warnings, *_single_cluster_warnings(problem, leverages, unit)])
+    solution = Solution(
         estimated,
         method,
         found.converged,
         warnings,
-        found.gaussian,
-        on_data_scale,
+        gaussian,
+        gaussian.mapped(to_data),
         equations,
         options,
         tuple(facts),
     )
+    solution.remember("leverages", lambda: leverages)
+    return solution

@@ -1,0 +1,189 @@
+"""The clusters' leverages, and the bias-reduced sandwich (CR2) of Bell and McCaffrey (2002) that they give.
+
+A cluster pulls the estimate towards itself, so its score at the estimate is too small. In coordinates where the
+information is the identity, the cluster's own information L is its leverage, and (1 - L)^(-1/2) restores its score.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibayes.design.survey import Survey
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.problem import Problem
+
+_STEP = 1e-6
+_FEW = 60  # clusters, up to which each keeps its whole leverage matrix
+_SMALL = 0.03  # a leverage that needs no matrix, among more clusters
+# The degrees of freedom of every function take a pass over the matrices, so these bound the cost of a prediction.
+_MOST_MATRICES, _MOST_CELLS = 150, 1_000_000
+_EXACT_FIT = 1 - 1e-4  # a leverage that is 1 but for the error of differencing
+_ALONE, _INVOLVED = 0.95, 0.01  # a leverage; and the share of a variance that such directions may hold
+_FLOOR = 1e-8  # of the model's variance
+
+# From a move of the coefficients to each cluster's information times it, (cluster, coefficient).
+Information = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterTerms:
+    """Estimating equations at their solution, cluster by cluster, on the internal scale."""
+
+    survey: Survey
+    scores: Array  # (cluster, coefficient)
+    information: Information
+    total: Array  # the information of all clusters
+
+
+def differenced(scores: Callable[[Array], Array], point: Array) -> Information:
+    """Return the observed information, where `scores` gives (cluster, coefficient) at a point."""
+    here = scores(point)
+
+    def times(move: Array) -> Array:
+        length = _STEP / max(np.abs(move).max(), 1e-100)
+        return (here - scores(point + length * move)) / length
+
+    return times
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Divide, with 0 where the divisor is not positive."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
+def _composed(values: Array, vectors: Array) -> Array:
+    """Return symmetric matrices from their eigenvalues and eigenvectors."""
+    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def inverse_root(matrices: Array, floor: float = 1e-12) -> Array:
+    """Return the inverse square roots of symmetric matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return _composed(np.maximum(np.abs(values), floor) ** -0.5, vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Leverages:
+    """The adjusted scores, and a working model of their variances, in coordinates where the information is 1.
+
+    The clusters with the largest leverages are `kept`, and have matrices (kept, axis, axis). The rest are pooled.
+    """
+
+    survey: Survey
+    root: Array  # (coefficient, axis): from these coordinates to the internal scale
+    meat: Array  # the variance of the total score, from the adjusted scores
+    kept: Array
+    leverages: Array
+    feedback: Array  # L (1 - L)^(-1/2): how the estimate's error enters an adjusted score
+    variances: Array  # of the scores, by the working model
+    pooled_variance: Array  # the sum of those of the rest
+    pooled_concentration: Array  # (coefficient,): the sum of the squares of their shares of that variance
+    rests_on_one: Array  # (coefficient,): whether a single cluster all but decides it
+
+    def corrected(self, fitted: Gaussian) -> Gaussian:
+        """Return an estimate on the internal scale, with the bias-reduced covariance.
+
+        Few clusters make a sandwich singular. The floor lets the delta method see every direction all the same.
+        """
+        return fitted.with_covariance(self.root @ (self.meat + _FLOOR * np.eye(len(self.meat))) @ self.root.T)
+
+
+def _screen(information: Information, root: Array, scores: Array) -> tuple[Array, Array]:
+    """Return each leverage's Frobenius norm, and scores that are adjusted without forming any matrix.
+
+    The adjustment is exact for a leverage of rank one, and otherwise right to first order.
+    """
+    squares, pulled = np.zeros(len(scores)), np.zeros_like(scores)
+    for move, along in zip(root.T, scores.T, strict=True):
+        column = information(move) @ root
+        squares += np.einsum("ga,ga->g", column, column)
+        pulled += column * along[:, None]
+    rest = np.sqrt(1 - np.minimum(ratio((pulled**2).sum(axis=1), (pulled * scores).sum(axis=1)), _ALONE))
+    return np.sqrt(squares), scores + pulled / (rest * (1 + rest))[:, None]
+
+
+def _spectra(information: Information, root: Array, kept: Array, copies: Array) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues and eigenvectors of the kept leverages, and the sum of the other leverages.
+
+    In a mixture, a cluster's observed information can be negative in some directions. Those are set to 0, and all
+    are scaled to add up to 1 again, so that a leverage reaches 1 only where no other cluster has information.
+    """
+    size = root.shape[1]
+    if not len(kept) or not size:
+        return np.zeros((len(kept), size)), np.zeros((len(kept), size, size)), np.eye(size)
+    own = np.stack([information(move)[kept] for move in root.T], axis=1) @ root
+    own = (own + own.swapaxes(1, 2)) / 2
+    values, vectors = np.linalg.eigh([*own, np.eye(size) - np.tensordot(copies[kept], own, 1)])
+    positive = _composed(np.maximum(values, 0), vectors)
+    scale = inverse_root(np.tensordot(np.append(copies[kept], 1), positive, 1))
+    positive = scale @ positive @ scale
+    return *np.linalg.eigh(positive[:-1]), positive[-1]
+
+
+def _cluster_effects(problem: Problem, terms: ClusterTerms, root: Array, scores: Array) -> Array:
+    """Return how a random intercept of one SD in each part would move the scores, (part, cluster, axis).
+
+    Its variance is estimated by moments, as by Imbens and Kolesár (2016). Without it a large cluster would seem
+    to be known almost exactly, and the degrees of freedom would be too many.
+    """
+    rows, copies, found = problem.likelihood.rows, terms.survey.copies, []
+    means = np.average(rows.columns, axis=1, weights=rows.per_row(rows.weights))
+    for part in problem.family.parts:
+        # This move of the coefficients comes nearest to adding 1 to the part's linear predictor.
+        effects = terms.information(means * [own == part for own in problem.parts]) @ root
+        shift = copies @ effects
+        expected = effects @ shift
+        excess = copies @ ((scores @ shift) ** 2 - terms.survey.cluster_weights * expected)
+        found.append(effects * np.sqrt(ratio(np.maximum(excess, 0), copies @ expected**2)))
+    return np.array(found)
+
+
+@one_blas_thread()
+def find_leverages(
+    problem: Problem, terms_at: Callable[[Array], ClusterTerms], estimate: Gaussian
+) -> Leverages:
+    """Work out the leverages at an estimate on the data's scale. Its flat axes are left out."""
+    internal = estimate.mapped(problem.coordinates.internal_from_data)
+    terms = terms_at(internal.point)
+    survey, copies, weights = terms.survey, terms.survey.copies, terms.survey.cluster_weights
+    regular = np.linalg.qr(internal.axes[:, internal.flat], mode="complete")[0][:, internal.flat.sum() :]
+    root = regular @ inverse_root(regular.T @ terms.total @ regular)
+    size, coefficients = root.shape[1], problem.coordinates.data_from_internal @ root
+
+    scores, most = (
+        survey.deviations(terms.scores) @ root,
+        min(_MOST_MATRICES, _MOST_CELLS // max(size, 1) ** 2),
+    )
+    if copies.sum() <= min(most, _FEW):
+        kept, norms, adjusted = np.arange(len(copies)), np.zeros(len(copies)), scores.copy()
+    else:
+        norms, adjusted = _screen(terms.information, root, scores)
+        kept = np.argsort(-norms)[: min(most, (norms > _SMALL).sum())]
+    values, vectors, pooled = _spectra(terms.information, root, kept, copies)
+    # Where a cluster is fitted exactly its score is 0, and nothing can restore it.
+    inflation = ratio(values < _EXACT_FIT, np.sqrt(np.maximum(1 - values, 0)))
+    adjusted[kept] = np.einsum("gab,gb->ga", _composed(inflation, vectors), scores[kept])
+
+    effects, leverages = _cluster_effects(problem, terms, root, adjusted), _composed(values, vectors)
+    others = copies * ~np.isin(np.arange(len(copies)), kept)
+    # A pooled cluster's leverage is taken to lie along its score, as it does for a row of a GLM.
+    shares = (scores @ coefficients.T) ** 2 * ratio(weights * norms, (scores**2).sum(axis=1))[:, None]
+    alone = _composed(1.0 * (values > _ALONE), vectors).sum(axis=0)
+    return Leverages(
+        survey=survey,
+        root=root,
+        meat=(adjusted.T * copies) @ adjusted,
+        kept=kept,
+        leverages=leverages,
+        feedback=_composed(values * inflation, vectors),
+        variances=weights[kept, None, None] * leverages
+        + np.einsum("kga,kgb->gab", effects[:, kept], effects[:, kept]),
+        pooled_variance=pooled * ratio(others @ (weights * norms), others @ norms)
+        + sum((own.T * others) @ own for own in effects),
+        pooled_concentration=ratio(others @ shares**2, (others @ shares) ** 2),
+        rests_on_one=~estimate.unbounded
+        & (((coefficients @ alone) * coefficients).sum(axis=1) > _INVOLVED * (coefficients**2).sum(axis=1)),
+    )
