@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, stats
 from scipy.special import expit
 
 import zibayes as zb
@@ -36,7 +37,10 @@ def test_the_curve_is_found_printed_and_saved(method, terms, tmp_path):
 def test_the_mode_and_the_posterior_agree_under_each_choice_of_groups(groups):
     mode, posterior = (fitted(method, GROUPED) for method in ("map", "sample"))
     found, expected = (np.log(fit.predict(POINTS, groups=groups)) for fit in (mode, posterior))
-    assert (found.sub(expected).abs().max(axis=1) < 0.15 * (expected.upper - expected.lower)).all()
+    # The mode's limits are centred on a fit that is smoothed less, so only their widths are compared.
+    width = expected.upper - expected.lower
+    assert ((found.estimate - expected.estimate).abs() < 0.15 * width).all()
+    np.testing.assert_allclose(found.upper - found.lower, width, rtol=0.15)
     for fit in (mode, posterior):
         mean, pmf = fit.predict(POINTS, groups=groups).estimate[:2], fit.pmf(POINTS[:2], groups=groups)
         np.testing.assert_allclose(pmf @ pmf.columns, mean, rtol=0.01)
@@ -106,11 +110,58 @@ def test_the_aic_can_be_held_against_a_fixed_splines():
     )
 
 
-def test_a_stretch_of_zeros():
-    with pytest.warns(zb.ApproximationWarning, match=r"main: s\(x\). on one side only"):
-        fit = zb.ZIP("y ~ s(x)", DATA.assign(y=DATA.y * (DATA.x < 0.5)), zero=None).mle()
-    with pytest.warns(zb.ApproximationWarning, match="one side only.*posterior band"):
-        fit.band("x")
+def test_a_stretch_of_zeros_is_bounded_from_above():
+    """The normal approximation would allow a mean of over 1 where 200 rows are all zero."""
+    fit = zb.ZIP("y ~ s(x)", DATA.assign(y=DATA.y * (DATA.x < 0.5)), zero=None).mle()
+    band = fit.band("x", seed=1)
+    assert fit.warnings == band.warnings == ()
+    assert band.table.upper[band.table.x > 0.7].between(1e-4, 0.3).all()
+
+
+def test_limits_follow_a_steep_end_that_the_estimate_rounds_off():
+    """The counts are their own means, so the estimate's whole error is its smoothing bias."""
+    x = np.linspace(0, 1, 300)
+    truth = np.exp(3.5 - 2 * np.exp(-5 * x))
+    found = np.log(zb.ZIP("y ~ s(x)", {"y": truth.round(), "x": x}, zero=None).mle().predict({"x": [0.0]}))
+    estimate, lower, upper = found.iloc[0] - np.log(truth[0])
+    assert estimate > 0.05 and abs(lower + upper) / 2 < 0.7 * estimate
+
+
+def test_a_profile_is_that_of_the_penalised_likelihood():
+    fit, x = zb.ZIP("y ~ s(x)", DATA[:150], zero=None).mle(), DATA.x[:150]
+    rows, sd = fit._specification.sample.rows, 3 * fit._result.conditional.widened_sds
+    design = np.vstack([rows.columns, rows.smooths[0].columns]).T
+
+    def deviance(b):
+        return (
+            -2 * stats.poisson.logpmf(rows.response[0], np.exp(design @ b)).sum() + ((b[2:] / sd) ** 2).sum()
+        )
+
+    band, best = fit.band(x[:3].to_frame(), method="profile").table, optimize.minimize(deviance, np.zeros(10))
+    for name, df in (("lower", 10), ("upper", 10), ("pointwise_lower", 1), ("pointwise_upper", 1)):
+        at = optimize.LinearConstraint(design[:1], *[np.log(band[name][0])] * 2)
+        found = optimize.minimize(deviance, best.x, method="SLSQP", constraints=at, tol=1e-9)
+        assert found.fun - best.fun == pytest.approx(stats.chi2.ppf(0.95, df), rel=0.005)
+
+
+def test_profiles_beside_groups_are_near_the_normal_approximation():
+    fit = fitted("mle", GROUPED)
+    np.testing.assert_allclose(
+        *(fit.summary(method=own).loc[("main", "x"), ["lower", "upper"]] for own in ("profile", "wald")),
+        atol=0.05,
+    )
+    columns = ["pointwise_lower", "pointwise_upper"]
+    tables = (
+        fit.band(POINTS[["x"]], method=own, seed=1).table[columns] for own in ("profile", "monte_carlo")
+    )
+    np.testing.assert_allclose(*tables, rtol=0.05)
+
+
+def test_a_quantity_that_no_smooth_moves_agrees_with_the_summary():
+    fit = fitted("mle")
+    expected = expit(fit.summary().loc[("zero", "Intercept"), ["estimate", "lower", "upper"]].to_numpy(float))
+    for newdata in (None, POINTS):
+        np.testing.assert_allclose(fit.predict(newdata, "structural_zero").iloc[0], expected, rtol=1e-3)
 
 
 def test_an_effective_dose_on_a_plateau():
@@ -137,10 +188,9 @@ def test_a_smooth_in_zero_recovers_its_curve(method):
     assert "Constant parts" in repr(fit) and "\nzero   " not in repr(fit)
 
 
-def test_a_wald_band_warns_of_a_vague_smooth_in_zero():
-    fit = zb.ZIP("y ~ s(x)", DATA[:100], zero="~ s(z)").map()
-    with pytest.warns(zb.ApproximationWarning, match="say little of the smooth among the structural zeros"):
-        fit.band("z", quantity="structural_zero")
+def test_a_vague_smooth_in_zero_is_profiled():
+    band = zb.ZIP("y ~ x", DATA[:100], zero="~ s(z)").map().band("z", quantity="structural_zero", seed=1)
+    assert band.method == "monte_carlo_profile" and band.warnings == () and band.contains(np.full(100, 0.25))
 
 
 def test_a_straight_line_is_no_boundary_and_keeps_room_to_bend():
@@ -218,7 +268,6 @@ def test_the_report_and_what_is_refused(tmp_path):
     for call, message in {
         fitted("mle").variance_components: "no random term",
         fitted("mle", "x").smooths: "no smooth",
-        lambda: fitted("mle").summary(method="profile"): "or smooths",
         lambda: fitted("mle").model.ipw("~ y"): "or smooths",
         lambda: fitted("mle", "x").model.ipw("~ s(z)"): "takes no smooths",
         lambda: fitted("mle").model.mle("quadrature"): "has only smooths",

@@ -10,7 +10,6 @@ from zibayes.bands.limits import Limits, max_t_band, rank_band
 from zibayes.bands.posterior import posterior_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, resampling_warnings
-from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
@@ -26,39 +25,23 @@ PROFILED = "monte_carlo_profile"  # where the likelihood is quadratic, it is "mo
 _REFITS_FOR_A_BAND = 500
 _GAUSSIAN_DRAWS = 10_000
 _WEAK_SE = 0.2  # on the internal scale
-_WEAK_CURVE = 0.3  # an SE on the link scale
 
 Method = Callable[[Result, Request, float, int | None], Limits]  # the last two are the level and the seed
 
 
-def _has_weak_inflation_curve(estimate: PointEstimate) -> bool:
-    problem = estimate.specification.problem
-    errors = (
-        estimate.smooth_errors
-        if isinstance(estimate, MixedMaximum) and problem.family.zeros.is_latent
-        else []
-    )
-    parts = (problem.family.predictor_parts[own.predictor] for own in problem.rows.smooths)
-    return any(part.inflation and se > _WEAK_CURVE for part, se in zip(parts, errors, strict=False))
-
-
-def _wald_warnings(estimate: PointEstimate, takes_effects: bool) -> tuple[ZibayesWarning, ...]:
+def _wald_warnings(estimate: PointEstimate, takes_groups: bool) -> tuple[ZibayesWarning, ...]:
     """Why a Wald-type band around this estimate could not be trusted."""
     problem = estimate.specification.problem
     if estimate.internal.flat.any():
         reason = "the estimate is on the boundary"
     elif not estimate.converged:
         reason = "the fit did not converge"
-    elif isinstance(estimate, MixedMaximum) and estimate.open_smooths:
-        reason = "the data bound a smooth on one side only over some stretch"
-    elif _has_weak_inflation_curve(estimate):
-        reason = "the data say little of the smooth among the structural zeros"
     elif problem.family.is_weakly_identified(problem.distinct) and estimate.internal.sds.max() > _WEAK_SE:
         reason = "a binary response identifies the inflation only weakly"
     else:
         return ()
     default = "the default method, or " * (
-        isinstance(estimate, Maximum) and estimate.converged and not takes_effects
+        isinstance(estimate, Maximum) and estimate.converged and not takes_groups
     )
     message = f"This Wald-type band may miss the curve far more often than it says: {reason}."
     return (ApproximationWarning(f"{message} Use {default}the posterior band, model.sample().band(...)."),)
@@ -75,7 +58,7 @@ def _wald(
         table[0] = request.expected(view).natural()[0]
     return Limits(
         table,
-        tuple(warnings) if isinstance(wald, Profile) else _wald_warnings(estimate, view.takes_effects),
+        tuple(warnings) if isinstance(wald, Profile) else _wald_warnings(estimate, view.takes_groups),
         by_profile=by_profile,
     )
 
@@ -117,8 +100,6 @@ def _profile(result: Result, request: Request, level: float, seed: int | None) -
             'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
             'likelihood. Use the default method, groups="average" or "typical", or sample().'
         )
-    if request.sides[0].smooths:
-        raise ZibayesError('method="profile" takes no smooths in a band.')
     return _wald(
         result.point_estimate(), profile_of(result), request, level, Scheffe(request.coefficients_involved())
     )

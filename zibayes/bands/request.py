@@ -147,7 +147,7 @@ class Request:
 
     def view(self, result: Result) -> View:
         """The sides, as a fit sees them."""
-        return View(result, self.groups, self.sides)
+        return View(result, self.groups, self.sides, self.quantity)
 
     def function(self, view: View) -> Function:
         """The curve, from the coefficients that the view takes."""

@@ -130,7 +130,7 @@ class _Averager:
             rows.append(
                 [self._slopes(own.covariate, *pair, held) for pair in zip(frames[0], rows[0], strict=True)]
             )
-        view = View(self.result, self.question.groups, list(chain(*rows))).expected
+        view = View(self.result, self.question.groups, list(chain(*rows)), self.question.quantity).expected
         # The joint distribution of many groups' effects is costly, and most comparisons take the same groups.
         levels = tuple(its.tobytes() for its in view.levels)
         if levels not in self._uncertainties:

@@ -170,7 +170,7 @@ def adjusted(maximum: Maximum) -> Adjusted | None:
     if (errors**2 < 2 / (_AMPLE * (2 + sum(map(len, _blocks(problem, dispersions)))))).all():
         return None
     objective, start = (
-        problem.objective(maximum.method == "map"),
+        Objective(problem.likelihood, maximum.objective.prior),
         dispersions.off_the_boundary(problem, fitted),
     )
     if (penalty := _cox_reid(problem, objective, dispersions, start)) is None:

@@ -137,7 +137,7 @@ class Profile(Wald):
         """Return, for each value of a function, whether it depends on any of the `chosen` coefficients."""
         point, root = self.gaussian.point, self.to_data @ self.region.root
         # Where a coefficient runs off, a function can be saturated, so an ordinary value is tried too.
-        ordinary = self.to_data @ self.region.maximum.specification.problem.first_guess()
+        ordinary = self.to_data @ self.region.maximum.problem.first_guess()
         nudge = np.linalg.norm(root, axis=1) * np.cos(np.arange(len(point))) / 4
         moved = np.where(chosen, [point + nudge, ordinary + nudge], point)
         here, *there = function(np.vstack([point, moved])).values

@@ -26,7 +26,7 @@ _LOOSE_VARIANCE = 0.4  # the SE of its log, above which the delta method fails f
 
 def _departures(region: Region) -> Array:
     """Return, for each coefficient, by what share the likelihood puts its Wald limits in the wrong place."""
-    problem, peak = region.maximum.specification.problem, region.peak
+    problem, peak = region.maximum.problem, region.peak
     rows = problem.coordinates.data_from_internal
     found = np.where(peak.mapped(rows).unbounded, np.inf, 0.0)
     surface, covariance = region.surface(), peak.root @ peak.root.T
@@ -50,6 +50,12 @@ def _worst(departures: Array) -> Array:
     """Return which coefficients to profile."""
     ranks = np.argsort(np.argsort(-departures, kind="stable"))
     return (departures > _TOLERANCE) & (ranks < _MOST_PROFILED)
+
+
+def not_quadratic(region: Region) -> Array:
+    """Return, for each coefficient, whether a probe near the maximum finds that it needs its profile."""
+    size = len(region.peak.point)
+    return _worst(_departures(region) if size <= _MOST_PROBED else np.zeros(size))
 
 
 def _may_have_peaks(maximum: Maximum, departures: Array) -> bool:
@@ -138,7 +144,11 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
 def plain_profile(maximum: Maximum) -> Profile:
     """Return likelihood-ratio limits and tests for everything, against chi-square."""
     region = Region(
-        maximum, None, maximum.internal, thorough=maximum.specification.random is None, tolerance=1e-5
+        maximum,
+        maximum.objective.prior,
+        maximum.internal,
+        thorough=maximum.specification.random is None,
+        tolerance=1e-5,
     )
     every = np.ones(len(maximum.internal.point), dtype=bool)
     description = "profile limits; z and p_value are by likelihood ratio"

@@ -25,6 +25,7 @@ from zibayes.inference.default import Uncertainty, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.functions import Function
 from zibayes.inference.group_effects import conditional_at
+from zibayes.inference.smooths import curve_limits
 from zibayes.inference.wald import Wald
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.rows import Array, Rows
@@ -108,6 +109,7 @@ class View:
     result: Result
     groups: str
     given: Sequence[Rows]
+    quantity: str | None = None  # the only one that is wanted, if that is known
     averages_new_groups: bool = False
 
     @cached_property
@@ -135,7 +137,7 @@ class View:
         return replace(self, averages_new_groups=True)
 
     @property
-    def _takes_groups(self) -> bool:
+    def takes_groups(self) -> bool:
         return bool(self.given[0].groupings) and self.groups == "own"
 
     @property
@@ -146,14 +148,21 @@ class View:
             self._problem.random.of_groups if self._problem and self.given[0].groupings and averages else None
         )
 
+    @cached_property
+    def _takes_smooths(self) -> bool:
+        """A quantity that no smooth moves gets its limits as the coefficients do, so that the two agree."""
+        parts = self.result.specification.family.predictor_parts
+        behind = parts if self.quantity is None else self.family.parts_behind(self.quantity)
+        return any(parts[own.predictor] in behind for own in self.given[0].smooths)
+
     @property
     def takes_effects(self) -> bool:
-        return self._takes_groups or bool(self.given[0].smooths)
+        return self.takes_groups or self._takes_smooths
 
     @cached_property
     def levels(self) -> list[Array]:
         """For each random term, the levels whose effects stand among the coefficients."""
-        levels = levels_in(self.given, self._takes_groups)
+        levels = levels_in(self.given, self.takes_groups)
         if self.averages_new_groups:
             for f, factor in enumerate(self.result.specification.design.random.factors):
                 levels[f] = levels[f][levels[f] < len(factor)]
@@ -170,6 +179,7 @@ class View:
             fitted = _only(rows, [~own for own in new]).groupings
             rows = self._averaged.with_loadings(_only(rows, new)) if self._averaged else rows
             rows = replace(rows, groupings=fitted)
+        rows = rows if self.takes_effects else replace(rows, smooths=())
         return taking_levels(rows, self.levels, len(self.result.specification.problem.names))
 
     @cached_property
@@ -184,10 +194,15 @@ class View:
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
         fitted = gaussian = extend(conditional_of(self.result), wald.reported)
-        if wald.fitted is not None:
-            with quietly():  # any doubt about the effects has just been raised
-                gaussian = extend(conditional_at(self.result, wald.gaussian), wald.gaussian)
         further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
+        with quietly():  # any doubt about the effects has just been raised
+            with_groups = extend if self.takes_groups else None
+            if self._takes_smooths and (
+                found := curve_limits(self.result, wald, fitted, with_groups, further_df)
+            ):
+                return found
+            if wald.fitted is not None:
+                gaussian = extend(conditional_at(self.result, wald.gaussian), wald.gaussian)
         return wald.extended(gaussian, fitted, further_df)
 
     def wald(self, coefficients: Wald) -> Wald:
@@ -219,7 +234,7 @@ class View:
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """The first set of rows, and a distribution that need only be right for each row taken alone."""
-        if not self._takes_groups or isinstance(self.result, Posterior):
+        if not self.takes_groups or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
         taking: list[Rows] = []
 

@@ -74,7 +74,7 @@ def prediction_table(
     bases = sum(len(own.columns) for own in distinct.smooths)
     cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
-        found[:, some] = _interval(View(result, groups, [distinct.take(some)]), quantity, level)
+        found[:, some] = _interval(View(result, groups, [distinct.take(some)], quantity), quantity, level)
     values = found[[0, 2, 3, 4]].swapaxes(0, 1)[labels]
     return with_statistic(
         row_table(sample, values, ["estimate", "lower", "upper", "statistic"], categories, [None, "category"])

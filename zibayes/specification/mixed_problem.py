@@ -22,19 +22,19 @@ _FIRST_SD, _LEAST_FIRST_SD = 0.6, 0.1
 _FIRST_SMOOTH_SD = 2.0  # from too stiff a start, a search can end at a straight line through a wiggly curve
 
 
-def _extended(scales: Coordinates, more: int) -> Coordinates:
-    """With further coefficients, which are the same on every scale."""
-    maps = (
-        scales.standard_from_data,
-        scales.standard_from_internal,
-        scales.data_from_internal,
-        scales.internal_from_data,
-    )
-    size = len(scales.is_intercept)
-    a, b, c, d = extended = np.tile(np.eye(size + more), (len(maps), 1, 1))
-    extended[:, :size, :size] = maps
+def with_coefficients(scales: Coordinates, factors: Array, order: Array) -> Coordinates:
+    """Append coefficients that are `factors` times their size on the data's scale, and put all in a new order."""
+
+    def joined(matrix: Array, diagonal: Array) -> Array:
+        return linalg.block_diag(matrix, np.diag(diagonal))[np.ix_(order, order)]
+
     return Coordinates(
-        a, b, c, d, np.pad(scales.is_intercept, (0, more)), np.pad(scales.mean_offset, (0, more))
+        joined(scales.standard_from_data, factors),
+        joined(scales.standard_from_internal, np.ones(len(factors))),
+        joined(scales.data_from_internal, 1 / factors),
+        joined(scales.internal_from_data, factors),
+        np.pad(scales.is_intercept, (0, len(factors)))[order],
+        np.pad(scales.mean_offset, (0, len(factors)))[order],
     )
 
 
@@ -52,7 +52,9 @@ class MixedProblem(Problem):
         self.distinct, self.distinct_of_unit = fixed.distinct, fixed.distinct_of_unit
         self.names = [*fixed.names, *random.names]
         self.parts = [*fixed.parts, *(self.family.predictor_parts[k] for k in random.covariances.entries[1])]
-        self.coordinates = _extended(fixed.coordinates, len(random.names))
+        self.coordinates = with_coefficients(
+            fixed.coordinates, np.ones(len(random.names)), np.arange(len(self.names))
+        )
         self.likelihood = MarginalLikelihood.of(fixed.likelihood, random.covariances)
 
     @property

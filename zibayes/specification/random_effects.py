@@ -159,6 +159,12 @@ class RandomEffects:
         """The covariances but for the smooths', whose parameters are the last."""
         return Covariances(self.covariances.blocks[: len(self.covariances.blocks) - len(self.smooths)])
 
+    def without_smooths(self) -> "RandomEffects":
+        """Return the groups' effects alone."""
+        own, priors = slice(len(self.of_groups)), self.priors
+        priors = CovariancePriors(self.of_groups, priors.stated[own], priors.sigmas[own], priors.units[own])
+        return RandomEffects(self.factors, [], self.effects[: len(self.factors)], priors)
+
     @property
     def smallest(self) -> GroupingFactor:
         """The factor with fewest levels."""

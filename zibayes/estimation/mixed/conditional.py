@@ -80,6 +80,11 @@ class ConditionalEffects:
         """The coefficients and the factor that give the effects' spread about their modes."""
         return widened(self.problem, self.point, self.mode)
 
+    @property
+    def widened_sds(self) -> Array:
+        """Each smooth's SD, enlarged by its uncertainty, so that it is never 0."""
+        return self._widened[0][self.problem.smooth_parameters]
+
     @cached_property
     def _inverse(self) -> Array:
         return cholesky.selected_inverse(self.structure.pattern, self._widened[1])

@@ -58,6 +58,7 @@ def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
 
 def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Array]) -> Gaussian:
     """Of the coefficients, and then the effects of some levels of each factor."""
+    levels = levels[: len(effects.structure.widths)]  # a ridge problem has its smooths among the coefficients
     size = int(np.dot(list(map(len, levels)), effects.structure.widths))
     way_out = 'Use groups="average" or "typical", or a fit from sample().'
     limits.check_limit(
@@ -107,4 +108,6 @@ def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) 
     gaussian = _extended(coefficients, *np.split(np.vstack(lines), [1 + len(coefficients.point)], axis=1))
     own_level = Grouping(np.arange(len(rows)), np.ones((len(moved), len(rows))), moved)
     firsts = np.cumsum([len(coefficients.point), *map(len, lines)]).tolist()
-    return gaussian, replace(rows, groupings=(own_level,)).placed(firsts)
+    return gaussian, replace(rows, groupings=(own_level,), smooths=rows.smooths[: len(lines) - 1]).placed(
+        firsts
+    )

@@ -19,13 +19,12 @@ from zibayes.estimation.mixed.laplace_error import (
 )
 from zibayes.estimation.mixed.runaways import finite_first
 from zibayes.estimation.mixed.search import find_leads, from_leads
-from zibayes.estimation.mixed.smooths import gain_given_curves, large_errors
+from zibayes.estimation.mixed.smooths import gain_given_curves
 from zibayes.estimation.optimiser.estimate import Estimate, NoEstimateError, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import (
-    ApproximationWarning,
     BoundaryWarning,
     ZibayesError,
     ZibayesWarning,
@@ -41,7 +40,6 @@ from zibayes.specification.specification import Specification
 
 _AT_ZERO = 1e-3  # in SEs
 _ROUNDING = 1e-6
-_OPEN = 2.0  # an SE on the link scale, at which a band spans a factor of about 100,000
 _FEWEST_GROUPS = 5  # to resample
 
 
@@ -124,25 +122,6 @@ class MixedMaximum(Maximum):
         )
         return -2 * (self.loglik + gain) + 2 * self.aic_df
 
-    @cached_property
-    def smooth_errors(self) -> list[float]:
-        """For each smooth, how large the SE of its linear predictor gets."""
-        if not self.problem.random.smooths or not self.converged:
-            return []
-        root, effects = self.internal.root, self.conditional
-        moves = effects.slopes @ self.problem.coordinates.data_from_internal @ root
-        axes = np.block(
-            [[root, np.zeros((len(root), effects.smooth_axes.shape[1]))], [moves, effects.smooth_axes]]
-        )
-        return large_errors(self.problem, axes.T)
-
-    @property
-    def open_smooths(self) -> list[str]:
-        """The parts and names of those whose curves the data leave wide open somewhere."""
-        random = self.problem.random
-        each = zip(random.effects[len(random.factors) :], self.smooth_errors, strict=False)
-        return [f"{own.part}: {own.group}" for (own,), se in each if se > _OPEN]
-
     def resampler(self) -> Resampler:
         problem = self.problem
         if problem.random.factors and len(problem.likelihood.frequencies) < _FEWEST_GROUPS:
@@ -195,14 +174,6 @@ def _on_the_boundary(
     return gaussian, [
         BoundaryWarning(f"The random effects are on the boundary. {'; '.join(messages)}. {advice}")
     ]
-
-
-def _left_open(names: list[str]) -> list[ZibayesWarning]:
-    message = (
-        f"The data bound [{', '.join(names)}] on one side only over some stretch, as where a mean or a probability is "
-        "near 0. Wald intervals and bands mean little there. Use sample()."
-    )
-    return [ApproximationWarning(message)] if names else []
 
 
 def _refuse_quadrature(problem: MixedProblem) -> NoReturn:
@@ -276,7 +247,7 @@ def find_mixed_maximum(
         else []
     )
     warnings = raise_warnings([*unidentified, *found.warnings, *coarse])
-    maximum = MixedMaximum(
+    return MixedMaximum(
         specification,
         method,
         found.converged,
@@ -287,5 +258,3 @@ def find_mixed_maximum(
         likelihood.nodes,
         modes,
     )
-    more = raise_warnings(_left_open(maximum.open_smooths))
-    return replace(maximum, warnings=(*warnings, *more)) if more else maximum

@@ -4,11 +4,8 @@ Both follow from V, the covariance of a smooth's standard normal effects given t
 V is I, so I - V counts what they do say.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from zibayes.numerics.chunks import chunks
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.marginal import MarginalLikelihood
 from zibayes.numerics.mixed.modes import Mode
@@ -51,21 +48,6 @@ def widened(problem: MixedProblem, point: Array, mode: Mode) -> tuple[Array, Arr
     most = (problem.random.priors.scales[-len(sds) :] + sds) ** 2
     point[own] = np.sqrt(np.hypot(point[own] ** 2, np.minimum(np.maximum(information, 1e-300) ** -0.5, most)))
     return point, _factor_at(likelihood, mode, point[own])
-
-
-def large_errors(problem: MixedProblem, axes: Array) -> list[float]:
-    """For each smooth, the SE of its linear predictor in a typical group that a twentieth of its rows exceed.
-
-    `axes` (axis, ...) are a root of the covariance of the internal coefficients and then of all effects.
-    """
-    rows, squares = problem.with_effects(problem.likelihood.given.rows), np.zeros(())
-    rows = replace(rows.without_offsets(), groupings=())
-    for some in chunks(len(axes), len(rows)):
-        squares = squares + (rows.predictors(axes[some]) ** 2).sum(axis=1)
-    return [
-        float(np.quantile(squares[own.predictor, own.columns.any(axis=0)], 0.95)) ** 0.5
-        for own in rows.smooths
-    ]
 
 
 def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
