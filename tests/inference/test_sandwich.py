@@ -67,6 +67,31 @@ def test_cr2_and_its_degrees_of_freedom_are_those_of_club_sandwich(cluster, coun
     assert tests.p_value["wt"] == pytest.approx(table.p_value["main", "wt"])
 
 
+def test_a_term_within_an_interaction_is_tested_by_the_models_own_weighted_average():
+    data = trial([12] * 14, 6, 0.3).assign(f=lambda own: pd.Categorical(own.index % 3))
+    model = zb.ZIP("y ~ arm * f", data, zero=None)
+    fit, covariance = model.robust("g"), model.mle().cov.loc["main", "main"]
+    wider = [name for name in covariance if ":" in name]
+    slopes = np.linalg.solve(covariance.loc[wider, wider], covariance.loc[wider, "arm"])
+    average = fit.derive(lambda coef: coef["main", "arm"] - coef["main"][wider] @ slopes)
+    test, z = fit.anova().loc["main", "arm"], (average.estimate / average.se).item()
+    assert (test.statistic, test.denominator_df) == pytest.approx((z**2, degrees(average).item()), rel=1e-4)
+    other = zb.ZIP("y ~ arm * C(f, contr.sum)", data, zero=None).robust("g")
+    np.testing.assert_allclose(other.anova(), fit.anova(), rtol=1e-4)
+
+
+def test_a_cell_of_zeros_leaves_the_terms_within_its_interaction_a_test():
+    data = trial([12] * 14, 6, 0.3).assign(f=lambda own: pd.Categorical(own.index % 3))
+    empty = (data.arm == 1) & (data.f == 2)
+    with quietly():
+        tests = (
+            zb.ZIP("y ~ arm * f", data.assign(y=data.y * ~empty), zero=None).robust("g").anova().loc["main"]
+        )
+    assert tests.p_value.isna().to_dict() == {"arm": False, "f": False, "arm:f": True}
+    rest = zb.ZIP("y ~ arm * C(f)", data[data.f != 2].astype({"f": int}), zero=None).robust("g").anova()
+    assert tests.p_value["arm"] == pytest.approx(rest.p_value["main", "arm"], rel=0.02)
+
+
 def dense_degrees(data, mean, weights, effect_variance):
     """Return Satterthwaite's degrees of freedom for `arm`, from matrices of rows by rows."""
     root, g = np.sqrt(weights * mean), data.g.to_numpy()

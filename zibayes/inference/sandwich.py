@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
@@ -13,12 +13,17 @@ from zibayes.inference.wald import FixedDegrees, JointTest, Wald, wald_statistic
 from zibayes.numerics.rows import Array
 
 
+def _f_test(statistic: float, df: int, denominator: float, ratio: float) -> JointTest:
+    """Return the test in which `ratio` is that of two independent chi-squares, on `df` and `denominator`."""
+    f = denominator / df * ratio
+    return JointTest(statistic, df, float(special.fdtrc(df, denominator, f)), f, denominator)
+
+
 @dataclass(frozen=True, eq=False)
 class _Hotelling(Wald):
-    """Limits by t, and joint tests by F, since the covariance is estimated from the clusters."""
+    """Limits and tests from the plain sandwich or the jackknife, on the survey's own degrees of freedom."""
 
     solution: Solution = field(kw_only=True)
-    of_clusters: ClusterDegrees | None = field(kw_only=True, default=None)  # None takes the survey's own df
 
     @cached_property
     def _joint_normal(self) -> Gaussian:
@@ -26,21 +31,45 @@ class _Hotelling(Wald):
         is_own = self.gaussian is self.solution.on_data_scale
         return self.solution.normal_for_joint_tests if is_own else self.gaussian
 
-    def _joint_df(self, chosen: Array) -> float:
-        if self.of_clusters is None:
-            return self.solution.equations.survey.df
-        gaussian = self.of_clusters.gaussian
-        return self.of_clusters.together((gaussian.axes * gaussian.sds)[chosen].T)
-
     def joint_test(self, own: Array, wider: Array) -> JointTest:
         """An estimated covariance makes Wald's statistic Hotelling's T², and this test Rao's for additional information."""
-        df, covariance_df, count = int(own.sum()), self._joint_df(own | wider), (own | wider).sum()
-        if (denominator := covariance_df - count + 1) < 1e-3:  # 0, but for rounding
+        df, covariance_df, count = int(own.sum()), self.solution.equations.survey.df, (own | wider).sum()
+        if (denominator := covariance_df - count + 1) < 1:
             return JointTest(np.nan, df, np.nan, denominator_df=0)
         statistic, rest = wald_statistics(self.gaussian, own, wider)
         gain, rest = wald_statistics(self._joint_normal, own, wider) if count > 1 else (statistic, rest)
-        f = denominator / df * gain / (covariance_df + rest)
-        return JointTest(statistic, df, float(special.fdtrc(df, denominator, f)), f, denominator)
+        return _f_test(statistic, df, denominator, gain / (covariance_df + rest))
+
+    def with_covariance(self, other: Gaussian) -> Wald:
+        return replace(self, gaussian=other)
+
+
+@dataclass(frozen=True, eq=False)
+class _BiasReduced(Wald):
+    """Limits and tests from the bias-reduced sandwich, each on its own degrees of freedom."""
+
+    of_clusters: ClusterDegrees = field(kw_only=True)
+    by_model: Gaussian = field(kw_only=True)  # with the inverse of the information as its covariance
+
+    def _contrasts(self, own: Array, wider: Array) -> Array:
+        """Return the `own` coefficients adjusted for the `wider` ones, as (contrast, coefficient).
+
+        The model's covariance gives the adjustment. The sandwich's would be noisy, and would cost the test its power.
+        """
+        chosen = np.r_[np.flatnonzero(wider), np.flatnonzero(own)]
+        root = np.linalg.qr((self.by_model.axes * self.by_model.sds)[chosen].T, mode="r")
+        return linalg.solve_triangular(root, np.eye(len(own))[chosen], trans="T")[wider.sum() :]
+
+    def joint_test(self, own: Array, wider: Array) -> JointTest:
+        """Test the contrasts by Hotelling's T², on the degrees of freedom of their joint covariance."""
+        contrasts, df = self._contrasts(own, wider), int(own.sum())
+        corrected = self.of_clusters.gaussian.mapped(contrasts)
+        covariance_df = self.of_clusters.together((corrected.axes * corrected.sds).T)
+        if (denominator := covariance_df - df + 1) < 1e-3:  # 0, but for rounding
+            return JointTest(np.nan, df, np.nan, denominator_df=0)
+        every = np.ones(df, dtype=bool)
+        statistic = wald_statistics(self.gaussian.mapped(contrasts), every, ~every)[0]
+        return _f_test(statistic, df, denominator, statistic / covariance_df)
 
     def with_covariance(self, other: Gaussian) -> Wald:
         return replace(self, gaussian=other, degrees=super().with_covariance(other).degrees, fitted=None)
@@ -60,14 +89,15 @@ def sandwich_uncertainty(solution: Solution) -> Wald:
         df = solution.equations.survey.df
         description = f"limits by t on {df:,.0f} degrees of freedom"
         return _Hotelling(gaussian, FixedDegrees(df), description, solution=solution)
-    coordinates = solution.problem.coordinates
+    coordinates, leverages = solution.problem.coordinates, solution.leverages
+    internal, to_data = gaussian.mapped(coordinates.internal_from_data), coordinates.data_from_internal
+    by_model = internal.with_covariance(leverages.root @ leverages.root.T).mapped(to_data)
     if solution.method != "robust":  # whose own covariance is the corrected one
-        corrected = solution.leverages.corrected(gaussian.mapped(coordinates.internal_from_data))
         fitted, source = gaussian, " from the bias-reduced (CR2) sandwich,"
-        gaussian = replace(corrected.mapped(coordinates.data_from_internal), point=fitted.point)
-    degrees = ClusterDegrees(solution.leverages, gaussian, coordinates.internal_from_data)
+        gaussian = replace(leverages.corrected(internal).mapped(to_data), point=fitted.point)
+    degrees = ClusterDegrees(leverages, gaussian, coordinates.internal_from_data)
     span = _in_words(degrees((gaussian.axes * gaussian.sds).T)[~solution.on_data_scale.unbounded])
     description = (
         f"limits{source} by t on each estimate's own degrees of freedom ({span} for the coefficients)"
     )
-    return _Hotelling(gaussian, degrees, description, fitted, solution=solution, of_clusters=degrees)
+    return _BiasReduced(gaussian, degrees, description, fitted, of_clusters=degrees, by_model=by_model)
