@@ -28,13 +28,18 @@ def beside(table, **published):
     return f"{markdown(out)}\n\n{counts}. Monte Carlo errors reach {errors}."
 
 
+def by_wald(fit):
+    """The papers report plain Wald limits."""
+    return fit.summary(method="wald") if fit.converged else None
+
+
 def zib(study):
     gamma = (-0.55, -0.7, -1, 0.45, 0)
     found = study(
         lambda rng: designs.thesis_zib(
             rng, designs.thesis_covariates(rng, (4, 5, 6), (200, 170, 130)), gamma
         ),
-        lambda data: zb.ZIB(f"y ~ {THESIS_TERMS}", data, trials="m", zero="~ x2 + x6 + w4 + w5").mle(),
+        lambda data: by_wald(zb.ZIB(f"y ~ {THESIS_TERMS}", data, trials="m", zero="~ x2 + x6 + w4 + w5").mle()),
         [*designs.THESIS_BETA, *gamma],
     )
     return beside(
@@ -51,7 +56,7 @@ def marginal(study):
     terms = f"{THESIS_TERMS} + x8"
     found = study(
         lambda rng: designs.ali(rng, beta, gamma),
-        lambda data: zb.MarginalZIB(f"y ~ {terms}", data, trials="m", susceptibility=f"~ {terms}").mle(),
+        lambda data: by_wald(zb.MarginalZIB(f"y ~ {terms}", data, trials="m", susceptibility=f"~ {terms}").mle()),
         [*beta, *gamma],
     )
     return beside(
@@ -85,7 +90,7 @@ def zim(study):
     found = study(
         lambda rng: designs.thesis_zim(rng, first, second, zero=0.25),
         lambda data: with_probability(
-            zb.ZIM(f"a + b + c ~ {THESIS_TERMS}", data).mle().summary(), ("zero", "probability")
+            zb.ZIM(f"a + b + c ~ {THESIS_TERMS}", data).mle().summary(method="wald"), ("zero", "probability")
         ),
         [0.25, *first, *second],
     )

@@ -26,7 +26,7 @@ class IdentificationWarning(ZibayesWarning):
 
 
 class BoundaryWarning(ZibayesWarning):
-    """Some coefficients run off to infinity, so they have no Wald interval; or a variance component is at its limit."""
+    """Some coefficients run off to infinity, so they have no SE; or a variance component is at its limit."""
 
 
 class MultipleOptimaWarning(ZibayesWarning):

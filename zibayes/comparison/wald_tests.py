@@ -1,4 +1,4 @@
-"""Joint Wald tests of whole terms."""
+"""The table of joint tests of whole terms."""
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,6 @@ from zibayes.inference.default import plain_wald, wald_of
 from zibayes.inference.wald import JointTest
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification, ordered_index
-
-
-def wald_statistic(estimate: Array, covariance: Array, chosen: Array) -> float:
-    """That some coefficients are all 0; NaN if one is on the boundary."""
-    own = covariance[np.ix_(chosen, chosen)]
-    if np.isnan(own).any():
-        return np.nan
-    se = np.sqrt(np.diag(own))
-    return float(estimate[chosen] / se @ np.linalg.solve(own / np.outer(se, se), estimate[chosen] / se))
 
 
 def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:

@@ -141,8 +141,10 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         level : float
             Of the intervals.
         method : str, optional
-            By default the fit's own intervals. For an MLE, ``"profile"`` gives likelihood-ratio limits, which
-            may be infinite; ``z`` is then the signed root of the likelihood ratio for 0, and ``se`` is unchanged.
+            By default the limits and p-values keep their level in small samples, and the printed fit says how they
+            were made. For a point estimate, ``"wald"`` gives the plain normal ones that R prints. For an MLE,
+            ``"profile"`` gives plain likelihood-ratio ones for every coefficient. Profile limits may be infinite.
+            ``estimate`` and ``se`` are the same whatever the method.
         exponentiate : bool
             Give odds, rate and hazard ratios, and a last column, ``measure``, that says what each row is. Rows whose
             exponential means nothing, as under a probit link or for a smooth's line and its part's intercept,
@@ -152,7 +154,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         -------
         pandas.DataFrame
             By ``(part, term)``: ``estimate, se, lower, upper``, then ``z, p_value`` or, for a posterior,
-            ``ess_bulk, ess_tail, r_hat``. ``z`` and ``p_value`` are NaN where 0 is no null: for ``sigma``, for
+            ``ess_bulk, ess_tail, r_hat``. ``z`` is the statistic behind ``p_value``; after a correction for a small
+            sample it is not ``estimate / se``. ``z`` and ``p_value`` are NaN where 0 is no null: for ``sigma``, for
             the intercepts of ``precision``, ``hurst`` and ``dependence``, and for constant inflation.
 
         Warns
@@ -169,36 +172,45 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return exponentiated(self._specification, table) if exponentiate else table
 
     def anova(self, *, method: str | None = None) -> pd.DataFrame:
-        """Wald tests of whole terms, such as all levels of a factor together.
+        """Tests of whole terms, such as all levels of a factor together.
 
         They are of type II, as in R's ``car::Anova``: a term is tested as if the interactions that contain it
         were absent, so no test depends on the contrasts. To test a smooth or a random term, use ``zb.lr_test``.
 
+        Parameters
+        ----------
+        method : str, optional
+            By default the tests are made as the p-values of `summary` are: against F where a dispersion or the
+            covariance was estimated, and by likelihood ratio for a term with profile limits. ``"wald"`` gives
+            plain Wald tests against chi-square.
+
         Returns
         -------
         pandas.DataFrame
-            ``statistic, df, p_value`` by ``(part, term)``, against chi-square. The part ``"all"`` tests a term in
-            every part that has it. With a covariance from ``robust``, the p-value is that of the further columns
-            ``f`` and ``denominator_df``, which allow for the number of clusters; up to 100 of them, an ``f`` of several
-            coefficients is from the jackknife.
+            ``statistic, df, p_value`` by ``(part, term)``. The part ``"all"`` tests a term in every part that has it.
+            ``statistic`` is on the scale of chi-square. Where a test allows for a small sample, its p-value is that of
+            the further columns ``f`` and ``denominator_df``.
 
         Warns
         -----
         BoundaryWarning
-            If a term has no finite estimate. Its test is NaN. Where an interaction has a cell of zeros, the terms
+            If a term has no finite estimate, and gets a Wald test. That is NaN. Where an interaction has a cell of zeros, the terms
             within it are tested from the other cells.
         """
         check_choice("method", method, (None, "wald"))
         return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
-        """Any function of the coefficients, by the delta method or, for a posterior or a bootstrap, draw by draw.
+        """Any function of the coefficients, with limits that respect its range.
+
+        For a point estimate they are the function's least and greatest values over a confidence region, so those of
+        ``exp(b)`` are the exponentials of those of ``b``, and a ratio gets Fieller's, which may be infinite. The SE is
+        by the delta method. A posterior or a bootstrap is worked out draw by draw.
 
         Parameters
         ----------
         function : callable
-            From a Series like `coef` to a number, or to a list, dict or Series of them. The delta method's limits
-            are symmetric, so derive the log of a ratio and exponentiate its limits.
+            From a Series like `coef` to a number, or to a list, dict or Series of them.
         level : float
             Of the intervals.
 
@@ -212,7 +224,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         Warns
         -----
         BoundaryWarning
-            If a value rests on coefficients that have no finite estimate. Its SE and limits are NaN.
+            If a value rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
+            are then NaN. Its SE is NaN in any case.
         """
         check_level(level)
         return derived_table(self._result, function, level)
@@ -256,7 +269,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         Parameters
         ----------
         level : float
-            Of the intervals. Those of an MLE are by likelihood ratio, so they hold on the boundary too.
+            Of the intervals.
+        method : str, optional
+            By default a maximum's limits are from the adjusted profile likelihood, so they hold with few groups and on
+            the boundary. For an MLE, ``"profile"`` leaves out the adjustment, as lme4 does. ``"wald"`` gives limits that
+            are symmetric in the log SD and in Fisher's z, as glmmTMB does.
 
         Returns
         -------
@@ -459,7 +476,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         Warns
         -----
         BoundaryWarning
-            If an effect rests on coefficients that have no finite estimate. Its SE and limits are NaN.
+            If an effect rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
+            are then NaN. Its SE is NaN in any case.
         """
         check_level(level)
         check_choice("groups", groups, GROUPS)
@@ -590,10 +608,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         level : float
             The probability of holding the whole curve.
         method : str, optional
-            ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"`` (default),
-            ``"scheffe"`` or ``"bootstrap"`` for other fits. ``"bootstrap"`` makes 500 refits; for another
-            number call ``fit.bootstrap(...).band(...)``. For an MLE, ``"profile"`` gives the likelihood-ratio
-            band, which needs no normal approximation and works on the boundary.
+            ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"``, ``"scheffe"`` or ``"bootstrap"``
+            for other fits. Their default is ``"monte_carlo"``, which for ``mle`` and ``map`` becomes
+            ``"monte_carlo_profile"`` where the likelihood is not quadratic. ``"bootstrap"`` makes 500 refits; for
+            another number call ``fit.bootstrap(...).band(...)``. For an MLE, ``"profile"`` gives the plain
+            likelihood-ratio band.
         seed : int, optional
             For the methods that draw at random.
         groups : {"average", "own", "typical"}

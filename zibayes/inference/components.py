@@ -11,6 +11,7 @@ import numpy as np
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.quantities import Curve
+from zibayes.inference.adjustment import CoxReid
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import linearise, standard_errors
 from zibayes.inference.intervals import normal_quantile
@@ -42,6 +43,13 @@ def _wald_limits(problem: MixedProblem, wald: Wald, level: float) -> tuple[Array
     return np.where(is_sd, np.exp(ends), np.tanh(ends)), se
 
 
+def _bartlett(problem: MixedProblem) -> Array:
+    """Return each component's mean likelihood ratio, which for a variance on so many degrees is 1 + 1 / (3 df)."""
+    covariances = problem.random.of_groups
+    df = np.array([max(len(problem.random.factors[block.factor]) - 1, 1) for block in covariances.blocks])
+    return 1 + 1 / (3 * df[covariances.entries[0]])
+
+
 def _search(
     region: Region, level: float, chosen: Array, values: Callable[[Array], Array], ends: tuple[float, float]
 ) -> Array:
@@ -59,8 +67,10 @@ def _search(
     curved = Curved(np.tile(axes, (len(chosen), 1, 1)), np.zeros((len(chosen), len(axes))), function, ends)
     # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
     guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
-    drops = np.full((1, len(chosen)), normal_quantile(level) ** 2 / 2)
-    found = region.extremes(Targets(axes[:0], curved), drops, guides=guides)
+    drops = np.full(len(blocks), normal_quantile(level) ** 2 / 2)
+    if isinstance(region.penalty, CoxReid):
+        drops[: len(problem.random.of_groups)] *= _bartlett(problem)
+    found = region.extremes(Targets(axes[:0], curved), drops[None, chosen], guides=guides)
     return np.where(found.reliable[0], found.values[0], np.nan)
 
 

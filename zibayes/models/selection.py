@@ -7,7 +7,7 @@ import numpy as np
 
 from zibayes.arguments import check_level, checks_keywords
 from zibayes.comparison.likelihood_ratio import chi_square_p
-from zibayes.comparison.wald_tests import wald_statistic
+from zibayes.inference.default import wald_of
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
@@ -37,21 +37,20 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
     )
     if not chosen.any():  # its cells are empty
         return 1.0
-    statistic = wald_statistic(fit.coef.to_numpy(), fit.cov.to_numpy(), chosen)
-    if np.isnan(statistic):
-        try:
-            statistic = 2 * (fit.loglik - _without(fit.model, key, term).mle().loglik)
-        except ZibayesError:  # there is no model without it, so it stays
-            return 0.0
-    return chi_square_p(statistic, int(chosen.sum()))
+    if not np.isnan(p_value := wald_of(fit._result).joint_test(chosen, np.zeros_like(chosen)).p_value):
+        return p_value
+    try:  # the fit did not converge, or had too many coefficients on the boundary to profile
+        return chi_square_p(2 * (fit.loglik - _without(fit.model, key, term).mle().loglik), int(chosen.sum()))
+    except ZibayesError:  # there is no model without it, so it stays
+        return 0.0
 
 
 @checks_keywords
 def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
     """Drop the least significant term, in any part, until all that are left are significant.
 
-    Each step fits by maximum likelihood and tests whole terms by Wald tests: all levels of a factor together,
-    and in `ZIM` all categories together. A term on the boundary is tested by likelihood ratio. Intercepts,
+    Each step fits by maximum likelihood and tests whole terms as `Fit.anova` does: all levels of a factor together,
+    and in `ZIM` all categories together. Intercepts,
     random terms and smooths stay, as does a term inside an interaction that is still there, or one that identifies the model.
 
     The p-values and intervals of the selected model do not allow for the selection.

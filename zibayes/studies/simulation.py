@@ -88,7 +88,7 @@ class _Replicate(Generic[Data]):
             return holds, float((table["upper"] - table["lower"]).mean()), bool(result.warnings)
         if isinstance(result, Fit):
             result = result.summary(self.level) if result.converged else None
-            if result is not None and not np.isfinite(result[_SUMMARY]).all(axis=None):
+            if result is not None and not np.isfinite(result[["estimate", "se"]]).all(axis=None):
                 return None
         if result is None:
             return None
