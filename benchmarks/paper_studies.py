@@ -39,7 +39,9 @@ def zib(study):
         lambda rng: designs.thesis_zib(
             rng, designs.thesis_covariates(rng, (4, 5, 6), (200, 170, 130)), gamma
         ),
-        lambda data: by_wald(zb.ZIB(f"y ~ {THESIS_TERMS}", data, trials="m", zero="~ x2 + x6 + w4 + w5").mle()),
+        lambda data: by_wald(
+            zb.ZIB(f"y ~ {THESIS_TERMS}", data, trials="m", zero="~ x2 + x6 + w4 + w5").mle()
+        ),
         [*designs.THESIS_BETA, *gamma],
     )
     return beside(
@@ -56,7 +58,9 @@ def marginal(study):
     terms = f"{THESIS_TERMS} + x8"
     found = study(
         lambda rng: designs.ali(rng, beta, gamma),
-        lambda data: by_wald(zb.MarginalZIB(f"y ~ {terms}", data, trials="m", susceptibility=f"~ {terms}").mle()),
+        lambda data: by_wald(
+            zb.MarginalZIB(f"y ~ {terms}", data, trials="m", susceptibility=f"~ {terms}").mle()
+        ),
         [*beta, *gamma],
     )
     return beside(
@@ -107,8 +111,8 @@ def as_fulton_reports(fit):
     """P(susceptible), sigma and the population-averaged coefficients."""
     if not fit.converged:
         return None
-    summary = fit.summary()
-    table, parts = fit.population_averaged(), summary.index.get_level_values("part")
+    summary = fit.summary(method="wald")
+    table, parts = fit.population_averaged(method="wald"), summary.index.get_level_values("part")
     if "sigma" in parts:
         sigma = np.exp(summary.loc[("sigma", "Intercept"), "estimate"])
         table = with_first_row(
@@ -153,9 +157,9 @@ def fractional(study):
     theta, terms = (-1, 1, 2, 1, 0, -1), "~ 0 + x1 + x2"
     found = study(
         lambda rng: designs.breece_lee(rng, theta, n=400, trials=10),
-        lambda data: zb.FractionalBinomial(
-            f"y {terms}", data, trials=10, hurst=terms, dependence=terms
-        ).mle(),
+        lambda data: by_wald(
+            zb.FractionalBinomial(f"y {terms}", data, trials=10, hurst=terms, dependence=terms).mle()
+        ),
         theta,
         share=0.5,
     )

@@ -14,8 +14,8 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning
-from zibayes.inference.default import profile_of, wald_of
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
+from zibayes.inference.default import wald_of
 from zibayes.inference.likelihood import Profile
 from zibayes.inference.simultaneous import Scheffe, Simulated, Simultaneous
 from zibayes.inference.wald import Wald
@@ -95,13 +95,12 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
 
 def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     """Take chi-square with as many degrees as the quantity has coefficients, and pointwise with one."""
-    if request.groups == "own" and request.sides[0].groupings:
-        raise ZibayesError(
-            'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
-            'likelihood. Use the default method, groups="average" or "typical", or sample().'
-        )
     return _wald(
-        result.point_estimate(), profile_of(result), request, level, Scheffe(request.coefficients_involved())
+        result.point_estimate(),
+        wald_of(result, "profile"),
+        request,
+        level,
+        Scheffe(request.coefficients_involved()),
     )
 
 

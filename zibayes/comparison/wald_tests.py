@@ -6,9 +6,8 @@ import pandas as pd
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, BoundaryWarning, ZibayesError, warn
-from zibayes.inference.default import plain_wald, wald_of
+from zibayes.inference.default import wald_of
 from zibayes.inference.wald import JointTest
-from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification, ordered_index
 
 
@@ -49,7 +48,7 @@ def anova_table(result: Result, method: str | None = None) -> pd.DataFrame:
         )
     specification, terms = result.specification, _factors(result.specification)
     parts = np.array([part for part, _ in specification.names])
-    tester = plain_wald(result) if method == "wald" else wald_of(result)
+    tester = wald_of(result, method)
     labels: dict[frozenset[str], str] = {}
     for (factors, tested), label in zip(terms, specification.term_of, strict=True):
         if tested:

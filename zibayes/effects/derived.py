@@ -33,13 +33,13 @@ def _values(found: ArrayLike | Mapping[str, float]) -> pd.Series:
         ) from None
 
 
-def derived_table(result: Result, derivation: Derivation, level: float) -> pd.DataFrame:
+def derived_table(result: Result, derivation: Derivation, level: float, method: str | None) -> pd.DataFrame:
     """A row for each value."""
     if not callable(derivation):
         raise ZibayesError(
             "derive takes a function of the coefficients, such as lambda coef: coef['main', 'x'] / 2."
         )
-    index, uncertainty = result.specification.index, uncertainty_of(result)
+    index, uncertainty = result.specification.index, uncertainty_of(result, method)
 
     def at(point: Array) -> pd.Series:
         return _values(derivation(pd.Series(point[: len(index)], index.copy(), copy=True)))
@@ -63,7 +63,7 @@ def derived_table(result: Result, derivation: Derivation, level: float) -> pd.Da
         return curve
 
     found, has_limits = uncertainty.quadratic.interval(function, level), np.zeros(len(labels), dtype=bool)
-    if isinstance(uncertainty, Wald):
+    if isinstance(uncertainty, Wald) and method != "wald":
         lower, upper = range_limits(uncertainty, anywhere, level)
         found[2:4], has_limits = (
             (np.minimum(lower, found[0]), np.maximum(upper, found[0])),

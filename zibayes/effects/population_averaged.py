@@ -12,7 +12,7 @@ from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
 
 
-def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
+def population_averaged_table(result: Result, level: float, method: str | None) -> pd.DataFrame:
     """The summary of `main`, attenuated as its family says."""
     specification = result.specification
     if specification.random is not None:
@@ -24,9 +24,9 @@ def population_averaged_table(result: Result, level: float) -> pd.DataFrame:
     def function(points: Array) -> Curve:
         return Curve(points[:, main] * family.attenuation(points)[:, None], IDENTITY)
 
-    uncertainty = uncertainty_of(result)
+    uncertainty = uncertainty_of(result, method)
     columns = uncertainty.quadratic.summary(level, function)
-    if isinstance(uncertainty, Wald):
+    if isinstance(uncertainty, Wald) and method != "wald":
         # Attenuation keeps a coefficient's sign, so its test is the coefficient's own.
         columns |= {name: uncertainty.summary(level)[name][main] for name in ("z", "p_value")}
         columns["lower"], columns["upper"] = range_limits(uncertainty, function, level)

@@ -30,7 +30,7 @@ from zibayes.effects.slopes import design_slopes
 from zibayes.estimation.result import Result
 from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
-from zibayes.inference.default import Uncertainty
+from zibayes.inference.default import Uncertainty, uncertainty_of
 from zibayes.inference.functions import COLUMNS, Function, linearise
 from zibayes.inference.wald import Wald
 from zibayes.numerics.rows import Array, Rows
@@ -53,6 +53,7 @@ class Question:
     at: Settings | None
     ratio: bool
     pairwise: bool
+    method: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,13 @@ class _Averager:
             rows.append(
                 [self._slopes(own.covariate, *pair, held) for pair in zip(frames[0], rows[0], strict=True)]
             )
-        view = View(self.result, self.question.groups, list(chain(*rows)), self.question.quantity).expected
+        view = View(
+            self.result,
+            self.question.groups,
+            list(chain(*rows)),
+            self.question.quantity,
+            self.question.method,
+        ).expected
         # The joint distribution of many groups' effects is costly, and most comparisons take the same groups.
         levels = tuple(its.tobytes() for its in view.levels)
         if levels not in self._uncertainties:
@@ -222,6 +229,7 @@ class _Averager:
 @one_blas_thread()
 def effects_table(result: Result, question: Question) -> pd.DataFrame:
     """Average each comparison over the fitted rows of each subgroup, at each setting."""
+    uncertainty_of(result, question.method)  # refuses a method that the result does not offer
     specification, averager = result.specification, _Averager(result, question)
     (by, members), (varied, held) = (
         subgroups(specification.design, question.by),

@@ -44,7 +44,7 @@ from zibayes.estimation.result import Result
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.report import report_checks, report_page
 from zibayes.immutable import Immutable
-from zibayes.inference.default import METHODS, profile_of
+from zibayes.inference.default import METHODS, wald_of
 from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.groups import GROUPS
 from zibayes.prediction.quantities import prediction_table
@@ -200,7 +200,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         check_choice("method", method, (None, "wald"))
         return anova_table(self._result, method)
 
-    def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
+    def derive(self, function: Derivation, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Any function of the coefficients, with limits that respect its range.
 
         For a point estimate they are the function's least and greatest values over a confidence region, so those of
@@ -213,6 +213,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             From a Series like `coef` to a number, or to a list, dict or Series of them.
         level : float
             Of the intervals.
+        method : str, optional
+            Of the limits, as in `summary`.
 
         Returns
         -------
@@ -227,10 +229,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If a value rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
             are then NaN. Its SE is NaN in any case.
         """
+        check_choice("method", method, METHODS)
         check_level(level)
-        return derived_table(self._result, function, level)
+        return derived_table(self._result, function, level, method)
 
-    def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
+    def population_averaged(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
 
         These coefficients, beta / sqrt(1 + sigma²), describe all susceptible clusters together and compare
@@ -240,14 +243,17 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         ----------
         level : float
             Of the intervals.
+        method : str, optional
+            Of the limits, as in `summary`.
 
         Returns
         -------
         pandas.DataFrame
             As `summary`.
         """
+        check_choice("method", method, METHODS)
         check_level(level)
-        return population_averaged_table(self._result, level)
+        return population_averaged_table(self._result, level, method)
 
     def smooths(self) -> pd.DataFrame:
         """How wiggly each smooth has turned out. `band` shows its curve.
@@ -331,6 +337,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         level: float = 0.95,
         *,
         groups: str = "own",
+        method: str | None = None,
     ) -> pd.DataFrame:
         """A quantity for each row, with a pointwise interval.
 
@@ -350,6 +357,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             not fitted, the estimate averages over its effects, and the interval is for that one group. ``"average"``
             is the mean over the population of groups; in a conditional quantity, each counts by its chance of being
             susceptible. ``"typical"`` sets the effects to zero. Only ``"own"`` needs the groups' columns.
+        method : str, optional
+            Of the limits, as in `summary`.
 
         Returns
         -------
@@ -357,10 +366,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
             category, each of the three has a column for each. For a posterior's estimate, see `derive`.
         """
+        check_choice("method", method, METHODS)
         check_level(level)
         check_choice("groups", groups, GROUPS)
         return prediction_table(
-            self._result, newdata, self._specification.check_quantity(quantity), level, groups
+            self._result, newdata, self._specification.check_quantity(quantity), level, groups, method
         )
 
     def pmf(self, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
@@ -435,6 +445,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         ratio: bool = False,
         pairwise: bool = False,
         groups: str = "average",
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Average marginal effects, through every part that a covariate enters.
 
@@ -466,6 +477,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         groups : {"average", "own", "typical"}
             As in `predict`. With ``"own"``, a row changes its group with a covariate that names it, as in
             ``(1 | site:treatment)``; a group that was not fitted is averaged over.
+        method : str, optional
+            Of the limits, as in `summary`.
 
         Returns
         -------
@@ -479,12 +492,13 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If an effect rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
             are then NaN. Its SE is NaN in any case.
         """
+        check_choice("method", method, METHODS)
         check_level(level)
         check_choice("groups", groups, GROUPS)
         check_flag("ratio", ratio)
         check_flag("pairwise", pairwise)
         quantity = self._specification.check_quantity(quantity)
-        question = Question(quantity, level, between, groups, by, at, bool(ratio), bool(pairwise))
+        question = Question(quantity, level, between, groups, by, at, bool(ratio), bool(pairwise), method)
         return effects_table(self._result, question)
 
     # ---- Checks and tests
@@ -668,7 +682,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
         check_level(level)
         if isinstance(method, str) and method == "profile":
-            profile_of(self._result)  # refuses with the reason
+            wald_of(self._result, method)  # refuses with the reason
         return build_band(self._result, request, level, method, checked_seed(seed))
 
     # ---- Resampling

@@ -31,8 +31,10 @@ def _of_estimate(estimate: PointEstimate) -> Wald:
     return likelihood_uncertainty(estimate)
 
 
-def wald_of(result: Result) -> Wald:
+def wald_of(result: Result, method: str | None = None) -> Wald:
     """Return the limits that need no draws. For a bootstrap they take the refits' covariance."""
+    if method is not None:
+        return _plain_wald(result) if method == "wald" else _plain_profile(result)
     if isinstance(result, Bootstrap):
         return result.remember("wald", lambda: wald_of(result.original).with_covariance(result.on_data_scale))
     estimate = result.point_estimate()
@@ -42,7 +44,7 @@ def wald_of(result: Result) -> Wald:
 def uncertainty_of(result: Result, method: str | None = None) -> Uncertainty:
     """Return what gives a result's limits and p-values on the data's scale, by one of the `METHODS`."""
     if method is not None:
-        return plain_wald(result) if method == "wald" else profile_of(result)
+        return wald_of(result, method)
     if isinstance(result, Posterior):
         return PosteriorDraws(result.plug_ins, result.chains)
     # Percentiles would take no account of how few clusters a robust fit has.
@@ -51,7 +53,7 @@ def uncertainty_of(result: Result, method: str | None = None) -> Uncertainty:
     return wald_of(result)
 
 
-def plain_wald(result: Result) -> Wald:
+def _plain_wald(result: Result) -> Wald:
     """Return the plain normal limits and chi-square tests of a result's own covariance, as R prints them."""
     if isinstance(result, Posterior):
         raise ZibayesError(
@@ -61,7 +63,7 @@ def plain_wald(result: Result) -> Wald:
     return Wald(result.on_data_scale)
 
 
-def profile_of(result: Result) -> Profile:
+def _plain_profile(result: Result) -> Profile:
     """Return the plain likelihood-ratio limits and tests of an MLE, or of the one behind a bootstrap."""
     if (method := result.estimated_by) != "mle":
         raise ZibayesError(

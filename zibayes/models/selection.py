@@ -7,10 +7,10 @@ import numpy as np
 
 from zibayes.arguments import check_level, checks_keywords
 from zibayes.comparison.likelihood_ratio import chi_square_p
-from zibayes.inference.default import wald_of
 from zibayes.context import quietly
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
+from zibayes.inference.default import wald_of
 from zibayes.models.model import Model
 from zibayes.priors.assignment import is_for_an_sd, names_part
 from zibayes.priors.prior import Prior

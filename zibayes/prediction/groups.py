@@ -20,11 +20,13 @@ from zibayes.estimation.mixed.local_effects import jointly, row_by_row
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.inference.default import Uncertainty, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.functions import Function
 from zibayes.inference.group_effects import conditional_at
+from zibayes.inference.likelihood import Profile
 from zibayes.inference.smooths import curve_limits
 from zibayes.inference.wald import Wald
 from zibayes.numerics.mixed.covariances import Covariances
@@ -110,6 +112,7 @@ class View:
     groups: str
     given: Sequence[Rows]
     quantity: str | None = None  # the only one that is wanted, if that is known
+    method: str | None = None  # of the limits
     averages_new_groups: bool = False
 
     @cached_property
@@ -193,7 +196,14 @@ class View:
         return np.min(each, axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
+        if self.takes_groups and isinstance(wald, Profile) and wald.exact:
+            raise ZibayesError(
+                'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
+                'likelihood. Use the default method, groups="average" or "typical", or sample().'
+            )
         fitted = gaussian = extend(conditional_of(self.result), wald.reported)
+        if self.method == "wald":
+            return wald.extended(fitted, fitted)
         further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
         with quietly():  # any doubt about the effects has just been raised
             with_groups = extend if self.takes_groups else None
@@ -227,10 +237,10 @@ class View:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         if not self.takes_effects:
-            return uncertainty_of(self.result)
+            return uncertainty_of(self.result, self.method)
         if isinstance(self.result, Posterior):
             return Draws(self.draws(self.result.chains))
-        return self.wald(wald_of(self.result))
+        return self.wald(wald_of(self.result, self.method))
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """The first set of rows, and a distribution that need only be right for each row taken alone."""
@@ -243,7 +253,7 @@ class View:
             taking.append(rows)
             return gaussian
 
-        wald = self._extended(wald_of(self.result), extend)
+        wald = self._extended(wald_of(self.result, self.method), extend)
         return taking[0], wald
 
     @cached_property

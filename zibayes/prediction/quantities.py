@@ -56,10 +56,10 @@ def _interval(view: View, quantity: str, level: float) -> Array:
 
 @one_blas_thread()
 def prediction_table(
-    result: Result, newdata: Frame | None, quantity: str, level: float, groups: str
+    result: Result, newdata: Frame | None, quantity: str, level: float, groups: str, method: str | None
 ) -> pd.DataFrame:
     """The estimate and its limits, on the data's index."""
-    specification, uncertainty = result.specification, uncertainty_of(result)
+    specification, uncertainty = result.specification, uncertainty_of(result, method)
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
     sample = specification.rows_of(newdata, trials, quantity=quantity, levels=groups == "own")
@@ -74,7 +74,9 @@ def prediction_table(
     bases = sum(len(own.columns) for own in distinct.smooths)
     cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
-        found[:, some] = _interval(View(result, groups, [distinct.take(some)], quantity), quantity, level)
+        found[:, some] = _interval(
+            View(result, groups, [distinct.take(some)], quantity, method), quantity, level
+        )
     values = found[[0, 2, 3, 4]].swapaxes(0, 1)[labels]
     return with_statistic(
         row_table(sample, values, ["estimate", "lower", "upper", "statistic"], categories, [None, "category"])
