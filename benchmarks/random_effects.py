@@ -1,4 +1,4 @@
-"""Simulation studies of models with random effects: calibration, coverage, the checks and the boundary test."""
+"""Simulation studies of models with random effects: calibration, coverage, the checks, the boundary test and the integral."""
 
 import warnings
 
@@ -150,5 +150,55 @@ def boundary(settings):
         yield {"true SD": sd, "samples": len(found), "p-value under 0.05": f"{(found < 0.05).mean():.3f}"}
 
 
+# ---- The bias of the SDs where each group holds a few binary rows
+
+ROW = np.arange(1200)
+# The random terms, and the true SD of each factor in the order of `variance_components()`.
+SPARSE = {
+    "600 pairs in 30 clusters": ("(1 | c/p)", {"p": 1.5, "c": 0.7}),
+    "300 subjects, each with 3 of 30 items": ("(1 | p) + (1 | item)", {"p": 1.5, "item": 0.7}),
+    "600 pairs in 300 families in 30 clusters": ("(1 | c/four/p)", {"p": 1.5, "four": 1.0, "c": 0.7}),
+    "600 pairs, and a smooth": ("s(z) + (1 | p)", {"p": 1.5}),
+    "300 groups of 4, crossed with 240 of 5": ("(1 | four) + (1 | five)", {"four": 1.5, "five": 1.5}),
+}
+
+
+def sparse_model(design, number):
+    rng, (terms, sds) = np.random.default_rng([len(design), number]), SPARSE[design]
+    data = pd.DataFrame({"x": rng.normal(size=len(ROW)), "z": rng.uniform(-2, 2, len(ROW))})
+    data = data.assign(p=ROW // 2, four=ROW // 4, five=rng.permutation(ROW // 5), c=ROW // 40)
+    if "item" in terms:
+        items = np.concatenate([rng.choice(30, 3, replace=False) for _ in range(300)])
+        data = data[:900].assign(p=ROW[:900] // 3, item=items)
+    eta = -0.5 + 0.5 * data.x + ("s(z)" in terms) * 1.5 * np.sin(1.5 * data.z)
+    for group, sd in sds.items():
+        eta += rng.normal(0, sd, len(ROW))[data[group]]
+    return zb.ZIB(f"y ~ x + {terms}", data.assign(y=rng.random(len(data)) < special.expit(eta)), zero=None)
+
+
+def estimated_sds(design, number):
+    """The maximum likelihood estimates by Laplace's method and by default, without the search for their limits."""
+    model = sparse_model(design, number)
+    results = [model.mle(integration)._result for integration in ("laplace", "auto")]
+    random, sds = results[0].problem.random, results[0].problem.variance_parameters
+    return [random.components(result.internal.point[sds])[: len(random.of_groups)] for result in results]
+
+
+def integral(settings):
+    for design, (terms, truth) in SPARSE.items():
+        found = np.array(repeat(settings, estimated_sds, design))
+        errors = found[:, 1].std(axis=0) / np.sqrt(len(found))
+        figures = (truth.values(), *found.mean(axis=0), errors)
+        names = ("true SDs", "mean by Laplace's method", "mean by default", "its Monte Carlo SE")
+        yield {
+            "design": design,
+            "terms": f"`{terms}`".replace("|", "\\|"),
+            "samples": len(found),
+            **{name: " ".join(map("{:.2f}".format, sds)) for name, sds in zip(names, figures, strict=True)},
+        }
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, "random-effects.md", (calibration, coverage, checks, boundary), replications=400)
+    run_studies(
+        __doc__, "random-effects.md", (calibration, coverage, checks, boundary, integral), replications=400
+    )
