@@ -14,8 +14,7 @@ import zibayes as zb
 from cases import BY_NAME
 from helpers import constrained_extremes, refused
 from zibayes.inference.profile import ascent
-from zibayes.inference.profile.region import profile_warnings
-from zibayes.inference.profile.surface import Surface
+from zibayes.inference.profile.peaks import is_ragged
 
 CASE = BY_NAME["zip"]
 DROP = stats.chi2.ppf(0.95, 1) / 2
@@ -24,7 +23,7 @@ CORNERS = pd.DataFrame({"x": [-3.0, -3.0, 0.0, 3.0, 3.0], "z": [0.0, 1.0, 0.5, 0
 
 
 def on_the_boundary(model):
-    with pytest.warns(zb.BoundaryWarning, match='method="profile"'):
+    with pytest.warns(zb.BoundaryWarning, match="profile limits"):
         return model.mle()
 
 
@@ -188,8 +187,10 @@ def test_among_many_maxima_a_narrow_one_still_sets_limits():
 
 def test_a_higher_maximum_than_the_fit_is_reported():
     fit = CASE.mle
-    lower = replace(fit, _result=replace(fit._result, loglik=fit.loglik - 1))
-    with pytest.warns(zb.MultipleOptimaWarning, match="higher than the fit's by 1,"):
+    gaussian = fit._result.internal
+    aside = replace(gaussian, point=gaussian.point + 0.5 * gaussian.root[:, -1])
+    lower = replace(fit, _result=replace(fit._result, internal=aside))
+    with pytest.warns(zb.MultipleOptimaWarning, match="higher than the fit's by 0.12"):
         lower.summary(method="profile")
 
 
@@ -198,18 +199,16 @@ def test_rival_steps_in_several_columns_are_ragged(slopes):
     problem = CASE.model(terms=" + ".join(["x", "z"][:slopes]))._specification.problem
     at = np.zeros((3, len(problem.names)))
     at[1:, 1] = [50, -50]
-    with np.errstate(all="ignore"):
-        surface = Surface(problem, 0.0)
-        peaks = ascent.Points.on(surface, at)
-    assert len(profile_warnings(surface, peaks, "")) == slopes - 1
+    assert is_ragged(problem, ascent.Points(at, *np.zeros((3, 3)))) == (slopes > 1)
 
 
 def test_a_search_that_is_cut_short_warns(monkeypatch):
     monkeypatch.setattr(ascent, "_MOST_STEPS", 1)
+    fit = CASE.model().mle()  # a fit remembers its searches
     with pytest.warns(zb.ApproximationWarning, match=r"profile limits of \[.*\] did not converge"):
-        CASE.mle.summary(method="profile")
-    with pytest.warns(zb.ApproximationWarning, match="2 of the 2 grid points did not converge"):
-        assert len(CASE.mle.band(ENDS, method="profile").warnings) == 1
+        fit.summary(method="profile")
+    with pytest.warns(zb.ApproximationWarning, match="2 of the 2 values did not converge"):
+        assert len(fit.band(ENDS, method="profile").warnings) == 1
 
 
 def test_a_loaded_fit_and_a_bootstrap_give_the_limits_of_their_mle(tmp_path):
@@ -246,14 +245,15 @@ def test_other_fits_are_refused(make, words):
 
 
 def test_an_unknown_method_is_refused():
-    with refused("method must be one of None, 'profile'"):
-        CASE.mle.summary(method="wald")
+    with refused("method must be one of None, 'wald', 'profile'"):
+        CASE.mle.summary(method="score")
+    with refused("is for a point estimate"):
+        CASE.posterior.summary(method="wald")
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.MultipleOptimaWarning", "ignore::zibayes.BoundaryWarning")
-def test_only_the_wald_band_of_an_mle_points_to_profiling():
-    model = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z")
-    for fit, points in [(model.mle(), True), (model.map(), False)]:
-        with pytest.warns(zb.ApproximationWarning, match="Wald-type band"):
-            (warning,) = fit.band(CORNERS, method="scheffe").warnings
-        assert ('method="profile"' in warning) == points
+def test_a_wald_band_of_a_weakly_identified_fit_points_to_the_default():
+    fit = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z").map()
+    with pytest.warns(zb.ApproximationWarning, match="Wald-type band.*Use the default method"):
+        fit.band(CORNERS, method="scheffe")
+    assert fit.band(CORNERS).method == "monte_carlo_profile"

@@ -22,15 +22,19 @@ HERE = Path(__file__).parent
 
 def results(fit):
     """What a loaded fit must give again."""
+    # Corrections for small samples are worked out from a fit, and are not saved. The plain limits show its covariance.
+    has_groups = "Variance components" in repr(fit)
+    plain = "wald" if fit.method in ("mle", "map", "gee", "ipw") else None
     found = {
-        "summary": fit.summary(),
-        "predict": fit.predict().head(5),
+        "summary": fit.summary(method=plain),
+        "predict": fit.predict(method=plain).head(5),
         "band": fit.band(
             "x", level=0.8, method="rank" if fit.method == "posterior" else "scheffe"
         ).table.iloc[::40, -5:],
     }
-    if "Variance components" in repr(fit):
-        found |= {"components": fit.variance_components(), "effects": fit.random_effects().head(5)}
+    if has_groups:
+        components = fit.variance_components(method={"mle": "profile", "map": "wald"}.get(fit.method))
+        found |= {"components": components, "effects": fit.random_effects().head(5)}
     if "Smooths:" in repr(fit):
         found["smooths"] = fit.smooths()
     if fit.method == "posterior":

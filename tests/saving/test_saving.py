@@ -45,7 +45,14 @@ def test_files_of_every_format_still_open(path):
     if path.parent.name == "format1" and fit.method != "posterior":
         expected["summary"] = with_corrected_tests(fit, np.array(expected["summary"]))
     for name, values in results(fit).items():
-        np.testing.assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
+        values, kept = np.asarray(values), np.asarray(expected[name], dtype=float)
+        if name in ("band", "effects") and fit.method not in ("posterior", "robust"):
+            # These limits have no plain form, and have since been corrected for small samples.
+            values, kept = (own[:, : 1 if name == "band" else 2] for own in (values, kept))
+        if name == "components" and fit.method == "mle":  # a search finds these limits to its tolerance
+            np.testing.assert_allclose(values[:, 1:], kept[:, 1:], rtol=1e-4, err_msg=name)
+            values, kept = values[:, 0], kept[:, 0]
+        np.testing.assert_allclose(values, kept, rtol=1e-7, err_msg=name)
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")

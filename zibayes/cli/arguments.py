@@ -118,14 +118,23 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     method.add_argument("--bootstrap", type=int, default=None, metavar="N", help="take SEs from N resamples")
     method.add_argument(
-        "--profile", action="store_true", default=False, help="for mle: likelihood-ratio intervals and band"
+        "--profile",
+        action="store_true",
+        default=False,
+        help="for mle: plain likelihood-ratio limits and band",
+    )
+    method.add_argument(
+        "--wald",
+        action="store_true",
+        default=False,
+        help="plain Wald limits and tests in the tables, as R prints them",
     )
     method.add_argument("--seed", type=int, default=1, help="default: 1")
 
     shown = fit.add_argument_group("the tables")
     for name, words in {
         "exponentiate": "give odds, rate and hazard ratios",
-        "anova": "add joint Wald tests of whole terms",
+        "anova": "add joint tests of whole terms",
         "effects": "add average effects; --by, --quantity and --groups apply to them too",
     }.items():
         shown.add_argument(f"--{name}", action="store_true", default=False, help=words)

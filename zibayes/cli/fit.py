@@ -113,6 +113,8 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
         raise ZibayesError("--anova gives p-values, and --method sample has none.")
     if options.profile and options.method != "mle":
         raise ZibayesError(f"--profile is for --method mle, not {options.method}.")
+    if options.wald and (options.profile or options.method == "sample"):
+        raise ZibayesError("--wald does not go with --profile, or with --method sample.")
     _check_numbers(options)
     check_folder(options.out)
     model = options.model(options.formula, _read(options), **model_options)
@@ -131,11 +133,19 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     )
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
-    limits = "profile" if options.profile else None
-    more = [("Tests of whole terms, of type II", result.anova())] if options.anova else []
+    limits = "profile" if options.profile else "wald" if options.wald else None
+    more = (
+        [("Tests of whole terms, of type II", result.anova(method="wald" if options.wald else None))]
+        if options.anova
+        else []
+    )
     if options.effects and design.covariates:
         table = result.effects(
-            options.quantity or "mean", by=options.by, ratio=options.exponentiate, groups=options.groups
+            options.quantity or "mean",
+            by=options.by,
+            ratio=options.exponentiate,
+            groups=options.groups,
+            method=None if options.groups == "own" and options.profile else limits,
         )
         more.append((f"Average effects on {options.quantity or 'mean'}", table))
     shown = Shown(limits, options.exponentiate, more)
@@ -148,7 +158,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
                 over,
                 quantity=options.quantity,
                 by=by,
-                method=limits,
+                method="profile" if options.profile else None,
                 seed=options.seed,
                 groups=options.groups,
             )

@@ -174,9 +174,10 @@ class Profile(Wald):
         targets, back = scaled_targets(function, self.to_data, centre, scale, chosen)
         drops, known = self._calibrated(loadings).drop(multiples)[:, chosen], self.searched(USUAL_LEVEL)
         search = self.region.extremes if self.exact else self.region.many_extremes
+        drops, rows = np.unique(drops, axis=0, return_inverse=True)
         found = search(targets, drops, known.best if known else None)
         # The regions are nested, and the limits must be so to the last digit.
-        lower, upper = back(found.values).swapaxes(0, 1)
+        lower, upper = back(found.values[rows.ravel()]).swapaxes(0, 1)
         limits[:, 0, chosen], limits[:, 1, chosen] = (
             np.fmin.accumulate(lower[::-1])[::-1],
             np.fmax.accumulate(upper[::-1])[::-1],

@@ -192,7 +192,7 @@ class View:
     def _new_group_df(self) -> Array:
         """For each row of the first set, the degrees of freedom of the SDs of its new groups; inf if it has none."""
         pairs = zip(self._is_new(self.given[0]), self.result.specification.design.random.factors, strict=True)
-        each = [np.where(new, max(len(factor) - 1, 1), np.inf) for new, factor in pairs]
+        each = [np.where(new, max(len(factor) - 2, 1), np.inf) for new, factor in pairs]
         return np.min(each, axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:

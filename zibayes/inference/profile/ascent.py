@@ -11,6 +11,7 @@ from zibayes.inference.profile.targets import Opaque, Targets, times
 from zibayes.numerics.rows import Array
 
 _MOST_STEPS, _MOST_UPDATES = 100, 6
+_JUMP = 0.3  # a target that loses so much in one step has passed a pole
 _LEAST_REACH = 1e-7
 
 
@@ -112,7 +113,7 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
     value, gradient, hessian = _expand(targets, goals, here.at)
     found = Outcomes(np.full(count, -np.inf), np.zeros(count, dtype=bool), *np.zeros((2, count)))
     reach = np.maximum(np.abs(here.at).max(axis=1) / 4, 1.0)
-    stalled = np.zeros(count, dtype=bool)
+    stalled, is_opaque = np.zeros(count, dtype=bool), isinstance(targets.curved, Opaque)
     live = np.flatnonzero(_finite(here.fall, here.information, gradient, hessian))
     for done in range(_MOST_STEPS):
         slack, close = goals.drop[live] - here.fall[live], tolerance[live]
@@ -140,7 +141,7 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         at = here.at[live] + move
         fall, score = surface.falls_and_gradients(at)
         new_value, new_gradient, new_hessian = _expand(targets, goals.take(live), at)
-        if isinstance(targets.curved, Opaque):
+        if is_opaque:
             new_hessian = _learnt(hessian[live], move, new_gradient - gradient[live])
         new_slack, rise = goals.drop[live] - fall, new_value - value[live]
         error = np.abs(new_slack - step.slack[going]) / (step.change[going] + close)
@@ -150,6 +151,7 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         progress |= step.is_level[going] & (new_slack > slack)
         overshot = (slack > close) & (rise < 0) & (new_slack <= slack)
         good = (progress | ((error < 0.5) & ~overshot)) & _finite(fall, new_gradient, new_hessian)
+        good &= ~(is_opaque & (slack > -close) & (rise < -_JUMP))
         # After a small step that went as foreseen, the old information serves to confirm the arrival.
         information = here.information[live]
         stale = good & ((np.abs(new_slack) > close) | (step.change[going] > 0.05) | step.is_short[going])

@@ -82,6 +82,14 @@ class _Search:
             points, found = ascend(
                 self.surface, self.targets, self.goals.take(own), self.shared.take(starts[some])
             )
+            if isinstance(self.targets.curved, Opaque):
+                # A search that creeps towards a pole of its target, as of a ratio, never arrives.
+                at_a_pole = (
+                    ~found.converged
+                    & (found.value > _POLE)
+                    & (self.goals.target[own] >= len(self.targets.linear))
+                )
+                found.value[at_a_pole], found.converged[at_a_pole] = self.ends[own][at_a_pole], True
             before, margin = self.found.value[own], self._margin(own)
             higher = found.value > before + margin
             confirmed = found.converged & ~self.found.converged[own] & (found.value > before - margin)
@@ -199,11 +207,7 @@ def find_extremes(
     reliable, found = search.settle(own, thorough), search.found.take(own)
     last_step = np.nan_to_num(found.unspent / found.price * found.converged, posinf=0.0, neginf=0.0)
     values = found.value + np.clip(last_step, -_LAST_STEP, _LAST_STEP)
-    # A search that creeps towards a pole of its target, as of a ratio, never arrives.
-    at_the_end = (values >= search.ends[own]) | (
-        isinstance(targets.curved, Opaque) & ~reliable & (values > _POLE)
-    )
-    reliable |= at_the_end
+    at_the_end = values >= search.ends[own]
     values = goals.sign[own] * np.where(at_the_end, np.inf, np.where(values > -np.inf, values, np.nan))
     return Extremes(
         values.reshape(len(drops), 2, -1),

@@ -1,0 +1,241 @@
+"""The default limits of a maximum, against exact normal theory and likelihoods that are written here."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import zibayes as zb
+from cases import FAMILIES, over
+from helpers import constrained_extremes, refused
+
+LIMITS = ["lower", "upper"]
+DROP = stats.chi2.ppf(0.95, 1) / 2
+LOGS = np.array([0.3, -0.5, 0.9, 0.1, 1.6, 0.7, -0.2, 0.4, 1.1]) + 12
+
+
+@cache
+def exact_groups(arms):
+    """With counts so large, a Poisson mixed model is a linear model of the groups' log means."""
+    logs = LOGS[: 3 * arms]
+    data = pd.DataFrame(
+        {"g": range(len(logs)), "arm": np.repeat(list("abc")[:arms], 3), "y": np.exp(logs).round()}
+    )
+    return zb.ZIP("y ~ arm + (1 | g)", data.loc[data.index.repeat(2)], zero=None).mle(), logs.reshape(arms, 3)
+
+
+def test_a_treatment_of_six_groups_gets_the_two_sample_t_test():
+    fit, (first, second) = exact_groups(2)
+    expected, found = stats.ttest_ind(second, first), fit.summary().loc["main", "arm[T.b]"]
+    np.testing.assert_allclose(found[LIMITS], expected.confidence_interval(), atol=0.01)
+    assert (found.z, found.p_value) == pytest.approx((expected.statistic, expected.pvalue), rel=0.01)
+    assert "Cox-Reid adjustment and Satterthwaite's t" in " ".join(repr(fit).split())
+
+    plain = fit.summary(method="wald").loc["main", "arm[T.b]"]
+    assert plain.se == found.se == pytest.approx(np.sqrt((first.var() + second.var()) / 3), rel=1e-3)
+    assert plain.upper == pytest.approx(plain.estimate + stats.norm.ppf(0.975) * plain.se)
+
+
+def test_a_profile_is_calibrated_to_the_same_t_limits():
+    # A ratio of means over the groups depends on their SD, so it is profiled; but the SD cancels.
+    fit, (first, second) = exact_groups(2)
+    band = fit.band(pd.DataFrame({"arm": ["a"]}))
+    assert band.method == "monte_carlo_profile"
+    ratio = fit.effects(ratio=True)[LIMITS].to_numpy()[0]
+    np.testing.assert_allclose(np.log(ratio), stats.ttest_ind(second, first).confidence_interval(), atol=0.01)
+
+
+def test_a_factor_of_whole_groups_gets_the_f_test():
+    fit, logs = exact_groups(3)
+    expected, found = stats.f_oneway(*logs), fit.anova().loc["main", "arm"]
+    assert (found.f, found.denominator_df) == pytest.approx((expected.statistic, 6), rel=0.01)
+    assert found.p_value == pytest.approx(expected.pvalue, rel=0.02)
+    plain = fit.anova(method="wald").loc["main", "arm"]
+    assert plain.p_value == pytest.approx(stats.chi2.sf(2 * expected.statistic * 9 / 6, 2), rel=0.01)
+
+
+@pytest.mark.parametrize(("method", "df", "bartlett"), [(None, 4, 1 + 1 / 15), ("profile", 6, 1)])
+def test_an_sd_gets_the_limits_of_reml_or_of_maximum_likelihood(method, df, bartlett):
+    fit, logs = exact_groups(2)
+    variance = 3 * logs.var(axis=1).sum() / df
+
+    def excess(sd):
+        return df * (variance / sd**2 - 1 - np.log(variance / sd**2)) / 2 - bartlett * DROP
+
+    expected = [optimize.brentq(excess, *ends) for ends in ((0.01, variance**0.5), (variance**0.5, 9))]
+    np.testing.assert_allclose(fit.variance_components(method=method)[LIMITS].iloc[0], expected, rtol=0.01)
+
+
+def test_a_new_group_gets_about_the_prediction_interval():
+    fit, logs = exact_groups(3)
+    found = np.log(fit.predict(pd.DataFrame({"arm": ["a"], "g": [99]}))[LIMITS].to_numpy()[0])
+    half = stats.t.ppf(0.975, 6) * np.sqrt(logs.var(axis=1, ddof=1).mean() * 4 / 3)
+    assert found.mean() == pytest.approx(logs[0].mean(), abs=1e-3)
+    assert np.ptp(found) / 2 == pytest.approx(half, rel=0.03)
+
+
+@pytest.mark.parametrize("groups", ["average", "typical", "own"])
+def test_a_band_at_one_point_is_its_pointwise_interval(groups):
+    fit, point = exact_groups(2)[0], pd.DataFrame({"arm": ["b"], "g": [4]})
+    row = fit.band(point if groups == "own" else point[["arm"]], groups=groups).table.iloc[0]
+    assert (row.lower, row.upper) == (row.pointwise_lower, row.pointwise_upper)
+    np.testing.assert_allclose(
+        row[LIMITS].astype(float), fit.predict(point, groups=groups)[LIMITS].iloc[0], rtol=1e-4
+    )
+
+
+def test_a_precision_gets_the_adjustment_of_cox_and_reid():
+    rng = np.random.default_rng(3)
+    x = np.c_[np.ones(40), rng.normal(size=(40, 3))]
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(x @ [2, 0.5, -0.3, 0])))
+    fit = zb.ZINB("y ~ a + b + c", pd.DataFrame(x[:, 1:], columns=list("abc")).assign(y=y), zero=None).mle()
+
+    def at(log_theta):
+        theta = np.exp(log_theta)
+        best = optimize.minimize(
+            lambda b: -stats.nbinom.logpmf(y, theta, theta / (theta + np.exp(x @ b))).sum(),
+            fit.coef[:4].to_numpy(),
+        )
+        mean = np.exp(x @ best.x)
+        information = x.T * (mean * theta * (y + theta) / (mean + theta) ** 2) @ x
+        return -best.fun - np.linalg.slogdet(information)[1] / 2, np.diag(np.linalg.inv(information))
+
+    peak = optimize.minimize_scalar(lambda own: -at(own)[0], bounds=(-1, 3), options={"xatol": 1e-3})
+    table, step = fit.summary(), 0.05
+    for limit in table.loc["precision", "Intercept"][LIMITS]:
+        assert -peak.fun - at(limit)[0] == pytest.approx(DROP, abs=0.03)
+    (below, narrower), (here, variances), (above, wider) = (at(peak.x + own) for own in (-step, 0, step))
+    df = 2 * variances**2 * (2 * here - below - above) / ((wider - narrower) / 2) ** 2
+    halves = (table.upper - table.lower)[:4] / 2
+    np.testing.assert_allclose(halves, stats.t.ppf(0.975, df) * np.sqrt(variances), rtol=0.015)
+
+
+RARE = pd.concat(
+    pd.DataFrame({"f": name, "y": own})
+    for name, own in {
+        "a": np.resize([1, 2, 3, 4, 5], 200),
+        "b": np.resize([2, 3, 4], 201),
+        "c": [1, 0, 1, 0],
+        "d": [0, 0, 0],
+    }.items()
+)
+
+
+@cache
+def with_rare_levels():
+    with pytest.warns(zb.BoundaryWarning, match="profile limits"):
+        return zb.ZIP("y ~ f", RARE, zero=None).mle()
+
+
+def test_only_rare_levels_are_profiled_and_the_printed_fit_says_which():
+    fit = with_rare_levels()
+    table, plain = fit.summary().loc["main"], fit.summary(method="wald").loc["main"]
+    pd.testing.assert_frame_equal(table[:2], plain[:2])
+    assert "Wald limits, or profile limits in main (f[T.c], f[T.d])" in " ".join(repr(fit).split())
+    for name, events, rows in (("f[T.c]", 2, 4), ("f[T.d]", 0, 3)):
+        # Given the total of two levels, that of one is binomial.
+        def fall(b, events=events, rows=rows):
+            best = stats.binom.logpmf(events, 600 + events, events / (600 + events))
+            return best - stats.binom.logpmf(events, 600 + events, special.expit(b + np.log(rows / 200)))
+
+        assert fall(table.upper[name]) == pytest.approx(DROP, abs=1e-3)
+        assert (
+            fall(table.lower[name]) == pytest.approx(DROP, abs=1e-3)
+            if events
+            else table.lower[name] == -np.inf
+        )
+        assert table.p_value[name] == pytest.approx(stats.chi2.sf(2 * fall(0), 1), rel=1e-3)
+
+
+def test_what_rests_on_the_boundary_has_limits_but_no_se():
+    fit = with_rare_levels()
+    assert fit.predict(pd.DataFrame({"f": ["d"]}))[LIMITS].iloc[0].tolist() == pytest.approx(
+        [0, DROP / 3], rel=1e-3
+    )
+    ratio = fit.effects(ratio=True).loc["f", "d / a"]
+    derived = fit.derive(lambda coef: np.exp(coef["main", "f[T.d]"])).iloc[0]
+    for found in (ratio, derived):
+        assert np.isnan(found.se) and found.lower == pytest.approx(0, abs=1e-8)
+        assert np.log(found.upper) == pytest.approx(fit.summary().upper["main", "f[T.d]"], abs=1e-3)
+    null = stats.poisson.logpmf(RARE.y, RARE.y.mean()).sum()
+    assert fit.anova().statistic["main", "f"] == pytest.approx(2 * (fit.loglik - null), abs=1e-3)
+
+
+def test_many_predictions_agree_with_each_one_searched_for_alone():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(40, 2)), columns=["x", "z"])
+    fit = zb.ZIP("y ~ x + z", data.assign(y=rng.poisson(np.exp(data.x - 2))), zero=None).mle()
+    found, exact, plain = (
+        np.log(fit.predict(method=own)[LIMITS].to_numpy()) for own in (None, "profile", "wald")
+    )
+    widths = np.diff(exact)
+    assert (np.abs(found - exact) / widths).max() < 0.01 < 0.05 < (np.abs(plain - exact) / widths).max()
+
+
+@cache
+def doses():
+    dose = np.repeat([10, 20, 40, 80, 160, 320], 6)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"dose": dose, "idle": rng.normal(size=36), "y": rng.binomial(20, special.expit(np.log(dose) - 4))}
+    )
+    return zb.ZIB("y ~ log(dose) + idle", data, trials=20, zero=None).mle()
+
+
+def test_a_ratio_gets_fiellers_limits():
+    fit, z = doses(), stats.norm.ppf(0.975)
+    (a, b), v = fit.coef[:2], fit.cov.to_numpy()
+    roots = np.sort(np.roots([b**2 - z**2 * v[1, 1], 2 * (a * b - z**2 * v[0, 1]), a**2 - z**2 * v[0, 0]]))
+    found = fit.derive(
+        lambda coef: [own := -coef.iloc[0] / coef.iloc[1], np.exp(own), coef.iloc[1] / coef.iloc[2]]
+    )
+    np.testing.assert_allclose(found[LIMITS][:2], [roots, np.exp(roots)], rtol=1e-5)
+    assert fit.summary().p_value.iloc[2] > 0.05 and found[LIMITS].iloc[2].tolist() == [-np.inf, np.inf]
+
+
+def test_a_square_has_no_negative_limit():
+    limits = doses().summary().iloc[2][LIMITS]
+    found = doses().derive(lambda coef: coef.iloc[2] ** 2).iloc[0]
+    assert 0 <= found.lower < 1e-6 * found.upper and found.upper == pytest.approx((limits**2).max())
+
+
+def test_a_mixed_models_profile_is_that_of_its_integrated_likelihood():
+    rng = np.random.default_rng(2)
+    g, x = np.arange(60) // 6, rng.normal(size=60)
+    y = rng.poisson(np.exp(0.5 * x + rng.normal(0, 0.8, 10)[g]))
+    fit = zb.ZIP("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, zero=None).mle()
+    nodes = np.linspace(-6, 6, 121)
+
+    def loglik(b):
+        eta = (b[0] + b[1] * x)[:, None] + b[2] * nodes
+        each = (y[:, None] * eta - np.exp(eta)).reshape(10, 6, -1).sum(axis=1)
+        return special.logsumexp(each - nodes**2 / 2, axis=1).sum()
+
+    starts = [np.append(fit.coef, fit.variance_components().estimate)]
+    expected = [constrained_extremes(loglik, lambda b, j=j: b[j], starts, 1) for j in (0, 1)]
+    np.testing.assert_allclose(fit.summary(method="profile")[LIMITS], expected, atol=2e-3)
+    row = fit.band(pd.DataFrame({"x": [1.0]}), method="profile").table.iloc[0]
+    expected = constrained_extremes(loglik, lambda b: b[0] + b[1] + b[2] ** 2 / 2, starts, 3)
+    np.testing.assert_allclose(np.log(row[LIMITS].astype(float)), expected, atol=5e-3)
+    with refused('takes no groups="own"'):
+        fit.predict(method="profile")
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+@over(FAMILIES)
+def test_in_a_small_sample_every_method_of_a_fit_agrees(case, tmp_path):
+    fit, name = case.model(case.data[:80]).mle(), next(own for own in case.mle.coef.index if own[1] == "x")
+    table = fit.summary()
+    row = table.loc[name]
+    pd.testing.assert_frame_equal(table[["estimate", "se"]], fit.summary(method="wald")[["estimate", "se"]])
+    for key in (name, table.index[-1]):
+        derived = fit.derive(lambda coef, key=key: np.exp(coef[key]))[LIMITS].iloc[0]
+        np.testing.assert_allclose(derived, np.exp(table.loc[key, LIMITS]), rtol=2e-3, atol=1e-6)
+    if (tests := fit.anova().loc[name]).df == 1:
+        assert tests.p_value == pytest.approx(row.p_value, rel=1e-6)
+    if row.p_value > 1e-12:
+        assert fit.summary(1 - row.p_value).loc[name, LIMITS].abs().min() < 2e-3 * row.se
+    fit.save(tmp_path / "fit")
+    np.testing.assert_allclose(zb.load(tmp_path / "fit").summary(), table, rtol=1e-3, atol=1e-6)
