@@ -27,7 +27,7 @@ def results(fit):
     plain = "wald" if fit.method in ("mle", "map", "gee", "ipw") else None
     found = {
         "summary": fit.summary(method=plain),
-        "predict": fit.predict(method=plain).head(5),
+        "predict": fit.predict(method="wald" if has_groups and fit.method == "bootstrap" else plain).head(5),
         "band": fit.band(
             "x", level=0.8, method="rank" if fit.method == "posterior" else "scheffe"
         ).table.iloc[::40, -5:],

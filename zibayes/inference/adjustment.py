@@ -162,41 +162,42 @@ class Adjusted:
     degrees: Satterthwaite
 
 
+def _peak(objective: Objective, start: Array, fitted: Gaussian) -> Gaussian | None:
+    """Return the normal approximation at the maximum of the adjusted objective, if one is found."""
+    is_costly = objective.likelihood.has_dear_hessian
+    is_near = is_costly and np.array_equal(start, fitted.point)
+    guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if is_near else None
+    best = maximise(objective, start, guess=guess, rough=is_costly)
+    if not best.converged:
+        return None
+    return laplace(objective, best.point, objective.information(best.point, rough=True), best.value)
+
+
 def adjusted(maximum: Maximum) -> Adjusted | None:
     """Return None if there is no dispersion, or if the data leave no doubt about it, or if no maximum is found."""
     problem, fitted = maximum.problem, maximum.internal
     dispersions = Dispersions.of(problem)
-    errors = dispersions.relative_errors(fitted)
-    if (errors**2 < 2 / (_AMPLE * (2 + sum(map(len, _blocks(problem, dispersions)))))).all():
+    competing = sum(map(len, _blocks(problem, dispersions)))
+    if (dispersions.relative_errors(fitted) ** 2 < 2 / (_AMPLE * (2 + competing))).all():
         return None
-    objective, start = (
-        Objective(problem.likelihood, maximum.objective.prior),
+    start, objective = (
         dispersions.off_the_boundary(problem, fitted),
+        Objective(problem.likelihood, maximum.objective.prior),
     )
-    if (penalty := _cox_reid(problem, objective, dispersions, start)) is None:
-        return None
-    objective = Objective(problem.likelihood, penalty)
-    guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if np.array_equal(start, fitted.point) else None
-    is_costly = problem.likelihood.has_dear_hessian
-    if not (
-        best := maximise(objective, start, guess=guess if is_costly else None, rough=is_costly)
-    ).converged:
-        return None
-    peak, own = (
-        laplace(objective, best.point, objective.information(best.point, rough=True), best.value),
-        dispersions.positions,
-    )
+    penalty = _cox_reid(problem, objective, dispersions.near(start), start)
+    peak = _peak(Objective(problem.likelihood, penalty), start, fitted) if penalty else None
     if (
-        peak.unbounded[dispersions.of_groups].any()
-        and (np.abs(peak.point[dispersions.of_groups]) > _HUGE_SD).any()
+        penalty is None
+        or peak is None
+        or (peak.unbounded & (np.abs(peak.point) > _HUGE_SD))[dispersions.of_groups].any()
     ):
         return None
+    # The coefficients keep their estimates. At the peak they can lie far along a ridge, such as that of no inflation.
     gains, axes = np.linalg.eigh(penalty.change(fitted.point, peak.point))
     widened = fitted.with_covariance(fitted.root @ fitted.root.T + axes * np.maximum(gains, 0.0) @ axes.T)
     point = fitted.point.copy()
-    point[own] = peak.point[own]
+    point[dispersions.positions] = peak.point[dispersions.positions]
     if isinstance(problem, MixedProblem):
-        point[problem.variance_parameters] *= problem.random.covariances.signs(
-            point[problem.variance_parameters]
-        )
+        own = problem.variance_parameters
+        point[own] *= problem.random.covariances.signs(point[own])
     return Adjusted(penalty, peak, replace(widened, point=point), penalty.degrees(peak, widened, fitted))

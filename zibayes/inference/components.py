@@ -11,7 +11,6 @@ import numpy as np
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.quantities import Curve
-from zibayes.inference.adjustment import CoxReid
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import linearise, standard_errors
 from zibayes.inference.intervals import normal_quantile
@@ -68,7 +67,7 @@ def _search(
     # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
     guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
     drops = np.full(len(blocks), normal_quantile(level) ** 2 / 2)
-    if isinstance(region.penalty, CoxReid):
+    if region.is_adjusted:
         drops[: len(problem.random.of_groups)] *= _bartlett(problem)
     found = region.extremes(Targets(axes[:0], curved), drops[None, chosen], guides=guides)
     return np.where(found.reliable[0], found.values[0], np.nan)

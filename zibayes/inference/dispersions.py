@@ -1,11 +1,11 @@
 """The parameters that set how far the data scatter: precisions, and the covariances of random effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg
+from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.numerics.rows import Array
@@ -13,6 +13,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 
 _POWER = {"precision": -1.0, "SD": 2.0}  # of what a part measures, that gives a variance
+_CEILING, _SHARPNESS = 6.0, 4.0  # times a reference variance; and how abruptly it is reached
 _OPEN = 1.0  # an SE on the internal scale
 
 
@@ -38,13 +39,12 @@ class Dispersions:
     columns: Array  # (coefficient of a part, distinct row)
     shares: Array  # of those rows
     products: Array
+    log_ceiling: Array | float = np.inf  # of those rows' variances
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        rows, powers = (
-            problem.without_effects.likelihood.rows,
-            [_POWER.get(p.measure or "", 0.0) for p in problem.parts],
-        )
+        rows = problem.without_effects.likelihood.rows
+        powers = [_POWER.get(part.measure or "", 0.0) for part in problem.parts]
         of_parts = np.flatnonzero(powers[: len(rows.columns)])
         columns, shares = np.ones((len(of_parts), 1)), np.ones(1)
         if not problem.coordinates.is_intercept[of_parts].all():
@@ -58,23 +58,41 @@ class Dispersions:
     def positions(self) -> Array:
         return np.append(self.of_parts, self.of_groups)
 
+    def near(self, reference: Array) -> Self:
+        """Return the same, with variances that level off far above those at a point.
+
+        The coefficients' covariance does so in a hurdle whose precision goes to 0, where the likelihood is level too.
+        An adjustment that kept growing would then have no maximum.
+        """
+        if self.power > 0:
+            return self
+        return replace(
+            self, log_ceiling=self.power * reference[self.of_parts] @ self.columns + np.log(_CEILING)
+        )
+
+    def _of_rows(self, point: Array) -> tuple[Array, Array]:
+        """Return each row's share times its variance, and how far that variance has levelled off, from 0 to 1."""
+        logs = self.power * point[self.of_parts] @ self.columns
+        excess = _SHARPNESS * (logs - self.log_ceiling)
+        return self.shares * np.exp(logs - np.logaddexp(0.0, excess) / _SHARPNESS), special.expit(excess)
+
     def variances(self, point: Array) -> tuple[Array, Array]:
         """Return the variances at a point on the internal scale, and their derivatives (variance, parameter)."""
-        weighted = self.columns * (self.shares * np.exp(self.power * point[self.of_parts] @ self.columns))
+        each, levelled = self._of_rows(point)
+        weighted = self.columns * each
         slopes, count = self.products @ point[self.of_groups], len(self.of_parts)
         jacobian = np.zeros((count + len(slopes),) * 2)
-        jacobian[:count, :count], jacobian[count:, count:] = self.power * weighted @ self.columns.T, slopes
+        jacobian[:count, :count], jacobian[count:, count:] = (
+            self.power * weighted * (1 - levelled) @ self.columns.T,
+            slopes,
+        )
         return np.append(weighted.sum(axis=1), slopes @ point[self.of_groups] / 2), jacobian
 
     def curvature(self, point: Array, weights: Array) -> Array:
         """Return the Hessian, in the parameters, of a weighted sum of the variances."""
         count, found = len(self.of_parts), np.zeros((len(weights), len(weights)))
-        each = (
-            weights[:count]
-            @ self.columns
-            * self.shares
-            * np.exp(self.power * point[self.of_parts] @ self.columns)
-        )
+        each, levelled = self._of_rows(point)
+        each = each * (weights[:count] @ self.columns) * (1 - levelled) * (1 - (1 + _SHARPNESS) * levelled)
         found[:count, :count] = self.power**2 * (self.columns * each) @ self.columns.T
         found[count:, count:] = self.products.T @ weights[count:]
         return found
@@ -91,6 +109,6 @@ class Dispersions:
     def off_the_boundary(self, problem: Problem, fitted: Gaussian) -> Array:
         """Return the estimate, with any dispersion that it leaves open or at 0 moved to an ordinary value."""
         point = problem.off_the_boundary(fitted.point).copy()
-        if (linalg.norm((fitted.axes * fitted.sds)[self.of_parts], axis=1) > _OPEN).any():
+        if (np.linalg.norm((fitted.axes * fitted.sds)[self.of_parts], axis=1) > _OPEN).any():
             point[self.of_parts] = problem.first_guess()[self.of_parts]
         return point

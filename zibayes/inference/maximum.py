@@ -127,12 +127,17 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
     if not maximum.converged:
         return wald
     of_dispersions, problem = None, maximum.specification.problem
+    # A saved fit keeps only the data's scale. Starting from that, it gets the same limits to the last digit.
+    maximum = replace(maximum, internal=maximum.on_data_scale.mapped(problem.coordinates.internal_from_data))
     if (found := adjusted(maximum)) is not None:
         peak, widened = (
             own.mapped(problem.coordinates.data_from_internal) for own in (found.peak, found.widened)
         )
         wald = Wald(widened, found.degrees, fitted=maximum.on_data_scale)
-        region, own = Region(maximum, found.penalty, found.peak), found.penalty.dispersions.positions
+        region, own = (
+            Region(maximum, found.penalty, found.peak, is_adjusted=True),
+            found.penalty.dispersions.positions,
+        )
         of_dispersions = Profile(
             peak, fitted=wald.fitted, region=region, profiled=np.isin(range(len(peak.point)), own)
         )

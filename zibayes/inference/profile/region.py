@@ -55,6 +55,7 @@ class Region:
     peak: Gaussian
     thorough: bool = False  # whether to look for other peaks, and for the ends of every axis
     tolerance: float = 2e-3  # in log-likelihood; a last Newton step then leaves an error of about 0.0001 SEs
+    is_adjusted: bool = False  # if so, a higher point says nothing against the fit
 
     def surface(self) -> LikelihoodSurface:
         """Return a new one, so that no search depends on those before it."""
@@ -118,7 +119,7 @@ class Region:
     def warnings(self, found: Extremes, names: Sequence[str] | None = None) -> list[ZibayesWarning]:
         """Return what is to be said against some limits. Targets without `names` are counted."""
         warnings: list[ZibayesWarning] = []
-        if (least := min(found.least_fall, self._peaks[1])) < -_HIGHER:
+        if (least := min(found.least_fall, self._peaks[1])) < -_HIGHER and not self.is_adjusted:
             message = (
                 f"Profiling found a log-likelihood higher than the fit's by {-least:.3g}, so the estimate "
                 "is not the highest maximum. The limits are measured from the fit's, which can only widen them. "
