@@ -150,12 +150,7 @@ def estimates():
         theirs = in_r("mixed glmmTMB", data, task.with_offset, task.zero or "~ 0", task.family)
         loglik = task.model(data).mle("laplace").loglik
         assert abs(theirs["loglik"] - loglik) < 2e-3, (theirs, loglik)
-        by_method = (
-            {"the default": "auto", "Laplace": "laplace"}
-            if len(task.groups) == 1
-            else {"Laplace, the default": "auto"}
-        )
-        for words, method in by_method.items():
+        for words, method in {"the default": "auto", "Laplace": "laplace"}.items():
             ours = seconds(lambda t=task, d=data, m=method: t.model(d).mle(m).summary(), repeats)
             yield faster(f"{task.name}: {words}", ours, "glmmTMB", theirs["seconds"], task.target)
             if task.gpboost:
