@@ -28,7 +28,7 @@ def test_salamanders_zip():
 
 
 def test_salamanders_with_a_factor_in_each_part():
-    fit = zb.ZIP("count ~ mined + (1 | site)", SALAMANDERS, zero="~ mined + (1 | spp)").mle()
+    fit = zb.ZIP("count ~ mined + (1 | site)", SALAMANDERS, zero="~ mined + (1 | spp)").mle("laplace")
     agrees(fit, -925.9671, "0.0544 1.1752 1.2792 -1.9437", "0.2466 0.2595 0.4179 0.2984", "0.2895 0.8486")
     # glmmTMB's ranef(), and its predict(type = "response", se.fit = TRUE).
     chosen = [("main", "site", "R-2", "Intercept"), ("zero", "spp", "PR", "Intercept")]
