@@ -117,9 +117,8 @@ class _CurveWald(Wald):
     curve is smoother than this fit assumes, so only a share of the latter is counted.
     """
 
-    bias: Array = field(
-        kw_only=True
-    )  # (basis column, axis): times a function's loadings, a root of that square
+    # (basis column, axis): it takes a function's loadings to those of its bias.
+    bias: Array = field(kw_only=True)
 
     def limits(self, function: Function, centre: Curve, loadings: Array, multiples: Array) -> Found:
         bias = standard_errors(np.tensordot(self.bias, loadings[: self.bias.shape[1]], 1))
@@ -165,8 +164,8 @@ def curve_limits(
 ) -> Wald | None:
     """Return limits for the coefficients, any groups' effects and the smooths' coefficients; None if the refit fails.
 
-    They are of the same kind as those `like` the coefficients' own. `fitted` gives the estimates and SEs, and
-    `with_groups` adds the effects of groups to a distribution of the coefficients.
+    `like` is what gives the coefficients' own limits, and these use the same method. `fitted` gives the estimates and
+    SEs, and `with_groups` adds the effects of groups to a distribution of the coefficients.
     """
     maximum = result.point_estimate()
     assert isinstance(maximum, MixedMaximum)
@@ -175,12 +174,11 @@ def curve_limits(
     is_plain = isinstance(like, Profile) and like.exact
     profile = plain_profile(fit) if is_plain else fit.remember("profile", lambda: _default_profile(fit))
     wald, scales, ridge = profile.quadratic, fit.problem.coordinates, fit.ridge
-    if like.reported is not maximum.on_data_scale:
+    if like.reported is not maximum.on_data_scale:  # the covariance is a bootstrap's
         wald = _with_refits(wald, fit, like.reported, maximum.on_data_scale)
     internal = wald.gaussian.mapped(scales.internal_from_data)
-    bias = (np.sqrt(fit.penalty.precisions)[:, None] * internal.axes * internal.sds)[
-        ridge.bases
-    ] * ~internal.flat
+    root = internal.axes * internal.sds * ~internal.flat
+    bias = (np.sqrt(fit.penalty.precisions)[:, None] * root)[ridge.bases]
     if with_groups is not None:
         problem = fit.problem
         assert isinstance(problem, MixedProblem)
