@@ -254,7 +254,7 @@ def clustered_data(rng):
 
 
 def gee_data(rng, clusters):
-    data = robust.clustered("ZIP", clusters, 0.3, rng)
+    data = robust.zip_clusters(rng, [20] * clusters, clusters // 2)
     y = robust.correlated(rng, data.g.to_numpy(), 0.3) < ndtr(0.3 * data.x)
     return data.assign(y=y, idle=rng.normal(size=len(data)))
 
@@ -487,6 +487,9 @@ DESIGNS = {
         with_factor(terms(Intercept=-0.5, x=0.5)),
         components=sd("g", 1.2) | sd("item", 0.7),
         samples=300,
+    ),
+    "zinb_robust": replace(
+        ZINB, title="ZINB, 60 rows, `robust()`", fit=methodcaller("robust"), samples=300, posteriors=0
     ),
     "zinb_map": replace(ZINB, title="ZINB, 60 rows, `map()`", fit=methodcaller("map"), samples=300),
     "rare_level": Design(

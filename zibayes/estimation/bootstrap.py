@@ -71,10 +71,6 @@ class Bootstrap(Result):
         return self.original.row_weights
 
     @property
-    def covariance_df(self) -> float:
-        return self.original.covariance_df
-
-    @property
     def caveat(self) -> str | None:
         return self.original.caveat
 

@@ -5,8 +5,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
-import numpy as np
-
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
@@ -83,11 +81,6 @@ class Result(ABC):
     def estimated_by(self) -> str:
         """The method behind the estimate itself, which a bootstrap keeps."""
         return self.before_resampling.method
-
-    @property
-    def covariance_df(self) -> float:
-        """On how many degrees of freedom the covariance is estimated; infinite where it is taken as known."""
-        return np.inf
 
     @property
     def row_weights(self) -> Array:

@@ -75,11 +75,14 @@ class Profile(Wald):
         """Of the coefficients."""
         return self._calibrated(linearise(coefficients, self.gaussian)[1])
 
-    def _drops(self, level: float) -> Array:
-        return self._calibration.drop(t_quantile(level, self._calibration.df))[self._fixed]
+    def drops(self, level: float) -> Array:
+        """Return the fall in log-likelihood at each coefficient's limits."""
+        return self._calibration.drop(t_quantile(level, self._calibration.df))
 
     def _search(self, level: float, known: Points | None = None) -> Extremes:
-        return self.region.extremes(Targets(self.to_data[self._fixed]), self._drops(level)[None], known)
+        return self.region.extremes(
+            Targets(self.to_data[self._fixed]), self.drops(level)[None, self._fixed], known
+        )
 
     def searched(self, level: float) -> Extremes | None:
         """Return the limits of the profiled coefficients that a summary shows, if there are any."""
@@ -117,7 +120,9 @@ class Profile(Wald):
             return columns
         specification, places = self.region.maximum.specification, np.arange(len(self.profiled))
         falls, unsure = np.full(len(places), np.nan), np.zeros(len(places), dtype=bool)
-        for j, (lower, upper), drop in zip(self._fixed, found.values[0].T, self._drops(level), strict=True):
+        for j, (lower, upper), drop in zip(
+            self._fixed, found.values[0].T, self.drops(level)[self._fixed], strict=True
+        ):
             if not specification.untested[j]:
                 null, converged = self._null(places == j)
                 falls[j], unsure[j] = null.fall[0], not converged

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from zibayes.inference.profile.region import Region
 from zibayes.inference.wald import FixedDegrees, Wald
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.specification import Specification
+
+ProfileT = TypeVar("ProfileT", bound=Profile)
 
 # The likelihood's shape is judged at one level, whatever is asked for, so that limits and p-values agree.
 _MULTIPLE = normal_quantile(USUAL_LEVEL)
@@ -68,54 +72,49 @@ def _may_have_peaks(maximum: Maximum, departures: Array) -> bool:
     return bool(is_loose or has_rivals or is_weak) and maximum.specification.random is None
 
 
-def _profiled(wald: Wald, region: Region, of_dispersions: Profile | None) -> Profile:
-    """Return the same limits, but by profile for the coefficients whose own are not to be trusted."""
-    maximum, size = region.maximum, len(region.peak.point)
-    problem, departures = maximum.specification.problem, np.zeros(size)
-    if size <= _MOST_PROBED:
-        departures = _departures(region)
-        region = replace(region, thorough=_may_have_peaks(maximum, departures))
-    if len(region.peaks(_MULTIPLE**2 / 2)) > 1 or (
-        region.thorough and problem.family.is_weakly_identified(problem.distinct)
-    ):
+def choose_profiled(profile: ProfileT) -> ProfileT:
+    """Return the same limits, but by profile for the coefficients whose Wald limits are not to be trusted."""
+    region, problem = profile.region, profile.region.maximum.specification.problem
+    if len(region.peak.point) > _MOST_PROBED:
+        return profile
+    departures = _departures(region)
+    region = replace(region, thorough=_may_have_peaks(region.maximum, departures))
+    is_weak = region.thorough and problem.family.is_weakly_identified(problem.distinct)
+    if is_weak or len(region.peaks(_MULTIPLE**2 / 2)) > 1:
         departures += 2 * _TOLERANCE
-    profile = Profile(
-        wald.gaussian,
-        wald.degrees,
-        fitted=wald.fitted,
-        region=region,
-        profiled=_worst(departures),
-        of_dispersions=of_dispersions,
-    )
+    profile = replace(profile, region=region, profiled=_worst(departures), by_level={})
     if (found := profile.searched(USUAL_LEVEL)) is None:
         return profile
     # A coefficient can be quadratic near the estimate, and yet leave its limits in a far part of the region.
-    columns, is_inside = wald.summary(USUAL_LEVEL), found.points.fall < _MULTIPLE**2 / 2 + 0.01
-    values = found.points.at[is_inside] @ profile.to_data.T
-    beyond = np.maximum(columns["lower"] - values, values - columns["upper"]).max(axis=0)
-    profiled = _worst(np.fmax(departures, 2 * beyond / (columns["upper"] - columns["lower"])))
-    return (
-        profile
-        if np.array_equal(profiled, profile.profiled)
-        else replace(profile, profiled=profiled, by_level={})
-    )
+    lower, upper = (profile.quadratic.summary(USUAL_LEVEL)[end] for end in ("lower", "upper"))
+    is_inside = found.points.fall[:, None] < profile.drops(USUAL_LEVEL) + 0.01
+    values = found.points.at @ profile.to_data.T
+    beyond = np.where(is_inside, np.maximum(lower - values, values - upper), 0.0).max(axis=0)
+    profiled = _worst(np.fmax(departures, 2 * beyond / (upper - lower)))
+    if np.array_equal(profiled, profile.profiled):
+        return profile
+    return replace(profile, profiled=profiled, by_level={})
 
 
-def _description(maximum: Maximum, is_adjusted: bool, profiled: Array) -> str:
+def profiled_names(specification: Specification, profiled: Array) -> str:
+    """Name the parts that have profiled coefficients, and those coefficients unless they are all of their part."""
     terms: dict[str, list[str]] = {}
-    for (part, term), is_profiled in zip(maximum.specification.names, profiled, strict=False):
+    for (part, term), is_profiled in zip(specification.names, profiled, strict=False):
         terms.setdefault(part, []).extend([term] * bool(is_profiled))
-    counts = Counter(part for part, _ in maximum.specification.names)
-    named = [
+    counts = Counter(part for part, _ in specification.names)
+    named = (
         part if len(own) == counts[part] else f"{part} ({', '.join(own)})"
         for part, own in terms.items()
         if own
-    ]
-    kind = (
-        "profile limits"
-        if named == list(counts)
-        else "Wald limits" + f", or profile limits in {' and '.join(named)}" * bool(named)
     )
+    return " and ".join(named)
+
+
+def _description(specification: Specification, is_adjusted: bool, profiled: Array) -> str:
+    kind = "profile limits"
+    if not profiled[: len(specification.names)].all():
+        names = profiled_names(specification, profiled)
+        kind = "Wald limits" + f", or profile limits in {names}" * bool(names)
     return kind + ", with the Cox-Reid adjustment and Satterthwaite's t" * is_adjusted
 
 
@@ -141,9 +140,22 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
         of_dispersions = Profile(
             peak, fitted=wald.fitted, region=region, profiled=np.isin(range(len(peak.point)), own)
         )
-    profile = _profiled(wald, Region(maximum, maximum.objective.prior, maximum.internal), of_dispersions)
+    region, none = (
+        Region(maximum, maximum.objective.prior, maximum.internal),
+        np.zeros(len(problem.names), dtype=bool),
+    )
+    profile = choose_profiled(
+        Profile(
+            wald.gaussian,
+            wald.degrees,
+            fitted=wald.fitted,
+            region=region,
+            profiled=none,
+            of_dispersions=of_dispersions,
+        )
+    )
     profiled = profile.profiled | of_dispersions.profiled if of_dispersions else profile.profiled
-    return replace(profile, description=_description(maximum, found is not None, profiled))
+    return replace(profile, description=_description(maximum.specification, found is not None, profiled))
 
 
 def plain_profile(maximum: Maximum) -> Profile:

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
+from zibayes.estimation.equations.gee import GEE
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.inference.cluster_degrees import ClusterDegrees
 from zibayes.inference.wald import FixedDegrees, JointTest, Wald, wald_statistics
+from zibayes.inference.weighted_profile import with_profile
 from zibayes.numerics.rows import Array
 
 
@@ -100,4 +102,7 @@ def sandwich_uncertainty(solution: Solution) -> Wald:
     description = (
         f"limits{source} by t on each estimate's own degrees of freedom ({span} for the coefficients)"
     )
-    return _BiasReduced(gaussian, degrees, description, fitted, of_clusters=degrees, by_model=by_model)
+    wald = _BiasReduced(gaussian, degrees, description, fitted, of_clusters=degrees, by_model=by_model)
+    if isinstance(solution.equations, GEE):  # it has no likelihood
+        return wald
+    return with_profile(solution, solution.equations.objective.likelihood, wald, by_model)

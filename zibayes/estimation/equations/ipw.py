@@ -63,7 +63,7 @@ class Weighting:
         return Survey.simple(self.selection.rows.weights, np.flatnonzero(self._complete), weights)
 
     @cached_property
-    def _objective(self) -> Objective:
+    def objective(self) -> Objective:
         return Objective(self.problem.likelihood.reweighted(self._merged(self.row_weights)))
 
     def _scores(self, point: Array) -> Array:
@@ -93,11 +93,11 @@ class Weighting:
     def cluster_terms(self, point: Array) -> ClusterTerms:
         """Return each row's score, less what estimating the weights takes out of it, and its observed information."""
         scores, information = self._projected(self._scores(point))[0], differenced(self._scores, point)
-        return ClusterTerms(self.survey, scores, information, self._objective.information(point))
+        return ClusterTerms(self.survey, scores, information, self.objective.information(point))
 
     def estimate(self) -> tuple[Estimate, list[str]]:
         """The weighted estimate with its covariance, and facts about it."""
-        found = estimate(self.problem, self._objective)
+        found = estimate(self.problem, self.objective)
         chance, warnings = self._fitted_chances, list(found.warnings)
         largest, hopeless = 1 / chance[self._complete].min(), int((chance < 1e-4).sum())
         if largest > _EXTREME_WEIGHT or hopeless:

@@ -59,7 +59,7 @@ class Sandwich:
         return sparse.csr_array((survey.unit_weights, places), shape)
 
     @cached_property
-    def _objective(self) -> Objective:
+    def objective(self) -> Objective:
         return Objective(self.problem.likelihood.reweighted(self.survey.copies @ self._members))
 
     def _scores(self, point: Array) -> Array:
@@ -72,7 +72,7 @@ class Sandwich:
     def cluster_terms(self, point: Array) -> ClusterTerms:
         """Return each cluster's score and observed information."""
         information = differenced(self._scores, point)
-        return ClusterTerms(self.survey, self._scores(point), information, self._objective.information(point))
+        return ClusterTerms(self.survey, self._scores(point), information, self.objective.information(point))
 
     def _steps(self, fitted: Gaussian) -> Array:
         """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
@@ -116,7 +116,7 @@ class Sandwich:
             limits.check_limit(
                 len(self.survey.copies), limits.JACKKNIFE_CLUSTERS, "clusters to leave out", way_out
             )
-        found = estimate(self.problem, self._objective)
+        found = estimate(self.problem, self.objective)
         if (fitted := found.gaussian).flat.all():
             return found, self._facts()
         steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
@@ -131,7 +131,7 @@ class Sandwich:
         if self.jackknife is not False or not is_few or robust.flat.all():
             return robust
         fitted = robust.with_covariance(
-            np.linalg.pinv(self._objective.information(robust.point), hermitian=True)
+            np.linalg.pinv(self.objective.information(robust.point), hermitian=True)
         )
         steps, failed = self._refitted_steps(fitted)
         raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))

@@ -34,15 +34,20 @@ class Calibration:
 
     df: Array
     widening: Array | float = 1.0
+    estimates_variance: bool = True  # if the likelihood does not, twice the fall is the widening times t²
+
+    @property
+    def _finite_df(self) -> Array:
+        return np.minimum(self.df, 1e12) if self.estimates_variance else np.array(1e12)
 
     def drop(self, multiple: Array) -> Array:
         """Return the fall at so many SEs."""
-        finite = np.minimum(self.df, 1e12)
+        finite = self._finite_df
         return self.widening * finite * np.log1p(multiple**2 / finite) / 2
 
     def multiple(self, fall: Array) -> Array:
         """Return the inverse of `drop`."""
-        finite = np.minimum(self.df, 1e12)
+        finite = self._finite_df
         return np.sqrt(finite * np.expm1(2 * np.maximum(fall, 0.0) / (self.widening * finite)))
 
 
