@@ -11,11 +11,11 @@ import warnings
 import zlib
 from collections import Counter
 
-import coverage_clusters
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+import coverage_clusters
 import coverage_designs
 import zibayes as zb
 from common import markdown, parser_of, publish, published

@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr, softmax
 import designs
 import zibayes as zb
 from common import markdown, numbers
-from paper_studies import as_fulton_reports, beside, fulton_truth, run
+from paper_studies import as_fulton_reports, beside, by_wald, fulton_truth, run
 
 # Fulton et al.'s mean SE, then coverage, for P(susceptible) and the six coefficients.
 TABLE_1 = {
@@ -85,18 +85,13 @@ def unstructured(study):
 
 
 def ipw(study):
-    gamma = (0.25, -0.4, 0.8, 0.45)
-
-    def generate(rng):
-        data = designs.thesis_zib(rng, designs.thesis_covariates(rng, (4, 8, 10, 15), (125,) * 4), gamma)
-        seen = rng.random(500) < expit(designs.linear(data, "y x2 w4", (0.1, 0.6, -0.4, 0.6)))
-        return data.assign(x3=data.x3.where(seen))
-
     def estimate(data):
         model = zb.ZIB("y ~ x2 + x3 + x4 + x5 + x6", data, trials="m", zero="~ x2 + x6 + w4")
-        return {"IPW": model.ipw("~ y + x2 + w4"), "complete rows": model.mle()}
+        return {"IPW": by_wald(model.ipw("~ y + x2 + w4")), "complete rows": by_wald(model.mle())}
 
-    table = study(generate, estimate, [*designs.THESIS_BETA[:6], *gamma], share=5).table
+    table = study(
+        designs.thesis_incomplete, estimate, [*designs.THESIS_BETA[:6], *designs.THESIS_GAMMA], share=5
+    ).table
     return beside(
         table,
         sd=".2771 .0872 .0773 .0545 .0938 .1549 .2181 .1845 .3650 .1812" + " ?" * 10,

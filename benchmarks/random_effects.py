@@ -84,29 +84,25 @@ def population_curve(family, x):
 def holds(family, groups, number):
     data = grouped(np.random.default_rng([family == "ZIP", groups, number]), groups, 10 if groups < 50 else 6)
     model = zb.ZIP("y ~ x + (1 | g)", data) if family == "ZIP" else zb.ZIB("s ~ x + (1 | g)", data, trials=8)
-    found = []
-    for fit in (model.sample(seed=number, progressbar=False), model.mle()):
-        band, (_, lower, upper) = fit.band("x", seed=number), fit.variance_components().iloc[0]
-        truth = population_curve(family, band.table["x"].to_numpy())
-        width = ((band.table["upper"] - band.table["lower"]) / truth).mean()
-        found += [band.contains(truth), width, lower <= SD <= upper, fit.converged]
-    return found
+    fit = model.sample(seed=number, progressbar=False)
+    band, (_, lower, upper) = fit.band("x", seed=number), fit.variance_components().iloc[0]
+    truth = population_curve(family, band.table["x"].to_numpy())
+    width = ((band.table["upper"] - band.table["lower"]) / truth).mean()
+    return [band.contains(truth), width, lower <= SD <= upper, fit.converged]
 
 
 def coverage(settings):
     for family, groups in [(family, groups) for family in ("ZIP", "ZIB") for groups in (10, 100)]:
-        found = np.array(repeat(settings, holds, family, groups), dtype=float)
-        for method, own in zip(("posterior", "MLE"), np.split(found, 2, axis=1), strict=True):
-            yield {
-                "model": f"`{family}`",
-                "groups": groups,
-                "fit": method,
-                "samples": len(own),
-                "band holds the curve": f"{own[:, 0].mean():.3f}",
-                "median width over the curve": f"{np.median(own[:, 1]):.2f}",
-                "interval holds the SD": f"{own[:, 2].mean():.3f}",
-                "converged": f"{own[:, 3].mean():.3f}",
-            }
+        own = np.array(repeat(settings, holds, family, groups), dtype=float)
+        yield {
+            "model": f"`{family}`",
+            "groups": groups,
+            "samples": len(own),
+            "band holds the curve": f"{own[:, 0].mean():.3f}",
+            "median width over the curve": f"{np.median(own[:, 1]):.2f}",
+            "interval holds the SD": f"{own[:, 2].mean():.3f}",
+            "converged": f"{own[:, 3].mean():.3f}",
+        }
 
 
 # ---- The checks, and the test of an SD

@@ -43,12 +43,6 @@ def zip_clusters(rng, sizes, treated, shared=0.3):
     )
 
 
-def clustered(family, clusters, shared, rng):
-    """Return clusters of 20 rows, of which half are treated."""
-    assert family == "ZIP"
-    return zip_clusters(rng, [20] * clusters, clusters // 2, shared)
-
-
 def judged(seed, sizes, treated):
     model, found = zb.ZIP("y ~ arm + x", zip_clusters(np.random.default_rng(seed), sizes, treated)), {}
     with warnings.catch_warnings():

@@ -118,7 +118,7 @@ def least_ess(posterior, names):
 def mle():
     data = nmes()
     ours, peers = (
-        seconds(lambda: nmes_zib(data).mle().summary(), 21),
+        seconds(lambda: nmes_zib(data).mle().summary(method="wald"), 21),
         {peer: in_r(peer, data) for peer in ("glmmTMB", "VGAM")},
     )
     for result in peers.values():
@@ -206,7 +206,7 @@ def clustered_mle():
             break
     else:
         raise AssertionError((theirs, loglik))
-    ours = seconds(lambda: services_glmm(data).mle().summary())
+    ours = seconds(lambda: services_glmm(data).mle().summary(method="wald"))
     yield faster(
         "clustered probit MLE on `nmes_services`", ours, f"glmer, {nodes} nodes,", theirs["seconds"], 10
     )

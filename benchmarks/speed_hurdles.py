@@ -19,7 +19,7 @@ def against_pscl(name, data, formula, zero, family):
 
     theirs = in_r("pscl", data, f"{formula} | {zero}", "poisson" if family == "poisson" else "negbin")
     assert abs(theirs["loglik"] - fit().loglik) < 1e-3 + 1e-9 * abs(theirs["loglik"]), theirs
-    ours = seconds(lambda: fit().summary(), 101 if len(data) < 10_000 else 5)
+    ours = seconds(lambda: fit().summary(method="wald"), 101 if len(data) < 10_000 else 5)
     return faster(f"{name}, {len(data):,} rows", ours, "pscl", theirs["seconds"], 10)
 
 

@@ -151,7 +151,7 @@ def estimates():
         loglik = task.model(data).mle("laplace").loglik
         assert abs(theirs["loglik"] - loglik) < 2e-3, (theirs, loglik)
         for words, method in {"the default": "auto", "Laplace": "laplace"}.items():
-            ours = seconds(lambda t=task, d=data, m=method: t.model(d).mle(m).summary(), repeats)
+            ours = seconds(lambda t=task, d=data, m=method: t.model(d).mle(m).summary(method="wald"), repeats)
             yield faster(f"{task.name}: {words}", ours, "glmmTMB", theirs["seconds"], task.target)
             if task.gpboost:
                 gap = loglik - by_gpboost(task, data)
@@ -169,7 +169,10 @@ def growth():
     task = TASKS[-1]
     yield grown(
         "ZIP, 1,000,000 rows in 50,000 groups",
-        *(seconds(lambda d=data: task.model(d).mle().summary(), 3) for data in map(large, (10**5, 10**6))),
+        *(
+            seconds(lambda d=data: task.model(d).mle().summary(method="wald"), 3)
+            for data in map(large, (10**5, 10**6))
+        ),
     )
     script = (
         "import resource, speed_random_effects as own; own.TASKS[-1].model(own.large(10**6)).mle().summary(); "

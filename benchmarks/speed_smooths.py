@@ -23,7 +23,7 @@ def model(data):
 
 
 def summarised(fit):
-    return fit.summary(), fit.smooths()
+    return fit.summary(method=None if fit.method == "posterior" else "wald"), fit.smooths()
 
 
 def estimates():

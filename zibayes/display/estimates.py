@@ -27,7 +27,6 @@ from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.draws import Draws
 from zibayes.numerics.links import IDENTITY
-from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.specification.specification import Specification
 
 _EQUATIONS = {
@@ -88,15 +87,13 @@ def _integration(result: Maximum) -> list[str]:
     if not isinstance(result, MixedMaximum):
         return []
     random, facts = result.problem.random, []
-    nodes = " x ".join([str(result.nodes)] * random.covariances.widths[0])
-    method = "Laplace's method" if result.nodes == LAPLACE else f"adaptive quadrature ({nodes} nodes)"
     what = " and ".join(["random effects"] * bool(random.factors) + ["smooths"] * bool(random.smooths))
     if random.smooths:
         facts += [
             f"AIC is at the fitted curves, on {result.aic_df:.2f} df: the coefficients, the smooths' edf and the SDs",
             f"the log-likelihood and BIC have the bends integrated out, on {result.df} df: the coefficients and the SDs",
         ]
-    return [f"{what} integrated out by {method}", *facts]
+    return [f"{what} integrated out by {result.integration}", *facts]
 
 
 def _stretch(specification: Specification, term: SmoothTerm, x: np.ndarray) -> str:

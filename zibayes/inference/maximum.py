@@ -8,7 +8,7 @@ import numpy as np
 
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import MultipleOptimaWarning
-from zibayes.inference.adjustment import adjusted
+from zibayes.inference.adjustment import Adjusted, adjusted
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
@@ -96,6 +96,14 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
     return replace(profile, profiled=profiled, by_level={})
 
 
+def adjusted_profile(maximum: Maximum, found: Adjusted) -> Profile:
+    """Return the limits of the dispersions, from the profile of the adjusted likelihood."""
+    peak = found.peak.mapped(maximum.specification.problem.coordinates.data_from_internal)
+    region = Region(maximum, found.penalty, found.peak, is_adjusted=True)
+    profiled = np.isin(range(len(peak.point)), found.penalty.dispersions.positions)
+    return Profile(peak, fitted=maximum.on_data_scale, region=region, profiled=profiled)
+
+
 def profiled_names(specification: Specification, profiled: Array) -> str:
     """Name the parts that have profiled coefficients, and those coefficients unless they are all of their part."""
     terms: dict[str, list[str]] = {}
@@ -129,16 +137,10 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
     # A saved fit keeps only the data's scale. Starting from that, it gets the same limits to the last digit.
     maximum = replace(maximum, internal=maximum.on_data_scale.mapped(problem.coordinates.internal_from_data))
     if (found := adjusted(maximum)) is not None:
-        peak, widened = (
-            own.mapped(problem.coordinates.data_from_internal) for own in (found.peak, found.widened)
-        )
-        wald = Wald(widened, found.degrees, fitted=maximum.on_data_scale)
-        region, own = (
-            Region(maximum, found.penalty, found.peak, is_adjusted=True),
-            found.penalty.dispersions.positions,
-        )
-        of_dispersions = Profile(
-            peak, fitted=wald.fitted, region=region, profiled=np.isin(range(len(peak.point)), own)
+        widened = found.widened.mapped(problem.coordinates.data_from_internal)
+        wald, of_dispersions = (
+            Wald(widened, found.degrees, fitted=maximum.on_data_scale),
+            adjusted_profile(maximum, found),
         )
     region, none = (
         Region(maximum, maximum.objective.prior, maximum.internal),

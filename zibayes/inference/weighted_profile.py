@@ -12,12 +12,14 @@ import numpy as np
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.inference.adjustment import adjusted
+from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.functions import coefficients, linearise
 from zibayes.inference.intervals import two_sided_p
 from zibayes.inference.likelihood import Profile
-from zibayes.inference.maximum import choose_profiled, profiled_names
+from zibayes.inference.maximum import adjusted_profile, choose_profiled, profiled_names
 from zibayes.inference.profile.region import Calibration, Region
-from zibayes.inference.wald import JointTest, Wald
+from zibayes.inference.wald import FixedDegrees, JointTest, Wald
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -55,42 +57,64 @@ class _WeightedProfile(Profile):
 
     def joint_test(self, own: Array, wider: Array) -> JointTest:
         """Only a single coefficient has one design effect, so only its test is by likelihood ratio."""
-        if own.sum() > 1 or wider.any() or not self.profiled[own].any():
+        if own.sum() > 1 or wider.any():
             return self.sandwich.joint_test(own, wider)
         z, df = self.summary(0.95)["z"][own], self.degrees(linearise(coefficients, self.gaussian)[1])[own]
         return JointTest(float(z[0] ** 2), 1, float(two_sided_p(z, df)[0]), float(z[0] ** 2), float(df[0]))
+
+
+def _scaled(solution: Solution, likelihood: Likelihood, by_model: Gaussian, effect: float) -> Maximum:
+    """Return the maximum of the weighted likelihood, with its weights divided by a design effect."""
+    problem = copy.copy(solution.problem)
+    problem.likelihood = likelihood.reweighted(likelihood.rows.weights / effect)
+    by_model = replace(by_model, sds=by_model.sds * np.where(by_model.flat, 1.0, np.sqrt(effect)))
+    internal = by_model.mapped(problem.coordinates.internal_from_data)
+    return _WeightedMaximum(
+        solution.specification, "mle", True, solution.warnings, internal, by_model, np.nan, problem
+    )
+
+
+def _of_dispersions(
+    solution: Solution, likelihood: Likelihood, sandwich: Wald, by_model: Gaussian, effects: Array
+) -> Profile | None:
+    """Return the adjusted limits of any dispersion, which a weighted likelihood biases as the plain one does."""
+    if not len(own := Dispersions.of(solution.problem).positions):
+        return None
+    # A dispersion's sandwich rests on fourth moments, which a small sample understates. So the model's is the least.
+    least = likelihood.rows.weights.sum() / solution.problem.distinct.weights.sum()
+    maximum = _scaled(
+        solution, likelihood, by_model, max(np.nan_to_num(effects[own], nan=np.nanmax(effects)).max(), least)
+    )
+    if (found := adjusted(maximum)) is None:
+        return None
+    df = FixedDegrees(float(sandwich.degrees(linearise(coefficients, sandwich.gaussian)[1])[own].min()))
+    return replace(adjusted_profile(maximum, found), degrees=df, fitted=sandwich.reported)
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")
 def with_profile(solution: Solution, likelihood: Likelihood, sandwich: Wald, by_model: Gaussian) -> Wald:
     """Return the `sandwich`'s limits, but by the profile of the weighted `likelihood` wherever that is needed."""
-    # A coefficient that runs off has no design effect of its own, and takes the largest of the others'.
-    largest = np.nanmax(np.diag(sandwich.gaussian.covariance) / np.diag(by_model.covariance))
-    if not (solution.converged and largest > 0):
+    effects = np.diag(sandwich.gaussian.covariance) / np.diag(by_model.covariance)
+    if not (solution.converged and (effects > 0).any()):
         return sandwich
-    problem = copy.copy(solution.problem)
-    problem.likelihood = likelihood.reweighted(likelihood.rows.weights / largest)
-    by_model = replace(by_model, sds=by_model.sds * np.where(by_model.flat, 1.0, np.sqrt(largest)))
-    internal, specification = by_model.mapped(problem.coordinates.internal_from_data), solution.specification
-    maximum = _WeightedMaximum(
-        specification, "mle", True, solution.warnings, internal, by_model, np.nan, problem
-    )
-    none = np.zeros(len(internal.point), dtype=bool)
-    region = Region(maximum, None, internal)
+    # A coefficient that runs off has no design effect of its own, and takes the largest of the others'.
+    maximum = _scaled(solution, likelihood, by_model, np.nanmax(effects))
+    of_dispersions = _of_dispersions(solution, likelihood, sandwich, by_model, effects)
     profile = choose_profiled(
         _WeightedProfile(
             sandwich.gaussian,
             sandwich.degrees,
             fitted=sandwich.fitted,
-            region=region,
-            profiled=none,
+            region=Region(maximum, None, maximum.internal),
+            profiled=np.zeros(len(effects), dtype=bool),
+            of_dispersions=of_dispersions,
             sandwich=sandwich,
         )
     )
-    if not profile.profiled.any():
+    if not (profiled := profile.profiled | (of_dispersions.profiled if of_dispersions else False)).any():
         return sandwich
+    names = profiled_names(solution.specification, profiled)
     return replace(
-        profile,
-        description=f"{sandwich.description}; from the weighted profile in {profiled_names(specification, profile.profiled)}",
+        profile, description=f"{sandwich.description}, and from the weighted likelihood's profile in {names}"
     )

@@ -80,9 +80,10 @@ class Model(Immutable, Printable, ChecksKeywords):
         Parameters
         ----------
         integration : {"auto", "laplace", "quadrature"}
-            How the effects of random terms are integrated out. Adaptive quadrature is exact to 0.001 in the
-            log-likelihood, and is for one grouping factor with one or two effects; ``"auto"`` takes it where it
-            can. ``"laplace"`` gives the numbers of glmmTMB.
+            How the effects of random terms are integrated out. ``"auto"`` takes adaptive quadrature for one grouping
+            factor with one or two effects, and for other models where Laplace's method would move an estimate by
+            over a tenth of its SE. ``"quadrature"`` always takes it, for up to four effects in the factor with most
+            levels. ``"laplace"`` gives the numbers of glmmTMB.
 
         Returns
         -------
