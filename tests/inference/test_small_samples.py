@@ -239,3 +239,65 @@ def test_in_a_small_sample_every_method_of_a_fit_agrees(case, tmp_path):
         assert fit.summary(1 - row.p_value).loc[name, LIMITS].abs().min() < 2e-3 * row.se
     fit.save(tmp_path / "fit")
     np.testing.assert_allclose(zb.load(tmp_path / "fit").summary(), table, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+def test_a_profile_leaves_an_sd_that_is_estimated_as_0():
+    # The groups' log means vary less than their counts' own noise, whose variance is 1 / 20,000.
+    logs = np.array([[-1.0, 0.2, 0.8], [1.3, -0.4, -0.9]]) / np.sqrt(20_000)
+    data = pd.DataFrame(
+        {"g": range(6), "arm": np.repeat([0, 1], 3), "y": (10_000 * np.exp(logs.ravel())).round()}
+    )
+    fit = zb.ZIP("y ~ arm + (1 | g)", data.loc[data.index.repeat(2)], zero=None).mle()
+    assert fit.variance_components().estimate.iloc[0] == 0
+    squares, table = (logs**2).sum() * 20_000, fit.summary(method="profile")
+
+    def excess(q):
+        return 6 * np.log((squares + q) / 6) + 6 - squares - 2 * DROP
+
+    half = np.sqrt(optimize.brentq(excess, 6 - squares, 99)) * table.se["main", "arm"]
+    assert (table.upper - table.lower)["main", "arm"] / 2 == pytest.approx(half, rel=2e-3)
+    # REML puts the SD above 0, and the default profile then matches the t test too.
+    default = np.log(fit.effects(ratio=True)[LIMITS].to_numpy()[0])
+    assert np.ptp(default) == pytest.approx(np.ptp(stats.ttest_ind(*logs).confidence_interval()), rel=0.03)
+    effects = fit.random_effects()
+    assert (effects.upper - effects.lower >= 3.9 * effects.se).all()
+
+
+def test_a_step_in_the_inflation_does_not_blow_up_a_slope():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=100)
+    fit = zb.ZIP(
+        "y ~ x", {"x": x, "y": rng.poisson(np.exp(0.5 + 0.3 * x)) * (rng.random(100) > 0.15)}, zero="~ x"
+    ).mle()
+    assert np.isinf(fit.summary().loc["zero", LIMITS]).any(axis=None)
+    found, plain = fit.effects().iloc[0], fit.effects(method="wald").iloc[0]
+    assert found[["estimate", "se"]].tolist() == plain[["estimate", "se"]].tolist()
+    np.testing.assert_allclose(found[LIMITS], plain[LIMITS], atol=plain.se)
+    pd.testing.assert_frame_equal(
+        fit.derive(lambda coef: coef["zero"])[LIMITS],
+        fit.summary().loc["zero", LIMITS],
+        rtol=1e-3,
+        check_index_type=False,
+    )
+
+
+def test_a_robust_dispersion_keeps_the_t_of_its_few_clusters():
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(4), 500)
+    theta = np.exp(0.5 + np.array([-0.15, -0.05, 0.05, 0.15])[g])
+    data = {"g": g, "y": rng.negative_binomial(theta, theta / (theta + 10))}
+    row = zb.ZINB("y ~ 1", data, zero=None).robust("g").summary().loc["precision", "Intercept"]
+    assert (row.upper - row.lower) / 2 >= 0.99 * stats.t.ppf(0.975, 3) * row.se
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+def test_a_robust_fit_profiles_a_rare_level_whatever_the_scale_of_its_weights():
+    data = RARE[RARE.f.isin(["a", "d"])]
+    tables = [
+        zb.ZIP("y ~ f", data.assign(w=weight), zero=None).robust(sampling_weights="w").summary()
+        for weight in (1, 5000)
+    ]
+    np.testing.assert_allclose(tables[0][LIMITS], tables[1][LIMITS], rtol=1e-4)
+    # Three zeros have the log-likelihood -3 * mean, and the other rows' variance is two thirds of a Poisson's.
+    lower, upper = tables[0].loc["main", "f[T.d]"][LIMITS]
+    assert lower == -np.inf and 3 * 3 * np.exp(upper) >= DROP * 2 / 3

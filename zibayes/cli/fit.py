@@ -134,11 +134,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     if options.bootstrap is not None:
         result = result.bootstrap(options.bootstrap, options.seed)
     limits = "profile" if options.profile else "wald" if options.wald else None
-    more = (
-        [("Tests of whole terms, of type II", result.anova(method="wald" if options.wald else None))]
-        if options.anova
-        else []
-    )
+    more = [("Tests of whole terms, of type II", result.anova(method=limits))] if options.anova else []
     if options.effects and design.covariates:
         table = result.effects(
             options.quantity or "mean",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from zibayes.context import about
@@ -25,6 +26,7 @@ from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.inference.default import wald_of
+from zibayes.inference.likelihood import Profile
 from zibayes.numerics.links import IDENTITY
 
 _NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", DAGGER, DOUBLE_DAGGER
@@ -160,6 +162,13 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
         yield "AIC", fixed(estimate.aic, 1)
 
 
+def _made_by(result: Result) -> str:
+    profiled = wald.in_summary if isinstance(wald := wald_of(result), Profile) else np.array(False)
+    return (
+        "profile-likelihood" if profiled.all() else "Wald or profile-likelihood" if profiled.any() else "Wald"
+    )
+
+
 def _method(result: Result, style: Style) -> str:
     estimate = result.before_resampling
     method = _METHODS[estimate.method]
@@ -173,9 +182,12 @@ def _method(result: Result, style: Style) -> str:
             result.equations.kind if isinstance(result.equations, Sandwich) else "bias-reduced (CR2) sandwich"
         )
         kind = f"confidence intervals from a {covariance} covariance"
+        kind += " or the profile likelihood scaled to it" * (_made_by(result) != "Wald")
+        kind += " (t on Bell-McCaffrey df)" * (not isinstance(result.equations, Sandwich))
     else:
-        kind = wald_of(result).description.replace(
-            "limits", "intervals" if result.method == "map" else "confidence intervals", 1
+        kind = "intervals" if result.method == "map" else "confidence intervals"
+        kind = f"{_made_by(result)} {kind}" + " (Cox-Reid adjusted, with Satterthwaite's t)" * (
+            wald_of(result).fitted is not None
         )
     if isinstance(estimate, Solution) and isinstance(estimate.equations, Sandwich):
         survey, is_corrected = estimate.equations.survey, estimate.equations.jackknife is None

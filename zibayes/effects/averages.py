@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily
 from zibayes.families.quantities import Curve
-from zibayes.inference.functions import Function
+from zibayes.inference.functions import Function, Stacked
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.links import IDENTITY, LOG
 from zibayes.numerics.rows import Array, Rows
 
+_STEEP = 4.0  # a coefficient for one SD of its column
 _STEP = 1e-3  # in a linear predictor, on which every quantity is smooth; the relative error is about 1e-7
 
 
@@ -40,14 +42,45 @@ def average_value(family: AnyFamily, quantity: str, rows: Rows, weights: Array) 
     return _summed(value, rows.weights)
 
 
-def average_slope(family: AnyFamily, quantity: str, rows: Rows, move: Rows, weights: Array) -> Function:
-    """The weighted sum over rows of a quantity's derivative, when `move` is the design's."""
+def _steepest(family: AnyFamily, move: Rows, estimate: Array, sds: Array) -> Array:
+    """Return, for each predictor and row, the steepest slope that is taken as it stands.
+
+    A likelihood's confidence region can hold an inflation that is a step, whose derivative in the row that it cuts is
+    infinite. Such a step is taken as a steep curve through the same place.
+    """
+    standard = np.abs(move.columns) / np.where(sds > 0, sds, np.inf)[:, None]
+    steepest = _STEEP * np.array(
+        [standard[own].sum(axis=0) for own in move.slices[: len(family.predictor_parts)]]
+    )
+    at_estimate = np.abs(move.predictors(estimate))
+    bounds = np.full(at_estimate.shape, np.inf)
+    own = np.flatnonzero([part.inflation for part in family.predictor_parts[: len(steepest)]])
+    bounds[own] = np.where(steepest[own] > 0, np.maximum(steepest[own], 2 * at_estimate[own]), np.inf)
+    return bounds
+
+
+def average_slope(
+    family: AnyFamily,
+    quantity: str,
+    rows: Rows,
+    move: Rows,
+    weights: Array,
+    about: tuple[Array, Array] | None = None,
+) -> Function:
+    """The weighted sum over rows of a quantity's derivative, when `move` is the design's.
+
+    For profile limits, `about` holds the estimate and the SDs of the design's columns.
+    """
     merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked]), weights=weights).collapsed()[0]
     like = replace(merged, columns=merged.columns[: len(rows.columns)])
     rows, move = map(like.unstacked, np.split(merged.columns, 2))
+    bounds = None if about is None else _steepest(family, move, *about)
 
     def slope(some: Array, coefficients: Array) -> Array:
         eta, moves = (own.take(some).predictors(coefficients) for own in (rows, move))
+        if bounds is not None:
+            share = np.minimum(bounds[:, None, some] / np.maximum(np.abs(moves), 1e-300), 1.0)
+            eta, moves = share * eta, share * moves
         step = _STEP / np.maximum(np.abs(moves).max(axis=0), 1e-300)
         ahead, behind = (
             family.curve(quantity, eta + side * moves, merged.trials[some]).natural()
@@ -74,13 +107,13 @@ def _positive(averages: Array) -> Array:
 def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Function:
     """The difference or the ratio of each pair of averages, (draw, pair, category)."""
 
-    def function(coefficients: Array) -> Curve:
-        values = {k: own(coefficients).values for k, own in averages.items()}
+    def function(pairs: Array, coefficients: Array) -> Curve:
+        values = {k: averages[k](coefficients).values for k in np.unique(pairs).tolist()}
         if ratio:
             values = {k: np.log(_positive(own)) for k, own in values.items()}
         return Curve(np.hstack([values[a] - values[b] for a, b in pairs]), LOG if ratio else IDENTITY)
 
-    return function
+    return Stacked(partial(function, pairs), lambda k: partial(function, pairs[[k]]))
 
 
 def relative_slope(slope: Function, value: Function) -> Function:

@@ -32,6 +32,7 @@ from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
 from zibayes.families.averaged import AnyFamily
 from zibayes.inference.default import Uncertainty, uncertainty_of
 from zibayes.inference.functions import COLUMNS, Function, linearise
+from zibayes.inference.likelihood import Profile
 from zibayes.inference.wald import Wald
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
@@ -163,8 +164,13 @@ class _Averager:
 
         if pairs is not None:
             return contrasts({k: value(k) for k in np.unique(pairs).tolist()}, pairs, ratio)
+        about = None
+        if isinstance(versions.uncertainty, Profile):
+            sds = self.result.specification.sample.rows.columns.std(axis=1)
+            about = versions.uncertainty.reported.point, np.pad(sds, (0, len(rows[1][0].columns) - len(sds)))
         slopes = [
-            average_slope(family, quantity, cell, move, weights) for cell, move in zip(*rows, strict=True)
+            average_slope(family, quantity, cell, move, weights, about)
+            for cell, move in zip(*rows, strict=True)
         ]
         slope = weighted_sum(slopes, shares[0])
         return relative_slope(slope, value(0)) if ratio else slope

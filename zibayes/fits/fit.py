@@ -182,7 +182,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         method : str, optional
             By default the tests are made as the p-values of `summary` are: against F where a dispersion or the
             covariance was estimated, and by likelihood ratio for a term with profile limits. ``"wald"`` gives
-            plain Wald tests against chi-square.
+            plain Wald tests against chi-square, and for an MLE ``"profile"`` gives plain likelihood-ratio tests.
 
         Returns
         -------
@@ -197,7 +197,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If a term has no finite estimate, and gets a Wald test. That is NaN. Where an interaction has a cell of zeros, the terms
             within it are tested from the other cells.
         """
-        check_choice("method", method, (None, "wald"))
+        check_choice("method", method, METHODS)
         return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
+from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -20,6 +21,7 @@ from zibayes.specification.problem import Problem
 _SECANT = 0.05  # on the internal scale
 _AMPLE = 100  # observations of a dispersion for each coefficient; the correction is then under 0.5%
 _LEAST_INFORMATION = 0.25  # on the internal scale; a direction with less is too open for a quadratic
+_AT_ZERO = 0.05  # in SEs; the search for the peak ends about so near
 _HUGE_SD = 10.0  # on the internal scale
 _LEAST_SHARE = 1e-6  # of a variance at the reference point
 
@@ -68,14 +70,15 @@ class CoxReid:
         step = self.dispersions.variances(end)[0] - self.dispersions.variances(start)[0]
         return self.basis @ (self.slopes.T @ step) @ self.basis.T
 
-    def degrees(self, peak: Gaussian, widened: Gaussian, fitted: Gaussian) -> "Satterthwaite":
+    def degrees(self, peak: Gaussian, widened: Gaussian, fitted: Gaussian, fewest: int) -> "Satterthwaite":
         """Return the degrees of freedom along the axes of the `widened` distribution, from the dispersions' `peak`."""
-        jacobian = self.dispersions.variances(peak.point)[1]
+        _, inverse, jacobian = self._expand(peak.point)
         errors = np.linalg.qr((jacobian @ (peak.axes * peak.sds)[self.dispersions.positions]).T, mode="r")
         gradients = widened.axes / widened.sds
-        within = self.basis.T @ gradients
+        within, pulls = self.basis.T @ gradients, errors @ (self.slopes * inverse).sum(axis=(1, 2)) / 2
+        changes = within.T @ np.tensordot(errors, self.slopes, 1) @ within
         return Satterthwaite(
-            within.T @ np.tensordot(errors, self.slopes, 1) @ within, (fitted.axes * fitted.sds).T @ gradients
+            changes, np.tensordot(pulls, changes, 1), (fitted.axes * fitted.sds).T @ gradients, fewest
         )
 
 
@@ -84,31 +87,41 @@ class Satterthwaite:
     """Gives a variance v the degrees of freedom 2v² / Var(v), where its error comes from the dispersions."""
 
     changes: Array  # (error, axis, axis): of the covariance, for one SE in each independent error of the dispersions
+    shift: Array  # (axis, axis): its change by the adjustment, to first order and with no boundary in the way
     to_fitted: Array  # takes loadings to those under the fit's own covariance
+    fewest: int  # groups of any factor, which is the least number of observations of a variance
 
-    def __call__(self, loadings: Array) -> Array:
+    def _df(self, loadings: Array) -> Array:
         flat = loadings.reshape(len(loadings), -1)
         doubt = np.sum([((change @ flat) * flat).sum(axis=0) ** 2 for change in self.changes], axis=0)
         return _ratio(2 * (flat**2).sum(axis=0) ** 2, doubt).reshape(loadings.shape[1:])
 
-    def joint(self, loadings: Array) -> Array:
-        """Return a harmonic mean over some orthonormal contrasts (axis, contrast), which only their span decides."""
-        return _ratio(
-            np.array([2.0 * loadings.shape[1]]), ((loadings.T @ self.changes @ loadings) ** 2).sum()[None]
-        )
+    def __call__(self, loadings: Array) -> Array:
+        return np.maximum(self._df(loadings), 1.0)
 
-    def widening(self, loadings: Array) -> Array:
-        """Return the factor by which the adjustment raised each variance."""
-        adjusted, fitted = (
-            (own**2).sum(axis=0) for own in (loadings, np.tensordot(self.to_fitted, loadings, 1))
-        )
-        return np.divide(adjusted, fitted, out=np.ones(fitted.shape), where=fitted > 0)
+    def _calibration(self, df: Array, fitted: Array, shift: Array) -> Calibration:
+        return Calibration(np.maximum(df, 1.0), 1 / fitted, np.maximum(df * (1 + shift), self.fewest))
+
+    def _shares(self, loadings: Array) -> tuple[Array, Array]:
+        """Return the fit's own variance, and the first-order shift, as shares of each adjusted variance."""
+        variance = np.maximum((loadings**2).sum(axis=0), 1e-300)
+        fitted = (np.tensordot(self.to_fitted, loadings, 1) ** 2).sum(axis=0)
+        shift = (np.tensordot(self.shift, loadings, 1) * loadings).sum(axis=0)
+        return np.where(fitted > 0, fitted / variance, 1.0), np.maximum(shift / variance, 0.0)
+
+    def calibration(self, loadings: Array) -> Calibration:
+        """Return that of each function."""
+        return self._calibration(self._df(loadings), *self._shares(loadings))
+
+    def joint(self, loadings: Array) -> Calibration:
+        """Return the mean of some orthonormal contrasts' (axis, contrast), which only their span decides."""
+        doubt = ((loadings.T @ self.changes @ loadings) ** 2).sum()
+        df, (fitted, shift) = _ratio(np.array([2.0 * loadings.shape[1]]), doubt[None]), self._shares(loadings)
+        return self._calibration(df, fitted.mean(), shift.mean())
 
 
 def _ratio(squares: Array, doubt: Array) -> Array:
-    return np.maximum(
-        np.divide(squares, doubt, out=np.full(doubt.shape, np.inf), where=doubt > 1e-9 * squares), 1.0
-    )
+    return np.divide(squares, doubt, out=np.full(doubt.shape, np.inf), where=doubt > 1e-9 * squares)
 
 
 def _blocks(problem: Problem, dispersions: Dispersions) -> list[Array]:
@@ -173,6 +186,28 @@ def _peak(objective: Objective, start: Array, fitted: Gaussian) -> Gaussian | No
     return laplace(objective, best.point, objective.information(best.point, rough=True), best.value)
 
 
+def _with_dispersions_of(
+    peak: Gaussian, fitted: Gaussian, problem: Problem, dispersions: Dispersions
+) -> Gaussian:
+    """Return the fit's distribution, with the peak's dispersions, and their SEs where those are smaller.
+
+    The coefficients keep their estimates. At the peak they can lie far along a ridge, such as that of no inflation.
+    """
+    own, point, shrink = dispersions.positions, fitted.point.copy(), np.ones(len(fitted.point))
+    here, there = (np.linalg.norm((it.axes * it.sds)[own], axis=1) for it in (fitted, peak))
+    stays_at_zero = (point[own] == 0) & (np.abs(peak.point[own]) < _AT_ZERO * there)
+    point[own], shrink[own] = (
+        peak.point[own] * ~stays_at_zero,
+        np.where(fitted.unbounded[own], 1.0, np.minimum(there / here, 1.0)),
+    )
+    if isinstance(problem, MixedProblem):
+        point[problem.variance_parameters] *= problem.random.covariances.signs(
+            point[problem.variance_parameters]
+        )
+    root = shrink[:, None] * fitted.root
+    return replace(fitted.with_covariance(root @ root.T), point=point)
+
+
 def adjusted(maximum: Maximum) -> Adjusted | None:
     """Return None if there is no dispersion, or if the data leave no doubt about it, or if no maximum is found."""
     problem, fitted = maximum.problem, maximum.internal
@@ -192,12 +227,10 @@ def adjusted(maximum: Maximum) -> Adjusted | None:
         or (peak.unbounded & (np.abs(peak.point) > _HUGE_SD))[dispersions.of_groups].any()
     ):
         return None
-    # The coefficients keep their estimates. At the peak they can lie far along a ridge, such as that of no inflation.
+    moved = _with_dispersions_of(peak, fitted, problem, dispersions)
     gains, axes = np.linalg.eigh(penalty.change(fitted.point, peak.point))
-    widened = fitted.with_covariance(fitted.root @ fitted.root.T + axes * np.maximum(gains, 0.0) @ axes.T)
-    point = fitted.point.copy()
-    point[dispersions.positions] = peak.point[dispersions.positions]
-    if isinstance(problem, MixedProblem):
-        own = problem.variance_parameters
-        point[own] *= problem.random.covariances.signs(point[own])
-    return Adjusted(penalty, peak, replace(widened, point=point), penalty.degrees(peak, widened, fitted))
+    widened = moved.with_covariance(moved.root @ moved.root.T + axes * np.maximum(gains, 0.0) @ axes.T)
+    fewest = (
+        len(problem.random.smallest) if isinstance(problem, MixedProblem) and problem.random.factors else 0
+    )
+    return Adjusted(penalty, peak, widened, penalty.degrees(peak, widened, moved, fewest))

@@ -19,8 +19,8 @@ _INSTEAD_OF_PROFILE = {
     "map": "a MAP estimate, use its default limits, which profile the posterior density where they need to, or mle()",
     "posterior": "a posterior, use its own limits, which need no normal approximation, or mle()",
     "gee": "a GEE, which has no likelihood, use fit.bootstrap()",
-    "ipw": "a weighted estimate, which has no likelihood, use fit.bootstrap()",
-    "robust": "a sandwich covariance, which the likelihood knows nothing of, use fit.bootstrap()",
+    "ipw": "a weighted estimate, use its default limits, which take the weighted profile where they need to",
+    "robust": "a sandwich covariance, use its default limits, which scale the profile to it where they need to",
 }
 
 

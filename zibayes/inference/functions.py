@@ -30,6 +30,17 @@ class RowFunction:
         return self.of_coefficients(points)
 
 
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """A `Function` whose values, along their first axis, are cheaper to work out one at a time than all together."""
+
+    whole: Function
+    alone: Callable[[int], Function]
+
+    def __call__(self, points: Array) -> Curve:
+        return self.whole(points)
+
+
 def coefficients(points: Array) -> Curve:
     """The coefficients themselves, as a `Function`."""
     return Curve(points, IDENTITY)

@@ -10,11 +10,12 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, raise_warnings, warn
 from zibayes.families.quantities import Curve
 from zibayes.inference.adjustment import Satterthwaite
+from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.functions import Function, RowFunction, coefficients, linearise, standard_errors
 from zibayes.inference.intervals import t_quantile, two_sided_p
 from zibayes.inference.profile.ascent import Points
-from zibayes.inference.profile.region import Calibration, Region
+from zibayes.inference.profile.region import Region
 from zibayes.inference.profile.scaled import scaled_targets
 from zibayes.inference.profile.search import Extremes
 from zibayes.inference.profile.targets import Targets
@@ -35,6 +36,9 @@ class Profile(Wald):
     by_level: dict[float, Extremes] = field(
         default_factory=dict, kw_only=True, repr=False
     )  # the searches so far
+    design_effect: float = field(
+        default=1.0, kw_only=True
+    )  # by which a sandwich exceeds the likelihood's variances
     # Dispersions take their limits from the adjusted likelihood, as do functions of them alone.
     of_dispersions: "Profile | None" = field(default=None, kw_only=True)
     _nulls: dict[bytes, tuple[Points, bool]] = field(default_factory=dict, init=False, repr=False)
@@ -58,6 +62,12 @@ class Profile(Wald):
     def to_data(self) -> Array:
         return self.region.maximum.specification.problem.coordinates.data_from_internal
 
+    @property
+    def in_summary(self) -> Array:
+        """For each coefficient of a summary, whether its limits are by profile."""
+        every = self.profiled | self.of_dispersions.profiled if self.of_dispersions else self.profiled
+        return every[: len(self.region.maximum.specification.names)]
+
     @cached_property
     def _fixed(self) -> Array:
         """The positions of the profiled coefficients that a summary shows."""
@@ -66,8 +76,10 @@ class Profile(Wald):
 
     def _calibrated(self, loadings: Array) -> Calibration:
         degrees = self.degrees
-        return Calibration(
-            degrees(loadings), degrees.widening(loadings) if isinstance(degrees, Satterthwaite) else 1.0
+        return (
+            degrees.calibration(loadings)
+            if isinstance(degrees, Satterthwaite)
+            else Calibration(degrees(loadings), self.design_effect)
         )
 
     @cached_property
@@ -199,9 +211,7 @@ class Profile(Wald):
         test, calibration = super().joint_test(own, wider), Calibration(np.array([np.inf]))
         if isinstance(self.degrees, Satterthwaite):
             loadings = contrasts(self.gaussian, own, wider)[1][:, wider.sum() :]
-            calibration = Calibration(
-                self.degrees.joint(loadings), 1 / np.mean(1 / self.degrees.widening(loadings))
-            )
+            calibration = self.degrees.joint(loadings)
         statistic = squared = test.statistic
         if self.profiled[own].any():
             (null, converged), (full, is_sure) = (

@@ -10,6 +10,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import MultipleOptimaWarning
 from zibayes.inference.adjustment import Adjusted, adjusted
 from zibayes.inference.dispersions import Dispersions
+from zibayes.inference.functions import coefficients, linearise
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.profile.region import Region
@@ -25,6 +26,9 @@ _MULTIPLE = normal_quantile(USUAL_LEVEL)
 _TOLERANCE = 0.1  # of a limit's distance from the estimate; skewness within it costs under 0.5% of coverage
 # Each search costs a few Hessians, so these keep the limits within a fixed multiple of the fit's cost.
 _MOST_PROFILED, _MOST_PROBED = 40, 200  # coefficients
+_MOST_ROWS = (
+    8_000  # distinct ones; among more, a step that cuts off a few zeros gains too little to be sought
+)
 _LOOSE_VARIANCE = 0.4  # the SE of its log, above which the delta method fails for what depends on it
 
 
@@ -53,7 +57,7 @@ def _departures(region: Region) -> Array:
 def _worst(departures: Array) -> Array:
     """Return which coefficients to profile."""
     ranks = np.argsort(np.argsort(-departures, kind="stable"))
-    return (departures > _TOLERANCE) & (ranks < _MOST_PROFILED)
+    return (departures > _TOLERANCE) & ((ranks < _MOST_PROFILED) | np.isinf(departures))
 
 
 def not_quadratic(region: Region) -> Array:
@@ -69,6 +73,7 @@ def _may_have_peaks(maximum: Maximum, departures: Array) -> bool:
     is_loose = (departures[is_inflation] > _TOLERANCE).any() and is_inflation.sum() > 1
     has_rivals = any(own.startswith(MultipleOptimaWarning.__name__) for own in maximum.warnings)
     is_weak = problem.family.is_weakly_identified(problem.distinct) and departures.max() > _TOLERANCE
+    is_loose &= len(problem.distinct) <= _MOST_ROWS
     return bool(is_loose or has_rivals or is_weak) and maximum.specification.random is None
 
 
@@ -118,12 +123,18 @@ def profiled_names(specification: Specification, profiled: Array) -> str:
     return " and ".join(named)
 
 
-def _description(specification: Specification, is_adjusted: bool, profiled: Array) -> str:
-    kind = "profile limits"
-    if not profiled[: len(specification.names)].all():
-        names = profiled_names(specification, profiled)
-        kind = "Wald limits" + f", or profile limits in {names}" * bool(names)
-    return kind + ", with the Cox-Reid adjustment and Satterthwaite's t" * is_adjusted
+def _description(profile: Profile) -> str:
+    names = profiled_names(profile.region.maximum.specification, profile.in_summary)
+    kind = (
+        "profile limits"
+        if profile.in_summary.all()
+        else "Wald limits" + f", or profile limits in {names}" * bool(names)
+    )
+    if profile.of_dispersions is None:
+        return kind
+    fewest = profile.degrees(linearise(coefficients, profile.gaussian)[1])[: len(profile.in_summary)].min()
+    least = f" on at least {fewest:.{int(fewest < 9.95)}f} df" * bool(fewest < 1000)
+    return f"{kind}, with the Cox-Reid adjustment and Satterthwaite's t{least}"
 
 
 @one_blas_thread()
@@ -156,8 +167,7 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
             of_dispersions=of_dispersions,
         )
     )
-    profiled = profile.profiled | of_dispersions.profiled if of_dispersions else profile.profiled
-    return replace(profile, description=_description(maximum.specification, found is not None, profiled))
+    return replace(profile, description=_description(profile))
 
 
 def plain_profile(maximum: Maximum) -> Profile:

@@ -13,17 +13,21 @@ from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.inference.adjustment import adjusted
+from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.functions import coefficients, linearise
-from zibayes.inference.intervals import two_sided_p
-from zibayes.inference.likelihood import Profile
+from zibayes.inference.intervals import t_quantile, two_sided_p
+from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.maximum import adjusted_profile, choose_profiled, profiled_names
-from zibayes.inference.profile.region import Calibration, Region
+from zibayes.inference.profile.region import Region
 from zibayes.inference.wald import FixedDegrees, JointTest, Wald
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
+
+# A fall in the log-likelihood of rows that count once on average. So far out, its shape says little of the estimate's.
+_FURTHEST = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +57,16 @@ class _WeightedProfile(Profile):
         )
         robust, plain = ((own**2).sum(axis=0) for own in (loadings, np.tensordot(turn, loadings, 1)))
         effects = np.divide(robust, plain, out=np.ones(plain.shape), where=plain > 0)
-        return Calibration(self.degrees(loadings), effects, estimates_variance=False)
+        return Calibration(self.degrees(loadings), effects)
 
     def joint_test(self, own: Array, wider: Array) -> JointTest:
         """Only a single coefficient has one design effect, so only its test is by likelihood ratio."""
-        if own.sum() > 1 or wider.any():
+        if own.sum() > 1 or wider.any() or not self.in_summary[own].any():
             return self.sandwich.joint_test(own, wider)
-        z, df = self.summary(0.95)["z"][own], self.degrees(linearise(coefficients, self.gaussian)[1])[own]
+        z, df = (
+            self.summary(USUAL_LEVEL)["z"][own],
+            self.degrees(linearise(coefficients, self.gaussian)[1])[own],
+        )
         return JointTest(float(z[0] ** 2), 1, float(two_sided_p(z, df)[0]), float(z[0] ** 2), float(df[0]))
 
 
@@ -74,47 +81,50 @@ def _scaled(solution: Solution, likelihood: Likelihood, by_model: Gaussian, effe
     )
 
 
-def _of_dispersions(
-    solution: Solution, likelihood: Likelihood, sandwich: Wald, by_model: Gaussian, effects: Array
-) -> Profile | None:
+def _of_dispersions(maximum: Maximum, sandwich: Wald, effects: Array, df: Array) -> Profile | None:
     """Return the adjusted limits of any dispersion, which a weighted likelihood biases as the plain one does."""
-    if not len(own := Dispersions.of(solution.problem).positions):
-        return None
-    # A dispersion's sandwich rests on fourth moments, which a small sample understates. So the model's is the least.
-    least = likelihood.rows.weights.sum() / solution.problem.distinct.weights.sum()
-    maximum = _scaled(
-        solution, likelihood, by_model, max(np.nan_to_num(effects[own], nan=np.nanmax(effects)).max(), least)
-    )
     if (found := adjusted(maximum)) is None:
         return None
-    df = FixedDegrees(float(sandwich.degrees(linearise(coefficients, sandwich.gaussian)[1])[own].min()))
-    return replace(adjusted_profile(maximum, found), degrees=df, fitted=sandwich.reported)
+    own = found.penalty.dispersions.positions
+    # A dispersion's sandwich rests on fourth moments, which a small sample understates. So the model's is the least.
+    effect = max(np.nan_to_num(effects[own], nan=np.nanmax(effects)).max(), 1.0)
+    profile = adjusted_profile(maximum, found)
+    return replace(
+        profile,
+        degrees=FixedDegrees(float(df[own].min())),
+        design_effect=float(effect),
+        fitted=sandwich.reported,
+    )
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")
 def with_profile(solution: Solution, likelihood: Likelihood, sandwich: Wald, by_model: Gaussian) -> Wald:
     """Return the `sandwich`'s limits, but by the profile of the weighted `likelihood` wherever that is needed."""
-    effects = np.diag(sandwich.gaussian.covariance) / np.diag(by_model.covariance)
+    mean_weight = likelihood.rows.weights.sum() / solution.problem.distinct.weights.sum()
+    effects = np.diag(sandwich.gaussian.covariance) / np.diag(by_model.covariance) / mean_weight
     if not (solution.converged and (effects > 0).any()):
         return sandwich
+    df = sandwich.degrees(linearise(coefficients, sandwich.gaussian)[1])
     # A coefficient that runs off has no design effect of its own, and takes the largest of the others'.
-    maximum = _scaled(solution, likelihood, by_model, np.nanmax(effects))
-    of_dispersions = _of_dispersions(solution, likelihood, sandwich, by_model, effects)
-    profile = choose_profiled(
-        _WeightedProfile(
-            sandwich.gaussian,
-            sandwich.degrees,
-            fitted=sandwich.fitted,
-            region=Region(maximum, None, maximum.internal),
-            profiled=np.zeros(len(effects), dtype=bool),
-            of_dispersions=of_dispersions,
-            sandwich=sandwich,
-        )
+    maximum = _scaled(solution, likelihood, by_model, mean_weight * np.nanmax(effects))
+    profile = _WeightedProfile(
+        sandwich.gaussian,
+        sandwich.degrees,
+        fitted=sandwich.fitted,
+        region=Region(maximum, None, maximum.internal),
+        profiled=np.zeros(len(effects), dtype=bool),
+        sandwich=sandwich,
     )
-    if not (profiled := profile.profiled | (of_dispersions.profiled if of_dispersions else False)).any():
+    drops = effects * t_quantile(USUAL_LEVEL, df) ** 2 / 2
+    if len(own := Dispersions.of(solution.problem).positions) and not (drops[own] > _FURTHEST).any():
+        plain = _scaled(solution, likelihood, by_model, mean_weight)
+        profile = replace(profile, of_dispersions=_of_dispersions(plain, sandwich, effects, df))
+    if not (drops > _FURTHEST).any():
+        profile = choose_profiled(profile)
+    if not profile.in_summary.any():
         return sandwich
-    names = profiled_names(solution.specification, profiled)
+    names = profiled_names(solution.specification, profile.in_summary)
     return replace(
         profile, description=f"{sandwich.description}, and from the weighted likelihood's profile in {names}"
     )

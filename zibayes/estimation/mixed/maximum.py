@@ -168,7 +168,7 @@ def _on_the_boundary(
     if not messages:
         return gaussian, []
     advice = (
-        "The fit stands, and so do the fixed effects' SEs, which take that value as known. See the limits in "
+        "The fit stands. The fixed effects' SEs take that value as known. See the limits in "
         "variance_components(); map() and sample() keep off the boundary."
     )
     return gaussian, [

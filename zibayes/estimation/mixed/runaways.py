@@ -54,7 +54,7 @@ def finite_first(
     assert runaways[0] is not None
     message = (
         f"This is the best finite maximum. The log-likelihood is higher by {gain:.3g} where "
-        f"[{unbounded_terms(problem, runaways[0])}] run off to infinity, so their Wald intervals understate the "
+        f"[{unbounded_terms(problem, runaways[0])}] run off to infinity, so their SEs understate the "
         "uncertainty: compare with sample()."
     )
     return rest, [MultipleOptimaWarning(message)]

@@ -49,7 +49,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     terms = unbounded_terms(problem, gaussian)
     message = (
         f"The estimate is on the boundary: the likelihood is flat or still rising in [{terms}]. These "
-        "coefficients have no finite estimate and no SE; mle() and map() give them profile limits. For finite "
+        "coefficients have no finite estimate and no SE; any limits of theirs are profile limits. For finite "
         "estimates, use map() or sample() with proper priors, or a simpler model."
     )
     if note := problem.family.boundary_note(

@@ -23,32 +23,7 @@ _HIGHER = 1e-3
 _LOWEST_PEAK = 50.0  # a peak that falls by more could change only p-values under 1e-22
 _LARGEST_SD = 2.0  # on the internal scale, when a normal approximation is to say in which direction to look
 _ALL_SEARCHED, _MOST_SEARCHED = 12, 40  # targets
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """Relates a fall in log-likelihood to a t statistic, as it is related in a normal linear model.
-
-    There twice the fall is n log(1 + t² / df), and n / df is the factor by which REML widens the variance.
-    """
-
-    df: Array
-    widening: Array | float = 1.0
-    estimates_variance: bool = True  # if the likelihood does not, twice the fall is the widening times t²
-
-    @property
-    def _finite_df(self) -> Array:
-        return np.minimum(self.df, 1e12) if self.estimates_variance else np.array(1e12)
-
-    def drop(self, multiple: Array) -> Array:
-        """Return the fall at so many SEs."""
-        finite = self._finite_df
-        return self.widening * finite * np.log1p(multiple**2 / finite) / 2
-
-    def multiple(self, fall: Array) -> Array:
-        """Return the inverse of `drop`."""
-        finite = self._finite_df
-        return np.sqrt(finite * np.expm1(2 * np.maximum(fall, 0.0) / (self.widening * finite)))
+_SEARCHED_ROWS = 200_000  # targets times rows, beyond which fewer are searched for
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +37,18 @@ class Region:
     tolerance: float = 2e-3  # in log-likelihood; a last Newton step then leaves an error of about 0.0001 SEs
     is_adjusted: bool = False  # if so, a higher point says nothing against the fit
 
+    @cached_property
+    def _start(self) -> Array:
+        """The peak, but with any SD moved a little away from 0. There its gradient vanishes, and a search would stay."""
+        point, reach = self.peak.point, np.linalg.norm(self.root, axis=1) / 2
+        wanted = self.maximum.problem.off_the_boundary(point)
+        return np.where(np.abs(point) < reach, point + np.clip(wanted - point, -reach, reach), point)
+
     def surface(self) -> LikelihoodSurface:
         """Return a new one, so that no search depends on those before it."""
         problem, point = self.maximum.problem, self.peak.point
         loose = self.peak.axes[:, (self.peak.sds > _LARGEST_SD) | self.thorough]
-        middle = point + loose @ ((problem.first_guess() - point) @ loose)
+        middle = self._start + loose @ ((problem.first_guess() - point) @ loose)
         return LikelihoodSurface(problem, self.penalty, point, middle, self.tolerance)
 
     @property
@@ -79,12 +61,14 @@ class Region:
         """The estimate and any other maxima; and the least fall that was met on the way to them."""
         surface = self.surface()
         if not self.thorough:
-            return Points.on(surface, self.peak.point[None]), 0.0
+            return Points.on(surface, self._start[None]), 0.0
         return find_peaks(surface, self.peak.point, _LOWEST_PEAK), surface.least_fall
 
     def peaks(self, drop: float) -> Points:
         """Return the maxima that are at most so far under the estimate."""
-        return self._peaks[0].take(np.flatnonzero(self._peaks[0].fall < drop))
+        return self._peaks[0].take(
+            np.flatnonzero((self._peaks[0].fall < drop) | (np.arange(len(self._peaks[0])) == 0))
+        )
 
     def extremes(
         self, targets: Targets, drops: Array, known: Points | None = None, guides: Array | None = None
@@ -99,7 +83,10 @@ class Region:
         """Return the same at a cost that grows with the targets or with the data, but not with their product."""
         if len(targets) <= _ALL_SEARCHED:
             return self.extremes(targets, drops, known)
-        chosen = spread_out(targets, self.peak.point, self.root, _MOST_SEARCHED)
+        most = int(
+            np.clip(_SEARCHED_ROWS // self.maximum.problem.likelihood.cost, _ALL_SEARCHED, _MOST_SEARCHED)
+        )
+        chosen = spread_out(targets, self.peak.point, self.root, most)
         found, rest = (
             self.extremes(targets.take(chosen), drops[:, chosen], known),
             np.setdiff1d(range(len(targets)), chosen),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from zibayes.families.quantities import Curve
-from zibayes.inference.functions import Function, RowFunction
+from zibayes.inference.functions import Function, RowFunction, Stacked
 from zibayes.inference.profile.targets import Curved, Opaque, Targets
 from zibayes.numerics.links import IDENTITY, ProbabilityLink
 from zibayes.numerics.rows import Array
@@ -41,11 +41,21 @@ def scaled_targets(
 
     none = np.empty((0, to_data.shape[1]))
     if not isinstance(function, RowFunction):
-        every = np.arange(len(middle))
-        opaque = Opaque(
-            lambda points: scaled(function(origin + points @ to_data.T).values[:, chosen], every), every, ends
-        )
-        return Targets(none, opaque), back
+        every, places = np.arange(len(middle)), np.argwhere(chosen)
+
+        def whole(points: Array) -> Array:
+            return scaled(function(origin + points @ to_data.T).values[:, chosen], every)
+
+        def alone(points: Array, place: int) -> Array:
+            assert isinstance(function, Stacked)
+            first, second = places[place]
+            return scaled(
+                function.alone(first)(origin + points @ to_data.T).values[:, 0, second], every[place]
+            )
+
+        return Targets(
+            none, Opaque(whole, every, ends, alone if isinstance(function, Stacked) else None)
+        ), back
 
     row, category = np.nonzero(chosen)
     # The predictors are affine in the coefficients, so the internal axes give their columns.

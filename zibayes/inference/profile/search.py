@@ -10,7 +10,7 @@ import numpy as np
 
 from zibayes.inference.profile.ascent import Goals, Outcomes, Points, ascend
 from zibayes.inference.profile.surface import Surface
-from zibayes.inference.profile.targets import Opaque, Targets, times
+from zibayes.inference.profile.targets import FAR, Opaque, Targets, times
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
@@ -83,11 +83,11 @@ class _Search:
                 self.surface, self.targets, self.goals.take(own), self.shared.take(starts[some])
             )
             if isinstance(self.targets.curved, Opaque):
-                # A search that creeps towards a pole of its target, as of a ratio, never arrives.
+                # A search that creeps towards a pole of its target, as of a ratio, never arrives; nor does one that
+                # follows a coefficient to infinity.
+                is_endless = ~found.converged | (np.abs(points.at).max(axis=1) > FAR)
                 at_a_pole = (
-                    ~found.converged
-                    & (found.value > _POLE)
-                    & (self.goals.target[own] >= len(self.targets.linear))
+                    is_endless & (found.value > _POLE) & (self.goals.target[own] >= len(self.targets.linear))
                 )
                 found.value[at_a_pole], found.converged[at_a_pole] = self.ends[own][at_a_pole], True
             before, margin = self.found.value[own], self._margin(own)
@@ -197,7 +197,9 @@ def find_extremes(
     search = _Search(surface, targets, goals, peaks)
 
     leads = (goals.target < len(targets.linear)) | np.isin(goals.target, _scouts(targets, peaks.at[0]))
-    search.pursue(*np.nonzero(leads[:, None] & (peaks.fall < goals.drop[:, None])))
+    search.pursue(
+        *np.nonzero(leads[:, None] & ((peaks.fall < goals.drop[:, None]) | (np.arange(len(peaks)) == 0)))
+    )
     search.shared = search.shared if known is None else search.shared.join(known)
     if _on_plateau(search.shared if thorough else peaks).any():
         # Once on a plateau, a search cannot find its way off. So each also sets out from the middle.

@@ -66,6 +66,7 @@ class Opaque:
     function: Callable[[Array], Array]  # from points to (point, value)
     places: Array  # of the targets among its values
     ends: tuple[float, float]
+    alone: Callable[[Array, int], Array] | None = None  # one of its values at some points, if that is cheaper
 
     def __len__(self) -> int:
         return len(self.places)
@@ -77,10 +78,18 @@ class Opaque:
         return self.function(points)[:, self.places[which]].T
 
     def expand(self, which: Array, points: Array) -> tuple[Array, Array, Array]:
-        (distinct, back), size = np.unique(points, axis=0, return_inverse=True), points.shape[1]
-        stencil = distinct[:, None] + _FORWARD * np.eye(size + 1, size, -1)
-        found = self.function(stencil.reshape(-1, size)).reshape(len(distinct), size + 1, -1)
-        found = found[back.ravel(), :, self.places[which]]
+        size, places = points.shape[1], self.places[which]
+        steps = _FORWARD * np.eye(size + 1, size, -1)
+        distinct, back = np.unique(points, axis=0, return_inverse=True)
+        if self.alone is not None and len(distinct) > 1:
+            found = np.array(
+                [self.alone(point + steps, place) for point, place in zip(points, places, strict=True)]
+            )
+        else:
+            found = self.function((distinct[:, None] + steps).reshape(-1, size)).reshape(
+                len(distinct), size + 1, -1
+            )
+            found = found[back.ravel(), :, places]
         return found[:, 0], (found[:, 1:] - found[:, :1]) / _FORWARD, np.zeros((len(which), size, size))
 
 
