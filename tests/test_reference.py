@@ -24,7 +24,7 @@ def check(fit, loglik=None, estimates=None, ses=None):
     for part, values in (estimates or {}).items():
         np.testing.assert_allclose(fit.coef[part], numbers(values), atol=1e-3)
     for part, values in (ses or {}).items():
-        np.testing.assert_allclose(fit.summary().se[part], numbers(values), rtol=0.01)
+        np.testing.assert_allclose(fit.summary(method="wald").se[part], numbers(values), rtol=0.01)
 
 
 def test_nmes_zib(nmes_zib):
@@ -202,7 +202,7 @@ def test_ohio():
     with pytest.warns(zb.BoundaryWarning, match=r"\[zero: Intercept\].*no excess zeros"):
         inflated = zb.ClusteredZIB("resp ~ age + smoke", data, cluster="id").mle()
     check(inflated, -797.9715)
-    assert inflated.summary().loc["zero"].drop(columns="estimate").isna().all(axis=None)
+    assert inflated.summary(method="wald").loc["zero"].drop(columns="estimate").isna().all(axis=None)
     np.testing.assert_allclose(inflated.summary().se.drop("zero"), plain.summary().se, rtol=1e-4)
 
 

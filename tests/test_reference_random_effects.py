@@ -17,7 +17,7 @@ def agrees(fit, loglik, estimates, ses, components):
     assert fit.converged
     assert loglik is None or fit.loglik == pytest.approx(loglik, abs=2e-3)
     np.testing.assert_allclose(fit.coef[: len(estimates)], estimates, atol=2e-3)
-    np.testing.assert_allclose(fit.summary().se[: len(ses)], ses, rtol=0.02)
+    np.testing.assert_allclose(fit.summary(method="wald").se[: len(ses)], ses, rtol=0.02)
     np.testing.assert_allclose(fit.variance_components().estimate, components, atol=2e-3)
 
 
@@ -34,7 +34,7 @@ def test_salamanders_with_a_factor_in_each_part():
     chosen = [("main", "site", "R-2", "Intercept"), ("zero", "spp", "PR", "Intercept")]
     expected = [[0.08940, 0.13750], [1.45921, 0.42663]]
     np.testing.assert_allclose(fit.random_effects().loc[chosen, ["estimate", "se"]], expected, atol=2e-4)
-    found = fit.predict({"mined": ["no", "yes"], "site": ["R-2", "VF-1"], "spp": ["GP", "DM"]})
+    found = fit.predict({"mined": ["no", "yes"], "site": ["R-2", "VF-1"], "spp": ["GP", "DM"]}, method="wald")
     np.testing.assert_allclose(found.estimate, [2.53976, 0.31643], rtol=1e-4)
     np.testing.assert_allclose(
         np.log(found.upper / found.estimate) / 1.959964 * found.estimate, [0.35850, 0.10209], rtol=1e-3
@@ -115,7 +115,7 @@ def test_cattle():
     )
     # lme4's confint(method = "profile"), which is by Laplace's method.
     np.testing.assert_allclose(
-        model.mle("laplace").variance_components().iloc[0, 1:], [0.3461, 1.0999], atol=2e-3
+        model.mle("laplace").variance_components(method="profile").iloc[0, 1:], [0.3461, 1.0999], atol=2e-3
     )
     assert "adaptive quadrature" in repr(fit)
 

@@ -118,7 +118,14 @@ def test_scheffe_counts_the_coefficients_that_matter():
         link = special.ndtri if name == "clustered" else special.logit
         table = link(BY_NAME[name].mle.band(GRID, quantity=quantity, method="scheffe").table[LIMITS])
         ratio = (table.upper - table.estimate) / (table.pointwise_upper - table.estimate)
-        np.testing.assert_allclose(ratio * stats.norm.ppf(0.975), stats.chi2.ppf(0.95, count) ** 0.5)
+        expected = stats.chi2.ppf(0.95, count) ** 0.5 / stats.norm.ppf(0.975)
+        if name == "clustered":  # its SD is estimated, so both multiples are on finite df: here over 30
+            assert (
+                (expected < ratio)
+                & (ratio < (count * stats.f.ppf(0.95, count, 30)) ** 0.5 / stats.t.ppf(0.975, 30))
+            ).all()
+        else:
+            np.testing.assert_allclose(ratio, expected)
 
 
 def test_monte_carlo_band_holds_gaussian_curves():
@@ -210,11 +217,11 @@ def binary_sample(seed, size=300):
 def test_wald_bands_say_when_they_cannot_be_trusted():
     mode = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z").map()
     with pytest.warns(zb.ApproximationWarning, match="binary response.*posterior band"):
-        mode.band("x")
+        mode.band("x", method="monte_carlo")
     with pytest.warns(zb.BoundaryWarning):
         boundary = CASE.model(CASE.data.query("y > 0"), zero="~ 1").mle()
     with pytest.warns(zb.ApproximationWarning, match="boundary"):
-        table = boundary.band("x", quantity="structural_zero").table
+        table = boundary.band("x", quantity="structural_zero", method="monte_carlo").table
     assert (table.lower.max(), table.upper.min()) == (0, 1)
 
 

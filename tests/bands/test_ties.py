@@ -94,8 +94,8 @@ def test_a_point_whose_average_needs_an_empty_cell_is_left_out():
 
 def test_a_level_of_zeros_does_not_decide_the_average():
     with pytest.warns(zb.ApproximationWarning, match="on the boundary"):
-        band = fitted("x + a", DATA.assign(y=DATA.y * (DATA.a != "p"))).band(POINTS, seed=1)
-    expected = fitted("x + a", DATA[DATA.a != "p"]).band(POINTS, seed=1)
+        band = fitted("x + a", DATA.assign(y=DATA.y * (DATA.a != "p"))).band(POINTS, method="scheffe")
+    expected = fitted("x + a", DATA[DATA.a != "p"]).band(POINTS, method="scheffe")
     assert band.at["a"] == ("q", "r")
     np.testing.assert_allclose(band.table.pointwise_upper, expected.table.pointwise_upper, rtol=1e-4)
 
@@ -106,7 +106,7 @@ def test_nor_does_a_level_with_only_the_largest_response(model):
     data = DATA.assign(y=DATA.y.clip(upper=top).mask(DATA.a == "p", top))
     with quietly():
         band, expected = (
-            model("y ~ x + a", own, zero=None).mle().band(POINTS, seed=1)
+            model("y ~ x + a", own, zero=None).mle().band(POINTS, method="scheffe")
             for own in (data, data[data.a != "p"])
         )
     assert band.at["a"] == ("q", "r") and "decides" not in repr(band)

@@ -158,7 +158,8 @@ def test_an_interaction_has_one_row_whichever_way_round_it_is_written(labels):
 def test_what_has_no_estimate_is_not_given_one():
     with pytest.warns(zb.BoundaryWarning):
         table = zb.table(ZIP.model(ZIP.data.query("y > 0")).mle())
-    assert table.to_frame().loc["zero"].iloc[1:, 0].tolist() == ["n/e", "n/e"]
+    intercept, slope = table.to_frame().loc["zero"].iloc[1:, 0]
+    assert intercept.startswith("n/e (-inf, -") and slope == "n/e (-inf, inf)"
     assert "n/e: no finite estimate" in table.to_latex() and "BoundaryWarning" in table._repr_html_()
 
 

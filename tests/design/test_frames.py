@@ -73,7 +73,7 @@ def test_any_dtype(case, convert):
     data = case.data.assign(day=19_000 + case.data.g)
     fit, plain = (case.model(d, terms="x + f + day").mle() for d in (convert(data), data))
     same_fit(fit, plain)
-    np.testing.assert_allclose(fit.predict(convert(data.head(9))), plain.predict().head(9), rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(convert(data.head(9))), plain.predict(data.head(9)), rtol=1e-6)
 
 
 @every_model

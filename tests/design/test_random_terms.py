@@ -124,7 +124,7 @@ def test_a_parent_is_not_crossed_though_a_crossing_factor_is_larger(monkeypatch)
     data["y"] = rng.poisson(np.exp(sum(rng.normal(0, 0.5, 60)[data[own]] for own in list(data))))
     monkeypatch.setattr(limits, "CROSSED_EFFECTS", 11)
     fit = zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle()
-    assert "with 6 levels of room" in str(fit)
+    assert fit._specification.random.smallest.name == "room"
     monkeypatch.undo()
     monkeypatch.setattr(random_design, "_in_order", lambda own: sorted(own, key=len, reverse=True))
     same_fit(fit, zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle())

@@ -71,5 +71,7 @@ def test_the_command_line(run, tmp_path):
     status, out, _ = run(f"{line} --integration laplace --groups typical --out here")
     assert status == 0 and "log-likelihood -949.2348" in out and "sd(Intercept)" in out
     assert len(zb.load(tmp_path / "here" / "fit.zibayes").random_effects()) == 23
-    assert "--profile takes no random terms" in run(f"{line} --profile")[2]
+    assert "95% profile limits" in run(f"{line} --integration laplace --profile --anova --out there")[1]
+    assert "95% Wald limits\n" in run(f"{line} --integration laplace --wald --anova --effects --out plain")[1]
+    assert "--wald does not go with" in run(f"{line} --wald --profile")[2]
     assert "add --groups" in run(f"{line} --by site")[2]

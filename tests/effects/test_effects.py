@@ -194,7 +194,7 @@ def test_what_runs_off_has_no_standard_error(resampled):
         with pytest.warns(zb.ApproximationWarning, match="on the boundary"):
             assert fit.band("x", at={"f": "w"}, seed=1).table.upper.min() > 0.99
     with pytest.warns(zb.BoundaryWarning, match=r"effects \[f: w - u\] rest on"):
-        table = fit.effects()
+        table = fit.effects(method=None if resampled else "wald")
     assert table.estimate.notna().all()
     assert list(table.se.isna()) == list(table.upper.isna()) == [False, False, True, False]
 
@@ -203,5 +203,6 @@ def test_a_vanishing_inflation_leaves_the_other_effects():
     with pytest.warns(zb.BoundaryWarning):
         fit = ZIB.model(ZIB.data.query("y > 0")).mle()
     with pytest.warns(zb.BoundaryWarning, match=r"effects \[z: slope\]"):
-        assert list(fit.effects().se.isna()) == [False, True]
+        assert list(fit.effects(method="wald").se.isna()) == [False, True]
+    assert fit.effects().eval("lower < estimate < upper").all()
     assert fit.effects("conditional_mean").se.notna().all()

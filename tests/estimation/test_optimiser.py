@@ -20,10 +20,11 @@ def test_no_excess_zeros(case):
         match=r"(zero|susceptibility): Intercept.*map\(\) or sample\(\).*(no excess zeros|no zeros, so use zero=None)",
     ):
         fit = case.model(data).mle()
-    table = fit.summary()
+    table = fit.summary(method="wald")
     assert table.drop(columns="estimate").xs("z", level="term").isna().all(axis=None)
     assert table.iloc[:2].notna().all(axis=None)
-    assert fit.model.map().summary().drop(columns=["z", "p_value"]).notna().all(axis=None)
+    assert np.isinf(fit.summary().xs("z", level="term")[["lower", "upper"]]).all(axis=None)
+    assert fit.model.map().summary(method="wald").drop(columns=["z", "p_value"]).notna().all(axis=None)
 
 
 @every_model

@@ -44,8 +44,7 @@ def test_what_does_not_apply_says_what_does():
     for call, cause in [
         (lambda: model.mle("exact"), "integration must be"),
         (lambda: model.ipw("~ y"), "takes no random terms"),
-        (lambda: fitted("mle").summary(method="profile"), r"takes no random terms.*sample\(\)"),
-        (lambda: fitted("mle").band("x", method="profile"), "takes no random terms"),
+        (lambda: fitted("mle").band("x", method="profile", groups="own"), r'no groups="own".*sample\(\)'),
         (crossed.bootstrap, r"these are crossed.*sample\(\)"),
         (lambda: zb.vuong(fitted("mle"), zb.ZIP("y ~ x", DATA).mle()), "zb.compare"),
         (zb.ZIP("y ~ x", DATA).mle().variance_components, "no random term"),

@@ -96,8 +96,8 @@ def test_new_rows_need_only_the_covariates_of_their_quantity(case):
         "structural_zero": ["z"],
         "conditional_mean": ["x", "g", "n", "a", "b", "c"],
     }.items():
-        found = fit.predict(case.data.filter(columns).head(), quantity)
-        pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity).head(), rtol=1e-6)
+        found = fit.predict(case.data.filter(columns).head(), quantity, method="wald")
+        pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity, method="wald").head(), rtol=1e-6)
     with pytest.raises(zb.ZibayesError, match="'z', which is not a column of newdata"):
         fit.predict(case.data.drop(columns="z"))
 

@@ -96,6 +96,11 @@ def new_rows(case):
     return data_of(case.name).head(3).assign(site=[1, 0, 99], f=["u", "w", "v"], g=[0, 1, 2])
 
 
+def plain(fit):
+    """These identities are of estimates, which need no search for profile limits."""
+    return None if fit.method == "posterior" else "wald"
+
+
 def held(fit):
     """With the continuous covariates at one value few rows differ, which keeps the integrals quick."""
     return {name: 0.5 for name in "xz" if name in fit._specification.design.covariates}
@@ -103,7 +108,11 @@ def held(fit):
 
 def predicted(fit, rows, quantity, groups, column="estimate"):
     """(row, category)."""
-    return fit.predict(rows, quantity, groups=groups)[column].to_numpy().reshape(len(rows), -1)
+    return (
+        fit.predict(rows, quantity, groups=groups, method=plain(fit))[column]
+        .to_numpy()
+        .reshape(len(rows), -1)
+    )
 
 
 def marginals(case, fit, rows, groups):
@@ -139,10 +148,13 @@ def test_conditional_quantities_follow_from_the_pmf(case, method):
     conditional = [own for own in fit._specification.family.base.quantities if own.startswith("conditional_")]
     structural = {}
     for groups in ("typical", "own", "average"):
-        zero, pmf = fit.predict(rows, "structural_zero", groups=groups), marginals(case, fit, rows, groups)
+        zero, pmf = (
+            fit.predict(rows, "structural_zero", groups=groups, method=plain(fit)),
+            marginals(case, fit, rows, groups),
+        )
         share = zero[["estimate"]].to_numpy()
         for quantity in conditional:
-            table = fit.predict(rows, quantity, groups=groups)
+            table = fit.predict(rows, quantity, groups=groups, method=plain(fit))
             found, low, high = (
                 table[own].to_numpy().reshape(len(rows), -1) for own in ("estimate", "lower", "upper")
             )
@@ -170,7 +182,9 @@ def test_effects_are_differences_of_predictions(case, method):
             high, low = (
                 weights @ predicted(fit, rows.assign(f=f), quantity, groups) / weights.sum() for f in "wu"
             )
-            found = fit.effects(quantity, between={"f": ("w", "u")}, at=held(fit), groups=groups).estimate
+            found = fit.effects(
+                quantity, between={"f": ("w", "u")}, at=held(fit), groups=groups, method=plain(fit)
+            ).estimate
             np.testing.assert_allclose(found, high - low, atol=1e-5, err_msg=f"{quantity}, {groups}")
 
 
@@ -181,7 +195,7 @@ def test_a_band_s_estimate_is_the_prediction(case, method):
     for groups in GROUPS:
         points = rows[list(dict.fromkeys([*design.covariates, *design.group_columns * (groups == "own")]))]
         asked = {"quantity": "conditional_mean", "level": 0.5, "groups": groups, "seed": 1}
-        asked["at"] = dict.fromkeys(design.trial_columns, 2)
+        asked |= {"at": dict.fromkeys(design.trial_columns, 2), "method": plain(fit) and "monte_carlo"}
         high, low = (
             predicted(fit, rows.assign(f=f, **asked["at"]), "conditional_mean", groups) for f in "wu"
         )
@@ -204,13 +218,16 @@ def test_nothing_depends_on_the_order_or_the_coding_of_levels(case, method):
     other = MAKERS[method](case, method, recoded(data)[::-1], "C(f, contr.sum)")
     for groups in GROUPS:
         pairs = [
-            (fit.predict(rows, groups=groups), other.predict(recoded(rows), groups=groups)),
+            (
+                fit.predict(rows, groups=groups, method=plain(fit)),
+                other.predict(recoded(rows), groups=groups, method=plain(fit)),
+            ),
             (
                 marginals(case, fit, rows, groups)[..., :4],
                 marginals(case, other, recoded(rows), groups)[..., :4],
             ),
             [
-                own.effects(between={"f": levels}, at=held(fit), groups=groups)
+                own.effects(between={"f": levels}, at=held(fit), groups=groups, method=plain(fit))
                 for own, levels in ((fit, ("w", "u")), (other, ("b", "c")))
             ],
         ]
@@ -235,7 +252,7 @@ def test_nor_does_a_posterior_beyond_its_monte_carlo_error(case):
     ]
     for groups in GROUPS:
         first, second = (
-            fit.predict(rows, groups=groups)
+            fit.predict(rows, groups=groups, method=plain(fit))
             for fit, rows in zip(fits, (new_rows(case), recoded(new_rows(case))), strict=True)
         )
         # With 1,000 effective draws each, a fifth of an SD is over four errors of the difference.

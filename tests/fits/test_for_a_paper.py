@@ -21,7 +21,11 @@ def breaks(terms):
 
 
 def test_joint_tests_are_those_of_car():
-    table = zb.ZINB("count ~ spp + mined", zb.datasets.load("salamanders"), zero="~ mined").mle().anova()
+    table = (
+        zb.ZINB("count ~ spp + mined", zb.datasets.load("salamanders"), zero="~ mined")
+        .mle()
+        .anova(method="wald")
+    )
     np.testing.assert_allclose(table.loc["main", ["statistic", "df"]], [[87.219, 6], [25.098, 1]], rtol=1e-3)
     assert table.df["all"].to_dict() == {"spp": 6, "mined": 2}
     assert table.statistic["all", "mined"] > table.statistic["main", "mined"]
@@ -51,7 +55,7 @@ def test_cells_of_zeros_leave_the_other_terms_their_tests(terms, cells, expected
     with pytest.warns(zb.BoundaryWarning):
         fit = zb.ZIP(f"breaks ~ {terms}", data, zero=None).mle()
     with pytest.warns(zb.BoundaryWarning, match="on the boundary.*The other tests take no evidence"):
-        np.testing.assert_allclose(fit.anova().statistic["main"], [*expected, np.nan], rtol=1e-4)
+        np.testing.assert_allclose(fit.anova(method="wald").statistic["main"], [*expected, np.nan], rtol=1e-4)
 
 
 def test_what_has_no_wald_test():
@@ -61,9 +65,12 @@ def test_what_has_no_wald_test():
     with pytest.warns(zb.BoundaryWarning):
         fit = ZIB.model(ZIB.data.eval("apart = y == 0 and g < 20"), "x + apart", zero=None).mle()
     with pytest.warns(zb.BoundaryWarning, match=r"\[main: apart\] are on the boundary"):
-        assert fit.anova().p_value["main"].isna().tolist() == [False, True]
+        assert fit.anova(method="wald").p_value["main"].isna().tolist() == [False, True]
+    assert fit.anova().p_value["main", "apart"] < 1e-6
     with pytest.warns(zb.BoundaryWarning, match="'odds' rest on"):
-        table = fit.derive(lambda coef: {"x": coef["main", "x"], "odds": np.exp(coef["main", "apart"])})
+        table = fit.derive(
+            lambda coef: {"x": coef["main", "x"], "odds": np.exp(coef["main", "apart"])}, method="wald"
+        )
     assert table.se.isna().tolist() == [False, True]
 
 
@@ -95,7 +102,9 @@ def test_a_derived_ratio_by_the_delta_method_and_draw_by_draw():
     slopes = np.array([1 / b, -a / b**2])
     se = np.sqrt(slopes @ ZIB.mle.cov.loc[names, names] @ slopes)
     np.testing.assert_allclose(
-        ZIB.mle.derive(ratio), [[a / b, se, a / b - 1.959964 * se, a / b + 1.959964 * se]], rtol=1e-5
+        ZIB.mle.derive(ratio, method="wald"),
+        [[a / b, se, a / b - 1.959964 * se, a / b + 1.959964 * se]],
+        rtol=1e-5,
     )
     posterior = ZIB.posterior.idata.posterior
     draws = (posterior["zero"].sel(zero_term="Intercept") / posterior["main"].sel(main_term="x")).to_numpy()

@@ -86,7 +86,7 @@ def test_the_population_curve_has_the_uncertainty_of_the_sd():
     fit = fitted("mle")
     point, covariance = fit._result.on_data_scale.point, fit._result.on_data_scale.covariance
     slopes = np.array([1, 0.5, -special.expit(point[2]), point[3]])  # of the log mean at x = 0.5
-    found = fit.predict({"x": [0.5]}, groups="average").iloc[0]
+    found = fit.predict({"x": [0.5]}, groups="average", method="wald").iloc[0]
     assert np.log(found.upper / found.estimate) == pytest.approx(
         1.959964 * np.sqrt(slopes @ covariance @ slopes), rel=1e-4
     )
@@ -96,7 +96,11 @@ def test_the_population_curve_has_the_uncertainty_of_the_sd():
 def test_a_new_group_is_a_draw(method):
     fit, row = fitted(method), {"x": [0.5], "site": ["elsewhere"]}
     found, sd = fit.predict(row).iloc[0], fit.variance_components().estimate.iloc[0]
-    assert 1.0 < np.log(found.upper / found.lower) / (2 * 1.96 * sd) < 1.2
+    assert (
+        1.0
+        < np.log(found.upper / found.lower) / (2 * stats.t.ppf(0.975, 14 if method == "mle" else np.inf) * sd)
+        < 1.2
+    )
     band = fit.band(pd.DataFrame({"x": [0.5]}), groups="own", seed=1)
     np.testing.assert_allclose(band.table.iloc[0, -2:], found[1:], rtol=0.1)
     assert "in a new site" in repr(band)
@@ -116,17 +120,6 @@ def test_crossed_levels_that_never_met_have_their_joint_interval():
     np.testing.assert_allclose(
         fit.predict(rows), joint[["estimate", "pointwise_lower", "pointwise_upper"]], rtol=1e-5
     )
-
-
-def test_a_wald_band_allows_for_few_groups():
-    """At one point it is a t interval, on the groups less one."""
-    band = (
-        fitted("mle")
-        .band(pd.DataFrame({"x": [0.0]}), method="scheffe", quantity="conditional_mean", groups="typical")
-        .table.iloc[0]
-    )
-    ratio = np.log(band.upper / band.estimate) / np.log(band.pointwise_upper / band.estimate)
-    assert ratio * 1.959964 == pytest.approx(np.sqrt(16 / 15 * 2 * stats.f.ppf(0.95, 2, 15)))
 
 
 def test_a_row_changes_its_group_with_a_covariate_that_names_it():

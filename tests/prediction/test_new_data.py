@@ -29,7 +29,8 @@ def test_one_row_alone(case):
     other = {part: "~ poly(z, 2)" for part in ("zero", "susceptibility") if part in case.keywords}
     terms = "bs(x, df=4) + scale(n) + cr(g, df=3, constraints='center') + C(f, contr.sum)"
     fit = case.model(terms=terms, **other).map()
-    np.testing.assert_allclose(fit.predict(case.data.iloc[[17]]), fit.predict().iloc[[17]], rtol=1e-7)
+    alone, among = (fit.predict(rows, method="wald") for rows in (case.data.iloc[[17]], None))
+    np.testing.assert_allclose(alone, among.iloc[[17]], rtol=1e-7)
 
 
 @every_model

@@ -130,7 +130,7 @@ def test_a_formula_without_its_margins_has_a_proper_prior_too(terms):
 )
 def test_no_coding_changes_another_model(build):
     first, second = build(DATA, "g + flag").map(), build(REVERSED, "0 + g + flag").map()
-    np.testing.assert_allclose(second.predict(), first.predict(), rtol=1e-5)
+    np.testing.assert_allclose(second.predict(method="wald"), first.predict(method="wald"), rtol=1e-5)
 
 
 def test_weights_are_repeated_rows():

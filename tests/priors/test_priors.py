@@ -79,14 +79,19 @@ def test_units_and_origins_do_not_move_the_mode(terms, name, shifts, powers):
     first, second = (case.model(own, terms, zero="~ x * z").map() for own in (data, moved))
     for quantity in ("mean", "structural_zero"):
         np.testing.assert_allclose(
-            second.predict(quantity=quantity), first.predict(quantity=quantity), rtol=1e-3, atol=1e-6
+            second.predict(quantity=quantity, method="wald"),
+            first.predict(quantity=quantity, method="wald"),
+            rtol=1e-3,
+            atol=1e-6,
         )
 
 
 def test_the_units_inside_a_log_do_not_matter_either():
     data = ZIB.data.head(80).assign(x=lambda d: np.exp(d.x))
     terms = "I(log(x)**2) + log(x) * f"
-    first, second = (ZIB.model(own, terms).map().predict() for own in (data, data.assign(x=1e6 * data.x)))
+    first, second = (
+        ZIB.model(own, terms).map().predict(method="wald") for own in (data, data.assign(x=1e6 * data.x))
+    )
     np.testing.assert_allclose(second, first, rtol=1e-5)
 
 

@@ -68,11 +68,13 @@ class Style:
 
 def _cell(row: pd.Series, digits: int | None, is_ratio: bool = False) -> str:
     estimate, lower, upper = values = [float(row[name]) for name in ("estimate", "lower", "upper")]
-    return (
-        _NO_ESTIMATE
-        if any(map(math.isnan, values))
-        else interval_text(estimate, lower, upper, digits, is_ratio)
-    )
+    if any(map(math.isnan, values)):
+        return _NO_ESTIMATE
+    if not math.isnan(row.get("se", 0.0)):
+        return interval_text(estimate, lower, upper, digits, is_ratio)
+    # The estimate runs off, and only its profile limits mean anything.
+    shown = next((own for own in (upper, lower) if math.isfinite(own)), 1.0)
+    return f"{_NO_ESTIMATE} {interval_text(shown, lower, upper, digits, is_ratio).partition(' ')[2]}"
 
 
 def _scale(part: Part, measures: list[str]) -> str:

@@ -77,19 +77,16 @@ def _profile_limits(
     problem: MixedProblem, region: Region, level: float, limits: Array, searched: Array
 ) -> None:
     """Replace the `limits` of the `searched` components."""
-    random, peak = problem.random, region.peak.point[problem.variance_parameters]
+    random = problem.random
     is_sd, (blocks, _, columns, rows) = random.covariances.on_diagonal, random.covariances.entries
-    unit, is_alone = random.components(1.0 * is_sd), np.bincount(blocks)[blocks] == 1
+    unit = random.components(1.0 * is_sd)
 
-    def of_sds(parameters: Array) -> Array:
-        """An SD alone in its block keeps a sign, so that the search can pass through 0."""
-        return np.where(
-            is_alone, parameters * np.copysign(1.0, peak), (random.components(parameters) / unit) ** 2
-        )
+    def variances(parameters: Array) -> Array:
+        return (random.components(parameters) / unit) ** 2
 
     if len(sds := np.flatnonzero(searched & is_sd)):
-        found = np.maximum(_search(region, level, sds, of_sds, (_AT_THE_END, _NO_LIMIT)), 0.0)
-        limits[:, sds] = unit[sds] * np.where(is_alone[sds], found, np.sqrt(found))
+        found = np.maximum(_search(region, level, sds, variances, (_AT_THE_END, _NO_LIMIT)), 0.0)
+        limits[:, sds] = unit[sds] * np.sqrt(found)
     # Near an SD of 0, every correlation is as likely as any other.
     lacking = [
         (limits[0, is_sd & (blocks == b) & np.isin(rows, pair)] == 0).any()

@@ -141,7 +141,7 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
         at = here.at[live] + move
         fall, score = surface.falls_and_gradients(at)
         new_value, new_gradient, new_hessian = _expand(targets, goals.take(live), at)
-        if is_opaque:
+        if targets.curved and not targets.curved.has_hessians:
             new_hessian = _learnt(hessian[live], move, new_gradient - gradient[live])
         new_slack, rise = goals.drop[live] - fall, new_value - value[live]
         error = np.abs(new_slack - step.slack[going]) / (step.change[going] + close)

@@ -9,6 +9,7 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 
 FAR = 1e4  # on the internal scale: a coefficient that gets so far is taken to have no limit
+_FEW_PREDICTORS = 3
 _STEP, _FORWARD = 1e-3, 1e-5
 
 
@@ -24,6 +25,11 @@ class Curved:
 
     def __len__(self) -> int:
         return len(self.design)
+
+    @property
+    def has_hessians(self) -> bool:
+        """Their cost grows with the square of the predictors, so with many the search learns them as it goes."""
+        return self.design.shape[1] <= _FEW_PREDICTORS
 
     def take(self, chosen: Array) -> "Curved":
         return Curved(
@@ -42,6 +48,11 @@ class Curved:
         """Each target at a point of its own, with its gradient and Hessian."""
         # Differences are taken in the predictors, which are fewer than the coefficients.
         design, size = self.design[which], self.design.shape[1]
+        if not self.has_hessians:
+            eta = (times(design, points) + self.offset[which]).T[:, None]
+            found = self.function(eta + _FORWARD * np.eye(size, size + 1, 1)[..., None], which).T
+            gradients = times(design.swapaxes(1, 2), (found[:, 1:] - found[:, :1]) / _FORWARD)
+            return found[:, 0], gradients, np.zeros((len(which), *[points.shape[1]] * 2))
         first, second = np.triu_indices(size, 1)
         unit = np.eye(size)
         moves = _STEP * np.hstack([unit, unit[:, first] + unit[:, second]])
@@ -67,6 +78,8 @@ class Opaque:
     places: Array  # of the targets among its values
     ends: tuple[float, float]
     alone: Callable[[Array, int], Array] | None = None  # one of its values at some points, if that is cheaper
+
+    has_hessians = False
 
     def __len__(self) -> int:
         return len(self.places)
