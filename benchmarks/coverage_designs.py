@@ -38,8 +38,7 @@ class Design:
     )  # each goes from (fit, data, seed) to a table and the true curve
     idle: str | None = None  # terms that a second fit adds and tests; otherwise the model's own are tested
     remark: Callable | None = None  # from all records to a further figure, in words
-    samples: int = 1000
-    posteriors: int = 30  # how many of the samples also get a posterior, to compare widths
+    posteriors: int = 12  # how many of the samples also get a posterior, to compare widths
 
 
 def model_of(family, formula, /, **keywords):
@@ -189,7 +188,6 @@ def paper(size, **changes):
         partial(paper_data, size=size),
         model_of(zb.ZIB, "y ~ x + z", zero="~ z"),
         bands={"conditional probability": paper_band},
-        samples=200,
     )
     return replace(design, **changes)
 
@@ -319,7 +317,7 @@ def smooth_data(rng, family, curve, size, inflation=None):
     return data.join(covariates(rng, size)[["idle", "f"]])
 
 
-def plateau(family, size, **counts):
+def plateau(family, size):
     """The line and the intercept of a smooth have no true values of their own, so only the curve is judged."""
     inflation = smooths.INFLATION[family]
     return Design(
@@ -330,7 +328,6 @@ def plateau(family, size, **counts):
         | terms("precision", Intercept=np.log(smooths.THETA))
         | (terms("zero", Intercept=logit(inflation)) if inflation else {}),
         bands={"mean": band_of(partial(smooths.truth, family, "plateau"), held=NO_IDLE, grid=UNIT)},
-        **counts,
     )
 
 
@@ -345,20 +342,18 @@ ZINB = Design(
     SMALL | INFLATION | terms("precision", Intercept=np.log(1.5)),
     functions=(predictions(lambda x: (1 - ZEROS) * np.exp(1 + 0.5 * x), held={"arm": 0, "u": 0, "idle": 0}),),
     idle=" + f",
-    samples=500,
 )
 
 DESIGNS = {
     "groups_6": trial(6),
     "groups_10": trial(10, functions=(), bands={}),
-    "groups_20": trial(20, functions=(), samples=500),
+    "groups_20": trial(20, functions=()),
     "one_point": Design(
         "ZIP, 6 groups of 20, a band at one point",
         partial(trial_data, groups=6),
         trial(6).model,
         bands={"mean": band_of(trial_mean, held={"arm": 1}, grid=ROWS[1:2])},
         remark=gap_at_one_point,
-        samples=500,
     ),
     "robust_10": robust_trial(10),
     "robust_20": robust_trial(20),
@@ -370,7 +365,6 @@ DESIGNS = {
         truth=dict(zip(NAMES, [*BINARY["M1"], -susceptibility_intercept(0.25), -1], strict=True)),
         bands={},
         idle=" + idle + f",
-        samples=400,
     ),
     "paper_500": paper(500),
     "paper_1500": paper(1500),
@@ -381,11 +375,9 @@ DESIGNS = {
         with_factor(terms(Intercept=-0.5, x=0.5)),
         components=sd("g:p", 1.5) | sd("g", 0.7),
         remark=bias_of_pairs,
-        samples=200,
-        posteriors=15,
     ),
     "gee_10": gee(10),
-    "gee_30": replace(gee(30), samples=500),
+    "gee_30": gee(30),
     "ipw": Design(
         "ZIB, `ipw()`, 500 rows",
         ipw_data,
@@ -396,15 +388,14 @@ DESIGNS = {
         idle=" + idle + f",
         posteriors=0,
     ),
-    "plateau_300": plateau("ZINB", 300, samples=300),
-    "plateau_3000": plateau("negative binomial", 3000, samples=300, posteriors=10),
+    "plateau_300": plateau("ZINB", 300),
+    "plateau_3000": plateau("negative binomial", 3000),
     "smooth_zero": Design(
         "ZINB, a smooth in `zero`, 300 rows",
         partial(smooth_data, family="ZINB", curve="line", size=300, inflation=smooths.structural_share),
         model_of(zb.ZINB, "y ~ x + idle + f", zero="~ s(x)"),
         with_factor(terms(Intercept=0.0, x=2.0)) | terms("precision", Intercept=np.log(smooths.THETA)),
         bands={"structural zeros": band_of(smooths.structural_share, "structural_zero", grid=UNIT)},
-        samples=200,
     ),
     "lc10": Design(
         "ZIB, 24 rows, `derive()` of an LC10",
@@ -412,7 +403,6 @@ DESIGNS = {
         model_of(zb.ZIB, "y ~ log(dose)", trials=10),
         terms(**{"Intercept": -6.0, "log(dose)": 1.2}) | INFLATION,
         functions=(lc10,),
-        samples=500,
     ),
     "beta_binomial": Design(
         "beta-binomial, 50 rows",
@@ -420,7 +410,6 @@ DESIGNS = {
         model_of(zb.ZIBetaBinomial, "y ~ x + idle + f", trials=12),
         with_factor(terms(Intercept=0.0, x=0.6)) | INFLATION | terms("precision", Intercept=np.log(6)),
         functions=(predictions(lambda x: (1 - ZEROS) * expit(0.6 * x), "probability", NO_IDLE),),
-        samples=500,
     ),
     "hurdle": Design(
         "negative binomial hurdle, 8 groups of 25",
@@ -430,7 +419,6 @@ DESIGNS = {
         | INFLATION
         | terms("precision", Intercept=np.log(2)),
         components=sd("g", 0.5),
-        samples=500,
     ),
     "marginal": Design(
         "marginal ZIB, 100 rows",
@@ -439,7 +427,6 @@ DESIGNS = {
         with_factor(terms(Intercept=-0.7, x=0.5)) | terms("susceptibility", Intercept=0.5),
         functions=(effect("x", lambda data: np.mean(3 * (p := expit(-0.7 + 0.5 * data.x)) * (1 - p))),),
         bands={"probability": band_of(lambda x: expit(-0.7 + 0.5 * x), "probability", NO_IDLE)},
-        samples=500,
     ),
     "multinomial": Design(
         "ZIM, 80 rows",
@@ -454,7 +441,6 @@ DESIGNS = {
         clustered_data,
         model_of(zb.ClusteredZIB, "y ~ x + arm + idle + f", cluster="g", trials=4),
         with_factor(terms(Intercept=0.2, x=0.5, arm=0.0)) | INFLATION | terms("sigma", Intercept=np.log(0.6)),
-        samples=500,
     ),
     "fractional": Design(
         "fractional binomial, 150 rows",
@@ -463,14 +449,12 @@ DESIGNS = {
         with_factor(terms(Intercept=-0.7, x=0.5))
         | terms("hurst", Intercept=logit(0.8))
         | terms("dependence", Intercept=logit(0.6)),
-        samples=300,
     ),
     "ordinal": Design(
         "ordinal, 300 rows",
         ordinal_data,
         model_of(zb.ZIOrdinal, "y ~ x + idle + f", link="logit"),
         with_factor(terms(x=1.5)) | terms("cutpoints", **{"0|1": -1.0, "1|2": 0.0, "2|3": 1.2}) | INFLATION,
-        samples=500,
     ),
     "random_slope": Design(
         "ZIP, a random slope, 10 groups of 20",
@@ -478,7 +462,6 @@ DESIGNS = {
         model_of(zb.ZIP, "y ~ x + idle + f + (1 + x | g)"),
         with_factor(terms(Intercept=1.0, x=0.3)) | INFLATION,
         components=sd("g", 0.5) | sd("g", 0.3, "x") | {("main", "g", "cor(Intercept, x)"): 0.0},
-        samples=300,
     ),
     "crossed": Design(
         "binary, 60 people crossed with 10 items",
@@ -486,17 +469,13 @@ DESIGNS = {
         model_of(zb.ZIB, "y ~ x + idle + f + (1 | g) + (1 | item)", zero=None),
         with_factor(terms(Intercept=-0.5, x=0.5)),
         components=sd("g", 1.2) | sd("item", 0.7),
-        samples=300,
     ),
-    "zinb_robust": replace(
-        ZINB, title="ZINB, 60 rows, `robust()`", fit=methodcaller("robust"), samples=300, posteriors=0
-    ),
-    "zinb_map": replace(ZINB, title="ZINB, 60 rows, `map()`", fit=methodcaller("map"), samples=300),
+    "zinb_robust": replace(ZINB, title="ZINB, 60 rows, `robust()`", fit=methodcaller("robust"), posteriors=0),
+    "zinb_map": replace(ZINB, title="ZINB, 60 rows, `map()`", fit=methodcaller("map")),
     "rare_level": Design(
         "ZIP, 200 rows, a level with 8",
         rare_data,
         model_of(zb.ZIP, "y ~ x + rare + idle + f"),
         with_factor(terms(Intercept=0.7, x=0.3, rare=-0.5)) | INFLATION,
-        samples=500,
     ),
 }

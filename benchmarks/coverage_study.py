@@ -32,6 +32,20 @@ COVERED = {
     "band": "band",
 }
 
+# A design gets 1,000 samples if one takes about 0.1 s or less. These take longer, and get fewer.
+SAMPLES = {
+    name: samples
+    for samples, names in {
+        500: "groups_10 zinb gee_10",
+        400: "ipw hurdle",
+        300: "groups_6 gee_30 fractional",
+        200: "groups_20 one_point binary paper_500 plateau_300 plateau_3000 smooth_zero random_slope zinb_robust zinb_map "
+        "treated_5 treated_large unequal survey robust_rows ipw_rare gee_treated_5",
+        100: "paper_1500 nested crossed",
+    }.items()
+    for name in names.split()
+}
+
 
 # ---- One sample
 
@@ -197,7 +211,7 @@ def print_details(name, items, notes):
 
 def run_design(name, settings):
     design = DESIGNS[name]
-    samples = settings.replications or design.samples
+    samples = settings.replications or SAMPLES.get(name, 1000)
     truth = design.truth() if callable(design.truth) else design.truth
     posteriors = 0 if settings.no_posterior else design.posteriors
     jobs = (delayed(one_sample)(name, truth, settings.seed + k, k < posteriors) for k in range(samples))

@@ -117,7 +117,7 @@ def test_scheffe_counts_the_coefficients_that_matter():
     ]:
         link = special.ndtri if name == "clustered" else special.logit
         table = link(BY_NAME[name].mle.band(GRID, quantity=quantity, method="scheffe").table[LIMITS])
-        ratio = (table.upper - table.estimate) / (table.pointwise_upper - table.estimate)
+        ratio = (table.upper - table.lower) / (table.pointwise_upper - table.pointwise_lower)
         expected = stats.chi2.ppf(0.95, count) ** 0.5 / stats.norm.ppf(0.975)
         if name == "clustered":  # its SD is estimated, so both multiples are on finite df: here over 30
             assert (

@@ -227,7 +227,9 @@ def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) ->
     yield from (f"{mark} {words}" for mark, words in _FOOTNOTES.items() if mark in marks)
     if any(_RANDOM in own for own in columns):
         yield "Random effects are on the link scale."
-    if any(_NO_ESTIMATE in rows.values() for own in columns for rows in own.values()):
+    if any(
+        cell.startswith(_NO_ESTIMATE) for own in columns for rows in own.values() for cell in rows.values()
+    ):
         yield f"{_NO_ESTIMATE}: no finite estimate."
     yield from (f"{label} did not converge." for label, own in results.items() if not own.converged)
 

@@ -24,8 +24,8 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
 
 _AMPLE = 0.03  # an SE on that scale
-_AT_THE_END = 1e-5  # of a variance on the internal scale, or of a correlation
-_NO_LIMIT = 2500.0  # the same variance
+_NO_VARIANCE, _AT_THE_END = 1e-7, 1e-5  # on the internal scale; and a correlation's distance from 1
+_NO_LIMIT = 2500.0  # a variance on that scale
 
 
 def _wald_limits(problem: MixedProblem, wald: Wald, level: float) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ def _profile_limits(
         return (random.components(parameters) / unit) ** 2
 
     if len(sds := np.flatnonzero(searched & is_sd)):
-        found = np.maximum(_search(region, level, sds, variances, (_AT_THE_END, _NO_LIMIT)), 0.0)
+        found = np.maximum(_search(region, level, sds, variances, (_NO_VARIANCE, _NO_LIMIT)), 0.0)
         limits[:, sds] = unit[sds] * np.sqrt(found)
     # Near an SD of 0, every correlation is as likely as any other.
     lacking = [

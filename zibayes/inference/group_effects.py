@@ -31,7 +31,7 @@ def effect_limits(result: Result, level: float) -> Array:
     se = fitted.standard_errors(wald.reported)
     with quietly():  # any doubt about the effects has just been raised
         margin = normal_quantile(level) * (
-            se if adjusted is fitted else np.maximum(se, adjusted.standard_errors(wald.gaussian))
+            se if wald.fitted is None else np.maximum(se, adjusted.standard_errors(wald.gaussian))
         )
     limits = (
         np.minimum(adjusted.modes - margin, fitted.modes),
