@@ -15,8 +15,10 @@ from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.profile.region import Region
 from zibayes.inference.wald import FixedDegrees, Wald
+from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 ProfileT = TypeVar("ProfileT", bound=Profile)
@@ -29,7 +31,22 @@ _MOST_PROFILED, _MOST_PROBED = 40, 200  # coefficients
 _MOST_ROWS = (
     8_000  # distinct ones; among more, a step that cuts off a few zeros gains too little to be sought
 )
+_SHORT = (
+    0.25  # a move on the link scale; the departure is about a sixth of it, so a shorter path needs no probe
+)
 _LOOSE_VARIANCE = 0.4  # the SE of its log, above which the delta method fails for what depends on it
+
+
+def _typical_moves(problem: Problem, paths: Array) -> Array:
+    """Return how far each path moves a linear predictor, in the rows that it moves most."""
+    rows, largest = problem.likelihood.rows, np.zeros(len(paths))
+    for own in rows.slices:
+        for some in chunks(len(paths), len(rows)):
+            squares = (paths[some, own] @ rows.columns[own]) ** 2
+            largest[some] = np.fmax(
+                largest[some], np.einsum("jn,jn->j", squares, squares) / squares.sum(axis=1)
+            )
+    return np.sqrt(largest)
 
 
 def _departures(region: Region) -> Array:
@@ -37,17 +54,17 @@ def _departures(region: Region) -> Array:
     problem, peak = region.maximum.problem, region.peak
     rows = problem.coordinates.data_from_internal
     found = np.where(peak.mapped(rows).unbounded, np.inf, 0.0)
-    surface, covariance = region.surface(), peak.root @ peak.root.T
     # On the internal scale an intercept is at the mean of the data, and so tells of other functions than the data's own.
-    for own, asked in (
-        (rows, found == 0),
-        (np.eye(len(rows)), problem.coordinates.is_intercept & (found == 0)),
-    ):
-        paths = own[asked] @ covariance
-        paths *= _MULTIPLE / np.sqrt((paths * own[asked]).sum(axis=1, keepdims=True))
-        falls = surface.falls_and_gradients(peak.point + np.vstack([paths, -paths]))[0].reshape(2, -1)
-        found[asked] = np.maximum(
-            found[asked], np.abs(np.sqrt(2 * np.fmax(falls, 0.0)) / _MULTIPLE - 1).max(axis=0)
+    centred = np.flatnonzero(problem.coordinates.is_intercept & (found == 0))
+    asked = np.append(np.flatnonzero(found == 0), centred)
+    targets = np.vstack([rows[found == 0], np.eye(len(rows))[centred]])
+    paths = targets @ peak.root @ peak.root.T
+    paths *= _MULTIPLE / np.sqrt((paths * targets).sum(axis=1, keepdims=True))
+    if (is_long := problem.likelihood.has_dear_hessian | (_typical_moves(problem, paths) > _SHORT)).any():
+        ends = peak.point + np.vstack([paths[is_long], -paths[is_long]])
+        falls = region.surface().falls_and_gradients(ends)[0].reshape(2, -1)
+        np.maximum.at(
+            found, asked[is_long], np.abs(np.sqrt(2 * np.fmax(falls, 0.0)) / _MULTIPLE - 1).max(axis=0)
         )
     dispersions = Dispersions.of(problem)
     found[dispersions.positions[dispersions.relative_errors(peak) > _LOOSE_VARIANCE]] = np.inf
@@ -85,7 +102,7 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
     departures = _departures(region)
     region = replace(region, thorough=_may_have_peaks(region.maximum, departures))
     is_weak = region.thorough and problem.family.is_weakly_identified(problem.distinct)
-    if is_weak or len(region.peaks(_MULTIPLE**2 / 2)) > 1:
+    if is_weak or (region.thorough and len(region.peaks(_MULTIPLE**2 / 2)) > 1):
         departures += 2 * _TOLERANCE
     profile = replace(profile, region=region, profiled=_worst(departures), by_level={})
     if (found := profile.searched(USUAL_LEVEL)) is None:
