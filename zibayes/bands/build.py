@@ -11,7 +11,7 @@ from zibayes.bands.methods import PROFILED, methods_for
 from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
 from zibayes.exceptions import raise_warnings
-from zibayes.inference.default import uncertainty_of
+from zibayes.inference.default import evaluations
 
 
 def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
@@ -21,7 +21,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     method = next(iter(methods)) if method is None else method
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
-    cells = request.cells_a_draw * uncertainty_of(result).evaluations
+    cells = request.cells_a_draw * evaluations(result)
     limits.check_limit(
         cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
     )

@@ -15,7 +15,7 @@ from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
-from zibayes.inference.default import wald_of
+from zibayes.inference.default import quadratic_of, wald_of
 from zibayes.inference.likelihood import Profile
 from zibayes.inference.simultaneous import Scheffe, Simulated, Simultaneous
 from zibayes.inference.wald import Wald
@@ -69,19 +69,18 @@ def _simulated(level: float, seed: int | None) -> Simulated:
 
 def _monte_carlo_profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(estimate, wald_of(estimate), request, level, _simulated(level, seed))
+    wald = quadratic_of(estimate) if request.view(estimate).takes_groups else wald_of(estimate)
+    return _wald(estimate, wald, request, level, _simulated(level, seed))
 
 
 def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(estimate, wald_of(estimate).quadratic, request, level, _simulated(level, seed))
+    return _wald(estimate, quadratic_of(estimate), request, level, _simulated(level, seed))
 
 
 def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
     estimate = result.point_estimate()
-    return _wald(
-        estimate, wald_of(estimate).quadratic, request, level, Scheffe(request.coefficients_involved())
-    )
+    return _wald(estimate, quadratic_of(estimate), request, level, Scheffe(request.coefficients_involved()))
 
 
 def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:

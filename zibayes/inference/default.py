@@ -8,7 +8,7 @@ from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.inference.draws import Draws, PosteriorDraws, Refits
 from zibayes.inference.likelihood import Profile
-from zibayes.inference.maximum import likelihood_uncertainty, plain_profile
+from zibayes.inference.maximum import adjusted_limits, plain_profile, with_profiles
 from zibayes.inference.sandwich import sandwich_uncertainty
 from zibayes.inference.wald import Wald
 
@@ -28,7 +28,24 @@ def _of_estimate(estimate: PointEstimate) -> Wald:
     if isinstance(estimate, Solution):
         return sandwich_uncertainty(estimate)
     assert isinstance(estimate, Maximum)
-    return likelihood_uncertainty(estimate)
+    return with_profiles(estimate.remember("adjusted", lambda: adjusted_limits(estimate)))
+
+
+def quadratic_of(result: Result, method: str | None = None) -> Wald:
+    """Return the same as `wald_of` for a caller that takes no profile, and so need not wait for one."""
+    if method is not None:
+        return wald_of(result, method)
+    if isinstance(result, Bootstrap):
+        return result.remember(
+            "wald", lambda: _unprofiled(result.original).with_covariance(result.on_data_scale)
+        )
+    return _unprofiled(result.point_estimate()).quadratic
+
+
+def _unprofiled(estimate: PointEstimate) -> Wald:
+    if isinstance(estimate, Maximum):
+        return estimate.remember("adjusted", lambda: adjusted_limits(estimate))
+    return wald_of(estimate)
 
 
 def wald_of(result: Result, method: str | None = None) -> Wald:
@@ -36,7 +53,7 @@ def wald_of(result: Result, method: str | None = None) -> Wald:
     if method is not None:
         return _plain_wald(result) if method == "wald" else _plain_profile(result)
     if isinstance(result, Bootstrap):
-        return result.remember("wald", lambda: wald_of(result.original).with_covariance(result.on_data_scale))
+        return quadratic_of(result)
     estimate = result.point_estimate()
     return estimate.remember("wald", lambda: _of_estimate(estimate))
 
@@ -51,6 +68,13 @@ def uncertainty_of(result: Result, method: str | None = None) -> Uncertainty:
     if isinstance(result, Bootstrap) and result.estimated_by != "robust":
         return Refits(result.refits, result.original.on_data_scale)
     return wald_of(result)
+
+
+def evaluations(result: Result, method: str | None = None) -> int:
+    """Return how many coefficient vectors an interval needs. Refuses a method that the result does not offer."""
+    if method is None and isinstance(result, PointEstimate):
+        return Wald(result.on_data_scale).evaluations
+    return uncertainty_of(result, method).evaluations
 
 
 def _plain_wald(result: Result) -> Wald:

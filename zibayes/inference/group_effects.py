@@ -7,7 +7,7 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.result import Result
-from zibayes.inference.default import wald_of
+from zibayes.inference.default import quadratic_of
 from zibayes.inference.intervals import normal_quantile
 from zibayes.numerics.rows import Array
 
@@ -26,7 +26,7 @@ def conditional_at(result: Result, coefficients: Gaussian) -> ConditionalEffects
 
 def effect_limits(result: Result, level: float) -> Array:
     """Return the mode, SE, lower and upper limit of every effect, along the first axis."""
-    wald = wald_of(result)
+    wald = quadratic_of(result)
     fitted, adjusted = (conditional_at(result, own) for own in (wald.reported, wald.gaussian))
     se = fitted.standard_errors(wald.reported)
     with quietly():  # any doubt about the effects has just been raised

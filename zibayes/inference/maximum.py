@@ -156,8 +156,8 @@ def _description(profile: Profile) -> str:
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def likelihood_uncertainty(maximum: Maximum) -> Wald:
-    """Return the default limits and tests."""
+def adjusted_limits(maximum: Maximum) -> Wald:
+    """Return limits that allow for the dispersions, before any search for where the likelihood is not quadratic."""
     wald = Wald(maximum.on_data_scale)
     if not maximum.converged:
         return wald
@@ -174,16 +174,23 @@ def likelihood_uncertainty(maximum: Maximum) -> Wald:
         Region(maximum, maximum.objective.prior, maximum.internal),
         np.zeros(len(problem.names), dtype=bool),
     )
-    profile = choose_profiled(
-        Profile(
-            wald.gaussian,
-            wald.degrees,
-            fitted=wald.fitted,
-            region=region,
-            profiled=none,
-            of_dispersions=of_dispersions,
-        )
+    return Profile(
+        wald.gaussian,
+        wald.degrees,
+        fitted=wald.fitted,
+        region=region,
+        profiled=none,
+        of_dispersions=of_dispersions,
     )
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def with_profiles(limits: Wald) -> Wald:
+    """Return the default limits and tests, from the `adjusted_limits`."""
+    if not isinstance(limits, Profile):  # the fit did not converge
+        return limits
+    profile = choose_profiled(limits)
     return replace(profile, description=_description(profile))
 
 

@@ -22,7 +22,7 @@ from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily, AveragedFamily
-from zibayes.inference.default import Uncertainty, uncertainty_of, wald_of
+from zibayes.inference.default import Uncertainty, quadratic_of, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.functions import Function
 from zibayes.inference.group_effects import conditional_at
@@ -240,7 +240,7 @@ class View:
             return uncertainty_of(self.result, self.method)
         if isinstance(self.result, Posterior):
             return Draws(self.draws(self.result.chains))
-        return self.wald(wald_of(self.result, self.method))
+        return self.wald((quadratic_of if self.takes_groups else wald_of)(self.result, self.method))
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """The first set of rows, and a distribution that need only be right for each row taken alone."""
@@ -253,7 +253,7 @@ class View:
             taking.append(rows)
             return gaussian
 
-        wald = self._extended(wald_of(self.result, self.method), extend)
+        wald = self._extended(quadratic_of(self.result, self.method), extend)
         return taking[0], wald
 
     @cached_property

@@ -7,7 +7,7 @@ from zibayes.design.columns import Frame
 from zibayes.display.statistic import with_statistic
 from zibayes.estimation.result import Result
 from zibayes.families.averaged import AnyFamily
-from zibayes.inference.default import uncertainty_of
+from zibayes.inference.default import evaluations
 from zibayes.inference.functions import RowFunction
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
@@ -59,7 +59,7 @@ def prediction_table(
     result: Result, newdata: Frame | None, quantity: str, level: float, groups: str, method: str | None
 ) -> pd.DataFrame:
     """The estimate and its limits, on the data's index."""
-    specification, uncertainty = result.specification, uncertainty_of(result, method)
+    specification, vectors = result.specification, evaluations(result, method)
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
     sample = specification.rows_of(newdata, trials, quantity=quantity, levels=groups == "own")
@@ -72,7 +72,7 @@ def prediction_table(
     )
     found = np.empty((5, len(distinct), width))
     bases = sum(len(own.columns) for own in distinct.smooths)
-    cells_each = (uncertainty.evaluations + 2 * bases) * max(width, len(family.predictor_parts) // 2)
+    cells_each = (vectors + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
         found[:, some] = _interval(
             View(result, groups, [distinct.take(some)], quantity, method), quantity, level

@@ -10,7 +10,7 @@ from zibayes.inference.profile.surface import Surface
 from zibayes.inference.profile.targets import Opaque, Targets, times
 from zibayes.numerics.rows import Array
 
-_MOST_STEPS, _MOST_UPDATES = 100, 6
+_MOST_STEPS, _COSTLY_STEPS, _MOST_UPDATES = 100, 60, 6
 _JUMP = 0.3  # a target that loses so much in one step has passed a pole
 _LEAST_REACH = 1e-7
 
@@ -115,7 +115,7 @@ def ascend(surface: Surface, targets: Targets, goals: Goals, starts: Points) -> 
     reach = np.maximum(np.abs(here.at).max(axis=1) / 4, 1.0)
     stalled, is_opaque = np.zeros(count, dtype=bool), isinstance(targets.curved, Opaque)
     live = np.flatnonzero(_finite(here.fall, here.information, gradient, hessian))
-    for done in range(_MOST_STEPS):
+    for done in range(_COSTLY_STEPS if surface.is_costly else _MOST_STEPS):
         slack, close = goals.drop[live] - here.fall[live], tolerance[live]
         step = next_step(
             slack, here.score[live], here.information[live], gradient[live], hessian[live], reach[live]

@@ -17,7 +17,7 @@ from zibayes.numerics.rows import Array
 _SCOUTS = 8  # curved targets that are pursued from every peak
 _MOST_SHARED = 600  # points of one round
 _RIVAL_ROUNDS = 3  # those after them only follow up what has changed
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _FEW_ROUNDS = 12, 3
 _NEAR_BEST = 0.5  # a rival start may cost this share of the drop
 _ELSEWHERE = 20.0  # and its squared distance must be so many times its cost
 _POLE = 8.0  # on the scale of `scaled_targets`, where it is some thousands of SEs
@@ -145,14 +145,15 @@ class _Search:
     def settle(self, wanted: Array, thorough: bool) -> Array:
         """Share until no goal gains. Gives, for each of the `wanted` goals, whether it is settled."""
         with_rivals = np.full(len(wanted), thorough)
-        for done in range(_MOST_ROUNDS + 1):
+        rounds = _MOST_ROUNDS if thorough else _FEW_ROUNDS
+        for done in range(rounds + 1):
             pieces = [
                 self.next_starts(wanted[some], with_rivals[some])
                 for some in chunks(len(wanted), len(self.shared))
             ]
             starts, beaten = map(np.concatenate, zip(*pieces, strict=True))
             going = starts >= 0
-            if done == _MOST_ROUNDS or not going.any():
+            if done == rounds or not going.any():
                 break
             gained = self.pursue(wanted[going], starts[going])
             self.tried.append(np.full(len(self.goals), -1))
