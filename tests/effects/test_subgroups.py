@@ -20,7 +20,7 @@ def test_they_are_those_of_the_predictions(case):
     def average(**changes):
         return np.atleast_1d(fit.predict(data[data.f == "v"].assign(**changes))["estimate"].mean())
 
-    table = fit.effects(by="f", at={"x": [0.5, 9.0]}, ratio=True, pairwise=True).xs(
+    table = fit.effects(by="f", at={"x": [0.5, 9.0]}, ratio=True, pairwise=True, method="wald").xs(
         (0.5, "v"), level=("x", "f")
     )
     np.testing.assert_allclose(table.estimate["f", "w / v"], average(x=0.5, f="w") / average(x=0.5, f="v"))
