@@ -257,3 +257,12 @@ def test_nor_does_a_posterior_beyond_its_monte_carlo_error(case):
         )
         # With 1,000 effective draws each, a fifth of an SD is over four errors of the difference.
         assert ((first.estimate - second.estimate).abs() < (first.upper - first.lower) / 20).all(), groups
+
+
+def test_sixteen_sites_leave_every_coefficient_more_than_a_few_degrees_of_freedom():
+    """In this fit the rough Hessian at the adjusted maximum is not positive, and the exact one is."""
+    fit, rows = fitted("ordinal", "map"), pd.DataFrame({"x": [0.0]})
+    band = fit.band(rows, quantity="structural_zero", at={"z": 0.0}, groups="typical", method="monte_carlo")
+    lower, upper = band.table[["lower", "upper"]].iloc[0]
+    width = np.log(upper / (1 - upper)) - np.log(lower / (1 - lower))
+    assert 1 < width / (2 * 1.96 * np.sqrt(fit.cov.loc[("zero", "Intercept"), ("zero", "Intercept")])) < 1.5

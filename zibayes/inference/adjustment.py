@@ -183,7 +183,9 @@ def _peak(objective: Objective, start: Array, fitted: Gaussian) -> Gaussian | No
     best = maximise(objective, start, guess=guess, rough=is_costly)
     if not best.converged:
         return None
-    return laplace(objective, best.point, objective.information(best.point, rough=True), best.value)
+    # The rough Hessian can be near singular where the exact one is not, which would leave one degree of freedom.
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(objective.information(best.point)))
+    return laplace(objective, best.point, axes * np.abs(curvatures) @ axes.T, best.value)
 
 
 def _with_dispersions_of(
