@@ -46,7 +46,9 @@ def grouped_fit(case, method, data, factor="f"):
     if method == "sample":
         return model.sample(30, chains=2, tune=100, seed=1, progressbar=False)
     if method == "bootstrap":
-        return model.map().bootstrap(20, seed=1, progressbar=False)
+        return model.map("laplace").bootstrap(
+            20, seed=1, progressbar=False
+        )  # nested quadrature is slow to refit
     return getattr(model, method)()
 
 
