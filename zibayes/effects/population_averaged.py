@@ -28,7 +28,8 @@ def population_averaged_table(result: Result, level: float, method: str | None) 
     columns = uncertainty.quadratic.summary(level, function)
     if isinstance(uncertainty, Wald) and method != "wald":
         # Attenuation keeps a coefficient's sign, so its test is the coefficient's own.
-        columns |= {name: uncertainty.summary(level)[name][main] for name in ("z", "p_value")}
+        tests = uncertainty.summary(level)
+        columns |= {name: tests[name][main] for name in ("z", "p_value")}
         columns["lower"], columns["upper"] = range_limits(uncertainty, function, level)
     family.warn_of_attenuation()
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

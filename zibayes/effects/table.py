@@ -235,7 +235,8 @@ class _Averager:
 @one_blas_thread()
 def effects_table(result: Result, question: Question) -> pd.DataFrame:
     """Average each comparison over the fitted rows of each subgroup, at each setting."""
-    uncertainty_of(result, question.method)  # refuses a method that the result does not offer
+    if question.method is not None:
+        uncertainty_of(result, question.method)  # refuses a method that the result does not offer
     specification, averager = result.specification, _Averager(result, question)
     (by, members), (varied, held) = (
         subgroups(specification.design, question.by),

@@ -28,7 +28,7 @@ def _of_estimate(estimate: PointEstimate) -> Wald:
     if isinstance(estimate, Solution):
         return sandwich_uncertainty(estimate)
     assert isinstance(estimate, Maximum)
-    return with_profiles(estimate.remember("adjusted", lambda: adjusted_limits(estimate)))
+    return with_profiles(_unprofiled(estimate))
 
 
 def quadratic_of(result: Result, method: str | None = None) -> Wald:

@@ -64,6 +64,12 @@ def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
     return Curve(curve.values[0], curve.link, curve.span, curve.low), loadings
 
 
+def on_other_axes(loadings: Array, given: Gaussian, other: Gaussian) -> Array:
+    """Return the loadings under another distribution, of functions that have these under the `given` one."""
+    turn = np.linalg.solve(given.axes, other.axes).T * other.sds[:, None] / given.sds
+    return np.tensordot(turn, loadings, 1)
+
+
 def standard_errors(loadings: Array) -> Array:
     """Return the SEs of functions with these loadings."""
     return np.sqrt((loadings**2).sum(axis=0))

@@ -101,14 +101,15 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
         return profile
     departures = _departures(region)
     region = replace(region, thorough=_may_have_peaks(region.maximum, departures))
-    is_weak = region.thorough and problem.family.is_weakly_identified(problem.distinct)
-    if is_weak or (region.thorough and len(region.peaks(_MULTIPLE**2 / 2)) > 1):
+    is_weak = problem.family.is_weakly_identified(problem.distinct)
+    if region.thorough and (is_weak or len(region.peaks(_MULTIPLE**2 / 2)) > 1):
         departures += 2 * _TOLERANCE
     profile = replace(profile, region=region, profiled=_worst(departures), by_level={})
     if (found := profile.searched(USUAL_LEVEL)) is None:
         return profile
     # A coefficient can be quadratic near the estimate, and yet leave its limits in a far part of the region.
-    lower, upper = (profile.quadratic.summary(USUAL_LEVEL)[end] for end in ("lower", "upper"))
+    columns = profile.quadratic.summary(USUAL_LEVEL)
+    lower, upper = columns["lower"], columns["upper"]
     is_inside = found.points.fall[:, None] < profile.drops(USUAL_LEVEL) + 0.01
     values = found.points.at @ profile.to_data.T
     beyond = np.where(is_inside, np.maximum(lower - values, values - upper), 0.0).max(axis=0)

@@ -10,7 +10,14 @@ from scipy import linalg, special
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ZibayesWarning, raise_warnings
 from zibayes.families.quantities import Curve
-from zibayes.inference.functions import Function, at_point, coefficients, linearise, standard_errors
+from zibayes.inference.functions import (
+    Function,
+    at_point,
+    coefficients,
+    linearise,
+    on_other_axes,
+    standard_errors,
+)
 from zibayes.inference.intervals import t_quantile, two_sided_p, z_values
 from zibayes.inference.simultaneous import Simulated, Simultaneous
 from zibayes.numerics.rows import Array
@@ -212,5 +219,4 @@ class _OnOtherAxes:
     other: Gaussian
 
     def __call__(self, loadings: Array) -> Array:
-        turn = np.linalg.solve(self.other.axes, self.own.axes).T * self.own.sds[:, None] / self.other.sds
-        return self.degrees(np.tensordot(turn, loadings, 1))
+        return self.degrees(on_other_axes(loadings, self.other, self.own))

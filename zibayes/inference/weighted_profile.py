@@ -15,7 +15,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.inference.adjustment import adjusted
 from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
-from zibayes.inference.functions import coefficients, linearise
+from zibayes.inference.functions import coefficients, linearise, on_other_axes
 from zibayes.inference.intervals import t_quantile, two_sided_p
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.maximum import adjusted_profile, choose_profiled, profiled_names
@@ -51,11 +51,8 @@ class _WeightedProfile(Profile):
         return self.sandwich.with_covariance(other)
 
     def _calibrated(self, loadings: Array) -> Calibration:
-        by_model = self.region.maximum.on_data_scale
-        turn = (
-            np.linalg.solve(self.gaussian.axes, by_model.axes).T * by_model.sds[:, None] / self.gaussian.sds
-        )
-        robust, plain = ((own**2).sum(axis=0) for own in (loadings, np.tensordot(turn, loadings, 1)))
+        by_model = on_other_axes(loadings, self.gaussian, self.region.maximum.on_data_scale)
+        robust, plain = ((own**2).sum(axis=0) for own in (loadings, by_model))
         effects = np.divide(robust, plain, out=np.ones(plain.shape), where=plain > 0)
         return Calibration(self.degrees(loadings), effects)
 
@@ -63,10 +60,7 @@ class _WeightedProfile(Profile):
         """Only a single coefficient has one design effect, so only its test is by likelihood ratio."""
         if own.sum() > 1 or wider.any() or not self.in_summary[own].any():
             return self.sandwich.joint_test(own, wider)
-        z, df = (
-            self.summary(USUAL_LEVEL)["z"][own],
-            self.degrees(linearise(coefficients, self.gaussian)[1])[own],
-        )
+        z, df = self.summary(USUAL_LEVEL)["z"][own], self._calibration.df[own]
         return JointTest(float(z[0] ** 2), 1, float(two_sided_p(z, df)[0]), float(z[0] ** 2), float(df[0]))
 
 

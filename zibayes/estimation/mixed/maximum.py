@@ -1,6 +1,6 @@
 """The result of `mle()` and `map()` for a model with random effects."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, NoReturn
 
@@ -66,9 +66,6 @@ class MixedMaximum(Maximum):
 
     nodes: int  # of quadrature, along each axis; 1 for Laplace's method
     modes: Array  # of the standard normal effects, or where to start the search for them
-    limits: dict[float, Array] = field(
-        default_factory=dict, init=False, repr=False
-    )  # of the components, by level
 
     @property
     def problem(self) -> MixedProblem:
