@@ -139,6 +139,11 @@ class PointEstimate(Result):
     def point_estimate(self) -> Self:
         return self
 
+    @property
+    def maximum(self) -> "PointEstimate":
+        """The same estimate as the likelihood's maximum, with the model's covariance in place of any sandwich."""
+        return self
+
     @abstractmethod
     def resampler(self) -> Resampler:
         """How to repeat the estimate on a resample."""

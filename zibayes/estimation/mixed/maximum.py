@@ -23,7 +23,7 @@ from zibayes.estimation.mixed.smooths import gain_given_curves
 from zibayes.estimation.optimiser.estimate import Estimate, NoEstimateError, concluded, weighed_against_data
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.refit import Refitter
-from zibayes.estimation.result import Refit, Resampler
+from zibayes.estimation.result import Refit, Resampler, Result
 from zibayes.exceptions import (
     BoundaryWarning,
     ZibayesError,
@@ -126,6 +126,13 @@ class MixedMaximum(Maximum):
             raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
         refitter = Refitter(problem, problem.objective(self.method == "map"), self.internal)
         return Resampler(problem.likelihood.frequencies, partial(_refit, problem, refitter))
+
+
+def mixed_maximum(result: Result) -> MixedMaximum:
+    """Return the maximum that holds a result's random effects and smooths. The model must have some."""
+    maximum = result.point_estimate().maximum
+    assert isinstance(maximum, MixedMaximum)
+    return maximum
 
 
 def _on_the_boundary(
