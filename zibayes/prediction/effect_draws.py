@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.numerics.rows import Array, Rows
@@ -20,9 +20,8 @@ _CONDITIONAL_DRAWS, _DRAWN_ROWS = (
 
 
 def conditional_of(result: Result) -> ConditionalEffects:
-    estimate = result.point_estimate()
-    assert isinstance(estimate, MixedMaximum)
-    return estimate.conditional
+    """Return the distribution of a result's random effects given the data, about its point estimate."""
+    return mixed_maximum(result).conditional
 
 
 def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:
