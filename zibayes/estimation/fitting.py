@@ -7,10 +7,10 @@ from typing import Literal, TypeVar
 from numpy.linalg import LinAlgError
 
 from zibayes.arguments import check_choice
-from zibayes.estimation.mixed.maximum import find_mixed_maximum
+from zibayes.estimation.maximisation import find_maximum
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.optimiser.estimate import NoEstimateError
-from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
+from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.joint.posterior import sample_mixed_posterior
 from zibayes.estimation.sampler.posterior import Posterior, sample_posterior
@@ -27,13 +27,13 @@ def _with_offsets_checked(
     fit: Callable[..., _Result], specification: Specification, *options: object
 ) -> _Result:
     """Warn of any offset that looks wrong before fitting, and give it as the cause if the fit fails."""
-    doubts = offset_warnings(specification)
-    raised = raise_warnings(doubts)
+    suspect = offset_warnings(specification)
+    raised = raise_warnings(suspect)
     try:
         result = fit(specification, *options)
     except (NoEstimateError, LinAlgError) as error:
-        if doubts:
-            raise ZibayesError(f"The model could not be fitted. {' '.join(map(str, doubts))}") from error
+        if suspect:
+            raise ZibayesError(f"The model could not be fitted. {' '.join(map(str, suspect))}") from error
         raise
     return replace(result, warnings=(*raised, *result.warnings)) if raised else result
 
@@ -41,14 +41,12 @@ def _with_offsets_checked(
 def maximum_of(
     specification: Specification, method: Literal["mle", "map"], integration: str = "auto"
 ) -> Maximum:
-    """The MLE or the MAP estimate. `integration` matters only where there are random terms."""
+    """Return the MLE or the MAP estimate. `integration` matters only where there are random terms."""
     check_choice("integration", integration, INTEGRATIONS)
-    if specification.random is None:
-        return _with_offsets_checked(find_maximum, specification, method)
-    return _with_offsets_checked(find_mixed_maximum, specification, method, integration)
+    return _with_offsets_checked(find_maximum, specification, method, integration)
 
 
 def posterior_of(specification: Specification, settings: Settings) -> Posterior:
-    """Draws from the posterior."""
+    """Sample the posterior."""
     sample = sample_posterior if specification.random is None else sample_mixed_posterior
     return _with_offsets_checked(sample, specification, settings)

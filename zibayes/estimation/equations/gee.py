@@ -12,7 +12,8 @@ from zibayes.design.clusters import occasions
 from zibayes.design.survey import Survey
 from zibayes.estimation.equations.leverages import ClusterTerms
 from zibayes.estimation.gaussian import Gaussian, laplace
-from zibayes.estimation.optimiser.estimate import Estimate, boundary_warnings, estimate
+from zibayes.estimation.optimiser.boundary import boundary_warnings
+from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import warm_start
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesError, ZibayesWarning
@@ -216,7 +217,7 @@ class GEE:
             f"working correlation: {self.correlation}{alpha}",
             "population-averaged coefficients, sandwich SEs",
         ]
-        return Estimate(gaussian, np.nan, converged, tuple(warnings)), facts
+        return Estimate(self.problem, gaussian, np.nan, converged, tuple(warnings)), facts
 
     def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
         try:

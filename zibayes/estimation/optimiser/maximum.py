@@ -22,17 +22,17 @@ class Maximum(PointEstimate):
 
     @property
     def objective(self) -> Objective:
-        """What it maximises."""
+        """The log-likelihood or log posterior density that was maximised."""
         return self.problem.objective(with_prior=self.method == "map")
 
     @property
     def df(self) -> int:
-        """How many parameters were estimated."""
+        """The number of estimated parameters."""
         return len(self.internal.point)
 
     @property
     def aic_df(self) -> float:
-        """How many the AIC counts."""
+        """The degrees of freedom that the AIC counts."""
         return self.df
 
     @property
@@ -44,8 +44,8 @@ class Maximum(PointEstimate):
         return -2 * self.loglik + float(np.log(self.specification.problem.nobs)) * self.df
 
     def resampler(self) -> Resampler:
-        problem = self.specification.problem
-        return Resampler(problem.distinct.weights, Refitter(problem, self.objective, self.internal))
+        problem = self.problem
+        return Resampler(problem.likelihood.frequencies, Refitter(problem, self.objective, self.internal))
 
 
 def find_maximum(specification: Specification, method: Literal["mle", "map"]) -> Maximum:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.optimiser.boundary import positive_signs
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Refit
 from zibayes.numerics.likelihood import Likelihood
@@ -13,32 +14,33 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 
-_OPEN = 100.0  # an SD on the internal scale; without a prior, a lost level leaves a far larger one
-_NOTHING = 1e-10  # a mean square there, or a row's slope
+_HUGE_SE = 100.0  # on the internal scale; without a prior, a lost level leaves a far larger one
+_NEGLIGIBLE = 1e-10  # a column's mean square on that scale, or a row's slope
 _NUDGE = 1e-6  # too little to cross two cutpoints
+_ROUNDING = 1e-6  # a smaller covariance parameter is 0
 
 
 def warm_start(problem: Problem, fitted: Gaussian) -> Array:
-    """The fitted point, unless it is out on a plateau from which no refit could return."""
+    """Return the estimate as the start of a refit, unless it is on a plateau from which no refit could return."""
     return problem.first_guess() if fitted.flat.any() else fitted.point
 
 
-def _rank(likelihood: Likelihood, point: Array) -> int:
-    """Of each predictor's columns in the rows that speak of it, summed.
+def _informative_rank(likelihood: Likelihood, point: Array) -> int:
+    """Return the sum of the ranks of each predictor's columns, in the rows whose likelihood depends on that predictor.
 
-    A hurdle's zeros say nothing of `main`, nor do its rows of one trial. Each predictor has a constant, which cutpoints
-    may stand for.
+    A hurdle's zeros do not depend on `main`, nor do its rows of one trial. A constant column is added to each
+    predictor, since cutpoints may stand for its intercept.
     """
-    rows, informs, total = likelihood.rows, np.abs(likelihood.predictor_slopes(point)) > _NOTHING, 0
-    for k, own in enumerate(rows.slices):
-        block = np.vstack([rows.columns[own], np.ones(len(rows))]) * informs[k]
-        total += int(np.linalg.matrix_rank(block @ block.T, tol=_NOTHING * len(rows), hermitian=True))
+    rows, informs, total = likelihood.rows, np.abs(likelihood.predictor_slopes(point)) > _NEGLIGIBLE, 0
+    for k, positions in enumerate(rows.slices):
+        block = np.vstack([rows.columns[positions], np.ones(len(rows))]) * informs[k]
+        total += int(np.linalg.matrix_rank(block @ block.T, tol=_NEGLIGIBLE * len(rows), hermitian=True))
     return total
 
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Gives the optimum under other weights, if it is finite wherever the fitted one is."""
+    """Maximises an objective again under other weights for its independent units."""
 
     problem: Problem
     objective: Objective
@@ -50,27 +52,31 @@ class Refitter:
 
     @cached_property
     def _ordinary_point(self) -> Array:
-        """One at which no slope vanishes by chance, as some do at an optimum, and all do on the boundary."""
+        """A point at which no row's slope is 0 by chance, as some are at an optimum and all are on the boundary."""
         guess = self.problem.without_effects.first_guess()
         return guess + _NUDGE * np.cos(np.arange(len(guess)))
 
-    def _levels(self, likelihood: Likelihood) -> int:
-        """A count that falls when a covariate loses a level, or a response that has cutpoints does."""
+    def _count_levels(self, likelihood: Likelihood) -> int:
+        """Return a count that falls when a covariate loses a level, or when an ordinal response does."""
         given = likelihood.without_effects
         of_response = len(np.unique(given.rows.response)) if len(self.problem.ordered) else 0
-        return _rank(given, self._ordinary_point) + of_response
+        return _informative_rank(given, self._ordinary_point) + of_response
 
     @cached_property
     def _all_levels(self) -> int:
-        return self._levels(self.objective.likelihood)
+        return self._count_levels(self.objective.likelihood)
 
     def __call__(self, weights: Array) -> Refit | None:
+        """Return None if the refit does not converge, or diverges in a direction in which the estimate did not."""
         resampled = replace(self.objective, likelihood=self.objective.likelihood.reweighted(weights))
         if not (found := maximise(resampled, self._start)).converged:
             return None
         gaussian = laplace(resampled, found.point, found.information, found.value)
         if not gaussian.is_flat_only_where(self.fitted):
             return None
-        if resampled.prior is None and gaussian.sds.max() < _OPEN:
-            return Refit(found.point)
-        return Refit(found.point, self._levels(resampled.likelihood) < self._all_levels)
+        point = found.point * positive_signs(self.problem, found.point)
+        covariance_parameters = point[len(self.problem.without_effects.names) :]
+        covariance_parameters[np.abs(covariance_parameters) <= _ROUNDING] = 0.0
+        if resampled.prior is None and gaussian.sds.max() < _HUGE_SE:
+            return Refit(point)
+        return Refit(point, self._count_levels(resampled.likelihood) < self._all_levels)
