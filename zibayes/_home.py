@@ -16,6 +16,7 @@ import platformdirs
 
 
 def _can_write_in(folder: str) -> bool:
+    """Make a folder if it is missing, and say whether it can be written to."""
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError:
@@ -25,6 +26,7 @@ def _can_write_in(folder: str) -> bool:
 
 @cache
 def _scratch_folder() -> str:
+    """Return a temporary folder, which is deleted when this process exits."""
     folder, owner = tempfile.mkdtemp(prefix="zibayes-"), os.getpid()
     atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return folder
@@ -32,6 +34,7 @@ def _scratch_folder() -> str:
 
 @contextmanager
 def _environment(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable for the length of a `with` block."""
     before = os.environ.get(name)
     os.environ[name] = value
     try:
@@ -42,9 +45,9 @@ def _environment(name: str, value: str) -> Iterator[None]:
 
 
 def import_pytensor() -> None:
-    """With a temporary folder for what it compiles, if its usual one fails it."""
+    """Import PyTensor with a temporary folder for compiled code, if its usual folder is read-only."""
     flags = os.environ.get("PYTENSOR_FLAGS", "")
-    has_own_settings = (
+    is_configured = (
         "compiledir" in flags
         or "PYTENSORRC" in os.environ
         or os.path.exists(os.path.expanduser("~/.pytensorrc"))
@@ -52,7 +55,7 @@ def import_pytensor() -> None:
     if (
         "pytensor" in sys.modules
         or os.name == "nt"
-        or has_own_settings
+        or is_configured
         or _can_write_in(os.path.expanduser("~/.pytensor"))
     ):
         return
@@ -64,7 +67,7 @@ def import_pytensor() -> None:
 
 @contextmanager
 def writable_cache() -> Iterator[None]:
-    """A context in which the user's cache folder can be written to."""
+    """Point the user's cache folder at a temporary one for a `with` block, if the usual one is read-only."""
     if _can_write_in(platformdirs.user_cache_dir()):
         yield
     else:

@@ -1,1 +1,4 @@
-"""Files to data frames. `reader.py` tells the format; text and workbooks become a `Sheet`, which is then typed."""
+"""Read files into data frames.
+
+`reader.py` tells the format. Text files and workbooks become a `Sheet` of text cells, whose columns are then typed.
+"""

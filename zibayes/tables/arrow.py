@@ -1,4 +1,4 @@
-"""Arrow's and polars' tables as pandas frames, with nothing lost on the way."""
+"""Convert Arrow and polars tables to pandas frames without losing information."""
 
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
@@ -11,7 +11,7 @@ from zibayes.tables.cells import Cells
 
 
 def has_long_integers(values: Cells) -> bool:
-    """Whether it holds integers that floats cannot tell apart."""
+    """Say whether a column holds integers that are too large for floats to tell apart."""
     if not pa.types.is_integer(values.type) or values.null_count == len(values):
         return False
     ends = pc.min_max(values).as_py()
@@ -19,7 +19,7 @@ def has_long_integers(values: Cells) -> bool:
 
 
 def exact_series(values: Cells) -> pd.Series:
-    """A column in NumPy's types, but for long integers with gaps, which take pandas' nullable ones."""
+    """Convert a column to a NumPy type, or to a nullable pandas type if it has long integers with gaps."""
     if values.null_count and has_long_integers(values):
         return values.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
     return values.to_pandas()
@@ -33,7 +33,7 @@ class Convertible(Protocol):
 
 
 def _is_unordered(table: object, field: pa.Field) -> bool:
-    """Whether a column is a polars Categorical, whose levels come in the order of the rows. An Enum's do not."""
+    """Say whether a column is a polars Categorical, whose levels follow the rows, unlike an Enum's."""
     if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()):
         return True
     schema = getattr(table, "schema", None)
@@ -41,7 +41,10 @@ def _is_unordered(table: object, field: pa.Field) -> bool:
 
 
 def to_frame(table: Convertible, index_as_columns: bool = False) -> pd.DataFrame:
-    """The table's own conversion, mended where that rounds ids or lets the order of rows choose a baseline."""
+    """Convert a table to pandas, keeping long ids exact and sorting levels that have no stated order.
+
+    Otherwise the order of the rows would choose the reference level.
+    """
     frame = table.to_pandas()
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if index_as_columns and named:

@@ -19,11 +19,11 @@ from zibayes.tables.totals import is_statistic_label, is_total_label, without_su
 
 _NOTE = re.compile(r"(sources?|notes?)\s*:|```|\(\d+ rows?( affected)?\)$", re.IGNORECASE)
 _NOT_DETECTED = ("nd", "n.d.", "bdl", "bql", "lod", "<lod", "loq", "<loq", "nr")
-_LOOKED_AT = 20  # rows that show whether a column holds numbers
+_ROWS_SAMPLED = 20  # rows that show whether a column holds numbers
 
 
-def _rows_like(sheet: Sheet, row: list[str]) -> np.ndarray:
-    """The rows that have just these cells. The first column leaves few to ask the others about."""
+def _rows_equal_to(sheet: Sheet, row: list[str]) -> np.ndarray:
+    """Return the positions of the rows that hold exactly these cells."""
     if row[0] and not may_hold(sheet.columns[0], row[0].encode()):
         return np.empty(0, dtype=int)
     # Piece by piece, so that the column is never copied whole.
@@ -36,26 +36,28 @@ def _rows_like(sheet: Sheet, row: list[str]) -> np.ndarray:
 
 
 def _is_note(sheet: Sheet, blank_lines: Collection[int]) -> bool:
-    """Whether the last row is a remark that stands apart from the table."""
+    """Say whether the last row is a remark that stands apart from the table."""
     cells, line = [cell for cell in sheet.row(-1) if cell], sheet.lines[-1]
-    if not cells or not (sheet.widths[-1] == 1 or any(own in blank_lines for own in range(line - 3, line))):
+    if not cells or not (
+        sheet.widths[-1] == 1 or any(above in blank_lines for above in range(line - 3, line))
+    ):
         return False
     return bool(_NOTE.match(cells[0])) or (len(cells) == 1 and not is_number(cells[0]) and " " in cells[0])
 
 
-def _own_label(sheet: Sheet, k: int) -> str:
-    """The first cell of a row that holds anything, unless another row has it there too."""
+def _summary_label(sheet: Sheet, k: int) -> str:
+    """Return row k's first filled cell if it is a label such as Total or Mean that no other row has, or ""."""
     place, label = next(((j, cell) for j, cell in enumerate(sheet.row(k)) if cell), (0, ""))
     is_summary = is_total_label(label) or is_statistic_label(label)
     return label if is_summary and len(places(pc.equal(tidied(sheet.columns[place]), label))) == 1 else ""
 
 
-def _summary_rows(sheet: Sheet) -> int:
-    """How many of the last rows sum up the others, by their labels. One label alone must be beyond doubt."""
+def _count_summary_rows(sheet: Sheet) -> int:
+    """Count the last rows that are labelled as summaries. A lone label must be Total or Mean to count."""
     count = 0
-    while count < len(sheet) - 1 and _own_label(sheet, -1 - count):
+    while count < len(sheet) - 1 and _summary_label(sheet, -1 - count):
         count += 1
-    labels = [_own_label(sheet, -1 - k) for k in range(count)]
+    labels = [_summary_label(sheet, -1 - k) for k in range(count)]
     if any(is_total_label(label) or label.lower().startswith("mean") for label in labels):
         return count
     if all(len(label) <= 2 for label in labels):  # SD, SE and N are too often the codes of places or answers
@@ -72,11 +74,12 @@ def _summary_rows(sheet: Sheet) -> int:
 
 
 def _warn_left_out(line: int, row: list[str], kind: str) -> None:
+    """Warn that a line was left out because it looks like `kind`."""
     warn(DataWarning(f"Line {line}, {first_few(filter(None, row), 3)}, looks like {kind}, and was left out."))
 
 
-def _without_ends(sheet: Sheet, blank_lines: Collection[int]) -> Sheet:
-    """Without notes and totals at the end, or totals at the top."""
+def _without_notes_and_totals(sheet: Sheet, blank_lines: Collection[int]) -> Sheet:
+    """Leave out notes and summaries at the end of a sheet, and a row of totals at its top."""
 
     def shortened() -> Sheet:
         _warn_left_out(sheet.lines[-1], sheet.row(-1), "a closing note or total")
@@ -86,16 +89,19 @@ def _without_ends(sheet: Sheet, blank_lines: Collection[int]) -> Sheet:
         return sheet
     while len(sheet) > 1 and _is_note(sheet, blank_lines):
         sheet = shortened()
-    for _ in range(_summary_rows(sheet)):
+    for _ in range(_count_summary_rows(sheet)):
         sheet = shortened()
-    if len(sheet) > 2 and is_total_label(_own_label(sheet, 0)):
+    if len(sheet) > 2 and is_total_label(_summary_label(sheet, 0)):
         _warn_left_out(sheet.lines[0], sheet.row(0), "a row of totals")
         return sheet.part(slice(1, None))
     return sheet
 
 
 def _without_second_header(sheet: Sheet, options: Options) -> Sheet:
-    """A first row with words over every column of numbers is a row of units, or the true header."""
+    """Leave out a rule, a row of units or a row of headings that adjoins the header.
+
+    A first row with words over every column of numbers is either a row of units or the true header.
+    """
     if len(sheet) > 1 and re.fullmatch(
         r"[-+|: ]*---[-+|: ]*", "".join(sheet.row(0))
     ):  # psql's or Markdown's rule
@@ -113,7 +119,7 @@ def _without_second_header(sheet: Sheet, options: Options) -> Sheet:
     first, words = sheet.row(0), []
     for name, cell, column in zip(sheet.header, first, sheet.columns, strict=True):
         blank = unknown | {text.lower() for text in as_texts(options.codes_for(name))}
-        below = [text for text in tidied(column[1:_LOOKED_AT]).to_pylist() if text.lower() not in blank]
+        below = [text for text in tidied(column[1:_ROWS_SAMPLED]).to_pylist() if text.lower() not in blank]
         if len(below) > 2 and all(map(is_number, below)) and cell.lower() not in blank:
             words.append(cell)
     # One word may be a typing error, and "<0.1" is a measurement.
@@ -133,6 +139,7 @@ def _without_second_header(sheet: Sheet, options: Options) -> Sheet:
 
 
 def _check_widths(sheet: Sheet) -> None:
+    """Refuse the first row that has too few or too many cells for the header."""
     named = max(k for k, name in enumerate(sheet.header) if name) + 1
     ragged = (sheet.widths < named) | (sheet.widths > len(sheet.header))
     for column in sheet.columns[sheet.header_width :]:
@@ -146,14 +153,14 @@ def _check_widths(sheet: Sheet) -> None:
 
 
 def data_rows(sheet: Sheet, options: Options) -> Sheet:
-    """The rows that are data. Any but empty ones and repeated headers are left out with a warning."""
-    empty = _rows_like(sheet, [""] * len(sheet.header))
-    blank_lines = set(sheet.lines[empty[-_LOOKED_AT:]].tolist())
+    """Keep only the rows that are data. Warn of each row left out, unless it is empty or repeats the header."""
+    empty = _rows_equal_to(sheet, [""] * len(sheet.header))
+    blank_lines = set(sheet.lines[empty[-_ROWS_SAMPLED:]].tolist())
     sheet = sheet.without(
-        np.union1d(empty[sheet.widths[empty] <= len(sheet.header)], _rows_like(sheet, sheet.header))
+        np.union1d(empty[sheet.widths[empty] <= len(sheet.header)], _rows_equal_to(sheet, sheet.header))
     )
     if not len(sheet):
         raise ZibayesError("It has a header but no rows of data.")
-    sheet = _without_ends(_without_second_header(sheet, options), blank_lines)
+    sheet = _without_notes_and_totals(_without_second_header(sheet, options), blank_lines)
     _check_widths(sheet)
     return without_subtotals(sheet)

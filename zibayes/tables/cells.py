@@ -1,4 +1,4 @@
-"""Vectorised questions about a column of text cells."""
+"""Search and clean a column of text cells, in Arrow's vectorised code."""
 
 import unicodedata
 from typing import TypeAlias
@@ -14,18 +14,18 @@ _DECOMPOSED = r"(?s).*[\p{M}\x{1100}-\x{11ff}\x{2126}-\x{212b}].*"
 
 
 def matches(cells: Cells, pattern: str) -> Cells:
-    """Whether each cell is wholly of a pattern, in any case; null where the cell is."""
+    """Say whether each whole cell matches a pattern, ignoring case. A null cell gives null."""
     return pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True)
 
 
 def all_match(cells: Cells, pattern: str) -> bool:
-    """Whether every cell that is not null is wholly of a pattern."""
+    """Say whether every cell that is not null matches a pattern."""
     pieces = (cells[:SAMPLE], cells[SAMPLE:])
     return all(pc.all(matches(piece, pattern), min_count=0).as_py() for piece in pieces if len(piece))
 
 
 def first_match(cells: Cells, pattern: str) -> str | None:
-    """The first cell that is wholly of a pattern."""
+    """Return the first cell that matches a pattern, or None."""
     for piece in (cells[:SAMPLE], cells[SAMPLE:]):
         if len(piece) and len(found := piece.filter(matches(piece, pattern))):
             return found[0].as_py()
@@ -33,22 +33,22 @@ def first_match(cells: Cells, pattern: str) -> str | None:
 
 
 def places(mask: Cells) -> np.ndarray:
-    """The positions where a mask is true."""
+    """Return the positions where a mask is true."""
     return np.flatnonzero(np.asarray(mask.fill_null(False)))
 
 
 def null_where(cells: Cells, mask: Cells) -> Cells:
-    """The cells, with some made null."""
+    """Make the cells null where a mask is true."""
     return pc.if_else(mask, pa.scalar(None, cells.type), cells) if pc.any(mask).as_py() else cells
 
 
 def tidy(text: str) -> str:
-    """One cell without the spaces around it, and with its accents composed."""
+    """Strip the spaces around a cell, compose its accents, and write its line ends in one way."""
     return unicodedata.normalize("NFC", text.strip()).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def tidied(cells: Cells) -> Cells:
-    """The same for each cell. A quoted cell after a space, which the parser took as it stood, loses its quotes."""
+    """Apply `tidy` to each cell, and unquote any that the parser left quoted because it follows a space."""
     if (
         pc.any(pc.starts_with(cells, " ")).as_py()
         and pc.any(quoted := matches(cells, r' +"(?:[^"]|"")*"\s*')).as_py()
@@ -66,14 +66,16 @@ def tidied(cells: Cells) -> Cells:
 
 
 def unquoted(cells: Cells) -> Cells:
-    """Each cell that stands in quotes, without them."""
+    """Remove the quotes from each cell that stands in them."""
     return pc.replace_substring(pc.replace_substring_regex(cells, r'^\s*"(.*)"\s*$', r"\1"), '""', '"')
 
 
 def may_hold(cells: Cells, *texts: bytes) -> bool:
-    """Whether one of some texts is anywhere in the cells' memory: a quick way to rule it out."""
+    """Say whether any of some texts occurs in the cells' raw memory, which is a quick way to rule them out."""
     buffers = (chunk.buffers()[2] for chunk in pa.chunked_array(cells).chunks)
     # One byte is found much faster than several.
     return any(
-        text[-1:] in own and text in own for own in map(bytes, filter(None, buffers)) for text in texts
+        text[-1:] in buffer and text in buffer
+        for buffer in map(bytes, filter(None, buffers))
+        for text in texts
     )

@@ -1,6 +1,7 @@
 """Give each column of a sheet its type: numbers, true and false, dates, or else text."""
 
 from collections import Counter
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +26,7 @@ _SECTION = "[1-9][0-9]*[.][1-9][0-9]?"
 
 @dataclass(frozen=True, eq=False)
 class _Column:
-    """A column by its distinct cells, where they repeat enough for that to save work."""
+    """A column of text. If its cells repeat enough, only the distinct ones are held and converted."""
 
     name: str
     cells: Cells  # null where missing
@@ -33,16 +34,19 @@ class _Column:
     numerals: Numerals | None
     may_be_codes: bool = True  # plain integers are not, unless some are padded with zeros
 
-    def spread(self, values: Cells) -> Cells:
+    def per_row(self, values: Cells) -> Cells:
+        """Expand one value for each of `cells` to one for each row."""
         return values if self.codes is None else values.take(self.codes)
 
 
 def _has_padding(texts: Cells) -> bool:
+    """Say whether any cell has a leading zero, as 007 has."""
     from_zero = texts.filter(pc.starts_with(texts, "0"))
     return (pc.max(pc.binary_length(from_zero)).as_py() or 0) > 1
 
 
-def _read(name: str, cells: Cells, options: Options) -> _Column:
+def _scan(name: str, cells: Cells, options: Options) -> _Column:
+    """Mark a column's missing cells, and find out whether the rest are numbers."""
     codes, stated = None, as_texts(options.codes_for(name))
     if found := plain_numerals(cells, [*COMMONEST, *stated]):
         return _Column(name, found.texts, None, found, not found.are_integers or _has_padding(found.texts))
@@ -55,9 +59,9 @@ def _read(name: str, cells: Cells, options: Options) -> _Column:
     return _Column(name, cells, codes, None if only_words else numerals(strict))
 
 
-def _read_all(cells: dict[str, Cells], options: Options) -> dict[str, _Column]:
-    """Several columns at a time, since Arrow works without Python's lock."""
-    read = partial(_read, options=options)
+def _scan_all(cells: dict[str, Cells], options: Options) -> dict[str, _Column]:
+    """Scan the columns in several threads, which Arrow allows by releasing Python's lock."""
+    read = partial(_scan, options=options)
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
         try:
             columns = pool.map(read, cells, cells.values())
@@ -66,10 +70,21 @@ def _read_all(cells: dict[str, Cells], options: Options) -> dict[str, _Column]:
         return dict(zip(cells, columns, strict=True))
 
 
+def _evident_mark(columns: Iterable[_Column], has_floats: bool) -> str | None:
+    """Return the decimal mark of the columns that can have only one, if they agree. A workbook's floats have a point."""
+    allowed = [column.numerals.marks for column in columns if column.numerals]
+    shown = {next(iter(marks)) for marks in allowed if len(marks) == 1} | ({"."} if has_floats else set())
+    return shown.pop() if len(shown) == 1 else None
+
+
 def _decimal_mark(
     column: _Column, found: Numerals, stated: str | None, evident: str | None, separator: str
 ) -> str:
-    """The column's own mark; else the user's; else the one that the other columns, or the kind of file, suggest."""
+    """Choose a column's decimal mark, or refuse to guess.
+
+    The column's cells decide if they can, then the mark that the user `stated`, then the one that is `evident` from
+    the other columns or from the separator.
+    """
     if len(found.marks) == 1:
         return next(iter(found.marks))
     if stated or (example := found.unsettled) is None:
@@ -86,8 +101,8 @@ def _decimal_mark(
     )
 
 
-def _merged(texts: Cells, values: Cells) -> list[str]:
-    """Different cells that have the same value, if any do."""
+def _colliding_cells(texts: Cells, values: Cells) -> list[str]:
+    """Return two different cells that have the same numeric value, or nothing if there are none."""
     pairs = (
         pd.DataFrame({"text": texts.to_pandas(), "value": exact_series(values)})
         .dropna()
@@ -98,17 +113,19 @@ def _merged(texts: Cells, values: Cells) -> list[str]:
 
 
 def _are_codes(name: str, texts: Cells, values: Cells, decimal: str | None) -> bool:
-    """Whether cells such as 01 and 001, 1.1 and 1.10, or ids too long for any integer, must stay text."""
+    """Say whether a column must stay text, as with 01 beside 001, 1.1 beside 1.10, or very long ids."""
     if pa.types.is_integer(values.type):
         if not _has_padding(texts):
             return False
         digits = matches(texts, "[0-9]+")
-        return bool(first_match(texts, "0x.*") or _merged(texts.filter(digits), values.filter(digits)))
+        return bool(
+            first_match(texts, "0x.*") or _colliding_cells(texts.filter(digits), values.filter(digits))
+        )
     if all_match(texts, "[0-9]+"):
         return texts.null_count < len(texts)
     if not all_match(texts[:SAMPLE], _SECTION) or not pc.any(pc.ends_with(texts, "0")).as_py():
         return False
-    if not all_match(texts, _SECTION) or not (pair := _merged(texts, values)):
+    if not all_match(texts, _SECTION) or not (pair := _colliding_cells(texts, values)):
         return False
     if decimal is None:
         advice = "so it was kept as text, like the sections of a book. If they are numbers, pass decimal='.'"
@@ -118,7 +135,8 @@ def _are_codes(name: str, texts: Cells, values: Cells, decimal: str | None) -> b
     return decimal is None
 
 
-def _series(values: Cells) -> pd.Series:
+def _writable_series(values: Cells) -> pd.Series:
+    """Convert a column to a Series that can be written to, with NaN for missing text."""
     series = exact_series(values)
     if series.dtype == object:
         return series.where(series.notna(), np.nan)
@@ -127,18 +145,21 @@ def _series(values: Cells) -> pd.Series:
     return series.copy() if is_shared else series
 
 
-def _without_numbers(column: _Column, options: Options) -> pd.Series:
+def _non_numeric_series(column: _Column, options: Options) -> pd.Series:
+    """Convert a column that is not numbers to booleans, dates or durations, or else leave it as text."""
     if all_match(column.cells, "true|false"):
-        return _series(column.spread(pc.equal(pc.utf8_lower(column.cells), "true")))
+        return _writable_series(column.per_row(pc.equal(pc.utf8_lower(column.cells), "true")))
     strict = without(column.cells, MISSING_AMONG_NUMBERS)
     found = dates(column.name, strict, options.day_first) if strict.null_count < len(strict) else None
-    return _series(column.spread(column.cells if found is None else pa.array(found)))
+    return _writable_series(column.per_row(column.cells if found is None else pa.array(found)))
 
 
-def _named(sheet: Sheet) -> dict[str, int]:
-    """The place of each column. One without a name is kept only if it holds something."""
+def _column_positions(sheet: Sheet) -> dict[str, int]:
+    """Map each column's name to its position. A nameless column gets a name, unless it is empty."""
     if repeated := [name for name, count in Counter(sheet.header).items() if name and count > 1]:
-        raise ZibayesError(f"Several columns are called {first_few(repeated)}. Give each a name of its own.")
+        raise ZibayesError(
+            f"Several columns are called {first_few(repeated)}. Rename them so that they differ."
+        )
 
     def made_up(name: str) -> str:
         return made_up(f"{name}_") if name in sheet.header else name
@@ -151,33 +172,22 @@ def _named(sheet: Sheet) -> dict[str, int]:
 
 
 def typed_table(sheet: Sheet, options: Options) -> pd.DataFrame:
-    """The sheet as a frame. The sheet's columns are given up one by one, so that both are never held whole."""
-    places = _named(sheet)
+    """Convert a sheet to a frame. The sheet's columns are freed one by one, to save memory."""
+    places = _column_positions(sheet)
     options.check_columns(places)
-    columns = _read_all({name: sheet.columns[k] for name, k in places.items()}, options)
+    columns = _scan_all({name: sheet.columns[k] for name, k in places.items()}, options)
     sheet.columns.clear()
-    shown = {
-        mark
-        for own in columns.values()
-        if own.numerals and len(own.numerals.marks) == 1
-        for mark in own.numerals.marks
-    }
-    shown |= {"."} if sheet.true_floats else set()
-    evident, typed = shown.pop() if len(shown) == 1 else None, {}
+    evident, typed = _evident_mark(columns.values(), bool(sheet.true_floats)), {}
     for name, k in places.items():
         column = columns.pop(name)
         if (found := column.numerals) is None:
-            typed[name] = _without_numbers(column, options)
+            typed[name] = _non_numeric_series(column, options)
             continue
         stated = "." if k in sheet.true_floats else options.decimal
         values = found.values(_decimal_mark(column, found, stated, evident, sheet.separator))
-        is_text = column.may_be_codes and _are_codes(name, found.texts, values, options.decimal)
-        values = (
-            found.texts
-            if is_text
-            else values.cast(pa.float64())
-            if values.null_count == len(values)
-            else values
-        )
-        typed[name] = without_codes(_series(column.spread(values)), options.codes_for(name))
+        if column.may_be_codes and _are_codes(name, found.texts, values, options.decimal):
+            values = found.texts
+        elif values.null_count == len(values):
+            values = values.cast(pa.float64())
+        typed[name] = without_codes(_writable_series(column.per_row(values)), options.codes_for(name))
     return pd.DataFrame(typed, copy=False)

@@ -1,4 +1,4 @@
-"""Dates as people write them, and durations as pandas does."""
+"""Read dates as people write them, and durations as pandas writes them."""
 
 import calendar
 import re
@@ -36,17 +36,17 @@ _FIRST_YEAR = 1969  # of the century that two digits stand for, as in POSIX
 
 
 def is_date(text: str) -> bool:
-    """Whether one cell looks like a date."""
+    """Say whether a cell looks like a date."""
     return _ANY_DATE.fullmatch(text) is not None and not re.fullmatch(_MAY_BE_A_CODE, text)
 
 
-def _fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
-    """Year, month, day and so on of each cell, with the day first wherever either could be."""
+def _date_fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
+    """Split each cell into year, month, day and time, taking the day first wherever either order is possible."""
     pieces, lower = [], pc.utf8_lower(cells)
     for form in _FORMS:
-        if len(own := places(matches(cells, form))):
-            found = pa.Table.from_struct_array(pc.extract_regex(lower.take(own), f"(?i)^(?:{form})$"))
-            pieces.append(found.to_pandas().set_axis(own).assign(swappable=form in swappable))
+        if len(rows := places(matches(cells, form))):
+            found = pa.Table.from_struct_array(pc.extract_regex(lower.take(rows), f"(?i)^(?:{form})$"))
+            pieces.append(found.to_pandas().set_axis(rows).assign(swappable=form in swappable))
     fields = pd.concat(pieces).sort_index()
     fields["month"] = fields["month"].replace({name: str(k) for k, name in enumerate(_MONTHS, 1)})
     fields["short_year"] = fields["year"].str.len() == 2
@@ -55,16 +55,16 @@ def _fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
     return fields
 
 
-def _kept_as_text(name: str, reason: str) -> None:
-    """No error, as the rest of the table may be all that is wanted."""
+def _warn_kept_as_text(name: str, reason: str) -> None:
+    """Warn that a column stays text. This is no error, since the model may not need the column."""
     warn(DataWarning(f"Column {name!r} was kept as text, because {reason}."))
 
 
 def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool | None:
-    """From the cells themselves if they show it, else from the user; None if neither tells."""
-    day_first, month_first = (fields.index[fields[own] > 12] for own in ("day", "month"))
+    """Say whether the day comes before the month, from the cells or else as `stated`; None if neither tells."""
+    day_first, month_first = (fields.index[fields[field] > 12] for field in ("day", "month"))
     if len(day_first) and len(month_first):
-        _kept_as_text(
+        _warn_kept_as_text(
             name,
             f"it has dates with the day first, {cells[day_first[0]].as_py()!r}, and with the month first, "
             f"{cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31",
@@ -82,7 +82,7 @@ def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | 
     if stated is None and len(open_cases := fields.index[fields["day"] != fields["month"]]):
         day, month = fields.loc[open_cases[0], ["day", "month"]]
         ways = [f"{int(d)} {calendar.month_name[int(m)]}" for d, m in ((day, month), (month, day))]
-        _kept_as_text(
+        _warn_kept_as_text(
             name,
             f"{cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with day_first=True or day_first=False",
         )
@@ -90,7 +90,8 @@ def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | 
     return bool(stated)
 
 
-def _assembled(fields: pd.DataFrame) -> pd.Series:
+def _to_timestamps(fields: pd.DataFrame) -> pd.Series:
+    """Combine the fields into timestamps, with NaT where the date or the time does not exist."""
     hour = fields["hour"].where(fields["half"] == "", fields["hour"] % 12 + 12 * (fields["half"] == "pm"))
     possible = (
         (fields["hour"] < np.where(fields["half"] == "", 24, 13))
@@ -104,20 +105,20 @@ def _assembled(fields: pd.DataFrame) -> pd.Series:
 
 
 def _all_exist(name: str, cells: Cells, found: pd.Series) -> bool:
-    """Whether each date is in the calendar. A column where only a few are not gets a warning."""
+    """Say whether every date is in the calendar. Warn if only a few are not."""
     impossible = found.index[found.isna()]
     if 0 < 2 * len(impossible) <= len(found):
-        _kept_as_text(name, f"{cells[impossible[0]].as_py()!r} is no date")
+        _warn_kept_as_text(name, f"{cells[impossible[0]].as_py()!r} is no date")
     return not len(impossible)
 
 
 def iso_dates(texts: pd.Series) -> pd.Series:
-    """Texts such as 2024-12-31T08:00+01:00, as times in UTC with no zone; NaT for any other."""
+    """Convert texts such as 2024-12-31T08:00+01:00 to times in UTC without a zone, and any other text to NaT."""
     return pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
 
 
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
-    """The cells as dates or as durations, if they all are; NaT where a cell is null."""
+    """Convert the cells to dates or to durations, with NaT for null. Return None unless all of them convert."""
     if all_match(cells, _DURATION):
         return pd.to_timedelta(cells.to_pandas())
     if all_match(cells, _ISO) and not pc.any(matches(cells, ".*[ap]m")).as_py():
@@ -125,7 +126,7 @@ def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
         return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None
     if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
         return None
-    fields = _fields(cells, [_EITHER_ORDER, *[_DOTTED] * (day_first is False)])
+    fields = _date_fields(cells, [_EITHER_ORDER, *[_DOTTED] * (day_first is False)])
     if (fields[["day", "month"]].min(axis=1) > 12).any() or not fields[["day", "month"]].all(axis=None):
         return None
     swappable = fields["swappable"]
@@ -136,7 +137,7 @@ def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
         fields.loc[swappable, ["day", "month"]] = fields.loc[swappable, ["month", "day"]].to_numpy()
     short = fields["short_year"]
     fields["year"] = fields["year"].mask(short, _FIRST_YEAR + (fields["year"] - _FIRST_YEAR) % 100)
-    found = _assembled(fields)
+    found = _to_timestamps(fields)
     if not _all_exist(name, cells, found):
         return None
     if short.any():

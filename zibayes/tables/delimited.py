@@ -42,7 +42,7 @@ def _skip_lines(file: IO[bytes], count: int) -> None:
 
 
 class _IrregularRows:
-    """Takes the rows that Arrow cannot: those of another width, or with spaces before their quotes."""
+    """A handler for the rows that Arrow rejects: those of another width, or with spaces before their quotes."""
 
     def __init__(self, dialect: Dialect) -> None:
         self.dialect, self.ragged = dialect, 0
@@ -50,6 +50,7 @@ class _IrregularRows:
         self.rows: list[list[str]] = []
 
     def __call__(self, row: pyarrow.csv.InvalidRow) -> str:
+        """Parse a rejected row with the csv module and keep it, and tell Arrow to skip it."""
         if self.ragged < _MOST_RAGGED_ROWS:
             lines = io.StringIO(row.text, newline=None)
             try:
@@ -64,15 +65,15 @@ class _IrregularRows:
         return "skip"
 
     def merged(self, columns: list[Cells]) -> tuple[list[Cells], np.ndarray]:
-        """All rows in the file's order, and their widths."""
+        """Put the kept rows back among Arrow's, in the file's order. Return the columns and each row's width."""
         regular, count = len(columns[0]), len(self.rows)
         widths = np.full(regular + count, self.dialect.width, dtype=np.int32)
         if not count:
             return columns, widths
         widths[self.places] = list(map(len, self.rows))
         for k, column in enumerate(columns):
-            own = pa.array([row[k] if k < len(row) else "" for row in self.rows], pa.string())
-            columns[k] = pa.chunked_array([*column.chunks, own], pa.string())
+            added = pa.array([row[k] if k < len(row) else "" for row in self.rows], pa.string())
+            columns[k] = pa.chunked_array([*column.chunks, added], pa.string())
         if self.places[0] < regular:
             order = np.insert(np.arange(regular), self.places - np.arange(count), regular + np.arange(count))
             for k, column in enumerate(columns):
@@ -80,10 +81,13 @@ class _IrregularRows:
         return columns, widths
 
 
-def _columns(
+def _read_columns(
     source: Source, start: int, dialect: Dialect, quotes: bool, irregular: _IrregularRows | None
 ) -> list[Cells]:
-    """The regular rows from a byte on. Only on one thread does Arrow know the number of an irregular one."""
+    """Parse the file from byte `start` on into columns of text.
+
+    With a handler for `irregular` rows it runs on one thread, since only then does Arrow know their numbers.
+    """
     names = list(map(str, range(dialect.width)))
     # Arrow closes it. After an error its threads may still be reading, and would take bytes from the next file
     # to get the same descriptor.
@@ -106,6 +110,7 @@ def _columns(
 
 
 def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
+    """Parse the rows below the header. If the fast parse meets an irregular row, parse again with a handler."""
     with source.open() as file:
         _skip_lines(file, dialect.header_line)
         start = file.tell()
@@ -113,10 +118,10 @@ def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
             raise ZibayesError("It has a header but no rows of data.")
     irregular = _IrregularRows(dialect)
     try:
-        columns = _columns(source, start, dialect, quotes, None)
+        columns = _read_columns(source, start, dialect, quotes, None)
     except pa.ArrowInvalid:
         try:
-            columns = _columns(source, start, dialect, quotes, irregular)
+            columns = _read_columns(source, start, dialect, quotes, irregular)
         except pa.ArrowInvalid as error:
             raise ZibayesError(f"It cannot be cut into rows ({error}). Look for an unclosed quote.") from None
     columns, widths = irregular.merged(columns)
@@ -131,8 +136,8 @@ def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
     )
 
 
-def _line_breaks(sheet: Sheet) -> np.ndarray:
-    """How many each row has inside its cells."""
+def _count_line_breaks(sheet: Sheet) -> np.ndarray:
+    """Count the line breaks inside the cells of each row."""
     breaks = np.zeros(len(sheet), dtype=np.int32)
     for column in sheet.columns:
         if may_hold(column, b"\r", b"\n"):
@@ -140,8 +145,8 @@ def _line_breaks(sheet: Sheet) -> np.ndarray:
     return breaks
 
 
-def _swallowing_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | None:
-    """The first row with a cell that runs over lines, and holds enough separators for a whole row."""
+def _first_run_on_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | None:
+    """Return the first row with a cell that runs over lines and holds enough separators for a whole row."""
     rows = np.flatnonzero(breaks)
     inside = sum(np.asarray(pc.count_substring(column.take(rows), separator)) for column in sheet.columns)
     width = len(sheet.header)
@@ -149,19 +154,20 @@ def _swallowing_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | N
     return int(suspects[0]) if len(suspects) else None
 
 
-def _number_columns(sheet: Sheet) -> int:
+def _count_numeric_columns(sheet: Sheet) -> int:
+    """Count the columns that hold only numbers."""
     return sum(bool(readings(column)) for column in sheet.columns)
 
 
-def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
-    """A file that has quotes, of which some may be inches or typing errors."""
+def _parse_with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
+    """Parse a file with `count` quote marks, some of which may mean inches or be typing errors."""
     sheet = _parse(source, dialect, quotes=True)
-    if not (breaks := _line_breaks(sheet)).any():
+    if not (breaks := _count_line_breaks(sheet)).any():
         return sheet
     sheet = replace(sheet, lines=sheet.lines + np.cumsum(breaks) - breaks)
     if count % 2 and breaks[-1]:
         raise ZibayesError(f"A quote on line {sheet.lines[-1]} is never closed.")
-    if (row := _swallowing_row(sheet, breaks, dialect.separator)) is None:
+    if (row := _first_run_on_row(sheet, breaks, dialect.separator)) is None:
         return sheet
     span = f"A quote on line {sheet.lines[row]} is closed only on line {sheet.lines[row] + breaks[row]}"
     plain = _parse(source, dialect, quotes=False)
@@ -169,7 +175,7 @@ def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
     if (
         dialect.width > 2
         and (plain.widths == dialect.width).all()
-        and _number_columns(plain) >= _number_columns(sheet)
+        and _count_numeric_columns(plain) >= _count_numeric_columns(sheet)
     ):
         warn(
             DataWarning(
@@ -178,19 +184,23 @@ def _with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
         )
         return replace(
             plain,
-            columns=[pc.if_else(matches(own, r'\s*".*"\s*'), unquoted(own), own) for own in plain.columns],
+            columns=[
+                pc.if_else(matches(column, r'\s*".*"\s*'), unquoted(column), column)
+                for column in plain.columns
+            ],
         )
     warn(DataWarning(f"{span}, so those lines were read as one row. If they are several, remove the quotes."))
     return sheet
 
 
 def _are_row_numbers(names: Cells) -> bool:
+    """Say whether some row names are just 1, 2, 3 and so on."""
     numbers = cast(names.filter(pc.not_equal(names, "")))
     return numbers is not None and np.array_equal(numbers, np.arange(1, len(numbers) + 1))
 
 
 def read_delimited(source: Source, options: Options) -> Sheet:
-    """The cells of a text file."""
+    """Return the cells below the header of a text file."""
     source = as_utf8(source, options.encoding)
     with source.open() as file:
         _skip_lines(file, options.skip_rows or 0)
@@ -201,7 +211,7 @@ def read_delimited(source: Source, options: Options) -> Sheet:
     if dialect.has_row_names and b'\\"' in source.read(SAMPLE_BYTES):
         source = Source(R_QUOTE.sub('""', source.read().decode()).encode())
     quotes = sum(block.count(b'"') for block in source.blocks() if b'"' in block)
-    sheet = _with_quotes(source, dialect, quotes) if quotes else _parse(source, dialect, quotes=False)
+    sheet = _parse_with_quotes(source, dialect, quotes) if quotes else _parse(source, dialect, quotes=False)
     if dialect.has_row_names and _are_row_numbers(sheet.columns[0]):
         return replace(sheet, header=sheet.header[1:], columns=sheet.columns[1:], widths=sheet.widths - 1)
     return sheet

@@ -21,7 +21,7 @@ _QUOTED_WORDS = re.compile(r'"[^"]*"( "[^"]*")+\r?\n')
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a file is laid out."""
+    """The layout of a text file."""
 
     separator: str
     header: list[str]
@@ -30,8 +30,8 @@ class Dialect:
     has_row_names: bool = False  # as from R's write.table, whose header is one cell short
 
 
-def _rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
-    """The first rows that are not empty."""
+def _first_rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
+    """Return the first rows that are not empty, each with its line number."""
     lines = (match[0] for match in _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = ((lines_before + reader.line_num, row) for row in reader if "".join(row).strip())
@@ -42,14 +42,14 @@ def _rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
         raise ZibayesError(f"Line {line} cannot be read ({error}). Look for an unclosed quote.") from None
 
 
-def _sniff(text: str) -> str:
-    """The separator that cuts the most lines into the same number of cells.
+def _find_separator(text: str) -> str:
+    """Return the separator that cuts the most lines into the same number of cells.
 
     csv.Sniffer is not used, because a title or decimal commas mislead it.
     """
 
     def regular_lines(separator: str) -> float:
-        widths = [len(row) for _, row in _rows(text[:100_000], separator)] or [1]
+        widths = [len(row) for _, row in _first_rows(text[:100_000], separator)] or [1]
         width, count = Counter(widths).most_common(1)[0]
         if width == 1 or separator != " ":
             return count * (width > 1)
@@ -63,7 +63,7 @@ def _sniff(text: str) -> str:
 
 
 def _has_row_names(text: str, separator: str, rows: list[Line]) -> bool:
-    """Whether every row begins with a name of its own, for which the header has no cell."""
+    """Say whether every row begins with a unique name, for which the header has no cell."""
     header, body = rows[0][1], [row for _, row in rows[1:-1] or rows[1:]]  # the sample may end in mid-row
     if not body or not all(header) or {len(row) for row in body} != {len(header) + 1}:
         return False
@@ -83,9 +83,9 @@ def _has_row_names(text: str, separator: str, rows: list[Line]) -> bool:
 
 
 def find_dialect(text: str, options: Options) -> Dialect:
-    """From the file's first lines, or from those after `skip_rows`."""
+    """Find the separator and the header in `text`, which is the start of the file after any `skip_rows`."""
     separator, lines_before = options.separator, options.skip_rows or 0
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):  # Excel's own
+    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):  # Excel's hint
         separator, text = separator or hint[1], text[hint.end() :]
     if re.match(r'\s*(\[\s*\{|\{\s*"|<!doctype|<html|<\?xml|<table|%PDF)', text, re.IGNORECASE):
         raise ZibayesError(
@@ -93,8 +93,8 @@ def find_dialect(text: str, options: Options) -> Dialect:
         )
     if _QUOTED_WORDS.match(text):
         text = R_QUOTE.sub('""', text)
-    separator = separator or _sniff(text)
-    if not text.strip(' \t\r\n,;|"') or not (rows := _rows(text, separator, lines_before)):
+    separator = separator or _find_separator(text)
+    if not text.strip(' \t\r\n,;|"') or not (rows := _first_rows(text, separator, lines_before)):
         raise ZibayesError(f"It is empty{f' below line {lines_before}' * bool(lines_before)}.")
     rows = [(line, list(map(tidy, row))) for line, row in rows]
     if _has_row_names(text, separator, rows):

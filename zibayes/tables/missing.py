@@ -1,4 +1,4 @@
-"""The ways of writing that a value is missing."""
+"""Recognise the ways of writing that a value is missing."""
 
 import contextlib
 import re
@@ -25,22 +25,22 @@ _MOST_CODES, _FEWEST_OTHERS = 4, 5
 
 
 def without(cells: Cells, spellings: Sequence[str], any_case: bool = True) -> Cells:
-    """The cells, with these spellings made null."""
+    """Make null the cells that have one of these spellings."""
     shortest = pc.min(pc.binary_length(cells)).as_py() or 0
-    spellings = [own for own in spellings if len(own.encode()) >= shortest]
+    spellings = [text for text in spellings if len(text.encode()) >= shortest]
     if not spellings or not (any_case or "" in spellings or may_hold(cells, *map(str.encode, spellings))):
         return cells
-    wanted = pa.array([own.lower() if any_case else own for own in spellings], pa.string())
+    wanted = pa.array([text.lower() if any_case else text for text in spellings], pa.string())
     return null_where(cells, pc.is_in(pc.utf8_lower(cells) if any_case else cells, wanted))
 
 
 def as_texts(codes: Sequence[Code]) -> list[str]:
-    """How the user's codes may stand in a file."""
+    """Write the user's codes as they would stand in a text file."""
     return [code.strip() if isinstance(code, str) else f"{code:.15g}" for code in codes]
 
 
 def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
-    """A typed column, with the user's codes missing: -999 covers -999.0 too."""
+    """Make the user's codes missing in a typed column. The code -999 covers -999.0 too."""
     if not codes or column.dtype.kind in "bMm":
         return column
     numbers = []
@@ -57,14 +57,15 @@ def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
 
 
 def _stands_apart(code: float, others: np.ndarray) -> bool:
+    """Say whether a value lies far outside the range of a column's other values."""
     low, high = np.nanmin(others), np.nanmax(others)
     margin = _FAR * max(high - low, 1)
     # A negative code stands out among amounts that are never negative, however widely they range.
     return bool(code < low - margin or code > high + margin or code <= -77 < 0 <= low)
 
 
-def _suspects(values: np.ndarray) -> list[float]:
-    """Usual codes for missing at either end of a column, if they stand apart from its other values."""
+def _suspected_codes(values: np.ndarray) -> list[float]:
+    """Return a column's extreme values that look like codes for missing and stand apart from the rest."""
     codes: list[float] = []
     head = values[:SAMPLE]
     inner = np.unique(head[np.isfinite(head)])[_MOST_CODES:-_MOST_CODES]  # too far in to be codes
@@ -82,14 +83,14 @@ def _suspects(values: np.ndarray) -> list[float]:
 
 
 def warn_of_codes(table: pd.DataFrame) -> None:
-    """One warning about all columns that seem to hold a code such as -999."""
-    numeric = (own for _, own in table.items() if isinstance(own.dtype, np.dtype) and own.dtype.kind in "if")
-    found = {column.name: codes for column in numeric if (codes := _suspects(column.to_numpy()))}
+    """Give one warning about all the columns that seem to hold a code such as -999."""
+    numeric = (x for _, x in table.items() if isinstance(x.dtype, np.dtype) and x.dtype.kind in "if")
+    found = {column.name: codes for column in numeric if (codes := _suspected_codes(column.to_numpy()))}
     if found:
-        every = sorted({code for own in found.values() for code in own})
+        every = sorted({code for codes in found.values() for code in codes})
         listed = ", ".join(as_texts(every))
         # A 99 may be real in another column, but hardly a -999.
-        by_column = ", ".join(f"{name!r}: [{', '.join(as_texts(own))}]" for name, own in found.items())
+        by_column = ", ".join(f"{name!r}: [{', '.join(as_texts(codes))}]" for name, codes in found.items())
         keyword = f"[{listed}]" if every[-1] <= -77 else f"{{{by_column}}}"
         warn(
             DataWarning(

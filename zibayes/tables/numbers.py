@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, in groups, as percentages and as money."""
+"""Read numbers as people write them: with either decimal mark, in groups, as percentages and as money."""
 
 import re
 import unicodedata
@@ -23,6 +23,7 @@ AMOUNT = f"{_WITH_UNIT}|[(](?:{_WITH_UNIT})[)]|{_UNIT} *(?:[(](?:{_DIGITS})[)]|-
 
 
 def _number_pattern(decimal: str, grouping: str) -> str:
+    """Return the regular expression of a number with this decimal mark and this thousands separator."""
     lakhs = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" * (grouping == ",")
     whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}{_SPACES}][0-9]{{3}})+{lakhs})"
     return f"{_SIGN}?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?)"
@@ -33,12 +34,12 @@ _ANY_NUMBER = re.compile("|".join([*_PATTERNS.values(), AMOUNT]), re.IGNORECASE)
 
 
 def is_number(text: str) -> bool:
-    """Whether one cell is a number or an amount, under either decimal mark."""
+    """Say whether a cell is a number or an amount, under either decimal mark."""
     return _ANY_NUMBER.fullmatch(text) is not None
 
 
 def cast(cells: Cells) -> Cells | None:
-    """Integers or else floats, if all cells are numbers as a program writes them."""
+    """Convert cells in plain notation to integers, or else to floats. Return None if any is not such a number."""
     for kind in (pa.int64(), pa.float64()):
         try:
             cells[:SAMPLE].cast(kind)  # a cast that fails is slow
@@ -57,7 +58,7 @@ class Numerals:
     with_point: Cells | None = None  # their values, if they needed no rewriting
 
     def values(self, decimal: str) -> Cells:
-        """Their values under one of their marks."""
+        """Return the numeric values under one of the possible decimal marks."""
         if decimal == "." and self.with_point is not None:
             return self.with_point
         plain = pc.replace_substring_regex(self.texts, f"[{_SPACES}{'.,'.replace(decimal, '')}]|^[+]", "")
@@ -67,18 +68,18 @@ class Numerals:
 
     @property
     def unsettled(self) -> str | None:
-        """A cell whose value depends on the mark."""
+        """A cell whose value depends on the decimal mark, if there is one."""
         return first_match(self.texts, ".*[.,].*") if len(self.marks) > 1 and not self.are_integers else None
 
     @property
     def are_integers(self) -> bool:
-        """Whether they are integers as a program writes them."""
+        """Whether all the cells are integers in plain notation."""
         return self.with_point is not None and pa.types.is_integer(self.with_point.type)
 
     def points_may_group(self, unlikely: bool) -> bool:
-        """Whether, as in 4.150 beside 980, they look more like thousands than decimals.
+        """Say whether the points look like thousands separators, as in 4.150 beside 980.
 
-        Where that is `unlikely`, as among commas, 3.250 beside 3 is not enough.
+        Where that is `unlikely`, as in a file separated by commas, 3.250 beside 3 is not enough.
         """
         bare = self.texts.filter(matches(self.texts, f"{_SIGN}?[1-9][0-9]*"))
         padded = len(bare) and not unlikely and first_match(self.texts, ".*[.][0-9]*0")
@@ -86,7 +87,7 @@ class Numerals:
 
 
 def _without_unit(cells: Cells) -> Cells:
-    """Percentages, or money in one currency, as bare numbers; any other cells as they are."""
+    """Strip the unit from percentages, or from money in one currency. Leave any other cells unchanged."""
     if (example := first_match(cells[:SAMPLE], AMOUNT) or first_match(cells, AMOUNT)) is None:
         return cells
     unit = re.findall(_UNIT, example, re.IGNORECASE)[0]
@@ -98,7 +99,7 @@ def _without_unit(cells: Cells) -> Cells:
 
 
 def plain_numerals(cells: Cells, missing: Sequence[str] = ()) -> Numerals | None:
-    """The cells as numbers, if they are written as a program writes them. This is the quick way."""
+    """Read cells that are all numbers in plain notation, or return None. This is the fast path."""
     head = without(cells[:SAMPLE], missing, any_case=False)
     # Arrow would also take 0x1F for an integer.
     if not all_match(head, _PATTERNS["."]) or cast(head) is None:
@@ -111,7 +112,7 @@ def plain_numerals(cells: Cells, missing: Sequence[str] = ()) -> Numerals | None
 
 
 def numerals(cells: Cells) -> Numerals | None:
-    """The cells as numbers, if they all are."""
+    """Read cells that are all numbers in any notation, or return None."""
     if found := plain_numerals(cells):
         return found
     if not all_match(cells, r".*\p{Nd}.*|.?inf(?:inity)?|.+-"):
@@ -128,7 +129,7 @@ def numerals(cells: Cells) -> Numerals | None:
 
 
 def readings(cells: Cells) -> list[np.ndarray]:
-    """Untidied cells as floats, under each decimal mark that they could have; none if they are not all numbers."""
+    """Return raw cells as floats, once for each decimal mark that they could have; an empty list if they are text."""
     found = plain_numerals(cells, COMMONEST) or numerals(
         without(tidied(cells), [*MISSING, *MISSING_AMONG_NUMBERS])
     )

@@ -1,4 +1,4 @@
-"""What a user can say about a file that is ambiguous."""
+"""The options with which a user settles what is ambiguous in a file."""
 
 import codecs
 from collections.abc import Collection, Mapping
@@ -13,7 +13,8 @@ Codes = Code | Collection[Code]
 Missing = Codes | Mapping[str, Codes]
 
 
-def _listed(codes: Codes) -> list[Code]:
+def _as_code_list(codes: Codes) -> list[Code]:
+    """Return one or several codes for missing as a list, and refuse any that is not text or a number."""
     listed = list(codes) if isinstance(codes, Collection) and not isinstance(codes, str) else [codes]
     if not all(isinstance(code, str | Real) for code in listed):
         raise ZibayesError(
@@ -58,10 +59,10 @@ class Options:
             self.codes_for(name)
 
     def codes_for(self, column: str) -> list[Code]:
-        """The user's codes for missing in a column."""
+        """Return the user's codes for missing in a column."""
         if isinstance(self.missing, Mapping):
-            return _listed(self.missing.get(column, ()))
-        return [] if self.missing is None else _listed(self.missing)
+            return _as_code_list(self.missing.get(column, ()))
+        return [] if self.missing is None else _as_code_list(self.missing)
 
     def check_columns(self, names: Collection[str]) -> None:
         """Refuse codes for a column that the table lacks."""

@@ -31,6 +31,7 @@ _BEGINNINGS = {
 
 
 def _read(source: Source, options: Options) -> pd.DataFrame:
+    """Tell the format from the first bytes, and call its reader."""
     head = source.read(64)
     kind = next((name for name, pattern in _BEGINNINGS.items() if re.match(pattern, head)), "text")
     if kind == "r":

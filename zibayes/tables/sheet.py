@@ -34,20 +34,20 @@ class Sheet:
         return len(self.lines)
 
     def row(self, k: int) -> list[str]:
-        """One row's tidy cells."""
+        """Return the tidied cells of row k."""
         return [tidy(column[k].as_py()) for column in self.columns]
 
     def part(self, rows: slice) -> "Sheet":
-        """A run of rows, which costs no copy."""
+        """Return a run of rows, without copying them."""
         return replace(
             self,
-            columns=[own[rows] for own in self.columns],
+            columns=[column[rows] for column in self.columns],
             lines=self.lines[rows],
             widths=self.widths[rows],
         )
 
     def without(self, rows: np.ndarray) -> "Sheet":
-        """All but some rows, which are given in order."""
+        """Return the sheet without some rows, whose positions are given in ascending order."""
         if not len(rows) or rows[0] == len(self) - len(rows):
             return self.part(slice(len(self) - len(rows)))
         keep = np.ones(len(self), dtype=bool)
@@ -57,12 +57,12 @@ class Sheet:
 
 
 def usual_width(rows: Sequence[Line]) -> int:
-    """The commonest number of cells."""
+    """Return the commonest number of cells in a row."""
     return Counter(len(row) for _, row in rows).most_common(1)[0][0]
 
 
 def find_header(rows: Sequence[Line]) -> int:
-    """Among the first rows that are not empty: the first that spans the table and names most of its columns.
+    """Return the position of the first row that spans the table and names most of its columns.
 
     The first column may be a nameless index.
     """

@@ -1,4 +1,4 @@
-"""The bytes of a file, unpacked if it is compressed, and recoded as UTF-8 if it is text."""
+"""Open a file, unpack it if it is compressed, and recode it as UTF-8 if it is text."""
 
 import io
 import json
@@ -15,7 +15,7 @@ from xopen import xopen
 from zibayes import limits
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.files import FileName, as_path, read_bytes
-from zibayes.tables.engines import whole
+from zibayes.tables.damage import refusing_damaged
 
 BLOCK = 2**22
 _SCANNED = 2**17  # bytes at a time: few enough to stay in the processor's cache
@@ -33,33 +33,35 @@ class Source:
         return io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content.open("rb")
 
     def open_in_arrow(self) -> pa.NativeFile:
-        """Open it as one of Arrow's own files."""
+        """Open the content as a native Arrow file, which Arrow reads without Python's lock."""
         content = self.content
         return pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fsencode(content))
 
     def read(self, most: int = -1) -> bytes:
-        """Its first bytes, or all."""
+        """Return the first `most` bytes, or by default all of them."""
         with self.open() as file:
             return file.read(most)
 
     def blocks(self) -> Iterator[bytes]:
-        """All of it, a piece at a time."""
+        """Yield the whole content in small blocks."""
         with self.open() as file:
             while block := file.read(_SCANNED):
                 yield block
 
 
 def open_source(path: FileName) -> Source:
-    """A file, or what comes through a pipe."""
+    """Return a file as a source. A pipe can be read only once, so its content is held in memory."""
     head = read_bytes(path, most=1) if os.path.isfile(as_path(path)) else None
     return Source(as_path(path) if head else read_bytes(path))
 
 
 def _check_size(size: int) -> None:
+    """Refuse an unpacked size that is over the limit."""
     limits.check_limit(size, limits.UNPACKED_BYTES, "bytes once unpacked", _WAY_OUT)
 
 
 def _read_within_limit(file: IO[bytes]) -> Source:
+    """Read a stream into memory, and stop with an error as soon as it passes the limit on size."""
     unpacked = io.BytesIO()
     while block := file.read(BLOCK):
         unpacked.write(block)
@@ -68,8 +70,12 @@ def _read_within_limit(file: IO[bytes]) -> Source:
 
 
 def _from_zip(source: Source) -> Source:
-    """The one file in an archive; a workbook stays as it is."""
-    with whole("xlsx workbook or zip archive"), source.open() as file, zipfile.ZipFile(file) as archive:
+    """Return the one file in a zip archive. An xlsx workbook, which is also a zip archive, stays as it is."""
+    with (
+        refusing_damaged("xlsx workbook or zip archive"),
+        source.open() as file,
+        zipfile.ZipFile(file) as archive,
+    ):
         _check_size(sum(member.file_size for member in archive.infolist()))
         names = [
             name
@@ -89,11 +95,15 @@ def _from_zip(source: Source) -> Source:
 
 
 def unpacked(source: Source) -> Source:
-    """What a gzip, bzip2, xz, zstd or zip file holds; any other file as it is."""
+    """Return the content of a gzip, bzip2, xz, zstd or zip file, and any other file unchanged."""
     if source.read(4) == b"PK\x03\x04":
         return _from_zip(source)
     # Arrow's files have no name, so xopen goes by the content. It returns a plain file unchanged.
-    with whole("compressed file"), source.open_in_arrow() as file, xopen(file, "rb", threads=0) as stream:
+    with (
+        refusing_damaged("compressed file"),
+        source.open_in_arrow() as file,
+        xopen(file, "rb", threads=0) as stream,
+    ):
         return source if stream is file else _read_within_limit(stream)
 
 

@@ -1,6 +1,6 @@
 """Dates and durations in Stata, SPSS and SAS, which store a number and mark it by its display format.
 
-pyreadstat's own conversion wraps durations at 24 hours, and knows only some of the formats of dates.
+pyreadstat's conversion wraps durations at 24 hours, and knows only some of the formats of dates.
 """
 
 import re

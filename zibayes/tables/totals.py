@@ -1,4 +1,8 @@
-"""Recognise rows that sum up the others. Only a label can have a row left out; sums alone give a warning."""
+"""Recognise rows that total the others.
+
+A row is left out only if its label says so. The sums tell "North total" from "Total cholesterol", and give a
+warning where a total has no label, which would otherwise be fitted as data.
+"""
 
 import re
 
@@ -26,12 +30,12 @@ _FEW_TERMS = 3  # by chance, a count often equals the sum of so few others
 
 
 def is_total_label(text: str) -> bool:
-    """Whether a cell says that its row adds up the others."""
+    """Say whether a cell marks its row as the total of the others."""
     return _TOTAL.fullmatch(text) is not None
 
 
 def is_statistic_label(text: str) -> bool:
-    """Whether a cell may say that its row holds means or the like. SD may be South Dakota, too."""
+    """Say whether a cell may mark its row as a mean, an SD or the like. SD may also be South Dakota."""
     return _STATISTIC.fullmatch(text) is not None
 
 
@@ -55,8 +59,11 @@ def warn_of_sums(table: pd.DataFrame, lines: np.ndarray) -> None:
 
 
 def _add_up(sheet: Sheet, rows: np.ndarray) -> bool:
-    """Whether in some column each of these rows is the sum of those since the last, or is the grand total."""
-    for values in (own for column in sheet.columns for own in readings(column)):
+    """Say whether, in some column, each of these rows is the sum of the rows since the previous one.
+
+    The last may instead be the grand total.
+    """
+    for values in (reading for column in sheet.columns for reading in readings(column)):
         values = np.nan_to_num(values, posinf=0, neginf=0)
         stated = values[rows]
         sums = np.diff(np.cumsum(values)[rows], prepend=0) - stated
@@ -68,6 +75,7 @@ def _add_up(sheet: Sheet, rows: np.ndarray) -> bool:
 
 
 def _are_subtotals(sheet: Sheet, rows: np.ndarray) -> bool:
+    """Say whether these rows stand below groups of other rows, and equal the sums of those groups."""
     if not len(rows) or not rows[0] or np.diff(rows, prepend=-1).max() <= 2:
         return False
     # The first three are tried first, which spares most long files a pass over all their numbers.

@@ -1,4 +1,4 @@
-"""Read files whose columns have types of their own: Parquet, Stata, SPSS and SAS."""
+"""Read files that store each column's type: Parquet, Stata, SPSS and SAS."""
 
 import codecs
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
 from zibayes.tables import time_formats
 from zibayes.tables.arrow import to_frame
 from zibayes.tables.cells import tidy
-from zibayes.tables.engines import whole
+from zibayes.tables.damage import refusing_damaged
 from zibayes.tables.missing import without_codes
 from zibayes.tables.options import Options
 from zibayes.tables.source import Source
@@ -27,7 +27,7 @@ Labels = Mapping[float | str, str]
 
 
 def _with_labels(column: pd.Series, labels: Labels) -> pd.Series:
-    """A factor in the order of its codes, if each has a label; else the numbers."""
+    """Return a column as a factor in the order of its codes if every code has a label, and else unchanged."""
     present = column.dropna().drop_duplicates().sort_values().to_list()
     named = {code: tidy(labels[code]) for code in present if code in labels}
     if named and len(named) == len(present):
@@ -47,7 +47,7 @@ def _with_labels(column: pd.Series, labels: Labels) -> pd.Series:
     return column
 
 
-def _plain(column: pd.Series, storage: str) -> pd.Series:
+def _in_standard_type(column: pd.Series, storage: str) -> pd.Series:
     """Return a column as text, 64-bit integers or 64-bit floats, given the type that the file stores it in."""
     if storage == "string":  # these programs write missing text as an empty string, and pad the rest
         return column.map(tidy, na_action="ignore").replace("", None)
@@ -64,7 +64,7 @@ def read_statistical(source: Source, options: Options, kind: str) -> pd.DataFram
     program, function, formats = _PROGRAMS[kind]
     # ReadStat takes iconv's names of encodings, which are closest to Python's canonical ones.
     encoding = options.encoding and codecs.lookup(options.encoding).name.replace("_", "-")
-    with whole(f"{program} file"), source.open() as file:
+    with refusing_damaged(f"{program} file"), source.open() as file:
         try:
             table, about = getattr(pyreadstat, function)(
                 file, encoding=encoding, disable_datetime_conversion=True
@@ -83,13 +83,13 @@ def read_statistical(source: Source, options: Options, kind: str) -> pd.DataFram
         labels = about.variable_value_labels.get(name, {})
         codes = [*options.codes_for(name)]
         codes += [code for code, text in labels.items() if tidy(text) in codes]
-        table[name] = _with_labels(without_codes(_plain(column, storage), codes), labels)
+        table[name] = _with_labels(without_codes(_in_standard_type(column, storage), codes), labels)
     return table
 
 
 def read_parquet(source: Source, options: Options) -> pd.DataFrame:
-    """A Parquet file. A named index becomes a column."""
-    with whole("Parquet file"), source.open() as file:
+    """Read a Parquet file. A named index becomes a column."""
+    with refusing_damaged("Parquet file"), source.open() as file:
         table = to_frame(pyarrow.parquet.read_table(file), index_as_columns=True)
     table = table.rename(columns=lambda name: str(name).strip())
     for k, name in enumerate(table.columns):

@@ -1,4 +1,8 @@
-"""Read one sheet of an Excel workbook, into cells of text."""
+"""Read one sheet of an Excel workbook into cells of text.
+
+openpyxl reads xlsx, and calamine reads xls. calamine could read both, but cannot see formulas, so it would take one
+that was never calculated for a 0 or a missing value.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -13,7 +17,7 @@ import pyarrow as pa
 from zibayes.arguments import check_choice
 from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
 from zibayes.tables.cells import tidy
-from zibayes.tables.engines import whole
+from zibayes.tables.damage import refusing_damaged
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import SNIFFED_ROWS, Sheet, find_header
 from zibayes.tables.source import Source
@@ -23,7 +27,9 @@ Rows = list[list[Any]]
 _DAY_ZERO = datetime(1899, 12, 31)
 
 
-def _chosen(hidden: dict[str, bool], rows_of: Callable[[str], Rows], wanted: str | None) -> tuple[str, Rows]:
+def _choose_sheet(
+    hidden: dict[str, bool], rows_of: Callable[[str], Rows], wanted: str | None
+) -> tuple[str, Rows]:
     """Return the name and rows of the sheet that is wanted, or else of the only one that holds anything.
 
     `hidden` says of each sheet whether it is "very hidden". Add-ins keep their settings in such sheets, and
@@ -42,6 +48,7 @@ def _chosen(hidden: dict[str, bool], rows_of: Callable[[str], Rows], wanted: str
 
 
 def _xls_rows(file: IO[bytes], wanted: str | None) -> Rows:
+    """Return the cell values of the chosen sheet of an xls workbook."""
     try:
         import python_calamine as calamine
     except ImportError:
@@ -59,7 +66,7 @@ def _xls_rows(file: IO[bytes], wanted: str | None) -> Rows:
             for sheet in book.book.sheets_metadata
             if sheet.name in book.sheet_names
         }
-        return _chosen(hidden, rows_of, wanted)[1]
+        return _choose_sheet(hidden, rows_of, wanted)[1]
 
 
 def _warn_of_uncalculated(results: dict[str, Any]) -> None:
@@ -82,6 +89,7 @@ def _warn_of_uncalculated(results: dict[str, Any]) -> None:
 
 
 def _xlsx_rows(file: IO[bytes], wanted: str | None) -> Rows:
+    """Return the cell values of the chosen sheet of an xlsx workbook, with formulas as their stored results."""
     from openpyxl import load_workbook  # slow to import
 
     formulas: dict[str, dict[str, tuple[int, int]]] = {}
@@ -99,7 +107,7 @@ def _xlsx_rows(file: IO[bytes], wanted: str | None) -> Rows:
 
     with closing(load_workbook(file, read_only=True, keep_links=False)) as book:
         hidden = {sheet.title: sheet.sheet_state == "veryHidden" for sheet in book.worksheets}
-        name, rows = _chosen(hidden, rows_of, wanted)
+        name, rows = _choose_sheet(hidden, rows_of, wanted)
     if formulas[name]:  # openpyxl gives either formulas or their results, so these take a second pass
         with closing(load_workbook(file, read_only=True, keep_links=False, data_only=True)) as book:
             stored = list(cells(book[name]))
@@ -116,7 +124,8 @@ def _grid(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame([row[:width] + [None] * (width - len(row)) for row in rows[:height]], dtype=object)
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
+    """Write a cell's value as it would stand in a CSV file."""
     if isinstance(value, datetime):
         return value.date().isoformat() if value.time() == time() else value.isoformat()
     if isinstance(value, timedelta):
@@ -126,8 +135,11 @@ def _text(value: object) -> str:
     return "" if pd.isna(value) else str(value)
 
 
-def _duration(value: object) -> timedelta | None:
-    """Excel stores a duration as days. Under a format such as h:mm it comes as a time, or as a date in 1900."""
+def _as_duration(value: object) -> timedelta | None:
+    """Return a cell as a duration, or None if it is not one.
+
+    Excel stores a duration as days. Under a format such as h:mm it arrives as a time, or as a date in 1900.
+    """
     if isinstance(value, time):
         return datetime.combine(_DAY_ZERO, value) - _DAY_ZERO
     if isinstance(value, date) and value.year == 1900:
@@ -139,17 +151,19 @@ def _duration(value: object) -> timedelta | None:
 def _column_texts(values: list[Any], texts: list[str]) -> pa.ChunkedArray:
     """Return a column's text, with every duration written in one way if it has any."""
     if any(isinstance(value, time | timedelta) for value in values):
-        durations = map(_duration, values)
-        texts = [text if span is None else _text(span) for text, span in zip(texts, durations, strict=True)]
+        durations = map(_as_duration, values)
+        texts = [
+            text if span is None else _cell_text(span) for text, span in zip(texts, durations, strict=True)
+        ]
     return pa.chunked_array([texts], pa.string())
 
 
 def read_workbook(source: Source, options: Options, kind: str) -> Sheet:
-    """The cells of an xlsx or xls file."""
-    with whole(f"{kind} workbook"), source.open() as file:
+    """Return the cells below the header of an xlsx or xls file."""
+    with refusing_damaged(f"{kind} workbook"), source.open() as file:
         values = (_xlsx_rows if kind == "xlsx" else _xls_rows)(file, options.sheet)
     cells = _grid(values).iloc[options.skip_rows or 0 :]
-    texts = cells.map(_text)
+    texts = cells.map(_cell_text)
     rows = ((line + 1, list(map(tidy, row))) for line, *row in texts.itertuples() if "".join(row).strip())
     if not (first := list(islice(rows, SNIFFED_ROWS))):
         raise ZibayesError("It is empty.")

@@ -1,4 +1,4 @@
-"""The failures of other libraries' readers, in plain words."""
+"""Report the failures of other libraries' readers in plain words."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,8 +7,8 @@ from zibayes.exceptions import ZibayesError
 
 
 @contextmanager
-def whole(kind: str) -> Iterator[None]:
-    """A damaged file can make a reader raise anything at all."""
+def refusing_damaged(kind: str) -> Iterator[None]:
+    """Turn whatever a reader raises on a damaged file into a `ZibayesError` that names the `kind` of file."""
     try:
         yield
     except (ZibayesError, Warning, KeyboardInterrupt, SystemExit):
