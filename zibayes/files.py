@@ -11,14 +11,14 @@ FileName = str | os.PathLike
 
 
 def as_path(path: FileName) -> Path:
-    """The path, with a leading ~ standing for the home folder."""
+    """Convert a file name to a path, with a leading ~ standing for the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise ZibayesError(f"path must be a file name; got a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
 def read_bytes(path: FileName, most: int = -1) -> bytes:
-    """A file's content, or its first bytes."""
+    """Return a file's content, or only its first `most` bytes."""
     try:
         with as_path(path).open("rb") as file:
             return file.read(most)
@@ -26,22 +26,11 @@ def read_bytes(path: FileName, most: int = -1) -> bytes:
         raise ZibayesError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
 
 
-def _draft_in(folder: Path) -> Path:
-    """Return an unused name. tempfile retries for hours in a folder that Windows forbids writing to."""
-    return folder / f".zibayes-{secrets.token_hex(8)}.tmp"
-
-
-def check_writable(folder: Path) -> None:
-    """Try once to create a file there, and let the OSError through. os.access ignores Windows' permissions."""
-    draft = _draft_in(folder)
-    draft.open("xb").close()
-    draft.unlink()
-
-
 def write_atomically(path: FileName, content: bytes) -> None:
     """Write a new file beside the target, then rename it into place."""
     target = as_path(path).resolve()
-    draft = _draft_in(target.parent)
+    # Not tempfile, which retries for hours in a folder that Windows forbids writing to.
+    draft = target.parent / f".zibayes-{secrets.token_hex(8)}.tmp"
     try:
         with draft.open("xb") as file:
             file.write(content)

@@ -182,7 +182,7 @@ def test_a_survey_with_ratios_tests_and_effects(run, tmp_path):
     for flags, message in {
         "--cluster g": "unless with --method robust",
         "--strata h": "--strata does not apply to --method mle",
-        "--weights w": "--method robust --sampling-weights",
+        "--weights w": "robust(sampling_weights=",
         "--method sample --anova": "--method sample has none",
     }.items():
         status, _, error = run(f"{model} {flags}", data)
@@ -199,7 +199,7 @@ def test_the_plain_sandwich_can_be_asked_for(run):
 def test_a_stratum_with_one_cluster(run):
     data = ZIB.data.assign(h=np.where(ZIB.data.g == ZIB.data.g.min(), 9, ZIB.data.g % 2))
     line = "fit data.csv --formula 'y ~ x' --trials n --method robust --cluster g --strata h --out out"
-    assert '--lonely-psu "adjust"' in run(line, data)[2]
+    assert 'lonely_psu="adjust"' in run(line, data)[2]
     assert run(f"{line} --lonely-psu adjust", data)[0] == 0
     fit = zb.ZIB("y ~ x", data, trials="n").robust("g", "h", lonely_psu="adjust")
     np.testing.assert_allclose(pd.read_csv("out/summary.csv").se, fit.summary().se)
@@ -222,7 +222,7 @@ def test_it_prints_where_the_output_lacks_the_characters_of_the_data(run, tmp_pa
 def test_a_legacy_encoding_is_asked_for_by_its_flag(run, tmp_path):
     (tmp_path / "old.csv").write_bytes("town,y\nZürich,1\nEly,0\n".encode("cp1252"))
     status, _, err = run("fit old.csv --formula 'y ~ 1'")
-    assert status == 1 and '--encoding "cp1252"' in err
+    assert status == 1 and 'encoding="cp1252"' in err and "means --skip-rows 2" in err
 
 
 @pytest.mark.filterwarnings("default::zibayes.DataWarning")

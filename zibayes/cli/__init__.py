@@ -5,8 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from zibayes.cli import demo, fit
-from zibayes.cli.arguments import parser
-from zibayes.cli.wording import in_flags
+from zibayes.cli.arguments import FLAGS_FOR_KEYWORDS, parser
 from zibayes.exceptions import ZibayesError, ZibayesWarning, warning_text
 
 __all__ = ["main"]
@@ -21,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     raised: list[str] = []
 
     def show(message: Warning | str, *_where: object, **_more: object) -> None:
-        print(f"zibayes: warning: {in_flags(str(message))}", file=sys.stderr)
+        print(f"zibayes: warning: {message}", file=sys.stderr)
         if isinstance(message, ZibayesWarning):
             raised.append(warning_text(message))
 
@@ -30,7 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = show
             {"demo": demo.run, "fit": fit.run}[options.command](options, raised)
     except (ZibayesError, OSError) as error:
-        print(f"zibayes: error: {in_flags(str(error))}", file=sys.stderr)
+        print(f"zibayes: error: {error}", file=sys.stderr)
+        if "=" in str(error) or "()" in str(error):
+            print(FLAGS_FOR_KEYWORDS, file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("zibayes: interrupted", file=sys.stderr)

@@ -2,11 +2,11 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from zibayes._version import __version__
-from zibayes.cli.wording import model_flag
 from zibayes.estimation.fitting import INTEGRATIONS
 from zibayes.models.hurdle import FAMILIES
 from zibayes.models.model import MODELS, Model
@@ -17,16 +17,22 @@ EXAMPLE = (
     'zibayes fit nmes --model zib --formula "nvisits ~ health + chronic" --trials office_visits '
     '--zero "~ school" --method mle --band chronic --out results'
 )
-_MODEL_NAMES = ", ".join(map(model_flag, MODELS))
+FLAGS_FOR_KEYWORDS = (
+    "In messages, skip_rows=2 means --skip-rows 2, over= means --band, and map() means --method map."
+)
+_WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+_MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in MODELS)
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in two lines, without the whole usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"zibayes: error: {message}\nSee '{self.prog} --help'.\n")
 
 
-def _model(text: str) -> type[Model]:
-    """A model's class, however its name is cased or hyphenated."""
+def _model_class(text: str) -> type[Model]:
+    """Return the model class of a name, however it is cased or hyphenated."""
     for name, model in MODELS.items():
         if name.lower() == text.lower().replace("-", "").replace("_", ""):
             return model
@@ -34,19 +40,22 @@ def _model(text: str) -> type[Model]:
 
 
 def _trials(text: str) -> int | str:
+    """Read --trials as a number if it is one, and else as an expression of columns."""
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
 def _folder(text: str) -> Path:
+    """Read --out as a path, expanding a leading ~."""
     return Path(os.path.expanduser(text))  # a shell leaves the ~ in --out="~/x" alone
 
 
 def _separator(text: str) -> str:
+    """Read --separator, which may spell out a tab or a space."""
     return {"\\t": "\t", "tab": "\t", "space": " "}.get(text.lower(), text)
 
 
-def _add_fit(fit: argparse.ArgumentParser) -> None:
-    """Options left out stay out of the namespace, so that the library's own defaults apply."""
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+    """Add the options of `zibayes fit`. Those not given stay unset, so that the library's defaults apply."""
     fit.add_argument(
         "file",
         help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file; or nmes, nmes_services or salamanders for bundled data",
@@ -56,7 +65,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
 
     model = fit.add_argument_group("the model")
-    model.add_argument("--model", type=_model, default="zib", help=f"{_MODEL_NAMES}; default: zib")
+    model.add_argument("--model", type=_model_class, default="zib", help=f"{_MODEL_NAMES}; default: zib")
     model.add_argument("--formula", required=True, help='such as "y ~ x + C(g) + (1 | site)"')
     model.add_argument(
         "--trials",
@@ -168,9 +177,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all commands."""
+    """Build the parser of all the commands."""
     shared: dict[str, Any] = {
-        "epilog": f"example:\n  {EXAMPLE}",
+        "epilog": f"{FLAGS_FOR_KEYWORDS}\n\nexample:\n  {EXAMPLE}",
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,  # or a new option could break a script that abbreviates an old one
     }
@@ -184,7 +193,7 @@ def parser() -> argparse.ArgumentParser:
         "--out", type=_folder, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
     )
     outputs = "Prints the summary, and writes summary.csv, band.png, report.html and fit.zibayes."
-    _add_fit(
+    _add_fit_arguments(
         commands.add_parser(
             "fit",
             help="fit a model to a file",

@@ -1,15 +1,22 @@
-"""The files that a command writes."""
+"""Write the files of a command."""
 
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from zibayes.bands.band import Band
-from zibayes.cli.folder import BAND, FIT, REPORT, SUMMARY, checksum, foreign_files, marked, own_files
-from zibayes.cli.wording import in_flags
+from zibayes.cli.folder import (
+    BAND,
+    FIT,
+    REPORT,
+    SUMMARY,
+    checksum,
+    conflicting_files,
+    earlier_outputs,
+    with_checksums,
+)
 from zibayes.display.estimates import Shown
 from zibayes.files import write_atomically
 from zibayes.fits.fit import Fit
@@ -18,6 +25,7 @@ from zibayes.saving.fits import pack_fit
 
 
 def _summary_csv(summary: pd.DataFrame) -> bytes:
+    """Write a summary as CSV that a spreadsheet opens safely."""
     table = summary.reset_index()
     for name in ("part", "term"):
         # A spreadsheet would run a cell that begins like a formula; the apostrophe keeps it text.
@@ -30,7 +38,7 @@ def _summary_csv(summary: pd.DataFrame) -> bytes:
 
 def write_outputs(
     fit: Fit,
-    make_band: Callable[[], Band | None],
+    make_band: Callable[[], Band] | None,
     folder: Path,
     warnings: Sequence[str],
     shown: Shown | None = None,
@@ -42,29 +50,28 @@ def write_outputs(
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
     folder.mkdir(parents=True, exist_ok=True)
-    if foreign_files(folder):  # they came while the model was being fitted
+    if conflicting_files(folder):  # they came while the model was being fitted
         folder /= f"zibayes-{secrets.token_hex(4)}"
         folder.mkdir()
-    saved, earlier = pack_fit(fit._call, fit._result), own_files(folder)
+    saved, earlier = pack_fit(fit._call, fit._result), earlier_outputs(folder)
     files = {SUMMARY: _summary_csv((shown or Shown()).summary(fit._result))}
 
     def write(*names: str) -> None:
-        # The fit first, so that whenever this is cut short, it vouches for all that is there.
-        write_atomically(folder / FIT, marked(saved, [*earlier.values(), *map(checksum, files.values())]))
+        # The fit first, so that whenever this is cut short, it lists all that is there.
+        write_atomically(
+            folder / FIT, with_checksums(saved, [*earlier.values(), *map(checksum, files.values())])
+        )
         for name in names:
             write_atomically(folder / name, files[name])
 
     write(SUMMARY)  # at once, so that a long fit is safe whatever happens next
     for name in {BAND, REPORT} & set(earlier):
         (folder / name).unlink()  # an earlier model's would pass for this one's
-    if band := make_band():
+    if band := make_band() if make_band else None:
         files[BAND] = to_png(band.plot)
     checks = report_checks(fit._result)
-    others = [
-        in_flags(text) for text in warnings if text not in (*fit.warnings, *(band.warnings if band else ()))
-    ]
+    others = [text for text in warnings if text not in (*fit.warnings, *(band.warnings if band else ()))]
     files[REPORT] = report_page(fit._result, band, checks, others, shown).encode()
     write(*(name for name in files if name != SUMMARY))
-    found = findings_overview(checks)
-    print(f"\n{replace(found, warnings=list(map(in_flags, found.warnings))).text().strip()}")
+    print(f"\n{findings_overview(checks).text().strip()}")
     print(f"\nWrote {', '.join([FIT, *files])} in {folder}")
