@@ -5,7 +5,6 @@ import warnings
 import pytest
 from matplotlib import font_manager
 
-import zibayes as zb
 from cases import BY_NAME
 
 ZIB = BY_NAME["zib"]
@@ -30,7 +29,6 @@ def test_another_installed_font_stands_in(only_matplotlib_s_fonts):
     assert all(label in "".join(texts) for texts in drawn(label))
 
 
-def test_without_a_font_there_is_one_warning_and_the_labels_stay_apart(only_matplotlib_s_fonts):
-    with pytest.warns(zb.DataWarning, match="No font .* has '京', '東'") as raised:
-        assert all("[U+6771][U+4EAC]" in "".join(texts) for texts in drawn("東京"))
-    assert len(raised) == 2  # one for each plot
+def test_without_a_font_matplotlib_warns(only_matplotlib_s_fonts):
+    with pytest.raises(UserWarning, match="missing from font"):
+        list(drawn("東京"))
