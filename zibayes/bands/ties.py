@@ -24,7 +24,7 @@ def _crossed(design: Design, tied: Collection[str]) -> Iterator[list[str]]:
     Each set can then be averaged over by itself, which spares the product of all their levels. If an interaction has
     empty cells, the first set has the columns of all interactions.
     """
-    terms = {names for matrix in design.all_matrices for names, _ in matrix.orders}
+    terms = {names for matrix in design.all_matrices for names in matrix.term_columns}
     terms |= {frozenset(own.columns) for own in design.offsets.values()}
     has_empty_cells = any(own.empty_cells for own in design.all_matrices)
     first = {name for own in terms if len(own) > 1 for name in own} if has_empty_cells else set()

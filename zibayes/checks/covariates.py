@@ -109,7 +109,9 @@ def _candidates(
     lines = {own.name: own.line for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
     for pair in combinations(lines, 2):
         first, second = (lines[name] for name in pair)
-        if len(first) * len(second) <= MOST_COLUMNS and not any(set(pair) <= own for own, _ in matrix.orders):
+        if len(first) * len(second) <= MOST_COLUMNS and not any(
+            set(pair) <= own for own in matrix.term_columns
+        ):
             yield pair, (first[:, None] * second).reshape(-1, first.shape[1])
 
 

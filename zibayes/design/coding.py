@@ -34,27 +34,29 @@ class Term:
 
     @property
     def label(self) -> str:
-        return ":".join(own.text for own in self.variables) or "1"
+        return ":".join(variable.text for variable in self.variables) or "1"
 
 
 def _pieces(variables: Sequence[Expression], factors: Collection[Expression]) -> list[tuple[Expression, ...]]:
-    choices = [[(own,), ()] if own in factors else [(own,)] for own in variables]
+    """List the pieces that a term spans: its numbers, with each subset of its factors."""
+    choices = [[(variable,), ()] if variable in factors else [(variable,)] for variable in variables]
     return [sum(chosen, ()) for chosen in itertools.product(*choices)]
 
 
 def _spanned(terms: Iterable[Term], factors: Collection[Expression]) -> set[Piece]:
+    """Return all the pieces that some terms span."""
     return {frozenset(piece) for term in terms for piece in _pieces(term.variables, factors)}
 
 
 def _merged(runs: Iterable[Coded], factors: Collection[Expression]) -> list[Coded]:
     """Join runs that differ by the contrasts of one factor: x and x:g[T.b] become x:g[a] and x:g[b]."""
     kept: list[Coded] = []
-    for run in sorted(runs, key=lambda own: len(own.variables)):
+    for run in sorted(runs, key=lambda run: len(run.variables)):
         for other in kept:
             extra = set(run.variables) ^ set(other.variables)
             if len(extra) == 1 and extra <= set(run.variables) & set(factors) and run.full == other.full:
                 joined = replace(run, full=run.full | extra)
-                kept = _merged([*(own for own in kept if own is not other), joined], factors)
+                kept = _merged([*(rest for rest in kept if rest is not other), joined], factors)
                 break
         else:
             kept.append(run)
@@ -65,35 +67,42 @@ def coded(terms: Iterable[Term], factors: set[Expression], booleans: set[Express
     """Return the terms with their codings. As in R, a True/False variable is a factor with two levels."""
     found, spanned = [], set[Piece]()
     for term in terms:
-        own = factors | booleans if term.follows_r else factors
-        new = [piece for piece in _pieces(term.variables, own) if frozenset(piece) not in spanned]
+        categorical = factors | booleans if term.follows_r else factors
+        new = [piece for piece in _pieces(term.variables, categorical) if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, new))
-        found.append(replace(term, coding=tuple(_merged(map(Coded, new), own))))
+        found.append(replace(term, coding=tuple(_merged(map(Coded, new), categorical))))
     return tuple(found)
+
+
+def _full_in_r(
+    written: Sequence[tuple[Expression, ...]], k: int, factors: set[Expression]
+) -> set[Expression]:
+    """Return the factors of term k to which R gives a column for every level.
+
+    R gives a factor contrasts if the rest of its term stands anywhere in an earlier term.
+    """
+    full = set()
+    for factor in factors.intersection(written[k]):
+        rest = set(written[k]) - {factor}
+        if rest and not any(rest.issubset(earlier) for earlier in reversed(written[:k])):
+            full.add(factor)
+    return full
 
 
 def lost_in_r(terms: Sequence[Term], factors: set[Expression]) -> list[Term]:
     """Return the lower-order terms that these imply, but that R leaves out of its design.
 
-    R gives a factor contrasts if the rest of its term stands anywhere in an earlier term. So in x:z + x:g it takes the
-    slope of x for fitted, and fixes it at 0 in the reference level of g.
+    In x:z + x:g, R assumes that the slope of x is already fitted, and so fixes it at 0 in the reference level of g.
     """
     written = [term.variables for term in terms if term.follows_r]
-    # Without an intercept, R gives the first factor in the formula a column for every level.
-    first = (
-        None if () in written else next(((it, own) for it in written for own in it if own in factors), None)
-    )
     in_r = _spanned((term for term in terms if not term.follows_r), factors)
+    has_constant = () in written
     for k, variables in enumerate(written):
-        full = {
-            own
-            for own in factors.intersection(variables)
-            if (variables, own) == first
-            or (
-                (rest := set(variables) - {own})
-                and not any(rest.issubset(it) for it in reversed(written[:k]))
-            )
-        }
+        full = _full_in_r(written, k, factors)
+        if not has_constant and factors.intersection(variables):
+            # Without an intercept, R gives the first factor in the formula a column for every level.
+            full.add(next(variable for variable in variables if variable in factors))
+            has_constant = True
         in_r.update(map(frozenset, _pieces(variables, full)))
-    lost = (own for variables in written for own in _pieces(variables, factors) if frozenset(own) not in in_r)
-    return [Term(own) for own in dict.fromkeys(lost)]
+    implied = dict.fromkeys(piece for variables in written for piece in _pieces(variables, factors))
+    return [Term(piece) for piece in implied if frozenset(piece) not in in_r]

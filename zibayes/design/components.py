@@ -6,7 +6,7 @@ counts as a factor. `x * g`, `g + g:x` and `0 + g + g:x` all have the components
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,10 +14,8 @@ import pandas as pd
 from scipy import linalg
 
 from zibayes import limits
-from zibayes.design.columns import as_numbers, is_factor
-from zibayes.design.expressions import Expression
-from zibayes.design.functions import Categorical
-from zibayes.design.matrix import Matrix, Table
+from zibayes.design.matrix import Matrix
+from zibayes.design.variables import Factor, Variable
 from zibayes.numerics.rows import Array
 
 
@@ -34,43 +32,39 @@ class _Variable:
 
 @dataclass(frozen=True)
 class _Product:
+    """One component: the contrasts of some factors, times the product of some covariates."""
+
     factors: frozenset[_Variable]
     covariates: frozenset[_Variable]
 
 
 def _columns(variables: frozenset[_Variable]) -> frozenset[str]:
+    """Return the names of the data's columns that some variables use."""
     return frozenset(name for variable in variables for name in variable.columns)
 
 
 def _degree(variables: frozenset[_Variable]) -> float:
+    """Return the polynomial degree of a product of variables."""
     return sum(variable.degree for variable in variables)
 
 
-def _evaluate(expression: Expression, table: Table) -> pd.DataFrame:
-    """Compute an expression in the fitted rows. A spline or a polynomial gives several columns."""
-    values = expression.compute(table, [])
-    if isinstance(values, Categorical):
-        values = values.values
-    elif isinstance(values, pd.Series) and not is_factor(values):
-        values = as_numbers(values)
-    values = getattr(values, "__wrapped__", values)  # formulaic's functions return a proxy
-    return pd.DataFrame(dict(values) if isinstance(values, Mapping) else values)
-
-
-def _variables(expression: Expression, table: Table) -> list[_Variable]:
-    """Return one factor, or else one covariate for each column of the expression."""
-    frame = _evaluate(expression.levels_of or expression, table)
-    if frame.shape[1] == 1:
-        column = frame.iloc[:, 0]
-        is_number = expression.levels_of is None and pd.api.types.is_numeric_dtype(column)
-        if not is_number or column.isin([column.min(), column.max()]).all():
-            codes, levels = pd.factorize(column)
-            return [_Variable(codes.tobytes(), codes, expression.columns, levels=len(levels))]
-    step = expression.code.startswith("poly(")
-    return [
-        _Variable((expression.code, k), values, expression.columns, expression.degree * (1 + k * step))
-        for k, values in enumerate(frame.to_numpy(float).T)
-    ]
+def _split(variable: Variable) -> list[_Variable]:
+    """Return a formula's variable as one factor, or else as one covariate for each of its columns."""
+    expression = variable.expression
+    if isinstance(variable, Factor):
+        values = variable.fitted.values
+    else:
+        columns = variable.columns(variable.fitted, full=variable.spans_constant)
+        if len(columns) > 1 or not np.isin(values := columns[0], [columns.min(), columns.max()]).all():
+            is_poly = expression.code.startswith("poly(")
+            return [
+                _Variable(
+                    (expression.code, k), column, expression.columns, expression.degree * (1 + k * is_poly)
+                )
+                for k, column in enumerate(columns)
+            ]
+    codes, levels = pd.factorize(values)
+    return [_Variable(codes.tobytes(), codes, expression.columns, levels=len(levels))]
 
 
 def _contrasts(factors: frozenset[_Variable], column: Array) -> Array:
@@ -85,11 +79,11 @@ def _contrasts(factors: frozenset[_Variable], column: Array) -> Array:
 class Components:
     """The components of a formula's terms and of their margins, with lower-order ones first."""
 
-    def __init__(self, matrix: Matrix, table: Table, share: Array, has_constant: bool) -> None:
-        """`share` is each row's share of the weights."""
+    def __init__(self, matrix: Matrix, share: Array, has_constant: bool) -> None:
+        """Find the components. `share` is each row's share of the weights."""
         self._share = share
         terms = {term: matrix.terms.factors_of[term] for term in matrix.term_of}
-        variables = {factor: _variables(factor, table) for factor in set().union(*terms.values())}
+        variables = {factor: _split(matrix.variables[factor]) for factor in set().union(*terms.values())}
         self.terms_with_levels: set[str] = set()
         written, margins = dict[_Product, None](), dict[_Product, None]()
         for term, expressions in terms.items():
@@ -110,7 +104,7 @@ class Components:
             margins = written
 
         def rank(product: _Product) -> tuple[float, ...]:
-            """Where empty cells confound two components, the one that was written, or is coarser, keeps the effect."""
+            """Sort lower-order components first. Of two that empty cells confound, the written or coarser is first."""
             every = product.factors | product.covariates
             cells = math.prod(factor.levels for factor in product.factors)
             return len(_columns(every)), _degree(every), product not in written, cells
@@ -141,6 +135,6 @@ class Components:
         return column / (np.linalg.norm(column * root) or 1.0)
 
     def __iter__(self) -> Iterator[tuple[Array, int, bool]]:
-        """Yield each one's columns (column, row), how many factors it has, and whether it has covariates."""
+        """Yield each component's columns (column, row), its number of factors, and whether it has covariates."""
         for product, residual in self._residuals.items():
             yield _contrasts(product.factors, residual), len(product.factors), bool(product.covariates)

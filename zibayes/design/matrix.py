@@ -35,32 +35,26 @@ _HINTS = (
 )
 
 
-def _relabelled(column: str, level: re.Pattern, texts: Mapping[float, str]) -> str:
+def _with_date_labels(column: str, level: re.Pattern, texts: Mapping[float, str]) -> str:
+    """Replace the day numbers that the pattern `level` finds in a column's name by their dates."""
     return level.sub(lambda match: f"{match[1]}{texts.get(float(match[2]), match[2])}]", column)
 
 
-def _power(factor: Expression, column: str, columns: list[str]) -> int:
-    """Which power a column holds of a poly() factor; 1 for any other factor."""
-    match = factor.code.startswith("poly(") and re.search(rf"{re.escape(factor.text)}\[(\d+)\]", column)
-    if not match:
-        return 1
-    # formulaic numbers raw powers from 0, and orthogonal ones from 1.
-    return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)
-
-
 def _runs(terms: Sequence[Term]) -> list[tuple[Term, Coded]]:
+    """List each run of columns of some coded terms, with its term."""
     return [(term, run) for term in terms for run in term.coding or ()]
 
 
 def _rank(columns: Array) -> int:
+    """Return the rank of an array (column, row), whatever the units of its columns."""
     sizes = np.linalg.norm(columns, axis=1, keepdims=True)
     return int(np.linalg.matrix_rank(columns / np.where(sizes > 0, sizes, 1.0)))
 
 
 class Matrix:
-    """The columns of a formula, and what they learnt from the data: levels, centres and knots.
+    """The design matrix of a formula, with the levels, centres and knots that were learnt from the data.
 
-    Its `terms` have their codings.
+    `values` is the array (column, row) of the fitted rows. `names` and `term_of` give each column's name and term.
     """
 
     def __init__(self, terms: Terms, table: Table, index: pd.Index, role: str) -> None:
@@ -69,13 +63,15 @@ class Matrix:
         self._centres: dict[tuple[Term, Expression], float] = {}
         if not terms.fixed:
             raise ZibayesError(f"{role}, '~ {terms.text}', has no terms. Write '~ 1' for a constant.")
-        self._widths = {own: self._learn_levels(own, table, index) for own in terms.factors.values()}
+        factors = terms.factors.values()
+        self._widths = {factor: self._learn_levels(factor, table, index) for factor in factors}
         self._check_size(
-            sum(math.prod([self._widths[it] for it in own.variables]) for own in terms.fixed), len(index)
+            sum(math.prod([self._widths[factor] for factor in term.variables]) for term in terms.fixed),
+            len(index),
         )
         self._check_self_products(table)
         with self._explaining_failure():
-            self._variables = {own: learn(own, table) for own in terms.factors.values()}
+            self.variables = {factor: learn(factor, table) for factor in factors}
         if any(term.coding is None for term in terms.fixed):
             self.terms = replace(terms, fixed=self._coded(len(index)))
         self.values = self._columns(self.terms.fixed, None, len(index))
@@ -85,11 +81,12 @@ class Matrix:
         self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
         self._name_dates(table)
         self._check_finite(self.values, index)
-        self._check_height(table)
+        self._check_smooths_have_constant(table)
         self.empty_cells: list[EmptyCells] = []
         self._kept: Array | slice = slice(None)
 
     def _check_size(self, width: int, length: int) -> None:
+        """Refuse a matrix of this width and length if it is over the limits."""
         widest = max(self._widths, key=self._widths.__getitem__, default=None)
         hint = f"The widest term in it is {widest.text!r}. {_ID_HINT}" if widest else ""
         limits.check_limit(width, limits.COEFFICIENTS, f"columns in {self.role.lower()}", hint)
@@ -97,6 +94,7 @@ class Matrix:
 
     @contextlib.contextmanager
     def _explaining_failure(self) -> Iterator[None]:
+        """Turn an error in evaluating the formula into a `ZibayesError` with hints."""
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -104,9 +102,9 @@ class Matrix:
             raise ZibayesError(f"{self.role}, '~ {self.terms.text}', fails: {error} {_HINTS}") from None
 
     def _coded(self, length: int) -> tuple[Term, ...]:
-        """Code the terms so that they span what R's do."""
-        factors = {own for own, variable in self._variables.items() if variable.spans_constant}
-        booleans = {own for own, variable in self._variables.items() if isinstance(variable, Boolean)}
+        """Choose each term's coding, so that the columns span the same space as R's."""
+        factors = {factor for factor, variable in self.variables.items() if variable.spans_constant}
+        booleans = {factor for factor, variable in self.variables.items() if isinstance(variable, Boolean)}
         terms = self.terms.fixed
         for term in terms:  # the cells of a product of k factors need 2 ** k columns or more
             self._check_size(
@@ -119,12 +117,16 @@ class Matrix:
                 f"terms. Add {lost[0].label!r} to the formula."
             )
         found = coded(terms, factors, booleans)
-        return self._without_idle_falses(found, coded(terms, factors, set()), length) if booleans else found
+        return (
+            self._without_redundant_false_columns(found, coded(terms, factors, set()), length)
+            if booleans
+            else found
+        )
 
-    def _without_idle_falses(
+    def _without_redundant_false_columns(
         self, terms: tuple[Term, ...], plain: tuple[Term, ...], length: int
     ) -> tuple[Term, ...]:
-        """Take the `plain` codings, in which True and False are 1 and 0, wherever that loses nothing.
+        """Use the `plain` codings, in which True and False are 1 and 0, wherever that keeps the rank.
 
         The column for False adds nothing in treated + treated:dose, and R drops it too.
         """
@@ -137,37 +139,48 @@ class Matrix:
         return terms
 
     def _rank_of(self, terms: Sequence[Term], length: int) -> int:
+        """Return the rank of the columns that some terms give in the fitted rows."""
         columns = self._columns(terms, None, length)
         return _rank(np.where(np.isfinite(columns), columns, 0.0))  # such rows are refused later
 
     def _width(self, terms: Sequence[Term]) -> int:
+        """Count the columns of some coded terms, without building them."""
         with self._explaining_failure():
             return sum(
-                math.prod(len(self._variables[own].suffixes(own in run.full)) for own in run.variables)
+                math.prod(
+                    len(self.variables[factor].suffixes(factor in run.full)) for factor in run.variables
+                )
                 for _, run in _runs(terms)
             )
 
     def _names(self, run: Coded) -> list[str]:
+        """Return the names of the columns in a run."""
         each = [
-            [own.text + it for it in self._variables[own].suffixes(own in run.full)] for own in run.variables
+            [factor.text + suffix for suffix in self.variables[factor].suffixes(factor in run.full)]
+            for factor in run.variables
         ]
         # The first variable's columns change fastest.
-        return [":".join(reversed(own)) or "Intercept" for own in itertools.product(*reversed(each))]
+        return [":".join(reversed(names)) or "Intercept" for names in itertools.product(*reversed(each))]
 
     def _columns(
         self, terms: Sequence[Term], table: Table | None, length: int, centred: bool = False
     ) -> Array:
-        """Return the array (column, row) of some rows; with no table, of the fitted ones."""
+        """Build the array (column, row) of some terms for the rows of `table`, or for the fitted rows if it is None.
+
+        With `centred`, the straight lines of smooths are centred as `centre_line` has set.
+        """
 
         @cache
         def columns_of(expression: Expression, full: bool) -> Array:
-            variable = self._variables[expression]
+            variable = self.variables[expression]
             with self._explaining_failure():
                 return variable.columns(variable.fitted if table is None else variable.value(table), full)
 
         def product(run: Coded, number: float, left_out: Expression | None = None) -> Array:
             so_far = np.full((1, length), number)
-            for columns in (columns_of(own, own in run.full) for own in run.variables if own != left_out):
+            for columns in (
+                columns_of(factor, factor in run.full) for factor in run.variables if factor != left_out
+            ):
                 so_far = (columns[:, None] * so_far).reshape(len(columns) * len(so_far), length)
             return so_far
 
@@ -176,61 +189,68 @@ class Matrix:
         found = []
         with np.errstate(all="ignore"):
             for term, run in _runs(terms):
-                scale = term.scale**2 ** len(run.full)  # formulaic applied it again at each merger of runs
+                scale = term.scale**2 ** len(run.full)  # for saved fits: formulaic applied it at each merger
                 found.append(product(run, scale))
-                for own in (own for own in run.variables if centred and (term, own) in self._centres):
-                    found[-1] -= product(run, scale * self._centres[term, own], own)
+                for factor in (
+                    factor for factor in run.variables if centred and (term, factor) in self._centres
+                ):
+                    found[-1] -= product(run, scale * self._centres[term, factor], factor)
         return np.concatenate(found)
 
-    def _check_height(self, table: Table) -> None:
-        """A curve has no height of its own, so the fixed terms must span a constant."""
-        for own in () if self.terms.has_intercept else self.terms.smooths:
-            if own.by is None or own.by.levels_of or is_factor(own.by.evaluate(table)):
+    def _check_smooths_have_constant(self, table: Table) -> None:
+        """Refuse a smooth whose fixed terms span no constant, since a smooth is centred and gives no level."""
+        for smooth in () if self.terms.has_intercept else self.terms.smooths:
+            if smooth.by is None or smooth.by.levels_of or is_factor(smooth.by.evaluate(table)):
                 if _rank(np.vstack([self.values, np.ones(self.values.shape[1])])) > _rank(self.values):
                     refuse_unless_saved(
-                        f"{self.role}, '~ {self.terms.text}', has no intercept, so nothing gives {own.text} its "
+                        f"{self.role}, '~ {self.terms.text}', has no intercept, so nothing gives {smooth.text} its "
                         "height. Remove the 0 or the - 1, or add a factor."
                     )
                 return
 
     def _check_intercept(self) -> None:
-        """An intercept is known by its name, so a column of that name must be one, as in brms's `0 + Intercept`."""
+        """Refuse a column called Intercept unless it is one, as in brms's `0 + Intercept`."""
         named = [j for j, name in enumerate(self.names) if name == "Intercept"]
         if named not in ([], [0], [len(self.names) - 1]) or (self.values[named] != 1).any():
             refuse_unless_saved(
-                f"{self.role} has a column called 'Intercept', which is the name of its own constant. Rename the "
+                f"{self.role} has a column called 'Intercept', which is the name of its constant. Rename the "
                 "column or, if it only holds ones, leave it out."
             )
 
     def centre_line(self, smooth: SmoothTerm, centre: float, table: Table) -> None:
-        """Turn the straight lines of a smooth with `by` about a value of its covariate, so that no height is that at 0."""
-        for term in (own for own in self.terms.fixed if smooth.is_line(own.variables)):
-            x, variable = as_numbers(smooth.covariate.evaluate(table)), self._variables[smooth.line]
+        """Centre the straight lines of a smooth with `by` at a value of its covariate.
+
+        The coefficients of `by` then compare the curves at that value, and not at 0.
+        """
+        for term in (term for term in self.terms.fixed if smooth.is_line(term.variables)):
+            x, variable = as_numbers(smooth.covariate.evaluate(table)), self.variables[smooth.line]
             ends = [x.argmin(), x.argmax()]  # the line may be in other units than the covariate
             line = variable.columns(variable.fitted, False)[0]
             self._centres[term, smooth.line] = float(np.interp(centre, x[ends], line[ends]))
             self.values = self._columns(self.terms.fixed, None, len(x), centred=True)[self._kept]
 
-    def _if_discrete(self, factor: Expression, table: Table) -> pd.Series | None:
-        """The values of a factor, or of a column or a comparison that is 0 or 1."""
-        if (own := factor.levels_of or factor) in self.levels:
-            return own.evaluate(table)
+    def _discrete_values(self, factor: Expression, table: Table) -> pd.Series | None:
+        """Return the values of a factor, or of a column or comparison that is 0 or 1; None for anything else."""
+        if (source := factor.levels_of or factor) in self.levels:
+            return source.evaluate(table)
         with contextlib.suppress(ZibayesError):  # it may hold a function that only a formula can evaluate
-            if (own.column or own.steps) and (values := own.evaluate(table)).isin([0, 1]).all():
+            if (source.column or source.steps) and (values := source.evaluate(table)).isin([0, 1]).all():
                 return values
         return None
 
     def drop_empty_cells(self, table: Table) -> None:
         """Drop the columns that interactions have no rows for, with a warning."""
-        crossed = {own for term in self.terms.factors_of.values() if len(term) > 1 for own in term}
+        crossed = {factor for term in self.terms.factors_of.values() if len(term) > 1 for factor in term}
         discrete = {
-            own.text: found for own in crossed if (found := self._if_discrete(own, table)) is not None
+            factor.text: found
+            for factor in crossed
+            if (found := self._discrete_values(factor, table)) is not None
         }
-        terms = [[own.text for own in self.terms.factors_of[term]] for term in self.term_of]
+        terms = [[factor.text for factor in self.terms.factors_of[term]] for term in self.term_of]
         self.empty_cells = list(find_empty_cells(self.values, terms, discrete))
         if not self.empty_cells:
             return
-        dropped = np.concatenate([own.dropped for own in self.empty_cells])
+        dropped = np.concatenate([cells.dropped for cells in self.empty_cells])
         message = (
             f"{self.role} has an interaction with {self.empty_cell_note}. So it has too many columns, and "
             f"{first_few(self.names[j] for j in dropped)} {'is' if len(dropped) == 1 else 'are'} dropped. Predictions "
@@ -245,36 +265,28 @@ class Matrix:
         self._kept = kept = np.delete(np.arange(len(self.names)), dropped)
         self.values = self.values[kept]
         self.names, self.aliases, self.term_of = (
-            [own[j] for j in kept] for own in (self.names, self.aliases, self.term_of)
+            [labels[j] for j in kept] for labels in (self.names, self.aliases, self.term_of)
         )
 
     @property
     def empty_cell_note(self) -> str:
-        return f"no rows for {'; '.join(dict.fromkeys(own.words for own in self.empty_cells))}"
+        return f"no rows for {'; '.join(dict.fromkeys(cells.words for cells in self.empty_cells))}"
 
     def _name_dates(self, table: Table) -> None:
-        """Name the levels of C(date) by their dates; formulaic has seen only numbers."""
+        """Name the levels of C(date) by their dates. Expressions see dates only as numbers of days."""
         for factor in self.terms.factors.values():
             name = factor.levels_of and factor.levels_of.column
             if name and table[name].dtype.kind == "M":
                 dates = table[name].drop_duplicates()
                 texts = dict(zip(as_numbers(dates).tolist(), dates.astype(str), strict=True))
                 level = re.compile(rf"({re.escape(factor.text)}\[(?:[A-Z]\.)?)(-?\d[\d.e-]*)\]")
-                self.names = [_relabelled(column, level, texts) for column in self.names]
+                self.names = [_with_date_labels(column, level, texts) for column in self.names]
 
     @cached_property
-    def orders(self) -> list[tuple[frozenset[str], float]]:
-        """For each column, the variables in it and its degree as a polynomial."""
-        return [
-            (
-                frozenset(name for factor in self.terms.factors_of[term] for name in factor.columns),
-                sum(
-                    factor.degree * _power(factor, column, self.names)
-                    for factor in self.terms.factors_of[term]
-                ),
-            )
-            for column, term in zip(self.names, self.term_of, strict=True)
-        ]
+    def term_columns(self) -> set[frozenset[str]]:
+        """For each term that has a column in the matrix, the data's columns that it uses."""
+        terms = (self.terms.factors_of[term] for term in set(self.term_of))
+        return {frozenset(name for factor in factors for name in factor.columns) for factors in terms}
 
     def _learn_levels(self, factor: Expression, table: Table, index: pd.Index) -> int:
         """Record a factor's levels, and return how many columns it needs."""
@@ -298,7 +310,7 @@ class Matrix:
         return len(levels) - 1
 
     def _check_self_products(self, table: Table) -> None:
-        """In a formula x * x is just x, which is seldom what was meant."""
+        """Warn of x * x, which in a formula is just x and is seldom what was meant."""
         for factor in self.terms.self_products:
             square = f"I({factor.source}**2)"
             discrete = factor.levels_of or (
@@ -313,6 +325,7 @@ class Matrix:
                 )
 
     def _check_finite(self, values: Array, index: pd.Index) -> None:
+        """Refuse rows in which a column of the matrix is infinite or NaN."""
         if np.isfinite(values).all():
             return
         way_out = "Look for log(0), division by zero or a constant inside scale(); mend or drop those rows."
@@ -320,11 +333,11 @@ class Matrix:
             refuse_rows(~np.isfinite(column), index, column, f"The term {name!r} must be finite", way_out)
 
     def evaluate(self, table: Table, index: pd.Index) -> Array:
-        """The matrix (column, row) of other rows, unchecked."""
+        """Return the matrix (column, row) of other rows, without checking them."""
         return self._columns(self.terms.fixed, table, len(index), centred=True)[self._kept]
 
     def encode(self, table: Table, index: pd.Index) -> Array:
-        """The matrix (column, row) of new rows, which have no missing values."""
+        """Return the matrix (column, row) of new rows without missing values. Refuse new levels and infinities."""
         if not len(index):
             return np.empty((len(self.names), 0))
         for factor, levels in self.levels.items():
@@ -335,11 +348,11 @@ class Matrix:
         return values
 
     def in_empty_cells(self, table: Table, index: pd.Index) -> Array:
-        """Which of some rows that `encode` accepts lie where nothing was estimated."""
+        """Say which rows lie in a cell of an interaction that had no data. `encode` must accept the rows."""
         if not self.empty_cells or not len(index):
             return np.zeros(len(index), dtype=bool)
         whole = self._columns(self.terms.fixed, table, len(index))
-        return np.any([own.holds(whole) for own in self.empty_cells], axis=0)
+        return np.any([cells.holds(whole) for cells in self.empty_cells], axis=0)
 
 
 def check_levels(unseen: Array, values: pd.Series, levels: list, index: pd.Index, name: str) -> None:

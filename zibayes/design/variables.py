@@ -1,4 +1,4 @@
-"""One variable of a formula: what it learnt from the fitted rows, and its columns for any rows."""
+"""Learn a formula's variable from the fitted rows, and give its columns for any rows."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -31,15 +31,16 @@ class Variable:
         return bool(metadata and metadata.spans_intercept)  # as with bs(x, include_intercept=True)
 
     def value(self, table: Table) -> object:
-        """Compute it for other rows, as `columns` takes it."""
+        """Compute the variable for other rows, in the form that `columns` takes."""
         return self.expression.compute(table, self.states)
 
     def _by_suffix(self, value: object, full: bool) -> dict[str, Array]:
+        """Split a value into its columns, each under the suffix of its name."""
         if isinstance(value, pd.Series):
             return {"": as_numbers(value)}
         if not isinstance(found := as_columns(value), dict):
             return {"": np.asarray(found)}
-        return {f"[{key}]": own for key, own in list(found.items())[self.spans_constant and not full :]}
+        return {f"[{key}]": column for key, column in list(found.items())[self.spans_constant and not full :]}
 
     def suffixes(self, full: bool) -> list[str]:
         """Return what follows the variable's text in the name of each column."""
@@ -51,9 +52,10 @@ class Variable:
 
 
 class Boolean(Variable):
-    """True or False. New rows may hold a share between 0 and 1."""
+    """A True/False variable. New rows may hold a share between 0 and 1."""
 
     def _by_suffix(self, value: object, full: bool) -> dict[str, Array]:
+        """Return the indicator of True, and in the full coding that of False too."""
         share = super()._by_suffix(value, full)[""].astype(float)
         return {"[False]": 1 - share, "[True]": share} if full else {"": share}
 
@@ -69,23 +71,25 @@ class Factor(Variable):
 
     @cached_property
     def _levels(self) -> pd.Index:
+        """The levels that C(...) states, or else those of the fitted rows."""
         stated = self.fitted.levels
         return _as_codes(self.fitted).categories if stated is None else pd.Index(stated)
 
     @cached_property
     def _codings(self) -> dict[bool, tuple[list[str], Array]]:
+        """The reduced and the full coding, by the value of `full`."""
         return {full: self._coding(full) for full in (False, True)}
 
     def _coding(self, full: bool) -> tuple[list[str], Array]:
-        """Return the suffixes, and the array (column, level)."""
+        """Return the suffixes of the columns' names, and the contrast matrix (column, level)."""
         levels, first = self._levels.to_list(), int(self.spans_constant and not full)
         if self.fitted.contrasts is None:  # formulaic would take longer over this than a small fit does
-            return [f"[{'T.' * first}{own}]" for own in levels[first:]], np.eye(len(levels))[first:]
+            return [f"[{'T.' * first}{label}]" for label in levels[first:]], np.eye(len(levels))[first:]
         found = encode_contrasts(
             pd.Series(levels), self.fitted.contrasts, levels=levels, reduced_rank=bool(first), output="numpy"
         )
         metadata = found.__formulaic_metadata__
-        suffixes = [metadata.format.format(name="", field=own) for own in metadata.column_names]
+        suffixes = [metadata.format.format(name="", field=label) for label in metadata.column_names]
         return suffixes, np.array(found, dtype=float).T
 
     def value(self, table: Table) -> Categorical:
@@ -104,10 +108,12 @@ class Factor(Variable):
 
 
 def _as_codes(value: Categorical) -> pd.Categorical:
+    """Return a factor's values as a pandas Categorical."""
     return value.values.array if is_factor(value.values) else pd.Categorical(value.values)
 
 
 def _as_categorical(value: object) -> Categorical:
+    """Wrap a plain column of categories as if it stood in C(...)."""
     return value if isinstance(value, Categorical) else Categorical(value)
 
 

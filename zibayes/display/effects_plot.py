@@ -1,4 +1,4 @@
-"""The picture of each level's effects, in order."""
+"""Plot the random effects of each level, in order of size."""
 
 import textwrap
 
@@ -16,17 +16,17 @@ _LINE_INCHES = 0.12
 
 
 def _shortened(name: str) -> str:
-    """Long ids often differ only at one end."""
+    """Cut the middle out of a long name, since long ids often differ only at one end."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes | None) -> Axes:
-    """All effects of one grouping factor, by default the first. The levels are in the order of the first effect."""
+    """Plot all the effects of one grouping factor, by default the first, with levels sorted by the first effect."""
     groups = table.index.get_level_values("group").unique().to_list()
     check_choice("group", group := groups[0] if group is None else group, groups)
     by_effect = table.xs(group, level="group").groupby(level=["part", "term"], sort=False)
-    effects = {f"{part}: {term}": own.droplevel(["part", "term"]) for (part, term), own in by_effect}
+    effects = {f"{part}: {term}": rows.droplevel(["part", "term"]) for (part, term), rows in by_effect}
     first = next(iter(effects.values()))
     room = _MOST_NAMED if ax is None else ax.get_window_extent().height / ax.figure.dpi / _LINE_INCHES
     count, named = len(first), len(first) <= room
@@ -34,8 +34,8 @@ def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes 
     order = np.argsort(first["estimate"].to_numpy(), kind="stable")[ranks]
     height = 1.4 + count * (0.1 + 0.06 * len(effects)) if named else style.SIZE[1]
     ax, handles = style.axes(ax, (style.SIZE[0], max(height, 2.6))), []
-    for k, (name, own) in enumerate(effects.items()):
-        shown, y = own.iloc[order], 1 + ranks + 0.6 * (k - (len(effects) - 1) / 2) / len(effects)
+    for k, (name, effect) in enumerate(effects.items()):
+        shown, y = effect.iloc[order], 1 + ranks + 0.6 * (k - (len(effects) - 1) / 2) / len(effects)
         ax.hlines(
             y,
             shown["lower"],
@@ -56,7 +56,7 @@ def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes 
     if named:
         ax.set_yticks(
             1 + ranks,
-            [_shortened(level_words(own)) for own in first.index[order]],
+            [_shortened(level_words(name)) for name in first.index[order]],
             parse_math=False,
             fontsize="small",
         )

@@ -1,10 +1,10 @@
-"""Text for a table in each of its forms: users' own made safe, and our signs spelt in ASCII or typeset."""
+"""Escape a table's text for each format, and spell the signs that we add in ASCII or typeset them."""
 
 import re
 import unicodedata
 from html import escape
 
-# Unicode reserves these code points for a program's internal use. They stand for our own signs until the form is
+# Unicode reserves these code points for a program's internal use. They stand for our signs until the form is
 # chosen, so that the same signs in a user's labels are left alone.
 MINUS, TIMES, INFINITY, DAGGER, DOUBLE_DAGGER, EXPONENT = _SIGNS = tuple(map(chr, range(0xFDD0, 0xFDD6)))
 _PLAIN = str.maketrans(dict(zip(_SIGNS, ["-", "x", "inf", "[a]", "[b]", "e"], strict=True)))
@@ -62,7 +62,7 @@ def for_html(text: str) -> str:
 
 
 def for_markdown(text: str) -> str:
-    """Also for a cell of a pipe table."""
+    """Escape text for Markdown, including the cells of a pipe table."""
     text = re.sub(r"[\\`*_\[\]|~$^@#!]", r"\\\g<0>", plain(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 

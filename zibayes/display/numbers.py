@@ -1,4 +1,4 @@
-"""An estimate and its interval as the text of a table's cell."""
+"""Write an estimate and its interval as the text of a table's cell."""
 
 import math
 
@@ -13,22 +13,24 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def _scientific(value: float, decimals: int) -> str:
+    """Write a number in scientific notation, with so many decimals in the mantissa."""
     mantissa, power = f"{value:.{decimals}e}".split("e")
     return f"{mantissa.replace('-', MINUS)}{EXPONENT}{int(power)}"
 
 
-def _power(value: float) -> int:
+def _exponent(value: float) -> int:
+    """Return the power of ten of a number's leading digit."""
     return math.floor(math.log10(abs(value)))
 
 
 def _decimals(reach: float, limits: tuple[float, ...], null: float) -> int:
-    """Return two decimals, or as many as give `reach` two digits."""
-    least = max(2, 1 - _power(reach))
+    """Choose enough decimals to show `reach` to two digits, and to keep the limits from rounding to the null."""
+    least = max(2, 1 - _exponent(reach))
     # A limit that is rounded onto the null would hide which side it is on.
     clear = (
         k
         for k in range(least, least + 4)
-        if not any(own != it == round(own, k) for own in limits for it in (null, 0.0))
+        if not any(limit != mark == round(limit, k) for limit in limits for mark in (null, 0.0))
     )
     return next(clear, least)
 
@@ -43,15 +45,13 @@ def interval_text(estimate: float, lower: float, upper: float, digits: int | Non
     if digits is not None:  # a ratio is never rounded to 0
         tiny = 0.5 * 10.0**-digits if is_ratio else min(_TINY, 10.0**-digits)
     is_small = is_ratio or max(map(abs, values)) < tiny
-    extreme = [own for own in values if _HUGE <= abs(own) < math.inf or (is_small and 0 < abs(own) <= tiny)]
-    reach = min((own for own in (estimate - lower, upper - estimate) if 0 < own < math.inf), default=1.0)
+    extreme = [x for x in values if _HUGE <= abs(x) < math.inf or (is_small and 0 < abs(x) <= tiny)]
+    reach = min((x for x in (estimate - lower, upper - estimate) if 0 < x < math.inf), default=1.0)
     mantissa = 2
     if estimate in extreme:
-        mantissa = max(2, 1 + _power(estimate) - _power(reach))
-        reach = min(
-            (abs(own) for own in values if own not in extreme and 0 < abs(own) < math.inf), default=1.0
-        )
-    limits = tuple(own for own in (lower, upper) if own not in extreme)
+        mantissa = max(2, 1 + _exponent(estimate) - _exponent(reach))
+        reach = min((abs(x) for x in values if x not in extreme and 0 < abs(x) < math.inf), default=1.0)
+    limits = tuple(x for x in (lower, upper) if x not in extreme)
     decimals = _decimals(reach, limits, float(is_ratio)) if digits is None else digits
-    texts = (_scientific(own, mantissa) if own in extreme else fixed(own, decimals) for own in values)
+    texts = (_scientific(x, mantissa) if x in extreme else fixed(x, decimals) for x in values)
     return "{} ({}, {})".format(*texts)

@@ -12,6 +12,7 @@ _WIDTH = 100
 
 
 def _number(value: float) -> str:
+    """Write a number with four decimals, or in scientific notation if it is tiny or huge."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else str(value)
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
@@ -30,17 +31,17 @@ _FORMATS: dict[str, Callable[[float], str]] = {
 
 
 def short_text(value: object) -> str:
-    """A covariate's value, for a label."""
+    """Write a covariate's value briefly, for a label."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def paragraph(text: str, indent: str = "  ") -> str:
-    """Wrapped for a terminal, with the later lines indented."""
+    """Wrap text for a terminal, and indent all lines but the first."""
     return textwrap.fill(text, _WIDTH, subsequent_indent=indent)
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """A table with its floats as text, each column in the format that suits it."""
+    """Return a table with its floats as text, each column in the format that suits its name."""
     out = table.astype(object)
     for k, name in enumerate(table.columns):
         if table.dtypes.iloc[k].kind == "f":
@@ -83,9 +84,10 @@ class Overview:
 
 
 class Printable:
-    """Prints its overview, at the prompt and in a notebook."""
+    """A base class for objects that print as an `Overview`, at the prompt and in a notebook."""
 
     def _overview(self) -> Overview:
+        """Return what the object shows when it is printed."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

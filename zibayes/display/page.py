@@ -52,7 +52,7 @@ p, li {{ overflow-wrap: anywhere; }}
 
 
 def image(draw: Callable[["Axes"], object], words: str) -> str:
-    """What a plotting method draws, as an element that holds the picture itself."""
+    """Render what `draw` plots as an HTML image that embeds the picture, with `words` as its alternative text."""
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
     return (
@@ -61,6 +61,6 @@ def image(draw: Callable[["Axes"], object], words: str) -> str:
 
 
 def page(title: str, sections: Mapping[str, str]) -> str:
-    """The page, from each section's heading and HTML."""
+    """Return a whole page, given each section's heading and HTML."""
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     return _PAGE.format(title=escape(title), sections=body, version=__version__)

@@ -1,4 +1,4 @@
-"""A summary on the scale of ratios, with what each of them is."""
+"""Exponentiate a summary, and say what kind of ratio each row is."""
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,24 @@ _MEASURES = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
 
 
 def _measure(part: Part) -> str | None:
+    """Name what the exponential of a part's linear predictor is, such as odds; None if it means nothing."""
     if part.measure is not None:
         return part.measure or None
     return _MEASURES.get(part.link.name)
 
 
 def intercepts_under_curves(specification: Specification) -> list[bool]:
-    """For each coefficient, whether it is an intercept that leaves out a smooth's bend, and so is no baseline."""
+    """Mark the intercepts of formulas with a smooth. They omit its penalised part, so they are no baseline."""
     problem, matrices = specification.problem.without_effects, specification.design.matrices
     each = zip(problem.parts, problem.residual_scale.is_intercept, strict=True)
-    return [bool(own and part.formula and matrices[part.formula].terms.smooths) for part, own in each]
+    return [
+        bool(is_intercept and part.formula and matrices[part.formula].terms.smooths)
+        for part, is_intercept in each
+    ]
 
 
 def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
-    """Rows whose exponential means nothing stay as they are. The SE is by the delta method."""
+    """Exponentiate the rows of a summary for which that means something. SEs are by the delta method."""
     problem, words = specification.problem.without_effects, []
     intercepts = problem.residual_scale.is_intercept, intercepts_under_curves(specification)
     each = zip(problem.parts, specification.term_of, *intercepts, strict=True)

@@ -12,7 +12,7 @@ from zibayes.specification.specification import ordered_index
 
 
 def smooth_table(result: Result) -> pd.DataFrame:
-    """By part and term."""
+    """Tabulate each smooth's effective degrees of freedom and number of knots, by part and term."""
     specification = result.specification
     if not (placed := specification.design.smooths.placed(specification.blocks)):
         raise ZibayesError("This model has no smooth, such as s(age) in its formula.")
@@ -22,9 +22,9 @@ def smooth_table(result: Result) -> pd.DataFrame:
         estimate = result.point_estimate()
         assert isinstance(estimate, MixedMaximum)
         penalised = estimate.smooth_degrees
-    parts, curves = specification.family.predictor_parts, [own for _, own in placed]
-    index = ordered_index([(parts[k].name, own.name) for k, own in placed], ["part", "term"])
-    lines = [not own.spline.cyclic for own in curves]
-    return pd.DataFrame({"edf": penalised + lines, "k": [own.k for own in curves]}, index).iloc[
+    parts, curves = specification.family.predictor_parts, [curve for _, curve in placed]
+    index = ordered_index([(parts[k].name, curve.name) for k, curve in placed], ["part", "term"])
+    lines = [not curve.spline.cyclic for curve in curves]
+    return pd.DataFrame({"edf": penalised + lines, "k": [curve.k for curve in curves]}, index).iloc[
         np.lexsort(index.codes[::-1])
     ]

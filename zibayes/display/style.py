@@ -27,17 +27,17 @@ _DASHES: tuple[Dashes, ...] = ("-", "--", ":")
 
 
 def colour(k: int) -> str:
-    """The k-th colour."""
+    """Return the colour of the k-th line."""
     return COLOURS[k % len(COLOURS)]
 
 
 def dashes(k: int) -> Dashes:
-    """Of the k-th line, to tell it from an earlier one of its colour."""
+    """Return the line style of the k-th line, which changes each time that the colours repeat."""
     return _DASHES[k // len(COLOURS) % len(_DASHES)]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
-    """The given axes, or those of a new pyplot figure."""
+    """Return the given axes, or those of a new pyplot figure, in the shared style."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -47,7 +47,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
 
 
 def to_png(draw: Callable[[Axes], object]) -> bytes:
-    """What a plotting method draws. No window opens, and pyplot keeps nothing."""
+    """Render what `draw` plots as a PNG. No window opens, and pyplot keeps no figure."""
     figure, buffer = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
     draw(figure.subplots())
     figure.savefig(buffer, format="png", dpi=150)
@@ -75,7 +75,7 @@ def legend(
     place: Literal["best", "upper left", "above", "beside"] = "best",
     columns: int = 1,
 ) -> None:
-    """A legend that shows each handle's label as plain text."""
+    """Add a legend that shows each handle's label as plain text."""
     corner, anchor = _PLACES[place]
     box = ax.legend(
         handles,

@@ -41,13 +41,13 @@ class Table(Immutable):
     _warnings: list[str]
 
     def _lines(self, safe: Callable[[str], str] = str) -> Iterator[tuple[bool, str, list[str]]]:
-        """Whether each is a heading, its label and its cells."""
+        """Yield for each line whether it is a heading, its label and its cells, all escaped by `safe`."""
         for section in self._sections:
             yield True, safe(section.heading), list(map(safe, section.scales))
             yield from ((False, safe(label), list(map(safe, cells))) for label, cells in section.rows.items())
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as text. For numbers, use each fit's ``summary``.
+        """Return the cells as text. For numbers, use each fit's ``summary``.
 
         Returns
         -------
@@ -55,16 +55,16 @@ class Table(Immutable):
             By ``(part, term)``, with a column for each model. A part's first row, ``"(scale)"``, says what its numbers are.
         """
         rows = {
-            (own.name, plain(label)): list(map(plain, cells))
-            for own in self._sections
+            (section.name, plain(label)): list(map(plain, cells))
+            for section in self._sections
             for label, cells in (
-                ({"(scale)": own.scales} if any(own.scales) else {}) | dict(own.rows)
+                ({"(scale)": section.scales} if any(section.scales) else {}) | dict(section.rows)
             ).items()
         }
         return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["part", "term"]), self._labels)
 
     def to_markdown(self) -> str:
-        """A pipe table and its notes, which pandoc and Quarto turn into Word.
+        """Write a pipe table and its notes, which pandoc and Quarto turn into Word.
 
         Returns
         -------
@@ -73,13 +73,13 @@ class Table(Immutable):
         rows = [["", *map(for_markdown, self._labels)], [":--", *[":-:"] * len(self._labels)]]
         for is_heading, label, cells in self._lines(for_markdown):
             rows.append(
-                [f"**{label}**", *(own and f"*{own}*" for own in cells)] if is_heading else [label, *cells]
+                [f"**{label}**", *(cell and f"*{cell}*" for cell in cells)] if is_heading else [label, *cells]
             )
         lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
         return f"{lines}\n\n{for_markdown(' '.join(self._notes))}\n"
 
     def to_html(self) -> str:
-        """A table with its notes, which also pastes into a word processor.
+        """Write an HTML table with its notes, which also pastes into a word processor.
 
         Returns
         -------
@@ -89,12 +89,12 @@ class Table(Immutable):
 
         def row(label: str, cells: list[str], style: str = "", tag: str = "td") -> str:
             found = "".join(
-                f'<{tag} style="{cell} center; white-space: nowrap">{own}</{tag}>' for own in cells
+                f'<{tag} style="{cell} center; white-space: nowrap">{text}</{tag}>' for text in cells
             )
             return f'<tr style="{style}"><{tag} style="{cell} left">{label}</{tag}>{found}</tr>'
 
         body = [
-            row(f"<strong>{label}</strong>", [own and f"<em>{own}</em>" for own in cells], rule)
+            row(f"<strong>{label}</strong>", [text and f"<em>{text}</em>" for text in cells], rule)
             if is_heading
             else row(f"&emsp;{label}", cells)
             for is_heading, label, cells in self._lines(for_html)
@@ -114,20 +114,24 @@ class Table(Immutable):
         )  # right in a file of any encoding
 
     def _widths(self) -> tuple[list[int], bool]:
-        """For LaTeX; and whether each interval goes beneath its estimate, for want of room."""
+        """Return the LaTeX columns' widths in characters, and whether intervals must go beneath their estimates."""
         _, labels, rows = zip(*self._lines(), strict=True)
         estimates = [
-            [it for it in map(_ESTIMATE.fullmatch, column) if it] for column in zip(*rows, strict=True)
+            [match for match in map(_ESTIMATE.fullmatch, column) if match]
+            for column in zip(*rows, strict=True)
         ]
         longest = max(map(len, labels)) + 2
         for is_stacked in (False, True):
-            widths = [max([12, *(len(typeset(it[2 * is_stacked])) for it in own)]) for own in estimates]
+            widths = [
+                max([12, *(len(typeset(match[2 * is_stacked])) for match in column_estimates)])
+                for column_estimates in estimates
+            ]
             if (left := _PAGE - sum(widths) - _GAP * (len(widths) + 1)) >= min(longest, _LEAST_LABEL):
                 break
         return [max(left, _LEAST_LABEL), *widths], is_stacked
 
     def to_latex(self) -> str:
-        """A ``tabular`` and its notes, to put in a ``table`` environment.
+        """Write a ``tabular`` and its notes, to put in a ``table`` environment.
 
         It needs the package booktabs, and for labels in scripts other than Latin and Greek a Unicode engine. Long
         cells wrap, so that two models fit a narrow page; three with long labels can overrun it.
@@ -141,15 +145,15 @@ class Table(Immutable):
         def row(label: str, cells: list[str], fonts: tuple[str, str] = ("", ""), indent: bool = False) -> str:
             found = []
             for k, (text, width) in enumerate(zip([label, *cells], widths, strict=True)):
-                own, width = for_latex(text), width - 2 * (indent and not k)
-                own = f"\\{fonts[k > 0]}{{{own}}}" if own and fonts[k > 0] else own
+                latex, width = for_latex(text), width - 2 * (indent and not k)
+                latex = f"\\{fonts[k > 0]}{{{latex}}}" if latex and fonts[k > 0] else latex
                 if k and is_stacked and (pieces := _ESTIMATE.fullmatch(text)):
-                    stacked = r"\par ".join(f"\\mbox{{{for_latex(it)}}}" for it in pieces.groups())
-                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
+                    stacked = r"\par ".join(f"\\mbox{{{for_latex(piece)}}}" for piece in pieces.groups())
+                    latex = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
                 elif len(typeset(text)) > width and " " in text:
                     shape = "centering" if k else "raggedright"
-                    own = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape} {own}\\strut}}"
-                found.append(own)
+                    latex = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape} {latex}\\strut}}"
+                found.append(latex)
             return "\\quad " * indent + " & ".join(found) + r" \\"
 
         lines = [

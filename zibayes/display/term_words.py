@@ -1,4 +1,4 @@
-"""A coefficient's name as a reader would say it: `health: poor vs average` for `health[T.poor]`."""
+"""Put a coefficient's name into words, such as `health: poor vs average` for `health[T.poor]`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from zibayes.display.markup import TIMES
 
 
 def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
-    """From each way in which a column's name may spell a level, to its words."""
+    """Map each way in which a column's name may spell a level of a factor to the words for that level."""
     found: dict[str, str] = {}
     for level in matrix.levels.get(factor.levels_of or factor, []):
         words = level_words(level)
@@ -22,19 +22,24 @@ def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
 
 
 def _reference(matrix: Matrix, factor: Expression) -> str | None:
-    """The one level that treatment contrasts leave out."""
+    """Return the one level that a factor's treatment contrasts leave out, or None if there is no such level."""
     known = _spellings(matrix, factor)
     named = {
-        own for it, own in known.items() if any(f"{factor.text}[T.{it}]" in name for name in matrix.names)
+        words
+        for spelling, words in known.items()
+        if any(f"{factor.text}[T.{spelling}]" in name for name in matrix.names)
     }
     left = set(known.values()) - named
     return left.pop() if len(left) == 1 else None
 
 
 def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, labels: Mapping[str, str]) -> str:
-    own = factor.levels_of or factor
-    name = labels.get(own.text) or re.sub(
-        r"[\w.]+", lambda word: labels.get(word[0], word[0]) if word[0] in own.columns else word[0], own.text
+    """Put one factor of a coefficient into words, given what stands in its square brackets."""
+    source = factor.levels_of or factor
+    name = labels.get(source.text) or re.sub(
+        r"[\w.]+",
+        lambda word: labels.get(word[0], word[0]) if word[0] in source.columns else word[0],
+        source.text,
     )
     if bracket is None:
         return name
@@ -53,18 +58,21 @@ def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, label
 def _brackets(matrix: Matrix, column: str) -> list[tuple[Expression, str | None]]:
     """Return each factor of a coefficient with what stands in its square brackets; nothing for an intercept."""
     factors = matrix.terms.factors_of[matrix.term_of[matrix.names.index(column)]]
-    pattern = ":".join(rf"{re.escape(own.text)}(?:\[(.*)\])?" for own in factors)
+    pattern = ":".join(rf"{re.escape(factor.text)}(?:\[(.*)\])?" for factor in factors)
     match = re.fullmatch(pattern, column, re.DOTALL)
     return list(zip(factors, match.groups(), strict=True)) if match else []
 
 
 def name_pieces(matrix: Matrix, column: str) -> list[str]:
     """Split a coefficient's name into its factors. A level may itself hold a colon, as a time of day does."""
-    return [own.text + ("" if it is None else f"[{it}]") for own, it in _brackets(matrix, column)] or [column]
+    return [
+        factor.text + ("" if bracket is None else f"[{bracket}]")
+        for factor, bracket in _brackets(matrix, column)
+    ] or [column]
 
 
 class FirstOrder:
-    """Writes the same pieces always in the order in which they first came, so that `b:a` is matched with `a:b`."""
+    """Joins the pieces of a name in the order in which they were first seen, so that `b:a` matches `a:b`."""
 
     def __init__(self) -> None:
         self._orders: dict[tuple[str, ...], Sequence[str]] = {}
@@ -77,15 +85,15 @@ def given_label(name: str, labels: Mapping[str, str]) -> str | None:
     """Return the user's words for a name, whichever way round they wrote an interaction."""
     pieces = sorted(name.split(":"))
     return labels.get(
-        name, next((own for key, own in labels.items() if sorted(str(key).split(":")) == pieces), None)
+        name, next((words for key, words in labels.items() if sorted(str(key).split(":")) == pieces), None)
     )
 
 
 def term_words(matrix: Matrix, column: str, labels: Mapping[str, str], order: FirstOrder) -> str:
-    """`labels` renames a whole coefficient, or any column in it."""
+    """Put a coefficient's name into words. `labels` may rename the whole coefficient, or any column in it."""
     if (given := given_label(column, labels)) is not None:
         return given
-    words = [_factor_words(matrix, own, it, labels) for own, it in _brackets(matrix, column)] or [column]
+    words = [_factor_words(matrix, *pair, labels) for pair in _brackets(matrix, column)] or [column]
     return order.join(
-        f" {TIMES} ", [f"({own})" if len(words) > 1 and " vs " in own else own for own in words]
+        f" {TIMES} ", [f"({piece})" if len(words) > 1 and " vs " in piece else piece for piece in words]
     )

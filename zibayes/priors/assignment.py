@@ -1,4 +1,4 @@
-"""From the argument `priors` to the choice for each coefficient."""
+"""Assign the argument `priors` to the coefficients."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Final, Literal
@@ -17,22 +17,22 @@ _BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 
 
 def is_for_an_sd(key: object) -> bool:
-    """Whether a key among a part's priors names the SDs of random effects, as "sd(site)" does."""
+    """Say whether a key among a part's priors names the SDs of random effects, as "sd(site)" does."""
     return isinstance(key, str) and key.startswith("sd(") and key.endswith(")")
 
 
 def names_part(key: object, part: str) -> bool:
-    """Whether a key of `priors` covers a part, as "main" covers "main[a]"."""
+    """Say whether a key of `priors` covers a part, as "main" covers "main[a]"."""
     return key in (part, part.partition("[")[0])
 
 
 def widest_first(keys: Iterable[str]) -> list[str]:
-    """Those of `priors`, so that a category's own come after those for all categories."""
+    """Sort the keys of `priors`, so that one for a single category comes after one for all categories."""
     return sorted(keys, key=lambda key: "[" in str(key))
 
 
 def as_choice(value: object, where: str) -> Choice:
-    """A stated prior, checked."""
+    """Check a stated prior, and turn the word "flat" into a `Prior`."""
     if isinstance(value, str) and value in _BY_WORD:
         return _BY_WORD[value]
     if not isinstance(value, Prior):
@@ -47,9 +47,9 @@ def assign_priors(
     aliases: Sequence[str],
     with_sds: Collection[str] = (),
 ) -> list[Choice | None]:
-    """Each coefficient's prior, with None for the default. A narrower name wins over a wider one.
+    """Return each coefficient's stated prior, or None for the default. A narrower name wins over a wider one.
 
-    The priors of SDs are passed over in the parts `with_sds`.
+    In the parts `with_sds`, keys that name the SDs of random effects are skipped.
     """
     if not isinstance(stated, Mapping):
         if stated is not None and not (isinstance(stated, str) and stated in _BY_WORD):

@@ -22,12 +22,13 @@ _ABSENT = 1e-6  # a coordinate of orthonormal columns, which is about 1 if the f
 
 
 def _kind(factors: int, has_covariates: bool) -> Kind:
+    """Name the kind of a component that has so many factors, and has covariates or not."""
     if factors:
         return "contrast" if factors == 1 else "interaction"
     return "slope" if has_covariates else "intercept"
 
 
-def _without(columns: Array, basis: Array) -> Array:
+def _project_out(columns: Array, basis: Array) -> Array:
     """Project an orthonormal basis out of some columns. The second pass removes the first one's rounding."""
     columns = columns - basis @ (basis.T @ columns)
     return columns - basis @ (basis.T @ columns)
@@ -40,28 +41,28 @@ def _coordinates(components: Sequence[Array], columns: Array) -> list[Array]:
     """
     basis, kept = columns[:, :0], []
     for component in components:
-        left, sizes, right = np.linalg.svd(_without(component, basis), full_matrices=False)
+        left, sizes, right = np.linalg.svd(_project_out(component, basis), full_matrices=False)
         basis = np.hstack([basis, left[:, sizes > _CONFOUNDED]])
         kept.append(component @ right[sizes > _CONFOUNDED].T)
     solution = np.linalg.solve(basis.T @ np.hstack(kept), basis.T @ columns)
     return np.split(solution, np.cumsum([component.shape[1] for component in kept])[:-1])
 
 
-def _independent(coordinates: Sequence[Array]) -> list[Array]:
+def _independent_coordinates(coordinates: Sequence[Array]) -> list[Array]:
     """Keep one coordinate for each coefficient, from the highest component down.
 
     A formula that lacks a margin, such as `x + x:g`, spans fewer dimensions than its components do.
     """
     taken, found = coordinates[0].T[:, :0], []
     for rows in reversed(coordinates):
-        left, sizes, _ = np.linalg.svd(_without(rows.T, taken), full_matrices=False)
+        left, sizes, _ = np.linalg.svd(_project_out(rows.T, taken), full_matrices=False)
         new = left[:, sizes > _ABSENT][:, : len(taken) - taken.shape[1]]
         taken = np.hstack([taken, new])
         found.append(np.linalg.qr(rows @ new)[0].T @ rows)
     return found[::-1]
 
 
-def _places(coordinates: Sequence[Array]) -> list[Array]:
+def _match_to_coefficients(coordinates: Sequence[Array]) -> list[Array]:
     """Pair each component's coordinates with coefficients, by Gaussian elimination from the highest one down."""
     left, free, found = np.vstack(coordinates), np.arange(coordinates[0].shape[1]), []
     for count in map(len, reversed(coordinates)):
@@ -78,7 +79,10 @@ def _places(coordinates: Sequence[Array]) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class BalancedScale:
-    """The coordinates are `rows @ coefficients`. Each stands at the place of a coefficient of its own term."""
+    """A formula's coefficients in the coordinates of a balanced design, which are `rows @ coefficients`.
+
+    Each coordinate stands at the position of a coefficient of the same term.
+    """
 
     rows: Array
     component: Array  # of each coordinate
@@ -94,7 +98,7 @@ class BalancedScale:
         term_of: Sequence[str],
         terms_with_levels: Collection[str],
     ) -> Self:
-        """Take the design (column, row), each row's share of the weights, and the formula's components."""
+        """Build the scale from the design (column, row), each row's share of the weights, and the components."""
         pieces, factors, has_covariates = zip(*components, strict=True)
         # Every later step needs only inner products, so the rows are first reduced to a triangle.
         stacked = np.vstack([*pieces, columns])
@@ -102,11 +106,13 @@ class BalancedScale:
         triangle = linalg.qr(stacked.T, mode="raw", overwrite_a=True, check_finite=False)[1]
         *reduced, design = np.split(triangle, np.cumsum(list(map(len, pieces))), axis=1)
         orthonormal, from_data = np.linalg.qr(design)
-        coordinates = [rows @ from_data for rows in _independent(_coordinates(reduced, orthonormal))]
+        coordinates = [
+            rows @ from_data for rows in _independent_coordinates(_coordinates(reduced, orthonormal))
+        ]
         sizes = np.linalg.norm(from_data, axis=0)
         rows, component = np.empty(from_data.shape), np.empty(len(columns), dtype=int)
         kinds: list[Kind] = []
-        for k, places in enumerate(_places([found / sizes for found in coordinates])):
+        for k, places in enumerate(_match_to_coefficients([found / sizes for found in coordinates])):
             kinds.append(_kind(factors[k], has_covariates[k]))
             component[places] = k
             if kinds[k] == "intercept":

@@ -27,7 +27,7 @@ _STEP = 1e-6  # relative
 def draw_log_sds(
     prior: Prior | None, shift: float, scale: float, count: int, rng: np.random.Generator
 ) -> Array:
-    """From a stated prior, less its `shift`; or else from the default with this `scale`."""
+    """Draw log SDs from a stated prior, less its `shift`, or else from the default half-t of this `scale`."""
     if prior is None:
         return np.log(scale * np.abs(rng.standard_t(SD_FREEDOM, count)))
     return draw_coefficients([prior], np.eye(1), np.full((count, 1), shift), np.arange(0), rng)[:, 0]
@@ -35,7 +35,11 @@ def draw_log_sds(
 
 @dataclass(frozen=True, eq=False)
 class CovariancePriors:
-    """Arrays have an entry for each covariance parameter: a log SD on the diagonal, else a partial correlation."""
+    """The priors of a model's covariance parameters.
+
+    Arrays have an entry for each parameter. On the *free* scale that is a log SD for a diagonal entry, and
+    otherwise the inverse hyperbolic tangent of a partial correlation.
+    """
 
     covariances: Covariances
     stated: Sequence[Prior | None]  # for a log SD; None is the default
@@ -49,19 +53,19 @@ class CovariancePriors:
 
     @cached_property
     def is_default(self) -> Array:
-        """Whether each is an SD with the default prior."""
+        """Whether each parameter is an SD with the default prior."""
         return self.covariances.on_diagonal & np.array([prior is None for prior in self.stated])
 
     @cached_property
     def is_flat(self) -> Array:
-        """The correlations of a block have no prior if none of its SDs has one."""
+        """Whether each parameter has a flat prior. A block's correlations have one if all its SDs do."""
         blocks, on_diagonal = self.covariances.entries[0], self.covariances.on_diagonal
         flat = on_diagonal & np.array([prior is not None and is_flat(prior) for prior in self.stated])
         return np.where(on_diagonal, flat, ~np.isin(blocks, blocks[on_diagonal & ~flat]))
 
     @cached_property
     def beta_shapes(self) -> Array:
-        """Under the LKJ prior each partial correlation is an independent symmetric beta; 0 for the SDs."""
+        """The shape of each partial correlation's symmetric beta distribution under the LKJ prior; 0 for an SD."""
         blocks, _, columns, _ = self.covariances.entries
         sizes = np.array([block.size for block in self.covariances.blocks])[blocks]
         return np.where(
@@ -70,7 +74,7 @@ class CovariancePriors:
 
     @cached_property
     def shifts(self) -> Array:
-        """From each log SD to that which its stated prior is for."""
+        """What to add to each standardised log SD to get the log SD that its stated prior is for."""
         blocks, _, _, rows = self.covariances.entries
         found = np.zeros(len(self.stated))
         for k, (prior, b, j) in enumerate(zip(self.stated, blocks, rows, strict=True)):
@@ -93,29 +97,29 @@ class CovariancePriors:
         return stated + of_default * self.is_default + 4 * self.beta_shapes**2 / (2 * self.beta_shapes + 1)
 
     def free(self, parameters: Array) -> Array:
-        """The free scale, from parameters (..., parameter)."""
+        """Convert covariance parameters (..., parameter) to the free scale."""
         found = []
         for triangle in self.covariances.triangles(parameters):
             triangle = triangle * np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1, 1)[..., None, :]
             rest = np.sqrt(np.cumsum(triangle[..., ::-1] ** 2, axis=-1)[..., ::-1])
-            own, axes = np.zeros(triangle.shape), np.arange(triangle.shape[-1])
+            free, axes = np.zeros(triangle.shape), np.arange(triangle.shape[-1])
             rows, columns = np.tril_indices(len(axes), -1)
-            own[..., rows, columns] = np.arcsinh(triangle[..., rows, columns] / rest[..., rows, columns + 1])
-            own[..., axes, axes] = np.log(rest[..., 0])
-            found.append(own)
+            free[..., rows, columns] = np.arcsinh(triangle[..., rows, columns] / rest[..., rows, columns + 1])
+            free[..., axes, axes] = np.log(rest[..., 0])
+            found.append(free)
         return self.covariances.parameters(found)
 
     def parameters(self, free: Array) -> Array:
-        """The inverse of `free`."""
+        """Convert values on the free scale back to covariance parameters."""
         found = []
-        for own in self.covariances.triangles(free):
-            below, sds = np.tril(own, -1), np.exp(np.diagonal(own, 0, -2, -1))
+        for triangle in self.covariances.triangles(free):
+            below, sds = np.tril(triangle, -1), np.exp(np.diagonal(triangle, 0, -2, -1))
             left = np.cumprod(1 / np.cosh(below), axis=-1)
-            found.append(sds[..., None] * left * (np.sinh(below) + np.eye(own.shape[-1])))
+            found.append(sds[..., None] * left * (np.sinh(below) + np.eye(triangle.shape[-1])))
         return self.covariances.parameters(found)
 
     def jacobian(self, parameters: Array) -> Array:
-        """The derivatives (free, parameter)."""
+        """Return the derivatives (free, parameter) of the free scale."""
         free = self.free(parameters)
         steps = 1e-5 * np.eye(len(free))
         signs = self.covariances.signs(parameters)
@@ -123,7 +127,7 @@ class CovariancePriors:
 
     @np.errstate(all="ignore")
     def value_and_gradient(self, parameters: Array) -> tuple[float, Array]:
-        """The log density on the free scale, up to a constant, as a function of the parameters."""
+        """Return the free scale's log density, up to a constant, and its gradient in the parameters."""
         covariances, proper = self.covariances, ~self.is_flat
         free = np.where(proper, self.free(parameters), 0.0)
         excess = self.is_default * np.exp(2 * free) / (SD_FREEDOM * self.scales**2)
@@ -142,7 +146,7 @@ class CovariancePriors:
         return (float(value) if np.isfinite(value) else -np.inf), covariances.parameters(found)
 
     def hessian(self, parameters: Array) -> Array:
-        """From differences of the gradient."""
+        """Return the second derivatives of the log density, by differences of its gradient."""
         sizes = _STEP * np.maximum(np.abs(parameters), 1e-3)
         lines = [
             (self.value_and_gradient(parameters + step)[1] - self.value_and_gradient(parameters - step)[1])
@@ -152,7 +156,7 @@ class CovariancePriors:
         return (np.array(lines) + np.transpose(lines)) / 2
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Parameters (draw, parameter). No prior may be flat."""
+        """Draw covariance parameters (draw, parameter). No prior may be flat."""
         free, shapes = np.empty((count, len(self.stated))), self.beta_shapes
         for j, prior in enumerate(self.stated):
             if shapes[j]:
@@ -164,7 +168,7 @@ class CovariancePriors:
 
 @dataclass(frozen=True, eq=False)
 class JointPrior:
-    """Of the fixed effects, and then the covariance parameters."""
+    """The log prior of a point that holds the fixed effects and then the covariance parameters."""
 
     fixed: LogPrior
     random: CovariancePriors

@@ -1,4 +1,4 @@
-"""The prior that each coefficient of a model ends up with, and the combination that it applies to."""
+"""Resolve each coefficient's prior, and the combination of coefficients that it applies to."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -24,19 +24,23 @@ _SHARES_OF_A_SLOPE = {"slope": 1.0, "contrast": 0.7, "interaction": 0.5}
 
 
 def _location_and_scale(part: Part, kind: Kind) -> dict[str, float]:
+    """Return mu and sigma of the default prior for one kind of coefficient in a part."""
     if kind == "intercept":
         return dict(zip(("mu", "sigma"), part.intercept_prior, strict=True))
     return {"mu": 0.0, "sigma": round(part.slope_sd * _SHARES_OF_A_SLOPE[kind], 9)}
 
 
 def default_prior(part: Part, kind: Kind) -> Prior:
-    """What a coefficient gets where the user states nothing."""
+    """Return the prior of a coefficient for which the user states none."""
     return Prior("StudentT", per_sd=True, nu=_DEGREES_OF_FREEDOM, **_location_and_scale(part, kind))
 
 
 @dataclass(frozen=True, eq=False)
 class CoefficientPriors:
-    """Prior j is for `from_data[j] @ coefficients + shift[j]`. Equal `MultivariateT` priors are one distribution."""
+    """The priors of a model's coefficients.
+
+    Prior j is for `from_data[j] @ coefficients + shift[j]`. Equal `MultivariateT` priors are one distribution.
+    """
 
     choices: Sequence[Choice]  # as they were stated, or else the defaults
     distributions: Sequence[Prior]
@@ -79,12 +83,12 @@ class CoefficientPriors:
 
     @cached_property
     def from_internal(self) -> Array:
-        """The same combinations, of the internal coefficients."""
+        """The combinations in `from_data`, expressed in the internal coefficients."""
         return self.from_data @ self.scales.data_from_internal
 
     @cached_property
     def log_density(self) -> LogPrior | None:
-        """Their joint log density on the internal scale; None if all are flat."""
+        """The joint log density on the internal scale, or None if all the priors are flat."""
         prior = LogPrior.of(self.distributions, self.from_internal, self.shift)
         return None if prior.is_flat else prior
 

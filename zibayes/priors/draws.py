@@ -13,15 +13,17 @@ _MOST_ROUNDS = 2_000
 
 
 def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """Draw `count` values from one prior."""
     if form := student_form(prior):
-        location, scale, heaviness = form
+        location, scale, inverse_df = form
         return location + scale * (
-            rng.standard_t(1 / heaviness, count) if heaviness else rng.standard_normal(count)
+            rng.standard_t(1 / inverse_df, count) if inverse_df else rng.standard_normal(count)
         )
     return _compat.load("pymc").draw(distribution(prior, shape=count), random_seed=rng, mode="FAST_COMPILE")
 
 
 def _draw_all(priors: Sequence[Prior], count: int, rng: np.random.Generator) -> Array:
+    """Draw an array (draw, prior). The coordinates of a multivariate t are drawn jointly."""
     draws = np.stack([_draw(prior, count, rng) for prior in priors], axis=-1)
     for prior, members in multivariate_groups(priors).items():
         nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
@@ -33,17 +35,18 @@ def _draw_all(priors: Sequence[Prior], count: int, rng: np.random.Generator) -> 
 def draw_coefficients(
     priors: Sequence[Prior], combinations: Array, shift: Array, ordered: Array, rng: np.random.Generator
 ) -> Array:
-    """Coefficients shaped like `shift`, where prior j is for `combinations[j] @ coefficients + shift[..., j]`.
+    """Draw coefficients shaped like `shift`. Prior j is for `combinations[j] @ coefficients + shift[..., j]`.
 
-    Those at the places `ordered` are drawn given that they increase. Sorting does that only among like priors.
+    Those at the positions `ordered` are conditioned on increasing: by sorting where their priors are equal, and
+    otherwise by rejection.
     """
     shifts, inverse = shift.reshape(-1, len(priors)), np.linalg.inv(combinations).T
     values, pending = np.empty(shifts.shape), np.arange(len(shifts))
-    alike = [[j for j in ordered if priors[j] == own] for own in {priors[j] for j in ordered}]
+    alike = [[j for j in ordered if priors[j] == prior] for prior in {priors[j] for j in ordered}]
     for _ in range(_MOST_ROUNDS):
         draws = (_draw_all(priors, len(pending), rng) - shifts[pending]) @ inverse
-        for own in alike:
-            draws[:, own] = np.sort(draws[:, own])
+        for members in alike:
+            draws[:, members] = np.sort(draws[:, members])
         values[pending] = draws
         if not len(pending := pending[(np.diff(draws[:, ordered]) < 0).any(axis=1)]):
             return values.reshape(shift.shape)

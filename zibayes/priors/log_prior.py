@@ -27,7 +27,8 @@ _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor fun
 
 
 @lru_cache(maxsize=32)
-def _compiled(prior: Prior) -> Callable[[Array], list[Array]]:
+def _pymc_log_density(prior: Prior) -> Callable[[Array], list[Array]]:
+    """Compile a function that gives a prior's summed log density, with its first and second derivatives."""
     x = pt.dvector("x")
     value = _compat.load("pymc").logp(distribution(prior), x).sum()
     slope = pytensor.grad(value, x)
@@ -36,19 +37,20 @@ def _compiled(prior: Prior) -> Callable[[Array], list[Array]]:
 
 
 def _derivatives(prior: Prior, x: Array) -> list[Array]:
+    """Evaluate a prior's summed log density and its two derivatives through PyMC, one thread at a time."""
     with _ONE_CALL_AT_A_TIME:
-        return _compiled(prior)(x)
+        return _pymc_log_density(prior)(x)
 
 
 @lru_cache(maxsize=32)
 def location_information(prior: Prior) -> float:
-    """The mean squared slope of a prior's log density: 1 / variance for a normal one, 0 for a flat one."""
+    """Return the mean squared slope of a prior's log density: 1 / variance if normal, and 0 if flat."""
     if is_flat(prior):
         return 0.0
     if form := compiled_form(prior):
-        _, scale, heaviness = form
-        excess = heaviness * (prior.size if isinstance(prior, MultivariateT) else 1)
-        return (1.0 if heaviness == LAPLACE else (1 + excess) / (1 + excess + 2 * heaviness)) / scale**2
+        _, scale, inverse_df = form
+        excess = inverse_df * (prior.size if isinstance(prior, MultivariateT) else 1)
+        return (1.0 if inverse_df == LAPLACE else (1 + excess) / (1 + excess + 2 * inverse_df)) / scale**2
     draws = _compat.load("pymc").draw(distribution(prior, shape=2000), random_seed=0, mode="FAST_COMPILE")
     return float(np.mean(_derivatives(prior, draws)[1] ** 2))
 
@@ -67,24 +69,30 @@ class LogPrior:
 
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
-        """Prior j applies to `combinations[j] @ point + shift[j]`."""
+        """Build the log density in which prior j applies to `combinations[j] @ point + shift[j]`."""
         joint = list(multivariate_groups(priors).values())
         alone = [j for j, prior in enumerate(priors) if not isinstance(prior, MultivariateT)]
         forms = {j: form for j in chain(alone, *joint) if (form := compiled_form(priors[j]))}
-        (locations, scales, heaviness), own = np.array(list(forms.values())).reshape(-1, 3).T, list(forms)
-        heaviness[np.isin(own, [j for members in joint for j in members[:-1]])] = JOINED
+        (locations, scales, inverse_df), compiled = (
+            np.array(list(forms.values())).reshape(-1, 3).T,
+            list(forms),
+        )
+        inverse_df[np.isin(compiled, [j for members in joint for j in members[:-1]])] = JOINED
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
             if j not in forms and not is_flat(prior):
                 rest.setdefault(prior, []).append(j)
         others = tuple((prior, combinations[members], shift[members]) for prior, members in rest.items())
         return cls(
-            combinations[own] / scales[:, None], (locations - shift[own]) / scales, heaviness.copy(), others
+            combinations[compiled] / scales[:, None],
+            (locations - shift[compiled]) / scales,
+            inverse_df.copy(),
+            others,
         )
 
     @classmethod
     def flat(cls, size: int) -> "LogPrior":
-        """No prior at all, for so many coefficients."""
+        """Build the flat prior for `size` coefficients."""
         return cls(np.empty((0, size)), np.empty(0), np.empty(0))
 
     @property
@@ -99,29 +107,29 @@ class LogPrior:
         return value + more, gradient + slopes
 
     def of_others(self, point: Array) -> tuple[float, Array]:
-        """The terms of the `others` alone."""
+        """Return the log density and its gradient for just the priors that go through PyMC."""
         value, gradient = 0.0, np.zeros(len(point))
         for prior, combinations, shift in self.others:
-            own, slope, _ = _derivatives(prior, combinations @ point + shift)
-            value, gradient = value + float(own), gradient + slope @ combinations
+            term, slope, _ = _derivatives(prior, combinations @ point + shift)
+            value, gradient = value + float(term), gradient + slope @ combinations
         return value, gradient
 
     def hessian(self, point: Array, round_corners: bool = False) -> Array:
-        """Second derivatives.
+        """Return the second derivatives of the log density.
 
         Newton's method would jump back and forth across the corner of a Laplace prior. With `round_corners`
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
         residuals, is_last = self.loadings @ point - self.centres, self.heaviness != JOINED
         group = np.cumsum(is_last) - is_last
-        sizes, heaviness = np.bincount(group), np.maximum(self.heaviness[is_last], 0.0)
-        spreads = 1 + heaviness * np.bincount(group, residuals**2)
-        precisions = (1 + sizes * heaviness) / spreads
+        sizes, inverse_df = np.bincount(group), np.maximum(self.heaviness[is_last], 0.0)
+        spreads = 1 + inverse_df * np.bincount(group, residuals**2)
+        precisions = (1 + sizes * inverse_df) / spreads
         rounded = round_corners * (residuals != 0) / np.maximum(np.abs(residuals), _CORNER_FLOOR)
         curvatures = np.where(self.heaviness == LAPLACE, rounded, precisions[group])
         # A t's density is flatter along the line from its centre.
         radial = np.add.reduceat(self.loadings * residuals[:, None], np.cumsum(sizes) - sizes)
-        hessian = (radial.T * (2 * heaviness * precisions / spreads)) @ radial
+        hessian = (radial.T * (2 * inverse_df * precisions / spreads)) @ radial
         hessian -= (self.loadings.T * curvatures) @ self.loadings
         for prior, combinations, shift in self.others:
             x = combinations @ point + shift

@@ -23,7 +23,7 @@ class Prior:
     name : str
         A PyMC distribution on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``.
     per_sd : bool
-        By default the prior is in the data's own units. True puts it on the scale of the default priors: a
+        By default the prior is in the data's units. True puts it on the scale of the default priors: a
         slope's is for a change of one SD in its covariate, a factor's is for half the difference between two
         levels, and an intercept's is for the average linear predictor.
     **parameters : float
@@ -87,14 +87,14 @@ def spherical(prior: Prior, group: int, size: int) -> Prior:
     The degrees of freedom grow with the size. The density is then that of independent t variables which all stand
     at the contrasts' root mean square, so that many levels neither pull towards each other nor form a funnel.
     """
-    location, scale, heaviness = student_form(prior) or (0.0, 0.0, 0.0)
-    if size == 1 or not heaviness:
+    location, scale, inverse_df = student_form(prior) or (0.0, 0.0, 0.0)
+    if size == 1 or not inverse_df:
         return prior
-    return MultivariateT(group, size, nu=size / heaviness, mu=location, sigma=scale)
+    return MultivariateT(group, size, nu=size / inverse_df, mu=location, sigma=scale)
 
 
 def multivariate_groups(priors: Sequence[Prior]) -> dict[MultivariateT, list[int]]:
-    """Return the places of each multivariate t's coordinates."""
+    """Return the positions of each multivariate t distribution's coordinates."""
     found: dict[MultivariateT, list[int]] = {}
     for j, prior in enumerate(priors):
         if isinstance(prior, MultivariateT):
@@ -103,12 +103,12 @@ def multivariate_groups(priors: Sequence[Prior]) -> dict[MultivariateT, list[int
 
 
 def is_flat(prior: Prior) -> bool:
-    """Whether it is no prior at all."""
+    """Say whether a prior is the improper flat one."""
     return prior.name == "Flat"
 
 
 def student_form(prior: Prior) -> tuple[float, float, float] | None:
-    """Location, scale and 1 / degrees of freedom of a valid normal, t or Cauchy prior, which needs no PyMC."""
+    """Return the location, the scale and 1 / df of a valid normal, t or Cauchy prior, or None for any other."""
     given = prior.parameters
     if prior.name == "Cauchy" and set(given) == {"alpha", "beta"}:
         given = {"nu": 1.0, "mu": given["alpha"], "sigma": given["beta"]}
@@ -119,7 +119,10 @@ def student_form(prior: Prior) -> tuple[float, float, float] | None:
 
 
 def compiled_form(prior: Prior) -> tuple[float, float, float] | None:
-    """Location, scale and heaviness of a valid prior that `prior_log_density` takes."""
+    """Return the parameters of a prior for `prior_log_density`, or None if it must go through PyMC.
+
+    They are those of `student_form`, with the marker `LAPLACE` in place of 1 / df for a Laplace prior.
+    """
     given = prior.parameters
     if prior.name == "Laplace" and set(given) == {"mu", "b"} and given["b"] > 0:
         return given["mu"], given["b"], LAPLACE
@@ -127,7 +130,7 @@ def compiled_form(prior: Prior) -> tuple[float, float, float] | None:
 
 
 def distribution(prior: Prior, shape: int | None = None) -> Tensor:
-    """The prior as an unnamed PyMC variable."""
+    """Return the prior as an unnamed PyMC variable."""
     return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
 
 
@@ -142,6 +145,7 @@ def _parameter_names(name: str) -> list[str]:
 
 
 def _refuse_unnamed(name: str, unnamed: Sequence[object], named: Mapping[str, float]) -> NoReturn:
+    """Refuse parameters that were given by position, and show the same call with their names."""
     accepted = _parameter_names(name)
     given = dict(zip((key for key in accepted if key not in named), unnamed, strict=False)) | dict(named)
     call = ", ".join([f'"{name}"', *(f"{key}={value}" for key, value in given.items())])
@@ -150,6 +154,7 @@ def _refuse_unnamed(name: str, unnamed: Sequence[object], named: Mapping[str, fl
 
 
 def _check_with_pymc(prior: Prior) -> None:
+    """Refuse a prior that PyMC rejects, or whose support is not the whole real line."""
     pm, accepted = _compat.load("pymc"), _parameter_names(prior.name)
     if not set(prior.parameters) <= set(accepted):  # PyMC would ignore the others
         raise ZibayesError(f"The prior {prior} is not valid: its parameters are {first_few(accepted, 9)}.")

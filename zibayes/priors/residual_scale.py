@@ -18,7 +18,7 @@ ScaleOf = Callable[[int, bool], BalancedScale]
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """Prior j, if it is per SD, is for `from_data[j] @ coefficients + shift[j]`."""
+    """The scale of priors per SD: prior j is for `from_data[j] @ coefficients + shift[j]`."""
 
     from_data: Array
     shift: Array
@@ -27,12 +27,13 @@ class Standardised:
 
 
 def _implied_intercepts(columns: Array, constant_fit: Array) -> Array:
-    """The columns that add up to 1 in every row, given the coefficients of 1 regressed on all of them."""
+    """Mark the columns that add up to 1 in every row, given the coefficients of 1 regressed on all columns."""
     chosen = np.abs(constant_fit - 1) < 1e-5
     return chosen & np.allclose(columns[chosen].sum(axis=0), 1)
 
 
 def _can_be_spherical(choice: Choice | None) -> bool:
+    """Say whether a prior can be spherical over a factor: the default, or a normal or t per SD centred at 0."""
     form = student_form(choice) if isinstance(choice, Prior) and choice.per_sd else None
     return choice is None or (form is not None and form[0] == 0)
 
@@ -52,9 +53,9 @@ def _separate_terms(
 
 @dataclass(frozen=True, eq=False)
 class ResidualScale:
-    """It finds the intercepts at once, and the rest of the scale only when priors need it."""
+    """The scale of a model's default priors. It knows the intercepts at once, and computes the rest on demand."""
 
-    is_intercept: Array  # in `0 + g + x`, each level of g has an intercept of its own
+    is_intercept: Array  # in `0 + g + x`, each level of g is an intercept
     mean_offset: Array  # for each coefficient, the part of the offset's mean that it takes up
     coordinates: Coordinates
     slices: list[slice]  # of the linear predictors
@@ -62,7 +63,7 @@ class ResidualScale:
 
     @classmethod
     def of(cls, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf) -> Self:
-        """From the same rows on the data's scale and on the internal one."""
+        """Find the intercepts, given the same rows on the data's scale and on the internal one."""
         share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
         is_intercept, mean_offset = scales.is_intercept.copy(), scales.mean_offset.copy()
         for k in range(len(rows.slices)):
@@ -75,7 +76,10 @@ class ResidualScale:
         return cls(is_intercept, mean_offset, scales, rows.slices, scale_of)
 
     def standardised(self, stated: Sequence[Choice | None]) -> Standardised:
-        """A term with a factor gets spherical priors, unless its stated priors tell its levels apart."""
+        """Return the combination of coefficients that each prior per SD applies to.
+
+        A term with a factor gets a spherical prior, unless its stated priors differ between its levels.
+        """
         from_data, groups = self.coordinates.standard_from_data.copy(), np.arange(len(stated))
         kinds: list[Kind] = ["intercept" if flag else "slope" for flag in self.is_intercept]
         for k, run in enumerate(self.slices):
@@ -85,7 +89,7 @@ class ResidualScale:
             scale = self.scale_of(k, bool(self.is_intercept[run].any()))
             # An ordinal model's `main` lacks its formula's first column, the intercept.
             missing = len(scale.rows) - (run.stop - run.start)
-            rows, own_kinds, component = (
+            rows, column_kinds, component = (
                 scale.rows.copy(),
                 np.array(scale.kinds, object),
                 scale.component.copy(),
@@ -94,12 +98,12 @@ class ResidualScale:
             for members, are_intercepts in _separate_terms(scale, [*[None] * missing, *stated[run]], implied):
                 separate, sds = scale.separately(members)
                 rows[members] = separate if are_intercepts else separate / sds[:, None]
-                highest = "interaction" if "interaction" in own_kinds[members] else "contrast"
-                own_kinds[members] = "intercept" if are_intercepts else highest
+                highest = "interaction" if "interaction" in column_kinds[members] else "contrast"
+                column_kinds[members] = "intercept" if are_intercepts else highest
                 component[members] = -1 - members
             places, columns = run.start + slopes, missing + slopes
             from_data[np.ix_(places, places)] = rows[np.ix_(columns, columns)]
             first: dict[int, int] = {}
             for j, column in zip(places.tolist(), columns, strict=True):
-                kinds[j], groups[j] = own_kinds[column], first.setdefault(component[column], j)
+                kinds[j], groups[j] = column_kinds[column], first.setdefault(component[column], j)
         return Standardised(from_data, self.mean_offset * (np.array(kinds) == "intercept"), kinds, groups)

@@ -1,4 +1,4 @@
-"""What a model's priors resolved to, to a record and back."""
+"""Convert a model's resolved priors to a saved record, and back."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -13,7 +13,7 @@ from zibayes.specification.specification import Specification
 
 
 def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> Record:
-    """Each prior, with the combination of the coefficients that it applies to."""
+    """Record each prior, with the combination of the coefficients that it applies to."""
     return {
         "choices": fixed.choices,
         "distributions": fixed.distributions,
@@ -26,7 +26,7 @@ def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> 
 
 
 def pack_priors(specification: Specification) -> Record:
-    """The keys of a saved fit that hold its priors."""
+    """Return the keys of a saved fit that hold its priors."""
     random, each = specification.random, zip(specification.names, specification.stated_priors, strict=True)
     return {
         "priors": [
@@ -38,6 +38,7 @@ def pack_priors(specification: Specification) -> Record:
 
 
 def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
+    """Nest a list of (part, term, prior) as the argument `priors` does."""
     nested: dict[str, dict[str, Choice]] = {}
     for part, term, prior in priors:
         nested.setdefault(part, {})[term] = prior
@@ -45,7 +46,7 @@ def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, C
 
 
 def unpack_priors(record: Record) -> ResolvedPriors:
-    """The argument `priors` that gives a saved fit's model its own priors again."""
+    """Return the argument `priors` that rebuilds a saved fit's model with the priors that it had."""
     saved = record["resolved_priors"]
     fields = (saved[key] for key in ("choices", "distributions", "kinds", "combinations", "shifts"))
     return ResolvedPriors(

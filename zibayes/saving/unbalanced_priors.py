@@ -4,11 +4,14 @@ Each column, a dummy too, was replaced by its residual from the intercept and fr
 variables, and scaled to unit SD. Each level of `0 + g` had an intercept's prior.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from zibayes.design.expressions import Expression
+from zibayes.design.matrix import Matrix
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import Choice
@@ -22,16 +25,36 @@ from zibayes.specification.specification import Specification
 _Order = tuple[frozenset[str], float]
 
 
+def _power(factor: Expression, column: str, columns: list[str]) -> int:
+    """Return which power of a poly() factor a column holds, or 1 for any other factor."""
+    match = factor.code.startswith("poly(") and re.search(rf"{re.escape(factor.text)}\[(\d+)\]", column)
+    if not match:
+        return 1
+    # formulaic numbers raw powers from 0, and orthogonal ones from 1.
+    return int(match[1]) + any(f"{factor.text}[0]" in name for name in columns)
+
+
+def _orders(matrix: Matrix) -> list[_Order]:
+    """Return the variables in each column of a matrix, and its degree."""
+    orders = []
+    for column, term in zip(matrix.names, matrix.term_of, strict=True):
+        factors = matrix.terms.factors_of[term]
+        degree = sum(factor.degree * _power(factor, column, matrix.names) for factor in factors)
+        orders.append((frozenset(name for factor in factors for name in factor.columns), degree))
+    return orders
+
+
 def _is_lower(order: _Order, other: _Order) -> bool:
+    """Say whether a column has a subset of another's variables, or the same ones at a lower degree."""
     return order[0] < other[0] or (order[0] == other[0] and order[1] < other[1])
 
 
 def _residual_columns(columns: Array, orders: Sequence[_Order], intercepts: Array) -> Array:
-    """The residuals of `columns` (axis, column), which are given in an orthonormal basis."""
+    """Make each of `columns` (axis, column) orthogonal to the lower-order ones, and scale it to length 1."""
     out, constant = columns.copy(), columns[:, intercepts].sum(axis=1, keepdims=True)
-    for order in sorted(set(orders), key=lambda own: (len(own[0]), own[1])):
-        members = np.array([own == order for own in orders]) & ~intercepts
-        lower = np.array([_is_lower(own, order) for own in orders])
+    for order in sorted(set(orders), key=lambda other: (len(other[0]), other[1])):
+        members = np.array([other == order for other in orders]) & ~intercepts
+        lower = np.array([_is_lower(other, order) for other in orders])
         # The lower columns are residuals already: they span the same space, and are far better conditioned.
         basis = np.hstack([out[:, lower], constant]) if (intercepts & ~lower).any() else out[:, lower]
         if basis.size:
@@ -42,12 +65,13 @@ def _residual_columns(columns: Array, orders: Sequence[_Order], intercepts: Arra
 
 
 def _standardised(specification: Specification) -> Standardised:
+    """Return the combination of coefficients that each prior per SD applied to in those formats."""
     problem, design = specification.problem.without_effects, specification.design
     scales, residual = problem.coordinates, problem.residual_scale
     from_data = scales.standard_from_data.copy()
     for block, run in zip(specification.blocks, problem.rows.slices, strict=True):
         if len(slopes := np.flatnonzero(~scales.is_intercept[run])):
-            orders = design.matrices[str(block.formula)].orders[design.kept_columns(block)]
+            orders = _orders(design.matrices[str(block.formula)])[design.kept_columns(block)]
             square = np.ix_(run.start + slopes, run.start + slopes)
             columns = scales.internal_from_data[square]
             residuals = _residual_columns(
