@@ -1,5 +1,6 @@
 """Intervals and p-values, from a normal distribution or from draws."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,8 +8,8 @@ from scipy import special
 
 from zibayes.exceptions import ApproximationWarning
 from zibayes.families.quantities import Curve
+from zibayes.numerics.kernel import compiled
 from zibayes.numerics.links import ProbabilityLink
-from zibayes.numerics.order_statistics import count_beyond, extremes, moments
 from zibayes.numerics.rows import Array
 
 _WILD_SD = 5.0  # times the scale in `_has_no_stable_mean`; a log-normal with a log SD of 2 has about 5
@@ -49,13 +50,27 @@ def percentile_p(values: Array, level: float) -> Array:
     return np.where((p_values < 1 - level) & (floor >= 1 - level), np.nan, np.maximum(p_values, floor))
 
 
+def _partition(series: Array, ranks: Array) -> None:
+    """Move the values with these ascending ranks to their sorted places in the last axis, in place.
+
+    NumPy uses SIMD only when it partitions at one rank, so this is several times as fast as `np.quantile`.
+    """
+    if len(ranks):
+        middle = ranks[len(ranks) // 2]
+        series.partition(middle)
+        _partition(series[..., :middle], ranks[ranks < middle])
+        _partition(series[..., middle + 1 :], ranks[ranks > middle] - middle - 1)
+
+
 def _quantiles(values: Array, shares: Sequence[float]) -> Array:
-    ordered = np.ascontiguousarray(np.moveaxis(values, 0, -1))
-    ordered = np.sort(ordered)  # a SIMD sort beats the partitioning in np.quantile
+    """Return quantiles over the first axis, interpolated as `np.quantile` does."""
+    series = np.moveaxis(values, 0, -1).copy()
     position = (len(values) - 1) * np.array(shares)
-    below = np.minimum(position.astype(int), len(values) - 2)
-    limits = ordered[..., below] + (position - below) * (ordered[..., below + 1] - ordered[..., below])
-    return np.moveaxis(limits, -1, 0)
+    ranks = np.minimum(position.astype(int), len(values) - 2)
+    _partition(series, np.unique(ranks))
+    low = np.array([series[..., rank] for rank in ranks])
+    high = np.array([np.fmin.reduce(series[..., rank + 1 :], axis=-1) for rank in ranks])
+    return low + ((position - ranks) * (high - low).T).T
 
 
 def central_interval(values: Array, level: float) -> Array:
@@ -63,26 +78,26 @@ def central_interval(values: Array, level: float) -> Array:
     return _quantiles(values, [0.5 - level / 2, 0.5 + level / 2])
 
 
-def _quantile(series: Array, share: float, means: Array, sds: Array) -> Array:
-    """One of `_quantiles` for each series, from the draws at its nearer end."""
-    draws = series.shape[1]
-    position = (draws - 1) * share
-    below = min(int(position), draws - 2)
-    if share < 0.5:
-        ordered = extremes(series, 1.0, below + 2, means, sds)
-        low, high = ordered[:, below], ordered[:, -1]
-    else:
-        ordered = extremes(series, -1.0, draws - below, means, sds)
-        low, high = ordered[:, -1], ordered[:, draws - below - 2]
-    return low + (position - below) * (high - low)
+@compiled
+def _moments(series: Array) -> tuple[Array, Array, Array]:
+    """Return each row's mean, its SD, and whether its central 68% may be narrow enough to have no stable mean.
 
-
-def _may_be_wild(series: Array, means: Array, sds: Array) -> Array:
-    """False where counting shows the central 68% of a series to reach far enough on both sides of its mean."""
-    reach, needed = 1.01 * sds / _WILD_SD, int(_ONE_SD_BELOW * series.shape[1]) + 2
-    return (count_beyond(series, 1.0, means - reach) < needed) | (
-        count_beyond(series, -1.0, means + reach) < needed
-    )
+    Counting the draws far from the mean rules that out for most rows, and is cheaper than their quantiles.
+    """
+    rows, draws = series.shape
+    means, sds, peaked = np.empty(rows), np.empty(rows), np.empty(rows, np.bool_)
+    for s in range(rows):
+        row, total, squares, far = series[s], 0.0, 0.0, 0
+        for i in range(draws):
+            total += row[i]
+        mean = total / draws
+        for i in range(draws):
+            squares += (row[i] - mean) * (row[i] - mean)
+        sd = math.sqrt(squares / (draws - 1))
+        for i in range(draws):
+            far += abs(row[i] - mean) > 2.01 * sd / _WILD_SD
+        means[s], sds[s], peaked[s] = mean, sd, far <= 2 * _ONE_SD_BELOW * draws + 4
+    return means, sds, peaked
 
 
 def _has_no_stable_mean(series: Array, means: Array, sds: Array, medians: Array, spreads: Array) -> Array:
@@ -107,16 +122,15 @@ def summarise_draws(curve: Curve, level: float) -> tuple[Array, Array]:
     """
     values = np.moveaxis(curve.natural(), 0, -1)
     series = np.require(values, float, ["C", "W"]).reshape(-1, values.shape[-1])
-    means, sds = moments(series)
     wild = np.zeros(len(series), dtype=bool)
+    means, sds, peaked = _moments(series)
     with np.errstate(over="ignore", invalid="ignore"):
-        limits = (_quantile(series, share, means, sds) for share in (0.5 - level / 2, 0.5 + level / 2))
-        found = np.array([means, sds, *limits])
-        if not isinstance(curve.link, ProbabilityLink) and (doubt := _may_be_wild(series, means, sds)).any():
-            low, median, high = _quantiles(series[doubt].T, [_ONE_SD_BELOW, 0.5, 1 - _ONE_SD_BELOW])
+        found = np.array([means, sds, *central_interval(series.T, level)])
+        if not isinstance(curve.link, ProbabilityLink) and peaked.any():
+            low, median, high = _quantiles(series[peaked].T, [_ONE_SD_BELOW, 0.5, 1 - _ONE_SD_BELOW])
             spread = (high - low) / 2
-            wild[doubt] = _has_no_stable_mean(series[doubt], means[doubt], sds[doubt], median, spread)
-            found[:2, wild] = median[wild[doubt]], spread[wild[doubt]]
+            wild[peaked] = _has_no_stable_mean(series[peaked], means[peaked], sds[peaked], median, spread)
+            found[:2, wild] = median[wild[peaked]], spread[wild[peaked]]
     return found.reshape(4, *values.shape[:-1]), wild.reshape(values.shape[:-1])
 
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from zibayes.numerics.elementary import LARGEST_EXPONENT, exp, inlined, log, mean_decay, select
 from zibayes.numerics.kernel import compiled
-from zibayes.numerics.order_statistics import extremes, moments
 from zibayes.numerics.rows import Array
 
 _SHORTEST_TAIL = 5
@@ -27,7 +26,10 @@ _FACTORS = 64  # multiplied before a log is taken
 
 @compiled
 def _shape_and_scale(excesses: Array, theta: float, mean: float) -> tuple[float, float]:
-    """The likeliest k and sigma whose ratio k / sigma is `theta`: k is the mean of log(1 + theta x)."""
+    """Return the maximum-likelihood k and sigma for a given ratio `theta` = k / sigma.
+
+    The estimate of k is the mean of log(1 + theta x) over the excesses x.
+    """
     if abs(theta * mean) < 1e-8:  # the exponential limit
         return theta * mean, mean
     total = 0.0
@@ -45,7 +47,7 @@ def _shape_and_scale(excesses: Array, theta: float, mean: float) -> tuple[float,
 
 @compiled
 def _fit(excesses: Array) -> tuple[float, float]:
-    """k and sigma for descending data, at the posterior mean of their ratio (Zhang and Stephens 2009)."""
+    """Fit k and sigma to descending excesses, at the posterior mean of their ratio (Zhang and Stephens 2009)."""
     size, mean = len(excesses), excesses.mean()
     points, quartile = 30 + int(math.sqrt(size)), excesses[size - (size + 2) // 4]
     thetas, profile, peak = np.empty(points), np.empty(points), -np.inf
@@ -65,7 +67,7 @@ def _fit(excesses: Array) -> tuple[float, float]:
 
 @inlined
 def _quantile(above: float, shape: float) -> float:
-    """What a share `above` of the distribution exceeds, at a scale of 1."""
+    """Return the value that a share `above` of a generalised Pareto distribution of scale 1 exceeds."""
     exponential = -log(above)
     power = shape * exponential
     return select(abs(power) < 0.5, exponential * mean_decay(-power), (exp(power) - 1.0) / shape)
@@ -73,7 +75,7 @@ def _quantile(above: float, shape: float) -> float:
 
 @compiled
 def _smooth(tail: Array) -> tuple[float, Array]:
-    """k, and the smoothed tail. Where no fit can be made, k is infinite and the weights stay raw."""
+    """Return k and the smoothed tail. Where no fit can be made, k is infinite and the weights stay raw."""
     size, cutoff, smoothed = len(tail) - 1, tail[-1], tail.copy()
     if size < _SHORTEST_TAIL or not cutoff > _SMALLEST_WEIGHT:
         return np.inf, smoothed
@@ -91,6 +93,7 @@ def _smooth(tail: Array) -> tuple[float, Array]:
 
 @compiled
 def _has_long_tie(tail: Array) -> bool:
+    """Say whether one weight repeats often enough in the tail to mislead the Pareto fit."""
     span = max(int(_LONG_TIE * len(tail)), 3)
     ties = 0
     for j in range(len(tail) - span):
@@ -99,14 +102,14 @@ def _has_long_tie(tail: Array) -> bool:
 
 
 def _distinct_tail(weights: Array, length: int) -> tuple[Array, Array]:
-    """The tail of the distinct weights, and how often each of them occurs."""
+    """Return the tail of the distinct weights, and how often each of them occurs."""
     distinct, copies = np.unique(weights, return_counts=True)
     size = min(length, len(distinct) // 5) + 1
     return distinct[::-1][:size].copy(), copies[::-1][:size].astype(float)
 
 
 def tail_shape(log_weights: Array) -> float:
-    """The Pareto k of independent importance weights, from their logs.
+    """Return the Pareto k of independent importance weights, given their logs.
 
     Weights of zero are left out. k is 0 if the others are all equal, and infinite if they are too few to tell
     (20 or fewer), too uneven for floating point, or not all numbers.
@@ -124,27 +127,27 @@ def tail_shape(log_weights: Array) -> float:
 
 @compiled
 def _to_weights(series: Array, least: Array, most: Array) -> Array:
-    """Turn each unit's log-likelihoods into its weights, in place, and return the log of its mean likelihood."""
+    """Turn each unit's log-likelihoods into importance weights in place, and return its log mean likelihood."""
     draws, in_sample = series.shape[1], np.empty(len(series))
     for unit in range(len(series)):
-        own, low, high, total = series[unit], least[unit], most[unit], 0.0
+        row, low, high, total = series[unit], least[unit], most[unit], 0.0
         if high - low < LARGEST_EXPONENT:  # then one exp serves both
             for i in range(draws):
-                own[i] = exp(low - own[i])
+                row[i] = exp(low - row[i])
             for i in range(draws):
-                total += 1.0 / own[i]
+                total += 1.0 / row[i]
             in_sample[unit] = low + math.log(total / draws)
         else:
             for i in range(draws):
-                total += exp(own[i] - high)
-                own[i] = exp(low - own[i])
+                total += exp(row[i] - high)
+                row[i] = exp(low - row[i])
             in_sample[unit] = high + math.log(total / draws)
     return in_sample
 
 
 @compiled
 def _left_out(weights: Array, tail: Array, copies: Array) -> tuple[float, float]:
-    """The log of the mean of 1 / `weights` under the smoothed weights, and k."""
+    """Return the log of the mean of 1 / `weights` under the smoothed weights, and the Pareto k."""
     (shape, smoothed), cutoff = _smooth(tail), tail[-1]
     total, reached = 0.0, 0
     for i in range(len(weights)):
@@ -162,7 +165,7 @@ def _left_out(weights: Array, tail: Array, copies: Array) -> tuple[float, float]
 
 @compiled
 def _all_left_out(weights: Array, tails: Array, with_ties: bool) -> tuple[Array, Array, Array]:
-    """`_left_out` for each unit, unless it is marked as having a long tie."""
+    """Apply `_left_out` to each unit. Units with a long tie are skipped, and marked in the third array."""
     densities, shapes, tied = np.zeros(len(tails)), np.zeros(len(tails)), np.zeros(len(tails), np.bool_)
     once = np.ones(tails.shape[1])
     for unit in range(len(tails)):
@@ -176,7 +179,7 @@ def _all_left_out(weights: Array, tails: Array, with_ties: bool) -> tuple[Array,
 
 
 def leave_out(log_likelihood: Array, length: int, with_ties: bool) -> Array:
-    """For each unit: its expected log predictive density, its in-sample one, and Pareto k.
+    """Return each unit's leave-one-out log predictive density, its in-sample one, and its Pareto k.
 
     `log_likelihood` is (unit, draw), and may be overwritten. The `length` largest weights are smoothed; those of
     them that equal the cutoff only if `with_ties`.
@@ -184,7 +187,9 @@ def leave_out(log_likelihood: Array, length: int, with_ties: bool) -> Array:
     weights = np.require(log_likelihood, float, ["C", "W"])
     least, most = weights.min(axis=1), weights.max(axis=1)
     in_sample = _to_weights(weights, least, most)
-    tails = np.ascontiguousarray(extremes(weights, -1.0, length + 1, *moments(weights)))
+    first = max(weights.shape[1] - length - 1, 0)
+    weights.partition(first)  # nothing below depends on the order of the draws
+    tails = np.sort(weights[:, first:])[:, ::-1].copy()
     densities, shapes, tied = _all_left_out(weights, tails, with_ties)
     constant = most <= least + _CONSTANT
     for unit in np.flatnonzero(tied & ~constant):
