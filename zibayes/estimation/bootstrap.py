@@ -19,7 +19,7 @@ from zibayes.exceptions import (
 from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
-_HARMLESS = 0.01  # a share of the refits
+_HARMLESS_SHARE = 0.01  # of the refits, that may lack a level
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,7 @@ class Bootstrap(Result):
 
 
 def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:
+    """Return a warning that names the coefficients with no finite estimate, if there are any."""
     if not (unbounded := original.on_data_scale.unbounded).any():
         return []
     message = (
@@ -86,34 +87,38 @@ def _boundary_warnings(original: PointEstimate) -> list[ZibayesWarning]:
 
 
 def resampling_warnings(result: Bootstrap) -> list[ZibayesWarning]:
-    """If some refits failed, or enough lacked a level to move a limit."""
+    """Return warnings if some refits failed, or enough lacked a level to move a limit."""
     messages = []
     if result.failed:
         messages.append(
             f"{result.failed} of {result.replications} bootstrap refits diverged or did not converge, and are "
             "left out, so the spread is understated. If they are many, merge any rare levels or use sample()."
         )
-    if result.lacking > _HARMLESS * len(result.refits):
+    if result.lacking > _HARMLESS_SHARE * len(result.refits):
         messages.append(
             f"{result.lacking} of {result.replications} resamples had no rows of some rare level, so the bootstrap's SEs, "
             "limits and p-values are wrong for such levels. Merge them, or use sample()."
         )
-    return [ApproximationWarning(own) for own in messages]
+    return [ApproximationWarning(message) for message in messages]
 
 
 def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) -> Array:
-    """Rao and Wu (1988): one cluster fewer than each stratum has, weighted up. With two, as many would halve the variance."""
+    """Draw one cluster fewer than each stratum has, and weight them up (Rao and Wu 1988).
+
+    Drawing as many as it has would halve the variance in a stratum of two.
+    """
     order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata, frequencies)
     found = np.empty(len(strata))
-    for own, size in zip(np.split(order, np.cumsum(np.bincount(strata))[:-1]), sizes, strict=True):
+    for members, size in zip(np.split(order, np.cumsum(np.bincount(strata))[:-1]), sizes, strict=True):
         if size < 2:  # a weight with mean 1 and variance 1 gives a lonely cluster its share of the sandwich
-            found[own] = 2 * rng.integers(2)
+            found[members] = 2 * rng.integers(2)
         else:
-            found[own] = rng.multinomial(round(size) - 1, frequencies[own] / size) * size / (size - 1)
+            found[members] = rng.multinomial(round(size) - 1, frequencies[members] / size) * size / (size - 1)
     return found
 
 
 def _replicate(resampler: Resampler, rng: np.random.Generator) -> Refit | None:
+    """Draw one resample, and refit to it."""
     if resampler.strata is not None:
         return resampler.refit(_within_strata(resampler.frequencies, resampler.strata, rng))
     total = resampler.frequencies.sum()
@@ -121,7 +126,7 @@ def _replicate(resampler: Resampler, rng: np.random.Generator) -> Refit | None:
 
 
 def _is_in_order(problem: Problem, refit: Refit) -> bool:
-    """Cutpoints cross where a resample lacks the level between them, and a prior keeps them finite."""
+    """Return whether a refit's cutpoints increase. Under a prior, they can cross if a resample lacks a level."""
     cutpoints = problem.coordinates.data_from_internal[problem.ordered] @ refit.point
     return bool((np.diff(cutpoints) > 0).all())
 
@@ -132,14 +137,16 @@ def bootstrap(original: PointEstimate, plan: Plan, announce: bool = True) -> Boo
     if resampler.frequencies.sum() < 2:
         raise ZibayesError("The bootstrap resamples rows or clusters, and this fit has only one.")
     attempts = run_replicates(partial(_replicate, resampler), plan, "Bootstrap", batch=20)
-    refits = [own for own in attempts if own is not None and _is_in_order(specification.problem, own)]
+    refits = [refit for refit in attempts if refit is not None and _is_in_order(specification.problem, refit)]
     if len(refits) < 2:
         raise ZibayesError(
             f"{plan.replications - len(refits)} of {plan.replications} bootstrap refits failed: the "
             "estimate is on or near the boundary. Use sample(), or bootstrap the map() fit."
         )
-    values = np.array([own.point for own in refits]) @ specification.problem.coordinates.data_from_internal.T
-    lacking = sum(own.lacks_level for own in refits)
+    values = (
+        np.array([refit.point for refit in refits]) @ specification.problem.coordinates.data_from_internal.T
+    )
+    lacking = sum(refit.lacks_level for refit in refits)
     found = Bootstrap(
         specification, "bootstrap", original.converged, (), original, int(plan.replications), values, lacking
     )

@@ -7,7 +7,7 @@ import numpy as np
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 
-_WILD = 300.0  # an SE of a linear predictor that only a flat likelihood gives
+_HUGE_SE = 300.0  # an SE of a linear predictor that only a flat likelihood gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,25 +21,27 @@ class Gaussian:
 
     @classmethod
     def from_covariance(cls, point: Array, covariance: Array) -> "Gaussian":
+        """Return the distribution with this mean and covariance, which has no flat axes."""
         variances, axes = np.linalg.eigh(covariance)
         return cls(point, axes, np.sqrt(np.maximum(variances, 1e-30)), np.zeros(len(point), dtype=bool))
 
     def mapped(self, matrix: Array) -> "Gaussian":
-        """The distribution of `matrix @ coefficients`."""
+        """Return the distribution of `matrix @ coefficients`."""
         return Gaussian(matrix @ self.point, matrix @ self.axes, self.sds, self.flat)
 
     def with_sandwich(self, meat: Array) -> "Gaussian":
-        """The distribution with covariance C @ meat @ C, where C is the present one. Flat axes stay as they are."""
+        """Return the distribution with covariance C @ meat @ C, where C is the present one. Flat axes stay as they are."""
         regular = ~self.flat
         bread = self.axes[:, regular] * self.sds[regular] ** 2
         return self._with_regular(bread.T @ meat @ bread)
 
     def with_covariance(self, covariance: Array) -> "Gaussian":
-        """The distribution with another covariance, on the internal scale. Flat axes stay as they are."""
+        """Return the distribution with another covariance, on the internal scale. Flat axes stay as they are."""
         regular = self.axes[:, ~self.flat]
         return self._with_regular(regular.T @ covariance @ regular)
 
     def _with_regular(self, covariance: Array) -> "Gaussian":
+        """Replace the covariance along the axes that are not flat. It is given in the coordinates of those axes."""
         regular = ~self.flat
         inner = Gaussian.from_covariance(self.point[regular], covariance)
         axes, sds = self.axes.copy(), self.sds.copy()
@@ -52,7 +54,7 @@ class Gaussian:
         return (self.axes * self.sds)[:, ~self.flat]
 
     def runs_off(self, loadings: Array) -> Array:
-        """Whether flat axes dominate the variance of quantities that move so (axis, ...) for one SD on each."""
+        """Return whether flat axes dominate the variance of quantities with `loadings` (axis, ...) for one SD of each."""
         return (loadings[self.flat] ** 2).sum(axis=0) > (loadings[~self.flat] ** 2).sum(axis=0)
 
     @property
@@ -61,7 +63,7 @@ class Gaussian:
         return self.runs_off((self.axes * self.sds).T)
 
     def is_flat_only_where(self, other: "Gaussian") -> bool:
-        """Whether each of its flat axes lies among those of another distribution, both on the internal scale."""
+        """Return whether each of its flat axes lies among those of another distribution, both on the internal scale."""
         overlap = other.axes[:, other.flat].T @ self.axes[:, self.flat]
         return bool(((overlap**2).sum(axis=0) > 0.999).all())
 
@@ -72,22 +74,23 @@ class Gaussian:
 
 
 def _is_quadratic(objective: Objective, point: Array, value: float, one_sd: Array) -> bool:
+    """Return whether the objective falls about as a parabola would, on both sides along a step of one SD."""
     falls = [value - objective.value_and_gradient(point + side * one_sd)[0] for side in (-0.3, 0.3)]
     return all(0.02 < fall < 0.1 for fall in falls)  # 0.045 for an exact parabola
 
 
 def laplace(objective: Objective, point: Array, information: Array, value: float | None = None) -> Gaussian:
-    """The normal approximation. Given the objective's `value`, doubtful axes are also probed."""
+    """Return the normal approximation at a maximum. Given the objective's `value`, axes that seem flat are probed too."""
     rows = objective.likelihood.rows
     curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
     sds = np.maximum(curvatures, 1e-12) ** -0.5
     flat = np.zeros(len(point), dtype=bool)
     # Columns have unit mean square, so no predictor moves by more than this along a unit axis.
     largest_move = np.sqrt(rows.per_row(rows.weights).sum() * len(point))
-    for k in np.flatnonzero(sds * largest_move > _WILD):
-        move = max(np.abs(axes[own, k] @ rows.columns[own]).max() for own in rows.slices)
-        # One far outlier in a covariate also gives a wild SE, but leaves the objective quadratic.
-        flat[k] = sds[k] * move > _WILD and (
+    for k in np.flatnonzero(sds * largest_move > _HUGE_SE):
+        move = max(np.abs(axes[part, k] @ rows.columns[part]).max() for part in rows.slices)
+        # One far outlier in a covariate also gives a huge SE, but leaves the objective quadratic.
+        flat[k] = sds[k] * move > _HUGE_SE and (
             value is None or not _is_quadratic(objective, point, value, sds[k] * axes[:, k])
         )
     return Gaussian(point, axes, sds, flat)

@@ -11,6 +11,7 @@ _VALUES_OF_A_CONTINUOUS_COVARIATE = 7  # Fulton et al. (2015), section 3
 
 
 def _has_exclusive_covariate(specification: Specification) -> bool:
+    """Return whether a continuous covariate is in exactly one of `main` and `zero`."""
     design = specification.design
     main, zero = (set(design.columns_of(key)) for key in ("main", "zero"))
     return any(
@@ -20,7 +21,7 @@ def _has_exclusive_covariate(specification: Specification) -> bool:
 
 
 def _obstacle(specification: Specification) -> tuple[str, str] | None:
-    """Why the likelihood alone cannot decide, and what would help."""
+    """Return why the likelihood cannot identify the model and what would help, or None if it can."""
     family, rows = specification.family, specification.problem.distinct
     if family.looks_structural(rows).all():
         return "Every response is zero, so the data identify none of the coefficients.", "Check the response"
@@ -44,18 +45,23 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
 
 @one_blas_thread()
 def _without_information(problem: Problem) -> list[ZibayesWarning]:
-    """A warning of coefficients that only rows which say nothing of them could tell apart."""
+    """Return a warning if some coefficients are collinear in the rows that inform them, as in a hurdle's level of zeros."""
     rows = problem.likelihood.rows
     if (informative := problem.family.informs_the_base(rows)) is None or informative.all():
         return []
     lost = np.zeros(len(problem.names), dtype=bool)
-    for part, own in zip(problem.family.predictor_parts, rows.slices, strict=True):
+    for part, positions in zip(problem.family.predictor_parts, rows.slices, strict=True):
         if not part.inflation:
-            squares, axes = np.linalg.eigh((rows.columns[own] * informative) @ rows.columns[own].T)
-            moves = (
-                problem.coordinates.standard_from_internal[own, own] @ axes[:, squares <= 1e-12 * squares[-1]]
+            squares, axes = np.linalg.eigh(
+                (rows.columns[positions] * informative) @ rows.columns[positions].T
             )
-            lost[own] = (np.abs(moves) > 1e-6).any(axis=1) & ~problem.coordinates.is_intercept[own]
+            moves = (
+                problem.coordinates.standard_from_internal[positions, positions]
+                @ axes[:, squares <= 1e-12 * squares[-1]]
+            )
+            lost[positions] = (np.abs(moves) > 1e-6).any(axis=1) & ~problem.coordinates.is_intercept[
+                positions
+            ]
     message = (
         f"Only rows above zero say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
         "where a level, perhaps the reference, has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "
@@ -65,7 +71,7 @@ def _without_information(problem: Problem) -> list[ZibayesWarning]:
 
 
 def check_identified(specification: Specification, has_prior: bool) -> list[ZibayesWarning]:
-    """Refuse a model that nothing identifies; return a warning if only its priors do, or if only a saved fit may have it."""
+    """Refuse a model that nothing identifies. Return warnings if only its priors do, or if it is accepted only as a saved fit."""
     excused = excuse_warnings(specification.design.excused)
     if (obstacle := _obstacle(specification)) is None:
         return [*excused, *_without_information(specification.problem.without_effects)]

@@ -1,7 +1,7 @@
 """Recognise an offset that is an exposure itself, where its log was meant.
 
 A model fixes its offset's coefficient at 1. For an exposure t the right term is log(t), whose slope is 1 / t. So the
-coefficient is estimated, and the offset is doubted if that is far from 1, on the side that a missing log explains.
+coefficient is estimated, and a warning follows if that is far from 1, on the side that a missing log explains.
 """
 
 import ast
@@ -25,14 +25,14 @@ from zibayes.specification.specification import Specification
 
 _LARGEST_LOG = 50.0  # that of 5e21
 _LEVEL = 1e-3  # of each one-sided test
-_FACTOR = 1.5  # a coefficient within this factor of 1 raises no doubt
+_FACTOR = 1.5  # a coefficient within this factor of 1 raises no warning
 _MOST_UNITS = 20_000
 # The data cannot tell an exposure from a log on which the outcome hardly depends.
 IF_A_LOG = "If it is a log already, add it to that part's formula too, which frees its coefficient."
 
 
 def _may_be_an_exposure(node: ast.expr) -> bool:
-    """Whether it only multiplies columns, or divides them. A log, a sum or a stated slope is meant as it stands."""
+    """Return whether an expression only multiplies or divides columns. A log, a sum or a stated slope is meant as it stands."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
         changes_unit = isinstance(node.op, ast.Div) and isinstance(node.right, ast.Constant)
         return _may_be_an_exposure(node.left) and (changes_unit or _may_be_an_exposure(node.right))
@@ -82,7 +82,7 @@ def _plain_coefficient(problem: Problem, which: int) -> tuple[float, float]:
 
 
 def _mixed_coefficient(problem: MixedProblem, which: int) -> tuple[float, float]:
-    """Return the same with the random terms, by Laplace's method."""
+    """Return an offset's coefficient and its margin of error with the random terms, by Laplace's method."""
     rows, start, contrast = _with_free_offset(problem.fixed, problem.fixed.likelihood.rows, which)
     likelihood = MarginalLikelihood.of(problem.family.likelihood(rows), problem.random.covariances)
     sds = problem.first_guess()[problem.variance_parameters]
@@ -97,6 +97,7 @@ def _mixed_coefficient(problem: MixedProblem, which: int) -> tuple[float, float]
 
 
 def _margin(variance: float, count: float) -> float:
+    """Return the one-sided margin of error, by t, of an estimate from `count` independent units."""
     return special.stdtrit(max(count - 2, 1), 1 - _LEVEL) * np.sqrt(variance)
 
 
@@ -116,8 +117,8 @@ def _evidence(problem: Problem, which: int) -> str | None:
     slope, margin = _plain_coefficient(problem.without_effects, which)
     if isinstance(problem, MixedProblem) and is_explained(slope, margin):
         # The groups' effects may be what moved it. The plain fit is quick, and mostly spares this one.
-        slope, own_margin = _mixed_coefficient(problem, which)
-        margin = max(margin, own_margin)
+        slope, mixed_margin = _mixed_coefficient(problem, which)
+        margin = max(margin, mixed_margin)
     if is_explained(slope, margin):
         return f"the model fixes its coefficient at 1, and the data put that at about {slope:.2g}"
     return None

@@ -39,18 +39,19 @@ class Plan:
 
 
 def _run_batch(task: Task[Outcome], entropy: int | Sequence[int] | None, numbers: range) -> list[Outcome]:
+    """Run the replicates with these numbers in one process, without warnings, each from its own seed."""
     results = []
     # With one BLAS thread, sums are taken in the same order in a worker and in the main process.
     with one_blas_thread():
         for number in numbers:
-            own, inner = np.random.SeedSequence(entropy, spawn_key=(number,)).spawn(2)
+            outer, inner = np.random.SeedSequence(entropy, spawn_key=(number,)).spawn(2)
             with quietly(inner):
-                results.append(task(np.random.default_rng(own)))
+                results.append(task(np.random.default_rng(outer)))
     return results
 
 
 def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
-    """Each job's result, in order, as it arrives."""
+    """Yield each job's result, in order, as it arrives."""
     try:
         streaming = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a backend such as multiprocessing gives only whole lists
@@ -62,7 +63,7 @@ def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
 
 
 def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
-    """Each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
+    """Yield each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
     entropy = np.random.SeedSequence(checked_seed(plan.seed)).entropy
     numbers = range(plan.replications)
     jobs = (joblib.delayed(_run_batch)(task, entropy, numbers[k : k + batch]) for k in numbers[::batch])

@@ -37,15 +37,15 @@ class Result(ABC):
     warnings: tuple[str, ...]
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def remember(self, key: Hashable, work_out: Callable[[], _T]) -> _T:
-        """Work something out once for this result, such as limits that take a search."""
+    def remember(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """Compute something once for this result and cache it, such as limits that take a search."""
         if key not in self._memory:
-            self._memory[key] = work_out()
+            self._memory[key] = compute()
         return self._memory[key]
 
     @property
     def problem(self) -> Problem:
-        """What was solved. Its coefficients are the specification's, and then any covariance parameters."""
+        """The problem that was solved. Its coefficients are the specification's, and then any covariance parameters."""
         return self.specification.problem
 
     @property
@@ -61,20 +61,20 @@ class Result(ABC):
     @property
     @abstractmethod
     def covariance(self) -> Array:
-        """Of the `point`; NaN for coefficients that have no finite estimate."""
+        """The covariance of the `point`, with NaN for coefficients that have no finite estimate."""
 
     @property
     @abstractmethod
     def normal_approximation(self) -> Gaussian:
-        """At the estimate or, for a posterior, at its mode; on the internal scale."""
+        """The normal approximation on the internal scale, at the estimate or at a posterior's mode."""
 
     @abstractmethod
     def point_estimate(self) -> "PointEstimate":
-        """The estimate that a bootstrap repeats."""
+        """Return the estimate that a bootstrap repeats."""
 
     @property
     def before_resampling(self) -> "Result":
-        """Itself or, for a bootstrap, the result that it repeats."""
+        """This result or, for a bootstrap, the result that it repeats."""
         return self
 
     @property
@@ -146,4 +146,4 @@ class PointEstimate(Result):
 
     @abstractmethod
     def resampler(self) -> Resampler:
-        """How to repeat the estimate on a resample."""
+        """Return what repeats the estimate on a resample."""

@@ -1,4 +1,4 @@
-"""Whether a fit's residuals follow columns that are not in it.
+"""Score tests of whether a fit's residuals follow columns that are not in the model.
 
 A unit's residual for a linear predictor is the slope of its log-likelihood there. Summed against further
 columns, those slopes give a score test, with no refit. Its variance is taken both from data simulated from the
@@ -18,11 +18,12 @@ from zibayes.specification.problem import Problem
 
 _SIMULATED_UNITS, _UNITS_FOR_A_POINT = 20_000, 200
 _MOST_KURTOSIS = 0.2  # the excess of a total score, at which its tails are still near the normal's
-_WILD_SLOPE = 1e30
+_HUGE_SLOPE = 1e30
 _LEAST_INFORMATION = 0.5  # with less, the data could not tell a change of 1 in a linear predictor
 
 
 def _unit_size(columns: Array) -> Array:
+    """Scale each column to a mean square of 1."""
     return columns / np.maximum(np.sqrt((columns**2).mean(axis=1, keepdims=True)), 1e-300)
 
 
@@ -43,9 +44,9 @@ class ScoreTests:
         self._weights = np.ones((len(used), len(rows.weights))) if weights is None else weights[: len(used)]
         observed, *simulated = (problem.family.likelihood(rows.with_response(one)) for one in used)
         slopes = [sum(map(observed.predictor_slopes, points)) / len(points)]
-        slopes += [own.predictor_slopes(point) for own, point in zip(simulated, cycle(points))]
-        # A wild fit, such as one with an absurd offset, has slopes whose squares would overflow.
-        slopes = [np.nan_to_num(own).clip(-_WILD_SLOPE, _WILD_SLOPE) for own in slopes]
+        slopes += [likelihood.predictor_slopes(point) for likelihood, point in zip(simulated, cycle(points))]
+        # A very poor fit, such as one with an absurd offset, has slopes whose squares would overflow.
+        slopes = [np.nan_to_num(each).clip(-_HUGE_SLOPE, _HUGE_SLOPE) for each in slopes]
         # Times the roots of the weights, so that sums of squares and of products are weighted.
         self._slopes = np.stack(slopes, axis=1) * rows.per_row(
             np.sqrt(self._weights)
@@ -54,8 +55,10 @@ class ScoreTests:
         self._fitted = np.tensordot(
             problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
         )
-        if rows.smooths:  # whatever a smooth could follow is its own affair
-            bases = [_unit_size(own.columns)[:, None] * self._slopes[own.predictor] for own in rows.smooths]
+        if rows.smooths:  # a pattern that a smooth could fit is no evidence against the model
+            bases = [
+                _unit_size(basis.columns)[:, None] * self._slopes[basis.predictor] for basis in rows.smooths
+            ]
             self._fitted = np.concatenate([self._fitted, *map(rows.per_unit, bases)])
         variances, axes = np.linalg.eigh(self._expected(self._fitted, self._fitted))
         # The ridge leaves out directions in which the fit is on the boundary, or that rounding has lost.
@@ -65,14 +68,14 @@ class ScoreTests:
 
     @staticmethod
     def _expected(first: Array, second: Array) -> Array:
-        """The covariance of two sets of total scores, from the simulated data sets."""
+        """Return the covariance of two sets of total scores, from the simulated data sets."""
         size = first[0, 1:].size
         products = first[:, 1:].reshape(len(first), size) @ second[:, 1:].reshape(len(second), size).T
         return products / (first.shape[1] - 1)
 
     def test(self, predictors: Sequence[int], columns: Array) -> tuple[float, int, float]:
-        """The statistic, degrees of freedom and p-value for adding `columns` (column, row) to some predictors."""
-        return self._judge(self._scores(self._slopes[list(predictors)], columns), predictors)
+        """Return the statistic, degrees of freedom and p-value for adding `columns` (column, row) to some predictors."""
+        return self._chi_square(self._scores(self._slopes[list(predictors)], columns), predictors)
 
     def test_differences(
         self, predictors: Sequence[int], contrasts: Array, columns: Array
@@ -84,12 +87,12 @@ class ScoreTests:
         slopes = self._slopes[list(predictors)]
         scores = self._scores(np.tensordot(contrasts, slopes, 1), columns)
         common = self._standardised(self._scores(slopes.sum(axis=0, keepdims=True), columns))
-        return self._judge(scores - np.tensordot(self._expected(scores, common), common, 1), predictors)
+        return self._chi_square(scores - np.tensordot(self._expected(scores, common), common, 1), predictors)
 
     def _scores(self, slopes: Array, columns: Array) -> Array:
         """Return the units' scores for new coefficients, less what the fitted ones would take up."""
         columns = _unit_size(columns)
-        scores = np.concatenate([self.rows.per_unit(columns[:, None] * own) for own in slopes])
+        scores = np.concatenate([self.rows.per_unit(columns[:, None] * each) for each in slopes])
         return scores - np.tensordot(self._expected(scores, self._fitted) @ self._covariance, self._fitted, 1)
 
     def _standardised(self, scores: Array, sets: slice = slice(None)) -> Array:
@@ -99,11 +102,12 @@ class ScoreTests:
         return np.tensordot((axes[:, kept] / np.sqrt(variances[kept])).T, scores[:, sets], 1)
 
     def _is_normal(self, scores: Array) -> bool:
-        """Whether so many units share in the total scores that those are nearly normal."""
+        """Return whether so many units share in the total scores that those are nearly normal."""
         fourths = self._standardised(scores, slice(1, None)) ** 4 / np.maximum(self._weights[1:], 1)
         return bool(fourths.sum(axis=2).mean(axis=1).max() <= _MOST_KURTOSIS)
 
-    def _judge(self, scores: Array, predictors: Sequence[int]) -> tuple[float, int, float]:
+    def _chi_square(self, scores: Array, predictors: Sequence[int]) -> tuple[float, int, float]:
+        """Return the chi-square test of the observed total score, under the larger of its two variances."""
         observed = self._standardised(scores, slice(1))[:, 0]
         if not len(observed):
             return 0.0, 0, 1.0

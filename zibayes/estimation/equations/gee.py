@@ -35,6 +35,7 @@ _MOST_STEPS = 200
 
 
 def _association_warnings(association: Array) -> list[ZibayesWarning]:
+    """Return a warning if an unstructured working correlation is not positive definite."""
     message = (
         "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
         'clusters. The estimate is then less precise than it could be; use "exchangeable".'
@@ -53,7 +54,7 @@ class _Standardised:
     residuals: Array
     slopes: Array  # (coefficient, row)
     shared: Array  # the part of the SD that comes from whether the cluster is susceptible
-    own: Array  # the rest; the squares of the two add up to 1
+    within: Array  # the rest; the squares of the two add up to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +71,18 @@ class GEE:
 
     @cached_property
     def _rows(self) -> Rows:
-        """On the internal scale, and not merged, since the order within a cluster can matter."""
+        """The rows on the internal scale. They are not merged, since the order within a cluster can matter."""
         rows = self.problem.rows
         return replace(rows, columns=self.problem.coordinates.data_from_internal.T @ rows.columns)
 
     def _by_size(self) -> Iterator[tuple[Array, Array]]:
-        """The clusters of each size, and their rows as (cluster, member)."""
+        """Yield the clusters of each size, and their rows as (cluster, member)."""
         for size in np.unique(self._rows.sizes):
             clusters = np.flatnonzero(self._rows.sizes == size)
             yield clusters, self._rows.bounds[clusters, None] + np.arange(size)
 
     def _standardise(self, point: Array) -> _Standardised:
+        """Return each row's Pearson residual and the gradient of its mean, at some coefficients."""
         rows, parts = self._rows, self.problem.family.parts
         link, *zero_links = (part.link for part in parts if isinstance(part.link, ProbabilityLink))
         eta = rows.predictors(point)
@@ -89,16 +91,16 @@ class GEE:
         log_mean, log_rest = log_susceptible + log_p, logaddexp(log_zero, log_susceptible + log_q)
         log_sd = np.maximum(0.5 * (log_mean + log_rest), -30.0)
         slopes = [np.exp(log_susceptible + link.log_density(eta[0]) - log_sd)]
-        slopes += [-np.exp(log_p + own.log_density(eta[1]) - log_sd) for own in zero_links]
+        slopes += [-np.exp(log_p + zero_link.log_density(eta[1]) - log_sd) for zero_link in zero_links]
         return _Standardised(
             residuals=np.where(rows.response[0] > 0, np.exp(log_rest - log_sd), -np.exp(log_mean - log_sd)),
             slopes=rows.columns * np.array(slopes)[rows.predictor],
             shared=np.exp(0.5 * (log_zero + log_p - log_rest)),
-            own=np.exp(0.5 * (log_q - log_rest)),
+            within=np.exp(0.5 * (log_q - log_rest)),
         )
 
     def _association(self, at: _Standardised, weights: Array) -> Array:
-        """Liang and Zeger's moment estimate: one number, or for 'unstructured' a matrix."""
+        """Return Liang and Zeger's moment estimate of the working correlation: one number, or for 'unstructured' a matrix."""
         rows, size = self._rows, len(at.slopes)
         if self.correlation == "unstructured":
             seen, values = np.zeros((2, len(weights), self.occasions.max() + 1))
@@ -116,18 +118,21 @@ class GEE:
         scale = weights @ rows.per_unit(at.residuals**2) / (weights @ rows.sizes - size)
         observed = over_pairs(at.residuals) / scale * pairs / (pairs - size)
         conditional = self.correlation.startswith("conditional")
-        alpha = (observed - over_pairs(at.shared)) / over_pairs(at.own) if conditional else observed / pairs
+        alpha = (
+            (observed - over_pairs(at.shared)) / over_pairs(at.within) if conditional else observed / pairs
+        )
         return np.clip(alpha, -0.999 / (rows.sizes.max() - 1), 0.999)  # where the matrix is a correlation
 
     def _working(self, at: _Standardised, association: Array, members: Array) -> Array:
-        """The working correlation matrices of clusters of one size."""
+        """Return the working correlation matrices of clusters of one size."""
         size = members.shape[1]
         if self.correlation == "unstructured":
             return association[self.occasions[members][:, :, None], self.occasions[members][:, None, :]]
         if self.correlation.startswith("conditional"):
-            shared, own = at.shared[members], at.own[members]
+            shared, within = at.shared[members], at.within[members]
             matrices = (
-                shared[:, :, None] * shared[:, None, :] + association * own[:, :, None] * own[:, None, :]
+                shared[:, :, None] * shared[:, None, :]
+                + association * within[:, :, None] * within[:, None, :]
             )
         else:
             matrices = np.full((1, size, size), association)
@@ -135,7 +140,7 @@ class GEE:
         return matrices
 
     def _terms(self, point: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Each cluster's D'V⁻¹(y - mu), the weighted sum of D'V⁻¹D, and the association."""
+        """Return each cluster's D'V⁻¹(y - mu), the weighted sum of D'V⁻¹D, and the association."""
         at = self._standardise(point)
         association = self._association(at, weights)
         scores, information = np.empty((len(weights), len(point))), np.zeros((len(point), len(point)))
@@ -166,7 +171,7 @@ class GEE:
         )
 
     def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
-        """Fisher scoring, with short steps, and shorter ones whenever it overshoots. The covariance is the model's own."""
+        """Solve by damped Fisher scoring. Return the solution with the working model's covariance, and whether it converged."""
         point, damping, last_step, converged = start, 1.0, np.zeros(len(start)), False
         terms = self._terms(point, weights)
         for _ in range(_MOST_STEPS):
@@ -220,6 +225,7 @@ class GEE:
         return Estimate(self.problem, gaussian, np.nan, converged, tuple(warnings)), facts
 
     def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
+        """Solve again under other weights. Return None if that fails, or diverges where the estimate did not."""
         try:
             gaussian, converged = self._solve(start, weights)
         except np.linalg.LinAlgError:
@@ -227,7 +233,7 @@ class GEE:
         return Refit(gaussian.point) if converged and gaussian.is_flat_only_where(fitted) else None
 
     def resampler(self, fitted: Gaussian) -> Resampler:
-        """Resamples whole clusters."""
+        """Return a resampler of whole clusters."""
         return Resampler(
             self.problem.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
         )
@@ -241,7 +247,7 @@ class GEE:
 def set_up_gee(
     specification: Specification, correlation: str, occasion: str | None
 ) -> tuple[Specification, GEE]:
-    """The equations, and the specification that they estimate, which has no random intercept."""
+    """Return the specification that a GEE estimates, which has no random intercept, and its equations."""
     check_choice("correlation", correlation, CORRELATIONS)
     marginal = specification.without_random_intercept()
     if marginal.sample.rows.trials.max() > 1:

@@ -1,7 +1,7 @@
 """The clusters' leverages, and the bias-reduced sandwich (CR2) of Bell and McCaffrey (2002) that they give.
 
 A cluster pulls the estimate towards itself, so its score at the estimate is too small. In coordinates where the
-information is the identity, the cluster's own information L is its leverage, and (1 - L)^(-1/2) restores its score.
+information is the identity, the cluster's information L is its leverage, and (1 - L)^(-1/2) restores its score.
 """
 
 from collections.abc import Callable
@@ -91,7 +91,7 @@ class Leverages:
         return fitted.with_covariance(self.root @ (self.meat + _FLOOR * np.eye(len(self.meat))) @ self.root.T)
 
 
-def _screen(information: Information, root: Array, scores: Array) -> tuple[Array, Array]:
+def _approximate_adjustment(information: Information, root: Array, scores: Array) -> tuple[Array, Array]:
     """Return each leverage's Frobenius norm, and scores that are adjusted without forming any matrix.
 
     The adjustment is exact for a leverage of rank one, and otherwise right to first order.
@@ -114,9 +114,9 @@ def _spectra(information: Information, root: Array, kept: Array, copies: Array) 
     size = root.shape[1]
     if not len(kept) or not size:
         return np.zeros((len(kept), size)), np.zeros((len(kept), size, size)), np.eye(size)
-    own = np.stack([information(move)[kept] for move in root.T], axis=1) @ root
-    own = (own + own.swapaxes(1, 2)) / 2
-    values, vectors = np.linalg.eigh([*own, np.eye(size) - np.tensordot(copies[kept], own, 1)])
+    matrices = np.stack([information(move)[kept] for move in root.T], axis=1) @ root
+    matrices = (matrices + matrices.swapaxes(1, 2)) / 2
+    values, vectors = np.linalg.eigh([*matrices, np.eye(size) - np.tensordot(copies[kept], matrices, 1)])
     positive = _composed(np.maximum(values, 0), vectors)
     scale = inverse_root(np.tensordot(np.append(copies[kept], 1), positive, 1))
     positive = scale @ positive @ scale
@@ -133,7 +133,7 @@ def _cluster_effects(problem: Problem, terms: ClusterTerms, root: Array, scores:
     means = np.average(rows.columns, axis=1, weights=rows.per_row(rows.weights))
     for part in problem.family.parts:
         # This move of the coefficients comes nearest to adding 1 to the part's linear predictor.
-        effects = terms.information(means * [own == part for own in problem.parts]) @ root
+        effects = terms.information(means * [other == part for other in problem.parts]) @ root
         shift = copies @ effects
         expected = effects @ shift
         excess = copies @ ((scores @ shift) ** 2 - terms.survey.cluster_weights * expected)
@@ -145,7 +145,7 @@ def _cluster_effects(problem: Problem, terms: ClusterTerms, root: Array, scores:
 def find_leverages(
     problem: Problem, terms_at: Callable[[Array], ClusterTerms], estimate: Gaussian
 ) -> Leverages:
-    """Work out the leverages at an estimate on the data's scale. Its flat axes are left out."""
+    """Compute the leverages at an estimate on the data's scale. Its flat axes are left out."""
     internal = estimate.mapped(problem.coordinates.internal_from_data)
     terms = terms_at(internal.point)
     survey, copies, weights = terms.survey, terms.survey.copies, terms.survey.cluster_weights
@@ -160,7 +160,7 @@ def find_leverages(
     if copies.sum() <= min(most, _FEW):
         kept, norms, adjusted = np.arange(len(copies)), np.zeros(len(copies)), scores.copy()
     else:
-        norms, adjusted = _screen(terms.information, root, scores)
+        norms, adjusted = _approximate_adjustment(terms.information, root, scores)
         kept = np.argsort(-norms)[: min(most, (norms > _SMALL).sum())]
     values, vectors, pooled = _spectra(terms.information, root, kept, copies)
     # Where a cluster is fitted exactly its score is 0, and nothing can restore it.
@@ -182,7 +182,7 @@ def find_leverages(
         variances=weights[kept, None, None] * leverages
         + np.einsum("kga,kgb->gab", effects[:, kept], effects[:, kept]),
         pooled_variance=pooled * ratio(others @ (weights * norms), others @ norms)
-        + sum((own.T * others) @ own for own in effects),
+        + sum((moves.T * others) @ moves for moves in effects),
         pooled_concentration=ratio(others @ shares**2, (others @ shares) ** 2),
         rests_on_one=~estimate.unbounded
         & (((coefficients @ alone) * coefficients).sum(axis=1) > _INVOLVED * (coefficients**2).sum(axis=1)),

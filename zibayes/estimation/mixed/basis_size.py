@@ -1,4 +1,4 @@
-"""Whether a smooth has too few knots: a score test of the columns that a finer spline would add."""
+"""Check whether a smooth has too few knots, by a score test of the columns that a finer spline would add."""
 
 import numpy as np
 
@@ -16,12 +16,12 @@ _FEWEST_PER_KNOT = 5  # rows
 
 
 def _finer_knots(k: int) -> list[int]:
-    """A few more show a slight lack best, and many more a great one."""
+    """Return two larger numbers of knots to test. A few more detect a slight misfit best, and many more a gross one."""
     return [k + min(k, _MOST_ADDED) // 2 + 1, k + min(2 * k, 2 * _MOST_ADDED)]
 
 
 def basis_warnings(specification: Specification, point: Array, effects: Array) -> list[ZibayesWarning]:
-    """At some coefficients on the data's scale, and all effects."""
+    """Return a warning for each smooth that fails the test, at coefficients on the data's scale and all the effects."""
     problem, design, sample = specification.problem, specification.design, specification.sample
     assert isinstance(problem, MixedProblem)
     if not problem.random.smooths:
@@ -47,7 +47,7 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
         )
         finer = [k for k in sorted({min(k, most) for k in _finer_knots(curve.k)}) if k > curve.k]
         columns = (SmoothCurve.of(curve.scope, k, table, np.ones(len(rows))).columns(table) for k in finer)
-        least = min((tests.test([basis.predictor], own)[2] for own in columns), default=1.0)
+        least = min((tests.test([basis.predictor], added)[2] for added in columns), default=1.0)
         if (p_value := least * len(finer) * len(rows.smooths)) < _FALSE_ALARMS and finer:
             message = (
                 f"k = {curve.k} is too small for {curve.name} in {family.predictor_parts[basis.predictor].name!r}: the "

@@ -1,6 +1,7 @@
-"""The random effects given the data, about an estimate: their modes, and how far from those they may lie.
+"""The distribution of the random effects given the data and a point estimate.
 
-They are normal about modes that move with the coefficients, so their variance has two parts.
+It is normal about modes that move with the coefficients. So an effect's variance has two parts: its variance given
+the coefficients, and what the coefficients' uncertainty adds.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 _STEP = 1e-5
 _SWEEPS = 40
 _MOST_NAMED = 30
-_BEND = 2.0  # the length of a step of the smooths, in their SDs
+_SMOOTH_STEP = 2.0  # the length of a Metropolis step of the smooths, in their conditional SDs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class ConditionalEffects:
 
     @classmethod
     def at(cls, problem: MixedProblem, point: Array) -> Self:
+        """Find the modes of the effects at some coefficients on the internal scale."""
         return cls(problem, point, problem.likelihood.mode(point))
 
     @property
@@ -48,7 +50,7 @@ class ConditionalEffects:
 
     @cached_property
     def _moved_modes(self) -> tuple[Array, Array]:
-        """Points (side, coefficient, coefficient) a step to each side along each coefficient, and the modes of u."""
+        """The points (side, moved coefficient, coefficient) for central differences, and the modes of u at each."""
         likelihood, points = (
             self.problem.likelihood,
             self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point))),
@@ -68,16 +70,13 @@ class ConditionalEffects:
         return moves.T / (2 * _STEP) @ self.problem.coordinates.internal_from_data
 
     def smooth_degrees(self, coefficients: Gaussian) -> Array:
-        """Of each smooth, beyond its straight line. The coefficients are on the internal scale."""
-        root, slopes = (
-            coefficients.root,
-            np.subtract(*self._moved_modes[1]),
-        )
+        """Return each smooth's edf beyond its straight line. The `coefficients` are on the internal scale."""
+        root, slopes = coefficients.root, np.subtract(*self._moved_modes[1])
         return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * _STEP), root @ root.T)
 
     @cached_property
     def _widened(self) -> tuple[Array, Array]:
-        """The coefficients and the factor that give the effects' spread about their modes."""
+        """The coefficients with each smooth's SD widened, and the Cholesky factor of the effects' precision there."""
         return widened(self.problem, self.point, self.mode)
 
     @property
@@ -87,10 +86,12 @@ class ConditionalEffects:
 
     @cached_property
     def _inverse(self) -> Array:
+        """The entries of the covariance of u that lie in the sparsity pattern of its precision."""
         return cholesky.selected_inverse(self.structure.pattern, self._widened[1])
 
     @cached_property
     def _roots(self) -> list[Array]:
+        """For each factor, the matrix that takes a level's standard normal u to its effects."""
         return self.problem.random.covariances.roots(self._widened[0][self.problem.variance_parameters])
 
     @cached_property
@@ -104,15 +105,16 @@ class ConditionalEffects:
 
     @cached_property
     def _unclear(self) -> list[Array]:
+        """For each grouping factor, which levels have effects that are far from normal given the data."""
         counts = self.structure.of_groups.levels
         if not self.problem.family.may_have_several_modes:
             return [np.zeros(count, dtype=bool) for count in counts]
         return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(counts))]
 
     def warn_if_unclear(self, levels: Sequence[Array]) -> None:
-        """Warn of those among some levels of each factor whose effects are far from normal."""
-        for f, (factor, own) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
-            seen = np.unique(own[own < len(factor)])
+        """Warn if the effects of any of these `levels` of each factor are far from normal given the data."""
+        for f, (factor, codes) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
+            seen = np.unique(codes[codes < len(factor)])
             if len(seen) and len(found := seen[self._unclear[f][seen]]):
                 inflated = self.problem.family.zeros.is_latent
                 cause = "Their zeros could be of either kind, so their" if inflated else "Their"
@@ -124,7 +126,7 @@ class ConditionalEffects:
                 warn(ApproximationWarning(message))
 
     def between(self, first: int, levels: Array, second: int, others: Array) -> Array:
-        """Given the coefficients, the covariances (..., effect, effect) of levels of one factor with those of another."""
+        """Return the covariances (..., effect, effect) between levels of two factors, given the coefficients."""
         structure = self.structure
         a, b = structure.effects_of(first, levels), structure.effects_of(second, others)
         entries = cholesky.inverse_entries(
@@ -133,24 +135,24 @@ class ConditionalEffects:
         return self._roots[first] @ entries @ self._roots[second].T
 
     def of_a_new_group(self, coefficients: Gaussian) -> list[Array]:
-        """For each factor, the covariance of a new level's effects, averaged over the uncertainty in its root."""
-        own = self.problem.variance_parameters
-        moves = coefficients.root[own].T
-        roots = self.problem.random.covariances.roots(np.vstack([coefficients.point[own], moves]))
+        """Return each factor's covariance of a new level's effects, averaged over the uncertainty of its parameters."""
+        parameters = self.problem.variance_parameters
+        moves = coefficients.root[parameters].T
+        roots = self.problem.random.covariances.roots(np.vstack([coefficients.point[parameters], moves]))
         return [np.einsum("sab,scb->ac", root, root) for root in roots]
 
     def standard_errors(self, coefficients: Gaussian) -> Array:
-        """Of all effects; NaN where they rest on coefficients that have no finite estimate."""
+        """Return the SE of every effect, and NaN for those that rest on coefficients that have no finite estimate."""
         self.warn_if_unclear([np.arange(count) for count in self.structure.levels])
         structure, loadings = self.structure, (self.slopes @ (coefficients.axes * coefficients.sds)).T
         blocks = (self.between(f, np.arange(n), f, np.arange(n)) for f, n in enumerate(structure.levels))
-        given = np.concatenate([np.diagonal(own, 0, 1, 2).ravel() for own in blocks])
+        given = np.concatenate([np.diagonal(block, 0, 1, 2).ravel() for block in blocks])
         variances = given + (loadings[~coefficients.flat] ** 2).sum(axis=0)
-        # An SD of 0 is not known to be 0, and its groups' effects are as open as a new one's.
+        # An SD of 0 is not known to be 0, and its groups' effects are as uncertain as a new group's.
         new = np.concatenate(
             [
-                np.tile(np.diag(own), n)
-                for own, n in zip(self.of_a_new_group(coefficients), structure.levels, strict=True)
+                np.tile(np.diag(covariance), n)
+                for covariance, n in zip(self.of_a_new_group(coefficients), structure.levels, strict=True)
             ]
         )
         variances = np.where(given == 0, new, variances)
@@ -159,10 +161,10 @@ class ConditionalEffects:
         )
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """(draw, effect), from their exact distribution given the data and the estimate. Each follows on the last.
+        """Return a Markov chain (draw, effect) from the effects' exact distribution given the data and the estimate.
 
-        A draw from the normal approximation is put right by Metropolis steps, for all levels of a factor at once,
-        and for all smooths together.
+        It starts from the normal approximation. Each sweep takes a Metropolis step for all levels of a factor at
+        once, and one for all smooths together.
         """
         likelihood, structure, mode = self.problem.likelihood, self.structure, self.mode
         u = rng.standard_normal(structure.size)
@@ -170,11 +172,11 @@ class ConditionalEffects:
         u += mode.u
         precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
         spreads = [
-            np.linalg.inv(np.linalg.cholesky(precision[own]))
-            for own in structure.level_slots[: len(structure.codes)]
+            np.linalg.inv(np.linalg.cholesky(precision[slots]))
+            for slots in structure.level_slots[: len(structure.codes)]
         ]
-        bends = sum(structure.smooths)
-        bending = cholesky.last_axes(structure.pattern, mode.factor, bends) if bends else None
+        basis_size = sum(structure.smooths)
+        smooth_root = cholesky.last_axes(structure.pattern, mode.factor, basis_size) if basis_size else None
 
         def row_values(u: Array) -> Array:
             with np.errstate(all="ignore"):
@@ -194,9 +196,11 @@ class ConditionalEffects:
                 gains = np.bincount(codes, reached - values) + (old**2 - new**2).sum(axis=1) / 2
                 accepted = gains > -rng.standard_exponential(len(gains))
                 old[accepted], values = new[accepted], np.where(accepted[codes], reached, values)
-            if bending is not None:
+            if smooth_root is not None:
                 trial = u.copy()
-                trial[-bends:] += bending @ rng.standard_normal(bends) * _BEND / np.sqrt(bends)
+                trial[-basis_size:] += (
+                    smooth_root @ rng.standard_normal(basis_size) * _SMOOTH_STEP / np.sqrt(basis_size)
+                )
                 reached = row_values(trial)
                 if (reached - values).sum() + (u @ u - trial @ trial) / 2 > -rng.standard_exponential():
                     u, values = trial, reached

@@ -14,7 +14,7 @@ from zibayes.numerics.rows import Array, Grouping, Rows
 def _given_coefficients(
     effects: ConditionalEffects, new: list[Array], f: int, a: Array, g: int, b: Array
 ) -> Array:
-    """The covariances (..., effect, effect) of levels `a` of factor f with levels `b` of factor g."""
+    """Return the covariances (..., effect, effect) of levels `a` of factor f with levels `b` of factor g."""
     (a, b), levels = np.broadcast_arrays(a, b), effects.structure.levels
     seen, found = (a < levels[f]) & (b < levels[g]), np.zeros((*a.shape, len(new[f]), len(new[g])))
     found[seen] = effects.between(f, a[seen], g, b[seen])
@@ -24,7 +24,7 @@ def _given_coefficients(
 
 
 def _modes_and_slopes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
-    """(level, effect, 1 + coefficient); 0 for a new level."""
+    """Return each effect's mode and then its slopes in the coefficients, as (level, effect, ...). A new level's are 0."""
     seen = levels < effects.structure.levels[f]
     places = effects.structure.effects_of(f, levels * seen)
     return (
@@ -33,14 +33,14 @@ def _modes_and_slopes(effects: ConditionalEffects, f: int, levels: Array) -> Arr
 
 
 def _with_smooth_axes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
-    """The same, and then how they follow the smooths."""
+    """Return `_modes_and_slopes`, followed by each effect's loadings on the smooths' axes."""
     seen = levels < effects.structure.levels[f]
     axes = effects.smooth_axes[effects.structure.effects_of(f, levels * seen)] * seen[:, None, None]
     return np.concatenate([_modes_and_slopes(effects, f, levels), axes], axis=-1)
 
 
 def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
-    """With further values: each has a mode and slopes in `moves`, and noise `root @ z` besides."""
+    """Append values to the coefficients' distribution. Each has its mode and slopes in `moves`, plus noise `root @ z`."""
     noise = root.shape[1]
     axes = np.block(
         [
@@ -57,7 +57,7 @@ def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
 
 
 def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Array]) -> Gaussian:
-    """Of the coefficients, and then the effects of some levels of each factor."""
+    """Return the joint distribution of the coefficients and the effects of some `levels` of each factor."""
     levels = levels[: len(effects.structure.widths)]  # a ridge problem has its smooths among the coefficients
     size = int(np.dot(list(map(len, levels)), effects.structure.widths))
     way_out = 'Use groups="average" or "typical", or a fit from sample().'
@@ -75,28 +75,29 @@ def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Ar
         np.block([[block(f, g) for g in range(len(new))] for f in range(len(new))])
     )
     moves = [
-        _modes_and_slopes(effects, f, own).reshape(-1, 1 + len(coefficients.point))
-        for f, own in enumerate(levels)
+        _modes_and_slopes(effects, f, codes).reshape(-1, 1 + len(coefficients.point))
+        for f, codes in enumerate(levels)
     ]
     return _extended(coefficients, np.vstack(moves), axes * np.sqrt(np.maximum(variances, 0.0)))
 
 
 def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) -> tuple[Gaussian, Rows]:
-    """Of the coefficients, and then what the groups add to each row's predictors, and any smooths; and rows that take those.
+    """Return the distribution of the coefficients, what the groups add to each row's predictors, and any smooths.
 
-    The rows share their noise, so each row's distribution is right, and their joint one is not.
+    Also return rows that take those values. All rows share one set of noise axes, which keeps the cost linear. So each
+    row's distribution is right, but their joint distribution is not.
     """
-    effects.warn_if_unclear([own.codes for own in rows.groupings])
+    effects.warn_if_unclear([grouping.codes for grouping in rows.groupings])
     moved, new = np.unique(effects.problem.random.of_groups.loadings[0]), effects.of_a_new_group(coefficients)
     loads = [
-        own.columns.T[:, None] * (own.predictor == moved[:, None]) for own in rows.groupings
+        grouping.columns.T[:, None] * (grouping.predictor == moved[:, None]) for grouping in rows.groupings
     ]  # (row, moved, effect)
     moves, covariance = np.zeros(()), np.zeros(())
-    for f, (own, load) in enumerate(zip(rows.groupings, loads, strict=True)):
-        moves = moves + load @ _with_smooth_axes(effects, f, own.codes)
+    for f, (grouping, load) in enumerate(zip(rows.groupings, loads, strict=True)):
+        moves = moves + load @ _with_smooth_axes(effects, f, grouping.codes)
         for g, (other, its_load) in enumerate(zip(rows.groupings, loads, strict=True)):
             covariance = covariance + load @ _given_coefficients(
-                effects, new, f, own.codes, g, other.codes
+                effects, new, f, grouping.codes, g, other.codes
             ) @ its_load.swapaxes(1, 2)
     moves, shared = np.split(moves, [1 + len(coefficients.point)], axis=-1)
     root = np.moveaxis(
@@ -106,8 +107,6 @@ def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) 
     for f, count in enumerate(effects.structure.smooths, len(rows.groupings)):
         lines.append(np.pad(_with_smooth_axes(effects, f, np.arange(count))[:, 0], [(0, 0), (0, len(moved))]))
     gaussian = _extended(coefficients, *np.split(np.vstack(lines), [1 + len(coefficients.point)], axis=1))
-    own_level = Grouping(np.arange(len(rows)), np.ones((len(moved), len(rows))), moved)
+    by_row = Grouping(np.arange(len(rows)), np.ones((len(moved), len(rows))), moved)
     firsts = np.cumsum([len(coefficients.point), *map(len, lines)]).tolist()
-    return gaussian, replace(rows, groupings=(own_level,), smooths=rows.smooths[: len(lines) - 1]).placed(
-        firsts
-    )
+    return gaussian, replace(rows, groupings=(by_row,), smooths=rows.smooths[: len(lines) - 1]).placed(firsts)

@@ -1,4 +1,4 @@
-"""How smooth each smooth has turned out, and how far its SD is in doubt.
+"""The effective degrees of freedom (edf) of each smooth, and the uncertainty of its SD.
 
 Both follow from V, the covariance of a smooth's standard normal effects given the data. Where the data say nothing
 V is I, so I - V counts what they do say.
@@ -17,41 +17,43 @@ _SD_DEGREE = 5
 
 
 def _factor_at(likelihood: MarginalLikelihood, mode: Mode, sds: Array) -> Array:
-    """Of the precision with other SDs of the smooths, and the same curvatures."""
+    """Return the Cholesky factor of the effects' precision for other SDs of the smooths, with the same row curvatures."""
     bases = mode.loadings.bases
     loadings = mode.loadings._replace(bases=bases._replace(sds=sds @ bases.members))
     return likelihood.finder.factor(loadings, mode.rows.curvatures)[0]
 
 
 def _covariances(likelihood: MarginalLikelihood, factor: Array) -> list[Array]:
-    """Each smooth's V, given the coefficients."""
+    """Return each smooth's V, given the coefficients."""
     structure = likelihood.structure
     root, ends = (
         cholesky.last_axes(structure.pattern, factor, sum(structure.smooths)),
         np.cumsum(structure.smooths),
     )
-    return [own @ own.T for own in np.split(root, ends[:-1])]
+    return [block @ block.T for block in np.split(root, ends[:-1])]
 
 
 def widened(problem: MixedProblem, point: Array, mode: Mode) -> tuple[Array, Array]:
-    """The coefficients with each smooth's variance at the root of its square plus its SE's, and the precision's factor there.
+    """Widen each smooth's variance v to sqrt(v² + SE(v)²). Return those coefficients, and the precision's factor there.
 
-    An SD is often estimated at or near 0, where a band about a straight line would miss any gentle bend.
+    An SD is often estimated at or near 0, where a band about a straight line would miss any gentle curve.
     """
-    likelihood, own = problem.likelihood, problem.smooth_parameters
+    likelihood, smooths = problem.likelihood, problem.smooth_parameters
     if not problem.random.smooths:
         return point, mode.factor
-    point, sds = point.copy(), np.maximum(np.abs(point[own]), _SMALL_SD)
+    point, sds = point.copy(), np.maximum(np.abs(point[smooths]), _SMALL_SD)
     learnt = (np.eye(len(v)) - v for v in _covariances(likelihood, _factor_at(likelihood, mode, sds)))
     information = np.array([(share**2).sum() / 2 for share in learnt]) / sds**4
     # Where the data say nothing of it, as of a smooth in an inflation that vanishes, the prior's scale is the limit.
     most = (problem.random.priors.scales[-len(sds) :] + sds) ** 2
-    point[own] = np.sqrt(np.hypot(point[own] ** 2, np.minimum(np.maximum(information, 1e-300) ** -0.5, most)))
-    return point, _factor_at(likelihood, mode, point[own])
+    point[smooths] = np.sqrt(
+        np.hypot(point[smooths] ** 2, np.minimum(np.maximum(information, 1e-300) ** -0.5, most))
+    )
+    return point, _factor_at(likelihood, mode, point[smooths])
 
 
 def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
-    """How much higher the log-likelihood is at the smooths' modes than integrated over them."""
+    """Return how much higher the log-likelihood is at the smooths' modes than integrated over them."""
     last = slice(-sum(likelihood.structure.smooths), None)
     return float(
         mode.u[last] @ mode.u[last] / 2 + np.log(mode.factor[likelihood.structure.diagonal[last]]).sum()
@@ -59,7 +61,7 @@ def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
 
 
 def degrees_at_mode(problem: MixedProblem, mode: Mode, slopes: Array, covariance: Array) -> Array:
-    """The penalised columns' effective degrees of freedom, as mgcv counts them: with the SDs taken as known.
+    """Return the edf of each smooth's penalised columns, as mgcv counts them: with the SDs taken as known.
 
     `slopes` (effect, coefficient) are those of the modes of u, and `covariance` is that of the coefficients.
     """
@@ -72,12 +74,12 @@ def degrees_at_mode(problem: MixedProblem, mode: Mode, slopes: Array, covariance
 
 
 def degrees_in_draws(problem: MixedProblem, points: Array, effects: Array) -> Array:
-    """The posterior mean of the same. The mean of u given an SD is taken as a polynomial in that SD's rank."""
+    """Return the posterior mean of each smooth's edf. The mean of u given an SD is fitted as a polynomial in its rank."""
     structure, found = problem.likelihood.structure, []
     of_smooths = structure.by_factor(effects)[len(structure.codes) :]
-    for sds, own in zip(points[:, problem.smooth_parameters].T, of_smooths, strict=True):
+    for sds, coefficients in zip(points[:, problem.smooth_parameters].T, of_smooths, strict=True):
         ranks = 2 * np.argsort(np.argsort(sds)) / len(sds) - 1
-        u, powers = own[..., 0] / sds[:, None], np.polynomial.legendre.legvander(ranks, _SD_DEGREE)
+        u, powers = coefficients[..., 0] / sds[:, None], np.polynomial.legendre.legvander(ranks, _SD_DEGREE)
         left = u - powers @ np.linalg.lstsq(powers, u, rcond=None)[0]
         found.append(max(u.shape[1] - (left**2).sum() / (len(u) - _SD_DEGREE - 1), 0.0))
     return np.array(found)

@@ -1,7 +1,7 @@
-"""The levels whose effects a normal distribution about their mode describes badly.
+"""Find the levels whose effects a normal distribution about their mode describes badly.
 
 A group of zeros may have a low effect, or be structural with any effect at all. The density given the data then has
-two modes, or a flat one. It is followed here along each effect's axis, with the other factors at their modes.
+two modes, or a flat one. It is evaluated along each effect's axis, with the other factors at their modes.
 """
 
 import numpy as np
@@ -10,23 +10,23 @@ from zibayes.numerics.mixed.marginal import MarginalLikelihood
 from zibayes.numerics.mixed.modes import Mode
 from zibayes.numerics.rows import Array
 
-_STEPS = np.arange(-9.75, 10, 0.5)  # in the normal's SDs
-_LEAST_COVERAGE = 0.85  # of two such SDs either way
-_LEAST_SPREAD = 0.5
+_STEPS = np.arange(-9.75, 10, 0.5)  # in SDs of the normal approximation
+_LEAST_COVERAGE = 0.85  # of the interval that reaches two such SDs either way
+_LEAST_SPREAD = 0.5  # the root mean square distance from the mode, in those SDs
 
 
 def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> Array:
-    """For each level, whether the normal's interval holds too little of an effect, or is far too wide."""
+    """Return, for each level, whether the normal interval of an effect covers too little, or is far too wide."""
     structure = likelihood.structure
     precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
     covariance = np.linalg.pinv(precision[structure.level_slots[factor]], hermitian=True)
 
     def log_density(move: Array) -> Array:
         u = mode.u.copy()
-        own = structure.by_factor(u)[factor]
-        own += move
+        effects = structure.by_factor(u)[factor]
+        effects += move
         values = likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
-        found = np.bincount(structure.codes[factor], values) - (own**2).sum(axis=1) / 2
+        found = np.bincount(structure.codes[factor], values) - (effects**2).sum(axis=1) / 2
         return np.where(np.isfinite(found), found, -np.inf)
 
     unclear = np.zeros(structure.levels[factor], dtype=bool)

@@ -1,4 +1,4 @@
-"""Whether Laplace's approximation can be trusted at an estimate.
+"""Judge whether Laplace's approximation can be trusted at an estimate.
 
 It fails in two ways. Where a group's zeros could be of either kind, its effects have a flat mode or several, and the
 approximation has spikes that pass for sharp maxima. And groups that hold little information bias it smoothly. For
@@ -39,7 +39,7 @@ def unclear_modes(problem: MixedProblem) -> str:
 
 
 def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: int) -> tuple[float, Array]:
-    """The largest error in one level's log-likelihood, and the error in the gradient."""
+    """Compare Laplace's method with quadrature for one factor. Return the largest error of a level, and the gradient's."""
     mode, structure = likelihood.mode(point), likelihood.structure
     alone, kept = likelihood.over_factors([factor])
     eta = likelihood.predictors_given_others(mode, [factor]).take(
@@ -55,7 +55,7 @@ def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: in
 
 
 def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
-    """Whether Laplace's method failed, or quadrature would move some function of the best lead by a tenth of its SE.
+    """Return whether Laplace's method failed, or quadrature would move the best of the `leads` by a tenth of an SE.
 
     Laplace's method is exact at an SD of 0, but not at that SD's upper limit. So small SDs are raised for the test.
     """
@@ -75,7 +75,7 @@ def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
 
 
 def breakdown_warnings(problem: MixedProblem, point: Array, value: float) -> list[ZibayesWarning]:
-    """A warning if an optimum with this `value` is a spike, or lies under a run that was given up at one."""
+    """Return a warning if a maximum is a spike of the approximation, or is lower than a run abandoned at such a spike."""
     likelihood = problem.likelihood
     by_laplace = likelihood.nodes == LAPLACE
     if likelihood.least_curvature(point) >= FLAT and not (by_laplace and likelihood.highest_given_up > value):
@@ -89,9 +89,9 @@ def breakdown_warnings(problem: MixedProblem, point: Array, value: float) -> lis
 
 
 def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool) -> list[ZibayesWarning]:
-    """A warning if the modes are in doubt or, unless the approximation was `asked_for`, if its bias matters.
+    """Return a warning if the effects have unclear modes, or if the bias matters and the method was not `asked_for`.
 
-    Otherwise the factors that quadrature can take were either integrated by it, or found not to need it.
+    Unless it was, the factors that quadrature can take are skipped: they were integrated by it, or do not need it.
     """
     likelihood = problem.likelihood
     settled = 0 if asked_for else likelihood.quadrature_factors
@@ -100,8 +100,10 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
         for f, width in enumerate(problem.random.of_groups.widths)
         if f >= settled and width in _NODES and likelihood.given.row_kernel
     ]
-    in_doubt = problem.family.may_have_several_modes
-    found = [_against_quadrature(likelihood, estimate.point, f) for f in factors if in_doubt or not asked_for]
+    multimodal = problem.family.may_have_several_modes
+    found = [
+        _against_quadrature(likelihood, estimate.point, f) for f in factors if multimodal or not asked_for
+    ]
     missed = any(not error < _MISSED_MODE for error, _ in found)
     if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
         message = f"Laplace's approximation is poor here: {unclear_modes(problem)}. The estimates may be biased, and their SEs too small."

@@ -11,9 +11,9 @@ from zibayes.specification.objective import Objective
 _MOST_STEPS = 300
 _MOST_UPDATES = 10  # in a row, and one more for each coefficient
 _MOST_ROUGH_UPDATES = 3
-_TOLERANCE = 1e-9  # on twice the gain that a further step promises
+_TOLERANCE = 1e-9  # on twice the gain that is predicted for a further step
 _ROUGH = 1e-4
-_ROUNDING = 1e-6  # gains smaller than this can drown in the objective's own error
+_ROUNDING = 1e-6  # gains smaller than this can be lost in the objective's rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,13 @@ class Optimum:
 
 
 def _is_near(point: Array, optimum: Optimum) -> bool:
+    """Return whether a point is within two SEs of a converged optimum, and close to it in every coefficient."""
     gap = point - optimum.point
     return optimum.converged and np.abs(gap).max() < 0.5 and gap @ optimum.information @ gap < 4.0
 
 
-def _updated(information: Array, step: Array, change: Array) -> Array | None:
-    """The BFGS update for a `change` in the gradient; None where the objective did not curve down."""
+def _bfgs_update(information: Array, step: Array, change: Array) -> Array | None:
+    """Return the BFGS update for a `change` in the gradient over a step, or None if the objective did not curve down."""
     expected = information @ step
     if not -change @ step > 1e-3 * (expected @ step) > 0:
         return None
@@ -52,7 +53,7 @@ def maximise(
 ) -> Optimum:
     """Climb from a start. A run that comes close to a `known` optimum stops there and returns it.
 
-    Where the Hessian is dear, it is updated from the gradients for as long as that works, beginning with any
+    Where the Hessian is expensive, it is updated from the gradients for as long as that works, beginning with any
     `guess` at the information. The last step is still a true Newton step, unless a `rough` answer will do.
     """
     point, reach, updates = start, 2.0, 0
@@ -71,29 +72,36 @@ def maximise(
         # Taking absolute curvatures turns a step towards a saddle into one away from it.
         wanted = (gradient @ axes) / np.maximum(np.abs(curvatures), floor)
         step = axes @ np.clip(wanted, -reach, reach)
-        promise = gradient @ step
+        predicted_gain = gradient @ step
         length = 1.0
         while length > 1e-10:
             new_value, new_gradient = objective.value_and_gradient(point + length * step)
-            slack = _ROUNDING + 1e-14 * abs(value) if promise < 10 * _ROUNDING + 1e-13 * abs(value) else 0.0
-            if new_value >= value + 1e-4 * length * promise - slack and np.isfinite(new_gradient).all():
+            slack = (
+                _ROUNDING + 1e-14 * abs(value)
+                if predicted_gain < 10 * _ROUNDING + 1e-13 * abs(value)
+                else 0.0
+            )
+            if (
+                new_value >= value + 1e-4 * length * predicted_gain - slack
+                and np.isfinite(new_gradient).all()
+            ):
                 break
             length *= 0.3
         else:
             if is_guess:
                 guess = None
                 continue
-            return Optimum(point, value, bool(promise < 100 * _ROUNDING), information)
+            return Optimum(point, value, bool(predicted_gain < 100 * _ROUNDING), information)
         guess = None
         if (
             objective.likelihood.has_dear_hessian
-            and promise >= _TOLERANCE
+            and predicted_gain >= _TOLERANCE
             and updates < (_MOST_ROUGH_UPDATES if rough else _MOST_UPDATES + len(point))
         ):
             positive = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
-            guess = _updated(positive, length * step, new_gradient - gradient)
+            guess = _bfgs_update(positive, length * step, new_gradient - gradient)
         point, value, gradient = point + length * step, new_value, new_gradient
-        if (promise < _TOLERANCE and not is_guess) or (rough and promise < _ROUGH):
+        if (predicted_gain < _TOLERANCE and not is_guess) or (rough and predicted_gain < _ROUGH):
             return Optimum(point, value, bool(curvatures[0] > -1e-3), information)
         for optimum in known:
             if curvatures[0] > 0 and value <= optimum.value and _is_near(point, optimum):

@@ -1,4 +1,4 @@
-"""Whether the priors are at odds with the data.
+"""Detect priors that are at odds with the data.
 
 Priors that are right pull the estimate too, the more the weaker the data. So each of the two signs of conflict
 asks for a pull that both matters and is more than the priors' share of the information would explain.
@@ -21,7 +21,10 @@ _MOST_NAMED = 6
 
 
 def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) -> bool:
-    """Under right priors, twice the loss is a sum of chi-square(1) variables, weighted by `shares`."""
+    """Return whether the priors together cost more log-likelihood than priors that are right would.
+
+    Under those, twice the `loss` is a sum of chi-square(1) variables, weighted by the priors' `shares` of the information.
+    """
     total, squares = max(shares.sum(), 1e-150), max(shares @ shares, 1e-300)
     usual = squares / total * special.chdtri(max(total**2 / squares, 1.0), FALSE_ALARMS) / 2  # Satterthwaite
     # An MLE overshoots, the more so with many coefficients, and so gains more than a normal approximation says.
@@ -32,7 +35,7 @@ def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) 
 
 
 def conflict_warning(problem: Problem, cost: str, blame: Array, has_mle: bool) -> PriorWarning:
-    """It names the coefficients that are most to blame."""
+    """Return a warning that names the coefficients with the largest `blame`, and the `cost` in log-likelihood."""
     blamed = np.argsort(-blame)[: (blame >= blame.max() / 4).sum()]
     terms = problem.listed(blamed[:_MOST_NAMED]) + ", ..." * (len(blamed) > _MOST_NAMED)
     part, term = problem.names[blamed[0]]
@@ -49,6 +52,7 @@ def conflict_warning(problem: Problem, cost: str, blame: Array, has_mle: bool) -
 
 
 def _too_far(moves: Array, shares: Array, information: Array) -> Array:
+    """Return which priors move their coefficients further than chance allows. `moves` are in SEs, squared."""
     usual = shares * special.chdtri(1, FALSE_ALARMS / max(int((information > 0).sum()), 1))
     return moves > np.maximum(usual, _MOVE_THAT_MATTERS**2)
 
@@ -56,7 +60,7 @@ def _too_far(moves: Array, shares: Array, information: Array) -> Array:
 def conflict_warnings(
     problem: Problem, mode: Array, mle: Optimum, has_mle: bool = True
 ) -> list[ZibayesWarning]:
-    """A warning if one prior moves its coefficient too far, or all together cost too much log-likelihood."""
+    """Return a warning if one prior moves its coefficient too far, or all together cost too much log-likelihood."""
     loglik, slope = problem.likelihood.value_and_gradient(mode)
     loss = mle.value - loglik
     if not 2 * loss > _MOVE_THAT_MATTERS**2:
@@ -68,7 +72,7 @@ def conflict_warnings(
     variances = ((combinations @ covariance) * combinations).sum(axis=1)
     shares = np.minimum(information * variances, 1 - 1e-12)
 
-    # How far each coefficient would move without its own prior, in its SEs then, squared. If the prior is
+    # How far each coefficient would move without its prior, in its SEs then, squared. If the prior is
     # right, that is its share times a chi-square(1) variable.
     moves = np.linalg.solve(combinations.T, slope) ** 2 * variances / (1 - shares)
     moves = np.minimum(moves, 2 * loss) * (information > 0)
