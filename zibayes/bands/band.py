@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -54,7 +54,7 @@ class Band(Printable, ChecksKeywords):
     _label: str
     _source: str
     _observed: pd.Series | None = None  # the data's values of the first column of `over`
-    _baseline: float | None = field(default=None)
+    _baseline: float | None = None
     _discrete: frozenset[str] = frozenset()  # those of `over` with nothing between their levels
 
     @property
@@ -71,7 +71,7 @@ class Band(Printable, ChecksKeywords):
         return dict(self._at)
 
     def contains(self, values: ArrayLike) -> bool:
-        """Whether a whole curve lies in the band.
+        """Say whether a whole curve lies in the band.
 
         Parameters
         ----------
@@ -94,7 +94,7 @@ class Band(Printable, ChecksKeywords):
         return bool(self._holds(curve).all())
 
     def effective_dose(self, target: float) -> pd.DataFrame:
-        """The grid values at which the band contains a target.
+        """Return the grid values at which the band contains a target.
 
         They form a confidence (or credible) set, at the band's level, for where the curve meets the target.
         Each end of it is right to one step of the grid.
@@ -121,7 +121,7 @@ class Band(Printable, ChecksKeywords):
         return self._table[self._holds(np.asarray(target))].copy()
 
     def _lines(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        """The rows along each covariate that is a number or a date, with all else fixed unless the points are a path."""
+        """Yield each continuous covariate with the rows of each curve along it, sorted by that covariate."""
         for x in self.over:
             if not is_continuous(self._table[x]) or x in self._discrete:
                 continue
@@ -129,10 +129,11 @@ class Band(Printable, ChecksKeywords):
                 table = self._table.sort_values(x)
                 keys = [*fixed_along(x, table, self.over, self.by), *self.by]
                 yield from (
-                    (x, own) for _, own in (table.groupby(keys, observed=True) if keys else [((), table)])
+                    (x, line) for _, line in (table.groupby(keys, observed=True) if keys else [((), table)])
                 )
 
     def _warn_if_coarse(self, target: float) -> None:
+        """Warn if the band passes from one side of the target to the other in too few grid points."""
         for x, line in self._lines():
             side = ((line["lower"] > target) * 1 - (line["upper"] < target)).to_numpy()
             for before, after in itertools.pairwise(np.flatnonzero(side)):
@@ -148,6 +149,7 @@ class Band(Printable, ChecksKeywords):
                     return
 
     def _holds(self, values: np.ndarray) -> np.ndarray:
+        """Say for each grid point whether the band contains the value."""
         return (self._table["lower"].to_numpy() <= values) & (values <= self._table["upper"].to_numpy())
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -168,6 +170,7 @@ class Band(Printable, ChecksKeywords):
         return picture.draw(ax, self._label, self._held_text(), self._observed, self._baseline)
 
     def _held_text(self) -> str:
+        """Describe the values at which the other inputs are held."""
         return ", ".join(f"{k} = {short_text(v)}" for k, v in self._at.items())
 
     def _overview(self) -> Overview:

@@ -1,4 +1,4 @@
-"""From a fit and a request to the band."""
+"""Build the band that a request asks of a fit."""
 
 import pandas as pd
 
@@ -21,7 +21,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     method = next(iter(methods)) if method is None else method
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
-    cells = request.cells_a_draw * evaluations(result)
+    cells = request.cells_per_draw * evaluations(result)
     limits.check_limit(
         cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
     )

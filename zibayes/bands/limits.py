@@ -1,4 +1,4 @@
-"""The mathematics of a posterior's bands: from drawn curves to limits."""
+"""Compute a simultaneous band's limits from drawn curves."""
 
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ LEAST_IN_TAIL = 10
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """A band on the quantity's own scale."""
+    """A band on the quantity's natural scale."""
 
     table: Array  # estimate, lower, upper, pointwise lower and pointwise upper, along the first axis
     warnings: tuple[ZibayesWarning, ...] = ()
@@ -24,7 +24,7 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class DrawnLimits:
-    """Limits found from drawn curves, on the quantity's own scale."""
+    """Limits found from drawn curves, on the quantity's natural scale."""
 
     lower: Array
     upper: Array
@@ -32,13 +32,13 @@ class DrawnLimits:
 
 
 def rank_band(curve: Curve, level: float) -> DrawnLimits:
-    """The narrowest pair of order statistics that wholly holds a share `level` of the drawn curves."""
+    """Return the narrowest pair of order statistics that wholly holds a share `level` of the drawn curves."""
     draws, *shape = curve.values.shape
     points = np.ascontiguousarray(curve.values.reshape(draws, -1).T)
     ordered = np.sort(points)
 
     def outside(k: int) -> float:
-        """The share of curves that leave the band of the (k + 1)-th values from each end."""
+        """Return the share of curves that leave the band between the (k + 1)-th values from each end."""
         return float(((points < ordered[:, [k]]) | (points > ordered[:, [-1 - k]])).any(axis=0).mean())
 
     candidates = range(int(draws * (1 - level) / 2) + 2)
@@ -56,11 +56,12 @@ def rank_band(curve: Curve, level: float) -> DrawnLimits:
 
 
 def _largest_deviation(deviations: Array, sd: Array) -> Array:
+    """Return each drawn curve's largest absolute deviation over the grid, in SDs."""
     return (np.abs(deviations) / np.where(sd > 0, sd, np.inf)).reshape(len(deviations), -1).max(axis=1)
 
 
 def max_t_band(curve: Curve, level: float) -> DrawnLimits:
-    """Mean ± c·SD on the unbounded scale, with c from the drawn curves' largest standardised deviations."""
+    """Return mean ± c·SD on the unbounded scale, where c is a quantile of the curves' largest deviations."""
     draws, mean, sd = len(curve.values), curve.values.mean(axis=0), curve.values.std(axis=0)
     margin = sd * np.quantile(_largest_deviation(curve.values - mean, sd), level, method="higher")
     shortfall = None if draws * (1 - level) >= LEAST_IN_TAIL else f"fewer than {LEAST_IN_TAIL} lie outside it"

@@ -30,7 +30,7 @@ Method = Callable[[Result, Request, float, int | None], Limits]  # the last two 
 
 
 def _wald_warnings(estimate: PointEstimate, takes_groups: bool) -> tuple[ZibayesWarning, ...]:
-    """Why a Wald-type band around this estimate could not be trusted."""
+    """Warn if a Wald-type band around this estimate cannot be trusted, and say why."""
     problem = estimate.specification.problem
     if estimate.internal.flat.any():
         reason = "the estimate is on the boundary"
@@ -51,6 +51,7 @@ def _wald_warnings(estimate: PointEstimate, takes_groups: bool) -> tuple[Zibayes
 def _wald(
     estimate: PointEstimate, wald: Wald, request: Request, level: float, jointly: Simultaneous
 ) -> Limits:
+    """Compute a point estimate's band from its uncertainty `wald`. `jointly` gives the critical value."""
     view = request.view(estimate)
     wald = view.wald(wald)
     table, warnings, by_profile = wald.band(request.function(view), level, jointly)
@@ -64,26 +65,31 @@ def _wald(
 
 
 def _simulated(level: float, seed: int | None) -> Simulated:
+    """Set up the simulation of a critical value, with enough normal draws for the level."""
     return Simulated(np.random.default_rng(seed), max(_GAUSSIAN_DRAWS, min(int(100 / (1 - level)), 10**6)))
 
 
 def _monte_carlo_profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    """Compute the band with a simulated critical value, and profile limits where they are needed."""
     estimate = result.point_estimate()
     wald = quadratic_of(estimate) if request.view(estimate).takes_groups else wald_of(estimate)
     return _wald(estimate, wald, request, level, _simulated(level, seed))
 
 
 def _monte_carlo(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    """Compute estimate ± c·SE, with c simulated from the normal approximation."""
     estimate = result.point_estimate()
     return _wald(estimate, quadratic_of(estimate), request, level, _simulated(level, seed))
 
 
 def _scheffe(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    """Compute estimate ± c·SE, with Scheffé's c for all the coefficients that the curve depends on."""
     estimate = result.point_estimate()
     return _wald(estimate, quadratic_of(estimate), request, level, Scheffe(request.coefficients_involved()))
 
 
 def _bootstrap(result: Result, request: Request, level: float, seed: int | None) -> Limits:
+    """Compute the band from a bootstrap's refits, running a bootstrap first if the result is not one."""
     if not isinstance(result, Bootstrap):
         result = bootstrap(
             result.point_estimate(), Plan(_REFITS_FOR_A_BAND, seed, progressbar=True), announce=False
@@ -93,7 +99,7 @@ def _bootstrap(result: Result, request: Request, level: float, seed: int | None)
 
 
 def _profile(result: Result, request: Request, level: float, seed: int | None) -> Limits:
-    """Take chi-square with as many degrees as the quantity has coefficients, and pointwise with one."""
+    """Compute the likelihood-ratio band, with a degree of freedom for each coefficient that the curve depends on."""
     return _wald(
         result.point_estimate(),
         wald_of(result, "profile"),
@@ -104,7 +110,7 @@ def _profile(result: Result, request: Request, level: float, seed: int | None) -
 
 
 def methods_for(result: Result) -> dict[str, Method]:
-    """The methods that a result offers, by name. The first is its default."""
+    """Return the methods that a result offers, by name. The first is its default."""
     if isinstance(result, Posterior):
         return {"rank": partial(posterior_band, rank_band), "max_t": partial(posterior_band, max_t_band)}
     profile = {"profile": _profile} if result.estimated_by == "mle" else {}

@@ -31,14 +31,14 @@ _drawn: WeakKeyDictionary[Axes, list[list[Artist]]] = WeakKeyDictionary()
 
 
 def _finite_span(ax: Axes, curves: Iterable[pd.DataFrame]) -> tuple[float, float]:
-    """The least and greatest finite values, of the curves and of what is already drawn."""
+    """Return the least and the greatest finite value among the curves and what is already drawn."""
     values = np.append(pd.concat(curves)[["estimate", *_LIMITS]], ax.dataLim.intervaly)
     finite = values[np.isfinite(values)]
     return (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
 
 
-def _within_reach(rows: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
-    """Infinite limits, moved to far outside the picture. Matplotlib would draw no band at all for them."""
+def _clip_limits(rows: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
+    """Move infinite limits to far outside the picture, since matplotlib would draw no band for them."""
     far = 1e3 * max(high - low, 1.0)
     return rows.assign(**{name: rows[name].clip(low - far, high + far) for name in _LIMITS})
 
@@ -54,7 +54,7 @@ class BandPicture:
     source: str
 
     def _curves(self) -> tuple[str, dict[str, pd.DataFrame]]:
-        """The column on the x axis, and the curves by their labels.
+        """Return the column for the x axis, and the rows of each curve by its label.
 
         Further covariates are shown as slices: the lowest, middle and highest value, if they have many.
         """
@@ -86,7 +86,7 @@ class BandPicture:
         levels = list(dict.fromkeys(self.table[x]))
         colours = [style.colour(k if len(curves) > 1 else layer) for k in range(len(curves))]
         shown = _finite_span(ax, curves.values())
-        for k, rows in enumerate(_within_reach(rows, *shown) for rows in curves.values()):
+        for k, rows in enumerate(_clip_limits(rows, *shown) for rows in curves.values()):
             if as_curves:
                 self._draw_curve(ax, rows.sort_values(x), x, colours[k], style.dashes(k), layer)
             else:
@@ -123,6 +123,7 @@ class BandPicture:
     def _draw_curve(
         self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, dashes: style.Dashes, layer: int
     ) -> None:
+        """Draw one curve. The first band on the axes, `layer` 0, is shaded, and later ones are outlined."""
         if layer == 0:
             ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.16, linewidth=0)
             ax.fill_between(
@@ -147,6 +148,7 @@ class BandPicture:
         ax.margins(x=0.01)
 
     def _draw_ranges(self, ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: str) -> None:
+        """Draw a point with its two intervals for each level of a factor."""
         ax.vlines(positions, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=9)
         ax.vlines(
             positions, rows["pointwise_lower"], rows["pointwise_upper"], color=colour, alpha=0.3, linewidth=9
@@ -154,6 +156,7 @@ class BandPicture:
         ax.plot(positions, rows["estimate"], "o", color=colour, markersize=5)
 
     def _draw_rug(self, ax: Axes, observed: pd.Series) -> None:
+        """Mark the observed values of the covariate along the x axis, thinned if they are many."""
         marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom - 0.02 * (top - bottom), top, auto=None)
@@ -170,6 +173,7 @@ class BandPicture:
     def _legend_entries(
         self, names: list[str], colours: list[str], layer: int, as_curves: bool
     ) -> list[Artist]:
+        """Return one band's legend entries: its curves and its shades, or only its outline in a later layer."""
         shade = colours[0] if len(names) == 1 else style.GREY
         simultaneous = f"{self.level * 100:g}% simultaneous ({self.source})"
         if layer > 0:

@@ -23,7 +23,10 @@ def posterior_band(
     level: float,
     seed: int | None,
 ) -> Limits:
-    """The draws of a converged fit are doubled until they do. The estimate keeps to its own."""
+    """Compute a posterior's band, doubling the draws of a converged fit until they suffice for the level.
+
+    The estimate uses only the fit's draws, so that it agrees with `predict`.
+    """
     assert isinstance(result, Posterior)
     view = request.view(result)
     draws, function = view.draws(result.chains), request.function(view)
@@ -33,7 +36,7 @@ def posterior_band(
     warnings = list[ZibayesWarning]()
     if is_median := bool(unstable.any()):  # one statistic for the whole curve, or it would jump
         estimate, warnings = np.median(expected.natural(), axis=0), [median_warning()]
-    cells = max(request.cells_a_draw, result.chains.effects.shape[-1] * view.takes_effects)
+    cells = max(request.cells_per_draw, result.chains.effects.shape[-1] * view.takes_effects)
     most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells)
     while found.shortfall and result.converged and most * (1 - level) >= LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
@@ -43,7 +46,7 @@ def posterior_band(
         if further.faults:
             message = (
                 f"The further draws that this band needed did not converge: {'; '.join(further.faults)}. They "
-                "were left out, but the fit's own may have missed the same trouble: sample again with more draws."
+                "were left out, but the fit's draws may have missed the same trouble: sample again with more draws."
             )
             warnings.append(ConvergenceWarning(message))
             break

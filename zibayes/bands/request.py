@@ -24,12 +24,28 @@ from zibayes.specification.specification import Specification
 
 
 def difference(first: Curve, second: Curve) -> Curve:
-    """The first curve minus the second, on a scale where that is unbounded."""
+    """Return the first curve minus the second, on a scale where that difference is unbounded."""
     gap = first.natural() - second.natural()
     if not isinstance(first.link, ProbabilityLink):
         return Curve(gap, IDENTITY)
     widest = np.maximum(np.maximum(first.span, second.span), 1e-300)
     return Curve(2 * np.arctanh(np.clip(gap / widest, -1 + 1e-15, 1 - 1e-15)), LOGIT, 2 * widest, -widest)
+
+
+def _label(specification: Specification, quantity: str, groups: str, grid: Grid, rows: Rows) -> str:
+    """Name the quantity for the axis of a plot, and say which groups it is for."""
+    response = " + ".join(column.text for column in specification.design.responses)
+    has_trials = bool(specification.sample.rows.trials.max() > 1)
+    label = specification.family.quantity_label(quantity, response, has_trials)
+    if not rows.groupings:
+        return label
+    if groups != "own":
+        return label + (", averaged over groups" if groups == "average" else ", in a typical group")
+    pairs = zip(specification.design.random.factors, rows.groupings, strict=True)
+    if not (new := [factor for factor, grouping in pairs if (grouping.codes >= len(factor)).any()]):
+        return label
+    where = " where it was not fitted" * any(set(factor.columns) & set(grid.points) for factor in new)
+    return f"{label}, in a new {' and '.join(factor.name for factor in new)}{where}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,30 +73,15 @@ class Request:
         at: Held | None,
         groups: str = "average",
     ) -> "Request":
-        """A quantity over a grid."""
+        """Ask for a quantity over a grid."""
         quantity = specification.check_quantity(quantity)
         trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
-        grid = make_grid(specification, over, by, at, trials, with_groups=groups == "own")
+        grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
         encode = partial(encode_settings, specification, quantity=quantity, groups=groups, trials=trials)
         sample, shift = averaged_over_ties(specification.design, grid, encode)
         (rows,) = in_shared_groups(specification, [sample.rows], [grid.frame])
-        pairs = zip(specification.design.random.factors, rows.groupings, strict=True)
-        new = [factor.name for factor, own in pairs if (own.codes >= len(factor)).any()]
-        response = " + ".join(own.text for own in specification.design.responses)
-        label = specification.family.quantity_label(
-            quantity, response, bool(specification.sample.rows.trials.max() > 1)
-        )
-        if rows.groupings:
-            some = " where it was not fitted" * any(
-                set(factor.columns) & set(grid.points)
-                for factor in specification.design.random.factors
-                if factor.name in new
-            )
-            own = f", in a new {' and '.join(new)}{some}" if new else ""
-            label += {"own": own, "average": ", averaged over groups", "typical": ", in a typical group"}[
-                groups
-            ]
+        label = _label(specification, quantity, groups, grid, rows)
 
         def holding(values: Held) -> Request:
             return cls.curve(specification, over, quantity, by, {**check_held(at), **values}, groups)
@@ -100,7 +101,7 @@ class Request:
         at: Held | None,
         groups: str = "average",
     ) -> "Request":
-        """The difference between two such curves."""
+        """Ask for the difference between the curves at the two settings in `between`."""
         check_pairs(between)
         at = check_held(at)
         if set(between) & set(at):
@@ -128,7 +129,7 @@ class Request:
         )
 
     def estimable(self) -> "Request":
-        """Without the points in an interaction's empty cells."""
+        """Leave out the points that lie in an interaction's empty cells, with a warning."""
         if not self.in_empty_cell.any():
             return self
         warn_of_empty_cells(self.specification.design, "there, and the band leaves those points out")
@@ -140,17 +141,17 @@ class Request:
         return replace(
             self,
             grid=replace(self.grid, points=self.grid.points.iloc[kept].reset_index(drop=True)),
-            sides=tuple(own.take(kept) for own in self.sides),
+            sides=tuple(side.take(kept) for side in self.sides),
             in_empty_cell=self.in_empty_cell[kept],
             shift_by_ties=self.shift_by_ties[:, np.tile(~self.in_empty_cell, len(self.sides))],
         )
 
     def view(self, result: Result) -> View:
-        """The sides, as a fit sees them."""
+        """Return the curve's rows with a result's random effects treated as `groups` says."""
         return View(result, self.groups, self.sides, self.quantity)
 
     def function(self, view: View) -> Function:
-        """The curve, from the coefficients that the view takes."""
+        """Return the function from the view's coefficients to the curve."""
         first, *others = (quantity_function(view.family, self.quantity, rows) for rows in view.rows)
         if not others:
             return first
@@ -175,23 +176,23 @@ class Request:
         return family.parts_behind(self.quantity) + family.parts_behind("structural_zero") * weighted
 
     @property
-    def cells_a_draw(self) -> int:
-        """About how many numbers one drawn curve takes to work out."""
+    def cells_per_draw(self) -> int:
+        """The rough size of the arrays that one draw of the curve needs."""
         categories = self.specification.family.base.categories(self.quantity)
         return len(self.sides[0]) * max(len(categories or ()), len(self.sides[0].slices) // 2, 1)
 
     def coefficients_involved(self) -> int:
-        """How many coefficients the quantity depends on: all those of each part that moves it."""
+        """Count the coefficients that the quantity depends on: all those of each part that moves it."""
         behind = self.parts_behind
         parts = self.specification.problem.parts[: -len(self.sides[0].smooths) or None]
         parts = parts if self.groups == "average" else parts[: len(self.specification.names)]
         effects = sum(
-            len(np.unique(own.codes)) * len(own.columns) for rows in self.sides for own in rows.groupings
+            len(np.unique(term.codes)) * len(term.columns) for rows in self.sides for term in rows.groupings
         )
         family = self.specification.family
         bases = sum(
-            len(own.columns)
-            for own in self.sides[0].smooths
-            if family.predictor_parts[own.predictor] in behind
+            len(term.columns)
+            for term in self.sides[0].smooths
+            if family.predictor_parts[term.predictor] in behind
         )
         return max(sum(part in behind for part in parts) + bases + effects * (self.groups == "own"), 1)

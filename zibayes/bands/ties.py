@@ -18,30 +18,30 @@ from zibayes.numerics.rows import Array
 _CHUNK_GAIN = 10  # encoding has a high fixed cost, so it takes larger pieces than array work does
 
 
-def _crossed(design: Design, tied: Collection[str]) -> Iterator[list[str]]:
+def _interacting_sets(design: Design, tied: Collection[str]) -> Iterator[list[str]]:
     """Split the tied columns into sets such that no term or offset involves two of the sets.
 
     Each set can then be averaged over by itself, which spares the product of all their levels. If an interaction has
     empty cells, the first set has the columns of all interactions.
     """
     terms = {names for matrix in design.all_matrices for names in matrix.term_columns}
-    terms |= {frozenset(own.columns) for own in design.offsets.values()}
-    has_empty_cells = any(own.empty_cells for own in design.all_matrices)
-    first = {name for own in terms if len(own) > 1 for name in own} if has_empty_cells else set()
+    terms |= {frozenset(offset.columns) for offset in design.offsets.values()}
+    has_empty_cells = any(matrix.empty_cells for matrix in design.all_matrices)
+    first = {name for term in terms if len(term) > 1 for name in term} if has_empty_cells else set()
     sets = [first & set(tied), *({name} for name in tied if name not in first)]
     for term in terms:
-        touched = [own for own in sets if own & term]
+        touched = [names for names in sets if names & term]
         for other in touched[1:]:
             touched[0] |= other
             other.clear()
-    return ([name for name in tied if name in own] for own in sets if own)
+    return ([name for name in tied if name in names] for names in sets if names)
 
 
 def _lacks_cells(occurs: Array) -> Array:
     """Say which points have no average, from whether each (combination, point) lies in a cell that has rows.
 
-    Under nesting each point has combinations of its own. Otherwise a point needs all that any other point has, or
-    the curve would mix the change of its own covariate with a change of the held levels.
+    Under nesting no two points share a combination. Otherwise a point needs all that any other point has, or
+    the curve would mix the change of its covariate with a change of the held levels.
     """
     is_nested = np.unique(occurs, axis=1).sum(axis=1).max() <= 1
     return occurs.sum(axis=0) < (1 if is_nested else occurs.any(axis=1).sum())
@@ -57,7 +57,7 @@ def averaged_over_ties(
     frame = grid.frame
     sample = encode(frame)
     first, first_columns = sample.rows.stacked, sample.rows.columns
-    for k, names in enumerate(_crossed(design, grid.tied)):
+    for k, names in enumerate(_interacting_sets(design, grid.tied)):
         cells = math.prod(len(grid.tied[name]) for name in names) * first.size
         way_out = f"Choose levels of {', '.join(names)} with at=."
         limits.check_limit(cells, 4 * limits.DESIGN_CELLS, "tied levels times design matrix cells", way_out)

@@ -1,4 +1,4 @@
-"""Hold the residuals against each covariate and each pair, to find a missing curve, term or interaction."""
+"""Test the residuals against each covariate and each pair, to find a missing curve, term or interaction."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -37,6 +37,7 @@ class Covariate:
 
     @classmethod
     def of(cls, design: Design, column: pd.Series, weights: Array) -> Self:
+        """Encode a column of the data, given the weight of each row."""
         name, (codes, values) = str(column.name), pd.factorize(column, sort=True)
         is_factor = name in design.table and design.levels(name) is not None
         return cls(
@@ -44,15 +45,20 @@ class Covariate:
         )
 
     def _centred(self, columns: Array) -> Array:
+        """Centre columns that have an entry for each distinct value, and expand them to the rows."""
         return (columns - (columns @ self.counts / self.counts.sum())[:, None])[:, self.codes]
 
     @property
     def _ranks(self) -> Array:
+        """The weighted mid-rank of each distinct value, scaled to lie between -1 and 1."""
         return (2 * np.cumsum(self.counts) - self.counts) / self.counts.sum() - 1
 
     @property
     def curve(self) -> Array:
-        """A factor's indicators, unless they are too many, or polynomials in the ranks, which no outlier affects."""
+        """The columns that test for any shape: a factor's indicators, or polynomials in the ranks.
+
+        Ranks are used so that outliers have no effect. A factor with too many levels gets no columns.
+        """
         size = len(self.counts)
         if self.values is None:
             return self._centred(np.eye(size)[1:] if size <= MOST_COLUMNS else np.empty((0, size)))
@@ -62,7 +68,7 @@ class Covariate:
 
     @property
     def line(self) -> Array:
-        """A factor's indicators, or the values themselves. Ranks replace values with a long tail or an outlier."""
+        """The columns that test for a trend: a factor's indicators, the values, or ranks if the tails are long."""
         if self.values is None or len(self.counts) < 3:
             return self.curve
         gaps = self.values - np.average(self.values, weights=self.counts)
@@ -71,12 +77,13 @@ class Covariate:
         return self._centred((gaps if fourth <= _MOST_KURTOSIS * second**2 else self._ranks)[None])
 
     def varies_within(self, rows: Rows) -> bool:
+        """Say whether the covariate differs between the rows of any cluster."""
         return bool((self.codes != rows.per_row(self.codes[rows.bounds[:-1]])).any())
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """A test of what one formula may lack."""
+    """The result of one score test for a term that a formula may lack."""
 
     covariates: tuple[str, ...]
     formula: str
@@ -86,17 +93,17 @@ class Pattern:
 
 
 def checked_columns(design: Design) -> dict[str, pd.Series]:
-    """The covariates, with the offsets' columns and the trials."""
+    """Return the columns that are tested: the covariates, the offsets' columns and the trials."""
     columns = {name: design.table[name] for name in design.covariates}
     if isinstance(design.trials, Expression):
         columns[design.trials.text] = design.trials.evaluate(design.table)
-    return {name: own for name, own in columns.items() if name not in design.response_columns}
+    return {name: column for name, column in columns.items() if name not in design.response_columns}
 
 
 def _candidates(
     design: Design, covariates: list[Covariate], formula: str
 ) -> Iterator[tuple[tuple[str, ...], Array]]:
-    """Each covariate's curve or levels, and each product that the formula lacks."""
+    """Yield the columns to test in a formula: each covariate's curve or levels, and each product that it lacks."""
     matrix = design.matrices[formula]
     for covariate in covariates:
         columns = covariate.curve
@@ -104,13 +111,13 @@ def _candidates(
         if covariate.values is not None and len(columns) > 2 and covariate.name in matrix.terms.columns:
             squares = covariate.line**2  # a parabola is the commonest fault, and shows best alone
             yield (covariate.name,), squares - squares.mean()
-    # Outside `main`, which has most information, only a formula's own covariates are paired.
+    # Outside `main`, which has most information, only the covariates in the formula are paired.
     paired = design.covariates if formula == "main" else matrix.terms.columns
-    lines = {own.name: own.line for own in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
+    lines = {x.name: x.line for x in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
     for pair in combinations(lines, 2):
         first, second = (lines[name] for name in pair)
         if len(first) * len(second) <= MOST_COLUMNS and not any(
-            set(pair) <= own for own in matrix.term_columns
+            set(pair) <= used for used in matrix.term_columns
         ):
             yield pair, (first[:, None] * second).reshape(-1, first.shape[1])
 
@@ -136,54 +143,48 @@ def prepare_tests(
 
 def adjusted(patterns: list[Pattern]) -> list[Pattern]:
     """Keep the tests that could be made, worst first, with Bonferroni's p-values."""
-    found = sorted((own for own in patterns if own.df), key=lambda own: (own.p_value, -own.statistic))
-    return [replace(own, p_value=min(own.p_value * len(found), 1.0)) for own in found]
+    found = sorted((test for test in patterns if test.df), key=lambda test: (test.p_value, -test.statistic))
+    return [replace(test, p_value=min(test.p_value * len(found), 1.0)) for test in found]
 
 
 def find_patterns(
     specification: Specification, tests: ScoreTests, covariates: list[Covariate]
 ) -> list[Pattern]:
-    """For each covariate and pair, the formula where it fits worst; worst first."""
-    design = specification.design
-    found = []
+    """Test each covariate and pair in every formula. Return the worst test of each, with the worst of all first."""
+    design, family, found = specification.design, specification.family, []
     for formula in design.matrices:
-        predictors = [
-            k for k, part in enumerate(specification.family.predictor_parts) if part.formula == formula
-        ]
-        allowed = [own for own in covariates if formula == "main" or not own.varies_within(tests.rows)]
+        predictors = [k for k, part in enumerate(family.predictor_parts) if part.formula == formula]
+        allowed = [x for x in covariates if formula == "main" or not x.varies_within(tests.rows)]
         for names, columns in _candidates(design, allowed, formula):
             if len(columns):
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
     found = adjusted(found)
-    behind = map(specification.family.parts_behind, ("mean", "structural_zero"))
+    behind = map(family.parts_behind, ("mean", "structural_zero"))
     of_the_mean = {part.formula for parts in behind for part in parts} - {"precision"}
     worst: dict[tuple[str, ...], Pattern] = {}
-    for own in found:
+    for test in found:
+        so_far = worst.setdefault(test.covariates, test)
         # A wrong mean shows in the spread too, so it is the one to mend first.
-        if (
-            worst.setdefault(own.covariates, own).formula not in of_the_mean
-            and own.formula in of_the_mean
-            and own.p_value <= ALARM
-        ):
-            worst[own.covariates] = own
+        if so_far.formula not in of_the_mean and test.formula in of_the_mean and test.p_value <= ALARM:
+            worst[test.covariates] = test
     return sorted(worst.values(), key=found.index)
 
 
 def pattern_table(patterns: list[Pattern]) -> pd.DataFrame:
-    """By the covariate, or the pair as `a:b`."""
-    rows = [(own.formula, own.statistic, own.df, own.p_value) for own in patterns]
-    index = pd.Index([":".join(own.covariates) for own in patterns], name="covariate")
+    """Tabulate the tests by covariate, with a pair written as `a:b`."""
+    rows = [(test.formula, test.statistic, test.df, test.p_value) for test in patterns]
+    index = pd.Index([":".join(test.covariates) for test in patterns], name="covariate")
     table = pd.DataFrame(rows, index, ["part", "statistic", "df", "p_value"])
     return table.astype({"statistic": float, "df": int, "p_value": float})
 
 
 def _advice(design: Design, pattern: Pattern) -> str:
+    """Explain a pattern in the residuals, and suggest the term to add."""
+    terms = design.matrices[pattern.formula].terms
     where = "the formula" if pattern.formula == "main" else f"{pattern.formula}="
     if len(pattern.covariates) == 2:
         first, second = pattern.covariates
-        smoothed = {
-            own.covariate.column for own in design.matrices[pattern.formula].terms.smooths if not own.by
-        }
+        smoothed = {smooth.covariate.column for smooth in terms.smooths if not smooth.by}
         x, by = (first, second) if first in smoothed else (second, first)
         term = f"s({quoted(x)}, by={quoted(by)})" if x in smoothed else f"{quoted(first)} * {quoted(second)}"
         return (
@@ -195,25 +196,22 @@ def _advice(design: Design, pattern: Pattern) -> str:
         return f"The residuals follow the trials, {name!r}. Make them a column, and try its log in {where}."
     values, is_factor = design.table[name].nunique(), design.levels(name) is not None
     curve = f"C({quoted(name)})" if values <= _CURVE_DEGREE + 1 else f"s({quoted(name)})"
-    if name not in design.matrices[pattern.formula].terms.columns:
+    if name not in terms.columns:
         line = f"log({quoted(name)})" if [name] == design.trial_columns else quoted(name)
         term = quoted(name) if is_factor or values == 2 else f"{line}, or a curve such as {curve},"
         return f"The residuals follow {name!r}, which {where} lacks. Try {term} there."
-    if any(name in own.covariate.columns for own in design.matrices[pattern.formula].terms.smooths):
+    if any(name in smooth.covariate.columns for smooth in terms.smooths):
         return f"The residuals follow a curve in {name!r} that its smooth misses. Try a larger k, or a smooth of its log, in {where}."
-    if any(
-        name in own.columns and own.width > 2
-        for own in design.matrices[pattern.formula].terms.factors.values()
-    ):
+    if any(name in factor.columns and factor.width > 2 for factor in terms.factors.values()):
         return f"The residuals follow a curve in {name!r} that its spline or polynomial misses. Try {curve} in {where}."
     return f"The residuals follow a curve in {name!r} that the model misses. Try {curve} in {where}."
 
 
 def pattern_findings(design: Design, patterns: list[Pattern]) -> list[str]:
-    """A sentence for each of the clearest patterns. One fault can show in several, so the rest are only named."""
-    alarms = [own for own in patterns if own.p_value <= ALARM]
-    findings = [_advice(design, own) for own in alarms[:_MOST_FINDINGS]]
+    """Explain the clearest patterns. One fault can show in several tests, so the rest are only named."""
+    alarms = [test for test in patterns if test.p_value <= ALARM]
+    findings = [_advice(design, test) for test in alarms[:_MOST_FINDINGS]]
     if rest := alarms[_MOST_FINDINGS:]:
-        names = ", ".join(":".join(own.covariates) for own in rest)
+        names = ", ".join(":".join(test.covariates) for test in rest)
         findings.append(f"The residuals also follow {names}. Mend the clearer faults first, and check again.")
     return findings

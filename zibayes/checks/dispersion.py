@@ -1,4 +1,4 @@
-"""Do the non-zero rows vary more or less than the model allows?"""
+"""Check whether the non-zero rows vary more or less than the model allows."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def _pearson_sums(deviations: Deviations, data: Replicates, sets: Array) -> Arra
     return weighted_sums(data.rows, terms, data.weights[sets])
 
 
-def _taken_up(dispersion: Dispersion, data: Replicates, directions: Array) -> float:
+def _absorbed_by_fit(dispersion: Dispersion, data: Replicates, directions: Array) -> float:
     """Return how much of the observed statistic the fitted coefficients absorb, by the delta method."""
     point, observed = data.points[0], data.responses[:1]
     gaps, variances = dispersion.at(data.rows.predictors(point))(observed)
@@ -48,7 +48,7 @@ def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Arra
             sums[:, sets[some]] = _pearson_sums(deviations, data, sets[some])
     sums[:, 0] = observed.mean(axis=1)
     if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(directions):
-        sums[1, 0] -= _taken_up(dispersion, data, directions)
+        sums[1, 0] -= _absorbed_by_fit(dispersion, data, directions)
     ratios = data.calibrated(
         sums[0] / np.where(sums[1] >= 1, sums[1], np.nan), observed[0] / np.maximum(observed[1], 1)
     )
@@ -57,10 +57,10 @@ def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Arra
 
 
 def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_missing: bool = False) -> str:
-    """What a ratio that alarms means, and what to try."""
+    """Explain a dispersion ratio that fails its check, and say what to try."""
     fact = f"the {dispersion.subject} have {ratio:.2f} times the variance that the model gives them"
     if ratio < 1:
-        return f"The data are underdispersed: {fact}, so its own intervals may be too wide. {dispersion.if_too_little}".strip()
+        return f"The data are underdispersed: {fact}, so its intervals may be too wide. {dispersion.if_too_little}".strip()
     advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
     if whose := {"bootstrap": "The bootstrap's", "robust": "The robust"}.get(method):
         return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but pmf() and simulate() do not. {advice}"
@@ -68,7 +68,7 @@ def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_
 
 
 def dispersion_note(dispersion: Dispersion, ratio: float) -> str:
-    """What a row of the table holds, or why it is empty."""
+    """Say what a dispersion's row of the table holds, or why it is empty."""
     if np.isnan(ratio):
         return f"{dispersion.name}: cannot be judged, because the {dispersion.subject} are too few or cannot vary"
     return f"{dispersion.name}: the variance of the {dispersion.subject}, over what the model gives them"

@@ -1,4 +1,4 @@
-"""How often each outcome occurs, in the data and in simulated data, and a test of that whole table."""
+"""Count how often each outcome occurs in the data and in simulated data, and test that whole table."""
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def frequencies(data: Replicates) -> tuple[Array, Array]:
 
 
 def frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFrame:
-    """The observed counts, and the mean and 95% limits of the simulated ones."""
+    """Tabulate the observed counts, with the mean and the 95% limits of the simulated ones."""
     labels = family.base.outcomes(lowest[-1] + 1)
     lower, upper = central_interval(counts[1:].astype(float), 0.95)
     columns = {"observed": counts[0], "expected": counts[1:].mean(axis=0), "lower": lower, "upper": upper}
@@ -67,7 +67,7 @@ def frequency_row(counts: Array) -> list[float]:
 def frequency_finding(table: pd.DataFrame, grouped: bool) -> str:
     """Say where a table of frequencies that alarms departs most from the model."""
     deviances = special.kl_div(table["observed"].to_numpy(), table["expected"].to_numpy() + 0.5)
-    names = [f"the bar from {own}" if grouped else str(own) for own in table.index]
+    names = [f"the bar from {outcome}" if grouped else str(outcome) for outcome in table.index]
     if not grouped and not isinstance(table.index[-1], str):
         names[-1] += " or more"
     worst = "; ".join(

@@ -1,6 +1,6 @@
-"""The fit given draws of its random effects.
+"""Condition a fit on draws of its random effects, so that the checks can treat it as a plain model.
 
-Estimated effects have taken up some of the rows' own noise, which would hide overdispersion; new effects would
+Estimated effects have taken up some of the rows' noise, which would hide overdispersion; new effects would
 swamp it. A draw from their distribution given the data does neither: if the model is right, the data and that
 draw are together a sample from it. So each check applies as it does without random effects. The checks average
 their statistics over many draws, which removes the noise of a single one.
@@ -8,7 +8,7 @@ their statistics over many draws, which removes the noise of a single one.
 
 import numpy as np
 
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.numerics.rows import Array, Rows
@@ -30,9 +30,7 @@ def given_effects(
         return rows, points[chosen]
     if isinstance(result, Posterior):
         return problem.with_effects(rows), np.hstack([points[chosen], result.chains.all_effects[chosen]])
-    estimate = result.point_estimate()
-    assert isinstance(estimate, MixedMaximum)
-    effects = estimate.conditional.draws(count * sweeps, rng)[::sweeps]
+    effects = mixed_maximum(result).conditional.draws(count * sweeps, rng)[::sweeps]
     return problem.with_effects(rows), np.hstack([points.repeat(count, axis=0), effects])
 
 
@@ -43,8 +41,7 @@ def fitted_directions(result: Result) -> Array:
     """
     if isinstance(result, Posterior):
         return np.empty((0, 0))
-    estimate = result.point_estimate()
-    root = estimate.on_data_scale.root
-    if isinstance(estimate, MixedMaximum):
-        root = np.vstack([root, estimate.conditional.slopes @ root])
+    root = result.point_estimate().on_data_scale.root
+    if result.specification.random:
+        root = np.vstack([root, mixed_maximum(result).conditional.slopes @ root])
     return root.T

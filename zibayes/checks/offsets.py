@@ -1,4 +1,7 @@
-"""Is an offset an exposure whose log was not taken? That fault shows in every check, so it is reported alone."""
+"""Find an offset that is an exposure without its log. That fault shows in every check, so it is reported alone.
+
+The fit's warning catches gross cases, in which the score tests fail. The score tests catch mild ones.
+"""
 
 from zibayes.checks.covariates import Pattern
 from zibayes.checks.p_values import ALARM
@@ -7,13 +10,13 @@ from zibayes.estimation.offsets import IF_A_LOG, offset_warnings
 from zibayes.specification.specification import Specification
 
 
-def _followed_offset(specification: Specification, patterns: list[Pattern]) -> list[str]:
-    """Name an offset of positive numbers that is too mild to warn of, if the residuals follow it most."""
+def _from_residuals(specification: Specification, patterns: list[Pattern]) -> list[str]:
+    """Report an offset of positive numbers that is not logged, if it is what the residuals follow most clearly."""
     design = specification.design
     offset, values = design.offsets.get("main"), specification.sample.rows.offset(0)
     if offset is None or "log(" in offset.text or not 0 <= values.min() < values.max():
         return []
-    followed = [(own.covariates, own.formula) for own in patterns[:1] if own.p_value <= ALARM]
+    followed = [(pattern.covariates, pattern.formula) for pattern in patterns[:1] if pattern.p_value <= ALARM]
     is_a_term = offset.columns[0] in design.matrices["main"].terms.columns
     if is_a_term or (tuple(offset.columns), "main") not in followed:
         return []
@@ -26,5 +29,5 @@ def _followed_offset(specification: Specification, patterns: list[Pattern]) -> l
 
 def offset_findings(specification: Specification, patterns: list[Pattern]) -> list[str]:
     """Name each offset that seems to be an exposure itself, and not its log."""
-    doubts = list(map(str, offset_warnings(specification))) or _followed_offset(specification, patterns)
-    return [f"{own} Mend that first, and check again." for own in doubts]
+    texts = list(map(str, offset_warnings(specification))) or _from_residuals(specification, patterns)
+    return [f"{text} Mend that first, and check again." for text in texts]

@@ -1,4 +1,4 @@
-"""Hold a statistic of the data against the same statistic of simulated data."""
+"""Compare a statistic of the data with the same statistic of simulated data."""
 
 import numpy as np
 from scipy import special
@@ -10,7 +10,7 @@ STATISTIC_COLUMNS = ["observed", "expected", "lower", "upper", "p_value"]
 
 
 def against_simulated(observed: float, simulated: Array, tests: int = 1) -> tuple[float, float, float]:
-    """A two-sided p-value, and the limits that the observed value leaves exactly when that is at most ALARM.
+    """Return a two-sided p-value, and the limits outside which that p-value is at most ALARM.
 
     Too few data sets cannot give so small a p-value by their ranks; beyond their range, a t distribution does.
     Where one question is asked in several `tests`, both allow for that, by Bonferroni's rule.
@@ -28,7 +28,7 @@ def against_simulated(observed: float, simulated: Array, tests: int = 1) -> tupl
 
 
 def statistic_row(values: Array, tests: int = 1) -> list[float]:
-    """A row of the table, from a statistic of the observed response and then of the simulated ones."""
+    """Return a row of the checks' table, given a statistic of the observed data and then of each simulated set."""
     if np.isnan(values[0]):
         return [np.nan] * len(STATISTIC_COLUMNS)
     simulated = values[1:][np.isfinite(values[1:])]

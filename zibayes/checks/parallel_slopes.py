@@ -22,19 +22,19 @@ def slope_tests(
     for covariate in covariates:
         columns = covariate.line
         found += [
-            Pattern((covariate.name,), "cutpoints", *tests.test_differences(cutpoints, own, columns))
-            for own in contrasts
-            if 0 < len(own) * len(columns) <= MOST_COLUMNS
+            Pattern((covariate.name,), "cutpoints", *tests.test_differences(cutpoints, contrast, columns))
+            for contrast in contrasts
+            if 0 < len(contrast) * len(columns) <= MOST_COLUMNS
         ]
     worst: dict[tuple[str, ...], Pattern] = {}
-    for own in adjusted(found):
-        worst.setdefault(own.covariates, own)
+    for test in adjusted(found):
+        worst.setdefault(test.covariates, test)
     return list(worst.values())
 
 
 def slope_findings(slopes: list[Pattern]) -> list[str]:
     """Name the covariates whose slopes are not parallel, if there are any."""
-    names = " and ".join(repr(own.covariates[0]) for own in slopes if own.p_value <= ALARM)
+    names = " and ".join(repr(test.covariates[0]) for test in slopes if test.p_value <= ALARM)
     return [
         f"The effect of {names} differs between the cutpoints, against the model's assumption of parallel slopes. So one "
         "coefficient cannot describe it, and the probabilities of the levels are wrong. Try another link, or fit each "

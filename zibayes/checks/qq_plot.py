@@ -1,4 +1,4 @@
-"""The picture of the residuals against normal quantiles."""
+"""Plot the residuals against normal quantiles."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,7 @@ _MOST_POINTS = 2000
 
 
 def draw_qq(residuals: np.ndarray, weights: np.ndarray, ax: Axes | None) -> Axes:
-    """Sorted residuals against normal quantiles. Each counts as often as its weight says."""
+    """Draw the sorted residuals against normal quantiles, counting each as often as its weight says."""
     ax, count, order = style.axes(ax), int(weights.sum()), np.argsort(residuals)
     # Evenly spaced on the normal scale, so that thinning a large sample keeps both tails.
     spaced = special.ndtr(np.linspace(-1, 1, _MOST_POINTS) * special.ndtri(1 - 0.5 / count)) * count

@@ -1,4 +1,4 @@
-"""The observed data beside data sets simulated from the fit, at a cost that does not grow with the weights.
+"""Simulate data sets from a fit, at a cost that does not grow with the frequency weights.
 
 Units with the same covariates form a *pattern*. The copies of a rare pattern are written out, and simulated one by
 one. A common pattern is tabulated instead: each possible outcome is listed once, and a simulated data set is a
@@ -26,7 +26,11 @@ _UNLISTED = 1e-4  # the chance that any copy of a pattern would have an outcome 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Units that can hold any data set: written-out copies, then observed outcomes, then possible ones."""
+    """The units that can hold any simulated data set.
+
+    The written-out copies of rare patterns come first, then the observed outcomes of common patterns, and then all
+    their possible outcomes.
+    """
 
     rows: Rows  # its weights are the observed frequencies, which are 0 for the possible outcomes
     covariates: pd.DataFrame  # of those rows
@@ -36,12 +40,15 @@ class Layout:
 
     @property
     def independent(self) -> Array:
-        """Label the units, so that those with different labels are independent."""
+        """A label for each unit, such that units with different labels are independent."""
         return np.append(np.arange(self.copies), self.copies + self.patterns)
 
 
 def _highest_outcomes(family: Family, rows: Rows, points: Array) -> Array:
-    """Return for each row an outcome that none of its copies is likely to pass, or one above their number."""
+    """Return for each row an outcome that none of its copies is likely to exceed.
+
+    The search stops at the number of copies, since tabulating more outcomes than that would save nothing.
+    """
     copies, largest = rows.per_row(rows.weights), np.broadcast_to(family.base.largest(rows.trials), len(rows))
     rows, highest = rows.ungrouped(), np.minimum(largest, 8.0)
     pending = np.arange(len(rows))
@@ -66,7 +73,7 @@ def _possible_outcomes(rows: Rows, highest: Array) -> tuple[Array, Array]:
     return units, values[present[units], None]
 
 
-def _merged(rows: Rows, kinds: Array) -> tuple[Array, Array, Array]:
+def _merge_equal_units(rows: Rows, kinds: Array) -> tuple[Array, Array, Array]:
     """Merge equal units whose rows are of equal `kinds`. Return one of each, their weights, and each unit's label."""
     merged, labels = replace(rows, offsets=np.vstack([rows.offsets, kinds])).collapsed()
     return np.unique(labels, return_index=True)[1], merged.weights, labels
@@ -77,14 +84,14 @@ def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array,
     kinds = np.zeros(len(rows))
     for name in covariates:
         kinds = pd.factorize(kinds * len(rows) + pd.factorize(covariates[name], sort=True)[0], sort=True)[0]
-    distinct, weights, _ = _merged(rows, kinds)
+    distinct, weights, _ = _merge_equal_units(rows, kinds)
     blank = replace(rows.take(distinct), weights=weights)
     blank = blank.with_response(np.zeros_like(blank.response.T))
-    firsts, totals, pattern = _merged(blank, kinds[rows.members(distinct)])
+    firsts, totals, pattern = _merge_equal_units(blank, kinds[rows.members(distinct)])
 
     common = np.flatnonzero(totals >= _FEWEST_TABULATED)
     sizes, columns = np.full(len(totals), np.inf), len(rows.response)
-    if len(common):
+    if len(common) and (columns == 1 or rows.starts is None):  # clusters of multinomial rows are not listed
         some = replace(blank.take(firsts[common]), weights=totals[common])
         highest = some.trials if columns > 1 else _highest_outcomes(family, some, points)
         ways = special.comb(highest + columns - 1, columns - 1) if columns > 1 else highest + 1
@@ -110,7 +117,7 @@ def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array,
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The observed data set, and then the simulated ones. Those take the `points` in turn, over and over."""
+    """The observed data set, followed by the simulated ones, which cycle through the coefficient vectors `points`."""
 
     rows: Rows
     points: Array  # (point, coefficient)
@@ -133,15 +140,18 @@ class Replicates:
             yield self.responses[some], self.rows.per_row(self.weights[some])[..., None]
 
     def count(self, holds: Callable[[Array], Array]) -> Array:
-        """Count in each data set the cells of the response for which something holds."""
-        return np.concatenate([(holds(own) * weights).sum(axis=(1, 2)) for own, weights in self._pieces()])
+        """Count in each data set the cells of the response for which `holds` is true."""
+        return np.concatenate(
+            [(holds(responses) * weights).sum(axis=(1, 2)) for responses, weights in self._pieces()]
+        )
 
     def tally(self, starts: Array, holds: Callable[[Array], Array] = np.ones_like) -> Array:
-        """Count such cells by (data set, bin). The first bin is under `starts`, and the others begin at them."""
+        """Count those cells by (data set, bin). The first bin lies below `starts`, and each other begins at one."""
         found, width = [], len(starts) + 1
-        for own, weights in self._pieces():
-            bins = np.searchsorted(starts, own, side="right") + width * np.arange(len(own))[:, None, None]
-            found.append(np.bincount(bins.ravel(), (holds(own) * weights).ravel(), width * len(own)))
+        for cells, weights in self._pieces():
+            first_bins = width * np.arange(len(cells))[:, None, None]
+            bins = first_bins + np.searchsorted(starts, cells, side="right")
+            found.append(np.bincount(bins.ravel(), (holds(cells) * weights).ravel(), width * len(cells)))
         return np.concatenate(found).reshape(-1, width)
 
     def centred(self, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Residuals along a column of the data."""
+"""Plot residuals along a column of the data."""
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def _levels(column: pd.Series) -> tuple[Array, list[str]]:
 
 
 def _groups(by: pd.Series | None, weights: Array) -> dict[str, Array]:
-    """The rows of each line."""
+    """Split the rows by a column, and return each line's label and rows. A continuous column splits at its median."""
     if by is None:
         return {"": np.ones(len(weights), dtype=bool)}
     if is_factor(by) or by.nunique() <= _MOST_VALUES:
@@ -50,7 +50,7 @@ def _groups(by: pd.Series | None, weights: Array) -> dict[str, Array]:
 
 
 def _binned(x: Array, residuals: Array, weights: Array, discrete: bool) -> pd.DataFrame:
-    """The mean of x and of the residuals, and the number of rows, in bins of about equal size."""
+    """Return the mean of x, the mean residual and the number of rows, in bins of about equal size."""
     sums = pd.DataFrame({"x": x * weights, "residual": residuals * weights, "rows": weights}).groupby(x).sum()
     sums, total = sums[sums["rows"] > 0], weights.sum()
     bins = np.clip(total // _ROWS_IN_A_BIN, 4, _MOST_BINS)
@@ -82,16 +82,16 @@ def _positions(residuals: Residuals, over: pd.Series) -> tuple[Array, list[str] 
 
 
 def draw_residuals(residuals: Residuals, over: pd.Series, by: pd.Series | None, ax: Axes | None) -> Axes:
-    """A line of binned means for each column of residuals and each group."""
+    """Draw a line of binned means for each column of residuals and each group."""
     x, levels, title = _positions(residuals, over)
     ax, discrete, several = style.axes(ax), levels is not None, residuals.values.shape[1] > 1
     lines = {
         ", ".join(filter(None, [name * several, group])): _binned(
-            x[own], values.to_numpy()[own], weights[own], discrete
+            x[shown], values.to_numpy()[shown], weights[shown], discrete
         )
         for (name, values), weights in zip(residuals.values.items(), residuals.weights.T, strict=True)
         for group, rows in _groups(by, residuals.weights[:, 0]).items()
-        if (own := rows & np.isfinite(x)).any()
+        if (shown := rows & np.isfinite(x)).any()
     }
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     handles, crowded = [], len(levels or ()) > _MOST_LABELS

@@ -1,4 +1,4 @@
-"""A fit's residuals."""
+"""Compute a fit's quantile, Pearson and response residuals."""
 
 from dataclasses import dataclass
 
@@ -31,13 +31,14 @@ def _cdf_limits(result: Result, rng: np.random.Generator) -> tuple[Array, Array]
     return below, up_to
 
 
-def _normal(cumulative: Array) -> Array:
+def _normal_scores(cumulative: Array) -> Array:
+    """Convert cumulative probabilities to finite standard normal quantiles."""
     return special.ndtri(np.clip(cumulative, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
 
 
 def _randomised(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
-    """Dunn and Smyth's (1996) randomised residuals, which are standard normal if the model is right."""
-    return _normal(below + rng.random(below.shape) * (up_to - below))
+    """Draw Dunn and Smyth's (1996) randomised residuals, which are standard normal if the model is right."""
+    return _normal_scores(below + rng.random(below.shape) * (up_to - below))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +51,13 @@ class Residuals:
 
 
 def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
-    """Give each copy of a row its own residual. Those of a heavy row are counted in narrow bins, not listed."""
+    """Draw a residual for each copy of a row. Those of a heavily weighted row are counted in narrow bins, not listed."""
     sample, (below, up_to) = result.specification.sample, _cdf_limits(result, rng)
     copies = sample.rows.per_row(sample.rows.weights).astype(np.int64)
     bins = int(np.clip(_RESIDUAL_BINS // len(copies), *_BINS_IN_A_ROW))
     columns = len(sample.rows.response)
     light, heavy = np.arange(len(copies)).repeat(copies * (copies <= bins)), np.flatnonzero(copies > bins)
-    edges = np.linspace(_normal(below[heavy]), _normal(up_to[heavy]), bins + 1, axis=-1)
+    edges = np.linspace(_normal_scores(below[heavy]), _normal_scores(up_to[heavy]), bins + 1, axis=-1)
     # The bins' probabilities come from the nearer tail, which keeps their digits.
     side = np.where(edges[..., :1] > 0, -1, 1)
     shares = np.abs(np.diff(special.ndtr(side * edges))) + 1e-300
@@ -64,7 +65,7 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
         -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / shares, edges[..., :-1], edges[..., 1:]
     )
     counts = rng.multinomial(copies[heavy, None], shares / shares.sum(axis=-1, keepdims=True))
-    means, counts = (own.swapaxes(1, 2).reshape(-1, columns) for own in (means, counts))
+    means, counts = (array.swapaxes(1, 2).reshape(-1, columns) for array in (means, counts))
     values = np.vstack([_randomised(below[light], up_to[light], rng), means])
     return Residuals(
         pd.DataFrame(values, columns=[response.text for response in result.specification.design.responses]),
@@ -73,25 +74,25 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     )
 
 
-def _about_the_mean(result: Result, standardised: bool) -> Array:
-    """(row, column), by the moments of each row's own distribution in `pmf`."""
+def _mean_residuals(result: Result, standardised: bool) -> Array:
+    """Return the response less its fitted mean, (row, column). If `standardised`, divide by the fitted SD."""
     family, fitted = result.specification.family, result.specification.sample.rows.ungrouped()
     _, rows, draws = for_distribution(result, "own", fitted)
     pool, out = draws.thinned(plug_in_count(20 * len(rows))).values, np.empty(rows.response.T.shape)
     for some in chunks(len(rows), len(pool) * len(rows.response)):
-        own = rows.take(some)
-        mean, variance = family.moments(own.predictors(pool), own.trials)
+        piece = rows.take(some)
+        mean, variance = family.moments(piece.predictors(pool), piece.trials)
         spread = np.sqrt(variance.mean(axis=0) + mean.var(axis=0)) if standardised else 1.0
-        out[some] = (own.response.T - mean.mean(axis=0)) / np.maximum(spread, 1e-300)
+        out[some] = (piece.response.T - mean.mean(axis=0)) / np.maximum(spread, 1e-300)
     return out
 
 
 def residual_table(result: Result, kind: str, rng: np.random.Generator) -> pd.Series | pd.DataFrame:
-    """The residuals on the data's index, with a column for each if the response has several."""
+    """Return the residuals on the data's index, with several columns if the response has several."""
     specification, labels = result.specification, result.specification.response_labels
     if kind == "quantile":
         values = _randomised(*_cdf_limits(result, rng), rng)
     else:
-        values = _about_the_mean(result, standardised=kind == "pearson")
+        values = _mean_residuals(result, standardised=kind == "pearson")
     table = row_table(specification.sample, values, labels or ["residual"], None, ["category"])
     return table if labels else table["residual"]

@@ -1,4 +1,4 @@
-"""The picture of observed and expected frequencies."""
+"""Plot the observed and the expected frequencies."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ _MOST_TICKS = 13
 
 
 def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: Axes | None) -> Axes:
-    """Bars for the observed frequencies, and points with intervals for the expected ones."""
+    """Draw bars for the observed frequencies, and points with intervals for the expected ones."""
     ax, x = style.axes(ax), np.arange(len(frequencies))
     roots = np.sqrt(frequencies)
     bars = ax.bar(x, roots["observed"], color="#C9C9C9", label="observed")

@@ -37,12 +37,12 @@ from zibayes.numerics.threads import one_blas_thread
 _FEW_UNITS = 50
 _DRAWS_FOR_A_POINT = 5  # a point is a draw of the random effects, or from a posterior
 _SWEEPS = 8  # between two draws of the effects
-_DRAWS_IN_DOUBT = 2500
-_DOUBTFUL = 5  # the factor from ALARM within which another seed could put a p-value across it
+_DRAWS_IF_BORDERLINE = 2500
+_BORDERLINE = 5  # the factor from ALARM within which another seed could put a p-value across it
 
 
 def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str | None) -> list[str]:
-    """What to say besides the findings."""
+    """Return the sentences that follow the findings: that there are none, or why the checks say little."""
     if caveat:
         return [f"Nothing is judged. {caveat}"]
     sentences = [] if findings else ["No check finds fault with the model."]
@@ -54,14 +54,14 @@ def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str
 
 
 def _simulate(result: Result, draws: int | None, rng: np.random.Generator) -> tuple[Layout, Replicates]:
-    """Simulate data sets, a few from each draw of the random effects or from a posterior."""
+    """Simulate data sets from a fit, a few for each draw of its random effects or of its posterior."""
     specification = result.specification
     family, design, sample = specification.family, specification.design, specification.sample
-    count = min(draws or default_draws(sample.rows), _DRAWS_IN_DOUBT) // _DRAWS_FOR_A_POINT
+    count = min(draws or default_draws(sample.rows), _DRAWS_IF_BORDERLINE) // _DRAWS_FOR_A_POINT
     rows, points = given_effects(result, count, rng, _SWEEPS)
     places = np.searchsorted(design.positions, sample.positions)
     columns = pd.DataFrame(
-        {name: own.array[places] for name, own in checked_columns(design).items()}, range(len(rows))
+        {name: column.array[places] for name, column in checked_columns(design).items()}, range(len(rows))
     )
     layout = lay_out(family, rows, columns, points, draws)
     draws = draws or default_draws(layout.rows)
@@ -74,11 +74,11 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     family, design = specification.family, specification.design
     layout, data = _simulate(result, draws, rng)
 
-    zeros = {own.name: (own, statistic_row(counts)) for own, counts in count_zeros(family, data)}
+    zeros = {kind.name: (kind, statistic_row(counts)) for kind, counts in count_zeros(family, data)}
     dispersions, directions = family.dispersions(data.rows), fitted_directions(result)
     ratios = {
-        own.name: statistic_row(dispersion_ratios(own, data, directions), len(dispersions))
-        for own in dispersions
+        dispersion.name: statistic_row(dispersion_ratios(dispersion, data, directions), len(dispersions))
+        for dispersion in dispersions
     }
     lowest, bars = frequencies(data)
     counts = {name: row for name, (_, row) in zeros.items()}
@@ -92,7 +92,11 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     if caveat:
         table[["lower", "upper", "p_value"]] = np.nan
     alarms = table.index[table["p_value"] <= ALARM]
-    too_wide = [own for own in dispersions if own.name in alarms and ratios[own.name][0] > 1]
+    too_wide = [
+        dispersion
+        for dispersion in dispersions
+        if dispersion.name in alarms and ratios[dispersion.name][0] > 1
+    ]
     heaps = [] if caveat else find_heaps(family, data, bool(too_wide))
     patterns, slopes = [], []
     if not caveat and not layout.covariates.empty:
@@ -107,15 +111,15 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         or [
             *caps,
             *(
-                dispersion_finding(own, ratios[own.name][0], result.method, bool(missing))
-                for own in (too_wide if caps or unequal else dispersions)
-                if own.name in alarms
+                dispersion_finding(dispersion, ratios[dispersion.name][0], result.method, bool(missing))
+                for dispersion in (too_wide if caps or unequal else dispersions)
+                if dispersion.name in alarms
             ),
             *unequal,  # after overdispersion, which can make their test alarm
             *heap_findings(family, heaps),
             *(
-                zero_finding(own, *row[:2])
-                for name, (own, row) in zeros.items()
+                zero_finding(kind, *row[:2])
+                for name, (kind, row) in zeros.items()
                 if name in alarms and not caps
             ),
             *missing,
@@ -124,7 +128,10 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     by_outcome, grouped = frequency_table(family, lowest, bars), bool(lowest[-1] >= len(lowest))
     if list(alarms) == ["frequencies"] and not heaps and not offsets:
         findings.append(frequency_finding(by_outcome, grouped))
-    notes = [*(dispersion_note(own, ratios[own.name][0]) for own in dispersions), FREQUENCY_NOTE]
+    notes = [
+        *(dispersion_note(dispersion, ratios[dispersion.name][0]) for dispersion in dispersions),
+        FREQUENCY_NOTE,
+    ]
     if data.rows.has_effects:
         effects = "random effects" if data.rows.groupings else "smooths"
         notes.append(f"all are averaged over {len(data.points)} draws of the {effects}, given the data")
@@ -145,22 +152,22 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     )
 
 
-def _is_in_doubt(checks: Checks) -> bool:
-    """Whether another seed could change a finding."""
+def _is_borderline(checks: Checks) -> bool:
+    """Say whether any p-value is so near the alarm level that another seed could change a finding."""
     table, p_values = checks.table, pd.concat([checks.covariates, checks.parallel_slopes])["p_value"]
     # A p-value from ranks has a floor, so it is the limits that tell a clear fault from a near one.
     reach = (table[["lower", "upper"]].sub(table["expected"], axis=0) * 1.3).add(table["expected"], axis=0)
-    is_near = (table["p_value"] <= ALARM * _DOUBTFUL) & table["observed"].between(
+    is_near = (table["p_value"] <= ALARM * _BORDERLINE) & table["observed"].between(
         reach["lower"], reach["upper"]
     )
-    return bool(is_near.any() or p_values.between(ALARM / _DOUBTFUL, ALARM * _DOUBTFUL).any())
+    return bool(is_near.any() or p_values.between(ALARM / _BORDERLINE, ALARM * _BORDERLINE).any())
 
 
 @one_blas_thread()
 def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
-    """Run the checks. By default, those that average over random effects take more draws if they end in doubt."""
+    """Run the checks. By default, a model with random terms is checked again with more draws if it is borderline."""
     checks, rows = _compare(result, draws, rng), result.specification.sample.rows
-    more = default_draws(rows, _DRAWS_IN_DOUBT)
-    if draws is None and rows.random_terms and more >= 2 * checks.draws and _is_in_doubt(checks):
+    more = default_draws(rows, _DRAWS_IF_BORDERLINE)
+    if draws is None and rows.random_terms and more >= 2 * checks.draws and _is_borderline(checks):
         return _compare(result, more, rng)
     return checks

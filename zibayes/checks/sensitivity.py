@@ -1,4 +1,4 @@
-"""Sensitivity by power-scaling (Kallioinen, Paananen, Bürkner and Vehtari 2023).
+"""Measure sensitivity to the priors by power-scaling (Kallioinen, Paananen, Bürkner and Vehtari 2023).
 
 Raising the prior or the likelihood to a power alpha moves each coefficient's posterior. The sensitivity is
 the cumulative Jensen-Shannon distance moved for each unit of log2(alpha), in the limit of small moves.
@@ -24,7 +24,7 @@ _NORMAL_SCORES = special.ndtri((np.arange(4000) + 0.5) / 4000)
 
 
 def _sensitivity(values: Array, log_density: Array) -> float:
-    """From draws of one coefficient, and the log density at each of what is raised to the power."""
+    """Return one coefficient's sensitivity, from its draws and the log of the power-scaled density at each."""
     order = np.argsort(values)
     widths, below = np.diff(values[order]), np.arange(1, len(values)) / len(values)
     slopes = np.cumsum(log_density[order] - log_density.mean())[:-1] / len(values)  # of the CDF, in alpha
@@ -34,7 +34,7 @@ def _sensitivity(values: Array, log_density: Array) -> float:
 
 @one_blas_thread()
 def _from_draws(posterior: Posterior) -> Array:
-    """(coefficient, 2): the sensitivity to the prior and to the likelihood, which is given any random effects."""
+    """Return the sensitivities (coefficient, 2) to the prior and to the likelihood given any random effects."""
     (likelihood, points), prior = posterior.given_effects, posterior.problem.objective(with_prior=True).prior
     draws = posterior.plug_ins
     log_priors = np.array(
@@ -46,34 +46,34 @@ def _from_draws(posterior: Posterior) -> Array:
             for some in chunks(len(points), len(likelihood.rows))
         ]
     )
-    return np.array([[_sensitivity(own, log_priors), _sensitivity(own, logliks)] for own in draws.T])
+    return np.array([[_sensitivity(values, log_priors), _sensitivity(values, logliks)] for values in draws.T])
 
 
 @one_blas_thread()
 def _from_mode(problem: Problem, mode: Gaussian) -> Array:
-    """The same for the normal approximation at the mode, which is on the internal scale; NaN on the boundary."""
+    """Return the sensitivities (coefficient, 2) of the normal approximation at the mode; NaN on the boundary."""
     to_data, prior = problem.coordinates.data_from_internal, problem.objective(with_prior=True).prior
     root = mode.root
     covariances = to_data @ root @ root.T
-    # How the mean of the internal coefficients moves when one coefficient is an SD above its own.
+    # How the mean of the internal coefficients moves when one coefficient is an SD above its mean.
     moves = covariances / np.maximum(np.linalg.norm(to_data @ root, axis=1, keepdims=True), 1e-300)
     # At the mode the two slopes cancel; the likelihood's is defined even where the prior has a corner.
     slopes = moves @ problem.likelihood.value_and_gradient(mode.point)[1] * (prior is not None)
     hessians = prior.hessian(mode.point) if prior else 0 * to_data, problem.likelihood.hessian(mode.point)
     z, found = _NORMAL_SCORES, []
-    for own_slopes, hessian in zip((-slopes, slopes), hessians, strict=True):
+    for first_derivatives, hessian in zip((-slopes, slopes), hessians, strict=True):
         curvatures = ((moves @ hessian) * moves).sum(axis=1)
         found.append(
             [
                 _sensitivity(z, slope * z + curvature * z**2 / 2)
-                for slope, curvature in zip(own_slopes, curvatures, strict=True)
+                for slope, curvature in zip(first_derivatives, curvatures, strict=True)
             ]
         )
     return np.where(mode.mapped(to_data).unbounded[:, None], np.nan, np.transpose(found))
 
 
 def _diagnosis(prior: float, likelihood: float) -> str:
-    """What a pair of sensitivities means."""
+    """Name what a coefficient's pair of sensitivities suggests."""
     if np.isnan(prior):
         return "boundary"
     if prior < SENSITIVE:
@@ -82,7 +82,7 @@ def _diagnosis(prior: float, likelihood: float) -> str:
 
 
 def sensitivity_table(result: Result) -> pd.DataFrame:
-    """Both sensitivities of each coefficient, and their diagnosis."""
+    """Tabulate each coefficient's two sensitivities, and their diagnosis."""
     specification = result.specification
     if result.estimated_by not in ("map", "posterior"):
         raise ZibayesError(

@@ -1,4 +1,4 @@
-"""Are there more or fewer zeros than the model gives?"""
+"""Check whether the data have more or fewer zeros than the model gives."""
 
 import numpy as np
 
@@ -11,14 +11,16 @@ def count_zeros(family: Family, data: Replicates) -> list[tuple[ZeroCount, Array
     """Count in each data set the zeros and, if a structural zero is more than one zero, the units that look like one."""
     kinds, counts = family.zero_counts(), [data.count(lambda response: response == 0)]
     if len(kinds) > 1:
-        units = (family.looks_structural(data.rows.with_response(own)) for own in data.responses)
-        counts.append(np.array([weights @ own for weights, own in zip(data.weights, units, strict=True)]))
+        units = (family.looks_structural(data.rows.with_response(response)) for response in data.responses)
+        counts.append(np.array([weights @ flags for weights, flags in zip(data.weights, units, strict=True)]))
     # Whole numbers keep their ties with the observed count.
-    return [(kind, np.rint(data.calibrated(own)).clip(0)) for kind, own in zip(kinds, counts, strict=True)]
+    return [
+        (kind, np.rint(data.calibrated(values)).clip(0)) for kind, values in zip(kinds, counts, strict=True)
+    ]
 
 
 def zero_finding(zeros: ZeroCount, observed: float, expected: float) -> str:
-    """What a count that alarms means, and what to try."""
+    """Explain a count of zeros that fails its check, and say what to try."""
     fact = f"The data have {observed:,.0f} {zeros.subject}, where the model expects about {expected:,.0f}."
     if observed < expected:
         return f"{fact} Structural zeros can only add to them: look for a missing covariate, or for zeros that were not recorded. zb.Hurdle allows for fewer."

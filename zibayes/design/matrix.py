@@ -270,6 +270,7 @@ class Matrix:
 
     @property
     def empty_cell_note(self) -> str:
+        """The words that name the empty cells in a message."""
         return f"no rows for {'; '.join(dict.fromkeys(cells.words for cells in self.empty_cells))}"
 
     def _name_dates(self, table: Table) -> None:

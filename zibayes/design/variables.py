@@ -27,6 +27,7 @@ class Variable:
 
     @property
     def spans_constant(self) -> bool:
+        """Whether the columns of the full coding add up to a constant."""
         metadata = getattr(self.fitted, "__formulaic_metadata__", None)
         return bool(metadata and metadata.spans_intercept)  # as with bs(x, include_intercept=True)
 

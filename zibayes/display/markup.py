@@ -43,6 +43,7 @@ _LATEX = {
 
 
 def one_line(text: object) -> str:
+    """Collapse all runs of white space in a text to single spaces."""
     return " ".join(str(text).split())
 
 
@@ -58,6 +59,7 @@ def typeset(text: str) -> str:
 
 
 def for_html(text: str) -> str:
+    """Escape text for HTML, and typeset our signs."""
     return escape(typeset(text))
 
 
@@ -68,6 +70,7 @@ def for_markdown(text: str) -> str:
 
 
 def for_latex(text: str) -> str:
+    """Escape text for LaTeX, and typeset our signs and Greek letters."""
     text = re.sub("-(?=-)", "-{}", "".join(_LATEX.get(sign, sign) for sign in typeset(text)))
     lowered = str.maketrans(_RAISED, _ORDINARY)
     return re.sub(f"[{_RAISED}]+", lambda power: f"$^{{{power[0].translate(lowered)}}}$", text)

@@ -61,12 +61,14 @@ class Overview:
     warnings: Sequence[str] = ()
 
     def text(self) -> str:
+        """Render the overview for a terminal."""
         blocks = ["\n".join([self.title, *(f"  {fact}" for fact in self.facts)])]
         with pd.option_context("display.max_colwidth", None):
             blocks += [f"{caption}\n{formatted(table).to_string()}" for caption, table in self.tables]
         return "\n\n".join([*blocks, *map(paragraph, self.warnings)])
 
     def html(self) -> str:
+        """Render the overview as HTML, with all text escaped."""
         lines = [
             *([f"<strong>{escape(self.title)}</strong>"] if self.title else []),
             *map(escape, self.facts),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.mixed.smooths import degrees_in_draws
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.joint.posterior import MixedPosterior
@@ -19,9 +19,7 @@ def smooth_table(result: Result) -> pd.DataFrame:
     if isinstance(result, MixedPosterior):
         penalised = degrees_in_draws(result.problem, result.plug_ins, result.chains.all_effects)
     else:
-        estimate = result.point_estimate()
-        assert isinstance(estimate, MixedMaximum)
-        penalised = estimate.smooth_degrees
+        penalised = mixed_maximum(result).smooth_degrees
     parts, curves = specification.family.predictor_parts, [curve for _, curve in placed]
     index = ordered_index([(parts[k].name, curve.name) for k, curve in placed], ["part", "term"])
     lines = [not curve.spline.cyclic for curve in curves]

@@ -1,4 +1,4 @@
-"""Averages of a quantity over rows, and how they change: between two versions of the rows, or along a slope."""
+"""Average a quantity over rows, and find how it changes between two versions of the rows or along a slope."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,8 +19,11 @@ _STEEP = 4.0  # a coefficient for one SD of its column
 _STEP = 1e-3  # in a linear predictor, on which every quantity is smooth; the relative error is about 1e-7
 
 
-def _summed(of_rows: Callable[[Array, Array], Array], weights: Array) -> Function:
-    """`of_rows` takes some rows' numbers and the coefficients to (draw, row, category). Gives (draw, 1, category)."""
+def _sum_over_rows(of_rows: Callable[[Array, Array], Array], weights: Array) -> Function:
+    """Return the function from coefficients to a weighted sum over rows, (draw, 1, category), in chunks.
+
+    `of_rows` takes the positions of some rows and the coefficients, and gives (draw, row, category).
+    """
 
     def function(coefficients: Array) -> Curve:
         total = sum(
@@ -33,29 +36,31 @@ def _summed(of_rows: Callable[[Array, Array], Array], weights: Array) -> Functio
 
 
 def average_value(family: AnyFamily, quantity: str, rows: Rows, weights: Array) -> Function:
-    """The weighted sum over rows of a quantity."""
+    """Return the function from the coefficients to a quantity's weighted sum over rows."""
     rows = replace(rows, weights=weights).collapsed()[0]
 
     def value(some: Array, coefficients: Array) -> Array:
         return family.curve(quantity, rows.take(some).predictors(coefficients), rows.trials[some]).natural()
 
-    return _summed(value, rows.weights)
+    return _sum_over_rows(value, rows.weights)
 
 
-def _steepest(family: AnyFamily, move: Rows, estimate: Array, sds: Array) -> Array:
-    """Return, for each predictor and row, the steepest slope that is taken as it stands.
+def _slope_bounds(family: AnyFamily, move: Rows, estimate: Array, sds: Array) -> Array:
+    """Return, for each predictor and row, the steepest slope that is left uncapped.
 
     A likelihood's confidence region can hold an inflation that is a step, whose derivative in the row that it cuts is
     infinite. Such a step is taken as a steep curve through the same place.
     """
     standard = np.abs(move.columns) / np.where(sds > 0, sds, np.inf)[:, None]
     steepest = _STEEP * np.array(
-        [standard[own].sum(axis=0) for own in move.slices[: len(family.predictor_parts)]]
+        [standard[run].sum(axis=0) for run in move.slices[: len(family.predictor_parts)]]
     )
     at_estimate = np.abs(move.predictors(estimate))
     bounds = np.full(at_estimate.shape, np.inf)
-    own = np.flatnonzero([part.inflation for part in family.predictor_parts[: len(steepest)]])
-    bounds[own] = np.where(steepest[own] > 0, np.maximum(steepest[own], 2 * at_estimate[own]), np.inf)
+    inflated = np.flatnonzero([part.inflation for part in family.predictor_parts[: len(steepest)]])
+    bounds[inflated] = np.where(
+        steepest[inflated] > 0, np.maximum(steepest[inflated], 2 * at_estimate[inflated]), np.inf
+    )
     return bounds
 
 
@@ -67,17 +72,18 @@ def average_slope(
     weights: Array,
     about: tuple[Array, Array] | None = None,
 ) -> Function:
-    """The weighted sum over rows of a quantity's derivative, when `move` is the design's.
+    """Return the function from the coefficients to the weighted sum over rows of a quantity's derivative.
 
-    For profile limits, `about` holds the estimate and the SDs of the design's columns.
+    `move` holds the derivatives of the design. For profile limits, `about` holds the estimate and the SDs of the
+    design's columns.
     """
     merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked]), weights=weights).collapsed()[0]
     like = replace(merged, columns=merged.columns[: len(rows.columns)])
     rows, move = map(like.unstacked, np.split(merged.columns, 2))
-    bounds = None if about is None else _steepest(family, move, *about)
+    bounds = None if about is None else _slope_bounds(family, move, *about)
 
     def slope(some: Array, coefficients: Array) -> Array:
-        eta, moves = (own.take(some).predictors(coefficients) for own in (rows, move))
+        eta, moves = (design.take(some).predictors(coefficients) for design in (rows, move))
         if bounds is not None:
             share = np.minimum(bounds[:, None, some] / np.maximum(np.abs(moves), 1e-300), 1.0)
             eta, moves = share * eta, share * moves
@@ -88,41 +94,42 @@ def average_slope(
         )
         return (ahead - behind) / (2 * step[..., None])
 
-    return _summed(slope, merged.weights)
+    return _sum_over_rows(slope, merged.weights)
 
 
 def weighted_sum(functions: Sequence[Function], weights: Array) -> Function:
-    """The weighted sum of several averages."""
-    return lambda own: Curve(
-        np.tensordot(weights, [function(own).values for function in functions], 1), IDENTITY
+    """Return the function that is a weighted sum of several averages."""
+    return lambda points: Curve(
+        np.tensordot(weights, [function(points).values for function in functions], 1), IDENTITY
     )
 
 
 def _positive(averages: Array) -> Array:
+    """Check that some averages can be divided, and keep them off 0."""
     if (averages < 0).any() or not averages.any():
         raise ZibayesError("ratio=True needs a quantity whose averages are above 0. Use differences.")
     return np.maximum(averages, 1e-300)
 
 
 def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Function:
-    """The difference or the ratio of each pair of averages, (draw, pair, category)."""
+    """Return the function that gives the difference or the ratio of each pair of averages, (draw, pair, category)."""
 
     def function(pairs: Array, coefficients: Array) -> Curve:
         values = {k: averages[k](coefficients).values for k in np.unique(pairs).tolist()}
         if ratio:
-            values = {k: np.log(_positive(own)) for k, own in values.items()}
+            values = {k: np.log(_positive(average)) for k, average in values.items()}
         return Curve(np.hstack([values[a] - values[b] for a, b in pairs]), LOG if ratio else IDENTITY)
 
     return Stacked(partial(function, pairs), lambda k: partial(function, pairs[[k]]))
 
 
 def relative_slope(slope: Function, value: Function) -> Function:
-    """The factor by which an average would grow over one unit, at its present rate."""
-    return lambda own: Curve(slope(own).values / _positive(value(own).values), LOG)
+    """Return the function that gives the factor by which an average would grow over one unit, at its present rate."""
+    return lambda points: Curve(slope(points).values / _positive(value(points).values), LOG)
 
 
 def moves_with_boundary(family: AnyFamily, quantity: str, move: Rows, estimate: Gaussian) -> bool:
-    """Whether a change of the design rests on coefficients that have no finite estimate.
+    """Say whether a change of the design rests on coefficients that have no finite estimate.
 
     Out there the quantity is saturated, so the delta method would find the effect precisely known.
     """

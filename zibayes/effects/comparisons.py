@@ -1,4 +1,4 @@
-"""Which changes of a covariate are compared."""
+"""Choose which changes of each covariate are compared."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -18,15 +18,18 @@ _CELLS_AT_ONCE = 5_000_000
 
 @dataclass(frozen=True)
 class Comparisons:
-    """Those of one covariate: pairs of its values or, with no values, its slope."""
+    """The comparisons of one covariate: pairs of its values or, if it has no values, its slope."""
 
     covariate: str
     values: tuple[object, ...] = ()
     pairs: tuple[tuple[int, int], ...] = ()  # places among the values: the first less the second
 
 
-def _of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iterator[Comparisons]:
-    """Each against the first, a few at a time; or against every earlier one. Each value takes a design of so many `cells`."""
+def _pairs_of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iterator[Comparisons]:
+    """Compare each value with the first, or if `pairwise` with every earlier one.
+
+    Each value needs a design matrix of so many `cells`, so comparisons with the first come in batches.
+    """
     if pairwise:
         way_out = "Merge levels, or name a pair in between=."
         limits.check_limit(len(values), _MOST_PAIRED, f"levels of {covariate!r} to pair", way_out)
@@ -39,14 +42,14 @@ def _of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iter
         return
     count = max(_CELLS_AT_ONCE // cells, 1)
     for start in range(1, len(values), count):
-        own = values[start : start + count]
-        yield Comparisons(covariate, (values[0], *own), tuple((k + 1, 0) for k in range(len(own))))
+        batch = values[start : start + count]
+        yield Comparisons(covariate, (values[0], *batch), tuple((k + 1, 0) for k in range(len(batch))))
 
 
 def find_comparisons(
     specification: Specification, between: Between | None, held: Collection[str], pairwise: bool
 ) -> Iterator[Comparisons]:
-    """A covariate that is `held` keeps its slope, and has no contrasts."""
+    """Yield the comparisons of each covariate. One that is `held` keeps its slope, but gets no contrasts."""
     design, blocks = specification.design, specification.blocks
     if between is not None:
         check_pairs(between)
@@ -61,10 +64,12 @@ def find_comparisons(
             yield Comparisons(name, (low, high), ((1, 0),))
         return
     cells = specification.sample.rows.stacked.size
-    stepped = {name for own in design.expressions for step in own.steps for name in step.columns}
+    stepped = {
+        name for expression in design.expressions for step in expression.steps for name in step.columns
+    }
     for name in dict.fromkeys(name for matrix in design.all_matrices for name in matrix.terms.columns):
         levels = design.levels(name) or ([0, 1] if set(design.table[name].unique()) == {0, 1} else None)
         if not levels and name not in stepped and design_slopes(design, blocks, name) is not None:
             yield Comparisons(name)
         elif name not in held:
-            yield from _of_values(name, levels or step_values(design, blocks, name), cells, pairwise)
+            yield from _pairs_of_values(name, levels or step_values(design, blocks, name), cells, pairwise)

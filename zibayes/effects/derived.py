@@ -1,4 +1,4 @@
-"""A user's own function of the coefficients, with its uncertainty."""
+"""Estimate a user's function of the coefficients, with its uncertainty."""
 
 from collections.abc import Callable, Mapping
 
@@ -20,7 +20,14 @@ from zibayes.numerics.rows import Array
 Derivation = Callable[[pd.Series], ArrayLike | Mapping[str, float]]
 
 
+def warn_of_no_limits(subject: str) -> None:
+    """Warn that some reported values depend on coefficients on the boundary."""
+    reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
+    warn(BoundaryWarning(f"{subject} {reason}. Take them from map() or sample()."))
+
+
 def _values(found: ArrayLike | Mapping[str, float]) -> pd.Series:
+    """Convert what the user's function returned to a Series of floats, or refuse it."""
     try:
         if isinstance(found, Mapping | pd.Series):
             return pd.Series(found, dtype=float)
@@ -34,7 +41,7 @@ def _values(found: ArrayLike | Mapping[str, float]) -> pd.Series:
 
 
 def derived_table(result: Result, derivation: Derivation, level: float, method: str | None) -> pd.DataFrame:
-    """A row for each value."""
+    """Tabulate the estimate, SE and limits of each value that the user's function returns."""
     if not callable(derivation):
         raise ZibayesError(
             "derive takes a function of the coefficients, such as lambda coef: coef['main', 'x'] / 2."
@@ -46,15 +53,15 @@ def derived_table(result: Result, derivation: Derivation, level: float, method: 
 
     labels = at(result.point).index
 
-    def anywhere(points: Array) -> Curve:
+    def unchecked(points: Array) -> Curve:
         with np.errstate(all="ignore"):
-            values = [at(own).to_numpy() for own in points]
-        if any(len(own) != len(labels) for own in values):
+            values = [at(point).to_numpy() for point in points]
+        if any(len(row) != len(labels) for row in values):
             raise ZibayesError("The function must return as many values for every draw of the coefficients.")
         return Curve(np.array(values), IDENTITY)
 
     def function(points: Array) -> Curve:
-        curve = anywhere(points)
+        curve = unchecked(points)
         if (lost := ~np.isfinite(curve.values).all(axis=0)).any():
             raise ZibayesError(
                 f"The function's value {first_few(labels[lost])} is not finite for some of the coefficients that the "
@@ -64,23 +71,18 @@ def derived_table(result: Result, derivation: Derivation, level: float, method: 
 
     found, has_limits = uncertainty.quadratic.interval(function, level), np.zeros(len(labels), dtype=bool)
     if isinstance(uncertainty, Wald) and method != "wald":
-        lower, upper = range_limits(uncertainty, anywhere, level)
+        lower, upper = range_limits(uncertainty, unchecked, level)
         found[2:4], has_limits = (
             (np.minimum(lower, found[0]), np.maximum(upper, found[0])),
-            uncertainty.is_profiled(anywhere),
+            uncertainty.is_profiled(unchecked),
         )
     if (estimate := uncertainty.on_boundary) is not None:
         # Far out a function may be saturated, so any dependence on what runs off counts.
         moves = np.array(
-            [at(estimate.point + own).to_numpy() for own in np.diag(-estimate.point)[estimate.unbounded]]
+            [at(estimate.point + step).to_numpy() for step in np.diag(-estimate.point)[estimate.unbounded]]
         )
         lost = ~np.isclose(moves, found[0]).all(axis=0) | estimate.runs_off(linearise(function, estimate)[1])
         found[1, lost], found[2:4, lost & ~has_limits] = np.nan, np.nan
         if (lost := lost & ~has_limits).any():
-            reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
-            warn(
-                BoundaryWarning(
-                    f"The values {first_few(labels[lost])} {reason}. Take them from map() or sample()."
-                )
-            )
+            warn_of_no_limits(f"The values {first_few(labels[lost])}")
     return with_statistic(pd.DataFrame(found.T, labels, COLUMNS))

@@ -22,45 +22,46 @@ class Nesting:
     @cached_property
     def _terms(self) -> dict[str, set[int]]:
         """For each discrete column, the terms that it stands in, among the formulas that have empty cells."""
-        matrices = [own for own in self.design.matrices.values() if own.empty_cells]
+        matrices = [matrix for matrix in self.design.matrices.values() if matrix.empty_cells]
         found: dict[str, set[int]] = {}
-        for k, factors in enumerate(term for own in matrices for term in own.terms.factors_of.values()):
+        for k, factors in enumerate(term for matrix in matrices for term in matrix.terms.factors_of.values()):
             for name in (name for factor in factors for name in factor.columns):
                 found.setdefault(name, set()).add(k)
         table, levels = self.design.table, self.design.levels
-        return {name: own for name, own in found.items() if levels(name) or table[name].nunique() == 2}
+        return {name: terms for name, terms in found.items() if levels(name) or table[name].nunique() == 2}
 
     def _cells(self, names: list[str]) -> pd.DataFrame:
+        """Return the combinations of some columns' values that occur in the data."""
         return pd.DataFrame({name: self.design.table[name] for name in names}).drop_duplicates()
 
     @cached_property
-    def _ties(self) -> set[tuple[str, str]]:
+    def _nested_pairs(self) -> set[tuple[str, str]]:
         """The pairs of factors in which a change of the first needs a change of the second.
 
         That holds both ways if each inner level lies in one outer level. If the outer levels share the names of
         their inner ones, the formula must have the inner factor only within the outer one.
         """
-        ties = set()
+        pairs = set()
         for outer, inner in permutations(self._terms, 2):
             if self._terms[outer] & self._terms[inner]:
                 cells = self._cells([outer, inner])
                 if cells[inner].is_unique:
-                    ties |= {(outer, inner), (inner, outer)}
+                    pairs |= {(outer, inner), (inner, outer)}
                 elif len(cells) < cells.nunique().prod() and self._terms[inner] < self._terms[outer]:
-                    ties.add((outer, inner))
-        return ties
+                    pairs.add((outer, inner))
+        return pairs
 
     def completed(self, values: Mapping[str, object]) -> tuple[list[dict[str, object]], Array]:
         """Extend some settings by each combination of nested levels that occurs with them, and return their weights.
 
         As in emmeans, the levels within one outer level have equal weights, at each depth.
         """
-        ties = [pair for pair in self._ties if pair[0] in values and pair[1] not in values]
-        if not ties:
+        pairs = [pair for pair in self._nested_pairs if pair[0] in values and pair[1] not in values]
+        if not pairs:
             return [dict(values)], np.ones(1)
-        given = {name: values[name] for name, _ in ties}
+        given = {name: values[name] for name, _ in pairs}
         free = sorted(
-            {name for _, name in ties},
+            {name for _, name in pairs},
             key=lambda name: (-len(self._terms[name]), self.design.table[name].nunique(), name),
         )
         cells = self._cells([*given, *free])

@@ -1,4 +1,4 @@
-"""Which rows an effect is averaged over, and with which covariates held."""
+"""Choose the rows that an effect is averaged over, and the values at which covariates are held."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ _MOST = 200  # subgroups, or settings
 def subgroups(
     design: Design, by: str | Sequence[str] | None
 ) -> tuple[list[str], dict[tuple[Hashable, ...], Array]]:
-    """The columns, and the rows of `design.table` in each combination of their values."""
+    """Return the columns of `by`, and the rows of `design.table` in each combination of their values."""
     names = list(dict.fromkeys(column_names(by, "by")))
     if not names:
         return [], {(): np.arange(len(design.positions))}
@@ -30,10 +30,10 @@ def subgroups(
     plain = {name: plain_column(design.source, name) for name in names}
     frame = pd.DataFrame(
         {
-            name: (design.source[name] if design.source[name].dtype.kind in "ium" else own).array[
+            name: (design.source[name] if design.source[name].dtype.kind in "ium" else column).array[
                 design.positions
             ]
-            for name, own in plain.items()
+            for name, column in plain.items()
         }
     )
     if lost := int(frame.isna().any(axis=1).sum()):
@@ -42,11 +42,11 @@ def subgroups(
     limits.check_limit(
         grouped.ngroups, _MOST, "subgroups in by=", "For a continuous covariate, give values in at=."
     )
-    return names, {key: own.index.to_numpy() for key, own in grouped}
+    return names, {key: rows.index.to_numpy() for key, rows in grouped}
 
 
 def settings(design: Design, at: Settings | None) -> tuple[list[str], list[dict[str, object]]]:
-    """The columns that are given several values, and each combination of all."""
+    """Return the columns of `at` that were given a list of values, and every combination of all the values."""
     if at is None:
         return [], [{}]
     if not isinstance(at, Mapping):
@@ -54,14 +54,16 @@ def settings(design: Design, at: Settings | None) -> tuple[list[str], list[dict[
             f"at must be a dict from column to values, such as {{'age': [65, 80]}}; got {at!r}."
         )
     values = {}
-    for name, own in at.items():
+    for name, given in at.items():
         require_column(name, design.covariates, "at", source="the model's formulas")
-        values[name] = list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
-        if not values[name] or not all(pd.api.types.is_scalar(it) and pd.notna(it) for it in values[name]):
-            raise ZibayesError(f"at needs a value for {name!r}, or a list of them; got {own!r}.")
+        values[name] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        if not values[name] or not all(
+            pd.api.types.is_scalar(value) and pd.notna(value) for value in values[name]
+        ):
+            raise ZibayesError(f"at needs a value for {name!r}, or a list of them; got {given!r}.")
     limits.check_limit(
         math.prod(map(len, values.values())), _MOST, "settings in at=", "For a curve, use band()."
     )
-    varied = [name for name, own in at.items() if pd.api.types.is_list_like(own)]
+    varied = [name for name, given in at.items() if pd.api.types.is_list_like(given)]
     each = itertools.product(*map(dict.fromkeys, values.values()))
-    return varied, [dict(zip(values, own, strict=True)) for own in each]
+    return varied, [dict(zip(values, setting, strict=True)) for setting in each]

@@ -1,4 +1,4 @@
-"""The derivatives of a design in one covariate."""
+"""Differentiate a design in one covariate."""
 
 from collections.abc import Callable, Sequence
 
@@ -22,18 +22,20 @@ Columns = Callable[[Array, Array], Array]
 def _one_sided(
     columns: Columns, x: Array, here: Array, rows: Array, step: float, negligible: Array
 ) -> Array | None:
-    """Slopes (column, row) from a step that shrinks, row by row, until they settle; None if some never do."""
+    """Return one-sided slopes (column, row), shrinking the step in each row until they settle; None if some never do."""
     first_step = abs(step)
     out, pending = np.full((len(here), len(rows)), np.nan), np.arange(len(rows))
     before = out.copy()
     for count in range(_MOST_WHILE_FALLING):
-        own = rows[pending]
-        taken = (x[own] + step) - x[own]
+        active = rows[pending]
+        taken = (x[active] + step) - x[active]
         with np.errstate(all="ignore"):
-            slopes = (columns(x[own] + taken, own) - here[:, own]) / taken
-            allowed = _AGREEMENT * np.abs(slopes) + negligible + _ROUNDING * np.abs(here[:, own]) / first_step
+            slopes = (columns(x[active] + taken, active) - here[:, active]) / taken
+            allowed = (
+                _AGREEMENT * np.abs(slopes) + negligible + _ROUNDING * np.abs(here[:, active]) / first_step
+            )
             # Each column keeps the first slope that settles; a change lost in rounding would pass for a slope of 0.
-            visible = _ROUNDING * np.abs(here[:, own] / taken) <= 100 * allowed
+            visible = _ROUNDING * np.abs(here[:, active] / taken) <= 100 * allowed
             settled = (np.abs(slopes - before) <= allowed) & visible & np.isnan(out[:, pending])
             out[:, pending] = np.where(settled, slopes + (slopes - before) / (_SHRINK - 1), out[:, pending])
         left = np.isnan(out[:, pending]).any(axis=0)
@@ -45,18 +47,18 @@ def _one_sided(
     return None
 
 
-def _checked_slopes(columns: Columns, x: Array, fitted: Array) -> Array | None:
-    """The mean of the slopes to each side, as far as they stay in the `fitted` range, where terms are defined."""
+def _two_sided(columns: Columns, x: Array, fitted: Array) -> Array | None:
+    """Average the slopes to the left and to the right, using only steps that stay in the `fitted` range."""
     every, step = np.arange(len(x)), _FIRST_STEP * fitted.std()
     here, negligible = (
         columns(x, every),
         1e-6 * np.ptp(columns(fitted, every), axis=1, keepdims=True) / np.ptp(fitted),
     )
     total, sides = np.zeros(here.shape), np.zeros(len(x))
-    for own_step, has_room in ((step, x + step <= fitted.max()), (-step, x - step >= fitted.min())):
+    for signed_step, has_room in ((step, x + step <= fitted.max()), (-step, x - step >= fitted.min())):
         if not has_room.any():
             continue
-        slopes = _one_sided(columns, x, here, np.flatnonzero(has_room), own_step, negligible)
+        slopes = _one_sided(columns, x, here, np.flatnonzero(has_room), signed_step, negligible)
         if slopes is None:
             return None
         total[:, has_room] += slopes
@@ -67,7 +69,7 @@ def _checked_slopes(columns: Columns, x: Array, fitted: Array) -> Array | None:
 def design_slopes(
     design: Design, blocks: Sequence[Block], name: str, frame: pd.DataFrame | None = None
 ) -> Rows | None:
-    """Rows whose columns and offsets are derivatives in a covariate; None if some row's is infinite or undefined.
+    """Return rows whose columns and offsets are derivatives in a covariate; None if any is infinite or undefined.
 
     `frame` is a changed copy of `design.table`.
     """
@@ -80,9 +82,9 @@ def design_slopes(
     def columns(values: Array, rows: Array) -> Array:
         return rows_at(values, rows).stacked
 
-    if all(own.column == name for own in design.expressions if name in own.columns):
+    if all(term.column == name for term in design.expressions if name in term.columns):
         # The design is linear in it, so this is exact.
         slopes: Array | None = columns(np.ones(len(x)), every) - columns(np.zeros(len(x)), every)
     else:
-        slopes = _checked_slopes(columns, x, as_numbers(design.table[name]))
+        slopes = _two_sided(columns, x, as_numbers(design.table[name]))
     return None if slopes is None else rows_at(x, every).unstacked(slopes)

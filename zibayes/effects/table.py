@@ -24,11 +24,12 @@ from zibayes.effects.averages import (
     weighted_sum,
 )
 from zibayes.effects.comparisons import Comparisons, find_comparisons
+from zibayes.effects.derived import warn_of_no_limits
 from zibayes.effects.nesting import Nesting
 from zibayes.effects.populations import Settings, settings, subgroups
 from zibayes.effects.slopes import design_slopes
 from zibayes.estimation.result import Result
-from zibayes.exceptions import BoundaryWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import ZibayesError, first_few
 from zibayes.families.averaged import AnyFamily
 from zibayes.inference.default import Uncertainty, uncertainty_of
 from zibayes.inference.functions import COLUMNS, Function, linearise
@@ -58,7 +59,7 @@ class Question:
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _SubgroupEffects:
     """One covariate's comparisons in one subgroup."""
 
     values: Array  # (column, comparison, category)
@@ -68,7 +69,10 @@ class _Found:
 
 @dataclass(frozen=True, eq=False)
 class _Versions:
-    """The fitted rows at each value of a covariate; or else as they are, and then their slopes."""
+    """Copies of the fitted rows with a covariate set to each of its values.
+
+    For a slope there are two versions: the rows as they are, and their derivatives in the covariate.
+    """
 
     family: AnyFamily
     uncertainty: Uncertainty
@@ -79,7 +83,7 @@ class _Versions:
 
 @dataclass(frozen=True, eq=False)
 class _Averager:
-    """Works on the fitted rows, in the data's order."""
+    """Averages the comparisons of one question over the fitted rows, which it keeps in the data's order."""
 
     result: Result
     question: Question
@@ -87,6 +91,7 @@ class _Averager:
 
     @cached_property
     def _data_and_weights(self) -> tuple[Array, Array]:
+        """The data array (zero responses, and the trials) and the averaging weight of each fitted row."""
         sample, family = self.result.specification.sample, self.result.specification.family
         order, data = np.argsort(sample.positions), np.zeros_like(sample.rows.data)
         data[-1] = sample.rows.trials[order] if family.base.uses_trials(self.question.quantity) else 1.0
@@ -95,6 +100,7 @@ class _Averager:
 
     @cached_property
     def _nesting(self) -> Nesting:
+        """The design's nested factors, which cannot be changed one at a time."""
         return Nesting(self.result.specification.design)
 
     def _sample(self, frame: pd.DataFrame) -> Sample:
@@ -113,25 +119,26 @@ class _Averager:
             raise ZibayesError(f"{name!r} has no finite slope at {dict(held)}. Use between= there.")
         return rows.unstacked(slopes.stacked)
 
-    def _versions(self, own: Comparisons, held: Mapping[str, object]) -> _Versions:
+    def _versions(self, comparisons: Comparisons, held: Mapping[str, object]) -> _Versions:
+        """Encode the fitted rows at each value that the comparisons need, with some columns `held`."""
         design = self.result.specification.design
-        each = [{**held, own.covariate: value} for value in own.values] or [dict(held)]
+        each = [{**held, comparisons.covariate: value} for value in comparisons.values] or [dict(held)]
         cells, shares = zip(*map(self._nesting.completed, each), strict=True)
         size = sum(map(len, cells)) * self.result.specification.sample.rows.stacked.size
-        if any(len(its) > 1 for its in cells):
+        if any(len(of_version) > 1 for of_version in cells):
             limits.check_limit(
                 size,
                 limits.DESIGN_CELLS,
                 "nested levels times design matrix cells",
                 "Name a pair in between=.",
             )
-        frames = [[with_values(design, pd.DataFrame(design.table), cell) for cell in its] for its in cells]
-        samples = [list(map(self._sample, its)) for its in frames]
-        rows = [[it.rows for it in its] for its in samples]
-        if not own.values:
-            rows.append(
-                [self._slopes(own.covariate, *pair, held) for pair in zip(frames[0], rows[0], strict=True)]
-            )
+        fitted = pd.DataFrame(design.table)
+        frames = [[with_values(design, fitted, cell) for cell in of_version] for of_version in cells]
+        samples = [list(map(self._sample, of_version)) for of_version in frames]
+        rows = [[sample.rows for sample in of_version] for of_version in samples]
+        if not comparisons.values:
+            in_cells = zip(frames[0], rows[0], strict=True)
+            rows.append([self._slopes(comparisons.covariate, *cell, held) for cell in in_cells])
         view = View(
             self.result,
             self.question.groups,
@@ -140,7 +147,7 @@ class _Averager:
             self.question.method,
         ).expected
         # The joint distribution of many groups' effects is costly, and most comparisons take the same groups.
-        levels = tuple(its.tobytes() for its in view.levels)
+        levels = tuple(codes.tobytes() for codes in view.levels)
         if levels not in self._uncertainties:
             self._uncertainties.clear()
             self._uncertainties[levels] = view.uncertainty
@@ -148,12 +155,15 @@ class _Averager:
         return _Versions(
             view.family,
             self._uncertainties[levels],
-            [list(islice(prepared, len(its))) for its in rows],
+            [list(islice(prepared, len(of_version))) for of_version in rows],
             shares,
-            np.array([np.any([it.in_empty_cell for it in its], axis=0) for its in samples]),
+            np.array(
+                [np.any([sample.in_empty_cell for sample in of_version], axis=0) for of_version in samples]
+            ),
         )
 
     def _function(self, versions: _Versions, weights: Array, pairs: Array | None) -> Function:
+        """Return the function from the coefficients to the contrast of each pair, or to the slope if there are none."""
         quantity, ratio = self.question.quantity, self.question.ratio
         family, rows, shares = versions.family, versions.rows, versions.shares
 
@@ -175,24 +185,28 @@ class _Averager:
         slope = weighted_sum(slopes, shares[0])
         return relative_slope(slope, value(0)) if ratio else slope
 
-    def _in_subgroup(self, own: Comparisons, versions: _Versions, chosen: Array) -> _Found:
+    def _in_subgroup(self, comparisons: Comparisons, versions: _Versions, chosen: Array) -> _SubgroupEffects:
+        """Estimate the comparisons over the `chosen` rows, and mark those in empty cells or on the boundary."""
         question, weights = self.question, self._data_and_weights[1]
-        family, uncertainty, pairs = versions.family, versions.uncertainty, np.array(own.pairs or [(0, 0)])
+        family, uncertainty = versions.family, versions.uncertainty
+        pairs = np.array(comparisons.pairs or [(0, 0)])
         lost = versions.in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
         categories = len(family.base.categories(question.quantity) or [0])
-        found = _Found(np.full((len(COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost))
+        found = _SubgroupEffects(
+            np.full((len(COLUMNS), len(pairs), categories), np.nan), lost, np.zeros_like(lost)
+        )
         if lost.all():
             return found
         rows, pairs = [[cell.take(chosen) for cell in cells] for cells in versions.rows], pairs[~lost]
         function = self._function(
             replace(versions, rows=rows),
             weights[chosen] / weights[chosen].sum(),
-            pairs if own.values else None,
+            pairs if comparisons.values else None,
         )
         runaway = np.zeros((len(pairs), categories), dtype=bool)
         if (estimate := uncertainty.on_boundary) is not None:
             designs = [np.mean([cell.stacked for cell in cells], axis=0) for cells in rows]
-            moves = [designs[a] - designs[b] for a, b in pairs] if own.values else designs[1:]
+            moves = [designs[a] - designs[b] for a, b in pairs] if comparisons.values else designs[1:]
             along = [
                 moves_with_boundary(family, question.quantity, rows[0][0].unstacked(move), estimate)
                 for move in moves
@@ -211,23 +225,28 @@ class _Averager:
         return found
 
     def compare(
-        self, own: Comparisons, held: Mapping[str, object], members: Mapping[tuple[Hashable, ...], Array]
-    ) -> Iterator[tuple[tuple[Hashable, ...], _Found]]:
-        """In each subgroup."""
-        versions = self._versions(own, held)
-        return ((key, self._in_subgroup(own, versions, chosen)) for key, chosen in members.items())
+        self,
+        comparisons: Comparisons,
+        held: Mapping[str, object],
+        members: Mapping[tuple[Hashable, ...], Array],
+    ) -> Iterator[tuple[tuple[Hashable, ...], _SubgroupEffects]]:
+        """Yield each subgroup's key, and the comparisons estimated in it."""
+        versions = self._versions(comparisons, held)
+        return ((key, self._in_subgroup(comparisons, versions, chosen)) for key, chosen in members.items())
 
-    def words(self, own: Comparisons) -> list[str]:
-        """For each comparison."""
+    def words(self, comparisons: Comparisons) -> list[str]:
+        """Return a label for each comparison, such as "b - a" or "slope"."""
         ratio, design = self.question.ratio, self.result.specification.design
-        is_duration = design.source[own.covariate].dtype.kind == "m"
-        if own.values:
+        is_duration = design.source[comparisons.covariate].dtype.kind == "m"
+        if comparisons.values:
             words = [
-                level_words(pd.Timedelta(days=it).round("ms") if is_duration and isinstance(it, Real) else it)
-                for it in own.values
+                level_words(
+                    pd.Timedelta(days=value).round("ms") if is_duration and isinstance(value, Real) else value
+                )
+                for value in comparisons.values
             ]
-            return [f"{words[a]} {'-/'[ratio]} {words[b]}" for a, b in own.pairs]
-        if is_duration or design.table[own.covariate].dtype.kind == "M":
+            return [f"{words[a]} {'-/'[ratio]} {words[b]}" for a, b in comparisons.pairs]
+        if is_duration or design.table[comparisons.covariate].dtype.kind == "M":
             return ["per day" if ratio else "slope per day"]
         return ["per unit" if ratio else "slope"]
 
@@ -246,28 +265,23 @@ def effects_table(result: Result, question: Question) -> pd.DataFrame:
         raise ZibayesError("A column may stand in by= or in at=, not in both.")
     categories = specification.family.base.categories(question.quantity)
     table, empty, runaways = {}, dict[str, None](), dict[str, None]()
-    for own in find_comparisons(specification, question.between, held[0], question.pairwise):
+    for comparisons in find_comparisons(specification, question.between, held[0], question.pairwise):
         each = [
             ((*(setting[name] for name in varied), *key), found)
             for setting in held
-            for key, found in averager.compare(own, setting, members)
+            for key, found in averager.compare(comparisons, setting, members)
         ]
-        for k, words in enumerate(averager.words(own)):
+        for k, words in enumerate(averager.words(comparisons)):
             for key, found in each:
                 for category, values in zip(categories or [None], found.values[:, k].T, strict=True):
-                    table[(own.covariate, words, *key, *([category] if categories else []))] = values
-                empty |= dict.fromkeys([f"{own.covariate}: {words}"] * int(found.in_empty_cell[k]))
-                runaways |= dict.fromkeys([f"{own.covariate}: {words}"] * int(found.on_boundary[k]))
+                    table[(comparisons.covariate, words, *key, *([category] if categories else []))] = values
+                empty |= dict.fromkeys([f"{comparisons.covariate}: {words}"] * int(found.in_empty_cell[k]))
+                runaways |= dict.fromkeys([f"{comparisons.covariate}: {words}"] * int(found.on_boundary[k]))
     if empty:
         lost = f"of {first_few(empty)} where that would move rows into such a cell. Those are NaN; by= gives the subgroups that have one"
         warn_of_empty_cells(specification.design, lost)
     if runaways:
-        reason = "rest on coefficients that have no finite estimate, so they have no SE or limits"
-        warn(
-            BoundaryWarning(
-                f"The effects [{', '.join(runaways)}] {reason}. Take them from map() or sample()."
-            )
-        )
+        warn_of_no_limits(f"The effects [{', '.join(runaways)}]")
     taken = ["covariate", "comparison", *(["category"] if categories else [])]
     names = [*taken[:2], *(name + "_" * (name in taken) for name in (*varied, *by)), *taken[2:]]
     return with_statistic(

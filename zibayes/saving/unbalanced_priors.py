@@ -1,6 +1,6 @@
 """The scale that priors per SD had in formats 2 to 4, which saved only the priors' names.
 
-Each column, a dummy too, was replaced by its residual from the intercept and from the lower-order terms in its own
+Each column, a dummy too, was replaced by its residual from the intercept and from the lower-order terms in the same
 variables, and scaled to unit SD. Each level of `0 + g` had an intercept's prior.
 """
 

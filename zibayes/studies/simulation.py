@@ -69,6 +69,7 @@ class _Replicate(Generic[Data]):
     wanted: Collection[Hashable] | None  # the coefficients that have a true value, if not all
 
     def __call__(self, rng: np.random.Generator) -> dict[Hashable, _Kept] | str:
+        """Generate and analyse one sample. Return what is kept of each result, or the message of an error."""
         data = self.generate(rng)
         try:
             results = self.estimate(data)
@@ -80,6 +81,7 @@ class _Replicate(Generic[Data]):
         return {label: self._reduce(result) for label, result in labelled.items()}
 
     def _reduce(self, result: object) -> _Kept:
+        """Reduce one result to the numbers that the study needs, or to None if it counts as a failure."""
         if isinstance(result, Band):
             if self.true_curve is None:
                 raise ZibayesError("The estimator returns a band, so true_curve is needed.")
@@ -98,12 +100,13 @@ class _Replicate(Generic[Data]):
                 f"upper, None for a failure, or a dict of these; got a {type(result).__name__}."
             )
         rows = dict(zip(result.index, result[_SUMMARY].to_numpy(float), strict=True))
-        wanted = (own for name, own in rows.items() if self.wanted is None or name in self.wanted)
+        wanted = (row for name, row in rows.items() if self.wanted is None or name in self.wanted)
         # An infinite limit, as a profile may have, is an answer.
-        return rows if all(np.isfinite(own[0]) and not np.isnan(own).any() for own in wanted) else None
+        return rows if all(np.isfinite(row[0]) and not np.isnan(row).any() for row in wanted) else None
 
 
 def _true_values(truth: Truth, names: list[Hashable]) -> dict[Hashable, float]:
+    """Match `truth` to the names of the estimates, and refuse it if it does not fit them."""
     if isinstance(truth, Mapping | pd.Series):
         known = {name: float(value) for name, value in truth.items() if name in names}
         if not known:
@@ -117,13 +120,15 @@ def _true_values(truth: Truth, names: list[Hashable]) -> dict[Hashable, float]:
 def _tabulated(
     results: Mapping[Hashable, list[_Kept]], truth: Truth | None, replications: int, errors: dict[str, int]
 ) -> Study:
+    """Summarise the replicates of each estimator and each band as a `Study`."""
+
     def counts(samples: int) -> dict[str, int]:
         return {"samples": samples, "failures": replications - samples}
 
     rows, bands, seen = {}, {}, set[Hashable]()
     for label, outcomes in results.items():
-        summaries = [own for own in outcomes if isinstance(own, dict)]
-        if curves := [own for own in outcomes if isinstance(own, tuple)]:
+        summaries = [outcome for outcome in outcomes if isinstance(outcome, dict)]
+        if curves := [outcome for outcome in outcomes if isinstance(outcome, tuple)]:
             holds, width, warned = np.array(curves, dtype=float).T
             bands[label] = (
                 band_performance(holds, width) | counts(len(curves)) | {"warned": int(warned.sum())}
@@ -133,7 +138,7 @@ def _tabulated(
         elif truth is not None:
             fullest = max(summaries, key=len)
             for name, value in _true_values(truth, list(fullest)).items():
-                values = np.array([own[name] for own in summaries if name in own])
+                values = np.array([outcome[name] for outcome in summaries if name in outcome])
                 key = (
                     *(() if label == _ONLY and len(results) == 1 else (label,)),
                     *(name if isinstance(name, tuple) else (name,)),
@@ -149,7 +154,7 @@ def _tabulated(
     elif (
         rows
         and isinstance(truth, Mapping | pd.Series)
-        and (unused := [own for own, _ in truth.items() if own not in seen])
+        and (unused := [name for name, _ in truth.items() if name not in seen])
     ):
         warn(DataWarning(f"truth names {first_few(unused)}, which no estimator gave."))
     table, band_table = (pd.DataFrame(list(table.values()), pd.Index(list(table))) for table in (rows, bands))

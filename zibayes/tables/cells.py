@@ -56,7 +56,7 @@ def tidied(cells: Cells) -> Cells:
         cells = pc.if_else(quoted, unquoted(cells), cells)
     cells = pc.utf8_trim_whitespace(cells)
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py() and first_match(cells, _DECOMPOSED):
-        # Arrow's own normaliser does not compose.
+        # Arrow's normaliser does not compose.
         cells = pa.array([text and tidy(text) for text in cells.to_pylist()], pa.string())
     return (
         pc.replace_substring_regex(cells, r"\r\n?", "\n")

@@ -140,7 +140,7 @@ def _writable_series(values: Cells) -> pd.Series:
     series = exact_series(values)
     if series.dtype == object:
         return series.where(series.notna(), np.nan)
-    # A column in one piece may be left in Arrow's own memory, which is read-only.
+    # A column in one piece may be left in Arrow's memory, which is read-only.
     is_shared = isinstance(series.dtype, np.dtype) and pa.chunked_array(values).num_chunks == 1
     return series.copy() if is_shared else series
 
