@@ -11,7 +11,7 @@ import numpy as np
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.quantities import Curve
-from zibayes.inference.default import uncertainty_of
+from zibayes.inference.default import unprofiled, wald_of
 from zibayes.inference.functions import linearise, standard_errors
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import Profile
@@ -101,8 +101,7 @@ def _profile_limits(
 @one_blas_thread()
 @np.errstate(all="ignore")
 def _limits(maximum: MixedMaximum, level: float, method: str | None) -> Array:
-    problem, wald = maximum.problem, uncertainty_of(maximum, method)
-    assert isinstance(wald, Wald)
+    problem, wald = maximum.problem, wald_of(maximum, method) if method else unprofiled(maximum)
     wald = wald.of_dispersions or wald if isinstance(wald, Profile) else wald
     count, blocks = len(problem.random.of_groups), problem.random.covariances.entries[0]
     estimate = problem.random.components(maximum.internal.point[problem.variance_parameters])

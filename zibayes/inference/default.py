@@ -28,7 +28,7 @@ def _of_estimate(estimate: PointEstimate) -> Wald:
     if isinstance(estimate, Solution):
         return sandwich_uncertainty(estimate)
     assert isinstance(estimate, Maximum)
-    return with_profiles(_unprofiled(estimate))
+    return with_profiles(unprofiled(estimate))
 
 
 def quadratic_of(result: Result, method: str | None = None) -> Wald:
@@ -37,12 +37,13 @@ def quadratic_of(result: Result, method: str | None = None) -> Wald:
         return wald_of(result, method)
     if isinstance(result, Bootstrap):
         return result.remember(
-            "wald", lambda: _unprofiled(result.original).with_covariance(result.on_data_scale)
+            "wald", lambda: unprofiled(result.original).with_covariance(result.on_data_scale)
         )
-    return _unprofiled(result.point_estimate()).quadratic
+    return unprofiled(result.point_estimate()).quadratic
 
 
-def _unprofiled(estimate: PointEstimate) -> Wald:
+def unprofiled(estimate: PointEstimate) -> Wald:
+    """Return the default limits, but for a maximum without the search for coefficients that need a profile."""
     if isinstance(estimate, Maximum):
         return estimate.remember("adjusted", lambda: adjusted_limits(estimate))
     return wald_of(estimate)
