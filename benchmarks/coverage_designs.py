@@ -207,6 +207,20 @@ def rare_data(rng):
     return data.assign(y=inflated(rng, rng.poisson(np.exp(0.7 + 0.3 * data.x - 0.5 * data.rare))))
 
 
+def zero_slope(slope):
+    def generate(rng):
+        data = covariates(rng, 100).assign(z=rng.normal(size=100))
+        susceptible = rng.random(100) > expit(logit(ZEROS) + slope * data.z)
+        return data.assign(y=susceptible * rng.poisson(np.exp(0.2 + 0.3 * data.x)))
+
+    return Design(
+        f"ZIP, 100 rows with a mean of 1.2, a slope of {slope:g} in `zero`",
+        generate,
+        model_of(zb.ZIP, "y ~ x + idle", zero="~ z"),
+        terms(Intercept=0.2, x=0.3, idle=0.0) | INFLATION | terms("zero", z=slope),
+    )
+
+
 # ---- Other random terms
 
 
@@ -472,6 +486,8 @@ DESIGNS = {
     ),
     "zinb_robust": replace(ZINB, title="ZINB, 60 rows, `robust()`", fit=methodcaller("robust"), posteriors=0),
     "zinb_map": replace(ZINB, title="ZINB, 60 rows, `map()`", fit=methodcaller("map")),
+    "weak_zero": zero_slope(0.3),
+    "steep_zero": zero_slope(2.0),
     "rare_level": Design(
         "ZIP, 200 rows, a level with 8",
         rare_data,

@@ -32,16 +32,14 @@ COVERED = {
     "band": "band",
 }
 
-# A design gets 1,000 samples if one takes about 0.1 s or less. These take longer, and get fewer.
+# A design gets 1,000 samples if one takes about 0.25 s or less. These take longer, and get fewer.
 SAMPLES = {
     name: samples
     for samples, names in {
-        500: "groups_10 zinb gee_10",
-        400: "ipw hurdle",
-        300: "groups_6 gee_30 fractional",
-        200: "groups_20 one_point binary paper_500 plateau_300 plateau_3000 smooth_zero random_slope zinb_robust zinb_map "
-        "treated_5 treated_large unequal survey robust_rows ipw_rare gee_treated_5",
-        100: "paper_1500 nested crossed",
+        500: "groups_6 groups_20 one_point plateau_300 hurdle random_slope fractional",
+        400: "binary paper_500 plateau_3000 smooth_zero",
+        300: "paper_1500 crossed",
+        200: "nested",
     }.items()
     for name in names.split()
 }
@@ -117,7 +115,11 @@ def judge(design, truth, data, seed, errors, posterior=False):
 
     def idle_terms():
         larger = design.fit(design.model(data, design.idle))
-        return list(tests(larger, larger.summary()))
+        found = list(tests(larger, larger.summary()))
+        if larger.method == "mle":
+            rejects = not zb.lr_test(fit, larger).p_value >= 0.05
+            found.append({"kind": "test", "item": "lr_test of the idle terms", "share": rejects})
+        return found
 
     if (fit := attempt(fitted)) is None:
         return []

@@ -29,7 +29,7 @@ def mle(terms, data=SLOPES, integration="auto", **keywords):
 )
 def test_an_sd_is_tested_on_its_boundary_and_a_correlation_is_not(small, large, degrees):
     fits = [mle(own, counts(3, sd=0.15, slope_sd=0.1)) for own in (small, large)]
-    found, statistic = zb.lr_test(*fits), 2 * (fits[1].loglik - fits[0].loglik)
+    found, statistic = zb.lr_test(*fits, correction=False), 2 * (fits[1].loglik - fits[0].loglik)
     assert statistic > 1e-3
     assert found.p_value == pytest.approx(
         np.mean([stats.chi2.sf(statistic, df) if df else 0 for df in degrees])

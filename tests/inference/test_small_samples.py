@@ -17,13 +17,15 @@ LOGS = np.array([0.3, -0.5, 0.9, 0.1, 1.6, 0.7, -0.2, 0.4, 1.1]) + 12
 
 
 @cache
-def exact_groups(arms):
+def exact_groups(arms, terms="arm"):
     """With counts so large, a Poisson mixed model is a linear model of the groups' log means."""
     logs = LOGS[: 3 * arms]
     data = pd.DataFrame(
         {"g": range(len(logs)), "arm": np.repeat(list("abc")[:arms], 3), "y": np.exp(logs).round()}
     )
-    return zb.ZIP("y ~ arm + (1 | g)", data.loc[data.index.repeat(2)], zero=None).mle(), logs.reshape(arms, 3)
+    return zb.ZIP(f"y ~ {terms} + (1 | g)", data.loc[data.index.repeat(2)], zero=None).mle(), logs.reshape(
+        arms, 3
+    )
 
 
 def test_a_treatment_of_six_groups_gets_the_two_sample_t_test():
@@ -52,6 +54,10 @@ def test_a_factor_of_whole_groups_gets_the_f_test():
     expected, found = stats.f_oneway(*logs), fit.anova().loc["main", "arm"]
     assert (found.f, found.denominator_df) == pytest.approx((expected.statistic, 6), rel=0.01)
     assert found.p_value == pytest.approx(expected.pvalue, rel=0.02)
+    without = exact_groups(3, "1")[0]
+    ratio, by_r = (zb.lr_test(without, fit, correction=flag) for flag in (True, False))
+    assert ratio.p_value == pytest.approx(expected.pvalue, rel=0.02) and "F(2, 6.0)" in ratio.reference
+    assert by_r.p_value == pytest.approx(stats.chi2.sf(9 * np.log1p(expected.statistic / 3), 2), rel=0.01)
     plain = fit.anova(method="wald").loc["main", "arm"]
     assert plain.p_value == pytest.approx(stats.chi2.sf(2 * expected.statistic * 9 / 6, 2), rel=0.01)
 
@@ -262,6 +268,32 @@ def test_a_profile_leaves_an_sd_that_is_estimated_as_0():
     assert np.ptp(default) == pytest.approx(np.ptp(stats.ttest_ind(*logs).confidence_interval()), rel=0.03)
     effects = fit.random_effects()
     assert (effects.upper - effects.lower >= 3.9 * effects.se).all()
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_limits_are_not_measured_from_a_step_that_fits_chance_zeros():
+    # The eight rows with the greatest x are zeros, though the inflation is constant.
+    rng, x = np.random.default_rng(3), np.linspace(-2, 2, 120)
+    y = rng.poisson(1.0, 120) * (np.arange(120) < 112)
+    fit, z = zb.ZIP("y ~ 1", {"x": x, "y": y}, zero="~ x").mle(), x / x.std()
+    assert fit.coef["zero", "x"] > 50
+
+    def loglik(b):
+        zero = special.expit(b[1] + b[2] * z)
+        return np.log(zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, np.exp(b[0]))).sum()
+
+    gentle = optimize.minimize(lambda b: b[2] ** 2 / 8 - loglik(b), [0.0, -2.0, 1.0]).x
+    constant = zb.ZIP("y ~ 1", {"x": x, "y": y}).mle()
+    fall = max(loglik(gentle), fit.loglik - 3) - constant.loglik
+    assert 0 < fall < fit.loglik - constant.loglik - 1
+    default = (
+        fit.summary().p_value["zero", "x"],
+        fit.anova().p_value["zero", "x"],
+        zb.lr_test(constant, fit).p_value,
+    )
+    np.testing.assert_allclose(default, stats.chi2.sf(2 * fall, 1), rtol=0.01)
+    plain = fit.summary(method="profile").p_value["zero", "x"]
+    assert plain == pytest.approx(stats.chi2.sf(2 * (fit.loglik - constant.loglik), 1), rel=0.01)
 
 
 def test_a_step_in_the_inflation_does_not_blow_up_a_slope():

@@ -1,7 +1,7 @@
 """The likelihood ratio test of nested models."""
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from zibayes.comparison.matching import matching_rows, matching_units
 from zibayes.comparison.nested_effects import added_effects, lies_within
@@ -9,6 +9,11 @@ from zibayes.comparison.same_integration import integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import ZibayesError
+from zibayes.inference.default import wald_of
+from zibayes.inference.dispersions import Dispersions
+from zibayes.inference.likelihood import Profile
+from zibayes.inference.wald import JointTest
+from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 NO_GAIN = 1e-6  # twice the gain in log-likelihood, below which two optima are the same
@@ -22,37 +27,62 @@ def chi_square_p(statistic: float, df: int, one_on_boundary: bool = False) -> fl
     return sum(tails) / 2
 
 
-def _added_parts(small: Specification, large: Specification) -> tuple[list[str], int]:
-    """The parts that only the large model has, once for each parameter; and how many more SDs. Refuses models that are not nested."""
-    match = matching_rows(small, large, "The two fits")
+def _constraints(small: Specification, large: Specification, match: Array) -> Array | None:
+    """Return the contrasts (contrast, coefficient) that the small model fixes, in the parts that both models have.
+
+    Returns None if one of its linear predictors is not a special case of the large model's.
+    """
     a, b = small.sample.rows, large.sample.rows
     wide = {(part.name, part.link): k for k, part in enumerate(large.family.predictor_parts)}
-    nested = large.family.can_become(small.family)
+    identity = np.eye(len(large.problem.names))
+    found = [identity[:0]]
     for k, part in enumerate(small.family.predictor_parts):
-        other = wide.get((part.name, part.link))
-        if other is None:
-            nested = False
-        elif nested and part.formula is not None:
-            columns = np.vstack([a.columns[a.slices[k]], a.offset(k) - b.offset(other)[match]])
-            constant = np.ones((int(part.intercept_in is not None), len(a)))
-            nested = lies_within(
-                columns, np.vstack([large.problem.rows.columns[b.slices[other]][:, match], constant])
-            )
+        if (other := wide.get((part.name, part.link))) is None:
+            return None
+        if part.formula is None:
+            continue
+        place, columns = b.slices[other], a.columns[a.slices[k]]
+        wider = large.problem.rows.columns[place][:, match]
+        spanning = np.vstack([wider, np.ones((int(part.intercept_in is not None), len(a)))])
+        if not lies_within(np.vstack([columns, a.offset(k) - b.offset(other)[match]]), spanning):
+            return None
+        free = np.linalg.lstsq(spanning.T, columns.T, rcond=None)[0][: len(wider)]
+        found.append(linalg.qr(free)[0][:, len(columns) :].T @ identity[place])
+    return np.vstack(found)
+
+
+def _nesting(small: Specification, large: Specification) -> tuple[Array, list[str], int]:
+    """Return how the large model extends the small one, or refuse models that are not nested.
+
+    That is the contrasts that it frees, the parts that it adds (once for each parameter), and how many SDs it adds.
+    """
+    match = matching_rows(small, large, "The two fits")
+    constraints = _constraints(small, large, match) if large.family.can_become(small.family) else None
     sds = added_effects(small, large, match)
-    if not nested or sds is None or len(small.problem.names) >= len(large.problem.names):
+    if constraints is None or sds is None or len(small.problem.names) >= len(large.problem.names):
         raise ZibayesError(
             "lr_test needs a smaller model, then a larger one of which it is a special case. For models that "
-            f"are not nested use {'' if small.random or large.random else 'zb.vuong or '}zb.compare."
+            "are not nested use zb.vuong or zb.compare."
         )
     matching_units(small, large, "The two fits")
-    return [
-        own.name for own in large.problem.parts if own.name not in {part.name for part in small.family.parts}
-    ], sds
+    shared = {part.name for part in small.family.parts}
+    return constraints, [part.name for part in large.problem.parts if part.name not in shared], sds
 
 
-def likelihood_ratio_test(small: Maximum, large: Maximum) -> TestResult:
-    """Against chi-square or, if the small model lies on the large one's boundary, a mixture of two."""
-    added, sds = _added_parts(small.specification, large.specification)
+def _corrected(large: Maximum, constraints: Array, statistic: float) -> JointTest | None:
+    """Return the test with the small-sample corrections of the large fit's limits, if any of them applies."""
+    of_dispersions = constraints[:, Dispersions.of(large.problem).positions].any()
+    if of_dispersions or not isinstance(limits := wald_of(large), Profile):
+        return None
+    gaussian = limits.gaussian
+    loadings = np.linalg.qr((constraints @ (gaussian.axes * gaussian.sds)).T)[0]
+    test = limits.ratio_test(statistic / 2, loadings)
+    return test if np.isfinite(test.denominator_df) or limits.step_gain else None
+
+
+def likelihood_ratio_test(small: Maximum, large: Maximum, correction: bool) -> TestResult:
+    """Test against chi-square, against F in a small sample, or on the boundary against a mixture of chi-squares."""
+    constraints, added, sds = _nesting(small.specification, large.specification)
     if len(added) > 1:
         raise ZibayesError(
             f"The smaller model lacks {', '.join(dict.fromkeys(added))} altogether, which takes more than one "
@@ -65,6 +95,10 @@ def likelihood_ratio_test(small: Maximum, large: Maximum) -> TestResult:
         large.df - small.df,
         len(added) + sds,
     )
+    if correction and len(constraints) == df and (test := _corrected(large, constraints, statistic)):
+        reference = f"F({df}, {test.denominator_df:.1f}){integrals}"
+        words = f"corrected for a small sample to F = {test.f:.4f}, against {reference}"
+        return TestResult("Likelihood ratio test", statistic, test.p_value, words)
     reference = (
         f"an equal mixture of chi-square({df - 1}) and chi-square({df})"
         if on_boundary

@@ -106,7 +106,7 @@ def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> 
 
 
 @checks_keywords
-def lr_test(small: LikelihoodFit, large: LikelihoodFit) -> TestResult:
+def lr_test(small: LikelihoodFit, large: LikelihoodFit, correction: bool = True) -> TestResult:
     """The likelihood ratio test of nested models.
 
     If the larger model adds a constant ``zero``, ``sigma`` or ``precision``, or the SD of a random effect, the
@@ -116,13 +116,17 @@ def lr_test(small: LikelihoodFit, large: LikelihoodFit) -> TestResult:
     Parameters
     ----------
     small, large : fits from ``mle()``
+    correction : bool
+        Whether the p-value for added coefficients gets the small-sample corrections of ``anova()``, as for a
+        covariate of a few groups. False gives the plain chi-square test that R prints.
 
     Returns
     -------
     TestResult
     """
     _check_maximum_likelihood("lr_test", small, large)
-    return likelihood_ratio_test(small._result, large._result)
+    check_flag("correction", correction)
+    return likelihood_ratio_test(small._result, large._result, correction)
 
 
 def _summaries(fits: Mapping[str, Fit], level: float) -> dict[str, pd.DataFrame]:

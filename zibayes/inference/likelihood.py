@@ -33,12 +33,11 @@ class Profile(Wald):
     region: Region = field(kw_only=True)
     profiled: Array = field(kw_only=True)  # for each coefficient, those of the variance components included
     exact: bool = field(default=False, kw_only=True)  # whether each of many values gets a search of its own
-    by_level: dict[float, Extremes] = field(
-        default_factory=dict, kw_only=True, repr=False
-    )  # the searches so far
-    design_effect: float = field(
-        default=1.0, kw_only=True
-    )  # by which a sandwich exceeds the likelihood's variances
+    # The searches so far.
+    by_level: dict[float, Extremes] = field(default_factory=dict, kw_only=True, repr=False)
+    # The factor by which a sandwich exceeds the likelihood's variances.
+    design_effect: float = field(default=1.0, kw_only=True)
+    step_gain: float = field(default=0.0, kw_only=True)  # see steps.py
     # Dispersions take their limits from the adjusted likelihood, as do functions of them alone.
     of_dispersions: "Profile | None" = field(default=None, kw_only=True)
     _nulls: dict[bytes, tuple[Points, bool]] = field(default_factory=dict, init=False, repr=False)
@@ -75,6 +74,9 @@ class Profile(Wald):
         return np.flatnonzero(own[: len(self.region.maximum.specification.names)])
 
     def _calibrated(self, loadings: Array) -> Calibration:
+        return replace(self._without_steps(loadings), allowance=self.step_gain)
+
+    def _without_steps(self, loadings: Array) -> Calibration:
         degrees = self.degrees
         return (
             degrees.calibration(loadings)
@@ -208,23 +210,29 @@ class Profile(Wald):
         own, wider = (np.pad(mask, (0, len(self.profiled) - len(mask))) for mask in (own, wider))
         if self.of_dispersions and self.of_dispersions.profiled[own].all():
             return self.of_dispersions.joint_test(own, wider)
-        test, calibration = super().joint_test(own, wider), Calibration(np.array([np.inf]))
+        loadings = contrasts(self.gaussian, own, wider)[1][:, wider.sum() :]
+        if not self.profiled[own].any():
+            statistic = super().joint_test(own, wider).statistic
+            return _f_test(statistic, statistic, loadings.shape[1], self._jointly(loadings))
+        null, converged = self._null(own | wider)
+        full, is_sure = self._null(wider) if wider.any() else (None, True)
+        self._warn_of_unsure_fit((own | wider) & (not (converged and is_sure)))
+        return self.ratio_test(float(null.fall[0] - (full.fall[0] if full else 0.0)), loadings)
+
+    def _jointly(self, loadings: Array) -> Calibration:
         if isinstance(self.degrees, Satterthwaite):
-            loadings = contrasts(self.gaussian, own, wider)[1][:, wider.sum() :]
-            calibration = self.degrees.joint(loadings)
-        statistic = squared = test.statistic
-        if self.profiled[own].any():
-            (null, converged), (full, is_sure) = (
-                self._null(own | wider),
-                self._null(wider) if wider.any() else (None, True),
-            )
-            self._warn_of_unsure_fit((own | wider) & (not (converged and is_sure)))
-            fall = null.fall - (full.fall if full else 0.0)
-            statistic, squared = max(2 * float(fall[0]), 0.0), float(calibration.multiple(fall)[0] ** 2)
-        df = float(calibration.df[0])
-        p_value = (
-            special.chdtrc(test.df, squared)
-            if np.isinf(df)
-            else special.fdtrc(test.df, df, squared / test.df)
-        )
-        return JointTest(statistic, test.df, float(p_value), squared / test.df, df)
+            return replace(self.degrees.joint(loadings), allowance=self.step_gain)
+        return Calibration(np.array([np.inf]), allowance=self.step_gain)
+
+    def ratio_test(self, fall: float, loadings: Array) -> JointTest:
+        """Test some orthonormal contrasts (axis, contrast) by the fall in log-likelihood when they are fixed."""
+        calibration = self._jointly(loadings)
+        squared = float(calibration.multiple(np.array([fall]))[0] ** 2)
+        return _f_test(max(2 * fall, 0.0), squared, loadings.shape[1], calibration)
+
+
+def _f_test(statistic: float, corrected: float, count: int, calibration: Calibration) -> JointTest:
+    """Refer the `corrected` chi-square of `count` contrasts to F, on the calibration's degrees of freedom."""
+    df, f = float(calibration.df[0]), corrected / count
+    p_value = special.chdtrc(count, corrected) if np.isinf(df) else special.fdtrc(count, df, f)
+    return JointTest(statistic, count, float(p_value), f, df)

@@ -14,6 +14,7 @@ from zibayes.inference.functions import coefficients, linearise
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.profile.region import Region
+from zibayes.inference.steps import step_gain
 from zibayes.inference.wald import FixedDegrees, Wald
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
@@ -104,7 +105,8 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
     is_weak = problem.family.is_weakly_identified(problem.distinct)
     if region.thorough and (is_weak or len(region.peaks(_MULTIPLE**2 / 2)) > 1):
         departures += 2 * _TOLERANCE
-    profile = replace(profile, region=region, profiled=_worst(departures), by_level={})
+    gain = step_gain(region.maximum) if region.thorough else 0.0
+    profile = replace(profile, region=region, profiled=_worst(departures), by_level={}, step_gain=gain)
     if (found := profile.searched(USUAL_LEVEL)) is None:
         return profile
     # A coefficient can be quadratic near the estimate, and yet leave its limits in a far part of the region.
