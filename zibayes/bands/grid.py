@@ -100,10 +100,8 @@ def typical_value(design: Design, name: str) -> object:
 
 def _is_on_log_scale(design: Design, name: str) -> bool:
     """Say whether a column's grid should be even in its log: a formula takes that, and the range is wide."""
-    column, factors = (
-        design.table[name],
-        (x for matrix in design.all_matrices for x in matrix.terms.expressions),
-    )
+    column = design.table[name]
+    factors = (factor for matrix in design.all_matrices for factor in matrix.terms.expressions)
     is_logged = any(factor.takes_log_of(name) for factor in factors)
     return is_logged and 0 < _WIDE * column.min() < column.max()
 

@@ -117,11 +117,9 @@ class Matrix:
                 f"terms. Add {lost[0].label!r} to the formula."
             )
         found = coded(terms, factors, booleans)
-        return (
-            self._without_redundant_false_columns(found, coded(terms, factors, set()), length)
-            if booleans
-            else found
-        )
+        if not booleans:
+            return found
+        return self._without_redundant_false_columns(found, coded(terms, factors, set()), length)
 
     def _without_redundant_false_columns(
         self, terms: tuple[Term, ...], plain: tuple[Term, ...], length: int

@@ -73,10 +73,8 @@ class LogPrior:
         joint = list(multivariate_groups(priors).values())
         alone = [j for j, prior in enumerate(priors) if not isinstance(prior, MultivariateT)]
         forms = {j: form for j in chain(alone, *joint) if (form := compiled_form(priors[j]))}
-        (locations, scales, inverse_df), compiled = (
-            np.array(list(forms.values())).reshape(-1, 3).T,
-            list(forms),
-        )
+        compiled = list(forms)
+        locations, scales, inverse_df = np.array(list(forms.values())).reshape(-1, 3).T
         inverse_df[np.isin(compiled, [j for members in joint for j in members[:-1]])] = JOINED
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):

@@ -157,9 +157,7 @@ def _non_numeric_series(column: _Column, options: Options) -> pd.Series:
 def _column_positions(sheet: Sheet) -> dict[str, int]:
     """Map each column's name to its position. A nameless column gets a name, unless it is empty."""
     if repeated := [name for name, count in Counter(sheet.header).items() if name and count > 1]:
-        raise ZibayesError(
-            f"Several columns are called {first_few(repeated)}. Rename them so that they differ."
-        )
+        raise ZibayesError(f"Several columns are called {first_few(repeated)}. Give them different names.")
 
     def made_up(name: str) -> str:
         return made_up(f"{name}_") if name in sheet.header else name

@@ -1,11 +1,9 @@
 """Parse CSV and its relatives with Arrow, into cells of text."""
 
-import codecs
 import csv
 import io
-import re
 from dataclasses import replace
-from typing import IO
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -21,24 +19,14 @@ from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
 from zibayes.tables.source import BLOCK, Source, as_utf8
 
-_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 _PIECE = 2**20  # bytes for one thread
 _MOST_RAGGED_ROWS = 1000  # by then the file is lost, and the first of them says why
 
 
-def _skip_lines(file: IO[bytes], count: int) -> None:
-    """Go to the start of the text, and then past so many lines."""
-    file.seek(0)
-    place = len(codecs.BOM_UTF8) * (file.read(3) == codecs.BOM_UTF8)
-    while count:
-        file.seek(place)
-        block, end = file.read(BLOCK), 0
-        while count and (line := _LINE.match(block, end)) and (line.end() < BLOCK or not end):
-            count, end = count - 1, line.end()
-        place += end or len(block)
-        if not block:
-            break
-    file.seek(place)
+def _bytes_in_lines(source: Source, count: int) -> int:
+    """Return the length of the first `count` lines, whichever line ends they have."""
+    with io.TextIOWrapper(source.open(), "latin-1", newline="") as lines:  # one character for each byte
+        return sum(map(len, islice(lines, count)))
 
 
 class _IrregularRows:
@@ -111,11 +99,9 @@ def _read_columns(
 
 def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
     """Parse the rows below the header. If the fast parse meets an irregular row, parse again with a handler."""
-    with source.open() as file:
-        _skip_lines(file, dialect.header_line)
-        start = file.tell()
-        if not file.read(1):
-            raise ZibayesError("It has a header but no rows of data.")
+    start = _bytes_in_lines(source, dialect.header_line)
+    if not source.read(1, start):
+        raise ZibayesError("It has a header but no rows of data.")
     irregular = _IrregularRows(dialect)
     try:
         columns = _read_columns(source, start, dialect, quotes, None)
@@ -182,13 +168,10 @@ def _parse_with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
                 f"{span}, and each of those lines is a whole row. They were read as rows, and lone quotes as text."
             )
         )
-        return replace(
-            plain,
-            columns=[
-                pc.if_else(matches(column, r'\s*".*"\s*'), unquoted(column), column)
-                for column in plain.columns
-            ],
-        )
+        columns = [
+            pc.if_else(matches(cells, r'\s*".*"\s*'), unquoted(cells), cells) for cells in plain.columns
+        ]
+        return replace(plain, columns=columns)
     warn(DataWarning(f"{span}, so those lines were read as one row. If they are several, remove the quotes."))
     return sheet
 
@@ -202,9 +185,8 @@ def _are_row_numbers(names: Cells) -> bool:
 def read_delimited(source: Source, options: Options) -> Sheet:
     """Return the cells below the header of a text file."""
     source = as_utf8(source, options.encoding)
-    with source.open() as file:
-        _skip_lines(file, options.skip_rows or 0)
-        dialect = find_dialect(file.read(SAMPLE_BYTES).decode(errors="ignore"), options)
+    sample = source.read(SAMPLE_BYTES, _bytes_in_lines(source, options.skip_rows or 0))
+    dialect = find_dialect(sample.decode("utf-8-sig", errors="ignore"), options)
     if not dialect.separator.isascii():  # Arrow takes only one byte
         source = Source(source.read().replace(dialect.separator.encode(), b"\x1f"))
         dialect = replace(dialect, separator="\x1f")

@@ -1,6 +1,7 @@
 """Find a text file's separator and header from its first lines."""
 
 import csv
+import io
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ SAMPLE_BYTES = 2**20
 R_QUOTE = re.compile(r'\\"(?![\r\n]| "|$)')  # write.table's way with a quote inside quotes
 
 _SEPARATORS = "\t;|, "  # the earlier wins a tie: a comma may be a decimal mark, and a space part of a label
-_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _QUOTED_WORDS = re.compile(r'"[^"]*"( "[^"]*")+\r?\n')
 
 
@@ -32,8 +32,7 @@ class Dialect:
 
 def _first_rows(text: str, separator: str, lines_before: int = 0) -> list[Line]:
     """Return the first rows that are not empty, each with its line number."""
-    lines = (match[0] for match in _LINE.finditer(text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     rows = ((lines_before + reader.line_num, row) for row in reader if "".join(row).strip())
     try:
         return list(islice(rows, SNIFFED_ROWS))

@@ -37,9 +37,10 @@ class Source:
         content = self.content
         return pa.BufferReader(content) if isinstance(content, bytes) else pa.OSFile(os.fsencode(content))
 
-    def read(self, most: int = -1) -> bytes:
-        """Return the first `most` bytes, or by default all of them."""
+    def read(self, most: int = -1, start: int = 0) -> bytes:
+        """Return the bytes from `start` on: all of them, or at most `most`."""
         with self.open() as file:
+            file.seek(start)
             return file.read(most)
 
     def blocks(self) -> Iterator[bytes]:
