@@ -259,13 +259,23 @@ def test_plots(factor_fit):
         ({"over": "x", "quantity": "odds"}, "quantity must be one of"),
         ({"over": pd.DataFrame({"x": [1, np.nan]})}, "no missing values"),
     ],
+    ids=[
+        "misspelt",
+        "method",
+        "level",
+        "column twice",
+        "several values",
+        "continuous by",
+        "quantity",
+        "missing point",
+    ],
 )
 def test_bad_requests(keywords, message):
     with pytest.raises(zb.ZibayesError, match=message):
         CASE.mle.band(**keywords)
 
 
-@pytest.mark.parametrize("codes", [(0, 1), (2, 1)])
+@pytest.mark.parametrize("codes", [(0, 1), (2, 1)], ids=str)
 def test_a_two_valued_covariate_is_held_at_its_commonest_value(codes):
     data = BY_NAME["zib"].data.assign(flag=lambda d: np.where(d.f == "u", *codes))
     band = BY_NAME["zib"].model(data, "x + flag").mle().band("x", seed=1)
@@ -320,7 +330,7 @@ def test_only_what_stands_in_a_log_gets_a_log_grid():
         np.testing.assert_allclose(CASE.model(data, term).mle().band("t").table.t, space(0.001, 1, 100))
 
 
-@pytest.mark.parametrize("points", [[1.0, 3.0], [1.0, 1.5, 2.5, 3.0]])
+@pytest.mark.parametrize("points", [[1.0, 3.0], [1.0, 1.5, 2.5, 3.0]], ids=["two", "four"])
 def test_two_doses_are_no_factor(points):
     fit = zb.ZIB("y ~ dose", {"dose": [1, 3], "y": [100, 900]}, trials=1000, zero=None).mle()
     with pytest.warns(zb.ApproximationWarning, match="too coarse"):

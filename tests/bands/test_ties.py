@@ -75,7 +75,7 @@ def test_the_salamanders_band_is_the_same_for_species_as_text():
     assert "spp = average of 7 levels" in repr(first)
 
 
-@pytest.mark.parametrize("names", [("1", "2"), ("2", "1")])
+@pytest.mark.parametrize("names", [("1", "2"), ("2", "1")], ids=["in order", "reversed"])
 def test_nested_factors_are_averaged_over_the_cells_that_exist(names):
     data = DATA.assign(pop=DATA.b.map(dict(zip("uv", names, strict=True))) + DATA.a)
     for by in (None, "b"):

@@ -107,6 +107,7 @@ def test_underdispersion_and_the_count_of_zeros():
         ("fractional", {"ZIBetaBinomial"}, "hurst="),
         ("ordinal", set(), "another link"),
     ],
+    ids=["zib", "marginal", "zim", "clustered", "zip", "zinb", "beta-binomial", "fractional", "ordinal"],
 )
 @pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
 def test_the_advice_fits_the_model(name, models, words):

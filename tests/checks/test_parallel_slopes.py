@@ -52,6 +52,7 @@ def test_the_statistic_is_raos_and_near_rs_likelihood_ratio():
 @pytest.mark.parametrize(
     ("name", "shift"),
     [("x", lambda d: np.outer(d.x, [-0.2, 0, 0.2])), ("f", lambda d: np.outer(d.f == "c", [0, 0, -0.8]))],
+    ids=["number", "factor"],
 )
 def test_the_finding_names_the_covariate(method, name, shift):
     model = zb.ZIOrdinal("y ~ x + f", levels(1500, shift), zero=None)

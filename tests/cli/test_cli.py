@@ -83,6 +83,7 @@ def test_profile_limits_reach_every_output(run, tmp_path, monkeypatch):
         ("--method gee --model clustered-zib --cluster g --correlation exchangeable", "gee"),
         ("--bootstrap 30", "bootstrap"),
     ],
+    ids=["map", "sample", "ipw", "gee", "bootstrap"],
 )
 def test_every_method(run, flags, method):
     data = ZIB.data.assign(y=ZIB.data.y > 2, x=ZIB.data.x.where(ZIB.data.index % 9 > 0))
@@ -121,6 +122,19 @@ def test_the_example_in_the_help_and_the_demo(run, tmp_path):
         ("fit data.csv --formula 'y ~ x' --trials n --method ipw", "needs --selection"),
         ("fit data.csv --formula 'y ~ x' --trials n --band q", "'q', which is not a column"),
         ("fit data.csv --formula 'y ~ x' --trials n --out data.csv", "File exists"),
+    ],
+    ids=[
+        "no file",
+        "a folder",
+        "no formula",
+        "no trials",
+        "unknown model",
+        "stray flag",
+        "required flag",
+        "wrong method",
+        "no selection",
+        "unknown column",
+        "out is a file",
     ],
 )
 def test_mistakes(run, line, message):

@@ -17,6 +17,16 @@ from cases import BY_NAME
         ("zinb", {}, ["precision"], "lr_test against the ZIP"),
         ("beta-binomial", {"precision": "~ 0 + f"}, ["precision"] * 3, "lr_test against the ZIB"),
     ],
+    ids=[
+        "slopes",
+        "constant zero",
+        "zero by level",
+        "marginal",
+        "clustered",
+        "fractional",
+        "zinb",
+        "beta-binomial",
+    ],
 )
 def test_no_p_value_where_zero_is_no_null(name, changes, untested, pointer):
     mle = BY_NAME[name].model(**changes).mle()

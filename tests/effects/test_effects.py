@@ -112,6 +112,17 @@ def test_slopes_of_splines_dates_and_offsets():
         (YEAR, "I(x % 2)", [2019]),
         (YEAR, "I(abs(x - 2005 - z) < 3)", [2005]),
     ],
+    ids=[
+        "root",
+        "cusp",
+        "power",
+        "window",
+        "two steps",
+        "line and window",
+        "decades",
+        "parity",
+        "moving window",
+    ],
 )
 def test_what_has_no_slope_gets_contrasts(x, terms, highs):
     data = counts(x, 0.5 + np.sin(x / 3))

@@ -98,6 +98,19 @@ def test_a_factor_that_is_held_has_no_contrast_and_a_missing_subgroup_is_left_ou
         ({"pairwise": True, "between": {"x": (1, 0)}}, "one or the other"),
         ({"ratio": "yes"}, "True or False"),
     ],
+    ids=[
+        "unknown by",
+        "continuous by",
+        "trials in at",
+        "no value",
+        "text for a number",
+        "unseen level",
+        "no dict",
+        "at and by",
+        "at and between",
+        "pairwise and between",
+        "ratio",
+    ],
 )
 def test_what_is_refused(keywords, message):
     with refused(message):

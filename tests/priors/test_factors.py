@@ -152,7 +152,9 @@ def test_each_contrast_has_the_scale_of_a_balanced_one():
 
 
 @pytest.mark.parametrize(
-    "prior", [zb.Prior("Normal", per_sd=True), zb.Prior("Cauchy", alpha=0, beta=1, per_sd=True)]
+    "prior",
+    [zb.Prior("Normal", per_sd=True), zb.Prior("Cauchy", alpha=0, beta=1, per_sd=True)],
+    ids=["normal", "Cauchy"],
 )
 def test_a_spherical_prior_per_sd_is_exchangeable(prior):
     priors = {"main": prior}
@@ -187,6 +189,7 @@ def test_the_other_levels_stay_balanced_beside_one_with_a_prior_of_its_own():
         ("1 + g | h", None, stats.t(3, 0, 3)),
         ("1 + flag | h", zb.Prior("Normal", sigma=0.5, per_sd=True), stats.lognorm(0.5, scale=2)),
     ],
+    ids=["correlated", "independent", "every level", "contrasts", "stated"],
 )
 def test_the_sd_of_a_rare_level_s_random_slope_is_balanced(effects, stated, expected):
     priors = stated and {"main": {"sd(flag | h)": stated}}

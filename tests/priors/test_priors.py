@@ -232,6 +232,20 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
         (lambda: {"main": 1.0}, "must be a zb.Prior"),
         (lambda: {"main": "flat"}.items(), "priors must be None"),
     ],
+    ids=[
+        "bounded",
+        "unnamed",
+        "partly named",
+        "too many",
+        "unnamed and misspelt",
+        "misspelt",
+        "negative scale",
+        "unknown parameter",
+        "unknown part",
+        "unknown term",
+        "a number",
+        "no dict",
+    ],
 )
 def test_bad_priors_are_refused(visitors, make, message):
     with pytest.raises(zb.ZibayesError, match=message):

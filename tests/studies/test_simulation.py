@@ -125,6 +125,7 @@ def test_replicates_compile_nothing_and_keep_no_fits():
         (lambda data: 1.0, "must return a fit"),
         (lambda data: zb.ZIB("y ~ 1", data, trials=6).mle(), "truth must have 2 values"),
     ],
+    ids=["all fail", "wrong type", "wrong length"],
 )
 def test_mistakes_in_a_study(estimate, message):
     with pytest.raises(zb.ZibayesError, match=message):

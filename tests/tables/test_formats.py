@@ -29,7 +29,11 @@ def write_spss(table, path, labels):
     pyreadstat.write_sav(table, str(path), variable_value_labels=labels)
 
 
-@pytest.mark.parametrize("write", [write_stata, lambda *own: write_stata(*own, version=114), write_spss])
+@pytest.mark.parametrize(
+    "write",
+    [write_stata, lambda *own: write_stata(*own, version=114), write_spss],
+    ids=["Stata 14", "Stata 10", "SPSS"],
+)
 def test_value_labels_become_factors(tmp_path, write):
     write(SURVEY, path := tmp_path / "survey", LABELS)
     pd.testing.assert_frame_equal(zb.read_table(path), SURVEY.assign(health=LABELLED))

@@ -37,6 +37,18 @@ def column(tmp_path, cells, **options):
         TEXT.replace("\n", "\nTotal,999,1,1\n", 1),
         f"```csv\n{TEXT}```\n",
     ],
+    ids=[
+        "total with n",
+        "German",
+        "Chinese",
+        "total, mean and note",
+        "units",
+        "group headings",
+        "statistics",
+        "mean",
+        "total first",
+        "code fence",
+    ],
 )
 def test_rows_that_are_not_data_are_left_out_with_a_warning(tmp_path, text):
     with pytest.warns(zb.DataWarning, match=r"Line \d+, .* was left out"):
@@ -87,6 +99,17 @@ def test_subtotals_are_left_out_only_if_labelled(tmp_path):
         "y,x\n0,0\n3,5\n0,0\n3,5\n",
         "measure,y\nTotal cholesterol,5\nHDL,1\nLDL,3\nTotal cholesterol,6\n",
         "y,x,z\n<0.1,<2,1\n0.4,3,2\n0.5,4,2\n0.7,9,7\n",
+    ],
+    ids=[
+        "a sum by chance",
+        "zeros",
+        "South Dakota",
+        "compass points",
+        "ALL",
+        "not detected",
+        "repeated rows",
+        "total cholesterol",
+        "detection limits",
     ],
 )
 def test_a_coincidence_is_no_total_and_no_row_of_units(tmp_path, text):
@@ -143,6 +166,7 @@ def test_a_day_and_a_month_that_could_swap(tmp_path):
         (["12,34,567", "1,000"], [1234567, 1000]),
         (["\uff11\uff12", "+3"], [12, 3]),
     ],
+    ids=["percentages", "dollars", "euros", "accounting", "francs", "lakhs", "full width"],
 )
 def test_amounts(tmp_path, cells, values):
     np.testing.assert_array_equal(column(tmp_path, cells), values)
@@ -158,6 +182,7 @@ def test_amounts(tmp_path, cells, values):
         ["Nat", "Exo"],
         ["2024-01", "2024-02"],
     ],
+    ids=" ".join,
 )
 def test_what_only_resembles_a_number_or_a_date_stays_text(tmp_path, cells):
     assert list(column(tmp_path, cells)) == cells
@@ -231,6 +256,7 @@ def test_skip_rows(tmp_path):
 @pytest.mark.parametrize(
     "option",
     [{"skip_rows": -1}, {"day_first": "yes"}, {"missing": [None]}, {"encoding": "rot13"}, {"separator": '"'}],
+    ids=str,
 )
 def test_bad_keywords(tmp_path, option):
     with refused(f"{next(iter(option))} must"):

@@ -35,7 +35,7 @@ def test_a_long_file_is_read_in_order_and_can_be_edited(tmp_path):
     assert table.id[0] == table.change[0] == 7
 
 
-@pytest.mark.parametrize("line", ["", " , ,,,", LINES[0]])
+@pytest.mark.parametrize("line", ["", " , ,,,", LINES[0]], ids=["empty", "separators", "header"])
 def test_a_late_row_without_data(tmp_path, line):
     pd.testing.assert_frame_equal(read(tmp_path, with_line(100_000, line)), TABLE)
 

@@ -110,6 +110,18 @@ def test_an_ambiguous_number_needs_an_answer(tmp_path):
         (b"y,x\n1,\0\n2,3\n", "not a table"),
         (b"PK\x03\x04 cut short", "not a whole xlsx"),
     ],
+    ids=[
+        "empty",
+        "only a header",
+        "no header",
+        "repeated name",
+        "long row",
+        "short row",
+        "open quote",
+        "binary",
+        "NUL",
+        "cut zip",
+    ],
 )
 def test_broken_files(tmp_path, content, message):
     with pytest.raises(zb.ZibayesError, match=f"Cannot read .*data.csv.*{message}"):

@@ -36,6 +36,7 @@ def test_stata_s_periods_stay_counts(tmp_path, display):
         ("sas", "DATE9. MMDDYY10. YYMMDDN8. MONYY7. YYQ6. WORDDATE18. YEAR4.", SINCE_1960.days),
         ("sas", "DATETIME22.3 DTDATE9.", SINCE_1960.total_seconds()),
     ],
+    ids=["Stata days", "Stata times", "SPSS", "SAS days", "SAS times"],
 )
 def test_dates(tmp_path, program, displays, stored):
     for display in displays.split():

@@ -86,6 +86,7 @@ def test_formulas_give_their_stored_results(tmp_path):
         ([("n", 4), ("n", "")], "'B3'", [4, np.nan]),
         ([("n", 0), ("n", 0)], "'B2', 'B3'", [0, 0]),
     ],
+    ids=["no numbers", "no text", "one missing", "all zero"],
 )
 def test_formulas_that_were_never_calculated_give_a_warning(tmp_path, results, cells, values):
     with pytest.warns(zb.DataWarning, match=f"no result.* formulas in {cells}, and"):
