@@ -78,7 +78,6 @@ class Matrix:
         named = [(name, term.label) for term, run in _runs(self.terms.fixed) for name in self._names(run)]
         self.names, self.term_of = [name for name, _ in named], [term for _, term in named]
         self._check_intercept()
-        self.aliases = self.names  # priors and saved fits may also name a date by its days from 1970
         self._name_dates(table)
         self._check_finite(self.values, index)
         self._check_smooths_have_constant(table)
@@ -262,9 +261,7 @@ class Matrix:
         warn(DataWarning(message))
         self._kept = kept = np.delete(np.arange(len(self.names)), dropped)
         self.values = self.values[kept]
-        self.names, self.aliases, self.term_of = (
-            [labels[j] for j in kept] for labels in (self.names, self.aliases, self.term_of)
-        )
+        self.names, self.term_of = ([labels[j] for j in kept] for labels in (self.names, self.term_of))
 
     @property
     def empty_cell_note(self) -> str:

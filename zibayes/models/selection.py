@@ -105,10 +105,8 @@ def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) ->
     specification = model._specification
     left = {
         word
-        for (name, column), alias, term in zip(
-            specification.names, specification.aliases, specification.term_of, strict=True
-        )
+        for (name, column), term in zip(specification.names, specification.term_of, strict=True)
         if names_part(part, name)
-        for word in (column, alias, term)
+        for word in (column, term)
     }
     return {term: prior for term, prior in by_term.items() if term in left or is_for_an_sd(term)}

@@ -44,7 +44,6 @@ def assign_priors(
     stated: Priors,
     names: Sequence[Name],
     term_of: Sequence[str],
-    aliases: Sequence[str],
     with_sds: Collection[str] = (),
 ) -> list[Choice | None]:
     """Return each coefficient's stated prior, or None for the default. A narrower name wins over a wider one.
@@ -69,7 +68,7 @@ def assign_priors(
             dict(given.items()) if isinstance(given, Mapping) else {None: given}
         )
         for term in sorted(by_term, key=lambda key: key not in term_of):
-            chosen = [j for j in members if term in (None, names[j][1], aliases[j], term_of[j])]
+            chosen = [j for j in members if term in (None, names[j][1], term_of[j])]
             if not chosen and not (has_sds and is_for_an_sd(term)):
                 terms = first_few(dict.fromkeys(names[j][1] for j in members), 20)
                 raise ZibayesError(f"priors names the term {term!r} of {part!r}, but its terms are {terms}.")

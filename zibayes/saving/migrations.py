@@ -1,5 +1,6 @@
 """Bring the record of an earlier format up to the current one, a format at a time."""
 
+import re
 from collections.abc import Callable
 
 from zibayes.design.design import Design
@@ -14,23 +15,36 @@ from zibayes.saving.unbalanced_priors import unbalanced_priors
 from zibayes.specification.specification import Specification
 
 _Specify = Callable[[Record], Specification]
+_DAY = re.compile(r"-?\d[\d.e: -]*\]")  # the end of a level that is a date, or a number of days
 _FORMULAS = ("formula", "zero", "susceptibility", "precision", "hurst", "dependence", "selection")
 
 
-def _from_format_1(record: Record, specification: Specification) -> Record:
-    """Format 1 holds only the priors that were stated, and names the levels of dates by their days from 1970.
+def _with_dates_named(record: Record, specify: _Specify) -> Record:
+    """Rename the levels of C(date), which format 1 names by their days from 1970, in the coefficients and the priors."""
+    arguments = record["arguments"]
+    names = specify(record | {"arguments": arguments | {"priors": None}}).names
+    before, now = ([term for _, term in each if "C(" in term] for each in (record["coefficients"], names))
+    pairs = zip(before, now, strict=False)
+    renamed = {old: new for old, new in pairs if _DAY.sub("", old) == _DAY.sub("", new)}
 
-    The defaults that filled in the other priors are those that "normal" now stands for.
-    """
-    names, stated = specification.names, specification.stated_priors
-    current = {
-        (part, alias): [part, name] for (part, name), alias in zip(names, specification.aliases, strict=True)
+    def rename(priors: object) -> object:
+        if not isinstance(priors, dict):
+            return priors
+        return {renamed.get(key, key): rename(value) for key, value in priors.items()}
+
+    return record | {
+        "arguments": arguments | {"priors": rename(arguments.get("priors"))},
+        "coefficients": [[part, renamed.get(term, term)] for part, term in record["coefficients"]],
     }
+
+
+def _from_format_1(record: Record, specification: Specification) -> Record:
+    """Name every coefficient's prior. Format 1 holds only the stated ones, and its defaults are now called "normal"."""
+    names, stated = specification.names, specification.stated_priors
     return record | {
         "format": 2,
         "arguments": {name: value for name, value in record["arguments"].items() if name != "priors"},
         "priors": [[*name, prior or NORMAL] for name, prior in zip(names, stated, strict=True)],
-        "coefficients": [current.get((part, term)) for part, term in record["coefficients"]],
     }
 
 
@@ -80,6 +94,8 @@ def migrated(record: Record, specify: _Specify) -> tuple[Record, list[str]]:
     if record["format"] >= 5:
         return record, []
     record = _with_formulas(record)
+    if record["format"] == 1:
+        record = _with_dates_named(record, specify)
     specification = specify(record)
     notes = _changes_of_reading(record, specification, specify)
     if record["format"] == 1:

@@ -24,7 +24,6 @@ from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.terms import (
-    Coefficient,
     PredictorScales,
     Term,
     blocks_of,
@@ -96,35 +95,21 @@ class Specification:
         return {part.name: terms_of(part, self.design) for part in self.family.parts}
 
     @cached_property
-    def _coefficients(self) -> list[tuple[str, Term, Coefficient]]:
-        return [
-            (part, term, own)
-            for part, terms in self.terms.items()
-            for term in terms
-            for own in term.coefficients
-        ]
-
-    @cached_property
     def names(self) -> list[Name]:
         """Each coefficient's part and name."""
-        return [(part, coefficient.name) for part, _, coefficient in self._coefficients]
-
-    @property
-    def aliases(self) -> list[str]:
-        """Each coefficient's other name."""
-        return [coefficient.alias for _, _, coefficient in self._coefficients]
+        return [(part, name) for part, terms in self.terms.items() for term in terms for name in term.names]
 
     @property
     def term_of(self) -> list[str]:
         """The label of each coefficient's term."""
-        return [term.label for _, term, _ in self._coefficients]
+        return [term.label for terms in self.terms.values() for term in terms for _ in term.names]
 
     @property
     def stated_priors(self) -> list[Choice | None]:
         """Each coefficient's prior as the user stated it, with None for the default."""
         parts = self.family.predictor_parts
         with_sds = {parts[k].name for own in self.sample.rows.random_terms for k in np.ravel(own.predictor)}
-        return assign_priors(self.priors, self.names, self.term_of, self.aliases, with_sds)
+        return assign_priors(self.priors, self.names, self.term_of, with_sds)
 
     @cached_property
     def index(self) -> pd.MultiIndex:

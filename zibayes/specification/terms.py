@@ -17,19 +17,11 @@ from zibayes.priors.balanced_scale import BalancedScale
 
 
 @dataclass(frozen=True)
-class Coefficient:
-    """One column of the design."""
-
-    name: str
-    alias: str  # priors and format 1 files may name the level of a date by its days from 1970
-
-
-@dataclass(frozen=True)
 class Term:
     """Coefficients that enter and leave a part together, such as the levels of a factor."""
 
     label: str
-    coefficients: tuple[Coefficient, ...]
+    names: tuple[str, ...]  # of its coefficients
 
 
 def blocks_of(part: Part) -> list[Block]:
@@ -71,10 +63,10 @@ def level_effect_sds(matrix: Matrix, design: Design) -> dict[int, float]:
 def terms_of(part: Part, design: Design) -> tuple[Term, ...]:
     """Return the terms of a part's formula, or one term for each constant if it has no formula."""
     if part.formula is None:
-        return tuple(Term(name, (Coefficient(name, name),)) for name in part.constants)
+        return tuple(Term(name, (name,)) for name in part.constants)
     matrix = design.matrices[part.formula]
     columns = range(len(matrix.names))[design.kept_columns(blocks_of(part)[0])]
     return tuple(
-        Term(label, tuple(Coefficient(matrix.names[j], matrix.aliases[j]) for j in run))
+        Term(label, tuple(matrix.names[j] for j in run))
         for label, run in groupby(columns, matrix.term_of.__getitem__)
     )
