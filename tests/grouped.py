@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import zibayes as zb
 
@@ -21,6 +22,15 @@ def counts(seed=1, groups=16, size=12, sd=0.6, slope_sd=0.0, precision=np.inf):
 
 
 DATA, SLOPES = counts(), counts(2, slope_sd=0.4)
+
+
+def site_logliks(data, point):
+    """Return each site's log-likelihood under `ZIP("y ~ x + (1 | site)")`, by a fine grid. The SD ends the point."""
+    (intercept, slope, zero, sd), grid = point, np.linspace(-7, 7, 281)
+    y, zero = data.y.to_numpy()[:, None], special.expit(zero)
+    means = np.exp(intercept + slope * data.x.to_numpy()[:, None] + sd * grid)
+    rows = pd.DataFrame(np.log(zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, means) + 1e-300))
+    return np.log(np.exp(rows.groupby(data.site.to_numpy()).sum()) @ (0.05 * stats.norm.pdf(grid)))
 
 
 @cache

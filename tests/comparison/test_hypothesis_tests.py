@@ -1,4 +1,4 @@
-"""Vuong's test, the likelihood ratio test and the test for zero inflation."""
+"""The likelihood ratio test and the test for zero inflation."""
 
 import numpy as np
 import pytest
@@ -9,25 +9,6 @@ import zibayes as zb
 from cases import BY_NAME, CASES, HURDLES, VARIANTS, over
 
 ZIB = BY_NAME["zib"]
-
-
-def test_vuong():
-    poisson = zb.ZIP("y ~ x", ZIB.data).mle()
-    gaps = np.subtract(
-        *(np.log(fit.pmf().to_numpy()[np.arange(600), ZIB.data.y]) for fit in (ZIB.mle, poisson))
-    )
-    for correction, penalty in {None: 0, "aic": 1, "bic": np.log(600) / 2}.items():
-        found, expected = (
-            zb.vuong(ZIB.mle, poisson, correction),
-            (gaps.sum() - penalty) / (600**0.5 * gaps.std(ddof=1)),
-        )
-        assert (found.statistic, found.p_value) == pytest.approx(
-            (expected, stats.norm.sf(expected)), rel=1e-9, abs=0
-        )
-    with pytest.raises(zb.ZibayesError, match="same likelihood"):
-        zb.vuong(ZIB.mle, ZIB.mle)
-    with pytest.raises(zb.ZibayesError, match="different independent units"):
-        zb.vuong(BY_NAME["clustered"].mle, ZIB.model(BY_NAME["clustered"].data).mle())
 
 
 def test_likelihood_ratio_test():

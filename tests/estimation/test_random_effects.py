@@ -46,7 +46,6 @@ def test_what_does_not_apply_says_what_does():
         (lambda: model.ipw("~ y"), "takes no random terms"),
         (lambda: fitted("mle").band("x", method="profile", groups="own"), r'no groups="own".*sample\(\)'),
         (crossed.bootstrap, r"these are crossed.*sample\(\)"),
-        (lambda: zb.vuong(fitted("mle"), zb.ZIP("y ~ x", DATA).mle()), "zb.compare"),
         (zb.ZIP("y ~ x", DATA).mle().variance_components, "no random term"),
         (zb.ZIP("y ~ x + (1 | site)", DATA, priors="flat").sample, "improper"),
     ]:

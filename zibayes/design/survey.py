@@ -12,6 +12,7 @@ from zibayes.design.design import Design
 from zibayes.design.sample import Sample
 from zibayes.design.text_columns import check_ids
 from zibayes.exceptions import ZibayesError, first_few
+from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.rows import Array
 
 
@@ -37,7 +38,7 @@ class Survey:
 
     @property
     def sizes_with_rows(self) -> Array:
-        """The same, of those that have units."""
+        """The number of clusters in each stratum that hold some of the model's rows."""
         has_units = np.bincount(self.cluster_of_unit, minlength=len(self.copies)) > 0
         return np.bincount(self.stratum_of_cluster, self.copies * has_units)
 
@@ -55,8 +56,8 @@ class Survey:
     def cluster_weights(self) -> Array:
         """Each cluster's sampling weight: the factor by which its score's variance exceeds its information."""
         totals, squares = (
-            np.bincount(self.cluster_of_unit, self.unit_weights * own, len(self.copies))
-            for own in (1.0, self.sampling_weights)
+            np.bincount(self.cluster_of_unit, self.unit_weights * factor, len(self.copies))
+            for factor in (1.0, self.sampling_weights)
         )
         return np.divide(squares, totals, out=np.zeros(len(totals)), where=totals > 0)
 
@@ -78,6 +79,7 @@ class Survey:
 
 
 def _column(design: Design, name: str, role: str) -> pd.Series:
+    """Return a column of the data, which must have a value in every row that the model uses."""
     cols.require_column(name, design.source.columns.to_list(), role)
     column = cols.plain_column(design.source, name)
     used = column.iloc[design.positions]
@@ -92,7 +94,7 @@ def _column(design: Design, name: str, role: str) -> pd.Series:
 
 
 def _codes(design: Design, name: str | None, role: str) -> Array:
-    """For every row of the data; -1 where it is missing."""
+    """Number a column's values in every row of the data, with -1 where it is missing. Without a name, all are 0."""
     if name is None:
         return np.zeros(len(design.source), dtype=np.int64)
     column = _column(design, name, role)
@@ -100,8 +102,24 @@ def _codes(design: Design, name: str | None, role: str) -> Array:
     return pd.factorize(column)[0]
 
 
+def _default_clusters(design: Design) -> Array:
+    """Number the model's largest groups or clusters in every row of the data, or else the rows; -1 if unknown."""
+    choices = [factor.columns for factor in design.random.factors]
+    choices += [(design.cluster,)] if design.cluster else []
+    tables = [
+        pd.DataFrame({name: cols.plain_column(design.source, name) for name in names}) for names in choices
+    ]
+    codes = [
+        table.groupby(list(table), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
+        for table in tables
+    ]
+    return min(
+        codes, key=lambda each: len(np.unique(each[design.positions])), default=np.arange(len(design.source))
+    )
+
+
 def _sampling_weights(design: Design, name: str | None) -> Array:
-    """For every row of the data; 0 for those that the design does not use."""
+    """Return the weight of every row of the data, scaled to a largest of 1, and 0 for rows that the model drops."""
     weights, index = np.zeros(len(design.source)), design.source.index[design.positions]
     if name is None:
         weights[design.positions] = 1.0
@@ -118,13 +136,13 @@ def _sampling_weights(design: Design, name: str | None) -> Array:
 
 
 def sampled_rows(design: Design, sampling_weights: str | None) -> Design:
-    """Without the rows of weight 0, so that levels, knots and the checks of the columns are those of the rest."""
+    """Drop the rows of weight 0, so that levels, knots and the checks of the columns are those of the rest."""
     sampled = _sampling_weights(design, sampling_weights) > 0
     if sampled[design.positions].all():
         return design
     sampled |= ~np.isin(np.arange(len(sampled)), design.positions)  # those keep their own reason
     found = Design(design.inputs, design.source, design.reader, len(design.responses) > 1, sampled)
-    if lost := [own for own in design.response.labels if own not in found.response.labels]:
+    if lost := [level for level in design.response.labels if level not in found.response.labels]:
         raise ZibayesError(
             f"No row with a sampling weight above 0 has the response {first_few(lost)}. Merge that level with the next."
         )
@@ -132,7 +150,7 @@ def sampled_rows(design: Design, sampling_weights: str | None) -> Design:
 
 
 def _frequencies(design: Design) -> Array:
-    """For every row of the data."""
+    """Return the frequency weight of every row of the data, and 0 where it is not a positive number."""
     if design.weights is None:
         return np.ones(len(design.source))
     column = cols.plain_column(design.source, design.weights)
@@ -141,7 +159,7 @@ def _frequencies(design: Design) -> Array:
 
 
 def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | None) -> Array:
-    """From a value for every row of the data."""
+    """Reduce a value for every row of the data to one for each unit. Refuse it if it varies within a unit."""
     if not sample.rows.is_of_units(values[sample.positions]):
         raise ZibayesError(
             f"{name!r} must be the same throughout each level of {cluster!r}, whose rows the model takes together."
@@ -149,7 +167,29 @@ def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | No
     return values[sample.positions[sample.rows.bounds[:-1]]]
 
 
+def _check_whole_groups(groups: Array, values: Array, role: str, name: str | None) -> None:
+    """Refuse clusters, strata or weights that vary within a set of connected groups. Both arrays are by unit."""
+    if groups.max() == 0:
+        raise ZibayesError(
+            "robust() needs independent clusters, and these groups are crossed, so all rows depend on each other. "
+            "Use mle() or sample(), or take out a random term."
+        )
+    if is_nested(groups, values):
+        return
+    if role == "weight":
+        raise ZibayesError(
+            f"A sampling weight applies to a whole group, and {name!r} varies within groups. Take out the random "
+            "terms, and name the groups in cluster=."
+        )
+    what = "the model's largest groups" if name is None else f"the levels of {name!r}"
+    raise ZibayesError(
+        f"A group's rows depend on each other, so each {role} must hold whole groups, and {what} do not. "
+        f"Name a column that does, or take out the random terms that cross it."
+    )
+
+
 def _check_sizes(survey: Survey, labels: pd.Series | None, unit: str, keep_lonely: bool) -> None:
+    """Refuse a survey with too few clusters in all, or in a stratum. `labels` name the strata."""
     if survey.sizes_with_rows.sum() < 2:
         raise ZibayesError(f"A sandwich covariance needs two or more clusters, and the model has one {unit}.")
     if labels is None or not (lonely := survey.sizes < 2).any():
@@ -175,19 +215,23 @@ def read_survey(
     strata: str | None,
     sampling_weights: str | None,
     keep_lonely: bool,
+    groups: Array | None = None,
 ) -> Survey:
-    """Of `sampled_rows`. With strata or weights, the rows that are dropped still show which clusters were drawn."""
+    """Read how the rows of a design from `sampled_rows` were drawn. `groups` labels units that random effects join.
+
+    With strata or weights, the rows that the model drops still show which clusters were drawn.
+    """
     stratum, weights = _codes(design, strata, "strata"), _sampling_weights(design, sampling_weights)
-    named, frequencies = cluster or design.cluster, _frequencies(design)
-    label = _codes(design, named, "cluster") if named else np.arange(len(stratum))
-    of_unit = {
-        role: _of_units(sample, values, name, design.cluster)
-        for role, values, name in (
-            ("stratum", stratum, strata),
-            ("cluster", label, cluster),
-            ("weight", weights, sampling_weights),
-        )
-    }
+    label = _codes(design, cluster, "cluster") if cluster else _default_clusters(design)
+    of_unit, frequencies = {}, _frequencies(design)
+    for role, values, name in (
+        ("stratum", stratum, strata),
+        ("cluster", label, cluster),
+        ("weight", weights, sampling_weights),
+    ):
+        of_unit[role] = _of_units(sample, values, name, design.cluster)
+        if groups is not None:
+            _check_whole_groups(groups, of_unit[role], role, name)
     drawn = weights > 0
     if strata is not None or sampling_weights is not None:
         drawn = (label >= 0) & (frequencies > 0) & np.isin(stratum, stratum[drawn])
@@ -199,7 +243,7 @@ def read_survey(
         np.ones(len(keys)),
         of_unit["weight"] / np.average(of_unit["weight"], weights=sample.rows.weights),
     )
-    if cluster in (None, design.cluster):  # the copies of a unit are then independent
+    if cluster in (None, design.cluster) and groups is None:  # the copies of a unit are then independent
         copies = frequencies[rows[first]]
         copies[places] = sample.rows.weights
     survey = Survey(
@@ -207,5 +251,7 @@ def read_survey(
     )
     examples = rows[first][np.unique(stratum_of_cluster, return_index=True)[1]]
     labels = None if strata is None else cols.plain_column(design.source, strata).iloc[examples]
-    _check_sizes(survey, labels, "cluster" if named else "row", keep_lonely)
+    _check_sizes(
+        survey, labels, "cluster" if cluster or design.cluster or groups is not None else "row", keep_lonely
+    )
     return survey

@@ -1,35 +1,168 @@
-"""Coefficients averaged over a random intercept."""
+"""The coefficients of `main`, averaged over the groups' effects.
 
+Let those effects add normal noise of variance v to a row's linear predictor. Its average on the natural scale then has
+the predictor eta + v / 2 under the log link, and eta / sqrt(1 + c² v) under the probit link, where c = 1, or
+approximately under the logit link. Random slopes make v differ between rows, so the coefficients are those of the
+least-squares fit to these predictors.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 import pandas as pd
 
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.ranges import range_limits
 from zibayes.inference.wald import Wald
-from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.chunks import chunks
+from zibayes.numerics.links import IDENTITY, LOG, LOGIT, PROBIT, Link, capped_exp
 from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
+
+# The constant c of each link. That of the logit is from Zeger, Liang and Albert (1988).
+_AS_PROBIT: dict[Link, float] = {PROBIT: 1.0, LOGIT: 16 * np.sqrt(3) / (15 * np.pi)}
+_ROUNDING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class _Averaged:
+    """The averaged coefficients, as a function of all coefficients (point, coefficient) on the data's scale."""
+
+    specification: Specification
+    weights: Array  # of the fitted rows
+
+    @property
+    def link(self) -> Link:
+        return self.specification.family.parts[0].link
+
+    @cached_property
+    def columns(self) -> Array:
+        """The design of `main`, as (coefficient, row)."""
+        rows = self.specification.sample.rows
+        return rows.columns[rows.slices[0]]
+
+    @cached_property
+    def _least_squares(self) -> Array:
+        """(row, coefficient): takes a value for each row to the coefficients that fit it best."""
+        roots, lengths = np.sqrt(self.weights), np.linalg.norm(self.columns, axis=1)
+        return roots[:, None] * np.linalg.pinv(self.columns * roots / lengths[:, None]) / lengths
+
+    @cached_property
+    def _effect_columns(self) -> list[Array]:
+        """For each grouping factor, the columns (effect, row) by which its effects enter `main`."""
+        return [
+            term.columns * (term.predictor == 0)[:, None] for term in self.specification.sample.rows.groupings
+        ]
+
+    @cached_property
+    def has_slopes(self) -> bool:
+        """Whether the variance of the effects differs between rows."""
+        return any(np.ptp(columns, axis=1).any() for columns in self._effect_columns)
+
+    def _variances(self, points: Array) -> Array:
+        """Return v, as (point, row). Without random slopes one row stands for all."""
+        names, random = self.specification.names, self.specification.random
+        variances = np.zeros((len(points), 1))
+        if ("sigma", "Intercept") in names:
+            variances += capped_exp(2 * points[:, names.index(("sigma", "Intercept")), None])
+        roots = random.covariances.roots(points[:, len(names) :]) if random else []
+        for root, columns in zip(roots, self._effect_columns, strict=False):
+            loadings = root.swapaxes(1, 2) @ (columns if self.has_slopes else columns[:, :1])
+            variances = variances + (loadings**2).sum(axis=1)
+        return variances
+
+    def predictors(self, points: Array) -> Array:
+        """Return the averaged linear predictor (point, row), without any offset or smooth."""
+        eta, variances = points[:, : len(self.columns)] @ self.columns, self._variances(points)
+        return (
+            eta + variances / 2
+            if self.link == LOG
+            else eta / np.sqrt(1 + _AS_PROBIT[self.link] ** 2 * variances)
+        )
+
+    @cached_property
+    def of_constant(self) -> Array:
+        """The coefficients that add 1 to every row's predictor. Mostly that is the intercept alone."""
+        coefficients = self._least_squares.sum(axis=0)
+        return coefficients * (np.abs(coefficients) * np.abs(self.columns).max(axis=1) > _ROUNDING)
+
+    def __call__(self, points: Array) -> Curve:
+        if self.has_slopes:
+            cells = len(self.weights) * max(map(len, self._effect_columns))
+            pieces = [
+                self.predictors(points[some]) @ self._least_squares for some in chunks(len(points), cells)
+            ]
+            return Curve(np.vstack(pieces), IDENTITY)
+        beta, variance = points[:, : len(self.columns)], self._variances(points)
+        if self.link == LOG:
+            return Curve(beta + variance / 2 * self.of_constant, IDENTITY)
+        return Curve(beta / np.sqrt(1 + _AS_PROBIT[self.link] ** 2 * variance), IDENTITY)
+
+
+def _obstacle(averaged: _Averaged) -> str | None:
+    """Return why the average over the groups has no coefficients, or None if it has."""
+    family, random = averaged.specification.family, averaged.specification.random
+    if family.base.response_columns > 1:
+        return "the average of multinomial probabilities is no multinomial logit"
+    if averaged.link not in (LOG, *_AS_PROBIT):
+        return (
+            f"the average of {averaged.link.name} curves is no such curve; they need the probit or logit link"
+        )
+    if averaged.has_slopes and len(averaged.specification.problem.ordered):
+        return "with random slopes, the average has other slopes at each cutpoint"
+    of_zeros = [part.inflation and part in family.parts_behind("mean") for part in family.predictor_parts]
+    for block in random.of_groups.blocks if random else ():
+        if 0 in block.predictor and any(of_zeros[k] for k in block.predictor):
+            return "the effects in 'main' and 'zero' are correlated, so the average depends on the terms of 'zero' too"
+    return None
+
+
+def _warn_if_approximate(averaged: _Averaged, point: Array) -> None:
+    """Warn if the averaged predictor is not exactly linear in the columns of `main`."""
+    exact = averaged.predictors(point[None])[0]
+    gap = np.abs(exact - averaged(point[None]).values[0] @ averaged.columns).max()
+    if gap > _ROUNDING * (1 + np.abs(exact).max()):
+        message = (
+            "The average over the groups is not linear in the terms of 'main', as happens with random slopes. These "
+            f"coefficients are its least-squares fit over the rows, and miss it by up to {gap:.2g} on the "
+            f"{averaged.link.name} scale. effects() is exact."
+        )
+        warn(ApproximationWarning(message))
+    if averaged.link == LOGIT and not np.allclose(exact, point[: len(averaged.columns)] @ averaged.columns):
+        message = (
+            "Under the logit link, beta / sqrt(1 + 0.346 sigma^2) only approximates the marginal coefficients. It is "
+            "exact with link='probit'; effects() is exact with any link."
+        )
+        warn(ApproximationWarning(message))
 
 
 def population_averaged_table(result: Result, level: float, method: str | None) -> pd.DataFrame:
-    """The summary of `main`, attenuated as its family says."""
+    """Return the summary of `main`, averaged over the groups."""
     specification = result.specification
-    if specification.random is not None:
+    if specification.design.cluster is None and not specification.sample.rows.groupings:
         raise ZibayesError(
-            "population_averaged() allows for no random terms or smooths. Use effects(), which averages over all groups."
+            "population_averaged() is for ClusteredZIB and for random terms such as (1 | site). This model has no "
+            "groups to average over. For effects on the whole population use effects(), or zb.MarginalZIB."
         )
-    family, main = specification.family, specification.sample.rows.slices[0]
-
-    def function(points: Array) -> Curve:
-        return Curve(points[:, main] * family.attenuation(points)[:, None], IDENTITY)
-
+    averaged, main = _Averaged(specification, result.row_weights), specification.sample.rows.slices[0]
+    if obstacle := _obstacle(averaged):
+        raise ZibayesError(f"This model has no population-averaged coefficients: {obstacle}. Use effects().")
     uncertainty = uncertainty_of(result, method)
-    columns = uncertainty.quadratic.summary(level, function)
+    columns = uncertainty.quadratic.summary(level, averaged)
     if isinstance(uncertainty, Wald) and method != "wald":
-        # Attenuation keeps a coefficient's sign, so its test is the coefficient's own.
-        tests = uncertainty.summary(level)
-        columns |= {name: tests[name][main] for name in ("z", "p_value")}
-        columns["lower"], columns["upper"] = range_limits(uncertainty, function, level)
-    family.warn_of_attenuation()
+        columns["lower"], columns["upper"] = range_limits(uncertainty, averaged, level)
+        if not averaged.has_slopes:
+            # A coefficient that is only scaled is 0 if and only if the original is, and so has the same test.
+            is_scaled, tests = (
+                (averaged.link != LOG) | (averaged.of_constant == 0),
+                uncertainty.summary(level),
+            )
+            columns |= {
+                name: np.where(is_scaled, tests[name][main], columns[name]) for name in ("z", "p_value")
+            }
+    _warn_if_approximate(averaged, result.point)
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

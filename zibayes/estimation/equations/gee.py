@@ -20,7 +20,6 @@ from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, Zibayes
 from zibayes.numerics.elementwise import logaddexp
 from zibayes.numerics.links import ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
-from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
@@ -166,9 +165,11 @@ class GEE:
         solved = np.empty_like(at.slopes.T)
         for _, members in self._by_size():
             solved[members] = np.linalg.solve(self._working(at, association, members), at.slopes.T[members])
-        return ClusterTerms(
-            self.survey, scores, lambda move: self._rows.per_unit(at.slopes * (solved @ move)).T, total
-        )
+
+        def information(move: Array) -> Array:
+            return self._rows.per_unit(at.slopes * (solved @ move)).T
+
+        return ClusterTerms(self.survey, scores, information, total, np.zeros_like(total))
 
     def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
         """Solve by damped Fisher scoring. Return the solution with the working model's covariance, and whether it converged."""
@@ -196,9 +197,8 @@ class GEE:
             point, terms, last_step = point + damping * step, ahead, step
         return laplace(self.problem.objective(with_prior=False), point, terms[1]), converged
 
-    @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
-        """The solution with its sandwich covariance, and facts about it."""
+        """Return the solution with the working model's covariance, and facts about it."""
         start = estimate(self.problem, self.problem.objective(with_prior=True)).gaussian.point
         try:
             fitted, converged = self._solve(start, weights := self.problem.rows.weights)
@@ -207,9 +207,8 @@ class GEE:
                 "The working correlation is singular, as when two occasions have the same outcomes in the few "
                 'clusters that have both. Use "exchangeable".'
             ) from None
-        scores, _, association = self._terms(fitted.point, weights)
-        gaussian = fitted.with_sandwich((scores.T * weights) @ scores)
-        warnings = boundary_warnings(self.problem, gaussian)
+        association = self._association(self._standardise(fitted.point), weights)
+        warnings = boundary_warnings(self.problem, fitted)
         if converged:
             warnings += _association_warnings(association)
         else:
@@ -222,7 +221,12 @@ class GEE:
             f"working correlation: {self.correlation}{alpha}",
             "population-averaged coefficients, sandwich SEs",
         ]
-        return Estimate(self.problem, gaussian, np.nan, converged, tuple(warnings)), facts
+        return Estimate(self.problem, fitted, np.nan, converged, tuple(warnings)), facts
+
+    def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
+        """Replace the working model's covariance by the plain sandwich, which raises no warnings."""
+        scores = self._terms(fitted.point, self.survey.copies)[0]
+        return fitted.with_sandwich((scores.T * self.survey.copies) @ scores), []
 
     def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
         """Solve again under other weights. Return None if that fails, or diverges where the estimate did not."""
@@ -249,6 +253,11 @@ def set_up_gee(
 ) -> tuple[Specification, GEE]:
     """Return the specification that a GEE estimates, which has no random intercept, and its equations."""
     check_choice("correlation", correlation, CORRELATIONS)
+    if specification.random is not None:
+        raise ZibayesError(
+            "gee() takes no random terms or smooths: it has no likelihood from which to estimate their SDs. Use "
+            "robust() or mle(), or for a curve a fixed spline, such as bs(x, df=4)."
+        )
     marginal = specification.without_random_intercept()
     if marginal.sample.rows.trials.max() > 1:
         raise ZibayesError("gee() needs a binary response. Give each trial a row of its own, or use mle().")

@@ -8,13 +8,14 @@ from scipy.special import expit
 
 from zibayes.design.survey import Survey
 from zibayes.estimation.equations.leverages import ClusterTerms, differenced
+from zibayes.estimation.equations.weighted import WeightedLikelihood
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
-from zibayes.exceptions import ApproximationWarning
-from zibayes.numerics.likelihood import RowLikelihood
+from zibayes.estimation.units import unit_scores
+from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
@@ -23,28 +24,30 @@ _EXTREME_WEIGHT = 20.0
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
-    """A row-wise problem, and the logistic regression of being complete, whose 1s are that problem's rows."""
+class Weighting(WeightedLikelihood):
+    """A problem of independent rows, and the logistic regression of being complete, whose 1s are those rows."""
 
-    problem: Problem
     selection: Problem
 
     @cached_property
     def _complete(self) -> Array:
+        """For each row of the selection model, whether it is complete."""
         return self.selection.rows.response[0] > 0
 
     @cached_property
     def _columns(self) -> Array:
+        """The selection model's design, as (coefficient, row)."""
         return self.selection.likelihood.rows.columns[:, self.selection.distinct_of_unit]
 
     def _chances(self, frequencies: Array) -> Array:
-        """Each row's fitted probability of being complete."""
+        """Fit the selection model to rows with these frequencies, and return each row's chance of being complete."""
         likelihood = self.selection.likelihood.reweighted(
             np.bincount(self.selection.distinct_of_unit, frequencies)
         )
         return expit(maximise(Objective(likelihood), self.selection.first_guess()).point @ self._columns)
 
     def _merged(self, weights: Array) -> Array:
+        """Add up the weights of identical complete rows."""
         return np.bincount(self.problem.distinct_of_unit, weights)
 
     @cached_property
@@ -58,19 +61,19 @@ class Weighting:
 
     @cached_property
     def survey(self) -> Survey:
-        """Each row is a cluster, and an incomplete one is empty."""
+        """The sampling design, in which each row is a cluster, and an incomplete one is empty."""
         weights = 1 / self._fitted_chances[self._complete]
         return Survey.simple(self.selection.rows.weights, np.flatnonzero(self._complete), weights)
 
-    @cached_property
-    def objective(self) -> Objective:
-        return Objective(self.problem.likelihood.reweighted(self._merged(self.row_weights)))
+    @property
+    def unit_weights(self) -> Array:
+        return self._merged(self.row_weights)
 
     def _scores(self, point: Array) -> Array:
-        """(row, coefficient): each complete row's score over its chance, and 0 for the others."""
-        assert isinstance(self.problem.likelihood, RowLikelihood)
-        scores, found = self.problem.likelihood.scores(point), np.zeros((len(self._complete), len(point)))
-        found[self._complete] = (scores[:, self.problem.distinct_of_unit] * self.survey.sampling_weights).T
+        """Return each complete row's score over its chance, and 0 for the others, as (row, coefficient)."""
+        scores = unit_scores(self.problem.likelihood, point)[self.problem.distinct_of_unit]
+        found = np.zeros((len(self._complete), len(point)))
+        found[self._complete] = scores * self.survey.sampling_weights[:, None]
         return found
 
     def _projected(self, scores: Array) -> tuple[Array, Array]:
@@ -83,7 +86,7 @@ class Weighting:
         return scores - (regression @ (columns * (self._complete - chance))).T, regression @ cross.T
 
     def _meat(self, point: Array) -> Array:
-        """The variance of the weighted score, less what estimating the weights takes out of it."""
+        """Return the variance of the weighted score, less what estimating the weights takes out of it."""
         frequency, scores = self.selection.rows.weights, self._scores(point)
         residuals, explained = self._projected(scores)
         meat = (scores.T * frequency) @ scores - explained
@@ -93,11 +96,12 @@ class Weighting:
     def cluster_terms(self, point: Array) -> ClusterTerms:
         """Return each row's score, less what estimating the weights takes out of it, and its observed information."""
         scores, information = self._projected(self._scores(point))[0], differenced(self._scores, point)
-        return ClusterTerms(self.survey, scores, information, self.objective.information(point))
+        total = self.objective.information(point)
+        return ClusterTerms(self.survey, scores, information, total, self._model_variance(point))
 
     def estimate(self) -> tuple[Estimate, list[str]]:
-        """The weighted estimate with its covariance, and facts about it."""
-        found = estimate(self.problem, self.objective)
+        """Return the weighted maximum with the model's covariance, and facts about it."""
+        found = estimate(self.weighted, self.objective)
         chance, warnings = self._fitted_chances, list(found.warnings)
         largest, hopeless = 1 / chance[self._complete].min(), int((chance < 1e-4).sum())
         if largest > _EXTREME_WEIGHT or hopeless:
@@ -113,14 +117,17 @@ class Weighting:
         facts = [
             f"{self.selection.nobs:,} rows in the selection model; weights from {1 / chance[self._complete].max():.2f} to {largest:.2f}"
         ]
-        gaussian = found.gaussian.with_sandwich(self._meat(found.gaussian.point))
-        return replace(found, gaussian=gaussian, warnings=tuple(warnings)), facts
+        return replace(found, warnings=tuple(warnings)), facts
+
+    def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
+        """Replace the model's covariance by the plain sandwich, which raises no warnings."""
+        return fitted.with_sandwich(self._meat(fitted.point) + self._model_variance(fitted.point)), []
 
     def _refit(self, refitter: Refitter, frequencies: Array) -> Refit | None:
+        """Estimate the weights from a resample of all rows, and maximise again under them."""
         weights = (frequencies / np.maximum(self._chances(frequencies), 1e-300))[self._complete]
         return refitter(self._merged(weights))
 
     def resampler(self, fitted: Gaussian) -> Resampler:
-        """Resamples all rows, complete or not, and estimates the weights afresh."""
-        refitter = Refitter(self.problem, Objective(self.problem.likelihood), fitted)
-        return Resampler(self.selection.rows.weights, partial(self._refit, refitter))
+        """Return a resampler of all rows, complete or not."""
+        return Resampler(self.selection.rows.weights, partial(self._refit, self._refitter(fitted)))

@@ -35,7 +35,8 @@ class ClusterTerms:
     survey: Survey
     scores: Array  # (cluster, coefficient)
     information: Information
-    total: Array  # the information of all clusters
+    total: Array  # the information of all clusters, with any penalty
+    model_variance: Array  # what the model adds to the variance of the total score
 
 
 def differenced(scores: Callable[[Array], Array], point: Array) -> Information:
@@ -129,8 +130,9 @@ def _cluster_effects(problem: Problem, terms: ClusterTerms, root: Array, scores:
     Its variance is estimated by moments, as by Imbens and Kolesár (2016). Without it a large cluster would seem
     to be known almost exactly, and the degrees of freedom would be too many.
     """
-    rows, copies, found = problem.likelihood.rows, terms.survey.copies, []
+    rows, copies, found = problem.without_effects.likelihood.rows, terms.survey.copies, []
     means = np.average(rows.columns, axis=1, weights=rows.per_row(rows.weights))
+    means = np.pad(means, (0, len(root) - len(means)))
     for part in problem.family.parts:
         # This move of the coefficients comes nearest to adding 1 to the part's linear predictor.
         effects = terms.information(means * [other == part for other in problem.parts]) @ root
@@ -175,7 +177,7 @@ def find_leverages(
     return Leverages(
         survey=survey,
         root=root,
-        meat=(adjusted.T * copies) @ adjusted,
+        meat=(adjusted.T * copies) @ adjusted + root.T @ terms.model_variance @ root,
         kept=kept,
         leverages=leverages,
         feedback=_composed(values * inflation, vectors),

@@ -1,6 +1,6 @@
 """The maximum of a weighted likelihood, with a covariance from how the clusters' scores vary (Binder 1983)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,22 +8,23 @@ from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.leverages import ClusterTerms, differenced
+from zibayes.estimation.equations.leverages import ClusterTerms, Information, differenced
+from zibayes.estimation.equations.weighted import WeightedLikelihood
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
+from zibayes.estimation.units import independent_units, unit_scores
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.specification.objective import Objective
-from zibayes.specification.problem import Problem
 
 _MANY = 100  # clusters
 _KINDS = {None: "bias-reduced (CR2) sandwich", False: "plain sandwich", True: "jackknife"}
 
 
 def _failure_warnings(failed: int, understated: str) -> list[ZibayesWarning]:
+    """Return a warning if some of the jackknife's refits failed."""
     message = (
         f"In {plural(failed, 'refit')} of the jackknife, each without one cluster, some coefficient has no finite "
         f"estimate. So it understates {understated}. Merge rare levels, or use a simpler model."
@@ -32,14 +33,11 @@ def _failure_warnings(failed: int, understated: str) -> list[ZibayesWarning]:
 
 
 @dataclass(frozen=True, eq=False)
-class Sandwich:
-    """A problem, and how its units were sampled."""
+class Sandwich(WeightedLikelihood):
+    """A problem, and how its rows were sampled."""
 
-    problem: Problem
     survey: Survey
-    jackknife: (
-        bool | None
-    )  # None is for the bias-reduced sandwich, which `solve` puts in place of the plain one
+    jackknife: bool | None  # None asks for the bias-reduced sandwich, which the leverages give
 
     @property
     def kind(self) -> str:
@@ -53,37 +51,55 @@ class Sandwich:
 
     @cached_property
     def _members(self) -> sparse.csr_array:
-        """(cluster, distinct unit): how much each counts in one copy of each."""
-        survey, shape = self.survey, (len(self.survey.copies), len(self.problem.distinct.weights))
-        places = survey.cluster_of_unit, self.problem.distinct_of_unit
-        return sparse.csr_array((survey.unit_weights, places), shape)
+        """(cluster, independent unit): the weight of each unit in one copy of each cluster."""
+        survey, units = self.survey, independent_units(self.problem)
+        weights, frequencies = survey.unit_weights, self.problem.likelihood.frequencies
+        if self.problem.rows.groupings:  # a group counts once, however many rows it has
+            weights = survey.sampling_weights / np.bincount(units)[units]
+        return sparse.csr_array(
+            (weights, (survey.cluster_of_unit, units)), (len(survey.copies), len(frequencies))
+        )
 
-    @cached_property
-    def objective(self) -> Objective:
-        return Objective(self.problem.likelihood.reweighted(self.survey.copies @ self._members))
+    @property
+    def unit_weights(self) -> Array:
+        return self.survey.copies @ self._members
 
     def _scores(self, point: Array) -> Array:
-        """(cluster, coefficient)."""
-        likelihood = self.problem.likelihood
-        rows = likelihood.rows
-        each = rows.per_unit(rows.columns * likelihood.predictor_slopes(point)[rows.predictor])
-        return self._members @ each.T
+        """Return each cluster's weighted score, as (cluster, coefficient)."""
+        return self._members @ unit_scores(self.problem.likelihood, point)
+
+    def _information(self, point: Array, total: Array) -> Information:
+        """Return each cluster's information. For the fixed effects it is the observed information.
+
+        That of covariance parameters is mostly noise in a single cluster, and would inflate the leverages. So their
+        `total` is shared out by the clusters' numbers of groups.
+        """
+        observed = differenced(self._scores, point)
+        is_fixed = np.arange(len(point)) < len(self.problem.without_effects.names)
+        if is_fixed.all():
+            return observed
+        shares, rest = self._members.sum(axis=1) / self._members.sum(), total * ~np.outer(is_fixed, is_fixed)
+        return lambda move: observed(move * is_fixed) * is_fixed + np.outer(shares, rest @ move)
 
     def cluster_terms(self, point: Array) -> ClusterTerms:
-        """Return each cluster's score and observed information."""
-        information = differenced(self._scores, point)
-        return ClusterTerms(self.survey, self._scores(point), information, self.objective.information(point))
+        """Return each cluster's score and information."""
+        total = self.objective.information(point)
+        information = self._information(point, total)
+        return ClusterTerms(self.survey, self._scores(point), information, total, self._model_variance(point))
 
-    def _steps(self, fitted: Gaussian) -> Array:
-        """(cluster, coefficient): to first order, how the estimate moves without each, if its stratum is weighted up."""
+    def _linear_steps(self, fitted: Gaussian) -> Array:
+        """Return how the estimate moves without each cluster, to first order, as (cluster, coefficient).
+
+        The rest of that cluster's stratum is weighted up to replace it.
+        """
         peers, root = self.survey.peers[:, None], fitted.root
         return (
             -self.survey.deviations(self._scores(fitted.point)) @ root @ root.T * np.sqrt(peers / (peers - 1))
         )
 
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
-        """The same by refits; and how many of those ran off or lost a level, and so stay at first order."""
-        survey, steps, failed = self.survey, self._steps(fitted), 0
+        """Return the same moves by refitting, and the number of failed refits, which keep their first-order move."""
+        survey, steps, failed = self.survey, self._linear_steps(fitted), 0
         refit_to = self.resampler(fitted).refit
         for g, stratum in enumerate(survey.stratum_of_cluster):
             frequencies, size = survey.copies - (np.arange(len(steps)) == g), survey.peers[g]
@@ -94,11 +110,15 @@ class Sandwich:
                 steps[g] = refit.point - fitted.point
         return steps, failed
 
-    def _spread(self, steps: Array) -> Array:
-        """Of first-order steps this is the sandwich, and of refitted ones the jackknife."""
-        return (steps.T * (self.survey.copies * (1 - 1 / self.survey.peers))) @ steps
+    def _from_steps(self, fitted: Gaussian, steps: Array) -> Gaussian:
+        """Return the estimate with the sandwich covariance if the steps are linear, or the jackknife's if refitted."""
+        bread, weights = fitted.root @ fitted.root.T, self.survey.copies * (1 - 1 / self.survey.peers)
+        return fitted.with_covariance(
+            (steps.T * weights) @ steps + bread @ self._model_variance(fitted.point) @ bread
+        )
 
     def _facts(self) -> list[str]:
+        """Describe the clusters and strata, for the printed fit."""
         sizes = self.survey.sizes
         strata = f" in {len(sizes):,} strata" * (len(sizes) > 1)
         if (used := self.survey.sizes_with_rows.sum()) < sizes.sum():
@@ -108,24 +128,25 @@ class Sandwich:
             facts.append(f"{plural(lonely, 'cluster')} alone in a stratum, measured against the overall mean")
         return facts
 
-    @one_blas_thread()
     def estimate(self) -> tuple[Estimate, list[str]]:
-        """The estimate with its covariance, and facts about it."""
+        """Return the weighted maximum with the model's covariance, and facts about it."""
         if self.jackknife:
             way_out = "So many need no jackknife."
             limits.check_limit(
                 len(self.survey.copies), limits.JACKKNIFE_CLUSTERS, "clusters to leave out", way_out
             )
-        found = estimate(self.problem, self.objective)
-        if (fitted := found.gaussian).flat.all():
-            return found, self._facts()
-        steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._steps(fitted), 0)
-        gaussian, warnings = fitted.with_covariance(self._spread(steps)), _failure_warnings(failed, "the SEs")
-        return replace(found, gaussian=gaussian, warnings=(*found.warnings, *warnings)), self._facts()
+        return estimate(self.weighted, self.objective), self._facts()
+
+    def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
+        """Replace the model's covariance by the plain sandwich or the jackknife, and return any warnings about that."""
+        if fitted.flat.all():
+            return fitted, []
+        steps, failed = self._refitted_steps(fitted) if self.jackknife else (self._linear_steps(fitted), 0)
+        return self._from_steps(fitted, steps), _failure_warnings(failed, "the SEs")
 
     @one_blas_thread()
     def for_joint_tests(self, robust: Gaussian) -> Gaussian:
-        """The plain sandwich's shortfall adds up over several coefficients, so among few clusters they get the jackknife."""
+        """Replace a plain sandwich of few clusters by the jackknife, since its shortfall adds up in a joint test."""
         survey = self.survey
         is_few = survey.sizes_with_rows.sum() <= _MANY and len(survey.copies) <= limits.JACKKNIFE_CLUSTERS
         if self.jackknife is not False or not is_few or robust.flat.all():
@@ -135,12 +156,13 @@ class Sandwich:
         )
         steps, failed = self._refitted_steps(fitted)
         raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))
-        return fitted.with_covariance(self._spread(steps))
+        return self._from_steps(fitted, steps)
 
     def _refit(self, refitter: Refitter, frequencies: Array) -> Refit | None:
+        """Maximise again, with each cluster taken as often as `frequencies` says."""
         return refitter(frequencies @ self._members)
 
     def resampler(self, fitted: Gaussian) -> Resampler:
-        """Resamples whole clusters, within their strata."""
-        refit = partial(self._refit, Refitter(self.problem, Objective(self.problem.likelihood), fitted))
+        """Return a resampler of whole clusters within their strata."""
+        refit = partial(self._refit, self._refitter(fitted))
         return Resampler(self.survey.copies, refit, self.survey.stratum_of_cluster)

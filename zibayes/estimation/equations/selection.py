@@ -22,6 +22,11 @@ def selection_design(design: Design, selection: str) -> Design:
     """Return the design of the regression of being complete on `selection`."""
     if design.cluster is not None:
         raise ZibayesError("ipw() weights independent rows, so it does not apply to a clustered model.")
+    if design.random.factors:
+        raise ZibayesError(
+            "ipw() takes no random terms for groups: a row's weight inside its group's integral would bias the "
+            "estimates. Use mle(), which is valid if being complete depends only on the covariates."
+        )
     terms = parse_terms(selection, design.source.columns.to_list(), "The selection formula")
     if terms.random:
         raise ZibayesError("The selection formula takes no random terms. Write a grouping factor as C(g).")
@@ -56,6 +61,6 @@ def selection_design(design: Design, selection: str) -> Design:
 
 
 def weighting(specification: Specification, selection: str) -> Weighting:
-    """The weighting of a model's complete rows, by a logistic regression on `selection`."""
-    own = selection_design(specification.design, selection)
-    return Weighting(specification.problem, Specification(Family(Binomial()), own, priors="flat").problem)
+    """Return the weighting of a model's complete rows, by a logistic regression on `selection`."""
+    design = selection_design(specification.design, selection)
+    return Weighting(specification.problem, Specification(Family(Binomial()), design, priors="flat").problem)

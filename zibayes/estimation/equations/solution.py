@@ -1,9 +1,11 @@
 """The result of `gee()`, `ipw()` and `robust()`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Literal, cast
+from typing import Literal, Self, cast
+
+import numpy as np
 
 from zibayes.context import excusing
 from zibayes.design.formula import ResolvedFormula
@@ -13,17 +15,41 @@ from zibayes.estimation.equations.ipw import Weighting
 from zibayes.estimation.equations.leverages import Leverages, find_leverages
 from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import selection_design, weighting
+from zibayes.estimation.equations.smooths import FixedSmoothness, SandwichEffects
+from zibayes.estimation.equations.weighted import WeightedLikelihood, reweighted
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.mixed.conditional import ConditionalEffects
+from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_problem
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
+from zibayes.estimation.units import independent_units
 from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.rows import Array
+from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
+from zibayes.specification.ridge_problem import Ridge
 from zibayes.specification.specification import Specification
 
 Options = Mapping[str, str | bool | None]  # the arguments of the method
 Equations = GEE | Weighting | Sandwich
+
+
+@dataclass(frozen=True, eq=False)
+class _WeightedMaximum(MixedMaximum):
+    """The maximum behind a solution with random terms, under that solution's weights."""
+
+    weights: Array  # of the independent units
+    effects: ConditionalEffects | None = None  # in place of those that the model gives
+
+    @property
+    def problem(self) -> MixedProblem:
+        return cast(MixedProblem, reweighted(super().problem, self.weights))
+
+    @cached_property
+    def conditional(self) -> ConditionalEffects:
+        return self.effects or ConditionalEffects.at(self.problem, self.internal.point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,30 +59,103 @@ class Solution(PointEstimate):
     equations: Equations
     options: Options
     facts: tuple[str, ...]
+    by_model: MixedMaximum | None = None  # with random terms: their integral, and the model's covariance
+
+    def __post_init__(self) -> None:
+        if self.by_model is not None:
+            object.__setattr__(self, "equations", replace(self.equations, problem=self.by_model.problem))
+
+    @property
+    def problem(self) -> Problem:
+        return self.equations.problem
 
     @property
     def row_weights(self) -> Array:
         return self.equations.row_weights
 
+    def with_sandwich(self) -> tuple[Self, list[ZibayesWarning]]:
+        """Replace the model's covariance by the method's, and return any warnings about that."""
+        to_data = self.problem.coordinates.data_from_internal
+        if smooths := self._smooths:
+            of_ridge, warnings = self._of_ridge
+            gaussian, leverages = smooths.gaussian(of_ridge.internal), self.leverages
+        else:
+            gaussian, warnings = self.equations.with_sandwich(self.internal)
+            leverages = find_leverages(self.problem, self.equations.cluster_terms, gaussian.mapped(to_data))
+            if self.method == "robust" and self.options["jackknife"] is None:
+                gaussian = leverages.corrected(gaussian)
+        solution = replace(self, internal=gaussian, on_data_scale=gaussian.mapped(to_data))
+        solution._memory.update(self._memory | {"leverages": leverages})
+        return solution, warnings
+
+    def penalised(
+        self, problem: Problem, penalty: Ridge, fitted: Gaussian
+    ) -> tuple[Self, list[ZibayesWarning]]:
+        """Return the same kind of sandwich, with its warnings, for the maximum of the model's ridge problem."""
+        assert isinstance(self.equations, WeightedLikelihood)
+        equations = replace(self.equations, problem=problem, penalty=penalty)
+        return replace(self, internal=fitted, equations=equations, by_model=None).with_sandwich()
+
+    @property
+    def _weighted(self) -> _WeightedMaximum:
+        """The maximum of a model with random terms, with the covariances that the model gives."""
+        assert self.by_model is not None and isinstance(self.equations, WeightedLikelihood)
+        saved = {
+            field.name: getattr(self.by_model, field.name) for field in fields(self.by_model) if field.init
+        }
+        return _WeightedMaximum(**saved, weights=self.equations.unit_weights)
+
+    @property
+    def _smooths(self) -> FixedSmoothness | None:
+        """The way to and from the ridge problem, if the model has smooths."""
+        if self.by_model is None or not self.problem.rows.smooths:
+            return None
+        return self.remember("smooths", lambda: FixedSmoothness(self._weighted))
+
+    @property
+    def _of_ridge(self) -> tuple[Self, list[ZibayesWarning]]:
+        """The solution of the ridge problem at the smooths' estimated SDs, and its warnings."""
+        smooths = cast(FixedSmoothness, self._smooths)
+        return self.remember(
+            "ridge", lambda: self.penalised(smooths.ridge.problem, smooths.penalty, smooths.fitted)
+        )
+
+    @cached_property
+    def maximum(self) -> PointEstimate:
+        if (smooths := self._smooths) is None:
+            return self if self.by_model is None else self._weighted
+        given, sandwich = smooths.maximum.conditional, self._of_ridge[0].internal
+        effects = SandwichEffects(given.problem, given.point, given.mode, given, smooths.ridge, sandwich)
+        return replace(self._weighted, effects=effects)
+
     @property
     def leverages(self) -> Leverages:
         """How much each cluster, or each row, decides the estimate."""
+        if smooths := self._smooths:
+            return smooths.leverages(self._of_ridge[0].leverages)
         return self.remember(
             "leverages",
             lambda: find_leverages(self.problem, self.equations.cluster_terms, self.on_data_scale),
         )
 
+    def _for_joint_tests(self) -> Gaussian:
+        """Return the distribution that tests of several coefficients use, on the internal scale."""
+        if smooths := self._smooths:
+            return smooths.gaussian(self._of_ridge[0]._for_joint_tests())
+        return (
+            self.equations.for_joint_tests(self.internal)
+            if isinstance(self.equations, Sandwich)
+            else self.internal
+        )
+
     @property
     def normal_for_joint_tests(self) -> Gaussian:
-        """The distribution that tests of several coefficients use, on the data's scale."""
-        if not isinstance(self.equations, Sandwich):
-            return self.on_data_scale
-        to_data = self.specification.problem.coordinates.data_from_internal
-        return self.equations.for_joint_tests(self.internal).mapped(to_data)
+        """The same distribution on the data's scale."""
+        return self._for_joint_tests().mapped(self.problem.coordinates.data_from_internal)
 
     @property
     def caveat(self) -> str | None:
-        """A sandwich by row leaves the model's own account of the data as it is."""
+        """There is none if no clusters, strata or weights were named, since the model then describes the sample."""
         return super().caveat if self.named else None
 
     @property
@@ -65,6 +164,8 @@ class Solution(PointEstimate):
         return {key: own for key, own in self.options.items() if isinstance(own, str) and key != "lonely_psu"}
 
     def resampler(self) -> Resampler:
+        if smooths := self._smooths:
+            return smooths.resampler(self._of_ridge[0].resampler())
         return self.equations.resampler(self.internal)
 
     @cached_property
@@ -85,70 +186,78 @@ class Solution(PointEstimate):
         return [name for key, name in self.named.items() if key != "correlation"]
 
 
+def _set_up_robust(specification: Specification, options: Options) -> tuple[Specification, Sandwich]:
+    """Return the specification without its rows of weight 0, and its sandwich."""
+    cluster, strata, weights = (
+        cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights")
+    )
+    if (design := sampled_rows(specification.design, weights)) is not specification.design:
+        specification = replace(specification, design=design, priors=None)
+    problem, rows = specification.problem, specification.sample.rows
+    keep_lonely = options.get("lonely_psu") == "adjust"  # fits saved by 0.2 lack the option
+    groups = independent_units(problem) if rows.groupings else None
+    survey = read_survey(design, specification.sample, cluster, strata, weights, keep_lonely, groups)
+    if rows.groupings and rows.smooths and np.ptp(survey.sampling_weights):
+        raise ZibayesError(
+            "A group's sampling weight multiplies the log of its own integral, and a smooth joins all groups in one "
+            "integral. So with both, the weights must be equal. Use a fixed spline, such as bs(x, df=4)."
+        )
+    return specification, Sandwich(problem, survey, cast(bool | None, options["jackknife"]))
+
+
 def set_up_equations(
     specification: Specification, method: str, options: Options
 ) -> tuple[Specification, Equations]:
-    """A method's equations, and the specification that they estimate."""
-    if specification.random is not None and method == "robust":
+    """Return the specification that a method estimates, and its equations."""
+    if specification.random is not None and method != "gee":
         raise ZibayesError(
-            "robust() takes no random terms or smooths, which tie the rows' scores together. Name the groups in cluster= "
-            "instead, and for a curve use a fixed spline, such as bs(x, df=4)."
-        )
-    if specification.random is not None:
-        raise ZibayesError(
-            f"{method}() takes no random terms or smooths, as its equations have no likelihood to integrate. Use mle() "
-            "or sample(), or for a curve a fixed spline, such as bs(x, df=4)."
+            f"{method}() takes no random terms or smooths. Name the groups in cluster= of robust()."
         )
     if method == "gee":
         return set_up_gee(
             specification, cast(str, options["correlation"]), cast(str | None, options["occasion"])
         )
     if method == "robust":
-        cluster, strata, weights = (
-            cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights")
-        )
-        if (design := sampled_rows(specification.design, weights)) is not specification.design:
-            specification = replace(specification, design=design, priors=None)
-        keep_lonely = options.get("lonely_psu") == "adjust"  # fits saved by 0.2 lack the option
-        survey = read_survey(design, specification.sample, cluster, strata, weights, keep_lonely)
-        return specification, Sandwich(specification.problem, survey, cast(bool | None, options["jackknife"]))
+        return _set_up_robust(specification, options)
     return specification, weighting(specification, cast(str, options["selection"]))
 
 
-def _single_cluster_warnings(problem: Problem, leverages: Leverages, unit: str) -> list[ZibayesWarning]:
-    message = (
-        f"[{problem.listed(leverages.rests_on_one)}] rest on a single {unit}, so the data cannot show how much they "
-        "vary. Do not report their SEs, limits or p-values. Merge rare levels"
-        + ", leave out a factor that names the clusters, or model those by a random term"
-        * (unit == "cluster")
+def _single_cluster_warnings(solution: Solution) -> list[ZibayesWarning]:
+    """Return a warning that names the coefficients which a single cluster or row decides."""
+    problem, alone = solution.problem, solution.leverages.rests_on_one
+    by_cluster = bool(
+        solution.options.get("cluster") or problem.rows.starts is not None or problem.rows.groupings
     )
-    return [ApproximationWarning(f"{message}.")] if leverages.rests_on_one.any() else []
+    message = (
+        f"[{problem.listed(alone)}] rest on a single {'cluster' if by_cluster else 'row'}, so the data cannot show how "
+        "much they vary. Do not report their SEs, limits or p-values. Merge rare levels"
+        + ", leave out a factor that names the clusters, or model those by a random term"
+        * (by_cluster and not problem.rows.groupings)
+    )
+    return [ApproximationWarning(f"{message}.")] if alone.any() else []
 
 
+@one_blas_thread()
 def solve(
     specification: Specification, method: Literal["gee", "ipw", "robust"], options: Options
 ) -> Solution:
-    """Solve, and raise the warnings about the solution."""
+    """Solve a method's equations, and raise the warnings about the solution."""
     estimated, equations = set_up_equations(specification, method, options)
-    doubts = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
+    if estimated.random:
+        equations = replace(equations, problem=mixed_problem(estimated))
+    of_model = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
     found, facts = equations.estimate()
-    problem, gaussian = estimated.problem, found.gaussian
-    to_data = problem.coordinates.data_from_internal
-    leverages = find_leverages(problem, equations.cluster_terms, gaussian.mapped(to_data))
-    if method == "robust" and options["jackknife"] is None:
-        gaussian = leverages.corrected(gaussian)
-    unit = "cluster" if options.get("cluster") or estimated.design.cluster else "row"
-    warnings = raise_warnings([*doubts, *found.warnings, *_single_cluster_warnings(problem, leverages, unit)])
-    solution = Solution(
-        estimated,
-        method,
-        found.converged,
-        warnings,
-        gaussian,
-        gaussian.mapped(to_data),
-        equations,
-        options,
-        tuple(facts),
+    by_model = MixedMaximum.of(estimated, "mle", found) if estimated.random else None
+    if by_model:
+        facts.insert(0, f"random terms integrated out by {by_model.integration}")
+    scales = found.gaussian, found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
+    unadjusted = Solution(
+        estimated, method, found.converged, (), *scales, equations, options, tuple(facts), by_model
     )
-    solution.remember("leverages", lambda: leverages)
-    return solution
+    solution, of_sandwich = unadjusted.with_sandwich()
+    if by_model and not solution.named:  # the test of a smooth's knots needs independent, unweighted rows
+        of_model += by_model.basis_warnings()
+    warnings = raise_warnings([*of_model, *found.warnings, *of_sandwich, *_single_cluster_warnings(solution)])
+    warned = replace(solution, warnings=warnings)
+    warned._memory.update(solution._memory)
+    return warned

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.smooths import gain_given_curves
-from zibayes.estimation.optimiser.estimate import estimate
+from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Resampler, Result
 from zibayes.exceptions import (
     ZibayesError,
+    ZibayesWarning,
     raise_warnings,
 )
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.ridge_problem import RidgeProblem
 from zibayes.specification.specification import Specification
 
 _FEWEST_GROUPS = 5  # to resample
@@ -42,6 +44,13 @@ class MixedMaximum(Maximum):
 
     nodes: int  # of quadrature, along each axis; 1 for Laplace's method
     modes: Array  # of the standard normal effects, or where to start the search for them
+
+    @classmethod
+    def of(cls, specification: Specification, method: str, found: Estimate) -> Self:
+        likelihood = cast(MixedProblem, found.problem).likelihood
+        scales = found.gaussian, found.gaussian.mapped(found.problem.coordinates.data_from_internal)
+        modes = likelihood.start_at(found.gaussian.point)
+        return cls(specification, method, found.converged, (), *scales, found.loglik, likelihood.nodes, modes)
 
     @property
     def problem(self) -> MixedProblem:
@@ -80,6 +89,30 @@ class MixedMaximum(Maximum):
     def smooth_degrees(self) -> Array:
         """The edf of each smooth, beyond its straight line."""
         return self.conditional.smooth_degrees(self.internal) if self.problem.random.smooths else np.empty(0)
+
+    def basis_warnings(self) -> list[ZibayesWarning]:
+        if not (self.converged and self.specification.problem.rows.smooths):
+            return []
+        effects = self.problem.effects(self.internal.point, self.modes)
+        return basis_warnings(self.specification, self.point, effects)
+
+    @property
+    def ridge(self) -> RidgeProblem:
+        """The model with its smooths as penalised coefficients. Any groups take the fit's rule, or the nearest below."""
+        ridge = RidgeProblem.of(self.problem)
+        if not isinstance(problem := ridge.problem, MixedProblem):
+            return ridge
+        nodes = max(
+            (count for count in problem.likelihood.node_counts if count <= self.nodes), default=LAPLACE
+        )
+        return replace(ridge, problem=problem.with_likelihood(problem.likelihood.afresh(nodes)))
+
+    def ridge_point(self, ridge: RidgeProblem) -> Array:
+        """Return the estimate and the fitted curves as a point of the `ridge` problem, on its internal scale."""
+        point = np.empty(len(ridge.problem.names))
+        point[ridge.shared] = self.point[: len(ridge.shared)]
+        point[ridge.bases] = self.conditional.modes[-len(ridge.bases) :]
+        return ridge.problem.coordinates.internal_from_data @ point
 
     @property
     def aic_df(self) -> float:
@@ -124,14 +157,5 @@ def find_mixed_maximum(
     has_prior = method == "map" and problem.priors.log_density is not None
     warnings = check_identified(specification, has_prior)
     found = estimate(problem, problem.objective(with_prior=method == "map"), integration)
-    warnings += found.warnings
-    on_data_scale = found.gaussian.mapped(problem.coordinates.data_from_internal)
-    fields = specification, method, found.converged, (), found.gaussian, on_data_scale, found.loglik
-    maximum = Maximum(*fields)
-    if isinstance(problem := found.problem, MixedProblem):
-        modes = problem.likelihood.start_at(found.gaussian.point)
-        maximum = MixedMaximum(*fields, problem.likelihood.nodes, modes)
-        if found.converged:
-            effects = problem.effects(found.gaussian.point, modes)
-            warnings += basis_warnings(specification, on_data_scale.point, effects)
-    return replace(maximum, warnings=raise_warnings(warnings))
+    maximum = (MixedMaximum if specification.random else Maximum).of(specification, method, found)
+    return replace(maximum, warnings=raise_warnings([*warnings, *found.warnings, *maximum.basis_warnings()]))

@@ -1,15 +1,15 @@
 """The result of `mle()` and `map()`."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from zibayes.estimation.identification import check_identified
-from zibayes.estimation.optimiser.estimate import estimate
+from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import PointEstimate, Resampler
-from zibayes.exceptions import raise_warnings
+from zibayes.exceptions import ZibayesWarning, raise_warnings
 from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
 
@@ -19,6 +19,12 @@ class Maximum(PointEstimate):
     """The maximum likelihood estimate, or the posterior mode."""
 
     loglik: float
+
+    @classmethod
+    def of(cls, specification: Specification, method: str, found: Estimate) -> Self:
+        """Make one from the optimiser's estimate, with no warnings yet."""
+        on_data_scale = found.gaussian.mapped(found.problem.coordinates.data_from_internal)
+        return cls(specification, method, found.converged, (), found.gaussian, on_data_scale, found.loglik)
 
     @property
     def objective(self) -> Objective:
@@ -42,6 +48,10 @@ class Maximum(PointEstimate):
     @property
     def bic(self) -> float:
         return -2 * self.loglik + float(np.log(self.specification.problem.nobs)) * self.df
+
+    def basis_warnings(self) -> list[ZibayesWarning]:
+        """Return a warning for each smooth that has too few knots."""
+        return []
 
     def resampler(self) -> Resampler:
         problem = self.problem
