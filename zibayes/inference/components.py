@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import mixed_maximum
+from zibayes.estimation.result import PointEstimate
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import unprofiled, wald_of
@@ -28,7 +29,7 @@ _NO_VARIANCE, _AT_THE_END = 1e-7, 1e-5  # on the internal scale; and a correlati
 _NO_LIMIT = 2500.0  # a variance on that scale
 
 
-def _wald_limits(problem: MixedProblem, wald: Wald, level: float) -> tuple[Array, Array]:
+def _wald_limits(problem: MixedProblem, wald: Wald, multiples: Array) -> tuple[Array, Array]:
     """Return the limits (side, component), and the SEs on the unbounded scale."""
     is_sd, own = problem.random.covariances.on_diagonal, problem.variance_parameters
 
@@ -38,7 +39,7 @@ def _wald_limits(problem: MixedProblem, wald: Wald, level: float) -> tuple[Array
 
     centre, loadings = linearise(unbounded, wald.gaussian)
     se = np.where(np.isfinite(centre.values), standard_errors(loadings), np.nan)
-    ends = centre.values + np.outer([-1, 1], normal_quantile(level) * se)
+    ends = centre.values + np.outer([-1, 1], multiples * se)
     return np.where(is_sd, np.exp(ends), np.tanh(ends)), se
 
 
@@ -50,7 +51,11 @@ def _bartlett(problem: MixedProblem) -> Array:
 
 
 def _search(
-    region: Region, level: float, chosen: Array, values: Callable[[Array], Array], ends: tuple[float, float]
+    region: Region,
+    multiples: Array,
+    chosen: Array,
+    values: Callable[[Array], Array],
+    ends: tuple[float, float],
 ) -> Array:
     """Return the limits (side, chosen) of some `values` of the covariance parameters; NaN where the search failed."""
     problem = region.maximum.specification.problem
@@ -66,7 +71,7 @@ def _search(
     curved = Curved(np.tile(axes, (len(chosen), 1, 1)), np.zeros((len(chosen), len(axes))), function, ends)
     # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
     guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
-    drops = np.full(len(blocks), normal_quantile(level) ** 2 / 2)
+    drops = multiples**2 / 2
     if region.is_adjusted:
         drops[: len(problem.random.of_groups)] *= _bartlett(problem)
     found = region.extremes(Targets(axes[:0], curved), drops[None, chosen], guides=guides)
@@ -74,7 +79,7 @@ def _search(
 
 
 def _profile_limits(
-    problem: MixedProblem, region: Region, level: float, limits: Array, searched: Array
+    problem: MixedProblem, region: Region, multiples: Array, limits: Array, searched: Array
 ) -> None:
     """Replace the `limits` of the `searched` components."""
     random = problem.random
@@ -85,7 +90,7 @@ def _profile_limits(
         return (random.components(parameters) / unit) ** 2
 
     if len(sds := np.flatnonzero(searched & is_sd)):
-        found = np.maximum(_search(region, level, sds, variances, (_NO_VARIANCE, _NO_LIMIT)), 0.0)
+        found = np.maximum(_search(region, multiples, sds, variances, (_NO_VARIANCE, _NO_LIMIT)), 0.0)
         limits[:, sds] = unit[sds] * np.sqrt(found)
     # Near an SD of 0, every correlation is as likely as any other.
     lacking = [
@@ -95,17 +100,28 @@ def _profile_limits(
     limits[:, searched & ~is_sd & lacking] = [[-1.0], [1.0]]
     if len(rest := np.flatnonzero(searched & ~is_sd & ~np.array(lacking))):
         ends = (_AT_THE_END - 1, 1 - _AT_THE_END)
-        limits[:, rest] = np.clip(_search(region, level, rest, random.components, ends), -1.0, 1.0)
+        limits[:, rest] = np.clip(_search(region, multiples, rest, random.components, ends), -1.0, 1.0)
+
+
+def _multiples(result: PointEstimate, level: float, method: str | None) -> Array:
+    """Return how many of the model's SEs each parameter's limits span. By default a sandwich may widen them.
+
+    It may not narrow them, since a variance's sandwich rests on fourth moments, which few groups understate.
+    """
+    ratios = np.diag(result.covariance) / np.diag(mixed_maximum(result).covariance)
+    effects = np.fmax(ratios[len(result.specification.names) :] * (method is None), 1.0)
+    return normal_quantile(level) * np.sqrt(effects)
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def _limits(maximum: MixedMaximum, level: float, method: str | None) -> Array:
-    problem, wald = maximum.problem, wald_of(maximum, method) if method else unprofiled(maximum)
+def _limits(result: PointEstimate, level: float, method: str | None) -> Array:
+    maximum, multiples = mixed_maximum(result), _multiples(result, level, method)
+    problem, wald = maximum.problem, wald_of(result, method) if method else unprofiled(maximum)
     wald = wald.of_dispersions or wald if isinstance(wald, Profile) else wald
     count, blocks = len(problem.random.of_groups), problem.random.covariances.entries[0]
     estimate = problem.random.components(maximum.internal.point[problem.variance_parameters])
-    limits, se = _wald_limits(problem, wald, level)
+    limits, se = _wald_limits(problem, wald, multiples)
     is_lost = np.isin(
         blocks,
         blocks[(maximum.internal.unbounded & (maximum.internal.point != 0))[problem.variance_parameters]],
@@ -113,20 +129,18 @@ def _limits(maximum: MixedMaximum, level: float, method: str | None) -> Array:
     if isinstance(wald, Profile):
         is_open = np.isin(blocks, blocks[np.isnan(se)]) | (se >= _AMPLE)
         _profile_limits(
-            problem, wald.region, level, limits, is_open & ~is_lost & (np.arange(len(se)) < count)
+            problem, wald.region, multiples, limits, is_open & ~is_lost & (np.arange(len(se)) < count)
         )
     # Corrected limits are not centred on the estimate, and could leave it out.
     limits = np.where([limits[0] > estimate, limits[1] < estimate], estimate, limits)
     return np.vstack([estimate, np.where(is_lost, np.nan, limits)])[:, :count]
 
 
-def component_limits(maximum: MixedMaximum, level: float, method: str | None = None) -> Array:
+def component_limits(result: PointEstimate, level: float, method: str | None = None) -> Array:
     """Return the estimate, lower and upper limit of each of the groups' components, along the first axis."""
-    found = maximum.remember(("components", level, method), lambda: _limits(maximum, level, method)).copy()
+    found = result.remember(("components", level, method), lambda: _limits(result, level, method)).copy()
     if (failed := np.isnan(found[1:]).any(axis=0)).any():
-        names = maximum.specification.problem.listed(
-            len(maximum.specification.names) + np.flatnonzero(failed)
-        )
+        names = result.specification.problem.listed(len(result.specification.names) + np.flatnonzero(failed))
         reason = (
             "Wald's method gives no limit on the boundary"
             if method == "wald"

@@ -5,7 +5,7 @@ import numpy as np
 from zibayes.context import quietly
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.inference.default import quadratic_of
 from zibayes.inference.intervals import normal_quantile
@@ -14,8 +14,7 @@ from zibayes.numerics.rows import Array
 
 def conditional_at(result: Result, coefficients: Gaussian) -> ConditionalEffects:
     """Return the effects given the data, at the centre of a distribution on the data's scale."""
-    maximum = result.point_estimate()
-    assert isinstance(maximum, MixedMaximum)
+    maximum = mixed_maximum(result)
     if np.array_equal(coefficients.point, maximum.point):
         return maximum.conditional
     point = maximum.specification.problem.coordinates.internal_from_data @ coefficients.point

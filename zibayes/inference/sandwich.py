@@ -60,7 +60,9 @@ class _BiasReduced(Wald):
         """
         chosen = np.r_[np.flatnonzero(wider), np.flatnonzero(own)]
         root = np.linalg.qr((self.by_model.axes * self.by_model.sds)[chosen].T, mode="r")
-        return linalg.solve_triangular(root, np.eye(len(own))[chosen], trans="T")[wider.sum() :]
+        return linalg.solve_triangular(root, np.eye(len(self.gaussian.point))[chosen], trans="T")[
+            wider.sum() :
+        ]
 
     def joint_test(self, own: Array, wider: Array) -> JointTest:
         """Test the contrasts by Hotelling's T², on the degrees of freedom of their joint covariance."""
@@ -85,7 +87,8 @@ def _in_words(degrees: Array) -> str:
 def sandwich_uncertainty(solution: Solution) -> Wald:
     """Return the default limits and tests."""
     gaussian, fitted, source = solution.on_data_scale, None, ""
-    if gaussian.unbounded.all():
+    shown = np.flatnonzero(~gaussian.unbounded[: len(solution.problem.without_effects.names)])
+    if not len(shown):
         return Wald(gaussian)
     if solution.options.get("jackknife") is not None:
         df = solution.equations.survey.df
@@ -98,11 +101,12 @@ def sandwich_uncertainty(solution: Solution) -> Wald:
         fitted, source = gaussian, " from the bias-reduced (CR2) sandwich,"
         gaussian = replace(leverages.corrected(internal).mapped(to_data), point=fitted.point)
     degrees = ClusterDegrees(leverages, gaussian, coordinates.internal_from_data)
-    span = _in_words(degrees((gaussian.axes * gaussian.sds).T)[~solution.on_data_scale.unbounded])
+    span = _in_words(degrees((gaussian.axes * gaussian.sds).T)[shown])
     description = (
         f"limits{source} by t on each estimate's own degrees of freedom ({span} for the coefficients)"
     )
     wald = _BiasReduced(gaussian, degrees, description, fitted, of_clusters=degrees, by_model=by_model)
-    if isinstance(solution.equations, GEE):  # it has no likelihood
+    # A GEE has no likelihood, and scaling that of a smooth by a design effect would change how smooth it is.
+    if isinstance(solution.equations, GEE) or solution.specification.problem.rows.smooths:
         return wald
     return with_profile(solution, solution.equations.objective.likelihood, wald, by_model)

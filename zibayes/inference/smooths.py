@@ -11,9 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.maximum import MixedMaximum
+from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_maximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
@@ -24,8 +25,8 @@ from zibayes.inference.likelihood import Profile
 from zibayes.inference.maximum import not_quadratic, plain_profile
 from zibayes.inference.profile.region import Region
 from zibayes.inference.profile.search import Extremes
+from zibayes.inference.sandwich import sandwich_uncertainty
 from zibayes.inference.wald import Found, Wald
-from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
@@ -38,25 +39,19 @@ _WIDER = 3.0  # times each smooth's widened SD; the edf then grows by up to abou
 _BIAS_SHARE = 0.5  # of the squared bias that so large an SD would imply
 
 
-def _afresh(problem: Problem, nodes: int) -> Problem:
-    """Integrate any groups out by the fit's own rule, or by the finest below it that this problem allows."""
-    if not isinstance(problem, MixedProblem):
-        return problem
-    nodes = max((count for count in problem.likelihood.node_counts if count <= nodes), default=LAPLACE)
-    return problem.with_likelihood(problem.likelihood.afresh(nodes))
-
-
 @dataclass(frozen=True, eq=False)
 class Undersmoothed(Maximum):
     """The maximum of the ridge problem. Its coefficients are that problem's, and not the specification's."""
 
     ridge: RidgeProblem
     penalty: Ridge
-    nodes: int
 
     @property
     def problem(self) -> Problem:
-        return _afresh(self.ridge.problem, self.nodes)
+        problem = self.ridge.problem
+        if not isinstance(problem, MixedProblem):
+            return problem
+        return problem.with_likelihood(problem.likelihood.afresh(problem.likelihood.nodes))
 
     @property
     def objective(self) -> Objective:
@@ -69,15 +64,13 @@ def _undersmoothed(maximum: MixedMaximum) -> Undersmoothed | None:
     """Return None if the fit, or this one, did not converge."""
     if not maximum.converged:
         return None
-    ridge, effects = RidgeProblem.of(maximum.problem), maximum.conditional
-    problem = _afresh(ridge.problem, maximum.nodes)
-    penalty = ridge.penalty(_WIDER * effects.widened_sds, maximum.objective.prior)
-    objective, start = Objective(problem.likelihood, penalty), np.empty(len(problem.names))
-    start[ridge.shared], start[ridge.bases] = (
-        maximum.point[: len(ridge.shared)],
-        effects.modes[-len(ridge.bases) :],
+    ridge = maximum.ridge
+    problem, penalty = (
+        ridge.problem,
+        ridge.penalty(_WIDER * maximum.conditional.widened_sds, maximum.objective.prior),
     )
-    starts = [problem.off_the_boundary(problem.coordinates.internal_from_data @ start)]
+    objective = Objective(problem.likelihood, penalty)
+    starts = [problem.off_the_boundary(maximum.ridge_point(ridge))]
     # From a plateau, such as that of no inflation, no search finds its way back.
     starts += [problem.first_guess()] * bool(maximum.internal.flat.any())
     optima = [own for start in starts if (own := maximise(objective, start)).converged]
@@ -96,7 +89,6 @@ def _undersmoothed(maximum: MixedMaximum) -> Undersmoothed | None:
         best.value,
         ridge,
         penalty,
-        maximum.nodes,
     )
 
 
@@ -107,6 +99,12 @@ def _default_profile(fit: Undersmoothed) -> Profile:
     if (found := adjusted(fit)) is not None:
         wald = Wald(found.widened.mapped(fit.problem.coordinates.data_from_internal), found.degrees)
     return Profile(wald.gaussian, wald.degrees, region=region, profiled=not_quadratic(region))
+
+
+@one_blas_thread()
+def _with_sandwich(fit: Undersmoothed, solution: Solution) -> Wald:
+    """Return limits for the undersmoothed fit from the same kind of sandwich as the solution has."""
+    return sandwich_uncertainty(solution.penalised(fit.problem, fit.penalty, fit.internal)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,18 +165,24 @@ def curve_limits(
     `like` is what gives the coefficients' own limits, and these use the same method. `fitted` gives the estimates and
     SEs, and `with_groups` adds the effects of groups to a distribution of the coefficients.
     """
-    maximum = result.point_estimate()
-    assert isinstance(maximum, MixedMaximum)
+    estimate, maximum = result.point_estimate(), mixed_maximum(result)
     if (fit := maximum.remember("undersmoothed", lambda: _undersmoothed(maximum))) is None:
         return None
     is_plain = isinstance(like, Profile) and like.exact
-    profile = plain_profile(fit) if is_plain else fit.remember("profile", lambda: _default_profile(fit))
+    profile: Wald
+    if isinstance(estimate, Solution):
+        profile = fit.remember("sandwich", lambda: _with_sandwich(fit, estimate))
+    else:
+        profile = plain_profile(fit) if is_plain else fit.remember("profile", lambda: _default_profile(fit))
     wald, scales, ridge = profile.quadratic, fit.problem.coordinates, fit.ridge
-    if like.reported is not maximum.on_data_scale:  # the covariance is a bootstrap's
-        wald = _with_refits(wald, fit, like.reported, maximum.on_data_scale)
+    if like.reported is not estimate.on_data_scale:  # the covariance is a bootstrap's
+        wald = _with_refits(wald, fit, like.reported, estimate.on_data_scale)
     internal = wald.gaussian.mapped(scales.internal_from_data)
     root = internal.axes * internal.sds * ~internal.flat
     bias = (np.sqrt(fit.penalty.precisions)[:, None] * root)[ridge.bases]
+    bias *= not isinstance(
+        estimate, Solution
+    )  # a sandwich's root does not separate the bias, so all of it counts
     if with_groups is not None:
         problem = fit.problem
         assert isinstance(problem, MixedProblem)
@@ -187,7 +191,7 @@ def curve_limits(
     order = ridge.in_original_order
     gaussian = replace(wald.gaussian, point=order(wald.gaussian.point), axes=order(wald.gaussian.axes))
     common = gaussian, wald.degrees, like.description, fitted
-    if with_groups is not None or not isinstance(like, Profile):
+    if with_groups is not None or not isinstance(like, Profile) or not isinstance(profile, Profile):
         return _CurveWald(*common, bias=bias)
     # The plain profile keeps to chi-square, whatever the bias.
     return _CurveProfile(

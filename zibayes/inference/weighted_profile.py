@@ -67,7 +67,7 @@ class _WeightedProfile(Profile):
 def _scaled(solution: Solution, likelihood: Likelihood, by_model: Gaussian, effect: float) -> Maximum:
     """Return the maximum of the weighted likelihood, with its weights divided by a design effect."""
     problem = copy.copy(solution.problem)
-    problem.likelihood = likelihood.reweighted(likelihood.rows.weights / effect)
+    problem.likelihood = likelihood.reweighted(likelihood.frequencies / effect)
     by_model = replace(by_model, sds=by_model.sds * np.where(by_model.flat, 1.0, np.sqrt(effect)))
     internal = by_model.mapped(problem.coordinates.internal_from_data)
     return _WeightedMaximum(
@@ -95,7 +95,7 @@ def _of_dispersions(maximum: Maximum, sandwich: Wald, effects: Array, df: Array)
 @np.errstate(all="ignore")
 def with_profile(solution: Solution, likelihood: Likelihood, sandwich: Wald, by_model: Gaussian) -> Wald:
     """Return the `sandwich`'s limits, but by the profile of the weighted `likelihood` wherever that is needed."""
-    mean_weight = likelihood.rows.weights.sum() / solution.problem.distinct.weights.sum()
+    mean_weight = likelihood.frequencies.sum() / solution.problem.likelihood.frequencies.sum()
     effects = np.diag(sandwich.gaussian.covariance) / np.diag(by_model.covariance) / mean_weight
     if not (solution.converged and (effects > 0).any()):
         return sandwich
