@@ -11,13 +11,14 @@ from numpy.linalg import LinAlgError
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
+from zibayes.estimation.maximisation import find_maximum
+from zibayes.estimation.optimiser.boundary import unbounded_terms
 from zibayes.estimation.optimiser.estimate import (
     NoEstimateError,
     estimate,
     quadrature_warnings,
-    unbounded_terms,
 )
-from zibayes.estimation.optimiser.maximum import Maximum, find_maximum
+from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler import start

@@ -40,10 +40,12 @@ def _block_diagonal(blocks: list[Array]) -> sparse.csr_array:
 
 
 def _runs(structure: Structure) -> Array:
-    """A sparse factor is one run. In the crossed remainder, each level depends on the next."""
-    found, place, line = [], 0, 0
+    """List the runs of levels. A factor is one run if no entry of the precision joins two of its levels."""
+    (starts, rows, _), found, place, line = structure.pattern, [], 0, 0
     for levels, width, first in zip(structure.levels, structure.widths, structure.firsts, strict=False):
-        count = levels if first < structure.size - structure.pattern.dense else 1
+        stop = first + levels * width
+        within = (rows[starts[first] : starts[stop]] < stop).sum() if stop < len(starts) else 0
+        count = levels if within == levels * width * (width + 1) // 2 else 1
         found += [
             (count, width, first + g * width, place + g * width**2, line) for g in range(0, levels, count)
         ]

@@ -9,10 +9,10 @@ from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.basis_size import basis_warnings
-from zibayes.estimation.mixed.laplace_error import breakdown_warnings
-from zibayes.estimation.mixed.maximum import MixedMaximum, find_mixed_maximum, mixed_problem
-from zibayes.estimation.mixed.search import quick_optima
-from zibayes.estimation.optimiser.estimate import estimate, unbounded_terms, weighed_against_data
+from zibayes.estimation.mixed.maximum import mixed_problem
+from zibayes.estimation.optimiser.boundary import unbounded_terms
+from zibayes.estimation.optimiser.estimate import estimate, quick_optima, weighed_against_data
+from zibayes.estimation.optimiser.laplace_error import breakdown_warnings
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.optimiser.search import faint_ridge
 from zibayes.estimation.sampler.attempts import Attempts
@@ -151,9 +151,6 @@ class MixedPosterior(Posterior):
     def normal_approximation(self) -> Gaussian:
         draws = self.internal_draws
         return Gaussian.from_covariance(draws.mean(axis=0), np.cov(draws, rowvar=False))
-
-    def point_estimate(self) -> MixedMaximum:
-        return find_mixed_maximum(self.specification, "map", "auto")
 
     @one_blas_thread()
     def further_chains(self, after: int, count: int, effects: bool = False) -> Chains:
