@@ -45,7 +45,12 @@ class ApproximationWarning(ZibayesWarning):
     """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
 
 
-_OURS = ("zibayes", "contextlib", "functools")  # the last two stand between our own calls
+_OURS = (
+    "zibayes",
+    "contextlib",
+    "functools",
+    "numpy",
+)  # the decorators of the others stand between our own calls
 
 
 def warn(warning: ZibayesWarning) -> None:

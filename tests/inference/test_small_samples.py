@@ -282,9 +282,9 @@ def test_limits_are_not_measured_from_a_step_that_fits_chance_zeros():
         zero = special.expit(b[1] + b[2] * z)
         return np.log(zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, np.exp(b[0]))).sum()
 
-    gentle = optimize.minimize(lambda b: b[2] ** 2 / 8 - loglik(b), [0.0, -2.0, 1.0]).x
+    gentle = -optimize.minimize(lambda b: b[2] ** 2 / 8 - loglik(b), [0.0, -2.0, 1.0]).fun
     constant = zb.ZIP("y ~ 1", {"x": x, "y": y}).mle()
-    fall = max(loglik(gentle), fit.loglik - 3) - constant.loglik
+    fall = gentle - constant.loglik
     assert 0 < fall < fit.loglik - constant.loglik - 1
     default = (
         fit.summary().p_value["zero", "x"],
@@ -294,6 +294,19 @@ def test_limits_are_not_measured_from_a_step_that_fits_chance_zeros():
     np.testing.assert_allclose(default, stats.chi2.sf(2 * fall, 1), rtol=0.01)
     plain = fit.summary(method="profile").p_value["zero", "x"]
     assert plain == pytest.approx(stats.chi2.sf(2 * (fit.loglik - constant.loglik), 1), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+@pytest.mark.parametrize("zeros", [0.0, 0.25], ids=["found by the fit", "missed by the fit"])
+def test_a_real_step_in_the_inflation_leaves_a_slope_of_the_mean_its_power(zeros):
+    rng = np.random.default_rng(7)
+    data = pd.DataFrame({"x": rng.normal(size=200), "z": rng.normal(size=200)})
+    data["y"] = rng.poisson(np.exp(1 + 0.15 * data.x)) * (rng.random(200) >= zeros) * (data.z < 0.6)
+    small, large = (zb.ZIP(formula, data, zero="~ z").mle() for formula in ("y ~ 1", "y ~ x"))
+    found, plain = (large.summary(method=method).loc["main", "x"] for method in (None, "wald"))
+    np.testing.assert_allclose(found[LIMITS], plain[LIMITS], atol=plain.se)
+    p_values = found.p_value, large.anova().p_value["main", "x"], zb.lr_test(small, large).p_value
+    np.testing.assert_allclose(stats.norm.isf(np.array(p_values) / 2), plain.z, atol=0.5)
 
 
 def test_a_step_in_the_inflation_does_not_blow_up_a_slope():

@@ -8,15 +8,17 @@ from zibayes.comparison.nested_effects import added_effects, lies_within
 from zibayes.comparison.same_integration import integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import ConvergenceWarning, ZibayesError, warn
 from zibayes.inference.default import wald_of
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.likelihood import Profile
+from zibayes.inference.steps import gentle_maximum
 from zibayes.inference.wald import JointTest
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 NO_GAIN = 1e-6  # twice the gain in log-likelihood, below which two optima are the same
+_AMPLE_DF = 10_000  # F is then chi-square to three digits
 
 
 def chi_square_p(statistic: float, df: int, one_on_boundary: bool = False) -> float:
@@ -69,15 +71,18 @@ def _nesting(small: Specification, large: Specification) -> tuple[Array, list[st
     return constraints, [part.name for part in large.problem.parts if part.name not in shared], sds
 
 
-def _corrected(large: Maximum, constraints: Array, statistic: float) -> JointTest | None:
+@np.errstate(all="ignore")
+def _corrected(small: Maximum, large: Maximum, constraints: Array) -> JointTest | None:
     """Return the test with the small-sample corrections of the large fit's limits, if any of them applies."""
     of_dispersions = constraints[:, Dispersions.of(large.problem).positions].any()
     if of_dispersions or not isinstance(limits := wald_of(large), Profile):
         return None
+    fall = plain = large.loglik - small.loglik
+    if limits.gentle is not None:
+        fall = min(plain, gentle_maximum(large)[1].value - gentle_maximum(small)[1].value)
     gaussian = limits.gaussian
-    loadings = np.linalg.qr((constraints @ (gaussian.axes * gaussian.sds)).T)[0]
-    test = limits.ratio_test(statistic / 2, loadings)
-    return test if np.isfinite(test.denominator_df) or limits.step_gain else None
+    test = limits.ratio_test(fall, np.linalg.qr((constraints @ (gaussian.axes * gaussian.sds)).T)[0])
+    return test if test.denominator_df < _AMPLE_DF or fall < plain else None
 
 
 def likelihood_ratio_test(small: Maximum, large: Maximum, correction: bool) -> TestResult:
@@ -95,9 +100,15 @@ def likelihood_ratio_test(small: Maximum, large: Maximum, correction: bool) -> T
         large.df - small.df,
         len(added) + sds,
     )
-    if correction and len(constraints) == df and (test := _corrected(large, constraints, statistic)):
-        reference = f"F({df}, {test.denominator_df:.1f}){integrals}"
-        words = f"corrected for a small sample to F = {test.f:.4f}, against {reference}"
+    if not (small.converged and large.converged):
+        warn(ConvergenceWarning("A fit did not converge, so its log-likelihood and this test may be wrong."))
+    if correction and len(constraints) == df and (test := _corrected(small, large, constraints)):
+        corrected = (
+            f"F = {test.f:.4f}, against F({df}, {test.denominator_df:.1f})"
+            if test.denominator_df < _AMPLE_DF
+            else f"{df * test.f:.4f}, against chi-square({df})"
+        )
+        words = f"corrected for a small sample to {corrected}{integrals}"
         return TestResult("Likelihood ratio test", statistic, test.p_value, words)
     reference = (
         f"an equal mixture of chi-square({df - 1}) and chi-square({df})"

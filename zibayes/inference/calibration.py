@@ -18,7 +18,6 @@ class Calibration:
     df: Array
     widening: Array | float = 1.0  # the corrected variance over the likelihood's own
     count: Array | float = np.inf  # n, which is infinite if the likelihood does not estimate that variance
-    allowance: float = 0.0  # a fall that counts for nothing, since the fit may have gained it by chance
 
     @property
     def _count_and_gap(self) -> tuple[Array, Array]:
@@ -30,12 +29,11 @@ class Calibration:
     def drop(self, multiple: Array) -> Array:
         """Return the fall at so many SEs."""
         (count, gap), q = self._count_and_gap, self.widening * multiple**2
-        twice = np.minimum(q, gap) + count * np.log1p(np.maximum(q - gap, 0.0) / count)
-        return self.allowance + twice / 2
+        return (np.minimum(q, gap) + count * np.log1p(np.maximum(q - gap, 0.0) / count)) / 2
 
     def multiple(self, fall: Array) -> Array:
         """Return the inverse of `drop`."""
-        (count, gap), twice = self._count_and_gap, 2 * np.maximum(fall - self.allowance, 0.0)
+        (count, gap), twice = self._count_and_gap, 2 * np.maximum(fall, 0.0)
         return np.sqrt(
             (np.minimum(twice, gap) + count * np.expm1(np.maximum(twice - gap, 0.0) / count)) / self.widening
         )

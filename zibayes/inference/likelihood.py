@@ -37,7 +37,8 @@ class Profile(Wald):
     by_level: dict[float, Extremes] = field(default_factory=dict, kw_only=True, repr=False)
     # The factor by which a sandwich exceeds the likelihood's variances.
     design_effect: float = field(default=1.0, kw_only=True)
-    step_gain: float = field(default=0.0, kw_only=True)  # see steps.py
+    # A second region that the limits span too, in which the inflation cannot be a step.
+    gentle: Region | None = field(default=None, kw_only=True)
     # Dispersions take their limits from the adjusted likelihood, as do functions of them alone.
     of_dispersions: "Profile | None" = field(default=None, kw_only=True)
     _nulls: dict[bytes, tuple[Points, bool]] = field(default_factory=dict, init=False, repr=False)
@@ -74,9 +75,6 @@ class Profile(Wald):
         return np.flatnonzero(own[: len(self.region.maximum.specification.names)])
 
     def _calibrated(self, loadings: Array) -> Calibration:
-        return replace(self._without_steps(loadings), allowance=self.step_gain)
-
-    def _without_steps(self, loadings: Array) -> Calibration:
         degrees = self.degrees
         return (
             degrees.calibration(loadings)
@@ -93,10 +91,18 @@ class Profile(Wald):
         """Return the fall in log-likelihood at each coefficient's limits."""
         return self._calibration.drop(t_quantile(level, self._calibration.df))
 
+    def _extremes(self, targets: Targets, drops: Array, known: Points | None, each: bool) -> Extremes:
+        """Return the limits over both regions. Unless `each` is to be searched for, many targets share searches."""
+        search = Region.extremes if each else Region.many_extremes
+        found = search(self.region, targets, drops, known)
+        if self.gentle is None:
+            return found
+        other, sides = search(self.gentle, targets, drops, None).values, np.array([[-1.0], [1.0]])
+        return replace(found, values=sides * np.fmax(sides * found.values, sides * other))
+
     def _search(self, level: float, known: Points | None = None) -> Extremes:
-        return self.region.extremes(
-            Targets(self.to_data[self._fixed]), self.drops(level)[None, self._fixed], known
-        )
+        targets = Targets(self.to_data[self._fixed])
+        return self._extremes(targets, self.drops(level)[None, self._fixed], known, each=True)
 
     def searched(self, level: float) -> Extremes | None:
         """Return the limits of the profiled coefficients that a summary shows, if there are any."""
@@ -109,6 +115,13 @@ class Profile(Wald):
             found = self.searched(USUAL_LEVEL)
             self._nulls[key] = self.region.null(chosen, found.points if found else None)
         return self._nulls[key]
+
+    def _gentle_fall(self, tested: Array, wider: Array) -> float:
+        """Return the fall in the second region as the `tested` coefficients join the `wider` ones at 0; inf if there is none."""
+        if self.gentle is None:
+            return np.inf
+        start = self.gentle.null(wider)[0].fall[0] if wider.any() else 0.0
+        return float(self.gentle.null(tested | wider)[0].fall[0] - start)
 
     def _warn_of_unsure_fit(self, chosen: Array) -> None:
         if chosen.any():
@@ -143,6 +156,7 @@ class Profile(Wald):
                 # A null that is in the region but outside the limits has found a lobe that the search missed.
                 if falls[j] < drop and not lower <= 0 <= upper:
                     found = self.by_level[level] = self._search(level, found.best.join(null))
+                falls[j] = min(falls[j], self._gentle_fall(places == j, places < 0))
         raise_warnings(self.region.warnings(found, [specification.problem.listed([j]) for j in self._fixed]))
         self._warn_of_unsure_fit(unsure)
         own, estimate = self._fixed, columns["estimate"][self._fixed]
@@ -192,9 +206,8 @@ class Profile(Wald):
         scale = standard_errors((loadings.T * np.minimum(1.0, 2.0 / self.gaussian.sds)).T)
         targets, back = scaled_targets(function, self.to_data, centre, scale, chosen)
         drops, known = self._calibrated(loadings).drop(multiples)[:, chosen], self.searched(USUAL_LEVEL)
-        search = self.region.extremes if self.exact else self.region.many_extremes
         drops, rows = np.unique(drops, axis=0, return_inverse=True)
-        found = search(targets, drops, known.best if known else None)
+        found = self._extremes(targets, drops, known.best if known else None, self.exact)
         # The regions are nested, and the limits must be so to the last digit.
         lower, upper = back(found.values[rows.ravel()]).swapaxes(0, 1)
         limits[:, 0, chosen], limits[:, 1, chosen] = (
@@ -217,15 +230,17 @@ class Profile(Wald):
         null, converged = self._null(own | wider)
         full, is_sure = self._null(wider) if wider.any() else (None, True)
         self._warn_of_unsure_fit((own | wider) & (not (converged and is_sure)))
-        return self.ratio_test(float(null.fall[0] - (full.fall[0] if full else 0.0)), loadings)
+        fall = float(null.fall[0] - (full.fall[0] if full else 0.0))
+        return self.ratio_test(min(fall, self._gentle_fall(own, wider)), loadings)
 
     def _jointly(self, loadings: Array) -> Calibration:
         if isinstance(self.degrees, Satterthwaite):
-            return replace(self.degrees.joint(loadings), allowance=self.step_gain)
-        return Calibration(np.array([np.inf]), allowance=self.step_gain)
+            return self.degrees.joint(loadings)
+        return Calibration(np.array([np.inf]))
 
     def ratio_test(self, fall: float, loadings: Array) -> JointTest:
         """Test some orthonormal contrasts (axis, contrast) by the fall in log-likelihood when they are fixed."""
+        raise_warnings(self.region.higher_maximum())
         calibration = self._jointly(loadings)
         squared = float(calibration.multiple(np.array([fall]))[0] ** 2)
         return _f_test(max(2 * fall, 0.0), squared, loadings.shape[1], calibration)

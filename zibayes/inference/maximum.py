@@ -14,7 +14,7 @@ from zibayes.inference.functions import coefficients, linearise
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.profile.region import Region
-from zibayes.inference.steps import step_gain
+from zibayes.inference.steps import gentle_region
 from zibayes.inference.wald import FixedDegrees, Wald
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
@@ -105,8 +105,9 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
     is_weak = problem.family.is_weakly_identified(problem.distinct)
     if region.thorough and (is_weak or len(region.peaks(_MULTIPLE**2 / 2)) > 1):
         departures += 2 * _TOLERANCE
-    gain = step_gain(region.maximum) if region.thorough else 0.0
-    profile = replace(profile, region=region, profiled=_worst(departures), by_level={}, step_gain=gain)
+    region = region.from_highest_peak() if region.thorough else region
+    gentle = gentle_region(region) if region.thorough else None
+    profile = replace(profile, region=region, profiled=_worst(departures), by_level={}, gentle=gentle)
     if (found := profile.searched(USUAL_LEVEL)) is None:
         return profile
     # A coefficient can be quadratic near the estimate, and yet leave its limits in a far part of the region.
@@ -115,6 +116,8 @@ def choose_profiled(profile: ProfileT) -> ProfileT:
     is_inside = found.points.fall[:, None] < profile.drops(USUAL_LEVEL) + 0.01
     values = found.points.at @ profile.to_data.T
     beyond = np.where(is_inside, np.maximum(lower - values, values - upper), 0.0).max(axis=0)
+    if gentle is not None:
+        beyond = np.fmax(beyond, np.abs(profile.to_data @ gentle.peak.point - columns["estimate"]))
     profiled = _worst(np.fmax(departures, 2 * beyond / (upper - lower)))
     if np.array_equal(profiled, profile.profiled):
         return profile

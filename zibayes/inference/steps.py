@@ -1,7 +1,8 @@
-"""Measure the log-likelihood that a fit gains by making its inflation a step in a covariate.
+"""A second confidence region, for a fit whose inflation may be a step in a covariate.
 
-A step can put its edge between any two rows, so it fits a run of zeros that came by chance. That gain is no part of the
-chi-square on which profile limits rest. So they are measured from the likelihood of a fit whose slopes are held gentle.
+A step can put its edge between any two rows, so it fits a run of zeros that came by chance. It then gains more
+likelihood than chi-square allows for, and the region around it misses the truth. A weak penalty on the inflation's
+slopes rules such steps out, but it rules out real ones too. So limits span the regions with and without it.
 """
 
 from dataclasses import dataclass
@@ -9,15 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from zibayes.estimation.gaussian import laplace
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.newton import maximise
+from zibayes.estimation.optimiser.newton import Optimum, maximise
+from zibayes.inference.profile.region import Region
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
 from zibayes.specification.problem import Problem
 
-# Both were chosen by simulation, on yes/no outcomes and small counts.
-_SLOPE_SD = 2.0  # for each SD of a covariate
-_LARGEST_GAIN = 3.0  # chance seldom gives more, so the rest counts as evidence of a step
+_SLOPE_SD = 2.0  # for each SD of a covariate; chosen by simulation, on yes/no outcomes and small counts
+_LEAST_GAIN = 0.1  # in log-likelihood; a penalty that costs less leaves the region much as it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +48,19 @@ def _numeric_slopes(problem: Problem) -> Array:
     return linalg.null_space(problem.coordinates.internal_from_data[:, ~np.array(is_numeric)].T)
 
 
-def step_gain(maximum: Maximum) -> float:
-    """Return how far the objective falls if those slopes get a weak normal prior."""
-    problem, objective = maximum.problem, maximum.objective
-    directions, estimate = _numeric_slopes(problem), maximum.internal.point
-    if not directions.size:
-        return 0.0
-    penalised = Objective(problem.likelihood, _GentleSlopes(directions / _SLOPE_SD, objective.prior))
-    optima = [maximise(penalised, start) for start in (problem.first_guess(), estimate)]
-    gentle = max(optima, key=lambda optimum: np.nan_to_num(optimum.value, nan=-np.inf)).point
-    gain = objective.value_and_gradient(estimate)[0] - objective.value_and_gradient(gentle)[0]
-    return float(np.clip(gain, 0.0, _LARGEST_GAIN))
+def gentle_maximum(maximum: Maximum) -> tuple[Objective, Optimum]:
+    """Return the objective in which those slopes have a weak normal prior, and its maximum."""
+    problem = maximum.problem
+    penalty = _GentleSlopes(_numeric_slopes(problem) / _SLOPE_SD, maximum.objective.prior)
+    objective = Objective(problem.likelihood, penalty)
+    optima = [maximise(objective, start) for start in (problem.first_guess(), maximum.internal.point)]
+    return objective, max(optima, key=lambda optimum: (optimum.converged, optimum.value))
+
+
+def gentle_region(region: Region) -> Region | None:
+    """Return the region around that maximum, or None if it is nearly as high as the peak of the given one."""
+    objective, best = gentle_maximum(region.maximum)
+    if not (best.converged and region.surface().falls_and_gradients(best.point[None])[0][0] > _LEAST_GAIN):
+        return None
+    peak = laplace(objective, best.point, best.information, best.value)
+    return Region(region.maximum, objective.prior, peak, is_adjusted=True)

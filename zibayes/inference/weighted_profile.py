@@ -50,7 +50,7 @@ class _WeightedProfile(Profile):
     def with_covariance(self, other: Gaussian) -> Wald:
         return self.sandwich.with_covariance(other)
 
-    def _without_steps(self, loadings: Array) -> Calibration:
+    def _calibrated(self, loadings: Array) -> Calibration:
         by_model = on_other_axes(loadings, self.gaussian, self.region.maximum.on_data_scale)
         robust, plain = ((own**2).sum(axis=0) for own in (loadings, by_model))
         effects = np.divide(robust, plain, out=np.ones(plain.shape), where=plain > 0)

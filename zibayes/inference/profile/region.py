@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesWarning
 from zibayes.inference.profile.ascent import Points
@@ -36,6 +36,9 @@ class Region:
     thorough: bool = False  # whether to look for other peaks, and for the ends of every axis
     tolerance: float = 2e-3  # in log-likelihood; a last Newton step then leaves an error of about 0.0001 SEs
     is_adjusted: bool = False  # if so, a higher point says nothing against the fit
+    # The maxima, if they are known already, and how far the first of them is above the fit.
+    known_peaks: Points | None = None
+    above_fit: float = 0.0
 
     @cached_property
     def _start(self) -> Array:
@@ -59,10 +62,20 @@ class Region:
     @cached_property
     def _peaks(self) -> tuple[Points, float]:
         """The estimate and any other maxima; and the least fall that was met on the way to them."""
+        if self.known_peaks is not None:
+            return self.known_peaks, 0.0
         surface = self.surface()
         if not self.thorough:
             return Points.on(surface, self._start[None]), 0.0
         return find_peaks(surface, self.peak.point, _LOWEST_PEAK), surface.least_fall
+
+    def from_highest_peak(self) -> "Region":
+        """Return the same, measured from the highest of the maxima if the fit missed it."""
+        peaks = self._peaks[0].take(np.argsort(self._peaks[0].fall))
+        if (gain := -float(peaks.fall[0])) < _HIGHER:
+            return self
+        peak = laplace(self.surface().objective, peaks.at[0], peaks.information[0])
+        return replace(self, peak=peak, known_peaks=replace(peaks, fall=peaks.fall + gain), above_fit=gain)
 
     def peaks(self, drop: float) -> Points:
         """Return the maxima that are at most so far under the estimate."""
@@ -108,16 +121,18 @@ class Region:
         point, converged = null_point(surface, chosen, covariance, known or peaks, peaks, self.thorough)
         return Points.on(surface, point[None]), converged
 
+    def higher_maximum(self, least_fall: float = 0.0) -> list[ZibayesWarning]:
+        """Return a warning if some point, whether a peak or one that fell by `least_fall`, is above the fit."""
+        gain = self.above_fit - min(least_fall, self._peaks[1])
+        message = (
+            f"Profiling found a log-likelihood higher than the fit's by {gain:.3g}, so the estimate is not the "
+            "highest maximum. The limits span both. Compare with sample(), or try a simpler model."
+        )
+        return [MultipleOptimaWarning(message)] if gain > _HIGHER and not self.is_adjusted else []
+
     def warnings(self, found: Extremes, names: Sequence[str] | None = None) -> list[ZibayesWarning]:
         """Return what is to be said against some limits. Targets without `names` are counted."""
-        warnings: list[ZibayesWarning] = []
-        if (least := min(found.least_fall, self._peaks[1])) < -_HIGHER and not self.is_adjusted:
-            message = (
-                f"Profiling found a log-likelihood higher than the fit's by {-least:.3g}, so the estimate "
-                "is not the highest maximum. The limits are measured from the fit's, which can only widen them. "
-                "Compare with sample(), or try a simpler model."
-            )
-            warnings.append(MultipleOptimaWarning(message))
+        warnings = self.higher_maximum(found.least_fall)
         if self.thorough and is_ragged(self.maximum.specification.problem, self.peaks(found.drop)):
             message = (
                 "The likelihood has several maxima nearly as high as the fit's, at which a predictor is a step. The "
