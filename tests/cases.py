@@ -23,6 +23,19 @@ class Case:
     likelihood: Callable  # (data, coefficients by part) -> each unit's probability
     keywords: dict = field(default_factory=dict)
     response: str = "y"
+    second: str | None = (
+        "zero"  # the keyword of a part that takes random terms beside `main`, in tests of those
+    )
+    structural: Callable = lambda d: np.zeros((len(d), 1))  # data -> the response of structural zeros
+    rows_to_integrate: int = 36  # as many as `likelihood` can take at every node of a grid
+
+    @property
+    def cluster(self):
+        return self.keywords.get("cluster") or self.keywords.get("zero_by")
+
+    @property
+    def has_structural_zeros(self):
+        return "~ z" in self.keywords.values()
 
     @cached_property
     def data(self):
@@ -86,8 +99,20 @@ def multinomial_counts(d, rng):
     )
 
 
+def susceptible_clusters(d, rng):
+    return rng.random(140)[d.g] > expit(-0.6 + 0.6 * d.z)
+
+
+def with_zero_clusters(d, pmf, is_zero, c):
+    """Each cluster's probability, from its rows' if it is susceptible."""
+    clusters = (
+        d.assign(pmf=pmf, is_zero=is_zero).groupby("g").agg({"pmf": "prod", "is_zero": "all", "z": "first"})
+    )
+    return inflated(clusters.pmf, clusters.is_zero, expit(line(c["zero"], clusters.z)))
+
+
 def clustered_counts(d, rng):
-    alive = rng.random(140)[d.g] > expit(-0.6 + 0.6 * d.z)
+    alive = susceptible_clusters(d, rng)
     return {"y": alive * rng.binomial(d.n, ndtr(-0.3 + 0.5 * d.x + 0.6 * rng.normal(size=140)[d.g]))}
 
 
@@ -189,6 +214,7 @@ CASES = [
         binomial_counts,
         lambda d, c: oracles.marginal_pmf(d.y, d.n, line(c["main"], d.x), line(c["susceptibility"], d.z)),
         {"trials": "n", "susceptibility": "~ z"},
+        second="susceptibility",
     ),
     Case(
         "zim",
@@ -197,6 +223,8 @@ CASES = [
         multinomial_likelihood,
         {"zero": "~ z", "reference": "b"},
         "a + b + c",
+        second=None,
+        structural=lambda d: np.outer(d.n, [0, 1, 0]),
     ),
     Case(
         "clustered",
@@ -212,7 +240,15 @@ CASES = [
         clustered_likelihood("logit"),
         INFLATED | {"cluster": "g", "link": "logit", "random_intercept": False},
     ),
-    Case("fractional", zb.FractionalBinomial, sticky_counts, fractional_likelihood, {"trials": "n"}),
+    Case(
+        "fractional",
+        zb.FractionalBinomial,
+        sticky_counts,
+        fractional_likelihood,
+        {"trials": "n"},
+        second="hurst",
+        rows_to_integrate=12,
+    ),
     Case(
         "beta-binomial",
         zb.ZIBetaBinomial,
@@ -235,6 +271,17 @@ CASES = [
         },
         with_zeros(negative_binomial_pmf),
         {"zero": "~ z", "precision": "~ x"},
+        second="precision",
+    ),
+    Case(
+        "zinb-by",
+        zb.ZINB,
+        lambda d, rng: {
+            "y": susceptible_clusters(d, rng)
+            * rng.poisson(np.exp(1.7 + 0.4 * d.x) * rng.gamma(3, 1 / 3, len(d)))
+        },
+        lambda d, c: with_zero_clusters(d, negative_binomial_pmf(d, c), d.y == 0, c),
+        {"zero": "~ z", "zero_by": "g", "precision": "~ x"},
     ),
     Case(
         "ordinal",
@@ -263,7 +310,7 @@ CASES = [
 BY_NAME = {case.name: case for case in CASES}
 HURDLES = tuple(case.name for case in CASES if case.model_class is zb.Hurdle)
 # The contract runs over these too, but what is the same for all models need not.
-VARIANTS = ("zib-links", "occupancy", "poisson-hurdle", "bb-hurdle")
+VARIANTS = ("zib-links", "occupancy", "zinb-by", "poisson-hurdle", "bb-hurdle")
 FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.name in HURDLES]
 
 

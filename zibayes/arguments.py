@@ -5,7 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
-from typing import ParamSpec, TypeVar
+from typing import ClassVar, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -69,8 +69,13 @@ def _keyword_advice(keyword: str, known: Collection[str]) -> str:
     return f"Did you mean {nearest[0]}=? {listed}" if nearest else listed
 
 
-def checks_keywords(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
-    """Make a public function refuse an unknown keyword with our spelling of it. Its signature stays as it is."""
+def checks_keywords(
+    function: Callable[_Parameters, _Returned], refused: Mapping[str, str] | None = None
+) -> Callable[_Parameters, _Returned]:
+    """Make a public function refuse an unknown keyword with our spelling of it. Its signature stays as it is.
+
+    `refused` gives the reason for each keyword that similar functions have and this one cannot.
+    """
     parameters = inspect.signature(function).parameters
     if any(own.kind is own.VAR_KEYWORD for own in parameters.values()):
         return function
@@ -81,9 +86,8 @@ def checks_keywords(function: Callable[_Parameters, _Returned]) -> Callable[_Par
     def checked(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Returned:
         for keyword in keywords:
             if keyword not in known:
-                raise ZibayesError(
-                    f"{called}() has no keyword {keyword!r}. {_keyword_advice(keyword, known)}"
-                )
+                advice = (refused or {}).get(keyword) or _keyword_advice(keyword, known)
+                raise ZibayesError(f"{called}() has no keyword {keyword!r}. {advice}")
         return function(*arguments, **keywords)
 
     return checked
@@ -92,12 +96,14 @@ def checks_keywords(function: Callable[_Parameters, _Returned]) -> Callable[_Par
 class ChecksKeywords:
     """Applies `checks_keywords` to the constructor and the public methods of each of our subclasses."""
 
+    _refused: ClassVar[Mapping[str, str]] = {}  # keywords that the constructor lacks for a reason
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith("zibayes."):
             for name, member in list(vars(cls).items()):
                 if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
-                    setattr(cls, name, checks_keywords(member))
+                    setattr(cls, name, checks_keywords(member, cls._refused if name == "__init__" else None))
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:

@@ -26,7 +26,7 @@ from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
 from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.base_distributions.multinomial import Multinomial
 from zibayes.families.base_distributions.ordinal import Ordinal
-from zibayes.families.clustered import ClusteredFamily
+from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
@@ -201,7 +201,7 @@ class ClusteredZIB(_Distribution):
         valid = _is_count(n).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
         rule = "whole 0 <= n <= 1e9, sigma >= 0, 0 <= zero <= 1"
         return (
-            ClusteredFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
+            InterceptFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
             [eta, _logit(zero), _log(sigma)],
             n,
             valid,

@@ -49,7 +49,8 @@ def zero_spreads(fit):
     return [counts[1:].std() for _, counts in count_zeros(fit._specification.family, data)]
 
 
-@over([case for case in CASES if case.name not in ("zib-links", "poisson-hurdle", "bb-hurdle")])
+# A cluster of unbounded counts has too many outcomes to be tabulated here.
+@over([case for case in CASES if case.name not in ("zib-links", "zinb-by", "poisson-hurdle", "bb-hurdle")])
 def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch):
     # Four patterns of two rows; one is rare, so both ways of simulating meet in one data set.
     g = np.arange(1220) // 2

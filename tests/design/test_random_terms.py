@@ -126,7 +126,7 @@ def test_a_parent_is_not_crossed_though_a_crossing_factor_is_larger(monkeypatch)
     fit = zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle()
     assert fit._specification.random.smallest.name == "room"
     monkeypatch.undo()
-    monkeypatch.setattr(random_design, "_in_order", lambda own: sorted(own, key=len, reverse=True))
+    monkeypatch.setattr(random_design, "_in_order", lambda own, _: sorted(own, key=len, reverse=True))
     same_fit(fit, zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle())
 
 

@@ -74,4 +74,4 @@ def test_the_command_line(run, tmp_path):
     assert "95% profile limits" in run(f"{line} --integration laplace --profile --anova --out there")[1]
     assert "95% Wald limits\n" in run(f"{line} --integration laplace --wald --anova --effects --out plain")[1]
     assert "--wald does not go with" in run(f"{line} --wald --profile")[2]
-    assert "add --groups" in run(f"{line} --by site")[2]
+    assert 'add groups="own"' in run(f"{line} --by site")[2]

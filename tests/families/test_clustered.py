@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import oracles
 import zibayes as zb
@@ -71,6 +71,58 @@ def test_logit_predictions_average_over_the_intercept():
         assert special.expit(fit.population_averaged().estimate @ [1, 0.8]) == pytest.approx(exact, abs=0.01)
     with pytest.raises(zb.ZibayesError, match="is for ClusteredZIB"):
         BY_NAME["zib"].mle.population_averaged()
+
+
+def test_the_intercepts_are_those_of_the_same_model_with_a_random_term():
+    data = CASE.data.query("g < 60")
+    fit = CASE.model(data).mle()
+    twin = zb.ZIB("y ~ x + (1 | g)", data, trials="n", zero="~ z", zero_by="g", link="probit").mle()
+    assert fit.loglik == pytest.approx(twin.loglik, abs=1e-3)
+    pd.testing.assert_frame_equal(fit.random_effects(), twin.random_effects(), atol=3e-3)
+    pd.testing.assert_frame_equal(fit.variance_components(), twin.variance_components(), atol=3e-3)
+    copies = CASE.model(data.assign(w=2), weights="w").mle().random_effects()
+    np.testing.assert_allclose(copies.estimate, fit.random_effects().estimate, atol=1e-5)
+
+
+def test_the_intercepts_beside_further_terms_are_those_of_that_model_too():
+    data = CASE.data.query("g < 60").eval("school = g % 6").eval("x = x + school / 3")
+    fit = CASE.model(data, "x + (1 | school)", zero=None).mle()
+    twin = zb.ZIB("y ~ x + (1 | g) + (1 | school)", data, trials="n", zero=None, link="probit").mle(
+        "quadrature"
+    )
+    assert fit.loglik == pytest.approx(twin.loglik, abs=0.01)
+    columns = ["estimate", "se"]
+    pd.testing.assert_frame_equal(fit.random_effects()[columns], twin.random_effects()[columns], atol=0.02)
+
+
+def test_a_posterior_has_the_exact_distribution_of_each_intercept():
+    table, draws = CASE.posterior.random_effects(0.9).loc["main", "g"], CASE.posterior._result.plug_ins[::8]
+    totals, b = CASE.data.groupby("g").y.sum(), np.linspace(-4, 4, 801)[:, None]
+    for cluster in (totals.idxmin(), totals.idxmax()):
+        rows, (main, slope, zero, of_z, log_sigma) = CASE.data[CASE.data.g == cluster], draws.T
+        pmfs = [
+            stats.binom.pmf(row.y, row.n, special.ndtr(main + slope * row.x + b)) for row in rows.itertuples()
+        ]
+        chance = special.expit(zero + of_z * rows.z.iloc[0])
+        density = oracles.inflated(np.prod(pmfs, axis=0), not rows.y.any(), chance) * stats.norm.pdf(
+            b, 0, np.exp(log_sigma)
+        )
+        mass = (density / density.sum(axis=0)).mean(axis=1)
+        mean, limits = mass @ b[:, 0], np.interp([0.05, 0.95], mass.cumsum() - mass / 2, b[:, 0])
+        expected = [mean, np.sqrt(mass @ (b[:, 0] - mean) ** 2), *limits]
+        np.testing.assert_allclose(table.loc[cluster].iloc[0], expected, atol=0.015)
+
+
+def test_a_slope_that_varies_within_clusters():
+    rng, data = np.random.default_rng(3), CASE.data.query("g < 50")
+    eta = 0.5 * data.x + 0.6 * rng.normal(size=50)[data.g] + 0.6 * rng.normal(size=50)[data.g] * data.x
+    data = data.assign(y=(data.g % 3 > 0) * rng.binomial(data.n, special.ndtr(eta)))
+    fit = CASE.model(data, "x + (0 + x | g)").mle()
+    sd, u = fit.variance_components(method="wald").estimate["main", "g", "sd(x)"], np.linspace(-6, 6, 41)
+    parts = {part: values.to_numpy() for part, values in fit.coef.groupby("part")}
+    given = [CASE.likelihood(data, parts | {"main": parts["main"] + [0, sd * node]}) for node in u]
+    assert sd > 0.3
+    assert fit.loglik == pytest.approx(np.log(special.softmax(-(u**2) / 2) @ np.array(given)).sum(), abs=1e-3)
 
 
 def test_simulated_clusters_are_zero_together():

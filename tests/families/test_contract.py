@@ -59,12 +59,27 @@ def test_distribution_function_and_moments_are_those_of_the_pmf(case):
     np.testing.assert_allclose(
         zero * structural**2 + (1 - zero) * (variance + mean**2), pmf @ outcomes**2, atol=1e-5
     )
-    like_structural = pmf[np.arange(12), 1, rows.trials.astype(int)] if case.name == "zim" else pmf[:, 0, 0]
+    expected = case.structural(case.data.head(12)).astype(int)
+    np.testing.assert_array_equal(structural, expected)
+    like_structural = pmf[np.arange(12), expected.argmax(axis=1), expected.max(axis=1)]
     np.testing.assert_allclose(
         (1 - zero[:, 0]) * family.base.nonzero_chance(family.base_predictors(eta), rows.trials),
         1 - like_structural,
         atol=1e-8,
     )
+
+
+@every_case
+def test_the_declared_support_is_where_the_pmf_lies(case):
+    rows, family = case.data.head(12), case.mle._specification.family
+    pmf, support, n = marginals(case, case.mle, rows), family.support, rows.n.to_numpy()
+    assert support.is_integer and support.columns == pmf.shape[1]
+    assert len(support.point_masses) == case.has_structural_zeros
+    outcomes = np.arange(pmf.shape[2])
+    is_inside = outcomes <= np.broadcast_to(support.largest(n), len(n))[:, None, None]
+    assert ((pmf > 0) == is_inside)[..., :10].all()
+    conditional = family.base.log_pmf(np.arange(family.base.predictors)[:, None] * np.ones(12), 1.0 * n, 0.0)
+    assert (np.exp(conditional) == 0).all() == (support.lowest > 0)
 
 
 @every_case
@@ -106,11 +121,10 @@ def test_new_rows_need_only_the_covariates_of_their_quantity(case):
 def test_quantities_agree_with_each_other(case):
     rows = case.data.head(12)
     zero, conditional = (estimates(case.mle, rows, q) for q in ("structural_zero", "conditional_mean"))
-    structural = rows[["n"]].to_numpy() * [0, 1, 0] if case.name == "zim" else 0
     np.testing.assert_allclose(
-        estimates(case.mle, rows, "mean"), zero * structural + (1 - zero) * conditional
+        estimates(case.mle, rows, "mean"), zero * case.structural(rows) + (1 - zero) * conditional
     )
-    if "trials" in case.keywords or case.name == "zim":
+    if case.mle._specification.family.support.highest is None:  # the trials bound the response
         for kind in ("", "conditional_"):
             mean, probability = (estimates(case.mle, rows, kind + q) for q in ("mean", "probability"))
             np.testing.assert_allclose(mean, probability * rows[["n"]].to_numpy())
@@ -192,16 +206,18 @@ def test_extreme_predictors_stay_finite(case):
         point = problem.first_guess()
         for k, sign in zip(moved, signs, strict=True):
             own = problem.rows.slices[k].start
-            point[own] = sign * (4.0 if parts[k].name == "sigma" else largest.get(parts[k].link.name, 800.0))
+            point[own] = sign * (
+                4.0 if parts[k].variance_power > 0 else largest.get(parts[k].link.name, 800.0)
+            )
         value, gradient = problem.likelihood.value_and_gradient(point)
         assert np.isfinite(value) and value <= 0 and np.isfinite(gradient).all(), signs
 
 
 @over([case for case in CASES if "zero" in case.keywords])
 def test_no_inflation_gives_the_base_model(case):
-    if case.model_class is zb.Hurdle:
+    if case.mle._specification.family.base.support.excludes_zero:
         case = replace(case, respond=lambda d, rng, data=case.data: {"y": data.y.clip(lower=1)})
-    base = case.model(zero=None).mle()
+    base = case.model(zero=None, **dict.fromkeys({"zero_by"} & set(case.keywords))).mle()
     assert "zero" not in base.coef.index.get_level_values("part")
     vanishing = pd.Series(
         [-60.0, 0.0], pd.MultiIndex.from_product([["zero"], ["Intercept", "z"]], names=["part", "term"])
@@ -248,7 +264,7 @@ def test_posterior_is_close_to_the_mode_and_its_loo_is_that_of_arviz(case):
     assert posterior.converged
     assert ((posterior.coef - mode.coef).abs() < 0.6 * posterior.summary().se).all()
     ours, theirs = posterior.loo(), az.loo(posterior.idata, pointwise=True)
-    assert len(ours.pointwise) == (140 if "cluster" in case.keywords else 600)
+    assert len(ours.pointwise) == (140 if case.cluster else 600)
     pointwise = (theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i).to_numpy()
     np.testing.assert_allclose(ours.pointwise, pointwise, atol=1e-8)
     assert (ours.elpd_loo, ours.se) == pytest.approx(
@@ -256,11 +272,11 @@ def test_posterior_is_close_to_the_mode_and_its_loo_is_that_of_arviz(case):
     )
 
 
-@over([case for case in CASES if case.name != "fractional"])
+@over([case for case in CASES if case.has_structural_zeros])
 def test_structural_zero_probabilities_add_up(case):
     # At the MLE of a constant logit, the score equation makes these two means equal.
     fit = case.model(zero="~ 1").mle() if "zero" in case.keywords else case.mle
-    unit = case.data.g if "cluster" in case.keywords else case.data.index
+    unit = case.data.g if case.cluster else case.data.index
     given = fit.structural_zero_probability().groupby(unit).first()
     prior = fit.predict(quantity="structural_zero")["estimate"].groupby(unit).first()
     assert given.mean() == pytest.approx(prior.mean(), abs=1e-7 if "zero" in case.keywords else 0.01)
@@ -306,7 +322,7 @@ def test_profile_intervals_are_those_of_constrained_optimisation(case):
 @pytest.mark.slow
 def test_profile_bands_are_those_of_constrained_optimisation(case):
     fit, specification = case.mle, case.mle._specification
-    point, other = pd.DataFrame({"x": [1.5]}), pd.DataFrame({"n" if case.name == "fractional" else "z": [2]})
+    point, other = pd.DataFrame({"x": [1.5]}), pd.DataFrame({"z" if case.has_structural_zeros else "n": [2]})
     between = {"x": (1.5, -0.5)}
     pairs = [
         (fit.band(point, quantity=q, method="profile"), Request.curve(specification, point, q, None, None))

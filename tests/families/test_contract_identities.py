@@ -35,12 +35,12 @@ def data_of(name):
 
 
 def has_clusters(case):
-    return "cluster" in case.keywords
+    return bool(case.cluster)
 
 
 def grouped_fit(case, method, data, factor="f"):
     second = {key: "~ z + (1 |p| site)" for key, own in case.keywords.items() if own == "~ z"}
-    # A point estimate takes no groups that split a cluster.
+    # Groups that split a cluster make a point estimate slow, and test_zero_by.py has those.
     cells = " + (1 | site:f)" * (method == "sample" or not has_clusters(case))
     model = case.model(data, f"x + {factor} + (1 |p| site){cells}", **second)
     if method == "sample":

@@ -9,9 +9,7 @@ from scipy import optimize, special
 
 from cases import BY_NAME, FAMILIES, over
 
-ROW_WISE = [case for case in FAMILIES if "cluster" not in case.keywords]
-# The keyword of the second part that gets an intercept, correlated with that of `main`.
-SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
+ROW_WISE = [case for case in FAMILIES if not case.cluster]
 
 three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
 
@@ -19,11 +17,11 @@ three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
 @cache
 def small(name):
     case = BY_NAME[name]
-    if "cluster" in case.keywords:
+    if case.cluster:
         data = case.data.query("g < 12").assign(site=lambda d: d.g % 3)
     else:
-        data = case.data.head(12 if name == "fractional" else 36).assign(site=lambda d: d.index % 3)
-    second = SECOND.get(name, "zero")
+        data = case.data.head(case.rows_to_integrate).assign(site=lambda d: d.index % 3)
+    second = case.second
     more = {second: case.keywords.get(second, "~ 1") + " + (1 |p| site)"} if second else {}
     return data, case.model(data, "x + (1 |p| site)", **more)
 

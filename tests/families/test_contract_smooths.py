@@ -6,12 +6,10 @@ from scipy import optimize
 
 from cases import BY_NAME, FAMILIES, over
 
-SECOND = {"marginal": "susceptibility", "fractional": "hurst", "zinb": "precision", "zim": None}
-
 
 @over(FAMILIES)
 def test_laplace_is_laplace_and_has_its_exact_gradient(case):
-    second = SECOND.get(case.name, "zero")
+    second = case.second
     data = case.data.query("g < 16").assign(site=lambda d: d.g % 3)
     more = {second: "~ s(z, k=4)"} if second else {}
     problem = case.model(data, "s(x, k=5) + (1 | site)", **more)._specification.problem

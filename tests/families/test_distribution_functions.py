@@ -9,7 +9,7 @@ from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
 from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
-from zibayes.families.clustered import ClusteredFamily
+from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.numerics.links import PROBABILITY_LINKS
 
@@ -34,7 +34,7 @@ def test_the_clustered_distribution_function_for_many_trials(link, sigma):
     counts, u = np.array([0, 31, 32, 300, 400, 500, 960, 999]), np.linspace(-9, 9, 20_001)[:, None]
     given_u = stats.binom.cdf(counts, 1000, oracles.INVERSE[link](-0.3 + sigma * u))
     expected = integrate.trapezoid(given_u * stats.norm.pdf(u), u, axis=0)
-    family = ClusteredFamily(ClusterBinomial(PROBABILITY_LINKS[link]))
+    family = InterceptFamily(ClusterBinomial(PROBABILITY_LINKS[link]))
     np.testing.assert_allclose(cdf(family, [-0.3, np.log(sigma)], 1000, counts), expected, atol=1e-7)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import zibayes as zb
-from zibayes.numerics.mixed import cholesky, marginal
+from zibayes.numerics.mixed import cholesky, fixed_rule
 from zibayes.numerics.mixed.integral import FLAT, squared_pivots
 from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.normal_average import normal_average
@@ -55,6 +55,7 @@ def assert_exact_gradient(likelihood, point):
         ("(1 | site:spp) + (1 | spp:sample)", "1", 7),
         ("(DOY + Wtemp | site)", "1", 5),
     ],
+    ids=["crossed, Laplace", "crossed", "smooths", "nested", "two crossed", "three effects"],
 )
 def test_the_gradient_with_nested_and_crossed_terms_in_two_parts(terms, zero, nodes):
     data = zb.datasets.load("salamanders")
@@ -89,11 +90,26 @@ def test_shards_add_up_to_the_whole(terms, monkeypatch):
     point, nodes = problem.first_guess(), max(problem.likelihood.node_counts[:1], default=1)
     whole = problem.likelihood.afresh(nodes)
     expected = *whole.value_and_gradient(point), whole.pointwise(point)
-    monkeypatch.setattr(marginal, "_SHARD_ROWS", 40)
+    monkeypatch.setattr(fixed_rule, "_SHARD_ROWS", 40)
     split = problem.likelihood.afresh(nodes)
     assert len(split._shards) > 2
     for found, own in zip((*split.value_and_gradient(point), split.pointwise(point)), expected, strict=True):
         np.testing.assert_allclose(found, own, rtol=1e-8)
+
+
+@pytest.mark.parametrize("weights", [[1, 2, 3], [0, 2, 1]], ids=["all sets", "some sets"])
+def test_a_weight_multiplies_the_log_of_a_set_s_integral(weights):
+    problem = zb.ZIP("count ~ mined + (1 | site)", zb.datasets.load("salamanders"))._specification.problem
+    likelihood, point, weights = problem.likelihood.afresh(7), problem.first_guess(), np.resize(weights, 23)
+    weighted, repeated = (
+        likelihood.reweighted(weights / 2),
+        likelihood.take(np.repeat(np.arange(23), weights)),
+    )
+    assert weighted.value_and_gradient(point)[0] == pytest.approx(likelihood.pointwise(point) @ weights / 2)
+    np.testing.assert_allclose(
+        2 * weighted.value_and_gradient(point)[1], repeated.value_and_gradient(point)[1]
+    )
+    np.testing.assert_allclose(2 * weighted.rough_hessian(point), repeated.rough_hessian(point), atol=1e-2)
 
 
 @pytest.mark.parametrize("sd", [0.0, 0.3, 2.0, 8.0])

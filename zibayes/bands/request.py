@@ -11,6 +11,7 @@ from zibayes.bands.grid import ColumnNames, Grid, Held, check_held, make_grid
 from zibayes.bands.ties import averaged_over_ties
 from zibayes.design.columns import Frame
 from zibayes.design.newdata import warn_of_empty_cells
+from zibayes.display.labels import quantity_label
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
@@ -36,7 +37,7 @@ def _label(specification: Specification, quantity: str, groups: str, grid: Grid,
     """Name the quantity for the axis of a plot, and say which groups it is for."""
     response = " + ".join(column.text for column in specification.design.responses)
     has_trials = bool(specification.sample.rows.trials.max() > 1)
-    label = specification.family.quantity_label(quantity, response, has_trials)
+    label = quantity_label(specification.family, quantity, response, has_trials)
     if not rows.groupings:
         return label
     if groups != "own":

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from zibayes.checks.deviations import Deviations, Dispersion
 from zibayes.checks.replicates import Replicates
-from zibayes.families.dispersion import Deviations, Dispersion
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from zibayes.checks.deviations import Dispersion, dispersions_of
 from zibayes.checks.dispersion import VARIANCE_FLOOR, dispersion_finding, weighted_sums
 from zibayes.checks.given_effects import given_effects
 from zibayes.display.overview import Overview
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import Result
-from zibayes.families.dispersion import Dispersion
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
@@ -26,7 +26,7 @@ def _fixed_dispersions(family: Family, rows: Rows) -> list[Dispersion]:
     if simplest.base.dispersion_parts or any(part.ordered for part in family.parts):
         return []
     # A random intercept adjusts the spread of the clusters' totals, which come last.
-    return family.dispersions(rows)[: None if simplest == family else -1]
+    return dispersions_of(family, rows)[: None if simplest == family else -1]
 
 
 def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int) -> tuple[float, float]:

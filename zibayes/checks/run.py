@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from zibayes.checks.advice import nonzero_units
 from zibayes.checks.covariates import (
     checked_columns,
     find_patterns,
@@ -12,6 +13,7 @@ from zibayes.checks.covariates import (
     pattern_table,
     prepare_tests,
 )
+from zibayes.checks.deviations import dispersions_of
 from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_ratios
 from zibayes.checks.frequencies import (
     FREQUENCY_NOTE,
@@ -48,7 +50,7 @@ def _conclusion(family: Family, rows: Rows, findings: Sequence[str], caveat: str
     sentences = [] if findings else ["No check finds fault with the model."]
     if (informative := int(rows.weights @ ~family.looks_structural(rows))) < _FEW_UNITS:
         sentences.append(
-            f"The {family.nonzero_units} number only {informative}, so even a large fault can go unseen: look at the plots too."
+            f"The {nonzero_units(family)} number only {informative}, so even a large fault can go unseen: look at the plots too."
         )
     return sentences
 
@@ -75,7 +77,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     layout, data = _simulate(result, draws, rng)
 
     zeros = {kind.name: (kind, statistic_row(counts)) for kind, counts in count_zeros(family, data)}
-    dispersions, directions = family.dispersions(data.rows), fitted_directions(result)
+    dispersions, directions = dispersions_of(family, data.rows), fitted_directions(result)
     ratios = {
         dispersion.name: statistic_row(dispersion_ratios(dispersion, data, directions), len(dispersions))
         for dispersion in dispersions

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from zibayes.checks.advice import ZeroCount, zero_counts
 from zibayes.checks.replicates import Replicates
-from zibayes.families.family import Family, ZeroCount
+from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
 
 
 def count_zeros(family: Family, data: Replicates) -> list[tuple[ZeroCount, Array]]:
     """Count in each data set the zeros and, if a structural zero is more than one zero, the units that look like one."""
-    kinds, counts = family.zero_counts(), [data.count(lambda response: response == 0)]
+    kinds, counts = zero_counts(family), [data.count(lambda response: response == 0)]
     if len(kinds) > 1:
         units = (family.looks_structural(data.rows.with_response(response)) for response in data.responses)
         counts.append(np.array([weights @ flags for weights, flags in zip(data.weights, units, strict=True)]))

@@ -12,6 +12,7 @@ from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, plural, warn
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.pareto import leave_out
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -88,6 +89,13 @@ class LeftOut:
 def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
     """The costly part: for each of the model's own units, or each group `by` a column."""
     specification, efficiency = posterior.specification, _compat.relative_efficiency(posterior.chains.draws)
+    rows = specification.sample.rows
+    if (
+        by is None
+        and specification.design.cluster
+        and any(is_nested(term.codes, rows.unit_of_row) for term in rows.groupings)
+    ):
+        by = specification.design.cluster  # a cluster that is left out takes the effects within it along
     if by is None:
         problem, (likelihood, draws) = specification.problem, posterior.given_effects
         found = _by_unit(likelihood, draws, efficiency)[:, problem.distinct_of_unit]

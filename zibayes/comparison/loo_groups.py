@@ -5,7 +5,6 @@ cross the groups, and those of smooths, stay at their draws.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.mixed.covariances import Covariances
 from zibayes.numerics.mixed.gauss_hermite import RuleErrors
-from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
+from zibayes.numerics.mixed.marginal import MarginalLikelihood
 from zibayes.numerics.mixed.structure import is_nested
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -47,7 +46,7 @@ def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Ind
     if len(pd.DataFrame(table).drop_duplicates()) < 2:
         raise ZibayesError(f"by={by!r} has only one level, so nothing would be left to predict it from.")
     factor = GroupingFactor.of(table, columns)
-    if not is_nested(sample.rows.per_row(np.arange(len(sample.rows.weights))), factor.codes):
+    if not is_nested(sample.rows.unit_of_row, factor.codes):
         raise ZibayesError(f"by={by!r} varies within clusters, which can only be left out whole.")
     return factor.codes, pd.Index(factor.levels, name=by)
 
@@ -62,19 +61,15 @@ def _summed(likelihood: Likelihood, draws: Array, codes: Array) -> Array:
 def _integrated(
     given: Likelihood, covariances: Covariances, draws: Array, codes: Array, within: list[int]
 ) -> Array:
-    if given.row_kernel:
-        order = np.argsort(given.rows.groupings[within[0]].codes, kind="stable")
-        given, codes = given.take(order), codes[order]
+    """Return log-likelihoods (draw, group), with the effects of the factors `within` the groups integrated out."""
+    order = given.rows.units_by_level(within[0])
+    given, codes = given.take(order), codes[given.rows.members(order)]
     groupings, fixed = given.rows.groupings, len(given.rows.columns)
     inner, kept = covariances.of_factors(within)
     own_rows = replace(
         given.rows, groupings=tuple(replace(groupings[f], first=None) for f in within), smooths=()
     )
     marginal = MarginalLikelihood.of(replace(given, rows=own_rows), inner)
-    if not marginal.moves_whole_units:
-        raise ZibayesError(
-            "These groups have effects that vary within clusters, which cannot be integrated out. Use loo()."
-        )
     rows = replace(
         marginal.rows,
         groupings=tuple(own for f, own in enumerate(groupings) if f not in within),
@@ -82,16 +77,16 @@ def _integrated(
     )
     of_set = np.empty(marginal.structure.sets, dtype=np.int64)
     of_set[marginal.structure.set_of_row] = codes
-    found, nodes = list[Array](), LAPLACE
-    for draw in draws[:: max(len(draws) // max(_INTEGRATED_ROWS // len(rows), _FEWEST_DRAWS), 1)].copy():
-        draw[fixed : fixed + len(inner)] = draw[fixed : fixed + len(covariances)][kept]
-        mode = marginal.mode_at(rows.predictors(draw))
-        if not found and marginal.has_cheap_quadrature:
-            nodes = RuleErrors(marginal.node_counts, partial(marginal.values_at, mode)).fewest_within(
-                marginal.tolerance / 2
-            )
-        found.append(np.bincount(of_set, marginal.integral(mode, nodes).values + marginal.set_constants))
-    return np.array(found)
+    draws = draws[:: max(len(draws) // max(_INTEGRATED_ROWS // len(rows), _FEWEST_DRAWS), 1)].copy()
+    draws[:, fixed : fixed + len(inner)] = draws[:, fixed : fixed + len(covariances)][:, kept]
+    if marginal.has_cheap_quadrature:
+        laplace, first = marginal, rows.predictors(draws[0])
+        errors = RuleErrors(marginal.node_counts, lambda nodes: laplace.with_nodes(nodes).values_at(first))
+        marginal = marginal.with_nodes(errors.fewest_within(marginal.tolerance / 2))
+    constants = marginal.set_constants
+    return np.array(
+        [np.bincount(of_set, marginal.values_at(rows.predictors(draw)) + constants) for draw in draws]
+    )
 
 
 def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:

@@ -41,7 +41,7 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
 def matching_units(first: Specification, second: Specification, pair: str) -> Array:
     """For each unit of the first, the same unit of the second."""
     a, b = first.sample.rows, second.sample.rows
-    unit_in_second = b.per_row(np.arange(len(b.weights)))[matching_rows(first, second, pair)]
+    unit_in_second = b.unit_of_row[matching_rows(first, second, pair)]
     match = unit_in_second[a.bounds[:-1]]
     if len(a.weights) != len(b.weights) or (a.per_row(match) != unit_in_second).any():
         raise ZibayesError(

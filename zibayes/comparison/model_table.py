@@ -132,7 +132,9 @@ def _components(result: Result, style: Style) -> dict[str, str]:
         )
 
     if result.specification.design.random.factors:
-        for (part, group, parameter), row in component_table(result, style.level).iterrows():
+        for (part, group, parameter), row in component_table(
+            result, style.level, with_sigma=False
+        ).iterrows():
             kind, _, terms = parameter.partition("(")
             name = {"sd": "SD", "cor": "Correlation"}[kind]
             effects = style.order.join(", ", list(map(effect_words, split_outside_brackets(terms[:-1], ","))))

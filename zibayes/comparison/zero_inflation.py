@@ -10,9 +10,8 @@ from zibayes.comparison.test_result import TestResult
 from zibayes.context import quietly
 from zibayes.estimation.fitting import maximum_of
 from zibayes.estimation.mixed.maximum import MixedMaximum
-from zibayes.estimation.mixed.search import quick_optima
+from zibayes.estimation.optimiser.estimate import quick_optima
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.search import find_optima
 from zibayes.estimation.replicates import Plan, run_replicates
 from zibayes.exceptions import ConvergenceWarning, warn
 from zibayes.numerics.rows import Array
@@ -31,8 +30,6 @@ class _Gain:
     integration: str
 
     def _highest(self, problem: Problem) -> float:
-        if not isinstance(problem, MixedProblem):
-            return find_optima(problem, problem.objective(with_prior=False), thorough=False)[0].value
         optima = quick_optima(problem, False, self.integration != "laplace")
         return optima[0].value if optima else -np.inf
 

@@ -59,7 +59,6 @@ class Design:
     ) -> None:
         """`sampled` says which rows of the data have a sampling weight above 0."""
         self.inputs, self.reader, formulas = inputs, reader, inputs.one_sided
-        self.weights, self.cluster = inputs.weights, inputs.cluster
         self.source = cols.as_frame(data).copy()
         names = self.source.columns.to_list()
         self.responses, right = split_formula(inputs.formula, names, several_responses)
@@ -73,9 +72,9 @@ class Design:
                 "glmmTMB's ziformula = ~0, pass zero=None."
             )
         self.offsets, self.trials = inputs.read_offsets(names), inputs.read_trials(names)
-        for role, name in {"weights": self.weights, "cluster": self.cluster}.items():
-            if name is not None:
-                cols.require_column(name, names, role)
+        self.weights, self.cluster = inputs.weights, inputs.read_cluster(names)
+        if self.weights is not None:
+            cols.require_column(self.weights, names, "weights")
 
         self.response_columns = [name for response in self.responses for name in response.columns]
         random = [pair for part in terms.values() for pair in part.random]
@@ -99,7 +98,7 @@ class Design:
         self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
         for matrix in self.matrices.values():
             matrix.drop_empty_cells(self.table)
-        self.random = RandomDesign(terms, self.table, index, roles)
+        self.random = RandomDesign(terms, self.table, index, roles, inputs.zero_by)
         self.smooths = SmoothDesign(terms, self.table, self.row_weights())
         for (key, smooth), (x, weights) in self.smooths.stretches.items():
             self.matrices[key].centre_line(smooth, float(np.average(x, weights=weights)), self.table)
@@ -110,6 +109,7 @@ class Design:
         slopes = (name for part in terms.values() for _, own in part.random for name in own.columns)
         smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
         places = {
+            "zero_by=": {self.inputs.zero_by or ""},
             "a random term": {*self.group_columns, *slopes},
             "a smooth": {name for own in smoothed for name in own.columns},
         }

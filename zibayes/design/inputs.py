@@ -22,8 +22,9 @@ class Inputs:
     trials: str | int | None = None
     offset: str | None = None
     weights: str | None = None
-    cluster: str | None = None
+    cluster: str | None = None  # as a ClusteredZIB names `zero_by`
     zero_offset: str | None = None
+    zero_by: str | None = None
 
     @property
     def one_sided(self) -> dict[str, str]:
@@ -39,6 +40,7 @@ class Inputs:
             "zero_offset": self.zero_offset,
             "weights": self.weights,
             "cluster": self.cluster,
+            "zero_by": self.zero_by,
         }
         return {"formula": self.formula, "zero": self.zero, **self.further, **columns}
 
@@ -52,6 +54,21 @@ class Inputs:
             for key, text in texts.items()
             if text is not None
         }
+
+    def read_cluster(self, columns: Collection[str]) -> str | None:
+        """Return the column of the clusters that are structural zeros as a whole, if there is one."""
+        if self.zero_by is None:
+            keyword, name = "cluster", self.cluster
+        elif self.zero is None:
+            raise ZibayesError(
+                "zero_by= says which rows are structural zeros together, and with zero=None there are none. Remove it. "
+                f"For rows that are merely alike within {self.zero_by!r}, use a random term."
+            )
+        else:
+            keyword, name = "zero_by", self.zero_by
+        if name is not None:
+            require_column(name, columns, keyword)
+        return name
 
     def read_trials(self, columns: Collection[str]) -> Expression | int | None:
         """One number for all rows, or what gives each its own."""

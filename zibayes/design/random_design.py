@@ -35,22 +35,32 @@ class Effect:
     column: int  # of that term's matrix
 
 
-def _in_order(factors: Iterable[GroupingFactor]) -> list[GroupingFactor]:
-    """The factor with most levels, the chain of those that it is nested in, and the rest by size.
+def _in_order(factors: Iterable[GroupingFactor], clusters: Array | None) -> list[GroupingFactor]:
+    """Put the factor with most levels first, then the chain of those that it is nested in, and the rest by size.
 
-    Only such a chain at the front is solved sparsely.
+    Only such a chain at the front is solved sparsely. Factors that lie within the `clusters` go before all others,
+    since they are integrated out first.
     """
+
+    def spans_clusters(factor: GroupingFactor) -> bool:
+        return clusters is not None and not is_nested(factor.codes, clusters)
+
     chain, rest = list[GroupingFactor](), list[GroupingFactor]()
-    for factor in sorted(factors, key=len, reverse=True):
+    for factor in sorted(factors, key=lambda factor: (spans_clusters(factor), -len(factor))):
         (chain if not chain or is_nested(chain[-1].codes, factor.codes) else rest).append(factor)
-    return chain + rest
+    return sorted(chain + rest, key=spans_clusters)
 
 
 class RandomDesign:
     """The grouping factors, and the columns of each random term."""
 
     def __init__(
-        self, terms: Mapping[str, Terms], table: Table, index: pd.Index, roles: Mapping[str, str]
+        self,
+        terms: Mapping[str, Terms],
+        table: Table,
+        index: pd.Index,
+        roles: Mapping[str, str],
+        zero_by: str | None,
     ) -> None:
         written = [(key, *pair) for key, own in terms.items() for pair in own.random]
         groups: dict[frozenset[str], tuple[str, ...]] = {}
@@ -62,7 +72,8 @@ class RandomDesign:
                     f"The terms that share the label |{term.label}| have different groups, so their effects cannot "
                     "be correlated. Give each grouping factor a label of its own."
                 )
-        self.factors = _in_order(GroupingFactor.of(table, own) for own in groups.values())
+        clusters = None if zero_by is None else pd.factorize(table[zero_by])[0]
+        self.factors = _in_order((GroupingFactor.of(table, own) for own in groups.values()), clusters)
         self._terms = [
             _Term(key, term, Matrix(effects, table, index, f"The random term in {roles[key].lower()}"))
             for key, term, effects in written

@@ -147,7 +147,7 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
                 if specification.design.cluster is None and result.estimated_by != "robust"
                 else "clusters"
             )
-            if specification.random and specification.random.factors:
+            if specification.random and specification.random.factors and result.estimated_by != "robust":
                 unit = f"levels of {specification.random.smallest.name}"
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             if result.estimated_by == "robust":
@@ -200,7 +200,7 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
             tables.append(
                 (
                     "Variance components: the random effects' SDs and correlations",
-                    component_table(result, 0.95, shown.method),
+                    component_table(result, 0.95, shown.method, with_sigma=False),
                 )
             )
     if not (constants := _constant_parts(result, plain)).empty:

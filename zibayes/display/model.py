@@ -56,7 +56,8 @@ def model_facts(specification: Specification) -> list[str]:
         "trials": design.trials.text if isinstance(design.trials, Expression) else design.trials,
         **{OFFSETS[key]: own.text for key, own in design.offsets.items()},
         "weights": design.weights,
-        "cluster": design.cluster,
+        "cluster": design.inputs.cluster,
+        "zero_by": design.inputs.zero_by,
     }
     facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
     clusters = (

@@ -1,4 +1,7 @@
-"""The tables of SDs and correlations, and of each level's effects."""
+"""The tables of SDs and correlations, and of each level's effects.
+
+The random intercept of a `ClusteredZIB` is listed in both, as the term (1 | cluster) would be.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -6,87 +9,107 @@ import numpy as np
 import pandas as pd
 
 from zibayes.estimation.bootstrap import Bootstrap
-from zibayes.estimation.mixed.maximum import MixedMaximum
-from zibayes.estimation.result import Result
+from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
+from zibayes.families.clustered import InterceptFamily
+from zibayes.inference.cluster_intercepts import intercept_limits
 from zibayes.inference.components import component_limits
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.group_effects import effect_limits
 from zibayes.inference.intervals import central_interval
 from zibayes.numerics.chunks import chunks
+from zibayes.numerics.rows import Array
 from zibayes.specification.random_effects import RandomEffects
 
-
-def _random_effects(result: Result) -> RandomEffects:
-    if (random := result.specification.random) is None or not random.factors:
-        of_clusters = " The SD of a ClusteredZIB's own intercept is the part 'sigma' of summary()." * bool(
-            result.specification.design.cluster
-        )
-        raise ZibayesError(f"This model has no random term, such as (1 | site) in its formula.{of_clusters}")
-    return random
+# Values (column, line of the table), and the labels of each line.
+_Lines = tuple[Array, Sequence[tuple[Hashable, ...]]]
 
 
-def _in_order(
-    values: np.ndarray,
-    labels: Sequence[tuple[Hashable, ...]],
-    names: list[str],
-    columns: list[str],
-    parts: list[str],
-) -> pd.DataFrame:
-    """A table by the parts' order, whose index is sorted in pandas' eyes, so that look-ups do not warn."""
-    keys = [np.fromiter(own, dtype=object, count=len(labels)) for own in zip(*labels, strict=True)]
+def _table(result: Result, pieces: list[_Lines], names: list[str], columns: list[str]) -> pd.DataFrame:
+    """Join lines in the order of the parts, under an index that is sorted in pandas' eyes, so that look-ups do not warn."""
+    if not pieces:
+        raise ZibayesError("This model has no random term, such as (1 | site) in its formula.")
+    values, labels = (
+        np.hstack([values for values, _ in pieces]),
+        [label for _, some in pieces for label in some],
+    )
+    parts = [part.name for part in result.specification.family.parts]
+    keys = [np.fromiter(key, dtype=object, count=len(labels)) for key in zip(*labels, strict=True)]
     codes, levels = map(list, zip(*map(pd.factorize, keys), strict=True))
     levels[0] = np.array(sorted(levels[0], key=[*parts, *levels[0]].index), dtype=object)
     codes[0] = pd.Index(levels[0]).get_indexer(keys[0])
-    index = pd.MultiIndex([list(own) for own in levels], codes, names=names)
+    index = pd.MultiIndex([list(level) for level in levels], codes, names=names)
     return pd.DataFrame(values.T, index, columns).iloc[np.lexsort(codes[::-1])]
 
 
-def component_table(result: Result, level: float, method: str | None = None) -> pd.DataFrame:
-    """By part, group and parameter."""
-    random, own = _random_effects(result), slice(len(result.specification.names), None)
+def _components(result: Result, random: RandomEffects, level: float, method: str | None) -> _Lines:
+    """Return the estimates and limits of the random terms' SDs, and then of their correlations."""
+    parameters = slice(len(result.specification.names), None)
     if method is not None:
         uncertainty_of(result, method)  # refuses a method that the result does not offer
-    if isinstance(maximum := result.before_resampling if method else result, MixedMaximum):
-        values = component_limits(maximum, level, method)
+    if isinstance(fitted := result.before_resampling if method else result, PointEstimate):
+        values = component_limits(fitted, level, method)
     else:
         pool = result.refits if isinstance(result, Bootstrap) else result.plug_ins
-        draws, at_estimate = (
-            random.components(pool[:, own]),
-            result.point[own],
+        draws = random.components(pool[:, parameters])
+        estimate = (
+            draws.mean(axis=0)
+            if isinstance(result, Posterior)
+            else random.components(result.point[parameters])
         )
-        estimate = draws.mean(axis=0) if isinstance(result, Posterior) else random.components(at_estimate)
         values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
     order = np.argsort(~random.of_groups.on_diagonal, kind="stable")
-    labels, parts = (
-        [random.labels[j] for j in order],
-        [part.name for part in result.specification.family.parts],
-    )
-    return _in_order(
-        values[:, order], labels, ["part", "group", "parameter"], ["estimate", "lower", "upper"], parts
-    )
+    return values[:, order], [random.labels[j] for j in order]
 
 
-def effect_table(result: Result, level: float) -> pd.DataFrame:
-    """By part, group, level and term."""
-    random = _random_effects(result)
+def _sigma(result: Result, level: float, method: str | None) -> _Lines:
+    """Return the estimate and limits of the SD of a `ClusteredZIB`'s intercepts, from those of its log."""
+    last, summary = len(result.specification.names) - 1, uncertainty_of(result, method).summary(level)
+    values = [
+        np.exp(result.plug_ins[:, last]).mean(),
+        np.exp(summary["lower"][last]),
+        np.exp(summary["upper"][last]),
+    ]
+    return np.array(values)[:, None], [("main", result.specification.design.cluster, "sd(Intercept)")]
+
+
+def component_table(
+    result: Result, level: float, method: str | None = None, with_sigma: bool = True
+) -> pd.DataFrame:
+    """List the SDs and correlations by part, group and parameter. Leave out `sigma` if it is shown as a part."""
+    random, pieces = result.specification.random, []
+    if with_sigma and isinstance(result.specification.family, InterceptFamily):
+        pieces.append(_sigma(result, level, method))
+    if random and random.factors:
+        pieces.append(_components(result, random, level, method))
+    return _table(result, pieces, ["part", "group", "parameter"], ["estimate", "lower", "upper"])
+
+
+def _effects(result: Result, random: RandomEffects, level: float) -> _Lines:
+    """Return the estimates, SEs and limits of the random terms' effects."""
     if isinstance(result, Posterior):
         draws = result.chains.all_effects
         pieces = (draws[:, some] for some in chunks(draws.shape[1], len(draws)))
         values = np.hstack(
             [
-                np.vstack([own.mean(axis=0), own.std(axis=0, ddof=1), central_interval(own, level)])
-                for own in pieces
+                np.vstack([some.mean(axis=0), some.std(axis=0, ddof=1), central_interval(some, level)])
+                for some in pieces
             ]
         )
     else:
         values = effect_limits(result, level)
-    parts = [part.name for part in result.specification.family.parts]
-    return _in_order(
-        values[:, : random.size - sum(map(len, random.smooths))],
-        random.effect_labels,
-        ["part", "group", "level", "term"],
-        ["estimate", "se", "lower", "upper"],
-        parts,
-    )
+    return values[:, : random.size - sum(map(len, random.smooths))], random.effect_labels
+
+
+def effect_table(result: Result, level: float) -> pd.DataFrame:
+    """List the effects by part, group, level and term."""
+    specification, pieces = result.specification, list[_Lines]()
+    if isinstance(specification.family, InterceptFamily):
+        labels = [
+            ("main", specification.design.cluster, name, "Intercept") for name in specification.unit_labels()
+        ]
+        pieces.append((intercept_limits(result, level), labels))
+    if specification.random and specification.random.factors:
+        pieces.append(_effects(result, specification.random, level))
+    return _table(result, pieces, ["part", "group", "level", "term"], ["estimate", "se", "lower", "upper"])

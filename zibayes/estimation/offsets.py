@@ -87,9 +87,7 @@ def _mixed_coefficient(problem: MixedProblem, which: int) -> tuple[float, float]
     likelihood = MarginalLikelihood.of(problem.family.likelihood(rows), problem.random.covariances)
     sds = problem.first_guess()[problem.variance_parameters]
     contrast = np.append(contrast, 0 * sds)
-    if not likelihood.moves_whole_units or not (
-        found := _fitted(likelihood, np.append(start, sds), contrast)
-    ):
+    if not (found := _fitted(likelihood, np.append(start, sds), contrast)):
         return np.nan, np.nan
     point, covariances = found
     count = min(map(len, problem.random.factors), default=problem.nobs)

@@ -15,9 +15,9 @@ from scipy import special
 
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.base import BaseDistribution
-from zibayes.families.dispersion import Deviations, Dispersion, truncated_deviations
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve, from_log
+from zibayes.families.support import Support
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.families.zero_mechanisms.uninflated import Uninflated
 from zibayes.numerics.kernel import Kernel
@@ -30,15 +30,6 @@ from zibayes.numerics.tails import log_tails
 
 
 @dataclass(frozen=True)
-class ZeroCount:
-    """Zeros of one kind, whose number a check compares with the model's."""
-
-    name: str
-    subject: str  # what is counted, in words
-    advice: str  # for when there are too many
-
-
-@dataclass(frozen=True)
 class Family:
     """The distribution of the response in independent rows, as a function of linear predictors."""
 
@@ -46,13 +37,19 @@ class Family:
     zeros: ZeroMechanism = field(default_factory=Uninflated)
 
     pmf_cost: ClassVar[int] = 1  # in evaluations of the kernel
+    is_clustered: ClassVar[bool] = False
 
-    # ---- Parts and words
+    # ---- Parts and support
+
+    @cached_property
+    def support(self) -> Support:
+        """The base distribution's support, with the point mass of any structural zeros."""
+        return replace(self.base.support, point_masses=(self.base.zero,) * self.has_structural_zeros)
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
         """Its parts, in the order of the coefficients."""
-        return self.zeros.parts(self.base)
+        return self.zeros.parts(self.base, "cluster" if self.is_clustered else "unit")
 
     @cached_property
     def predictor_parts(self) -> tuple[Part, ...]:
@@ -60,7 +57,7 @@ class Family:
         return tuple(part for part in self.parts for _ in part.constants)
 
     @property
-    def _has_structural_zeros(self) -> bool:
+    def has_structural_zeros(self) -> bool:
         return any(part.inflation for part in self.parts)
 
     @property
@@ -71,27 +68,11 @@ class Family:
         """The parts that a quantity depends on."""
         return self.zeros.parts_behind(self.parts, quantity, self.base)
 
-    def quantity_label(self, quantity: str, response: str, several_trials: bool) -> str:
-        """A quantity in words, for an axis."""
-        base = self.base
-        if base.categories(quantity) and base.response_columns > 1:
-            response = "count"
-        event = "each category" if base.categories(quantity) else base.event
-        words = {
-            "mean": f"Expected {response}",
-            "probability": f"Probability of {event}{' per trial' * several_trials}",
-            "structural_zero": f"Probability of a {'structural ' * (not base.is_truncated)}zero",
-            "any_zero": f"Probability that {response} is {base.outcomes(1)[0]}",
-        }[quantity.removeprefix("conditional_")]
-        return words + (", if above zero" if base.is_truncated else ", if susceptible") * (
-            quantity.startswith("conditional_") and self._has_structural_zeros
-        )
-
     # ---- Related families
 
     def without_inflation(self) -> Self:
         """The null hypothesis of a test for structural zeros."""
-        if self.base.is_truncated:
+        if self.base.support.excludes_zero:
             raise ZibayesError(
                 "A hurdle or a zero-truncated model has no extra zeros to test, as its counts give none. To compare it with another model, use "
                 "zb.compare or zb.vuong."
@@ -102,15 +83,14 @@ class Family:
             )
         return replace(self, zeros=Uninflated())
 
-    def without_random_intercept(self) -> Self:
-        """The family whose susceptible rows are independent."""
+    def without_random_intercept(self) -> "Family":
+        """Return the family whose susceptible rows are independent."""
         return self
 
     def can_become(self, simpler: "Family") -> bool:
         """Whether another family is this one, or its limit without structural zeros or overdispersion."""
-        same_zeros = type(simpler.zeros) is type(self.zeros) or (
-            self.zeros.is_latent and simpler.zeros == Uninflated()
-        )
+        same_zeros = type(simpler.zeros) is type(self.zeros) and simpler.is_clustered == self.is_clustered
+        same_zeros |= simpler.zeros == Uninflated() and (self.zeros.is_latent or self.zeros == Uninflated())
         return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
 
     # ---- Likelihood
@@ -126,7 +106,7 @@ class Family:
     def start(self, rows: Rows) -> list[float]:
         """A first guess at each linear predictor."""
         return self.zeros.start(
-            self.base, rows, float(np.average(self.looks_structural(rows), weights=rows.weights))
+            self.base, rows.ungrouped(), float(np.average(self.looks_structural(rows), weights=rows.weights))
         )
 
     def looks_structural(self, rows: Rows) -> Array:
@@ -135,11 +115,11 @@ class Family:
 
     def may_be_structural(self, rows: Rows) -> Array:
         """For each unit, whether it can be a structural zero, given its response."""
-        return self.looks_structural(rows) & self._has_structural_zeros
+        return self.looks_structural(rows) & self.has_structural_zeros
 
     def informs_the_base(self, rows: Rows) -> Array | None:
         """Which rows say anything of the base distribution, unless all do."""
-        if not self.base.is_truncated:
+        if not self.base.support.excludes_zero:
             return None
         return ~self.looks_structural(rows) & (self.base.largest(rows.trials) > 1)
 
@@ -150,27 +130,6 @@ class Family:
     def is_weakly_identified(self, rows: Rows) -> bool:
         """Whether only the shapes of the links tell structural zeros from the others."""
         return self.zeros.is_latent and self.has_single_trials(rows)
-
-    def obstacle_to_intercepts(self, part: Part, rows: Rows, codes: Array, effects: int) -> str | None:
-        """Why these groups of the rows cannot show a random intercept among so many `effects` in a part, if they cannot."""
-        if np.bincount(codes, rows.weights).max() > effects:
-            return None
-        cause = (
-            "each level has one row" if effects == 1 else f"no level has more rows than its {effects} effects"
-        )
-        if part.formula != "main" or part.intercept_in is not None or self.has_single_trials(rows):
-            return f"{cause}, and one outcome cannot show how much the rows differ in it. Simplify the term, or check the grouping column."
-        if extra := [own.name for own in self.base.dispersion_parts]:
-            return f"{cause}, and {extra[-1]!r} already says how much rows differ. Remove the term, or check the grouping column."
-        return None
-
-    def boundary_note(self, eta: Array) -> str | None:
-        """What it means that an estimate with these predictors is on the boundary, if the family can tell."""
-        if self._has_structural_zeros and self.zero_logs(eta)[0].max() < np.log(1e-6):
-            if self.zeros.is_latent:
-                return "The probability of a structural zero goes to 0: there are no excess zeros to explain."
-            return "The data have no zeros, so use zero=None."
-        return self.base.boundary_note(self.base_predictors(eta))
 
     @property
     def may_have_several_modes(self) -> bool:
@@ -184,7 +143,7 @@ class Family:
     @property
     def unit_dims(self) -> tuple[str, ...]:
         """The axes of the observed variable. The first runs over the units."""
-        return ("row", "category") if self.base.response_columns > 1 else ("row",)
+        return ("row", "category") if self.support.columns > 1 else ("row",)
 
     @property
     def vector_inputs(self) -> list[bool]:
@@ -193,7 +152,7 @@ class Family:
 
     def observed(self, rows: Rows, responses: Array) -> Array:
         """Responses (..., row, column) of these rows, along `unit_dims`."""
-        return (responses if self.base.response_columns > 1 else responses[..., 0]).astype(np.int64)
+        return (responses if self.support.columns > 1 else responses[..., 0]).astype(self.support.dtype)
 
     def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
         """The rows' predictors and trials, laid out as `vector_inputs` says."""
@@ -223,7 +182,7 @@ class Family:
 
     def in_support(self, data: Sequence[Tensor]) -> Tensor:
         """Whether each unit's response is possible."""
-        return self.base.in_support(data)
+        return self.support.contains(data)
 
     # ---- Prediction
 
@@ -248,7 +207,7 @@ class Family:
     def _any_zero(self, eta: Array, trials: Array) -> Array:
         """P(Y = 0), (..., row, column)."""
         chance = self.base.zero_chance(self.base_predictors(eta), trials)
-        if self._has_structural_zeros:
+        if self.has_structural_zeros:
             # In the order in which several columns lie in memory, or NumPy's inner loop would run over them.
             gain = np.asfortranarray(self.base.structural_response(trials) == 0, dtype=float) - chance
             gain *= self.curve("structural_zero", eta, trials).natural()
@@ -263,7 +222,7 @@ class Family:
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         """log P(Y = count), (..., row, column), for a count that is possible in each row."""
-        if self.base.response_columns > 1:
+        if self.support.columns > 1:
             return self._marginal_log_pmf(eta, trials, count)
         return self.base.log_pmf_by(self.kernel, eta, trials, count)
 
@@ -297,59 +256,5 @@ class Family:
         structural = rng.random(eta.shape[1:]) < np.exp(self.zero_logs(eta)[0])
         response = self.base.draw(self.base_predictors(eta), trials, rng)
         return np.where(structural[..., None], self.base.structural_response(trials), response).astype(
-            np.int64
+            self.support.dtype
         )
-
-    def attenuation(self, coefficients: Array) -> Array:
-        """For each draw, the factor that averages the coefficients of `main` over a random intercept."""
-        raise ZibayesError(
-            "population_averaged() is for ClusteredZIB, whose coefficients describe one cluster. For "
-            "population effects of this model use effects(), or zb.MarginalZIB."
-        )
-
-    def warn_of_attenuation(self) -> None:
-        """Warn if `attenuation` is only approximate."""
-
-    # ---- Checks
-
-    @property
-    def nonzero_units(self) -> str:
-        """The units that do not look structural, in words."""
-        return self.base.nonzero_rows
-
-    @property
-    def _structural_units(self) -> tuple[str, str] | None:
-        """The name and the subject of a count of the units that look structural, unless those are just the zeros."""
-        return (
-            ("all in the reference", "rows that are all in the reference")
-            if self.base.response_columns > 1
-            else None
-        )
-
-    def zero_counts(self) -> list[ZeroCount]:
-        """The zeros and, where a structural zero is more than one zero, the units that look like one."""
-        advice = self.zeros.if_too_many_zeros(self.base)
-        if self._structural_units is None:
-            return [ZeroCount("zeros", "zeros", advice)]
-        return [
-            ZeroCount("zeros", "zeros", self.zeros.if_overdispersed(self.base)),
-            ZeroCount(*self._structural_units, advice),
-        ]
-
-    def dispersions(self, rows: Rows) -> list[Dispersion]:
-        """What can vary more than the family allows."""
-        base, structural = self.base, self.base.structural_response(rows.trials)
-
-        def at(eta: Array) -> Deviations:
-            own = self.base_predictors(eta)
-            mean, variance = base.moments(own, rows.trials)
-            deviations = truncated_deviations(
-                mean - structural, variance, base.nonzero_chance(own, rows.trials)
-            )
-            return lambda responses: deviations(responses - structural)
-
-        return [
-            Dispersion(
-                "dispersion", base.nonzero_rows, self.zeros.if_overdispersed(base), at, base.if_underdispersed
-            )
-        ]

@@ -20,6 +20,8 @@ class Part:
     ordered: bool = False  # its constants increase
     intercept_in: str | None = None  # the part whose constants stand in for this part's intercept
     inflation: bool = False  # it decides the share of structural zeros
+    is_dispersion: bool = False  # it decides how far susceptible rows scatter
+    variance_power: float = 0.0  # unless 0: the exponential of this times its predictor is a variance
     # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
     better_test: str | None = None
     measure: str | None = (
@@ -40,5 +42,13 @@ def precision_part(meaning: str, limit: str) -> Part:
     """The part whose growth removes a family's overdispersion, and leaves the model `limit`."""
     test = f"To test for overdispersion, use zb.lr_test against the {limit}."
     return Part(
-        "precision", LOG, meaning, (1.0, 2.0), formula="precision", better_test=test, measure="precision"
+        "precision",
+        LOG,
+        meaning,
+        (1.0, 2.0),
+        formula="precision",
+        is_dispersion=True,
+        variance_power=-1.0,
+        better_test=test,
+        measure="precision",
     )

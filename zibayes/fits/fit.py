@@ -234,10 +234,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return derived_table(self._result, function, level, method)
 
     def population_averaged(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
-        """For `ClusteredZIB`: the summary of ``main``, averaged over the random intercept.
+        """Summarise ``main``, averaged over the groups' random effects.
 
-        These coefficients, beta / sqrt(1 + sigma²), describe all susceptible clusters together and compare
-        with those of a GEE. They are exact under the probit link and approximate under the logit link.
+        These coefficients describe the susceptible units of all groups together, and compare with those of a GEE. With
+        random intercepts they are exact under the log and probit links, and approximate under the logit link. With
+        random slopes they are the least-squares fit to the averaged linear predictor.
 
         Parameters
         ----------

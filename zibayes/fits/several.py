@@ -87,7 +87,8 @@ def _check_maximum_likelihood(test: str, *fits: object) -> None:
 def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> TestResult:
     """Vuong's test of which of two non-nested models is closer to the truth.
 
-    It is not a test for zero inflation: for that, use ``fit.zero_inflation_test()``.
+    It is not a test for zero inflation: for that, use ``fit.zero_inflation_test()``. With groups or clusters it
+    compares the log-likelihoods of the smallest sets of rows that are independent in both models.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
 """Models for successes in independent rows."""
 
 from collections.abc import Hashable
+from types import MappingProxyType
 
 from zibayes.design.columns import Frame
 from zibayes.design.design import Design
@@ -12,7 +13,7 @@ from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
-from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.models.keywords import family_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -28,6 +29,7 @@ class ZIB(Model):
     %(formula)s
     %(optional_trials)s
     %(zero)s
+    %(zero_by)s
     %(link)s
     %(event)s
     %(rest)s
@@ -40,6 +42,7 @@ class ZIB(Model):
         *,
         trials: str | int | None = None,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
@@ -50,11 +53,21 @@ class ZIB(Model):
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, trials=trials, offset=offset, zero_offset=zero_offset, weights=weights),
+            Inputs(
+                formula,
+                zero,
+                trials=trials,
+                offset=offset,
+                zero_offset=zero_offset,
+                zero_by=zero_by,
+                weights=weights,
+            ),
             data,
             successes(event),
         )
-        family = Family(Binomial(probability_link(link, "link"), event=design.response.event), zeros)
+        family = family_for(
+            design, Binomial(probability_link(link, "link"), event=design.response.event), zeros
+        )
         super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)
 
 
@@ -81,6 +94,13 @@ class MarginalZIB(Model):
     %(event)s
     %(rest)s
     """
+
+    _refused = MappingProxyType(
+        {
+            "zero_by": "Its probability of a structural zero depends on 'main', and so belongs to each row and not to a "
+            "cluster. Use zb.ZIB with zero_by=, whose effects() are for the whole population too."
+        }
+    )
 
     def __init__(
         self,
@@ -118,6 +138,10 @@ class FractionalBinomial(Model):
     %(rest)s
     """
 
+    _refused = MappingProxyType(
+        {"zero_by": "This model has no structural zeros. Use zb.ZIBetaBinomial with zero_by=."}
+    )
+
     def __init__(
         self,
         formula: str,
@@ -149,6 +173,7 @@ class ZIBetaBinomial(Model):
     %(formula)s
     %(trials)s
     %(zero)s
+    %(zero_by)s
     precision : str
         Formula for log phi.
     %(link)s
@@ -163,6 +188,7 @@ class ZIBetaBinomial(Model):
         *,
         trials: str | int,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         precision: str = "~ 1",
         link: str = "logit",
         zero_link: str = "logit",
@@ -181,7 +207,10 @@ class ZIBetaBinomial(Model):
             offset,
             weights,
             zero_offset=zero_offset,
+            zero_by=zero_by,
         )
         design = Design(inputs, data, successes(event))
-        family = Family(BetaBinomial(probability_link(link, "link"), event=design.response.event), zeros)
+        family = family_for(
+            design, BetaBinomial(probability_link(link, "link"), event=design.response.event), zeros
+        )
         super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)

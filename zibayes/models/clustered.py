@@ -11,7 +11,7 @@ from zibayes.design.response import successes
 from zibayes.estimation.equations.solution import solve
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
-from zibayes.families.clustered import ClusteredFamily
+from zibayes.families.clustered import ClusteredFamily, InterceptFamily
 from zibayes.fits.equations import EquationFit
 from zibayes.models.keywords import probability_link, zero_mechanism
 from zibayes.models.model import Model
@@ -24,6 +24,9 @@ class ClusteredZIB(Model):
     A whole cluster is a structural zero with probability ``zero``. The rows of any other cluster share a
     normal random intercept with SD ``sigma``, which is integrated out. Covariates in ``zero``, and weights,
     describe the cluster and must be constant within it.
+
+    This is `ZIB` with ``zero_by=cluster`` and the term ``(1 | cluster)``. Here the intercept's log SD is a coefficient,
+    predictions average over the intercept, and `sample` integrates the intercepts out instead of drawing them.
 
     Parameters
     ----------
@@ -70,11 +73,12 @@ class ClusteredZIB(Model):
             cluster=cluster,
         )
         design = Design(inputs, data, successes(event))
-        base = ClusterBinomial(
-            probability_link(link, "link"), bool(random_intercept), event=design.response.event
+        base = ClusterBinomial(probability_link(link, "link"), event=design.response.event)
+        family = (
+            InterceptFamily(base, zeros) if random_intercept else ClusteredFamily(base.given_intercept, zeros)
         )
         options = {"random_intercept": random_intercept, "link": link, "zero_link": zero_link, "event": event}
-        super().__init__(ClusteredFamily(base, zeros), design, priors, **options)
+        super().__init__(family, design, priors, **options)
 
     def gee(
         self, correlation: str = "conditional_exchangeable", *, occasion: str | None = None

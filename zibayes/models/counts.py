@@ -6,8 +6,7 @@ from zibayes.design.inputs import Inputs
 from zibayes.design.response import unbounded_counts
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.base_distributions.poisson import Poisson
-from zibayes.families.family import Family
-from zibayes.models.keywords import zero_mechanism
+from zibayes.models.keywords import family_for, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -19,6 +18,7 @@ class ZIP(Model):
     ----------
     %(formula)s
     %(zero)s
+    %(zero_by)s
     %(rest)s
     """
 
@@ -28,6 +28,7 @@ class ZIP(Model):
         data: Frame,
         *,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
         zero_offset: str | None = None,
@@ -36,11 +37,11 @@ class ZIP(Model):
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
             data,
             unbounded_counts,
         )
-        family = Family(Poisson(event=design.response.event), zeros)
+        family = family_for(design, Poisson(event=design.response.event), zeros)
         super().__init__(family, design, priors, zero_link=zero_link)
 
 
@@ -51,6 +52,7 @@ class ZINB(Model):
     ----------
     %(formula)s
     %(zero)s
+    %(zero_by)s
     precision : str
         Formula for log theta.
     %(rest)s
@@ -62,6 +64,7 @@ class ZINB(Model):
         data: Frame,
         *,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         precision: str = "~ 1",
         zero_link: str = "logit",
         offset: str | None = None,
@@ -71,8 +74,14 @@ class ZINB(Model):
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         inputs = Inputs(
-            formula, zero, {"precision": precision}, offset=offset, zero_offset=zero_offset, weights=weights
+            formula,
+            zero,
+            {"precision": precision},
+            offset=offset,
+            zero_offset=zero_offset,
+            zero_by=zero_by,
+            weights=weights,
         )
         design = Design(inputs, data, unbounded_counts)
-        family = Family(NegativeBinomial(event=design.response.event), zeros)
+        family = family_for(design, NegativeBinomial(event=design.response.event), zeros)
         super().__init__(family, design, priors, zero_link=zero_link)

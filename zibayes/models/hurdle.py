@@ -1,5 +1,7 @@
 """Hurdle models, and the zero-truncated ones."""
 
+from types import MappingProxyType
+
 from zibayes.arguments import check_choice
 from zibayes.design.columns import Frame, refuse_rows
 from zibayes.design.design import Design
@@ -74,6 +76,13 @@ class Hurdle(Model):
     %(of_zero)s
     %(rest)s
     """
+
+    _refused = MappingProxyType(
+        {
+            "zero_by": "In a hurdle every zero is structural, so no cluster could have both zeros and other rows. Use an "
+            'inflated model with zero_by=, or let the clusters differ in their zeros with zero="~ (1 | site)".'
+        }
+    )
 
     def __init__(
         self,

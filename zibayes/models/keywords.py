@@ -1,6 +1,10 @@
 """The keywords that several models share: their documentation, and how they are read."""
 
 from zibayes.arguments import check_choice
+from zibayes.design.design import Design
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.clustered import ClusteredFamily
+from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.families.zero_mechanisms.uninflated import Uninflated
@@ -23,6 +27,9 @@ SHARED_PARAMETERS = {
     "zero": f"""zero : str or None
         Formula for the probability of a structural zero. None gives the model without inflation.
     {_OF_ZERO}""",
+    "zero_by": """zero_by : str, optional
+        A column of clusters, such as sites: all the rows of one are structural zeros together, or none is. The
+        covariates in ``zero``, and the weights, must then be constant within a cluster.""",
     "of_zero": _OF_ZERO,
     "link": """link : {"logit", "probit", "cloglog"}
         The link of ``main``.""",
@@ -49,3 +56,8 @@ def zero_mechanism(zero: str | None, zero_link: str, kind: type[Inflation] = Inf
     """Inflation or a hurdle, unless there is no formula for it."""
     link = probability_link(zero_link, "zero_link")
     return Uninflated() if zero is None else kind(link)
+
+
+def family_for(design: Design, base: BaseDistribution, zeros: ZeroMechanism) -> Family:
+    """Return the family whose units are the design's clusters, or else its rows."""
+    return Family(base, zeros) if design.cluster is None else ClusteredFamily(base, zeros)

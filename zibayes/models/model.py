@@ -210,7 +210,8 @@ class Model(Immutable, Printable, ChecksKeywords):
         ----------
         cluster : str, optional
             The column of clusters, or a survey's primary sampling units. Its labels count within their stratum.
-            By default each row is one or, in a `ClusteredZIB`, each of the model's own clusters.
+            By default each row is one or, if the model has groups or clusters, each of the largest of those. A
+            cluster must hold whole groups.
         strata : str, optional
             The column of strata.
         sampling_weights : str, optional

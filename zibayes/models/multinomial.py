@@ -6,8 +6,7 @@ from zibayes.design.design import Design
 from zibayes.design.inputs import Inputs
 from zibayes.design.response import composition
 from zibayes.families.base_distributions.multinomial import Multinomial
-from zibayes.families.family import Family
-from zibayes.models.keywords import zero_mechanism
+from zibayes.models.keywords import family_for, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -22,6 +21,7 @@ class ZIM(Model):
     ----------
     %(formula)s
     %(zero)s
+    %(zero_by)s
     reference : str, optional
         The reference category; by default the last column.
     %(rest)s
@@ -33,6 +33,7 @@ class ZIM(Model):
         data: Frame,
         *,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         reference: str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
@@ -42,7 +43,7 @@ class ZIM(Model):
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
             data,
             composition,
             several_responses=True,
@@ -50,5 +51,5 @@ class ZIM(Model):
         labels = design.response.labels
         chosen = labels[-1] if reference is None else reference
         check_choice("reference", chosen, labels)
-        family = Family(Multinomial(len(labels), labels.index(chosen), labels), zeros)
+        family = family_for(design, Multinomial(len(labels), labels.index(chosen), labels), zeros)
         super().__init__(family, design, priors, reference=reference, zero_link=zero_link)

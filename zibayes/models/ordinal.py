@@ -6,8 +6,7 @@ from zibayes.design.inputs import Inputs
 from zibayes.design.response import ordered_levels
 from zibayes.exceptions import DataWarning, warn
 from zibayes.families.base_distributions.ordinal import Ordinal
-from zibayes.families.family import Family
-from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.models.keywords import family_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -35,6 +34,7 @@ class ZIOrdinal(Model):
     ----------
     %(formula)s
     %(zero)s
+    %(zero_by)s
     %(link)s
     %(rest)s
     """
@@ -45,6 +45,7 @@ class ZIOrdinal(Model):
         data: Frame,
         *,
         zero: str | None = "~ 1",
+        zero_by: str | None = None,
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
@@ -54,7 +55,7 @@ class ZIOrdinal(Model):
     ) -> None:
         zeros = zero_mechanism(zero, zero_link)
         design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, weights=weights),
+            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
             data,
             ordered_levels,
         )
@@ -62,4 +63,4 @@ class ZIOrdinal(Model):
             _check_lowest_level(design)
         levels = design.response.labels
         base = Ordinal(probability_link(link, "link"), len(levels), levels, event=design.response.event)
-        super().__init__(Family(base, zeros), design, priors, link=link, zero_link=zero_link)
+        super().__init__(family_for(design, base, zeros), design, priors, link=link, zero_link=zero_link)

@@ -1,173 +1,159 @@
-"""The likelihood of clusters that share a random intercept, a chance of being all zeros, or both."""
+"""The likelihood of clusters whose rows are all structural zeros together, or else are all susceptible.
+
+A cluster's log-likelihood takes two steps. `susceptible` gives the value S that it would have if it were known to
+be susceptible, and the `outer` kernel mixes that with the structural zeros. Here S is a sum over rows. Subclasses
+put an integral over the cluster's random effects in its place, since the effects of a structural zero do not matter.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numba
 import numpy as np
 
-from zibayes.numerics import effect_totals, quadrature
-from zibayes.numerics.cluster_totals import native_total
-from zibayes.numerics.kernel import Kernel
+from zibayes.numerics import effect_totals
+from zibayes.numerics.intrinsics import Pointer
+from zibayes.numerics.kernel import Kernel, add_gradient, evaluate
 from zibayes.numerics.likelihood import Likelihood, RowLikelihood
-from zibayes.numerics.native import Native
+from zibayes.numerics.native import Native, indices_at, matrix_at, number_at
 from zibayes.numerics.rows import Array, Rows
 
 
-@dataclass(frozen=True)
-class Integrator:
-    """Joins rows into each cluster's log-likelihood: by quadrature, or with no `sharpness` by a sum."""
+def _sums_of_rows(predictors: Pointer, found: Pointer, table: Pointer) -> float:
+    """Write each row's log density and slopes, and then each cluster's sum, as `effect_totals.of_clusters` asks."""
+    data, starts, size = matrix_at(table, 1), indices_at(table, 2), number_at(table, 3)
+    count = data.shape[1]
+    out = numba.carray(found, (1 + size, 1, count))
+    evaluate(number_at(table, 0), numba.carray(predictors, (size, 1, count)), data, -1, out)
+    for c in range(len(starts) - 1):
+        out[0, 0, c] = out[0, 0, starts[c] : starts[c + 1]].sum()
+    return 0.0
 
-    row_kernel: Kernel
-    sharpness: tuple[float, float] | None
 
-    def __call__(
-        self, eta: Array, log_sigma: Array, data: Array, starts: Array, fineness: float = 1.0
-    ) -> tuple[Array, Array, Array | None, Array | None]:
-        """The log-likelihoods, their slopes in `eta` and `log_sigma`, and the quadrature's rules."""
-        if self.sharpness is None:
-            values, slopes = self.row_kernel.slope(eta[None], data)
-            return np.add.reduceat(values, starts[:-1]), slopes[0], None, None
-        eta, log_sigma, data = (np.require(x, float, ["C", "W"]) for x in (eta, log_sigma, data))
-        return quadrature.integrate(
-            self.row_kernel.slope_address, self.sharpness, fineness, eta, log_sigma, data, starts
-        )
-
-    def over_draws(
-        self, eta: Array, log_sigma: Array, data: Array, starts: Array, fineness: float = 1.0
-    ) -> Array:
-        """The log-likelihoods alone, (..., cluster), from `eta` (..., row) and `log_sigma` (..., cluster)."""
-        copies, rows = int(np.prod(eta.shape[:-1])), eta.shape[-1]
-        tiled = np.append((rows * np.arange(copies)[:, None] + starts[:-1]).ravel(), eta.size)
-        return self(eta.ravel(), log_sigma.ravel(), np.tile(data, copies), tiled, fineness)[0].reshape(
-            log_sigma.shape
-        )
+def _merged_within_clusters(rows: Rows) -> Rows:
+    """Add up the data of a cluster's rows that have the same predictors."""
+    design = rows.ungrouped().with_data(np.zeros_like(rows.data)).collapsed()[1]
+    _, first, merged = np.unique(
+        rows.unit_of_row * len(rows) + design, return_index=True, return_inverse=True
+    )
+    return replace(
+        rows.ungrouped().take(first),
+        data=np.array([np.bincount(merged, column) for column in rows.data]),
+        weights=rows.weights,
+        starts=np.searchsorted(rows.unit_of_row[first], np.arange(len(rows.weights) + 1)),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterLikelihood(Likelihood):
-    """The predictors are `main`, then `zero` if `inflated`, then log sigma if there is a random intercept.
+    """Its units are clusters. The *base* predictors are all but that of the structural zeros."""
 
-    `outer` takes a susceptible cluster's log-likelihood and `zero`, with the cluster's successes as data.
-    """
-
-    integrator: Integrator
-    outer: Kernel
-    inflated: bool
-
-    @property
-    def cost(self) -> int:
-        return len(self.rows) * (1 if self.integrator.sharpness is None else quadrature.USUAL_NODES)
+    kernel: Kernel  # of one susceptible row
+    outer: Kernel  # takes S and any `zero` predictor; its data are 0 for a cluster of zeros, and 1 otherwise
+    zero: int | None  # the predictor of the structural zeros, which is constant within a cluster
+    looks_structural: Callable[[Rows], Array]  # for each cluster, whether all its rows are zeros
+    rows_add_up: bool  # whether rows with the same predictors can be added into one, as binomial ones can
 
     @cached_property
-    def _successes(self) -> Array:
-        return self.rows.per_unit(self.rows.data[:1])
+    def is_base(self) -> Array:
+        """For each linear predictor, whether it is a base predictor."""
+        return np.arange(len(self.rows.offset_of)) != self.zero
 
     @cached_property
-    def _zero_columns(self) -> Array:
-        """The columns of `zero`, one value for each cluster."""
-        own = self.rows.slices[1] if self.inflated else slice(0)
-        return self.rows.columns[own][:, self.rows.bounds[:-1]]
+    def _outer_data(self) -> Array:
+        return 1.0 - self.looks_structural(self.rows)[None]
 
-    def _by_cluster(self, eta: Array) -> tuple[Array, Array, Array]:
-        """`main` by row; and by cluster `zero`, if there is one, and log sigma."""
-        first = eta[..., self.rows.bounds[:-1]]
-        return eta[0], first[1 : 1 + self.inflated], first[-1]
+    def _outer_predictors(self, susceptible: Array, eta: Array) -> Array:
+        """Stack each cluster's S on its `zero` predictor, if there is one."""
+        if self.zero is None:
+            return susceptible[None]
+        return np.stack([susceptible, eta[self.zero].take(self.rows.bounds[:-1], axis=-1)])
 
-    def _outer_predictors(self, inner: Array, coefficients: Array) -> Array:
-        if not self.inflated:
-            return inner[None]
-        offset = self.rows.offset(1)[self.rows.bounds[:-1]]
-        return np.stack([inner, coefficients[..., self.rows.slices[1]] @ self._zero_columns + offset])
+    # ---- Susceptible clusters
 
-    def _inner_arguments(self, coefficients: Array) -> tuple[Array, Array, Array, Array]:
-        rows, main = self.rows, self.rows.slices[0]
-        log_sigma = coefficients[..., -1:] + np.zeros(len(rows.weights))  # unused without a random intercept
-        return (
-            coefficients[..., main] @ rows.columns[main] + rows.offset(0),
-            log_sigma,
-            rows.data,
-            rows.bounds,
-        )
+    def susceptible(self, eta: Array) -> tuple[Array, Array]:
+        """Return each cluster's S, and its slopes (predictor, row) in the base predictors `eta`."""
+        values, slopes = self.kernel.slope(eta, self.rows.data)
+        return self.rows.per_unit(values), slopes
 
-    def pointwise(self, coefficients: Array, fineness: float = 1.0) -> Array:
-        main, zero, log_sigma = self._by_cluster(self.rows.predictors(coefficients))
-        inner = self.integrator.over_draws(main, log_sigma, self.rows.data, self.rows.bounds, fineness)
-        return self.outer.value(np.concatenate([inner[None], zero]), self._successes) + self.constants
+    def _susceptible_values(self, eta: Array) -> Array:
+        """Return S as (..., cluster), from base predictors (predictor, ..., row)."""
+        return self.rows.per_unit(self.kernel.value(eta, self.rows.data))
 
-    def numerical_error(self, coefficients: Array) -> float:
-        return float(
-            self.rows.weights @ np.abs(self.pointwise(coefficients, 2.0) - self.pointwise(coefficients))
-        )
+    def _susceptible_curvature(self, coefficients: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """Return what `susceptible` does, and a function from cluster weights to the weighted Hessian of S.
+
+        The coefficients are those of the base predictors.
+        """
+        rows = self.rows.of_predictors(self.is_base)
+
+        def hessian(weights: Array) -> Array:
+            weighted = replace(rows, weights=weights).ungrouped()
+            return RowLikelihood(weighted, np.zeros(len(rows)), self.kernel).hessian(coefficients)
+
+        return *self.susceptible(rows.predictors(coefficients)), hessian
+
+    def _susceptible_native(self, rows: Rows, with_gradient: bool) -> Native:
+        """Return `susceptible` for these rows in compiled code."""
+        size = int(self.is_base.sum())
+        return Native.of(_sums_of_rows, self.kernel.slope_address, rows.data, rows.bounds, size)
+
+    # ---- With the structural zeros
+
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        rows, slopes = self.rows, np.empty(eta.shape)
+        susceptible, base_slopes = self.susceptible(eta[self.is_base])
+        values, outer_slopes = self.outer.slope(self._outer_predictors(susceptible, eta), self._outer_data)
+        slopes[self.is_base] = base_slopes * rows.per_row(outer_slopes[0])
+        if self.zero is not None:
+            slopes[self.zero] = rows.per_row(outer_slopes[1] / rows.sizes)
+        return values, slopes
+
+    def _values(self, susceptible: Array, eta: Array) -> Array:
+        """Return the clusters' log-likelihoods, given their S."""
+        return self.outer.value(self._outer_predictors(susceptible, eta), self._outer_data) + self.constants
+
+    def values_at(self, eta: Array) -> Array:
+        """Return the clusters' log-likelihoods (..., cluster), from linear predictors (predictor, ..., row)."""
+        return self._values(self._susceptible_values(eta[self.is_base]), eta)
+
+    def pointwise(self, coefficients: Array) -> Array:
+        return self.values_at(self.rows.predictors(coefficients))
 
     def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
-        rows = self.rows
-        inner, row_slopes, sigma_slopes, _ = self.integrator(*self._inner_arguments(coefficients))
-        values, slopes = self.outer.slope(self._outer_predictors(inner, coefficients), self._successes)
-        slopes *= rows.weights
-        pieces = [
-            rows.columns[rows.slices[0]] @ (row_slopes * rows.per_row(slopes[0])),
-            self._zero_columns @ slopes[-1],
-        ]
-        if sigma_slopes is not None:
-            pieces.append(np.array([sigma_slopes @ slopes[0]]))
-        return float(values @ rows.weights) + self.constant, np.concatenate(pieces)
+        rows, gradient = self.rows, np.zeros(len(coefficients))
+        values, slopes = self.at_predictors(rows.predictors(coefficients))
+        add_gradient(
+            rows.columns, rows.predictor, slopes * rows.per_row(rows.weights), 0, len(rows), gradient
+        )
+        return float(values @ rows.weights) + self.constant, gradient
+
+    def hessian(self, coefficients: Array) -> Array:
+        rows, of_base = self.rows, self.is_base[self.rows.predictor]
+        susceptible, slopes, base_hessian = self._susceptible_curvature(coefficients[of_base])
+        eta = self._outer_predictors(susceptible, rows.predictors(coefficients))
+        chances = self.outer.slope(eta, self._outer_data)[1][0]  # of being susceptible, given the data
+        hessian = np.zeros((len(coefficients), len(coefficients)))
+        hessian[np.ix_(of_base, of_base)] = base_hessian(chances * rows.weights)
+
+        # The gradients (coefficient, cluster) of the outer kernel's predictors, and the coefficients in each.
+        base = rows.of_predictors(self.is_base)
+        scores = rows.per_unit(base.columns * slopes[base.predictor])
+        gradients = [(scores, of_base), (rows.columns[~of_base][:, rows.bounds[:-1]], ~of_base)]
+        for (left, lines), curvatures in zip(
+            gradients, self.outer.curvatures(eta, self._outer_data), strict=False
+        ):
+            for (right, columns), curvature in zip(gradients, curvatures, strict=False):
+                hessian[np.ix_(lines, columns)] += (left * (curvature * rows.weights)) @ right.T
+        return hessian
 
     def native(self, with_gradient: bool = True) -> Native:
-        inner = self.integrator
-        if self.rows.has_effects:
-            return effect_totals.of_clusters(
-                self.rows, inner.row_kernel, self.outer, inner.sharpness, self.inflated
-            )
-        return native_total(
-            self.rows, inner.row_kernel, self.outer, inner.sharpness, self.inflated, with_gradient
+        rows = _merged_within_clusters(self.rows) if self.rows_add_up else self.rows
+        susceptible = self._susceptible_native(rows, with_gradient)
+        return effect_totals.of_clusters(
+            rows, susceptible, self.outer, self._outer_data, self.is_base, with_gradient
         )
 
     def batched(self) -> Callable[[Array], Array]:
         return self.native(with_gradient=False).values
-
-    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
-        rows, (main, zero, log_sigma) = self.rows, self._by_cluster(eta)
-        inner, row_slopes, sigma_slopes, _ = self.integrator(main, log_sigma, rows.data, rows.bounds)
-        values, (pull, *of_cluster) = self.outer.slope(np.vstack([inner, zero]), self._successes)
-        of_cluster += [] if sigma_slopes is None else [sigma_slopes * pull]
-        return values, np.array(
-            [row_slopes * rows.per_row(pull), *(rows.per_row(own / rows.sizes) for own in of_cluster)]
-        )
-
-    def hessian(self, coefficients: Array) -> Array:
-        rows, main = self.rows, self.rows.slices[0]
-        arguments = self._inner_arguments(coefficients)
-        inner, row_slopes, sigma_slopes, rules = self.integrator(*arguments)
-        eta = self._outer_predictors(inner, coefficients)
-        pull = self.outer.slope(eta, self._successes)[1][0] * rows.weights
-        outer_hessian = [own * rows.weights for own in self.outer.curvatures(eta, self._successes)]
-
-        scores = rows.per_unit(rows.columns[main] * row_slopes)
-        own = np.arange(main.stop)
-        if sigma_slopes is None:
-            main_rows = Rows(
-                rows.columns[main],
-                rows.predictor[main],
-                rows.offsets,
-                rows.offset_of[:1],
-                rows.data,
-                rows.per_row(pull),
-            )
-            block = RowLikelihood(main_rows, np.zeros(len(rows)), self.integrator.row_kernel).hessian(
-                coefficients[main]
-            )
-        else:
-            scores, own = np.vstack([scores, sigma_slopes]), np.append(own, len(coefficients) - 1)
-            address = self.integrator.row_kernel.curvature_address
-            block = quadrature.second_moments(address, *arguments, rows.columns[main], inner, rules, pull)
-            block -= (scores * pull) @ scores.T
-
-        hessian = np.zeros((len(coefficients), len(coefficients)))
-        hessian[np.ix_(own, own)] = block + (scores * outer_hessian[0][0]) @ scores.T
-        if self.inflated:
-            zero = rows.slices[1]
-            hessian[zero, zero] = (self._zero_columns * outer_hessian[1][1]) @ self._zero_columns.T
-            hessian[zero, own] = (self._zero_columns * outer_hessian[0][1]) @ scores.T
-            hessian[own, zero] = hessian[zero, own].T
-        return hessian

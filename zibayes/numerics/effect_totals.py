@@ -1,4 +1,4 @@
-"""The log-likelihood given random effects, in compiled code, for a sampler.
+"""The log-likelihood given any random effects, in compiled code, for a sampler.
 
 The point holds the coefficients and then the effects, those of smooths last. The table begins with what `_arguments` gives.
 """
@@ -17,36 +17,51 @@ from zibayes.numerics.kernel import (
     evaluate,
     fill_predictors,
 )
-from zibayes.numerics.native import Native, indices_at, matrix_at, number_at, vector_at
-from zibayes.numerics.quadrature import integrate
+from zibayes.numerics.native import (
+    Native,
+    call_native,
+    handle_at,
+    indices_at,
+    matrix_at,
+    number_at,
+    vector_at,
+)
 from zibayes.numerics.rows import Array, Rows
 
 _COLUMNS, _PREDICTOR, _OFFSETS, _OFFSET_OF, _DATA, _WEIGHTS, _Z, _Z_PREDICTOR, _PLACES, _SIZE, _KERNEL = (
     range(11)
 )
-_BASES, _BASIS_PREDICTOR, _OUTER, _STARTS, _SUCCESSES, _SHARPNESS, _OUTER_PREDICTORS = range(11, 18)
+_BASES, _BASIS_PREDICTOR = range(11, 13)
+_SUSCEPTIBLE, _STARTS, _CLUSTER_OF_ROW, _OUTER_DATA, _BASE_PREDICTORS, _WITH_GRADIENT = range(13, 19)
 
 
-def _arguments(rows: Rows, kernel: Kernel) -> list[Array | int]:
-    widths = [len(own.columns) for own in rows.groupings]
+def _arguments(rows: Rows, kernel: Kernel, order: Array) -> list[Array | int]:
+    """Return the start of the table, for work arrays that hold the linear predictors in this `order`."""
+    groupings, smooths, line = (
+        rows.groupings * rows.has_effects,
+        rows.smooths * rows.has_effects,
+        np.argsort(order),
+    )
     places = np.array(
         [
-            (own.first or 0) + own.codes * width + j
-            for own, width in zip(rows.groupings, widths, strict=True)
-            for j in range(width)
+            (term.first or 0) + term.codes * len(term.columns) + j
+            for term in groupings
+            for j in range(len(term.columns))
         ],
         dtype=np.int64,
     )
-    size = max(
-        [int(places.max(initial=0)) + 1, *((own.first or 0) + len(own.columns) for own in rows.smooths)]
-    )
+    ends = [
+        len(rows.columns),
+        int(places.max(initial=0)) + 1,
+        *((term.first or 0) + len(term.columns) for term in smooths),
+    ]
     return [
-        *(rows.columns, rows.predictor, rows.offsets, rows.offset_of, rows.data, rows.weights),
-        np.vstack([rows.columns[:0], *(own.columns for own in rows.groupings)]),
-        np.array([k for own in rows.groupings for k in own.predictor], dtype=np.int64),
-        *(places.ravel(), size, kernel.slope_address),
-        np.vstack([rows.columns[:0], *(own.columns for own in rows.smooths)]),
-        np.array([own.predictor for own in rows.smooths for _ in own.columns], dtype=np.int64),
+        *(rows.columns, line[rows.predictor], rows.offsets, rows.offset_of[order], rows.data, rows.weights),
+        np.vstack([rows.columns[:0], *(term.columns for term in groupings)]),
+        np.array([line[k] for term in groupings for k in term.predictor], dtype=np.int64),
+        *(places.ravel(), max(ends), kernel.slope_address),
+        np.vstack([rows.columns[:0], *(term.columns for term in smooths)]),
+        np.array([line[term.predictor] for term in smooths for _ in term.columns], dtype=np.int64),
     ]
 
 
@@ -132,60 +147,46 @@ def _weighted(outputs: Array, weights: Array) -> float:
 
 
 def _of_clusters(position: Pointer, out: Pointer, table: Pointer) -> float:
-    point, gradient = _vector(position, table), _vector(out, table)
-    data, starts, sharpness = (
-        matrix_at(table, _DATA),
-        indices_at(table, _STARTS),
-        vector_at(table, _SHARPNESS),
-    )
-    size, count, clusters = len(indices_at(table, _OFFSET_OF)), data.shape[1], len(starts) - 1
-    eta, outer = np.empty((size, count)), np.zeros((number_at(table, _OUTER_PREDICTORS), 1, clusters))
+    """Return the log-likelihood of clusters, and write its gradient. The `zero` predictor, if any, is the last."""
+    point, gradient, starts = _vector(position, table), _vector(out, table), indices_at(table, _STARTS)
+    size, count, clusters = len(indices_at(table, _OFFSET_OF)), starts[-1], len(starts) - 1
+    base = number_at(table, _BASE_PREDICTORS)
+    eta, found = np.empty((size, count)), np.empty((1 + size, count))
     _fill(table, point, 0, count, eta)
-    if len(sharpness):
-        inner, row_slopes, sigma_slopes, _ = integrate(
-            number_at(table, _KERNEL),
-            (sharpness[0], sharpness[1]),
-            1.0,
-            eta[0],
-            eta[-1][starts[:-1]],
-            data,
-            starts,
-        )
-    else:
-        rows = np.empty((2, 1, count))
-        evaluate(number_at(table, _KERNEL), eta[:1].reshape(1, 1, count), data, -1, rows)
-        inner, row_slopes, sigma_slopes = np.empty(clusters), rows[1, 0], np.zeros(clusters)
-        for c in range(clusters):
-            inner[c] = rows[0, 0, starts[c] : starts[c + 1]].sum()
+    call_native(handle_at(table, _SUSCEPTIBLE), eta, found)
+    outer, mixed = np.empty((1 + size - base, 1, clusters)), np.empty((2 + size - base, 1, clusters))
     for c in range(clusters):
-        outer[-1, 0, c] = eta[len(outer) - 1, starts[c]]
-        outer[0, 0, c] = inner[c]
-    found, slopes = np.empty((1 + len(outer), 1, clusters)), np.zeros((size, count))
-    evaluate(number_at(table, _OUTER), outer, matrix_at(table, _SUCCESSES), -1, found)
-    total = _weighted(found.reshape(len(found), clusters), vector_at(table, _WEIGHTS))
-    for c in range(clusters):
-        slopes[-1, starts[c]] = sigma_slopes[c] * found[1, 0, c]
-        slopes[len(outer) - 1, starts[c]] = found[-1, 0, c]
-        for row in range(starts[c], starts[c + 1]):
-            slopes[0, row] = row_slopes[row] * found[1, 0, c]
-    gradient[:] = 0.0
-    _add_gradient(table, slopes, 0, count, gradient)
+        outer[-1, 0, c] = eta[-1, starts[c]]
+        outer[0, 0, c] = found[0, c]
+    evaluate(number_at(table, _KERNEL), outer, matrix_at(table, _OUTER_DATA), -1, mixed)
+    total = _weighted(mixed.reshape(len(mixed), clusters), vector_at(table, _WEIGHTS))
+    if number_at(table, _WITH_GRADIENT):
+        slopes, cluster_of_row = found[1:], indices_at(table, _CLUSTER_OF_ROW)
+        for k in range(base):
+            line, chances = slopes[k], mixed[1, 0]
+            for i in range(count):
+                line[i] *= chances[np.uint64(cluster_of_row[i])]
+        if base < size:
+            slopes[base] = 0.0
+            for c in range(clusters):
+                slopes[base, starts[c]] = mixed[2, 0, c]
+        gradient[:] = 0.0
+        _add_gradient(table, slopes, 0, count, gradient)
     return total
 
 
 def of_rows(rows: Rows, kernel: Kernel) -> Native:
-    """For independent rows."""
-    return Native.of(_of_rows, *_arguments(rows, kernel))
+    """Compile the log-likelihood of independent rows."""
+    return Native.of(_of_rows, *_arguments(rows, kernel, np.arange(len(rows.offset_of))))
 
 
 def of_clusters(
-    rows: Rows, row_kernel: Kernel, outer: Kernel, sharpness: tuple[float, float] | None, inflated: bool
+    rows: Rows, susceptible: Native, outer: Kernel, outer_data: Array, is_base: Array, with_gradient: bool
 ) -> Native:
-    """For clusters, as `ClusterLikelihood` has them."""
-    more = (
-        outer.slope_address,
-        rows.bounds,
-        rows.per_unit(rows.data[:1]),
-        np.array(sharpness or (), dtype=float),
-    )
-    return Native.of(_of_clusters, *_arguments(rows, row_kernel), *more, 1 + inflated)
+    """Compile the log-likelihood of a `ClusterLikelihood`.
+
+    `susceptible` takes the base predictors (predictor, row), and writes (1 + predictor, row): the first line begins
+    with each cluster's log-likelihood if it is susceptible, and the others hold the slopes of those values.
+    """
+    more = susceptible, rows.bounds, rows.unit_of_row, outer_data, int(is_base.sum()), int(with_gradient)
+    return Native.of(_of_clusters, *_arguments(rows, outer, np.argsort(~is_base, kind="stable")), *more)

@@ -15,8 +15,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from zibayes._compat import WithGradient, register_numba
-from zibayes.numerics import quadrature
-from zibayes.numerics.cluster_likelihood import Integrator
+from zibayes.numerics.intercept_integral import InterceptRule, integrate
 from zibayes.numerics.kernel import Kernel, evaluate
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
@@ -33,7 +32,7 @@ class HasIntegrator(Protocol):
     """The same for a cluster's integral."""
 
     @property
-    def integrator(self) -> Integrator: ...
+    def integrator(self) -> InterceptRule: ...
 
 
 Source = TypeVar("Source")
@@ -125,7 +124,7 @@ class _Clusters(WithGradient, _KernelOp[HasIntegrator]):
                 np.stack((successes.flatten(), trials.flatten())),
                 np.arange(len(eta) + 1) * eta.shape[1],
             )
-            values, slopes, sigma_slopes, _ = quadrature.integrate(
+            values, slopes, sigma_slopes, _ = integrate(
                 address, sharpness, 1.0, eta.flatten(), log_sigma.copy(), data, starts
             )
             return values, slopes.reshape(eta.shape), sigma_slopes

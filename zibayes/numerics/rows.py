@@ -115,6 +115,15 @@ class Rows:
         """The number of rows in each unit."""
         return np.diff(self.bounds)
 
+    @cached_property
+    def unit_of_row(self) -> Array:
+        """The number of each row's unit."""
+        return self.per_row(np.arange(len(self.weights)))
+
+    def units_by_level(self, factor: int) -> Array:
+        """Return the order that sorts the units by their first row's level of a grouping factor."""
+        return np.argsort(self.groupings[factor].codes[self.bounds[:-1]], kind="stable")
+
     def per_row(self, unit_values: Array) -> Array:
         """Repeat each unit's value (last axis) over its rows."""
         return unit_values if self.starts is None else np.repeat(unit_values, self.sizes, axis=-1)
@@ -188,6 +197,18 @@ class Rows:
             starts=starts,
             groupings=tuple(own.take(rows) for own in self.groupings),
             smooths=tuple(own.take(rows) for own in self.smooths),
+        )
+
+    def of_predictors(self, kept: Array) -> "Rows":
+        """Return the same rows with only the linear predictors in a mask. The others' random terms become invalid."""
+        chosen, place = kept[self.predictor], np.cumsum(kept) - 1
+        return replace(
+            self,
+            columns=self.columns[chosen],
+            predictor=place[self.predictor[chosen]],
+            offset_of=self.offset_of[kept],
+            groupings=tuple(replace(term, predictor=place[term.predictor]) for term in self.groupings),
+            smooths=tuple(replace(term, predictor=int(place[term.predictor])) for term in self.smooths),
         )
 
     def with_data(self, data: Array) -> "Rows":

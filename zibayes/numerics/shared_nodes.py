@@ -1,4 +1,4 @@
-"""The integrals of `quadrature.py`, for clusters that are made of a few kinds of row.
+"""The integrals of `intercept_integral.py`, for clusters that are made of a few kinds of row.
 
 Items of a questionnaire, or visits with only factors for covariates, recur in every cluster. With the same
 nodes for all clusters, each kind of row is evaluated once, and a cluster only adds up its rows.
@@ -9,8 +9,14 @@ import math
 import numpy as np
 
 from zibayes.numerics.elementary import exp
+from zibayes.numerics.intercept_integral import (
+    LARGEST_LOG_SIGMA,
+    LOG_NORMAL_PEAK,
+    USUAL_NODES,
+    goes_on,
+    node_step,
+)
 from zibayes.numerics.kernel import LANES, compiled, evaluate
-from zibayes.numerics.quadrature import LARGEST_LOG_SIGMA, LOG_NORMAL_PEAK, USUAL_NODES, goes_on, node_step
 from zibayes.numerics.rows import Array
 
 _REACH = 8.5  # of the nodes, in SDs of the random intercept

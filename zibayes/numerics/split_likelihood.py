@@ -1,6 +1,6 @@
 """A likelihood that is one term for whether a row is zero, and another for the rows that are not."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,10 @@ from zibayes.numerics.rows import Array, Rows
 
 
 def _of_predictors(rows: Rows, kept: Array, kernel: Kernel) -> tuple[Array, RowLikelihood]:
-    """Which coefficients some linear predictors have, and a likelihood of those alone."""
-    own = np.flatnonzero(kept[rows.predictor])
-    predictor = (np.cumsum(kept) - 1)[rows.predictor[own]]
-    rows = replace(rows, columns=rows.columns[own], predictor=predictor, offset_of=rows.offset_of[kept])
-    return own, RowLikelihood(rows, np.zeros(len(rows)), kernel)
+    """Return which coefficients some linear predictors have, and a likelihood of those alone."""
+    return np.flatnonzero(kept[rows.predictor]), RowLikelihood(
+        rows.of_predictors(kept), np.zeros(len(rows)), kernel
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ def simulate(family: Family, rows: Rows, pool: Array, draws: int, rng: np.random
     cells = draws * len(rows) * family.base.response_columns
     limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", "Ask for fewer draws at a time.")
     coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
-    out = np.empty((draws, len(rows), family.base.response_columns), dtype=np.int64)
+    out = np.empty((draws, len(rows), family.base.response_columns), dtype=family.support.dtype)
     for some in chunks(draws, len(rows)):
         out[some] = family.draw(rows.predictors(coefficients[some]), rows.trials, rng, rows.starts)
     return out

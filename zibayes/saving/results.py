@@ -1,6 +1,7 @@
 """Each kind of result, to a record and back. All numbers are on the data's scale."""
 
 from dataclasses import asdict, fields
+from typing import cast
 
 from zibayes.context import quietly
 from zibayes.estimation.bootstrap import Bootstrap
@@ -30,6 +31,7 @@ def pack_result(result: Result) -> Record:
                 "law": asdict(result.on_data_scale),
                 "options": result.options,
                 "facts": result.facts,
+                **({"by_model": pack_result(result.by_model)} if result.by_model else {}),
             }
         case Posterior():
             chains = {
@@ -67,8 +69,9 @@ def _solution(specification: Specification, record: Record) -> Solution:
     with quietly():
         estimated, equations = set_up_equations(specification, record["method"], record["options"])
     scales = _both_scales(estimated, record)
+    by_model = cast(MixedMaximum, _maximum(estimated, record["by_model"])) if estimated.random else None
     return Solution(
-        estimated, *_shared(record), *scales, equations, record["options"], tuple(record["facts"])
+        estimated, *_shared(record), *scales, equations, record["options"], tuple(record["facts"]), by_model
     )
 
 

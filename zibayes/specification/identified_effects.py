@@ -7,8 +7,10 @@ import numpy as np
 from zibayes import limits
 from zibayes.design.groups import GroupingFactor
 from zibayes.design.random_design import Effect
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import DataWarning, ZibayesError, first_few, refuse_unless_saved, warn
+from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
+from zibayes.families.parts import Part
 from zibayes.numerics.mixed.structure import is_nested, sparse_factors
 from zibayes.numerics.rows import Array, Grouping, Rows
 from zibayes.specification.standardise import COLLINEAR, triangular_factor
@@ -19,11 +21,13 @@ def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
     limits.check_limit(
         sum(widths), limits.EFFECTS_A_ROW, "random effects in each row", "Use fewer random slopes."
     )
-    crossed = slice(sparse_factors([own.codes for own in rows.groupings]), None)
+    clusters = None if rows.starts is None else rows.unit_of_row
+    crossed = slice(sparse := sparse_factors([own.codes for own in rows.groupings], clusters), None)
+    others = repr(factors[0].name) if sparse else "the clusters"
     limits.check_limit(
         sum(len(factor) * width for factor, width in zip(factors[crossed], widths[crossed], strict=True)),
         limits.CROSSED_EFFECTS,
-        f"effects of {first_few(own.name for own in factors[crossed])}, which are crossed with {factors[0].name!r}",
+        f"effects of {first_few(own.name for own in factors[crossed])}, which are crossed with {others}",
         "If the groups are nested, say so, as in (1 | a/b); or else merge or sample levels.",
     )
     cells = len(rows) * sum(widths) * (sum(widths) + 1)
@@ -90,6 +94,52 @@ def _check_not_fixed(
         )
 
 
+def _obstacle_to_intercepts(family: Family, part: Part, rows: Rows, codes: Array, effects: int) -> str | None:
+    """Say why these groups cannot show a random intercept among so many `effects` in a part, if they cannot."""
+    if family.is_clustered and part.inflation:
+        is_alone = np.bincount(codes[rows.bounds[:-1]], rows.weights).max() <= 1
+        return (
+            "each level has one cluster, which is a structural zero or is not. Remove the term."
+            if is_alone
+            else None
+        )
+    if (
+        isinstance(family, InterceptFamily)
+        and codes.max() + 1 == len(rows.weights)
+        and is_nested(rows.unit_of_row, codes)
+    ):
+        return (
+            "its levels are the clusters, which have a random intercept already. Remove the term, or write a slope "
+            "alone, as in (0 + x | g). For a slope that is correlated with the intercept, use zb.ZIB with zero_by=."
+        )
+    if np.bincount(codes, rows.per_row(rows.weights)).max() > effects:
+        return None
+    cause = "each level has one row" if effects == 1 else f"no level has more rows than its {effects} effects"
+    if part.formula != "main" or part.intercept_in is not None or family.has_single_trials(rows.ungrouped()):
+        return f"{cause}, and one outcome cannot show how much the rows differ in it. Simplify the term, or check the grouping column."
+    if extra := family.without_random_intercept().base.dispersion_parts:
+        return f"{cause}, and {extra[-1].name!r} already says how much rows differ. Remove the term, or check the grouping column."
+    return None
+
+
+def _check_weights(family: Family, rows: Rows, codes: Array, name: str) -> None:
+    """Warn or refuse where a weight would make copies share an effect that is probably meant for each copy."""
+    if rows.weights.max() <= 1:
+        return
+    if family.is_clustered and not isinstance(family, InterceptFamily) and is_nested(codes, rows.unit_of_row):
+        refuse_unless_saved(
+            f"A weight makes independent copies of a cluster, but each level of {name!r} lies within one cluster and has "
+            "only one effect, which the copies would share. Write each copy out with an id of its own, or use zb.ClusteredZIB."
+        )
+    elif codes.max() + 1 == len(rows):
+        warn(
+            DataWarning(
+                f"Each level of {name!r} has one row, and a weight repeats a row within its group, so all its "
+                "copies share one effect. If they are separate units, write each out as a row with an id of its own."
+            )
+        )
+
+
 def check_effects(
     family: Family, rows: Rows, factors: list[GroupingFactor], runs: list[list[list[Effect]]]
 ) -> None:
@@ -97,20 +147,14 @@ def check_effects(
     if factors:
         _check_size(rows, factors)
     for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):
-        if len(factor) == len(rows) and rows.weights.max() > 1:
-            warn(
-                DataWarning(
-                    f"Each level of {factor.name!r} has one row, and a weight repeats a row within its group, so all its "
-                    "copies share one effect. If they are separate units, write each out as a row with an id of its own."
-                )
-            )
+        _check_weights(family, rows, grouping.codes, factor.name)
         names = np.array([own.name for run in its_runs for own in run])
         for k in np.unique(grouping.predictor).tolist():
             part, own = family.predictor_parts[k], grouping.predictor == k
             where = f"of {factor.name!r} in part {part.name!r}"
             _check_collinear(grouping.columns[own], names[own].tolist(), where)
             if "Intercept" in names[own] and (
-                cause := family.obstacle_to_intercepts(part, rows, grouping.codes, int(own.sum()))
+                cause := _obstacle_to_intercepts(family, part, rows, grouping.codes, int(own.sum()))
             ):
                 raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
             _check_slopes(grouping, factor, its_runs, k, where)

@@ -148,7 +148,7 @@ class Specification:
         limits.check_limit(
             sample.rows.trials.max(initial=0), self.family.base.most_trials, what, "Use another model."
         )
-        if (untried := sample.rows.trials < self.family.base.fewest_trials).any():
+        if (untried := sample.rows.trials < self.family.base.support.lowest).any():
             raise ZibayesError(
                 f"Each row needs a trial to be above zero in, and newdata has {plural(int(untried.sum()), 'row')} with none. Drop them."
             )

@@ -13,8 +13,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.smooths import degrees_at_mode, widened
-from zibayes.estimation.mixed.unclear_effects import unclear_levels
-from zibayes.exceptions import ApproximationWarning, first_few, plural, warn
+from zibayes.estimation.mixed.unclear_effects import unclear_levels, warn_of_unclear_levels
 from zibayes.numerics.mixed import cholesky
 from zibayes.numerics.mixed.modes import Mode
 from zibayes.numerics.mixed.structure import Structure
@@ -23,7 +22,6 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 _STEP = 1e-5
 _SWEEPS = 40
-_MOST_NAMED = 30
 _SMOOTH_STEP = 2.0  # the length of a Metropolis step of the smooths, in their conditional SDs
 
 
@@ -56,10 +54,9 @@ class ConditionalEffects:
             self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point))),
         )
 
+        @np.errstate(all="ignore")
         def modes_at(point: Array) -> Array:
-            return likelihood.finder.extrapolate(
-                self.mode, *likelihood.split(likelihood.rows.predictors(point))
-            )
+            return likelihood.integrator.modes_near(self.mode, likelihood.rows.predictors(point))
 
         return points, np.array([list(map(modes_at, side)) for side in points])
 
@@ -115,15 +112,8 @@ class ConditionalEffects:
         """Warn if the effects of any of these `levels` of each factor are far from normal given the data."""
         for f, (factor, codes) in enumerate(zip(self.problem.random.factors, levels, strict=False)):
             seen = np.unique(codes[codes < len(factor)])
-            if len(seen) and len(found := seen[self._unclear[f][seen]]):
-                inflated = self.problem.family.zeros.is_latent
-                cause = "Their zeros could be of either kind, so their" if inflated else "Their"
-                message = (
-                    f"The estimates and intervals for {plural(len(found), 'level')} of {factor.name!r} "
-                    f"({first_few((factor.levels[k] for k in found), _MOST_NAMED)}) cannot be trusted. {cause} effects "
-                    "have no one clear mode. The coefficients are not affected by this. For these groups, use sample()."
-                )
-                warn(ApproximationWarning(message))
+            unclear = seen[self._unclear[f][seen]] if len(seen) else seen
+            warn_of_unclear_levels(self.problem.family, factor.name, [factor.levels[k] for k in unclear])
 
     def between(self, first: int, levels: Array, second: int, others: Array) -> Array:
         """Return the covariances (..., effect, effect) between levels of two factors, given the coefficients."""
@@ -163,8 +153,8 @@ class ConditionalEffects:
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Return a Markov chain (draw, effect) from the effects' exact distribution given the data and the estimate.
 
-        It starts from the normal approximation. Each sweep takes a Metropolis step for all levels of a factor at
-        once, and one for all smooths together.
+        It starts from the normal approximation. Each sweep takes a Metropolis step for each batch of a factor's
+        levels, and one for all smooths together.
         """
         likelihood, structure, mode = self.problem.likelihood, self.structure, self.mode
         u = rng.standard_normal(structure.size)
@@ -183,19 +173,23 @@ class ConditionalEffects:
                 return likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
 
         values, found = row_values(u), np.empty((count, len(u)))
+        batches = [
+            (f, batch, spread[batch.levels])
+            for f, spread in enumerate(spreads)
+            for batch in structure.batches(f)
+        ]
         for sweep in range(-_SWEEPS, count):
-            for f, (codes, spread) in enumerate(zip(structure.codes, spreads, strict=True)):
-                trial = u.copy()
-                old, new = structure.by_factor(u)[f], structure.by_factor(trial)[f]
-                new += (
-                    np.einsum("gba,gb->ga", spread, rng.standard_normal(new.shape))
-                    * 2.4
-                    / np.sqrt(new.shape[1])
+            for f, batch, spread in batches:
+                trial, old = u.copy(), structure.by_factor(u)[f][batch.levels]
+                new = old + np.einsum("gba,gb->ga", spread, rng.standard_normal(old.shape)) * 2.4 / np.sqrt(
+                    old.shape[1]
                 )
+                structure.by_factor(trial)[f][batch.levels] = new
                 reached = row_values(trial)
-                gains = np.bincount(codes, reached - values) + (old**2 - new**2).sum(axis=1) / 2
+                gains = batch.totals(reached - values) + (old**2 - new**2).sum(axis=1) / 2
                 accepted = gains > -rng.standard_exponential(len(gains))
-                old[accepted], values = new[accepted], np.where(accepted[codes], reached, values)
+                structure.by_factor(u)[f][batch.levels] = np.where(accepted[:, None], new, old)
+                values = np.where(np.append(accepted, False)[batch.of_row], reached, values)
             if smooth_root is not None:
                 trial = u.copy()
                 trial[-basis_size:] += (

@@ -149,11 +149,6 @@ def find_mixed_maximum(
 ) -> Any:
     """Find the MLE or the MAP estimate, and raise the warnings about it."""
     problem = mixed_problem(specification) if specification.random else specification.problem
-    if specification.random and not mixed_problem(specification).likelihood.moves_whole_units:
-        raise ZibayesError(
-            "mle() and map() need random terms that are the same throughout each cluster, and these vary "
-            "within clusters. Use sample()."
-        )
     has_prior = method == "map" and problem.priors.log_density is not None
     warnings = check_identified(specification, has_prior)
     found = estimate(problem, problem.objective(with_prior=method == "map"), integration)

@@ -4,8 +4,12 @@ A group of zeros may have a low effect, or be structural with any effect at all.
 two modes, or a flat one. It is evaluated along each effect's axis, with the other factors at their modes.
 """
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 
+from zibayes.exceptions import ApproximationWarning, first_few, plural, warn
+from zibayes.families.family import Family
 from zibayes.numerics.mixed.marginal import MarginalLikelihood
 from zibayes.numerics.mixed.modes import Mode
 from zibayes.numerics.rows import Array
@@ -13,6 +17,7 @@ from zibayes.numerics.rows import Array
 _STEPS = np.arange(-9.75, 10, 0.5)  # in SDs of the normal approximation
 _LEAST_COVERAGE = 0.85  # of the interval that reaches two such SDs either way
 _LEAST_SPREAD = 0.5  # the root mean square distance from the mode, in those SDs
+_MOST_NAMED = 30
 
 
 def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> Array:
@@ -21,15 +26,19 @@ def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> A
     precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
     covariance = np.linalg.pinv(precision[structure.level_slots[factor]], hermitian=True)
 
+    levels, batches = structure.levels[factor], structure.batches(factor)
+
     def log_density(move: Array) -> Array:
-        u = mode.u.copy()
-        effects = structure.by_factor(u)[factor]
-        effects += move
-        values = likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
-        found = np.bincount(structure.codes[factor], values) - (effects**2).sum(axis=1) / 2
+        found = np.empty(levels)
+        for batch in batches:
+            u = mode.u.copy()
+            effects = structure.by_factor(u)[factor]
+            effects[batch.levels] += move[batch.levels]
+            values = likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
+            found[batch.levels] = batch.totals(values) - (effects[batch.levels] ** 2).sum(axis=1) / 2
         return np.where(np.isfinite(found), found, -np.inf)
 
-    unclear = np.zeros(structure.levels[factor], dtype=bool)
+    unclear = np.zeros(levels, dtype=bool)
     with np.errstate(all="ignore"):
         for j in range(structure.widths[factor]):
             axis = covariance[:, j] / np.sqrt(covariance[:, j, j, None])
@@ -39,3 +48,15 @@ def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> A
             unclear |= ~(mass[np.abs(_STEPS) < 2].sum(axis=0) > _LEAST_COVERAGE)
             unclear |= _STEPS**2 @ mass < _LEAST_SPREAD**2
     return unclear
+
+
+def warn_of_unclear_levels(family: Family, factor: str, levels: Sequence[Hashable]) -> None:
+    """Warn that the normal intervals of these levels of a factor mislead, if there are any."""
+    if levels:
+        cause = "Their zeros could be of either kind, so their" if family.zeros.is_latent else "Their"
+        message = (
+            f"The estimates and intervals for {plural(len(levels), 'level')} of {factor!r} "
+            f"({first_few(levels, _MOST_NAMED)}) cannot be trusted. {cause} effects "
+            "have no one clear mode. The coefficients are not affected by this. For these groups, use sample()."
+        )
+        warn(ApproximationWarning(message))

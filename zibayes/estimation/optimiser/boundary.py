@@ -3,6 +3,7 @@
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.optimiser.boundary_notes import boundary_note
 from zibayes.exceptions import BoundaryWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -26,8 +27,8 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
         "coefficients have no finite estimate and no SE; any limits of theirs are profile limits. For finite "
         "estimates, use map() or sample() with proper priors, or a simpler model."
     )
-    if note := problem.family.boundary_note(
-        problem.without_effects.likelihood.rows.predictors(gaussian.point)
+    if note := boundary_note(
+        problem.family, problem.without_effects.likelihood.rows.predictors(gaussian.point)
     ):
         message += f" {note}"
     return [BoundaryWarning(message)]

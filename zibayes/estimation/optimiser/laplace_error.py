@@ -42,9 +42,9 @@ def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: in
     """Compare Laplace's method with quadrature for one factor. Return the largest error of a level, and the gradient's."""
     mode, structure = likelihood.mode(point), likelihood.structure
     alone, kept = likelihood.over_factors([factor])
-    eta = likelihood.predictors_given_others(mode, [factor]).take(
-        np.argsort(structure.codes[factor], kind="stable"), axis=1
-    )
+    if not alone.node_counts:  # as for a factor that crosses the clusters
+        return 0.0, np.zeros(len(point))
+    eta = likelihood.predictors_given_others(mode, [factor])
     start = structure.by_factor(mode.u)[factor].ravel()
     exact, rough = (
         alone.afresh(nodes, start).at_predictors(eta) for nodes in (_NODES[structure.widths[factor]], LAPLACE)
@@ -96,9 +96,7 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
     likelihood = problem.likelihood
     settled = 0 if asked_for else likelihood.quadrature_factors
     factors = [
-        f
-        for f, width in enumerate(problem.random.of_groups.widths)
-        if f >= settled and width in _NODES and likelihood.given.row_kernel
+        f for f, width in enumerate(problem.random.of_groups.widths) if f >= settled and width in _NODES
     ]
     multimodal = problem.family.may_have_several_modes
     found = [

@@ -24,14 +24,17 @@ def refuse_quadrature(problem: MixedProblem) -> NoReturn:
     random = problem.random
     if not random.factors:
         cause = "this model has only smooths"
-    elif not problem.likelihood.given.row_kernel:
-        cause = "this model's random terms lie beside its clusters"
+    elif problem.family.is_clustered and random.covariances.widths[0] in NODES:
+        raise ZibayesError(
+            "Where whole clusters are zeros, quadrature takes the factors within the clusters of zero_by=, or a lone "
+            'factor whose groups hold whole clusters. This model has neither. Use integration="laplace", or sample().'
+        )
     else:
         width = random.covariances.widths[0]
         cause = f"{random.factors[0].name!r} has {plural(width, 'effect')}"
         cause += f" in {len(problem.rows):,} rows, too many to hold at every node" * (width in NODES)
     raise ZibayesError(
-        f"Quadrature needs independent rows, and at most {max(NODES)} effects in the grouping factor with most levels, "
+        f"Quadrature takes at most {max(NODES)} effects in the grouping factor with most levels, "
         f'but {cause}. Use integration="laplace", or sample().'
     )
 

@@ -5,7 +5,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -36,7 +36,7 @@ class AnyVariable(pm.Distribution):
 class FamilyRV(RandomVariable):
     """Its parameters are: predictors, trials, weight, validity, template.
 
-    A unit's value is a number, a vector of counts, or the vector of a cluster's rows. The template is a
+    A unit's value is a number, or has an axis for a cluster's rows, one for categories, or both. The template is a
     zero value, which gives PyMC that shape. `rule` says in words what the validity checks.
     """
 
@@ -44,28 +44,24 @@ class FamilyRV(RandomVariable):
 
     def __init__(self, family: Family, rule: str, inplace: bool = False, **_derived: str) -> None:
         self.family, self.rule = family, rule
-        name, value = re.sub(r"\W", "", family.name.title()), "(k)" if len(family.unit_dims) > 1 else "()"
-        inputs = ["(k)" if within else "()" for within in family.vector_inputs]
+        name, value = re.sub(r"\W", "", family.name.title()), f"({','.join(family.unit_dims[1:])})"
+        inputs = ["(member)" if within else "()" for within in family.vector_inputs]
         signature = f"{','.join([*inputs, '()', '()', value])}->{value}"
         self._print_name = (name, rf"\operatorname{{{name}}}")
-        super().__init__(name=name, signature=signature, dtype="int64", inplace=inplace)
+        super().__init__(name=name, signature=signature, dtype=family.support.dtype, inplace=inplace)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Array) -> Array:
         *parameters, size = arguments
         *inputs, _, valid, template = map(np.asarray, parameters)
         if not valid.all():
             raise ValueError(f"The parameters must satisfy: {self.rule}")
-        event, vectors = template.shape[-1:] if self.ndim_supp else (), self.family.vector_inputs
+        event, vectors = template.shape[template.ndim - self.ndim_supp :], self.family.vector_inputs
         inputs = [x if within else x[..., None] for x, within in zip(inputs, vectors, strict=True)]
         batch = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else tuple(size)
         length = event[0] if any(vectors) else 1
         flat = np.array([np.broadcast_to(x, (*batch, length)).ravel() for x in inputs], dtype=float)
         starts = np.arange(0, flat.shape[1] + 1, length)
         return self.family.draw(flat[:-1], flat[-1], rng, starts).reshape((*batch, *event))
-
-
-def _is_whole(x: Tensor) -> Tensor:
-    return pt.eq(x, pt.floor(x))
 
 
 def _unrounded(value: Tensor) -> Tensor:
@@ -88,9 +84,7 @@ def _logp(
     response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
     data = [pt.cast(x, "float64") for x in (*response, trials)]
     # A count that is not whole has no probability, even in a model that has turned off the checks of parameters.
-    is_whole = reduce(pt.and_, map(_is_whole, data))
-    is_possible = family.in_support(data) & (is_whole.all(axis=-1) if family.vector_inputs[-1] else is_whole)
-    density = pt.switch(is_possible, weight * family.log_density(eta, data), -np.inf)
+    density = weight * pt.switch(family.in_support(data), family.log_density(eta, data), -np.inf)
     return check_parameters(density, valid > 0, msg=op.rule)
 
 
@@ -122,10 +116,10 @@ def _a_possible_value(
     )
     if not rv_size_is_none(size):
         batch = pt.zeros(size)
-    point = batch[..., None] + template if op.ndim_supp else batch
+    point = pt.shape_padright(batch, op.ndim_supp) + template
     if op.family.base.response_columns > 1:
         point += inputs[-1][..., None] * op.family.base.structural_response(np.ones(1))[0]
-    return point.astype("int64")
+    return point.astype(op.dtype)
 
 
 class FamilyVariable(AnyVariable):
@@ -147,13 +141,14 @@ class FamilyVariable(AnyVariable):
     ) -> Tensor:
         op = FamilyRV(family, rule)
         eta, trials = [pt.as_tensor(x).astype("float64") for x in eta], pt.as_tensor(trials)
-        template = pt.zeros((family.base.response_columns,) if op.ndim_supp else ())
-        if family.vector_inputs[
-            -1
-        ]:  # the value is as long as they are, and its length may show only in its shape
+        event = [family.support.columns] if family.support.columns > 1 else []
+        if (
+            family.is_clustered
+        ):  # the value is as long as the inputs, but its length may show only in its shape
             shape = convert_shape(kwargs.get("shape"))
-            length = [] if shape is None or not len(tuple(shape)) else [pt.zeros((shape[-1],))]
+            length = [] if shape is None or not len(tuple(shape)) else [pt.zeros((shape[-1 - len(event)],))]
             eta[0], trials = pt.broadcast_arrays(eta[0], trials, *length)[:2]
-            template = pt.zeros((eta[0].shape[-1],))
+            event.insert(0, eta[0].shape[-1])
+        template = pt.zeros(event)
         parameters = [*eta, trials, pt.as_tensor(weight), pt.as_tensor(valid).astype("int8"), template]
         return super().dist(parameters, op=op, **kwargs)

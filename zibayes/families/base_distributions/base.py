@@ -18,19 +18,13 @@ from scipy import special
 from zibayes import limits
 from zibayes.families.parts import Part
 from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.families.support import PointMass, Support
 from zibayes.numerics import elementwise
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.kernel import Kernel
 from zibayes.numerics.links import Chance
 from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
-
-_LOG_HUGE = 12.0
-
-
-def beyond_the_family(keywords: str) -> str:
-    """Advice for a distribution that allows for overdispersion, through these keywords, and is still too narrow."""
-    return f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()."
 
 
 @dataclass(frozen=True)
@@ -45,13 +39,7 @@ class BaseDistribution(ABC):
     name: ClassVar[str]
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
     most_trials: ClassVar[int] = limits.TRIALS
-    fewest_trials: ClassVar[int] = 0
-    is_truncated: ClassVar[bool] = False  # whether it has no zeros; its mean then depends on all its parts
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
-    nonzero_rows: ClassVar[str] = "non-zero rows"
-    if_overdispersed: ClassVar[str]  # what to try when those vary too much
-    if_underdispersed: ClassVar[str] = ""
-    if_too_many_zeros: ClassVar[str] = "Try structural zeros: zero='~ 1'."  # where it has no zero mechanism
     quantities: ClassVar[tuple[str, ...]] = QUANTITIES
 
     # ---- What each must declare
@@ -87,6 +75,16 @@ class BaseDistribution(ABC):
     # ---- What suits one count of successes in trials, and others may replace
 
     @property
+    def support(self) -> Support:
+        """The values that a susceptible row can take."""
+        return Support()
+
+    @property
+    def zero(self) -> PointMass:
+        """The outcome of a structural zero."""
+        return PointMass()
+
+    @property
     def dispersion_parts(self) -> tuple[Part, ...]:
         """The parts that come after those of the zero mechanism."""
         return ()
@@ -94,22 +92,6 @@ class BaseDistribution(ABC):
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
         """The terms of the log density that are free of parameters."""
         return 0.0 * data[0]
-
-    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
-        """The largest possible response, which may be infinite."""
-        return trials
-
-    def in_support(self, data: Sequence[Tensor]) -> Tensor:
-        """Whether each row's response is possible."""
-        return (data[0] >= 0) & (data[0] <= self.largest(data[-1]))
-
-    def is_zero(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
-        """Whether a row is what a structural zero looks like."""
-        return equal(data[0], 0.0)
-
-    def structural_response(self, trials: Array) -> Array:
-        """The response (row, column) of a structural zero."""
-        return np.zeros((len(trials), 1))
 
     def zero_chance(self, eta: Array, trials: Array) -> Array:
         """P(Y = 0), (..., row, column). A closed form is faster than this."""
@@ -121,11 +103,7 @@ class BaseDistribution(ABC):
 
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
         """The probability that a row does not look like a structural zero."""
-        return 1 - self.cdf(eta, trials, np.zeros((len(trials), 1)))[..., 0]
-
-    @property
-    def response_columns(self) -> int:
-        return 1
+        return 1 - self.zero_chance(eta, trials)[..., 0]
 
     def uses_trials(self, quantity: str) -> bool:
         return quantity in ("mean", "conditional_mean", "any_zero")
@@ -138,10 +116,6 @@ class BaseDistribution(ABC):
         """What the first `count` values of the response are called."""
         return range(count)
 
-    def scope(self, susceptible: bool) -> str:
-        """Whom `main` describes, to end a phrase with."""
-        return ", in a susceptible unit" if susceptible else ""
-
     @property
     def structural_zero(self) -> str:
         """What a `zero` part would model."""
@@ -151,13 +125,23 @@ class BaseDistribution(ABC):
         """How many `starts` these rows need, without random effects."""
         return self.starts
 
-    def boundary_note(self, eta: Array) -> str | None:
-        """What it means that these predictors run off, if the distribution has a limit of its own there."""
-        if self.at_infinite_precision and eta[-1].min() > _LOG_HUGE:
-            return f"The precision goes to infinity: there is no overdispersion, so fit the {self.at_infinite_precision} model."
-        return None
-
     # ---- What follows from those
+
+    @property
+    def response_columns(self) -> int:
+        return self.support.columns
+
+    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the largest possible response, which may be infinite."""
+        return self.support.largest(trials)
+
+    def is_zero(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
+        """Return whether each row looks like a structural zero."""
+        return self.zero.is_in(data, equal)
+
+    def structural_response(self, trials: Array) -> Array:
+        """Return the response (row, column) of a structural zero."""
+        return self.support.response_at(self.zero, trials)
 
     @property
     def predictors(self) -> int:

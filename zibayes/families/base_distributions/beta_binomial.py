@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from zibayes.families.base_distributions.base import beyond_the_family
 from zibayes.families.base_distributions.binomial import Binomial, binomial_log_kernel
 from zibayes.families.parts import Part, precision_part
 from zibayes.numerics import ops
@@ -25,7 +24,6 @@ class BetaBinomial(Binomial):
 
     name = "beta-binomial"
     at_infinite_precision = "binomial"
-    if_overdispersed = beyond_the_family("precision=")
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:

@@ -29,7 +29,6 @@ class Binomial(BaseDistribution):
     link: ProbabilityLink = LOGIT
 
     name = "binomial"
-    if_overdispersed = "Try ZIBetaBinomial or, for up to 500 trials a row, FractionalBinomial."
 
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         return (main_part(self.link, f"probability of {self.event} per trial{scope}"),)

@@ -1,4 +1,4 @@
-"""A binomial row whose cluster may have a normal random intercept, which is averaged over."""
+"""A binomial row whose cluster has a normal random intercept, which is averaged over."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,9 @@ from scipy import special
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.numerics import elementwise
-from zibayes.numerics.cluster_likelihood import Integrator
 from zibayes.numerics.distribution_functions import mixed_binomial_cdf, normal_binomial_middle
+from zibayes.numerics.intercept_integral import SHARPNESS, InterceptRule
 from zibayes.numerics.links import LOG, PROBIT, capped_exp
-from zibayes.numerics.quadrature import SHARPNESS
 from zibayes.numerics.rows import Array, Rows
 
 # The SD of the latent error that each link stands for.
@@ -22,43 +21,42 @@ _SIGMA_TEST = "To test the random intercept, use zb.lr_test against random_inter
 
 @dataclass(frozen=True)
 class ClusterBinomial(Binomial):
-    """One row, taken alone. `ClusteredFamily` joins the rows of a cluster."""
+    """One row, taken alone. `InterceptFamily` joins the rows of a cluster."""
 
-    random_intercept: bool = True
-
-    name = "clustered binomial"
-    if_overdispersed = "Try more covariates that differ within a cluster."
+    def location_parts(self, scope: str) -> tuple[Part, ...]:
+        return super().location_parts(f"{scope or ', in a cluster'} whose random intercept is 0")
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        prior = (round(math.log(_LATENT_SD[self.link.name]), 2), 1.0)
-        sigma = Part(
-            "sigma", LOG, "SD of the clusters' random intercept", prior, better_test=_SIGMA_TEST, measure="SD"
+        meaning, prior = (
+            "SD of the clusters' random intercept",
+            (round(math.log(_LATENT_SD[self.link.name]), 2), 1.0),
         )
-        return (sigma,) if self.random_intercept else ()
-
-    def scope(self, susceptible: bool) -> str:
-        cluster = f"a {'susceptible ' if susceptible else ''}cluster"
-        return f", in {cluster}{' whose random intercept is 0' if self.random_intercept else ''}"
-
-    @property
-    def structural_zero(self) -> str:
-        return "probability that a whole cluster is a structural zero"
+        return (
+            Part(
+                "sigma",
+                LOG,
+                meaning,
+                prior,
+                is_dispersion=True,
+                variance_power=2.0,
+                better_test=_SIGMA_TEST,
+                measure="SD",
+            ),
+        )
 
     @property
     def given_intercept(self) -> Binomial:
         """A row, given its cluster's random intercept."""
-        return Binomial(self.link)
+        return Binomial(self.link, event=self.event)
 
     @property
-    def integrator(self) -> Integrator:
-        return Integrator(
-            self.given_intercept.kernel, SHARPNESS[self.link.name] if self.random_intercept else None
-        )
+    def integrator(self) -> InterceptRule:
+        return InterceptRule(self.given_intercept.kernel, SHARPNESS[self.link.name])
 
     def sigma(self, eta: Array) -> Array:
-        """The SD of the random intercept, which is 0 if there is none."""
-        return capped_exp(eta[-1]) * self.random_intercept
+        """Return the SD of the random intercept."""
+        return capped_exp(eta[-1])
 
     def _log_marginal(self, eta: Array, trials: Array, count: Array | float) -> Array:
         """log P(Y = count) for each row, averaged over the random intercept."""
@@ -82,8 +80,6 @@ class ClusterBinomial(Binomial):
         return mean, variance + (trials * (trials - 1) * covariance)[..., None]
 
     def predictor(self, eta: Array) -> Array:
-        if not self.random_intercept:
-            return eta[0]
         if self.link == PROBIT:
             return eta[0] * np.sqrt(elementwise.sigmoid(-2 * eta[-1]))  # over the root of 1 + sigma²
         one = np.ones(eta.shape[-1])
@@ -98,8 +94,3 @@ class ClusterBinomial(Binomial):
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         log_sigma = [part.intercept_prior[0] - 0.3 for part in self.dispersion_parts]
         return [*super().start(rows, susceptible), *log_sigma]
-
-    def boundary_note(self, eta: Array) -> str | None:
-        if self.random_intercept and eta[-1].max() < np.log(1e-3):
-            return "sigma goes to 0: susceptible clusters differ by no more than chance, so set random_intercept=False."
-        return None

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import expit
 
 from zibayes import limits
-from zibayes.families.base_distributions.base import beyond_the_family
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.numerics.fractional import fractional_kernel, largest_dependence
@@ -35,8 +34,6 @@ class Fractional(Binomial):
     name = "fractional binomial"
     most_trials = limits.FRACTIONAL_TRIALS
     starts = 6
-    if_overdispersed = f"{beyond_the_family('hurst= and dependence=')} Or try ZIBetaBinomial."
-    if_too_many_zeros = "Try ZIBetaBinomial, which can have structural zeros."
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
@@ -45,7 +42,7 @@ class Fractional(Binomial):
             "dependence": "c, as a share of the largest that p and H allow",
         }
         return tuple(
-            Part(name, LOGIT, text, formula=name, better_test=_TEST, measure="")
+            Part(name, LOGIT, text, formula=name, is_dispersion=True, better_test=_TEST, measure="")
             for name, text in meanings.items()
         )
 

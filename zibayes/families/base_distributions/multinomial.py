@@ -10,6 +10,7 @@ from scipy import special
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
+from zibayes.families.support import PointMass, Support
 from zibayes.numerics import elementwise, ops
 from zibayes.numerics.distribution_functions import binomial_cdf
 from zibayes.numerics.elementwise import logaddexp
@@ -27,10 +28,6 @@ class Multinomial(BaseDistribution):
     labels: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     name = "multinomial"
-    nonzero_rows = "rows that are not all in the reference"
-    if_overdispersed = (
-        "Try more covariates, or let the shares vary from row to row: number the rows, and add (1 | row)."
-    )
 
     @property
     def others(self) -> list[int]:
@@ -51,17 +48,15 @@ class Multinomial(BaseDistribution):
         return f"probability of a structural zero, with all in {self._label(self.reference)}"
 
     @property
-    def response_columns(self) -> int:
-        return self.size
+    def support(self) -> Support:
+        return Support(columns=self.size)
+
+    @property
+    def zero(self) -> PointMass:
+        return PointMass(value=None, column=self.reference)
 
     def categories(self, quantity: str) -> tuple[str, ...] | None:
         return None if quantity == "structural_zero" else self.labels
-
-    def is_zero(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
-        return equal(data[self.reference], data[-1])
-
-    def in_support(self, data: Sequence[Tensor]) -> Tensor:
-        return reduce(lambda ok, count: ok & (count >= 0), data[:-1], abs(sum(data[:-1]) - data[-1]) < 0.5)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         normaliser = ops.softplus(reduce(ops.logaddexp, eta))
@@ -124,9 +119,6 @@ class Multinomial(BaseDistribution):
 
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
         return -np.expm1(trials * LOGIT.logs(self._category_logits(eta)[self.reference])[0])
-
-    def structural_response(self, trials: Array) -> Array:
-        return trials[:, None] * (np.arange(self.size) == self.reference)
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
         shares = special.softmax(self._scores(eta), axis=0)

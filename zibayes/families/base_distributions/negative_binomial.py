@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from zibayes.families.base_distributions.base import beyond_the_family
 from zibayes.families.base_distributions.poisson import LOG_LARGEST_DRAW, Poisson
 from zibayes.families.parts import Part, precision_part
 from zibayes.numerics import elementwise, ops
@@ -27,7 +26,6 @@ class NegativeBinomial(Poisson):
 
     name = "negative binomial"
     at_infinite_precision = "Poisson"
-    if_overdispersed = beyond_the_family("precision=")
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:

@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import Curve
+from zibayes.families.support import Support
 from zibayes.numerics import ops
 from zibayes.numerics.links import IDENTITY, LOGIT, Chance, ProbabilityLink
-from zibayes.numerics.ops import ArrayOrTensor, Tensor
+from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
 
@@ -30,12 +31,6 @@ class Ordinal(BaseDistribution):
     labels: tuple[Hashable, ...] = field(default=(), compare=False, repr=False)
 
     name = "ordinal"
-    nonzero_rows = "rows above the lowest level"
-    if_underdispersed = (
-        "A covariate may act unequally on the cutpoints, against the model's assumption of parallel slopes, and then "
-        "its probabilities are wrong too. Compare binary fits of being above each level."
-    )
-    if_overdispersed = f"{if_underdispersed} Or try another link, and look for miscoded rows in plot_qq()."
 
     @property
     def levels(self) -> Sequence[Hashable]:
@@ -66,8 +61,9 @@ class Ordinal(BaseDistribution):
     def uses_trials(self, quantity: str) -> bool:
         return False
 
-    def largest(self, trials: ArrayOrTensor) -> int:
-        return self.size - 1
+    @property
+    def support(self) -> Support:
+        return Support(highest=self.size - 1)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         level, cutpoints = data[0], eta[1:]

@@ -9,6 +9,7 @@ from scipy import special
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
 from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.families.support import Support
 from zibayes.numerics import elementwise, ops
 from zibayes.numerics.elementary import LARGEST_EXPONENT
 from zibayes.numerics.links import LOG, Chance
@@ -23,14 +24,14 @@ class Poisson(BaseDistribution):
     """Counts whose variance is their mean."""
 
     name = "Poisson"
-    if_overdispersed = "Try ZINB."
     quantities = tuple(quantity for quantity in QUANTITIES if "probability" not in quantity)
 
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         return (main_part(LOG, f"mean of {self.event}{scope}"),)
 
-    def largest(self, trials: ArrayOrTensor) -> float:
-        return np.inf
+    @property
+    def support(self) -> Support:
+        return Support(highest=np.inf)
 
     def _mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta[0], LOG_LARGEST_DRAW))[..., None]

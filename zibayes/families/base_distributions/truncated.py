@@ -17,6 +17,7 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve, from_log
+from zibayes.families.support import Support
 from zibayes.numerics import ops
 from zibayes.numerics.codegen import compile_kernel
 from zibayes.numerics.distribution_functions import mixed_binomial_cdf
@@ -36,9 +37,6 @@ class Truncated(BaseDistribution):
     """Its linear predictors are those of the `whole` distribution."""
 
     whole: BaseDistribution
-
-    fewest_trials = 1
-    is_truncated = True
 
     # ---- What counts and successes do differently
 
@@ -65,9 +63,8 @@ class Truncated(BaseDistribution):
         return self.whole.quantities
 
     @property
-    def if_overdispersed(self) -> str:  # type: ignore[override]
-        wider = "beta_binomial" if isinstance(self.whole, Binomial) else "negative_binomial"
-        return self.whole.if_overdispersed if self.dispersion_parts else f'Try family="{wider}".'
+    def support(self) -> Support:
+        return replace(self.whole.support, lowest=1)
 
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         return self.whole.location_parts(", before the zeros are cut off")
@@ -97,9 +94,6 @@ class Truncated(BaseDistribution):
 
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
         return self.whole.log_constant(data, gammaln)
-
-    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
-        return self.whole.largest(trials)
 
     def zero_chance(self, eta: Array, trials: Array) -> Array:
         return np.zeros((*eta.shape[1:], 1))
@@ -183,14 +177,6 @@ class TruncatedCounts(Truncated):
         if zero is None:  # on a scale that keeps it above 1
             return Curve(log_mean + np.log(-np.expm1(-log_mean)), LOG, low=1.0)
         return Curve(log_mean + zero.logs()[1][..., None], LOG)
-
-    def boundary_note(self, eta: Array) -> str | None:
-        if len(eta) == 1 or eta[1].min() > np.log(_RARE) / 2:
-            return super().boundary_note(eta)
-        return (
-            "Theta goes to 0, and the mean before truncation with it: the non-zero counts follow a logarithmic "
-            "series. The other coefficients, the likelihood and the predictions stand."
-        )
 
 
 @dataclass(frozen=True)

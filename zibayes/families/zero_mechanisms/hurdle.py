@@ -21,8 +21,10 @@ class ZeroHurdle(Inflation):
 
     is_latent = False
 
-    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
-        return tuple(replace(own, better_test=None) if own.inflation else own for own in super().parts(base))
+    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
+        return tuple(
+            replace(own, better_test=None) if own.inflation else own for own in super().parts(base, unit)
+        )
 
     def name(self, base: BaseDistribution) -> str:
         return f"{base.name.removeprefix('zero-truncated ')} hurdle"

@@ -29,22 +29,21 @@ class Inflation(ZeroMechanism):
 
     is_latent = True
 
-    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
         zero = Part(
             "zero",
             self.link,
-            base.structural_zero,
+            "probability that a whole cluster is a structural zero"
+            if unit == "cluster"
+            else base.structural_zero,
             formula="zero",
             inflation=True,
             better_test=INFLATION_TEST,
         )
-        return (*base.location_parts(base.scope(susceptible=True)), zero, *base.dispersion_parts)
+        return (*base.location_parts(f", in a susceptible {unit}"), zero, *base.dispersion_parts)
 
     def name(self, base: BaseDistribution) -> str:
         return f"zero-inflated {base.name}"
-
-    def if_too_many_zeros(self, base: BaseDistribution) -> str:
-        return f"Try more covariates in {self.parts(base)[self._place(base)].formula}=."
 
     def _place(self, base: BaseDistribution) -> int:
         """Where the mechanism's own predictor stands, counted from the end."""

@@ -22,7 +22,7 @@ from zibayes.numerics.rows import Array, Rows
 class MarginalInflation(Inflation):
     """Its `main` part is the success probability of the whole population. Both links are logits."""
 
-    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
+    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
         meaning = "s in P(structural zero) = 1 / (1 + exp(main) + exp(s)); larger means fewer zeros"
         return (
             *base.location_parts(", in the whole population"),
@@ -38,9 +38,6 @@ class MarginalInflation(Inflation):
 
     def name(self, base: BaseDistribution) -> str:
         return f"marginal {super().name(base)}"
-
-    def if_overdispersed(self, base: BaseDistribution) -> str:
-        return "Try ZIBetaBinomial, whose effects() are for the whole population too."
 
     def parts_behind(
         self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution

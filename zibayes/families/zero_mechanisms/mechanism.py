@@ -33,20 +33,12 @@ class ZeroMechanism(ABC):
     # ---- Parts and words
 
     @abstractmethod
-    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
-        """All parts of the family, in the order of the coefficients."""
+    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
+        """Return all parts of the family, in the order of the coefficients. `unit` is what can be a structural zero."""
 
     @abstractmethod
     def name(self, base: BaseDistribution) -> str:
         """What the family is called."""
-
-    def if_overdispersed(self, base: BaseDistribution) -> str:
-        """What to try when the non-zero rows vary too much."""
-        return base.if_overdispersed
-
-    @abstractmethod
-    def if_too_many_zeros(self, base: BaseDistribution) -> str:
-        """What to try when the data have more zeros than the fit."""
 
     def parts_behind(
         self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
@@ -60,7 +52,7 @@ class ZeroMechanism(ABC):
         of_the_mean = tuple(
             part
             for part in parts
-            if part.formula in ("main", None) or (base.is_truncated and not part.inflation)
+            if part.formula in ("main", None) or (base.support.excludes_zero and not part.inflation)
         )
         return of_the_mean if "conditional" in quantity else (*of_the_mean, *inflation)
 

@@ -21,14 +21,11 @@ class Uninflated(ZeroMechanism):
 
     is_latent = False
 
-    def parts(self, base: BaseDistribution) -> tuple[Part, ...]:
-        return (*base.location_parts(base.scope(susceptible=False)), *base.dispersion_parts)
+    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
+        return (*base.location_parts(""), *base.dispersion_parts)
 
     def name(self, base: BaseDistribution) -> str:
         return base.name
-
-    def if_too_many_zeros(self, base: BaseDistribution) -> str:
-        return base.if_too_many_zeros
 
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
         return eta

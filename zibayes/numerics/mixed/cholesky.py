@@ -40,9 +40,21 @@ class Pattern(NamedTuple):
             np.arange(self.size), np.append(np.diff(self.starts), np.full(self.dense, self.dense))
         )
 
+    @property
+    def all_rows(self) -> Array:
+        """The row of each entry."""
+        return np.append(self.rows, np.tile(np.arange(self.size - self.dense, self.size), self.dense))
+
+    def places(self, first: Array, second: Array) -> Array:
+        """Return where the entries for these pairs of effects stand. The pattern must have them."""
+        columns, rows, sparse = np.minimum(first, second), np.maximum(first, second), len(self.starts) - 1
+        keys = np.repeat(np.arange(sparse), np.diff(self.starts)) * self.size + self.rows
+        in_corner = len(keys) + (columns - sparse) * self.dense + rows - sparse
+        return np.where(columns < sparse, np.searchsorted(keys, columns * self.size + rows), in_corner)
+
     def as_sparse(self, matrix: Array) -> csc_array:
         """The lower triangle, without its zeros."""
-        rows = np.append(self.rows, np.tile(np.arange(self.size - self.dense, self.size), self.dense))
+        rows = self.all_rows
         kept = (matrix != 0) & (rows >= self.columns)
         return csc_array((matrix[kept], (rows[kept], self.columns[kept])), (self.size, self.size))
 
@@ -84,6 +96,11 @@ def finish(pattern: Pattern, matrix: Array, failed: Array) -> Array:
     if pattern.dense and lapack.dpotrf(pattern.corner(matrix), lower=True, overwrite_a=True, clean=False)[1]:
         return np.append(failed, np.arange(pattern.size - pattern.dense, pattern.size))
     return failed
+
+
+def factorise(pattern: Pattern, matrix: Array) -> Array:
+    """Replace a matrix by its lower factor L. Return the columns whose pivots were not positive."""
+    return finish(pattern, matrix, eliminate(pattern, matrix))
 
 
 @compiled
@@ -178,14 +195,9 @@ def last_axes(pattern: Pattern, factor: Array, count: int) -> Array:
 def inverse_entries(pattern: Pattern, factor: Array, selected: Array, first: Array, second: Array) -> Array:
     """Any entries of the inverse: from the `selected` ones, or else by a solve for each later effect."""
     columns, rows = np.minimum(first, second), np.maximum(first, second)
-    sparse, size = len(pattern.starts) - 1, pattern.size
-    keys, wanted = pattern.columns[: len(pattern.rows)] * size + pattern.rows, columns * size + rows
-    in_corner = len(keys) + (columns - sparse) * pattern.dense + rows - sparse
-    if not sparse:
-        return selected[in_corner]
-    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    found = selected[np.where(columns < sparse, places, in_corner)]
-    missing = np.flatnonzero((columns < sparse) & (keys[places] != wanted))
+    size, places = pattern.size, np.minimum(pattern.places(first, second), len(selected) - 1)
+    found = selected[places]
+    missing = np.flatnonzero((pattern.columns[places] != columns) | (pattern.all_rows[places] != rows))
     missing = missing[np.argsort(rows.flat[missing])]
     for own in np.split(missing, np.flatnonzero(np.diff(rows.flat[missing])) + 1) if len(missing) else ():
         found.flat[own] = solve(pattern, factor, np.eye(1, size, rows.flat[own[0]])[0])[columns.flat[own]]

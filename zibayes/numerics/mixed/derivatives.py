@@ -1,8 +1,6 @@
 """The rows' weighted log densities, with three derivatives in their linear predictors.
 
-Where a family has no compiled third derivatives, they come from differences of its exact slopes. All rows are moved
-at once, so a cluster's row gets the sum of its derivatives with every row of that cluster. That is exact for effects
-which are the same throughout a cluster.
+Where a likelihood has no compiled third derivatives, they come from differences of its exact slopes.
 """
 
 from dataclasses import dataclass

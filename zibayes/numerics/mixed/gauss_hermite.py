@@ -14,7 +14,7 @@ from scipy import special
 
 from zibayes.numerics.kernel import BLOCK, call_kernel, compiled, copy_into
 from zibayes.numerics.mixed.integral import Integral, Partials
-from zibayes.numerics.mixed.loadings import Loadings, add_transposed
+from zibayes.numerics.mixed.loadings import Loadings, add_transposed, shifted
 from zibayes.numerics.mixed.modes import Mode, ModeFinder
 from zibayes.numerics.rows import Array
 
@@ -313,3 +313,24 @@ def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
     return Integral(
         values + rule.log_volumes, lambda: node_partials(finder, mode, rule, slopes, along_z, means, squares)
     )
+
+
+def cluster_quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
+    """Integrate with `count` nodes along each axis, where the rows form clusters that lie within the groups."""
+    rule, (codes,), derivatives = Rule.at(finder, mode, count), finder.structure.codes, finder.derivatives
+    moves = rule.moves.transpose(1, 2, 0)
+    at_nodes = [derivatives.first(shifted(mode.loadings, mode.rows.eta, move.ravel())) for move in moves]
+    totals = np.array([np.bincount(codes, row_values) for row_values, _ in at_nodes])
+    values, shares = rule.summed(totals - ((moves + mode.u.reshape(moves.shape[1:])) ** 2).sum(axis=2) / 2)
+
+    def partials() -> Partials:
+        z, of_rows = rule.nodes, shares.take(codes, axis=1)
+        slopes = np.where(
+            of_rows > 0, np.stack([row_slopes for _, row_slopes in at_nodes], axis=1) * of_rows, 0.0
+        )
+        moments = shares.T @ z, np.einsum("kg,ka,kb->gab", shares, z, z)
+        return node_partials(
+            finder, mode, rule, slopes.sum(axis=1), z.T @ slopes[derivatives.moved], *moments
+        )
+
+    return Integral(values, partials)

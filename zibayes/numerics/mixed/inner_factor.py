@@ -187,7 +187,7 @@ class OuterFinder(ModeFinder):
 
     def factor(self, loadings: Loadings, curvatures: Array) -> tuple[Array, bool]:
         scores, matrix = self.derivatives.scores, self.with_scores(self.precision(loadings, curvatures))
-        if not len(cholesky.finish(scores.pattern, matrix, cholesky.eliminate(scores.pattern, matrix))):
+        if not len(cholesky.factorise(scores.pattern, matrix)):
             return matrix[np.prod(scores.shape) :], True
         # Where the curvature is not positive, steer by that of all effects together, which can be made so.
         factor = super().factor(self.derivatives.loadings, curvatures)[0]

@@ -26,7 +26,7 @@ from zibayes.numerics.mixed.structure import Structure
 from zibayes.numerics.rows import Array
 
 _MOST_STEPS, _MOST_CUTS = 100, 25
-_TOLERANCE = 1e-9  # on a step in u; the log determinant is out by as much
+TOLERANCE = 1e-9  # on a step in u; the log determinant is out by as much
 _STALLED = 1e-6  # rounding can keep steps above the tolerance
 _TRUSTED = 1e-5  # a step so short needs no check, and its gain drowns in rounding
 _LONGEST = 3.0
@@ -158,6 +158,7 @@ class ModeFinder:
 
     derivatives: RowDerivatives
     structure: Structure
+    tolerance: float = TOLERANCE
 
     slack: ClassVar[float] = 0.0  # how far a step may lead down and still be taken
 
@@ -184,7 +185,7 @@ class ModeFinder:
         if not len(failed):
             return factor, True
         rows = np.flatnonzero(np.isin(structure.set_of_row, structure.set_of_effect[failed]))
-        curvatures = curvatures[: len(moved)].copy()
+        curvatures = curvatures.copy()
         for r, k in enumerate(moved):  # a dominant diagonal
             others = np.abs(curvatures[r][np.delete(moved, r)][:, rows]).sum(axis=0)
             curvatures[r, k, rows] = np.maximum(curvatures[r, k, rows], others)
@@ -206,7 +207,7 @@ class ModeFinder:
         for remaining in range(most_steps, -1, -1):
             factor, is_true = self.factor(loadings, rows.curvatures)
             size, step = _newton(self.structure.pattern, factor, loadings, sets, eta, rows.slopes, u)
-            arrived = size < _TOLERANCE or last / 2 < size < _STALLED
+            arrived = size < self.tolerance or last / 2 < size < _STALLED
             if arrived or not remaining or size == math.inf:
                 break
             for cuts_left in range(_MOST_CUTS, -1, -1):

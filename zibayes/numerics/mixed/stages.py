@@ -68,6 +68,10 @@ class StagedIntegral:
         return Mode(u, inner.rows, self.outer.heights, factor, loadings, self.outer.found and inner.found)
 
     @property
+    def found(self) -> bool:
+        return self.mode.found
+
+    @property
     def least_curvature(self) -> float:
         """The least squared pivot of the effects that are left to Laplace's method."""
         first = self.finder.structure.firsts[2 if self.stages.second else 1]

@@ -1,9 +1,10 @@
 """Which effects each row has, and so which entries their precision matrix has."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +21,24 @@ def is_nested(inner: Array, outer: Array) -> bool:
     return bool((parent[inner] == outer).all())
 
 
-def sparse_factors(codes: Sequence[Array]) -> int:
-    """How many of the factors, from the first, are each nested in the next."""
-    return 1 + next((k for k, pair in enumerate(pairwise(codes)) if not is_nested(*pair)), len(codes) - 1)
+def sparse_factors(codes: Sequence[Array], clusters: Array | None = None) -> int:
+    """Count the factors, from the first, that are each nested in the next, and that do not cross the clusters."""
+    for f, levels in enumerate(codes):
+        crosses = clusters is not None and not (is_nested(levels, clusters) or is_nested(clusters, levels))
+        if crosses or (f and not is_nested(codes[f - 1], levels)):
+            return f
+    return len(codes)
+
+
+class Batch(NamedTuple):
+    """Levels of one factor that are independent given all other effects, so that they can be moved at once."""
+
+    levels: Array
+    of_row: Array  # which of them moves each row's term of the likelihood; their number if none does
+
+    def totals(self, values: Array) -> Array:
+        """Add up the rows' values for each of the levels."""
+        return np.bincount(self.of_row, values)[: len(self.levels)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +52,7 @@ class Structure:
     widths: Sequence[int]  # effects a level
     smooths: Sequence[int] = ()  # the levels of each, all of which are in every row
     length: int = 0  # the rows, if there are smooths
+    clusters: Array | None = None  # of each row, where a cluster's rows are not independent given the effects
 
     @cached_property
     def levels(self) -> list[int]:
@@ -44,7 +61,7 @@ class Structure:
     @cached_property
     def of_groups(self) -> "Structure":
         """Without the smooths."""
-        return Structure(self.codes, self.widths[: len(self.codes)]) if self.smooths else self
+        return replace(self, widths=self.widths[: len(self.codes)], smooths=()) if self.smooths else self
 
     @cached_property
     def firsts(self) -> Array:
@@ -73,17 +90,62 @@ class Structure:
         return np.ascontiguousarray(np.vstack(found)) if found else np.empty((0, self.length), dtype=np.int64)
 
     @cached_property
+    def splits_clusters(self) -> bool:
+        """Whether some cluster has rows in several levels of one factor, whose effects it then joins."""
+        return self.clusters is not None and not all(is_nested(self.clusters, codes) for codes in self.codes)
+
+    @cached_property
+    def in_clusters(self) -> tuple[Array, Array]:
+        """The numbers (cluster, place) of each cluster's effects, and the places (effect, row) of each row's.
+
+        A row's effects are those of its groups and then the smooths'. A cluster with fewer levels repeats its first.
+        """
+        assert self.clusters is not None
+        count, numbers, places = int(self.clusters[-1]) + 1, list[Array](), list[Array]()
+        for f, (codes, levels, width) in enumerate(zip(self.codes, self.levels, self.widths, strict=False)):
+            pairs, pair_of_row = np.unique(self.clusters * levels + codes, return_inverse=True)
+            cluster, level = np.divmod(pairs, levels)
+            firsts = np.searchsorted(cluster, np.arange(count))
+            rank = np.arange(len(pairs)) - firsts[cluster]
+            table = np.repeat(level[firsts, None], rank.max() + 1, axis=1)
+            table[cluster, rank] = level
+            places.extend(len(numbers) + width * rank[pair_of_row] + np.arange(width)[:, None])
+            numbers.extend(self.effects_of(f, table).reshape(count, -1).T)
+        for number in range(self.size - sum(self.smooths), self.size):
+            places.append(np.full(len(self.clusters), len(numbers)))
+            numbers.append(np.full(count, number))
+        return np.column_stack(numbers), np.array(places)
+
+    def batches(self, factor: int) -> list[Batch]:
+        """Divide a factor's levels into batches, in each of which no two levels share a cluster."""
+        codes, levels, owners = self.codes[factor], self.levels[factor], list[Array]()
+        if self.clusters is None or is_nested(self.clusters, codes):
+            return [Batch(np.arange(levels), codes)]
+        by_level = np.split(self.clusters[np.argsort(codes)], np.cumsum(np.bincount(codes))[:-1])
+        for level, touched in enumerate(by_level):
+            owner = next((batch for batch in owners if (batch[touched] == levels).all()), None)
+            if owner is None:
+                owners.append(owner := np.full(self.clusters[-1] + 1, levels))
+            owner[touched] = level
+        found = (np.unique(owner, return_inverse=True) for owner in owners)
+        return [Batch(members[members < levels], places[self.clusters]) for members, places in found]
+
+    @cached_property
     def _sets(self) -> list[Array]:
         """For each factor, the independent set of each level."""
         if self.smooths:
             return [np.zeros(count, dtype=np.int64) for count in self.levels]
-        if len(self.codes) == 1:
+        joined = [
+            *self.codes,
+            *([self.clusters] if self.clusters is not None and self.splits_clusters else []),
+        ]
+        if len(joined) == 1:
             return [np.arange(self.levels[0])]
-        before = np.cumsum([0, *self.levels])
-        others = np.concatenate([own + start for own, start in zip(self.codes, before, strict=False)][1:])
-        links = np.ones(len(others), dtype=bool), (np.tile(self.codes[0], len(self.codes) - 1), others)
+        before = np.cumsum([0, *(codes.max() + 1 for codes in joined)])
+        others = np.concatenate([codes + start for codes, start in zip(joined, before, strict=False)][1:])
+        links = np.ones(len(others), dtype=bool), (np.tile(self.codes[0], len(joined) - 1), others)
         labels = csgraph.connected_components(sparse.coo_array(links, (before[-1],) * 2), directed=False)[1]
-        return np.split(labels.astype(np.int64), before[1:-1])
+        return np.split(labels.astype(np.int64), before[1:-1])[: len(self.codes)]
 
     @cached_property
     def set_of_row(self) -> Array:
@@ -119,19 +181,22 @@ class Structure:
     def _entries(self) -> tuple[Pattern, Array]:
         if self.smooths:
             return self._with_smooths()
-        size, columns = self.size, int(self.firsts[sparse_factors(self.codes)])
+        size, columns = self.size, int(self.firsts[sparse_factors(self.codes, self.clusters)])
         earlier, later = np.triu_indices(len(self.numbers))
-        if len(self.codes) == 1:  # a triangle for each level, which needs no sorting
+        if (
+            len(self.codes) == 1 and not self.splits_clusters
+        ):  # a triangle for each level, which needs no sorting
             (levels,), (width,) = self.levels, self.widths
             starts = np.append(0, np.cumsum(np.tile(np.arange(width, 0, -1), levels)))
             rows = (width * np.arange(levels)[:, None] + later).ravel()
             return Pattern(starts, rows, 0), len(later) * self.codes[0] + np.arange(len(later))[:, None]
-        column, row = self.numbers[earlier], self.numbers[later]
-        is_sparse = column[:, 0] < columns
-        keys, slots = np.unique((column[is_sparse] * size + row[is_sparse]).ravel(), return_inverse=True)
+        # Effects have an entry if they meet in a row, or in a cluster. Eliminating a sparse column then fills no other.
+        meeting = self.in_clusters[0].T if self.splits_clusters else self.numbers
+        first, second = (meeting[index] for index in np.triu_indices(len(meeting)))
+        column, row = np.minimum(first, second), np.maximum(first, second)
+        keys = np.unique((column * size + row)[column < columns])
         pattern = Pattern(np.searchsorted(keys, size * np.arange(columns + 1)), keys % size, size - columns)
-        in_corner = len(keys) + (column[~is_sparse] - columns) * pattern.dense + row[~is_sparse] - columns
-        return pattern, np.vstack([slots.reshape(-1, column.shape[1]), in_corner])
+        return pattern, pattern.places(self.numbers[earlier], self.numbers[later])
 
     @property
     def pattern(self) -> Pattern:

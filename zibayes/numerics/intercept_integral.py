@@ -8,11 +8,12 @@ and its nodes are summed in closed form, so that the cost does not grow with sig
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from zibayes.numerics.elementary import exp
-from zibayes.numerics.kernel import BLOCK, LANES, call_kernel, compiled, evaluate
+from zibayes.numerics.kernel import BLOCK, LANES, Kernel, call_kernel, compiled, evaluate
 from zibayes.numerics.rows import Array
 
 # The slots of the row kernel, which has one predictor and two data columns.
@@ -297,3 +298,29 @@ def second_moments(
         for b in range(a):
             total[b, a] = total[a, b]
     return total
+
+
+@dataclass(frozen=True)
+class InterceptRule:
+    """The trapezoid rule for one link, to be called from Python."""
+
+    row_kernel: Kernel  # binomial
+    sharpness: tuple[float, float]
+
+    def __call__(
+        self, eta: Array, log_sigma: Array, data: Array, starts: Array, fineness: float = 1.0
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return what `integrate` does. The step is divided by `fineness`."""
+        eta, log_sigma, data = (np.require(x, float, ["C", "W"]) for x in (eta, log_sigma, data))
+        return integrate(
+            self.row_kernel.slope_address, self.sharpness, fineness, eta, log_sigma, data, starts
+        )
+
+    def over_draws(
+        self, eta: Array, log_sigma: Array, data: Array, starts: Array, fineness: float = 1.0
+    ) -> Array:
+        """Return the log integrals alone, (..., cluster), from `eta` (..., row) and `log_sigma` (..., cluster)."""
+        copies, rows = int(np.prod(eta.shape[:-1])), eta.shape[-1]
+        tiled = np.append((rows * np.arange(copies)[:, None] + starts[:-1]).ravel(), eta.size)
+        values = self(eta.ravel(), log_sigma.ravel(), np.tile(data, copies), tiled, fineness)[0]
+        return values.reshape(log_sigma.shape)

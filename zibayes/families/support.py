@@ -1,0 +1,73 @@
+"""The values that a response can take, declared as data.
+
+`data` is the response's columns and then the trials. A value of None stands for each row's trials.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+
+from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.rows import Array
+
+
+@dataclass(frozen=True)
+class PointMass:
+    """An outcome that can be structural: one column has this value, and any others are 0."""
+
+    value: float | None = 0.0
+    column: int = 0
+
+    def is_in(self, data: DataColumns, equal: Elementwise) -> ArrayOrTensor:
+        """Return whether each row has this outcome."""
+        return equal(data[self.column], data[-1] if self.value is None else self.value)
+
+
+@dataclass(frozen=True)
+class Support:
+    """A range for each column of the response, and the outcomes that have a structural probability besides.
+
+    A range of integers includes its bounds. A range of real numbers does not, so only a point mass can lie on one.
+    """
+
+    is_integer: bool = True
+    lowest: float = 0.0
+    highest: float | None = None
+    columns: int = 1  # several must add up to the trials
+    point_masses: tuple[PointMass, ...] = ()
+
+    @property
+    def dtype(self) -> str:
+        return "int64" if self.is_integer else "float64"
+
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the range leaves out 0."""
+        return self.lowest > 0 or not self.is_integer
+
+    def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the upper bound, which may be infinite."""
+        return trials if self.highest is None else self.highest
+
+    def response_at(self, mass: PointMass, trials: Array) -> Array:
+        """Return the response (row, column) of rows that are at a point mass."""
+        values = trials if mass.value is None else np.full(len(trials), mass.value)
+        return values[:, None] * (np.arange(self.columns) == mass.column)
+
+    def contains(self, data: Sequence[Tensor]) -> Tensor:
+        """Return whether each row's response is possible, as a graph."""
+        (*response, trials), highest = data, self.largest(data[-1])
+        conditions = [pt.eq(trials, pt.floor(trials))]
+        for k, y in enumerate(response):
+            if self.is_integer:
+                in_range = (y >= self.lowest) & (y <= highest) & pt.eq(y, pt.floor(y))
+            else:
+                in_range = (y > self.lowest) & (y < highest)
+            at_masses = (mass.is_in(data, pt.eq) for mass in self.point_masses if mass.column == k)
+            conditions.append(reduce(pt.or_, at_masses, in_range))
+        if self.columns > 1:
+            conditions.append(pt.eq(sum(response), trials))
+        return reduce(pt.and_, conditions)

@@ -1,0 +1,349 @@
+"""The likelihood of the fixed effects and the covariance parameters, with the random effects integrated out.
+
+The number of nodes is fixed here. `marginal.py` adds the choice of that number.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self, cast
+
+import numpy as np
+
+from zibayes.numerics.kernel import add_gradient, fill_predictors
+from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.mixed.cluster_integrator import integrator_for
+from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.mixed.derivatives import RowDerivatives
+from zibayes.numerics.mixed.gauss_hermite import RuleErrors
+from zibayes.numerics.mixed.integral import FLAT
+from zibayes.numerics.mixed.integrators import LAPLACE, Evaluation, Integrator
+from zibayes.numerics.mixed.loadings import Loadings, shifted
+from zibayes.numerics.mixed.modes import Mode, ModeFinder, hessian_at_modes
+from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.native import Native
+from zibayes.numerics.rows import Array, runs
+
+SAME_POINT = 1e-5  # a distance on the internal scale
+_SHARD_ROWS, _SHARD_SETS = 25_000, 20
+_STEP, _FLAT_STEP = 2e-6, 1e-3
+_DOUBTFUL = (
+    1e-4  # a curvature, as a share of the largest, under which one-sided differences cannot be trusted
+)
+
+
+@dataclass
+class _Memory:
+    """What the last evaluations found, for the next to start from."""
+
+    integrator: Integrator
+    gradient: tuple[Array, Array] | None = None  # the last point, and the gradient there
+    hessian: tuple[Array, Array] | None = None  # a point, and the Hessian there
+    errors: tuple[Array, RuleErrors] | None = None  # a point, and the errors of quadrature there
+    flat_modes: int = 0
+    given_up: float = -np.inf
+    shards: list["FixedRuleLikelihood"] = field(default_factory=list)
+    is_shard: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class FixedRuleLikelihood(Likelihood):
+    """Its units are the independent sets of rows. `rows` has the loadings among its linear predictors."""
+
+    _memory: _Memory = field(repr=False)
+    set_weights: Array | None = None  # multiply the log of each set's integral; by default 1
+
+    has_dear_hessian = True
+
+    @classmethod
+    def of(cls, given: Likelihood, covariances: Covariances, nodes: int = LAPLACE) -> Self:
+        """Build it from the likelihood given the effects, whose rows have their groupings."""
+        if given.rows.groupings:
+            given = given.take(given.rows.units_by_level(0))
+        integrator = integrator_for(given, covariances).with_nodes(nodes)
+        return cls(covariances.with_loadings(given.rows), given.constants, _Memory(integrator))
+
+    def afresh(self, nodes: int, start: Array | None = None) -> Self:
+        """Return a copy with so many nodes along each axis, and no memory but of where to `start` the effects."""
+        return replace(self, _memory=_Memory(self.integrator.afresh(nodes, start)))
+
+    def with_nodes(self, nodes: int) -> Self:
+        """Return a copy with another number of nodes, which goes on from the same modes."""
+        integrator, shards = (
+            self.integrator.with_nodes(nodes),
+            [shard.with_nodes(nodes) for shard in self._memory.shards],
+        )
+        memory = replace(self._memory, integrator=integrator, hessian=None, gradient=None, shards=shards)
+        return replace(self, _memory=memory)
+
+    def learn_from(self, other: Self) -> None:
+        """Go on from where another copy left off."""
+        self._memory.integrator = other.integrator.with_nodes(self.nodes)
+        self._memory.hessian = other._memory.hessian
+
+    def over_factors(self, factors: list[int]) -> tuple[Self, Array]:
+        """Return the likelihood with only some of the grouping factors, and which of the coefficients it keeps."""
+        rows, (covariances, kept) = self.given.rows, self.covariances.of_factors(factors)
+        given = replace(
+            self.given, rows=replace(rows, groupings=tuple(rows.groupings[f] for f in factors), smooths=())
+        )
+        return self.of(given, covariances), np.append(np.ones(len(rows.columns), dtype=bool), kept)
+
+    def shifted(self, mode: Mode, u: Array) -> Array:
+        """Return the linear predictors of a mode, with the effects `u` in place of its own."""
+        return shifted(mode.loadings, mode.rows.eta, u - mode.u)
+
+    def predictors_given_others(self, mode: Mode, factors: list[int]) -> Array:
+        """Return predictors and loadings for `over_factors`, with the other factors' effects at a mode."""
+        u, ends = mode.u.copy(), np.cumsum(self.covariances.widths)
+        for f in factors:
+            self.structure.by_factor(u)[f][:] = 0.0
+        kept = np.isin(np.searchsorted(ends, mode.loadings.effect, side="right"), factors)
+        order = self.rows.members(self.rows.units_by_level(factors[0]))
+        return np.vstack([self.shifted(mode, u), mode.loadings.values[kept]]).take(order, axis=1)
+
+    @property
+    def integrator(self) -> Integrator:
+        return self._memory.integrator
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes along each axis; 1 for Laplace's method."""
+        return self.integrator.nodes
+
+    @property
+    def covariances(self) -> Covariances:
+        return self.integrator.effects.covariances
+
+    @property
+    def given(self) -> Likelihood:
+        """The likelihood given the effects, with its rows in the same order."""
+        return self.integrator.effects.given
+
+    @property
+    def without_effects(self) -> Likelihood:
+        return self.given
+
+    @property
+    def structure(self) -> Structure:
+        return self.integrator.effects.structure
+
+    @property
+    def finder(self) -> ModeFinder:
+        """Finds the mode of all effects together."""
+        return self.integrator.effects.finder
+
+    @property
+    def moves_whole_units(self) -> bool:
+        """Whether all rows of a cluster are in the same groups."""
+        return not self.structure.splits_clusters
+
+    # ---- Units. A smooth joins all rows, but it is no draw from a population, so resampling passes it over.
+
+    @property
+    def frequencies(self) -> Array:
+        if not self.structure.codes:
+            return self.given.frequencies
+        return np.ones(self.structure.of_groups.sets) if self.set_weights is None else self.set_weights
+
+    @property
+    def _set_of_unit(self) -> Array:
+        return self.structure.set_of_row[self.rows.bounds[:-1]]
+
+    def _set_weighted(self, values: Array, sets: Array | slice) -> Array:
+        """Multiply values (last axis) by the weights of the `sets` that they belong to."""
+        return values if self.set_weights is None else values * self.set_weights[sets]
+
+    @cached_property
+    def constant(self) -> float:
+        return float(self._set_weighted(self.set_constants, slice(None)).sum())
+
+    def take(self, units: Array) -> Self:
+        """Return the likelihood of some sets. A set that is taken twice becomes two, each with its own effects."""
+        if not self.structure.codes:
+            return self.of(self.given.take(units), self.covariances)
+        set_of_unit = self.structure.of_groups.set_of_row[self.rows.bounds[:-1]]
+        sizes = np.bincount(set_of_unit)
+        order, ends, sizes = np.argsort(set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
+        given = self.given.take(order[runs(ends[units], sizes)])
+        copy = given.rows.per_row(np.repeat(np.arange(len(sizes)), sizes))
+        groupings = tuple(
+            replace(term, codes=np.unique(copy * levels + term.codes, return_inverse=True)[1])
+            for term, levels in zip(given.rows.groupings, self.structure.levels, strict=False)
+        )
+        taken = self.of(
+            replace(given, rows=replace(given.rows, groupings=groupings)), self.covariances, self.nodes
+        )
+        return taken if self.set_weights is None else replace(taken, set_weights=self.set_weights[units])
+
+    def reweighted(self, weights: Array) -> Self:
+        """Return the same sets under other weights. With smooths beside the groups, those must be whole numbers."""
+        if not self.structure.codes:
+            return self.of(self.given.reweighted(weights), self.covariances)
+        if self.structure.smooths:  # all sets share one integral, so a weight can only repeat a set
+            return self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
+        if weights.all():
+            return replace(self, _memory=_Memory(self.integrator.with_nodes(self.nodes)), set_weights=weights)
+        return replace(self.take(kept := np.flatnonzero(weights)), set_weights=weights[kept])
+
+    @property
+    def _shards(self) -> list[Self]:
+        """Large data are evaluated a run of sets at a time, whose arrays stay in the processor's cache."""
+        if len(self.rows) < 2 * _SHARD_ROWS or self.structure.sets < _SHARD_SETS or self._memory.is_shard:
+            return [self]
+        if not self._memory.shards:
+            sizes = np.bincount(self._set_of_unit)
+            cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // _SHARD_ROWS)) + 1
+            self._memory.shards = list(map(self.take, np.split(np.arange(len(sizes)), cuts)))
+            for shard in self._memory.shards:
+                shard._memory.is_shard = True
+        return cast(list[Self], self._memory.shards)
+
+    # ---- The integral
+
+    def split(self, eta: Array) -> tuple[Array, Loadings]:
+        """Separate the family's linear predictors from the loadings."""
+        return self.integrator.effects.split(eta)
+
+    def _predictors(self, coefficients: Array) -> Array:
+        """Return the linear predictors and the loadings."""
+        rows, eta = self.rows, np.empty((len(self.rows.offset_of), len(self.rows)))
+        point = np.require(coefficients, float, ["C", "W"])
+        fill_predictors(eta, len(rows), point, rows.columns, 0, rows.predictor, rows.offsets, rows.offset_of)
+        return eta
+
+    def _evaluate(self, eta: Array) -> Evaluation:
+        """Integrate, and count a mode that is too flat for Laplace's method."""
+        evaluation = self.integrator.evaluate(eta)
+        if self.nodes == LAPLACE:
+            self._memory.flat_modes += evaluation.least_curvature < FLAT
+        return evaluation
+
+    @np.errstate(all="ignore")
+    def mode(self, coefficients: Array) -> Mode:
+        """Find the conditional modes, starting from the last ones."""
+        return self._evaluate(self._predictors(coefficients)).mode
+
+    def start_at(self, coefficients: Array) -> Array:
+        """Return the modes of the effects, for `afresh`. Large data are spared the search, and start at 0."""
+        return self.mode(coefficients).u if len(self._shards) == 1 else np.zeros(self.structure.size)
+
+    @property
+    def flat_modes(self) -> int:
+        """How often Laplace's method has met a mode that is too flat for it, or none."""
+        return self._memory.flat_modes
+
+    @np.errstate(all="ignore")
+    def least_curvature(self, coefficients: Array) -> float:
+        """Return the least curvature of the log integrand in an effect left to Laplace's method; 1 without data."""
+        if self.nodes != LAPLACE and len(self.covariances.widths) == 1:
+            return 1.0
+        return min(shard._evaluate(shard._predictors(coefficients)).least_curvature for shard in self._shards)
+
+    @property
+    def highest_given_up(self) -> float:
+        """The highest value at which a search was given up, for the flat modes that it met."""
+        return self._memory.given_up
+
+    def give_up(self, value: float) -> None:
+        """Record that a search was given up at this value."""
+        self._memory.given_up = max(self._memory.given_up, value)
+
+    @property
+    def set_constants(self) -> Array:
+        """For each set, the terms of its log-likelihood that no coefficient touches."""
+        return np.bincount(self._set_of_unit, self.constants * self.rows.weights)
+
+    @np.errstate(all="ignore")
+    def values_at(self, eta: Array) -> Array:
+        """Return each set's log-likelihood less its constant, from the linear predictors and the loadings."""
+        evaluation = self._evaluate(eta)
+        return evaluation.values if evaluation.found else np.full(self.structure.sets, -np.inf)
+
+    @np.errstate(all="ignore")
+    def at_predictors(self, eta: Array) -> tuple[Array, Array]:
+        """Return `values_at`, and the slopes. Those have the rows' weights in them, but not the sets'."""
+        if (evaluation := self._evaluate(eta)).found:
+            return evaluation.values, evaluation.slopes()
+        return np.full(self.structure.sets, -np.inf), np.full(eta.shape, np.nan)
+
+    def _values(self, coefficients: Array) -> Array:
+        """Return each set's log-likelihood less its constant."""
+        return np.concatenate([shard.values_at(shard._predictors(coefficients)) for shard in self._shards])
+
+    def pointwise(self, coefficients: Array) -> Array:
+        return np.apply_along_axis(self._values, -1, coefficients) + self.set_constants
+
+    def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
+        value, gradient = self.constant, np.zeros(len(coefficients))
+        for shard in self._shards:
+            values, slopes = shard.at_predictors(shard._predictors(coefficients))
+            value += float(shard._set_weighted(values, slice(None)).sum())
+            slopes = shard._set_weighted(slopes, shard.structure.set_of_row)
+            add_gradient(shard.rows.columns, shard.rows.predictor, slopes, 0, len(shard.rows), gradient)
+        self._memory.gradient = coefficients.copy(), gradient.copy()
+        return value, gradient
+
+    def native(self) -> Native:
+        return Native.from_python(self.value_and_gradient, len(self.rows.columns))
+
+    def batched(self) -> Callable[[Array], Array]:
+        return lambda points: (
+            self._set_weighted(self.pointwise(points), slice(None)).sum(axis=-1) - self.constant
+        )
+
+    # ---- Second derivatives
+
+    def _gradient_at(self, coefficients: Array) -> Array:
+        """Return the gradient, from memory if it was the last one, as it mostly is before a Hessian."""
+        last = self._memory.gradient
+        if last and np.array_equal(last[0], coefficients):
+            return last[1]
+        return self.value_and_gradient(coefficients)[1]
+
+    def rough_hessian(self, coefficients: Array) -> Array:
+        """Return a Hessian that leaves out the log determinant in the fixed effects, and so needs few differences."""
+        here, mode, rows = self._gradient_at(coefficients), self.integrator.last, self.given.rows
+        if mode is None or len(self._shards) > 1 or not self.given.row_kernel:
+            return self.hessian(coefficients)
+        fixed, every = len(rows.columns), np.arange(len(mode.rows.eta))
+        hessian = np.zeros((len(coefficients), len(coefficients)))
+        curvatures = RowDerivatives(self.given, every).expand(mode.rows.eta).curvatures
+        columns = rows.columns * np.sqrt(self._set_weighted(np.ones(1), self.structure.set_of_row))
+        hessian[:fixed, :fixed] = hessian_at_modes(
+            self.structure.pattern, mode, curvatures, columns, rows.predictor
+        )
+        for j in range(fixed, len(coefficients)):
+            step = _STEP * (np.arange(len(coefficients)) == j)
+            hessian[j] = hessian[:, j] = (self.value_and_gradient(coefficients + step)[1] - here) / _STEP
+        return hessian
+
+    def _for_hessian(self, coefficients: Array) -> Self:
+        """Return the likelihood whose gradient is differenced for the Hessian at a point."""
+        return self
+
+    def hessian(self, coefficients: Array) -> Array:
+        """Return the Hessian, from differences of the exact gradient."""
+        if (last := self._memory.hessian) and np.abs(coefficients - last[0]).max() < SAME_POINT:
+            return last[1]
+        likelihood = self._for_hessian(coefficients)
+
+        def gradients(steps: Array) -> Array:
+            return np.array([likelihood.value_and_gradient(coefficients + step)[1] for step in steps])
+
+        here = likelihood._gradient_at(coefficients)
+        hessian = (gradients(_STEP * np.eye(len(coefficients))) - here) / _STEP
+        hessian = (hessian + hessian.T) / 2
+        if not np.isfinite(hessian).all():
+            return hessian
+        # The error above is a share of the largest curvature, which would hide a flat direction.
+        curvatures, axes = np.linalg.eigh(hessian)
+        doubtful = np.abs(curvatures) < _DOUBTFUL * np.abs(curvatures).max()
+        if doubtful.any():
+            steps, rotated = _FLAT_STEP * axes.T[doubtful], np.diag(curvatures)
+            lines = (gradients(steps) - gradients(-steps)) @ axes / (2 * _FLAT_STEP)
+            rotated[:, doubtful] = lines.T
+            rotated[doubtful] = lines
+            hessian = axes @ (rotated + rotated.T) / 2 @ axes.T
+        self._memory.hessian = coefficients.copy(), hessian
+        return hessian
