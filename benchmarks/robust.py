@@ -62,5 +62,60 @@ def covariances(options):
         }
 
 
+def sites_in_clusters(rng, count, treated, sites):
+    """Return ZIP rows in sites of 8, whose intercepts have an SD of 0.5, and a correlation of 0.5 within a cluster."""
+    g = np.arange(count).repeat(sites)
+    effects = 0.5 * special.ndtri(correlated(rng, g, 0.5))
+    site = np.arange(len(g)).repeat(8)
+    data = pd.DataFrame(
+        {"g": g[site], "site": site, "x": rng.normal(size=len(site)), "arm": 1 * (g[site] < treated)}
+    )
+    counts = rng.poisson(poisson_mean(data.x, data.arm) * np.exp(effects[site]))
+    return data.assign(y=counts * (rng.random(len(site)) > 0.3))
+
+
+def curve_in_clusters(rng, count, treated):
+    """Return ZIP rows in clusters of 20, tied as in `zip_clusters`, whose log mean has the term sin(2x) / 2."""
+    data = zip_clusters(rng, [20] * count, treated)
+    counts = stats.poisson(curved_mean(data.x, data.arm)).ppf(correlated(rng, data.g, 0.3))
+    return data.assign(y=counts * (correlated(rng, data.g, 0.3) > 0.3))
+
+
+def curved_mean(x, arm):
+    return poisson_mean(x, arm) * np.exp(np.sin(2 * x) / 2)
+
+
+def judged_with_random_terms(seed, count, treated, sites):
+    """Return whether limits cover the treatment's effect, and the SD of the sites or, if there are none, the curve."""
+    rng, grid = np.random.default_rng(seed), pd.DataFrame({"x": np.linspace(-1.5, 1.5, 7), "arm": 0})
+    if sites:
+        model = zb.ZIP("y ~ arm + x + (1 | site)", sites_in_clusters(rng, count, treated, sites))
+    else:
+        model = zb.ZIP("y ~ arm + s(x)", curve_in_clusters(rng, count, treated))
+    found = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zb.ZibayesWarning)
+        for name, fit in {"`mle()`": model.mle(), "`robust()`": model.robust("g")}.items():
+            term = fit.variance_components() if sites else fit.predict(grid, "conditional_mean")
+            checks = {
+                "treatment": (fit.summary().loc[[("main", "arm")]], COEFFICIENTS["arm"]),
+                "SD or curve": (term, 0.5 if sites else curved_mean(grid.x, 0)),
+            }
+            for what, (table, truth) in checks.items():
+                found[f"{what}, {name}"] = ((table.lower <= truth) & (truth <= table.upper)).mean()
+    return found
+
+
+def random_terms(options):
+    for count, treated, sites in ((10, 5, 1), (10, 5, 4), (30, 3, 2), (10, 5, 0), (30, 15, 0)):
+        jobs = (
+            delayed(judged_with_random_terms)(seed, count, treated, sites)
+            for seed in range(options.replications)
+        )
+        found = pd.DataFrame(Parallel(options.jobs)(jobs)).mean().sort_index(ascending=False)
+        term = f"random intercepts, {sites} in each cluster" if sites else "a smooth"
+        yield {"model": term, "clusters": count, "treated": treated} | found.map("{:.3f}".format).to_dict()
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, "reporting.md", (covariances,), 400)
+    run_studies(__doc__, "reporting.md", (covariances, random_terms), 400)

@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import zibayes as zb
+from cases import BY_NAME
 from grouped import DATA, SLOPES, fitted
 from helpers import refused
 
@@ -55,6 +56,13 @@ def test_a_smooth_leaves_the_other_coefficients_their_meaning():
     expected = np.diff(special.ndtri(averaged(fit, {"wet": [False, True], "x": 0.7}, "probability").estimate))
     assert fit.population_averaged(method="wald").estimate["main", "wet"] == pytest.approx(
         expected.item(), rel=1e-4
+    )
+
+
+def test_without_effects_in_main_every_link_is_its_own_average():
+    fit = BY_NAME["clustered"].model(link="cloglog", random_intercept=False).mle()
+    np.testing.assert_allclose(
+        fit.population_averaged(method="wald"), fit.summary(method="wald").loc[["main"]]
     )
 
 

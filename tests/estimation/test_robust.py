@@ -236,7 +236,6 @@ def test_checks_judge_only_rows_that_are_independent():
         (lambda: ZIP.model(DATA).robust(**DESIGN, lonely_psu="remove"), "lonely_psu must be one of"),
         (lambda: ZIP.model(DATA.assign(psu=1)).robust("psu"), "two or more clusters"),
         (lambda: ZIP.model(DATA.assign(k=0.5), weights="k"), r"model.robust\(sampling_weights"),
-        (lambda: ZIP.model(DATA, "x + (1 | g)").robust(), "Name the groups in cluster="),
         (lambda: CLUSTERED.model().robust("f"), "'f' must be the same throughout each level of 'g'"),
         (lambda: ZIP.model().robust().summary(method="profile"), "sandwich covariance"),
         (lambda: zb.compare({"a": ZIP.mle, "b": ZIP.model().robust()}), "no AIC"),

@@ -268,7 +268,6 @@ def test_the_report_and_what_is_refused(tmp_path):
     for call, message in {
         fitted("mle").variance_components: "no random term",
         fitted("mle", "x").smooths: "no smooth",
-        lambda: fitted("mle").model.ipw("~ y"): "or smooths",
         lambda: fitted("mle", "x").model.ipw("~ s(z)"): "takes no smooths",
         lambda: fitted("mle").model.mle("quadrature"): "has only smooths",
     }.items():

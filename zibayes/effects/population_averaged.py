@@ -25,6 +25,7 @@ from zibayes.specification.specification import Specification
 
 # The constant c of each link. That of the logit is from Zeger, Liang and Albert (1988).
 _AS_PROBIT: dict[Link, float] = {PROBIT: 1.0, LOGIT: 16 * np.sqrt(3) / (15 * np.pi)}
+_SIGMA = ("sigma", "Intercept")  # the log of the SD of a ClusteredZIB's intercept
 _ROUNDING = 1e-8
 
 
@@ -63,12 +64,17 @@ class _Averaged:
         """Whether the variance of the effects differs between rows."""
         return any(np.ptp(columns, axis=1).any() for columns in self._effect_columns)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether any effect enters `main`. If not, its coefficients are their own average under every link."""
+        return _SIGMA in self.specification.names or any(columns.any() for columns in self._effect_columns)
+
     def _variances(self, points: Array) -> Array:
         """Return v, as (point, row). Without random slopes one row stands for all."""
         names, random = self.specification.names, self.specification.random
         variances = np.zeros((len(points), 1))
-        if ("sigma", "Intercept") in names:
-            variances += capped_exp(2 * points[:, names.index(("sigma", "Intercept")), None])
+        if _SIGMA in names:
+            variances += capped_exp(2 * points[:, names.index(_SIGMA), None])
         roots = random.covariances.roots(points[:, len(names) :]) if random else []
         for root, columns in zip(roots, self._effect_columns, strict=False):
             loadings = root.swapaxes(1, 2) @ (columns if self.has_slopes else columns[:, :1])
@@ -81,7 +87,7 @@ class _Averaged:
         return (
             eta + variances / 2
             if self.link == LOG
-            else eta / np.sqrt(1 + _AS_PROBIT[self.link] ** 2 * variances)
+            else eta / np.sqrt(1 + _AS_PROBIT.get(self.link, 0.0) ** 2 * variances)
         )
 
     @cached_property
@@ -100,7 +106,7 @@ class _Averaged:
         beta, variance = points[:, : len(self.columns)], self._variances(points)
         if self.link == LOG:
             return Curve(beta + variance / 2 * self.of_constant, IDENTITY)
-        return Curve(beta / np.sqrt(1 + _AS_PROBIT[self.link] ** 2 * variance), IDENTITY)
+        return Curve(beta / np.sqrt(1 + _AS_PROBIT.get(self.link, 0.0) ** 2 * variance), IDENTITY)
 
 
 def _obstacle(averaged: _Averaged) -> str | None:
@@ -108,7 +114,7 @@ def _obstacle(averaged: _Averaged) -> str | None:
     family, random = averaged.specification.family, averaged.specification.random
     if family.base.response_columns > 1:
         return "the average of multinomial probabilities is no multinomial logit"
-    if averaged.link not in (LOG, *_AS_PROBIT):
+    if averaged.has_effects and averaged.link not in (LOG, *_AS_PROBIT):
         return (
             f"the average of {averaged.link.name} curves is no such curve; they need the probit or logit link"
         )

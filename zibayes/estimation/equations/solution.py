@@ -209,10 +209,6 @@ def set_up_equations(
     specification: Specification, method: str, options: Options
 ) -> tuple[Specification, Equations]:
     """Return the specification that a method estimates, and its equations."""
-    if specification.random is not None and method != "gee":
-        raise ZibayesError(
-            f"{method}() takes no random terms or smooths. Name the groups in cluster= of robust()."
-        )
     if method == "gee":
         return set_up_gee(
             specification, cast(str, options["correlation"]), cast(str | None, options["occasion"])
