@@ -32,7 +32,7 @@ class Page(HTMLParser):
 
 @every_model
 def test_fit_gives_what_the_library_gives(case, run, tmp_path):
-    flags = " ".join(f"--{key} '{value}'" for key, value in case.keywords.items())
+    flags = " ".join(f"--{key.replace('_', '-')} '{value}'" for key, value in case.keywords.items())
     status, out, _ = run(
         f"fit data.csv --model {case.model_class.__name__} --formula '{case.response} ~ x' {flags} --band x --out out",
         case.data,
@@ -45,6 +45,13 @@ def test_fit_gives_what_the_library_gives(case, run, tmp_path):
     page = Page((tmp_path / "out/report.html").read_text("utf-8"))
     assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
     assert f"{case.mle.coef.iloc[1]:.4f}" in page.text and "dispersion" in page.text
+
+
+def test_zeros_of_whole_clusters(run):
+    case, line = BY_NAME["zinb-by"], "fit data.csv --formula 'y ~ x' --zero '~ z' --zero-by g --out out"
+    assert run(f"{line} --model zinb --precision '~ x'", case.data)[0] == 0
+    assert zb.load("out/fit.zibayes").loglik == pytest.approx(case.mle.loglik)
+    assert "--zero-by does not apply to Hurdle" in run(f"{line} --model hurdle", case.data)[2]
 
 
 def test_smooths(run, tmp_path):

@@ -83,6 +83,11 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         type=lambda text: None if text.lower() == "none" else text,
         help='such as "~ z"; none for no inflation, or for hurdle no zeros',
     )
+    model.add_argument(
+        "--zero-by",
+        metavar="COLUMN",
+        help="clusters whose rows are all structural zeros together, or none is",
+    )
     for part in ("susceptibility", "hurst", "dependence", "precision"):
         model.add_argument(f"--{part}", metavar="FORMULA", help="for a model that has this part")
     model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib, or for --method robust")

@@ -29,6 +29,7 @@ from zibayes.tables.reader import read_table
 _MODEL_OPTIONS = (
     *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
     *("reference", "link", "zero_link", "offset", "zero_offset", "weights", "event", "priors", "family"),
+    "zero_by",
 )
 _METHOD_OPTIONS = (
     *("draws", "chains", "tune", "target_accept", "integration"),
