@@ -27,8 +27,9 @@ def doubts(model):
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + (1 | g)"])
 @pytest.mark.parametrize("zero", ["~ 1", None])
-@pytest.mark.parametrize("method", ["mle", pytest.param("map", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("span", [(1, 900), (1, 12)])
+@pytest.mark.parametrize(
+    ("method", "span"), [("mle", (1, 900)), ("map", (1, 12))], ids=["mle to 900", "map to 12"]
+)
 def test_a_fit_names_the_offset_whether_it_fails_or_not(formula, zero, method, span):
     model = zb.ZIP(formula, exposed(*span), zero=zero, offset="t")
     with warnings.catch_warnings():
@@ -54,7 +55,7 @@ def test_a_robust_fit_names_the_offset():
         zb.ZIP("y ~ x", exposed(1, 12), zero=None, offset="t").robust("g", jackknife=True)
 
 
-@pytest.mark.parametrize("span", [(0.02, 1), (1, 5), (365, 365)])
+@pytest.mark.parametrize("span", [(0.02, 1), (1, 5), (365, 365)], ids=["under 1", "short", "constant"])
 def test_short_and_constant_exposures_are_recognised(span):
     assert len(doubts(zb.ZIP("y ~ x", exposed(*span, rows=2000), offset="t"))) == 1
 

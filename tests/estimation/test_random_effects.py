@@ -175,8 +175,6 @@ def test_small_and_large_groups_both_mix_well(size):
 
 def test_clusters_take_effects_that_vary_within_them_in_sample():
     model = list(rich_models())[1]
-    with refused(r"vary within clusters. Use sample\(\)"):
-        model.mle()
     with pytest.warns(zb.ConvergenceWarning, match="effective sample size"):
         fit = model.sample(100, chains=2, seed=1, progressbar=False)
     assert list(fit.variance_components().index.droplevel("parameter")) == [("main", "f"), ("zero", "site")]

@@ -104,6 +104,7 @@ def with_lonely_clusters(**options):
         (False, [0.10451202, 0.11331534, 0.13144658, 0.09846216]),
         (True, [0.10825993, 0.11816584, 0.13844026, 0.10156707]),
     ],
+    ids=["sandwich", "jackknife"],
 )
 def test_lonely_clusters_are_adjusted_as_in_survey(jackknife, expected, tmp_path):
     fit = with_lonely_clusters(jackknife=jackknife)
@@ -144,7 +145,9 @@ def test_rows_of_weight_0_decide_nothing_but_how_many_clusters_were_drawn(tmp_pa
 
 
 @pytest.mark.parametrize(
-    "design", [{}, {"cluster": "g"}, {"strata": "stratum", "sampling_weights": "w"}, DESIGN]
+    "design",
+    [{}, {"cluster": "g"}, {"strata": "stratum", "sampling_weights": "w"}, DESIGN],
+    ids=["rows", "clusters", "strata", "survey"],
 )
 def test_frequency_weights_are_repeated_rows(design):
     data = DATA.assign(k=np.arange(600) % 3)
@@ -239,6 +242,20 @@ def test_checks_judge_only_rows_that_are_independent():
         (lambda: CLUSTERED.model().robust("f"), "'f' must be the same throughout each level of 'g'"),
         (lambda: ZIP.model().robust().summary(method="profile"), "sandwich covariance"),
         (lambda: zb.compare({"a": ZIP.mle, "b": ZIP.model().robust()}), "no AIC"),
+    ],
+    ids=[
+        "no column",
+        "missing cluster",
+        "negative weight",
+        "no weight",
+        "lonely",
+        "all lonely",
+        "lonely_psu",
+        "one cluster",
+        "fractional frequency",
+        "split cluster",
+        "profile",
+        "AIC",
     ],
 )
 def test_what_is_refused(call, message):
