@@ -1,1 +1,1 @@
-"""Estimates that solve equations instead of maximising the likelihood: GEE and weighting."""
+"""Estimates with a sandwich covariance: `robust()`, `ipw()` and `gee()`."""

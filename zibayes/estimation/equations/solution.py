@@ -16,10 +16,9 @@ from zibayes.estimation.equations.leverages import Leverages, find_leverages
 from zibayes.estimation.equations.sandwich import Sandwich
 from zibayes.estimation.equations.selection import selection_design, weighting
 from zibayes.estimation.equations.smooths import FixedSmoothness, SandwichEffects
-from zibayes.estimation.equations.weighted import WeightedLikelihood, reweighted
+from zibayes.estimation.equations.weighted import WeightedLikelihood, WeightedMaximum
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
-from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_problem
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
@@ -27,29 +26,12 @@ from zibayes.estimation.units import independent_units
 from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.ridge_problem import Ridge
 from zibayes.specification.specification import Specification
 
 Options = Mapping[str, str | bool | None]  # the arguments of the method
 Equations = GEE | Weighting | Sandwich
-
-
-@dataclass(frozen=True, eq=False)
-class _WeightedMaximum(MixedMaximum):
-    """The maximum behind a solution with random terms, under that solution's weights."""
-
-    weights: Array  # of the independent units
-    effects: ConditionalEffects | None = None  # in place of those that the model gives
-
-    @property
-    def problem(self) -> MixedProblem:
-        return cast(MixedProblem, reweighted(super().problem, self.weights))
-
-    @cached_property
-    def conditional(self) -> ConditionalEffects:
-        return self.effects or ConditionalEffects.at(self.problem, self.internal.point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +79,13 @@ class Solution(PointEstimate):
         return replace(self, internal=fitted, equations=equations, by_model=None).with_sandwich()
 
     @property
-    def _weighted(self) -> _WeightedMaximum:
+    def _weighted(self) -> WeightedMaximum:
         """The maximum of a model with random terms, with the covariances that the model gives."""
         assert self.by_model is not None and isinstance(self.equations, WeightedLikelihood)
         saved = {
             field.name: getattr(self.by_model, field.name) for field in fields(self.by_model) if field.init
         }
-        return _WeightedMaximum(**saved, weights=self.equations.unit_weights)
+        return WeightedMaximum(**saved, weights=self.equations.unit_weights)
 
     @property
     def _smooths(self) -> FixedSmoothness | None:
@@ -161,7 +143,11 @@ class Solution(PointEstimate):
     @property
     def named(self) -> dict[str, str]:
         """The arguments that name a column, a formula or a working correlation."""
-        return {key: own for key, own in self.options.items() if isinstance(own, str) and key != "lonely_psu"}
+        return {
+            key: value
+            for key, value in self.options.items()
+            if isinstance(value, str) and key != "lonely_psu"
+        }
 
     def resampler(self) -> Resampler:
         if smooths := self._smooths:

@@ -4,10 +4,13 @@ import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.mixed.conditional import ConditionalEffects
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -27,6 +30,22 @@ def reweighted(problem: Problem, weights: Array) -> Problem:
     other = copy.copy(problem)
     other.likelihood = problem.likelihood.reweighted(weights)
     return other
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedMaximum(MixedMaximum):
+    """The maximum behind a solution with random terms, under that solution's weights."""
+
+    weights: Array  # of the independent units
+    effects: ConditionalEffects | None = None  # in place of those that the model gives
+
+    @property
+    def problem(self) -> MixedProblem:
+        return cast(MixedProblem, reweighted(super().problem, self.weights))
+
+    @cached_property
+    def conditional(self) -> ConditionalEffects:
+        return self.effects or ConditionalEffects.at(self.problem, self.internal.point)
 
 
 @dataclass(frozen=True, eq=False)

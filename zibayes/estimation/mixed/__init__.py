@@ -1,1 +1,1 @@
-"""The MLE and the MAP estimate of a model with random effects, and what follows from them."""
+"""The random effects and smooths of a point estimate: their modes, their spread and their degrees of freedom."""

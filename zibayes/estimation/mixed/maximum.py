@@ -2,26 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self, cast
+from typing import Self, cast
 
 import numpy as np
 
 from zibayes.design.groups import GroupingFactor
-from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.smooths import gain_given_curves
-from zibayes.estimation.optimiser.estimate import Estimate, estimate
+from zibayes.estimation.optimiser.estimate import Estimate
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Resampler, Result
 from zibayes.exceptions import (
     ZibayesError,
     ZibayesWarning,
-    raise_warnings,
 )
 from zibayes.numerics.mixed.marginal import LAPLACE
 from zibayes.numerics.rows import Array
-from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.ridge_problem import RidgeProblem
 from zibayes.specification.specification import Specification
@@ -141,16 +138,3 @@ def mixed_maximum(result: Result) -> MixedMaximum:
     maximum = result.point_estimate().maximum
     assert isinstance(maximum, MixedMaximum)
     return maximum
-
-
-@one_blas_thread()
-def find_mixed_maximum(
-    specification: Specification, method: Literal["mle", "map"], integration: str = "auto"
-) -> Any:
-    """Find the MLE or the MAP estimate, and raise the warnings about it."""
-    problem = mixed_problem(specification) if specification.random else specification.problem
-    has_prior = method == "map" and problem.priors.log_density is not None
-    warnings = check_identified(specification, has_prior)
-    found = estimate(problem, problem.objective(with_prior=method == "map"), integration)
-    maximum = (MixedMaximum if specification.random else Maximum).of(specification, method, found)
-    return replace(maximum, warnings=raise_warnings([*warnings, *found.warnings, *maximum.basis_warnings()]))

@@ -1,1 +1,1 @@
-"""The MLE and the MAP estimate."""
+"""The search for the MLE and the MAP estimate, with or without random terms."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.boundary import boundary_warnings, with_exact_zeros
-from zibayes.estimation.optimiser.boundary import unbounded_terms as unbounded_terms
 from zibayes.estimation.optimiser.laplace_error import breakdown_warnings, laplace_warnings, unclear_modes
 from zibayes.estimation.optimiser.newton import Optimum, maximise
 from zibayes.estimation.optimiser.prior_conflict import conflict_warnings

@@ -1,15 +1,14 @@
 """The result of `mle()` and `map()`."""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
-from zibayes.estimation.identification import check_identified
-from zibayes.estimation.optimiser.estimate import Estimate, estimate
+from zibayes.estimation.optimiser.estimate import Estimate
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import PointEstimate, Resampler
-from zibayes.exceptions import ZibayesWarning, raise_warnings
+from zibayes.exceptions import ZibayesWarning
 from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
 
@@ -56,16 +55,3 @@ class Maximum(PointEstimate):
     def resampler(self) -> Resampler:
         problem = self.problem
         return Resampler(problem.likelihood.frequencies, Refitter(problem, self.objective, self.internal))
-
-
-def find_maximum(specification: Specification, method: Literal["mle", "map"]) -> Maximum:
-    """Fit, and raise the warnings about the fit."""
-    problem = specification.problem
-    objective = problem.objective(with_prior=method == "map")
-    unidentified = check_identified(specification, has_prior=objective.prior is not None)
-    found = estimate(problem, objective)
-    warnings = raise_warnings([*unidentified, *found.warnings])
-    on_data_scale = found.gaussian.mapped(problem.coordinates.data_from_internal)
-    return Maximum(
-        specification, method, found.converged, warnings, found.gaussian, on_data_scale, found.loglik
-    )
