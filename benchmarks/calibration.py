@@ -61,7 +61,7 @@ def inflated(rng, c, counts):
 
 
 def beta_binomial(rng, c):
-    # Through the logs of gammas, since the beta's own draws are NaN when both of its shapes underflow.
+    # Through the logs of gammas, since the beta's draws are NaN when both of its shapes underflow.
     shapes = np.exp(c[3]) * special.expit(np.outer([1, -1], c[0] + c[1] * X))
     logs = np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
     counts = rng.binomial(TRIALS, special.expit(logs[0] - logs[1]))
@@ -98,7 +98,7 @@ MODELS = {
 
 
 def drawn(name, rng):
-    """Coefficients from the default priors, and the model of data that they give.
+    """Draw coefficients from the default priors, and return them with the model of data that they give.
 
     Data with a huge count or an empty level are drawn again. A rule that sees only the data keeps ranks uniform.
     """
@@ -110,7 +110,7 @@ def drawn(name, rng):
 
 
 def ranks(name, number):
-    """Each coefficient's rank from 0 to KEPT, and whether any chain diverged."""
+    """Return each coefficient's rank from 0 to KEPT, and whether any chain diverged."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zb.ZibayesWarning)  # data drawn from the prior are often all zeros
         truth, model = drawn(name, np.random.default_rng([list(MODELS).index(name), number]))
@@ -126,7 +126,8 @@ def main():
         results = Parallel(settings.jobs)(delayed(ranks)(name, k) for k in range(settings.replications))
         found = np.array([result[0] for result in results])
         p_values = [
-            stats.chisquare(np.bincount(own * BINS // (KEPT + 1), minlength=BINS)).pvalue for own in found.T
+            stats.chisquare(np.bincount(column * BINS // (KEPT + 1), minlength=BINS)).pvalue
+            for column in found.T
         ]
         rows.append(
             {

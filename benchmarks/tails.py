@@ -27,16 +27,16 @@ def sampled(number, **keywords):
 
 
 def compared(number, draws):
-    """For each coefficient and tail: the shares beyond the long run's quantile, of two runs and of its pieces."""
+    """Return the share of draws beyond each far quantile of a long run, for two default runs and for its pieces."""
     again = sampled(number, seed=number + 2 * 10**6)[0]
     long, _, converged = sampled(number, draws=LONGER * draws.shape[1], seed=number + 10**6)
     assert converged
     lower, upper = np.quantile(long, [SHARE, 1 - SHARE], axis=(0, 1))
 
-    def beyond(own):
-        return np.append((own < lower).mean(axis=(0, 1)), (own > upper).mean(axis=(0, 1)))
+    def beyond(run):
+        return np.append((run < lower).mean(axis=(0, 1)), (run > upper).mean(axis=(0, 1)))
 
-    return np.array([beyond(own) for own in (draws, again, *np.split(long, LONGER, axis=1))])
+    return np.array([beyond(run) for run in (draws, again, *np.split(long, LONGER, axis=1))])
 
 
 def row(name, shares, errors):
@@ -65,7 +65,7 @@ def main():
         "with another seed": again,
         "the long run's pieces": np.array(pieces),
     }
-    rows = [row(name, own, errors) for name, own in shares.items()]
+    rows = [row(name, of_run, errors) for name, of_run in shares.items()]
     publish("simulations.md", "tails", markdown(pd.DataFrame(rows)), settings.write)
 
 

@@ -14,6 +14,7 @@ import pytest
         "model.sample(draws=100_000, progressbar=False)",
         "model.mle().bootstrap(10**6, n_jobs=2, progressbar=False)",
     ],
+    ids=["sample", "bootstrap"],
 )
 @pytest.mark.slow
 def test_ctrl_c_stops_the_work_and_leaves_no_processes(work):

@@ -6,13 +6,13 @@ from scipy import integrate, stats
 
 from zibayes.estimation.sampler import moves as recorded
 from zibayes.estimation.sampler import nuts
-from zibayes.estimation.sampler.mixture import Mixture
-from zibayes.estimation.sampler.moves import Moves
-from zibayes.estimation.sampler.rays import with_rays
+from zibayes.estimation.sampler.metropolis.mixture import Mixture
+from zibayes.estimation.sampler.metropolis.proposal import TiltedMixture
+from zibayes.estimation.sampler.metropolis.rays import with_rays
+from zibayes.estimation.sampler.metropolis.tilt import NO_TILT, interpolate
+from zibayes.estimation.sampler.metropolis.weights import covers_the_tails
+from zibayes.estimation.sampler.moves import Metropolis, Moves
 from zibayes.estimation.sampler.runner import Runner
-from zibayes.estimation.sampler.target import Target
-from zibayes.estimation.sampler.tilt import NO_TILT, interpolating
-from zibayes.estimation.sampler.weights import Weights
 from zibayes.numerics.native import Native
 
 UNIT = Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
@@ -29,21 +29,27 @@ def normal(position):
     return -0.5 * position @ position, -position
 
 
-def run(log_density, moves, iterations):
-    native = Native.from_python(log_density, moves.mixture.size)
-    starts, streams = np.zeros((1, moves.mixture.size)), [np.random.default_rng(1)]
-    return Runner(Target(native, native.values, 1), starts, streams, 1, False).run(moves, iterations, "")
+def moves_on_a_normal(size, step, proposal=None, nuts_every=1):
+    native = Native.from_python(normal, size)
+    metropolis = proposal and Metropolis(proposal, native.values, 2)
+    return Moves(native, nuts.Metric(np.eye(size), np.ones(0)), step, metropolis, nuts_every)
+
+
+def run(moves, draws, thin=1):
+    starts = np.zeros((1, len(moves.metric.dense) + len(moves.metric.diagonal)))
+    return Runner(starts, [np.random.default_rng(1)], 1, False).run(moves, draws, "", thin)
 
 
 @pytest.mark.slow
 def test_nuts_keeps_a_funnel_with_steps_too_long_for_its_neck():
     rng, native, state = np.random.default_rng(1), Native.from_python(funnel, 2), np.empty((3, 2))
-    standard, after = rng.normal(size=(6000, 2)), []
+    # The second coordinate is a latent variable, so both blocks of the metric are used.
+    standard, after, metric = rng.normal(size=(6000, 2)), [], nuts.Metric(np.eye(1), np.full(1, 1.2))
     for log_sd, scaled in standard:
         state[nuts.POSITION] = log_sd, scaled * np.exp(log_sd)
-        log_density = nuts.differentiate(native.handle, np.eye(2), state, np.empty(2))
+        log_density = nuts.differentiate(native.handle, metric, state, np.empty(2))
         for _ in range(2):
-            found = nuts.transition(native.handle, np.eye(2), 1.5, state, log_density, rng)
+            found = nuts.transition(native.handle, metric, 1.5, state, log_density, rng)
             log_density = found.log_density
             assert not found.diverged
         after.append([state[0, 0], state[0, 1] * np.exp(-state[0, 0])])
@@ -53,22 +59,32 @@ def test_nuts_keeps_a_funnel_with_steps_too_long_for_its_neck():
 
 
 def test_an_orbit_that_closes_on_itself_still_ends():
-    wide = Mixture(np.ones(1), np.zeros((1, 30)), np.eye(30)[None])
-    trace = run(normal, Moves(wide, 0, np.eye(30), 2 * np.sin(np.pi / 16) * 1.07), 200)
+    trace = run(moves_on_a_normal(30, 2 * np.sin(np.pi / 16) * 1.07), 200)
     assert trace.records[..., recorded.DEPTH].max() <= 4
 
 
-@pytest.mark.parametrize("tilted", [False, True])
-@pytest.mark.parametrize("nuts_every", [3, 10**6])
+@pytest.mark.parametrize("proposes", [False, True], ids=["NUTS", "with Metropolis"])
+def test_thinning_keeps_the_last_draw_and_all_the_work(proposes):
+    moves = moves_on_a_normal(2, 0.8, TiltedMixture.of(UNIT) if proposes else None)
+    whole, thinned = run(moves, 60), run(moves, 20, thin=3)
+    np.testing.assert_array_equal(thinned.coefficients, whole.coefficients[:, 2::3])
+    work = [recorded.GRADIENTS, recorded.ACCEPTED]
+    np.testing.assert_array_equal(
+        thinned.records[0][:, work], whole.records[0][:, work].reshape(20, 3, 2).sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize("tilted", [False, True], ids=["plain", "tilted"])
+@pytest.mark.parametrize("nuts_every", [3, 10**6], ids=["some NUTS", "no NUTS"])
 def test_metropolis_corrects_a_wrong_mixture_and_a_wrong_tilt(tilted, nuts_every):
     knots = np.random.default_rng(1).normal(size=(30, 2))
     wrong = stats.multivariate_normal.logpdf(knots, [-1.0, 0.0])
-    tilt = interpolating(knots, wrong, np.zeros(2), np.eye(2)) if tilted else NO_TILT
+    tilt = interpolate(knots, wrong, np.zeros(2), np.eye(2)) if tilted else NO_TILT
     mixture = Mixture(
         np.array([0.3, 0.7]), np.array([[0.8, 0.0], [-0.3, 0.5]]), np.array([np.eye(2), 1.4 * np.eye(2)])
     )
-    trace = run(normal, Moves(mixture, 2, np.eye(2), 0.8, nuts_every, tilt=tilt), 18_000)
-    assert stats.kstest(trace.positions[0, ::6], "norm").pvalue.min() > 0.001
+    trace = run(moves_on_a_normal(2, 0.8, TiltedMixture.of(mixture, tilt), nuts_every), 18_000)
+    assert stats.kstest(trace.coefficients[0, ::6], "norm").pvalue.min() > 0.001
 
 
 def test_a_mixture_draws_from_its_own_density():
@@ -88,16 +104,16 @@ def test_rays_cover_a_far_tail_along_an_axis():
 
     tail = np.random.default_rng(1).normal([0, 8], [1, 3], (1000, 2))
     before, after = (
-        np.quantile(np.exp(log_target(tail) - own.log_density(tail)), 0.95)
-        for own in (UNIT, with_rays(UNIT, log_target))
+        np.quantile(np.exp(log_target(tail) - mixture.log_density(tail)), 0.95)
+        for mixture in (UNIT, with_rays(UNIT, log_target))
     )
     assert before > 50
     assert after < 3
     assert len(with_rays(UNIT, lambda x: stats.norm.logpdf(x).sum(axis=1)).shares) == 1
 
 
-@pytest.mark.parametrize(("scale", "covers"), [(1.0, True), (0.25, False)])
+@pytest.mark.parametrize(("scale", "covers"), [(1.0, True), (0.25, False)], ids=["right", "narrow"])
 def test_the_weights_show_a_mixture_that_is_too_narrow(scale, covers):
     mixture = Mixture(UNIT.shares, UNIT.centres, scale * UNIT.roots)
-    weights = Weights.of(run(normal, Moves(mixture, 2, np.eye(2), 0.8, 50), 4000))
-    assert weights.cover_the_tails == covers
+    trace = run(moves_on_a_normal(2, 0.8, TiltedMixture.of(mixture), 50), 4000)
+    assert covers_the_tails(trace.log_weights, trace.records[..., recorded.LOG_WEIGHT]) == covers

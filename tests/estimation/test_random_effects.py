@@ -12,8 +12,8 @@ import zibayes as zb
 from cases import BY_NAME
 from grouped import DATA, SLOPES, counts, fitted
 from helpers import refused
-from zibayes.estimation.sampler.joint import anchor
-from zibayes.estimation.sampler.joint.target import JointTarget
+from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.random_terms.adaptation import EffectsAdaptation
 from zibayes.numerics.native import call_native
 
 
@@ -110,9 +110,9 @@ def rich_models():
 @pytest.mark.slow
 def test_the_sampler_has_the_exact_gradient(model):
     problem, rng = model._specification.problem, np.random.default_rng(1)
-    target, point = JointTarget(problem), problem.first_guess()
-    native = target.native(anchor.transport_at(problem, point, anchor.at_mode(problem, point)))
-    position = np.append(target.free(point), np.zeros(problem.random.size))
+    scale, point = FreeScale.of(problem), problem.first_guess()
+    native = EffectsAdaptation.at_mode(problem, scale, point).target
+    position = np.append(scale.free(point), np.zeros(problem.random.size))
     position, gradient = position + 0.3 * rng.normal(size=len(position)), np.empty(len(position))
     call_native(native.handle, position, gradient)
     steps = 1e-5 * np.eye(len(position))
@@ -235,7 +235,8 @@ def test_groups_whose_normal_interval_misleads_are_named():
 
 @pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
 @pytest.mark.slow
-def test_priors_are_checked_where_laplace_gives_the_sampler_no_start():
+def test_priors_are_checked_where_laplace_gives_the_sampler_no_start(monkeypatch):
+    monkeypatch.setattr("zibayes.estimation.sampler.modes.quick_optima", lambda *_, **__: [])
     case = BY_NAME["clustered"]
     data = case.data.query("g < 60").assign(f=lambda d: d.index % 16)
 

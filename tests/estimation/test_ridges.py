@@ -7,7 +7,7 @@ from scipy.special import expit
 import zibayes as zb
 
 
-@pytest.mark.parametrize("zero", ["~ z", "~ 0 + one + z"])
+@pytest.mark.parametrize("zero", ["~ z", "~ 0 + one + z"], ids=["intercept", "constant column"])
 @pytest.mark.slow
 def test_every_seed_finds_the_arm(zero):
     """Half are immune, yet one draw in 500 has little inflation. Without the ridges, half of the runs have none."""

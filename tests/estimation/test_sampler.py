@@ -13,11 +13,11 @@ from scipy import special, stats
 import zibayes as zb
 from cases import BY_NAME, every_model
 from helpers import refused
-from zibayes.estimation.sampler import start
 from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.metropolis import adaptation
+from zibayes.estimation.sampler.metropolis.proposal import TiltedMixture
 from zibayes.estimation.sampler.runner import Runner
-from zibayes.estimation.sampler.target import Target
-from zibayes.estimation.sampler.warm_up import WarmUp
+from zibayes.estimation.sampler.target import batched_log_posterior, log_posterior
 from zibayes.numerics.native import Native, call_native
 
 ZIB = BY_NAME["zib"]
@@ -32,7 +32,7 @@ COMMON_PRIORS = [
 def target_of(model):
     problem = model._specification.problem
     objective, scale = problem.objective(with_prior=True), FreeScale.of(problem)
-    return Target.of(objective, scale), objective, scale
+    return log_posterior(problem.likelihood.native(), objective.prior, scale), objective, scale
 
 
 def test_an_improper_posterior_is_refused():
@@ -58,29 +58,30 @@ def test_common_priors_need_no_python_in_the_sampler(case, monkeypatch):
     monkeypatch.delattr(Native, "from_python")
     for priors in (None, *({"main": prior} for prior in COMMON_PRIORS)):
         target, _, scale = target_of(case.model(priors=priors))
-        assert np.isfinite(target.native.values(np.zeros((1, len(scale.stretches))))).all()
+        assert np.isfinite(target.values(np.zeros((1, len(scale.stretches))))).all()
 
 
 @every_model
 def test_both_kinds_of_step_see_the_posterior(case):
     target, objective, scale = target_of(case.model(priors={"main": zb.Prior("Logistic", mu=0, s=2)}))
+    batched = batched_log_posterior(objective.likelihood.batched(), objective.prior, scale)
     positions = np.random.default_rng(1).normal(scale=0.7, size=(330, len(scale.stretches)))
     points, log_jacobians = scale.internal(positions)
     np.testing.assert_allclose(scale.free(points), positions, atol=1e-12)
     expected = [objective.value_and_gradient(point)[0] for point in points[-20:]] + log_jacobians[-20:]
-    for found in (target.values(positions)[-20:], target.native.values(positions[-20:])):
+    for found in (batched(positions)[-20:], target.values(positions[-20:])):
         np.testing.assert_allclose(found + objective.likelihood.constant, expected, rtol=1e-8)
 
     steps, gradient = 1e-5 * np.eye(positions.shape[1]), np.empty(positions.shape[1])
-    call_native(target.native.handle, positions[0], gradient)
-    slopes = (target.values(positions[0] + steps) - target.values(positions[0] - steps)) / 2e-5
+    call_native(target.handle, positions[0], gradient)
+    slopes = (batched(positions[0] + steps) - batched(positions[0] - steps)) / 2e-5
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
     jacobian = (scale.internal(positions[0] + steps)[0] - scale.internal(positions[0] - steps)[0]) / 2e-5
     assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_jacobians[0], abs=1e-7)
 
 
 @pytest.mark.parametrize("link", ["probit", "logit", "cloglog"])
-@pytest.mark.parametrize("log_sigma", [-3.0, 0.0, 1.5])
+@pytest.mark.parametrize("log_sigma", [-3.0, 0.0, 1.5], ids=["small", "unit", "large"])
 def test_shared_nodes_give_each_clusters_own_integral(link, log_sigma):
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"g": np.repeat(range(300), 12), "item": np.tile(list("abcd"), 900)})
@@ -111,7 +112,7 @@ def test_the_heavy_tail_of_a_vanishing_inflation_is_sampled():
     assert fit.converged
 
 
-@pytest.mark.parametrize("laplace", [False, True])
+@pytest.mark.parametrize("laplace", [False, True], ids=["normal", "Laplace"])
 def test_posterior_and_mode_match_numerical_integration(laplace):
     y = np.repeat(range(5), [14, 5, 6, 3, 1])
     priors = {"main": "normal", "zero": zb.Prior("Laplace", mu=0, b=0.5) if laplace else "normal"}
@@ -157,7 +158,8 @@ def test_divergences_are_reported(monkeypatch):
         return -0.5 * position @ position - 50.0 * (position[0] > 0.3), -position
 
     native = Native.from_python(cliff, 2)
-    monkeypatch.setattr(start.Target, "of", lambda *_: Target(native, native.values, 10))
+    monkeypatch.setattr(adaptation, "log_posterior", lambda *_: native)
+    monkeypatch.setattr(adaptation, "batched_log_posterior", lambda *_: native.values)
     model = zb.ZIB("y ~ 1", pd.DataFrame({"y": np.repeat(range(5), [5, 5, 6, 3, 1])}), trials=4)
     with pytest.warns(zb.ConvergenceWarning, match="divergence"):
         fit = model.sample(200, chains=1, tune=10, seed=1, progressbar=False)
@@ -166,13 +168,16 @@ def test_divergences_are_reported(monkeypatch):
 
 
 def test_a_run_that_neglects_a_tail_becomes_warm_up(monkeypatch):
-    def misled(self, *_):
-        self.round(20, 0.8)
-        narrow = replace(self.moves.mixture, roots=0.4 * self.moves.mixture.roots)
-        return replace(self.moves, mixture=narrow, proposals=2, nuts_every=50)
+    end = adaptation.ProposalAdaptation.end
+
+    def misled_once(self, moves):
+        monkeypatch.undo()
+        moves, narrow = end(self, moves), replace(self.mixture, roots=0.4 * self.mixture.roots)
+        metropolis = replace(moves.metropolis, proposal=TiltedMixture.of(narrow), steps=2)
+        return replace(moves, metropolis=metropolis, nuts_every=50)
 
     right = ZIB.posterior.summary()
-    monkeypatch.setattr(WarmUp, "run", misled)
+    monkeypatch.setattr(adaptation.ProposalAdaptation, "end", misled_once)
     fit = ZIB.model().sample(seed=1, target_accept=0.8, progressbar=False)
     assert "run 1 became warm-up, for a tail that the proposals neglected" in repr(fit)
     np.testing.assert_allclose(fit.summary().se, right.se, rtol=0.1)
@@ -194,6 +199,7 @@ def test_an_easy_posterior_takes_few_gradients(nmes_posterior):
 @pytest.mark.parametrize(
     ("name", "always_nuts"),
     [("format1/zib", True), ("format4/zib", False), ("format4/random-posterior", True)],
+    ids=["NUTS", "Metropolis", "random terms"],
 )
 def test_a_saved_fit_has_an_energy_only_if_nuts_made_every_draw(name, always_nuts):
     fit = zb.load(Path(__file__).parents[1] / "saved" / f"{name}.zibayes")
@@ -213,7 +219,7 @@ def test_a_long_curved_ridge_is_sampled_to_its_ends():
         fit = model.sample(seed=1, progressbar=False)
     u = np.linspace(-6, 6, 241)
     grids = np.meshgrid(*[np.sinh(u)] * 3, indexing="ij", sparse=True)
-    log_mass = sum(stats.t.logpdf(own / 1.5, 3) + np.log(np.hypot(1, own)) for own in grids)
+    log_mass = sum(stats.t.logpdf(grid / 1.5, 3) + np.log(np.hypot(1, grid)) for grid in grids)
     for value in (-1, 0, 1):
         p = special.expit(-grids[2]) * special.expit(grids[0] + grids[1] * value)
         log_mass = log_mass + stats.binom.logpmf(y[x == value].sum(), (x == value).sum(), p)

@@ -1,4 +1,4 @@
-"""Draws by chain, and what their diagnostics hold against them."""
+"""The draws of each chain, with their convergence diagnostics."""
 
 from dataclasses import dataclass, field
 
@@ -23,8 +23,9 @@ class Chains:
 
     @property
     def all_effects(self) -> Array:
-        """(draw, random effect), chain after chain."""
-        return self.effects.reshape(-1, self.effects.shape[-1])
+        """The random effects (draw, effect), chain after chain."""
+        chains, draws, effects = self.effects.shape
+        return self.effects.reshape(chains * draws, effects)
 
     @property
     def sample_stats(self) -> dict[str, Array]:
@@ -49,7 +50,7 @@ class Chains:
 
     @property
     def faults(self) -> list[str]:
-        """What the diagnostics hold against these draws."""
+        """The diagnostics that these draws fail, in words."""
         ess, r_hat = self.diagnostics[:, :2].min(), self.diagnostics[:, 2].max()
         checks = {
             plural(self.divergences, "divergence"): self.divergences == 0,
@@ -60,22 +61,21 @@ class Chains:
 
 
 def sampler_statistics(records: Array, constant: Array | float) -> dict[str, Array]:
-    """As ArviZ names them, from records (chain, draw, iteration, record).
+    """Return the statistics in records (chain, draw, record) by ArviZ's names. `constant` is added to the log density.
 
     A divergence in an iteration that was thinned out counts for the draw kept, as does the work.
     """
-    last = records[:, :, -1]
     return {
-        "diverging": records[..., recorded.DIVERGED].any(axis=2),
-        "energy": last[..., recorded.ENERGY].copy(),
-        "lp": last[..., recorded.LOG_DENSITY] + constant,
-        "tree_depth": records[..., recorded.DEPTH].max(axis=2).astype(np.int64),
-        "n_steps": records[..., recorded.GRADIENTS].sum(axis=2).astype(np.int64),
-        "step_size": last[..., recorded.STEP].copy(),
+        "diverging": records[..., recorded.DIVERGED] > 0,
+        "energy": records[..., recorded.ENERGY].copy(),
+        "lp": records[..., recorded.LOG_DENSITY] + constant,
+        "tree_depth": records[..., recorded.DEPTH].astype(np.int64),
+        "n_steps": records[..., recorded.GRADIENTS].astype(np.int64),
+        "step_size": records[..., recorded.STEP].copy(),
     }
 
 
 def diagnose(draws: Array) -> Array:
-    """Bulk ESS, tail ESS and R-hat for each of the last axis of (chain, draw, quantity)."""
+    """Return the bulk ESS, the tail ESS and R-hat of each quantity in draws (chain, draw, quantity)."""
     with np.errstate(all="ignore"):
-        return np.array([_compat.chain_diagnostics(own) for own in np.moveaxis(draws, -1, 0)])
+        return np.array([_compat.chain_diagnostics(quantity) for quantity in np.moveaxis(draws, -1, 0)])

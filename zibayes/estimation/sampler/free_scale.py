@@ -5,26 +5,33 @@ prior's heavy tail. Such a coefficient is written as width * sinh(u / width), wh
 
 Ordered coefficients are written as the middle one and the logs of the gaps. The lowest cutpoint trades off
 against the structural zeros, and can wander far; anchored there, every gap would have to follow it.
+
+Covariance parameters follow the fixed effects, as log SDs and the inverse hyperbolic tangents of partial correlations.
+Their priors are densities on that scale, so they add nothing to the Jacobian.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.rows import Array
 from zibayes.priors.prior import student_form
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
+from zibayes.specification.random_effects import RandomEffects
+
+WIDEST_SD = 3.0  # on the internal scale; a normal approximation is not trusted to be wider
 
 
 @compiled
 def to_internal(free: Array, stretches: Array, ordered: Array, point: Array) -> float:
-    """Fill in the coefficients, and return the log Jacobian."""
+    """Write the fixed effects on the internal scale to `point`, and return the log Jacobian."""
     log_jacobian, anchor = 0.0, len(ordered) // 2
-    for j in range(len(free)):
+    for j in range(len(stretches)):
         middle, width, point[j] = stretches[j, 0], stretches[j, 1], free[j]
         if width > 0.0:
             point[j] = middle + width * math.sinh((free[j] - middle) / width)
@@ -40,7 +47,7 @@ def to_internal(free: Array, stretches: Array, ordered: Array, point: Array) -> 
 
 @compiled
 def pull_back(free: Array, stretches: Array, ordered: Array, gradient: Array) -> None:
-    """Turn a log density's gradient in the coefficients into that of the free scale's density."""
+    """Turn a log density's gradient in the fixed effects into that of their log density on the free scale."""
     anchor = len(ordered) // 2
     for k in range(len(ordered) - 1, anchor, -1):
         gradient[ordered[k - 1]] += gradient[ordered[k]]
@@ -48,7 +55,7 @@ def pull_back(free: Array, stretches: Array, ordered: Array, gradient: Array) ->
     for k in range(anchor):
         gradient[ordered[k + 1]] += gradient[ordered[k]]
         gradient[ordered[k]] = 1.0 - gradient[ordered[k]] * math.exp(free[ordered[k]])
-    for j in range(len(free)):
+    for j in range(len(stretches)):
         middle, width = stretches[j, 0], stretches[j, 1]
         if width > 0.0:
             scaled = (free[j] - middle) / width
@@ -57,60 +64,77 @@ def pull_back(free: Array, stretches: Array, ordered: Array, gradient: Array) ->
 
 @compiled
 def _all_to_internal(free: Array, stretches: Array, ordered: Array) -> tuple[Array, Array]:
+    """Apply `to_internal` to each row of `free`."""
     points, log_jacobians = np.empty(free.shape), np.empty(len(free))
     for k in range(len(free)):
         log_jacobians[k] = to_internal(free[k], stretches, ordered, points[k])
     return points, log_jacobians
 
 
-def _constant_shifts(problem: Problem, chosen: Array) -> Iterator[Array]:
-    """The direction that adds a constant to each chosen predictor. In `0 + g`, every level moves."""
-    intercepts = chosen & problem.residual_scale.is_intercept
-    for k in np.unique(problem.rows.predictor[intercepts]):
-        own = problem.rows.predictor == k
-        direction = own * (problem.coordinates.internal_from_data @ (own & intercepts))
-        yield direction / np.linalg.norm(direction)
+def can_level_off(problem: Problem) -> Array:
+    """Mark the fixed effects of the parts in which the likelihood can level off. The data fix those of `main`."""
+    return np.array([part.formula != "main" and not part.ordered for part in problem.parts])
 
 
 @dataclass(frozen=True, eq=False)
 class FreeScale:
     """The map between the free scale and the internal one."""
 
-    stretches: Array  # (coefficient, 2): the middle and the width, which is 0 for no stretch
+    stretches: Array  # (fixed effect, 2): the middle and the width, which is 0 for no stretch
     ordered: Array  # the positions of the coefficients that must increase
-    open_ended: tuple[Array, ...]  # unit vectors on the internal scale; the likelihood can level off
+    random: RandomEffects | None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """Stretch the intercepts with heavy-tailed priors, but for those of `main`, which the data fix."""
-        is_open = np.array([part.formula != "main" and not part.ordered for part in problem.parts])
-        stretches = np.zeros((len(problem.names), 2))
-        for j in np.flatnonzero(is_open & problem.coordinates.is_intercept).tolist():
-            location, scale, heaviness = student_form(problem.priors.distributions[j]) or (0.0, 0.0, 0.0)
-            if heaviness:
+        """Stretch each intercept that has a heavy-tailed prior, if the likelihood can level off in it."""
+        fixed = problem.without_effects
+        stretches = np.zeros((len(fixed.names), 2))
+        for j in np.flatnonzero(can_level_off(fixed) & fixed.coordinates.is_intercept).tolist():
+            location, scale, inverse_df = student_form(fixed.priors.distributions[j]) or (0.0, 0.0, 0.0)
+            if inverse_df:
                 stretches[j] = location, scale
-        return cls(stretches, problem.ordered, tuple(_constant_shifts(problem, is_open)))
+        return cls(stretches, fixed.ordered, problem.random if isinstance(problem, MixedProblem) else None)
+
+    @property
+    def effects(self) -> int:
+        """The number of random effects, which follow the coefficients in a chain's position."""
+        return self.random.size if self.random else 0
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """Return views of the fixed effects and of the covariance parameters among coefficients (..., coefficient)."""
+        return np.split(coefficients, [len(self.stretches)], axis=-1)
 
     def internal(self, free: Array) -> tuple[Array, Array]:
-        """The coefficients for positions (..., coefficient), and the log Jacobian at each."""
+        """Return the coefficients for positions (..., coefficient), and the log Jacobian at each."""
         flat = np.require(free, float, ["C", "W"]).reshape(-1, free.shape[-1])
         points, log_jacobians = _all_to_internal(flat, self.stretches, self.ordered)
+        if self.random:
+            self.split(points)[1][:] = self.random.priors.parameters(self.split(flat)[1])
         return points.reshape(free.shape), log_jacobians.reshape(free.shape[:-1])
 
     def free(self, points: Array) -> Array:
-        """The positions for coefficients (..., coefficient)."""
-        own = np.flatnonzero(self.stretches[:, 1])
-        (middles, widths), free = self.stretches[own].T, points.copy()
-        free[..., own] = middles + widths * np.arcsinh((points[..., own] - middles) / widths)
+        """Return the positions for coefficients (..., coefficient)."""
+        stretched = np.flatnonzero(self.stretches[:, 1])
+        (middles, widths), free = self.stretches[stretched].T, points.copy()
+        free[..., stretched] = middles + widths * np.arcsinh((points[..., stretched] - middles) / widths)
         if len(self.ordered):
             gaps = np.diff(points[..., self.ordered])
             free[..., np.delete(self.ordered, len(self.ordered) // 2)] = np.log(gaps)
+        if self.random:
+            self.split(free)[1][:] = self.random.priors.free(self.split(points)[1])
         return free
 
     def normal(self, point: Array, root: Array) -> tuple[Array, Array]:
-        """The centre and a square root of the covariance here, for those on the internal scale."""
-        centre, at_rest = self.free(point), np.zeros(len(point))
+        """Map a centre and a square root of a covariance to the free scale, by the delta method."""
+        centre, of_log_jacobian = self.free(point), np.zeros(len(point))
         jacobian = np.eye(len(point))
-        for gradient in (*jacobian, at_rest):
+        for gradient in (*jacobian, of_log_jacobian):
             pull_back(centre, self.stretches, self.ordered, gradient)
-        return centre, np.linalg.solve(jacobian - at_rest, root)
+        root, fixed = np.linalg.solve(jacobian - of_log_jacobian, root), len(self.stretches)
+        if self.random:
+            root[fixed:] = self.random.priors.jacobian(point[fixed:]) @ root[fixed:]
+        return centre, root
+
+    def normal_at(self, mode: Gaussian) -> tuple[Array, Array]:
+        """Map the normal approximation at a mode to the free scale, with no SD above `WIDEST_SD`."""
+        return self.normal(mode.point, mode.axes * np.minimum(mode.sds, WIDEST_SD))

@@ -1,113 +1,123 @@
-"""How a chain moves: independence Metropolis steps from a mixture, with NUTS transitions in between.
+"""The chain loop: each iteration takes any independence Metropolis steps, and then a NUTS transition.
 
-A Metropolis step costs one likelihood and can cross the whole posterior, but goes only where the mixture does.
+A Metropolis step costs one likelihood and can cross the whole posterior, but goes only where the proposals do.
 NUTS costs many gradients, and goes wherever the posterior leads. Each leaves the posterior invariant.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from zibayes.estimation.sampler import nuts
-from zibayes.estimation.sampler.mixture import Density, Mixture, log_density
-from zibayes.estimation.sampler.tilt import NO_TILT, Tilt, log_chances
+from zibayes.estimation.sampler.nuts import GRADIENT, POSITION, Metric
 from zibayes.numerics.kernel import compiled, copy_into
-from zibayes.numerics.native import Handle
+from zibayes.numerics.native import Handle, Native, call_native
 from zibayes.numerics.rows import Array
 
-# What is recorded of each iteration.
+# These are the columns of the record of each draw.
 LOG_DENSITY, LOG_WEIGHT, ENERGY, DEPTH, GRADIENTS, STEP, DIVERGED, ACCEPTED = range(8)
 RECORDS = 8
-_FEWEST_DRAWN = 64
+# A running chain shares these two integers with the main thread.
+STOP, ITERATIONS_DONE = range(2)
+
+
+class Proposal(Protocol):
+    """A distribution of independent proposals."""
+
+    @property
+    def native(self) -> Native:
+        """The log density, up to a constant, for compiled code. It gives no gradient."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return positions (position, coefficient) and their log densities, up to the same constant."""
+
+
+@dataclass(frozen=True, eq=False)
+class Metropolis:
+    """The independence Metropolis steps of each iteration."""
+
+    proposal: Proposal
+    log_target: Callable[[Array], Array]  # the target's log density at many positions, without its gradient
+    steps: int
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """What a chain does in each iteration."""
+    """All that decides what a chain does in an iteration."""
 
-    mixture: Mixture
-    proposals: int  # Metropolis steps
-    metric: Array  # a square root of the covariance that NUTS assumes
+    target: Native
+    metric: Metric
     step: float
-    nuts_every: int = 1  # iterations
-    target_accept: float = 0.0  # the step size adapts to it, unless it is 0
-    tilt: Tilt = NO_TILT
-
-    def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Independent positions, and their log density up to a constant."""
-        positions, log_densities = np.empty((0, self.mixture.size)), np.empty(0)
-        while len(positions) < count:
-            drawn = self.mixture.draw(max(count, _FEWEST_DRAWN), rng)
-            own = self.mixture.log_density(drawn)
-            chances = log_chances(self.tilt, np.ascontiguousarray(drawn.T), own)
-            kept = chances >= -rng.standard_exponential(len(drawn))
-            positions, log_densities = (
-                np.vstack([positions, drawn[kept]]),
-                np.append(log_densities, (own + chances)[kept]),
-            )
-        return positions[:count], log_densities[:count]
-
-
-@compiled
-def _log_proposal(density: Density, tilt: Tilt, position: Array) -> float:
-    column = position.reshape(len(position), 1)
-    own = log_density(density, column)
-    return own[0] + log_chances(tilt, column, own)[0]
+    metropolis: Metropolis | None = None
+    nuts_every: int = 1  # NUTS runs at one iteration in so many
+    target_accept: float = 0.0  # the step size adapts to this rate of acceptance, unless it is 0
 
 
 @compiled
 def iterate(
     target: Handle,
-    density: Density,
-    tilt: Tilt,
-    metric: Array,
+    metric: Metric,
     step: float,
     target_accept: float,
     nuts_every: int,
+    thin: int,
     done: int,
-    position: Array,
-    current: float,
+    proposal: Handle,
     proposals: Array,
     log_densities: Array,
     log_weights: Array,
+    position: Array,
     rng: np.random.Generator,
     signals: Array,
-    positions: Array,
+    coefficients: Array,
+    latent: Array,
     gradients: Array,
+    squared_gradients: Array,
     records: Array,
-) -> None:
-    """Fill the last three, from a `position` with the log density `current`, after `done` iterations.
+) -> float:
+    """Advance one chain's `position`, fill in the last five arrays, and return the new step size.
 
-    The proposals are (iteration, step, coefficient). `signals` holds a request to stop, and a count of iterations.
-    `gradients` is filled only where NUTS ran and the step size adapts.
+    The chain has `done` iterations behind it, and takes `thin` more for each row of `records`. The `proposals` are
+    (iteration, step, coefficient), with the target's log density and the log of target over proposal at each. The
+    gradients are recorded only while the step size adapts: whole for the coefficients, and as sums of squares for the rest.
     """
-    size = len(position)
-    state, slopes = np.empty((3, size)), np.empty(size)
-    here = state[nuts.POSITION]
+    size, steps = coefficients.shape[1], proposals.shape[1]
+    state, scratch = np.empty((3, len(position))), np.empty(len(position))
+    here = state[POSITION]
     copy_into(here, position)
-    log_weight, moved = current - _log_proposal(density, tilt, here), True
-    for t in range(len(records)):
-        if signals[0]:
-            return
-        record = records[t]
-        for k in range(proposals.shape[1]):
+    current, has_gradient = nuts.differentiate(target, metric, state, scratch), True
+    log_weight = current - call_native(proposal, here, scratch) if steps else 0.0
+    for t in range(len(records) * thin):
+        if signals[STOP]:
+            break
+        draw = t // thin
+        record = records[draw]
+        for k in range(steps):
             if log_weights[t, k] - log_weight > -rng.standard_exponential():
                 copy_into(here, proposals[t, k])
-                current, log_weight, moved = log_densities[t, k], log_weights[t, k], True
+                current, log_weight, has_gradient = log_densities[t, k], log_weights[t, k], False
                 record[ACCEPTED] += 1
         if (done + t) % nuts_every == 0:
-            if moved:
-                current, moved = nuts.differentiate(target, metric, state, slopes), False
+            if not has_gradient:
+                current, has_gradient = nuts.differentiate(target, metric, state, scratch), True
                 record[GRADIENTS] += 1
             found = nuts.transition(target, metric, step, state, current, rng)
             current = found.log_density
-            log_weight = current - _log_proposal(density, tilt, here)
-            record[ENERGY], record[DEPTH], record[DIVERGED] = found.energy, found.depth, found.diverged
+            log_weight = current - call_native(proposal, here, scratch) if steps else 0.0
+            record[ENERGY], record[DEPTH] = found.energy, max(record[DEPTH], found.depth)
             record[GRADIENTS] += found.gradients
+            record[DIVERGED] += found.diverged
             if target_accept > 0.0:
-                copy_into(gradients[t], state[nuts.GRADIENT])
                 step *= math.exp(2.0 * (found.acceptance - target_accept) / math.sqrt(done + t + 4.0))
-        copy_into(positions[t], here)
+                copy_into(gradients[draw], state[GRADIENT, :size])
+                for j in range(len(squared_gradients)):
+                    squared_gradients[j] += state[GRADIENT, size + j] ** 2
+        copy_into(coefficients[draw], here[:size])
+        copy_into(latent[draw], here[size : size + latent.shape[1]])
         record[LOG_DENSITY], record[LOG_WEIGHT], record[STEP] = current, log_weight, step
-        signals[1] += 1
+        signals[ITERATIONS_DONE] += 1
+    copy_into(position, here)
+    return step

@@ -4,8 +4,8 @@ Tails and ridges of these posteriors can curve a thousand times more sharply tha
 serves. As in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu 2025), each step is halved until it keeps the energy,
 and an orbit ends at a step that could not be retraced. The posterior therefore stays exactly invariant.
 
-A state is a (3, coefficient) array. Its momentum and gradient are those of whitened coordinates, a unit move in
-which moves the position by a column of `metric`. Any coordinates beyond the size of `metric` are white already.
+A state is a (3, coordinate) array of a position, a momentum and a gradient. The last two are in the coordinates that
+the metric whitens.
 """
 
 import math
@@ -22,11 +22,20 @@ _DEEPEST = 10  # doublings of an orbit
 _MOST_PIECES = 1024  # of a step; if even these lose the energy, that is a divergence
 _TOLERANCE = 1.5  # for the change of energy in one step
 _KEPT, _IRREVERSIBLE, _DIVERGED = range(3)
-_FIRST, _LAST, _SUM = range(3)  # a stretch of orbit is known by these three of its momenta
+_FIRST, _LAST, _SUM = range(
+    3
+)  # a stretch of orbit is known by its first and last momenta, and their sum over it
+
+
+class Metric(NamedTuple):
+    """A square root of the covariance that NUTS assumes. It is block diagonal."""
+
+    dense: Array  # for the coefficients
+    diagonal: Array  # for the latent variables after them, which can be too many for a matrix
 
 
 class Transition(NamedTuple):
-    """What a transition reports."""
+    """The statistics of one transition."""
 
     log_density: float
     energy: float
@@ -38,6 +47,7 @@ class Transition(NamedTuple):
 
 @compiled
 def _dot(a: Array, b: Array) -> float:
+    """Return the dot product, without the cost of calling BLAS."""
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
@@ -46,6 +56,7 @@ def _dot(a: Array, b: Array) -> float:
 
 @compiled
 def _copy(target: Array, source: Array) -> None:
+    """Copy one state into another."""
     for k in range(3):
         for j in range(source.shape[1]):
             target[k, j] = source[k, j]
@@ -53,36 +64,41 @@ def _copy(target: Array, source: Array) -> None:
 
 @compiled
 def _energy(state: Array, log_density: float) -> float:
+    """Return the Hamiltonian of a state with this log density."""
     return 0.5 * _dot(state[MOMENTUM], state[MOMENTUM]) - log_density
 
 
 @compiled
-def differentiate(target: Handle, metric: Array, state: Array, slopes: Array) -> float:
+def differentiate(target: Handle, metric: Metric, state: Array, slopes: Array) -> float:
     """Fill in a state's gradient, and return its log density. `slopes` gets the gradient in the position."""
     log_density = call_native(target, state[POSITION], slopes)
-    for j in range(len(slopes)):
-        state[GRADIENT, j] = 0.0 if j < len(metric) else slopes[j]
-    for i in range(len(metric)):
-        for j in range(len(metric)):
-            state[GRADIENT, j] += slopes[i] * metric[i, j]
+    (dense, diagonal), gradient = metric, state[GRADIENT]
+    for j in range(len(dense)):
+        gradient[j] = 0.0
+    for i in range(len(dense)):
+        for j in range(len(dense)):
+            gradient[j] += slopes[i] * dense[i, j]
+    of_latent, unscaled = gradient[len(dense) :], slopes[len(dense) :]
+    for j in range(len(diagonal)):
+        of_latent[j] = unscaled[j] * diagonal[j]
     return log_density
 
 
 @compiled
 def _leapfrog(
-    target: Handle, metric: Array, start: Array, step: float, pieces: int, end: Array, slopes: Array
+    target: Handle, metric: Metric, start: Array, step: float, pieces: int, end: Array, slopes: Array
 ) -> float:
-    """Take a step in so many pieces, and return the log density at its `end`."""
+    """Take a leapfrog step in so many equal pieces from `start` to `end`, and return the log density there."""
     _copy(end, start)
-    piece, log_density = step / pieces, 0.0
+    (dense, diagonal), piece, log_density = metric, step / pieces, 0.0
     for _ in range(pieces):
         for j in range(len(slopes)):
             end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]
-        for j in range(len(metric)):
-            end[POSITION, j] += piece * _dot(metric[j], end[MOMENTUM])
-        white, momentum = end[POSITION, len(metric) :], end[MOMENTUM, len(metric) :]
-        for j in range(len(white)):
-            white[j] += piece * momentum[j]
+        for j in range(len(dense)):
+            end[POSITION, j] += piece * _dot(dense[j], end[MOMENTUM])
+        latent, momentum = end[POSITION, len(dense) :], end[MOMENTUM, len(dense) :]
+        for j in range(len(diagonal)):
+            latent[j] += piece * diagonal[j] * momentum[j]
         log_density = differentiate(target, metric, end, slopes)
         for j in range(len(slopes)):
             end[MOMENTUM, j] += 0.5 * piece * end[GRADIENT, j]
@@ -93,9 +109,12 @@ def _leapfrog(
 
 @compiled
 def _step(
-    target: Handle, metric: Array, state: Array, energy: float, step: float, scratch: Array, slopes: Array
+    target: Handle, metric: Metric, state: Array, energy: float, step: float, scratch: Array, slopes: Array
 ) -> tuple[int, float, int, float]:
-    """Move a state. Gives the outcome, the new log density, the gradients spent, and the whole step's acceptance."""
+    """Move a state by one step, in the fewest pieces that keep its energy.
+
+    Return the outcome, the new log density, the number of gradients, and the acceptance of the undivided step.
+    """
     end, back, pieces, spent, acceptance = scratch[0], scratch[1], 1, 0, 0.0
     while True:
         log_density = _leapfrog(target, metric, state, step, pieces, end, slopes)
@@ -117,7 +136,7 @@ def _step(
 
 
 @compiled
-def _joined_turns(earlier: Array, later: Array) -> bool:
+def _join_and_test_u_turn(earlier: Array, later: Array) -> bool:
     """Extend a stretch of orbit by the next, and say whether it now turns back.
 
     As in Stan, each half with one step of the other is tried too: a whole orbit can close on itself unseen.
@@ -138,7 +157,7 @@ def _joined_turns(earlier: Array, later: Array) -> bool:
 
 @compiled
 def transition(
-    target: Handle, metric: Array, step: float, state: Array, log_density: float, rng: np.random.Generator
+    target: Handle, metric: Metric, step: float, state: Array, log_density: float, rng: np.random.Generator
 ) -> Transition:
     """Replace a state, whose gradient is filled in, by a draw from an orbit through it."""
     size = state.shape[1]
@@ -167,19 +186,18 @@ def transition(
             if outcome != _KEPT:
                 break
             energies[side] = _energy(end, reached)
-            own = math.exp(min(start - energies[side], 600.0))
-            new_weight += own
-            if rng.random() * new_weight < own:
+            leaf_weight = math.exp(min(start - energies[side], 600.0))
+            new_weight += leaf_weight
+            if rng.random() * new_weight < leaf_weight:
                 _copy(candidate, end)
                 new_density, new_energy = reached, energies[side]
             top += 1
             for j in range(size):
-                stretches[top, _FIRST, j] = stretches[top, _LAST, j] = stretches[top, _SUM, j] = end[
-                    MOMENTUM, j
-                ]
+                momentum = end[MOMENTUM, j]
+                stretches[top, _FIRST, j] = stretches[top, _LAST, j] = stretches[top, _SUM, j] = momentum
             length = 2
             while (leaf + 1) % length == 0 and not turned:
-                turned = _joined_turns(stretches[top - 1], stretches[top])
+                turned = _join_and_test_u_turn(stretches[top - 1], stretches[top])
                 top, length = top - 1, 2 * length
             if turned:
                 break
@@ -189,5 +207,5 @@ def transition(
             _copy(state, candidate)
             log_density, energy = new_density, new_energy
         weight, depth = weight + new_weight, depth + 1
-        turned = _joined_turns(orbit, stretches[0])
+        turned = _join_and_test_u_turn(orbit, stretches[0])
     return Transition(log_density, energy, depth, gradients, acceptance / steps, outcome == _DIVERGED)

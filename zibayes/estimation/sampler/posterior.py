@@ -1,9 +1,8 @@
-"""The result of `sample()`."""
+"""The result of `sample()`, and the checks before and after sampling."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -12,37 +11,46 @@ from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.maximisation import find_maximum
-from zibayes.estimation.optimiser.boundary import unbounded_terms
-from zibayes.estimation.optimiser.estimate import (
-    NoEstimateError,
-    estimate,
-    quadrature_warnings,
-)
+from zibayes.estimation.mixed.basis_size import basis_warnings
+from zibayes.estimation.mixed.maximum import mixed_problem
+from zibayes.estimation.optimiser.estimate import NoEstimateError, quadrature_warnings
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler import start
 from zibayes.estimation.sampler.chains import Chains
-from zibayes.estimation.sampler.free_scale import FreeScale
-from zibayes.estimation.sampler.run import run_chains
+from zibayes.estimation.sampler.modes import find_modes, refuse_flat
+from zibayes.estimation.sampler.random_terms.conflicts import conflicts_given_effects
 from zibayes.estimation.sampler.settings import Settings
-from zibayes.exceptions import ConvergenceWarning, PriorWarning, raise_warnings
+from zibayes.exceptions import ConvergenceWarning, ZibayesWarning, raise_warnings
 from zibayes.numerics.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 _FURTHER_CHAINS, _FURTHER_TUNE = 4, 160
+_AS_IF_INFINITE = 1e4  # a coefficient on the internal scale
+
+
+def _fresh_problem(specification: Specification) -> Problem:
+    """Return the problem with a likelihood that remembers no earlier modes, so that results can be repeated."""
+    return mixed_problem(specification) if specification.random else specification.problem
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Result):
-    """Draws from the posterior."""
+    """Draws from the posterior: of the fixed effects, then any covariance parameters, and apart any random effects."""
 
     chains: Chains
     facts: tuple[str, ...] = ()  # how it was sampled
     progressbar: bool = False  # whether it showed one, as any further sampling then does
     _further: dict[tuple[int, int, bool], Chains] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        return _fresh_problem(self.specification)
 
     @cached_property
     def plug_ins(self) -> Array:
@@ -54,18 +62,26 @@ class Posterior(Result):
 
     @cached_property
     def internal_draws(self) -> Array:
-        """(draw, coefficient), on the internal scale."""
+        """The draws (draw, coefficient) on the internal scale."""
         return self.plug_ins @ self.specification.problem.coordinates.internal_from_data.T
 
     @property
     def given_effects(self) -> tuple[Likelihood, Array]:
         """The likelihood given any random effects, and the draws (draw, ...) of all that it takes."""
-        return self.specification.problem.likelihood, self.internal_draws
+        problem = self.specification.problem
+        likelihood = problem.without_effects.likelihood
+        if not isinstance(problem, MixedProblem):
+            return likelihood, self.internal_draws
+        given = replace(likelihood, rows=problem.with_effects(likelihood.rows))
+        return given, np.hstack([self.internal_draws, self.chains.all_effects])
 
     @cached_property
     def normal_approximation(self) -> Gaussian:
-        objective = self.specification.problem.objective(with_prior=True)
-        mode = maximise(objective, self.internal_draws.mean(axis=0))
+        mean = self.internal_draws.mean(axis=0)
+        if self.specification.random:  # the marginal likelihood may be too inexact to give a mode
+            return Gaussian.from_covariance(mean, np.cov(self.internal_draws, rowvar=False))
+        objective = self.problem.objective(with_prior=True)
+        mode = maximise(objective, mean)
         return laplace(objective, mode.point, objective.information(mode.point), mode.value)
 
     def point_estimate(self) -> Maximum:
@@ -73,34 +89,49 @@ class Posterior(Result):
 
     @one_blas_thread()
     def further_chains(self, after: int, count: int, effects: bool = False) -> Chains:
-        """So many more draws in all, with those of any random `effects` if asked.
+        """Return `count` more draws in all, with those of any random effects if `effects` is true.
 
-        The fit's own draws, and the number that these come `after`, decide the seed: a band can be repeated.
+        The seed follows from the fit's draws and the number that these come `after`, so a band can be repeated.
         """
         if (key := (after, count, effects)) not in self._further:
-            problem, scale = self.specification.problem, FreeScale.of(self.specification.problem)
-            settings = self._further_settings(after, count)
-            warm_up = start.from_draws(
-                problem.objective(with_prior=True), scale, self.internal_draws, settings
-            )
-            self._further[key] = run_chains(problem, scale, warm_up, settings).chains
+            each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
+            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
+            sampler = start.from_draws(self.problem, self.internal_draws, self.chains.all_effects, settings)
+            self._further[key] = sampler.run(keep_effects=effects)[0]
         return self._further[key]
 
-    def _further_settings(self, after: int, count: int) -> Settings:
-        each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
-        return Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
+
+def _check_size(specification: Specification, settings: Settings) -> None:
+    """Refuse a run whose draws would not fit in memory."""
+    coefficients = len(specification.problem.names)
+    if random := specification.random:
+        cells = max(settings.draws, settings.tune // 2) * (coefficients + random.size)
+        words = "draws times effects", "Take fewer draws, or use mle() or map()."
+    else:
+        cells = (settings.draws + settings.tune) * coefficients
+        words = "draws times coefficients", "Take fewer draws."
+    limits.check_limit(cells * settings.chains, limits.TABLE_CELLS, *words)
 
 
-def refuse_flat(terms: str) -> NoReturn:
-    """Refuse to sample a posterior that is flat in some coefficients."""
-    raise NoEstimateError(
-        "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
-        f"[{terms}]. Give these proper and tighter priors."
-    )
+def _model_warnings(
+    specification: Specification, problem: Problem, chains: Chains, conflicts: list[ZibayesWarning] | None
+) -> list[ZibayesWarning]:
+    """Check the model at the posterior mean. The priors are checked there too, if `conflicts` is None."""
+    draws = np.concatenate(chains.draws) @ problem.coordinates.internal_from_data.T
+    if not isinstance(problem, MixedProblem):
+        return [*quadrature_warnings(problem, draws.mean(axis=0)), *(conflicts or [])]
+    # A rough start proves nothing about the mode, so an improper posterior may show only now.
+    infinite = np.abs(draws[:, : len(problem.fixed.names)]).max(axis=0) > _AS_IF_INFINITE
+    if infinite.any() and problem.has_flat_priors and chains.faults:
+        refuse_flat(problem.fixed.listed(infinite))
+    effects = chains.all_effects.mean(axis=0)
+    if conflicts is None:
+        conflicts = conflicts_given_effects(problem, draws.mean(axis=0), effects)
+    return [*conflicts, *basis_warnings(specification, chains.draws.mean(axis=(0, 1)), effects)]
 
 
-def convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
-    """A warning if the draws fail their checks."""
+def _convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
+    """Return a warning if the draws fail their diagnostics."""
     advice = "Take more draws and tuning steps" + (
         ", raise target_accept towards 1, use tighter priors or simplify the model."
         if chains.divergences
@@ -110,34 +141,22 @@ def convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
     return [ConvergenceWarning(f"The sampler did not converge: {faults}. {advice}")] if faults else []
 
 
+@one_blas_thread()
 def sample_posterior(specification: Specification, settings: Settings) -> Posterior:
-    """Sample, and raise the warnings about the draws."""
-    cells = (settings.draws + settings.tune) * settings.chains * len(specification.names)
-    limits.check_limit(cells, limits.TABLE_CELLS, "draws times coefficients", "Take fewer draws.")
-    problem = specification.problem
-    objective, scale = problem.objective(with_prior=True), FreeScale.of(problem)
-    unidentified = check_identified(specification, has_prior=objective.prior is not None)
-    with one_blas_thread():
-        found = estimate(problem, objective)
-        if found.gaussian.flat.any():
-            refuse_flat(unbounded_terms(problem, found.gaussian))
-        try:
-            run = run_chains(problem, scale, start.from_modes(objective, scale, found, settings), settings)
-        except LinAlgError as error:  # the covariance of chains that ran off overflows
-            raise NoEstimateError(
-                "The chains ran off to infinity, as they do where a prior is flat and the likelihood levels "
-                "off. Use proper priors, such as the defaults."
-            ) from error
-    warnings = [
-        *unidentified,
-        *quadrature_warnings(
-            problem, problem.coordinates.internal_from_data @ run.chains.draws.mean(axis=(0, 1))
-        ),
-        *(warning for warning in found.warnings if isinstance(warning, PriorWarning)),
-        *convergence_warnings(run.chains),
-    ]
-    converged = not run.chains.faults
-    raised = raise_warnings(warnings)
+    """Sample the posterior, and raise the warnings about the draws."""
+    _check_size(specification, settings)
+    problem = _fresh_problem(specification)
+    unidentified = check_identified(specification, has_prior=problem.priors.log_density is not None)
+    modes, conflicts = find_modes(problem)
+    try:
+        chains, facts = start.from_modes(problem, modes, settings).run()
+    except LinAlgError as error:  # the covariance of chains that ran off overflows
+        raise NoEstimateError(
+            "The chains ran off to infinity, as they do where a prior is flat and the likelihood levels "
+            "off. Use proper priors, such as the defaults."
+        ) from error
+    of_model = _model_warnings(specification, problem, chains, conflicts)
+    warnings = raise_warnings([*unidentified, *of_model, *_convergence_warnings(chains)])
     return Posterior(
-        specification, "posterior", converged, raised, run.chains, run.facts, settings.progressbar
+        specification, "posterior", not chains.faults, warnings, chains, facts, settings.progressbar
     )

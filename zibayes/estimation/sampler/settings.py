@@ -1,4 +1,4 @@
-"""What a user asks of the sampler."""
+"""The arguments of `sample()`, checked."""
 
 from dataclasses import dataclass
 

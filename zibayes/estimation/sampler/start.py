@@ -1,80 +1,64 @@
-"""Where the chains start, and what they first move by: from the posterior's modes, or from earlier draws."""
+"""Start the chains, from the posterior's modes or from earlier draws, and choose what their warm-up adapts."""
 
 import numpy as np
-from scipy import special
 
-from zibayes.estimation.gaussian import laplace
-from zibayes.estimation.optimiser.estimate import Estimate
-from zibayes.estimation.sampler.evidence import Evidence
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.sampler.free_scale import FreeScale
-from zibayes.estimation.sampler.mixture import Mixture
-from zibayes.estimation.sampler.moves import Moves
-from zibayes.estimation.sampler.rays import with_rays
-from zibayes.estimation.sampler.ridges import WIDEST, Piece, follow_ridges
+from zibayes.estimation.sampler.metropolis.adaptation import ProposalAdaptation
+from zibayes.estimation.sampler.nuts import Metric
+from zibayes.estimation.sampler.random_terms.adaptation import EffectsAdaptation
+from zibayes.estimation.sampler.run import Sampler
 from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.settings import Settings
-from zibayes.estimation.sampler.target import Target
-from zibayes.estimation.sampler.warm_up import WarmUp
+from zibayes.estimation.sampler.warm_up import Adaptation, WarmUp
 from zibayes.numerics.rows import Array
-from zibayes.specification.objective import Objective
+from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.problem import Problem
 
-_LEAST_MASS, _LEAST_SHARE = 1e-5, 0.1  # of a mode: in the posterior, and then in the mixture
-_REMEMBERED = 2000  # earlier draws
-
-
-def _at_modes(objective: Objective, found: Estimate, scale: FreeScale) -> Mixture:
-    """The normal approximations at the best mode, and at any rival that may hold some of the posterior."""
-    modes = [
-        found.gaussian,
-        *(laplace(objective, own.point, own.information) for own in found.rivals if own.converged),
-    ]
-    centres, covariances, log_masses = [], [], []
-    for mode in modes:
-        sds = np.minimum(mode.sds, WIDEST)
-        centre, root = scale.normal(mode.point, mode.axes * sds)
-        centres.append(centre)
-        covariances.append(root @ root.T)
-        log_masses.append(objective.value_and_gradient(mode.point)[0] + np.log(sds).sum())
-    masses = special.softmax(log_masses)
-    kept = (masses > _LEAST_MASS) | (np.arange(len(modes)) == 0)
-    shares = np.maximum(masses[kept], _LEAST_SHARE)
-    return Mixture(
-        shares / shares.sum(), np.array(centres)[kept], np.linalg.cholesky(np.array(covariances)[kept])
-    )
+_MOST_EARLIER_DRAWS = 2000
 
 
-def _warm_up(
-    target: Target,
-    mixture: Mixture,
-    ridges: list[Piece],
-    metric: Array,
-    starts: Array,
+def _sampler(
+    problem: Problem,
+    scale: FreeScale,
+    adaptation: Adaptation,
+    root: Array,
+    positions: Array,
     settings: Settings,
     rng: np.random.Generator,
-) -> WarmUp:
-    runner = Runner(target, starts, rng.spawn(settings.chains), settings.threads, settings.progressbar)
-    moves = Moves(with_rays(mixture, target.values, ridges), 0, metric, mixture.size**-0.25)
-    return WarmUp(runner, moves, rng, Evidence(mixture.size), ridges)
+) -> Sampler:
+    """Put chains at the positions. `root` is a square root of a first guess at the coefficients' covariance."""
+    metric = Metric(np.ascontiguousarray(root), np.ones(scale.effects))
+    runner = Runner(positions, rng.spawn(settings.chains), settings.threads, settings.progressbar)
+    return Sampler(problem, scale, runner, WarmUp(adaptation, metric, positions.shape[1] ** -0.25), settings)
 
 
-def from_modes(objective: Objective, scale: FreeScale, found: Estimate, settings: Settings) -> WarmUp:
-    """Chains that are scattered about the best mode."""
-    target, mixture = Target.of(objective, scale), _at_modes(objective, found, scale)
-    rng, centre, root = np.random.default_rng(settings.seed), mixture.centres[0], mixture.roots[0]
-    starts = centre + rng.standard_normal((settings.chains, mixture.size)) @ root.T
-    starts[~np.isfinite(target.values(starts))] = centre
-    ridges = follow_ridges(objective, scale, found.gaussian.point)
-    return _warm_up(target, mixture, ridges, root, starts, settings, rng)
+def from_modes(problem: Problem, modes: list[Gaussian], settings: Settings) -> Sampler:
+    """Scatter the chains by the normal approximation at the best mode, which is the first."""
+    scale, rng = FreeScale.of(problem), np.random.default_rng(settings.seed)
+    adaptation: Adaptation
+    if isinstance(problem, MixedProblem):
+        # NUTS cannot cross between modes, so the chains take turns at them, and R-hat shows if they differ.
+        adaptation = EffectsAdaptation.at_mode(problem, scale, modes[0].point)
+        centres, root = scale.free(np.array([mode.point for mode in modes])), scale.normal_at(modes[0])[1]
+    else:
+        adaptation = proposing = ProposalAdaptation.at_modes(problem, scale, modes, settings, rng)
+        centres, root = proposing.mixture.centres[:1], proposing.mixture.roots[0]
+    size, positions = len(root), rng.standard_normal((settings.chains, len(root) + scale.effects))
+    positions[:, :size] = np.resize(centres, (settings.chains, size)) + positions[:, :size] @ root.T
+    positions[~np.isfinite(adaptation.target.values(positions))] = np.pad(centres[0], (0, scale.effects))
+    return _sampler(problem, scale, adaptation, root, positions, settings, rng)
 
 
-def from_draws(objective: Objective, scale: FreeScale, draws: Array, settings: Settings) -> WarmUp:
-    """Chains that go on from some of the (draw, coefficient) draws of a converged run, on the internal scale."""
-    target, rng = Target.of(objective, scale), np.random.default_rng(settings.seed)
-    positions = scale.free(rng.permutation(draws)[:_REMEMBERED])
-    log_densities = target.values(positions)
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(positions, rowvar=False)) + 1e-12 * np.eye(draws.shape[1]))
-    mixture = Mixture.fit(positions, np.ones(len(positions)), log_densities, root, rng)
-    ridges = follow_ridges(objective, scale, scale.internal(positions[log_densities.argmax()])[0])
-    warm_up = _warm_up(target, mixture, ridges, root, positions[: settings.chains].copy(), settings, rng)
-    warm_up.evidence.add(positions, log_densities, None)
-    return warm_up
+def from_draws(problem: Problem, draws: Array, effects: Array, settings: Settings) -> Sampler:
+    """Continue from a converged run's draws (draw, ...) of the internal coefficients and of any random effects."""
+    scale, rng = FreeScale.of(problem), np.random.default_rng(settings.seed)
+    free = scale.free(rng.permutation(draws)[:_MOST_EARLIER_DRAWS])
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(free, rowvar=False)) + 1e-12 * np.eye(draws.shape[1]))
+    adaptation = (
+        EffectsAdaptation.at_draws(problem, scale, scale.free(draws), effects)
+        if isinstance(problem, MixedProblem)
+        else ProposalAdaptation.at_draws(problem, scale, free, root, settings, rng)
+    )
+    positions = np.hstack([free[: settings.chains], rng.standard_normal((settings.chains, scale.effects))])
+    return _sampler(problem, scale, adaptation, root, positions, settings, rng)

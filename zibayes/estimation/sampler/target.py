@@ -1,64 +1,79 @@
-"""The log posterior density on the free scale, in compiled code."""
+"""The log posterior density that the chains sample, in compiled code.
+
+A position holds the coefficients on the free scale, and then any latent variables, such as random effects. The
+likelihood is called by its address, so a model with latent variables passes their joint density with the data instead.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
 
 import numba
 import numpy as np
 
 from zibayes.estimation.sampler.free_scale import FreeScale, pull_back, to_internal
 from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.native import ABSENT, Native, call_native, handle_at, indices_at, matrix_at, vector_at
+from zibayes.numerics.native import (
+    ABSENT,
+    Native,
+    call_native,
+    handle_at,
+    indices_at,
+    matrix_at,
+    number_at,
+    vector_at,
+)
 from zibayes.numerics.prior_density import prior_log_density
 from zibayes.numerics.rows import Array
 from zibayes.priors.log_prior import LogPrior
-from zibayes.specification.objective import Objective
+
+_LIKELIHOOD, _PYMC_PRIORS, _SIZE, _STRETCHES, _ORDERED, _LOADINGS, _CENTRES, _INVERSE_DF = range(8)
 
 
-def _log_density(position: Pointer, slopes: Pointer, table: Pointer) -> float:
-    """The table holds two further terms, the free scale, and the compiled priors."""
-    stretches, ordered = matrix_at(table, 2), indices_at(table, 3)
-    size = len(stretches)
-    free, point, own = numba.carray(position, size), np.empty(size), np.empty(size)
-    log_jacobian = to_internal(free, stretches, ordered, point)
-    value, gradient = prior_log_density(matrix_at(table, 4), vector_at(table, 5), vector_at(table, 6), point)
-    for term in range(2):
-        if handle_at(table, term)[0] != ABSENT:
-            value += call_native(handle_at(table, term), point, own)
-            for j in range(size):
-                gradient[j] += own[j]
-    pull_back(free, stretches, ordered, gradient)
+def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
+    """Return the log posterior density at a position, and write its gradient to `out`."""
+    size, loadings = number_at(table, _SIZE), matrix_at(table, _LOADINGS)
+    stretches, ordered = matrix_at(table, _STRETCHES), indices_at(table, _ORDERED)
+    free, gradient = numba.carray(position, size), numba.carray(out, size)
+    point, term = np.empty(size), np.empty(size)
     for j in range(size):
-        slopes[j] = gradient[j]
+        point[j], gradient[j] = free[j], 0.0
+    log_jacobian = to_internal(free, stretches, ordered, point)
+    value, of_prior = prior_log_density(
+        loadings, vector_at(table, _CENTRES), vector_at(table, _INVERSE_DF), point[: loadings.shape[1]]
+    )
+    if handle_at(table, _LIKELIHOOD)[0] != ABSENT:
+        value += call_native(handle_at(table, _LIKELIHOOD), point, gradient)
+    for j in range(len(of_prior)):
+        gradient[j] += of_prior[j]
+    if handle_at(table, _PYMC_PRIORS)[0] != ABSENT:
+        value += call_native(handle_at(table, _PYMC_PRIORS), point, term)
+        for j in range(len(of_prior)):
+            gradient[j] += term[j]
+    pull_back(free, stretches, ordered, gradient)
     return value + log_jacobian
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A log density, up to a constant, in the two forms that the sampler's two kinds of step ask for."""
+def log_posterior(likelihood: Native | int, prior: LogPrior, scale: FreeScale, latent: int = 0) -> Native:
+    """Return the log density, up to a constant, of the coefficients and `latent` more variables.
 
-    native: Native
-    values: Callable[[Array], Array]  # at many positions; -inf where it cannot be computed
-    cost: int  # of a value, in rows
+    The likelihood may be `ABSENT`. Only a prior that needs PyMC calls back into Python.
+    """
+    size = prior.loadings.shape[1]
+    by_pymc = Native.from_python(prior.of_others, size) if prior.others else ABSENT
+    compiled_priors = prior.loadings, prior.centres, prior.heaviness
+    return Native.of(
+        _log_density, likelihood, by_pymc, size + latent, scale.stretches, scale.ordered, *compiled_priors
+    )
 
-    @classmethod
-    def of(cls, objective: Objective, scale: FreeScale) -> Self:
-        """A posterior's, less the likelihood's constant. Only a prior that needs PyMC calls into Python."""
-        size, likelihood = len(scale.stretches), objective.likelihood.batched()
-        prior = objective.prior or LogPrior.flat(size)
-        assert isinstance(prior, LogPrior)
-        others = Native.from_python(prior.of_others, size) if prior.others else ABSENT
-        shared = (others, scale.stretches, scale.ordered, prior.loadings, prior.centres, prior.heaviness)
-        the_rest = Native.of(_log_density, ABSENT, *shared)
 
-        def values(positions: Array) -> Array:
-            with np.errstate(invalid="ignore"):
-                found = likelihood(scale.internal(positions)[0]) + the_rest.values(positions)
-            return np.where(np.isfinite(found), found, -np.inf)
+def batched_log_posterior(
+    likelihood: Callable[[Array], Array], prior: LogPrior, scale: FreeScale
+) -> Callable[[Array], Array]:
+    """Return the same log density as a function of many positions. It is -inf where it cannot be computed."""
+    log_prior = log_posterior(ABSENT, prior, scale)
 
-        return cls(
-            Native.of(_log_density, objective.likelihood.native(), *shared),
-            values,
-            objective.likelihood.cost,
-        )
+    def log_densities(positions: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            values = likelihood(scale.internal(positions)[0]) + log_prior.values(positions)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    return log_densities

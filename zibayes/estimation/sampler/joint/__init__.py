@@ -1,1 +1,1 @@
-"""The posterior of the coefficients and the random effects together, by NUTS."""
+"""The former place of the posterior with random terms."""

@@ -5,27 +5,37 @@ weight is large, and a region that only NUTS has reached counts in full.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from zibayes.estimation.sampler.mixture import Mixture
-from zibayes.estimation.sampler.tilt import NO_TILT, Tilt, interpolating, log_chances
+from zibayes.estimation.sampler.metropolis.mixture import Mixture
+from zibayes.estimation.sampler.metropolis.tilt import NO_TILT, Tilt, interpolate, log_keep_probabilities
 from zibayes.numerics.rows import Array
 
 _MOST_FITTED = 3000  # positions
 _MOST_KNOTS, _DEPTH = 700, 8.0  # of a tilt; and how far below the bulk's log density they may lie
-_NEGLECTED = 8.0  # a ratio of the posterior's density to a mixture's
+_NEGLECTED = 8.0  # a region is neglected if the posterior's density is so many times the mixture's
 
 
-def _judged(shares: Array, log_ratios: Array) -> tuple[float, float]:
+class Quality(NamedTuple):
+    """How well a distribution of proposals suits the posterior."""
+
+    acceptance: float  # the rate at which a chain would accept them
+    neglected: float  # the share of the posterior that gets far too few of them
+
+
+def _quality(shares: Array, log_ratios: Array) -> Quality:
+    """Judge proposals from a weighted sample of the posterior, with the log of posterior over proposal at each point."""
     ratios = np.exp(np.clip(log_ratios, -300, 300))
     order = np.argsort(ratios)
     below = np.cumsum(shares[order]) - shares[order] / 2
-    return min(float(2 * below @ (shares / ratios)[order]), 1.0), float(shares @ (ratios > _NEGLECTED))
+    acceptance = min(float(2 * below @ (shares / ratios)[order]), 1.0)
+    return Quality(acceptance, float(shares @ (ratios > _NEGLECTED)))
 
 
-class Evidence:
+class Pool:
     """Proposals and states, with their log densities."""
 
     def __init__(self, size: int) -> None:
@@ -35,12 +45,13 @@ class Evidence:
         self._is_state = np.empty(0, dtype=bool)
 
     def add(self, positions: Array, log_densities: Array, source: Mixture | None) -> None:
-        """States have no `source`."""
+        """Add draws from the mixture `source`, or states of the chains if it is None."""
         if source is not None:
             self._sources.append((source, len(positions)))
-            own = math.log(len(positions)) + source.log_density(self._positions)
-            self._log_proposed = np.logaddexp(self._log_proposed, own)
-        positions, log_densities = (own[np.isfinite(log_densities)] for own in (positions, log_densities))
+            by_source = math.log(len(positions)) + source.log_density(self._positions)
+            self._log_proposed = np.logaddexp(self._log_proposed, by_source)
+        finite = np.isfinite(log_densities)
+        positions, log_densities = positions[finite], log_densities[finite]
         log_proposed = np.full(len(positions), -np.inf)
         for mixture, count in self._sources:
             log_proposed = np.logaddexp(log_proposed, math.log(count) + mixture.log_density(positions))
@@ -50,7 +61,7 @@ class Evidence:
         self._is_state = np.append(self._is_state, np.full(len(positions), source is None))
 
     def _normalised(self) -> tuple[Array, Array]:
-        """Each position's share of the posterior, and its log density there, normalised by bridge sampling."""
+        """Return each position's share of the posterior, and its log density there, normalised by bridge sampling."""
         ratios, states = self._log_densities - self._log_proposed, math.log(self._is_state.sum())
         log_total = np.median(ratios[self._is_state]) + math.log(sum(count for _, count in self._sources))
         for _ in range(8):
@@ -58,13 +69,13 @@ class Evidence:
             log_total = special.logsumexp(log_weights)
         return special.softmax(log_weights), self._log_densities - log_total
 
-    def judge(self, mixture: Mixture) -> tuple[float, float]:
-        """The rate at which a chain would accept its proposals, and the share of the posterior that it neglects."""
+    def quality(self, mixture: Mixture) -> Quality:
+        """Estimate how well a mixture's proposals would serve."""
         shares, log_densities = self._normalised()
-        return _judged(shares, log_densities - mixture.log_density(self._positions))
+        return _quality(shares, log_densities - mixture.log_density(self._positions))
 
     def tilt(self, mixture: Mixture, rng: np.random.Generator) -> tuple[Tilt, float]:
-        """A tilt for a mixture, and the rate of acceptance with it, from positions that it was not fitted to."""
+        """Fit a tilt for a mixture, and estimate the rate of acceptance with it from other positions than its knots."""
         shares, log_densities = self._normalised()
         near = log_densities > np.median(log_densities[self._is_state]) - _DEPTH - mixture.size / 2
         proposed = rng.permutation(np.flatnonzero(near & ~self._is_state))
@@ -75,18 +86,18 @@ class Evidence:
         centre = shares @ self._positions
         deviations = self._positions - centre
         root = np.linalg.cholesky((deviations.T * shares) @ deviations)
-        tilt = interpolating(self._positions[knots], log_densities[knots], centre, root)
-        own = mixture.log_density(self._positions[others])
-        chances = log_chances(tilt, np.ascontiguousarray(self._positions[others].T), own)
-        ratios, shares = log_densities[others] - own - chances, shares[others] / shares[others].sum()
-        return tilt, _judged(shares, ratios + special.logsumexp(-ratios, b=shares))[0]
+        tilt = interpolate(self._positions[knots], log_densities[knots], centre, root)
+        log_mixture = mixture.log_density(self._positions[others])
+        log_kept = log_keep_probabilities(tilt, np.ascontiguousarray(self._positions[others].T), log_mixture)
+        ratios, shares = log_densities[others] - log_mixture - log_kept, shares[others] / shares[others].sum()
+        return tilt, _quality(shares, ratios + special.logsumexp(-ratios, b=shares)).acceptance
 
     def fit(self, last: Mixture, root: Array, rng: np.random.Generator) -> Mixture:
-        """A new mixture, from a subsample that favours what the `last` one neglects."""
+        """Fit a new mixture to a subsample that favours what the `last` one neglects."""
         shares, log_densities = self._normalised()
-        interest = shares * np.exp(np.clip(log_densities - last.log_density(self._positions), 0.0, 3.0))
-        chances = np.minimum(_MOST_FITTED * interest / interest.sum(), 1.0)
-        kept = rng.random(len(shares)) < chances
-        weights = shares[kept] / chances[kept]
+        priority = shares * np.exp(np.clip(log_densities - last.log_density(self._positions), 0.0, 3.0))
+        probabilities = np.minimum(_MOST_FITTED * priority / priority.sum(), 1.0)
+        kept = rng.random(len(shares)) < probabilities
+        weights = shares[kept] / probabilities[kept]
         weights *= weights.sum() / (weights @ weights)
         return Mixture.fit(self._positions[kept], weights, log_densities[kept], root, rng)

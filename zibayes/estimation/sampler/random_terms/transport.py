@@ -5,6 +5,8 @@ a normal likelihood, exp(r'b - b'Wb / 2). With b = Λu, u is then normal with pr
 M⁻¹Λ'r, and the sampler moves e in u = M⁻¹Λ'r + L'⁻¹e. That tends to either form as W is small or large. Levels are taken
 from the last to the first, and r follows the fixed effects and the effects taken so far. W and r decide only how fast
 the chains mix: the posterior is exact for any.
+
+A name that begins with `d_` is the gradient of the log density in what follows.
 """
 
 import math
@@ -18,7 +20,7 @@ from zibayes.numerics.rows import Array
 
 
 class Transport(NamedTuple):
-    """Matrices (effect, effect) of a factor or of a level lie flat, one after another."""
+    """The map from e to the effects. The matrices of the factors or of the levels lie flat, one after another."""
 
     widths: Array  # of each factor
     # Five numbers for each run of levels whose r do not depend on each other: its levels, its width, and where its
@@ -26,9 +28,8 @@ class Transport(NamedTuple):
     runs: Array
     parameter: Array  # for each entry of each factor's Λ: its covariance parameter, or -1
     precisions: Array  # W
-    pulls: Array  # r, where all that it follows is 0
-    pull_slopes: Array  # (fixed effect, effect)
-    scales: Array  # of the sampler's coordinates
+    linear: Array  # r, where the fixed effects and the later effects are 0
+    linear_slopes: Array  # (fixed effect, effect): the slopes of r
     # The slopes of each r in later effects, as a sparse matrix.
     starts: Array
     later: Array
@@ -36,8 +37,8 @@ class Transport(NamedTuple):
 
 
 @compiled
-def roots_from(transport: Transport, free: Array) -> Array:
-    """Each factor's Λ, from log SDs and the inverse hyperbolic tangents of partial correlations."""
+def cholesky_factors(transport: Transport, free: Array) -> Array:
+    """Return each factor's Λ, from log SDs and the inverse hyperbolic tangents of partial correlations."""
     roots, line = np.zeros(len(transport.parameter)), 0
     for width in transport.widths:
         for i in range(width):
@@ -52,18 +53,20 @@ def roots_from(transport: Transport, free: Array) -> Array:
 
 
 @compiled
-def roots_back(transport: Transport, free: Array, roots: Array, in_roots: Array, gradient: Array) -> None:
-    """Add the gradient in `free`, from that in the roots."""
+def add_cholesky_gradient(
+    transport: Transport, free: Array, roots: Array, d_roots: Array, gradient: Array
+) -> None:
+    """Add the gradient in the covariance parameters `free` to `gradient`, given that in each factor's Λ."""
     line = 0
     for width in transport.widths:
         for i in range(width):
-            later, squares = in_roots[line + i] * roots[line + i], roots[line + i] ** 2
+            later, squares = d_roots[line + i] * roots[line + i], roots[line + i] ** 2
             for place in range(line + i - 1, line - 1, -1):
                 j = transport.parameter[place]
                 if j >= 0:
-                    gradient[j] += in_roots[place] * math.sqrt(squares) / math.cosh(free[j])
+                    gradient[j] += d_roots[place] * math.sqrt(squares) / math.cosh(free[j])
                     gradient[j] -= math.tanh(free[j]) * later
-                    later += in_roots[place] * roots[place]
+                    later += d_roots[place] * roots[place]
                     squares += roots[place] ** 2
             j = transport.parameter[line + i]
             gradient[j] += later
@@ -71,18 +74,18 @@ def roots_back(transport: Transport, free: Array, roots: Array, in_roots: Array,
 
 
 class Effects(NamedTuple):
-    """The standardised effects, and the steps on the way to them."""
+    """The intermediate values of `effects_from`, which its gradient needs."""
 
     log_density: float  # of u, with the Jacobian
     noise: Array  # e
-    pulls: Array  # r
+    linear: Array  # r
     u: Array
     inverses: Array  # each level's L⁻¹
 
 
 @compiled
 def _multiply(a: Array, b: Array, out: Array, width: int, columns: int, transposed: bool) -> None:
-    """out = a @ b or a.T @ b, for a flat square matrix a."""
+    """Write a @ b, or a.T @ b if `transposed`, to `out`. All are flat, and a is square."""
     down, across = (1, width) if transposed else (width, 1)
     for i in range(width):
         for j in range(columns):
@@ -94,7 +97,7 @@ def _multiply(a: Array, b: Array, out: Array, width: int, columns: int, transpos
 
 @compiled
 def _inverse_factor(matrix: Array, width: int, out: Array) -> None:
-    """L⁻¹, where LL' = I + matrix. The matrix is overwritten."""
+    """Write L⁻¹ to `out`, where LL' = I + matrix. The matrix is overwritten."""
     for i in range(width):
         for j in range(i + 1):
             total = matrix[i * width + j] + (i == j)
@@ -109,53 +112,56 @@ def _inverse_factor(matrix: Array, width: int, out: Array) -> None:
 
 
 @compiled
-def _single(sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array) -> float:
-    """Levels with one effect each."""
+def _scalar_effects(sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array) -> float:
+    """Fill in L⁻¹, u and b for levels with one effect each, and return the log density of their e."""
     value = 0.0
     for g in range(len(b)):
         inverse[g] = spread = 1.0 / math.sqrt(1.0 + sd * sd * w[g])
-        u[g] = own = spread * (spread * sd * r[g] + e[g])
-        b[g] = sd * own
-        value += log(spread) - 0.5 * own * own
+        u[g] = z = spread * (spread * sd * r[g] + e[g])
+        b[g] = sd * z
+        value += log(spread) - 0.5 * z * z
     return value
 
 
 @compiled
-def _single_back(
-    sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, in_b: Array, in_e: Array, in_r: Array
+def _scalar_gradient(
+    sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, d_b: Array, d_e: Array, d_r: Array
 ) -> float:
-    in_sd = 0.0
-    for g in range(len(in_b)):
+    """Fill in the gradients in e and r for levels with one effect each, and return that in their SD."""
+    d_sd = 0.0
+    for g in range(len(d_b)):
         spread = inverse[g]
-        in_e[g] = y = spread * (sd * in_b[g] - u[g])
-        in_r[g] = sd * spread * y
+        d_e[g] = y = spread * (sd * d_b[g] - u[g])
+        d_r[g] = sd * spread * y
         through_m = (2.0 * spread * sd * r[g] + e[g]) * y + 1.0
-        in_sd += in_b[g] * u[g] + spread * y * r[g] - sd * w[g] * spread * spread * through_m
-    return in_sd
+        d_sd += d_b[g] * u[g] + spread * y * r[g] - sd * w[g] * spread * spread * through_m
+    return d_sd
 
 
 @compiled
-def _several(d: int, root: Array, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array) -> float:
-    """Levels with d effects each."""
+def _vector_effects(
+    d: int, root: Array, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array
+) -> float:
+    """Fill in L⁻¹, u and b for levels with d effects each, and return the log density of their e."""
     value, one, other = 0.0, np.empty(d * d), np.empty(d * d)
     for at in range(0, len(b), d):
-        own = inverse[at * d :]
+        of_level = inverse[at * d :]
         _multiply(w[at * d :], root, one, d, d, False)
         _multiply(root, one, other, d, d, True)
-        _inverse_factor(other, d, own)
+        _inverse_factor(other, d, of_level)
         _multiply(root, r[at:], one, d, 1, True)
-        _multiply(own, one, other, d, 1, False)
+        _multiply(of_level, one, other, d, 1, False)
         for a in range(d):
             other[a] += e[at + a]
-        _multiply(own, other, u[at:], d, 1, True)
+        _multiply(of_level, other, u[at:], d, 1, True)
         _multiply(root, u[at:], b[at:], d, 1, False)
         for a in range(d):
-            value += log(own[a * d + a]) - 0.5 * u[at + a] ** 2
+            value += log(of_level[a * d + a]) - 0.5 * u[at + a] ** 2
     return value
 
 
 @compiled
-def _several_back(
+def _vector_gradient(
     d: int,
     root: Array,
     w: Array,
@@ -163,47 +169,48 @@ def _several_back(
     r: Array,
     inverse: Array,
     u: Array,
-    in_b: Array,
-    in_e: Array,
-    in_r: Array,
-    in_root: Array,
+    d_b: Array,
+    d_e: Array,
+    d_r: Array,
+    d_root: Array,
 ) -> None:
+    """Fill in the gradients in e and r for levels with d effects each, and add that in their Λ to `d_root`."""
     one, other, v = np.empty(d * d), np.empty(d * d), np.empty(d)
-    for at in range(0, len(in_b), d):
-        own = inverse[at * d :]
-        _multiply(root, in_b[at:], one, d, 1, True)
+    for at in range(0, len(d_b), d):
+        of_level = inverse[at * d :]
+        _multiply(root, d_b[at:], one, d, 1, True)
         for a in range(d):
             one[a] -= u[at + a]
-        _multiply(own, one, in_e[at:], d, 1, False)
-        _multiply(own, in_e[at:], v, d, 1, True)
-        _multiply(root, v, in_r[at:], d, 1, False)
+        _multiply(of_level, one, d_e[at:], d, 1, False)
+        _multiply(of_level, d_e[at:], v, d, 1, True)
+        _multiply(root, v, d_r[at:], d, 1, False)
         for a in range(d):
             for c in range(d):
-                in_root[a * d + c] += in_b[at + a] * u[at + c] + r[at + a] * v[c]
+                d_root[a * d + c] += d_b[at + a] * u[at + c] + r[at + a] * v[c]
         _multiply(root, r[at:], one, d, 1, True)
-        _multiply(own, one, v, d, 1, False)
+        _multiply(of_level, one, v, d, 1, False)
         for a in range(d):  # minus twice the gradient in L⁻¹ M L'⁻¹
             for c in range(a + 1):
                 one[a * d + c] = one[c * d + a] = (
-                    (e[at + a] + v[a]) * in_e[at + c] + v[c] * in_e[at + a] + (a == c)
+                    (e[at + a] + v[a]) * d_e[at + c] + v[c] * d_e[at + a] + (a == c)
                 )
-        _multiply(one, own, other, d, d, False)
-        _multiply(own, other, one, d, d, True)
+        _multiply(one, of_level, other, d, d, False)
+        _multiply(of_level, other, one, d, d, True)
         _multiply(root, one, other, d, d, False)
         _multiply(w[at * d :], other, one, d, d, False)
         for a in range(d * d):
-            in_root[a] -= one[a]
+            d_root[a] -= one[a]
 
 
 @compiled
-def effects_from(transport: Transport, fixed: Array, roots: Array, position: Array, b: Array) -> Effects:
-    """Fill in the effects b, from the sampler's coordinates of them."""
-    noise, pulls, value = position * transport.scales, transport.pulls.copy(), 0.0
+def effects_from(transport: Transport, fixed: Array, roots: Array, noise: Array, b: Array) -> Effects:
+    """Fill in the effects b, from the sampler's coordinates of them, the `noise` e."""
+    linear, value = transport.linear.copy(), 0.0
     u, inverses, runs = np.empty(len(b)), np.empty(len(transport.precisions)), transport.runs
     for j in range(len(fixed)):
-        slopes, own = transport.pull_slopes[j], fixed[j]
-        for i in range(len(pulls)):
-            pulls[i] += own * slopes[i]
+        slopes, coefficient = transport.linear_slopes[j], fixed[j]
+        for i in range(len(linear)):
+            linear[i] += coefficient * slopes[i]
     for k in range(len(runs) - 5, -1, -5):
         levels, d, first, place, line = runs[k], runs[k + 1], runs[k + 2], runs[k + 3], runs[k + 4]
         stop = first + levels * d
@@ -212,55 +219,50 @@ def effects_from(transport: Transport, fixed: Array, roots: Array, position: Arr
             couplings = transport.couplings[transport.starts[i] :]
             for a in range(len(later)):
                 total += couplings[a] * b[np.uint64(later[a])]
-            pulls[i] += total
-        w, e, r, inverse = transport.precisions[place:], noise[first:], pulls[first:], inverses[place:]
+            linear[i] += total
+        w, e, r, inverse = transport.precisions[place:], noise[first:], linear[first:], inverses[place:]
         if d == 1:
-            value += _single(roots[line], w, e, r, inverse, u[first:], b[first:stop])
+            value += _scalar_effects(roots[line], w, e, r, inverse, u[first:], b[first:stop])
         else:
-            value += _several(d, roots[line:], w, e, r, inverse, u[first:], b[first:stop])
-    return Effects(value, noise, pulls, u, inverses)
+            value += _vector_effects(d, roots[line:], w, e, r, inverse, u[first:], b[first:stop])
+    return Effects(value, noise, linear, u, inverses)
 
 
 @compiled
-def effects_back(
-    transport: Transport, roots: Array, found: Effects, in_b: Array, in_fixed: Array, out: Array
+def effects_gradient(
+    transport: Transport, roots: Array, found: Effects, d_b: Array, d_fixed: Array, out: Array
 ) -> Array:
-    """The gradient of `found.log_density` plus a function of the effects, whose own is `in_b`.
+    """Differentiate `found.log_density` plus a function of the effects, whose gradient in them is `d_b`.
 
-    That in the fixed effects is added to `in_fixed`, that in the coordinates fills `out`, and that in the roots is returned.
+    The gradient in the fixed effects is added to `d_fixed`, that in e fills `out`, and that in each Λ is returned.
     """
-    in_roots, in_pulls, runs = np.zeros(len(roots)), np.empty(len(out)), transport.runs
+    d_roots, d_linear, runs = np.zeros(len(roots)), np.empty(len(out)), transport.runs
     for k in range(0, len(runs), 5):
         levels, d, first, place, line = runs[k], runs[k + 1], runs[k + 2], runs[k + 3], runs[k + 4]
         stop = first + levels * d
-        w, e, r, inverse = (
-            transport.precisions[place:],
-            found.noise[first:],
-            found.pulls[first:],
-            found.inverses[place:],
-        )
-        u, own, in_e, in_r = found.u[first:], in_b[first:stop], out[first:], in_pulls[first:]
+        w, inverse = transport.precisions[place:], found.inverses[place:]
+        e, r = found.noise[first:], found.linear[first:]
+        u, d_run, d_e, d_r = found.u[first:], d_b[first:stop], out[first:], d_linear[first:]
         if d == 1:
-            in_roots[line] += _single_back(roots[line], w, e, r, inverse, u, own, in_e, in_r)
+            d_roots[line] += _scalar_gradient(roots[line], w, e, r, inverse, u, d_run, d_e, d_r)
         else:
-            _several_back(d, roots[line:], w, e, r, inverse, u, own, in_e, in_r, in_roots[line:])
+            _vector_gradient(d, roots[line:], w, e, r, inverse, u, d_run, d_e, d_r, d_roots[line:])
         for i in range(first, stop if len(transport.later) else first):
-            later, pull = transport.later[transport.starts[i] : transport.starts[i + 1]], in_pulls[i]
+            later, d_this = transport.later[transport.starts[i] : transport.starts[i + 1]], d_linear[i]
             couplings = transport.couplings[transport.starts[i] :]
             for a in range(len(later)):
-                in_b[np.uint64(later[a])] += couplings[a] * pull
-    for j in range(len(in_fixed)):
-        slopes, total = transport.pull_slopes[j], 0.0
-        for i in range(len(in_pulls)):
-            total += slopes[i] * in_pulls[i]
-        in_fixed[j] += total
-    for i in range(len(out)):
-        out[i] *= transport.scales[i]
-    return in_roots
+                d_b[np.uint64(later[a])] += couplings[a] * d_this
+    for j in range(len(d_fixed)):
+        slopes, total = transport.linear_slopes[j], 0.0
+        for i in range(len(d_linear)):
+            total += slopes[i] * d_linear[i]
+        d_fixed[j] += total
+    return d_roots
 
 
 @compiled
 def to_effects(transport: Transport, fixed: Array, free: Array, positions: Array) -> None:
     """Replace the sampler's coordinates (draw, effect) by the standardised effects."""
     for k in range(len(positions)):
-        effects_from(transport, fixed[k], roots_from(transport, free[k]), positions[k], positions[k])
+        roots = cholesky_factors(transport, free[k])
+        effects_from(transport, fixed[k], roots, positions[k].copy(), positions[k])

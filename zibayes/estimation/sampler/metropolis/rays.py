@@ -1,7 +1,7 @@
-"""Further components for a mixture, where the posterior reaches far along one coefficient's axis.
+"""Add components to a mixture where the posterior reaches far along one coefficient's axis. Each is called a ray.
 
 Where the likelihood levels off, one coefficient runs out along its prior while the others stay. Such a tail may
-hold a few percent of the posterior and lie ten SDs away, where neither a halo nor a short run of NUTS finds it.
+hold a few percent of the posterior and lie ten SDs away, where neither the mixture nor a short run of NUTS finds it.
 """
 
 import itertools
@@ -9,31 +9,34 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from zibayes.estimation.sampler.mixture import Mixture
-from zibayes.estimation.sampler.ridges import Piece
+from zibayes.estimation.sampler.metropolis.mixture import Mixture
+from zibayes.estimation.sampler.metropolis.ridges import Segment
 from zibayes.numerics.rows import Array
 
 _DISTANCES = (3.0, 6.0, 12.0)  # in the mixture's SDs
 _LENGTH = 0.45  # a ray's SD, as a share of its distance
-_NEGLECTED = 4.0  # a weight, relative to that at the mixture's centres
+_NEGLECTED = 4.0  # the ratio of posterior to mixture at a probe, relative to that at the largest component
 _MOST_RAYS = 8
-_LEAST_MASS, _SHARES = 1e-5, (0.008, 0.1)
+_LEAST_MASS, _SHARES = 1e-5, (0.008, 0.1)  # of a ray: in the posterior, and its bounds in the mixture
 _SAFETY = 1.5  # a ray's share over its estimated mass
 
 
 def with_rays(
-    mixture: Mixture, log_target: Callable[[Array], Array], ridges: Sequence[Piece] = ()
+    mixture: Mixture, log_target: Callable[[Array], Array], ridges: Sequence[Segment] = ()
 ) -> Mixture:
-    """Probe the `ridges`, and each axis from the component that reaches furthest along it; cover what is neglected."""
+    """Return the mixture with a new component at each of the probes that it neglects most.
+
+    The probes are the centres of the `ridges`, and points along each axis from the component that reaches furthest.
+    """
     centres, size = mixture.centres, mixture.size
-    own_sds = np.linalg.norm(mixture.roots, axis=2)
-    sds = np.sqrt(mixture.shares @ (own_sds**2 + (centres - mixture.shares @ centres) ** 2))
+    component_sds = np.linalg.norm(mixture.roots, axis=2)
+    sds = np.sqrt(mixture.shares @ (component_sds**2 + (centres - mixture.shares @ centres) ** 2))
     axes, signs, distances = map(
         np.array, zip(*itertools.product(range(size), (-1, 1), _DISTANCES), strict=True)
     )
-    owners = (signs * centres[:, axes] + 2 * own_sds[:, axes]).argmax(axis=0)
+    origins = (signs * centres[:, axes] + 2 * component_sds[:, axes]).argmax(axis=0)
     shifts = (signs * distances * sds[axes])[:, None] * np.eye(size)[axes]
-    probes = np.vstack([centres[owners] + shifts, *(own.centre for own in ridges), centres])
+    probes = np.vstack([centres[origins] + shifts, *(segment.centre for segment in ridges), centres])
     log_densities = log_target(probes)
     log_weights = log_densities - mixture.log_density(probes)
     log_total = log_weights[-len(centres) :][mixture.shares.argmax()]
@@ -43,7 +46,7 @@ def with_rays(
     masses, roots = {}, {}
     for k in neglected.tolist():
         if k < len(shifts):
-            widened = np.column_stack([mixture.roots[owners[k]], _LENGTH * shifts[k]])
+            widened = np.column_stack([mixture.roots[origins[k]], _LENGTH * shifts[k]])
             roots[k] = np.linalg.cholesky(widened @ widened.T)
         else:
             roots[k] = ridges[k - len(shifts)].root

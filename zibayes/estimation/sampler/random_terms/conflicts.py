@@ -1,4 +1,4 @@
-"""Whether the priors are at odds with the data, where Laplace's method gives no marginal likelihood to ask.
+"""Check whether the priors conflict with the data, where Laplace's method gives no marginal likelihood.
 
 A wrong prior shows in one of two ways. Either the rows still pull against it, with the effects held at their
 posterior means; or the effects have all moved the same way to make up for it. Both signs are conservative.
@@ -36,7 +36,7 @@ class _Shifted(Likelihood):
 
     def pointwise(self, coefficients: Array) -> Array:
         values = np.apply_along_axis(
-            lambda own: self.at_predictors(self.rows.predictors(own))[0], -1, coefficients
+            lambda point: self.at_predictors(self.rows.predictors(point))[0], -1, coefficients
         )
         return values + self.constants
 
@@ -47,10 +47,8 @@ class _Shifted(Likelihood):
 
     def hessian(self, coefficients: Array) -> Array:
         steps, at = _STEP * np.eye(len(coefficients)), self.value_and_gradient
-        lines = np.array([at(coefficients + step)[1] - at(coefficients - step)[1] for step in steps]) / (
-            2 * _STEP
-        )
-        return (lines + lines.T) / 2
+        changes = np.array([at(coefficients + step)[1] - at(coefficients - step)[1] for step in steps])
+        return (changes + changes.T) / (4 * _STEP)
 
     def native(self) -> Native:
         return Native.from_python(self.value_and_gradient, len(self.rows.columns))
@@ -60,12 +58,13 @@ class _Shifted(Likelihood):
 
 
 def _shift(problem: MixedProblem, effects: Array) -> Array:
-    """What the effects add to the distinct rows' linear predictors."""
+    """Return what the effects add to the distinct rows' linear predictors."""
     rows, zeros = problem.fixed.likelihood.rows, np.zeros(len(problem.names))
     return problem.with_effects(rows).predictors(np.append(zeros, effects)) - rows.predictors(zeros)
 
 
-def _pulled_against(problem: MixedProblem, point: Array, effects: Array) -> list[ZibayesWarning]:
+def _conflict_in_likelihood(problem: MixedProblem, point: Array, effects: Array) -> list[ZibayesWarning]:
+    """Warn if the priors hold the fixed effects away from the likelihood's maximum, with the random effects held fixed."""
     held, inner = copy.copy(problem.fixed), problem.fixed.likelihood
     held.likelihood = _Shifted(inner.rows, inner.constants, inner, _shift(problem, effects))
     mode = maximise(held.objective(with_prior=True), point[: len(held.names)])
@@ -73,12 +72,13 @@ def _pulled_against(problem: MixedProblem, point: Array, effects: Array) -> list
     return conflict_warnings(held, mode.point, free, has_mle=False) if np.isfinite(free.value) else []
 
 
-def _made_up_for(problem: MixedProblem, point: Array, effects: Array) -> list[ZibayesWarning]:
-    """Along each prior's own coefficient, the effects' sum against that of new effects."""
+def _conflict_in_effects(problem: MixedProblem, point: Array, effects: Array) -> list[ZibayesWarning]:
+    """Warn if the random effects have shifted along a prior's coefficient further than new effects would by chance."""
     rows, rng = problem.fixed.likelihood.rows, np.random.default_rng(0)
     combinations, information = problem.fixed.prior_axes(point[: len(rows.columns)])
 
-    def along_priors(effects: Array) -> Array:  # the internal columns are orthonormal
+    def along_priors(effects: Array) -> Array:
+        """Regress the effects' shift on the orthonormal internal columns, for each combination that has a prior."""
         return combinations @ (
             rows.columns * _shift(problem, effects)[rows.predictor] @ rows.per_row(rows.weights)
         )
@@ -95,8 +95,9 @@ def _made_up_for(problem: MixedProblem, point: Array, effects: Array) -> list[Zi
 
 
 def conflicts_given_effects(problem: MixedProblem, point: Array, effects: Array) -> list[ZibayesWarning]:
-    """At the posterior means of the coefficients, on the internal scale, and of the effects."""
+    """Return any warning of a conflict, given the posterior means of the internal coefficients and of the effects."""
     if problem.priors.log_density is None:
         return []
     with np.errstate(all="ignore"):
-        return _made_up_for(problem, point, effects) or _pulled_against(problem, point, effects)
+        in_effects = _conflict_in_effects(problem, point, effects)
+        return in_effects or _conflict_in_likelihood(problem, point, effects)

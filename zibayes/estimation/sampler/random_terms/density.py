@@ -1,0 +1,129 @@
+"""The joint log density of the data and the random effects, in compiled code. It is the target's likelihood.
+
+It takes the fixed effects on the internal scale, the covariance parameters on the free scale, and the effects in the
+coordinates of a transport. It includes the default priors of the SDs and the correlations.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numba
+import numpy as np
+from scipy import linalg
+
+from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.random_terms import transport as maps
+from zibayes.estimation.sampler.random_terms.transport import Transport
+from zibayes.estimation.sampler.target import log_posterior
+from zibayes.numerics.intrinsics import Pointer
+from zibayes.numerics.kernel import compiled, copy_into
+from zibayes.numerics.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
+from zibayes.numerics.rows import Array
+from zibayes.priors.assignment import FLAT
+from zibayes.priors.covariance import SD_FREEDOM
+from zibayes.priors.log_prior import LogPrior
+from zibayes.specification.mixed_problem import MixedProblem
+
+_LIKELIHOOD, _SD_SCALES, _BETA_SHAPES = range(9, 12)  # in the table, after the transport's arrays
+
+
+@compiled
+def _default_log_prior(sd_scales: Array, beta_shapes: Array, free: Array, gradient: Array) -> float:
+    """Return the log density of the half-t and LKJ priors on the free scale, and fill in its gradient.
+
+    A covariance parameter has neither prior if both its scale and its shape are 0.
+    """
+    value = 0.0
+    for j in range(len(free)):
+        gradient[j] = 0.0
+        if sd_scales[j] > 0.0:
+            excess = (math.exp(free[j]) / sd_scales[j]) ** 2 / SD_FREEDOM
+            value += free[j] - 0.5 * (SD_FREEDOM + 1.0) * math.log1p(excess)
+            gradient[j] = 1.0 - (SD_FREEDOM + 1.0) * excess / (1.0 + excess)
+        elif beta_shapes[j] > 0.0:
+            value -= 2.0 * beta_shapes[j] * math.log(math.cosh(free[j]))
+            gradient[j] = -2.0 * beta_shapes[j] * math.tanh(free[j])
+    return value
+
+
+def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
+    """Return the joint log density at a position, and write its gradient to `out`."""
+    transport = Transport(
+        indices_at(table, 0),
+        indices_at(table, 1),
+        indices_at(table, 2),
+        vector_at(table, 3),
+        vector_at(table, 4),
+        matrix_at(table, 5),
+        indices_at(table, 6),
+        indices_at(table, 7),
+        vector_at(table, 8),
+    )
+    sd_scales, beta_shapes = vector_at(table, _SD_SCALES), vector_at(table, _BETA_SHAPES)
+    fixed = len(transport.linear_slopes)
+    size = fixed + len(sd_scales)
+    total = size + len(transport.linear)
+    given, gradient = numba.carray(position, total), numba.carray(out, total)
+    point, d_point = np.empty(total), np.empty(total)
+    copy_into(point, given[:size])
+    free, d_free = given[fixed:size], gradient[fixed:size]
+
+    roots = maps.cholesky_factors(transport, free)
+    effects = maps.effects_from(transport, given[:fixed], roots, given[size:], point[size:])
+    value = effects.log_density + _default_log_prior(sd_scales, beta_shapes, free, d_free)
+    value += call_native(handle_at(table, _LIKELIHOOD), point, d_point)
+
+    copy_into(gradient, d_point[:fixed])
+    d_roots = maps.effects_gradient(
+        transport, roots, effects, d_point[size:], gradient[:fixed], gradient[size:]
+    )
+    maps.add_cholesky_gradient(transport, free, roots, d_roots, d_free)
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class JointDensity:
+    """The posterior of the coefficients and the effects together, in the coordinates of any transport."""
+
+    problem: MixedProblem
+    scale: FreeScale
+
+    @cached_property
+    def _likelihood(self) -> Native:
+        """The log-likelihood given the standardised effects, less its constant."""
+        given, covariances = self.problem.likelihood.given, self.problem.random.covariances
+        by_block = list(zip(covariances.standardised(given.rows), covariances.blocks, strict=True))
+        groupings = tuple(
+            replace(grouping, columns=np.vstack([z for z, block in by_block if block.factor == f]))
+            for f, grouping in enumerate(given.rows.groupings)
+        )
+        return replace(
+            given, rows=self.problem.with_effects(replace(given.rows, groupings=groupings))
+        ).native()
+
+    @cached_property
+    def _prior(self) -> LogPrior:
+        """The priors of the fixed effects, and any that the user stated for the log SDs."""
+        fixed, random = self.problem.priors, self.problem.random.priors
+        return LogPrior.of(
+            [*fixed.distributions, *(prior or FLAT for prior in random.stated)],
+            linalg.block_diag(fixed.from_internal, np.eye(len(random.stated))),
+            np.append(fixed.shift, random.shifts),
+        )
+
+    def target(self, transport: Transport) -> Native:
+        """Return the log posterior density that the chains sample."""
+        priors = self.problem.random.priors
+        defaults = priors.scales * priors.is_default, priors.beta_shapes
+        joint = Native.of(_log_density, *transport, self._likelihood, *defaults)
+        return log_posterior(joint, self._prior, self.scale, self.scale.effects)
+
+    def to_effects(self, transport: Transport, free: Array, latent: Array) -> None:
+        """Replace the coordinates (draw, effect) of the effects by their values in the data's units."""
+        fixed, of_covariances = self.scale.split(self.scale.internal(free)[0])[0], self.scale.split(free)[1]
+        maps.to_effects(transport, np.ascontiguousarray(fixed), np.ascontiguousarray(of_covariances), latent)
+        by_factor = self.problem.likelihood.structure.by_factor(latent)
+        for block in self.problem.random.covariances.blocks:
+            members = by_factor[block.factor][..., block.members]
+            members[...] = members @ block.scale.T
