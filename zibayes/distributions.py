@@ -48,16 +48,18 @@ _Specified = tuple[Family, list[Tensor], Tensor, Tensor, str]
 
 
 def _log(x: Tensor) -> Tensor:
-    """A log that stays finite at 0, so that the edges of a parameter's range are allowed."""
+    """Return a log that stays finite at 0, so that the edges of a parameter's range are allowed."""
     return pt.log(pt.maximum(pt.as_tensor(x).astype("float64"), 1e-300))
 
 
 def _logit(p: Tensor) -> Tensor:
+    """Return a logit that stays finite at 0 and 1."""
     p = pt.as_tensor(p).astype("float64")
     return _log(p) - _log(1 - p)
 
 
 def _are_probabilities(*values: Tensor) -> Tensor:
+    """Return whether all the values lie from 0 to 1, as a graph."""
     valid = pt.as_tensor(np.array(True))
     for value in map(pt.as_tensor, values):
         valid = valid & (value >= 0) & (value <= 1)
@@ -65,11 +67,12 @@ def _are_probabilities(*values: Tensor) -> Tensor:
 
 
 def _is_count(n: Tensor) -> Tensor:
+    """Return whether n is a whole number of trials within the limit, as a graph."""
     return pt.ge(n, 0) & pt.le(n, limits.TRIALS) & pt.eq(n, pt.floor(n))
 
 
 def _length(vector: Tensor, name: str) -> int:
-    """The length of a parameter's last axis, which decides the shape of the graph."""
+    """Return the length of a parameter's last axis, which decides the shape of the graph."""
     if vector.ndim == 0:
         raise ZibayesError(f"{name} must have a last axis that runs over the categories.")
     return vector.type.shape[-1] or int(vector.shape[-1].eval(mode="FAST_COMPILE"))
@@ -87,11 +90,12 @@ class _Distribution:
 
     @classmethod
     def dist(cls, *args: Tensor, **kwargs: object) -> Tensor:
-        """The distribution as an unnamed variable, for ``pm.logp`` and ``pm.draw``."""
+        """Return the distribution as an unnamed variable, for ``pm.logp`` and ``pm.draw``."""
         return cls._build(None, args, kwargs)
 
     @classmethod
     def _build(cls, name: str | None, args: tuple[Tensor, ...], kwargs: dict[str, Any]) -> Tensor:
+        """Make the variable, with a name or without, from the distribution's arguments and PyMC's keywords."""
         own = {key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs}
         if "psi" in kwargs:
             raise ZibayesError(
@@ -128,6 +132,7 @@ class MarginalZIB(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, susceptibility: Tensor) -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         valid = _are_probabilities(p) & _is_count(n)
         return (
             Family(Binomial(), MarginalInflation()),
@@ -155,6 +160,7 @@ class ZeroInflatedMultinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, zero: Tensor, reference: int = -1) -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         p = pt.as_tensor(p)
         size = _length(p, "p")
         if size < 2 or not -size <= reference < size:
@@ -196,6 +202,7 @@ class ClusteredZIB(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, eta: Tensor, sigma: Tensor, zero: Tensor, link: str = "probit") -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
         valid = _is_count(n).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
@@ -226,11 +233,12 @@ class FractionalBinomial(_Distribution):
 
     @staticmethod
     def c_max(p: Tensor, hurst: Tensor) -> Tensor:
-        """The largest `c` that `p` and `hurst` allow, for numbers, arrays or tensors."""
+        """Return the largest `c` that `p` and `hurst` allow, for numbers, arrays or tensors."""
         return largest_dependence(*(np.asarray(x) if isinstance(x, list | tuple) else x for x in (p, hurst)))
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, hurst: Tensor, c: Tensor) -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         family = Family(Fractional())
         p, hurst, c = (pt.as_tensor(x).astype("float64") for x in (p, hurst, c))
         share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
@@ -260,6 +268,7 @@ class ZeroInflatedBetaBinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, precision: Tensor, zero: Tensor) -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & _is_count(n)
         rule = "whole 0 <= n <= 1e9, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
         return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
@@ -281,6 +290,7 @@ class ZeroInflatedOrdinal(_Distribution):
 
     @staticmethod
     def _specify(eta: Tensor, cutpoints: Tensor, zero: Tensor, link: str = "logit") -> _Specified:
+        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
         check_choice("link", link, PROBABILITY_LINKS)
         cutpoints = pt.as_tensor(cutpoints)
         count = _length(cutpoints, "cutpoints")

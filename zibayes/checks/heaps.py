@@ -135,6 +135,7 @@ def find_heaps(family: Family, data: Replicates, overdispersed: bool) -> list[He
 
 
 def _name(family: Family, heap: Heap) -> object:
+    """Return the label of the outcome at which a heap lies."""
     return "maximum" if heap.outcome is None else family.base.outcomes(heap.outcome + 1)[heap.outcome]
 
 

@@ -150,6 +150,7 @@ class Checks(Printable, ChecksKeywords):
         return column.astype("category") if is_discrete else column
 
     def _overview(self) -> Overview:
+        """Return the text and tables that it prints."""
         statistics = formatted(self.table).mask(self.table >= 1000, self.table.map("{:,.0f}".format))
         tables = [("Statistics, with 99% limits", statistics)]
         if len(self.covariates):

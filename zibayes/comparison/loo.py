@@ -49,20 +49,21 @@ class Loo(Printable):
         return self.elpd_loo
 
     def _overview(self) -> Overview:
+        """Return the text and tables that it prints."""
         facts = [f"elpd {self.elpd_loo:.2f} (SE {self.se:.2f}), p_loo {self.p_loo:.2f}"]
         facts.append(f"largest Pareto k {self.pareto_k.max():.2f}")
         return Overview(f"Leave-one-out cross-validation over {plural(len(self.pointwise), 'unit')}", facts)
 
 
 def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
-    """The standard error of a sum of independent terms, each of which occurs `weights` times."""
+    """Return the standard error of a sum of independent terms, each of which occurs `weights` times."""
     squares = weights @ (values - np.average(values, weights=weights)) ** 2
     return float(np.sqrt(squares * weights.sum() / max(weights.sum() - 1, 1)))
 
 
 @one_blas_thread()
 def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
-    """For each unit: its expected log predictive density, its in-sample one, and Pareto k."""
+    """Return each unit's expected log predictive density when it is left out, its in-sample one, and its Pareto k."""
     units = len(likelihood.rows.weights)
     out, tail = np.empty((3, units)), _compat.pareto_tail(len(draws), efficiency)
     for some in chunks(units, len(draws) * len(likelihood.rows) // units):
@@ -71,7 +72,7 @@ def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
 
 
 def _pareto_threshold(draws: int) -> float:
-    """The Pareto k above which an estimate from this many draws is unreliable (Vehtari et al. 2024)."""
+    """Return the Pareto k above which an estimate from this many draws is unreliable (Vehtari et al. 2024)."""
     return float(min(1 - 1 / np.log10(max(draws, 11)), 0.7))
 
 
@@ -87,7 +88,7 @@ class LeftOut:
 
 
 def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
-    """The costly part: for each of the model's own units, or each group `by` a column."""
+    """Leave out each row or cluster in turn or, if `by` names a column, each of its groups. This is the costly part."""
     specification, efficiency = posterior.specification, _compat.relative_efficiency(posterior.chains.draws)
     rows = specification.sample.rows
     if (

@@ -28,7 +28,7 @@ _INTEGRATED_ROWS, _FEWEST_DRAWS = 20_000_000, 500  # rows times draws
 
 
 def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Index]:
-    """The group of each fitted row, and the groups' labels."""
+    """Return the group of each fitted row, and the groups' labels."""
     design, sample = specification.design, specification.sample
     known = {own.name: own.columns for own in design.random.factors}
     columns = known[by] if isinstance(by, str) and by in known else (by,)
@@ -52,6 +52,7 @@ def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Ind
 
 
 def _summed(likelihood: Likelihood, draws: Array, codes: Array) -> Array:
+    """Return log-likelihoods (draw, group) as sums over each group's units, with nothing integrated out."""
     rows = likelihood.rows
     of_unit = codes[rows.bounds[:-1]]
     pieces = (likelihood.pointwise(draws[some]) * rows.weights for some in chunks(len(draws), len(rows)))
@@ -90,7 +91,7 @@ def _integrated(
 
 
 def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
-    """(draw, group). Where integrals make them dear, for evenly spaced draws."""
+    """Return log-likelihoods (draw, group). Where integrals make them expensive, only evenly spaced draws are used."""
     specification, draws = posterior.specification, posterior.plug_ins
     problem, rows = specification.problem, specification.sample.rows
     limits.check_limit(

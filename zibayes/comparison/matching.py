@@ -8,7 +8,7 @@ from zibayes.specification.specification import Specification
 
 
 def matching_rows(first: Specification, second: Specification, pair: str) -> Array:
-    """For each row of the first, the same row of the second. Refuses different rows or responses."""
+    """Find each row of the first model among those of the second. Refuse different rows or responses."""
     a, b = first.sample, second.sample
     if len(a.rows) != len(b.rows):
         raise ZibayesError(
@@ -39,7 +39,7 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
 
 
 def matching_units(first: Specification, second: Specification, pair: str) -> Array:
-    """For each unit of the first, the same unit of the second."""
+    """Find each unit of the first model among those of the second. Refuse different units."""
     a, b = first.sample.rows, second.sample.rows
     unit_in_second = b.unit_of_row[matching_rows(first, second, pair)]
     match = unit_in_second[a.bounds[:-1]]

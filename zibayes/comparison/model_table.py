@@ -67,6 +67,7 @@ class Style:
 
 
 def _cell(row: pd.Series, digits: int | None, is_ratio: bool = False) -> str:
+    """Format an estimate and its interval as one cell of the table."""
     estimate, lower, upper = values = [float(row[name]) for name in ("estimate", "lower", "upper")]
     if any(map(math.isnan, values)):
         return _NO_ESTIMATE
@@ -78,12 +79,14 @@ def _cell(row: pd.Series, digits: int | None, is_ratio: bool = False) -> str:
 
 
 def _scale(part: Part, measures: list[str]) -> str:
+    """Name the scale of a part's numbers, such as "odds ratio" or "logit scale"."""
     if ratios := [own for own in measures if own.endswith("ratio")] or list(set(measures) - {"coefficient"}):
         return ratios[0]
     return "coefficient" if part.link == IDENTITY else f"{part.link.name} scale"
 
 
 def _put(cells: dict[str, str], label: str, cell: str) -> None:
+    """Add a cell under a label, and refuse a label that is already taken."""
     if (label := one_line(label)) in cells:
         raise ZibayesError(
             f"Two rows of one part would both be called {plain(label)!r}. Tell them apart with labels=."
@@ -92,7 +95,7 @@ def _put(cells: dict[str, str], label: str, cell: str) -> None:
 
 
 def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
-    """The cells of each part, and what its numbers are."""
+    """Return the cells of each part's coefficients, and the scale of each part's numbers."""
     specification, summary = result.specification, summary_table(result, style.level)
     summary = (
         exponentiated(specification, summary) if style.exponentiate else summary.assign(measure="coefficient")
@@ -124,6 +127,7 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
 
 
 def _components(result: Result, style: Style) -> dict[str, str]:
+    """Return the cells of the random effects' SDs and correlations."""
     cells, matrices = dict[str, str](), result.specification.design.random.matrices
 
     def effect_words(term: str) -> str:
@@ -144,6 +148,7 @@ def _components(result: Result, style: Style) -> dict[str, str]:
 
 
 def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
+    """Yield the label and the text of each line at the foot of a model's column, such as its AIC."""
     specification = result.specification
     design, estimate = specification.design, result.before_resampling
     yield "Response", style.labels.get(design.response_text, design.response_text.replace("`", ""))
@@ -167,6 +172,7 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
 
 
 def _made_by(result: Result) -> str:
+    """Say whether a result's limits are Wald limits, profile limits or some of each."""
     profiled = wald.in_summary if isinstance(wald := wald_of(result), Profile) else np.array(False)
     return (
         "profile-likelihood" if profiled.all() else "Wald or profile-likelihood" if profiled.any() else "Wald"
@@ -174,6 +180,7 @@ def _made_by(result: Result) -> str:
 
 
 def _method(result: Result, style: Style) -> str:
+    """Say what a result's estimates and intervals are, for the table's notes."""
     estimate = result.before_resampling
     method = _METHODS[estimate.method]
     if result.method == "posterior":
@@ -207,7 +214,7 @@ def _method(result: Result, style: Style) -> str:
 
 
 def _for_models(texts: Mapping[str, str], models: int) -> str:
-    """Each distinct text once, with the models that it is for unless that is all of them."""
+    """Join the distinct texts, each with the models that it is for unless that is all of them."""
     whose: dict[str, list[str]] = {}
     for label, text in texts.items():
         whose.setdefault(text, []).append(label)
@@ -215,6 +222,7 @@ def _for_models(texts: Mapping[str, str], models: int) -> str:
 
 
 def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) -> Iterator[str]:
+    """Yield the notes under the table: what the cells are, and what each part means."""
     yield f"Cells are {_for_models({label: _method(own, style) for label, own in results.items()}, len(results))}."
     meanings: dict[str, dict[str, str]] = {}
     for label, result in results.items():
@@ -237,7 +245,7 @@ def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) ->
 
 
 def model_table(results: Mapping[str, Result], style: Style) -> Table:
-    """A column for each result, and a row for each coefficient that any of them has."""
+    """Build a table with a column for each result, and a row for each coefficient that any of them has."""
     columns, scales = map(list, zip(*(_coefficients(own, style) for own in results.values()), strict=True))
     parts = list(dict.fromkeys(name for own in columns for name in own if own[name]))
     parts.sort(key=lambda name: not name.startswith("main"))

@@ -11,13 +11,14 @@ _Block = tuple[Array, dict[str, Array]]
 
 
 def lies_within(columns: Array, wider: Array) -> bool:
-    """Whether each of `columns` is a linear combination of `wider`; both are (column, row)."""
+    """Return whether each of `columns` is a linear combination of `wider`; both are (column, row)."""
     basis = np.linalg.qr(wider.T)[0]
     residuals = columns - columns @ basis @ basis.T
     return bool((np.linalg.norm(residuals, axis=1) <= 1e-6 * np.linalg.norm(columns, axis=1)).all())
 
 
 def _blocks(specification: Specification, rows: Array) -> list[_Block]:
+    """Return each block of correlated effects on some rows, as its factor's codes and its columns by part."""
     found = []
     for block in specification.random.of_groups.blocks if specification.random else ():
         grouping, parts = (
@@ -35,6 +36,7 @@ def _blocks(specification: Specification, rows: Array) -> list[_Block]:
 
 
 def _holds(wide: _Block, narrow: _Block) -> bool:
+    """Return whether one block of effects has the same groups as another, and spans its columns."""
     same_groups = is_nested(wide[0], narrow[0]) and is_nested(narrow[0], wide[0])
     return same_groups and all(
         part in wide[1] and lies_within(own, wide[1][part]) for part, own in narrow[1].items()
@@ -42,7 +44,7 @@ def _holds(wide: _Block, narrow: _Block) -> bool:
 
 
 def _has_smooths(small: Specification, large: Specification, match: Array) -> bool:
-    """Whether each smooth of the small model has the same basis and penalty in the large one."""
+    """Return whether each smooth of the small model has the same basis and penalty in the large one."""
 
     def bases(specification: Specification, rows: Array | slice) -> list[tuple[str, Array]]:
         parts = specification.family.predictor_parts
@@ -58,7 +60,7 @@ def _has_smooths(small: Specification, large: Specification, match: Array) -> bo
 
 
 def added_effects(small: Specification, large: Specification, match: Array) -> int | None:
-    """How many more SDs the large model has; None if its effects do not include the small one's.
+    """Count the further SDs that the large model has. Return None if its effects do not include the small one's.
 
     `match` has, for each row of the small model, the same row of the large one.
     """

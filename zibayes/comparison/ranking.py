@@ -14,7 +14,7 @@ from zibayes.specification.specification import Specification
 
 
 def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
-    """AIC and BIC, best first."""
+    """Tabulate AIC and BIC, best first."""
     results = comparable(results)
     rows = {label: (own.loglik, own.df, own.aic, own.bic) for label, own in results.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["loglik", "df", "aic", "bic"]).sort_values(
@@ -29,7 +29,7 @@ def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
 def rank_by_loo(
     loos: Mapping[str, Loo], specifications: Mapping[str, Specification], by: str | None = None
 ) -> pd.DataFrame:
-    """Each model's LOO and its gap from the best, best first."""
+    """Tabulate each model's LOO and its gap from the best, best first."""
     loos = dict(sorted(loos.items(), key=lambda item: -item[1].elpd_loo))
     best_label, best = next(iter(loos.items()))
     specification, rows = specifications[best_label], {}

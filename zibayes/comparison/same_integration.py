@@ -13,7 +13,7 @@ _MATTERS = 0.25  # in log-likelihood
 
 
 def by_laplace(result: Maximum) -> bool:
-    """Whether it has random effects that Laplace's method alone integrated out."""
+    """Return whether a result has random effects that Laplace's method alone integrated out."""
     return isinstance(result, MixedMaximum) and result.nodes == LAPLACE
 
 

@@ -23,7 +23,7 @@ def _matched_summary(result: Result, level: float, orders: Mapping[str, FirstOrd
 
 
 def aligned_summaries(results: Mapping[str, Result], level: float) -> dict[str, pd.DataFrame]:
-    """Each result's summary on the index of all of them together."""
+    """Return each result's summary on the index of all of them together."""
     orders = defaultdict[str, FirstOrder](FirstOrder)
     summaries = {label: _matched_summary(result, level, orders) for label, result in results.items()}
     names = list(dict.fromkeys(name for summary in summaries.values() for name in summary.index))
@@ -32,7 +32,7 @@ def aligned_summaries(results: Mapping[str, Result], level: float) -> dict[str, 
 
 
 def distance_table(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """Estimates, SEs and each estimate's distance from the first summary's."""
+    """Tabulate estimates, SEs and each estimate's distance from the first summary's, in that one's SEs."""
     first = next(iter(summaries.values()))
     tables = {
         label: summary[["estimate", "se"]].assign(

@@ -26,6 +26,7 @@ class TestResult(Printable):
     reference: str
 
     def _overview(self) -> Overview:
+        """Return the text that it prints."""
         return Overview(
             self.name, [f"statistic {self.statistic:.4f}, p-value {self.p_value:.4g}", self.reference]
         )

@@ -12,7 +12,7 @@ from zibayes.specification.specification import Specification, ordered_index
 
 
 def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
-    """For each coefficient, the factors of its term, and whether that term is to be tested."""
+    """Return, for each coefficient, the factors of its term, and whether that term is to be tested."""
     known = {}
     for part in (own for own in specification.family.parts if own.formula):
         terms = specification.design.matrices[str(part.formula)].terms
@@ -24,6 +24,7 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
 
 
 def _warn_of_missing(tests: dict[tuple[str, str], JointTest], result: Result) -> None:
+    """Warn of the terms that got no test, with the reason."""
     missing = {key: own for key, own in tests.items() if np.isnan(own.statistic)}
     if many := [": ".join(key) for key, own in missing.items() if not own.denominator_df]:
         reason = "more coefficients than the degrees of freedom of the clusters can test"
@@ -41,7 +42,7 @@ def _warn_of_missing(tests: dict[tuple[str, str], JointTest], result: Result) ->
 
 
 def anova_table(result: Result, method: str | None = None) -> pd.DataFrame:
-    """Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts."""
+    """Tabulate Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts."""
     if isinstance(result, Posterior):
         raise ZibayesError(
             "A posterior has no p-values. Use anova() of mle(), or zb.compare with and without the term."

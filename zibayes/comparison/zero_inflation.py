@@ -30,11 +30,12 @@ class _Gain:
     integration: str
 
     def _highest(self, problem: Problem) -> float:
+        """Return the highest log-likelihood that a short search finds."""
         optima = quick_optima(problem, False, self.integration != "laplace")
         return optima[0].value if optima else -np.inf
 
     def on(self, data: Array) -> float:
-        """A fit that fails counts as an infinite gain, which can only raise the p-value."""
+        """Return the gain on some data. A fit that fails counts as an infinite gain, which can only raise the p-value."""
         null, wider = (self._highest(own.with_rows(own.rows.with_data(data))) for own in self.problems)
         return max(2 * (wider - null), 0.0) if np.isfinite([null, wider]).all() else np.inf
 
@@ -50,7 +51,7 @@ class _Gain:
 
 
 def _parametric_bootstrap_p(null: Maximum, wider: Problem, integration: str, plan: Plan) -> float:
-    """The share of data sets drawn from the null fit on which the wider model gains at least as much."""
+    """Return the share of data sets drawn from the null fit on which the wider model gains at least as much."""
     first, second = (p.with_rows(p.rows.unweighted()) for p in (null.specification.problem, wider))
     count = sum(len(own.columns) for own in first.rows.smooths)
     smooths = null.modes[len(null.modes) - count :] if isinstance(null, MixedMaximum) else np.empty(0)

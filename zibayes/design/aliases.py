@@ -17,7 +17,7 @@ ALIAS = re.compile(r"zb_([0-9a-f]+)_")
 
 
 def alias(name: str) -> str:
-    """A Python name for a column that cannot shadow a function."""
+    """Return a Python name for a column that cannot shadow a function."""
     harmless = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
     if harmless and name not in TRANSFORMS and name not in FUNCTIONS and not name.startswith(("_", "zb_")):
         return name
@@ -25,12 +25,12 @@ def alias(name: str) -> str:
 
 
 def quoted(name: str) -> str:
-    """A column's name as it must be written in a formula."""
+    """Return a column's name as it must be written in a formula."""
     return name if alias(name) == name else f"`{name}`"
 
 
 def unalias(text: str) -> str:
-    """Text with the columns' own names put back."""
+    """Replace the aliases in a text by the columns' names."""
     return ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
 
 
@@ -45,12 +45,12 @@ def with_aliases(text: str, columns: Collection[str]) -> str:
 
 
 def blank_quotes(text: str) -> str:
-    """Text of the same length, with whatever stands in quotes or backticks masked."""
+    """Mask whatever stands in quotes or backticks, and keep the text's length."""
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
 def outside_brackets(text: str) -> str:
-    """Text of the same length, with whatever stands in brackets or quotes masked."""
+    """Mask whatever stands in brackets or quotes, and keep the text's length."""
     text = blank_quotes(text)
     while (masked := re.sub(r"[({][^(){}]*[)}]", lambda match: "_" * len(match[0]), text)) != text:
         text = masked
@@ -58,7 +58,7 @@ def outside_brackets(text: str) -> str:
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    """The pieces between those separators that stand in no brackets or quotes."""
+    """Return the pieces between those separators that stand in no brackets or quotes."""
     cuts = [-1, *(m.start() for m in re.finditer(re.escape(separator), outside_brackets(text))), len(text)]
     return [text[cuts[k] + 1 : cuts[k + 1]].strip() for k in range(len(cuts) - 1)]
 
@@ -76,7 +76,7 @@ def suggest_backticks(text: str, columns: Collection[str], role: str) -> None:
 
 
 def aliased(table: Mapping[str, pd.Series], columns: Collection[str]) -> dict[str, pd.Series]:
-    """The columns as expressions see them: factors, or else floats."""
+    """Return the columns as expressions see them: factors, or else floats."""
     ready = {name: is_factor(table[name]) or table[name].dtype == float for name in columns}
     return {
         alias(name): table[name] if ready[name] else pd.Series(as_numbers(table[name])) for name in columns

@@ -15,7 +15,7 @@ from zibayes.numerics.rows import Array
 
 
 def by_cluster(sample: Sample, table: Table, cluster: str, roles: Mapping[str, str]) -> Sample:
-    """The same rows, cluster by cluster. `roles` says what each column is that must describe a whole cluster."""
+    """Sort the rows by cluster. Refuse any column in `roles`, which says what it is for, that varies within a cluster."""
     codes, names = pd.factorize(table[cluster], sort=True)
     check_ids(table[cluster])
     order = np.argsort(codes, kind="stable")

@@ -27,14 +27,14 @@ Frame: TypeAlias = (
 
 
 def _is_long(value: object) -> bool:
-    """Whether it is a whole number that a float cannot hold."""
+    """Return whether a value is a whole number that a float cannot hold."""
     return (
         isinstance(value, Integral | Decimal) and 2**53 <= abs(float(value)) < np.inf and int(value) == value
     )
 
 
 def _exact(values: ArrayLike) -> ArrayLike:
-    """A list of long ids, kept from becoming floats where one is missing."""
+    """Return a list with long ids as an array of objects, so that a missing one does not turn them into floats."""
     return (
         np.array(values, dtype=object)
         if isinstance(values, list | tuple) and any(map(_is_long, values))
@@ -43,7 +43,7 @@ def _exact(values: ArrayLike) -> ArrayLike:
 
 
 def as_frame(data: Frame, name: str = "data") -> pd.DataFrame:
-    """A pandas frame with text column names, from a pandas, polars or Arrow table or a dict of columns."""
+    """Return a pandas frame with text column names, from a pandas, polars or Arrow table or a dict of columns."""
     if isinstance(data, dict):
         try:
             columns = {key: _exact(value) for key, value in data.items()}
@@ -82,19 +82,19 @@ def _as_typed(values: Array) -> Array:
 
 
 def is_single_precision(column: pd.Series) -> bool:
-    """Whether a column's values, or its categories, are 32-bit floats."""
+    """Return whether a column's values, or its categories, are 32-bit floats."""
     dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
     return dtype.kind == "f" and dtype.itemsize == 4
 
 
 def _has_long_integers(column: pd.Series) -> bool:
-    """Whether some lie beyond 2**53. NumPy's reductions cost a tenth of pandas'."""
+    """Return whether some values lie beyond 2**53. NumPy's reductions cost a tenth of pandas'."""
     values = (column if isinstance(column.dtype, np.dtype) else column.dropna()).to_numpy()
     return max(int(values.max(initial=0)), -int(values.min(initial=0))) > 2**53
 
 
 def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column in its plain kind, indexed by position."""
+    """Return one column in its plain kind, indexed by position."""
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ZibayesError(f"{column.shape[1]} columns are called {name!r}. Rename or drop all but one.")
@@ -131,32 +131,33 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _text(column: pd.Series, name: str) -> pd.Series:
-    """A factor with its levels in alphabetical order. pandas' own sorting would cost more than the rest."""
+    """Convert text to a factor with its levels in alphabetical order. pandas' sorting would cost more than the rest."""
     codes, distinct = column.array.factorize()
     order = np.argsort(levels := np.asarray(distinct, dtype=object))
     return _category(np.append(np.argsort(order), -1)[codes], levels[order].tolist(), name, ordered=False)
 
 
 def _category(codes: Array, levels: list, name: str, ordered: bool) -> pd.Series:
+    """Build a factor from codes. Levels of mixed types become text."""
     simple = all(isinstance(level, str) for level in levels) or all(isinstance(x, Real) for x in levels)
     dtype = pd.CategoricalDtype(levels if simple else [label(level) for level in levels], ordered)
     return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype, validate=False), name=name)
 
 
 def is_factor(column: pd.Series) -> bool:
-    """Whether a plain column holds categories."""
+    """Return whether a plain column holds categories."""
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def as_numbers(column: pd.Series) -> Array:
-    """A plain column that is not a factor, as floats. Dates count days from 1970."""
+    """Return a plain column that is not a factor, as floats. Dates count days from 1970."""
     if types.is_datetime64_any_dtype(column.dtype):
         column = (column - _EPOCH) / pd.Timedelta(days=1)
     return column.to_numpy() if column.dtype == np.float64 else column.to_numpy(float, na_value=np.nan)
 
 
 def numbers_from(column: pd.Series, index: pd.Index, role: str) -> Array:
-    """A plain column as floats, parsing text that holds only numbers."""
+    """Return a plain column as floats, parsing text that holds only numbers."""
     if not is_factor(column):
         return as_numbers(column)
     parsed = pd.to_numeric(pd.Series(column.cat.categories), errors="coerce").to_numpy(float, na_value=np.nan)
@@ -167,7 +168,7 @@ def numbers_from(column: pd.Series, index: pd.Index, role: str) -> Array:
 
 
 def label(value: object) -> str:
-    """The text of a level, the same for 1, 1.0 and '1'."""
+    """Return the text of a level, the same for 1, 1.0 and '1'."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, timedelta | np.timedelta64):

@@ -45,14 +45,14 @@ class Scope:
         return self.term.label + by + (f"[{label(self.levels[self.level])}]" if self.levels else "")
 
     def multiplier(self, table: Table) -> Array:
-        """Of the curve, in each row."""
+        """Return what multiplies the curve in each row: 1, a numeric `by`, or the indicator of its level."""
         if self.term.by is None:
             return np.ones(len(table[self.term.covariate.columns[0]]))
         by = by_of(self.term, table)
         return (by == self.levels[self.level]).to_numpy(float) if self.levels else as_numbers(by) / self.unit
 
     def possible_knots(self, table: Table) -> Array:
-        """The covariate's distinct values. A cycle ends with its first one again, a period on."""
+        """Return the covariate's distinct values. A cycle ends with its first one again, a period on."""
         x = covariate_of(self.term, table)[self.multiplier(table) != 0]
         if self.period is None or not len(x):
             return _distinct(x)
@@ -63,7 +63,7 @@ class Scope:
 
 
 def _reached(x: Array, own: Array, period: Period) -> Array:
-    """Which x lie in the range of some values. On a cycle, that is all but their widest gap."""
+    """Return which x lie in the range of some values. On a cycle, that range is all but their widest gap."""
     if period is None:
         return (own.min() <= x) & (x <= own.max())
     length = period[1] - period[0]
@@ -76,7 +76,7 @@ def _reached(x: Array, own: Array, period: Period) -> Array:
 
 
 def shared_rows(scopes: Sequence[Scope], has_base: bool, table: Table) -> Array:
-    """Which rows lie in the stretch that all curves of one smooth have data for; there may be none.
+    """Return which rows lie in the stretch that all curves of one smooth have data for; there may be none.
 
     If it `has_base`, another smooth of the same covariate, a 0/1 column in `by` has the gap between two such curves.
     """
@@ -87,6 +87,7 @@ def shared_rows(scopes: Sequence[Scope], has_base: bool, table: Table) -> Array:
 
 
 def _distinct(x: Array) -> Array:
+    """Return the sorted values of x, with those that differ only by rounding merged."""
     values = np.unique(x)
     return values[np.append(True, np.diff(values) > _SAME * np.ptp(values))] if len(values) else values
 
@@ -100,7 +101,7 @@ class SmoothCurve:
 
     @classmethod
     def of(cls, scope: Scope, k: int, table: Table, weights: Array) -> Self:
-        """With up to k knots at quantiles of the distinct values, as mgcv places them."""
+        """Build a curve with up to k knots at quantiles of the distinct values, as mgcv places them."""
         values, weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
         knots, used = np.quantile(values, np.linspace(0, 1, min(k, len(values)))), weights > 0
         return cls(
@@ -108,7 +109,11 @@ class SmoothCurve:
         )
 
     def centred(self, table: Table, weights: Array) -> Self:
-        """With a weighted mean of 0. Means over each level's own rows would differ by the chance of where those lie."""
+        """Return the curve shifted to a weighted mean of 0 over these rows.
+
+        Centring each level's curve on that level's rows would make the levels differ by the chance of where those
+        lie.
+        """
         return replace(self, spline=self.spline.centred(covariate_of(self.scope.term, table), weights))
 
     def __len__(self) -> int:
@@ -123,6 +128,6 @@ class SmoothCurve:
         return len(self.spline.knots)
 
     def columns(self, table: Table) -> Array:
-        """(column, row), unchecked."""
+        """Evaluate the basis as (column, row), without checking that it is finite."""
         with np.errstate(all="ignore"):
             return self.spline(covariate_of(self.scope.term, table)) * self.scope.multiplier(table)

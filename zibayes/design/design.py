@@ -26,13 +26,15 @@ from zibayes.numerics.rows import Array, Basis, Grouping, Rows
 
 
 def subset(table: Table, keep: Array) -> dict[str, pd.Series]:
-    """Some rows of plain columns."""
+    """Return some rows of plain columns."""
     if keep.all():
         return dict(table)
     return {name: column[keep].reset_index(drop=True) for name, column in table.items()}
 
 
 def _without_unused_levels(table: Table) -> dict[str, pd.Series]:
+    """Drop from each factor the levels that no row has."""
+
     def trimmed(column: pd.Series) -> pd.Series:
         values = column.array
         all_used = np.bincount(values.codes, minlength=len(values.categories)).all()
@@ -42,7 +44,7 @@ def _without_unused_levels(table: Table) -> dict[str, pd.Series]:
 
 
 def complete_rows(table: Table, length: int) -> Array:
-    """Whether each row has no missing value."""
+    """Return whether each row has no missing value."""
     return ~np.any([np.zeros(length, dtype=bool), *(pd.isna(c.array) for c in table.values())], axis=0)
 
 
@@ -57,7 +59,7 @@ class Design:
         several_responses: bool = False,
         sampled: Array | None = None,
     ) -> None:
-        """`sampled` says which rows of the data have a sampling weight above 0."""
+        """Read and check the data. `sampled` says which of its rows have a sampling weight above 0."""
         self.inputs, self.reader, formulas = inputs, reader, inputs.one_sided
         self.source = cols.as_frame(data).copy()
         names = self.source.columns.to_list()
@@ -105,7 +107,10 @@ class Design:
         self.excused = tuple(excused_reasons() or ())  # why it would be refused, were it not from a saved fit
 
     def _check_responses(self, terms: Mapping[str, Terms]) -> None:
-        """A response must not explain itself. A fixed term may still be a function of it, as log(a + b) is in a ZIM."""
+        """Refuse a response that would explain itself.
+
+        A fixed term may still be a function of it, as log(a + b) is in a ZIM.
+        """
         slopes = (name for part in terms.values() for _, own in part.random for name in own.columns)
         smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
         places = {
@@ -137,7 +142,7 @@ class Design:
         return found
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
-        """The same rows, with the random terms and smooths of only some formulas."""
+        """Return the same rows, with the random terms and smooths of only some formulas."""
         other = copy.copy(self)
         other.random, other.smooths = self.random.for_formulas(formulas), self.smooths.for_formulas(formulas)
         return other
@@ -162,6 +167,7 @@ class Design:
         self.response = replace(response, counts=response.counts[:, tried], trials=response.trials[tried])
 
     def _keep(self, keep: Array, reason: str) -> None:
+        """Keep only some of the rows, and record the reason for dropping the others."""
         if not keep.all():
             self.dropped[reason] = int((~keep).sum())
         self.positions = self.positions[keep]
@@ -170,13 +176,13 @@ class Design:
         self.table = _without_unused_levels(subset(self.table, keep))
 
     def rows_report(self) -> str:
-        """How many rows are used, and why the others are not."""
+        """Say how many rows are used, and why the others are not."""
         reasons = "; ".join(f"{plural(count, 'row')} with {reason}" for reason, count in self.dropped.items())
         used = f"{len(self.positions):,} of {plural(len(self.source), 'row')} used"
         return f"{used}; dropped {reasons}" if reasons else f"{used}, none dropped"
 
     def row_weights(self) -> Array:
-        """The frequency weight of each row used."""
+        """Return the frequency weight of each row used."""
         if self.weights is None:
             return np.ones(len(self.positions))
         index, role = self.source.index[self.positions], f"The weights column {self.weights!r}"
@@ -188,7 +194,7 @@ class Design:
         )
 
     def read_trials(self, table: Table, index: pd.Index) -> Array | None:
-        """Each row's trials, if the model names any."""
+        """Return each row's trials, if the model names any."""
         if not isinstance(self.trials, Expression):
             return None if self.trials is None else np.full(len(index), float(self.trials))
         role = f"The trials {'column ' * bool(self.trials.column)}{self.trials.text!r}"
@@ -198,7 +204,7 @@ class Design:
     def read_offsets(
         self, table: Table, index: pd.Index, formulas: Collection[str] | None = None, checked: bool = True
     ) -> Array:
-        """(offset, row); 0 for those that belong to none of the `formulas`."""
+        """Evaluate the offsets as (offset, row), with 0 for those that belong to none of the `formulas`."""
         found = np.zeros((len(self.offsets), len(index)))
         for values, (key, offset) in zip(found, self.offsets.items(), strict=True):
             if formulas is None or key in formulas:
@@ -209,7 +215,7 @@ class Design:
         return found
 
     def columns_of(self, formula: str) -> list[str]:
-        """The columns in a formula's fixed terms, its smooths and its offset."""
+        """Return the columns in a formula's fixed terms, its smooths and its offset."""
         offset = self.offsets[formula].columns if formula in self.offsets else ()
         return [*self.matrices[formula].terms.columns, *offset] if formula in self.matrices else []
 
@@ -237,7 +243,7 @@ class Design:
         return [*factors, *self.offsets.values()]
 
     def kept_columns(self, block: Block) -> slice:
-        """Which columns of its formula's matrix a block uses."""
+        """Return which columns of its formula's matrix a block uses."""
         if block.without_intercept and self.matrices[str(block.formula)].names[0] != "Intercept":
             raise ZibayesError(
                 "Leave '0 +' and '- 1' out of this formula: the cutpoints replace its intercept."
@@ -245,7 +251,7 @@ class Design:
         return slice(int(block.without_intercept), None)
 
     def sample(self, blocks: Sequence[Block]) -> Sample:
-        """The rows that the model is fitted to."""
+        """Return the rows that the model is fitted to."""
         index = self.source.index[self.positions]
         matrices = {key: matrix.values for key, matrix in self.matrices.items()}
         data = np.vstack([self.response.counts, self.response.trials])
@@ -255,7 +261,7 @@ class Design:
         return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
-        """The design of a changed copy of `table`, whether or not it is finite."""
+        """Return the design of a changed copy of `table`, whether or not it is finite."""
         table, ones = dict(frame.items()), np.ones(len(frame))
         matrices = {key: matrix.evaluate(table, frame.index) for key, matrix in self.matrices.items()}
         offsets = self.read_offsets(table, frame.index, checked=False)
@@ -275,7 +281,7 @@ class Design:
         groupings: tuple[Grouping, ...],
         smooths: tuple[Basis, ...],
     ) -> Rows:
-        """The formulas' matrices as one design, block by block."""
+        """Join the formulas' matrices into one design, block by block."""
         ones = np.ones((1, len(weights)))
         pieces = [ones if b.formula is None else matrices[b.formula][self.kept_columns(b)] for b in blocks]
         widths = [len(piece) for piece in pieces]
@@ -289,7 +295,7 @@ class Design:
         return Rows(np.vstack(pieces), predictor, offsets, offset_of, data, weights, None, groupings, smooths)
 
     def grouped(self, sample: Sample, table: Table) -> Sample:
-        """The same rows, cluster by cluster if there are clusters."""
+        """Sort the rows by cluster, if there are clusters, and check what must be constant within them."""
         if self.cluster is None:
             return sample
         roles = dict.fromkeys(self.columns_of("zero"), "The zero formula's column")
@@ -300,7 +306,7 @@ class Design:
         return by_cluster(sample, table, self.cluster, roles)
 
     def levels(self, name: str) -> list | None:
-        """The levels of a column that the model treats as discrete, else None."""
+        """Return the levels of a column that the model treats as discrete, else None."""
         column = self.table[name]
         if cols.is_factor(column):
             return column.cat.categories.to_list()

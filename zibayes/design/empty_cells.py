@@ -30,14 +30,14 @@ class EmptyCells:
     loadings: Array  # (dropped, kept)
 
     def holds(self, matrix: Array) -> Array:
-        """Which rows of a whole matrix (column, row) lie in them."""
+        """Return which rows of a whole matrix (column, row) lie in the empty cells."""
         dropped, kept = matrix[self.dropped], matrix[self.kept]
         size = np.abs(np.vstack([dropped, kept])).max(axis=0)
         return (np.abs(dropped - self.loadings @ kept) > 100 * _COLLINEAR * size).any(axis=0)
 
 
 def _in_words(factors: Mapping[str, pd.Series]) -> tuple[int, int, str]:
-    """How many cells there are, how many are empty, and the first of those."""
+    """Say how many cells the factors have, how many are empty, and which the first of those are."""
     codes, levels = zip(*(pd.factorize(own, sort=True) for own in factors.values()), strict=True)
     seen = set(pd.DataFrame(np.transpose(codes)).drop_duplicates().itertuples(index=False, name=None))
     every, count = itertools.product(*(range(len(own)) for own in levels)), math.prod(map(len, levels))
@@ -52,7 +52,7 @@ def _in_words(factors: Mapping[str, pd.Series]) -> tuple[int, int, str]:
 
 
 def _is_dependent(root: Array) -> Array:
-    """For each column, whether it is a combination of the earlier ones."""
+    """Return, for each column, whether it is a combination of the earlier ones."""
     basis, found = root[:, :0], np.zeros(root.shape[1], dtype=bool)
     for j, column in enumerate(root.T):
         left = column - basis @ (column @ basis)
@@ -66,7 +66,10 @@ def _is_dependent(root: Array) -> Array:
 def find_empty_cells(
     matrix: Array, terms: Sequence[Sequence[str]], factors: Mapping[str, pd.Series]
 ) -> Iterator[EmptyCells]:
-    """`terms` has the variables in each column's term, and `factors` the values of those that are discrete."""
+    """Find the columns that an interaction's empty cells make redundant.
+
+    `terms` has the variables in each column's term, and `factors` the values of those that are discrete.
+    """
     for term in dict.fromkeys(map(tuple, terms)):
         own = {name: factors[name] for name in term if name in factors}
         if len(own) < 2:

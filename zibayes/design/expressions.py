@@ -34,6 +34,7 @@ _SYNTAX = (
 
 
 def _degree(node: ast.AST, columns: Collection[str]) -> float:
+    """Return an expression's degree as a polynomial in the columns."""
     if isinstance(node, ast.Name):
         return float(node.id in columns)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
@@ -46,22 +47,27 @@ def _degree(node: ast.AST, columns: Collection[str]) -> float:
 
 
 def _is_call(node: ast.AST, names: Collection[str]) -> TypeGuard[ast.Call]:
+    """Return whether a node calls one of these functions with an argument."""
     return isinstance(node, ast.Call) and bool(node.args) and ast.unparse(node.func) in names
 
 
 def _is_and_or(node: ast.AST) -> bool:
+    """Return whether a node is an & or a |."""
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def _is_logic(node: ast.AST) -> bool:
+    """Return whether a node is an &, a | or a ~."""
     return _is_and_or(node) or isinstance(getattr(node, "op", None), ast.Invert)
 
 
 def _is_number(node: ast.AST) -> bool:
+    """Return whether a node has no names in it, and so is a constant."""
     return not any(isinstance(own, ast.Name) for own in ast.walk(node))
 
 
 def _without_units(node: ast.expr) -> ast.expr:
+    """Strip an expression of the shifts and rescalings by constants that surround it."""
     if _is_call(node, ("I", *RESCALINGS)):
         return _without_units(node.args[0])
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Div):
@@ -74,7 +80,10 @@ def _without_units(node: ast.expr) -> ast.expr:
 
 @lru_cache(maxsize=1024)
 def _compiled(code: str) -> CodeType:
-    """A True/False column comes as 1 and 0. So beside &, | and ~ a column is True unless it is 0, as in R."""
+    """Compile an expression's code.
+
+    A True/False column comes as 1 and 0, so beside &, | and ~ a column is True unless it is 0, as in R.
+    """
     tree = ast.parse(code, mode="eval")
     for node in filter(_is_logic, list(ast.walk(tree))):
         for side, operand in ast.iter_fields(node):
@@ -147,7 +156,7 @@ class Expression:
         return self.columns[0] if self.columns and self.code == alias(self.columns[0]) else None
 
     def takes_log_of(self, name: str) -> bool:
-        """Whether a column stands inside a logarithm."""
+        """Return whether a column stands inside a logarithm."""
         return any(
             isinstance(own, ast.Name) and own.id == alias(name)
             for node in ast.walk(ast.parse(self.code, mode="eval"))
@@ -156,14 +165,14 @@ class Expression:
         )
 
     def is_rescaling_of(self, other: "Expression") -> bool:
-        """Whether the two differ only in origin and units, as x, scale(x) and I((x - 50) / 10) do."""
+        """Return whether the two differ only in origin and units, as x, scale(x) and I((x - 50) / 10) do."""
         first, second = (
             ast.unparse(_without_units(ast.parse(own.code, mode="eval").body)) for own in (self, other)
         )
         return first == second
 
     def is_logical(self, table: Mapping[str, pd.Series]) -> bool:
-        """Whether R would take its values for TRUE and FALSE, and not for numbers."""
+        """Return whether R would take its values for TRUE and FALSE, and not for numbers."""
         if self.column is not None:
             return table[self.column].dtype == "boolean"
         node = ast.parse(self.code, mode="eval").body
@@ -197,13 +206,13 @@ class Expression:
 
 
 def column_expression(name: str, columns: Collection[str], role: str) -> Expression:
-    """The expression that is one column."""
+    """Return the expression that is one column."""
     require_column(name, columns, role)
     return Expression(alias(name), (name,))
 
 
 def _is_truth(node: ast.AST) -> bool:
-    """Whether an expression gives True or False."""
+    """Return whether a node is a comparison, or a logical combination of comparisons."""
     if _is_logic(node):
         return True
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):

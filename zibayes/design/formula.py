@@ -93,7 +93,7 @@ class Terms:
         ]
 
     def without(self, dropped: str) -> str:
-        """The text of these terms, less one."""
+        """Return the text of these terms, less one."""
         kept = (term for term in self.fixed if term.label != dropped and (term.follows_r or not term.is_line))
         texts = [":".join(own.source for own in term.variables) for term in kept if term.variables]
         fixed = (texts or ["1"]) if self.has_intercept else ["0", *texts]
@@ -114,6 +114,7 @@ class ResolvedFormula(str):
 
 
 def _sides(text: str, role: str, example: str) -> list[str]:
+    """Split a formula at its tilde, and refuse one that is no text or is nested too deeply."""
     if not isinstance(text, str):
         raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
     depth = max(itertools.accumulate((own == "(") - (own == ")") for own in blank_quotes(text)), default=0)
@@ -125,7 +126,7 @@ def _sides(text: str, role: str, example: str) -> list[str]:
 
 
 def split_formula(formula: str, columns: Collection[str], several: bool) -> tuple[list[Expression], str]:
-    """The response, which is a sum of columns if `several`, and the right-hand side's text."""
+    """Return the response, which is a sum of columns if `several`, and the right-hand side's text."""
     if isinstance(formula, ResolvedFormula):
         return formula.responses, formula
     sides = _sides(formula, "The formula", "y ~ x")
@@ -145,6 +146,8 @@ def split_formula(formula: str, columns: Collection[str], several: bool) -> tupl
 
 
 def _expand(text: str, columns: Collection[str], role: str) -> Expansion:
+    """Multiply a formula's right-hand side out into products of expressions."""
+
     def read(token: Token) -> Expression:
         if token.kind == "name":
             return column_expression(re.sub(r"^`(.*)`$", r"\1", token.text), columns, role)
@@ -171,10 +174,12 @@ def with_lines(terms: Terms) -> Terms:
 
 
 def _texts(special: Iterable[Token], kind: str) -> tuple[str, ...]:
+    """Return the texts of the tokens of one kind: random terms or smooths."""
     return tuple(token.text for token in special if token.kind == kind)
 
 
 def _read_terms(text: str, columns: Collection[str], role: str) -> Terms:
+    """Read a right-hand side as fixed terms, random terms and smooths."""
     found = _expand(text, columns, role)
     written: list[Product] = [*[()] * (found.intercept is not False), *sorted(found.products, key=len)]
     texts = _texts(found.special, "random")

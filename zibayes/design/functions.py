@@ -43,7 +43,10 @@ _REGISTERED_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 
 
 def _in_days(level: object) -> object:
-    """A level written as a date, in the days from 1970 that expressions see; any other level as it is."""
+    """Convert a level that is written as a date to the days from 1970 that expressions see.
+
+    Leave any other level as it is.
+    """
     date = pd.to_datetime(level, format="ISO8601", errors="coerce") if isinstance(level, str) else pd.NaT
     return level if pd.isna(date) else as_numbers(pd.Series([date]))[0]
 
@@ -65,7 +68,7 @@ def _factor(
     levels: list[object] | None = None,
     spans_intercept: bool = True,
 ) -> Categorical:
-    """C(...), with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
+    """Implement C(...), with whole numbers labelled 8 and not 8.0, and with dates allowed as levels."""
     column = pd.Series(values)
     if column.dtype == float:
         column = column.astype(np.int64) if (column % 1 == 0).all() else column
@@ -78,7 +81,10 @@ def _factor(
 
 
 def _elementwise(name: str, *arguments: ArrayLike, out: object = None, **options: object) -> ArrayLike:
-    """Saved fits of 0.1 may hold a further argument, into which NumPy would write its result."""
+    """Wrap a NumPy function of one argument.
+
+    Saved fits of 0.1 may hold a further argument, into which NumPy would write its result.
+    """
     return getattr(np, name)(*arguments[: ELEMENTWISE[name]], **options)
 
 

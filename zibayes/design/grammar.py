@@ -30,6 +30,7 @@ class Token(NamedTuple):
 
 
 def _end_of_bracket(masked: str, start: int) -> int:
+    """Return the position after the bracket that closes the one at `start`."""
     depth = 0
     for place in range(start, len(masked)):
         depth += (masked[place] == masked[start]) - (masked[place] == _CLOSING[masked[start]])
@@ -72,10 +73,12 @@ def _distinct(products: Iterable[Product]) -> list[Product]:
 
 
 def _interact(left: list[Product], right: list[Product]) -> list[Product]:
+    """Return the distinct products of each term on the left with each on the right."""
     return _distinct(first + second for first in left for second in right)
 
 
 def _variables(products: list[Product]) -> Product:
+    """Return the distinct variables in some products, in order of appearance."""
     return tuple(dict.fromkeys(own for product in products for own in product))
 
 
@@ -90,6 +93,7 @@ class Expansion:
 
 
 def _must_stand_alone(token: Token) -> FormulaSyntaxError:
+    """Return the error for a smooth or a random term that is used inside another term."""
     kind, advice = {
         "smooth": ("smooth", "For a curve for each level of g, write s(x, by=g)."),
         "random": ("random term", "For a slope that varies between groups, write (1 + x | g)."),
@@ -100,7 +104,10 @@ def _must_stand_alone(token: Token) -> FormulaSyntaxError:
 
 
 def _check_operand(symbol: str, operand: Expansion) -> None:
-    """R drops the 1 of (1 + x):z, and the x of 1 * x, where Python's formula libraries keep them."""
+    """Refuse an operand that R and Python's formula libraries read differently.
+
+    R drops the 1 of (1 + x):z, and the x of 1 * x, where they keep them.
+    """
     if operand.special:
         raise _must_stand_alone(operand.special[0])
     if not operand.products or (operand.intercept is not None and symbol in (":", "/", "%in%")):
@@ -111,6 +118,7 @@ def _check_operand(symbol: str, operand: Expansion) -> None:
 
 
 def _combine(symbol: str, left: Expansion, right: Expansion) -> Expansion:
+    """Apply a binary operator of R's formulas to two expanded operands."""
     first, second, intercept = left.products, right.products, right.intercept
     crossed = left.self_products + right.self_products
     if symbol == "+":
@@ -136,6 +144,7 @@ def _combine(symbol: str, left: Expansion, right: Expansion) -> Expansion:
 
 
 def _power(base: Expansion, power: int) -> Expansion:
+    """Expand (a + b + ...)^power into all interactions up to that order."""
     _check_operand("^", base)
     products, variables = base.products, _variables(base.products)
     for _ in range(min(power, len(base.products)) - 1):

@@ -18,10 +18,12 @@ from zibayes.numerics.rows import Array
 
 
 def _bare(level: str) -> str:
+    """Return a level without its case, spaces or leading zeros, so that near misses can be found."""
     return plain_spelling(level).lstrip("0")
 
 
 def _type_words(level: Hashable) -> str:
+    """Name the type of a level for a message: text, dates or numbers."""
     return "text" if isinstance(level, str) else "dates" if isinstance(level, pd.Timestamp) else "numbers"
 
 
@@ -48,7 +50,7 @@ def _like_fitted(values: list[Hashable], fitted: list[Hashable], column: str) ->
 
 
 def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
-    """Each row's level, and for each column its value at each level."""
+    """Number the combinations of some columns. Return each row's level, and each column's value at each level."""
     codes = np.zeros(len(table[columns[0]]), dtype=np.int64)
     for name in columns:
         column = table[name].array.codes if is_factor(table[name]) else table[name]
@@ -72,7 +74,7 @@ class GroupingFactor:
 
     @classmethod
     def of(cls, table: Table, columns: tuple[str, ...]) -> Self:
-        """Refuses too many levels, and too few."""
+        """Build the factor from some columns, and refuse too many levels or too few."""
         factor = cls(columns, *_combinations(table, columns))
         if len(factor) < 2:
             raise ZibayesError(
@@ -100,9 +102,11 @@ class GroupingFactor:
 
     @cached_property
     def _code_of(self) -> dict[tuple[str, ...], int]:
+        """The number of each level, by the texts of its values."""
         return {tuple(map(label, values)): k for k, values in enumerate(zip(*self._values, strict=True))}
 
     def _warn_of_near_misses(self, unseen: list[tuple[str, ...]]) -> None:
+        """Warn if a level that was not fitted differs from a fitted one only in its spelling."""
         fitted = {tuple(map(_bare, own)): own for own in self._code_of}
         misses = [(own, fitted[key]) for own in unseen if (key := tuple(map(_bare, own))) in fitted]
         for new, old in misses[:1]:
@@ -115,7 +119,10 @@ class GroupingFactor:
             )
 
     def encode(self, table: Table) -> Array:
-        """The levels of new rows. Those that were not fitted are numbered on, and so is each row without one."""
+        """Number the levels of new rows.
+
+        Levels that were not fitted, and rows without one, get numbers after the fitted ones.
+        """
         given = ~np.any([table[name].isna() for name in self.columns], axis=0)
         codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
         values = list(map(_like_fitted, values, self._values, self.columns))
@@ -128,7 +135,10 @@ class GroupingFactor:
         return found
 
     def encode_given(self, table: Table, length: int) -> Array:
-        """The same for a table that may lack some of the columns. Each of those counts as one value that was not fitted."""
+        """Number the levels of a table that may lack some of the columns.
+
+        Each of those counts as one value that was not fitted.
+        """
         given = tuple(name for name in self.columns if name in table)
         if given == self.columns:
             return self.encode(table)

@@ -45,7 +45,7 @@ class Inputs:
         return {"formula": self.formula, "zero": self.zero, **self.further, **columns}
 
     def read_offsets(self, columns: Collection[str]) -> dict[str, Expression]:
-        """Those that are given, by the formula that each is added to."""
+        """Parse the offsets that are given, and return them by the formula that each is added to."""
         if self.zero is None and self.zero_offset is not None:
             raise ZibayesError("zero_offset= is added to the part 'zero', and with zero=None there is none.")
         texts = {"main": self.offset, "zero": self.zero_offset}
@@ -71,7 +71,7 @@ class Inputs:
         return name
 
     def read_trials(self, columns: Collection[str]) -> Expression | int | None:
-        """One number for all rows, or what gives each its own."""
+        """Return the trials: one number for all rows, an expression that gives each row's, or None."""
         if isinstance(self.trials, Integral | float):
             whole = isinstance(self.trials, float) and self.trials.is_integer()
             check_count("trials", int(self.trials) if whole else self.trials)

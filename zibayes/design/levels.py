@@ -41,7 +41,7 @@ def _value(level: Hashable) -> Hashable:
 
 
 def _are_other_codes(first: Hashable, second: Hashable) -> bool:
-    """Whether two texts of one number are still different ids, as '01' and '1' are, or '1.1' and '1.10'."""
+    """Return whether two texts of one number are still different ids, as '01' and '1' are, or '1.1' and '1.10'."""
     if not (isinstance(first, str) and isinstance(second, str)):
         return False
     digits = {whole[1] if (whole := _WHOLE.fullmatch(own)) else own for own in (first, second)}

@@ -7,6 +7,7 @@ from zibayes.numerics.rows import Array
 
 
 def _knots(x: Array, df: int | None, knots: ArrayLike | None, low: float, high: float) -> Array:
+    """Return the knots of ns(): the given ones, or quantiles of x that give `df` columns."""
     if df is not None and knots is not None:
         raise ValueError("ns() takes df or knots, and not both")
     if df is not None and (not isinstance(df, int) or df < 1):

@@ -18,6 +18,7 @@ from zibayes.tables.dates import iso_dates
 
 
 def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
+    """Return the trials of new rows: from `trials=`, from the total of several response columns, or else 1."""
     if len(design.responses) == 1:
         trials = design.read_trials(table, index)
         return np.ones(len(index)) if trials is None else trials
@@ -27,7 +28,7 @@ def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
 
 
 def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
-    """A new column in its plain kind. A number in single precision stands for the fitted one that rounds to it.
+    """Return a new column in its plain kind. A number in single precision stands for the fitted one that rounds to it.
 
     Otherwise it could miss its level, or fall on the other side of a threshold or of a spline's last knot.
     """
@@ -44,7 +45,7 @@ def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
-    """A new column in the kind of the fitted one; a factor gets the fitted levels."""
+    """Convert a new column to the kind of the fitted one. A factor gets the fitted levels."""
     fitted = design.table[column.name]
     if cols.is_factor(fitted):
         levels = fitted.cat.categories.to_list()
@@ -84,7 +85,7 @@ def encode(
     levels: bool | None = False,
     keep_empty_cells: bool = False,
 ) -> Sample:
-    """New rows, with no response, and with zeros for the columns of all but the given `formulas`.
+    """Encode new rows, with no response, and with zeros for the columns of all but the given `formulas`.
 
     Their trials are read only if `trials`, their clusters if `clusters`, and their groups if `levels`;
     if that is None, those that are given. Rows in an interaction's empty cell are left out with a warning, or else marked.
@@ -141,14 +142,14 @@ def warn_of_empty_cells(design: Design, lost: str) -> None:
 
 
 def with_values(design: Design, frame: pd.DataFrame, values: Mapping[str, object]) -> pd.DataFrame:
-    """Some rows of `design.table`, with columns held at these values."""
+    """Return some rows of `design.table`, with columns held at these values."""
     held = pd.DataFrame({name: [value] for name, value in values.items()})
     columns = {name: _conform(design, cols.plain_column(held, name), held.index) for name in values}
     return frame.assign(**{name: own.repeat(len(frame)).array for name, own in columns.items()})
 
 
 def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None:
-    """The response (row, column) of encoded rows, coded as the fitted one is; None unless every row has one."""
+    """Return the response (row, column) of encoded rows, coded as the fitted one is; None unless every row has one."""
     frame = cols.as_frame(newdata, "newdata").iloc[sample.positions]
     names = design.response_columns
     if not set(names) <= set(frame.columns) or frame[names].isna().any(axis=None):
@@ -170,7 +171,7 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
 
 
 def new_weights(design: Design, newdata: Frame, sample: Sample) -> Array:
-    """The frequency weight of each unit of encoded rows; 1 if they have no such column."""
+    """Return the frequency weight of each unit of encoded rows; 1 if they have no such column."""
     frame = cols.as_frame(newdata, "newdata").iloc[sample.positions[sample.rows.bounds[:-1]]]
     if design.weights is None or design.weights not in frame:
         return sample.rows.weights

@@ -80,7 +80,7 @@ class RandomDesign:
         ]
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
-        """With the terms of only some formulas."""
+        """Return a copy with the terms of only some formulas."""
         other = copy.copy(self)
         other._terms = [own for own in self._terms if own.formula in formulas]
         groups = [set(own.written.group) for own in other._terms]
@@ -92,15 +92,15 @@ class RandomDesign:
         return [term.matrix for term in self._terms]
 
     def slope_columns(self, formulas: Collection[str]) -> list[str]:
-        """The covariates in the random terms of some formulas."""
+        """Return the covariates in the random terms of some formulas."""
         return [name for own in self._terms if own.formula in formulas for name in own.matrix.terms.columns]
 
     def group_columns(self, formulas: Collection[str]) -> list[str]:
-        """The columns that give the groups of some formulas' random terms."""
+        """Return the columns that give the groups of some formulas' random terms."""
         return [name for own in self._terms if own.formula in formulas for name in own.written.group]
 
     def correlated(self, blocks: Sequence[Block]) -> list[list[list[Effect]]]:
-        """For each factor, its effects, in runs that are correlated."""
+        """Return, for each factor, its effects, in runs that are correlated."""
         found = []
         for factor in self.factors:
             runs: dict[object, list[Effect]] = {}
@@ -116,6 +116,7 @@ class RandomDesign:
     def _groupings(
         self, blocks: Sequence[Block], matrices: Sequence[Array], codes: Sequence[Array]
     ) -> tuple[Grouping, ...]:
+        """Build each factor's `Grouping`, from the random terms' matrices and the factors' codes."""
         found = []
         for runs, own in zip(self.correlated(blocks), codes, strict=True):
             effects = [effect for run in runs for effect in run]
@@ -124,20 +125,26 @@ class RandomDesign:
         return tuple(found)
 
     def fitted(self, blocks: Sequence[Block]) -> tuple[Grouping, ...]:
-        """Of the fitted rows."""
+        """Return the groupings of the fitted rows."""
         return self._groupings(
             blocks, [own.values for own in self.matrices], [own.codes for own in self.factors]
         )
 
     def unchecked(self, blocks: Sequence[Block], table: Table, index: pd.Index) -> tuple[Grouping, ...]:
-        """Of a changed copy of some fitted rows, whether or not it is finite. Their groups are not read."""
+        """Return the groupings of a changed copy of some fitted rows, whether or not it is finite.
+
+        Their groups are not read.
+        """
         matrices = [own.evaluate(table, index) for own in self.matrices]
         return self._groupings(blocks, matrices, [np.zeros(len(index), dtype=np.int64)] * len(self.factors))
 
     def encode(
         self, blocks: Sequence[Block], table: Table, index: pd.Index, formulas: Collection[str]
     ) -> tuple[Grouping, ...]:
-        """Of new rows, with zeros outside the `formulas`. Without its columns, a factor puts each row in a new group."""
+        """Return the groupings of new rows, with zeros outside the `formulas`.
+
+        Without its columns, a factor puts each row in a new group.
+        """
         matrices = [
             own.matrix.encode(table, index)
             if own.formula in formulas

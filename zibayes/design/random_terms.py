@@ -22,6 +22,7 @@ class RandomTerm:
 
 
 def _group_column(text: str, columns: Collection[str], role: str, term: str) -> str:
+    """Read the name of one grouping column, which may stand in C(...) or in backticks."""
     if wrapped := re.fullmatch(r"C\s*\((.*)\)", text):
         text = wrapped[1].strip()
     if quoted := re.fullmatch(r"`([^`]*)`", text):
@@ -36,7 +37,7 @@ def _group_column(text: str, columns: Collection[str], role: str, term: str) -> 
 
 
 def _groups(text: str, columns: Collection[str], role: str, term: str) -> list[tuple[str, ...]]:
-    """a/b stands for a and a:b."""
+    """Expand the text after a random term's bar into grouping factors, where a/b stands for a and a:b."""
     found: list[tuple[str, ...]] = []
     for summand in split_outside_brackets(text, "+"):
         outer: tuple[str, ...] = ()

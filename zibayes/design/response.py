@@ -30,11 +30,13 @@ Reader = Callable[[Sequence[pd.Series], Array | None, pd.Index], Response]
 
 
 def _counts(column: pd.Series, index: pd.Index, way_out: str = "Correct or drop those rows.") -> Array:
+    """Read a response column as whole numbers from 0 up."""
     role = f"The response {column.name!r}"
     return check_counts(numbers_from(column, index, role), index, role, way_out)
 
 
 def _match_event(column: pd.Series, event: Hashable) -> tuple[Array, str]:
+    """Code a response with two values as 1 where it is the `event`. Also return that event in words."""
     values = column.drop_duplicates().to_list()
     if len(values) > 2:
         raise ZibayesError(
@@ -51,7 +53,7 @@ def _match_event(column: pd.Series, event: Hashable) -> tuple[Array, str]:
 
 
 def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
-    """A text response as 0 and 1, or None if it is not a pair of labels."""
+    """Code a text response as 0 and 1, with its event in words. Return None if it is no known pair of labels."""
     levels = column.cat.categories.to_list()
     words = [str(level).strip().lower() for level in levels]
     for meaning in _EVENT_WORDS:
@@ -75,6 +77,7 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
 def _read_successes(
     event: Hashable, columns: Sequence[pd.Series], trials: Array | None, index: pd.Index
 ) -> Response:
+    """Read a response as successes in trials, or as a binary outcome."""
     (column,) = columns
     if event is not None:
         counts, words = _match_event(column, event)
@@ -96,7 +99,7 @@ def _read_successes(
 
 
 def successes(event: Hashable) -> Reader:
-    """A reader of successes in trials, or of a binary outcome."""
+    """Return a reader of successes in trials, or of a binary outcome."""
     return partial(_read_successes, event)
 
 
@@ -117,7 +120,7 @@ def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.In
 
 
 def _check_negative_codes(levels: Array, role: str) -> None:
-    """Negative levels are probably codes for missing, unless they mirror the rest or the scale runs mostly down."""
+    """Warn of negative levels that are probably codes for missing: those that neither mirror the rest nor belong to a scale that runs mostly down."""
     downward = -levels[0] >= levels[-1] and (levels[-1] <= 0 or (np.diff(levels) == 1).all())
     if levels[0] < 0 and not downward and not np.array_equal(levels, -levels[::-1]):
         way_out = (

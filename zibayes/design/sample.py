@@ -26,7 +26,7 @@ class Sample:
     in_empty_cell: Array = field(default_factory=lambda: np.empty(0, dtype=bool))  # by row, if such were kept
 
     def spread(self, values: Array) -> Array:
-        """Values (row, ...) in the frame's order, with NaN for the rows that were left out."""
+        """Put values (row, ...) in the frame's order, with NaN for the rows that were left out."""
         complete = len(self.positions) == len(self.index)
         shape = (len(self.index), *values.shape[1:])
         out = np.empty(shape, values.dtype) if complete else np.full(shape, np.nan)

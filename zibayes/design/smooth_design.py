@@ -26,6 +26,7 @@ _WIDE_GAP = 0.6  # of the range
 
 
 def _check_finite(term: SmoothTerm, table: Table, index: pd.Index) -> None:
+    """Refuse rows in which a smooth's covariate is not finite."""
     x, way_out = (
         covariate_of(term, table),
         "For the log of a dose that may be 0, write s(log1p(x)) or s(sqrt(x)).",
@@ -34,7 +35,10 @@ def _check_finite(term: SmoothTerm, table: Table, index: pd.Index) -> None:
 
 
 def check_covariates(terms: Mapping[str, Terms], table: Table, index: pd.Index) -> None:
-    """Before the fixed terms are built, whose errors would not name the smooth."""
+    """Check the smooths' covariates.
+
+    This comes before the fixed terms are built, whose errors would not name the smooth.
+    """
     for term in (term for own in terms.values() for term in own.smooths):
         if is_factor(column := term.covariate.evaluate(table)):
             check_numbers_as_text(column, index)
@@ -48,6 +52,7 @@ def check_covariates(terms: Mapping[str, Terms], table: Table, index: pd.Index) 
 
 
 def _period(term: SmoothTerm, x: Array) -> Period:
+    """Return the two ends of a cyclic smooth's cycle, or None if the smooth is not cyclic."""
     low, high = float(x.min()), float(x.max())
     if not term.cyclic or high == low:
         return None
@@ -75,6 +80,7 @@ def _bases(term: SmoothTerm, terms: Terms) -> list[SmoothTerm]:
 
 
 def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
+    """List a smooth's curves: one, or one for each level of a factor in `by`."""
     whole = Scope(formula, term, _period(term, covariate_of(term, table)))
     if term.by is None:
         return [whole]
@@ -106,7 +112,7 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
 
 
 def _check_knots(scope: Scope, most: int) -> None:
-    """Whether the data support as many as were asked for."""
+    """Check that a curve's covariate has enough distinct values for its knots."""
     term = scope.term
     has = f"{term.covariate.text!r} has only {plural(most - bool(scope.period), 'distinct value')}"
     has += " there" * bool(term.by)
@@ -118,7 +124,7 @@ def _check_knots(scope: Scope, most: int) -> None:
 
 
 def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> None:
-    """Across a gap a spline goes on as it left off, and can swing far from anything in the data."""
+    """Warn of a wide gap in a smooth's covariate, across which a spline can swing far from anything in the data."""
     seen = set()
     for scope, own in zip(scopes, values, strict=True):
         j, x = int(np.diff(own).argmax()), scope.term.covariate
@@ -138,6 +144,7 @@ def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> Non
 
 
 def _shared_rows(scopes: list[Scope], terms: Terms, table: Table) -> Array:
+    """Return the rows in the stretch that a smooth's curves share, and warn if there are none."""
     term = scopes[0].term
     if not (shared := shared_rows(scopes, bool(_bases(term, terms)), table)).any() and term.by:
         warn(
@@ -151,6 +158,7 @@ def _shared_rows(scopes: list[Scope], terms: Terms, table: Table) -> Array:
 
 
 def _check_size(columns: int, rows: int) -> None:
+    """Refuse smooths with too many basis columns, or too many cells."""
     way_out = "Use a smaller k, or fewer levels in by=; for many groups, a random slope such as (1 + x | g)."
     limits.check_limit(columns, limits.SMOOTH_COLUMNS, "basis columns in the smooths", way_out)
     limits.check_limit(columns * rows, limits.SMOOTH_CELLS, "rows times basis columns", way_out)
@@ -187,7 +195,7 @@ class SmoothDesign:
             self.curves += curves
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
-        """With the curves of only some formulas."""
+        """Return a copy with the curves of only some formulas."""
         other = copy.copy(self)
         other.curves = [own for own in self.curves if own.scope.formula in formulas]
         return other
@@ -199,7 +207,7 @@ class SmoothDesign:
         return {(own.by.levels_of or own.by).column for own in terms if own.by}
 
     def placed(self, blocks: Sequence[Block]) -> list[tuple[int, SmoothCurve]]:
-        """Each linear predictor with each of its curves, in the order of the rows' bases."""
+        """Pair each linear predictor with each of its curves, in the order of the rows' bases."""
         return [
             (k, own)
             for k, block in enumerate(blocks)
@@ -208,18 +216,18 @@ class SmoothDesign:
         ]
 
     def unchecked(self, blocks: Sequence[Block], table: Table) -> tuple[Basis, ...]:
-        """Of a changed copy of some fitted rows, whether or not it is finite."""
+        """Return the bases of a changed copy of some fitted rows, whether or not it is finite."""
         return tuple(Basis(own.columns(table), k) for k, own in self.placed(blocks))
 
     def fitted(self, blocks: Sequence[Block], table: Table, length: int) -> tuple[Basis, ...]:
-        """Of the fitted rows. A formula that feeds several predictors counts for each."""
+        """Return the bases of the fitted rows. A formula that feeds several predictors counts for each."""
         _check_size(sum(len(own) for _, own in self.placed(blocks)), length)
         return self.unchecked(blocks, table)
 
     def encode(
         self, blocks: Sequence[Block], table: Table, index: pd.Index, formulas: Collection[str]
     ) -> tuple[Basis, ...]:
-        """Of new rows, with zeros outside the `formulas`."""
+        """Return the bases of new rows, with zeros outside the `formulas`."""
         wanted = [own for own in self.curves if own.scope.formula in formulas and len(index)]
         for scope in (own.scope for own in wanted if not own.scope.level):
             _check_finite(scope.term, table, index)

@@ -38,7 +38,7 @@ class SmoothTerm:
         return [curve, *([self.by] if self.by else [])]
 
     def is_line(self, variables: Sequence[Expression]) -> bool:
-        """Whether a term with these variables is the covariate times `by`, with or without C(...)."""
+        """Return whether a term with these variables is the covariate times `by`, with or without C(...)."""
         others = [own for own in variables if own != self.line]
         if self.by is None or self.cyclic or len(variables) != 2 or len(others) != 1:
             return False
@@ -46,7 +46,7 @@ class SmoothTerm:
 
 
 def _as_term(expression: Expression) -> Expression:
-    """Arithmetic goes inside I(...), as it would be written in a formula."""
+    """Wrap arithmetic in I(...), as it would be written in a formula."""
     return replace(expression, code=expression.as_term)
 
 
@@ -68,6 +68,7 @@ def fixed_terms_of(
 
 
 def _constant(node: ast.expr | None) -> object:
+    """Return the value of a node that is a literal, and otherwise the node itself."""
     try:
         return node and ast.literal_eval(node)
     except (ValueError, TypeError):
@@ -75,6 +76,7 @@ def _constant(node: ast.expr | None) -> object:
 
 
 def _k(node: ast.expr | None, where: str) -> int | None:
+    """Read and check the argument `k` of a smooth."""
     if (k := _constant(node)) is None:
         return None
     if type(k) is not int or k < LEAST_K:
@@ -84,6 +86,7 @@ def _k(node: ast.expr | None, where: str) -> int | None:
 
 
 def _cycle(node: ast.expr | None, where: str) -> tuple[bool, tuple[float, float] | None]:
+    """Read the argument `cyclic` of a smooth. Return whether it is cyclic, and the cycle's ends if they are given."""
     match _constant(node):
         case None | False:
             return False, None

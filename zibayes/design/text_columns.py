@@ -19,6 +19,7 @@ _MOST_LEVELS_A_ROW = 0.75
 
 
 def _is_number(text: str) -> bool:
+    """Return whether a text is a finite number."""
     try:
         return math.isfinite(float(text))
     except ValueError:
@@ -26,7 +27,7 @@ def _is_number(text: str) -> bool:
 
 
 def check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
-    """A factor whose levels are mostly numbers is probably a numeric column with a stray entry."""
+    """Refuse or warn of a factor whose levels are mostly numbers, which is probably a numeric column with a stray entry."""
     levels = column.cat.categories
     if not isinstance(levels[0], str):
         return
@@ -45,12 +46,12 @@ def check_numbers_as_text(column: pd.Series, index: pd.Index) -> None:
 
 
 def plain_spelling(level: str) -> str:
-    """A level without its case, its spaces or a full stop."""
+    """Return a level without its case, its spaces or a full stop."""
     return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
 
 
 def check_spellings(column: pd.Series, way_out: str | None = None) -> None:
-    """Levels that differ only in case, spacing or a full stop are probably one level, typed twice."""
+    """Warn of levels that differ only in case, spacing or a full stop, which are probably one level typed twice."""
     spellings: dict[str, list] = {}
     for level in column.cat.categories:
         spellings.setdefault(plain_spelling(str(level)), []).append(level)
@@ -64,7 +65,7 @@ def check_spellings(column: pd.Series, way_out: str | None = None) -> None:
 
 
 def check_labels(column: pd.Series) -> None:
-    """Text that is really dates, amounts or ids would get a coefficient for each value."""
+    """Warn of text that is really dates, amounts or ids, which would get a coefficient for each value."""
     levels, name = column.cat.categories, column.name
     texts = [level.strip() for level in itertools.islice(levels, _LOOKED_AT) if isinstance(level, str)]
     if not texts or 2 * sum(map(_is_number, texts)) >= len(texts):
@@ -85,14 +86,14 @@ def check_labels(column: pd.Series) -> None:
 
 
 def check_ids(column: pd.Series) -> None:
-    """Of groups, clusters or strata: those that were merged by rounding, or split by their spelling."""
+    """Check the ids of groups, clusters or strata for those that were merged by rounding, or split by their spelling."""
     check_rounded_ids(column)
     if is_factor(column):
         check_spellings(column, "If they are one group, spell them alike.")
 
 
 def check_rounded_ids(column: pd.Series) -> None:
-    """Ids that are floats beyond 2**53 have lost their last digits before they came here."""
+    """Warn of ids that are floats beyond 2**53, which have already lost their last digits."""
     if column.dtype == float and len(column) and 2**53 <= column.abs().max() < np.inf:
         warn(
             DataWarning(

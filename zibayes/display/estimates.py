@@ -37,7 +37,7 @@ _EQUATIONS = {
 
 
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
-    """The coefficients, with no test where 0 is no null."""
+    """Tabulate the coefficients, with no test where 0 is no null."""
     fixed = len(result.specification.names)
     columns = {name: own[:fixed] for name, own in uncertainty_of(result, method).summary(level).items()}
     if method == "profile":  # a bootstrap keeps its own SEs
@@ -48,7 +48,7 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
 
 
 def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
-    """For a part's caption: why its intercept has no p-value, if the others have one."""
+    """Say, for a part's caption, why its intercept has no p-value, if the other coefficients have one."""
     own = [name == part.name for name, _ in result.specification.names]
     if "p_value" not in summary or not result.specification.untested[own].any():
         return ""
@@ -59,11 +59,12 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
 
 
 def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
+    """Return one coefficient as a curve under its part's link."""
     return Curve(coefficients[:, position], part.link)
 
 
 def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
-    """The parts that have only an intercept, on their natural scale, with the limits of a summary."""
+    """Tabulate the parts that have only an intercept, on their natural scale, with the limits of a summary."""
     specification, table = result.specification, {}
     rows = specification.sample.rows
     for k, part in enumerate(specification.family.predictor_parts):
@@ -84,6 +85,7 @@ def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def _integration(result: Maximum) -> list[str]:
+    """Say how any random effects and smooths were integrated out, and what the AIC then counts."""
     if not isinstance(result, MixedMaximum):
         return []
     random, facts = result.problem.random, []
@@ -97,13 +99,14 @@ def _integration(result: Maximum) -> list[str]:
 
 
 def _stretch(specification: Specification, term: SmoothTerm, x: np.ndarray) -> str:
+    """Describe the range of a smooth's covariate that its curves share."""
     if term.cyclic or term.covariate.evaluate(specification.design.table).dtype.kind == "M":
         return f"the stretch of {term.covariate.text} that its curves share"
     return f"{term.covariate.text} from {x.min():.6g} to {x.max():.6g}"
 
 
 def _line_note(specification: Specification, part: Part) -> str:
-    """For a part's caption: which of its coefficients belong to smooths."""
+    """Say, for a part's caption, which of its coefficients belong to smooths."""
     lines = specification.design.matrices[part.formula].terms.slopes_of_smooths if part.formula else []
     note = (
         f".\nFor {', '.join(lines)} this is only the straight line within the smooth; band() shows the curve"
@@ -117,6 +120,7 @@ def _line_note(specification: Specification, part: Part) -> str:
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
+    """Return the method of estimation for the title, and the lines that describe the run."""
     specification = result.specification
     match result:
         case Maximum():
@@ -174,7 +178,7 @@ class Shown:
 
 
 def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
-    """What a fit prints."""
+    """Return what a fit prints."""
     specification, shown = result.specification, shown or Shown()
     plain = summary_table(result, method=shown.method)
     summary = exponentiated(specification, plain) if shown.exponentiate else plain

@@ -20,18 +20,18 @@ _SCALES = {"intercept": "at the covariates' means", "slope": "per SD"}  # the ot
 
 
 def title(specification: Specification) -> str:
-    """The kind of model."""
+    """Name the kind of model."""
     return f"{specification.family.name[0].upper()}{specification.family.name[1:]} model"
 
 
 def part_caption(part: Part) -> str:
-    """What a part models, and through which link."""
+    """Say what a part models, and through which link."""
     link = "" if part.link == IDENTITY else f" ({part.link.name} link)"
     return f"{part.name}{link}: {part.meaning}"
 
 
 def _independent_categories(specification: Specification) -> list[str]:
-    """A note if one formula gives several parts random effects that are not correlated."""
+    """Return a note if one formula gives several parts random effects that are not correlated."""
     formulas = [part.formula for part in specification.family.predictor_parts]
     blocks = specification.random.of_groups.blocks if specification.random else ()
     if not any(
@@ -46,7 +46,7 @@ def _independent_categories(specification: Specification) -> list[str]:
 
 
 def model_facts(specification: Specification) -> list[str]:
-    """The formulas, the other inputs and the rows."""
+    """Describe the formulas, the other inputs and the rows, in a line each."""
     design = specification.design
     facts = [
         f"{key}: {design.response_text + ' ' if key == 'main' else ''}~ {m.terms.text}"
@@ -75,6 +75,7 @@ def model_facts(specification: Specification) -> list[str]:
 
 
 def _prior_words(problem: Problem, j: int) -> str:
+    """Describe the prior of coefficient j, with the scale that it applies on."""
     choice, prior = problem.priors.choices[j], problem.priors.distributions[j]
     if is_flat(prior):
         return "flat"
@@ -87,6 +88,7 @@ def _prior_words(problem: Problem, j: int) -> str:
 
 
 def _random_prior_facts(random: RandomEffects) -> list[str]:
+    """Describe the priors of the SDs and correlations, in a line for each part."""
     priors, by_part = random.priors, dict[str, dict[str, list[str]]]()
     for j, (name, prior) in enumerate(zip(random.names, priors.stated, strict=True)):
         if priors.is_flat[j]:
@@ -108,7 +110,7 @@ def _random_prior_facts(random: RandomEffects) -> list[str]:
 
 
 def prior_facts(specification: Specification) -> list[str]:
-    """Each part's priors. The coefficients that have the part's usual prior are not listed one by one."""
+    """Describe each part's priors. The coefficients that have the part's usual prior are not listed one by one."""
     problem, facts = specification.problem, []
     priors, term_of = problem.priors, specification.term_of
     for part in specification.family.parts:
@@ -133,13 +135,13 @@ def prior_facts(specification: Specification) -> list[str]:
 
 
 def model_overview(specification: Specification) -> Overview:
-    """What a model prints."""
+    """Return what a model prints."""
     parts = [part_caption(part) for part in specification.family.parts]
     return Overview(title(specification), [*model_facts(specification), *parts, *prior_facts(specification)])
 
 
 def parts_in_html(specification: Specification) -> str:
-    """A list of what each part means, and what it depends on."""
+    """Return a list of what each part means, and what it depends on."""
     design, sentences = specification.design, []
     for part in specification.family.parts:
         columns = design.matrices[part.formula].terms.columns if part.formula else []

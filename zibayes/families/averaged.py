@@ -37,7 +37,7 @@ class AveragedFamily:
         return (*own, *(own[k] for k in self.loadings[0]))
 
     def weights_groups(self, quantity: str) -> bool:
-        """Whether a group counts by its chance of being susceptible, as it must in a conditional quantity.
+        """Return whether a group counts by its chance of being susceptible, as it must in a conditional quantity.
 
         The weights cancel unless some effect moves both that chance and the quantity.
         """
@@ -77,6 +77,10 @@ class AveragedFamily:
         floor: float,
         is_chance: bool = False,
     ) -> Array:
+        """Average a function of the predictors over the effects that move some `parts`.
+
+        Errors under `floor` are ignored.
+        """
         return normal_average(function, *self.normal_predictors(eta, parts), floor, is_chance)
 
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:

@@ -60,6 +60,7 @@ class ClusteredFamily(Family):
 
     @property
     def _whole_cluster(self) -> _WholeCluster:
+        """The log density of a cluster, given its log density if it is susceptible."""
         return _WholeCluster(self.zeros, int(self.has_structural_zeros))
 
     def _constants(self, rows: Rows) -> Array:
@@ -138,6 +139,7 @@ class InterceptFamily(ClusteredFamily):
         )
 
     def _draw_susceptible(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array) -> Array:
+        """Draw the responses of susceptible clusters, each with a new intercept."""
         return self.base.draw(eta, trials, rng, sizes)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
@@ -148,4 +150,5 @@ class InterceptFamily(ClusteredFamily):
         return [*(part.formula == "main" for part in self.predictor_parts), True]
 
     def _susceptible_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+        """Return the log of each cluster's integral over its intercept, as a graph."""
         return cluster_log_integral(self.base, eta[0], eta[1], data)

@@ -65,13 +65,13 @@ class Family:
         return self.zeros.name(self.base)
 
     def parts_behind(self, quantity: str) -> tuple[Part, ...]:
-        """The parts that a quantity depends on."""
+        """Return the parts that a quantity depends on."""
         return self.zeros.parts_behind(self.parts, quantity, self.base)
 
     # ---- Related families
 
     def without_inflation(self) -> Self:
-        """The null hypothesis of a test for structural zeros."""
+        """Return the family with no structural zeros, which is the null hypothesis of a test for them."""
         if self.base.support.excludes_zero:
             raise ZibayesError(
                 "A hurdle or a zero-truncated model has no extra zeros to test, as its counts give none. To compare it with another model, use "
@@ -88,7 +88,7 @@ class Family:
         return self
 
     def can_become(self, simpler: "Family") -> bool:
-        """Whether another family is this one, or its limit without structural zeros or overdispersion."""
+        """Return whether another family is this one, or its limit without structural zeros or overdispersion."""
         same_zeros = type(simpler.zeros) is type(self.zeros) and simpler.is_clustered == self.is_clustered
         same_zeros |= simpler.zeros == Uninflated() and (self.zeros.is_latent or self.zeros == Uninflated())
         return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
@@ -100,35 +100,35 @@ class Family:
         return self.zeros.kernel(self.base)
 
     def likelihood(self, rows: Rows) -> Likelihood:
-        """The compiled log-likelihood of a data set."""
+        """Return the compiled log-likelihood of a data set."""
         return self.zeros.likelihood(self.base, rows, self.base.log_constant(rows.data, special.gammaln))
 
     def start(self, rows: Rows) -> list[float]:
-        """A first guess at each linear predictor."""
+        """Guess each linear predictor."""
         return self.zeros.start(
             self.base, rows.ungrouped(), float(np.average(self.looks_structural(rows), weights=rows.weights))
         )
 
     def looks_structural(self, rows: Rows) -> Array:
-        """For each unit, whether its response is that of a structural zero."""
+        """Return, for each unit, whether its response is that of a structural zero."""
         return rows.per_unit((~self.base.is_zero(rows.data, np.equal)).astype(int)) == 0
 
     def may_be_structural(self, rows: Rows) -> Array:
-        """For each unit, whether it can be a structural zero, given its response."""
+        """Return, for each unit, whether it can be a structural zero, given its response."""
         return self.looks_structural(rows) & self.has_structural_zeros
 
     def informs_the_base(self, rows: Rows) -> Array | None:
-        """Which rows say anything of the base distribution, unless all do."""
+        """Return which rows say anything of the base distribution, or None if all do."""
         if not self.base.support.excludes_zero:
             return None
         return ~self.looks_structural(rows) & (self.base.largest(rows.trials) > 1)
 
     def has_single_trials(self, rows: Rows) -> bool:
-        """Whether no unit shows more than the outcome of one trial."""
+        """Return whether no unit shows more than the outcome of one trial."""
         return bool(np.max(self.base.largest(rows.per_unit(rows.trials))) <= 1)
 
     def is_weakly_identified(self, rows: Rows) -> bool:
-        """Whether only the shapes of the links tell structural zeros from the others."""
+        """Return whether only the shapes of the links tell structural zeros from the others."""
         return self.zeros.is_latent and self.has_single_trials(rows)
 
     @property
@@ -151,20 +151,20 @@ class Family:
         return [False] * (len(self.predictor_parts) + 1)
 
     def observed(self, rows: Rows, responses: Array) -> Array:
-        """Responses (..., row, column) of these rows, along `unit_dims`."""
+        """Lay responses (..., row, column) out along `unit_dims`."""
         return (responses if self.support.columns > 1 else responses[..., 0]).astype(self.support.dtype)
 
     def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
-        """The rows' predictors and trials, laid out as `vector_inputs` says."""
+        """Return the rows' predictors and trials, laid out as `vector_inputs` says."""
         return list(eta), rows.trials
 
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-        """The log density of each unit, as a PyTensor graph."""
+        """Return the log density of each unit, as a PyTensor graph."""
         within_limit = [*data[:-1], pt.minimum(data[-1], self.base.most_trials)]
         return row_log_kernel(self, eta, within_limit) + self.base.log_constant(data, pt.gammaln)
 
     def log_tails(self, eta: Sequence[Tensor], trials: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        """log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
+        """Return log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
         value = pt.broadcast_arrays(pt.floor(value), trials, *eta)[0]
         is_below, is_above = value < 0, value >= self.base.largest(trials)
         trials = pt.maximum(trials, 1.0)  # a row with none is below or above
@@ -181,21 +181,21 @@ class Family:
         )
 
     def in_support(self, data: Sequence[Tensor]) -> Tensor:
-        """Whether each unit's response is possible."""
+        """Return whether each unit's response is possible."""
         return self.support.contains(data)
 
     # ---- Prediction
 
     def base_predictors(self, eta: Array) -> Array:
-        """The linear predictors of the base distribution."""
+        """Return the linear predictors of the base distribution."""
         return self.zeros.base_predictors(self.base, eta)
 
     def zero_logs(self, eta: Array) -> LogPair:
-        """log P(structural zero) and its complement."""
+        """Return log P(structural zero) and its complement."""
         return self.zeros.zero_logs(self.base, eta)
 
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
-        """Any of the family's quantities."""
+        """Return any of the family's quantities, such as the mean."""
         if quantity == "any_zero":
             return Curve(
                 lambda: from_log(self.log_pmf(eta, trials, 0.0)),
@@ -205,7 +205,7 @@ class Family:
         return self.zeros.curve(self.base, quantity, eta, trials)
 
     def _any_zero(self, eta: Array, trials: Array) -> Array:
-        """P(Y = 0), (..., row, column)."""
+        """Return P(Y = 0), (..., row, column)."""
         chance = self.base.zero_chance(self.base_predictors(eta), trials)
         if self.has_structural_zeros:
             # In the order in which several columns lie in memory, or NumPy's inner loop would run over them.
@@ -215,26 +215,26 @@ class Family:
         return chance
 
     def averaging_weights(self, quantity: str, rows: Rows) -> Array:
-        """How much each row counts in the average of a quantity: one that is per trial counts each trial."""
+        """Return each row's weight in the average of a quantity. A probability per trial is weighted by the trials."""
         if quantity == "structural_zero":
             return rows.per_row(1 / rows.sizes)
         return rows.trials if "probability" in quantity else np.ones(len(rows))
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""
         if self.support.columns > 1:
             return self._marginal_log_pmf(eta, trials, count)
         return self.base.log_pmf_by(self.kernel, eta, trials, count)
 
     def _marginal_log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """For one of a unit's several counts, which the likelihood's kernel cannot give."""
+        """Return `log_pmf` by mixing the base distribution's, where the likelihood's kernel cannot give it."""
         structural = np.asarray(count)[..., None] == self.base.structural_response(trials)
         return log_mixture(
             self.zero_logs(eta), structural, self.base.log_pmf(self.base_predictors(eta), trials, count)
         )
 
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
-        """The mean and the variance of each row, (..., row, column)."""
+        """Return the mean and the variance of each row, (..., row, column)."""
         zero, susceptible = np.exp(self.zero_logs(eta))[..., None]
         (mean, variance), other = (
             self.base.moments(self.base_predictors(eta), trials),
@@ -243,7 +243,7 @@ class Family:
         return zero * other + susceptible * mean, susceptible * (variance + zero * (mean - other) ** 2)
 
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
-        """P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
+        """Return P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
         largest = np.broadcast_to(self.base.largest(trials), len(trials))[:, None]
         possible = np.maximum(np.minimum(counts, largest - 1), 0)
         base = self.base.cdf(self.base_predictors(eta), np.maximum(trials, 1), possible)
@@ -252,7 +252,7 @@ class Family:
         return np.where(counts < 0, 0.0, np.where(counts >= largest, 1.0, mixed))
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
-        """Responses (..., row, column). `starts` marks the clusters of a family that has them."""
+        """Draw responses (..., row, column). `starts` marks the clusters of a family that has them."""
         structural = rng.random(eta.shape[1:]) < np.exp(self.zero_logs(eta)[0])
         response = self.base.draw(self.base_predictors(eta), trials, rng)
         return np.where(structural[..., None], self.base.structural_response(trials), response).astype(

@@ -29,17 +29,17 @@ class Part:
     )
 
     def untested(self, is_intercept: Array) -> Array:
-        """For a part with a `better_test`: which coefficients get no p-value, given which are intercepts."""
+        """Return which of a part's coefficients get no p-value, given which are intercepts."""
         return is_intercept & (is_intercept.all() or not self.inflation)
 
 
 def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:
-    """The part that the model's own formula and offset feed."""
+    """Return the part that the model's main formula and offset feed."""
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
 
 
 def precision_part(meaning: str, limit: str) -> Part:
-    """The part whose growth removes a family's overdispersion, and leaves the model `limit`."""
+    """Return the part whose growth to infinity removes a family's overdispersion."""
     test = f"To test for overdispersion, use zb.lr_test against the {limit}."
     return Part(
         "precision",

@@ -51,6 +51,6 @@ class Curve:
 
 
 def from_log(log_p: Array, link: ProbabilityLink = LOGIT) -> Array:
-    """A probability on a link's scale, from its log alone."""
+    """Convert the log of a probability to a link's scale."""
     log_p = np.minimum(log_p, -1e-300)
     return link.from_logs(log_p, np.log(-np.expm1(log_p)))

@@ -96,6 +96,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
     @property
     def _specification(self) -> Specification:
+        """The specification that was estimated."""
         return self._result.specification
 
     @property
@@ -105,9 +106,11 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
     @property
     def _index(self) -> pd.MultiIndex:
+        """The (part, term) index of the coefficients."""
         return self._specification.index.copy()
 
     def _overview(self) -> Overview:
+        """Return the text and tables that it prints."""
         return with_overdispersion(fit_overview(self._result), self._result)
 
     # ---- Coefficients
@@ -134,7 +137,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     def summary(
         self, level: float = 0.95, *, method: str | None = None, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """The table of coefficients.
+        """Return the table of coefficients.
 
         Parameters
         ----------
@@ -172,7 +175,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return exponentiated(self._specification, table) if exponentiate else table
 
     def anova(self, *, method: str | None = None) -> pd.DataFrame:
-        """Tests of whole terms, such as all levels of a factor together.
+        """Test whole terms, such as all levels of a factor together.
 
         They are of type II, as in R's ``car::Anova``: a term is tested as if the interactions that contain it
         were absent, so no test depends on the contrasts. To test a smooth or a random term, use ``zb.lr_test``.
@@ -201,7 +204,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
-        """Any function of the coefficients, with limits that respect its range.
+        """Estimate any function of the coefficients, with limits that respect its range.
 
         For a point estimate they are the function's least and greatest values over a confidence region, so those of
         ``exp(b)`` are the exponentials of those of ``b``, and a ratio gets Fieller's, which may be infinite. The SE is
@@ -257,7 +260,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return population_averaged_table(self._result, level, method)
 
     def smooths(self) -> pd.DataFrame:
-        """How wiggly each smooth has turned out. `band` shows its curve.
+        """Tabulate how wiggly each smooth has turned out. `band` shows its curve.
 
         Returns
         -------
@@ -271,7 +274,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     # ---- Random effects
 
     def variance_components(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
-        """The SDs and correlations of the random effects, in the data's units.
+        """Return the SDs and correlations of the random effects, in the data's units.
 
         Parameters
         ----------
@@ -293,7 +296,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return component_table(self._result, level, method)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each group's effects: their posterior means or, for other fits, their modes given the estimate.
+        """Return each group's effects: their posterior means or, for other fits, their modes given the estimate.
 
         Parameters
         ----------
@@ -340,7 +343,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         groups: str = "own",
         method: str | None = None,
     ) -> pd.DataFrame:
-        """A quantity for each row, with a pointwise interval.
+        """Predict a quantity for each row, with a pointwise interval.
 
         Parameters
         ----------
@@ -375,7 +378,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         )
 
     def pmf(self, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
-        """The probability of each outcome, for each row; averaged over draws for a posterior.
+        """Return the probability of each outcome, for each row; averaged over draws for a posterior.
 
         Parameters
         ----------
@@ -422,7 +425,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"), groups)
 
     def structural_zero_probability(self) -> pd.Series:
-        """The probability that each row is a structural zero, given the outcome that was seen.
+        """Return the probability that each row is a structural zero, given the outcome that was seen.
 
         Any random effects are averaged over, by simulation from their distribution given the data. Where a
         group says little of its effects, that leaves a Monte Carlo error in the second decimal.
@@ -505,7 +508,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
     # ---- Checks and tests
 
     def residuals(self, seed: int | None = None, *, kind: str = "quantile") -> pd.Series | pd.DataFrame:
-        """By default randomised quantile residuals, which are standard normal if the model is right.
+        """Return residuals: by default randomised quantile ones, which are standard normal if the model is right.
 
         Each comes from the row's own distribution, so those of one cluster are correlated. With random terms
         they are given one draw of the effects.
@@ -551,7 +554,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return run_checks(self._result, draws, random_stream(seed, "check"))
 
     def sensitivity(self) -> pd.DataFrame:
-        """For a MAP estimate or a posterior: how far each coefficient leans on the priors, and on the data.
+        """Measure how far each coefficient of a MAP estimate or a posterior leans on the priors, and on the data.
 
         Each figure is how fast the coefficient's posterior moves when all the priors, or the likelihood,
         are raised to a power near 1 (Kallioinen et al. 2023). From 0.05 up it counts as sensitive; that is
@@ -606,7 +609,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         seed: int | None = None,
         groups: str = "average",
     ) -> Band:
-        """A band that holds a whole curve at once.
+        """Return a band that holds a whole curve at once.
 
         Parameters
         ----------
@@ -661,7 +664,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         seed: int | None = None,
         groups: str = "average",
     ) -> Band:
-        """A band that holds the whole gap between two curves.
+        """Return a band that holds the whole gap between two curves.
 
         Parameters
         ----------
@@ -681,6 +684,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return self._band(request, level, method, seed)
 
     def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
+        """Check the arguments that all bands share, and build the band."""
         check_level(level)
         if isinstance(method, str) and method == "profile":
             wald_of(self._result, method)  # refuses with the reason

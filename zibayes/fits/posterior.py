@@ -29,7 +29,7 @@ class PosteriorFit(Fit[ModelT]):
     def to_idata(
         self, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
     ) -> Trace:
-        """A new copy of `idata`, with the groups that ArviZ's predictive and prior plots need.
+        """Return a new copy of `idata`, with the groups that ArviZ's predictive and prior plots need.
 
         Parameters
         ----------
@@ -50,6 +50,7 @@ class PosteriorFit(Fit[ModelT]):
 
     @cached_property
     def _left_out(self) -> dict[str | None, LeftOut]:
+        """The leave-one-out densities that have been computed so far."""
         return {}
 
     def loo(self, by: str | None = None) -> Loo:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def default_covariate(specification: Specification) -> str | None:
-    """What to draw a band over: that of the first smooth, else the first continuous covariate, else any."""
+    """Choose what to draw a band over: the first smooth's covariate, or else the first continuous one, or else any."""
     design = specification.design
     continuous = [
         name for name in design.covariates if design.levels(name) is None and design.table[name].nunique() > 2
@@ -37,6 +37,7 @@ def default_covariate(specification: Specification) -> str | None:
 
 
 def _band_section(result: Result, band: Band | str | None) -> str:
+    """Return the HTML of the report's band."""
     if not isinstance(band, Band):
         over = default_covariate(result.specification) if band is None else band
         if over is None:
@@ -52,6 +53,7 @@ def _band_section(result: Result, band: Band | str | None) -> str:
 
 
 def _effects_section(result: Result) -> str:
+    """Return the HTML of a plot of the effects of each grouping factor."""
     from zibayes.display.effects_plot import draw_effects  # matplotlib is slow to import
 
     table = effect_table(result, 0.95)
@@ -62,7 +64,7 @@ def _effects_section(result: Result) -> str:
 
 
 def report_checks(result: Result) -> Checks | str:
-    """The checks that a report shows, or why there are none."""
+    """Run the checks that a report shows, or say why there are none."""
     if result.caveat:
         return f"There are no checks for this method. {result.caveat}"
     try:
@@ -72,13 +74,14 @@ def report_checks(result: Result) -> Checks | str:
 
 
 def findings_overview(checks: Checks | str) -> Overview:
-    """What the checks found, without their tables."""
+    """Return what the checks found, without their tables."""
     if isinstance(checks, str):
         return Overview("", [checks])
     return Overview("", checks._conclusion, (), checks.findings)
 
 
 def _checks_section(checks: Checks | str) -> str:
+    """Return the HTML of the checks' tables and plots."""
     if isinstance(checks, str):
         return f"<p>{escape(checks)}</p>"
     pictures: dict[str, Callable[[Axes], object]] = {
@@ -97,7 +100,7 @@ def report_page(
     earlier: Sequence[str] = (),
     shown: Shown | None = None,
 ) -> str:
-    """The page's HTML. `earlier` are warnings that the result does not keep, such as those from reading a file."""
+    """Return the page's HTML. `earlier` are warnings that the result does not keep, such as those from reading a file."""
     overview = fit_overview(result, shown)
     warnings = list(dict.fromkeys([*earlier, *overview.warnings]))
     with quietly():  # the page itself shows each warning

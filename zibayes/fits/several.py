@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 def _results(fits: object) -> dict[str, Result]:
+    """Label several fits, and return their results."""
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ZibayesError(
             "fits must be a dict from label to fit, such as {'MLE': model.mle(), 'MAP': model.map()}."
@@ -76,6 +77,7 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
 
 
 def _check_maximum_likelihood(test: str, *fits: object) -> None:
+    """Refuse a test of fits that do not all come from `mle()`."""
     for fit in fits:
         if not isinstance(fit, LikelihoodFit) or fit._result.objective.prior:
             raise ZibayesError(
@@ -85,7 +87,7 @@ def _check_maximum_likelihood(test: str, *fits: object) -> None:
 
 @checks_keywords
 def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> TestResult:
-    """Vuong's test of which of two non-nested models is closer to the truth.
+    """Test which of two non-nested models is closer to the truth, by Vuong's method.
 
     It is not a test for zero inflation: for that, use ``fit.zero_inflation_test()``. With groups or clusters it
     compares the log-likelihoods of the smallest sets of rows that are independent in both models.
@@ -108,7 +110,7 @@ def vuong(a: LikelihoodFit, b: LikelihoodFit, correction: str | None = None) -> 
 
 @checks_keywords
 def lr_test(small: LikelihoodFit, large: LikelihoodFit, correction: bool = True) -> TestResult:
-    """The likelihood ratio test of nested models.
+    """Test nested models by their likelihood ratio.
 
     If the larger model adds a constant ``zero``, ``sigma`` or ``precision``, or the SD of a random effect, the
     smaller one lies on its boundary, and the statistic is held against the mixture of chi-squares that applies
@@ -131,6 +133,7 @@ def lr_test(small: LikelihoodFit, large: LikelihoodFit, correction: bool = True)
 
 
 def _summaries(fits: Mapping[str, Fit], level: float) -> dict[str, pd.DataFrame]:
+    """Return the fits' summaries on one shared index."""
     results = _results(fits)
     check_level(level)
     if len({type(fit.model) for fit in fits.values()}) > 1:
@@ -150,7 +153,7 @@ def table(
     digits: int | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Table:
-    """Several models in one table for a paper: estimates with their intervals, the sizes of the data, and notes.
+    """Put several models in one table for a paper: estimates with their intervals, the sizes of the data, and notes.
 
     Parameters
     ----------

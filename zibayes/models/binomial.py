@@ -72,6 +72,7 @@ class ZIB(Model):
 
 
 def _required(trials: str | int) -> str | int:
+    """Return `trials`, and refuse None."""
     if trials is None:
         raise ZibayesError(
             "This model needs trials=, a column name or an integer. For a binary response use zb.ZIB."

@@ -26,6 +26,7 @@ _OVERDISPERSED = ("negative_binomial", "beta_binomial")
 
 
 def _check_keywords(family: str, trials: str | int | None, precision: str, link: str | None) -> None:
+    """Refuse keywords that the chosen family lacks, and the absence of those that it needs."""
     check_choice("family", family, FAMILIES)
     if family in _SUCCESSES and trials is None:
         raise ZibayesError(
@@ -44,6 +45,7 @@ def _check_keywords(family: str, trials: str | int | None, precision: str, link:
 
 
 def _check_response(design: Design) -> None:
+    """Refuse zeros in a zero-truncated model, and rows that all have one trial."""
     counts = design.response.counts[0]
     if design.inputs.zero is None:
         rule = f"With zero=None the model is zero-truncated, so the response {design.response_text!r} must be above 0"

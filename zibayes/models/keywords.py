@@ -47,13 +47,13 @@ SHARED_PARAMETERS = {
 
 
 def probability_link(name: str, argument: str) -> ProbabilityLink:
-    """The link of that name."""
+    """Return the link of that name."""
     check_choice(argument, name, PROBABILITY_LINKS)
     return PROBABILITY_LINKS[name]
 
 
 def zero_mechanism(zero: str | None, zero_link: str, kind: type[Inflation] = Inflation) -> ZeroMechanism:
-    """Inflation or a hurdle, unless there is no formula for it."""
+    """Return inflation or a hurdle, or no mechanism if there is no formula for one."""
     link = probability_link(zero_link, "zero_link")
     return Uninflated() if zero is None else kind(link)
 

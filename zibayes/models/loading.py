@@ -32,6 +32,7 @@ _FITS: dict[type[Result], type[Fit]] = {
 
 
 def _build(name: str, data: pd.DataFrame, arguments: Mapping[str, object]) -> tuple[Model, Specification]:
+    """Call the public constructor of this name, and return the model and its specification."""
     constructor: Callable[..., Model] = MODELS[name]
     model = constructor(data=data, **arguments)
     return model, model._specification

@@ -50,7 +50,7 @@ class Model(Immutable, Printable, ChecksKeywords):
             cls.__doc__ %= shared
 
     def __init__(self, family: Family, design: Design, priors: Priors, /, **options: object) -> None:
-        """`options` are the subclass's keywords that the design's inputs do not record."""
+        """Lay a family over a design. `options` are the subclass's keywords that the design's inputs do not record."""
         if isinstance(priors, Mapping):  # a copy, since the user may go on to change theirs
             priors = {part: dict(own) if isinstance(own, Mapping) else own for part, own in priors.items()}
         specification = Specification(family, design, priors)
@@ -61,10 +61,11 @@ class Model(Immutable, Printable, ChecksKeywords):
 
     @property
     def _specification(self) -> Specification:
+        """The family, the design and the priors, as one value."""
         return self._call.specification
 
     def _replace(self, data: Frame | None = None, **changes: object) -> Self:
-        """The same model with other arguments, without repeating the warnings about its data."""
+        """Return the same model with other arguments, without repeating the warnings about its data."""
         arguments = {**self._call.arguments, **changes}
         build: Callable[..., Self] = type(self)
         with quietly():
@@ -247,7 +248,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         return EquationFit(self, self._call, solve(self._specification, "robust", options))
 
     def pymc_model(self, newdata: Frame | None = None) -> "PyMCModel":
-        """The model as an ordinary PyMC model.
+        """Return the model as an ordinary PyMC model.
 
         Each part is one variable under the part's name, on the data's own scale. The response is an observed
         variable with one log-likelihood term for each row or, where there are clusters, each cluster. A random
@@ -271,10 +272,11 @@ class Model(Immutable, Printable, ChecksKeywords):
         return build_model(self._specification, newdata)
 
     def _overview(self) -> Overview:
+        """Return the text that it prints."""
         return model_overview(self._specification)
 
 
 @cache
 def _keywords(model: type) -> list[str]:
-    """A constructor's arguments but for the data, from which the same model can be built again."""
+    """Return a constructor's arguments but for the data, from which the same model can be built again."""
     return [name for name in inspect.signature(model).parameters if name != "data"]

@@ -19,6 +19,7 @@ ModelT = TypeVar("ModelT", bound=Model)
 
 
 def _without(model: ModelT, key: str, term: str) -> ModelT:
+    """Return the model without one term of one of its formulas."""
     design = model._specification.design
     right = design.matrices[key].terms.without(term)
     return model._replace(
@@ -27,6 +28,7 @@ def _without(model: ModelT, key: str, term: str) -> ModelT:
 
 
 def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
+    """Return the p-value of the test that all of a term's coefficients are 0."""
     specification = fit._specification
     parts = {part.name for part in specification.family.parts if part.formula == key}
     chosen = np.array(
@@ -101,7 +103,7 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
 
 
 def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) -> dict[str, Prior | str]:
-    """The priors of those terms that a part still has."""
+    """Return the priors of those terms that a part still has."""
     specification = model._specification
     left = {
         word

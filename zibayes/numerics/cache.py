@@ -36,28 +36,30 @@ _CHECKSUM = 32  # bytes
 
 @cache
 def source_digest() -> str:
-    """A fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
+    """Return a fingerprint of the code that kernels are made from, so that an edit never meets a stale kernel."""
     package = Path(__file__).parent.parent
     return _digest([*package.glob("numerics/**/*.py"), *package.glob("families/**/*.py")])
 
 
 @cache
 def _folder_digest(folder: Path) -> str:
-    """For compiled code outside `numerics`, which may call its neighbours and those of its folder."""
+    """Hash the code that a compiled function outside `numerics` may call: its folder, and the one above."""
     return _digest([*folder.glob("*.py"), *folder.parent.glob("*.py")])
 
 
 def _digest(files: Iterable[Path]) -> str:
+    """Hash the contents of some files."""
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
 
 
 def _path(key: str) -> Path:
+    """Return the file in which an entry of the cache is kept."""
     root = os.environ.get("ZIBAYES_CACHE_DIR") or platformdirs.user_cache_dir("zibayes")
     return Path(os.path.expanduser(root)) / source_digest() / hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
 def recall(key: str) -> bytes | None:
-    """What was kept under a key, if it is there and whole."""
+    """Return what was kept under a key, if it is there and its checksum holds."""
     try:
         entry = _path(key).read_bytes()
     except OSError:
@@ -81,6 +83,7 @@ class _MachineCode(NullCache):
         self.file = Path(function.__code__.co_filename)
 
     def _key(self, signature: object, codegen: Codegen) -> str:
+        """Return the cache key of this function's machine code, for one signature, processor and set of versions."""
         versions = sys.implementation.cache_tag, numba.__version__, numba.config.BOUNDSCHECK
         beside = _folder_digest(self.file.parent) if self.file.is_absolute() else None  # a kernel has no file
         return repr((self.name, beside, str(signature), versions, codegen.magic_tuple()))
@@ -118,7 +121,7 @@ class _ArrayDispatcher(_Dispatcher):
 
 
 def cached_njit(returns_arrays: bool = False, **options: object) -> Callable[[_Function], CPUDispatcher]:
-    """`numba.njit`, with this cache."""
+    """Return a decorator like `numba.njit` that uses this cache."""
     kind = _ArrayDispatcher if returns_arrays else _Dispatcher
 
     def decorate(function: _Function) -> CPUDispatcher:
@@ -130,7 +133,7 @@ def cached_njit(returns_arrays: bool = False, **options: object) -> Callable[[_F
 
 
 def cached_cfunc(signature: Signature, function: _Function, **options: object) -> CFunc:
-    """`numba.cfunc`, with this cache."""
+    """Compile a C callback as `numba.cfunc` does, with this cache."""
     compiled = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=options)
     compiled._cache = _MachineCode(function)
     uninterrupted(compiled.compile)

@@ -19,7 +19,7 @@ def _keep_freed_memory() -> None:
 
 
 def chunks(length: int, cells_each: int) -> Iterator[Array]:
-    """Runs of 0..length that keep an array with `cells_each` cells for each item small."""
+    """Divide 0..length into runs, so that an array with `cells_each` cells for each item of a run stays small."""
     step = max(CELLS_AT_ONCE // max(cells_each, 1), 1)
     if length > step:
         _keep_freed_memory()

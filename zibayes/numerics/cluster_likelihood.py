@@ -62,6 +62,7 @@ class ClusterLikelihood(Likelihood):
 
     @cached_property
     def _outer_data(self) -> Array:
+        """The outer kernel's data (1, cluster): 0 for a cluster of zeros, and 1 otherwise."""
         return 1.0 - self.looks_structural(self.rows)[None]
 
     def _outer_predictors(self, susceptible: Array, eta: Array) -> Array:

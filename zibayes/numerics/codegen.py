@@ -66,12 +66,15 @@ class _Printer:
         return _MODULE.format(imports="\n".join(sorted(self.imports)), body="\n        ".join(lines))
 
     def _name(self, variable: Tensor) -> str:
+        """Return the Python name of a variable of the graph, or the literal of a constant."""
         return repr(float(variable.data)) if isinstance(variable, Constant) else self.names[variable]
 
     def _assign(self, expression: str) -> str:
+        """Return the name that holds an expression, and add a line for it if it is new."""
         return self.assigned.setdefault(expression, f"v{len(self.assigned)}")
 
     def _apply(self, op: Op, arguments: list[str]) -> str:
+        """Print one scalar operation, and return the name of its result."""
         kind = type(op).__name__
         if isinstance(op, Primitive):
             self.imports.add(f"from {op.function.__module__} import {op.function.__name__}")
@@ -85,11 +88,13 @@ class _Printer:
         return self._assign(_TEMPLATES[kind].format(*arguments))
 
     def _join(self, sign: str, arguments: list[str], neutral: str) -> str:
+        """Print a sum or a product, without the arguments that are `neutral` in it."""
         kept = [argument for argument in arguments if argument != neutral] or [neutral]
         return kept[0] if len(kept) == 1 else self._assign(sign.join(kept))
 
 
 def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, derivatives: int) -> str:
+    """Differentiate a log density up to `derivatives` times, and return the source of the loop that evaluates it."""
     eta, data = ([pt.dscalar() for _ in range(n)] for n in (predictors, data_columns))
     value = log_density(eta, data)
     gradient = pytensor.grad(value, eta) if derivatives else []
@@ -108,6 +113,7 @@ def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, d
 def _load_kernel(
     key: str, log_density: LogDensity, predictors: int, data_columns: int, derivatives: int
 ) -> CFunc:
+    """Compile a kernel, or load its source and machine code from the cache."""
     name = "zibayes_kernel_" + hashlib.sha256(f"{key}{derivatives}".encode()).hexdigest()[:16]
     with _LOADING:
         if name in sys.modules:
@@ -127,6 +133,6 @@ def _load_kernel(
 
 
 def compile_kernel(key: str, log_density: LogDensity, predictors: int, data_columns: int) -> Kernel:
-    """The kernel of an elementwise log density. Equal keys must mean equal densities."""
+    """Make the kernel of an elementwise log density. Equal keys must mean equal densities."""
     load = partial(_load_kernel, key, log_density, predictors, data_columns)
     return Kernel(*(partial(load, derivatives) for derivatives in range(4)))

@@ -18,19 +18,19 @@ _NORMAL_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 
 
 def beta_cdf(a: Array, b: Array, logits: Array) -> Array:
-    """P(Beta(a, b) <= expit(logits)), from whichever side keeps its digits."""
+    """Return P(Beta(a, b) <= expit(logits)), from whichever side keeps its digits."""
     low = logits < 0
     tail = special.betainc(np.where(low, a, b), np.where(low, b, a), special.expit(-np.abs(logits)))
     return np.where(low, tail, 1 - tail)
 
 
 def binomial_cdf(counts: Array, trials: Array, logits: Array) -> Array:
-    """For counts from 0 to trials - 1."""
+    """Return the binomial's P(Y <= counts), for counts from 0 to trials - 1."""
     return beta_cdf(trials - counts, counts + 1, -logits)
 
 
 def _logit_beta_rule(a: Array, b: Array) -> tuple[Array, Array]:
-    """Nodes and weights (node, case) for the logit of a beta variable with large shapes."""
+    """Return quadrature nodes and weights (node, case) for the logit of a beta variable with large shapes."""
     steps = _NODES[:, None] * np.sqrt(1 / a + 1 / b)
     # Written for the smaller shape, so that its two terms do not cancel.
     least, towards = np.minimum(a, b), np.where(a < b, steps, -steps)
@@ -39,7 +39,7 @@ def _logit_beta_rule(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def beta_binomial_middle(counts: Array, trials: Array, a: Array, b: Array) -> Array:
-    """The beta-binomial's distribution function, for counts that are near neither end."""
+    """Return the beta-binomial's distribution function, for counts that are near neither end."""
     counts, trials, a, b = np.broadcast_arrays(counts, trials, a, b)
     out, own = np.empty(a.shape), np.array([counts + 1, trials - counts])
     narrower = (1 / own).sum(axis=0) < 1 / a + 1 / b
@@ -53,7 +53,7 @@ def beta_binomial_middle(counts: Array, trials: Array, a: Array, b: Array) -> Ar
 def normal_binomial_middle(
     counts: Array, trials: Array, eta: Array, sigma: Array, link: ProbabilityLink
 ) -> Array:
-    """The same for a binomial whose linear predictor is normal, with mean `eta` and SD `sigma`."""
+    """Return P(Y <= counts) for a binomial whose linear predictor is normal, for counts near neither end."""
     logits, weights = _logit_beta_rule(counts + 1, trials - counts)
     nodes = link.from_logs(special.log_expit(logits), special.log_expit(-logits))
     narrower = (nodes[-1] - nodes[0]) / np.ptp(_NODES) < sigma
@@ -72,7 +72,7 @@ def mixed_binomial_cdf(
     pmf: Callable[[Array, Array, Array], Array],
     middle: Callable[[Array, Array, Array], Array],
 ) -> Array:
-    """(..., row): by summing the `pmf` from an end that is near, else by `middle`. Both take these arguments."""
+    """Return P(Y <= counts) as (..., row): by summing the `pmf` from an end that is near, or else by `middle`."""
     from_below, terms = counts + 1 <= trials - counts, np.minimum(counts + 1, trials - counts)
     near, sums = terms <= _NEAR_AN_END, np.zeros(eta.shape[1:])
     for k in range(int(terms[near].max(initial=0))):

@@ -67,11 +67,13 @@ def _arguments(rows: Rows, kernel: Kernel, order: Array) -> list[Array | int]:
 
 @compiled
 def _vector(pointer: Pointer, table: Pointer) -> Array:
+    """View a pointer as a vector with a value for each coefficient and effect."""
     return numba.carray(pointer, number_at(table, _SIZE))
 
 
 @compiled
 def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> None:
+    """Write the linear predictors of `count` rows from `start` on, with their random effects, into `eta`."""
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
     predictor, offsets = indices_at(table, _PREDICTOR), matrix_at(table, _OFFSETS)
     fill_predictors(
@@ -98,6 +100,7 @@ def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> N
 
 @compiled
 def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradient: Array) -> None:
+    """Add the gradient in the coefficients and the effects, from the slopes of `count` rows from `start` on."""
     columns, z, places = matrix_at(table, _COLUMNS), matrix_at(table, _Z), indices_at(table, _PLACES)
     bases, of_bases = matrix_at(table, _BASES), indices_at(table, _BASIS_PREDICTOR)
     add_gradient(columns, indices_at(table, _PREDICTOR), slopes, start, count, gradient)
@@ -113,6 +116,7 @@ def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradien
 
 
 def _of_rows(position: Pointer, out: Pointer, table: Pointer) -> float:
+    """Return the log-likelihood of independent rows, and write its gradient."""
     point, gradient = _vector(position, table), _vector(out, table)
     data, weights, size = (
         matrix_at(table, _DATA),

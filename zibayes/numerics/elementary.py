@@ -37,7 +37,7 @@ _TAIL_CENTRE = 5.0
 
 
 def polynomial(coefficients: Sequence[float] | np.ndarray) -> Callable[[float], float]:
-    """A polynomial as straight-line code, since a loop over its coefficients would stop vectorisation."""
+    """Compile a polynomial as straight-line code, since a loop over its coefficients would stop vectorisation."""
 
     def generate(
         _context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Sequence[ir.Value]
@@ -60,6 +60,7 @@ def polynomial(coefficients: Sequence[float] | np.ndarray) -> Callable[[float], 
 
 
 def _tail_times_shifted_argument(t: np.ndarray) -> np.ndarray:
+    """Return the smooth function of the normal tail that `_tail_series` is fitted to, from SciPy."""
     shifted = 2.0 * _TAIL_CENTRE / (1.0 - t)
     return 0.5 * shifted * special.erfcx((shifted - _TAIL_CENTRE) * math.sqrt(0.5))
 
@@ -73,24 +74,26 @@ _tail_series = polynomial(chebyshev.cheb2poly(Chebyshev.interpolate(_tail_times_
 
 @intrinsic
 def select(_context: Context, condition: Type, yes: Type, no: Type) -> Intrinsic:
-    """`yes` where the condition holds, else `no`, without a jump."""
+    """Return `yes` where the condition holds, and otherwise `no`, without a jump."""
     signature = numba.float64(numba.boolean, numba.float64, numba.float64)
     return signature, lambda _c, builder, _s, arguments: builder.select(*arguments)
 
 
 @intrinsic
 def _to_bits(_context: Context, x: Type) -> Intrinsic:
+    """Reinterpret a float as the integer with the same bits."""
     return numba.int64(numba.float64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.IntType(64))
 
 
 @intrinsic
 def _from_bits(_context: Context, x: Type) -> Intrinsic:
+    """Reinterpret an integer as the float with the same bits."""
     return numba.float64(numba.int64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.DoubleType())
 
 
 @inlined
 def exp(x: float) -> float:
-    """e to the power x."""
+    """Return e to the power x."""
     x = select(x < -746.0, -746.0, select(x > 710.0, 710.0, x))
     rounded = x * (1.0 / _LOG_2) + _ROUNDER
     power = rounded - _ROUNDER
@@ -104,19 +107,20 @@ def exp(x: float) -> float:
 
 @inlined
 def capped_exp(x: float) -> float:
-    """exp(x), held below overflow."""
+    """Return exp(x), held below overflow."""
     return exp(select(x > LARGEST_EXPONENT, LARGEST_EXPONENT, x))
 
 
 @inlined
 def _log1p_near_zero(x: float) -> float:
+    """Return log(1 + x) for a small x, by the series for atanh."""
     ratio = x / (2.0 + x)
     return ratio * _atanh_series(ratio * ratio)
 
 
 @inlined
 def log(x: float) -> float:
-    """The natural logarithm."""
+    """Return the natural logarithm."""
     subnormal = x < 2.0**-1022
     bits = _to_bits(x * select(subnormal, 2.0**54, 1.0))
     exponent = (bits - _SQRT_HALF_BITS) >> 52
@@ -127,13 +131,13 @@ def log(x: float) -> float:
 
 @inlined
 def log1p(x: float) -> float:
-    """log(1 + x), for x from 0 up. The second term makes good the rounding of 1 + x."""
+    """Return log(1 + x), for x from 0 up. The second term makes good the rounding of 1 + x."""
     return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
 
 
 @inlined
 def _log1p_unit(x: float) -> float:
-    """log(1 + x) for x from -1/2 to 1."""
+    """Return log(1 + x) for x from -1/2 to 1."""
     high, low = x > 0.414, x < -0.293
     reduced = select(high, 0.5 * x - 0.5, select(low, 2.0 * x + 1.0, x))
     return _log1p_near_zero(reduced) + select(high, _LOG_2, select(low, -_LOG_2, 0.0))
@@ -141,40 +145,40 @@ def _log1p_unit(x: float) -> float:
 
 @inlined
 def softplus(x: float) -> float:
-    """log(1 + exp(x))."""
+    """Return log(1 + exp(x))."""
     return select(x > 0.0, x, 0.0) + _log1p_unit(exp(-abs(x)))
 
 
 @inlined
 def sigmoid(x: float) -> float:
-    """The logistic function."""
+    """Return the logistic function."""
     small = exp(-abs(x))
     return select(x > 0.0, 1.0, small) * (1.0 / (1.0 + small))
 
 
 @inlined
 def logaddexp(a: float, b: float) -> float:
-    """log(exp(a) + exp(b))."""
+    """Return log(exp(a) + exp(b))."""
     return select(a == b, a + _LOG_2, select(a > b, a, b) + _log1p_unit(exp(-abs(a - b))))
 
 
 @inlined
 def _scaled_normal_tail(distance: float) -> float:
-    """P(Z > distance) * exp(distance**2 / 2), for a distance from zero up."""
+    """Return P(Z > distance) * exp(distance**2 / 2), for a distance from zero up."""
     reciprocal = 1.0 / (distance + _TAIL_CENTRE)
     return reciprocal * _tail_series(1.0 - 2.0 * _TAIL_CENTRE * reciprocal)
 
 
 @inlined
 def ndtr(x: float) -> float:
-    """The standard normal distribution function."""
+    """Return the standard normal distribution function."""
     tail = _scaled_normal_tail(abs(x)) * exp(-0.5 * x * x)
     return select(x < 0.0, tail, 1.0 - tail)
 
 
 @inlined
 def log_ndtr(x: float) -> float:
-    """The log of the standard normal distribution function."""
+    """Return the log of the standard normal distribution function."""
     distance = abs(x)
     tail, exponent = _scaled_normal_tail(distance), -0.5 * distance * distance
     return select(x < 0.0, log(tail) + exponent, _log1p_unit(-tail * exp(exponent)))
@@ -182,7 +186,7 @@ def log_ndtr(x: float) -> float:
 
 @inlined
 def log_ndtr_slope(x: float) -> float:
-    """The derivative of `log_ndtr`."""
+    """Return the derivative of `log_ndtr`."""
     distance = abs(x)
     tail, bell = _scaled_normal_tail(distance), exp(-0.5 * distance * distance)
     return select(x < 0.0, _NORMAL_PEAK / tail, _NORMAL_PEAK * bell / (1.0 - tail * bell))
@@ -190,26 +194,26 @@ def log_ndtr_slope(x: float) -> float:
 
 @inlined
 def mean_decay(x: float) -> float:
-    """(1 - exp(-x)) / x, for x from 0 to 1.4."""
+    """Return (1 - exp(-x)) / x, for x from 0 to 1.4."""
     return _decay_series(x)
 
 
 @inlined
 def mean_decay_slope(x: float) -> float:
-    """The derivative of `mean_decay`, on the same range."""
+    """Return the derivative of `mean_decay`, on the same range."""
     return _decay_slope_series(x)
 
 
 @inlined
 def log_gompertz(x: float) -> float:
-    """log(1 - exp(-exp(x))): the log of the inverse complementary log-log link."""
+    """Return log(1 - exp(-exp(x))): the log of the inverse complementary log-log link."""
     rate = capped_exp(x)
     return select(rate < 0.7, x + log(mean_decay(rate)), _log1p_unit(-exp(-rate)))
 
 
 @inlined
 def log_gompertz_slope(x: float) -> float:
-    """The derivative of `log_gompertz`."""
+    """Return the derivative of `log_gompertz`."""
     rate = capped_exp(x)
     survival = exp(-rate)
     return survival / select(rate < 0.7, mean_decay(rate), (1.0 - survival) / rate)

@@ -35,42 +35,49 @@ def _apply(loop: Callable[..., None], *arguments: ArrayLike, constants: tuple[fl
 
 @_loop
 def _exp(x: Array, out: Array) -> None:
+    """Write exp(x) to `out`."""
     for i in range(len(out)):
         out[i] = elementary.exp(x[i])
 
 
 @_loop
 def _logaddexp(a: Array, b: Array, out: Array) -> None:
+    """Write log(exp(a) + exp(b)) to `out`."""
     for i in range(len(out)):
         out[i] = elementary.logaddexp(a[i], b[i])
 
 
 @_loop
 def _softplus(x: Array, out: Array) -> None:
+    """Write log(1 + exp(x)) to `out`."""
     for i in range(len(out)):
         out[i] = elementary.softplus(x[i])
 
 
 @_loop
 def _sigmoid(x: Array, sign: float, out: Array) -> None:
+    """Write the logistic function of `sign` times x to `out`."""
     for i in range(len(out)):
         out[i] = elementary.sigmoid(sign * x[i])
 
 
 @_loop
 def _ndtr(x: Array, sign: float, out: Array) -> None:
+    """Write the standard normal distribution function of `sign` times x to `out`."""
     for i in range(len(out)):
         out[i] = elementary.ndtr(sign * x[i])
 
 
 @_loop
 def _log_ndtr(x: Array, out: Array) -> None:
+    """Write the log of the standard normal distribution function to `out`."""
     for i in range(len(out)):
         out[i] = elementary.log_ndtr(x[i])
 
 
 @_loop
 def _gompertz(x: Array, sign: float, out: Array) -> None:
+    """Write 1 - exp(-exp(x)) to `out`, or its complement if `sign` is negative."""
     for i in range(len(out)):
         out[i] = elementary.capped_exp(x[i])
     if sign > 0.0:
@@ -85,35 +92,35 @@ def _gompertz(x: Array, sign: float, out: Array) -> None:
 
 
 def exp(x: ArrayLike) -> Array:
-    """e to the power x. It overflows to infinity without a warning."""
+    """Return e to the power x. It overflows to infinity without a warning."""
     return _apply(_exp, x)
 
 
 def logaddexp(a: ArrayLike, b: ArrayLike) -> Array:
-    """log(exp(a) + exp(b))."""
+    """Return log(exp(a) + exp(b))."""
     return _apply(_logaddexp, a, b)
 
 
 def softplus(x: ArrayLike) -> Array:
-    """log(1 + exp(x))."""
+    """Return log(1 + exp(x))."""
     return _apply(_softplus, x)
 
 
 def sigmoid(x: ArrayLike, complement: bool = False) -> Array:
-    """The logistic function, or 1 less it."""
+    """Return the logistic function, or 1 less it."""
     return _apply(_sigmoid, x, constants=(-1.0 if complement else 1.0,))
 
 
 def ndtr(x: ArrayLike, complement: bool = False) -> Array:
-    """The standard normal distribution function, or 1 less it."""
+    """Return the standard normal distribution function, or 1 less it."""
     return _apply(_ndtr, x, constants=(-1.0 if complement else 1.0,))
 
 
 def log_ndtr(x: ArrayLike) -> Array:
-    """The log of the standard normal distribution function."""
+    """Return the log of the standard normal distribution function."""
     return _apply(_log_ndtr, x)
 
 
 def gompertz(x: ArrayLike, complement: bool = False) -> Array:
-    """1 - exp(-exp(x)), or 1 less it."""
+    """Return 1 - exp(-exp(x)), or its complement."""
     return _apply(_gompertz, x, constants=(-1.0 if complement else 1.0,))

@@ -39,7 +39,7 @@ _D, _G, _TILT_D, _ARGUMENT, _SURVIVAL, _SQUARE, _PSI, _POWER, _FOR_D, _FOR_G, _S
 
 @compiled
 def _parameters(work: Array, count: int) -> Array:
-    """From the logits, with no subtraction of nearly equal numbers."""
+    """Compute the recursion's parameters from the logits, with no subtraction of nearly equal numbers."""
     out = np.empty(15 * BLOCK)
     for i in range(count):
         success, hurst, dependence = work[i], work[BLOCK + i], work[2 * BLOCK + i]
@@ -76,7 +76,7 @@ def _parameters(work: Array, count: int) -> Array:
 
 @compiled
 def _log_tables(last: int) -> tuple[Array, Array]:
-    """log k, and log(k / (k - 1)), up to `last`."""
+    """Tabulate log k and log(k / (k - 1)), up to `last`."""
     logs, ratios = np.zeros(last + 1), np.zeros(last + 1)
     for k in range(2, last + 1):
         logs[k], ratios[k] = math.log(k), math.log1p(1.0 / (k - 1))
@@ -85,6 +85,7 @@ def _log_tables(last: int) -> tuple[Array, Array]:
 
 @compiled
 def _exponentiate(series: Array, first: int, last: int) -> None:
+    """Replace the terms of a series, from `first` to `last`, by their exponentials."""
     flat = series[first : last + 1].reshape(-1)
     for i in range(len(flat)):
         flat[i] = exp(flat[i])
@@ -92,6 +93,7 @@ def _exponentiate(series: Array, first: int, last: int) -> None:
 
 @compiled
 def _log_of_each(out: Array, values: Array) -> None:
+    """Write the log of each value to `out`."""
     for i in range(len(out)):
         out[i] = log(values[i])
 
@@ -154,6 +156,7 @@ def _add_step_slopes(out: Array, i: int, series: Array, weights: Array, last: in
 def _some_successes(
     own: Array, y: int, last: int, series: Array, log_scale: Array, values: Array, out: Array
 ) -> None:
+    """Compute the log probability of y > 0 successes, for a batch of rows, from the power series of the gaps."""
     survival, psi, power, for_d, for_g = (
         series[_SURVIVAL],
         series[_PSI],
@@ -191,7 +194,10 @@ def _some_successes(
 def _no_success(
     own: Array, last: int, logs: Array, series: Array, log_scale: Array, values: Array, out: Array
 ) -> None:
-    """The second sum in P(0) is at least w_N, so it needs no rescaling and would overflow with it."""
+    """Compute the log probability of no success, for a batch of rows.
+
+    Its second sum is at least w_N, so it needs no rescaling and would overflow with it.
+    """
     w, scales, for_d = series[_PSI], series[_POWER], series[_FOR_D]
     survival, totals = series[_FOR_G], series[_SCRATCH]
     for i in range(WIDTH):
@@ -236,6 +242,7 @@ def _no_success(
 
 @compiled
 def _evaluate(work: Array, count: int, with_slopes: bool) -> None:
+    """Fill in the log density of `count` rows in a kernel's work array, and their slopes if asked."""
     rows = _parameters(work.reshape(-1), count)
     longest = int(work[_TRIALS, :count].max())
     logs, ratios = _log_tables(longest + 1)
@@ -279,21 +286,23 @@ def _evaluate(work: Array, count: int, with_slopes: bool) -> None:
 
 
 def _value_kernel(pointer: Pointer, count: int) -> None:
+    """Evaluate the log density alone, with a kernel's signature."""
     _evaluate(numba.carray(pointer, (_VALUE + 4, BLOCK)), count, np.bool_(False))
 
 
 def _slope_kernel(pointer: Pointer, count: int) -> None:
+    """Evaluate the log density and its slopes, with a kernel's signature."""
     _evaluate(numba.carray(pointer, (_VALUE + 4, BLOCK)), count, np.bool_(True))
 
 
 @cache
 def fractional_kernel(with_slopes: bool) -> CFunc:
-    """The kernel, in the logits of p, H and c / c_max."""
+    """Return the kernel, in the logits of p, H and c / c_max."""
     return cached_cfunc(SIGNATURE, _slope_kernel if with_slopes else _value_kernel, error_model="numpy")
 
 
 def largest_dependence(p: ArrayOrTensor, hurst: ArrayOrTensor) -> ArrayOrTensor:
-    """c_max, for arrays or tensors. The published min(1 - p, ...) never takes its first argument."""
+    """Return c_max, for arrays or tensors. The published min(1 - p, ...) never takes its first argument."""
     w = 2.0 ** (2.0 * hurst - 2.0)
     root = (w * w + 4.0 * p * (1.0 - w)) ** 0.5
     return (1.0 - p) * (w + root) / (2.0 - w + root)

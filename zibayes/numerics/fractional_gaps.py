@@ -13,13 +13,16 @@ from zibayes.numerics.rows import Array
 
 @compiled
 def _logs(trials: Array) -> Array:
-    """log k for k from 1 to the most trials."""
+    """Return log k for k from 1 to the most trials."""
     return np.log(np.arange(1.0, (trials.max() if len(trials) else 0) + 1))
 
 
 @compiled
 def _fill_survival(survival: Array, d: Array, p: float, hurst: float, c: float, logs: Array) -> None:
-    """S_1 to S_n, for n the length of `logs`. `d` is scratch."""
+    """Fill in S_1 to S_n, the survival function of the gap between successes, for n the length of `logs`.
+
+    `d` is scratch.
+    """
     lag = 1.0
     for k in range(1, len(logs) + 1):
         w = exp((2.0 * hurst - 2.0) * logs[k - 1])
@@ -52,7 +55,7 @@ def draw_fractional(p: Array, hurst: Array, c: Array, trials: Array, rng: np.ran
 
 @compiled
 def _product(a: Array, b: Array) -> Array:
-    """Of two power series, cut at their length."""
+    """Multiply two power series, and cut the product at their length."""
     out = np.zeros(len(a))
     for j in range(len(a)):
         tail, term = out[j:], a[j]
@@ -63,7 +66,7 @@ def _product(a: Array, b: Array) -> Array:
 
 @compiled
 def fractional_cdf(p: Array, hurst: Array, c: Array, trials: Array, counts: Array) -> Array:
-    """P(Y <= count): one minus the chance that success number count + 1 comes within the trials."""
+    """Return P(Y <= count): one minus the chance that success number count + 1 comes within the trials."""
     out, logs = np.empty(len(p)), _logs(trials)
     d, survival = np.zeros(len(logs) + 2), np.ones(len(logs) + 2)
     for row in range(len(p)):

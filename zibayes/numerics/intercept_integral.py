@@ -36,7 +36,7 @@ SHARPNESS = {"probit": (0.64, 0.36), "logit": (0.25, 1.0), "cloglog": (0.65, 3.5
 
 @compiled
 def node_step(sigma: float, information: float) -> float:
-    """The step for a cluster whose rows hold at most so much information."""
+    """Return the distance between nodes, for a cluster whose rows hold at most so much Fisher information."""
     return 1.0 / math.sqrt(_PRIOR_STEP**-2 + (sigma / _LIKELIHOOD_STEP) ** 2 * information)
 
 
@@ -54,7 +54,7 @@ def _window(
     slopes: Array,
     curvatures: Array,
 ) -> None:
-    """The log integrand at LANES nodes from `first` on, with each row's derivatives there."""
+    """Write the log integrand at LANES nodes from `first` on, and each row's derivatives there."""
     for q in range(LANES):
         out[q] = -0.5 * (first + q * step) ** 2
     for start in range(0, len(eta), BLOCK // LANES):
@@ -81,7 +81,7 @@ def _window(
 
 @compiled
 def _nodes_to_peak(log_f: Array) -> float:
-    """How far a parabola through the window puts the peak from its middle, if that is outside; else 0."""
+    """Return how many nodes from the window's middle a parabola puts the peak, or 0 if that is within the window."""
     half = LANES // 2 - 1
     slope = (log_f[2 * half] - log_f[0]) / (2 * half)
     curvature = (log_f[2 * half] - 2 * log_f[half] + log_f[0]) / half**2
@@ -92,26 +92,26 @@ def _nodes_to_peak(log_f: Array) -> float:
 
 @compiled
 def goes_on(edge: float, inner: float, peak: float) -> bool:
-    """Whether the next node could matter. By concavity it lies below the line through the last two."""
+    """Return whether the next node could matter. By concavity it lies below the line through the last two."""
     return 2 * edge - inner > peak - _NEGLIGIBLE
 
 
 @compiled
 def _is_plateau(log_f: float, node: float, step: float) -> bool:
-    """Whether the rows are certain at a node, and `_normal_nodes` may take over from there."""
+    """Return whether the rows' likelihood is 1 at a node, so that `_normal_nodes` may take over from there."""
     return abs(node) < 30.0 and step * max(abs(node), 1.0) < _FINE and log_f + 0.5 * node**2 > -_CERTAIN
 
 
 @compiled
 def _normal_nodes(node: float, step: float) -> float:
-    """The sum of exp(-z²/2) over the nodes above this one, by the Euler-Maclaurin formula."""
+    """Return the sum of exp(-z²/2) over the nodes above this one, by the Euler-Maclaurin formula."""
     ends = -0.5 + step * node / 12 - step**3 * node * (node**2 - 3) / 720
     return math.sqrt(math.pi / 2) * math.erfc(node / math.sqrt(2)) / step + ends * math.exp(-0.5 * node**2)
 
 
 @compiled
 def _cliff(eta: Array, successes: Array, trials: Array, sigma: float) -> float:
-    """The node at which the rows turn from impossible to likely, or the last that matters if it lies beyond."""
+    """Return the node at which the rows' likelihood steps up from 0, or the last node that matters if that lies beyond."""
     rise, fall = -np.inf, np.inf
     for j in range(len(eta)):
         if successes[j] > 0:
@@ -133,7 +133,7 @@ def integrate(
     data: Array,
     starts: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Each cluster's log integral, its derivatives in `eta` and `log_sigma`, and its rule.
+    """Return each cluster's log integral, its derivatives in `eta` and `log_sigma`, and its rule.
 
     A rule is the first node, the step and the number of windows.
     """
@@ -252,7 +252,7 @@ def second_moments(
     rules: Array,
     weights: Array,
 ) -> Array:
-    """The weighted sum over clusters of L''/L, for L the integral, in the coefficients and then log sigma."""
+    """Return the weighted sum over clusters of L''/L, for L the integral, in the coefficients and then log sigma."""
     size = len(columns)
     total = np.zeros((size + 1, size + 1))
     work, log_f, mass = np.zeros((_CURVATURE + 1, BLOCK)), np.empty(LANES), np.empty(LANES)

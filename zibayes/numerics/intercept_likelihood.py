@@ -79,9 +79,11 @@ class InterceptLikelihood(ClusterLikelihood):
         return values, self._by_row(slopes, sigma_slopes)
 
     def _susceptible_values(self, eta: Array) -> Array:
+        """Return the clusters' log integrals (..., cluster), from base predictors (predictor, ..., row)."""
         return self.rule.over_draws(*self._arguments(eta))
 
     def _susceptible_curvature(self, coefficients: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """Return the log integrals, their slopes, and a function that gives their weighted Hessian by Louis's formula."""
         rows = self.rows.of_predictors(self.is_base)
         arguments, columns = self._arguments(rows.predictors(coefficients)), rows.columns[:-1]
         values, slopes, sigma_slopes, nodes = self.rule(*arguments)
@@ -96,6 +98,7 @@ class InterceptLikelihood(ClusterLikelihood):
         return values, self._by_row(slopes, sigma_slopes), hessian
 
     def _susceptible_native(self, rows: Rows, with_gradient: bool) -> Native:
+        """Compile the integrals. Rows with the same predictor and data are of one kind, and can share their nodes."""
         kinds = rows.ungrouped().of_predictors(np.arange(len(self.is_base)) == 0).collapsed()[1]
         rule = np.array([*self.rule.sharpness, rows.per_unit(rows.trials).max()])
         examples = np.unique(kinds, return_index=True)[1]

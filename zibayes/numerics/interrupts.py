@@ -38,7 +38,7 @@ _state = _State()
 
 @contextmanager
 def handling_interrupts() -> Iterator[_Handler | None]:
-    """Install the handler for a while. That is slow, so work that makes many compiled calls does it once."""
+    """Install the handler of Ctrl-C for a while. That is slow, so work that makes many compiled calls does it once."""
     if (
         _state.handler
         or threading.current_thread() is not threading.main_thread()

@@ -65,7 +65,7 @@ def add_gradient(columns: Array, predictor: Array, slopes: Array, start: int, co
 
 @compiled
 def copy_into(target: Array, source: Array) -> None:
-    """target[:len(source)] = source, which numba itself would not vectorise."""
+    """Set target[:len(source)] = source, which numba itself would not vectorise."""
     for i in range(len(source)):
         target[i] = source[i]
 
@@ -103,7 +103,7 @@ def fill_predictors(
     offsets: Array,
     offset_of: Array,
 ) -> None:
-    """The first slots of `work` get the linear predictors of `count` rows from `start` on."""
+    """Write the linear predictors of `count` rows, from `start` on, into the first slots of `work`."""
     for k in range(len(offset_of)):
         if offset_of[k] < 0:
             work[k, :count] = 0.0
@@ -136,7 +136,7 @@ def weighted_total(
     data: Array,
     weights: Array,
 ) -> tuple[float, Array]:
-    """The weighted sum of a kernel over rows and its gradient, one cache-sized block at a time."""
+    """Return the weighted sum of a kernel over rows and its gradient, one cache-sized block at a time."""
     predictors = len(offset_of)
     value = predictors + len(data)
     work = np.zeros((value + 1 + predictors, BLOCK))
@@ -176,7 +176,7 @@ def weighted_values(
     data: Array,
     weights: Array,
 ) -> Array:
-    """The weighted sum alone, at many points.
+    """Return the weighted sum of a kernel over the rows, without its gradient, at many points.
 
     The lanes are points and not rows, so they all have the same data, and a recursion over trials wastes none.
     """
@@ -239,6 +239,7 @@ class Kernel:
         return self.build_third().address
 
     def _run(self, address: int, eta: Array, data: Array, outputs: int, direction: int = -1) -> Array:
+        """Run the kernel at an address on predictors (predictor, ..., row), and return its first `outputs` results."""
         stacked = np.require(eta, float, ["C", "W"]).reshape(
             len(eta), int(np.prod(eta.shape[1:-1])), eta.shape[-1]
         )
@@ -247,16 +248,16 @@ class Kernel:
         return out.reshape(outputs, *eta.shape[1:])
 
     def value(self, eta: Array, data: Array) -> Array:
-        """The log density (..., row), from predictors (predictor, ..., row)."""
+        """Return the log density (..., row), from predictors (predictor, ..., row)."""
         return self._run(self.slope_address, eta, data, 1)[0]
 
     def slope(self, eta: Array, data: Array) -> tuple[Array, Array]:
-        """The log density, and its gradient in the shape of `eta`."""
+        """Return the log density, and its gradient in the shape of `eta`."""
         out = self._run(self.slope_address, eta, data, 1 + len(eta))
         return out[0], out[1:]
 
     def curvatures(self, eta: Array, data: Array) -> Iterator[Array]:
-        """The derivative of the gradient in each predictor in turn."""
+        """Yield the derivative of the gradient in each predictor in turn."""
         if self.build_curvature is not None:
             return (
                 self._run(self.curvature_address, eta, data, len(eta), direction=k) for k in range(len(eta))

@@ -53,7 +53,7 @@ class _KernelOp(Op, Generic[Source]):
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
     def function(self) -> _Function:
-        """A plain function from the inputs to a tuple of the outputs."""
+        """Return a plain function from the inputs to a tuple of the outputs."""
         raise NotImplementedError
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
@@ -62,6 +62,7 @@ class _KernelOp(Op, Generic[Source]):
 
 
 def _is_used(weight: Tensor) -> bool:
+    """Return whether an output has a gradient to pass back."""
     return not isinstance(weight.type, DisconnectedType)
 
 
@@ -151,7 +152,7 @@ for _native in (_Rows, _Clusters):
 
 
 def row_log_kernel(source: HasKernel, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-    """`source.kernel` applied elementwise to tensors that broadcast together."""
+    """Apply `source.kernel` elementwise to tensors that broadcast together."""
     tensors = pt.broadcast_arrays(*eta, *data)
     flat = [tensor.ravel() for tensor in tensors]
     values = _Rows(source)(pt.stack(flat[: len(eta)]), pt.stack(flat[len(eta) :]))[0]
@@ -161,7 +162,7 @@ def row_log_kernel(source: HasKernel, eta: Sequence[Tensor], data: Sequence[Tens
 def cluster_log_integral(
     source: HasIntegrator, eta: Tensor, log_sigma: Tensor, data: Sequence[Tensor]
 ) -> Tensor:
-    """The log of each cluster's integral under `source.integrator`; the last axis runs over a cluster's rows."""
+    """Return the log of each cluster's integral under `source.integrator`; the last axis runs over a cluster's rows."""
     tensors = pt.broadcast_arrays(eta, pt.as_tensor(log_sigma)[..., None], *data)
     eta, log_sigma, successes, trials = (tensor.reshape((-1, tensor.shape[-1])) for tensor in tensors)
     values = _Clusters(source)(eta, log_sigma[:, 0], successes, trials)[0]

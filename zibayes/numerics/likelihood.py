@@ -47,43 +47,43 @@ class Likelihood(ABC):
         return len(self.rows)
 
     def take(self, units: Array) -> Self:
-        """The likelihood of some of the units."""
+        """Return the likelihood of some of the units."""
         return replace(self, rows=self.rows.take(units), constants=self.constants[units])
 
     def reweighted(self, weights: Array) -> Self:
-        """The same units under other weights; those with weight zero are left out."""
+        """Return the likelihood of the same units under other weights. Those with weight zero are left out."""
         return replace(self, rows=replace(self.rows, weights=weights)).take(np.flatnonzero(weights))
 
     @abstractmethod
     def pointwise(self, coefficients: Array) -> Array:
-        """Unweighted log densities (..., unit), from coefficients (..., coefficient)."""
+        """Return unweighted log densities (..., unit), from coefficients (..., coefficient)."""
 
     @abstractmethod
     def value_and_gradient(self, coefficients: Array) -> tuple[float, Array]:
-        """The log-likelihood and its gradient."""
+        """Return the log-likelihood and its gradient."""
 
     @abstractmethod
     def native(self) -> Native:
-        """The log-likelihood less its `constant`, with its gradient, for compiled code to call."""
+        """Return the log-likelihood less its `constant`, with its gradient, for compiled code to call."""
 
     @abstractmethod
     def batched(self) -> Callable[[Array], Array]:
-        """The same value alone, as a function of many points (point, coefficient)."""
+        """Return the log-likelihood less its `constant`, as a function of many points (point, coefficient)."""
 
     @abstractmethod
     def hessian(self, coefficients: Array) -> Array:
-        """The matrix of second derivatives."""
+        """Return the matrix of second derivatives."""
 
     def rough_hessian(self, coefficients: Array) -> Array:
-        """One that is good enough to steer a search."""
+        """Return an approximate Hessian that is good enough to steer a search."""
         return self.hessian(coefficients)
 
     @abstractmethod
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:
-        """Each unit's log density less its constant, and `predictor_slopes`, from linear predictors."""
+        """Return each unit's log density less its constant, and `predictor_slopes`, from linear predictors."""
 
     def predictor_slopes(self, coefficients: Array) -> Array:
-        """(predictor, row): summed over a unit's rows and times a column, these give its score."""
+        """Return the derivatives (predictor, row) of each unit's log density in its rows' linear predictors."""
         return self.at_predictors(self.rows.predictors(coefficients))[1]
 
     @property
@@ -97,11 +97,12 @@ class Likelihood(ABC):
         return 1e-3
 
     def numerical_error(self, coefficients: Array) -> float:
-        """An estimate of the error of the log-likelihood, beyond rounding."""
+        """Return an estimate of the error of the log-likelihood, beyond rounding."""
         return 0.0
 
 
 def _row_total(point: Pointer, gradient: Pointer, table: Pointer) -> float:
+    """Return the log-likelihood of independent rows, and write its gradient, for compiled code."""
     columns = matrix_at(table, 1)
     value, slopes = weighted_total(
         number_at(table, 0),
@@ -125,10 +126,12 @@ class RowLikelihood(Likelihood):
     kernel: Kernel
 
     def pointwise(self, coefficients: Array) -> Array:
+        """Return unweighted log densities (..., unit), from coefficients (..., coefficient)."""
         return self.kernel.value(self.rows.predictors(coefficients), self.rows.data) + self.constants
 
     @property
     def _arguments(self) -> tuple[Array, ...]:
+        """The arrays that the compiled sums over the rows take."""
         rows = self.rows
         return rows.columns, rows.predictor, rows.offsets, rows.offset_of, rows.data, rows.weights
 
@@ -142,6 +145,7 @@ class RowLikelihood(Likelihood):
         return Native.of(_row_total, self.kernel.slope_address, *self._arguments)
 
     def batched(self) -> Callable[[Array], Array]:
+        """Return the log-likelihood less its `constant`, as a function of many points (point, coefficient)."""
         address = self.kernel.value_address
         return lambda points: weighted_values(address, points, *self._arguments)
 
@@ -169,5 +173,5 @@ class RowLikelihood(Likelihood):
         return self.kernel
 
     def scores(self, coefficients: Array) -> Array:
-        """Each row's unweighted gradient, (coefficient, row)."""
+        """Return each row's unweighted gradient, (coefficient, row)."""
         return self.rows.columns * self.predictor_slopes(coefficients)[self.rows.predictor]

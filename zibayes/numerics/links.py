@@ -59,31 +59,35 @@ class Chance:
 
 
 def capped_exp(x: ArrayLike) -> Array:
-    """exp of an array, held below overflow."""
+    """Return exp of an array, held below overflow."""
     return np.exp(np.minimum(x, LARGEST_EXPONENT))
 
 
 def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Array:
-    """The log probability (..., row, column) of an event, from whether a structural zero has it and its log otherwise."""
+    """Return the log probability (..., row, column) of an event, from whether a structural zero has it and from its log probability otherwise."""
     log_zero, log_susceptible = (own[..., None] for own in zero_logs)
     return elementwise.logaddexp(log_susceptible + susceptible, np.where(structural, log_zero, LOG_ZERO))
 
 
 def _logit_logs(eta: Array) -> LogPair:
+    """Return log p and log(1 - p) under the logit link."""
     shared = elementwise.softplus(-np.abs(eta))
     return np.minimum(eta, 0.0) - shared, -np.maximum(eta, 0.0) - shared
 
 
 def _cloglog_logs(eta: Array) -> LogPair:
+    """Return log p and log(1 - p) under the complementary log-log link."""
     rate = capped_exp(eta)
     return np.where(eta < -40.0, eta, np.log(-np.expm1(-np.maximum(rate, 1e-300)))), -rate
 
 
 def _probit_from_logs(log_p: Array, log_q: Array) -> Array:
+    """Return the probit of p, from whichever of log p and log(1 - p) is more accurate."""
     return np.where(log_p < log_q, 1.0, -1.0) * special.ndtri_exp(np.minimum(log_p, log_q))
 
 
 def _cloglog_from_logs(log_p: Array, log_q: Array) -> Array:
+    """Return the complementary log-log of p, from whichever of log p and log(1 - p) is more accurate."""
     minus_log_q = np.where(log_p < log_q, -np.log1p(-np.exp(np.minimum(log_p, -0.5))), -log_q)
     return np.where(log_p < -40.0, log_p, np.log(np.maximum(minus_log_q, 1e-300)))
 
@@ -128,4 +132,5 @@ PROBABILITY_LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 
 
 def _find_link(name: str) -> Link:
+    """Return the link of this name, for unpickling."""
     return {**PROBABILITY_LINKS, LOG.name: LOG, IDENTITY.name: IDENTITY}[name]

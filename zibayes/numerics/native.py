@@ -37,6 +37,7 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, _C_DOUBLES, _C_DOUBLES, ctypes.c_v
 
 @cache
 def _compile(function: Callable[..., float]) -> CFunc:
+    """Compile a log density with the signature of a `Native`, once for each process."""
     return cached_cfunc(_SIGNATURE, function, error_model="numpy")
 
 
@@ -62,7 +63,7 @@ class Native:
 
     @classmethod
     def from_python(cls, log_density: LogDensity, size: int) -> Self:
-        """A call back into Python, which costs microseconds and holds Python's lock."""
+        """Wrap a Python function. Each call costs microseconds, and holds Python's lock."""
 
         def call(point: ctypes._Pointer, gradient: ctypes._Pointer, _table: int) -> float:
             with np.errstate(all="ignore"):
@@ -74,12 +75,14 @@ class Native:
         return cls((ctypes.cast(callback, ctypes.c_void_p).value or 0, 0), (callback,))
 
     def values(self, points: Array) -> Array:
-        """At each row of a contiguous matrix."""
+        """Evaluate it at each row of a contiguous matrix."""
         return _values(self.handle, points)
 
 
 @intrinsic
 def _call(_context: Context, address: Type, table: Type, point: Type, gradient: Type) -> Intrinsic:
+    """Call the function at an address with a point, a gradient to fill and its table."""
+
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
@@ -96,12 +99,13 @@ def _call(_context: Context, address: Type, table: Type, point: Type, gradient: 
 
 @compiled
 def call_native(handle: Handle, point: Array, gradient: Array) -> float:
-    """The value at a point. Both arrays are contiguous."""
+    """Return the value at a point. Both arrays are contiguous."""
     return _call(handle[0], handle[1], point, gradient)
 
 
 @compiled
 def _values(handle: Handle, points: Array) -> Array:
+    """Evaluate a log density at each row of `points`, and discard the gradients."""
     values, gradient = np.empty(len(points)), np.empty(points.shape[1])
     for k in range(len(points)):
         values[k] = call_native(handle, points[k], gradient)
@@ -110,35 +114,36 @@ def _values(handle: Handle, points: Array) -> Array:
 
 @intrinsic
 def _pointer(_context: Context, address: Type) -> Intrinsic:
+    """Convert an integer address to a pointer."""
     kind = numba.types.voidptr
     return kind(numba.int64), lambda c, builder, _s, args: builder.inttoptr(args[0], c.get_value_type(kind))
 
 
 @compiled
 def number_at(table: Pointer, k: int) -> int:
-    """The k-th argument in a table, which is a whole number."""
+    """Return the k-th argument in a table, which is a whole number."""
     return table[3 * k]
 
 
 @compiled
 def handle_at(table: Pointer, k: int) -> Handle:
-    """The k-th argument, which is a `Native`."""
+    """Return the k-th argument, which is a `Native`."""
     return table[3 * k], table[3 * k + 1]
 
 
 @compiled
 def vector_at(table: Pointer, k: int) -> Array:
-    """The k-th argument, which is a vector of floats."""
+    """Return the k-th argument, which is a vector of floats."""
     return numba.carray(_pointer(table[3 * k]), table[3 * k + 1], np.float64)
 
 
 @compiled
 def indices_at(table: Pointer, k: int) -> Array:
-    """The k-th argument, which is a vector of integers."""
+    """Return the k-th argument, which is a vector of integers."""
     return numba.carray(_pointer(table[3 * k]), table[3 * k + 1], np.int64)
 
 
 @compiled
 def matrix_at(table: Pointer, k: int) -> Array:
-    """The k-th argument, which is a matrix of floats."""
+    """Return the k-th argument, which is a matrix of floats."""
     return numba.carray(_pointer(table[3 * k]), (table[3 * k + 1], table[3 * k + 2]), np.float64)

@@ -31,7 +31,10 @@ _LEAST_COMPLEMENT = 1e-9  # a smaller error in one minus a chance may be the fun
 
 
 def _is_rough(harmonics: Array, flat: Array, ripple: float, floor: float, is_chance: bool) -> bool:
-    """`harmonics` are the mean and its wave's two parts; `flat` has those of a curve that is always one."""
+    """Return where the nodes are too far apart for a curve, as its highest harmonic shows.
+
+    `harmonics` are the mean and that wave's two parts; `flat` has those of a curve that is always one.
+    """
     sides = [(harmonics, floor)]
     if is_chance:
         sides.append((np.subtract(flat, harmonics.T).T, _LEAST_COMPLEMENT))
@@ -41,7 +44,10 @@ def _is_rough(harmonics: Array, flat: Array, ripple: float, floor: float, is_cha
 
 
 def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float, is_chance: bool) -> Array:
-    """`function` takes nodes, and gives (node, ...) with so many `cells` each. An error under `floor` never matters."""
+    """Average a function over one standard normal variable, with nodes added until it is smooth between them.
+
+    `function` takes nodes, and gives (node, ...) with so many `cells` each. An error under `floor` never matters.
+    """
 
     step, ends, sums = _FIRST_STEP, [], [np.zeros(())] * _HANDS
 
@@ -83,7 +89,7 @@ def _along_one_axis(function: Callable[[Array], Array], cells: int, floor: float
 
 
 def spread_normals(count: int, axes: int) -> Array:
-    """Standard normal points (point, axis) that lie more evenly than random ones; the same each time."""
+    """Return standard normal points (point, axis) that lie more evenly than random ones, and are the same each time."""
     if count <= 2 * axes:
         return np.random.default_rng(0).standard_normal((count, axes))
     from scipy.stats import qmc  # slow to import
@@ -94,7 +100,7 @@ def spread_normals(count: int, axes: int) -> Array:
 
 
 def semidefinite_root(covariance: Array) -> Array:
-    """Lower triangular factors (k, k, ...) of covariances (k, k, ...) that may be singular."""
+    """Return lower triangular factors (k, k, ...) of covariances (k, k, ...) that may be singular."""
     root = np.zeros(covariance.shape)
     for j in range(len(root)):
         rest = covariance[j:, j] - (root[j:, :j] * root[j, :j]).sum(axis=1)
@@ -112,7 +118,7 @@ def normal_average(
     floor: float,
     is_chance: bool = False,
 ) -> Array:
-    """The mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z.
+    """Return the mean of a function that is not negative, when `eta[moved]` gains `root @ z` for a standard normal z.
 
     The function takes predictors (predictor, ..., row), and keeps the middle axes first in what it gives.
     If it `is_chance`, the step suits its complement too, where that is above about 1e-6.

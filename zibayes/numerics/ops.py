@@ -82,7 +82,7 @@ _log_rising = Elemwise(Primitive(rising.log_rising, lambda value, log_x, k: [_ri
 
 
 def log_rising(log_x: Tensor, k: Tensor) -> Tensor:
-    """`rising.log_rising` of float scalars, and exactly zero for a `k` that is known to be zero.
+    """Return `rising.log_rising` as a graph of float scalars, which is exactly zero for a `k` that is known to be zero.
 
     Fused multiply-adds can leave 1e-18 of an empty sum. A hurdle divides by the log density of a zero, which
     may be smaller still.

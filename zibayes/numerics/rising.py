@@ -22,7 +22,11 @@ _third_series = polynomial([(2 * n + 1) * (2 * n + 2) * (2 * n + 3) * c for n, c
 
 @inlined
 def _pieces(log_x: float, k: float) -> tuple[float, float, float, float, float, float]:
-    """x and 1, scaled so that neither exceeds 1; the factors left; 1/z at both ends; and their log ratio."""
+    """Return what `log_rising` and its derivatives share.
+
+    That is x and 1, scaled so that neither exceeds 1; the number of factors left to Stirling's series; 1/z at both
+    ends of those; and their log ratio.
+    """
     small = exp(-abs(log_x))
     rest, z = select(k > _DIRECT, k - _DIRECT, 0.0), capped_exp(log_x) + _DIRECT
     return (
@@ -37,7 +41,7 @@ def _pieces(log_x: float, k: float) -> tuple[float, float, float, float, float, 
 
 @inlined
 def log_rising(log_x: float, k: float) -> float:
-    """The sum of log(1 + j / x) for j below k."""
+    """Return the sum of log(1 + j / x) for j below k."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
     product, count = 1.0, 0.0
     for j in range(1, _DIRECT):
@@ -54,14 +58,14 @@ def log_rising(log_x: float, k: float) -> float:
 
 @inlined
 def _harmonic(log_x: float, rest: float, near: float, far: float, log_ratio: float) -> float:
-    """The sum of x / (x + j) over the factors left."""
+    """Return the sum of x / (x + j) over the factors that are left to Stirling's series."""
     series = far * far * _slope_series(far * far) - near * near * _slope_series(near * near)
     return capped_exp(log_x) * (log_ratio + 0.5 * rest * near * far + series)
 
 
 @inlined
 def _squares(log_x: float, rest: float, near: float, far: float) -> float:
-    """The sum of (x / (x + j))**2 over the factors left."""
+    """Return the sum of (x / (x + j))**2 over the factors that are left to Stirling's series."""
     a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
     ends = b * b * (0.5 + far * _curvature_series(far * far)) - a * a * (
         0.5 + near * _curvature_series(near * near)
@@ -71,7 +75,7 @@ def _squares(log_x: float, rest: float, near: float, far: float) -> float:
 
 @inlined
 def log_rising_slope(log_x: float, k: float) -> float:
-    """The derivative of `log_rising` in log x."""
+    """Return the derivative of `log_rising` in log x."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
     total = _harmonic(log_x, rest, near, far, log_ratio) - rest
     for j in range(1, _DIRECT):
@@ -81,7 +85,7 @@ def log_rising_slope(log_x: float, k: float) -> float:
 
 @inlined
 def log_rising_curvature(log_x: float, k: float) -> float:
-    """The second derivative of `log_rising` in log x."""
+    """Return the second derivative of `log_rising` in log x."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
     total = _harmonic(log_x, rest, near, far, log_ratio) - _squares(log_x, rest, near, far)
     for j in range(1, _DIRECT):
@@ -91,7 +95,7 @@ def log_rising_curvature(log_x: float, k: float) -> float:
 
 @inlined
 def log_rising_third(log_x: float, k: float) -> float:
-    """The third derivative of `log_rising` in log x."""
+    """Return the third derivative of `log_rising` in log x."""
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
     a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
     total = _harmonic(log_x, rest, near, far, log_ratio) - 3.0 * _squares(log_x, rest, near, far)

@@ -14,7 +14,7 @@ _DIRECT, _TERMS = 5, 6  # good to about 1e-11
 
 
 def _stirling_change(z: Tensor, shift: Tensor) -> Tensor:
-    """The change in the tail of Stirling's series from z to z + shift, by Horner's rule for a divided difference."""
+    """Return the change in the tail of Stirling's series from z to z + shift, by Horner's rule for a divided difference."""
     u, v = 1.0 / z, 1.0 / (z + shift)
     value, divided = STIRLING[_TERMS - 1], 0.0  # the polynomial in u², and its divided difference up to v²
     for coefficient in reversed(STIRLING[: _TERMS - 1]):
@@ -23,7 +23,7 @@ def _stirling_change(z: Tensor, shift: Tensor) -> Tensor:
 
 
 def log_rising_ratio(log_x: Tensor, log_shift: Tensor, k: Tensor) -> Tensor:
-    """The sum of log(1 + shift / (x + j)) for j below k, as a graph for a kernel. Both logs must be under 80."""
+    """Return the sum of log(1 + shift / (x + j)) for j below k, as a graph for a kernel. Both logs must be under 80."""
     x, shift = ops.capped_exp(log_x), ops.capped_exp(log_shift)
     terms = [ops.softplus(log_shift - log_x), *(ops.log1p(shift / (x + float(j))) for j in range(1, _DIRECT))]
     first = sum(pt.switch(k > j + 0.5, term, 0.0) for j, term in enumerate(terms))

@@ -11,7 +11,7 @@ Array = np.ndarray
 
 
 def runs(ends: Array, sizes: Array) -> Array:
-    """The places in ranges of these sizes, which stop before these ends, one range after another."""
+    """Return the places in ranges of these sizes, which stop before these ends, one range after another."""
     return np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
 
 
@@ -47,7 +47,7 @@ class Basis:
         return replace(self, columns=self.columns.take(rows, axis=1))
 
     def add_to(self, eta: Array, coefficients: Array) -> None:
-        """As a `Grouping` does."""
+        """Add the curve to linear predictors (predictor, ..., row), if its effects stand among the coefficients."""
         if self.first is not None:
             eta[self.predictor] += (
                 coefficients[..., self.first : self.first + len(self.columns)] @ self.columns
@@ -83,7 +83,7 @@ class Rows:
         return self.data[-1]
 
     def offset(self, predictor: int) -> Array:
-        """What is added to a linear predictor in each row."""
+        """Return what is added to a linear predictor in each row."""
         return np.zeros(len(self)) if (own := self.offset_of[predictor]) < 0 else self.offsets[own]
 
     def without_offsets(self) -> "Rows":
@@ -133,19 +133,19 @@ class Rows:
         return row_values if self.starts is None else np.add.reduceat(row_values, self.starts[:-1], axis=-1)
 
     def is_of_units(self, row_values: Array) -> bool:
-        """Whether values (last axis) are the same in all rows of each unit."""
+        """Return whether values (last axis) are the same in all rows of each unit."""
         return self.starts is None or bool(
             (row_values == self.per_row(row_values[..., self.starts[:-1]])).all()
         )
 
     def padded(self) -> tuple[Array, Array]:
-        """The row at each (unit, member), and whether the unit has such a member."""
+        """Return the row at each (unit, member), and whether the unit has such a member."""
         members = np.arange(self.sizes.max())
         present = members < self.sizes[:, None]
         return np.where(present, self.bounds[:-1, None] + members, 0), present
 
     def predictors(self, coefficients: Array) -> Array:
-        """Linear predictors (predictor, ..., row) from coefficients (..., coefficient)."""
+        """Return linear predictors (predictor, ..., row), from coefficients (..., coefficient)."""
         eta = np.empty((len(self.slices), *coefficients.shape[:-1], len(self)))
         for k, own in enumerate(self.slices):
             np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
@@ -161,7 +161,7 @@ class Rows:
         return np.vstack([self.columns, *(own.columns for own in self.random_terms), self.offsets])
 
     def unstacked(self, stacked: Array) -> "Rows":
-        """The same rows with other values of `stacked`."""
+        """Return the same rows with other values of `stacked`."""
         widths = [len(self.columns), *(len(own.columns) for own in self.random_terms)]
         columns, *random, offsets = np.split(stacked, np.cumsum(widths))
         groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=False))
@@ -170,7 +170,7 @@ class Rows:
         return replace(self, columns=columns, offsets=offsets, groupings=groupings, smooths=smooths)
 
     def placed(self, firsts: Sequence[int]) -> "Rows":
-        """The same rows, for coefficients among which each random term's effects begin at one of `firsts`."""
+        """Return the same rows, for coefficients among which each random term's effects begin at one of `firsts`."""
         places = iter(firsts)
         groupings = tuple(replace(own, first=next(places)) for own in self.groupings)
         return replace(
@@ -178,13 +178,13 @@ class Rows:
         )
 
     def members(self, units: Array) -> Array:
-        """The rows of the given units, one unit after another."""
+        """Return the rows of the given units, one unit after another."""
         if self.starts is None:
             return units
         return runs(self.starts[units + 1], self.starts[units + 1] - self.starts[units])
 
     def take(self, units: Array) -> "Rows":
-        """The given units, in the given order."""
+        """Return the given units, in the given order."""
         rows, starts = self.members(units), None
         if self.starts is not None:
             starts = np.concatenate([[0], np.cumsum(self.starts[units + 1] - self.starts[units])])
@@ -212,11 +212,11 @@ class Rows:
         )
 
     def with_data(self, data: Array) -> "Rows":
-        """The same design with another response or other trials."""
+        """Return the same design with another response or other trials."""
         return replace(self, data=data)
 
     def with_response(self, response: Array) -> "Rows":
-        """The same design and trials with another response, (row, column)."""
+        """Return the same design and trials with another response, (row, column)."""
         return self.with_data(np.vstack([response.T, self.trials]))
 
     @property
@@ -225,22 +225,22 @@ class Rows:
         return np.repeat(np.arange(len(self.weights)), self.weights.astype(int))
 
     def unweighted(self) -> "Rows":
-        """Each unit written out as often as its weight says, so that each copy can be drawn afresh."""
+        """Write each unit out as often as its weight says, so that each copy can be drawn afresh."""
         return self.take(self.copies).with_unit_weights()
 
     def with_unit_weights(self) -> "Rows":
         return replace(self, weights=np.ones(len(self.weights)))
 
     def ungrouped(self) -> "Rows":
-        """The same rows, each as a unit of its own."""
+        """Return the same rows without their clusters, so that each row is a unit."""
         return replace(self, weights=self.per_row(self.weights), starts=None)
 
     def in_one_group(self) -> "Rows":
-        """The same rows, all at the first level of each factor, so that their groups do not tell them apart."""
+        """Return the same rows, all at the first level of each factor, so that their groups do not tell them apart."""
         return replace(self, groupings=tuple(replace(own, codes=0 * own.codes) for own in self.groupings))
 
     def collapsed(self) -> tuple["Rows", Array]:
-        """Identical units merged into weights, and for each unit the one that stands for it."""
+        """Merge identical units into weights. Also return, for each unit, the merged one that stands for it."""
         labels, representatives = self._label_rows()
         if self.starts is not None:
             seen: dict[bytes, int] = {}

@@ -19,7 +19,7 @@ WIDTH = 8
 
 @intrinsic
 def product_term(_context: Context, out: Type, a: Type, b: Type, first: Type, k: Type) -> Intrinsic:
-    """out[k] = sum of a[j] * b[k - j] over j from `first` to k, with the sum kept in vector registers."""
+    """Set out[k] to the sum of a[j] * b[k - j] over j from `first` to k, with the sum kept in vector registers."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
@@ -45,14 +45,14 @@ def product_term(_context: Context, out: Type, a: Type, b: Type, first: Type, k:
 
 @compiled
 def multiply(out: Array, a: Array, b: Array, last: int) -> None:
-    """out = a * b, cut after the power `last`. From the top down, so `out` may be `a` or `b`."""
+    """Set out = a * b, cut after the power `last`. It works from the top down, so `out` may be `a` or `b`."""
     for k in range(last, -1, -1):
         product_term(out, a, b, 0, k)
 
 
 @compiled
 def multiply_by_power(out: Array, base: Array, exponent: int, last: int, scratch: Array) -> None:
-    """out *= base ** exponent, by repeated squaring."""
+    """Multiply `out` by base ** exponent, by repeated squaring."""
     square = base
     while exponent > 0:
         if exponent % 2:
@@ -65,7 +65,7 @@ def multiply_by_power(out: Array, base: Array, exponent: int, last: int, scratch
 
 @compiled
 def renewal(out: Array, steps: Array, last: int) -> None:
-    """out = 1 / (1 - steps), where `steps` has no constant term."""
+    """Set out = 1 / (1 - steps), where `steps` has no constant term."""
     for i in range(WIDTH):
         out[0, i] = 1.0
     for k in range(1, last + 1):

@@ -15,7 +15,7 @@ from zibayes.numerics.threads import one_blas_thread
 
 
 def _hats(knots: Array, cyclic: bool) -> Array:
-    """(knot, column): second derivatives whose squares have integrals of 1, and whose products have 0."""
+    """Return the basis's second derivatives (knot, column), which are orthonormal under the integral of their products."""
     gaps = np.diff(knots)
     gram = np.diag(np.append(gaps, 0) + np.append(0, gaps)) / 3 + (np.diag(gaps, 1) + np.diag(gaps, -1)) / 6
     hats = np.eye(len(knots))[:, 1:-1]
@@ -25,7 +25,10 @@ def _hats(knots: Array, cyclic: bool) -> Array:
 
 
 def _pieces(knots: Array, second: Array) -> Array:
-    """(power, piece, column), about each piece's left knot. The first and last are the lines beyond the knots."""
+    """Return the cubic's coefficients (power, piece, column), about each piece's left knot.
+
+    The first and last pieces are the lines beyond the knots.
+    """
     gaps, left, right, zero = np.diff(knots)[:, None], second[:-1], second[1:], np.zeros((1, second.shape[1]))
     slopes = np.vstack([zero, np.cumsum(gaps * (left + right) / 2, axis=0)])
     values = np.vstack([zero, np.cumsum(gaps * slopes[:-1] + gaps**2 * (2 * left + right) / 6, axis=0)])
@@ -34,7 +37,7 @@ def _pieces(knots: Array, second: Array) -> Array:
 
 
 def _even_sizes(count: int, cyclic: bool) -> Array:
-    """The columns' root mean squares over an even spread of values, if those of all add up to 1."""
+    """Return the columns' root mean squares over evenly spread values, scaled so that the mean squares add up to 1."""
     order = np.arange(1.0, count + 1)
     sizes = (np.ceil(order / 2) if cyclic else order + 0.5) ** -2
     return sizes / np.linalg.norm(sizes)
@@ -53,7 +56,7 @@ class Spline:
     @classmethod
     @one_blas_thread()
     def over(cls, knots: Array, cyclic: bool, x: Array, weights: Array) -> Self:
-        """With coefficients of SD 1, its root mean square is about 1 where x is evenly spread."""
+        """Build a basis whose curve has a root mean square of about 1, for coefficients of SD 1 and evenly spread x."""
         start, width = knots[0], knots[-1] - knots[0]
         knots = (knots - start) / width
         origins, pieces = np.append(0, knots), _pieces(knots, _hats(knots, cyclic))
@@ -81,7 +84,7 @@ class Spline:
         return cls(start, width, knots, pieces @ (scale * axes.T), cyclic)
 
     def centred(self, x: Array, weights: Array) -> Self:
-        """With a mean of 0 over other values."""
+        """Return the basis shifted to a weighted mean of 0 over these values."""
         pieces = self.pieces.copy()
         pieces[0] -= np.average(self(x), axis=1, weights=weights)
         return replace(self, pieces=pieces)
@@ -90,11 +93,12 @@ class Spline:
         return self.pieces.shape[2]
 
     def _place(self, x: Array) -> Array:
+        """Return where each x lies, from 0 at the first knot to 1 at the last. A cyclic spline wraps round."""
         place = (x - self.start) / self.width
         return place % 1.0 if self.cyclic else place
 
     def __call__(self, x: Array) -> Array:
-        """(column, row)."""
+        """Evaluate the basis, as (column, row)."""
         place = self._place(x)
         piece = np.searchsorted(self.knots, place, side="right")
         step = place - self.knots[np.maximum(piece - 1, 0)]

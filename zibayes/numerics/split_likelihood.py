@@ -27,6 +27,7 @@ class SplitLikelihood(RowLikelihood):
 
     @cached_property
     def _terms(self) -> list[tuple[Array, RowLikelihood]]:
+        """The coefficients and the likelihood of each of the two terms."""
         rows, is_first = self.rows, np.arange(len(self.rows.slices)) == self.zero
         is_zero = rows.response[0] == 0
         return [

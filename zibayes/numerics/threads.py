@@ -19,12 +19,13 @@ _users: list[Callable[[], None] | None] = []  # the first undoes the limit, for 
 
 @cache
 def _controller() -> threadpoolctl.ThreadpoolController:
+    """Return the controller of the BLAS libraries' threads, which is slow to make."""
     return threadpoolctl.ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context, or a decorator, after which the earlier setting is back."""
+    """Limit BLAS to one thread, as a context or a decorator, and restore the earlier setting afterwards."""
     with _lock:
         _users.append(
             None if _users else _controller().limit(limits=1, user_api="blas").restore_original_limits

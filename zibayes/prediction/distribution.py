@@ -28,12 +28,12 @@ _WAY_OUT = "Pass fewer rows as newdata or, if the counts can be very large, use 
 
 
 def plug_in_count(evaluations_each: float) -> int:
-    """How many draws a pmf can afford to average over."""
+    """Return how many draws a pmf can afford to average over."""
     return max(int(_PMF_EVALUATIONS / max(evaluations_each, 1)), _LEAST_PLUG_INS)
 
 
 def cdf(family: AnyFamily, rows: Rows, coefficients: Array, counts: Array) -> Array:
-    """P(Y <= counts), (row, column), averaged over coefficient vectors."""
+    """Return P(Y <= counts), (row, column), averaged over coefficient vectors."""
     out = np.empty(counts.shape)
     for some in chunks(len(rows), 8 * len(coefficients) * counts.shape[1]):
         piece = rows.take(some)
@@ -111,7 +111,7 @@ def _probabilities(mixture: Mixture, last: Array) -> Array:
 
 @one_blas_thread()
 def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
-    """Probabilities (row, column, count), from 0 until nothing is left."""
+    """Return probabilities (row, column, count), from a count of 0 until no probability is left."""
     (distinct, labels), columns = distinct_rows(rows), family.base.response_columns
     each, pieces, means_hold = len(rows) * columns, [], True
     for some in chunks(len(distinct), len(draws.values)):
@@ -138,7 +138,7 @@ def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
 
 
 def pmf_table(result: Result, newdata: Frame | None, groups: str) -> pd.DataFrame:
-    """The probability of each outcome, on the data's index."""
+    """Return the probability of each outcome, on the data's index."""
     specification = result.specification
     sample = specification.rows_of(newdata, trials=True, levels=groups == "own")
     values = _pmf(*for_distribution(result, groups, sample.rows))

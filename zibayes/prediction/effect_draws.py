@@ -25,7 +25,7 @@ def conditional_of(result: Result) -> ConditionalEffects:
 
 
 def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:
-    """For each grouping factor, the levels that some sets of rows have, or none; then all those of each smooth."""
+    """Return, for each grouping factor, the levels that some sets of rows have, or none; then all those of each smooth."""
     by_factor = zip(*(own.groupings for own in rows), strict=True)
     codes = [np.concatenate([own.codes for own in groupings]) for groupings in by_factor]
     return [
@@ -35,7 +35,7 @@ def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:
 
 
 def taking_levels(rows: Rows, levels: list[Array], first: int) -> Rows:
-    """The rows, for coefficients that have the effects of these levels, and no others, from the `first` on."""
+    """Return the rows, for coefficients that have the effects of these levels, and no others, from the `first` on."""
     taken = [(own, its) for own, its in zip(rows.groupings, levels, strict=False) if len(its)]
     sizes = [
         *(len(its) * len(own.columns) for own, its in taken),
@@ -53,7 +53,7 @@ def with_effects(
     noise: Callable[[tuple[int, int, int]], Array],
     chosen: Array | slice = _ALL,
 ) -> Array:
-    """The `chosen` coefficient vectors, each followed by some levels' effects: from all `effects`, or else newly drawn."""
+    """Return the `chosen` coefficient vectors, each followed by some levels' effects: from all `effects`, or else newly drawn."""
     points = points[chosen]
     structure, pieces = problem.likelihood.structure, [points]
     roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
@@ -68,7 +68,10 @@ def with_effects(
 
 
 def fitted_effects(result: Result, levels: list[Array]) -> Array:
-    """(draw, effect), for each of the result's `plug_ins`. Warns if the modes of some `levels` would mislead."""
+    """Return the effects (draw, effect) for each of the result's `plug_ins`.
+
+    Warn if the modes of some `levels` would mislead.
+    """
     if isinstance(result, Posterior):
         return result.chains.all_effects
     conditional_of(result).warn_if_unclear(levels)
@@ -76,7 +79,7 @@ def fitted_effects(result: Result, levels: list[Array]) -> Array:
 
 
 def given_the_data(result: Result) -> tuple[Rows, Array]:
-    """The fitted rows, and coefficient vectors for them that hold the uncertainty of the effects, if of nothing else."""
+    """Return the fitted rows, and coefficient vectors for them whose effects are drawn given the data."""
     problem, rows, points = (
         result.specification.problem,
         result.specification.sample.rows,

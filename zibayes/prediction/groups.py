@@ -45,7 +45,7 @@ GROUPS = ("own", "average", "typical")
 
 
 def takes_every_part(specification: Specification, quantity: str) -> bool:
-    """Whether the average of a quantity over groups needs more parts than its value in one group."""
+    """Return whether the average of a quantity over groups needs more parts than its value in one group."""
     problem = specification.problem
     return (
         isinstance(problem, MixedProblem)
@@ -92,7 +92,7 @@ def in_shared_groups(
 
 
 def _only(rows: Rows, kept: list[Array]) -> Rows:
-    """The rows, with each factor's effects in only those that are `kept`."""
+    """Return the rows, with each factor's effects switched off outside the rows that are `kept` for it."""
     groupings = (
         replace(own, codes=own.codes * its, columns=own.columns * its)
         for own, its in zip(rows.groupings, kept, strict=True)
@@ -117,11 +117,12 @@ class View:
 
     @cached_property
     def _problem(self) -> MixedProblem | None:
+        """The result's problem, if it has random terms or smooths."""
         problem = self.result.specification.problem
         return problem if isinstance(problem, MixedProblem) else None
 
     def _is_new(self, rows: Rows) -> list[Array]:
-        """For each factor, which rows are in a group that was not fitted."""
+        """Return, for each factor, which rows are in a group that was not fitted."""
         pairs = zip(rows.groupings, self.result.specification.design.random.factors, strict=True)
         return [(own.codes >= len(factor)) | (self.groups == "average") for own, factor in pairs]
 
@@ -177,6 +178,7 @@ class View:
         return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
     def _prepared(self, rows: Rows) -> Rows:
+        """Return rows with loadings for the effects that are averaged over, and with places for those that they take."""
         if self._averaged or self.averages_new_groups:
             new = self._is_new(rows)
             fitted = _only(rows, [~own for own in new]).groupings
@@ -190,12 +192,13 @@ class View:
         return list(map(self._prepared, self.given))
 
     def _new_group_df(self) -> Array:
-        """For each row of the first set, the degrees of freedom of the SDs of its new groups; inf if it has none."""
+        """Return the degrees of freedom of the SDs of each row's new groups, for the first set of rows; inf if it has none."""
         pairs = zip(self._is_new(self.given[0]), self.result.specification.design.random.factors, strict=True)
         each = [np.where(new, max(len(factor) - 2, 1), np.inf) for new, factor in pairs]
         return np.min(each, axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
+        """Extend a distribution of the coefficients by the random effects that the rows take."""
         if self.takes_groups and isinstance(wald, Profile) and wald.exact:
             raise ZibayesError(
                 'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
@@ -216,13 +219,13 @@ class View:
         return wald.extended(gaussian, fitted, further_df)
 
     def wald(self, coefficients: Wald) -> Wald:
-        """What the rows take, about a point estimate."""
+        """Return the normal approximation of the coefficients and of the effects that the rows take."""
         if not self.takes_effects:
             return coefficients
         return self._extended(coefficients, partial(jointly, levels=self.levels))
 
     def draws(self, chains: Chains, seed: int = 0) -> Array:
-        """What the rows take, for some chains of a posterior."""
+        """Return draws of the coefficients and of the effects that the rows take, from some chains of a posterior."""
         points = np.concatenate(chains.draws)
         if self._problem is None or not self.takes_effects:
             return points
@@ -243,7 +246,7 @@ class View:
         return self.wald((quadratic_of if self.takes_groups else wald_of)(self.result, self.method))
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
-        """The first set of rows, and a distribution that need only be right for each row taken alone."""
+        """Return the first set of rows, and a distribution that need only be right for each row taken alone."""
         if not self.takes_groups or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
         taking: list[Rows] = []
@@ -274,6 +277,6 @@ class View:
 
 
 def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:
-    """A family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
+    """Return a family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
     view = View(result, groups, [rows]).expected
     return view.family, view.rows[0], Draws(view.plug_ins)

@@ -59,6 +59,7 @@ class Predictive:
 
     @cached_property
     def _of_draws(self) -> tuple[Array, Array]:
+        """The mean and P(Y = 0) under each draw."""
         return self._mean_and_zero(self.family, self.eta)
 
     def _points(self, plain: int, by_size: int) -> tuple[Family, Array, Array]:

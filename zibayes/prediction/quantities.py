@@ -18,7 +18,10 @@ from zibayes.prediction.table import row_table
 
 
 def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
-    """`rows.predictors` where `needed`, else 0. A row's draws lie side by side, as their summary needs them."""
+    """Return `rows.predictors` where `needed`, and 0 elsewhere.
+
+    A row's draws lie side by side, as their summary needs them.
+    """
     eta = np.empty((len(needed), len(rows), len(coefficients)))
     for k, own in enumerate(rows.slices):
         if not needed[k]:
@@ -34,7 +37,7 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
 
 
 def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> RowFunction:
-    """A quantity at given rows, as a function of the coefficients."""
+    """Return a quantity at given rows, as a function of the coefficients."""
     behind = family.parts_behind(quantity)
     needed = [part in behind for part in family.predictor_parts]
     return RowFunction(
@@ -58,7 +61,7 @@ def _interval(view: View, quantity: str, level: float) -> Array:
 def prediction_table(
     result: Result, newdata: Frame | None, quantity: str, level: float, groups: str, method: str | None
 ) -> pd.DataFrame:
-    """The estimate and its limits, on the data's index."""
+    """Return the estimate and its limits, on the data's index."""
     specification, vectors = result.specification, evaluations(result, method)
     family = specification.family
     trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)

@@ -17,7 +17,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 
 def simulate(family: Family, rows: Rows, pool: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Responses (draw, row, column), each data set from one coefficient vector of the `pool`."""
+    """Draw responses (draw, row, column), each data set from one coefficient vector of the `pool`."""
     cells = draws * len(rows) * family.base.response_columns
     limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", "Ask for fewer draws at a time.")
     coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
@@ -30,7 +30,7 @@ def simulate(family: Family, rows: Rows, pool: Array, draws: int, rng: np.random
 def _with_groups(
     result: Result, rows: Rows, groups: str, draws: int, rng: np.random.Generator
 ) -> tuple[Rows, Array]:
-    """The rows and coefficients to draw from. Each data set has its own draw of each new group."""
+    """Return the rows and coefficients to draw from. Each new group is drawn afresh for each data set."""
     problem = result.specification.problem
     if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
         return rows, result.plug_ins
@@ -51,7 +51,7 @@ def _with_groups(
 def simulation_table(
     result: Result, newdata: Frame | None, draws: int, rng: np.random.Generator, groups: str
 ) -> pd.DataFrame:
-    """A column for each draw, on the data's index."""
+    """Draw data sets, and return them as columns on the data's index."""
     specification = result.specification
     sample = specification.rows_of(
         newdata, trials=True, clusters=True, levels={"own": True, "average": None, "typical": False}[groups]

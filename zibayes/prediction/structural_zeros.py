@@ -9,7 +9,7 @@ from zibayes.prediction.effect_draws import given_the_data
 
 
 def structural_zero_series(result: Result) -> pd.Series:
-    """For each row, the probability that its unit is a structural zero, given the unit's response."""
+    """Return, for each row, the probability that its unit is a structural zero, given the unit's response."""
     family, sample = result.specification.family, result.specification.sample
     rows, coefficients = given_the_data(result)
     distinct, labels = rows.collapsed()

@@ -15,7 +15,7 @@ def row_table(
     inner: Sequence[Hashable] | None,
     names: list[str | None],
 ) -> pd.DataFrame:
-    """Values (row, outer, inner) on the data's index. The columns have two levels if `inner` is given."""
+    """Put values (row, outer, inner) on the data's index. The columns have two levels if `inner` is given."""
     columns = (
         pd.Index(outer, name=names[0])
         if inner is None

@@ -19,7 +19,7 @@ Record = dict[str, Any]  # a JSON object, with arrays and priors among its value
 
 
 def pack(record: Record) -> bytes:
-    """A record as a file. Arrays anywhere in it become members of the zip file."""
+    """Write a record as the bytes of a zip file. Arrays anywhere in it become members of that file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
 
@@ -41,7 +41,7 @@ def pack(record: Record) -> bytes:
 
 
 def unpack(content: bytes) -> Record:
-    """The record in a file."""
+    """Read the record from the bytes of a file, and refuse a foreign or a newer one."""
     foreign = ZibayesError("It is not a fit saved by zibayes.")
     if not content.startswith(b"PK"):
         raise foreign if content else ZibayesError("It is empty.")

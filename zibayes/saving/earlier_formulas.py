@@ -26,7 +26,7 @@ _PLACEHOLDER = "zb_special"  # for a smooth or a random term; no column has this
 
 
 def _power(base: OrderedSet[FormulaicTerm], power: OrderedSet[FormulaicTerm]) -> OrderedSet[FormulaicTerm]:
-    """formulaic would go through all n**k products."""
+    """Expand a power of a sum of terms step by step, since formulaic would go through all n**k products."""
     terms = base
     for _ in range(min(int(str(next(iter(power)))), len(base)) - 1):
         terms = OrderedSet(left * right for left, right in itertools.product(terms, base))
@@ -45,6 +45,8 @@ class _Resolver(DefaultOperatorResolver):
 
 
 def _term(term: FormulaicTerm, columns: Collection[str]) -> Term:
+    """Convert one of formulaic's terms to ours."""
+
     def read(factor: Factor) -> Expression:
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             return column_expression(unalias(factor.expr), columns, _ROLE)
@@ -58,7 +60,10 @@ def _term(term: FormulaicTerm, columns: Collection[str]) -> Term:
 
 
 def _smooth(text: str, fixed: list[Term], columns: Collection[str]) -> SmoothTerm:
-    """Its line could be written with I(x) or {x / 2}, but in no other units."""
+    """Read a smooth, and find its line among the fixed terms.
+
+    That line could be written with I(x) or {x / 2}, but in no other units.
+    """
     smooth = read_smooth(text, columns, _ROLE)
     spelt = (
         (replace(smooth, line=own), term.variables)
@@ -70,6 +75,7 @@ def _smooth(text: str, fixed: list[Term], columns: Collection[str]) -> SmoothTer
 
 
 def _terms(text: str, columns: Collection[str]) -> Terms:
+    """Read a right-hand side by formulaic's rules, as the earlier formats did."""
     found = list(tokens(text))
     plain = " ".join(_PLACEHOLDER if own.kind in ("smooth", "random") else own.text for own in found)
     parsed = Formula(with_aliases(plain, ()), _parser=DefaultFormulaParser(operator_resolver=_Resolver()))

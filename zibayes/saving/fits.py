@@ -35,7 +35,7 @@ Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
 
 
 def _fingerprint(rows: Rows) -> np.ndarray:
-    """Two moments of each design column, which show whether levels and knots were rebuilt as they were."""
+    """Return two moments of each design column, which show whether levels and knots were rebuilt as they were."""
     random = [x for own in rows.groupings for x in (own.codes, *own.columns)]
     random += [
         np.maximum(x, 0.0) for own in rows.smooths for x in own.columns
@@ -45,7 +45,7 @@ def _fingerprint(rows: Rows) -> np.ndarray:
 
 
 def pack_fit(call: Call, result: Result) -> bytes:
-    """A file of the model's arguments, the terms and the priors that it really had, its data and the result."""
+    """Write the bytes of a file with the model's arguments, the terms and priors that it really had, its data and the result."""
     specification, estimate = result.specification, result.before_resampling
     formulas, columns = call.specification.design.resolved, specification.design.columns
     if isinstance(estimate, Solution):
@@ -101,14 +101,17 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result, list
 
 
 def _with_warnings(result: ResultT, texts: Sequence[str]) -> ResultT:
-    """A bootstrap's estimate gets them too, as a further bootstrap starts from that."""
+    """Add warnings to a result.
+
+    A bootstrap's original estimate gets them too, as a further bootstrap starts from that.
+    """
     if isinstance(result, Bootstrap):
         result = replace(result, original=_with_warnings(result.original, texts))
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *texts])))
 
 
 def read_fit(path: FileName, build: Build[ModelT]) -> tuple[ModelT, Result]:
-    """The model and the result in a file of any format. No code in the file is run."""
+    """Read the model and the result from a file of any format. No code in the file is run."""
     content = read_bytes(path)
     try:
         with excusing() as reasons:

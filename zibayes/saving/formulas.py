@@ -12,11 +12,13 @@ from zibayes.saving.archive import Record
 
 
 def _pack_term(term: Term) -> Record:
+    """Convert a fixed term and its coding to a record."""
     coding = term.coding and [[[own.code, own in run.full] for own in run.variables] for run in term.coding]
     return vars(term) | {"variables": [own.code for own in term.variables], "coding": coding}
 
 
 def _pack_terms(terms: Terms) -> Record:
+    """Convert a formula's fixed terms, random terms and smooths to a record."""
     return {
         "text": terms.text,
         "fixed": list(map(_pack_term, terms.fixed)),

@@ -12,13 +12,13 @@ from zibayes.saving.archive import Record
 
 
 def _zone_text(zone: tzinfo) -> str:
-    """A fixed offset is written as one, since a name such as CEST or BRT is in no database."""
+    """Name a time zone. A fixed offset is written as one, since a name such as CEST or BRT is in no database."""
     offset = zone.utcoffset(None)
     return str(zone if offset is None or hasattr(zone, "key") else timezone(offset))
 
 
 def _in_zone(times: pd.DatetimeIndex, text: str) -> pd.DatetimeIndex:
-    """Where the zone is unknown, the same instants stay in UTC."""
+    """Convert times to the zone of this name. If it is unknown, the same instants stay in UTC."""
     if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz\.FixedOffset\((-?\d+)\)", text):
         return times.tz_convert(timezone(timedelta(seconds=int(offset[1] or 0), minutes=int(offset[2] or 0))))
     try:
@@ -28,11 +28,12 @@ def _in_zone(times: pd.DatetimeIndex, text: str) -> pd.DatetimeIndex:
 
 
 def _hashable(label: object) -> object:
-    """JSON has lists in the place of tuples."""
+    """Turn the lists in a label back into the tuples that JSON could not hold."""
     return tuple(map(_hashable, label)) if isinstance(label, list) else label
 
 
 def _pack_values(values: pd.Series | pd.Index) -> Record:
+    """Convert the values of a column or an index to a record of plain arrays."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
         return {"values": values.to_numpy()}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
@@ -55,6 +56,7 @@ def _pack_values(values: pd.Series | pd.Index) -> Record:
 
 
 def _unpack_values(packed: Record) -> ArrayLike:
+    """Rebuild the values that `_pack_values` was given."""
     if "zone" in packed:
         return _in_zone(pd.DatetimeIndex(packed["values"], tz="UTC"), packed["zone"])
     if "period" in packed:
@@ -74,7 +76,7 @@ def _unpack_values(packed: Record) -> ArrayLike:
 
 
 def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
-    """Some columns of a frame, in their plain kinds, with its index."""
+    """Convert some columns of a frame, in their plain kinds, and its index to a record."""
     columns = []
     for name in names:
         dtype = frame[name].dtype
@@ -100,7 +102,7 @@ def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
 
 
 def unpack_frame(packed: Record) -> pd.DataFrame:
-    """The frame that `pack_frame` was given."""
+    """Rebuild the frame that `pack_frame` was given."""
     levels = [pd.Index(_unpack_values(level), name=_hashable(level["name"])) for level in packed["index"]]
     frame = pd.DataFrame({column["name"]: _unpack_values(column) for column in packed["columns"]})
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))

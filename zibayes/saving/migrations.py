@@ -49,13 +49,13 @@ def _from_format_1(record: Record, specification: Specification) -> Record:
 
 
 def _from_format_4(record: Record, specification: Specification) -> Record:
-    """Formats 2 to 4 name each coefficient's prior, but not the combination of coefficients that it applies to."""
+    """Add the combination of coefficients that each prior applies to, which formats 2 to 4 do not hold."""
     choices = {(part, term): prior for part, term, prior in record["priors"]}
     return record | {"format": 5, "resolved_priors": unbalanced_priors(specification, choices)}
 
 
 def _with_formulas(record: Record) -> Record:
-    """Formats 1 to 4 hold only the text of each formula."""
+    """Add the terms of each formula, of which formats 1 to 4 hold only the text."""
     given = record["arguments"] | record["fit"].get("original", record["fit"]).get("options", {})
     columns = [own["name"] for own in record["data"]["columns"]]
     texts = {name: given[name] for name in _FORMULAS if given.get(name) is not None}
@@ -65,6 +65,7 @@ def _with_formulas(record: Record) -> Record:
 
 
 def _matrices(design: Design, selection: str | None) -> list[Matrix]:
+    """Return the matrices of a design's terms, and those of any formula for selection."""
     return design.all_matrices + (selection_design(design, selection).all_matrices if selection else [])
 
 

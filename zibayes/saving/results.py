@@ -18,7 +18,7 @@ from zibayes.specification.specification import Specification
 
 
 def pack_result(result: Result) -> Record:
-    """What a saved file holds of the estimate."""
+    """Convert a result to the record that a saved file holds."""
     record: Record = {"method": result.method, "converged": result.converged, "warnings": result.warnings}
     match result:
         case Maximum():
@@ -50,15 +50,18 @@ def pack_result(result: Result) -> Record:
 
 
 def _shared(record: Record) -> tuple[str, bool, tuple[str, ...]]:
+    """Read the fields that every result has: its method, whether it converged, and its warnings."""
     return record["method"], bool(record["converged"]), tuple(record["warnings"])
 
 
 def _both_scales(specification: Specification, record: Record) -> tuple[Gaussian, Gaussian]:
+    """Read a normal approximation, and return it on the internal scale and on the data's."""
     saved = Gaussian(**record["law"])
     return saved.mapped(specification.problem.coordinates.internal_from_data), saved
 
 
 def _maximum(specification: Specification, record: Record) -> Maximum:
+    """Rebuild the result of `mle()` or `map()`."""
     shared = specification, *_shared(record), *_both_scales(specification, record), float(record["loglik"])
     if specification.random is None:
         return Maximum(*shared)
@@ -66,6 +69,7 @@ def _maximum(specification: Specification, record: Record) -> Maximum:
 
 
 def _solution(specification: Specification, record: Record) -> Solution:
+    """Rebuild the result of estimating equations, and set those up again."""
     with quietly():
         estimated, equations = set_up_equations(specification, record["method"], record["options"])
     scales = _both_scales(estimated, record)
@@ -79,7 +83,7 @@ _POINT_ESTIMATES = {"mle": _maximum, "map": _maximum, "ipw": _solution, "gee": _
 
 
 def unpack_result(specification: Specification, record: Record) -> Result:
-    """The result that `pack_result` was given, for its model's specification."""
+    """Rebuild the result that `pack_result` was given, for its model's specification."""
     if record["method"] == "posterior":
         facts = tuple(record.get("facts", ()))
         chains, random = Chains(**record["chains"]), specification.random

@@ -17,6 +17,7 @@ from zibayes.specification.standardise import COLLINEAR, triangular_factor
 
 
 def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
+    """Refuse random terms that pass a limit on the effects in a row, on crossed effects, or on memory."""
     widths = [len(own.columns) for own in rows.groupings]
     limits.check_limit(
         sum(widths), limits.EFFECTS_A_ROW, "random effects in each row", "Use fewer random slopes."
@@ -37,6 +38,7 @@ def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
 
 
 def _check_collinear(columns: Array, names: list[str], where: str) -> None:
+    """Refuse a factor's effects in one part if their columns are linearly dependent."""
     lengths = np.linalg.norm(columns, axis=1)
     factor = triangular_factor(columns / np.maximum(lengths, 1e-300)[:, None], np.ones(columns.shape[1]))
     for j in np.flatnonzero(np.diag(factor) < COLLINEAR)[:1].tolist():
@@ -56,7 +58,7 @@ def _check_collinear(columns: Array, names: list[str], where: str) -> None:
 def _check_slopes(
     grouping: Grouping, factor: GroupingFactor, runs: list[list[Effect]], k: int, where: str
 ) -> None:
-    """A covariate that describes the whole group has no slope within it."""
+    """Refuse a random slope whose covariate is constant within each group."""
     example = np.empty(len(factor), dtype=np.int64)
     example[grouping.codes] = np.arange(len(grouping.codes))
     effects = [(own, sum(other.predictor == k for other in run)) for run in runs for own in run]
@@ -77,7 +79,7 @@ def _check_slopes(
 def _check_not_fixed(
     rows: Rows, codes: Array, column: Array, k: int, with_constant: bool, effect: str
 ) -> None:
-    """Where the fixed effects give each level a coefficient of its own, nothing is left for a random one."""
+    """Refuse a random effect if the fixed effects already give each of its levels a coefficient."""
     fixed = np.vstack([rows.columns[rows.slices[k]], np.ones((int(with_constant), len(rows)))])
     if codes.max() >= len(fixed):
         return
@@ -143,7 +145,7 @@ def _check_weights(family: Family, rows: Rows, codes: Array, name: str) -> None:
 def check_effects(
     family: Family, rows: Rows, factors: list[GroupingFactor], runs: list[list[list[Effect]]]
 ) -> None:
-    """Refuse, with the cause."""
+    """Refuse random terms that these rows cannot identify, with the cause."""
     if factors:
         _check_size(rows, factors)
     for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):

@@ -65,7 +65,10 @@ class MixedProblem(Problem):
         return MixedProblem(self.fixed.with_rows(rows), self.random)
 
     def with_likelihood(self, likelihood: MarginalLikelihood) -> Self:
-        """A copy. A likelihood remembers its last modes, so each task that must be repeatable takes a fresh one."""
+        """Return a copy with another likelihood.
+
+        A likelihood remembers its last modes, so each task that must be repeatable takes a fresh one.
+        """
         other = copy.copy(self)
         other.likelihood = likelihood
         return other
@@ -81,11 +84,11 @@ class MixedProblem(Problem):
         return slice(len(self.names) - len(self.random.smooths), len(self.names))
 
     def with_effects(self, rows: Rows) -> Rows:
-        """Rows of the fitted groups, which take all the random effects after the coefficients."""
+        """Return rows of the fitted groups that read all the random effects from after the coefficients."""
         return rows.placed((len(self.names) + self.likelihood.structure.firsts).tolist())
 
     def effects(self, point: Array, u: Array) -> Array:
-        """The random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
+        """Return the random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
         roots = self.random.covariances.roots(point[..., self.variance_parameters])
         pieces = (
             own @ root.swapaxes(-1, -2)
@@ -125,7 +128,7 @@ class MixedProblem(Problem):
         )
 
     def off_the_boundary(self, point: Array) -> Array:
-        """At an SD of 0 the gradient vanishes, whatever the data say."""
+        """Raise SDs that are near 0, where the gradient vanishes whatever the data say."""
         point, diagonal = (
             point.copy(),
             len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal),

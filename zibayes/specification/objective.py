@@ -30,6 +30,6 @@ class Objective:
         return value + prior_value, gradient + prior_gradient
 
     def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
-        """Minus the Hessian."""
+        """Return minus the Hessian."""
         hessian = self.likelihood.rough_hessian(point) if rough else self.likelihood.hessian(point)
         return -hessian if self.prior is None else -hessian - self.prior.hessian(point, round_corners)

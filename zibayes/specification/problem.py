@@ -51,7 +51,7 @@ class Problem:
         return self
 
     def with_rows(self, rows: Rows) -> "Problem":
-        """The same model of other rows."""
+        """Return the same model of other rows."""
         return Problem(self.family, rows, self.names, self._scale_of, self._stated)
 
     @cached_property
@@ -75,25 +75,26 @@ class Problem:
         return self.priors.choices[j] == default_prior(self.parts[j], self.priors.kinds[j])
 
     def prior_axes(self, point: Array) -> tuple[Array, Array]:
-        """Near a point: the combination of the coefficients that each prior is for, and that prior's information."""
+        """Return the combination of the coefficients that each prior is for near a point, and that prior's information."""
         return self.priors.from_internal, np.array(list(map(location_information, self.priors.distributions)))
 
     def listed(self, chosen: Array | list[int]) -> str:
-        """Some coefficients, by a mask or by position, for a message."""
+        """Name some coefficients, chosen by a mask or by position, for a message."""
         return ", ".join("{}: {}".format(*self.names[j]) for j in np.arange(len(self.names))[chosen].tolist())
 
     def objective(self, with_prior: bool) -> Objective:
-        """The log-likelihood, or the log posterior density."""
+        """Return the log-likelihood, or the log posterior density."""
         return Objective(self.likelihood, self.priors.log_density if with_prior else None)
 
     def off_the_boundary(self, point: Array) -> Array:
-        """A point near another, from which a search can go on."""
+        """Return a point near another, from which a search can go on."""
         return point
 
     def first_guess(self) -> Array:
-        """The family's starting values, on the internal scale."""
+        """Return the family's starting values, on the internal scale."""
         return np.where(self.coordinates.is_intercept, self._start - self.coordinates.mean_offset, 0.0)
 
     @cached_property
     def _start(self) -> Array:
+        """The family's first guess at the linear predictor that each coefficient feeds."""
         return np.array(self.family.start(self.distinct))[self.rows.predictor]

@@ -45,7 +45,7 @@ class NamedEffect:
 
 
 def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffect, Prior | None]:
-    """The priors that were stated for log SDs. A narrower name wins over a wider one."""
+    """Return the priors that were stated for log SDs. A narrower name wins over a wider one."""
     if not isinstance(priors, Mapping):
         return dict.fromkeys(effects, FLAT) if priors == "flat" else {}
     found: dict[NamedEffect, Prior | None] = {}
@@ -69,7 +69,7 @@ def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffe
 
 
 def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: bool) -> Array:
-    """Gives each column a mean square of 1, and makes it `orthogonal` to the earlier ones of its predictor."""
+    """Return the matrix that gives each column a mean square of 1 and, if asked, makes it orthogonal to the earlier ones of its predictor."""
     pieces = [triangular_factor(columns[predictor == k], root_shares) for k in np.unique(predictor)]
     factor = linalg.block_diag(*pieces)
     return np.linalg.inv(factor) if orthogonal else np.diag(1 / np.linalg.norm(factor, axis=0))
@@ -107,7 +107,7 @@ class RandomEffects:
         priors: Priors,
         level_sds: Callable[[int], Mapping[int, float]],
     ) -> Self:
-        """From each factor's runs of correlated effects. Refuses those that the rows cannot identify.
+        """Build them from each factor's runs of correlated effects, and refuse those that the rows cannot identify.
 
         `level_sds` takes a random term, and gives the balanced scale of those of its columns that have a factor.
         """
@@ -222,7 +222,10 @@ class RandomEffects:
         ]
 
     def components(self, parameters: Array) -> Array:
-        """The SDs and correlations in the data's units, (..., parameter). Beside an SD of 0 a correlation is NaN."""
+        """Return the SDs and correlations in the data's units, (..., parameter).
+
+        Beside an SD of 0 a correlation is NaN.
+        """
         found = []
         for block, triangle in zip(
             self.covariances.blocks, self.covariances.triangles(parameters), strict=True

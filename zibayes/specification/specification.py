@@ -33,7 +33,7 @@ from zibayes.specification.terms import (
 
 
 def ordered_index(keys: Sequence[tuple[Hashable, ...]], names: list[str]) -> pd.MultiIndex:
-    """With its levels in order of appearance, so that a look-up by the first does not warn."""
+    """Return a MultiIndex with its levels in order of appearance, so that a look-up by the first does not warn."""
     columns = [np.array([own[k] for own in keys], dtype=object) for k in range(len(names))]
     codes, levels = zip(*map(pd.factorize, columns), strict=True)
     return pd.MultiIndex([list(own) for own in levels], codes, names=names, verify_integrity=False)
@@ -64,6 +64,7 @@ class Specification:
         object.__setattr__(self, "problem", problem if random is None else MixedProblem(problem, random))
 
     def _random_effects(self) -> RandomEffects | None:
+        """Name and check the design's random terms and smooths, and give them priors. Return None if there are none."""
         if not self.sample.rows.random_terms:
             return None
         design, smooths = self.design.random, [own for _, own in self.design.smooths.placed(self.blocks)]
@@ -78,13 +79,13 @@ class Specification:
         )
 
     def without_inflation(self) -> Self:
-        """The same rows with no structural zeros, under the default priors."""
+        """Return the same rows with no structural zeros, under the default priors."""
         family = self.family.without_inflation()
         design = self.design.for_formulas({part.formula for part in family.parts})
         return replace(self, family=family, design=design, priors=None)
 
     def without_random_intercept(self) -> Self:
-        """The same rows with no random intercept, under the default priors."""
+        """Return the same rows with no random intercept, under the default priors."""
         return replace(self, family=self.family.without_random_intercept(), priors=None)
 
     # ---- Coefficients
@@ -144,6 +145,7 @@ class Specification:
         return self._within_limits(self.design.sample(self.blocks))
 
     def _within_limits(self, sample: Sample) -> Sample:
+        """Return the sample, or refuse it if its rows have more or fewer trials than the family allows."""
         what = f"trials in a row of a {self.family.base.name} model"
         limits.check_limit(
             sample.rows.trials.max(initial=0), self.family.base.most_trials, what, "Use another model."
@@ -163,7 +165,7 @@ class Specification:
         levels: bool | None = False,
         keep_empty_cells: bool = False,
     ) -> Sample:
-        """The fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on.
+        """Return the fitted rows, or new ones. Given a `quantity`, those need only the covariates that it depends on.
 
         The groups of new rows are read only if `levels`; if that is None, only where they are given.
         """
@@ -181,7 +183,7 @@ class Specification:
         return self.design.response.labels if self.family.base.response_columns > 1 else None
 
     def unit_labels(self, sample: Sample | None = None, newdata: Frame | None = None) -> pd.Index:
-        """What each unit is called: its row's index, or its cluster. By default, of the fitted rows."""
+        """Return each unit's label: its row's index, or its cluster. By default the units are the fitted ones."""
         sample = sample or self.sample
         first_rows = sample.positions[sample.rows.bounds[:-1]]
         if self.design.cluster is None:
@@ -190,7 +192,7 @@ class Specification:
         return pd.Index(frame[self.design.cluster].iloc[first_rows])
 
     def check_quantity(self, quantity: str | None) -> str:
-        """A quantity that the family has; by default the probability, or else the mean."""
+        """Refuse a quantity that the family lacks. For None, return the probability, or else the mean."""
         if quantity is None:
             return "probability" if "probability" in self.family.base.quantities else "mean"
         check_choice("quantity", quantity, self.family.base.quantities)

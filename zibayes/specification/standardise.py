@@ -16,7 +16,7 @@ _CHUNK = 4096
 
 
 def triangular_factor(columns: Array, root_weights: Array) -> Array:
-    """R of the weighted columns' QR decomposition, built up in pieces that stay in cache."""
+    """Return R of the weighted columns' QR decomposition, built up in pieces that stay in cache."""
     factor = np.zeros((len(columns), len(columns)))
     for start in range(0, columns.shape[1], _CHUNK):
         piece = columns[:, start : start + _CHUNK] * root_weights[start : start + _CHUNK]
@@ -25,6 +25,7 @@ def triangular_factor(columns: Array, root_weights: Array) -> Array:
 
 
 def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
+    """Raise an error that names a column which is constant or a combination of earlier ones, if there is one."""
     for j in np.flatnonzero(np.diag(factor) < COLLINEAR)[:1].tolist():
         loadings = linalg.solve_triangular(factor[:j, :j], factor[:j, j])
         others = [names[k][1] for k in np.flatnonzero(np.abs(loadings) > 1e-5).tolist()]
@@ -36,7 +37,7 @@ def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
 
 
 def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows, Coordinates]:
-    """The rows on the internal scale. Refuses constant and collinear columns."""
+    """Return the rows on the internal scale, and the maps between the scales. Refuse constant and collinear columns."""
     size = len(names)
     share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
     parts = [family.predictor_parts[k] for k in rows.predictor]

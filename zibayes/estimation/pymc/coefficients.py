@@ -81,6 +81,7 @@ def _joint_logp(prior: Prior, values: Tensor) -> Tensor:
 def _logp(
     op: PartRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
+    """Return the log prior of a part's coefficients, whose priors apply to linear combinations of them."""
     (value,), shift, count = values, parameters[0], len(op.priors)
     combinations = parameters[1].eval(mode="FAST_COMPILE").reshape(count, count)
     total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(combinations)[1]
@@ -94,6 +95,7 @@ def _logp(
 
 @_support_point.register(PartRV)
 def _start(_op: PartRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor) -> Tensor:
+    """Return the values at which PyMC starts a part's coefficients."""
     return pt.zeros_like(parameters[0]) + parameters[2]
 
 

@@ -38,7 +38,7 @@ class BlockNames:
 
 
 def _levels(random: RandomEffects, f: int) -> tuple[str, Sequence[Hashable]]:
-    """A factor's name and levels. The smooth s(age) is s_age, and its levels number its basis columns."""
+    """Return a factor's name and levels. The smooth s(age) is s_age, and its levels number its basis columns."""
     if f < len(random.factors):
         return random.factors[f].name, random.factors[f].levels
     curve = random.smooths[f - len(random.factors)]
@@ -48,7 +48,7 @@ def _levels(random: RandomEffects, f: int) -> tuple[str, Sequence[Hashable]]:
 def name_blocks(
     random: RandomEffects, accepted: Callable[[str], str], taken: Collection[str]
 ) -> list[BlockNames]:
-    """With names that are `accepted`, and not `taken`."""
+    """Name each block's variables, with names that PyMC has `accepted` and that are not `taken`."""
     found: list[BlockNames] = []
     blocks, _, columns, rows = random.covariances.entries
     for b, block in enumerate(random.covariances.blocks):
@@ -84,7 +84,7 @@ def name_blocks(
 def block_values(
     random: RandomEffects, names: BlockNames, parameters: Array, effects: Array
 ) -> dict[str, Array]:
-    """Each variable, from covariance parameters (..., parameter) and the factor's effects (..., level, effect)."""
+    """Return each of a block's variables, from covariance parameters (..., parameter) and the factor's effects (..., level, effect)."""
     block, components, free = names.block, random.components(parameters), random.priors.free(parameters)
     own, root = (
         effects[..., block.members],

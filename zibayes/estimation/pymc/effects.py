@@ -46,6 +46,7 @@ def _logp(
     scales: Tensor,
     **_: object,
 ) -> Tensor:
+    """Return the log prior of a block's log SDs: half Student-t on each SD, unless a prior was stated."""
     total = pt.zeros_like(values[0][..., 0])
     for j, prior in enumerate(op.priors):
         own = values[0][..., j]
@@ -60,6 +61,7 @@ def _logp(
 def _start(
     _op: LogScaleRV, _variable: Tensor, _rng: Tensor, _size: Tensor, shifts: Tensor, _scales: Tensor
 ) -> Tensor:
+    """Return the log SDs at which PyMC starts."""
     return pt.zeros_like(shifts) - 0.5
 
 
@@ -77,16 +79,18 @@ class _SymmetricBeta(RandomVariable):
 def _beta_logp(
     _op: _SymmetricBeta, values: list[Tensor], _rng: Tensor, _size: Tensor, shape: Tensor, **_: object
 ) -> Tensor:
+    """Return the log density of a partial correlation, which is a beta variable stretched to (-1, 1)."""
     return pm.logp(pm.Beta.dist(shape, shape), (1 + values[0]) / 2) - np.log(2)
 
 
 @_support_point.register(_SymmetricBeta)
 def _beta_start(_op: _SymmetricBeta, _variable: Tensor, _rng: Tensor, _size: Tensor, shape: Tensor) -> Tensor:
+    """Return the partial correlations at which PyMC starts, which are 0."""
     return pt.zeros_like(shape)
 
 
 def _root(random: RandomEffects, names: BlockNames) -> Tensor:
-    """Of the covariance in the data's units."""
+    """Add a block's SDs and correlations to the model, and return the root of its covariance in the data's units."""
     priors, name, dims, size = random.priors, names.name, names.dims, names.block.size
     log_scales = AnyVariable(
         f"{name}_log_scale",

@@ -20,7 +20,7 @@ _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
 
 def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:
-    """A response for each of the draws (chain, draw, ...) of the coefficients and then any random effects."""
+    """Draw a response for each of the draws (chain, draw, ...) of the coefficients and then any random effects."""
     family, rows, flat = specification.family, specification.sample.rows, draws.reshape(-1, draws.shape[-1])
     if isinstance(specification.problem, MixedProblem):
         rows = specification.problem.with_effects(rows)
@@ -34,6 +34,7 @@ def _predictive(specification: Specification, draws: Array, rng: np.random.Gener
 
 
 def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    """Draw coefficients and any random effects from the priors. Refuse flat priors."""
     priors = problem.priors
     if len(flat := np.flatnonzero(list(map(is_flat, priors.distributions)))):
         raise ZibayesError(f"The priors of [{problem.listed(flat)}] are flat, so they cannot be drawn from.")
@@ -47,6 +48,7 @@ def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Arra
 
 
 def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[str, Array]:
+    """Split draws of the coefficients and effects into the PyMC model's variables."""
     found = {name: draws[..., members] for name, members in variables.parts.items()}
     if isinstance(problem, MixedProblem):
         effects = problem.likelihood.structure.by_factor(draws[..., len(problem.names) :])
@@ -60,7 +62,7 @@ def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[s
 def to_inference_data(
     posterior: Posterior, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
 ) -> _compat.Trace:
-    """An InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
+    """Return an InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
     specification, problem = posterior.specification, posterior.specification.problem
     variables = name_variables(specification, specification.sample, specification.unit_labels())
     draws, (likelihood, internal) = posterior.chains.draws, posterior.given_effects

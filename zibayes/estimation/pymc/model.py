@@ -31,7 +31,7 @@ class _ObservedVariables(treelist):
 
 
 def build_model(specification: Specification, newdata: Frame | None = None) -> pm.Model:
-    """One variable for each part, on the data's scale, and the observed response."""
+    """Build a model with one variable for each part, on the data's scale, and with the observed response."""
     family, sample = (
         specification.family,
         specification.rows_of(newdata, trials=True, clusters=True, levels=None),

@@ -13,7 +13,7 @@ from zibayes.specification.specification import Specification
 
 
 def _accepted(name: str) -> str:
-    """A name that PyMC and xarray both accept."""
+    """Return a name that PyMC and xarray both accept."""
     return name.replace("/", "_").replace("::", "_").strip(":") or "y"
 
 
@@ -30,7 +30,7 @@ class Variables:
 
 
 def name_variables(specification: Specification, sample: Sample, units: pd.Index) -> Variables:
-    """The variables of a model, on some rows whose units have these labels."""
+    """Return the variables of a model, on some rows whose units have these labels."""
     family, names = specification.family, specification.names
     parts: dict[str, list[int]] = {}
     for j, (part, _) in enumerate(names):

@@ -65,7 +65,7 @@ class FamilyRV(RandomVariable):
 
 
 def _unrounded(value: Tensor) -> Tensor:
-    """The value, with a check at each evaluation that PyMC's cast of observed data to integers changed nothing."""
+    """Return the value, with a check at each evaluation that PyMC's cast of observed data to integers changed nothing."""
     if not (value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)):
         return value
     source = value.owner.inputs[0]
@@ -77,6 +77,7 @@ def _unrounded(value: Tensor) -> Tensor:
 def _logp(
     op: FamilyRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
+    """Return each unit's weighted log density, which is minus infinity outside the family's support."""
     *eta, trials, weight, valid, _template = parameters
     family, value, columns = op.family, _unrounded(values[0]), op.family.base.response_columns
     if columns > 1:
@@ -91,6 +92,7 @@ def _logp(
 def _log_tail(
     side: int, op: FamilyRV, value: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
+    """Return the log of the distribution function (side 0), or of the survival function (side 1)."""
     if op.ndim_supp:
         raise NotImplementedError(
             f"The value of a {op.name} is a vector, which has no distribution function."
@@ -108,6 +110,7 @@ _logccdf.register(FamilyRV, partial(_log_tail, 1))
 def _a_possible_value(
     op: FamilyRV, _variable: Tensor, _rng: Tensor, size: Tensor, *parameters: Tensor
 ) -> Tensor:
+    """Return a value at which PyMC can start: the response of a structural zero."""
     *inputs, _, _, template = parameters
     # Shaped from the parameters: the variable itself would have to be drawn to learn its shape.
     batch: Tensor = sum(

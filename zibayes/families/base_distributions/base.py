@@ -46,31 +46,31 @@ class BaseDistribution(ABC):
 
     @abstractmethod
     def location_parts(self, scope: str) -> tuple[Part, ...]:
-        """The parts that come before those of the zero mechanism. `scope` ends the meaning of `main`."""
+        """Return the parts that come before those of the zero mechanism. `scope` ends the meaning of `main`."""
 
     @abstractmethod
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-        """The log density, less `log_constant`."""
+        """Return the log density, less `log_constant`."""
 
     @abstractmethod
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
-        """Responses (..., row, column)."""
+        """Draw responses (..., row, column)."""
 
     @abstractmethod
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
-        """P(Y <= counts), (..., row, column); counts are from 0 to under the largest."""
+        """Return P(Y <= counts), (..., row, column); counts are from 0 to under the largest."""
 
     @abstractmethod
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
-        """The mean and the variance, each (..., row, column)."""
+        """Return the mean and the variance, each (..., row, column)."""
 
     @abstractmethod
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
-        """A mean or a probability. Given the chance of a structural zero, that of the mixture."""
+        """Return a mean or a probability. If the chance of a structural `zero` is given, return that of the mixture."""
 
     @abstractmethod
     def start(self, rows: Rows, susceptible: float) -> list[float]:
-        """A first guess at each linear predictor, if so large a share of the rows is susceptible."""
+        """Guess each linear predictor, given the share of the rows that is susceptible."""
 
     # ---- What suits one count of successes in trials, and others may replace
 
@@ -90,30 +90,30 @@ class BaseDistribution(ABC):
         return ()
 
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
-        """The terms of the log density that are free of parameters."""
+        """Return the terms of the log density that are free of parameters."""
         return 0.0 * data[0]
 
     def zero_chance(self, eta: Array, trials: Array) -> Array:
-        """P(Y = 0), (..., row, column). A closed form is faster than this."""
+        """Return P(Y = 0), (..., row, column). A closed form is faster than this."""
         return elementwise.exp(np.minimum(self.log_pmf(eta, trials, 0.0), 0.0))
 
     def zero_hazard(self, eta: Sequence[Tensor], trials: Tensor) -> Tensor:
-        """-log P(Y = 0), as a graph for a kernel. Truncation divides by it, so it must be accurate near 0."""
+        """Return -log P(Y = 0), as a graph for a kernel. Truncation divides by it, so it must be accurate near 0."""
         return -self.log_kernel(eta, [pt.constant(0.0, dtype="float64"), trials])
 
     def nonzero_chance(self, eta: Array, trials: Array) -> Array:
-        """The probability that a row does not look like a structural zero."""
+        """Return the probability that a row does not look like a structural zero."""
         return 1 - self.zero_chance(eta, trials)[..., 0]
 
     def uses_trials(self, quantity: str) -> bool:
         return quantity in ("mean", "conditional_mean", "any_zero")
 
     def categories(self, quantity: str) -> Sequence[Hashable] | None:
-        """The labels of a quantity's last axis, if it has one value for each category."""
+        """Return the labels of a quantity's last axis, if it has one value for each category."""
         return None
 
     def outcomes(self, count: int) -> Sequence[Hashable]:
-        """What the first `count` values of the response are called."""
+        """Return the names of the first `count` values of the response."""
         return range(count)
 
     @property
@@ -122,7 +122,7 @@ class BaseDistribution(ABC):
         return "probability of a structural zero"
 
     def starts_for(self, rows: Rows) -> int:
-        """How many `starts` these rows need, without random effects."""
+        """Return how many starts the optimiser needs on these rows, without random effects."""
         return self.starts
 
     # ---- What follows from those
@@ -154,19 +154,20 @@ class BaseDistribution(ABC):
         return _kernel(self)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""
         return self.log_pmf_by(self.kernel, eta, trials, count)
 
     def log_pmf_by(self, kernel: Kernel, eta: Array, trials: Array, count: Array | float) -> Array:
-        """The same from any kernel that leaves out this distribution's `log_constant`."""
+        """Return `log_pmf` from any kernel that leaves out this distribution's `log_constant`."""
         data = np.stack([count + np.zeros(len(trials)), trials])
         return (kernel.value(eta, data) + self.log_constant(data, special.gammaln))[..., None]
 
     def pmf(self, eta: Array, trials: Array, counts: Array) -> Array:
-        """P(Y = counts), (..., row), of a response with one column."""
+        """Return P(Y = counts), (..., row), of a response with one column."""
         return np.exp(self.log_pmf(eta, trials, counts)[..., 0])
 
 
 @cache
 def _kernel(base: BaseDistribution) -> Kernel:
+    """Compile a base distribution's log density, once for each process."""
     return compile_kernel(repr(base), base.log_kernel, base.predictors, base.response_columns + 1)

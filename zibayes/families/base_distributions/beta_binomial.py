@@ -43,6 +43,7 @@ class BetaBinomial(Binomial):
         return log_rising_ratio(log_q + log_phi, log_p + log_phi, trials)
 
     def _shapes(self, eta: Array) -> list[Array]:
+        """Return the beta distribution's two shapes, kept within the range of floats."""
         log_phi = np.clip(eta[-1], -35.0, 35.0)
         return [np.exp(np.maximum(log + log_phi, -600.0)) for log in self.link.logs(eta[0])]
 

@@ -17,7 +17,7 @@ from zibayes.numerics.rows import Array, Rows
 
 
 def binomial_log_kernel(logs: LogPair, data: Sequence[Tensor]) -> Tensor:
-    """The binomial log density without its coefficient."""
+    """Return the binomial log density without its coefficient."""
     successes, trials = data
     return successes * logs[0] + (trials - successes) * logs[1]
 
@@ -41,7 +41,7 @@ class Binomial(BaseDistribution):
         return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
 
     def predictor(self, eta: Array) -> Array:
-        """A row's success probability, on the scale of the link."""
+        """Return a row's success probability, on the scale of the link."""
         return eta[0]
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:

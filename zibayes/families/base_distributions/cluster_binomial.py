@@ -59,7 +59,7 @@ class ClusterBinomial(Binomial):
         return capped_exp(eta[-1])
 
     def _log_marginal(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """log P(Y = count) for each row, averaged over the random intercept."""
+        """Return log P(Y = count) for each row, averaged over the random intercept."""
         data = np.stack([count + np.zeros(len(trials)), trials])
         inner = self.integrator.over_draws(eta[0], eta[-1], data, np.arange(len(trials) + 1))
         return inner + self.log_constant(data, special.gammaln)
@@ -86,7 +86,7 @@ class ClusterBinomial(Binomial):
         return self.link.from_logs(self._log_marginal(eta, one, 1.0), self._log_marginal(eta, one, 0.0))
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array | None = None) -> Array:
-        """Runs of rows with the given `sizes` share an intercept; by default each row has its own."""
+        """Draw responses. Runs of rows with the given `sizes` share an intercept; by default no two rows do."""
         sizes = np.ones(len(trials), dtype=int) if sizes is None else sizes
         normal = np.repeat(rng.standard_normal((*eta.shape[1:-1], len(sizes))), sizes, axis=-1)
         return self.given_intercept.draw((eta[0] + normal * self.sigma(eta))[None], trials, rng)

@@ -22,7 +22,7 @@ _TEST = "To see whether trials depend on each other, use zb.compare with a ZIB t
 
 
 def _parameters(eta: Array) -> tuple[Array, Array, Array]:
-    """p, H and c, flattened."""
+    """Return p, H and c as flat arrays, from their logits."""
     p, hurst, share = expit(eta).reshape(3, -1)
     return p, hurst, share * largest_dependence(p, hurst)
 

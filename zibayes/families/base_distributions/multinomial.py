@@ -34,6 +34,7 @@ class Multinomial(BaseDistribution):
         return [k for k in range(self.size) if k != self.reference]
 
     def _label(self, k: int) -> str:
+        """Return the name of category k."""
         return self.labels[k] if self.labels else str(k)
 
     def location_parts(self, scope: str) -> tuple[Part, ...]:
@@ -66,13 +67,13 @@ class Multinomial(BaseDistribution):
         return gammaln(data[-1] + 1) - sum(gammaln(count + 1) for count in data[:-1])
 
     def _scores(self, eta: Array) -> Array:
-        """`eta` with the reference's 0 in its place. Unlike np.insert, this keeps the layout in memory."""
+        """Return `eta` with a line of zeros for the reference. Unlike np.insert, this keeps the layout in memory."""
         scores = np.empty_like(eta, shape=(self.size, *eta.shape[1:]))
         scores[self.others], scores[self.reference] = eta, 0.0
         return scores
 
     def _category_logits(self, eta: Array) -> Array:
-        """Each category against all the others, (category, ..., row)."""
+        """Return the log odds (category, ..., row) of each category against all the others."""
         scores = self._scores(eta)
         before, after = np.full_like(scores, LOG_ZERO), np.full_like(scores, LOG_ZERO)
         for k in range(1, self.size):

@@ -17,6 +17,7 @@ _LOG_LARGEST_PRECISION = 600.0  # beyond this, the negative binomial is the Pois
 
 
 def _theta(eta: Array) -> Array:
+    """Return the precision, kept within the range in which counts can be drawn."""
     return np.exp(np.clip(eta[-1], -LOG_LARGEST_DRAW, LOG_LARGEST_DRAW))
 
 

@@ -19,6 +19,7 @@ from zibayes.numerics.rows import Array, Rows
 
 
 def _log_odds(p: Array, q: Array) -> Array:
+    """Return log(p / q), which stays finite where either is 0."""
     return np.log(np.maximum(p, 1e-300)) - np.log(np.maximum(q, 1e-300))
 
 
@@ -96,7 +97,7 @@ class Ordinal(BaseDistribution):
         return Chance(self.link, eta[1] - eta[0]).event()[..., None]
 
     def _levels(self, eta: Array, zero: Chance | None) -> tuple[Array, Array, Array]:
-        """The probability of each level, and those of at most and of more than each level but the last."""
+        """Return P(Y = j) for each level j, and P(Y <= j) and P(Y > j) for all but the last."""
         cumulative = Chance(self.link, eta[1:] - eta[0])
         at_most, more = cumulative.event(), cumulative.complement()
         if zero is not None:
@@ -120,6 +121,7 @@ class Ordinal(BaseDistribution):
         return Curve(unbounded, LOGIT, direct=lambda: np.moveaxis(self._levels(eta, zero)[0], 0, -1))
 
     def _mean_score(self, eta: Array, zero: Chance | None) -> Curve:
+        """Return the mean of the levels' scores: their values if they are numbers, and otherwise their positions."""
         numeric = all(isinstance(level, Real) for level in self.levels)
         scores = np.array(self.levels if numeric else range(self.size), dtype=float)  # in any order
         low, high = scores.min(), scores.max()

@@ -34,6 +34,7 @@ class Poisson(BaseDistribution):
         return Support(highest=np.inf)
 
     def _mean(self, eta: Array) -> Array:
+        """Return the mean (..., row, 1), capped so that counts fit in an integer."""
         return np.exp(np.minimum(eta[0], LOG_LARGEST_DRAW))[..., None]
 
     def uses_trials(self, quantity: str) -> bool:

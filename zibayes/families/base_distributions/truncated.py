@@ -42,11 +42,11 @@ class Truncated(BaseDistribution):
 
     @abstractmethod
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """The raised predictors, and by how much that raises log H."""
+        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
 
     @abstractmethod
     def _raised(self, eta: Array, trials: Array) -> Array:
-        """Predictors under which the chance of being above zero is about `_RARE` at least."""
+        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
 
     # ---- Parts and words
 
@@ -81,11 +81,12 @@ class Truncated(BaseDistribution):
     # ---- The distribution
 
     def log_above_zero(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-        """log P(Y > 0) under the whole distribution. The last of the `data` are the trials."""
+        """Return log P(Y > 0) under the whole distribution. The last of the `data` are the trials."""
         raised, gain = self._raised_graph(eta)
         return ops.log_gompertz(pt.log(self.whole.zero_hazard(raised, data[-1])) - gain)
 
     def _log_above_zero(self, eta: Array, trials: Array) -> Array:
+        """Evaluate `log_above_zero` on arrays."""
         return _above_zero_kernel(self).value(eta, trials[None])
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
@@ -115,7 +116,7 @@ class Truncated(BaseDistribution):
         return mean / above, np.maximum(variance / above + (mean / above) ** 2 * np.expm1(log_above), 0.0)
 
     def _quantile(self, eta: Array, trials: Array, shares: Array) -> Array:
-        """By doubling and then halving, for predictors (predictor, row)."""
+        """Find each row's quantile by doubling and then bisection, for predictors (predictor, row)."""
         low, high, largest = np.zeros(len(shares)), np.full(len(shares), np.inf), self.largest(trials)
         high, pending = np.minimum(high, np.minimum(largest, 2.0**53)), np.arange(len(shares))
         while len(pending := pending[high[pending] - low[pending] > 1]):
@@ -138,7 +139,7 @@ class Truncated(BaseDistribution):
         return out.reshape(*shape, 1)
 
     def starts_for(self, rows: Rows) -> int:
-        """Under the canonical link, and with no dispersion to estimate, the likelihood is concave."""
+        """Return one start where the likelihood is concave: under the canonical link, with no dispersion to estimate."""
         is_concave = not self.dispersion_parts and self.location_parts("")[0].link in (LOG, LOGIT)
         return 1 if is_concave else self.starts
 
@@ -148,6 +149,7 @@ class Truncated(BaseDistribution):
 
 @cache
 def _above_zero_kernel(base: Truncated) -> Kernel:
+    """Compile `log_above_zero`, once for each process."""
     return compile_kernel(f"above zero {base!r}", base.log_above_zero, base.predictors, 1)
 
 
@@ -156,15 +158,17 @@ class TruncatedCounts(Truncated):
     """The mean and any precision are raised by one factor, which keeps the logarithmic series where that is the limit."""
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
         short = np.log(_NEGLIGIBLE) - (pt.switch(eta[0] < eta[1], *eta) if len(eta) > 1 else eta[0])
         gain = pt.switch(short > 0.0, short, 0.0)
         return [own + gain for own in eta], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
+        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
         return eta + np.maximum(np.log(_RARE) - eta.min(axis=0), 0.0)
 
     def starts_for(self, rows: Rows) -> int:
-        """With one theta, a second maximum takes an outlier among few rows."""
+        """Return one start for many rows with one theta, since a second maximum takes an outlier among few rows."""
         main, last = (own.stop - own.start for own in (rows.slices[0], rows.slices[-1]))
         is_plain = last == 1 and rows.weights @ (rows.response[0] > 0) >= _PLENTY * main
         return 1 if is_plain else super().starts_for(rows)
@@ -186,6 +190,7 @@ class TruncatedSuccesses(Truncated):
     whole: Binomial
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
         link = self.whole.link
         floor = float(link.forward(_NEGLIGIBLE))
         is_low = eta[0] < floor
@@ -193,6 +198,7 @@ class TruncatedSuccesses(Truncated):
         return [pt.switch(is_low, floor, eta[0]), *eta[1:]], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
+        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
         # For a small probability p, H is about p times this effective number of independent trials.
         effective = trials
         if self.dispersion_parts:

@@ -45,4 +45,5 @@ class ZeroHurdle(Inflation):
         )
 
     def _zero_start(self, zero_share: float) -> float:
+        """Guess the `zero` predictor from the share of zeros, all of which are structural."""
         return float(self.link.forward(np.clip(zero_share, 1e-4, 1 - 1e-4)))

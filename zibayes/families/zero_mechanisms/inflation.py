@@ -46,10 +46,11 @@ class Inflation(ZeroMechanism):
         return f"zero-inflated {base.name}"
 
     def _place(self, base: BaseDistribution) -> int:
-        """Where the mechanism's own predictor stands, counted from the end."""
+        """Return the position of the `zero` predictor, counted from the end."""
         return -1 - len(base.dispersion_parts)
 
     def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
+        """Return the probability of a structural zero, on the scale of its link."""
         return eta[self._place(base)]
 
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
@@ -60,7 +61,7 @@ class Inflation(ZeroMechanism):
         return np.delete(eta, self._place(base), axis=0)
 
     def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """`base_predictors` and `_zero_predictor`, for tensors."""
+        """Return `base_predictors` and `_zero_predictor` as graphs."""
         others = list(eta)
         return others, others.pop(self._place(base))
 
@@ -73,7 +74,7 @@ class Inflation(ZeroMechanism):
         return pt.switch(is_zero, ops.logaddexp(log_zero, susceptible), susceptible)
 
     def log_kernel(self, base: BaseDistribution, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
-        """The graph behind `kernel`."""
+        """Return the graph that `kernel` is compiled from."""
         others, zero = self._split(base, eta)
         return self.unit_log_kernel(base.log_kernel(others, data), base.is_zero(data, pt.eq), [zero])
 
@@ -93,7 +94,7 @@ class Inflation(ZeroMechanism):
         return base.curve(quantity, self.base_predictors(base, eta), trials, zero)
 
     def _zero_start(self, zero_share: float) -> float:
-        """Half of the units that look structural are taken to be."""
+        """Guess the `zero` predictor, by taking half of the units that look structural to be so."""
         return float(self.link.forward(np.clip(zero_share / 2, 0.02, 0.5)))
 
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
@@ -105,5 +106,6 @@ class Inflation(ZeroMechanism):
 
 @cache
 def _kernel(inflation: Inflation, base: BaseDistribution) -> Kernel:
+    """Compile the log density of an inflated distribution, once for each process."""
     log_kernel = partial(inflation.log_kernel, base)
     return compile_kernel(repr((inflation, base)), log_kernel, base.predictors + 1, base.response_columns + 1)

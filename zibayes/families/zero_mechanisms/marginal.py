@@ -45,12 +45,14 @@ class MarginalInflation(Inflation):
         return parts[:1] if quantity in ("mean", "probability") else parts
 
     def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
+        """Return the logit of the probability of a structural zero, which depends on both predictors."""
         return -logaddexp(*eta)
 
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
         return (eta[0] - eta[1] + logaddexp(0.0, logaddexp(*eta)))[None]
 
     def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """Return the logits of a susceptible unit's success and of a structural zero, as graphs."""
         return [eta[0] - eta[1] + ops.softplus(ops.logaddexp(*eta))], -ops.logaddexp(*eta)
 
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:

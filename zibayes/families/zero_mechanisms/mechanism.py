@@ -38,12 +38,12 @@ class ZeroMechanism(ABC):
 
     @abstractmethod
     def name(self, base: BaseDistribution) -> str:
-        """What the family is called."""
+        """Return the family's name."""
 
     def parts_behind(
         self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
     ) -> tuple[Part, ...]:
-        """Those of the family's parts that a quantity depends on."""
+        """Return those of the family's parts that a quantity depends on."""
         if quantity == "any_zero":
             return parts
         inflation = tuple(part for part in parts if part.inflation)
@@ -60,28 +60,28 @@ class ZeroMechanism(ABC):
 
     @abstractmethod
     def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
-        """The base distribution's own linear predictors."""
+        """Return the linear predictors of the base distribution."""
 
     @abstractmethod
     def zero_logs(self, base: BaseDistribution, eta: Array) -> LogPair:
-        """log P(structural zero) and its complement."""
+        """Return log P(structural zero) and its complement."""
 
     @abstractmethod
     def kernel(self, base: BaseDistribution) -> Kernel:
-        """A row's compiled log density, less the base distribution's `log_constant`."""
+        """Return a row's compiled log density, less the base distribution's `log_constant`."""
 
     def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> RowLikelihood:
-        """Of independent rows."""
+        """Return the likelihood of independent rows."""
         return RowLikelihood(rows, constants, self.kernel(base))
 
     @abstractmethod
     def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
-        """A unit's log density, from that under the base distribution and from the mechanism's `own` predictors."""
+        """Return a unit's log density, from that under the base distribution and from the mechanism's predictors."""
 
     @abstractmethod
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
-        """A mean or a probability, or the share of structural zeros."""
+        """Return a mean or a probability, or the share of structural zeros."""
 
     @abstractmethod
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
-        """A first guess at each linear predictor, if so large a share of the units looks structural."""
+        """Guess each linear predictor, given the share of the units that look structural."""

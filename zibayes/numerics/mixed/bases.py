@@ -39,7 +39,7 @@ def add_curve_slopes(bases: Bases, slopes: Array, out: Array) -> None:
 
 
 def _run(bases: Bases, r: int) -> slice:
-    """The columns of one moved predictor."""
+    """Return the slice of the basis columns that feed one moved predictor."""
     return slice(*np.searchsorted(bases.moved, [r, r + 1]))
 
 
@@ -79,6 +79,7 @@ def add_products_with(bases: Bases, values: Array, numbers: Array, curvatures: A
 
 @compiled
 def _add_own_half(bases: Bases, smooth: Array, matrix: Array, half: Array) -> None:
+    """Add to `half` the share of A S that comes from the smooths' block of S."""
     size, count = bases.columns.shape
     along = np.empty(BLOCK)
     for start in range(0, count, BLOCK):
@@ -119,10 +120,10 @@ def add_half_products(
 
 
 def curves(bases: Bases, u: Array) -> Array:
-    """(smooth, row): each one's curve at an SD of 1."""
+    """Return each smooth's curve at an SD of 1, as (smooth, row)."""
     return bases.members * u[-len(bases.sds) :] @ bases.columns
 
 
 def of_each_smooth(bases: Bases) -> Array:
-    """The first column of each smooth."""
+    """Return the first column of each smooth."""
     return bases.members.argmax(axis=1)

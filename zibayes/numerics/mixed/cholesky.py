@@ -53,13 +53,13 @@ class Pattern(NamedTuple):
         return np.where(columns < sparse, np.searchsorted(keys, columns * self.size + rows), in_corner)
 
     def as_sparse(self, matrix: Array) -> csc_array:
-        """The lower triangle, without its zeros."""
+        """Return the lower triangle, without its zeros."""
         rows = self.all_rows
         kept = (matrix != 0) & (rows >= self.columns)
         return csc_array((matrix[kept], (rows[kept], self.columns[kept])), (self.size, self.size))
 
     def corner(self, matrix: Array) -> Array:
-        """A view of the dense corner, as the lower triangle that LAPACK works on in place."""
+        """Return a view of the dense corner, as the lower triangle that LAPACK works on in place."""
         return matrix[len(self.rows) :].reshape(self.dense, self.dense).T
 
 
@@ -139,7 +139,7 @@ def backward(pattern: Pattern, factor: Array, x: Array) -> None:
 
 @compiled
 def solve(pattern: Pattern, factor: Array, x: Array) -> Array:
-    """The solution of L L' y = x."""
+    """Solve L L' y = x."""
     y = x.copy()
     forward(pattern, factor, y)
     backward(pattern, factor, y)
@@ -148,7 +148,7 @@ def solve(pattern: Pattern, factor: Array, x: Array) -> Array:
 
 @compiled
 def _invert_sparse(pattern: Pattern, factor: Array, out: Array) -> None:
-    """Takahashi's recurrence, from the last column back."""
+    """Fill in the inverse's entries in the sparse columns, by Takahashi's recurrence from the last column back."""
     starts, rows, dense = pattern
     sparse = len(starts) - 1
     for j in range(sparse - 1, -1, -1):
@@ -177,7 +177,7 @@ def _invert_sparse(pattern: Pattern, factor: Array, out: Array) -> None:
 
 
 def selected_inverse(pattern: Pattern, factor: Array) -> Array:
-    """Those entries of the inverse of L L' that the pattern has."""
+    """Return those entries of the inverse of L L' that the pattern has."""
     out = factor.copy()
     if pattern.dense:
         lapack.dpotri(pattern.corner(out), lower=True, overwrite_c=True)
@@ -186,14 +186,14 @@ def selected_inverse(pattern: Pattern, factor: Array) -> Array:
 
 
 def last_axes(pattern: Pattern, factor: Array, count: int) -> Array:
-    """A root of the inverse's block for the last effects, which are in the corner."""
+    """Return a root of the inverse's block for the last effects, which are in the corner."""
     return solve_triangular(
         pattern.corner(factor)[-count:, -count:], np.eye(count), lower=True, check_finite=False
     ).T
 
 
 def inverse_entries(pattern: Pattern, factor: Array, selected: Array, first: Array, second: Array) -> Array:
-    """Any entries of the inverse: from the `selected` ones, or else by a solve for each later effect."""
+    """Return any entries of the inverse: from the `selected` ones, or else by a solve for each later effect."""
     columns, rows = np.minimum(first, second), np.maximum(first, second)
     size, places = pattern.size, np.minimum(pattern.places(first, second), len(selected) - 1)
     found = selected[places]

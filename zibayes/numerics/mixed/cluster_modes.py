@@ -90,6 +90,7 @@ class ClusterFinder(ModeFinder):
 
     @cached_property
     def _bounds(self) -> Array:
+        """Where each cluster's rows begin, and where the last one's end."""
         return self.derivatives.likelihood.rows.bounds
 
     @cached_property

@@ -75,13 +75,13 @@ class Covariances:
         return np.array([predictor, before[blocks] + column])
 
     def of_factors(self, factors: list[int]) -> tuple["Covariances", Array]:
-        """The blocks of some factors, and for each parameter whether it is theirs."""
+        """Return the blocks of some factors, and for each parameter whether it is theirs."""
         kept = [b for b, block in enumerate(self.blocks) if block.factor in factors]
         blocks = (replace(self.blocks[b], factor=factors.index(self.blocks[b].factor)) for b in kept)
         return Covariances(tuple(blocks)), np.isin(self.entries[0], kept)
 
     def triangles(self, parameters: Array) -> list[Array]:
-        """Each block's (..., effect, effect), from parameters (..., parameter)."""
+        """Return each block's lower triangle (..., effect, effect), from parameters (..., parameter)."""
         blocks, _, columns, rows = self.entries
         found = [np.zeros((*parameters.shape[:-1], block.size, block.size)) for block in self.blocks]
         for b, triangle in enumerate(found):
@@ -90,11 +90,11 @@ class Covariances:
         return found
 
     def parameters(self, triangles: list[Array]) -> Array:
-        """The inverse of `triangles`."""
+        """Read the parameters off the blocks' triangles, which undoes `triangles`."""
         return np.stack([triangles[b][..., row, column] for b, _, column, row in self.entries.T], axis=-1)
 
     def roots(self, parameters: Array, standardised: bool = False) -> list[Array]:
-        """For each factor, a root (..., effect, effect) of the covariance of a level's effects."""
+        """Return, for each factor, a root (..., effect, effect) of the covariance of a level's effects."""
         found = [np.zeros((*parameters.shape[:-1], width, width)) for width in self.widths]
         for block, triangle in zip(self.blocks, self.triangles(parameters), strict=True):
             own = triangle if standardised else block.scale @ triangle
@@ -102,17 +102,17 @@ class Covariances:
         return found
 
     def signs(self, parameters: Array) -> Array:
-        """The factors of ±1 that make each diagonal positive, and leave the covariances as they are."""
+        """Return the factors of ±1 that make each diagonal positive, and leave the covariances as they are."""
         triangles = self.triangles(parameters)
         return np.array([-1.0 if triangles[b][j, j] < 0 else 1.0 for b, _, j, _ in self.entries.T])
 
     def standardised(self, rows: Rows) -> list[Array]:
-        """Each block's columns (effect, row), on the scale of its triangle."""
+        """Return each block's columns (effect, row), on the scale of its triangle."""
         columns = [*(own.columns for own in rows.groupings), *[np.ones((1, len(rows)))] * len(rows.smooths)]
         return [block.scale.T @ columns[block.factor][block.members] for block in self.blocks]
 
     def with_loadings(self, rows: Rows) -> Rows:
-        """The rows with the loadings as further linear predictors, and the parameters as further coefficients."""
+        """Return the rows with the loadings as further linear predictors, and the parameters as further coefficients."""
         columns = self.standardised(rows)
         return replace(
             rows,

@@ -27,12 +27,14 @@ class Expansion(NamedTuple):
 
 @compiled
 def _weigh(target: Array, source: Array, weights: Array, sign: float) -> None:
+    """Write `source` times the weights and a sign to `target`."""
     for i in range(len(weights)):
         target[i] = sign * weights[i] * source[i]
 
 
 @compiled
 def _load(work: Array, eta: Array, data: Array, start: int, stop: int) -> None:
+    """Copy the predictors and the data of a run of rows into a kernel's work array."""
     for k in range(len(eta)):
         copy_into(work[k], eta[k, start:stop])
     for d in range(len(data)):
@@ -41,6 +43,7 @@ def _load(work: Array, eta: Array, data: Array, start: int, stop: int) -> None:
 
 @compiled
 def _expand(address: int, eta: Array, data: Array, weights: Array, moved: Array) -> Expansion:
+    """Evaluate the rows' weighted log densities, slopes and curvatures, by the compiled kernel at an address."""
     size, count = eta.shape
     out = Expansion(eta, np.empty(count), np.empty((size, count)), np.empty((len(moved), size, count)))
     value = size + len(data)
@@ -63,6 +66,7 @@ def _expand(address: int, eta: Array, data: Array, weights: Array, moved: Array)
 
 @compiled
 def _contract(address: int, eta: Array, data: Array, weights: Array, moved: Array, matrices: Array) -> Array:
+    """Return `curvature_slopes`, by the compiled kernel of third derivatives at an address."""
     size, count = eta.shape
     direction = 2 * size + len(data) + 1
     work, out = np.zeros((direction + 3 * size, BLOCK)), np.zeros((size, count))
@@ -91,29 +95,31 @@ class RowDerivatives:
 
     @cached_property
     def _kernel(self) -> Kernel | None:
+        """The rows' kernel, if it has compiled third derivatives."""
         kernel = self.likelihood.row_kernel
         return kernel if kernel and kernel.build_third else None
 
     def first(self, eta: Array) -> tuple[Array, Array]:
-        """The values and the slopes."""
+        """Return the rows' weighted log densities, and their slopes."""
         rows, (values, slopes) = self.likelihood.rows, self.likelihood.at_predictors(eta)
         return rows.per_row(values * rows.weights / rows.sizes), slopes * rows.per_row(rows.weights)
 
     def _either_side(self, eta: Array, step: Array) -> tuple[Array, Array]:
+        """Return the slopes one step ahead and one step behind."""
         return self.first(eta + step)[1], self.first(eta - step)[1]
 
     def curvature_along(self, eta: Array, direction: Array) -> Array:
-        """Minus the derivative of the slopes along a direction (predictor, row)."""
+        """Return minus the derivative of the slopes along a direction (predictor, row)."""
         size = _SECOND_STEP / (np.abs(direction).max() or 1.0)
         return np.subtract(*self._either_side(eta, size * direction)) / (-2 * size)
 
     def twice_along(self, at: Expansion, direction: Array) -> Array:
-        """Minus their second derivative, along a direction whose entries are about 1 at most."""
+        """Return minus the second derivative of the slopes, along a direction whose entries are about 1 at most."""
         ahead, behind = self._either_side(at.eta, _THIRD_STEP * direction)
         return (2 * at.slopes - ahead - behind) / _THIRD_STEP**2
 
     def expand(self, eta: Array) -> Expansion:
-        """With the second derivatives too."""
+        """Return the rows' weighted log densities, with their slopes and curvatures."""
         rows = self.likelihood.rows
         if self._kernel:
             return _expand(self._kernel.curvature_address, eta, rows.data, rows.weights, self.moved)
@@ -121,7 +127,7 @@ class RowDerivatives:
         return Expansion(eta, *self.first(eta), np.array(curvatures))
 
     def curvature_slopes(self, at: Expansion, matrices: Array) -> Array:
-        """The gradient (predictor, row) of the sum of curvatures times symmetric `matrices` (moved, moved, row)."""
+        """Return the gradient (predictor, row) of the sum of curvatures times symmetric `matrices` (moved, moved, row)."""
         rows = self.likelihood.rows
         if self._kernel:
             address = self._kernel.third_address

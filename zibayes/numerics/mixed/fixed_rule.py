@@ -148,6 +148,7 @@ class FixedRuleLikelihood(Likelihood):
 
     @property
     def _set_of_unit(self) -> Array:
+        """The independent set that each row or cluster is in."""
         return self.structure.set_of_row[self.rows.bounds[:-1]]
 
     def _set_weighted(self, values: Array, sets: Array | slice) -> Array:

@@ -48,7 +48,7 @@ class RuleErrors:
         return float(np.abs(self._found[other] - self._found[count]).sum())
 
     def fewest_within(self, error: float, least: int = 0) -> int:
-        """The fewest nodes, from `least` up, with no more than that error; or else the most."""
+        """Return the fewest nodes, from `least` up, with no more than that error; or else the most."""
         return next(
             (count for count in self.counts if count >= least and self.of(count) < error), self.counts[-1]
         )
@@ -56,7 +56,7 @@ class RuleErrors:
 
 @cache
 def standard_rule(count: int, width: int) -> tuple[Array, Array]:
-    """Nodes (node, effect), and the logs of their weights over the normal kernel."""
+    """Return the nodes (node, effect) of a product rule, and the logs of their weights over the normal kernel."""
     points, weights = special.roots_hermitenorm(count)
     chosen = np.array(list(product(range(count), repeat=width)))
     nodes, log_weights = points[chosen], np.log(weights / weights.sum())[chosen].sum(axis=1)
@@ -78,7 +78,7 @@ def _at_nodes(
     totals: Array,
     slopes: Array,
 ) -> None:
-    """For a run of groups, add their rows' log densities to `totals` (node, group), and keep the rows' slopes."""
+    """Add the log densities of a run of groups' rows to `totals` (node, group), and keep the rows' slopes."""
     size, group = len(eta), codes[span[0]]
     value = size + len(data)
     work = np.zeros((value + 1 + size, BLOCK))
@@ -121,7 +121,10 @@ def _integrate(
     nodes: Array,
     log_weights: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Each group's log sum; the means of the slopes, and of those times z; and the means of z and z z'."""
+    """Sum each group's integrand over its nodes.
+
+    Return the log sums, the posterior means of the slopes and of those times z, and the means of z and z z'.
+    """
     (size, count), (groups, width) = eta.shape, modes.shape
     bounds = np.searchsorted(codes, np.arange(groups + 1))
     values, mean_slopes, spread = (
@@ -290,7 +293,7 @@ def node_partials(
 
 
 def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:
-    """With `count` nodes along each axis. The rows are independent, and sorted by their group."""
+    """Integrate with `count` nodes along each axis. The rows are independent, and sorted by their group."""
     structure, likelihood, rule = (
         finder.structure,
         finder.derivatives.likelihood,

@@ -136,6 +136,7 @@ class InnerIntegral:
 
     @cached_property
     def _firsts(self) -> Array:
+        """The first row of each inner group."""
         return np.flatnonzero(np.diff(self.codes, prepend=-1))
 
     def by_group(self, values: Array) -> Array:

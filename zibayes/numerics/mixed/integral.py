@@ -36,12 +36,15 @@ class Integral(NamedTuple):
 
 
 def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
-    """The curvature of the log integrand in each effect, with the earlier ones at their best; 1 without data."""
+    """Return the log integrand's curvature in each effect, with the earlier effects maximised out.
+
+    It is 1 without data.
+    """
     return mode.factor[finder.structure.diagonal] ** 2
 
 
 def least_curvature(finder: ModeFinder, mode: Mode) -> float:
-    """The least of the `squared_pivots`; 0 if there is no mode."""
+    """Return the least of the `squared_pivots`; 0 if there is no mode."""
     return float(squared_pivots(finder, mode).min()) if mode.found else 0.0
 
 
@@ -66,7 +69,7 @@ def eased_factor(finder: ModeFinder, mode: Mode) -> Array:
 
 
 def laplace(finder: ModeFinder, mode: Mode) -> Integral:
-    """Laplace's approximation, with `eased` pivots."""
+    """Integrate by Laplace's approximation, with `eased` pivots."""
     structure, pivots = finder.structure, squared_pivots(finder, mode)
     logs = np.log(eased(pivots)[0] if pivots.min() < FLAT else pivots)
 
@@ -88,6 +91,10 @@ def _gather(
     u: Array,
     v: Array,
 ) -> Array:
+    """Assemble the gradient in the predictors and the groups' loadings, from its three paths.
+
+    Those are the `direct` one, the precision (`third` and `half`), and the mode u with its adjoint v.
+    """
     size, count = direct.shape
     out = np.empty((size + len(loadings.values) + len(loadings.bases.members), count))
     along = shifted(loadings, np.zeros((size, count)), v)
@@ -112,7 +119,7 @@ def _gather(
 
 
 def total_slopes(finder: ModeFinder, mode: Mode, partials: Partials) -> Array:
-    """The gradient in each row's linear predictors, and then in its loadings."""
+    """Return the gradient in each row's linear predictors, and then in its loadings."""
     loadings, derivatives = mode.loadings, finder.derivatives
     half, whole = row_products(loadings, partials.precision, len(derivatives.moved))
     third = derivatives.curvature_slopes(mode.rows, whole)

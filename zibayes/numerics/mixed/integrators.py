@@ -68,6 +68,7 @@ class _AtMode:
 
     @cached_property
     def _integral(self) -> Integral:
+        """The integral by Laplace's method or by quadrature, as the number of nodes says."""
         if self.nodes == LAPLACE:
             return laplace(self.finder, self.mode)
         rule = cluster_quadrature if isinstance(self.finder, ClusterFinder) else quadrature
@@ -234,14 +235,17 @@ class StagedIntegrator(Integrator):
 
     @cached_property
     def _stages(self) -> Stages:
+        """What the staged integral keeps from one evaluation to the next."""
         return Stages(self.effects.finder, self.effects.placed, self.nodes)
 
     def _first_guess(self, eta: Array, loadings: Loadings) -> Array:
+        """Return the effects from which to search: in stages, the last modes as they stand."""
         if self.nodes == LAPLACE or self.last is None:
             return super()._first_guess(eta, loadings)
         return self.last.u  # extrapolation would head for the mode of all effects together, which differs
 
     def _starting_at(self, eta: Array, loadings: Loadings, u: Array) -> Evaluation:
+        """Search for the modes from `u`, and integrate in stages unless the rule is Laplace's."""
         if self.nodes == LAPLACE:
             return super()._starting_at(eta, loadings, u)
         return self._stages.integral(eta, loadings, u)

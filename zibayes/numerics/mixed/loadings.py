@@ -31,7 +31,7 @@ class Loadings(NamedTuple):
 
 @compiled
 def shifted(loadings: Loadings, eta: Array, u: Array) -> Array:
-    """eta + A u."""
+    """Return eta + A u."""
     out = eta.copy()
     for a in range(len(loadings.values)):
         own, values, index = (
@@ -76,7 +76,7 @@ def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array
 
 @compiled
 def extrapolated_slopes(slopes: Array, curvatures: Array, moved: Array, eta: Array, target: Array) -> Array:
-    """The moved predictors' slopes at `target`, to first order from those at `eta`."""
+    """Return the moved predictors' slopes at `target`, to first order from those at `eta`."""
     out = slopes.copy()
     for r in range(len(moved)):
         for k in range(len(eta)):
@@ -87,7 +87,7 @@ def extrapolated_slopes(slopes: Array, curvatures: Array, moved: Array, eta: Arr
 
 
 def row_products(loadings: Loadings, matrix: Array, moved: int) -> tuple[Array, Array]:
-    """For a symmetric matrix S and each row: A S as (moved, effect, row), and A S A' as (moved, moved, row).
+    """Return each row's A S as (moved, effect, row), and A S A' as (moved, moved, row), for a symmetric matrix S.
 
     Each smooth is one further effect, whose column of S is weighted by the row's basis.
     """
@@ -104,6 +104,7 @@ def row_products(loadings: Loadings, matrix: Array, moved: int) -> tuple[Array, 
 
 @compiled
 def _add_group_products(loadings: Loadings, matrix: Array, half: Array, whole: Array) -> None:
+    """Add the groups' share of A S to `half`, and of A S A' to `whole`."""
     moved, (effects, count) = len(half), loadings.numbers.shape
     for a in range(len(loadings.values)):
         for j in range(effects):

@@ -61,6 +61,7 @@ class _Step(NamedTuple):
 
 @compiled
 def _heights(values: Array, u: Array, sets: _Sets) -> Array:
+    """Return each independent set's log integrand: the sum of its rows' values, less u'u / 2."""
     out, total, current = np.zeros(sets.size), 0.0, sets.of_row[0]
     for i in range(len(values)):
         if sets.of_row[i] != current:
@@ -77,6 +78,7 @@ def _heights(values: Array, u: Array, sets: _Sets) -> Array:
 def _eliminated(
     pattern: Pattern, loadings: Loadings, curvatures: Array, identity: Array
 ) -> tuple[Array, Array]:
+    """Build the precision and factorise its sparse columns. Return it, and the columns that failed."""
     matrix = add_crossproduct(loadings, curvatures, identity.copy())
     return matrix, cholesky.eliminate(pattern, matrix)
 
@@ -85,6 +87,7 @@ def _eliminated(
 def _taken(
     loadings: Loadings, sets: _Sets, eta: Array, u: Array, direction: Array, sizes: Array, lengths: Array
 ) -> _Step:
+    """Return the step that goes along `direction` from u, by each set's share in `lengths`."""
     reached = np.empty(len(u))
     for j in range(len(u)):
         reached[j] = u[j] + direction[j] * lengths[sets.of_effect[j]]
@@ -95,7 +98,7 @@ def _taken(
 def _newton(
     pattern: Pattern, factor: Array, loadings: Loadings, sets: _Sets, eta: Array, slopes: Array, u: Array
 ) -> tuple[float, _Step]:
-    """The step, and its size."""
+    """Return the longest move in Newton's step, and that step, cut short in the sets where it is too long."""
     direction, sizes = (
         cholesky.solve(pattern, factor, add_transposed(loadings, slopes, -u)),
         np.zeros(sets.size),
@@ -110,7 +113,7 @@ def _newton(
 
 @compiled
 def _shorten(values: Array, sets: _Sets, heights: Array, step: _Step) -> tuple[bool, Array]:
-    """Cut the step in the sets where it led down. Returns whether there were any, and the heights that it reached."""
+    """Cut the step in the sets where it led down. Return whether there were any, and the heights that it reached."""
     reached, fell = _heights(values, step.u, sets), False
     for s in range(sets.size):
         if (
@@ -123,6 +126,7 @@ def _shorten(values: Array, sets: _Sets, heights: Array, step: _Step) -> tuple[b
 
 @compiled
 def _pull(loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: int) -> Array:
+    """Return A' times the slopes at `eta`, extrapolated linearly from `rows`."""
     slopes = extrapolated_slopes(rows.slopes, rows.curvatures, moved, rows.eta, eta)
     return add_transposed(loadings, slopes, np.zeros(size))
 
@@ -131,7 +135,10 @@ def _pull(loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: i
 def hessian_at_modes(
     pattern: Pattern, mode: Mode, curvatures: Array, columns: Array, predictor: Array
 ) -> Array:
-    """Of the heights in some columns' coefficients, as the modes follow them. `curvatures` are in all predictors."""
+    """Return the Hessian of the log integrand in some columns' coefficients, as the modes follow them.
+
+    `curvatures` are in all predictors.
+    """
     size, count = mode.rows.eta.shape
     out, change = np.zeros((len(columns), len(columns))), np.empty((size, count))
     for j in range(len(columns)):
@@ -164,19 +171,21 @@ class ModeFinder:
 
     @cached_property
     def _sets(self) -> _Sets:
+        """The independent set of each row and of each effect, for compiled code."""
         return _Sets(self.structure.set_of_row, self.structure.set_of_effect, self.structure.sets)
 
     def precision(self, loadings: Loadings, curvatures: Array) -> Array:
-        """I + A'WA."""
+        """Return the precision of the effects, I + A'WA."""
         return add_crossproduct(loadings, curvatures, self.structure.identity.copy())
 
     def _factorised(self, loadings: Loadings, curvatures: Array) -> tuple[Array, Array]:
+        """Return the precision's Cholesky factor, and the columns whose pivots were not positive."""
         pattern = self.structure.pattern
         factor, failed = _eliminated(pattern, loadings, curvatures, self.structure.identity)
         return factor, cholesky.finish(pattern, factor, failed)
 
     def factor(self, loadings: Loadings, curvatures: Array) -> tuple[Array, bool]:
-        """A factor of the precision, and whether it is the true one."""
+        """Return the precision's Cholesky factor and True or, if it is not positive definite, a substitute's and False."""
         (factor, failed), structure, moved = (
             self._factorised(loadings, curvatures),
             self.structure,
@@ -192,16 +201,16 @@ class ModeFinder:
         return self._factorised(loadings, curvatures)[0], False
 
     def pull(self, rows: Expansion, eta: Array, loadings: Loadings) -> Array:
-        """A' times the slopes at `eta`, if the rows' log densities were the parabolas that they are at `rows`."""
+        """Return A' times the slopes at `eta`, from the quadratic approximation of the log densities at `rows`."""
         return _pull(loadings, self.derivatives.moved, rows, eta, self.structure.size)
 
     def extrapolate(self, near: Mode, eta: Array, loadings: Loadings) -> Array:
-        """The mode for the parabolas of another."""
+        """Predict the new mode from the quadratic approximation at a `near` one."""
         factor = self.factor(loadings, near.rows.curvatures)[0]
         return cholesky.solve(self.structure.pattern, factor, self.pull(near.rows, eta, loadings))
 
     def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
-        """Climb from `u`. `eta` holds the linear predictors without the effects."""
+        """Search for the mode by Newton's method, from `u`. `eta` holds the linear predictors without the effects."""
         sets, rows = self._sets, self.derivatives.expand(shifted(loadings, eta, u))
         heights, last = _heights(rows.values, u, sets), math.inf
         for remaining in range(most_steps, -1, -1):

@@ -79,6 +79,7 @@ class StagedIntegral:
 
     @cached_property
     def _correction(self) -> tuple[Array, Callable[[], Correction]] | None:
+        """The second factor's correction and a function for its derivatives, if there is one."""
         return self.stages.second.correction(self.finder, self.outer) if self.stages.second else None
 
     @property

@@ -15,7 +15,7 @@ from zibayes.numerics.rows import Array
 
 
 def is_nested(inner: Array, outer: Array) -> bool:
-    """Whether rows that share a code of `inner` always share one of `outer`."""
+    """Return whether rows that share a code of `inner` always share one of `outer`."""
     parent = np.empty(inner.max() + 1, dtype=outer.dtype)
     parent[inner] = outer
     return bool((parent[inner] == outer).all())
@@ -73,14 +73,14 @@ class Structure:
         return int(self.firsts[-1])
 
     def by_factor(self, effects: Array) -> list[Array]:
-        """Views (..., level, effect) of a vector (..., all effects)."""
+        """Split a vector (..., all effects) into a view (..., level, effect) for each factor."""
         return [
             effects[..., start:stop].reshape(*effects.shape[:-1], -1, width)
             for (start, stop), width in zip(pairwise(self.firsts), self.widths, strict=True)
         ]
 
     def effects_of(self, factor: int, levels: Array) -> Array:
-        """The numbers (..., effect) of some levels' effects."""
+        """Return the numbers (..., effect) of some levels' effects."""
         return self.firsts[factor] + levels[..., None] * self.widths[factor] + np.arange(self.widths[factor])
 
     @cached_property
@@ -161,7 +161,7 @@ class Structure:
         return int(self._sets[0].max()) + 1
 
     def _with_smooths(self) -> tuple[Pattern, Array]:
-        """Each column of the groups' matrix gains the smooths' rows, and so does its corner."""
+        """Return `_entries` with smooths: each column of the groups' matrix gains their rows, and so does its corner."""
         more = sum(self.smooths)
         if not self.codes:
             return Pattern(np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.int64), more), self.numbers
@@ -179,6 +179,7 @@ class Structure:
 
     @cached_property
     def _entries(self) -> tuple[Pattern, Array]:
+        """The `pattern` of the precision matrix, and the `slots` in it."""
         if self.smooths:
             return self._with_smooths()
         size, columns = self.size, int(self.firsts[sparse_factors(self.codes, self.clusters)])
