@@ -96,12 +96,14 @@ class _Distribution:
     @classmethod
     def _build(cls, name: str | None, args: tuple[Tensor, ...], kwargs: dict[str, Any]) -> Tensor:
         """Make the variable, with a name or without, from the distribution's arguments and PyMC's keywords."""
-        own = {key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs}
+        parameters = {
+            key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs
+        }
         if "psi" in kwargs:
             raise ZibayesError(
                 f"{cls.__name__} has no psi. Where there are structural zeros, pass zero = 1 - psi."
             )
-        family, eta, n, valid, rule = cls._specify(*args, **own)
+        family, eta, n, valid, rule = cls._specify(*args, **parameters)
         observed = kwargs.get("observed", ())
         if isinstance(observed, pt.TensorVariable):  # its log density checks any later or computed values
             observed = observed.get_value() if isinstance(observed, SharedVariable) else ()

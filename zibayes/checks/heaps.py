@@ -51,7 +51,7 @@ def _excess_p(counts: Array) -> Array:
     draws, mean = len(counts) - 1, counts[1:].mean(axis=0)
     spread = np.maximum(counts[1:].var(axis=0, ddof=1) / np.maximum(mean, 1e-9), 1.0)
     simulated = draws * mean / spread + 1
-    tail, seen = (special.betainc(own / spread, simulated, 1 / (1 + draws)) for own in (counts[0], 1))
+    tail, seen = (special.betainc(count / spread, simulated, 1 / (1 + draws)) for count in (counts[0], 1))
     return np.minimum(tail / seen, 1.0)
 
 
@@ -96,12 +96,12 @@ def _below_the_ceiling(
     is_heap = rises & (p_values <= ALARM)
     heaps = [Heap.of(int(seen[k]), counts[:, k], p_values[k]) for k in np.flatnonzero(is_heap)]
 
-    higher = data.count(lambda own: (own > seen[-1]) & (own != structural))
+    higher = data.count(lambda y: (y > seen[-1]) & (y != structural))
     p_value = FREQUENCY_TESTS * _cap_p(counts[:, -1], below[:, -1], higher)
     if p_value <= ALARM or (is_heap[-1] and np.isfinite(p_value)):
         cap = Heap.of(int(seen[-1]), counts[:, -1], min(p_value, p_values[-1]))
         heaps = [
-            *(own for own in heaps if own.outcome != cap.outcome),
+            *(heap for heap in heaps if heap.outcome != cap.outcome),
             replace(cap, expected_above=higher[1:].mean()),
         ]
     return heaps
@@ -111,12 +111,12 @@ def _at_the_ceiling(data: Replicates, largest: Array, structural: Array, overdis
     """Return the heap at the `largest` outcome that each row allows, if there is one."""
     # With one trial the maximum is the only outcome besides zero, which has its own check.
     counted = np.isfinite(largest) & (largest > 1) & (largest != structural)
-    if not counted.any() or not (top := data.count(lambda own: counted & (own == largest)))[0]:
+    if not counted.any() or not (top := data.count(lambda y: counted & (y == largest)))[0]:
         return []
     p_value = FREQUENCY_TESTS * float(_excess_p(top))
     if p_value > ALARM:
         return []
-    rises = _rise_p(top, data.count(lambda own: counted & (own == largest - 1)), overdispersed)
+    rises = _rise_p(top, data.count(lambda y: counted & (y == largest - 1)), overdispersed)
     heap = Heap.of(None if np.ptp(largest) else int(largest[0, 0]), top, p_value)
     return [replace(heap, is_ceiling=True)] if rises <= _NEIGHBOUR_LEVEL else []
 
@@ -130,8 +130,8 @@ def find_heaps(family: Family, data: Replicates, overdispersed: bool) -> list[He
     )
     heaps = [*_below_the_ceiling(data, *ends, overdispersed), *_at_the_ceiling(data, *ends, overdispersed)]
     # A heap at the top pulls the fit away from 1, which has no lower neighbour to show that.
-    at_the_top = any(own.is_ceiling or own.is_cap for own in heaps)
-    return [own for own in heaps if own.outcome != 1 or own.is_cap or not at_the_top]
+    at_the_top = any(heap.is_ceiling or heap.is_cap for heap in heaps)
+    return [heap for heap in heaps if heap.outcome != 1 or heap.is_cap or not at_the_top]
 
 
 def _name(family: Family, heap: Heap) -> object:
@@ -141,8 +141,8 @@ def _name(family: Family, heap: Heap) -> object:
 
 def heap_table(family: Family, heaps: list[Heap]) -> pd.DataFrame:
     """Tabulate the heaps by their outcome."""
-    index = pd.Index([_name(family, own) for own in heaps], name="outcome", dtype=object)
-    rows = [(own.observed, own.expected, own.p_value) for own in heaps]
+    index = pd.Index([_name(family, heap) for heap in heaps], name="outcome", dtype=object)
+    rows = [(heap.observed, heap.expected, heap.p_value) for heap in heaps]
     table = pd.DataFrame(rows, index, ["observed", "expected", "p_value"])
     return table.astype({"observed": int, "expected": float, "p_value": float})
 
@@ -150,32 +150,33 @@ def heap_table(family: Family, heaps: list[Heap]) -> pd.DataFrame:
 def cap_findings(heaps: list[Heap]) -> list[str]:
     """Say what a heap at the highest observed count means, if there is one."""
     return [
-        f"The counts are heaped at their maximum, {own.outcome}: it occurs {own.observed:,} times, where the model "
-        f"expects about {own.expected:,.0f}, and no count is higher, where it expects about {own.expected_above:,.0f}. "
-        f"If higher counts were recorded as {own.outcome}, the coefficients are biased, usually towards zero. Use the "
+        f"The counts are heaped at their maximum, {heap.outcome}: it occurs {heap.observed:,} times, where the model "
+        f"expects about {heap.expected:,.0f}, and no count is higher, where it expects about {heap.expected_above:,.0f}. "
+        f"If higher counts were recorded as {heap.outcome}, the coefficients are biased, usually towards zero. Use the "
         f"counts without the cap if you have them, or else zb.ZIOrdinal, whose top level can stand for "
-        f"'{own.outcome} or more'. If {own.outcome} is the number of trials, use zb.ZIBetaBinomial with trials={own.outcome}."
-        for own in heaps
-        if own.is_cap
+        f"'{heap.outcome} or more'. If {heap.outcome} is the number of trials, use zb.ZIBetaBinomial with trials={heap.outcome}."
+        for heap in heaps
+        if heap.is_cap
     ]
 
 
 def heap_findings(family: Family, heaps: list[Heap]) -> list[str]:
     """Say what the other heaps mean, and what to try."""
     findings = []
-    for own in (own for own in heaps if own.is_ceiling):
-        where = "where every trial is a success" if own.outcome is None else _name(family, own)
+    for ceiling in (heap for heap in heaps if heap.is_ceiling):
+        where = "where every trial is a success" if ceiling.outcome is None else _name(family, ceiling)
         findings.append(
-            f"The outcomes are heaped at the maximum, {where}: it occurs {own.observed:,} times, where the model expects "
-            f"about {own.expected:,.0f}. If some units are always at the maximum, the coefficients are biased for the "
+            f"The outcomes are heaped at the maximum, {where}: it occurs {ceiling.observed:,} times, where the model expects "
+            f"about {ceiling.expected:,.0f}. If some units are always at the maximum, the coefficients are biased for the "
             "rest. Try zb.ZIOrdinal, with the maximum as a level of its own, or model being at the maximum as a yes/no outcome."
         )
-    if inner := [own for own in heaps if not own.is_ceiling and not own.is_cap]:
+    if inner := [heap for heap in heaps if not heap.is_ceiling and not heap.is_cap]:
         named = sorted(
-            sorted(inner, key=lambda own: own.expected - own.observed)[:_MOST_NAMED], key=inner.index
+            sorted(inner, key=lambda heap: heap.expected - heap.observed)[:_MOST_NAMED], key=inner.index
         )
         values = ", ".join(
-            f"{_name(family, own)} ({own.observed:,} against {own.expected:,.0f} expected)" for own in named
+            f"{_name(family, heap)} ({heap.observed:,} against {heap.expected:,.0f} expected)"
+            for heap in named
         )
         rest = f", and at {len(inner) - len(named)} more in the table of heaps" * (len(inner) > len(named))
         findings.append(

@@ -33,7 +33,9 @@ def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int
     """Return the ratio of variances and its one-sided p-value, after `fitted` coefficients of the mean."""
     sums = np.zeros(4)
     for point in points:
-        gaps, variances = (own[0] for own in dispersion.at(rows.predictors(point))(rows.response.T[None]))
+        gaps, variances = (
+            values[0] for values in dispersion.at(rows.predictors(point))(rows.response.T[None])
+        )
         scale = variances + VARIANCE_FLOOR
         # A Poisson deviation's square has variance 2v² + v, and a binomial's has less.
         terms = [gaps**2 / scale, variances / scale, (2 * variances**2 + variances) / scale**2, variances > 0]
@@ -60,11 +62,15 @@ def with_overdispersion(overview: Overview, result: Result) -> Overview:
         return overview
     rows, points = given_effects(result, _POINTS, np.random.default_rng(0))
     of_the_mean = sum(part.formula == "main" for part in specification.problem.without_effects.parts)
-    for own in dispersions:
+    for dispersion in dispersions:
         with np.errstate(all="ignore"):
-            ratio, p_value = _pearson_test(own, rows, points, of_the_mean * (result.method != "posterior"))
+            ratio, p_value = _pearson_test(
+                dispersion, rows, points, of_the_mean * (result.method != "posterior")
+            )
         # A wrong offset has its own warning, and a wider family would not mend it.
         if p_value <= _ALARM and ratio >= _LEAST_RATIO and not offset_warnings(specification):
-            finding = f"{dispersion_finding(own, ratio, result.method)} fit.check() looks for other causes."
+            finding = (
+                f"{dispersion_finding(dispersion, ratio, result.method)} fit.check() looks for other causes."
+            )
             return replace(overview, warnings=[*overview.warnings, finding])
     return overview

@@ -138,7 +138,7 @@ class Checks(Printable, ChecksKeywords):
                 return checked[name].iloc[places].rename(name)
             if set(name.split(":")) <= set(groups):
                 first, *others = (
-                    self._column(own, argument).map(label).astype(str) for own in name.split(":")
+                    self._column(column, argument).map(label).astype(str) for column in name.split(":")
                 )
                 return first.str.cat(others, sep=":").astype("category").rename(name)
         source = "the data"
@@ -163,6 +163,6 @@ class Checks(Printable, ChecksKeywords):
             "Heaps: outcomes that are too common": self.heaps,
             "Tests of parallel slopes": self.parallel_slopes,
         }
-        tables += [(caption, own.rename_axis(None)) for caption, own in more.items() if len(own)]
+        tables += [(caption, table.rename_axis(None)) for caption, table in more.items() if len(table)]
         title = f"Checks against {self.draws:,} simulated data sets"
         return Overview(title, [*self._conclusion, *self._notes], tables, self.findings)

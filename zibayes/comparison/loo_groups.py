@@ -30,7 +30,7 @@ _INTEGRATED_ROWS, _FEWEST_DRAWS = 20_000_000, 500  # rows times draws
 def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Index]:
     """Return the group of each fitted row, and the groups' labels."""
     design, sample = specification.design, specification.sample
-    known = {own.name: own.columns for own in design.random.factors}
+    known = {factor.name: factor.columns for factor in design.random.factors}
     columns = known[by] if isinstance(by, str) and by in known else (by,)
     table, index = {}, sample.index[sample.positions]
     for name in columns:
@@ -56,7 +56,7 @@ def _summed(likelihood: Likelihood, draws: Array, codes: Array) -> Array:
     rows = likelihood.rows
     of_unit = codes[rows.bounds[:-1]]
     pieces = (likelihood.pointwise(draws[some]) * rows.weights for some in chunks(len(draws), len(rows)))
-    return np.array([np.bincount(of_unit, own) for piece in pieces for own in piece])
+    return np.array([np.bincount(of_unit, values) for piece in pieces for values in piece])
 
 
 def _integrated(
@@ -73,7 +73,7 @@ def _integrated(
     marginal = MarginalLikelihood.of(replace(given, rows=own_rows), inner)
     rows = replace(
         marginal.rows,
-        groupings=tuple(own for f, own in enumerate(groupings) if f not in within),
+        groupings=tuple(grouping for f, grouping in enumerate(groupings) if f not in within),
         smooths=given.rows.smooths,
     )
     of_set = np.empty(marginal.structure.sets, dtype=np.int64)
@@ -106,7 +106,7 @@ def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
         specification.family.likelihood(problem.with_effects(rows)),
         np.hstack([draws, posterior.chains.all_effects]),
     )
-    within = [f for f, own in enumerate(rows.groupings) if is_nested(own.codes, codes)]
+    within = [f for f, grouping in enumerate(rows.groupings) if is_nested(grouping.codes, codes)]
     return (
         _integrated(given, problem.random.covariances, draws, codes, within)
         if within

@@ -74,13 +74,15 @@ def _cell(row: pd.Series, digits: int | None, is_ratio: bool = False) -> str:
     if not math.isnan(row.get("se", 0.0)):
         return interval_text(estimate, lower, upper, digits, is_ratio)
     # The estimate runs off, and only its profile limits mean anything.
-    shown = next((own for own in (upper, lower) if math.isfinite(own)), 1.0)
+    shown = next((limit for limit in (upper, lower) if math.isfinite(limit)), 1.0)
     return f"{_NO_ESTIMATE} {interval_text(shown, lower, upper, digits, is_ratio).partition(' ')[2]}"
 
 
 def _scale(part: Part, measures: list[str]) -> str:
     """Name the scale of a part's numbers, such as "odds ratio" or "logit scale"."""
-    if ratios := [own for own in measures if own.endswith("ratio")] or list(set(measures) - {"coefficient"}):
+    if ratios := [measure for measure in measures if measure.endswith("ratio")] or list(
+        set(measures) - {"coefficient"}
+    ):
         return ratios[0]
     return "coefficient" if part.link == IDENTITY else f"{part.link.name} scale"
 
@@ -105,7 +107,10 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
     )
     cells, scales = dict[str, dict[str, str]](), {}
     for part in specification.family.parts:
-        matrix, own = specification.design.matrices.get(str(part.formula)), cells.setdefault(part.name, {})
+        matrix, of_part = (
+            specification.design.matrices.get(str(part.formula)),
+            cells.setdefault(part.name, {}),
+        )
         rows = summary[summary.index.get_level_values("part") == part.name]
         rows = rows[
             ~rows["of_term"].isin(matrix.terms.slopes_of_smooths if matrix else [])
@@ -119,7 +124,7 @@ def _coefficients(result: Result, style: Style) -> tuple[Cells, dict[str, str]]:
             )
             cell = _cell(row, style.digits, row["measure"] != "coefficient")
             mark = _UNDER_CURVE * row["under_curve"] + _BASELINE * (scale == f"{row['measure']} ratio")
-            _put(own, words, cell + mark * (cell != _NO_ESTIMATE))
+            _put(of_part, words, cell + mark * (cell != _NO_ESTIMATE))
     if specification.design.smooths.curves:
         for (part, term), edf in smooth_table(result)["edf"].items():
             _put(cells[part], style.labels.get(term, term), f"smooth, {edf:.1f} edf")
@@ -132,7 +137,12 @@ def _components(result: Result, style: Style) -> dict[str, str]:
 
     def effect_words(term: str) -> str:
         return next(
-            (term_words(own, term, style.labels, style.order) for own in matrices if term in own.names), term
+            (
+                term_words(matrix, term, style.labels, style.order)
+                for matrix in matrices
+                if term in matrix.names
+            ),
+            term,
         )
 
     if result.specification.design.random.factors:
@@ -202,10 +212,10 @@ def _method(result: Result, style: Style) -> str:
         )
     if isinstance(estimate, Solution) and isinstance(estimate.equations, Sandwich):
         survey, is_corrected = estimate.equations.survey, estimate.equations.jackknife is None
-        named = {key: style.labels.get(own, own) for key, own in estimate.named.items()}
+        named = {key: style.labels.get(column, column) for key, column in estimate.named.items()}
         design = {"cluster": "clustered by", "strata": "stratified by", "sampling_weights": "weighted by"}
         details = [
-            *(f"{design[key]} {own}" for key, own in named.items()),
+            *(f"{design[key]} {column}" for key, column in named.items()),
             *["lonely clusters adjusted"] * bool(survey.is_lonely.any()),
             "t on Bell-McCaffrey df" if is_corrected else f"t on {survey.df:,.0f} df",
         ]
@@ -218,12 +228,14 @@ def _for_models(texts: Mapping[str, str], models: int) -> str:
     whose: dict[str, list[str]] = {}
     for label, text in texts.items():
         whose.setdefault(text, []).append(label)
-    return "; ".join(text + f" [{', '.join(own)}]" * (len(own) < models) for text, own in whose.items())
+    return "; ".join(
+        text + f" [{', '.join(labels)}]" * (len(labels) < models) for text, labels in whose.items()
+    )
 
 
 def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) -> Iterator[str]:
     """Yield the notes under the table: what the cells are, and what each part means."""
-    yield f"Cells are {_for_models({label: _method(own, style) for label, own in results.items()}, len(results))}."
+    yield f"Cells are {_for_models({label: _method(result, style) for label, result in results.items()}, len(results))}."
     meanings: dict[str, dict[str, str]] = {}
     for label, result in results.items():
         for part in result.specification.family.parts:
@@ -231,33 +243,42 @@ def _notes(results: Mapping[str, Result], columns: list[Cells], style: Style) ->
     for name, texts in meanings.items():
         yield f"{style.heading(name)}: {_for_models(texts, len(texts))}."
     for label, result in results.items():
-        for matrix in (own for own in result.specification.design.matrices.values() if own.empty_cells):
+        for matrix in (
+            matrix for matrix in result.specification.design.matrices.values() if matrix.empty_cells
+        ):
             yield f"{label} has {matrix.empty_cell_note}, so some contrasts hold only in the cells that have rows."
-    marks = {cell[-1:] for own in columns for rows in own.values() for cell in rows.values()}
+    marks = {cell[-1:] for column in columns for rows in column.values() for cell in rows.values()}
     yield from (f"{mark} {words}" for mark, words in _FOOTNOTES.items() if mark in marks)
-    if any(_RANDOM in own for own in columns):
+    if any(_RANDOM in column for column in columns):
         yield "Random effects are on the link scale."
     if any(
-        cell.startswith(_NO_ESTIMATE) for own in columns for rows in own.values() for cell in rows.values()
+        cell.startswith(_NO_ESTIMATE)
+        for column in columns
+        for rows in column.values()
+        for cell in rows.values()
     ):
         yield f"{_NO_ESTIMATE}: no finite estimate."
-    yield from (f"{label} did not converge." for label, own in results.items() if not own.converged)
+    yield from (f"{label} did not converge." for label, result in results.items() if not result.converged)
 
 
 def model_table(results: Mapping[str, Result], style: Style) -> Table:
     """Build a table with a column for each result, and a row for each coefficient that any of them has."""
-    columns, scales = map(list, zip(*(_coefficients(own, style) for own in results.values()), strict=True))
-    parts = list(dict.fromkeys(name for own in columns for name in own if own[name]))
+    columns, scales = map(
+        list, zip(*(_coefficients(result, style) for result in results.values()), strict=True)
+    )
+    parts = list(dict.fromkeys(name for column in columns for name in column if column[name]))
     parts.sort(key=lambda name: not name.startswith("main"))
-    for own, (heading, result) in zip(columns, results.items(), strict=True):
+    for cells, (heading, result) in zip(columns, results.items(), strict=True):
         with about(heading):
-            own |= {_RANDOM: found} if (found := _components(result, style)) else {}
-        own[_FIT] = {one_line(label): one_line(cell) for label, cell in _facts(result, style)}
+            cells |= {_RANDOM: found} if (found := _components(result, style)) else {}
+        cells[_FIT] = {one_line(label): one_line(cell) for label, cell in _facts(result, style)}
     sections = []
     for name in (*parts, _RANDOM, _FIT):
-        labels = list(dict.fromkeys(label for own in columns for label in own.get(name, ())))
+        labels = list(dict.fromkeys(label for column in columns for label in column.get(name, ())))
         labels.sort(key=lambda label: name == _FIT and label in ("Log-likelihood", "AIC"))
-        if rows := {label: [own.get(name, {}).get(label, "") for own in columns] for label in labels}:
-            sections.append(Section(name, style.heading(name), [own.get(name, "") for own in scales], rows))
-    warnings = [f"{label}: {text}" for label, own in results.items() for text in own.warnings]
+        if rows := {label: [column.get(name, {}).get(label, "") for column in columns] for label in labels}:
+            sections.append(
+                Section(name, style.heading(name), [scale.get(name, "") for scale in scales], rows)
+            )
+    warnings = [f"{label}: {text}" for label, result in results.items() for text in result.warnings]
     return Table(list(results), sections, list(map(one_line, _notes(results, columns, style))), warnings)

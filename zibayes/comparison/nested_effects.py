@@ -39,7 +39,7 @@ def _holds(wide: _Block, narrow: _Block) -> bool:
     """Return whether one block of effects has the same groups as another, and spans its columns."""
     same_groups = is_nested(wide[0], narrow[0]) and is_nested(narrow[0], wide[0])
     return same_groups and all(
-        part in wide[1] and lies_within(own, wide[1][part]) for part, own in narrow[1].items()
+        part in wide[1] and lies_within(columns, wide[1][part]) for part, columns in narrow[1].items()
     )
 
 
@@ -49,13 +49,14 @@ def _has_smooths(small: Specification, large: Specification, match: Array) -> bo
     def bases(specification: Specification, rows: Array | slice) -> list[tuple[str, Array]]:
         parts = specification.family.predictor_parts
         return [
-            (parts[own.predictor].name, own.columns[:, rows]) for own in specification.sample.rows.smooths
+            (parts[smooth.predictor].name, smooth.columns[:, rows])
+            for smooth in specification.sample.rows.smooths
         ]
 
     wide = bases(large, match)
     return all(
-        any(part == its and own.shape == other.shape and np.allclose(own, other) for its, other in wide)
-        for part, own in bases(small, slice(None))
+        any(part == its and basis.shape == other.shape and np.allclose(basis, other) for its, other in wide)
+        for part, basis in bases(small, slice(None))
     )
 
 
@@ -65,9 +66,12 @@ def added_effects(small: Specification, large: Specification, match: Array) -> i
     `match` has, for each row of the small model, the same row of the large one.
     """
     narrow, wide = _blocks(small, np.arange(len(match))), _blocks(large, match)
-    if not all(any(_holds(other, own) for other in wide) for own in narrow) or not _has_smooths(
+    if not all(any(_holds(other, block) for other in wide) for block in narrow) or not _has_smooths(
         small, large, match
     ):
         return None
-    counts = [sum(len(own) for _, by_part in blocks for own in by_part.values()) for blocks in (narrow, wide)]
+    counts = [
+        sum(len(columns) for _, by_part in blocks for columns in by_part.values())
+        for blocks in (narrow, wide)
+    ]
     return counts[1] - counts[0] + len(large.sample.rows.smooths) - len(small.sample.rows.smooths)

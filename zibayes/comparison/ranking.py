@@ -16,12 +16,12 @@ from zibayes.specification.specification import Specification
 def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
     """Tabulate AIC and BIC, best first."""
     results = comparable(results)
-    rows = {label: (own.loglik, own.df, own.aic, own.bic) for label, own in results.items()}
+    rows = {label: (result.loglik, result.df, result.aic, result.bic) for label, result in results.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["loglik", "df", "aic", "bic"]).sort_values(
         "aic"
     )
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    if any(own.specification.design.smooths.curves for own in results.values()):
+    if any(result.specification.design.smooths.curves for result in results.values()):
         table.insert(2, "aic_df", [float(results[label].aic_df) for label in table.index])
     return table.assign(delta_bic=table["bic"] - table["bic"].min())
 

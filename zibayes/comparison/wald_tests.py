@@ -14,10 +14,10 @@ from zibayes.specification.specification import Specification, ordered_index
 def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
     """Return, for each coefficient, the factors of its term, and whether that term is to be tested."""
     known = {}
-    for part in (own for own in specification.family.parts if own.formula):
+    for part in (part for part in specification.family.parts if part.formula):
         terms = specification.design.matrices[str(part.formula)].terms
         for label, variables in terms.factors_of.items():
-            factors = frozenset(own.code for own in variables)
+            factors = frozenset(variable.code for variable in variables)
             known[part.name, label] = factors, bool(factors) and label not in terms.slopes_of_smooths
     each = zip(specification.names, specification.term_of, strict=True)
     return [known.get((part, label), (frozenset(), False)) for (part, _), label in each]
@@ -25,12 +25,12 @@ def _factors(specification: Specification) -> list[tuple[frozenset[str], bool]]:
 
 def _warn_of_missing(tests: dict[tuple[str, str], JointTest], result: Result) -> None:
     """Warn of the terms that got no test, with the reason."""
-    missing = {key: own for key, own in tests.items() if np.isnan(own.statistic)}
-    if many := [": ".join(key) for key, own in missing.items() if not own.denominator_df]:
+    missing = {key: test for key, test in tests.items() if np.isnan(test.statistic)}
+    if many := [": ".join(key) for key, test in missing.items() if not test.denominator_df]:
         reason = "more coefficients than the degrees of freedom of the clusters can test"
         advice = "Merge levels, or model the clusters by a random term."
         warn(ApproximationWarning(f"[{', '.join(many)}] have {reason}. {advice}"))
-    if lost := [": ".join(key) for key, own in missing.items() if own.denominator_df and key[0] != "all"]:
+    if lost := [": ".join(key) for key, test in missing.items() if test.denominator_df and key[0] != "all"]:
         reason = "on the boundary, where there is no Wald test"
         advice = (
             "Use zb.lr_test." if result.estimated_by == "mle" else "Merge levels, or use a simpler model."
@@ -57,14 +57,14 @@ def anova_table(result: Result, method: str | None = None) -> pd.DataFrame:
     rows = {}
     for part in [*dict.fromkeys(parts.tolist()), "all"]:
         for factors, label in labels.items():
-            own = np.array([other == factors and tested for other, tested in terms]) & (
+            tested_here = np.array([other == factors and tested for other, tested in terms]) & (
                 (parts == part) | (part == "all")
             )
-            if own.any():
+            if tested_here.any():
                 wider = np.array([other > factors and tested for other, tested in terms]) & np.isin(
-                    parts, parts[own]
+                    parts, parts[tested_here]
                 )
-                rows[part, label] = tester.joint_test(own, wider)
+                rows[part, label] = tester.joint_test(tested_here, wider)
     _warn_of_missing(rows, result)
     index = ordered_index(list(rows), ["part", "term"])
     table = pd.DataFrame(list(rows.values()), index, JointTest._fields, dtype=float)

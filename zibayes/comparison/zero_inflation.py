@@ -36,7 +36,9 @@ class _Gain:
 
     def on(self, data: Array) -> float:
         """Return the gain on some data. A fit that fails counts as an infinite gain, which can only raise the p-value."""
-        null, wider = (self._highest(own.with_rows(own.rows.with_data(data))) for own in self.problems)
+        null, wider = (
+            self._highest(problem.with_rows(problem.rows.with_data(data))) for problem in self.problems
+        )
         return max(2 * (wider - null), 0.0) if np.isfinite([null, wider]).all() else np.inf
 
     def __call__(self, rng: np.random.Generator) -> float:
@@ -53,7 +55,7 @@ class _Gain:
 def _parametric_bootstrap_p(null: Maximum, wider: Problem, integration: str, plan: Plan) -> float:
     """Return the share of data sets drawn from the null fit on which the wider model gains at least as much."""
     first, second = (p.with_rows(p.rows.unweighted()) for p in (null.specification.problem, wider))
-    count = sum(len(own.columns) for own in first.rows.smooths)
+    count = sum(len(smooth.columns) for smooth in first.rows.smooths)
     smooths = null.modes[len(null.modes) - count :] if isinstance(null, MixedMaximum) else np.empty(0)
     gain = _Gain((first, second), null.on_data_scale.point, smooths, integration)
     # The observed gain is found by the same short search as the simulated ones, or the test would be unfair.

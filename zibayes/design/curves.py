@@ -62,12 +62,12 @@ class Scope:
         return _distinct(np.append(x, x.min() + length))
 
 
-def _reached(x: Array, own: Array, period: Period) -> Array:
+def _reached(x: Array, values: Array, period: Period) -> Array:
     """Return which x lie in the range of some values. On a cycle, that range is all but their widest gap."""
     if period is None:
-        return (own.min() <= x) & (x <= own.max())
+        return (values.min() <= x) & (x <= values.max())
     length = period[1] - period[0]
-    places = np.unique((own - period[0]) % length)
+    places = np.unique((values - period[0]) % length)
     gaps = np.diff(places, append=places[0] + length)
     if gaps.max() < _LEAST_GAP * length:
         return np.ones(len(x), dtype=bool)
@@ -80,10 +80,10 @@ def shared_rows(scopes: Sequence[Scope], has_base: bool, table: Table) -> Array:
 
     If it `has_base`, another smooth of the same covariate, a 0/1 column in `by` has the gap between two such curves.
     """
-    x, sides = covariate_of(scopes[0].term, table), [own.multiplier(table) for own in scopes]
+    x, sides = covariate_of(scopes[0].term, table), [scope.multiplier(table) for scope in scopes]
     if has_base and len(sides) == 1 and len(np.unique(sides[0])) == 2 and not sides[0].all():
         sides.append(sides[0] == 0)
-    return np.all([_reached(x, x[own != 0], scopes[0].period) for own in sides], axis=0)
+    return np.all([_reached(x, x[multiplier != 0], scopes[0].period) for multiplier in sides], axis=0)
 
 
 def _distinct(x: Array) -> Array:

@@ -81,11 +81,11 @@ class Design:
         self.response_columns = [name for response in self.responses for name in response.columns]
         random = [pair for part in terms.values() for pair in part.random]
         covariates = [
-            name for part in (*terms.values(), *(own for _, own in random)) for name in part.columns
+            name for part in (*terms.values(), *(effects for _, effects in random)) for name in part.columns
         ]
         self.group_columns = list(dict.fromkeys(name for term, _ in random for name in term.group))
         self._check_responses(terms)
-        covariates += [name for own in self.offsets.values() for name in own.columns]
+        covariates += [name for offset in self.offsets.values() for name in offset.columns]
         self.covariates = list(dict.fromkeys(covariates))
         per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
         self.columns = list(
@@ -111,20 +111,27 @@ class Design:
 
         A fixed term may still be a function of it, as log(a + b) is in a ZIM.
         """
-        slopes = (name for part in terms.values() for _, own in part.random for name in own.columns)
-        smoothed = (own for part in terms.values() for smooth in part.smooths for own in smooth.expressions)
+        slopes = (name for part in terms.values() for _, effects in part.random for name in effects.columns)
+        smoothed = (
+            expression
+            for part in terms.values()
+            for smooth in part.smooths
+            for expression in smooth.expressions
+        )
         places = {
             "zero_by=": {self.inputs.zero_by or ""},
             "a random term": {*self.group_columns, *slopes},
-            "a smooth": {name for own in smoothed for name in own.columns},
+            "a smooth": {name for expression in smoothed for name in expression.columns},
         }
         for place, names in places.items():
             for name in names & set(self.response_columns):
                 raise ZibayesError(
                     f"The response {name!r} stands in {place} too, where it would explain itself. Remove it."
                 )
-        fixed = {(own.levels_of or own).code for part in terms.values() for own in part.factors.values()}
-        for response in (own for own in self.responses if fixed & set(own.as_factor)):
+        fixed = {
+            (factor.levels_of or factor).code for part in terms.values() for factor in part.factors.values()
+        }
+        for response in (response for response in self.responses if fixed & set(response.as_factor)):
             refuse_unless_saved(
                 f"The response {response.text!r} is among the terms too, where it would explain itself. Remove it."
             )
@@ -135,7 +142,7 @@ class Design:
         effects, found = iter(self.random.matrices), {}
         for key, matrix in self.matrices.items():
             terms = replace(
-                matrix.terms, random=tuple((own, next(effects).terms) for own, _ in matrix.terms.random)
+                matrix.terms, random=tuple((term, next(effects).terms) for term, _ in matrix.terms.random)
             )
             keyword, responses = ("formula", self.responses) if key == "main" else (key, [])
             found[keyword] = ResolvedFormula.of(str(self.inputs.arguments[keyword]), terms, responses)

@@ -38,14 +38,15 @@ class EmptyCells:
 
 def _in_words(factors: Mapping[str, pd.Series]) -> tuple[int, int, str]:
     """Say how many cells the factors have, how many are empty, and which the first of those are."""
-    codes, levels = zip(*(pd.factorize(own, sort=True) for own in factors.values()), strict=True)
+    codes, levels = zip(*(pd.factorize(values, sort=True) for values in factors.values()), strict=True)
     seen = set(pd.DataFrame(np.transpose(codes)).drop_duplicates().itertuples(index=False, name=None))
-    every, count = itertools.product(*(range(len(own)) for own in levels)), math.prod(map(len, levels))
+    every, count = itertools.product(*(range(len(level)) for level in levels)), math.prod(map(len, levels))
     names = [
         " and ".join(
-            f"{it.name} = {label(own[k])}" for it, own, k in zip(factors.values(), levels, cell, strict=True)
+            f"{it.name} = {label(level[k])}"
+            for it, level, k in zip(factors.values(), levels, cell, strict=True)
         )
-        for cell in itertools.islice((own for own in every if own not in seen), _MOST_NAMED)
+        for cell in itertools.islice((cell for cell in every if cell not in seen), _MOST_NAMED)
     ]
     rest = count - len(seen) - len(names)
     return count, count - len(seen), "; ".join([*names, *[f"and {plural(rest, 'more cell')}"] * bool(rest)])
@@ -71,13 +72,13 @@ def find_empty_cells(
     `terms` has the variables in each column's term, and `factors` the values of those that are discrete.
     """
     for term in dict.fromkeys(map(tuple, terms)):
-        own = {name: factors[name] for name in term if name in factors}
-        if len(own) < 2:
+        of_term = {name: factors[name] for name in term if name in factors}
+        if len(of_term) < 2:
             continue
-        cells, empty, words = _in_words(own)
+        cells, empty, words = _in_words(of_term)
         if not empty:
             continue
-        within = np.flatnonzero([set(term) - set(own) <= set(other) <= set(term) for other in terms])
+        within = np.flatnonzero([set(term) - set(of_term) <= set(other) <= set(term) for other in terms])
         root = np.linalg.qr(matrix[within].T, mode="r")
         dependent = _is_dependent(root)
         dropped = dependent & np.array([tuple(terms[j]) == term for j in within.tolist()])

@@ -63,7 +63,7 @@ def _is_logic(node: ast.AST) -> bool:
 
 def _is_number(node: ast.AST) -> bool:
     """Return whether a node has no names in it, and so is a constant."""
-    return not any(isinstance(own, ast.Name) for own in ast.walk(node))
+    return not any(isinstance(inner, ast.Name) for inner in ast.walk(node))
 
 
 def _without_units(node: ast.expr) -> ast.expr:
@@ -121,10 +121,10 @@ class Expression:
                 or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
             ):
                 found.append(node)
-        names = [{own.id for own in ast.walk(node) if isinstance(own, ast.Name)} for node in found]
+        names = [{inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)} for node in found]
         return [
-            Expression(ast.unparse(node), tuple(name for name in self.columns if alias(name) in own))
-            for node, own in zip(found, names, strict=True)
+            Expression(ast.unparse(node), tuple(name for name in self.columns if alias(name) in used))
+            for node, used in zip(found, names, strict=True)
         ]
 
     @property
@@ -158,16 +158,17 @@ class Expression:
     def takes_log_of(self, name: str) -> bool:
         """Return whether a column stands inside a logarithm."""
         return any(
-            isinstance(own, ast.Name) and own.id == alias(name)
+            isinstance(inner, ast.Name) and inner.id == alias(name)
             for node in ast.walk(ast.parse(self.code, mode="eval"))
             if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.").startswith("log")
-            for own in ast.walk(node)
+            for inner in ast.walk(node)
         )
 
     def is_rescaling_of(self, other: "Expression") -> bool:
         """Return whether the two differ only in origin and units, as x, scale(x) and I((x - 50) / 10) do."""
         first, second = (
-            ast.unparse(_without_units(ast.parse(own.code, mode="eval").body)) for own in (self, other)
+            ast.unparse(_without_units(ast.parse(expression.code, mode="eval").body))
+            for expression in (self, other)
         )
         return first == second
 
@@ -329,7 +330,10 @@ def with_sorted_knots(expression: Expression) -> Expression:
         return expression
     tree = ast.parse(expression.code, mode="eval")
     for call in (node for node in ast.walk(tree) if _is_call(node, ("bs",))):
-        for knots in [*call.args[2:3], *(own.value for own in call.keywords if own.arg == "knots")]:
+        for knots in [
+            *call.args[2:3],
+            *(keyword.value for keyword in call.keywords if keyword.arg == "knots"),
+        ]:
             if isinstance(knots, ast.List | ast.Tuple):
                 knots.elts.sort(key=lambda knot: Expression(f"({ast.unparse(knot)}) + 0", ()).compute({}, []))  # type: ignore[arg-type, return-value]
             elif ast.unparse(knots) != "None":

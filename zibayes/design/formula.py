@@ -51,11 +51,14 @@ class Terms:
     @cached_property
     def factors(self) -> dict[str, Expression]:
         """The variables of the fixed terms, by their code."""
-        return {own.code: own for term in self.fixed for own in term.variables}
+        return {variable.code: variable for term in self.fixed for variable in term.variables}
 
     @property
     def expressions(self) -> list[Expression]:
-        return [*self.factors.values(), *(own for smooth in self.smooths for own in smooth.expressions)]
+        return [
+            *self.factors.values(),
+            *(expression for smooth in self.smooths for expression in smooth.expressions),
+        ]
 
     @property
     def columns(self) -> list[str]:
@@ -78,9 +81,11 @@ class Terms:
     @property
     def slopes_of_smooths(self) -> list[str]:
         """The labels of the smooths' straight lines."""
-        smoothed = {own.covariate.columns for own in self.smooths if not own.cyclic}
+        smoothed = {smooth.covariate.columns for smooth in self.smooths if not smooth.cyclic}
         lines = (term for term in self.fixed if term.is_line)
-        return [term.label for term in lines if any(own.columns in smoothed for own in term.variables)]
+        return [
+            term.label for term in lines if any(variable.columns in smoothed for variable in term.variables)
+        ]
 
     @property
     def removable(self) -> list[str]:
@@ -88,16 +93,16 @@ class Terms:
         sets = [set(term.variables) for term in self.fixed]
         return [
             term.label
-            for term, own in zip(self.fixed, sets, strict=True)
-            if own and not term.is_line and not any(own < other for other in sets)
+            for term, variables in zip(self.fixed, sets, strict=True)
+            if variables and not term.is_line and not any(variables < other for other in sets)
         ]
 
     def without(self, dropped: str) -> str:
         """Return the text of these terms, less one."""
         kept = (term for term in self.fixed if term.label != dropped and (term.follows_r or not term.is_line))
-        texts = [":".join(own.source for own in term.variables) for term in kept if term.variables]
+        texts = [":".join(variable.source for variable in term.variables) for term in kept if term.variables]
         fixed = (texts or ["1"]) if self.has_intercept else ["0", *texts]
-        return " + ".join([*fixed, *(own.text for own in self.smooths), *self.random_texts])
+        return " + ".join([*fixed, *(smooth.text for smooth in self.smooths), *self.random_texts])
 
 
 class ResolvedFormula(str):
@@ -117,7 +122,10 @@ def _sides(text: str, role: str, example: str) -> list[str]:
     """Split a formula at its tilde, and refuse one that is no text or is nested too deeply."""
     if not isinstance(text, str):
         raise ZibayesError(f"{role} must be text, such as {example!r}; got {type(text).__name__}.")
-    depth = max(itertools.accumulate((own == "(") - (own == ")") for own in blank_quotes(text)), default=0)
+    depth = max(
+        itertools.accumulate((character == "(") - (character == ")") for character in blank_quotes(text)),
+        default=0,
+    )
     limits.check_limit(depth, _DEEPEST, f"brackets within brackets in {role.lower()}", "Leave some out.")
     for pattern, advice in [*_R_HABITS.items(), (None, _SECOND_PART)]:
         if re.search(pattern, blank_quotes(text)) if pattern else "|" in outside_brackets(text):
@@ -185,8 +193,8 @@ def _read_terms(text: str, columns: Collection[str], role: str) -> Terms:
     texts = _texts(found.special, "random")
     random = tuple(
         (term, _read_terms(term.effects, columns, role))
-        for own in texts
-        for term in read_random_term(own, columns, role)
+        for text in texts
+        for term in read_random_term(text, columns, role)
     )
     if any(effects.smooths or effects.random for _, effects in random):
         raise ZibayesError(
@@ -194,7 +202,9 @@ def _read_terms(text: str, columns: Collection[str], role: str) -> Terms:
             "group write s(x, by=g), and for nested groups (1 | a/b)."
         )
     smooths = read_smooths(_texts(found.special, "smooth"), written, columns, role)
-    crossed = tuple(own for own in dict.fromkeys(found.self_products) if any(own in it for it in written))
+    crossed = tuple(
+        variable for variable in dict.fromkeys(found.self_products) if any(variable in it for it in written)
+    )
     return with_lines(Terms(text, tuple(map(Term, written)), random, texts, tuple(smooths), crossed))
 
 

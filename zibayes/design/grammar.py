@@ -79,7 +79,7 @@ def _interact(left: list[Product], right: list[Product]) -> list[Product]:
 
 def _variables(products: list[Product]) -> Product:
     """Return the distinct variables in some products, in order of appearance."""
-    return tuple(dict.fromkeys(own for product in products for own in product))
+    return tuple(dict.fromkeys(variable for product in products for variable in product))
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _combine(symbol: str, left: Expansion, right: Expansion) -> Expansion:
         if right.special:
             raise _must_stand_alone(right.special[0])
         removed = set(map(frozenset, second))
-        products = [own for own in first if frozenset(own) not in removed]
+        products = [product for product in first if frozenset(product) not in removed]
         intercept = None if intercept is None else not intercept
     else:
         _check_operand(symbol, left)
@@ -138,7 +138,7 @@ def _combine(symbol: str, left: Expansion, right: Expansion) -> Expansion:
             products = _interact(first, [_variables(second)])
         else:
             products = _distinct((first + second) * (symbol == "*") + _interact(first, second))
-            crossed += tuple(own for own in _variables(first) if own in _variables(second))
+            crossed += tuple(variable for variable in _variables(first) if variable in _variables(second))
     intercept = left.intercept if intercept is None else intercept
     return Expansion(products, intercept, left.special + right.special, crossed)
 

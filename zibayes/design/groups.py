@@ -45,8 +45,8 @@ def _like_fitted(values: list[Hashable], fitted: list[Hashable], column: str) ->
         warn(
             DataWarning(f"{fault} It is taken as a new group. If it is a fitted one, give its id as it was.")
         )
-    matched = {own: known[k] for own, k in zip(distinct, places, strict=True) if k >= 0}
-    return [matched.get(own, own) for own in values]
+    matched = {level: known[k] for level, k in zip(distinct, places, strict=True) if k >= 0}
+    return [matched.get(value, value) for value in values]
 
 
 def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
@@ -54,8 +54,10 @@ def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[l
     codes = np.zeros(len(table[columns[0]]), dtype=np.int64)
     for name in columns:
         column = table[name].array.codes if is_factor(table[name]) else table[name]
-        own, values = pd.factorize(column, sort=True)
-        codes = own if name == columns[0] else pd.factorize(codes * len(values) + own, sort=True)[0]
+        of_column, values = pd.factorize(column, sort=True)
+        codes = (
+            of_column if name == columns[0] else pd.factorize(codes * len(values) + of_column, sort=True)[0]
+        )
     example = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))
     name = ":".join(columns)
@@ -96,7 +98,9 @@ class GroupingFactor:
     def levels(self) -> list[Hashable]:
         """As the user wrote them; for several columns, joined by ':'."""
         if len(self.columns) > 1:
-            return [":".join(repr(own) if ":" in own else own for own in labels) for labels in self._code_of]
+            return [
+                ":".join(repr(text) if ":" in text else text for text in labels) for labels in self._code_of
+            ]
         (values,) = self._values
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
 
@@ -107,8 +111,8 @@ class GroupingFactor:
 
     def _warn_of_near_misses(self, unseen: list[tuple[str, ...]]) -> None:
         """Warn if a level that was not fitted differs from a fitted one only in its spelling."""
-        fitted = {tuple(map(_bare, own)): own for own in self._code_of}
-        misses = [(own, fitted[key]) for own in unseen if (key := tuple(map(_bare, own))) in fitted]
+        fitted = {tuple(map(_bare, key)): key for key in self._code_of}
+        misses = [(level, fitted[key]) for level in unseen if (key := tuple(map(_bare, level))) in fitted]
         for new, old in misses[:1]:
             warn(
                 DataWarning(
@@ -126,10 +130,10 @@ class GroupingFactor:
         given = ~np.any([table[name].isna() for name in self.columns], axis=0)
         codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
         values = list(map(_like_fitted, values, self._values, self.columns))
-        labels = [tuple(map(label, own)) for own in zip(*values, strict=True)]
-        known = np.array([self._code_of.get(own, -1) for own in labels], dtype=np.int64)
+        labels = [tuple(map(label, level)) for level in zip(*values, strict=True)]
+        known = np.array([self._code_of.get(key, -1) for key in labels], dtype=np.int64)
         if (unseen := known < 0).any():
-            self._warn_of_near_misses([own for own in labels if own not in self._code_of])
+            self._warn_of_near_misses([key for key in labels if key not in self._code_of])
         found = len(self) + unseen.sum() + np.cumsum(~given) - 1
         found[given] = np.where(unseen, len(self) + np.cumsum(unseen) - 1, known)[codes]
         return found

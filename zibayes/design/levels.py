@@ -44,19 +44,19 @@ def _are_other_codes(first: Hashable, second: Hashable) -> bool:
     """Return whether two texts of one number are still different ids, as '01' and '1' are, or '1.1' and '1.10'."""
     if not (isinstance(first, str) and isinstance(second, str)):
         return False
-    digits = {whole[1] if (whole := _WHOLE.fullmatch(own)) else own for own in (first, second)}
+    digits = {whole[1] if (whole := _WHOLE.fullmatch(text)) else text for text in (first, second)}
     return len(digits) > 1 and all(map(_NUMBER.fullmatch, digits))
 
 
 def match_levels(levels: Sequence[Hashable], fitted: Sequence[Hashable], column: Hashable) -> Array:
     """Return the place of each level among the distinct `fitted` ones, or -1. The same label always matches."""
-    places = {label(own): k for k, own in enumerate(fitted)}
-    found = np.array([places.get(label(own), -1) for own in levels], dtype=np.int64)
+    places = {label(level): k for k, level in enumerate(fitted)}
+    found = np.array([places.get(label(level), -1) for level in levels], dtype=np.int64)
     if (found >= 0).all():
         return found
     by_value: dict[Hashable, list[int]] = {}
-    for k, own in enumerate(fitted):
-        by_value.setdefault(_value(own), []).append(k)
+    for k, known in enumerate(fitted):
+        by_value.setdefault(_value(known), []).append(k)
     for j in np.flatnonzero(found < 0).tolist():
         alike = [k for k in by_value.get(_value(levels[j]), []) if not _are_other_codes(levels[j], fitted[k])]
         if len(alike) > 1:

@@ -108,7 +108,9 @@ def encode(
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
     table = {name: _new_column(design, frame, name) for name in needed}
     optional = set() if levels else set(groups) - {*covariates, *grouping}
-    complete = complete_rows({name: own for name, own in table.items() if name not in optional}, len(frame))
+    complete = complete_rows(
+        {name: column for name, column in table.items() if name not in optional}, len(frame)
+    )
     table, index = subset(table, complete), frame.index[complete]
     dates = [name for name in groups if design.table[name].dtype.kind == "M"]
     table |= {name: _conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
@@ -137,7 +139,7 @@ def encode(
 
 def warn_of_empty_cells(design: Design, lost: str) -> None:
     """Say why some results are missing."""
-    notes = dict.fromkeys(own.empty_cell_note for own in design.matrices.values() if own.empty_cells)
+    notes = dict.fromkeys(matrix.empty_cell_note for matrix in design.matrices.values() if matrix.empty_cells)
     warn(DataWarning(f"The fitted data have {', and '.join(notes)}. So there is no estimate {lost}."))
 
 
@@ -145,7 +147,7 @@ def with_values(design: Design, frame: pd.DataFrame, values: Mapping[str, object
     """Return some rows of `design.table`, with columns held at these values."""
     held = pd.DataFrame({name: [value] for name, value in values.items()})
     columns = {name: _conform(design, cols.plain_column(held, name), held.index) for name in values}
-    return frame.assign(**{name: own.repeat(len(frame)).array for name, own in columns.items()})
+    return frame.assign(**{name: column.repeat(len(frame)).array for name, column in columns.items()})
 
 
 def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None:
@@ -162,7 +164,7 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
     trials = None if design.trials is None else np.append(design.response.trials, sample.rows.trials)
     index = design.source.index[design.positions].append(frame.index)
     with quietly():
-        found = design.reader([own.evaluate(table) for own in design.responses], trials, index)
+        found = design.reader([response.evaluate(table) for response in design.responses], trials, index)
     if unseen := set(found.labels) - set(design.response.labels):
         raise ZibayesError(
             f"The response in newdata has levels that the model has not seen: {first_few(unseen)}."

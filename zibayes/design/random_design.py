@@ -62,7 +62,7 @@ class RandomDesign:
         roles: Mapping[str, str],
         zero_by: str | None,
     ) -> None:
-        written = [(key, *pair) for key, own in terms.items() for pair in own.random]
+        written = [(key, *pair) for key, formula in terms.items() for pair in formula.random]
         groups: dict[frozenset[str], tuple[str, ...]] = {}
         labelled: dict[str, frozenset[str]] = {}
         for _, term, _ in written:
@@ -73,7 +73,7 @@ class RandomDesign:
                     "be correlated. Give each grouping factor a label of its own."
                 )
         clusters = None if zero_by is None else pd.factorize(table[zero_by])[0]
-        self.factors = _in_order((GroupingFactor.of(table, own) for own in groups.values()), clusters)
+        self.factors = _in_order((GroupingFactor.of(table, columns) for columns in groups.values()), clusters)
         self._terms = [
             _Term(key, term, Matrix(effects, table, index, f"The random term in {roles[key].lower()}"))
             for key, term, effects in written
@@ -82,9 +82,9 @@ class RandomDesign:
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """Return a copy with the terms of only some formulas."""
         other = copy.copy(self)
-        other._terms = [own for own in self._terms if own.formula in formulas]
-        groups = [set(own.written.group) for own in other._terms]
-        other.factors = [own for own in self.factors if set(own.columns) in groups]
+        other._terms = [term for term in self._terms if term.formula in formulas]
+        groups = [set(term.written.group) for term in other._terms]
+        other.factors = [factor for factor in self.factors if set(factor.columns) in groups]
         return other
 
     @property
@@ -93,11 +93,13 @@ class RandomDesign:
 
     def slope_columns(self, formulas: Collection[str]) -> list[str]:
         """Return the covariates in the random terms of some formulas."""
-        return [name for own in self._terms if own.formula in formulas for name in own.matrix.terms.columns]
+        return [
+            name for term in self._terms if term.formula in formulas for name in term.matrix.terms.columns
+        ]
 
     def group_columns(self, formulas: Collection[str]) -> list[str]:
         """Return the columns that give the groups of some formulas' random terms."""
-        return [name for own in self._terms if own.formula in formulas for name in own.written.group]
+        return [name for term in self._terms if term.formula in formulas for name in term.written.group]
 
     def correlated(self, blocks: Sequence[Block]) -> list[list[list[Effect]]]:
         """Return, for each factor, its effects, in runs that are correlated."""
@@ -118,16 +120,16 @@ class RandomDesign:
     ) -> tuple[Grouping, ...]:
         """Build each factor's `Grouping`, from the random terms' matrices and the factors' codes."""
         found = []
-        for runs, own in zip(self.correlated(blocks), codes, strict=True):
+        for runs, levels in zip(self.correlated(blocks), codes, strict=True):
             effects = [effect for run in runs for effect in run]
             columns = np.array([matrices[effect.term][effect.column] for effect in effects])
-            found.append(Grouping(own, columns, np.array([effect.predictor for effect in effects])))
+            found.append(Grouping(levels, columns, np.array([effect.predictor for effect in effects])))
         return tuple(found)
 
     def fitted(self, blocks: Sequence[Block]) -> tuple[Grouping, ...]:
         """Return the groupings of the fitted rows."""
         return self._groupings(
-            blocks, [own.values for own in self.matrices], [own.codes for own in self.factors]
+            blocks, [matrix.values for matrix in self.matrices], [factor.codes for factor in self.factors]
         )
 
     def unchecked(self, blocks: Sequence[Block], table: Table, index: pd.Index) -> tuple[Grouping, ...]:
@@ -135,7 +137,7 @@ class RandomDesign:
 
         Their groups are not read.
         """
-        matrices = [own.evaluate(table, index) for own in self.matrices]
+        matrices = [matrix.evaluate(table, index) for matrix in self.matrices]
         return self._groupings(blocks, matrices, [np.zeros(len(index), dtype=np.int64)] * len(self.factors))
 
     def encode(
@@ -146,13 +148,13 @@ class RandomDesign:
         Without its columns, a factor puts each row in a new group.
         """
         matrices = [
-            own.matrix.encode(table, index)
-            if own.formula in formulas
-            else np.zeros((len(own.matrix.names), len(index)))
-            for own in self._terms
+            term.matrix.encode(table, index)
+            if term.formula in formulas
+            else np.zeros((len(term.matrix.names), len(index)))
+            for term in self._terms
         ]
         codes = [
-            own.encode(table) if set(own.columns) <= set(table) else len(own) + np.arange(len(index))
-            for own in self.factors
+            factor.encode(table) if set(factor.columns) <= set(table) else len(factor) + np.arange(len(index))
+            for factor in self.factors
         ]
         return self._groupings(blocks, matrices, codes)

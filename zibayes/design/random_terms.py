@@ -42,7 +42,7 @@ def _groups(text: str, columns: Collection[str], role: str, term: str) -> list[t
     for summand in split_outside_brackets(text, "+"):
         outer: tuple[str, ...] = ()
         for level in split_outside_brackets(summand, "/"):
-            names = (_group_column(own, columns, role, term) for own in split_outside_brackets(level, ":"))
+            names = (_group_column(name, columns, role, term) for name in split_outside_brackets(level, ":"))
             found.append(outer := tuple(dict.fromkeys([*outer, *names])))
     return found
 
@@ -57,4 +57,4 @@ def read_random_term(term: str, columns: Collection[str], role: str) -> list[Ran
     except ZibayesError:
         suggest_backticks(group, columns, role.lower())
         raise
-    return [RandomTerm(effects, own, middle != [""], "".join(middle) or None) for own in groups]
+    return [RandomTerm(effects, group, middle != [""], "".join(middle) or None) for group in groups]

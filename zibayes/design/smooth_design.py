@@ -39,7 +39,7 @@ def check_covariates(terms: Mapping[str, Terms], table: Table, index: pd.Index) 
 
     This comes before the fixed terms are built, whose errors would not name the smooth.
     """
-    for term in (term for own in terms.values() for term in own.smooths):
+    for term in (term for formula in terms.values() for term in formula.smooths):
         if is_factor(column := term.covariate.evaluate(table)):
             check_numbers_as_text(column, index)
         if is_factor(column) or column.dtype.kind not in "biufM":
@@ -76,7 +76,7 @@ def _period(term: SmoothTerm, x: Array) -> Period:
 
 def _bases(term: SmoothTerm, terms: Terms) -> list[SmoothTerm]:
     """Return the smooths of the same covariate that have no `by`."""
-    return [own for own in terms.smooths if own.covariate == term.covariate and not own.by]
+    return [smooth for smooth in terms.smooths if smooth.covariate == term.covariate and not smooth.by]
 
 
 def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
@@ -87,7 +87,7 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
     if is_factor(by := by_of(term, table)) or term.by.levels_of:
         levels = by.drop_duplicates().sort_values().to_list()
         as_a_number = term.by.levels_of in terms.main_effects or any(
-            term.is_line(own) and term.by.levels_of in own for own in terms.factors_of.values()
+            term.is_line(factors) and term.by.levels_of in factors for factors in terms.factors_of.values()
         )
         if not is_factor(by) and len(levels) > 2 and as_a_number:
             raise ZibayesError(
@@ -97,7 +97,7 @@ def _scopes(formula: str, term: SmoothTerm, terms: Terms, table: Table, weights:
         return [replace(whole, levels=levels, level=k) for k in range(len(levels))]
     z = as_numbers(by)
     is_a_gap = any(
-        own.cyclic == term.cyclic for own in _bases(term, terms)
+        base.cyclic == term.cyclic for base in _bases(term, terms)
     )  # a season is no base for a trend
     if not is_a_gap and (z % 1 == 0).all() and len(np.unique(z)) <= _MOST_CODES:
         warn(
@@ -126,15 +126,17 @@ def _check_knots(scope: Scope, most: int) -> None:
 def _warn_of_gaps(scopes: list[Scope], values: list[Array], table: Table) -> None:
     """Warn of a wide gap in a smooth's covariate, across which a spline can swing far from anything in the data."""
     seen = set()
-    for scope, own in zip(scopes, values, strict=True):
-        j, x = int(np.diff(own).argmax()), scope.term.covariate
-        if (share := (own[j + 1] - own[j]) / np.ptp(own)) > _WIDE_GAP and scope.term not in seen:
+    for scope, distinct in zip(scopes, values, strict=True):
+        j, x = int(np.diff(distinct).argmax()), scope.term.covariate
+        if (
+            share := (distinct[j + 1] - distinct[j]) / np.ptp(distinct)
+        ) > _WIDE_GAP and scope.term not in seen:
             seen.add(scope.term)
             is_number = not scope.period and x.evaluate(table).dtype.kind != "M"
             advice = "Check the ends in cyclic=." if scope.period else "Look for an outlier."
-            if is_number and x.column and own[0] >= 0 and j == len(own) - 2:
+            if is_number and x.column and distinct[0] >= 0 and j == len(distinct) - 2:
                 advice = f"Smooth on a more even scale, such as s(log1p({x.source})), or look for an outlier."
-            where = f", between {own[j]:.10g} and {own[j + 1]:.10g}" * is_number
+            where = f", between {distinct[j]:.10g} and {distinct[j + 1]:.10g}" * is_number
             warn(
                 DataWarning(
                     f"{scope.name} has no data over {share:.0%} of its range{where}. The curve there is a guess, and "
@@ -170,26 +172,30 @@ class SmoothDesign:
     def __init__(self, terms: Mapping[str, Terms], table: Table, weights: Array) -> None:
         scopes = [
             scope
-            for formula, own in terms.items()
-            for term in own.smooths
-            for scope in _scopes(formula, term, own, table, weights)
+            for formula, parsed in terms.items()
+            for term in parsed.smooths
+            for scope in _scopes(formula, term, parsed, table, weights)
         ]
         _check_size(len(scopes), len(weights))
         values = [scope.possible_knots(table) for scope in scopes]
         most = list(map(len, values))
-        knots = [min(scope.term.k or DEFAULT_K, own) for scope, own in zip(scopes, most, strict=True)]
+        knots = [min(scope.term.k or DEFAULT_K, count) for scope, count in zip(scopes, most, strict=True)]
         _check_size(sum(knots) - 2 * len(knots), len(weights))
-        for scope, own in zip(scopes, most, strict=True):
-            _check_knots(scope, own)
+        for scope, largest in zip(scopes, most, strict=True):
+            _check_knots(scope, largest)
         _warn_of_gaps(scopes, values, table)
         self.curves: list[SmoothCurve] = []
         # For each formula and smooth with `by`: the covariate's values and weights where its levels are compared.
         self.stretches: dict[tuple[str, SmoothTerm], tuple[Array, Array]] = {}
-        for key, each in groupby(zip(scopes, knots, strict=True), lambda own: (own[0].formula, own[0].term)):
+        for key, each in groupby(
+            zip(scopes, knots, strict=True), lambda pair: (pair[0].formula, pair[0].term)
+        ):
             curves = [SmoothCurve.of(scope, k, table, weights) for scope, k in each]
             if key[1].by:
-                shared = _shared_rows([own.scope for own in curves], terms[key[0]], table)
-                curves = [own.centred(table, weights * shared) for own in curves] if shared.any() else curves
+                shared = _shared_rows([curve.scope for curve in curves], terms[key[0]], table)
+                curves = (
+                    [curve.centred(table, weights * shared) for curve in curves] if shared.any() else curves
+                )
                 shared |= ~shared.any()
                 self.stretches[key] = covariate_of(key[1], table)[shared], weights[shared]
             self.curves += curves
@@ -197,44 +203,44 @@ class SmoothDesign:
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
         """Return a copy with the curves of only some formulas."""
         other = copy.copy(self)
-        other.curves = [own for own in self.curves if own.scope.formula in formulas]
+        other.curves = [curve for curve in self.curves if curve.scope.formula in formulas]
         return other
 
     @property
     def factor_columns(self) -> set[str | None]:
         """The columns that `by` takes as factors."""
-        terms = (own.scope.term for own in self.curves if own.scope.levels)
-        return {(own.by.levels_of or own.by).column for own in terms if own.by}
+        terms = (curve.scope.term for curve in self.curves if curve.scope.levels)
+        return {(term.by.levels_of or term.by).column for term in terms if term.by}
 
     def placed(self, blocks: Sequence[Block]) -> list[tuple[int, SmoothCurve]]:
         """Pair each linear predictor with each of its curves, in the order of the rows' bases."""
         return [
-            (k, own)
+            (k, curve)
             for k, block in enumerate(blocks)
-            for own in self.curves
-            if own.scope.formula == block.formula
+            for curve in self.curves
+            if curve.scope.formula == block.formula
         ]
 
     def unchecked(self, blocks: Sequence[Block], table: Table) -> tuple[Basis, ...]:
         """Return the bases of a changed copy of some fitted rows, whether or not it is finite."""
-        return tuple(Basis(own.columns(table), k) for k, own in self.placed(blocks))
+        return tuple(Basis(curve.columns(table), k) for k, curve in self.placed(blocks))
 
     def fitted(self, blocks: Sequence[Block], table: Table, length: int) -> tuple[Basis, ...]:
         """Return the bases of the fitted rows. A formula that feeds several predictors counts for each."""
-        _check_size(sum(len(own) for _, own in self.placed(blocks)), length)
+        _check_size(sum(len(curve) for _, curve in self.placed(blocks)), length)
         return self.unchecked(blocks, table)
 
     def encode(
         self, blocks: Sequence[Block], table: Table, index: pd.Index, formulas: Collection[str]
     ) -> tuple[Basis, ...]:
         """Return the bases of new rows, with zeros outside the `formulas`."""
-        wanted = [own for own in self.curves if own.scope.formula in formulas and len(index)]
-        for scope in (own.scope for own in wanted if not own.scope.level):
+        wanted = [curve for curve in self.curves if curve.scope.formula in formulas and len(index)]
+        for scope in (curve.scope for curve in wanted if not curve.scope.level):
             _check_finite(scope.term, table, index)
             if scope.levels:
                 by = by_of(scope.term, table)
                 check_levels(~by.isin(scope.levels).to_numpy(), by, scope.levels, index, str(by.name))
         return tuple(
-            Basis(own.columns(table) if own in wanted else np.zeros((len(own), len(index))), k)
-            for k, own in self.placed(blocks)
+            Basis(curve.columns(table) if curve in wanted else np.zeros((len(curve), len(index))), k)
+            for k, curve in self.placed(blocks)
         )

@@ -39,7 +39,7 @@ class SmoothTerm:
 
     def is_line(self, variables: Sequence[Expression]) -> bool:
         """Return whether a term with these variables is the covariate times `by`, with or without C(...)."""
-        others = [own for own in variables if own != self.line]
+        others = [variable for variable in variables if variable != self.line]
         if self.by is None or self.cyclic or len(variables) != 2 or len(others) != 1:
             return False
         return (others[0].levels_of or others[0]).code in (self.by.levels_of or self.by).as_factor
@@ -55,7 +55,7 @@ def fixed_terms_of(
 ) -> list[Product]:
     """Return the smooths' straight lines, and heights for the levels of `by` unless `grouped` by a random intercept."""
     added: list[Product] = []
-    heights = [own[0].levels_of or own[0] for own in written if len(own) == 1]
+    heights = [term[0].levels_of or term[0] for term in written if len(term) == 1]
     for term in smooths:
         by = (_as_term(term.by),) if term.by else ()
         if term.by and (term.by.levels_of or term.by) not in heights and term.by.columns not in grouped:
@@ -113,8 +113,8 @@ def read_smooth(text: str, columns: Collection[str], role: str) -> SmoothTerm:
             f"{where} must have one covariate, and its other arguments by name. {_FORM} There are no surfaces: "
             "use s(x) + s(z), or s(x, by=z)."
         )
-    given = {own.arg: own.value for own in call.keywords}
-    for name in (own for own in given if own not in ("k", "by", "cyclic", "bs")):
+    given = {keyword.arg: keyword.value for keyword in call.keywords}
+    for name in (name for name in given if name not in ("k", "by", "cyclic", "bs")):
         advice = "For a spline without a penalty write ns(x, df=4)." if name in ("fx", "df") else _FORM
         raise ZibayesError(f"{where} has no argument {unalias(str(name))}=. {advice}")
     if (basis := _constant(given.get("bs"))) not in (None, "cr", "cc"):
@@ -155,8 +155,8 @@ def read_smooth(text: str, columns: Collection[str], role: str) -> SmoothTerm:
 
 def _label(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> str:
     """Tell a season from a trend, or from a season of another length, in the same covariate."""
-    alike = [own for own in smooths if own.label == smooth.label]
-    if not smooth.cyclic or len({own.by for own in alike}) == len(alike):
+    alike = [other for other in smooths if other.label == smooth.label]
+    if not smooth.cyclic or len({other.by for other in alike}) == len(alike):
         return smooth.label
     cycle = f"({label(smooth.period[0])}, {label(smooth.period[1])})" if smooth.period else "True"
     return f"{smooth.label[:-1]}, cyclic={cycle})"
@@ -164,12 +164,16 @@ def _label(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> str:
 
 def _line(smooth: SmoothTerm, written: Sequence[Product], earlier: Sequence[SmoothTerm]) -> Expression:
     """Find the covariate among the other terms, perhaps as center(x) or I(x / 10), so that its line is not added again."""
-    variables = [own for term in written if len(term) <= 2 for own in term]
+    variables = [variable for term in written if len(term) <= 2 for variable in term]
     spellings = [
-        own for own in [*variables, *(own.line for own in earlier)] if own.is_rescaling_of(smooth.line)
+        variable
+        for variable in [*variables, *(other.line for other in earlier)]
+        if variable.is_rescaling_of(smooth.line)
     ]
-    as_lines = (own for own in spellings if any(map(replace(smooth, line=own).is_line, written)))
-    alone = (own for own in spellings if (own,) in written or own not in variables)
+    as_lines = (
+        spelling for spelling in spellings if any(map(replace(smooth, line=spelling).is_line, written))
+    )
+    alone = (spelling for spelling in spellings if (spelling,) in written or spelling not in variables)
     return next(itertools.chain(as_lines, alone), smooth.line)
 
 
@@ -179,12 +183,14 @@ def read_smooths(
     """Read the smooths of one formula, beside the fixed terms that were `written`."""
     smooths, seen = [read_smooth(text, columns, role) for text in texts], dict[object, SmoothTerm]()
     found: list[SmoothTerm] = []
-    for own in smooths:
-        line = _line(own, written, found)
-        curve = (own.covariate, own.period) if own.cyclic else line  # s(x / 10) is s(x) in other units
-        if (first := seen.setdefault((curve, own.by), own)) is not own:
+    for written_smooth in smooths:
+        line = _line(written_smooth, written, found)
+        curve = (
+            (written_smooth.covariate, written_smooth.period) if written_smooth.cyclic else line
+        )  # s(x / 10) is s(x) in other units
+        if (first := seen.setdefault((curve, written_smooth.by), written_smooth)) is not written_smooth:
             raise ZibayesError(
-                f"In {role.lower()}, {first.text} and {own.text} are the same smooth. Keep one."
+                f"In {role.lower()}, {first.text} and {written_smooth.text} are the same smooth. Keep one."
             )
-        found.append(replace(own, label=_label(own, smooths), line=line))
+        found.append(replace(written_smooth, label=_label(written_smooth, smooths), line=line))
     return found

@@ -39,7 +39,7 @@ _EQUATIONS = {
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """Tabulate the coefficients, with no test where 0 is no null."""
     fixed = len(result.specification.names)
-    columns = {name: own[:fixed] for name, own in uncertainty_of(result, method).summary(level).items()}
+    columns = {name: values[:fixed] for name, values in uncertainty_of(result, method).summary(level).items()}
     if method == "profile":  # a bootstrap keeps its own SEs
         columns["se"] = np.sqrt(np.diag(result.covariance))[:fixed]
     for name in {"z", "p_value"} & set(columns):
@@ -49,8 +49,8 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
 
 def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     """Say, for a part's caption, why its intercept has no p-value, if the other coefficients have one."""
-    own = [name == part.name for name, _ in result.specification.names]
-    if "p_value" not in summary or not result.specification.untested[own].any():
+    in_part = [name == part.name for name, _ in result.specification.names]
+    if "p_value" not in summary or not result.specification.untested[in_part].any():
         return ""
     # The tests of dispersion compare likelihoods, and estimating equations have none.
     by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
@@ -68,15 +68,15 @@ def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
     specification, table = result.specification, {}
     rows = specification.sample.rows
     for k, part in enumerate(specification.family.predictor_parts):
-        own = rows.slices[k]
-        constant = [term for _, term in specification.names[own]] == ["Intercept"]
+        members = rows.slices[k]
+        constant = [term for _, term in specification.names[members]] == ["Intercept"]
         varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
         if constant and not varies and part.link != IDENTITY and not rows.offset(k).any():
             table[part.name] = np.append(
-                part.link.inverse(summary.iloc[own.start][["estimate", "lower", "upper"]].to_numpy()), 0.0
+                part.link.inverse(summary.iloc[members.start][["estimate", "lower", "upper"]].to_numpy()), 0.0
             )
             if isinstance(result, Posterior):
-                table[part.name] = Draws(result.plug_ins).interval(partial(_constant, own.start, part), 0.95)[
+                table[part.name] = Draws(result.plug_ins).interval(partial(_constant, members.start, part), 0.95)[
                     [0, 2, 3, 4]
                 ]
     columns = ["estimate", "lower", "upper", "statistic"]
@@ -156,7 +156,7 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
             run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
             if result.estimated_by == "robust":
                 replaced = result.original.facts if isinstance(result.original, Solution) else ()
-                return f"{method}, bootstrapped", [*(own for own in facts if own not in replaced), run]
+                return f"{method}, bootstrapped", [*(fact for fact in facts if fact not in replaced), run]
             floor = (
                 f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
             )
@@ -192,7 +192,7 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
         if part.name in summary.index.levels[0]
     ]
     if curves := specification.design.smooths.curves:
-        cyclic = any(own.spline.cyclic for own in curves)
+        cyclic = any(curve.spline.cyclic for curve in curves)
         tables.append(
             (
                 f"Smooths: effective degrees of freedom (1 is a straight line{'; if cyclic, 0 is level' * cyclic}), and knots",

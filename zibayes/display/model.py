@@ -54,7 +54,7 @@ def model_facts(specification: Specification) -> list[str]:
     ]
     inputs = {
         "trials": design.trials.text if isinstance(design.trials, Expression) else design.trials,
-        **{OFFSETS[key]: own.text for key, own in design.offsets.items()},
+        **{OFFSETS[key]: offset.text for key, offset in design.offsets.items()},
         "weights": design.weights,
         "cluster": design.inputs.cluster,
         "zero_by": design.inputs.zero_by,
@@ -64,12 +64,16 @@ def model_facts(specification: Specification) -> list[str]:
         "" if design.cluster is None else f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
     )
     weighted = "" if design.weights is None else f"; {specification.problem.nobs:,} with their weights"
-    groups = ", ".join(f"{len(own):,} of {own.name}" for own in design.random.factors)
+    groups = ", ".join(f"{len(factor):,} of {factor.name}" for factor in design.random.factors)
     return [
         *facts,
         design.rows_report() + weighted + clusters,
         *([f"groups: {groups}"] if groups else []),
-        *(f"{key}: {own.empty_cell_note}" for key, own in design.matrices.items() if own.empty_cells),
+        *(
+            f"{key}: {matrix.empty_cell_note}"
+            for key, matrix in design.matrices.items()
+            if matrix.empty_cells
+        ),
         *_independent_categories(specification),
     ]
 

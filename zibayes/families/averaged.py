@@ -33,8 +33,8 @@ class AveragedFamily:
 
     @property
     def predictor_parts(self) -> tuple[Part, ...]:
-        own = self.given.predictor_parts
-        return (*own, *(own[k] for k in self.loadings[0]))
+        parts = self.given.predictor_parts
+        return (*parts, *(parts[k] for k in self.loadings[0]))
 
     def weights_groups(self, quantity: str) -> bool:
         """Return whether a group counts by its chance of being susceptible, as it must in a conditional quantity.
@@ -56,10 +56,10 @@ class AveragedFamily:
 
     def normal_predictors(self, eta: Array, parts: tuple[Part, ...]) -> tuple[Array, Array, Array]:
         """Return the family's own predictors, those of some parts that effects move, and a root of their covariance."""
-        own = len(self.given.predictor_parts)
+        size = len(self.given.predictor_parts)
         used = [
             (k, j, values)
-            for k, j, values in zip(*self.loadings, eta[own:], strict=True)
+            for k, j, values in zip(*self.loadings, eta[size:], strict=True)
             if self.predictor_parts[k] in parts
         ]
         moved = np.unique([k for k, _, _ in used]).astype(int)
@@ -67,7 +67,7 @@ class AveragedFamily:
         for k, j, values in used:
             for other, _, more in (loading for loading in used if loading[1] == j):
                 covariance[np.searchsorted(moved, k), np.searchsorted(moved, other)] += values * more
-        return eta[:own], moved, semidefinite_root(covariance)
+        return eta[:size], moved, semidefinite_root(covariance)
 
     def _average(
         self,
@@ -112,13 +112,19 @@ class AveragedFamily:
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         chances = self._average(
-            lambda own: np.exp(self.given.log_pmf(own, trials, count)), eta, self.given.parts, _LEAST_CHANCE
+            lambda predictors: np.exp(self.given.log_pmf(predictors, trials, count)),
+            eta,
+            self.given.parts,
+            _LEAST_CHANCE,
         )
         return np.log(np.maximum(chances, _TINY))
 
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
         return self._average(
-            lambda own: self.given.cdf(own, trials, counts), eta, self.given.parts, _LEAST_CHANCE
+            lambda predictors: self.given.cdf(predictors, trials, counts),
+            eta,
+            self.given.parts,
+            _LEAST_CHANCE,
         )
 
 

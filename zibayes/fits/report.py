@@ -32,7 +32,7 @@ def default_covariate(specification: Specification) -> str | None:
     continuous = [
         name for name in design.covariates if design.levels(name) is None and design.table[name].nunique() > 2
     ]
-    smoothed = [own.scope.term.covariate.columns[0] for own in design.smooths.curves]
+    smoothed = [curve.scope.term.covariate.columns[0] for curve in design.smooths.curves]
     return next(iter([*smoothed, *continuous, *design.covariates]), None)
 
 

@@ -174,8 +174,8 @@ def table(
     Table
     """
     if isinstance(fits, Fit | list | tuple):
-        fits = {f"Model {k}": own for k, own in enumerate([fits] if isinstance(fits, Fit) else fits, 1)}
-    results = {one_line(label): own for label, own in _results(fits).items()}
+        fits = {f"Model {k}": fit for k, fit in enumerate([fits] if isinstance(fits, Fit) else fits, 1)}
+    results = {one_line(label): result for label, result in _results(fits).items()}
     if len(results) < len(fits):
         raise ZibayesError(f"Each fit needs a heading of its own; got {list(fits)}.")
     check_flag("exponentiate", exponentiate)
@@ -183,7 +183,7 @@ def table(
     if digits is not None:
         check_count("digits", digits, least=0)
     if not isinstance(labels, Mapping | None) or not all(
-        isinstance(own, str) for own in (labels or {}).values()
+        isinstance(label, str) for label in (labels or {}).values()
     ):
         raise ZibayesError(
             f"labels must be a dict from name to words, such as {{'age': 'Age (years)'}}; got {labels!r}."

@@ -52,7 +52,10 @@ class Model(Immutable, Printable, ChecksKeywords):
     def __init__(self, family: Family, design: Design, priors: Priors, /, **options: object) -> None:
         """Lay a family over a design. `options` are the subclass's keywords that the design's inputs do not record."""
         if isinstance(priors, Mapping):  # a copy, since the user may go on to change theirs
-            priors = {part: dict(own) if isinstance(own, Mapping) else own for part, own in priors.items()}
+            priors = {
+                part: dict(stated) if isinstance(stated, Mapping) else stated
+                for part, stated in priors.items()
+            }
         specification = Specification(family, design, priors)
         public = next(kind for kind in type(self).__mro__ if kind in MODELS.values())
         given = design.inputs.arguments | options | {"priors": priors}

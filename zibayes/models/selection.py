@@ -33,8 +33,8 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
     parts = {part.name for part in specification.family.parts if part.formula == key}
     chosen = np.array(
         [
-            name[0] in parts and own == term
-            for name, own in zip(specification.names, specification.term_of, strict=True)
+            name[0] in parts and label == term
+            for name, label in zip(specification.names, specification.term_of, strict=True)
         ]
     )
     if not chosen.any():  # its cells are empty
@@ -96,8 +96,8 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
                 break
     if isinstance(priors, dict):
         priors = {
-            part: _priors_left(current, part, own) if isinstance(own, dict) else own
-            for part, own in priors.items()
+            part: _priors_left(current, part, stated) if isinstance(stated, dict) else stated
+            for part, stated in priors.items()
         }
     return current._replace(priors=priors)
 

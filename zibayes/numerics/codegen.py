@@ -103,7 +103,9 @@ def _print_kernel(log_density: LogDensity, predictors: int, data_columns: int, d
     first = len(inputs) + len(outputs)
     for order in range(derivatives - 1):
         direction = [pt.dscalar() for _ in eta]
-        inputs |= {own: slot for slot, own in enumerate(direction, start=first + 2 * order * predictors)}
+        inputs |= {
+            variable: slot for slot, variable in enumerate(direction, start=first + 2 * order * predictors)
+        }
         along = sum(slope * step for slope, step in zip(gradient, direction, strict=True))
         gradient = pytensor.grad(along, eta, disconnected_inputs="ignore")
         outputs |= dict(enumerate(gradient, start=first + predictors))

@@ -41,9 +41,9 @@ def _logit_beta_rule(a: Array, b: Array) -> tuple[Array, Array]:
 def beta_binomial_middle(counts: Array, trials: Array, a: Array, b: Array) -> Array:
     """Return the beta-binomial's distribution function, for counts that are near neither end."""
     counts, trials, a, b = np.broadcast_arrays(counts, trials, a, b)
-    out, own = np.empty(a.shape), np.array([counts + 1, trials - counts])
-    narrower = (1 / own).sum(axis=0) < 1 / a + 1 / b
-    logits, weights = _logit_beta_rule(*own[:, narrower])
+    out, shapes = np.empty(a.shape), np.array([counts + 1, trials - counts])
+    narrower = (1 / shapes).sum(axis=0) < 1 / a + 1 / b
+    logits, weights = _logit_beta_rule(*shapes[:, narrower])
     out[narrower] = (weights * beta_cdf(a[narrower], b[narrower], logits)).sum(axis=0)
     logits, weights = _logit_beta_rule(a[~narrower], b[~narrower])
     out[~narrower] = (weights * binomial_cdf(counts[~narrower], trials[~narrower], logits)).sum(axis=0)
@@ -76,8 +76,10 @@ def mixed_binomial_cdf(
     from_below, terms = counts + 1 <= trials - counts, np.minimum(counts + 1, trials - counts)
     near, sums = terms <= _NEAR_AN_END, np.zeros(eta.shape[1:])
     for k in range(int(terms[near].max(initial=0))):
-        own = near & (k < terms)
-        sums[..., own] += pmf(eta[..., own], trials[own], np.where(from_below, k, trials - k)[own])
+        summed = near & (k < terms)
+        sums[..., summed] += pmf(
+            eta[..., summed], trials[summed], np.where(from_below, k, trials - k)[summed]
+        )
     out = np.where(from_below, sums, 1 - sums)
     out[..., ~near] = middle(eta[..., ~near], trials[~near], counts[~near])
     return out

@@ -80,22 +80,22 @@ def _fill(table: Pointer, point: Array, start: int, count: int, eta: Array) -> N
         eta, count, point[: len(columns)], columns, start, predictor, offsets, indices_at(table, _OFFSET_OF)
     )
     for j in range(len(z)):
-        own, column, place = (
+        line, column, place = (
             eta[indices_at(table, _Z_PREDICTOR)[j]],
             z[j, start:],
             places[j * z.shape[1] + start :],
         )
         for i in range(count):
-            own[i] += column[i] * point[np.uint64(place[i])]
+            line[i] += column[i] * point[np.uint64(place[i])]
     bases = matrix_at(table, _BASES)
     for j in range(len(bases)):
-        own, column, effect = (
+        line, column, effect = (
             eta[indices_at(table, _BASIS_PREDICTOR)[j]],
             bases[j, start:],
             point[j - len(bases)],
         )
         for i in range(count):
-            own[i] += column[i] * effect
+            line[i] += column[i] * effect
 
 
 @compiled
@@ -106,13 +106,13 @@ def _add_gradient(table: Pointer, slopes: Array, start: int, count: int, gradien
     add_gradient(columns, indices_at(table, _PREDICTOR), slopes, start, count, gradient)
     add_gradient(bases, of_bases, slopes, start, count, gradient[len(gradient) - len(bases) :])
     for j in range(len(z)):
-        own, column, place = (
+        line, column, place = (
             slopes[indices_at(table, _Z_PREDICTOR)[j]],
             z[j, start:],
             places[j * z.shape[1] + start :],
         )
         for i in range(count):
-            gradient[np.uint64(place[i])] += own[i] * column[i]
+            gradient[np.uint64(place[i])] += line[i] * column[i]
 
 
 def _of_rows(position: Pointer, out: Pointer, table: Pointer) -> float:
@@ -144,9 +144,9 @@ def _weighted(outputs: Array, weights: Array) -> float:
     for i in range(len(weights)):
         total += weights[i] * outputs[0, i]
     for k in range(1, len(outputs)):
-        own = outputs[k]
+        line = outputs[k]
         for i in range(len(weights)):
-            own[i] *= weights[i]
+            line[i] *= weights[i]
     return total
 
 

@@ -18,16 +18,20 @@ _loop = cached_njit(nogil=True, error_model="numpy", fastmath={"contract"})
 def _apply(loop: Callable[..., None], *arguments: ArrayLike, constants: tuple[float, ...] = ()) -> Array:
     """Run a loop over flat arrays, in the order in which the first full argument lies in memory."""
     shape = np.broadcast(*arguments).shape
-    arrays = [np.asarray(own, dtype=float) for own in arguments]
-    out = next((np.empty_like(own) for own in arrays if own.shape == shape), None)
+    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+    out = next((np.empty_like(array) for array in arrays if array.shape == shape), None)
     out = np.empty(shape) if out is None else out
 
-    def flat(own: Array) -> Array:
+    def flat(argument: Array) -> Array:
         # numba would compile the loop again for an array that is read-only.
-        if own.shape != shape or own.squeeze().strides != out.squeeze().strides or not own.flags.writeable:
-            own, source = np.empty_like(out), own
-            own[...] = source
-        return own.ravel("K")
+        if (
+            argument.shape != shape
+            or argument.squeeze().strides != out.squeeze().strides
+            or not argument.flags.writeable
+        ):
+            argument, source = np.empty_like(out), argument
+            argument[...] = source
+        return argument.ravel("K")
 
     loop(*map(flat, arrays), *constants, out.ravel("K"))
     return out[()]

@@ -100,7 +100,7 @@ def _log_of_each(out: Array, values: Array) -> None:
 
 @compiled
 def _steps(
-    own: Array,
+    parameters: Array,
     last: int,
     logs: Array,
     ratios: Array,
@@ -112,14 +112,21 @@ def _steps(
     """Fill in the rescaled d_k and S_k up to `last`; for `gaps`, g_{k-1} at k; for `slopes`, d log d_k / d log a."""
     d, g, tilt, argument = series[_D], series[_G], series[_TILT_D], series[_ARGUMENT]
     for i in range(WIDTH):
-        tail = (own[_LOG_C, i] + own[_LOG_A, i] - (own[_A, i] + 1.0) * logs[last]) / max(last, 1)
-        log_scale[i] = max(own[_LOG_D1, i], tail) if last > 1 else own[_LOG_D1, i]
-        d[1, i] = own[_LOG_D1, i] - log_scale[i]
+        tail = (parameters[_LOG_C, i] + parameters[_LOG_A, i] - (parameters[_A, i] + 1.0) * logs[last]) / max(
+            last, 1
+        )
+        log_scale[i] = max(parameters[_LOG_D1, i], tail) if last > 1 else parameters[_LOG_D1, i]
+        d[1, i] = parameters[_LOG_D1, i] - log_scale[i]
     for k in range(2, last + 2):
         for i in range(WIDTH):
-            shared = own[_LOG_C, i] + own[_LOG_A, i] - own[_A, i] * logs[k - 1] - (k - 1) * log_scale[i]
-            d[k, i], g[k, i] = shared - log_scale[i], shared - own[_LOG_S, i]
-            argument[k, i] = own[_A, i] * ratios[k]
+            shared = (
+                parameters[_LOG_C, i]
+                + parameters[_LOG_A, i]
+                - parameters[_A, i] * logs[k - 1]
+                - (k - 1) * log_scale[i]
+            )
+            d[k, i], g[k, i] = shared - log_scale[i], shared - parameters[_LOG_S, i]
+            argument[k, i] = parameters[_A, i] * ratios[k]
     _exponentiate(d, 1, last)
     if gaps:
         _exponentiate(g, 2, last + 1)
@@ -137,7 +144,7 @@ def _steps(
             g[k, i] *= ratios[k] * argument[k, i]
     for k in range(2, last + 2 if slopes else 0):
         for i in range(WIDTH):
-            tilt[k, i] += 1.0 - own[_A, i] * logs[k - 1]
+            tilt[k, i] += 1.0 - parameters[_A, i] * logs[k - 1]
     renewal(series[_SURVIVAL], d, last)
 
 
@@ -154,7 +161,7 @@ def _add_step_slopes(out: Array, i: int, series: Array, weights: Array, last: in
 
 @compiled
 def _some_successes(
-    own: Array, y: int, last: int, series: Array, log_scale: Array, values: Array, out: Array
+    parameters: Array, y: int, last: int, series: Array, log_scale: Array, values: Array, out: Array
 ) -> None:
     """Compute the log probability of y > 0 successes, for a batch of rows, from the power series of the gaps."""
     survival, psi, power, for_d, for_g = (
@@ -178,7 +185,7 @@ def _some_successes(
         multiply(for_d, power, survival, last)
     _log_of_each(values, power[last])
     for i in range(WIDTH):
-        values[i] += own[_LOG_P, i] + (y - 1) * own[_LOG_S, i] + last * log_scale[i]
+        values[i] += parameters[_LOG_P, i] + (y - 1) * parameters[_LOG_S, i] + last * log_scale[i]
     for i in range(WIDTH if len(out) else 0):
         term = power[last, i]
         out[_LOG_P, i], out[_LOG_S, i] = 1.0, y - 1.0
@@ -192,7 +199,7 @@ def _some_successes(
 
 @compiled
 def _no_success(
-    own: Array, last: int, logs: Array, series: Array, log_scale: Array, values: Array, out: Array
+    parameters: Array, last: int, logs: Array, series: Array, log_scale: Array, values: Array, out: Array
 ) -> None:
     """Compute the log probability of no success, for a batch of rows.
 
@@ -204,7 +211,7 @@ def _no_success(
         w[0, i], scales[0, i], scales[1, i], survival[0, i] = 0.0, 1.0, log_scale[i], 1.0
     for k in range(1, last + 1):
         for i in range(WIDTH):
-            w[k, i] = -own[_A, i] * logs[k]
+            w[k, i] = -parameters[_A, i] * logs[k]
     _exponentiate(w, 1, last)
     _exponentiate(scales, 1, 1)
     for k in range(1, last + 1):
@@ -217,7 +224,7 @@ def _no_success(
     _log_of_each(seconds, totals[last])
     for i in range(WIDTH):
         firsts[i] += last * log_scale[i]
-        seconds[i] += own[_LOG_C, i]
+        seconds[i] += parameters[_LOG_C, i]
     for i in range(len(values)):
         values[i] = logaddexp(firsts[i], seconds[i])
     if not len(out):
@@ -233,7 +240,7 @@ def _no_success(
         for k in range(1, last + 1):
             for_d[last - k, i] *= scales[k, i]
         share = sigmoid(second - first)
-        out[_LOG_C, i], out[_LOG_A, i] = share, -share * own[_A, i] * moment / total
+        out[_LOG_C, i], out[_LOG_A, i] = share, -share * parameters[_A, i] * moment / total
         _add_step_slopes(
             out, i, series, series[_SQUARE], last, sigmoid(first - second) / series[_SURVIVAL, last, i]
         )
@@ -247,7 +254,7 @@ def _evaluate(work: Array, count: int, with_slopes: bool) -> None:
     longest = int(work[_TRIALS, :count].max())
     logs, ratios = _log_tables(longest + 1)
     series = np.empty((_SCRATCH + 1, longest + 2, WIDTH))
-    own, slopes = np.empty((_A + 1, WIDTH)), np.empty((_A * with_slopes, WIDTH))
+    parameters, slopes = np.empty((_A + 1, WIDTH)), np.empty((_A * with_slopes, WIDTH))
     values, log_scale = np.empty(WIDTH), np.empty(WIDTH)
     start = 0
     while start < count:
@@ -260,17 +267,17 @@ def _evaluate(work: Array, count: int, with_slopes: bool) -> None:
         for i in range(WIDTH):
             values[i] = 0.0 if y == trials == 0 else -np.inf
             for k in range(_A + 1):
-                own[k, i] = rows[k, min(start + i, stop - 1)]
+                parameters[k, i] = rows[k, min(start + i, stop - 1)]
             for k in range(len(slopes)):
                 slopes[k, i] = 0.0
         if 0 <= y <= trials and trials > 0:
-            _steps(own, trials - y, logs, ratios, series, log_scale, y > 1, with_slopes)
+            _steps(parameters, trials - y, logs, ratios, series, log_scale, y > 1, with_slopes)
             if y > 0 or with_slopes:
                 multiply(series[_SQUARE], series[_SURVIVAL], series[_SURVIVAL], trials - y)
             if y == 0:
-                _no_success(own, trials, logs, series, log_scale, values, slopes)
+                _no_success(parameters, trials, logs, series, log_scale, values, slopes)
             else:
-                _some_successes(own, y, trials - y, series, log_scale, values, slopes)
+                _some_successes(parameters, y, trials - y, series, log_scale, values, slopes)
         for row in range(start, stop):
             work[_VALUE, row] = values[row - start]
         for row in range(start, stop if with_slopes else start):

@@ -151,19 +151,19 @@ def integrate(
     evaluate(address, eta.reshape(1, 1, len(eta)), data, -1, at_zero)
     for c in range(clusters):
         begin, end = starts[c], starts[c + 1]
-        own, sigma = eta[begin:end], math.exp(min(log_sigma[c], LARGEST_LOG_SIGMA))
+        of_cluster, sigma = eta[begin:end], math.exp(min(log_sigma[c], LARGEST_LOG_SIGMA))
         successes, trials = data[0, begin:end].sum(), data[1, begin:end].sum()
         information = sharpness[0] * trials + sharpness[1]
         step = node_step(sigma, information) / fineness
         if sigma > _WIDE:
-            origin = guess = _cliff(own, data[0, begin:end], data[1, begin:end], sigma)
+            origin = guess = _cliff(of_cluster, data[0, begin:end], data[1, begin:end], sigma)
         else:  # one cautious Newton step towards the peak usually lets a single window do
             newton = sigma * at_zero[1, 0, begin:end].sum() / (1.0 + 0.7 * sigma * sigma * information)
             origin, guess = 0.0, min(max(newton, -3.0), 3.0)
         first, last = (np.rint(guess / step) - 0.5 * (LANES - 1)) * step, (LANES - 1) * step
         # A trust region, since a logit's log density is nearly straight far from its peak.
         reach, growth = (_WIDE / sigma, 1.0) if sigma > _WIDE else (1.0, 1.3)
-        _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
+        _window(address, work, of_cluster, data, begin, sigma, first, step, log_f, slopes, unused)
         for _ in range(40):
             move = _nodes_to_peak(log_f) * step
             if (
@@ -174,7 +174,7 @@ def integrate(
                 break
             reach = reach * growth if move * (first - origin) >= 0 else reach * 0.5
             first += np.rint(min(max(move, -reach), reach) / step) * step
-            _window(address, work, own, data, begin, sigma, first, step, log_f, slopes, unused)
+            _window(address, work, of_cluster, data, begin, sigma, first, step, log_f, slopes, unused)
 
         # Slopes of both signs nearly cancel there, so the slope in sigma is taken through the normal density.
         by_density = sigma > _WIDE and 0 < successes < trials
@@ -217,7 +217,7 @@ def integrate(
             _window(
                 address,
                 work,
-                own,
+                of_cluster,
                 data,
                 begin,
                 sigma,

@@ -57,9 +57,9 @@ def call_kernel(_context: Context, address: Type, work: Type, count: Type) -> In
 def add_gradient(columns: Array, predictor: Array, slopes: Array, start: int, count: int, out: Array) -> None:
     """Add the gradient in the columns' coefficients, from the predictors' slopes in `count` rows from `start` on."""
     for j in range(len(columns)):
-        own, column, total = slopes[predictor[j]], columns[j, start:], 0.0
+        line, column, total = slopes[predictor[j]], columns[j, start:], 0.0
         for i in range(count):
-            total += own[i] * column[i]
+            total += line[i] * column[i]
         out[j] += total
 
 
@@ -192,9 +192,9 @@ def weighted_values(
                 for i in range(count):
                     work[k, i] = shift
             for j in range(len(columns)):
-                eta, own, cell = work[predictor[j]], coefficients[j], columns[j, row]
+                eta, values, cell = work[predictor[j]], coefficients[j], columns[j, row]
                 for i in range(count):
-                    eta[i] += cell * own[i]
+                    eta[i] += cell * values[i]
             for d in range(len(data)):
                 slot, cell = work[predictors + d], data[d, row]
                 for i in range(count):

@@ -160,9 +160,9 @@ class RowLikelihood(Likelihood):
                 eta, data.shape[1], point, rows.columns, start, rows.predictor, rows.offsets, rows.offset_of
             )
             for k, unweighted in enumerate(self.kernel.curvatures(eta, data)):
-                own, curvature = rows.slices[k], unweighted * rows.weights[chunk]
+                members, curvature = rows.slices[k], unweighted * rows.weights[chunk]
                 for other, second in zip(rows.slices[k:], curvature[k:], strict=True):
-                    lower[other, own] += (columns[other] * second) @ columns[own].T
+                    lower[other, members] += (columns[other] * second) @ columns[members].T
         return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
     def at_predictors(self, eta: Array) -> tuple[Array, Array]:

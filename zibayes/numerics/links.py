@@ -65,7 +65,7 @@ def capped_exp(x: ArrayLike) -> Array:
 
 def log_mixture(zero_logs: LogPair, structural: Array, susceptible: Array) -> Array:
     """Return the log probability (..., row, column) of an event, from whether a structural zero has it and from its log probability otherwise."""
-    log_zero, log_susceptible = (own[..., None] for own in zero_logs)
+    log_zero, log_susceptible = (logs[..., None] for logs in zero_logs)
     return elementwise.logaddexp(log_susceptible + susceptible, np.where(structural, log_zero, LOG_ZERO))
 
 

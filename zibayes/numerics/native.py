@@ -51,14 +51,17 @@ class Native:
     @classmethod
     def of(cls, function: Callable[..., float], *arguments: Array | int | Self) -> Self:
         """Compile a function. A `Native` among its arguments is entered as its handle."""
-        kept = [np.ascontiguousarray(own) if isinstance(own, np.ndarray) else own for own in arguments]
+        kept = [
+            np.ascontiguousarray(argument) if isinstance(argument, np.ndarray) else argument
+            for argument in arguments
+        ]
         table = np.zeros((len(kept), 3), dtype=np.int64)
-        for entry, own in zip(table, kept, strict=True):
-            if isinstance(own, np.ndarray):
-                assert own.dtype in (np.float64, np.int64)
-                entry[: 1 + own.ndim] = own.ctypes.data, *own.shape
+        for entry, argument in zip(table, kept, strict=True):
+            if isinstance(argument, np.ndarray):
+                assert argument.dtype in (np.float64, np.int64)
+                entry[: 1 + argument.ndim] = argument.ctypes.data, *argument.shape
             else:
-                entry[:2] = own.handle if isinstance(own, Native) else own
+                entry[:2] = argument.handle if isinstance(argument, Native) else argument
         return cls((_compile(function).address, table.ctypes.data), (table, *kept))
 
     @classmethod

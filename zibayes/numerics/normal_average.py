@@ -123,14 +123,14 @@ def normal_average(
     The function takes predictors (predictor, ..., row), and keeps the middle axes first in what it gives.
     If it `is_chance`, the step suits its complement too, where that is above about 1e-6.
     """
-    axes = [own for own in root.swapaxes(0, 1) if own.any()]
+    axes = [axis for axis in root.swapaxes(0, 1) if axis.any()]
 
     def at(eta: Array, axes: list[Array], points: Array) -> Array:
         """The predictors with a further first axis of draws, for points (point, axis)."""
         out = np.repeat(eta[:, None], len(points), axis=1)
         for axis, z in zip(axes, points.T, strict=True):
-            for k, own in zip(moved, axis, strict=True):
-                out[k] += z.reshape(-1, *[1] * (eta.ndim - 1)) * own
+            for k, loading in zip(moved, axis, strict=True):
+                out[k] += z.reshape(-1, *[1] * (eta.ndim - 1)) * loading
         return out
 
     def over(axes: list[Array], eta: Array) -> Array:
@@ -147,4 +147,4 @@ def normal_average(
     pieces = (
         function(at(eta, axes, points[some])) for some in chunks(len(points), _CELLS_A_NODE * eta[0].size)
     )
-    return np.asarray(sum(own.sum(axis=0) for own in pieces)) / len(points)
+    return np.asarray(sum(piece.sum(axis=0) for piece in pieces)) / len(points)

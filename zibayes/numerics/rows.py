@@ -84,7 +84,7 @@ class Rows:
 
     def offset(self, predictor: int) -> Array:
         """Return what is added to a linear predictor in each row."""
-        return np.zeros(len(self)) if (own := self.offset_of[predictor]) < 0 else self.offsets[own]
+        return np.zeros(len(self)) if (which := self.offset_of[predictor]) < 0 else self.offsets[which]
 
     def without_offsets(self) -> "Rows":
         return replace(self, offsets=0 * self.offsets)
@@ -97,7 +97,7 @@ class Rows:
     @property
     def has_effects(self) -> bool:
         """Whether random effects stand among the coefficients that it takes."""
-        return any(own.first is not None for own in self.random_terms)
+        return any(term.first is not None for term in self.random_terms)
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -147,8 +147,8 @@ class Rows:
     def predictors(self, coefficients: Array) -> Array:
         """Return linear predictors (predictor, ..., row), from coefficients (..., coefficient)."""
         eta = np.empty((len(self.slices), *coefficients.shape[:-1], len(self)))
-        for k, own in enumerate(self.slices):
-            np.matmul(coefficients[..., own], self.columns[own], out=eta[k])
+        for k, members in enumerate(self.slices):
+            np.matmul(coefficients[..., members], self.columns[members], out=eta[k])
             if self.offset_of[k] >= 0:
                 eta[k] += self.offset(k)
         for term in self.random_terms:
@@ -158,23 +158,27 @@ class Rows:
     @property
     def stacked(self) -> Array:
         """All that covariates decide: the columns, those of the random effects, and the offsets."""
-        return np.vstack([self.columns, *(own.columns for own in self.random_terms), self.offsets])
+        return np.vstack([self.columns, *(term.columns for term in self.random_terms), self.offsets])
 
     def unstacked(self, stacked: Array) -> "Rows":
         """Return the same rows with other values of `stacked`."""
-        widths = [len(self.columns), *(len(own.columns) for own in self.random_terms)]
+        widths = [len(self.columns), *(len(term.columns) for term in self.random_terms)]
         columns, *random, offsets = np.split(stacked, np.cumsum(widths))
-        groupings = tuple(replace(own, columns=new) for own, new in zip(self.groupings, random, strict=False))
+        groupings = tuple(
+            replace(grouping, columns=new) for grouping, new in zip(self.groupings, random, strict=False)
+        )
         pairs = zip(self.smooths, random[len(groupings) :], strict=True)
-        smooths = tuple(replace(own, columns=new) for own, new in pairs)
+        smooths = tuple(replace(smooth, columns=new) for smooth, new in pairs)
         return replace(self, columns=columns, offsets=offsets, groupings=groupings, smooths=smooths)
 
     def placed(self, firsts: Sequence[int]) -> "Rows":
         """Return the same rows, for coefficients among which each random term's effects begin at one of `firsts`."""
         places = iter(firsts)
-        groupings = tuple(replace(own, first=next(places)) for own in self.groupings)
+        groupings = tuple(replace(grouping, first=next(places)) for grouping in self.groupings)
         return replace(
-            self, groupings=groupings, smooths=tuple(replace(own, first=next(places)) for own in self.smooths)
+            self,
+            groupings=groupings,
+            smooths=tuple(replace(smooth, first=next(places)) for smooth in self.smooths),
         )
 
     def members(self, units: Array) -> Array:
@@ -195,8 +199,8 @@ class Rows:
             data=self.data.take(rows, axis=1),
             weights=self.weights[units],
             starts=starts,
-            groupings=tuple(own.take(rows) for own in self.groupings),
-            smooths=tuple(own.take(rows) for own in self.smooths),
+            groupings=tuple(grouping.take(rows) for grouping in self.groupings),
+            smooths=tuple(smooth.take(rows) for smooth in self.smooths),
         )
 
     def of_predictors(self, kept: Array) -> "Rows":
@@ -237,7 +241,9 @@ class Rows:
 
     def in_one_group(self) -> "Rows":
         """Return the same rows, all at the first level of each factor, so that their groups do not tell them apart."""
-        return replace(self, groupings=tuple(replace(own, codes=0 * own.codes) for own in self.groupings))
+        return replace(
+            self, groupings=tuple(replace(grouping, codes=0 * grouping.codes) for grouping in self.groupings)
+        )
 
     def collapsed(self) -> tuple["Rows", Array]:
         """Merge identical units into weights. Also return, for each unit, the merged one that stands for it."""
@@ -253,8 +259,8 @@ class Rows:
         """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
         # A projection brings equal rows together; the exact comparison below decides what is merged.
         projection = self.offsets.sum(axis=0)
-        columns = [*self.columns, *(own.codes for own in self.groupings)]
-        columns += [x for own in self.random_terms for x in own.columns]
+        columns = [*self.columns, *(grouping.codes for grouping in self.groupings)]
+        columns += [x for term in self.random_terms for x in term.columns]
         for k, column in enumerate(columns):
             projection += column * np.sqrt(k + 2.5)
         order = np.argsort(projection)

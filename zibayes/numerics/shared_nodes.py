@@ -54,8 +54,8 @@ def integrate_on_shared_nodes(
     cells = len(examples) * nodes
     shifted, repeated = np.empty((1, 1, cells)), np.empty((2, cells))
     for kind in range(len(examples)):
-        row, own = examples[kind], slice(kind * nodes, (kind + 1) * nodes)
-        at_nodes, successes, trials = shifted[0, 0, own], repeated[0, own], repeated[1, own]
+        row, lanes = examples[kind], slice(kind * nodes, (kind + 1) * nodes)
+        at_nodes, successes, trials = shifted[0, 0, lanes], repeated[0, lanes], repeated[1, lanes]
         for q in range(nodes):
             at_nodes[q], successes[q], trials[q] = eta[row] + shifts[q], data[0, row], data[1, row]
     found = np.empty((2 if len(row_slopes) else 1, 1, cells))

@@ -32,7 +32,7 @@ def _pieces(knots: Array, second: Array) -> Array:
     gaps, left, right, zero = np.diff(knots)[:, None], second[:-1], second[1:], np.zeros((1, second.shape[1]))
     slopes = np.vstack([zero, np.cumsum(gaps * (left + right) / 2, axis=0)])
     values = np.vstack([zero, np.cumsum(gaps * slopes[:-1] + gaps**2 * (2 * left + right) / 6, axis=0)])
-    curves = (np.vstack([zero, own, zero]) for own in (left / 2, (right - left) / gaps / 6))
+    curves = (np.vstack([zero, values, zero]) for values in (left / 2, (right - left) / gaps / 6))
     return np.array([np.vstack([zero, values]), np.vstack([zero, slopes]), *curves])
 
 

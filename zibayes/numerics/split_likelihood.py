@@ -37,6 +37,6 @@ class SplitLikelihood(RowLikelihood):
 
     def hessian(self, coefficients: Array) -> Array:
         found = np.zeros((len(coefficients), len(coefficients)))
-        for own, term in self._terms:
-            found[own[:, None], own] = term.hessian(coefficients[own])
+        for members, term in self._terms:
+            found[members[:, None], members] = term.hessian(coefficients[members])
         return found

@@ -43,7 +43,7 @@ def _log_sum(log_pmf: LogPmf, first: Tensor, last: Tensor) -> tuple[Tensor, Tens
     """Return the log of the pmf's sum from `first` to `last`, and whether the nodes resolved its peak."""
     first, length = first[..., None], (last - first + 1)[..., None]
     term = pt.arange(pt.clip(length.max(), 1, _TERMS).astype("int64"))
-    places, nodes, weights = (pt.as_tensor(own)[term] for own in _rule())
+    places, nodes, weights = (pt.as_tensor(values)[term] for values in _rule())
     is_long, is_node = length > _TERMS, pt.neq(nodes, 0)
 
     half_range = pt.log(pt.maximum(length, _TERMS) / _SUMMED - 1)

@@ -115,8 +115,8 @@ def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
     (distinct, labels), columns = distinct_rows(rows), family.base.response_columns
     each, pieces, means_hold = len(rows) * columns, [], True
     for some in chunks(len(distinct), len(draws.values)):
-        own = distinct.take(some)
-        predictive = Predictive(family, own.predictors(draws.values), own.trials)
+        batch = distinct.take(some)
+        predictive = Predictive(family, batch.predictors(draws.values), batch.trials)
         most = limits.TABLE_CELLS // each
         mixture, last, holds_mean = _affordable(predictive, len(some) / len(distinct), most)
         limits.check_limit(

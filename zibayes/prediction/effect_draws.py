@@ -26,22 +26,24 @@ def conditional_of(result: Result) -> ConditionalEffects:
 
 def levels_in(rows: Sequence[Rows], of_groups: bool = True) -> list[Array]:
     """Return, for each grouping factor, the levels that some sets of rows have, or none; then all those of each smooth."""
-    by_factor = zip(*(own.groupings for own in rows), strict=True)
-    codes = [np.concatenate([own.codes for own in groupings]) for groupings in by_factor]
+    by_factor = zip(*(some.groupings for some in rows), strict=True)
+    codes = [np.concatenate([grouping.codes for grouping in groupings]) for groupings in by_factor]
     return [
-        *(np.unique(own if of_groups else own[:0]) for own in codes),
-        *(np.arange(len(own.columns)) for own in rows[0].smooths),
+        *(np.unique(levels if of_groups else levels[:0]) for levels in codes),
+        *(np.arange(len(smooth.columns)) for smooth in rows[0].smooths),
     ]
 
 
 def taking_levels(rows: Rows, levels: list[Array], first: int) -> Rows:
     """Return the rows, for coefficients that have the effects of these levels, and no others, from the `first` on."""
-    taken = [(own, its) for own, its in zip(rows.groupings, levels, strict=False) if len(its)]
+    taken = [(grouping, its) for grouping, its in zip(rows.groupings, levels, strict=False) if len(its)]
     sizes = [
-        *(len(its) * len(own.columns) for own, its in taken),
-        *(len(own.columns) for own in rows.smooths),
+        *(len(its) * len(grouping.columns) for grouping, its in taken),
+        *(len(smooth.columns) for smooth in rows.smooths),
     ]
-    groupings = tuple(replace(own, codes=np.searchsorted(its, own.codes)) for own, its in taken)
+    groupings = tuple(
+        replace(grouping, codes=np.searchsorted(its, grouping.codes)) for grouping, its in taken
+    )
     return replace(rows, groupings=groupings).placed(np.cumsum([first, *sizes]).tolist())
 
 
@@ -57,9 +59,9 @@ def with_effects(
     points = points[chosen]
     structure, pieces = problem.likelihood.structure, [points]
     roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
-    for f, (own, root) in enumerate(zip(levels, roots, strict=True)):
-        seen = own[own < structure.levels[f]]
-        new = noise((len(points), len(own) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
+    for f, (wanted, root) in enumerate(zip(levels, roots, strict=True)):
+        seen = wanted[wanted < structure.levels[f]]
+        new = noise((len(points), len(wanted) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
         pieces += [
             effects.take(structure.effects_of(f, seen).ravel(), axis=1)[chosen],
             new.reshape(len(points), -1),

@@ -84,7 +84,7 @@ def in_shared_groups(
         replace(
             rows,
             groupings=tuple(
-                replace(own, codes=its[k]) for own, its in zip(rows.groupings, codes, strict=True)
+                replace(grouping, codes=its[k]) for grouping, its in zip(rows.groupings, codes, strict=True)
             ),
         )
         for k, rows in enumerate(sides)
@@ -94,8 +94,8 @@ def in_shared_groups(
 def _only(rows: Rows, kept: list[Array]) -> Rows:
     """Return the rows, with each factor's effects switched off outside the rows that are `kept` for it."""
     groupings = (
-        replace(own, codes=own.codes * its, columns=own.columns * its)
-        for own, its in zip(rows.groupings, kept, strict=True)
+        replace(grouping, codes=grouping.codes * its, columns=grouping.columns * its)
+        for grouping, its in zip(rows.groupings, kept, strict=True)
     )
     return replace(rows, groupings=tuple(groupings))
 
@@ -124,15 +124,15 @@ class View:
     def _is_new(self, rows: Rows) -> list[Array]:
         """Return, for each factor, which rows are in a group that was not fitted."""
         pairs = zip(rows.groupings, self.result.specification.design.random.factors, strict=True)
-        return [(own.codes >= len(factor)) | (self.groups == "average") for own, factor in pairs]
+        return [(grouping.codes >= len(factor)) | (self.groups == "average") for grouping, factor in pairs]
 
     @cached_property
     def has_new_groups(self) -> bool:
         """Whether, under "own", some row takes the effects of a group that was not fitted."""
         return self.groups == "own" and any(
-            own.columns[:, new].any()
+            grouping.columns[:, new].any()
             for rows in self.given
-            for own, new in zip(rows.groupings, self._is_new(rows), strict=True)
+            for grouping, new in zip(rows.groupings, self._is_new(rows), strict=True)
         )
 
     @cached_property
@@ -157,7 +157,7 @@ class View:
         """A quantity that no smooth moves gets its limits as the coefficients do, so that the two agree."""
         parts = self.result.specification.family.predictor_parts
         behind = parts if self.quantity is None else self.family.parts_behind(self.quantity)
-        return any(parts[own.predictor] in behind for own in self.given[0].smooths)
+        return any(parts[smooth.predictor] in behind for smooth in self.given[0].smooths)
 
     @property
     def takes_effects(self) -> bool:
@@ -181,7 +181,7 @@ class View:
         """Return rows with loadings for the effects that are averaged over, and with places for those that they take."""
         if self._averaged or self.averages_new_groups:
             new = self._is_new(rows)
-            fitted = _only(rows, [~own for own in new]).groupings
+            fitted = _only(rows, [~is_new for is_new in new]).groupings
             rows = self._averaged.with_loadings(_only(rows, new)) if self._averaged else rows
             rows = replace(rows, groupings=fitted)
         rows = rows if self.takes_effects else replace(rows, smooths=())
@@ -208,7 +208,7 @@ class View:
         if self.method == "wald":
             return wald.extended(fitted, fitted)
         further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
-        with quietly():  # any doubt about the effects has just been raised
+        with quietly():  # any warning about the effects has just been raised
             with_groups = extend if self.takes_groups else None
             if self._takes_smooths and (
                 found := curve_limits(self.result, wald, fitted, with_groups, further_df)

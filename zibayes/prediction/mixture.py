@@ -91,7 +91,7 @@ class Predictive:
         A few large draws and groups can decide the mean of counts. So if it `holds_mean`, some points are sampled
         in proportion to their mean, and the importance weights are calibrated to the exact mean.
         """
-        means, zeros = (own.mean(axis=0) for own in self._of_draws)
+        means, zeros = (values.mean(axis=0) for values in self._of_draws)
         mean_above, by_size = means / np.maximum(1 - zeros, _TINY), count // _ONE_BY_SIZE_IN * holds_mean
         family, eta, log_weights = self._points(count - by_size, by_size)
         if np.isinf(family.base.largest(self.trials)).all():

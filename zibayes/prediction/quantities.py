@@ -23,12 +23,12 @@ def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
     A row's draws lie side by side, as their summary needs them.
     """
     eta = np.empty((len(needed), len(rows), len(coefficients)))
-    for k, own in enumerate(rows.slices):
+    for k, members in enumerate(rows.slices):
         if not needed[k]:
             eta[k] = 0.0
             continue
         # Unlike matmul, dot also has a fast way for a single coefficient.
-        np.dot(rows.columns[own].T, coefficients[:, own].T, out=eta[k])
+        np.dot(rows.columns[members].T, coefficients[:, members].T, out=eta[k])
         if rows.offset_of[k] >= 0:
             eta[k] += rows.offset(k)[:, None]
     for term in rows.random_terms:
@@ -74,7 +74,7 @@ def prediction_table(
         len(categories or [0]),
     )
     found = np.empty((5, len(distinct), width))
-    bases = sum(len(own.columns) for own in distinct.smooths)
+    bases = sum(len(smooth.columns) for smooth in distinct.smooths)
     cells_each = (vectors + 2 * bases) * max(width, len(family.predictor_parts) // 2)
     for some in chunks(len(distinct), cells_each):
         found[:, some] = _interval(

@@ -37,7 +37,10 @@ def _with_groups(
     if groups == "average":
         pairs = zip(rows.groupings, problem.random.factors, strict=True)
         rows = replace(
-            rows, groupings=tuple(replace(own, codes=own.codes + len(factor)) for own, factor in pairs)
+            rows,
+            groupings=tuple(
+                replace(grouping, codes=grouping.codes + len(factor)) for grouping, factor in pairs
+            ),
         )
     pool, levels = result.plug_ins, levels_in([rows], groups != "typical")
     effects = fitted_effects(result, levels)

@@ -37,10 +37,16 @@ class _Resolver(DefaultOperatorResolver):
     @property
     def operators(self) -> list[Operator]:
         return [
-            Operator(own.symbol, arity=2, precedence=own.precedence, associativity="right", to_terms=_power)
-            if own.symbol in ("**", "^")
-            else own
-            for own in super().operators
+            Operator(
+                operator.symbol,
+                arity=2,
+                precedence=operator.precedence,
+                associativity="right",
+                to_terms=_power,
+            )
+            if operator.symbol in ("**", "^")
+            else operator
+            for operator in super().operators
         ]
 
 
@@ -52,10 +58,12 @@ def _term(term: FormulaicTerm, columns: Collection[str]) -> Term:
             return column_expression(unalias(factor.expr), columns, _ROLE)
         return parse_expression(factor.expr, columns, _ROLE, in_formula=True)
 
-    numbers = [own for own in term.factors if own.eval_method is Factor.EvalMethod.LITERAL]
-    variables = dict.fromkeys(read(own) for own in term.factors if own not in numbers)
+    numbers = [factor for factor in term.factors if factor.eval_method is Factor.EvalMethod.LITERAL]
+    variables = dict.fromkeys(read(factor) for factor in term.factors if factor not in numbers)
     return Term(
-        tuple(variables), follows_r=False, scale=math.prod((float(own.expr) for own in numbers), start=1.0)
+        tuple(variables),
+        follows_r=False,
+        scale=math.prod((float(number.expr) for number in numbers), start=1.0),
     )
 
 
@@ -66,26 +74,30 @@ def _smooth(text: str, fixed: list[Term], columns: Collection[str]) -> SmoothTer
     """
     smooth = read_smooth(text, columns, _ROLE)
     spelt = (
-        (replace(smooth, line=own), term.variables)
+        (replace(smooth, line=variable), term.variables)
         for term in fixed
-        for own in term.variables
-        if own.code in smooth.covariate.as_factor
+        for variable in term.variables
+        if variable.code in smooth.covariate.as_factor
     )
-    return next((own for own, variables in spelt if own.is_line(variables)), smooth)
+    return next((candidate for candidate, variables in spelt if candidate.is_line(variables)), smooth)
 
 
 def _terms(text: str, columns: Collection[str]) -> Terms:
     """Read a right-hand side by formulaic's rules, as the earlier formats did."""
     found = list(tokens(text))
-    plain = " ".join(_PLACEHOLDER if own.kind in ("smooth", "random") else own.text for own in found)
+    plain = " ".join(_PLACEHOLDER if token.kind in ("smooth", "random") else token.text for token in found)
     parsed = Formula(with_aliases(plain, ()), _parser=DefaultFormulaParser(operator_resolver=_Resolver()))
-    fixed = [_term(own, columns) for own in parsed if str(own) != _PLACEHOLDER]
-    texts = tuple(own.text for own in found if own.kind == "random")
-    random = (term for own in texts for term in read_random_term(own, columns, _ROLE))
-    smooths = tuple(_smooth(own.text, fixed, columns) for own in found if own.kind == "smooth")
+    fixed = [_term(term, columns) for term in parsed if str(term) != _PLACEHOLDER]
+    texts = tuple(token.text for token in found if token.kind == "random")
+    random = (term for text in texts for term in read_random_term(text, columns, _ROLE))
+    smooths = tuple(_smooth(token.text, fixed, columns) for token in found if token.kind == "smooth")
     return with_lines(
         Terms(
-            text, tuple(fixed), tuple((own, _terms(own.effects, columns)) for own in random), texts, smooths
+            text,
+            tuple(fixed),
+            tuple((term, _terms(term.effects, columns)) for term in random),
+            texts,
+            smooths,
         )
     )
 
@@ -94,10 +106,10 @@ def read_as_before(formula: str, columns: Collection[str]) -> ResolvedFormula:
     """Resolve a formula of one or two sides. Its terms are coded when the model is built."""
     *left, right = split_outside_brackets(formula, "~")
     sums = (
-        own
+        name
         for side in left
         if side
-        for own in ([side] if side in columns else split_outside_brackets(side, "+"))
+        for name in ([side] if side in columns else split_outside_brackets(side, "+"))
     )
-    responses = [parse_expression(own, columns, "The response") for own in sums]
+    responses = [parse_expression(summand, columns, "The response") for summand in sums]
     return ResolvedFormula.of(formula, _terms(" ".join(right.splitlines()), columns), responses)

@@ -36,9 +36,9 @@ Build = Callable[[str, pd.DataFrame, Record], tuple[ModelT, Specification]]
 
 def _fingerprint(rows: Rows) -> np.ndarray:
     """Return two moments of each design column, which show whether levels and knots were rebuilt as they were."""
-    random = [x for own in rows.groupings for x in (own.codes, *own.columns)]
+    random = [x for grouping in rows.groupings for x in (grouping.codes, *grouping.columns)]
     random += [
-        np.maximum(x, 0.0) for own in rows.smooths for x in own.columns
+        np.maximum(x, 0.0) for smooth in rows.smooths for x in smooth.columns
     ]  # so that a change of sign shows
     columns = np.vstack([rows.columns, *random]) if random else rows.columns
     return np.stack([np.abs(columns).mean(axis=1), np.sqrt((columns**2).mean(axis=1))])
@@ -54,8 +54,10 @@ def pack_fit(call: Call, result: Result) -> bytes:
             formulas["selection"] = estimate.selection
     record = {
         "model": call.model,
-        "arguments": {name: own for name, own in call.arguments.items() if name not in (*formulas, "priors")},
-        "formulas": {name: pack_formula(own) for name, own in formulas.items()},
+        "arguments": {
+            name: value for name, value in call.arguments.items() if name not in (*formulas, "priors")
+        },
+        "formulas": {name: pack_formula(formula) for name, formula in formulas.items()},
         **pack_priors(call.specification),  # a GEE's own specification has no sigma
         "data": pack_frame(specification.design.source, columns),
         "coefficients": specification.names,
@@ -69,13 +71,13 @@ def _rebuild(record: Record, build: Build[ModelT]) -> tuple[ModelT, Result, list
     """Return the model, the result, and what the user should know of the file."""
     data = unpack_frame(record["data"])
 
-    def formulas_of(own: Record) -> dict[str, ResolvedFormula]:
-        return {name: unpack_formula(formula, data.columns) for name, formula in own["formulas"].items()}
+    def formulas_of(source: Record) -> dict[str, ResolvedFormula]:
+        return {name: unpack_formula(formula, data.columns) for name, formula in source["formulas"].items()}
 
-    def model_from(own: Record, **more: object) -> tuple[ModelT, Specification]:
-        arguments = own["arguments"] | formulas_of(own) | more
+    def model_from(source: Record, **more: object) -> tuple[ModelT, Specification]:
+        arguments = source["arguments"] | formulas_of(source) | more
         arguments.pop("selection", None)  # the method's formula, and not the model's
-        return build(own["model"], data, arguments)
+        return build(source["model"], data, arguments)
 
     with quietly():
         record, notes = migrated(record, lambda earlier: model_from(earlier)[1])

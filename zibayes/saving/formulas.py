@@ -13,8 +13,10 @@ from zibayes.saving.archive import Record
 
 def _pack_term(term: Term) -> Record:
     """Convert a fixed term and its coding to a record."""
-    coding = term.coding and [[[own.code, own in run.full] for own in run.variables] for run in term.coding]
-    return vars(term) | {"variables": [own.code for own in term.variables], "coding": coding}
+    coding = term.coding and [
+        [[variable.code, variable in run.full] for variable in run.variables] for run in term.coding
+    ]
+    return vars(term) | {"variables": [variable.code for variable in term.variables], "coding": coding}
 
 
 def _pack_terms(terms: Terms) -> Record:
@@ -25,7 +27,10 @@ def _pack_terms(terms: Terms) -> Record:
         "random": [asdict(term) | {"terms": _pack_terms(effects)} for term, effects in terms.random],
         "random_texts": terms.random_texts,
         "smooths": [
-            {key: own.code if isinstance(own, Expression) else own for key, own in vars(smooth).items()}
+            {
+                key: value.code if isinstance(value, Expression) else value
+                for key, value in vars(smooth).items()
+            }
             for smooth in terms.smooths
         ],
     }
@@ -35,7 +40,7 @@ def pack_formula(formula: ResolvedFormula) -> Record:
     """Return the record of a formula's responses and terms."""
     return {
         "written": str(formula),
-        "responses": [own.code for own in formula.responses],
+        "responses": [response.code for response in formula.responses],
         **_pack_terms(formula.terms),
     }
 
@@ -70,10 +75,15 @@ class _Unpacker:
     def terms(self, record: Record) -> Terms:
         random = (
             (
-                RandomTerm(own["effects"], tuple(own["group"]), own["correlated"], own["label"]),
-                self.terms(own["terms"]),
+                RandomTerm(
+                    packed_term["effects"],
+                    tuple(packed_term["group"]),
+                    packed_term["correlated"],
+                    packed_term["label"],
+                ),
+                self.terms(packed_term["terms"]),
             )
-            for own in record["random"]
+            for packed_term in record["random"]
         )
         return Terms(
             record["text"],

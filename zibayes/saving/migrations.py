@@ -57,10 +57,10 @@ def _from_format_4(record: Record, specification: Specification) -> Record:
 def _with_formulas(record: Record) -> Record:
     """Add the terms of each formula, of which formats 1 to 4 hold only the text."""
     given = record["arguments"] | record["fit"].get("original", record["fit"]).get("options", {})
-    columns = [own["name"] for own in record["data"]["columns"]]
+    columns = [column["name"] for column in record["data"]["columns"]]
     texts = {name: given[name] for name in _FORMULAS if given.get(name) is not None}
     return record | {
-        "formulas": {name: pack_formula(read_as_before(own, columns)) for name, own in texts.items()}
+        "formulas": {name: pack_formula(read_as_before(text, columns)) for name, text in texts.items()}
     }
 
 

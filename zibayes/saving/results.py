@@ -35,7 +35,7 @@ def pack_result(result: Result) -> Record:
             }
         case Posterior():
             chains = {
-                own.name: getattr(result.chains, own.name) for own in fields(Chains)
+                field.name: getattr(result.chains, field.name) for field in fields(Chains)
             }  # asdict would copy them
             return record | {"chains": chains, "facts": result.facts}
         case Bootstrap():

@@ -18,17 +18,17 @@ from zibayes.specification.standardise import COLLINEAR, triangular_factor
 
 def _check_size(rows: Rows, factors: list[GroupingFactor]) -> None:
     """Refuse random terms that pass a limit on the effects in a row, on crossed effects, or on memory."""
-    widths = [len(own.columns) for own in rows.groupings]
+    widths = [len(grouping.columns) for grouping in rows.groupings]
     limits.check_limit(
         sum(widths), limits.EFFECTS_A_ROW, "random effects in each row", "Use fewer random slopes."
     )
     clusters = None if rows.starts is None else rows.unit_of_row
-    crossed = slice(sparse := sparse_factors([own.codes for own in rows.groupings], clusters), None)
+    crossed = slice(sparse := sparse_factors([grouping.codes for grouping in rows.groupings], clusters), None)
     others = repr(factors[0].name) if sparse else "the clusters"
     limits.check_limit(
         sum(len(factor) * width for factor, width in zip(factors[crossed], widths[crossed], strict=True)),
         limits.CROSSED_EFFECTS,
-        f"effects of {first_few(own.name for own in factors[crossed])}, which are crossed with {others}",
+        f"effects of {first_few(factor.name for factor in factors[crossed])}, which are crossed with {others}",
         "If the groups are nested, say so, as in (1 | a/b); or else merge or sample levels.",
     )
     cells = len(rows) * sum(widths) * (sum(widths) + 1)
@@ -61,12 +61,12 @@ def _check_slopes(
     """Refuse a random slope whose covariate is constant within each group."""
     example = np.empty(len(factor), dtype=np.int64)
     example[grouping.codes] = np.arange(len(grouping.codes))
-    effects = [(own, sum(other.predictor == k for other in run)) for run in runs for own in run]
+    effects = [(effect, sum(other.predictor == k for other in run)) for run in runs for effect in run]
     columns = grouping.columns[grouping.predictor == k]
     # Uncorrelated indicators, as in (0 + sex || g), give each kind of group an SD of its own.
     by_kind = np.isin(columns[:, example], (0, 1)).all() and (columns[:, example].sum(axis=0) <= 1).all()
     for (effect, run_size), column in zip(
-        (own for own in effects if own[0].predictor == k), columns, strict=True
+        (effect for effect in effects if effect[0].predictor == k), columns, strict=True
     ):
         constant = (column == column[example][grouping.codes]).all()
         if constant and effect.name != "Intercept" and not (by_kind and run_size == 1):
@@ -150,24 +150,27 @@ def check_effects(
         _check_size(rows, factors)
     for grouping, factor, its_runs in zip(rows.groupings, factors, runs, strict=True):
         _check_weights(family, rows, grouping.codes, factor.name)
-        names = np.array([own.name for run in its_runs for own in run])
+        names = np.array([effect.name for run in its_runs for effect in run])
         for k in np.unique(grouping.predictor).tolist():
-            part, own = family.predictor_parts[k], grouping.predictor == k
+            part, in_part = family.predictor_parts[k], grouping.predictor == k
             where = f"of {factor.name!r} in part {part.name!r}"
-            _check_collinear(grouping.columns[own], names[own].tolist(), where)
-            if "Intercept" in names[own] and (
-                cause := _obstacle_to_intercepts(family, part, rows, grouping.codes, int(own.sum()))
+            _check_collinear(grouping.columns[in_part], names[in_part].tolist(), where)
+            if "Intercept" in names[in_part] and (
+                cause := _obstacle_to_intercepts(family, part, rows, grouping.codes, int(in_part.sum()))
             ):
                 raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
             _check_slopes(grouping, factor, its_runs, k, where)
-            for name, column in zip(names[own].tolist(), grouping.columns[own], strict=True):
+            for name, column in zip(names[in_part].tolist(), grouping.columns[in_part], strict=True):
                 _check_not_fixed(
                     rows, grouping.codes, column, k, part.intercept_in is not None, f"{name!r} {where}"
                 )
     for (a, first, in_first), (b, second, in_second) in combinations(
         zip(rows.groupings, factors, runs, strict=True), 2
     ):
-        effects = [{(own.predictor, own.name) for run in its for own in run} for its in (in_first, in_second)]
+        effects = [
+            {(effect.predictor, effect.name) for run in its for effect in run}
+            for its in (in_first, in_second)
+        ]
         if effects[0] & effects[1] and len(first) == len(second) and is_nested(a.codes, b.codes):
             raise ZibayesError(
                 f"{first.name!r} and {second.name!r} divide the rows into the same groups, so their effects cannot "

@@ -91,10 +91,10 @@ class MixedProblem(Problem):
         """Return the random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
         roots = self.random.covariances.roots(point[..., self.variance_parameters])
         pieces = (
-            own @ root.swapaxes(-1, -2)
-            for own, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
+            of_factor @ root.swapaxes(-1, -2)
+            for of_factor, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
         )
-        return np.concatenate([own.reshape(*u.shape[:-1], -1) for own in pieces], axis=-1)
+        return np.concatenate([piece.reshape(*u.shape[:-1], -1) for piece in pieces], axis=-1)
 
     @cached_property
     def residual_scale(self) -> ResidualScale:
@@ -110,12 +110,12 @@ class MixedProblem(Problem):
 
     def prior_axes(self, point: Array) -> tuple[Array, Array]:
         (combinations, information), priors = self.fixed.prior_axes(point), self.random.priors
-        own = (
+        of_sds = (
             np.eye(len(priors.stated))
             if priors.is_flat.any()
             else priors.jacobian(point[self.variance_parameters])
         )
-        return linalg.block_diag(combinations, own), np.append(
+        return linalg.block_diag(combinations, of_sds), np.append(
             information, priors.information * ~priors.is_flat.any()
         )
 

@@ -51,16 +51,16 @@ def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffe
     found: dict[NamedEffect, Prior | None] = {}
     for part in widest_first(priors):
         given = priors[part]
-        members = [own for own in effects if names_part(part, own.part)]
+        members = [effect for effect in effects if names_part(part, effect.part)]
         stated = (
             {key: value for key, value in given.items() if is_for_an_sd(key)}
             if isinstance(given, Mapping)
             else {}
         )
-        for key in sorted(stated, key=lambda key: key not in {own.sds for own in members}):
-            chosen = [own for own in members if key in (own.sds, own.sd)]
+        for key in sorted(stated, key=lambda key: key not in {member.sds for member in members}):
+            chosen = [member for member in members if key in (member.sds, member.sd)]
             if not chosen:
-                known = first_few(dict.fromkeys(own.sds for own in members), 20)
+                known = first_few(dict.fromkeys(member.sds for member in members), 20)
                 has = f"its SDs are {known}" if members else "it has no random effects"
                 raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
             choice = as_choice(stated[key], f"The prior for {key!r}")
@@ -114,20 +114,25 @@ class RandomEffects:
         check_effects(family, rows, factors, runs)
         parts, shares = family.predictor_parts, rows.per_row(rows.weights)
         effects = [
-            [NamedEffect(parts[own.predictor].name, factor.name, own.name) for run in its_runs for own in run]
+            [
+                NamedEffect(parts[effect.predictor].name, factor.name, effect.name)
+                for run in its_runs
+                for effect in run
+            ]
             for factor, its_runs in zip(factors, runs, strict=True)
         ]
         for basis, curve in zip(rows.smooths, smooths, strict=True):
             effects.append(
                 [NamedEffect(parts[basis.predictor].name, curve.name, curve.scope.term.label, True)]
             )
-        stated, blocks = _stated_priors(priors, [own for named in effects for own in named]), []
+        stated, blocks = _stated_priors(priors, [effect for named in effects for effect in named]), []
         for f, grouping in enumerate(rows.groupings):
             ends = np.cumsum([0, *map(len, runs[f])]).tolist()
             for members in map(slice, ends, ends[1:]):
                 # A prior in the data's units is for the SD of an effect as it stands.
                 in_units = any(
-                    (p := stated.get(own)) and not p.per_sd and not is_flat(p) for own in effects[f][members]
+                    (p := stated.get(effect)) and not p.per_sd and not is_flat(p)
+                    for effect in effects[f][members]
                 )
                 predictor = grouping.predictor[members]
                 scale = _scale(
@@ -161,8 +166,10 @@ class RandomEffects:
 
     def without_smooths(self) -> "RandomEffects":
         """Return the groups' effects alone."""
-        own, priors = slice(len(self.of_groups)), self.priors
-        priors = CovariancePriors(self.of_groups, priors.stated[own], priors.sigmas[own], priors.units[own])
+        kept, priors = slice(len(self.of_groups)), self.priors
+        priors = CovariancePriors(
+            self.of_groups, priors.stated[kept], priors.sigmas[kept], priors.units[kept]
+        )
         return RandomEffects(self.factors, [], self.effects[: len(self.factors)], priors)
 
     @property
@@ -173,7 +180,7 @@ class RandomEffects:
     @property
     def are_nested(self) -> bool:
         """Whether every factor lies within the one that has fewest levels."""
-        return all(is_nested(own.codes, self.smallest.codes) for own in self.factors)
+        return all(is_nested(factor.codes, self.smallest.codes) for factor in self.factors)
 
     def in_block(self, block: Block) -> list[NamedEffect]:
         return self.effects[block.factor][block.members]
@@ -215,10 +222,10 @@ class RandomEffects:
     def effect_labels(self) -> list[tuple[str, str, Hashable, str]]:
         """The part, group, level and term of every effect of a group, in their order."""
         return [
-            (own.part, own.group, level, own.term)
+            (effect.part, effect.group, level, effect.term)
             for factor, effects in zip(self.factors, self.effects, strict=False)
             for level in factor.levels
-            for own in effects
+            for effect in effects
         ]
 
     def components(self, parameters: Array) -> Array:
@@ -234,7 +241,7 @@ class RandomEffects:
             sds, axes = np.linalg.norm(root, axis=-1), np.arange(block.size)
             with np.errstate(invalid="ignore"):
                 unit = root / sds[..., None]
-            own = np.clip(unit @ unit.swapaxes(-1, -2), -1.0, 1.0)
-            own[..., axes, axes] = sds
-            found.append(own)
+            matrix = np.clip(unit @ unit.swapaxes(-1, -2), -1.0, 1.0)
+            matrix[..., axes, axes] = sds
+            found.append(matrix)
         return self.covariances.parameters(found)

@@ -17,17 +17,17 @@ class _WithBases(Problem):
         internal = fixed.likelihood.rows
         weights, bases = (
             internal.per_row(internal.weights),
-            np.vstack([own.columns for own in internal.smooths]),
+            np.vstack([smooth.columns for smooth in internal.smooths]),
         )
         scales = np.sqrt(bases**2 @ weights / weights.sum())
         predictor = np.concatenate(
-            [internal.predictor, *([own.predictor] * len(own.columns) for own in internal.smooths)]
+            [internal.predictor, *([smooth.predictor] * len(smooth.columns) for smooth in internal.smooths)]
         )
         # The coefficients of a linear predictor must stand together.
         self.order = order = np.argsort(predictor, kind="stable")
 
         def joined(rows: Rows, divisor: Array | float = 1.0) -> Rows:
-            further = (np.vstack([own.columns for own in rows.smooths]).T / divisor).T
+            further = (np.vstack([smooth.columns for smooth in rows.smooths]).T / divisor).T
             columns = np.vstack([rows.columns, further])[order]
             return replace(rows, columns=columns, predictor=predictor[order], smooths=())
 

@@ -34,9 +34,9 @@ from zibayes.specification.terms import (
 
 def ordered_index(keys: Sequence[tuple[Hashable, ...]], names: list[str]) -> pd.MultiIndex:
     """Return a MultiIndex with its levels in order of appearance, so that a look-up by the first does not warn."""
-    columns = [np.array([own[k] for own in keys], dtype=object) for k in range(len(names))]
+    columns = [np.array([key[k] for key in keys], dtype=object) for k in range(len(names))]
     codes, levels = zip(*map(pd.factorize, columns), strict=True)
-    return pd.MultiIndex([list(own) for own in levels], codes, names=names, verify_integrity=False)
+    return pd.MultiIndex([list(level) for level in levels], codes, names=names, verify_integrity=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Specification:
         """Name and check the design's random terms and smooths, and give them priors. Return None if there are none."""
         if not self.sample.rows.random_terms:
             return None
-        design, smooths = self.design.random, [own for _, own in self.design.smooths.placed(self.blocks)]
+        design, smooths = self.design.random, [curve for _, curve in self.design.smooths.placed(self.blocks)]
         return RandomEffects.of(
             self.family,
             self.sample.rows,
@@ -109,7 +109,7 @@ class Specification:
     def stated_priors(self) -> list[Choice | None]:
         """Each coefficient's prior as the user stated it, with None for the default."""
         parts = self.family.predictor_parts
-        with_sds = {parts[k].name for own in self.sample.rows.random_terms for k in np.ravel(own.predictor)}
+        with_sds = {parts[k].name for term in self.sample.rows.random_terms for k in np.ravel(term.predictor)}
         return assign_priors(self.priors, self.names, self.term_of, with_sds)
 
     @cached_property
@@ -121,15 +121,15 @@ class Specification:
     def untested(self) -> Array:
         """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
         problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
-        for part, own in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
+        for part, members in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
             if part.better_test:
                 # The residual scale knows of implied intercepts, but an MLE need not pay for it.
                 scale = (
                     problem.coordinates
-                    if problem.coordinates.is_intercept[own].any()
+                    if problem.coordinates.is_intercept[members].any()
                     else problem.residual_scale
                 )
-                found[own] = part.untested(scale.is_intercept[own])
+                found[members] = part.untested(scale.is_intercept[members])
         return found
 
     # ---- Rows

@@ -47,11 +47,13 @@ def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows
     standard_from_data, internal_from_standard, mean_offset = np.eye(size), np.eye(size), np.zeros(size)
     columns = rows.columns.copy()
     for k, part in enumerate(family.predictor_parts):
-        own = rows.predictor == k
-        slopes = np.flatnonzero(own & ~is_intercept)
+        members = rows.predictor == k
+        slopes = np.flatnonzero(members & ~is_intercept)
         # Cutpoints take up an intercept with the opposite sign.
         sign = 1.0 if part.intercept_in is None else -1.0
-        takers = own & is_intercept if sign > 0 else np.array([p.name == part.intercept_in for p in parts])
+        takers = (
+            members & is_intercept if sign > 0 else np.array([p.name == part.intercept_in for p in parts])
+        )
         mean_offset[takers] += sign * (rows.offset(k) @ share)
         if not len(slopes):
             continue

@@ -87,7 +87,7 @@ def _logp(
     total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(combinations)[1]
     for prior in dict.fromkeys(op.priors):
         if not is_flat(prior):
-            members = [j for j, own in enumerate(op.priors) if own == prior]
+            members = [j for j, other in enumerate(op.priors) if other == prior]
             combined = value @ combinations[members].T + shift[..., members]
             total += _joint_logp(prior, combined)
     return total
@@ -105,12 +105,12 @@ def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
     start = scales.data_from_internal @ problem.first_guess()
     made: list[Tensor] = []
     for name, members in variables.parts.items():
-        own, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
+        block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
         earlier, shift = priors.from_data[members, : members[0]], priors.shift[members]
-        scaled = _Internal(scales.internal_from_data[own], scales.data_from_internal[own])
+        scaled = _Internal(scales.internal_from_data[block], scales.data_from_internal[block])
         parameters = [
             shift + earlier @ pt.concatenate(made) if earlier.any() else shift,
-            priors.from_data[own],
+            priors.from_data[block],
             start[members],
         ]
         made.append(

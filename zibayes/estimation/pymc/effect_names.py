@@ -53,9 +53,9 @@ def name_blocks(
     blocks, _, columns, rows = random.covariances.entries
     for b, block in enumerate(random.covariances.blocks):
         effects, (group, levels) = random.in_block(block), _levels(random, block.factor)
-        parts = list(dict.fromkeys(own.part for own in effects))
+        parts = list(dict.fromkeys(effect.part for effect in effects))
         name = accepted("_".join([*parts, group]))
-        used = {*taken, *(variable for own in found for variable in (*own.dims, *own.coords))}
+        used = {*taken, *(variable for names in found for variable in (*names.dims, *names.coords))}
         name = f"{name}_on_{accepted(effects[0].term)}" if name in used else name
         while name in used:
             name += "_"
@@ -64,9 +64,10 @@ def name_blocks(
             if effects[0].of_smooth
             else accepted(group) + "_level" * (accepted(group) in taken)
         )
-        terms = [own.term if len(parts) == 1 else f"{own.part}: {own.term}" for own in effects]
+        terms = [effect.term if len(parts) == 1 else f"{effect.part}: {effect.term}" for effect in effects]
         sds, pairs = (
-            np.flatnonzero((blocks == b) & (random.covariances.on_diagonal == own)) for own in (True, False)
+            np.flatnonzero((blocks == b) & (random.covariances.on_diagonal == is_sd))
+            for is_sd in (True, False)
         )
         pairs = pairs[np.lexsort((columns[pairs], rows[pairs]))]
         same_kind = len(set(map(type, levels))) == 1
@@ -86,13 +87,13 @@ def block_values(
 ) -> dict[str, Array]:
     """Return each of a block's variables, from covariance parameters (..., parameter) and the factor's effects (..., level, effect)."""
     block, components, free = names.block, random.components(parameters), random.priors.free(parameters)
-    own, root = (
+    of_block, root = (
         effects[..., block.members],
         random.covariances.roots(parameters)[block.factor][..., block.members, block.members],
     )
     values = {
-        "": own,
-        "_z": own @ np.linalg.inv(root).swapaxes(-1, -2),
+        "": of_block,
+        "_z": of_block @ np.linalg.inv(root).swapaxes(-1, -2),
         "_sd": components[..., names.sds],
         "_log_scale": free[..., names.sds],
         "_cor": components[..., names.correlations],

@@ -31,9 +31,9 @@ class LogScaleRV(RandomVariable):
             raise NotImplementedError("A flat prior cannot be drawn from.")
         shape = shifts.shape[:-1] if size is None else tuple(size)
         each = zip(self.priors, shifts.ravel(), scales.ravel(), strict=False)
-        return np.stack([draw_log_sds(*own, int(np.prod(shape)), rng) for own in each], axis=-1).reshape(
-            *shape, -1
-        )
+        return np.stack(
+            [draw_log_sds(*arguments, int(np.prod(shape)), rng) for arguments in each], axis=-1
+        ).reshape(*shape, -1)
 
 
 @_logprob.register(LogScaleRV)
@@ -49,11 +49,13 @@ def _logp(
     """Return the log prior of a block's log SDs: half Student-t on each SD, unless a prior was stated."""
     total = pt.zeros_like(values[0][..., 0])
     for j, prior in enumerate(op.priors):
-        own = values[0][..., j]
+        log_sd = values[0][..., j]
         if prior is None:
-            total += own + pm.logp(pm.HalfStudentT.dist(nu=SD_FREEDOM, sigma=scales[..., j]), pt.exp(own))
+            total += log_sd + pm.logp(
+                pm.HalfStudentT.dist(nu=SD_FREEDOM, sigma=scales[..., j]), pt.exp(log_sd)
+            )
         elif not is_flat(prior):
-            total += pm.logp(distribution(prior), own + shifts[..., j])
+            total += pm.logp(distribution(prior), log_sd + shifts[..., j])
     return total
 
 
@@ -94,7 +96,7 @@ def _root(random: RandomEffects, names: BlockNames) -> Tensor:
     priors, name, dims, size = random.priors, names.name, names.dims, names.block.size
     log_scales = AnyVariable(
         f"{name}_log_scale",
-        [pt.as_tensor(own[names.sds]) for own in (priors.shifts, priors.scales)],
+        [pt.as_tensor(values[names.sds]) for values in (priors.shifts, priors.scales)],
         op=LogScaleRV(tuple(priors.stated[j] for j in names.sds)),
         dims=dims[f"{name}_log_scale"],
     )

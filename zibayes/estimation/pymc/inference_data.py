@@ -81,7 +81,7 @@ def to_inference_data(
         groups["posterior_predictive"] = {variables.response: _predictive(specification, draws, rng)}
     if prior:
         rng = random_stream(seed, "prior")
-        own = _prior_draws(problem, len(internal), rng).reshape(draws.shape)
-        groups["prior"] = _by_variable(problem, variables, own)
-        groups["prior_predictive"] = {variables.response: _predictive(specification, own, rng)}
+        from_prior = _prior_draws(problem, len(internal), rng).reshape(draws.shape)
+        groups["prior"] = _by_variable(problem, variables, from_prior)
+        groups["prior_predictive"] = {variables.response: _predictive(specification, from_prior, rng)}
     return _compat.inference_data(groups, variables.coords, variables.dims)

@@ -52,7 +52,7 @@ def build_model(specification: Specification, newdata: Frame | None = None) -> p
     with pm.Model(coords=variables.coords) as model:
         model.observed_RVs = _ObservedVariables(parent=model.observed_RVs.parent)
         coefficients = coefficient_variables(specification.problem.without_effects, variables)
-        eta = [pt.dot(coefficients[own], rows.columns[own]) for own in rows.slices]
+        eta = [pt.dot(coefficients[columns], rows.columns[columns]) for columns in rows.slices]
         eta = [x + rows.offset(k) if rows.offset(k).any() else x for k, x in enumerate(eta)]
         for names in variables.blocks:
             assert specification.random is not None

@@ -43,7 +43,7 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
         "member": lambda: np.arange(observed.shape[1]),
     }
     coords = {dim: labels[dim]() for dim in family.unit_dims}
-    coords = {**{f"{part}_term": [names[j][1] for j in own] for part, own in parts.items()}, **coords}
+    coords = {**{f"{part}_term": [names[j][1] for j in members] for part, members in parts.items()}, **coords}
 
     first, *others = specification.design.responses
     name = "counts" if others else _accepted(first.column or "y")
@@ -51,6 +51,6 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
     dims = {part: [f"{part}_term"] for part in parts} | {response: list(family.unit_dims)}
     taken = {*dims, *coords, "chain", "draw"}
     blocks = [] if specification.random is None else name_blocks(specification.random, _accepted, taken)
-    for own in blocks:
-        coords, dims = coords | own.coords, dims | own.dims
+    for block in blocks:
+        coords, dims = coords | block.coords, dims | block.dims
     return Variables(parts, response, observed, coords, dims, blocks)

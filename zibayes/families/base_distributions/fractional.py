@@ -63,12 +63,12 @@ class Fractional(Binomial):
         return draw_fractional(*_parameters(eta), every_trials, rng).reshape(*eta.shape[1:], 1)
 
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
-        every = (np.broadcast_to(own, eta.shape[1:]).flatten() for own in (trials, counts[:, 0]))
+        every = (np.broadcast_to(values, eta.shape[1:]).flatten() for values in (trials, counts[:, 0]))
         return fractional_cdf(*_parameters(eta), *every).reshape(*eta.shape[1:], 1)
 
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         mean, variance = super().moments(eta, trials)
-        p, hurst, c = (own.reshape(eta.shape[1:]) for own in _parameters(eta))
+        p, hurst, c = (values.reshape(eta.shape[1:]) for values in _parameters(eta))
         lags = sum(np.maximum(trials - k, 0) * k ** (2 * hurst - 2) for k in range(1, int(trials.max())))
         return mean, variance + (2 * p * c * lags)[..., None]
 

@@ -72,7 +72,7 @@ class Truncated(BaseDistribution):
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
         test = f'To test for overdispersion, use zb.lr_test against family="{str(self.whole.at_infinite_precision).lower()}".'
-        return tuple(replace(own, better_test=test) for own in self.whole.dispersion_parts)
+        return tuple(replace(part, better_test=test) for part in self.whole.dispersion_parts)
 
     @property
     def structural_zero(self) -> str:
@@ -161,7 +161,7 @@ class TruncatedCounts(Truncated):
         """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
         short = np.log(_NEGLIGIBLE) - (pt.switch(eta[0] < eta[1], *eta) if len(eta) > 1 else eta[0])
         gain = pt.switch(short > 0.0, short, 0.0)
-        return [own + gain for own in eta], gain
+        return [predictor + gain for predictor in eta], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
         """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
@@ -169,7 +169,7 @@ class TruncatedCounts(Truncated):
 
     def starts_for(self, rows: Rows) -> int:
         """Return one start for many rows with one theta, since a second maximum takes an outlier among few rows."""
-        main, last = (own.stop - own.start for own in (rows.slices[0], rows.slices[-1]))
+        main, last = (columns.stop - columns.start for columns in (rows.slices[0], rows.slices[-1]))
         is_plain = last == 1 and rows.weights @ (rows.response[0] > 0) >= _PLENTY * main
         return 1 if is_plain else super().starts_for(rows)
 

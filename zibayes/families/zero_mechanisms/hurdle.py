@@ -23,7 +23,7 @@ class ZeroHurdle(Inflation):
 
     def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
         return tuple(
-            replace(own, better_test=None) if own.inflation else own for own in super().parts(base, unit)
+            replace(part, better_test=None) if part.inflation else part for part in super().parts(base, unit)
         )
 
     def name(self, base: BaseDistribution) -> str:
@@ -34,8 +34,8 @@ class ZeroHurdle(Inflation):
     ) -> tuple[Part, ...]:
         return super().parts_behind(parts, quantity.replace("any_zero", "structural_zero"), base)
 
-    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
-        log_zero, log_above = self.link.graph_logs(own[0])
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, zero: Sequence[Tensor]) -> Tensor:
+        log_zero, log_above = self.link.graph_logs(zero[0])
         return pt.switch(is_zero, log_zero, log_above + base_log_kernel)
 
     def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> SplitLikelihood:

@@ -68,8 +68,8 @@ class Inflation(ZeroMechanism):
     def zero_logs(self, base: BaseDistribution, eta: Array) -> LogPair:
         return self.link.logs(self._zero_predictor(base, eta))
 
-    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
-        log_zero, log_susceptible = self.link.graph_logs(own[0])
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, zero: Sequence[Tensor]) -> Tensor:
+        log_zero, log_susceptible = self.link.graph_logs(zero[0])
         susceptible = log_susceptible + base_log_kernel
         return pt.switch(is_zero, ops.logaddexp(log_zero, susceptible), susceptible)
 

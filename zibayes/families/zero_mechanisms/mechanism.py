@@ -27,7 +27,7 @@ class ZeroMechanism(ABC):
     """
 
     # Whether a zero may be of either kind. If so, the base distribution is the family's limit, and few trials
-    # leave the share of each kind in doubt.
+    # leave the share of each kind uncertain.
     is_latent: ClassVar[bool]
 
     # ---- Parts and words
@@ -75,7 +75,7 @@ class ZeroMechanism(ABC):
         return RowLikelihood(rows, constants, self.kernel(base))
 
     @abstractmethod
-    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, zero: Sequence[Tensor]) -> Tensor:
         """Return a unit's log density, from that under the base distribution and from the mechanism's predictors."""
 
     @abstractmethod

@@ -36,7 +36,7 @@ class Uninflated(ZeroMechanism):
     def kernel(self, base: BaseDistribution) -> Kernel:
         return base.kernel
 
-    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, own: Sequence[Tensor]) -> Tensor:
+    def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, zero: Sequence[Tensor]) -> Tensor:
         return base_log_kernel
 
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:

@@ -23,18 +23,18 @@ class Bases(NamedTuple):
 def add_curves(bases: Bases, u: Array, eta: Array) -> None:
     """Add the smooths' share of A u."""
     for d in range(len(bases.columns)):
-        own, column, effect = eta[bases.predictor[d]], bases.columns[d], bases.sds[d] * u[d - len(bases.sds)]
-        for i in range(len(own)):
-            own[i] += column[i] * effect
+        line, column, effect = eta[bases.predictor[d]], bases.columns[d], bases.sds[d] * u[d - len(bases.sds)]
+        for i in range(len(line)):
+            line[i] += column[i] * effect
 
 
 @compiled
 def add_curve_slopes(bases: Bases, slopes: Array, out: Array) -> None:
     """Add their share of A' slopes."""
     for d in range(len(bases.columns)):
-        own, column, total = slopes[bases.predictor[d]], bases.columns[d], 0.0
-        for i in range(len(own)):
-            total += column[i] * own[i]
+        line, column, total = slopes[bases.predictor[d]], bases.columns[d], 0.0
+        for i in range(len(line)):
+            total += column[i] * line[i]
         out[d - len(bases.sds)] += bases.sds[d] * total
 
 
@@ -115,7 +115,7 @@ def add_half_products(
         for r in range(len(half)):
             half[r, j] += bases.sds[_run(bases, r)] @ products[_run(bases, r)]
         by_smooth = bases.members @ products
-        for values, r, _ in (own for own in of_groups if own[2] == j):
+        for values, r, _ in (loading for loading in of_groups if loading[2] == j):
             half[r, effects:] += values * by_smooth
 
 

@@ -109,14 +109,14 @@ def forward(pattern: Pattern, factor: Array, x: Array) -> None:
     starts, rows, dense = pattern
     sparse = len(starts) - 1
     for j in range(sparse):
-        x[j] = own = x[j] / factor[starts[j]]
+        x[j] = solved = x[j] / factor[starts[j]]
         for a in range(starts[j] + 1, starts[j + 1]):
-            x[np.uint64(rows[np.uint64(a)])] -= factor[np.uint64(a)] * own
+            x[np.uint64(rows[np.uint64(a)])] -= factor[np.uint64(a)] * solved
     for j in range(dense):
         line, rest = factor[len(rows) + j * dense + j :], x[sparse + j :]
-        rest[0] = own = rest[0] / line[0]
+        rest[0] = solved = rest[0] / line[0]
         for a in range(1, dense - j):
-            rest[a] -= line[a] * own
+            rest[a] -= line[a] * solved
 
 
 @compiled
@@ -158,8 +158,8 @@ def _invert_sparse(pattern: Pattern, factor: Array, out: Array) -> None:
         for a in range(first + 1, stop):
             column = rows[a]
             place = starts[column] if column < sparse else len(rows) + (column - sparse) * (dense + 1)
-            line, own = place - column, factor[a]
-            total = out[place] * own
+            line, entry = place - column, factor[a]
+            total = out[place] * entry
             for b in range(a + 1, stop):
                 if column < sparse:
                     while rows[place] != rows[b]:
@@ -167,7 +167,7 @@ def _invert_sparse(pattern: Pattern, factor: Array, out: Array) -> None:
                 else:
                     place = line + rows[b]
                 total += out[place] * factor[b]
-                out[b] -= out[place] * own
+                out[b] -= out[place] * entry
             out[a] -= total
         total = 1.0 / factor[first]
         for a in range(first + 1, stop):
@@ -199,6 +199,8 @@ def inverse_entries(pattern: Pattern, factor: Array, selected: Array, first: Arr
     found = selected[places]
     missing = np.flatnonzero((pattern.columns[places] != columns) | (pattern.all_rows[places] != rows))
     missing = missing[np.argsort(rows.flat[missing])]
-    for own in np.split(missing, np.flatnonzero(np.diff(rows.flat[missing])) + 1) if len(missing) else ():
-        found.flat[own] = solve(pattern, factor, np.eye(1, size, rows.flat[own[0]])[0])[columns.flat[own]]
+    for batch in np.split(missing, np.flatnonzero(np.diff(rows.flat[missing])) + 1) if len(missing) else ():
+        found.flat[batch] = solve(pattern, factor, np.eye(1, size, rows.flat[batch[0]])[0])[
+            columns.flat[batch]
+        ]
     return found

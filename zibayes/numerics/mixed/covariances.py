@@ -85,8 +85,8 @@ class Covariances:
         blocks, _, columns, rows = self.entries
         found = [np.zeros((*parameters.shape[:-1], block.size, block.size)) for block in self.blocks]
         for b, triangle in enumerate(found):
-            own = blocks == b
-            triangle[..., rows[own], columns[own]] = parameters[..., own]
+            members = blocks == b
+            triangle[..., rows[members], columns[members]] = parameters[..., members]
         return found
 
     def parameters(self, triangles: list[Array]) -> Array:
@@ -97,8 +97,8 @@ class Covariances:
         """Return, for each factor, a root (..., effect, effect) of the covariance of a level's effects."""
         found = [np.zeros((*parameters.shape[:-1], width, width)) for width in self.widths]
         for block, triangle in zip(self.blocks, self.triangles(parameters), strict=True):
-            own = triangle if standardised else block.scale @ triangle
-            found[block.factor][..., block.members, block.members] = own
+            root = triangle if standardised else block.scale @ triangle
+            found[block.factor][..., block.members, block.members] = root
         return found
 
     def signs(self, parameters: Array) -> Array:
@@ -108,7 +108,10 @@ class Covariances:
 
     def standardised(self, rows: Rows) -> list[Array]:
         """Return each block's columns (effect, row), on the scale of its triangle."""
-        columns = [*(own.columns for own in rows.groupings), *[np.ones((1, len(rows)))] * len(rows.smooths)]
+        columns = [
+            *(grouping.columns for grouping in rows.groupings),
+            *[np.ones((1, len(rows)))] * len(rows.smooths),
+        ]
         return [block.scale.T @ columns[block.factor][block.members] for block in self.blocks]
 
     def with_loadings(self, rows: Rows) -> Rows:

@@ -50,17 +50,17 @@ def _expand(address: int, eta: Array, data: Array, weights: Array, moved: Array)
     work = np.zeros((value + 1 + 3 * size, BLOCK))
     for start in range(0, count, BLOCK):
         stop = min(start + BLOCK, count)
-        own = weights[start:stop]
+        weight = weights[start:stop]
         _load(work, eta, data, start, stop)
         for r in range(len(moved)):
             work[value + 1 + size + moved[r]] = 1.0
             call_kernel(address, work, stop - start)
             work[value + 1 + size + moved[r]] = 0.0
             for k in range(size):
-                _weigh(out.curvatures[r, k, start:], work[value + 1 + 2 * size + k], own, -1.0)
-        _weigh(out.values[start:], work[value], own, 1.0)
+                _weigh(out.curvatures[r, k, start:], work[value + 1 + 2 * size + k], weight, -1.0)
+        _weigh(out.values[start:], work[value], weight, 1.0)
         for k in range(size):
-            _weigh(out.slopes[k, start:], work[value + 1 + k], own, 1.0)
+            _weigh(out.slopes[k, start:], work[value + 1 + k], weight, 1.0)
     return out
 
 

@@ -27,7 +27,7 @@ from zibayes.numerics.rows import Array, runs
 SAME_POINT = 1e-5  # a distance on the internal scale
 _SHARD_ROWS, _SHARD_SETS = 25_000, 20
 _STEP, _FLAT_STEP = 2e-6, 1e-3
-_DOUBTFUL = (
+_NEARLY_FLAT = (
     1e-4  # a curvature, as a share of the largest, under which one-sided differences cannot be trusted
 )
 
@@ -339,12 +339,12 @@ class FixedRuleLikelihood(Likelihood):
             return hessian
         # The error above is a share of the largest curvature, which would hide a flat direction.
         curvatures, axes = np.linalg.eigh(hessian)
-        doubtful = np.abs(curvatures) < _DOUBTFUL * np.abs(curvatures).max()
-        if doubtful.any():
-            steps, rotated = _FLAT_STEP * axes.T[doubtful], np.diag(curvatures)
+        is_flat = np.abs(curvatures) < _NEARLY_FLAT * np.abs(curvatures).max()
+        if is_flat.any():
+            steps, rotated = _FLAT_STEP * axes.T[is_flat], np.diag(curvatures)
             lines = (gradients(steps) - gradients(-steps)) @ axes / (2 * _FLAT_STEP)
-            rotated[:, doubtful] = lines.T
-            rotated[doubtful] = lines
+            rotated[:, is_flat] = lines.T
+            rotated[is_flat] = lines
             hessian = axes @ (rotated + rotated.T) / 2 @ axes.T
         self._memory.hessian = coefficients.copy(), hessian
         return hessian

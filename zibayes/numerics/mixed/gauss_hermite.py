@@ -43,8 +43,10 @@ class RuleErrors:
 
     @np.errstate(invalid="ignore")
     def of(self, count: int) -> float:
-        other = next((own for own in self.counts if own > count), self.counts[-2])
-        self._found.update({own: self.values(own) for own in (count, other) if own not in self._found})
+        other = next((finer for finer in self.counts if finer > count), self.counts[-2])
+        self._found.update(
+            {nodes: self.values(nodes) for nodes in (count, other) if nodes not in self._found}
+        )
         return float(np.abs(self._found[other] - self._found[count]).sum())
 
     def fewest_within(self, error: float, least: int = 0) -> int:
@@ -84,7 +86,7 @@ def _at_nodes(
     work = np.zeros((value + 1 + size, BLOCK))
     for start in range(span[0], span[1], BLOCK):
         stop = min(start + BLOCK, span[1])
-        own, weight = (codes[start:stop] - group).astype(np.uint64), weights[start:stop]
+        groups, weight = (codes[start:stop] - group).astype(np.uint64), weights[start:stop]
         for d in range(len(data)):
             copy_into(work[size + d], data[d, start:stop])
         for node in range(len(totals)):
@@ -93,18 +95,18 @@ def _at_nodes(
             for a in range(len(loadings.values)):
                 slot, values = work[loadings.predictor[a]], loadings.values[a, start:stop]
                 move = moves[node, loadings.effect[a]]
-                for i in range(len(own)):
-                    slot[i] += values[i] * move[own[i]]
-            call_kernel(address, work, len(own))
-            found, total, current = work[value], 0.0, own[0]
-            for i in range(len(own)):
-                if own[i] != current:
+                for i in range(len(groups)):
+                    slot[i] += values[i] * move[groups[i]]
+            call_kernel(address, work, len(groups))
+            found, total, current = work[value], 0.0, groups[0]
+            for i in range(len(groups)):
+                if groups[i] != current:
                     totals[node, current] += total
-                    total, current = 0.0, own[i]
+                    total, current = 0.0, groups[i]
                 total += weight[i] * found[i]
             totals[node, current] += total
             for k in range(size):
-                copy_into(slopes[node, k, start - span[0] :], work[value + 1 + k, : len(own)])
+                copy_into(slopes[node, k, start - span[0] :], work[value + 1 + k, : len(groups)])
 
 
 @compiled
@@ -163,10 +165,10 @@ def _integrate(
                     means[first + g, a] += share * nodes[node, a]
                     for b in range(width):
                         squares[first + g, a, b] += share * nodes[node, a] * nodes[node, b]
-        own, weight = codes[start:stop], weights[start:stop]
+        of_rows, weight = codes[start:stop], weights[start:stop]
         for node in range(len(nodes)):
-            for i in range(len(own)):
-                share_of_row[i] = weight[i] * totals[node, np.uint64(own[i] - first)]
+            for i in range(len(of_rows)):
+                share_of_row[i] = weight[i] * totals[node, np.uint64(of_rows[i] - first)]
             for k in range(size):
                 found, out = slopes[node, k], mean_slopes[k, start:stop]
                 for i in range(len(out)):

@@ -99,22 +99,22 @@ def _gather(
     out = np.empty((size + len(loadings.values) + len(loadings.bases.members), count))
     along = shifted(loadings, np.zeros((size, count)), v)
     for k in range(size):
-        own, first, second = out[k], direct[k], third[k]
+        line, first, second = out[k], direct[k], third[k]
         for i in range(count):
-            own[i] = first[i] + second[i]
+            line[i] = first[i] + second[i]
         for r in range(len(moved)):
             first, second = rows.curvatures[r, k], along[moved[r]]
             for i in range(count):
-                own[i] -= first[i] * second[i]
+                line[i] -= first[i] * second[i]
     for a in range(len(loadings.values)):
         k, j = loadings.predictor[a], loadings.effect[a]
-        own, first, second, index = out[size + a], out[k], rows.slopes[k], loadings.numbers[j]
+        line, first, second, index = out[size + a], out[k], rows.slopes[k], loadings.numbers[j]
         for i in range(count):
-            own[i] = first[i] * u[np.uint64(index[i])] + second[i] * v[np.uint64(index[i])]
+            line[i] = first[i] * u[np.uint64(index[i])] + second[i] * v[np.uint64(index[i])]
         for r in range(len(moved)):
             first, second = rows.curvatures[r, k], half[r, j]
             for i in range(count):
-                own[i] += 2.0 * first[i] * second[i]
+                line[i] += 2.0 * first[i] * second[i]
     return out
 
 
@@ -129,7 +129,7 @@ def total_slopes(finder: ModeFinder, mode: Mode, partials: Partials) -> Array:
     out = _gather(loadings, mode.rows, derivatives.moved, partials.slopes, third, half, mode.u, adjoint)
     if count := len(loadings.bases.members):  # as `_gather` does for the groups
         k = loadings.bases.predictor[bases.of_each_smooth(loadings.bases)]
-        at_mode, along = (bases.curves(loadings.bases, own) for own in (mode.u, adjoint))
+        at_mode, along = (bases.curves(loadings.bases, effects) for effects in (mode.u, adjoint))
         in_precision = (mode.rows.curvatures[:, k] * half[:, -count:]).sum(axis=0)
         out[-count:] = out[k] * at_mode + mode.rows.slopes[k] * along + 2 * in_precision
     if partials.spread is not None:

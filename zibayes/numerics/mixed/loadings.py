@@ -34,13 +34,13 @@ def shifted(loadings: Loadings, eta: Array, u: Array) -> Array:
     """Return eta + A u."""
     out = eta.copy()
     for a in range(len(loadings.values)):
-        own, values, index = (
+        line, values, index = (
             out[loadings.predictor[a]],
             loadings.values[a],
             loadings.numbers[loadings.effect[a]],
         )
-        for i in range(len(own)):
-            own[i] += values[i] * u[np.uint64(index[i])]
+        for i in range(len(line)):
+            line[i] += values[i] * u[np.uint64(index[i])]
     add_curves(loadings.bases, u, out)
     return out
 
@@ -49,10 +49,10 @@ def shifted(loadings: Loadings, eta: Array, u: Array) -> Array:
 def add_transposed(loadings: Loadings, slopes: Array, out: Array) -> Array:
     """Add A' slopes to `out`, and return it."""
     for a in range(len(loadings.values)):
-        own, index = slopes[loadings.predictor[a]], loadings.numbers[loadings.effect[a]]
+        line, index = slopes[loadings.predictor[a]], loadings.numbers[loadings.effect[a]]
         values = loadings.values[a]
-        for i in range(len(own)):
-            out[np.uint64(index[i])] += values[i] * own[i]
+        for i in range(len(line)):
+            out[np.uint64(index[i])] += values[i] * line[i]
     add_curve_slopes(loadings.bases, slopes, out)
     return out
 
@@ -65,9 +65,9 @@ def add_crossproduct(loadings: Loadings, curvatures: Array, out: Array) -> Array
             if loadings.effect[a] <= loadings.effect[b]:
                 slots = loadings.slots[loadings.pair[loadings.effect[a], loadings.effect[b]]]
                 first, second = loadings.values[a], loadings.values[b]
-                own = curvatures[loadings.moved[a], loadings.predictor[b]]
-                for i in range(len(own)):
-                    out[np.uint64(slots[i])] += first[i] * own[i] * second[i]
+                curvature = curvatures[loadings.moved[a], loadings.predictor[b]]
+                for i in range(len(curvature)):
+                    out[np.uint64(slots[i])] += first[i] * curvature[i] * second[i]
         numbers = loadings.numbers[loadings.effect[a]]
         add_products_with(loadings.bases, loadings.values[a], numbers, curvatures[loadings.moved[a]], out)
     add_crossproducts(loadings.bases, curvatures, out)
@@ -80,9 +80,9 @@ def extrapolated_slopes(slopes: Array, curvatures: Array, moved: Array, eta: Arr
     out = slopes.copy()
     for r in range(len(moved)):
         for k in range(len(eta)):
-            own, curvature, here, there = out[moved[r]], curvatures[r, k], eta[k], target[k]
-            for i in range(len(own)):
-                own[i] -= curvature[i] * (there[i] - here[i])
+            line, curvature, here, there = out[moved[r]], curvatures[r, k], eta[k], target[k]
+            for i in range(len(line)):
+                line[i] -= curvature[i] * (there[i] - here[i])
     return out
 
 
@@ -108,12 +108,12 @@ def _add_group_products(loadings: Loadings, matrix: Array, half: Array, whole: A
     moved, (effects, count) = len(half), loadings.numbers.shape
     for a in range(len(loadings.values)):
         for j in range(effects):
-            own, slots = half[loadings.moved[a], j], loadings.slots[loadings.pair[loadings.effect[a], j]]
+            line, slots = half[loadings.moved[a], j], loadings.slots[loadings.pair[loadings.effect[a], j]]
             values = loadings.values[a]
             for i in range(count):
-                own[i] += values[i] * matrix[np.uint64(slots[i])]
+                line[i] += values[i] * matrix[np.uint64(slots[i])]
     for a in range(len(loadings.values)):
         for r in range(moved):
-            own, values, left = whole[r, loadings.moved[a]], loadings.values[a], half[r, loadings.effect[a]]
+            line, values, left = whole[r, loadings.moved[a]], loadings.values[a], half[r, loadings.effect[a]]
             for i in range(count):
-                own[i] += left[i] * values[i]
+                line[i] += left[i] * values[i]

@@ -104,8 +104,8 @@ def _newton(
         np.zeros(sets.size),
     )
     for j in range(len(u)):
-        own = abs(direction[j]) if np.isfinite(direction[j]) else np.inf
-        sizes[sets.of_effect[j]] = max(sizes[sets.of_effect[j]], own)
+        move = abs(direction[j]) if np.isfinite(direction[j]) else np.inf
+        sizes[sets.of_effect[j]] = max(sizes[sets.of_effect[j]], move)
     return sizes.max(), _taken(
         loadings, sets, eta, u, direction, sizes, _LONGEST / np.maximum(sizes, _LONGEST)
     )
@@ -143,18 +143,18 @@ def hessian_at_modes(
     out, change = np.zeros((len(columns), len(columns))), np.empty((size, count))
     for j in range(len(columns)):
         for k in range(size):
-            own, curvature, column = change[k], curvatures[predictor[j], k], columns[j]
+            line, curvature, column = change[k], curvatures[predictor[j], k], columns[j]
             for i in range(count):
-                own[i] = -curvature[i] * column[i]
+                line[i] = -curvature[i] * column[i]
         follow = cholesky.solve(
             pattern, mode.factor, add_transposed(mode.loadings, change, np.zeros(len(mode.u)))
         )
         along = shifted(mode.loadings, np.zeros((size, count)), follow)
         for m in range(size):
             for k in range(size):
-                own, curvature, column = change[k], curvatures[m, k], along[m]
+                line, curvature, column = change[k], curvatures[m, k], along[m]
                 for i in range(count):
-                    own[i] -= curvature[i] * column[i]
+                    line[i] -= curvature[i] * column[i]
         add_gradient(columns, predictor, change, 0, columns.shape[1], out[j])
     return out
 

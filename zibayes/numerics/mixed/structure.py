@@ -56,7 +56,7 @@ class Structure:
 
     @cached_property
     def levels(self) -> list[int]:
-        return [*(int(own.max()) + 1 for own in self.codes), *self.smooths]
+        return [*(int(levels.max()) + 1 for levels in self.codes), *self.smooths]
 
     @cached_property
     def of_groups(self) -> "Structure":
@@ -86,7 +86,7 @@ class Structure:
     @cached_property
     def numbers(self) -> Array:
         """(effect of a row's groups, row): its number."""
-        found = [self.effects_of(f, own).T for f, own in enumerate(self.codes)]
+        found = [self.effects_of(f, codes).T for f, codes in enumerate(self.codes)]
         return np.ascontiguousarray(np.vstack(found)) if found else np.empty((0, self.length), dtype=np.int64)
 
     @cached_property
@@ -154,7 +154,9 @@ class Structure:
 
     @cached_property
     def set_of_effect(self) -> Array:
-        return np.concatenate([own.repeat(width) for own, width in zip(self._sets, self.widths, strict=True)])
+        return np.concatenate(
+            [sets.repeat(width) for sets, width in zip(self._sets, self.widths, strict=True)]
+        )
 
     @cached_property
     def sets(self) -> int:
@@ -233,4 +235,4 @@ class Structure:
             row = np.empty(levels, dtype=np.int64)
             row[codes] = np.arange(len(codes))
             found.append(self.slots[self.pair[start:stop, start:stop], row[:, None, None]])
-        return [*found, *(own[..., None] for own in self.by_factor(self.diagonal)[len(found) :])]
+        return [*found, *(places[..., None] for places in self.by_factor(self.diagonal)[len(found) :])]
