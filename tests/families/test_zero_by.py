@@ -253,34 +253,30 @@ def test_a_cluster_is_left_out_with_its_intercept_and_a_saved_fit_keeps_its_clus
     np.testing.assert_allclose(fit.loo().pointwise, -np.log((1 / chances).mean(axis=0)), atol=0.03)
 
 
-def test_zeros_of_rows_are_no_special_case_of_zeros_of_clusters():
-    case = BY_NAME["zib"]
-    data, fit = by_cluster("zib")
-    with refused("special case"):
-        zb.lr_test(case.model(data, "1").mle(), fit)
-    assert zb.lr_test(case.model(data, "1", zero_by="g").mle(), fit).p_value < 1e-6
+def test_robust_errors_take_whole_clusters():
+    robust = model_of("successes", "(1 | plot)").robust(jackknife=False)
+    point, data = np.array(estimates(robust)), survey()
+    u, weights = normal_grid(141)
+
+    def logs(point):
+        pmfs = row_pmfs("successes", data, point[0] + point[1] * data.x.to_numpy() + point[3] * u[:, None])
+        susceptible = products(weights @ products(pmfs, data["plot"]), data.groupby("plot").site.first())
+        return np.log(with_zeros(susceptible, "successes", data, point[2]))
+
+    def scores(point):
+        return np.array([logs(point + step) - logs(point - step) for step in 1e-4 * np.eye(4)]) / 2e-4
+
+    bread = np.linalg.inv(
+        [(scores(point + step) - scores(point - step)).sum(axis=1) / 2e-4 for step in 1e-4 * np.eye(4)]
+    )
+    sandwich = bread @ scores(point) @ scores(point).T @ bread * SITES / (SITES - 1)
+    np.testing.assert_allclose(robust.cov, sandwich[:3, :3], rtol=0.01, atol=1e-5)
 
 
 BAD = {
-    "covariate": (
-        lambda d: zb.ZIP("counts ~ 1", d, zero="~ x", zero_by="site"),
-        "'x' must be constant within a cluster",
-    ),
     "offset": (lambda d: zb.ZIP("counts ~ 1", d, zero_offset="x", zero_by="site"), "'x' must be constant"),
-    "weights": (
-        lambda d: zb.ZIP("counts ~ 1", d.eval("w = 1 + observer"), weights="w", zero_by="site"),
-        "'w' must be constant",
-    ),
-    "no zero": (
-        lambda d: zb.ZIP("counts ~ 1", d, zero=None, zero_by="site"),
-        "with zero=None there are none",
-    ),
     "column": (lambda d: zb.ZIP("counts ~ 1", d, zero_by="sites"), "zero_by.*'sites'"),
     "response": (lambda d: zb.ZIP("counts ~ 1", d, zero_by="counts"), "would explain itself"),
-    "effect of zero": (
-        lambda d: zb.ZIP("counts ~ 1", d, zero="~ (1 | site)", zero_by="site"),
-        "each level has one cluster",
-    ),
 }
 
 

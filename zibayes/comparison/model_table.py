@@ -32,7 +32,7 @@ from zibayes.numerics.links import IDENTITY
 _NO_ESTIMATE, _BASELINE, _UNDER_CURVE = "n/e", DAGGER, DOUBLE_DAGGER
 _FOOTNOTES = {
     _BASELINE: "The rate, odds or the like at baseline, and not a ratio.",
-    _UNDER_CURVE: "On the link scale, and without the smooths' bends, so not the value at baseline.",
+    _UNDER_CURVE: "On the link scale, and without the smooths' curvature, so not the value at baseline.",
 }
 _RANDOM, _FIT = "random effects", "model"
 _METHODS = {

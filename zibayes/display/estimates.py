@@ -76,9 +76,9 @@ def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
                 part.link.inverse(summary.iloc[members.start][["estimate", "lower", "upper"]].to_numpy()), 0.0
             )
             if isinstance(result, Posterior):
-                table[part.name] = Draws(result.plug_ins).interval(partial(_constant, members.start, part), 0.95)[
-                    [0, 2, 3, 4]
-                ]
+                table[part.name] = Draws(result.plug_ins).interval(
+                    partial(_constant, members.start, part), 0.95
+                )[[0, 2, 3, 4]]
     columns = ["estimate", "lower", "upper", "statistic"]
     with quietly():  # the column says enough, without a warning at each printing
         return with_statistic(pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float))
@@ -93,7 +93,7 @@ def _integration(result: Maximum) -> list[str]:
     if random.smooths:
         facts += [
             f"AIC is at the fitted curves, on {result.aic_df:.2f} df: the coefficients, the smooths' edf and the SDs",
-            f"the log-likelihood and BIC have the bends integrated out, on {result.df} df: the coefficients and the SDs",
+            f"the log-likelihood and BIC have the smooths' penalised coefficients integrated out, on {result.df} df: the coefficients and the SDs",
         ]
     return [f"{what} integrated out by {result.integration}", *facts]
 

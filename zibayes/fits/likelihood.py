@@ -11,8 +11,8 @@ class LikelihoodFit(Fit[ModelT]):
     ----------
     loglik : float
         The log-likelihood at the estimate, with all constants and without any prior. Random effects are
-        integrated out of it, and their SDs and correlations count in `aic` and `bic`. So is the bend of a smooth,
-        which in `bic` counts as one SD.
+        integrated out of it, and their SDs and correlations count in `aic` and `bic`. So are the penalised
+        coefficients of a smooth, which in `bic` count as one SD.
     """
 
     _result: Maximum

@@ -61,7 +61,7 @@ class PosteriorFit(Fit[ModelT]):
         by : str, optional
             A column, such as ``"site"``: leave out each of its levels whole, to see how well a new group is
             predicted. The group's own random effects are integrated out. By default a row is predicted with
-            what the other rows of its group say.
+            what the other rows of its group say, and a cluster is left out with any effects that lie within it.
 
         Returns
         -------
