@@ -70,7 +70,7 @@ REFUSALS = {
         lambda: zib("(1 | school)").robust("g"),
     ),
     ("`robust()`", "sampling weights or strata that vary within a group or a `zero_by` unit"): (
-        "the same throughout each",
+        "varies within groups|the same throughout each",
         lambda: zib("(1 | g)").robust(sampling_weights="row_weight"),
         lambda: zib(zero_by="g").robust(strata="f"),
     ),

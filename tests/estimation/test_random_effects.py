@@ -177,7 +177,11 @@ def test_clusters_take_effects_that_vary_within_them_in_sample():
     model = list(rich_models())[1]
     with pytest.warns(zb.ConvergenceWarning, match="effective sample size"):
         fit = model.sample(100, chains=2, seed=1, progressbar=False)
-    assert list(fit.variance_components().index.droplevel("parameter")) == [("main", "f"), ("zero", "site")]
+    assert list(fit.variance_components().index.droplevel("parameter")) == [
+        ("main", "g"),
+        ("main", "f"),
+        ("zero", "site"),
+    ]
     assert fit.coef["main", "x"] == pytest.approx(0.5, abs=0.2)
 
 

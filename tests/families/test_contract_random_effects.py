@@ -28,7 +28,7 @@ def small(name):
 
 def integrands(case, data, fit):
     """For each site, its log-likelihood as a function of two standard normal effects."""
-    table = fit.variance_components().estimate
+    table = fit.variance_components(method="wald").estimate.xs("site", level="group")
     sds, (cor,) = (
         table[table.index.get_level_values("parameter").str.startswith(own)] for own in ("sd", "cor")
     )

@@ -273,6 +273,12 @@ def test_robust_errors_take_whole_clusters():
     np.testing.assert_allclose(robust.cov, sandwich[:3, :3], rtol=0.01, atol=1e-5)
 
 
+def test_clusters_identify_a_response_of_two_levels():
+    data = survey().eval("seen = 1 * (successes > 2)")
+    binary, ordinal = (kind("seen ~ 1", data, zero_by="site").mle() for kind in (zb.ZIB, zb.ZIOrdinal))
+    assert ordinal.loglik == pytest.approx(binary.loglik)
+
+
 BAD = {
     "offset": (lambda d: zb.ZIP("counts ~ 1", d, zero_offset="x", zero_by="site"), "'x' must be constant"),
     "column": (lambda d: zb.ZIP("counts ~ 1", d, zero_by="sites"), "zero_by.*'sites'"),

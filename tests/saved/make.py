@@ -97,6 +97,9 @@ def fits():
     chosen["survey-bootstrap"] = chosen["survey"].bootstrap(30, seed=1, progressbar=False)
     spelt = BY_NAME["zib"].data.head(150).round(2).eval("flag = g % 2 == 0")
     chosen["as-in-r"] = BY_NAME["zib"].model(spelt, "flag/x + ns(z, df=2) + C(f, contr.sum)").map()
+    chosen["zero-by"] = (
+        BY_NAME["zinb-by"].model(BY_NAME["zinb-by"].data.head(150).round(2), "x + (1 | g)").map()
+    )
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 

@@ -125,7 +125,7 @@ class Family:
 
     def has_single_trials(self, rows: Rows) -> bool:
         """Return whether no unit shows more than the outcome of one trial."""
-        return bool(np.max(self.base.largest(rows.per_unit(rows.trials))) <= 1)
+        return bool(rows.per_unit(self.base.largest(rows.trials) + np.zeros(len(rows))).max() <= 1)
 
     def is_weakly_identified(self, rows: Rows) -> bool:
         """Return whether only the shapes of the links tell structural zeros from the others."""
