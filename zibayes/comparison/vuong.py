@@ -9,7 +9,6 @@ from zibayes.comparison.same_integration import integrated_alike
 from zibayes.comparison.test_result import TestResult
 from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.units import independent_units
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
 
@@ -23,7 +22,7 @@ def _by_row(maximum: Maximum) -> tuple[Array, Array, Array]:
     if problem.rows.smooths:
         ridge = mixed_maximum(maximum).ridge
         problem, point = ridge.problem, mixed_maximum(maximum).ridge_point(ridge)
-    rows, places = problem.rows, independent_units(problem)
+    rows, places = problem.rows, problem.independent_units
     units = rows.per_row(places if rows.groupings else np.arange(len(places)))
     copies = np.ones(len(rows)) if rows.groupings else rows.per_row(rows.weights)
     values = rows.per_row(problem.likelihood.pointwise(point)[places])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from zibayes.numerics.coordinates import Coordinates
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
+from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array, Rows
 from zibayes.priors.covariance import JointPrior
 from zibayes.priors.defaults import CoefficientPriors
@@ -95,6 +95,36 @@ class MixedProblem(Problem):
             for of_factor, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
         )
         return np.concatenate([piece.reshape(*u.shape[:-1], -1) for piece in pieces], axis=-1)
+
+    def reweighted(self, weights: Array) -> Problem:
+        if self.random.factors:
+            return super().reweighted(weights)
+        return MixedProblem(
+            self.fixed.reweighted(weights), self.random
+        )  # a ridge problem takes them from `fixed`
+
+    def with_nodes_up_to(self, nodes: int) -> Self:
+        nodes = max((count for count in self.likelihood.node_counts if count <= nodes), default=LAPLACE)
+        return self.with_likelihood(self.likelihood.afresh(nodes))
+
+    @property
+    def independent_units(self) -> Array:
+        """With groups, a unit is a set of connected ones. A smooth is no draw from a population, so it joins none."""
+        if not self.random.factors:
+            return self.distinct_of_unit
+        # The likelihood has merged and sorted its rows, but their groups keep their numbers.
+        structure = self.likelihood.structure.of_groups
+        set_of_level = np.empty(structure.levels[0], dtype=np.int64)
+        set_of_level[structure.codes[0]] = structure.set_of_row
+        return set_of_level[self.rows.groupings[0].codes[self.rows.bounds[:-1]]]
+
+    def _sum_by_unit(self, of_rows: Array) -> Array:
+        return np.array([np.bincount(self.likelihood.structure.set_of_row, values) for values in of_rows])
+
+    def positive_signs(self, point: Array) -> Array:
+        return np.append(
+            np.ones(len(self.fixed.names)), self.random.covariances.signs(point[self.variance_parameters])
+        )
 
     @cached_property
     def residual_scale(self) -> ResidualScale:

@@ -1,5 +1,6 @@
 """A family, its rows and its priors, made ready for the optimiser and the sampler."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -53,6 +54,34 @@ class Problem:
     def with_rows(self, rows: Rows) -> "Problem":
         """Return the same model of other rows."""
         return Problem(self.family, rows, self.names, self._scale_of, self._stated)
+
+    def reweighted(self, weights: Array) -> "Problem":
+        """Return a copy whose independent units have other weights, all of them above 0."""
+        other = copy.copy(self)
+        other.likelihood = self.likelihood.reweighted(weights)
+        return other
+
+    def with_nodes_up_to(self, nodes: int) -> "Problem":
+        """Return the problem with a fresh integral over any groups, by the finest rule that has at most so many nodes."""
+        return self
+
+    @property
+    def independent_units(self) -> Array:
+        """For each of the model's rows or clusters, the place of its unit among the likelihood's `frequencies`."""
+        return self.distinct_of_unit
+
+    def _sum_by_unit(self, of_rows: Array) -> Array:
+        """Add up values (value, row of the likelihood) within each independent unit."""
+        return self.likelihood.rows.per_unit(of_rows)
+
+    def unit_scores(self, point: Array) -> Array:
+        """Return the gradient (unit, coefficient) of each independent unit's log-likelihood, for one copy of it."""
+        rows = self.likelihood.rows
+        return self._sum_by_unit(rows.columns * self.likelihood.predictor_slopes(point)[rows.predictor]).T
+
+    def positive_signs(self, point: Array) -> Array:
+        """Return the factors of ±1 that make any Cholesky factors' diagonals positive, and change no covariance."""
+        return np.ones(len(point))
 
     @cached_property
     def residual_scale(self) -> ResidualScale:

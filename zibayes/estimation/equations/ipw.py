@@ -14,7 +14,6 @@ from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
-from zibayes.estimation.units import unit_scores
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
@@ -71,7 +70,7 @@ class Weighting(WeightedLikelihood):
 
     def _scores(self, point: Array) -> Array:
         """Return each complete row's score over its chance, and 0 for the others, as (row, coefficient)."""
-        scores = unit_scores(self.problem.likelihood, point)[self.problem.distinct_of_unit]
+        scores = self.problem.unit_scores(point)[self.problem.distinct_of_unit]
         found = np.zeros((len(self._complete), len(point)))
         found[self._complete] = scores * self.survey.sampling_weights[:, None]
         return found

@@ -14,7 +14,6 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import Refit, Resampler
-from zibayes.estimation.units import independent_units, unit_scores
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning, plural, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -52,7 +51,7 @@ class Sandwich(WeightedLikelihood):
     @cached_property
     def _members(self) -> sparse.csr_array:
         """(cluster, independent unit): the weight of each unit in one copy of each cluster."""
-        survey, units = self.survey, independent_units(self.problem)
+        survey, units = self.survey, self.problem.independent_units
         weights, frequencies = survey.unit_weights, self.problem.likelihood.frequencies
         if self.problem.rows.groupings:  # a group counts once, however many rows it has
             weights = survey.sampling_weights / np.bincount(units)[units]
@@ -66,7 +65,7 @@ class Sandwich(WeightedLikelihood):
 
     def _scores(self, point: Array) -> Array:
         """Return each cluster's weighted score, as (cluster, coefficient)."""
-        return self._members @ unit_scores(self.problem.likelihood, point)
+        return self._members @ self.problem.unit_scores(point)
 
     def _information(self, point: Array, total: Array) -> Information:
         """Return each cluster's information. For the fixed effects it is the observed information.

@@ -22,7 +22,6 @@ from zibayes.estimation.identification import check_identified
 from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_problem
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
-from zibayes.estimation.units import independent_units
 from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -181,7 +180,7 @@ def _set_up_robust(specification: Specification, options: Options) -> tuple[Spec
         specification = replace(specification, design=design, priors=None)
     problem, rows = specification.problem, specification.sample.rows
     keep_lonely = options.get("lonely_psu") == "adjust"  # fits saved by 0.2 lack the option
-    groups = independent_units(problem) if rows.groupings else None
+    groups = problem.independent_units if rows.groupings else None
     survey = read_survey(design, specification.sample, cluster, strata, weights, keep_lonely, groups)
     if rows.groupings and rows.smooths and np.ptp(survey.sampling_weights):
         raise ZibayesError(

@@ -1,6 +1,5 @@
 """What `robust()` and `ipw()` share: their equations set the gradient of a weighted log-likelihood to 0."""
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,15 +20,10 @@ from zibayes.specification.ridge_problem import Ridge
 _ZERO_SD = 1e-3  # on the internal scale
 
 
-def reweighted(problem: Problem, weights: Array) -> Problem:
-    """Return a problem whose independent units have other weights, all of them above 0."""
-    if np.allclose(weights, problem.likelihood.frequencies, rtol=1e-12, atol=0.0):
-        return problem
-    if isinstance(problem, MixedProblem) and not problem.random.factors:
-        return MixedProblem(reweighted(problem.fixed, weights), problem.random)
-    other = copy.copy(problem)
-    other.likelihood = problem.likelihood.reweighted(weights)
-    return other
+def _reweighted(problem: Problem, weights: Array) -> Problem:
+    """Return the problem under these weights, or itself if they are its frequencies but for rounding."""
+    is_same = np.allclose(weights, problem.likelihood.frequencies, rtol=1e-12, atol=0.0)
+    return problem if is_same else problem.reweighted(weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +35,7 @@ class WeightedMaximum(MixedMaximum):
 
     @property
     def problem(self) -> MixedProblem:
-        return cast(MixedProblem, reweighted(super().problem, self.weights))
+        return cast(MixedProblem, _reweighted(super().problem, self.weights))
 
     @cached_property
     def conditional(self) -> ConditionalEffects:
@@ -63,7 +57,7 @@ class WeightedLikelihood(ABC):
     @cached_property
     def weighted(self) -> Problem:
         """The problem under those weights."""
-        return reweighted(self.problem, self.unit_weights)
+        return _reweighted(self.problem, self.unit_weights)
 
     @property
     def objective(self) -> Objective:

@@ -97,12 +97,7 @@ class MixedMaximum(Maximum):
     def ridge(self) -> RidgeProblem:
         """The model with its smooths as penalised coefficients. Any groups take the fit's rule, or the nearest below."""
         ridge = RidgeProblem.of(self.problem)
-        if not isinstance(problem := ridge.problem, MixedProblem):
-            return ridge
-        nodes = max(
-            (count for count in problem.likelihood.node_counts if count <= self.nodes), default=LAPLACE
-        )
-        return replace(ridge, problem=problem.with_likelihood(problem.likelihood.afresh(nodes)))
+        return replace(ridge, problem=ridge.problem.with_nodes_up_to(self.nodes))
 
     def ridge_point(self, ridge: RidgeProblem) -> Array:
         """Return the estimate and the fitted curves as a point of the `ridge` problem, on its internal scale."""

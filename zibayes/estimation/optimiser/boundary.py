@@ -34,16 +34,6 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     return [BoundaryWarning(message)]
 
 
-def positive_signs(problem: Problem, point: Array) -> Array:
-    """Return the factors of ±1 that make each Cholesky factor's diagonal positive, and change no covariance."""
-    signs = np.ones(len(point))
-    if isinstance(problem, MixedProblem):
-        signs[problem.variance_parameters] = problem.random.covariances.signs(
-            point[problem.variance_parameters]
-        )
-    return signs
-
-
 def _singular_block(problem: MixedProblem, point: Array, block: int) -> str:
     """Say how the covariance of one block of correlated effects is singular."""
     covariances, parameters = problem.random.covariances, problem.variance_parameters
@@ -64,7 +54,7 @@ def with_exact_zeros(
 ) -> tuple[Gaussian, list[ZibayesWarning]]:
     """Make the SDs positive, and set covariance parameters that are 0 within rounding to 0, with a warning."""
     random, parameters = problem.random, problem.variance_parameters
-    gaussian = gaussian.mapped(np.diag(positive_signs(problem, gaussian.point)))
+    gaussian = gaussian.mapped(np.diag(problem.positive_signs(gaussian.point)))
     ses = np.linalg.norm(gaussian.axes * gaussian.sds, axis=1)[parameters]
     at_zero = (np.abs(gaussian.point[parameters]) < _AT_ZERO * np.minimum(ses, 1.0)) & (
         random.priors.is_flat | (not has_prior)

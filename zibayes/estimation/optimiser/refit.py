@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian, laplace
-from zibayes.estimation.optimiser.boundary import positive_signs
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Refit
 from zibayes.numerics.likelihood import Likelihood
@@ -74,7 +73,7 @@ class Refitter:
         gaussian = laplace(resampled, found.point, found.information, found.value)
         if not gaussian.is_flat_only_where(self.fitted):
             return None
-        point = found.point * positive_signs(self.problem, found.point)
+        point = found.point * self.problem.positive_signs(found.point)
         covariance_parameters = point[len(self.problem.without_effects.names) :]
         covariance_parameters[np.abs(covariance_parameters) <= _ROUNDING] = 0.0
         if resampled.prior is None and gaussian.sds.max() < _HUGE_SE:
