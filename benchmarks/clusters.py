@@ -12,7 +12,7 @@ from common import run_studies
 
 def rate(model):
     """Return the least effective sample size of a coefficient, for each second of CPU time."""
-    model.sample(2, chains=1, tune=10, seed=1, progressbar=False)  # compiles
+    model.sample(10, chains=1, tune=10, seed=1, progressbar=False)  # compiles
     start = time.process_time()
     fit = model.sample(seed=1, progressbar=False, cores=1)
     return fit.summary().ess_bulk.min() / (time.process_time() - start)
