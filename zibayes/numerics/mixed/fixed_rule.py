@@ -133,11 +133,6 @@ class FixedRuleLikelihood(Likelihood):
         """Finds the mode of all effects together."""
         return self.integrator.effects.finder
 
-    @property
-    def moves_whole_units(self) -> bool:
-        """Whether all rows of a cluster are in the same groups."""
-        return not self.structure.splits_clusters
-
     # ---- Units. A smooth joins all rows, but it is no draw from a population, so resampling passes it over.
 
     @property
