@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian, laplace
-from zibayes.estimation.optimiser.boundary import positive_signs, unbounded_terms
+from zibayes.estimation.optimiser.boundary import unbounded_terms
 from zibayes.estimation.optimiser.estimate import (
     NoEstimateError,
     estimate,
@@ -66,7 +66,7 @@ def _marginal_modes(problem: MixedProblem) -> tuple[list[Gaussian], list[Zibayes
         refuse_flat(unbounded_terms(problem, modes[0]))
     if not (modes := [mode for mode in modes if not mode.flat.any()]):
         return [_rough_start(problem)], None
-    return [mode.mapped(np.diag(positive_signs(problem, mode.point))) for mode in modes], conflicts
+    return [mode.mapped(np.diag(problem.positive_signs(mode.point))) for mode in modes], conflicts
 
 
 def find_modes(problem: Problem) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
