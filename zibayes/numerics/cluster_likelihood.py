@@ -61,6 +61,11 @@ class ClusterLikelihood(Likelihood):
         return np.arange(len(self.rows.offset_of)) != self.zero
 
     @cached_property
+    def _base_rows(self) -> Rows:
+        """The rows with only the base predictors."""
+        return self.rows.of_predictors(self.is_base)
+
+    @cached_property
     def _outer_data(self) -> Array:
         """The outer kernel's data (1, cluster): 0 for a cluster of zeros, and 1 otherwise."""
         return 1.0 - self.looks_structural(self.rows)[None]
@@ -87,7 +92,7 @@ class ClusterLikelihood(Likelihood):
 
         The coefficients are those of the base predictors.
         """
-        rows = self.rows.of_predictors(self.is_base)
+        rows = self._base_rows
 
         def hessian(weights: Array) -> Array:
             weighted = replace(rows, weights=weights).ungrouped()
@@ -139,9 +144,13 @@ class ClusterLikelihood(Likelihood):
         hessian[np.ix_(of_base, of_base)] = base_hessian(chances * rows.weights)
 
         # The gradients (coefficient, cluster) of the outer kernel's predictors, and the coefficients in each.
-        base = rows.of_predictors(self.is_base)
-        scores = rows.per_unit(base.columns * slopes[base.predictor])
-        gradients = [(scores, of_base), (rows.columns[~of_base][:, rows.bounds[:-1]], ~of_base)]
+        scores = np.vstack(
+            [
+                rows.per_unit(self._base_rows.columns[members] * line)
+                for members, line in zip(self._base_rows.slices, slopes, strict=True)
+            ]
+        )
+        gradients = [(scores, of_base), (rows.columns[~of_base].take(rows.bounds[:-1], axis=1), ~of_base)]
         for (left, lines), curvatures in zip(
             gradients, self.outer.curvatures(eta, self._outer_data), strict=False
         ):

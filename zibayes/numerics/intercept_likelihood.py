@@ -84,7 +84,7 @@ class InterceptLikelihood(ClusterLikelihood):
 
     def _susceptible_curvature(self, coefficients: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """Return the log integrals, their slopes, and a function that gives their weighted Hessian by Louis's formula."""
-        rows = self.rows.of_predictors(self.is_base)
+        rows = self._base_rows
         arguments, columns = self._arguments(rows.predictors(coefficients)), rows.columns[:-1]
         values, slopes, sigma_slopes, nodes = self.rule(*arguments)
 
