@@ -22,6 +22,8 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import plural
+from zibayes.families.clustered import InterceptFamily
+from zibayes.families.family import Family
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
@@ -29,6 +31,7 @@ from zibayes.inference.draws import Draws
 from zibayes.numerics.links import IDENTITY
 from zibayes.specification.specification import Specification
 
+_MODELS = {"binomial": "the ZIB", "Poisson": "the ZIP"}  # by their base distribution
 _EQUATIONS = {
     "gee": "by generalised estimating equations",
     "ipw": "by inverse-probability weighting",
@@ -47,6 +50,18 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
 
 
+def _better_test(family: Family, part: Part) -> str:
+    """Say how to test whether a model needs its inflation, or one of its dispersions."""
+    if part.inflation:
+        return "To test for structural zeros, use fit.zero_inflation_test()."
+    if isinstance(family, InterceptFamily):
+        return "To test the random intercept, use zb.lr_test against random_intercept=False."
+    if limit := family.base.at_infinite_precision:
+        simpler = _MODELS.get(limit) or f'family="{limit.split()[-1].lower()}"'
+        return f"To test for overdispersion, use zb.lr_test against {simpler}."
+    return "To see whether trials depend on each other, use zb.compare with a ZIB that has zero=None."
+
+
 def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     """Say, for a part's caption, why its intercept has no p-value, if the other coefficients have one."""
     in_part = [name == part.name for name, _ in result.specification.names]
@@ -54,7 +69,7 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
         return ""
     # The tests of dispersion compare likelihoods, and estimating equations have none.
     by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
-    advice = "Judge it by its interval." if by_interval else part.better_test
+    advice = "Judge it by its interval." if by_interval else _better_test(result.specification.family, part)
     return f".\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 

@@ -22,14 +22,12 @@ class Part:
     inflation: bool = False  # it decides the share of structural zeros
     is_dispersion: bool = False  # it decides how far susceptible rows scatter
     variance_power: float = 0.0  # unless 0: the exponential of this times its predictor is a variance
-    # Where 0 is no null for the intercept, the test to use instead. Inflation's intercept is such when alone.
-    better_test: str | None = None
     measure: str | None = (
         None  # what the exponential of its predictor is, unless its link says; empty for nothing
     )
 
     def untested(self, is_intercept: Array) -> Array:
-        """Return which of a part's coefficients get no p-value, given which are intercepts."""
+        """Return the intercepts for which 0 is no null: a dispersion's, or inflation's if it has no slopes."""
         return is_intercept & (is_intercept.all() or not self.inflation)
 
 
@@ -38,9 +36,8 @@ def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | 
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
 
 
-def precision_part(meaning: str, limit: str) -> Part:
+def precision_part(meaning: str) -> Part:
     """Return the part whose growth to infinity removes a family's overdispersion."""
-    test = f"To test for overdispersion, use zb.lr_test against the {limit}."
     return Part(
         "precision",
         LOG,
@@ -49,6 +46,5 @@ def precision_part(meaning: str, limit: str) -> Part:
         formula="precision",
         is_dispersion=True,
         variance_power=-1.0,
-        better_test=test,
         measure="precision",
     )

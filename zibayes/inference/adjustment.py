@@ -128,7 +128,7 @@ def _blocks(problem: Problem, dispersions: Dispersions) -> list[Array]:
     """Return the sets of coefficients that compete with the dispersions: the mean's, and those of a `zero` with groups."""
     fixed = problem.without_effects
     is_inflation = np.array([part.inflation for part in fixed.parts])
-    is_mean = ~is_inflation & np.array([part.better_test is None for part in fixed.parts])
+    is_mean = ~is_inflation & np.array([not part.is_dispersion for part in fixed.parts])
     has_groups = any(problem.parts[j].inflation for j in dispersions.of_groups)
     return [np.flatnonzero(own) for own in (is_mean, is_inflation & has_groups) if own.any()]
 

@@ -12,7 +12,6 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 
-_POWER = {"precision": -1.0, "SD": 2.0}  # of what a part measures, that gives a variance
 _CEILING, _SHARPNESS = 6.0, 4.0  # times a reference variance; and how abruptly it is reached
 _OPEN = 1.0  # an SE on the internal scale
 
@@ -44,7 +43,7 @@ class Dispersions:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         rows = problem.without_effects.likelihood.rows
-        powers = [_POWER.get(part.measure or "", 0.0) for part in problem.parts]
+        powers = [part.variance_power for part in problem.parts]
         of_parts = np.flatnonzero(powers[: len(rows.columns)])
         columns, shares = np.ones((len(of_parts), 1)), np.ones(1)
         if not problem.coordinates.is_intercept[of_parts].all():

@@ -122,7 +122,7 @@ class Specification:
         """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
         problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
         for part, members in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
-            if part.better_test:
+            if part.is_dispersion or (part.inflation and self.family.zeros.is_latent):
                 # The residual scale knows of implied intercepts, but an MLE need not pay for it.
                 scale = (
                     problem.coordinates

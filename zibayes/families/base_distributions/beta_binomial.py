@@ -27,7 +27,7 @@ class BetaBinomial(Binomial):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        return (precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)", "ZIB"),)
+        return (precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)"),)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         (successes, trials), logs, log_phi = data, self.link.graph_logs(eta[0]), eta[-1]

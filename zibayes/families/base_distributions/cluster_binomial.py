@@ -16,7 +16,6 @@ from zibayes.numerics.rows import Array, Rows
 
 # The SD of the latent error that each link stands for.
 _LATENT_SD = {"probit": 1.0, "logit": math.pi / math.sqrt(3), "cloglog": math.pi / math.sqrt(6)}
-_SIGMA_TEST = "To test the random intercept, use zb.lr_test against random_intercept=False."
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class ClusterBinomial(Binomial):
                 prior,
                 is_dispersion=True,
                 variance_power=2.0,
-                better_test=_SIGMA_TEST,
                 measure="SD",
             ),
         )

@@ -18,7 +18,6 @@ from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
 
 _KERNEL = Kernel(partial(fractional_kernel, False), partial(fractional_kernel, True))
-_TEST = "To see whether trials depend on each other, use zb.compare with a ZIB that has zero=None."
 
 
 def _parameters(eta: Array) -> tuple[Array, Array, Array]:
@@ -42,7 +41,7 @@ class Fractional(Binomial):
             "dependence": "c, as a share of the largest that p and H allow",
         }
         return tuple(
-            Part(name, LOGIT, text, formula=name, is_dispersion=True, better_test=_TEST, measure="")
+            Part(name, LOGIT, text, formula=name, is_dispersion=True, measure="")
             for name, text in meanings.items()
         )
 

@@ -30,7 +30,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        return (precision_part("theta, where the variance is mean + mean^2 / theta", "ZIP"),)
+        return (precision_part("theta, where the variance is mean + mean^2 / theta"),)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         count, log_theta = (

@@ -71,8 +71,7 @@ class Truncated(BaseDistribution):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        test = f'To test for overdispersion, use zb.lr_test against family="{str(self.whole.at_infinite_precision).lower()}".'
-        return tuple(replace(part, better_test=test) for part in self.whole.dispersion_parts)
+        return self.whole.dispersion_parts
 
     @property
     def structural_zero(self) -> str:

@@ -1,7 +1,7 @@
 """A hurdle: every zero is structural, and the base distribution has none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,11 +20,6 @@ class ZeroHurdle(Inflation):
     """The part `zero` gives the probability of a zero. Its base is a truncated one."""
 
     is_latent = False
-
-    def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
-        return tuple(
-            replace(part, better_test=None) if part.inflation else part for part in super().parts(base, unit)
-        )
 
     def name(self, base: BaseDistribution) -> str:
         return f"{base.name.removeprefix('zero-truncated ')} hurdle"

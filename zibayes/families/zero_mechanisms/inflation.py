@@ -18,8 +18,6 @@ from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink
 from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
 
-INFLATION_TEST = "To test for structural zeros, use fit.zero_inflation_test()."
-
 
 @dataclass(frozen=True)
 class Inflation(ZeroMechanism):
@@ -38,7 +36,6 @@ class Inflation(ZeroMechanism):
             else base.structural_zero,
             formula="zero",
             inflation=True,
-            better_test=INFLATION_TEST,
         )
         return (*base.location_parts(f", in a susceptible {unit}"), zero, *base.dispersion_parts)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
-from zibayes.families.zero_mechanisms.inflation import INFLATION_TEST, Inflation
+from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.numerics import ops
 from zibayes.numerics.elementwise import logaddexp
 from zibayes.numerics.links import IDENTITY
@@ -32,7 +32,6 @@ class MarginalInflation(Inflation):
                 meaning,
                 formula="susceptibility",
                 inflation=True,
-                better_test=INFLATION_TEST,
             ),
         )
 
