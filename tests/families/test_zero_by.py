@@ -273,6 +273,18 @@ def test_robust_errors_take_whole_clusters():
     np.testing.assert_allclose(robust.cov, sandwich[:3, :3], rtol=0.01, atol=1e-5)
 
 
+def test_a_maximum_with_structural_zeros_is_found_where_laplace_s_method_loses_them():
+    rng, g = np.random.default_rng([12, 3]), np.repeat(np.arange(80), 5)
+    x, is_susceptible = rng.normal(size=400), (rng.random(80) > 0.3)[g]
+    y = is_susceptible & (rng.random(400) < special.expit(0.5 + 0.7 * x + 3 * rng.normal(size=80)[g]))
+    data = {"g": g, "x": x, "y": y}
+    fit, exact = (
+        zb.ZIB("y ~ x + (1 | g)", data, zero_by="g").mle(),
+        zb.ClusteredZIB("y ~ x", data, cluster="g", link="logit").mle(),
+    )
+    assert fit.loglik == pytest.approx(exact.loglik, abs=1e-3)
+
+
 def test_clusters_identify_a_response_of_two_levels():
     data = survey().eval("seen = 1 * (successes > 2)")
     binary, ordinal = (kind("seen ~ 1", data, zero_by="site").mle() for kind in (zb.ZIB, zb.ZIOrdinal))

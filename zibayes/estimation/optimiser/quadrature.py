@@ -9,10 +9,12 @@ from zibayes.estimation.optimiser.newton import Optimum, maximise
 from zibayes.estimation.optimiser.search import ROUGHLY_SAME_VALUE, distinct_optima, search_all_rows
 from zibayes.exceptions import ZibayesError, plural
 from zibayes.numerics.mixed.gauss_hermite import NODES
+from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective, Penalty
 
 _LARGE_SD = 2.0  # on the internal scale
+_LOG_RARE = np.log(1e-4)
 _HOPELESS_GAP = 5.0  # in log-likelihood; a rough maximum so far under the best cannot overtake it
 
 # A problem with the number of nodes that was chosen, and its distinct maxima, best first.
@@ -75,24 +77,30 @@ def _by_quadrature(problem: MixedProblem, prior: Penalty | None, leads: list[Opt
             return problem, leads
 
 
+def _is_on_a_boundary(problem: MixedProblem, point: Array) -> bool:
+    """Return whether an SD is near 0, or no cluster is a structural zero. The gradient vanishes at both."""
+    if not np.array_equal(problem.off_the_boundary(point), point):
+        return True
+    family, rows = problem.family, problem.fixed.likelihood.rows
+    return family.is_clustered and family.zero_logs(rows.predictors(point))[0].max() < _LOG_RARE
+
+
 def _retried_from_large_sds(problem: MixedProblem, prior: Penalty | None, optima: list[Optimum]) -> Refined:
-    """If the best maximum has an SD near 0, start again from large SDs, where Laplace's method can hide a higher one."""
-    if (
-        not optima
-        or not problem.family.zeros.is_latent
-        or np.array_equal(problem.off_the_boundary(optima[0].point), optima[0].point)
-    ):
+    """If the best maximum is on a boundary, start again from large SDs, where Laplace's method can hide a higher one."""
+    if not optima or not problem.family.zeros.is_latent or not _is_on_a_boundary(problem, optima[0].point):
         return problem, optima
     start = problem.first_guess()
     start[problem.variance_parameters] = _LARGE_SD * problem.random.covariances.on_diagonal
     other = problem.with_likelihood(problem.likelihood.afresh(_default_nodes(problem)))
     lead = maximise(Objective(other.likelihood, prior), start, optima, rough=True)
-    if not lead.value > optima[0].value + ROUGHLY_SAME_VALUE:
+    if not lead.value > optima[0].value + other.likelihood.tolerance:
         return problem, optima
     other, higher = _by_quadrature(other, prior, [lead])
     if not higher or higher[0].value < optima[0].value:
         return problem, optima
-    return other, distinct_optima([*higher, *optima], ROUGHLY_SAME_VALUE)
+    return other, distinct_optima(
+        [*higher, *(old for old in optima if old.value < higher[0].value - ROUGHLY_SAME_VALUE)]
+    )
 
 
 def refined_optima(
