@@ -11,8 +11,8 @@ from scipy import optimize, special, stats
 import zibayes as zb
 from cases import BY_NAME, over, susceptible_clusters, with_zero_clusters
 from helpers import refused
-from zibayes.estimation.sampler.joint import anchor
-from zibayes.estimation.sampler.joint.target import JointTarget
+from zibayes.estimation.sampler.free_scale import FreeScale
+from zibayes.estimation.sampler.random_terms.adaptation import EffectsAdaptation
 from zibayes.numerics.native import call_native
 
 every_inflated = over([BY_NAME[name] for name in ("zib", "beta-binomial", "zip", "zim", "ordinal")])
@@ -225,9 +225,9 @@ def test_effects_that_share_a_cluster_are_drawn_from_their_joint_distribution():
 @pytest.mark.slow
 def test_the_sampler_has_the_exact_gradient_with_every_kind_of_term():
     problem = model_of("counts", "(1 | plot) + (1 | observer)", zero="~ (1 | region)")._specification.problem
-    target, point = JointTarget(problem), problem.first_guess()
-    native = target.native(anchor.transport_at(problem, point, anchor.at_mode(problem, point)))
-    position = np.append(target.free(point), np.zeros(problem.random.size))
+    scale, point = FreeScale.of(problem), problem.first_guess()
+    native = EffectsAdaptation.at_mode(problem, scale, point).target
+    position = np.append(scale.free(point), np.zeros(problem.random.size))
     position, gradient = (
         position + 0.3 * np.random.default_rng(1).normal(size=len(position)),
         np.empty(len(position)),

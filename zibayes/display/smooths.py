@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from zibayes.estimation.mixed.maximum import mixed_maximum
+from zibayes.estimation.mixed.maximum import mixed_maximum, mixed_problem
 from zibayes.estimation.mixed.smooths import degrees_in_draws
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler.joint.posterior import MixedPosterior
+from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.specification.specification import ordered_index
 
@@ -16,8 +16,8 @@ def smooth_table(result: Result) -> pd.DataFrame:
     specification = result.specification
     if not (placed := specification.design.smooths.placed(specification.blocks)):
         raise ZibayesError("This model has no smooth, such as s(age) in its formula.")
-    if isinstance(result, MixedPosterior):
-        penalised = degrees_in_draws(result.problem, result.plug_ins, result.chains.all_effects)
+    if isinstance(result, Posterior):
+        penalised = degrees_in_draws(mixed_problem(specification), result.plug_ins, result.chains.all_effects)
     else:
         penalised = mixed_maximum(result).smooth_degrees
     parts, curves = specification.family.predictor_parts, [curve for _, curve in placed]

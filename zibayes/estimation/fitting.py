@@ -12,7 +12,6 @@ from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.optimiser.estimate import NoEstimateError
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler.joint.posterior import sample_mixed_posterior
 from zibayes.estimation.sampler.posterior import Posterior, sample_posterior
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.exceptions import ZibayesError, raise_warnings
@@ -48,5 +47,4 @@ def maximum_of(
 
 def posterior_of(specification: Specification, settings: Settings) -> Posterior:
     """Sample the posterior."""
-    sample = sample_posterior if specification.random is None else sample_mixed_posterior
-    return _with_offsets_checked(sample, specification, settings)
+    return _with_offsets_checked(sample_posterior, specification, settings)

@@ -10,7 +10,6 @@ from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler.joint.posterior import MixedPosterior
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.files import FileName
 from zibayes.fits.equations import EquationFit
@@ -25,7 +24,6 @@ _FITS: dict[type[Result], type[Fit]] = {
     Maximum: LikelihoodFit,
     MixedMaximum: LikelihoodFit,
     Posterior: PosteriorFit,
-    MixedPosterior: PosteriorFit,
     Solution: EquationFit,
     Bootstrap: BootstrapFit,
 }

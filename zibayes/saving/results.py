@@ -11,7 +11,6 @@ from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
-from zibayes.estimation.sampler.joint.posterior import MixedPosterior
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.saving.archive import Record
 from zibayes.specification.specification import Specification
@@ -87,11 +86,9 @@ def unpack_result(specification: Specification, record: Record) -> Result:
     if record["method"] == "posterior":
         facts = tuple(record.get("facts", ()))
         chains, random = Chains(**record["chains"]), specification.random
-        if random is None:
-            return Posterior(specification, *_shared(record), chains, facts)
-        if chains.effects.shape != (*chains.draws.shape[:2], random.size):
+        if random and chains.effects.shape != (*chains.draws.shape[:2], random.size):
             raise ValueError("the draws of the random effects have the wrong shape")
-        return MixedPosterior(specification, *_shared(record), chains, facts)
+        return Posterior(specification, *_shared(record), chains, facts)
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
         return Bootstrap(
