@@ -177,7 +177,7 @@ class Adjusted:
 
 def _peak(objective: Objective, start: Array, fitted: Gaussian) -> Gaussian | None:
     """Return the normal approximation at the maximum of the adjusted objective, if one is found."""
-    is_costly = objective.likelihood.has_dear_hessian
+    is_costly = objective.likelihood.has_costly_hessian
     is_near = is_costly and np.array_equal(start, fitted.point)
     guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if is_near else None
     best = maximise(objective, start, guess=guess, rough=is_costly)

@@ -61,7 +61,7 @@ def _departures(region: Region) -> Array:
     targets = np.vstack([rows[found == 0], np.eye(len(rows))[centred]])
     paths = targets @ peak.root @ peak.root.T
     paths *= _MULTIPLE / np.sqrt((paths * targets).sum(axis=1, keepdims=True))
-    if (is_long := problem.likelihood.has_dear_hessian | (_typical_moves(problem, paths) > _SHORT)).any():
+    if (is_long := problem.likelihood.has_costly_hessian | (_typical_moves(problem, paths) > _SHORT)).any():
         ends = peak.point + np.vstack([paths[is_long], -paths[is_long]])
         falls = region.surface().falls_and_gradients(ends)[0].reshape(2, -1)
         np.maximum.at(

@@ -25,7 +25,7 @@ class Likelihood(ABC):
     rows: Rows
     constants: Array  # (unit,): the terms that no coefficient touches
 
-    has_dear_hessian: ClassVar[bool] = False  # whether it costs a gradient for each coefficient
+    has_costly_hessian: ClassVar[bool] = False  # whether it costs a gradient for each coefficient
 
     @property
     def frequencies(self) -> Array:

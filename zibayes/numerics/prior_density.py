@@ -5,16 +5,18 @@ import numpy as np
 from zibayes.numerics.kernel import compiled
 from zibayes.numerics.rows import Array
 
-# These stand in the place of a heaviness.
+# These stand in the place of a inverse_df.
 LAPLACE = -1.0
 JOINED = -2.0  # the variable is one multivariate t with the next
 
 
 @compiled
-def prior_log_density(loadings: Array, centres: Array, heaviness: Array, point: Array) -> tuple[float, Array]:
+def prior_log_density(
+    loadings: Array, centres: Array, inverse_df: Array, point: Array
+) -> tuple[float, Array]:
     """Return the log density of standard variables `centres - loadings @ point`, up to a constant, and its gradient.
 
-    `heaviness` is 1 / degrees of freedom for a t variable, so 0 for a normal one; or else `LAPLACE` or `JOINED`.
+    `inverse_df` is 1 / degrees of freedom for a t variable, so 0 for a normal one; or else `LAPLACE` or `JOINED`.
     """
     value, gradient, residuals = 0.0, np.zeros(len(point)), np.empty(len(centres))
     first, squares = 0, 0.0
@@ -24,16 +26,16 @@ def prior_log_density(loadings: Array, centres: Array, heaviness: Array, point: 
             residual -= loadings[i, j] * point[j]
         residuals[i] = residual
         squares += residual * residual
-        if heaviness[i] == JOINED:
+        if inverse_df[i] == JOINED:
             continue
-        if heaviness[i] == LAPLACE:
+        if inverse_df[i] == LAPLACE:
             fall, precision = abs(residual), 1.0 / abs(residual) if residual != 0.0 else 0.0
-        elif heaviness[i] == 0.0:
+        elif inverse_df[i] == 0.0:
             fall, precision = 0.5 * squares, 1.0
         else:
-            size, excess = i + 1 - first, heaviness[i] * squares
-            fall = 0.5 * (size + 1.0 / heaviness[i]) * np.log1p(excess)
-            precision = (1.0 + size * heaviness[i]) / (1.0 + excess)
+            size, excess = i + 1 - first, inverse_df[i] * squares
+            fall = 0.5 * (size + 1.0 / inverse_df[i]) * np.log1p(excess)
+            precision = (1.0 + size * inverse_df[i]) / (1.0 + excess)
         value -= fall
         for k in range(first, i + 1):
             pull = precision * residuals[k]

@@ -64,7 +64,7 @@ class LogPrior:
 
     loadings: Array  # each divided by its prior's scale
     centres: Array
-    heaviness: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE, or JOINED
+    inverse_df: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE, or JOINED
     others: tuple[tuple[Prior, Array, Array], ...] = ()  # a prior, its combinations and their shifts
 
     @classmethod
@@ -98,7 +98,7 @@ class LogPrior:
         return not len(self.centres) and not self.others
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        value, gradient = prior_log_density(self.loadings, self.centres, self.heaviness, point)
+        value, gradient = prior_log_density(self.loadings, self.centres, self.inverse_df, point)
         if not self.others:
             return value, gradient
         more, slopes = self.of_others(point)
@@ -118,13 +118,13 @@ class LogPrior:
         Newton's method would jump back and forth across the corner of a Laplace prior. With `round_corners`
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
-        residuals, is_last = self.loadings @ point - self.centres, self.heaviness != JOINED
+        residuals, is_last = self.loadings @ point - self.centres, self.inverse_df != JOINED
         group = np.cumsum(is_last) - is_last
-        sizes, inverse_df = np.bincount(group), np.maximum(self.heaviness[is_last], 0.0)
+        sizes, inverse_df = np.bincount(group), np.maximum(self.inverse_df[is_last], 0.0)
         spreads = 1 + inverse_df * np.bincount(group, residuals**2)
         precisions = (1 + sizes * inverse_df) / spreads
         rounded = round_corners * (residuals != 0) / np.maximum(np.abs(residuals), _CORNER_FLOOR)
-        curvatures = np.where(self.heaviness == LAPLACE, rounded, precisions[group])
+        curvatures = np.where(self.inverse_df == LAPLACE, rounded, precisions[group])
         # A t's density is flatter along the line from its centre.
         radial = np.add.reduceat(self.loadings * residuals[:, None], np.cumsum(sizes) - sizes)
         hessian = (radial.T * (2 * inverse_df * precisions / spreads)) @ radial

@@ -94,7 +94,7 @@ def maximise(
             return Optimum(point, value, bool(predicted_gain < 100 * _ROUNDING), information)
         guess = None
         if (
-            objective.likelihood.has_dear_hessian
+            objective.likelihood.has_costly_hessian
             and predicted_gain >= _TOLERANCE
             and updates < (_MOST_ROUGH_UPDATES if rough else _MOST_UPDATES + len(point))
         ):

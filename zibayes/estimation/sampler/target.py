@@ -59,7 +59,7 @@ def log_posterior(likelihood: Native | int, prior: LogPrior, scale: FreeScale, l
     """
     size = prior.loadings.shape[1]
     by_pymc = Native.from_python(prior.of_others, size) if prior.others else ABSENT
-    compiled_priors = prior.loadings, prior.centres, prior.heaviness
+    compiled_priors = prior.loadings, prior.centres, prior.inverse_df
     return Native.of(
         _log_density, likelihood, by_pymc, size + latent, scale.stretches, scale.ordered, *compiled_priors
     )

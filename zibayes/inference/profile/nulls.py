@@ -54,7 +54,7 @@ def null_point(
 
     def climb(start: Array) -> None:
         optima.append(
-            maximise(objective, start @ objective.basis, optima, rough=problem.likelihood.has_dear_hessian)
+            maximise(objective, start @ objective.basis, optima, rough=problem.likelihood.has_costly_hessian)
         )
 
     for start in candidates[np.unique([0, *nearest, *highest[:2]]) if thorough else highest[:1]]:

@@ -52,7 +52,7 @@ class LikelihoodSurface:
     def __init__(
         self, problem: Problem, penalty: Penalty | None, peak: Array, middle: Array, tolerance: float
     ) -> None:
-        self.tolerance, self.is_costly = tolerance, problem.likelihood.has_dear_hessian
+        self.tolerance, self.is_costly = tolerance, problem.likelihood.has_costly_hessian
         self.problem, self.objective = problem, Objective(problem.likelihood, penalty)
         self.height, self.middle = self.objective.value_and_gradient(peak)[0], middle
         self.rounding = 1e-9 + 1e-13 * abs(self.height) + 1e-6 * self.is_costly

@@ -53,7 +53,7 @@ class FixedRuleLikelihood(Likelihood):
     _memory: _Memory = field(repr=False)
     set_weights: Array | None = None  # multiply the log of each set's integral; by default 1
 
-    has_dear_hessian = True
+    has_costly_hessian = True
 
     @classmethod
     def of(cls, given: Likelihood, covariances: Covariances, nodes: int = LAPLACE) -> Self:
