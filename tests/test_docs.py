@@ -108,7 +108,9 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
     elif "ipw" in call:
         rows = rows.assign(dose=rows.dose.mask(rows.index % 4 == 0))
     slope = "x" if '("x"' in call else "dose"
-    terms = "f + g" + " + (1 | site)" * bool(re.search("groups|variance|random_eff|by=.site", call))
+    terms = "f + g" + " + (1 | site)" * bool(
+        re.search("groups|variance|random_eff|population|by=.site", call)
+    )
     family = zb.ZIB if "probability" in call or "band" in call else zb.ZIP
     settings = {"trials": "n"} if family is zb.ZIB else {}
     given = {"zb": zb, "data": rows, "newdata": rows.head(), "quantity": "mean", "selection": "~ y"}

@@ -74,6 +74,19 @@ def test_an_sd_gets_the_limits_of_reml_or_of_maximum_likelihood(method, df, bart
     np.testing.assert_allclose(fit.variance_components(method=method)[LIMITS].iloc[0], expected, rtol=0.01)
 
 
+def test_lr_test_of_terms_between_and_within_groups_gives_each_its_own_correction():
+    # In this linear model the ratio is 6 log(1 + t² / 4) for the arm, plus a chi-square for the rows' factor.
+    data = pd.DataFrame({"g": np.repeat(range(6), 4), "f": np.resize(list("pqrs"), 24)})
+    data = data.assign(arm=data.g // 3, y=np.exp(LOGS[data.g] + 0.0025 * (data.f == "p")).round())
+    test = zb.lr_test(
+        *(zb.ZIP(f"y ~ {terms} + (1 | g)", data, zero=None).mle() for terms in ("1", "arm + f"))
+    )
+    rng = np.random.default_rng(0)
+    null = 6 * np.log1p(rng.standard_t(4, 100_000) ** 2 / 4) + rng.chisquare(3, 100_000)
+    exact = np.mean(null > test.statistic)
+    assert test.p_value == pytest.approx(exact, rel=0.25) and stats.chi2.sf(test.statistic, 4) < 0.6 * exact
+
+
 def test_a_new_group_gets_about_the_prediction_interval():
     fit, logs = exact_groups(3)
     found = np.log(fit.predict(pd.DataFrame({"arm": ["a"], "g": [99]}))[LIMITS].to_numpy()[0])

@@ -22,6 +22,7 @@ _SECANT = 0.05  # on the internal scale
 _AMPLE = 100  # observations of a dispersion for each coefficient; the correction is then under 0.5%
 _LEAST_INFORMATION = 0.25  # on the internal scale; a direction with less is too open for a quadratic
 _AT_ZERO = 0.05  # in SEs; the search for the peak ends about so near
+_LARGEST_SHIFT = 0.5  # in SEs; the peak itself can lie far along the ridge of no inflation
 _HUGE_SD = 10.0  # on the internal scale
 _LEAST_SHARE = 1e-6  # of a variance at the reference point
 
@@ -119,6 +120,21 @@ class Satterthwaite:
         df, (fitted, shift) = _ratio(np.array([2.0 * loadings.shape[1]]), doubt[None]), self._shares(loadings)
         return self._calibration(df, fitted.mean(), shift.mean())
 
+    def heterogeneity(self, loadings: Array) -> float:
+        """Return the mean likelihood ratio of some orthonormal contrasts, over that which `joint` implies.
+
+        It is 1 if all rest on one variance, and more if some compare groups and others the rows within them.
+        """
+        fitted, joint = self.to_fitted @ loadings, self.joint(loadings)
+        loadings = loadings @ np.linalg.eigh(fitted.T @ fitted)[1]
+        each, changes = (
+            self.calibration(loadings),
+            np.einsum("aj,eab,bj->ej", loadings, self.changes, loadings),
+        )
+        products, count = changes.T @ changes, loadings.shape[1]
+        sharing = np.clip(products.sum(axis=1) / np.maximum(np.diag(products), 1e-300), 1, count)
+        return float(each.mean_ratio(sharing).mean() / joint.mean_ratio(count)[0])
+
 
 def _ratio(squares: Array, doubt: Array) -> Array:
     return np.divide(squares, doubt, out=np.full(doubt.shape, np.inf), where=doubt > 1e-9 * squares)
@@ -202,12 +218,26 @@ def _with_dispersions_of(
         peak.point[own] * ~stays_at_zero,
         np.where(fitted.unbounded[own], 1.0, np.minimum(there / here, 1.0)),
     )
-    if isinstance(problem, MixedProblem):
-        point[problem.variance_parameters] *= problem.random.covariances.signs(
-            point[problem.variance_parameters]
-        )
+    point *= problem.positive_signs(point)
     root = shrink[:, None] * fitted.root
     return replace(fitted.with_covariance(root @ root.T), point=point)
+
+
+def _inflation_shift(peak: Gaussian, fitted: Gaussian, problem: Problem, dispersions: Dispersions) -> Array:
+    """Return the bias of the coefficients that a part's dispersion implies, to be added to their mean squared error.
+
+    Too little dispersion leaves too many zeros to the inflation, and the others follow it by their regression on it.
+    """
+    if not (len(dispersions.of_parts) and problem.family.zeros.is_latent):
+        return np.zeros(len(fitted.point))
+    covariance = fitted.root @ fitted.root.T
+    is_inflation = np.array([part.inflation for part in problem.without_effects.parts])
+    chosen = np.flatnonzero(is_inflation & ~fitted.unbounded[: len(is_inflation)])
+    move = (peak.point - fitted.point)[chosen]
+    pull = np.linalg.solve(covariance[np.ix_(chosen, chosen)], move)
+    shift = covariance[:, chosen] @ pull / max(np.sqrt(move @ pull) / _LARGEST_SHIFT, 1.0)
+    shift[dispersions.positions] = 0.0
+    return shift
 
 
 def adjusted(maximum: Maximum) -> Adjusted | None:
@@ -231,7 +261,9 @@ def adjusted(maximum: Maximum) -> Adjusted | None:
         return None
     moved = _with_dispersions_of(peak, fitted, problem, dispersions)
     gains, axes = np.linalg.eigh(penalty.change(fitted.point, peak.point))
-    widened = moved.with_covariance(moved.root @ moved.root.T + axes * np.maximum(gains, 0.0) @ axes.T)
+    shift = _inflation_shift(peak, fitted, problem, dispersions)
+    added = axes * np.maximum(gains, 0.0) @ axes.T + np.outer(shift, shift)
+    widened = moved.with_covariance(moved.root @ moved.root.T + added)
     fewest = (
         len(problem.random.smallest) if isinstance(problem, MixedProblem) and problem.random.factors else 0
     )

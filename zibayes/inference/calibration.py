@@ -31,6 +31,10 @@ class Calibration:
         (count, gap), q = self._count_and_gap, self.widening * multiple**2
         return (np.minimum(q, gap) + count * np.log1p(np.maximum(q - gap, 0.0) / count)) / 2
 
+    def mean_ratio(self, contrasts: Array | int) -> Array:
+        """Return the mean of twice the fall for each of so many contrasts that share the variance (Bartlett's factor)."""
+        return self.widening / (1 + (contrasts / 2 - 1) / self.df)
+
     def multiple(self, fall: Array) -> Array:
         """Return the inverse of `drop`."""
         (count, gap), twice = self._count_and_gap, 2 * np.maximum(fall, 0.0)

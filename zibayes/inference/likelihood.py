@@ -242,7 +242,8 @@ class Profile(Wald):
         """Test some orthonormal contrasts (axis, contrast) by the fall in log-likelihood when they are fixed."""
         raise_warnings(self.region.higher_maximum())
         calibration = self._jointly(loadings)
-        squared = float(calibration.multiple(np.array([fall]))[0] ** 2)
+        excess = self.degrees.heterogeneity(loadings) if isinstance(self.degrees, Satterthwaite) else 1.0
+        squared = float(calibration.multiple(np.array([fall / excess]))[0] ** 2)
         return _f_test(max(2 * fall, 0.0), squared, loadings.shape[1], calibration)
 
 
