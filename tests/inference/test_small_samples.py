@@ -322,6 +322,30 @@ def test_a_real_step_in_the_inflation_leaves_a_slope_of_the_mean_its_power(zeros
     np.testing.assert_allclose(stats.norm.isf(np.array(p_values) / 2), plain.z, atol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_a_far_row_of_zeros_does_not_widen_the_inflation_s_slope():
+    rng = np.random.default_rng(1)
+    distance = np.append(rng.lognormal(0, 1.5, 300), 10_000)
+    y = rng.poisson(3, 301) * (rng.random(301) < special.expit(2 - 1.5 * distance))
+    fit = zb.ZIP("y ~ 1", {"y": y, "distance": distance}, zero="~ distance").mle()
+    found, plain = (fit.summary(method=method).loc["zero", "distance"] for method in (None, "profile"))
+    np.testing.assert_allclose(found[LIMITS], plain[LIMITS], atol=2 * plain.se)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_lr_test_agrees_with_anova_beside_a_steep_inflation_whatever_the_offset():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "a": np.arange(300) % 2})
+    data["z"] = rng.normal(size=300) + 2 * data.a - 1
+    counts = rng.negative_binomial(3, 3 / (3 + np.exp(1.5 + 0.3 * data.x)))
+    data["y"] = counts * (rng.random(300) > special.expit(4 * data.z - 0.5))
+    small, large = (zb.ZINB("y ~ x", data, zero=f"~ z{more}", zero_offset="a").mle() for more in ("", " + a"))
+    expected = large.anova().p_value["zero", "a"]
+    assert zb.lr_test(small, large, correction=False).p_value != pytest.approx(expected, rel=0.05)
+    for fit in (large, zb.ZINB("y ~ x", data, zero="~ z + a").mle()):
+        assert zb.lr_test(small, fit).p_value == pytest.approx(expected, rel=0.01)
+
+
 def test_a_step_in_the_inflation_does_not_blow_up_a_slope():
     rng = np.random.default_rng(1)
     x = rng.normal(size=100)
@@ -359,3 +383,12 @@ def test_a_robust_fit_profiles_a_rare_level_whatever_the_scale_of_its_weights():
     # Three zeros have the log-likelihood -3 * mean, and the other rows' variance is two thirds of a Poisson's.
     lower, upper = tables[0].loc["main", "f[T.d]"][LIMITS]
     assert lower == -np.inf and 3 * 3 * np.exp(upper) >= DROP * 2 / 3
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_a_robust_fit_with_groups_tests_a_profiled_coefficient():
+    rng, g = np.random.default_rng(0), np.arange(240) // 4
+    y = np.where(np.arange(240) % 40 == 0, 0, rng.poisson(np.exp(2 + rng.normal(0, 0.4, 60)[g])))
+    fit = zb.ZIP("y ~ 1 + (1 | g)", {"y": y, "g": g, "z": rng.normal(size=240)}, zero="~ z").robust()
+    assert "profile in zero" in " ".join(repr(fit).split())
+    assert fit.anova().p_value["zero", "z"] == pytest.approx(fit.summary().p_value["zero", "z"])

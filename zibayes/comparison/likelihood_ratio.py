@@ -12,7 +12,7 @@ from zibayes.exceptions import ConvergenceWarning, ZibayesError, warn
 from zibayes.inference.default import wald_of
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.likelihood import Profile
-from zibayes.inference.steps import gentle_maximum
+from zibayes.inference.profile.nulls import constrained_fall
 from zibayes.inference.wald import JointTest
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
@@ -32,12 +32,12 @@ def chi_square_p(statistic: float, df: int, one_on_boundary: bool = False) -> fl
 def _constraints(small: Specification, large: Specification, match: Array) -> Array | None:
     """Return the contrasts (contrast, coefficient) that the small model fixes, in the parts that both models have.
 
-    Returns None if one of its linear predictors is not a special case of the large model's.
+    A last column holds their values, which are 0 unless the offsets differ. Returns None if one of its linear predictors is not a special case of the large model's.
     """
     a, b = small.sample.rows, large.sample.rows
     wide = {(part.name, part.link): k for k, part in enumerate(large.family.predictor_parts)}
     identity = np.eye(len(large.problem.names))
-    found = [identity[:0]]
+    found = [np.zeros((0, len(identity) + 1))]
     for k, part in enumerate(small.family.predictor_parts):
         if (other := wide.get((part.name, part.link))) is None:
             return None
@@ -46,10 +46,12 @@ def _constraints(small: Specification, large: Specification, match: Array) -> Ar
         place, columns = b.slices[other], a.columns[a.slices[k]]
         wider = large.problem.rows.columns[place][:, match]
         spanning = np.vstack([wider, np.ones((int(part.intercept_in is not None), len(a)))])
-        if not lies_within(np.vstack([columns, a.offset(k) - b.offset(other)[match]]), spanning):
+        narrower = np.vstack([columns, a.offset(k) - b.offset(other)[match]])
+        if not lies_within(narrower, spanning):
             return None
-        free = np.linalg.lstsq(spanning.T, columns.T, rcond=None)[0][: len(wider)]
-        found.append(linalg.qr(free)[0][:, len(columns) :].T @ identity[place])
+        free = np.linalg.lstsq(spanning.T, narrower.T, rcond=None)[0][: len(wider)]
+        fixed = linalg.qr(free[:, :-1])[0][:, len(columns) :].T
+        found.append(np.column_stack([fixed @ identity[place], fixed @ free[:, -1]]))
     return np.vstack(found)
 
 
@@ -74,14 +76,15 @@ def _nesting(small: Specification, large: Specification) -> tuple[Array, list[st
 @np.errstate(all="ignore")
 def _corrected(small: Maximum, large: Maximum, constraints: Array) -> JointTest | None:
     """Return the test with the small-sample corrections of the large fit's limits, if any of them applies."""
-    of_dispersions = constraints[:, Dispersions.of(large.problem).positions].any()
+    contrasts, values = constraints[:, :-1], constraints[:, -1]
+    of_dispersions = contrasts[:, Dispersions.of(large.problem).positions].any()
     if of_dispersions or not isinstance(limits := wald_of(large), Profile):
         return None
     fall = plain = large.loglik - small.loglik
-    if limits.gentle is not None:
-        fall = min(plain, gentle_maximum(large)[1].value - gentle_maximum(small)[1].value)
+    if (gentle := limits.gentle) is not None:
+        fall = min(plain, constrained_fall(gentle.surface(), gentle.peak.point, contrasts, values))
     gaussian = limits.gaussian
-    test = limits.ratio_test(fall, np.linalg.qr((constraints @ (gaussian.axes * gaussian.sds)).T)[0])
+    test = limits.ratio_test(fall, np.linalg.qr((contrasts @ (gaussian.axes * gaussian.sds)).T)[0])
     return test if test.denominator_df < _AMPLE_DF or fall < plain else None
 
 
@@ -103,12 +106,9 @@ def likelihood_ratio_test(small: Maximum, large: Maximum, correction: bool) -> T
     if not (small.converged and large.converged):
         warn(ConvergenceWarning("A fit did not converge, so its log-likelihood and this test may be wrong."))
     if correction and len(constraints) == df and (test := _corrected(small, large, constraints)):
-        corrected = (
-            f"F = {test.f:.4f}, against F({df}, {test.denominator_df:.1f})"
-            if test.denominator_df < _AMPLE_DF
-            else f"{df * test.f:.4f}, against chi-square({df})"
-        )
-        words = f"corrected for a small sample to {corrected}{integrals}"
+        is_f = test.denominator_df < _AMPLE_DF
+        reference = f"F({df}, {test.denominator_df:.1f})" if is_f else f"chi-square({df})"
+        words = f"against {reference}, after a correction for a small sample{integrals}"
         return TestResult("Likelihood ratio test", statistic, test.p_value, words)
     reference = (
         f"an equal mixture of chi-square({df - 1}) and chi-square({df})"

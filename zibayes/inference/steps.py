@@ -8,11 +8,9 @@ slopes rules such steps out, but it rules out real ones too. So limits span the 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from zibayes.estimation.gaussian import laplace
-from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.newton import Optimum, maximise
+from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.profile.region import Region
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
@@ -20,6 +18,7 @@ from zibayes.specification.problem import Problem
 
 _SLOPE_SD = 2.0  # for each SD of a covariate; chosen by simulation, on yes/no outcomes and small counts
 _LEAST_GAIN = 0.1  # in log-likelihood; a penalty that costs less leaves the region much as it is
+_LARGEST_GAIN = 6.0  # chance gave under 4 in 99% of simulated samples, so a step that gains more is real
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,28 +38,42 @@ class _GentleSlopes:
         return of_prior - self.directions @ self.directions.T
 
 
+def _within_fences(columns: Array) -> Array:
+    """Clip each column at three interquartile ranges beyond its quartiles, so that far rows do not set its scale."""
+    low, high = np.quantile(columns, [0.25, 0.75], axis=1, keepdims=True)
+    reach = np.where(high > low, 3 * (high - low), np.inf)
+    return np.clip(columns, low - reach, high + reach)
+
+
 def _numeric_slopes(problem: Problem) -> Array:
-    """Return the directions that the inflation's numeric covariates add to its intercept and its indicators."""
-    is_numeric = [
-        part.inflation and len(np.unique(column)) > 2
-        for part, column in zip(problem.parts, problem.distinct.columns, strict=True)
+    """Return functions (coefficient, function) whose squares sum to the variance of the inflation's predictor.
+
+    Only what its numeric covariates add to its intercept and its indicators is counted.
+    """
+    rows = problem.distinct
+    inflation = np.flatnonzero([part.inflation for part in problem.parts])
+    is_numeric = np.array([len(np.unique(column)) > 2 for column in rows.columns[inflation]], dtype=bool)
+    others, numeric = inflation[~is_numeric], inflation[is_numeric]
+    if not len(numeric):
+        return np.zeros((len(problem.names), 0))
+    weights = rows.per_row(rows.weights)
+    columns = np.vstack([rows.columns[others], _within_fences(rows.columns[numeric])])
+    root = np.linalg.qr((columns * np.sqrt(weights / weights.sum())).T, mode="r")[
+        len(others) :, len(others) :
     ]
-    return linalg.null_space(problem.coordinates.internal_from_data[:, ~np.array(is_numeric)].T)
-
-
-def gentle_maximum(maximum: Maximum) -> tuple[Objective, Optimum]:
-    """Return the objective in which those slopes have a weak normal prior, and its maximum."""
-    problem = maximum.problem
-    penalty = _GentleSlopes(_numeric_slopes(problem) / _SLOPE_SD, maximum.objective.prior)
-    objective = Objective(problem.likelihood, penalty)
-    optima = [maximise(objective, start) for start in (problem.first_guess(), maximum.internal.point)]
-    return objective, max(optima, key=lambda optimum: (optimum.converged, optimum.value))
+    return (root @ problem.coordinates.data_from_internal[numeric]).T
 
 
 def gentle_region(region: Region) -> Region | None:
-    """Return the region around that maximum, or None if it is nearly as high as the peak of the given one."""
-    objective, best = gentle_maximum(region.maximum)
-    if not (best.converged and region.surface().falls_and_gradients(best.point[None])[0][0] > _LEAST_GAIN):
+    """Return the region in which those slopes have a weak normal prior, if chance could explain what that costs."""
+    maximum, problem = region.maximum, region.maximum.problem
+    penalty = _GentleSlopes(_numeric_slopes(problem) / _SLOPE_SD, maximum.objective.prior)
+    objective = Objective(problem.likelihood, penalty)
+    optima = [maximise(objective, start) for start in (problem.first_guess(), maximum.internal.point)]
+    best = max(optima, key=lambda optimum: (optimum.converged, optimum.value))
+    gain = region.surface().falls_and_gradients(best.point[None])[0][0]
+    if not (best.converged and _LEAST_GAIN < gain < _LARGEST_GAIN):
         return None
-    peak = laplace(objective, best.point, best.information, best.value)
-    return Region(region.maximum, objective.prior, peak, is_adjusted=True)
+    return Region(
+        maximum, penalty, laplace(objective, best.point, best.information, best.value), is_adjusted=True
+    )

@@ -58,9 +58,10 @@ class _WeightedProfile(Profile):
 
     def joint_test(self, own: Array, wider: Array) -> JointTest:
         """Only a single coefficient has one design effect, so only its test is by likelihood ratio."""
-        if own.sum() > 1 or wider.any() or not self.in_summary[own].any():
+        tested = np.flatnonzero(own)
+        if len(tested) > 1 or wider.any() or not self.in_summary[tested].any():
             return self.sandwich.joint_test(own, wider)
-        z, df = self.summary(USUAL_LEVEL)["z"][own], self._calibration.df[own]
+        z, df = self.summary(USUAL_LEVEL)["z"][tested], self._calibration.df[tested]
         return JointTest(float(z[0] ** 2), 1, float(two_sided_p(z, df)[0]), float(z[0] ** 2), float(df[0]))
 
 

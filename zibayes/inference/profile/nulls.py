@@ -14,16 +14,32 @@ from zibayes.specification.objective import Objective
 
 @dataclass(frozen=True, eq=False)
 class _Restricted(Objective):
-    """The objective on the span of some orthonormal columns."""
+    """The objective on the span of some orthonormal columns, moved to pass through `origin`."""
 
     basis: Array = field(kw_only=True)
+    origin: Array | float = field(default=0.0, kw_only=True)
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        value, gradient = super().value_and_gradient(self.basis @ point)
+        value, gradient = super().value_and_gradient(self.origin + self.basis @ point)
         return value, gradient @ self.basis
 
     def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
-        return self.basis.T @ super().information(self.basis @ point, round_corners, rough) @ self.basis
+        return (
+            self.basis.T
+            @ super().information(self.origin + self.basis @ point, round_corners, rough)
+            @ self.basis
+        )
+
+
+def constrained_fall(surface: LikelihoodSurface, peak: Array, contrasts: Array, values: Array) -> float:
+    """Return the least fall from a regular `peak` at which some contrasts (contrast, coefficient) have these values."""
+    problem = surface.problem
+    rows = contrasts @ problem.coordinates.data_from_internal
+    basis, origin = linalg.null_space(rows), np.linalg.pinv(rows) @ values
+    objective = _Restricted(problem.likelihood, surface.objective.prior, basis=basis, origin=origin)
+    return surface.height - max(
+        maximise(objective, start @ basis).value for start in (peak, problem.first_guess())
+    )
 
 
 def null_point(
