@@ -42,6 +42,7 @@ class Profile(Wald):
     # Dispersions take their limits from the adjusted likelihood, as do functions of them alone.
     of_dispersions: "Profile | None" = field(default=None, kw_only=True)
     _nulls: dict[bytes, tuple[Points, bool]] = field(default_factory=dict, init=False, repr=False)
+    _gentle_nulls: dict[bytes, float] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def quadratic(self) -> Wald:
@@ -120,8 +121,11 @@ class Profile(Wald):
         """Return the fall in the second region as the `tested` coefficients join the `wider` ones at 0; inf if there is none."""
         if self.gentle is None:
             return np.inf
-        start = self.gentle.null(wider)[0].fall[0] if wider.any() else 0.0
-        return float(self.gentle.null(tested | wider)[0].fall[0] - start)
+        both, falls = tested | wider, self._gentle_nulls
+        for chosen in (both, wider):
+            if (key := chosen.tobytes()) not in falls:
+                falls[key] = float(self.gentle.null(chosen)[0].fall[0]) if chosen.any() else 0.0
+        return falls[both.tobytes()] - falls[wider.tobytes()]
 
     def _warn_of_unsure_fit(self, chosen: Array) -> None:
         if chosen.any():
