@@ -38,11 +38,9 @@ class WithGradient:
         raise NotImplementedError
 
 
-def _gradient_hook(self: WithGradient, *variables: Sequence[Variable]) -> list[Variable]:
-    return self.input_gradients(*variables)
-
-
-setattr(WithGradient, "pullback" if hasattr(Op, "pullback") else "L_op", _gradient_hook)
+# PyTensor 3 asks an Op for `pullback`, and PyTensor 2 for `L_op`.
+_GRADIENT_METHOD = "pullback" if hasattr(Op, "pullback") else "L_op"
+setattr(WithGradient, _GRADIENT_METHOD, lambda self, *variables: self.input_gradients(*variables))
 
 
 def register_numba(op_type: type, build: Callable[[Op], object]) -> None:
@@ -62,13 +60,14 @@ def load(name: str) -> ModuleType:
 
 
 def _has_arviz_0() -> bool:
+    """Say whether the installed ArviZ is older than 1.0."""
     return load("arviz").__version__.startswith("0.")
 
 
 def inference_data(
     groups: dict[str, dict[str, np.ndarray]], coords: Mapping[str, object], dims: Mapping[str, list[str]]
 ) -> Trace:
-    """Each group's arrays, as the installed ArviZ holds them."""
+    """Put each group's arrays into the installed ArviZ's container."""
     arviz = load("arviz")
     if _has_arviz_0():
         return arviz.from_dict(**groups, coords=coords, dims=dims)
@@ -76,11 +75,12 @@ def inference_data(
 
 
 def _statistics() -> ModuleType:
+    """Return the part of ArviZ whose `ess` and `rhat` take plain arrays."""
     return load("arviz") if _has_arviz_0() else load("arviz_stats.base").array_stats
 
 
 def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
-    """Bulk ESS, tail ESS and R-hat of one coefficient's (chain, draw) array."""
+    """Return the bulk ESS, tail ESS and R-hat of one coefficient's (chain, draw) array."""
     source = _statistics()
     bulk, tail = source.ess(draws, method="bulk"), source.ess(draws, method="tail", prob=(0.05, 0.95))
     if len(draws) == 1:
@@ -90,7 +90,7 @@ def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
 
 
 def relative_efficiency(draws: np.ndarray) -> float:
-    """The coefficients' mean effective sample size for a mean, as a share of the (chain, draw, coefficient) draws."""
+    """Return the coefficients' mean effective sample size for a mean, as a share of the (chain, draw, coefficient) draws."""
     source = _statistics()
     sizes = [float(source.ess(own, method="mean")) for own in np.moveaxis(draws, -1, 0)]
     share = float(np.mean(sizes)) / draws[..., 0].size
@@ -98,7 +98,7 @@ def relative_efficiency(draws: np.ndarray) -> float:
 
 
 def pareto_tail(draws: int, efficiency: float) -> tuple[int, bool]:
-    """How many weights ArviZ smooths, and whether it counts those that are tied with the next one.
+    """Return how many weights ArviZ smooths, and whether it counts those that are tied with the next one.
 
     LOO follows the installed ArviZ in both, so that the two give the same numbers.
     """
@@ -107,7 +107,7 @@ def pareto_tail(draws: int, efficiency: float) -> tuple[int, bool]:
 
 
 def call_random(op: Op, *parameters: Variable, **options: object) -> Variable:
-    """A RandomVariable's draw. PyTensor 3 wants to be given a generator, and asked for the next one."""
+    """Draw from a RandomVariable. PyTensor 3 wants to be given a generator, and asked for the next one."""
     if not hasattr(pt.random, "shared_rng"):
         return op(*parameters, **options)
     if options.get("rng") is None:

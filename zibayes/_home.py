@@ -9,7 +9,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
 import platformdirs
@@ -47,32 +47,21 @@ def _environment(name: str, value: str) -> Iterator[None]:
 def import_pytensor() -> None:
     """Import PyTensor with a temporary folder for compiled code, if its usual folder is read-only."""
     flags = os.environ.get("PYTENSOR_FLAGS", "")
+    home = os.path.expanduser("~")
     is_configured = (
-        "compiledir" in flags
-        or "PYTENSORRC" in os.environ
-        or os.path.exists(os.path.expanduser("~/.pytensorrc"))
+        "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(f"{home}/.pytensorrc")
     )
-    if (
-        "pytensor" in sys.modules
-        or os.name == "nt"
-        or is_configured
-        or _can_write_in(os.path.expanduser("~/.pytensor"))
-    ):
+    if "pytensor" in sys.modules or os.name == "nt" or is_configured or _can_write_in(f"{home}/.pytensor"):
         return
-    with _environment(
-        "PYTENSOR_FLAGS", ",".join(filter(None, [flags, f"base_compiledir={_scratch_folder()}"]))
-    ):
+    with _environment("PYTENSOR_FLAGS", f"{flags},base_compiledir={_scratch_folder()}".lstrip(",")):
         import pytensor  # noqa: F401
 
 
-@contextmanager
-def writable_cache() -> Iterator[None]:
+def writable_cache() -> AbstractContextManager[None]:
     """Point the user's cache folder at a temporary one for a `with` block, if the usual one is read-only."""
     if _can_write_in(platformdirs.user_cache_dir()):
-        yield
-    else:
-        with _environment("XDG_CACHE_HOME", _scratch_folder()):
-            yield
+        return nullcontext()
+    return _environment("XDG_CACHE_HOME", _scratch_folder())
 
 
 import_pytensor()

@@ -60,6 +60,7 @@ _VALUE_NOTES = {
 
 
 def _keyword_advice(keyword: str, known: Collection[str]) -> str:
+    """Say which of the `known` keywords the user probably meant by an unknown one."""
     spellings = [name for name in known if keyword in _OTHER_SPELLINGS.get(name, "").split()]
     if spellings:
         note = _VALUE_NOTES.get(keyword)
@@ -125,7 +126,7 @@ def check_level(value: object, name: str = "level") -> None:
 
 
 def column_names(value: object, argument: str) -> tuple[str, ...]:
-    """From one name, several or none."""
+    """Return one column name, a list of them or None as a tuple of names."""
     if value is None or isinstance(value, str):
         return () if value is None else (value,)
     if not isinstance(value, list | tuple):
@@ -155,14 +156,14 @@ def check_pairs(between: object) -> None:
 
 
 def random_stream(seed: int | None, purpose: str) -> np.random.Generator:
-    """Random numbers of a purpose's own, so that residuals do not echo data simulated with the same seed."""
+    """Return a separate generator for each purpose, so that residuals do not echo data simulated with the same seed."""
     return np.random.default_rng(
         np.random.SeedSequence(checked_seed(seed), spawn_key=tuple(purpose.encode()))
     )
 
 
 def checked_seed(seed: int | None) -> int | None:
-    """A non-negative integer; or for None, the next seed of the replicate that is running, if one is."""
+    """Check a seed and return it. For None, return the next seed of the replicate that is running, if one is."""
     if seed is None:
         return derived_seed()
     check_count("seed", seed, least=0)

@@ -4,10 +4,13 @@ Context variables keep this private to a thread, which `warnings.catch_warnings`
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import numpy as np
+
+_Value = TypeVar("_Value")
 
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _seeds: ContextVar[np.random.SeedSequence | None] = ContextVar("seeds", default=None)
@@ -16,35 +19,36 @@ _subject: ContextVar[str | None] = ContextVar("subject", default=None)
 
 
 @contextmanager
+def _set_to(variable: ContextVar[Any], value: _Value) -> Iterator[_Value]:
+    """Give a variable a value for the length of a `with` block."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
 def quietly(seeds: np.random.SeedSequence | None = None) -> Iterator[None]:
     """Raise no warnings and show no progress; given `seeds`, take from them wherever no seed is passed."""
-    tokens = _quiet.set(True), _seeds.set(seeds or _seeds.get())
-    try:
+    with _set_to(_quiet, True), _set_to(_seeds, seeds or _seeds.get()):
         yield
-    finally:
-        _quiet.reset(tokens[0])
-        _seeds.reset(tokens[1])
 
 
 def is_quiet() -> bool:
-    """Whether warnings and progress are being held back."""
+    """Say whether warnings and progress are being held back."""
     return _quiet.get()
 
 
 def derived_seed() -> int | None:
-    """The running replicate's next seed, if there is one."""
+    """Return the running replicate's next seed, if there is one."""
     seeds = _seeds.get()
     return None if seeds is None else int(seeds.spawn(1)[0].generate_state(1, np.uint64)[0])
 
 
-@contextmanager
-def about(label: object) -> Iterator[None]:
+def about(label: object) -> AbstractContextManager[str]:
     """Begin each warning with the label of the fit that it concerns."""
-    token = _subject.set(str(label))
-    try:
-        yield
-    finally:
-        _subject.reset(token)
+    return _set_to(_subject, str(label))
 
 
 def subject() -> str | None:
@@ -52,17 +56,11 @@ def subject() -> str | None:
     return _subject.get()
 
 
-@contextmanager
-def excusing() -> Iterator[list[str]]:
+def excusing() -> AbstractContextManager[list[str]]:
     """Let through what an earlier release accepted and this one refuses. Yields the reasons, as they are found."""
-    reasons: list[str] = []
-    token = _excused.set(reasons)
-    try:
-        yield reasons
-    finally:
-        _excused.reset(token)
+    return _set_to(_excused, [])
 
 
 def excused_reasons() -> list[str] | None:
-    """The list that `excusing` yielded, if it is running."""
+    """Return the list that `excusing` yielded, if it is running."""
     return _excused.get()

@@ -10,7 +10,7 @@ it, so what it rules out gets a log density near -700, and not minus infinity.
 
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,9 @@ from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
-from zibayes.numerics.fractional import largest_dependence
-from zibayes.numerics.links import PROBABILITY_LINKS
-from zibayes.numerics.ops import Tensor
+from zibayes.numerics.special.fractional import largest_dependence
+from zibayes.numerics.special.links import PROBABILITY_LINKS
+from zibayes.numerics.special.ops import Tensor
 
 __all__ = [
     "ClusteredZIB",
@@ -43,12 +43,12 @@ __all__ = [
     "ZeroInflatedOrdinal",
 ]
 
-# A family, its predictors, the trials, whether the parameters are valid, and that rule in words.
-_Specified = tuple[Family, list[Tensor], Tensor, Tensor, str]
+_Rules = dict[str, Tensor]  # each rule for the parameters, in words, and whether it holds
+_Specified = tuple[Family, list[Tensor], Tensor, _Rules]
 
 
 def _log(x: Tensor) -> Tensor:
-    """Return a log that stays finite at 0, so that the edges of a parameter's range are allowed."""
+    """Return a graph of log x that stays finite at 0, so that the edges of a parameter's range are allowed."""
     return pt.log(pt.maximum(pt.as_tensor(x).astype("float64"), 1e-300))
 
 
@@ -58,17 +58,20 @@ def _logit(p: Tensor) -> Tensor:
     return _log(p) - _log(1 - p)
 
 
-def _are_probabilities(*values: Tensor) -> Tensor:
-    """Return whether all the values lie from 0 to 1, as a graph."""
-    valid = pt.as_tensor(np.array(True))
-    for value in map(pt.as_tensor, values):
-        valid = valid & (value >= 0) & (value <= 1)
-    return valid
+def _is_probability(p: Tensor) -> Tensor:
+    """Return whether p lies from 0 to 1, as a graph."""
+    return pt.ge(p, 0) & pt.le(p, 1)
 
 
-def _is_count(n: Tensor) -> Tensor:
-    """Return whether n is a whole number of trials within the limit, as a graph."""
-    return pt.ge(n, 0) & pt.le(n, limits.TRIALS) & pt.eq(n, pt.floor(n))
+def _probabilities(**values: Tensor) -> _Rules:
+    """Return a validity check for each named parameter, as {"0 <= name <= 1": graph of that condition}."""
+    return {f"0 <= {name} <= 1": _is_probability(p) for name, p in values.items()}
+
+
+def _trials_rule(n: Tensor, most: int = limits.TRIALS) -> _Rules:
+    """Return the validity check that n is a whole number from 0 to `most`, as {description: graph of it}."""
+    words = f"whole 0 <= n <= {most:g}".replace("e+0", "e")
+    return {words: pt.ge(n, 0) & pt.le(n, most) & pt.eq(n, pt.floor(n))}
 
 
 def _length(vector: Tensor, name: str) -> int:
@@ -79,7 +82,7 @@ def _length(vector: Tensor, name: str) -> int:
 
 
 class _Distribution:
-    """Gives `_specify`'s parameters PyMC's two ways in."""
+    """Makes a named variable or, by `dist`, an unnamed one, from the parameters of `_specify`."""
 
     def __new__(cls, name: str, *args: Tensor, **kwargs: object) -> Tensor:
         if not isinstance(name, str):
@@ -95,7 +98,7 @@ class _Distribution:
 
     @classmethod
     def _build(cls, name: str | None, args: tuple[Tensor, ...], kwargs: dict[str, Any]) -> Tensor:
-        """Make the variable, with a name or without, from the distribution's arguments and PyMC's keywords."""
+        """Make the PyMC variable (unnamed if `name` is None), refusing `psi` and observed values that are not whole."""
         parameters = {
             key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs
         }
@@ -103,7 +106,7 @@ class _Distribution:
             raise ZibayesError(
                 f"{cls.__name__} has no psi. Where there are structural zeros, pass zero = 1 - psi."
             )
-        family, eta, n, valid, rule = cls._specify(*args, **parameters)
+        family, eta, n, rules = cls._specify(*args, **parameters)
         observed = kwargs.get("observed", ())
         if isinstance(observed, pt.TensorVariable):  # its log density checks any later or computed values
             observed = observed.get_value() if isinstance(observed, SharedVariable) else ()
@@ -114,7 +117,7 @@ class _Distribution:
         from zibayes.estimation.pymc.variable import FamilyVariable  # PyMC is slow to import
 
         build = FamilyVariable.dist if name is None else partial(FamilyVariable, name)
-        return build(family, eta, n, valid=valid, rule=rule, **kwargs)
+        return build(family, eta, n, valid=reduce(pt.and_, rules.values()), rule=", ".join(rules), **kwargs)
 
     _specify: Callable[..., _Specified]
 
@@ -134,15 +137,9 @@ class MarginalZIB(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, susceptibility: Tensor) -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
-        valid = _are_probabilities(p) & _is_count(n)
-        return (
-            Family(Binomial(), MarginalInflation()),
-            [_logit(p), susceptibility],
-            n,
-            valid,
-            "whole 0 <= n <= 1e9, 0 <= p <= 1",
-        )
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        rules = _trials_rule(n) | _probabilities(p=p)
+        return Family(Binomial(), MarginalInflation()), [_logit(p), susceptibility], n, rules
 
 
 class ZeroInflatedMultinomial(_Distribution):
@@ -162,7 +159,7 @@ class ZeroInflatedMultinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, zero: Tensor, reference: int = -1) -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
         p = pt.as_tensor(p)
         size = _length(p, "p")
         if size < 2 or not -size <= reference < size:
@@ -171,16 +168,8 @@ class ZeroInflatedMultinomial(_Distribution):
             )
         base = Multinomial(size=size, reference=reference % size)
         eta = [*(_log(p[..., k]) - _log(p[..., reference]) for k in base.others), _logit(zero)]
-        valid = (
-            _are_probabilities(p).all(axis=-1) & (abs(p.sum(axis=-1) - 1) < 1e-6) & _are_probabilities(zero)
-        )
-        return (
-            Family(base, Inflation()),
-            eta,
-            n,
-            valid & _is_count(n),
-            "whole 0 <= n <= 1e9, p >= 0, sum(p) = 1, 0 <= zero <= 1",
-        )
+        shares = {"p >= 0": _is_probability(p).all(axis=-1), "sum(p) = 1": abs(p.sum(axis=-1) - 1) < 1e-6}
+        return Family(base, Inflation()), eta, n, _trials_rule(n) | shares | _probabilities(zero=zero)
 
 
 class ClusteredZIB(_Distribution):
@@ -204,18 +193,13 @@ class ClusteredZIB(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, eta: Tensor, sigma: Tensor, zero: Tensor, link: str = "probit") -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
         check_choice("link", link, PROBABILITY_LINKS)
         n, eta = pt.atleast_1d(pt.as_tensor(n)), pt.atleast_1d(pt.as_tensor(eta))
-        valid = _is_count(n).all(axis=-1) & pt.ge(sigma, 0) & _are_probabilities(zero)
-        rule = "whole 0 <= n <= 1e9, sigma >= 0, 0 <= zero <= 1"
-        return (
-            InterceptFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation()),
-            [eta, _logit(zero), _log(sigma)],
-            n,
-            valid,
-            rule,
-        )
+        rules = {words: holds.all(axis=-1) for words, holds in _trials_rule(n).items()}
+        rules |= {"sigma >= 0": pt.ge(sigma, 0)} | _probabilities(zero=zero)
+        family = InterceptFamily(ClusterBinomial(PROBABILITY_LINKS[link]), Inflation())
+        return family, [eta, _logit(zero), _log(sigma)], n, rules
 
 
 class FractionalBinomial(_Distribution):
@@ -240,17 +224,12 @@ class FractionalBinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, hurst: Tensor, c: Tensor) -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
-        family = Family(Fractional())
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
         p, hurst, c = (pt.as_tensor(x).astype("float64") for x in (p, hurst, c))
         share = c / pt.maximum(largest_dependence(p, hurst), 1e-300)
-        valid = (
-            _are_probabilities(p, hurst, share * (1 - 1e-12))
-            & _is_count(n)
-            & pt.le(n, family.base.most_trials)
-        )
-        rule = f"whole 0 <= n <= {family.base.most_trials}, 0 <= p <= 1, 0 <= hurst <= 1, 0 <= c <= c_max(p, hurst)"
-        return family, [_logit(p), _logit(hurst), _logit(share)], n, valid, rule
+        rules = _trials_rule(n, Fractional.most_trials) | _probabilities(p=p, hurst=hurst)
+        rules["0 <= c <= c_max(p, hurst)"] = _is_probability(share * (1 - 1e-12))
+        return Family(Fractional()), [_logit(p), _logit(hurst), _logit(share)], n, rules
 
 
 class ZeroInflatedBetaBinomial(_Distribution):
@@ -270,10 +249,9 @@ class ZeroInflatedBetaBinomial(_Distribution):
 
     @staticmethod
     def _specify(n: Tensor, p: Tensor, precision: Tensor, zero: Tensor) -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
-        valid = _are_probabilities(p, zero) & pt.gt(precision, 0) & _is_count(n)
-        rule = "whole 0 <= n <= 1e9, 0 <= p <= 1, precision > 0, 0 <= zero <= 1"
-        return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, valid, rule
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        rules = _trials_rule(n) | _probabilities(p=p, zero=zero) | {"precision > 0": pt.gt(precision, 0)}
+        return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, rules
 
 
 class ZeroInflatedOrdinal(_Distribution):
@@ -292,11 +270,11 @@ class ZeroInflatedOrdinal(_Distribution):
 
     @staticmethod
     def _specify(eta: Tensor, cutpoints: Tensor, zero: Tensor, link: str = "logit") -> _Specified:
-        """Return the family, its linear predictors, the trials, whether the parameters are valid, and that rule in words."""
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
         check_choice("link", link, PROBABILITY_LINKS)
         cutpoints = pt.as_tensor(cutpoints)
         count = _length(cutpoints, "cutpoints")
-        valid = (cutpoints[..., 1:] > cutpoints[..., :-1]).all(axis=-1) & _are_probabilities(zero)
+        rules = {"increasing cutpoints": (cutpoints[..., 1:] > cutpoints[..., :-1]).all(axis=-1)}
         predictors = [eta, *(cutpoints[..., j] for j in range(count)), _logit(zero)]
         family = Family(Ordinal(PROBABILITY_LINKS[link], size=count + 1), Inflation())
-        return family, predictors, 1, valid, "increasing cutpoints, 0 <= zero <= 1"
+        return family, predictors, 1, rules | _probabilities(zero=zero)

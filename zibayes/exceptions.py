@@ -45,12 +45,8 @@ class ApproximationWarning(ZibayesWarning):
     """An approximation (quadrature, a band, LOO, weighting, the bootstrap) may be poor here."""
 
 
-_OURS = (
-    "zibayes",
-    "contextlib",
-    "functools",
-    "numpy",
-)  # the decorators of the others stand between our own calls
+# The decorators of the other libraries stand between our own calls.
+_OURS = ("zibayes", "contextlib", "functools", "numpy")
 
 
 def warn(warning: ZibayesWarning) -> None:
@@ -67,6 +63,11 @@ def warn(warning: ZibayesWarning) -> None:
     raise_in_python(warning, stacklevel=depth)
 
 
+def warn_of_data(message: str) -> None:
+    """Raise a `DataWarning`."""
+    warn(DataWarning(message))
+
+
 def refuse_unless_saved(reason: str) -> None:
     """Refuse a model that an earlier release accepted. Its saved fits must still open."""
     if (reasons := excused_reasons()) is None:
@@ -75,13 +76,13 @@ def refuse_unless_saved(reason: str) -> None:
 
 
 def excuse_warnings(reasons: Iterable[str]) -> list[ZibayesWarning]:
-    """For a fit whose model was let through by `refuse_unless_saved`."""
+    """Return the warnings for a fit whose model was let through by `refuse_unless_saved`."""
     doubt = "This fit's numbers may be wrong, as zibayes now refuses its model."
     return [DataWarning(f"{doubt} {reason}") for reason in dict.fromkeys(reasons)]
 
 
 def warning_text(warning: ZibayesWarning) -> str:
-    """A warning as a result keeps and prints it."""
+    """Write a warning as a result keeps and prints it."""
     return f"{type(warning).__name__}: {warning}"
 
 
@@ -94,12 +95,12 @@ def raise_warnings(warnings: Iterable[ZibayesWarning]) -> tuple[str, ...]:
 
 
 def plural(count: float, noun: str) -> str:
-    """A count with its noun, such as '1 row' or '3,227 rows'."""
+    """Write a count with its noun, such as '1 row' or '3,227 rows'."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def first_few(values: Iterable[object], most: int = 5) -> str:
-    """The first values as they would be typed, for a message."""
+    """List the first values as they would be typed, for a message."""
     head = list(islice(values, most + 1))
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in head[:most]]
     return ", ".join(shown) + (", ..." if len(head) > most else "")

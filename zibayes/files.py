@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+from collections.abc import Iterator
 from pathlib import Path
 
 from zibayes.exceptions import ZibayesError
@@ -14,16 +15,27 @@ def as_path(path: FileName) -> Path:
     """Convert a file name to a path, with a leading ~ standing for the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise ZibayesError(f"path must be a file name; got a {type(path).__name__}.")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # Path.expanduser fails on a name such as ~$book.xlsx
 
 
-def read_bytes(path: FileName, most: int = -1) -> bytes:
-    """Return a file's content, or only its first `most` bytes."""
+def read_bytes(path: FileName) -> bytes:
+    """Return a file's content."""
     try:
-        with as_path(path).open("rb") as file:
-            return file.read(most)
+        return as_path(path).read_bytes()
     except OSError as error:
         raise ZibayesError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
+
+
+@contextlib.contextmanager
+def refusing_damaged(kind: str) -> Iterator[None]:
+    """Turn whatever a reader raises on a damaged file into a `ZibayesError` that names the `kind` of file."""
+    try:
+        yield
+    except (ZibayesError, Warning, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Rust is no Exception
+        reason = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        raise ZibayesError(f"It is not a whole {kind}, but truncated or damaged ({reason}).") from None
 
 
 def write_atomically(path: FileName, content: bytes) -> None:

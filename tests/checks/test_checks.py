@@ -180,14 +180,15 @@ def test_one_trial_a_row_has_no_dispersion():
 def test_a_statistic_is_outside_its_limits_exactly_when_it_alarms(draws, mean, distance, tests):
     simulated = np.random.default_rng(draws).poisson(mean, draws)
     observed = max(round(mean + distance * mean**0.5), 0)
-    p_value, lower, upper = against_simulated(observed, simulated, tests)
+    _, _, lower, upper, p_value = against_simulated(np.append(observed, simulated), tests)
     assert (p_value <= ALARM) == (not lower <= observed <= upper)
 
 
 def test_two_tests_of_one_question_share_the_false_alarms():
     simulated = np.arange(999.0)
     alarms = [
-        sum(against_simulated(k - 0.5, simulated, tests)[0] <= ALARM for k in range(1000)) for tests in (1, 2)
+        sum(against_simulated(np.append(k - 0.5, simulated), tests).p_value <= ALARM for k in range(1000))
+        for tests in (1, 2)
     ]
     assert alarms == [10, 4]
 
@@ -195,7 +196,7 @@ def test_two_tests_of_one_question_share_the_false_alarms():
 @pytest.mark.parametrize("draws", [20, 40, 500])
 def test_false_alarms_do_not_grow_with_few_draws(draws):
     values = np.random.default_rng(1).normal(10, 1, (4000, 1 + draws))
-    assert 0.003 < np.mean([against_simulated(own[0], own[1:])[0] <= ALARM for own in values]) < 0.016
+    assert 0.003 < np.mean([against_simulated(own).p_value <= ALARM for own in values]) < 0.016
 
 
 @every_case

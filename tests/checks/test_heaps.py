@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import zibayes as zb
-from zibayes.checks.frequencies import frequency_row
+from zibayes.checks.frequencies import deviance_test
 from zibayes.checks.p_values import ALARM
 
 
@@ -91,7 +91,7 @@ def test_a_wrong_shape_is_found_where_zeros_and_spread_are_right():
 def test_the_deviance_keeps_its_level_and_follows_the_chi_square(draws):
     shares = stats.binom.pmf(range(9), 8, 0.5)
     tables = np.random.default_rng(1).multinomial(2000, shares, (1500, 1 + draws))
-    rows = np.array([frequency_row(own) for own in tables])
+    rows = np.array([deviance_test(own) for own in tables])
     assert 0 < (rows[:, 4] <= ALARM).mean() < 0.01
     assert ((rows[:, 4] <= ALARM) == (rows[:, 0] >= rows[:, 3])).all()
     assert rows[:, 1].mean() == pytest.approx(8 * (1 + 1 / draws), rel=0.02)

@@ -6,16 +6,22 @@ from scipy import stats
 
 import zibayes as zb
 from cases import BY_NAME, CASES, over
-from zibayes.checks import replicates, run
+from zibayes.checks import replicates
+from zibayes.checks.covariates import checked_columns
 from zibayes.checks.zeros import count_zeros
 
 COUNTS = [2500000, 300000, 150000, 50000, 12000, 2500, 2400000, 330000, 190000, 70000, 20000, 5000]
 TABLE = pd.DataFrame({"y": [*range(6)] * 2, "f": [*"aaaaaabbbbbb"], "w": COUNTS})
 
 
+def simulated(fit, draws):
+    columns = checked_columns(fit._specification.design, fit._specification.sample.positions)
+    return replicates.simulate(fit._result, columns, draws, np.random.default_rng(1))
+
+
 def test_six_million_rows_cost_what_twelve_do(tmp_path):
     fit = zb.ZIP("y ~ f", TABLE, weights="w").mle()
-    _, data = run._simulate(fit._result, None, np.random.default_rng(1))
+    data = simulated(fit, None)
     checks, total, expected = fit.check(seed=1), sum(COUNTS), TABLE.w @ fit.pmf()
     assert len(data.rows) < 100 and len(checks._residuals.values) < 20_000
     assert checks.draws == 500 and checks.table.observed["zeros"] == 4_900_000 and "4,900,000" in repr(checks)
@@ -45,8 +51,7 @@ def test_the_expanded_table_gives_the_same_checks():
 
 
 def zero_spreads(fit):
-    _, data = run._simulate(fit._result, 600, np.random.default_rng(1))
-    return [counts[1:].std() for _, counts in count_zeros(fit._specification.family, data)]
+    return [counts[1:].std() for counts in count_zeros(simulated(fit, 600)).values()]
 
 
 # A cluster of unbounded counts has too many outcomes to be tabulated here.
@@ -61,8 +66,8 @@ def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch)
     data = data.assign(**dict.fromkeys(case.response.split(" + "), 1))
     drawn = case.mle.simulate(data, seed=1).to_numpy().T
     fit = case.model(data.assign(**dict(zip(case.response.split(" + "), drawn, strict=True)))).map()
-    layout, _ = run._simulate(fit._result, 20, np.random.default_rng(1))
-    assert layout.copies and len(layout.totals)
+    units_by_label = np.bincount(simulated(fit, 20).labels)
+    assert units_by_label.min() == 1 < units_by_label.max()
     tabulated, spreads = fit.check(300, seed=1), zero_spreads(fit)
     monkeypatch.setattr(replicates, "_FEWEST_TABULATED", np.inf)
     listed = fit.check(300, seed=2)

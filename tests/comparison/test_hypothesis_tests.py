@@ -30,6 +30,17 @@ def test_likelihood_ratio_test():
             zb.lr_test(small, big)
 
 
+def test_zeros_of_whole_clusters_are_tested_on_their_boundary():
+    case = BY_NAME["zinb-by"]
+    none, by_cluster = case.model(zero=None, zero_by=None).mle(), case.model(zero="~ 1").mle()
+    found, expected = zb.lr_test(none, by_cluster), by_cluster.zero_inflation_test()
+    assert found.statistic == pytest.approx(2 * (by_cluster.loglik - none.loglik))
+    assert found.p_value == pytest.approx(expected.p_value, rel=1e-4, abs=0) and "mixture" in found.reference
+    halves = case.data.assign(g=2 * case.data.g + (case.data.x > 0))
+    with pytest.raises(zb.ZibayesError, match="different independent units"):
+        zb.lr_test(by_cluster, case.model(halves).mle())
+
+
 @over([case for case in CASES if case.name not in (*VARIANTS, *HURDLES, "fractional")])
 def test_inflation_is_found_where_it_is(case):
     constant = case.model(**{"zero" if "zero" in case.keywords else "susceptibility": "~ 1"}).mle()

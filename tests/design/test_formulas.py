@@ -9,7 +9,7 @@ from formulaic import Formula
 import zibayes as zb
 from cases import BY_NAME, every_model
 from helpers import changed, refused, same_fit
-from zibayes.design.formula import parse_terms
+from zibayes.formulas.formula import parse_terms
 
 ZIB = BY_NAME["zib"]
 

@@ -9,6 +9,7 @@ import pytest
 
 import zibayes as zb
 from formulas_in_r.compare import DATA, HERE, verdict
+from zibayes.terms.model_frame import ModelFrame
 
 ANSWERS = dict(map(json.loads, (HERE / "answers.jsonl").read_text().splitlines()))
 
@@ -89,5 +90,6 @@ def test_ns_has_the_columns_of_r_and_is_linear_beyond_its_data():
         [0.54544966, 0.3340138, -0.048638],
         [-1.549245, 0.77458157, 1.77466343],
     ]
-    found = design("ns(x, df=3)").matrices["main"].encode(dict(new.items()), new.index)
+    frame = ModelFrame("new", dict(new.items()), new.index, np.ones(4), ["main"])
+    found = design("ns(x, df=3)").matrices["main"].columns(frame)
     np.testing.assert_allclose(found[1:].T, expected, atol=1e-7)

@@ -8,7 +8,7 @@ import zibayes as zb
 from grouped import DATA, SLOPES, fitted
 from helpers import refused, same_fit
 from zibayes import limits
-from zibayes.design import random_design
+from zibayes.terms.grouped import design as random_design
 
 
 def components(terms, data=DATA, model=zb.ZIP, **keywords):

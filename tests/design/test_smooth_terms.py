@@ -7,6 +7,7 @@ import pytest
 import zibayes as zb
 from curved import DATA, fitted
 from helpers import refused
+from zibayes.context import quietly
 
 MORE = DATA.assign(
     s=DATA.z, few=DATA.site % 4, two=DATA.site % 2, month=1 + np.arange(400) % 12, **{"a b": DATA.x}
@@ -211,3 +212,10 @@ def test_new_rows():
 def test_a_season_does_not_silence_the_warning_of_a_trend_by_codes():
     with pytest.warns(zb.DataWarning, match=r"write by=C\(two\)"):
         specification("s(x, cyclic=(0, 0.5)) + s(x, by=two)")
+
+
+def test_a_weighted_smooth_of_a_number_and_a_true_or_false_column():
+    data = MORE.assign(flag=MORE.two == 1, total=MORE.x + MORE.two, w=1 + MORE.few % 2)
+    fit, expected = (zb.ZIP(f"y ~ s({x})", data, weights="w") for x in ("I(x + flag)", "total"))
+    with quietly():
+        assert fit.mle().loglik == pytest.approx(expected.mle().loglik)

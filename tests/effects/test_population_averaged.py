@@ -61,9 +61,9 @@ def test_a_smooth_leaves_the_other_coefficients_their_meaning():
 
 def test_without_effects_in_main_every_link_is_its_own_average():
     fit = BY_NAME["clustered"].model(link="cloglog", random_intercept=False).mle()
-    np.testing.assert_allclose(
-        fit.population_averaged(method="wald"), fit.summary(method="wald").loc[["main"]]
-    )
+    with pytest.warns(zb.ZibayesWarning, match="No random term.*repeats summary"):
+        table = fit.population_averaged(method="wald")
+    np.testing.assert_allclose(table, fit.summary(method="wald").loc[["main"]])
 
 
 @pytest.mark.parametrize(

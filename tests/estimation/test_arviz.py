@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import cloudpickle
@@ -115,8 +116,7 @@ def test_loo_allows_for_autocorrelation_as_arviz_does():
     slow = replace(result.chains, draws=np.repeat(result.chains.draws, 4, axis=1)[:, :600])
     slow = replace(slow, draws=slow.draws + 1e-3 * np.random.default_rng(1).normal(size=slow.draws.shape))
     fit = replace(ZIB.posterior, _result=replace(result, chains=slow))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("zibayes.comparison.loo._pareto_threshold", lambda draws: np.inf)
+    with warnings.catch_warnings(action="ignore", category=zb.ApproximationWarning):
         np.testing.assert_allclose(fit.loo().pareto_k, az.loo(fit.idata, pointwise=True).pareto_k, atol=1e-6)
 
 

@@ -42,7 +42,7 @@ print("ready", flush=True)
 # The process sends itself SIGINT as llvmlite, and then numba, calls back into Python.
 IN_A_CALLBACK = """
 import signal, sys, typing, numpy as np
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernels.kernel import compiled
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -4,16 +4,14 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from zibayes.estimation.sampler import moves as recorded
 from zibayes.estimation.sampler import nuts
 from zibayes.estimation.sampler.metropolis.mixture import Mixture
-from zibayes.estimation.sampler.metropolis.proposal import TiltedMixture
+from zibayes.estimation.sampler.metropolis.proposal import metropolis_steps
 from zibayes.estimation.sampler.metropolis.rays import with_rays
 from zibayes.estimation.sampler.metropolis.tilt import NO_TILT, interpolate
-from zibayes.estimation.sampler.metropolis.weights import covers_the_tails
-from zibayes.estimation.sampler.moves import Metropolis, Moves
+from zibayes.estimation.sampler.moves import Moves
 from zibayes.estimation.sampler.runner import Runner
-from zibayes.numerics.native import Native
+from zibayes.numerics.kernels.native import Native
 
 UNIT = Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
 
@@ -29,9 +27,9 @@ def normal(position):
     return -0.5 * position @ position, -position
 
 
-def moves_on_a_normal(size, step, proposal=None, nuts_every=1):
+def moves_on_a_normal(size, step, mixture=None, tilt=NO_TILT, nuts_every=1):
     native = Native.from_python(normal, size)
-    metropolis = proposal and Metropolis(proposal, native.values, 2)
+    metropolis = mixture and metropolis_steps(mixture, native.values, 2, tilt)
     return Moves(native, nuts.Metric(np.eye(size), np.ones(0)), step, metropolis, nuts_every)
 
 
@@ -60,18 +58,18 @@ def test_nuts_keeps_a_funnel_with_steps_too_long_for_its_neck():
 
 def test_an_orbit_that_closes_on_itself_still_ends():
     trace = run(moves_on_a_normal(30, 2 * np.sin(np.pi / 16) * 1.07), 200)
-    assert trace.records[..., recorded.DEPTH].max() <= 4
+    assert trace.records["tree_depth"].max() <= 4
 
 
 @pytest.mark.parametrize("proposes", [False, True], ids=["NUTS", "with Metropolis"])
 def test_thinning_keeps_the_last_draw_and_all_the_work(proposes):
-    moves = moves_on_a_normal(2, 0.8, TiltedMixture.of(UNIT) if proposes else None)
+    moves = moves_on_a_normal(2, 0.8, UNIT if proposes else None)
     whole, thinned = run(moves, 60), run(moves, 20, thin=3)
     np.testing.assert_array_equal(thinned.coefficients, whole.coefficients[:, 2::3])
-    work = [recorded.GRADIENTS, recorded.ACCEPTED]
-    np.testing.assert_array_equal(
-        thinned.records[0][:, work], whole.records[0][:, work].reshape(20, 3, 2).sum(axis=1)
-    )
+    for work in ("n_steps", "accepted"):
+        np.testing.assert_array_equal(
+            thinned.records[work][0], whole.records[work].reshape(20, 3).sum(axis=1)
+        )
 
 
 @pytest.mark.parametrize("tilted", [False, True], ids=["plain", "tilted"])
@@ -83,7 +81,7 @@ def test_metropolis_corrects_a_wrong_mixture_and_a_wrong_tilt(tilted, nuts_every
     mixture = Mixture(
         np.array([0.3, 0.7]), np.array([[0.8, 0.0], [-0.3, 0.5]]), np.array([np.eye(2), 1.4 * np.eye(2)])
     )
-    trace = run(moves_on_a_normal(2, 0.8, TiltedMixture.of(mixture, tilt), nuts_every), 18_000)
+    trace = run(moves_on_a_normal(2, 0.8, mixture, tilt, nuts_every), 18_000)
     assert stats.kstest(trace.coefficients[0, ::6], "norm").pvalue.min() > 0.001
 
 
@@ -110,10 +108,3 @@ def test_rays_cover_a_far_tail_along_an_axis():
     assert before > 50
     assert after < 3
     assert len(with_rays(UNIT, lambda x: stats.norm.logpdf(x).sum(axis=1)).shares) == 1
-
-
-@pytest.mark.parametrize(("scale", "covers"), [(1.0, True), (0.25, False)], ids=["right", "narrow"])
-def test_the_weights_show_a_mixture_that_is_too_narrow(scale, covers):
-    mixture = Mixture(UNIT.shares, UNIT.centres, scale * UNIT.roots)
-    trace = run(moves_on_a_normal(2, 0.8, TiltedMixture.of(mixture), 50), 4000)
-    assert covers_the_tails(trace.log_weights, trace.records[..., recorded.LOG_WEIGHT]) == covers

@@ -14,14 +14,19 @@ from grouped import DATA, SLOPES, counts, fitted
 from helpers import refused
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.random_terms.adaptation import EffectsAdaptation
-from zibayes.numerics.native import call_native
+from zibayes.numerics.kernels.native import call_native
 
 
 def test_an_sd_of_zero_is_a_boundary_and_leaves_the_fit_whole():
     data = pd.concat([DATA.assign(copy=k) for k in range(5)])
     with pytest.warns(zb.BoundaryWarning, match=r"sd\(Intercept \| copy\)\] is estimated as 0"):
         fit = zb.ZIP("y ~ x + (1 | copy)", data).mle()
-    np.testing.assert_allclose(fit.summary(), zb.ZIP("y ~ x", data).mle().summary(), rtol=1e-4)
+    table, plain = fit.summary(), zb.ZIP("y ~ x", data).mle().summary()
+    np.testing.assert_allclose(fit.summary(method="wald"), plain, rtol=1e-4)
+    np.testing.assert_allclose(table[1:], plain[1:], rtol=1e-4)
+    # The intercept is still the mean of five groups, and has t on about 4 degrees of freedom.
+    intercept = table.iloc[0]
+    assert (intercept.upper - intercept.estimate) / intercept.se == pytest.approx(2.78, abs=0.25)
     estimate, lower, upper = fit.variance_components().iloc[0]
     assert fit.converged and estimate == lower == 0 < upper < 0.2
     assert fit.random_effects().eval("lower < estimate == 0 < upper").all() and fit.band(
@@ -240,7 +245,7 @@ def test_groups_whose_normal_interval_misleads_are_named():
 @pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
 @pytest.mark.slow
 def test_priors_are_checked_where_laplace_gives_the_sampler_no_start(monkeypatch):
-    monkeypatch.setattr("zibayes.estimation.sampler.modes.quick_optima", lambda *_, **__: [])
+    monkeypatch.setattr("zibayes.estimation.sampler.modes.MarginalSearch.refined", lambda *_: [])
     case = BY_NAME["clustered"]
     data = case.data.query("g < 60").assign(f=lambda d: d.index % 16)
 

@@ -15,10 +15,10 @@ from cases import BY_NAME, every_model
 from helpers import refused
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.metropolis import adaptation
-from zibayes.estimation.sampler.metropolis.proposal import TiltedMixture
+from zibayes.estimation.sampler.metropolis.proposal import metropolis_steps
 from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.target import batched_log_posterior, log_posterior
-from zibayes.numerics.native import Native, call_native
+from zibayes.numerics.kernels.native import Native, call_native
 
 ZIB = BY_NAME["zib"]
 COMMON_PRIORS = [
@@ -46,7 +46,7 @@ def test_chains_that_overflow_get_a_clear_error(monkeypatch):
 
     def run_off(*arguments):
         trace = run(*arguments)
-        return replace(trace, gradients=trace.gradients * np.nan)
+        return trace._replace(gradients=trace.gradients * np.nan)
 
     monkeypatch.setattr(Runner, "run", run_off)
     with refused("ran off to infinity"):
@@ -173,13 +173,13 @@ def test_a_run_that_neglects_a_tail_becomes_warm_up(monkeypatch):
     def misled_once(self, moves):
         monkeypatch.undo()
         moves, narrow = end(self, moves), replace(self.mixture, roots=0.4 * self.mixture.roots)
-        metropolis = replace(moves.metropolis, proposal=TiltedMixture.of(narrow), steps=2)
+        metropolis = metropolis_steps(narrow, moves.metropolis.log_target, 2)
         return replace(moves, metropolis=metropolis, nuts_every=50)
 
     right = ZIB.posterior.summary()
     monkeypatch.setattr(adaptation.ProposalAdaptation, "end", misled_once)
-    fit = ZIB.model().sample(seed=1, target_accept=0.8, progressbar=False)
-    assert "run 1 became warm-up, for a tail that the proposals neglected" in repr(fit)
+    fit = ZIB.model().sample(seed=1, progressbar=False)
+    assert "run 1 became warm-up" in repr(fit)
     np.testing.assert_allclose(fit.summary().se, right.se, rtol=0.1)
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 import zibayes as zb
 from cases import CASES, FAMILIES, every_case, over
 from helpers import constrained_extremes
+from zibayes.bands.methods import _coefficients_involved
 from zibayes.bands.request import Request
 
 
@@ -329,14 +330,19 @@ def test_profile_bands_are_those_of_constrained_optimisation(case):
         for q in specification.family.base.quantities
     ]
     gap = fit.difference_band(other, between, quantity="mean", method="profile")
-    for band, request in [*pairs, (gap, Request.gap(specification, other, between, "mean", None, None))]:
+    for band, request in [
+        *pairs,
+        (gap, Request.curve(specification, other, "mean", None, None, between=between)),
+    ]:
 
         def last_category(coef, request=request):
             return request.function(request.view(fit._result))(coef[None]).natural()[0, 0, -1]
 
         found, expected = (
             band.table.iloc[-1],
-            slsqp_limits(fit, last_category, request.coefficients_involved()),
+            slsqp_limits(
+                fit, last_category, _coefficients_involved(request.view(fit._result), request.quantity)
+            ),
         )
         assert (found.lower, found.upper) == pytest.approx(expected, abs=1e-4), band.quantity
     pointwise = slsqp_limits(fit, last_category, 1)

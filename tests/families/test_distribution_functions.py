@@ -11,7 +11,7 @@ from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
-from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.numerics.special.links import PROBABILITY_LINKS
 
 
 def cdf(family, eta, trials, counts):

@@ -11,7 +11,7 @@ import zibayes as zb
 from cases import BY_NAME, HURDLES, over
 from helpers import refused
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
-from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.graphs.codegen import compile_kernel
 
 POISSON, NB, BINOMIAL = (BY_NAME[name] for name in HURDLES[:3])
 every_hurdle = over([BY_NAME[name] for name in HURDLES])

@@ -6,6 +6,9 @@ import pytest
 
 import zibayes as zb
 from cases import BY_NAME
+from zibayes.families.base_distributions.ordinal import Ordinal
+from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.inflation import Inflation
 
 
 def test_ordinal_levels_keep_their_names():
@@ -50,3 +53,9 @@ def test_the_check_names_slopes_that_are_not_parallel():
     y = np.digitize(2 * g + rng.logistic(size=4000) * np.where(g, 0.3, 1), [-1, 1, 2.2])
     findings = zb.ZIOrdinal("y ~ g", {"y": y, "g": g}, zero=None).mle().check(seed=1).findings
     assert any("parallel slopes" in own for own in findings)
+
+
+def test_a_rare_middle_level_keeps_its_digits_beside_structural_zeros():
+    family, eta = Family(Ordinal(size=3), Inflation()), np.array([[50.0], [-1.0], [1.0], [0.0]])
+    found = family.curve("probability", eta, np.ones(1)).natural()[0, 1]
+    np.testing.assert_allclose(found, (np.exp(-49) - np.exp(-51)) / 2, rtol=1e-12)

@@ -13,7 +13,7 @@ from cases import BY_NAME, over, susceptible_clusters, with_zero_clusters
 from helpers import refused
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.random_terms.adaptation import EffectsAdaptation
-from zibayes.numerics.native import call_native
+from zibayes.numerics.kernels.native import call_native
 
 every_inflated = over([BY_NAME[name] for name in ("zib", "beta-binomial", "zip", "zim", "ordinal")])
 SITES = 40

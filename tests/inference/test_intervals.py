@@ -5,7 +5,7 @@ import pytest
 
 from zibayes.families.quantities import Curve
 from zibayes.inference.intervals import summarise_draws
-from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.special.links import IDENTITY
 
 
 def summarised(values, level=0.95):

@@ -194,6 +194,30 @@ def test_a_higher_maximum_than_the_fit_is_reported():
         lower.summary(method="profile")
 
 
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_a_smaller_model_that_fits_better_has_no_p_value():
+    rng = np.random.default_rng(905)
+    data = pd.DataFrame({"x": rng.normal(size=400), "z": rng.random(400)})
+    data["y"] = rng.random(400) < expit(data.z - 0.3) * expit(0.6 + data.x - data.z)
+    small, large = (zb.ZIB(formula, data, zero="~ z").mle() for formula in ("y ~ x", "y ~ x + z"))
+    assert small.loglik > large.loglik
+    with pytest.warns(zb.MultipleOptimaWarning, match="not the highest maximum"):
+        test = zb.lr_test(small, large)
+    assert np.isnan(test.p_value) and "smaller model fits better" in test.reference
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.MultipleOptimaWarning")
+def test_a_null_that_beats_a_lower_maximum_has_no_p_value():
+    fit, name = zb.ZIB("y ~ x + z", binary_sample(0), zero="~ z").mle(), ("main", "z")
+    for table in (fit.summary, fit.anova):
+        with pytest.warns(zb.MultipleOptimaWarning, match=r"\[main: z\] at 0 is better"):
+            p_values = table(method="profile").p_value
+        assert np.isnan(p_values[name]) and p_values["main", "x"] < 0.001
+    # The default measures from the higher maximum, and so has a test.
+    with pytest.warns(zb.MultipleOptimaWarning, match="limits are measured from the higher one"):
+        assert 0 < fit.summary().p_value[name] < 1
+
+
 @pytest.mark.parametrize("slopes", [1, 2])
 def test_rival_steps_in_several_columns_are_ragged(slopes):
     problem = CASE.model(terms=" + ".join(["x", "z"][:slopes]))._specification.problem

@@ -160,7 +160,7 @@ def test_pooling_the_small_leverages_changes_the_limits_little(cluster, monkeypa
         return np.concatenate([own.upper - own.lower for own in (fit.summary(), fit.predict(data.head(30)))])
 
     pooled = widths()
-    for name in ("_FEW", "_MOST_MATRICES"):
+    for name in ("_FEW_CLUSTERS", "_MOST_MATRICES"):
         monkeypatch.setattr(f"zibayes.estimation.equations.leverages.{name}", 1000)
     np.testing.assert_allclose(pooled, widths(), rtol=0.02)
 

@@ -1,5 +1,6 @@
 """The default limits of a maximum, against exact normal theory and likelihoods that are written here."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -72,6 +73,23 @@ def test_an_sd_gets_the_limits_of_reml_or_of_maximum_likelihood(method, df, bart
 
     expected = [optimize.brentq(excess, *ends) for ends in ((0.01, variance**0.5), (variance**0.5, 9))]
     np.testing.assert_allclose(fit.variance_components(method=method)[LIMITS].iloc[0], expected, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_correlated_slopes_sd_reaches_zero_where_the_model_without_it_is_in_the_region():
+    found = []
+    for rng in map(np.random.default_rng, range(12)):
+        g, x = np.arange(10).repeat(20), rng.normal(size=200)
+        y = rng.poisson(np.exp(0.5 + rng.normal(0, 0.5, 10)[g] + rng.normal(0.3, 0.15, 10)[g] * x))
+        data = pd.DataFrame({"g": g, "x": x, "y": y})
+        with warnings.catch_warnings(action="ignore", category=zb.BoundaryWarning):
+            small, large = (zb.ZIP(f"y ~ x + ({z} | g)", data, zero=None).mle() for z in ("1", "1 + x"))
+        assert large.variance_components()[LIMITS].notna().all(axis=None)
+        _, sd, correlation = large.variance_components(method="profile")[LIMITS].to_numpy()
+        found.append((large.loglik - small.loglik - DROP, sd[0], np.ptp(correlation)))
+    excess, lower, span = np.transpose(found)
+    assert set(lower[excess < 0]) == {0} and set(span[excess < 0]) == {2}
+    assert lower[excess > 0.05].min() > 0  # nearer the edge, a limit under 0.0003 counts as 0
 
 
 def test_lr_test_of_terms_between_and_within_groups_gives_each_its_own_correction():
@@ -258,6 +276,30 @@ def test_in_a_small_sample_every_method_of_a_fit_agrees(case, tmp_path):
         assert fit.summary(1 - row.p_value).loc[name, LIMITS].abs().min() < 2e-3 * row.se
     fit.save(tmp_path / "fit")
     np.testing.assert_allclose(zb.load(tmp_path / "fit").summary(), table, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+def test_groups_that_agree_by_chance_still_count_as_few():
+    # Even REML puts the SD at 0. Kenward and Roger's method then gives 6 - 2 degrees of freedom, as the t test does.
+    logs = np.array([[-0.3, 0.1, 0.2], [2.3, 1.9, 1.8]]).ravel() / np.sqrt(20_000)
+    data = pd.DataFrame({"g": range(6), "arm": np.repeat([0, 1], 3), "y": (10_000 * np.exp(logs)).round()})
+    fit = zb.ZIP("y ~ arm + (1 | g)", data.loc[data.index.repeat(2)], zero=None).mle()
+    assert fit.variance_components().estimate.iloc[0] == 0
+    assert fit.anova().denominator_df["main", "arm"] == pytest.approx(4, rel=0.02)
+    arm = fit.summary().loc["main", "arm"]
+    assert arm.upper - arm.estimate == pytest.approx(stats.t.ppf(0.975, 4) * arm.se, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+@pytest.mark.parametrize("terms", ["(1 | a) + (1 | b)", "(1 | a/b)"], ids=["crossed", "nested"])
+def test_an_idle_factor_leaves_the_degrees_of_freedom_that_another_gives(terms):
+    rng, row = np.random.default_rng(0), np.arange(180)
+    data = pd.DataFrame({"a": row // 6, "b": row // 3 % 2, "x": rng.normal(size=180)})
+    data["y"] = rng.poisson(np.exp(3 + 0.03 * data.x + rng.normal(size=30)[data.a]))
+    fit, without = (zb.ZIP(f"y ~ x + {random}", data, zero=None).mle() for random in (terms, "(1 | a)"))
+    assert fit.variance_components().estimate.min() == 0
+    found, expected = (table.upper - table.lower for table in (fit.summary(), without.summary()))
+    np.testing.assert_allclose(found, expected, rtol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")

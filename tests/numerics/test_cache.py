@@ -8,9 +8,10 @@ import sys
 import numpy as np
 import pytest
 
-from zibayes.numerics import ops
-from zibayes.numerics.cache import cached_njit
-from zibayes.numerics.codegen import compile_kernel
+from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.kernels.cache import cached_njit
+from zibayes.numerics.kernels.kernel import Kernel
+from zibayes.numerics.special import ops
 
 
 def double(x):
@@ -60,6 +61,7 @@ def test_a_printed_kernel_survives_its_files(folder):
         found = kernel.value(np.zeros((1, 1)), np.ones((1, 1)))[0]
         (module,) = [name for name in set(sys.modules) - before if name.startswith("zibayes_kernel")]
         del sys.modules[module]
+        Kernel.address.cache_clear()
         return found
 
     assert value() == pytest.approx(np.log(2))

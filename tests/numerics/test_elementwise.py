@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from zibayes.numerics import elementwise
-from zibayes.numerics.links import PROBABILITY_LINKS, Chance
+from zibayes.families.quantities import Chance
+from zibayes.numerics.special import elementwise
+from zibayes.numerics.special.links import PROBABILITY_LINKS
 
 POINTS = np.r_[np.linspace(-37, 37, 297), -700, 700, 1e-300, -1e300, 1e300, -np.inf, np.inf, np.nan]
 EXPECTED = {

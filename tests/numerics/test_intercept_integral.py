@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import oracles
 import zibayes as zb
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
-from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.numerics.special.links import PROBABILITY_LINKS
 
 
 @pytest.mark.parametrize("link", PROBABILITY_LINKS)

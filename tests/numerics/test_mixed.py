@@ -5,10 +5,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import zibayes as zb
-from zibayes.numerics.mixed import cholesky, fixed_rule
-from zibayes.numerics.mixed.integral import FLAT, squared_pivots
-from zibayes.numerics.mixed.structure import Structure
-from zibayes.numerics.normal_average import normal_average
+from zibayes.numerics.integration import cholesky, marginal
+from zibayes.numerics.integration.integral import FLAT, squared_pivots
+from zibayes.numerics.integration.normal_average import normal_average
+from zibayes.numerics.integration.structure import Structure
 
 ROWS = np.arange(120)
 LAYOUTS = {
@@ -31,7 +31,7 @@ def test_the_sparse_factor_solves_and_inverts(name):
 
     pattern, x, every = structure.pattern, rng.normal(size=structure.size), np.arange(structure.size)
     assert pattern.dense == dense
-    assert not len(cholesky.finish(pattern, matrix, cholesky.eliminate(pattern, matrix)))
+    assert not len(cholesky.factorise(pattern, matrix))
     np.testing.assert_allclose(pattern.as_sparse(matrix).toarray(), np.linalg.cholesky(full), atol=1e-12)
     np.testing.assert_allclose(cholesky.solve(pattern, matrix, x), np.linalg.solve(full, x))
     selected = cholesky.selected_inverse(pattern, matrix)
@@ -90,7 +90,7 @@ def test_shards_add_up_to_the_whole(terms, monkeypatch):
     point, nodes = problem.first_guess(), max(problem.likelihood.node_counts[:1], default=1)
     whole = problem.likelihood.afresh(nodes)
     expected = *whole.value_and_gradient(point), whole.pointwise(point)
-    monkeypatch.setattr(fixed_rule, "_SHARD_ROWS", 40)
+    monkeypatch.setattr(marginal, "_SHARD_ROWS", 40)
     split = problem.likelihood.afresh(nodes)
     assert len(split._shards) > 2
     for found, own in zip((*split.value_and_gradient(point), split.pointwise(point)), expected, strict=True):

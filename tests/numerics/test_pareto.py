@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from zibayes import _compat
-from zibayes.numerics.pareto import leave_out, tail_shape
+from zibayes.numerics.special.pareto import leave_out
 
 az = _compat.load("arviz")
 
@@ -52,13 +52,13 @@ def test_a_draw_that_fits_far_better_than_the_others_does_not_overflow():
     np.testing.assert_allclose(ours(values), by_arviz(values, 1.0), rtol=1e-9)
 
 
-@pytest.mark.parametrize("run", [30, 45, 60, 190, 600])
+@pytest.mark.parametrize("run", [30, 45, 60, 190, 600], ids="run={}".format)
 def test_a_long_tie_anywhere_in_the_tail_leaves_k_and_the_estimate_sound(run):
     distinct = 0.3 * stats.norm.ppf((np.arange(4001 - run) + 0.5) / (4001 - run))
     ranks = range(max(190 - run, 1))
     values = np.array([np.r_[distinct, np.full(run - 1, distinct[rank])] for rank in ranks])
     elpd, _, shapes = ours(values)
-    np.testing.assert_allclose(shapes, tail_shape(-distinct), atol=0.02)
+    np.testing.assert_allclose(shapes, ours(distinct[None])[2, 0], atol=0.02)
     np.testing.assert_allclose(elpd, -logsumexp(-values, axis=1, b=1 / 4000), atol=0.01)
 
 
@@ -72,16 +72,7 @@ def test_without_a_tail_to_fit_the_weights_stay_raw():
     np.testing.assert_allclose(ours(np.full((1, 500), -2.0))[:, 0], [-2, -2, 0])
 
 
-@pytest.mark.parametrize("shape", [-0.5, 0.0, 0.3, 0.7, 1.5])
-def test_tail_shape_finds_that_of_a_generalised_pareto(shape):
+@pytest.mark.parametrize("shape", [-0.5, 0.0, 0.3, 0.7, 1.5], ids="k={}".format)
+def test_k_is_the_shape_of_a_generalised_pareto(shape):
     log_weights = np.log(stats.genpareto.ppf((np.arange(40_000) + 0.5) / 40_000, shape))
-    assert tail_shape(log_weights) == pytest.approx(shape, abs=0.03)
-
-
-def test_tail_shape_is_that_of_arviz_and_leaves_out_zero_weights():
-    log_weights = 5000 + np.random.default_rng(1).normal(size=2500)  # both versions take 150 of so many
-    expected = by_arviz(-log_weights[None], 1.0)[2, 0]
-    assert tail_shape(np.r_[log_weights, np.full(900, -np.inf)]) == pytest.approx(expected, abs=1e-9)
-    assert tail_shape(np.r_[np.zeros(100), -np.inf]) == 0
-    for hopeless in (log_weights[:20], np.full(100, -np.inf), np.r_[log_weights, np.nan], np.empty(0)):
-        assert tail_shape(hopeless) == np.inf
+    assert ours(-log_weights[None])[2, 0] == pytest.approx(shape, abs=0.03)

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zibayes.numerics import elementary, ops
-from zibayes.numerics.codegen import compile_kernel
-from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.special import elementary, ops
+from zibayes.numerics.special.links import PROBABILITY_LINKS
 
 MAGNITUDES = np.concatenate([np.logspace(-300, -3, 25), np.linspace(0.01, 40, 331), np.linspace(40, 800, 77)])
 POINTS = np.concatenate([-MAGNITUDES, [0.0], MAGNITUDES])

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate
 from scipy.interpolate import CubicSpline
 
-from zibayes.numerics.splines import Spline
+from zibayes.numerics.special.splines import Spline
 
 X = np.random.default_rng(1).gamma(2, 3, 200)
 WEIGHTS, KNOTS = 1.0 + np.arange(200) % 3, np.quantile(X, np.linspace(0, 1, 7))

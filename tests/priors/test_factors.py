@@ -200,7 +200,9 @@ def test_the_sd_of_a_rare_level_s_random_slope_is_balanced(effects, stated, expe
 
 
 def test_the_posterior_of_three_levels_is_that_of_numerical_integration(monkeypatch):
-    monkeypatch.delattr("zibayes.numerics.native.Native.from_python")  # the prior runs in compiled code
+    monkeypatch.delattr(
+        "zibayes.numerics.kernels.native.Native.from_python"
+    )  # the prior runs in compiled code
     data = pd.DataFrame({"g": list("abc"), "y": [9, 4, 0], "n": [20, 12, 3]})
     grid = np.stack(np.meshgrid(*map(np.linspace, [-3, -5, -20], [3, 3, 4], [41, 41, 81])), axis=-1)
     contrasts = grid @ linalg.null_space(np.ones((1, 3))) / np.sqrt(2)

@@ -34,7 +34,7 @@ def test_a_new_fit_needs_none_of_the_code_that_resolved_its_priors(name, tmp_pat
     model.map().save(tmp_path / "fit")
     expected = log_priors(model), repr(model)
     monkeypatch.delattr("zibayes.priors.defaults.CoefficientPriors.resolve")
-    monkeypatch.setattr("zibayes.specification.random_effects._units", lambda covariances, *_: None)
+    monkeypatch.setattr("zibayes.terms.grouped.design._balanced_sd", lambda effect: np.nan)
     loaded = zb.load(tmp_path / "fit").model
     assert (log_priors(loaded), repr(loaded)) == expected
 

@@ -60,8 +60,8 @@ def test_the_current_format_is_loaded_without_reading_any_formula(tmp_path, monk
         fit.save(tmp_path / "fit")
         with monkeypatch.context() as patch:
             for name in ("_sides", "expand", "read_smooths", "read_random_term"):
-                patch.delattr(f"zibayes.design.formula.{name}")
-            patch.delattr("zibayes.design.matrix.coded")
+                patch.delattr(f"zibayes.formulas.formula.{name}")
+            patch.delattr("zibayes.terms.fixed.matrix.coded")
             pd.testing.assert_frame_equal(zb.load(tmp_path / "fit").predict(NEW), fit.predict(NEW))
 
 

@@ -128,6 +128,12 @@ def test_broken_files(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_a_name_may_begin_with_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "~$data.csv").write_text(TEXT, encoding="utf-8")
+    pd.testing.assert_frame_equal(zb.read_table("~$data.csv"), CLEAN)
+
+
 @pytest.mark.outside
 def test_real_files(outside):
     for path in outside.glob("*.?sv"):

@@ -10,6 +10,8 @@ import xlwt
 import zibayes as zb
 from helpers import refused
 
+pytestmark = pytest.mark.filterwarnings("error:.*merged:DeprecationWarning")
+
 STATES = ("visible", "hidden", "veryHidden")
 
 
@@ -53,6 +55,15 @@ def test_a_very_hidden_sheet_is_not_counted(tmp_path, write):
     write(path, [["y", "x"], [0, 1]], other_sheet="hidden")
     with refused("several sheets"):
         zb.read_table(path)
+
+
+def test_a_sheet_of_error_values_is_not_counted(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["y", "x"], [0, 1]):
+        book.active.append(row)
+    book.create_sheet("look-up").append(["#N/A"])
+    book.save(tmp_path / "book.xlsx")
+    assert zb.read_table(tmp_path / "book.xlsx").to_dict("list") == {"y": [0], "x": [1]}
 
 
 def test_a_note_below_an_empty_row_is_left_out(tmp_path):

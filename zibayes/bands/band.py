@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zibayes.arguments import ChecksKeywords
-from zibayes.bands.lines import fixed_along, is_continuous
+from zibayes.bands.grid import fixed_along, is_continuous
 from zibayes.display.overview import Overview, Printable, short_text
 from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
 
@@ -123,14 +123,11 @@ class Band(Printable, ChecksKeywords):
     def _lines(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """Yield each continuous covariate with the rows of each curve along it, sorted by that covariate."""
         for x in self.over:
-            if not is_continuous(self._table[x]) or x in self._discrete:
-                continue
-            if self._table[x].nunique() > 1:
+            if is_continuous(self._table[x]) and x not in self._discrete and self._table[x].nunique() > 1:
                 table = self._table.sort_values(x)
                 keys = [*fixed_along(x, table, self.over, self.by), *self.by]
-                yield from (
-                    (x, line) for _, line in (table.groupby(keys, observed=True) if keys else [((), table)])
-                )
+                for _, line in table.groupby(keys, observed=True) if keys else [((), table)]:
+                    yield x, line
 
     def _warn_if_coarse(self, target: float) -> None:
         """Warn if the band passes from one side of the target to the other in too few grid points."""
@@ -174,6 +171,7 @@ class Band(Printable, ChecksKeywords):
         return ", ".join(f"{k} = {short_text(v)}" for k, v in self._at.items())
 
     def _overview(self) -> Overview:
+        """Return the text that the band prints, with a table of up to ten grid points."""
         shown = self._table.iloc[np.unique(np.linspace(0, len(self._table) - 1, 10).astype(int))]
         facts = [self._label, *([f"at {self._held_text()}"] if self._at else [])]
         title = f"{self.level * 100:g}% simultaneous band ({self._source}, {self.method})"

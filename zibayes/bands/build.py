@@ -3,7 +3,7 @@
 import pandas as pd
 
 from zibayes import limits
-from zibayes.arguments import check_choice
+from zibayes.arguments import check_choice, check_level, checked_seed
 from zibayes.bands.band import LIMITS, Band
 from zibayes.bands.finite_levels import tie_warnings, with_finite_levels
 from zibayes.bands.grid import discrete_columns
@@ -11,11 +11,14 @@ from zibayes.bands.methods import PROFILED, methods_for
 from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
 from zibayes.exceptions import raise_warnings
-from zibayes.inference.default import evaluations
+from zibayes.inference.default import evaluations, wald_of
 
 
 def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
     """Find the limits, if the grid is small enough, and label them."""
+    check_level(level)
+    if isinstance(method, str) and method == "profile":
+        wald_of(result, method)  # refuses with the reason
     request = with_finite_levels(result, request).estimable()
     methods, design, grid = methods_for(result), request.specification.design, request.grid
     method = next(iter(methods)) if method is None else method
@@ -25,7 +28,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     limits.check_limit(
         cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
     )
-    found = methods[method](result, request, level, seed)
+    found = methods[method](result, request, level, checked_seed(seed))
     statistic = {"statistic": "median"} if found.is_median else {}
     taken = {*LIMITS, *statistic, *(["category"] if categories else [])}
     names = {name: f"{name}_" if name in taken else name for name in grid.points.columns}
@@ -33,7 +36,7 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     if categories:
         points = pd.concat([points.assign(category=category) for category in categories], ignore_index=True)
         by.append("category")
-    values = pd.DataFrame(found.table.transpose(2, 1, 0).reshape(-1, len(LIMITS)), columns=LIMITS)
+    values = pd.DataFrame(found.values.transpose(2, 1, 0).reshape(-1, len(LIMITS)), columns=LIMITS)
     return Band(
         quantity=request.quantity,
         level=level,
@@ -46,6 +49,6 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         _label=request.label + " (posterior median)" * found.is_median,
         _source=source if (source := result.estimated_by) in ("posterior", "robust") else source.upper(),
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
-        _baseline=request.baseline,
+        _baseline=0.0 if request.between else None,
         _discrete=frozenset(names[name] for name in discrete_columns(design, grid)),
     )

@@ -13,22 +13,23 @@ from zibayes.numerics.rows import Array
 def _count_infinite(result: Result, request: Request, columns: Array) -> int:
     """Count the linear predictors behind the curve that have no finite estimate at `columns` (coefficient, point)."""
     normal, family = result.point_estimate().on_data_scale, request.specification.family
+    behind = request.view(result).family.parts_behind(request.quantity)
     return sum(
         int(normal.runs_off((normal.axes[run] * normal.sds).T @ columns[run]).sum())
         for part, run in zip(family.predictor_parts, request.sides[0].slices, strict=True)
-        if part in request.parts_behind
+        if part in behind
     )
 
 
 def _average_is_infinite(result: Result, request: Request) -> bool:
-    """Say whether averaging over the tied levels brings in a coefficient that has no finite estimate."""
+    """Say whether averaging over factor levels tied for most common uses a coefficient with no finite estimate."""
     if isinstance(result, Posterior) or not request.grid.tied:
         return False
     return _count_infinite(result, request, request.shift_by_ties) > 0
 
 
 def _without_extreme_levels(request: Request) -> Request:
-    """Leave out the tied levels whose responses are all zero, or all the largest possible, unless that is every level.
+    """Drop from levels tied for most common those whose responses are all 0 or all maximal, unless none would be left.
 
     This holds for every method: under a prior such a level has a finite estimate, but only the prior decides it.
     """
@@ -39,7 +40,7 @@ def _without_extreme_levels(request: Request) -> Request:
         between = set(column[counts.any(axis=0)].unique()) & set(column[is_below.any(axis=0)].unique())
         if 0 < len(kept := [level for level in levels if level in between]) < len(levels):
             chosen[name] = one_or_tied(kept)
-    return request.holding(chosen) if chosen else request
+    return request.holding(chosen)
 
 
 def with_finite_levels(result: Result, request: Request) -> Request:

@@ -3,19 +3,19 @@
 import math
 import statistics
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.arguments import column_names
-from zibayes.design import columns as cols
-from zibayes.design.columns import Frame
-from zibayes.design.curves import covariate_of
+from zibayes.arguments import Between, column_names
 from zibayes.design.design import Design
 from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
+from zibayes.formulas import columns as cols
+from zibayes.formulas.columns import Frame
+from zibayes.terms.smooth.curves import covariate_of
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
 _POINTS_PER_CYCLE, _MOST_FOR_CYCLES = 20, 1000
@@ -61,12 +61,20 @@ class Grid:
         """The points with the held columns; those that are tied stand at their first level."""
         return self.points.assign(**self.held | {name: value[0] for name, value in self.tied.items()})
 
+    def holding(self, values: Held) -> "Grid":
+        """Return the same points, with further columns held, or with some at other values."""
+        return replace(self, held={**self.held, **values})
 
-def check_held(at: Held | None) -> dict[str, object]:
-    """Check the argument `at`, and return it as a dict."""
-    if at is not None and not isinstance(at, Mapping):
-        raise ZibayesError(f"at must be a dict from column to value, such as {{'age': 7}}; got {at!r}.")
-    return dict(at or {})
+
+def is_continuous(column: pd.Series) -> bool:
+    """Say whether a column holds numbers or dates."""
+    return column.dtype.kind in "iufM"
+
+
+def fixed_along(x: str, table: pd.DataFrame, over: Sequence[str], by: Sequence[str]) -> list[str]:
+    """Return the covariates that a line along `x` holds fixed; none if the points are a path and not a grid."""
+    others = [name for name in over if name != x]
+    return others if others and table.duplicated([*others, *by]).any() else []
 
 
 def discrete_columns(design: Design, grid: Grid) -> list[str]:
@@ -99,7 +107,7 @@ def typical_value(design: Design, name: str) -> object:
 
 
 def _is_on_log_scale(design: Design, name: str) -> bool:
-    """Say whether a column's grid should be even in its log: a formula takes that, and the range is wide."""
+    """Say whether to space a column's grid logarithmically: a formula takes its log, and its range is wide."""
     column = design.table[name]
     factors = (factor for matrix in design.all_matrices for factor in matrix.terms.expressions)
     is_logged = any(factor.takes_log_of(name) for factor in factors)
@@ -121,7 +129,7 @@ def _points_per_axis(design: Design, over: Sequence[str]) -> int:
 
 
 def _axis(design: Design, name: str, points: int) -> Collection[Hashable]:
-    """Return a column's levels, or else so many evenly spaced values over its range."""
+    """Return a column's grid values: its levels, or `points` values spaced evenly (or log-evenly) over its range."""
     column = design.table[name]
     if (levels := design.levels(name)) is not None:
         return levels
@@ -148,7 +156,7 @@ def _curve_levels(design: Design, name: str) -> list[Hashable]:
 def _check_columns(
     design: Design, inputs: Sequence[str], named: Mapping[str, Collection[str]], with_groups: bool
 ) -> None:
-    """Refuse a column that the model lacks, or that stands twice. `named` holds the columns of each argument."""
+    """Refuse an unknown or repeated column in `named` (columns by argument), or a grouping one unless `with_groups`."""
     known = [*inputs, *design.trial_columns]
     chosen = [name for names in named.values() for name in names]
     for argument, names in named.items():
@@ -161,7 +169,8 @@ def _check_columns(
                     f'{name!r} is a grouping factor. For the curves of its levels, add groups="own".'
                 )
             if chosen.count(name) > 1:
-                raise ZibayesError(f"Column {name!r} may stand only once in over=, by= and at=.")
+                arguments = "over=, by=, at= and between=" if named["between"] else "over=, by= and at="
+                raise ZibayesError(f"Column {name!r} may stand only once in {arguments}.")
 
 
 def _points(
@@ -192,28 +201,34 @@ def make_grid(
     over: ColumnNames | Frame,
     by: ColumnNames | None,
     at: Held | None,
+    between: Between,
     trials: bool,
-    with_groups: bool = False,
+    with_groups: bool,
 ) -> Grid:
     """Build the grid of `over` crossed with `by`. With `trials`, the trials are an input like any covariate.
 
     The columns of grouping factors may be named only `with_groups`, and are held only if they are named.
+    Those in `between` are left for the caller to set.
     """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
-    at, by = check_held(at), column_names(by, "by")
+    if not isinstance(at, Mapping | None):
+        raise ZibayesError(f"at must be a dict from column to value, such as {{'age': 7}}; got {at!r}.")
+    at, by = dict(at or {}), column_names(by, "by")
     given = None if over is None or isinstance(over, str | list | tuple) else cols.as_frame(over, "over")
     over = column_names(over, "over") if given is None else tuple(name for name in given if name not in by)
     if not over:
         raise ZibayesError("over must name at least one column of the model.")
-    _check_columns(design, inputs, {"over": over, "by": by, "at": at}, with_groups)
+    _check_columns(design, inputs, {"over": over, "by": by, "at": at, "between": between}, with_groups)
     for name, value in at.items():
         if not isinstance(value, Tied) and (pd.api.types.is_list_like(value) or pd.isna(value)):
             raise ZibayesError(f"at takes one value for {name!r}; got {value!r}. Use by= for several.")
-    held = {name: typical_value(design, name) for name in inputs if name not in (*over, *by, *at)} | at
+    held = {
+        name: typical_value(design, name) for name in inputs if name not in (*over, *by, *at, *between)
+    } | at
     grid = Grid(_points(design, over, by, given), over, by, held)
     for factor in design.random.factors if with_groups else ():
         tied = [name for name in factor.columns if name in grid.tied]
-        if tied and set(factor.columns) <= {*over, *by, *held}:
+        if tied and set(factor.columns) <= {*over, *by, *held, *between}:
             raise ZibayesError(
                 f"{tied[0]!r} has no one commonest level, and it decides which group of {factor.name} the curve is for. "
                 "Name it in at= or by=."

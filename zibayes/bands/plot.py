@@ -14,12 +14,13 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from zibayes.bands.lines import fixed_along, is_continuous
+from zibayes.bands.grid import fixed_along, is_continuous
 from zibayes.display import style
-from zibayes.display.fonts import with_fonts
 from zibayes.display.overview import short_text
 
 _LIMITS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
+# The limits of the simultaneous and of the pointwise band, and their opacity around a curve and around a point.
+_SHADES = (("lower", "upper", 0.16, 0.2), ("pointwise_lower", "pointwise_upper", 0.24, 0.3))
 _MOST_SLICES = 5
 _MOST_NAMED = 20  # curves; a legend of more would fill the picture
 _MOST_INSIDE = 8  # entries of a legend; more would cover the curves
@@ -41,6 +42,34 @@ def _clip_limits(rows: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     """Move infinite limits to far outside the picture, since matplotlib would draw no band for them."""
     far = 1e3 * max(high - low, 1.0)
     return rows.assign(**{name: rows[name].clip(low - far, high + far) for name in _LIMITS})
+
+
+def _draw_curve(ax: Axes, rows: pd.DataFrame, x: str, colour: str, dashes: style.Dashes, layer: int) -> None:
+    """Draw one curve. The first band on the axes, `layer` 0, is shaded, and later ones are outlined."""
+    if layer == 0:
+        for lower, upper, alpha, _ in _SHADES:
+            ax.fill_between(rows[x], rows[lower], rows[upper], color=colour, alpha=alpha, linewidth=0)
+    else:
+        outline = _OUTLINES[(layer - 1) % 3]
+        ax.plot(rows[x], rows[["lower", "upper"]].to_numpy(), color=colour, linewidth=1.3, linestyle=outline)
+    ax.plot(rows[x], rows["estimate"], color=colour, linestyle=dashes, linewidth=1.8 if layer == 0 else 0.9)
+    ax.margins(x=0.01)
+
+
+def _draw_ranges(ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: str) -> None:
+    """Draw a point with its two intervals for each level of a factor."""
+    for lower, upper, _, alpha in _SHADES:
+        ax.vlines(positions, rows[lower], rows[upper], color=colour, alpha=alpha, linewidth=9)
+    ax.plot(positions, rows["estimate"], "o", color=colour, markersize=5)
+
+
+def _draw_rug(ax: Axes, observed: pd.Series) -> None:
+    """Mark the observed values of the covariate along the x axis, thinned if they are many."""
+    marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom - 0.02 * (top - bottom), top, auto=None)
+    heights, along_axis = np.full(len(marks), 0.015), ax.get_xaxis_transform()
+    ax.plot(marks, heights, "|", color=style.GREY, alpha=0.3, markersize=7, transform=along_axis)
 
 
 @dataclass(frozen=True)
@@ -88,10 +117,10 @@ class BandPicture:
         shown = _finite_span(ax, curves.values())
         for k, rows in enumerate(_clip_limits(rows, *shown) for rows in curves.values()):
             if as_curves:
-                self._draw_curve(ax, rows.sort_values(x), x, colours[k], style.dashes(k), layer)
+                _draw_curve(ax, rows.sort_values(x), x, colours[k], style.dashes(k), layer)
             else:
                 shift = 0.5 * (k - (len(curves) - 1) / 2) / len(curves) + 0.05 * layer
-                self._draw_ranges(ax, rows, np.array([levels.index(v) for v in rows[x]]) + shift, colours[k])
+                _draw_ranges(ax, rows, np.array([levels.index(v) for v in rows[x]]) + shift, colours[k])
         if np.isinf(self.table[_LIMITS]).any(axis=None):
             ax.dataLim.intervaly = shown
             ax.autoscale(axis="y")
@@ -100,75 +129,20 @@ class BandPicture:
             ax.set_xlim(-0.5, len(levels) - 0.5)
         if layer == 0:
             if as_curves and observed is not None and x == self.over[0]:
-                self._draw_rug(ax, observed[observed.between(min(levels), max(levels))])
+                _draw_rug(ax, observed[observed.between(min(levels), max(levels))])
             if as_curves and self.table[x].dtype.kind == "M":
                 ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
             if baseline is not None:
                 ax.axhline(baseline, color=style.GREY, linewidth=0.8, zorder=0)
             style.label_axes(ax, x, "\n".join(textwrap.fill(line, 48) for line in label.splitlines()))
             if held:
-                ax.set_title(
-                    textwrap.fill(f"at {held}", 90),
-                    loc="left",
-                    fontsize="small",
-                    color=style.GREY,
-                    parse_math=False,
-                )
+                title = textwrap.fill(f"at {held}", 90)
+                ax.set_title(title, loc="left", fontsize="small", color=style.GREY, parse_math=False)
         layers.append(self._legend_entries(list(curves), colours, layer, as_curves))
         handles = [entry for entries in layers for entry in entries]
         makes_room = ax.figure.get_constrained_layout()
         style.legend(ax, handles, "beside" if len(handles) > _MOST_INSIDE and makes_room else "best")
-        return with_fonts(ax)
-
-    def _draw_curve(
-        self, ax: Axes, rows: pd.DataFrame, x: str, colour: str, dashes: style.Dashes, layer: int
-    ) -> None:
-        """Draw one curve. The first band on the axes, `layer` 0, is shaded, and later ones are outlined."""
-        if layer == 0:
-            ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.16, linewidth=0)
-            ax.fill_between(
-                rows[x],
-                rows["pointwise_lower"],
-                rows["pointwise_upper"],
-                color=colour,
-                alpha=0.24,
-                linewidth=0,
-            )
-        else:
-            ax.plot(
-                rows[x],
-                rows[["lower", "upper"]].to_numpy(),
-                color=colour,
-                linewidth=1.3,
-                linestyle=_OUTLINES[(layer - 1) % 3],
-            )
-        ax.plot(
-            rows[x], rows["estimate"], color=colour, linestyle=dashes, linewidth=1.8 if layer == 0 else 0.9
-        )
-        ax.margins(x=0.01)
-
-    def _draw_ranges(self, ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: str) -> None:
-        """Draw a point with its two intervals for each level of a factor."""
-        ax.vlines(positions, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=9)
-        ax.vlines(
-            positions, rows["pointwise_lower"], rows["pointwise_upper"], color=colour, alpha=0.3, linewidth=9
-        )
-        ax.plot(positions, rows["estimate"], "o", color=colour, markersize=5)
-
-    def _draw_rug(self, ax: Axes, observed: pd.Series) -> None:
-        """Mark the observed values of the covariate along the x axis, thinned if they are many."""
-        marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(bottom - 0.02 * (top - bottom), top, auto=None)
-        ax.plot(
-            marks,
-            np.full(len(marks), 0.015),
-            "|",
-            color=style.GREY,
-            alpha=0.3,
-            markersize=7,
-            transform=ax.get_xaxis_transform(),
-        )
+        return style.with_fonts(ax)
 
     def _legend_entries(
         self, names: list[str], colours: list[str], layer: int, as_curves: bool
@@ -177,15 +151,8 @@ class BandPicture:
         shade = colours[0] if len(names) == 1 else style.GREY
         simultaneous = f"{self.level * 100:g}% simultaneous ({self.source})"
         if layer > 0:
-            return [
-                Line2D(
-                    [],
-                    [],
-                    color=shade,
-                    linestyle=_OUTLINES[(layer - 1) % 3] if as_curves else "-",
-                    label=simultaneous,
-                )
-            ]
+            outline = _OUTLINES[(layer - 1) % 3] if as_curves else "-"
+            return [Line2D([], [], color=shade, linestyle=outline, label=simultaneous)]
         return [
             *(
                 Line2D([], [], color=colour, linestyle=style.dashes(k), linewidth=1.8, label=name)

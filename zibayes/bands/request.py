@@ -1,30 +1,48 @@
 """The curve that a band is asked for."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from zibayes.arguments import Between, check_choice, check_pairs
-from zibayes.bands.grid import ColumnNames, Grid, Held, check_held, make_grid
+from zibayes.arguments import Between, check_choice
+from zibayes.bands.grid import ColumnNames, Grid, Held, make_grid
 from zibayes.bands.ties import averaged_over_ties
-from zibayes.design.columns import Frame
+from zibayes.design.design import Design
 from zibayes.design.newdata import warn_of_empty_cells
-from zibayes.display.labels import quantity_label
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
-from zibayes.families.parts import Part
+from zibayes.families.family import Family
 from zibayes.families.quantities import Curve
+from zibayes.formulas.columns import Frame, plain_column
 from zibayes.inference.functions import Function, RowFunction
-from zibayes.numerics.links import IDENTITY, LOGIT, ProbabilityLink
-from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.groups import GROUPS, View, encode_settings, in_shared_groups, takes_every_part
-from zibayes.prediction.quantities import quantity_function
+from zibayes.numerics.rows import Rows
+from zibayes.numerics.special.links import IDENTITY, LOGIT, ProbabilityLink
+from zibayes.prediction.groups import GROUPS, View
+from zibayes.prediction.quantities import encode_settings
 from zibayes.specification.specification import Specification
 
 
-def difference(first: Curve, second: Curve) -> Curve:
+def _quantity_label(family: Family, quantity: str, response: str, several_trials: bool) -> str:
+    """Name a quantity, for the axis of a plot."""
+    base = family.base
+    if base.categories(quantity) and family.support.columns > 1:
+        response = "count"
+    event = "each category" if base.categories(quantity) else base.event
+    words = {
+        "mean": f"Expected {response}",
+        "probability": f"Probability of {event}{' per trial' * several_trials}",
+        "structural_zero": f"Probability of a {'structural ' * (not base.support.excludes_zero)}zero",
+        "any_zero": f"Probability that {response} is {base.outcomes(1)[0]}",
+    }[quantity.removeprefix("conditional_")]
+    if quantity.startswith("conditional_") and family.has_structural_zeros:
+        return words + (", if above zero" if base.support.excludes_zero else ", if susceptible")
+    return words
+
+
+def _difference(first: Curve, second: Curve) -> Curve:
     """Return the first curve minus the second, on a scale where that difference is unbounded."""
     gap = first.natural() - second.natural()
     if not isinstance(first.link, ProbabilityLink):
@@ -33,36 +51,42 @@ def difference(first: Curve, second: Curve) -> Curve:
     return Curve(2 * np.arctanh(np.clip(gap / widest, -1 + 1e-15, 1 - 1e-15)), LOGIT, 2 * widest, -widest)
 
 
-def _label(specification: Specification, quantity: str, groups: str, grid: Grid, rows: Rows) -> str:
-    """Name the quantity for the axis of a plot, and say which groups it is for."""
-    response = " + ".join(column.text for column in specification.design.responses)
-    has_trials = bool(specification.sample.rows.trials.max() > 1)
-    label = quantity_label(specification.family, quantity, response, has_trials)
-    if not rows.groupings:
-        return label
-    if groups != "own":
-        return label + (", averaged over groups" if groups == "average" else ", in a typical group")
-    pairs = zip(specification.design.random.factors, rows.groupings, strict=True)
-    if not (new := [factor for factor, grouping in pairs if (grouping.codes >= len(factor)).any()]):
-        return label
-    where = " where it was not fitted" * any(set(factor.columns) & set(grid.points) for factor in new)
-    return f"{label}, in a new {' and '.join(factor.name for factor in new)}{where}"
+def _in_shared_groups(design: Design, sides: list[Rows], frame: pd.DataFrame) -> list[Rows]:
+    """Recode the groups of all sides of a contrast together, so that a new group has the same code on each.
+
+    The `frame` has their points, side after side. A grouping column that it lacks counts as one new value.
+    """
+    table = {name: plain_column(frame, name) for name in design.group_columns if name in frame}
+    codes = [np.split(factor.encode_given(table, len(frame)), len(sides)) for factor in design.random.factors]
+    numbered = []
+    for k, rows in enumerate(sides):
+        pairs = zip(rows.groupings, codes, strict=True)
+        numbered.append(replace(rows, groupings=tuple(replace(term, codes=new[k]) for term, new in pairs)))
+    return numbered
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
-    """A curve to put a band around."""
+    """A curve to put a band around: a quantity over a grid, or its difference `between` two settings."""
 
     specification: Specification
     quantity: str
     groups: str
     grid: Grid
-    sides: tuple[Rows, ...]  # the curve's rows and, for a gap, those of the curve that is subtracted
-    label: str
-    in_empty_cell: Array  # for each point
-    shift_by_ties: Array  # (coefficient, point of each side): what averaging adds to the columns
-    holding: Callable[[Held], "Request"]  # makes the same request, with some columns held at other values
-    baseline: float | None = None
+    between: Between = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Encode the *sides*: the curve's rows and, for a difference, those of the curve that is subtracted."""
+        design, trials = self.specification.design, self.specification.family.base.uses_trials(self.quantity)
+        encode = partial(
+            encode_settings, self.specification, self.quantity, self.groups, trials=trials, levels=False
+        )
+        grids = [self.grid.holding(setting) for setting in self._settings]
+        samples, shifts = zip(*(averaged_over_ties(design, grid, encode) for grid in grids), strict=True)
+        frame = pd.concat([grid.frame for grid in grids], ignore_index=True)
+        self.sides = _in_shared_groups(design, [sample.rows for sample in samples], frame)
+        self.in_empty_cell = np.any([sample.in_empty_cell for sample in samples], axis=0)  # for each point
+        self.shift_by_ties = np.hstack(shifts)  # (coefficient, point of each side): what averaging adds
 
     @classmethod
     def curve(
@@ -73,94 +97,74 @@ class Request:
         by: ColumnNames | None,
         at: Held | None,
         groups: str = "average",
-    ) -> "Request":
-        """Ask for a quantity over a grid."""
+        between: Between | None = None,
+    ) -> Self:
+        """Check the arguments of a band, and ask for its curve."""
         quantity = specification.check_quantity(quantity)
-        trials = specification.family.base.uses_trials(quantity)
         check_choice("groups", groups, GROUPS)
-        grid = make_grid(specification.design, over, by, at, trials, with_groups=groups == "own")
-        encode = partial(encode_settings, specification, quantity=quantity, groups=groups, trials=trials)
-        sample, shift = averaged_over_ties(specification.design, grid, encode)
-        (rows,) = in_shared_groups(specification, [sample.rows], [grid.frame])
-        label = _label(specification, quantity, groups, grid, rows)
+        trials, between = specification.family.base.uses_trials(quantity), between or {}
+        grid = make_grid(specification.design, over, by, at, between, trials, with_groups=groups == "own")
+        return cls(specification, quantity, groups, grid, between)
 
-        def holding(values: Held) -> Request:
-            return cls.curve(specification, over, quantity, by, {**check_held(at), **values}, groups)
+    @property
+    def _settings(self) -> list[Held]:
+        """The values of the `between` columns on each side of the contrast; one empty dict if there is no contrast."""
+        return [{name: pair[k] for name, pair in self.between.items()} for k in range(1 + bool(self.between))]
 
-        return cls(
-            specification, quantity, groups, grid, (rows,), label, sample.in_empty_cell, shift, holding
-        )
+    def holding(self, values: Held) -> Self:
+        """Return the same request, with some columns held at other values."""
+        return replace(self, grid=self.grid.holding(values)) if values else self
 
-    @classmethod
-    def gap(
-        cls,
-        specification: Specification,
-        over: ColumnNames | Frame,
-        between: Between,
-        quantity: str | None,
-        by: ColumnNames | None,
-        at: Held | None,
-        groups: str = "average",
-    ) -> "Request":
-        """Ask for the difference between the curves at the two settings in `between`."""
-        check_pairs(between)
-        at = check_held(at)
-        if set(between) & set(at):
-            raise ZibayesError("A column may stand in between= or in at=, not in both.")
-        sides = [{name: pair[k] for name, pair in between.items()} for k in (0, 1)]
-        first, second = (
-            cls.curve(specification, over, quantity, by, {**at, **side}, groups) for side in sides
-        )
-        words = [", ".join(f"{name} = {value}" for name, value in side.items()) for side in sides]
-        return replace(
-            first,
-            grid=replace(first.grid, held={k: v for k, v in first.grid.held.items() if k not in between}),
-            sides=tuple(
-                in_shared_groups(
-                    specification, [*first.sides, *second.sides], [first.grid.frame, second.grid.frame]
-                )
-            ),
-            label=f"{max(first.label, second.label, key=len)}:\n{words[0]} minus {words[1]}",
-            in_empty_cell=first.in_empty_cell | second.in_empty_cell,
-            shift_by_ties=np.hstack([first.shift_by_ties, second.shift_by_ties]),
-            holding=lambda values: cls.gap(
-                specification, over, between, quantity, by, {**at, **values}, groups
-            ),
-            baseline=0.0,
-        )
-
-    def estimable(self) -> "Request":
+    def estimable(self) -> Self:
         """Leave out the points that lie in an interaction's empty cells, with a warning."""
         if not self.in_empty_cell.any():
             return self
         warn_of_empty_cells(self.specification.design, "there, and the band leaves those points out")
-        if not len(kept := np.flatnonzero(~self.in_empty_cell)):
-            held = ", ".join(f"{name} = {value}" for name, value in self.grid.held.items())
+        if self.in_empty_cell.all():
+            held = f", at {_in_words(self.grid.held)}" if self.grid.held else ""
             raise ZibayesError(
-                f"The whole curve lies in an interaction's empty cell{f', at {held}' * bool(held)}. Choose other levels with at=."
+                f"The whole curve lies in an interaction's empty cell{held}. Choose other levels with at=."
             )
-        return replace(
-            self,
-            grid=replace(self.grid, points=self.grid.points.iloc[kept].reset_index(drop=True)),
-            sides=tuple(side.take(kept) for side in self.sides),
-            in_empty_cell=self.in_empty_cell[kept],
-            shift_by_ties=self.shift_by_ties[:, np.tile(~self.in_empty_cell, len(self.sides))],
-        )
+        points = self.grid.points[~self.in_empty_cell].reset_index(drop=True)
+        return replace(self, grid=replace(self.grid, points=points))
 
-    def view(self, result: Result) -> View:
+    def _whose_curve(self) -> str:
+        """Return a label suffix such as ", averaged over groups"; empty for fitted groups or without random effects."""
+        if not (factors := self.specification.design.random.factors):
+            return ""
+        if self.groups != "own":
+            return ", averaged over groups" if self.groups == "average" else ", in a typical group"
+        highest = np.max([[term.codes.max() for term in rows.groupings] for rows in self.sides], axis=0)
+        new = [factor for factor, code in zip(factors, highest, strict=True) if code >= len(factor)]
+        if not new:
+            return ""
+        varies = any(set(factor.columns) & set(self.grid.points) for factor in new)
+        where = " where it was not fitted" if varies else ""
+        return f", in a new {' and '.join(factor.name for factor in new)}{where}"
+
+    @property
+    def label(self) -> str:
+        """The name of the curve, for the axis of a plot."""
+        specification = self.specification
+        response = " + ".join(column.text for column in specification.design.responses)
+        has_trials = bool(specification.sample.rows.trials.max() > 1)
+        label = _quantity_label(specification.family, self.quantity, response, has_trials)
+        label += self._whose_curve()
+        return f"{label}:\n{' minus '.join(map(_in_words, self._settings))}" if self.between else label
+
+    def view(self, result: Result, method: str | None = None) -> View:
         """Return the curve's rows with a result's random effects treated as `groups` says."""
-        return View(result, self.groups, self.sides, self.quantity)
+        return View(result, self.groups, self.sides, self.quantity, method)
 
     def function(self, view: View) -> Function:
         """Return the function from the view's coefficients to the curve."""
-        first, *others = (quantity_function(view.family, self.quantity, rows) for rows in view.rows)
-        if not others:
-            return first
-        (second,), half = others, len(first.sides[0].slices)
+        if not self.between:
+            return view.function(view.rows[0])
+        (first, second), half = map(view.function, view.rows), len(view.rows[0].slices)
         return RowFunction(
-            lambda coefficients: difference(first(coefficients), second(coefficients)),
+            lambda coefficients: _difference(first(coefficients), second(coefficients)),
             view.rows,
-            lambda eta, some: difference(
+            lambda eta, some: _difference(
                 first.of_predictors(eta[:half], some), second.of_predictors(eta[half:], some)
             ),
         )
@@ -170,30 +174,12 @@ class Request:
         return self.function(view.expected)(view.expected.plug_ins)
 
     @property
-    def parts_behind(self) -> tuple[Part, ...]:
-        """The parts that move the curve."""
-        family = self.specification.family
-        weighted = self.groups == "average" and takes_every_part(self.specification, self.quantity)
-        return family.parts_behind(self.quantity) + family.parts_behind("structural_zero") * weighted
-
-    @property
     def cells_per_draw(self) -> int:
         """The rough size of the arrays that one draw of the curve needs."""
         categories = self.specification.family.base.categories(self.quantity)
         return len(self.sides[0]) * max(len(categories or ()), len(self.sides[0].slices) // 2, 1)
 
-    def coefficients_involved(self) -> int:
-        """Count the coefficients that the quantity depends on: all those of each part that moves it."""
-        behind = self.parts_behind
-        parts = self.specification.problem.parts[: -len(self.sides[0].smooths) or None]
-        parts = parts if self.groups == "average" else parts[: len(self.specification.names)]
-        effects = sum(
-            len(np.unique(term.codes)) * len(term.columns) for rows in self.sides for term in rows.groupings
-        )
-        family = self.specification.family
-        bases = sum(
-            len(term.columns)
-            for term in self.sides[0].smooths
-            if family.predictor_parts[term.predictor] in behind
-        )
-        return max(sum(part in behind for part in parts) + bases + effects * (self.groups == "own"), 1)
+
+def _in_words(values: Held) -> str:
+    """Write some columns' values as in "sex = f, age = 70"."""
+    return ", ".join(f"{name} = {value}" for name, value in values.items())

@@ -19,7 +19,7 @@ _CHUNK_GAIN = 10  # encoding has a high fixed cost, so it takes larger pieces th
 
 
 def _interacting_sets(design: Design, tied: Collection[str]) -> Iterator[list[str]]:
-    """Split the tied columns into sets such that no term or offset involves two of the sets.
+    """Split the columns whose commonest levels are tied into sets such that no term or offset involves two sets.
 
     Each set can then be averaged over by itself, which spares the product of all their levels. If an interaction has
     empty cells, the first set has the columns of all interactions.
@@ -38,8 +38,9 @@ def _interacting_sets(design: Design, tied: Collection[str]) -> Iterator[list[st
 
 
 def _lacks_cells(occurs: Array) -> Array:
-    """Say which points have no average, from whether each (combination, point) lies in a cell that has rows.
+    """Mark the grid points at which empty cells prevent averaging over the held factors' levels.
 
+    `occurs` says whether the data have rows for each (combination of levels, grid point).
     Under nesting no two points share a combination. Otherwise a point needs all that any other point has, or
     the curve would mix the change of its covariate with a change of the held levels.
     """

@@ -3,8 +3,6 @@
 A base distribution that is not named here gets advice that follows from its parts.
 """
 
-from dataclasses import dataclass
-
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
@@ -23,31 +21,16 @@ _IF_OVERDISPERSED = {
     "multinomial": "Try more covariates, or let the shares vary from row to row: number the rows, and add (1 | row).",
     "ordinal": f"{_UNEQUAL_SLOPES} Or try another link, and look for miscoded rows in plot_qq().",
 }
-_IF_UNDERDISPERSED = {"ordinal": _UNEQUAL_SLOPES}
-_IF_TOO_MANY_ZEROS = {"fractional binomial": "Try ZIBetaBinomial, which can have structural zeros."}
+IF_UNDERDISPERSED = {"ordinal": _UNEQUAL_SLOPES}
 _NONZERO_ROWS = {
     "multinomial": "rows that are not all in the reference",
     "ordinal": "rows above the lowest level",
 }
 
 
-@dataclass(frozen=True)
-class ZeroCount:
-    """Zeros of one kind, whose number a check compares with the model's."""
-
-    name: str
-    subject: str  # what is counted, in words
-    advice: str  # for when there are too many
-
-
 def nonzero_rows(family: Family) -> str:
     """Name the rows that do not look like structural zeros."""
     return _NONZERO_ROWS.get(family.base.name, "non-zero rows")
-
-
-def nonzero_units(family: Family) -> str:
-    """Name the rows or clusters that do not look like structural zeros."""
-    return "non-zero clusters" if family.is_clustered else nonzero_rows(family)
 
 
 def if_overdispersed(family: Family) -> str:
@@ -59,26 +42,5 @@ def if_overdispersed(family: Family) -> str:
     if family.is_clustered and family.base.name == "binomial":
         return "Try ZIBetaBinomial with zero_by=, or more covariates that differ within a cluster."
     keywords = " and ".join(f"{part.formula}=" for part in family.base.dispersion_parts)
-    general = (
-        f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()." if keywords else ""
-    )
+    general = f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()." * bool(keywords)
     return f"{general} {_IF_OVERDISPERSED.get(family.base.name, '')}".strip()
-
-
-def if_underdispersed(family: Family) -> str:
-    """Say what it may mean when the non-zero rows vary too little, if anything in particular."""
-    return _IF_UNDERDISPERSED.get(family.base.name, "")
-
-
-def zero_counts(family: Family) -> list[ZeroCount]:
-    """List the zeros and, where a structural zero is more than one zero, the units that look like one."""
-    formula = next((part.formula for part in family.parts if part.inflation), None)
-    advice = _IF_TOO_MANY_ZEROS.get(family.base.name, "Try structural zeros: zero='~ 1'.")
-    advice = f"Try more covariates in {formula}=." if formula else advice
-    if family.is_clustered:
-        whole = ZeroCount("all-zero clusters", "all-zero clusters", advice)
-    elif family.support.columns > 1:
-        whole = ZeroCount("all in the reference", "rows that are all in the reference", advice)
-    else:
-        return [ZeroCount("zeros", "zeros", advice)]
-    return [ZeroCount("zeros", "zeros", if_overdispersed(family)), whole]

@@ -1,21 +1,20 @@
 """Test the residuals against each covariate and each pair, to find a missing curve, term or interaction."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator
 from itertools import combinations
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zibayes.checks.p_values import ALARM
-from zibayes.checks.replicates import Layout, Replicates
-from zibayes.design.aliases import quoted
-from zibayes.design.columns import as_numbers
+from zibayes.checks.replicates import Replicates
 from zibayes.design.design import Design
-from zibayes.design.expressions import Expression
 from zibayes.estimation.score_tests import ScoreTests
-from zibayes.numerics.rows import Array, Rows
+from zibayes.formulas.aliases import quoted
+from zibayes.formulas.columns import as_numbers
+from zibayes.formulas.expressions import Expression
+from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 _CURVE_DEGREE = 4
@@ -26,23 +25,15 @@ _MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 100_000, 25_000, 25_000_000
 _MOST_FINDINGS = 4
 
 
-@dataclass(frozen=True, eq=False)
 class Covariate:
     """A column of the data, and the columns that a test adds for it."""
 
-    name: str
-    codes: Array  # (row,): the position of each row's value
-    counts: Array  # how often each value occurs
-    values: Array | None  # in order; None for a factor
-
-    @classmethod
-    def of(cls, design: Design, column: pd.Series, weights: Array) -> Self:
-        """Encode a column of the data, given the weight of each row."""
-        name, (codes, values) = str(column.name), pd.factorize(column, sort=True)
-        is_factor = name in design.table and design.levels(name) is not None
-        return cls(
-            name, codes, np.bincount(codes, weights), None if is_factor else as_numbers(pd.Series(values))
-        )
+    def __init__(self, design: Design, column: pd.Series, weights: Array) -> None:
+        self.name = str(column.name)
+        self.codes, values = pd.factorize(column, sort=True)  # each row's place among the sorted values
+        self.counts = np.bincount(self.codes, weights)  # how often each value occurs
+        is_factor = self.name in design.table and design.levels(self.name) is not None
+        self.values = None if is_factor else as_numbers(pd.Series(values))
 
     def _centred(self, columns: Array) -> Array:
         """Centre columns that have an entry for each distinct value, and expand them to the rows."""
@@ -62,9 +53,8 @@ class Covariate:
         size = len(self.counts)
         if self.values is None:
             return self._centred(np.eye(size)[1:] if size <= MOST_COLUMNS else np.empty((0, size)))
-        return self._centred(
-            np.polynomial.legendre.legvander(self._ranks, min(_CURVE_DEGREE, size - 1))[:, 1:].T
-        )
+        polynomials = np.polynomial.legendre.legvander(self._ranks, min(_CURVE_DEGREE, size - 1))
+        return self._centred(polynomials[:, 1:].T)
 
     @property
     def line(self) -> Array:
@@ -76,34 +66,31 @@ class Covariate:
         second, fourth = (np.average(gaps**power, weights=self.counts) for power in (2, 4))
         return self._centred((gaps if fourth <= _MOST_KURTOSIS * second**2 else self._ranks)[None])
 
-    def varies_within(self, rows: Rows) -> bool:
-        """Say whether the covariate differs between the rows of any cluster."""
-        return bool((self.codes != rows.per_row(self.codes[rows.bounds[:-1]])).any())
 
-
-@dataclass(frozen=True)
-class Pattern:
+class Pattern(NamedTuple):
     """The result of one score test for a term that a formula may lack."""
 
     covariates: tuple[str, ...]
-    formula: str
+    part: str  # the formula's keyword
     statistic: float
     df: int
     p_value: float
 
 
-def checked_columns(design: Design) -> dict[str, pd.Series]:
-    """Return the columns that are tested: the covariates, the offsets' columns and the trials."""
+def checked_columns(design: Design, positions: Array) -> pd.DataFrame:
+    """Return the columns that are tested, at some positions in the data: the covariates, the offsets' and the trials."""
     columns = {name: design.table[name] for name in design.covariates}
     if isinstance(design.trials, Expression):
         columns[design.trials.text] = design.trials.evaluate(design.table)
-    return {name: column for name, column in columns.items() if name not in design.response_columns}
+    places = np.searchsorted(design.positions, positions)
+    table = pd.DataFrame({name: column.array[places] for name, column in columns.items()}, range(len(places)))
+    return table.drop(columns=list(design.response_columns), errors="ignore")
 
 
 def _candidates(
     design: Design, covariates: list[Covariate], formula: str
 ) -> Iterator[tuple[tuple[str, ...], Array]]:
-    """Yield the columns to test in a formula: each covariate's curve or levels, and each product that it lacks."""
+    """Yield names and columns to test as additions to a formula: each covariate, and each missing interaction."""
     matrix = design.matrices[formula]
     for covariate in covariates:
         columns = covariate.curve
@@ -116,35 +103,37 @@ def _candidates(
     lines = {x.name: x.line for x in [c for c in covariates if c.name in paired][:_MOST_PAIRED]}
     for pair in combinations(lines, 2):
         first, second = (lines[name] for name in pair)
-        if len(first) * len(second) <= MOST_COLUMNS and not any(
-            set(pair) <= used for used in matrix.term_columns
-        ):
+        is_a_term = any(set(pair) <= used for used in matrix.term_columns)
+        if len(first) * len(second) <= MOST_COLUMNS and not is_a_term:
             yield pair, (first[:, None] * second).reshape(-1, first.shape[1])
 
 
-def prepare_tests(
-    specification: Specification, layout: Layout, data: Replicates
-) -> tuple[ScoreTests, list[Covariate]]:
+def prepare_tests(specification: Specification, data: Replicates) -> tuple[ScoreTests, list[Covariate]]:
     """Set up the score tests and their covariates, on a sample of the units if those are very many."""
-    rows, table, responses, weights = data.rows, layout.covariates, data.responses, data.weights
+    rows, table, responses, weights = data.rows, data.covariates, data.responses, data.weights
     most = int(np.clip(_MOST_CELLS // len(rows.columns), _FEWEST_UNITS, _MOST_UNITS))
     if len(rows.weights) > most:
-        labels = layout.independent
+        labels = data.labels
         kept = np.random.default_rng(0).permutation(labels.max() + 1) <= labels.max() * most / len(labels)
         units = np.flatnonzero(kept[labels])
         members = rows.members(units)
         rows, table = rows.take(units), table.iloc[members]
         responses, weights = responses[:2, members], weights[:2, units]
-    covariates = [
-        Covariate.of(specification.design, table[name], rows.per_row(rows.weights)) for name in table
-    ]
+    covariates = [Covariate(specification.design, table[name], rows.row_weights) for name in table]
     return ScoreTests(specification.problem, rows, data.points, responses, weights), covariates
 
 
-def adjusted(patterns: list[Pattern]) -> list[Pattern]:
-    """Keep the tests that could be made, worst first, with Bonferroni's p-values."""
-    found = sorted((test for test in patterns if test.df), key=lambda test: (test.p_value, -test.statistic))
-    return [replace(test, p_value=min(test.p_value * len(found), 1.0)) for test in found]
+def worst_patterns(patterns: list[Pattern], preferred: Collection[str] = ()) -> list[Pattern]:
+    """Return the worst test of each covariate or pair, worst first, with Bonferroni's p-values for all that were made.
+
+    A test in one of the `preferred` formulas is chosen over a worse one, if it alarms.
+    """
+    made = sorted((test for test in patterns if test.df), key=lambda test: (test.p_value, -test.statistic))
+    made = [test._replace(p_value=min(test.p_value * len(made), 1.0)) for test in made]
+    worst: dict[tuple[str, ...], Pattern] = {}
+    for test in [*(test for test in made if test.part in preferred and test.p_value <= ALARM), *made]:
+        worst.setdefault(test.covariates, test)
+    return sorted(worst.values(), key=made.index)
 
 
 def find_patterns(
@@ -154,34 +143,26 @@ def find_patterns(
     design, family, found = specification.design, specification.family, []
     for formula in design.matrices:
         predictors = [k for k, part in enumerate(family.predictor_parts) if part.formula == formula]
-        allowed = [x for x in covariates if formula == "main" or not x.varies_within(tests.rows)]
+        allowed = [x for x in covariates if formula == "main" or tests.rows.is_of_units(x.codes)]
         for names, columns in _candidates(design, allowed, formula):
             if len(columns):
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
-    found = adjusted(found)
-    behind = map(family.parts_behind, ("mean", "structural_zero"))
-    of_the_mean = {part.formula for parts in behind for part in parts} - {"precision"}
-    worst: dict[tuple[str, ...], Pattern] = {}
-    for test in found:
-        so_far = worst.setdefault(test.covariates, test)
-        # A wrong mean shows in the spread too, so it is the one to mend first.
-        if so_far.formula not in of_the_mean and test.formula in of_the_mean and test.p_value <= ALARM:
-            worst[test.covariates] = test
-    return sorted(worst.values(), key=found.index)
+    # A wrong mean shows in the spread too, so it is the one to mend first.
+    of_the_mean = [*family.parts_behind("mean"), *family.parts_behind("structural_zero")]
+    return worst_patterns(found, {str(part.formula) for part in of_the_mean} - {"precision"})
 
 
 def pattern_table(patterns: list[Pattern]) -> pd.DataFrame:
     """Tabulate the tests by covariate, with a pair written as `a:b`."""
-    rows = [(test.formula, test.statistic, test.df, test.p_value) for test in patterns]
     index = pd.Index([":".join(test.covariates) for test in patterns], name="covariate")
-    table = pd.DataFrame(rows, index, ["part", "statistic", "df", "p_value"])
+    table = pd.DataFrame(patterns, index, Pattern._fields).drop(columns="covariates")
     return table.astype({"statistic": float, "df": int, "p_value": float})
 
 
 def _advice(design: Design, pattern: Pattern) -> str:
     """Explain a pattern in the residuals, and suggest the term to add."""
-    terms = design.matrices[pattern.formula].terms
-    where = "the formula" if pattern.formula == "main" else f"{pattern.formula}="
+    terms = design.matrices[pattern.part].terms
+    where = "the formula" if pattern.part == "main" else f"{pattern.part}="
     if len(pattern.covariates) == 2:
         first, second = pattern.covariates
         smoothed = {smooth.covariate.column for smooth in terms.smooths if not smooth.by}

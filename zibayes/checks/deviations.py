@@ -5,17 +5,16 @@ inflated model fits. So the units that are not zero are held against their own, 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from zibayes.checks.advice import if_overdispersed, if_underdispersed, nonzero_rows
-from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.checks.advice import IF_UNDERDISPERSED, if_overdispersed, nonzero_rows
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
-from zibayes.numerics.links import ProbabilityLink
-from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.integration.structure import factors_within
 from zibayes.numerics.rows import Array, Rows
 
 # From responses (data set, row, column) to deviations and their variances; both are 0 for what is left out.
@@ -36,51 +35,48 @@ class Dispersion:
     if_too_little: str = ""
 
 
-def _truncated_deviations(mean: Array, variance: Array, nonzero: Array) -> Deviations:
-    """Measure values (data set, unit, column) against their moments, given that the unit is not all 0."""
+def _truncated_deviations(family: Family, rows: Rows, eta: Array) -> Deviations:
+    """Return a function from responses to the residuals and variances of the totals of non-zero rows or clusters.
+
+    The moments are conditional on not being all zeros, with any random intercept integrated out.
+    """
+    base, predictors, shifts, weights = family.base, family.base_predictors(eta), np.zeros(1), np.ones(1)
+    if isinstance(family, InterceptFamily):
+        sigma = float(family.base.sigma(eta)[0])
+        nodes = np.linspace(-6, 6, 2 * int(min(12 * max(sigma, 1), 100)) + 1)
+        base, predictors = family.base.given_intercept, eta[:1]
+        shifts, weights = sigma * nodes, special.softmax(-(nodes**2) / 2)
+    structural, nonzero = base.structural_response(rows.trials), np.zeros(len(rows.weights))
+    mean, square, variance = np.zeros((3, len(rows.weights), structural.shape[1]))
+
+    def totals(values: Array) -> Array:
+        return rows.per_unit(values.mT).mT
+
+    for shift, weight in zip(shifts, weights, strict=True):
+        means, variances = base.moments(predictors + shift, rows.trials)
+        mean += weight * (total := totals(means - structural))
+        square += weight * total**2
+        variance += weight * totals(variances)
+        zero = 1 - base.nonzero_chance(predictors + shift, rows.trials)
+        nonzero += weight * (1 - np.multiply.reduceat(zero, rows.bounds[:-1]))
     chance = np.maximum(nonzero, _RAREST)[:, None]
     centre = mean / chance
-    spread = np.maximum(variance / chance - centre**2 * (1 - chance), 0.0)
+    spread = np.maximum((variance + (square - mean**2)) / chance - centre**2 * (1 - chance), 0.0)
 
-    def deviations(values: Array) -> tuple[Array, Array]:
+    def deviations(responses: Array) -> tuple[Array, Array]:
+        values = totals(responses - structural)
         counted = (values.any(axis=-1) & (nonzero > _RAREST))[..., None]
         return np.where(counted, values - centre, 0.0), np.where(counted, spread, 0.0)
 
     return deviations
 
 
-def _row_deviations(base: BaseDistribution, rows: Rows, eta: Array) -> Deviations:
-    """Measure the rows that are not zero. `eta` holds the base distribution's predictors."""
-    structural, (mean, variance) = base.structural_response(rows.trials), base.moments(eta, rows.trials)
-    deviations = _truncated_deviations(mean - structural, variance, base.nonzero_chance(eta, rows.trials))
-    return lambda responses: deviations(responses - structural)
-
-
-def _total_deviations(base: BaseDistribution, rows: Rows, eta: Array, sigma: float = 0.0) -> Deviations:
-    """Measure the totals of the clusters that are not all zeros. `sigma` is the SD of an intercept that they share."""
-    nodes = np.linspace(-6, 6, 2 * int(min(12 * max(sigma, 1), 100)) + 1) if sigma else np.zeros(1)
-    structural, nonzero = base.structural_response(rows.trials), np.zeros(len(rows.weights))
-    mean, square = np.zeros((2, len(rows.weights), structural.shape[1]))
-
-    def totals(values: Array) -> Array:
-        return np.add.reduceat(values, rows.bounds[:-1], axis=-2)
-
-    for node, weight in zip(nodes, special.softmax(-(nodes**2) / 2), strict=True):
-        means, variances = base.moments(eta + sigma * node, rows.trials)
-        mean += weight * (total := totals(means - structural))
-        square += weight * (total**2 + totals(variances))
-        zero = 1 - base.nonzero_chance(eta + sigma * node, rows.trials)
-        nonzero += weight * (1 - np.multiply.reduceat(zero, rows.bounds[:-1]))
-    deviations = _truncated_deviations(mean, square - mean**2, nonzero)
-    return lambda responses: deviations(totals(responses - structural))
-
-
-def _deviations_about_intercepts(link: ProbabilityLink, rows: Rows, eta: Array, sigma: float) -> Deviations:
-    """Measure the binomial rows of non-zero clusters, each about its cluster's estimated intercept.
+def _deviations_about_intercepts(family: InterceptFamily, rows: Rows, eta: Array) -> Deviations:
+    """Return a function giving non-zero clusters' binomial residuals and variances, at their estimated intercepts.
 
     The intercept is only roughly estimated, which does no harm: simulated data are treated alike.
     """
-    trials, prior = rows.trials, max(sigma, 1e-8) ** -2
+    link, trials, prior = family.base.link, rows.trials, max(family.base.sigma(eta)[0], 1e-8) ** -2
 
     def moments(predictor: Array) -> tuple[Array, Array, Array]:
         p = np.clip(link.inverse(predictor), 1e-9, 1 - 1e-9)
@@ -92,9 +88,9 @@ def _deviations_about_intercepts(link: ProbabilityLink, rows: Rows, eta: Array, 
         for step in range(_SCORING_STEPS + 1):
             mean, variance, slope = moments(predictor)
             information = slope**2 / variance
-            pull = information * (predictor - eta) + slope / variance * (successes - mean) * (step > 0)
+            pull = information * (predictor - eta[0]) + slope / variance * (successes - mean) * (step > 0)
             total = rows.per_row(rows.per_unit(information)) + prior
-            predictor = eta + rows.per_row(rows.per_unit(pull)) / total
+            predictor = eta[0] + rows.per_row(rows.per_unit(pull)) / total
         mean, variance, _ = moments(predictor)
         counted = rows.per_row(rows.per_unit(successes) > 0) & (trials > 1)
         variance = variance * (1 - information / total)
@@ -105,30 +101,18 @@ def _deviations_about_intercepts(link: ProbabilityLink, rows: Rows, eta: Array, 
 
 def dispersions_of(family: Family, rows: Rows) -> list[Dispersion]:
     """List what can vary more than the family allows: the non-zero rows, and then the totals of any clusters."""
-
-    def of_rows(eta: Array) -> Deviations:
-        if isinstance(family, InterceptFamily):
-            return _deviations_about_intercepts(
-                family.base.link, rows, eta[0], float(family.base.sigma(eta)[0])
-            )
-        return _row_deviations(family.base, rows, family.base_predictors(eta))
-
-    def of_totals(eta: Array) -> Deviations:
-        if isinstance(family, InterceptFamily):
-            return _total_deviations(
-                family.base.given_intercept, rows, eta[:1], float(family.base.sigma(eta)[0])
-            )
-        return _total_deviations(family.base, rows, family.base_predictors(eta))
-
-    has_intercepts = isinstance(family, InterceptFamily)
-    subject = "rows within the non-zero clusters" if has_intercepts else nonzero_rows(family)
-    within = Dispersion("dispersion", subject, if_overdispersed(family), of_rows, if_underdispersed(family))
+    if isinstance(family, InterceptFamily):
+        subject, at = "rows within the non-zero clusters", partial(_deviations_about_intercepts, family, rows)
+    else:
+        subject, at = nonzero_rows(family), partial(_truncated_deviations, family, rows.ungrouped())
+    if_too_little = IF_UNDERDISPERSED.get(family.base.name, "")
+    found = [Dispersion("dispersion", subject, if_overdispersed(family), at, if_too_little)]
     if not family.is_clustered:
-        return [within]
+        return found
     advice = "Give the clusters a random intercept: add (1 | their column), or in a ClusteredZIB set random_intercept=True."
-    if has_intercepts or any(is_nested(term.codes, rows.unit_of_row) for term in rows.groupings):
+    if factors_within(rows, rows.unit_of_row) or isinstance(family, InterceptFamily):
         advice = "Try more covariates that describe the clusters."
-    totals = Dispersion("dispersion", "totals of the non-zero clusters", advice, of_totals)
+    subject, at = "totals of the non-zero clusters", partial(_truncated_deviations, family, rows)
     if family.has_single_trials(rows.ungrouped()):  # a single trial cannot be overdispersed
-        return [totals]
-    return [within, replace(totals, name="dispersion of clusters")]
+        return [Dispersion("dispersion", subject, advice, at)]
+    return [*found, Dispersion("dispersion of clusters", subject, advice, at)]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from zibayes.checks.deviations import Deviations, Dispersion
+from zibayes.checks.deviations import Deviations, Dispersion, dispersions_of
+from zibayes.checks.p_values import Statistic, against_simulated
 from zibayes.checks.replicates import Replicates
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
@@ -25,7 +26,7 @@ def _pearson_sums(deviations: Deviations, data: Replicates, sets: Array) -> Arra
 
 
 def _absorbed_by_fit(dispersion: Dispersion, data: Replicates, directions: Array) -> float:
-    """Return how much of the observed statistic the fitted coefficients absorb, by the delta method."""
+    """Return by how much estimating the coefficients lowers the expected Pearson statistic, by the delta method."""
     point, observed = data.points[0], data.responses[:1]
     gaps, variances = dispersion.at(data.rows.predictors(point))(observed)
     of_the_means = np.zeros(gaps.shape)
@@ -35,7 +36,7 @@ def _absorbed_by_fit(dispersion: Dispersion, data: Replicates, directions: Array
     return weighted_sums(data.rows, terms, data.weights[:1]).item()
 
 
-def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Array) -> Array:
+def _ratios(dispersion: Dispersion, data: Replicates, directions: Array) -> Array:
     """Return each data set's Pearson statistic, as a ratio to its expectation; NaN if nothing can vary.
 
     The coefficients were fitted to the observed data along `directions`, so its deviations are a little smaller.
@@ -49,11 +50,18 @@ def dispersion_ratios(dispersion: Dispersion, data: Replicates, directions: Arra
     sums[:, 0] = observed.mean(axis=1)
     if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(directions):
         sums[1, 0] -= _absorbed_by_fit(dispersion, data, directions)
-    ratios = data.calibrated(
-        sums[0] / np.where(sums[1] >= 1, sums[1], np.nan), observed[0] / np.maximum(observed[1], 1)
-    )
+    ratios = sums[0] / np.where(sums[1] >= 1, sums[1], np.nan)
+    ratios = data.calibrated(ratios, observed[0] / np.maximum(observed[1], 1))
     usable = np.isfinite(ratios[1:])
     return ratios / ratios[1:][usable].mean() if usable.mean() > 0.5 else ratios * np.nan
+
+
+def dispersion_statistics(data: Replicates, directions: Array) -> dict[Dispersion, Statistic]:
+    """Test each dispersion of the family. The tests share their false alarms."""
+    dispersions = dispersions_of(data.family, data.rows)
+    return {
+        each: against_simulated(_ratios(each, data, directions), len(dispersions)) for each in dispersions
+    }
 
 
 def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_missing: bool = False) -> str:

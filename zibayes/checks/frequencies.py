@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zibayes.checks.p_values import ALARM
+from zibayes.checks.p_values import ALARM, Statistic
 from zibayes.checks.replicates import Replicates
-from zibayes.families.family import Family
 from zibayes.inference.intervals import central_interval
 from zibayes.numerics.rows import Array
 
@@ -35,21 +34,18 @@ def _bar_edges(data: Replicates) -> Array:
     return np.append(0, np.arange(lowest // width * width, highest + 1, width).clip(1))
 
 
-def frequencies(data: Replicates) -> tuple[Array, Array]:
-    """Return the lowest outcome of each bar, and (data set, bar) counts. The end bars take all outcomes beyond them."""
-    edges = _bar_edges(data)
-    return edges, data.tally(np.append(1, edges[2:])).astype(np.int64)
-
-
-def frequency_table(family: Family, lowest: Array, counts: Array) -> pd.DataFrame:
-    """Tabulate the observed counts, with the mean and the 95% limits of the simulated ones."""
-    labels = family.base.outcomes(lowest[-1] + 1)
+def check_frequencies(data: Replicates) -> tuple[pd.DataFrame, Statistic, bool]:
+    """Return the table of frequencies with 95% limits, its test, and whether any of its rows groups several outcomes."""
+    lowest = _bar_edges(data)
+    counts = data.tally(np.append(1, lowest[2:])).astype(np.int64)  # the end bars take all beyond them
+    labels = data.family.base.outcomes(lowest[-1] + 1)
     lower, upper = central_interval(counts[1:].astype(float), 0.95)
     columns = {"observed": counts[0], "expected": counts[1:].mean(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, pd.Index([labels[k] for k in lowest], name="outcome"))
+    table = pd.DataFrame(columns, pd.Index([labels[k] for k in lowest], name="outcome"))
+    return table, deviance_test(np.rint(data.centred(counts)).clip(0)), bool(lowest[-1] >= len(lowest))
 
 
-def frequency_row(counts: Array) -> list[float]:
+def deviance_test(counts: Array) -> Statistic:
     """Test the deviance of the observed counts against that of the simulated ones. Only a large one is a fault.
 
     A deviance is roughly a multiple of a chi-square, so its cube root is nearly normal (Wilson and Hilferty).
@@ -61,7 +57,7 @@ def frequency_row(counts: Array) -> list[float]:
     mean, sd = roots[1:].mean(), max(roots[1:].std(ddof=1) * np.sqrt(1 + 1 / draws), 1e-6)
     p_value = min(FREQUENCY_TESTS * special.stdtr(draws - 1, (mean - roots[0]) / sd), 1.0)
     upper = (mean + sd * special.stdtrit(draws - 1, 1 - ALARM / FREQUENCY_TESTS)) ** 3
-    return [deviances[0], deviances[1:].mean(), 0.0, upper, p_value]
+    return Statistic(deviances[0], deviances[1:].mean(), 0.0, upper, p_value)
 
 
 def frequency_finding(table: pd.DataFrame, grouped: bool) -> str:

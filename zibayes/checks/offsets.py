@@ -5,18 +5,18 @@ The fit's warning catches gross cases, in which the score tests fail. The score 
 
 from zibayes.checks.covariates import Pattern
 from zibayes.checks.p_values import ALARM
-from zibayes.design.aliases import quoted
 from zibayes.estimation.offsets import IF_A_LOG, offset_warnings
+from zibayes.formulas.aliases import quoted
 from zibayes.specification.specification import Specification
 
 
 def _from_residuals(specification: Specification, patterns: list[Pattern]) -> list[str]:
-    """Report an offset of positive numbers that is not logged, if it is what the residuals follow most clearly."""
+    """Return advice to log a non-negative offset if the strongest significant residual pattern is in it; else []."""
     design = specification.design
     offset, values = design.offsets.get("main"), specification.sample.rows.offset(0)
     if offset is None or "log(" in offset.text or not 0 <= values.min() < values.max():
         return []
-    followed = [(pattern.covariates, pattern.formula) for pattern in patterns[:1] if pattern.p_value <= ALARM]
+    followed = [(pattern.covariates, pattern.part) for pattern in patterns[:1] if pattern.p_value <= ALARM]
     is_a_term = offset.columns[0] in design.matrices["main"].terms.columns
     if is_a_term or (tuple(offset.columns), "main") not in followed:
         return []

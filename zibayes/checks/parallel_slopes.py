@@ -3,17 +3,15 @@
 import numpy as np
 from scipy import linalg
 
-from zibayes.checks.covariates import MOST_COLUMNS, Covariate, Pattern, adjusted
+from zibayes.checks.covariates import MOST_COLUMNS, Covariate, Pattern, worst_patterns
 from zibayes.checks.p_values import ALARM
 from zibayes.estimation.score_tests import ScoreTests
-from zibayes.specification.specification import Specification
+from zibayes.families.family import Family
 
 
-def slope_tests(
-    specification: Specification, tests: ScoreTests, covariates: list[Covariate]
-) -> list[Pattern]:
+def slope_tests(family: Family, tests: ScoreTests, covariates: list[Covariate]) -> list[Pattern]:
     """Return a score test for each covariate, worst first; none unless there are several cutpoints."""
-    cutpoints = [k for k, part in enumerate(specification.family.predictor_parts) if part.ordered]
+    cutpoints = [k for k, part in enumerate(family.predictor_parts) if part.ordered]
     count, found = len(cutpoints), []
     if count < 2:
         return []
@@ -26,10 +24,7 @@ def slope_tests(
             for contrast in contrasts
             if 0 < len(contrast) * len(columns) <= MOST_COLUMNS
         ]
-    worst: dict[tuple[str, ...], Pattern] = {}
-    for test in adjusted(found):
-        worst.setdefault(test.covariates, test)
-    return list(worst.values())
+    return worst_patterns(found)
 
 
 def slope_findings(slopes: list[Pattern]) -> list[str]:

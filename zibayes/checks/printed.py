@@ -7,13 +7,13 @@ from scipy import special
 
 from zibayes.checks.deviations import Dispersion, dispersions_of
 from zibayes.checks.dispersion import VARIANCE_FLOOR, dispersion_finding, weighted_sums
-from zibayes.checks.given_effects import given_effects
 from zibayes.display.overview import Overview
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import Result
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.prediction.given_effects import given_effects
 
 # Nobody asked for this check, so it speaks only of a fault that is both clear and large enough to matter.
 _ALARM, _LEAST_RATIO = 0.001, 1.25
@@ -21,7 +21,7 @@ _POINTS = 10  # draws of the random effects, or from a posterior
 
 
 def _fixed_dispersions(family: Family, rows: Rows) -> list[Dispersion]:
-    """Return the dispersions that no parameter of the family can adjust."""
+    """Return the dispersion checks of those variances that the family has no free parameter to fit."""
     simplest = family.without_random_intercept()
     if simplest.base.dispersion_parts or any(part.ordered for part in family.parts):
         return []
@@ -29,13 +29,12 @@ def _fixed_dispersions(family: Family, rows: Rows) -> list[Dispersion]:
     return dispersions_of(family, rows)[: None if simplest == family else -1]
 
 
+@np.errstate(all="ignore")
 def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int) -> tuple[float, float]:
-    """Return the ratio of variances and its one-sided p-value, after `fitted` coefficients of the mean."""
+    """Return Pearson's dispersion ratio and its upper-tail p-value, allowing for `fitted` estimated coefficients."""
     sums = np.zeros(4)
     for point in points:
-        gaps, variances = (
-            values[0] for values in dispersion.at(rows.predictors(point))(rows.response.T[None])
-        )
+        (gaps,), (variances,) = dispersion.at(rows.predictors(point))(rows.response.T[None])
         scale = variances + VARIANCE_FLOOR
         # A Poisson deviation's square has variance 2v² + v, and a binomial's has less.
         terms = [gaps**2 / scale, variances / scale, (2 * variances**2 + variances) / scale**2, variances > 0]
@@ -62,15 +61,12 @@ def with_overdispersion(overview: Overview, result: Result) -> Overview:
         return overview
     rows, points = given_effects(result, _POINTS, np.random.default_rng(0))
     of_the_mean = sum(part.formula == "main" for part in specification.problem.without_effects.parts)
+    fitted = 0 if result.method == "posterior" else of_the_mean
     for dispersion in dispersions:
-        with np.errstate(all="ignore"):
-            ratio, p_value = _pearson_test(
-                dispersion, rows, points, of_the_mean * (result.method != "posterior")
-            )
+        ratio, p_value = _pearson_test(dispersion, rows, points, fitted)
         # A wrong offset has its own warning, and a wider family would not mend it.
         if p_value <= _ALARM and ratio >= _LEAST_RATIO and not offset_warnings(specification):
-            finding = (
-                f"{dispersion_finding(dispersion, ratio, result.method)} fit.check() looks for other causes."
-            )
-            return replace(overview, warnings=[*overview.warnings, finding])
+            finding = dispersion_finding(dispersion, ratio, result.method)
+            warnings = [*overview.warnings, f"{finding} fit.check() looks for other causes."]
+            return replace(overview, warnings=warnings)
     return overview

@@ -13,43 +13,27 @@ import pandas as pd
 from scipy import special
 
 from zibayes import limits
+from zibayes.estimation.result import Result
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows, runs
 from zibayes.prediction.distribution import cdf
+from zibayes.prediction.given_effects import given_effects
 
-_FEWEST_DRAWS, _USUAL_CELLS = 40, 20_000_000
+_FEWEST_DRAWS, MOST_DRAWS, _USUAL_CELLS = 40, 2500, 20_000_000
+_DRAWS_FOR_A_POINT = 5  # a point is a draw of the random effects, or from a posterior
+_SWEEPS = 8  # between two draws of the effects
 _LEAST_SHARE = 0.5  # of a statistic's variance; a smaller one cannot be estimated well enough to rely on
 _FEWEST_TABULATED = 30  # copies of a pattern
 _UNLISTED = 1e-4  # the chance that any copy of a pattern would have an outcome that is not listed
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The units that can hold any simulated data set.
-
-    The written-out copies of rare patterns come first, then the observed outcomes of common patterns, and then all
-    their possible outcomes.
-    """
-
-    rows: Rows  # its weights are the observed frequencies, which are 0 for the possible outcomes
-    covariates: pd.DataFrame  # of those rows
-    copies: int  # how many units are written-out copies
-    patterns: Array  # of each later unit, numbered from 0
-    totals: Array  # the number of copies of each of those patterns
-
-    @property
-    def independent(self) -> Array:
-        """A label for each unit, such that units with different labels are independent."""
-        return np.append(np.arange(self.copies), self.copies + self.patterns)
-
-
 def _highest_outcomes(family: Family, rows: Rows, points: Array) -> Array:
-    """Return for each row an outcome that none of its copies is likely to exceed.
+    """Return for each row an outcome that is unlikely to be exceeded in as many draws as its frequency weight.
 
     The search stops at the number of copies, since tabulating more outcomes than that would save nothing.
     """
-    copies, largest = rows.per_row(rows.weights), np.broadcast_to(family.base.largest(rows.trials), len(rows))
+    copies, largest = rows.row_weights, np.broadcast_to(family.base.largest(rows.trials), len(rows))
     rows, highest = rows.ungrouped(), np.minimum(largest, 8.0)
     pending = np.arange(len(rows))
     while len(pending := pending[highest[pending] < np.minimum(largest, copies)[pending]]):
@@ -60,7 +44,7 @@ def _highest_outcomes(family: Family, rows: Rows, points: Array) -> Array:
 
 
 def _possible_outcomes(rows: Rows, highest: Array) -> tuple[Array, Array]:
-    """List the outcomes of each unit. Return the unit of each outcome, and the responses (row, column)."""
+    """Enumerate the responses up to `highest` of each unit (row or cluster). Return each one's unit, and its values."""
     columns, (members, present) = len(rows.response), rows.padded()
     tops = (highest[members] * present).astype(np.int64)
     units, values = np.arange(len(tops)), np.empty((len(tops), 0), dtype=np.int64)
@@ -74,16 +58,20 @@ def _possible_outcomes(rows: Rows, highest: Array) -> tuple[Array, Array]:
 
 
 def _merge_equal_units(rows: Rows, kinds: Array) -> tuple[Array, Array, Array]:
-    """Merge equal units whose rows are of equal `kinds`. Return one of each, their weights, and each unit's label."""
+    """Merge identical rows or clusters of equal `kinds`. Return first indices, summed weights and each one's code."""
     merged, labels = replace(rows, offsets=np.vstack([rows.offsets, kinds])).collapsed()
     return np.unique(labels, return_index=True)[1], merged.weights, labels
 
 
-def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array, draws: int | None) -> Layout:
-    """Choose for each pattern the cheaper of the two ways to simulate it."""
-    kinds = np.zeros(len(rows))
-    for name in covariates:
-        kinds = pd.factorize(kinds * len(rows) + pd.factorize(covariates[name], sort=True)[0], sort=True)[0]
+def _lay_out(
+    family: Family, rows: Rows, kinds: Array, points: Array, draws: int
+) -> tuple[Rows, Array, Array]:
+    """Return units (rows or clusters) that can store any simulated data set, their fitted units, and their `labels`.
+
+    A rare covariate pattern is stored as one unit per observation, and a common one as a frequency table of outcomes.
+    Each takes the cheaper way. The rare patterns come first, then the observed outcomes
+    of common patterns, and then all their possible outcomes. The weights are the observed frequencies, so 0 for the last.
+    """
     distinct, weights, _ = _merge_equal_units(rows, kinds)
     blank = replace(rows.take(distinct), weights=weights)
     blank = blank.with_response(np.zeros_like(blank.response.T))
@@ -99,7 +87,7 @@ def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array,
     is_tabulated = sizes < totals / 2
     cells = np.where(is_tabulated, sizes, totals) @ blank.sizes[firsts] * columns
     way_out = "Ask for fewer draws (at least 20), or check a fit to a random sample of the data."
-    limits.check_limit(cells * (draws or _FEWEST_DRAWS), limits.TABLE_CELLS, "rows times draws", way_out)
+    limits.check_limit(cells * draws, limits.TABLE_CELLS, "rows times draws", way_out)
 
     counted = is_tabulated[pattern]
     copies = distinct[~counted].repeat(weights[~counted].astype(int))
@@ -112,14 +100,17 @@ def lay_out(family: Family, rows: Rows, covariates: pd.DataFrame, points: Array,
     laid_out = replace(rows.take(units), weights=frequencies)
     laid_out.data[:-1, len(laid_out) - len(outcomes) :] = outcomes.T
     patterns = np.append((np.cumsum(is_tabulated) - 1)[pattern[counted]], owners)
-    return Layout(laid_out, covariates.iloc[rows.members(units)], len(copies), patterns, totals[is_tabulated])
+    return laid_out, units, np.append(np.arange(len(copies)), len(copies) + patterns)
 
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """The observed data set, followed by the simulated ones, which cycle through the coefficient vectors `points`."""
 
+    family: Family
     rows: Rows
+    labels: Array  # (unit,): the same within a tabulated pattern; units with different labels are independent
+    covariates: pd.DataFrame  # of the rows
     points: Array  # (point, coefficient)
     responses: Array  # (data set, row, column)
     weights: Array  # (data set, unit)
@@ -134,7 +125,7 @@ class Replicates:
             yield point, np.arange(1 + k, 1 + self.draws, len(self.points))
 
     def _pieces(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the responses of a few data sets at a time, and the weight of each of their cells."""
+        """Yield the responses and frequency weights of the observed and simulated data sets, a few at a time."""
         for sets in chunks(len(self.responses), self.responses[0].size):
             some = slice(sets[0], sets[-1] + 1)
             yield self.responses[some], self.rows.per_row(self.weights[some])[..., None]
@@ -183,16 +174,28 @@ class Replicates:
         return np.append(out[0], out[1:].mean() + np.sqrt(share) * (out[1:] - out[1:].mean()))
 
 
-def _draw_frequencies(layout: Layout, log_pmf: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draw (data set, possible outcome) frequencies. Patterns with equally many outcomes are drawn together."""
-    sizes = np.bincount(layout.patterns[len(layout.patterns) - len(log_pmf) :])
-    out, starts = np.empty((count, len(log_pmf))), np.cumsum(sizes) - sizes
-    for size in np.unique(sizes):
-        places = starts[sizes == size, None] + np.arange(size)
-        shares = special.softmax(np.nan_to_num(log_pmf[places], nan=-1e300), axis=1)
-        totals = layout.totals[sizes == size].astype(np.int64)
-        out[:, places] = rng.multinomial(totals, shares, (count, len(totals)))
-    return out
+def _draw_copies(data: Replicates, copies: Rows, rng: np.random.Generator) -> None:
+    """Simulate responses into `data` for the rows that are stored one per observation, not as frequency tables."""
+    for point, sets in data.batches():
+        eta = copies.predictors(point)[:, None]
+        for some in chunks(len(sets), len(copies)):
+            drawn = data.family.draw(eta.repeat(len(some), axis=1), copies.trials, rng, copies.starts)
+            data.responses[sets[some], : len(copies)] = drawn
+
+
+def _draw_frequencies(data: Replicates, possible: Array, rng: np.random.Generator) -> None:
+    """Simulate into `data.weights` multinomial frequencies of the `possible` outcomes of each covariate pattern."""
+    patterns, starts, sizes = np.unique(data.labels[possible], return_index=True, return_counts=True)
+    totals = np.bincount(data.labels, data.rows.weights)[patterns].astype(np.int64)
+    likelihood = data.family.likelihood(data.rows.take(possible))
+    data.weights[1:, data.labels >= patterns[0]] = 0
+    for point, sets in data.batches():
+        log_pmf = np.nan_to_num(likelihood.pointwise(point), nan=-1e300)
+        for size in np.unique(sizes):
+            places = starts[sizes == size, None] + np.arange(size)
+            shares = special.softmax(log_pmf[places], axis=1)
+            drawn = rng.multinomial(totals[sizes == size], shares, (len(sets), len(places)))
+            data.weights[sets[:, None, None], possible[places]] = drawn
 
 
 def default_draws(rows: Rows, most: int = 500) -> int:
@@ -200,26 +203,25 @@ def default_draws(rows: Rows, most: int = 500) -> int:
     return int(np.clip(_USUAL_CELLS // rows.response.size, _FEWEST_DRAWS, most))
 
 
-def replicate(
-    family: Family, layout: Layout, points: Array, draws: int, rng: np.random.Generator
+def simulate(
+    result: Result, columns: pd.DataFrame, draws: int | None, rng: np.random.Generator
 ) -> Replicates:
-    """Simulate `draws` data sets."""
-    rows, is_tabulated = layout.rows, len(layout.totals) > 0
+    """Simulate data sets, a few for each draw of the random effects or the posterior. Equal `columns` make a pattern."""
+    family = result.specification.family
+    count = min(draws or default_draws(result.specification.sample.rows), MOST_DRAWS) // _DRAWS_FOR_A_POINT
+    fitted, points = given_effects(result, count, rng, _SWEEPS)
+    kinds = np.zeros(len(fitted))
+    for name in columns:
+        kinds = pd.factorize(kinds * len(fitted) + pd.factorize(columns[name], sort=True)[0], sort=True)[0]
+    rows, units, labels = _lay_out(family, fitted, kinds, points, draws or _FEWEST_DRAWS)
+    draws, possible = draws or default_draws(rows), np.flatnonzero(rows.weights == 0)
     responses = np.tile(rows.response.T.astype(np.int64), (1 + draws, 1, 1))
-    weights = np.broadcast_to(rows.weights, (1 + draws, len(rows.weights)))
-    found = Replicates(rows, points, responses, weights.copy() if is_tabulated else weights)
-    copies = rows.take(np.arange(layout.copies)) if is_tabulated else rows
-    if layout.copies:
-        for point, sets in found.batches():
-            eta = copies.predictors(point)[:, None]
-            for some in chunks(len(sets), len(copies)):
-                drawn = family.draw(eta.repeat(len(some), axis=1), copies.trials, rng, copies.starts)
-                responses[sets[some], : len(copies)] = drawn
-    if is_tabulated:
-        possible = np.flatnonzero(rows.weights == 0)
-        likelihood = family.likelihood(rows.take(possible))
-        found.weights[1:, layout.copies :] = 0
-        for point, sets in found.batches():
-            log_pmf = likelihood.pointwise(point)
-            found.weights[sets, possible[0] :] = _draw_frequencies(layout, log_pmf, len(sets), rng)
-    return found
+    weights = np.broadcast_to(rows.weights, (1 + draws, len(labels)))
+    weights = weights.copy() if len(possible) else weights
+    covariates, points = columns.iloc[fitted.members(units)], points[: draws // _DRAWS_FOR_A_POINT]
+    data = Replicates(family, rows, labels, covariates, points, responses, weights)
+    if len(copies := np.flatnonzero(np.bincount(labels)[labels] == 1)):
+        _draw_copies(data, rows.take(copies), rng)
+    if len(possible):
+        _draw_frequencies(data, possible, rng)
+    return data

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zibayes.checks.given_effects import given_effects
 from zibayes.estimation.result import Result
 from zibayes.inference.draws import Draws
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.prediction.distribution import cdf, plug_in_count
-from zibayes.prediction.groups import for_distribution
+from zibayes.prediction.given_effects import given_effects
+from zibayes.prediction.groups import View
 from zibayes.prediction.table import row_table
 
 KINDS = ("quantile", "pearson", "response")
@@ -53,7 +53,7 @@ class Residuals:
 def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     """Draw a residual for each copy of a row. Those of a heavily weighted row are counted in narrow bins, not listed."""
     sample, (below, up_to) = result.specification.sample, _cdf_limits(result, rng)
-    copies = sample.rows.per_row(sample.rows.weights).astype(np.int64)
+    copies = sample.rows.row_weights.astype(np.int64)
     bins = int(np.clip(_RESIDUAL_BINS // len(copies), *_BINS_IN_A_ROW))
     columns = len(sample.rows.response)
     light, heavy = np.arange(len(copies)).repeat(copies * (copies <= bins)), np.flatnonzero(copies > bins)
@@ -61,9 +61,8 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     # The bins' probabilities come from the nearer tail, which keeps their digits.
     side = np.where(edges[..., :1] > 0, -1, 1)
     shares = np.abs(np.diff(special.ndtr(side * edges))) + 1e-300
-    means = np.clip(
-        -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / shares, edges[..., :-1], edges[..., 1:]
-    )
+    means = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / shares
+    means = means.clip(edges[..., :-1], edges[..., 1:])
     counts = rng.multinomial(copies[heavy, None], shares / shares.sum(axis=-1, keepdims=True))
     means, counts = (array.swapaxes(1, 2).reshape(-1, columns) for array in (means, counts))
     values = np.vstack([_randomised(below[light], up_to[light], rng), means])
@@ -75,9 +74,10 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
 
 
 def _mean_residuals(result: Result, standardised: bool) -> Array:
-    """Return the response less its fitted mean, (row, column). If `standardised`, divide by the fitted SD."""
+    """Return response minus fitted mean, (row, column), or if `standardised` the Pearson residuals."""
     family, fitted = result.specification.family, result.specification.sample.rows.ungrouped()
-    _, rows, draws = for_distribution(result, "own", fitted)
+    view = View(result, "own", [fitted])
+    rows, draws = view.rows[0], Draws(view.plug_ins)
     pool, out = draws.thinned(plug_in_count(20 * len(rows))).values, np.empty(rows.response.T.shape)
     for some in chunks(len(rows), len(pool) * len(rows.response)):
         piece = rows.take(some)

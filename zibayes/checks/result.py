@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from zibayes.arguments import ChecksKeywords
 from zibayes.checks.covariates import Pattern, checked_columns
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.residuals import Residuals
-from zibayes.design.columns import label, plain_column, require_column
 from zibayes.design.design import Design
 from zibayes.display.overview import Overview, Printable, formatted
 from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import label, plain_column, require_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +77,7 @@ class Checks(Printable, ChecksKeywords):
         -------
         matplotlib.axes.Axes
         """
-        from zibayes.checks.rootogram import draw_rootogram
+        from zibayes.checks.plots import draw_rootogram
 
         return draw_rootogram(self.frequencies, ", ".join(self._residuals.values), self._grouped, ax)
 
@@ -93,7 +92,7 @@ class Checks(Printable, ChecksKeywords):
         -------
         matplotlib.axes.Axes
         """
-        from zibayes.checks.qq_plot import draw_qq
+        from zibayes.checks.plots import draw_qq
 
         return draw_qq(self._residuals.values.to_numpy().ravel(), self._residuals.weights.ravel(), ax)
 
@@ -115,31 +114,26 @@ class Checks(Printable, ChecksKeywords):
         -------
         matplotlib.axes.Axes
         """
-        from zibayes.checks.residual_plot import draw_residuals
+        from zibayes.checks.plots import draw_residuals
 
         if over is None:
             if not self._patterns:
                 raise ZibayesError("No covariate could be checked, so name a column of the data with over=.")
-            over, *others = sorted(
-                self._patterns[0].covariates, key=lambda name: -self._column(name, "over").nunique()
-            )
+            names = self._patterns[0].covariates
+            over, *others = sorted(names, key=lambda name: -self._column(name, "over").nunique())
             by = next(iter(others), None) if by is None else by
-        return draw_residuals(
-            self._residuals, self._column(over, "over"), None if by is None else self._column(by, "by"), ax
-        )
+        columns = self._column(over, "over"), None if by is None else self._column(by, "by")
+        return draw_residuals(self._residuals, *columns, ax)
 
     def _column(self, name: str, argument: str) -> pd.Series:
         """Return a column of the data or a grouping factor, with a value for each residual."""
         design, positions = self._design, self._residuals.positions
         names, groups = design.source.columns.to_list(), [*design.group_columns, design.cluster]
         if isinstance(name, str) and name not in names:
-            places = np.searchsorted(design.positions, positions)
-            if name in (checked := checked_columns(design)):  # trials that are an expression
-                return checked[name].iloc[places].rename(name)
-            if set(name.split(":")) <= set(groups):
-                first, *others = (
-                    self._column(column, argument).map(label).astype(str) for column in name.split(":")
-                )
+            if name in (checked := checked_columns(design, positions)):  # trials that are an expression
+                return checked[name]
+            if set(pieces := name.split(":")) <= set(groups):
+                first, *others = (self._column(piece, argument).map(label).astype(str) for piece in pieces)
                 return first.str.cat(others, sep=":").astype("category").rename(name)
         source = "the data"
         if set(names) <= set(design.columns):
@@ -152,17 +146,14 @@ class Checks(Printable, ChecksKeywords):
     def _overview(self) -> Overview:
         """Return the text and tables that it prints."""
         statistics = formatted(self.table).mask(self.table >= 1000, self.table.map("{:,.0f}".format))
-        tables = [("Statistics, with 99% limits", statistics)]
-        if len(self.covariates):
-            shown = self.covariates.head(max(_MOST_PRINTED, (self.covariates["p_value"] <= ALARM).sum()))
-            some = f", the {len(shown)} clearest of {len(self.covariates)}" * (
-                len(shown) < len(self.covariates)
-            )
-            tables.append((f"Residuals against covariates and pairs{some}", shown.rename_axis(None)))
-        more = {
+        shown = self.covariates.head(max(_MOST_PRINTED, (self.covariates["p_value"] <= ALARM).sum()))
+        some = f", the {len(shown)} clearest of {len(self.covariates)}" * (len(shown) < len(self.covariates))
+        captioned = {
+            "Statistics, with 99% limits": statistics,
+            f"Residuals against covariates and pairs{some}": shown,
             "Heaps: outcomes that are too common": self.heaps,
             "Tests of parallel slopes": self.parallel_slopes,
         }
-        tables += [(caption, table.rename_axis(None)) for caption, table in more.items() if len(table)]
+        tables = [(caption, table.rename_axis(None)) for caption, table in captioned.items() if len(table)]
         title = f"Checks against {self.draws:,} simulated data sets"
         return Overview(title, [*self._conclusion, *self._notes], tables, self.findings)

@@ -24,7 +24,7 @@ _NORMAL_SCORES = special.ndtri((np.arange(4000) + 0.5) / 4000)
 
 
 def _sensitivity(values: Array, log_density: Array) -> float:
-    """Return one coefficient's sensitivity, from its draws and the log of the power-scaled density at each."""
+    """Return how far raising the prior or likelihood to a power moves a coefficient, given its log at each draw."""
     order = np.argsort(values)
     widths, below = np.diff(values[order]), np.arange(1, len(values)) / len(values)
     slopes = np.cumsum(log_density[order] - log_density.mean())[:-1] / len(values)  # of the CDF, in alpha
@@ -32,58 +32,36 @@ def _sensitivity(values: Array, log_density: Array) -> float:
     return float(np.sqrt(max(squares) * np.log(2) / 8))
 
 
-@one_blas_thread()
 def _from_draws(posterior: Posterior) -> Array:
-    """Return the sensitivities (coefficient, 2) to the prior and to the likelihood given any random effects."""
+    """Return power-scaling sensitivities (coefficient, 2) to the prior and the likelihood given any random effects."""
     (likelihood, points), prior = posterior.given_effects, posterior.problem.objective(with_prior=True).prior
-    draws = posterior.plug_ins
-    log_priors = np.array(
-        [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
-    )
-    logliks = np.concatenate(
-        [
-            likelihood.pointwise(points[some]) @ likelihood.rows.weights
-            for some in chunks(len(points), len(likelihood.rows))
-        ]
-    )
-    return np.array([[_sensitivity(values, log_priors), _sensitivity(values, logliks)] for values in draws.T])
+    log_priors = [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
+    pieces = chunks(len(points), len(likelihood.rows))
+    logliks = [likelihood.pointwise(points[some]) @ likelihood.rows.weights for some in pieces]
+    densities = np.array(log_priors), np.concatenate(logliks)
+    return np.array([[_sensitivity(values, each) for each in densities] for values in posterior.plug_ins.T])
 
 
-@one_blas_thread()
 def _from_mode(problem: Problem, mode: Gaussian) -> Array:
-    """Return the sensitivities (coefficient, 2) of the normal approximation at the mode; NaN on the boundary."""
+    """Return sensitivities (coefficient, 2) to prior and likelihood, by a normal approximation; NaN on the boundary."""
     to_data, prior = problem.coordinates.data_from_internal, problem.objective(with_prior=True).prior
-    root = mode.root
-    covariances = to_data @ root @ root.T
+    roots = to_data @ mode.root
     # How the mean of the internal coefficients moves when one coefficient is an SD above its mean.
-    moves = covariances / np.maximum(np.linalg.norm(to_data @ root, axis=1, keepdims=True), 1e-300)
+    moves = roots @ mode.root.T / np.maximum(np.linalg.norm(roots, axis=1, keepdims=True), 1e-300)
     # At the mode the two slopes cancel; the likelihood's is defined even where the prior has a corner.
     slopes = moves @ problem.likelihood.value_and_gradient(mode.point)[1] * (prior is not None)
     hessians = prior.hessian(mode.point) if prior else 0 * to_data, problem.likelihood.hessian(mode.point)
     z, found = _NORMAL_SCORES, []
     for first_derivatives, hessian in zip((-slopes, slopes), hessians, strict=True):
         curvatures = ((moves @ hessian) * moves).sum(axis=1)
-        found.append(
-            [
-                _sensitivity(z, slope * z + curvature * z**2 / 2)
-                for slope, curvature in zip(first_derivatives, curvatures, strict=True)
-            ]
-        )
+        log_densities = np.outer(first_derivatives, z) + np.outer(curvatures, z**2 / 2)
+        found.append([_sensitivity(z, each) for each in log_densities])
     return np.where(mode.mapped(to_data).unbounded[:, None], np.nan, np.transpose(found))
 
 
-def _diagnosis(prior: float, likelihood: float) -> str:
-    """Name what a coefficient's pair of sensitivities suggests."""
-    if np.isnan(prior):
-        return "boundary"
-    if prior < SENSITIVE:
-        return "none"
-    return "possible conflict" if likelihood >= SENSITIVE else "weak data"
-
-
+@one_blas_thread()
 def sensitivity_table(result: Result) -> pd.DataFrame:
     """Tabulate each coefficient's two sensitivities, and their diagnosis."""
-    specification = result.specification
     if result.estimated_by not in ("map", "posterior"):
         raise ZibayesError(
             f"{result.estimated_by}() uses no priors; sensitivity() is for map() and sample()."
@@ -91,7 +69,9 @@ def sensitivity_table(result: Result) -> pd.DataFrame:
     if isinstance(result, Posterior):
         values = _from_draws(result)
     else:
-        values = _from_mode(result.problem, result.normal_approximation)
-    values = values[: len(specification.names)]
-    table = pd.DataFrame(values, specification.index.copy(), ["prior", "likelihood"])
-    return table.assign(diagnosis=[_diagnosis(*pair) for pair in values])
+        values = _from_mode(result.problem, result.point_estimate().internal)
+    prior, likelihood = values[: len(result.specification.names)].T
+    cases = [np.isnan(prior), prior < SENSITIVE, likelihood >= SENSITIVE]
+    diagnosis = np.select(cases, ["boundary", "none", "possible conflict"], "weak data").tolist()
+    columns = {"prior": prior, "likelihood": likelihood, "diagnosis": diagnosis}
+    return pd.DataFrame(columns, result.specification.index.copy())

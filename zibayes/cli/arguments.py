@@ -1,16 +1,15 @@
 """The command line's arguments."""
 
 import argparse
-import os
 import re
-from pathlib import Path
 from typing import Any, NoReturn
 
 from zibayes._version import __version__
 from zibayes.estimation.fitting import INTEGRATIONS
+from zibayes.files import as_path
 from zibayes.models.hurdle import FAMILIES
 from zibayes.models.model import MODELS, Model
-from zibayes.numerics.links import PROBABILITY_LINKS
+from zibayes.numerics.special.links import PROBABILITY_LINKS
 from zibayes.prediction.groups import GROUPS
 
 EXAMPLE = (
@@ -20,6 +19,7 @@ EXAMPLE = (
 FLAGS_FOR_KEYWORDS = (
     "In messages, skip_rows=2 means --skip-rows 2, over= means --band, and map() means --method map."
 )
+METHODS = ("mle", "map", "sample", "robust", "ipw", "gee")
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
 _MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in MODELS)
 
@@ -44,27 +44,25 @@ def _trials(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
-def _folder(text: str) -> Path:
-    """Read --out as a path, expanding a leading ~."""
-    return Path(os.path.expanduser(text))  # a shell leaves the ~ in --out="~/x" alone
-
-
 def _separator(text: str) -> str:
     """Read --separator, which may spell out a tab or a space."""
     return {"\\t": "\t", "tab": "\t", "space": " "}.get(text.lower(), text)
 
 
+def _add_out(command: argparse.ArgumentParser, default: str) -> None:
+    """Add --out. Its ~ is expanded here, since a shell leaves the one in --out="~/x" alone."""
+    command.add_argument("--out", type=as_path, default=default, metavar="DIR", help=f"default: {default}")
+
+
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
-    """Add the options of `zibayes fit`. Those not given stay unset, so that the library's defaults apply."""
+    """Add the options of `zibayes fit`. A keyword of the library stays unset unless given, so its default applies."""
     fit.add_argument(
         "file",
         help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file; or nmes, nmes_services or salamanders for bundled data",
     )
-    fit.add_argument(
-        "--out", type=_folder, default=Path("zibayes-fit"), metavar="DIR", help="default: zibayes-fit"
-    )
+    _add_out(fit, "zibayes-fit")
 
-    model = fit.add_argument_group("the model")
+    model = fit.add_argument_group("the model", argument_default=argparse.SUPPRESS)
     model.add_argument("--model", type=_model_class, default="zib", help=f"{_MODEL_NAMES}; default: zib")
     model.add_argument("--formula", required=True, help='such as "y ~ x + C(g) + (1 | site)"')
     model.add_argument(
@@ -101,11 +99,11 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     model.add_argument("--event", metavar="LABEL", help="which label of the response counts as 1")
     model.add_argument("--priors", choices=["flat", "normal"], help="by default, weak and heavy-tailed")
 
-    method = fit.add_argument_group("the method")
+    method = fit.add_argument_group("the method", argument_default=argparse.SUPPRESS)
     method.add_argument(
         "--method",
         type=lambda text: "sample" if text == "posterior" else text,
-        choices=["mle", "map", "sample", "robust", "ipw", "gee"],
+        choices=METHODS,
         default="mle",
         help="default: mle",
     )
@@ -131,39 +129,27 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         "--integration", choices=INTEGRATIONS, help="for mle and map with random terms; default: auto"
     )
     method.add_argument("--bootstrap", type=int, default=None, metavar="N", help="take SEs from N resamples")
-    method.add_argument(
-        "--profile",
-        action="store_true",
-        default=False,
-        help="for mle: plain likelihood-ratio limits and band",
-    )
-    method.add_argument(
-        "--wald",
-        action="store_true",
-        default=False,
-        help="plain Wald limits and tests in the tables, as R prints them",
-    )
     method.add_argument("--seed", type=int, default=1, help="default: 1")
 
     shown = fit.add_argument_group("the tables")
     for name, words in {
+        "profile": "for mle: plain likelihood-ratio limits and band",
+        "wald": "plain Wald limits and tests in the tables, as R prints them",
         "exponentiate": "give odds, rate and hazard ratios",
         "anova": "add joint tests of whole terms",
         "effects": "add average effects; --by, --quantity and --groups apply to them too",
     }.items():
-        shown.add_argument(f"--{name}", action="store_true", default=False, help=words)
+        shown.add_argument(f"--{name}", action="store_true", help=words)
 
     band = fit.add_argument_group("the band")
-    band.add_argument(
-        "--band", default=None, metavar="COLUMN", help="default: the first continuous covariate"
-    )
-    band.add_argument("--by", default=None, metavar="COLUMN", help="one curve for each level")
-    band.add_argument("--quantity", default=None, help="default: probability, or else mean")
+    band.add_argument("--band", metavar="COLUMN", help="default: the first continuous covariate")
+    band.add_argument("--by", metavar="COLUMN", help="one curve for each level")
+    band.add_argument("--quantity", help="default: probability, or else mean")
     band.add_argument(
         "--groups", choices=GROUPS, default="average", help="whose random effects; default: average"
     )
 
-    reading = fit.add_argument_group("reading the file, if it is ambiguous")
+    reading = fit.add_argument_group("reading an ambiguous file", argument_default=argparse.SUPPRESS)
     reading.add_argument("--sheet", help="of a workbook that has several")
     reading.add_argument("--encoding", help="for text that is not Unicode, such as cp1252")
     reading.add_argument("--separator", type=_separator, help=r'one character; "\t" or tab for a tab')
@@ -194,17 +180,9 @@ def parser() -> argparse.ArgumentParser:
     demo = commands.add_parser(
         "demo", help="find a model for the bundled NMES data, and fit it three ways", allow_abbrev=False
     )
-    demo.add_argument(
-        "--out", type=_folder, default=Path("zibayes-demo"), metavar="DIR", help="default: zibayes-demo"
-    )
+    _add_out(demo, "zibayes-demo")
     outputs = "Prints the summary, and writes summary.csv, band.png, report.html and fit.zibayes."
     _add_fit_arguments(
-        commands.add_parser(
-            "fit",
-            help="fit a model to a file",
-            description=outputs,
-            argument_default=argparse.SUPPRESS,
-            **shared,
-        )
+        commands.add_parser("fit", help="fit a model to a file", description=outputs, **shared)
     )
     return top

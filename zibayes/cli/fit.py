@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +12,24 @@ from zibayes import datasets
 from zibayes.arguments import check_count, check_level
 from zibayes.bands.band import Band
 from zibayes.bands.request import Request
+from zibayes.cli.arguments import METHODS
 from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
-from zibayes.design.columns import require_column
 from zibayes.display.estimates import Shown, fit_overview
 from zibayes.effects.populations import subgroups
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
-from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.exceptions import ZibayesError, warn_of_data
 from zibayes.files import as_path
 from zibayes.fits.fit import Fit
 from zibayes.fits.report import default_covariate
+from zibayes.formulas.columns import require_column
+from zibayes.models.clustered import ClusteredZIB
+from zibayes.models.model import MODELS
 from zibayes.specification.specification import Specification
 from zibayes.tables.options import Missing
 from zibayes.tables.reader import read_table
 
-_MODEL_OPTIONS = (
-    *("trials", "zero", "susceptibility", "hurst", "dependence", "precision", "cluster", "random_intercept"),
-    *("reference", "link", "zero_link", "offset", "zero_offset", "weights", "event", "priors", "family"),
-    "zero_by",
-)
-_METHOD_OPTIONS = (
-    *("draws", "chains", "tune", "target_accept", "integration"),
-    *("selection", "correlation", "occasion", "strata", "jackknife", "lonely_psu", "sampling_weights"),
-)
-_READING_OPTIONS = ("sheet", "encoding", "separator", "decimal", "missing", "skip_rows", "day_first")
+_NOT_PASSED_ON = ("self", "formula", "data", "seed")  # `run` passes these itself
 
 
 def _flag(keyword: str) -> str:
@@ -43,26 +37,29 @@ def _flag(keyword: str) -> str:
     return f"--{keyword.replace('_', '-')}"
 
 
-def _keywords_for(
-    options: argparse.Namespace, names: Sequence[str], function: Callable[..., object], what: str
-) -> dict[str, object]:
-    """Pick the given options among `names` for a function. Refuse any that it lacks, and ask for any it needs."""
+def _given(options: argparse.Namespace, *functions: Callable[..., object]) -> dict[str, Any]:
+    """Return the options that the user gave and that are keywords of any of these functions."""
+    names = (name for function in functions for name in inspect.signature(function).parameters)
+    return {name: getattr(options, name) for name in names if name in options and name not in _NOT_PASSED_ON}
+
+
+def _check_keywords(given: Collection[str], function: Callable[..., object], what: str) -> None:
+    """Refuse any of the `given` keywords that a function lacks, and ask for any other that it needs."""
     parameters = inspect.signature(function).parameters
-    for name in names:
-        if name in options and name not in parameters:
+    for name in given:
+        if name not in parameters:
             raise ZibayesError(f"{_flag(name)} does not apply to {what}.")
-        if name not in options and name in parameters and parameters[name].default is inspect.Parameter.empty:
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in (*given, *_NOT_PASSED_ON):
             raise ZibayesError(f"{what} needs {_flag(name)}.")
-    return {name: getattr(options, name) for name in names if name in options}
 
 
 def _missing_codes(words: list[str]) -> Missing:
     """Parse --missing into codes for all columns or, if each is COLUMN=CODE, by column. Commas may separate codes."""
-    pairs = [word.rpartition("=")[::2] for word in words]
-    by_column = {
-        name: [code for column, codes in pairs if column == name for code in codes.split(",")]
-        for name, _ in pairs
-    }
+    by_column: dict[str, list[str]] = {}
+    for word in words:
+        column, _, codes = word.rpartition("=")
+        by_column.setdefault(column, []).extend(codes.split(","))
     if "" in by_column and len(by_column) > 1:
         raise ZibayesError("--missing takes codes for all columns, or each as COLUMN=CODE, but not both.")
     return by_column.get("", by_column)
@@ -70,16 +67,12 @@ def _missing_codes(words: list[str]) -> Missing:
 
 def _read_data(options: argparse.Namespace) -> pd.DataFrame:
     """Read the user's file, or load the bundled data of that name."""
-    reading: dict[str, Any] = {name: getattr(options, name) for name in _READING_OPTIONS if name in options}
+    reading = _given(options, read_table)
     if "missing" in reading:
         reading["missing"] = _missing_codes(reading["missing"])
     if options.file in datasets._LOADERS and not Path(options.file).is_file():
         if reading:
-            warn(
-                DataWarning(
-                    f"Bundled data need no reading, so {', '.join(map(_flag, reading))} had no effect."
-                )
-            )
+            warn_of_data(f"Bundled data need no reading, so {', '.join(map(_flag, reading))} had no effect.")
         return datasets.load(options.file)
     if as_path(options.file).resolve() in [(options.out / name).resolve() for name in OUTPUT_FILES]:
         raise ZibayesError(f"The results would overwrite {options.file}. Choose another folder with --out.")
@@ -100,25 +93,25 @@ def _keywords(options: argparse.Namespace) -> tuple[dict[str, object], dict[str,
     model, method, name = options.model, options.method, options.model.__name__
     if not hasattr(model, method):
         raise ZibayesError(f"--method {method} is for clustered-zib, not {name}.")
-    of_model, of_method = list(_MODEL_OPTIONS), list(_METHOD_OPTIONS)
-    if "cluster" not in inspect.signature(model).parameters:
-        if method != "robust" and "cluster" in options:
+    of_model = _given(options, *MODELS.values())
+    of_method = _given(options, *(getattr(ClusteredZIB, each) for each in METHODS))  # it has every method
+    if "cluster" in options:
+        if model is not ClusteredZIB and method != "robust":
             raise ZibayesError(f"--cluster does not apply to {name}, unless with --method robust.")
-        of_model.remove("cluster")
-        of_method += ["cluster"] * (method == "robust")
+        del (of_method if model is ClusteredZIB else of_model)["cluster"]
     if options.anova and method == "sample":
         raise ZibayesError("--anova gives p-values, and --method sample has none.")
     if options.profile and method != "mle":
         raise ZibayesError(f"--profile is for --method mle, not {method}.")
     if options.wald and (options.profile or method == "sample"):
         raise ZibayesError("--wald does not go with --profile, or with --method sample.")
-    model_keywords = _keywords_for(options, of_model, model, name)
-    method_keywords = _keywords_for(options, of_method, getattr(model, method), f"--method {method}")
-    return model_keywords, method_keywords | ({"seed": options.seed} if method == "sample" else {})
+    _check_keywords(of_model, model, name)
+    _check_keywords(of_method, getattr(model, method), f"--method {method}")
+    return of_model, of_method | ({"seed": options.seed} if method == "sample" else {})
 
 
 def _band_columns(options: argparse.Namespace, specification: Specification) -> tuple[str | None, str | None]:
-    """Return the band's `over` and `by`. A mistake in them is refused now, and not after the fit."""
+    """Return the band's x-axis column and the column that splits it into curves, validated before the slow fit."""
     design, by, over = specification.design, options.by, options.band or default_covariate(specification)
     if options.band:
         columns = dict.fromkeys([*design.covariates, *design.trial_columns, *design.group_columns])
@@ -133,7 +126,7 @@ def _band_columns(options: argparse.Namespace, specification: Specification) -> 
 
 
 def _tables_to_show(options: argparse.Namespace, fit: Fit) -> Shown:
-    """Return how the summary is to be shown, with the further tables that were asked for."""
+    """Return the summary's display options, with the anova and effects tables if they were asked for."""
     limits = "profile" if options.profile else "wald" if options.wald else None
     more = [("Tests of whole terms, of type II", fit.anova(method=limits))] if options.anova else []
     if options.effects and fit._result.specification.design.covariates:

@@ -11,10 +11,10 @@ from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, plural, warn
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.likelihood import Likelihood
-from zibayes.numerics.mixed.structure import is_nested
-from zibayes.numerics.pareto import leave_out
+from zibayes.numerics.integration.structure import factors_within
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.pareto import leave_out
 from zibayes.numerics.threads import one_blas_thread
 
 _FEW_DRAWS = 100
@@ -61,9 +61,8 @@ def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.sqrt(squares * weights.sum() / max(weights.sum() - 1, 1)))
 
 
-@one_blas_thread()
 def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
-    """Return each unit's expected log predictive density when it is left out, its in-sample one, and its Pareto k."""
+    """Return the leave-one-out elpd, the in-sample log predictive density and the Pareto k of each row or cluster."""
     units = len(likelihood.rows.weights)
     out, tail = np.empty((3, units)), _compat.pareto_tail(len(draws), efficiency)
     for some in chunks(units, len(draws) * len(likelihood.rows) // units):
@@ -71,55 +70,40 @@ def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
     return out
 
 
-def _pareto_threshold(draws: int) -> float:
-    """Return the Pareto k above which an estimate from this many draws is unreliable (Vehtari et al. 2024)."""
-    return float(min(1 - 1 / np.log10(max(draws, 11)), 0.7))
-
-
-@dataclass(frozen=True, eq=False)
-class LeftOut:
-    """What `_by_unit` finds, with the units' weights and labels."""
-
-    pointwise: Array
-    weights: Array
-    labels: pd.Index
-    draws: int
-    advice: str = "Look at those units (loo().pareto_k), and try a model with heavier tails."
-
-
-def leave_one_out(posterior: Posterior, by: str | None) -> LeftOut:
-    """Leave out each row or cluster in turn or, if `by` names a column, each of its groups. This is the costly part."""
+@one_blas_thread()
+def _left_out(posterior: Posterior, by: str | None) -> tuple[Array, Array, pd.Index, int]:
+    """Run PSIS-LOO over units or the groups of `by`. Return (elpd, lpd, k), weights, labels and the number of draws."""
     specification, efficiency = posterior.specification, _compat.relative_efficiency(posterior.chains.draws)
-    rows = specification.sample.rows
-    if (
-        by is None
-        and specification.design.cluster
-        and any(is_nested(term.codes, rows.unit_of_row) for term in rows.groupings)
-    ):
-        by = specification.design.cluster  # a cluster that is left out takes the effects within it along
     if by is None:
         problem, (likelihood, draws) = specification.problem, posterior.given_effects
         found = _by_unit(likelihood, draws, efficiency)[:, problem.distinct_of_unit]
-        return LeftOut(found, problem.rows.weights, specification.unit_labels(), len(draws))
+        return found, problem.rows.weights, specification.unit_labels(), len(draws)
     codes, labels = groups_of_rows(specification, by)
-    with one_blas_thread():
-        values = group_log_likelihoods(posterior, codes)
+    values = group_log_likelihoods(posterior, codes)
     found = leave_out(np.ascontiguousarray(values.T), *_compat.pareto_tail(len(values), efficiency))
-    advice = "Such a group moves the posterior too far when it is left out; refit without it, and predict it."
-    return LeftOut(np.array(found), np.ones(len(labels)), labels, len(values), advice)
+    return found, np.ones(len(labels)), labels, len(values)
 
 
-def summarise_loo(left_out: LeftOut) -> Loo:
-    """Add up what `leave_one_out` found, and warn if it cannot be trusted."""
-    (elpd, in_sample, pareto_k), weights, labels = left_out.pointwise, left_out.weights, left_out.labels
-    threshold = _pareto_threshold(left_out.draws)
+def leave_one_out(posterior: Posterior, by: str | None) -> Loo:
+    """Leave out each row or cluster in turn or, if `by` names a column, each of its groups.
+
+    Warn if a Pareto k is too high for so many draws (Vehtari et al. 2024).
+    """
+    rows = posterior.specification.sample.rows
+    if by is None and factors_within(rows, rows.unit_of_row):
+        by = posterior.specification.design.cluster  # a cluster that is left out takes its effects along
+    found = posterior.remember(("loo", by), lambda: _left_out(posterior, by))
+    (elpd, in_sample, pareto_k), weights, labels, draws = found
+    threshold = min(1 - 1 / np.log10(max(draws, 11)), 0.7)
     if high := int((pareto_k > threshold).sum()):
-        warn(
-            ApproximationWarning(
-                f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}, so LOO is "
-                "unreliable. " + (left_out.advice if left_out.draws >= _FEW_DRAWS else "Take more draws.")
-            )
-        )
+        fact = f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}"
+        if draws < _FEW_DRAWS:
+            advice = "Take more draws."
+        elif by is None:
+            advice = "Look at those units (loo().pareto_k), and try a model with heavier tails."
+        else:
+            advice = "Such a group moves the posterior too far when it is left out; refit without it, and predict it."
+        warn(ApproximationWarning(f"{fact}, so LOO is unreliable. {advice}"))
     return Loo(
         elpd_loo=float(weights @ elpd),
         se=weighted_sum_se(elpd, weights),

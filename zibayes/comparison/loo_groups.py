@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.columns import plain_column, refuse_rows, require_column
-from zibayes.design.groups import GroupingFactor
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import plain_column, refuse_rows, require_column
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.likelihood import Likelihood
-from zibayes.numerics.mixed.covariances import Covariances
-from zibayes.numerics.mixed.gauss_hermite import RuleErrors
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
-from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.integration.covariances import Covariances
+from zibayes.numerics.integration.gauss_hermite import RuleErrors
+from zibayes.numerics.integration.marginal import MarginalLikelihood
+from zibayes.numerics.integration.structure import factors_within, is_nested
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
+from zibayes.terms.grouped.groups import GroupingFactor
 
 _INTEGRATED_ROWS, _FEWEST_DRAWS = 20_000_000, 500  # rows times draws
 
@@ -31,18 +30,13 @@ def groups_of_rows(specification: Specification, by: str) -> tuple[Array, pd.Ind
     """Return the group of each fitted row, and the groups' labels."""
     design, sample = specification.design, specification.sample
     known = {factor.name: factor.columns for factor in design.random.factors}
-    columns = known[by] if isinstance(by, str) and by in known else (by,)
+    columns = known.get(by, (by,))
     table, index = {}, sample.index[sample.positions]
     for name in columns:
         require_column(name, design.source.columns.to_list(), "by")
-        table[name] = plain_column(design.source, name).iloc[sample.positions].reset_index(drop=True)
-        refuse_rows(
-            table[name].isna().to_numpy(),
-            index,
-            table[name],
-            f"by={name!r} must be known",
-            "Name another column.",
-        )
+        column = table[name] = plain_column(design.source, name).iloc[sample.positions].reset_index(drop=True)
+        rule = f"by={name!r} must be known"
+        refuse_rows(column.isna().to_numpy(), index, column, rule, "Name another column.")
     if len(pd.DataFrame(table).drop_duplicates()) < 2:
         raise ZibayesError(f"by={by!r} has only one level, so nothing would be left to predict it from.")
     factor = GroupingFactor.of(table, columns)
@@ -67,15 +61,11 @@ def _integrated(
     given, codes = given.take(order), codes[given.rows.members(order)]
     groupings, fixed = given.rows.groupings, len(given.rows.columns)
     inner, kept = covariances.of_factors(within)
-    own_rows = replace(
-        given.rows, groupings=tuple(replace(groupings[f], first=None) for f in within), smooths=()
-    )
-    marginal = MarginalLikelihood.of(replace(given, rows=own_rows), inner)
-    rows = replace(
-        marginal.rows,
-        groupings=tuple(grouping for f, grouping in enumerate(groupings) if f not in within),
-        smooths=given.rows.smooths,
-    )
+    integrated = tuple(replace(groupings[f], first=None) for f in within)
+    others = tuple(grouping for f, grouping in enumerate(groupings) if f not in within)
+    of_groups = replace(given, rows=replace(given.rows, groupings=integrated, smooths=()))
+    marginal = MarginalLikelihood.of(of_groups, inner)
+    rows = replace(marginal.rows, groupings=others, smooths=given.rows.smooths)
     of_set = np.empty(marginal.structure.sets, dtype=np.int64)
     of_set[marginal.structure.set_of_row] = codes
     draws = draws[:: max(len(draws) // max(_INTEGRATED_ROWS // len(rows), _FEWEST_DRAWS), 1)].copy()
@@ -85,30 +75,16 @@ def _integrated(
         errors = RuleErrors(marginal.node_counts, lambda nodes: laplace.with_nodes(nodes).values_at(first))
         marginal = marginal.with_nodes(errors.fewest_within(marginal.tolerance / 2))
     constants = marginal.set_constants
-    return np.array(
-        [np.bincount(of_set, marginal.values_at(rows.predictors(draw)) + constants) for draw in draws]
-    )
+    by_set = (marginal.values_at(rows.predictors(draw)) + constants for draw in draws)
+    return np.array([np.bincount(of_set, values) for values in by_set])
 
 
 def group_log_likelihoods(posterior: Posterior, codes: Array) -> Array:
     """Return log-likelihoods (draw, group). Where integrals make them expensive, only evenly spaced draws are used."""
-    specification, draws = posterior.specification, posterior.plug_ins
-    problem, rows = specification.problem, specification.sample.rows
-    limits.check_limit(
-        len(draws) * (codes.max() + 1),
-        limits.TABLE_CELLS,
-        "groups times draws",
-        "Use loo(), or larger groups.",
-    )
-    if not isinstance(problem, MixedProblem):
-        return _summed(specification.family.likelihood(rows), draws, codes)
-    given, draws = (
-        specification.family.likelihood(problem.with_effects(rows)),
-        np.hstack([draws, posterior.chains.all_effects]),
-    )
-    within = [f for f, grouping in enumerate(rows.groupings) if is_nested(grouping.codes, codes)]
-    return (
-        _integrated(given, problem.random.covariances, draws, codes, within)
-        if within
-        else _summed(given, draws, codes)
-    )
+    specification, draws = posterior.specification, posterior.with_effects()
+    cells = len(draws) * (codes.max() + 1)
+    limits.check_limit(cells, limits.TABLE_CELLS, "groups times draws", "Use loo(), or larger groups.")
+    given = specification.family.likelihood(specification.rows_with_effects)
+    if specification.random and (within := factors_within(given.rows, codes)):
+        return _integrated(given, specification.random.covariances, draws, codes, within)
+    return _summed(given, draws, codes)

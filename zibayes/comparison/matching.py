@@ -16,22 +16,15 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
             "compared. Drop the incomplete rows from the data first, and fit both again."
         )
     labels = a.index[a.positions], b.index[b.positions]
+    by_label = [labels[1].get_indexer(labels[0])] if labels[1].is_unique and labels[0].is_unique else []
     by_position = np.argsort(b.positions)[np.argsort(np.argsort(a.positions))]
-    by_label = (
-        labels[1].get_indexer(labels[0]) if labels[1].is_unique and labels[0].is_unique else by_position
+    with_trials = first.family.base.uses_trials("mean") and second.family.base.uses_trials("mean")
+    data, other = (
+        np.vstack([rows.row_weights, rows.data if with_trials else rows.response])
+        for rows in (a.rows, b.rows)
     )
-    data = (
-        slice(None)
-        if first.family.base.uses_trials("mean") and second.family.base.uses_trials("mean")
-        else slice(-1)
-    )
-    for match in (by_label, by_position):
-        same_weights = np.array_equal(a.rows.per_row(a.rows.weights), b.rows.per_row(b.rows.weights)[match])
-        if (
-            (match >= 0).all()
-            and same_weights
-            and np.array_equal(a.rows.data[data], b.rows.data[data, match])
-        ):
+    for match in (*by_label, by_position):
+        if (match >= 0).all() and np.array_equal(data, other[:, match]):
             return match
     raise ZibayesError(
         f"{pair} have different responses, trials, weights or rows, so they cannot be compared."

@@ -13,11 +13,9 @@ from zibayes.estimation.result import Result
 def _matched_summary(result: Result, level: float, orders: Mapping[str, FirstOrder]) -> pd.DataFrame:
     """Return the summary, with the factors of each interaction in the order that earlier fits gave them."""
     specification, names = result.specification, []
-    matrices = {
-        part.name: specification.design.matrices.get(str(part.formula)) for part in specification.family.parts
-    }
+    formulas = {part.name: str(part.formula) for part in specification.family.parts}
     for part, name in specification.names:
-        matrix = matrices[part]
+        matrix = specification.design.matrices.get(formulas[part])
         names.append((part, orders[part].join(":", name_pieces(matrix, name)) if matrix else name))
     return summary_table(result, level).set_axis(pd.MultiIndex.from_tuples(names))
 
@@ -33,11 +31,8 @@ def aligned_summaries(results: Mapping[str, Result], level: float) -> dict[str, 
 
 def distance_table(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Tabulate estimates, SEs and each estimate's distance from the first summary's, in that one's SEs."""
-    first = next(iter(summaries.values()))
-    tables = {
-        label: summary[["estimate", "se"]].assign(
-            distance=(summary["estimate"] - first["estimate"]) / first["se"]
-        )
-        for label, summary in summaries.items()
-    }
+    first, tables = next(iter(summaries.values())), {}
+    for label, summary in summaries.items():
+        distance = (summary["estimate"] - first["estimate"]) / first["se"]
+        tables[label] = summary[["estimate", "se"]].assign(distance=distance)
     return pd.concat(tables, axis=1)

@@ -14,7 +14,7 @@ from zibayes.numerics.rows import Array
 
 
 def _by_row(maximum: Maximum) -> tuple[Array, Array, Array]:
-    """Return each row's independent unit, that unit's frequency, and the row's equal share of its log-likelihood.
+    """Return each row's independent unit (by index), the unit's frequency, and an equal share of its log-likelihood.
 
     The log-likelihood is at any smooths' fitted curves, as in the AIC, and includes all copies of the unit.
     """
@@ -24,7 +24,7 @@ def _by_row(maximum: Maximum) -> tuple[Array, Array, Array]:
         problem, point = ridge.problem, mixed_maximum(maximum).ridge_point(ridge)
     rows, places = problem.rows, problem.independent_units
     units = rows.per_row(places if rows.groupings else np.arange(len(places)))
-    copies = np.ones(len(rows)) if rows.groupings else rows.per_row(rows.weights)
+    copies = np.ones(len(rows)) if rows.groupings else rows.row_weights
     values = rows.per_row(problem.likelihood.pointwise(point)[places])
     return units, copies, copies * values / np.bincount(units)[units]
 

@@ -11,14 +11,20 @@ __all__ = ["load"]
 _SERVICES = ["visits", "nvisits", "ovisits", "novisits", "emergency", "hospital"]
 
 
+def _read(name: str) -> pd.DataFrame:
+    """Read a CSV file that is installed with the package."""
+    with resources.files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
+
+
 def _nmes() -> pd.DataFrame:
-    with resources.files(__name__).joinpath("nmes.csv").open("rb") as file:
-        people = pd.read_csv(file)
-    return people.assign(office_visits=people["visits"] + people["nvisits"])
+    """Return the National Medical Expenditure Survey data with a row for each person."""
+    return _read("nmes.csv").assign(office_visits=lambda people: people["visits"] + people["nvisits"])
 
 
 def _nmes_services() -> pd.DataFrame:
-    people = _nmes().drop(columns="office_visits")
+    """Return the National Medical Expenditure Survey data with a row for each person and service."""
+    people = _read("nmes.csv")
     table = people.drop(columns=_SERVICES).loc[people.index.repeat(len(_SERVICES))]
     table.insert(0, "person", table.index + 1)
     table.insert(1, "service", pd.Categorical(_SERVICES * len(people), categories=_SERVICES))
@@ -27,9 +33,8 @@ def _nmes_services() -> pd.DataFrame:
 
 
 def _salamanders() -> pd.DataFrame:
-    with resources.files(__name__).joinpath("salamanders.csv").open("rb") as file:
-        counts = pd.read_csv(file)
-    # The first level of each is the reference that published fits use.
+    """Return the salamander counts, with the reference levels that published fits use."""
+    counts = _read("salamanders.csv")
     return counts.astype({name: pd.CategoricalDtype(counts[name].unique()) for name in ("mined", "spp")})
 
 

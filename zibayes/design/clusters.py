@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from zibayes.design import columns as cols
-from zibayes.design.matrix import Table
 from zibayes.design.sample import Sample
-from zibayes.design.text_columns import check_ids
 from zibayes.exceptions import ZibayesError, first_few, plural
+from zibayes.formulas import columns as cols
 from zibayes.numerics.rows import Array
+from zibayes.terms.text_columns import check_ids
 
 
-def by_cluster(sample: Sample, table: Table, cluster: str, roles: Mapping[str, str]) -> Sample:
+def by_cluster(sample: Sample, table: cols.Table, cluster: str, roles: Mapping[str, str]) -> Sample:
     """Sort the rows by cluster. Refuse any column in `roles`, which says what it is for, that varies within a cluster."""
     codes, names = pd.factorize(table[cluster], sort=True)
     check_ids(table[cluster])
@@ -42,15 +41,9 @@ def occasions(source: pd.DataFrame, sample: Sample, name: str | None) -> Array:
     cols.require_column(name, source.columns.to_list(), "occasion")
     values = cols.plain_column(source, name).iloc[sample.positions]
     codes = pd.factorize(values, sort=True)[0]
-    repeated = pd.DataFrame(
-        {"cluster": rows.per_row(np.arange(len(rows.weights))), "code": codes}
-    ).duplicated()
+    repeated = pd.DataFrame({"cluster": rows.unit_of_row, "code": codes}).duplicated().to_numpy()
     rule = f"The occasion {name!r} must be known, and differ between the rows of a cluster"
     cols.refuse_rows(
-        (codes < 0) | repeated.to_numpy(),
-        sample.index[sample.positions],
-        values,
-        rule,
-        "Correct or drop them.",
+        (codes < 0) | repeated, sample.index[sample.positions], values, rule, "Correct or drop them."
     )
     return codes

@@ -1,7 +1,8 @@
 """All of a model's formulas and per-row inputs, read from one frame under one mask of missing values."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -10,19 +11,32 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.context import excused_reasons
-from zibayes.design import columns as cols
 from zibayes.design.clusters import by_cluster
-from zibayes.design.columns import Frame
-from zibayes.design.expressions import Expression
-from zibayes.design.formula import ResolvedFormula, Terms, parse_terms, split_formula
 from zibayes.design.inputs import OFFSETS, Inputs
-from zibayes.design.matrix import Matrix, Table
-from zibayes.design.random_design import RandomDesign
 from zibayes.design.response import Reader
-from zibayes.design.sample import Block, Sample
-from zibayes.design.smooth_design import SmoothDesign, check_covariates
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, refuse_unless_saved, warn
+from zibayes.design.sample import Sample
+from zibayes.exceptions import (
+    ZibayesError,
+    first_few,
+    plural,
+    refuse_unless_saved,
+    warn_of_data,
+)
+from zibayes.formulas import columns as cols
+from zibayes.formulas.columns import Frame, Table
+from zibayes.formulas.expressions import Expression
+from zibayes.formulas.formula import ResolvedFormula, Terms, parse_terms, split_formula
 from zibayes.numerics.rows import Array, Basis, Grouping, Rows
+from zibayes.terms.fixed.matrix import Matrix
+from zibayes.terms.grouped.design import GroupedTerms
+from zibayes.terms.kind import Block, PlacedTerm
+from zibayes.terms.model_frame import ModelFrame
+from zibayes.terms.smooth.design import SmoothTerms, check_covariate
+
+
+def _distinct(*names: Iterable[str]) -> list[str]:
+    """Join some lists of names, and keep the first of each name."""
+    return list(dict.fromkeys(itertools.chain(*names)))
 
 
 def subset(table: Table, keep: Array) -> dict[str, pd.Series]:
@@ -65,9 +79,8 @@ class Design:
         names = self.source.columns.to_list()
         self.responses, right = split_formula(inputs.formula, names, several_responses)
         roles = {"main": "The formula"} | {key: f"The {key} formula" for key in formulas}
-        terms = {
-            key: parse_terms(text, names, roles[key]) for key, text in {"main": right, **formulas}.items()
-        }
+        texts = {"main": right, **formulas}
+        terms = {key: parse_terms(text, names, roles[key]) for key, text in texts.items()}
         if (zero := terms.get("zero")) and not (zero.fixed or zero.random or zero.smooths):
             raise ZibayesError(
                 f"The zero formula, {inputs.zero!r}, has no terms. For a model with no part for zeros, as with "
@@ -79,48 +92,38 @@ class Design:
             cols.require_column(self.weights, names, "weights")
 
         self.response_columns = [name for response in self.responses for name in response.columns]
-        random = [pair for part in terms.values() for pair in part.random]
-        covariates = [
-            name for part in (*terms.values(), *(effects for _, effects in random)) for name in part.columns
-        ]
-        self.group_columns = list(dict.fromkeys(name for term, _ in random for name in term.group))
-        self._check_responses(terms)
-        covariates += [name for offset in self.offsets.values() for name in offset.columns]
-        self.covariates = list(dict.fromkeys(covariates))
-        per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
-        self.columns = list(
-            dict.fromkeys([*self.response_columns, *self.covariates, *per_row, *self.group_columns])
+        self.group_columns = _distinct(*(part.group_columns for part in terms.values()))
+        self._check_responses(terms.values())
+        self.covariates = _distinct(
+            *(part.columns for part in terms.values()),
+            *(part.slope_columns for part in terms.values()),
+            *(offset.columns for offset in self.offsets.values()),
         )
+        per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
+        self.columns = _distinct(self.response_columns, self.covariates, per_row, self.group_columns)
         self.dropped: dict[str, int] = {}
         self._read_rows(reader, sampled)
         if self.dropped and sampled is None:
-            warn(DataWarning(f"{self.rows_report()}."))
-        index = self.source.index[self.positions]
-        check_covariates(terms, self.table, index)
-        self.matrices = {key: Matrix(part, self.table, index, roles[key]) for key, part in terms.items()}
+            warn_of_data(f"{self.rows_report()}.")
+        fitted = self._fitted = ModelFrame("fitted", self.table, self.index, self.row_weights(), list(terms))
+        for smooth in (smooth for part in terms.values() for smooth in part.smooths):
+            check_covariate(smooth, fitted)  # before the fixed terms, whose errors would not name the smooth
+        self.matrices = {key: Matrix(part, key, fitted, roles[key]) for key, part in terms.items()}
         for matrix in self.matrices.values():
-            matrix.drop_empty_cells(self.table)
-        self.random = RandomDesign(terms, self.table, index, roles, inputs.zero_by)
-        self.smooths = SmoothDesign(terms, self.table, self.row_weights())
-        for (key, smooth), (x, weights) in self.smooths.stretches.items():
-            self.matrices[key].centre_line(smooth, float(np.average(x, weights=weights)), self.table)
+            matrix.drop_empty_cells()
+        self.random = GroupedTerms(self.matrices, fitted, inputs.zero_by)
+        self.smooths = SmoothTerms(self.matrices, fitted)
         self.excused = tuple(excused_reasons() or ())  # why it would be refused, were it not from a saved fit
 
-    def _check_responses(self, terms: Mapping[str, Terms]) -> None:
-        """Refuse a response that would explain itself.
+    def _check_responses(self, parts: Collection[Terms]) -> None:
+        """Refuse a response that is also a predictor, a grouping column or `zero_by`.
 
         A fixed term may still be a function of it, as log(a + b) is in a ZIM.
         """
-        slopes = (name for part in terms.values() for _, effects in part.random for name in effects.columns)
-        smoothed = (
-            expression
-            for part in terms.values()
-            for smooth in part.smooths
-            for expression in smooth.expressions
-        )
+        smoothed = [it for part in parts for smooth in part.smooths for it in smooth.expressions]
         places = {
             "zero_by=": {self.inputs.zero_by or ""},
-            "a random term": {*self.group_columns, *slopes},
+            "a random term": {name for part in parts for name in part.group_columns + part.slope_columns},
             "a smooth": {name for expression in smoothed for name in expression.columns},
         }
         for place, names in places.items():
@@ -128,9 +131,7 @@ class Design:
                 raise ZibayesError(
                     f"The response {name!r} stands in {place} too, where it would explain itself. Remove it."
                 )
-        fixed = {
-            (factor.levels_of or factor).code for part in terms.values() for factor in part.factors.values()
-        }
+        fixed = {(factor.levels_of or factor).code for part in parts for factor in part.factors.values()}
         for response in (response for response in self.responses if fixed & set(response.as_factor)):
             refuse_unless_saved(
                 f"The response {response.text!r} is among the terms too, where it would explain itself. Remove it."
@@ -139,13 +140,12 @@ class Design:
     @property
     def resolved(self) -> dict[str, ResolvedFormula]:
         """The formulas with what they were read as, by their keyword."""
-        effects, found = iter(self.random.matrices), {}
+        found, texts = {}, {"main": self.inputs.formula, **self.inputs.one_sided}
         for key, matrix in self.matrices.items():
-            terms = replace(
-                matrix.terms, random=tuple((term, next(effects).terms) for term, _ in matrix.terms.random)
-            )
+            random = tuple((term.written, term.matrix.terms) for term in self.random.by_formula[key])
+            terms = replace(matrix.terms, random=random)
             keyword, responses = ("formula", self.responses) if key == "main" else (key, [])
-            found[keyword] = ResolvedFormula.of(str(self.inputs.arguments[keyword]), terms, responses)
+            found[keyword] = ResolvedFormula.of(str(texts[key]), terms, responses)
         return found
 
     def for_formulas(self, formulas: Collection[str | None]) -> Self:
@@ -153,6 +153,15 @@ class Design:
         other = copy.copy(self)
         other.random, other.smooths = self.random.for_formulas(formulas), self.smooths.for_formulas(formulas)
         return other
+
+    def placed_terms(self, blocks: Sequence[Block]) -> list[PlacedTerm]:
+        """Place the terms with random effects, of every kind, on the linear predictors."""
+        return [*self.random.placed_terms(blocks), *self.smooths.placed_terms(blocks)]
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows used."""
+        return self.source.index[self.positions]
 
     def _read_rows(self, reader: Reader, sampled: Array | None) -> None:
         """Settle which rows are used, before any transform sees them, and read their responses."""
@@ -164,9 +173,8 @@ class Design:
         self._keep(self.row_weights() > 0, "weight 0")
         if sampled is not None:
             self._keep(sampled[self.positions], "sampling weight 0")
-        index = self.source.index[self.positions]
         values = [response.evaluate(self.table) for response in self.responses]
-        response = reader(values, self.read_trials(self.table, index), index)
+        response = reader(values, self.read_trials(self.table, self.index), self.index)
         limits.check_limit(response.trials.max(), limits.TRIALS, "trials in a row", "Use a model for counts.")
         limits.check_limit(response.counts.max(), limits.TRIALS, "events in a row", "Count in larger units.")
         tried = response.trials > 0
@@ -192,33 +200,28 @@ class Design:
         """Return the frequency weight of each row used."""
         if self.weights is None:
             return np.ones(len(self.positions))
-        index, role = self.source.index[self.positions], f"The weights column {self.weights!r}"
+        role = f"The weights column {self.weights!r}"
         way_out = (
             "Weights say how many times a row occurs; for a survey's, use model.robust(sampling_weights=...)."
         )
-        return cols.check_counts(
-            cols.numbers_from(self.table[self.weights], index, role), index, role, way_out
-        )
+        return cols.counts_from(self.table[self.weights], self.index, role, way_out)
 
     def read_trials(self, table: Table, index: pd.Index) -> Array | None:
         """Return each row's trials, if the model names any."""
         if not isinstance(self.trials, Expression):
             return None if self.trials is None else np.full(len(index), float(self.trials))
         role = f"The trials {'column ' * bool(self.trials.column)}{self.trials.text!r}"
-        values = cols.numbers_from(self.trials.evaluate(table), index, role)
-        return cols.check_counts(values, index, role, "Correct or drop those rows.")
+        return cols.counts_from(self.trials.evaluate(table), index, role)
 
-    def read_offsets(
-        self, table: Table, index: pd.Index, formulas: Collection[str] | None = None, checked: bool = True
-    ) -> Array:
-        """Evaluate the offsets as (offset, row), with 0 for those that belong to none of the `formulas`."""
-        found = np.zeros((len(self.offsets), len(index)))
+    def _read_offsets(self, frame: ModelFrame) -> Array:
+        """Evaluate the offsets as (offset, row), with 0 for those of the formulas that are not asked for."""
+        found = np.zeros((len(self.offsets), len(frame.index)))
         for values, (key, offset) in zip(found, self.offsets.items(), strict=True):
-            if formulas is None or key in formulas:
+            if key in frame.formulas:
                 role = f"The {OFFSETS[key]} {offset.text!r}"
-                values[:] = cols.numbers_from(offset.evaluate(table), index, role)
-                rule = f"{role} must be finite"
-                cols.refuse_rows(~np.isfinite(values) & checked, index, values, rule, "Mend or drop them.")
+                values[:] = cols.numbers_from(offset.evaluate(frame.table), frame.index, role)
+                bad = ~np.isfinite(values) & (frame.origin != "changed")
+                cols.refuse_rows(bad, frame.index, values, f"{role} must be finite", "Mend or drop them.")
         return found
 
     def columns_of(self, formula: str) -> list[str]:
@@ -240,7 +243,7 @@ class Design:
 
     @property
     def all_matrices(self) -> list[Matrix]:
-        """Those of the formulas' fixed terms, and then those of their random ones."""
+        """The matrices of the formulas' fixed terms, and then those of their grouped terms."""
         return [*self.matrices.values(), *self.random.matrices]
 
     @property
@@ -259,55 +262,39 @@ class Design:
 
     def sample(self, blocks: Sequence[Block]) -> Sample:
         """Return the rows that the model is fitted to."""
-        index = self.source.index[self.positions]
-        matrices = {key: matrix.values for key, matrix in self.matrices.items()}
-        data = np.vstack([self.response.counts, self.response.trials])
-        offsets, groupings = self.read_offsets(self.table, index), self.random.fitted(blocks)
-        smooths = self.smooths.fitted(blocks, self.table, len(index))
-        rows = self.stack(blocks, matrices, offsets, data, self.row_weights(), groupings, smooths)
+        rows = self.rows(self._fitted, blocks, np.vstack([self.response.counts, self.response.trials]))
         return self.grouped(Sample(rows, self.positions, self.source.index), self.table)
 
     def unchecked_rows(self, frame: pd.DataFrame, blocks: Sequence[Block]) -> Rows:
         """Return the design of a changed copy of `table`, whether or not it is finite."""
-        table, ones = dict(frame.items()), np.ones(len(frame))
-        matrices = {key: matrix.evaluate(table, frame.index) for key, matrix in self.matrices.items()}
-        offsets = self.read_offsets(table, frame.index, checked=False)
-        data = np.zeros((len(self.responses) + 1, len(frame)))
-        groupings = self.random.unchecked(blocks, table, frame.index)
-        return self.stack(
-            blocks, matrices, offsets, data, ones, groupings, self.smooths.unchecked(blocks, table)
-        )
+        changed = ModelFrame("changed", dict(frame.items()), frame.index, np.ones(len(frame)), self.matrices)
+        return self.rows(changed, blocks, np.zeros((len(self.responses) + 1, len(frame))))
 
-    def stack(
-        self,
-        blocks: Sequence[Block],
-        matrices: Mapping[str, Array],
-        offsets: Array,
-        data: Array,
-        weights: Array,
-        groupings: tuple[Grouping, ...],
-        smooths: tuple[Basis, ...],
-    ) -> Rows:
-        """Join the formulas' matrices into one design, block by block."""
-        ones = np.ones((1, len(weights)))
+    def rows(self, frame: ModelFrame, blocks: Sequence[Block], data: Array) -> Rows:
+        """Join the columns of all terms into one design, block by block. `data` has the response and the trials."""
+        matrices = {key: matrix.columns(frame) for key, matrix in self.matrices.items()}
+        offsets, ones = self._read_offsets(frame), np.ones((1, len(frame.index)))
+        random = [term.columns(frame) for term in self.placed_terms(blocks)]
+        groupings = tuple(columns for columns in random if isinstance(columns, Grouping))
+        bases = tuple(columns for columns in random if isinstance(columns, Basis))
         pieces = [ones if b.formula is None else matrices[b.formula][self.kept_columns(b)] for b in blocks]
         widths = [len(piece) for piece in pieces]
         limits.check_limit(sum(widths), limits.COEFFICIENTS, "coefficients", "Use fewer terms or categories.")
-        limits.check_limit(
-            sum(widths) * len(weights), limits.DESIGN_CELLS, "design matrix cells", "Use fewer."
-        )
+        limits.check_limit(sum(widths) * ones.size, limits.DESIGN_CELLS, "design matrix cells", "Use fewer.")
         places: dict[str | None, int] = {key: k for k, key in enumerate(self.offsets)}
         offset_of = np.array([places.get(block.formula, -1) for block in blocks])
         predictor = np.repeat(np.arange(len(blocks)), widths)
-        return Rows(np.vstack(pieces), predictor, offsets, offset_of, data, weights, None, groupings, smooths)
+        columns = np.vstack(pieces)
+        return Rows(columns, predictor, offsets, offset_of, data, frame.weights, None, groupings, bases)
 
     def grouped(self, sample: Sample, table: Table) -> Sample:
         """Sort the rows by cluster, if there are clusters, and check what must be constant within them."""
         if self.cluster is None:
             return sample
-        roles = dict.fromkeys(self.columns_of("zero"), "The zero formula's column")
-        of_zero = [*self.random.slope_columns(["zero"]), *self.random.group_columns(["zero"])]
-        roles |= {name: "The zero formula's column" for name in of_zero if name in table}
+        names = self.columns_of("zero")
+        if zero := self.matrices.get("zero"):
+            names += zero.terms.slope_columns + zero.terms.group_columns
+        roles = {name: "The zero formula's column" for name in names if name in table}
         if self.weights is not None and self.weights in table:
             roles[self.weights] = "The weights column"
         return by_cluster(sample, table, self.cluster, roles)
@@ -317,8 +304,7 @@ class Design:
         column = self.table[name]
         if cols.is_factor(column):
             return column.cat.categories.to_list()
-        as_factor = any(factor.column == name for m in self.all_matrices for factor in m.levels)
-        as_factor |= name in self.smooths.factor_columns
+        as_factor = any(it.levels_of and it.levels_of.column == name for it in self.expressions)
         if as_factor or column.dtype == "boolean" or name in set(self.group_columns) - set(self.covariates):
             return column.drop_duplicates().sort_values().to_list()
         return None

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from numbers import Integral
 
 from zibayes.arguments import check_count
-from zibayes.design.columns import require_column
-from zibayes.design.expressions import Expression, parse_expression
 from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import require_column
+from zibayes.formulas.expressions import Expression, parse_expression
 
-OFFSETS = {"main": "offset", "zero": "zero_offset"}  # the keyword of each formula's
+OFFSETS = {"main": "offset", "zero": "zero_offset"}  # the keyword of each formula's offset
 
 
 @dataclass(frozen=True)
@@ -31,41 +31,22 @@ class Inputs:
         """The formulas of the parts besides `main`."""
         return ({} if self.zero is None else {"zero": self.zero}) | dict(self.further)
 
-    @property
-    def arguments(self) -> dict[str, object]:
-        """All of them, by their keyword."""
-        columns = {
-            "trials": self.trials,
-            "offset": self.offset,
-            "zero_offset": self.zero_offset,
-            "weights": self.weights,
-            "cluster": self.cluster,
-            "zero_by": self.zero_by,
-        }
-        return {"formula": self.formula, "zero": self.zero, **self.further, **columns}
-
     def read_offsets(self, columns: Collection[str]) -> dict[str, Expression]:
         """Parse the offsets that are given, and return them by the formula that each is added to."""
         if self.zero is None and self.zero_offset is not None:
             raise ZibayesError("zero_offset= is added to the part 'zero', and with zero=None there is none.")
         texts = {"main": self.offset, "zero": self.zero_offset}
-        return {
-            key: parse_expression(text, columns, OFFSETS[key])
-            for key, text in texts.items()
-            if text is not None
-        }
+        given = {key: text for key, text in texts.items() if text is not None}
+        return {key: parse_expression(text, columns, OFFSETS[key]) for key, text in given.items()}
 
     def read_cluster(self, columns: Collection[str]) -> str | None:
         """Return the column of the clusters that are structural zeros as a whole, if there is one."""
-        if self.zero_by is None:
-            keyword, name = "cluster", self.cluster
-        elif self.zero is None:
+        if self.zero is None and self.zero_by is not None:
             raise ZibayesError(
                 "zero_by= says which rows are structural zeros together, and with zero=None there are none. Remove it. "
                 f"For rows that are merely alike within {self.zero_by!r}, use a random term."
             )
-        else:
-            keyword, name = "zero_by", self.zero_by
+        keyword, name = ("cluster", self.cluster) if self.zero_by is None else ("zero_by", self.zero_by)
         if name is not None:
             require_column(name, columns, keyword)
         return name

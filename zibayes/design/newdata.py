@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
-from zibayes.design import columns as cols
-from zibayes.design.columns import Frame
 from zibayes.design.design import Design, complete_rows, subset
-from zibayes.design.levels import match_levels
-from zibayes.design.matrix import Table, check_levels
-from zibayes.design.sample import Block, Sample
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, plural, warn
+from zibayes.design.sample import Sample
+from zibayes.exceptions import ZibayesError, first_few, plural, warn_of_data
+from zibayes.formulas import columns as cols
+from zibayes.formulas.columns import Frame, Table
 from zibayes.numerics.rows import Array
 from zibayes.tables.dates import iso_dates
+from zibayes.terms.kind import Block
+from zibayes.terms.levels import check_levels, match_levels
+from zibayes.terms.model_frame import ModelFrame
 
 
 def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
@@ -22,13 +23,12 @@ def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
     if len(design.responses) == 1:
         trials = design.read_trials(table, index)
         return np.ones(len(index)) if trials is None else trials
-    role, way_out = "Each response column, whose total is the trials,", "Correct or drop those rows."
-    counts = [cols.numbers_from(response.evaluate(table), index, role) for response in design.responses]
-    return np.sum([cols.check_counts(values, index, role, way_out) for values in counts], axis=0)
+    role = "Each response column, whose total is the trials,"
+    return np.sum([cols.counts_from(it.evaluate(table), index, role) for it in design.responses], axis=0)
 
 
 def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return a new column in its plain kind. A number in single precision stands for the fitted one that rounds to it.
+    """Read a column of new data, and replace each float32 value by the one fitted value that rounds to it, if any.
 
     Otherwise it could miss its level, or fall on the other side of a threshold or of a spline's last knot.
     """
@@ -51,7 +51,7 @@ def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
         levels = fitted.cat.categories.to_list()
         seen, distinct = pd.factorize(column)
         codes = match_levels(distinct.to_list(), levels, column.name)[seen]
-        check_levels(codes < 0, column, levels, index, column.name)
+        check_levels(column, levels, index, column.name, unseen=codes < 0)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=column.name)
     if column.dtype.kind == "M":
         if fitted.dtype.kind != "M":
@@ -92,10 +92,10 @@ def encode(
     """
     frame = cols.as_frame(newdata, "newdata")
     grouping = [design.cluster] if clusters and design.cluster is not None else []
-    used = {name for key in formulas for name in design.columns_of(key)}
-    used |= set(design.random.slope_columns(formulas))
+    asked = {key: matrix.terms for key, matrix in design.matrices.items() if key in formulas}
+    used = {name for key, terms in asked.items() for name in design.columns_of(key) + terms.slope_columns}
     covariates = [name for name in design.covariates if name in used]
-    groups = design.random.group_columns(() if levels is False else formulas)
+    groups = [] if levels is False else [name for terms in asked.values() for name in terms.group_columns]
     groups = [name for name in groups if levels or name in frame]
     for name in groups:
         if name not in frame:
@@ -108,30 +108,19 @@ def encode(
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
     table = {name: _new_column(design, frame, name) for name in needed}
     optional = set() if levels else set(groups) - {*covariates, *grouping}
-    complete = complete_rows(
-        {name: column for name, column in table.items() if name not in optional}, len(frame)
-    )
+    complete = complete_rows({name: table[name] for name in needed if name not in optional}, len(frame))
     table, index = subset(table, complete), frame.index[complete]
     dates = [name for name in groups if design.table[name].dtype.kind == "M"]
     table |= {name: _conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
     data = np.zeros((len(design.responses) + 1, len(index)))
     data[-1] = _new_trials(design, table, index) if trials else 1.0
-    matrices = {
-        key: matrix.encode(table, index) if key in formulas else np.zeros((len(matrix.names), len(index)))
-        for key, matrix in design.matrices.items()
-    }
-    offsets = design.read_offsets(table, index, formulas)
-    groupings = design.random.encode(blocks, table, index, formulas)
-    smooths = design.smooths.encode(blocks, table, index, formulas)
-    rows = design.stack(blocks, matrices, offsets, data, np.ones(len(index)), groupings, smooths)
-    positions = np.flatnonzero(complete)
-    empty = np.zeros(len(index), dtype=bool)
-    for key in formulas:
-        empty |= design.matrices[key].in_empty_cells(table, index)
+    new = ModelFrame("new", table, index, np.ones(len(index)), formulas if len(index) else ())
+    rows, positions = design.rows(new, blocks, data), np.flatnonzero(complete)
+    empty = np.any([matrix.in_empty_cells(new) for matrix in design.matrices.values()], axis=0)
     if keep_empty_cells:
         return Sample(rows, positions, frame.index, empty)
     if empty.any():
-        warn_of_empty_cells(design, f"for {plural(empty.sum(), 'row')} of newdata, which get NaN")
+        warn_of_empty_cells(design, f"for {plural(int(empty.sum()), 'row')} of newdata, which get NaN")
         rows, positions, table = rows.take(np.flatnonzero(~empty)), positions[~empty], subset(table, ~empty)
     sample = Sample(rows, positions, frame.index)
     return design.grouped(sample, table) if grouping and len(positions) else sample
@@ -140,7 +129,7 @@ def encode(
 def warn_of_empty_cells(design: Design, lost: str) -> None:
     """Say why some results are missing."""
     notes = dict.fromkeys(matrix.empty_cell_note for matrix in design.matrices.values() if matrix.empty_cells)
-    warn(DataWarning(f"The fitted data have {', and '.join(notes)}. So there is no estimate {lost}."))
+    warn_of_data(f"The fitted data have {', and '.join(notes)}. So there is no estimate {lost}.")
 
 
 def with_values(design: Design, frame: pd.DataFrame, values: Mapping[str, object]) -> pd.DataFrame:
@@ -162,7 +151,7 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
         fitted, new = design.table[name], _conform(design, cols.plain_column(frame, name), frame.index)
         table[name] = pd.concat([fitted, new.astype(fitted.dtype)], ignore_index=True)
     trials = None if design.trials is None else np.append(design.response.trials, sample.rows.trials)
-    index = design.source.index[design.positions].append(frame.index)
+    index = design.index.append(frame.index)
     with quietly():
         found = design.reader([response.evaluate(table) for response in design.responses], trials, index)
     if unseen := set(found.labels) - set(design.response.labels):
@@ -177,6 +166,5 @@ def new_weights(design: Design, newdata: Frame, sample: Sample) -> Array:
     frame = cols.as_frame(newdata, "newdata").iloc[sample.positions[sample.rows.bounds[:-1]]]
     if design.weights is None or design.weights not in frame:
         return sample.rows.weights
-    role = f"The weights column {design.weights!r}"
-    values = cols.numbers_from(cols.plain_column(frame, design.weights), frame.index, role)
-    return cols.check_counts(values, frame.index, role, "Correct those rows, or leave the column out.")
+    role, way_out = f"The weights column {design.weights!r}", "Correct those rows, or leave the column out."
+    return cols.counts_from(cols.plain_column(frame, design.weights), frame.index, role, way_out)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.columns import as_numbers, check_counts, is_factor, label, numbers_from, refuse_rows
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import ZibayesError, first_few, warn_of_data
+from zibayes.formulas.columns import as_numbers, counts_from, is_factor, label, numbers_from, refuse_rows
 from zibayes.numerics.rows import Array
 
 _EVENT_WORDS = ({"yes": 1, "no": 0}, {"true": 1, "false": 0})
@@ -29,10 +29,14 @@ class Response:
 Reader = Callable[[Sequence[pd.Series], Array | None, pd.Index], Response]
 
 
-def _counts(column: pd.Series, index: pd.Index, way_out: str = "Correct or drop those rows.") -> Array:
+def _counts(column: pd.Series, index: pd.Index, way_out: str) -> Array:
     """Read a response column as whole numbers from 0 up."""
-    role = f"The response {column.name!r}"
-    return check_counts(numbers_from(column, index, role), index, role, way_out)
+    return counts_from(column, index, f"The response {column.name!r}", way_out)
+
+
+def _has_only_words(column: pd.Series) -> bool:
+    """Return whether a column is a factor of which no level is a number."""
+    return is_factor(column) and pd.to_numeric(pd.Series(column.cat.categories), errors="coerce").isna().all()
 
 
 def _match_event(column: pd.Series, event: Hashable) -> tuple[Array, str]:
@@ -60,13 +64,11 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
         if set(words) <= set(meaning):
             return np.array([float(meaning[word]) for word in words])[column.cat.codes], next(iter(meaning))
         if set(words) > set(meaning):
-            strays = first_few(
-                level for level, word in zip(levels, words, strict=True) if word not in meaning
-            )
+            strays = first_few(column.cat.categories[~np.isin(words, list(meaning))])
             raise ZibayesError(
                 f"The response {column.name!r} holds {' and '.join(meaning)}, but also {strays}. Correct those, or mark them as missing."
             )
-    if len(levels) <= 2 and pd.to_numeric(pd.Series(levels), errors="coerce").isna().all():
+    if len(levels) <= 2 and _has_only_words(column):
         raise ZibayesError(
             f"The response {column.name!r} holds the labels {first_few(levels)}. Say which one counts as 1, "
             f"such as event={levels[-1]!r}."
@@ -77,7 +79,7 @@ def _read_labels(column: pd.Series) -> tuple[Array, str] | None:
 def _read_successes(
     event: Hashable, columns: Sequence[pd.Series], trials: Array | None, index: pd.Index
 ) -> Response:
-    """Read a response as successes in trials, or as a binary outcome."""
+    """Read one column as successes in `trials`, or as binary without them. `event` is the value that counts as 1."""
     (column,) = columns
     if event is not None:
         counts, words = _match_event(column, event)
@@ -120,13 +122,13 @@ def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.In
 
 
 def _check_negative_codes(levels: Array, role: str) -> None:
-    """Warn of negative levels that are probably codes for missing: those that neither mirror the rest nor belong to a scale that runs mostly down."""
+    """Warn that negative levels may be codes for missing, unless the scale is symmetric about 0 or mostly negative."""
     downward = -levels[0] >= levels[-1] and (levels[-1] <= 0 or (np.diff(levels) == 1).all())
     if levels[0] < 0 and not downward and not np.array_equal(levels, -levels[::-1]):
         way_out = (
             "Set any code for missing to NaN; if they are levels, say so with an ordered pd.Categorical."
         )
-        warn(DataWarning(f"{role} has {first_few(levels[levels < 0].astype(int))} as its lowest. {way_out}"))
+        warn_of_data(f"{role} has {first_few(levels[levels < 0].astype(int))} as its lowest. {way_out}")
 
 
 def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
@@ -134,15 +136,12 @@ def ordered_levels(columns: Sequence[pd.Series], trials: Array | None, index: pd
     (column,) = columns
     if is_factor(column) and column.cat.ordered:
         positions, levels = column.cat.codes.to_numpy(), column.cat.categories.to_list()
+    elif _has_only_words(column):
+        raise ZibayesError(
+            f"The order of the levels of {column.name!r} ({first_few(column.cat.categories)}) is not "
+            "known. Give whole numbers, or pd.Categorical(values, categories=[...], ordered=True)."
+        )
     else:
-        if (
-            is_factor(column)
-            and pd.to_numeric(pd.Series(column.cat.categories), errors="coerce").isna().all()
-        ):
-            raise ZibayesError(
-                f"The order of the levels of {column.name!r} ({first_few(column.cat.categories)}) is not "
-                "known. Give whole numbers, or pd.Categorical(values, categories=[...], ordered=True)."
-            )
         role = f"The response {column.name!r}"
         numbers = numbers_from(column, index, role)
         with np.errstate(invalid="ignore"):

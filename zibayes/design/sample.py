@@ -1,4 +1,4 @@
-"""Rows that are ready for a likelihood, and where their columns come from."""
+"""Rows that are ready for a likelihood."""
 
 from dataclasses import dataclass, field
 
@@ -6,14 +6,6 @@ import numpy as np
 import pandas as pd
 
 from zibayes.numerics.rows import Array, Rows
-
-
-@dataclass(frozen=True)
-class Block:
-    """Where one linear predictor gets its columns."""
-
-    formula: str | None  # None for a constant
-    without_intercept: bool = False
 
 
 @dataclass(frozen=True)

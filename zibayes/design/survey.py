@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from zibayes.design import columns as cols
 from zibayes.design.design import Design
 from zibayes.design.sample import Sample
-from zibayes.design.text_columns import check_ids
 from zibayes.exceptions import ZibayesError, first_few
-from zibayes.numerics.mixed.structure import is_nested
+from zibayes.formulas import columns as cols
+from zibayes.numerics.arrays import safe_divide
+from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array
+from zibayes.terms.text_columns import check_ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Survey:
             np.bincount(self.cluster_of_unit, self.unit_weights * factor, len(self.copies))
             for factor in (1.0, self.sampling_weights)
         )
-        return np.divide(squares, totals, out=np.zeros(len(totals)), where=totals > 0)
+        return safe_divide(squares, totals)
 
     def deviations(self, scores: Array) -> Array:
         """Centre scores (cluster, coefficient) in their strata, and scale them so that their squares add up to a variance.
@@ -83,13 +84,9 @@ def _column(design: Design, name: str, role: str) -> pd.Series:
     cols.require_column(name, design.source.columns.to_list(), role)
     column = cols.plain_column(design.source, name)
     used = column.iloc[design.positions]
-    cols.refuse_rows(
-        used.isna().to_numpy(),
-        design.source.index[design.positions],
-        used,
-        f"The {role} column {name!r} must be known in every row that the model uses",
-        "Fill those in, or drop them from the data.",
-    )
+    rule = f"The {role} column {name!r} must be known in every row that the model uses"
+    way_out = "Fill those in, or drop them from the data."
+    cols.refuse_rows(used.isna().to_numpy(), design.index, used, rule, way_out)
     return column
 
 
@@ -103,33 +100,27 @@ def _codes(design: Design, name: str | None, role: str) -> Array:
 
 
 def _default_clusters(design: Design) -> Array:
-    """Number the model's largest groups or clusters in every row of the data, or else the rows; -1 if unknown."""
+    """Return each data row's code in the model's coarsest grouping (-1 if missing), or else its row number."""
     choices = [factor.columns for factor in design.random.factors]
     choices += [(design.cluster,)] if design.cluster else []
-    tables = [
-        pd.DataFrame({name: cols.plain_column(design.source, name) for name in names}) for names in choices
-    ]
-    codes = [
-        table.groupby(list(table), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
-        for table in tables
-    ]
-    return min(
-        codes, key=lambda each: len(np.unique(each[design.positions])), default=np.arange(len(design.source))
-    )
+    codes = []
+    for names in choices:
+        table = pd.DataFrame({name: cols.plain_column(design.source, name) for name in names})
+        codes.append(table.groupby(list(table), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int))
+    every_row = np.arange(len(design.source))
+    return min(codes, key=lambda each: len(np.unique(each[design.positions])), default=every_row)
 
 
 def _sampling_weights(design: Design, name: str | None) -> Array:
     """Return the weight of every row of the data, scaled to a largest of 1, and 0 for rows that the model drops."""
-    weights, index = np.zeros(len(design.source)), design.source.index[design.positions]
+    weights, index = np.zeros(len(design.source)), design.index
     if name is None:
         weights[design.positions] = 1.0
         return weights
     role, column = f"The sampling weights {name!r}", _column(design, name, "sampling_weights")
     weights[design.positions] = used = cols.numbers_from(column.iloc[design.positions], index, role)
-    way_out = "Correct them; a weight of 0 leaves a row out."
-    cols.refuse_rows(
-        ~np.isfinite(used) | (used < 0), index, used, f"{role} must be finite, and 0 or more", way_out
-    )
+    rule, way_out = f"{role} must be finite, and 0 or more", "Correct them; a weight of 0 leaves a row out."
+    cols.refuse_rows(~np.isfinite(used) | (used < 0), index, used, rule, way_out)
     if not used.any():
         raise ZibayesError(f"{role} are all 0.")
     return weights / used.max()
@@ -159,7 +150,7 @@ def _frequencies(design: Design) -> Array:
 
 
 def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | None) -> Array:
-    """Reduce a value for every row of the data to one for each unit. Refuse it if it varies within a unit."""
+    """Reduce a value per data row to one per unit (a row, or a model's cluster). Refuse one that varies in a unit."""
     if not sample.rows.is_of_units(values[sample.positions]):
         raise ZibayesError(
             f"{name!r} must be the same throughout each level of {cluster!r}, whose rows the model takes together."
@@ -168,7 +159,7 @@ def _of_units(sample: Sample, values: Array, name: str | None, cluster: str | No
 
 
 def _check_whole_groups(groups: Array, values: Array, role: str, name: str | None) -> None:
-    """Refuse clusters, strata or weights that vary within a set of connected groups. Both arrays are by unit."""
+    """Refuse fully crossed random effects, and clusters, strata or weights that vary among units linked by a group."""
     if groups.max() == 0:
         raise ZibayesError(
             "robust() needs independent clusters, and these groups are crossed, so all rows depend on each other. "
@@ -239,19 +230,15 @@ def read_survey(
     keys, first = np.unique(stratum[rows] * len(label) + label[rows], return_index=True)
     stratum_of_cluster = np.unique(stratum[rows[first]], return_inverse=True)[1]
     places = np.searchsorted(keys, of_unit["stratum"] * len(label) + of_unit["cluster"])
-    copies, relative = (
-        np.ones(len(keys)),
-        of_unit["weight"] / np.average(of_unit["weight"], weights=sample.rows.weights),
-    )
+    relative = of_unit["weight"] / np.average(of_unit["weight"], weights=sample.rows.weights)
+    copies = np.ones(len(keys))
     if cluster in (None, design.cluster) and groups is None:  # the copies of a unit are then independent
         copies = frequencies[rows[first]]
         copies[places] = sample.rows.weights
-    survey = Survey(
-        places, stratum_of_cluster, copies, relative * sample.rows.weights / copies[places], relative
-    )
+    unit_weights = relative * sample.rows.weights / copies[places]
+    survey = Survey(places, stratum_of_cluster, copies, unit_weights, relative)
     examples = rows[first][np.unique(stratum_of_cluster, return_index=True)[1]]
     labels = None if strata is None else cols.plain_column(design.source, strata).iloc[examples]
-    _check_sizes(
-        survey, labels, "cluster" if cluster or design.cluster or groups is not None else "row", keep_lonely
-    )
+    unit = "cluster" if cluster or design.cluster or groups is not None else "row"
+    _check_sizes(survey, labels, unit, keep_lonely)
     return survey

@@ -1,18 +1,34 @@
-"""Plot the random effects of each level, in order of size."""
+"""Plot estimates with their intervals in rows, as for the random effects of each level."""
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from zibayes.arguments import check_choice
-from zibayes.design.columns import level_words
 from zibayes.display import style
-from zibayes.display.fonts import with_fonts
+from zibayes.formulas.columns import level_words
+from zibayes.numerics.rows import Array
 
 _MOST_NAMED, _MOST_DRAWN, _LONGEST_NAME = 60, 2000, 28
 _LINE_INCHES = 0.12
+
+
+def draw_intervals(
+    ax: Axes, tables: Mapping[str, pd.DataFrame], rows: Array, span: float, faint: bool = False
+) -> list[Line2D]:
+    """Draw each table's estimates and limits within a `span` about the heights `rows`. Return the lines of estimates."""
+    size, width, alpha = (1.5, 0.6, 0.3) if faint else (4, 1.3, 1)
+    handles = []
+    for k, (label, table) in enumerate(tables.items()):
+        y, colour = rows + span * (k - (len(tables) - 1) / 2) / len(tables), style.colour(k)
+        ax.hlines(y, table["lower"], table["upper"], color=colour, linewidth=width, alpha=alpha)
+        handles += ax.plot(table["estimate"], y, "osD^v"[k % 5], color=colour, ms=size, label=str(label))
+    ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=0)
+    return handles
 
 
 def _shortened(name: str) -> str:
@@ -33,38 +49,13 @@ def draw_effects(table: pd.DataFrame, group: str | None, level: float, ax: Axes 
     ranks = np.unique(np.linspace(0, count - 1, _MOST_DRAWN).round().astype(int))
     order = np.argsort(first["estimate"].to_numpy(), kind="stable")[ranks]
     height = 1.4 + count * (0.1 + 0.06 * len(effects)) if named else style.SIZE[1]
-    ax, handles = style.axes(ax, (style.SIZE[0], max(height, 2.6))), []
-    for k, (name, effect) in enumerate(effects.items()):
-        shown, y = effect.iloc[order], 1 + ranks + 0.6 * (k - (len(effects) - 1) / 2) / len(effects)
-        ax.hlines(
-            y,
-            shown["lower"],
-            shown["upper"],
-            color=style.colour(k),
-            linewidth=1.2 if named else 0.6,
-            alpha=1 if named else 0.3,
-        )
-        handles += ax.plot(
-            shown["estimate"],
-            y,
-            "osD^v"[k % 5],
-            color=style.colour(k),
-            markersize=4 if named else 1.5,
-            label=name,
-        )
-    ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=0)
+    ax = style.axes(ax, (style.SIZE[0], max(height, 2.6)))
+    shown = {name: effect.iloc[order] for name, effect in effects.items()}
+    handles = draw_intervals(ax, shown, 1 + ranks, span=0.6, faint=not named)
     if named:
-        ax.set_yticks(
-            1 + ranks,
-            [_shortened(level_words(name)) for name in first.index[order]],
-            parse_math=False,
-            fontsize="small",
-        )
+        names = [_shortened(level_words(name)) for name in first.index[order]]
+        ax.set_yticks(1 + ranks, names, parse_math=False, fontsize="small")
     ax.set_ylim(0.3, count + 0.7)
-    style.label_axes(
-        ax,
-        f"Effect on the link scale, with {level * 100:g}% interval",
-        textwrap.fill(group if named else f"{group}, by rank", 40),
-    )
-    style.legend(ax, handles, "above", columns=min(len(handles), 3))
-    return with_fonts(ax)
+    x_label = f"Effect on the link scale, with {level * 100:g}% interval"
+    y_label = textwrap.fill(group if named else f"{group}, by rank", 40)
+    return style.finish(ax, x_label, y_label, handles, "above")

@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
-from zibayes.design.smooth_terms import SmoothTerm
 from zibayes.display.model import model_facts, part_caption, prior_facts, title
 from zibayes.display.overview import Overview
 from zibayes.display.random_effects import component_table
@@ -28,7 +26,8 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.draws import Draws
-from zibayes.numerics.links import IDENTITY
+from zibayes.numerics.special.links import IDENTITY, Link
+from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.specification import Specification
 
 _MODELS = {"binomial": "the ZIB", "Poisson": "the ZIP"}  # by their base distribution
@@ -39,6 +38,7 @@ _EQUATIONS = {
 }
 
 
+@one_blas_thread()  # once, since each change of the threads costs as much as a step of a small fit's limits
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """Tabulate the coefficients, with no test where 0 is no null."""
     fixed = len(result.specification.names)
@@ -73,30 +73,24 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     return f".\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 
-def _constant(position: int, part: Part, coefficients: np.ndarray) -> Curve:
-    """Return one coefficient as a curve under its part's link."""
-    return Curve(coefficients[:, position], part.link)
+def _natural_limits(result: Result, summary: pd.DataFrame, position: int, link: Link) -> np.ndarray:
+    """Return one coefficient's estimate and limits under the inverse of a link, and whether that estimate is a median."""
+    if isinstance(result, Posterior):
+        interval = Draws(result.plug_ins).interval(lambda draws: Curve(draws[:, position], link), 0.95)
+        return interval[[0, 2, 3, 4]]
+    return np.append(link.inverse(summary.iloc[position][["estimate", "lower", "upper"]].to_numpy()), 0.0)
 
 
 def _constant_parts(result: Result, summary: pd.DataFrame) -> pd.DataFrame:
     """Tabulate the parts that have only an intercept, on their natural scale, with the limits of a summary."""
-    specification, table = result.specification, {}
-    rows = specification.sample.rows
-    for k, part in enumerate(specification.family.predictor_parts):
-        members = rows.slices[k]
+    specification, rows, table = result.specification, result.specification.sample.rows, {}
+    for k, (part, members) in enumerate(zip(specification.family.predictor_parts, rows.slices, strict=True)):
         constant = [term for _, term in specification.names[members]] == ["Intercept"]
         varies = any(k in np.ravel(term.predictor) for term in rows.random_terms)
         if constant and not varies and part.link != IDENTITY and not rows.offset(k).any():
-            table[part.name] = np.append(
-                part.link.inverse(summary.iloc[members.start][["estimate", "lower", "upper"]].to_numpy()), 0.0
-            )
-            if isinstance(result, Posterior):
-                table[part.name] = Draws(result.plug_ins).interval(
-                    partial(_constant, members.start, part), 0.95
-                )[[0, 2, 3, 4]]
+            table[part.name] = _natural_limits(result, summary, members.start, part.link)
     columns = ["estimate", "lower", "upper", "statistic"]
-    with quietly():  # the column says enough, without a warning at each printing
-        return with_statistic(pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float))
+    return with_statistic(pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float))
 
 
 def _integration(result: Maximum) -> list[str]:
@@ -113,25 +107,29 @@ def _integration(result: Maximum) -> list[str]:
     return [f"{what} integrated out by {result.integration}", *facts]
 
 
-def _stretch(specification: Specification, term: SmoothTerm, x: np.ndarray) -> str:
-    """Describe the range of a smooth's covariate that its curves share."""
-    if term.cyclic or term.covariate.evaluate(specification.design.table).dtype.kind == "M":
-        return f"the stretch of {term.covariate.text} that its curves share"
-    return f"{term.covariate.text} from {x.min():.6g} to {x.max():.6g}"
+def _smooth_note(specification: Specification, part: Part) -> str:
+    """Return a caption note on how to read a part's coefficients that go with smooths, such as their linear parts."""
+    design, note = specification.design, ""
+    if part.formula and (lines := ", ".join(design.matrices[part.formula].terms.slopes_of_smooths)):
+        note = f".\nFor {lines} this is only the straight line within the smooth; band() shows the curve"
+    for (formula, term), (x, _) in design.smooths.stretches.items():
+        if formula == part.formula and term.by:
+            if term.cyclic or term.covariate.evaluate(design.table).dtype.kind == "M":
+                stretch = f"the stretch of {term.covariate.text} that its curves share"
+            else:
+                stretch = f"{term.covariate.text} from {x.min():.6g} to {x.max():.6g}"
+            note += f".\nAny coefficients of {term.by.text} alone are means over {stretch}"
+    return note
 
 
-def _line_note(specification: Specification, part: Part) -> str:
-    """Say, for a part's caption, which of its coefficients belong to smooths."""
-    lines = specification.design.matrices[part.formula].terms.slopes_of_smooths if part.formula else []
-    note = (
-        f".\nFor {', '.join(lines)} this is only the straight line within the smooth; band() shows the curve"
-    )
-    stretches = [
-        f".\nAny coefficients of {term.by.text} alone are means over {_stretch(specification, term, x)}"
-        for (formula, term), (x, _) in specification.design.smooths.stretches.items()
-        if formula == part.formula and term.by
-    ]
-    return note * bool(lines) + "".join(stretches)
+def _resampled(result: Bootstrap) -> str:
+    """Name the units that a bootstrap resamples."""
+    design, random = result.specification.design, result.specification.random
+    if result.estimated_by == "robust":
+        return "clusters"
+    if random and random.factors:
+        return f"levels of {random.smallest.name}"
+    return "rows" if design.cluster is None else "clusters"
 
 
 def _method_and_facts(result: Result) -> tuple[str, list[str]]:
@@ -140,42 +138,27 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
     match result:
         case Maximum():
             criteria = f"log-likelihood {result.loglik:.4f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}"
+            facts = [*_integration(result), criteria]
             if result.method == "mle":
-                return "by maximum likelihood", [*_integration(result), criteria]
-            return "at the posterior mode (MAP)", [
-                *prior_facts(specification),
-                *_integration(result),
-                criteria,
-            ]
+                return "by maximum likelihood", facts
+            return "at the posterior mode (MAP)", [*prior_facts(specification), *facts]
         case Posterior():
             chains, draws, _ = result.chains.draws.shape
             divergences = plural(result.chains.divergences, "divergence")
             run = f"{plural(chains, 'chain')} of {plural(draws, 'draw')}, {divergences}"
             return "posterior", [*prior_facts(specification), run, *result.facts]
         case Solution():
-            named = [
-                f"{key.replace('_', ' ')}: {value}"
-                for key, value in result.named.items()
-                if result.method != "gee"
-            ]
+            columns = {} if result.method == "gee" else result.named
+            named = [f"{key.replace('_', ' ')}: {value}" for key, value in columns.items()]
             return _EQUATIONS[result.method], [*named, *result.facts]
         case Bootstrap():
             method, facts = _method_and_facts(result.original)
-            unit = (
-                "rows"
-                if specification.design.cluster is None and result.estimated_by != "robust"
-                else "clusters"
-            )
-            if specification.random and specification.random.factors and result.estimated_by != "robust":
-                unit = f"levels of {specification.random.smallest.name}"
-            run = f"{result.replications:,} resamples of the {unit}, {result.failed:,} failed"
-            if result.estimated_by == "robust":
-                replaced = result.original.facts if isinstance(result.original, Solution) else ()
-                return f"{method}, bootstrapped", [*(fact for fact in facts if fact not in replaced), run]
-            floor = (
-                f"percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
-            )
-            return f"{method}, bootstrapped", [*facts, f"{run}; {floor}"]
+            run = f"{result.replications:,} resamples of the {_resampled(result)}, {result.failed:,} failed"
+            if isinstance(result.original, Solution) and result.estimated_by == "robust":
+                facts = [fact for fact in facts if fact not in result.original.facts]
+            else:
+                run += f"; percentile limits and p-values, which cannot fall below {2 / (len(result.refits) + 1):.2g}"
+            return f"{method}, bootstrapped", [*facts, run]
     raise TypeError(f"There are no words for a {type(result).__name__}.")
 
 
@@ -188,6 +171,7 @@ class Shown:
     more: Sequence[tuple[str, pd.DataFrame]] = ()  # further tables, with their captions
 
     def summary(self, result: Result) -> pd.DataFrame:
+        """Tabulate the coefficients in this way."""
         table = summary_table(result, method=self.method)
         return exponentiated(result.specification, table) if self.exponentiate else table
 
@@ -198,32 +182,23 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
     plain = summary_table(result, method=shown.method)
     summary = exponentiated(specification, plain) if shown.exponentiate else plain
     method, facts = _method_and_facts(result)
-    tables = [
-        (
-            part_caption(part) + _line_note(specification, part) + _test_note(result, part, summary),
-            summary.loc[part.name].rename_axis(None),
-        )
-        for part in specification.family.parts
-        if part.name in summary.index.levels[0]
-    ]
+    tables = []
+    for part in specification.family.parts:
+        if part.name in summary.index.levels[0]:
+            caption = (
+                part_caption(part) + _smooth_note(specification, part) + _test_note(result, part, summary)
+            )
+            tables.append((caption, summary.loc[part.name].rename_axis(None)))
     if curves := specification.design.smooths.curves:
-        cyclic = any(curve.spline.cyclic for curve in curves)
-        tables.append(
-            (
-                f"Smooths: effective degrees of freedom (1 is a straight line{'; if cyclic, 0 is level' * cyclic}), and knots",
-                smooth_table(result),
-            )
-        )
-    if specification.sample.rows.groupings:
-        with quietly():  # a limit that is missing shows as such
-            tables.append(
-                (
-                    "Variance components: the random effects' SDs and correlations",
-                    component_table(result, 0.95, shown.method, with_sigma=False),
-                )
-            )
-    if not (constants := _constant_parts(result, plain)).empty:
-        tables.append(("Constant parts on their natural scale", constants))
+        cyclic = "; if cyclic, 0 is level" * any(curve.spline.cyclic for curve in curves)
+        caption = f"Smooths: effective degrees of freedom (1 is a straight line{cyclic}), and knots"
+        tables.append((caption, smooth_table(result)))
+    with quietly():  # these tables show a missing limit or a median, which needs no warning at each printing
+        if specification.sample.rows.groupings:
+            components = component_table(result, 0.95, shown.method, with_sigma=False)
+            tables.append(("Variance components: the random effects' SDs and correlations", components))
+        if not (constants := _constant_parts(result, plain)).empty:
+            tables.append(("Constant parts on their natural scale", constants))
     limits = uncertainty_of(result, shown.method).description
     facts = [*model_facts(specification), *facts, f"lower and upper are 95% {limits}"]
     return Overview(f"{title(specification)}, {method}", facts, [*tables, *shown.more], result.warnings)

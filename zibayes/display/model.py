@@ -3,12 +3,12 @@
 from collections import Counter
 from html import escape
 
-from zibayes.design.expressions import Expression
 from zibayes.design.inputs import OFFSETS
 from zibayes.display.overview import Overview
 from zibayes.exceptions import plural
 from zibayes.families.parts import Part
-from zibayes.numerics.links import IDENTITY
+from zibayes.formulas.expressions import Expression
+from zibayes.numerics.special.links import IDENTITY
 from zibayes.priors.assignment import NORMAL
 from zibayes.priors.covariance import LKJ_SHAPE, SD_FREEDOM
 from zibayes.priors.prior import is_flat
@@ -34,24 +34,18 @@ def _independent_categories(specification: Specification) -> list[str]:
     """Return a note if one formula gives several parts random effects that are not correlated."""
     formulas = [part.formula for part in specification.family.predictor_parts]
     blocks = specification.random.of_groups.blocks if specification.random else ()
-    if not any(
-        len(block.predictor) == (block.predictor == k).sum() and formulas.count(formulas[k]) > 1
-        for block in blocks
-        for k in block.predictor
-    ):
-        return []
-    return [
-        "the categories' random effects are independent, so the fit depends on the reference; (1 |p| g) correlates them"
-    ]
+    note = "the categories' random effects are independent, so the fit depends on the reference; (1 |p| g) correlates them"
+    for block in blocks:
+        if len(set(block.predictor)) == 1 and formulas.count(formulas[block.predictor[0]]) > 1:
+            return [note]
+    return []
 
 
 def model_facts(specification: Specification) -> list[str]:
     """Describe the formulas, the other inputs and the rows, in a line each."""
     design = specification.design
-    facts = [
-        f"{key}: {design.response_text + ' ' if key == 'main' else ''}~ {m.terms.text}"
-        for key, m in design.matrices.items()
-    ]
+    left = {"main": f"{design.response_text} "}
+    facts = [f"{key}: {left.get(key, '')}~ {matrix.terms.text}" for key, matrix in design.matrices.items()]
     inputs = {
         "trials": design.trials.text if isinstance(design.trials, Expression) else design.trials,
         **{OFFSETS[key]: offset.text for key, offset in design.offsets.items()},
@@ -60,22 +54,15 @@ def model_facts(specification: Specification) -> list[str]:
         "zero_by": design.inputs.zero_by,
     }
     facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
-    clusters = (
-        "" if design.cluster is None else f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
-    )
-    weighted = "" if design.weights is None else f"; {specification.problem.nobs:,} with their weights"
+    rows = design.rows_report()
+    if design.weights is not None:
+        rows += f"; {specification.problem.nobs:,} with their weights"
+    if design.cluster is not None:
+        rows += f"; {plural(len(specification.sample.rows.weights), 'cluster')}"
     groups = ", ".join(f"{len(factor):,} of {factor.name}" for factor in design.random.factors)
-    return [
-        *facts,
-        design.rows_report() + weighted + clusters,
-        *([f"groups: {groups}"] if groups else []),
-        *(
-            f"{key}: {matrix.empty_cell_note}"
-            for key, matrix in design.matrices.items()
-            if matrix.empty_cells
-        ),
-        *_independent_categories(specification),
-    ]
+    facts += [rows, f"groups: {groups}"] if groups else [rows]
+    facts += [f"{key}: {it.empty_cell_note}" for key, it in design.matrices.items() if it.empty_cells]
+    return facts + _independent_categories(specification)
 
 
 def _prior_words(problem: Problem, j: int) -> str:
@@ -121,6 +108,7 @@ def prior_facts(specification: Specification) -> list[str]:
         members = [j for j, (name, _) in enumerate(specification.names) if name == part.name]
         if not members:
             continue
+        # The coefficients that have the usual prior, each with whether it is an intercept.
         usual = {j: priors.kinds[j] == "intercept" for j in members if problem.has_default_prior(j)} or {
             j: problem.coordinates.is_intercept[j] for j in members if priors.choices[j] == NORMAL
         }
@@ -146,15 +134,15 @@ def model_overview(specification: Specification) -> Overview:
 
 def parts_in_html(specification: Specification) -> str:
     """Return a list of what each part means, and what it depends on."""
-    design, sentences = specification.design, []
+    items = []
     for part in specification.family.parts:
-        columns = design.matrices[part.formula].terms.columns if part.formula else []
-        groups = ", ".join(dict.fromkeys(design.random.group_columns([str(part.formula)])))
-        varies = (
-            f"It depends on {', '.join(columns)}." if columns else "" if groups else "It is the same for all."
-        )
-        varies = f"{varies} It has random effects for {groups}.".strip() if groups else varies
-        sentences.append(
+        sentences, matrix = [], specification.design.matrices.get(str(part.formula))
+        if matrix and matrix.terms.columns:
+            sentences.append(f"It depends on {', '.join(matrix.terms.columns)}.")
+        if matrix and matrix.terms.group_columns:
+            sentences.append(f"It has random effects for {', '.join(matrix.terms.group_columns)}.")
+        varies = " ".join(sentences) or "It is the same for all."
+        items.append(
             f"<li><strong>{escape(part.name)}</strong>: {escape(part.meaning)}. {escape(varies)}</li>"
         )
-    return f"<ul>{''.join(sentences)}</ul>"
+    return f"<ul>{''.join(items)}</ul>"

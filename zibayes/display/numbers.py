@@ -24,15 +24,13 @@ def _exponent(value: float) -> int:
 
 
 def _decimals(reach: float, limits: tuple[float, ...], null: float) -> int:
-    """Choose enough decimals to show `reach` to two digits, and to keep the limits from rounding to the null."""
+    """Choose 2 or more decimals, to show `reach` to two significant digits and keep limits from rounding to null."""
     least = max(2, 1 - _exponent(reach))
     # A limit that is rounded onto the null would hide which side it is on.
-    clear = (
-        k
-        for k in range(least, least + 4)
-        if not any(limit != mark == round(limit, k) for limit in limits for mark in (null, 0.0))
-    )
-    return next(clear, least)
+    for decimals in range(least, least + 4):
+        if not any(limit != mark == round(limit, decimals) for limit in limits for mark in (null, 0.0)):
+            return decimals
+    return least
 
 
 def interval_text(estimate: float, lower: float, upper: float, digits: int | None, is_ratio: bool) -> str:

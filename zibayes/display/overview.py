@@ -45,9 +45,8 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     out = table.astype(object)
     for k, name in enumerate(table.columns):
         if table.dtypes.iloc[k].kind == "f":
-            out.iloc[:, k] = table.iloc[:, k].map(
-                _FORMATS.get(name[-1] if isinstance(name, tuple) else name, _number)
-            )
+            write = _FORMATS.get(name[-1] if isinstance(name, tuple) else name, _number)
+            out.iloc[:, k] = table.iloc[:, k].map(write)
     return out
 
 
@@ -69,17 +68,13 @@ class Overview:
 
     def html(self) -> str:
         """Render the overview as HTML, with all text escaped."""
-        lines = [
-            *([f"<strong>{escape(self.title)}</strong>"] if self.title else []),
-            *map(escape, self.facts),
-        ]
+        lines = [f"<strong>{escape(self.title)}</strong>"] if self.title else []
+        lines += map(escape, self.facts)
         blocks = [f"<p>{'<br>'.join(lines)}</p>"] if lines else []
         for caption, table in self.tables:
             html = formatted(table).to_html(escape=True, border=0)
-            blocks += [
-                f"<p><em>{escape(caption)}</em></p>",
-                f'<div class="scrolls" style="overflow-x: auto">{html}</div>',
-            ]
+            blocks.append(f"<p><em>{escape(caption)}</em></p>")
+            blocks.append(f'<div class="scrolls" style="overflow-x: auto">{html}</div>')
         blocks += [f'<p class="warning">&#9888; {escape(warning)}</p>' for warning in self.warnings]
         # These classes stop Jupyter from typesetting whatever stands between two dollar signs.
         return f'<div class="zibayes tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
@@ -96,4 +91,5 @@ class Printable:
         return self._overview().text()
 
     def _repr_html_(self) -> str:
+        """Return the HTML that a notebook shows."""
         return self._overview().html()

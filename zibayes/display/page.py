@@ -55,9 +55,8 @@ def image(draw: Callable[["Axes"], object], words: str) -> str:
     """Render what `draw` plots as an HTML image that embeds the picture, with `words` as its alternative text."""
     from zibayes.display.style import to_png  # matplotlib is slow to import
 
-    return (
-        f'<img alt="{escape(words)}" src="data:image/png;base64,{base64.b64encode(to_png(draw)).decode()}">'
-    )
+    png = base64.b64encode(to_png(draw)).decode()
+    return f'<img alt="{escape(words)}" src="data:image/png;base64,{png}">'
 
 
 def page(title: str, sections: Mapping[str, str]) -> str:

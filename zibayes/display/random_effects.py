@@ -27,13 +27,11 @@ _Lines = tuple[Array, Sequence[tuple[Hashable, ...]]]
 
 
 def _table(result: Result, pieces: list[_Lines], names: list[str], columns: list[str]) -> pd.DataFrame:
-    """Join lines in the order of the parts, under an index that is sorted in pandas' eyes, so that look-ups do not warn."""
+    """Stack (values, labels) pieces into a data frame with a sorted MultiIndex. Raise an error if there are none."""
     if not pieces:
         raise ZibayesError("This model has no random term, such as (1 | site) in its formula.")
-    values, labels = (
-        np.hstack([values for values, _ in pieces]),
-        [label for _, some in pieces for label in some],
-    )
+    values = np.hstack([values for values, _ in pieces])
+    labels = [label for _, some in pieces for label in some]
     parts = [part.name for part in result.specification.family.parts]
     keys = [np.fromiter(key, dtype=object, count=len(labels)) for key in zip(*labels, strict=True)]
     codes, levels = map(list, zip(*map(pd.factorize, keys), strict=True))
@@ -53,11 +51,8 @@ def _components(result: Result, random: RandomEffects, level: float, method: str
     else:
         pool = result.refits if isinstance(result, Bootstrap) else result.plug_ins
         draws = random.components(pool[:, parameters])
-        estimate = (
-            draws.mean(axis=0)
-            if isinstance(result, Posterior)
-            else random.components(result.point[parameters])
-        )
+        is_posterior = isinstance(result, Posterior)
+        estimate = draws.mean(axis=0) if is_posterior else random.components(result.point[parameters])
         values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
     order = np.argsort(~random.of_groups.on_diagonal, kind="stable")
     return values[:, order], [random.labels[j] for j in order]
@@ -66,12 +61,9 @@ def _components(result: Result, random: RandomEffects, level: float, method: str
 def _sigma(result: Result, level: float, method: str | None) -> _Lines:
     """Return the estimate and limits of the SD of a `ClusteredZIB`'s intercepts, from those of its log."""
     last, summary = len(result.specification.names) - 1, uncertainty_of(result, method).summary(level)
-    values = [
-        np.exp(result.plug_ins[:, last]).mean(),
-        np.exp(summary["lower"][last]),
-        np.exp(summary["upper"][last]),
-    ]
-    return np.array(values)[:, None], [("main", result.specification.design.cluster, "sd(Intercept)")]
+    lower, upper = np.exp([summary["lower"][last], summary["upper"][last]])
+    values = np.array([np.exp(result.plug_ins[:, last]).mean(), lower, upper])
+    return values[:, None], [("main", result.specification.design.cluster, "sd(Intercept)")]
 
 
 def component_table(
@@ -87,28 +79,23 @@ def component_table(
 
 
 def _effects(result: Result, random: RandomEffects, level: float) -> _Lines:
-    """Return the estimates, SEs and limits of the random terms' effects."""
-    if isinstance(result, Posterior):
-        draws = result.chains.all_effects
-        pieces = (draws[:, some] for some in chunks(draws.shape[1], len(draws)))
-        values = np.hstack(
-            [
-                np.vstack([some.mean(axis=0), some.std(axis=0, ddof=1), central_interval(some, level)])
-                for some in pieces
-            ]
-        )
-    else:
-        values = effect_limits(result, level)
-    return values[:, : random.size - sum(map(len, random.smooths))], random.effect_labels
+    """Return the estimates, SEs and interval limits of the groups' random effects, and their labels."""
+    labels = random.effect_labels  # the smooths' coefficients, which follow, are left out
+    if not isinstance(result, Posterior):
+        return effect_limits(result, level)[:, : len(labels)], labels
+    draws, values = result.chains.all_effects[:, : len(labels)], np.empty((4, len(labels)))
+    for some in chunks(len(labels), len(draws)):
+        values[:2, some] = draws[:, some].mean(axis=0), draws[:, some].std(axis=0, ddof=1)
+        values[2:, some] = central_interval(draws[:, some], level)
+    return values, labels
 
 
 def effect_table(result: Result, level: float) -> pd.DataFrame:
     """List the effects by part, group, level and term."""
     specification, pieces = result.specification, list[_Lines]()
     if isinstance(specification.family, InterceptFamily):
-        labels = [
-            ("main", specification.design.cluster, name, "Intercept") for name in specification.unit_labels()
-        ]
+        cluster = specification.design.cluster
+        labels = [("main", cluster, name, "Intercept") for name in specification.unit_labels()]
         pieces.append((intercept_limits(result, level), labels))
     if specification.random and specification.random.factors:
         pieces.append(_effects(result, specification.random, level))

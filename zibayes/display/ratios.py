@@ -3,18 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from zibayes.families.parts import Part
 from zibayes.specification.specification import Specification
 
 # By the link: what the exponential of an intercept is. That of a slope is its ratio.
 _MEASURES = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
-
-
-def _measure(part: Part) -> str | None:
-    """Name what the exponential of a part's linear predictor is, such as odds; None if it means nothing."""
-    if part.measure is not None:
-        return part.measure or None
-    return _MEASURES.get(part.link.name)
 
 
 def intercepts_under_curves(specification: Specification) -> list[bool]:
@@ -34,12 +26,14 @@ def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.Dat
     each = zip(problem.parts, specification.term_of, *intercepts, strict=True)
     for part, term, is_intercept, is_under_curve in each:
         is_line = part.formula and term in specification.design.matrices[part.formula].terms.slopes_of_smooths
-        measure = None if is_line or is_under_curve else _measure(part)  # a curve has no one ratio
-        words.append("coefficient" if measure is None else measure if is_intercept else f"{measure} ratio")
+        measure = _MEASURES.get(part.link.name) if part.measure is None else part.measure
+        if not measure or is_line or is_under_curve:  # a curve has no one ratio
+            words.append("coefficient")
+        else:
+            words.append(measure if is_intercept else f"{measure} ratio")
     table, chosen = summary.assign(measure=words), np.array(words) != "coefficient"
+    values = ["estimate", "lower", "upper"]
     with np.errstate(over="ignore"):
-        table.loc[chosen, ["estimate", "lower", "upper"]] = np.exp(
-            summary.loc[chosen, ["estimate", "lower", "upper"]]
-        )
+        table.loc[chosen, values] = np.exp(summary.loc[chosen, values])
     table.loc[chosen, "se"] *= table.loc[chosen, "estimate"]
     return table

@@ -23,6 +23,5 @@ def smooth_table(result: Result) -> pd.DataFrame:
     parts, curves = specification.family.predictor_parts, [curve for _, curve in placed]
     index = ordered_index([(parts[k].name, curve.name) for k, curve in placed], ["part", "term"])
     lines = [not curve.spline.cyclic for curve in curves]
-    return pd.DataFrame({"edf": penalised + lines, "k": [curve.k for curve in curves]}, index).iloc[
-        np.lexsort(index.codes[::-1])
-    ]
+    table = pd.DataFrame({"edf": penalised + lines, "k": [curve.k for curve in curves]}, index)
+    return table.iloc[np.lexsort(index.codes[::-1])]

@@ -2,8 +2,13 @@
 
 import pandas as pd
 
-from zibayes.exceptions import warn
-from zibayes.inference.intervals import median_warning
+from zibayes.exceptions import ApproximationWarning, warn
+
+MEDIAN_NOTE = (
+    "The data leave some of these values so open that a few extreme draws would decide their posterior mean. "
+    "Those marked in the column 'statistic' are given as medians, with any SE from the central 68% of the "
+    "draws. The limits are as usual."
+)
 
 
 def with_statistic(table: pd.DataFrame) -> pd.DataFrame:
@@ -13,7 +18,7 @@ def with_statistic(table: pd.DataFrame) -> pd.DataFrame:
         kept = table.drop(columns=marks)
         is_nested = isinstance(kept.columns, pd.MultiIndex)
         return kept.set_axis(kept.columns.remove_unused_levels(), axis=1) if is_nested else kept
-    warn(median_warning())
+    warn(ApproximationWarning(MEDIAN_NOTE))
     table = table.copy()
     for name in marks:
         table[name] = table[name].map({0.0: "mean", 1.0: "median"})

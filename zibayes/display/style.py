@@ -2,25 +2,24 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
+from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31", "#777777")
 GREY = "#555555"
 SIZE = (6.8, 4.4)
 _LETTER_INCHES = 0.065
-_Corner = Literal["best", "upper left", "lower left"]
-_PLACES: dict[str, tuple[_Corner, tuple[int, int] | None]] = {
-    "best": ("best", None),
-    "upper left": ("upper left", None),
-    "above": ("lower left", (0, 1)),
-    "beside": ("upper left", (1, 1)),
-}  # a legend's corner, and where it goes
+_PLACES: dict[str, dict[str, Any]] = {  # of a legend
+    "above": {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3},
+    "beside": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
+}
 
 Dashes = Literal["-", "--", ":"]
 _DASHES: tuple[Dashes, ...] = ("-", "--", ":")
@@ -69,23 +68,37 @@ def slant_crowded_ticks(ax: Axes) -> None:
             text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
 
-def legend(
-    ax: Axes,
-    handles: Sequence[Artist | Container],
-    place: Literal["best", "upper left", "above", "beside"] = "best",
-    columns: int = 1,
-) -> None:
-    """Add a legend that shows each handle's label as plain text."""
-    corner, anchor = _PLACES[place]
-    box = ax.legend(
-        handles,
-        [" "] * len(handles),
-        frameon=False,
-        fontsize="small",
-        ncols=columns,
-        loc=corner,
-        bbox_to_anchor=anchor,
-    )
+def legend(ax: Axes, handles: Sequence[Artist | Container], place: str = "best") -> None:
+    """Add a legend that shows each handle's label as plain text: "above", "beside" or at one of matplotlib's places."""
+    where = _PLACES.get(place, {"loc": place})
+    box = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small", **where)
     # Set afterwards, because matplotlib drops labels that begin with an underscore.
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False)
+
+
+_FALLBACK_FONTS = (
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee UI", "Ebrima"),  # Windows
+    *("Arial Unicode MS", "Hiragino Sans GB", "Apple SD Gothic Neo"),  # macOS
+    *("Noto Sans CJK JP", "WenQuanYi Zen Hei", "Droid Sans Fallback", "FreeSerif"),  # Linux
+    *("Noto Sans Devanagari", "Noto Sans Bengali", "Noto Sans Thai"),
+    "STIXGeneral",  # it comes with matplotlib
+)
+
+
+def with_fonts(ax: Axes) -> Axes:
+    """Add the installed fallback fonts to each label that is not ASCII. matplotlib warns of any glyph still missing."""
+    installed = set(font_manager.get_font_names())
+    for text in (*ax.get_xticklabels(), *ax.get_yticklabels(), *ax.findobj(Text)):
+        if not text.get_text().isascii():
+            fallbacks = [name for name in _FALLBACK_FONTS if name in installed]
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *fallbacks])))
+    return ax
+
+
+def finish(ax: Axes, x: str, y: str, handles: Sequence[Artist | Container], place: str = "best") -> Axes:
+    """Label the axes, add a legend of any handles, and give all the text fonts that can show it."""
+    label_axes(ax, x, y)
+    if handles:
+        legend(ax, handles, place)
+    return with_fonts(ax)

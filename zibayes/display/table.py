@@ -1,8 +1,9 @@
 """A finished table of several models, in each form that a manuscript takes."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,14 +18,13 @@ _EMS = 0.47  # a character
 _ESTIMATE = re.compile(rf"(\S+) (\(\S+ \S+\)[{DAGGER}{DOUBLE_DAGGER}]?)")
 
 
-@dataclass(frozen=True)
-class Section:
-    """Rows under one heading, each with a cell for every model."""
+class Line(NamedTuple):
+    """A row with a cell for every model. In a section's heading, the cells say what each model's numbers are."""
 
-    name: str
-    heading: str
-    scales: list[str]  # what each model's numbers are, beside the heading
-    rows: Mapping[str, list[str]]
+    section: str
+    is_heading: bool
+    label: str
+    cells: list[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,15 +36,13 @@ class Table(Immutable):
     """
 
     _labels: list[str]
-    _sections: list[Section]
+    _lines: list[Line]
     _notes: list[str]
     _warnings: list[str]
 
-    def _lines(self, safe: Callable[[str], str] = str) -> Iterator[tuple[bool, str, list[str]]]:
-        """Yield for each line whether it is a heading, its label and its cells, all escaped by `safe`."""
-        for section in self._sections:
-            yield True, safe(section.heading), list(map(safe, section.scales))
-            yield from ((False, safe(label), list(map(safe, cells))) for label, cells in section.rows.items())
+    def _escaped(self, safe: Callable[[str], str]) -> list[tuple[bool, str, list[str]]]:
+        """Return for each line whether it is a heading, its label and its cells, all escaped by `safe`."""
+        return [(line.is_heading, safe(line.label), list(map(safe, line.cells))) for line in self._lines]
 
     def to_frame(self) -> pd.DataFrame:
         """Return the cells as text. For numbers, use each fit's ``summary``.
@@ -55,11 +53,9 @@ class Table(Immutable):
             By ``(part, term)``, with a column for each model. A part's first row, ``"(scale)"``, says what its numbers are.
         """
         rows = {
-            (section.name, plain(label)): list(map(plain, cells))
-            for section in self._sections
-            for label, cells in (
-                ({"(scale)": section.scales} if any(section.scales) else {}) | dict(section.rows)
-            ).items()
+            (section, "(scale)" if is_heading else plain(label)): list(map(plain, cells))
+            for section, is_heading, label, cells in self._lines
+            if any(cells)
         }
         return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["part", "term"]), self._labels)
 
@@ -71,10 +67,10 @@ class Table(Immutable):
         str
         """
         rows = [["", *map(for_markdown, self._labels)], [":--", *[":-:"] * len(self._labels)]]
-        for is_heading, label, cells in self._lines(for_markdown):
-            rows.append(
-                [f"**{label}**", *(cell and f"*{cell}*" for cell in cells)] if is_heading else [label, *cells]
-            )
+        for is_heading, label, cells in self._escaped(for_markdown):
+            if is_heading:
+                label, cells = f"**{label}**", [cell and f"*{cell}*" for cell in cells]
+            rows.append([label, *cells])
         lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
         return f"{lines}\n\n{for_markdown(' '.join(self._notes))}\n"
 
@@ -88,16 +84,15 @@ class Table(Immutable):
         rule, cell = "border-top: 1px solid", "padding: 0.15em 0.7em; text-align:"
 
         def row(label: str, cells: list[str], style: str = "", tag: str = "td") -> str:
-            found = "".join(
-                f'<{tag} style="{cell} center; white-space: nowrap">{text}</{tag}>' for text in cells
-            )
+            centred = f'<{tag} style="{cell} center; white-space: nowrap">'
+            found = "".join(f"{centred}{text}</{tag}>" for text in cells)
             return f'<tr style="{style}"><{tag} style="{cell} left">{label}</{tag}>{found}</tr>'
 
         body = [
             row(f"<strong>{label}</strong>", [text and f"<em>{text}</em>" for text in cells], rule)
             if is_heading
             else row(f"&emsp;{label}", cells)
-            for is_heading, label, cells in self._lines(for_html)
+            for is_heading, label, cells in self._escaped(for_html)
         ]
         notes = for_html(" ".join(self._notes))
         lines = [
@@ -109,23 +104,16 @@ class Table(Immutable):
             f'<tfoot><tr style="{rule}"><td colspan="{1 + len(self._labels)}" style="{cell} left; font-size: smaller">{notes}</td></tr></tfoot>',
             "</table>\n",
         ]
-        return (
-            "\n".join(lines).encode("ascii", "xmlcharrefreplace").decode()
-        )  # right in a file of any encoding
+        return "\n".join(lines).encode("ascii", "xmlcharrefreplace").decode()  # right in any encoding
 
     def _widths(self) -> tuple[list[int], bool]:
         """Return the LaTeX columns' widths in characters, and whether intervals must go beneath their estimates."""
-        _, labels, rows = zip(*self._lines(), strict=True)
-        estimates = [
-            [match for match in map(_ESTIMATE.fullmatch, column) if match]
-            for column in zip(*rows, strict=True)
-        ]
-        longest = max(map(len, labels)) + 2
+        columns = zip(*(line.cells for line in self._lines), strict=True)
+        estimates = [list(filter(None, map(_ESTIMATE.fullmatch, column))) for column in columns]
+        longest = max(len(line.label) for line in self._lines) + 2
         for is_stacked in (False, True):
-            widths = [
-                max([12, *(len(typeset(match[2 * is_stacked])) for match in column_estimates)])
-                for column_estimates in estimates
-            ]
+            widest = 2 if is_stacked else 0  # the group of `_ESTIMATE`: the interval, or the whole cell
+            widths = [max([12, *(len(typeset(cell[widest])) for cell in column)]) for column in estimates]
             if (left := _PAGE - sum(widths) - _GAP * (len(widths) + 1)) >= min(longest, _LEAST_LABEL):
                 break
         return [max(left, _LEAST_LABEL), *widths], is_stacked
@@ -142,47 +130,35 @@ class Table(Immutable):
         """
         widths, is_stacked = self._widths()
 
-        def row(label: str, cells: list[str], fonts: tuple[str, str] = ("", ""), indent: bool = False) -> str:
+        def row(label: str, cells: list[str], is_heading: bool = False, indent: bool = False) -> str:
             found = []
             for k, (text, width) in enumerate(zip([label, *cells], widths, strict=True)):
+                font, shape = ("textit", "centering") if k else ("textbf", "raggedright")
                 latex, width = for_latex(text), width - 2 * (indent and not k)
-                latex = f"\\{fonts[k > 0]}{{{latex}}}" if latex and fonts[k > 0] else latex
-                if k and is_stacked and (pieces := _ESTIMATE.fullmatch(text)):
-                    stacked = r"\par ".join(f"\\mbox{{{for_latex(piece)}}}" for piece in pieces.groups())
-                    latex = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\centering {stacked}\\strut}}"
-                elif len(typeset(text)) > width and " " in text:
-                    shape = "centering" if k else "raggedright"
+                latex = f"\\{font}{{{latex}}}" if latex and is_heading else latex
+                if pieces := _ESTIMATE.fullmatch(text) if k and is_stacked else None:
+                    latex = r"\par ".join(f"\\mbox{{{for_latex(piece)}}}" for piece in pieces.groups())
+                if pieces or (len(typeset(text)) > width and " " in text):
                     latex = f"\\parbox[t]{{{_EMS * width:.1f}em}}{{\\{shape} {latex}\\strut}}"
                 found.append(latex)
-            return "\\quad " * indent + " & ".join(found) + r" \\"
+            return "\\midrule\n" * is_heading + "\\quad " * indent + " & ".join(found) + r" \\"
 
-        lines = [
-            "{\\small",
-            f"\\begin{{tabular}}{{l{'c' * len(self._labels)}}}",
-            "\\toprule",
-            row("", self._labels),
-        ]
-        for is_heading, label, cells in self._lines():
-            lines += (
-                ["\\midrule", row(label, cells, ("textbf", "textit"))]
-                if is_heading
-                else [row(label, cells, indent=True)]
-            )
+        lines = ["{\\small", f"\\begin{{tabular}}{{l{'c' * len(self._labels)}}}", "\\toprule"]
+        lines.append(row("", self._labels))
+        lines += [row(line.label, line.cells, line.is_heading, not line.is_heading) for line in self._lines]
         notes = f"\\par\\smallskip{{\\footnotesize\\raggedright {for_latex(' '.join(self._notes))}\\par}}"
         return "\n".join([*lines, "\\bottomrule", "\\end{tabular}}", notes, ""])
 
     def __repr__(self) -> str:
         rows = [["", *self._labels]]
-        rows += [
-            [label if is_heading else f"  {label}", *cells] for is_heading, label, cells in self._lines(plain)
-        ]
+        for is_heading, label, cells in self._escaped(plain):
+            rows.append([label if is_heading else f"  {label}", *cells])
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            "   ".join([label.ljust(first), *map(str.center, cells, widths)]).rstrip()
-            for label, *cells in rows
-        ]
+        padded = ([label.ljust(first), *map(str.center, cells, widths)] for label, *cells in rows)
+        lines = ["   ".join(row).rstrip() for row in padded]
         notes = paragraph(plain(" ".join(self._notes)), indent="")
         return "\n\n".join(["\n".join(lines), notes, *map(paragraph, self._warnings)])
 
     def _repr_html_(self) -> str:
+        """Return the HTML that a notebook shows: the table, then any warnings."""
         return self.to_html() + Overview("", warnings=self._warnings).html()

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from zibayes.design.columns import label, level_words
-from zibayes.design.expressions import Expression
-from zibayes.design.matrix import Matrix
 from zibayes.display.markup import TIMES
+from zibayes.formulas.columns import label, level_words
+from zibayes.formulas.expressions import Expression
+from zibayes.terms.fixed.matrix import Matrix
 
 
 def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
@@ -21,31 +21,27 @@ def _spellings(matrix: Matrix, factor: Expression) -> dict[str, str]:
     return found
 
 
-def _reference(matrix: Matrix, factor: Expression) -> str | None:
-    """Return the one level that a factor's treatment contrasts leave out, or None if there is no such level."""
-    known = _spellings(matrix, factor)
-    named = {
-        words
-        for spelling, words in known.items()
-        if any(f"{factor.text}[T.{spelling}]" in name for name in matrix.names)
-    }
-    left = set(known.values()) - named
+def _reference(matrix: Matrix, factor: Expression, known: Mapping[str, str]) -> str | None:
+    """Return the one level, among the `known` spellings, that a factor's treatment contrasts leave out; or None."""
+    left = set(known.values())
+    for spelling, words in known.items():
+        if any(f"{factor.text}[T.{spelling}]" in name for name in matrix.names):
+            left.discard(words)
     return left.pop() if len(left) == 1 else None
 
 
 def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, labels: Mapping[str, str]) -> str:
-    """Put one factor of a coefficient into words, given what stands in its square brackets."""
+    """Return a label such as "sex: m vs f" for one variable in a coefficient's name, given its [bracket] text."""
     source = factor.levels_of or factor
+    renamed = {column: labels.get(column, column) for column in source.columns}
     name = labels.get(source.text) or re.sub(
-        r"[\w.]+",
-        lambda word: labels.get(word[0], word[0]) if word[0] in source.columns else word[0],
-        source.text,
+        r"[\w.]+", lambda word: renamed.get(word[0], word[0]), source.text
     )
     if bracket is None:
         return name
     if not (known := _spellings(matrix, factor)):
         return f"{name} [{bracket}]"
-    reference = _reference(matrix, factor)
+    reference = _reference(matrix, factor, known)
     if bracket.startswith("T.") and bracket[2:] in known and (reference is not None or bracket not in known):
         return f"{name}: {known[bracket[2:]]}" + f" vs {reference}" * (reference is not None)
     if bracket in known:
@@ -56,7 +52,7 @@ def _factor_words(matrix: Matrix, factor: Expression, bracket: str | None, label
 
 
 def _brackets(matrix: Matrix, column: str) -> list[tuple[Expression, str | None]]:
-    """Return each factor of a coefficient with what stands in its square brackets; nothing for an intercept."""
+    """Split a coefficient's name into (variable, text in its square brackets or None) pairs; [] for an intercept."""
     factors = matrix.terms.factors_of[matrix.term_of[matrix.names.index(column)]]
     pattern = ":".join(rf"{re.escape(factor.text)}(?:\[(.*)\])?" for factor in factors)
     match = re.fullmatch(pattern, column, re.DOTALL)
@@ -65,10 +61,8 @@ def _brackets(matrix: Matrix, column: str) -> list[tuple[Expression, str | None]
 
 def name_pieces(matrix: Matrix, column: str) -> list[str]:
     """Split a coefficient's name into its factors. A level may itself hold a colon, as a time of day does."""
-    return [
-        factor.text + ("" if bracket is None else f"[{bracket}]")
-        for factor, bracket in _brackets(matrix, column)
-    ] or [column]
+    pairs = _brackets(matrix, column)
+    return [factor.text + f"[{bracket}]" * (bracket is not None) for factor, bracket in pairs] or [column]
 
 
 class FirstOrder:
@@ -84,16 +78,16 @@ class FirstOrder:
 def given_label(name: str, labels: Mapping[str, str]) -> str | None:
     """Return the user's words for a name, whichever way round they wrote an interaction."""
     pieces = sorted(name.split(":"))
-    return labels.get(
-        name, next((words for key, words in labels.items() if sorted(str(key).split(":")) == pieces), None)
-    )
+    matches = (words for key, words in labels.items() if sorted(str(key).split(":")) == pieces)
+    return labels.get(name, next(matches, None))
 
 
-def term_words(matrix: Matrix, column: str, labels: Mapping[str, str], order: FirstOrder) -> str:
+def term_words(matrix: Matrix | None, column: str, labels: Mapping[str, str], order: FirstOrder) -> str:
     """Put a coefficient's name into words. `labels` may rename the whole coefficient, or any column in it."""
     if (given := given_label(column, labels)) is not None:
         return given
+    if matrix is None:  # a constant, such as a cutpoint
+        return column
     words = [_factor_words(matrix, *pair, labels) for pair in _brackets(matrix, column)] or [column]
-    return order.join(
-        f" {TIMES} ", [f"({piece})" if len(words) > 1 and " vs " in piece else piece for piece in words]
-    )
+    words = [f"({piece})" if len(words) > 1 and " vs " in piece else piece for piece in words]
+    return order.join(f" {TIMES} ", words)

@@ -3,16 +3,21 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import combinations
+from numbers import Real
+
+import numpy as np
+import pandas as pd
 
 from zibayes import limits
 from zibayes.arguments import Between, check_pairs
-from zibayes.design.columns import require_column
+from zibayes.design.design import Design
 from zibayes.effects.slopes import design_slopes
-from zibayes.effects.steps import step_values
 from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import level_words, require_column
+from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
-_MOST_PAIRED = 50
+_MOST_PAIRED, _MOST_STEPS = 50, 20
 _CELLS_AT_ONCE = 5_000_000
 
 
@@ -24,9 +29,61 @@ class Comparisons:
     values: tuple[object, ...] = ()
     pairs: tuple[tuple[int, int], ...] = ()  # places among the values: the first less the second
 
+    def labels(self, design: Design, ratio: bool) -> list[str]:
+        """Return a label for each comparison, such as "b - a" or "slope"."""
+        is_duration = design.source[self.covariate].dtype.kind == "m"
+
+        def words(value: object) -> str:
+            in_days = is_duration and isinstance(value, Real)
+            return level_words(pd.Timedelta(days=value).round("ms") if in_days else value)
+
+        if self.values:
+            return [f"{words(self.values[a])} {'-/'[ratio]} {words(self.values[b])}" for a, b in self.pairs]
+        if is_duration or design.table[self.covariate].dtype.kind == "M":
+            return ["per day" if ratio else "slope per day"]
+        return ["per unit" if ratio else "slope"]
+
+
+def _step_ends(design: Design, name: str, values: pd.Series) -> list[int]:
+    """Return the index in sorted `values` of the last value on each step but the first of terms like `I(x > 5)`.
+
+    The list is empty if the steps are too many, or depend on another column.
+    """
+    steps = [step for expression in design.expressions for step in expression.steps if name in step.columns]
+    if not steps or any(len(step.columns) > 1 for step in steps):  # I(x > z) steps elsewhere in each row
+        return []
+    heights = pd.DataFrame({k: step.evaluate({name: values}) for k, step in enumerate(steps)})
+    ends = np.flatnonzero(~heights.duplicated(keep="last") & (heights != heights.iloc[0]).any(axis=1))
+    return ends.tolist() if len(ends) < _MOST_STEPS else []
+
+
+def _step_values(specification: Specification, name: str) -> list[object]:
+    """Return the values to compare for a covariate in a step such as `I(age >= 18)`: its minimum, then one per step."""
+    design = specification.design
+    values = design.table[name].drop_duplicates().sort_values(ignore_index=True)
+    frame, last = pd.DataFrame(design.table), len(values) - 1
+    weights = np.sqrt(np.arange(len(frame)) + 2.0)
+
+    def design_of(rows: pd.DataFrame) -> Array:
+        return design.unchecked_rows(rows, specification.blocks).stacked
+
+    def fingerprint(place: int) -> tuple[float, ...]:
+        """Summarise the design in which every row has the value at this position, to compare it with others."""
+        return tuple((design_of(frame.assign(**{name: values[place]})) * weights).sum(axis=1))
+
+    first = fingerprint(0)
+    for places in (_step_ends(design, name, values), [last]):
+        distinct = {fingerprint(place): place for place in places}
+        if changed := sorted(place for found, place in distinct.items() if found != first):
+            return [values[place] for place in (0, *changed)]
+    # Both ends are alike, so take a typical value among the rows whose value makes a difference.
+    differs = (design_of(frame) != design_of(frame.assign(**{name: values[0]}))).any(axis=0)
+    candidates = frame[name][differs].sort_values() if differs.any() else values[-1:]
+    return [values[0], candidates.iloc[len(candidates) // 2]]
+
 
 def _pairs_of_values(covariate: str, values: list, cells: int, pairwise: bool) -> Iterator[Comparisons]:
-    """Compare each value with the first, or if `pairwise` with every earlier one.
+    """Yield the comparisons of each value with the first, or if `pairwise` with every earlier one.
 
     Each value needs a design matrix of so many `cells`, so comparisons with the first come in batches.
     """
@@ -72,4 +129,4 @@ def find_comparisons(
         if not levels and name not in stepped and design_slopes(design, blocks, name) is not None:
             yield Comparisons(name)
         elif name not in held:
-            yield from _pairs_of_values(name, levels or step_values(design, blocks, name), cells, pairwise)
+            yield from _pairs_of_values(name, levels or _step_values(specification, name), cells, pairwise)

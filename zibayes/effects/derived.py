@@ -14,8 +14,8 @@ from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import COLUMNS, linearise
 from zibayes.inference.ranges import range_limits
 from zibayes.inference.wald import Wald
-from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import IDENTITY
 
 Derivation = Callable[[pd.Series], ArrayLike | Mapping[str, float]]
 

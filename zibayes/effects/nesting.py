@@ -1,13 +1,14 @@
 """Nested factors, as in `species/population`, which cannot be changed one without the other."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
+from zibayes import limits
 from zibayes.design.design import Design
 from zibayes.design.newdata import with_values
 from zibayes.numerics.rows import Array
@@ -21,7 +22,7 @@ class Nesting:
 
     @cached_property
     def _terms(self) -> dict[str, set[int]]:
-        """For each discrete column, the terms that it stands in, among the formulas that have empty cells."""
+        """For each discrete column, the indices of the terms that use it, among the formulas that have empty cells."""
         matrices = [matrix for matrix in self.design.matrices.values() if matrix.empty_cells]
         found: dict[str, set[int]] = {}
         for k, factors in enumerate(term for matrix in matrices for term in matrix.terms.factors_of.values()):
@@ -51,7 +52,7 @@ class Nesting:
                     pairs.add((outer, inner))
         return pairs
 
-    def completed(self, values: Mapping[str, object]) -> tuple[list[dict[str, object]], Array]:
+    def _completed(self, values: Mapping[str, object]) -> tuple[list[dict[str, object]], Array]:
         """Extend some settings by each combination of nested levels that occurs with them, and return their weights.
 
         As in emmeans, the levels within one outer level have equal weights, at each depth.
@@ -73,3 +74,15 @@ class Nesting:
             for k, name in enumerate(free)
         ]
         return [{**values, **cell} for cell in cells[free].to_dict("records")], 1 / np.prod(siblings, axis=0)
+
+    def frames(self, each: Sequence[Mapping[str, object]], size: int) -> tuple[list[pd.DataFrame], tuple]:
+        """Return the fitted rows at `each` setting, with a copy for each of its nested cells, and the copies' weights.
+
+        The design matrix of one copy has `size` cells.
+        """
+        cells, shares = zip(*map(self._completed, each), strict=True)
+        if (count := sum(map(len, cells))) > len(each):
+            what = "nested levels times design matrix cells"
+            limits.check_limit(count * size, limits.DESIGN_CELLS, what, "Name a pair in between=.")
+        at = partial(with_values, self.design, pd.DataFrame(self.design.table))
+        return [pd.concat(map(at, of_setting), ignore_index=True) for of_setting in cells], shares

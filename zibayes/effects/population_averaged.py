@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
+from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, warn
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.ranges import range_limits
 from zibayes.inference.wald import Wald
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.links import IDENTITY, LOG, LOGIT, PROBIT, Link, capped_exp
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import IDENTITY, LOG, LOGIT, PROBIT, Link, capped_exp
 from zibayes.specification.specification import Specification
 
 # The constant c of each link. That of the logit is from Zeger, Liang and Albert (1988).
@@ -48,13 +48,13 @@ class _Averaged:
 
     @cached_property
     def _least_squares(self) -> Array:
-        """(row, coefficient): takes a value for each row to the coefficients that fit it best."""
+        """The matrix (row, coefficient) that maps a value for each row to its weighted least-squares coefficients."""
         roots, lengths = np.sqrt(self.weights), np.linalg.norm(self.columns, axis=1)
         return roots[:, None] * np.linalg.pinv(self.columns * roots / lengths[:, None]) / lengths
 
     @cached_property
     def _effect_columns(self) -> list[Array]:
-        """For each grouping factor, the columns (effect, row) by which its effects enter `main`."""
+        """Each grouping factor's random-effects design matrix (effect, row), zeroed for effects outside `main`."""
         return [
             term.columns * (term.predictor == 0)[:, None] for term in self.specification.sample.rows.groupings
         ]
@@ -70,7 +70,7 @@ class _Averaged:
         return _SIGMA in self.specification.names or any(columns.any() for columns in self._effect_columns)
 
     def _variances(self, points: Array) -> Array:
-        """Return v, as (point, row). Without random slopes one row stands for all."""
+        """Return the variance (point, row) that random effects add to `main`; one row if no slope is random."""
         names, random = self.specification.names, self.specification.random
         variances = np.zeros((len(points), 1))
         if _SIGMA in names:
@@ -81,14 +81,15 @@ class _Averaged:
             variances = variances + (loadings**2).sum(axis=1)
         return variances
 
+    def _averaged(self, values: Array, points: Array, one: Array | float) -> Array:
+        """Convert conditional predictors or coefficients to marginal ones. Adding `one` adds 1 to every predictor."""
+        if self.link == LOG:
+            return values + self._variances(points) / 2 * one
+        return values / np.sqrt(1 + _AS_PROBIT.get(self.link, 0.0) ** 2 * self._variances(points))
+
     def predictors(self, points: Array) -> Array:
         """Return the averaged linear predictor (point, row), without any offset or smooth."""
-        eta, variances = points[:, : len(self.columns)] @ self.columns, self._variances(points)
-        return (
-            eta + variances / 2
-            if self.link == LOG
-            else eta / np.sqrt(1 + _AS_PROBIT.get(self.link, 0.0) ** 2 * variances)
-        )
+        return self._averaged(points[:, : len(self.columns)] @ self.columns, points, 1.0)
 
     @cached_property
     def of_constant(self) -> Array:
@@ -97,20 +98,15 @@ class _Averaged:
         return coefficients * (np.abs(coefficients) * np.abs(self.columns).max(axis=1) > _ROUNDING)
 
     def __call__(self, points: Array) -> Curve:
-        if self.has_slopes:
-            cells = len(self.weights) * max(map(len, self._effect_columns))
-            pieces = [
-                self.predictors(points[some]) @ self._least_squares for some in chunks(len(points), cells)
-            ]
-            return Curve(np.vstack(pieces), IDENTITY)
-        beta, variance = points[:, : len(self.columns)], self._variances(points)
-        if self.link == LOG:
-            return Curve(beta + variance / 2 * self.of_constant, IDENTITY)
-        return Curve(beta / np.sqrt(1 + _AS_PROBIT.get(self.link, 0.0) ** 2 * variance), IDENTITY)
+        if not self.has_slopes:
+            return Curve(self._averaged(points[:, : len(self.columns)], points, self.of_constant), IDENTITY)
+        cells = len(self.weights) * max(map(len, self._effect_columns))
+        pieces = [self.predictors(points[some]) @ self._least_squares for some in chunks(len(points), cells)]
+        return Curve(np.vstack(pieces), IDENTITY)
 
 
 def _obstacle(averaged: _Averaged) -> str | None:
-    """Return why the average over the groups has no coefficients, or None if it has."""
+    """Return the reason why the model has no population-averaged coefficients, or None if it has them."""
     family, random = averaged.specification.family, averaged.specification.random
     if family.base.response_columns > 1:
         return "the average of multinomial probabilities is no multinomial logit"
@@ -157,18 +153,21 @@ def population_averaged_table(result: Result, level: float, method: str | None) 
     averaged, main = _Averaged(specification, result.row_weights), specification.sample.rows.slices[0]
     if obstacle := _obstacle(averaged):
         raise ZibayesError(f"This model has no population-averaged coefficients: {obstacle}. Use effects().")
+    if not averaged.has_effects and result.estimated_by != "gee":  # whose coefficients are averages already
+        message = (
+            "No random term, such as (1 | site), enters 'main', so population_averaged() repeats summary(). Both "
+            "describe only the susceptible units. For effects on the whole population use effects()."
+        )
+        warn(ZibayesWarning(message))
     uncertainty = uncertainty_of(result, method)
     columns = uncertainty.quadratic.summary(level, averaged)
     if isinstance(uncertainty, Wald) and method != "wald":
         columns["lower"], columns["upper"] = range_limits(uncertainty, averaged, level)
         if not averaged.has_slopes:
             # A coefficient that is only scaled is 0 if and only if the original is, and so has the same test.
-            is_scaled, tests = (
-                (averaged.link != LOG) | (averaged.of_constant == 0),
-                uncertainty.summary(level),
-            )
-            columns |= {
-                name: np.where(is_scaled, tests[name][main], columns[name]) for name in ("z", "p_value")
-            }
+            is_scaled = (averaged.link != LOG) | (averaged.of_constant == 0)
+            tests = uncertainty.summary(level)
+            for name in ("z", "p_value"):
+                columns[name] = np.where(is_scaled, tests[name][main], columns[name])
     _warn_if_approximate(averaged, result.point)
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

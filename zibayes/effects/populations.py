@@ -9,9 +9,9 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.arguments import column_names
-from zibayes.design.columns import plain_column, require_column
 from zibayes.design.design import Design
-from zibayes.exceptions import DataWarning, ZibayesError, plural, warn
+from zibayes.exceptions import ZibayesError, plural, warn_of_data
+from zibayes.formulas.columns import plain_column, require_column
 from zibayes.numerics.rows import Array
 
 Settings = Mapping[str, object | Sequence[object]]
@@ -25,19 +25,13 @@ def subgroups(
     names = list(dict.fromkeys(column_names(by, "by")))
     if not names:
         return [], {(): np.arange(len(design.positions))}
+    frame = pd.DataFrame()
     for name in names:
         require_column(name, design.source.columns.to_list(), "by")
-    plain = {name: plain_column(design.source, name) for name in names}
-    frame = pd.DataFrame(
-        {
-            name: (design.source[name] if design.source[name].dtype.kind in "ium" else column).array[
-                design.positions
-            ]
-            for name, column in plain.items()
-        }
-    )
+        plain, given = plain_column(design.source, name), design.source[name]
+        frame[name] = (given if given.dtype.kind in "ium" else plain).array[design.positions]
     if lost := int(frame.isna().any(axis=1).sum()):
-        warn(DataWarning(f"by= leaves out {plural(lost, 'row')} with a missing value."))
+        warn_of_data(f"by= leaves out {plural(lost, 'row')} with a missing value.")
     grouped = frame.groupby(names, observed=True)
     limits.check_limit(
         grouped.ngroups, _MOST, "subgroups in by=", "For a continuous covariate, give values in at=."

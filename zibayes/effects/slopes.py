@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from zibayes.design.columns import as_numbers
 from zibayes.design.design import Design
-from zibayes.design.sample import Block
+from zibayes.formulas.columns import as_numbers
 from zibayes.numerics.rows import Array, Rows
+from zibayes.terms.kind import Block
 
 _FIRST_STEP, _SHRINK = 1e-4, 10.0  # the first in SDs of the covariate
 _MOST_STEPS, _MOST_WHILE_FALLING = 30, 250  # the slope of x**1.1 at 0 falls to 0, but slowly
@@ -22,7 +22,7 @@ Columns = Callable[[Array, Array], Array]
 def _one_sided(
     columns: Columns, x: Array, here: Array, rows: Array, step: float, negligible: Array
 ) -> Array | None:
-    """Return one-sided slopes (column, row), shrinking the step in each row until they settle; None if some never do."""
+    """Return one-sided numerical derivatives (column, row) of the design in x, or None if some do not converge."""
     first_step = abs(step)
     out, pending = np.full((len(here), len(rows)), np.nan), np.arange(len(rows))
     before = out.copy()
@@ -48,12 +48,10 @@ def _one_sided(
 
 
 def _two_sided(columns: Columns, x: Array, fitted: Array) -> Array | None:
-    """Average the slopes to the left and to the right, using only steps that stay in the `fitted` range."""
+    """Average the design's left and right derivatives in x, within the `fitted` range; None if they do not converge."""
     every, step = np.arange(len(x)), _FIRST_STEP * fitted.std()
-    here, negligible = (
-        columns(x, every),
-        1e-6 * np.ptp(columns(fitted, every), axis=1, keepdims=True) / np.ptp(fitted),
-    )
+    here, ranges = columns(x, every), np.ptp(columns(np.resize(fitted, len(x)), every), axis=1, keepdims=True)
+    negligible = 1e-6 * ranges / np.ptp(fitted)
     total, sides = np.zeros(here.shape), np.zeros(len(x))
     for signed_step, has_room in ((step, x + step <= fitted.max()), (-step, x - step >= fitted.min())):
         if not has_room.any():
@@ -71,7 +69,7 @@ def design_slopes(
 ) -> Rows | None:
     """Return rows whose columns and offsets are derivatives in a covariate; None if any is infinite or undefined.
 
-    `frame` is a changed copy of `design.table`.
+    `frame` holds one or more changed copies of `design.table`.
     """
     frame = pd.DataFrame(design.table) if frame is None else frame
     x, every = as_numbers(frame[name]), np.arange(len(frame))

@@ -45,10 +45,6 @@ class Bootstrap(Result):
         return np.where(unbounded | unbounded[:, None], np.nan, of_refits)
 
     @property
-    def normal_approximation(self) -> Gaussian:
-        return self.original.internal
-
-    @property
     def problem(self) -> Problem:
         return self.original.problem
 
@@ -57,7 +53,7 @@ class Bootstrap(Result):
         """The estimate's normal approximation with the refits' covariance."""
         scales = self.specification.problem.coordinates
         covariance = np.atleast_2d(np.cov(self.refits @ scales.internal_from_data.T, rowvar=False))
-        return self.normal_approximation.with_covariance(covariance).mapped(scales.data_from_internal)
+        return self.original.internal.with_covariance(covariance).mapped(scales.data_from_internal)
 
     def point_estimate(self) -> PointEstimate:
         return self.original
@@ -103,9 +99,9 @@ def resampling_warnings(result: Bootstrap) -> list[ZibayesWarning]:
 
 
 def _within_strata(frequencies: Array, strata: Array, rng: np.random.Generator) -> Array:
-    """Draw one cluster fewer than each stratum has, and weight them up (Rao and Wu 1988).
+    """Return bootstrap weights that draw n - 1 of each stratum's n clusters, times n / (n - 1) (Rao and Wu 1988).
 
-    Drawing as many as it has would halve the variance in a stratum of two.
+    Drawing all n would halve the variance in a stratum of two. A stratum's only cluster gets weight 0 or 2.
     """
     order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata, frequencies)
     found = np.empty(len(strata))

@@ -9,8 +9,8 @@ from numpy.linalg import LinAlgError
 from zibayes.arguments import check_choice
 from zibayes.estimation.maximisation import find_maximum
 from zibayes.estimation.offsets import offset_warnings
-from zibayes.estimation.optimiser.estimate import NoEstimateError
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.optimiser.multistart import NoEstimateError
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior, sample_posterior
 from zibayes.estimation.sampler.settings import Settings
@@ -25,7 +25,7 @@ _Result = TypeVar("_Result", bound=Result)
 def _with_offsets_checked(
     fit: Callable[..., _Result], specification: Specification, *options: object
 ) -> _Result:
-    """Warn of any offset that looks wrong before fitting, and give it as the cause if the fit fails."""
+    """Call `fit`, after warning of any offset that seems to lack its log. Blame that offset if the fit fails."""
     suspect = offset_warnings(specification)
     raised = raise_warnings(suspect)
     try:

@@ -6,6 +6,7 @@ import numpy as np
 
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
+from zibayes.specification.problem import Problem
 
 _HUGE_SE = 300.0  # an SE of a linear predictor that only a flat likelihood gives
 
@@ -29,29 +30,41 @@ class Gaussian:
         """Return the distribution of `matrix @ coefficients`."""
         return Gaussian(matrix @ self.point, matrix @ self.axes, self.sds, self.flat)
 
+    def to_data_scale(self, problem: Problem) -> "Gaussian":
+        """Return the same distribution on the data's scale, from a problem's internal one."""
+        return self.mapped(problem.coordinates.data_from_internal)
+
+    def to_internal_scale(self, problem: Problem) -> "Gaussian":
+        """Return the same distribution on a problem's internal scale, from the data's."""
+        return self.mapped(problem.coordinates.internal_from_data)
+
     def with_sandwich(self, meat: Array) -> "Gaussian":
         """Return the distribution with covariance C @ meat @ C, where C is the present one. Flat axes stay as they are."""
-        regular = ~self.flat
-        bread = self.axes[:, regular] * self.sds[regular] ** 2
-        return self._with_regular(bread.T @ meat @ bread)
+        return self.with_covariance(self.root @ (self.root.T @ meat @ self.root) @ self.root.T)
 
     def with_covariance(self, covariance: Array) -> "Gaussian":
         """Return the distribution with another covariance, on the internal scale. Flat axes stay as they are."""
-        regular = self.axes[:, ~self.flat]
-        return self._with_regular(regular.T @ covariance @ regular)
-
-    def _with_regular(self, covariance: Array) -> "Gaussian":
-        """Replace the covariance along the axes that are not flat. It is given in the coordinates of those axes."""
         regular = ~self.flat
-        inner = Gaussian.from_covariance(self.point[regular], covariance)
+        along_axes = self.axes[:, regular].T @ covariance @ self.axes[:, regular]
+        inner = Gaussian.from_covariance(self.point[regular], along_axes)
         axes, sds = self.axes.copy(), self.sds.copy()
         axes[:, regular], sds[regular] = self.axes[:, regular] @ inner.axes, inner.sds
         return Gaussian(self.point, axes, sds, self.flat)
 
     @property
+    def scaled_axes(self) -> Array:
+        """(coefficient, axis): one SD along each axis, whether or not it is flat."""
+        return self.axes * self.sds
+
+    @property
+    def errors(self) -> Array:
+        """The SD of each coefficient, which is huge for those that have no finite estimate."""
+        return np.linalg.norm(self.scaled_axes, axis=1)
+
+    @property
     def root(self) -> Array:
         """(coefficient, axis): one SD along each axis that is not flat."""
-        return (self.axes * self.sds)[:, ~self.flat]
+        return self.scaled_axes[:, ~self.flat]
 
     def runs_off(self, loadings: Array) -> Array:
         """Return whether flat axes dominate the variance of quantities with `loadings` (axis, ...) for one SD of each."""
@@ -60,7 +73,7 @@ class Gaussian:
     @property
     def unbounded(self) -> Array:
         """For each coefficient, whether it has no finite estimate."""
-        return self.runs_off((self.axes * self.sds).T)
+        return self.runs_off(self.scaled_axes.T)
 
     def is_flat_only_where(self, other: "Gaussian") -> bool:
         """Return whether each of its flat axes lies among those of another distribution, both on the internal scale."""
@@ -74,7 +87,7 @@ class Gaussian:
 
 
 def _is_quadratic(objective: Objective, point: Array, value: float, one_sd: Array) -> bool:
-    """Return whether the objective falls about as a parabola would, on both sides along a step of one SD."""
+    """Return whether the objective drops about as a parabola would, 0.3 SDs to each side of `point` along `one_sd`."""
     falls = [value - objective.value_and_gradient(point + side * one_sd)[0] for side in (-0.3, 0.3)]
     return all(0.02 < fall < 0.1 for fall in falls)  # 0.045 for an exact parabola
 
@@ -86,7 +99,7 @@ def laplace(objective: Objective, point: Array, information: Array, value: float
     sds = np.maximum(curvatures, 1e-12) ** -0.5
     flat = np.zeros(len(point), dtype=bool)
     # Columns have unit mean square, so no predictor moves by more than this along a unit axis.
-    largest_move = np.sqrt(rows.per_row(rows.weights).sum() * len(point))
+    largest_move = np.sqrt(rows.row_weights.sum() * len(point))
     for k in np.flatnonzero(sds * largest_move > _HUGE_SE):
         move = max(np.abs(axes[part, k] @ rows.columns[part]).max() for part in rows.slices)
         # One far outlier in a covariate also gives a huge SE, but leaves the objective quadratic.

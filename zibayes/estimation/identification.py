@@ -45,23 +45,19 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
 
 @one_blas_thread()
 def _without_information(problem: Problem) -> list[ZibayesWarning]:
-    """Return a warning if some coefficients are collinear in the rows that inform them, as in a hurdle's level of zeros."""
+    """Return a warning if coefficients are collinear in the non-zero rows, as when a hurdle's level has only zeros."""
     rows = problem.likelihood.rows
     if (informative := problem.family.informs_the_base(rows)) is None or informative.all():
         return []
     lost = np.zeros(len(problem.names), dtype=bool)
     for part, positions in zip(problem.family.predictor_parts, rows.slices, strict=True):
         if not part.inflation:
-            squares, axes = np.linalg.eigh(
-                (rows.columns[positions] * informative) @ rows.columns[positions].T
-            )
+            columns, scales = rows.columns[positions], problem.coordinates
+            squares, axes = np.linalg.eigh((columns * informative) @ columns.T)
             moves = (
-                problem.coordinates.standard_from_internal[positions, positions]
-                @ axes[:, squares <= 1e-12 * squares[-1]]
+                scales.standard_from_internal[positions, positions] @ axes[:, squares <= 1e-12 * squares[-1]]
             )
-            lost[positions] = (np.abs(moves) > 1e-6).any(axis=1) & ~problem.coordinates.is_intercept[
-                positions
-            ]
+            lost[positions] = (np.abs(moves) > 1e-6).any(axis=1) & ~scales.is_intercept[positions]
     message = (
         f"Only rows above zero say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
         "where a level, perhaps the reference, has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "

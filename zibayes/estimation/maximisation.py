@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from zibayes.estimation.identification import check_identified
-from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_problem
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.estimate import estimate
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import raise_warnings
@@ -17,7 +17,7 @@ def find_maximum(
     specification: Specification, method: Literal["mle", "map"], integration: str = "auto"
 ) -> Maximum:
     """Find the MLE or the MAP estimate, and raise the warnings about it."""
-    problem = mixed_problem(specification) if specification.random else specification.problem
+    problem = specification.problem.afresh()
     has_prior = method == "map" and problem.priors.log_density is not None
     warnings = check_identified(specification, has_prior)
     found = estimate(problem, problem.objective(with_prior=method == "map"), integration)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from zibayes.design.inputs import OFFSETS
-from zibayes.estimation.gaussian import laplace
+from zibayes.estimation.mixed.maximum import mixed_problem
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.exceptions import DataWarning, ZibayesWarning
-from zibayes.numerics.likelihood import Likelihood
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
+from zibayes.numerics.integration.marginal import MarginalLikelihood
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
@@ -32,7 +32,7 @@ IF_A_LOG = "If it is a log already, add it to that part's formula too, which fre
 
 
 def _may_be_an_exposure(node: ast.expr) -> bool:
-    """Return whether an expression only multiplies or divides columns. A log, a sum or a stated slope is meant as it stands."""
+    """Return whether an expression is a column, or a product or ratio of columns, perhaps divided by a constant."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
         changes_unit = isinstance(node.op, ast.Div) and isinstance(node.right, ast.Constant)
         return _may_be_an_exposure(node.left) and (changes_unit or _may_be_an_exposure(node.right))
@@ -42,7 +42,7 @@ def _may_be_an_exposure(node: ast.expr) -> bool:
 def _with_free_offset(problem: Problem, rows: Rows, which: int) -> tuple[Rows, Array, Array]:
     """Return the rows with an offset as a column of each predictor that took it, a start, and the contrast for its slope."""
     values, fed = rows.offsets[which], np.flatnonzero(rows.offset_of == which)
-    mean = np.average(values, weights=rows.per_row(rows.weights))
+    mean = values @ rows.row_shares
     offsets, places = rows.offsets.copy(), np.searchsorted(rows.predictor, fed, side="right")
     offsets[which] = mean
     columns = np.insert(rows.columns, places, (values - mean) / values.std(), axis=0)
@@ -53,17 +53,17 @@ def _with_free_offset(problem: Problem, rows: Rows, which: int) -> tuple[Rows, A
 
 
 def _fitted(likelihood: Likelihood, start: Array, contrast: Array) -> tuple[Array, Array] | None:
-    """Return the maximum and the covariance of its coefficients with a contrast, if the data decide that contrast."""
+    """Return the MLE and its covariances with a contrast, or None if it fails to converge or the contrast diverges."""
     objective = Objective(likelihood)
     best = maximise(objective, start)
-    normal = laplace(objective, best.point, best.information, best.value)
+    normal = best.normal(objective)
     if not best.converged or normal.runs_off(contrast @ normal.axes * normal.sds):
         return None
     return best.point, normal.root @ (contrast @ normal.root)
 
 
 def _plain_coefficient(problem: Problem, which: int) -> tuple[float, float]:
-    """Return an offset's coefficient without random terms, and a margin of error that allows for overdispersion."""
+    """Estimate an offset's coefficient without random terms. Return it and a robust margin of error, or NaNs."""
     rows = problem.likelihood.rows
     if (units := len(rows.weights)) > _MOST_UNITS:
         rows = rows.take(np.sort(np.random.default_rng(0).choice(units, _MOST_UNITS, replace=False)))
@@ -99,9 +99,9 @@ def _margin(variance: float, count: float) -> float:
     return special.stdtrit(max(count - 2, 1), 1 - _LEVEL) * np.sqrt(variance)
 
 
-def _evidence(problem: Problem, which: int) -> str | None:
+def _evidence(specification: Specification, which: int) -> str | None:
     """Return why an offset seems to lack its log, if it does."""
-    values = problem.distinct.offsets[which]
+    values = specification.problem.distinct.offsets[which]
     if values.min() < 0 or not values.any():
         return None
     if values.min() > 0 and values.max() > _LARGEST_LOG:
@@ -112,10 +112,10 @@ def _evidence(problem: Problem, which: int) -> str | None:
         is_too_low = slope + margin < 1 / _FACTOR and slope < 2 * slope_of_log
         return is_too_low or min(slope - margin, slope_of_log) > _FACTOR
 
-    slope, margin = _plain_coefficient(problem.without_effects, which)
-    if isinstance(problem, MixedProblem) and is_explained(slope, margin):
+    slope, margin = _plain_coefficient(specification.problem.without_effects, which)
+    if specification.random and is_explained(slope, margin):
         # The groups' effects may be what moved it. The plain fit is quick, and mostly spares this one.
-        slope, mixed_margin = _mixed_coefficient(problem, which)
+        slope, mixed_margin = _mixed_coefficient(mixed_problem(specification), which)
         margin = max(margin, mixed_margin)
     if is_explained(slope, margin):
         return f"the model fixes its coefficient at 1, and the data put that at about {slope:.2g}"
@@ -127,17 +127,14 @@ def offset_warnings(specification: Specification) -> list[ZibayesWarning]:
     """Return a warning for each offset that seems to be an exposure whose log was not taken."""
     warnings: list[ZibayesWarning] = []
     for which, (formula, offset) in enumerate(specification.design.offsets.items()):
-        if not _may_be_an_exposure(ast.parse(offset.code, mode="eval").body):
-            continue
-        if evidence := _evidence(specification.problem, which):
+        is_suspect = _may_be_an_exposure(ast.parse(offset.code, mode="eval").body)
+        if is_suspect and (evidence := _evidence(specification, which)):
             keyword, sign = OFFSETS[formula], "-" * (formula == "zero")
             exposure = offset.source if offset.column is not None else offset.text
-            warnings.append(
-                DataWarning(
-                    f"The {keyword} {offset.text!r} looks wrong: {evidence}. It is added to the linear predictor as "
-                    f'it stands, so for an exposure, such as a time or an area, write {keyword}="{sign}log({exposure})".'
-                    + f" {IF_A_LOG}"
-                    * bool(specification.problem.distinct.offsets[which].max() <= _LARGEST_LOG)
-                )
+            message = (
+                f"The {keyword} {offset.text!r} looks wrong: {evidence}. It is added to the linear predictor as "
+                f'it stands, so for an exposure, such as a time or an area, write {keyword}="{sign}log({exposure})".'
             )
+            may_be_a_log = specification.problem.distinct.offsets[which].max() <= _LARGEST_LOG
+            warnings.append(DataWarning(f"{message} {IF_A_LOG}" if may_be_a_log else message))
     return warnings

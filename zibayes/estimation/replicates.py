@@ -1,6 +1,5 @@
 """Run many independent replicates through joblib, with the same results however they are spread."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,8 +13,6 @@ from zibayes.context import quietly
 from zibayes.estimation.progress import progress_bar
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.threads import one_blas_thread
-
-_JOBS_A_WORKER = 8
 
 Outcome = TypeVar("Outcome")
 Task = Callable[[np.random.Generator], Outcome]
@@ -50,24 +47,16 @@ def _run_batch(task: Task[Outcome], entropy: int | Sequence[int] | None, numbers
     return results
 
 
-def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
-    """Yield each job's result, in order, as it arrives."""
-    try:
-        streaming = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a backend such as multiprocessing gives only whole lists
-        with joblib.Parallel(n_jobs=n_jobs) as parallel:
-            while wave := list(itertools.islice(jobs, _JOBS_A_WORKER * joblib.effective_n_jobs(n_jobs))):
-                yield from parallel(wave)
-    else:
-        yield from streaming(jobs)
-
-
 def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
     """Yield each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
     entropy = np.random.SeedSequence(checked_seed(plan.seed)).entropy
     numbers = range(plan.replications)
     jobs = (joblib.delayed(_run_batch)(task, entropy, numbers[k : k + batch]) for k in numbers[::batch])
+    try:
+        parallel = joblib.Parallel(plan.n_jobs, return_as="generator")
+    except ValueError:  # a backend such as multiprocessing gives only whole lists
+        parallel = joblib.Parallel(plan.n_jobs)
     with progress_bar(description, plan.replications, plan.progressbar) as advance:
-        for results in _in_parallel(jobs, plan.n_jobs):
+        for results in parallel(jobs):
             advance(len(results))
             yield from results

@@ -63,11 +63,6 @@ class Result(ABC):
     def covariance(self) -> Array:
         """The covariance of the `point`, with NaN for coefficients that have no finite estimate."""
 
-    @property
-    @abstractmethod
-    def normal_approximation(self) -> Gaussian:
-        """The normal approximation on the internal scale, at the estimate or at a posterior's mode."""
-
     @abstractmethod
     def point_estimate(self) -> "PointEstimate":
         """Return the estimate that a bootstrap repeats."""
@@ -85,8 +80,7 @@ class Result(ABC):
     @property
     def row_weights(self) -> Array:
         """How many rows of the population each fitted row stands for."""
-        rows = self.specification.sample.rows
-        return rows.per_row(rows.weights)
+        return self.specification.sample.rows.row_weights
 
     @property
     def caveat(self) -> str | None:
@@ -131,10 +125,6 @@ class PointEstimate(Result):
     @property
     def covariance(self) -> Array:
         return self.on_data_scale.covariance
-
-    @property
-    def normal_approximation(self) -> Gaussian:
-        return self.internal
 
     def point_estimate(self) -> Self:
         return self

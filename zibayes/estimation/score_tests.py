@@ -47,10 +47,8 @@ class ScoreTests:
         slopes += [likelihood.predictor_slopes(point) for likelihood, point in zip(simulated, cycle(points))]
         # A very poor fit, such as one with an absurd offset, has slopes whose squares would overflow.
         slopes = [np.nan_to_num(each).clip(-_HUGE_SLOPE, _HUGE_SLOPE) for each in slopes]
-        # Times the roots of the weights, so that sums of squares and of products are weighted.
-        self._slopes = np.stack(slopes, axis=1) * rows.per_row(
-            np.sqrt(self._weights)
-        )  # (predictor, data set, row)
+        # (predictor, data set, row), times the roots of the weights, so that sums of squares and products are weighted.
+        self._slopes = np.stack(slopes, axis=1) * rows.per_row(np.sqrt(self._weights))
         scores = rows.per_unit(rows.columns[:, None] * self._slopes[rows.predictor])
         self._fitted = np.tensordot(
             problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
@@ -90,24 +88,27 @@ class ScoreTests:
         return self._chi_square(scores - np.tensordot(self._expected(scores, common), common, 1), predictors)
 
     def _scores(self, slopes: Array, columns: Array) -> Array:
-        """Return the units' scores for new coefficients, less what the fitted ones would take up."""
+        """Return the units' scores for added `columns`, less their regression on the fitted scores."""
         columns = _unit_size(columns)
         scores = np.concatenate([self.rows.per_unit(columns[:, None] * each) for each in slopes])
         return scores - np.tensordot(self._expected(scores, self._fitted) @ self._covariance, self._fitted, 1)
 
     def _standardised(self, scores: Array, sets: slice = slice(None)) -> Array:
-        """Return uncorrelated combinations of unit variance, without those that hold too little information."""
+        """Return the whitened scores of the data `sets` chosen, without directions that hold too little information."""
         variances, axes = np.linalg.eigh(self._expected(scores, scores))
         kept = variances > _LEAST_INFORMATION
         return np.tensordot((axes[:, kept] / np.sqrt(variances[kept])).T, scores[:, sets], 1)
 
     def _is_normal(self, scores: Array) -> bool:
-        """Return whether so many units share in the total scores that those are nearly normal."""
+        """Return whether enough units contribute to the total scores to make them nearly normal, by kurtosis."""
         fourths = self._standardised(scores, slice(1, None)) ** 4 / np.maximum(self._weights[1:], 1)
         return bool(fourths.sum(axis=2).mean(axis=1).max() <= _MOST_KURTOSIS)
 
     def _chi_square(self, scores: Array, predictors: Sequence[int]) -> tuple[float, int, float]:
-        """Return the chi-square test of the observed total score, under the larger of its two variances."""
+        """Return the score statistic, df and p-value, under the larger of the model-based and empirical variances.
+
+        An ordinal response whose total scores are nearly normal always takes the model-based one.
+        """
         observed = self._standardised(scores, slice(1))[:, 0]
         if not len(observed):
             return 0.0, 0, 1.0

@@ -10,9 +10,9 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.family import Family
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
-from zibayes.numerics.links import ProbabilityLink
-from zibayes.numerics.normal_average import normal_average, semidefinite_root
+from zibayes.numerics.integration.normal_average import normal_average, semidefinite_root
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import ProbabilityLink
 
 _TINY = 1e-300
 _LEAST_MEAN, _LEAST_CHANCE = 1e-14, 1e-9  # errors that do not matter: in a curve, and in a distribution
@@ -77,9 +77,9 @@ class AveragedFamily:
         floor: float,
         is_chance: bool = False,
     ) -> Array:
-        """Average a function of the predictors over the effects that move some `parts`.
+        """Average a function of the linear predictors over the random effects in some `parts` of the model.
 
-        Errors under `floor` are ignored.
+        Absolute errors under `floor` are ignored. With `is_chance`, 1 minus the result is kept accurate too.
         """
         return normal_average(function, *self.normal_predictors(eta, parts), floor, is_chance)
 

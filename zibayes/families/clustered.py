@@ -5,38 +5,22 @@ One row taken alone has the same distribution as in the ordinary family, so pred
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
 
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
 from zibayes.families.family import Family
-from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
-from zibayes.numerics.cluster_likelihood import ClusterLikelihood
-from zibayes.numerics.codegen import compile_kernel
-from zibayes.numerics.intercept_likelihood import InterceptLikelihood
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.kernel_ops import cluster_log_integral, row_log_kernel
-from zibayes.numerics.likelihood import Likelihood
-from zibayes.numerics.ops import Tensor
+from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.graphs.kernel_ops import cluster_log_integral, row_log_kernel
+from zibayes.numerics.integration.clusters.cluster_likelihood import ClusterLikelihood
+from zibayes.numerics.integration.clusters.intercept_likelihood import InterceptLikelihood
+from zibayes.numerics.kernels.kernel import Kernel
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array, Rows
-
-
-@dataclass(frozen=True)
-class _WholeCluster:
-    """A cluster's log density, from that of a susceptible one and the zero mechanism's predictors."""
-
-    zeros: ZeroMechanism
-    predictors: int
-
-    def log_kernel(self, eta: Sequence[Tensor], is_nonzero: Sequence[Tensor]) -> Tensor:
-        return self.zeros.unit_log_kernel(eta[0], pt.eq(is_nonzero[0], 0.0), eta[1:])
-
-    @property
-    def kernel(self) -> Kernel:
-        return compile_kernel(repr(self), self.log_kernel, 1 + self.predictors, 1)
+from zibayes.numerics.special.ops import Tensor
 
 
 @dataclass(frozen=True)
@@ -55,36 +39,24 @@ class ClusteredFamily(Family):
 
     @property
     def _zero(self) -> int | None:
-        """The linear predictor of the structural zeros, if there is one."""
+        """Return the index of the linear predictor for structural zeros, or None if there is none."""
         return next((k for k, part in enumerate(self.predictor_parts) if part.inflation), None)
 
-    @property
-    def _whole_cluster(self) -> _WholeCluster:
-        """The log density of a cluster, given its log density if it is susceptible."""
-        return _WholeCluster(self.zeros, int(self.has_structural_zeros))
+    def _mixture(self, eta: Sequence[Tensor], is_nonzero: Sequence[Tensor]) -> Tensor:
+        """Return a cluster's log density graph, mixing `eta[0]`, its value if susceptible, with structural zeros."""
+        return self.zeros.unit_log_kernel(eta[0], pt.eq(is_nonzero[0], 0.0), eta[1:])
 
-    def _constants(self, rows: Rows) -> Array:
-        """Return the terms of each cluster's log density that are free of parameters."""
-        return rows.per_unit(self.base.log_constant(rows.data, special.gammaln))
+    @cached_property
+    def _mixture_kernel(self) -> Kernel:
+        """Return the compiled function that mixes a susceptible cluster's log density with the structural zeros."""
+        return compile_kernel(f"cluster {self.zeros!r}", self._mixture, 1 + self.has_structural_zeros, 1)
 
     def likelihood(self, rows: Rows) -> Likelihood:
-        kernels = self.base.kernel, self._whole_cluster.kernel
+        kernels = self.base.kernel, self._mixture_kernel
         is_binomial = type(self.base) is Binomial
         return ClusterLikelihood(
             rows, self._constants(rows), *kernels, self._zero, self.looks_structural, is_binomial
         )
-
-    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
-        sizes = np.ones(len(trials), dtype=int) if starts is None else np.diff(starts)
-        uniform = np.repeat(rng.random((*eta.shape[1:-1], len(sizes))), sizes, axis=-1)
-        is_structural = (uniform < np.exp(self.zero_logs(eta)[0])) | (trials == 0)
-        response = self._draw_susceptible(self.base_predictors(eta), trials, rng, sizes)
-        drawn = np.where(is_structural[..., None], self.base.structural_response(trials), response)
-        return drawn.astype(self.support.dtype)
-
-    def _draw_susceptible(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array) -> Array:
-        """Draw the responses of susceptible clusters that have these sizes."""
-        return self.base.draw(eta, trials, rng)
 
     # ---- In a PyMC model
 
@@ -107,14 +79,14 @@ class ClusteredFamily(Family):
 
     def _susceptible_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """Return a susceptible cluster's log density less its constant, from the base predictors, as a graph."""
-        return pt.switch(data[-1] > 0, row_log_kernel(self.base, eta, data), 0.0).sum(axis=-1)
+        return pt.switch(data[-1] > 0, row_log_kernel(self.base.kernel, eta, data), 0.0).sum(axis=-1)
 
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         base = list(eta)
         zero = [] if self._zero is None else [base.pop(self._zero)]
         is_nonzero = pt.cast(~self.base.is_zero(data, pt.eq).all(axis=-1), "float64")
         outer = row_log_kernel(
-            self._whole_cluster, [self._susceptible_log_kernel(base, data), *zero], [is_nonzero]
+            self._mixture_kernel, [self._susceptible_log_kernel(base, data), *zero], [is_nonzero]
         )
         return outer + self.base.log_constant(data, pt.gammaln).sum(axis=-1)
 
@@ -133,14 +105,16 @@ class InterceptFamily(ClusteredFamily):
 
     def likelihood(self, rows: Rows) -> Likelihood:
         rule = self.base.integrator
-        kernels = rule.row_kernel, self._whole_cluster.kernel
+        kernels = rule.row_kernel, self._mixture_kernel
         return InterceptLikelihood(
             rows, self._constants(rows), *kernels, self._zero, self.looks_structural, True, rule
         )
 
-    def _draw_susceptible(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array) -> Array:
+    def _draw_susceptible(
+        self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None
+    ) -> Array:
         """Draw the responses of susceptible clusters, each with a new intercept."""
-        return self.base.draw(eta, trials, rng, sizes)
+        return self.base.draw(eta, trials, rng, starts)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         return self._marginal_log_pmf(eta, trials, count)
@@ -151,4 +125,4 @@ class InterceptFamily(ClusteredFamily):
 
     def _susceptible_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """Return the log of each cluster's integral over its intercept, as a graph."""
-        return cluster_log_integral(self.base, eta[0], eta[1], data)
+        return cluster_log_integral(self.base.integrator, eta[0], eta[1], data)

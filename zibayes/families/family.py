@@ -19,14 +19,14 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve, from_log
 from zibayes.families.support import Support
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
-from zibayes.families.zero_mechanisms.uninflated import Uninflated
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.kernel_ops import row_log_kernel
-from zibayes.numerics.likelihood import Likelihood
-from zibayes.numerics.links import LOGIT, LogPair, log_mixture
-from zibayes.numerics.ops import Tensor
-from zibayes.numerics.rows import Array, Rows
-from zibayes.numerics.tails import log_tails
+from zibayes.numerics.graphs.kernel_ops import row_log_kernel
+from zibayes.numerics.kernels.kernel import Kernel
+from zibayes.numerics.kernels.likelihood import Likelihood
+from zibayes.numerics.rows import Array, Rows, draw_by_unit
+from zibayes.numerics.special.elementwise import logaddexp
+from zibayes.numerics.special.links import LOG_ZERO, LOGIT, LogPair
+from zibayes.numerics.special.ops import Tensor
+from zibayes.numerics.special.tails import log_tails
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Family:
     """The distribution of the response in independent rows, as a function of linear predictors."""
 
     base: BaseDistribution
-    zeros: ZeroMechanism = field(default_factory=Uninflated)
+    zeros: ZeroMechanism = field(default_factory=ZeroMechanism)
 
     pmf_cost: ClassVar[int] = 1  # in evaluations of the kernel
     is_clustered: ClassVar[bool] = False
@@ -81,7 +81,7 @@ class Family:
             raise ZibayesError(
                 "This model has no structural zeros to test. Test a model that has, such as one with zero='~ 1'."
             )
-        return replace(self, zeros=Uninflated())
+        return replace(self, zeros=ZeroMechanism())
 
     def without_random_intercept(self) -> "Family":
         """Return the family whose susceptible rows are independent."""
@@ -90,32 +90,34 @@ class Family:
     def can_become(self, simpler: "Family") -> bool:
         """Return whether another family is this one, or its limit without structural zeros or overdispersion."""
         same_zeros = type(simpler.zeros) is type(self.zeros) and simpler.is_clustered == self.is_clustered
-        same_zeros |= simpler.zeros == Uninflated() and (self.zeros.is_latent or self.zeros == Uninflated())
+        same_zeros |= not simpler.has_structural_zeros and (
+            self.zeros.is_latent or not self.has_structural_zeros
+        )
         return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
 
     # ---- Likelihood
 
-    @property
+    @cached_property
     def kernel(self) -> Kernel:
         return self.zeros.kernel(self.base)
 
     def likelihood(self, rows: Rows) -> Likelihood:
         """Return the compiled log-likelihood of a data set."""
-        return self.zeros.likelihood(self.base, rows, self.base.log_constant(rows.data, special.gammaln))
+        return self.zeros.likelihood(self.base, rows, self._constants(rows))
 
     def start(self, rows: Rows) -> list[float]:
         """Guess each linear predictor."""
-        return self.zeros.start(
-            self.base, rows.ungrouped(), float(np.average(self.looks_structural(rows), weights=rows.weights))
-        )
+        zero_share = float(np.average(self.looks_structural(rows), weights=rows.weights))
+        dispersions = [part.start for part in self.base.dispersion_parts]
+        return [*self.zeros.start(self.base, rows.ungrouped(), zero_share), *dispersions]
+
+    def _constants(self, rows: Rows) -> Array:
+        """Return the terms of each unit's log density that are free of parameters."""
+        return rows.per_unit(self.base.log_constant(rows.data, special.gammaln))
 
     def looks_structural(self, rows: Rows) -> Array:
         """Return, for each unit, whether its response is that of a structural zero."""
         return rows.per_unit((~self.base.is_zero(rows.data, np.equal)).astype(int)) == 0
-
-    def may_be_structural(self, rows: Rows) -> Array:
-        """Return, for each unit, whether it can be a structural zero, given its response."""
-        return self.looks_structural(rows) & self.has_structural_zeros
 
     def informs_the_base(self, rows: Rows) -> Array | None:
         """Return which rows say anything of the base distribution, or None if all do."""
@@ -133,7 +135,7 @@ class Family:
 
     @property
     def may_have_several_modes(self) -> bool:
-        """With only the mean to model, and any zeros that are plain to see, a group's effects have one mode."""
+        """Whether a group's effects can have several modes, as with latent zeros or a formula for a dispersion."""
         return self.zeros.is_latent or any(
             part.formula not in ("main", None) and not part.inflation for part in self.parts
         )
@@ -161,7 +163,7 @@ class Family:
     def log_density(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """Return the log density of each unit, as a PyTensor graph."""
         within_limit = [*data[:-1], pt.minimum(data[-1], self.base.most_trials)]
-        return row_log_kernel(self, eta, within_limit) + self.base.log_constant(data, pt.gammaln)
+        return row_log_kernel(self.kernel, eta, within_limit) + self.base.log_constant(data, pt.gammaln)
 
     def log_tails(self, eta: Sequence[Tensor], trials: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """Return log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
@@ -188,11 +190,13 @@ class Family:
 
     def base_predictors(self, eta: Array) -> Array:
         """Return the linear predictors of the base distribution."""
-        return self.zeros.base_predictors(self.base, eta)
+        return self.zeros.split(self.base, eta)[0]
 
     def zero_logs(self, eta: Array) -> LogPair:
         """Return log P(structural zero) and its complement."""
-        return self.zeros.zero_logs(self.base, eta)
+        if (zero := self.zeros.split(self.base, eta)[1]) is None:
+            return np.full(eta.shape[1:], LOG_ZERO), np.zeros(eta.shape[1:])
+        return zero.logs()
 
     def curve(self, quantity: str, eta: Array, trials: Array) -> Curve:
         """Return any of the family's quantities, such as the mean."""
@@ -200,17 +204,18 @@ class Family:
             return Curve(
                 lambda: from_log(self.log_pmf(eta, trials, 0.0)),
                 LOGIT,
-                direct=lambda: self._any_zero(eta, trials),
+                direct=lambda: self._zero_probability(eta, trials),
             )
         return self.zeros.curve(self.base, quantity, eta, trials)
 
-    def _any_zero(self, eta: Array, trials: Array) -> Array:
-        """Return P(Y = 0), (..., row, column)."""
-        chance = self.base.zero_chance(self.base_predictors(eta), trials)
-        if self.has_structural_zeros:
+    def _zero_probability(self, eta: Array, trials: Array) -> Array:
+        """Return P(Y = 0), counting both structural and sampling zeros, as (..., row, column)."""
+        base_eta, zero = self.zeros.split(self.base, eta)
+        chance = self.base.zero_chance(base_eta, trials)
+        if zero is not None:
             # In the order in which several columns lie in memory, or NumPy's inner loop would run over them.
             gain = np.asfortranarray(self.base.structural_response(trials) == 0, dtype=float) - chance
-            gain *= self.curve("structural_zero", eta, trials).natural()
+            gain *= zero.event()[..., None]
             chance += gain
         return chance
 
@@ -227,11 +232,11 @@ class Family:
         return self.base.log_pmf_by(self.kernel, eta, trials, count)
 
     def _marginal_log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """Return `log_pmf` by mixing the base distribution's, where the likelihood's kernel cannot give it."""
+        """Return log P(Y = count) for each row and column alone, mixing the base distribution with structural zeros."""
         structural = np.asarray(count)[..., None] == self.base.structural_response(trials)
-        return log_mixture(
-            self.zero_logs(eta), structural, self.base.log_pmf(self.base_predictors(eta), trials, count)
-        )
+        log_zero, log_susceptible = (logs[..., None] for logs in self.zero_logs(eta))
+        susceptible = log_susceptible + self.base.log_pmf(self.base_predictors(eta), trials, count)
+        return logaddexp(susceptible, np.where(structural, log_zero, LOG_ZERO))
 
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of each row, (..., row, column)."""
@@ -253,8 +258,14 @@ class Family:
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
         """Draw responses (..., row, column). `starts` marks the clusters of a family that has them."""
-        structural = rng.random(eta.shape[1:]) < np.exp(self.zero_logs(eta)[0])
-        response = self.base.draw(self.base_predictors(eta), trials, rng)
-        return np.where(structural[..., None], self.base.structural_response(trials), response).astype(
-            self.support.dtype
-        )
+        uniform = draw_by_unit(rng.random, eta.shape[1:], starts if self.is_clustered else None)
+        is_structural = (uniform < np.exp(self.zero_logs(eta)[0])) | (trials == 0)  # such rows pad clusters
+        response = self._draw_susceptible(self.base_predictors(eta), trials, rng, starts)
+        drawn = np.where(is_structural[..., None], self.base.structural_response(trials), response)
+        return drawn.astype(self.support.dtype)
+
+    def _draw_susceptible(
+        self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None
+    ) -> Array:
+        """Draw the responses of susceptible units, from the base predictors."""
+        return self.base.draw(eta, trials, rng)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from zibayes.numerics.links import LOG, Link
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import LOG, Link
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,10 @@ class Part:
     measure: str | None = (
         None  # what the exponential of its predictor is, unless its link says; empty for nothing
     )
+    start: float = 0.0  # of a dispersion: the first guess at its predictor
 
     def untested(self, is_intercept: Array) -> Array:
-        """Return the intercepts for which 0 is no null: a dispersion's, or inflation's if it has no slopes."""
+        """Mark the intercepts that get no test against 0: a dispersion's, or inflation's if it has no slopes."""
         return is_intercept & (is_intercept.all() or not self.inflation)
 
 
@@ -36,7 +37,7 @@ def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | 
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
 
 
-def precision_part(meaning: str) -> Part:
+def precision_part(meaning: str, start: float) -> Part:
     """Return the part whose growth to infinity removes a family's overdispersion."""
     return Part(
         "precision",
@@ -47,4 +48,5 @@ def precision_part(meaning: str) -> Part:
         is_dispersion=True,
         variance_power=-1.0,
         measure="precision",
+        start=start,
     )

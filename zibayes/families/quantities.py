@@ -1,13 +1,15 @@
 """What can be predicted of a row, on a scale where it is unbounded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from zibayes.numerics.links import LOGIT, Link, ProbabilityLink
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special import elementwise
+from zibayes.numerics.special.elementary import LARGEST_EXPONENT
+from zibayes.numerics.special.links import LOG, LOGIT, Link, LogPair, ProbabilityLink
 
 QUANTITIES = (
     "mean",
@@ -35,7 +37,7 @@ class Curve:
 
     @cached_property
     def values(self) -> Array:
-        """(..., row, category)."""
+        """The quantity on its unbounded scale, (..., row, category)."""
         return self.unbounded() if callable(self.unbounded) else self.unbounded
 
     def natural(self, values: Array | None = None) -> Array:
@@ -48,6 +50,73 @@ class Curve:
         if np.any(self.low):
             found += self.low
         return found
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The probability (..., row) of an event, given on a link's scale. Each form of it is worked out when asked for."""
+
+    link: ProbabilityLink
+    eta: Array
+
+    def logs(self) -> LogPair:
+        return self.link.logs(self.eta)
+
+    def event(self) -> Array:
+        return self.link.chance(self.eta)
+
+    def complement(self) -> Array:
+        return self.link.complement(self.eta)
+
+    def curve(self, span: Array | float = 1.0) -> Curve:
+        """Return the probability, times `span`."""
+        return Curve(self.eta[..., None], self.link, span, direct=lambda: self.event()[..., None])
+
+
+def mixed_mean(log_mean: Array, zero: Chance | None) -> Curve:
+    """Return an unbounded mean over any structural zeros and the susceptible rows, from the log mean of the latter."""
+
+    def unbounded() -> Array:
+        return (log_mean if zero is None else log_mean - zero.link.hazard(zero.eta))[..., None]
+
+    def direct() -> Array:
+        # A mean that overflows may still give a finite product.
+        if zero is None or log_mean.max(initial=0.0) > LARGEST_EXPONENT:
+            return elementwise.exp(unbounded())
+        mean = elementwise.exp(log_mean)
+        mean *= zero.complement()
+        return mean[..., None]
+
+    return Curve(unbounded, LOG, direct=direct)
+
+
+def mixed_share(susceptible: Curve, zero: Chance | None, is_structural: Array) -> Curve:
+    """Return a share of the trials over any structural zeros and the susceptible rows, from the curve of the latter.
+
+    `is_structural` marks the category, if any, that takes the trials of a structural zero.
+    """
+    if zero is None:
+        return susceptible
+    link, shares = susceptible.link, susceptible.direct
+    assert isinstance(link, ProbabilityLink) and shares is not None
+
+    def unbounded() -> Array:
+        log_zero, log_susceptible = zero.logs()
+        pair = link.logs(susceptible.values)
+        for logs, takes_zeros in zip(pair, (is_structural, ~is_structural), strict=True):
+            logs += log_susceptible[..., None]
+            for k in takes_zeros.nonzero()[0]:
+                logs[..., k] = elementwise.logaddexp(logs[..., k], log_zero)
+        return link.from_logs(*pair)
+
+    def direct() -> Array:
+        found = shares()
+        found *= zero.complement()[..., None]
+        for k in is_structural.nonzero()[0]:
+            found[..., k] += zero.event()
+        return found
+
+    return replace(susceptible, unbounded=unbounded, direct=direct)
 
 
 def from_log(log_p: Array, link: ProbabilityLink = LOGIT) -> Array:

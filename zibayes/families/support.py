@@ -10,8 +10,8 @@ from functools import reduce
 import numpy as np
 import pytensor.tensor as pt
 
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 
 @dataclass(frozen=True)

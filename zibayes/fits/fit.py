@@ -13,7 +13,7 @@ from zibayes.arguments import (
     check_count,
     check_flag,
     check_level,
-    checked_seed,
+    check_pairs,
     random_stream,
 )
 from zibayes.bands.band import Band
@@ -28,7 +28,6 @@ from zibayes.checks.sensitivity import sensitivity_table
 from zibayes.comparison.test_result import TestResult
 from zibayes.comparison.wald_tests import anova_table
 from zibayes.comparison.zero_inflation import inflation_test
-from zibayes.design.columns import Frame
 from zibayes.display.estimates import fit_overview, summary_table
 from zibayes.display.overview import Overview, Printable
 from zibayes.display.random_effects import component_table, effect_table
@@ -37,22 +36,22 @@ from zibayes.display.smooths import smooth_table
 from zibayes.effects.derived import Derivation, derived_table
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.effects.populations import Settings
-from zibayes.effects.table import Question, effects_table
+from zibayes.effects.table import Effects
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.report import report_checks, report_page
+from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
-from zibayes.inference.default import METHODS, wald_of
 from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.groups import GROUPS
-from zibayes.prediction.quantities import prediction_table
 from zibayes.prediction.simulation import simulation_table
 from zibayes.prediction.structural_zeros import structural_zero_series
+from zibayes.prediction.table import prediction_table
 from zibayes.saving.fits import pack_fit
-from zibayes.specification.call import Call
-from zibayes.specification.specification import Specification
+from zibayes.specification.specification import Call, Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +100,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
     @property
     def _fixed(self) -> slice:
-        """The result's coefficients but for those of the variance components."""
+        """The slice of the parameter vector that holds the coefficients, without the variance components."""
         return slice(len(self._specification.names))
 
     @property
@@ -169,7 +168,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If profiling found a higher likelihood than the fit's.
         """
         check_level(level)
-        check_choice("method", method, METHODS)
         check_flag("exponentiate", exponentiate)
         table = summary_table(self._result, level, method)
         return exponentiated(self._specification, table) if exponentiate else table
@@ -200,7 +198,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If a term has no finite estimate, and gets a Wald test. That is NaN. Where an interaction has a cell of zeros, the terms
             within it are tested from the other cells.
         """
-        check_choice("method", method, METHODS)
         return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
@@ -232,7 +229,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If a value rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
             are then NaN. Its SE is NaN in any case.
         """
-        check_choice("method", method, METHODS)
         check_level(level)
         return derived_table(self._result, function, level, method)
 
@@ -255,7 +251,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         pandas.DataFrame
             As `summary`.
         """
-        check_choice("method", method, METHODS)
         check_level(level)
         return population_averaged_table(self._result, level, method)
 
@@ -272,6 +267,14 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return smooth_table(self._result)
 
     # ---- Random effects
+
+    def _refuse_gee(self) -> None:
+        """Raise an error if the fit is a GEE, which estimates no random effects even if its model has them."""
+        if self._result.estimated_by == "gee":
+            raise ZibayesError(
+                "gee() estimates no random effects and no SD: its coefficients are averaged over the clusters, and a "
+                "working correlation stands in for their intercepts. For those, use mle(), map(), robust() or sample()."
+            )
 
     def variance_components(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Return the SDs and correlations of the random effects, in the data's units.
@@ -292,7 +295,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             ``"sd(Intercept)"`` or ``"cor(Intercept, x)"``. A correlation between parts is under ``"main, zero"``.
         """
         check_level(level)
-        check_choice("method", method, METHODS)
+        self._refuse_gee()
         return component_table(self._result, level, method)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -309,6 +312,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             ``estimate, se, lower, upper`` by ``(part, group, level, term)``.
         """
         check_level(level)
+        self._refuse_gee()
         return effect_table(self._result, level)
 
     def plot_random_effects(
@@ -370,7 +374,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
             category, each of the three has a column for each. For a posterior's estimate, see `derive`.
         """
-        check_choice("method", method, METHODS)
         check_level(level)
         check_choice("groups", groups, GROUPS)
         return prediction_table(
@@ -412,7 +415,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             For the same result each time.
         groups : {"own", "average", "typical"}
             As in `predict`. With ``"average"`` every group gets new effects in each data set; without a column of
-            groups, every row does.
+            groups, every row does. With ``"own"``, a point estimate's effects are at their modes; but those within
+            the clusters of ``zero_by`` are drawn given the data, since modes misstate how many clusters are all zeros.
 
         Returns
         -------
@@ -496,14 +500,13 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If an effect rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
             are then NaN. Its SE is NaN in any case.
         """
-        check_choice("method", method, METHODS)
         check_level(level)
         check_choice("groups", groups, GROUPS)
         check_flag("ratio", ratio)
         check_flag("pairwise", pairwise)
         quantity = self._specification.check_quantity(quantity)
-        question = Question(quantity, level, between, groups, by, at, bool(ratio), bool(pairwise), method)
-        return effects_table(self._result, question)
+        effects = Effects(self._result, quantity, level, groups, method, bool(ratio), bool(pairwise))
+        return effects.table(between, by, at)
 
     # ---- Checks and tests
 
@@ -649,7 +652,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             If profiling found a higher likelihood than the fit's.
         """
         request = Request.curve(self._specification, over, quantity, by, at, groups)
-        return self._band(request, level, method, seed)
+        return build_band(self._result, request, level, method, seed)
 
     def difference_band(
         self,
@@ -680,15 +683,9 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         -------
         Band
         """
-        request = Request.gap(self._specification, over, between, quantity, by, at, groups)
-        return self._band(request, level, method, seed)
-
-    def _band(self, request: Request, level: float, method: str | None, seed: int | None) -> Band:
-        """Check the arguments that all bands share, and build the band."""
-        check_level(level)
-        if isinstance(method, str) and method == "profile":
-            wald_of(self._result, method)  # refuses with the reason
-        return build_band(self._result, request, level, method, checked_seed(seed))
+        check_pairs(between)
+        request = Request.curve(self._specification, over, quantity, by, at, groups, between)
+        return build_band(self._result, request, level, method, seed)
 
     # ---- Resampling
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from zibayes._compat import Trace
 from zibayes.arguments import checked_seed
-from zibayes.comparison.loo import LeftOut, Loo, leave_one_out, summarise_loo
+from zibayes.comparison.loo import Loo, leave_one_out
 from zibayes.estimation.pymc.inference_data import to_inference_data
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
@@ -48,11 +48,6 @@ class PosteriorFit(Fit[ModelT]):
         """
         return to_inference_data(self._result, posterior_predictive, prior, checked_seed(seed))
 
-    @cached_property
-    def _left_out(self) -> dict[str | None, LeftOut]:
-        """The leave-one-out densities that have been computed so far."""
-        return {}
-
     def loo(self, by: str | None = None) -> Loo:
         """Estimate how well the model predicts a new row or, if it has clusters, a new cluster.
 
@@ -74,6 +69,4 @@ class PosteriorFit(Fit[ModelT]):
         """
         if not isinstance(by, str | None):
             raise ZibayesError(f"by must be the name of a column; got a {type(by).__name__}.")
-        if by not in self._left_out:
-            self._left_out[by] = leave_one_out(self._result, by)
-        return summarise_loo(self._left_out[by])
+        return leave_one_out(self._result, by)

@@ -37,14 +37,13 @@ def default_covariate(specification: Specification) -> str | None:
 
 
 def _band_section(result: Result, band: Band | str | None) -> str:
-    """Return the HTML of the report's band."""
+    """Return the HTML of a plot of the band; given a covariate's name or None, compute a 95% band first."""
     if not isinstance(band, Band):
         over = default_covariate(result.specification) if band is None else band
         if over is None:
             return "<p>The model has no covariate to draw a curve over.</p>"
-        band = build_band(
-            result, Request.curve(result.specification, over, None, None, None), 0.95, None, seed=0
-        )
+        request = Request.curve(result.specification, over, None, None, None)
+        band = build_band(result, request, 0.95, None, seed=0)
     words = (
         f"The outer band holds the whole curve at once, at level {band.level:g}. The inner one holds at each "
         "point taken alone."
@@ -53,7 +52,7 @@ def _band_section(result: Result, band: Band | str | None) -> str:
 
 
 def _effects_section(result: Result) -> str:
-    """Return the HTML of a plot of the effects of each grouping factor."""
+    """Return the HTML of a plot of the random effects of each grouping factor."""
     from zibayes.display.effects_plot import draw_effects  # matplotlib is slow to import
 
     table = effect_table(result, 0.95)
@@ -81,7 +80,7 @@ def findings_overview(checks: Checks | str) -> Overview:
 
 
 def _checks_section(checks: Checks | str) -> str:
-    """Return the HTML of the checks' tables and plots."""
+    """Return the HTML of the model checks' tables and plots, or of the message given in their place."""
     if isinstance(checks, str):
         return f"<p>{escape(checks)}</p>"
     pictures: dict[str, Callable[[Axes], object]] = {
@@ -104,17 +103,13 @@ def report_page(
     overview = fit_overview(result, shown)
     warnings = list(dict.fromkeys([*earlier, *overview.warnings]))
     with quietly():  # the page itself shows each warning
+        findings = Overview("", warnings=warnings).html() + findings_overview(checks).html()
         sections = {
-            "Warnings and findings": Overview("", warnings=warnings).html()
-            + findings_overview(checks).html(),
+            "Warnings and findings": findings,
             "The model": parts_in_html(result.specification) + Overview("", overview.facts).html(),
             "Estimates": Overview("", (), overview.tables).html(),
-            **(
-                {"Random effects": _effects_section(result)}
-                if result.specification.design.random.factors
-                else {}
-            ),
-            "Band": _band_section(result, band),
-            "Checks": _checks_section(checks),
         }
+        if result.specification.design.random.factors:
+            sections["Random effects"] = _effects_section(result)
+        sections |= {"Band": _band_section(result, band), "Checks": _checks_section(checks)}
     return page(overview.title, sections)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def _results(fits: object) -> dict[str, Result]:
-    """Label several fits, and return their results."""
+    """Check that `fits` is a non-empty dict of fits, and return each one's internal result under the same label."""
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ZibayesError(
             "fits must be a dict from label to fit, such as {'MLE': model.mle(), 'MAP': model.map()}."

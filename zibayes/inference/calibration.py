@@ -16,12 +16,12 @@ class Calibration:
     """
 
     df: Array
-    widening: Array | float = 1.0  # the corrected variance over the likelihood's own
+    widening: Array | float = 1.0  # the corrected variance over the uncorrected one
     count: Array | float = np.inf  # n, which is infinite if the likelihood does not estimate that variance
 
     @property
     def _count_and_gap(self) -> tuple[Array, Array]:
-        """n, and the q up to which a variance on its boundary stays there."""
+        """Return the variance's sample size n, and the LR statistic up to which the variance stays on its boundary."""
         least = self.widening * np.minimum(self.df, 1e12)
         count = np.clip(self.count, least, 1e13 * np.asarray(self.widening))
         return count, np.where(np.isfinite(self.df), count - least, 0.0)

@@ -4,6 +4,7 @@ They are found by the general machinery, from the same clusters with the interce
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,36 +13,31 @@ from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.mixed.unclear_effects import unclear_levels, warn_of_unclear_levels
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.inference.default import quadratic_of
-from zibayes.inference.intervals import normal_quantile
-from zibayes.numerics.cluster_likelihood import ClusterLikelihood
-from zibayes.numerics.links import capped_exp
-from zibayes.numerics.mixed.covariances import Block, Covariances
-from zibayes.numerics.mixed.loadings import Loadings
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
-from zibayes.numerics.mixed.modes import Mode
+from zibayes.inference.group_effects import limits_about_modes
+from zibayes.numerics.integration.clusters.cluster_likelihood import ClusterLikelihood
+from zibayes.numerics.integration.covariances import Block, Covariances
+from zibayes.numerics.integration.loadings import Loadings
+from zibayes.numerics.integration.marginal import MarginalLikelihood
+from zibayes.numerics.integration.modes import Mode
 from zibayes.numerics.rows import Array, Grouping
-from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.numerics.special.links import capped_exp
 from zibayes.specification.specification import Specification
 
 _STEP = 1e-5
 _EFFECT_DRAWS, _SWEEPS = 100, 4  # of any further random effects, and the Metropolis sweeps between two
 _GRID = np.linspace(-1, 1, 81)
 _REACH = 6.0  # of the grid, in SDs of the intercepts
-_ROW_DENSITIES, _FEWEST_DRAWS = (
-    2e7,
-    200,
-)  # that a posterior's table may evaluate, unless it then has too few draws
+# How many densities a posterior's table may evaluate, unless it then has too few draws.
+_ROW_DENSITIES, _FEWEST_DRAWS = 2e7, 200
 
 
 class _Intercepts:
-    """Takes coefficient vectors on the data's scale, which end with any further random effects."""
+    """The intercepts given the coefficients. Methods take vectors on the data's scale, which end with any further random effects."""
 
     def __init__(self, specification: Specification) -> None:
-        rows, problem = specification.sample.rows, specification.problem
-        self._rows = problem.with_effects(rows) if isinstance(problem, MixedProblem) else rows
+        rows, self._rows = specification.sample.rows, specification.rows_with_effects
         term = Grouping(rows.unit_of_row, np.ones((1, len(rows))), np.zeros(1, dtype=np.int64))
-        # Each copy of a weighted cluster has an intercept of its own, so one copy stands for all.
+        # Each copy of a weighted cluster has a separate intercept, so one copy stands for all.
         rows = replace(rows.with_unit_weights(), groupings=(term,), smooths=())
         rows = rows.of_predictors(np.arange(len(rows.offset_of)) < len(rows.offset_of) - 1)
         given = specification.family.without_random_intercept().likelihood(rows)
@@ -49,7 +45,7 @@ class _Intercepts:
         self.likelihood = MarginalLikelihood.of(given, covariances)
 
     def _split(self, point: Array) -> tuple[Array, Loadings, float]:
-        """Return the linear predictors without the intercepts, the loadings, and the intercepts' SD."""
+        """Return the linear predictors without the random intercepts, the intercepts' loadings, and their SD."""
         eta = self._rows.predictors(point)
         eta[-1] = capped_exp(eta[-1])
         return *self.likelihood.split(eta), float(eta[-1, 0])
@@ -78,12 +74,13 @@ class _Intercepts:
         return given.values_at(eta) - (grid / sigma) ** 2 / 2
 
 
-def _of_posterior(posterior: Posterior, level: float) -> Array:
-    """Average the intercepts' exact densities over evenly spaced draws, on a grid that is finest near their modes."""
-    specification, points = posterior.specification, posterior.plug_ins
+def _posterior_summary(posterior: Posterior, level: float) -> Array:
+    """Return the posterior mean, SD, lower and upper limit (rows) of each cluster's random intercept (columns).
+
+    Their exact conditional densities are averaged over evenly spaced draws, on a grid that is finest near the modes.
+    """
+    specification, points = posterior.specification, posterior.with_effects()
     largest_sd = capped_exp(points[:, len(specification.names) - 1].max())
-    if specification.random:
-        points = np.hstack([points, posterior.chains.all_effects])
     intercepts = _Intercepts(specification)
     _, centres, scales = intercepts.mode(points.mean(axis=0))
     angles = _GRID[:, None] * np.arcsinh((np.abs(centres) + _REACH * largest_sd) / scales)
@@ -100,12 +97,11 @@ def _of_posterior(posterior: Posterior, level: float) -> Array:
     return np.vstack([mean, np.sqrt((mass * (grid - mean) ** 2).sum(axis=0)), np.transpose(limits)])
 
 
-def _modes_and_ses(
-    result: Result, intercepts: _Intercepts, coefficients: Gaussian
-) -> tuple[Mode, Array, Array]:
-    """Return the mode at the centre of a distribution of the coefficients, the intercepts there, and their SEs."""
+def _modes_and_ses(result: Result, intercepts: _Intercepts, coefficients: Gaussian) -> tuple[Array, Array]:
+    """Return the random intercepts' modes, and SEs that include the coefficients' error. Warn if far from normal."""
+    specification = result.specification
     point, directions = coefficients.point, coefficients.root.T
-    if result.specification.random:
+    if specification.random:
         effects = mixed_maximum(result).conditional
         drawn = effects.draws(_EFFECT_DRAWS * _SWEEPS, np.random.default_rng(0))[::_SWEEPS]
         spread = np.pad((drawn - drawn.mean(axis=0)) / np.sqrt(len(drawn)), [(0, 0), (len(point), 0)])
@@ -113,8 +109,11 @@ def _modes_and_ses(
         point = np.append(point, effects.modes + effects.slopes @ (point - result.point))
     mode, modes, sds = intercepts.mode(point)
     variances = sds**2 + (intercepts.slopes(mode, point, directions) ** 2).sum(axis=0)
-    is_lost = coefficients.unbounded[len(result.specification.names) - 1]  # sigma has no finite estimate
-    return mode, modes, np.where(is_lost, np.nan, np.sqrt(variances))
+    if specification.family.may_have_several_modes:
+        unclear = specification.unit_labels()[unclear_levels(intercepts.likelihood, mode, 0)]
+        warn_of_unclear_levels(specification.family, str(specification.design.cluster), unclear.to_list())
+    is_lost = coefficients.unbounded[len(specification.names) - 1]  # sigma has no finite estimate
+    return modes, np.where(is_lost, np.nan, np.sqrt(variances))
 
 
 @np.errstate(all="ignore")
@@ -124,15 +123,6 @@ def intercept_limits(result: Result, level: float) -> Array:
     They are defined as for a random term: from the posterior, or else about the modes given the estimate.
     """
     if isinstance(result, Posterior):
-        return _of_posterior(result, level)
-    specification, wald = result.specification, quadratic_of(result)
-    intercepts = _Intercepts(specification)
-    mode, modes, se = _modes_and_ses(result, intercepts, wald.reported)
-    _, centres, wider = (
-        (mode, modes, se) if wald.fitted is None else _modes_and_ses(result, intercepts, wald.gaussian)
-    )
-    if specification.family.may_have_several_modes:
-        unclear = specification.unit_labels()[unclear_levels(intercepts.likelihood, mode, 0)]
-        warn_of_unclear_levels(specification.family, str(specification.design.cluster), unclear.to_list())
-    margin = normal_quantile(level) * np.maximum(se, wider)
-    return np.array([modes, se, np.minimum(centres - margin, modes), np.maximum(centres + margin, modes)])
+        return _posterior_summary(result, level)
+    intercepts = _Intercepts(result.specification)
+    return limits_about_modes(result, level, partial(_modes_and_ses, result, intercepts))

@@ -4,8 +4,6 @@ They are by profile likelihood, which holds near the boundary too. Where the dat
 of log SDs and Fisher's z are the same, and cost nothing.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from zibayes.estimation.mixed.maximum import mixed_maximum
@@ -16,11 +14,12 @@ from zibayes.inference.default import unprofiled, wald_of
 from zibayes.inference.functions import linearise, standard_errors
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import Profile
-from zibayes.inference.profile.region import Region
+from zibayes.inference.profile.nulls import constrained_fall
+from zibayes.inference.profile.region import Region, unconverged_search
 from zibayes.inference.profile.targets import Curved, Targets
 from zibayes.inference.wald import Wald
-from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import IDENTITY
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.mixed_problem import MixedProblem
 
@@ -30,11 +29,11 @@ _NO_LIMIT = 2500.0  # a variance on that scale
 
 
 def _wald_limits(problem: MixedProblem, wald: Wald, multiples: Array) -> tuple[Array, Array]:
-    """Return the limits (side, component), and the SEs on the unbounded scale."""
-    is_sd, own = problem.random.covariances.on_diagonal, problem.variance_parameters
+    """Return Wald limits (side, component) for the SDs and correlations, and their SEs as log SDs and Fisher's z."""
+    is_sd = problem.random.covariances.on_diagonal
 
     def unbounded(points: Array) -> Curve:
-        values = problem.random.components(points[:, own])
+        values = problem.random.components(points[:, problem.variance_parameters])
         return Curve(np.where(is_sd, np.log(values), np.arctanh(values)), IDENTITY)
 
     centre, loadings = linearise(unbounded, wald.gaussian)
@@ -44,54 +43,45 @@ def _wald_limits(problem: MixedProblem, wald: Wald, multiples: Array) -> tuple[A
 
 
 def _bartlett(problem: MixedProblem) -> Array:
-    """Return each component's mean likelihood ratio, which for a variance on so many degrees is 1 + 1 / (3 df)."""
-    covariances = problem.random.of_groups
-    df = np.array([max(len(problem.random.factors[block.factor]) - 1, 1) for block in covariances.blocks])
-    return 1 + 1 / (3 * df[covariances.entries[0]])
+    """Return each variance component's Bartlett correction, 1 + 1 / (3 df), where df is its number of groups less 1."""
+    return 1 + 1 / (3 * np.maximum(problem.random.group_counts - 1, 1))
 
 
-def _search(
-    region: Region,
-    multiples: Array,
-    chosen: Array,
-    values: Callable[[Array], Array],
-    ends: tuple[float, float],
-) -> Array:
-    """Return the limits (side, chosen) of some `values` of the covariance parameters; NaN where the search failed."""
-    problem = region.maximum.specification.problem
-    assert isinstance(problem, MixedProblem)
-    axes, blocks = (
-        np.eye(len(problem.names))[problem.variance_parameters],
-        problem.random.covariances.entries[0],
-    )
-
-    def function(parameters: Array, which: Array) -> Array:
-        return values(np.moveaxis(parameters, 0, -1))[:, np.arange(len(which)), chosen[which]]
-
-    curved = Curved(np.tile(axes, (len(chosen), 1, 1)), np.zeros((len(chosen), len(axes))), function, ends)
-    # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
-    guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
-    drops = multiples**2 / 2
-    if region.is_adjusted:
-        drops[: len(problem.random.of_groups)] *= _bartlett(problem)
-    found = region.extremes(Targets(axes[:0], curved), drops[None, chosen], guides=guides)
-    return np.where(found.reliable[0], found.values[0], np.nan)
+def _fall_at_zero(problem: MixedProblem, region: Region, sd: int) -> float:
+    """Return how far the profile log-likelihood is below its maximum when the random-effect SD numbered `sd` is 0."""
+    covariances, axes = problem.random.covariances, np.eye(len(problem.names))[problem.variance_parameters]
+    block, _, _, row = covariances.entries[:, sd]
+    contrasts = (covariances.blocks[block].scale[row] @ covariances.triangles(axes.T)[block]).T
+    return constrained_fall(region.surface(), region.peak.point, contrasts, np.zeros(len(contrasts)))
 
 
 def _profile_limits(
-    problem: MixedProblem, region: Region, multiples: Array, limits: Array, searched: Array
-) -> None:
-    """Replace the `limits` of the `searched` components."""
-    random = problem.random
+    problem: MixedProblem, region: Region, drops: Array, limits: Array, searched: Array
+) -> Array:
+    """Replace the `limits` of the `searched` components by profile limits. Return which of them converged."""
+    random, axes = problem.random, np.eye(len(problem.names))[problem.variance_parameters]
     is_sd, (blocks, _, columns, rows) = random.covariances.on_diagonal, random.covariances.entries
-    unit = random.components(1.0 * is_sd)
+    unit, converged = random.components(1.0 * is_sd), np.ones(limits.shape, dtype=bool)
 
-    def variances(parameters: Array) -> Array:
-        return (random.components(parameters) / unit) ** 2
+    def values(parameters: Array, which: Array) -> Array:
+        """Return the correlations as they are, and each SD as a variance on the internal scale."""
+        found = random.components(np.moveaxis(parameters, 0, -1))[:, np.arange(len(which)), which]
+        return np.where(is_sd[which], (found / unit[which]) ** 2, found)
+
+    def search(chosen: Array, bounds: tuple[float, float]) -> Array:
+        curved = Curved(np.tile(axes, (len(axes), 1, 1)), np.zeros((len(axes), len(axes))), values)
+        # On the boundary a component's gradient vanishes, so the ends of its block's parameters lead the way.
+        guides = axes[np.isin(blocks, blocks[chosen]) & (np.bincount(blocks)[blocks] > 1)]
+        found = region.extremes(Targets(axes[:0], curved, chosen, bounds), drops[None, chosen], guides=guides)
+        converged[:, chosen] = found.reliable[0]
+        return found.values[0]
 
     if len(sds := np.flatnonzero(searched & is_sd)):
-        found = np.maximum(_search(region, multiples, sds, variances, (_NO_VARIANCE, _NO_LIMIT)), 0.0)
-        limits[:, sds] = unit[sds] * np.sqrt(found)
+        limits[:, sds] = unit[sds] * np.sqrt(np.maximum(search(sds, (_NO_VARIANCE, _NO_LIMIT)), 0.0))
+    # Among correlated effects an SD's profile has a corner at 0, which the search may near and never reach.
+    for sd in sds[~converged[0, sds]]:
+        if _fall_at_zero(problem, region, sd) <= drops[sd]:
+            limits[0, sd], converged[0, sd] = 0.0, True
     # Near an SD of 0, every correlation is as likely as any other.
     lacking = [
         (limits[0, is_sd & (blocks == b) & np.isin(rows, pair)] == 0).any()
@@ -99,8 +89,8 @@ def _profile_limits(
     ]
     limits[:, searched & ~is_sd & lacking] = [[-1.0], [1.0]]
     if len(rest := np.flatnonzero(searched & ~is_sd & ~np.array(lacking))):
-        ends = (_AT_THE_END - 1, 1 - _AT_THE_END)
-        limits[:, rest] = np.clip(_search(region, multiples, rest, random.components, ends), -1.0, 1.0)
+        limits[:, rest] = np.clip(search(rest, (_AT_THE_END - 1, 1 - _AT_THE_END)), -1.0, 1.0)
+    return converged.all(axis=0)
 
 
 def _multiples(result: PointEstimate, level: float, method: str | None) -> Array:
@@ -115,40 +105,38 @@ def _multiples(result: PointEstimate, level: float, method: str | None) -> Array
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def _limits(result: PointEstimate, level: float, method: str | None) -> Array:
+def _limits(result: PointEstimate, level: float, method: str | None) -> tuple[Array, Array]:
+    """Return the estimate, lower and upper limit (rows) of each SD and correlation, and which searches converged."""
     maximum, multiples = mixed_maximum(result), _multiples(result, level, method)
     problem, wald = maximum.problem, wald_of(result, method) if method else unprofiled(maximum)
     wald = wald.of_dispersions or wald if isinstance(wald, Profile) else wald
     count, blocks = len(problem.random.of_groups), problem.random.covariances.entries[0]
     estimate = problem.random.components(maximum.internal.point[problem.variance_parameters])
     limits, se = _wald_limits(problem, wald, multiples)
-    is_lost = np.isin(
-        blocks,
-        blocks[(maximum.internal.unbounded & (maximum.internal.point != 0))[problem.variance_parameters]],
-    )
+    runs_off = (maximum.internal.unbounded & (maximum.internal.point != 0))[problem.variance_parameters]
+    is_lost, converged = np.isin(blocks, blocks[runs_off]), np.ones(len(se), dtype=bool)
     if isinstance(wald, Profile):
-        is_open = np.isin(blocks, blocks[np.isnan(se)]) | (se >= _AMPLE)
-        _profile_limits(
-            problem, wald.region, multiples, limits, is_open & ~is_lost & (np.arange(len(se)) < count)
-        )
+        is_open, drops = np.isin(blocks, blocks[np.isnan(se)]) | (se >= _AMPLE), multiples**2 / 2
+        if wald.region.is_adjusted:
+            drops[:count] *= _bartlett(problem)
+        searched = is_open & ~is_lost & (np.arange(len(se)) < count)
+        converged = _profile_limits(problem, wald.region, drops, limits, searched)
     # Corrected limits are not centred on the estimate, and could leave it out.
     limits = np.where([limits[0] > estimate, limits[1] < estimate], estimate, limits)
-    return np.vstack([estimate, np.where(is_lost, np.nan, limits)])[:, :count]
+    return np.vstack([estimate, np.where(is_lost, np.nan, limits)])[:, :count], converged[:count]
 
 
 def component_limits(result: PointEstimate, level: float, method: str | None = None) -> Array:
     """Return the estimate, lower and upper limit of each of the groups' components, along the first axis."""
-    found = result.remember(("components", level, method), lambda: _limits(result, level, method)).copy()
+    found, converged = result.remember(("components", level, method), lambda: _limits(result, level, method))
+    problem, first = result.specification.problem, len(result.specification.names)
     if (failed := np.isnan(found[1:]).any(axis=0)).any():
-        names = result.specification.problem.listed(len(result.specification.names) + np.flatnonzero(failed))
-        reason = (
-            "Wald's method gives no limit on the boundary"
-            if method == "wald"
-            else "The likelihood gives no finite limit, or none was found"
-        )
-        warn(
-            ApproximationWarning(
-                f"{reason}, for [{names}]. Take it from {'the default method' if method == 'wald' else 'sample()'}."
-            )
-        )
-    return found
+        names = problem.listed(first + np.flatnonzero(failed))
+        if method == "wald":
+            message = f"Wald's method gives no limit on the boundary, for [{names}]. Take it from the default method."
+        else:
+            message = f"The likelihood gives no finite limit, or none was found, for [{names}]. Take it from sample()."
+        warn(ApproximationWarning(message))
+    if (doubtful := ~converged & ~failed).any():
+        warn(unconverged_search(f"[{problem.listed(first + np.flatnonzero(doubtful))}]"))
+    return found.copy()

@@ -1,13 +1,15 @@
 """Choose how each kind of result gets its limits and p-values."""
 
+from typing import cast
+
+from zibayes.arguments import check_choice
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
-from zibayes.inference.draws import Draws, PosteriorDraws, Refits
-from zibayes.inference.likelihood import Profile
+from zibayes.inference.draws import Draws, Refits
 from zibayes.inference.maximum import adjusted_limits, plain_profile, with_profiles
 from zibayes.inference.sandwich import sandwich_uncertainty
 from zibayes.inference.wald import Wald
@@ -24,76 +26,58 @@ _INSTEAD_OF_PROFILE = {
 }
 
 
-def _of_estimate(estimate: PointEstimate) -> Wald:
-    if isinstance(estimate, Solution):
-        return sandwich_uncertainty(estimate)
-    assert isinstance(estimate, Maximum)
-    return with_profiles(unprofiled(estimate))
-
-
-def quadratic_of(result: Result, method: str | None = None) -> Wald:
-    """Return the same as `wald_of` for a caller that takes no profile, and so need not wait for one."""
-    if method is not None:
-        return wald_of(result, method)
-    if isinstance(result, Bootstrap):
-        return result.remember(
-            "wald", lambda: unprofiled(result.original).with_covariance(result.on_data_scale)
-        )
-    return unprofiled(result.point_estimate()).quadratic
-
-
 def unprofiled(estimate: PointEstimate) -> Wald:
     """Return the default limits, but for a maximum without the search for coefficients that need a profile."""
     if isinstance(estimate, Maximum):
         return estimate.remember("adjusted", lambda: adjusted_limits(estimate))
-    return wald_of(estimate)
+    return estimate.remember("sandwich limits", lambda: sandwich_uncertainty(cast(Solution, estimate)))
 
 
 def wald_of(result: Result, method: str | None = None) -> Wald:
-    """Return the limits that need no draws. For a bootstrap they take the refits' covariance."""
-    if method is not None:
-        return _plain_wald(result) if method == "wald" else _plain_profile(result)
-    if isinstance(result, Bootstrap):
-        return quadratic_of(result)
+    """Return the limits that need no draws, by one of the `METHODS`. By default a bootstrap gives their covariance.
+
+    With "wald" they are the plain normal limits and chi-square tests that R prints.
+    """
+    check_choice("method", method, METHODS)
+    if method == "wald":
+        if not isinstance(result, PointEstimate | Bootstrap):
+            raise ZibayesError(
+                'method="wald" is for a point estimate. A posterior has limits of its own; or use mle().'
+            )
+        return Wald(result.on_data_scale)
+    if method is not None and result.estimated_by != "mle":
+        instead = _INSTEAD_OF_PROFILE[result.estimated_by]
+        raise ZibayesError(f'method="profile" is for a maximum likelihood fit; for {instead}.')
     estimate = result.point_estimate()
-    return estimate.remember("wald", lambda: _of_estimate(estimate))
+    if method is not None:
+        return estimate.remember("profile", lambda: plain_profile(cast(Maximum, estimate)))
+    if isinstance(result, Bootstrap):
+        return result.remember("wald", lambda: unprofiled(estimate).with_covariance(result.on_data_scale))
+    if isinstance(estimate, Maximum):
+        return estimate.remember("wald", lambda: with_profiles(unprofiled(estimate)))
+    return unprofiled(estimate)
+
+
+def quadratic_of(result: Result, method: str | None = None) -> Wald:
+    """Return the same as `wald_of` for a caller that takes no profile, and so need not wait for one."""
+    if method is not None or isinstance(result, Bootstrap):
+        return wald_of(result, method)
+    return unprofiled(result.point_estimate()).quadratic
 
 
 def uncertainty_of(result: Result, method: str | None = None) -> Uncertainty:
     """Return what gives a result's limits and p-values on the data's scale, by one of the `METHODS`."""
-    if method is not None:
-        return wald_of(result, method)
-    if isinstance(result, Posterior):
-        return PosteriorDraws(result.plug_ins, result.chains)
+    if method is None and isinstance(result, Posterior):
+        return Draws(result.plug_ins, chains=result.chains)
     # Percentiles would take no account of how few clusters a robust fit has.
-    if isinstance(result, Bootstrap) and result.estimated_by != "robust":
+    if method is None and isinstance(result, Bootstrap) and result.estimated_by != "robust":
         return Refits(result.refits, result.original.on_data_scale)
-    return wald_of(result)
+    return wald_of(result, method)
 
 
 def evaluations(result: Result, method: str | None = None) -> int:
     """Return how many coefficient vectors an interval needs. Refuses a method that the result does not offer."""
     if method is None and isinstance(result, PointEstimate):
-        return Wald(result.on_data_scale).evaluations
-    return uncertainty_of(result, method).evaluations
-
-
-def _plain_wald(result: Result) -> Wald:
-    """Return the plain normal limits and chi-square tests of a result's own covariance, as R prints them."""
-    if isinstance(result, Posterior):
-        raise ZibayesError(
-            'method="wald" is for a point estimate. A posterior has limits of its own; or use mle().'
-        )
-    assert isinstance(result, PointEstimate | Bootstrap)
-    return Wald(result.on_data_scale)
-
-
-def _plain_profile(result: Result) -> Profile:
-    """Return the plain likelihood-ratio limits and tests of an MLE, or of the one behind a bootstrap."""
-    if (method := result.estimated_by) != "mle":
-        raise ZibayesError(
-            f'method="profile" is for a maximum likelihood fit; for {_INSTEAD_OF_PROFILE[method]}.'
-        )
-    maximum = result.before_resampling
-    assert isinstance(maximum, Maximum)
-    return maximum.remember("profile", lambda: plain_profile(maximum))
+        method = "wald"  # which needs as many, and no search
+    found = uncertainty_of(result, method)
+    return len(found.values) if isinstance(found, Draws) else 2 * len(found.gaussian.sds) + 1

@@ -8,17 +8,17 @@ import numpy as np
 from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 
 _CEILING, _SHARPNESS = 6.0, 4.0  # times a reference variance; and how abruptly it is reached
 _OPEN = 1.0  # an SE on the internal scale
 
 
-def _products(problem: MixedProblem) -> Array:
-    """Return B such that `B @ L @ L / 2` lists the entries of LL', for the entries L of the groups' triangles."""
-    blocks, _, columns, rows = problem.random.of_groups.entries
+def _products(covariances: Covariances) -> Array:
+    """Return the Hessians B of the random-effect covariances LL' in L's entries, so `B @ L @ L / 2` gives LL'."""
+    blocks, _, columns, rows = covariances.entries
     alike = blocks[:, None] == blocks
     first, second = alike & (rows[:, None] == rows), alike & (columns[:, None] == rows)
     half = 1.0 * first[:, :, None] * second[:, None] * (columns[:, None] == columns)
@@ -38,39 +38,44 @@ class Dispersions:
     columns: Array  # (coefficient of a part, distinct row)
     shares: Array  # of those rows
     products: Array
+    group_counts: Array  # the number of groups, for a variance of a factor that holds all others; else 0
     log_ceiling: Array | float = np.inf  # of those rows' variances
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        """Find the dispersions among a problem's parameters."""
         rows = problem.without_effects.likelihood.rows
         powers = [part.variance_power for part in problem.parts]
         of_parts = np.flatnonzero(powers[: len(rows.columns)])
         columns, shares = np.ones((len(of_parts), 1)), np.ones(1)
         if not problem.coordinates.is_intercept[of_parts].all():
-            columns, weights = rows.columns[of_parts], rows.per_row(rows.weights)
-            shares = weights / weights.sum()
-        products = _products(problem) if isinstance(problem, MixedProblem) else np.zeros((0, 0, 0))
+            columns, shares = rows.columns[of_parts], rows.row_shares
+        products, counts = np.zeros((0, 0, 0)), np.zeros(len(of_parts))
+        if (random := problem.random) is not None:
+            products = _products(random.of_groups)
+            is_outermost = (random.group_counts == min(random.group_counts, default=0)) & random.are_nested
+            counts = np.append(counts, random.group_counts * random.of_groups.on_diagonal * is_outermost)
         power = powers[of_parts[0]] if len(of_parts) else 0.0
-        return cls(of_parts, len(rows.columns) + np.arange(len(products)), power, columns, shares, products)
+        of_groups = len(rows.columns) + np.arange(len(products))
+        return cls(of_parts, of_groups, power, columns, shares, products, counts)
 
     @cached_property
     def positions(self) -> Array:
         return np.append(self.of_parts, self.of_groups)
 
     def near(self, reference: Array) -> Self:
-        """Return the same, with variances that level off far above those at a point.
+        """Return these dispersions with variances that level off far above those at a point.
 
         The coefficients' covariance does so in a hurdle whose precision goes to 0, where the likelihood is level too.
         An adjustment that kept growing would then have no maximum.
         """
         if self.power > 0:
             return self
-        return replace(
-            self, log_ceiling=self.power * reference[self.of_parts] @ self.columns + np.log(_CEILING)
-        )
+        logs = self.power * reference[self.of_parts] @ self.columns
+        return replace(self, log_ceiling=logs + np.log(_CEILING))
 
     def _of_rows(self, point: Array) -> tuple[Array, Array]:
-        """Return each row's share times its variance, and how far that variance has levelled off, from 0 to 1."""
+        """Return each row's weight times its softly capped dispersion variance, and how far the cap acts (0 to 1)."""
         logs = self.power * point[self.of_parts] @ self.columns
         excess = _SHARPNESS * (logs - self.log_ceiling)
         return self.shares * np.exp(logs - np.logaddexp(0.0, excess) / _SHARPNESS), special.expit(excess)
@@ -81,10 +86,8 @@ class Dispersions:
         weighted = self.columns * each
         slopes, count = self.products @ point[self.of_groups], len(self.of_parts)
         jacobian = np.zeros((count + len(slopes),) * 2)
-        jacobian[:count, :count], jacobian[count:, count:] = (
-            self.power * weighted * (1 - levelled) @ self.columns.T,
-            slopes,
-        )
+        jacobian[:count, :count] = self.power * weighted * (1 - levelled) @ self.columns.T
+        jacobian[count:, count:] = slopes
         return np.append(weighted.sum(axis=1), slopes @ point[self.of_groups] / 2), jacobian
 
     def curvature(self, point: Array, weights: Array) -> Array:
@@ -98,16 +101,15 @@ class Dispersions:
 
     def relative_errors(self, fitted: Gaussian) -> Array:
         """Return, for each parameter, about the SE of the log of the variance that it sets."""
-        se, point = np.linalg.norm(fitted.axes * fitted.sds, axis=1), fitted.point[self.of_groups]
+        se, point = fitted.errors, fitted.point[self.of_groups]
         # An entry off the diagonal is measured against the SD of its effect.
         scale = np.sqrt(np.einsum("kii->ki", self.products).T @ (self.products @ point @ point / 4))
-        return np.append(
-            abs(self.power) * se[self.of_parts], 2 * se[self.of_groups] / np.maximum(scale, 1e-12)
-        )
+        of_groups = 2 * se[self.of_groups] / np.maximum(scale, 1e-12)
+        return np.append(abs(self.power) * se[self.of_parts], of_groups)
 
     def off_the_boundary(self, problem: Problem, fitted: Gaussian) -> Array:
         """Return the estimate, with any dispersion that it leaves open or at 0 moved to an ordinary value."""
         point = problem.off_the_boundary(fitted.point).copy()
-        if (np.linalg.norm((fitted.axes * fitted.sds)[self.of_parts], axis=1) > _OPEN).any():
+        if (fitted.errors[self.of_parts] > _OPEN).any():
             point[self.of_parts] = problem.first_guess()[self.of_parts]
         return point

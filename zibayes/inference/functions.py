@@ -7,8 +7,8 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.families.quantities import Curve
-from zibayes.numerics.links import IDENTITY
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special.links import IDENTITY
 
 # What an interval holds. The last is 1 where a posterior's estimate is its median, and else 0.
 COLUMNS = ["estimate", "se", "lower", "upper", "statistic"]
@@ -42,7 +42,7 @@ class Stacked:
 
 
 def coefficients(points: Array) -> Curve:
-    """The coefficients themselves, as a `Function`."""
+    """Return the coefficients themselves, as the simplest `Function`."""
     return Curve(points, IDENTITY)
 
 
@@ -55,7 +55,7 @@ def at_point(function: Function, point: Array) -> Curve:
 def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
     """Return the curve at the estimate, and its loadings (axis, ...): its change for one SD along each axis."""
     if function is coefficients:
-        return coefficients(gaussian.point), (gaussian.axes * gaussian.sds).T
+        return coefficients(gaussian.point), gaussian.scaled_axes.T
     steps = 1e-3 * np.minimum(gaussian.sds, 1.0)
     moves = (gaussian.axes * steps).T
     curve = function(gaussian.point + np.vstack([np.zeros(len(gaussian.point)), moves, -moves]))

@@ -1,5 +1,7 @@
 """Limits for each group's effects, about a point estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from zibayes.context import quietly
@@ -23,17 +25,26 @@ def conditional_at(result: Result, coefficients: Gaussian) -> ConditionalEffects
     )
 
 
-def effect_limits(result: Result, level: float) -> Array:
-    """Return the mode, SE, lower and upper limit of every effect, along the first axis."""
+def limits_about_modes(
+    result: Result, level: float, modes_and_ses: Callable[[Gaussian], tuple[Array, Array]]
+) -> Array:
+    """Return the mode, SE, lower and upper limit of some effects, along the first axis.
+
+    `modes_and_ses` finds the first two under a distribution of the coefficients. The limits take the adjusted one.
+    """
     wald = quadratic_of(result)
-    fitted, adjusted = (conditional_at(result, own) for own in (wald.reported, wald.gaussian))
-    se = fitted.standard_errors(wald.reported)
+    modes, se = modes_and_ses(wald.reported)
     with quietly():  # any doubt about the effects has just been raised
-        margin = normal_quantile(level) * (
-            se if wald.fitted is None else np.maximum(se, adjusted.standard_errors(wald.gaussian))
-        )
-    limits = (
-        np.minimum(adjusted.modes - margin, fitted.modes),
-        np.maximum(adjusted.modes + margin, fitted.modes),
-    )
-    return np.array([fitted.modes, se, *limits])
+        centres, wider = (modes, se) if wald.fitted is None else modes_and_ses(wald.gaussian)
+    margin = normal_quantile(level) * np.maximum(se, wider)
+    return np.array([modes, se, np.minimum(centres - margin, modes), np.maximum(centres + margin, modes)])
+
+
+def effect_limits(result: Result, level: float) -> Array:
+    """Return the mode, SE, lower and upper limit of every random effect, along the first axis."""
+
+    def modes_and_ses(coefficients: Gaussian) -> tuple[Array, Array]:
+        effects = conditional_at(result, coefficients)
+        return effects.modes, effects.standard_errors(coefficients)
+
+    return limits_about_modes(result, level, modes_and_ses)

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from zibayes.exceptions import ApproximationWarning
 from zibayes.families.quantities import Curve
-from zibayes.numerics.kernel import compiled
-from zibayes.numerics.links import ProbabilityLink
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import ProbabilityLink
 
 _WILD_SD = 5.0  # times the scale in `_has_no_stable_mean`; a log-normal with a log SD of 2 has about 5
 _DECISIVE = 0.1  # how much of that scale one draw must add to the mean
@@ -18,28 +17,24 @@ _ONE_SD_BELOW = 0.1587  # the share of a normal distribution
 
 
 def normal_quantile(level: float) -> float:
-    """The multiple of an SE that gives a two-sided interval."""
+    """Return the multiple of an SE that gives a two-sided interval."""
     return float(special.ndtri(0.5 + level / 2))
 
 
 def t_quantile(level: float, df: Array) -> Array:
-    """The same for SEs that are estimated on so many degrees of freedom, which may be infinite."""
+    """Return that multiple for SEs that are estimated on so many degrees of freedom, which may be infinite."""
     found, finite = np.full(np.shape(df), normal_quantile(level)), np.isfinite(df)
     found[finite] = special.stdtrit(df[finite], 0.5 + level / 2)
     return found
 
 
 def two_sided_p(z: Array, df: Array) -> Array:
+    """Return the p-values of t statistics, whose degrees of freedom may be infinite."""
     return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(z)), special.stdtr(df, -np.abs(z)))
 
 
-def z_values(estimate: Array, se: Array) -> Array:
-    """Estimates in their standard errors; NaN where there is none."""
-    return np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
-
-
 def percentile_p(values: Array, level: float) -> Array:
-    """For each column of draws, the least 1 - level at which `central_interval` leaves out 0.
+    """Return, for each column of draws, the least 1 - level at which `central_interval` leaves out 0.
 
     So few draws cannot show a p-value under 2 / (draws + 1). Where that floor would contradict the interval
     at `level`, the p-value is NaN.
@@ -74,13 +69,13 @@ def _quantiles(values: Array, shares: Sequence[float]) -> Array:
 
 
 def central_interval(values: Array, level: float) -> Array:
-    """Equal-tailed limits over the first axis."""
+    """Return equal-tailed limits over the first axis."""
     return _quantiles(values, [0.5 - level / 2, 0.5 + level / 2])
 
 
 @compiled
 def _moments(series: Array) -> tuple[Array, Array, Array]:
-    """Return each row's mean, its SD, and whether its central 68% may be narrow enough to have no stable mean.
+    """Return each row's mean and SD, and whether its tails may be heavy enough to need `_has_no_stable_mean`.
 
     Counting the draws far from the mean rules that out for most rows, and is cheaper than their quantiles.
     """
@@ -103,7 +98,7 @@ def _moments(series: Array) -> tuple[Array, Array, Array]:
 def _has_no_stable_mean(series: Array, means: Array, sds: Array, medians: Array, spreads: Array) -> Array:
     """Say whether a few extreme draws decide each mean, as they do where the distribution has none.
 
-    Both the SD and the pull of the farthest draw must be large beside the series' own scale. A series that is
+    Both the SD and the pull of the farthest draw must be large beside the series' scale. A series that is
     constant over its central 68%, as a rare indicator or hinge is, keeps its mean: its median would say nothing.
     """
     scale, gaps = spreads + np.abs(means - medians), np.abs(series - medians[:, None])
@@ -132,11 +127,3 @@ def summarise_draws(curve: Curve, level: float) -> tuple[Array, Array]:
             wild[peaked] = _has_no_stable_mean(series[peaked], means[peaked], sds[peaked], median, spread)
             found[:2, wild] = median[wild[peaked]], spread[wild[peaked]]
     return found.reshape(4, *values.shape[:-1]), wild.reshape(values.shape[:-1])
-
-
-def median_warning() -> ApproximationWarning:
-    return ApproximationWarning(
-        "The data leave some of these values so open that a few extreme draws would decide their posterior mean. "
-        "Those marked in the column 'statistic' are given as medians, with any SE from the central 68% of the "
-        "draws. The limits are as usual."
-    )

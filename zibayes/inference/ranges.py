@@ -21,12 +21,10 @@ _PROBE = 2.0  # SEs
 
 
 def _over_the_ellipsoid(wald: Wald, function: Function, multiples: Array, chosen: Array) -> Array:
-    """Return the limits (side, chosen), where the normal approximation holds."""
+    """Return the least and greatest of a function's `chosen` values over the Wald ellipsoid, as (side, chosen)."""
     gaussian = wald.gaussian
-    (centre, loadings), steps = (
-        linearise(function, gaussian),
-        _PROBE * np.diag(np.linalg.norm(gaussian.root, axis=1)),
-    )
+    centre, loadings = linearise(function, gaussian)
+    steps = _PROBE * np.diag(np.linalg.norm(gaussian.root, axis=1))
     moved = function(gaussian.point + np.vstack([steps, -steps])).values != centre.values
     is_used = moved[:, chosen].any(axis=1).reshape(2, -1).any(axis=0)
     if not is_used.any() or not gaussian.root.size:
@@ -46,7 +44,7 @@ def range_limits(wald: Wald, function: Function, level: float) -> Array:
     """Return the limits (side, value) of a function whose curve is on its natural scale, and may be NaN in places."""
     centre, loadings = linearise(function, wald.gaussian)
     multiples, is_profiled = t_quantile(level, wald.degrees(loadings)), wald.is_profiled(function)
-    (limits,), warnings, _ = wald.limits(function, centre, loadings, multiples[None])
+    (limits,), warnings, *_ = wald.limits(function, centre, loadings, multiples[None])
     raise_warnings(warnings)
     if not is_profiled.all():
         limits[:, ~is_profiled] = _over_the_ellipsoid(wald, function, multiples, ~is_profiled)

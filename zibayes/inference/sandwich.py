@@ -1,86 +1,65 @@
 """Limits and tests for the solution of estimating equations."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
 
 from zibayes.estimation.equations.gee import GEE
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.inference.cluster_degrees import ClusterDegrees
-from zibayes.inference.wald import FixedDegrees, JointTest, Wald, wald_statistics
+from zibayes.inference.wald import FixedDegrees, JointTest, Wald, contrasts, f_test, wald_statistics
 from zibayes.inference.weighted_profile import with_profile
 from zibayes.numerics.rows import Array
 
 
-def _f_test(statistic: float, df: int, denominator: float, ratio: float) -> JointTest:
-    """Return the test in which `ratio` is that of two independent chi-squares, on `df` and `denominator`."""
-    f = denominator / df * ratio
-    return JointTest(statistic, df, float(special.fdtrc(df, denominator, f)), f, denominator)
+def _hotelling_test(statistic: float, df: int, denominator_df: float, ratio: float) -> JointTest:
+    """Refer a `ratio` of two independent chi-squares to F. There is no test if the clusters leave it no denominator."""
+    if denominator_df < 1e-3:  # 0, but for rounding
+        return JointTest(np.nan, df, np.nan, denominator_df=0)
+    return f_test(statistic, df, denominator_df / df * ratio, denominator_df)
 
 
 @dataclass(frozen=True, eq=False)
 class _Hotelling(Wald):
-    """Limits and tests from the plain sandwich or the jackknife, on the survey's own degrees of freedom."""
+    """Limits and tests from the plain sandwich or the jackknife, on the survey's degrees of freedom."""
 
     solution: Solution = field(kw_only=True)
 
-    @cached_property
-    def _joint_normal(self) -> Gaussian:
-        """It can take refits, so it waits for a test of several coefficients."""
-        is_own = self.gaussian is self.solution.on_data_scale
-        return self.solution.normal_for_joint_tests if is_own else self.gaussian
-
-    def joint_test(self, own: Array, wider: Array) -> JointTest:
+    def joint_test(self, tested: Array, wider: Array) -> JointTest:
         """An estimated covariance makes Wald's statistic Hotelling's T², and this test Rao's for additional information."""
-        df, covariance_df, count = int(own.sum()), self.solution.equations.survey.df, (own | wider).sum()
-        if (denominator := covariance_df - count + 1) < 1:
-            return JointTest(np.nan, df, np.nan, denominator_df=0)
-        statistic, rest = wald_statistics(self.gaussian, own, wider)
-        gain, rest = wald_statistics(self._joint_normal, own, wider) if count > 1 else (statistic, rest)
-        return _f_test(statistic, df, denominator, gain / (covariance_df + rest))
-
-    def with_covariance(self, other: Gaussian) -> Wald:
-        return replace(self, gaussian=other)
+        solution, count = self.solution, (tested | wider).sum()
+        statistic, rest = wald_statistics(self.gaussian, tested, wider)
+        gain, covariance_df = statistic, solution.equations.survey.df
+        if 1 < count <= covariance_df and self.gaussian is solution.on_data_scale:
+            normal = solution.for_joint_tests.to_data_scale(solution.problem)
+            gain, rest = wald_statistics(normal, tested, wider)
+        ratio = gain / (covariance_df + rest)
+        return _hotelling_test(statistic, int(tested.sum()), covariance_df - count + 1, ratio)
 
 
 @dataclass(frozen=True, eq=False)
 class _BiasReduced(Wald):
-    """Limits and tests from the bias-reduced sandwich, each on its own degrees of freedom."""
+    """Limits and tests from the bias-reduced sandwich, with separate degrees of freedom for each."""
 
     of_clusters: ClusterDegrees = field(kw_only=True)
     by_model: Gaussian = field(kw_only=True)  # with the inverse of the information as its covariance
 
-    def _contrasts(self, own: Array, wider: Array) -> Array:
-        """Return the `own` coefficients adjusted for the `wider` ones, as (contrast, coefficient).
+    def joint_test(self, tested: Array, wider: Array) -> JointTest:
+        """Test by Hotelling's T², on the degrees of freedom of the contrasts' joint covariance.
 
-        The model's covariance gives the adjustment. The sandwich's would be noisy, and would cost the test its power.
+        The model's covariance adjusts them for the `wider` coefficients. The sandwich's is noisy, and would cost power.
         """
-        chosen = np.r_[np.flatnonzero(wider), np.flatnonzero(own)]
-        root = np.linalg.qr((self.by_model.axes * self.by_model.sds)[chosen].T, mode="r")
-        return linalg.solve_triangular(root, np.eye(len(self.gaussian.point))[chosen], trans="T")[
-            wider.sum() :
-        ]
-
-    def joint_test(self, own: Array, wider: Array) -> JointTest:
-        """Test the contrasts by Hotelling's T², on the degrees of freedom of their joint covariance."""
-        contrasts, df = self._contrasts(own, wider), int(own.sum())
-        corrected = self.of_clusters.gaussian.mapped(contrasts)
-        covariance_df = self.of_clusters.together((corrected.axes * corrected.sds).T)
-        if (denominator := covariance_df - df + 1) < 1e-3:  # 0, but for rounding
-            return JointTest(np.nan, df, np.nan, denominator_df=0)
-        every = np.ones(df, dtype=bool)
-        statistic = wald_statistics(self.gaussian.mapped(contrasts), every, ~every)[0]
-        return _f_test(statistic, df, denominator, statistic / covariance_df)
-
-    def with_covariance(self, other: Gaussian) -> Wald:
-        return replace(self, gaussian=other, degrees=super().with_covariance(other).degrees, fitted=None)
+        weights, df = contrasts(self.by_model, tested, wider)[0][wider.sum() :], int(tested.sum())
+        corrected, every = self.of_clusters.gaussian.mapped(weights), np.ones(df, dtype=bool)
+        covariance_df = self.of_clusters.together(corrected.scaled_axes.T)
+        statistic = wald_statistics(self.gaussian.mapped(weights), every, ~every)[0]
+        return _hotelling_test(statistic, df, covariance_df - df + 1, statistic / covariance_df)
 
 
-def _in_words(degrees: Array) -> str:
-    ends = [f"{own:,.1f}" if own < 9.95 else f"{own:,.0f}" for own in (degrees.min(), degrees.max())]
+def _range_in_words(degrees: Array) -> str:
+    """Give the least and greatest degrees of freedom, such as "4.2 to 18", or one number if they print alike."""
+    ends = [f"{df:,.1f}" if df < 9.95 else f"{df:,.0f}" for df in (degrees.min(), degrees.max())]
     return " to ".join(dict.fromkeys(ends))
 
 
@@ -94,14 +73,14 @@ def sandwich_uncertainty(solution: Solution) -> Wald:
         df = solution.equations.survey.df
         description = f"limits by t on {df:,.0f} degrees of freedom"
         return _Hotelling(gaussian, FixedDegrees(df), description, solution=solution)
-    coordinates, leverages = solution.problem.coordinates, solution.leverages
-    internal, to_data = gaussian.mapped(coordinates.internal_from_data), coordinates.data_from_internal
-    by_model = internal.with_covariance(leverages.root @ leverages.root.T).mapped(to_data)
-    if solution.method != "robust":  # whose own covariance is the corrected one
+    problem, leverages = solution.problem, solution.leverages
+    internal = gaussian.to_internal_scale(problem)
+    by_model = internal.with_covariance(leverages.root @ leverages.root.T).to_data_scale(problem)
+    if solution.method != "robust":  # whose reported covariance is the corrected one already
         fitted, source = gaussian, " from the bias-reduced (CR2) sandwich,"
-        gaussian = replace(leverages.corrected(internal).mapped(to_data), point=fitted.point)
-    degrees = ClusterDegrees(leverages, gaussian, coordinates.internal_from_data)
-    span = _in_words(degrees((gaussian.axes * gaussian.sds).T)[shown])
+        gaussian = replace(leverages.corrected(internal).to_data_scale(problem), point=fitted.point)
+    degrees = ClusterDegrees(leverages, gaussian, problem.coordinates.internal_from_data)
+    span = _range_in_words(degrees(gaussian.scaled_axes.T)[shown])
     description = (
         f"limits{source} by t on each estimate's own degrees of freedom ({span} for the coefficients)"
     )
@@ -109,4 +88,4 @@ def sandwich_uncertainty(solution: Solution) -> Wald:
     # A GEE has no likelihood, and scaling that of a smooth by a design effect would change how smooth it is.
     if isinstance(solution.equations, GEE) or solution.specification.problem.rows.smooths:
         return wald
-    return with_profile(solution, solution.equations.objective.likelihood, wald, by_model)
+    return with_profile(solution, solution.equations.weighted.likelihood.frequencies, wald, by_model)

@@ -13,7 +13,7 @@ _SAME_ERROR = 1 - 1e-9  # a correlation
 
 
 def _at_each_df(multiple: float, typical: float, df: Array) -> Array:
-    """Return the multiples that leave the same tail on each value's own degrees of freedom."""
+    """Return the critical values of t on each `df` that have the tail probability of `multiple` on `typical` df."""
     if (df == typical).all():
         return np.full(df.shape, multiple)
     return -special.stdtrit(df, special.stdtr(typical, -multiple))
@@ -30,7 +30,7 @@ class Simulated:
         """Return each value's multiple of its SE, from the values' loadings (axis, ...) and degrees of freedom."""
         flat, pointwise = loadings.reshape(len(loadings), -1), t_quantile(level, df)
         se = np.sqrt((flat**2).sum(axis=0))
-        flat = (flat / np.where(se > 0, se, np.inf))[:, se > 0]
+        flat = flat[:, se > 0] / se[se > 0]
         if (np.abs(flat[:, :1].T @ flat) > _SAME_ERROR).all():
             return pointwise
         flat = np.linalg.qr(flat, mode="r") if flat.shape[1] < len(flat) else flat
@@ -58,10 +58,9 @@ Simultaneous = Simulated | Scheffe
 
 
 def stretched(values: Array, limits: Array, level: float) -> Array:
-    """Pointwise limits (2, ...) of draws (draw, ...), stretched about the medians until they hold whole draws."""
+    """Stretch the pointwise limits (2, ...) of draws (draw, ...) about the medians until they hold whole draws."""
     median = np.median(values, axis=0)
     reach = np.where(values < median, *(limits - median))
     shares = np.divide(values - median, reach, out=np.zeros(values.shape), where=reach != 0)
-    return median + max(float(np.quantile(shares.reshape(len(values), -1).max(axis=1), level)), 1.0) * (
-        limits - median
-    )
+    factor = np.quantile(shares.reshape(len(values), -1).max(axis=1), level)
+    return median + max(float(factor), 1.0) * (limits - median)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.estimation.gaussian import laplace
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.profile.region import Region
 from zibayes.numerics.rows import Array
@@ -46,7 +45,7 @@ def _within_fences(columns: Array) -> Array:
 
 
 def _numeric_slopes(problem: Problem) -> Array:
-    """Return functions (coefficient, function) whose squares sum to the variance of the inflation's predictor.
+    """Return linear combinations (coefficient, k) whose squares sum to the inflation predictor's variance over rows.
 
     Only what its numeric covariates add to its intercept and its indicators is counted.
     """
@@ -56,24 +55,21 @@ def _numeric_slopes(problem: Problem) -> Array:
     others, numeric = inflation[~is_numeric], inflation[is_numeric]
     if not len(numeric):
         return np.zeros((len(problem.names), 0))
-    weights = rows.per_row(rows.weights)
     columns = np.vstack([rows.columns[others], _within_fences(rows.columns[numeric])])
-    root = np.linalg.qr((columns * np.sqrt(weights / weights.sum())).T, mode="r")[
-        len(others) :, len(others) :
-    ]
-    return (root @ problem.coordinates.data_from_internal[numeric]).T
+    root = np.linalg.qr((columns * np.sqrt(rows.row_shares)).T, mode="r")
+    return (root[len(others) :, len(others) :] @ problem.coordinates.data_from_internal[numeric]).T
 
 
 def gentle_region(region: Region) -> Region | None:
     """Return the region in which those slopes have a weak normal prior, if chance could explain what that costs."""
     maximum, problem = region.maximum, region.maximum.problem
     penalty = _GentleSlopes(_numeric_slopes(problem) / _SLOPE_SD, maximum.objective.prior)
+    if not (penalty.directions.size or region.above_fit):  # the second region would be the first
+        return None
     objective = Objective(problem.likelihood, penalty)
     optima = [maximise(objective, start) for start in (problem.first_guess(), maximum.internal.point)]
     best = max(optima, key=lambda optimum: (optimum.converged, optimum.value))
     gain = region.surface().falls_and_gradients(best.point[None])[0][0]
     if not (best.converged and _LEAST_GAIN < gain < _LARGEST_GAIN):
         return None
-    return Region(
-        maximum, penalty, laplace(objective, best.point, best.information, best.value), is_adjusted=True
-    )
+    return Region(maximum, penalty, best.normal(objective), is_adjusted=True)

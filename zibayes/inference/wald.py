@@ -1,7 +1,8 @@
 """Limits, bands and tests from a normal approximation, by t where its covariance is itself an estimate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from zibayes.inference.functions import (
     on_other_axes,
     standard_errors,
 )
-from zibayes.inference.intervals import t_quantile, two_sided_p, z_values
+from zibayes.inference.intervals import t_quantile, two_sided_p
 from zibayes.inference.simultaneous import Simulated, Simultaneous
+from zibayes.numerics.arrays import safe_divide
 from zibayes.numerics.rows import Array
 
 _JOINT_DRAWS = 200_000  # the multiple of the SE is then good to about 0.01 at a level of 0.95
@@ -38,28 +40,28 @@ class FixedDegrees:
         return np.full(loadings.shape[1:], self.df)
 
 
-@dataclass(frozen=True, eq=False)
-class _WithFurtherAxes:
-    """Degrees of freedom where further axes, for random effects, follow those of the coefficients."""
-
-    of_coefficients: Degrees
-    count: int  # of the coefficients' axes
-    further: Array | float  # the degrees of freedom of the variance along the others
-
-    def __call__(self, loadings: Array) -> Array:
-        first, rest = loadings[: self.count], (loadings[self.count :] ** 2).sum(axis=0)
-        variance = (first**2).sum(axis=0)
-        # Both variances rest on the same SDs, so their errors add.
-        error = variance / np.sqrt(self.of_coefficients(first)) + rest / np.sqrt(self.further)
-        return np.divide(variance + rest, error, out=np.full(error.shape, np.inf), where=error > 0) ** 2
+def _df_with_effects(
+    of_coefficients: Degrees, count: int, further_df: Array | float, loadings: Array
+) -> Array:
+    """Return the degrees of freedom where `count` axes are the coefficients', and further ones are random effects'."""
+    variance, rest = (loadings[:count] ** 2).sum(axis=0), (loadings[count:] ** 2).sum(axis=0)
+    # Both variances rest on the same SDs, so their errors add.
+    error = variance / np.sqrt(of_coefficients(loadings[:count])) + rest / np.sqrt(further_df)
+    return safe_divide(variance + rest, error, np.inf) ** 2
 
 
-class Found(NamedTuple):
-    """Limits, with what is to be said of them."""
+def _df_on_other_axes(degrees: Degrees, original: Gaussian, other: Gaussian, loadings: Array) -> Array:
+    """Return the degrees of freedom under the `original` distribution, from loadings under the `other`."""
+    return degrees(on_other_axes(loadings, other, original))
+
+
+class Limits(NamedTuple):
+    """Limits, with the warnings about them."""
 
     values: Array
     warnings: Sequence[ZibayesWarning] = ()
-    by_profile: bool = False
+    by_profile: bool = False  # whether any is from the likelihood itself
+    is_median: bool = False  # whether the estimate among them is a posterior's median, and not its mean
 
 
 class JointTest(NamedTuple):
@@ -72,33 +74,46 @@ class JointTest(NamedTuple):
     denominator_df: float = np.inf  # 0 if the clusters are too few for a test
 
 
-def contrasts(normal: Gaussian, own: Array, wider: Array) -> tuple[Array, Array]:
-    """Turn the `wider` and then the `own` coefficients into uncorrelated contrasts, each adjusted for those before it.
+def f_test(statistic: float, df: int, f: float, denominator_df: float) -> JointTest:
+    """Refer `f` to the F distribution, whose denominator may have infinite degrees of freedom."""
+    is_chi_square = np.isinf(denominator_df)
+    p_value = special.chdtrc(df, df * f) if is_chi_square else special.fdtrc(df, denominator_df, f)
+    return JointTest(statistic, df, float(p_value), f, denominator_df)
 
-    Returns their z values, and their loadings (axis, contrast), which have unit length.
+
+def contrasts(normal: Gaussian, tested: Array, wider: Array) -> tuple[Array, Array]:
+    """Turn the `wider` and then the `tested` coefficients into uncorrelated contrasts, each adjusted for those before it.
+
+    Returns their weights (contrast, coefficient), and their loadings (axis, contrast), which have unit length.
     """
-    chosen = np.r_[np.flatnonzero(wider), np.flatnonzero(own)]
-    loadings, root = np.linalg.qr((normal.axes * normal.sds)[chosen].T)
-    return linalg.solve_triangular(root, normal.point[chosen], trans="T", check_finite=False), loadings
+    chosen = np.r_[np.flatnonzero(wider), np.flatnonzero(tested)]
+    loadings, root = np.linalg.qr(normal.scaled_axes[chosen].T)
+    rows = np.eye(len(normal.point))[chosen]
+    return linalg.solve_triangular(root, rows, trans="T", check_finite=False), loadings
 
 
-def wald_statistics(normal: Gaussian, own: Array, wider: Array) -> tuple[float, float]:
-    """Return Wald's statistic for the `own` coefficients given that the `wider` ones are 0, and that for the latter.
+def wald_statistics(normal: Gaussian, tested: Array, wider: Array) -> tuple[float, float]:
+    """Return Wald's statistic for the `tested` coefficients given that the `wider` ones are 0, and that for the latter.
 
     A direction in which the estimate runs off has no information. If setting the wider coefficients to 0 removes
-    every such direction from the own ones, as an interaction does for a cell of zeros, the other cells still give a
+    every such direction from the tested ones, as an interaction does for a cell of zeros, the other cells still give a
     test. Otherwise the first statistic is NaN, since it would ignore the strongest evidence against the hypothesis.
     """
-    (z, loadings), split = contrasts(normal, own, wider), wider.sum()
-    runs_off = (loadings[normal.flat, split:] ** 2).sum() > 0.5
+    (weights, loadings), split = contrasts(normal, tested, wider), wider.sum()
+    z, runs_off = weights @ normal.point, (loadings[normal.flat, split:] ** 2).sum() > 0.5
     return np.nan if runs_off else float(z[split:] @ z[split:]), float(z[:split] @ z[:split])
+
+
+def _finite_errors(gaussian: Gaussian, loadings: Array) -> Array:
+    """Return the SEs of functions with these loadings, and NaN for those that have no finite estimate."""
+    return np.where(gaussian.runs_off(loadings), np.nan, standard_errors(loadings[~gaussian.flat]))
 
 
 @dataclass(frozen=True, eq=False)
 class Wald:
     """An estimate with a normal distribution. Limits come from the delta method on the unbounded scale.
 
-    `gaussian` gives the limits and tests. If it has been corrected for a small sample, `fitted` is the fit's own
+    `gaussian` gives the limits and tests. If it has been corrected for a small sample, `fitted` is the uncorrected
     distribution, which gives the estimates and SEs.
     """
 
@@ -113,18 +128,13 @@ class Wald:
         return self.fitted or self.gaussian
 
     @property
-    def evaluations(self) -> int:
-        """How many coefficient vectors an interval needs."""
-        return 2 * len(self.gaussian.sds) + 1
-
-    @property
     def on_boundary(self) -> Gaussian | None:
         """The estimate, if some of its coefficients run off."""
         return self.reported if self.reported.flat.any() else None
 
     @property
     def quadratic(self) -> "Wald":
-        """The same, with every limit from the normal approximation."""
+        """These limits without any profile, so that all come from the normal approximation."""
         return self
 
     def is_profiled(self, function: Function) -> Array:
@@ -132,21 +142,24 @@ class Wald:
         return np.zeros(at_point(function, self.gaussian.point).values.shape, dtype=bool)
 
     def thinned(self, most: int) -> "Wald":
-        """The same distribution, in at most so many draws."""
+        """Return this distribution as it is, since it has no draws to thin."""
         return self
 
     def extended(self, gaussian: Gaussian, fitted: Gaussian, further_df: Array | float = np.inf) -> "Wald":
-        """Return the same for distributions that have random effects too, along further axes."""
-        degrees = _WithFurtherAxes(self.degrees, len(self.gaussian.sds), further_df)
+        """Return these limits for distributions that have random effects too, along further axes."""
+        degrees = partial(_df_with_effects, self.degrees, len(self.gaussian.sds), further_df)
         return Wald(gaussian, degrees, self.description, fitted)
 
-    def limits(self, function: Function, centre: Curve, loadings: Array, multiples: Array) -> Found:
+    def limits(self, function: Function, centre: Curve, loadings: Array, multiples: Array) -> Limits:
         """Return the limits (multiple, side, ...) on the unbounded scale, for multiples (multiple, ...) of the SEs."""
         margins = multiples * standard_errors(loadings)
-        return Found(np.stack([centre.values - margins, centre.values + margins], axis=1))
+        return Limits(np.stack([centre.values - margins, centre.values + margins], axis=1))
 
-    def _natural_limits(self, function: Function, multiples: Callable[[Array, Array], list[Array]]) -> Found:
-        """Return the estimate, and then a lower and an upper limit for each of the `multiples` of loadings and df."""
+    def _natural_limits(self, function: Function, multiples: Callable[[Array, Array], list[Array]]) -> Limits:
+        """Return the estimate on the natural scale, then a lower and an upper limit for each set of critical values.
+
+        `multiples` computes those sets from the function's loadings and degrees of freedom.
+        """
         centre, loadings = linearise(function, self.gaussian)
         estimate = (centre if self.fitted is None else at_point(function, self.fitted.point)).natural()
         found = self.limits(function, centre, loadings, np.array(multiples(loadings, self.degrees(loadings))))
@@ -156,6 +169,7 @@ class Wald:
         return found._replace(values=np.concatenate([[estimate], *pairs]))
 
     def _se(self, function: Function) -> Array:
+        """Return the SEs on the natural scale, by the delta method."""
         curve, loadings = linearise(function, self.reported)
         slope = (curve.natural(curve.values + 1e-5) - curve.natural(curve.values - 1e-5)) / 2e-5
         return slope * standard_errors(loadings)
@@ -172,12 +186,12 @@ class Wald:
                 found[together] = jointly.multiples(loadings[:, together], df[together], level)
             return [found]
 
-        (estimate, lower, upper), warnings, _ = self._natural_limits(function, multiples)
+        (estimate, lower, upper), warnings, *_ = self._natural_limits(function, multiples)
         raise_warnings(warnings)
         errors = self._se(function) if se else np.full(estimate.shape, np.nan)
         return np.array([estimate, errors, lower, upper, np.zeros_like(estimate)])
 
-    def band(self, function: Function, level: float, jointly: Simultaneous) -> Found:
+    def band(self, function: Function, level: float, jointly: Simultaneous) -> Limits:
         """Return the estimate, the limits that hold at once, and the pointwise ones, along the first axis."""
         return self._natural_limits(
             function, lambda loadings, df: [jointly.multiples(loadings, df, level), t_quantile(level, df)]
@@ -187,36 +201,23 @@ class Wald:
         """Return the columns of a summary, for the coefficients or for a function of them."""
         estimate, reported = linearise(function, self.reported)
         centre, loadings = linearise(function, self.gaussian)
-        se = np.where(
-            self.reported.runs_off(reported), np.nan, standard_errors(reported[~self.reported.flat])
-        )
-        flat, df = self.gaussian.flat, self.degrees(loadings)
-        spread = np.where(self.gaussian.runs_off(loadings), np.nan, standard_errors(loadings[~flat]))
-        margin, z = t_quantile(level, df) * spread, z_values(centre.values, spread)
+        spread, df = _finite_errors(self.gaussian, loadings), self.degrees(loadings)
+        margin, z = t_quantile(level, df) * spread, safe_divide(centre.values, spread, np.nan)
         return {
             "estimate": estimate.values,
-            "se": se,
+            "se": _finite_errors(self.reported, reported),
             "lower": np.minimum(centre.values - margin, estimate.values),
             "upper": np.maximum(centre.values + margin, estimate.values),
             "z": z,
             "p_value": two_sided_p(z, df),
         }
 
-    def joint_test(self, own: Array, wider: Array) -> JointTest:
-        """Test the `own` coefficients, given that the `wider` ones are 0, against chi-square."""
-        statistic, df = wald_statistics(self.gaussian, own, wider)[0], int(own.sum())
+    def joint_test(self, tested: Array, wider: Array) -> JointTest:
+        """Test the `tested` coefficients, given that the `wider` ones are 0, against chi-square."""
+        statistic, df = wald_statistics(self.gaussian, tested, wider)[0], int(tested.sum())
         return JointTest(statistic, df, float(special.chdtrc(df, statistic)))
 
     def with_covariance(self, other: Gaussian) -> "Wald":
         """Return limits from another covariance of the same estimate, on the same degrees of freedom."""
-        return Wald(other, _OnOtherAxes(self.degrees, self.gaussian, other), self.description)
-
-
-@dataclass(frozen=True, eq=False)
-class _OnOtherAxes:
-    degrees: Degrees
-    own: Gaussian
-    other: Gaussian
-
-    def __call__(self, loadings: Array) -> Array:
-        return self.degrees(on_other_axes(loadings, self.other, self.own))
+        degrees = partial(_df_on_other_axes, self.degrees, self.gaussian, other)
+        return replace(self, gaussian=other, degrees=degrees, fitted=None)

@@ -1,11 +1,8 @@
 """Models for successes in independent rows."""
 
 from collections.abc import Hashable
-from types import MappingProxyType
+from typing import ClassVar
 
-from zibayes.design.columns import Frame
-from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
@@ -13,7 +10,8 @@ from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
-from zibayes.models.keywords import family_for, probability_link, zero_mechanism
+from zibayes.formulas.columns import Frame
+from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -51,33 +49,17 @@ class ZIB(Model):
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        design = Design(
-            Inputs(
-                formula,
-                zero,
-                trials=trials,
-                offset=offset,
-                zero_offset=zero_offset,
-                zero_by=zero_by,
-                weights=weights,
-            ),
-            data,
-            successes(event),
-        )
-        family = family_for(
-            design, Binomial(probability_link(link, "link"), event=design.response.event), zeros
-        )
-        super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)
+        design = design_for(locals(), successes(event))
+        base = Binomial(probability_link(link), event=design.response.event)
+        super().__init__(family_for(design, base, zero_link), design, locals())
 
 
-def _required(trials: str | int) -> str | int:
-    """Return `trials`, and refuse None."""
+def _require_trials(trials: str | int | None) -> None:
+    """Raise an error if `trials` is None."""
     if trials is None:
         raise ZibayesError(
             "This model needs trials=, a column name or an integer. For a binary response use zb.ZIB."
         )
-    return trials
 
 
 class MarginalZIB(Model):
@@ -96,12 +78,10 @@ class MarginalZIB(Model):
     %(rest)s
     """
 
-    _refused = MappingProxyType(
-        {
-            "zero_by": "Its probability of a structural zero depends on 'main', and so belongs to each row and not to a "
-            "cluster. Use zb.ZIB with zero_by=, whose effects() are for the whole population too."
-        }
-    )
+    _refused: ClassVar = {
+        "zero_by": "Its probability of a structural zero depends on 'main', and so belongs to each row and not to a "
+        "cluster. Use zb.ZIB with zero_by=, whose effects() are for the whole population too."
+    }
 
     def __init__(
         self,
@@ -115,10 +95,9 @@ class MarginalZIB(Model):
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
-        inputs = Inputs(formula, None, {"susceptibility": susceptibility}, _required(trials), offset, weights)
-        design = Design(inputs, data, successes(event))
-        family = Family(Binomial(event=design.response.event), MarginalInflation())
-        super().__init__(family, design, priors, event=event)
+        _require_trials(trials)
+        design = design_for(locals(), successes(event), susceptibility=susceptibility)
+        super().__init__(Family(Binomial(event=design.response.event), MarginalInflation()), design, locals())
 
 
 class FractionalBinomial(Model):
@@ -139,9 +118,9 @@ class FractionalBinomial(Model):
     %(rest)s
     """
 
-    _refused = MappingProxyType(
-        {"zero_by": "This model has no structural zeros. Use zb.ZIBetaBinomial with zero_by=."}
-    )
+    _refused: ClassVar = {
+        "zero_by": "This model has no structural zeros. Use zb.ZIBetaBinomial with zero_by=."
+    }
 
     def __init__(
         self,
@@ -156,11 +135,9 @@ class FractionalBinomial(Model):
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
-        inputs = Inputs(
-            formula, None, {"hurst": hurst, "dependence": dependence}, _required(trials), offset, weights
-        )
-        design = Design(inputs, data, successes(event))
-        super().__init__(Family(Fractional(event=design.response.event)), design, priors, event=event)
+        _require_trials(trials)
+        design = design_for(locals(), successes(event), hurst=hurst, dependence=dependence)
+        super().__init__(Family(Fractional(event=design.response.event)), design, locals())
 
 
 class ZIBetaBinomial(Model):
@@ -199,19 +176,7 @@ class ZIBetaBinomial(Model):
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(
-            formula,
-            zero,
-            {"precision": precision},
-            _required(trials),
-            offset,
-            weights,
-            zero_offset=zero_offset,
-            zero_by=zero_by,
-        )
-        design = Design(inputs, data, successes(event))
-        family = family_for(
-            design, BetaBinomial(probability_link(link, "link"), event=design.response.event), zeros
-        )
-        super().__init__(family, design, priors, link=link, zero_link=zero_link, event=event)
+        _require_trials(trials)
+        design = design_for(locals(), successes(event), precision=precision)
+        base = BetaBinomial(probability_link(link), event=design.response.event)
+        super().__init__(family_for(design, base, zero_link), design, locals())

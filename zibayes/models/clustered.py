@@ -4,16 +4,14 @@ from collections.abc import Hashable
 from typing import Self
 
 from zibayes.arguments import check_flag
-from zibayes.design.columns import Frame
-from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
 from zibayes.estimation.equations.solution import solve
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
 from zibayes.families.clustered import ClusteredFamily, InterceptFamily
 from zibayes.fits.equations import EquationFit
-from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.formulas.columns import Frame
+from zibayes.models.keywords import design_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -63,22 +61,12 @@ class ClusteredZIB(Model):
             raise ZibayesError("cluster must name a column. For independent rows use zb.ZIB.")
         check_flag("random_intercept", random_intercept)
         zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(
-            formula,
-            zero,
-            trials=trials,
-            offset=offset,
-            zero_offset=zero_offset,
-            weights=weights,
-            cluster=cluster,
-        )
-        design = Design(inputs, data, successes(event))
-        base = ClusterBinomial(probability_link(link, "link"), event=design.response.event)
+        design = design_for(locals(), successes(event))
+        base = ClusterBinomial(probability_link(link), event=design.response.event)
         family = (
             InterceptFamily(base, zeros) if random_intercept else ClusteredFamily(base.given_intercept, zeros)
         )
-        options = {"random_intercept": random_intercept, "link": link, "zero_link": zero_link, "event": event}
-        super().__init__(family, design, priors, **options)
+        super().__init__(family, design, locals())
 
     def gee(
         self, correlation: str = "conditional_exchangeable", *, occasion: str | None = None

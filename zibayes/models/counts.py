@@ -1,12 +1,10 @@
 """Models for counts without an upper limit."""
 
-from zibayes.design.columns import Frame
-from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import unbounded_counts
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.base_distributions.poisson import Poisson
-from zibayes.models.keywords import family_for, zero_mechanism
+from zibayes.formulas.columns import Frame
+from zibayes.models.keywords import design_for, family_for
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -35,14 +33,9 @@ class ZIP(Model):
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
-            data,
-            unbounded_counts,
-        )
-        family = family_for(design, Poisson(event=design.response.event), zeros)
-        super().__init__(family, design, priors, zero_link=zero_link)
+        design = design_for(locals(), unbounded_counts)
+        family = family_for(design, Poisson(event=design.response.event), zero_link)
+        super().__init__(family, design, locals())
 
 
 class ZINB(Model):
@@ -72,16 +65,6 @@ class ZINB(Model):
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        inputs = Inputs(
-            formula,
-            zero,
-            {"precision": precision},
-            offset=offset,
-            zero_offset=zero_offset,
-            zero_by=zero_by,
-            weights=weights,
-        )
-        design = Design(inputs, data, unbounded_counts)
-        family = family_for(design, NegativeBinomial(event=design.response.event), zeros)
-        super().__init__(family, design, priors, zero_link=zero_link)
+        design = design_for(locals(), unbounded_counts, precision=precision)
+        family = family_for(design, NegativeBinomial(event=design.response.event), zero_link)
+        super().__init__(family, design, locals())

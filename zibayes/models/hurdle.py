@@ -1,11 +1,9 @@
 """Hurdle models, and the zero-truncated ones."""
 
-from types import MappingProxyType
+from typing import ClassVar
 
 from zibayes.arguments import check_choice
-from zibayes.design.columns import Frame, refuse_rows
 from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes, unbounded_counts
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
@@ -15,7 +13,8 @@ from zibayes.families.base_distributions.poisson import Poisson
 from zibayes.families.base_distributions.truncated import Truncated, TruncatedCounts, TruncatedSuccesses
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.hurdle import ZeroHurdle
-from zibayes.models.keywords import probability_link, zero_mechanism
+from zibayes.formulas.columns import Frame, refuse_rows
+from zibayes.models.keywords import design_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -50,7 +49,7 @@ def _check_response(design: Design) -> None:
     if design.inputs.zero is None:
         rule = f"With zero=None the model is zero-truncated, so the response {design.response_text!r} must be above 0"
         way_out = "Drop those rows, or model them with zero='~ 1'."
-        refuse_rows(counts == 0, design.source.index[design.positions], counts, rule, way_out)
+        refuse_rows(counts == 0, design.index, counts, rule, way_out)
     if design.trials is not None and design.response.trials.max() == 1:
         raise ZibayesError(
             "With one trial a row, a response above 0 is always 1, which says nothing of 'main'. Use zb.ZIB with zero=None."
@@ -79,12 +78,10 @@ class Hurdle(Model):
     %(rest)s
     """
 
-    _refused = MappingProxyType(
-        {
-            "zero_by": "In a hurdle every zero is structural, so no cluster could have both zeros and other rows. Use an "
-            'inflated model with zero_by=, or let the clusters differ in their zeros with zero="~ (1 | site)".'
-        }
-    )
+    _refused: ClassVar = {
+        "zero_by": "In a hurdle every zero is structural, so no cluster could have both zeros and other rows. Use an "
+        'inflated model with zero_by=, or let the clusters differ in their zeros with zero="~ (1 | site)".'
+    }
 
     def __init__(
         self,
@@ -105,15 +102,13 @@ class Hurdle(Model):
         _check_keywords(family, trials, precision, link)
         zeros = zero_mechanism(zero, zero_link, ZeroHurdle)
         further = {"precision": precision} if family in _OVERDISPERSED else {}
-        inputs = Inputs(formula, zero, further, trials, offset, weights, zero_offset=zero_offset)
-        design = Design(inputs, data, unbounded_counts if family in _COUNTS else successes(None))
+        design = design_for(locals(), unbounded_counts if family in _COUNTS else successes(None), **further)
         _check_response(design)
         event = design.response.event
         base: Truncated
         if family in _COUNTS:
             base = TruncatedCounts(_COUNTS[family](event=event), event=event)
         else:
-            whole = _SUCCESSES[family](probability_link(link or "logit", "link"), event=event)
+            whole = _SUCCESSES[family](probability_link(link or "logit"), event=event)
             base = TruncatedSuccesses(whole, event=event)
-        options = {"family": family, "precision": precision, "link": link, "zero_link": zero_link}
-        super().__init__(Family(base, zeros), design, priors, **options)
+        super().__init__(Family(base, zeros), design, locals())

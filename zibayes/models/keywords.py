@@ -1,14 +1,19 @@
 """The keywords that several models share: their documentation, and how they are read."""
 
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
 from zibayes.arguments import check_choice
 from zibayes.design.design import Design
+from zibayes.design.inputs import Inputs
+from zibayes.design.response import Reader, composition
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.clustered import ClusteredFamily
 from zibayes.families.family import Family
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
-from zibayes.families.zero_mechanisms.uninflated import Uninflated
-from zibayes.numerics.links import PROBABILITY_LINKS, ProbabilityLink
+from zibayes.numerics.special.links import PROBABILITY_LINKS, ProbabilityLink
 
 _OF_ZERO = """zero_link : {"logit", "probit", "cloglog"}
         The link of ``zero``.
@@ -46,18 +51,26 @@ SHARED_PARAMETERS = {
 }
 
 
-def probability_link(name: str, argument: str) -> ProbabilityLink:
+def probability_link(name: str, argument: str = "link") -> ProbabilityLink:
     """Return the link of that name."""
     check_choice(argument, name, PROBABILITY_LINKS)
     return PROBABILITY_LINKS[name]
 
 
+def design_for(arguments: Mapping[str, Any], reader: Reader, **further: str) -> Design:
+    """Read the data as a constructor's `arguments` ask. `further` has the formulas of parts besides main and zero."""
+    given = {field.name: arguments[field.name] for field in fields(Inputs) if field.name in arguments}
+    given["further"] = further
+    return Design(Inputs(**given), arguments["data"], reader, several_responses=reader is composition)
+
+
+def family_for(design: Design, base: BaseDistribution, zero_link: str) -> Family:
+    """Add any inflation to a base distribution, for the design's clusters or else for its rows."""
+    zeros = zero_mechanism(design.inputs.zero, zero_link)
+    return Family(base, zeros) if design.cluster is None else ClusteredFamily(base, zeros)
+
+
 def zero_mechanism(zero: str | None, zero_link: str, kind: type[Inflation] = Inflation) -> ZeroMechanism:
     """Return inflation or a hurdle, or no mechanism if there is no formula for one."""
     link = probability_link(zero_link, "zero_link")
-    return Uninflated() if zero is None else kind(link)
-
-
-def family_for(design: Design, base: BaseDistribution, zeros: ZeroMechanism) -> Family:
-    """Return the family whose units are the design's clusters, or else its rows."""
-    return Family(base, zeros) if design.cluster is None else ClusteredFamily(base, zeros)
+    return ZeroMechanism() if zero is None else kind(link)

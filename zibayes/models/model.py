@@ -3,13 +3,11 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from zibayes import _compat
 from zibayes.arguments import ChecksKeywords, check_choice, check_flag, checked_seed
 from zibayes.context import is_quiet, quietly
-from zibayes.design.columns import Frame
 from zibayes.design.design import Design
 from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
@@ -20,11 +18,10 @@ from zibayes.families.family import Family
 from zibayes.fits.equations import EquationFit
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.fits.posterior import PosteriorFit
+from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
 from zibayes.models.keywords import SHARED_PARAMETERS
-from zibayes.priors.assignment import Priors
-from zibayes.specification.call import Call
-from zibayes.specification.specification import Specification
+from zibayes.specification.specification import Call, Specification
 
 if TYPE_CHECKING:
     from pymc import Model as PyMCModel
@@ -49,17 +46,16 @@ class Model(Immutable, Printable, ChecksKeywords):
             shared = {k: v if indented else v.replace("\n    ", "\n") for k, v in SHARED_PARAMETERS.items()}
             cls.__doc__ %= shared
 
-    def __init__(self, family: Family, design: Design, priors: Priors, /, **options: object) -> None:
-        """Lay a family over a design. `options` are the subclass's keywords that the design's inputs do not record."""
-        if isinstance(priors, Mapping):  # a copy, since the user may go on to change theirs
-            priors = {
-                part: dict(stated) if isinstance(stated, Mapping) else stated
-                for part, stated in priors.items()
-            }
-        specification = Specification(family, design, priors)
+    def __init__(self, family: Family, design: Design, given: Mapping[str, Any], /) -> None:
+        """Lay a family over a design. `given` is the constructor's `locals()`, from which its arguments are recorded."""
         public = next(kind for kind in type(self).__mro__ if kind in MODELS.values())
-        given = design.inputs.arguments | options | {"priors": priors}
-        arguments = {name: given[name] for name in _keywords(public)}
+        arguments = {name: given[name] for name in inspect.signature(public).parameters if name != "data"}
+        if isinstance(given["priors"], Mapping):  # a copy, since the user may go on to change theirs
+            arguments["priors"] = {
+                part: dict(stated) if isinstance(stated, Mapping) else stated
+                for part, stated in given["priors"].items()
+            }
+        specification = Specification(family, design, arguments["priors"])
         object.__setattr__(self, "_call", Call(public.__name__, arguments, specification))
 
     @property
@@ -69,14 +65,11 @@ class Model(Immutable, Printable, ChecksKeywords):
 
     def _replace(self, data: Frame | None = None, **changes: object) -> Self:
         """Return the same model with other arguments, without repeating the warnings about its data."""
-        arguments = {**self._call.arguments, **changes}
+        data = self._specification.design.source if data is None else data
         build: Callable[..., Self] = type(self)
+        arguments = {**self._call.arguments, **changes}
         with quietly():
-            return build(
-                arguments.pop("formula"),
-                self._specification.design.source if data is None else data,
-                **arguments,
-            )
+            return build(arguments.pop("formula"), data, **arguments)
 
     def mle(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Fit by maximum likelihood, with the covariance from the observed information.
@@ -277,9 +270,3 @@ class Model(Immutable, Printable, ChecksKeywords):
     def _overview(self) -> Overview:
         """Return the text that it prints."""
         return model_overview(self._specification)
-
-
-@cache
-def _keywords(model: type) -> list[str]:
-    """Return a constructor's arguments but for the data, from which the same model can be built again."""
-    return [name for name in inspect.signature(model).parameters if name != "data"]

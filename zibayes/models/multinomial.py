@@ -1,12 +1,10 @@
 """The model for several counts at once."""
 
 from zibayes.arguments import check_choice
-from zibayes.design.columns import Frame
-from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import composition
 from zibayes.families.base_distributions.multinomial import Multinomial
-from zibayes.models.keywords import family_for, zero_mechanism
+from zibayes.formulas.columns import Frame
+from zibayes.models.keywords import design_for, family_for
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -41,15 +39,9 @@ class ZIM(Model):
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
-            data,
-            composition,
-            several_responses=True,
-        )
+        design = design_for(locals(), composition)
         labels = design.response.labels
         chosen = labels[-1] if reference is None else reference
         check_choice("reference", chosen, labels)
-        family = family_for(design, Multinomial(len(labels), labels.index(chosen), labels), zeros)
-        super().__init__(family, design, priors, reference=reference, zero_link=zero_link)
+        family = family_for(design, Multinomial(len(labels), labels.index(chosen), labels), zero_link)
+        super().__init__(family, design, locals())

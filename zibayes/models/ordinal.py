@@ -1,12 +1,11 @@
 """The model for ordered levels."""
 
-from zibayes.design.columns import Frame, label
 from zibayes.design.design import Design
-from zibayes.design.inputs import Inputs
 from zibayes.design.response import ordered_levels
-from zibayes.exceptions import DataWarning, warn
+from zibayes.exceptions import warn_of_data
 from zibayes.families.base_distributions.ordinal import Ordinal
-from zibayes.models.keywords import family_for, probability_link, zero_mechanism
+from zibayes.formulas.columns import Frame, label
+from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
@@ -16,10 +15,8 @@ def _check_lowest_level(design: Design) -> None:
     name, lowest = design.responses[0].column, design.response.labels[0]
     dtype = design.source[name].dtype if name else None
     if dtype is not None and getattr(dtype, "ordered", False) and label(dtype.categories[0]) != label(lowest):
-        warn(
-            DataWarning(
-                f"No row used has the lowest level, {dtype.categories.to_list()[0]!r}, so it is {lowest!r} that is inflated."
-            )
+        warn_of_data(
+            f"No row used has the lowest level, {dtype.categories.to_list()[0]!r}, so it is {lowest!r} that is inflated."
         )
 
 
@@ -53,14 +50,9 @@ class ZIOrdinal(Model):
         weights: str | None = None,
         priors: Priors = None,
     ) -> None:
-        zeros = zero_mechanism(zero, zero_link)
-        design = Design(
-            Inputs(formula, zero, offset=offset, zero_offset=zero_offset, zero_by=zero_by, weights=weights),
-            data,
-            ordered_levels,
-        )
+        design = design_for(locals(), ordered_levels)
         if zero is not None:
             _check_lowest_level(design)
         levels = design.response.labels
-        base = Ordinal(probability_link(link, "link"), len(levels), levels, event=design.response.event)
-        super().__init__(family_for(design, base, zeros), design, priors, link=link, zero_link=zero_link)
+        base = Ordinal(probability_link(link), len(levels), levels, event=design.response.event)
+        super().__init__(family_for(design, base, zero_link), design, locals())

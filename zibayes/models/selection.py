@@ -1,6 +1,6 @@
 """Backward elimination of terms."""
 
-from collections.abc import Mapping
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -12,8 +12,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.inference.default import wald_of
 from zibayes.models.model import Model
-from zibayes.priors.assignment import is_for_an_sd, names_part
-from zibayes.priors.prior import Prior
+from zibayes.priors.assignment import Priors, is_for_an_sd, names_part
 
 ModelT = TypeVar("ModelT", bound=Model)
 
@@ -28,15 +27,11 @@ def _without(model: ModelT, key: str, term: str) -> ModelT:
 
 
 def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
-    """Return the p-value of the test that all of a term's coefficients are 0."""
+    """Return the p-value of a term's joint test: 1 if it has no coefficients, 0 if it can't be tested or dropped."""
     specification = fit._specification
     parts = {part.name for part in specification.family.parts if part.formula == key}
-    chosen = np.array(
-        [
-            name[0] in parts and label == term
-            for name, label in zip(specification.names, specification.term_of, strict=True)
-        ]
-    )
+    in_parts = np.array([part in parts for part, _ in specification.names])
+    chosen = in_parts & (np.array(specification.term_of) == term)
     if not chosen.any():  # its cells are empty
         return 1.0
     if not np.isnan(p_value := wald_of(fit._result).joint_test(chosen, np.zeros_like(chosen)).p_value):
@@ -45,6 +40,35 @@ def _p_value(fit: LikelihoodFit, key: str, term: str) -> float:
         return chi_square_p(2 * (fit.loglik - _without(fit.model, key, term).mle().loglik), int(chosen.sum()))
     except ZibayesError:  # there is no model without it, so it stays
         return 0.0
+
+
+def _one_term_fewer(fit: LikelihoodFit, level: float) -> LikelihoodFit | None:
+    """Refit without the least significant term that can go, or return None if there is none."""
+    matrices = fit._specification.design.matrices
+    tests = {
+        (key, term): _p_value(fit, key, term) for key in matrices for term in matrices[key].terms.removable
+    }
+    for candidate in sorted((c for c in tests if tests[c] > level), key=lambda c: -tests[c]):
+        with suppress(ZibayesError):  # nothing would be left, or nothing would identify the model
+            return _without(fit.model, *candidate).mle()
+    return None
+
+
+def _priors_left(model: Model, priors: Priors) -> Priors:
+    """Return the priors without those of terms that the model no longer has."""
+    if not isinstance(priors, dict):
+        return priors
+    columns = list(zip(model._specification.names, model._specification.term_of, strict=True))
+    left = dict(priors)
+    for part, stated in priors.items():
+        if isinstance(stated, dict):
+            known = {
+                word for (name, column), term in columns if names_part(part, name) for word in (column, term)
+            }
+            left[part] = {
+                term: prior for term, prior in stated.items() if term in known or is_for_an_sd(term)
+            }
+    return left
 
 
 @checks_keywords
@@ -75,40 +99,9 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
         )
     check_level(level)
     design, priors = model._specification.design, model._specification.priors
-    current = model._replace(design.source.iloc[design.positions], priors=None)
+    largest = model._replace(design.source.iloc[design.positions], priors=None)
     with quietly():
-        fit = current.mle()
-        while True:
-            matrices = current._specification.design.matrices
-            tests = {
-                (key, term): _p_value(fit, key, term)
-                for key in matrices
-                for term in matrices[key].terms.removable
-            }
-            for candidate in sorted((c for c in tests if tests[c] > level), key=lambda c: -tests[c]):
-                try:
-                    fit = _without(current, *candidate).mle()
-                except ZibayesError:  # nothing would be left, or nothing would identify the model
-                    continue
-                current = fit.model
-                break
-            else:
-                break
-    if isinstance(priors, dict):
-        priors = {
-            part: _priors_left(current, part, stated) if isinstance(stated, dict) else stated
-            for part, stated in priors.items()
-        }
-    return current._replace(priors=priors)
-
-
-def _priors_left(model: Model, part: str, by_term: Mapping[str, Prior | str]) -> dict[str, Prior | str]:
-    """Return the priors of those terms that a part still has."""
-    specification = model._specification
-    left = {
-        word
-        for (name, column), term in zip(specification.names, specification.term_of, strict=True)
-        if names_part(part, name)
-        for word in (column, term)
-    }
-    return {term: prior for term, prior in by_term.items() if term in left or is_for_an_sd(term)}
+        fit = largest.mle()
+        while smaller := _one_term_fewer(fit, level):
+            fit = smaller
+    return fit.model._replace(priors=_priors_left(fit.model, priors))

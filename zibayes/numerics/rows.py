@@ -1,6 +1,6 @@
 """The arrays that a likelihood is evaluated on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,13 @@ Array = np.ndarray
 def runs(ends: Array, sizes: Array) -> Array:
     """Return the places in ranges of these sizes, which stop before these ends, one range after another."""
     return np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+
+
+def draw_by_unit(draw: Callable[..., Array], shape: tuple[int, ...], starts: Array | None) -> Array:
+    """Draw random numbers (..., row) that are equal within each cluster, if `starts` marks any."""
+    if starts is None:
+        return draw(shape)
+    return np.repeat(draw((*shape[:-1], len(starts) - 1)), np.diff(starts), axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +98,7 @@ class Rows:
 
     @property
     def random_terms(self) -> tuple[Grouping | Basis, ...]:
-        """In the order of their effects."""
+        """The groupings and the smooths, in the order of their effects."""
         return (*self.groupings, *self.smooths)
 
     @property
@@ -127,6 +134,16 @@ class Rows:
     def per_row(self, unit_values: Array) -> Array:
         """Repeat each unit's value (last axis) over its rows."""
         return unit_values if self.starts is None else np.repeat(unit_values, self.sizes, axis=-1)
+
+    @property
+    def row_weights(self) -> Array:
+        """The weight of each row's unit."""
+        return self.per_row(self.weights)
+
+    @property
+    def row_shares(self) -> Array:
+        """Each row's share of those weights."""
+        return self.row_weights / self.row_weights.sum()
 
     def per_unit(self, row_values: Array) -> Array:
         """Sum over the rows (last axis) of each unit."""
@@ -223,21 +240,16 @@ class Rows:
         """Return the same design and trials with another response, (row, column)."""
         return self.with_data(np.vstack([response.T, self.trials]))
 
-    @property
-    def copies(self) -> Array:
-        """Each unit, as often as its weight says."""
-        return np.repeat(np.arange(len(self.weights)), self.weights.astype(int))
-
     def unweighted(self) -> "Rows":
         """Write each unit out as often as its weight says, so that each copy can be drawn afresh."""
-        return self.take(self.copies).with_unit_weights()
+        return self.take(np.arange(len(self.weights)).repeat(self.weights.astype(int))).with_unit_weights()
 
     def with_unit_weights(self) -> "Rows":
         return replace(self, weights=np.ones(len(self.weights)))
 
     def ungrouped(self) -> "Rows":
         """Return the same rows without their clusters, so that each row is a unit."""
-        return replace(self, weights=self.per_row(self.weights), starts=None)
+        return replace(self, weights=self.row_weights, starts=None)
 
     def in_one_group(self) -> "Rows":
         """Return the same rows, all at the first level of each factor, so that their groups do not tell them apart."""
@@ -256,7 +268,7 @@ class Rows:
         return replace(self.take(representatives), weights=np.bincount(labels, self.weights)), labels
 
     def _label_rows(self) -> tuple[Array, Array]:
-        """Number the distinct rows, ordered by their data so that like rows share SIMD lanes."""
+        """Return labels that identical rows share, and one row's index per label. Labels sort by the data, for SIMD."""
         # A projection brings equal rows together; the exact comparison below decides what is merged.
         projection = self.offsets.sum(axis=0)
         columns = [*self.columns, *(grouping.codes for grouping in self.groupings)]

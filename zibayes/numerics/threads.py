@@ -11,7 +11,7 @@ from functools import cache
 
 import threadpoolctl
 
-from zibayes.numerics.interrupts import handling_interrupts
+from zibayes.numerics.kernels.interrupts import handling_interrupts
 
 _lock = threading.Lock()
 _users: list[Callable[[], None] | None] = []  # the first undoes the limit, for the last user to leave

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.columns import Frame
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.averaged import AnyFamily, AveragedFamily
-from zibayes.inference.draws import Draws
+from zibayes.formulas.columns import Frame
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.distinct import distinct_rows
-from zibayes.prediction.groups import for_distribution
+from zibayes.prediction.groups import View
 from zibayes.prediction.mixture import Mixture, Predictive
+from zibayes.prediction.quantities import distinct_rows
 from zibayes.prediction.table import row_table
 
 _PMF_EVALUATIONS = 20_000_000
@@ -42,7 +41,7 @@ def cdf(family: AnyFamily, rows: Rows, coefficients: Array, counts: Array) -> Ar
 
 
 def _last_outcomes(mixture: Mixture, most: int) -> Array:
-    """Return the outcome above which nothing is left of each (point, row). The search stops at `most`."""
+    """Return for each (mixture component, row) a count with a negligible upper tail. Stop searching beyond `most`."""
     family, weights, trials = mixture.family, mixture.weights[..., 0], mixture.trials
     largest = family.base.largest(trials)
     if np.isfinite(largest).all():
@@ -58,13 +57,16 @@ def _last_outcomes(mixture: Mixture, most: int) -> Array:
 
 
 def _large_outcomes(mixture: Mixture, last: Array) -> int:
-    """Count the evaluations that the far tails of unbounded counts take."""
+    """Return the cost, in pmf evaluations, of the counts above `limits.ORDINARY_COUNT`; 0 for a bounded response."""
     is_endless = np.isinf(mixture.family.base.largest(mixture.trials)).any()
     return int((last - limits.ORDINARY_COUNT).clip(0).sum()) * mixture.family.pmf_cost * bool(is_endless)
 
 
 def _affordable(predictive: Predictive, share: float, most: int) -> tuple[Mixture, Array, bool]:
-    """Return a mixture for a `share` of the rows, its last outcomes, and whether it has the right mean."""
+    """Approximate the predictive distribution by a finite mixture, within this `share` of the computing budget.
+
+    Return the mixture, the highest count for each (component, row), and whether it preserves the predictive mean.
+    """
     draws = predictive.eta.shape[1]
     samples_groups = draws > 1 and isinstance(predictive.family, AveragedFamily)
 
@@ -92,7 +94,7 @@ def _affordable(predictive: Predictive, share: float, most: int) -> tuple[Mixtur
 
 
 def _probabilities(mixture: Mixture, last: Array) -> Array:
-    """Return the pmf (row, column, count). Each point is evaluated only up to about its `last` outcome."""
+    """Return the mixture's pmf (row, column, count), evaluating each component only up to about its `last` count."""
     order = np.argsort(-last, axis=0, kind="stable")
     eta = np.take_along_axis(mixture.eta, order[None], axis=1)
     weights = np.take_along_axis(mixture.weights, order[..., None], axis=0)
@@ -110,13 +112,13 @@ def _probabilities(mixture: Mixture, last: Array) -> Array:
 
 
 @one_blas_thread()
-def _pmf(family: AnyFamily, rows: Rows, draws: Draws) -> Array:
+def _pmf(family: AnyFamily, rows: Rows, draws: Array) -> Array:
     """Return probabilities (row, column, count), from a count of 0 until no probability is left."""
     (distinct, labels), columns = distinct_rows(rows), family.base.response_columns
     each, pieces, means_hold = len(rows) * columns, [], True
-    for some in chunks(len(distinct), len(draws.values)):
+    for some in chunks(len(distinct), len(draws)):
         batch = distinct.take(some)
-        predictive = Predictive(family, batch.predictors(draws.values), batch.trials)
+        predictive = Predictive(family, batch.predictors(draws), batch.trials)
         most = limits.TABLE_CELLS // each
         mixture, last, holds_mean = _affordable(predictive, len(some) / len(distinct), most)
         limits.check_limit(
@@ -141,7 +143,8 @@ def pmf_table(result: Result, newdata: Frame | None, groups: str) -> pd.DataFram
     """Return the probability of each outcome, on the data's index."""
     specification = result.specification
     sample = specification.rows_of(newdata, trials=True, levels=groups == "own")
-    values = _pmf(*for_distribution(result, groups, sample.rows))
+    view = View(result, groups, [sample.rows]).expected
+    values = _pmf(view.family, view.rows[0], view.plug_ins)
     outcomes = specification.family.base.outcomes(values.shape[2])
     if specification.response_labels is None:
         return row_table(sample, values, outcomes, None, ["outcome"])

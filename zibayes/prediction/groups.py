@@ -1,4 +1,4 @@
-"""What `groups=` means: whose random effects a prediction takes.
+"""The route from a result to a quantity at some rows, under one choice of `groups=`.
 
 Each choice gives a family, rows, and a distribution of the coefficients that those rows take. For a model without
 random terms these are the fit's own. The effects of smooths are taken whatever the choice.
@@ -9,14 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
 from zibayes.context import quietly
-from zibayes.design.columns import plain_column
-from zibayes.design.sample import Sample
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.local_effects import jointly, row_by_row
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
@@ -24,85 +22,30 @@ from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.inference.default import Uncertainty, quadratic_of, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
-from zibayes.inference.functions import Function
+from zibayes.inference.functions import RowFunction
 from zibayes.inference.group_effects import conditional_at
 from zibayes.inference.likelihood import Profile
 from zibayes.inference.smooths import curve_limits
 from zibayes.inference.wald import Wald
-from zibayes.numerics.mixed.covariances import Covariances
-from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.effect_draws import (
-    conditional_of,
-    fitted_effects,
-    levels_in,
-    taking_levels,
-    with_effects,
-)
+from zibayes.numerics.integration.covariances import Covariances
+from zibayes.numerics.rows import Array, Grouping, Rows
+from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.mixed_problem import MixedProblem
-from zibayes.specification.specification import Specification
 
 GROUPS = ("own", "average", "typical")
+_ALL = slice(None)
 
 
-def takes_every_part(specification: Specification, quantity: str) -> bool:
-    """Return whether the average of a quantity over groups needs more parts than its value in one group."""
-    problem = specification.problem
-    return (
-        isinstance(problem, MixedProblem)
-        and bool(problem.random.factors)
-        and AveragedFamily(specification.family, problem.random.of_groups.loadings).weights_groups(quantity)
-    )
-
-
-def encode_settings(
-    specification: Specification,
-    frame: pd.DataFrame,
-    quantity: str,
-    groups: str,
-    trials: bool,
-    levels: bool = False,
-) -> Sample:
-    """Encode the points of a band or an effect, in every part that their quantity needs, and mark any in empty cells."""
-    every_part = groups != "typical" and takes_every_part(specification, quantity)
-    return specification.rows_of(
-        frame, trials, quantity=None if every_part else quantity, levels=levels, keep_empty_cells=True
-    )
-
-
-def in_shared_groups(
-    specification: Specification, sides: Sequence[Rows], frames: Sequence[pd.DataFrame]
-) -> list[Rows]:
-    """Number the groups of several sets of rows together, so that a new group is the same one in all of them.
-
-    A grouping column that the `frames` lack counts as one value that was not fitted.
-    """
-    frame = pd.concat(frames, ignore_index=True)
-    table = {name: plain_column(frame, name) for name in specification.design.group_columns if name in frame}
-    factors, ends = specification.design.random.factors, np.cumsum(list(map(len, frames)))[:-1]
-    codes = [np.split(factor.encode_given(table, len(frame)), ends) for factor in factors]
-    return [
-        replace(
-            rows,
-            groupings=tuple(
-                replace(grouping, codes=its[k]) for grouping, its in zip(rows.groupings, codes, strict=True)
-            ),
-        )
-        for k, rows in enumerate(sides)
-    ]
-
-
-def _only(rows: Rows, kept: list[Array]) -> Rows:
-    """Return the rows, with each factor's effects switched off outside the rows that are `kept` for it."""
-    groupings = (
-        replace(grouping, codes=grouping.codes * its, columns=grouping.columns * its)
-        for grouping, its in zip(rows.groupings, kept, strict=True)
-    )
-    return replace(rows, groupings=tuple(groupings))
+def _only_in(grouping: Grouping, kept: Array) -> Grouping:
+    """Return the grouping with its random-effects design zeroed in the rows that are not `kept`."""
+    return replace(grouping, codes=grouping.codes * kept, columns=grouping.columns * kept)
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Sets of rows under one choice of `groups`.
+    """Sets of rows under one choice of `groups`. Its *coefficients* end with the effects that the rows take.
+
+    Predictions, effects and bands all hand a `function` of some `rows` to an `uncertainty`.
 
     Under "own", a new group's effects are a draw, which gives the interval for that one group. Its expected value
     comes from the view `expected`, which averages over them.
@@ -111,20 +54,21 @@ class View:
     result: Result
     groups: str
     given: Sequence[Rows]
-    quantity: str | None = None  # the only one that is wanted, if that is known
+    quantity: str | None = None  # None if the whole distribution is wanted
     method: str | None = None  # of the limits
     averages_new_groups: bool = False
 
+    # ---- Whose effects the rows take
+
     @cached_property
-    def _problem(self) -> MixedProblem | None:
-        """The result's problem, if it has random terms or smooths."""
-        problem = self.result.specification.problem
-        return problem if isinstance(problem, MixedProblem) else None
+    def _level_counts(self) -> list[int]:
+        """The number of fitted levels of each grouping factor."""
+        return list(map(len, self.result.specification.design.random.factors))
 
     def _is_new(self, rows: Rows) -> list[Array]:
-        """Return, for each factor, which rows are in a group that was not fitted."""
-        pairs = zip(rows.groupings, self.result.specification.design.random.factors, strict=True)
-        return [(grouping.codes >= len(factor)) | (self.groups == "average") for grouping, factor in pairs]
+        """Return for each grouping factor a mask of the rows in unfitted groups; with groups="average", all rows."""
+        pairs = zip(rows.groupings, self._level_counts, strict=True)
+        return [(grouping.codes >= count) | (self.groups == "average") for grouping, count in pairs]
 
     @cached_property
     def has_new_groups(self) -> bool:
@@ -142,108 +86,152 @@ class View:
 
     @property
     def takes_groups(self) -> bool:
-        return bool(self.given[0].groupings) and self.groups == "own"
-
-    @property
-    def _averaged(self) -> Covariances | None:
-        """Of the effects that are averaged over."""
-        averages = self.groups == "average" or (self.averages_new_groups and self.has_new_groups)
-        return (
-            self._problem.random.of_groups if self._problem and self.given[0].groupings and averages else None
-        )
+        """Whether the effects of groups stand among the coefficients."""
+        return bool(self._level_counts) and self.groups == "own"
 
     @cached_property
     def _takes_smooths(self) -> bool:
-        """A quantity that no smooth moves gets its limits as the coefficients do, so that the two agree."""
+        """Whether the predicted quantity depends on a smooth term."""
         parts = self.result.specification.family.predictor_parts
         behind = parts if self.quantity is None else self.family.parts_behind(self.quantity)
         return any(parts[smooth.predictor] in behind for smooth in self.given[0].smooths)
 
     @property
     def takes_effects(self) -> bool:
+        """Whether any random effects, of groups or of smooths, stand among the coefficients."""
         return self.takes_groups or self._takes_smooths
 
     @cached_property
     def levels(self) -> list[Array]:
         """For each random term, the levels whose effects stand among the coefficients."""
-        levels = levels_in(self.given, self.takes_groups)
-        if self.averages_new_groups:
-            for f, factor in enumerate(self.result.specification.design.random.factors):
-                levels[f] = levels[f][levels[f] < len(factor)]
-        return levels
+        levels = []
+        for f, count in enumerate(self._level_counts):
+            codes = np.concatenate([rows.groupings[f].codes for rows in self.given])
+            is_taken = self.takes_groups & ((codes < count) | (not self.averages_new_groups))
+            levels.append(np.unique(codes[is_taken]))
+        return levels + [np.arange(len(smooth.columns)) for smooth in self.given[0].smooths]
 
     @property
+    def _averaged(self) -> Covariances | None:
+        """The covariances of the effects that are averaged over, if any are."""
+        random = self.result.specification.random
+        averages = self.groups == "average" or (self.averages_new_groups and self.has_new_groups)
+        return random.of_groups if random and random.factors and averages else None
+
+    # ---- From the coefficients to the quantity
+
+    @cached_property
     def family(self) -> AnyFamily:
         family = self.result.specification.family
         return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
     def _prepared(self, rows: Rows) -> Rows:
-        """Return rows with loadings for the effects that are averaged over, and with places for those that they take."""
-        if self._averaged or self.averages_new_groups:
-            new = self._is_new(rows)
-            fitted = _only(rows, [~is_new for is_new in new]).groupings
-            rows = self._averaged.with_loadings(_only(rows, new)) if self._averaged else rows
-            rows = replace(rows, groupings=fitted)
-        rows = rows if self.takes_effects else replace(rows, smooths=())
-        return taking_levels(rows, self.levels, len(self.result.specification.problem.names))
+        """Return the rows set up to average over some random effects and read the rest from the coefficients."""
+        groupings, is_new = rows.groupings, self._is_new(rows)
+        if self._averaged:
+            new = tuple(map(_only_in, groupings, is_new))
+            rows = self._averaged.with_loadings(replace(rows, groupings=new))
+        if self.averages_new_groups:
+            groupings = tuple(map(_only_in, groupings, map(np.logical_not, is_new)))
+        taken, sizes = [], []
+        for grouping, levels in zip(groupings, self.levels, strict=False):
+            if len(levels):
+                taken.append(replace(grouping, codes=np.searchsorted(levels, grouping.codes)))
+                sizes.append(len(levels) * len(grouping.columns))
+        sizes += [len(smooth.columns) for smooth in rows.smooths]
+        rows = replace(rows, groupings=tuple(taken), smooths=rows.smooths if self.takes_effects else ())
+        return rows.placed(np.cumsum([len(self.result.specification.problem.names), *sizes]).tolist())
 
     @cached_property
     def rows(self) -> list[Rows]:
+        """The `given` rows, ready for the `family` and the coefficients."""
         return list(map(self._prepared, self.given))
 
-    def _new_group_df(self) -> Array:
-        """Return the degrees of freedom of the SDs of each row's new groups, for the first set of rows; inf if it has none."""
-        pairs = zip(self._is_new(self.given[0]), self.result.specification.design.random.factors, strict=True)
-        each = [np.where(new, max(len(factor) - 2, 1), np.inf) for new, factor in pairs]
-        return np.min(each, axis=0)[:, None]
+    def function(self, rows: Rows) -> RowFunction:
+        """Return the quantity at any of the `rows`, as a function of the coefficients."""
+        assert self.quantity is not None
+        return quantity_function(self.family, self.quantity, rows)
+
+    # ---- Values of the coefficients
+
+    def with_effects(
+        self, points: Array, effects: Array, noise: Callable[[tuple], Array], chosen: Array | slice = _ALL
+    ) -> Array:
+        """Extend the `chosen` points by the effects that the rows take.
+
+        Those of fitted levels come from all `effects` (point, effect), and new ones from standard normal `noise`.
+        """
+        problem, points = self.result.specification.problem, points[chosen]
+        assert isinstance(problem, MixedProblem)
+        structure, pieces = problem.likelihood.structure, [points]
+        roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
+        for f, (wanted, root) in enumerate(zip(self.levels, roots, strict=True)):
+            seen = wanted[wanted < structure.levels[f]]
+            new = noise((len(points), len(wanted) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
+            pieces.append(effects.take(structure.effects_of(f, seen).ravel(), axis=1)[chosen])
+            pieces.append(new.reshape(len(points), -1))
+        return np.hstack(pieces)
+
+    def fitted_effects(self) -> Array:
+        """Return all effects (point, effect) for each of the result's `plug_ins`. Warn of modes that would mislead."""
+        if isinstance(self.result, Posterior):
+            return self.result.chains.all_effects
+        conditional = mixed_maximum(self.result).conditional
+        conditional.warn_if_unclear(self.levels)
+        return conditional.modes[None]
+
+    @cached_property
+    def plug_ins(self) -> Array:
+        """The coefficients at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
+        points = self.result.plug_ins
+        return self.with_effects(points, self.fitted_effects(), np.zeros) if self.takes_effects else points
+
+    def draws(self, chains: Chains, seed: int = 0) -> Array:
+        """Return draws of the coefficients, from some chains of a posterior."""
+        points, noise = np.concatenate(chains.draws), np.random.default_rng(seed).standard_normal
+        return self.with_effects(points, chains.all_effects, noise) if self.takes_effects else points
+
+    # ---- Their uncertainty
+
+    def _new_group_df(self) -> Array | float:
+        """Return each row's t degrees of freedom: fitted levels - 2 (at least 1) in a new group, else inf."""
+        if self.averages_new_groups or not self.has_new_groups:
+            return np.inf
+        pairs = zip(self._is_new(self.given[0]), self._level_counts, strict=True)
+        return np.min([np.where(new, max(count - 2, 1), np.inf) for new, count in pairs], axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
-        """Extend a distribution of the coefficients by the random effects that the rows take."""
+        """Extend the coefficients' normal approximation to include the random effects and smooths that the rows use."""
         if self.takes_groups and isinstance(wald, Profile) and wald.exact:
             raise ZibayesError(
                 'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
                 'likelihood. Use the default method, groups="average" or "typical", or sample().'
             )
-        fitted = gaussian = extend(conditional_of(self.result), wald.reported)
+        fitted = gaussian = extend(mixed_maximum(self.result).conditional, wald.reported)
         if self.method == "wald":
             return wald.extended(fitted, fitted)
-        further_df = self._new_group_df() if self.has_new_groups and not self.averages_new_groups else np.inf
+        df, with_groups = self._new_group_df(), extend if self.takes_groups else None
         with quietly():  # any warning about the effects has just been raised
-            with_groups = extend if self.takes_groups else None
-            if self._takes_smooths and (
-                found := curve_limits(self.result, wald, fitted, with_groups, further_df)
-            ):
+            if self._takes_smooths and (found := curve_limits(self.result, wald, fitted, with_groups, df)):
                 return found
             if wald.fitted is not None:
                 gaussian = extend(conditional_at(self.result, wald.gaussian), wald.gaussian)
-        return wald.extended(gaussian, fitted, further_df)
+        return wald.extended(gaussian, fitted, df)
 
-    def wald(self, coefficients: Wald) -> Wald:
-        """Return the normal approximation of the coefficients and of the effects that the rows take."""
-        if not self.takes_effects:
-            return coefficients
-        return self._extended(coefficients, partial(jointly, levels=self.levels))
+    def wald(self, profiles: bool = True) -> Wald:
+        """Return the normal approximation of the coefficients.
 
-    def draws(self, chains: Chains, seed: int = 0) -> Array:
-        """Return draws of the coefficients and of the effects that the rows take, from some chains of a posterior."""
-        points = np.concatenate(chains.draws)
-        if self._problem is None or not self.takes_effects:
-            return points
-        return with_effects(
-            self._problem,
-            points,
-            chains.all_effects,
-            self.levels,
-            np.random.default_rng(seed).standard_normal,
-        )
+        If `profiles`, it hands over to the profile likelihood where it needs to; but never with the effects of groups.
+        """
+        wald = (wald_of if profiles and not self.takes_groups else quadratic_of)(self.result, self.method)
+        return self._extended(wald, partial(jointly, levels=self.levels)) if self.takes_effects else wald
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
+        """What gives the limits of any function of the coefficients."""
         if not self.takes_effects:
             return uncertainty_of(self.result, self.method)
-        if isinstance(self.result, Posterior):
-            return Draws(self.draws(self.result.chains))
-        return self.wald((quadratic_of if self.takes_groups else wald_of)(self.result, self.method))
+        return Draws(self.draws(self.result.chains)) if isinstance(self.result, Posterior) else self.wald()
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """Return the first set of rows, and a distribution that need only be right for each row taken alone."""
@@ -258,25 +246,3 @@ class View:
 
         wald = self._extended(quadratic_of(self.result, self.method), extend)
         return taking[0], wald
-
-    @cached_property
-    def plug_ins(self) -> Array:
-        """What the rows take at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
-        points = self.result.plug_ins
-        if self._problem is None or not self.takes_effects:
-            return points
-        effects = fitted_effects(self.result, self.levels)
-        return with_effects(self._problem, points, effects, self.levels, np.zeros)
-
-    def estimate(self, function: Function) -> tuple[Array, Array | float]:
-        """Return the estimate of a function of what the rows take, and where it is a median."""
-        if isinstance(self.result, Posterior):
-            estimate, *_, is_median = Draws(self.plug_ins).interval(function, 0.95)
-            return estimate, is_median
-        return function(self.plug_ins).natural()[0], 0.0
-
-
-def for_distribution(result: Result, groups: str, rows: Rows) -> tuple[AnyFamily, Rows, Draws]:
-    """Return a family, rows and coefficients whose average distribution is each row's. New groups are averaged over."""
-    view = View(result, groups, [rows]).expected
-    return view.family, view.rows[0], Draws(view.plug_ins)

@@ -9,7 +9,7 @@ from scipy import special
 
 from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.families.family import Family
-from zibayes.numerics.normal_average import spread_normals
+from zibayes.numerics.integration.normal_average import spread_normals
 from zibayes.numerics.rows import Array
 
 _TINY = 1e-300
@@ -32,7 +32,7 @@ class Mixture:
 
 
 def _systematic_sample(sizes: Array, count: int) -> Array:
-    """Return draws (count, row) at even steps along the running total of each row's `sizes`, (draw, row)."""
+    """Return indices (count, row) of a systematic sample with probability proportional to `sizes`, (draw, row)."""
     rows, shares = np.arange(sizes.shape[1]), (np.arange(count) + 0.5) / count
     totals = np.cumsum(sizes, axis=0) / sizes.sum(axis=0) + rows
     return np.searchsorted(totals.T.ravel(), shares[:, None] + rows) - len(sizes) * rows
@@ -63,7 +63,7 @@ class Predictive:
         return self._mean_and_zero(self.family, self.eta)
 
     def _points(self, plain: int, by_size: int) -> tuple[Family, Array, Array]:
-        """Sample so many points as they come, and so many in proportion to their mean.
+        """Importance-sample mixture components: `plain` uniformly, and `by_size` in proportion to their mean.
 
         Returns the family of one point, the predictors (predictor, point, row) and the log importance weights.
         """

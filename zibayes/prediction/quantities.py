@@ -1,24 +1,47 @@
-"""A quantity for each row, with its pointwise interval."""
+"""A quantity as a function of the coefficients, and the rows that it needs."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from zibayes.design.columns import Frame
-from zibayes.display.statistic import with_statistic
-from zibayes.estimation.result import Result
-from zibayes.families.averaged import AnyFamily
-from zibayes.inference.default import evaluations
+from zibayes.design.sample import Sample
+from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.inference.functions import RowFunction
-from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
-from zibayes.numerics.threads import one_blas_thread
-from zibayes.prediction.distinct import distinct_rows
-from zibayes.prediction.groups import View, takes_every_part
-from zibayes.prediction.table import row_table
+from zibayes.specification.specification import Specification
+
+
+def takes_every_part(specification: Specification, quantity: str) -> bool:
+    """Return whether the average of a quantity over groups needs more parts than its value in one group."""
+    if not (random := specification.random) or not random.factors:
+        return False
+    return AveragedFamily(specification.family, random.of_groups.loadings).weights_groups(quantity)
+
+
+def encode_settings(
+    specification: Specification, quantity: str, groups: str, frame: pd.DataFrame, trials: bool, levels: bool
+) -> Sample:
+    """Encode the points of a band or an effect, in every part that their quantity needs, and mark any in empty cells.
+
+    Their groups are read only if `levels`.
+    """
+    every_part = groups != "typical" and takes_every_part(specification, quantity)
+    sample = specification.rows_of(
+        frame, trials, quantity=None if every_part else quantity, levels=levels, keep_empty_cells=True
+    )
+    return sample if levels else replace(sample, rows=sample.rows.in_one_group())
+
+
+def distinct_rows(rows: Rows, trials: bool = True) -> tuple[Rows, Array]:
+    """Return the rows that differ in their predictors or, if `trials`, their trials; and where each row is."""
+    data = np.zeros_like(rows.data)
+    data[-1] = rows.trials if trials else 1.0
+    return rows.ungrouped().with_data(data).collapsed()
 
 
 def _predictors(rows: Rows, coefficients: Array, needed: list[bool]) -> Array:
-    """Return `rows.predictors` where `needed`, and 0 elsewhere.
+    """Return the linear predictors (predictor, draw, row), computing the fixed part only of those that are `needed`.
 
     A row's draws lie side by side, as their summary needs them.
     """
@@ -44,43 +67,4 @@ def quantity_function(family: AnyFamily, quantity: str, rows: Rows) -> RowFuncti
         lambda coefficients: family.curve(quantity, _predictors(rows, coefficients, needed), rows.trials),
         [rows],
         lambda eta, some: family.curve(quantity, eta, rows.trials[some]),
-    )
-
-
-def _interval(view: View, quantity: str, level: float) -> Array:
-    """Return the columns of an interval. A new group gets its expected value, and the limits for one such group."""
-    rows, uncertainty = view.pointwise()
-    found = uncertainty.interval(quantity_function(view.family, quantity, rows), level, se=False)
-    if view.has_new_groups:
-        expected = view.expected
-        found[0], found[4] = expected.estimate(quantity_function(expected.family, quantity, expected.rows[0]))
-    return found
-
-
-@one_blas_thread()
-def prediction_table(
-    result: Result, newdata: Frame | None, quantity: str, level: float, groups: str, method: str | None
-) -> pd.DataFrame:
-    """Return the estimate and its limits, on the data's index."""
-    specification, vectors = result.specification, evaluations(result, method)
-    family = specification.family
-    trials, categories = family.base.uses_trials(quantity), family.base.categories(quantity)
-    sample = specification.rows_of(newdata, trials, quantity=quantity, levels=groups == "own")
-    averages = groups == "average" or View(result, groups, [sample.rows]).has_new_groups
-    if averages and takes_every_part(specification, quantity):
-        sample = specification.rows_of(newdata, trials, levels=groups == "own")
-    (distinct, labels), width = (
-        distinct_rows(sample.rows if groups == "own" else sample.rows.in_one_group(), trials),
-        len(categories or [0]),
-    )
-    found = np.empty((5, len(distinct), width))
-    bases = sum(len(smooth.columns) for smooth in distinct.smooths)
-    cells_each = (vectors + 2 * bases) * max(width, len(family.predictor_parts) // 2)
-    for some in chunks(len(distinct), cells_each):
-        found[:, some] = _interval(
-            View(result, groups, [distinct.take(some)], quantity, method), quantity, level
-        )
-    values = found[[0, 2, 3, 4]].swapaxes(0, 1)[labels]
-    return with_statistic(
-        row_table(sample, values, ["estimate", "lower", "upper", "statistic"], categories, [None, "category"])
     )

@@ -6,62 +6,95 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.design.columns import Frame
+from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
-from zibayes.families.family import Family
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import Frame, as_frame
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.rows import Array, Rows
-from zibayes.prediction.effect_draws import fitted_effects, levels_in, taking_levels, with_effects
+from zibayes.numerics.integration.structure import factors_within
+from zibayes.numerics.rows import Array
+from zibayes.prediction.groups import View
 from zibayes.prediction.table import row_table
-from zibayes.specification.mixed_problem import MixedProblem
+
+_FEWEST_SWEEPS, _MOST_SWEEPS = 50, 2000  # of the chain that draws effects given the data
+_SWEPT_ROWS = 20_000_000  # its sweeps times the rows
+_SWEEPS_A_DRAW = 10  # so that the draws of different data sets are about independent
+_WAY_OUT = "Ask for fewer draws at a time."
 
 
-def simulate(family: Family, rows: Rows, pool: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Draw responses (draw, row, column), each data set from one coefficient vector of the `pool`."""
-    cells = draws * len(rows) * family.base.response_columns
-    limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", "Ask for fewer draws at a time.")
-    coefficients = pool[rng.choice(len(pool), draws, replace=draws > len(pool))]
-    out = np.empty((draws, len(rows), family.base.response_columns), dtype=family.support.dtype)
-    for some in chunks(draws, len(rows)):
-        out[some] = family.draw(rows.predictors(coefficients[some]), rows.trials, rng, rows.starts)
-    return out
+def affordable_sweeps(result: Result, wanted: int = _MOST_SWEEPS) -> int:
+    """Return how long a chain of the effects given the data should be; shorter than `wanted` if that would be slow."""
+    affordable = _SWEPT_ROWS // len(result.specification.sample.rows)
+    return int(np.clip(min(wanted, affordable), _FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
-def _with_groups(
-    result: Result, rows: Rows, groups: str, draws: int, rng: np.random.Generator
-) -> tuple[Rows, Array]:
-    """Return the rows and coefficients to draw from. Each new group is drawn afresh for each data set."""
-    problem = result.specification.problem
-    if not isinstance(problem, MixedProblem) or (groups == "typical" and not rows.smooths):
-        return rows, result.plug_ins
-    if groups == "average":
-        pairs = zip(rows.groupings, problem.random.factors, strict=True)
-        rows = replace(
-            rows,
-            groupings=tuple(
-                replace(grouping, codes=grouping.codes + len(factor)) for grouping, factor in pairs
-            ),
-        )
-    pool, levels = result.plug_ins, levels_in([rows], groups != "typical")
-    effects = fitted_effects(result, levels)
-    cells = draws * int(np.dot(list(map(len, levels)), problem.random.covariances.widths))
-    limits.check_limit(cells, limits.TABLE_CELLS, "effects times draws", "Ask for fewer draws at a time.")
-    chosen = rng.choice(len(pool), draws, replace=draws > len(pool))
-    points = with_effects(problem, pool, effects, levels, rng.standard_normal, chosen)
-    return taking_levels(rows, levels, len(problem.names)), points
+def _fitted_effects(view: View, draws: int, rng: np.random.Generator) -> Array:
+    """Return the pool (draw, effect) of fitted groups' random effects from which simulated data sets are generated.
+
+    A point estimate gives their modes, except within clusters that may be structural zeros as a whole. The effects of a
+    cluster of zeros are either low or arbitrary, so any one value would misstate the number of such clusters. So these
+    effects are drawn from their distribution given the data.
+    """
+    result, specification = view.result, view.result.specification
+    family, rows = specification.family, specification.sample.rows
+    has_zero_clusters = family.is_clustered and family.has_structural_zeros
+    within = factors_within(rows, rows.unit_of_row)
+    if isinstance(result, Posterior) or not has_zero_clusters or not within:
+        return view.fitted_effects()
+    conditional, levels = mixed_maximum(result).conditional, list(view.levels)
+    is_drawn = np.zeros(len(conditional.modes), dtype=bool)
+    for f in within:
+        fitted = levels[f][levels[f] < conditional.structure.levels[f]]
+        is_drawn[conditional.structure.effects_of(f, fitted)], levels[f] = True, fitted[:0]
+    conditional.warn_if_unclear(levels)
+    if not is_drawn.any():
+        return conditional.modes[None]
+    sweeps = affordable_sweeps(result, _SWEEPS_A_DRAW * draws)
+    return np.where(is_drawn, conditional.draws(sweeps, rng), conditional.modes)
+
+
+def _coefficients(view: View, draws: int, rng: np.random.Generator) -> Array:
+    """Return a coefficient vector for each data set. Each new group is drawn afresh for each."""
+
+    def choose(count: int) -> Array:
+        return rng.choice(count, draws, replace=draws > count)
+
+    pool, random = view.result.plug_ins, view.result.specification.random
+    if random and view.takes_effects:
+        cells = draws * int(np.dot(list(map(len, view.levels)), random.covariances.widths))
+        limits.check_limit(cells, limits.TABLE_CELLS, "effects times draws", _WAY_OUT)
+        effects = _fitted_effects(view, draws, rng)
+        points = np.broadcast_to(pool, (len(effects), pool.shape[1]))
+        pool = view.with_effects(points, effects, rng.standard_normal, choose(len(effects)))
+    return pool[choose(len(pool))]
 
 
 def simulation_table(
     result: Result, newdata: Frame | None, draws: int, rng: np.random.Generator, groups: str
 ) -> pd.DataFrame:
     """Draw data sets, and return them as columns on the data's index."""
-    specification = result.specification
-    sample = specification.rows_of(
-        newdata, trials=True, clusters=True, levels={"own": True, "average": None, "typical": False}[groups]
-    )
-    values = simulate(
-        specification.family, *_with_groups(result, sample.rows, groups, draws, rng), draws, rng
-    ).swapaxes(0, 1)
-    table = row_table(sample, values, range(draws), specification.response_labels, ["draw", "category"])
-    labels = specification.family.base.outcomes(int(values.max(initial=0)) + 1)
+    specification, family = result.specification, result.specification.family
+    cluster = specification.design.cluster
+    if cluster is not None and newdata is not None and cluster not in as_frame(newdata, "newdata"):
+        raise ZibayesError(
+            f"newdata has no column {cluster!r}. simulate() draws whole clusters, whatever groups= says, so it must "
+            "know which rows are in one. Add the column; for independent rows, give each a new value of its own."
+        )
+    levels = {"own": True, "average": None, "typical": False}[groups]
+    sample = specification.rows_of(newdata, trials=True, clusters=True, levels=levels)
+    rows, columns = sample.rows, family.base.response_columns
+    limits.check_limit(draws * len(rows) * columns, limits.TABLE_CELLS, "rows times draws", _WAY_OUT)
+    if groups == "average":  # every group is a new one, with effects of its own
+        pairs = zip(rows.groupings, specification.design.random.factors, strict=True)
+        new = tuple(replace(grouping, codes=grouping.codes + len(factor)) for grouping, factor in pairs)
+        rows, groups = replace(rows, groupings=new), "own"
+    view = View(result, groups, [rows])
+    (rows,), coefficients = view.rows, _coefficients(view, draws, rng)
+    values = np.empty((draws, len(rows), columns), dtype=family.support.dtype)
+    for some in chunks(draws, len(rows)):
+        values[some] = family.draw(rows.predictors(coefficients[some]), rows.trials, rng, rows.starts)
+    names = specification.response_labels
+    table = row_table(sample, values.swapaxes(0, 1), range(draws), names, ["draw", "category"])
+    labels = family.base.outcomes(int(values.max(initial=0)) + 1)
     return table if isinstance(labels, range) else table.map(lambda k: labels[int(k)], na_action="ignore")

@@ -4,7 +4,7 @@ The coordinates in each component are orthonormal, so a spherical prior on them 
 linear predictor under every coding of the factors, however many rows each level has.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal, Self
@@ -16,16 +16,10 @@ from zibayes.numerics.rows import Array
 
 # A contrast is between the levels of one factor, and an interaction between the cells of several.
 Kind = Literal["intercept", "slope", "contrast", "interaction"]
+Component = tuple[Array, Kind]  # with its columns (column, row)
 
 _CONFOUNDED = 1e-9  # far below the collinearity at which a design is refused
 _ABSENT = 1e-6  # a coordinate of orthonormal columns, which is about 1 if the formula has the component
-
-
-def _kind(factors: int, has_covariates: bool) -> Kind:
-    """Name the kind of a component that has so many factors, and has covariates or not."""
-    if factors:
-        return "contrast" if factors == 1 else "interaction"
-    return "slope" if has_covariates else "intercept"
 
 
 def _project_out(columns: Array, basis: Array) -> Array:
@@ -35,7 +29,7 @@ def _project_out(columns: Array, basis: Array) -> Array:
 
 
 def _coordinates(components: Sequence[Array], columns: Array) -> list[Array]:
-    """Solve for the coordinates of some columns in each component.
+    """Express some columns in the bases of the ANOVA components (intercept, main effects, interactions), one by one.
 
     With empty cells, part of a component is confounded with the earlier ones. That part is taken to be zero.
     """
@@ -49,7 +43,7 @@ def _coordinates(components: Sequence[Array], columns: Array) -> list[Array]:
 
 
 def _independent_coordinates(coordinates: Sequence[Array]) -> list[Array]:
-    """Keep one coordinate for each coefficient, from the highest component down.
+    """Drop linearly dependent coordinates, so that one is left per coefficient. Higher-order components keep theirs.
 
     A formula that lacks a margin, such as `x + x:g`, spans fewer dimensions than its components do.
     """
@@ -63,17 +57,15 @@ def _independent_coordinates(coordinates: Sequence[Array]) -> list[Array]:
 
 
 def _match_to_coefficients(coordinates: Sequence[Array]) -> list[Array]:
-    """Pair each component's coordinates with coefficients, by Gaussian elimination from the highest one down."""
+    """Return the indices of the coefficients assigned to each component, by pivoted elimination from the last one."""
     left, free, found = np.vstack(coordinates), np.arange(coordinates[0].shape[1]), []
     for count in map(len, reversed(coordinates)):
         left, rows = np.split(left, [len(left) - count])
         pivots = linalg.qr(rows, mode="r", pivoting=True)[1] if count else np.arange(len(free))
         chosen, rest = np.sort(pivots[:count]), np.sort(pivots[count:])
         found.append(free[chosen])
-        left, free = (
-            left[:, rest] - left[:, chosen] @ np.linalg.solve(rows[:, chosen], rows[:, rest]),
-            free[rest],
-        )
+        left = left[:, rest] - left[:, chosen] @ np.linalg.solve(rows[:, chosen], rows[:, rest])
+        free = free[rest]
     return found[::-1]
 
 
@@ -94,26 +86,23 @@ class BalancedScale:
         cls,
         columns: Array,
         share: Array,
-        components: Iterable[tuple[Array, int, bool]],
-        term_of: Sequence[str],
+        components: Sequence[Component],
         terms_with_levels: Collection[str],
+        term_of: Sequence[str],
     ) -> Self:
         """Build the scale from the design (column, row), each row's share of the weights, and the components."""
-        pieces, factors, has_covariates = zip(*components, strict=True)
+        pieces, kinds = zip(*components, strict=True)
         # Every later step needs only inner products, so the rows are first reduced to a triangle.
         stacked = np.vstack([*pieces, columns])
         stacked *= np.sqrt(share)
         triangle = linalg.qr(stacked.T, mode="raw", overwrite_a=True, check_finite=False)[1]
         *reduced, design = np.split(triangle, np.cumsum(list(map(len, pieces))), axis=1)
         orthonormal, from_data = np.linalg.qr(design)
-        coordinates = [
-            rows @ from_data for rows in _independent_coordinates(_coordinates(reduced, orthonormal))
-        ]
+        independent = _independent_coordinates(_coordinates(reduced, orthonormal))
+        coordinates = [rows @ from_data for rows in independent]
         sizes = np.linalg.norm(from_data, axis=0)
         rows, component = np.empty(from_data.shape), np.empty(len(columns), dtype=int)
-        kinds: list[Kind] = []
         for k, places in enumerate(_match_to_coefficients([found / sizes for found in coordinates])):
-            kinds.append(_kind(factors[k], has_covariates[k]))
             component[places] = k
             if kinds[k] == "intercept":
                 rows[places] = columns @ share

@@ -12,25 +12,16 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from zibayes.numerics.mixed.covariances import Covariances
+from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import FLAT
 from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.log_prior import LogPrior, location_information
-from zibayes.priors.prior import Prior, is_flat
+from zibayes.priors.prior import CovarianceDefault, Prior, is_flat
 
 SD_FREEDOM = 3.0
 LKJ_SHAPE = 2.0
 _STEP = 1e-6  # relative
-
-
-def draw_log_sds(
-    prior: Prior | None, shift: float, scale: float, count: int, rng: np.random.Generator
-) -> Array:
-    """Draw log SDs from a stated prior, less its `shift`, or else from the default half-t of this `scale`."""
-    if prior is None:
-        return np.log(scale * np.abs(rng.standard_t(SD_FREEDOM, count)))
-    return draw_coefficients([prior], np.eye(1), np.full((count, 1), shift), np.arange(0), rng)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,21 +59,28 @@ class CovariancePriors:
         """The shape of each partial correlation's symmetric beta distribution under the LKJ prior; 0 for an SD."""
         blocks, _, columns, _ = self.covariances.entries
         sizes = np.array([block.size for block in self.covariances.blocks])[blocks]
-        return np.where(
-            self.covariances.on_diagonal | self.is_flat, 0.0, LKJ_SHAPE + (sizes - 2 - columns) / 2
-        )
+        shapes = LKJ_SHAPE + (sizes - 2 - columns) / 2
+        return np.where(self.covariances.on_diagonal | self.is_flat, 0.0, shapes)
+
+    @cached_property
+    def distributions(self) -> list[Prior]:
+        """The prior of each log SD plus its shift, and of each partial correlation, which is uniform if it is flat."""
+        half_t = CovarianceDefault("LogHalfT", nu=SD_FREEDOM)
+        return [
+            (prior or half_t) if is_sd else CovarianceDefault("SymmetricBeta", shape=max(shape, 1.0))
+            for prior, is_sd, shape in zip(
+                self.stated, self.covariances.on_diagonal, self.beta_shapes, strict=True
+            )
+        ]
 
     @cached_property
     def shifts(self) -> Array:
-        """What to add to each standardised log SD to get the log SD that its stated prior is for."""
-        blocks, _, _, rows = self.covariances.entries
-        found = np.zeros(len(self.stated))
-        for k, (prior, b, j) in enumerate(zip(self.stated, blocks, rows, strict=True)):
-            if prior is not None:
-                found[k] = np.log(
-                    1 / self.units[k] if prior.per_sd else self.covariances.blocks[b].scale[j, j]
-                )
-        return found
+        """What to add to each standardised log SD to get the log SD that its prior is for."""
+        factors = np.where(self.is_default, 1 / self.scales, 1.0)
+        for k, (b, _, _, j) in enumerate(self.covariances.entries.T):
+            if prior := self.stated[k]:
+                factors[k] = 1 / self.units[k] if prior.per_sd else self.covariances.blocks[b].scale[j, j]
+        return np.log(factors)
 
     @cached_property
     def of_stated(self) -> LogPrior:
@@ -148,21 +146,16 @@ class CovariancePriors:
     def hessian(self, parameters: Array) -> Array:
         """Return the second derivatives of the log density, by differences of its gradient."""
         sizes = _STEP * np.maximum(np.abs(parameters), 1e-3)
-        lines = [
-            (self.value_and_gradient(parameters + step)[1] - self.value_and_gradient(parameters - step)[1])
-            / (2 * size)
-            for step, size in zip(np.diag(sizes), sizes, strict=True)
-        ]
-        return (np.array(lines) + np.transpose(lines)) / 2
+        ahead = np.array([self.value_and_gradient(parameters + step)[1] for step in np.diag(sizes)])
+        behind = np.array([self.value_and_gradient(parameters - step)[1] for step in np.diag(sizes)])
+        lines = (ahead - behind) / (2 * sizes[:, None])
+        return (lines + lines.T) / 2
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw covariance parameters (draw, parameter). No prior may be flat."""
-        free, shapes = np.empty((count, len(self.stated))), self.beta_shapes
-        for j, prior in enumerate(self.stated):
-            if shapes[j]:
-                free[:, j] = np.arctanh(2 * rng.beta(shapes[j], shapes[j], count) - 1)
-            else:
-                free[:, j] = draw_log_sds(prior, self.shifts[j], self.scales[j], count, rng)
+        shifts, is_correlation = np.tile(self.shifts, (count, 1)), ~self.covariances.on_diagonal
+        free = draw_coefficients(self.distributions, np.eye(len(self.stated)), shifts, np.arange(0), rng)
+        free[:, is_correlation] = np.arctanh(free[:, is_correlation])
         return self.parameters(free)
 
 
@@ -175,10 +168,8 @@ class JointPrior:
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         first, second = np.split(point, [-len(self.random.stated)])
-        (a, in_first), (b, in_second) = (
-            self.fixed.value_and_gradient(first),
-            self.random.value_and_gradient(second),
-        )
+        a, in_first = self.fixed.value_and_gradient(first)
+        b, in_second = self.random.value_and_gradient(second)
         return a + b, np.append(in_first, in_second)
 
     def hessian(self, point: Array, round_corners: bool = False) -> Array:

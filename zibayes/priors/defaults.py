@@ -62,22 +62,20 @@ class CoefficientPriors:
             choice or default_prior(part, kind)
             for choice, part, kind in zip(stated, parts, standard.kinds, strict=True)
         ]
-        sizes = Counter(zip(standard.groups.tolist(), choices, strict=True))
-        distributions = [
-            spherical(choice, group, sizes[group, choice])
-            if isinstance(choice, Prior)
-            else Prior("Normal", per_sd=False, **_location_and_scale(part, "intercept" if flag else "slope"))
-            for choice, part, flag, group in zip(
-                choices, parts, scales.is_intercept, standard.groups.tolist(), strict=True
-            )
-        ]
+        groups = standard.groups.tolist()
+        sizes, distributions = Counter(zip(groups, choices, strict=True)), []
+        for choice, part, is_intercept, group in zip(
+            choices, parts, scales.is_intercept, groups, strict=True
+        ):
+            if isinstance(choice, Prior):
+                distributions.append(spherical(choice, group, sizes[group, choice]))
+            else:
+                parameters = _location_and_scale(part, "intercept" if is_intercept else "slope")
+                distributions.append(Prior("Normal", per_sd=False, **parameters))
         per_sd = np.array([prior.per_sd for prior in distributions])
         normal = np.array([choice == NORMAL for choice in choices])
-        from_data = np.select(
-            [per_sd[:, None], normal[:, None]],
-            [standard.from_data, scales.standard_from_data],
-            np.eye(len(choices)),
-        )
+        from_data = np.eye(len(choices))
+        from_data[per_sd], from_data[normal] = standard.from_data[per_sd], scales.standard_from_data[normal]
         shift = per_sd * standard.shift + normal * scales.mean_offset
         return cls(choices, distributions, standard.kinds, from_data, shift, scales)
 

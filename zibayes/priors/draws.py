@@ -16,9 +16,12 @@ def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
     """Draw `count` values from one prior."""
     if form := student_form(prior):
         location, scale, inverse_df = form
-        return location + scale * (
-            rng.standard_t(1 / inverse_df, count) if inverse_df else rng.standard_normal(count)
-        )
+        standard = rng.standard_t(1 / inverse_df, count) if inverse_df else rng.standard_normal(count)
+        return location + scale * standard
+    if prior.name == "LogHalfT":
+        return np.log(np.abs(rng.standard_t(prior.parameters["nu"], count)))
+    if prior.name == "SymmetricBeta":
+        return 2 * rng.beta(prior.parameters["shape"], prior.parameters["shape"], count) - 1
     return _compat.load("pymc").draw(distribution(prior, shape=count), random_seed=rng, mode="FAST_COMPILE")
 
 

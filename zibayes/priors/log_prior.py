@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from zibayes import _compat
-from zibayes.numerics.prior_density import JOINED, LAPLACE, prior_log_density
+from zibayes.numerics.kernels.prior_density import JOINED, LAPLACE, prior_log_density
 from zibayes.numerics.rows import Array
 from zibayes.priors.prior import (
     MultivariateT,
@@ -37,7 +37,7 @@ def _pymc_log_density(prior: Prior) -> Callable[[Array], list[Array]]:
 
 
 def _derivatives(prior: Prior, x: Array) -> list[Array]:
-    """Evaluate a prior's summed log density and its two derivatives through PyMC, one thread at a time."""
+    """Return a prior's summed log density and its first and second derivatives, from PyMC, one thread at a time."""
     with _ONE_CALL_AT_A_TIME:
         return _pymc_log_density(prior)(x)
 
@@ -81,12 +81,8 @@ class LogPrior:
             if j not in forms and not is_flat(prior):
                 rest.setdefault(prior, []).append(j)
         others = tuple((prior, combinations[members], shift[members]) for prior, members in rest.items())
-        return cls(
-            combinations[compiled] / scales[:, None],
-            (locations - shift[compiled]) / scales,
-            inverse_df.copy(),
-            others,
-        )
+        loadings, centres = combinations[compiled] / scales[:, None], (locations - shift[compiled]) / scales
+        return cls(loadings, centres, inverse_df.copy(), others)
 
     @classmethod
     def flat(cls, size: int) -> "LogPrior":

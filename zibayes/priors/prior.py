@@ -8,10 +8,13 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Never, NoReturn
 
+import numpy as np
+import pytensor.tensor as pt
+
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError, first_few
-from zibayes.numerics.ops import Tensor
-from zibayes.numerics.prior_density import LAPLACE
+from zibayes.numerics.kernels.prior_density import LAPLACE
+from zibayes.numerics.special.ops import Tensor
 
 
 @dataclass(frozen=True, init=False)
@@ -52,7 +55,10 @@ class Prior:
         object.__setattr__(self, "per_sd", per_sd)
         object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
         object.__setattr__(self, "_sorted", tuple(sorted(self._parameters)))
-        if compiled_form(self) is None and (name, parameters) != ("Flat", {}):
+        is_known = (
+            compiled_form(self) or (name, parameters) == ("Flat", {}) or isinstance(self, CovarianceDefault)
+        )
+        if not is_known:
             _check_with_pymc(self)
 
     @property
@@ -79,6 +85,13 @@ class MultivariateT(Prior):
 
     def __repr__(self) -> str:
         return f"Mv{super().__repr__()}"
+
+
+class CovarianceDefault(Prior):
+    """The default prior of a covariance parameter, which is none of PyMC's distributions.
+
+    "LogHalfT" is the log of a standard half-t variable, and "SymmetricBeta" is a beta variable stretched to (-1, 1).
+    """
 
 
 def spherical(prior: Prior, group: int, size: int) -> Prior:
@@ -132,6 +145,23 @@ def compiled_form(prior: Prior) -> tuple[float, float, float] | None:
 def distribution(prior: Prior, shape: int | None = None) -> Tensor:
     """Return the prior as an unnamed PyMC variable."""
     return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
+
+
+def log_density(prior: Prior, values: Tensor) -> Tensor:
+    """Return the normalised log density of all the values (last axis) that have one prior."""
+    pm, given = _compat.load("pymc"), {key: np.float64(value) for key, value in prior.parameters.items()}
+    if isinstance(prior, MultivariateT):
+        # PyMC's MvStudentT would solve a triangular system at every step, for a scale matrix that is diagonal.
+        power, spread = (given["nu"] + prior.size) / 2, given["nu"] * given["sigma"] ** 2
+        constant = math.lgamma(power) - math.lgamma(given["nu"] / 2) - prior.size / 2 * np.log(np.pi * spread)
+        return constant - power * pt.log1p(((values - given["mu"]) ** 2).sum(axis=-1) / spread)
+    if prior.name == "LogHalfT":
+        each = values + pm.logp(pm.HalfStudentT.dist(**given), pt.exp(values))
+    elif prior.name == "SymmetricBeta":
+        each = pm.logp(pm.Beta.dist(given["shape"], given["shape"]), (1 + values) / 2) - np.log(2)
+    else:
+        each = pm.logp(distribution(prior), values)
+    return each.sum(axis=-1)
 
 
 def _parameter_names(name: str) -> list[str]:

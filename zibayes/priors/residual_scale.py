@@ -1,8 +1,7 @@
 """The scale of the default priors, on which neither a covariate's units and origin nor a factor's coding matter."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from zibayes.priors.assignment import Choice
 from zibayes.priors.balanced_scale import BalancedScale, Kind
 from zibayes.priors.prior import Prior, student_form
 
-# It takes a linear predictor and whether that has a constant, and gives the scale of its formula.
-ScaleOf = Callable[[int, bool], BalancedScale]
+# For each linear predictor that has a formula: a function from whether it has a constant to that formula's scale.
+ScaleOf = Mapping[int, Callable[[bool], BalancedScale]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ def _implied_intercepts(columns: Array, constant_fit: Array) -> Array:
 
 
 def _can_be_spherical(choice: Choice | None) -> bool:
-    """Say whether a prior can be spherical over a factor: the default, or a normal or t per SD centred at 0."""
+    """Say whether contrasts can share one rotation-invariant prior: the default, or a per-SD normal/t at 0."""
     form = student_form(choice) if isinstance(choice, Prior) and choice.per_sd else None
     return choice is None or (form is not None and form[0] == 0)
 
@@ -41,7 +40,7 @@ def _can_be_spherical(choice: Choice | None) -> bool:
 def _separate_terms(
     scale: BalancedScale, stated: Sequence[Choice | None], intercepts: Array
 ) -> Iterator[tuple[Array, bool]]:
-    """Yield the runs of coefficients whose priors apply one by one, and whether they are intercepts."""
+    """Yield (indices, are intercepts) for each term whose coefficients get separate priors and not a joint one."""
     is_one_factor = any(np.array_equal(members, intercepts) for members in scale.factor_terms)
     if len(intercepts) and not (is_one_factor and all(stated[j] is None for j in intercepts)):
         yield intercepts, True
@@ -51,29 +50,22 @@ def _separate_terms(
             yield members, False
 
 
-@dataclass(frozen=True, eq=False)
 class ResidualScale:
     """The scale of a model's default priors. It knows the intercepts at once, and computes the rest on demand."""
 
-    is_intercept: Array  # in `0 + g + x`, each level of g is an intercept
-    mean_offset: Array  # for each coefficient, the part of the offset's mean that it takes up
-    coordinates: Coordinates
-    slices: list[slice]  # of the linear predictors
-    scale_of: ScaleOf
-
-    @classmethod
-    def of(cls, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf) -> Self:
+    def __init__(self, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf) -> None:
         """Find the intercepts, given the same rows on the data's scale and on the internal one."""
-        share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
-        is_intercept, mean_offset = scales.is_intercept.copy(), scales.mean_offset.copy()
+        self.coordinates, self.slices, self.scale_of = scales, rows.slices, scale_of
+        self.is_intercept = scales.is_intercept.copy()  # in `0 + g + x`, each level of g is an intercept
+        self.mean_offset = scales.mean_offset.copy()  # the part of the offset's mean that each takes up
+        share = rows.row_shares
         for k in range(len(rows.slices)):
             slopes = np.flatnonzero((rows.predictor == k) & ~scales.is_intercept)
             means = internal.columns[slopes] @ share
             if means @ means > 0.99:  # the columns were not centred, and a constant lies among them
                 fit = scales.data_from_internal[np.ix_(slopes, slopes)] @ means
-                is_intercept[slopes] = _implied_intercepts(rows.columns[slopes], fit)
-                mean_offset[slopes] = is_intercept[slopes] * (rows.offset(k) @ share)
-        return cls(is_intercept, mean_offset, scales, rows.slices, scale_of)
+                self.is_intercept[slopes] = _implied_intercepts(rows.columns[slopes], fit)
+                self.mean_offset[slopes] = self.is_intercept[slopes] * (rows.offset(k) @ share)
 
     def standardised(self, stated: Sequence[Choice | None]) -> Standardised:
         """Return the combination of coefficients that each prior per SD applies to.
@@ -86,14 +78,11 @@ class ResidualScale:
             slopes = np.flatnonzero(~self.coordinates.is_intercept[run])
             if not len(slopes):
                 continue
-            scale = self.scale_of(k, bool(self.is_intercept[run].any()))
+            scale = self.scale_of[k](bool(self.is_intercept[run].any()))
             # An ordinal model's `main` lacks its formula's first column, the intercept.
             missing = len(scale.rows) - (run.stop - run.start)
-            rows, column_kinds, component = (
-                scale.rows.copy(),
-                np.array(scale.kinds, object),
-                scale.component.copy(),
-            )
+            rows, component = scale.rows.copy(), scale.component.copy()
+            column_kinds = np.array(scale.kinds, object)
             implied = missing + slopes[self.is_intercept[run][slopes]]
             for members, are_intercepts in _separate_terms(scale, [*[None] * missing, *stated[run]], implied):
                 separate, sds = scale.separately(members)

@@ -3,7 +3,6 @@
 import io
 import json
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -45,39 +44,23 @@ def unpack(content: bytes) -> Record:
     foreign = ZibayesError("It is not a fit saved by zibayes.")
     if not content.startswith(b"PK"):
         raise foreign if content else ZibayesError("It is empty.")
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            header = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
-            if not isinstance(header, dict) or header.get("kind") != _KIND:
-                raise foreign
-            if header["format"] > FORMAT:
-                raise ZibayesError(
-                    f"It has format {header['format']}, from the newer zibayes {header.get('written_by')}; this is "
-                    f"{__version__}, which reads formats up to {FORMAT}. Upgrade zibayes."
-                )
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        header = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+        if not isinstance(header, dict) or header.get("kind") != _KIND:
+            raise foreign
+        if header["format"] > FORMAT:
+            raise ZibayesError(
+                f"It has format {header['format']}, from the newer zibayes {header.get('written_by')}; this is "
+                f"{__version__}, which reads formats up to {FORMAT}. Upgrade zibayes."
+            )
 
-            def decode(value: Record) -> object:
-                if "$array" in value:
-                    return np.lib.format.read_array(
-                        io.BytesIO(archive.read(value["$array"])), allow_pickle=False
-                    )
-                if "$multivariate_t" in value:
-                    return MultivariateT(value["$multivariate_t"], value["size"], **value["parameters"])
-                if "$prior" in value:
-                    return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
-                return value
+        def decode(value: Record) -> object:
+            if "$array" in value:
+                return np.lib.format.read_array(io.BytesIO(archive.read(value["$array"])), allow_pickle=False)
+            if "$multivariate_t" in value:
+                return MultivariateT(value["$multivariate_t"], value["size"], **value["parameters"])
+            if "$prior" in value:
+                return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
+            return value
 
-            return json.loads(archive.read(_MANIFEST), object_hook=decode)
-    except ZibayesError:
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        OSError,
-    ) as error:
-        raise ZibayesError(f"It is truncated or damaged ({error}).") from None
+        return json.loads(archive.read(_MANIFEST), object_hook=decode)

@@ -7,19 +7,20 @@ import itertools
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet
 from formulaic.parser.types import Term as FormulaicTerm
 
-from zibayes.design.aliases import split_outside_brackets, unalias, with_aliases
-from zibayes.design.coding import Term
-from zibayes.design.expressions import Expression, column_expression, parse_expression
-from zibayes.design.formula import ResolvedFormula, Terms, with_lines
-from zibayes.design.grammar import tokens
-from zibayes.design.random_terms import read_random_term
-from zibayes.design.smooth_terms import SmoothTerm, read_smooth
+from zibayes.formulas.aliases import split_outside_brackets, unalias, with_aliases
+from zibayes.formulas.coding import Term
+from zibayes.formulas.expressions import Expression, column_expression, parse_expression
+from zibayes.formulas.formula import ResolvedFormula, Terms, with_lines
+from zibayes.formulas.grammar import tokens
+from zibayes.formulas.random_terms import read_random_term
+from zibayes.formulas.smooth_terms import SmoothTerm, read_smooth
 
 _ROLE = "The formula"
 _PLACEHOLDER = "zb_special"  # for a smooth or a random term; no column has this alias
@@ -34,19 +35,14 @@ def _power(base: OrderedSet[FormulaicTerm], power: OrderedSet[FormulaicTerm]) ->
 
 
 class _Resolver(DefaultOperatorResolver):
+    """formulaic's operators, with `_power` for its powers."""
+
     @property
     def operators(self) -> list[Operator]:
+        power = partial(Operator, arity=2, associativity="right", to_terms=_power)
         return [
-            Operator(
-                operator.symbol,
-                arity=2,
-                precedence=operator.precedence,
-                associativity="right",
-                to_terms=_power,
-            )
-            if operator.symbol in ("**", "^")
-            else operator
-            for operator in super().operators
+            power(usual.symbol, precedence=usual.precedence) if usual.symbol in ("**", "^") else usual
+            for usual in super().operators
         ]
 
 
@@ -60,15 +56,12 @@ def _term(term: FormulaicTerm, columns: Collection[str]) -> Term:
 
     numbers = [factor for factor in term.factors if factor.eval_method is Factor.EvalMethod.LITERAL]
     variables = dict.fromkeys(read(factor) for factor in term.factors if factor not in numbers)
-    return Term(
-        tuple(variables),
-        follows_r=False,
-        scale=math.prod((float(number.expr) for number in numbers), start=1.0),
-    )
+    scale = math.prod((float(number.expr) for number in numbers), start=1.0)
+    return Term(tuple(variables), follows_r=False, scale=scale)
 
 
 def _smooth(text: str, fixed: list[Term], columns: Collection[str]) -> SmoothTerm:
-    """Read a smooth, and find its line among the fixed terms.
+    """Read a smooth as earlier file formats did, and find its linear part among the fixed terms.
 
     That line could be written with I(x) or {x / 2}, but in no other units.
     """
@@ -91,25 +84,13 @@ def _terms(text: str, columns: Collection[str]) -> Terms:
     texts = tuple(token.text for token in found if token.kind == "random")
     random = (term for text in texts for term in read_random_term(text, columns, _ROLE))
     smooths = tuple(_smooth(token.text, fixed, columns) for token in found if token.kind == "smooth")
-    return with_lines(
-        Terms(
-            text,
-            tuple(fixed),
-            tuple((term, _terms(term.effects, columns)) for term in random),
-            texts,
-            smooths,
-        )
-    )
+    with_effects = tuple((term, _terms(term.effects, columns)) for term in random)
+    return with_lines(Terms(text, tuple(fixed), with_effects, texts, smooths))
 
 
 def read_as_before(formula: str, columns: Collection[str]) -> ResolvedFormula:
     """Resolve a formula of one or two sides. Its terms are coded when the model is built."""
     *left, right = split_outside_brackets(formula, "~")
-    sums = (
-        name
-        for side in left
-        if side
-        for name in ([side] if side in columns else split_outside_brackets(side, "+"))
-    )
-    responses = [parse_expression(summand, columns, "The response") for summand in sums]
+    sums = left if not any(left) or left[0] in columns else split_outside_brackets(left[0], "+")
+    responses = [parse_expression(summand, columns, "The response") for summand in sums if summand]
     return ResolvedFormula.of(formula, _terms(" ".join(right.splitlines()), columns), responses)

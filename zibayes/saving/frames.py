@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zibayes.design.columns import is_factor, plain_column
+from zibayes.formulas.columns import is_factor, plain_column
 from zibayes.saving.archive import Record
 
 
@@ -34,21 +34,19 @@ def _hashable(label: object) -> object:
 
 def _pack_values(values: pd.Series | pd.Index) -> Record:
     """Convert the values of a column or an index to a record of plain arrays."""
+    if isinstance(values, pd.Series) and is_factor(values):
+        factor = values.array
+        return {"codes": factor.codes, "labels": factor.categories.to_list(), "ordered": factor.ordered}
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
         return {"values": values.to_numpy()}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return {
-            "values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
-            "zone": _zone_text(values.dtype.tz),
-        }
+        in_utc = pd.DatetimeIndex(values).tz_convert(None)
+        return {"values": in_utc.to_numpy(), "zone": _zone_text(values.dtype.tz)}
     if isinstance(values, pd.PeriodIndex):
         return {"values": values.to_timestamp().to_numpy(), "period": values.freqstr}
     if isinstance(values, pd.IntervalIndex):
-        return {
-            "left": _pack_values(values.left),
-            "right": _pack_values(values.right),
-            "closed": values.closed,
-        }
+        left, right = _pack_values(values.left), _pack_values(values.right)
+        return {"left": left, "right": right, "closed": values.closed}
     if pd.api.types.infer_dtype(values) == "date":
         return {"days": pd.to_datetime(values).to_numpy()}
     codes, labels = pd.factorize(values)
@@ -62,9 +60,8 @@ def _unpack_values(packed: Record) -> ArrayLike:
     if "period" in packed:
         return pd.DatetimeIndex(packed["values"]).to_period(packed["period"])
     if "closed" in packed:
-        return pd.IntervalIndex.from_arrays(
-            _unpack_values(packed["left"]), _unpack_values(packed["right"]), packed["closed"]
-        )
+        left, right = _unpack_values(packed["left"]), _unpack_values(packed["right"])
+        return pd.IntervalIndex.from_arrays(left, right, packed["closed"])
     if "days" in packed:
         return pd.DatetimeIndex(packed["days"]).date
     if "values" in packed:
@@ -81,24 +78,9 @@ def pack_frame(frame: pd.DataFrame, names: list[str]) -> Record:
     for name in names:
         dtype = frame[name].dtype
         is_exact = isinstance(dtype, np.dtype) and (dtype == np.int64 or dtype.kind == "m")
-        column = frame[name] if is_exact else plain_column(frame, name)
-        if is_factor(column):
-            factor = column.array
-            columns.append(
-                {
-                    "name": name,
-                    "codes": factor.codes,
-                    "labels": factor.categories.to_list(),
-                    "ordered": factor.ordered,
-                }
-            )
-        else:
-            columns.append({"name": name} | _pack_values(column))
-    index = [
-        {"name": name} | _pack_values(frame.index.get_level_values(k))
-        for k, name in enumerate(frame.index.names)
-    ]
-    return {"columns": columns, "index": index}
+        columns.append({"name": name} | _pack_values(frame[name] if is_exact else plain_column(frame, name)))
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    return {"columns": columns, "index": [{"name": level.name} | _pack_values(level) for level in levels]}
 
 
 def unpack_frame(packed: Record) -> pd.DataFrame:

@@ -1,10 +1,9 @@
-"""Bring the record of an earlier format up to the current one, a format at a time."""
+"""Bring the record of an earlier format up to the current one."""
 
 import re
 from collections.abc import Callable
 
 from zibayes.design.design import Design
-from zibayes.design.matrix import Matrix
 from zibayes.estimation.equations.selection import selection_design
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.priors.assignment import NORMAL
@@ -13,6 +12,7 @@ from zibayes.saving.earlier_formulas import read_as_before
 from zibayes.saving.formulas import pack_formula, unpack_formula
 from zibayes.saving.unbalanced_priors import unbalanced_priors
 from zibayes.specification.specification import Specification
+from zibayes.terms.fixed.matrix import Matrix
 
 _Specify = Callable[[Record], Specification]
 _DAY = re.compile(r"-?\d[\d.e: -]*\]")  # the end of a level that is a date, or a number of days
@@ -38,20 +38,15 @@ def _with_dates_named(record: Record, specify: _Specify) -> Record:
     }
 
 
-def _from_format_1(record: Record, specification: Specification) -> Record:
-    """Name every coefficient's prior. Format 1 holds only the stated ones, and its defaults are now called "normal"."""
-    names, stated = specification.names, specification.stated_priors
-    return record | {
-        "format": 2,
-        "arguments": {name: value for name, value in record["arguments"].items() if name != "priors"},
-        "priors": [[*name, prior or NORMAL] for name, prior in zip(names, stated, strict=True)],
-    }
-
-
-def _from_format_4(record: Record, specification: Specification) -> Record:
-    """Add the combination of coefficients that each prior applies to, which formats 2 to 4 do not hold."""
-    choices = {(part, term): prior for part, term, prior in record["priors"]}
-    return record | {"format": 5, "resolved_priors": unbalanced_priors(specification, choices)}
+def _with_priors(record: Record, specification: Specification) -> Record:
+    """Add the combination of coefficients that each prior applies to, which formats 1 to 4 do not hold."""
+    if record["format"] == 1:  # it holds only the stated priors, and its defaults are now called "normal"
+        stated = zip(specification.names, specification.stated_priors, strict=True)
+        priors = [(*name, prior or NORMAL) for name, prior in stated]
+    else:
+        priors = record["priors"]
+    choices = {(part, term): prior for part, term, prior in priors}
+    return record | {"priors": priors, "resolved_priors": unbalanced_priors(specification, choices)}
 
 
 def _with_formulas(record: Record) -> Record:
@@ -70,7 +65,7 @@ def _matrices(design: Design, selection: str | None) -> list[Matrix]:
 
 
 def _changes_of_reading(record: Record, saved: Specification, specify: _Specify) -> list[str]:
-    """Say so if the formulas that the fit prints would now give another model."""
+    """Return a warning for each saved formula that today's parser would refuse, or would expand to other columns."""
     kept = "This fit keeps the model that it was saved with, but"
     selection = record["formulas"].get("selection")
     before = _matrices(saved.design, selection and unpack_formula(selection, saved.design.source.columns))
@@ -98,7 +93,4 @@ def migrated(record: Record, specify: _Specify) -> tuple[Record, list[str]]:
     if record["format"] == 1:
         record = _with_dates_named(record, specify)
     specification = specify(record)
-    notes = _changes_of_reading(record, specification, specify)
-    if record["format"] == 1:
-        record = _from_format_1(record, specification)
-    return _from_format_4(record, specification), notes
+    return _with_priors(record, specification), _changes_of_reading(record, specification, specify)

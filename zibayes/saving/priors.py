@@ -1,6 +1,5 @@
 """Convert a model's resolved priors to a saved record, and back."""
 
-from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -28,27 +27,18 @@ def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> 
 def pack_priors(specification: Specification) -> Record:
     """Return the keys of a saved fit that hold its priors."""
     random, each = specification.random, zip(specification.names, specification.stated_priors, strict=True)
+    stated = [[*name, prior] for name, prior in each if prior]
     return {
-        "priors": [
-            *([*name, prior] for name, prior in each if prior),
-            *(random.stated_priors if random else ()),
-        ],
+        "priors": [*stated, *(random.stated_priors if random else ())],
         "resolved_priors": pack_resolved(specification.problem.priors, random.priors if random else None),
     }
-
-
-def _by_part(priors: Iterable[tuple[str, str, Choice]]) -> dict[str, dict[str, Choice]]:
-    """Nest a list of (part, term, prior) as the argument `priors` does."""
-    nested: dict[str, dict[str, Choice]] = {}
-    for part, term, prior in priors:
-        nested.setdefault(part, {})[term] = prior
-    return nested
 
 
 def unpack_priors(record: Record) -> ResolvedPriors:
     """Return the argument `priors` that rebuilds a saved fit's model with the priors that it had."""
     saved = record["resolved_priors"]
     fields = (saved[key] for key in ("choices", "distributions", "kinds", "combinations", "shifts"))
-    return ResolvedPriors(
-        _by_part(record["priors"]), partial(CoefficientPriors, *fields), saved["sd_scales"], saved["sd_units"]
-    )
+    stated: dict[str, dict[str, Choice]] = {}
+    for part, term, prior in record["priors"]:
+        stated.setdefault(part, {})[term] = prior
+    return ResolvedPriors(stated, partial(CoefficientPriors, *fields), saved["sd_scales"], saved["sd_units"])

@@ -21,30 +21,23 @@ def pack_result(result: Result) -> Record:
     record: Record = {"method": result.method, "converged": result.converged, "warnings": result.warnings}
     match result:
         case Maximum():
-            of_effects = (
-                {"nodes": result.nodes, "modes": result.modes} if isinstance(result, MixedMaximum) else {}
-            )
-            return record | {"law": asdict(result.on_data_scale), "loglik": result.loglik, **of_effects}
+            record |= {"law": asdict(result.on_data_scale), "loglik": result.loglik}
+            if isinstance(result, MixedMaximum):
+                record |= {"nodes": result.nodes, "modes": result.modes}
+            return record
         case Solution():
-            return record | {
-                "law": asdict(result.on_data_scale),
-                "options": result.options,
-                "facts": result.facts,
-                **({"by_model": pack_result(result.by_model)} if result.by_model else {}),
-            }
+            record |= {"law": asdict(result.on_data_scale), "options": result.options, "facts": result.facts}
+            return record | ({"by_model": pack_result(result.by_model)} if result.by_model else {})
         case Posterior():
-            chains = {
-                field.name: getattr(result.chains, field.name) for field in fields(Chains)
-            }  # asdict would copy them
+            chains = {field.name: getattr(result.chains, field.name) for field in fields(Chains)}  # no copies
             return record | {"chains": chains, "facts": result.facts}
         case Bootstrap():
-            original = pack_result(result.original)
-            return record | {
+            record |= {
                 "replications": result.replications,
                 "refits": result.refits,
                 "lacking": result.lacking,
-                "original": original,
             }
+            return record | {"original": pack_result(result.original)}
     raise TypeError(f"The format has no place for a {type(result).__name__}.")
 
 
@@ -56,7 +49,7 @@ def _shared(record: Record) -> tuple[str, bool, tuple[str, ...]]:
 def _both_scales(specification: Specification, record: Record) -> tuple[Gaussian, Gaussian]:
     """Read a normal approximation, and return it on the internal scale and on the data's."""
     saved = Gaussian(**record["law"])
-    return saved.mapped(specification.problem.coordinates.internal_from_data), saved
+    return saved.to_internal_scale(specification.problem), saved
 
 
 def _maximum(specification: Specification, record: Record) -> Maximum:
@@ -68,7 +61,7 @@ def _maximum(specification: Specification, record: Record) -> Maximum:
 
 
 def _solution(specification: Specification, record: Record) -> Solution:
-    """Rebuild the result of estimating equations, and set those up again."""
+    """Rebuild a saved fit by estimating equations, such as that of `robust()`, and set up its equations again."""
     with quietly():
         estimated, equations = set_up_equations(specification, record["method"], record["options"])
     scales = _both_scales(estimated, record)
@@ -91,12 +84,6 @@ def unpack_result(specification: Specification, record: Record) -> Result:
         return Posterior(specification, *_shared(record), chains, facts)
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
-        return Bootstrap(
-            original.specification,
-            *_shared(record),
-            original,
-            record["replications"],
-            record["refits"],
-            int(record.get("lacking", 0)),
-        )
+        resamples = record["replications"], record["refits"], int(record.get("lacking", 0))
+        return Bootstrap(original.specification, *_shared(record), original, *resamples)
     return _POINT_ESTIMATES[record["method"]](specification, record)

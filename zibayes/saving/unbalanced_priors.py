@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zibayes.design.expressions import Expression
-from zibayes.design.matrix import Matrix
+from zibayes.formulas.expressions import Expression
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import Choice
@@ -20,6 +19,7 @@ from zibayes.priors.residual_scale import Standardised
 from zibayes.saving.archive import Record
 from zibayes.saving.priors import pack_resolved
 from zibayes.specification.specification import Specification
+from zibayes.terms.fixed.matrix import Matrix
 
 # The variables in a column, and its degree as a polynomial.
 _Order = tuple[frozenset[str], float]
@@ -35,7 +35,7 @@ def _power(factor: Expression, column: str, columns: list[str]) -> int:
 
 
 def _orders(matrix: Matrix) -> list[_Order]:
-    """Return the variables in each column of a matrix, and its degree."""
+    """Return, for each column of a design matrix, the data columns that it uses and its polynomial degree."""
     orders = []
     for column, term in zip(matrix.names, matrix.term_of, strict=True):
         factors = matrix.terms.factors_of[term]
@@ -65,7 +65,7 @@ def _residual_columns(columns: Array, orders: Sequence[_Order], intercepts: Arra
 
 
 def _standardised(specification: Specification) -> Standardised:
-    """Return the combination of coefficients that each prior per SD applied to in those formats."""
+    """Return the linear combination of coefficients that each per-SD prior applied to in file formats 1 to 4."""
     problem, design = specification.problem.without_effects, specification.design
     scales, residual = problem.coordinates, problem.residual_scale
     from_data = scales.standard_from_data.copy()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from zibayes.numerics.coordinates import Coordinates
-from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
+from zibayes.numerics.integration.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array, Rows
 from zibayes.priors.covariance import JointPrior
 from zibayes.priors.defaults import CoefficientPriors
@@ -45,6 +45,7 @@ class MixedProblem(Problem):
     """
 
     likelihood: MarginalLikelihood
+    random: RandomEffects
 
     def __init__(self, fixed: Problem, random: RandomEffects) -> None:
         self.fixed, self.random = fixed, random
@@ -52,9 +53,8 @@ class MixedProblem(Problem):
         self.distinct, self.distinct_of_unit = fixed.distinct, fixed.distinct_of_unit
         self.names = [*fixed.names, *random.names]
         self.parts = [*fixed.parts, *(self.family.predictor_parts[k] for k in random.covariances.entries[1])]
-        self.coordinates = with_coefficients(
-            fixed.coordinates, np.ones(len(random.names)), np.arange(len(self.names))
-        )
+        in_order = np.arange(len(self.names))
+        self.coordinates = with_coefficients(fixed.coordinates, np.ones(len(random.names)), in_order)
         self.likelihood = MarginalLikelihood.of(fixed.likelihood, random.covariances)
 
     @property
@@ -74,24 +74,18 @@ class MixedProblem(Problem):
         return other
 
     @property
-    def variance_parameters(self) -> slice:
-        """Where they stand among the coefficients."""
-        return slice(len(self.fixed.names), len(self.names))
-
-    @property
     def smooth_parameters(self) -> slice:
         """Where the smooths' SDs stand."""
         return slice(len(self.names) - len(self.random.smooths), len(self.names))
 
     def with_effects(self, rows: Rows) -> Rows:
-        """Return rows of the fitted groups that read all the random effects from after the coefficients."""
         return rows.placed((len(self.names) + self.likelihood.structure.firsts).tolist())
 
     def effects(self, point: Array, u: Array) -> Array:
         """Return the random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
         roots = self.random.covariances.roots(point[..., self.variance_parameters])
         pieces = (
-            of_factor @ root.swapaxes(-1, -2)
+            of_factor @ root.mT
             for of_factor, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
         )
         return np.concatenate([piece.reshape(*u.shape[:-1], -1) for piece in pieces], axis=-1)
@@ -99,12 +93,15 @@ class MixedProblem(Problem):
     def reweighted(self, weights: Array) -> Problem:
         if self.random.factors:
             return super().reweighted(weights)
-        return MixedProblem(
-            self.fixed.reweighted(weights), self.random
-        )  # a ridge problem takes them from `fixed`
+        # A ridge problem takes the weights from `fixed`.
+        return MixedProblem(self.fixed.reweighted(weights), self.random)
 
-    def with_nodes_up_to(self, nodes: int) -> Self:
-        nodes = max((count for count in self.likelihood.node_counts if count <= nodes), default=LAPLACE)
+    def afresh(self, most_nodes: int | None = None) -> Self:
+        nodes = self.likelihood.nodes
+        if most_nodes is not None:
+            nodes = max(
+                (count for count in self.likelihood.node_counts if count <= most_nodes), default=LAPLACE
+            )
         return self.with_likelihood(self.likelihood.afresh(nodes))
 
     @property
@@ -119,12 +116,12 @@ class MixedProblem(Problem):
         return set_of_level[self.rows.groupings[0].codes[self.rows.bounds[:-1]]]
 
     def _sum_by_unit(self, of_rows: Array) -> Array:
+        """Add up values (value, row of the likelihood) within each independent set of rows that random effects link."""
         return np.array([np.bincount(self.likelihood.structure.set_of_row, values) for values in of_rows])
 
     def positive_signs(self, point: Array) -> Array:
-        return np.append(
-            np.ones(len(self.fixed.names)), self.random.covariances.signs(point[self.variance_parameters])
-        )
+        signs = self.random.covariances.signs(point[self.variance_parameters])
+        return np.append(np.ones(len(self.fixed.names)), signs)
 
     @cached_property
     def residual_scale(self) -> ResidualScale:
@@ -140,29 +137,23 @@ class MixedProblem(Problem):
 
     def prior_axes(self, point: Array) -> tuple[Array, Array]:
         (combinations, information), priors = self.fixed.prior_axes(point), self.random.priors
-        of_sds = (
-            np.eye(len(priors.stated))
-            if priors.is_flat.any()
-            else priors.jacobian(point[self.variance_parameters])
-        )
-        return linalg.block_diag(combinations, of_sds), np.append(
-            information, priors.information * ~priors.is_flat.any()
-        )
+        if priors.is_flat.any():
+            of_sds, more = np.eye(len(priors.stated)), np.zeros(len(priors.stated))
+        else:
+            of_sds, more = priors.jacobian(point[self.variance_parameters]), priors.information
+        return linalg.block_diag(combinations, of_sds), np.append(information, more)
 
     def objective(self, with_prior: bool) -> Objective:
         fixed = self.priors.log_density if with_prior else None
         if not with_prior or (fixed is None and self.random.priors.is_flat.all()):
             return Objective(self.likelihood)
-        return Objective(
-            self.likelihood, JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
-        )
+        joint = JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
+        return Objective(self.likelihood, joint)
 
     def off_the_boundary(self, point: Array) -> Array:
         """Raise SDs that are near 0, where the gradient vanishes whatever the data say."""
-        point, diagonal = (
-            point.copy(),
-            len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal),
-        )
+        point = point.copy()
+        diagonal = len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal)
         point[diagonal] = np.copysign(np.maximum(np.abs(point[diagonal]), _LEAST_FIRST_SD), point[diagonal])
         return point
 

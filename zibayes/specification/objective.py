@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from zibayes.priors.log_prior import location_information
 from zibayes.priors.prior import is_flat
 from zibayes.priors.residual_scale import ResidualScale, ScaleOf
 from zibayes.specification.objective import Objective
+from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.standardise import standardise
 
 
 class Problem:
     """Holds the likelihood on the internal scale, with identical units merged."""
+
+    random: RandomEffects | None = None  # a `MixedProblem` has some
 
     @one_blas_thread()
     def __init__(
@@ -34,7 +38,7 @@ class Problem:
     ) -> None:
         self.family, self.rows, self.names = family, rows, list(names)
         self._scale_of, self._stated = scale_of, stated
-        self.nobs = int(rows.per_row(rows.weights).sum())
+        self.nobs = int(rows.row_weights.sum())
         if len(names) > self.nobs * max(family.base.response_columns - 1, 1):
             raise ZibayesError(
                 f"The model has {plural(len(names), 'coefficient')} but only {plural(self.nobs, 'row')} to "
@@ -61,9 +65,21 @@ class Problem:
         other.likelihood = self.likelihood.reweighted(weights)
         return other
 
-    def with_nodes_up_to(self, nodes: int) -> "Problem":
-        """Return the problem with a fresh integral over any groups, by the finest rule that has at most so many nodes."""
+    def afresh(self, most_nodes: int | None = None) -> Self:
+        """Return the problem with a likelihood that remembers no earlier modes, so that a task can be repeated.
+
+        Any groups keep their rule of integration, or else take the finest that has at most `most_nodes`.
+        """
         return self
+
+    def with_effects(self, rows: Rows) -> Rows:
+        """Return rows of the fitted groups that read any random effects from after the coefficients."""
+        return rows
+
+    @property
+    def variance_parameters(self) -> slice:
+        """Where any covariance parameters stand among the coefficients."""
+        return slice(len(self.without_effects.names), len(self.names))
 
     @property
     def independent_units(self) -> Array:
@@ -86,7 +102,7 @@ class Problem:
     @cached_property
     def residual_scale(self) -> ResidualScale:
         with one_blas_thread():
-            return ResidualScale.of(self.distinct, self.likelihood.rows, self.coordinates, self._scale_of)
+            return ResidualScale(self.distinct, self.likelihood.rows, self.coordinates, self._scale_of)
 
     @cached_property
     def priors(self) -> CoefficientPriors:
@@ -125,5 +141,5 @@ class Problem:
 
     @cached_property
     def _start(self) -> Array:
-        """The family's first guess at the linear predictor that each coefficient feeds."""
+        """Return, for each coefficient, the family's starting value for the linear predictor that it belongs to."""
         return np.array(self.family.start(self.distinct))[self.rows.predictor]

@@ -1,159 +1,73 @@
 """A model's random effects, those of smooths among them: what they are called, how they are correlated, and their priors."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
-from zibayes.design.curves import SmoothCurve
-from zibayes.design.groups import GroupingFactor
-from zibayes.design.random_design import Effect
-from zibayes.exceptions import ZibayesError, first_few
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
-from zibayes.numerics.mixed.covariances import Block, Covariances
-from zibayes.numerics.mixed.structure import is_nested
+from zibayes.numerics.integration.covariances import Block, Covariances
+from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array, Rows
-from zibayes.priors.assignment import FLAT, NORMAL, Priors, as_choice, is_for_an_sd, names_part, widest_first
+from zibayes.priors.assignment import Choice
 from zibayes.priors.covariance import CovariancePriors
 from zibayes.priors.prior import Prior, is_flat
 from zibayes.specification.identified_effects import check_effects
-from zibayes.specification.standardise import triangular_factor
+from zibayes.terms.grouped.design import PlacedFactor
+from zibayes.terms.grouped.groups import GroupingFactor
+from zibayes.terms.kind import Effect, PlacedTerm
+from zibayes.terms.smooth.curves import SmoothCurve
+from zibayes.terms.smooth.design import PlacedCurve
 
 
-@dataclass(frozen=True)
-class NamedEffect:
-    """An effect as users know it."""
-
-    part: str
-    group: str  # or a smooth's curve
-    term: str  # or the smooth, whatever its `by`
-    of_smooth: bool = False
-
-    @property
-    def sd(self) -> str:
-        """Its SD's name among the priors."""
-        return f"sd({self.group})" if self.of_smooth else f"sd({self.term} | {self.group})"
-
-    @property
-    def sds(self) -> str:
-        """The name of all SDs of its factor, or of its smooth."""
-        return f"sd({self.term if self.of_smooth else self.group})"
-
-
-def _stated_priors(priors: Priors, effects: list[NamedEffect]) -> dict[NamedEffect, Prior | None]:
-    """Return the priors that were stated for log SDs. A narrower name wins over a wider one."""
-    if not isinstance(priors, Mapping):
-        return dict.fromkeys(effects, FLAT) if priors == "flat" else {}
-    found: dict[NamedEffect, Prior | None] = {}
-    for part in widest_first(priors):
-        given = priors[part]
-        members = [effect for effect in effects if names_part(part, effect.part)]
-        stated = (
-            {key: value for key, value in given.items() if is_for_an_sd(key)}
-            if isinstance(given, Mapping)
-            else {}
-        )
-        for key in sorted(stated, key=lambda key: key not in {member.sds for member in members}):
-            chosen = [member for member in members if key in (member.sds, member.sd)]
-            if not chosen:
-                known = first_few(dict.fromkeys(member.sds for member in members), 20)
-                has = f"its SDs are {known}" if members else "it has no random effects"
-                raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
-            choice = as_choice(stated[key], f"The prior for {key!r}")
-            found |= dict.fromkeys(chosen, None if choice == NORMAL else choice)
-    return found
-
-
-def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: bool) -> Array:
-    """Return the matrix that gives each column a mean square of 1 and, if asked, makes it orthogonal to the earlier ones of its predictor."""
-    pieces = [triangular_factor(columns[predictor == k], root_shares) for k in np.unique(predictor)]
-    factor = linalg.block_diag(*pieces)
-    return np.linalg.inv(factor) if orthogonal else np.diag(1 / np.linalg.norm(factor, axis=0))
-
-
-def _units(
-    covariances: Covariances, runs: list[list[Effect]], level_sds: Callable[[int], Mapping[int, float]]
-) -> Array:
-    """Return each standardised SD that counts as 1 per SD. That of a level's effect undoes the level's frequency."""
-    units = np.ones(len(covariances))
-    for j, (b, _, column, row) in enumerate(covariances.entries.T):
-        is_slope = row == column and b < len(runs) and runs[b][row].name != "Intercept"
-        if is_slope and (sd := level_sds(runs[b][row].term).get(runs[b][row].column)):
-            units[j] = sd / covariances.blocks[b].scale[row, row]
-    return units
+def _label(a: Effect, b: Effect) -> tuple[str, str, str]:
+    """Return the part, group and name of an effect's SD, or of the correlation of two effects."""
+    if a.part != b.part:
+        return f"{a.part}, {b.part}", a.group, f"cor({a.part}: {a.term}, {b.part}: {b.term})"
+    return a.part, a.group, f"sd({a.term})" if a == b else f"cor({a.term}, {b.term})"
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """By grouping factor, in the order of `RandomDesign`; and then by smooth."""
+    """The terms that have random effects, with the grouping factors first and the smooths last."""
 
-    factors: list[GroupingFactor]
-    smooths: list[SmoothCurve]
-    effects: list[list[NamedEffect]]  # of a level of each factor, and the one of each smooth
+    terms: Sequence[PlacedTerm]
     priors: CovariancePriors
 
     @classmethod
     def of(
-        cls,
-        family: Family,
-        rows: Rows,
-        factors: list[GroupingFactor],
-        runs: list[list[list[Effect]]],
-        smooths: list[SmoothCurve],
-        priors: Priors,
-        level_sds: Callable[[int], Mapping[int, float]],
+        cls, family: Family, rows: Rows, terms: Sequence[PlacedTerm], choices: Sequence[Choice | None]
     ) -> Self:
-        """Build them from each factor's runs of correlated effects, and refuse those that the rows cannot identify.
+        """Refuse terms that the rows cannot identify, and resolve the priors. `choices` has one for each effect's SD."""
+        check_effects(family, rows, [term for term in terms if isinstance(term, PlacedFactor)])
+        effects = [effect for term in terms for effect in term.effects]
+        stated = [choice if isinstance(choice, Prior) else None for choice in choices]
+        each = zip(effects, stated, strict=True)
+        in_data_units = {effect for effect, prior in each if prior and not (prior.per_sd or is_flat(prior))}
+        blocks = [block for f, term in enumerate(terms) for block in term.covariance(f, rows, in_data_units)]
+        covariances = Covariances(tuple(block for block, _ in blocks))
+        # The diagonal parameters are in the order of the effects.
+        priors, units = np.full(len(covariances), None), np.ones(len(covariances))
+        priors[covariances.on_diagonal] = stated
+        units[covariances.on_diagonal] = np.concatenate([of_block for _, of_block in blocks])
+        sigmas = np.array([family.predictor_parts[k].slope_sd for k in covariances.entries[1]])
+        return cls(terms, CovariancePriors(covariances, priors.tolist(), sigmas, units))
 
-        `level_sds` takes a random term, and gives the balanced scale of those of its columns that have a factor.
-        """
-        check_effects(family, rows, factors, runs)
-        parts, shares = family.predictor_parts, rows.per_row(rows.weights)
-        effects = [
-            [
-                NamedEffect(parts[effect.predictor].name, factor.name, effect.name)
-                for run in its_runs
-                for effect in run
-            ]
-            for factor, its_runs in zip(factors, runs, strict=True)
-        ]
-        for basis, curve in zip(rows.smooths, smooths, strict=True):
-            effects.append(
-                [NamedEffect(parts[basis.predictor].name, curve.name, curve.scope.term.label, True)]
-            )
-        stated, blocks = _stated_priors(priors, [effect for named in effects for effect in named]), []
-        for f, grouping in enumerate(rows.groupings):
-            ends = np.cumsum([0, *map(len, runs[f])]).tolist()
-            for members in map(slice, ends, ends[1:]):
-                # A prior in the data's units is for the SD of an effect as it stands.
-                in_units = any(
-                    (p := stated.get(effect)) and not p.per_sd and not is_flat(p)
-                    for effect in effects[f][members]
-                )
-                predictor = grouping.predictor[members]
-                scale = _scale(
-                    grouping.columns[members], predictor, np.sqrt(shares / shares.sum()), not in_units
-                )
-                blocks.append(Block(f, members, predictor, scale))
-        for f, basis in enumerate(rows.smooths, len(factors)):
-            blocks.append(Block(f, slice(0, 1), np.array([basis.predictor]), np.eye(1)))
-        covariances = Covariances(tuple(blocks))
-        of_sds = [
-            stated.get(effects[blocks[b].factor][blocks[b].members][row]) if row == column else None
-            for b, _, column, row in covariances.entries.T
-        ]
-        sigmas = np.array([parts[k].slope_sd for k in covariances.entries[1]])
-        units = _units(covariances, [run for its_runs in runs for run in its_runs], cache(level_sds))
-        return cls(factors, smooths, effects, CovariancePriors(covariances, of_sds, sigmas, units))
+    @cached_property
+    def factors(self) -> list[GroupingFactor]:
+        return [term.factor for term in self.terms if isinstance(term, PlacedFactor)]
+
+    @cached_property
+    def smooths(self) -> list[SmoothCurve]:
+        return [term.curve for term in self.terms if isinstance(term, PlacedCurve)]
 
     @property
     def size(self) -> int:
         """How many effects there are in all."""
-        return int(np.dot([*map(len, self.factors), *map(len, self.smooths)], self.covariances.widths))
+        return sum(term.size * len(term.effects) for term in self.terms)
 
     @property
     def covariances(self) -> Covariances:
@@ -161,8 +75,14 @@ class RandomEffects:
 
     @cached_property
     def of_groups(self) -> Covariances:
-        """The covariances but for the smooths', whose parameters are the last."""
+        """The covariances of the grouping factors alone, whose parameters come before the smooths'."""
         return Covariances(self.covariances.blocks[: len(self.covariances.blocks) - len(self.smooths)])
+
+    @cached_property
+    def group_counts(self) -> Array:
+        """For each parameter of the groups' covariances, how many groups its factor has."""
+        blocks = self.of_groups.blocks
+        return np.array([len(self.factors[blocks[b].factor]) for b in self.of_groups.entries[0]])
 
     def without_smooths(self) -> "RandomEffects":
         """Return the groups' effects alone."""
@@ -170,23 +90,23 @@ class RandomEffects:
         priors = CovariancePriors(
             self.of_groups, priors.stated[kept], priors.sigmas[kept], priors.units[kept]
         )
-        return RandomEffects(self.factors, [], self.effects[: len(self.factors)], priors)
+        return RandomEffects(self.terms[: len(self.factors)], priors)
 
     @property
     def smallest(self) -> GroupingFactor:
         """The factor with fewest levels."""
         return min(reversed(self.factors), key=len)
 
-    @property
+    @cached_property
     def are_nested(self) -> bool:
         """Whether every factor lies within the one that has fewest levels."""
         return all(is_nested(factor.codes, self.smallest.codes) for factor in self.factors)
 
-    def in_block(self, block: Block) -> list[NamedEffect]:
-        return self.effects[block.factor][block.members]
+    def in_block(self, block: Block) -> Sequence[Effect]:
+        return self.terms[block.factor].effects[block.members]
 
     @cached_property
-    def pairs(self) -> list[tuple[NamedEffect, NamedEffect]]:
+    def pairs(self) -> list[tuple[Effect, Effect]]:
         """For each covariance parameter, the effects of its column and of its row."""
         named = [self.in_block(block) for block in self.covariances.blocks]
         return [(named[b][column], named[b][row]) for b, _, column, row in self.covariances.entries.T]
@@ -194,28 +114,17 @@ class RandomEffects:
     @cached_property
     def labels(self) -> list[tuple[str, str, str]]:
         """The part, group and name of the SD or the correlation that stands for each parameter."""
-        return [
-            (
-                ", ".join(dict.fromkeys([a.part, b.part])),
-                a.group,
-                f"sd({a.term})"
-                if a == b
-                else f"cor({a.term}, {b.term})"
-                if a.part == b.part
-                else f"cor({a.part}: {a.term}, {b.part}: {b.term})",
-            )
-            for a, b in self.pairs
-        ]
+        return [_label(*pair) for pair in self.pairs]
 
     @cached_property
     def names(self) -> list[Name]:
-        """The same, as a message or a prior names them."""
+        """Each parameter's part and name, as a message or a prior gives them."""
         each = zip(self.labels, self.pairs, strict=True)
         return [(part, a.sd if a == b else f"{name[:-1]} | {group})") for (part, group, name), (a, b) in each]
 
     @property
     def stated_priors(self) -> list[tuple[str, str, Prior]]:
-        """By part and name."""
+        """The part, name and prior of each SD for which the user stated one."""
         return [(*name, prior) for name, prior in zip(self.names, self.priors.stated, strict=True) if prior]
 
     @property
@@ -223,9 +132,9 @@ class RandomEffects:
         """The part, group, level and term of every effect of a group, in their order."""
         return [
             (effect.part, effect.group, level, effect.term)
-            for factor, effects in zip(self.factors, self.effects, strict=False)
-            for level in factor.levels
-            for effect in effects
+            for term in self.terms
+            for level in term.levels or ()
+            for effect in term.effects
         ]
 
     def components(self, parameters: Array) -> Array:
@@ -233,15 +142,13 @@ class RandomEffects:
 
         Beside an SD of 0 a correlation is NaN.
         """
-        found = []
-        for block, triangle in zip(
-            self.covariances.blocks, self.covariances.triangles(parameters), strict=True
-        ):
+        found, triangles = [], self.covariances.triangles(parameters)
+        for block, triangle in zip(self.covariances.blocks, triangles, strict=True):
             root = block.scale @ triangle
             sds, axes = np.linalg.norm(root, axis=-1), np.arange(block.size)
             with np.errstate(invalid="ignore"):
                 unit = root / sds[..., None]
-            matrix = np.clip(unit @ unit.swapaxes(-1, -2), -1.0, 1.0)
+            matrix = np.clip(unit @ unit.mT, -1.0, 1.0)
             matrix[..., axes, axes] = sds
             found.append(matrix)
         return self.covariances.parameters(found)

@@ -15,11 +15,8 @@ class _WithBases(Problem):
 
     def __init__(self, fixed: Problem) -> None:
         internal = fixed.likelihood.rows
-        weights, bases = (
-            internal.per_row(internal.weights),
-            np.vstack([smooth.columns for smooth in internal.smooths]),
-        )
-        scales = np.sqrt(bases**2 @ weights / weights.sum())
+        bases = np.vstack([smooth.columns for smooth in internal.smooths])
+        scales = np.sqrt(bases**2 @ internal.row_shares)
         predictor = np.concatenate(
             [internal.predictor, *([smooth.predictor] * len(smooth.columns) for smooth in internal.smooths)]
         )

@@ -1,6 +1,6 @@
 """A family laid over a design, with priors: all that estimation needs to know of a model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -10,26 +10,20 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.arguments import check_choice
-from zibayes.design.columns import Frame, as_frame
 from zibayes.design.design import Design
 from zibayes.design.newdata import encode
-from zibayes.design.sample import Block, Sample
+from zibayes.design.sample import Sample
 from zibayes.exceptions import ZibayesError, plural
 from zibayes.families.family import Family
+from zibayes.formulas.columns import Frame, as_frame
 from zibayes.numerics.coordinates import Name
-from zibayes.numerics.rows import Array
-from zibayes.priors.assignment import Choice, Priors, assign_priors
+from zibayes.numerics.rows import Array, Rows
+from zibayes.priors.assignment import Choice, Priors, Target, assign_priors
 from zibayes.priors.defaults import ResolvedPriors
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
-from zibayes.specification.terms import (
-    PredictorScales,
-    Term,
-    blocks_of,
-    level_effect_sds,
-    terms_of,
-)
+from zibayes.terms.kind import Block
 
 
 def ordered_index(keys: Sequence[tuple[Hashable, ...]], names: list[str]) -> pd.MultiIndex:
@@ -48,35 +42,24 @@ class Specification:
     priors: Priors = None  # a saved fit passes its `ResolvedPriors`, of which this keeps the stated ones
     problem: Problem = field(init=False)
     random: RandomEffects | None = field(init=False)
+    stated_priors: list[Choice | None] = field(init=False)  # of each coefficient; None is the default
 
     def __post_init__(self) -> None:
         saved = self.priors if isinstance(self.priors, ResolvedPriors) else None
-        object.__setattr__(self, "priors", saved.stated if saved else self.priors)
-        rows, stated, random = self.sample.rows, self.stated_priors, self._random_effects()
+        priors = saved.stated if saved else self.priors
+        rows, terms = self.sample.rows, self.design.placed_terms(self.blocks)
+        sds = [Target(effect.part, effect.sd, effect.all_sds) for term in terms for effect in term.effects]
+        choices = assign_priors(priors, self._coefficients, sds)
+        stated, of_sds = choices[: len(self.names)], choices[len(self.names) :]
+        random = RandomEffects.of(self.family, rows, terms, of_sds) if terms else None
         if saved and random:
-            random = replace(
-                random, priors=replace(random.priors, sigmas=saved.sd_scales, units=saved.sd_units)
-            )
-        problem = Problem(
-            self.family, rows, self.names, PredictorScales(self.design, self.blocks), saved or stated
-        )
-        object.__setattr__(self, "random", random)
-        object.__setattr__(self, "problem", problem if random is None else MixedProblem(problem, random))
-
-    def _random_effects(self) -> RandomEffects | None:
-        """Name and check the design's random terms and smooths, and give them priors. Return None if there are none."""
-        if not self.sample.rows.random_terms:
-            return None
-        design, smooths = self.design.random, [curve for _, curve in self.design.smooths.placed(self.blocks)]
-        return RandomEffects.of(
-            self.family,
-            self.sample.rows,
-            design.factors,
-            design.correlated(self.blocks),
-            smooths,
-            self.priors,
-            lambda term: level_effect_sds(design.matrices[term], self.design),
-        )
+            as_saved = replace(random.priors, sigmas=saved.sd_scales, units=saved.sd_units)
+            random = replace(random, priors=as_saved)
+        matrices = self.design.matrices
+        scale_of = {k: matrices[it.formula].balanced_scale for k, it in enumerate(self.blocks) if it.formula}
+        problem = Problem(self.family, rows, self.names, scale_of, saved or stated)
+        problem = MixedProblem(problem, random) if random else problem
+        vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
 
     def without_inflation(self) -> Self:
         """Return the same rows with no structural zeros, under the default priors."""
@@ -91,26 +74,29 @@ class Specification:
     # ---- Coefficients
 
     @cached_property
-    def terms(self) -> dict[str, tuple[Term, ...]]:
-        """The terms of each part."""
-        return {part.name: terms_of(part, self.design) for part in self.family.parts}
+    def _coefficients(self) -> list[Target]:
+        """List each coefficient's part, name and term. In a part without a formula, the name serves as the term."""
+        found = []
+        for part in self.family.parts:
+            if part.formula is None:
+                found += [Target(part.name, name, name) for name in part.constants]
+            else:
+                matrix = self.design.matrices[part.formula]
+                columns = [
+                    Target(part.name, *pair) for pair in zip(matrix.names, matrix.term_of, strict=True)
+                ]
+                found += columns[1:] if part.intercept_in else columns
+        return found
 
     @cached_property
     def names(self) -> list[Name]:
         """Each coefficient's part and name."""
-        return [(part, name) for part, terms in self.terms.items() for term in terms for name in term.names]
+        return [(part, name) for part, name, _ in self._coefficients]
 
     @property
     def term_of(self) -> list[str]:
         """The label of each coefficient's term."""
-        return [term.label for terms in self.terms.values() for term in terms for _ in term.names]
-
-    @property
-    def stated_priors(self) -> list[Choice | None]:
-        """Each coefficient's prior as the user stated it, with None for the default."""
-        parts = self.family.predictor_parts
-        with_sds = {parts[k].name for term in self.sample.rows.random_terms for k in np.ravel(term.predictor)}
-        return assign_priors(self.priors, self.names, self.term_of, with_sds)
+        return [term for _, _, term in self._coefficients]
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -123,13 +109,10 @@ class Specification:
         problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
         for part, members in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
             if part.is_dispersion or (part.inflation and self.family.zeros.is_latent):
-                # The residual scale knows of implied intercepts, but an MLE need not pay for it.
-                scale = (
-                    problem.coordinates
-                    if problem.coordinates.is_intercept[members].any()
-                    else problem.residual_scale
-                )
-                found[members] = part.untested(scale.is_intercept[members])
+                is_intercept = problem.coordinates.is_intercept[members]
+                if not is_intercept.any():  # only then need an MLE pay for finding the implied intercepts
+                    is_intercept = problem.residual_scale.is_intercept[members]
+                found[members] = part.untested(is_intercept)
         return found
 
     # ---- Rows
@@ -137,20 +120,25 @@ class Specification:
     @cached_property
     def blocks(self) -> list[Block]:
         """Where each linear predictor gets its columns."""
-        return [block for part in self.family.parts for block in blocks_of(part)]
+        parts = self.family.predictor_parts
+        return [Block(part.name, part.formula, part.intercept_in is not None) for part in parts]
 
     @cached_property
     def sample(self) -> Sample:
         """The rows that the model is fitted to."""
         return self._within_limits(self.design.sample(self.blocks))
 
+    @property
+    def rows_with_effects(self) -> Rows:
+        """The same rows, for coefficients on the data's scale that end with any random effects."""
+        return self.problem.with_effects(self.sample.rows)
+
     def _within_limits(self, sample: Sample) -> Sample:
         """Return the sample, or refuse it if its rows have more or fewer trials than the family allows."""
-        what = f"trials in a row of a {self.family.base.name} model"
-        limits.check_limit(
-            sample.rows.trials.max(initial=0), self.family.base.most_trials, what, "Use another model."
-        )
-        if (untried := sample.rows.trials < self.family.base.support.lowest).any():
+        base, trials = self.family.base, sample.rows.trials
+        what = f"trials in a row of a {base.name} model"
+        limits.check_limit(trials.max(initial=0), base.most_trials, what, "Use another model.")
+        if (untried := trials < base.support.lowest).any():
             raise ZibayesError(
                 f"Each row needs a trial to be above zero in, and newdata has {plural(int(untried.sum()), 'row')} with none. Drop them."
             )
@@ -197,3 +185,12 @@ class Specification:
             return "probability" if "probability" in self.family.base.quantities else "mean"
         check_choice("quantity", quantity, self.family.base.quantities)
         return quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A call of a public constructor, and the specification that it gave."""
+
+    model: str  # the class's name
+    arguments: Mapping[str, object]  # all but the data
+    specification: Specification

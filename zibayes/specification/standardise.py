@@ -10,18 +10,7 @@ from zibayes.exceptions import ZibayesError, first_few
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Coordinates, Name
 from zibayes.numerics.rows import Array, Rows
-
-COLLINEAR = 1e-7
-_CHUNK = 4096
-
-
-def triangular_factor(columns: Array, root_weights: Array) -> Array:
-    """Return R of the weighted columns' QR decomposition, built up in pieces that stay in cache."""
-    factor = np.zeros((len(columns), len(columns)))
-    for start in range(0, columns.shape[1], _CHUNK):
-        piece = columns[:, start : start + _CHUNK] * root_weights[start : start + _CHUNK]
-        factor = np.linalg.qr(np.hstack([factor.T, piece]).T, mode="r")
-    return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+from zibayes.terms.collinearity import COLLINEAR, triangular_factor
 
 
 def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
@@ -39,21 +28,19 @@ def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
 def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows, Coordinates]:
     """Return the rows on the internal scale, and the maps between the scales. Refuse constant and collinear columns."""
     size = len(names)
-    share = rows.per_row(rows.weights) / rows.per_row(rows.weights).sum()
+    share = rows.row_shares
     parts = [family.predictor_parts[k] for k in rows.predictor]
-    is_intercept = np.array(
-        [p.formula is None or n[1] == "Intercept" for p, n in zip(parts, names, strict=True)]
-    )
+    is_constant = np.array([part.formula is None for part in parts])
+    is_intercept = is_constant | [name == "Intercept" for _, name in names]
     standard_from_data, internal_from_standard, mean_offset = np.eye(size), np.eye(size), np.zeros(size)
     columns = rows.columns.copy()
     for k, part in enumerate(family.predictor_parts):
         members = rows.predictor == k
         slopes = np.flatnonzero(members & ~is_intercept)
         # Cutpoints take up an intercept with the opposite sign.
-        sign = 1.0 if part.intercept_in is None else -1.0
-        takers = (
-            members & is_intercept if sign > 0 else np.array([p.name == part.intercept_in for p in parts])
-        )
+        sign, takers = 1.0, members & is_intercept
+        if part.intercept_in is not None:
+            sign, takers = -1.0, np.array([other.name == part.intercept_in for other in parts])
         mean_offset[takers] += sign * (rows.offset(k) @ share)
         if not len(slopes):
             continue

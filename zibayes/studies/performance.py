@@ -9,19 +9,22 @@ def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
 
 
-def _with_errors(**measures: tuple[float, float]) -> dict[str, float]:
-    """Turn each measure's pair of value and error into the columns `name` and `name_mcse`."""
-    return {
-        name + suffix: pair[k] for name, pair in measures.items() for k, suffix in enumerate(("", "_mcse"))
-    }
+def _columns(samples: int, replications: int, **measures: tuple[float, float]) -> dict[str, float]:
+    """Return each measure's value and error as the columns `name` and `name_mcse`, and then the numbers of samples."""
+    columns: dict[str, float] = {}
+    for name, (value, error) in measures.items():
+        columns |= {name: value, f"{name}_mcse": error}
+    return columns | {"samples": samples, "failures": replications - samples}
 
 
-def estimator_performance(values: np.ndarray, truth: float) -> dict[str, float]:
+def estimator_performance(values: np.ndarray, truth: float, replications: int) -> dict[str, float]:
     """Return the bias, SD, coverage and so on, given a row of estimate, SE and limits for each sample."""
     estimate, se, lower, upper = values.T
     bias, (mse, mse_error) = _mean_and_error(estimate - truth), _mean_and_error((estimate - truth) ** 2)
     sd = bias[1] * np.sqrt(len(values))
-    return {"truth": truth} | _with_errors(
+    return {"truth": truth} | _columns(
+        len(values),
+        replications,
         bias=bias,
         sd=(sd, _mean_and_error((estimate - estimate.mean()) ** 2)[1] / (2 * sd) if sd > 0 else np.nan),
         mean_se=_mean_and_error(se),
@@ -31,6 +34,8 @@ def estimator_performance(values: np.ndarray, truth: float) -> dict[str, float]:
     )
 
 
-def band_performance(holds: np.ndarray, width: np.ndarray) -> dict[str, float]:
-    """Return the coverage and the width, given whether each sample's band held the curve and how wide it was."""
-    return _with_errors(coverage=_mean_and_error(holds), width=_mean_and_error(width))
+def band_performance(values: np.ndarray, replications: int) -> dict[str, float]:
+    """Return the coverage and the width, given for each sample whether its band held, how wide it was and if it warned."""
+    holds, width, warned = values.T
+    measures = {"coverage": _mean_and_error(holds), "width": _mean_and_error(width)}
+    return _columns(len(values), replications, **measures) | {"warned": int(warned.sum())}

@@ -1,9 +1,10 @@
 """Run a simulation study, and tabulate its replicates."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from zibayes.arguments import check_level, checks_keywords
 from zibayes.bands.band import Band
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.replicates import Plan, run_replicates
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import ZibayesError, first_few, warn_of_data
 from zibayes.fits.fit import Fit
 from zibayes.studies.performance import band_performance, estimator_performance
 
@@ -49,65 +50,59 @@ class Study(Printable):
     errors: dict[str, int]
 
     def _overview(self) -> Overview:
-        tables = [
-            (name, table)
-            for name, table in {"Coefficients": self.table, "Bands": self.bands}.items()
-            if len(table)
-        ]
+        """Return the text and tables that the study prints."""
+        captioned = {"Coefficients": self.table, "Bands": self.bands}
+        tables = [(caption, table) for caption, table in captioned.items() if len(table)]
         notes = [f"{count} x {message}" for message, count in self.errors.items()]
         return Overview(f"Simulation study of {self.replications:,} samples", (), tables, notes)
 
 
-@dataclass(frozen=True)
-class _Replicate(Generic[Data]):
-    """Runs one sample and keeps a few numbers of it, so that memory stays flat."""
+def _replicate(
+    generate: Callable[[np.random.Generator], Data],
+    estimate: Callable[[Data], object],
+    reduce: Callable[[object], _Kept],
+    rng: np.random.Generator,
+) -> dict[Hashable, _Kept] | str:
+    """Generate and analyse one sample. Return each result as `reduce` shrinks it, or the message of a ZibayesError."""
+    data = generate(rng)
+    try:
+        results = estimate(data)
+    except ZibayesError as error:
+        return str(error)
+    if results is None:
+        return {}
+    labelled = results if isinstance(results, Mapping) else {_ONLY: results}
+    return {label: reduce(result) for label, result in labelled.items()}
 
-    generate: Callable[[np.random.Generator], Data]
-    estimate: Callable[[Data], object]
-    true_curve: TrueCurve | None
-    level: float
-    wanted: Collection[Hashable] | None  # the coefficients that have a true value, if not all
 
-    def __call__(self, rng: np.random.Generator) -> dict[Hashable, _Kept] | str:
-        """Generate and analyse one sample. Return what is kept of each result, or the message of an error."""
-        data = self.generate(rng)
-        try:
-            results = self.estimate(data)
-        except ZibayesError as error:
-            return str(error)
-        if results is None:
-            return {}
-        labelled = results if isinstance(results, Mapping) else {_ONLY: results}
-        return {label: self._reduce(result) for label, result in labelled.items()}
-
-    def _reduce(self, result: object) -> _Kept:
-        """Reduce one result to the numbers that the study needs, or to None if it counts as a failure."""
-        if isinstance(result, Band):
-            if self.true_curve is None:
-                raise ZibayesError("The estimator returns a band, so true_curve is needed.")
-            table = result.table
-            holds = result.contains(self.true_curve(table) if callable(self.true_curve) else self.true_curve)
-            return holds, float((table["upper"] - table["lower"]).mean()), bool(result.warnings)
-        if isinstance(result, Fit):
-            result = result.summary(self.level) if result.converged else None
-            if result is not None and not np.isfinite(result[["estimate", "se"]]).all(axis=None):
-                return None
-        if result is None:
+def _reduce(truth: Truth | None, true_curve: TrueCurve | None, level: float, result: object) -> _Kept:
+    """Reduce a band to (covers, mean width, warned), a fit to its estimates, SEs and limits, and a failure to None."""
+    if isinstance(result, Band):
+        if true_curve is None:
+            raise ZibayesError("The estimator returns a band, so true_curve is needed.")
+        table = result.table
+        holds = result.contains(true_curve(table) if callable(true_curve) else true_curve)
+        return holds, float((table["upper"] - table["lower"]).mean()), bool(result.warnings)
+    if isinstance(result, Fit):
+        result = result.summary(level) if result.converged else None
+        if result is not None and not np.isfinite(result[["estimate", "se"]]).all(axis=None):
             return None
-        if not isinstance(result, pd.DataFrame) or not set(_SUMMARY) <= set(result.columns):
-            raise ZibayesError(
-                "The estimator must return a fit, a band, a table with the columns estimate, se, lower and "
-                f"upper, None for a failure, or a dict of these; got a {type(result).__name__}."
-            )
-        rows = dict(zip(result.index, result[_SUMMARY].to_numpy(float), strict=True))
-        wanted = (row for name, row in rows.items() if self.wanted is None or name in self.wanted)
-        # An infinite limit, as a profile may have, is an answer.
-        return rows if all(np.isfinite(row[0]) and not np.isnan(row).any() for row in wanted) else None
+    if result is None:
+        return None
+    if not isinstance(result, pd.DataFrame) or not set(_SUMMARY) <= set(result.columns):
+        raise ZibayesError(
+            "The estimator must return a fit, a band, a table with the columns estimate, se, lower and "
+            f"upper, None for a failure, or a dict of these; got a {type(result).__name__}."
+        )
+    rows = dict(zip(result.index, result[_SUMMARY].to_numpy(float), strict=True))
+    wanted = (row for name, row in rows.items() if not isinstance(truth, Mapping) or name in truth)
+    # An infinite limit, as a profile may have, is an answer.
+    return rows if all(np.isfinite(row[0]) and not np.isnan(row).any() for row in wanted) else None
 
 
 def _true_values(truth: Truth, names: list[Hashable]) -> dict[Hashable, float]:
     """Match `truth` to the names of the estimates, and refuse it if it does not fit them."""
-    if isinstance(truth, Mapping | pd.Series):
+    if isinstance(truth, Mapping):
         known = {name: float(value) for name, value in truth.items() if name in names}
         if not known:
             raise ZibayesError(f"truth names none of the estimates, which are {first_few(names)}.")
@@ -121,43 +116,27 @@ def _tabulated(
     results: Mapping[Hashable, list[_Kept]], truth: Truth | None, replications: int, errors: dict[str, int]
 ) -> Study:
     """Summarise the replicates of each estimator and each band as a `Study`."""
-
-    def counts(samples: int) -> dict[str, int]:
-        return {"samples": samples, "failures": replications - samples}
-
     rows, bands, seen = {}, {}, set[Hashable]()
     for label, outcomes in results.items():
         summaries = [outcome for outcome in outcomes if isinstance(outcome, dict)]
         if curves := [outcome for outcome in outcomes if isinstance(outcome, tuple)]:
-            holds, width, warned = np.array(curves, dtype=float).T
-            bands[label] = (
-                band_performance(holds, width) | counts(len(curves)) | {"warned": int(warned.sum())}
-            )
+            bands[label] = band_performance(np.array(curves, dtype=float), replications)
         elif not summaries:
             errors[f"Every result of {label!r} failed."] = len(outcomes)
         elif truth is not None:
             fullest = max(summaries, key=len)
             for name, value in _true_values(truth, list(fullest)).items():
                 values = np.array([outcome[name] for outcome in summaries if name in outcome])
-                key = (
-                    *(() if label == _ONLY and len(results) == 1 else (label,)),
-                    *(name if isinstance(name, tuple) else (name,)),
-                )
-                rows[key if len(key) > 1 else key[0]] = estimator_performance(values, value) | counts(
-                    len(values)
-                )
+                key = (label, *name) if isinstance(name, tuple) else (label, name)
+                rows[key] = estimator_performance(values, value, replications)
                 seen.add(name)
     if not rows and not bands:
-        warn(
-            DataWarning("The study is empty: the estimator gave no band, and a fit or a table needs truth=.")
-        )
-    elif (
-        rows
-        and isinstance(truth, Mapping | pd.Series)
-        and (unused := [name for name, _ in truth.items() if name not in seen])
-    ):
-        warn(DataWarning(f"truth names {first_few(unused)}, which no estimator gave."))
+        warn_of_data("The study is empty: the estimator gave no band, and a fit or a table needs truth=.")
+    if rows and isinstance(truth, Mapping) and (unused := [name for name in truth if name not in seen]):
+        warn_of_data(f"truth names {first_few(unused)}, which no estimator gave.")
     table, band_table = (pd.DataFrame(list(table.values()), pd.Index(list(table))) for table in (rows, bands))
+    if rows and list(results) == [_ONLY]:
+        table = table.droplevel(0)
     return Study(table, band_table, replications, errors)
 
 
@@ -212,10 +191,10 @@ def simulation_study(
             "simulation_study needs two functions, generate and estimate, and truth or true_curve."
         )
     plan = Plan(replications, seed, n_jobs, progressbar)
-    wanted = list(truth.keys()) if isinstance(truth, Mapping | pd.Series) else None
-    replicate = _Replicate(generate, estimate, true_curve, level, wanted)
+    truth = truth.to_dict() if isinstance(truth, pd.Series) else truth
+    replicate = partial(_replicate, generate, estimate, partial(_reduce, truth, true_curve, level))
     results: dict[Hashable, list[_Kept]] = defaultdict(list)
-    errors: dict[str, int] = defaultdict(int)
+    errors = Counter[str]()
     for outcome in run_replicates(replicate, plan, "Simulating"):
         if isinstance(outcome, str):
             errors[outcome] += 1

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from zibayes.tables.cells import Cells
 
 
-def has_long_integers(values: Cells) -> bool:
-    """Say whether a column holds integers that are too large for floats to tell apart."""
-    if not pa.types.is_integer(values.type) or values.null_count == len(values):
+def _floats_would_round(values: Cells) -> bool:
+    """Say whether a column's gaps would make floats of integers that are too large for floats to tell apart."""
+    if not pa.types.is_integer(values.type) or values.null_count in (0, len(values)):
         return False
     ends = pc.min_max(values).as_py()
     return max(ends["max"], -ends["min"]) > 2**53
@@ -20,7 +20,7 @@ def has_long_integers(values: Cells) -> bool:
 
 def exact_series(values: Cells) -> pd.Series:
     """Convert a column to a NumPy type, or to a nullable pandas type if it has long integers with gaps."""
-    if values.null_count and has_long_integers(values):
+    if _floats_would_round(values):
         return values.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
     return values.to_pandas()
 
@@ -55,7 +55,7 @@ def to_frame(table: Convertible, index_as_columns: bool = False) -> pd.DataFrame
     for field, values in zip(arrow.schema, arrow.columns, strict=True):
         if field.name not in frame:
             continue
-        if values.null_count and has_long_integers(values):
+        if _floats_would_round(values):
             frame[field.name] = exact_series(values).array
         elif pa.types.is_dictionary(field.type) and _is_unordered(table, field):
             frame[field.name] = pd.Categorical(frame[field.name].astype(object))

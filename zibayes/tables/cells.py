@@ -37,11 +37,6 @@ def places(mask: Cells) -> np.ndarray:
     return np.flatnonzero(np.asarray(mask.fill_null(False)))
 
 
-def null_where(cells: Cells, mask: Cells) -> Cells:
-    """Make the cells null where a mask is true."""
-    return pc.if_else(mask, pa.scalar(None, cells.type), cells) if pc.any(mask).as_py() else cells
-
-
 def tidy(text: str) -> str:
     """Strip the spaces around a cell, compose its accents, and write its line ends in one way."""
     return unicodedata.normalize("NFC", text.strip()).replace("\r\n", "\n").replace("\r", "\n")
@@ -49,33 +44,25 @@ def tidy(text: str) -> str:
 
 def tidied(cells: Cells) -> Cells:
     """Apply `tidy` to each cell, and unquote any that the parser left quoted because it follows a space."""
-    if (
-        pc.any(pc.starts_with(cells, " ")).as_py()
-        and pc.any(quoted := matches(cells, r' +"(?:[^"]|"")*"\s*')).as_py()
-    ):
-        cells = pc.if_else(quoted, unquoted(cells), cells)
+    if pc.any(pc.starts_with(cells, " ")).as_py():
+        cells = unquoted(cells, r' +"(?:[^"]|"")*"\s*')
     cells = pc.utf8_trim_whitespace(cells)
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py() and first_match(cells, _DECOMPOSED):
         # Arrow's normaliser does not compose.
         cells = pa.array([text and tidy(text) for text in cells.to_pylist()], pa.string())
-    return (
-        pc.replace_substring_regex(cells, r"\r\n?", "\n")
-        if pc.any(pc.match_substring(cells, "\r")).as_py()
-        else cells
-    )
+    return pc.replace_substring_regex(cells, r"\r\n?", "\n") if may_hold(cells, b"\r") else cells
 
 
-def unquoted(cells: Cells) -> Cells:
-    """Remove the quotes from each cell that stands in them."""
-    return pc.replace_substring(pc.replace_substring_regex(cells, r'^\s*"(.*)"\s*$', r"\1"), '""', '"')
+def unquoted(cells: Cells, pattern: str) -> Cells:
+    """Remove the quotes round each cell that matches a pattern, and undouble those inside it."""
+    if not pc.any(quoted := matches(cells, pattern)).as_py():
+        return cells
+    bare = pc.replace_substring_regex(cells, r'^\s*"(.*)"\s*$', r"\1")
+    return pc.if_else(quoted, pc.replace_substring(bare, '""', '"'), cells)
 
 
 def may_hold(cells: Cells, *texts: bytes) -> bool:
     """Say whether any of some texts occurs in the cells' raw memory, which is a quick way to rule them out."""
-    buffers = (chunk.buffers()[2] for chunk in pa.chunked_array(cells).chunks)
+    buffers = (bytes(chunk.buffers()[2] or b"") for chunk in pa.chunked_array(cells).chunks)
     # One byte is found much faster than several.
-    return any(
-        text[-1:] in buffer and text in buffer
-        for buffer in map(bytes, filter(None, buffers))
-        for text in texts
-    )
+    return any(text[-1:] in buffer and text in buffer for buffer in buffers for text in texts)

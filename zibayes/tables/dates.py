@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zibayes.exceptions import DataWarning, warn
+from zibayes.exceptions import ZibayesError, warn_of_data
 from zibayes.tables.cells import Cells, all_match, matches, places
 
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?"
@@ -55,60 +55,48 @@ def _date_fields(cells: Cells, swappable: Collection[str]) -> pd.DataFrame:
     return fields
 
 
-def _warn_kept_as_text(name: str, reason: str) -> None:
-    """Warn that a column stays text. This is no error, since the model may not need the column."""
-    warn(DataWarning(f"Column {name!r} was kept as text, because {reason}."))
-
-
-def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool | None:
-    """Say whether the day comes before the month, from the cells or else as `stated`; None if neither tells."""
-    day_first, month_first = (fields.index[fields[field] > 12] for field in ("day", "month"))
+def _day_is_first(name: str, cells: Cells, fields: pd.DataFrame, stated: bool | None) -> bool:
+    """Say whether the day comes before the month, from the cells or else as `stated`. Refuse to guess."""
+    day_first, month_first = (
+        cells.take(fields.index[fields[field] > 12].to_numpy()) for field in ("day", "month")
+    )
     if len(day_first) and len(month_first):
-        _warn_kept_as_text(
-            name,
-            f"it has dates with the day first, {cells[day_first[0]].as_py()!r}, and with the month first, "
-            f"{cells[month_first[0]].as_py()!r}. Write them all in one way, such as 2024-12-31",
+        raise ZibayesError(
+            f"it has dates with the day first, {day_first[0].as_py()!r}, and with the month first, "
+            f"{month_first[0].as_py()!r}. Write them all in one way, such as 2024-12-31"
         )
-        return None
-    if len(day_first) or len(month_first):
-        if stated == bool(len(month_first)):
-            example = cells[[*day_first, *month_first][0]].as_py()
-            warn(
-                DataWarning(
-                    f"Column {name!r} was not read with day_first={stated}, which {example!r} rules out."
+    for is_first, examples in ((True, day_first), (False, month_first)):
+        if len(examples):
+            if stated not in (None, is_first):
+                warn_of_data(
+                    f"Column {name!r} was not read with day_first={stated}, which {examples[0].as_py()!r} rules out."
                 )
-            )
-        return len(day_first) > 0
+            return is_first
     if stated is None and len(open_cases := fields.index[fields["day"] != fields["month"]]):
         day, month = fields.loc[open_cases[0], ["day", "month"]]
         ways = [f"{int(d)} {calendar.month_name[int(m)]}" for d, m in ((day, month), (month, day))]
-        _warn_kept_as_text(
-            name,
-            f"{cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with day_first=True or day_first=False",
+        raise ZibayesError(
+            f"{cells[open_cases[0]].as_py()!r} may be {ways[0]} or {ways[1]}. Say which with day_first=True or day_first=False"
         )
-        return None
     return bool(stated)
 
 
 def _to_timestamps(fields: pd.DataFrame) -> pd.Series:
     """Combine the fields into timestamps, with NaT where the date or the time does not exist."""
-    hour = fields["hour"].where(fields["half"] == "", fields["hour"] % 12 + 12 * (fields["half"] == "pm"))
-    possible = (
-        (fields["hour"] < np.where(fields["half"] == "", 24, 13))
-        & (fields["minute"] < 60)
-        & (fields["second"] < 61)
-    )
+    is_24_hour = fields["half"] == ""
+    hour = fields["hour"].where(is_24_hour, fields["hour"] % 12 + 12 * (fields["half"] == "pm"))
+    hours = np.where(is_24_hour, 24, 13)
+    possible = (fields["hour"] < hours) & (fields["minute"] < 60) & (fields["second"] < 61)
     days = pd.to_datetime(fields[["year", "month", "day"]], errors="coerce").where(possible)
-    return days + pd.to_timedelta(
-        (1e6 * (3600 * hour + 60 * fields["minute"] + fields["second"])).round(), unit="us"
-    )
+    seconds = 3600 * hour + 60 * fields["minute"] + fields["second"]
+    return days + pd.to_timedelta((1e6 * seconds).round(), unit="us")
 
 
-def _all_exist(name: str, cells: Cells, found: pd.Series) -> bool:
-    """Say whether every date is in the calendar. Warn if only a few are not."""
+def _all_exist(cells: Cells, found: pd.Series) -> bool:
+    """Say whether every cell is a real date. If some but at most half are not, raise an error that names the first."""
     impossible = found.index[found.isna()]
     if 0 < 2 * len(impossible) <= len(found):
-        _warn_kept_as_text(name, f"{cells[impossible[0]].as_py()!r} is no date")
+        raise ZibayesError(f"{cells[impossible[0]].as_py()!r} is no date")
     return not len(impossible)
 
 
@@ -118,33 +106,31 @@ def iso_dates(texts: pd.Series) -> pd.Series:
 
 
 def dates(name: str, cells: Cells, day_first: bool | None) -> pd.Series | None:
-    """Convert the cells to dates or to durations, with NaT for null. Return None unless all of them convert."""
+    """Convert the cells to dates or to durations, with NaT for null. Return None if they are neither.
+
+    Dates that cannot all be converted raise a `ZibayesError` with the reason.
+    """
     if all_match(cells, _DURATION):
         return pd.to_timedelta(cells.to_pandas())
     if all_match(cells, _ISO) and not pc.any(matches(cells, ".*[ap]m")).as_py():
         found = iso_dates(pc.replace_substring(cells, " UTC", "Z").to_pandas())
-        return found if _all_exist(name, cells, found[cells.is_valid().to_pandas()]) else None
+        return found if _all_exist(cells, found[cells.is_valid().to_pandas()]) else None
     if not all_match(cells, _ANY_FORM) or pc.any(matches(cells, _MAY_BE_A_CODE)).as_py():
         return None
     fields = _date_fields(cells, [_EITHER_ORDER, *[_DOTTED] * (day_first is False)])
     if (fields[["day", "month"]].min(axis=1) > 12).any() or not fields[["day", "month"]].all(axis=None):
         return None
     swappable = fields["swappable"]
-    is_day_first = _day_is_first(name, cells, fields[swappable], day_first) if swappable.any() else True
-    if is_day_first is None:
-        return None
-    if not is_day_first:
+    if swappable.any() and not _day_is_first(name, cells, fields[swappable], day_first):
         fields.loc[swappable, ["day", "month"]] = fields.loc[swappable, ["month", "day"]].to_numpy()
     short = fields["short_year"]
     fields["year"] = fields["year"].mask(short, _FIRST_YEAR + (fields["year"] - _FIRST_YEAR) % 100)
     found = _to_timestamps(fields)
-    if not _all_exist(name, cells, found):
+    if not _all_exist(cells, found):
         return None
     if short.any():
         years = f"{_FIRST_YEAR} to {_FIRST_YEAR + 99}"
-        warn(
-            DataWarning(
-                f"Column {name!r} has years of two digits, which were taken to stand last, and to lie from {years}."
-            )
+        warn_of_data(
+            f"Column {name!r} has years of two digits, which were taken to stand last, and to lie from {years}."
         )
     return found.reindex(range(len(cells))).dt.as_unit(pd.to_datetime(["2000-01-01"]).unit)

@@ -10,116 +10,79 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from zibayes.exceptions import DataWarning, ZibayesError, warn
-from zibayes.numerics.rows import Array
-from zibayes.tables.cells import Cells, matches, may_hold, unquoted
+from zibayes.exceptions import ZibayesError, warn_of_data
+from zibayes.tables.cells import Cells, may_hold, unquoted
+from zibayes.tables.columns import scan
 from zibayes.tables.dialect import R_QUOTE, SAMPLE_BYTES, Dialect, find_dialect
-from zibayes.tables.numbers import cast, readings
+from zibayes.tables.numbers import cast
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
-from zibayes.tables.source import BLOCK, Source, as_utf8
-
-_PIECE = 2**20  # bytes for one thread
-_MOST_RAGGED_ROWS = 1000  # by then the file is lost, and the first of them says why
+from zibayes.tables.source import as_utf8
 
 
-def _bytes_in_lines(source: Source, count: int) -> int:
-    """Return the length of the first `count` lines, whichever line ends they have."""
-    with io.TextIOWrapper(source.open(), "latin-1", newline="") as lines:  # one character for each byte
-        return sum(map(len, islice(lines, count)))
+def _bytes_in_lines(content: bytes, count: int) -> int:
+    """Return the number of bytes in the first `count` lines, whichever line ends they have."""
+    lines = io.TextIOWrapper(io.BytesIO(content), "latin-1", newline="")  # one character for each byte
+    return sum(map(len, islice(lines, count)))
 
 
-class _IrregularRows:
-    """A handler for the rows that Arrow rejects: those of another width, or with spaces before their quotes."""
-
-    def __init__(self, dialect: Dialect) -> None:
-        self.dialect, self.ragged = dialect, 0
-        self.places: list[int] = []
-        self.rows: list[list[str]] = []
-
-    def __call__(self, row: pyarrow.csv.InvalidRow) -> str:
-        """Parse a rejected row with the csv module and keep it, and tell Arrow to skip it."""
-        if self.ragged < _MOST_RAGGED_ROWS:
-            lines = io.StringIO(row.text, newline=None)
-            try:
-                cells = next(csv.reader(lines, delimiter=self.dialect.separator, skipinitialspace=True), [])
-            except csv.Error:  # a cell too long for it, which only an unclosed quote makes
-                cells = [row.text]
-            while len(cells) > self.dialect.width and not cells[-1].strip():
-                cells.pop()
-            self.ragged += len(cells) > self.dialect.width
-            self.places.append(row.number - 1)
-            self.rows.append(cells)
-        return "skip"
-
-    def merged(self, columns: list[Cells]) -> tuple[list[Cells], np.ndarray]:
-        """Put the kept rows back among Arrow's, in the file's order. Return the columns and each row's width."""
-        regular, count = len(columns[0]), len(self.rows)
-        widths = np.full(regular + count, self.dialect.width, dtype=np.int32)
-        if not count:
-            return columns, widths
-        widths[self.places] = list(map(len, self.rows))
-        for k, column in enumerate(columns):
-            added = pa.array([row[k] if k < len(row) else "" for row in self.rows], pa.string())
-            columns[k] = pa.chunked_array([*column.chunks, added], pa.string())
-        if self.places[0] < regular:
-            order = np.insert(np.arange(regular), self.places - np.arange(count), regular + np.arange(count))
-            for k, column in enumerate(columns):
-                columns[k] = column.take(order)
-        return columns, widths
+def _split_row(text: str, dialect: Dialect) -> list[str]:
+    """Split a row that Arrow rejected, since it has another width or has spaces before its quotes."""
+    lines = io.StringIO(text, newline=None)
+    try:
+        cells = next(csv.reader(lines, delimiter=dialect.separator, skipinitialspace=True), [])
+    except csv.Error:  # a cell too long for it, which only an unclosed quote makes
+        return [text]
+    while len(cells) > dialect.width and not cells[-1].strip():
+        cells.pop()
+    return cells
 
 
 def _read_columns(
-    source: Source, start: int, dialect: Dialect, quotes: bool, irregular: _IrregularRows | None
-) -> list[Cells]:
-    """Parse the file from byte `start` on into columns of text.
+    body: pa.Buffer, dialect: Dialect, quotes: bool
+) -> tuple[list[Cells], dict[int, list[str]]]:
+    """Parse the regular rows into columns of text. Return the others apart, by their position."""
+    names, irregular = list(map(str, range(dialect.width))), {}
 
-    With a handler for `irregular` rows it runs on one thread, since only then does Arrow know their numbers.
-    """
-    names = list(map(str, range(dialect.width)))
-    # Arrow closes it. After an error its threads may still be reading, and would take bytes from the next file
-    # to get the same descriptor.
-    file = source.open_in_arrow()
-    file.seek(start)
-    return pyarrow.csv.read_csv(
-        file,
-        pyarrow.csv.ReadOptions(
-            column_names=names, use_threads=irregular is None, block_size=BLOCK if irregular else _PIECE
-        ),
-        pyarrow.csv.ParseOptions(
-            delimiter=dialect.separator,
-            quote_char=quotes and '"',
-            newlines_in_values=quotes,
-            ignore_empty_lines=False,
-            invalid_row_handler=irregular,
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    ).columns
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        irregular[row.number - 1] = _split_row(row.text, dialect)
+        return "skip"
 
-
-def _parse(source: Source, dialect: Dialect, quotes: bool) -> Sheet:
-    """Parse the rows below the header. If the fast parse meets an irregular row, parse again with a handler."""
-    start = _bytes_in_lines(source, dialect.header_line)
-    if not source.read(1, start):
-        raise ZibayesError("It has a header but no rows of data.")
-    irregular = _IrregularRows(dialect)
+    parsing = pyarrow.csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False)
+    parsing.quote_char, parsing.newlines_in_values = quotes and '"', quotes
+    as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False)
     try:
-        columns = _read_columns(source, start, dialect, quotes, None)
+        table = pyarrow.csv.read_csv(body, pyarrow.csv.ReadOptions(column_names=names), parsing, as_text)
     except pa.ArrowInvalid:
-        try:
-            columns = _read_columns(source, start, dialect, quotes, irregular)
-        except pa.ArrowInvalid as error:
-            raise ZibayesError(f"It cannot be cut into rows ({error}). Look for an unclosed quote.") from None
-    columns, widths = irregular.merged(columns)
+        # Arrow knows the numbers of irregular rows only on one thread.
+        reading = pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**22)
+        parsing.invalid_row_handler = set_aside
+        table = pyarrow.csv.read_csv(body, reading, parsing, as_text)
+    return table.columns, irregular
+
+
+def _parse(content: bytes, dialect: Dialect, quotes: bool) -> Sheet:
+    """Parse the rows below the header."""
+    if not (body := pa.py_buffer(content)[_bytes_in_lines(content, dialect.header_line) :]):
+        raise ZibayesError("It has a header but no rows of data.")
+    try:
+        columns, irregular = _read_columns(body, dialect, quotes)
+    except pa.ArrowInvalid as error:
+        raise ZibayesError(f"It cannot be cut into rows ({error}). Look for an unclosed quote.") from None
+    regular, positions = len(columns[0]), np.array(list(irregular), dtype=int)
+    widths = np.full(regular + len(irregular), dialect.width, dtype=np.int32)
+    widths[positions] = list(map(len, irregular.values()))
+    for k, column in enumerate(columns):
+        added = pa.array([row[k] if k < len(row) else "" for row in irregular.values()], pa.string())
+        columns[k] = pa.chunked_array([*column.chunks, added], pa.string())
+    if (positions < regular).any():  # put them back in the file's order
+        added = np.arange(len(irregular))
+        order = np.insert(np.arange(regular), positions - added, regular + added)
+        for k, column in enumerate(columns):
+            columns[k] = column.take(order)
     header = [*dialect.header, *[""] * dialect.width][: dialect.width]
-    return Sheet(
-        header,
-        columns,
-        dialect.header_line + 1 + np.arange(len(widths), dtype=np.int32),
-        widths,
-        len(dialect.header),
-        dialect.separator,
-    )
+    lines = dialect.header_line + 1 + np.arange(len(widths), dtype=np.int32)
+    return Sheet(header, columns, lines, widths, len(dialect.header), dialect.separator)
 
 
 def _count_line_breaks(sheet: Sheet) -> np.ndarray:
@@ -131,48 +94,42 @@ def _count_line_breaks(sheet: Sheet) -> np.ndarray:
     return breaks
 
 
-def _first_run_on_row(sheet: Sheet, breaks: np.ndarray, separator: str) -> int | None:
-    """Return the first row with a cell that runs over lines and holds enough separators for a whole row."""
+def _run_on_rows(sheet: Sheet, breaks: np.ndarray) -> np.ndarray:
+    """Return the rows with a cell that runs over lines and holds enough separators for a whole row."""
     rows = np.flatnonzero(breaks)
-    inside = sum(np.asarray(pc.count_substring(column.take(rows), separator)) for column in sheet.columns)
-    width = len(sheet.header)
-    suspects: Array = rows[inside >= width - 1] if width > 1 else rows[:0]
-    return int(suspects[0]) if len(suspects) else None
+    inside = sum(
+        np.asarray(pc.count_substring(column.take(rows), sheet.separator)) for column in sheet.columns
+    )
+    return rows[inside >= len(sheet.header) - 1] if len(sheet.header) > 1 else rows[:0]
 
 
 def _count_numeric_columns(sheet: Sheet) -> int:
     """Count the columns that hold only numbers."""
-    return sum(bool(readings(column)) for column in sheet.columns)
+    return sum(scan(column).numerals is not None for column in sheet.columns)
 
 
-def _parse_with_quotes(source: Source, dialect: Dialect, count: int) -> Sheet:
-    """Parse a file with `count` quote marks, some of which may mean inches or be typing errors."""
-    sheet = _parse(source, dialect, quotes=True)
+def _parse_whole_rows(content: bytes, dialect: Dialect) -> Sheet:
+    """Parse a file. If a stray quote, such as an inch mark, joins several rows, warn, and split them if it is safe."""
+    if b'"' not in content:
+        return _parse(content, dialect, quotes=False)
+    sheet = _parse(content, dialect, quotes=True)
     if not (breaks := _count_line_breaks(sheet)).any():
         return sheet
     sheet = replace(sheet, lines=sheet.lines + np.cumsum(breaks) - breaks)
-    if count % 2 and breaks[-1]:
+    if breaks[-1] and content.count(b'"') % 2:
         raise ZibayesError(f"A quote on line {sheet.lines[-1]} is never closed.")
-    if (row := _first_run_on_row(sheet, breaks, dialect.separator)) is None:
+    if not len(rows := _run_on_rows(sheet, breaks)):
         return sheet
-    span = f"A quote on line {sheet.lines[row]} is closed only on line {sheet.lines[row] + breaks[row]}"
-    plain = _parse(source, dialect, quotes=False)
+    span = f"A quote on line {sheet.lines[rows[0]]} is closed only on line {(sheet.lines + breaks)[rows[0]]}"
+    plain = _parse(content, dialect, quotes=False)
     # With two columns, an address of two lines would pass for two rows.
-    if (
-        dialect.width > 2
-        and (plain.widths == dialect.width).all()
-        and _count_numeric_columns(plain) >= _count_numeric_columns(sheet)
-    ):
-        warn(
-            DataWarning(
-                f"{span}, and each of those lines is a whole row. They were read as rows, and lone quotes as text."
-            )
+    are_whole = dialect.width > 2 and (plain.widths == dialect.width).all()
+    if are_whole and _count_numeric_columns(plain) >= _count_numeric_columns(sheet):
+        warn_of_data(
+            f"{span}, and each of those lines is a whole row. They were read as rows, and lone quotes as text."
         )
-        columns = [
-            pc.if_else(matches(cells, r'\s*".*"\s*'), unquoted(cells), cells) for cells in plain.columns
-        ]
-        return replace(plain, columns=columns)
-    warn(DataWarning(f"{span}, so those lines were read as one row. If they are several, remove the quotes."))
+        return replace(plain, columns=[unquoted(cells, r'\s*".*"\s*') for cells in plain.columns])
+    warn_of_data(f"{span}, so those lines were read as one row. If they are several, remove the quotes.")
     return sheet
 
 
@@ -182,18 +139,18 @@ def _are_row_numbers(names: Cells) -> bool:
     return numbers is not None and np.array_equal(numbers, np.arange(1, len(numbers) + 1))
 
 
-def read_delimited(source: Source, options: Options) -> Sheet:
+def read_delimited(content: bytes, options: Options) -> Sheet:
     """Return the cells below the header of a text file."""
-    source = as_utf8(source, options.encoding)
-    sample = source.read(SAMPLE_BYTES, _bytes_in_lines(source, options.skip_rows or 0))
-    dialect = find_dialect(sample.decode("utf-8-sig", errors="ignore"), options)
+    content = as_utf8(content, options.encoding)
+    start = _bytes_in_lines(content, options.skip_rows or 0)
+    sample = content[start : start + SAMPLE_BYTES].decode("utf-8-sig", errors="ignore")
+    dialect = find_dialect(sample, options)
     if not dialect.separator.isascii():  # Arrow takes only one byte
-        source = Source(source.read().replace(dialect.separator.encode(), b"\x1f"))
+        content = content.replace(dialect.separator.encode(), b"\x1f")
         dialect = replace(dialect, separator="\x1f")
-    if dialect.has_row_names and b'\\"' in source.read(SAMPLE_BYTES):
-        source = Source(R_QUOTE.sub('""', source.read().decode()).encode())
-    quotes = sum(block.count(b'"') for block in source.blocks() if b'"' in block)
-    sheet = _parse_with_quotes(source, dialect, quotes) if quotes else _parse(source, dialect, quotes=False)
+    if dialect.has_row_names and '\\"' in sample:
+        content = R_QUOTE.sub('""', content.decode()).encode()
+    sheet = _parse_whole_rows(content, dialect)
     if dialect.has_row_names and _are_row_numbers(sheet.columns[0]):
         return replace(sheet, header=sheet.header[1:], columns=sheet.columns[1:], widths=sheet.widths - 1)
     return sheet

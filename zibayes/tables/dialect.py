@@ -7,10 +7,10 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-from zibayes.exceptions import DataWarning, ZibayesError, warn
+from zibayes.exceptions import ZibayesError, warn_of_data
 from zibayes.tables.cells import tidy
 from zibayes.tables.options import Options
-from zibayes.tables.sheet import SNIFFED_ROWS, Line, find_header, usual_width
+from zibayes.tables.sheet import SNIFFED_ROWS, Line, find_header, named_width, usual_width
 
 SAMPLE_BYTES = 2**20
 R_QUOTE = re.compile(r'\\"(?![\r\n]| "|$)')  # write.table's way with a quote inside quotes
@@ -73,10 +73,8 @@ def _has_row_names(text: str, separator: str, rows: list[Line]) -> bool:
         return True
     if not quoted and (separator not in " \t" or len(header) < 2):
         return False
-    warn(
-        DataWarning(
-            "The header is one cell short, so the first cell of each row was taken for its name, as R writes it."
-        )
+    warn_of_data(
+        "The header is one cell short, so the first cell of each row was taken for its name, as R writes it."
     )
     return True
 
@@ -98,11 +96,6 @@ def find_dialect(text: str, options: Options) -> Dialect:
     rows = [(line, list(map(tidy, row))) for line, row in rows]
     if _has_row_names(text, separator, rows):
         return Dialect(separator, ["", *rows[0][1]], rows[0][0], len(rows[0][1]) + 1, has_row_names=True)
-    position = 0 if options.skip_rows is not None else find_header(rows)
+    position = find_header(rows, options)
     line, header = rows[position]
-    return Dialect(
-        separator,
-        header,
-        line,
-        max(usual_width(rows[position:]), max(k for k, name in enumerate(header) if name) + 1),
-    )
+    return Dialect(separator, header, line, max(usual_width(rows[position:]), named_width(header)))

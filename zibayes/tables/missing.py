@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zibayes.exceptions import DataWarning, first_few, warn
-from zibayes.tables.cells import SAMPLE, Cells, may_hold, null_where
+from zibayes.exceptions import first_few, warn_of_data
+from zibayes.tables.cells import SAMPLE, Cells, may_hold
 from zibayes.tables.options import Code
 
 _ERRORS = ("#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
@@ -31,7 +31,8 @@ def without(cells: Cells, spellings: Sequence[str], any_case: bool = True) -> Ce
     if not spellings or not (any_case or "" in spellings or may_hold(cells, *map(str.encode, spellings))):
         return cells
     wanted = pa.array([text.lower() if any_case else text for text in spellings], pa.string())
-    return null_where(cells, pc.is_in(pc.utf8_lower(cells) if any_case else cells, wanted))
+    found = pc.is_in(pc.utf8_lower(cells) if any_case else cells, wanted)
+    return pc.if_else(found, pa.scalar(None, cells.type), cells) if pc.any(found).as_py() else cells
 
 
 def as_texts(codes: Sequence[Code]) -> list[str]:
@@ -43,13 +44,13 @@ def without_codes(column: pd.Series, codes: Sequence[Code]) -> pd.Series:
     """Make the user's codes missing in a typed column. The code -999 covers -999.0 too."""
     if not codes or column.dtype.kind in "bMm":
         return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        return column.cat.remove_categories(levels[without_codes(pd.Series(levels), codes).isna()])
     numbers = []
     for code in codes:
         with contextlib.suppress(ValueError):
             numbers.append(float(code))
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.cat.categories
-        return column.cat.remove_categories(levels[without_codes(pd.Series(levels), codes).isna()])
     found = column.isin(numbers if column.dtype.kind in "iuf" else as_texts(codes))
     if column.dtype.kind in "iu" and found.any() and column.abs().max() > 2**53:
         column = column.convert_dtypes()  # long ids, which floats would merge
@@ -92,9 +93,7 @@ def warn_of_codes(table: pd.DataFrame) -> None:
         # A 99 may be real in another column, but hardly a -999.
         by_column = ", ".join(f"{name!r}: [{', '.join(as_texts(codes))}]" for name, codes in found.items())
         keyword = f"[{listed}]" if every[-1] <= -77 else f"{{{by_column}}}"
-        warn(
-            DataWarning(
-                f"In {first_few(found, 8)}, {listed} stands far from the other values, and may be a code for missing. "
-                f"If it is, pass missing={keyword}."
-            )
+        warn_of_data(
+            f"In {first_few(found, 8)}, {listed} stands far from the other values, and may be a code for missing. "
+            f"If it is, pass missing={keyword}."
         )

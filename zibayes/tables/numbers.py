@@ -1,16 +1,14 @@
 """Read numbers as people write them: with either decimal mark, in groups, as percentages and as money."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zibayes.tables.cells import SAMPLE, Cells, all_match, first_match, matches, tidied
-from zibayes.tables.missing import COMMONEST, MISSING, MISSING_AMONG_NUMBERS, without
+from zibayes.tables.cells import SAMPLE, Cells, all_match, first_match, matches
+from zibayes.tables.missing import without
 
 _SPACES = "'\u2019 \u00a0\u202f\u2009"
 _SIGN = "[-+\u2212]"
@@ -54,7 +52,7 @@ class Numerals:
     """Cells that are all numbers, before their decimal mark is settled."""
 
     texts: Cells
-    marks: frozenset[str]  # the decimal marks under which every one is a number
+    marks: str  # the decimal marks under which every one is a number: ".", "," or both
     with_point: Cells | None = None  # their values, if they needed no rewriting
 
     def values(self, decimal: str) -> Cells:
@@ -108,7 +106,7 @@ def plain_numerals(cells: Cells, missing: Sequence[str] = ()) -> Numerals | None
     if (values := cast(cells)) is None:
         return None
     either = pa.types.is_integer(values.type) or all_match(cells, _PATTERNS[","])
-    return Numerals(cells, frozenset(".," if either else "."), values)
+    return Numerals(cells, ".," if either else ".", values)
 
 
 def numerals(cells: Cells) -> Numerals | None:
@@ -118,22 +116,9 @@ def numerals(cells: Cells) -> Numerals | None:
     if not all_match(cells, r".*\p{Nd}.*|.?inf(?:inity)?|.+-"):
         return None
     if first_match(cells, ".*[\uff10-\uff19].*"):  # full-width digits, from an East Asian keyboard
-        cells = pa.array(
-            [text and unicodedata.normalize("NFKC", text) for text in cells.to_pylist()], pa.string()
-        )
+        cells = pc.utf8_normalize(cells, "NFKC")
     if not all_match(cells, f"{_ANY_NUMBER.pattern}|[(](?:{_DIGITS})[)]"):
         return None
     cells = _without_unit(cells)
-    marks = frozenset(mark for mark, pattern in _PATTERNS.items() if all_match(cells, pattern))
+    marks = "".join(mark for mark, pattern in _PATTERNS.items() if all_match(cells, pattern))
     return Numerals(cells, marks) if marks else None
-
-
-def readings(cells: Cells) -> list[np.ndarray]:
-    """Return raw cells as floats, once for each decimal mark that they could have; an empty list if they are text."""
-    found = plain_numerals(cells, COMMONEST) or numerals(
-        without(tidied(cells), [*MISSING, *MISSING_AMONG_NUMBERS])
-    )
-    if found is None:
-        return []
-    marks = sorted(found.marks, reverse=True)[: 1 + bool(found.unsettled)]
-    return [np.asarray(found.values(mark)).astype(float) for mark in marks]

@@ -13,16 +13,6 @@ Codes = Code | Collection[Code]
 Missing = Codes | Mapping[str, Codes]
 
 
-def _as_code_list(codes: Codes) -> list[Code]:
-    """Return one or several codes for missing as a list, and refuse any that is not text or a number."""
-    listed = list(codes) if isinstance(codes, Collection) and not isinstance(codes, str) else [codes]
-    if not all(isinstance(code, str | Real) for code in listed):
-        raise ZibayesError(
-            f"missing must be codes such as [-999, 'refused'], or a dict of them by column; got {codes!r}."
-        )
-    return listed
-
-
 @dataclass(frozen=True)
 class Options:
     """The checked keywords of `read_table`."""
@@ -37,13 +27,9 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
-        separator = self.separator
-        if separator is not None and (
-            not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n\0'
-        ):
-            raise ZibayesError(
-                f"separator must be one character, and no quote or line end; got {separator!r}."
-            )
+        given = self.separator
+        if given is not None and (not isinstance(given, str) or len(given) != 1 or given in '"\r\n\0'):
+            raise ZibayesError(f"separator must be one character, and no quote or line end; got {given!r}.")
         if self.encoding is not None:
             try:
                 b"x".decode(codecs.lookup(self.encoding).name, errors="ignore")
@@ -59,16 +45,21 @@ class Options:
             self.codes_for(name)
 
     def codes_for(self, column: str) -> list[Code]:
-        """Return the user's codes for missing in a column."""
-        if isinstance(self.missing, Mapping):
-            return _as_code_list(self.missing.get(column, ()))
-        return [] if self.missing is None else _as_code_list(self.missing)
+        """Return the user's codes for missing in a column, and refuse any that is not text or a number."""
+        if self.missing is None:
+            return []
+        codes = self.missing.get(column, ()) if isinstance(self.missing, Mapping) else self.missing
+        listed = list(codes) if isinstance(codes, Collection) and not isinstance(codes, str) else [codes]
+        if not all(isinstance(code, str | Real) for code in listed):
+            raise ZibayesError(
+                f"missing must be codes such as [-999, 'refused'], or a dict of them by column; got {codes!r}."
+            )
+        return listed
 
     def check_columns(self, names: Collection[str]) -> None:
         """Refuse codes for a column that the table lacks."""
-        if isinstance(self.missing, Mapping) and (
-            unknown := [name for name in self.missing if name not in names]
-        ):
+        named = self.missing if isinstance(self.missing, Mapping) else {}
+        if unknown := [name for name in named if name not in names]:
             raise ZibayesError(
                 f"missing names {first_few(unknown)}, but the columns are {first_few(names, 12)}."
             )

@@ -7,46 +7,34 @@ import pandas as pd
 
 from zibayes.arguments import checks_keywords
 from zibayes.exceptions import ZibayesError
-from zibayes.files import FileName
+from zibayes.files import FileName, read_bytes
 from zibayes.tables.body import data_rows
 from zibayes.tables.columns import typed_table
 from zibayes.tables.delimited import read_delimited
 from zibayes.tables.missing import warn_of_codes
 from zibayes.tables.options import Missing, Options
-from zibayes.tables.source import Source, open_source, unpacked
+from zibayes.tables.source import unpacked
 from zibayes.tables.totals import warn_of_sums
-from zibayes.tables.typed_files import read_parquet, read_statistical
+from zibayes.tables.typed_files import PROGRAMS, read_parquet, read_statistical
 from zibayes.tables.workbooks import read_workbook
 
 _BEGINNINGS = {
-    "xlsx": rb"PK\x03\x04",
-    "xls": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
     "parquet": rb"PAR1[\x00-\x08\x15]",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]@",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
-    "r": rb"RD[XA][23]\n|X\n\x00\x00\x00",
 }
 
 
-def _read(source: Source, options: Options) -> pd.DataFrame:
-    """Tell the format from the first bytes, and call its reader."""
-    head = source.read(64)
-    kind = next((name for name, pattern in _BEGINNINGS.items() if re.match(pattern, head)), "text")
-    if kind == "r":
+def _format_of(content: bytes) -> str:
+    """Tell a file's format from its first bytes."""
+    if re.match(rb"RD[XA][23]\n|X\n\x00\x00\x00", content):
         raise ZibayesError(
             "It is R's own format. In R, save the table with write.csv() or haven::write_dta()."
         )
-    if kind in ("text", "xlsx", "xls"):
-        sheet = read_delimited(source, options) if kind == "text" else read_workbook(source, options, kind)
-        sheet = data_rows(sheet, options)
-        table = typed_table(sheet, options)
-        warn_of_sums(table, sheet.lines)
-        return table
-    table = read_parquet(source, options) if kind == "parquet" else read_statistical(source, options, kind)
-    options.check_columns(table.columns.to_list())
-    return table
+    return next((name for name, pattern in _BEGINNINGS.items() if re.match(pattern, content)), "text")
 
 
 @checks_keywords
@@ -96,9 +84,21 @@ def read_table(
         For each guess that could be wrong, and for a number such as -999 that may be a code for missing.
     """
     options = Options(sheet, encoding, separator, decimal, missing, skip_rows, day_first)
-    source = open_source(path)
+    content = read_bytes(path)
     try:
-        table = _read(unpacked(source), options)
+        content = unpacked(content)
+        kind = _format_of(content)
+        if kind == "parquet":
+            table = read_parquet(content, options)
+        elif kind in PROGRAMS:
+            table = read_statistical(content, options, kind)
+        else:
+            rows = (read_delimited if kind == "text" else read_workbook)(content, options)
+            del content  # which frees about as much memory as the table is to take
+            rows = data_rows(rows, options)
+            table = typed_table(rows, options)
+            warn_of_sums(table, rows.lines)
+        options.check_columns(table.columns.to_list())
     except ZibayesError as error:
         raise ZibayesError(f"Cannot read {os.fspath(path)}. {error}") from None
     warn_of_codes(table)

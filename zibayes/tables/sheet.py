@@ -10,6 +10,7 @@ import pyarrow as pa
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.tables.cells import tidy
 from zibayes.tables.numbers import is_number
+from zibayes.tables.options import Options
 
 SNIFFED_ROWS = 200  # that are looked at to find the table
 
@@ -37,23 +38,21 @@ class Sheet:
         """Return the tidied cells of row k."""
         return [tidy(column[k].as_py()) for column in self.columns]
 
-    def part(self, rows: slice) -> "Sheet":
-        """Return a run of rows, without copying them."""
-        return replace(
-            self,
-            columns=[column[rows] for column in self.columns],
-            lines=self.lines[rows],
-            widths=self.widths[rows],
-        )
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sheet":
+        """Return a run of rows without copying them, or the rows where a mask is true."""
+        columns = [cells[rows] if isinstance(rows, slice) else cells.filter(rows) for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], widths=self.widths[rows])
 
     def without(self, rows: np.ndarray) -> "Sheet":
         """Return the sheet without some rows, whose positions are given in ascending order."""
         if not len(rows) or rows[0] == len(self) - len(rows):
-            return self.part(slice(len(self) - len(rows)))
-        keep = np.ones(len(self), dtype=bool)
-        keep[rows] = False
-        columns = [column.filter(pa.array(keep)) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[keep], widths=self.widths[keep])
+            return self[: len(self) - len(rows)]
+        return self[np.isin(np.arange(len(self)), rows, invert=True)]
+
+
+def named_width(header: list[str]) -> int:
+    """Count a header's cells, up to the last one that has a name."""
+    return max(k for k, name in enumerate(header) if name) + 1
 
 
 def usual_width(rows: Sequence[Line]) -> int:
@@ -61,11 +60,13 @@ def usual_width(rows: Sequence[Line]) -> int:
     return Counter(len(row) for _, row in rows).most_common(1)[0][0]
 
 
-def find_header(rows: Sequence[Line]) -> int:
+def find_header(rows: Sequence[Line], options: Options) -> int:
     """Return the position of the first row that spans the table and names most of its columns.
 
     The first column may be a nameless index.
     """
+    if options.skip_rows is not None:  # the rows above the header are gone
+        return 0
     width = usual_width(rows)
     filled = {k for _, row in rows[len(rows) // 2 :] for k, cell in enumerate(row[:width]) if cell} or {0}
     needed = filled - {min(filled)} or filled

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zibayes.exceptions import DataWarning, warn
+from zibayes.exceptions import warn_of_data
 
 
 class TimeFormat(NamedTuple):
@@ -49,23 +49,19 @@ SAS = (
 _MOST_SECONDS = 10_000 * 366 * _DAY
 
 
-def as_times(column: pd.Series, display: str | None, formats: tuple[TimeFormat, ...]) -> pd.Series | None:
+def as_times(column: pd.Series, display: str | None, formats: tuple[TimeFormat, ...]) -> np.ndarray | None:
     """Return a numeric column as dates or durations, or None if its display format is of neither."""
     found = next((each for each in formats if re.fullmatch(each.pattern, display or "", re.IGNORECASE)), None)
     if found is None:
         return None
     seconds = column.to_numpy(float) * found.seconds
     if (np.abs(seconds) > _MOST_SECONDS).any():
-        warn(
-            DataWarning(
-                f"Column {column.name!r} was kept as numbers, because its values are too large for its "
-                f"format, {display}."
-            )
+        warn_of_data(
+            f"Column {column.name!r} was kept as numbers, because its values are too large for its "
+            f"format, {display}."
         )
         return None
     # Whole seconds are converted apart, since a float cannot hold the microseconds of four centuries.
     fractions, whole = np.modf(seconds)
     elapsed = whole.astype("timedelta64[s]") + np.round(1e6 * fractions).astype("timedelta64[us]")
-    return pd.Series(
-        elapsed if found.epoch is None else np.datetime64(found.epoch) + elapsed, name=column.name
-    )
+    return elapsed if found.epoch is None else np.datetime64(found.epoch) + elapsed

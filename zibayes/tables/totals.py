@@ -1,42 +1,21 @@
-"""Recognise rows that total the others.
+"""Recognise rows that total the others by their arithmetic.
 
 A row is left out only if its label says so. The sums tell "North total" from "Total cholesterol", and give a
 warning where a total has no label, which would otherwise be fitted as data.
 """
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from zibayes.exceptions import DataWarning, first_few, warn
+from zibayes.exceptions import first_few, warn_of_data
 from zibayes.tables.cells import matches, may_hold, places
+from zibayes.tables.columns import scan
 from zibayes.tables.missing import MISSING, without
-from zibayes.tables.numbers import readings
 from zibayes.tables.sheet import Sheet
 
-_TOTAL = re.compile(
-    r"((grand |overall )?totals?|totale|totaal|totalt|sum|summe|(ins)?gesamt|итого|всего|合计|合計|Σ)"
-    r"\s*(\(n ?= ?\d+\))?\s*:?",
-    re.IGNORECASE,
-)
-_STATISTIC = re.compile(
-    r"(mean|average|avg|median|sd|se|sem|std\.? ?dev\.?|variance|n|count|min(imum)?|max(imum)?)\s*:?",
-    re.IGNORECASE,
-)
 _SUBTOTAL = r".*\b(?:sub-?)?totals?\b.*"
 _ROUNDING = 0.005  # the share by which a total, as shown, may differ from the sum
 _FEW_TERMS = 3  # by chance, a count often equals the sum of so few others
-
-
-def is_total_label(text: str) -> bool:
-    """Say whether a cell marks its row as the total of the others."""
-    return _TOTAL.fullmatch(text) is not None
-
-
-def is_statistic_label(text: str) -> bool:
-    """Say whether a cell may mark its row as a mean, an SD or the like. SD may also be South Dakota."""
-    return _STATISTIC.fullmatch(text) is not None
 
 
 def warn_of_sums(table: pd.DataFrame, lines: np.ndarray) -> None:
@@ -50,20 +29,18 @@ def warn_of_sums(table: pd.DataFrame, lines: np.ndarray) -> None:
         # A row of totals often has empty cells, so less evidence is needed for such a row.
         needed = _FEW_TERMS if table.iloc[end].isna().any() else 2 * _FEW_TERMS
         if 2 * len(sums) >= len(stated) and sum(count for count in terms if count > 1) >= needed:
-            warn(
-                DataWarning(
-                    f"Line {lines[end]} equals the sums of the other rows, but is not labelled as a total, so it "
-                    "was kept. If it is a total, delete it from the file, or write Total in its first cell."
-                )
+            warn_of_data(
+                f"Line {lines[end]} equals the sums of the other rows, but is not labelled as a total, so it "
+                "was kept. If it is a total, delete it from the file, or write Total in its first cell."
             )
 
 
-def _add_up(sheet: Sheet, rows: np.ndarray) -> bool:
+def _equal_sums_above(sheet: Sheet, rows: np.ndarray) -> bool:
     """Say whether, in some column, each of these rows is the sum of the rows since the previous one.
 
     The last may instead be the grand total.
     """
-    for values in (reading for column in sheet.columns for reading in readings(column)):
+    for values in (reading for column in sheet.columns for reading in scan(column).readings()):
         values = np.nan_to_num(values, posinf=0, neginf=0)
         stated = values[rows]
         sums = np.diff(np.cumsum(values)[rows], prepend=0) - stated
@@ -79,30 +56,25 @@ def _are_subtotals(sheet: Sheet, rows: np.ndarray) -> bool:
     if not len(rows) or not rows[0] or np.diff(rows, prepend=-1).max() <= 2:
         return False
     # The first three are tried first, which spares most long files a pass over all their numbers.
-    return _add_up(sheet.part(slice(rows[:3][-1] + 1)), rows[:3]) and _add_up(sheet, rows)
+    return _equal_sums_above(sheet[: rows[:3][-1] + 1], rows[:3]) and _equal_sums_above(sheet, rows)
 
 
 def without_subtotals(sheet: Sheet) -> Sheet:
     """Leave out rows such as "North total". Their sums must agree too, since "Total cholesterol" is data."""
     for labels in sheet.columns[:3] if len(sheet.header) > 1 else []:
-        if may_hold(labels, b"otal", b"OTAL") and _are_subtotals(
-            sheet, rows := places(matches(labels, _SUBTOTAL))
-        ):
-            warn(
-                DataWarning(
-                    f"Totals or subtotals were left out, at line{'s' * (len(rows) > 1)} {first_few(sheet.lines[rows])}."
-                )
-            )
-            return sheet.without(rows)
+        if may_hold(labels, b"otal", b"OTAL"):
+            rows = places(matches(labels, _SUBTOTAL))
+            if _are_subtotals(sheet, rows):
+                lines = f"line{'s' * (len(rows) > 1)} {first_few(sheet.lines[rows])}"
+                warn_of_data(f"Totals or subtotals were left out, at {lines}.")
+                return sheet.without(rows)
         # SQL's ROLLUP leaves its subtotals without a label, and ends with the grand total.
         if labels[-1].as_py().lower() in MISSING:
             rows = places(without(labels, MISSING).is_null())
             if len(rows) > 1 and _are_subtotals(sheet, rows):
-                warn(
-                    DataWarning(
-                        f"Lines {first_few(sheet.lines[rows])} equal the sums of the rows above them, but are "
-                        "not labelled as totals, so they were kept. If they are subtotals, delete them from the file."
-                    )
+                warn_of_data(
+                    f"Lines {first_few(sheet.lines[rows])} equal the sums of the rows above them, but are "
+                    "not labelled as totals, so they were kept. If they are subtotals, delete them from the file."
                 )
                 break
     return sheet

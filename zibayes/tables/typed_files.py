@@ -1,22 +1,22 @@
 """Read files that store each column's type: Parquet, Stata, SPSS and SAS."""
 
 import codecs
+import io
 from collections.abc import Mapping
 
 import pandas as pd
 import pyarrow.parquet
 
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import ZibayesError, first_few, warn_of_data
+from zibayes.files import refusing_damaged
 from zibayes.tables import time_formats
 from zibayes.tables.arrow import to_frame
 from zibayes.tables.cells import tidy
-from zibayes.tables.damage import refusing_damaged
-from zibayes.tables.missing import without_codes
+from zibayes.tables.missing import as_texts, without_codes
 from zibayes.tables.options import Options
-from zibayes.tables.source import Source
 
 # By kind of file: its name, pyreadstat's function, and its formats of time.
-_PROGRAMS = {
+PROGRAMS = {
     "stata": ("Stata", "read_dta", time_formats.STATA),
     "spss": ("SPSS", "read_sav", time_formats.SPSS),
     "sas7bdat": ("SAS", "read_sas7bdat", time_formats.SAS),
@@ -34,15 +34,10 @@ def _with_labels(column: pd.Series, labels: Labels) -> pd.Series:
         levels = list(dict.fromkeys(named.values()))
         return column.map(named).astype(pd.CategoricalDtype(levels, ordered=True))
     if named:
-        meanings = first_few(
-            f"{code:g} = {text}" if isinstance(code, float) else f"{code} = {text}"
-            for code, text in named.items()
-        )
-        warn(
-            DataWarning(
-                f"Column {column.name!r} has labels for only some of its values ({meanings}), so it keeps its codes. "
-                "If any of those means missing, pass it in missing=."
-            )
+        meanings = first_few(map(" = ".join, zip(as_texts(list(named)), named.values(), strict=True)))
+        warn_of_data(
+            f"Column {column.name!r} has labels for only some of its values ({meanings}), so it keeps its codes. "
+            "If any of those means missing, pass it in missing=."
         )
     return column
 
@@ -57,18 +52,17 @@ def _in_standard_type(column: pd.Series, storage: str) -> pd.Series:
     return column.astype(float) if column.dtype == object else column  # integers with gaps come as objects
 
 
-def read_statistical(source: Source, options: Options, kind: str) -> pd.DataFrame:
+def read_statistical(content: bytes, options: Options, kind: str) -> pd.DataFrame:
     """Read a Stata, SPSS or SAS file. What it declares as missing is missing."""
     import pyreadstat  # slow to import
 
-    program, function, formats = _PROGRAMS[kind]
+    program, function, formats = PROGRAMS[kind]
+    read = getattr(pyreadstat, function)
     # ReadStat takes iconv's names of encodings, which are closest to Python's canonical ones.
     encoding = options.encoding and codecs.lookup(options.encoding).name.replace("_", "-")
-    with refusing_damaged(f"{program} file"), source.open() as file:
+    with refusing_damaged(f"{program} file"):
         try:
-            table, about = getattr(pyreadstat, function)(
-                file, encoding=encoding, disable_datetime_conversion=True
-            )
+            table, about = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
         except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
             if not any(word in str(error) for word in ("decode", "encoding", "character set")):
                 raise
@@ -87,10 +81,10 @@ def read_statistical(source: Source, options: Options, kind: str) -> pd.DataFram
     return table
 
 
-def read_parquet(source: Source, options: Options) -> pd.DataFrame:
+def read_parquet(content: bytes, options: Options) -> pd.DataFrame:
     """Read a Parquet file. A named index becomes a column."""
-    with refusing_damaged("Parquet file"), source.open() as file:
-        table = to_frame(pyarrow.parquet.read_table(file), index_as_columns=True)
+    with refusing_damaged("Parquet file"):
+        table = to_frame(pyarrow.parquet.read_table(io.BytesIO(content)), index_as_columns=True)
     table = table.rename(columns=lambda name: str(name).strip())
     for k, name in enumerate(table.columns):
         table.isetitem(k, without_codes(table.iloc[:, k], options.codes_for(name)))

@@ -4,33 +4,30 @@ openpyxl reads xlsx, and calamine reads xls. calamine could read both, but canno
 that was never calculated for a 0 or a missing value.
 """
 
+import io
 from collections.abc import Callable, Iterable
-from contextlib import closing
 from datetime import date, datetime, time, timedelta
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from zibayes.arguments import check_choice
-from zibayes.exceptions import DataWarning, ZibayesError, first_few, warn
+from zibayes.exceptions import ZibayesError, first_few, warn_of_data
+from zibayes.files import refusing_damaged
 from zibayes.tables.cells import tidy
-from zibayes.tables.damage import refusing_damaged
 from zibayes.tables.options import Options
 from zibayes.tables.sheet import SNIFFED_ROWS, Sheet, find_header
-from zibayes.tables.source import Source
 
 Rows = list[list[Any]]
 
 _DAY_ZERO = datetime(1899, 12, 31)
 
 
-def _choose_sheet(
-    hidden: dict[str, bool], rows_of: Callable[[str], Rows], wanted: str | None
-) -> tuple[str, Rows]:
-    """Return the name and rows of the sheet that is wanted, or else of the only one that holds anything.
+def _choose_sheet(hidden: dict[str, bool], rows_of: Callable[[str], Iterable], wanted: str | None) -> str:
+    """Return the name of the sheet that is wanted, or else of the only one that holds anything.
 
     `hidden` says of each sheet whether it is "very hidden". Add-ins keep their settings in such sheets, and
     Excel does not list them.
@@ -38,16 +35,15 @@ def _choose_sheet(
     if wanted is not None:
         check_choice("sheet", wanted, list(hidden))
     names = [wanted] if wanted else [name for name in hidden if not hidden[name]]
-    sheets = {name: rows_of(name) for name in names}
-    filled = [name for name in names if any(cell not in (None, "") for row in sheets[name] for cell in row)]
+    filled = [name for name in names if any(cell not in (None, "") for row in rows_of(name) for cell in row)]
     if len(filled) > 1:
         raise ZibayesError(f"It has several sheets: {first_few(filled, 12)}. Say which with sheet=.")
     if not filled:
         raise ZibayesError("It is empty.")
-    return filled[0], sheets[filled[0]]
+    return filled[0]
 
 
-def _xls_rows(file: IO[bytes], wanted: str | None) -> Rows:
+def _xls_rows(content: bytes, wanted: str | None) -> Rows:
     """Return the cell values of the chosen sheet of an xls workbook."""
     try:
         import python_calamine as calamine
@@ -55,72 +51,62 @@ def _xls_rows(file: IO[bytes], wanted: str | None) -> Rows:
         raise ZibayesError(
             "It is an xls workbook, which needs another package. Run: pip install python-calamine"
         ) from None
-    with pd.ExcelFile(file, engine="calamine") as book:
+    book = calamine.load_workbook(io.BytesIO(content))
 
-        def rows_of(name: str) -> Rows:
-            cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
-            return cells.to_numpy().tolist()
+    def rows_of(name: str) -> Rows:
+        return book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
 
-        hidden = {
-            sheet.name: sheet.visible == calamine.SheetVisibleEnum.VeryHidden
-            for sheet in book.book.sheets_metadata
-            if sheet.name in book.sheet_names
-        }
-        return _choose_sheet(hidden, rows_of, wanted)[1]
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
+    hidden = {sheet.name: sheet.visible == calamine.SheetVisibleEnum.VeryHidden for sheet in sheets}
+    return rows_of(_choose_sheet(hidden, rows_of, wanted))
 
 
-def _warn_of_uncalculated(results: dict[str, Any]) -> None:
-    """Warn of formulas without a stored result, given the cell of each by its address.
+def _warn_of_uncalculated(formulas: list[Any]) -> None:
+    """Warn if some of these cells have no stored result.
 
     A program that cannot calculate stores nothing, or 0 for every formula. Excel marks empty text as "str".
     """
-    if all(cell.value in (None, 0) and cell.data_type != "b" for cell in results.values()):
-        addresses, stored = list(results), "no result, or only 0,"
-    else:
-        addresses = [at for at, cell in results.items() if cell.value is None and cell.data_type != "str"]
-        stored = "no result"
-    if addresses:
-        warn(
-            DataWarning(
-                f"The workbook stores {stored} for the formulas in {first_few(addresses)}, and they were read "
-                "as stored. To have them calculated, open it in a spreadsheet program and save it again."
-            )
+    stored = "no result, or only 0,"
+    if any(cell.value not in (None, 0) or cell.data_type == "b" for cell in formulas):
+        stored, formulas = (
+            "no result",
+            [cell for cell in formulas if cell.value is None and cell.data_type != "str"],
+        )
+    if addresses := [cell.coordinate for cell in formulas]:
+        warn_of_data(
+            f"The workbook stores {stored} for the formulas in {first_few(addresses)}, and they were read "
+            "as stored. To have them calculated, open it in a spreadsheet program and save it again."
         )
 
 
-def _xlsx_rows(file: IO[bytes], wanted: str | None) -> Rows:
+def _xlsx_rows(content: bytes, wanted: str | None) -> Rows:
     """Return the cell values of the chosen sheet of an xlsx workbook, with formulas as their stored results."""
     from openpyxl import load_workbook  # slow to import
 
-    formulas: dict[str, dict[str, tuple[int, int]]] = {}
+    def worksheets(results: bool) -> dict[str, Any]:
+        book = load_workbook(io.BytesIO(content), read_only=True, keep_links=False, data_only=results)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+        return {sheet.title: sheet for sheet in book.worksheets}
 
-    def cells(sheet: Any) -> Iterable[tuple[Any, ...]]:
-        sheet.reset_dimensions()  # some programs state them wrongly
-        return sheet.rows
+    def values(rows: Iterable) -> Iterable[list[Any]]:
+        return ([None if cell.data_type == "e" else cell.value for cell in row] for row in rows)
 
-    def rows_of(name: str) -> Rows:
-        rows, formulas[name] = [], {}
-        for i, row in enumerate(cells(book[name])):
-            rows.append([None if cell.data_type == "e" else cell.value for cell in row])
-            formulas[name] |= {cell.coordinate: (i, j) for j, cell in enumerate(row) if cell.data_type == "f"}
-        return rows
-
-    with closing(load_workbook(file, read_only=True, keep_links=False)) as book:
-        hidden = {sheet.title: sheet.sheet_state == "veryHidden" for sheet in book.worksheets}
-        name, rows = _choose_sheet(hidden, rows_of, wanted)
-    if formulas[name]:  # openpyxl gives either formulas or their results, so these take a second pass
-        with closing(load_workbook(file, read_only=True, keep_links=False, data_only=True)) as book:
-            stored = list(cells(book[name]))
-        for i, j in formulas[name].values():
-            rows[i][j] = None if stored[i][j].data_type == "e" else stored[i][j].value
-        _warn_of_uncalculated({address: stored[i][j] for address, (i, j) in formulas[name].items()})
-    return rows
+    sheets = worksheets(results=False)
+    hidden = {name: sheet.sheet_state == "veryHidden" for name, sheet in sheets.items()}
+    name = _choose_sheet(hidden, lambda name: values(sheets[name].rows), wanted)
+    rows = list(sheets[name].rows)
+    formulas = [(i, j) for i, row in enumerate(rows) for j, cell in enumerate(row) if cell.data_type == "f"]
+    if formulas:  # openpyxl gives either formulas or their results, so these take a second pass
+        rows = list(worksheets(results=True)[name].rows)
+        _warn_of_uncalculated([rows[i][j] for i, j in formulas])
+    return list(values(rows))
 
 
 def _grid(rows: Rows) -> pd.DataFrame:
     """Return the cells up to the last row and column with a value. Formatting alone can add a million more."""
     ends = [max((j + 1 for j, cell in enumerate(row) if cell is not None), default=0) for row in rows]
-    height, width = np.flatnonzero(ends)[-1] + 1, max(ends)
+    height, width = np.flatnonzero(ends).max(initial=-1) + 1, max(ends)
     return pd.DataFrame([row[:width] + [None] * (width - len(row)) for row in rows[:height]], dtype=object)
 
 
@@ -158,24 +144,18 @@ def _column_texts(values: list[Any], texts: list[str]) -> pa.ChunkedArray:
     return pa.chunked_array([texts], pa.string())
 
 
-def read_workbook(source: Source, options: Options, kind: str) -> Sheet:
+def read_workbook(content: bytes, options: Options) -> Sheet:
     """Return the cells below the header of an xlsx or xls file."""
-    with refusing_damaged(f"{kind} workbook"), source.open() as file:
-        values = (_xlsx_rows if kind == "xlsx" else _xls_rows)(file, options.sheet)
-    cells = _grid(values).iloc[options.skip_rows or 0 :]
+    kind, read = ("xlsx", _xlsx_rows) if content.startswith(b"PK") else ("xls", _xls_rows)
+    with refusing_damaged(f"{kind} workbook"):
+        cells = _grid(read(content, options.sheet)).iloc[options.skip_rows or 0 :]
     texts = cells.map(_cell_text)
     rows = ((line + 1, list(map(tidy, row))) for line, *row in texts.itertuples() if "".join(row).strip())
     if not (first := list(islice(rows, SNIFFED_ROWS))):
         raise ZibayesError("It is empty.")
-    line, header = first[0 if options.skip_rows is not None else find_header(first)]
+    line, header = first[find_header(first, options)]
     cells, texts = cells.loc[line:], texts.loc[line:]
-    return Sheet(
-        header,
-        [_column_texts(cells[k].to_list(), texts[k].to_list()) for k in texts],
-        texts.index.to_numpy() + 1,
-        np.full(len(texts), len(header)),
-        len(header),
-        true_floats=frozenset(
-            k for k, column in cells.items() if any(isinstance(x, float) and x % 1 > 0 for x in column)
-        ),
-    )
+    columns = [_column_texts(cells[k].to_list(), texts[k].to_list()) for k in texts]
+    floats = frozenset(k for k in cells if any(isinstance(x, float) and x % 1 > 0 for x in cells[k]))
+    lines, widths = texts.index.to_numpy() + 1, np.full(len(texts), len(header))
+    return Sheet(header, columns, lines, widths, len(header), true_floats=floats)

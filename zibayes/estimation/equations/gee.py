@@ -1,6 +1,5 @@
 """Generalised estimating equations for binary rows in clusters, with the mean (1 - zero) * F(main)."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,9 +16,9 @@ from zibayes.estimation.optimiser.estimate import Estimate, estimate
 from zibayes.estimation.optimiser.refit import warm_start
 from zibayes.estimation.result import Refit, Resampler
 from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesError, ZibayesWarning
-from zibayes.numerics.elementwise import logaddexp
-from zibayes.numerics.links import ProbabilityLink
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special.elementwise import logaddexp
+from zibayes.numerics.special.links import ProbabilityLink
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
@@ -39,11 +38,8 @@ def _association_warnings(association: Array) -> list[ZibayesWarning]:
         "The unstructured working correlation is not a correlation matrix, as when some occasions are in few "
         'clusters. The estimate is then less precise than it could be; use "exchangeable".'
     )
-    return (
-        [ApproximationWarning(message)]
-        if association.ndim and np.linalg.eigvalsh(association)[0] <= 0
-        else []
-    )
+    is_indefinite = association.ndim and np.linalg.eigvalsh(association)[0] <= 0
+    return [ApproximationWarning(message)] if is_indefinite else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +70,8 @@ class GEE:
         rows = self.problem.rows
         return replace(rows, columns=self.problem.coordinates.data_from_internal.T @ rows.columns)
 
-    def _by_size(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the clusters of each size, and their rows as (cluster, member)."""
-        for size in np.unique(self._rows.sizes):
-            clusters = np.flatnonzero(self._rows.sizes == size)
-            yield clusters, self._rows.bounds[clusters, None] + np.arange(size)
-
     def _standardise(self, point: Array) -> _Standardised:
-        """Return each row's Pearson residual and the gradient of its mean, at some coefficients."""
+        """Return each row's Pearson residual, its mean's gradient over its SD, and its factors of the correlation."""
         rows, parts = self._rows, self.problem.family.parts
         link, *zero_links = (part.link for part in parts if isinstance(part.link, ProbabilityLink))
         eta = rows.predictors(point)
@@ -116,41 +106,23 @@ class GEE:
 
         scale = weights @ rows.per_unit(at.residuals**2) / (weights @ rows.sizes - size)
         observed = over_pairs(at.residuals) / scale * pairs / (pairs - size)
-        conditional = self.correlation.startswith("conditional")
-        alpha = (
-            (observed - over_pairs(at.shared)) / over_pairs(at.within) if conditional else observed / pairs
-        )
+        alpha = observed / pairs
+        if self.correlation.startswith("conditional"):
+            alpha = (observed - over_pairs(at.shared)) / over_pairs(at.within)
         return np.clip(alpha, -0.999 / (rows.sizes.max() - 1), 0.999)  # where the matrix is a correlation
 
     def _working(self, at: _Standardised, association: Array, members: Array) -> Array:
-        """Return the working correlation matrices of clusters of one size."""
+        """Return the working correlation matrices of equal-sized clusters, whose rows are `members` (cluster, row)."""
         size = members.shape[1]
         if self.correlation == "unstructured":
             return association[self.occasions[members][:, :, None], self.occasions[members][:, None, :]]
         if self.correlation.startswith("conditional"):
-            shared, within = at.shared[members], at.within[members]
-            matrices = (
-                shared[:, :, None] * shared[:, None, :]
-                + association * within[:, :, None] * within[:, None, :]
-            )
+            shared, within = at.shared[members, None], at.within[members, None]
+            matrices = shared * shared.mT + association * within * within.mT
         else:
             matrices = np.full((1, size, size), association)
         matrices[:, np.arange(size), np.arange(size)] = 1.0 + 1e-12
         return matrices
-
-    def _terms(self, point: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Return each cluster's D'V⁻¹(y - mu), the weighted sum of D'V⁻¹D, and the association."""
-        at = self._standardise(point)
-        association = self._association(at, weights)
-        scores, information = np.empty((len(weights), len(point))), np.zeros((len(point), len(point)))
-        for clusters, members in self._by_size():
-            slopes = at.slopes.T[members]
-            solved = np.linalg.inv(self._working(at, association, members)) @ slopes
-            scores[clusters] = np.einsum("cj,cjp->cp", at.residuals[members], solved)
-            information += (slopes * weights[clusters, None, None]).reshape(
-                -1, len(point)
-            ).T @ solved.reshape(-1, len(point))
-        return scores, information, association
 
     @cached_property
     def survey(self) -> Survey:
@@ -158,44 +130,44 @@ class GEE:
         copies = self.problem.rows.weights
         return Survey.simple(copies, np.arange(len(copies)), np.ones(len(copies)))
 
-    def cluster_terms(self, point: Array) -> ClusterTerms:
-        """Return each cluster's D'V⁻¹(y - mu) and D'V⁻¹D."""
-        scores, total, association = self._terms(point, self.survey.copies)
-        at = self._standardise(point)
-        solved = np.empty_like(at.slopes.T)
-        for _, members in self._by_size():
-            solved[members] = np.linalg.solve(self._working(at, association, members), at.slopes.T[members])
+    def cluster_terms(self, point: Array, weights: Array | None = None) -> ClusterTerms:
+        """Return each cluster's D'V⁻¹(y - mu) and D'V⁻¹D. The clusters may have other `weights` than in the data."""
+        rows, at = self._rows, self._standardise(point)
+        weights = rows.weights if weights is None else weights
+        association, solved = self._association(at, weights), np.empty(at.slopes.T.shape)
+        for size in np.unique(rows.sizes):
+            members = rows.bounds[:-1][rows.sizes == size, None] + np.arange(size)
+            solved[members] = np.linalg.inv(self._working(at, association, members)) @ at.slopes.T[members]
 
         def information(move: Array) -> Array:
-            return self._rows.per_unit(at.slopes * (solved @ move)).T
+            return rows.per_unit(at.slopes * (solved @ move)).T
 
+        scores, total = rows.per_unit(solved.T * at.residuals).T, at.slopes * rows.per_row(weights) @ solved
         return ClusterTerms(self.survey, scores, information, total, np.zeros_like(total))
 
     def _solve(self, start: Array, weights: Array) -> tuple[Gaussian, bool]:
         """Solve by damped Fisher scoring. Return the solution with the working model's covariance, and whether it converged."""
         point, damping, last_step, converged = start, 1.0, np.zeros(len(start)), False
-        terms = self._terms(point, weights)
+        terms = self.cluster_terms(point, weights)
         for _ in range(_MOST_STEPS):
-            curvatures, axes = np.linalg.eigh(terms[1])
-            total = weights @ terms[0]
+            (curvatures, axes), score = np.linalg.eigh(terms.total), weights @ terms.scores
             step = axes @ np.clip(
-                total @ axes / np.maximum(np.abs(curvatures), 1e-13 * curvatures[-1]), -1, 1
+                score @ axes / np.maximum(np.abs(curvatures), 1e-13 * curvatures[-1]), -1, 1
             )
-            if total @ step < 1e-11:
+            if score @ step < 1e-11:
                 converged = bool(curvatures[0] > -1e-6)
                 break
-            damping = (
-                damping / 2 if step @ terms[1] @ last_step < -0.5 * total @ step else min(damping * 1.2, 1.0)
-            )
+            oscillates = step @ terms.total @ last_step < -0.5 * score @ step
+            damping = damping / 2 if oscillates else min(damping * 1.2, 1.0)
             try:
                 with np.errstate(all="ignore"):
-                    ahead = self._terms(point + damping * step, weights)
+                    ahead = self.cluster_terms(point + damping * step, weights)
             except np.linalg.LinAlgError:
                 break
-            if not np.isfinite(ahead[1]).all():
+            if not np.isfinite(ahead.total).all():
                 break
             point, terms, last_step = point + damping * step, ahead, step
-        return laplace(self.problem.objective(with_prior=False), point, terms[1]), converged
+        return laplace(self.problem.objective(with_prior=False), point, terms.total), converged
 
     def estimate(self) -> tuple[Estimate, list[str]]:
         """Return the solution with the working model's covariance, and facts about it."""
@@ -225,7 +197,7 @@ class GEE:
 
     def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
         """Replace the working model's covariance by the plain sandwich, which raises no warnings."""
-        scores = self._terms(fitted.point, self.survey.copies)[0]
+        scores = self.cluster_terms(fitted.point).scores
         return fitted.with_sandwich((scores.T * self.survey.copies) @ scores), []
 
     def _refit(self, start: Array, fitted: Gaussian, weights: Array) -> Refit | None:
@@ -238,14 +210,7 @@ class GEE:
 
     def resampler(self, fitted: Gaussian) -> Resampler:
         """Return a resampler of whole clusters."""
-        return Resampler(
-            self.problem.rows.weights, partial(self._refit, warm_start(self.problem, fitted), fitted)
-        )
-
-    @property
-    def row_weights(self) -> Array:
-        """How many rows of the population each fitted row stands for."""
-        return self.problem.rows.per_row(self.problem.rows.weights)
+        return Resampler(self.survey.copies, partial(self._refit, warm_start(self.problem, fitted), fitted))
 
 
 def set_up_gee(
@@ -261,6 +226,5 @@ def set_up_gee(
     marginal = specification.without_random_intercept()
     if marginal.sample.rows.trials.max() > 1:
         raise ZibayesError("gee() needs a binary response. Give each trial a row of its own, or use mle().")
-    return marginal, GEE(
-        marginal.problem, correlation, occasions(marginal.design.source, marginal.sample, occasion)
-    )
+    places = occasions(marginal.design.source, marginal.sample, occasion)
+    return marginal, GEE(marginal.problem, correlation, places)

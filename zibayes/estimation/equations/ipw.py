@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.leverages import ClusterTerms, differenced
+from zibayes.estimation.equations.leverages import ClusterTerms
 from zibayes.estimation.equations.weighted import WeightedLikelihood
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
@@ -40,52 +40,31 @@ class Weighting(WeightedLikelihood):
 
     def _chances(self, frequencies: Array) -> Array:
         """Fit the selection model to rows with these frequencies, and return each row's chance of being complete."""
-        likelihood = self.selection.likelihood.reweighted(
-            np.bincount(self.selection.distinct_of_unit, frequencies)
-        )
-        return expit(maximise(Objective(likelihood), self.selection.first_guess()).point @ self._columns)
-
-    def _merged(self, weights: Array) -> Array:
-        """Add up the weights of identical complete rows."""
-        return np.bincount(self.problem.distinct_of_unit, weights)
+        weights = np.bincount(self.selection.distinct_of_unit, frequencies)
+        objective = Objective(self.selection.likelihood.reweighted(weights))
+        return expit(maximise(objective, self.selection.first_guess()).point @ self._columns)
 
     @cached_property
     def _fitted_chances(self) -> Array:
+        """Each row's estimated chance of being complete."""
         return self._chances(self.selection.rows.weights)
 
-    @property
-    def row_weights(self) -> Array:
-        """How many rows of the population each complete row stands for."""
-        return self.problem.rows.weights / self._fitted_chances[self._complete]
-
-    @cached_property
+    @cached_property  # type: ignore[misc]
     def survey(self) -> Survey:
-        """The sampling design, in which each row is a cluster, and an incomplete one is empty."""
+        """The sampling design, in which each row is a cluster, and an incomplete one is empty. It takes a fit."""
         weights = 1 / self._fitted_chances[self._complete]
         return Survey.simple(self.selection.rows.weights, np.flatnonzero(self._complete), weights)
 
-    @property
-    def unit_weights(self) -> Array:
-        return self._merged(self.row_weights)
-
-    def _scores(self, point: Array) -> Array:
-        """Return each complete row's score over its chance, and 0 for the others, as (row, coefficient)."""
-        scores = self.problem.unit_scores(point)[self.problem.distinct_of_unit]
-        found = np.zeros((len(self._complete), len(point)))
-        found[self._complete] = scores * self.survey.sampling_weights[:, None]
-        return found
-
     def _projected(self, scores: Array) -> tuple[Array, Array]:
-        """Regress the weighted scores on those of the selection model. Return the residuals, and the variance explained."""
+        """Regress the weighted scores on the selection model's scores. Return residuals and explained variance."""
         frequency, chance, columns = self.selection.rows.weights, self._fitted_chances, self._columns
         cross = (scores.T * frequency * (1 - chance)) @ columns.T
-        regression = cross @ np.linalg.pinv(
-            (columns * frequency * chance * (1 - chance)) @ columns.T, rcond=1e-9
-        )
+        information = (columns * frequency * chance * (1 - chance)) @ columns.T
+        regression = cross @ np.linalg.pinv(information, rcond=1e-9)
         return scores - (regression @ (columns * (self._complete - chance))).T, regression @ cross.T
 
     def _meat(self, point: Array) -> Array:
-        """Return the variance of the weighted score, less what estimating the weights takes out of it."""
+        """Return the sandwich's meat: the weighted score's variance, less the part due to estimating the weights."""
         frequency, scores = self.selection.rows.weights, self._scores(point)
         residuals, explained = self._projected(scores)
         meat = (scores.T * frequency) @ scores - explained
@@ -94,29 +73,21 @@ class Weighting(WeightedLikelihood):
 
     def cluster_terms(self, point: Array) -> ClusterTerms:
         """Return each row's score, less what estimating the weights takes out of it, and its observed information."""
-        scores, information = self._projected(self._scores(point))[0], differenced(self._scores, point)
-        total = self.objective.information(point)
-        return ClusterTerms(self.survey, scores, information, total, self._model_variance(point))
+        terms = super().cluster_terms(point)
+        return replace(terms, scores=self._projected(terms.scores)[0])
 
     def estimate(self) -> tuple[Estimate, list[str]]:
         """Return the weighted maximum with the model's covariance, and facts about it."""
         found = estimate(self.weighted, self.objective)
-        chance, warnings = self._fitted_chances, list(found.warnings)
-        largest, hopeless = 1 / chance[self._complete].min(), int((chance < 1e-4).sum())
-        if largest > _EXTREME_WEIGHT or hopeless:
-            cause = (
-                f"{hopeless} rows have no complete rows like them"
-                if hopeless
-                else f"one row stands for {largest:.0f}"
-            )
+        weights, hopeless = self.survey.sampling_weights, int((self._fitted_chances < 1e-4).sum())
+        if weights.max() > _EXTREME_WEIGHT or hopeless:
+            cause = f"one row stands for {weights.max():.0f}"
+            cause = f"{hopeless} rows have no complete rows like them" if hopeless else cause
             advice = "The estimate and its SEs are unstable; simplify the selection formula or restrict the population."
-            warnings.append(
-                ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
-            )
-        facts = [
-            f"{self.selection.nobs:,} rows in the selection model; weights from {1 / chance[self._complete].max():.2f} to {largest:.2f}"
-        ]
-        return replace(found, warnings=tuple(warnings)), facts
+            warning = ApproximationWarning(f"The inverse-probability weights are extreme: {cause}. {advice}")
+            found = replace(found, warnings=(*found.warnings, warning))
+        span = f"weights from {weights.min():.2f} to {weights.max():.2f}"
+        return found, [f"{self.selection.nobs:,} rows in the selection model; {span}"]
 
     def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
         """Replace the model's covariance by the plain sandwich, which raises no warnings."""
@@ -125,7 +96,7 @@ class Weighting(WeightedLikelihood):
     def _refit(self, refitter: Refitter, frequencies: Array) -> Refit | None:
         """Estimate the weights from a resample of all rows, and maximise again under them."""
         weights = (frequencies / np.maximum(self._chances(frequencies), 1e-300))[self._complete]
-        return refitter(self._merged(weights))
+        return refitter(np.bincount(self.problem.distinct_of_unit, weights))
 
     def resampler(self, fitted: Gaussian) -> Resampler:
         """Return a resampler of all rows, complete or not."""

@@ -11,18 +11,20 @@ import numpy as np
 
 from zibayes.design.survey import Survey
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.numerics.arrays import absolute_power, from_eigenvalues, positive_part, safe_divide
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 
-_STEP = 1e-6
-_FEW = 60  # clusters, up to which each keeps its whole leverage matrix
-_SMALL = 0.03  # a leverage that needs no matrix, among more clusters
+_STEP, _LEAST_EIGENVALUE = 1e-6, 1e-12
+_FEW_CLUSTERS = 60  # up to so many, each keeps its whole leverage matrix
+_SMALL_LEVERAGE = 0.03  # among more clusters, a smaller one needs no matrix
 # The degrees of freedom of every function take a pass over the matrices, so these bound the cost of a prediction.
 _MOST_MATRICES, _MOST_CELLS = 150, 1_000_000
 _EXACT_FIT = 1 - 1e-4  # a leverage that is 1 but for the error of differencing
-_ALONE, _INVOLVED = 0.95, 0.01  # a leverage; and the share of a variance that such directions may hold
-_FLOOR = 1e-8  # of the model's variance
+_HIGH_LEVERAGE = 0.95  # above this, one cluster all but decides the estimate in some direction
+_HARMLESS_SHARE = 0.01  # of a coefficient's variance, that may lie in such directions
+_VARIANCE_FLOOR = 1e-8  # as a share of the model's variance
 
 # From a move of the coefficients to each cluster's information times it, (cluster, coefficient).
 Information = Callable[[Array], Array]
@@ -39,8 +41,8 @@ class ClusterTerms:
     model_variance: Array  # what the model adds to the variance of the total score
 
 
-def differenced(scores: Callable[[Array], Array], point: Array) -> Information:
-    """Return the observed information, where `scores` gives (cluster, coefficient) at a point."""
+def observed_information(scores: Callable[[Array], Array], point: Array) -> Information:
+    """Return the observed information, by forward differences of the `scores` (cluster, coefficient) at a point."""
     here = scores(point)
 
     def times(move: Array) -> Array:
@@ -48,22 +50,6 @@ def differenced(scores: Callable[[Array], Array], point: Array) -> Information:
         return (here - scores(point + length * move)) / length
 
     return times
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """Divide, with 0 where the divisor is not positive."""
-    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
-
-
-def _composed(values: Array, vectors: Array) -> Array:
-    """Return symmetric matrices from their eigenvalues and eigenvectors."""
-    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
-
-
-def inverse_root(matrices: Array, floor: float = 1e-12) -> Array:
-    """Return the inverse square roots of symmetric matrices."""
-    values, vectors = np.linalg.eigh(matrices)
-    return _composed(np.maximum(np.abs(values), floor) ** -0.5, vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,24 +75,34 @@ class Leverages:
 
         Few clusters make a sandwich singular. The floor lets the delta method see every direction all the same.
         """
-        return fitted.with_covariance(self.root @ (self.meat + _FLOOR * np.eye(len(self.meat))) @ self.root.T)
+        return fitted.with_covariance(
+            self.root @ (self.meat + _VARIANCE_FLOOR * np.eye(len(self.meat))) @ self.root.T
+        )
 
 
 def _approximate_adjustment(information: Information, root: Array, scores: Array) -> tuple[Array, Array]:
-    """Return each leverage's Frobenius norm, and scores that are adjusted without forming any matrix.
+    """Return each cluster's leverage's Frobenius norm, and its CR2-adjusted score, without forming the leverage.
 
     The adjustment is exact for a leverage of rank one, and otherwise right to first order.
     """
-    squares, pulled = np.zeros(len(scores)), np.zeros_like(scores)
+    squares, times_leverage = np.zeros(len(scores)), np.zeros_like(scores)
     for move, along in zip(root.T, scores.T, strict=True):
         column = information(move) @ root
         squares += np.einsum("ga,ga->g", column, column)
-        pulled += column * along[:, None]
-    rest = np.sqrt(1 - np.minimum(ratio((pulled**2).sum(axis=1), (pulled * scores).sum(axis=1)), _ALONE))
-    return np.sqrt(squares), scores + pulled / (rest * (1 + rest))[:, None]
+        times_leverage += column * along[:, None]
+    rest = np.sqrt(
+        1
+        - np.minimum(
+            safe_divide((times_leverage**2).sum(axis=1), (times_leverage * scores).sum(axis=1)),
+            _HIGH_LEVERAGE,
+        )
+    )
+    return np.sqrt(squares), scores + times_leverage / (rest * (1 + rest))[:, None]
 
 
-def _spectra(information: Information, root: Array, kept: Array, copies: Array) -> tuple[Array, Array, Array]:
+def _decompose_leverages(
+    information: Information, root: Array, kept: Array, copies: Array
+) -> tuple[Array, Array, Array]:
     """Return the eigenvalues and eigenvectors of the kept leverages, and the sum of the other leverages.
 
     In a mixture, a cluster's observed information can be negative in some directions. Those are set to 0, and all
@@ -117,9 +113,8 @@ def _spectra(information: Information, root: Array, kept: Array, copies: Array) 
         return np.zeros((len(kept), size)), np.zeros((len(kept), size, size)), np.eye(size)
     matrices = np.stack([information(move)[kept] for move in root.T], axis=1) @ root
     matrices = (matrices + matrices.swapaxes(1, 2)) / 2
-    values, vectors = np.linalg.eigh([*matrices, np.eye(size) - np.tensordot(copies[kept], matrices, 1)])
-    positive = _composed(np.maximum(values, 0), vectors)
-    scale = inverse_root(np.tensordot(np.append(copies[kept], 1), positive, 1))
+    positive = positive_part(np.array([*matrices, np.eye(size) - np.tensordot(copies[kept], matrices, 1)]))
+    scale = absolute_power(np.tensordot(np.append(copies[kept], 1), positive, 1), -0.5, _LEAST_EIGENVALUE)
     positive = scale @ positive @ scale
     return *np.linalg.eigh(positive[:-1]), positive[-1]
 
@@ -131,15 +126,14 @@ def _cluster_effects(problem: Problem, terms: ClusterTerms, root: Array, scores:
     to be known almost exactly, and the degrees of freedom would be too many.
     """
     rows, copies, found = problem.without_effects.likelihood.rows, terms.survey.copies, []
-    means = np.average(rows.columns, axis=1, weights=rows.per_row(rows.weights))
-    means = np.pad(means, (0, len(root) - len(means)))
+    means = np.pad(rows.columns @ rows.row_shares, (0, len(root) - len(rows.columns)))
     for part in problem.family.parts:
         # This move of the coefficients comes nearest to adding 1 to the part's linear predictor.
         effects = terms.information(means * [other == part for other in problem.parts]) @ root
         shift = copies @ effects
         expected = effects @ shift
         excess = copies @ ((scores @ shift) ** 2 - terms.survey.cluster_weights * expected)
-        found.append(effects * np.sqrt(ratio(np.maximum(excess, 0), copies @ expected**2)))
+        found.append(effects * np.sqrt(safe_divide(np.maximum(excess, 0), copies @ expected**2)))
     return np.array(found)
 
 
@@ -148,44 +142,45 @@ def find_leverages(
     problem: Problem, terms_at: Callable[[Array], ClusterTerms], estimate: Gaussian
 ) -> Leverages:
     """Compute the leverages at an estimate on the data's scale. Its flat axes are left out."""
-    internal = estimate.mapped(problem.coordinates.internal_from_data)
+    internal = estimate.to_internal_scale(problem)
     terms = terms_at(internal.point)
     survey, copies, weights = terms.survey, terms.survey.copies, terms.survey.cluster_weights
     regular = np.linalg.qr(internal.axes[:, internal.flat], mode="complete")[0][:, internal.flat.sum() :]
-    root = regular @ inverse_root(regular.T @ terms.total @ regular)
+    root = regular @ absolute_power(regular.T @ terms.total @ regular, -0.5, _LEAST_EIGENVALUE)
     size, coefficients = root.shape[1], problem.coordinates.data_from_internal @ root
 
-    scores, most = (
-        survey.deviations(terms.scores) @ root,
-        min(_MOST_MATRICES, _MOST_CELLS // max(size, 1) ** 2),
-    )
-    if copies.sum() <= min(most, _FEW):
+    scores = survey.deviations(terms.scores) @ root
+    most = min(_MOST_MATRICES, _MOST_CELLS // max(size, 1) ** 2)
+    if copies.sum() <= min(most, _FEW_CLUSTERS):
         kept, norms, adjusted = np.arange(len(copies)), np.zeros(len(copies)), scores.copy()
     else:
         norms, adjusted = _approximate_adjustment(terms.information, root, scores)
-        kept = np.argsort(-norms)[: min(most, (norms > _SMALL).sum())]
-    values, vectors, pooled = _spectra(terms.information, root, kept, copies)
+        kept = np.argsort(-norms)[: min(most, (norms > _SMALL_LEVERAGE).sum())]
+    values, vectors, pooled = _decompose_leverages(terms.information, root, kept, copies)
     # Where a cluster is fitted exactly its score is 0, and nothing can restore it.
-    inflation = ratio(values < _EXACT_FIT, np.sqrt(np.maximum(1 - values, 0)))
-    adjusted[kept] = np.einsum("gab,gb->ga", _composed(inflation, vectors), scores[kept])
+    inflation = safe_divide(values < _EXACT_FIT, np.sqrt(np.maximum(1 - values, 0)))
+    adjusted[kept] = np.einsum("gab,gb->ga", from_eigenvalues(inflation, vectors), scores[kept])
 
-    effects, leverages = _cluster_effects(problem, terms, root, adjusted), _composed(values, vectors)
+    effects, leverages = _cluster_effects(problem, terms, root, adjusted), from_eigenvalues(values, vectors)
     others = copies * ~np.isin(np.arange(len(copies)), kept)
     # A pooled cluster's leverage is taken to lie along its score, as it does for a row of a GLM.
-    shares = (scores @ coefficients.T) ** 2 * ratio(weights * norms, (scores**2).sum(axis=1))[:, None]
-    alone = _composed(1.0 * (values > _ALONE), vectors).sum(axis=0)
+    shares = (scores @ coefficients.T) ** 2 * safe_divide(weights * norms, (scores**2).sum(axis=1))[:, None]
+    alone = from_eigenvalues(1.0 * (values > _HIGH_LEVERAGE), vectors).sum(axis=0)
     return Leverages(
         survey=survey,
         root=root,
         meat=(adjusted.T * copies) @ adjusted + root.T @ terms.model_variance @ root,
         kept=kept,
         leverages=leverages,
-        feedback=_composed(values * inflation, vectors),
+        feedback=from_eigenvalues(values * inflation, vectors),
         variances=weights[kept, None, None] * leverages
         + np.einsum("kga,kgb->gab", effects[:, kept], effects[:, kept]),
-        pooled_variance=pooled * ratio(others @ (weights * norms), others @ norms)
+        pooled_variance=pooled * safe_divide(others @ (weights * norms), others @ norms)
         + sum((moves.T * others) @ moves for moves in effects),
-        pooled_concentration=ratio(others @ shares**2, (others @ shares) ** 2),
+        pooled_concentration=safe_divide(others @ shares**2, (others @ shares) ** 2),
         rests_on_one=~estimate.unbounded
-        & (((coefficients @ alone) * coefficients).sum(axis=1) > _INVOLVED * (coefficients**2).sum(axis=1)),
+        & (
+            ((coefficients @ alone) * coefficients).sum(axis=1)
+            > _HARMLESS_SHARE * (coefficients**2).sum(axis=1)
+        ),
     )

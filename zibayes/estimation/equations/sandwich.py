@@ -1,14 +1,12 @@
 """The maximum of a weighted likelihood, with a covariance from how the clusters' scores vary (Binder 1983)."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from zibayes import limits
 from zibayes.design.survey import Survey
-from zibayes.estimation.equations.leverages import ClusterTerms, Information, differenced
 from zibayes.estimation.equations.weighted import WeightedLikelihood
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.estimate import Estimate, estimate
@@ -43,61 +41,20 @@ class Sandwich(WeightedLikelihood):
         """The name of the covariance."""
         return _KINDS[self.jackknife]
 
-    @property
-    def row_weights(self) -> Array:
-        """How many rows of the population each row stands for, up to a factor."""
-        return self.problem.rows.per_row(self.problem.rows.weights * self.survey.sampling_weights)
-
-    @cached_property
-    def _members(self) -> sparse.csr_array:
-        """(cluster, independent unit): the weight of each unit in one copy of each cluster."""
-        survey, units = self.survey, self.problem.independent_units
-        weights, frequencies = survey.unit_weights, self.problem.likelihood.frequencies
-        if self.problem.rows.groupings:  # a group counts once, however many rows it has
-            weights = survey.sampling_weights / np.bincount(units)[units]
-        return sparse.csr_array(
-            (weights, (survey.cluster_of_unit, units)), (len(survey.copies), len(frequencies))
-        )
-
-    @property
-    def unit_weights(self) -> Array:
-        return self.survey.copies @ self._members
-
-    def _scores(self, point: Array) -> Array:
-        """Return each cluster's weighted score, as (cluster, coefficient)."""
-        return self._members @ self.problem.unit_scores(point)
-
-    def _information(self, point: Array, total: Array) -> Information:
-        """Return each cluster's information. For the fixed effects it is the observed information.
-
-        That of covariance parameters is mostly noise in a single cluster, and would inflate the leverages. So their
-        `total` is shared out by the clusters' numbers of groups.
-        """
-        observed = differenced(self._scores, point)
-        is_fixed = np.arange(len(point)) < len(self.problem.without_effects.names)
-        if is_fixed.all():
-            return observed
-        shares, rest = self._members.sum(axis=1) / self._members.sum(), total * ~np.outer(is_fixed, is_fixed)
-        return lambda move: observed(move * is_fixed) * is_fixed + np.outer(shares, rest @ move)
-
-    def cluster_terms(self, point: Array) -> ClusterTerms:
-        """Return each cluster's score and information."""
-        total = self.objective.information(point)
-        information = self._information(point, total)
-        return ClusterTerms(self.survey, self._scores(point), information, total, self._model_variance(point))
-
     def _linear_steps(self, fitted: Gaussian) -> Array:
         """Return how the estimate moves without each cluster, to first order, as (cluster, coefficient).
 
         The rest of that cluster's stratum is weighted up to replace it.
         """
         peers, root = self.survey.peers[:, None], fitted.root
-        return (
-            -self.survey.deviations(self._scores(fitted.point)) @ root @ root.T * np.sqrt(peers / (peers - 1))
-        )
+        deviations = self.survey.deviations(self._scores(fitted.point))
+        return -deviations @ root @ root.T * np.sqrt(peers / (peers - 1))
 
     def _refitted_steps(self, fitted: Gaussian) -> tuple[Array, int]:
-        """Return the same moves by refitting, and the number of failed refits, which keep their first-order move."""
+        """Return how the estimate moves when refitted without each cluster, and how many refits failed.
+
+        A failed refit keeps its first-order approximation.
+        """
         survey, steps, failed = self.survey, self._linear_steps(fitted), 0
         refit_to = self.resampler(fitted).refit
         for g, stratum in enumerate(survey.stratum_of_cluster):
@@ -110,11 +67,13 @@ class Sandwich(WeightedLikelihood):
         return steps, failed
 
     def _from_steps(self, fitted: Gaussian, steps: Array) -> Gaussian:
-        """Return the estimate with the sandwich covariance if the steps are linear, or the jackknife's if refitted."""
+        """Return the estimate with a covariance from its leave-one-cluster-out changes, `steps`.
+
+        First-order steps give the sandwich covariance, and refitted ones the jackknife's.
+        """
         bread, weights = fitted.root @ fitted.root.T, self.survey.copies * (1 - 1 / self.survey.peers)
-        return fitted.with_covariance(
-            (steps.T * weights) @ steps + bread @ self._model_variance(fitted.point) @ bread
-        )
+        by_model = bread @ self._model_variance(fitted.point) @ bread
+        return fitted.with_covariance((steps.T * weights) @ steps + by_model)
 
     def _facts(self) -> list[str]:
         """Describe the clusters and strata, for the printed fit."""
@@ -130,10 +89,8 @@ class Sandwich(WeightedLikelihood):
     def estimate(self) -> tuple[Estimate, list[str]]:
         """Return the weighted maximum with the model's covariance, and facts about it."""
         if self.jackknife:
-            way_out = "So many need no jackknife."
-            limits.check_limit(
-                len(self.survey.copies), limits.JACKKNIFE_CLUSTERS, "clusters to leave out", way_out
-            )
+            count, way_out = len(self.survey.copies), "So many need no jackknife."
+            limits.check_limit(count, limits.JACKKNIFE_CLUSTERS, "clusters to leave out", way_out)
         return estimate(self.weighted, self.objective), self._facts()
 
     def with_sandwich(self, fitted: Gaussian) -> tuple[Gaussian, list[ZibayesWarning]]:
@@ -150,9 +107,8 @@ class Sandwich(WeightedLikelihood):
         is_few = survey.sizes_with_rows.sum() <= _MANY and len(survey.copies) <= limits.JACKKNIFE_CLUSTERS
         if self.jackknife is not False or not is_few or robust.flat.all():
             return robust
-        fitted = robust.with_covariance(
-            np.linalg.pinv(self.objective.information(robust.point), hermitian=True)
-        )
+        by_model = np.linalg.pinv(self.objective.information(robust.point), hermitian=True)
+        fitted = robust.with_covariance(by_model)
         steps, failed = self._refitted_steps(fitted)
         raise_warnings(_failure_warnings(failed, "the p-values of joint tests"))
         return self._from_steps(fitted, steps)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from zibayes.context import quietly
-from zibayes.design.columns import is_factor, plain_column, refuse_rows
 from zibayes.design.design import Design
-from zibayes.design.expressions import column_expression
-from zibayes.design.formula import ResolvedFormula, parse_terms
 from zibayes.design.inputs import Inputs
 from zibayes.design.response import successes
 from zibayes.estimation.equations.ipw import Weighting
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.family import Family
+from zibayes.formulas.columns import is_factor, plain_column, refuse_rows
+from zibayes.formulas.expressions import column_expression
+from zibayes.formulas.formula import ResolvedFormula, parse_terms
 from zibayes.specification.specification import Specification
 
 _COMPLETE = "row is complete"
@@ -47,13 +47,8 @@ def selection_design(design: Design, selection: str) -> Design:
     data = design.source[counted].assign(**{_COMPLETE: used[counted]})
     for name in [*terms.columns, *([design.weights] if design.weights else [])]:
         rule = f"The selection model needs {name!r} to be seen in every row, so each must have a value"
-        refuse_rows(
-            data[name].isna().to_numpy(),
-            data.index,
-            data[name],
-            rule,
-            "Use only columns that are never missing.",
-        )
+        way_out = "Use only columns that are never missing."
+        refuse_rows(data[name].isna().to_numpy(), data.index, data[name], rule, way_out)
     complete = column_expression(_COMPLETE, data.columns, "The response")
     formula = ResolvedFormula.of(f"`{_COMPLETE}` ~ {terms.text}", terms, [complete])
     with quietly():
@@ -63,4 +58,5 @@ def selection_design(design: Design, selection: str) -> Design:
 def weighting(specification: Specification, selection: str) -> Weighting:
     """Return the weighting of a model's complete rows, by a logistic regression on `selection`."""
     design = selection_design(specification.design, selection)
-    return Weighting(specification.problem, Specification(Family(Binomial()), design, priors="flat").problem)
+    of_selection = Specification(Family(Binomial()), design, priors="flat").problem
+    return Weighting(specification.problem.afresh(), of_selection)

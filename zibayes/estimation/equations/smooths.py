@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from zibayes.estimation.equations.leverages import Leverages
-from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.newton import maximise
@@ -41,19 +41,16 @@ class FixedSmoothness:
     def fitted(self) -> Gaussian:
         """The maximum of the ridge problem. It differs from the original's only by Laplace's log determinant."""
         objective = Objective(self.ridge.problem.likelihood, self.penalty)
-        best = maximise(objective, self.maximum.ridge_point(self.ridge))
-        return laplace(objective, best.point, best.information, best.value)
+        return maximise(objective, self.maximum.ridge_point(self.ridge)).normal(objective)
 
     def _shared(self, values: Array) -> Array:
-        """Keep the original's coefficients along the first axis, with 0 for the smooths' SDs."""
+        """Map the first axis from the ridge problem's coefficients to the original model's, with 0 for smooths' SDs."""
         return self.ridge.in_original_order(values)[: len(self.maximum.point)]
 
     def gaussian(self, of_ridge: Gaussian) -> Gaussian:
         """Return the original's estimate with the covariance `of_ridge`."""
-        shared, of_sds = (
-            of_ridge.root[self.ridge.shared],
-            self.maximum.internal.root[len(self.ridge.shared) :],
-        )
+        shared = of_ridge.root[self.ridge.shared]
+        of_sds = self.maximum.internal.root[len(self.ridge.shared) :]
         return self.maximum.internal.with_covariance(linalg.block_diag(shared @ shared.T, of_sds @ of_sds.T))
 
     def leverages(self, of_ridge: Leverages) -> Leverages:
@@ -66,7 +63,7 @@ class FixedSmoothness:
         )
 
     def _refit(self, of_ridge: Resampler, frequencies: Array) -> Refit | None:
-        """Move the original's estimate as far as a refit moves the ridge problem's."""
+        """Refit the ridge problem to a resample, and return the original estimate moved as far, or None if it fails."""
         refit = of_ridge.refit(frequencies)
         return refit and replace(
             refit, point=self.maximum.internal.point + self._shared(refit.point - self.fitted.point)
@@ -87,13 +84,16 @@ class SandwichEffects(ConditionalEffects):
 
     @cached_property
     def _following(self) -> Array:
-        """(effect, basis coefficient): the regression of every effect on the smooths, given the coefficients."""
+        """Return the regression (effect, basis coefficient) of each random effect on the smooths, given the rest."""
         axes = self.by_model.smooth_axes
         return np.linalg.solve(axes[-len(self.ridge.bases) :].T, axes.T).T
 
     @cached_property
     def _regression(self) -> tuple[Array, Array]:
-        """How much the sandwich changes the smooths' slopes in the coefficients, and a root of what those leave."""
+        """Regress the smooths' basis coefficients on the model's coefficients, under the sandwich covariance.
+
+        Return the regression matrix less the model-based one, and a square root of the residual covariance.
+        """
         shared, bases, root = self.ridge.shared, self.ridge.bases, self.sandwich.root
         scales = self.problem.coordinates
         by_model = (self.by_model.slopes[-len(bases) :] @ scales.data_from_internal)[:, : len(shared)]

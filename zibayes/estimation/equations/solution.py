@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
 from zibayes.context import excusing
-from zibayes.design.formula import ResolvedFormula
 from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
 from zibayes.estimation.equations.ipw import Weighting
@@ -19,17 +18,18 @@ from zibayes.estimation.equations.smooths import FixedSmoothness, SandwichEffect
 from zibayes.estimation.equations.weighted import WeightedLikelihood, WeightedMaximum
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.identification import check_identified
-from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_problem
+from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import PointEstimate, Resampler
 from zibayes.exceptions import ApproximationWarning, ZibayesError, ZibayesWarning, raise_warnings
+from zibayes.formulas.formula import ResolvedFormula
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.ridge_problem import Ridge
 from zibayes.specification.specification import Specification
 
-Options = Mapping[str, str | bool | None]  # the arguments of the method
+Options = Mapping[str, Any]  # the arguments of the method, which are texts, flags or None
 Equations = GEE | Weighting | Sandwich
 
 
@@ -52,22 +52,26 @@ class Solution(PointEstimate):
 
     @property
     def row_weights(self) -> Array:
-        return self.equations.row_weights
+        rows = self.problem.rows
+        return rows.per_row(rows.weights * self.equations.survey.sampling_weights)
+
+    def changed(self, **changes: Any) -> Self:
+        """Return a copy with another covariance or other warnings, which keeps what this solution has cached."""
+        other = replace(self, **changes)
+        other._memory.update(self._memory)
+        return other
 
     def with_sandwich(self) -> tuple[Self, list[ZibayesWarning]]:
         """Replace the model's covariance by the method's, and return any warnings about that."""
-        to_data = self.problem.coordinates.data_from_internal
-        if smooths := self._smooths:
+        if smooths := self._fixed_smoothness:
             of_ridge, warnings = self._of_ridge
-            gaussian, leverages = smooths.gaussian(of_ridge.internal), self.leverages
+            gaussian = smooths.gaussian(of_ridge.internal)
         else:
             gaussian, warnings = self.equations.with_sandwich(self.internal)
-            leverages = find_leverages(self.problem, self.equations.cluster_terms, gaussian.mapped(to_data))
             if self.method == "robust" and self.options["jackknife"] is None:
-                gaussian = leverages.corrected(gaussian)
-        solution = replace(self, internal=gaussian, on_data_scale=gaussian.mapped(to_data))
-        solution._memory.update(self._memory | {"leverages": leverages})
-        return solution, warnings
+                gaussian = self.leverages.corrected(gaussian)
+        on_data_scale = gaussian.to_data_scale(self.problem)
+        return self.changed(internal=gaussian, on_data_scale=on_data_scale), warnings
 
     def penalised(
         self, problem: Problem, penalty: Ridge, fitted: Gaussian
@@ -75,35 +79,35 @@ class Solution(PointEstimate):
         """Return the same kind of sandwich, with its warnings, for the maximum of the model's ridge problem."""
         assert isinstance(self.equations, WeightedLikelihood)
         equations = replace(self.equations, problem=problem, penalty=penalty)
-        return replace(self, internal=fitted, equations=equations, by_model=None).with_sandwich()
+        mapped = fitted.to_data_scale(problem)
+        ridge = replace(self, internal=fitted, on_data_scale=mapped, equations=equations, by_model=None)
+        return ridge.with_sandwich()
 
     @property
     def _weighted(self) -> WeightedMaximum:
-        """The maximum of a model with random terms, with the covariances that the model gives."""
+        """Return the weighted maximum likelihood fit of a model with random terms, with model-based covariances."""
         assert self.by_model is not None and isinstance(self.equations, WeightedLikelihood)
-        saved = {
-            field.name: getattr(self.by_model, field.name) for field in fields(self.by_model) if field.init
-        }
+        saved = {it.name: getattr(self.by_model, it.name) for it in fields(self.by_model) if it.init}
         return WeightedMaximum(**saved, weights=self.equations.unit_weights)
 
     @property
-    def _smooths(self) -> FixedSmoothness | None:
-        """The way to and from the ridge problem, if the model has smooths."""
+    def _fixed_smoothness(self) -> FixedSmoothness | None:
+        """Return the model as a ridge regression with smooths' SDs held at their estimates, or None if no smooths."""
         if self.by_model is None or not self.problem.rows.smooths:
             return None
         return self.remember("smooths", lambda: FixedSmoothness(self._weighted))
 
     @property
     def _of_ridge(self) -> tuple[Self, list[ZibayesWarning]]:
-        """The solution of the ridge problem at the smooths' estimated SDs, and its warnings."""
-        smooths = cast(FixedSmoothness, self._smooths)
+        """Solve the equations as a ridge regression, with smooths' SDs fixed. Return the solution and warnings."""
+        smooths = cast(FixedSmoothness, self._fixed_smoothness)
         return self.remember(
             "ridge", lambda: self.penalised(smooths.ridge.problem, smooths.penalty, smooths.fitted)
         )
 
     @cached_property
     def maximum(self) -> PointEstimate:
-        if (smooths := self._smooths) is None:
+        if (smooths := self._fixed_smoothness) is None:
             return self if self.by_model is None else self._weighted
         given, sandwich = smooths.maximum.conditional, self._of_ridge[0].internal
         effects = SandwichEffects(given.problem, given.point, given.mode, given, smooths.ridge, sandwich)
@@ -112,27 +116,17 @@ class Solution(PointEstimate):
     @property
     def leverages(self) -> Leverages:
         """How much each cluster, or each row, decides the estimate."""
-        if smooths := self._smooths:
+        if smooths := self._fixed_smoothness:
             return smooths.leverages(self._of_ridge[0].leverages)
-        return self.remember(
-            "leverages",
-            lambda: find_leverages(self.problem, self.equations.cluster_terms, self.on_data_scale),
-        )
+        terms_at = self.equations.cluster_terms
+        return self.remember("leverages", lambda: find_leverages(self.problem, terms_at, self.on_data_scale))
 
-    def _for_joint_tests(self) -> Gaussian:
-        """Return the distribution that tests of several coefficients use, on the internal scale."""
-        if smooths := self._smooths:
-            return smooths.gaussian(self._of_ridge[0]._for_joint_tests())
-        return (
-            self.equations.for_joint_tests(self.internal)
-            if isinstance(self.equations, Sandwich)
-            else self.internal
-        )
-
-    @property
-    def normal_for_joint_tests(self) -> Gaussian:
-        """The same distribution on the data's scale."""
-        return self._for_joint_tests().mapped(self.problem.coordinates.data_from_internal)
+    @cached_property
+    def for_joint_tests(self) -> Gaussian:
+        """The distribution on the internal scale for `robust()`'s tests of several coefficients. It can take refits."""
+        if smooths := self._fixed_smoothness:
+            return smooths.gaussian(self._of_ridge[0].for_joint_tests)
+        return cast(Sandwich, self.equations).for_joint_tests(self.internal)
 
     @property
     def caveat(self) -> str | None:
@@ -142,14 +136,11 @@ class Solution(PointEstimate):
     @property
     def named(self) -> dict[str, str]:
         """The arguments that name a column, a formula or a working correlation."""
-        return {
-            key: value
-            for key, value in self.options.items()
-            if isinstance(value, str) and key != "lonely_psu"
-        }
+        texts = {key: value for key, value in self.options.items() if isinstance(value, str)}
+        return {key: text for key, text in texts.items() if key != "lonely_psu"}
 
     def resampler(self) -> Resampler:
-        if smooths := self._smooths:
+        if smooths := self._fixed_smoothness:
             return smooths.resampler(self._of_ridge[0].resampler())
         return self.equations.resampler(self.internal)
 
@@ -159,9 +150,8 @@ class Solution(PointEstimate):
         if (text := self.named.get("selection")) is None:
             return None
         with excusing():  # it was accepted once, perhaps by an earlier release
-            return ResolvedFormula.of(
-                text, selection_design(self.specification.design, text).matrices["main"].terms
-            )
+            design = selection_design(self.specification.design, text)
+            return ResolvedFormula.of(text, design.matrices["main"].terms)
 
     @property
     def further_columns(self) -> list[str]:
@@ -173,9 +163,7 @@ class Solution(PointEstimate):
 
 def _set_up_robust(specification: Specification, options: Options) -> tuple[Specification, Sandwich]:
     """Return the specification without its rows of weight 0, and its sandwich."""
-    cluster, strata, weights = (
-        cast(str | None, options[key]) for key in ("cluster", "strata", "sampling_weights")
-    )
+    cluster, strata, weights = options["cluster"], options["strata"], options["sampling_weights"]
     if (design := sampled_rows(specification.design, weights)) is not specification.design:
         specification = replace(specification, design=design, priors=None)
     problem, rows = specification.problem, specification.sample.rows
@@ -187,7 +175,7 @@ def _set_up_robust(specification: Specification, options: Options) -> tuple[Spec
             "A group's sampling weight multiplies the log of its own integral, and a smooth joins all groups in one "
             "integral. So with both, the weights must be equal. Use a fixed spline, such as bs(x, df=4)."
         )
-    return specification, Sandwich(problem, survey, cast(bool | None, options["jackknife"]))
+    return specification, Sandwich(problem.afresh(), survey, options["jackknife"])
 
 
 def set_up_equations(
@@ -195,19 +183,17 @@ def set_up_equations(
 ) -> tuple[Specification, Equations]:
     """Return the specification that a method estimates, and its equations."""
     if method == "gee":
-        return set_up_gee(
-            specification, cast(str, options["correlation"]), cast(str | None, options["occasion"])
-        )
+        return set_up_gee(specification, options["correlation"], options["occasion"])
     if method == "robust":
         return _set_up_robust(specification, options)
-    return specification, weighting(specification, cast(str, options["selection"]))
+    return specification, weighting(specification, options["selection"])
 
 
 def _single_cluster_warnings(solution: Solution) -> list[ZibayesWarning]:
     """Return a warning that names the coefficients which a single cluster or row decides."""
     problem, alone = solution.problem, solution.leverages.rests_on_one
     by_cluster = bool(
-        solution.options.get("cluster") or problem.rows.starts is not None or problem.rows.groupings
+        solution.named.get("cluster") or problem.rows.starts is not None or problem.rows.groupings
     )
     message = (
         f"[{problem.listed(alone)}] rest on a single {'cluster' if by_cluster else 'row'}, so the data cannot show how "
@@ -224,14 +210,12 @@ def solve(
 ) -> Solution:
     """Solve a method's equations, and raise the warnings about the solution."""
     estimated, equations = set_up_equations(specification, method, options)
-    if estimated.random:
-        equations = replace(equations, problem=mixed_problem(estimated))
     of_model = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
     found, facts = equations.estimate()
     by_model = MixedMaximum.of(estimated, "mle", found) if estimated.random else None
     if by_model:
         facts.insert(0, f"random terms integrated out by {by_model.integration}")
-    scales = found.gaussian, found.gaussian.mapped(estimated.problem.coordinates.data_from_internal)
+    scales = found.gaussian, found.gaussian.to_data_scale(estimated.problem)
     unadjusted = Solution(
         estimated, method, found.converged, (), *scales, equations, options, tuple(facts), by_model
     )
@@ -239,6 +223,4 @@ def solve(
     if by_model and not solution.named:  # the test of a smooth's knots needs independent, unweighted rows
         of_model += by_model.basis_warnings()
     warnings = raise_warnings([*of_model, *found.warnings, *of_sandwich, *_single_cluster_warnings(solution)])
-    warned = replace(solution, warnings=warnings)
-    warned._memory.update(solution._memory)
-    return warned
+    return solution.changed(warnings=warnings)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from zibayes.design.curves import SmoothCurve
 from zibayes.estimation.score_tests import ScoreTests
 from zibayes.exceptions import ApproximationWarning, ZibayesWarning
 from zibayes.numerics.rows import Array
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
+from zibayes.terms.smooth.curves import SmoothCurve
 
 _FALSE_ALARMS = 0.01  # for a model
 _MOST_UNITS, _SIMULATED_UNITS = 100_000, 5_000
@@ -23,8 +22,7 @@ def _finer_knots(k: int) -> list[int]:
 def basis_warnings(specification: Specification, point: Array, effects: Array) -> list[ZibayesWarning]:
     """Return a warning for each smooth that fails the test, at coefficients on the data's scale and all the effects."""
     problem, design, sample = specification.problem, specification.design, specification.sample
-    assert isinstance(problem, MixedProblem)
-    if not problem.random.smooths:
+    if not (problem.random and problem.random.smooths):
         return []
     family, rng, weights = problem.family, np.random.default_rng(0), sample.rows.weights
     ends = np.cumsum(weights).astype(np.int64)
@@ -32,7 +30,7 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
         np.arange(ends[-1]) if ends[-1] <= _MOST_UNITS else rng.choice(ends[-1], _MOST_UNITS, replace=False)
     )
     units = np.searchsorted(ends, np.sort(copies), side="right")
-    rows = problem.with_effects(sample.rows).take(units)
+    rows = specification.rows_with_effects.take(units)
     rows, point = rows.with_unit_weights(), np.append(point, effects)
     places = np.searchsorted(design.positions, sample.positions[sample.rows.members(units)])
     table = {name: design.table[name].take(places) for name in design.covariates}
@@ -41,10 +39,8 @@ def basis_warnings(specification: Specification, point: Array, effects: Array) -
     tests = ScoreTests(problem, rows, point, np.concatenate([rows.response.T[None], simulated]))
     found: list[ZibayesWarning] = []
     for basis, curve in zip(rows.smooths, problem.random.smooths, strict=True):
-        most = min(
-            len(curve.scope.possible_knots(table)),
-            int(np.count_nonzero(basis.columns[0])) // _FEWEST_PER_KNOT,
-        )
+        rows_in_curve = int(np.count_nonzero(basis.columns[0]))
+        most = min(len(curve.scope.possible_knots(table)), rows_in_curve // _FEWEST_PER_KNOT)
         finer = [k for k in sorted({min(k, most) for k in _finer_knots(curve.k)}) if k > curve.k]
         columns = (SmoothCurve.of(curve.scope, k, table, np.ones(len(rows))).columns(table) for k in finer)
         least = min((tests.test([basis.predictor], added)[2] for added in columns), default=1.0)

@@ -4,7 +4,7 @@ It is normal about modes that move with the coefficients. So an effect's varianc
 the coefficients, and what the coefficients' uncertainty adds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -14,15 +14,16 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.smooths import degrees_at_mode, widened
 from zibayes.estimation.mixed.unclear_effects import unclear_levels, warn_of_unclear_levels
-from zibayes.numerics.mixed import cholesky
-from zibayes.numerics.mixed.modes import Mode
-from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.integration import cholesky
+from zibayes.numerics.integration.gauss_hermite import inverse_transposes
+from zibayes.numerics.integration.modes import Mode
+from zibayes.numerics.integration.structure import Batch, Structure
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
 _STEP = 1e-5
 _SWEEPS = 40
-_SMOOTH_STEP = 2.0  # the length of a Metropolis step of the smooths, in their conditional SDs
+_LEVEL_STEP, _SMOOTH_STEP = 2.4, 2.0  # the lengths of Metropolis steps, in conditional SDs
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +49,12 @@ class ConditionalEffects:
 
     @cached_property
     def _moved_modes(self) -> tuple[Array, Array]:
-        """The points (side, moved coefficient, coefficient) for central differences, and the modes of u at each."""
-        likelihood, points = (
-            self.problem.likelihood,
-            self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point))),
-        )
+        """Return the estimate with each coefficient stepped up and down, and the standardised effects' modes at each.
+
+        Both are indexed (side, stepped coefficient, ...), for central differences.
+        """
+        likelihood = self.problem.likelihood
+        points = self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point)))
 
         @np.errstate(all="ignore")
         def modes_at(point: Array) -> Array:
@@ -71,9 +73,19 @@ class ConditionalEffects:
         root, slopes = coefficients.root, np.subtract(*self._moved_modes[1])
         return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * _STEP), root @ root.T)
 
+    @property
+    def gain_given_curves(self) -> float:
+        """How much higher the log-likelihood is at the smooths' modes than integrated over them."""
+        count = sum(self.structure.smooths)
+        u, pivots = self.mode.u[-count:], self.mode.factor[self.structure.diagonal[-count:]]
+        return float(u @ u / 2 + np.log(pivots).sum())
+
     @cached_property
     def _widened(self) -> tuple[Array, Array]:
-        """The coefficients with each smooth's SD widened, and the Cholesky factor of the effects' precision there."""
+        """Return the coefficients with each smooth's SD inflated by its uncertainty, and a Cholesky factor.
+
+        The factor is that of the random effects' precision at those coefficients.
+        """
         return widened(self.problem, self.point, self.mode)
 
     @property
@@ -83,22 +95,19 @@ class ConditionalEffects:
 
     @cached_property
     def _inverse(self) -> Array:
-        """The entries of the covariance of u that lie in the sparsity pattern of its precision."""
+        """Return the standardised effects' conditional covariance, only in their precision's sparsity pattern."""
         return cholesky.selected_inverse(self.structure.pattern, self._widened[1])
 
     @cached_property
     def _roots(self) -> list[Array]:
-        """For each factor, the matrix that takes a level's standard normal u to its effects."""
+        """Return, for each grouping factor, the square root of its effects' covariance matrix."""
         return self.problem.random.covariances.roots(self._widened[0][self.problem.variance_parameters])
 
     @cached_property
     def smooth_axes(self) -> Array:
         """(effect, axis): a root of the smooths' covariance given the coefficients, and how the groups follow."""
-        size, count = self.structure.size, sum(self.structure.smooths)
-        axes = np.eye(count, size, size - count)
-        for axis in axes:
-            cholesky.backward(self.structure.pattern, self._widened[1], axis)
-        return self.problem.effects(self._widened[0], axes).T if count else axes.T
+        axes = cholesky.last_axes(self.structure.pattern, self._widened[1], sum(self.structure.smooths))
+        return self.problem.effects(self._widened[0], axes.T).T if axes.size else axes
 
     @cached_property
     def _unclear(self) -> list[Array]:
@@ -134,69 +143,52 @@ class ConditionalEffects:
     def standard_errors(self, coefficients: Gaussian) -> Array:
         """Return the SE of every effect, and NaN for those that rest on coefficients that have no finite estimate."""
         self.warn_if_unclear([np.arange(count) for count in self.structure.levels])
-        structure, loadings = self.structure, (self.slopes @ (coefficients.axes * coefficients.sds)).T
+        structure, loadings = self.structure, (self.slopes @ coefficients.scaled_axes).T
         blocks = (self.between(f, np.arange(n), f, np.arange(n)) for f, n in enumerate(structure.levels))
         given = np.concatenate([np.diagonal(block, 0, 1, 2).ravel() for block in blocks])
         variances = given + (loadings[~coefficients.flat] ** 2).sum(axis=0)
         # An SD of 0 is not known to be 0, and its groups' effects are as uncertain as a new group's.
-        new = np.concatenate(
-            [
-                np.tile(np.diag(covariance), n)
-                for covariance, n in zip(self.of_a_new_group(coefficients), structure.levels, strict=True)
-            ]
-        )
+        of_factors = zip(self.of_a_new_group(coefficients), structure.levels, strict=True)
+        new = np.concatenate([np.tile(np.diag(covariance), n) for covariance, n in of_factors])
         variances = np.where(given == 0, new, variances)
-        return np.sqrt(
-            np.where((loadings[coefficients.flat] ** 2).sum(axis=0) > variances, np.nan, variances)
-        )
+        is_lost = (loadings[coefficients.flat] ** 2).sum(axis=0) > variances
+        return np.sqrt(np.where(is_lost, np.nan, variances))
 
+    def _proposals(self) -> Iterator[tuple[Batch, Array, Array]]:
+        """Yield blocks of effects for Metropolis updates: the batch, its indices, and its proposal covariance roots.
+
+        Each grouping factor's levels come in batches, and then all smooths come as one block.
+        """
+        structure, mode = self.structure, self.mode
+        precision = self.problem.likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
+        for f in range(len(structure.codes)):
+            roots = _LEVEL_STEP * inverse_transposes(np.linalg.cholesky(precision[structure.level_slots[f]]))
+            for batch in structure.batches(f):
+                yield batch, structure.effects_of(f, batch.levels), roots[batch.levels]
+        if count := sum(structure.smooths):
+            root = _SMOOTH_STEP * cholesky.last_axes(structure.pattern, mode.factor, count)[-count:]
+            yield Batch(np.arange(1), structure.set_of_row), np.arange(-count, 0)[None], root[None]
+
+    @np.errstate(all="ignore")
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Return a Markov chain (draw, effect) from the effects' exact distribution given the data and the estimate.
 
-        It starts from the normal approximation. Each sweep takes a Metropolis step for each batch of a factor's
-        levels, and one for all smooths together.
+        It starts from the normal approximation. Each sweep takes a Metropolis step for each of the `_proposals`.
         """
-        likelihood, structure, mode = self.problem.likelihood, self.structure, self.mode
-        u = rng.standard_normal(structure.size)
-        cholesky.backward(structure.pattern, mode.factor, u)
+        likelihood, mode, proposals = self.problem.likelihood, self.mode, list(self._proposals())
+        u = rng.standard_normal(self.structure.size)
+        cholesky.backward(self.structure.pattern, mode.factor, u)
         u += mode.u
-        precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
-        spreads = [
-            np.linalg.inv(np.linalg.cholesky(precision[slots]))
-            for slots in structure.level_slots[: len(structure.codes)]
-        ]
-        basis_size = sum(structure.smooths)
-        smooth_root = cholesky.last_axes(structure.pattern, mode.factor, basis_size) if basis_size else None
-
-        def row_values(u: Array) -> Array:
-            with np.errstate(all="ignore"):
-                return likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
-
-        values, found = row_values(u), np.empty((count, len(u)))
-        batches = [
-            (f, batch, spread[batch.levels])
-            for f, spread in enumerate(spreads)
-            for batch in structure.batches(f)
-        ]
+        values, found = likelihood.row_values(mode, u), np.empty((count, len(u)))
         for sweep in range(-_SWEEPS, count):
-            for f, batch, spread in batches:
-                trial, old = u.copy(), structure.by_factor(u)[f][batch.levels]
-                new = old + np.einsum("gba,gb->ga", spread, rng.standard_normal(old.shape)) * 2.4 / np.sqrt(
-                    old.shape[1]
-                )
-                structure.by_factor(trial)[f][batch.levels] = new
-                reached = row_values(trial)
+            for batch, places, roots in proposals:
+                trial, old = u.copy(), u[places]
+                step = np.einsum("gab,gb->ga", roots, rng.standard_normal(old.shape))
+                trial[places] = new = old + step / np.sqrt(old.shape[1])
+                reached = likelihood.row_values(mode, trial)
                 gains = batch.totals(reached - values) + (old**2 - new**2).sum(axis=1) / 2
                 accepted = gains > -rng.standard_exponential(len(gains))
-                structure.by_factor(u)[f][batch.levels] = np.where(accepted[:, None], new, old)
+                u[places] = np.where(accepted[:, None], new, old)
                 values = np.where(np.append(accepted, False)[batch.of_row], reached, values)
-            if smooth_root is not None:
-                trial = u.copy()
-                trial[-basis_size:] += (
-                    smooth_root @ rng.standard_normal(basis_size) * _SMOOTH_STEP / np.sqrt(basis_size)
-                )
-                reached = row_values(trial)
-                if (reached - values).sum() + (u @ u - trial @ trial) / 2 > -rng.standard_exponential():
-                    u, values = trial, reached
             found[max(sweep, 0)] = u
         return self.problem.effects(self.point, found)

@@ -7,14 +7,17 @@ import numpy as np
 from zibayes import limits
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.numerics.normal_average import semidefinite_root
+from zibayes.numerics.integration.normal_average import semidefinite_root
 from zibayes.numerics.rows import Array, Grouping, Rows
 
 
 def _given_coefficients(
     effects: ConditionalEffects, new: list[Array], f: int, a: Array, g: int, b: Array
 ) -> Array:
-    """Return the covariances (..., effect, effect) of levels `a` of factor f with levels `b` of factor g."""
+    """Return the covariances, given the coefficients, of factor f's effects at levels `a` with g's at levels `b`.
+
+    The result is (..., effect, effect). A level not seen in the fit is independent, with covariance `new[f]`.
+    """
     (a, b), levels = np.broadcast_arrays(a, b), effects.structure.levels
     seen, found = (a < levels[f]) & (b < levels[g]), np.zeros((*a.shape, len(new[f]), len(new[g])))
     found[seen] = effects.between(f, a[seen], g, b[seen])
@@ -24,36 +27,26 @@ def _given_coefficients(
 
 
 def _modes_and_slopes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
-    """Return each effect's mode and then its slopes in the coefficients, as (level, effect, ...). A new level's are 0."""
+    """Return each effect's mode, its derivatives in the coefficients and its loadings on the smooths' axes.
+
+    The result is (level, effect, value). A new level's values are 0.
+    """
     seen = levels < effects.structure.levels[f]
     places = effects.structure.effects_of(f, levels * seen)
-    return (
-        np.concatenate([effects.modes[places, None], effects.slopes[places]], axis=-1) * seen[:, None, None]
-    )
-
-
-def _with_smooth_axes(effects: ConditionalEffects, f: int, levels: Array) -> Array:
-    """Return `_modes_and_slopes`, followed by each effect's loadings on the smooths' axes."""
-    seen = levels < effects.structure.levels[f]
-    axes = effects.smooth_axes[effects.structure.effects_of(f, levels * seen)] * seen[:, None, None]
-    return np.concatenate([_modes_and_slopes(effects, f, levels), axes], axis=-1)
+    values = effects.modes[places, None], effects.slopes[places], effects.smooth_axes[places]
+    return np.concatenate(values, axis=-1) * seen[:, None, None]
 
 
 def _extended(coefficients: Gaussian, moves: Array, root: Array) -> Gaussian:
-    """Append values to the coefficients' distribution. Each has its mode and slopes in `moves`, plus noise `root @ z`."""
+    """Return the joint normal distribution of the coefficients and of random effects that are linear in them.
+
+    A row of `moves` holds an effect's mode, then its derivatives in the coefficients. `root @ z` is its noise.
+    """
     noise = root.shape[1]
-    axes = np.block(
-        [
-            [coefficients.axes, np.zeros((len(coefficients.point), noise))],
-            [moves[:, 1:] @ coefficients.axes, root],
-        ]
-    )
-    return Gaussian(
-        np.append(coefficients.point, moves[:, 0]),
-        axes,
-        np.append(coefficients.sds, np.ones(noise)),
-        np.pad(coefficients.flat, (0, noise)),
-    )
+    of_values = np.hstack([moves[:, 1:] @ coefficients.axes, root])
+    axes = np.vstack([np.pad(coefficients.axes, [(0, 0), (0, noise)]), of_values])
+    point, sds = np.append(coefficients.point, moves[:, 0]), np.append(coefficients.sds, np.ones(noise))
+    return Gaussian(point, axes, sds, np.pad(coefficients.flat, (0, noise)))
 
 
 def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Array]) -> Gaussian:
@@ -71,13 +64,10 @@ def jointly(effects: ConditionalEffects, coefficients: Gaussian, levels: list[Ar
         found = _given_coefficients(effects, new, f, levels[f][:, None], g, levels[g]).swapaxes(1, 2)
         return found.reshape(len(levels[f]) * len(new[f]), len(levels[g]) * len(new[g]))
 
-    variances, axes = np.linalg.eigh(
-        np.block([[block(f, g) for g in range(len(new))] for f in range(len(new))])
-    )
-    moves = [
-        _modes_and_slopes(effects, f, codes).reshape(-1, 1 + len(coefficients.point))
-        for f, codes in enumerate(levels)
-    ]
+    factors = range(len(levels))
+    variances, axes = np.linalg.eigh(np.block([[block(f, g) for g in factors] for f in factors]))
+    width = 1 + len(coefficients.point)  # the smooths' axes are left out, since `block` has their share
+    moves = [_modes_and_slopes(effects, f, levels[f])[..., :width].reshape(-1, width) for f in factors]
     return _extended(coefficients, np.vstack(moves), axes * np.sqrt(np.maximum(variances, 0.0)))
 
 
@@ -89,23 +79,20 @@ def row_by_row(effects: ConditionalEffects, coefficients: Gaussian, rows: Rows) 
     """
     effects.warn_if_unclear([grouping.codes for grouping in rows.groupings])
     moved, new = np.unique(effects.problem.random.of_groups.loadings[0]), effects.of_a_new_group(coefficients)
-    loads = [
-        grouping.columns.T[:, None] * (grouping.predictor == moved[:, None]) for grouping in rows.groupings
-    ]  # (row, moved, effect)
+    # Each row's columns (row, moved predictor, effect), for each factor.
+    loads = [term.columns.T[:, None] * (term.predictor == moved[:, None]) for term in rows.groupings]
     moves, covariance = np.zeros(()), np.zeros(())
     for f, (grouping, load) in enumerate(zip(rows.groupings, loads, strict=True)):
-        moves = moves + load @ _with_smooth_axes(effects, f, grouping.codes)
+        moves = moves + load @ _modes_and_slopes(effects, f, grouping.codes)
         for g, (other, its_load) in enumerate(zip(rows.groupings, loads, strict=True)):
-            covariance = covariance + load @ _given_coefficients(
-                effects, new, f, grouping.codes, g, other.codes
-            ) @ its_load.swapaxes(1, 2)
+            between = _given_coefficients(effects, new, f, grouping.codes, g, other.codes)
+            covariance = covariance + load @ between @ its_load.swapaxes(1, 2)
     moves, shared = np.split(moves, [1 + len(coefficients.point)], axis=-1)
-    root = np.moveaxis(
-        semidefinite_root(np.moveaxis(covariance - shared @ shared.swapaxes(1, 2), 0, -1)), -1, 0
-    )
+    rest = covariance - shared @ shared.swapaxes(1, 2)
+    root = np.moveaxis(semidefinite_root(np.moveaxis(rest, 0, -1)), -1, 0)
     lines = [np.concatenate([moves, shared, root], axis=-1).reshape(len(rows) * len(moved), -1)]
     for f, count in enumerate(effects.structure.smooths, len(rows.groupings)):
-        lines.append(np.pad(_with_smooth_axes(effects, f, np.arange(count))[:, 0], [(0, 0), (0, len(moved))]))
+        lines.append(np.pad(_modes_and_slopes(effects, f, np.arange(count))[:, 0], [(0, 0), (0, len(moved))]))
     gaussian = _extended(coefficients, *np.split(np.vstack(lines), [1 + len(coefficients.point)], axis=1))
     by_row = Grouping(np.arange(len(rows)), np.ones((len(moved), len(rows))), moved)
     firsts = np.cumsum([len(coefficients.point), *map(len, lines)]).tolist()

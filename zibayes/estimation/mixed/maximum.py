@@ -6,22 +6,18 @@ from typing import Self, cast
 
 import numpy as np
 
-from zibayes.design.groups import GroupingFactor
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.smooths import gain_given_curves
 from zibayes.estimation.optimiser.estimate import Estimate
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Resampler, Result
-from zibayes.exceptions import (
-    ZibayesError,
-    ZibayesWarning,
-)
-from zibayes.numerics.mixed.marginal import LAPLACE
+from zibayes.exceptions import ZibayesError, ZibayesWarning
+from zibayes.numerics.integration.marginal import LAPLACE
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.ridge_problem import RidgeProblem
 from zibayes.specification.specification import Specification
+from zibayes.terms.grouped.groups import GroupingFactor
 
 _FEWEST_GROUPS = 5  # to resample
 
@@ -45,7 +41,7 @@ class MixedMaximum(Maximum):
     @classmethod
     def of(cls, specification: Specification, method: str, found: Estimate) -> Self:
         likelihood = cast(MixedProblem, found.problem).likelihood
-        scales = found.gaussian, found.gaussian.mapped(found.problem.coordinates.data_from_internal)
+        scales = found.gaussian, found.gaussian.to_data_scale(found.problem)
         modes = likelihood.start_at(found.gaussian.point)
         return cls(specification, method, found.converged, (), *scales, found.loglik, likelihood.nodes, modes)
 
@@ -56,12 +52,8 @@ class MixedMaximum(Maximum):
     @property
     def by_quadrature(self) -> list[GroupingFactor]:
         """The grouping factors that quadrature integrated out. Laplace's method took any others, and the smooths."""
-        problem = self.problem
-        return (
-            list(problem.random.factors[: problem.likelihood.quadrature_factors])
-            if self.nodes != LAPLACE
-            else []
-        )
+        count = 0 if self.nodes == LAPLACE else self.problem.likelihood.quadrature_factors
+        return list(self.problem.random.factors[:count])
 
     @property
     def integration(self) -> str:
@@ -97,7 +89,7 @@ class MixedMaximum(Maximum):
     def ridge(self) -> RidgeProblem:
         """The model with its smooths as penalised coefficients. Any groups take the fit's rule, or the nearest below."""
         ridge = RidgeProblem.of(self.problem)
-        return replace(ridge, problem=ridge.problem.with_nodes_up_to(self.nodes))
+        return replace(ridge, problem=ridge.problem.afresh(self.nodes))
 
     def ridge_point(self, ridge: RidgeProblem) -> Array:
         """Return the estimate and the fitted curves as a point of the `ridge` problem, on its internal scale."""
@@ -113,11 +105,7 @@ class MixedMaximum(Maximum):
     @property
     def aic(self) -> float:
         """The AIC at the fitted curves. With those integrated out, any fixed spline would seem better than a smooth."""
-        gain = (
-            gain_given_curves(self.problem.likelihood, self.conditional.mode)
-            if len(self.smooth_degrees)
-            else 0.0
-        )
+        gain = self.conditional.gain_given_curves if len(self.smooth_degrees) else 0.0
         return -2 * (self.loglik + gain) + 2 * self.aic_df
 
     def resampler(self) -> Resampler:

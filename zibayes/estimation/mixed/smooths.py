@@ -6,9 +6,9 @@ V is I, so I - V counts what they do say.
 
 import numpy as np
 
-from zibayes.numerics.mixed import cholesky
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
-from zibayes.numerics.mixed.modes import Mode
+from zibayes.numerics.integration import cholesky
+from zibayes.numerics.integration.marginal import MarginalLikelihood
+from zibayes.numerics.integration.modes import Mode
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
@@ -18,18 +18,15 @@ _SD_DEGREE = 5
 
 def _factor_at(likelihood: MarginalLikelihood, mode: Mode, sds: Array) -> Array:
     """Return the Cholesky factor of the effects' precision for other SDs of the smooths, with the same row curvatures."""
-    bases = mode.loadings.bases
-    loadings = mode.loadings._replace(bases=bases._replace(sds=sds @ bases.members))
-    return likelihood.finder.factor(loadings, mode.rows.curvatures)[0]
+    values = mode.loadings.values.copy()
+    values[-len(sds) :] = sds[:, None]
+    return likelihood.finder.factor(mode.loadings._replace(values=values), mode.rows.curvatures)[0]
 
 
 def _covariances(likelihood: MarginalLikelihood, factor: Array) -> list[Array]:
-    """Return each smooth's V, given the coefficients."""
-    structure = likelihood.structure
-    root, ends = (
-        cholesky.last_axes(structure.pattern, factor, sum(structure.smooths)),
-        np.cumsum(structure.smooths),
-    )
+    """Return the covariance matrix of each smooth's standardised effects, given the data and the coefficients."""
+    ends = np.cumsum(likelihood.structure.smooths)
+    root = cholesky.last_axes(likelihood.structure.pattern, factor, ends[-1])[-ends[-1] :]
     return [block @ block.T for block in np.split(root, ends[:-1])]
 
 
@@ -46,18 +43,9 @@ def widened(problem: MixedProblem, point: Array, mode: Mode) -> tuple[Array, Arr
     information = np.array([(share**2).sum() / 2 for share in learnt]) / sds**4
     # Where the data say nothing of it, as of a smooth in an inflation that vanishes, the prior's scale is the limit.
     most = (problem.random.priors.scales[-len(sds) :] + sds) ** 2
-    point[smooths] = np.sqrt(
-        np.hypot(point[smooths] ** 2, np.minimum(np.maximum(information, 1e-300) ** -0.5, most))
-    )
+    variance_se = np.minimum(np.maximum(information, 1e-300) ** -0.5, most)
+    point[smooths] = np.sqrt(np.hypot(point[smooths] ** 2, variance_se))
     return point, _factor_at(likelihood, mode, point[smooths])
-
-
-def gain_given_curves(likelihood: MarginalLikelihood, mode: Mode) -> float:
-    """Return how much higher the log-likelihood is at the smooths' modes than integrated over them."""
-    last = slice(-sum(likelihood.structure.smooths), None)
-    return float(
-        mode.u[last] @ mode.u[last] / 2 + np.log(mode.factor[likelihood.structure.diagonal[last]]).sum()
-    )
 
 
 def degrees_at_mode(problem: MixedProblem, mode: Mode, slopes: Array, covariance: Array) -> Array:

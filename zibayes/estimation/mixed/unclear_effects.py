@@ -10,8 +10,8 @@ import numpy as np
 
 from zibayes.exceptions import ApproximationWarning, first_few, plural, warn
 from zibayes.families.family import Family
-from zibayes.numerics.mixed.marginal import MarginalLikelihood
-from zibayes.numerics.mixed.modes import Mode
+from zibayes.numerics.integration.marginal import MarginalLikelihood
+from zibayes.numerics.integration.modes import Mode
 from zibayes.numerics.rows import Array
 
 _STEPS = np.arange(-9.75, 10, 0.5)  # in SDs of the normal approximation
@@ -34,7 +34,7 @@ def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> A
             u = mode.u.copy()
             effects = structure.by_factor(u)[factor]
             effects[batch.levels] += move[batch.levels]
-            values = likelihood.finder.derivatives.first(likelihood.shifted(mode, u))[0]
+            values = likelihood.row_values(mode, u)
             found[batch.levels] = batch.totals(values) - (effects[batch.levels] ** 2).sum(axis=1) / 2
         return np.where(np.isfinite(found), found, -np.inf)
 

@@ -1,20 +1,51 @@
 """Estimates on the boundary: coefficients that are infinite, and covariances of random effects that are singular."""
 
+import itertools
+from functools import partial
+
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.estimation.optimiser.boundary_notes import boundary_note
-from zibayes.exceptions import BoundaryWarning, ZibayesWarning
+from zibayes.estimation.optimiser.newton import Optimum
+from zibayes.exceptions import BoundaryWarning, MultipleOptimaWarning, ZibayesWarning
+from zibayes.families.base_distributions.truncated import TruncatedCounts
+from zibayes.families.clustered import InterceptFamily
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
+from zibayes.specification.objective import Objective, Penalty
 from zibayes.specification.problem import Problem
 
 _AT_ZERO = 1e-3  # in SEs
+_LOG_RARE, _LOG_SMALL, _LOG_HUGE = np.log(1e-6), np.log(1e-3), 12.0
+_SMALL_GAIN = 4.0  # in log-likelihood
+_NEARLY_FLAT = 0.01  # a curvature
+_PROBE, _NO_FALL = 10.0, 0.05  # a step on the internal scale, and a negligible fall in log-likelihood over it
 
 
 def unbounded_terms(problem: Problem, gaussian: Gaussian) -> str:
     """List the coefficients that have no finite estimate, for a message."""
-    return problem.listed(gaussian.mapped(problem.coordinates.data_from_internal).unbounded)
+    return problem.listed(gaussian.to_data_scale(problem).unbounded)
+
+
+def _simpler_limit(problem: Problem, point: Array) -> str:
+    """Name the simpler model that the family has reached as its limit at a point, or return "" if there is none."""
+    family, eta = problem.family, problem.without_effects.likelihood.rows.predictors(point)
+    if family.has_structural_zeros and family.zero_logs(eta)[0].max() < _LOG_RARE:
+        if family.zeros.is_latent:
+            return "The probability of a structural zero goes to 0: there are no excess zeros to explain."
+        return "The data have no zeros, so use zero=None."
+    if isinstance(family, InterceptFamily) and eta[-1].max() < _LOG_SMALL:
+        return "sigma goes to 0: susceptible clusters differ by no more than chance, so set random_intercept=False."
+    if not (limit := family.base.at_infinite_precision):
+        return ""
+    if isinstance(family.base, TruncatedCounts) and eta[-1].min() <= _LOG_SMALL:
+        return (
+            "Theta goes to 0, and the mean before truncation with it: the non-zero counts follow a logarithmic "
+            "series. The other coefficients, the likelihood and the predictions stand."
+        )
+    if eta[-1].min() > _LOG_HUGE:
+        return f"The precision goes to infinity: there is no overdispersion, so fit the {limit} model."
+    return ""
 
 
 def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning]:
@@ -27,11 +58,42 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
         "coefficients have no finite estimate and no SE; any limits of theirs are profile limits. For finite "
         "estimates, use map() or sample() with proper priors, or a simpler model."
     )
-    if note := boundary_note(
-        problem.family, problem.without_effects.likelihood.rows.predictors(gaussian.point)
-    ):
-        message += f" {note}"
-    return [BoundaryWarning(message)]
+    return [BoundaryWarning(f"{message} {_simpler_limit(problem, gaussian.point)}".rstrip())]
+
+
+def _if_diverging(problem: MixedProblem, prior: Penalty | None, lead: Optimum) -> Gaussian | None:
+    """Return the normal approximation at a maximum that is no lower far out along its flat directions, or else None."""
+    curvatures, axes = np.linalg.eigh(lead.information)
+    flat = np.abs(curvatures) < _NEARLY_FLAT
+    outwards = axes[:, flat] @ ((lead.point - problem.first_guess()) @ axes[:, flat])
+    if not outwards.any():
+        return None
+    # A copy of the likelihood takes the step, so that later searches do not start from its far-off modes.
+    objective = Objective(problem.likelihood.with_nodes(problem.likelihood.nodes), prior)
+    further = lead.point + _PROBE * outwards / np.linalg.norm(outwards)
+    if not objective.value_and_gradient(further)[0] > lead.value - _NO_FALL:
+        return None
+    return Gaussian(lead.point, axes, np.maximum(np.abs(curvatures), 1e-12) ** -0.5, flat)
+
+
+def without_runaways(
+    problem: MixedProblem, prior: Penalty | None, leads: list[Optimum]
+) -> tuple[list[Optimum], list[ZibayesWarning]]:
+    """Drop the best maxima if they diverge and a finite one is nearly as high, since they only fit noise and give no SEs.
+
+    Return the rest, and a warning if any were dropped.
+    """
+    if len(leads) < 2 or not (runaway := _if_diverging(problem, prior, leads[0])):
+        return leads, []
+    rest = list(itertools.dropwhile(partial(_if_diverging, problem, prior), leads[1:]))
+    if not rest or not rest[0].converged or (gain := leads[0].value - rest[0].value) > _SMALL_GAIN:
+        return leads, []
+    message = (
+        f"This is the best finite maximum. The log-likelihood is higher by {gain:.3g} where "
+        f"[{unbounded_terms(problem, runaway)}] run off to infinity, so their SEs understate the "
+        "uncertainty: compare with sample()."
+    )
+    return rest, [MultipleOptimaWarning(message)]
 
 
 def _singular_block(problem: MixedProblem, point: Array, block: int) -> str:
@@ -55,7 +117,7 @@ def with_exact_zeros(
     """Make the SDs positive, and set covariance parameters that are 0 within rounding to 0, with a warning."""
     random, parameters = problem.random, problem.variance_parameters
     gaussian = gaussian.mapped(np.diag(problem.positive_signs(gaussian.point)))
-    ses = np.linalg.norm(gaussian.axes * gaussian.sds, axis=1)[parameters]
+    ses = gaussian.errors[parameters]
     at_zero = (np.abs(gaussian.point[parameters]) < _AT_ZERO * np.minimum(ses, 1.0)) & (
         random.priors.is_flat | (not has_prior)
     )

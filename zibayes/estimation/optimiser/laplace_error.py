@@ -6,13 +6,15 @@ that, each factor with up to four effects is integrated by quadrature too, with 
 change in the gradient, times the covariance, is about how far the estimate would move.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.newton import Optimum
 from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesWarning
-from zibayes.numerics.mixed.integral import FLAT
-from zibayes.numerics.mixed.marginal import LAPLACE, MarginalLikelihood
+from zibayes.numerics.integration.integral import FLAT
+from zibayes.numerics.integration.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
@@ -23,8 +25,7 @@ _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so
 _NEGLIGIBLE = 0.1  # a move in SEs, under which the default keeps to Laplace's method
 _LEAST_CURVATURE = 0.01  # the move along a flatter axis is measured as if it had this curvature
 _MOST_RAISED = 1.0  # an SD on the internal scale
-_WAY_OUT = "Use sample(), which needs no approximation."
-_WAYS_OUT = 'Use integration="quadrature", or sample().'
+_USE_SAMPLE = "Use sample(), which needs no approximation."
 
 
 def unclear_modes(problem: MixedProblem) -> str:
@@ -38,20 +39,23 @@ def unclear_modes(problem: MixedProblem) -> str:
     )
 
 
-def _against_quadrature(likelihood: MarginalLikelihood, point: Array, factor: int) -> tuple[float, Array]:
-    """Compare Laplace's method with quadrature for one factor. Return the largest error of a level, and the gradient's."""
-    mode, structure = likelihood.mode(point), likelihood.structure
-    alone, kept = likelihood.over_factors([factor])
-    if not alone.node_counts:  # as for a factor that crosses the clusters
-        return 0.0, np.zeros(len(point))
-    eta = likelihood.predictors_given_others(mode, [factor])
-    start = structure.by_factor(mode.u)[factor].ravel()
-    exact, rough = (
-        alone.afresh(nodes, start).at_predictors(eta) for nodes in (_NODES[structure.widths[factor]], LAPLACE)
-    )
-    gradient = np.zeros(len(point))
-    gradient[kept] = np.einsum("jn,jn->j", alone.rows.columns, (exact[1] - rough[1])[alone.rows.predictor])
-    return float(np.abs(exact[0] - rough[0]).max()), np.nan_to_num(gradient)
+def _against_quadrature(
+    likelihood: MarginalLikelihood, point: Array, factors: Iterable[int]
+) -> tuple[bool, Array]:
+    """Compare Laplace's method with quadrature, factor by factor. Return whether it misses a mode, and its gradient's error."""
+    structure, misses, error = likelihood.structure, False, np.zeros(len(point))
+    for factor in factors:
+        mode, (alone, kept) = likelihood.mode(point), likelihood.over_factors([factor])
+        if not alone.node_counts:  # as for a factor that crosses the clusters
+            continue
+        eta = likelihood.predictors_given_others(mode, [factor])
+        start = structure.by_factor(mode.u)[factor].ravel()
+        rules = _NODES[structure.widths[factor]], LAPLACE
+        exact, rough = (alone.afresh(nodes, start).at_predictors(eta) for nodes in rules)
+        misses |= not np.abs(exact[0] - rough[0]).max() < _MISSED_MODE
+        slopes = (exact[1] - rough[1])[alone.rows.predictor]
+        error[kept] += np.nan_to_num(np.einsum("jn,jn->j", alone.rows.columns, slopes))
+    return misses, error
 
 
 def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
@@ -69,23 +73,26 @@ def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
     sds = problem.variance_parameters.start + np.flatnonzero(problem.random.of_groups.on_diagonal)
     upper = np.minimum(2 * np.linalg.norm(root[sds], axis=1), _MOST_RAISED)
     point[sds] = np.copysign(np.maximum(np.abs(point[sds]), upper), point[sds])
-    found = [_against_quadrature(likelihood, point, f) for f in range(likelihood.quadrature_factors)]
-    move = np.linalg.norm(sum(gradient for _, gradient in found) @ root)
-    return not (all(error < _MISSED_MODE for error, _ in found) and move < _NEGLIGIBLE)
+    misses, error = _against_quadrature(likelihood, point, range(likelihood.quadrature_factors))
+    return misses or not np.linalg.norm(error @ root) < _NEGLIGIBLE
 
 
-def breakdown_warnings(problem: MixedProblem, point: Array, value: float) -> list[ZibayesWarning]:
+def _advice(likelihood: MarginalLikelihood, by_laplace: bool) -> str:
+    """Return a sentence that advises what to use in place of Laplace's method."""
+    if by_laplace and likelihood.node_counts:
+        return 'Use integration="quadrature", or sample().'
+    return _USE_SAMPLE
+
+
+def breakdown_warnings(problem: MixedProblem, best: Optimum) -> list[ZibayesWarning]:
     """Return a warning if a maximum is a spike of the approximation, or is lower than a run abandoned at such a spike."""
     likelihood = problem.likelihood
     by_laplace = likelihood.nodes == LAPLACE
-    if likelihood.least_curvature(point) >= FLAT and not (by_laplace and likelihood.highest_given_up > value):
+    is_beaten = by_laplace and likelihood.highest_given_up > best.value
+    if likelihood.least_curvature(best.point) >= FLAT and not is_beaten:
         return []
-    way_out = _WAYS_OUT if by_laplace and likelihood.node_counts else _WAY_OUT
-    return [
-        ConvergenceWarning(
-            f"Laplace's approximation breaks down: {unclear_modes(problem)}. Do not report this fit. {way_out}"
-        )
-    ]
+    message = f"Laplace's approximation breaks down: {unclear_modes(problem)}. Do not report this fit."
+    return [ConvergenceWarning(f"{message} {_advice(likelihood, by_laplace)}")]
 
 
 def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool) -> list[ZibayesWarning]:
@@ -93,27 +100,18 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
 
     Unless it was, the factors that quadrature can take are skipped: they were integrated by it, or do not need it.
     """
-    likelihood = problem.likelihood
+    likelihood, widths = problem.likelihood, problem.random.of_groups.widths
     settled = 0 if asked_for else likelihood.quadrature_factors
-    factors = [
-        f for f, width in enumerate(problem.random.of_groups.widths) if f >= settled and width in _NODES
-    ]
-    multimodal = problem.family.may_have_several_modes
-    found = [
-        _against_quadrature(likelihood, estimate.point, f) for f in factors if multimodal or not asked_for
-    ]
-    missed = any(not error < _MISSED_MODE for error, _ in found)
-    if missed or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
+    factors = [f for f, width in enumerate(widths) if f >= settled and width in _NODES]
+    is_tested = problem.family.may_have_several_modes or not asked_for
+    misses, error = _against_quadrature(likelihood, estimate.point, factors if is_tested else [])
+    if misses or likelihood.least_curvature(estimate.point) < _NEARLY_FLAT:
         message = f"Laplace's approximation is poor here: {unclear_modes(problem)}. The estimates may be biased, and their SEs too small."
-        return [
-            ApproximationWarning(
-                f"{message} {_WAYS_OUT if asked_for and likelihood.node_counts else _WAY_OUT}"
-            )
-        ]
-    if asked_for or not found:
+        return [ApproximationWarning(f"{message} {_advice(likelihood, asked_for)}")]
+    if asked_for:
         return []
-    root, to_data = estimate.axes * estimate.sds * ~estimate.flat, problem.coordinates.data_from_internal
-    move = root @ (sum(gradient for _, gradient in found) @ root)
+    root, to_data = estimate.scaled_axes * ~estimate.flat, problem.coordinates.data_from_internal
+    move = root @ (error @ root)
     sizes = np.abs(to_data @ move) / np.maximum(np.linalg.norm(to_data @ root, axis=1), 1e-300)
     if not (moved := sizes > _MATTERS_IN_SES).any() or np.abs(move).max() < _MATTERS:
         return []
@@ -121,4 +119,4 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
         f"Laplace's approximation is poor for these groups, each of which holds little information. It moves "
         f"[{problem.listed(moved)}] by up to about {sizes.max():.1f} SEs."
     )
-    return [ApproximationWarning(f"{message} {_WAY_OUT}")]
+    return [ApproximationWarning(f"{message} {_USE_SAMPLE}")]

@@ -22,7 +22,7 @@ class Maximum(PointEstimate):
     @classmethod
     def of(cls, specification: Specification, method: str, found: Estimate) -> Self:
         """Make one from the optimiser's estimate, with no warnings yet."""
-        on_data_scale = found.gaussian.mapped(found.problem.coordinates.data_from_internal)
+        on_data_scale = found.gaussian.to_data_scale(found.problem)
         return cls(specification, method, found.converged, (), found.gaussian, on_data_scale, found.loglik)
 
     @property

@@ -1,10 +1,11 @@
 """Newton's method for objectives that need not be concave and may peak at infinity."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 
@@ -24,6 +25,10 @@ class Optimum:
     value: float
     converged: bool
     information: Array  # at the last point but one
+
+    def normal(self, objective: Objective) -> Gaussian:
+        """Return the normal approximation of the objective here, with any axes that seem flat probed."""
+        return laplace(objective, self.point, self.information, self.value)
 
 
 def _is_near(point: Array, optimum: Optimum) -> bool:
@@ -50,13 +55,17 @@ def maximise(
     known: Sequence[Optimum] = (),
     guess: Array | None = None,
     rough: bool = False,
+    stop: Callable[[], bool] = lambda: False,
 ) -> Optimum:
     """Climb from a start. A run that comes close to a `known` optimum stops there and returns it.
 
     Where the Hessian is expensive, it is updated from the gradients for as long as that works, beginning with any
     `guess` at the information. The last step is still a true Newton step, unless a `rough` answer will do.
+    The run is abandoned as soon as `stop` returns true.
     """
-    point, reach, updates = start, 2.0, 0
+    point, reach, updates, most_updates = start, 2.0, 0, 0
+    if objective.likelihood.has_costly_hessian:
+        most_updates = _MOST_ROUGH_UPDATES if rough else _MOST_UPDATES + len(point)
     value, gradient = objective.value_and_gradient(point)
     information = np.eye(len(point))
     for _ in range(_MOST_STEPS):
@@ -68,23 +77,19 @@ def maximise(
         if not (np.isfinite(value) and np.isfinite(information).all()):
             return Optimum(point, -np.inf, False, information)
         curvatures, axes = np.linalg.eigh(information)
-        floor = 1e-13 + 1e-15 * abs(curvatures[-1])
         # Taking absolute curvatures turns a step towards a saddle into one away from it.
-        wanted = (gradient @ axes) / np.maximum(np.abs(curvatures), floor)
+        positive = np.maximum(np.abs(curvatures), 1e-13 + 1e-15 * abs(curvatures[-1]))
+        wanted = (gradient @ axes) / positive
         step = axes @ np.clip(wanted, -reach, reach)
         predicted_gain = gradient @ step
-        length = 1.0
+        is_tiny = predicted_gain < 10 * _ROUNDING + 1e-13 * abs(value)
+        length, slack = 1.0, _ROUNDING + 1e-14 * abs(value) if is_tiny else 0.0
         while length > 1e-10:
+            if stop():
+                return Optimum(point, value, False, information)
             new_value, new_gradient = objective.value_and_gradient(point + length * step)
-            slack = (
-                _ROUNDING + 1e-14 * abs(value)
-                if predicted_gain < 10 * _ROUNDING + 1e-13 * abs(value)
-                else 0.0
-            )
-            if (
-                new_value >= value + 1e-4 * length * predicted_gain - slack
-                and np.isfinite(new_gradient).all()
-            ):
+            has_gained = new_value >= value + 1e-4 * length * predicted_gain - slack
+            if has_gained and np.isfinite(new_gradient).all():
                 break
             length *= 0.3
         else:
@@ -93,13 +98,8 @@ def maximise(
                 continue
             return Optimum(point, value, bool(predicted_gain < 100 * _ROUNDING), information)
         guess = None
-        if (
-            objective.likelihood.has_costly_hessian
-            and predicted_gain >= _TOLERANCE
-            and updates < (_MOST_ROUGH_UPDATES if rough else _MOST_UPDATES + len(point))
-        ):
-            positive = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
-            guess = _bfgs_update(positive, length * step, new_gradient - gradient)
+        if predicted_gain >= _TOLERANCE and updates < most_updates:
+            guess = _bfgs_update((axes * positive) @ axes.T, length * step, new_gradient - gradient)
         point, value, gradient = point + length * step, new_value, new_gradient
         if (predicted_gain < _TOLERANCE and not is_guess) or (rough and predicted_gain < _ROUGH):
             return Optimum(point, value, bool(curvatures[0] > -1e-3), information)

@@ -7,9 +7,9 @@ asks for a pull that both matters and is more than the priors' share of the info
 import numpy as np
 from scipy import special
 
-from zibayes.estimation.gaussian import laplace
 from zibayes.estimation.optimiser.newton import Optimum
 from zibayes.exceptions import PriorWarning, ZibayesWarning
+from zibayes.numerics.arrays import positive_part
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
@@ -30,7 +30,7 @@ def _loses_too_much(problem: Problem, loss: float, shares: Array, mle: Optimum) 
     # An MLE overshoots, the more so with many coefficients, and so gains more than a normal approximation says.
     usual *= min(1 + len(shares) / 15, 2)
     # An MLE that runs off fits noise, by up to about 1 for each coefficient.
-    runs_off = laplace(Objective(problem.likelihood), mle.point, mle.information, mle.value).flat.any()
+    runs_off = mle.normal(Objective(problem.likelihood)).flat.any()
     return bool(loss > max(usual, _LOSS_THAT_MATTERS) + runs_off * len(shares))
 
 
@@ -65,10 +65,10 @@ def conflict_warnings(
     loss = mle.value - loglik
     if not 2 * loss > _MOVE_THAT_MATTERS**2:
         return []
-    curvatures, axes = np.linalg.eigh(-problem.likelihood.hessian(mode))
+    of_data = positive_part(-problem.likelihood.hessian(mode), 1e-9)
     combinations, information = problem.prior_axes(mode)
     root = combinations * np.sqrt(information)[:, None]
-    covariance = np.linalg.inv((axes * np.maximum(curvatures, 1e-9)) @ axes.T + root.T @ root)
+    covariance = np.linalg.inv(of_data + root.T @ root)
     variances = ((combinations @ covariance) * combinations).sum(axis=1)
     shares = np.minimum(information * variances, 1 - 1e-12)
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.estimation.result import Refit
-from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
@@ -47,22 +47,24 @@ class Refitter:
 
     @cached_property
     def _start(self) -> Array:
+        """Return the point at which refits start: a warm start from the original fit, with no SD near 0."""
         return self.problem.off_the_boundary(warm_start(self.problem, self.fitted))
 
     @cached_property
     def _ordinary_point(self) -> Array:
-        """A point at which no row's slope is 0 by chance, as some are at an optimum and all are on the boundary."""
+        """Return generic coefficients, at which no row's score is 0 by chance, as some are at an optimum."""
         guess = self.problem.without_effects.first_guess()
         return guess + _NUDGE * np.cos(np.arange(len(guess)))
 
     def _count_levels(self, likelihood: Likelihood) -> int:
-        """Return a count that falls when a covariate loses a level, or when an ordinal response does."""
+        """Return the design's rank plus any ordinal response's level count, to detect a resample's missing level."""
         given = likelihood.without_effects
         of_response = len(np.unique(given.rows.response)) if len(self.problem.ordered) else 0
         return _informative_rank(given, self._ordinary_point) + of_response
 
     @cached_property
     def _all_levels(self) -> int:
+        """Return `_count_levels` for the original data, against which resamples are compared."""
         return self._count_levels(self.objective.likelihood)
 
     def __call__(self, weights: Array) -> Refit | None:
@@ -70,11 +72,11 @@ class Refitter:
         resampled = replace(self.objective, likelihood=self.objective.likelihood.reweighted(weights))
         if not (found := maximise(resampled, self._start)).converged:
             return None
-        gaussian = laplace(resampled, found.point, found.information, found.value)
+        gaussian = found.normal(resampled)
         if not gaussian.is_flat_only_where(self.fitted):
             return None
         point = found.point * self.problem.positive_signs(found.point)
-        covariance_parameters = point[len(self.problem.without_effects.names) :]
+        covariance_parameters = point[self.problem.variance_parameters]
         covariance_parameters[np.abs(covariance_parameters) <= _ROUNDING] = 0.0
         if resampled.prior is None and gaussian.sds.max() < _HUGE_SE:
             return Refit(point)

@@ -1,10 +1,8 @@
 """A model's coefficients as PyMC variables, one for each part."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import _support_point
@@ -13,10 +11,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from zibayes.estimation.pymc.names import Variables
 from zibayes.estimation.pymc.variable import AnyVariable
-from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.ops import Tensor
 from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.prior import MultivariateT, Prior, distribution, is_flat
+from zibayes.priors.prior import Prior, is_flat, log_density
 from zibayes.specification.problem import Problem
 
 
@@ -40,19 +38,17 @@ class _Internal(transforms.Transform):
         return pt.zeros_like(value[..., 0])
 
 
-class PartRV(RandomVariable):
-    """Priors on `combinations @ coefficients + shift`. Its parameters are shift, combinations and start."""
+class PriorRV(RandomVariable):
+    """Priors on `combinations @ values + shift`. Its parameters are shift, combinations and start."""
 
     __props__ = (*RandomVariable.__props__, "priors", "ordered")
-    _print_name = ("CoefficientPrior", r"\operatorname{CoefficientPrior}")
 
     def __init__(
-        self, priors: tuple[Prior, ...], ordered: bool, inplace: bool = False, **_derived: str
+        self, priors: tuple[Prior, ...], ordered: bool, name: str, inplace: bool = False, **_derived: str
     ) -> None:
         self.priors, self.ordered = priors, ordered
-        super().__init__(
-            name="CoefficientPrior", signature="(k),(k,k),(k)->(k)", dtype="float64", inplace=inplace
-        )
+        self._print_name = (name, rf"\operatorname{{{name}}}")
+        super().__init__(name=name, signature="(k),(k,k),(k)->(k)", dtype="float64", inplace=inplace)
 
     def rng_fn(
         self, rng: np.random.Generator, shift: Array, combinations: Array, _start: Array, size: Array | None
@@ -61,41 +57,28 @@ class PartRV(RandomVariable):
             raise NotImplementedError("A flat prior cannot be drawn from.")
         count = len(self.priors)
         shift = shift if size is None else np.broadcast_to(shift, (*size, count))
-        return draw_coefficients(
-            self.priors, combinations.reshape(count, count), shift, np.arange(count * self.ordered), rng
-        )
+        ordered = np.arange(count * self.ordered)
+        return draw_coefficients(self.priors, combinations.reshape(count, count), shift, ordered, rng)
 
 
-def _joint_logp(prior: Prior, values: Tensor) -> Tensor:
-    """Return the log density of all the combinations (last axis) that have one prior."""
-    if not isinstance(prior, MultivariateT):
-        return pm.logp(distribution(prior), values).sum(axis=-1)
-    # PyMC's MvStudentT would solve a triangular system at every step, for a scale matrix that is diagonal.
-    nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
-    power, spread = (nu + prior.size) / 2, nu * sigma**2
-    constant = math.lgamma(power) - math.lgamma(nu / 2) - prior.size / 2 * math.log(math.pi * spread)
-    return np.float64(constant) - power * pt.log1p(((values - mu) ** 2).sum(axis=-1) / spread)
-
-
-@_logprob.register(PartRV)
+@_logprob.register(PriorRV)
 def _logp(
-    op: PartRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
+    op: PriorRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
-    """Return the log prior of a part's coefficients, whose priors apply to linear combinations of them."""
+    """Return the log prior of some values, whose priors apply to linear combinations of them."""
     (value,), shift, count = values, parameters[0], len(op.priors)
     combinations = parameters[1].eval(mode="FAST_COMPILE").reshape(count, count)
     total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(combinations)[1]
     for prior in dict.fromkeys(op.priors):
         if not is_flat(prior):
             members = [j for j, other in enumerate(op.priors) if other == prior]
-            combined = value @ combinations[members].T + shift[..., members]
-            total += _joint_logp(prior, combined)
+            total += log_density(prior, value @ combinations[members].T + shift[..., members])
     return total
 
 
-@_support_point.register(PartRV)
-def _start(_op: PartRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor) -> Tensor:
-    """Return the values at which PyMC starts a part's coefficients."""
+@_support_point.register(PriorRV)
+def _start(_op: PriorRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor) -> Tensor:
+    """Return the values at which PyMC starts."""
     return pt.zeros_like(parameters[0]) + parameters[2]
 
 
@@ -107,19 +90,13 @@ def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
     for name, members in variables.parts.items():
         block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
         earlier, shift = priors.from_data[members, : members[0]], priors.shift[members]
+        if earlier.any():
+            shift = shift + earlier @ pt.concatenate(made)
+        parameters = list(map(pt.as_tensor, [shift, priors.from_data[block], start[members]]))
+        op = PriorRV(tuple(priors.distributions[j] for j in members), ordered, "CoefficientPrior")
         scaled = _Internal(scales.internal_from_data[block], scales.data_from_internal[block])
-        parameters = [
-            shift + earlier @ pt.concatenate(made) if earlier.any() else shift,
-            priors.from_data[block],
-            start[members],
-        ]
+        transform = transforms.ordered if ordered else scaled
         made.append(
-            AnyVariable(
-                name,
-                list(map(pt.as_tensor, parameters)),
-                op=PartRV(tuple(priors.distributions[j] for j in members), ordered),
-                dims=variables.dims[name],
-                default_transform=transforms.ordered if ordered else scaled,
-            )
+            AnyVariable(name, parameters, op=op, dims=variables.dims[name], default_transform=transform)
         )
     return pt.concatenate(made)

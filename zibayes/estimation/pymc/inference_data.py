@@ -4,7 +4,6 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
-from zibayes.estimation.pymc.effect_names import block_values
 from zibayes.estimation.pymc.names import Variables, name_variables
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
@@ -20,10 +19,12 @@ _LARGEST_STORED_LIKELIHOOD = 25_000_000
 
 
 def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:
-    """Draw a response for each of the draws (chain, draw, ...) of the coefficients and then any random effects."""
-    family, rows, flat = specification.family, specification.sample.rows, draws.reshape(-1, draws.shape[-1])
-    if isinstance(specification.problem, MixedProblem):
-        rows = specification.problem.with_effects(rows)
+    """Simulate the responses at each draw (chain, draw, parameter) of the coefficients and any random effects."""
+    family, rows, flat = (
+        specification.family,
+        specification.rows_with_effects,
+        draws.reshape(-1, draws.shape[-1]),
+    )
     way_out = "Sample fewer draws, or use fit.simulate(draws=...) or fit.check()."
     limits.check_limit(len(flat) * rows.response.size, limits.TABLE_CELLS, "rows times draws", way_out)
     pieces = [
@@ -38,9 +39,8 @@ def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Arra
     priors = problem.priors
     if len(flat := np.flatnonzero(list(map(is_flat, priors.distributions)))):
         raise ZibayesError(f"The priors of [{problem.listed(flat)}] are flat, so they cannot be drawn from.")
-    fixed = draw_coefficients(
-        priors.distributions, priors.from_data, np.tile(priors.shift, (count, 1)), problem.ordered, rng
-    )
+    shift = np.tile(priors.shift, (count, 1))
+    fixed = draw_coefficients(priors.distributions, priors.from_data, shift, problem.ordered, rng)
     if not isinstance(problem, MixedProblem):
         return fixed
     points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
@@ -50,12 +50,23 @@ def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Arra
 def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[str, Array]:
     """Split draws of the coefficients and effects into the PyMC model's variables."""
     found = {name: draws[..., members] for name, members in variables.parts.items()}
-    if isinstance(problem, MixedProblem):
-        effects = problem.likelihood.structure.by_factor(draws[..., len(problem.names) :])
-        for names in variables.blocks:
-            found |= block_values(
-                problem.random, names, draws[..., problem.variance_parameters], effects[names.block.factor]
-            )
+    if not isinstance(problem, MixedProblem):
+        return found
+    random, parameters = problem.random, draws[..., problem.variance_parameters]
+    by_factor = problem.likelihood.structure.by_factor(draws[..., len(problem.names) :])
+    components, free = random.components(parameters), random.priors.free(parameters)
+    roots = random.covariances.roots(parameters)
+    for names in variables.blocks:
+        f, members = names.block.factor, names.block.members
+        values = {
+            "": by_factor[f][..., members],
+            "_z": by_factor[f][..., members] @ np.linalg.inv(roots[f][..., members, members]).mT,
+            "_sd": components[..., names.sds],
+            "_log_scale": free[..., names.sds],
+            "_cor": components[..., names.correlations],
+            "_partial_cor": np.tanh(free[..., names.correlations]),
+        }
+        found |= {variable: values[variable.removeprefix(names.name)] for variable in names.dims}
     return found
 
 
@@ -65,9 +76,8 @@ def to_inference_data(
     """Return an InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
     specification, problem = posterior.specification, posterior.specification.problem
     variables = name_variables(specification, specification.sample, specification.unit_labels())
-    draws, (likelihood, internal) = posterior.chains.draws, posterior.given_effects
-    if specification.random is not None:
-        draws = np.concatenate([draws, posterior.chains.effects], axis=-1)
+    likelihood, internal = posterior.given_effects
+    draws = posterior.with_effects().reshape(*posterior.chains.draws.shape[:2], -1)
     groups = {
         "posterior": _by_variable(problem, variables, draws),
         "sample_stats": posterior.chains.sample_stats,

@@ -8,15 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.util import treelist
 
-from zibayes.design.columns import Frame
 from zibayes.design.newdata import new_response, new_weights
 from zibayes.estimation.pymc.coefficients import coefficient_variables
 from zibayes.estimation.pymc.effects import add_effects
 from zibayes.estimation.pymc.names import name_variables
 from zibayes.estimation.pymc.variable import FamilyVariable
 from zibayes.exceptions import ZibayesError
-from zibayes.numerics.ops import Tensor
+from zibayes.formulas.columns import Frame
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.ops import Tensor
 from zibayes.specification.specification import Specification
 
 
@@ -32,10 +32,8 @@ class _ObservedVariables(treelist):
 
 def build_model(specification: Specification, newdata: Frame | None = None) -> pm.Model:
     """Build a model with one variable for each part, on the data's scale, and with the observed response."""
-    family, sample = (
-        specification.family,
-        specification.rows_of(newdata, trials=True, clusters=True, levels=None),
-    )
+    family = specification.family
+    sample = specification.rows_of(newdata, trials=True, clusters=True, levels=None)
     weights = sample.rows.weights if newdata is None else new_weights(specification.design, newdata, sample)
     weight: Array | float = weights if (weights != 1).any() else 1.0
     if newdata is not None:
@@ -45,10 +43,8 @@ def build_model(specification: Specification, newdata: Frame | None = None) -> p
         if response is None:  # PyMC predicts only what is observed, and nobody may take these for data
             response, weight = family.base.structural_response(sample.rows.trials), np.nan
         sample = replace(sample, rows=sample.rows.with_response(response))
-    rows, variables = (
-        sample.rows,
-        name_variables(specification, sample, specification.unit_labels(sample, newdata)),
-    )
+    rows = sample.rows
+    variables = name_variables(specification, sample, specification.unit_labels(sample, newdata))
     with pm.Model(coords=variables.coords) as model:
         model.observed_RVs = _ObservedVariables(parent=model.observed_RVs.parent)
         coefficients = coefficient_variables(specification.problem.without_effects, variables)

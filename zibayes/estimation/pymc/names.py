@@ -1,20 +1,73 @@
 """The names, dims and coordinates that the PyMC model and the ArviZ object share."""
 
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from zibayes.design.sample import Sample
-from zibayes.estimation.pymc.effect_names import BlockNames, name_blocks
+from zibayes.formulas.columns import label
+from zibayes.numerics.integration.covariances import Block
 from zibayes.numerics.rows import Array
+from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.specification import Specification
 
 
 def _accepted(name: str) -> str:
     """Return a name that PyMC and xarray both accept."""
     return name.replace("/", "_").replace("::", "_").strip(":") or "y"
+
+
+@dataclass(frozen=True, eq=False)
+class BlockNames:
+    """The variables of one block of correlated effects. `name` is that of the effects, such as `main_site`.
+
+    The others add a suffix to it. The free ones are `_log_scale`, `_partial_cor` and `_z`.
+    """
+
+    block: Block
+    name: str
+    dims: dict[str, list[str]]  # by variable
+    coords: dict[str, Sequence[Hashable]]
+    sds: Array  # the block's places among the covariance parameters
+    correlations: Array
+
+
+def _name_block(
+    random: RandomEffects, b: int, of_model: Collection[str], taken: Collection[str]
+) -> BlockNames:
+    """Return the PyMC names, dims and coordinates for block b of correlated random effects, avoiding `taken` names.
+
+    Blocks may share a dim of levels, which is renamed if it clashes with a name in `of_model`.
+    """
+    covariances, block = random.covariances, random.covariances.blocks[b]
+    effects, term = random.in_block(block), random.terms[block.factor]
+    parts = list(dict.fromkeys(effect.part for effect in effects))
+    group = effects[0].group if term.levels else re.sub(r"\W+", "_", effects[0].group).strip("_")  # s_age
+    if (name := _accepted("_".join([*parts, group]))) in taken:
+        name += f"_on_{_accepted(effects[0].term)}"
+    while name in taken:
+        name += "_"
+    level_dim = (
+        _accepted(group) + "_level" * (_accepted(group) in of_model) if term.levels else f"{name}_basis"
+    )
+    levels = term.levels or list(range(term.size))
+    if len(set(map(type, levels))) > 1:
+        levels = list(map(label, levels))
+    terms = [effect.term if len(parts) == 1 else f"{effect.part}: {effect.term}" for effect in effects]
+    coords = {level_dim: levels, f"{name}_term": terms}
+    dims = {name + suffix: [level_dim, f"{name}_term"] for suffix in ("", "_z")}
+    dims |= {name + suffix: [f"{name}_term"] for suffix in ("_sd", "_log_scale")}
+    blocks, _, columns, rows = covariances.entries
+    sds, pairs = (
+        np.flatnonzero((blocks == b) & (covariances.on_diagonal == is_sd)) for is_sd in (True, False)
+    )
+    if len(pairs := pairs[np.lexsort((columns[pairs], rows[pairs]))]):
+        coords[f"{name}_pair"] = [f"{terms[columns[j]]}, {terms[rows[j]]}" for j in pairs]
+        dims |= {name + suffix: [f"{name}_pair"] for suffix in ("_cor", "_partial_cor")}
+    return BlockNames(block, name, dims, coords, sds, pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +102,9 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
     name = "counts" if others else _accepted(first.column or "y")
     response = f"{name}_observed" if name in {*parts, *coords, "chain", "draw"} else name
     dims = {part: [f"{part}_term"] for part in parts} | {response: list(family.unit_dims)}
-    taken = {*dims, *coords, "chain", "draw"}
-    blocks = [] if specification.random is None else name_blocks(specification.random, _accepted, taken)
-    for block in blocks:
-        coords, dims = coords | block.coords, dims | block.dims
+    of_model, blocks = {*dims, *coords, "chain", "draw"}, []
+    if random := specification.random:
+        for b in range(len(random.covariances.blocks)):
+            blocks.append(block := _name_block(random, b, of_model, {*of_model, *dims, *coords}))
+            coords, dims = coords | block.coords, dims | block.dims
     return Variables(parts, response, observed, coords, dims, blocks)

@@ -21,8 +21,8 @@ from pytensor.tensor.random.op import RandomVariable
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
-from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.ops import Tensor
 
 
 class AnyVariable(pm.Distribution):
@@ -65,7 +65,7 @@ class FamilyRV(RandomVariable):
 
 
 def _unrounded(value: Tensor) -> Tensor:
-    """Return the value, with a check at each evaluation that PyMC's cast of observed data to integers changed nothing."""
+    """Return the value, with a run-time check that PyMC's cast of observed data to integers changed nothing."""
     if not (value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)):
         return value
     source = value.owner.inputs[0]
@@ -145,9 +145,8 @@ class FamilyVariable(AnyVariable):
         op = FamilyRV(family, rule)
         eta, trials = [pt.as_tensor(x).astype("float64") for x in eta], pt.as_tensor(trials)
         event = [family.support.columns] if family.support.columns > 1 else []
-        if (
-            family.is_clustered
-        ):  # the value is as long as the inputs, but its length may show only in its shape
+        if family.is_clustered:
+            # The value is as long as the inputs, but its length may show only in its shape.
             shape = convert_shape(kwargs.get("shape"))
             length = [] if shape is None or not len(tuple(shape)) else [pt.zeros((shape[-1 - len(event)],))]
             eta[0], trials = pt.broadcast_arrays(eta[0], trials, *length)[:2]

@@ -1,11 +1,11 @@
 """The draws of each chain, with their convergence diagnostics."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from zibayes import _compat
-from zibayes.estimation.sampler import moves as recorded
 from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
 
@@ -24,8 +24,7 @@ class Chains:
     @property
     def all_effects(self) -> Array:
         """The random effects (draw, effect), chain after chain."""
-        chains, draws, effects = self.effects.shape
-        return self.effects.reshape(chains * draws, effects)
+        return self.effects.reshape(math.prod(self.draws.shape[:2]), self.effects.shape[-1])
 
     @property
     def sample_stats(self) -> dict[str, Array]:
@@ -58,21 +57,6 @@ class Chains:
             f"effective sample size down to {ess:.0f} (should be over {_LEAST_ESS})": ess >= _LEAST_ESS,
         }
         return [fault for fault, passed in checks.items() if not passed]
-
-
-def sampler_statistics(records: Array, constant: Array | float) -> dict[str, Array]:
-    """Return the statistics in records (chain, draw, record) by ArviZ's names. `constant` is added to the log density.
-
-    A divergence in an iteration that was thinned out counts for the draw kept, as does the work.
-    """
-    return {
-        "diverging": records[..., recorded.DIVERGED] > 0,
-        "energy": records[..., recorded.ENERGY].copy(),
-        "lp": records[..., recorded.LOG_DENSITY] + constant,
-        "tree_depth": records[..., recorded.DEPTH].astype(np.int64),
-        "n_steps": records[..., recorded.GRADIENTS].astype(np.int64),
-        "step_size": records[..., recorded.STEP].copy(),
-    }
 
 
 def diagnose(draws: Array) -> Array:

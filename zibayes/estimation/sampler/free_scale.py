@@ -17,10 +17,9 @@ from typing import Self
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
 from zibayes.priors.prior import student_form
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 
@@ -64,7 +63,7 @@ def pull_back(free: Array, stretches: Array, ordered: Array, gradient: Array) ->
 
 @compiled
 def _all_to_internal(free: Array, stretches: Array, ordered: Array) -> tuple[Array, Array]:
-    """Apply `to_internal` to each row of `free`."""
+    """Map each row of `free` from the unconstrained scale to the internal one. Return the points and log Jacobians."""
     points, log_jacobians = np.empty(free.shape), np.empty(len(free))
     for k in range(len(free)):
         log_jacobians[k] = to_internal(free[k], stretches, ordered, points[k])
@@ -93,7 +92,7 @@ class FreeScale:
             location, scale, inverse_df = student_form(fixed.priors.distributions[j]) or (0.0, 0.0, 0.0)
             if inverse_df:
                 stretches[j] = location, scale
-        return cls(stretches, fixed.ordered, problem.random if isinstance(problem, MixedProblem) else None)
+        return cls(stretches, fixed.ordered, problem.random)
 
     @property
     def effects(self) -> int:

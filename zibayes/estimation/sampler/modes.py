@@ -5,20 +5,17 @@ from typing import NoReturn
 import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian, laplace
+from zibayes.estimation.mixed.maximum import mixed_problem
 from zibayes.estimation.optimiser.boundary import unbounded_terms
-from zibayes.estimation.optimiser.estimate import (
-    NoEstimateError,
-    estimate,
-    quick_optima,
-    weighed_against_data,
-)
 from zibayes.estimation.optimiser.laplace_error import breakdown_warnings
+from zibayes.estimation.optimiser.marginal_search import MarginalSearch
+from zibayes.estimation.optimiser.multistart import NoEstimateError, Search, faint_ridge
 from zibayes.estimation.optimiser.newton import maximise
-from zibayes.estimation.optimiser.search import faint_ridge
-from zibayes.exceptions import PriorWarning, ZibayesError, ZibayesWarning
+from zibayes.exceptions import ZibayesError, ZibayesWarning
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
+from zibayes.specification.specification import Specification
 
 _RIVAL = 5.0  # with random terms, a mode gets chains if its log density is within so much of the best
 _GUESSED_SE = 0.2
@@ -30,6 +27,21 @@ def refuse_flat(terms: str) -> NoReturn:
         "Under these priors the posterior has no finite mode, or is too flat there to be sampled, in "
         f"[{terms}]. Give these proper and tighter priors."
     )
+
+
+def _plain_modes(problem: Problem) -> tuple[list[Gaussian], list[ZibayesWarning]]:
+    """Return normal approximations at the posterior modes of a model without random terms, and any prior conflicts.
+
+    Raise an error if the highest mode has a flat direction, since the posterior is then improper.
+    """
+    search = Search(problem, problem.objective(with_prior=True))
+    (best, *rivals), conflicts = search.weighed_against_data(search.best_optima()[0])
+    if (mode := search.normal_at(best)).flat.any():
+        refuse_flat(unbounded_terms(problem, mode))
+    others = [
+        laplace(search.objective, rival.point, rival.information) for rival in rivals if rival.converged
+    ]
+    return [mode, *others], conflicts
 
 
 def _refuse_flat_sds(problem: MixedProblem) -> None:
@@ -46,22 +58,26 @@ def _rough_start(problem: MixedProblem) -> Gaussian:
     """Guess a normal approximation from a fit without the random terms, for when Laplace's method gives none."""
     fixed = problem.fixed
     if problem.has_flat_priors:
-        find_modes(fixed)  # refuses coefficients that are infinite without the effects, as they are with them
+        # This refuses coefficients that are infinite without the effects, as they are with them.
+        _plain_modes(fixed)
     mode = maximise(Objective(fixed.likelihood, faint_ridge(fixed)), fixed.first_guess())
     point = np.append(mode.point, problem.first_guess()[problem.variance_parameters])
     return Gaussian.from_covariance(point, _GUESSED_SE**2 * np.eye(len(point)))
 
 
 def _marginal_modes(problem: MixedProblem) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
-    """Find the modes by a short search under Laplace's method. The sampler does not need that method to succeed."""
+    """Return normal approximations at a mixed model's posterior modes by Laplace's method, and any prior conflicts.
+
+    If that method fails, return a rough guess and None. Raise an error if flat priors make the posterior improper.
+    """
     _refuse_flat_sds(problem)
-    objective = problem.objective(with_prior=True)
-    optima = quick_optima(problem, True, quadrature=False)
-    if not optima or not optima[0].converged or breakdown_warnings(problem, optima[0].point, optima[0].value):
+    search = MarginalSearch(problem, problem.objective(with_prior=True), "laplace")
+    optima = search.refined(search.leads(thorough=False))
+    if not optima or not optima[0].converged or breakdown_warnings(problem, optima[0]):
         return [_rough_start(problem)], None
-    optima, conflicts = weighed_against_data(problem, objective, optima, leads=[])
+    optima, conflicts = search.weighed_against_data(optima)
     rivals = [optimum for optimum in optima if optimum.converged and optimum.value > optima[0].value - _RIVAL]
-    modes = [laplace(objective, rival.point, rival.information, rival.value) for rival in rivals]
+    modes = [rival.normal(search.objective) for rival in rivals]
     if modes and modes[0].flat.any() and problem.has_flat_priors:
         refuse_flat(unbounded_terms(problem, modes[0]))
     if not (modes := [mode for mode in modes if not mode.flat.any()]):
@@ -69,19 +85,11 @@ def _marginal_modes(problem: MixedProblem) -> tuple[list[Gaussian], list[Zibayes
     return [mode.mapped(np.diag(problem.positive_signs(mode.point))) for mode in modes], conflicts
 
 
-def find_modes(problem: Problem) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
+def find_modes(specification: Specification) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
     """Return normal approximations at the modes, best first, and any warnings that the priors conflict with the data.
 
     The warnings are None if the likelihood could not be computed well enough to tell.
     """
-    if isinstance(problem, MixedProblem):
-        return _marginal_modes(problem)
-    objective = problem.objective(with_prior=True)
-    found = estimate(problem, objective)
-    if found.gaussian.flat.any():
-        refuse_flat(unbounded_terms(problem, found.gaussian))
-    rivals = [laplace(objective, rival.point, rival.information) for rival in found.rivals if rival.converged]
-    conflicts: list[ZibayesWarning] = [
-        warning for warning in found.warnings if isinstance(warning, PriorWarning)
-    ]
-    return [found.gaussian, *rivals], conflicts
+    if specification.random:
+        return _marginal_modes(mixed_problem(specification))
+    return _plain_modes(specification.problem)

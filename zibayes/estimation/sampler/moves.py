@@ -7,39 +7,42 @@ NUTS costs many gradients, and goes wherever the posterior leads. Each leaves th
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from zibayes.estimation.sampler import nuts
 from zibayes.estimation.sampler.nuts import GRADIENT, POSITION, Metric
-from zibayes.numerics.kernel import compiled, copy_into
-from zibayes.numerics.native import Handle, Native, call_native
+from zibayes.numerics.kernels.kernel import compiled, copy_into
+from zibayes.numerics.kernels.native import Handle, Native, call_native
 from zibayes.numerics.rows import Array
 
-# These are the columns of the record of each draw.
-LOG_DENSITY, LOG_WEIGHT, ENERGY, DEPTH, GRADIENTS, STEP, DIVERGED, ACCEPTED = range(8)
-RECORDS = 8
-# A running chain shares these two integers with the main thread.
-STOP, ITERATIONS_DONE = range(2)
+# The record of a draw, by ArviZ's names. A divergence in an iteration that was thinned out counts for the draw kept,
+# as does the work.
+STATISTICS = ("diverging", "energy", "lp", "tree_depth", "n_steps", "step_size")
+RECORD = np.dtype(
+    {"names": [*STATISTICS, "accepted"], "formats": [bool, float, float, int, int, float, int]}, align=True
+)
 
 
-class Proposal(Protocol):
-    """A distribution of independent proposals."""
+class Trace(NamedTuple):
+    """What the chains did. Arrays are (chain, draw, ...), and have no draws or no columns where nothing was kept."""
 
-    @property
-    def native(self) -> Native:
-        """The log density, up to a constant, for compiled code. It gives no gradient."""
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return positions (position, coefficient) and their log densities, up to the same constant."""
+    coefficients: Array  # on the free scale
+    latent: Array
+    records: Array
+    # The rest are kept only in warm-up.
+    gradients: Array  # in the coordinates that the metric whitens
+    proposals: Array  # (chain, draw, Metropolis step, coefficient)
+    log_targets: Array  # at the proposals
 
 
 @dataclass(frozen=True, eq=False)
 class Metropolis:
     """The independence Metropolis steps of each iteration."""
 
-    proposal: Proposal
+    draw: Callable[[int, np.random.Generator], tuple[Array, Array]]  # gives proposals and their log densities
+    log_proposal: Native  # the same density for compiled code, with no gradient
     log_target: Callable[[Array], Array]  # the target's log density at many positions, without its gradient
     steps: int
 
@@ -71,53 +74,46 @@ def iterate(
     log_weights: Array,
     position: Array,
     rng: np.random.Generator,
-    signals: Array,
-    coefficients: Array,
-    latent: Array,
-    gradients: Array,
-    squared_gradients: Array,
-    records: Array,
+    stop: Array,
+    trace: Trace,
 ) -> float:
-    """Advance one chain's `position`, fill in the last five arrays, and return the new step size.
+    """Advance one chain's `position`, fill in its part of the trace, and return the new step size.
 
-    The chain has `done` iterations behind it, and takes `thin` more for each row of `records`. The `proposals` are
-    (iteration, step, coefficient), with the target's log density and the log of target over proposal at each. The
-    gradients are recorded only while the step size adapts: whole for the coefficients, and as sums of squares for the rest.
+    The chain has `done` iterations behind it, and takes `thin` more for each draw. The `proposals` are
+    (iteration, step, coefficient), with the target's log density and the log of target over proposal at each.
+    Another thread can end the loop by setting the flag in `stop`.
     """
-    size, steps = coefficients.shape[1], proposals.shape[1]
+    size, steps = trace.coefficients.shape[1], proposals.shape[1]
     state, scratch = np.empty((3, len(position))), np.empty(len(position))
     here = state[POSITION]
     copy_into(here, position)
     current, has_gradient = nuts.differentiate(target, metric, state, scratch), True
     log_weight = current - call_native(proposal, here, scratch) if steps else 0.0
-    for t in range(len(records) * thin):
-        if signals[STOP]:
+    for t in range(len(trace.records) * thin):
+        if stop[0]:
             break
         draw = t // thin
-        record = records[draw]
+        record = trace.records[draw]
         for k in range(steps):
             if log_weights[t, k] - log_weight > -rng.standard_exponential():
                 copy_into(here, proposals[t, k])
                 current, log_weight, has_gradient = log_densities[t, k], log_weights[t, k], False
-                record[ACCEPTED] += 1
+                record["accepted"] += 1
         if (done + t) % nuts_every == 0:
             if not has_gradient:
                 current, has_gradient = nuts.differentiate(target, metric, state, scratch), True
-                record[GRADIENTS] += 1
+                record["n_steps"] += 1
             found = nuts.transition(target, metric, step, state, current, rng)
             current = found.log_density
             log_weight = current - call_native(proposal, here, scratch) if steps else 0.0
-            record[ENERGY], record[DEPTH] = found.energy, max(record[DEPTH], found.depth)
-            record[GRADIENTS] += found.gradients
-            record[DIVERGED] += found.diverged
+            record["energy"], record["tree_depth"] = found.energy, max(record["tree_depth"], found.depth)
+            record["n_steps"] += found.gradients
+            record["diverging"] |= found.diverged
             if target_accept > 0.0:
                 step *= math.exp(2.0 * (found.acceptance - target_accept) / math.sqrt(done + t + 4.0))
-                copy_into(gradients[draw], state[GRADIENT, :size])
-                for j in range(len(squared_gradients)):
-                    squared_gradients[j] += state[GRADIENT, size + j] ** 2
-        copy_into(coefficients[draw], here[:size])
-        copy_into(latent[draw], here[size : size + latent.shape[1]])
-        record[LOG_DENSITY], record[LOG_WEIGHT], record[STEP] = current, log_weight, step
-        signals[ITERATIONS_DONE] += 1
+                copy_into(trace.gradients[draw], state[GRADIENT])
+        copy_into(trace.coefficients[draw], here[:size])
+        copy_into(trace.latent[draw], here[size : size + trace.latent.shape[1]])
+        record["lp"], record["step_size"] = current, step
     copy_into(position, here)
     return step

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zibayes.numerics.kernel import compiled
-from zibayes.numerics.native import Handle, call_native
+from zibayes.numerics.kernels.kernel import compiled
+from zibayes.numerics.kernels.native import Handle, call_native
 from zibayes.numerics.rows import Array
 
 POSITION, MOMENTUM, GRADIENT = range(3)
@@ -22,9 +22,8 @@ _DEEPEST = 10  # doublings of an orbit
 _MOST_PIECES = 1024  # of a step; if even these lose the energy, that is a divergence
 _TOLERANCE = 1.5  # for the change of energy in one step
 _KEPT, _IRREVERSIBLE, _DIVERGED = range(3)
-_FIRST, _LAST, _SUM = range(
-    3
-)  # a stretch of orbit is known by its first and last momenta, and their sum over it
+# A stretch of orbit is known by its first and last momenta, and their sum over it.
+_FIRST, _LAST, _SUM = range(3)
 
 
 class Metric(NamedTuple):
@@ -111,7 +110,7 @@ def _leapfrog(
 def _step(
     target: Handle, metric: Metric, state: Array, energy: float, step: float, scratch: Array, slopes: Array
 ) -> tuple[int, float, int, float]:
-    """Move a state by one step, in the fewest pieces that keep its energy.
+    """Advance a state by one leapfrog step, split into the fewest substeps that keep the energy error in tolerance.
 
     Return the outcome, the new log density, the number of gradients, and the acceptance of the undivided step.
     """
@@ -137,7 +136,7 @@ def _step(
 
 @compiled
 def _join_and_test_u_turn(earlier: Array, later: Array) -> bool:
-    """Extend a stretch of orbit by the next, and say whether it now turns back.
+    """Merge the `later` segment of a trajectory into `earlier`, and return whether the whole makes a U-turn.
 
     As in Stan, each half with one step of the other is tried too: a whole orbit can close on itself unseen.
     """

@@ -1,42 +1,35 @@
 """The result of `sample()`, and the checks before and after sampling."""
 
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from zibayes import limits
-from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.identification import check_identified
 from zibayes.estimation.maximisation import find_maximum
 from zibayes.estimation.mixed.basis_size import basis_warnings
 from zibayes.estimation.mixed.maximum import mixed_problem
-from zibayes.estimation.optimiser.estimate import NoEstimateError, quadrature_warnings
+from zibayes.estimation.optimiser.estimate import quadrature_warnings
 from zibayes.estimation.optimiser.maximum import Maximum
-from zibayes.estimation.optimiser.newton import maximise
+from zibayes.estimation.optimiser.multistart import NoEstimateError
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler import start
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.modes import find_modes, refuse_flat
 from zibayes.estimation.sampler.random_terms.conflicts import conflicts_given_effects
 from zibayes.estimation.sampler.settings import Settings
+from zibayes.estimation.sampler.start import sample_from_draws, sample_from_modes
 from zibayes.exceptions import ConvergenceWarning, ZibayesWarning, raise_warnings
-from zibayes.numerics.likelihood import Likelihood
+from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 _FURTHER_CHAINS, _FURTHER_TUNE = 4, 160
 _AS_IF_INFINITE = 1e4  # a coefficient on the internal scale
-
-
-def _fresh_problem(specification: Specification) -> Problem:
-    """Return the problem with a likelihood that remembers no earlier modes, so that results can be repeated."""
-    return mixed_problem(specification) if specification.random else specification.problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +39,10 @@ class Posterior(Result):
     chains: Chains
     facts: tuple[str, ...] = ()  # how it was sampled
     progressbar: bool = False  # whether it showed one, as any further sampling then does
-    _further: dict[tuple[int, int, bool], Chains] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def problem(self) -> Problem:
-        return _fresh_problem(self.specification)
+        return self.specification.problem.afresh()
 
     @cached_property
     def plug_ins(self) -> Array:
@@ -65,24 +57,17 @@ class Posterior(Result):
         """The draws (draw, coefficient) on the internal scale."""
         return self.plug_ins @ self.specification.problem.coordinates.internal_from_data.T
 
+    def with_effects(self, chosen: Array | slice = np.s_[:]) -> Array:
+        """Return the `chosen` draws on the data's scale, each followed by its random effects if there are any."""
+        return np.hstack([self.plug_ins[chosen], self.chains.all_effects[chosen]])
+
     @property
     def given_effects(self) -> tuple[Likelihood, Array]:
         """The likelihood given any random effects, and the draws (draw, ...) of all that it takes."""
         problem = self.specification.problem
         likelihood = problem.without_effects.likelihood
-        if not isinstance(problem, MixedProblem):
-            return likelihood, self.internal_draws
         given = replace(likelihood, rows=problem.with_effects(likelihood.rows))
         return given, np.hstack([self.internal_draws, self.chains.all_effects])
-
-    @cached_property
-    def normal_approximation(self) -> Gaussian:
-        mean = self.internal_draws.mean(axis=0)
-        if self.specification.random:  # the marginal likelihood may be too inexact to give a mode
-            return Gaussian.from_covariance(mean, np.cov(self.internal_draws, rowvar=False))
-        objective = self.problem.objective(with_prior=True)
-        mode = maximise(objective, mean)
-        return laplace(objective, mode.point, objective.information(mode.point), mode.value)
 
     def point_estimate(self) -> Maximum:
         return find_maximum(self.specification, "map")
@@ -93,12 +78,13 @@ class Posterior(Result):
 
         The seed follows from the fit's draws and the number that these come `after`, so a band can be repeated.
         """
-        if (key := (after, count, effects)) not in self._further:
-            each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
-            settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
-            sampler = start.from_draws(self.problem, self.internal_draws, self.chains.all_effects, settings)
-            self._further[key] = sampler.run(keep_effects=effects)[0]
-        return self._further[key]
+        each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
+        settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
+        earlier = self.internal_draws, self.chains.all_effects
+        return self.remember(
+            ("further", after, count, effects),
+            lambda: sample_from_draws(self.specification, *earlier, settings, effects),
+        )
 
 
 def _check_size(specification: Specification, settings: Settings) -> None:
@@ -114,12 +100,16 @@ def _check_size(specification: Specification, settings: Settings) -> None:
 
 
 def _model_warnings(
-    specification: Specification, problem: Problem, chains: Chains, conflicts: list[ZibayesWarning] | None
+    specification: Specification, chains: Chains, conflicts: list[ZibayesWarning] | None
 ) -> list[ZibayesWarning]:
-    """Check the model at the posterior mean. The priors are checked there too, if `conflicts` is None."""
-    draws = np.concatenate(chains.draws) @ problem.coordinates.internal_from_data.T
-    if not isinstance(problem, MixedProblem):
-        return [*quadrature_warnings(problem, draws.mean(axis=0)), *(conflicts or [])]
+    """Return warnings about quadrature, smooths' basis sizes and prior conflicts, judged at the posterior mean.
+
+    Conflicts are sought only if `conflicts` is None. Raise an error if the draws show an improper posterior.
+    """
+    draws = np.concatenate(chains.draws) @ specification.problem.coordinates.internal_from_data.T
+    if not specification.random:
+        return [*quadrature_warnings(specification.problem, draws.mean(axis=0)), *(conflicts or [])]
+    problem = mixed_problem(specification)
     # A rough start proves nothing about the mode, so an improper posterior may show only now.
     infinite = np.abs(draws[:, : len(problem.fixed.names)]).max(axis=0) > _AS_IF_INFINITE
     if infinite.any() and problem.has_flat_priors and chains.faults:
@@ -145,17 +135,17 @@ def _convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
 def sample_posterior(specification: Specification, settings: Settings) -> Posterior:
     """Sample the posterior, and raise the warnings about the draws."""
     _check_size(specification, settings)
-    problem = _fresh_problem(specification)
-    unidentified = check_identified(specification, has_prior=problem.priors.log_density is not None)
-    modes, conflicts = find_modes(problem)
+    has_prior = specification.problem.priors.log_density is not None
+    unidentified = check_identified(specification, has_prior)
+    modes, conflicts = find_modes(specification)
     try:
-        chains, facts = start.from_modes(problem, modes, settings).run()
+        chains, facts = sample_from_modes(specification, modes, settings)
     except LinAlgError as error:  # the covariance of chains that ran off overflows
         raise NoEstimateError(
             "The chains ran off to infinity, as they do where a prior is flat and the likelihood levels "
             "off. Use proper priors, such as the defaults."
         ) from error
-    of_model = _model_warnings(specification, problem, chains, conflicts)
+    of_model = _model_warnings(specification, chains, conflicts)
     warnings = raise_warnings([*unidentified, *of_model, *_convergence_warnings(chains)])
     return Posterior(
         specification, "posterior", not chains.faults, warnings, chains, facts, settings.progressbar

@@ -1,65 +1,102 @@
 """A whole run of the sampler: warm up, sample, and try again more thoroughly if the draws fail their checks."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from zibayes.estimation.sampler.attempts import Attempts
-from zibayes.estimation.sampler.chains import Chains, diagnose, sampler_statistics
-from zibayes.estimation.sampler.free_scale import FreeScale
-from zibayes.estimation.sampler.moves import ACCEPTED
-from zibayes.estimation.sampler.runner import Runner, Trace
+from zibayes.estimation.sampler.chains import Chains, diagnose
+from zibayes.estimation.sampler.moves import STATISTICS, Moves, Trace
+from zibayes.estimation.sampler.nuts import Metric
+from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.settings import Settings
-from zibayes.estimation.sampler.warm_up import WarmUp
+from zibayes.estimation.sampler.warm_up import Adaptation, tuned
+from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
-from zibayes.specification.problem import Problem
 
 _DIAGNOSED_EFFECTS = 4
+_FIRST_TARGET, _CAUTIOUS_TARGET = 0.8, 0.95
+_WORTH_ANOTHER_RUN = 2000  # draws in all; a shorter run is a trial, and is expected to fall short
+_MOST_THINNING = (4, 12)  # in the second run, and in the third
+_WANTED_ESS = 1600  # an effective sample size at which R-hat seldom fails by chance
+_HOPELESS_ESS = 30  # an effective sample size after the second run
 
 
 def _worst_mixing(effects: Array) -> Array:
-    """Select the few effects (chain, draw, effect) whose half-chains differ most in their means, for their spread."""
+    """Return the draws (chain, draw, effect) of the few random effects with the highest split R-hat."""
     halves = [half for chain in effects for half in np.array_split(chain, 2)]
     between = np.var([half.mean(axis=0) for half in halves], axis=0)
     within = np.mean([half.var(axis=0) for half in halves], axis=0)
     return effects[..., np.argsort(between / np.maximum(within, 1e-300))[-_DIAGNOSED_EFFECTS:]]
 
 
-@dataclass(frozen=True, eq=False)
-class Sampler:
-    """Chains at their starting positions, with a warm-up that has yet to run."""
+def _diagnosed(adaptation: Adaptation, trace: Trace) -> Chains:
+    """Return the chains on the data's scale, with diagnostics of the reported parameters and worst-mixing effects."""
+    problem, scale = adaptation.problem, adaptation.scale
+    points, log_jacobians = scale.internal(trace.coefficients)
+    draws = reported = points @ problem.coordinates.data_from_internal.T
+    if scale.random:
+        fixed, covariances = scale.split(draws)
+        reported = np.dstack([fixed, scale.random.components(covariances), _worst_mixing(trace.latent)])
+    statistics = {name: trace.records[name].copy() for name in STATISTICS}
+    statistics["lp"] += problem.likelihood.constant - log_jacobians
+    return Chains(draws, statistics, diagnose(reported), trace.latent)
 
-    problem: Problem
-    scale: FreeScale
-    runner: Runner
-    warm_up: WarmUp
-    settings: Settings
 
-    def _diagnosed(self, trace: Trace) -> Chains:
-        """Return the draws on the data's scale. The diagnostics cover the reported parameters and the worst effects."""
-        points, log_jacobians = self.scale.internal(trace.coefficients)
-        draws = reported = points @ self.problem.coordinates.data_from_internal.T
-        if random := self.scale.random:
-            fixed, covariances = self.scale.split(draws)
-            reported = np.dstack([fixed, random.components(covariances), _worst_mixing(trace.latent)])
-        statistics = sampler_statistics(trace.records, self.problem.likelihood.constant - log_jacobians)
-        return Chains(draws, statistics, diagnose(reported), trace.latent)
+def _method(adaptation: Adaptation, moves: Moves, acceptances: float) -> str:
+    """Describe the sampling algorithm for the printed fit, given the mean number of acceptances in an iteration."""
+    if random := adaptation.scale.random:
+        return f"NUTS, with the {'random effects' if random.factors else 'smooths'}"
+    if not (metropolis := moves.metropolis):
+        return "NUTS"
+    by_nuts = "NUTS" if moves.nuts_every == 1 else f"NUTS at 1 iteration in {moves.nuts_every}"
+    each = f"{plural(metropolis.steps, 'step')} an iteration, {acceptances / metropolis.steps:.0%} accepted"
+    return f"independence Metropolis ({each}) and {by_nuts}"
 
-    def run(self, keep_effects: bool = True) -> tuple[Chains, tuple[str, ...]]:
-        """Return the draws, and lines that say how they were made. A run that fails becomes warm-up for the next."""
-        settings, warm_up, adaptation = self.settings, self.warm_up, self.warm_up.adaptation
-        attempts, windows = Attempts(settings), adaptation.windows(settings)
-        while True:
-            for iterations in windows:
-                moves = warm_up.start(iterations, attempts.target_accept)
-                warm_up.update(self.runner.run(moves, iterations, "Warming up"))
-            moves = warm_up.end()
-            trace = self.runner.run(moves, settings.draws, attempts.description, attempts.thin, keep_effects)
-            adaptation.to_effects(trace)
-            chains = self._diagnosed(trace)
-            if not (faults := [*attempts.faults(chains), *adaptation.faults(moves, trace)]):
-                steps = adaptation.describe(moves, trace.records[..., ACCEPTED].mean() / attempts.thin)
-                return chains, attempts.facts(steps, warm_up.iterations)
-            warm_up.update_from_failure(trace, attempts.thin)
-            attempts.record_failure(chains, faults, may_thin=moves.nuts_every == 1)
-            windows = iter([max(int(adaptation.rerun_window * settings.tune), 10)] * 2)
+
+def run_chains(
+    adaptation: Adaptation,
+    positions: Array,
+    root: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+    keep_effects: bool = True,
+) -> tuple[Chains, tuple[str, ...]]:
+    """Return the draws of chains that start at the positions, and lines that say how they were made.
+
+    `root` is a square root of a first guess at the coefficients' covariance. A run that fails becomes warm-up for the
+    next, which takes smaller steps after divergences, and is thinned more after poor mixing.
+    """
+    runner = Runner(positions, rng.spawn(settings.chains), settings.threads, settings.progressbar)
+    metric = Metric(np.ascontiguousarray(root), np.ones(adaptation.scale.effects))
+    nuts = Moves(adaptation.target, metric, step=positions.shape[1] ** -0.25)
+    may_rerun = settings.target_accept is None and settings.draws * settings.chains >= _WORTH_ANOTHER_RUN
+    target_accept, windows = settings.target_accept or _FIRST_TARGET, adaptation.windows(settings.tune)
+    thin, warm_up, failures = 1, 0, list[str]()
+    while True:
+        for iterations in windows:
+            moves = adaptation.start(replace(nuts, target_accept=target_accept), iterations)
+            trace = runner.run(moves, iterations, "Warming up")
+            nuts = adaptation.update(tuned(nuts, trace), trace)
+            warm_up += iterations
+        moves, number = adaptation.end(nuts), len(failures) + 1
+        description = f"Sampling, run {number}" if failures else "Sampling"
+        trace = runner.run(moves, settings.draws, description, thin, keep_effects)
+        adaptation.to_effects(trace)
+        chains = _diagnosed(adaptation, trace)
+        least_ess = float(np.nan_to_num(chains.diagnostics[:, :2].min()))
+        gives_up = len(failures) == len(_MOST_THINNING) or (failures and least_ess < _HOPELESS_ESS)
+        if not chains.faults or not may_rerun or gives_up:
+            break
+        nuts = adaptation.update_from_failure(nuts, trace)
+        warm_up += settings.draws * thin
+        windows = iter([max(int(adaptation.rerun_window * settings.tune), 10)] * 2)
+        if chains.divergences:
+            target_accept = _CAUTIOUS_TARGET
+        if not chains.mixed and moves.nuts_every == 1:
+            wanted = max(math.ceil(thin * _WANTED_ESS / max(least_ess, 1)), thin + 1)
+            thin = min(wanted, _MOST_THINNING[len(failures)])
+        failures.append(f"run {number} became warm-up, for {'; '.join(chains.faults)}")
+    method = _method(adaptation, moves, trace.records["accepted"].mean() / thin)
+    thinned = f", thinned by {thin}" if thin > 1 else ""
+    return chains, (f"sampled by {method}, after {warm_up:,} warm-up iterations{thinned}", *failures)

@@ -10,8 +10,8 @@ import numba
 import numpy as np
 
 from zibayes.estimation.sampler.free_scale import FreeScale, pull_back, to_internal
-from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.native import (
+from zibayes.numerics.kernels.intrinsics import Pointer
+from zibayes.numerics.kernels.native import (
     ABSENT,
     Native,
     call_native,
@@ -21,7 +21,7 @@ from zibayes.numerics.native import (
     number_at,
     vector_at,
 )
-from zibayes.numerics.prior_density import prior_log_density
+from zibayes.numerics.kernels.prior_density import prior_log_density
 from zibayes.numerics.rows import Array
 from zibayes.priors.log_prior import LogPrior
 

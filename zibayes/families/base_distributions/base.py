@@ -8,7 +8,7 @@ draws. Results have a further last axis, over the response's columns or categori
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -17,14 +17,13 @@ from scipy import special
 
 from zibayes import limits
 from zibayes.families.parts import Part
-from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.families.quantities import QUANTITIES, Chance, Curve
 from zibayes.families.support import PointMass, Support
-from zibayes.numerics import elementwise
-from zibayes.numerics.codegen import compile_kernel
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import Chance
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import elementwise
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class BaseDistribution(ABC):
     The fields shown by `repr` decide the compiled kernel, so labels stay out of it.
     """
 
-    event: str = field(default="success", compare=False, repr=False, kw_only=True)
+    event: str = field(default="success", compare=False, repr=False, kw_only=True)  # the response, in words
 
     name: ClassVar[str]
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
@@ -70,7 +69,7 @@ class BaseDistribution(ABC):
 
     @abstractmethod
     def start(self, rows: Rows, susceptible: float) -> list[float]:
-        """Guess each linear predictor, given the share of the rows that is susceptible."""
+        """Guess the predictors of the location parts, given the share of the rows that is susceptible."""
 
     # ---- What suits one count of successes in trials, and others may replace
 
@@ -106,7 +105,8 @@ class BaseDistribution(ABC):
         return 1 - self.zero_chance(eta, trials)[..., 0]
 
     def uses_trials(self, quantity: str) -> bool:
-        return quantity in ("mean", "conditional_mean", "any_zero")
+        """Return whether a quantity depends on a row's number of trials."""
+        return self.support.highest is None and quantity in ("mean", "conditional_mean", "any_zero")
 
     def categories(self, quantity: str) -> Sequence[Hashable] | None:
         """Return the labels of a quantity's last axis, if it has one value for each category."""
@@ -148,10 +148,10 @@ class BaseDistribution(ABC):
         """How many linear predictors it has."""
         return sum(len(part.constants) for part in (*self.location_parts(""), *self.dispersion_parts))
 
-    @property
+    @cached_property
     def kernel(self) -> Kernel:
         """`log_kernel`, compiled."""
-        return _kernel(self)
+        return compile_kernel(repr(self), self.log_kernel, self.predictors, self.response_columns + 1)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""
@@ -165,9 +165,3 @@ class BaseDistribution(ABC):
     def pmf(self, eta: Array, trials: Array, counts: Array) -> Array:
         """Return P(Y = counts), (..., row), of a response with one column."""
         return np.exp(self.log_pmf(eta, trials, counts)[..., 0])
-
-
-@cache
-def _kernel(base: BaseDistribution) -> Kernel:
-    """Compile a base distribution's log density, once for each process."""
-    return compile_kernel(repr(base), base.log_kernel, base.predictors, base.response_columns + 1)

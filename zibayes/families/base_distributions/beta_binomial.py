@@ -9,11 +9,11 @@ from scipy.special import expit
 
 from zibayes.families.base_distributions.binomial import Binomial, binomial_log_kernel
 from zibayes.families.parts import Part, precision_part
-from zibayes.numerics import ops
-from zibayes.numerics.distribution_functions import beta_binomial_middle, mixed_binomial_cdf
-from zibayes.numerics.ops import Tensor
-from zibayes.numerics.rising_ratio import log_rising_ratio
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.rows import Array
+from zibayes.numerics.special import ops
+from zibayes.numerics.special.distribution_functions import beta_binomial_middle, mixed_binomial_cdf
+from zibayes.numerics.special.ops import Tensor
+from zibayes.numerics.special.rising_ratio import log_rising_ratio
 
 _LOG_LARGEST_PRECISION = 70.0  # beyond this, the beta-binomial is the binomial to every digit
 
@@ -27,7 +27,7 @@ class BetaBinomial(Binomial):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        return (precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)"),)
+        return (precision_part("phi, where two trials of a row have correlation 1 / (1 + phi)", start=1.5),)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         (successes, trials), logs, log_phi = data, self.link.graph_logs(eta[0]), eta[-1]
@@ -59,6 +59,3 @@ class BetaBinomial(Binomial):
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         mean, variance = super().moments(eta, trials)
         return mean, variance * (1 + (trials - 1) * expit(-eta[-1]))[..., None]
-
-    def start(self, rows: Rows, susceptible: float) -> list[float]:
-        return [*super().start(rows, susceptible), 1.5]

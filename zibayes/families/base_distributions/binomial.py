@@ -7,13 +7,12 @@ import numpy as np
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
-from zibayes.families.quantities import Curve
-from zibayes.numerics import elementwise
-from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.elementwise import logaddexp
-from zibayes.numerics.links import LOGIT, Chance, LogPair, ProbabilityLink
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.families.quantities import Chance, Curve, mixed_share
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import elementwise
+from zibayes.numerics.special.distribution_functions import binomial_cdf
+from zibayes.numerics.special.links import LOGIT, LogPair, ProbabilityLink
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 
 def binomial_log_kernel(logs: LogPair, data: Sequence[Tensor]) -> Tensor:
@@ -64,25 +63,9 @@ class Binomial(BaseDistribution):
         return elementwise.exp(exponent)[..., None]
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
-        success = Chance(self.link, self.predictor(eta))
-
-        def unbounded() -> Array:
-            if zero is None:
-                return success.eta[..., None]
-            (log_zero, log_susceptible), (log_p, log_q) = zero.logs(), success.logs()
-            log_rest = logaddexp(log_zero, log_susceptible + log_q)
-            return self.link.from_logs(log_susceptible + log_p, log_rest)[..., None]
-
-        def direct() -> Array:
-            p = success.event()
-            if zero is not None:
-                p *= zero.complement()
-            return p[..., None]
-
-        return Curve(
-            unbounded, self.link, trials[:, None] if self.uses_trials(quantity) else 1.0, direct=direct
-        )
+        span = trials[:, None] if self.uses_trials(quantity) else 1.0
+        return mixed_share(Chance(self.link, self.predictor(eta)).curve(span), zero, np.array([False]))
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:
-        successes, trials = rows.data @ rows.per_row(rows.weights)
+        successes, trials = rows.data @ rows.row_weights
         return [float(self.link.forward(min((successes + 0.5) / (trials * susceptible + 1.0), 0.95)))]

@@ -8,11 +8,11 @@ from scipy import special
 
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
-from zibayes.numerics import elementwise
-from zibayes.numerics.distribution_functions import mixed_binomial_cdf, normal_binomial_middle
-from zibayes.numerics.intercept_integral import SHARPNESS, InterceptRule
-from zibayes.numerics.links import LOG, PROBIT, capped_exp
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.integration.clusters.intercept_integral import SHARPNESS, InterceptRule
+from zibayes.numerics.rows import Array, draw_by_unit
+from zibayes.numerics.special import elementwise
+from zibayes.numerics.special.distribution_functions import mixed_binomial_cdf, normal_binomial_middle
+from zibayes.numerics.special.links import LOG, PROBIT, capped_exp
 
 # The SD of the latent error that each link stands for.
 _LATENT_SD = {"probit": 1.0, "logit": math.pi / math.sqrt(3), "cloglog": math.pi / math.sqrt(6)}
@@ -40,6 +40,7 @@ class ClusterBinomial(Binomial):
                 is_dispersion=True,
                 variance_power=2.0,
                 measure="SD",
+                start=prior[0] - 0.3,
             ),
         )
 
@@ -83,12 +84,7 @@ class ClusterBinomial(Binomial):
         one = np.ones(eta.shape[-1])
         return self.link.from_logs(self._log_marginal(eta, one, 1.0), self._log_marginal(eta, one, 0.0))
 
-    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, sizes: Array | None = None) -> Array:
-        """Draw responses. Runs of rows with the given `sizes` share an intercept; by default no two rows do."""
-        sizes = np.ones(len(trials), dtype=int) if sizes is None else sizes
-        normal = np.repeat(rng.standard_normal((*eta.shape[1:-1], len(sizes))), sizes, axis=-1)
+    def draw(self, eta: Array, trials: Array, rng: np.random.Generator, starts: Array | None = None) -> Array:
+        """Draw responses. The rows of each cluster in `starts` share an intercept; by default no two rows do."""
+        normal = draw_by_unit(rng.standard_normal, eta.shape[1:], starts)
         return self.given_intercept.draw((eta[0] + normal * self.sigma(eta))[None], trials, rng)
-
-    def start(self, rows: Rows, susceptible: float) -> list[float]:
-        log_sigma = [part.intercept_prior[0] - 0.3 for part in self.dispersion_parts]
-        return [*super().start(rows, susceptible), *log_sigma]

@@ -10,18 +10,18 @@ from scipy.special import expit
 from zibayes import limits
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
-from zibayes.numerics.fractional import fractional_kernel, largest_dependence
-from zibayes.numerics.fractional_gaps import draw_fractional, fractional_cdf
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import LOGIT
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.kernels.kernel import Kernel
+from zibayes.numerics.rows import Array
+from zibayes.numerics.special.fractional import fractional_kernel, largest_dependence
+from zibayes.numerics.special.fractional_gaps import draw_fractional, fractional_cdf
+from zibayes.numerics.special.links import LOGIT
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
-_KERNEL = Kernel(partial(fractional_kernel, False), partial(fractional_kernel, True))
+_KERNEL = Kernel("fractional", fractional_kernel, has_higher_derivatives=False)
 
 
 def _parameters(eta: Array) -> tuple[Array, Array, Array]:
-    """Return p, H and c as flat arrays, from their logits."""
+    """Return flat arrays of p, the Hurst exponent H and the dependence c, from the logits of p, H and c / c_max."""
     p, hurst, share = expit(eta).reshape(3, -1)
     return p, hurst, share * largest_dependence(p, hurst)
 
@@ -36,13 +36,12 @@ class Fractional(Binomial):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        meanings = {
-            "hurst": "H; the nearer to 1, the more slowly correlation fades",
-            "dependence": "c, as a share of the largest that p and H allow",
-        }
-        return tuple(
-            Part(name, LOGIT, text, formula=name, is_dispersion=True, measure="")
-            for name, text in meanings.items()
+        part = partial(Part, link=LOGIT, is_dispersion=True, measure="")
+        hurst = "H; the nearer to 1, the more slowly correlation fades"
+        dependence = "c, as a share of the largest that p and H allow"
+        return (
+            part("hurst", meaning=hurst, formula="hurst", start=0.5),
+            part("dependence", meaning=dependence, formula="dependence"),
         )
 
     @property
@@ -70,6 +69,3 @@ class Fractional(Binomial):
         p, hurst, c = (values.reshape(eta.shape[1:]) for values in _parameters(eta))
         lags = sum(np.maximum(trials - k, 0) * k ** (2 * hurst - 2) for k in range(1, int(trials.max())))
         return mean, variance + (2 * p * c * lags)[..., None]
-
-    def start(self, rows: Rows, susceptible: float) -> list[float]:
-        return [*super().start(rows, susceptible), 0.5, 0.0]

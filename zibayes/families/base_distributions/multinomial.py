@@ -9,14 +9,14 @@ from scipy import special
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
-from zibayes.families.quantities import Curve
+from zibayes.families.quantities import Chance, Curve, mixed_share
 from zibayes.families.support import PointMass, Support
-from zibayes.numerics import elementwise, ops
-from zibayes.numerics.distribution_functions import binomial_cdf
-from zibayes.numerics.elementwise import logaddexp
-from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance, log_mixture
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import elementwise, ops
+from zibayes.numerics.special.distribution_functions import binomial_cdf
+from zibayes.numerics.special.elementwise import logaddexp
+from zibayes.numerics.special.links import LOG, LOG_ZERO, LOGIT
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Multinomial(BaseDistribution):
         return gammaln(data[-1] + 1) - sum(gammaln(count + 1) for count in data[:-1])
 
     def _scores(self, eta: Array) -> Array:
-        """Return `eta` with a line of zeros for the reference. Unlike np.insert, this keeps the layout in memory."""
+        """Return `eta` with zeros inserted for the reference category. Unlike np.insert, keep the memory layout."""
         scores = np.empty_like(eta, shape=(self.size, *eta.shape[1:]))
         scores[self.others], scores[self.reference] = eta, 0.0
         return scores
@@ -85,23 +85,19 @@ class Multinomial(BaseDistribution):
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
         def unbounded() -> Array:
-            logits = np.moveaxis(self._category_logits(eta), 0, -1)
-            if zero is None:
-                return logits
-            (log_p, log_q), is_reference = LOGIT.logs(logits), np.arange(self.size) == self.reference
-            zero_logs = zero.logs()
-            return log_mixture(zero_logs, is_reference, log_p) - log_mixture(zero_logs, ~is_reference, log_q)
+            return np.moveaxis(self._category_logits(eta), 0, -1)
 
         def direct() -> Array:
             scores = self._scores(eta)
             scores -= scores.max(axis=0)
             shares = elementwise.exp(scores)
-            shares *= (1.0 if zero is None else zero.complement()) / shares.sum(axis=0)
-            if zero is not None:
-                shares[self.reference] += zero.event()
+            shares *= 1.0 / shares.sum(axis=0)
             return np.moveaxis(shares, 0, -1)
 
-        return Curve(unbounded, LOGIT, trials[:, None] if self.uses_trials(quantity) else 1.0, direct=direct)
+        span = trials[:, None] if self.uses_trials(quantity) else 1.0
+        return mixed_share(
+            Curve(unbounded, LOGIT, span, direct=direct), zero, np.arange(self.size) == self.reference
+        )
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         log_p, log_q = LOGIT.logs(self._category_logits(eta))

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.poisson import LOG_LARGEST_DRAW, Poisson
 from zibayes.families.parts import Part, precision_part
-from zibayes.numerics import elementwise, ops
-from zibayes.numerics.distribution_functions import beta_cdf
-from zibayes.numerics.ops import Tensor
-from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.rows import Array
+from zibayes.numerics.special import elementwise, ops
+from zibayes.numerics.special.distribution_functions import beta_cdf
+from zibayes.numerics.special.ops import Tensor
 
 _LOG_LARGEST_PRECISION = 600.0  # beyond this, the negative binomial is the Poisson to every digit
 
@@ -30,7 +30,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        return (precision_part("theta, where the variance is mean + mean^2 / theta"),)
+        return (precision_part("theta, where the variance is mean + mean^2 / theta", start=1.0),)
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         count, log_theta = (
@@ -58,6 +58,3 @@ class NegativeBinomial(Poisson):
     def moments(self, eta: Array, trials: Array) -> tuple[Array, Array]:
         mean = self._mean(eta)
         return mean, mean + mean**2 / _theta(eta)[..., None]
-
-    def start(self, rows: Rows, susceptible: float) -> list[float]:
-        return [*super().start(rows, susceptible), 1.0]

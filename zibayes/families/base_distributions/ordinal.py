@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
-from zibayes.families.quantities import Curve
+from zibayes.families.quantities import Chance, Curve
 from zibayes.families.support import Support
-from zibayes.numerics import ops
-from zibayes.numerics.links import IDENTITY, LOGIT, Chance, ProbabilityLink
-from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import ops
+from zibayes.numerics.special.links import IDENTITY, LOGIT, ProbabilityLink
+from zibayes.numerics.special.ops import Tensor
 
 
 def _log_odds(p: Array, q: Array) -> Array:
@@ -59,9 +59,6 @@ class Ordinal(BaseDistribution):
     def outcomes(self, count: int) -> Sequence[Hashable]:
         return self.levels
 
-    def uses_trials(self, quantity: str) -> bool:
-        return False
-
     @property
     def support(self) -> Support:
         return Support(highest=self.size - 1)
@@ -94,19 +91,19 @@ class Ordinal(BaseDistribution):
         return mean, more @ (2.0 * np.arange(self.size - 1) + 1)[:, None] - mean**2
 
     def zero_chance(self, eta: Array, trials: Array) -> Array:
-        return Chance(self.link, eta[1] - eta[0]).event()[..., None]
+        return self.link.chance(eta[1] - eta[0])[..., None]
 
     def _levels(self, eta: Array, zero: Chance | None) -> tuple[Array, Array, Array]:
-        """Return P(Y = j) for each level j, and P(Y <= j) and P(Y > j) for all but the last."""
+        """Return P(Y = j) for each level j, and P(Y <= j) and P(Y > j) for all but the last, with any inflation."""
         cumulative = Chance(self.link, eta[1:] - eta[0])
         at_most, more = cumulative.event(), cumulative.complement()
-        if zero is not None:
-            susceptible = zero.complement()
-            at_most *= susceptible
-            at_most += zero.event()
-            more *= susceptible
         # A middle level is a difference of two tails; the nearer pair of tails keeps its digits.
         middle = np.where(at_most[1:] < more[:-1], at_most[1:] - at_most[:-1], more[:-1] - more[1:])
+        if zero is not None:
+            susceptible = zero.complement()
+            for chances in (at_most, middle, more):
+                chances *= susceptible
+            at_most += zero.event()
         return np.concatenate([at_most[:1], middle, more[-1:]]), at_most, more
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
@@ -132,7 +129,7 @@ class Ordinal(BaseDistribution):
 
         def direct() -> Array:
             # Passing a cutpoint adds the step to the next score.
-            more = Chance(self.link, eta[1:] - eta[0]).complement()
+            more = self.link.complement(eta[1:] - eta[0])
             share = np.einsum("k,k...->...", np.diff(scores) / (high - low), more)
             if zero is not None:
                 share *= zero.complement()

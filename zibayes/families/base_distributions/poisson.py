@@ -8,13 +8,12 @@ from scipy import special
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
-from zibayes.families.quantities import QUANTITIES, Curve
+from zibayes.families.quantities import QUANTITIES, Chance, Curve, mixed_mean
 from zibayes.families.support import Support
-from zibayes.numerics import elementwise, ops
-from zibayes.numerics.elementary import LARGEST_EXPONENT
-from zibayes.numerics.links import LOG, Chance
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import ops
+from zibayes.numerics.special.links import CLOGLOG, LOG
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 LOG_LARGEST_DRAW = 35.0  # counts must fit in an integer
 
@@ -37,9 +36,6 @@ class Poisson(BaseDistribution):
         """Return the mean (..., row, 1), capped so that counts fit in an integer."""
         return np.exp(np.minimum(eta[0], LOG_LARGEST_DRAW))[..., None]
 
-    def uses_trials(self, quantity: str) -> bool:
-        return False
-
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         return data[0] * eta[0] - ops.capped_exp(eta[0])
 
@@ -58,21 +54,10 @@ class Poisson(BaseDistribution):
     def zero_chance(self, eta: Array, trials: Array) -> Array:
         if self.dispersion_parts:  # a subclass whose mean varies
             return super().zero_chance(eta, trials)
-        return elementwise.gompertz(eta[0], complement=True)[..., None]
+        return CLOGLOG.complement(eta[0])[..., None]
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
-        def unbounded() -> Array:
-            return (eta[0] if zero is None else eta[0] + zero.logs()[1])[..., None]
-
-        def direct() -> Array:
-            # A mean that overflows may still give a finite product.
-            if zero is None or eta[0].max(initial=0.0) > LARGEST_EXPONENT:
-                return elementwise.exp(unbounded())
-            mean = elementwise.exp(eta[0])
-            mean *= zero.complement()
-            return mean[..., None]
-
-        return Curve(unbounded, LOG, direct=direct)
+        return mixed_mean(eta[0], zero)
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:
         mean = (rows.response[0] @ rows.weights + 0.5) / rows.weights.sum()

@@ -8,7 +8,7 @@ moments are worked out at predictors that are *raised* towards where H is safe, 
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,20 +16,20 @@ import pytensor.tensor as pt
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Curve, from_log
+from zibayes.families.quantities import Chance, Curve, from_log, mixed_mean
 from zibayes.families.support import Support
-from zibayes.numerics import ops
-from zibayes.numerics.codegen import compile_kernel
-from zibayes.numerics.distribution_functions import mixed_binomial_cdf
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.links import LOG, LOG_ZERO, LOGIT, Chance
-from zibayes.numerics.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import ops
+from zibayes.numerics.special.distribution_functions import mixed_binomial_cdf
+from zibayes.numerics.special.links import LOG, LOG_ZERO, LOGIT
+from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 
 _RARE = 1e-6  # a chance of being above zero; raising one to this moves the truncated distribution by as much
 _NEGLIGIBLE = 1e-20  # the same for a kernel, in which H keeps its digits
-_WORTH_REDRAWING = 0.25
-_PLENTY = 250  # non-zero rows for each coefficient
+_WORTH_REDRAWING = 0.25  # the least chance of being above zero at which rejection sampling is used
+_PLENTY = 250  # non-zero rows for each coefficient, from which one start is enough
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class Truncated(BaseDistribution):
 
     @abstractmethod
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
+        """Return graphs of the predictors, increased where H = -log P(Y = 0) is too tiny, and of the gain in log H."""
 
     @abstractmethod
     def _raised(self, eta: Array, trials: Array) -> Array:
-        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
+        """Return the predictors, increased where needed so that the untruncated P(Y > 0) is at least about `_RARE`."""
 
     # ---- Parts and words
 
@@ -84,9 +84,14 @@ class Truncated(BaseDistribution):
         raised, gain = self._raised_graph(eta)
         return ops.log_gompertz(pt.log(self.whole.zero_hazard(raised, data[-1])) - gain)
 
+    @cached_property
+    def _above_zero_kernel(self) -> Kernel:
+        """Return the compiled function for log P(Y > 0) under the untruncated distribution."""
+        return compile_kernel(f"above zero {self!r}", self.log_above_zero, self.predictors, 1)
+
     def _log_above_zero(self, eta: Array, trials: Array) -> Array:
-        """Evaluate `log_above_zero` on arrays."""
-        return _above_zero_kernel(self).value(eta, trials[None])
+        """Return log P(Y > 0) under the untruncated distribution, for arrays of predictors."""
+        return self._above_zero_kernel.value(eta, trials[None])
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         above = self.whole.log_kernel(eta, data) - self.log_above_zero(eta, data)
@@ -146,24 +151,18 @@ class Truncated(BaseDistribution):
         return self.whole.start(rows, susceptible)
 
 
-@cache
-def _above_zero_kernel(base: Truncated) -> Kernel:
-    """Compile `log_above_zero`, once for each process."""
-    return compile_kernel(f"above zero {base!r}", base.log_above_zero, base.predictors, 1)
-
-
 @dataclass(frozen=True)
 class TruncatedCounts(Truncated):
     """The mean and any precision are raised by one factor, which keeps the logarithmic series where that is the limit."""
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
+        """Return graphs of the predictors, increased where H = -log P(Y = 0) is too tiny, and of the gain in log H."""
         short = np.log(_NEGLIGIBLE) - (pt.switch(eta[0] < eta[1], *eta) if len(eta) > 1 else eta[0])
         gain = pt.switch(short > 0.0, short, 0.0)
         return [predictor + gain for predictor in eta], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
-        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
+        """Return the predictors, increased where needed so that the untruncated P(Y > 0) is at least about `_RARE`."""
         return eta + np.maximum(np.log(_RARE) - eta.min(axis=0), 0.0)
 
     def starts_for(self, rows: Rows) -> int:
@@ -172,14 +171,11 @@ class TruncatedCounts(Truncated):
         is_plain = last == 1 and rows.weights @ (rows.response[0] > 0) >= _PLENTY * main
         return 1 if is_plain else super().starts_for(rows)
 
-    def uses_trials(self, quantity: str) -> bool:
-        return False
-
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
-        log_mean = np.maximum(eta[0] - self._log_above_zero(eta, trials), 1e-300)[..., None]
+        log_mean = np.maximum(eta[0] - self._log_above_zero(eta, trials), 1e-300)
         if zero is None:  # on a scale that keeps it above 1
-            return Curve(log_mean + np.log(-np.expm1(-log_mean)), LOG, low=1.0)
-        return Curve(log_mean + zero.logs()[1][..., None], LOG)
+            return Curve((log_mean + np.log(-np.expm1(-log_mean)))[..., None], LOG, low=1.0)
+        return mixed_mean(log_mean, zero)
 
 
 @dataclass(frozen=True)
@@ -189,7 +185,7 @@ class TruncatedSuccesses(Truncated):
     whole: Binomial
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """Return graphs of the predictors raised to where H is accurate, and of the rise in log H that this causes."""
+        """Return graphs of the predictors, increased where H = -log P(Y = 0) is too tiny, and of the gain in log H."""
         link = self.whole.link
         floor = float(link.forward(_NEGLIGIBLE))
         is_low = eta[0] < floor
@@ -197,7 +193,7 @@ class TruncatedSuccesses(Truncated):
         return [pt.switch(is_low, floor, eta[0]), *eta[1:]], gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
-        """Raise the predictors until the chance of being above zero is about `_RARE` at least."""
+        """Return the predictors, increased where needed so that the untruncated P(Y > 0) is at least about `_RARE`."""
         # For a small probability p, H is about p times this effective number of independent trials.
         effective = trials
         if self.dispersion_parts:

@@ -10,9 +10,9 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.families.zero_mechanisms.inflation import Inflation
-from zibayes.numerics.ops import Tensor
+from zibayes.numerics.kernels.split_likelihood import SplitLikelihood
 from zibayes.numerics.rows import Array, Rows
-from zibayes.numerics.split_likelihood import SplitLikelihood
+from zibayes.numerics.special.ops import Tensor
 
 
 @dataclass(frozen=True)
@@ -40,5 +40,5 @@ class ZeroHurdle(Inflation):
         )
 
     def _zero_start(self, zero_share: float) -> float:
-        """Guess the `zero` predictor from the share of zeros, all of which are structural."""
+        """Return a starting value for the `zero` predictor from the share of zeros, all of which are structural."""
         return float(self.link.forward(np.clip(zero_share, 1e-4, 1 - 1e-4)))

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Curve
+from zibayes.families.quantities import Chance, Curve
 from zibayes.families.zero_mechanisms.inflation import Inflation
-from zibayes.numerics import ops
-from zibayes.numerics.elementwise import logaddexp
-from zibayes.numerics.links import IDENTITY
-from zibayes.numerics.ops import Tensor
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special import elementwise, ops
+from zibayes.numerics.special.links import IDENTITY
+from zibayes.numerics.special.ops import Tensor
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,11 @@ class MarginalInflation(Inflation):
     ) -> tuple[Part, ...]:
         return parts[:1] if quantity in ("mean", "probability") else parts
 
-    def _zero_predictor(self, base: BaseDistribution, eta: Array) -> Array:
-        """Return the logit of the probability of a structural zero, which depends on both predictors."""
-        return -logaddexp(*eta)
+    def split(self, base: BaseDistribution, eta: Array) -> tuple[Array, Chance]:
+        g = elementwise.logaddexp(*eta)
+        return (eta[0] - eta[1] + elementwise.softplus(g))[None], Chance(self.link, -g)
 
-    def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
-        return (eta[0] - eta[1] + logaddexp(0.0, logaddexp(*eta)))[None]
-
-    def _split(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+    def _split_graph(self, base: BaseDistribution, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Return the logits of a susceptible unit's success and of a structural zero, as graphs."""
         return [eta[0] - eta[1] + ops.softplus(ops.logaddexp(*eta))], -ops.logaddexp(*eta)
 

@@ -4,41 +4,43 @@
 mechanism's own, then the dispersion parts.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Curve
-from zibayes.numerics.kernel import Kernel
-from zibayes.numerics.likelihood import RowLikelihood
-from zibayes.numerics.links import LogPair
-from zibayes.numerics.ops import Tensor
+from zibayes.families.quantities import Chance, Curve
+from zibayes.numerics.kernels.kernel import Kernel
+from zibayes.numerics.kernels.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array, Rows
+from zibayes.numerics.special.links import LOG_ZERO, LOGIT
+from zibayes.numerics.special.ops import Tensor
 
 
 @dataclass(frozen=True)
-class ZeroMechanism(ABC):
+class ZeroMechanism:
     """Turns a base distribution into that of the whole population, by mixing it with structural zeros.
 
     `Family` draws from that mixture and sums over it. A hurdle is the same mixture, of a truncated base.
+    This class adds no structural zeros; its subclasses do.
     """
 
     # Whether a zero may be of either kind. If so, the base distribution is the family's limit, and few trials
     # leave the share of each kind uncertain.
-    is_latent: ClassVar[bool]
+    is_latent: ClassVar[bool] = False
 
     # ---- Parts and words
 
-    @abstractmethod
     def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
         """Return all parts of the family, in the order of the coefficients. `unit` is what can be a structural zero."""
+        return (*base.location_parts(""), *base.dispersion_parts)
 
-    @abstractmethod
     def name(self, base: BaseDistribution) -> str:
         """Return the family's name."""
+        return base.name
 
     def parts_behind(
         self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution
@@ -58,30 +60,32 @@ class ZeroMechanism(ABC):
 
     # ---- The distribution
 
-    @abstractmethod
-    def base_predictors(self, base: BaseDistribution, eta: Array) -> Array:
-        """Return the linear predictors of the base distribution."""
+    def split(self, base: BaseDistribution, eta: Array) -> tuple[Array, Chance | None]:
+        """Return the base distribution's linear predictors, and the probability of a structural zero if there is one."""
+        return eta, None
 
-    @abstractmethod
-    def zero_logs(self, base: BaseDistribution, eta: Array) -> LogPair:
-        """Return log P(structural zero) and its complement."""
-
-    @abstractmethod
     def kernel(self, base: BaseDistribution) -> Kernel:
         """Return a row's compiled log density, less the base distribution's `log_constant`."""
+        return base.kernel
 
     def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> RowLikelihood:
         """Return the likelihood of independent rows."""
         return RowLikelihood(rows, constants, self.kernel(base))
 
-    @abstractmethod
     def unit_log_kernel(self, base_log_kernel: Tensor, is_zero: Tensor, zero: Sequence[Tensor]) -> Tensor:
         """Return a unit's log density, from that under the base distribution and from the mechanism's predictors."""
+        return base_log_kernel
 
-    @abstractmethod
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
         """Return a mean or a probability, or the share of structural zeros."""
+        base_eta, zero = self.split(base, eta)
+        if quantity != "structural_zero":
+            return base.curve(quantity, base_eta, trials, None if "conditional" in quantity else zero)
+        if zero is not None:
+            return zero.curve()
+        shape = (*eta.shape[1:], 1)
+        return Curve(lambda: np.full(shape, LOG_ZERO), LOGIT, span=0.0, direct=lambda: np.zeros(shape))
 
-    @abstractmethod
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
-        """Guess each linear predictor, given the share of the units that look structural."""
+        """Guess each linear predictor but the dispersions, given the share of the units that look structural."""
+        return base.start(rows, susceptible=1.0)

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from zibayes.estimation.optimiser.newton import Optimum, maximise
 from zibayes.inference.profile.ascent import Points
+from zibayes.inference.profile.region import Region
 from zibayes.inference.profile.surface import LikelihoodSurface
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
@@ -24,11 +25,8 @@ class _Restricted(Objective):
         return value, gradient @ self.basis
 
     def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
-        return (
-            self.basis.T
-            @ super().information(self.origin + self.basis @ point, round_corners, rough)
-            @ self.basis
-        )
+        information = super().information(self.origin + self.basis @ point, round_corners, rough)
+        return self.basis.T @ information @ self.basis
 
 
 def constrained_fall(surface: LikelihoodSurface, peak: Array, contrasts: Array, values: Array) -> float:
@@ -37,22 +35,20 @@ def constrained_fall(surface: LikelihoodSurface, peak: Array, contrasts: Array, 
     rows = contrasts @ problem.coordinates.data_from_internal
     basis, origin = linalg.null_space(rows), np.linalg.pinv(rows) @ values
     objective = _Restricted(problem.likelihood, surface.objective.prior, basis=basis, origin=origin)
-    return surface.height - max(
-        maximise(objective, start @ basis).value for start in (peak, problem.first_guess())
-    )
+    heights = [maximise(objective, start @ basis).value for start in (peak, problem.first_guess())]
+    return surface.height - max(heights)
 
 
-def null_point(
-    surface: LikelihoodSurface, chosen: Array, covariance: Array, known: Points, peaks: Points, thorough: bool
-) -> tuple[Array, bool]:
-    """Return that point for the `chosen` coefficients, and whether its search converged.
+def null_point(region: Region, chosen: Array, known: Points | None) -> tuple[Points, bool]:
+    """Maximise with the `chosen` coefficients at 0. Return the point, and whether its search converged.
 
-    It starts from the `known` points, of which the estimate is the first. A `thorough` search takes several.
+    The starts are projections of the `known` points, of which the estimate is the first, or else of the peaks.
     """
-    problem = surface.problem
+    surface, peaks, thorough = region.surface(), region.peaks(), region.thorough
+    problem, known = surface.problem, known or peaks
     rows = problem.coordinates.data_from_internal[chosen]
     if len(rows) == rows.shape[1]:
-        return np.zeros(len(rows)), True
+        return Points.on(surface, np.zeros((1, len(rows)))), True
     # Cutpoints move together, so that they stay in order.
     is_cutpoint = np.isin(np.arange(len(chosen)), problem.ordered)
     ways = is_cutpoint[None] if (chosen & is_cutpoint).any() else rows
@@ -62,25 +58,23 @@ def null_point(
 
     nearest = np.argsort(np.linalg.norm(known.at @ rows.T, axis=1))[:2]
     straight = onto_null(known.at if thorough else known.at[[0, *nearest]], ways)
-    candidates = np.vstack([straight, onto_null(known.at[[0, nearest[0]]], rows @ covariance)])
+    by_regression = onto_null(known.at[[0, nearest[0]]], rows @ (region.root @ region.root.T))
+    candidates = np.vstack([straight, by_regression])
     highest = np.argsort(surface.falls_and_gradients(candidates)[0])
-    middle = onto_null(surface.middle[None], ways)[0]
     objective = _Restricted(problem.likelihood, surface.objective.prior, basis=linalg.null_space(rows))
-    optima: list[Optimum] = []
+    optima, rough = list[Optimum](), surface.is_costly
 
     def climb(start: Array) -> None:
-        optima.append(
-            maximise(objective, start @ objective.basis, optima, rough=problem.likelihood.has_costly_hessian)
-        )
+        optima.append(maximise(objective, start @ objective.basis, optima, rough=rough))
 
     for start in candidates[np.unique([0, *nearest, *highest[:2]]) if thorough else highest[:1]]:
         climb(start)
     # From a plateau, where the estimate of another coefficient runs off, no search finds its way back.
     if thorough or not optima[0].converged or np.linalg.eigvalsh(known.information[0])[0] < 0.01:
-        climb(middle)
-    # A lower peak can pass higher over the null than the fit's own does.
+        climb(onto_null(surface.middle[None], ways)[0])
+    # A lower peak can pass higher over the null than the highest one does.
     for start, fall in zip(onto_null(peaks.at[1:], ways), peaks.fall[1:], strict=True):
         if surface.height - fall > max(optimum.value for optimum in optima):
             climb(start)
     best = max(optima, key=lambda optimum: optimum.value + 1e-4 * optimum.converged)
-    return objective.basis @ best.point, best.converged
+    return Points.on(surface, (objective.basis @ best.point)[None]), best.converged

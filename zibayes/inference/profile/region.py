@@ -10,8 +10,6 @@ from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, ZibayesWarning
 from zibayes.inference.profile.ascent import Points
-from zibayes.inference.profile.between import one_step, spread_out
-from zibayes.inference.profile.nulls import null_point
 from zibayes.inference.profile.peaks import find_peaks, is_ragged
 from zibayes.inference.profile.search import Extremes, find_extremes
 from zibayes.inference.profile.surface import LikelihoodSurface
@@ -19,11 +17,17 @@ from zibayes.inference.profile.targets import Targets
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Penalty
 
-_HIGHER = 1e-3
+HIGHER = 1e-3  # the least gain in log-likelihood that counts as a higher maximum
 _LOWEST_PEAK = 50.0  # a peak that falls by more could change only p-values under 1e-22
 _LARGEST_SD = 2.0  # on the internal scale, when a normal approximation is to say in which direction to look
-_ALL_SEARCHED, _MOST_SEARCHED = 12, 40  # targets
-_SEARCHED_ROWS = 200_000  # targets times rows, beyond which fewer are searched for
+
+
+def unconverged_search(which: str) -> ZibayesWarning:
+    """Return the warning about some limits whose search stopped short."""
+    return ApproximationWarning(
+        f"The search for the profile limits of {which} did not converge. They are the widest that it "
+        "reached, and may be too narrow. Compare with sample(), or try a simpler model."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +46,13 @@ class Region:
 
     @cached_property
     def _start(self) -> Array:
-        """The peak, but with any SD moved a little away from 0. There its gradient vanishes, and a search would stay."""
+        """Return the maximum with any SD moved a little off 0, where its gradient vanishes and a search would stall."""
         point, reach = self.peak.point, np.linalg.norm(self.root, axis=1) / 2
         wanted = self.maximum.problem.off_the_boundary(point)
         return np.where(np.abs(point) < reach, point + np.clip(wanted - point, -reach, reach), point)
 
     def surface(self) -> LikelihoodSurface:
-        """Return a new one, so that no search depends on those before it."""
+        """Return a fresh objective for a search, so that no search depends on those before it."""
         problem, point = self.maximum.problem, self.peak.point
         loose = self.peak.axes[:, (self.peak.sds > _LARGEST_SD) | self.thorough]
         middle = self._start + loose @ ((problem.first_guess() - point) @ loose)
@@ -61,7 +65,7 @@ class Region:
 
     @cached_property
     def _peaks(self) -> tuple[Points, float]:
-        """The estimate and any other maxima; and the least fall that was met on the way to them."""
+        """Return the known local maxima, and the least drop from the fit's log-likelihood met in finding them."""
         if self.known_peaks is not None:
             return self.known_peaks, 0.0
         surface = self.surface()
@@ -70,18 +74,17 @@ class Region:
         return find_peaks(surface, self.peak.point, _LOWEST_PEAK), surface.least_fall
 
     def from_highest_peak(self) -> "Region":
-        """Return the same, measured from the highest of the maxima if the fit missed it."""
+        """Return this region, measured from the highest of the maxima if the fit missed it."""
         peaks = self._peaks[0].take(np.argsort(self._peaks[0].fall))
-        if (gain := -float(peaks.fall[0])) < _HIGHER:
+        if (gain := -float(peaks.fall[0])) < HIGHER:
             return self
         peak = laplace(self.surface().objective, peaks.at[0], peaks.information[0])
         return replace(self, peak=peak, known_peaks=replace(peaks, fall=peaks.fall + gain), above_fit=gain)
 
-    def peaks(self, drop: float) -> Points:
-        """Return the maxima that are at most so far under the estimate."""
-        return self._peaks[0].take(
-            np.flatnonzero((self._peaks[0].fall < drop) | (np.arange(len(self._peaks[0])) == 0))
-        )
+    def peaks(self, drop: float = np.inf) -> Points:
+        """Return the estimate, and the other maxima that are at most so far under it."""
+        peaks = self._peaks[0]
+        return peaks.take((peaks.fall < drop) | (np.arange(len(peaks)) == 0))
 
     def extremes(
         self, targets: Targets, drops: Array, known: Points | None = None, guides: Array | None = None
@@ -89,49 +92,22 @@ class Region:
         """Search for the limits of each target at each of its drops (drop, target), with help from `known` points."""
         surface, size = self.surface(), len(self.peak.point)
         guides = np.eye(size)[: size * self.thorough] if guides is None else guides
-        found = find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
-        return replace(found, least_fall=surface.least_fall)
-
-    def many_extremes(self, targets: Targets, drops: Array, known: Points | None) -> Extremes:
-        """Return the same at a cost that grows with the targets or with the data, but not with their product."""
-        if len(targets) <= _ALL_SEARCHED:
-            return self.extremes(targets, drops, known)
-        most = int(
-            np.clip(_SEARCHED_ROWS // self.maximum.problem.likelihood.cost, _ALL_SEARCHED, _MOST_SEARCHED)
-        )
-        chosen = spread_out(targets, self.peak.point, self.root, most)
-        found, rest = (
-            self.extremes(targets.take(chosen), drops[:, chosen], known),
-            np.setdiff1d(range(len(targets)), chosen),
-        )
-        points = self.peaks(drops.max()).join(found.best if known is None else found.best.join(known))
-        values, reliable = (
-            np.empty((len(drops), 2, len(targets))),
-            np.ones((len(drops), 2, len(targets)), dtype=bool),
-        )
-        values[..., chosen], reliable[..., chosen] = found.values, found.reliable
-        for own, drop in zip(values, drops, strict=True):
-            own[:, rest] = [sign * one_step(targets, rest, sign, drop[rest], points) for sign in (-1.0, 1.0)]
-        return replace(found, values=values, reliable=reliable)
-
-    def null(self, chosen: Array, known: Points | None = None) -> tuple[Points, bool]:
-        """Return the highest point at which the `chosen` coefficients are 0, and whether its search converged."""
-        surface, peaks = self.surface(), self._peaks[0]
-        covariance = self.root @ self.root.T
-        point, converged = null_point(surface, chosen, covariance, known or peaks, peaks, self.thorough)
-        return Points.on(surface, point[None]), converged
+        return find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
 
     def higher_maximum(self, least_fall: float = 0.0) -> list[ZibayesWarning]:
         """Return a warning if some point, whether a peak or one that fell by `least_fall`, is above the fit."""
         gain = self.above_fit - min(least_fall, self._peaks[1])
+        limits = "span both"
+        if self.above_fit:
+            limits = "are measured from the higher one, and extended to the estimate if they leave it out"
         message = (
             f"Profiling found a log-likelihood higher than the fit's by {gain:.3g}, so the estimate is not the "
-            "highest maximum. The limits span both. Compare with sample(), or try a simpler model."
+            f"highest maximum. The limits {limits}. Compare with sample(), or try a simpler model."
         )
-        return [MultipleOptimaWarning(message)] if gain > _HIGHER and not self.is_adjusted else []
+        return [MultipleOptimaWarning(message)] if gain > HIGHER and not self.is_adjusted else []
 
     def warnings(self, found: Extremes, names: Sequence[str] | None = None) -> list[ZibayesWarning]:
-        """Return what is to be said against some limits. Targets without `names` are counted."""
+        """Return the warnings about some limits. They give the targets' `names`, or else count them."""
         warnings = self.higher_maximum(found.least_fall)
         if self.thorough and is_ragged(self.maximum.specification.problem, self.peaks(found.drop)):
             message = (
@@ -143,9 +119,5 @@ class Region:
         if (doubtful := ~found.reliable.all(axis=(0, 1))).any():
             which = f"{doubtful.sum():,} of the {len(doubtful):,} values"
             which = f"[{', '.join(np.array(names)[doubtful])}]" if names else which
-            message = (
-                f"The search for the profile limits of {which} did not converge. They are the widest that it "
-                "reached, and may be too narrow. Compare with sample(), or try a simpler model."
-            )
-            warnings.append(ApproximationWarning(message))
+            warnings.append(unconverged_search(which))
         return warnings

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.inference.profile.targets import times
+from zibayes.inference.profile.targets import outer, times
 from zibayes.numerics.rows import Array
 
 _LEVEL = 1e-11  # a target with a shorter gradient does not move
@@ -17,10 +17,10 @@ _SADDLE = 1e-7  # negative curvature beyond this is no rounding error
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Each field has a value for each of many searches."""
+    """The next step of many searches. Each field has a row for each search."""
 
     move: Array
-    slack: Array  # what the log-likelihood should then have in hand
+    slack: Array  # by how much the log-likelihood should then exceed the region's floor
     change: Array  # the size of the changes in it that the move adds up
     to_gain: Array  # the log-likelihood still to be had without moving the target
     price: Array  # of a unit of the target, in log-likelihood
@@ -29,15 +29,12 @@ class Step:
 
 
 def _dot(first: Array, second: Array) -> Array:
+    """Return the dot product of each pair of rows."""
     return np.einsum("ij,ij->i", first, second)
 
 
-def _outer(vectors: Array) -> Array:
-    return vectors[:, :, None] * vectors[:, None]
-
-
 def _root(height: Array, slope: Array, curvature: Array) -> Array:
-    """Where height + slope t - curvature t² / 2 falls through 0; else its peak, or inf if it rises for ever."""
+    """Return where height + slope t - curvature t² / 2 descends through 0; else its argmax, or inf if unbounded."""
     discriminant = slope**2 + 2 * curvature * height
     root = np.sqrt(np.maximum(discriminant, 0.0))
     falling = np.where(slope > 0, (slope + root) / np.maximum(curvature, 0.0), 2 * height / (root - slope))
@@ -48,12 +45,12 @@ def _root(height: Array, slope: Array, curvature: Array) -> Array:
 def next_step(
     slack: Array, score: Array, information: Array, gradient: Array, hessian: Array, reach: Array
 ) -> Step:
-    """From the log-likelihood's slack, score and information, and the target's gradient and Hessian."""
+    """Return the step, from the log-likelihood's slack, score and information, and the target's gradient and Hessian."""
     length = np.sqrt(_dot(gradient, gradient))
     is_level = length < _LEVEL
     length = np.where(is_level, np.inf, length)
     normal = gradient / length[:, None]
-    along = _outer(normal)
+    along = outer(normal)
     # Only the shape of the level surface matters, and not how the target is scaled across it.
     bend = hessian / length[:, None, None]
     bend -= _dot(normal, times(bend, normal))[:, None, None] * along

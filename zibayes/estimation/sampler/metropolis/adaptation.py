@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 from scipy import special
@@ -16,18 +15,15 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.sampler.free_scale import WIDEST_SD, FreeScale
 from zibayes.estimation.sampler.metropolis.mixture import Mixture
 from zibayes.estimation.sampler.metropolis.pool import Pool
-from zibayes.estimation.sampler.metropolis.proposal import TiltedMixture
+from zibayes.estimation.sampler.metropolis.proposal import metropolis_steps
 from zibayes.estimation.sampler.metropolis.rays import with_rays
 from zibayes.estimation.sampler.metropolis.ridges import Segment, follow_ridges
 from zibayes.estimation.sampler.metropolis.tilt import NO_TILT
-from zibayes.estimation.sampler.metropolis.weights import covers_the_tails
-from zibayes.estimation.sampler.moves import GRADIENTS, LOG_DENSITY, LOG_WEIGHT, Metropolis, Moves
-from zibayes.estimation.sampler.nuts import Metric
-from zibayes.estimation.sampler.runner import EVALUATED_AT_ONCE, Trace
+from zibayes.estimation.sampler.moves import Moves, Trace
+from zibayes.estimation.sampler.runner import EVALUATED_AT_ONCE
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.sampler.target import batched_log_posterior, log_posterior
 from zibayes.estimation.sampler.warm_up import Adaptation
-from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
 from zibayes.priors.log_prior import LogPrior
 from zibayes.specification.problem import Problem
@@ -49,7 +45,7 @@ _NUTS_IF_EASY, _NUTS_IF_HARD = 50, 10  # NUTS runs at one iteration in so many
 
 
 def _steps_needed(acceptance: float) -> int:
-    """Return the number of Metropolis steps in an iteration that leaves few draws equal to the one before."""
+    """Return how many Metropolis steps an iteration needs, at this acceptance rate, for few draws to be repeats."""
     return math.ceil(math.log(_REPEATS) / math.log1p(-min(max(acceptance, 1e-6), 0.99)))
 
 
@@ -63,10 +59,8 @@ class ProposalAdaptation(Adaptation):
     def __init__(
         self, problem: Problem, scale: FreeScale, settings: Settings, rng: np.random.Generator
     ) -> None:
-        likelihood, prior = (
-            problem.likelihood,
-            problem.priors.log_density or LogPrior.flat(len(problem.names)),
-        )
+        self.problem, self.scale, likelihood = problem, scale, problem.likelihood
+        prior = problem.priors.log_density or LogPrior.flat(len(problem.names))
         self.target = log_posterior(likelihood.native(), prior, scale)
         self._log_target = batched_log_posterior(likelihood.batched(), prior, scale)
         self._cost, self._settings, self._rng = likelihood.cost, settings, rng
@@ -75,57 +69,34 @@ class ProposalAdaptation(Adaptation):
         self._covers_tails, self._neglectful_refits = False, 0
         self._ended_early = self._has_failed = False
 
-    @classmethod
-    def at_modes(
-        cls,
-        problem: Problem,
-        scale: FreeScale,
-        modes: list[Gaussian],
-        settings: Settings,
-        rng: np.random.Generator,
-    ) -> Self:
+    def begin_at_modes(self, modes: list[Gaussian]) -> None:
         """Begin with a component at the best mode, and one at any other that may hold some of the posterior."""
-        self, objective = cls(problem, scale, settings, rng), problem.objective(with_prior=True)
-        centres, roots = map(np.array, zip(*map(scale.normal_at, modes), strict=True))
+        objective = self.problem.objective(with_prior=True)
+        centres, roots = map(np.array, zip(*map(self.scale.normal_at, modes), strict=True))
         peaks = np.array([objective.value_and_gradient(mode.point)[0] for mode in modes])
-        masses = special.softmax(
-            peaks + np.log(np.minimum([mode.sds for mode in modes], WIDEST_SD)).sum(axis=1)
-        )
+        log_volumes = np.log(np.minimum([mode.sds for mode in modes], WIDEST_SD)).sum(axis=1)
+        masses = special.softmax(peaks + log_volumes)
         kept = (masses > _LEAST_MASS) | (np.arange(len(modes)) == 0)
         shares, covariances = np.maximum(masses[kept], _LEAST_SHARE), [root @ root.T for root in roots[kept]]
         mixture = Mixture(shares / shares.sum(), centres[kept], np.linalg.cholesky(covariances))
-        self._ridges = follow_ridges(problem, scale, modes[0].point)
+        self._ridges = follow_ridges(self.problem, self.scale, modes[0].point)
         self.mixture = with_rays(mixture, self._log_target, self._ridges)
-        return self
 
-    @classmethod
-    def at_draws(
-        cls,
-        problem: Problem,
-        scale: FreeScale,
-        draws: Array,
-        root: Array,
-        settings: Settings,
-        rng: np.random.Generator,
-    ) -> Self:
+    def begin_at_draws(self, draws: Array, root: Array) -> None:
         """Begin with a mixture fitted to draws on the free scale, whose covariance has this square root."""
-        self = cls(problem, scale, settings, rng)
         log_densities = self._log_target(draws)
-        mixture = Mixture.fit(draws, np.ones(len(draws)), log_densities, root, rng)
-        self._ridges = follow_ridges(problem, scale, scale.internal(draws[log_densities.argmax()])[0])
+        mixture = Mixture.fit(draws, np.ones(len(draws)), log_densities, root, self._rng)
+        highest = self.scale.internal(draws[log_densities.argmax()])[0]
+        self._ridges = follow_ridges(self.problem, self.scale, highest)
         self.mixture = with_rays(mixture, self._log_target, self._ridges)
         self._pool.add(draws, log_densities, None)
-        return self
 
-    def windows(self, settings: Settings) -> Iterator[int]:
-        ends = np.unique(
-            np.clip(np.round(np.cumsum(_WINDOWS) * settings.tune), 10, settings.tune).astype(int)
-        )
+    def windows(self, tune: int) -> Iterator[int]:
+        ends = np.unique(np.clip(np.round(np.cumsum(_WINDOWS) * tune), 10, tune).astype(int))
         for iterations in np.diff(ends, prepend=0).tolist():
             cost = iterations * (_WARM_UP_STEPS + 2 * self._gradients)
-            saving = settings.draws * (
-                _steps_needed(self._acceptance) - 2
-            )  # two steps are the fewest that do
+            # Two steps are the fewest that do.
+            saving = self._settings.draws * (_steps_needed(self._acceptance) - 2)
             if self._covers_tails and self._acceptance > _GOOD and cost > saving:
                 self._ended_early = True
                 return
@@ -133,13 +104,13 @@ class ProposalAdaptation(Adaptation):
 
     def start(self, moves: Moves, iterations: int) -> Moves:
         steps = max(_WARM_UP_STEPS, math.ceil(_FEWEST_PROPOSALS / (iterations * self._settings.chains)))
-        return replace(moves, metropolis=Metropolis(TiltedMixture.of(self.mixture), self._log_target, steps))
+        return replace(moves, metropolis=metropolis_steps(self.mixture, self._log_target, steps))
 
     def _pool_states(self, trace: Trace, first: int) -> None:
         """Add evenly spaced states of the chains, from the `first` iteration on, to the pool."""
-        spaced = slice(first, None, math.ceil(trace.records[..., 0].size / _MOST_POOLED_STATES))
+        spaced = slice(first, None, math.ceil(trace.records.size / _MOST_POOLED_STATES))
         states = trace.coefficients[:, spaced].reshape(-1, self.mixture.size)
-        self._pool.add(states, trace.records[:, spaced, LOG_DENSITY].ravel(), None)
+        self._pool.add(states, trace.records["lp"][:, spaced].ravel(), None)
 
     def _probe_tails(self, mixture: Mixture) -> None:
         """Evaluate the posterior at draws from a wider copy of a mixture, and add them to the pool."""
@@ -151,37 +122,32 @@ class ProposalAdaptation(Adaptation):
             self._pool.add(probes, np.concatenate(list(threads.map(self._log_target, batches))), wider)
 
     def _refit(self, root: Array) -> None:
-        """Fit a new mixture to the pool and probe its tails. Keep the old one if it is better in both respects."""
+        """Fit a new proposal mixture to the pool. Keep the old if it accepts more and covers the tails no worse."""
         mixture = with_rays(self._pool.fit(self.mixture, root, self._rng), self._log_target, self._ridges)
         self._probe_tails(mixture)
         old, new = self._pool.quality(self.mixture), self._pool.quality(mixture)
         # With many coefficients, a fit to few draws is worse than the normal approximation.
         if old.acceptance > new.acceptance and old.neglected <= new.neglected:
             mixture, new = self.mixture, old
-        self.mixture, self._acceptance, self._covers_tails = (
-            mixture,
-            new.acceptance,
-            new.neglected < _NEGLIGIBLE,
-        )
+        self.mixture, self._acceptance = mixture, new.acceptance
+        self._covers_tails = new.neglected < _NEGLIGIBLE
         self._neglectful_refits += not self._covers_tails
 
-    def update(self, trace: Trace, metric: Metric) -> Metric:
+    def update(self, moves: Moves, trace: Trace) -> Moves:
         iterations, proposals = trace.records.shape[1], trace.proposals.reshape(-1, self.mixture.size)
-        self._pool.add(
-            proposals, trace.log_weights.ravel() + self.mixture.log_density(proposals), self.mixture
-        )
+        self._pool.add(proposals, trace.log_targets.ravel(), self.mixture)
         self._pool_states(trace, iterations // 5)
-        self._gradients = float(trace.records[:, iterations // 2 :, GRADIENTS].mean())
+        self._gradients = float(trace.records["n_steps"][:, iterations // 2 :].mean())
         for _ in range(_MOST_REFITS):
-            self._refit(metric.dense)
+            self._refit(moves.metric.dense)
             if self._covers_tails or self._acceptance < _GOOD:
                 break
-        return metric
+        return moves
 
-    def update_from_failure(self, trace: Trace, metric: Metric) -> Metric:
+    def update_from_failure(self, moves: Moves, trace: Trace) -> Moves:
         self._pool_states(trace, 0)
         self._has_failed = True
-        return metric
+        return moves
 
     def end(self, moves: Moves) -> Moves:
         """Take enough Metropolis steps for nearly independent draws. If those cost more than NUTS, it does the work."""
@@ -199,19 +165,5 @@ class ProposalAdaptation(Adaptation):
         elif self._covers_tails and not self._has_failed:
             is_easy = is_expensive and self._ended_early and self._neglectful_refits < 4
             nuts_every = _NUTS_IF_EASY if is_easy else _NUTS_IF_HARD
-        metropolis = Metropolis(TiltedMixture.of(self.mixture, tilt), self._log_target, steps)
+        metropolis = metropolis_steps(self.mixture, self._log_target, steps, tilt)
         return replace(moves, metropolis=metropolis, nuts_every=nuts_every)
-
-    def faults(self, moves: Moves, trace: Trace) -> list[str]:
-        """With little NUTS the chains go only where the proposals do, and R-hat cannot see what they all miss."""
-        if moves.nuts_every == 1 or covers_the_tails(trace.log_weights, trace.records[..., LOG_WEIGHT]):
-            return []
-        return ["a tail that the proposals neglected"]
-
-    def describe(self, moves: Moves, acceptances: float) -> str:
-        by_nuts = "NUTS" if moves.nuts_every == 1 else f"NUTS at 1 iteration in {moves.nuts_every}"
-        if not moves.metropolis:
-            return by_nuts
-        steps = moves.metropolis.steps
-        each = f"{plural(steps, 'step')} an iteration, {acceptances / steps:.0%} accepted"
-        return f"independence Metropolis ({each}) and {by_nuts}"

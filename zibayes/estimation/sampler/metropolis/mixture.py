@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from zibayes.numerics.elementary import exp, log
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.elementary import exp, log
 
 _WIDE_SHARE, _WIDE_SCALE, _WIDE_DF = 0.04, 1.5, 3.0
 _ITERATIONS, _TAIL_ITERATIONS = 8, 5

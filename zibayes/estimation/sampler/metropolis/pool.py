@@ -27,7 +27,10 @@ class Quality(NamedTuple):
 
 
 def _quality(shares: Array, log_ratios: Array) -> Quality:
-    """Judge proposals from a weighted sample of the posterior, with the log of posterior over proposal at each point."""
+    """Return a proposal's expected acceptance rate, and the posterior mass in regions that it seldom proposes.
+
+    `shares` weight a sample of the posterior, and `log_ratios` are log(posterior / proposal) at its points.
+    """
     ratios = np.exp(np.clip(log_ratios, -300, 300))
     order = np.argsort(ratios)
     below = np.cumsum(shares[order]) - shares[order] / 2
@@ -61,7 +64,7 @@ class Pool:
         self._is_state = np.append(self._is_state, np.full(len(positions), source is None))
 
     def _normalised(self) -> tuple[Array, Array]:
-        """Return each position's share of the posterior, and its log density there, normalised by bridge sampling."""
+        """Return each position's importance weight and log posterior density, normalised by bridge sampling."""
         ratios, states = self._log_densities - self._log_proposed, math.log(self._is_state.sum())
         log_total = np.median(ratios[self._is_state]) + math.log(sum(count for _, count in self._sources))
         for _ in range(8):

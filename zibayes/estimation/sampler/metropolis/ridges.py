@@ -61,7 +61,7 @@ def _conditional_mode(objective: Objective, point: Array, others: Array) -> tupl
 def _walk(
     objective: Objective, point: Array, value: float, covariance: Array, direction: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield centres and covariances along the ridge in one direction, while they hold any of the posterior."""
+    """Yield local means and covariances along a posterior ridge in one direction, until their mass is negligible."""
     others, variance = null_space(direction[None]), direction @ covariance @ direction
     tangent, step = covariance @ direction / variance, _FIRST_STEP * np.sqrt(variance)
     least = value + np.linalg.slogdet(covariance)[1] / 2 - _NEGLIGIBLE
@@ -79,7 +79,7 @@ def _walk(
 
 
 def _constant_shifts(problem: Problem) -> Iterator[Array]:
-    """Yield the unit vector that adds a constant to each predictor that can level off. In `0 + g`, every level moves."""
+    """Yield a unit vector that adds a constant to each linear predictor in which the likelihood can become flat."""
     intercepts = can_level_off(problem) & problem.residual_scale.is_intercept
     for k in np.unique(problem.rows.predictor[intercepts]):
         members = problem.rows.predictor == k

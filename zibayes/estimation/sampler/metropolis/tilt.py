@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
 
 _LEAST, _MOST = -0.7, 1.0  # bounds on the log ratio; the tails keep at least half of their proposals

@@ -1,18 +1,17 @@
 """Fit the coordinates of the random effects during warm-up."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from zibayes.estimation.sampler.free_scale import FreeScale
-from zibayes.estimation.sampler.moves import Moves
+from zibayes.estimation.sampler.moves import Moves, Trace
 from zibayes.estimation.sampler.nuts import Metric
-from zibayes.estimation.sampler.random_terms import anchor
-from zibayes.estimation.sampler.random_terms.density import JointDensity
-from zibayes.estimation.sampler.random_terms.transport import Transport
-from zibayes.estimation.sampler.runner import Trace
-from zibayes.estimation.sampler.settings import Settings
+from zibayes.estimation.sampler.random_terms.anchor import transport_at_draws, transport_at_mode
+from zibayes.estimation.sampler.random_terms.density import joint_log_posterior
+from zibayes.estimation.sampler.random_terms.transport import Transport, to_effects
 from zibayes.estimation.sampler.warm_up import Adaptation
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
@@ -24,50 +23,46 @@ _REFITS = 2  # the transport is fitted again after so many windows; the rest tun
 class EffectsAdaptation(Adaptation):
     """The transport so far, and the target in its coordinates."""
 
+    problem: MixedProblem
     rerun_window = 0.5
 
-    def __init__(self, density: JointDensity, transport: Transport) -> None:
-        self._density, self._refits_left = density, _REFITS
-        self._transport, self.target = transport, density.target(transport)
+    def __init__(self, problem: MixedProblem, scale: FreeScale, transport: Transport) -> None:
+        self.problem, self.scale, self._refits_left = problem, scale, _REFITS
+        self._transport, self.target = transport, joint_log_posterior(problem, scale, transport)
 
     @classmethod
     def at_mode(cls, problem: MixedProblem, scale: FreeScale, point: Array) -> Self:
         """Begin at the effects' conditional modes, given coefficients on the internal scale."""
-        return cls(JointDensity(problem, scale), anchor.at_mode(problem, point))
+        return cls(problem, scale, transport_at_mode(problem, point))
 
-    @classmethod
-    def at_draws(cls, problem: MixedProblem, scale: FreeScale, free: Array, effects: Array) -> Self:
-        """Begin from draws of the coefficients on the free scale, and of the effects in the data's units."""
-        return cls(JointDensity(problem, scale), anchor.at_draws(problem, scale, free, effects))
+    def windows(self, tune: int) -> Iterator[int]:
+        return (max(round(share * tune), 2) for share in _WINDOWS)
 
-    def _refit(self, free: Array, effects: Array, metric: Metric) -> Metric:
-        """Fit the transport to draws, as in `at_draws`. The effects' new coordinates get a unit metric."""
-        self._transport = anchor.at_draws(self._density.problem, self._density.scale, free, effects)
-        self.target = self._density.target(self._transport)
-        return Metric(metric.dense, np.ones(len(metric.diagonal)))
+    def _refit(self, moves: Moves, trace: Trace, first: int) -> Moves:
+        """Refit the random effects' reparameterisation to the draws from `first` on, and return moves that use it."""
+        free, effects = np.concatenate(trace.coefficients[:, first:]), trace.latent[:, first:]
+        self._transport = transport_at_draws(self.problem, self.scale, free, effects.reshape(len(free), -1))
+        self.target = joint_log_posterior(self.problem, self.scale, self._transport)
+        metric = Metric(moves.metric.dense, np.ones(self.scale.effects))
+        return replace(moves, target=self.target, metric=metric)
 
-    def windows(self, settings: Settings) -> Iterator[int]:
-        return (max(round(share * settings.tune), 2) for share in _WINDOWS)
-
-    def update(self, trace: Trace, metric: Metric) -> Metric:
+    def update(self, moves: Moves, trace: Trace) -> Moves:
         if not self._refits_left:
-            return metric
+            return moves
         self._refits_left -= 1
-        late = slice(trace.records.shape[1] // 2, None)
-        free, effects = np.concatenate(trace.coefficients[:, late]), np.concatenate(trace.latent[:, late])
-        self._density.to_effects(self._transport, free, effects)
-        return self._refit(free, effects, metric)
+        self.to_effects(trace)
+        return self._refit(moves, trace, trace.records.shape[1] // 2)
 
-    def update_from_failure(self, trace: Trace, metric: Metric) -> Metric:
-        if not trace.latent.size:
-            return metric
-        free, effects = (draws.reshape(-1, draws.shape[-1]) for draws in (trace.coefficients, trace.latent))
-        return self._refit(free, effects, metric)
+    def update_from_failure(self, moves: Moves, trace: Trace) -> Moves:
+        return self._refit(moves, trace, 0) if trace.latent.size else moves
 
     def to_effects(self, trace: Trace) -> None:
-        if trace.latent.size:
-            for free, latent in zip(trace.coefficients, trace.latent, strict=True):
-                self._density.to_effects(self._transport, free, latent)
-
-    def describe(self, moves: Moves, acceptances: float) -> str:
-        return f"NUTS, with the {'random effects' if self._density.problem.random.factors else 'smooths'}"
+        if not trace.latent.size:
+            return
+        for free, latent in zip(trace.coefficients, trace.latent, strict=True):
+            fixed = self.scale.split(self.scale.internal(free)[0])[0]
+            to_effects(self._transport, fixed.copy(), self.scale.split(free)[1].copy(), latent)
+            by_factor = self.problem.likelihood.structure.by_factor(latent)
+            for block in self.problem.random.covariances.blocks:
+                members = by_factor[block.factor][..., block.members]
+                members[...] = members @ block.scale.T

@@ -5,9 +5,10 @@ from scipy import sparse
 
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.random_terms.transport import Transport
-from zibayes.numerics.mixed import cholesky
-from zibayes.numerics.mixed.derivatives import Expansion
-from zibayes.numerics.mixed.structure import Structure
+from zibayes.numerics.arrays import positive_part
+from zibayes.numerics.integration import cholesky
+from zibayes.numerics.integration.derivatives import Expansion
+from zibayes.numerics.integration.structure import Structure
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
@@ -22,7 +23,10 @@ def _block_diagonal(blocks: list[Array]) -> sparse.csr_array:
 
 
 def _runs(structure: Structure) -> Array:
-    """Build `Transport.runs`. A factor is one run if no entry of the precision joins two of its levels."""
+    """Return `Transport.runs`, the sizes and offsets of the batches of levels that can be transformed together.
+
+    A factor is one batch if no entry of the precision joins two of its levels. Otherwise each level is one.
+    """
     (starts, rows, _), found, place, line = structure.pattern, [], 0, 0
     for levels, width, first in zip(structure.levels, structure.widths, structure.firsts, strict=False):
         stop = first + levels * width
@@ -36,9 +40,10 @@ def _runs(structure: Structure) -> Array:
 
 
 def _transport_at(problem: MixedProblem, point: Array, rows: Expansion) -> Transport:
-    """Build the transport at coefficients on the internal scale, from quadratic expansions of the rows' log densities.
+    """Build the random effects' reparameterisation at `point`, from quadratic expansions of the rows' log densities.
 
-    The Cholesky factor of the effects' precision gives each level's distribution, given the later levels.
+    `point` is on the internal scale. The Cholesky factor of the effects' precision gives each level's distribution,
+    given the later levels.
     """
     likelihood, covariances = problem.likelihood, problem.random.covariances
     structure, finder, given = likelihood.structure, likelihood.finder, likelihood.given.rows
@@ -56,9 +61,8 @@ def _transport_at(problem: MixedProblem, point: Array, rows: Expansion) -> Trans
     roots = covariances.roots(point[problem.variance_parameters], standardised=True)
     for root, slots in zip(roots, structure.level_slots, strict=True):
         blocks, inverse_root, below[slots] = np.tril(factor[slots]), np.linalg.inv(root), 0.0
-        curvatures, axes = np.linalg.eigh(blocks @ blocks.swapaxes(1, 2))
         # No eigenvalue of u's precision may be under the prior's 1, or W would be negative.
-        of_u = (axes * np.maximum(curvatures, 1.0)[:, None]) @ axes.swapaxes(1, 2)
+        of_u = positive_part(blocks @ blocks.mT, 1.0)
         precisions.append((inverse_root.T @ (of_u - np.eye(len(root))) @ inverse_root).ravel())
         to_linear_by_factor.append(inverse_root.T @ of_u @ np.linalg.inv(blocks).swapaxes(1, 2))
         inverse_roots.append(np.tile(inverse_root, (len(blocks), 1, 1)))
@@ -78,7 +82,7 @@ def _transport_at(problem: MixedProblem, point: Array, rows: Expansion) -> Trans
     )
 
 
-def at_mode(problem: MixedProblem, point: Array) -> Transport:
+def transport_at_mode(problem: MixedProblem, point: Array) -> Transport:
     """Fit the transport at the effects' conditional modes, or as near to them as a few steps get."""
     likelihood = problem.likelihood
     eta, loadings = likelihood.split(likelihood.rows.predictors(point))
@@ -87,7 +91,7 @@ def at_mode(problem: MixedProblem, point: Array) -> Transport:
     return _transport_at(problem, point, mode.rows)
 
 
-def at_draws(problem: MixedProblem, scale: FreeScale, free: Array, effects: Array) -> Transport:
+def transport_at_draws(problem: MixedProblem, scale: FreeScale, free: Array, effects: Array) -> Transport:
     """Fit the transport on average over draws of the coefficients (free scale) and the effects (data's units)."""
     likelihood, spaced = problem.likelihood, slice(None, None, max(len(effects) // _AVERAGED_DRAWS, 1))
     rows, mean = problem.with_effects(likelihood.given.rows), [np.zeros(()) for _ in Expansion._fields]

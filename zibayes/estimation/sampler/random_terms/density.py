@@ -5,8 +5,7 @@ coordinates of a transport. It includes the default priors of the SDs and the co
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -16,9 +15,9 @@ from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.random_terms import transport as maps
 from zibayes.estimation.sampler.random_terms.transport import Transport
 from zibayes.estimation.sampler.target import log_posterior
-from zibayes.numerics.intrinsics import Pointer
-from zibayes.numerics.kernel import compiled, copy_into
-from zibayes.numerics.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
+from zibayes.numerics.kernels.intrinsics import Pointer
+from zibayes.numerics.kernels.kernel import compiled, copy_into
+from zibayes.numerics.kernels.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
 from zibayes.numerics.rows import Array
 from zibayes.priors.assignment import FLAT
 from zibayes.priors.covariance import SD_FREEDOM
@@ -82,48 +81,25 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
     return value
 
 
-@dataclass(frozen=True, eq=False)
-class JointDensity:
-    """The posterior of the coefficients and the effects together, in the coordinates of any transport."""
+def _likelihood_given_effects(problem: MixedProblem) -> Native:
+    """Return the log-likelihood given the standardised effects, less its constant."""
+    given, covariances = problem.likelihood.given, problem.random.covariances
+    by_block = list(zip(covariances.standardised(given.rows), covariances.blocks, strict=True))
+    groupings = tuple(
+        replace(grouping, columns=np.vstack([z for z, block in by_block if block.factor == f]))
+        for f, grouping in enumerate(given.rows.groupings)
+    )
+    return replace(given, rows=problem.with_effects(replace(given.rows, groupings=groupings))).native()
 
-    problem: MixedProblem
-    scale: FreeScale
 
-    @cached_property
-    def _likelihood(self) -> Native:
-        """The log-likelihood given the standardised effects, less its constant."""
-        given, covariances = self.problem.likelihood.given, self.problem.random.covariances
-        by_block = list(zip(covariances.standardised(given.rows), covariances.blocks, strict=True))
-        groupings = tuple(
-            replace(grouping, columns=np.vstack([z for z, block in by_block if block.factor == f]))
-            for f, grouping in enumerate(given.rows.groupings)
-        )
-        return replace(
-            given, rows=self.problem.with_effects(replace(given.rows, groupings=groupings))
-        ).native()
-
-    @cached_property
-    def _prior(self) -> LogPrior:
-        """The priors of the fixed effects, and any that the user stated for the log SDs."""
-        fixed, random = self.problem.priors, self.problem.random.priors
-        return LogPrior.of(
-            [*fixed.distributions, *(prior or FLAT for prior in random.stated)],
-            linalg.block_diag(fixed.from_internal, np.eye(len(random.stated))),
-            np.append(fixed.shift, random.shifts),
-        )
-
-    def target(self, transport: Transport) -> Native:
-        """Return the log posterior density that the chains sample."""
-        priors = self.problem.random.priors
-        defaults = priors.scales * priors.is_default, priors.beta_shapes
-        joint = Native.of(_log_density, *transport, self._likelihood, *defaults)
-        return log_posterior(joint, self._prior, self.scale, self.scale.effects)
-
-    def to_effects(self, transport: Transport, free: Array, latent: Array) -> None:
-        """Replace the coordinates (draw, effect) of the effects by their values in the data's units."""
-        fixed, of_covariances = self.scale.split(self.scale.internal(free)[0])[0], self.scale.split(free)[1]
-        maps.to_effects(transport, np.ascontiguousarray(fixed), np.ascontiguousarray(of_covariances), latent)
-        by_factor = self.problem.likelihood.structure.by_factor(latent)
-        for block in self.problem.random.covariances.blocks:
-            members = by_factor[block.factor][..., block.members]
-            members[...] = members @ block.scale.T
+def joint_log_posterior(problem: MixedProblem, scale: FreeScale, transport: Transport) -> Native:
+    """Return the log posterior density of the coefficients and the effects, in the coordinates of a transport."""
+    fixed, random = problem.priors, problem.random.priors
+    defaults = random.scales * random.is_default, random.beta_shapes
+    joint = Native.of(_log_density, *transport, _likelihood_given_effects(problem), *defaults)
+    other_priors = LogPrior.of(
+        [*fixed.distributions, *(prior or FLAT for prior in random.stated)],
+        linalg.block_diag(fixed.from_internal, np.eye(len(random.stated))),
+        np.append(fixed.shift, random.shifts),
+    )
+    return log_posterior(joint, other_priors, scale, scale.effects)

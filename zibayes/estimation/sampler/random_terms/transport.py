@@ -6,7 +6,7 @@ M⁻¹Λ'r, and the sampler moves e in u = M⁻¹Λ'r + L'⁻¹e. That tends to 
 from the last to the first, and r follows the fixed effects and the effects taken so far. W and r decide only how fast
 the chains mix: the posterior is exact for any.
 
-A name that begins with `d_` is the gradient of the log density in what follows.
+In the code `w`, `r` and `root` are W, r and Λ. A name that begins with `d_` is the gradient of the log density in what follows.
 """
 
 import math
@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zibayes.numerics.elementary import log
-from zibayes.numerics.kernel import compiled
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.elementary import log
 
 
 class Transport(NamedTuple):
@@ -113,7 +113,10 @@ def _inverse_factor(matrix: Array, width: int, out: Array) -> None:
 
 @compiled
 def _scalar_effects(sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array) -> float:
-    """Fill in L⁻¹, u and b for levels with one effect each, and return the log density of their e."""
+    """Map the sampler's coordinates e to random effects b, for levels with one effect each. Return e's log density.
+
+    It fills in `b`, the standardised effects `u`, and their conditional SDs in `inverse`.
+    """
     value = 0.0
     for g in range(len(b)):
         inverse[g] = spread = 1.0 / math.sqrt(1.0 + sd * sd * w[g])
@@ -127,7 +130,7 @@ def _scalar_effects(sd: float, w: Array, e: Array, r: Array, inverse: Array, u: 
 def _scalar_gradient(
     sd: float, w: Array, e: Array, r: Array, inverse: Array, u: Array, d_b: Array, d_e: Array, d_r: Array
 ) -> float:
-    """Fill in the gradients in e and r for levels with one effect each, and return that in their SD."""
+    """Backpropagate the gradient `d_b` through `_scalar_effects`: fill in `d_e` and `d_r`, and return the SD's."""
     d_sd = 0.0
     for g in range(len(d_b)):
         spread = inverse[g]
@@ -142,7 +145,10 @@ def _scalar_gradient(
 def _vector_effects(
     d: int, root: Array, w: Array, e: Array, r: Array, inverse: Array, u: Array, b: Array
 ) -> float:
-    """Fill in L⁻¹, u and b for levels with d effects each, and return the log density of their e."""
+    """Map the sampler's coordinates e to random effects b, for levels with d effects each. Return e's log density.
+
+    It fills in `b`, the standardised effects `u`, and the inverse Cholesky factors of their precisions in `inverse`.
+    """
     value, one, other = 0.0, np.empty(d * d), np.empty(d * d)
     for at in range(0, len(b), d):
         of_level = inverse[at * d :]
@@ -174,7 +180,7 @@ def _vector_gradient(
     d_r: Array,
     d_root: Array,
 ) -> None:
-    """Fill in the gradients in e and r for levels with d effects each, and add that in their Λ to `d_root`."""
+    """Backpropagate the gradient `d_b` through `_vector_effects`: fill in `d_e` and `d_r`, and add to `d_root`."""
     one, other, v = np.empty(d * d), np.empty(d * d), np.empty(d)
     for at in range(0, len(d_b), d):
         of_level = inverse[at * d :]

@@ -1,0 +1,1 @@
+"""From the text of a formula to checked terms, over plain columns."""

@@ -1,0 +1,1 @@
+"""The likelihood of clusters that are structural zeros as a whole."""

@@ -1,0 +1,170 @@
+"""Evaluate the integral over the effects, by Laplace's method or by adaptive quadrature.
+
+An integrator takes linear predictors that are followed by the loadings, as `Covariances.with_loadings` lays them out.
+It remembers its last modes, from which the next search starts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import takewhile
+from typing import Self
+
+import numpy as np
+
+from zibayes.numerics.integration.cluster_modes import ClusterDerivatives, ClusterFinder
+from zibayes.numerics.integration.covariances import Covariances
+from zibayes.numerics.integration.derivatives import RowDerivatives
+from zibayes.numerics.integration.gauss_hermite import NODES, quadrature, standard_rule
+from zibayes.numerics.integration.integral import Integral, laplace
+from zibayes.numerics.integration.loadings import Loadings
+from zibayes.numerics.integration.modes import TOLERANCE, Mode, ModeFinder
+from zibayes.numerics.integration.second_factor import copies_of_rows
+from zibayes.numerics.integration.stages import Stages
+from zibayes.numerics.integration.structure import Structure
+from zibayes.numerics.kernels.likelihood import Likelihood
+from zibayes.numerics.rows import Array
+
+LAPLACE = 1  # the number of nodes that stands for Laplace's method
+_MOST_CELLS = 5e6  # the rows times nodes that are held in memory
+_MOST_TERMS, _MOST_TERMS_A_ROW = 3e7, 1_000  # the row densities in one evaluation; the larger limit holds
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A likelihood given the effects, with the layout of those effects. It is the same for every rule."""
+
+    given: Likelihood
+    covariances: Covariances
+    tolerance: float = TOLERANCE  # of the search for the modes
+
+    @cached_property
+    def structure(self) -> Structure:
+        rows = self.given.rows
+        return Structure(
+            tuple(term.codes for term in rows.groupings),
+            self.covariances.widths,
+            [len(term.columns) for term in rows.smooths],
+            len(rows),
+            None if self.given.row_kernel else rows.unit_of_row,
+        )
+
+    @cached_property
+    def finder(self) -> ModeFinder:
+        moved = np.unique(self.covariances.loadings[0])
+        if self.given.row_kernel:
+            return ModeFinder(RowDerivatives(self.given, moved), self.structure, self.tolerance)
+        derivatives = ClusterDerivatives(self.given, moved, self.structure)
+        return ClusterFinder(derivatives, self.structure, self.tolerance)
+
+    @cached_property
+    def placed(self) -> Loadings:
+        """The loadings, with a placeholder for their values."""
+        structure, (predictor, effect), rows = self.structure, self.covariances.loadings, self.given.rows
+        moved, empty = np.unique(predictor, return_inverse=True)[1], rows.columns[:0]
+        basis = np.vstack([empty, *(term.columns for term in rows.smooths)])
+        spans = np.cumsum([0] * (len(structure.numbers) + 1) + list(structure.smooths))
+        places = structure.numbers, structure.slots, structure.pair, structure.tails
+        return Loadings(empty, predictor, moved, effect, basis, spans, *places)
+
+    @property
+    def node_counts(self) -> tuple[int, ...]:
+        """The numbers of nodes that quadrature may take; none if it cannot be done."""
+        structure, rows_are_independent = self.structure, self.given.row_kernel is not None
+        widths, rows = structure.widths, structure.length
+        holds_clusters = len(widths) == 1 and not structure.splits_clusters
+        if not structure.codes or not (rows_are_independent or holds_clusters):
+            return ()
+        counts, copies = NODES.get(widths[0], ()), copies_of_rows(structure)
+        if rows_are_independent and len(widths) == 1:  # it holds only a run of rows at a time
+            return counts
+
+        def fits(count: int) -> bool:
+            inner = len(standard_rule(count, widths[0])[0])
+            second = copies and copies * len(standard_rule(count, widths[1])[0])
+            most_terms = max(_MOST_TERMS, _MOST_TERMS_A_ROW * rows)
+            return max(inner * rows, second) <= _MOST_CELLS and inner * second <= most_terms
+
+        counts = tuple(takewhile(fits, counts))
+        return counts if len(counts) > 1 else ()  # the error of a lone rule could not be checked
+
+    @property
+    def quadrature_factors(self) -> int:
+        """How many grouping factors, from the first, quadrature takes."""
+        return 1 + bool(copies_of_rows(self.structure))
+
+    def split(self, eta: Array) -> tuple[Array, Loadings]:
+        """Separate the given likelihood's linear predictors from the loadings."""
+        size = len(self.given.rows.offset_of)
+        return eta[:size], self.placed._replace(values=eta[size:])
+
+
+@dataclass(eq=False)
+class Integrator:
+    """Integrates by the rule with so many nodes. With several factors, quadrature goes in the stages of `stages.py`."""
+
+    effects: Effects
+    nodes: int = LAPLACE  # along each axis
+    start: Array | None = None  # of the first search for the modes; by default 0
+    last: Mode | None = None
+
+    def afresh(self, nodes: int, start: Array | None) -> Self:
+        """Return a copy with another number of nodes, whose first search begins at `start`."""
+        return replace(self, nodes=nodes, start=start, last=None)
+
+    def with_nodes(self, nodes: int) -> Self:
+        """Return a copy with another number of nodes, which goes on from the same modes."""
+        return replace(self, nodes=nodes)
+
+    @property
+    def for_quadrature(self) -> Effects:
+        """The effects to which the number of nodes applies."""
+        return self.effects
+
+    @cached_property
+    def _stages(self) -> Stages | None:
+        """Return the staged quadrature for several grouping factors, or None for one factor or for Laplace's method."""
+        if self.nodes == LAPLACE or len(self.effects.structure.widths) == 1:
+            return None
+        return Stages(self.effects.finder, self.effects.placed, self.nodes)
+
+    def _search_from(self, eta: Array, loadings: Loadings, u: Array) -> tuple[Mode, Callable[[], Integral]]:
+        """Find the random effects' modes, starting at `u`. Return them, and a function that integrates about them."""
+        if self._stages:
+            return self._stages.search(eta, loadings, u)
+        finder, nodes = self.effects.finder, self.nodes
+        mode = finder.find(eta, loadings, u)
+        return mode, lambda: laplace(finder, mode) if nodes == LAPLACE else quadrature(finder, mode, nodes)
+
+    def _search(self, eta: Array) -> tuple[Mode, Callable[[], Integral]]:
+        """Find the random effects' modes from near the last ones, else from 0. Return them as `_search_from` does."""
+        eta, loadings = self.effects.split(eta)
+        if self.last is None:
+            guess = np.zeros(self.effects.structure.size) if self.start is None else self.start
+        elif self._stages:  # extrapolation would head for the mode of all effects together, which differs
+            guess = self.last.u
+        else:
+            guess = self.effects.finder.extrapolate(self.last, eta, loadings)
+        mode, integrate = self._search_from(eta, loadings, guess)
+        if not mode.found and guess.any():
+            mode, integrate = self._search_from(eta, loadings, np.zeros(len(guess)))
+        if mode.found:
+            self.last = mode
+        return mode, integrate
+
+    def mode(self, eta: Array) -> Mode:
+        """Find the modes of all effects, at linear predictors and loadings."""
+        return self._search(eta)[0]
+
+    def modes_near(self, mode: Mode, eta: Array) -> Array:
+        """Return the modes of u, to first order, at predictors and loadings that are near those of a mode."""
+        if self._stages:
+            return self.mode(eta).u
+        return self.effects.finder.extrapolate(mode, *self.effects.split(eta))
+
+    def evaluate(self, eta: Array) -> Integral:
+        """Integrate at linear predictors and loadings. If no mode is found, the values and slopes are NaN."""
+        mode, integrate = self._search(eta)
+        if mode.found:
+            return integrate()
+        return Integral(np.full(len(mode.heights), np.nan), lambda: np.full(eta.shape, np.nan), 0.0)

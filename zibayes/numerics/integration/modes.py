@@ -1,0 +1,185 @@
+"""The conditional modes of the random effects: where the log-likelihood less u'u / 2 peaks.
+
+A zero's log density need not be concave. Where the precision I + A'WA is not positive definite, Newton's method
+steps by one that is; the precision at the mode is always the true one. Each independent set has its own step length.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from zibayes.numerics.integration import cholesky
+from zibayes.numerics.integration.cholesky import Pattern
+from zibayes.numerics.integration.derivatives import Expansion, RowDerivatives, weigh
+from zibayes.numerics.integration.loadings import (
+    Loadings,
+    add_crossproduct,
+    add_transposed,
+    crossproduct_slopes,
+    shifted,
+)
+from zibayes.numerics.integration.structure import Structure
+from zibayes.numerics.kernels.kernel import add_gradient, compiled
+from zibayes.numerics.rows import Array
+
+_MOST_STEPS, _MOST_TRIALS = 100, 26  # of Newton's method, and of the length of one step
+TOLERANCE = 1e-9  # on a step in u; the log determinant is out by as much
+_STALLED = 1e-6  # rounding can keep steps above the tolerance
+_TRUSTED = 1e-5  # a step so short needs no check, and its gain drowns in rounding
+_LONGEST = 3.0
+
+
+class Mode(NamedTuple):
+    """The effects at their mode, and what holds there."""
+
+    u: Array
+    rows: Expansion
+    heights: Array  # (set,): the log-likelihood less u'u / 2
+    factor: Array  # of the precision
+    loadings: Loadings
+    found: bool  # if not, this is merely the best point reached, with a precision that is positive definite
+
+
+@compiled
+def _log_integrands(values: Array, u: Array, set_of_row: Array, set_of_effect: Array, sets: int) -> Array:
+    """Return the log integrand of each independent set of rows: the sum of their log densities, less u'u / 2."""
+    out, total, current = np.zeros(sets), 0.0, set_of_row[0]
+    for i in range(len(values)):
+        if set_of_row[i] != current:
+            out[current] += total
+            total, current = 0.0, set_of_row[i]
+        total += values[i]
+    out[current] += total
+    for j in range(len(u)):
+        out[set_of_effect[j]] -= 0.5 * u[j] * u[j]
+    return out
+
+
+@compiled
+def _less_curvature(slopes: Array, curvatures: Array, moved: Array, move: Array) -> Array:
+    """Update the rows' derivatives in place, to first order, for a `move` of the predictors, and return them."""
+    for r, k in np.ndindex(curvatures.shape[:2]):
+        line, curvature, along = slopes[k], curvatures[r, k], move[moved[r]]
+        for i in range(len(line)):
+            line[i] -= curvature[i] * along[i]
+    return slopes
+
+
+@compiled
+def _predicted_gradient(loadings: Loadings, moved: Array, rows: Expansion, eta: Array, size: int) -> Array:
+    """Return the log-likelihood's gradient in the random effects at `eta`, extrapolated linearly from `rows`."""
+    slopes = rows.slopes.copy()
+    for r, k in np.ndindex(rows.curvatures.shape[:2]):
+        line, curvature, here, there = slopes[moved[r]], rows.curvatures[r, k], rows.eta[k], eta[k]
+        for i in range(len(line)):
+            line[i] -= curvature[i] * (there[i] - here[i])
+    return add_transposed(loadings, slopes, np.zeros(size))
+
+
+@compiled
+def _newton_step(
+    pattern: Pattern, factor: Array, loadings: Loadings, slopes: Array, u: Array, sets: Array
+) -> tuple[float, Array]:
+    """Return the largest entry of Newton's step for `u`, and the step capped at `_LONGEST` in each independent set."""
+    step, sizes = cholesky.solve(pattern, factor, add_transposed(loadings, slopes, -u)), np.zeros(len(u))
+    for j in range(len(u)):
+        sizes[sets[j]] = max(sizes[sets[j]], abs(step[j]) if np.isfinite(step[j]) else np.inf)
+    for j in range(len(u)):
+        step[j] *= _LONGEST / max(sizes[sets[j]], _LONGEST)
+    return sizes.max(), step
+
+
+@compiled
+def weighted_products(
+    pattern: Pattern, mode: Mode, curvatures: Array, columns: Array, predictor: Array
+) -> tuple[Array, Array]:
+    """Return X'WX and X'WA L'⁻¹, for columns X and the mode's factor L. `curvatures` are in all predictors."""
+    out, halves = np.zeros((len(columns), len(columns))), np.zeros((len(columns), len(mode.u)))
+    weighted = np.empty(mode.rows.eta.shape)
+    for j, column in enumerate(columns):
+        for k in range(len(weighted)):
+            weigh(weighted[k], curvatures[predictor[j], k], column, 1.0)
+        add_gradient(columns, predictor, weighted, 0, len(column), out[j])
+        cholesky.forward(pattern, mode.factor, add_transposed(mode.loadings, weighted, halves[j]))
+    return out, halves
+
+
+@dataclass(frozen=True, eq=False)
+class ModeFinder:
+    """Finds the modes for some rows and their groups, and does the algebra of the rows' curvatures W."""
+
+    derivatives: RowDerivatives
+    structure: Structure
+    tolerance: float = TOLERANCE
+
+    slack: ClassVar[float] = 0.0  # how far a step may lead down and still be taken
+
+    def precision(self, loadings: Loadings, curvatures: Array) -> Array:
+        """Return the precision of the effects, I + A'WA."""
+        return add_crossproduct(loadings, curvatures, self.structure.identity.copy())
+
+    def precision_slopes(self, mode: Mode, matrix: Array) -> tuple[Array, Array]:
+        """Return the gradient of the trace of the precision times a symmetric matrix, in the predictors and loadings."""
+        in_curvatures, in_loadings = crossproduct_slopes(mode.loadings, mode.rows.curvatures, matrix)
+        return self.derivatives.curvature_slopes(mode.rows, in_curvatures), in_loadings
+
+    def less_curvature(self, slopes: Array, curvatures: Array, move: Array) -> Array:
+        """Return the slopes less W times a move (predictor, row) that the effects can make. It may overwrite them."""
+        return _less_curvature(slopes, curvatures, self.derivatives.moved, move)
+
+    def pull(self, rows: Expansion, eta: Array, loadings: Loadings) -> Array:
+        """Return A' times the slopes at `eta`, from the quadratic approximation of the log densities at `rows`."""
+        return _predicted_gradient(loadings, self.derivatives.moved, rows, eta, self.structure.size)
+
+    def _semidefinite(self, curvatures: Array, is_chosen: Array) -> Array:
+        """Return the curvatures, made positive semidefinite in the chosen rows by raising the diagonal to dominate."""
+        curvatures, moved, rows = curvatures.copy(), self.derivatives.moved, np.flatnonzero(is_chosen)
+        for r, k in enumerate(moved):
+            others = np.abs(curvatures[r][np.delete(moved, r)][:, rows]).sum(axis=0)
+            curvatures[r, k, rows] = np.maximum(curvatures[r, k, rows], others)
+        return curvatures
+
+    def factor(self, loadings: Loadings, curvatures: Array) -> tuple[Array, bool]:
+        """Return the precision's Cholesky factor and True or, if it is not positive definite, a substitute's and False."""
+        structure, matrix = self.structure, self.precision(loadings, curvatures)
+        if len(failed := cholesky.factorise(structure.pattern, matrix)):
+            in_failed_set = np.isin(structure.set_of_row, structure.set_of_effect[failed])
+            matrix = self.precision(loadings, self._semidefinite(curvatures, in_failed_set))
+            cholesky.factorise(structure.pattern, matrix)
+        return matrix, not len(failed)
+
+    def extrapolate(self, near: Mode, eta: Array, loadings: Loadings) -> Array:
+        """Predict the new mode from the quadratic approximation at a `near` one."""
+        factor = self.factor(loadings, near.rows.curvatures)[0]
+        return cholesky.solve(self.structure.pattern, factor, self.pull(near.rows, eta, loadings))
+
+    def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
+        """Search for the mode by Newton's method, from `u`. `eta` holds the linear predictors without the effects."""
+        structure, sets = self.structure, self.structure.set_of_effect
+
+        def at(u: Array) -> tuple[Array, Expansion, Array]:
+            rows = self.derivatives.expand(shifted(loadings, eta, u))
+            return u, rows, _log_integrands(rows.values, u, structure.set_of_row, sets, structure.sets)
+
+        def line_search(u: Array, heights: Array, step: Array) -> tuple[Array, Expansion, Array]:
+            """Take a step, and shorten it in the sets where it leads down."""
+            lowest = heights - 1e-13 * np.abs(heights) - self.slack
+            for _ in range(_MOST_TRIALS):
+                reached = at(u + step)
+                has_risen = reached[2] >= lowest
+                if has_risen.all() or not len(fallen := sets[~has_risen[sets] & (np.abs(step) > _TRUSTED)]):
+                    break
+                step[np.isin(sets, fallen)] *= 0.3
+            return reached
+
+        (u, rows, heights), last = at(u), math.inf
+        for remaining in range(most_steps, -1, -1):
+            factor, is_true = self.factor(loadings, rows.curvatures)
+            size, step = _newton_step(structure.pattern, factor, loadings, rows.slopes, u, sets)
+            arrived = size < self.tolerance or last / 2 < size < _STALLED
+            if arrived or not remaining or size == math.inf:
+                break
+            (u, rows, heights), last = line_search(u, heights, step), size
+        return Mode(u, rows, heights, factor, loadings, arrived and is_true)

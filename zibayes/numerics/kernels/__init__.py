@@ -1,0 +1,1 @@
+"""Compiled log densities: how they are called, summed over rows and cached."""

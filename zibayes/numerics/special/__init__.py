@@ -1,0 +1,1 @@
+"""Special functions that stay accurate in the tails, for arrays, compiled code and PyTensor graphs."""

@@ -1,0 +1,1 @@
+"""Fixed terms: covariates, factors and their interactions."""

@@ -1,0 +1,1 @@
+"""Grouped terms, such as (1 + x | g)."""

@@ -1,0 +1,1 @@
+"""Smooth terms, such as s(x)."""
