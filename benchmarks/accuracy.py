@@ -9,7 +9,7 @@ from scipy import special, stats
 import designs
 import zibayes as zb
 from common import run_studies
-from zibayes.numerics.normal_average import normal_average
+from zibayes.numerics.integration.normal_average import normal_average
 
 POINTS = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
 SDS = np.geomspace(0.5, 10, 20)

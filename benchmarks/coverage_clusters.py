@@ -4,6 +4,7 @@ from functools import partial
 from operator import methodcaller
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, ndtr
 
 import zibayes as zb
@@ -18,6 +19,13 @@ def mean(x, arm=1):
 def unequal(rng):
     """The sizes are lognormal, so that the largest of 20 clusters typically has 50 times the rows of the smallest."""
     return zip_clusters(rng, np.ceil(rng.lognormal(np.log(15), 1, 20)).astype(int), 10)
+
+
+def varied_treatment(rng):
+    """The three treated clusters differ far more from each other than the rest do."""
+    controls = zip_clusters(rng, [20] * 27, 0, shared=0.02)
+    clusters = [zip_clusters(rng, [20] * 3, 3, shared=0.6), controls.assign(g=controls.g + 3)]
+    return pd.concat(clusters, ignore_index=True)
 
 
 def survey(rng):
@@ -60,6 +68,7 @@ def zip_design(title, generate, method="robust", arguments=("g",), functions=())
 ARM = (effect("arm", lambda data: np.mean(mean(data.x) - mean(data.x, 0))),)
 DESIGNS = {
     "treated_3": zip_design("3 of 30 clusters treated", treated([20] * 30, 3)),
+    "treated_varied": zip_design("3 of 30 clusters treated, which vary more than the rest", varied_treatment),
     "treated_5": zip_design("5 of 30 clusters treated", treated([20] * 30, 5), functions=ARM),
     "treated_large": zip_design(
         "3 treated clusters of 200 rows, 27 others of 20", treated([200] * 3 + [20] * 27, 3)

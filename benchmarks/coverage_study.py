@@ -32,11 +32,12 @@ COVERED = {
     "band": "band",
 }
 
-# A design gets 1,000 samples if one takes about 0.25 s or less. These take longer, and get fewer.
+# A design gets 1,000 samples if one takes about 0.25 s or less. Slower ones get fewer.
 SAMPLES = {
     name: samples
     for samples, names in {
-        500: "groups_6 groups_20 one_point plateau_300 hurdle random_slope fractional",
+        4000: "treated_3",  # its coverage is the highest, and is measured more closely
+        500: "groups_6 groups_20 one_point hurdle random_slope fractional",
         400: "binary paper_500 plateau_3000 smooth_zero",
         300: "paper_1500 crossed",
         200: "nested",
