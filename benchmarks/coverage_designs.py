@@ -241,6 +241,25 @@ def crossed_data(rng):
     return data.assign(y=rng.random(600) < expit(eta))
 
 
+def small_crossed_data(rng):
+    data = covariates(rng, 120, 6).assign(item=np.arange(120) % 6, hard=np.arange(120) % 2)
+    eta = (
+        1
+        + 0.4 * data.arm
+        + 0.3 * data.hard
+        + effects_of(rng, data.g, 0.2)
+        + effects_of(rng, data["item"], 0.2)
+    )
+    return data.assign(y=rng.poisson(np.exp(eta)))
+
+
+def sparse_site_data(rng):
+    data = covariates(rng, 480, 24)
+    data["x"] = rng.normal(size=20)[data.g] + 0.4 * data.x
+    counts = rng.poisson(np.exp(1.2 - 1.2 * data.arm - 0.2 * data.x + effects_of(rng, data.g, 0.2)))
+    return data.assign(y=counts * (rng.random(480) > expit(-0.6 + 1.9 * data.arm)))
+
+
 def slope_data(rng):
     data = covariates(rng, 200, 20)
     eta = 1 + effects_of(rng, data.g, 0.5) + (0.3 + effects_of(rng, data.g, 0.3)) * data.x
@@ -256,10 +275,10 @@ def hurdle_data(rng):
     return data.assign(y=inflated(rng, y))
 
 
-def clustered_data(rng):
-    data = covariates(rng, 200, 8)
-    y = rng.binomial(4, ndtr(0.2 + 0.5 * data.x + effects_of(rng, data.g, 0.6)))
-    return data.assign(y=y * inflated(rng, np.ones(25, dtype=int))[data.g])
+def clustered_data(rng, clusters=25, size=8, sigma=0.6):
+    data = covariates(rng, clusters * size, size)
+    y = rng.binomial(4, ndtr(0.2 + 0.5 * data.x + effects_of(rng, data.g, sigma)))
+    return data.assign(y=y * inflated(rng, np.ones(clusters, dtype=int))[data.g])
 
 
 # ---- Estimating equations
@@ -456,6 +475,12 @@ DESIGNS = {
         model_of(zb.ClusteredZIB, "y ~ x + arm + idle + f", cluster="g", trials=4),
         with_factor(terms(Intercept=0.2, x=0.5, arm=0.0)) | INFLATION | terms("sigma", Intercept=np.log(0.6)),
     ),
+    "clustered_10": Design(
+        "`ClusteredZIB`, 10 clusters of 20 with an SD of 0.2",
+        partial(clustered_data, clusters=10, size=20, sigma=0.2),
+        model_of(zb.ClusteredZIB, "y ~ x + arm", cluster="g", trials=4),
+        terms(Intercept=0.2, x=0.5, arm=0.0),
+    ),
     "fractional": Design(
         "fractional binomial, 150 rows",
         fractional_data,
@@ -483,6 +508,20 @@ DESIGNS = {
         model_of(zb.ZIB, "y ~ x + idle + f + (1 | g) + (1 | item)", zero=None),
         with_factor(terms(Intercept=-0.5, x=0.5)),
         components=sd("g", 1.2) | sd("item", 0.7),
+    ),
+    "crossed_6": Design(
+        "Poisson, 20 people crossed with 6 items, each with a treatment and an SD of 0.2",
+        small_crossed_data,
+        model_of(zb.ZIP, "y ~ arm + hard + (1 | g) + (1 | item)", zero=None),
+        terms(Intercept=1.0, arm=0.4, hard=0.3),
+    ),
+    "sparse_sites": Design(
+        "ZIP, `map()`, 20 sites with an SD of 0.2, of which half have few counts",
+        sparse_site_data,
+        model_of(zb.ZIP, "y ~ arm + x + (1 | g)", zero="~ arm"),
+        terms(Intercept=1.2, arm=-1.2, x=-0.2) | terms("zero", Intercept=-0.6, arm=1.9),
+        fit=methodcaller("map"),
+        components=sd("g", 0.2),
     ),
     "zinb_robust": replace(ZINB, title="ZINB, 60 rows, `robust()`", fit=methodcaller("robust"), posteriors=0),
     "zinb_map": replace(ZINB, title="ZINB, 60 rows, `map()`", fit=methodcaller("map")),

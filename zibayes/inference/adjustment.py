@@ -13,7 +13,8 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
-from zibayes.numerics.arrays import absolute_power, positive_part
+from zibayes.inference.variance_information import variance_errors
+from zibayes.numerics.arrays import absolute_power, positive_part, safe_divide
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
 from zibayes.specification.problem import Problem
@@ -24,7 +25,6 @@ _LEAST_INFORMATION = 0.25  # on the internal scale; a direction with less is too
 _AT_ZERO = 0.05  # in SEs; the search for the peak ends about so near
 _LARGEST_SHIFT = 0.5  # in SEs; the peak itself can lie far along the ridge of no inflation
 _HUGE_SD = 10.0  # on the internal scale
-_BETWEEN = 0.1  # of the most that any contrast depends on an SD; one with more is a contrast of its groups
 _LEAST_SHARE = 1e-6  # of a variance at the reference point
 
 
@@ -71,29 +71,39 @@ class CoxReid:
         step = self.dispersions.variances(end)[0] - self.dispersions.variances(start)[0]
         return self.basis @ (self.slopes.T @ step) @ self.basis.T
 
-    def _errors_at_zero(self, peak: Gaussian, axes: Array) -> Array:
-        """Return a normal-theory SE for each random-effect variance that is 0 at the maximum `peak`, and 0 otherwise.
+    def _prior_information(self, point: Array) -> Array:
+        """Return what any prior says of the variances, from its curvature in the logs of the SDs."""
+        positions, groups = self.dispersions.positions, self.dispersions.of_groups
+        if self.prior is None:
+            return np.zeros((len(positions),) * 2)
+        curvature, gradient = -self.prior.hessian(point), self.prior.value_and_gradient(point)[1]
+        curvature[groups, groups] -= safe_divide((gradient * point)[groups], point[groups] ** 2)
+        inverse = np.linalg.pinv(self.dispersions.variances(point)[1])
+        return inverse.T @ positive_part(curvature[np.ix_(positions, positions)]) @ inverse
 
-        The curvature there says nothing of it, and the variance would count as known. Its SE is t sqrt(2 / df), where t
-        is the variance of a group's mean. Along `axes` on which the covariance is the identity, the covariance's
-        derivative has an eigenvalue of about 1 / t for each contrast of groups. That holds only for a factor in which all others
-        are nested, since a wider or crossed factor adds to those contrasts' variance and not to t.
+    def _errors(self, problem: Problem, peak: Gaussian) -> tuple[Array, int]:
+        """Return the independent errors (error, variance) of the variances, and the fewest groups of any factor.
+
+        Those of a precision are from the curvature at the `peak`. Given them, those of random effects are from the
+        expected information, less the share that the coefficients use up, as Kenward and Roger (1997) have it.
         """
-        found, groups = np.zeros(len(self.slopes)), self.dispersions.group_counts
-        for k in np.flatnonzero((groups > 0) & (self.dispersions.relative_errors(peak) > 2 / _AT_ZERO)):
-            values = np.linalg.eigvalsh(axes.T @ self.slopes[k] @ axes)
-            if len(between := values[values > _BETWEEN * abs(values[-1])]):
-                found[k] = np.sqrt(2 / max(groups[k] - len(between), 1)) / between.mean()
-        return found
-
-    def degrees(self, peak: Gaussian, widened: Gaussian, fitted: Gaussian, fewest: int) -> "Satterthwaite":
-        """Return the degrees of freedom along the axes of the `widened` distribution, from the dispersions' `peak`."""
-        _, inverse, jacobian = self._expand(peak.point)
-        gradients = widened.axes / widened.sds
-        within = self.basis.T @ gradients
+        (_, inverse, jacobian), first = self._expand(peak.point), self.dispersions.precisions
         errors = np.linalg.qr((jacobian @ peak.scaled_axes[self.dispersions.positions]).T, mode="r")
-        lacking = self._errors_at_zero(peak, within) ** 2 - (errors**2).sum(axis=0)
-        errors = np.vstack([errors, np.sqrt(np.diag(lacking)[lacking > 0])])
+        if first == len(jacobian):
+            return errors, 0
+        root, fewest = variance_errors(problem, peak.point)
+        relative = np.tensordot(root.T, inverse @ self.slopes[first:], 1)
+        left = positive_part(np.eye(len(root)) - np.einsum("kij,lji->kl", relative, relative) / 2, 1 / fewest)
+        left += root.T @ self._prior_information(peak.point)[first:, first:] @ root
+        errors[first:, first:] = (root @ absolute_power(left, -0.5)).T
+        return errors, fewest
+
+    def degrees(
+        self, problem: Problem, peak: Gaussian, widened: Gaussian, fitted: Gaussian
+    ) -> "Satterthwaite":
+        """Return the degrees of freedom along the axes of the `widened` distribution, from the dispersions' `peak`."""
+        inverse, gradients = self._expand(peak.point)[1], widened.axes / widened.sds
+        within, (errors, fewest) = self.basis.T @ gradients, self._errors(problem, peak)
         pulls = errors @ (self.slopes * inverse).sum(axis=(1, 2)) / 2
         changes = within.T @ np.tensordot(errors, self.slopes, 1) @ within
         to_fitted = fitted.scaled_axes.T @ gradients
@@ -267,5 +277,4 @@ def adjusted(maximum: Maximum) -> Adjusted | None:
     shift = _inflation_shift(peak, fitted, problem, dispersions)
     added = positive_part(penalty.change(fitted.point, peak.point)) + np.outer(shift, shift)
     widened = moved.with_covariance(moved.root @ moved.root.T + added)
-    fewest = min(map(len, maximum.specification.design.random.factors), default=0)
-    return Adjusted(penalty, peak, widened, penalty.degrees(peak, widened, moved, fewest))
+    return Adjusted(penalty, peak, widened, penalty.degrees(problem, peak, widened, moved))

@@ -3,7 +3,6 @@
 They are found by the general machinery, from the same clusters with the intercept as an ordinary random term.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,13 +12,13 @@ from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.mixed.unclear_effects import unclear_levels, warn_of_unclear_levels
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.families.clustered import InterceptFamily
 from zibayes.inference.group_effects import limits_about_modes
+from zibayes.inference.variance_information import intercept_as_term
 from zibayes.numerics.integration.clusters.cluster_likelihood import ClusterLikelihood
-from zibayes.numerics.integration.covariances import Block, Covariances
 from zibayes.numerics.integration.loadings import Loadings
-from zibayes.numerics.integration.marginal import MarginalLikelihood
 from zibayes.numerics.integration.modes import Mode
-from zibayes.numerics.rows import Array, Grouping
+from zibayes.numerics.rows import Array
 from zibayes.numerics.special.links import capped_exp
 from zibayes.specification.specification import Specification
 
@@ -36,13 +35,9 @@ class _Intercepts:
 
     def __init__(self, specification: Specification) -> None:
         rows, self._rows = specification.sample.rows, specification.rows_with_effects
-        term = Grouping(rows.unit_of_row, np.ones((1, len(rows))), np.zeros(1, dtype=np.int64))
+        assert isinstance(specification.family, InterceptFamily)
         # Each copy of a weighted cluster has a separate intercept, so one copy stands for all.
-        rows = replace(rows.with_unit_weights(), groupings=(term,), smooths=())
-        rows = rows.of_predictors(np.arange(len(rows.offset_of)) < len(rows.offset_of) - 1)
-        given = specification.family.without_random_intercept().likelihood(rows)
-        covariances = Covariances((Block(0, slice(0, 1), term.predictor, np.eye(1)),))
-        self.likelihood = MarginalLikelihood.of(given, covariances)
+        self.likelihood = intercept_as_term(specification.family, rows.with_unit_weights())
 
     def _split(self, point: Array) -> tuple[Array, Loadings, float]:
         """Return the linear predictors without the random intercepts, the intercepts' loadings, and their SD."""

@@ -10,6 +10,7 @@ from scipy import special
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import LEAST_FIRST_SD
 from zibayes.specification.problem import Problem
 
 _CEILING, _SHARPNESS = 6.0, 4.0  # times a reference variance; and how abruptly it is reached
@@ -38,7 +39,6 @@ class Dispersions:
     columns: Array  # (coefficient of a part, distinct row)
     shares: Array  # of those rows
     products: Array
-    group_counts: Array  # the number of groups, for a variance of a factor that holds all others; else 0
     log_ceiling: Array | float = np.inf  # of those rows' variances
 
     @classmethod
@@ -50,18 +50,19 @@ class Dispersions:
         columns, shares = np.ones((len(of_parts), 1)), np.ones(1)
         if not problem.coordinates.is_intercept[of_parts].all():
             columns, shares = rows.columns[of_parts], rows.row_shares
-        products, counts = np.zeros((0, 0, 0)), np.zeros(len(of_parts))
-        if (random := problem.random) is not None:
-            products = _products(random.of_groups)
-            is_outermost = (random.group_counts == min(random.group_counts, default=0)) & random.are_nested
-            counts = np.append(counts, random.group_counts * random.of_groups.on_diagonal * is_outermost)
+        products = np.zeros((0, 0, 0)) if problem.random is None else _products(problem.random.of_groups)
         power = powers[of_parts[0]] if len(of_parts) else 0.0
         of_groups = len(rows.columns) + np.arange(len(products))
-        return cls(of_parts, of_groups, power, columns, shares, products, counts)
+        return cls(of_parts, of_groups, power, columns, shares, products)
 
     @cached_property
     def positions(self) -> Array:
         return np.append(self.of_parts, self.of_groups)
+
+    @property
+    def precisions(self) -> int:
+        """How many of them, from the first, are of a precision. The others are of random effects."""
+        return len(self.of_parts) * (self.power < 0)
 
     def near(self, reference: Array) -> Self:
         """Return these dispersions with variances that level off far above those at a point.
@@ -111,5 +112,8 @@ class Dispersions:
         """Return the estimate, with any dispersion that it leaves open or at 0 moved to an ordinary value."""
         point = problem.off_the_boundary(fitted.point).copy()
         if (fitted.errors[self.of_parts] > _OPEN).any():
-            point[self.of_parts] = problem.first_guess()[self.of_parts]
+            guess = problem.first_guess()[self.of_parts]
+            # An SD starts low, as a random term's does, since the adjustment is extrapolated from there.
+            low = np.clip(point[self.of_parts], np.log(LEAST_FIRST_SD), guess)
+            point[self.of_parts] = low if self.power > 0 else guess
         return point

@@ -18,7 +18,7 @@ from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 
-_FIRST_SD, _LEAST_FIRST_SD = 0.6, 0.1
+_FIRST_SD, LEAST_FIRST_SD = 0.6, 0.1
 _FIRST_SMOOTH_SD = 2.0  # from too stiff a start, a search can end at a straight line through a wiggly curve
 
 
@@ -154,7 +154,7 @@ class MixedProblem(Problem):
         """Raise SDs that are near 0, where the gradient vanishes whatever the data say."""
         point = point.copy()
         diagonal = len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal)
-        point[diagonal] = np.copysign(np.maximum(np.abs(point[diagonal]), _LEAST_FIRST_SD), point[diagonal])
+        point[diagonal] = np.copysign(np.maximum(np.abs(point[diagonal]), LEAST_FIRST_SD), point[diagonal])
         return point
 
     def first_guess(self) -> Array:
