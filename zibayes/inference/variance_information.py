@@ -77,7 +77,7 @@ def _inverse_root(likelihood: MarginalLikelihood, point: Array, copies: Array) -
     # An effect's scale is the SD of a typical group's mean, in which its own SD may have no share.
     variances = covariances.parameters([root @ root.T for root in covariances.triangles(point[-count:])])
     scales = [np.zeros(block.size) for block in covariances.blocks]
-    for k in np.flatnonzero(covariances.on_diagonal):
+    for k in np.flatnonzero(covariances.on_diagonal).tolist():
         information = np.abs(finder.precision(loadings(axes[k]), curvatures)[structure.diagonal] - 1)
         scales[blocks[k]][rows[k]] = np.sqrt(variances[k] + np.sum(information > 0) / information.sum())
     steps = _STEP * covariances.parameters([np.outer(scale, scale) for scale in scales])

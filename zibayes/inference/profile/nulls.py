@@ -77,4 +77,5 @@ def null_point(region: Region, chosen: Array, known: Points | None) -> tuple[Poi
         if surface.height - fall > max(optimum.value for optimum in optima):
             climb(start)
     best = max(optima, key=lambda optimum: optimum.value + 1e-4 * optimum.converged)
-    return Points.on(surface, (objective.basis @ best.point)[None]), best.converged
+    finer = region.finer_for(found := Points.on(surface, (objective.basis @ best.point)[None]))
+    return null_point(finer, chosen, known) if finer else (found, best.converged)

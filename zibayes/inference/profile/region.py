@@ -14,11 +14,15 @@ from zibayes.inference.profile.peaks import find_peaks, is_ragged
 from zibayes.inference.profile.search import Extremes, find_extremes
 from zibayes.inference.profile.surface import LikelihoodSurface
 from zibayes.inference.profile.targets import Targets
+from zibayes.numerics.integration.marginal import LAPLACE
 from zibayes.numerics.rows import Array
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Penalty
+from zibayes.specification.problem import Problem
 
 HIGHER = 1e-3  # the least gain in log-likelihood that counts as a higher maximum
 _LOWEST_PEAK = 50.0  # a peak that falls by more could change only p-values under 1e-22
+_ROUGH = 10.0  # times a search's tolerance: an error of quadrature that by default moves a limit by 0.01 SEs
 _LARGEST_SD = 2.0  # on the internal scale, when a normal approximation is to say in which direction to look
 
 
@@ -43,6 +47,7 @@ class Region:
     # The maxima, if they are known already, and how far the first of them is above the fit.
     known_peaks: Points | None = None
     above_fit: float = 0.0
+    nodes: int | None = None  # of the quadrature, if more than the fit's
 
     @cached_property
     def _start(self) -> Array:
@@ -51,9 +56,33 @@ class Region:
         wanted = self.maximum.problem.off_the_boundary(point)
         return np.where(np.abs(point) < reach, point + np.clip(wanted - point, -reach, reach), point)
 
+    def _problem(self) -> Problem:
+        """Return a fresh copy of the maximum's problem, with this region's number of nodes."""
+        problem = self.maximum.problem
+        if self.nodes and isinstance(problem, MixedProblem):
+            return problem.with_likelihood(problem.likelihood.with_nodes(self.nodes))
+        return problem
+
+    def finer_for(self, points: Points) -> "Region | None":
+        """Return this region with more nodes, if they change the likelihood at the largest SDs among some points."""
+        problem = self._problem()
+        if not isinstance(problem, MixedProblem) or (nodes := problem.likelihood.nodes) == LAPLACE:
+            return None
+        if not (more := [count for count in problem.likelihood.node_counts if count > nodes]):
+            return None
+        of_groups = points.at[:, problem.variance_parameters][:, : len(problem.random.of_groups)]
+        farthest, finer = (
+            points.take((of_groups**2).sum(axis=1).argmax(keepdims=True)),
+            replace(self, nodes=more[0]),
+        )
+        change = finer.surface().falls_and_gradients(farthest.at)[0] - farthest.fall
+        return (
+            finer if abs(change[0]) > max(_ROUGH * self.tolerance, 2 * problem.likelihood.tolerance) else None
+        )
+
     def surface(self) -> LikelihoodSurface:
         """Return a fresh objective for a search, so that no search depends on those before it."""
-        problem, point = self.maximum.problem, self.peak.point
+        problem, point = self._problem(), self.peak.point
         loose = self.peak.axes[:, (self.peak.sds > _LARGEST_SD) | self.thorough]
         middle = self._start + loose @ ((problem.first_guess() - point) @ loose)
         return LikelihoodSurface(problem, self.penalty, point, middle, self.tolerance)
@@ -92,7 +121,9 @@ class Region:
         """Search for the limits of each target at each of its drops (drop, target), with help from `known` points."""
         surface, size = self.surface(), len(self.peak.point)
         guides = np.eye(size)[: size * self.thorough] if guides is None else guides
-        return find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
+        found = find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
+        finer = self.finer_for(found.best)
+        return finer.extremes(targets, drops, known, guides) if finer else found
 
     def higher_maximum(self, least_fall: float = 0.0) -> list[ZibayesWarning]:
         """Return a warning if some point, whether a peak or one that fell by `least_fall`, is above the fit."""

@@ -28,6 +28,8 @@ from zibayes.numerics.rows import Array
 LAPLACE = 1  # the number of nodes that stands for Laplace's method
 _MOST_CELLS = 5e6  # the rows times nodes that are held in memory
 _MOST_TERMS, _MOST_TERMS_A_ROW = 3e7, 1_000  # the row densities in one evaluation; the larger limit holds
+_MANY_NODES = 100  # in a group's rule; a second search for its mode then costs little
+_HIGHER = 1.0  # in log density; the nodes about a mode that is nearly the highest serve as well
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +150,13 @@ class Integrator:
         mode, integrate = self._search_from(eta, loadings, guess)
         if not mode.found and guess.any():
             mode, integrate = self._search_from(eta, loadings, np.zeros(len(guess)))
+        elif not self._stages and self.nodes ** self.effects.structure.widths[0] > _MANY_NODES:
+            # A group of zeros can have two modes, and the last one may have shrunk to a minor peak since.
+            other = self.effects.finder.find(eta, loadings, np.zeros(len(guess)))
+            if (
+                is_higher := (other.heights > mode.heights + _HIGHER)[self.effects.structure.set_of_effect]
+            ).any():
+                mode, integrate = self._search_from(eta, loadings, np.where(is_higher, other.u, mode.u))
         if mode.found:
             self.last = mode
         return mode, integrate

@@ -1,0 +1,83 @@
+"""What the limits know of random effects' variances: their information, and their profile far from the estimate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import zibayes as zb
+
+pytestmark = pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+
+
+def satterthwaite_df(columns, factors, variances, noise):
+    """Return each coefficient's df in a linear mixed model, from REML's expected information, by dense algebra."""
+    parts = [1.0 * (codes[:, None] == codes) for codes in factors]
+    inverse = np.linalg.inv(np.diag(noise) + np.tensordot(variances, parts, 1))
+    weights = np.linalg.solve(columns.T @ inverse @ columns, columns.T @ inverse)
+    projection = inverse - inverse @ columns @ weights
+    information = [[np.trace(projection @ a @ projection @ b) / 2 for a in parts] for b in parts]
+    slopes = np.array([np.diag(weights @ part @ weights.T) for part in parts])
+    variance = np.diag(np.linalg.inv(columns.T @ inverse @ columns))
+    return 2 * variance**2 / (slopes * np.linalg.solve(information, slopes)).sum(axis=0)
+
+
+@pytest.mark.parametrize("people_sd", [0.0, 0.05], ids=["both at zero", "items at zero"])
+def test_a_crossed_factor_with_an_sd_of_zero_counts_as_few_groups(people_sd):
+    person, item = np.divmod(np.arange(120), 6)
+    data = pd.DataFrame({"person": person, "item": item, "arm": person % 2, "hard": item % 2})
+    effects = people_sd * np.resize([1, 1, -1, -1], 20)
+    data["y"] = (1000 * np.exp(effects[person])).round()
+    fit = zb.ZIP("y ~ arm + hard + (1 | person) + (1 | item)", data, zero=None).mle()
+    assert fit.variance_components().estimate["main", "item"].item() == 0
+    # REML's variance of the people, in this balanced design, is their mean square less that of the noise.
+    variances = [max(effects @ effects / 18 - 1 / 6000, 0), 0]
+    columns = np.column_stack([np.ones(120), data.arm, data.hard])
+    expected = satterthwaite_df(columns, [person, item], variances, 1 / data.y.to_numpy())
+    np.testing.assert_allclose(fit.anova().denominator_df["main"], expected[1:], rtol=0.03)
+
+
+def test_a_flat_likelihood_in_an_sd_does_not_make_23_sites_count_as_three():
+    model = zb.ZIP("count ~ mined + cover + (1 | site)", zb.datasets.load("salamanders"), zero="~ mined")
+    for fit in (model.mle(), model.map()):
+        assert 10 < fit.anova().denominator_df["main", "cover"] < 22
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.5], ids=["at zero", "above zero"])
+def test_a_clustered_model_has_the_limits_of_the_same_model_with_a_random_term(sigma):
+    cluster = np.arange(80) // 10
+    data = pd.DataFrame({"g": cluster, "arm": cluster % 2, "x": np.resize([-1.0, 1.0], 80)})
+    shares = special.ndtr(0.3 * data.x + sigma * np.array([-1, 0.5, 1, -1, 0, 1, -1, 0])[cluster])
+    data["y"] = (8 * shares).round() * (cluster < 7)  # clusters 0 and 6 are alike, and are merged
+    models = (
+        zb.ClusteredZIB("y ~ x + arm", data, cluster="g", trials=8),
+        zb.ZIB("y ~ x + arm + (1 | g)", data, zero_by="g", trials=8, link="probit"),
+    )
+    found, expected = (model.mle().summary().loc["main", ["lower", "upper"]] for model in models)
+    np.testing.assert_allclose(found.upper - found.lower, expected.upper - expected.lower, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_upper_limit_of_a_large_sd_matches_a_profile_by_brute_force():
+    # Out there a group of zeros has two modes, and needs more nodes than at the estimate.
+    rng, group = np.random.default_rng(2), np.arange(200) // 25
+    effects, _ = rng.normal(size=(8, 2)) * [0.5, 2.0], rng.normal(size=200)
+    y = rng.poisson(np.exp(1 + effects[group, 0])) * (rng.random(200) > special.expit(effects[group, 1] - 1))
+    fit = zb.ZIP("y ~ (1 | p | g)", pd.DataFrame({"y": y, "g": group}), zero="~ (1 | p | g)").mle()
+    upper = fit.variance_components(0.995, method="profile").upper["zero"].item()
+
+    grid = np.stack(np.meshgrid(np.arange(-3, 5, 0.04), np.arange(-60, 60, 0.2)), axis=-1).reshape(-1, 2)
+    mean, share = np.exp(grid[:, 0]), special.expit(grid[:, 1])
+    pmf = (1 - share) * stats.poisson.pmf(np.arange(y.max() + 1)[:, None], mean)
+    pmf[0] += share
+    given = np.array([pmf[y[group == g]].prod(axis=0) for g in range(8)]) * 0.04 * 0.2
+
+    def fall(free):
+        sd, covariance = np.exp(free[2]), np.exp(free[2]) * upper * np.tanh(free[3])
+        density = stats.multivariate_normal.pdf(grid, free[:2], [[sd**2, covariance], [covariance, upper**2]])
+        return fit.loglik - np.log(given @ density).sum()
+
+    assert upper > 7
+    assert optimize.minimize(fall, [1.2, -3.0, -0.8, 1.0], tol=1e-3).fun == pytest.approx(
+        stats.chi2.ppf(0.995, 1) / 2, abs=0.1
+    )
