@@ -115,8 +115,8 @@ def test_parquet_keeps_a_named_index_long_ids_and_no_order_of_rows(tmp_path):
 
 
 def test_stata_s_short_numbers_are_those_that_were_typed(tmp_path):
-    typed = pd.DataFrame({"x": [5.1, np.nan, 99.9], "k": [100, 90, 80]})
-    write_stata(typed.astype({"x": "float32", "k": "int8"}), tmp_path / "short", {})
+    typed = pd.DataFrame({"x": [5.1, np.nan, 99.9], "id": [123456792.0, 1.0, 2.0], "k": [100, 90, 80]})
+    write_stata(typed.astype({"x": "float32", "id": "float32", "k": "int8"}), tmp_path / "short", {})
     pd.testing.assert_frame_equal(zb.read_table(tmp_path / "short"), typed, check_exact=True)
 
 

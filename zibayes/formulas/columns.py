@@ -9,13 +9,12 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow
 from numpy.typing import ArrayLike
 from pandas.api import types
 
 from zibayes.exceptions import ZibayesError, first_few, plural
 from zibayes.numerics.rows import Array
-from zibayes.tables.arrow import Convertible, to_frame
+from zibayes.tables.arrow import Convertible, shortest_decimals, to_frame
 
 _NUMBER_KINDS = ("integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty")
 _EPOCH = pd.Timestamp("1970-01-01")
@@ -71,12 +70,6 @@ def require_column(name: object, columns: Collection[str], role: str, source: st
     raise ZibayesError(f"{role} names {name!r}, which is not a column of {source}. {hint}")
 
 
-def _as_shortest_decimals(values: Array) -> Array:
-    """Convert float32 values to the shortest float64 decimals that they stand for: 0.1, not 0.10000000149011612."""
-    short = pyarrow.array(values).cast("string").cast("float64").to_numpy()
-    return np.where(values == np.rint(values), values, short)
-
-
 def is_single_precision(column: pd.Series) -> bool:
     """Return whether a column's values, or its categories, are 32-bit floats."""
     dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
@@ -98,7 +91,7 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
         column = column.astype("category")  # long ids, which floats would merge
     if column.dtype.kind == "f" and is_single_precision(column):
         return pd.Series(
-            _as_shortest_decimals(column.to_numpy(np.float32, na_value=np.nan)), name=name, copy=False
+            shortest_decimals(column.to_numpy(np.float32, na_value=np.nan)), name=name, copy=False
         )
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(float), name=name, copy=False)
@@ -108,9 +101,7 @@ def plain_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.cat.categories
         levels = (
-            _as_shortest_decimals(categories.to_numpy(np.float32))
-            if is_single_precision(column)
-            else categories
+            shortest_decimals(categories.to_numpy(np.float32)) if is_single_precision(column) else categories
         )
         return _category(column.cat.codes.to_numpy(), levels.tolist(), name, bool(column.cat.ordered))
     if isinstance(column.dtype, pd.ArrowDtype):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -23,6 +24,15 @@ def exact_series(values: Cells) -> pd.Series:
     if _floats_would_round(values):
         return values.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
     return values.to_pandas()
+
+
+def shortest_decimals(values: np.ndarray) -> np.ndarray:
+    """Convert float32 values to the shortest float64 decimals that they stand for: 0.1, not 0.10000000149011612.
+
+    Whole numbers stay as they are, since they may be ids.
+    """
+    short = pa.array(values).cast("string").cast("float64").to_numpy()
+    return np.where(values == np.rint(values), values, short)
 
 
 @runtime_checkable

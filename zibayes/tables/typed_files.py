@@ -10,7 +10,7 @@ import pyarrow.parquet
 from zibayes.exceptions import ZibayesError, first_few, warn_of_data
 from zibayes.files import refusing_damaged
 from zibayes.tables import time_formats
-from zibayes.tables.arrow import to_frame
+from zibayes.tables.arrow import shortest_decimals, to_frame
 from zibayes.tables.cells import tidy
 from zibayes.tables.missing import as_texts, without_codes
 from zibayes.tables.options import Options
@@ -47,8 +47,7 @@ def _in_standard_type(column: pd.Series, storage: str) -> pd.Series:
     if storage == "string":  # these programs write missing text as an empty string, and pad the rest
         return column.map(tidy, na_action="ignore").replace("", None)
     if storage == "float":  # Stata's usual type, whose 5.1 would otherwise become 5.0999999
-        decimals = pyarrow.array(column.astype("float32")).cast("string").cast("float64")
-        return pd.Series(decimals.to_numpy(zero_copy_only=False), name=column.name, copy=True)
+        return pd.Series(shortest_decimals(column.to_numpy("float32")), name=column.name)
     return column.astype(float) if column.dtype == object else column  # integers with gaps come as objects
 
 
