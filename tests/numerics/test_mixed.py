@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import zibayes as zb
-from zibayes.numerics.integration import cholesky, marginal
+from zibayes.numerics.integration import cholesky, fixed_rule
 from zibayes.numerics.integration.integral import FLAT, squared_pivots
 from zibayes.numerics.integration.normal_average import normal_average
 from zibayes.numerics.integration.structure import Structure
@@ -90,7 +90,7 @@ def test_shards_add_up_to_the_whole(terms, monkeypatch):
     point, nodes = problem.first_guess(), max(problem.likelihood.node_counts[:1], default=1)
     whole = problem.likelihood.afresh(nodes)
     expected = *whole.value_and_gradient(point), whole.pointwise(point)
-    monkeypatch.setattr(marginal, "_SHARD_ROWS", 40)
+    monkeypatch.setattr(fixed_rule, "_SHARD_ROWS", 40)
     split = problem.likelihood.afresh(nodes)
     assert len(split._shards) > 2
     for found, own in zip((*split.value_and_gradient(point), split.pointwise(point)), expected, strict=True):

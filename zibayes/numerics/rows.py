@@ -117,7 +117,7 @@ class Rows:
         """Where each unit begins, and where the last one ends."""
         return np.arange(len(self) + 1) if self.starts is None else self.starts
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """The number of rows in each unit."""
         return np.diff(self.bounds)
@@ -262,7 +262,8 @@ class Rows:
         labels, representatives = self._label_rows()
         if self.starts is not None:
             seen: dict[bytes, int] = {}
-            patterns = (np.sort(rows).tobytes() for rows in np.split(labels, self.starts[1:-1]))
+            ordered = labels[np.lexsort((labels, self.unit_of_row))]  # within each cluster
+            patterns = (ordered[start:stop].tobytes() for start, stop in pairwise(self.starts.tolist()))
             labels = np.array([seen.setdefault(pattern, len(seen)) for pattern in patterns])
             representatives = np.unique(labels, return_index=True)[1]
         return replace(self.take(representatives), weights=np.bincount(labels, self.weights)), labels

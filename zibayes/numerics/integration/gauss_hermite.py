@@ -18,7 +18,7 @@ from zibayes.numerics.integration.loadings import Loadings, add_loading_slopes, 
 from zibayes.numerics.integration.modes import Mode, ModeFinder
 from zibayes.numerics.kernels.kernel import BLOCK, call_kernel, compiled, copy_into
 from zibayes.numerics.rows import Array
-from zibayes.numerics.special.elementary import exp
+from zibayes.numerics.special.elementary import exp, select
 
 # The numbers of nodes along each axis that are tried in turn, by the number of effects in a group.
 NODES = {
@@ -245,15 +245,14 @@ def _at_nodes(finder: ModeFinder, mode: Mode, first: int, codes: Array, moves: A
 @compiled
 def _add_means(slopes: Array, shares: Array, first: int, codes: Array, x: Array, out: Array) -> None:
     """Add the posterior mean over the nodes of x = (1, z) times each row's derivatives to `out`, from `first` on."""
-    for k, node in np.ndindex(slopes.shape[:2]):
-        line, of_groups = slopes[k, node], shares[node]
-        for i in range(len(line)):
-            share = of_groups[np.uint64(codes[i])]
-            line[i] = share * line[i] if share > 0.0 else 0.0  # a node far out may have overflowed
-        for a in range(len(x)):
-            total, multiple = out[a, k, first:], x[a, node]
-            for i in range(len(line)):
-                total[i] += multiple * line[i]
+    of_rows = np.empty(len(codes))
+    for node, of_groups in enumerate(shares):
+        for i in range(len(codes)):
+            of_rows[i] = of_groups[np.uint64(codes[i])]
+        for k, a in np.ndindex(len(slopes), len(x)):
+            line, total, multiple = slopes[k, node], out[a, k, first:], x[a, node]
+            for i in range(len(line)):  # a node far out may have overflowed
+                total[i] += select(of_rows[i] > 0.0, multiple * of_rows[i] * line[i], 0.0)
 
 
 def quadrature(finder: ModeFinder, mode: Mode, count: int) -> Integral:

@@ -12,7 +12,7 @@ import numpy as np
 
 from zibayes.numerics.integration import cholesky
 from zibayes.numerics.integration.cholesky import Pattern
-from zibayes.numerics.integration.derivatives import Expansion, RowDerivatives, weigh
+from zibayes.numerics.integration.derivatives import Expansion, RowDerivatives
 from zibayes.numerics.integration.loadings import (
     Loadings,
     add_crossproduct,
@@ -21,7 +21,7 @@ from zibayes.numerics.integration.loadings import (
     shifted,
 )
 from zibayes.numerics.integration.structure import Structure
-from zibayes.numerics.kernels.kernel import add_gradient, compiled
+from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
 
 _MOST_STEPS, _MOST_TRIALS = 100, 26  # of Newton's method, and of the length of one step
@@ -92,18 +92,15 @@ def _newton_step(
 
 
 @compiled
-def weighted_products(
-    pattern: Pattern, mode: Mode, curvatures: Array, columns: Array, predictor: Array
-) -> tuple[Array, Array]:
-    """Return X'WX and X'WA L'⁻¹, for columns X and the mode's factor L. `curvatures` are in all predictors."""
-    out, halves = np.zeros((len(columns), len(columns))), np.zeros((len(columns), len(mode.u)))
-    weighted = np.empty(mode.rows.eta.shape)
-    for j, column in enumerate(columns):
-        for k in range(len(weighted)):
-            weigh(weighted[k], curvatures[predictor[j], k], column, 1.0)
-        add_gradient(columns, predictor, weighted, 0, len(column), out[j])
-        cholesky.forward(pattern, mode.factor, add_transposed(mode.loadings, weighted, halves[j]))
-    return out, halves
+def _shorten(step: Array, sets: Array, before: Array, after: Array, slack: float) -> bool:
+    """Shorten a step in the sets whose log integrand it lowered from `before` to `after`. Say if there were any."""
+    has_fallen = np.zeros(len(before), dtype=np.bool_)
+    for j, s in enumerate(sets):
+        has_risen = after[s] >= before[s] - 1e-13 * abs(before[s]) - slack
+        has_fallen[s] |= abs(step[j]) > _TRUSTED and not has_risen
+    for j, s in enumerate(sets):
+        step[j] *= 0.3 if has_fallen[s] else 1.0
+    return bool(has_fallen.any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,17 +160,6 @@ class ModeFinder:
             rows = self.derivatives.expand(shifted(loadings, eta, u))
             return u, rows, _log_integrands(rows.values, u, structure.set_of_row, sets, structure.sets)
 
-        def line_search(u: Array, heights: Array, step: Array) -> tuple[Array, Expansion, Array]:
-            """Take a step, and shorten it in the sets where it leads down."""
-            lowest = heights - 1e-13 * np.abs(heights) - self.slack
-            for _ in range(_MOST_TRIALS):
-                reached = at(u + step)
-                has_risen = reached[2] >= lowest
-                if has_risen.all() or not len(fallen := sets[~has_risen[sets] & (np.abs(step) > _TRUSTED)]):
-                    break
-                step[np.isin(sets, fallen)] *= 0.3
-            return reached
-
         (u, rows, heights), last = at(u), math.inf
         for remaining in range(most_steps, -1, -1):
             factor, is_true = self.factor(loadings, rows.curvatures)
@@ -181,5 +167,9 @@ class ModeFinder:
             arrived = size < self.tolerance or last / 2 < size < _STALLED
             if arrived or not remaining or size == math.inf:
                 break
-            (u, rows, heights), last = line_search(u, heights, step), size
+            for _ in range(_MOST_TRIALS):
+                reached = at(u + step)
+                if not _shorten(step, sets, heights, reached[2], self.slack):
+                    break
+            (u, rows, heights), last = reached, size
         return Mode(u, rows, heights, factor, loadings, arrived and is_true)

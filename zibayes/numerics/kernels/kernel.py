@@ -11,6 +11,7 @@ The fixed layout lets LLVM vectorise without alias checks. Kernels are passed by
 are compiled once and serve every family and every data set.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -27,9 +28,8 @@ from zibayes.numerics.kernels.intrinsics import Intrinsic, generate_call
 from zibayes.numerics.rows import Array
 
 LANES = 16
-BLOCK = (
-    20 * LANES
-)  # whole unrolled SIMD loops, but no power of two, so that slots fall in different cache sets
+# Whole unrolled SIMD loops, but no power of two, so that slots fall in different cache sets.
+BLOCK = 20 * LANES
 _STEP = 2.0**-22  # forward differences of an exact gradient are then good to about 1e-7
 SIGNATURE = numba.void(numba.types.CPointer(numba.float64), numba.int64)
 
@@ -130,7 +130,7 @@ class Kernel:
     def _run(self, address: int, eta: Array, data: Array, outputs: int, direction: int = -1) -> Array:
         """Run the kernel at an address on predictors (predictor, ..., row), and return its first `outputs` results."""
         stacked = np.require(eta, float, ["C", "W"]).reshape(
-            len(eta), int(np.prod(eta.shape[1:-1])), eta.shape[-1]
+            len(eta), math.prod(eta.shape[1:-1]), eta.shape[-1]
         )
         out = np.empty((outputs, *stacked.shape[1:]))
         evaluate(address, stacked, np.require(data, float, ["C", "W"]), direction, out)

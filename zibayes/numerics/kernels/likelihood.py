@@ -106,7 +106,6 @@ class RowLikelihood(Likelihood):
     kernel: Kernel
 
     def pointwise(self, coefficients: Array) -> Array:
-        """Return unweighted log densities (..., unit), from coefficients (..., coefficient)."""
         return self.kernel.value(self.rows.predictors(coefficients), self.rows.data) + self.constants
 
     @property
@@ -124,7 +123,6 @@ class RowLikelihood(Likelihood):
         return totals.of_rows(self.rows, self.kernel)
 
     def batched(self) -> Callable[[Array], Array]:
-        """Return the log-likelihood less its `constant`, as a function of many points (point, coefficient)."""
         address = self.kernel.address(derivatives=0)
         return lambda points: totals.weighted_values(address, points, *self._arguments)
 

@@ -74,7 +74,7 @@ class ClusterLikelihood(Likelihood):
         """Stack the zero mixture's inputs: each cluster's log-likelihood if susceptible, and any `zero` predictor."""
         if self.zero is None:
             return susceptible[None]
-        return np.stack([susceptible, eta[self.zero].take(self.rows.bounds[:-1], axis=-1)])
+        return np.array([susceptible, eta[self.zero].take(self.rows.bounds[:-1], axis=-1)])
 
     # ---- Susceptible clusters
 
@@ -87,18 +87,17 @@ class ClusterLikelihood(Likelihood):
         """Return each cluster's log-likelihood if susceptible (..., cluster), from predictors (predictor, ..., row)."""
         return self.rows.per_unit(self.kernel.value(eta, self.rows.data))
 
-    def _susceptible_curvature(self, coefficients: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """Return the clusters' log-likelihoods if susceptible, their derivatives by row, and a Hessian function.
+    def _susceptible_curvature(self, eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+        """Return what `susceptible` does, and a function for the Hessian of a weighted sum of its values.
 
-        That takes cluster weights, and gives the weighted sum's Hessian in the base predictors' `coefficients`.
+        That takes the base predictors' coefficients, which give `eta`, and the clusters' weights.
         """
-        rows = self._base_rows
 
-        def hessian(weights: Array) -> Array:
-            weighted = replace(rows, weights=weights).ungrouped()
-            return RowLikelihood(weighted, np.zeros(len(rows)), self.kernel).hessian(coefficients)
+        def hessian(coefficients: Array, weights: Array) -> Array:
+            weighted = replace(self._base_rows, weights=weights).ungrouped()
+            return RowLikelihood(weighted, np.zeros(len(weighted)), self.kernel).hessian(coefficients)
 
-        return *self.susceptible(rows.predictors(coefficients)), hessian
+        return *self.susceptible(eta), hessian
 
     def _susceptible_native(self, rows: Rows, with_gradient: bool) -> Native:
         """Return a compiled function for each cluster's log-likelihood if susceptible, and its derivatives by row."""
@@ -135,20 +134,19 @@ class ClusterLikelihood(Likelihood):
         return float(values @ rows.weights) + self.constant, gradient
 
     def hessian(self, coefficients: Array) -> Array:
-        rows, of_base = self.rows, self.is_base[self.rows.predictor]
-        susceptible, slopes, base_hessian = self._susceptible_curvature(coefficients[of_base])
-        eta = self._outer_predictors(susceptible, rows.predictors(coefficients))
-        chances = self.outer.slope(eta, self._outer_data)[1][0]  # of being susceptible, given the data
+        rows, base, of_base = self.rows, self._base_rows, self.is_base[self.rows.predictor]
+        eta = rows.predictors(coefficients)
+        susceptible, slopes, base_hessian = self._susceptible_curvature(eta[self.is_base])
+        outer = self._outer_predictors(susceptible, eta), self._outer_data
+        chances = self.outer.slope(*outer)[1][0]  # of being susceptible, given the data
         hessian = np.zeros((len(coefficients), len(coefficients)))
-        hessian[np.ix_(of_base, of_base)] = base_hessian(chances * rows.weights)
+        hessian[np.ix_(of_base, of_base)] = base_hessian(coefficients[of_base], chances * rows.weights)
 
-        # The gradients (coefficient, cluster) of the outer kernel's predictors, and the coefficients in each.
-        scores = rows.per_unit(self._base_rows.columns * slopes[self._base_rows.predictor])
-        gradients = [(scores, of_base), (rows.columns[~of_base].take(rows.bounds[:-1], axis=1), ~of_base)]
-        outer_curvatures = self.outer.curvatures(eta, self._outer_data)
-        for (left, lines), curvatures in zip(gradients, outer_curvatures, strict=False):
-            for (right, columns), curvature in zip(gradients, curvatures, strict=False):
-                hessian[np.ix_(lines, columns)] += (left * (curvature * rows.weights)) @ right.T
+        # Each coefficient moves one of the outer kernel's predictors, with these slopes (coefficient, cluster).
+        moved, scores = np.where(of_base, 0, 1), rows.columns.take(rows.bounds[:-1], axis=1)
+        scores[of_base] = rows.per_unit(base.columns * slopes[base.predictor])
+        for k, curvatures in enumerate(self.outer.curvatures(*outer)):
+            hessian[moved == k] += scores[moved == k] @ (scores * (curvatures * rows.weights)[moved]).T
         return hessian
 
     def native(self, with_gradient: bool = True) -> Native:

@@ -5,7 +5,7 @@ runs in compiled code, so that the sampler moves only the coefficients, and it s
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numba
 import numpy as np
@@ -48,6 +48,7 @@ class InterceptLikelihood(ClusterLikelihood):
     """Its base predictors are the binomial's and then the log SD, which is the same in all rows."""
 
     rule: InterceptRule
+    _last: list[tuple[Array, tuple[Array, ...]]] = field(default_factory=list, init=False, repr=False)
 
     @property
     def cost(self) -> int:
@@ -57,32 +58,38 @@ class InterceptLikelihood(ClusterLikelihood):
         """Return the quadrature's inputs: the main predictor, each cluster's log SD, the data and cluster bounds."""
         return eta[0], eta[1].take(self.rows.bounds[:-1], axis=-1), self.rows.data, self.rows.bounds
 
-    def _row_gradients(self, slopes: Array, sigma_slopes: Array) -> Array:
-        """Return derivatives (2, row) in each row's predictor and in the log SD, shared equally by a cluster's rows."""
-        return np.stack([slopes, self.rows.per_row(sigma_slopes / self.rows.sizes)])
+    def _integrated(self, eta: Array) -> tuple[Array, ...]:
+        """Return what the rule does. A Hessian is mostly wanted where the last gradient was, so that is remembered."""
+        for last, found in self._last:
+            if np.array_equal(last, eta):
+                return found
+        found = self.rule(*self._arguments(eta))
+        self._last[:] = [(eta.copy(), found)]
+        return found
 
     def susceptible(self, eta: Array) -> tuple[Array, Array]:
-        values, slopes, sigma_slopes, _ = self.rule(*self._arguments(eta))
-        return values, self._row_gradients(slopes, sigma_slopes)
+        """Return the log integrals and their slopes. A cluster's rows share its slope in the log SD equally."""
+        values, slopes, sigma_slopes, _ = self._integrated(eta)
+        return values, np.array([slopes, self.rows.per_row(sigma_slopes / self.rows.sizes)])
 
     def _susceptible_values(self, eta: Array) -> Array:
         """Return the clusters' log integrals (..., cluster), from base predictors (predictor, ..., row)."""
         return self.rule.over_draws(*self._arguments(eta))
 
-    def _susceptible_curvature(self, coefficients: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    def _susceptible_curvature(self, eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
         """Return the log integrals, their derivatives, and a function for their weighted Hessian (Louis's formula)."""
         rows = self._base_rows
-        arguments, columns = self._arguments(rows.predictors(coefficients)), rows.columns[:-1]
-        values, slopes, sigma_slopes, nodes = self.rule(*arguments)
+        arguments, columns = self._arguments(eta), rows.columns[:-1]
+        values, slopes, sigma_slopes, nodes = self._integrated(eta)
 
-        def hessian(weights: Array) -> Array:
+        def hessian(_coefficients: Array, weights: Array) -> Array:
             scores = np.vstack([rows.per_unit(columns * slopes), sigma_slopes])
             moments = second_moments(
                 self.kernel.address(derivatives=2), *arguments, columns, values, nodes, weights
             )
             return moments - (scores * weights) @ scores.T
 
-        return values, self._row_gradients(slopes, sigma_slopes), hessian
+        return *self.susceptible(eta), hessian
 
     def _susceptible_native(self, rows: Rows, with_gradient: bool) -> Native:
         """Return a compiled function for the clusters' log integrals, in which identical rows can share evaluations."""
