@@ -16,7 +16,7 @@ from scipy import special
 from zibayes.exceptions import ZibayesError
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Curve, from_log
+from zibayes.families.quantities import OF_INFLATION, Curve, from_log
 from zibayes.families.support import Support
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.numerics.graphs.kernel_ops import row_log_kernel
@@ -221,7 +221,7 @@ class Family:
 
     def averaging_weights(self, quantity: str, rows: Rows) -> Array:
         """Return each row's weight in the average of a quantity. A probability per trial is weighted by the trials."""
-        if quantity == "structural_zero":
+        if quantity in OF_INFLATION:
             return rows.per_row(1 / rows.sizes)
         return rows.trials if "probability" in quantity else np.ones(len(rows))
 

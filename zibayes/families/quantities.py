@@ -17,8 +17,11 @@ QUANTITIES = (
     "probability",
     "conditional_probability",
     "structural_zero",
+    "susceptible",
     "any_zero",
 )
+OF_INFLATION = ("structural_zero", "susceptible")  # these say nothing of the base distribution
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,32 @@ class Curve:
             found += self.low
         return found
 
+    def shares(self) -> Array:
+        """Return `link.inverse(values)`: the quantity without its `span` and `low`."""
+        return replace(self, span=1.0, low=0.0).natural()
+
+
+def curve_of_shares(shares: Array, link: Link, span: Array | float, low: Array | float) -> Curve:
+    """Return the curve that has these `shares`, as an average of curves does. Its unbounded values stay finite."""
+    most = 1 - 1e-16 if isinstance(link, ProbabilityLink) else 1 / _TINY
+    return Curve(lambda: link.forward(np.clip(shares, _TINY, most)), link, span, low, shares.copy)
+
+
+def _mirrored(link: ProbabilityLink) -> ProbabilityLink:
+    """Return the link that gives 1 - p at minus the value of p. The logit and the probit are their own mirrors."""
+    return ProbabilityLink(
+        f"mirrored {link.name}",
+        forward=lambda p: -link.from_logs(np.log1p(np.negative(p)), np.log(p)),
+        inverse=lambda eta: 1 - link.inverse(np.negative(eta)),
+        graph_logs=lambda eta: link.graph_logs(-eta)[::-1],
+        logs=lambda eta: link.logs(-eta)[::-1],
+        from_logs=lambda log_p, log_q: -link.from_logs(log_q, log_p),
+        log_density=lambda eta: link.log_density(-eta),
+        chance=lambda eta: link.complement(-eta),
+        complement=lambda eta: link.chance(-eta),
+        hazard=lambda eta: -link.logs(-eta)[0],
+    )
+
 
 @dataclass(frozen=True)
 class Chance:
@@ -67,6 +96,10 @@ class Chance:
 
     def complement(self) -> Array:
         return self.link.complement(self.eta)
+
+    def opposite(self) -> "Chance":
+        """Return the chance that the event does not happen, on a scale that gives it the complements of its limits."""
+        return Chance(_mirrored(self.link), -self.eta)
 
     def curve(self, span: Array | float = 1.0) -> Curve:
         """Return the probability, times `span`."""

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from zibayes.families.averaged import AnyFamily, AveragedFamily
-from zibayes.families.family import Family
 from zibayes.numerics.integration.normal_average import spread_normals
 from zibayes.numerics.rows import Array
 
@@ -62,7 +61,7 @@ class Predictive:
         """The mean and P(Y = 0) under each draw."""
         return self._mean_and_zero(self.family, self.eta)
 
-    def _points(self, plain: int, by_size: int) -> tuple[Family, Array, Array]:
+    def _points(self, plain: int, by_size: int) -> tuple[AnyFamily, Array, Array]:
         """Importance-sample mixture components: `plain` uniformly, and `by_size` in proportion to their mean.
 
         Returns the family of one point, the predictors (predictor, point, row) and the log importance weights.

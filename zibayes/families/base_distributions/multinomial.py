@@ -9,7 +9,7 @@ from scipy import special
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part, main_part
-from zibayes.families.quantities import Chance, Curve, mixed_share
+from zibayes.families.quantities import OF_INFLATION, Chance, Curve, mixed_share
 from zibayes.families.support import PointMass, Support
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import elementwise, ops
@@ -57,7 +57,7 @@ class Multinomial(BaseDistribution):
         return PointMass(value=None, column=self.reference)
 
     def categories(self, quantity: str) -> tuple[str, ...] | None:
-        return None if quantity == "structural_zero" else self.labels
+        return None if quantity in OF_INFLATION else self.labels
 
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         normaliser = ops.softplus(reduce(ops.logaddexp, eta))

@@ -213,7 +213,7 @@ class TruncatedSuccesses(Truncated):
         return mixed_binomial_cdf(eta, trials, counts[:, 0], self.pmf, middle)[..., None]
 
     def uses_trials(self, quantity: str) -> bool:
-        return "zero" not in quantity
+        return "mean" in quantity or "probability" in quantity
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
         link, least = self.whole.link, 1 / trials[:, None]

@@ -12,7 +12,7 @@ import numpy as np
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Chance, Curve
+from zibayes.families.quantities import OF_INFLATION, Chance, Curve
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.kernels.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array, Rows
@@ -49,7 +49,7 @@ class ZeroMechanism:
         if quantity == "any_zero":
             return parts
         inflation = tuple(part for part in parts if part.inflation)
-        if quantity == "structural_zero":
+        if quantity in OF_INFLATION:
             return inflation
         of_the_mean = tuple(
             part
@@ -77,14 +77,17 @@ class ZeroMechanism:
         return base_log_kernel
 
     def curve(self, base: BaseDistribution, quantity: str, eta: Array, trials: Array) -> Curve:
-        """Return a mean or a probability, or the share of structural zeros."""
+        """Return a mean or a probability, or the share of structural zeros or of susceptible units."""
         base_eta, zero = self.split(base, eta)
-        if quantity != "structural_zero":
+        if quantity not in OF_INFLATION:
             return base.curve(quantity, base_eta, trials, None if "conditional" in quantity else zero)
+        is_opposite = quantity == "susceptible"
         if zero is not None:
-            return zero.curve()
+            return (zero.opposite() if is_opposite else zero).curve()
         shape = (*eta.shape[1:], 1)
-        return Curve(lambda: np.full(shape, LOG_ZERO), LOGIT, span=0.0, direct=lambda: np.zeros(shape))
+        return Curve(
+            lambda: np.full(shape, LOG_ZERO), LOGIT, 0.0, float(is_opposite), lambda: np.zeros(shape)
+        )
 
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
         """Guess each linear predictor but the dispersions, given the share of the units that look structural."""
