@@ -12,6 +12,10 @@ from zibayes.bands.request import Request
 from zibayes.estimation.result import Result
 from zibayes.exceptions import raise_warnings
 from zibayes.inference.default import evaluations, wald_of
+from zibayes.prediction.extreme_groups import extreme_group_warnings
+
+_MOST_WORK = 20_000_000_000  # evaluations of the family, which take a few minutes
+_WAY_OUT = "Use a coarser grid or fewer draws."
 
 
 def build_band(result: Result, request: Request, level: float, method: str | None, seed: int | None) -> Band:
@@ -25,9 +29,9 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
     cells = request.cells_per_draw * evaluations(result)
-    limits.check_limit(
-        cells, limits.TABLE_CELLS, "grid points times draws", "Use a coarser grid or fewer draws."
-    )
+    limits.check_limit(cells, limits.TABLE_CELLS, "grid points times draws", _WAY_OUT)
+    work = request.work_per_draw(result) * evaluations(result)
+    limits.check_limit(work, _MOST_WORK, "grid points times averaged rows or groups times draws", _WAY_OUT)
     found = methods[method](result, request, level, checked_seed(seed))
     statistic = {"statistic": "median"} if found.is_median else {}
     taken = {*LIMITS, *statistic, *(["category"] if categories else [])}
@@ -37,13 +41,14 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         points = pd.concat([points.assign(category=category) for category in categories], ignore_index=True)
         by.append("category")
     values = pd.DataFrame(found.values.transpose(2, 1, 0).reshape(-1, len(LIMITS)), columns=LIMITS)
+    of_groups = extreme_group_warnings(result, request.quantity, request.groups, request.sides)
     return Band(
         quantity=request.quantity,
         level=level,
         method="monte_carlo" if method == PROFILED and not found.by_profile else method,
         over=tuple(names[name] for name in grid.over),
         by=tuple(by),
-        warnings=raise_warnings([*tie_warnings(result, request), *found.warnings]),
+        warnings=raise_warnings([*tie_warnings(result, request), *of_groups, *found.warnings]),
         _table=pd.concat([points, values.assign(**statistic)], axis=1),
         _at=grid.held,
         _label=request.label + " (posterior median)" * found.is_median,

@@ -106,12 +106,15 @@ def typical_value(design: Design, name: str) -> object:
     return round(mean) if name in design.trial_columns else mean
 
 
+def is_logged(design: Design, name: str) -> bool:
+    """Say whether a formula takes the log of a column."""
+    return any(it.takes_log_of(name) for matrix in design.all_matrices for it in matrix.terms.expressions)
+
+
 def _is_on_log_scale(design: Design, name: str) -> bool:
     """Say whether to space a column's grid logarithmically: a formula takes its log, and its range is wide."""
     column = design.table[name]
-    factors = (factor for matrix in design.all_matrices for factor in matrix.terms.expressions)
-    is_logged = any(factor.takes_log_of(name) for factor in factors)
-    return is_logged and 0 < _WIDE * column.min() < column.max()
+    return is_logged(design, name) and 0 < _WIDE * column.min() < column.max()
 
 
 def _points_per_axis(design: Design, over: Sequence[str]) -> int:
@@ -204,11 +207,12 @@ def make_grid(
     between: Between,
     trials: bool,
     with_groups: bool,
+    holds_others: bool = True,
 ) -> Grid:
     """Build the grid of `over` crossed with `by`. With `trials`, the trials are an input like any covariate.
 
     The columns of grouping factors may be named only `with_groups`, and are held only if they are named.
-    Those in `between` are left for the caller to set.
+    Those in `between` are left for the caller to set, and so are all other inputs unless it `holds_others`.
     """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
     if not isinstance(at, Mapping | None):
@@ -220,11 +224,12 @@ def make_grid(
         raise ZibayesError("over must name at least one column of the model.")
     _check_columns(design, inputs, {"over": over, "by": by, "at": at, "between": between}, with_groups)
     for name, value in at.items():
-        if not isinstance(value, Tied) and (pd.api.types.is_list_like(value) or pd.isna(value)):
+        if not (holds_others and isinstance(value, Tied)) and (
+            pd.api.types.is_list_like(value) or pd.isna(value)
+        ):
             raise ZibayesError(f"at takes one value for {name!r}; got {value!r}. Use by= for several.")
-    held = {
-        name: typical_value(design, name) for name in inputs if name not in (*over, *by, *at, *between)
-    } | at
+    others = [name for name in inputs if holds_others and name not in (*over, *by, *at, *between)]
+    held = {name: typical_value(design, name) for name in others} | at
     grid = Grid(_points(design, over, by, given), over, by, held)
     for factor in design.random.factors if with_groups else ():
         tied = [name for name in factor.columns if name in grid.tied]

@@ -52,10 +52,9 @@ def _coefficients_involved(view: View, quantity: str) -> int:
     parts = specification.problem.parts[: -len(smooths) or None]
     parts = parts if view.groups == "average" else parts[: len(specification.names)]
     bases = sum(len(term.columns) for term in smooths if predictor_parts[term.predictor] in behind)
-    effects = sum(
-        len(np.unique(term.codes)) * len(term.columns) for rows in view.given for term in rows.groupings
-    )
-    return max(sum(part in behind for part in parts) + bases + effects * view.takes_groups, 1)
+    pairs = zip(view.levels, view.given[0].groupings, strict=False)
+    effects = sum(len(levels) * len(term.columns) for levels, term in pairs)
+    return max(sum(part in behind for part in parts) + bases + effects, 1)
 
 
 @one_blas_thread()

@@ -18,6 +18,7 @@ from zibayes.numerics.rows import Array
 
 _LEAST_IN_TAIL = 10
 _FEWEST_FURTHER, _MOST_DRAWS = 4_000, 128_000
+_FURTHER_WORK = 5_000_000_000  # evaluations of the family, up to which an averaged curve takes further draws
 
 # A lower and an upper limit on the natural scale; and how it shows that the curves were too few, if they were.
 DrawnLimits = tuple[Array, Array, str | None]
@@ -75,7 +76,7 @@ def posterior_band(
     if is_median := bool(unstable.any()):  # one statistic for the whole curve, or it would jump
         estimate, warnings = np.median(expected.natural(), axis=0), [ApproximationWarning(MEDIAN_NOTE)]
     cells = max(request.cells_per_draw, result.chains.effects.shape[-1] * view.takes_effects)
-    most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells)
+    most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells, _FURTHER_WORK // request.work_per_draw(result))
     while shortfall and result.converged and most * (1 - level) >= _LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
         if len(draws) + count > most:

@@ -43,7 +43,7 @@ def _quantity_label(family: Family, quantity: str, response: str, several_trials
     return words
 
 
-def _difference(first: Curve, second: Curve) -> Curve:
+def difference(first: Curve, second: Curve) -> Curve:
     """Return the first curve minus the second, on a scale where that difference is unbounded."""
     gap = first.natural() - second.natural()
     if not isinstance(first.link, ProbabilityLink):
@@ -134,7 +134,8 @@ class Request:
         if not (factors := self.specification.design.random.factors):
             return ""
         if self.groups != "own":
-            return ", averaged over groups" if self.groups == "average" else ", in a typical group"
+            whose = {"average": "averaged over groups", "fitted": "averaged over fitted groups"}
+            return f", {whose.get(self.groups, 'in a typical group')}"
         highest = np.max([[term.codes.max() for term in rows.groupings] for rows in self.sides], axis=0)
         new = [factor for factor, code in zip(factors, highest, strict=True) if code >= len(factor)]
         if not new:
@@ -163,9 +164,9 @@ class Request:
             return view.function(view.rows[0])
         (first, second), half = map(view.function, view.rows), len(view.rows[0].slices)
         return RowFunction(
-            lambda coefficients: _difference(first(coefficients), second(coefficients)),
+            lambda coefficients: difference(first(coefficients), second(coefficients)),
             view.rows,
-            lambda eta, some: _difference(
+            lambda eta, some: difference(
                 first.of_predictors(eta[:half], some), second.of_predictors(eta[half:], some)
             ),
         )
@@ -178,7 +179,11 @@ class Request:
     def cells_per_draw(self) -> int:
         """The rough size of the arrays that one draw of the curve needs."""
         categories = self.specification.family.base.categories(self.quantity)
-        return len(self.sides[0]) * max(len(categories or ()), len(self.sides[0].slices) // 2, 1)
+        return len(self.grid.points) * max(len(categories or ()), len(self.sides[0].slices) // 2, 1)
+
+    def work_per_draw(self, result: Result) -> int:
+        """Return how many times one draw of the curve evaluates the family."""
+        return sum(map(len, self.sides)) * self.view(result).group_count
 
 
 def _in_words(values: Held) -> str:

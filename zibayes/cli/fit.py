@@ -16,7 +16,7 @@ from zibayes.cli.arguments import METHODS
 from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
 from zibayes.display.estimates import Shown, fit_overview
-from zibayes.effects.populations import subgroups
+from zibayes.effects.subgroups import subgroups
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
 from zibayes.exceptions import ZibayesError, warn_of_data
 from zibayes.files import as_path
@@ -117,7 +117,7 @@ def _band_columns(options: argparse.Namespace, specification: Specification) -> 
         columns = dict.fromkeys([*design.covariates, *design.trial_columns, *design.group_columns])
         require_column(options.band, list(columns), "--band", source="the model's formulas")
     if options.effects and by:  # the effects take any column as `by`, and the band only some
-        subgroups(design, by)
+        subgroups(design.source, design.positions, by)
         drawable = [*design.covariates, *design.group_columns * (options.groups == "own")]
         by = by if by in drawable and by != over else None
     if over is not None or by or options.quantity:

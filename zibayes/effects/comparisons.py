@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.arguments import Between, check_pairs
+from zibayes.arguments import Between
 from zibayes.design.design import Design
 from zibayes.effects.slopes import design_slopes
 from zibayes.exceptions import ZibayesError
@@ -104,12 +104,14 @@ def _pairs_of_values(covariate: str, values: list, cells: int, pairwise: bool) -
 
 
 def find_comparisons(
-    specification: Specification, between: Between | None, held: Collection[str], pairwise: bool
+    specification: Specification, between: Between | None, held: Collection[str], pairwise: bool, cells: int
 ) -> Iterator[Comparisons]:
-    """Yield the comparisons of each covariate. One that is `held` keeps its slope, but gets no contrasts."""
+    """Yield the comparisons of each covariate. One that is `held` keeps its slope, but gets no contrasts.
+
+    The design matrix of the rows to average over has so many `cells`.
+    """
     design, blocks = specification.design, specification.blocks
     if between is not None:
-        check_pairs(between)
         if pairwise:
             raise ZibayesError(
                 "between= names one pair, and pairwise=True takes them all. Use one or the other."
@@ -120,7 +122,6 @@ def find_comparisons(
                 raise ZibayesError("A column may stand in between= or in at=, not in both.")
             yield Comparisons(name, (low, high), ((1, 0),))
         return
-    cells = specification.sample.rows.stacked.size
     stepped = {
         name for expression in design.expressions for step in expression.steps for name in step.columns
     }

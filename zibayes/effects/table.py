@@ -1,36 +1,42 @@
 """The table of average marginal effects and contrasts."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from zibayes.arguments import Between
+from zibayes.arguments import Between, check_flag
 from zibayes.design.newdata import warn_of_empty_cells
+from zibayes.display.lines import category_keys, line_index
 from zibayes.display.statistic import with_statistic
-from zibayes.effects.averages import average_slope, average_value, contrasts, relative_slope
+from zibayes.effects.changes import average_slope, contrasts, relative_slope
 from zibayes.effects.comparisons import Comparisons, find_comparisons
 from zibayes.effects.derived import warn_of_no_limits
-from zibayes.effects.nesting import Nesting
-from zibayes.effects.populations import Settings, settings, subgroups
 from zibayes.effects.slopes import design_slopes
+from zibayes.effects.subgroups import Averaging
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError, first_few
-from zibayes.inference.default import Uncertainty, uncertainty_of
+from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.exceptions import ZibayesError, first_few, raise_warnings
+from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import COLUMNS, Function, linearise
 from zibayes.inference.likelihood import Profile
+from zibayes.inference.null_values import tested_interval
 from zibayes.inference.wald import Wald
+from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
+from zibayes.prediction.averages import average
+from zibayes.prediction.extreme_groups import extreme_group_warnings
 from zibayes.prediction.groups import View
-from zibayes.prediction.quantities import encode_settings
-from zibayes.specification.specification import ordered_index
+from zibayes.prediction.population import Setting
 
-_MOST_DRAWS = 1000
-_MARKS = ["on_boundary", "in_empty_cell"]  # further columns, which are 1 where an effect needs that warning
+_FEWEST_DRAWS, _ROWS_TIMES_DRAWS = 1000, 20_000_000  # over more rows, a table takes evenly thinned draws
+
+# From a view, the versions of one subgroup's rows, the pairs among them and their number, to (column, pair, category).
+_Summary = Callable[[View, list[Rows], Array | None, int], Array]
 
 
 def _marked(marks: pd.Series) -> list[str]:
@@ -43,148 +49,151 @@ def _moves_with_boundary(view: View, quantity: str, move: Rows, estimate: Gaussi
 
     Out there the quantity is saturated, so the delta method would find the effect precisely known.
     """
-    behind = view.family.parts_behind(quantity)
-    moves = move.without_offsets().predictors(estimate.scaled_axes.T)
-    moves = moves[[part in behind for part in view.family.predictor_parts]]
-    return bool(estimate.runs_off(np.sqrt((moves**2).sum(axis=(0, 2)))))
+    behind, squares = view.family.parts_behind(quantity), np.zeros(len(estimate.sds))
+    is_behind = [part in behind for part in view.family.predictor_parts]
+    for some in chunks(len(move), len(squares) * len(is_behind)):
+        moves = view.prepared(move.take(some).without_offsets()).predictors(estimate.scaled_axes.T)
+        squares += (moves[is_behind] ** 2).sum(axis=(0, 2))
+    return bool(estimate.runs_off(np.sqrt(squares)))
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Averages comparisons between *versions* of the fitted rows, in which some covariates are set to a value.
+    """Averages comparisons between *versions* of a population's rows, in which some covariates are set to a value.
 
-    A version keeps the data's order. It repeats the rows in each cell of any factors that are nested with those set.
     For a slope there are two versions: the rows, and their derivatives in the covariate.
     """
 
     result: Result
-    quantity: str
-    level: float
-    groups: str
-    method: str | None
+    averaging: Averaging
+    between: Between | None
     ratio: bool
     pairwise: bool
-    _uncertainties: dict[tuple[bytes, ...], Uncertainty] = field(default_factory=dict)
+    method: str | None = None
+
+    def __post_init__(self) -> None:
+        check_flag("ratio", self.ratio)
+        check_flag("pairwise", self.pairwise)
+        if self.method is not None:
+            uncertainty_of(self.result, self.method)  # refuses a method that the result does not offer
 
     @property
-    def _categories(self) -> list[tuple]:
-        """The quantity's index suffixes: (category,) for each response category, or one empty tuple."""
-        categories = self.result.specification.family.base.categories(self.quantity)
-        return [(category,) for category in categories] if categories else [()]
+    def _quantity(self) -> str:
+        return self.averaging.population.quantity
 
-    @cached_property
-    def _nesting(self) -> Nesting:
-        """The design's nested factors, which cannot be changed one at a time."""
-        return Nesting(self.result.specification.design)
+    @property
+    def _categories(self) -> list[tuple[Hashable, ...]]:
+        return category_keys(self.result.specification, self._quantity)
 
-    def _version(self, frame: pd.DataFrame, shares: Array) -> tuple[Rows, Array]:
-        """Encode counterfactual copies of the data, weighted by `shares`. Also mark the rows in empty cells."""
-        specification, quantity, groups = self.result.specification, self.quantity, self.groups
-        family, fitted = specification.family, specification.sample.rows
-        sample = encode_settings(specification, quantity, groups, frame, trials=False, levels=groups == "own")
-        order, data = np.argsort(specification.sample.positions), sample.rows.data.copy()
-        if family.base.uses_trials(quantity):
-            data[-1] = np.tile(fitted.trials[order], len(shares))
-        weights = self.result.row_weights * family.averaging_weights(quantity, fitted)
-        rows = replace(sample.rows, data=data, weights=np.outer(shares, weights[order]).ravel())
-        return rows, sample.in_empty_cell.reshape(len(shares), -1).any(axis=0)
+    def _versions(self, comparisons: Comparisons, held: Setting) -> tuple[list[Rows], Array]:
+        """Return the rows at each compared value, and masks of those in empty cells.
 
-    def _versions(self, comparisons: Comparisons, held: Mapping[str, object]) -> tuple[View, Array]:
-        """Return a view of the counterfactual data for each compared value, and masks of their rows in empty cells.
-
-        Without values to compare, the view has the data and the derivative of their design in the covariate.
+        Without values to compare, return the rows and the derivative of their design in the covariate.
         """
         specification, name = self.result.specification, comparisons.covariate
-        each = [{**held, name: value} for value in comparisons.values] or [dict(held)]
-        frames, shares = self._nesting.frames(each, specification.sample.rows.stacked.size)
-        rows, in_empty_cell = zip(*map(self._version, frames, shares), strict=True)
+        versions = self.averaging.population.versions(
+            [{**held, name: value} for value in comparisons.values] or [held]
+        )
+        rows = [version.rows for version in versions]
         if not comparisons.values:
-            if (slopes := design_slopes(specification.design, specification.blocks, name, frames[0])) is None:
-                raise ZibayesError(f"{name!r} has no finite slope at {dict(held)}. Use between= there.")
-            rows += (rows[0].unstacked(slopes.stacked),)  # along a slope, a row stays in its groups
-        view = View(self.result, self.groups, rows, self.quantity, self.method)
-        return view.expected, np.array(in_empty_cell)
-
-    def _uncertainty(self, view: View) -> Uncertainty:
-        """Return the view's uncertainty, reusing the last one if it involves the same random-effect levels."""
-        levels = tuple(codes.tobytes() for codes in view.levels)
-        if levels not in self._uncertainties:
-            self._uncertainties.clear()
-            self._uncertainties[levels] = view.uncertainty
-        return self._uncertainties[levels]
+            if (
+                slopes := design_slopes(specification.design, specification.blocks, name, versions[0].frame)
+            ) is None:
+                raise ZibayesError(
+                    f"{name!r} has no finite slope at {dict(held) or 'some rows'}. Use between= there."
+                )
+            rows.append(rows[0].unstacked(slopes.stacked))  # along a slope, a row stays in its groups
+        return rows, np.array([version.in_empty_cell for version in versions])
 
     def _function(self, view: View, rows: list[Rows], pairs: Array | None) -> Function:
         """Return a function from coefficients to each pair's contrast, or without pairs the average derivative."""
         if pairs is not None:
-            averages = {k: average_value(view, rows[k]) for k in np.unique(pairs).tolist()}
-            return contrasts(averages, pairs, self.ratio)
-        uncertainty = self._uncertainty(view)
-        estimate = uncertainty.reported.point if isinstance(uncertainty, Profile) else None
+            return contrasts(
+                {k: average(view, rows[k]) for k in np.unique(pairs).tolist()}, pairs, self.ratio
+            )
+        estimate = view.uncertainty.reported.point if isinstance(view.uncertainty, Profile) else None
         slope = average_slope(view, rows[0], rows[1], estimate)
-        return relative_slope(slope, average_value(view, rows[0])) if self.ratio else slope
+        return relative_slope(slope, average(view, rows[0])) if self.ratio else slope
 
-    def _in_subgroup(self, view: View, pairs: Array | None, chosen: Array) -> Array:
-        """Return the `COLUMNS` of the effects averaged over the `chosen` rows, and flags for missing intervals."""
-        count, uncertainty = len(self.result.specification.sample.rows), self._uncertainty(view)
-        # Where cells are nested, a version holds several copies of the fitted rows.
-        rows = [some.take(np.arange(len(some)).reshape(-1, count)[:, chosen].ravel()) for some in view.rows]
-        function = self._function(view, rows, pairs)
+    def _interval(self, level: float, view: View, rows: list[Rows], pairs: Array | None, count: int) -> Array:
+        """Return the `COLUMNS` of the effects over `count` rows, then their tests, and flags for missing intervals."""
+        function, uncertainty = self._function(view, rows, pairs), view.uncertainty
         no_se = no_limits = np.zeros((1 if pairs is None else len(pairs), len(self._categories)), dtype=bool)
         if (estimate := uncertainty.on_boundary) is not None:
-            designs = [np.mean(np.hsplit(some.stacked, len(some) // len(chosen)), axis=0) for some in rows]
+            # Where cells are nested, a version holds several copies of the rows.
+            designs = [np.mean(np.hsplit(some.stacked, len(some) // count), axis=0) for some in rows]
             moves = designs[1:] if pairs is None else [designs[a] - designs[b] for a, b in pairs]
-            unstacked = view.rows[0].take(chosen).unstacked
-            along = [[_moves_with_boundary(view, self.quantity, unstacked(move), estimate)] for move in moves]
+            unstacked = rows[0].take(np.arange(count)).unstacked
+            along = [
+                [_moves_with_boundary(view, self._quantity, unstacked(move), estimate)] for move in moves
+            ]
             no_se = no_limits = np.array(along) | estimate.runs_off(linearise(function, estimate)[1])
             if isinstance(uncertainty, Wald) and no_se.any():  # the likelihood may still give limits
                 no_limits = no_se & ~uncertainty.is_profiled(function)
         together = ~no_limits if self.pairwise and len(no_limits) > 1 else None
-        values = uncertainty.thinned(_MOST_DRAWS).interval(function, self.level, together)
-        values[1, no_se], values[2:4, no_limits] = np.nan, np.nan
+        most = max(_FEWEST_DRAWS, _ROWS_TIMES_DRAWS // (len(self.averaging.population) * view.group_count))
+        values = tested_interval(uncertainty.thinned(most), function, level, together)
+        values[1, no_se], values[2:4, no_limits], values[-1, no_limits] = np.nan, np.nan, np.nan
         return np.concatenate([values, [no_limits]])
 
     def _compare(
-        self, comparisons: Comparisons, held: Mapping[str, object], members: Mapping[tuple, Array]
+        self, view: View, comparisons: Comparisons, held: Setting, summary: _Summary, width: int
     ) -> Iterator[tuple[tuple, Array]]:
-        """Yield each subgroup's key and its effects, as an array (`COLUMNS` then `_MARKS`, comparison, category)."""
-        view, in_empty_cell = self._versions(comparisons, held)
-        pairs = np.array(comparisons.pairs or [(0, 0)])
-        for key, chosen in members.items():
+        """Yield each subgroup's key and its effects, as (column, comparison, category). A last column flags empty cells."""
+        rows, in_empty_cell = self._versions(comparisons, held)
+        view, pairs = replace(view, given=rows), np.array(comparisons.pairs or [(0, 0)])
+        for key, chosen in self.averaging.subgroups.items():
             lost = in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
-            found = np.full((len(COLUMNS) + len(_MARKS), len(pairs), len(self._categories)), np.nan)
+            found = np.full((width + 1, len(pairs), len(self._categories)), np.nan)
             found[-1, lost] = 1
             if not lost.all():
-                kept = pairs[~lost] if comparisons.values else None
-                found[:-1, ~lost] = self._in_subgroup(view, kept, chosen)
+                members = [self.averaging.population.members(version, chosen) for version in rows]
+                found[:-1, ~lost] = summary(
+                    view, members, pairs[~lost] if comparisons.values else None, len(chosen)
+                )
             yield key, found
 
     @one_blas_thread()
-    def table(self, between: Between | None, by: str | list[str] | None, at: Settings | None) -> pd.DataFrame:
-        """Average each comparison over the fitted rows of each subgroup, at each setting."""
-        if self.method is not None:
-            uncertainty_of(self.result, self.method)  # refuses a method that the result does not offer
-        specification, design = self.result.specification, self.result.specification.design
-        (by, members), (varied, held) = subgroups(design, by), settings(design, at)
-        if set(by) & set(held[0]):
-            raise ZibayesError("A column may stand in by= or in at=, not in both.")
-        lines = {}
-        for comparisons in find_comparisons(specification, between, held[0], self.pairwise):
+    def _tabulate(self, summary: _Summary, columns: Sequence[Hashable]) -> pd.DataFrame:
+        """Summarise each comparison in each subgroup, at each setting."""
+        specification, averaging = self.result.specification, self.averaging
+        population, held, lines = averaging.population, averaging.settings, {}
+        view = View(self.result, population.groups, [], self._quantity, self.method, averages_new_groups=True)
+        if specification.design.random.factors:
+            rows = population.versions(held[:1])[0].rows
+            raise_warnings(extreme_group_warnings(self.result, self._quantity, population.groups, [rows]))
+        for comparisons in find_comparisons(
+            specification, self.between, held[0], self.pairwise, population.cells
+        ):
             each = [
-                ((*(setting[name] for name in varied), *key), found)
+                ((*(setting[name] for name in averaging.varied), *key), found)
                 for setting in held
-                for key, found in self._compare(comparisons, setting, members)
+                for key, found in self._compare(view, comparisons, setting, summary, len(columns))
             ]
-            for k, words in enumerate(comparisons.labels(design, self.ratio)):
+            for k, words in enumerate(comparisons.labels(specification.design, self.ratio)):
                 for key, found in each:
                     for category, values in zip(self._categories, found[:, k].T, strict=True):
                         lines[comparisons.covariate, words, *key, *category] = values
-        taken = ["covariate", "comparison", *["category"] * len(self._categories[0])]
-        names = [*taken[:2], *(name + "_" * (name in taken) for name in (*varied, *by)), *taken[2:]]
-        index = ordered_index(list(lines), names)
-        table = pd.DataFrame(list(lines.values()), index, [*COLUMNS, *_MARKS], dtype=float)
-        if empty := _marked(table.pop("in_empty_cell")):
+        last = ["category"] * any(self._categories)
+        index = line_index(list(lines), ["covariate", "comparison"], [*averaging.varied, *averaging.by], last)
+        values = np.reshape(list(lines.values()), (len(lines), len(columns) + 1))
+        if empty := _marked(pd.Series(values[:, -1], index)):
             lost = f"of {first_few(empty)} where that would move rows into such a cell. Those are NaN; by= gives the subgroups that have one"
-            warn_of_empty_cells(design, lost)
-        if runaways := _marked(table.pop("on_boundary")):
+            warn_of_empty_cells(specification.design, lost)
+        return pd.DataFrame(values[:, :-1], index, columns)
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return the estimate, SE, limits and test of each effect."""
+        test = "probability_positive" if isinstance(self.result, Posterior) else "p_value"
+        table = self._tabulate(partial(self._interval, level), [*COLUMNS, test, "on_boundary"])
+        if runaways := _marked(table["on_boundary"]):
             warn_of_no_limits(f"The effects [{', '.join(runaways)}]")
-        return with_statistic(table)
+        return with_statistic(table[[*COLUMNS[:-1], test, COLUMNS[-1]]])
+
+    def draws(self) -> pd.DataFrame:
+        """Return the same rows as `table`, with a column for each draw of a posterior."""
+
+        def values(view: View, rows: list[Rows], pairs: Array | None, count: int) -> Array:
+            return self._function(view, rows, pairs)(view.plug_ins).natural()
+
+        return self._tabulate(values, range(len(self.result.plug_ins)))

@@ -7,19 +7,13 @@ import numpy as np
 import pandas as pd
 
 from zibayes.arguments import (
-    Between,
-    ChecksKeywords,
     check_choice,
     check_count,
     check_flag,
     check_level,
-    check_pairs,
     random_stream,
 )
 from zibayes.bands.band import Band
-from zibayes.bands.build import build_band
-from zibayes.bands.grid import ColumnNames, Held
-from zibayes.bands.request import Request
 from zibayes.checks.printed import with_overdispersion
 from zibayes.checks.residuals import KINDS, residual_table
 from zibayes.checks.result import Checks
@@ -33,23 +27,16 @@ from zibayes.display.overview import Overview, Printable
 from zibayes.display.random_effects import component_table, effect_table
 from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
-from zibayes.effects.derived import Derivation, derived_table
+from zibayes.effects.derived import Derivation, derived_table, takes_components
 from zibayes.effects.population_averaged import population_averaged_table
-from zibayes.effects.populations import Settings
-from zibayes.effects.table import Effects
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.files import FileName, write_atomically
+from zibayes.fits.predictions import Predictions
 from zibayes.fits.report import report_checks, report_page
-from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
-from zibayes.prediction.distribution import pmf_table
-from zibayes.prediction.groups import GROUPS
-from zibayes.prediction.simulation import simulation_table
-from zibayes.prediction.structural_zeros import structural_zero_series
-from zibayes.prediction.table import prediction_table
 from zibayes.saving.fits import pack_fit
 from zibayes.specification.specification import Call, Specification
 
@@ -60,7 +47,7 @@ ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks n
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
+class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
     """Estimates of a model's coefficients, with their uncertainty.
 
     Made by a model's ``mle``, ``map``, ``sample``, ``robust``, ``ipw`` and ``gee``, and by ``zb.load``.
@@ -201,7 +188,7 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         return anova_table(self._result, method)
 
     def derive(self, function: Derivation, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
-        """Estimate any function of the coefficients, with limits that respect its range.
+        """Estimate any function of the coefficients and the variance components, with limits that respect its range.
 
         For a point estimate they are the function's least and greatest values over a confidence region, so those of
         ``exp(b)`` are the exponentials of those of ``b``, and a ratio gets Fieller's, which may be infinite. The SE is
@@ -210,7 +197,9 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         Parameters
         ----------
         function : callable
-            From a Series like `coef` to a number, or to a list, dict or Series of them.
+            From a Series like `coef` to a number, or to a list, dict or Series of them. If it needs a second
+            argument, that is a Series like the estimates of `variance_components`, as in
+            ``lambda coef, components: components["main", "site", "sd(Intercept)"] ** 2``.
         level : float
             Of the intervals.
         method : str, optional
@@ -230,6 +219,8 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
             are then NaN. Its SE is NaN in any case.
         """
         check_level(level)
+        if takes_components(function):
+            self._refuse_gee()
         return derived_table(self._result, function, level, method)
 
     def population_averaged(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
@@ -336,178 +327,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
 
         return draw_effects(self.random_effects(level), group, level, ax)
 
-    # ---- Prediction
-
-    def predict(
-        self,
-        newdata: Frame | None = None,
-        quantity: str = "mean",
-        level: float = 0.95,
-        *,
-        groups: str = "own",
-        method: str | None = None,
-    ) -> pd.DataFrame:
-        """Predict a quantity for each row, with a pointwise interval.
-
-        Parameters
-        ----------
-        newdata : data frame, optional
-            By default the model's data. Rows with missing inputs, or left out of the fit, give NaN. It
-            needs only the columns that the quantity depends on.
-        quantity : str
-            ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
-            ``"structural_zero"`` or ``"any_zero"``. *Conditional* means: for a susceptible unit or, in a `Hurdle`,
-            given that the response is above zero.
-        level : float
-            Of the intervals.
-        groups : {"own", "average", "typical"}
-            For a model with random terms. ``"own"`` takes the effects of each row's groups. For a group that was
-            not fitted, the estimate averages over its effects, and the interval is for that one group. ``"average"``
-            is the mean over the population of groups; in a conditional quantity, each counts by its chance of being
-            susceptible. ``"typical"`` sets the effects to zero. Only ``"own"`` needs the groups' columns.
-        method : str, optional
-            Of the limits, as in `summary`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate, lower, upper`` on the data's index. Where the quantity has a value for each
-            category, each of the three has a column for each. For a posterior's estimate, see `derive`.
-        """
-        check_level(level)
-        check_choice("groups", groups, GROUPS)
-        return prediction_table(
-            self._result, newdata, self._specification.check_quantity(quantity), level, groups, method
-        )
-
-    def pmf(self, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
-        """Return the probability of each outcome, for each row; averaged over draws for a posterior.
-
-        Parameters
-        ----------
-        newdata : data frame, optional
-            By default the model's data.
-        groups : {"own", "average", "typical"}
-            As in `predict`. The effects of a group that was not fitted are averaged over. For a point
-            estimate, a fitted group's are at their modes.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each outcome. Unbounded counts run on until under 1e-10 is left. With several
-            response columns, each has its marginal distribution, under ``(category, outcome)``.
-        """
-        check_choice("groups", groups, GROUPS)
-        return pmf_table(self._result, newdata, groups)
-
-    def simulate(
-        self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None, *, groups: str = "own"
-    ) -> pd.DataFrame:
-        """Draw new responses: at the estimate, or from the posterior predictive distribution.
-
-        Parameters
-        ----------
-        newdata : data frame, optional
-            By default the model's data. A clustered model needs its cluster column.
-        draws : int
-            How many data sets.
-        seed : int, optional
-            For the same result each time.
-        groups : {"own", "average", "typical"}
-            As in `predict`. With ``"average"`` every group gets new effects in each data set; without a column of
-            groups, every row does. With ``"own"``, a point estimate's effects are at their modes; but those within
-            the clusters of ``zero_by`` are drawn given the data, since modes misstate how many clusters are all zeros.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each draw, or for each ``(draw, category)``.
-        """
-        check_count("draws", draws)
-        check_choice("groups", groups, GROUPS)
-        self._result.warn_if_estimated_by("gee")
-        return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"), groups)
-
-    def structural_zero_probability(self) -> pd.Series:
-        """Return the probability that each row is a structural zero, given the outcome that was seen.
-
-        Any random effects are averaged over, by simulation from their distribution given the data. Where a
-        group says little of its effects, that leaves a Monte Carlo error in the second decimal.
-
-        Returns
-        -------
-        pandas.Series
-            On the data's index. It is 0 wherever the row, or any row of its cluster, is not zero.
-        """
-        self._result.warn_if_estimated_by("gee")
-        return structural_zero_series(self._result)
-
-    def effects(
-        self,
-        quantity: str = "mean",
-        level: float = 0.95,
-        *,
-        between: Between | None = None,
-        by: str | list[str] | None = None,
-        at: Settings | None = None,
-        ratio: bool = False,
-        pairwise: bool = False,
-        groups: str = "average",
-        method: str | None = None,
-    ) -> pd.DataFrame:
-        """Average marginal effects, through every part that a covariate enters.
-
-        A continuous covariate gets its slope, and a factor or 0/1 column the contrast of each level with the
-        first, averaged over the fitted rows. One that enters through steps, as in ``I(age > 65)``, gets the
-        contrast of the largest value on each step with its smallest value. One whose slope is infinite in some
-        row, as with ``sqrt(dose)`` at 0, gets that of its largest value. Trials stay as they are, and a
-        probability per trial is averaged over the trials. Under ``species/population``, a species is the equally
-        weighted mean of its populations.
-
-        Parameters
-        ----------
-        quantity : str
-            As in `predict`.
-        level : float
-            Of the intervals.
-        between : dict, optional
-            Contrasts of your own instead: from a column to two values, such as ``{"age": (8, 7)}``.
-        by : str or list of str, optional
-            Average within each subgroup of these columns. A saved fit keeps only the columns that it uses.
-        at : dict, optional
-            Set covariates to a value in every row, or to each of a list of values, such as ``{"age": [65, 80]}``.
-            One that is set still gets its slope there, but no contrast.
-        ratio : bool
-            Ratios of averages instead of differences. For a slope this is exp(slope / average), the factor for
-            each unit at the present rate.
-        pairwise : bool
-            Contrast all pairs of levels. The intervals of one covariate, in one subgroup and setting, hold together.
-        groups : {"average", "own", "typical"}
-            As in `predict`. With ``"own"``, a row changes its group with a covariate that names it, as in
-            ``(1 | site:treatment)``; a group that was not fitted is averaged over.
-        method : str, optional
-            Of the limits, as in `summary`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate, se, lower, upper`` by ``(covariate, comparison)``; then by the lists in `at`, by the
-            columns in `by`, and by category if there are any. For a posterior's estimate, see `derive`.
-
-        Warns
-        -----
-        BoundaryWarning
-            If an effect rests on coefficients that have no finite estimate, and no likelihood gives it limits. They
-            are then NaN. Its SE is NaN in any case.
-        """
-        check_level(level)
-        check_choice("groups", groups, GROUPS)
-        check_flag("ratio", ratio)
-        check_flag("pairwise", pairwise)
-        quantity = self._specification.check_quantity(quantity)
-        effects = Effects(self._result, quantity, level, groups, method, bool(ratio), bool(pairwise))
-        return effects.table(between, by, at)
-
     # ---- Checks and tests
 
     def residuals(self, seed: int | None = None, *, kind: str = "quantile") -> pd.Series | pd.DataFrame:
@@ -597,95 +416,6 @@ class Fit(Immutable, Printable, ChecksKeywords, Generic[ModelT]):
         """
         self._result.warn_if_estimated_by("ipw", "robust")
         return inflation_test(self._call.specification, Plan(replications, seed, n_jobs, progressbar))
-
-    # ---- Bands
-
-    def band(
-        self,
-        over: ColumnNames | Frame,
-        *,
-        quantity: str | None = None,
-        by: ColumnNames | None = None,
-        at: Held | None = None,
-        level: float = 0.95,
-        method: str | None = None,
-        seed: int | None = None,
-        groups: str = "average",
-    ) -> Band:
-        """Return a band that holds a whole curve at once.
-
-        Parameters
-        ----------
-        over : str, list of str or data frame
-            A column (a grid over its range), several (their product grid), or the points themselves.
-        quantity : str, optional
-            As in `predict`. By default ``"probability"`` where the model has one, else ``"mean"``.
-        by : str or list of str, optional
-            Gives a curve for each level; the band holds for all of them together.
-        at : dict, optional
-            Values for other inputs, which otherwise sit at their mean, or at their commonest value if
-            they are factors or have only two values. Where several values are equally common, the linear
-            predictors are averaged over them.
-        level : float
-            The probability of holding the whole curve.
-        method : str, optional
-            ``"rank"`` (default) or ``"max_t"`` for a posterior; ``"monte_carlo"``, ``"scheffe"`` or ``"bootstrap"``
-            for other fits. Their default is ``"monte_carlo"``, which for ``mle`` and ``map`` becomes
-            ``"monte_carlo_profile"`` where the likelihood is not quadratic. ``"bootstrap"`` makes 500 refits; for
-            another number call ``fit.bootstrap(...).band(...)``. For an MLE, ``"profile"`` gives the plain
-            likelihood-ratio band.
-        seed : int, optional
-            For the methods that draw at random.
-        groups : {"average", "own", "typical"}
-            As in `predict`. With ``"own"``, name the groups in `at` or `by`, as in ``at={"site": "A"}``; a grouping
-            factor that is not named gives the band of a new group.
-
-        Returns
-        -------
-        Band
-
-        Warns
-        -----
-        ApproximationWarning
-            If the method is not to be trusted for this fit, or the search for a profile limit may have fallen short.
-        MultipleOptimaWarning
-            If profiling found a higher likelihood than the fit's.
-        """
-        request = Request.curve(self._specification, over, quantity, by, at, groups)
-        return build_band(self._result, request, level, method, seed)
-
-    def difference_band(
-        self,
-        over: ColumnNames | Frame,
-        between: Between,
-        *,
-        quantity: str | None = None,
-        by: ColumnNames | None = None,
-        at: Held | None = None,
-        level: float = 0.95,
-        method: str | None = None,
-        seed: int | None = None,
-        groups: str = "average",
-    ) -> Band:
-        """Return a band that holds the whole gap between two curves.
-
-        Parameters
-        ----------
-        over : str, list of str or data frame
-            As in `band`.
-        between : dict
-            From a column to two of its values, such as ``{"gender": ("female", "male")}``. The gap is the
-            curve at the first minus the curve at the second.
-        quantity, by, at, level, method, seed, groups
-            As in `band`.
-
-        Returns
-        -------
-        Band
-        """
-        check_pairs(between)
-        request = Request.curve(self._specification, over, quantity, by, at, groups, between)
-        return build_band(self._result, request, level, method, seed)
 
     # ---- Resampling
 

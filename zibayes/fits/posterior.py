@@ -8,6 +8,7 @@ from zibayes.comparison.loo import Loo, leave_one_out
 from zibayes.estimation.pymc.inference_data import to_inference_data
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
+from zibayes.fits.draws import PosteriorDraws
 from zibayes.fits.fit import Fit, ModelT
 
 
@@ -15,6 +16,11 @@ class PosteriorFit(Fit[ModelT]):
     """Draws from the posterior."""
 
     _result: Posterior
+
+    @property
+    def draws(self) -> PosteriorDraws:
+        """`predict`, `means` and `effects` for each draw, as in ``fit.draws.predict(newdata)``."""
+        return PosteriorDraws(self._result)
 
     @cached_property
     def idata(self) -> Trace:

@@ -1,7 +1,7 @@
 """Functions of the coefficients, and their linear approximation at an estimate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,22 @@ def linearise(function: Function, gaussian: Gaussian) -> tuple[Curve, Array]:
     ahead, behind = np.split(curve.values[1:], 2)
     loadings = ((ahead - behind).T * (gaussian.sds / (2 * steps))).T
     return Curve(curve.values[0], curve.link, curve.span, curve.low), loadings
+
+
+def composed(outer: Function, inner: Function) -> Function:
+    """Return the function that hands `outer` the natural values of `inner`, as (draw, value)."""
+    return lambda points: outer(inner(points).natural().reshape(len(points), -1))
+
+
+def image(function: Function, gaussian: Gaussian) -> tuple[Gaussian, Function]:
+    """Return the normal approximation of a function's unbounded values, and the function from those to its curve."""
+    centre, loadings = linearise(function, gaussian)
+    axes = loadings.reshape(len(loadings), -1).T / gaussian.sds
+
+    def back(values: Array) -> Curve:
+        return replace(centre, unbounded=values.reshape(len(values), *centre.values.shape))
+
+    return replace(gaussian, point=centre.values.ravel(), axes=axes), back
 
 
 def on_other_axes(loadings: Array, given: Gaussian, other: Gaussian) -> Array:

@@ -6,8 +6,9 @@ of exp(b) are the exponentials of those of b, and those of a ratio are Fieller's
 
 import numpy as np
 
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import raise_warnings
-from zibayes.inference.functions import Function, linearise, standard_errors
+from zibayes.inference.functions import Function, coefficients, composed, image, linearise, standard_errors
 from zibayes.inference.intervals import t_quantile
 from zibayes.inference.profile.ascent import Points
 from zibayes.inference.profile.scaled import scaled_targets
@@ -20,9 +21,8 @@ from zibayes.numerics.threads import one_blas_thread
 _PROBE = 2.0  # SEs
 
 
-def _over_the_ellipsoid(wald: Wald, function: Function, multiples: Array, chosen: Array) -> Array:
+def _over_the_ellipsoid(gaussian: Gaussian, function: Function, multiples: Array, chosen: Array) -> Array:
     """Return the least and greatest of a function's `chosen` values over the Wald ellipsoid, as (side, chosen)."""
-    gaussian = wald.gaussian
     centre, loadings = linearise(function, gaussian)
     steps = _PROBE * np.diag(np.linalg.norm(gaussian.root, axis=1))
     moved = function(gaussian.point + np.vstack([steps, -steps])).values != centre.values
@@ -40,12 +40,19 @@ def _over_the_ellipsoid(wald: Wald, function: Function, multiples: Array, chosen
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def range_limits(wald: Wald, function: Function, level: float) -> Array:
-    """Return the limits (side, value) of a function whose curve is on its natural scale, and may be NaN in places."""
+def range_limits(wald: Wald, outer: Function, level: float, inner: Function = coefficients) -> Array:
+    """Return the limits (side, value) of a function whose curve is on its natural scale, and may be NaN in places.
+
+    It takes the values of an `inner` function, such as some means, which are taken as normal on their unbounded scale.
+    """
+    function = composed(outer, inner)
     centre, loadings = linearise(function, wald.gaussian)
     multiples, is_profiled = t_quantile(level, wald.degrees(loadings)), wald.is_profiled(function)
     (limits,), warnings, *_ = wald.limits(function, centre, loadings, multiples[None])
     raise_warnings(warnings)
     if not is_profiled.all():
-        limits[:, ~is_profiled] = _over_the_ellipsoid(wald, function, multiples, ~is_profiled)
+        gaussian, back = image(inner, wald.gaussian)
+        limits[:, ~is_profiled] = _over_the_ellipsoid(
+            gaussian, composed(outer, back), multiples, ~is_profiled
+        )
     return limits

@@ -116,7 +116,7 @@ def _pmf(family: AnyFamily, rows: Rows, draws: Array) -> Array:
     """Return probabilities (row, column, count), from a count of 0 until no probability is left."""
     (distinct, labels), columns = distinct_rows(rows), family.base.response_columns
     each, pieces, means_hold = len(rows) * columns, [], True
-    for some in chunks(len(distinct), len(draws)):
+    for some in chunks(len(distinct), len(draws) * max(len(rows.slices) // 16, 1)):
         batch = distinct.take(some)
         predictive = Predictive(family, batch.predictors(draws), batch.trials)
         most = limits.TABLE_CELLS // each

@@ -5,11 +5,12 @@ random terms these are the fit's own. The effects of smooths are taken whatever 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from zibayes import limits
 from zibayes.context import quietly
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
@@ -19,7 +20,8 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
-from zibayes.families.averaged import AnyFamily, AveragedFamily
+from zibayes.families.averaged import AnyFamily, AveragedFamily, FittedGroups
+from zibayes.families.quantities import Curve, curve_of_shares
 from zibayes.inference.default import Uncertainty, quadratic_of, uncertainty_of, wald_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.functions import RowFunction
@@ -27,13 +29,16 @@ from zibayes.inference.group_effects import conditional_at
 from zibayes.inference.likelihood import Profile
 from zibayes.inference.smooths import curve_limits
 from zibayes.inference.wald import Wald
+from zibayes.numerics.chunks import chunks
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array, Grouping, Rows
+from zibayes.prediction.fitted_groups import fitted_groups, with_fitted_effects
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.mixed_problem import MixedProblem
 
-GROUPS = ("own", "average", "typical")
+GROUPS = ("own", "average", "typical", "fitted")
 _ALL = slice(None)
+_FITTED_EVALUATIONS = 10_000_000_000  # of the family, which take a few minutes
 
 
 def _only_in(grouping: Grouping, kept: Array) -> Grouping:
@@ -45,7 +50,7 @@ def _only_in(grouping: Grouping, kept: Array) -> Grouping:
 class View:
     """Sets of rows under one choice of `groups`. Its *coefficients* end with the effects that the rows take.
 
-    Predictions, effects and bands all hand a `function` of some `rows` to an `uncertainty`.
+    Predictions, means, effects and bands all hand a `function` of some `rows` to an `uncertainty`, or to the draws.
 
     Under "own", a new group's effects are a draw, which gives the interval for that one group. Its expected value
     comes from the view `expected`, which averages over them.
@@ -57,6 +62,8 @@ class View:
     quantity: str | None = None  # None if the whole distribution is wanted
     method: str | None = None  # of the limits
     averages_new_groups: bool = False
+    # The last `uncertainty`, under its `levels`. The copies that `replace` makes for other rows share it.
+    _last: dict[tuple[bytes, ...], Uncertainty] = field(default_factory=dict)
 
     # ---- Whose effects the rows take
 
@@ -87,7 +94,7 @@ class View:
     @property
     def takes_groups(self) -> bool:
         """Whether the effects of groups stand among the coefficients."""
-        return bool(self._level_counts) and self.groups == "own"
+        return bool(self._level_counts) and self.groups in ("own", "fitted")
 
     @cached_property
     def _takes_smooths(self) -> bool:
@@ -107,6 +114,7 @@ class View:
         levels = []
         for f, count in enumerate(self._level_counts):
             codes = np.concatenate([rows.groupings[f].codes for rows in self.given])
+            codes = np.arange(count) if self.groups == "fitted" else codes
             is_taken = self.takes_groups & ((codes < count) | (not self.averages_new_groups))
             levels.append(np.unique(codes[is_taken]))
         return levels + [np.arange(len(smooth.columns)) for smooth in self.given[0].smooths]
@@ -122,12 +130,42 @@ class View:
 
     @cached_property
     def family(self) -> AnyFamily:
+        """The fit's family, or its mixture over the groups that are averaged over."""
+        if self.takes_groups and self.groups == "fitted":
+            return self.result.remember("fitted groups", lambda: fitted_groups(self.result))
         family = self.result.specification.family
         return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
-    def _prepared(self, rows: Rows) -> Rows:
-        """Return the rows set up to average over some random effects and read the rest from the coefficients."""
-        groupings, is_new = rows.groupings, self._is_new(rows)
+    @property
+    def group_count(self) -> int:
+        """How many fitted groups each row is evaluated in."""
+        return len(self.family.weights) if isinstance(self.family, FittedGroups) else 1
+
+    def check_size(self, rows: int) -> None:
+        """Refuse to average so many rows over the fitted groups, if that would take over a few minutes."""
+        if isinstance(self.family, FittedGroups):
+            vectors = (
+                len(self.result.plug_ins)
+                if isinstance(self.result, Posterior)
+                else 2 * self.family.loadings.shape[1]
+            )
+            what, way_out = (
+                "rows times fitted groups times draws or effects",
+                'Use fewer rows, or groups="average".',
+            )
+            limits.check_limit(rows * self.group_count * vectors, _FITTED_EVALUATIONS, what, way_out)
+
+    def prepared(self, rows: Rows) -> Rows:
+        """Return any of the given rows, set up to average over some effects and to read the rest from the coefficients."""
+        groupings, is_new, first = (
+            rows.groupings,
+            self._is_new(rows),
+            len(self.result.specification.problem.names),
+        )
+        if isinstance(self.family, FittedGroups):
+            self.check_size(len(rows))
+            rows, groupings = with_fitted_effects(self.result, rows), ()
+            first = len(rows.columns)
         if self._averaged:
             new = tuple(map(_only_in, groupings, is_new))
             rows = self._averaged.with_loadings(replace(rows, groupings=new))
@@ -140,17 +178,27 @@ class View:
                 sizes.append(len(levels) * len(grouping.columns))
         sizes += [len(smooth.columns) for smooth in rows.smooths]
         rows = replace(rows, groupings=tuple(taken), smooths=rows.smooths if self.takes_effects else ())
-        return rows.placed(np.cumsum([len(self.result.specification.problem.names), *sizes]).tolist())
+        return rows.placed(np.cumsum([first, *sizes]).tolist())
 
     @cached_property
     def rows(self) -> list[Rows]:
         """The `given` rows, ready for the `family` and the coefficients."""
-        return list(map(self._prepared, self.given))
+        return list(map(self.prepared, self.given))
 
     def function(self, rows: Rows) -> RowFunction:
         """Return the quantity at any of the `rows`, as a function of the coefficients."""
         assert self.quantity is not None
-        return quantity_function(self.family, self.quantity, rows)
+        whole = quantity_function(self.family, self.quantity, rows)
+        if not isinstance(self.family, FittedGroups):
+            return whole
+
+        def in_pieces(points: Array) -> Curve:
+            """Take a few points at a time, since every fitted effect is a linear predictor."""
+            curves = [whole(points[some]) for some in chunks(len(points), len(rows) * len(rows.slices) // 8)]
+            shares, like = np.concatenate([curve.shares() for curve in curves]), curves[0]
+            return curve_of_shares(shares, like.link, like.span, like.low)
+
+        return replace(whole, of_coefficients=in_pieces)
 
     # ---- Values of the coefficients
 
@@ -204,7 +252,7 @@ class View:
         """Extend the coefficients' normal approximation to include the random effects and smooths that the rows use."""
         if self.takes_groups and isinstance(wald, Profile) and wald.exact:
             raise ZibayesError(
-                'method="profile" takes no groups="own": a group\'s effect is a random variable, not a parameter of the '
+                f'method="profile" takes no groups="{self.groups}": a group\'s effect is a random variable, not a parameter of the '
                 'likelihood. Use the default method, groups="average" or "typical", or sample().'
             )
         fitted = gaussian = extend(mixed_maximum(self.result).conditional, wald.reported)
@@ -231,11 +279,17 @@ class View:
         """What gives the limits of any function of the coefficients."""
         if not self.takes_effects:
             return uncertainty_of(self.result, self.method)
-        return Draws(self.draws(self.result.chains)) if isinstance(self.result, Posterior) else self.wald()
+        if (key := tuple(codes.tobytes() for codes in self.levels)) not in self._last:
+            self._last.clear()
+            result = self.result
+            self._last[key] = (
+                Draws(self.draws(result.chains)) if isinstance(result, Posterior) else self.wald()
+            )
+        return self._last[key]
 
     def pointwise(self) -> tuple[Rows, Uncertainty]:
         """Return the first set of rows, and a distribution that need only be right for each row taken alone."""
-        if not self.takes_groups or isinstance(self.result, Posterior):
+        if not self.takes_groups or self.groups == "fitted" or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
         taking: list[Rows] = []
 

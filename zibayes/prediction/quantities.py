@@ -12,11 +12,13 @@ from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.specification import Specification
 
 
-def takes_every_part(specification: Specification, quantity: str) -> bool:
-    """Return whether the average of a quantity over groups needs more parts than its value in one group."""
-    if not (random := specification.random) or not random.factors:
-        return False
-    return AveragedFamily(specification.family, random.of_groups.loadings).weights_groups(quantity)
+def quantity_to_encode(specification: Specification, quantity: str, groups: str) -> str | None:
+    """Return the quantity, or None for all parts if its average over groups needs more than its value in one group."""
+    if groups == "typical" or not (random := specification.random) or not random.factors:
+        return quantity
+    # The effects of finitely many groups are never independent.
+    loadings = random.of_groups.loadings * np.array([[1], [groups != "fitted"]])
+    return None if AveragedFamily(specification.family, loadings).weights_groups(quantity) else quantity
 
 
 def encode_settings(
@@ -26,10 +28,8 @@ def encode_settings(
 
     Their groups are read only if `levels`.
     """
-    every_part = groups != "typical" and takes_every_part(specification, quantity)
-    sample = specification.rows_of(
-        frame, trials, quantity=None if every_part else quantity, levels=levels, keep_empty_cells=True
-    )
+    needed = quantity_to_encode(specification, quantity, groups)
+    sample = specification.rows_of(frame, trials, quantity=needed, levels=levels, keep_empty_cells=True)
     return sample if levels else replace(sample, rows=sample.rows.in_one_group())
 
 

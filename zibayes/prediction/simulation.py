@@ -10,6 +10,7 @@ from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
+from zibayes.families.averaged import FittedGroups
 from zibayes.formulas.columns import Frame, as_frame
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.integration.structure import factors_within
@@ -81,7 +82,7 @@ def simulation_table(
             f"newdata has no column {cluster!r}. simulate() draws whole clusters, whatever groups= says, so it must "
             "know which rows are in one. Add the column; for independent rows, give each a new value of its own."
         )
-    levels = {"own": True, "average": None, "typical": False}[groups]
+    levels = {"own": True, "average": None, "typical": False, "fitted": False}[groups]
     sample = specification.rows_of(newdata, trials=True, clusters=True, levels=levels)
     rows, columns = sample.rows, family.base.response_columns
     limits.check_limit(draws * len(rows) * columns, limits.TABLE_CELLS, "rows times draws", _WAY_OUT)
@@ -92,8 +93,9 @@ def simulation_table(
     view = View(result, groups, [rows])
     (rows,), coefficients = view.rows, _coefficients(view, draws, rng)
     values = np.empty((draws, len(rows), columns), dtype=family.support.dtype)
-    for some in chunks(draws, len(rows)):
-        values[some] = family.draw(rows.predictors(coefficients[some]), rows.trials, rng, rows.starts)
+    drawn_from = view.family if isinstance(view.family, FittedGroups) else family
+    for some in chunks(draws, len(rows) * view.group_count):
+        values[some] = drawn_from.draw(rows.predictors(coefficients[some]), rows.trials, rng, rows.starts)
     names = specification.response_labels
     table = row_table(sample, values.swapaxes(0, 1), range(draws), names, ["draw", "category"])
     labels = family.base.outcomes(int(values.max(initial=0)) + 1)

@@ -75,8 +75,10 @@ class Nesting:
         ]
         return [{**values, **cell} for cell in cells[free].to_dict("records")], 1 / np.prod(siblings, axis=0)
 
-    def frames(self, each: Sequence[Mapping[str, object]], size: int) -> tuple[list[pd.DataFrame], tuple]:
-        """Return the fitted rows at `each` setting, with a copy for each of its nested cells, and the copies' weights.
+    def frames(
+        self, table: pd.DataFrame, each: Sequence[Mapping[str, object]], size: int
+    ) -> tuple[list[pd.DataFrame], tuple]:
+        """Return some rows at `each` setting, with a copy for each of its nested cells, and the copies' weights.
 
         The design matrix of one copy has `size` cells.
         """
@@ -84,5 +86,5 @@ class Nesting:
         if (count := sum(map(len, cells))) > len(each):
             what = "nested levels times design matrix cells"
             limits.check_limit(count * size, limits.DESIGN_CELLS, what, "Name a pair in between=.")
-        at = partial(with_values, self.design, pd.DataFrame(self.design.table))
+        at = partial(with_values, self.design, table)
         return [pd.concat(map(at, of_setting), ignore_index=True) for of_setting in cells], shares

@@ -1,6 +1,6 @@
-"""Average a quantity over rows, and find how it changes between two versions of the rows or along a slope."""
+"""Find how a quantity's average over rows changes between two versions of the rows or along a slope."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -16,31 +16,6 @@ from zibayes.prediction.groups import View
 
 _STEEP = 4.0  # a coefficient for one SD of its column
 _STEP = 1e-3  # in a linear predictor, on which every quantity is smooth; the relative error is about 1e-7
-
-
-def _mean_over_rows(of_rows: Callable[[Array, Array], Array], weights: Array) -> Function:
-    """Return the function from coefficients to a weighted mean over rows, (draw, 1, category), in chunks.
-
-    `of_rows` takes the positions of some rows and the coefficients, and gives (draw, row, category).
-    """
-    shares = weights / weights.sum()
-
-    def function(coefficients: Array) -> Curve:
-        total = sum(
-            np.einsum("src,r->sc", of_rows(some, coefficients), shares[some])
-            for some in chunks(len(shares), len(coefficients))
-        )
-        return Curve(np.asarray(total)[:, None], IDENTITY)
-
-    return function
-
-
-def average_value(view: View, rows: Rows) -> Function:
-    """Return the function from a view's coefficients to its quantity's mean over rows, by their weights."""
-    rows = rows.collapsed()[0]
-    return _mean_over_rows(
-        lambda some, points: view.function(rows.take(some))(points).natural(), rows.weights
-    )
 
 
 def _slope_bounds(view: View, move: Rows, estimate: Array) -> Array:
@@ -67,7 +42,7 @@ def average_slope(view: View, rows: Rows, move: Rows, estimate: Array | None) ->
     """
     merged = replace(rows, columns=np.vstack([rows.stacked, move.stacked])).collapsed()[0]
     like = replace(merged, columns=merged.columns[: len(rows.columns)])
-    rows, move = map(like.unstacked, np.split(merged.columns, 2))
+    rows, move = (view.prepared(like.unstacked(half)) for half in np.split(merged.columns, 2))
     curve = view.function(rows).of_predictors
     bounds = None if estimate is None else _slope_bounds(view, move, estimate)
 
@@ -80,7 +55,15 @@ def average_slope(view: View, rows: Rows, move: Rows, estimate: Array | None) ->
         ahead, behind = (curve(eta + side * moves, some).natural() for side in (step, -step))
         return (ahead - behind) / (2 * step[..., None])
 
-    return _mean_over_rows(slope, merged.weights)
+    def function(coefficients: Array) -> Curve:
+        runs, weights = (
+            chunks(len(rows), len(coefficients) * view.group_count),
+            rows.weights / rows.weights.sum(),
+        )
+        total = sum(np.einsum("src,r->sc", slope(some, coefficients), weights[some]) for some in runs)
+        return Curve(np.asarray(total)[:, None], IDENTITY)
+
+    return function
 
 
 def _positive(averages: Array) -> Array:
@@ -94,7 +77,7 @@ def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Fu
     """Return the function that gives the difference or the ratio of each pair of averages, (draw, pair, category)."""
 
     def function(pairs: Array, coefficients: Array) -> Curve:
-        values = {k: averages[k](coefficients).values for k in np.unique(pairs).tolist()}
+        values = {k: averages[k](coefficients).natural() for k in np.unique(pairs).tolist()}
         if ratio:
             values = {k: np.log(_positive(average)) for k, average in values.items()}
         return Curve(np.hstack([values[a] - values[b] for a, b in pairs]), LOG if ratio else IDENTITY)
@@ -104,4 +87,4 @@ def contrasts(averages: Mapping[int, Function], pairs: Array, ratio: bool) -> Fu
 
 def relative_slope(slope: Function, value: Function) -> Function:
     """Return the function that gives the factor by which an average would grow over one unit, at its present rate."""
-    return lambda points: Curve(slope(points).values / _positive(value(points).values), LOG)
+    return lambda points: Curve(slope(points).values / _positive(value(points).natural()), LOG)
