@@ -250,3 +250,17 @@ def test_a_legacy_encoding_is_asked_for_by_its_flag(run, tmp_path):
 def test_reading_options_do_nothing_to_bundled_data(run):
     _, out, err = run('fit salamanders --model zip --formula "count ~ mined" --method mle --missing count=0')
     assert "--missing had no effect" in " ".join((out + err).split())
+
+
+def test_means_doses_and_an_averaged_band(run, tmp_path):
+    model = "fit data.csv --formula 'y ~ x + f' --trials n --out out"
+    status, out, _ = run(f"{model} --means f --effective-dose 0.4 --average --quantity probability")
+    fit, page = (
+        ZIB.model(terms="x + f", zero="~ 1").mle(),
+        Page((tmp_path / "out/report.html").read_text("utf-8")).text,
+    )
+    means, doses = fit.means("probability", at={"f": "w"}), fit.effective_dose("x", 0.4, average=True)
+    assert status == 0
+    for figure in (means.upper.item(), doses.lower.item()):
+        assert f"{figure:.4f}" in out and f"{figure:.4f}" in page
+    assert "--band x --average" in run(f"{model} --means x")[2]

@@ -34,7 +34,7 @@ def test_they_are_those_of_the_predictions(case):
 def test_a_ratio_of_a_log_linear_model_is_its_exponentiated_coefficient():
     fit = ZIP.model(terms="f + x").mle()
     expected = fit.summary(exponentiate=True).loc["main"].iloc[1:, :4]
-    np.testing.assert_allclose(fit.effects(ratio=True).iloc[:3], expected, rtol=1e-5)
+    np.testing.assert_allclose(fit.effects(ratio=True).iloc[:3, :4], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["mle", "sample", "bootstrap"])

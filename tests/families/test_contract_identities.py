@@ -149,7 +149,7 @@ def test_conditional_quantities_follow_from_the_pmf(case, method):
     fit, rows = fitted(case.name, method), new_rows(case)
     conditional = [own for own in fit._specification.family.base.quantities if own.startswith("conditional_")]
     structural = {}
-    for groups in ("typical", "own", "average"):
+    for groups in ("typical", "own", "average", "fitted"):
         zero, pmf = (
             fit.predict(rows, "structural_zero", groups=groups, method=plain(fit)),
             marginals(case, fit, rows, groups),
@@ -205,6 +205,20 @@ def test_a_band_s_estimate_is_the_prediction(case, method):
         gap = fit.difference_band(points.drop(columns="f"), {"f": ("w", "u")}, **asked)
         np.testing.assert_allclose(curve.table.estimate, high.T.ravel(), rtol=1e-4, err_msg=groups)
         np.testing.assert_allclose(gap.table.estimate, (high - low).T.ravel(), atol=1e-4, err_msg=groups)
+
+
+@over_fits()
+def test_means_and_averaged_curves_are_averages_of_predictions(case, method):
+    """The means take the fitted groups, whose limits need no search."""
+    fit, rows, weights = fitted(case.name, method), new_rows(case), np.array([0.2, 0.3, 0.5])
+    for groups in ("own", "fitted"):
+        found = fit.means(newdata=rows, weights=weights, groups=groups).estimate
+        np.testing.assert_allclose(
+            found, weights @ predicted(fit, rows, "mean", groups), rtol=1e-4, err_msg=groups
+        )
+    at = {name: value for name, value in held(fit).items() if name != "x"}
+    band = fit.band({"x": [0.5]}, quantity="mean", at=at, level=0.5, groups="fitted", average=True)
+    np.testing.assert_allclose(band.table.estimate, fit.means(at=held(fit), groups="fitted").estimate)
 
 
 def recoded(data):

@@ -225,7 +225,9 @@ class _Line:
                 further = np.flatnonzero(side * run > side * inside)
                 for k in further[np.argsort(side * run[further])]:
                     if (found := excesses(run)[:, k] > 0).any():
-                        return _root(partial(excesses, which=found.argmax()), run[k], inside, self._width)
+                        return _root(
+                            partial(excesses, which=int(found.argmax())), run[k], inside, self._width
+                        )
                     inside = run[k]
         return end
 

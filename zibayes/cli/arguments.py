@@ -140,10 +140,25 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         "effects": "add average effects; --by, --quantity and --groups apply to them too",
     }.items():
         shown.add_argument(f"--{name}", action="store_true", help=words)
+    shown.add_argument(
+        "--means",
+        metavar="COLUMN",
+        help="add the adjusted mean at each of its levels; --by, --quantity and --groups apply",
+    )
+    shown.add_argument(
+        "--effective-dose",
+        type=float,
+        nargs="+",
+        metavar="TARGET",
+        help="add the values at which the band's curve reaches these",
+    )
 
     band = fit.add_argument_group("the band")
     band.add_argument("--band", metavar="COLUMN", help="default: the first continuous covariate")
     band.add_argument("--by", metavar="COLUMN", help="one curve for each level")
+    band.add_argument(
+        "--average", action="store_true", help="average over the rows, instead of holding other covariates"
+    )
     band.add_argument("--quantity", help="default: probability, or else mean")
     band.add_argument(
         "--groups", choices=GROUPS, default="average", help="whose random effects; default: average"

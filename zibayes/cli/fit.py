@@ -15,6 +15,7 @@ from zibayes.bands.request import Request
 from zibayes.cli.arguments import METHODS
 from zibayes.cli.folder import OUTPUT_FILES, check_folder
 from zibayes.cli.outputs import write_outputs
+from zibayes.design.design import Design
 from zibayes.display.estimates import Shown, fit_overview
 from zibayes.effects.subgroups import subgroups
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
@@ -30,6 +31,7 @@ from zibayes.tables.options import Missing
 from zibayes.tables.reader import read_table
 
 _NOT_PASSED_ON = ("self", "formula", "data", "seed")  # `run` passes these itself
+_MOST_VALUES = 20
 
 
 def _flag(keyword: str) -> str:
@@ -110,13 +112,29 @@ def _keywords(options: argparse.Namespace) -> tuple[dict[str, object], dict[str,
     return of_model, of_method | ({"seed": options.seed} if method == "sample" else {})
 
 
+def _levels(design: Design, name: str) -> list[object]:
+    """Return the levels of the column of --means, or refuse a continuous one."""
+    values = design.levels(name) or design.table[name].drop_duplicates().sort_values().to_list()
+    if design.levels(name) is None and len(values) > _MOST_VALUES:
+        raise ZibayesError(
+            f"--means takes a factor, or a number with up to {_MOST_VALUES} values; {name!r} has {len(values):,}. For its "
+            f"curve, use --band {name} --average."
+        )
+    return values
+
+
 def _band_columns(options: argparse.Namespace, specification: Specification) -> tuple[str | None, str | None]:
     """Return the band's x-axis column and the column that splits it into curves, validated before the slow fit."""
     design, by, over = specification.design, options.by, options.band or default_covariate(specification)
     if options.band:
         columns = dict.fromkeys([*design.covariates, *design.trial_columns, *design.group_columns])
         require_column(options.band, list(columns), "--band", source="the model's formulas")
-    if options.effects and by:  # the effects take any column as `by`, and the band only some
+    if options.effective_dose and over is None:
+        raise ZibayesError("--effective-dose needs a model with a covariate.")
+    if options.means:
+        require_column(options.means, design.covariates, "--means", source="the model's formulas")
+        _levels(design, options.means)
+    if (options.effects or options.means) and by:  # these take any column as `by`, and the band only some
         subgroups(design.source, design.positions, by)
         drawable = [*design.covariates, *design.group_columns * (options.groups == "own")]
         by = by if by in drawable and by != over else None
@@ -125,17 +143,31 @@ def _band_columns(options: argparse.Namespace, specification: Specification) -> 
     return over, by
 
 
-def _tables_to_show(options: argparse.Namespace, fit: Fit) -> Shown:
-    """Return the summary's display options, with the anova and effects tables if they were asked for."""
+def _tables_to_show(options: argparse.Namespace, fit: Fit, over: str | None, curve: dict[str, Any]) -> Shown:
+    """Return the summary's display options, with the further tables that were asked for. `curve` has the band's keywords."""
     limits = "profile" if options.profile else "wald" if options.wald else None
     more = [("Tests of whole terms, of type II", fit.anova(method=limits))] if options.anova else []
-    if options.effects and fit._result.specification.design.covariates:
-        quantity = options.quantity or "mean"
-        method = None if options.groups == "own" and options.profile else limits
+    design, quantity = fit._result.specification.design, options.quantity or "mean"
+    method = None if options.groups in ("own", "fitted") and options.profile else limits
+    if options.means:
+        at, by = (
+            {options.means: _levels(design, options.means)},
+            None if options.by == options.means else options.by,
+        )
+        more.append(
+            (f"Adjusted means of {quantity}", fit.means(quantity, by=by, at=at, groups=options.groups))
+        )
+    if options.effects and design.covariates:
         table = fit.effects(
             quantity, by=options.by, ratio=options.exponentiate, groups=options.groups, method=method
         )
         more.append((f"Average effects on {quantity}", table))
+    if options.effective_dose and over:
+        try:
+            doses = fit.effective_dose(over, options.effective_dose, method=method, **curve)
+            more.append((f"Effective doses of {over}", doses))
+        except ZibayesError as error:  # it shows only after the fit, which must not be lost
+            warn_of_data(f"There is no effective dose. {error}")
     return Shown(limits, options.exponentiate, more)
 
 
@@ -150,13 +182,11 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     fit = getattr(model, options.method)(**method_keywords)
     if options.bootstrap is not None:
         fit = fit.bootstrap(options.bootstrap, options.seed)
-    shown = _tables_to_show(options, fit)
+    curve = {name: getattr(options, name) for name in ("quantity", "seed", "groups", "average")} | {"by": by}
+    shown = _tables_to_show(options, fit, over, curve)
     print(fit_overview(fit._result, shown).text())
 
     def make_band() -> Band:
-        method = "profile" if options.profile else None
-        return fit.band(
-            over, quantity=options.quantity, by=by, method=method, seed=options.seed, groups=options.groups
-        )
+        return fit.band(over, method="profile" if options.profile else None, **curve)
 
     write_outputs(fit, make_band if over else None, options.out, warnings, shown)

@@ -84,6 +84,9 @@ class UserFunction:
         if isinstance(uncertainty, Wald) and not is_plain:
             lower, upper = range_limits(uncertainty, self._outer, level, self.inner)
             found[2:4] = np.minimum(lower, found[0]), np.maximum(upper, found[0])
+            found[1, (found[1] == 0) & (found[2] < found[3])] = (
+                np.nan
+            )  # as for an SD of 0, where the delta method fails
             has_limits = uncertainty.is_profiled(composed(self._outer, self.inner))
         if (estimate := uncertainty.on_boundary) is not None:
             # Far out a function may be saturated, so any dependence on what runs off counts.
