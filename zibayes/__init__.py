@@ -15,7 +15,15 @@ from zibayes.exceptions import (
     ZibayesWarning,
 )
 from zibayes.fits.fit import Fit
-from zibayes.fits.several import compare, compare_estimates, lr_test, plot_estimates, table, vuong
+from zibayes.fits.several import (
+    bayes_factor,
+    compare,
+    compare_estimates,
+    lr_test,
+    plot_estimates,
+    table,
+    vuong,
+)
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.counts import ZINB, ZIP
@@ -53,6 +61,7 @@ __all__ = [
     "ZibayesWarning",
     "__version__",
     "backward_select",
+    "bayes_factor",
     "compare",
     "compare_estimates",
     "datasets",

@@ -8,7 +8,8 @@ from scipy import special, stats
 import zibayes as zb
 from grouped import DATA, SLOPES, counts, fitted
 from helpers import refused
-from zibayes.comparison.loo_groups import group_log_likelihoods, groups_of_rows
+from zibayes.comparison.scores import log_likelihoods
+from zibayes.comparison.units import Units
 
 on_the_boundary = pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
 
@@ -93,7 +94,8 @@ def test_a_group_that_is_left_out_has_its_own_effects_integrated_and_the_others_
     rows = pd.DataFrame((zero * (DATA.y == 0).to_numpy() + (1 - zero) * stats.poisson.pmf(DATA.y, mean)).T)
     expected = np.log(rows.groupby(DATA.site).prod() @ special.softmax(-(u[:, 0] ** 2) / 2))
     for by, own in (("site", expected), ("region", expected.groupby(np.arange(16) // 2).sum())):
-        found = group_log_likelihoods(fit._result, groups_of_rows(fit._specification, by)[0])
+        units = Units.fitted(fit._specification, by).with_new_groups([True, False])
+        found = np.concatenate(list(log_likelihoods(fit._result, units)))
         np.testing.assert_allclose(found[3], own, atol=1e-3)
 
 
@@ -109,15 +111,6 @@ def test_a_new_group_is_harder_to_predict_than_a_new_row():
     assert zb.compare(fits, by="site").index[0] == "mixed"
     with refused("Did you mean 'site'"):
         fits["mixed"].loo("sites")
-
-
-def test_a_group_that_decides_the_posterior_is_warned_of():
-    data = counts(sd=0).assign(y=lambda d: d.y * np.where(d.site == "s05", 15, 1))
-    fits = {own: zb.ZIP(f"y ~ {own}", data).sample(seed=1, progressbar=False) for own in ("1", "x")}
-    with pytest.warns(zb.ApproximationWarning, match="Pareto k.*Such a group"):
-        assert fits["x"].loo(by="site").pareto_k.idxmax() == "s05"
-    with pytest.warns(zb.ApproximationWarning, match="Pareto k.*Such a group"):
-        zb.compare(fits, by="site")
 
 
 @pytest.mark.parametrize("method", ["mle", "sample"])

@@ -1,12 +1,15 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, a few units at a time."""
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, with refits where that fails."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from zibayes import _compat
-from zibayes.comparison.loo_groups import group_log_likelihoods, groups_of_rows
+from zibayes import _compat, limits
+from zibayes.comparison.folds import Fold, mean_scores, score_folds
+from zibayes.comparison.scores import log_likelihoods
+from zibayes.comparison.units import Units
 from zibayes.display.overview import Overview, Printable
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, plural, warn
@@ -18,11 +21,12 @@ from zibayes.numerics.special.pareto import leave_out
 from zibayes.numerics.threads import one_blas_thread
 
 _FEW_DRAWS = 100
+_MOST_FOLDS = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loo(Printable):
-    """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+    """Leave-one-out cross-validation.
 
     Attributes
     ----------
@@ -32,9 +36,9 @@ class Loo(Printable):
         Its standard error.
     p_loo : float
         The effective number of parameters.
-    pointwise, pareto_k : pandas.Series
-        For each unit left out (a row, a cluster or a group): its term of `elpd_loo`, before any weight, and the
-        diagnostic that should stay under 0.7.
+    pointwise, pareto_k, refitted : pandas.Series
+        For each unit left out (a row, a cluster or a group): its term of `elpd_loo`, before any weight; the
+        diagnostic of importance sampling, which fails above 0.7; and whether the term comes from a refit instead.
     """
 
     elpd_loo: float
@@ -42,6 +46,8 @@ class Loo(Printable):
     p_loo: float
     pointwise: pd.Series
     pareto_k: pd.Series
+    refitted: pd.Series
+    _units: Units
 
     @property
     def elpd(self) -> float:
@@ -50,15 +56,11 @@ class Loo(Printable):
 
     def _overview(self) -> Overview:
         """Return the text and tables that it prints."""
-        facts = [f"elpd {self.elpd_loo:.2f} (SE {self.se:.2f}), p_loo {self.p_loo:.2f}"]
-        facts.append(f"largest Pareto k {self.pareto_k.max():.2f}")
-        return Overview(f"Leave-one-out cross-validation over {plural(len(self.pointwise), 'unit')}", facts)
-
-
-def weighted_sum_se(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the standard error of a sum of independent terms, each of which occurs `weights` times."""
-    squares = weights @ (values - np.average(values, weights=weights)) ** 2
-    return float(np.sqrt(squares * weights.sum() / max(weights.sum() - 1, 1)))
+        noun, diagnostic = self._units.noun, f"largest Pareto k {self.pareto_k.max():.2f}"
+        if count := self.refitted.sum():
+            diagnostic += f"; refitted for the {plural(count, noun)} where it is too high"
+        facts = [f"elpd {self.elpd_loo:.2f} (SE {self.se:.2f}), p_loo {self.p_loo:.2f}", diagnostic]
+        return Overview(f"Leave-one-out cross-validation over {plural(len(self.pointwise), noun)}", facts)
 
 
 def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
@@ -71,43 +73,70 @@ def _by_unit(likelihood: Likelihood, draws: Array, efficiency: float) -> Array:
 
 
 @one_blas_thread()
-def _left_out(posterior: Posterior, by: str | None) -> tuple[Array, Array, pd.Index, int]:
-    """Run PSIS-LOO over units or the groups of `by`. Return (elpd, lpd, k), weights, labels and the number of draws."""
-    specification, efficiency = posterior.specification, _compat.relative_efficiency(posterior.chains.draws)
-    if by is None:
-        problem, (likelihood, draws) = specification.problem, posterior.given_effects
-        found = _by_unit(likelihood, draws, efficiency)[:, problem.distinct_of_unit]
-        return found, problem.rows.weights, specification.unit_labels(), len(draws)
-    codes, labels = groups_of_rows(specification, by)
-    values = group_log_likelihoods(posterior, codes)
-    found = leave_out(np.ascontiguousarray(values.T), *_compat.pareto_tail(len(values), efficiency))
-    return found, np.ones(len(labels)), labels, len(values)
+def _importance_sampled(posterior: Posterior, units: Units) -> tuple[Array, int]:
+    """Return each unit's (elpd, in-sample log predictive density, Pareto k), and the number of draws behind them.
+
+    A unit that is left out takes along the effects of the factors that lie within the units, so those are integrated out.
+    """
+    efficiency, rows = _compat.relative_efficiency(posterior.chains.draws), units.rows
+    within = factors_within(rows, units.codes) if (units.copies == 1).all() else []
+    if units.by is None and not within:
+        (likelihood, draws), distinct = (
+            posterior.given_effects,
+            posterior.specification.problem.distinct_of_unit,
+        )
+        return _by_unit(likelihood, draws, efficiency)[:, distinct], len(draws)
+    cells = len(posterior.plug_ins) * len(units)
+    limits.check_limit(cells, limits.TABLE_CELLS, f"{units.noun}s times draws", "Use kfold().")
+    alone = units.with_new_groups([f in within for f in range(len(rows.groupings))])
+    values = np.concatenate(list(log_likelihoods(posterior, alone)))
+    return leave_out(values.T, *_compat.pareto_tail(len(values), efficiency)), len(values)
 
 
-def leave_one_out(posterior: Posterior, by: str | None) -> Loo:
+def _folds(units: Units, high: Array) -> list[Fold]:
+    """Give each of the `high` units a fold of its own or, if they are too many, deal them so as to part each group."""
+    first_rows = np.unique(units.codes, return_index=True)[1][high]
+    high = high[np.lexsort([high, *(term.codes[first_rows] for term in units.rows.groupings)])]
+    dealt = (high[k::_MOST_FOLDS] for k in range(min(len(high), _MOST_FOLDS)))
+    return [Fold(members, np.ones(len(members))) for members in dealt]
+
+
+def _refitted(posterior: Posterior, units: Units, high: Array, n_jobs: int | None) -> Array:
+    """Return the scores that refits give to the `high` units, and NaN for the others. The seed follows from the draws."""
+    folds, seed = _folds(units, high), zlib.crc32(posterior.chains.draws.tobytes())
+    found = posterior.remember(
+        ("refitted loo", units.by, high.tobytes()),
+        lambda: score_folds(posterior, units, folds, seed, n_jobs, posterior.progressbar),
+    )
+    return mean_scores(posterior, units, folds, found)
+
+
+def leave_one_out(posterior: Posterior, by: str | None, refit: bool, n_jobs: int | None) -> Loo:
     """Leave out each row or cluster in turn or, if `by` names a column, each of its groups.
 
-    Warn if a Pareto k is too high for so many draws (Vehtari et al. 2024).
+    Refit for those whose Pareto k is too high for so many draws (Vehtari et al. 2024), or else warn of them.
     """
-    rows = posterior.specification.sample.rows
-    if by is None and factors_within(rows, rows.unit_of_row):
-        by = posterior.specification.design.cluster  # a cluster that is left out takes its effects along
-    found = posterior.remember(("loo", by), lambda: _left_out(posterior, by))
-    (elpd, in_sample, pareto_k), weights, labels, draws = found
-    threshold = min(1 - 1 / np.log10(max(draws, 11)), 0.7)
-    if high := int((pareto_k > threshold).sum()):
-        fact = f"Pareto k is above {threshold:.2f} for {high} of {plural(len(labels), 'unit')}"
-        if draws < _FEW_DRAWS:
-            advice = "Take more draws."
-        elif by is None:
-            advice = "Look at those units (loo().pareto_k), and try a model with heavier tails."
-        else:
-            advice = "Such a group moves the posterior too far when it is left out; refit without it, and predict it."
-        warn(ApproximationWarning(f"{fact}, so LOO is unreliable. {advice}"))
-    return Loo(
-        elpd_loo=float(weights @ elpd),
-        se=weighted_sum_se(elpd, weights),
-        p_loo=float(weights @ (in_sample - elpd)),
-        pointwise=pd.Series(elpd, labels, name="elpd_loo", copy=True),
-        pareto_k=pd.Series(pareto_k, labels, name="pareto_k", copy=True),
+    units = Units.fitted(posterior.specification, by)
+    (elpd, in_sample, pareto_k), draws = posterior.remember(
+        ("loo", by), lambda: _importance_sampled(posterior, units)
     )
+    threshold = min(1 - 1 / np.log10(max(draws, 11)), 0.7)
+    high, refitted = np.flatnonzero(pareto_k > threshold), np.zeros(len(units), dtype=bool)
+    if len(high) and refit and draws >= _FEW_DRAWS:
+        scores = _refitted(posterior, units, high, n_jobs)
+        refitted = ~np.isnan(scores)
+        elpd = np.where(refitted, scores, elpd)
+    fact = f"Pareto k is above {threshold:.2f} for {len(high):,} of {plural(len(units), units.noun)}"
+    if refitted.sum() < len(high):
+        improper = "Under its flat priors the posterior is improper without some of them. Use proper priors."
+        advice = "Take more draws." if draws < _FEW_DRAWS else improper if refit else "Use refit=True."
+        warn(ApproximationWarning(f"{fact}, so LOO is unreliable. {advice}"))
+    elif len(high) > _MOST_FOLDS:
+        message = (
+            f"{fact}, which are too many to refit one at a time. They were left out in {_MOST_FOLDS} folds, so elpd "
+            "may be somewhat too low. So many are often a sign that the model needs heavier tails or fewer terms."
+        )
+        warn(ApproximationWarning(message))
+    by_unit = {"elpd_loo": elpd, "pareto_k": pareto_k, "refitted": refitted}
+    pointwise, k, marks = (pd.Series(it, units.labels, name=name, copy=True) for name, it in by_unit.items())
+    return Loo(*units.total(elpd), units.total(in_sample - elpd)[0], pointwise, k, marks, units)

@@ -18,6 +18,12 @@ Outcome = TypeVar("Outcome")
 Task = Callable[[np.random.Generator], Outcome]
 
 
+def check_jobs(n_jobs: object) -> None:
+    """Refuse a number of workers that joblib cannot take."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ZibayesError(f"n_jobs must be a number of workers, or -1 for all cores; got {n_jobs!r}.")
+
+
 @dataclass(frozen=True)
 class Plan:
     """How many replicates to run, and how."""
@@ -29,34 +35,44 @@ class Plan:
 
     def __post_init__(self) -> None:
         check_count("replications", self.replications, least=2)
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
-            raise ZibayesError(
-                f"n_jobs must be a number of workers, or -1 for all cores; got {self.n_jobs!r}."
-            )
+        check_jobs(self.n_jobs)
 
 
-def _run_batch(task: Task[Outcome], entropy: int | Sequence[int] | None, numbers: range) -> list[Outcome]:
-    """Run the replicates with these numbers in one process, without warnings, each from its own seed."""
+def _run_batch(
+    tasks: Sequence[Task[Outcome]], entropy: int | Sequence[int] | None, first: int
+) -> list[Outcome]:
+    """Run tasks that are numbered from `first` in one process, without warnings, each from its own seed."""
     results = []
     # With one BLAS thread, sums are taken in the same order in a worker and in the main process.
     with one_blas_thread():
-        for number in numbers:
+        for number, task in enumerate(tasks, first):
             outer, inner = np.random.SeedSequence(entropy, spawn_key=(number,)).spawn(2)
             with quietly(inner):
                 results.append(task(np.random.default_rng(outer)))
     return results
 
 
-def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
-    """Yield each replicate's result, in order. Replicate k's random numbers depend only on the seed and k."""
-    entropy = np.random.SeedSequence(checked_seed(plan.seed)).entropy
-    numbers = range(plan.replications)
-    jobs = (joblib.delayed(_run_batch)(task, entropy, numbers[k : k + batch]) for k in numbers[::batch])
+def run_tasks(
+    tasks: Sequence[Task[Outcome]],
+    seed: int | None,
+    n_jobs: int | None,
+    progressbar: bool,
+    description: str,
+    batch: int = 1,
+) -> Iterator[Outcome]:
+    """Yield each task's result, in order. Task k's random numbers depend only on the seed and k."""
+    entropy = np.random.SeedSequence(checked_seed(seed)).entropy
+    jobs = (joblib.delayed(_run_batch)(tasks[k : k + batch], entropy, k) for k in range(0, len(tasks), batch))
     try:
-        parallel = joblib.Parallel(plan.n_jobs, return_as="generator")
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # a backend such as multiprocessing gives only whole lists
-        parallel = joblib.Parallel(plan.n_jobs)
-    with progress_bar(description, plan.replications, plan.progressbar) as advance:
+        parallel = joblib.Parallel(n_jobs)
+    with progress_bar(description, len(tasks), progressbar) as advance:
         for results in parallel(jobs):
             advance(len(results))
             yield from results
+
+
+def run_replicates(task: Task[Outcome], plan: Plan, description: str, batch: int = 1) -> Iterator[Outcome]:
+    """Yield the results of one task that is repeated as the plan says."""
+    return run_tasks([task] * plan.replications, plan.seed, plan.n_jobs, plan.progressbar, description, batch)

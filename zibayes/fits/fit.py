@@ -19,6 +19,7 @@ from zibayes.checks.residuals import KINDS, residual_table
 from zibayes.checks.result import Checks
 from zibayes.checks.run import run_checks
 from zibayes.checks.sensitivity import sensitivity_table
+from zibayes.comparison.scores import log_scores
 from zibayes.comparison.test_result import TestResult
 from zibayes.comparison.wald_tests import anova_table
 from zibayes.comparison.zero_inflation import inflation_test
@@ -374,6 +375,23 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
             check_count("draws", draws, least=20)
         self._result.warn_if_estimated_by("gee", "ipw", "robust")
         return run_checks(self._result, draws, random_stream(seed, "check"))
+
+    def log_score(self, newdata: Frame) -> pd.Series:
+        """Return the log of the probability that the fit gives to each observed response of new data.
+
+        A posterior's probability is averaged over its draws. The sum compares models on held-out data.
+
+        Parameters
+        ----------
+        newdata : DataFrame
+            The covariates and the response.
+
+        Returns
+        -------
+        Series
+            One value for each row or, if whole clusters are zeros, for each cluster.
+        """
+        return log_scores(self._result, newdata)
 
     def sensitivity(self) -> pd.DataFrame:
         """Measure how far each coefficient of a MAP estimate or a posterior leans on the priors, and on the data.

@@ -1,21 +1,25 @@
 """The public functions that take several fits."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from zibayes.arguments import check_choice, check_count, check_flag, check_level, checks_keywords
+from zibayes.comparison.bayes_factor import BayesFactor, bayes_factor_of
+from zibayes.comparison.kfold import KFold
 from zibayes.comparison.likelihood_ratio import likelihood_ratio_test
+from zibayes.comparison.loo import Loo
 from zibayes.comparison.matching import matching_rows
 from zibayes.comparison.model_table import Style, model_table
-from zibayes.comparison.ranking import rank_by_aic, rank_by_loo
+from zibayes.comparison.ranking import rank_by_aic, rank_by_elpd
 from zibayes.comparison.side_by_side import aligned_summaries, distance_table
 from zibayes.comparison.test_result import TestResult
 from zibayes.comparison.vuong import vuong_test
 from zibayes.context import about
 from zibayes.display.markup import one_line
 from zibayes.display.table import Table
+from zibayes.estimation.replicates import check_jobs
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.fits.fit import Fit
@@ -36,23 +40,43 @@ def _results(fits: object) -> dict[str, Result]:
 
 
 @checks_keywords
-def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Fit] | Mapping[str, Loo] | Mapping[str, KFold],
+    *,
+    by: str | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
     """Rank models of the same rows and response.
 
     Parameters
     ----------
     fits : dict
-        From label to fit: all from ``mle()`` or ``map()``, or all from ``sample()``.
+        From label to fit: all from ``mle()`` or ``map()``, or all from ``sample()``. In place of posteriors it
+        takes the results of their ``loo()``, or those of their ``kfold()``.
     by : str, optional
         For posteriors: a column whose levels are left out whole, as in ``loo``.
+    n_jobs : int, optional
+        For posteriors: joblib workers for any refits, as in ``loo``.
 
     Returns
     -------
     pandas.DataFrame
-        Best first. For point fits, by AIC: ``loglik, df, aic, delta_aic, bic, delta_bic``; with smooths also
-        ``aic_df``, which counts their edf. For posteriors, by
-        LOO: ``elpd_loo, se, p_loo``, then ``elpd_diff`` from the best and its standard error ``diff_se``.
+        Best first. For point fits, by AIC: ``loglik, df, aic, delta_aic, bic, delta_bic`` and the Akaike ``weight``;
+        with smooths also ``aic_df``, which counts their edf. For posteriors, by LOO: ``elpd_loo, se, p_loo``, then
+        ``elpd_diff`` from the best, its standard error ``diff_se``, and the stacking ``weight``. K-fold results
+        have ``elpd, se`` in place of the first three.
     """
+    check_jobs(n_jobs)
+    if isinstance(fits, Mapping) and any(isinstance(it, Loo | KFold) for it in fits.values()):
+        if len(set(map(type, fits.values()))) > 1:
+            raise ZibayesError(
+                "compare needs fits, results of loo() or results of kfold(), but no mixture of these."
+            )
+        if by is not None:
+            raise ZibayesError(
+                "by= is for fits. These results have their units already: pass it to loo() or kfold()."
+            )
+        return rank_by_elpd(cast(Mapping[str, Loo], fits))
     specifications = {label: result.specification for label, result in _results(fits).items()}
     first_label, first = next(iter(specifications.items()))
     for label, specification in specifications.items():
@@ -63,8 +87,8 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
         loos = {}
         for label, fit in posteriors.items():
             with about(label):
-                loos[label] = fit.loo(by)
-        return rank_by_loo(loos, specifications, by)
+                loos[label] = fit.loo(by, n_jobs=n_jobs)
+        return rank_by_elpd(loos)
     if by is not None:
         raise ZibayesError(
             "by= is for fits from sample(). AIC has the random effects integrated out already."
@@ -74,6 +98,36 @@ def compare(fits: Mapping[str, Fit], *, by: str | None = None) -> pd.DataFrame:
             "compare needs fits that are all from mle() or map(), or else all from sample(). A fit with a sandwich covariance has no AIC."
         )
     return rank_by_aic(maxima)
+
+
+@checks_keywords
+def bayes_factor(a: PosteriorFit, b: PosteriorFit) -> BayesFactor:
+    """Find how many times as probable the data are under one model and its priors as under another.
+
+    The result depends on the priors however many rows there are. The default priors are wide, so they favour the
+    smaller model: halving the scale of an extra coefficient's prior can double the odds of the larger one. State priors
+    for the parameters that the models do not share, and report the factor under several.
+
+    Parameters
+    ----------
+    a, b : fits from ``sample()``
+        Of the same rows and response, and with no flat prior.
+
+    Returns
+    -------
+    BayesFactor
+        A positive `log_factor` favours `a`. It is found by bridge sampling, and is the same each time.
+
+    Warns
+    -----
+    ApproximationWarning
+        If its Monte Carlo `error` is above 0.3.
+    """
+    for fit in (a, b):
+        if not isinstance(fit, PosteriorFit) or fit.method != "posterior":
+            got = f"a fit with method {fit.method!r}" if isinstance(fit, Fit) else f"a {type(fit).__name__}"
+            raise ZibayesError(f"bayes_factor needs two fits from sample(); got {got}.")
+    return bayes_factor_of(a._result, b._result)
 
 
 def _check_maximum_likelihood(test: str, *fits: object) -> None:
