@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from marginal_likelihoods import DATA, MODELS, exact
+from grid_integrals import DATA, MODELS, exact
 from scipy import special, stats
 
 import zibayes as zb
@@ -88,7 +88,6 @@ def test_every_constant_is_right_in_larger_models(case, terms, keywords):
         data = data.assign(n=2, y=data.y.clip(0, 2))
     fit = case.model(data, terms, **{"zero": "~ 1"} | keywords).sample(seed=1, progressbar=False)
     found, (expected, error) = zb.bayes_factor(fit, fit), by_prior_draws(fit)
-    print(found.log_marginal_likelihoods[0], found.error, expected, error)
     assert (both := np.hypot(error, found.error / 2**0.5)) < 0.07
     assert found.log_marginal_likelihoods[0] == pytest.approx(expected, abs=4 * both)
 

@@ -47,7 +47,7 @@ class BayesFactor(Printable):
     def _overview(self) -> Overview:
         """Return the text that it prints."""
         power, favoured = abs(self.log_factor) / math.log(10), _ORDINALS[self.log_factor < 0]
-        times = f"10^{power:,.0f}" if power >= 6 else f"{float(f'{10**power:.3g}'):,g}"
+        times = f"10^{power:,.1f}" if power >= 6 else f"{float(f'{10**power:.3g}'):,g}"
         facts = [
             f"log factor {self.log_factor:.2f} (Monte Carlo error {self.error:.2g})",
             f"the data are {times} times as probable under the {favoured} model",

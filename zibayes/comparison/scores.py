@@ -71,6 +71,7 @@ def _integrated(units: Units, rows: Rows, draws: Array) -> Iterator[Array]:
     draws = draws[:: max(len(draws) // max(_INTEGRATED_ROWS // cost, _FEWEST_DRAWS), 1)]
     at_once = 1 if crossed else int(np.clip(_ROWS_AT_ONCE // len(rows), 1, len(draws)))
     repeated = units.take(np.tile(np.arange(len(units)), at_once))
+    allowed = at_once * marginal.tolerance / 2
     marginal, order = _marginal(repeated, factors, covariances)
     unit_of_set = np.empty(marginal.structure.sets, dtype=np.int64)
     unit_of_set[marginal.structure.set_of_row] = repeated.codes[order]
@@ -82,7 +83,7 @@ def _integrated(units: Units, rows: Rows, draws: Array) -> Iterator[Array]:
     if marginal.node_counts:
         laplace, spaced = marginal, predictors(draws[:: len(draws) // at_once])
         errors = RuleErrors(marginal.node_counts, lambda nodes: laplace.with_nodes(nodes).values_at(spaced))
-        marginal = marginal.with_nodes(errors.fewest_within(at_once * marginal.tolerance / 2))
+        marginal = marginal.with_nodes(errors.fewest_within(allowed))
     constants = marginal.set_constants
     for some in np.split(draws, range(at_once, len(draws), at_once)):
         values = np.bincount(unit_of_set, marginal.values_at(predictors(some)) + constants)

@@ -25,9 +25,7 @@ from zibayes.specification.problem import Problem
 
 _POINTS, _ROWS = (2_000, 10_000), 1e8  # the fewest and the most evaluations; and those times the rows
 _PRIOR_DRAWS = 50_000
-_STEPS = (
-    10  # of Newton's method; an approximation that falls short of the mode is less efficient, but still valid
-)
+_STEPS = 10  # of Newton's method; an approximation away from the mode is less efficient, but still valid
 
 # It takes coefficients (point, coefficient) on the internal scale and, if those are draws, their random effects.
 LogLikelihood = Callable[[Array, Array | None], Array]
@@ -79,14 +77,12 @@ def _with_sampled_effects(posterior: Posterior, typical: Array, rng: np.random.G
     """
     problem, given = mixed_problem(posterior.specification), posterior.given_effects[0]
     likelihood, structure = problem.likelihood, problem.likelihood.structure
-    start = likelihood.mode(
-        typical
-    ).u  # the same for every point, so that the approximation depends on that point alone
+    finder, near = likelihood.finder, likelihood.mode(typical)
 
     def at(point: Array, effects: Array | None) -> float:
-        mode = likelihood.finder.find(
-            *likelihood.split(likelihood.rows.predictors(point)), start.copy(), _STEPS
-        )
+        # Each search starts from the same mode, so that the approximation depends on this point alone.
+        eta, loadings = likelihood.split(likelihood.rows.predictors(point))
+        mode = finder.find(eta, loadings, finder.extrapolate(near, eta, loadings), _STEPS)
         if effects is None:
             noise = rng.standard_normal(structure.size)
             cholesky.backward(structure.pattern, mode.factor, move := noise.copy())
