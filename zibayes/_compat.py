@@ -22,7 +22,7 @@ from zibayes._home import writable_cache
 
 if TYPE_CHECKING:
     from arviz import InferenceData
-    from xarray import DataTree
+    from xarray import Dataset, DataTree
 
 Trace: TypeAlias = "InferenceData | DataTree"  # ArviZ's own container, in ArviZ 0 and in ArviZ 1
 
@@ -65,13 +65,27 @@ def _has_arviz_0() -> bool:
 
 
 def inference_data(
-    groups: dict[str, dict[str, np.ndarray]], coords: Mapping[str, object], dims: Mapping[str, list[str]]
+    groups: dict[str, dict[str, np.ndarray]],
+    coords: Mapping[str, object],
+    dims: Mapping[str, list[str]],
+    log_prior: dict[str, np.ndarray],
 ) -> Trace:
-    """Put each group's arrays into the installed ArviZ's container."""
+    """Put each group's arrays into the installed ArviZ's container. Those of `log_prior` are only (chain, draw)."""
     arviz = load("arviz")
     if _has_arviz_0():
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+        trace = arviz.from_dict(**groups, coords=coords, dims=dims)
+        trace.add_groups(log_prior=arviz.dict_to_dataset(log_prior))
+    else:
+        trace = arviz.from_dict(groups, coords=coords, dims=dims)
+        trace["log_prior"] = arviz.dict_to_dataset(log_prior)
+    return trace
+
+
+def trace_groups(trace: object) -> dict[str, "Dataset"]:
+    """Return the groups of an InferenceData or a DataTree by name, and none for any other object."""
+    if isinstance(trace, load("xarray").DataTree):
+        return {name: group.to_dataset() for name, group in trace.children.items()}
+    return dict(trace.items()) if _has_arviz_0() and isinstance(trace, load("arviz").InferenceData) else {}
 
 
 def _statistics() -> ModuleType:

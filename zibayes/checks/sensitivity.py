@@ -34,7 +34,7 @@ def _sensitivity(values: Array, log_density: Array) -> float:
 
 def _from_draws(posterior: Posterior) -> Array:
     """Return power-scaling sensitivities (coefficient, 2) to the prior and the likelihood given any random effects."""
-    (likelihood, points), prior = posterior.given_effects, posterior.problem.objective(with_prior=True).prior
+    (likelihood, points), prior = posterior.given_effects, posterior.problem.log_prior
     log_priors = [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
     pieces = chunks(len(points), len(likelihood.rows))
     logliks = [likelihood.pointwise(points[some]) @ likelihood.rows.weights for some in pieces]

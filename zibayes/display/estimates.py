@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
-from zibayes.display.model import model_facts, part_caption, prior_facts, title
+from zibayes.display.model import model_facts, part_caption, title
 from zibayes.display.overview import Overview
+from zibayes.display.priors import prior_facts
 from zibayes.display.random_effects import component_table
 from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
@@ -19,6 +20,7 @@ from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.sampler.prior_draws import PriorDraws
 from zibayes.exceptions import plural
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
@@ -38,6 +40,13 @@ _EQUATIONS = {
 }
 
 
+def _support(result: Result) -> np.ndarray:
+    """Return the least and the greatest value (side, coefficient) that a MAP estimate's priors allow."""
+    if result.estimated_by == "map":
+        return result.specification.problem.priors.support
+    return np.outer([-np.inf, np.inf], np.ones(len(result.specification.names)))
+
+
 @one_blas_thread()  # once, since each change of the threads costs as much as a step of a small fit's limits
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """Tabulate the coefficients, with no test where 0 is no null."""
@@ -45,8 +54,14 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
     columns = {name: values[:fixed] for name, values in uncertainty_of(result, method).summary(level).items()}
     if method == "profile":  # a bootstrap keeps its own SEs
         columns["se"] = np.sqrt(np.diag(result.covariance))[:fixed]
+    least, greatest = _support(result)
     for name in {"z", "p_value"} & set(columns):
-        columns[name] = np.where(result.specification.untested, np.nan, columns[name])
+        is_tested = ~result.specification.untested & (least < 0) & (greatest > 0)
+        columns[name] = np.where(is_tested, columns[name], np.nan)
+    for name in ("lower", "upper"):  # a normal approximation knows of no bound
+        columns[name] = np.clip(columns[name], least, greatest)
+    if isinstance(result, PriorDraws):  # they are independent, so there is nothing to diagnose
+        columns = {name: columns[name] for name in ("estimate", "se", "lower", "upper")}
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
 
 
@@ -63,10 +78,15 @@ def _better_test(family: Family, part: Part) -> str:
 
 
 def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
-    """Say, for a part's caption, why its intercept has no p-value, if the other coefficients have one."""
+    """Say, for a part's caption, why its intercept or a slope has no p-value, if the other coefficients have one."""
     in_part = [name == part.name for name, _ in result.specification.names]
-    if "p_value" not in summary or not result.specification.untested[in_part].any():
+    if "p_value" not in summary:
         return ""
+    if not result.specification.untested[in_part].any():
+        least, greatest = _support(result)[:, in_part]
+        return ".\nA coefficient whose prior rules out 0 has no p-value" * bool(
+            ((least >= 0) | (greatest <= 0)).any()
+        )
     # The tests of dispersion compare likelihoods, and estimating equations have none.
     by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
     advice = "Judge it by its interval." if by_interval else _better_test(result.specification.family, part)
@@ -142,6 +162,9 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
             if result.method == "mle":
                 return "by maximum likelihood", facts
             return "at the posterior mode (MAP)", [*prior_facts(specification), *facts]
+        case PriorDraws():
+            run = f"{plural(len(result.plug_ins), 'independent draw')}; the response was not used"
+            return "drawn from its priors", [*prior_facts(specification), run]
         case Posterior():
             chains, draws, _ = result.chains.draws.shape
             divergences = plural(result.chains.divergences, "divergence")
@@ -189,7 +212,7 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
                 part_caption(part) + _smooth_note(specification, part) + _test_note(result, part, summary)
             )
             tables.append((caption, summary.loc[part.name].rename_axis(None)))
-    if curves := specification.design.smooths.curves:
+    if (curves := specification.design.smooths.curves) and not isinstance(result, PriorDraws):
         cyclic = "; if cyclic, 0 is level" * any(curve.spline.cyclic for curve in curves)
         caption = f"Smooths: effective degrees of freedom (1 is a straight line{cyclic}), and knots"
         tables.append((caption, smooth_table(result)))

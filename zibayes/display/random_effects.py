@@ -11,6 +11,7 @@ import pandas as pd
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.sampler.prior_draws import PriorDraws
 from zibayes.exceptions import ZibayesError
 from zibayes.families.clustered import InterceptFamily
 from zibayes.inference.cluster_intercepts import intercept_limits
@@ -90,13 +91,25 @@ def _effects(result: Result, random: RandomEffects, level: float) -> _Lines:
     return values, labels
 
 
+def _prior_intercepts(result: PriorDraws, level: float, count: int) -> Array:
+    """Return the mean, SD and limits of a `ClusteredZIB`'s intercepts under the priors, which all clusters share."""
+    sigmas = np.exp(result.plug_ins[:, len(result.specification.names) - 1])
+    draws = sigmas * np.random.default_rng(0).standard_normal(len(sigmas))
+    return np.outer([draws.mean(), draws.std(ddof=1), *central_interval(draws, level)], np.ones(count))
+
+
 def effect_table(result: Result, level: float) -> pd.DataFrame:
     """List the effects by part, group, level and term."""
     specification, pieces = result.specification, list[_Lines]()
     if isinstance(specification.family, InterceptFamily):
         cluster = specification.design.cluster
         labels = [("main", cluster, name, "Intercept") for name in specification.unit_labels()]
-        pieces.append((intercept_limits(result, level), labels))
+        values = (
+            _prior_intercepts(result, level, len(labels))
+            if isinstance(result, PriorDraws)
+            else intercept_limits(result, level)
+        )
+        pieces.append((values, labels))
     if specification.random and specification.random.factors:
         pieces.append(_effects(result, specification.random, level))
     return _table(result, pieces, ["part", "group", "level", "term"], ["estimate", "se", "lower", "upper"])

@@ -19,8 +19,8 @@ def intercepts_under_curves(specification: Specification) -> list[bool]:
     ]
 
 
-def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
-    """Exponentiate the rows of a summary for which that means something. SEs are by the delta method."""
+def measures(specification: Specification) -> list[str]:
+    """Say what the exponential of each coefficient is, or "coefficient" if it means nothing."""
     problem, words = specification.problem.without_effects, []
     intercepts = problem.residual_scale.is_intercept, intercepts_under_curves(specification)
     each = zip(problem.parts, specification.term_of, *intercepts, strict=True)
@@ -31,6 +31,12 @@ def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.Dat
             words.append("coefficient")
         else:
             words.append(measure if is_intercept else f"{measure} ratio")
+    return words
+
+
+def exponentiated(specification: Specification, summary: pd.DataFrame) -> pd.DataFrame:
+    """Exponentiate the rows of a summary for which that means something. SEs are by the delta method."""
+    words = measures(specification)
     table, chosen = summary.assign(measure=words), np.array(words) != "coefficient"
     values = ["estimate", "lower", "upper"]
     with np.errstate(over="ignore"):

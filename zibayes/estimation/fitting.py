@@ -11,6 +11,7 @@ from zibayes.estimation.maximisation import find_maximum
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.multistart import NoEstimateError
+from zibayes.estimation.optimiser.uncentred import uncentred_warnings
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior, sample_posterior
 from zibayes.estimation.sampler.settings import Settings
@@ -25,7 +26,10 @@ _Result = TypeVar("_Result", bound=Result)
 def _with_offsets_checked(
     fit: Callable[..., _Result], specification: Specification, *options: object
 ) -> _Result:
-    """Call `fit`, after warning of any offset that seems to lack its log. Blame that offset if the fit fails."""
+    """Call `fit`, after warning of any offset that seems to lack its log. Blame that offset if the fit fails.
+
+    Afterwards, warn of any prior for a whole part that has pulled the slopes through the intercept.
+    """
     suspect = offset_warnings(specification)
     raised = raise_warnings(suspect)
     try:
@@ -34,7 +38,8 @@ def _with_offsets_checked(
         if suspect:
             raise ZibayesError(f"The model could not be fitted. {' '.join(map(str, suspect))}") from error
         raise
-    return replace(result, warnings=(*raised, *result.warnings)) if raised else result
+    pulled = raise_warnings(uncentred_warnings(result))
+    return replace(result, warnings=(*raised, *result.warnings, *pulled)) if raised or pulled else result
 
 
 def maximum_of(

@@ -46,8 +46,9 @@ SHARED_PARAMETERS = {
         A column of frequency weights. The copies of a row share its groups, and so its random effects.
     priors : dict, "normal" or "flat", optional
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
-        informative, with heavy tails; ``"normal"`` gives those of the first release. The term
-        ``"sd(site)"`` takes a prior for the logs of that group's SDs.""",
+        informative, with heavy tails; ``"normal"`` gives those of the first release. Among the terms,
+        ``"slopes"`` stands for all but the intercept, ``"sd(site)"`` for a group's SDs, and ``"cor(site)"``
+        for its correlations.""",
 }
 
 

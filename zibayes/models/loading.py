@@ -6,6 +6,7 @@ from zibayes.fits.equations import EquationFit
 from zibayes.fits.fit import BootstrapFit, Fit
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.fits.posterior import PosteriorFit
+from zibayes.fits.prior import PriorFit
 from zibayes.models.model import MODELS, Model
 from zibayes.saving.fits import read_fit
 
@@ -13,6 +14,7 @@ _FITS: dict[str, type[Fit]] = {
     **dict.fromkeys(("mle", "map"), LikelihoodFit),
     **dict.fromkeys(("robust", "ipw", "gee"), EquationFit),
     "posterior": PosteriorFit,
+    "prior": PriorFit,
     "bootstrap": BootstrapFit,
 }
 

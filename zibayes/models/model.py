@@ -5,19 +5,32 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
+
 from zibayes import _compat
-from zibayes.arguments import ChecksKeywords, check_choice, check_flag, checked_seed
+from zibayes.arguments import (
+    ChecksKeywords,
+    check_choice,
+    check_count,
+    check_flag,
+    checked_seed,
+    random_stream,
+)
 from zibayes.context import is_quiet, quietly
 from zibayes.design.design import Design
 from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
+from zibayes.display.priors import prior_table
 from zibayes.estimation.equations.solution import Options, solve
 from zibayes.estimation.fitting import maximum_of, posterior_of
-from zibayes.estimation.sampler.settings import Settings
+from zibayes.estimation.pymc.inputs import Inputs
+from zibayes.estimation.sampler.prior_draws import sample_prior
+from zibayes.estimation.sampler.settings import LEAST_COUNTS, Settings
 from zibayes.families.family import Family
 from zibayes.fits.equations import EquationFit
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.fits.posterior import PosteriorFit
+from zibayes.fits.prior import PriorFit
 from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
 from zibayes.models.keywords import SHARED_PARAMETERS
@@ -71,6 +84,16 @@ class Model(Immutable, Printable, ChecksKeywords):
         with quietly():
             return build(arguments.pop("formula"), data, **arguments)
 
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Each parameter's prior, by part and term, with its central 95% in the data's units.
+
+        ``lower`` and ``upper`` are limits ``of`` the coefficient, the SD or the correlation. For a constant with a
+        bounded prior they are of the probability or the precision itself. ``meaning`` gives a coefficient's limits
+        as ratios, or an intercept's on its natural scale.
+        """
+        return prior_table(self._specification)
+
     def mle(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Fit by maximum likelihood, with the covariance from the observed information.
 
@@ -100,7 +123,8 @@ class Model(Immutable, Printable, ChecksKeywords):
     def map(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Find the posterior mode on the link scale, with its Laplace covariance.
 
-        With ``priors="flat"`` this is the maximum likelihood estimate.
+        With ``priors="flat"`` this is the maximum likelihood estimate. For a slope of known sign it is the mode of
+        the slope's log, as it is for an SD, so it never lies on the bound.
 
         Parameters
         ----------
@@ -162,6 +186,31 @@ class Model(Immutable, Printable, ChecksKeywords):
         shown = bool(progressbar) and not is_quiet()
         settings = Settings(draws, tune, chains, cores, checked_seed(seed), target_accept, shown)
         return PosteriorFit(self, self._call, posterior_of(self._specification, settings))
+
+    def sample_prior(self, draws: int = 1000, seed: int | None = None) -> PriorFit[Self]:
+        """Draw from the priors alone, to see what they imply before the response is used.
+
+        Parameters
+        ----------
+        draws : int
+            The number of independent draws.
+        seed : int, optional
+            For the same draws each time.
+
+        Returns
+        -------
+        PriorFit
+            With ``band``, ``predict``, ``simulate`` and the other methods of a posterior.
+
+        Raises
+        ------
+        ZibayesError
+            If a prior is flat.
+        """
+        check_count("draws", draws, LEAST_COUNTS["draws"])
+        return PriorFit(
+            self, self._call, sample_prior(self._specification, draws, random_stream(seed, "prior"))
+        )
 
     def ipw(self, selection: str) -> EquationFit[Self]:
         """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
@@ -243,29 +292,79 @@ class Model(Immutable, Printable, ChecksKeywords):
         }
         return EquationFit(self, self._call, solve(self._specification, "robust", options))
 
-    def pymc_model(self, newdata: Frame | None = None) -> "PyMCModel":
+    def pymc_model(self, newdata: Frame | None = None, *, deterministics: bool = False) -> "PyMCModel":
         """Return the model as an ordinary PyMC model.
 
         Each part is one variable under the part's name, on the data's own scale. The response is an observed
         variable with one log-likelihood term for each row or, where there are clusters, each cluster. A random
         term such as ``(1 | site)`` adds its effects ``main_site``, with ``main_site_sd`` and any ``main_site_cor``.
+        The inputs are ``pm.Data``, which `pymc_data` can replace.
 
         Parameters
         ----------
         newdata : data frame, optional
             Other rows, for ``pm.sample_posterior_predictive``. The priors, levels and knots stay those of the
             model's own data. Rows with missing inputs are left out; the coordinate ``row`` has the positions
-            of the others. Unless every row has its response, the observed values are placeholders, and their
-            log-likelihood is NaN. Groups that were not fitted, or not given, get new effects.
+            of the others. Groups that were not fitted, or not given, get new effects in each draw. If there are
+            any, or if a row lacks its response, the log-likelihood is NaN.
+        deterministics : bool
+            Whether to add each row's quantities, such as ``mean`` and ``structural_zero``, under the names that
+            `Fit.predict` takes.
 
         Returns
         -------
         pymc.Model
         """
+        check_flag("deterministics", deterministics)
         _compat.load("pymc")
         from zibayes.estimation.pymc.model import build_model  # PyMC is slow to import
 
-        return build_model(self._specification, newdata)
+        return build_model(self._specification, newdata, bool(deterministics))
+
+    def pymc_data(self, newdata: Frame | None = None) -> dict[str, Any]:
+        """Return the arguments that put other rows into `pymc_model`, as in ``pm.set_data(**model.pymc_data(newdata))``.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            As in `pymc_model`. By default they are the model's own rows, which puts those back.
+
+        Returns
+        -------
+        dict
+            With ``new_data`` and ``coords``.
+        """
+        return Inputs.of(self._specification, newdata).for_set_data()
+
+    def from_idata(self, trace: _compat.Trace) -> PosteriorFit[Self]:
+        """Turn PyMC's draws of `pymc_model` into a fit, with bands, LOO and all else that `sample` gives.
+
+        The PyMC model may have been extended by further variables, observations or potentials. Predictions and LOO
+        then use this model's likelihood at those draws, and nothing that would sample or fit again is offered.
+
+        Parameters
+        ----------
+        trace : arviz.InferenceData or xarray.DataTree
+            From ``pm.sample`` or ``nutpie.sample``.
+
+        Returns
+        -------
+        PosteriorFit
+
+        Raises
+        ------
+        ZibayesError
+            If the trace is of other terms, data, links or priors, or of another family.
+
+        Warns
+        -----
+        ConvergenceWarning, PriorWarning
+            As in `sample`.
+        """
+        _compat.load("pymc")
+        from zibayes.estimation.pymc.traces import read_trace  # PyMC is slow to import
+
+        return PosteriorFit(self, self._call, read_trace(self._specification, trace))
 
     def _overview(self) -> Overview:
         """Return the text that it prints."""

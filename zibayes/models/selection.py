@@ -12,7 +12,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.fits.likelihood import LikelihoodFit
 from zibayes.inference.default import wald_of
 from zibayes.models.model import Model
-from zibayes.priors.assignment import Priors, is_for_an_sd, names_part
+from zibayes.priors.assignment import SLOPES, Priors, is_for_random_effects, names_part
 
 ModelT = TypeVar("ModelT", bound=Model)
 
@@ -66,7 +66,9 @@ def _priors_left(model: Model, priors: Priors) -> Priors:
                 word for (name, column), term in columns if names_part(part, name) for word in (column, term)
             }
             left[part] = {
-                term: prior for term, prior in stated.items() if term in known or is_for_an_sd(term)
+                term: prior
+                for term, prior in stated.items()
+                if term in {*known, SLOPES} or is_for_random_effects(term)
             }
     return left
 

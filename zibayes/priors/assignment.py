@@ -1,13 +1,14 @@
-"""Assign the argument `priors` to the coefficients and to the SDs of random effects."""
+"""Assign the argument `priors` to the coefficients and to the SDs and correlations of random effects."""
 
 from collections.abc import Mapping, Sequence
-from typing import Final, Literal, NamedTuple
+from typing import Final, Literal, NamedTuple, NoReturn
 
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.priors.prior import Prior
 
 FLAT = Prior("Flat")
 NORMAL: Final = "normal"  # normal priors at the defaults' locations and scales, on columns as they stand
+SLOPES = "slopes"  # the key for all of a part's coefficients but its intercept
 
 Choice = Prior | Literal["normal"]
 Priors = Mapping[str, Prior | str | Mapping[str, Prior | str]] | str | None
@@ -16,16 +17,17 @@ _BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 
 
 class Target(NamedTuple):
-    """A coefficient or an SD, with the two names under which its part's priors can address it."""
+    """A coefficient, an SD or some correlations, with the two names under which its part's priors can address it."""
 
     part: str
     name: str
     wider_name: str  # of a coefficient's term, or of all SDs of a grouping factor or a smooth
+    is_slope: bool = False
 
 
-def is_for_an_sd(key: object) -> bool:
-    """Say whether a key among a part's priors names the SDs of random effects, as "sd(site)" does."""
-    return isinstance(key, str) and key.startswith("sd(") and key.endswith(")")
+def is_for_random_effects(key: object) -> bool:
+    """Say whether a key among a part's priors names SDs or correlations, as "sd(site)" and "cor(site)" do."""
+    return isinstance(key, str) and key.startswith(("sd(", "cor(")) and key.endswith(")")
 
 
 def names_part(key: object, part: str) -> bool:
@@ -42,14 +44,25 @@ def _as_choice(value: object, where: str) -> Choice:
     return value
 
 
+def _refuse_key(key: object, part: str, members: Sequence[Target], fixed: int) -> NoReturn:
+    """Refuse a key that names nothing among a part's `members`, of which the first `fixed` are coefficients."""
+    if not is_for_random_effects(key):
+        known = first_few(dict.fromkeys(target.name for target in members[:fixed]), 20)
+        raise ZibayesError(f"priors names the term {key!r} of {part!r}, but its terms are {known}.")
+    start, what = ("sd(", "SDs") if str(key).startswith("sd(") else ("cor(", "correlations")
+    names = dict.fromkeys(it.wider_name for it in members[fixed:] if it.wider_name.startswith(start))
+    has = f"its {what} are {first_few(names, 20)}" if names else f"it has no {what} of random effects"
+    raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
+
+
 def assign_priors(
-    stated: Priors, coefficients: Sequence[Target], sds: Sequence[Target]
+    stated: Priors, coefficients: Sequence[Target], random: Sequence[Target]
 ) -> list[Choice | None]:
-    """Return the stated prior of each coefficient and then of each SD, or None for the default.
+    """Return the stated prior of each coefficient and then of each `random` target, or None for the default.
 
     A narrower name wins over a wider one. A prior for a whole part applies only to its coefficients.
     """
-    targets = [*coefficients, *sds]
+    targets = [*coefficients, *random]
     if not isinstance(stated, Mapping):
         if stated is not None and not (isinstance(stated, str) and stated in _BY_WORD):
             raise ZibayesError(
@@ -61,19 +74,20 @@ def assign_priors(
         members = {j: target for j, target in enumerate(targets) if names_part(part, target.part)}
         if not members:
             parts = first_few(dict.fromkeys(target.part for target in targets), 20)
-            raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.")
+            is_key = part == SLOPES or is_for_random_effects(part)
+            hint = f" That key goes within a part, as in {{'main': {{{part!r}: ...}}}}." * is_key
+            raise ZibayesError(f"priors names the part {part!r}, but this model's parts are {parts}.{hint}")
         fixed = [j for j in members if j < len(coefficients)]
         by_name: Mapping = given if isinstance(given := stated[part], Mapping) else {None: given}
         wider = {target.wider_name for target in members.values()}
-        for key in sorted(by_name, key=lambda key: key not in wider):
+        for key in sorted(by_name, key=lambda key: (key != SLOPES, key not in wider)):
             chosen = [j for j, target in members.items() if key in (target.name, target.wider_name)]
-            chosen = fixed if key is None else chosen
-            if not chosen and is_for_an_sd(key) and len(fixed) < len(members):
-                known = first_few(dict.fromkeys(members[j].wider_name for j in members if j not in fixed), 20)
-                raise ZibayesError(f"priors names {key!r} in {part!r}, but its SDs are {known}.")
-            if not chosen:
-                known = first_few(dict.fromkeys(members[j].name for j in fixed), 20)
-                raise ZibayesError(f"priors names the term {key!r} of {part!r}, but its terms are {known}.")
+            if key is None:
+                chosen = fixed
+            elif key == SLOPES and not chosen:  # a column of that name keeps it
+                chosen = [j for j in fixed if members[j].is_slope]
+            elif not chosen:
+                _refuse_key(key, part, list(members.values()), len(fixed))
             for j in chosen:
                 assigned[j] = _as_choice(by_name[key], f"The prior for {part if j in fixed else key!r}")
     return assigned

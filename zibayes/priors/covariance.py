@@ -6,7 +6,7 @@ MAP estimate is a mode: it is never at an SD of 0 or a correlation of ±1.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,11 @@ from scipy import linalg
 
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import LOG, LOGIT
 from zibayes.priors.assignment import FLAT
 from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.log_prior import LogPrior, location_information
-from zibayes.priors.prior import CovarianceDefault, Prior, is_flat
+from zibayes.priors.log_prior import LinearPriors, LogPrior, location_information
+from zibayes.priors.prior import Linked, Prior, is_flat
 
 SD_FREEDOM = 3.0
 LKJ_SHAPE = 2.0
@@ -33,9 +34,10 @@ class CovariancePriors:
     """
 
     covariances: Covariances
-    stated: Sequence[Prior | None]  # for a log SD; None is the default
+    stated: Sequence[Prior | None]  # for a log SD, or LKJ for a correlation; None is the default
     sigmas: Array  # of the default half-t, per SD
     units: Array  # the standardised SD that counts as 1 per SD; it is below 1 for the effect of a rare level
+    barriers: bool = False  # as in `LogPrior.with_barriers`
 
     @cached_property
     def scales(self) -> Array:
@@ -49,48 +51,71 @@ class CovariancePriors:
 
     @cached_property
     def is_flat(self) -> Array:
-        """Whether each parameter has a flat prior. A block's correlations have one if all its SDs do."""
+        """Whether each parameter has a flat prior. By default a block's correlations have one if all its SDs do."""
         blocks, on_diagonal = self.covariances.entries[0], self.covariances.on_diagonal
         flat = on_diagonal & np.array([prior is not None and is_flat(prior) for prior in self.stated])
-        return np.where(on_diagonal, flat, ~np.isin(blocks, blocks[on_diagonal & ~flat]))
+        unstated = np.array([prior is None for prior in self.stated])
+        return np.where(on_diagonal, flat, unstated & ~np.isin(blocks, blocks[on_diagonal & ~flat]))
 
     @cached_property
     def beta_shapes(self) -> Array:
         """The shape of each partial correlation's symmetric beta distribution under the LKJ prior; 0 for an SD."""
         blocks, _, columns, _ = self.covariances.entries
         sizes = np.array([block.size for block in self.covariances.blocks])[blocks]
-        shapes = LKJ_SHAPE + (sizes - 2 - columns) / 2
+        etas = [prior.parameters.get("eta", 0.0) if prior else LKJ_SHAPE for prior in self.stated]
+        shapes = etas + (sizes - 2 - columns) / 2
         return np.where(self.covariances.on_diagonal | self.is_flat, 0.0, shapes)
 
     @cached_property
-    def distributions(self) -> list[Prior]:
-        """The prior of each log SD plus its shift, and of each partial correlation, which is uniform if it is flat."""
-        half_t = CovarianceDefault("LogHalfT", nu=SD_FREEDOM)
-        return [
-            (prior or half_t) if is_sd else CovarianceDefault("SymmetricBeta", shape=max(shape, 1.0))
-            for prior, is_sd, shape in zip(
-                self.stated, self.covariances.on_diagonal, self.beta_shapes, strict=True
-            )
-        ]
-
-    @cached_property
     def shifts(self) -> Array:
-        """What to add to each standardised log SD to get the log SD that its prior is for."""
-        factors = np.where(self.is_default, 1 / self.scales, 1.0)
+        """What to add to each standardised log SD to get the log SD that its prior is for; 0 for a correlation."""
+        factors = 1 / self.units
         for k, (b, _, _, j) in enumerate(self.covariances.entries.T):
-            if prior := self.stated[k]:
-                factors[k] = 1 / self.units[k] if prior.per_sd else self.covariances.blocks[b].scale[j, j]
+            if (prior := self.stated[k]) and not prior.per_sd and self.covariances.on_diagonal[k]:
+                factors[k] = self.covariances.blocks[b].scale[j, j]
         return np.log(factors)
 
     @cached_property
+    def on_free_scale(self) -> LinearPriors:
+        """All the priors, the defaults too. For a partial correlation r, twice the free value is logit((1 + r) / 2)."""
+        found: list[Prior] = []
+        for prior, sigma, shape, flat in zip(
+            self.stated, self.sigmas, self.beta_shapes, self.is_flat, strict=True
+        ):
+            if shape:
+                found.append(Linked(Prior("Beta", alpha=shape, beta=shape), LOGIT))
+            else:
+                found.append(
+                    FLAT if flat else prior or Linked(Prior("HalfStudentT", nu=SD_FREEDOM, sigma=sigma), LOG)
+                )
+        return LinearPriors(found, np.diag(2.0 - self.covariances.on_diagonal), self.shifts)
+
+    @cached_property
+    def stated_for_sds(self) -> LinearPriors:
+        """The stated priors of the SDs on the free scale, with a flat one for every other parameter."""
+        each = zip(self.stated, self.covariances.on_diagonal, strict=True)
+        priors = [prior if prior and is_sd else FLAT for prior, is_sd in each]
+        return LinearPriors(priors, np.eye(len(priors)), self.shifts)
+
+    @cached_property
     def of_stated(self) -> LogPrior:
-        """The stated priors' log density on the free scale."""
-        return LogPrior.of([prior or FLAT for prior in self.stated], np.eye(len(self.stated)), self.shifts)
+        """The log density of the SDs' stated priors on the free scale."""
+        found = self.stated_for_sds.log_density
+        return found.with_barriers() if self.barriers else found
+
+    def with_barriers(self) -> "CovariancePriors":
+        """Return the priors whose mode is the MAP estimate."""
+        return replace(self, barriers=True) if self.of_stated.bounded.bounds else self
+
+    def inside(self, parameters: Array) -> Array:
+        """Return covariance parameters as they are, or moved inside any hard bounds on the SDs."""
+        bounds = self.of_stated.bounded.bounds
+        return self.parameters(bounds.inside(self.free(parameters))) if bounds else parameters
 
     @cached_property
     def information(self) -> Array:
         """The mean squared slope of each prior's log density on the free scale."""
-        stated = np.array([location_information(prior or FLAT) for prior in self.stated])
+        stated = np.array([location_information(prior) for prior in self.stated_for_sds.distributions])
         of_default = 2 * SD_FREEDOM / (SD_FREEDOM + 3)
         return stated + of_default * self.is_default + 4 * self.beta_shapes**2 / (2 * self.beta_shapes + 1)
 
@@ -153,10 +178,10 @@ class CovariancePriors:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw covariance parameters (draw, parameter). No prior may be flat."""
-        shifts, is_correlation = np.tile(self.shifts, (count, 1)), ~self.covariances.on_diagonal
-        free = draw_coefficients(self.distributions, np.eye(len(self.stated)), shifts, np.arange(0), rng)
-        free[:, is_correlation] = np.arctanh(free[:, is_correlation])
-        return self.parameters(free)
+        priors, shifts = self.on_free_scale, np.tile(self.shifts, (count, 1))
+        return self.parameters(
+            draw_coefficients(priors.distributions, priors.combinations, shifts, np.arange(0), rng)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,3 +200,12 @@ class JointPrior:
     def hessian(self, point: Array, round_corners: bool = False) -> Array:
         first, second = np.split(point, [-len(self.random.stated)])
         return linalg.block_diag(self.fixed.hessian(first, round_corners), self.random.hessian(second))
+
+    def with_barriers(self) -> "JointPrior":
+        """Return the log density whose mode is the MAP estimate."""
+        return JointPrior(self.fixed.with_barriers(), self.random.with_barriers())
+
+    def inside(self, point: Array) -> Array:
+        """Return a point as it is, or moved inside any hard bounds."""
+        first, second = np.split(point, [-len(self.random.stated)])
+        return np.append(self.fixed.inside(first), self.random.inside(second))

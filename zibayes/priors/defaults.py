@@ -11,9 +11,10 @@ import numpy as np
 from zibayes.families.parts import Part
 from zibayes.numerics.coordinates import Coordinates
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.bounded_density import LOWER, SHIFT, UPPER
 from zibayes.priors.assignment import NORMAL, Choice, Priors
 from zibayes.priors.balanced_scale import Kind
-from zibayes.priors.log_prior import LogPrior
+from zibayes.priors.log_prior import LinearPriors, LogPrior
 from zibayes.priors.prior import Prior, spherical
 from zibayes.priors.residual_scale import Standardised
 
@@ -85,10 +86,32 @@ class CoefficientPriors:
         return self.from_data @ self.scales.data_from_internal
 
     @cached_property
+    def internal(self) -> LinearPriors:
+        """The joint prior of the internal coefficients."""
+        return LinearPriors(self.distributions, self.from_internal, self.shift)
+
+    @cached_property
     def log_density(self) -> LogPrior | None:
         """The joint log density on the internal scale, or None if all the priors are flat."""
-        prior = LogPrior.of(self.distributions, self.from_internal, self.shift)
-        return None if prior.is_flat else prior
+        return None if self.internal.log_density.is_flat else self.internal.log_density
+
+    def rest_on(self, chosen: Array) -> Array:
+        """Mark the coefficients that depend, beyond rounding, on what any of the `chosen` priors is for."""
+        axes = self.from_internal / np.linalg.norm(self.from_internal, axis=1, keepdims=True)
+        sizes = np.abs(self.scales.data_from_internal @ np.linalg.inv(axes))
+        return (sizes > 1e-9 * sizes.max(axis=1, keepdims=True))[:, chosen].any(axis=1)
+
+    @cached_property
+    def support(self) -> Array:
+        """The least and the greatest value (side, coefficient) that each coefficient's own prior allows."""
+        found, bounded = (
+            np.outer([-np.inf, np.inf], np.ones(len(self.shift))),
+            self.internal.log_density.bounded,
+        )
+        for j, form in zip(bounded.positions, bounded.forms, strict=True):
+            if not self.rest_on(np.arange(len(self.shift)) != j)[j]:
+                found[:, j] = np.sort((form[[LOWER, UPPER]] - form[SHIFT]) / self.from_data[j, j])
+        return found
 
 
 @dataclass(frozen=True, eq=False)

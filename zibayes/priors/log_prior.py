@@ -1,9 +1,10 @@
 """The log prior density on the internal scale, up to a constant."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from itertools import chain
 
 import numpy as np
@@ -13,9 +14,13 @@ import pytensor.tensor as pt
 from zibayes import _compat
 from zibayes.numerics.kernels.prior_density import JOINED, LAPLACE, prior_log_density
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.bounded_density import LINK, LINKS, LOWER, SHIFT, UPPER, bounded_term
+from zibayes.priors.bounds import Bounds
 from zibayes.priors.prior import (
+    Linked,
     MultivariateT,
     Prior,
+    bounded_law,
     compiled_form,
     distribution,
     is_flat,
@@ -23,6 +28,7 @@ from zibayes.priors.prior import (
 )
 
 _CORNER_FLOOR = 2e-10  # within this of a corner, the log density changes by less than Newton can see
+_INSIDE = 1e-8  # on the internal scale; nearer to a bound, the optimiser gets a parabola
 _ONE_CALL_AT_A_TIME = threading.Lock()  # chains are threads, and a PyTensor function has one set of buffers
 
 
@@ -44,9 +50,15 @@ def _derivatives(prior: Prior, x: Array) -> list[Array]:
 
 @lru_cache(maxsize=32)
 def location_information(prior: Prior) -> float:
-    """Return the mean squared slope of a prior's log density: 1 / variance if normal, and 0 if flat."""
+    """Return the mean squared slope of a prior's log density: 1 / variance if normal, and 0 if flat.
+
+    That says nothing of a hard bound, so a bounded prior counts as the normal one with the same central 68%.
+    """
     if is_flat(prior):
         return 0.0
+    if isinstance(prior, Linked):
+        lower, upper = prior.to_link(bounded_law(prior).quantile(np.array([0.1587, 0.8413])))
+        return 4 / (upper - lower) ** 2 if upper > lower else 0.0
     if form := compiled_form(prior):
         _, scale, inverse_df = form
         excess = inverse_df * (prior.size if isinstance(prior, MultivariateT) else 1)
@@ -55,17 +67,80 @@ def location_information(prior: Prior) -> float:
     return float(np.mean(_derivatives(prior, draws)[1] ** 2))
 
 
+def _form(prior: Linked, shift: float) -> list[float]:
+    """Return what `bounded_term` needs to know of a prior."""
+    law = bounded_law(prior)
+    with np.errstate(divide="ignore"):
+        lower, upper = prior.link.forward(np.array([law.lower, law.upper]))
+    return [LINKS.index(prior.link.name), lower, upper, shift, *law.shape]
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedPriors:
+    """The priors with bounded support, on linear combinations of the coefficients."""
+
+    loadings: Array = field(default_factory=lambda: np.empty((0, 0)))
+    forms: Array = field(default_factory=lambda: np.empty((0, SHIFT + 1)))
+    positions: Array = field(default_factory=lambda: np.arange(0))  # among all the priors
+    barriers: bool = False
+
+    @classmethod
+    def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "BoundedPriors":
+        """Gather those among all the priors."""
+        forms = {j: _form(prior, shift[j]) for j, prior in enumerate(priors) if isinstance(prior, Linked)}
+        positions = np.array(list(forms))
+        return cls(combinations[positions], np.array(list(forms.values())), positions) if forms else cls()
+
+    def __len__(self) -> int:
+        return len(self.forms)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return Bounds.of(self.loadings, self.forms, self.positions)
+
+    def _terms(self, values: Array) -> Array:
+        """Return each prior's log density and its two derivatives (3, prior), at the values that they are for."""
+        return np.transpose(list(map(bounded_term, self.forms, values)))
+
+    def derivatives(self, point: Array) -> Array:
+        """Return each prior's log density and its two derivatives (3, prior), with any `barriers`.
+
+        A barrier is the log Jacobian that takes a parameter to the log of its distance from a bound. Beyond the bound
+        the sum goes on as a steep parabola, so that a search can start anywhere.
+        """
+        values = self.loadings @ point + self.forms[:, SHIFT]
+        if not self.barriers:
+            return self._terms(values)
+        lower, upper = self.forms[:, [LOWER, UPPER]].T
+        margins = np.minimum(_INSIDE * np.linalg.norm(self.loadings, axis=1), (upper - lower) / 4)
+        inner = np.clip(values, lower + margins, upper - margins)
+        found, is_linked = self._terms(inner), self.forms[:, LINK] > 0
+        for sign, distances in ((1, inner - lower), (-1, upper - inner)):
+            # On a log or logit scale, this factor turns the link's own Jacobian into that of the distance.
+            factors = np.where(
+                is_linked, -np.expm1(-distances), np.where(np.isfinite(distances), distances, 1.0)
+            )
+            slopes = np.where(is_linked, np.exp(-distances), np.isfinite(distances)) / factors
+            found += np.log(factors), sign * slopes, -slopes * (slopes + is_linked)
+        (value, slope, curvature), beyond = found, values - inner
+        return np.array(
+            [value + beyond * (slope + beyond * curvature / 2), slope + beyond * curvature, curvature]
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class LogPrior:
     """Priors on linear combinations of the internal coefficients.
 
-    Student's t, the normal, the Cauchy and the Laplace run in compiled code. The `others` go through PyMC.
+    Student's t, the normal, the Cauchy, the Laplace and the `bounded` priors run in compiled code. The `others` go
+    through PyMC. Outside a prior's bounds the log density is minus infinity.
     """
 
     loadings: Array  # each divided by its prior's scale
     centres: Array
     inverse_df: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE, or JOINED
     others: tuple[tuple[Prior, Array, Array], ...] = ()  # a prior, its combinations and their shifts
+    bounded: BoundedPriors = field(default_factory=BoundedPriors)
 
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
@@ -78,11 +153,13 @@ class LogPrior:
         inverse_df[np.isin(compiled, [j for members in joint for j in members[:-1]])] = JOINED
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
-            if j not in forms and not is_flat(prior):
+            if j not in forms and not is_flat(prior) and not isinstance(prior, Linked):
                 rest.setdefault(prior, []).append(j)
         others = tuple((prior, combinations[members], shift[members]) for prior, members in rest.items())
         loadings, centres = combinations[compiled] / scales[:, None], (locations - shift[compiled]) / scales
-        return cls(loadings, centres, inverse_df.copy(), others)
+        return cls(
+            loadings, centres, inverse_df.copy(), others, BoundedPriors.of(priors, combinations, shift)
+        )
 
     @classmethod
     def flat(cls, size: int) -> "LogPrior":
@@ -91,10 +168,21 @@ class LogPrior:
 
     @property
     def is_flat(self) -> bool:
-        return not len(self.centres) and not self.others
+        return not len(self.centres) and not self.others and not self.bounded
+
+    def with_barriers(self) -> "LogPrior":
+        """Return the log density whose mode is the MAP estimate: that of the log distances from any hard bounds."""
+        return replace(self, bounded=replace(self.bounded, barriers=True)) if self.bounded.bounds else self
+
+    def inside(self, point: Array) -> Array:
+        """Return a point as it is, or moved inside any hard bounds."""
+        return self.bounded.bounds.inside(point)
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         value, gradient = prior_log_density(self.loadings, self.centres, self.inverse_df, point)
+        if self.bounded:
+            terms, slopes, _ = self.bounded.derivatives(point)
+            value, gradient = value + terms.sum(), gradient + slopes @ self.bounded.loadings
         if not self.others:
             return value, gradient
         more, slopes = self.of_others(point)
@@ -125,6 +213,8 @@ class LogPrior:
         radial = np.add.reduceat(self.loadings * residuals[:, None], np.cumsum(sizes) - sizes)
         hessian = (radial.T * (2 * inverse_df * precisions / spreads)) @ radial
         hessian -= (self.loadings.T * curvatures) @ self.loadings
+        if self.bounded:
+            hessian += (self.bounded.loadings.T * self.bounded.derivatives(point)[2]) @ self.bounded.loadings
         for prior, combinations, shift in self.others:
             x = combinations @ point + shift
             _, slope, curvature = _derivatives(prior, x)
@@ -133,3 +223,43 @@ class LogPrior:
                 curvature = -(slope**2) / np.maximum(np.abs(slope) * distance, _CORNER_FLOOR)
             hessian += (combinations.T * curvature) @ combinations
         return hessian
+
+
+def _log_constant(prior: Prior) -> float:
+    """Return what `LogPrior` leaves out of one prior's log density. A multivariate t shares it among its coordinates."""
+    if (form := compiled_form(prior)) is None:
+        return 0.0
+    (_, scale, inverse_df), size = form, prior.size if isinstance(prior, MultivariateT) else 1
+    if inverse_df == LAPLACE:
+        return -math.log(2 * scale)
+    if not inverse_df:
+        return -math.log(2 * math.pi * scale**2) / 2
+    nu = 1 / inverse_df
+    return (math.lgamma((nu + size) / 2) - math.lgamma(nu / 2)) / size - math.log(nu * math.pi * scale**2) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPriors:
+    """The joint prior of some values, in which prior j is for `combinations[j] @ values + shift[j]`.
+
+    If there are more columns than priors, the first ones multiply other values, on which these are conditioned.
+    """
+
+    distributions: Sequence[Prior]
+    combinations: Array
+    shift: Array
+
+    @cached_property
+    def log_density(self) -> LogPrior:
+        """The log density of the values, less `log_constant`."""
+        return LogPrior.of(self.distributions, self.combinations, self.shift)
+
+    @property
+    def log_jacobian(self) -> float:
+        """The log of the determinant that takes the values to what the priors are for."""
+        return float(np.linalg.slogdet(self.combinations[:, -len(self.shift) :])[1])
+
+    @property
+    def log_constant(self) -> float:
+        """What normalises `log_density`, if no prior is flat and the values need not be in order."""
+        return sum(map(_log_constant, self.distributions)) + self.log_jacobian

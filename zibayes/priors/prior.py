@@ -3,28 +3,48 @@
 import difflib
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from numbers import Real
 from typing import Never, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError, first_few
 from zibayes.numerics.kernels.prior_density import LAPLACE
+from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import IDENTITY, LOG, Link
 from zibayes.numerics.special.ops import Tensor
+from zibayes.priors.bounded import LAWS, BoundedLaw, make_law
+
+_NO_TRUNCATION = (("TruncatedNormal", "lower", -math.inf), ("TruncatedNormal", "upper", math.inf))
+
+# As graphs: the inverse of each link, and the log of its slope.
+_INVERSE_LINKS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
+    "identity": lambda x: (x, 0.0),
+    "log": lambda x: (pt.exp(x), x),
+    "logit": lambda x: (pt.sigmoid(x), -pt.softplus(x) - pt.softplus(-x)),
+    "probit": lambda x: (pt.erfc(-x / np.sqrt(2)) / 2, -(x**2 + np.log(2 * np.pi)) / 2),
+    "cloglog": lambda x: (-pt.expm1(-pt.exp(x)), x - pt.exp(x)),
+}
 
 
 @dataclass(frozen=True, init=False)
 class Prior:
-    """A prior for coefficients, on their link scale.
+    """A prior for coefficients, for the SDs of random effects, or for their correlations.
 
     Parameters
     ----------
     name : str
-        A PyMC distribution on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``.
+        A PyMC distribution. One on the whole real line, such as ``"Normal"``, ``"StudentT"`` or ``"Laplace"``, is
+        for the link scale. One with bounded support is for the parameter itself: an SD, a constant precision or
+        probability, or a slope of known sign. Those are ``"HalfNormal"``, ``"HalfStudentT"``, ``"HalfCauchy"``,
+        ``"Exponential"``, ``"Gamma"``, ``"InverseGamma"``, ``"LogNormal"``, ``"Beta"``, ``"TruncatedNormal"`` and
+        ``"Uniform"``. ``"LKJ"``, with ``eta``, is for the correlations of a random term.
     per_sd : bool
         By default the prior is in the data's units. True puts it on the scale of the default priors: a
         slope's is for a change of one SD in its covariate, a factor's is for half the difference between two
@@ -48,17 +68,21 @@ class Prior:
             _refuse_unnamed(name, unnamed, parameters)
         if not isinstance(per_sd, bool):
             raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
-        for key, value in parameters.items():
-            if not isinstance(value, Real) or not math.isfinite(value):
+        for key, value in list(parameters.items()):
+            if isinstance(value, Real) and (name, key, value) in _NO_TRUNCATION:
+                del parameters[key]
+            elif not isinstance(value, Real) or not math.isfinite(value):
                 raise ZibayesError(f"The prior's parameter {key} must be one finite number; got {value!r}.")
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "per_sd", per_sd)
         object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
         object.__setattr__(self, "_sorted", tuple(sorted(self._parameters)))
-        is_known = (
-            compiled_form(self) or (name, parameters) == ("Flat", {}) or isinstance(self, CovarianceDefault)
-        )
-        if not is_known:
+        if is_bounded(self):
+            bounded_law(self)
+        elif name == "LKJ":
+            if set(parameters) != {"eta"} or parameters["eta"] <= 0:
+                raise ZibayesError(f"The prior {self} is not valid: its one parameter is eta, above 0.")
+        elif not (compiled_form(self) or (name, parameters) == ("Flat", {})):
             _check_with_pymc(self)
 
     @property
@@ -87,11 +111,35 @@ class MultivariateT(Prior):
         return f"Mv{super().__repr__()}"
 
 
-class CovarianceDefault(Prior):
-    """The default prior of a covariance parameter, which is none of PyMC's distributions.
+@dataclass(frozen=True, init=False, repr=False)
+class Linked(Prior):
+    """The prior of `link(y)`, where y has a prior with bounded support."""
 
-    "LogHalfT" is the log of a standard half-t variable, and "SymmetricBeta" is a beta variable stretched to (-1, 1).
-    """
+    link: Link
+
+    def __init__(self, prior: Prior, link: Link) -> None:
+        object.__setattr__(self, "link", link)
+        super().__init__(prior.name, per_sd=prior.per_sd, **prior.parameters)
+
+    def to_link(self, values: Array) -> Array:
+        """Return values of y on the link scale. A vague prior gives some that have rounded to 0, 1 or infinity."""
+        if self.link == IDENTITY:
+            return values
+        return self.link.forward(np.clip(values, 1e-100, 1e100 if self.link == LOG else 1 - 1e-16))
+
+
+def is_bounded(prior: Prior) -> bool:
+    """Say whether a prior is one of those with bounded support."""
+    return isinstance(prior.name, str) and prior.name in LAWS
+
+
+@lru_cache(maxsize=128)
+def bounded_law(prior: Prior) -> BoundedLaw:
+    """Return the density and the quantiles of a prior with bounded support. Refuse parameters that are not valid."""
+    try:
+        return make_law(prior.name, prior.parameters)
+    except ValueError as error:
+        raise ZibayesError(f"The prior {prior} is not valid: {error}") from None
 
 
 def spherical(prior: Prior, group: int, size: int) -> Prior:
@@ -142,9 +190,24 @@ def compiled_form(prior: Prior) -> tuple[float, float, float] | None:
     return student_form(prior)
 
 
+def quantiles(prior: Prior, shares: Array) -> Array | None:
+    """Return a prior's quantiles on the link scale, or None if only PyMC knows the distribution."""
+    if isinstance(prior, Linked):
+        return prior.to_link(bounded_law(prior).quantile(shares))
+    if (form := compiled_form(prior)) is None:
+        return None
+    location, scale, inverse_df = form
+    if inverse_df == LAPLACE:
+        return location - scale * np.sign(shares - 0.5) * np.log1p(-np.abs(2 * shares - 1))
+    return location + scale * (
+        special.stdtrit(1 / inverse_df, shares) if inverse_df else special.ndtri(shares)
+    )
+
+
 def distribution(prior: Prior, shape: int | None = None) -> Tensor:
-    """Return the prior as an unnamed PyMC variable."""
-    return getattr(_compat.load("pymc"), prior.name).dist(**prior.parameters, shape=shape)
+    """Return the prior as an unnamed PyMC variable. For a `Linked` prior it is the parameter itself."""
+    given = {key: np.float64(value) for key, value in prior.parameters.items()}
+    return getattr(_compat.load("pymc"), prior.name).dist(**given, shape=shape)
 
 
 def log_density(prior: Prior, values: Tensor) -> Tensor:
@@ -155,21 +218,21 @@ def log_density(prior: Prior, values: Tensor) -> Tensor:
         power, spread = (given["nu"] + prior.size) / 2, given["nu"] * given["sigma"] ** 2
         constant = math.lgamma(power) - math.lgamma(given["nu"] / 2) - prior.size / 2 * np.log(np.pi * spread)
         return constant - power * pt.log1p(((values - given["mu"]) ** 2).sum(axis=-1) / spread)
-    if prior.name == "LogHalfT":
-        each = values + pm.logp(pm.HalfStudentT.dist(**given), pt.exp(values))
-    elif prior.name == "SymmetricBeta":
-        each = pm.logp(pm.Beta.dist(given["shape"], given["shape"]), (1 + values) / 2) - np.log(2)
-    else:
-        each = pm.logp(distribution(prior), values)
-    return each.sum(axis=-1)
+    natural, log_slope = _INVERSE_LINKS[prior.link.name if isinstance(prior, Linked) else "identity"](values)
+    return (pm.logp(distribution(prior), natural) + log_slope).sum(axis=-1)
 
 
 def _parameter_names(name: str) -> list[str]:
     """Return the parameters of a continuous PyMC distribution, in PyMC's order."""
+    if name == "LKJ":
+        return ["eta"]
     pm = _compat.load("pymc")
-    known = [name for name in pm.distributions.continuous.__all__ if hasattr(pm, name)]
+    known = ["LKJ", *(name for name in pm.distributions.continuous.__all__ if hasattr(pm, name))]
     if name not in known:
-        nearest = difflib.get_close_matches(str(name).title(), known) or ["Normal", "StudentT", "Laplace"]
+        nearest = [it for it in known if it.lower() == str(name).lower()] or difflib.get_close_matches(
+            str(name).title(), known
+        )
+        nearest = nearest or ["Normal", "StudentT", "Laplace"]
         raise ZibayesError(f"{name!r} is not a continuous PyMC distribution. Try {first_few(nearest)}.")
     return [p for p in inspect.signature(getattr(pm, name).dist).parameters if "args" not in p]
 
@@ -197,6 +260,6 @@ def _check_with_pymc(prior: Prior) -> None:
         raise ZibayesError(f"The prior {prior} is not valid: {str(error).splitlines()[0]}") from None
     if transform is not None:
         raise ZibayesError(
-            f"The prior {prior} does not cover the whole real line. Every coefficient is on its link scale "
-            "(sigma and precision as logs), so use a distribution such as Normal, StudentT or Laplace."
+            f"The prior {prior} has bounded support. The priors of that kind are {first_few(LAWS, len(LAWS))}. Any "
+            "other must cover the whole real line, and is for the link scale."
         )

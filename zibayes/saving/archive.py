@@ -9,10 +9,12 @@ import numpy as np
 
 from zibayes._version import __version__
 from zibayes.exceptions import ZibayesError
-from zibayes.priors.prior import MultivariateT, Prior
+from zibayes.numerics.special.links import IDENTITY, LOG, PROBABILITY_LINKS
+from zibayes.priors.prior import Linked, MultivariateT, Prior
 
 FORMAT = 5
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
+_LINKS = {link.name: link for link in (IDENTITY, LOG, *PROBABILITY_LINKS.values())}
 
 Record = dict[str, Any]  # a JSON object, with arrays and priors among its values
 
@@ -31,7 +33,8 @@ def pack(record: Record) -> bytes:
             if isinstance(value, MultivariateT):
                 return {"$multivariate_t": value.group, "size": value.size, "parameters": value.parameters}
             if isinstance(value, Prior):
-                return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd}
+                link = {"link": value.link.name} if isinstance(value, Linked) else {}
+                return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd, **link}
             return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
         manifest = {"kind": _KIND, "format": FORMAT, "written_by": __version__} | record
@@ -60,7 +63,8 @@ def unpack(content: bytes) -> Record:
             if "$multivariate_t" in value:
                 return MultivariateT(value["$multivariate_t"], value["size"], **value["parameters"])
             if "$prior" in value:
-                return Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
+                prior = Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
+                return Linked(prior, _LINKS[value["link"]]) if "link" in value else prior
             return value
 
         return json.loads(archive.read(_MANIFEST), object_hook=decode)

@@ -12,6 +12,7 @@ from zibayes.display.estimates import summary_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import DataWarning, ZibayesError, excuse_warnings, raise_warnings
 from zibayes.files import FileName, read_bytes, refusing_damaged
 from zibayes.numerics.rows import Rows
@@ -95,7 +96,7 @@ def _rebuild(record: Record, models: Mapping[str, Callable[..., ModelT]]) -> tup
     ):
         raise ZibayesError(_OTHER_DESIGN)
     # Any array of the wrong shape fails here, and not later.
-    summary_table(result, method=None if result.method == "posterior" else "wald")
+    summary_table(result, method=None if isinstance(result, Posterior) else "wald")
     return model, result, notes
 
 

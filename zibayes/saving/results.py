@@ -12,6 +12,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.estimation.sampler.prior_draws import PriorDraws
 from zibayes.saving.archive import Record
 from zibayes.specification.specification import Specification
 
@@ -30,7 +31,7 @@ def pack_result(result: Result) -> Record:
             return record | ({"by_model": pack_result(result.by_model)} if result.by_model else {})
         case Posterior():
             chains = {field.name: getattr(result.chains, field.name) for field in fields(Chains)}  # no copies
-            return record | {"chains": chains, "facts": result.facts}
+            return record | {"chains": chains, "facts": result.facts, "extended": result.extended}
         case Bootstrap():
             record |= {
                 "replications": result.replications,
@@ -71,17 +72,18 @@ def _solution(specification: Specification, record: Record) -> Solution:
     )
 
 
+_DRAWS = {"posterior": Posterior, "prior": PriorDraws}
 _POINT_ESTIMATES = {"mle": _maximum, "map": _maximum, "ipw": _solution, "gee": _solution, "robust": _solution}
 
 
 def unpack_result(specification: Specification, record: Record) -> Result:
     """Rebuild the result that `pack_result` was given, for its model's specification."""
-    if record["method"] == "posterior":
+    if kind := _DRAWS.get(record["method"]):
         facts = tuple(record.get("facts", ()))
         chains, random = Chains(**record["chains"]), specification.random
         if random and chains.effects.shape != (*chains.draws.shape[:2], random.size):
             raise ValueError("the draws of the random effects have the wrong shape")
-        return Posterior(specification, *_shared(record), chains, facts)
+        return kind(specification, *_shared(record), chains, facts, extended=bool(record.get("extended")))
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])
         resamples = record["replications"], record["refits"], int(record.get("lacking", 0))

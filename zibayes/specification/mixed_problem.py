@@ -12,9 +12,8 @@ from zibayes.numerics.integration.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array, Rows
 from zibayes.priors.covariance import JointPrior
 from zibayes.priors.defaults import CoefficientPriors
-from zibayes.priors.log_prior import LogPrior
+from zibayes.priors.log_prior import LinearPriors, LogPrior
 from zibayes.priors.residual_scale import ResidualScale
-from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 
@@ -143,12 +142,22 @@ class MixedProblem(Problem):
             of_sds, more = priors.jacobian(point[self.variance_parameters]), priors.information
         return linalg.block_diag(combinations, of_sds), np.append(information, more)
 
-    def objective(self, with_prior: bool) -> Objective:
-        fixed = self.priors.log_density if with_prior else None
-        if not with_prior or (fixed is None and self.random.priors.is_flat.all()):
-            return Objective(self.likelihood)
-        joint = JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
-        return Objective(self.likelihood, joint)
+    @property
+    def log_prior(self) -> JointPrior | None:
+        fixed = self.priors.log_density
+        if fixed is None and self.random.priors.is_flat.all():
+            return None
+        return JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
+
+    @cached_property
+    def sampler_priors(self) -> LinearPriors:
+        """The half-t and LKJ priors are left out, since the sampler's density of the effects has them."""
+        fixed, of_sds = self.priors.internal, self.random.priors.stated_for_sds
+        return LinearPriors(
+            [*fixed.distributions, *of_sds.distributions],
+            linalg.block_diag(fixed.combinations, of_sds.combinations),
+            np.append(fixed.shift, of_sds.shift),
+        )
 
     def off_the_boundary(self, point: Array) -> Array:
         """Raise SDs that are near 0, where the gradient vanishes whatever the data say."""

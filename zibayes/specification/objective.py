@@ -5,6 +5,8 @@ from typing import Protocol
 
 from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
+from zibayes.priors.covariance import JointPrior
+from zibayes.priors.log_prior import LogPrior
 
 
 class Penalty(Protocol):
@@ -28,6 +30,10 @@ class Objective:
             return value, gradient
         prior_value, prior_gradient = self.prior.value_and_gradient(point)
         return value + prior_value, gradient + prior_gradient
+
+    def inside(self, start: Array) -> Array:
+        """Return the start of a search as it is, or moved inside any hard bounds of the priors."""
+        return self.prior.inside(start) if isinstance(self.prior, LogPrior | JointPrior) else start
 
     def information(self, point: Array, round_corners: bool = False, rough: bool = False) -> Array:
         """Return minus the Hessian."""

@@ -13,10 +13,12 @@ from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import Choice
+from zibayes.priors.covariance import JointPrior
 from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors, default_prior
-from zibayes.priors.log_prior import location_information
-from zibayes.priors.prior import is_flat
+from zibayes.priors.log_prior import LinearPriors, LogPrior, location_information
+from zibayes.priors.prior import Prior, is_flat
 from zibayes.priors.residual_scale import ResidualScale, ScaleOf
+from zibayes.priors.support import for_coefficient
 from zibayes.specification.objective import Objective
 from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.standardise import standardise
@@ -108,8 +110,25 @@ class Problem:
     def priors(self) -> CoefficientPriors:
         if isinstance(self._stated, ResolvedPriors):
             return self._stated.of_coefficients(self.coordinates)
-        standard = self.residual_scale.standardised(self._stated)
-        return CoefficientPriors.resolve(self._stated, self.parts, self.coordinates, standard)
+        stated, is_intercept = list(self._stated), self.residual_scale.is_intercept
+        sizes = np.bincount(self.rows.predictor)[self.rows.predictor]
+        for j, choice in enumerate(stated):
+            if isinstance(choice, Prior):
+                stated[j] = for_coefficient(
+                    choice, self.names[j], self.parts[j], is_intercept[j], sizes[j] == 1
+                )
+        standard = self.residual_scale.standardised(stated)
+        return CoefficientPriors.resolve(stated, self.parts, self.coordinates, standard)
+
+    @property
+    def log_prior(self) -> LogPrior | JointPrior | None:
+        """The log prior density of all its coefficients, up to a constant, or None if every prior is flat."""
+        return self.priors.log_density
+
+    @property
+    def sampler_priors(self) -> LinearPriors:
+        """The priors that the sampler's target adds to its likelihood."""
+        return self.priors.internal
 
     @property
     def has_flat_priors(self) -> bool:
@@ -128,8 +147,9 @@ class Problem:
         return ", ".join("{}: {}".format(*self.names[j]) for j in np.arange(len(self.names))[chosen].tolist())
 
     def objective(self, with_prior: bool) -> Objective:
-        """Return the log-likelihood, or the log posterior density."""
-        return Objective(self.likelihood, self.priors.log_density if with_prior else None)
+        """Return the log-likelihood, or the log posterior density whose mode is the MAP estimate."""
+        prior = self.log_prior if with_prior else None
+        return Objective(self.likelihood, prior.with_barriers() if prior else None)
 
     def off_the_boundary(self, point: Array) -> Array:
         """Return a point near another, from which a search can go on."""

@@ -1,20 +1,23 @@
 """A model's random effects, those of smooths among them: what they are called, how they are correlated, and their priors."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.integration.covariances import Block, Covariances
 from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array, Rows
-from zibayes.priors.assignment import Choice
+from zibayes.numerics.special.links import LOG
+from zibayes.priors.assignment import FLAT, Choice, Target
 from zibayes.priors.covariance import CovariancePriors
 from zibayes.priors.prior import Prior, is_flat
+from zibayes.priors.support import on_link
 from zibayes.specification.identified_effects import check_effects
 from zibayes.terms.grouped.design import PlacedFactor
 from zibayes.terms.grouped.groups import GroupingFactor
@@ -30,6 +33,47 @@ def _label(a: Effect, b: Effect) -> tuple[str, str, str]:
     return a.part, a.group, f"sd({a.term})" if a == b else f"cor({a.term}, {b.term})"
 
 
+def _sd_target(effect: Effect) -> Target:
+    """Return the names under which `priors` can address an effect's SD."""
+    return Target(effect.part, effect.sd, effect.all_sds)
+
+
+def _correlation_targets(run: Sequence[Effect]) -> list[Target]:
+    """Return the names under which `priors` can address the correlations of some effects, in each of their parts."""
+    group, terms = run[0].group, ", ".join(effect.term for effect in run)
+    parts = dict.fromkeys(effect.part for effect in run) if len(run) > 1 else {}
+    return [Target(part, f"cor({terms} | {group})", f"cor({group})") for part in parts]
+
+
+def _runs(terms: Sequence[PlacedTerm]) -> list[Sequence[Effect]]:
+    """Return each set of correlated effects, in the order of their blocks."""
+    return [
+        run for term in terms for run in (term.runs if isinstance(term, PlacedFactor) else [term.effects])
+    ]
+
+
+def prior_targets(terms: Sequence[PlacedTerm]) -> list[Target]:
+    """List the SDs and the sets of correlations that can be given a prior."""
+    return [target for run in _runs(terms) for target in (*map(_sd_target, run), *_correlation_targets(run))]
+
+
+def _correlation_prior(run: Sequence[Effect], choices: Mapping[Target, Choice | None]) -> Prior | None:
+    """Return the LKJ prior that was stated for the correlations of some effects, if any. Refuse another kind."""
+    targets = _correlation_targets(run)
+    stated = {
+        prior for target in targets if isinstance(prior := choices[target], Prior) and not is_flat(prior)
+    }
+    if len(stated) > 1 or any(prior.name != "LKJ" for prior in stated):
+        raise ZibayesError(
+            f'The correlations {targets[0].wider_name!r} take one LKJ prior, such as zb.Prior("LKJ", eta=4), since '
+            f"its support is the correlation matrices; got {' and '.join(sorted(map(repr, stated)))}."
+        )
+    is_uniform = any(choices[target] == FLAT for target in targets) and any(
+        choices[_sd_target(it)] != FLAT for it in run
+    )
+    return stated.pop() if stated else Prior("LKJ", eta=1, per_sd=True) if is_uniform else None
+
+
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
     """The terms that have random effects, with the grouping factors first and the smooths last."""
@@ -39,22 +83,35 @@ class RandomEffects:
 
     @classmethod
     def of(
-        cls, family: Family, rows: Rows, terms: Sequence[PlacedTerm], choices: Sequence[Choice | None]
+        cls, family: Family, rows: Rows, terms: Sequence[PlacedTerm], choices: Mapping[Target, Choice | None]
     ) -> Self:
-        """Refuse terms that the rows cannot identify, and resolve the priors. `choices` has one for each effect's SD."""
+        """Refuse terms that the rows cannot identify, and resolve the `choices` of priors for the `prior_targets`."""
         check_effects(family, rows, [term for term in terms if isinstance(term, PlacedFactor)])
-        effects = [effect for term in terms for effect in term.effects]
-        stated = [choice if isinstance(choice, Prior) else None for choice in choices]
-        each = zip(effects, stated, strict=True)
-        in_data_units = {effect for effect, prior in each if prior and not (prior.per_sd or is_flat(prior))}
+        runs = _runs(terms)
+        of_sds = {
+            effect: on_link(choice, (effect.part, effect.sd), LOG)
+            if isinstance(choice := choices[_sd_target(effect)], Prior)
+            else None
+            for run in runs
+            for effect in run
+        }
+        of_runs = [_correlation_prior(run, choices) for run in runs]
+        in_data_units = {
+            effect
+            for run, of_run in zip(runs, of_runs, strict=True)
+            for effect in run
+            if any(prior and not (prior.per_sd or is_flat(prior)) for prior in (of_sds[effect], of_run))
+        }
         blocks = [block for f, term in enumerate(terms) for block in term.covariance(f, rows, in_data_units)]
         covariances = Covariances(tuple(block for block, _ in blocks))
-        # The diagonal parameters are in the order of the effects.
-        priors, units = np.full(len(covariances), None), np.ones(len(covariances))
-        priors[covariances.on_diagonal] = stated
+        priors = [
+            of_sds[runs[b][row]] if row == column else of_runs[b]
+            for b, _, column, row in covariances.entries.T
+        ]
+        units = np.ones(len(covariances))
         units[covariances.on_diagonal] = np.concatenate([of_block for _, of_block in blocks])
         sigmas = np.array([family.predictor_parts[k].slope_sd for k in covariances.entries[1]])
-        return cls(terms, CovariancePriors(covariances, priors.tolist(), sigmas, units))
+        return cls(terms, CovariancePriors(covariances, priors, sigmas, units))
 
     @cached_property
     def factors(self) -> list[GroupingFactor]:
@@ -124,8 +181,15 @@ class RandomEffects:
 
     @property
     def stated_priors(self) -> list[tuple[str, str, Prior]]:
-        """The part, name and prior of each SD for which the user stated one."""
-        return [(*name, prior) for name, prior in zip(self.names, self.priors.stated, strict=True) if prior]
+        """The part, key and prior of each SD and each set of correlations for which the user stated one."""
+        found, blocks = {}, self.covariances.blocks
+        for (a, b), block, prior in zip(
+            self.pairs, self.covariances.entries[0], self.priors.stated, strict=True
+        ):
+            if prior:
+                target = _sd_target(a) if a == b else _correlation_targets(self.in_block(blocks[block]))[0]
+                found[target.part, target.name] = prior
+        return [(*key, prior) for key, prior in found.items()]
 
     @property
     def effect_labels(self) -> list[tuple[str, str, Hashable, str]]:

@@ -20,9 +20,10 @@ from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array, Rows
 from zibayes.priors.assignment import Choice, Priors, Target, assign_priors
 from zibayes.priors.defaults import ResolvedPriors
+from zibayes.priors.prior import Prior, is_bounded
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
-from zibayes.specification.random_effects import RandomEffects
+from zibayes.specification.random_effects import RandomEffects, prior_targets
 from zibayes.terms.kind import Block
 
 
@@ -48,16 +49,23 @@ class Specification:
         saved = self.priors if isinstance(self.priors, ResolvedPriors) else None
         priors = saved.stated if saved else self.priors
         rows, terms = self.sample.rows, self.design.placed_terms(self.blocks)
-        sds = [Target(effect.part, effect.sd, effect.all_sds) for term in terms for effect in term.effects]
-        choices = assign_priors(priors, self._coefficients, sds)
-        stated, of_sds = choices[: len(self.names)], choices[len(self.names) :]
-        random = RandomEffects.of(self.family, rows, terms, of_sds) if terms else None
+        targets = prior_targets(terms)
+        choices = assign_priors(priors, self._coefficients, targets)
+        stated, of_random = (
+            choices[: len(self.names)],
+            dict(zip(targets, choices[len(self.names) :], strict=True)),
+        )
+        random = RandomEffects.of(self.family, rows, terms, of_random) if terms else None
         if saved and random:
             as_saved = replace(random.priors, sigmas=saved.sd_scales, units=saved.sd_units)
             random = replace(random, priors=as_saved)
         matrices = self.design.matrices
         scale_of = {k: matrices[it.formula].balanced_scale for k, it in enumerate(self.blocks) if it.formula}
         problem = Problem(self.family, rows, self.names, scale_of, saved or stated)
+        if any(isinstance(it, Prior) and (is_bounded(it) or it.name == "LKJ") for it in stated):
+            _ = (
+                problem.priors
+            )  # they are resolved on demand, but one that suits no parameter is refused at once
         problem = MixedProblem(problem, random) if random else problem
         vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
 
@@ -82,21 +90,20 @@ class Specification:
                 found += [Target(part.name, name, name) for name in part.constants]
             else:
                 matrix = self.design.matrices[part.formula]
-                columns = [
-                    Target(part.name, *pair) for pair in zip(matrix.names, matrix.term_of, strict=True)
-                ]
+                pairs = zip(matrix.names, matrix.term_of, strict=True)
+                columns = [Target(part.name, name, term, name != "Intercept") for name, term in pairs]
                 found += columns[1:] if part.intercept_in else columns
         return found
 
     @cached_property
     def names(self) -> list[Name]:
         """Each coefficient's part and name."""
-        return [(part, name) for part, name, _ in self._coefficients]
+        return [(part, name) for part, name, *_ in self._coefficients]
 
     @property
     def term_of(self) -> list[str]:
         """The label of each coefficient's term."""
-        return [term for _, _, term in self._coefficients]
+        return [target.wider_name for target in self._coefficients]
 
     @cached_property
     def index(self) -> pd.MultiIndex:

@@ -170,7 +170,7 @@ class MarginalSearch(Search):
         other, start = replace(self), self.problem.first_guess()
         start[self.problem.variance_parameters] = _LARGE_SD * self.problem.random.covariances.on_diagonal
         other._integrate_by(self._likelihood.afresh(self._default_nodes))
-        lead = maximise(other.objective, start, optima, rough=True)
+        lead = maximise(other.objective, other.objective.inside(start), optima, rough=True)
         if not lead.value > optima[0].value + other._likelihood.tolerance:
             return optima
         if not (higher := other._by_quadrature([lead])) or higher[0].value < optima[0].value:

@@ -83,7 +83,7 @@ class Search:
         """Run from one start after another, until enough runs agree on a maximum or the limit is reached."""
         fewest, guess, found = self._fewest_runs(), self.problem.first_guess(), list[Optimum]()
         for count, start in enumerate(self.starts(), 1):
-            if (optimum := self._run(start, found)) and np.isfinite(optimum.value):
+            if (optimum := self._run(self.objective.inside(start), found)) and np.isfinite(optimum.value):
                 found.append(optimum)
             distinct = distinct_optima(found, self.same_value)
             # Runs that diverge are no sign of further finite maxima.
@@ -110,7 +110,8 @@ class Search:
             sample = likelihood.take(np.sort(np.random.default_rng(0).choice(units, count, replace=False)))
             for lead in self._on_sample(sample, thorough)[:_MOST_LEADS]:
                 guess = lead.information * units / count if self.rough else None
-                found.append(maximise(self.objective, lead.point, found, guess, self.rough))
+                start = self.objective.inside(lead.point)
+                found.append(maximise(self.objective, start, found, guess, self.rough))
         return distinct_optima(found, self.same_value) or self.on_all_rows(thorough)
 
     def refined(self, leads: list[Optimum]) -> list[Optimum]:
@@ -137,7 +138,8 @@ class Search:
         if not np.isfinite(mle.value):
             return optima, []
         # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
-        near_data = maximise(self.objective, self.problem.off_the_boundary(mle.point), optima)
+        start = self.objective.inside(self.problem.off_the_boundary(mle.point))
+        near_data = maximise(self.objective, start, optima)
         optima = distinct_optima([*optima, near_data])
         return optima, conflict_warnings(self.problem, optima[0].point, mle)
 

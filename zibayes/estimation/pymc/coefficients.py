@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import _support_point
@@ -10,55 +11,116 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 
 from zibayes.estimation.pymc.names import Variables
+from zibayes.estimation.pymc.priors import part_priors
 from zibayes.estimation.pymc.variable import AnyVariable
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.links import IDENTITY
 from zibayes.numerics.special.ops import Tensor
+from zibayes.priors.bounds import Bounds
 from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.prior import Prior, is_flat, log_density
+from zibayes.priors.log_prior import LinearPriors
+from zibayes.priors.prior import Linked, MultivariateT, Prior, distribution, is_flat, log_density
 from zibayes.specification.problem import Problem
 
 
 class _Internal(transforms.Transform):
-    """Lets PyMC's samplers and optimisers move on the internal scale."""
+    """Lets PyMC's samplers and optimisers move on the internal scale, with any hard bounds at infinity."""
 
     name = "scaled"
     ndim_supp = 1
 
-    def __init__(self, internal_from_data: Array, data_from_internal: Array) -> None:
-        self.to_internal, self.to_data = internal_from_data.T.copy(), data_from_internal.T.copy()
+    def __init__(self, to_internal: Array, from_internal: Array, bounds: Bounds) -> None:
+        axes = bounds.axes if bounds else np.eye(len(to_internal))
+        self.to_internal, self.to_data = (
+            (axes @ to_internal).T.copy(),
+            (from_internal @ np.linalg.inv(axes)).T.copy(),
+        )
+        self.intervals = {
+            j: transforms.Interval(*(np.float64(end) if np.isfinite(end) else None for end in ends))
+            for j, ends in enumerate(bounds.limits)
+            if np.isfinite(ends).any()
+        }
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return value @ self.to_internal
+        value = pt.as_tensor(value) @ self.to_internal
+        for j, interval in self.intervals.items():
+            value = value[..., j].set(interval.forward(value[..., j]))
+        return value
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        for j, interval in self.intervals.items():
+            value = value[..., j].set(interval.backward(value[..., j]))
         return value @ self.to_data
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        # A constant. Without it, the model's logp under flat priors is exactly the log-likelihood.
-        return pt.zeros_like(value[..., 0])
+        # The linear map adds a constant. Without it, the model's logp under flat priors is exactly the log-likelihood.
+        terms = (interval.log_jac_det(value[..., j]) for j, interval in self.intervals.items())
+        return sum(terms, pt.zeros_like(value[..., 0]))
+
+
+def _positions(priors: LinearPriors) -> dict[Prior, list[int]]:
+    """Return the positions of each distinct prior."""
+    found: dict[Prior, list[int]] = {}
+    for j, prior in enumerate(priors.distributions):
+        found.setdefault(prior, []).append(j)
+    return found
+
+
+def _component(prior: Prior, size: int) -> Tensor:
+    """Return PyMC's own unnamed variable for so many values that have one prior."""
+    if isinstance(prior, MultivariateT):
+        nu, mu, sigma = (prior.parameters[key] for key in ("nu", "mu", "sigma"))
+        return pm.MvStudentT.dist(nu, mu=np.full(size, mu), scale=sigma**2 * np.eye(size))
+    return distribution(prior, size)
 
 
 class PriorRV(RandomVariable):
-    """Priors on `combinations @ values + shift`. Its parameters are shift, combinations and start."""
+    """Values whose linear combinations have PyMC's own distributions.
 
-    __props__ = (*RandomVariable.__props__, "priors", "ordered")
+    As in `pm.Mixture`, those are its parameters, so that the model prints them. Any values on which it is conditioned follow.
+    """
+
+    __props__ = (*RandomVariable.__props__, "priors", "ordered", "start")
 
     def __init__(
-        self, priors: tuple[Prior, ...], ordered: bool, name: str, inplace: bool = False, **_derived: str
+        self,
+        priors: LinearPriors,
+        ordered: bool,
+        start: tuple[float, ...],
+        name: str,
+        inplace: bool = False,
+        **_derived: str,
     ) -> None:
-        self.priors, self.ordered = priors, ordered
+        self.priors, self.ordered, self.start = priors, ordered, start
+        self.of_given, self.of_values = np.hsplit(priors.combinations, [-len(start)])
         self._print_name = (name, rf"\operatorname{{{name}}}")
-        super().__init__(name=name, signature="(k),(k,k),(k)->(k)", dtype="float64", inplace=inplace)
+        inputs = ",".join(f"(n{k})" for k in range(len(_positions(priors)) + bool(self.of_given.size)))
+        super().__init__(name=name, signature=f"{inputs}->(k)", dtype="float64", inplace=inplace)
 
-    def rng_fn(
-        self, rng: np.random.Generator, shift: Array, combinations: Array, _start: Array, size: Array | None
-    ) -> Array:
-        if any(map(is_flat, self.priors)):
-            raise NotImplementedError("A flat prior cannot be drawn from.")
-        count = len(self.priors)
-        shift = shift if size is None else np.broadcast_to(shift, (*size, count))
-        ordered = np.arange(count * self.ordered)
-        return draw_coefficients(self.priors, combinations.reshape(count, count), shift, ordered, rng)
+    def _supp_shape_from_params(self, dist_params: object, param_shapes: object = None) -> tuple[int]:
+        return (len(self.start),)
+
+    def shift(self, parameters: Sequence[Tensor]) -> Tensor:
+        """Return what is added to the combinations of the values, from the parameters or from draws of them."""
+        return (
+            self.priors.shift + parameters[-1] @ self.of_given.T if self.of_given.size else self.priors.shift
+        )
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Array) -> Array:
+        *parameters, size = arguments
+        shift, count = self.shift(parameters), len(self.start)
+        if size is None or not len(size):
+            drawn = np.empty(count)
+            for (prior, members), values in zip(_positions(self.priors).items(), parameters, strict=False):
+                drawn[members] = prior.to_link(values) if isinstance(prior, Linked) else values
+            values = np.linalg.solve(self.of_values, drawn - shift)
+            if not self.ordered or (np.diff(values) >= 0).all():
+                return values
+        # The parameters hold one draw. Any more, and any that must be drawn again to be in order, are made here.
+        shift = np.broadcast_to(shift, (*(() if size is None else size), count))
+        return draw_coefficients(
+            self.priors.distributions, self.of_values, shift, np.arange(count * self.ordered), rng
+        )
 
 
 @_logprob.register(PriorRV)
@@ -66,37 +128,67 @@ def _logp(
     op: PriorRV, values: Sequence[Tensor], _rng: Tensor, _size: Tensor, *parameters: Tensor, **_: object
 ) -> Tensor:
     """Return the log prior of some values, whose priors apply to linear combinations of them."""
-    (value,), shift, count = values, parameters[0], len(op.priors)
-    combinations = parameters[1].eval(mode="FAST_COMPILE").reshape(count, count)
-    total = pt.zeros_like(value[..., 0]) + np.linalg.slogdet(combinations)[1]
-    for prior in dict.fromkeys(op.priors):
+    (value,), shift = values, op.shift(parameters)
+    total = pt.zeros_like(value[..., 0]) + op.priors.log_jacobian
+    for prior, members in _positions(op.priors).items():
         if not is_flat(prior):
-            members = [j for j, other in enumerate(op.priors) if other == prior]
-            total += log_density(prior, value @ combinations[members].T + shift[..., members])
+            total += log_density(prior, value @ op.of_values[members].T + shift[..., members])
     return total
 
 
 @_support_point.register(PriorRV)
-def _start(_op: PriorRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *parameters: Tensor) -> Tensor:
+def _start(op: PriorRV, _variable: Tensor, _rng: Tensor, _size: Tensor, *_parameters: Tensor) -> Tensor:
     """Return the values at which PyMC starts."""
-    return pt.zeros_like(parameters[0]) + parameters[2]
+    return pt.as_tensor(np.array(op.start))
+
+
+def _title(priors: LinearPriors) -> str:
+    """Name the way from PyMC's distributions to the values, for the printed model."""
+    links = {prior.link if isinstance(prior, Linked) else IDENTITY for prior in priors.distributions}
+    if len(links) == 1 and IDENTITY not in links:
+        return links.pop().name.title()
+    is_plain = np.array_equal(priors.combinations, np.eye(len(priors.shift))) and not priors.shift.any()
+    return "Independent" if is_plain else "Standardised"
+
+
+def add_variable(
+    name: str,
+    dims: list[str],
+    priors: LinearPriors,
+    start: Array,
+    *,
+    title: str | None = None,
+    scales: tuple[Array, Array] | None = None,
+    given: Sequence[Tensor] = (),
+    ordered: bool = False,
+) -> Tensor:
+    """Add a vector with these priors to the model at hand. `scales` take it to the internal scale, and back."""
+    size = len(start)
+    to_internal, from_internal = scales or (np.eye(size), np.eye(size))
+    internal = LinearPriors(
+        priors.distributions, priors.combinations[:, -size:] @ from_internal, priors.shift
+    )
+    bounds = internal.log_density.bounded.bounds
+    transform = _Internal(to_internal, from_internal, bounds) if scales or bounds else None
+    parameters = [_component(prior, len(members)) for prior, members in _positions(priors).items()]
+    parameters += [pt.concatenate(given)] if priors.combinations.shape[1] > size else []
+    title = "Ordered" if ordered else title or _title(priors)
+    op = PriorRV(priors, ordered, tuple(from_internal @ bounds.inside(start)), title)
+    return AnyVariable(
+        name, parameters, op=op, dims=dims, default_transform=transforms.ordered if ordered else transform
+    )
 
 
 def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
     """Add a variable for each part to the model at hand. The result is all of them in a row."""
-    scales, priors = problem.coordinates, problem.priors
-    start = scales.data_from_internal @ problem.first_guess()
-    made: list[Tensor] = []
+    scales, start, made = problem.coordinates, problem.first_guess(), list[Tensor]()
     for name, members in variables.parts.items():
         block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
-        earlier, shift = priors.from_data[members, : members[0]], priors.shift[members]
-        if earlier.any():
-            shift = shift + earlier @ pt.concatenate(made)
-        parameters = list(map(pt.as_tensor, [shift, priors.from_data[block], start[members]]))
-        op = PriorRV(tuple(priors.distributions[j] for j in members), ordered, "CoefficientPrior")
-        scaled = _Internal(scales.internal_from_data[block], scales.data_from_internal[block])
-        transform = transforms.ordered if ordered else scaled
+        maps = scales.internal_from_data[block], scales.data_from_internal[block]
+        priors = part_priors(problem.priors, members)
         made.append(
-            AnyVariable(name, parameters, op=op, dims=variables.dims[name], default_transform=transform)
+            add_variable(
+                name, variables.dims[name], priors, start[members], scales=maps, given=made, ordered=ordered
+            )
         )
     return pt.concatenate(made)

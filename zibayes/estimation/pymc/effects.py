@@ -1,44 +1,32 @@
 """A model's random effects as PyMC variables, in the non-centred form."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from zibayes.estimation.pymc.coefficients import PriorRV
+from zibayes.estimation.pymc.coefficients import add_variable
 from zibayes.estimation.pymc.names import BlockNames
-from zibayes.estimation.pymc.variable import AnyVariable
-from zibayes.numerics.rows import Array, Basis, Grouping
+from zibayes.estimation.pymc.priors import block_priors
 from zibayes.numerics.special.ops import Tensor
 from zibayes.specification.random_effects import RandomEffects
 
-
-class _VectorInterval(pm.distributions.transforms.Interval):
-    """PyMC's transform to an interval, for a variable whose density is that of a whole vector."""
-
-    ndim_supp = 1
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return super().log_jac_det(value, *inputs).sum(axis=-1)
+_PRIME = 2**31 - 1  # the square of a smaller number fits in 64 bits
+_INCREMENTS = (1_013_904_223, 362_436_069, 521_288_629, 88_675_123)  # any distinct numbers would do
 
 
 def _root(random: RandomEffects, names: BlockNames) -> Tensor:
     """Add a block's SDs and correlations to the model, and return the root of its covariance in the data's units."""
-    priors, name, dims, size = random.priors, names.name, names.dims, names.block.size
+    priors, name, dims, size = block_priors(random.priors, names), names.name, names.dims, names.block.size
 
-    def free(
-        variable: str, title: str, members: Array, start: float, bounds: _VectorInterval | None
-    ) -> Tensor:
-        op = PriorRV(tuple(priors.distributions[j] for j in members), False, title)
-        arrays = priors.shifts[members], np.eye(len(members)), np.full(len(members), start)
-        parameters = list(map(pt.as_tensor, arrays))
-        return AnyVariable(variable, parameters, op=op, dims=dims[variable], default_transform=bounds)
+    def free(variable: str, start: float, title: str | None = None) -> Tensor:
+        starts = np.full(len(priors[variable].shift), start)
+        return add_variable(variable, dims[variable], priors[variable], starts, title=title)
 
-    log_scales = free(f"{name}_log_scale", "LogScalePrior", names.sds, -0.5, None)
-    triangle, below = pt.eye(size), np.tril_indices(size, -1)
+    log_scales, triangle, below = free(f"{name}_log_scale", -0.5), pt.eye(size), np.tril_indices(size, -1)
     if size > 1:
-        bounds = _VectorInterval(-1.0, 1.0)
-        partial = free(f"{name}_partial_cor", "SymmetricBeta", names.correlations, 0.0, bounds)
-        lower = pt.zeros((size, size))[below].set(partial)
+        lower = pt.zeros((size, size))[below].set(free(f"{name}_partial_cor", 0.0, "LKJPartial"))
         triangle = (lower + triangle) * pt.exp(pt.log1p(-(lower**2)) @ np.triu(np.ones((size, size)), 1) / 2)
     root = names.block.scale @ (pt.exp(log_scales)[:, None] * triangle)
     sds = pm.Deterministic(f"{name}_sd", pt.sqrt((root**2).sum(axis=1)), dims=dims[f"{name}_sd"])
@@ -47,18 +35,32 @@ def _root(random: RandomEffects, names: BlockNames) -> Tensor:
     return root
 
 
+def new_effects(fitted: Tensor, count: Tensor, size: int) -> Tensor:
+    """Return standard normal effects (count, size) for new groups, from a generator seeded by the `fitted` ones.
+
+    So each draw has its own. A random variable could not serve: PyMC takes its values from the trace, whose shape
+    `pm.set_data` cannot change. The generator is a polynomial of degree 16 in a counter, modulo a prime.
+    """
+    seed = (pt.abs(fitted.sum()) * 1e15 % _PRIME).astype("int64")
+    state = (seed + pt.arange(2 * count * size, dtype="int64")) % _PRIME
+    for increment in _INCREMENTS:
+        state = (state * state + increment) % _PRIME
+    first, second = ((state + np.float64(0.5)) / _PRIME).reshape((2, count, size))
+    return pt.sqrt(-2 * pt.log(first)) * pt.cos(2 * np.pi * second)  # Box and Muller's method
+
+
 def add_effects(
-    random: RandomEffects, names: BlockNames, grouping: Grouping | Basis, eta: list[Tensor]
+    random: RandomEffects, names: BlockNames, data: Mapping[str, Tensor], eta: list[Tensor]
 ) -> None:
     """Add a block's variables to the model at hand, and its effects to the rows' linear predictors."""
     root, dims, block = _root(random, names), names.dims[names.name], names.block
-    effects = pm.Deterministic(names.name, pm.Normal(f"{names.name}_z", dims=dims) @ root.T, dims=dims)
-    if isinstance(grouping, Basis):
-        eta[grouping.predictor] = eta[grouping.predictor] + pt.dot(effects[:, 0], grouping.columns)
+    standard, columns = pm.Normal(f"{names.name}_z", dims=dims), data[f"{names.name}_design"]
+    effects = pm.Deterministic(names.name, standard @ root.T, dims=dims)
+    if (term := random.terms[block.factor]).levels is None:
+        eta[block.predictor[0]] = eta[block.predictor[0]] + pt.dot(columns, effects[:, 0])
         return
-    if (new := int(grouping.codes.max()) + 1 - random.terms[block.factor].size) > 0:
-        # No posterior has this variable, so `pm.sample_posterior_predictive` draws it afresh.
-        unseen = pm.Normal(f"{names.name}_new_z", shape=(new, block.size))
-        effects = pt.concatenate([effects, unseen @ root.T])
-    for j, (k, column) in enumerate(zip(block.predictor, grouping.columns[block.members], strict=True)):
-        eta[k] = eta[k] + effects[:, j][grouping.codes] * column
+    codes = data[f"{names.name}_index"]
+    unseen = new_effects(standard, pt.maximum(codes.max() + 1 - term.size, 0), block.size)
+    effects = pt.concatenate([effects, unseen @ root.T])
+    for j, k in enumerate(block.predictor):
+        eta[k] = eta[k] + effects[:, j][codes] * columns[:, j]

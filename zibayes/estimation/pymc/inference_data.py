@@ -4,13 +4,14 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
+from zibayes.estimation.pymc.inputs import CHECKSUM, checksum
 from zibayes.estimation.pymc.names import Variables, name_variables
+from zibayes.estimation.pymc.priors import block_priors, part_priors
 from zibayes.estimation.sampler.posterior import Posterior
-from zibayes.exceptions import ZibayesError
+from zibayes.estimation.sampler.prior_draws import PriorDraws, draw_from_priors
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
-from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.prior import is_flat
+from zibayes.priors.log_prior import LinearPriors
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
@@ -32,19 +33,6 @@ def _predictive(specification: Specification, draws: Array, rng: np.random.Gener
         for some in chunks(len(flat), len(rows))
     ]
     return np.concatenate(pieces).reshape(*draws.shape[:2], *pieces[0].shape[1:])
-
-
-def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Array:
-    """Draw coefficients and any random effects from the priors. Refuse flat priors."""
-    priors = problem.priors
-    if len(flat := np.flatnonzero(list(map(is_flat, priors.distributions)))):
-        raise ZibayesError(f"The priors of [{problem.listed(flat)}] are flat, so they cannot be drawn from.")
-    shift = np.tile(priors.shift, (count, 1))
-    fixed = draw_coefficients(priors.distributions, priors.from_data, shift, problem.ordered, rng)
-    if not isinstance(problem, MixedProblem):
-        return fixed
-    points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
-    return np.hstack([points, problem.effects(points, rng.standard_normal((count, problem.random.size)))])
 
 
 def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[str, Array]:
@@ -70,6 +58,31 @@ def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[s
     return found
 
 
+def _log_priors(
+    problem: Problem, variables: Variables, draws: Array, found: dict[str, Array]
+) -> dict[str, Array]:
+    """Return the log prior density (chain, draw) of each of the variables that were `found` in the draws.
+
+    The standard normal random effects are left out. Their distribution is part of the model, and no prior to be scaled.
+    """
+
+    def log_density(priors: LinearPriors, values: Array) -> Array:
+        each = [priors.log_density.value_and_gradient(point)[0] for point in np.concatenate(values)]
+        return np.reshape(each, values.shape[:2]) + priors.log_constant
+
+    densities = {}
+    for name, members in variables.parts.items():
+        priors = part_priors(problem.priors, members)
+        densities[name] = log_density(
+            priors, draws[..., : members[-1] + 1][..., -priors.combinations.shape[1] :]
+        )
+    for names in variables.blocks:
+        assert problem.random is not None
+        of_block = block_priors(problem.random.priors, names)
+        densities |= {name: log_density(priors, found[name]) for name, priors in of_block.items()}
+    return densities
+
+
 def to_inference_data(
     posterior: Posterior, posterior_predictive: bool = False, prior: bool = False, seed: int | None = None
 ) -> _compat.Trace:
@@ -78,12 +91,17 @@ def to_inference_data(
     variables = name_variables(specification, specification.sample, specification.unit_labels())
     likelihood, internal = posterior.given_effects
     draws = posterior.with_effects().reshape(*posterior.chains.draws.shape[:2], -1)
+    found = _by_variable(problem, variables, draws)
     groups = {
-        "posterior": _by_variable(problem, variables, draws),
+        "posterior": found,
         "sample_stats": posterior.chains.sample_stats,
         "observed_data": {variables.response: variables.observed},
+        "constant_data": {CHECKSUM: np.array(checksum(specification))},
     }
-    if len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:
+    if (
+        not (is_prior := isinstance(posterior, PriorDraws))
+        and len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD
+    ):
         pointwise = likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
         groups["log_likelihood"] = {variables.response: pointwise.reshape(*draws.shape[:2], -1)}
     if posterior_predictive:
@@ -91,7 +109,16 @@ def to_inference_data(
         groups["posterior_predictive"] = {variables.response: _predictive(specification, draws, rng)}
     if prior:
         rng = random_stream(seed, "prior")
-        from_prior = _prior_draws(problem, len(internal), rng).reshape(draws.shape)
+        from_prior = draws if is_prior else draw_from_priors(problem, len(internal), rng).reshape(draws.shape)
         groups["prior"] = _by_variable(problem, variables, from_prior)
         groups["prior_predictive"] = {variables.response: _predictive(specification, from_prior, rng)}
-    return _compat.inference_data(groups, variables.coords, variables.dims)
+    elif is_prior:
+        groups["prior"] = found
+    trace = _compat.inference_data(
+        groups, variables.coords, variables.dims, _log_priors(problem, variables, draws, found)
+    )
+    if not (posterior.extended or is_prior):
+        trace["posterior"].attrs["inference_library"] = (
+            "zibayes"  # which `from_idata` takes for the unchanged model
+        )
+    return trace

@@ -1,21 +1,19 @@
 """A specification as an ordinary PyMC model."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.util import treelist
 
-from zibayes.design.newdata import new_response, new_weights
 from zibayes.estimation.pymc.coefficients import coefficient_variables
 from zibayes.estimation.pymc.effects import add_effects
-from zibayes.estimation.pymc.names import name_variables
+from zibayes.estimation.pymc.inputs import CLUSTER_ROWS, Inputs
+from zibayes.estimation.pymc.names import Variables
+from zibayes.estimation.pymc.quantities import add_quantities
 from zibayes.estimation.pymc.variable import FamilyVariable
-from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import Frame
-from zibayes.numerics.rows import Array
 from zibayes.numerics.special.ops import Tensor
 from zibayes.specification.specification import Specification
 
@@ -30,35 +28,55 @@ class _ObservedVariables(treelist):
         return list(dict.fromkeys([*self, *more]))
 
 
-def build_model(specification: Specification, newdata: Frame | None = None) -> pm.Model:
+def _linear_predictors(
+    specification: Specification, variables: Variables, data: Mapping[str, Tensor]
+) -> list[Tensor]:
+    """Add the parameters to the model at hand, and return each linear predictor of the rows."""
+    coefficients = coefficient_variables(specification.problem.without_effects, variables)
+    zeros, eta = pt.zeros((pm.modelcontext(None).dim_lengths["row"],)), []
+    for part, members in zip(
+        specification.family.predictor_parts, specification.sample.rows.slices, strict=True
+    ):
+        name, values = variables.of_part(part.name), coefficients[members]
+        fixed = pt.dot(data[f"{name}_design"], values) if f"{name}_design" in data else zeros + values.sum()
+        eta.append(fixed + data[f"{name}_offset"] if f"{name}_offset" in data else fixed)
+    for names in variables.blocks:
+        assert specification.random is not None
+        add_effects(specification.random, names, data, eta)
+    return eta
+
+
+def build_model(
+    specification: Specification, newdata: Frame | None = None, deterministics: bool = False
+) -> pm.Model:
     """Build a model with one variable for each part, on the data's scale, and with the observed response."""
-    family = specification.family
-    sample = specification.rows_of(newdata, trials=True, clusters=True, levels=None)
-    weights = sample.rows.weights if newdata is None else new_weights(specification.design, newdata, sample)
-    weight: Array | float = weights if (weights != 1).any() else 1.0
-    if newdata is not None:
-        if not len(sample.rows):
-            raise ZibayesError("newdata has no row with a value in every column that the model needs.")
-        response = new_response(specification.design, newdata, sample)
-        if response is None:  # PyMC predicts only what is observed, and nobody may take these for data
-            response, weight = family.base.structural_response(sample.rows.trials), np.nan
-        sample = replace(sample, rows=sample.rows.with_response(response))
-    rows = sample.rows
-    variables = name_variables(specification, sample, specification.unit_labels(sample, newdata))
+    family, inputs = specification.family, Inputs.of(specification, newdata)
+    variables = inputs.variables
     with pm.Model(coords=variables.coords) as model:
         model.observed_RVs = _ObservedVariables(parent=model.observed_RVs.parent)
-        coefficients = coefficient_variables(specification.problem.without_effects, variables)
-        eta = [pt.dot(coefficients[columns], rows.columns[columns]) for columns in rows.slices]
-        eta = [x + rows.offset(k) if rows.offset(k).any() else x for k, x in enumerate(eta)]
-        for names in variables.blocks:
-            assert specification.random is not None
-            add_effects(specification.random, names, rows.random_terms[names.block.factor], eta)
+        data = {
+            name: pm.Data(variables.unused(name), values, dims=inputs.dims[name] or None)
+            for name, values in inputs.values.items()
+        }
+        eta, trials = _linear_predictors(specification, variables, data), data["trials"]
+        if deterministics:
+            # A short cluster is padded with rows of no trials, so adding them up undoes the layout by cluster.
+            of_rows = (
+                pt.zeros_like(eta[0])[data[CLUSTER_ROWS[2]]].inc(trials) if family.is_clustered else trials
+            )
+            add_quantities(family, variables, eta, of_rows)
+        if family.is_clustered:
+            eta = [
+                x[data[CLUSTER_ROWS[1 + is_vector]]]
+                for x, is_vector in zip(eta, family.vector_inputs, strict=False)
+            ]
         FamilyVariable(
             variables.response,
             family,
-            *family.by_unit(rows, eta),
-            weight=weight,
-            observed=variables.observed,
+            eta,
+            trials,
+            weight=pt.switch(data["has_likelihood"], data["weights"], np.nan),
+            observed=data[f"{variables.response}_data"],
             dims=variables.dims[variables.response],
         )
     return model

@@ -81,6 +81,14 @@ class Variables:
     dims: dict[str, list[str]]
     blocks: list[BlockNames]  # of random effects
 
+    of_part = staticmethod(_accepted)
+
+    def unused(self, name: str) -> str:
+        """Return a name for a further variable, changed if the data's own names have taken it."""
+        while name in self.dims or name in self.coords:
+            name += "_"
+        return name
+
 
 def name_variables(specification: Specification, sample: Sample, units: pd.Index) -> Variables:
     """Return the variables of a model, on some rows whose units have these labels."""
@@ -95,7 +103,7 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
         "cluster": lambda: units.to_list(),
         "member": lambda: np.arange(observed.shape[1]),
     }
-    coords = {dim: labels[dim]() for dim in family.unit_dims}
+    coords = {dim: labels[dim]() for dim in ("row", *family.unit_dims)}
     coords = {**{f"{part}_term": [names[j][1] for j in members] for part, members in parts.items()}, **coords}
 
     first, *others = specification.design.responses

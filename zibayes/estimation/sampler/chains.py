@@ -8,8 +8,18 @@ import numpy as np
 from zibayes import _compat
 from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
+from zibayes.specification.random_effects import RandomEffects
 
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
+_DIAGNOSED_EFFECTS = 4
+
+
+def _worst_mixing(effects: Array) -> Array:
+    """Return the draws (chain, draw, effect) of the few random effects with the highest split R-hat."""
+    halves = [half for chain in effects for half in np.array_split(chain, 2)]
+    between = np.var([half.mean(axis=0) for half in halves], axis=0)
+    within = np.mean([half.var(axis=0) for half in halves], axis=0)
+    return effects[..., np.argsort(between / np.maximum(within, 1e-300))[-_DIAGNOSED_EFFECTS:]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +30,17 @@ class Chains:
     statistics: dict[str, Array]  # each (chain, draw)
     diagnostics: Array  # (coefficient, 3): bulk ESS, tail ESS, R-hat
     effects: Array = field(default_factory=lambda: np.empty((0, 0, 0)))  # (chain, draw, random effect)
+
+    @classmethod
+    def diagnosed(
+        cls, draws: Array, statistics: dict[str, Array], random: RandomEffects | None, effects: Array
+    ) -> "Chains":
+        """Return some draws with diagnostics of the reported parameters, and of the worst-mixing random effects."""
+        reported = draws
+        if random:
+            fixed, covariances = np.split(draws, [-len(random.covariances)], axis=-1)
+            reported = np.dstack([fixed, random.components(covariances), _worst_mixing(effects)])
+        return cls(draws, statistics, diagnose(reported), effects)
 
     @property
     def all_effects(self) -> Array:
@@ -33,8 +54,8 @@ class Chains:
         ArviZ's energy check compares successive draws, so the energy is given for every draw or for none.
         """
         found = {name: values.copy() for name, values in self.statistics.items()}
-        if (without_nuts := found["n_steps"] == 0).any():
-            del found["energy"]
+        if {"n_steps", "step_size"} <= set(found) and (without_nuts := found["n_steps"] == 0).any():
+            found.pop("energy", None)
             found["step_size"][without_nuts] = np.nan
         return found
 

@@ -62,6 +62,7 @@ def _rough_start(problem: MixedProblem) -> Gaussian:
         _plain_modes(fixed)
     mode = maximise(Objective(fixed.likelihood, faint_ridge(fixed)), fixed.first_guess())
     point = np.append(mode.point, problem.first_guess()[problem.variance_parameters])
+    point = problem.objective(with_prior=True).inside(point)
     return Gaussian.from_covariance(point, _GUESSED_SE**2 * np.eye(len(point)))
 
 

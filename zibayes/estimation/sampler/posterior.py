@@ -21,7 +21,7 @@ from zibayes.estimation.sampler.modes import find_modes, refuse_flat
 from zibayes.estimation.sampler.random_terms.conflicts import conflicts_given_effects
 from zibayes.estimation.sampler.settings import Settings
 from zibayes.estimation.sampler.start import sample_from_draws, sample_from_modes
-from zibayes.exceptions import ConvergenceWarning, ZibayesWarning, raise_warnings
+from zibayes.exceptions import ConvergenceWarning, ZibayesError, ZibayesWarning, raise_warnings
 from zibayes.numerics.kernels.likelihood import Likelihood
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -39,6 +39,8 @@ class Posterior(Result):
     chains: Chains
     facts: tuple[str, ...] = ()  # how it was sampled
     progressbar: bool = False  # whether it showed one, as any further sampling then does
+    # Whether the draws are of a PyMC model that the user changed. The specification then cannot give more, or refit.
+    extended: bool = False
 
     @property
     def problem(self) -> Problem:
@@ -69,7 +71,16 @@ class Posterior(Result):
         given = replace(likelihood, rows=problem.with_effects(likelihood.rows))
         return given, np.hstack([self.internal_draws, self.chains.all_effects])
 
+    def refuse_if_extended(self, task: str) -> None:
+        """Refuse a task that needs the model itself, if the draws are of a PyMC model that the user changed."""
+        if self.extended:
+            raise ZibayesError(
+                f"These draws are of a model that was changed in PyMC, so zibayes cannot {task}: the result would be "
+                "that of the model without the changes. Do it in PyMC."
+            )
+
     def point_estimate(self) -> Maximum:
+        self.refuse_if_extended("find its mode")
         return find_maximum(self.specification, "map")
 
     @one_blas_thread()
@@ -78,6 +89,7 @@ class Posterior(Result):
 
         The seed follows from the fit's draws and the number that these come `after`, so a band can be repeated.
         """
+        self.refuse_if_extended("take more draws")
         each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
         settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
         earlier = self.internal_draws, self.chains.all_effects
@@ -149,4 +161,22 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
     warnings = raise_warnings([*unidentified, *of_model, *_convergence_warnings(chains)])
     return Posterior(
         specification, "posterior", not chains.faults, warnings, chains, facts, settings.progressbar
+    )
+
+
+@one_blas_thread()
+def posterior_of_draws(specification: Specification, chains: Chains, extended: bool) -> Posterior:
+    """Return the posterior for draws that PyMC made, and raise the warnings about them."""
+    found, facts = _convergence_warnings(chains), ["sampled in PyMC"]
+    if extended:
+        facts = [
+            "sampled in PyMC, from a model that was changed there: the priors above are those before the changes"
+        ]
+        of_model = _model_warnings(specification, chains, [])
+    else:
+        unidentified = check_identified(specification, specification.problem.priors.log_density is not None)
+        of_model = [*unidentified, *_model_warnings(specification, chains, find_modes(specification)[1])]
+    warnings = raise_warnings([*of_model, *found])
+    return Posterior(
+        specification, "posterior", not chains.faults, warnings, chains, tuple(facts), extended=extended
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zibayes.estimation.sampler.chains import Chains, diagnose
+from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.moves import STATISTICS, Moves, Trace
 from zibayes.estimation.sampler.nuts import Metric
 from zibayes.estimation.sampler.runner import Runner
@@ -14,7 +14,6 @@ from zibayes.estimation.sampler.warm_up import Adaptation, tuned
 from zibayes.exceptions import plural
 from zibayes.numerics.rows import Array
 
-_DIAGNOSED_EFFECTS = 4
 _FIRST_TARGET, _CAUTIOUS_TARGET = 0.8, 0.95
 _WORTH_ANOTHER_RUN = 2000  # draws in all; a shorter run is a trial, and is expected to fall short
 _MOST_THINNING = (4, 12)  # in the second run, and in the third
@@ -22,25 +21,14 @@ _WANTED_ESS = 1600  # an effective sample size at which R-hat seldom fails by ch
 _HOPELESS_ESS = 30  # an effective sample size after the second run
 
 
-def _worst_mixing(effects: Array) -> Array:
-    """Return the draws (chain, draw, effect) of the few random effects with the highest split R-hat."""
-    halves = [half for chain in effects for half in np.array_split(chain, 2)]
-    between = np.var([half.mean(axis=0) for half in halves], axis=0)
-    within = np.mean([half.var(axis=0) for half in halves], axis=0)
-    return effects[..., np.argsort(between / np.maximum(within, 1e-300))[-_DIAGNOSED_EFFECTS:]]
-
-
 def _diagnosed(adaptation: Adaptation, trace: Trace) -> Chains:
-    """Return the chains on the data's scale, with diagnostics of the reported parameters and worst-mixing effects."""
+    """Return the chains on the data's scale, with their diagnostics."""
     problem, scale = adaptation.problem, adaptation.scale
     points, log_jacobians = scale.internal(trace.coefficients)
-    draws = reported = points @ problem.coordinates.data_from_internal.T
-    if scale.random:
-        fixed, covariances = scale.split(draws)
-        reported = np.dstack([fixed, scale.random.components(covariances), _worst_mixing(trace.latent)])
+    draws = points @ problem.coordinates.data_from_internal.T
     statistics = {name: trace.records[name].copy() for name in STATISTICS}
     statistics["lp"] += problem.likelihood.constant - log_jacobians
-    return Chains(draws, statistics, diagnose(reported), trace.latent)
+    return Chains.diagnosed(draws, statistics, scale.random, trace.latent)
 
 
 def _method(adaptation: Adaptation, moves: Moves, acceptances: float) -> str:

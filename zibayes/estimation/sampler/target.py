@@ -9,7 +9,13 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from zibayes.estimation.sampler.free_scale import FreeScale, pull_back, to_internal
+from zibayes.estimation.sampler.free_scale import (
+    FreeScale,
+    pull_back,
+    pull_back_bounded,
+    to_bounded,
+    to_internal,
+)
 from zibayes.numerics.kernels.intrinsics import Pointer
 from zibayes.numerics.kernels.native import (
     ABSENT,
@@ -23,22 +29,28 @@ from zibayes.numerics.kernels.native import (
 )
 from zibayes.numerics.kernels.prior_density import prior_log_density
 from zibayes.numerics.rows import Array
+from zibayes.numerics.special.bounded_density import add_bounded_priors
 from zibayes.priors.log_prior import LogPrior
 
-_LIKELIHOOD, _PYMC_PRIORS, _SIZE, _STRETCHES, _ORDERED, _LOADINGS, _CENTRES, _INVERSE_DF = range(8)
+_LIKELIHOOD, _PYMC_PRIORS, _SIZE, _STRETCHES, _ORDERED, _LIMITS, _INVERSE_AXES = range(7)
+_LOADINGS, _CENTRES, _INVERSE_DF, _BOUNDED_LOADINGS, _FORMS = range(7, 12)
 
 
 def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
     """Return the log posterior density at a position, and write its gradient to `out`."""
     size, loadings = number_at(table, _SIZE), matrix_at(table, _LOADINGS)
     stretches, ordered = matrix_at(table, _STRETCHES), indices_at(table, _ORDERED)
+    limits, inverse_axes = matrix_at(table, _LIMITS), matrix_at(table, _INVERSE_AXES)
     free, gradient = numba.carray(position, size), numba.carray(out, size)
     point, term = np.empty(size), np.empty(size)
     for j in range(size):
         point[j], gradient[j] = free[j], 0.0
-    log_jacobian = to_internal(free, stretches, ordered, point)
+    log_jacobian = to_internal(free, stretches, ordered, point) + to_bounded(limits, inverse_axes, point)
     value, of_prior = prior_log_density(
         loadings, vector_at(table, _CENTRES), vector_at(table, _INVERSE_DF), point[: loadings.shape[1]]
+    )
+    value += add_bounded_priors(
+        matrix_at(table, _BOUNDED_LOADINGS), matrix_at(table, _FORMS), point[: len(of_prior)], of_prior
     )
     if handle_at(table, _LIKELIHOOD)[0] != ABSENT:
         value += call_native(handle_at(table, _LIKELIHOOD), point, gradient)
@@ -48,6 +60,7 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
         value += call_native(handle_at(table, _PYMC_PRIORS), point, term)
         for j in range(len(of_prior)):
             gradient[j] += term[j]
+    pull_back_bounded(free, limits, inverse_axes, gradient)
     pull_back(free, stretches, ordered, gradient)
     return value + log_jacobian
 
@@ -59,10 +72,14 @@ def log_posterior(likelihood: Native | int, prior: LogPrior, scale: FreeScale, l
     """
     size = prior.loadings.shape[1]
     by_pymc = Native.from_python(prior.of_others, size) if prior.others else ABSENT
-    compiled_priors = prior.loadings, prior.centres, prior.inverse_df
-    return Native.of(
-        _log_density, likelihood, by_pymc, size + latent, scale.stretches, scale.ordered, *compiled_priors
+    compiled_priors = (
+        prior.loadings,
+        prior.centres,
+        prior.inverse_df,
+        prior.bounded.loadings,
+        prior.bounded.forms,
     )
+    return Native.of(_log_density, likelihood, by_pymc, size + latent, *scale.arrays, *compiled_priors)
 
 
 def batched_log_posterior(

@@ -60,8 +60,8 @@ class EffectsAdaptation(Adaptation):
         if not trace.latent.size:
             return
         for free, latent in zip(trace.coefficients, trace.latent, strict=True):
-            fixed = self.scale.split(self.scale.internal(free)[0])[0]
-            to_effects(self._transport, fixed.copy(), self.scale.split(free)[1].copy(), latent)
+            fixed, covariances = self.scale.split(self.scale.within_bounds(free)[0])
+            to_effects(self._transport, fixed.copy(), covariances.copy(), latent)
             by_factor = self.problem.likelihood.structure.by_factor(latent)
             for block in self.problem.random.covariances.blocks:
                 members = by_factor[block.factor][..., block.members]

@@ -1,7 +1,7 @@
 """The joint log density of the data and the random effects, in compiled code. It is the target's likelihood.
 
 It takes the fixed effects on the internal scale, the covariance parameters on the free scale, and the effects in the
-coordinates of a transport. It includes the default priors of the SDs and the correlations.
+coordinates of a transport. It includes the default priors of the SDs, and the LKJ priors of the correlations.
 """
 
 import math
@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numba
 import numpy as np
-from scipy import linalg
 
 from zibayes.estimation.sampler.free_scale import FreeScale
 from zibayes.estimation.sampler.random_terms import transport as maps
@@ -19,9 +18,7 @@ from zibayes.numerics.kernels.intrinsics import Pointer
 from zibayes.numerics.kernels.kernel import compiled, copy_into
 from zibayes.numerics.kernels.native import Native, call_native, handle_at, indices_at, matrix_at, vector_at
 from zibayes.numerics.rows import Array
-from zibayes.priors.assignment import FLAT
 from zibayes.priors.covariance import SD_FREEDOM
-from zibayes.priors.log_prior import LogPrior
 from zibayes.specification.mixed_problem import MixedProblem
 
 _LIKELIHOOD, _SD_SCALES, _BETA_SHAPES = range(9, 12)  # in the table, after the transport's arrays
@@ -94,12 +91,7 @@ def _likelihood_given_effects(problem: MixedProblem) -> Native:
 
 def joint_log_posterior(problem: MixedProblem, scale: FreeScale, transport: Transport) -> Native:
     """Return the log posterior density of the coefficients and the effects, in the coordinates of a transport."""
-    fixed, random = problem.priors, problem.random.priors
+    random = problem.random.priors
     defaults = random.scales * random.is_default, random.beta_shapes
     joint = Native.of(_log_density, *transport, _likelihood_given_effects(problem), *defaults)
-    other_priors = LogPrior.of(
-        [*fixed.distributions, *(prior or FLAT for prior in random.stated)],
-        linalg.block_diag(fixed.from_internal, np.eye(len(random.stated))),
-        np.append(fixed.shift, random.shifts),
-    )
-    return log_posterior(joint, other_priors, scale, scale.effects)
+    return log_posterior(joint, problem.sampler_priors.log_density, scale, scale.effects)
