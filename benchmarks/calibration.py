@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) of each model's posterior.
 
 Coefficients are drawn from the default priors and data from the model. If the posterior is right, each true
-value's rank among the draws is uniform.
+value's rank among the draws is uniform. The study `bounded` does the same for stated priors with bounded support.
 """
 
 import warnings
@@ -120,15 +120,173 @@ def ranks(name, number):
     return (draws < truth).sum(axis=0), bool(fit.idata.sample_stats["diverging"].any())
 
 
+def uniformity(found):
+    """Return the p-value of a chi-square test that ranks from 0 to KEPT are uniform."""
+    return stats.chisquare(np.bincount(found * BINS // (KEPT + 1), minlength=BINS)).pvalue
+
+
+# ---- Priors with bounded support. The rows are few, so that the priors matter.
+
+P, FEW, SITES = zb.Prior, 24, 6
+U = 2 + np.linspace(-0.5, 0.5, FEW)  # uncentred, and correlated with V
+V, SITE = U + 0.3 * np.cos(7 * np.arange(FEW)) - 2, np.arange(FEW) % SITES
+INTERCEPT = P("Normal", mu=0.5, sigma=0.5), stats.norm(0.5, 0.5)
+
+
+def truncated(mu, sigma, lower=-np.inf, upper=np.inf):
+    law = stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
+    return P("TruncatedNormal", mu=mu, sigma=sigma, lower=lower, upper=upper), law
+
+
+def few(rng, counts, zero=0.0):
+    return {"y": (rng.random(FEW) >= zero) * counts, "u": U, "v": V, "site": SITE}
+
+
+def signed_slopes(rng, priors, a, u, v, zero):
+    data = few(rng, rng.binomial(3, special.expit(a + u * U + v * V)), zero)
+    return zb.ZIB("y ~ u + v", data, trials=3, priors=priors)
+
+
+def constants(rng, priors, a, u, v, zero, theta):
+    data = few(rng, rng.poisson(np.exp(a + u * U + v * V) * rng.gamma(theta, size=FEW) / theta), zero)
+    return zb.ZINB("y ~ u + v", data, priors=priors)
+
+
+def cluster_sd(rng, priors, a, zero, sigma):
+    counts = (rng.random(SITES) > zero)[SITE] * (
+        rng.random(FEW) < special.ndtr(a + sigma * rng.normal(size=SITES)[SITE])
+    )
+    return zb.ClusteredZIB("y ~ 1", few(rng, counts), cluster="site", priors=priors)
+
+
+def random_slope(rng, priors, a, v, first, second, correlation):
+    z = rng.normal(size=(2, SITES))[:, SITE]
+    slopes = second * (correlation * z[0] + np.sqrt(1 - correlation**2) * z[1])
+    data = few(rng, rng.binomial(8, special.expit(a + first * z[0] + (v + slopes) * V)))
+    return zb.ZIB("y ~ v + (1 + v | site)", data, trials=8, zero=None, priors=priors)
+
+
+def with_random_slope(slope, first, second, eta):
+    lkj = P("LKJ", eta=eta), stats.beta(eta, eta, -1, 2)
+    sds = {"sd(Intercept | site)": first, "sd(v | site)": second}
+    return random_slope, {"main": {"Intercept": INTERCEPT, "v": slope, **sds, "cor(site)": lkj}}
+
+
+HALF_NORMAL = P("HalfNormal", sigma=0.5), stats.halfnorm(scale=0.5)
+EXPONENTIAL = P("Exponential", lam=3), stats.expon(scale=1 / 3)
+GAMMA, BETA = (
+    (P("Gamma", alpha=2, beta=4), stats.gamma(2, scale=1 / 4)),
+    (P("Beta", alpha=2, beta=5), stats.beta(2, 5)),
+)
+LOG_NORMAL = P("LogNormal", mu=-1, sigma=0.7), stats.lognorm(0.7, scale=np.exp(-1))
+
+# Each has a function that simulates a model, and each parameter's prior both for zibayes and from SciPy.
+STATED = {
+    "ZIB": (
+        signed_slopes,
+        {
+            "main": {"Intercept": INTERCEPT, "u": HALF_NORMAL, "v": truncated(0.2, 1, upper=0)},
+            "zero": {"Intercept": BETA},
+        },
+    ),
+    "ZINB": (
+        constants,
+        {
+            "main": {"Intercept": INTERCEPT, "u": EXPONENTIAL, "v": GAMMA},
+            "zero": {"Intercept": truncated(0.2, 0.2, 0.1, 0.5)},
+            "precision": {"Intercept": (P("Gamma", alpha=2, beta=0.5), stats.gamma(2, scale=2))},
+        },
+    ),
+    "ZINB, others": (
+        constants,
+        {
+            "main": {
+                "Intercept": INTERCEPT,
+                "u": (P("Uniform", lower=-0.5, upper=0.5), stats.uniform(-0.5, 1)),
+                "v": LOG_NORMAL,
+            },
+            "zero": {"Intercept": (P("Beta", alpha=0.7, beta=2), stats.beta(0.7, 2))},
+            "precision": {"Intercept": (P("InverseGamma", alpha=2, beta=3), stats.invgamma(2, scale=3))},
+        },
+    ),
+    "ClusteredZIB": (
+        cluster_sd,
+        {
+            "main": {"Intercept": INTERCEPT},
+            "zero": {"Intercept": BETA},
+            "sigma": {"Intercept": (P("HalfCauchy", beta=0.5), stats.halfcauchy(scale=0.5))},
+        },
+    ),
+    "random slope": with_random_slope(HALF_NORMAL, HALF_NORMAL, EXPONENTIAL, 4),
+    "random slope, others": with_random_slope(
+        truncated(0, 1, -1, 0.5), truncated(0.5, 0.5, 0.2, 1), GAMMA, 1
+    ),
+}
+
+
+def bounded_ranks(name, number):
+    """Return the ranks (posterior, parameter), and whether the chain diverged.
+
+    The first posterior is the sampler's. The others reweight its draws to what they would be if the Jacobian from that
+    parameter to the whole line were left out, or counted twice.
+    """
+    (build, stated), rng = STATED[name], np.random.default_rng([99, list(STATED).index(name), number])
+    laws = [law for by_term in stated.values() for _, law in by_term.values()]
+    truth = np.array([law.rvs(random_state=rng) for law in laws])
+    priors = {part: {term: prior for term, (prior, _) in by_term.items()} for part, by_term in stated.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zb.ZibayesWarning)
+        idata = (
+            build(rng, priors, *truth)
+            .sample(10 * KEPT, chains=1, tune=300, seed=number, progressbar=False)
+            .idata
+        )
+    natural = {"main": np.asarray, "zero": special.expit, "precision": np.exp, "sigma": np.exp}
+    natural |= dict.fromkeys(["main_site_sd", "main_site_cor"], np.asarray)
+    draws = np.hstack(
+        [to(idata.posterior[key].to_numpy()[0]) for key, to in natural.items() if key in idata.posterior]
+    )
+    lower, upper = np.transpose([law.support() for law in laws])
+    jacobians = np.where(np.isfinite(lower), draws - lower, 1) * np.where(
+        np.isfinite(upper), upper - draws, 1
+    )
+    shares = [((draws < truth) * w).sum(axis=0) / w.sum(axis=0) for w in (1 / jacobians, jacobians)]
+    wrong = rng.binomial(KEPT, np.clip(shares, 0, 1))
+    return np.vstack([(draws[::10] < truth).sum(axis=0), wrong]), bool(idata.sample_stats["diverging"].any())
+
+
+def bounded_rows(name, settings):
+    """Yield a row for each parameter that has a bounded prior."""
+    results = Parallel(settings.jobs)(delayed(bounded_ranks)(name, k) for k in range(settings.replications))
+    found = np.array([result[0] for result in results])
+    print(f"{name}: {sum(result[1] for result in results)} of {len(found)} chains diverged")
+    named = [
+        (part, term, pair) for part, by_term in STATED[name][1].items() for term, pair in by_term.items()
+    ]
+    for j, (part, term, pair) in enumerate(named):
+        if pair is not INTERCEPT:
+            right, *wrong = map(uniformity, found[:, :, j].T)
+            parameter = term.replace(" | site", "") if part == "main" else part
+            wrong = ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in wrong]
+            yield {
+                "model": name.partition(",")[0],
+                "parameter": f"`{parameter}`",
+                "prior": f"`{pair[0]}`",
+                "p-value": f"{right:.2f}",
+                "without the Jacobian": wrong[0],
+                "with it twice": wrong[1],
+            }
+
+
 def main():
-    settings, rows = options(__doc__, replications=200, choices=MODELS), []
+    settings, rows = options(__doc__, replications=200, choices=[*MODELS, "bounded"]), []
+    if settings.only == ["bounded"]:
+        rows = [print(row, flush=True) or row for name in STATED for row in bounded_rows(name, settings)]
+        return publish("priors.md", "bounded calibration", markdown(pd.DataFrame(rows)), settings.write)
     for name in settings.only or MODELS:
         results = Parallel(settings.jobs)(delayed(ranks)(name, k) for k in range(settings.replications))
         found = np.array([result[0] for result in results])
-        p_values = [
-            stats.chisquare(np.bincount(column * BINS // (KEPT + 1), minlength=BINS)).pvalue
-            for column in found.T
-        ]
+        p_values = list(map(uniformity, found.T))
         rows.append(
             {
                 "model": f"`{name}`",

@@ -219,7 +219,7 @@ def test_stated_priors_are_on_the_scale_of_the_data(visitors):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: zb.Prior("HalfNormal", sigma=1), "whole real line"),
+        (lambda: zb.Prior("Weibull", alpha=1, beta=1), "whole real line"),
         (lambda: zb.Prior("Normal", 0, 1), r'by name, as in zb.Prior\("Normal", mu=0, sigma=1\)'),
         (lambda: zb.Prior("StudentT", 3, 2, mu=1), r'zb.Prior\("StudentT", nu=3, sigma=2, mu=1\)'),
         (lambda: zb.Prior("Laplace", 0, 1, 2), "parameters are 'mu', 'b'"),

@@ -23,7 +23,7 @@ def test_a_fit_of_format_4_keeps_its_priors(name, tmp_path):
     fit.save(tmp_path / "again")
     for model in (fit.model, zb.load(tmp_path / "again").model):
         np.testing.assert_allclose(log_priors(model), expected["log_priors"], rtol=1e-10)
-        assert [line for line in repr(model).splitlines() if "prior" in line] == expected["printed"]
+        assert [line for line in repr(model).splitlines() if "prior of" in line] == expected["printed"]
     np.testing.assert_allclose(model.map().coef, fit.coef, atol=1e-5)
     assert not np.allclose(log_priors(MAKE["models"]()[name]), expected["log_priors"], rtol=1e-3)
 

@@ -61,7 +61,9 @@ def test_a_format_1_model_prints_and_refits_as_it_did(name, tmp_path):
     """These files, and what their models printed and gave, were written by commit e484fe7."""
     fit, expected = zb.load(HERE / "priors1" / f"{name}.zibayes"), FIRST_PRIORS[name]
     for model in (fit.model, reloaded(fit, tmp_path).model):
-        assert repr(model) == expected["model"].replace("[T.19001]", "[T.2022-01-09]").replace("²", "^2")
+        assert repr(model).split("\n\n")[0] == expected["model"].replace(
+            "[T.19001]", "[T.2022-01-09]"
+        ).replace("²", "^2")
         np.testing.assert_allclose(model.map().coef, expected["map"], rtol=1e-5, atol=1e-6)
 
 

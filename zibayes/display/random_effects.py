@@ -21,6 +21,7 @@ from zibayes.inference.group_effects import effect_limits
 from zibayes.inference.intervals import central_interval
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
+from zibayes.priors.prior import Linked, bounded_law
 from zibayes.specification.random_effects import RandomEffects
 
 # Values (column, line of the table), and the labels of each line.
@@ -49,6 +50,9 @@ def _components(result: Result, random: RandomEffects, level: float, method: str
         uncertainty_of(result, method)  # refuses a method that the result does not offer
     if isinstance(fitted := result.before_resampling if method else result, PointEstimate):
         values = component_limits(fitted, level, method)
+        for j, prior in enumerate(random.priors.stated[: values.shape[1]] if fitted.method == "map" else ()):
+            if isinstance(prior, Linked) and not prior.per_sd:  # a normal approximation knows of no bound
+                values[:, j] = np.clip(values[:, j], bounded_law(prior).lower, bounded_law(prior).upper)
     else:
         pool = result.refits if isinstance(result, Bootstrap) else result.plug_ins
         draws = random.components(pool[:, parameters])

@@ -259,7 +259,11 @@ class LinearPriors:
         """The log of the determinant that takes the values to what the priors are for."""
         return float(np.linalg.slogdet(self.combinations[:, -len(self.shift) :])[1])
 
-    @property
+    @cached_property
     def log_constant(self) -> float:
         """What normalises `log_density`, if no prior is flat and the values need not be in order."""
         return sum(map(_log_constant, self.distributions)) + self.log_jacobian
+
+    def normalised(self, values: Array) -> float:
+        """Return the log density of some values, with its constant."""
+        return self.log_density.value_and_gradient(values)[0] + self.log_constant

@@ -149,6 +149,13 @@ class MixedProblem(Problem):
             return None
         return JointPrior(fixed or LogPrior.flat(len(self.fixed.names)), self.random.priors)
 
+    def normalised_log_prior(self, point: Array) -> float:
+        """It is a density of the internal fixed effects, and of the covariance parameters on their free scale."""
+        (fixed, parameters), priors = np.split(point, [len(self.fixed.names)]), self.random.priors
+        return self.fixed.normalised_log_prior(fixed) + priors.on_free_scale.normalised(
+            priors.free(parameters)
+        )
+
     @cached_property
     def sampler_priors(self) -> LinearPriors:
         """The half-t and LKJ priors are left out, since the sampler's density of the effects has them."""

@@ -125,6 +125,10 @@ class Problem:
         """The log prior density of all its coefficients, up to a constant, or None if every prior is flat."""
         return self.priors.log_density
 
+    def normalised_log_prior(self, point: Array) -> float:
+        """Return the log prior density with its constant, if no prior is flat. Any cutpoints count as unordered."""
+        return self.priors.internal.normalised(point)
+
     @property
     def sampler_priors(self) -> LinearPriors:
         """The priors that the sampler's target adds to its likelihood."""

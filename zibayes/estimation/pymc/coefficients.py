@@ -179,8 +179,8 @@ def add_variable(
     )
 
 
-def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
-    """Add a variable for each part to the model at hand. The result is all of them in a row."""
+def coefficient_variables(problem: Problem, variables: Variables) -> list[Tensor]:
+    """Add a variable for each part to the model at hand, and return them."""
     scales, start, made = problem.coordinates, problem.first_guess(), list[Tensor]()
     for name, members in variables.parts.items():
         block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
@@ -191,4 +191,4 @@ def coefficient_variables(problem: Problem, variables: Variables) -> Tensor:
                 name, variables.dims[name], priors, start[members], scales=maps, given=made, ordered=ordered
             )
         )
-    return pt.concatenate(made)
+    return made

@@ -45,8 +45,8 @@ def new_effects(fitted: Tensor, count: Tensor, size: int) -> Tensor:
     state = (seed + pt.arange(2 * count * size, dtype="int64")) % _PRIME
     for increment in _INCREMENTS:
         state = (state * state + increment) % _PRIME
-    first, second = ((state + np.float64(0.5)) / _PRIME).reshape((2, count, size))
-    return pt.sqrt(-2 * pt.log(first)) * pt.cos(2 * np.pi * second)  # Box and Muller's method
+    uniform = ((state + np.float64(0.5)) / _PRIME).reshape((2, count, size))
+    return pt.sqrt(-2 * pt.log(uniform[0])) * pt.cos(2 * np.pi * uniform[1])  # Box and Muller's method
 
 
 def add_effects(

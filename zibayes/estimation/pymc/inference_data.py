@@ -67,8 +67,7 @@ def _log_priors(
     """
 
     def log_density(priors: LinearPriors, values: Array) -> Array:
-        each = [priors.log_density.value_and_gradient(point)[0] for point in np.concatenate(values)]
-        return np.reshape(each, values.shape[:2]) + priors.log_constant
+        return np.apply_along_axis(priors.normalised, -1, np.ascontiguousarray(values))
 
     densities = {}
     for name, members in variables.parts.items():

@@ -32,13 +32,16 @@ def _linear_predictors(
     specification: Specification, variables: Variables, data: Mapping[str, Tensor]
 ) -> list[Tensor]:
     """Add the parameters to the model at hand, and return each linear predictor of the rows."""
-    coefficients = coefficient_variables(specification.problem.without_effects, variables)
-    zeros, eta = pt.zeros((pm.modelcontext(None).dim_lengths["row"],)), []
-    for part, members in zip(
-        specification.family.predictor_parts, specification.sample.rows.slices, strict=True
-    ):
-        name, values = variables.of_part(part.name), coefficients[members]
-        fixed = pt.dot(data[f"{name}_design"], values) if f"{name}_design" in data else zeros + values.sum()
+    made = coefficient_variables(specification.problem.without_effects, variables)
+    of_part, eta = dict(zip(variables.parts, made, strict=True)), []
+    zeros = pt.zeros((pm.modelcontext(None).dim_lengths["row"],))
+    for part, k in ((part, k) for part in specification.family.parts for k in range(len(part.constants))):
+        if (name := variables.of_part(part.name)) not in of_part:  # cutpoints stand for its only coefficient
+            fixed = zeros
+        else:
+            fixed = (
+                pt.dot(data[f"{name}_design"], of_part[name]) if part.formula else zeros + of_part[name][k]
+            )
         eta.append(fixed + data[f"{name}_offset"] if f"{name}_offset" in data else fixed)
     for names in variables.blocks:
         assert specification.random is not None

@@ -1,7 +1,8 @@
 """A family's quantities, such as its mean, as deterministic variables of a PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,7 +10,7 @@ from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from zibayes._compat import WithGradient
+from zibayes._compat import WithGradient, register_numba
 from zibayes.estimation.pymc.names import Variables
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
@@ -29,11 +30,18 @@ class _Quantity(WithGradient, Op):
     def make_node(self, eta: Tensor, trials: Tensor) -> Apply:
         return Apply(self, [eta, trials], [pt.dmatrix()])
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
+    def __str__(self) -> str:
+        return self.quantity
+
+    def values(self, eta: Array, trials: Array) -> Array:
+        """Compute the quantity in NumPy."""
         with np.errstate(all="ignore"):
-            outputs[0][0] = np.array(
-                self.family.curve(self.quantity, *map(np.array, inputs)).natural(), order="C"
+            return np.array(
+                self.family.curve(self.quantity, np.array(eta), np.array(trials)).natural(), order="C"
             )
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
+        outputs[0][0] = self.values(*inputs)
 
     def input_gradients(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]
@@ -44,6 +52,22 @@ class _Quantity(WithGradient, Op):
             pt.stack([(slope * weights[0]).sum(axis=1) for slope in slopes]),
             grad_undefined(self, 1, trials),
         ]
+
+
+def _from_numba(op: _Quantity) -> Callable[[Array, Array], Array]:
+    """Call back into Python as PyTensor would by itself, but without its warning for each quantity."""
+    compute = op.values
+
+    @numba.njit
+    def quantity(eta: Array, trials: Array) -> Array:
+        with numba.objmode(values="float64[:, ::1]"):
+            values = compute(eta, trials)
+        return values
+
+    return quantity
+
+
+register_numba(_Quantity, _from_numba)
 
 
 def add_quantities(family: Family, variables: Variables, eta: Sequence[Tensor], trials: Tensor) -> None:

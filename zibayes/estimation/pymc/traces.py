@@ -106,6 +106,22 @@ def _has_this_density(specification: Specification, posterior: "Dataset", log_de
     return bool(np.allclose(ours, log_densities.ravel()[chosen], rtol=1e-9, atol=1e-5))
 
 
+def _check_extension(specification: Specification, posterior: "Dataset", variables: Variables) -> None:
+    """Refuse draws with another log density, unless further variables explain it. A trace of nutpie's shows no more."""
+    known = {*variables.dims, *map(variables.unused, specification.family.base.quantities)}
+    further = [
+        name for name in map(str, posterior.data_vars) if name not in known and not name.endswith("__")
+    ]
+    if parts := [name for name in further if f"{name}_term" in posterior[name].dims]:
+        _refuse_other(f"it has {first_few(parts)}, which this model lacks")
+    if not further:
+        raise ZibayesError(
+            "This trace seems to be from another model: its log densities are missing or are not this model's, and it "
+            "has no further variables. If you only added a potential or observations, pass the whole result of "
+            'pm.sample, whose constant_data show the model. It can run nutpie too, with nuts_sampler="nutpie".'
+        )
+
+
 def _statistics(groups: Mapping[str, "Dataset"]) -> dict[str, Array]:
     """Return the sampler's statistics (chain, draw) under ArviZ's names, for the draws that the posterior has."""
     posterior, found = groups["posterior"], {}
@@ -141,9 +157,6 @@ def read_trace(specification: Specification, trace: Trace) -> Posterior:
         "lp" in statistics and _has_this_density(specification, posterior, statistics["lp"])
     )
     if not is_unchanged and CHECKSUM not in groups.get("constant_data", {}):
-        raise ZibayesError(
-            "This trace may be from another model: its log densities are missing or are not this model's, and it has no "
-            "constant_data to show what was extended. Pass the whole result of pm.sample, which can also run nutpie."
-        )
+        _check_extension(specification, posterior, inputs.variables)
     chains = Chains.diagnosed(draws, statistics, specification.random, effects)
     return posterior_of_draws(specification, chains, extended=not is_unchanged)
