@@ -8,7 +8,6 @@ import zlib
 from collections.abc import Callable
 
 import numpy as np
-import pytensor.tensor as pt
 
 from zibayes.estimation.bridge import bridge
 from zibayes.estimation.mixed.maximum import mixed_problem
@@ -20,7 +19,6 @@ from zibayes.numerics.integration import cholesky
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.draws import draw_coefficients
-from zibayes.priors.prior import log_density
 from zibayes.specification.problem import Problem
 
 _POINTS, _ROWS = (2_000, 10_000), 1e8  # the fewest and the most evaluations; and those times the rows
@@ -29,29 +27,6 @@ _STEPS = 10  # of Newton's method; an approximation away from the mode is less e
 
 # It takes coefficients (point, coefficient) on the internal scale and, if those are draws, their random effects.
 LogLikelihood = Callable[[Array, Array | None], Array]
-
-
-def _log_prior(problem: Problem, typical: Array) -> Callable[[Array], Array]:
-    """Return the normalised log prior of the internal fixed effects and of the covariance parameters' free scale.
-
-    It is the density that the sampler takes, plus the constant that makes it PyMC's at one `typical` point.
-    """
-    prior, fixed = problem.objective(with_prior=True).prior, problem.priors
-    assert prior is not None
-    coefficients, parameters = np.split(typical, [len(fixed.shift)])
-    priors, values = list(fixed.distributions), fixed.from_internal @ coefficients + fixed.shift
-    log_jacobian = np.linalg.slogdet(fixed.from_internal)[1]
-    if problem.random:
-        random, is_sd = problem.random.priors, problem.random.covariances.on_diagonal
-        free = random.free(parameters)
-        priors += random.distributions
-        values = np.append(values, np.where(is_sd, free + random.shifts, np.tanh(free)))
-        log_jacobian -= 2 * np.log(np.cosh(free[~is_sd])).sum()
-    terms = [
-        log_density(one, pt.as_tensor(values[[it == one for it in priors]])) for one in dict.fromkeys(priors)
-    ]
-    constant = pt.sum(terms).eval(mode="FAST_COMPILE") + log_jacobian - prior.value_and_gradient(typical)[0]
-    return lambda points: constant + np.array([prior.value_and_gradient(point)[0] for point in points])
 
 
 def _log_chance_of_order(problem: Problem, rng: np.random.Generator) -> tuple[float, float]:
@@ -126,11 +101,12 @@ def log_marginal_likelihood(posterior: Posterior) -> tuple[float, float]:
     first, second = np.array_split(places[:, :: max(places.size // count, 1)], 2, axis=1)
     draws = scale.free(posterior.internal_draws)
     typical = scale.internal(draws.mean(axis=0))[0]
-    log_likelihood, log_prior = _log_likelihood(posterior, typical, rng), _log_prior(problem, typical)
+    log_likelihood = _log_likelihood(posterior, typical, rng)
 
     def log_target(free: Array, effects: Array | None = None) -> Array:
         points, log_jacobians = scale.internal(free)
-        values = log_likelihood(points, effects) + log_prior(points) + log_jacobians
+        log_priors = np.array([problem.normalised_log_prior(point) for point in points])
+        values = log_likelihood(points, effects) + log_priors + log_jacobians
         return np.where(np.isfinite(values), values, -np.inf)
 
     (fitted, at_fitted), (held, at_held) = (

@@ -37,6 +37,7 @@ from zibayes.exceptions import ZibayesError
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.predictions import Predictions
 from zibayes.fits.report import report_checks, report_page
+from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
 from zibayes.saving.fits import pack_fit
 from zibayes.specification.specification import Call, Specification

@@ -35,7 +35,8 @@ def _linear_predictors(
     made = coefficient_variables(specification.problem.without_effects, variables)
     of_part, eta = dict(zip(variables.parts, made, strict=True)), []
     zeros = pt.zeros((pm.modelcontext(None).dim_lengths["row"],))
-    for part, k in ((part, k) for part in specification.family.parts for k in range(len(part.constants))):
+    predictors = [(part, k) for part in specification.family.parts for k in range(len(part.constants))]
+    for part, k in predictors:
         if (name := variables.of_part(part.name)) not in of_part:  # cutpoints stand for its only coefficient
             fixed = zeros
         else:
