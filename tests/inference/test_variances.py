@@ -81,3 +81,25 @@ def test_the_upper_limit_of_a_large_sd_matches_a_profile_by_brute_force():
     assert optimize.minimize(fall, [1.2, -3.0, -0.8, 1.0], tol=1e-3).fun == pytest.approx(
         stats.chi2.ppf(0.995, 1) / 2, abs=0.1
     )
+
+
+def sites(seed, mean=2.0):
+    """Return Poisson counts without inflation in 8 sites, of which every other one is treated."""
+    rng, g = np.random.default_rng(seed), np.arange(160) // 20
+    data = pd.DataFrame({"g": g, "arm": g % 2, "x": rng.normal(size=160), "w": rng.uniform(size=160)})
+    return data.assign(y=rng.poisson(np.exp(mean + 0.3 * data.x + rng.normal(0, 0.3, 8)[g])))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda more, data: zb.ZIP(f"y ~ arm + (1 | g) + {more}", data, zero=None),
+        lambda more, data: zb.ClusteredZIB(f"y ~ arm + {more}", data, cluster="g", trials=60, zero=None),
+    ],
+    ids=["a random term", "a cluster's intercept"],
+)
+def test_a_smooth_leaves_a_treatment_of_sites_its_degrees_of_freedom(model):
+    data = sites(0)
+    straight, smooth = (model(term, data).mle().anova().denominator_df for term in ("x", "s(x)"))
+    assert straight["main", "arm"] == pytest.approx(6, abs=0.3)
+    assert smooth["main", "arm"] == pytest.approx(6, abs=0.3)

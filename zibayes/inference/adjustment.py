@@ -13,7 +13,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
-from zibayes.inference.variance_information import variance_errors
+from zibayes.inference.variance_information import LinearModel
 from zibayes.numerics.arrays import absolute_power, positive_part, safe_divide
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
@@ -91,7 +91,8 @@ class CoxReid:
         errors = np.linalg.qr((jacobian @ peak.scaled_axes[self.dispersions.positions]).T, mode="r")
         if first == len(jacobian):
             return errors, 0
-        root, fewest = variance_errors(problem, peak.point)
+        linear = LinearModel.of(problem, peak.point)
+        root, fewest = linear.errors(), linear.fewest_groups
         relative = np.tensordot(root.T, inverse @ self.slopes[first:], 1)
         left = positive_part(np.eye(len(root)) - np.einsum("kij,lji->kl", relative, relative) / 2, 1 / fewest)
         left += root.T @ self._prior_information(peak.point)[first:, first:] @ root

@@ -4,9 +4,10 @@ It is tr(V⁻¹ dV V⁻¹ dV) / 2, which is minus half the Hessian of log det V 
 The observed information is no guide with few groups: it is nearly 0 in some samples, and undefined at an SD of 0.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from zibayes.numerics.rows import Array, Grouping, Rows
 from zibayes.specification.problem import Problem
 
 _STEP = 1e-4  # a share of the variance of a group's mean
+_MOST_NOISE = 100.0  # in that mean, on the internal scale; effects on an inflation that is absent have more
+_NEGLIGIBLE = 0.05  # of the mean weight of a factor's groups; a cluster of structural zeros has less
 
 
 def intercept_as_term(
@@ -29,7 +32,8 @@ def intercept_as_term(
     A cluster of weight w stands for w copies with separate intercepts, whose mean has 1 / w of the variance.
     """
     term = Grouping(rows.unit_of_row, rows.per_row(rows.weights**-0.5)[None], np.zeros(1, dtype=np.int64))
-    rows = replace(rows, groupings=(term, *rows.groupings * bool(others)), smooths=())
+    rows = rows if others else replace(rows, groupings=(), smooths=())
+    rows = replace(rows, groupings=(term, *rows.groupings))
     rows = rows.of_predictors(np.arange(len(rows.offset_of)) < len(rows.offset_of) - 1)
     blocks = (
         Block(0, slice(0, 1), term.predictor, np.eye(1)),
@@ -38,55 +42,97 @@ def intercept_as_term(
     return MarginalLikelihood.of(family.without_random_intercept().likelihood(rows), Covariances(blocks))
 
 
-def variance_errors(problem: Problem, point: Array) -> tuple[Array, int]:
-    """Return a root (variance, error) of its inverse at a point, and the least number of groups of any factor.
+def _typical(weights: Array) -> float:
+    """Return the mean of the weights that are not 0, or 0 if all are."""
+    return float(weights.sum() / max(np.count_nonzero(weights), 1))
 
-    The variances are that of any clusters' intercept, and then the `Covariances.entries`.
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """A likelihood with its rows' curvatures held as they are at a point. Any smooths keep their SDs.
+
+    Its variances are that of any clusters' intercept, and then the groups' `Covariances.entries`.
     """
-    rows, blocks = (
-        problem.without_effects.likelihood.rows,
-        problem.random.of_groups.blocks if problem.random else (),
-    )
-    if isinstance(problem.family, InterceptFamily):
-        likelihood, sigma = intercept_as_term(problem.family, rows, blocks), len(rows.columns) - 1
+
+    likelihood: MarginalLikelihood
+    point: Array
+    copies: Array  # how many random effects each one stands for
+
+    @classmethod
+    def of(cls, problem: Problem, point: Array) -> Self:
+        """Build it from a problem that has groups, or is a `ClusteredZIB`'s."""
+        if not isinstance(problem.family, InterceptFamily):
+            likelihood = cast(MarginalLikelihood, problem.afresh().likelihood)
+            return cls(likelihood, point, np.ones(likelihood.structure.size))
+        rows, point = problem.without_effects.likelihood.rows, point.copy()
+        others, sigma = problem.random.covariances.blocks if problem.random else (), len(rows.columns) - 1
+        likelihood, point[sigma] = intercept_as_term(problem.family, rows, others), np.exp(point[sigma])
         copies = np.append(rows.weights, np.ones(likelihood.structure.size - len(rows.weights)))
-        point = np.concatenate([point[:sigma], np.exp(point[[sigma]]), point[sigma + 1 :]])
-    else:
-        likelihood = cast(MarginalLikelihood, problem.afresh().likelihood)
-        copies = np.ones(likelihood.structure.size)
-    fewest = min(of_factor[:, 0].sum() for of_factor in likelihood.structure.by_factor(copies))
-    return _inverse_root(likelihood, point, copies), round(fewest)
+        return cls(likelihood, point, copies)
 
+    @cached_property
+    def _of_groups(self) -> Covariances:
+        return self.likelihood.covariances.of_factors(list(range(len(self.likelihood.structure.codes))))[0]
 
-def _inverse_root(likelihood: MarginalLikelihood, point: Array, copies: Array) -> Array:
-    """Return that root by differences. Each random effect stands for so many `copies`."""
-    covariances, structure, finder = likelihood.covariances, likelihood.structure, likelihood.finder
-    (blocks, _, columns, rows), count = covariances.entries, len(covariances)
-    curvatures, axes = likelihood.mode(point).rows.curvatures, np.eye(count)
+    @cached_property
+    def _positions(self) -> Array:
+        """Return where the parameters of the groups' covariances stand in the point."""
+        return len(self.likelihood.given.rows.columns) + np.arange(len(self._of_groups))
 
-    def loadings(parameters: Array) -> Loadings:
-        return likelihood.split(likelihood.rows.predictors(np.append(point[:-count], parameters)))[1]
+    @cached_property
+    def _curvatures(self) -> Array:
+        return self.likelihood.mode(self.point).rows.curvatures
 
-    def log_pivots(variances: Array) -> Array:
+    @cached_property
+    def _variances(self) -> Array:
+        roots = self._of_groups.triangles(self.point[self._positions])
+        return self._of_groups.parameters([root @ root.T for root in roots])
+
+    def _loadings(self, point: Array) -> Loadings:
+        return self.likelihood.split(self.likelihood.rows.predictors(point))[1]
+
+    @cached_property
+    def _weights(self) -> dict[int, Array]:
+        """Return, by the number of each SD, the precisions of its groups' means. Other random effects get 0."""
+        finder, diagonal, found = self.likelihood.finder, self.likelihood.structure.diagonal, {}
+        for k in np.flatnonzero(self._of_groups.on_diagonal).tolist():
+            alone = self._loadings(np.eye(len(self.point))[self._positions[k]])
+            information = np.abs(finder.precision(alone, self._curvatures)[diagonal] - 1)
+            found[k] = information / (1 + self._variances[k] * information)
+        return found
+
+    @property
+    def fewest_groups(self) -> int:
+        """The least number of groups that tell of any one SD."""
+        counts = [self.copies @ (w > _NEGLIGIBLE * _typical(w)) for w in self._weights.values()]
+        return max(round(min(counts)), 1)
+
+    def _log_pivots(self, variances: Array) -> Array:
         """Return terms that add up to half of log det V, but for a constant."""
-        roots = [np.linalg.cholesky(lower) for lower in covariances.triangles(variances)]
-        return np.log(
-            finder.factor(loadings(covariances.parameters(roots)), curvatures)[0][structure.diagonal]
-        )
+        point, roots = self.point.copy(), map(np.linalg.cholesky, self._of_groups.triangles(variances))
+        point[self._positions] = self._of_groups.parameters(list(roots))
+        factor = self.likelihood.finder.factor(self._loadings(point), self._curvatures)[0]
+        return np.log(factor[self.likelihood.structure.diagonal])
 
-    # An effect's scale is the SD of a typical group's mean, in which its own SD may have no share.
-    variances = covariances.parameters([root @ root.T for root in covariances.triangles(point[-count:])])
-    scales = [np.zeros(block.size) for block in covariances.blocks]
-    for k in np.flatnonzero(covariances.on_diagonal).tolist():
-        information = np.abs(finder.precision(loadings(axes[k]), curvatures)[structure.diagonal] - 1)
-        scales[blocks[k]][rows[k]] = np.sqrt(variances[k] + np.sum(information > 0) / information.sum())
-    steps = _STEP * covariances.parameters([np.outer(scale, scale) for scale in scales])
-    # From here, no two steps lead out of the positive definite matrices.
-    start, moves = variances + 3 * steps * (rows == columns), np.diag(steps)
-    here, stepped = log_pivots(start), [log_pivots(start + move) for move in moves]
-    found = np.empty((count, count))
-    for j, k in combinations_with_replacement(range(count), 2):
-        bend = stepped[j] + stepped[k] - here - log_pivots(start + moves[j] + moves[k])
-        found[j, k] = found[k, j] = bend @ copies
-    sizes = np.sqrt(np.abs(np.diag(found)))
-    return (steps / sizes)[:, None] * absolute_power(found / np.outer(sizes, sizes), -0.5, _STEP)
+    def errors(self) -> Array:
+        """Return a root (variance, error) of the inverse of the variances' information, which is found by differences."""
+        covariances, count = self._of_groups, len(self._of_groups)
+        blocks, _, _, rows = covariances.entries
+        # An effect's scale is the SD of a typical group's mean, in which its own SD may have no share.
+        scales = [np.zeros(block.size) for block in covariances.blocks]
+        for k, weights in self._weights.items():
+            scales[blocks[k]][rows[k]] = (
+                max(_typical(weights), 1 / (self._variances[k] + _MOST_NOISE)) ** -0.5
+            )
+        steps = _STEP * covariances.parameters([np.outer(scale, scale) for scale in scales])
+        # From here, no two steps lead out of the positive definite matrices.
+        start, moves = self._variances + 3 * steps * covariances.on_diagonal, np.diag(steps)
+        here, stepped = self._log_pivots(start), [self._log_pivots(start + move) for move in moves]
+        found = np.empty((count, count))
+        for j, k in combinations_with_replacement(range(count), 2):
+            bend = stepped[j] + stepped[k] - here - self._log_pivots(start + moves[j] + moves[k])
+            found[j, k] = found[k, j] = bend @ self.copies
+        # A variance that the data leave open gets one group's worth, or its error would magnify mere rounding.
+        np.fill_diagonal(found, np.maximum(np.abs(np.diag(found)), _STEP**2 / 2))
+        sizes = np.sqrt(np.diag(found))
+        return (steps / sizes)[:, None] * absolute_power(found / np.outer(sizes, sizes), -0.5, _STEP)
