@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, ndtr, softmax
+from scipy.special import expit, gammaln, ndtr, softmax
 
 import oracles
 import zibayes as zb
@@ -20,7 +20,7 @@ class Case:
     name: str
     model_class: type
     respond: Callable  # (covariates, rng) -> response columns
-    likelihood: Callable  # (data, coefficients by part) -> each unit's probability
+    likelihood: Callable  # (data, coefficients by part) -> each unit's probability, or its density
     keywords: dict = field(default_factory=dict)
     response: str = "y"
     second: str | None = (
@@ -28,6 +28,7 @@ class Case:
     )
     structural: Callable = lambda d: np.zeros((len(d), 1))  # data -> the response of structural zeros
     rows_to_integrate: int = 36  # as many as `likelihood` can take at every node of a grid
+    top: float | None = None  # of a response that is real, and not a whole number
 
     @property
     def cluster(self):
@@ -198,6 +199,78 @@ def hurdle(name, family, distribution, precision=2.5, **keywords):
     return Case(name, zb.Hurdle, respond, likelihood, {"family": family, "zero": "~ z", **keywords})
 
 
+def gamma(mean, shape):
+    return stats.gamma(shape, scale=mean / shape)
+
+
+def lognormal(mean, precision):
+    return stats.lognorm(precision**-0.5, scale=mean * np.exp(-0.5 / precision))
+
+
+def beta(mean, phi):
+    return stats.beta(mean * phi, (1 - mean) * phi)
+
+
+def two_parts(name, family, distribution, marginal=False):
+    """`distribution` gives SciPy's, from the mean and the precision."""
+
+    def respond(d, rng):
+        mean = np.exp(1 + 0.4 * d.x) / (expit(0.6 - 0.6 * d.z) if marginal else 1)
+        return {"y": susceptible(d, rng) * distribution(mean.to_numpy(), 2.5).rvs(random_state=rng)}
+
+    def likelihood(d, c):
+        zero = expit(line(c["zero"], d.z))
+        above = distribution(np.exp(line(c["main"], d.x)) / (1 - marginal * zero), np.exp(c["precision"][0]))
+        return np.where(d.y == 0, zero, (1 - zero) * above.pdf(d.y))
+
+    keywords = {"family": family, "zero": "~ z"} | ({"marginal": True} if marginal else {})
+    return Case(name, zb.Hurdle, respond, likelihood, keywords, top=np.inf)
+
+
+def proportions_with_ones(d, rng):
+    between = beta(expit(0.7 * d.x.to_numpy()), 6.0).rvs(random_state=rng)
+    return {"y": susceptible(d, rng) * np.where(rng.random(len(d)) < expit(-1.2 + 0.6 * d.x), 1.0, between)}
+
+
+def ceiling_likelihood(d, c):
+    zero, one = expit(line(c["zero"], d.z)), expit(line(c["ceiling"], d.x))
+    between = beta(expit(line(c["main"], d.x)), np.exp(c["precision"][0])).pdf(d.y)
+    return np.where(d.y == 0, zero, (1 - zero) * np.where(d.y == 1, one, (1 - one) * between))
+
+
+def ordered_proportions(d, rng):
+    between = beta(expit(0.7 * d.x.to_numpy()), 6.0).rvs(random_state=rng)
+    return {
+        "y": np.choose(np.digitize(0.7 * d.x + rng.logistic(size=len(d)), [-1.2, 1.8]), [0.0, between, 1.0])
+    }
+
+
+def ordered_beta_likelihood(d, c):
+    eta = line(c["main"], d.x)
+    zero, below_one = (expit(cutpoint - eta) for cutpoint in c["cutpoints"])
+    between = beta(expit(eta), np.exp(c["precision"][0])).pdf(d.y)
+    return np.select([d.y == 0, d.y == 1], [zero, 1 - below_one], (below_one - zero) * between)
+
+
+def compound_poisson(mean, phi, p):
+    """The Tweedie's mean number of gamma amounts, their shape and their scale."""
+    return mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1)
+
+
+def tweedie_amounts(d, rng):
+    rate, shape, scale = compound_poisson(np.exp(1 + 0.4 * d.x), 2.5, 1.45)
+    return {"y": rng.gamma(rng.poisson(rate) * shape, scale)}
+
+
+def tweedie_likelihood(d, c):
+    rate, shape, scale = compound_poisson(
+        np.exp(line(c["main"], d.x)), np.exp(-c["precision"][0]), 1 + expit(c["power"][0])
+    )
+    j, y = np.arange(1, 150)[:, None], np.where(d.y > 0, d.y, 1.0)
+    terms = j * np.log(rate) - gammaln(j + 1) + j * shape * np.log(y / scale) - gammaln(j * shape)
+    return np.where(d.y == 0, np.exp(-rate), np.exp(terms - rate - y / scale).sum(axis=0) / y)
+
+
 INFLATED = {"trials": "n", "zero": "~ z"}
 CASES = [
     Case("zib", zb.ZIB, binomial_counts, zib_likelihood("logit", "logit"), INFLATED),
@@ -306,12 +379,40 @@ CASES = [
         precision=6.0,  # with less, the non-zero rows say too little of `main` for the checks to be sure of a curve
         trials="n",
     ),
+    two_parts("gamma-hurdle", "gamma", gamma),
+    two_parts("marginal-lognormal", "lognormal", lognormal, marginal=True),
+    Case(
+        "beta-hurdle",
+        zb.Hurdle,
+        proportions_with_ones,
+        ceiling_likelihood,
+        {"family": "beta", "zero": "~ z", "ceiling": "~ x"},
+        top=1.0,
+    ),
+    Case("tweedie", zb.Tweedie, tweedie_amounts, tweedie_likelihood, second="precision", top=np.inf),
+    Case(
+        "ordered-beta",
+        zb.OrderedBeta,
+        ordered_proportions,
+        ordered_beta_likelihood,
+        second="precision",
+        top=1.0,
+    ),
 ]
+DISCRETE, CONTINUOUS = ([case for case in CASES if (case.top is None) == wanted] for wanted in (True, False))
 BY_NAME = {case.name: case for case in CASES}
-HURDLES = tuple(case.name for case in CASES if case.model_class is zb.Hurdle)
+HURDLES = tuple(case.name for case in DISCRETE if case.model_class is zb.Hurdle)
 # The contract runs over these too, but what is the same for all models need not.
-VARIANTS = ("zib-links", "occupancy", "zinb-by", "poisson-hurdle", "bb-hurdle")
-FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.name in HURDLES]
+VARIANTS = (
+    "zib-links",
+    "occupancy",
+    "zinb-by",
+    "poisson-hurdle",
+    "bb-hurdle",
+    "marginal-lognormal",
+    "beta-hurdle",
+)
+FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.model_class is zb.Hurdle]
 
 
 def over(cases):

@@ -24,6 +24,7 @@ from zibayes.fits.several import (
     table,
     vuong,
 )
+from zibayes.models.amounts import OrderedBeta, Tweedie
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
 from zibayes.models.counts import ZINB, ZIP
@@ -53,8 +54,10 @@ __all__ = [
     "IdentificationWarning",
     "MarginalZIB",
     "MultipleOptimaWarning",
+    "OrderedBeta",
     "Prior",
     "PriorWarning",
+    "Tweedie",
     "ZIBetaBinomial",
     "ZIOrdinal",
     "ZibayesError",

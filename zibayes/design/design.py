@@ -176,7 +176,10 @@ class Design:
         values = [response.evaluate(self.table) for response in self.responses]
         response = reader(values, self.read_trials(self.table, self.index), self.index)
         limits.check_limit(response.trials.max(), limits.TRIALS, "trials in a row", "Use a model for counts.")
-        limits.check_limit(response.counts.max(), limits.TRIALS, "events in a row", "Count in larger units.")
+        if response.is_integer:
+            limits.check_limit(
+                response.counts.max(), limits.TRIALS, "events in a row", "Count in larger units."
+            )
         tried = response.trials > 0
         self._keep(tried, "0 trials")
         self.response = replace(response, counts=response.counts[:, tried], trials=response.trials[tried])
@@ -205,6 +208,12 @@ class Design:
             "Weights say how many times a row occurs; for a survey's, use model.robust(sampling_weights=...)."
         )
         return cols.counts_from(self.table[self.weights], self.index, role, way_out)
+
+    def log_mean_response(self, of_nonzero: bool = False) -> float:
+        """Return the log of the response's mean, over all rows or those above zero; or 0 if all are zero."""
+        values, weights = self.response.counts[0], self.row_weights()
+        total, count = values @ weights, weights @ (values > 0) if of_nonzero else weights.sum()
+        return float(np.log(total / count)) if total else 0.0
 
     def read_trials(self, table: Table, index: pd.Index) -> Array | None:
         """Return each row's trials, if the model names any."""

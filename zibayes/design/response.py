@@ -1,7 +1,7 @@
-"""Check a response and turn it into counts."""
+"""Check a response and turn it into counts, amounts or proportions."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,16 +13,19 @@ from zibayes.formulas.columns import as_numbers, counts_from, is_factor, label, 
 from zibayes.numerics.rows import Array
 
 _EVENT_WORDS = ({"yes": 1, "no": 0}, {"true": 1, "false": 0})
+_FOR_AMOUNTS = 'zb.Tweedie, or zb.Hurdle with family="gamma" or "lognormal".'
+_LARGEST_AMOUNT = 1e100  # so that variances stay within the range of floats
 
 
 @dataclass(frozen=True)
 class Response:
-    """Counts (column, row) with their trials, and the words for them."""
+    """Counts or real values (column, row) with their trials, and the words for them."""
 
     counts: Array
     trials: Array
     event: str = ""
     labels: tuple = ()  # of the response columns, or of the ordered levels
+    is_integer: bool = True
 
 
 # From the response columns, the trials if any were named, and the rows' index.
@@ -32,6 +35,15 @@ Reader = Callable[[Sequence[pd.Series], Array | None, pd.Index], Response]
 def _counts(column: pd.Series, index: pd.Index, way_out: str) -> Array:
     """Read a response column as whole numbers from 0 up."""
     return counts_from(column, index, f"The response {column.name!r}", way_out)
+
+
+def _other_models(column: pd.Series) -> str:
+    """Name the models that suit a response which may hold amounts or proportions."""
+    if is_factor(column) or (values := as_numbers(column)).min() < 0:
+        return ""
+    if values.max() <= 1:
+        return 'For proportions that are not counted, such as cover, use zb.OrderedBeta, or zb.Hurdle with family="beta".'
+    return f"For amounts, such as costs or biomass, use {_FOR_AMOUNTS}"
 
 
 def _has_only_words(column: pd.Series) -> bool:
@@ -88,7 +100,11 @@ def _read_successes(
     elif is_factor(column) and (coded := _read_labels(column)):
         counts, words = coded[0], f"{column.name} = {coded[1]}"
     else:
-        counts = _counts(column, index, "Give the number of successes, not a proportion, with trials=.")
+        counts = _counts(
+            column,
+            index,
+            f"Give the number of successes, not a proportion, with trials=. {_other_models(column)}".strip(),
+        )
         words = f"{column.name} = 1" if trials is None else str(column.name)
     if trials is None:
         rule = f"Without trials=, the response {column.name!r} must be 0 or 1"
@@ -107,8 +123,42 @@ def successes(event: Hashable) -> Reader:
 
 def unbounded_counts(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
     """Read counts that have no upper limit."""
-    counts = _counts(columns[0], index, "Give counts, not rates; exposure goes in offset='log(exposure)'.")
+    way_out = f"Give counts, not rates; exposure goes in offset='log(exposure)'. {_other_models(columns[0])}"
+    counts = _counts(columns[0], index, way_out.strip())
     return Response(counts[None], np.ones(len(counts)), str(columns[0].name))
+
+
+def _real_values(column: pd.Series, index: pd.Index) -> Response:
+    """Read a response of finite real numbers from 0 up."""
+    role = f"The response {column.name!r}"
+    values = numbers_from(column, index, role)
+    refuse_rows(~np.isfinite(values), index, values, f"{role} must be finite", "Correct or drop those rows.")
+    way_out = (
+        "Set any code for missing to NaN. These models are for amounts and proportions, so they do not suit changes, "
+        "net amounts or logs: give the response on its own scale."
+    )
+    refuse_rows(values < 0, index, values, f"{role} must not be negative", way_out)
+    return Response(values[None] + 0.0, np.ones(len(values)), str(column.name), is_integer=False)
+
+
+def amounts(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+    """Read amounts from 0 up, such as costs."""
+    response = _real_values(columns[0], index)
+    (values,), rule = response.counts, f"The response {response.event!r} must not exceed {_LARGEST_AMOUNT:g}"
+    refuse_rows(values > _LARGEST_AMOUNT, index, values, rule, "Correct those rows, or use other units.")
+    return response
+
+
+def proportions(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
+    """Read proportions from 0 to 1. Forgive floating-point dust above 1."""
+    response = _real_values(columns[0], index)
+    (values,), name = response.counts, response.event
+    is_above = values > 1 + 1e-9
+    way_out = "Correct those rows. For amounts without an upper limit, use " + _FOR_AMOUNTS
+    if 2 < values.max() <= 100 and is_above.sum() > 0.1 * (values > 0).sum():
+        way_out = "They look like percentages: divide them by 100."
+    refuse_rows(is_above, index, values, f"The response {name!r} must hold proportions, from 0 to 1", way_out)
+    return replace(response, counts=np.minimum(response.counts, 1.0))
 
 
 def composition(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:

@@ -44,7 +44,8 @@ class Family:
     @cached_property
     def support(self) -> Support:
         """The base distribution's support, with the point mass of any structural zeros."""
-        return replace(self.base.support, point_masses=(self.base.zero,) * self.has_structural_zeros)
+        masses = (self.base.zero,) * self.has_structural_zeros + self.base.support.point_masses
+        return replace(self.base.support, point_masses=tuple(dict.fromkeys(masses)))
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
@@ -74,7 +75,7 @@ class Family:
         """Return the family with no structural zeros, which is the null hypothesis of a test for them."""
         if self.base.support.excludes_zero:
             raise ZibayesError(
-                "A hurdle or a zero-truncated model has no extra zeros to test, as its counts give none. To compare it with another model, use "
+                "A hurdle or a zero-truncated model has no extra zeros to test, as its other part gives none. To compare it with another model, use "
                 "zb.compare or zb.vuong."
             )
         if not self.zeros.is_latent:
@@ -108,8 +109,8 @@ class Family:
     def start(self, rows: Rows) -> list[float]:
         """Guess each linear predictor."""
         zero_share = float(np.average(self.looks_structural(rows), weights=rows.weights))
-        dispersions = [part.start for part in self.base.dispersion_parts]
-        return [*self.zeros.start(self.base, rows.ungrouped(), zero_share), *dispersions]
+        rows = rows.ungrouped()
+        return [*self.zeros.start(self.base, rows, zero_share), *self.base.later_start(rows)]
 
     def _constants(self, rows: Rows) -> Array:
         """Return the terms of each unit's log density that are free of parameters."""
@@ -123,11 +124,14 @@ class Family:
         """Return which rows say anything of the base distribution, or None if all do."""
         if not self.base.support.excludes_zero:
             return None
+        if not self.support.is_integer:
+            return self.support.is_inside(rows.response[0])
         return ~self.looks_structural(rows) & (self.base.largest(rows.trials) > 1)
 
     def has_single_trials(self, rows: Rows) -> bool:
         """Return whether no unit shows more than the outcome of one trial."""
-        return bool(rows.per_unit(self.base.largest(rows.trials) + np.zeros(len(rows))).max() <= 1)
+        most = rows.per_unit(self.base.largest(rows.trials) + np.zeros(len(rows))).max()
+        return self.support.is_integer and bool(most <= 1)
 
     def is_weakly_identified(self, rows: Rows) -> bool:
         """Return whether only the shapes of the links tell structural zeros from the others."""
@@ -226,7 +230,10 @@ class Family:
         return rows.trials if "probability" in quantity else np.ones(len(rows))
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
-        """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""
+        """Return log P(Y = count), (..., row, column), for a count that is possible in each row.
+
+        For a real response away from its point masses, this is the log density.
+        """
         if self.support.columns > 1:
             return self._marginal_log_pmf(eta, trials, count)
         return self.base.log_pmf_by(self.kernel, eta, trials, count)
@@ -248,9 +255,9 @@ class Family:
         return zero * other + susceptible * mean, susceptible * (variance + zero * (mean - other) ** 2)
 
     def cdf(self, eta: Array, trials: Array, counts: Array) -> Array:
-        """Return P(Y <= counts), (..., row, column), for any whole `counts` (row, column)."""
+        """Return P(Y <= counts), (..., row, column), for any `counts` (row, column), which are whole if the response is."""
         largest = np.broadcast_to(self.base.largest(trials), len(trials))[:, None]
-        possible = np.maximum(np.minimum(counts, largest - 1), 0)
+        possible = np.maximum(np.minimum(counts, self.support.just_below(largest)), 0)
         base = self.base.cdf(self.base_predictors(eta), np.maximum(trials, 1), possible)
         zero, susceptible = np.exp(self.zero_logs(eta))[..., None]
         mixed = zero * (counts >= self.base.structural_response(trials)) + susceptible * np.clip(base, 0, 1)

@@ -37,8 +37,8 @@ def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | 
     return Part(name, link, meaning, (0.0, 2.5), 1.5, formula="main", intercept_in=intercept_in)
 
 
-def precision_part(meaning: str, start: float) -> Part:
-    """Return the part whose growth to infinity removes a family's overdispersion."""
+def precision_part(meaning: str, start: float = 0.0) -> Part:
+    """Return the part whose growth to infinity removes a count's overdispersion, or an amount's scatter."""
     return Part(
         "precision",
         LOG,

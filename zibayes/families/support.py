@@ -28,7 +28,7 @@ class PointMass:
 
 @dataclass(frozen=True)
 class Support:
-    """A range for each column of the response, and the outcomes that have a structural probability besides.
+    """A range for each column of the response, and the outcomes that have a probability of their own besides.
 
     A range of integers includes its bounds. A range of real numbers does not, so only a point mass can lie on one.
     """
@@ -45,8 +45,16 @@ class Support:
 
     @property
     def excludes_zero(self) -> bool:
-        """Whether the range leaves out 0."""
-        return self.lowest > 0 or not self.is_integer
+        """Whether 0 is neither in the range nor a point mass."""
+        return (self.lowest > 0 or not self.is_integer) and PointMass() not in self.point_masses
+
+    def is_inside(self, values: Array) -> Array:
+        """Return whether real values lie at neither end of the range, and so have a density."""
+        return (values > self.lowest) & (values < self.highest)
+
+    def just_below(self, values: Array) -> Array:
+        """Return the values at which the distribution function gives P(Y < values)."""
+        return values - 1 if self.is_integer else np.nextafter(values, -np.inf)
 
     def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
         """Return the upper bound, which may be infinite."""

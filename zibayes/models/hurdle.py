@@ -2,17 +2,23 @@
 
 from typing import ClassVar
 
-from zibayes.arguments import check_choice
+from zibayes.arguments import check_choice, check_flag
 from zibayes.design.design import Design
-from zibayes.design.response import successes, unbounded_counts
+from zibayes.design.response import amounts, proportions, successes, unbounded_counts
 from zibayes.exceptions import ZibayesError
+from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.base_distributions.beta import Beta
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.base_distributions.gamma import Gamma
+from zibayes.families.base_distributions.lognormal import Lognormal
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.base_distributions.poisson import Poisson
-from zibayes.families.base_distributions.truncated import Truncated, TruncatedCounts, TruncatedSuccesses
+from zibayes.families.base_distributions.truncated import TruncatedCounts, TruncatedSuccesses
 from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.ceiling import Ceiling
 from zibayes.families.zero_mechanisms.hurdle import ZeroHurdle
+from zibayes.families.zero_mechanisms.marginal_mean import MarginalHurdle
 from zibayes.formulas.columns import Frame, refuse_rows
 from zibayes.models.keywords import design_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
@@ -20,8 +26,16 @@ from zibayes.priors.assignment import Priors
 
 _COUNTS = {"poisson": Poisson, "negative_binomial": NegativeBinomial}
 _SUCCESSES = {"binomial": Binomial, "beta_binomial": BetaBinomial}
-FAMILIES = (*_COUNTS, *_SUCCESSES)
+_AMOUNTS = {"gamma": Gamma, "lognormal": Lognormal}
+_READERS = {
+    **dict.fromkeys(_COUNTS, unbounded_counts),
+    **dict.fromkeys(_SUCCESSES, successes(None)),
+    **dict.fromkeys(_AMOUNTS, amounts),
+    "beta": proportions,
+}
+FAMILIES = tuple(_READERS)
 _OVERDISPERSED = ("negative_binomial", "beta_binomial")
+_WITH_PRECISION = (*_OVERDISPERSED, *_AMOUNTS, "beta")
 
 
 def _check_keywords(family: str, trials: str | int | None, precision: str, link: str | None) -> None:
@@ -31,21 +45,52 @@ def _check_keywords(family: str, trials: str | int | None, precision: str, link:
         raise ZibayesError(
             f'family="{family}" needs trials=. For a binary response use zb.ZIB with zero=None.'
         )
-    if family in _COUNTS and trials is not None:
+    if family not in _SUCCESSES and trials is not None:
         raise ZibayesError(
             f'family="{family}" has no trials=. Use family="binomial", or give an exposure as offset="log(n)".'
         )
-    if family in _COUNTS and link not in (None, "log"):
+    if family in (*_COUNTS, *_AMOUNTS) and link not in (None, "log"):
         raise ZibayesError(f'family="{family}" has the log link; got link={link!r}.')
-    if family not in _OVERDISPERSED and str(precision).replace(" ", "") not in ("~1", "1"):
+    if family not in _WITH_PRECISION and str(precision).replace(" ", "") not in ("~1", "1"):
         raise ZibayesError(
             f'family="{family}" has no precision=. Use family="{_OVERDISPERSED[family in _SUCCESSES]}".'
         )
 
 
-def _check_response(design: Design) -> None:
-    """Refuse zeros in a zero-truncated model, and rows that all have one trial."""
+def _check_mechanisms(family: str, ceiling: str | None, marginal: bool) -> None:
+    """Refuse a ceiling or a marginal mean for a family that has none."""
+    check_flag("marginal", marginal)
+    if ceiling is not None and family != "beta":
+        raise ZibayesError(f'ceiling= is the chance of an exact 1, for family="beta"; got family="{family}".')
+    if marginal and family not in _AMOUNTS:
+        raise ZibayesError(
+            f'marginal=True is for family="gamma" and "lognormal"; got family="{family}". For effects on the whole '
+            "population, use fit.effects()."
+        )
+
+
+def _base(family: str, design: Design, link: str | None, marginal: bool) -> BaseDistribution:
+    """Return the distribution of the rows above zero."""
+    event = design.response.event
+    if family in _COUNTS:
+        return TruncatedCounts(_COUNTS[family](event=event), event=event)
+    if family in _AMOUNTS:
+        return _AMOUNTS[family](event=event, log_unit=design.log_mean_response(of_nonzero=not marginal))
+    chosen = probability_link(link or "logit")
+    if family in _SUCCESSES:
+        return TruncatedSuccesses(_SUCCESSES[family](chosen, event=event), event=event)
+    beta = Beta(chosen, event=event)
+    return Ceiling(beta, event=event) if "ceiling" in design.matrices else beta
+
+
+def _check_response(design: Design, family: str) -> None:
+    """Refuse zeros in a zero-truncated model, a beta's ones without a ceiling, and rows that all have one trial."""
     counts = design.response.counts[0]
+    if family == "beta" and "ceiling" not in design.matrices:
+        rule = f"A beta has no exact ones, so without ceiling= the response {design.response_text!r} must be below 1"
+        refuse_rows(
+            counts == 1, design.index, counts, rule, "Model them with ceiling='~ 1', or use zb.OrderedBeta."
+        )
     if design.inputs.zero is None:
         rule = f"With zero=None the model is zero-truncated, so the response {design.response_text!r} must be above 0"
         way_out = "Drop those rows, or model them with zero='~ 1'."
@@ -60,20 +105,27 @@ class Hurdle(Model):
     """Hurdle regression: one part says whether the response is zero, and another how large it is if not.
 
     ``zero`` is the probability of a zero, so its signs are the opposite of those of R's pscl. ``main`` describes the
-    distribution before its zeros are cut off. *Conditional* quantities are given that the response is above zero.
+    counts before their zeros are cut off, or the mean of the non-zero amounts or proportions. *Conditional* quantities
+    are given that the response is above zero.
 
     Parameters
     ----------
     %(formula)s
-    family : {"poisson", "negative_binomial", "binomial", "beta_binomial"}
-        The distribution that is truncated. The last two need `trials`.
+    family : {"poisson", "negative_binomial", "binomial", "beta_binomial", "gamma", "lognormal", "beta"}
+        The distribution above zero. The binomial and the beta-binomial need `trials`. The gamma and the lognormal are
+        for amounts, and the beta is for proportions.
     %(trials)s
     zero : str or None
         Formula for the probability of a zero. None gives the zero-truncated model, for data without zeros.
     precision : str
-        Formula for log theta or log phi, as in `ZINB` and `ZIBetaBinomial`.
+        Formula for log theta or log phi, as in `ZINB` and `ZIBetaBinomial`; or for the log of the gamma's shape, of the
+        lognormal's 1 / sigma², or of the sum of the beta's shapes.
+    ceiling : str, optional
+        For the beta: a formula for the probability that a non-zero row is exactly 1.
+    marginal : bool
+        For the gamma and the lognormal: whether ``main`` is the log of the mean of all rows, zeros included.
     link : {"logit", "probit", "cloglog"}, optional
-        The link of ``main`` where there are trials; by default the logit. Counts have the log link.
+        The link of ``main`` for trials and proportions; by default the logit. Counts and amounts have the log link.
     %(of_zero)s
     %(rest)s
     """
@@ -92,6 +144,8 @@ class Hurdle(Model):
         trials: str | int | None = None,
         zero: str | None = "~ 1",
         precision: str = "~ 1",
+        ceiling: str | None = None,
+        marginal: bool = False,
         link: str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
@@ -100,15 +154,10 @@ class Hurdle(Model):
         priors: Priors = None,
     ) -> None:
         _check_keywords(family, trials, precision, link)
-        zeros = zero_mechanism(zero, zero_link, ZeroHurdle)
-        further = {"precision": precision} if family in _OVERDISPERSED else {}
-        design = design_for(locals(), unbounded_counts if family in _COUNTS else successes(None), **further)
-        _check_response(design)
-        event = design.response.event
-        base: Truncated
-        if family in _COUNTS:
-            base = TruncatedCounts(_COUNTS[family](event=event), event=event)
-        else:
-            whole = _SUCCESSES[family](probability_link(link or "logit"), event=event)
-            base = TruncatedSuccesses(whole, event=event)
-        super().__init__(Family(base, zeros), design, locals())
+        _check_mechanisms(family, ceiling, marginal)
+        zeros = zero_mechanism(zero, zero_link, MarginalHurdle if marginal else ZeroHurdle)
+        further = {} if ceiling is None else {"ceiling": ceiling}
+        further |= {"precision": precision} if family in _WITH_PRECISION else {}
+        design = design_for(locals(), _READERS[family], **further)
+        _check_response(design, family)
+        super().__init__(Family(_base(family, design, link, marginal), zeros), design, locals())

@@ -39,6 +39,7 @@ class BaseDistribution(ABC):
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
     most_trials: ClassVar[int] = limits.TRIALS
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
+    rows_share_work: ClassVar[bool] = False  # as in `Kernel`
     quantities: ClassVar[tuple[str, ...]] = QUANTITIES
 
     # ---- What each must declare
@@ -85,8 +86,22 @@ class BaseDistribution(ABC):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        """The parts that come after those of the zero mechanism."""
+        """The parts that say how far susceptible rows scatter."""
         return ()
+
+    @property
+    def later_parts(self) -> tuple[Part, ...]:
+        """The parts that come after those of the zero mechanism. They end with the dispersions."""
+        return self.dispersion_parts
+
+    @property
+    def mean_parts(self) -> tuple[Part, ...]:
+        """Those of the later parts that the mean depends on."""
+        return ()
+
+    def later_start(self, rows: Rows) -> list[float]:
+        """Guess the predictors of the later parts."""
+        return [part.start for part in self.later_parts]
 
     def log_constant(self, data: DataColumns, gammaln: Elementwise) -> ArrayOrTensor:
         """Return the terms of the log density that are free of parameters."""
@@ -146,12 +161,14 @@ class BaseDistribution(ABC):
     @property
     def predictors(self) -> int:
         """How many linear predictors it has."""
-        return sum(len(part.constants) for part in (*self.location_parts(""), *self.dispersion_parts))
+        return sum(len(part.constants) for part in (*self.location_parts(""), *self.later_parts))
 
     @cached_property
     def kernel(self) -> Kernel:
         """`log_kernel`, compiled."""
-        return compile_kernel(repr(self), self.log_kernel, self.predictors, self.response_columns + 1)
+        return compile_kernel(
+            repr(self), self.log_kernel, self.predictors, self.response_columns + 1, self.rows_share_work
+        )
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""

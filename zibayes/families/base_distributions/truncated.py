@@ -74,6 +74,10 @@ class Truncated(BaseDistribution):
         return self.whole.dispersion_parts
 
     @property
+    def mean_parts(self) -> tuple[Part, ...]:
+        return self.dispersion_parts
+
+    @property
     def structural_zero(self) -> str:
         return "probability of a zero"
 

@@ -10,6 +10,7 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.parts import Part
 from zibayes.families.zero_mechanisms.inflation import Inflation
+from zibayes.numerics.kernels.likelihood import RowLikelihood
 from zibayes.numerics.kernels.split_likelihood import SplitLikelihood
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special.ops import Tensor
@@ -17,9 +18,12 @@ from zibayes.numerics.special.ops import Tensor
 
 @dataclass(frozen=True)
 class ZeroHurdle(Inflation):
-    """The part `zero` gives the probability of a zero. Its base is a truncated one."""
+    """The part `zero` gives the probability of a zero. Its base is a truncated or a continuous one."""
 
     is_latent = False
+
+    def scope(self, unit: str) -> str:
+        return ", if above zero"
 
     def name(self, base: BaseDistribution) -> str:
         return f"{base.name.removeprefix('zero-truncated ')} hurdle"
@@ -33,7 +37,7 @@ class ZeroHurdle(Inflation):
         log_zero, log_above = self.link.graph_logs(zero[0])
         return pt.switch(is_zero, log_zero, log_above + base_log_kernel)
 
-    def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> SplitLikelihood:
+    def likelihood(self, base: BaseDistribution, rows: Rows, constants: Array) -> RowLikelihood:
         zero = len(rows.slices) + self._place(base)
         return SplitLikelihood(
             rows, constants, self.kernel(base), zero, Binomial(self.link).kernel, base.kernel

@@ -37,18 +37,22 @@ class Inflation(ZeroMechanism):
             formula="zero",
             inflation=True,
         )
-        return (*base.location_parts(f", in a susceptible {unit}"), zero, *base.dispersion_parts)
+        return (*base.location_parts(self.scope(unit)), zero, *base.later_parts)
+
+    def scope(self, unit: str) -> str:
+        """Return the words that say which units `main` describes."""
+        return f", in a susceptible {unit}"
 
     def name(self, base: BaseDistribution) -> str:
         return f"zero-inflated {base.name}"
 
     def _place(self, base: BaseDistribution) -> int:
-        """Return the negative index of the `zero` predictor, which comes just before any dispersion predictors."""
-        return -1 - len(base.dispersion_parts)
+        """Return the negative index of the `zero` predictor, which comes just before those of the later parts."""
+        return -1 - len(base.later_parts)
 
     def split(self, base: BaseDistribution, eta: Array) -> tuple[Array, Chance]:
         zero = Chance(self.link, eta[self._place(base)])
-        if not base.dispersion_parts:
+        if not base.later_parts:
             return eta[:-1], zero
         if len(eta) == 3:  # the first and the last, without a copy
             return eta[::2], zero
@@ -71,7 +75,8 @@ class Inflation(ZeroMechanism):
 
     def kernel(self, base: BaseDistribution) -> Kernel:
         log_kernel = partial(self.log_kernel, base)
-        return compile_kernel(repr((self, base)), log_kernel, base.predictors + 1, base.response_columns + 1)
+        sizes = base.predictors + 1, base.response_columns + 1
+        return compile_kernel(repr((self, base)), log_kernel, *sizes, base.rows_share_work)
 
     def _zero_start(self, zero_share: float) -> float:
         """Return a starting value for the `zero` predictor, assuming half of the observed zeros are structural."""

@@ -1,7 +1,7 @@
 """What every zero mechanism declares.
 
 `eta` holds all of a family's linear predictors: the base distribution's location parts, then the
-mechanism's own, then the dispersion parts.
+mechanism's own, then the base distribution's later parts.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class ZeroMechanism:
 
     def parts(self, base: BaseDistribution, unit: str) -> tuple[Part, ...]:
         """Return all parts of the family, in the order of the coefficients. `unit` is what can be a structural zero."""
-        return (*base.location_parts(""), *base.dispersion_parts)
+        return (*base.location_parts(""), *base.later_parts)
 
     def name(self, base: BaseDistribution) -> str:
         """Return the family's name."""
@@ -52,9 +52,7 @@ class ZeroMechanism:
         if quantity in OF_INFLATION:
             return inflation
         of_the_mean = tuple(
-            part
-            for part in parts
-            if part.formula in ("main", None) or (base.support.excludes_zero and not part.inflation)
+            part for part in parts if part.formula in ("main", None) or part in base.mean_parts
         )
         return of_the_mean if "conditional" in quantity else (*of_the_mean, *inflation)
 
@@ -90,5 +88,5 @@ class ZeroMechanism:
         )
 
     def start(self, base: BaseDistribution, rows: Rows, zero_share: float) -> list[float]:
-        """Guess each linear predictor but the dispersions, given the share of the units that look structural."""
+        """Guess each linear predictor but the later ones, given the share of the units that look structural."""
         return base.start(rows, susceptible=1.0)

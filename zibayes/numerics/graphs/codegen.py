@@ -21,7 +21,7 @@ from pytensor.graph.traversal import toposort
 
 from zibayes.numerics.kernels.cache import cached_cfunc, keep, recall
 from zibayes.numerics.kernels.kernel import SIGNATURE, Kernel
-from zibayes.numerics.special.ops import Primitive, Tensor
+from zibayes.numerics.special.ops import BLOCK_LINES, BlockPrimitive, Primitive, Tensor
 
 LogDensity = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
 
@@ -38,14 +38,15 @@ _TEMPLATES = {
     "Switch": "select({}, {}, {})",
 }
 _MODULE = """\
+import numpy as np
 from zibayes.numerics.special.elementary import log, select
 from zibayes.numerics.kernels.kernel import BLOCK, LANES
 {imports}
 
 def loop(work, count):
-    for i in range((count + LANES - 1) // LANES * LANES):
-        {body}
+    {body}
 """
+_LOOP = "for i in range((count + LANES - 1) // LANES * LANES):"
 
 
 class _Printer:
@@ -54,6 +55,8 @@ class _Printer:
     def __init__(self, inputs: dict[Tensor, int]) -> None:
         self.assigned: dict[str, str] = {}
         self.imports: set[str] = set()
+        self.first_loop: list[str] = []  # it writes the arguments of any `BlockPrimitive`
+        self.on_block: BlockPrimitive | None = None  # the highest derivative that is asked of that
         self.names = {
             variable: self._assign(f"work[{slot} * BLOCK + i]") for variable, slot in inputs.items()
         }
@@ -61,9 +64,25 @@ class _Printer:
     def source(self, outputs: dict[int, Tensor]) -> str:
         for node in toposort(list(outputs.values())):
             self.names[node.outputs[0]] = self._apply(node.op.scalar_op, [self._name(x) for x in node.inputs])
-        lines = [f"{name} = {expression}" for expression, name in self.assigned.items()]
-        lines += [f"work[{slot} * BLOCK + i] = {self._name(output)}" for slot, output in outputs.items()]
-        return _MODULE.format(imports="\n".join(sorted(self.imports)), body="\n        ".join(lines))
+        lines = self._loop({f"work[{slot} * BLOCK + i]": self._name(x) for slot, x in outputs.items()})
+        if op := self.on_block:
+            start = [f"flat = np.empty({BLOCK_LINES} * BLOCK)", *self.first_loop]
+            lines = [*start, f"{op.name}(flat.reshape({BLOCK_LINES}, BLOCK), count, {op.order})", *lines]
+        return _MODULE.format(imports="\n".join(sorted(self.imports)), body="\n    ".join(lines))
+
+    def _loop(self, stores: dict[str, str]) -> list[str]:
+        """Return a loop of the lines so far, and then these stores. The compiler drops the lines that none needs."""
+        pairs = [*((name, expression) for expression, name in self.assigned.items()), *stores.items()]
+        return [_LOOP, *(f"    {target} = {value}" for target, value in pairs)]
+
+    def _from_block(self, op: BlockPrimitive, arguments: list[str]) -> str:
+        """Return the name of one result of a block function, which a graph may apply to only one set of arguments."""
+        stores = {f"flat[{k} * BLOCK + i]": argument for k, argument in enumerate(arguments)}
+        self.first_loop = self.first_loop or self._loop(stores)
+        assert [line.split(" = ")[1] for line in self.first_loop[-len(arguments) :]] == arguments
+        if self.on_block is None or op.order > self.on_block.order:
+            self.on_block = op
+        return self._assign(f"flat[{op.line} * BLOCK + i]")
 
     def _name(self, variable: Tensor) -> str:
         """Return the Python name of a variable of the graph, or the literal of a constant."""
@@ -78,6 +97,8 @@ class _Printer:
         kind = type(op).__name__
         if isinstance(op, Primitive):
             self.imports.add(f"from {op.function.__module__} import {op.function.__name__}")
+            if isinstance(op, BlockPrimitive):
+                return self._from_block(op, arguments)
             return self._assign(f"{op.function.__name__}({', '.join(arguments)})")
         if kind in ("Second", "Cast", "Identity"):
             return arguments[-1]
@@ -134,6 +155,10 @@ def _load_kernel(
     return sys.modules[name].kernel
 
 
-def compile_kernel(key: str, log_density: LogDensity, predictors: int, data_columns: int) -> Kernel:
+def compile_kernel(
+    key: str, log_density: LogDensity, predictors: int, data_columns: int, rows_share_work: bool = False
+) -> Kernel:
     """Make the kernel of an elementwise log density. Equal keys must mean equal densities."""
-    return Kernel(key, partial(_load_kernel, key, log_density, predictors, data_columns))
+    return Kernel(
+        key, partial(_load_kernel, key, log_density, predictors, data_columns), True, rows_share_work
+    )

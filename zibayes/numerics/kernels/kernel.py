@@ -121,6 +121,9 @@ class Kernel:
     key: str  # equal keys mean equal densities
     build: Callable[[int], CFunc] = field(compare=False, repr=False)  # given the number of derivatives
     has_higher_derivatives: bool = True  # the second and the third
+    rows_share_work: bool = (
+        False  # whether it is much faster on a block of rows that have the same dispersions
+    )
 
     @cache  # noqa: B019 (compiled code stays for the life of the process in any case)
     def address(self, derivatives: int) -> int:

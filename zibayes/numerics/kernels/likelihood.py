@@ -123,6 +123,8 @@ class RowLikelihood(Likelihood):
         return totals.of_rows(self.rows, self.kernel)
 
     def batched(self) -> Callable[[Array], Array]:
+        if self.kernel.rows_share_work:
+            return self.native().values
         address = self.kernel.address(derivatives=0)
         return lambda points: totals.weighted_values(address, points, *self._arguments)
 

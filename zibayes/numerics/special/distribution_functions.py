@@ -1,4 +1,4 @@
-"""P(Y <= count) for binomial counts and their mixtures, at a cost that does not grow with the count.
+"""P(Y <= count) for binomial counts, their mixtures and the Tweedie, at a cost that does not grow with the count.
 
 A binomial count is at most k exactly when U ~ Beta(k + 1, n - k) exceeds its success probability. So a
 mixture's distribution function is P(U > P): the mean, over the narrower of U and P, of a tail of the other.
@@ -14,6 +14,7 @@ from zibayes.numerics.special.links import ProbabilityLink
 
 _NEAR_AN_END = 32  # further from both ends, logit(U) is near enough to normal for the rule below
 _NODES = 0.7 * np.arange(-12, 13)  # a trapezoid rule, in SDs; good to about 1e-8
+_MOST_GAMMA_TERMS = 2000  # reached only by a power under 1.001 with a mean of over 10,000 amounts
 _NORMAL_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 
 
@@ -83,3 +84,28 @@ def mixed_binomial_cdf(
     out = np.where(from_below, sums, 1 - sums)
     out[..., ~near] = middle(eta[..., ~near], trials[~near], counts[~near])
     return out
+
+
+def poisson_gamma_cdf(rate: Array, shape: Array, x: Array) -> Array:
+    """Return P(Y <= x) for the sum Y of a Poisson number of gamma amounts with a scale of 1.
+
+    Where the terms change slowly with that number, only every so many are taken.
+    """
+    size = np.broadcast_shapes(rate.shape, shape.shape, x.shape)
+    rate, shape, x = (np.broadcast_to(values, size).ravel() for values in (rate, shape, x))
+    first = np.maximum(np.floor(rate - 8 * np.sqrt(rate)), 0.0)
+    span = np.ceil(rate + 8 * np.sqrt(rate) + 12 * np.minimum(rate, 1) ** 0.1 + 1) - first
+    stride = np.floor(0.5 * np.sqrt(rate / (1 + shape))) * (first > 0)
+    stride = np.maximum(stride, np.ceil(span / _MOST_GAMMA_TERMS))
+    total, below = np.zeros((2, len(rate)))
+    rows, step = np.flatnonzero(span >= 0), 0
+    while len(rows):
+        j = first[rows] + step * stride[rows]
+        weight = np.exp(special.xlogy(j, rate[rows]) - rate[rows] - special.gammaln(j + 1))
+        total[rows] += weight
+        below[rows] += weight * np.where(
+            j > 0, special.gammainc(np.maximum(j, 1) * shape[rows], x[rows]), 1.0
+        )
+        step += 1
+        rows = rows[(step * stride[rows] <= span[rows]) & ((j < rate[rows]) | (weight > 1e-16 * total[rows]))]
+    return (below / total).reshape(size)

@@ -25,6 +25,7 @@ inlined = cached_njit(forceinline=True, error_model="numpy", fastmath={"contract
 
 # exp is capped here wherever it feeds a product, so that 0 * exp(x) is 0 and sums of many stay finite.
 LARGEST_EXPONENT = 690.0
+_LARGEST_GAP = 500.0  # the same in a deviance, which a large precision multiplies
 
 _LOG_2 = math.log(2.0)
 _LOG_2_HIGH = float(np.float32(_LOG_2))
@@ -67,6 +68,7 @@ def _tail_times_shifted_argument(t: np.ndarray) -> np.ndarray:
 
 _exp_series = polynomial([1.0 / math.factorial(k) for k in range(14)])
 _atanh_series = polynomial([2.0 / (2 * k + 1) for k in range(11)])
+_remainder_series = polynomial([1.0 / math.factorial(k) for k in range(2, 16)])
 _decay_series = polynomial([(-1.0) ** k / math.factorial(k + 1) for k in range(21)])
 _decay_slope_series = polynomial([(-1.0) ** k * k / math.factorial(k + 1) for k in range(1, 22)])
 _tail_series = polynomial(chebyshev.cheb2poly(Chebyshev.interpolate(_tail_times_shifted_argument, 23).coef))
@@ -112,6 +114,25 @@ def capped_exp(x: float) -> float:
 
 
 @inlined
+def exp_remainder(x: float) -> float:
+    """Return exp(x) - 1 - x, held well below overflow."""
+    x = select(x > _LARGEST_GAP, _LARGEST_GAP, x)
+    return select(abs(x) < 0.5, x * x * _remainder_series(x), exp(x) - 1.0 - x)
+
+
+@inlined
+def exp_remainder_slope(x: float) -> float:
+    """Return exp(x) - 1, held likewise."""
+    return select(abs(x) < 0.5, exp_remainder(x) + x, exp_remainder_curvature(x) - 1.0)
+
+
+@inlined
+def exp_remainder_curvature(x: float) -> float:
+    """Return exp(x), held likewise."""
+    return exp(select(x > _LARGEST_GAP, _LARGEST_GAP, x))
+
+
+@inlined
 def _log1p_near_zero(x: float) -> float:
     """Return log(1 + x) for a small x, by the series for atanh."""
     ratio = x / (2.0 + x)
@@ -131,7 +152,7 @@ def log(x: float) -> float:
 
 @inlined
 def log1p(x: float) -> float:
-    """Return log(1 + x), for x from 0 up. The second term makes good the rounding of 1 + x."""
+    """Return log(1 + x), for x above -1. The second term makes good the rounding of 1 + x."""
     return log(1.0 + x) + (x - ((1.0 + x) - 1.0)) / (1.0 + x)
 
 

@@ -101,6 +101,9 @@ CLOGLOG = ProbabilityLink(
     hazard=elementwise.capped_exp,
 )
 LOG = Link("log", np.log, np.errstate(over="ignore")(lambda eta: np.exp(eta)))
+ONE_TO_TWO = Link(
+    "logit(p - 1)", lambda p: special.logit(np.subtract(p, 1)), lambda eta: 1 + special.expit(eta)
+)
 IDENTITY = Link("identity", np.asarray, np.asarray)
 
 PROBABILITY_LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
@@ -108,4 +111,4 @@ PROBABILITY_LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 
 def _find_link(name: str) -> Link:
     """Return the link of this name, for unpickling."""
-    return {**PROBABILITY_LINKS, LOG.name: LOG, IDENTITY.name: IDENTITY}[name]
+    return {link.name: link for link in (*PROBABILITY_LINKS.values(), LOG, ONE_TO_TWO, IDENTITY)}[name]

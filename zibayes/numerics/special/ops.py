@@ -15,13 +15,15 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from zibayes._compat import WithGradient
-from zibayes.numerics.special import elementary, rising
+from zibayes.numerics.special import elementary, rising, stirling, tweedie
 
 Tensor: TypeAlias = TensorVariable
 # What is written once serves both the arrays of a data set and the graph of a PyMC model.
 ArrayOrTensor: TypeAlias = np.ndarray | Tensor
 DataColumns: TypeAlias = np.ndarray | Sequence[Tensor]
 Elementwise: TypeAlias = Callable[..., ArrayOrTensor]
+
+BLOCK_LINES = 13  # the arguments of a `BlockPrimitive`, its value, and its derivatives up to the third
 
 
 class Primitive(WithGradient, ps.ScalarOp):
@@ -55,6 +57,34 @@ class Primitive(WithGradient, ps.ScalarOp):
         ]
 
 
+class BlockPrimitive(Primitive):
+    """A partial derivative of a function that is worked out for a whole block of rows, with all its derivatives at once.
+
+    The function has two arguments, and then whether a row needs it. `tweedie.log_series` shows how it is called.
+    """
+
+    def __init__(self, function: Dispatcher, orders: tuple[int, int] = (0, 0)) -> None:
+        def partials(_value: Tensor, *inputs: Tensor) -> list[Tensor | None]:
+            higher = (orders[0] + 1, orders[1]), (orders[0], orders[1] + 1)
+            return [*(BlockPrimitive(function, each)(*inputs) for each in higher), 0.0 * inputs[2]]
+
+        super().__init__(function, partials)
+        self.order = sum(orders)
+        self.line = self.nin + self.order * (self.order + 1) // 2 + orders[1]  # of its result in the block
+
+    def impl(self, *values: float) -> float:
+        block = np.zeros((BLOCK_LINES, 1))
+        block[: self.nin, 0] = values
+        self.function(block, 1, self.order)
+        return float(block[self.line, 0])
+
+
+def _chain(*functions: Dispatcher) -> Primitive:
+    """Return the primitive for the first of some functions of one number, each the derivative of the one before."""
+    following = _chain(*functions[1:]) if functions[1:] else None
+    return Primitive(functions[0], lambda value, x: [following and following(x)])
+
+
 _sigmoid: Primitive = Primitive(elementary.sigmoid, lambda value, x: [value * _sigmoid(-x)])
 _capped_exp = Primitive(elementary.capped_exp, lambda value, x: [value])
 _ndtr_slope = Primitive(elementary.log_ndtr_slope, lambda value, x: [-value * (x + value)])
@@ -70,6 +100,18 @@ _rising_slope = Primitive(
 )
 
 capped_exp = Elemwise(_capped_exp)
+sigmoid = Elemwise(_sigmoid)
+exp_remainder = Elemwise(
+    _chain(
+        elementary.exp_remainder, elementary.exp_remainder_slope, *[elementary.exp_remainder_curvature] * 2
+    )
+)
+stirling_error = Elemwise(
+    _chain(
+        stirling.stirling_error, stirling.stirling_slope, stirling.stirling_curvature, stirling.stirling_third
+    )
+)
+tweedie_series = Elemwise(BlockPrimitive(tweedie.log_series))
 log1p = Elemwise(Primitive(elementary.log1p, lambda value, x: [1.0 / (1.0 + x)]))
 softplus = Elemwise(Primitive(elementary.softplus, lambda value, x: [_sigmoid(x)]))
 # -(a - b) and not b - a, so that the compiler sees that both share one exponential.

@@ -13,20 +13,13 @@ from zibayes.numerics.special.elementary import (
     inlined,
     log,
     log1p,
-    polynomial,
     select,
     softplus,
 )
+from zibayes.numerics.special.stirling import curvature_series, series, slope_series, third_series
 
 _DIRECT = 8
 _LOG_DIRECT = math.log(_DIRECT)
-
-# log Gamma(z) - its leading terms = sum of STIRLING[n] / z**(2n + 1); then the same for three derivatives.
-STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
-_series = polynomial(STIRLING)
-_slope_series = polynomial([-(2 * n + 1) * c for n, c in enumerate(STIRLING)])
-_curvature_series = polynomial([(2 * n + 1) * (2 * n + 2) * c for n, c in enumerate(STIRLING)])
-_third_series = polynomial([(2 * n + 1) * (2 * n + 2) * (2 * n + 3) * c for n, c in enumerate(STIRLING)])
 
 
 @inlined
@@ -56,7 +49,7 @@ def log_rising(log_x: float, k: float) -> float:
     for j in range(1, _DIRECT):
         product *= select(j < k, x + j * one, 1.0)
         count += select(j < k, 1.0, 0.0)
-    stirling = (1 / far - 0.5) * log_ratio - rest + far * _series(far * far) - near * _series(near * near)
+    stirling = (1 / far - 0.5) * log_ratio - rest + far * series(far * far) - near * series(near * near)
     return (
         log(product)
         - count * select(log_x < 0.0, log_x, 0.0)
@@ -68,16 +61,16 @@ def log_rising(log_x: float, k: float) -> float:
 @inlined
 def _harmonic(log_x: float, rest: float, near: float, far: float, log_ratio: float) -> float:
     """Return the sum of x / (x + j) over the factors that are left to Stirling's series."""
-    series = far * far * _slope_series(far * far) - near * near * _slope_series(near * near)
-    return capped_exp(log_x) * (log_ratio + 0.5 * rest * near * far + series)
+    tail = far * far * slope_series(far * far) - near * near * slope_series(near * near)
+    return capped_exp(log_x) * (log_ratio + 0.5 * rest * near * far + tail)
 
 
 @inlined
 def _squares(log_x: float, rest: float, near: float, far: float) -> float:
     """Return the sum of (x / (x + j))**2 over the factors that are left to Stirling's series."""
     a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
-    ends = b * b * (0.5 + far * _curvature_series(far * far)) - a * a * (
-        0.5 + near * _curvature_series(near * near)
+    ends = b * b * (0.5 + far * curvature_series(far * far)) - a * a * (
+        0.5 + near * curvature_series(near * near)
     )
     return rest * a * b - ends
 
@@ -108,8 +101,8 @@ def log_rising_third(log_x: float, k: float) -> float:
     x, one, rest, near, far, log_ratio = _pieces(log_x, k)
     a, b = capped_exp(log_x) * near, capped_exp(log_x) * far
     total = _harmonic(log_x, rest, near, far, log_ratio) - 3.0 * _squares(log_x, rest, near, far)
-    total += rest * a * b * (a + b) + a * a * a * (1.0 + near * _third_series(near * near))
-    total -= b * b * b * (1.0 + far * _third_series(far * far))
+    total += rest * a * b * (a + b) + a * a * a * (1.0 + near * third_series(near * near))
+    total -= b * b * b * (1.0 + far * third_series(far * far))
     for j in range(1, _DIRECT):
         inverse = 1.0 / (x + j * one)
         total += select(j < k, j * one * x * (j * one - x) * inverse * inverse * inverse, 0.0)

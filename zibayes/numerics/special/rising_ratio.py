@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from zibayes.numerics.special import ops
 from zibayes.numerics.special.ops import Tensor
-from zibayes.numerics.special.rising import STIRLING
+from zibayes.numerics.special.stirling import STIRLING
 
 _DIRECT, _TERMS = 5, 6  # good to about 1e-11
 
