@@ -282,7 +282,7 @@ def main():
     settings, rows = options(__doc__, replications=200, choices=[*MODELS, "bounded"]), []
     if settings.only == ["bounded"]:
         rows = [print(row, flush=True) or row for name in STATED for row in bounded_rows(name, settings)]
-        return publish("priors.md", "bounded calibration", markdown(pd.DataFrame(rows)), settings.write)
+        return publish("simulations.md", "bounded calibration", markdown(pd.DataFrame(rows)), settings.write)
     for name in settings.only or MODELS:
         results = Parallel(settings.jobs)(delayed(ranks)(name, k) for k in range(settings.replications))
         found = np.array([result[0] for result in results])

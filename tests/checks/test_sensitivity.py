@@ -22,12 +22,9 @@ def test_sensitivity_is_that_of_arviz():
     ).sum(axis=2)
     groups = {
         "posterior": draws,
-        "log_prior": {"all": log_prior},
         "log_likelihood": {"y": fit.idata.log_likelihood["y"].to_numpy()},
     }
-    idata, ours = _compat.inference_data(groups, {}, {}), fit.sensitivity()
-    if not hasattr(idata, "log_prior"):  # ArviZ 0's from_dict drops it
-        idata.add_groups(log_prior=az.dict_to_dataset(groups["log_prior"]))
+    idata, ours = _compat.inference_data(groups, {}, {}, {"all": log_prior}), fit.sensitivity()
     for component in ("prior", "likelihood"):
         theirs = (
             az.psense(idata, group=component)

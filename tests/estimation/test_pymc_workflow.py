@@ -3,13 +3,14 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import zibayes as zb
 from cases import BY_NAME, every_model
 from helpers import refused
 from zibayes._compat import load
 from zibayes.estimation.pymc.effects import new_effects
+from zibayes.estimation.pymc.log_gamma import with_tabled_gammas
 
 az, pm = load("arviz"), load("pymc")
 P, ZIB, ZIP, PLAIN = zb.Prior, BY_NAME["zib"], BY_NAME["zip"], {"mode": "FAST_COMPILE"}
@@ -56,7 +57,7 @@ def test_the_priors_print_as_pymc_s_own():
 
 @every_model
 def test_set_data_gives_the_quantities_that_predict_does(case):
-    model, new = case.model(case.data.head(80)), case.data.tail(9).assign(g=list("aabbbcddd"))
+    model, new = case.model(case.data.head(80)), case.data.tail(9).assign(g=list("aabbbcddd"), z=0.3)
     fit, graph = model.sample_prior(10, seed=1), model.pymc_model(deterministics=True)
     pm.set_data(**model.pymc_data(new), model=graph)
     values = {graph[part]: coefficients.to_numpy() for part, coefficients in case.mle.coef.groupby("part")}
@@ -147,7 +148,8 @@ def test_a_fit_s_own_draws_come_back_unchanged(mixed_fit):
 
 
 def test_pymc_s_draws_become_a_fit(small_trace, tmp_path):
-    fit = SMALL.from_idata(small_trace)
+    with SMALL.pymc_model():
+        fit = SMALL.from_idata(small_trace)
     np.testing.assert_allclose(fit.coef["main"], small_trace.posterior["main"].mean(("chain", "draw")))
     assert (
         not fit.converged
@@ -184,8 +186,8 @@ def test_an_extended_model_comes_back_but_is_not_fitted_again(tmp_path):
         ({"terms": "x + (1 | f)"}, "it has no variable 'main_f_log_scale'"),
         ({"data": ZIB.data.tail(40)}, "other data, as its 'y' differs"),
         ({"data": ZIB.data.head(40).eval("x = 2 * x")}, "other data, as its 'main_design' differs"),
-        ({"link": "probit"}, "its family, its links or its priors differ"),
-        ({"priors": None}, "its family, its links or its priors differ"),
+        ({"link": "probit"}, "its family, links, .* priors differ"),
+        ({"priors": None}, "its family, links, .* priors differ"),
     ],
     ids=["terms", "groups", "rows", "covariate", "link", "priors"],
 )
@@ -195,7 +197,35 @@ def test_a_trace_from_another_model_is_refused(small_trace, changes, message):
         ZIB.model(**same | changes).from_idata(small_trace)
 
 
+def test_a_fit_s_own_trace_is_refused_by_another_model(mixed_fit):
+    data, terms, same = (
+        ZIP.data.query("g < 12"),
+        "x + s(z, k=4) + (1 + x | g)",
+        {"zero": "~ 1", "priors": STATED},
+    )
+    with refused("other data, as its 'main_design' differs"):
+        ZIP.model(data.eval("x = 2 * x"), terms, **same).from_idata(mixed_fit.idata)
+    with refused("offsets, random terms or priors differ"):
+        ZIP.model(data, terms, offset="log(n)", **same).from_idata(mixed_fit.idata)
+
+
+def test_a_trace_without_log_densities_may_be_of_a_changed_model(small_trace):
+    trace = small_trace.copy()
+    del trace["sample_stats"]
+    assert "may have been changed there" in repr(SMALL.from_idata(trace))
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_the_table_of_log_gammas_is_scipy_s(mode):
+    x = pt.dvector()
+    graph = with_tabled_gammas(pt.gammaln(x + 1), [x])
+    for values in ([0.0, 1.0, 7.0, 1022.0], [-1.0, 0.5, 1023.0, 1e9, np.nan]):
+        np.testing.assert_allclose(graph.eval({x: values}, mode=mode), special.gammaln(np.add(values, 1)))
+
+
 def test_what_is_no_posterior_is_refused(small_trace):
+    with refused("draws from the priors alone"):
+        SMALL.from_idata(SMALL.sample_prior(20).idata)
     with refused("from_idata takes what pm.sample or nutpie returns.*got a dict"):
         SMALL.from_idata({"main": np.zeros(3)})
     with refused("at least 10 draws; got 3 draws"):
@@ -216,7 +246,7 @@ def test_nutpie_s_draws_give_the_band_of_sample():
     theirs, ours = SMALL.from_idata(trace), SMALL.sample(3000, seed=1, progressbar=False)
     assert theirs.converged and "changed" not in repr(theirs)
     np.testing.assert_allclose(theirs.predict().estimate, trace.posterior["mean"].mean(("chain", "draw")))
-    first, second = (fit.band("x").to_frame() for fit in (theirs, ours))
+    first, second = (fit.band("x").table for fit in (theirs, ours))
     for column in ("estimate", "lower", "upper"):
         assert (abs(first[column] - second[column]) < 0.05 * (second.upper - second.lower)).all()
     assert theirs.loo().elpd_loo == pytest.approx(ours.loo().elpd_loo, abs=0.2)

@@ -21,6 +21,7 @@ from zibayes.priors.prior import Linked, log_density, quantiles
 
 P, ZIB, ZIP, ZINB = zb.Prior, BY_NAME["zib"], BY_NAME["zip"], BY_NAME["zinb"]
 HALF, BETA, LKJ = P("HalfNormal", sigma=0.5), P("Beta", alpha=2, beta=5), P("LKJ", eta=4)
+CONSTANT = {"zero": "~ 1", "precision": "~ 1"}
 POSITIVE, SHARE = (IDENTITY, LOG), (LOGIT, PROBIT, CLOGLOG)
 LAWS = [
     (HALF, stats.halfnorm(scale=0.5), POSITIVE),
@@ -259,7 +260,7 @@ def test_stated_priors_are_saved_and_pickled(tmp_path):
         "zero": BETA,
         "precision": P("Gamma", alpha=2, beta=1),
     }
-    model = ZINB.model(ZINB.data.query("g < 30"), "x + (1 + x | g)", zero="~ 1", priors=priors)
+    model = ZINB.model(ZINB.data.query("g < 30"), "x + (1 + x | g)", **CONSTANT, priors=priors)
     (fit := model.sample_prior(20, seed=1)).save(tmp_path / "fit.zb")
     for other in (zb.load(tmp_path / "fit.zb").model, pickle.loads(pickle.dumps(model))):
         assert repr(other) == repr(model) and repr(other.sample_prior(20, seed=1)) == repr(fit)
@@ -292,14 +293,14 @@ def test_stated_priors_are_saved_and_pickled(tmp_path):
         (lambda: P("Gamma", alpha=2), "its parameters are alpha and beta, or mu and sigma"),
         (lambda: P("Beta", mu=0.5, sigma=0.6), "sigma squared must be under"),
         (lambda: P("TruncatedNormal", lower=1, upper=0), "lower must be under upper; got 1 and 0"),
-        (lambda: P("TruncatedNormal", upper=np.inf), "needs lower or upper"),
+        (lambda: P("TruncatedNormal", lower=None, upper=np.inf), "needs lower or upper"),
         (lambda: P("halfnormal"), "Try 'HalfNormal'"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
 def test_a_prior_that_does_not_suit_its_parameter_is_refused_at_once(priors, message):
     with refused(message):
-        ZINB.model(terms="x + (1 + x | g)", zero="~ 1", priors=priors())
+        ZINB.model(terms="x + (1 + x | g)", **CONSTANT, priors=priors())
 
 
 def test_cutpoints_take_no_bounded_prior():

@@ -20,7 +20,7 @@ ignores_medians = pytest.mark.filterwarnings("ignore:.*median:zibayes.Approximat
 
 
 def stated_model(terms="x + z + f + (1 + x | g)"):
-    return ZINB.model(DATA, terms, zero="~ 1", priors=STATED)
+    return ZINB.model(DATA, terms, zero="~ 1", precision="~ 1", priors=STATED)
 
 
 def test_the_table_has_each_prior_s_limits_in_the_data_s_units():
@@ -42,6 +42,8 @@ def test_the_table_has_each_prior_s_limits_in_the_data_s_units():
     np.testing.assert_allclose(
         table.upper["main"][:5], model.sample_prior(100_000, seed=1).summary().upper["main"], rtol=0.04
     )
+    at_means = "mean {:.3g} to {:.3g} at the covariates' means".format(*np.exp(stats.t.ppf(ENDS, 3, 0, 2.5)))
+    assert table.meaning["main", "Intercept"] == at_means
     assert "rate ratio 1.02 to 3.07" in repr(model) and "rate ratio 1.02 to 3.07" in model._repr_html_()
 
 
@@ -69,7 +71,7 @@ def test_a_model_whose_cutpoints_are_never_in_order_still_prints(monkeypatch):
 def test_every_family_can_be_drawn_from_its_priors(case, tmp_path):
     fit = case.model(case.data.head(60)).sample_prior(400, seed=1)
     assert fit.method == "prior" and list(fit.summary()) == ["estimate", "se", "lower", "upper"]
-    band, rows = fit.band("x").to_frame(), fit.predict(case.data.head(3))
+    band, rows = fit.band("x").table, fit.predict(case.data.head(3))
     assert (band.lower <= band.pointwise_lower).all() and (band.lower < band.upper).all()
     assert np.isfinite(rows[["lower", "upper"]]).all(axis=None) and fit.simulate(
         draws=400, seed=1
@@ -83,18 +85,15 @@ def test_a_prior_band_is_the_priors_and_owes_nothing_to_the_response():
     priors = {"main": P("Normal", sigma=1)}
     fits = [ZIB.model(data, priors=priors).sample_prior(seed=1) for data in (ZIB.data, ZIB.data.assign(y=0))]
     np.testing.assert_allclose(fits[0].summary(), fits[1].summary(), atol=1e-9)
-    band = (
-        fits[0].band("x", quantity="conditional_probability", level=0.995).to_frame()
-    )  # it needs further draws
-    # A line with two independent normal coefficients has Scheffé's band, on a grid as wide as this all but exactly.
-    np.testing.assert_allclose(
-        special.logit(band.upper), np.sqrt(stats.chi2.ppf(0.995, 2) * (1 + band.x**2)), rtol=0.07
-    )
+    band = fits[0].band("x", quantity="conditional_probability", level=0.995).table  # from further draws
+    lines = np.random.default_rng(2).normal(size=(20_000, 2)) @ [np.ones(len(band)), band.x]
+    lower, upper = special.logit(band[["lower", "upper"]].to_numpy().T)
+    assert 0.0025 < ((lines < lower) | (lines > upper)).any(axis=1).mean() < 0.01
 
 
 @ignores_medians
 def test_prior_draws_with_groups_and_smooths_have_the_methods_that_mean_something(tmp_path):
-    fit = stated_model("z + s(x, k=4) + (1 + z | g)").sample_prior(2000, seed=1)
+    fit = stated_model("z + s(x, k=4) + (1 + n | g)").sample_prior(2000, seed=1)
     np.testing.assert_allclose(fit.variance_components().upper, [1.84, 1.84, 0.63], rtol=0.08)
     assert (
         len(fit.random_effects()) == 16

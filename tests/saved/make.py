@@ -29,7 +29,7 @@ def results(fit):
         "summary": fit.summary(method=plain),
         "predict": fit.predict(method="wald" if has_groups and fit.method == "bootstrap" else plain).head(5),
         "band": fit.band(
-            "x", level=0.8, method="rank" if fit.method == "posterior" else "scheffe"
+            "x", level=0.8, method="rank" if fit.method in ("posterior", "prior") else "scheffe"
         ).table.iloc[::40, -5:],
     }
     if has_groups:
@@ -44,7 +44,7 @@ def results(fit):
             mock.patch("zibayes._compat.relative_efficiency", return_value=1.0),
             mock.patch("zibayes._compat._has_arviz_0", return_value=False),
         ):
-            found["loo"] = fit.loo().pointwise.head(10)
+            found["loo"] = fit.loo(refit=False).pointwise.head(10)
     return {name: np.asarray(table, dtype=float).tolist() for name, table in found.items()}
 
 
@@ -100,6 +100,16 @@ def fits():
     chosen["zero-by"] = (
         BY_NAME["zinb-by"].model(BY_NAME["zinb-by"].data.head(150).round(2), "x + (1 | g)").map()
     )
+    bounded = {
+        "main": {
+            "slopes": zb.Prior("HalfNormal", sigma=1),
+            "sd(site)": zb.Prior("Uniform", lower=0, upper=2),
+            "cor(site)": zb.Prior("LKJ", eta=4),
+        },
+        "zero": zb.Prior("Beta", alpha=2, beta=5),
+    }
+    stated = zb.ZIP("y ~ x + (x | site)", SLOPES.round(2), priors=bounded)
+    chosen |= {"bounded-priors": stated.map(), "prior-draws": stated.sample_prior(200, seed=1)}
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 

@@ -40,13 +40,6 @@ _EQUATIONS = {
 }
 
 
-def _support(result: Result) -> np.ndarray:
-    """Return the least and the greatest value (side, coefficient) that a MAP estimate's priors allow."""
-    if result.estimated_by == "map":
-        return result.specification.problem.priors.support
-    return np.outer([-np.inf, np.inf], np.ones(len(result.specification.names)))
-
-
 @one_blas_thread()  # once, since each change of the threads costs as much as a step of a small fit's limits
 def summary_table(result: Result, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
     """Tabulate the coefficients, with no test where 0 is no null."""
@@ -54,12 +47,10 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
     columns = {name: values[:fixed] for name, values in uncertainty_of(result, method).summary(level).items()}
     if method == "profile":  # a bootstrap keeps its own SEs
         columns["se"] = np.sqrt(np.diag(result.covariance))[:fixed]
-    least, greatest = _support(result)
     for name in {"z", "p_value"} & set(columns):
-        is_tested = ~result.specification.untested & (least < 0) & (greatest > 0)
-        columns[name] = np.where(is_tested, columns[name], np.nan)
+        columns[name] = np.where(result.specification.untested | result.has_known_sign, np.nan, columns[name])
     for name in ("lower", "upper"):  # a normal approximation knows of no bound
-        columns[name] = np.clip(columns[name], least, greatest)
+        columns[name] = np.clip(columns[name], *result.support)
     if isinstance(result, PriorDraws):  # they are independent, so there is nothing to diagnose
         columns = {name: columns[name] for name in ("estimate", "se", "lower", "upper")}
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
@@ -82,15 +73,15 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     in_part = [name == part.name for name, _ in result.specification.names]
     if "p_value" not in summary:
         return ""
+    of_signs = ".\nA coefficient whose prior rules out 0 has no p-value" * bool(
+        result.has_known_sign[in_part].any()
+    )
     if not result.specification.untested[in_part].any():
-        least, greatest = _support(result)[:, in_part]
-        return ".\nA coefficient whose prior rules out 0 has no p-value" * bool(
-            ((least >= 0) | (greatest <= 0)).any()
-        )
+        return of_signs
     # The tests of dispersion compare likelihoods, and estimating equations have none.
     by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
     advice = "Judge it by its interval." if by_interval else _better_test(result.specification.family, part)
-    return f".\nIts intercept has no p-value, as 0 means nothing there. {advice}"
+    return f"{of_signs}.\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 
 def _natural_limits(result: Result, summary: pd.DataFrame, position: int, link: Link) -> np.ndarray:

@@ -12,7 +12,7 @@ from zibayes.numerics.special.links import IDENTITY, LOG, ProbabilityLink
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import NORMAL
 from zibayes.priors.covariance import LKJ_SHAPE, SD_FREEDOM
-from zibayes.priors.prior import Linked, is_flat
+from zibayes.priors.prior import Linked, is_flat, quantiles
 from zibayes.specification.prior_limits import coefficient_limits, component_limits
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
@@ -108,10 +108,13 @@ def _coefficient_lines(specification: Specification) -> list[tuple[str | float, 
     for j, (part, measure, limits) in enumerate(each):
         prior, of, meaning = problem.priors.distributions[j], "coefficient", ""
         if problem.priors.kinds[j] == "intercept" and (name := _natural_name(part)):
-            if isinstance(prior, Linked):
+            is_centred = np.count_nonzero(problem.priors.from_data[j]) > 1 or problem.priors.shift[j]
+            if is_centred and (own := quantiles(prior, np.array([0.025, 0.975]))) is not None:
+                meaning = f"{_range(name, part.link.inverse(own))} {_SCALES['intercept']}"
+            elif isinstance(prior, Linked):
                 of, limits = name, part.link.inverse(limits)
             else:
-                meaning = _range(name, part.link.inverse(limits))
+                meaning = _range(measure if measure == "rate" else name, part.link.inverse(limits))
         elif measure.endswith("ratio"):
             meaning = _range(measure, LOG.inverse(limits))
         lines.append((_prior_words(problem, j), of, *limits, meaning))

@@ -5,7 +5,7 @@ import pandas as pd
 from zibayes.exceptions import ApproximationWarning, warn
 
 MEDIAN_NOTE = (
-    "The data leave some of these values so open that a few extreme draws would decide their posterior mean. "
+    "Some of these values are so uncertain that a few extreme draws would decide their mean. "
     "Those marked in the column 'statistic' are given as medians, with any SE from the central 68% of the "
     "draws. The limits are as usual."
 )

@@ -23,9 +23,7 @@ INTEGRATIONS = ("auto", "laplace", "quadrature")
 _Result = TypeVar("_Result", bound=Result)
 
 
-def _with_offsets_checked(
-    fit: Callable[..., _Result], specification: Specification, *options: object
-) -> _Result:
+def checked_fit(fit: Callable[..., _Result], specification: Specification, *options: object) -> _Result:
     """Call `fit`, after warning of any offset that seems to lack its log. Blame that offset if the fit fails.
 
     Afterwards, warn of any prior for a whole part that has pulled the slopes through the intercept.
@@ -47,9 +45,9 @@ def maximum_of(
 ) -> Maximum:
     """Return the MLE or the MAP estimate. `integration` matters only where there are random terms."""
     check_choice("integration", integration, INTEGRATIONS)
-    return _with_offsets_checked(find_maximum, specification, method, integration)
+    return checked_fit(find_maximum, specification, method, integration)
 
 
 def posterior_of(specification: Specification, settings: Settings) -> Posterior:
     """Sample the posterior."""
-    return _with_offsets_checked(sample_posterior, specification, settings)
+    return checked_fit(sample_posterior, specification, settings)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
@@ -76,6 +78,19 @@ class Result(ABC):
     def estimated_by(self) -> str:
         """The method behind the estimate itself, which a bootstrap keeps."""
         return self.before_resampling.method
+
+    @property
+    def support(self) -> Array:
+        """The least and the greatest value (side, coefficient) that a MAP estimate's priors allow; else infinite."""
+        if self.estimated_by == "map":
+            return self.specification.problem.priors.support
+        return np.outer([-np.inf, np.inf], np.ones(len(self.specification.names)))
+
+    @property
+    def has_known_sign(self) -> Array:
+        """For each coefficient, whether a MAP estimate's prior rules out 0. A test would only repeat that prior."""
+        least, greatest = self.support
+        return (least >= 0) | (greatest <= 0)
 
     @property
     def row_weights(self) -> Array:

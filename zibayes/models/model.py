@@ -22,7 +22,7 @@ from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
 from zibayes.display.priors import prior_table
 from zibayes.estimation.equations.solution import Options, solve
-from zibayes.estimation.fitting import maximum_of, posterior_of
+from zibayes.estimation.fitting import checked_fit, maximum_of, posterior_of
 from zibayes.estimation.pymc.inputs import Inputs
 from zibayes.estimation.sampler.prior_draws import sample_prior
 from zibayes.estimation.sampler.settings import LEAST_COUNTS, Settings
@@ -90,7 +90,7 @@ class Model(Immutable, Printable, ChecksKeywords):
 
         ``lower`` and ``upper`` are limits ``of`` the coefficient, the SD or the correlation. For a constant with a
         bounded prior they are of the probability or the precision itself. ``meaning`` gives a coefficient's limits
-        as ratios, or an intercept's on its natural scale.
+        as ratios, or an intercept's on its natural scale and, if its prior stands there, at the covariates' means.
         """
         return prior_table(self._specification)
 
@@ -340,7 +340,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         """Turn PyMC's draws of `pymc_model` into a fit, with bands, LOO and all else that `sample` gives.
 
         The PyMC model may have been extended by further variables, observations or potentials. Predictions and LOO
-        then use this model's likelihood at those draws, and nothing that would sample or fit again is offered.
+        then use this model's likelihood at those draws, and whatever would sample or fit again is refused.
 
         Parameters
         ----------
@@ -364,7 +364,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         _compat.load("pymc")
         from zibayes.estimation.pymc.traces import read_trace  # PyMC is slow to import
 
-        return PosteriorFit(self, self._call, read_trace(self._specification, trace))
+        return PosteriorFit(self, self._call, checked_fit(read_trace, self._specification, trace))
 
     def _overview(self) -> Overview:
         """Return the text that it prints."""

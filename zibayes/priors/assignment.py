@@ -48,7 +48,10 @@ def _refuse_key(key: object, part: str, members: Sequence[Target], fixed: int) -
     """Refuse a key that names nothing among a part's `members`, of which the first `fixed` are coefficients."""
     if not is_for_random_effects(key):
         known = first_few(dict.fromkeys(target.name for target in members[:fixed]), 20)
-        raise ZibayesError(f"priors names the term {key!r} of {part!r}, but its terms are {known}.")
+        of_slopes = f" The key {SLOPES!r} stands for all but the intercept." * (fixed > 1)
+        raise ZibayesError(
+            f"priors names the term {key!r} of {part!r}, but its terms are {known}.{of_slopes}"
+        )
     start, what = ("sd(", "SDs") if str(key).startswith("sd(") else ("cor(", "correlations")
     names = dict.fromkeys(it.wider_name for it in members[fixed:] if it.wider_name.startswith(start))
     has = f"its {what} are {first_few(names, 20)}" if names else f"it has no {what} of random effects"

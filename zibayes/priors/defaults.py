@@ -104,10 +104,8 @@ class CoefficientPriors:
     @cached_property
     def support(self) -> Array:
         """The least and the greatest value (side, coefficient) that each coefficient's own prior allows."""
-        found, bounded = (
-            np.outer([-np.inf, np.inf], np.ones(len(self.shift))),
-            self.internal.log_density.bounded,
-        )
+        found = np.outer([-np.inf, np.inf], np.ones(len(self.shift)))
+        bounded = self.internal.log_density.bounded
         for j, form in zip(bounded.positions, bounded.forms, strict=True):
             if not self.rest_on(np.arange(len(self.shift)) != j)[j]:
                 found[:, j] = np.sort((form[[LOWER, UPPER]] - form[SHIFT]) / self.from_data[j, j])

@@ -7,15 +7,7 @@ import numpy as np
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
-from zibayes.priors.prior import (
-    Linked,
-    Prior,
-    bounded_law,
-    distribution,
-    multivariate_groups,
-    quantiles,
-    student_form,
-)
+from zibayes.priors.prior import Prior, distribution, multivariate_groups, quantiles, student_form
 
 _MOST_ROUNDS = 2_000
 
@@ -26,8 +18,8 @@ def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
         location, scale, inverse_df = form
         standard = rng.standard_t(1 / inverse_df, count) if inverse_df else rng.standard_normal(count)
         return location + scale * standard
-    if isinstance(prior, Linked):
-        return prior.to_link(bounded_law(prior).quantile(rng.random(count)))
+    if (values := quantiles(prior, rng.random(count))) is not None:
+        return values
     return _compat.load("pymc").draw(distribution(prior, shape=count), random_seed=rng, mode="FAST_COMPILE")
 
 

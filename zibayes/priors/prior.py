@@ -21,7 +21,11 @@ from zibayes.numerics.special.links import IDENTITY, LOG, Link
 from zibayes.numerics.special.ops import Tensor
 from zibayes.priors.bounded import LAWS, BoundedLaw, make_law
 
-_NO_TRUNCATION = (("TruncatedNormal", "lower", -math.inf), ("TruncatedNormal", "upper", math.inf))
+_NO_TRUNCATION = {
+    ("TruncatedNormal", key, value)
+    for key, end in (("lower", -math.inf), ("upper", math.inf))
+    for value in (end, None)
+}
 
 # As graphs: the inverse of each link, and the log of its slope.
 _INVERSE_LINKS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -69,7 +73,7 @@ class Prior:
         if not isinstance(per_sd, bool):
             raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
         for key, value in list(parameters.items()):
-            if isinstance(value, Real) and (name, key, value) in _NO_TRUNCATION:
+            if isinstance(value, Real | None) and (name, key, value) in _NO_TRUNCATION:
                 del parameters[key]
             elif not isinstance(value, Real) or not math.isfinite(value):
                 raise ZibayesError(f"The prior's parameter {key} must be one finite number; got {value!r}.")

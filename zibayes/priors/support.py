@@ -48,8 +48,8 @@ def for_coefficient(prior: Prior, name: Name, part: Part, is_intercept: bool, is
         if not is_alone:
             reason = (
                 f"A bounded prior is for an SD, a constant part or a slope of known sign. {part.name!r} has "
-                f"covariates, so this is an intercept on the {part.link.name} scale. {way_out} To bound only the "
-                "slopes, use the key 'slopes'."
+                f"covariates, so this is an intercept on the {part.link.name} scale. {way_out}"
             )
+            reason += " To bound only the slopes, use the key 'slopes'." * (name[1] == "Intercept")
             raise _refusal(prior, name, reason)
     return on_link(prior, name, part.link if is_intercept else IDENTITY)

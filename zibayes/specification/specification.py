@@ -51,10 +51,8 @@ class Specification:
         rows, terms = self.sample.rows, self.design.placed_terms(self.blocks)
         targets = prior_targets(terms)
         choices = assign_priors(priors, self._coefficients, targets)
-        stated, of_random = (
-            choices[: len(self.names)],
-            dict(zip(targets, choices[len(self.names) :], strict=True)),
-        )
+        stated = choices[: len(self.names)]
+        of_random = dict(zip(targets, choices[len(stated) :], strict=True))
         random = RandomEffects.of(self.family, rows, terms, of_random) if terms else None
         if saved and random:
             as_saved = replace(random.priors, sigmas=saved.sd_scales, units=saved.sd_units)
@@ -63,9 +61,7 @@ class Specification:
         scale_of = {k: matrices[it.formula].balanced_scale for k, it in enumerate(self.blocks) if it.formula}
         problem = Problem(self.family, rows, self.names, scale_of, saved or stated)
         if any(isinstance(it, Prior) and (is_bounded(it) or it.name == "LKJ") for it in stated):
-            _ = (
-                problem.priors
-            )  # they are resolved on demand, but one that suits no parameter is refused at once
+            _ = problem.priors  # resolve them now, to refuse at once any that suits no parameter
         problem = MixedProblem(problem, random) if random else problem
         vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
 

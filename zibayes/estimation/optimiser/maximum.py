@@ -9,7 +9,6 @@ from zibayes.estimation.optimiser.estimate import Estimate
 from zibayes.estimation.optimiser.refit import Refitter
 from zibayes.estimation.result import PointEstimate, Resampler
 from zibayes.exceptions import ZibayesWarning
-from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective
 from zibayes.specification.specification import Specification
 
@@ -30,16 +29,6 @@ class Maximum(PointEstimate):
     def objective(self) -> Objective:
         """The log-likelihood or log posterior density that was maximised."""
         return self.problem.objective(with_prior=self.method == "map")
-
-    @property
-    def has_hard_bound(self) -> Array:
-        """For each parameter, whether its prior bounds it on the link scale, as that of a slope of known sign does."""
-        bounds = (
-            self.specification.problem.sampler_priors.log_density.bounded.bounds
-            if self.method == "map"
-            else None
-        )
-        return np.isfinite(bounds.limits).any(axis=1) if bounds else np.zeros(self.df, dtype=bool)
 
     @property
     def df(self) -> int:

@@ -4,8 +4,8 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
-from zibayes.estimation.pymc.inputs import CHECKSUM, checksum
-from zibayes.estimation.pymc.names import Variables, name_variables
+from zibayes.estimation.pymc.inputs import Inputs
+from zibayes.estimation.pymc.names import Variables
 from zibayes.estimation.pymc.priors import block_priors, part_priors
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws, draw_from_priors
@@ -87,7 +87,8 @@ def to_inference_data(
 ) -> _compat.Trace:
     """Return an InferenceData or a DataTree, whichever this ArviZ uses, named as the PyMC model is."""
     specification, problem = posterior.specification, posterior.specification.problem
-    variables = name_variables(specification, specification.sample, specification.unit_labels())
+    variables = (inputs := Inputs.of(specification)).variables
+    is_prior = isinstance(posterior, PriorDraws)
     likelihood, internal = posterior.given_effects
     draws = posterior.with_effects().reshape(*posterior.chains.draws.shape[:2], -1)
     found = _by_variable(problem, variables, draws)
@@ -95,12 +96,9 @@ def to_inference_data(
         "posterior": found,
         "sample_stats": posterior.chains.sample_stats,
         "observed_data": {variables.response: variables.observed},
-        "constant_data": {CHECKSUM: np.array(checksum(specification))},
+        "constant_data": inputs.by_variable,
     }
-    if (
-        not (is_prior := isinstance(posterior, PriorDraws))
-        and len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD
-    ):
+    if not is_prior and len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:
         pointwise = likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
         groups["log_likelihood"] = {variables.response: pointwise.reshape(*draws.shape[:2], -1)}
     if posterior_predictive:
@@ -113,11 +111,8 @@ def to_inference_data(
         groups["prior_predictive"] = {variables.response: _predictive(specification, from_prior, rng)}
     elif is_prior:
         groups["prior"] = found
-    trace = _compat.inference_data(
-        groups, variables.coords, variables.dims, _log_priors(problem, variables, draws, found)
-    )
-    if not (posterior.extended or is_prior):
-        trace["posterior"].attrs["inference_library"] = (
-            "zibayes"  # which `from_idata` takes for the unchanged model
-        )
+    log_priors = _log_priors(problem, variables, draws, found)
+    trace = _compat.inference_data(groups, variables.coords, inputs.dims_by_variable, log_priors)
+    if not posterior.extended:  # `from_idata` then knows that the model is unchanged
+        trace["posterior"].attrs["inference_library"] = "zibayes"
     return trace

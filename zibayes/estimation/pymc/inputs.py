@@ -20,14 +20,14 @@ CLUSTER_ROWS = {1: "cluster_first_row", 2: "cluster_rows"}  # by their number of
 _Input = tuple[str, Array, list[str]]  # with its name and its dims
 
 
-def checksum(specification: Specification) -> int:
-    """Return a number for the family, the links and the priors, which a trace would otherwise not show."""
+def _checksum(specification: Specification, inputs: list[str]) -> int:
+    """Return a number for the family, the links, the priors and the list of inputs, which a trace would not show."""
     family, random = specification.family, specification.random
     priors = [
         *specification.problem.priors.distributions,
         *(random.priors.on_free_scale.distributions if random else ()),
     ]
-    facts: list[object] = [family.name, *((part.name, part.link.name) for part in family.parts)]
+    facts: list[object] = [family.name, *inputs, *((part.name, part.link.name) for part in family.parts)]
     facts += [(prior.name, prior.per_sd, *sorted(prior.parameters.items())) for prior in priors]
     return zlib.crc32(repr(facts).encode()) // 2
 
@@ -91,11 +91,12 @@ class Inputs:
             ("weights", weights, unit_dims[:1]),
             (f"{variables.response}_data", variables.observed, unit_dims),
             ("has_likelihood", np.array(int(has_likelihood)), []),
-            (CHECKSUM, np.array(checksum(specification)), []),
         ]
+        found.append((CHECKSUM, np.array(_checksum(specification, [name for name, *_ in found])), []))
         return cls(
             variables,
-            {name: values.copy() for name, values, _ in found},
+            # pm.Data holds whole numbers in 32 bits, and PyMC puts a trace's copy back without converting it.
+            {name: it.astype(np.int32 if it.dtype.kind == "i" else float) for name, it, _ in found},
             {name: dims for name, _, dims in found},
         )
 
@@ -103,6 +104,11 @@ class Inputs:
     def by_variable(self) -> dict[str, Array]:
         """The arrays by their names in the PyMC model."""
         return {self.variables.unused(name): values for name, values in self.values.items()}
+
+    @property
+    def dims_by_variable(self) -> dict[str, list[str]]:
+        """The dims of these arrays and of all the other variables, by their names in the PyMC model."""
+        return self.variables.dims | {self.variables.unused(name): dims for name, dims in self.dims.items()}
 
     def for_set_data(self) -> dict[str, Any]:
         """Return the arguments of `pm.set_data`."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 
 from zibayes._compat import Trace, trace_groups
@@ -39,9 +40,7 @@ def _read(posterior: "Dataset", variables: Variables, name: str) -> Array:
     draws, dims = posterior[name].transpose("chain", "draw", ...), variables.dims[name]
     for dim in set(dims) & set(draws.indexes):
         wanted, found = pd.Index(variables.coords[dim]), draws.indexes[dim]
-        if not (
-            wanted.equals(found) or list(map(str, wanted)) == list(map(str, found))
-        ):  # nutpie may write text
+        if list(map(str, wanted)) != list(map(str, found)) and not wanted.equals(found):  # nutpie writes text
             _refuse_other(
                 f"its {dim} are {first_few(found, 10)}, and this model's are {first_few(wanted, 10)}"
             )
@@ -60,7 +59,7 @@ def _check_inputs(groups: Mapping[str, "Dataset"], inputs: Inputs) -> None:
     for name, values in {inputs.variables.response: inputs.variables.observed, **inputs.by_variable}.items():
         found = np.ravel(recorded.get(name, values))
         if name == CHECKSUM and found[0] != values:
-            _refuse_other("its family, its links or its priors differ")
+            _refuse_other("its family, links, offsets, random terms or priors differ")
         if found.size != values.size or not np.allclose(found, values.ravel(), rtol=1e-9, atol=1e-9):
             _refuse_other(f"it was fitted to other data, as its {name!r} differs")
 
@@ -92,7 +91,8 @@ def _random_terms(problem: MixedProblem, posterior: "Dataset", variables: Variab
 
 def _has_this_density(specification: Specification, posterior: "Dataset", log_densities: Array) -> bool:
     """Say whether the log densities (chain, draw) that the sampler recorded are those of the unchanged model."""
-    model = build_model(specification)
+    with pm.Model(model=None):  # or it would become part of any model whose `with` block the user is in
+        model = build_model(specification)
     if not {variable.name for variable in model.free_RVs} <= set(posterior.data_vars):
         return False
     chosen, points = np.linspace(0, log_densities.size - 1, _COMPARED_DRAWS).astype(int), {}
@@ -126,10 +126,8 @@ def _statistics(groups: Mapping[str, "Dataset"]) -> dict[str, Array]:
     """Return the sampler's statistics (chain, draw) under ArviZ's names, for the draws that the posterior has."""
     posterior, found = groups["posterior"], {}
     for name, values in groups.get("sample_stats", {}).items():
-        if (name := _NUTPIE_NAMES.get(str(name), str(name))) in STATISTICS and values.dims == (
-            "chain",
-            "draw",
-        ):
+        name = _NUTPIE_NAMES.get(str(name), str(name))
+        if name in STATISTICS and values.dims == ("chain", "draw"):
             found[name] = values.sel(chain=posterior["chain"], draw=posterior["draw"]).to_numpy()
     return {"diverging": np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), dtype=bool)} | found
 
@@ -142,6 +140,8 @@ def read_trace(specification: Specification, trace: Trace) -> Posterior:
         raise ZibayesError(
             f"from_idata takes what pm.sample or nutpie returns, with a posterior by chain and draw; got {got}."
         )
+    if "prior" in groups and groups["prior"].equals(posterior):
+        raise ZibayesError("This trace holds draws from the priors alone, and from_idata needs a posterior.")
     if (count := posterior.sizes["draw"]) < LEAST_COUNTS["draws"]:
         raise ZibayesError(
             f"Each chain needs at least {LEAST_COUNTS['draws']} draws; got {plural(count, 'draw')}."

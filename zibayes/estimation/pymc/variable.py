@@ -19,6 +19,7 @@ from pytensor.scalar import Cast
 from pytensor.tensor.random.op import RandomVariable
 
 from zibayes import _compat
+from zibayes.estimation.pymc.log_gamma import with_tabled_gammas
 from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
@@ -85,7 +86,8 @@ def _logp(
     response = [value[..., k] for k in range(columns)] if columns > 1 else [value]
     data = [pt.cast(x, "float64") for x in (*response, trials)]
     # A count that is not whole has no probability, even in a model that has turned off the checks of parameters.
-    density = weight * pt.switch(family.in_support(data), family.log_density(eta, data), -np.inf)
+    density = with_tabled_gammas(family.log_density(eta, data), [*eta, *data])
+    density = weight * pt.switch(family.in_support(data), density, -np.inf)
     return check_parameters(density, valid > 0, msg=op.rule)
 
 

@@ -75,8 +75,8 @@ class Posterior(Result):
         """Refuse a task that needs the model itself, if the draws are of a PyMC model that the user changed."""
         if self.extended:
             raise ZibayesError(
-                f"These draws are of a model that was changed in PyMC, so zibayes cannot {task}: the result would be "
-                "that of the model without the changes. Do it in PyMC."
+                f"These draws are of a model that was, or may have been, changed in PyMC, so zibayes cannot {task}: "
+                "the result would be that of the model without the changes. Do it in PyMC."
             )
 
     def point_estimate(self) -> Maximum:
@@ -167,16 +167,15 @@ def sample_posterior(specification: Specification, settings: Settings) -> Poster
 @one_blas_thread()
 def posterior_of_draws(specification: Specification, chains: Chains, extended: bool) -> Posterior:
     """Return the posterior for draws that PyMC made, and raise the warnings about them."""
-    found, facts = _convergence_warnings(chains), ["sampled in PyMC"]
+    fact = "sampled in PyMC"
     if extended:
-        facts = [
-            "sampled in PyMC, from a model that was changed there: the priors above are those before the changes"
-        ]
+        has_changed = "was changed" if "lp" in chains.statistics else "may have been changed"
+        fact += f", from a model that {has_changed} there: the priors above are those before any changes"
         of_model = _model_warnings(specification, chains, [])
     else:
         unidentified = check_identified(specification, specification.problem.priors.log_density is not None)
         of_model = [*unidentified, *_model_warnings(specification, chains, find_modes(specification)[1])]
-    warnings = raise_warnings([*of_model, *found])
+    warnings = raise_warnings([*of_model, *_convergence_warnings(chains)])
     return Posterior(
-        specification, "posterior", not chains.faults, warnings, chains, tuple(facts), extended=extended
+        specification, "posterior", not chains.faults, warnings, chains, (fact,), extended=extended
     )
