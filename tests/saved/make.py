@@ -103,12 +103,12 @@ def fits():
     bounded = {
         "main": {
             "slopes": zb.Prior("HalfNormal", sigma=1),
-            "sd(site)": zb.Prior("Uniform", lower=0, upper=2),
-            "cor(site)": zb.Prior("LKJ", eta=4),
+            "sd(g)": zb.Prior("Uniform", lower=0, upper=2),
+            "cor(g)": zb.Prior("LKJ", eta=4),
         },
         "zero": zb.Prior("Beta", alpha=2, beta=5),
     }
-    stated = zb.ZIP("y ~ x + (x | site)", SLOPES.round(2), priors=bounded)
+    stated = BY_NAME["zib"].model(survey.query("g < 25"), "x + (x | g)", zero="~ 1", priors=bounded)
     chosen |= {"bounded-priors": stated.map(), "prior-draws": stated.sample_prior(200, seed=1)}
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
