@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zibayes as zb
+from zibayes.inference.default import unprofiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
 
@@ -103,3 +104,33 @@ def test_a_smooth_leaves_a_treatment_of_sites_its_degrees_of_freedom(model):
     straight, smooth = (model(term, data).mle().anova().denominator_df for term in ("x", "s(x)"))
     assert straight["main", "arm"] == pytest.approx(6, abs=0.3)
     assert smooth["main", "arm"] == pytest.approx(6, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", [1, 6, 16], ids=lambda seed: f"sample {seed}")
+def test_effects_on_a_rare_inflation_leave_the_mean_its_degrees_of_freedom(seed):
+    # The adjustment grows with the inflation's SD, and the likelihood is level along a ridge in it.
+    model = zb.ZIP("y ~ x + arm + (1 | g)", sites(seed, mean=0.0), zero="~ (1 | g)")
+    limits = unprofiled(model.mle()._result)
+    _, of_x, of_arm = limits.degrees(limits.gaussian.scaled_axes.T)[:3]
+    assert of_x > 50
+    assert of_arm == pytest.approx(6, abs=1)
+
+
+@pytest.mark.parametrize("seed", range(4), ids=lambda seed: f"sample {seed}")
+def test_a_rare_outcome_leaves_a_treatment_of_sites_its_degrees_of_freedom(seed):
+    data = sites(seed, mean=-2.5)
+    fit = zb.ZIB("y ~ x + arm + (1 | g)", data.assign(y=data.y > 0), zero=None).mle()
+    assert fit.anova().denominator_df["main", "arm"] > 4.5
+
+
+def test_clusters_of_structural_zeros_do_not_count_as_observations_of_an_sd():
+    data = sites(0, mean=1.0)
+    zeros = data.assign(g=data.g + 8, y=0)
+    alone, with_zeros = (
+        model.mle().effects(quantity="conditional_mean").loc["arm"]
+        for model in (
+            zb.ZIP("y ~ x + arm + (1 | g)", data, zero=None),
+            zb.ZIP("y ~ x + arm + (1 | g)", pd.concat([data, zeros], ignore_index=True), zero_by="g"),
+        )
+    )
+    np.testing.assert_allclose(with_zeros[["lower", "upper"]], alone[["lower", "upper"]], rtol=0.03)

@@ -13,7 +13,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
-from zibayes.inference.variance_information import LinearModel
+from zibayes.inference.linear_model import LinearModel
 from zibayes.numerics.arrays import absolute_power, positive_part, safe_divide
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
@@ -22,8 +22,9 @@ from zibayes.specification.problem import Problem
 _SECANT = 0.05  # on the internal scale
 _AMPLE = 100  # observations of a dispersion for each coefficient; the correction is then under 0.5%
 _LEAST_INFORMATION = 0.25  # on the internal scale; a direction with less is too open for a quadratic
-_AT_ZERO = 0.05  # in SEs; the search for the peak ends about so near
+_AT_PEAK = 0.05  # in SEs; the search for the peak ends about so near
 _LARGEST_SHIFT = 0.5  # in SEs; the peak itself can lie far along the ridge of no inflation
+_ALONG_THE_RIDGE = 1.0  # in SEs of the inflation; a sound adjustment moves it by under 0.7
 _HUGE_SD = 10.0  # on the internal scale
 _LEAST_SHARE = 1e-6  # of a variance at the reference point
 
@@ -167,13 +168,13 @@ def _satterthwaite_df(squared: Array | float, noise: Array) -> Array:
     return np.divide(2 * squared, noise, out=np.full(noise.shape, np.inf), where=noise > 2e-9 * squared)
 
 
-def _blocks(problem: Problem, dispersions: Dispersions) -> list[Array]:
-    """Return blocks of coefficients to adjust for: the mean's, and the inflation's if it has random effects."""
-    fixed = problem.without_effects
-    is_inflation = np.array([part.inflation for part in fixed.parts])
-    is_mean = ~is_inflation & np.array([not part.is_dispersion for part in fixed.parts])
+def _choices(problem: Problem, dispersions: Dispersions) -> list[list[Array]]:
+    """Return the blocks of coefficients to adjust for: the mean's and, at a first try, any inflation's with random effects."""
+    parts = problem.without_effects.parts
+    inflation = np.flatnonzero([part.inflation for part in parts])
+    mean = np.flatnonzero([not (part.inflation or part.is_dispersion) for part in parts])
     has_groups = any(problem.parts[j].inflation for j in dispersions.of_groups)
-    return [np.flatnonzero(mask) for mask in (is_mean, is_inflation & has_groups) if mask.any()]
+    return [[mean, inflation], [mean]] if has_groups and len(inflation) else [[mean]]
 
 
 def _conditional_root(information: Array, block: Array) -> Array:
@@ -183,26 +184,45 @@ def _conditional_root(information: Array, block: Array) -> Array:
     return np.eye(len(information))[:, block] @ axes[:, kept] / np.sqrt(curvatures[kept])
 
 
-def _cox_reid(
+def _informations(
     problem: Problem, objective: Objective, dispersions: Dispersions, start: Array
-) -> CoxReid | None:
-    """Build the Cox-Reid adjustment by finite differences in each dispersion at `start`. Return None on failure."""
-    positions, here = dispersions.positions, objective.information(start, rough=True)
-    if not np.isfinite(here).all():
+) -> tuple[Array, Array, Array] | None:
+    """Return the information at `start`, that after a step in each dispersion, and the variances there (step, variance).
+
+    For random effects the step is taken in the nearest linear model. Where groups hold little information, as with
+    a rare outcome, the observed information would change mostly by chance. Return None on failure.
+    """
+    positions, first = dispersions.positions, dispersions.precisions
+    if not np.isfinite(here := objective.information(start, rough=True)).all():
         return None
     # As a dispersion moves, the other coefficients follow it to their best values.
     root = _conditional_root(here, np.setdiff1d(range(len(start)), positions))
     moves = np.eye(len(start))[positions] - here[positions] @ root @ root.T
     moved = start + _SECANT * moves / np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1.0)
-    there = np.array([objective.information(point, rough=True) for point in moved])
-    pieces = [_conditional_root(here, block) for block in _blocks(problem, dispersions)]
+    variances = np.array([dispersions.variances(point)[0] for point in moved])
+    there = [objective.information(point, rough=True) for point in moved[:first]]
+    if first < len(positions):
+        lost = LinearModel.of(problem, start).lost_information
+        whole = here + lost(dispersions.variances(start)[0][first:])
+        there += [whole - lost(other) for other in variances[first:, first:]]
+    return (here, np.array(there), variances) if np.isfinite(there).all() else None
+
+
+def _cox_reid(
+    problem: Problem, objective: Objective, dispersions: Dispersions, start: Array, blocks: list[Array]
+) -> CoxReid | None:
+    """Build the adjustment for some blocks of coefficients, by differences at `start`. Return None on failure."""
+    if (found := _informations(problem, objective, dispersions, start)) is None:
+        return None
+    (here, there, variances), reference = found, dispersions.variances(start)[0]
+    pieces = [_conditional_root(here, block) for block in blocks]
     basis, label = np.hstack(pieces), np.repeat(np.arange(len(pieces)), [piece.shape[1] for piece in pieces])
-    if not (len(label) and np.isfinite(there).all()):
+    if not len(label):
         return None
     changes = np.linalg.inv(basis.T @ there @ basis * (label[:, None] == label)) - np.eye(len(label))
-    reference = dispersions.variances(start)[0]
-    steps = np.array([dispersions.variances(point)[0] - reference for point in moved])
-    slopes = np.tensordot(np.linalg.pinv(steps), changes, 1)
+    slopes = np.tensordot(np.linalg.pinv(variances - reference), changes, 1)
+    if len(blocks) == 1:  # the inflation is left out, and so are its variances
+        slopes[[problem.parts[j].inflation for j in dispersions.positions]] = 0.0
     return CoxReid(dispersions, reference, slopes, basis, objective.prior)
 
 
@@ -222,10 +242,14 @@ def _adjusted_maximum(objective: Objective, start: Array, fitted: Gaussian) -> G
     is_near = is_costly and np.array_equal(start, fitted.point)
     guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if is_near else None
     best = maximise(objective, start, guess=guess, rough=is_costly)
-    if not best.converged:
+    if not np.isfinite(best.value):
         return None
-    # The rough Hessian can be near singular where the exact one is not, which would leave one degree of freedom.
-    information = absolute_power(np.nan_to_num(objective.information(best.point)))
+    # The rough Hessian can be singular or indefinite where the exact one is not, so the latter judges the end point.
+    exact = np.nan_to_num(objective.information(best.point))
+    gradient, information = objective.value_and_gradient(best.point)[1], absolute_power(exact)
+    is_peak = np.linalg.eigvalsh(exact)[0] > 0 and gradient @ np.linalg.solve(exact, gradient) < _AT_PEAK**2
+    if not (best.converged or is_peak):
+        return None
     return laplace(objective, best.point, information, best.value)
 
 
@@ -236,7 +260,7 @@ def _with_dispersions_of(peak: Gaussian, fitted: Gaussian, problem: Problem, pos
     """
     point, shrink = fitted.point.copy(), np.ones(len(fitted.point))
     here, there = (it.errors[positions] for it in (fitted, peak))
-    stays_at_zero = (point[positions] == 0) & (np.abs(peak.point[positions]) < _AT_ZERO * there)
+    stays_at_zero = (point[positions] == 0) & (np.abs(peak.point[positions]) < _AT_PEAK * there)
     point[positions] = peak.point[positions] * ~stays_at_zero
     shrink[positions] = np.where(fitted.unbounded[positions], 1.0, np.minimum(there / here, 1.0))
     point *= problem.positive_signs(point)
@@ -261,18 +285,32 @@ def _inflation_shift(peak: Gaussian, fitted: Gaussian, problem: Problem, dispers
     return shift
 
 
+def _has_run_off(peak: Gaussian, fitted: Gaussian, penalty: CoxReid, blocks: list[Array]) -> bool:
+    """Return whether the adjustment, which grows with an SD, has driven it out along a level likelihood.
+
+    A rare inflation always has such a ridge, on which its intercept falls as its SD grows.
+    """
+    dispersions, moves = penalty.dispersions, np.abs(peak.point - fitted.point) / fitted.errors
+    counted = np.intersect1d(dispersions.of_groups, dispersions.positions[penalty.slopes.any(axis=(1, 2))])
+    is_huge = (peak.unbounded & (np.abs(peak.point) > _HUGE_SD))[counted].any()
+    return bool(is_huge or any((moves[inflation] > _ALONG_THE_RIDGE).any() for inflation in blocks[1:]))
+
+
 def adjusted(maximum: Maximum) -> Adjusted | None:
     """Adjust a maximum for its dispersions. Return None if it has none, if they are well known, or if that fails."""
     problem, fitted = maximum.problem, maximum.internal
     dispersions = Dispersions.of(problem)
-    competing = sum(map(len, _blocks(problem, dispersions)))
-    if (dispersions.relative_errors(fitted) ** 2 < 2 / (_AMPLE * (2 + competing))).all():
+    choices = _choices(problem, dispersions)
+    if (dispersions.relative_errors(fitted) ** 2 < 2 / (_AMPLE * (2 + sum(map(len, choices[0]))))).all():
         return None
-    start, objective = dispersions.off_the_boundary(problem, fitted), maximum.objective
-    if (penalty := _cox_reid(problem, objective, dispersions.near(start), start)) is None:
-        return None
-    peak = _adjusted_maximum(replace(objective, prior=penalty), start, fitted)
-    if peak is None or (peak.unbounded & (np.abs(peak.point) > _HUGE_SD))[dispersions.of_groups].any():
+    start = dispersions.off_the_boundary(problem, fitted)
+    for blocks in choices:
+        objective = maximum.objective  # a fresh one, without the modes of an earlier search
+        penalty = _cox_reid(problem, objective, dispersions.near(start), start, blocks)
+        peak = penalty and _adjusted_maximum(replace(objective, prior=penalty), start, fitted)
+        if penalty and peak and not _has_run_off(peak, fitted, penalty, blocks):
+            break
+    else:
         return None
     moved = _with_dispersions_of(peak, fitted, problem, dispersions.positions)
     shift = _inflation_shift(peak, fitted, problem, dispersions)

@@ -14,7 +14,7 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.families.clustered import InterceptFamily
 from zibayes.inference.group_effects import limits_about_modes
-from zibayes.inference.variance_information import intercept_as_term
+from zibayes.inference.linear_model import intercept_as_term
 from zibayes.numerics.integration.clusters.cluster_likelihood import ClusterLikelihood
 from zibayes.numerics.integration.loadings import Loadings
 from zibayes.numerics.integration.modes import Mode

@@ -64,21 +64,22 @@ class Region:
         return problem
 
     def finer_for(self, points: Points) -> "Region | None":
-        """Return this region with more nodes, if they change the likelihood at the largest SDs among some points."""
+        """Return this region with enough nodes for the largest SDs among some points, or None if it has them."""
         problem = self._problem()
-        if not isinstance(problem, MixedProblem) or (nodes := problem.likelihood.nodes) == LAPLACE:
+        if not isinstance(problem, MixedProblem) or problem.likelihood.nodes == LAPLACE or not len(points):
             return None
-        if not (more := [count for count in problem.likelihood.node_counts if count > nodes]):
-            return None
-        of_groups = points.at[:, problem.variance_parameters][:, : len(problem.random.of_groups)]
-        farthest, finer = (
-            points.take((of_groups**2).sum(axis=1).argmax(keepdims=True)),
-            replace(self, nodes=more[0]),
+        likelihood, of_groups = problem.likelihood, points.at[:, problem.variance_parameters]
+        farthest = points.take(
+            (of_groups[:, : len(problem.random.of_groups)] ** 2).sum(axis=1).argmax(keepdims=True)
         )
-        change = finer.surface().falls_and_gradients(farthest.at)[0] - farthest.fall
-        return (
-            finer if abs(change[0]) > max(_ROUGH * self.tolerance, 2 * problem.likelihood.tolerance) else None
-        )
+        found, fall = None, farthest.fall[0]
+        for nodes in (count for count in likelihood.node_counts if count > likelihood.nodes):
+            finer, before = replace(self, nodes=nodes), fall
+            fall = finer.surface().falls_and_gradients(farthest.at)[0][0]
+            if not abs(fall - before) > max(_ROUGH * self.tolerance, 2 * likelihood.tolerance):
+                break
+            found = finer
+        return found
 
     def surface(self) -> LikelihoodSurface:
         """Return a fresh objective for a search, so that no search depends on those before it."""
@@ -122,7 +123,7 @@ class Region:
         surface, size = self.surface(), len(self.peak.point)
         guides = np.eye(size)[: size * self.thorough] if guides is None else guides
         found = find_extremes(surface, self.peaks(drops.max()), targets, drops, guides, known, self.thorough)
-        finer = self.finer_for(found.best)
+        finer = self.finer_for(found.best.take(np.isfinite(found.values).ravel()))
         return finer.extremes(targets, drops, known, guides) if finer else found
 
     def higher_maximum(self, least_fall: float = 0.0) -> list[ZibayesWarning]:

@@ -1,7 +1,8 @@
-"""The expected information of the random effects' variances and covariances, in the linear model nearest to a fit.
+"""The linear mixed model that is nearest to a fit: how its variances bear on the coefficients, and how well they are known.
 
-It is tr(V⁻¹ dV V⁻¹ dV) / 2, which is minus half the Hessian of log det V while the rows' curvatures stay as they are.
-The observed information is no guide with few groups: it is nearly 0 in some samples, and undefined at an SD of 0.
+Their expected information is tr(V⁻¹ dV V⁻¹ dV) / 2, which is minus half the Hessian of log det V while the rows'
+curvatures stay as they are. The observed information is no guide with few groups: it is nearly 0 in some samples, and
+undefined at an SD of 0.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,9 @@ import numpy as np
 
 from zibayes.families.clustered import InterceptFamily
 from zibayes.numerics.arrays import absolute_power
+from zibayes.numerics.integration import cholesky
 from zibayes.numerics.integration.covariances import Block, Covariances
+from zibayes.numerics.integration.derivatives import Expansion
 from zibayes.numerics.integration.loadings import Loadings
 from zibayes.numerics.integration.marginal import MarginalLikelihood
 from zibayes.numerics.rows import Array, Grouping, Rows
@@ -80,8 +83,8 @@ class LinearModel:
         return len(self.likelihood.given.rows.columns) + np.arange(len(self._of_groups))
 
     @cached_property
-    def _curvatures(self) -> Array:
-        return self.likelihood.mode(self.point).rows.curvatures
+    def _at_modes(self) -> Expansion:
+        return self.likelihood.mode(self.point).rows
 
     @cached_property
     def _variances(self) -> Array:
@@ -97,7 +100,7 @@ class LinearModel:
         finder, diagonal, found = self.likelihood.finder, self.likelihood.structure.diagonal, {}
         for k in np.flatnonzero(self._of_groups.on_diagonal).tolist():
             alone = self._loadings(np.eye(len(self.point))[self._positions[k]])
-            information = np.abs(finder.precision(alone, self._curvatures)[diagonal] - 1)
+            information = np.abs(finder.precision(alone, self._at_modes.curvatures)[diagonal] - 1)
             found[k] = information / (1 + self._variances[k] * information)
         return found
 
@@ -107,12 +110,30 @@ class LinearModel:
         counts = [self.copies @ (w > _NEGLIGIBLE * _typical(w)) for w in self._weights.values()]
         return max(round(min(counts)), 1)
 
-    def _log_pivots(self, variances: Array) -> Array:
-        """Return terms that add up to half of log det V, but for a constant."""
+    def _factorised(self, variances: Array) -> tuple[Loadings, Array]:
+        """Return the loadings under other variances, and the Cholesky factor of the effects' precision."""
         point, roots = self.point.copy(), map(np.linalg.cholesky, self._of_groups.triangles(variances))
         point[self._positions] = self._of_groups.parameters(list(roots))
-        factor = self.likelihood.finder.factor(self._loadings(point), self._curvatures)[0]
-        return np.log(factor[self.likelihood.structure.diagonal])
+        loadings = self._loadings(point)
+        return loadings, self.likelihood.finder.factor(loadings, self._at_modes.curvatures)[0]
+
+    def _log_pivots(self, variances: Array) -> Array:
+        """Return terms that add up to half of log det V, but for a constant."""
+        return np.log(self._factorised(variances)[1][self.likelihood.structure.diagonal])
+
+    def lost_information(self, variances: Array) -> Array:
+        """Return how much of the coefficients' information the random effects take away, under these variances."""
+        (loadings, factor), modes = self._factorised(variances), self._at_modes
+        finder, rows = self.likelihood.finder, self.likelihood.given.rows
+        # It is B'P⁻¹B, where P is the effects' precision, and a column of B is how a coefficient changes their slopes.
+        here = finder.pull(modes, modes.eta, loadings)
+        halves = np.zeros((len(self.point), len(here)))
+        for j, (k, column) in enumerate(zip(rows.predictor, rows.columns, strict=True)):
+            eta = modes.eta.copy()
+            eta[k] += column
+            halves[j] = finder.pull(modes, eta, loadings) - here
+            cholesky.forward(finder.structure.pattern, factor, halves[j])
+        return halves @ halves.T
 
     def errors(self) -> Array:
         """Return a root (variance, error) of the inverse of the variances' information, which is found by differences."""
