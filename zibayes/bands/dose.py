@@ -7,24 +7,21 @@ that interval, and for a straight line on the link scale they are Fieller's.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from zibayes.arguments import check_level, checked_seed
+from zibayes.bands.dose_axis import Axis, axis_of
 from zibayes.bands.finite_levels import tie_warnings, with_finite_levels
-from zibayes.bands.grid import is_logged
 from zibayes.bands.request import Request
 from zibayes.context import quietly
-from zibayes.design.design import Design
 from zibayes.display.lines import category_keys, line_index
-from zibayes.display.overview import short_text
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning, ZibayesError, first_few, raise_warnings, warn
-from zibayes.formulas.columns import as_numbers
 from zibayes.inference.default import Uncertainty, uncertainty_of
 from zibayes.inference.draws import Draws
 from zibayes.inference.intervals import normal_quantile
@@ -32,62 +29,11 @@ from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.extreme_groups import extreme_group_warnings
 
-_BEYOND = np.geomspace(0.05, 1000, 12)  # where the search goes on past the data, in lengths of their range
 _NARROW, _POINTS, _MOST_ROUNDS = 1e-3, 6, 8  # a bracket of that share of the range is interpolated
-_LARGEST_LOG, _LAST_DAY = 200.0, 100_000.0  # what floats and timestamps can hold, with room to spare
 
 
 class _NoDose(ZibayesError):
     """One curve does not reach a target, or does so more than once."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Axis:
-    """A covariate as *positions* for the search: its values, their logs if a formula takes those, or days."""
-
-    design: Design
-    name: str
-    given: pd.Series  # the values of the grid
-
-    @cached_property
-    def is_log(self) -> bool:
-        return (
-            is_logged(self.design, self.name)
-            and min(self.design.table[self.name].min(), self.given.min()) > 0
-        )
-
-    @property
-    def is_date(self) -> bool:
-        return bool(self.design.table[self.name].dtype.kind == "M")
-
-    @cached_property
-    def grid(self) -> Array:
-        """The positions of the grid, in order."""
-        values = np.unique(as_numbers(self.given))
-        return np.log(values) if self.is_log else values
-
-    def values(self, positions: Array) -> Array:
-        """Convert positions to the covariate's values. An infinite date is NaT."""
-        if self.is_date:
-            days = np.where(np.isfinite(positions), positions, np.nan)
-            return np.asarray(pd.to_datetime(days, unit="D").round("ms"))
-        return np.exp(positions) if self.is_log else positions
-
-    def words(self, positions: Array) -> list[str]:
-        """Write positions for a message."""
-        return [short_text(value) for value in pd.Series(self.values(positions))]
-
-    def ways_out(self, side: int) -> list[tuple[Array, float]]:
-        """Return runs of positions that lead away from the grid on one side, -1 or 1, each with where it would end.
-
-        The second, if any, stops at 0, for a formula such as sqrt(dose).
-        """
-        edge, most = (
-            self.grid[0 if side < 0 else -1],
-            _LARGEST_LOG if self.is_log else _LAST_DAY if self.is_date else np.inf,
-        )
-        endless = np.clip(edge + side * np.ptp(self.grid) * _BEYOND, -most, most), side * np.inf
-        return [endless, (edge / (1 + _BEYOND), 0.0)] if side < 0 <= edge and not self.is_log else [endless]
 
 
 def _root(function: Callable[[Array], Array], start: float, stop: float, width: float) -> float:
@@ -112,7 +58,7 @@ class _Line:
 
     result: Result
     request: Request
-    axis: _Axis
+    axis: Axis
     level: float
     method: str | None
     seed: int
@@ -166,10 +112,8 @@ class _Line:
         """Return the one position at which the curve reaches the target: within the grid if there is any, else beyond it."""
         axis, runs = self.axis, [self.axis.grid]
         for _ in range(2):
-            positions, values = (
-                np.concatenate(runs),
-                np.concatenate([self.estimates(run)[:, category] for run in runs]),
-            )
+            positions = np.concatenate(runs)
+            values = np.concatenate([self.estimates(run)[:, category] for run in runs])
             order = np.argsort(positions)
             order = order[np.abs(values[order] - target) > 0]
             signs = np.sign(values[order] - target)
@@ -247,24 +191,6 @@ def _targets(target: float | Sequence[float]) -> list[float]:
     return list(dict.fromkeys(map(float, targets)))
 
 
-def _axis_of(request: Request) -> _Axis:
-    """Return the axis of a request, or refuse one that is not along a single continuous covariate."""
-    design, (name, *others) = request.specification.design, request.grid.over
-    if (
-        others
-        or name not in design.covariates
-        or name in design.trial_columns
-        or design.levels(name) is not None
-    ):
-        raise ZibayesError(
-            f"An effective dose needs one continuous covariate in over=; got {first_few(request.grid.over)}. For a dose "
-            "at each level of a factor, name the factor in by=."
-        )
-    if request.grid.points[name].nunique() < 2:
-        raise ZibayesError(f"over= must hold at least two values of {name!r}, between which to search.")
-    return _Axis(design, name, request.grid.points[name])
-
-
 @one_blas_thread()
 @np.errstate(all="ignore")
 def dose_table(
@@ -277,7 +203,7 @@ def dose_table(
 ) -> pd.DataFrame:
     """Return the dose and its limits for each curve, category and target. Those without one are NaN, unless all are."""
     check_level(level)
-    targets, axis, seed = _targets(target), _axis_of(request), checked_seed(seed) or 0
+    targets, axis, seed = _targets(target), axis_of(request), checked_seed(seed) or 0
     uncertainty_of(result, method)  # refuses a method that the result does not offer
     request = with_finite_levels(result, request).estimable()
     raise_warnings(tie_warnings(result, request))

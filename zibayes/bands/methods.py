@@ -74,7 +74,7 @@ def _point_band(method: str, result: Result, request: Request, level: float, see
     )
     wald = view.wald(profiles=method == PROFILED)
     found = wald.band(request.function(view), level, jointly)
-    if view.has_new_groups:
+    if view.needs_expected:
         found.values[0] = request.expected(view).natural()[0]
     if isinstance(wald, Profile):
         return found

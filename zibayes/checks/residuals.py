@@ -77,7 +77,7 @@ def _mean_residuals(result: Result, standardised: bool) -> Array:
     """Return response minus fitted mean, (row, column), or if `standardised` the Pearson residuals."""
     family, fitted = result.specification.family, result.specification.sample.rows.ungrouped()
     view = View(result, "own", [fitted])
-    rows, draws = view.rows[0], Draws(view.plug_ins)
+    rows, draws = view.rows[0], Draws(view.outcome_points)
     pool, out = draws.thinned(plug_in_count(20 * len(rows))).values, np.empty(rows.response.T.shape)
     for some in chunks(len(rows), len(pool) * len(rows.response)):
         piece = rows.take(some)

@@ -150,13 +150,10 @@ def _tables_to_show(options: argparse.Namespace, fit: Fit, over: str | None, cur
     design, quantity = fit._result.specification.design, options.quantity or "mean"
     method = None if options.groups in ("own", "fitted") and options.profile else limits
     if options.means:
-        at, by = (
-            {options.means: _levels(design, options.means)},
-            None if options.by == options.means else options.by,
-        )
-        more.append(
-            (f"Adjusted means of {quantity}", fit.means(quantity, by=by, at=at, groups=options.groups))
-        )
+        at = {options.means: _levels(design, options.means)}
+        by = None if options.by == options.means else options.by
+        table = fit.means(quantity, by=by, at=at, groups=options.groups, method=method)
+        more.append((f"Adjusted means (quantity: {quantity})", table))
     if options.effects and design.covariates:
         table = fit.effects(
             quantity, by=options.by, ratio=options.exponentiate, groups=options.groups, method=method

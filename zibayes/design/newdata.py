@@ -27,7 +27,7 @@ def _new_trials(design: Design, table: Table, index: pd.Index) -> Array:
     return np.sum([cols.counts_from(it.evaluate(table), index, role) for it in design.responses], axis=0)
 
 
-def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
+def new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
     """Read a column of new data, and replace each float32 value by the one fitted value that rounds to it, if any.
 
     Otherwise it could miss its level, or fall on the other side of a threshold or of a spline's last knot.
@@ -44,7 +44,7 @@ def _new_column(design: Design, frame: pd.DataFrame, name: str) -> pd.Series:
     return column.astype(np.float32).map(fitted[~fitted.index.duplicated(keep=False)]).fillna(column)
 
 
-def _conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
+def conform(design: Design, column: pd.Series, index: pd.Index) -> pd.Series:
     """Convert a new column to the kind of the fitted one. A factor gets the fitted levels."""
     fitted = design.table[column.name]
     if cols.is_factor(fitted):
@@ -106,12 +106,12 @@ def encode(
     needed = list(dict.fromkeys([*covariates, *(design.trial_columns if trials else []), *grouping, *groups]))
     for name in needed:
         cols.require_column(name, frame.columns.to_list(), "The model", source="newdata")
-    table = {name: _new_column(design, frame, name) for name in needed}
+    table = {name: new_column(design, frame, name) for name in needed}
     optional = set() if levels else set(groups) - {*covariates, *grouping}
     complete = complete_rows({name: table[name] for name in needed if name not in optional}, len(frame))
     table, index = subset(table, complete), frame.index[complete]
     dates = [name for name in groups if design.table[name].dtype.kind == "M"]
-    table |= {name: _conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
+    table |= {name: conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
     data = np.zeros((len(design.responses) + 1, len(index)))
     data[-1] = _new_trials(design, table, index) if trials else 1.0
     new = ModelFrame("new", table, index, np.ones(len(index)), formulas if len(index) else ())
@@ -135,7 +135,7 @@ def warn_of_empty_cells(design: Design, lost: str) -> None:
 def with_values(design: Design, frame: pd.DataFrame, values: Mapping[str, object]) -> pd.DataFrame:
     """Return some rows of `design.table`, with columns held at these values."""
     held = pd.DataFrame({name: [value] for name, value in values.items()})
-    columns = {name: _conform(design, cols.plain_column(held, name), held.index) for name in values}
+    columns = {name: conform(design, cols.plain_column(held, name), held.index) for name in values}
     return frame.assign(**{name: column.repeat(len(frame)).array for name, column in columns.items()})
 
 
@@ -148,7 +148,7 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
     # Read beneath the fitted rows, so that labels and levels mean what they did.
     table = {}
     for name in names:
-        fitted, new = design.table[name], _conform(design, cols.plain_column(frame, name), frame.index)
+        fitted, new = design.table[name], conform(design, cols.plain_column(frame, name), frame.index)
         table[name] = pd.concat([fitted, new.astype(fitted.dtype)], ignore_index=True)
     trials = None if design.trials is None else np.append(design.response.trials, sample.rows.trials)
     index = design.index.append(frame.index)

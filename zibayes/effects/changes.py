@@ -63,7 +63,7 @@ def average_slope(view: View, rows: Rows, move: Rows, estimate: Array | None) ->
         total = sum(np.einsum("src,r->sc", slope(some, coefficients), weights[some]) for some in runs)
         return Curve(np.asarray(total)[:, None], IDENTITY)
 
-    return function
+    return view.centred(function, len(rows))
 
 
 def _positive(averages: Array) -> Array:

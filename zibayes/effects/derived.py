@@ -42,8 +42,13 @@ def _values(found: Any) -> pd.Series:
             raise TypeError
         return pd.Series(np.atleast_1d(np.asarray(found, dtype=float)))
     except (TypeError, ValueError):
+        got = (
+            "a DataFrame, which .stack() turns into a Series"
+            if isinstance(found, pd.DataFrame)
+            else f"{found!r:.80}"
+        )
         raise ZibayesError(
-            f"The function must return a number, or a list, dict or Series of them; got {found!r:.80}."
+            f"The function must return a number, or a list, dict or Series of them; got {got}."
         ) from None
 
 
@@ -84,9 +89,8 @@ class UserFunction:
         if isinstance(uncertainty, Wald) and not is_plain:
             lower, upper = range_limits(uncertainty, self._outer, level, self.inner)
             found[2:4] = np.minimum(lower, found[0]), np.maximum(upper, found[0])
-            found[1, (found[1] == 0) & (found[2] < found[3])] = (
-                np.nan
-            )  # as for an SD of 0, where the delta method fails
+            # The delta method fails where the slope is 0, as for an SD of 0.
+            found[1, (found[1] == 0) & (found[2] < found[3])] = np.nan
             has_limits = uncertainty.is_profiled(composed(self._outer, self.inner))
         if (estimate := uncertainty.on_boundary) is not None:
             # Far out a function may be saturated, so any dependence on what runs off counts.

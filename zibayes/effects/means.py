@@ -14,6 +14,7 @@ from zibayes.effects.derived import Derivation, UserFunction
 from zibayes.effects.subgroups import Averaging
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError, first_few, raise_warnings
+from zibayes.inference.default import uncertainty_of
 from zibayes.inference.functions import COLUMNS, Function, linearise
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -32,8 +33,10 @@ class Means:
     is_estimable: Array  # for each entry of the index
 
     @classmethod
-    def of(cls, result: Result, averaging: Averaging) -> Self:
+    def of(cls, result: Result, averaging: Averaging, method: str | None = None) -> Self:
         """Encode the rows of each mean, and warn of those that cannot be trusted or estimated."""
+        if method is not None:
+            uncertainty_of(result, method)  # refuses a method that the result does not offer
         population, settings = averaging.population, averaging.settings
         sets, is_lost = population.distinct(settings, list(averaging.subgroups.values()))
         keys = [(*key, *setting.values()) for key in averaging.subgroups for setting in settings]
@@ -46,17 +49,11 @@ class Means:
             )
         quantity, groups = population.quantity, population.groups
         raise_warnings(extreme_group_warnings(result, quantity, groups, sets))
-        view, categories = (
-            View(result, groups, sets, quantity).expected,
-            category_keys(result.specification, quantity),
-        )
-        lines, last = (
-            [(*key, *category) for key in keys for category in categories],
-            ["category"] * any(categories),
-        )
-        index = (
-            line_index(lines, [], [*averaging.by, *settings[0]], last) if any(lines) else pd.Index([quantity])
-        )
+        view = View(result, groups, sets, quantity, method).expected
+        categories = category_keys(result.specification, quantity)
+        lines = [(*key, *category) for key in keys for category in categories]
+        names, last = [*averaging.by, *settings[0]], ["category"] * any(categories)
+        index = line_index(lines, [], names, last) if any(lines) else pd.Index([quantity])
         return cls(view, averages(view, sets), index, np.repeat(~is_lost, len(categories)))
 
     def _spread(self, values: Array) -> Array:
@@ -73,7 +70,13 @@ class Means:
             )
 
         def of_values(values: Array) -> object:
-            return contrast(pd.Series(self._spread(values[None])[0], self.index.copy(), name="estimate"))
+            try:
+                return contrast(pd.Series(self._spread(values[None])[0], self.index.copy(), name="estimate"))
+            except KeyError as error:
+                raise ZibayesError(
+                    f"contrast looks for {error}, but the means are labelled {first_few(self.index)}. Their labels "
+                    "have a value for each column of by=, and then of at=."
+                ) from error
 
         return UserFunction(of_values, self.view.plug_ins.mean(axis=0), self.function)
 
@@ -81,7 +84,7 @@ class Means:
     def table(self, level: float, contrast: Derivation | None) -> pd.DataFrame:
         """Return the estimate, SE and limits of each mean, or of each value of the contrast."""
         if contrast is not None:
-            return self._contrast(contrast).table(self.view.uncertainty, level)
+            return self._contrast(contrast).table(self.view.uncertainty, level, self.view.method == "wald")
         found = self.view.uncertainty.interval(self.function, level)
         if (estimate := self.view.uncertainty.on_boundary) is not None:
             found[1, estimate.runs_off(linearise(self.function, estimate)[1])] = np.nan

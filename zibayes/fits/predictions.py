@@ -66,7 +66,8 @@ class Predictions(ChecksKeywords):
             not fitted, the estimate averages over its effects, and the interval is for that one group. ``"average"``
             is the mean over the population of groups, and ``"fitted"`` over those in the data; in a conditional
             quantity, each counts by its chance of being susceptible. ``"typical"`` sets the effects to zero.
-            Only ``"own"`` needs the groups' columns.
+            Only ``"own"`` needs the groups' columns. A point estimate takes a fitted group's effects at their modes,
+            but averages those within the clusters of ``zero_by`` over their distribution given the data.
         method : str, optional
             Of the limits, as in `summary`.
 
@@ -88,8 +89,7 @@ class Predictions(ChecksKeywords):
         newdata : data frame, optional
             By default the model's data.
         groups : {"own", "average", "fitted", "typical"}
-            As in `predict`. The effects of a group that was not fitted are averaged over. For a point
-            estimate, a fitted group's are at their modes.
+            As in `predict`. The effects of a group that was not fitted are averaged over.
 
         Returns
         -------
@@ -116,8 +116,7 @@ class Predictions(ChecksKeywords):
         groups : {"own", "average", "fitted", "typical"}
             As in `predict`. With ``"average"`` every group gets new effects in each data set; without a column of
             groups, every row does. With ``"fitted"`` each row, or each cluster of zeros, takes the effects of a fitted
-            group at random. With ``"own"``, a point estimate's effects are at their modes; but those within
-            the clusters of ``zero_by`` are drawn given the data, since modes misstate how many clusters are all zeros.
+            group at random.
 
         Returns
         -------
@@ -156,6 +155,7 @@ class Predictions(ChecksKeywords):
         weights: Weights | None = None,
         contrast: Derivation | None = None,
         groups: str = "average",
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Average the predictions over rows, for adjusted means or post-stratification.
 
@@ -184,6 +184,8 @@ class Predictions(ChecksKeywords):
             ``lambda means: means["b"] - means["a"]``. Its limits respect its range.
         groups : {"average", "fitted", "own", "typical"}
             As in `effects`.
+        method : str, optional
+            Of the limits, as in `summary`.
 
         Returns
         -------
@@ -193,7 +195,7 @@ class Predictions(ChecksKeywords):
         """
         check_level(level)
         averaging = Averaging.of(self._result, quantity, groups, by, at, newdata, weights)
-        return Means.of(self._result, averaging).table(level, contrast)
+        return Means.of(self._result, averaging, method).table(level, contrast)
 
     def effects(
         self,

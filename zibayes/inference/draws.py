@@ -16,6 +16,11 @@ from zibayes.numerics.arrays import safe_divide
 from zibayes.numerics.rows import Array
 
 
+def evenly(count: int, most: int) -> Array:
+    """Return at most so many evenly spaced positions among `count`."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
 def _held_together(found: Array, curve: Curve, level: float, together: Array | None) -> Array:
     """Widen the limits in `found` that `together` marks into simultaneous limits, in place, and return `found`."""
     if together is not None and together.sum() > 1:
@@ -62,8 +67,7 @@ class Draws:
 
     def thinned(self, most: int) -> Self:
         """Return at most so many of the draws, evenly spaced."""
-        kept = np.linspace(0, len(self.values) - 1, min(most, len(self.values))).astype(int)
-        return replace(self, values=self.values[kept])
+        return replace(self, values=self.values[evenly(len(self.values), most)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -144,7 +144,7 @@ def pmf_table(result: Result, newdata: Frame | None, groups: str) -> pd.DataFram
     specification = result.specification
     sample = specification.rows_of(newdata, trials=True, levels=groups == "own")
     view = View(result, groups, [sample.rows]).expected
-    values = _pmf(view.family, view.rows[0], view.plug_ins)
+    values = _pmf(view.family, view.rows[0], view.outcome_points)
     outcomes = specification.family.base.outcomes(values.shape[2])
     if specification.response_labels is None:
         return row_table(sample, values, outcomes, None, ["outcome"])

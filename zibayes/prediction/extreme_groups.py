@@ -10,6 +10,7 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ApproximationWarning
 from zibayes.families.averaged import AveragedFamily
+from zibayes.inference.draws import evenly
 from zibayes.numerics.arrays import safe_divide
 from zibayes.numerics.integration.normal_average import spread_normals
 from zibayes.numerics.rows import Array, Rows
@@ -18,11 +19,6 @@ from zibayes.prediction.groups import View
 
 _DECISIVE = 1.5  # under a log link, the groups beyond those seen then give over half of the average
 _SETS, _ROWS, _DRAWS, _NEW_GROUPS = 3, 6, 15, 512  # the most that are tried
-
-
-def _evenly(count: int, most: int) -> Array:
-    """Return at most so many evenly spaced positions."""
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def _range_seen(result: Result, rows: Rows, draws: Array) -> Array:
@@ -46,7 +42,7 @@ def _range_seen(result: Result, rows: Rows, draws: Array) -> Array:
 def _excess(result: Result, quantity: str, rows: Rows) -> float:
     """Return an average over groups, as a multiple of what it is if no group lies beyond the fitted ones."""
     view = View(result, "average", [rows], quantity)
-    family, draws = view.family, _evenly(len(result.plug_ins), _DRAWS)
+    family, draws = view.family, evenly(len(result.plug_ins), _DRAWS)
     assert isinstance(family, AveragedFamily)
     if family.weights_groups(quantity):
         quantity = quantity.removeprefix("conditional_")
@@ -69,9 +65,9 @@ def extreme_group_warnings(
     """Return a warning if, in a sample of the given rows, `groups="average"` rests on groups beyond those fitted."""
     if groups != "average" or not result.specification.design.random.factors:
         return []
-    sets = [given[k].ungrouped() for k in _evenly(len(given), _SETS) if len(given[k])]
+    sets = [given[k].ungrouped() for k in evenly(len(given), _SETS) if len(given[k])]
     with quietly():  # the average itself raises any other doubt
-        found = [_excess(result, quantity, rows.take(_evenly(len(rows), _ROWS))) for rows in sets]
+        found = [_excess(result, quantity, rows.take(evenly(len(rows), _ROWS))) for rows in sets]
     if not (excess := max(found, default=1.0)) > _DECISIVE:
         return []
     message = (

@@ -23,9 +23,8 @@ def fitted_groups(result: Result) -> FittedGroups:
         members.append(len(predictors) + levels[:, None] * width + np.arange(width))
         predictors = np.append(predictors, np.tile(term.predictor, len(factor)))
     weights = (result.row_weights / rows.row_weights)[first_rows]
-    loadings = np.array(
-        [predictors, 0 * predictors]
-    )  # among finitely many groups, no effects are independent
+    # Among finitely many groups, no effects are independent.
+    loadings = np.array([predictors, 0 * predictors])
     return FittedGroups(specification.family, loadings, np.hstack(members), weights / weights.sum())
 
 

@@ -11,7 +11,11 @@ import numpy as np
 from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
+from zibayes.numerics.integration.structure import factors_within
 from zibayes.numerics.rows import Array, Rows
+
+_FEWEST_SWEEPS, _MOST_SWEEPS = 50, 2000  # of the chain that draws effects given the data
+_SWEPT_ROWS = 20_000_000  # its sweeps times the rows
 
 
 def given_effects(
@@ -29,6 +33,36 @@ def given_effects(
         return rows, points
     effects = mixed_maximum(result).conditional.draws(count * sweeps, rng)[::sweeps]
     return rows, np.hstack([points.repeat(count, axis=0), effects])
+
+
+def affordable_sweeps(result: Result) -> int:
+    """Return the length of a chain of the effects given the data, which is shorter for many rows."""
+    return int(np.clip(_SWEPT_ROWS // len(result.specification.sample.rows), _FEWEST_SWEEPS, _MOST_SWEEPS))
+
+
+def factors_to_draw(result: Result) -> list[int]:
+    """Return the grouping factors for whose effects no one value can stand in the predictions of a point estimate.
+
+    These lie within clusters that may be structural zeros as a whole. The effects of a cluster of zeros are either low
+    or arbitrary, so their modes would give too low a mean, and the wrong number of such clusters.
+    """
+    family, rows = result.specification.family, result.specification.sample.rows
+    is_needed = family.is_clustered and family.has_structural_zeros and not isinstance(result, Posterior)
+    return factors_within(rows, rows.unit_of_row) if is_needed else []
+
+
+def drawn_effects(result: Result) -> Array:
+    """Return all effects (draw, effect): those of the `factors_to_draw` given the data, and the rest at their modes."""
+
+    def draw() -> Array:
+        conditional = mixed_maximum(result).conditional
+        structure, is_drawn = conditional.structure, np.zeros(len(conditional.modes), dtype=bool)
+        for f in factors_to_draw(result):
+            is_drawn[structure.effects_of(f, np.arange(structure.levels[f]))] = True
+        draws = conditional.draws(affordable_sweeps(result), np.random.default_rng(0))
+        return np.where(is_drawn, draws, conditional.modes)
+
+    return result.remember("drawn effects", draw)
 
 
 def fitted_directions(result: Result) -> Array:

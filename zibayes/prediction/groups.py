@@ -23,8 +23,8 @@ from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import AnyFamily, AveragedFamily, FittedGroups
 from zibayes.families.quantities import Curve, curve_of_shares
 from zibayes.inference.default import Uncertainty, quadratic_of, uncertainty_of, wald_of
-from zibayes.inference.draws import Draws
-from zibayes.inference.functions import RowFunction
+from zibayes.inference.draws import Draws, evenly
+from zibayes.inference.functions import Function, RowFunction
 from zibayes.inference.group_effects import conditional_at
 from zibayes.inference.likelihood import Profile
 from zibayes.inference.smooths import curve_limits
@@ -33,11 +33,13 @@ from zibayes.numerics.chunks import chunks
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array, Grouping, Rows
 from zibayes.prediction.fitted_groups import fitted_groups, with_fitted_effects
+from zibayes.prediction.given_effects import drawn_effects, factors_to_draw
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.mixed_problem import MixedProblem
 
 GROUPS = ("own", "average", "typical", "fitted")
 _ALL = slice(None)
+_DRAWS_OF_FITTED = 200  # of their effects; a mean over many groups needs few
 _FITTED_EVALUATIONS = 10_000_000_000  # of the family, which take a few minutes
 
 
@@ -53,7 +55,8 @@ class View:
     Predictions, means, effects and bands all hand a `function` of some `rows` to an `uncertainty`, or to the draws.
 
     Under "own", a new group's effects are a draw, which gives the interval for that one group. Its expected value
-    comes from the view `expected`, which averages over them.
+    comes from the view `expected`, which averages over them. That also averages over the effects of any
+    `factors_to_draw`, as "fitted" always does.
     """
 
     result: Result
@@ -85,6 +88,17 @@ class View:
             for rows in self.given
             for grouping, new in zip(rows.groupings, self._is_new(rows), strict=True)
         )
+
+    @cached_property
+    def _drawn_factors(self) -> list[int]:
+        """The `factors_to_draw` of which some row takes a fitted level."""
+        factors = factors_to_draw(self.result) if self.takes_groups else []
+        return [f for f in factors if (self.levels[f] < self._level_counts[f]).any()]
+
+    @property
+    def needs_expected(self) -> bool:
+        """Whether an estimate differs from the centre of its interval, and so must come from the view `expected`."""
+        return self.has_new_groups or (self.groups == "own" and bool(self._drawn_factors))
 
     @cached_property
     def expected(self) -> "View":
@@ -189,8 +203,6 @@ class View:
         """Return the quantity at any of the `rows`, as a function of the coefficients."""
         assert self.quantity is not None
         whole = quantity_function(self.family, self.quantity, rows)
-        if not isinstance(self.family, FittedGroups):
-            return whole
 
         def in_pieces(points: Array) -> Curve:
             """Take a few points at a time, since every fitted effect is a linear predictor."""
@@ -198,7 +210,23 @@ class View:
             shares, like = np.concatenate([curve.shares() for curve in curves]), curves[0]
             return curve_of_shares(shares, like.link, like.span, like.low)
 
-        return replace(whole, of_coefficients=in_pieces)
+        function = in_pieces if isinstance(self.family, FittedGroups) else whole.of_coefficients
+        return replace(whole, of_coefficients=self.centred(function, len(rows)))
+
+    def centred(self, function: Function, rows: int) -> Function:
+        """Shift a function of so many rows, so that at the modes of any drawn effects it gives its mean over the draws."""
+        if not (self._drawn_factors and (self.averages_new_groups or self.groups == "fitted")):
+            return function
+        draws, at_modes = self.outcome_points, function(self.plug_ins)
+        total = sum(function(draws[some]).shares().sum(axis=0) for some in chunks(len(draws), rows))
+        shift = at_modes.link.forward(total / len(draws)) - at_modes.values
+        shift[~np.isfinite(shift)] = 0.0
+
+        def shifted(points: Array) -> Curve:
+            curve = function(points)
+            return replace(curve, unbounded=curve.values + shift, direct=None)
+
+        return shifted
 
     # ---- Values of the coefficients
 
@@ -233,6 +261,25 @@ class View:
         """The coefficients at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
         points = self.result.plug_ins
         return self.with_effects(points, self.fitted_effects(), np.zeros) if self.takes_effects else points
+
+    def outcome_effects(self) -> Array:
+        """Return all effects (point, effect) that an outcome's distribution is averaged over."""
+        if not self._drawn_factors:
+            return self.fitted_effects()
+        at_modes = [
+            levels[:0] if f in self._drawn_factors else levels for f, levels in enumerate(self.levels)
+        ]
+        mixed_maximum(self.result).conditional.warn_if_unclear(at_modes)
+        effects = drawn_effects(self.result)
+        return effects[evenly(len(effects), _DRAWS_OF_FITTED)] if self.groups == "fitted" else effects
+
+    @cached_property
+    def outcome_points(self) -> Array:
+        """The coefficients that an outcome's distribution is averaged over: the `plug_ins`, with any drawn effects."""
+        if not self._drawn_factors:
+            return self.plug_ins
+        effects = self.outcome_effects()
+        return self.with_effects(self.result.plug_ins.repeat(len(effects), axis=0), effects, np.zeros)
 
     def draws(self, chains: Chains, seed: int = 0) -> Array:
         """Return draws of the coefficients, from some chains of a posterior."""

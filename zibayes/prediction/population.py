@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from zibayes import limits
 from zibayes.arguments import check_choice
 from zibayes.design.design import Design
-from zibayes.design.newdata import _conform, _new_column, new_weights
+from zibayes.design.newdata import conform, new_column, new_weights
 from zibayes.design.sample import Sample
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError, plural, warn_of_data
@@ -82,11 +82,11 @@ def _new_table(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
 
     A covariate that they lack is one that the quantity does not depend on, and takes a fitted value.
     """
-    table = {name: _new_column(design, frame, name) for name in design.columns if name in frame}
+    table = {name: new_column(design, frame, name) for name in design.columns if name in frame}
     for name in design.covariates:
         is_given = name in table and not table[name].hasnans
         stand_in = design.table[name].iloc[np.zeros(len(frame), dtype=int)].reset_index(drop=True)
-        table[name] = _conform(design, table[name], frame.index) if is_given else stand_in
+        table[name] = conform(design, table[name], frame.index) if is_given else stand_in
     return pd.DataFrame(table, pd.RangeIndex(len(frame)))
 
 

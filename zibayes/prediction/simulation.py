@@ -6,53 +6,16 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
-from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.families.averaged import FittedGroups
 from zibayes.formulas.columns import Frame, as_frame
 from zibayes.numerics.chunks import chunks
-from zibayes.numerics.integration.structure import factors_within
 from zibayes.numerics.rows import Array
 from zibayes.prediction.groups import View
 from zibayes.prediction.table import row_table
 
-_FEWEST_SWEEPS, _MOST_SWEEPS = 50, 2000  # of the chain that draws effects given the data
-_SWEPT_ROWS = 20_000_000  # its sweeps times the rows
-_SWEEPS_A_DRAW = 10  # so that the draws of different data sets are about independent
 _WAY_OUT = "Ask for fewer draws at a time."
-
-
-def affordable_sweeps(result: Result, wanted: int = _MOST_SWEEPS) -> int:
-    """Return how long a chain of the effects given the data should be; shorter than `wanted` if that would be slow."""
-    affordable = _SWEPT_ROWS // len(result.specification.sample.rows)
-    return int(np.clip(min(wanted, affordable), _FEWEST_SWEEPS, _MOST_SWEEPS))
-
-
-def _fitted_effects(view: View, draws: int, rng: np.random.Generator) -> Array:
-    """Return the pool (draw, effect) of fitted groups' random effects from which simulated data sets are generated.
-
-    A point estimate gives their modes, except within clusters that may be structural zeros as a whole. The effects of a
-    cluster of zeros are either low or arbitrary, so any one value would misstate the number of such clusters. So these
-    effects are drawn from their distribution given the data.
-    """
-    result, specification = view.result, view.result.specification
-    family, rows = specification.family, specification.sample.rows
-    has_zero_clusters = family.is_clustered and family.has_structural_zeros
-    within = factors_within(rows, rows.unit_of_row)
-    if isinstance(result, Posterior) or not has_zero_clusters or not within:
-        return view.fitted_effects()
-    conditional, levels = mixed_maximum(result).conditional, list(view.levels)
-    is_drawn = np.zeros(len(conditional.modes), dtype=bool)
-    for f in within:
-        fitted = levels[f][levels[f] < conditional.structure.levels[f]]
-        is_drawn[conditional.structure.effects_of(f, fitted)], levels[f] = True, fitted[:0]
-    conditional.warn_if_unclear(levels)
-    if not is_drawn.any():
-        return conditional.modes[None]
-    sweeps = affordable_sweeps(result, _SWEEPS_A_DRAW * draws)
-    return np.where(is_drawn, conditional.draws(sweeps, rng), conditional.modes)
 
 
 def _coefficients(view: View, draws: int, rng: np.random.Generator) -> Array:
@@ -65,7 +28,7 @@ def _coefficients(view: View, draws: int, rng: np.random.Generator) -> Array:
     if random and view.takes_effects:
         cells = draws * int(np.dot(list(map(len, view.levels)), random.covariances.widths))
         limits.check_limit(cells, limits.TABLE_CELLS, "effects times draws", _WAY_OUT)
-        effects = _fitted_effects(view, draws, rng)
+        effects = view.outcome_effects()
         points = np.broadcast_to(pool, (len(effects), pool.shape[1]))
         pool = view.with_effects(points, effects, rng.standard_normal, choose(len(effects)))
     return pool[choose(len(pool))]

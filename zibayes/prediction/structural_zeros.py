@@ -6,8 +6,7 @@ import pandas as pd
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.numerics.chunks import chunks
-from zibayes.prediction.given_effects import given_effects
-from zibayes.prediction.simulation import affordable_sweeps
+from zibayes.prediction.given_effects import affordable_sweeps, given_effects
 
 
 def structural_zero_series(result: Result) -> pd.Series:

@@ -43,11 +43,11 @@ def row_table(
 def _interval(view: View, level: float) -> list[Array]:
     """Return the estimate, the limits, and which estimates are medians.
 
-    A new group gets its expected value, and the limits for one such group.
+    A group whose effects are averaged over gets its expected value, and the limits for one such group.
     """
     rows, uncertainty = view.pointwise()
     estimate, _, lower, upper, is_median = uncertainty.interval(view.function(rows), level, se=False)
-    if view.has_new_groups:
+    if view.needs_expected:
         curve = view.expected.function(view.expected.rows[0])(view.expected.plug_ins)
         if isinstance(view.result, Posterior):
             (estimate, *_), is_median = summarise_draws(curve, level)
