@@ -105,6 +105,8 @@ def factors(settings):
             ("ZIB, a slope", "ZIB, no slope"),
             ("ZIP, a random intercept", "ZIP"),
             ("ordinal", "ordinal, unlike priors"),
+            ("ZIB, bounded priors", "ZIB, no slope"),
+            ("Poisson, gamma and LKJ priors", "ZIP"),
         ]
     }
     larger, smaller = (

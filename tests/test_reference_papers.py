@@ -82,7 +82,7 @@ def test_contrasts_within_subgroups(keywords, row, expected, error):
     fit = zb.ZIP("count ~ spp + mined + C(sample)", SALAMANDERS, zero="~ mined").mle()
     found = fit.effects(by="mined", **keywords).loc["spp", *row]
     np.testing.assert_allclose(found[:2], numbers(expected)[:2], atol=1e-5)
-    np.testing.assert_allclose(found[2:], numbers(expected)[2:], atol=error)
+    np.testing.assert_allclose(found[2:4], numbers(expected)[2:], atol=error)
 
 
 def test_slopes_at_set_values():

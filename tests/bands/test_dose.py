@@ -39,21 +39,18 @@ def worms(terms="sex + ldose", data=WORMS, **keywords):
         (
             "cloglog",
             "2.3159321 3.5216808 5.1677786 1.1810230 2.3867717 4.0328695",
-            "0.26911151 0.22121163 0.28170582 0.29011449 0.21846207 0.24589411",
+            "0.27183635 0.21750096 0.27113960 0.28800758 0.21932970 0.25109044",
         ),
     ],
     ids=["logit", "cloglog"],
 )
 def test_wald_doses_are_those_of_mass(link, doses, errors):
-    """benchmarks/emmeans.R gives these, by MASS::dose.p."""
+    """benchmarks/emmeans.R gives these, by MASS::dose.p with the observed information."""
     doses, errors = (np.array(text.split(), dtype=float) for text in (doses, errors))
     table = worms(link=link).mle().effective_dose("ldose", [0.25, 0.5, 0.9], by="sex", method="wald")
     assert table.index.tolist() == [(sex, target) for sex in "FM" for target in (0.25, 0.5, 0.9)]
     np.testing.assert_allclose(table.estimate, doses, atol=1e-5)
-    # R takes the expected information, which is the observed one only under the logit link.
-    np.testing.assert_allclose(
-        (table.upper - table.lower) / 2 / Z, errors, rtol=1e-5 if link == "logit" else 0.03
-    )
+    np.testing.assert_allclose((table.upper - table.lower) / 2 / Z, errors, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", [None, "wald"])

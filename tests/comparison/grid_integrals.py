@@ -16,6 +16,7 @@ DATA = pd.DataFrame(
         "x": _x,
         "site": _site,
         "n": 8,
+        "late": np.arange(60) // 30,
         "w": 1 + np.arange(60) % 3,
         "successes": _present * _rng.binomial(8, special.expit(0.08 * _x)),
         "y": _present * _rng.poisson(np.exp(0.9 + 0.4 * _rng.normal(size=6)[_site])),
@@ -110,6 +111,29 @@ def unlike(low, high, b):
     )
 
 
+def bounded(a, zero, b):
+    """A beta prior for the chance of a structural zero, and a half-normal one for the slope."""
+    rows = DATA[["successes", "x"]].to_numpy()
+    loglik = sum(
+        np.log(zero * (y == 0) + (1 - zero) * stats.binom.pmf(y, 8, special.expit(a + b * x)))
+        for y, x in rows
+    )
+    return loglik + stats.norm.logpdf(a) + stats.beta.logpdf(zero, 2, 5) + stats.halfnorm.logpdf(b, scale=0.1)
+
+
+def correlated(a, first, second, rho):
+    """Gamma priors for the SDs of a site's intercept u and slope v, and LKJ(4), which is a beta, for their correlation."""
+    u, v = (it.ravel() for it in np.meshgrid(*[np.linspace(-3, 3, 49)] * 2))
+    z, w, r = u / first[..., None], v / second[..., None], rho[..., None]
+    weights = special.softmax(-(z**2 - 2 * r * z * w + w**2) / (2 - 2 * r**2), axis=-1)[0]
+    loglik = 0.0
+    for _, rows in DATA.groupby("site"):
+        means = np.exp(a.reshape(-1, 1, 1) + u[:, None] + v[:, None] * rows.late.to_numpy())
+        loglik += np.log(np.tensordot(stats.poisson.pmf(rows.y, means).prod(axis=2), weights, (1, 3)))
+    sds = stats.gamma.logpdf(first, 8, scale=1 / 16) + stats.gamma.logpdf(second, 8, scale=1 / 16)
+    return loglik + stats.norm.logpdf(a) + sds + stats.beta.logpdf(rho, 4, 4, loc=-1, scale=2)
+
+
 def _normal(mu, sigma):
     return zb.Prior("Normal", mu=mu, sigma=sigma)
 
@@ -119,6 +143,11 @@ _STATED = {
     "zero": zb.Prior("Logistic", mu=0, s=0.8),
 }
 _CUTS = {"main": _normal(0, 0.3), "cutpoints": {"0|1": _normal(0, 1), "1|2": _normal(1, 2)}}
+_BOUNDED = {
+    "main": {"Intercept": _normal(0, 1), "x": zb.Prior("HalfNormal", sigma=0.1)},
+    "zero": {"Intercept": zb.Prior("Beta", alpha=2, beta=5)},
+}
+_SITES = {"sd(site)": zb.Prior("Gamma", alpha=8, beta=16), "cor(site)": zb.Prior("LKJ", eta=4)}
 _GAP = (0.01, 4, 41)
 
 # Each model, with its log joint density and the axes of its grid.
@@ -143,6 +172,18 @@ MODELS = {
         lambda: zb.ZIP("y ~ x", DATA, weights="w", priors=_STATED),
         weighted_counts,
         [(0.3, 1.8, 61), (-4, 1, 41), (-0.15, 0.15, 41)],
+    ),
+    "ZIB, bounded priors": (
+        lambda: zb.ZIB("successes ~ x", DATA, trials="n", priors=_BOUNDED),
+        bounded,
+        [(-1, 1, 41), (0.02, 0.7, 41), (0, 0.3, 41)],
+    ),
+    "Poisson, gamma and LKJ priors": (
+        lambda: zb.ZIP(
+            "y ~ (late | site)", DATA, zero=None, priors={"main": {"Intercept": _normal(0, 1)} | _SITES}
+        ),
+        correlated,
+        [(-0.8, 1.8, 17), (0.08, 1.4, 17), (0.08, 1.4, 17), (-0.96, 0.96, 13)],
     ),
     "ordinal": (
         lambda: zb.ZIOrdinal("grade ~ x", DATA, zero=None, link="logit"),

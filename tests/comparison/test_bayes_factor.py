@@ -27,6 +27,8 @@ def fitted(name):
         ("ZIB, a slope", "ZIB, no slope"),
         ("ZIP, a random intercept", "ZIP"),
         ("ordinal", "ordinal, unlike priors"),
+        ("ZIB, bounded priors", "ZIB, no slope"),
+        pytest.param("Poisson, gamma and LKJ priors", "ZIP", marks=pytest.mark.slow),
         pytest.param(*["ZIP, weights and stated priors"] * 2, marks=pytest.mark.slow),
     ],
 )
@@ -65,9 +67,7 @@ def by_prior_draws(fit, count=300_000):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore::zibayes.ZibayesWarning"
-)  # the rows are few, so that prior draws come near them
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
 @pytest.mark.parametrize(
     ("case", "terms", "keywords"),
     [
@@ -82,6 +82,7 @@ def by_prior_draws(fit, count=300_000):
     ids=["correlation", "crossed", "smooth", "three effects", "zero_by", "clustered", "multinomial"],
 )
 def test_every_constant_is_right_in_larger_models(case, terms, keywords):
+    """The rows are few, so that prior draws come near them."""
     case = BY_NAME[case]
     data = case.data.head(15).assign(g=np.arange(15) % 5)
     if "y" in data:

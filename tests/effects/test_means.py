@@ -36,7 +36,7 @@ def inflated():
             },
             "-0.15124868 0.17940551",
         ),
-        ({"quantity": "any_zero", "at": MINED}, "0.8404866 0.021300817 0.3642890 0.026479206"),
+        ({"quantity": "any_zero", "at": MINED}, "0.8404866 0.020672618 0.3642890 0.025793551"),
         (
             {
                 "at": MINED | {"sample": 1},
@@ -49,7 +49,7 @@ def inflated():
     ids=["by and at", "difference in differences", "zeros", "post-stratified"],
 )
 def test_means_are_those_of_emmeans(inflated, keywords, expected):
-    """benchmarks/emmeans.R gives these, with emmeans 1.8.4 and pscl."""
+    """benchmarks/emmeans.R gives these, with emmeans 1.8.4 and pscl; the zeros' SEs are from pscl's predictions."""
     expected = np.array(expected.split(), dtype=float).reshape(-1, 2)
     np.testing.assert_allclose(inflated.means(**keywords)[PLAIN], expected, atol=1e-5)
 
@@ -79,6 +79,13 @@ def test_a_contrast_has_the_limits_of_its_scale(inflated):
     np.testing.assert_allclose(
         found.loc["ratio"], inflated.effects(ratio=True).loc["mined"].iloc[0, :4], rtol=1e-4
     )
+
+
+def test_a_wald_contrast_is_symmetric(inflated):
+    estimate, se, *limits = inflated.means(
+        at=MINED, contrast=lambda m: m["no"] / m["yes"], method="wald"
+    ).iloc[0]
+    assert limits == pytest.approx(stats.norm.interval(0.95, estimate, se))
 
 
 def test_weights_are_repeated_rows_and_a_series_is_aligned():
@@ -137,6 +144,9 @@ def test_a_mean_that_needs_an_empty_cell_is_missing():
         ({"newdata": ZIP.data[["x"]]}, "'z', which is not a column of newdata"),
         ({"newdata": ZIP.data.head(0)}, "nothing to average over"),
         ({"contrast": "pairwise"}, "contrast takes a function of the means"),
+        ({"contrast": lambda m: m["a"], "at": {"f": ["u", "v"]}}, "'a', but the means are labelled 'u', 'v'"),
+        ({"contrast": pd.Series.to_frame}, r"got a DataFrame, which .stack\(\)"),
+        ({"method": "scheffe"}, "method must be one of"),
         ({"groups": "all"}, "'fitted'; got 'all'"),
     ],
     ids=[
@@ -149,6 +159,9 @@ def test_a_mean_that_needs_an_empty_cell_is_missing():
         "no covariate",
         "no rows",
         "contrast",
+        "label",
+        "table",
+        "method",
         "groups",
     ],
 )

@@ -77,7 +77,10 @@ def test_each_choice_is_what_it_says(method, groups):
 
 
 def test_a_population_mean_that_a_few_draws_would_decide_is_a_median():
-    with pytest.warns(zb.ApproximationWarning, match="given as medians"):
+    with (
+        pytest.warns(zb.ApproximationWarning, match="more extreme than any"),
+        pytest.warns(zb.ApproximationWarning, match="given as medians"),
+    ):
         found = fitted("sample", "(x | site)").predict({"x": [6.0]}, groups="average").iloc[0]
     assert found.lower < found.estimate < found.upper
 

@@ -91,10 +91,11 @@ def score_folds(
     seed: int | None,
     n_jobs: int | None,
     shown: bool,
+    description: str,
 ) -> list[Scored]:
-    """Refit without each fold in turn, and score it."""
+    """Refit without each fold in turn, and score it. The `description` stands beside any progress bar."""
     tasks = [partial(_score, posterior, units, fold) for fold in folds]
-    return list(run_tasks(tasks, seed, n_jobs, shown, "Refitting"))
+    return list(run_tasks(tasks, seed, n_jobs, shown, description))
 
 
 def mean_scores(posterior: Posterior, units: Units, folds: Sequence[Fold], found: Sequence[Scored]) -> Array:

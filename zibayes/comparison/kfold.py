@@ -61,9 +61,8 @@ def cross_validate(
     """Predict each of so many random folds from a refit to the others."""
     units = Units.fitted(posterior.specification, by)
     folds = _deal(units, count, random_stream(seed, "folds"))
-    scores = mean_scores(
-        posterior, units, folds, score_folds(posterior, units, folds, seed, n_jobs, progressbar)
-    )
+    found = score_folds(posterior, units, folds, seed, n_jobs, progressbar, "Refitting without each fold")
+    scores = mean_scores(posterior, units, folds, found)
     if np.isnan(scores).any():
         raise ZibayesError(
             "Without one of the folds the posterior is improper: a coefficient with a flat prior has no rows left "

@@ -104,9 +104,10 @@ def _folds(units: Units, high: Array) -> list[Fold]:
 def _refitted(posterior: Posterior, units: Units, high: Array, n_jobs: int | None) -> Array:
     """Return the scores that refits give to the `high` units, and NaN for the others. The seed follows from the draws."""
     folds, seed = _folds(units, high), zlib.crc32(posterior.chains.draws.tobytes())
+    description = f"LOO: refitting for {plural(len(high), units.noun)} with a high Pareto k"
     found = posterior.remember(
         ("refitted loo", units.by, high.tobytes()),
-        lambda: score_folds(posterior, units, folds, seed, n_jobs, posterior.progressbar),
+        lambda: score_folds(posterior, units, folds, seed, n_jobs, posterior.progressbar, description),
     )
     return mean_scores(posterior, units, folds, found)
 
