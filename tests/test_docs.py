@@ -120,7 +120,7 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
             model = family("y ~ s(dose)", rows)
         estimate = (
             methodcaller("sample", seed=1)
-            if re.search("loo|sensitivity|idata|by=.site|derive.*> 0", call)
+            if re.search("loo|kfold|bayes_factor|sensitivity|idata|by=.site|derive.*> 0", call)
             else methodcaller("mle")
         )
         fit, other, path = estimate(model), estimate(small), tmp_path / "file"

@@ -79,7 +79,9 @@ def test_a_posterior_gives_the_quantiles_of_the_doses():
 
 def test_limits_are_open_where_the_data_rule_nothing_out():
     flat = WORMS.assign(dead=[9, 11, 8, 10, 12, 11] * 2)
-    assert worms("ldose", flat).mle().effective_dose("ldose", 0.5).iloc[0, 1:].tolist() == [-np.inf, np.inf]
+    for average in (False, True):
+        found = worms("ldose", flat).mle().effective_dose("ldose", 0.5, average=average)
+        assert found.iloc[0, 1:].tolist() == [-np.inf, np.inf]
     assert worms("sqrt(ldose)", flat).mle().effective_dose("ldose", 0.5).iloc[0, 1:].tolist() == [0, np.inf]
     level = ZIB.mle.predict({"z": [0.0]}, "susceptible").iloc[0]
     near_the_top = ZIB.mle.effective_dose(pd.DataFrame({"x": [-3, 0, 3]}), 0.5, at={"z": 0.0}).iloc[0]

@@ -72,14 +72,13 @@ def weighted_counts(a, zero, b):
 
 
 def sites(a, zero, sd):
-    u = np.linspace(-7, 7, 201)
+    u = np.linspace(-6, 6, 81)
     mean, loglik = np.exp(a[..., None] + sd[..., None] * u), 0.0
     for _, y in DATA.groupby("site").y:
-        above = np.prod([stats.poisson.pmf(count, mean) for count in y[y > 0]], axis=0)
-        given = above * inflated(np.exp(-mean), 0, zero[..., None]) ** (y == 0).sum()
-        loglik += np.log(given @ special.softmax(-(u**2) / 2) + 1e-300) + (y > 0).sum() * special.log_expit(
-            -zero
-        )
+        above = np.exp(y.sum() * np.log(mean) - (y > 0).sum() * mean - special.gammaln(y + 1).sum())
+        given = above * inflated(np.exp(-mean), 0, zero[..., None]) ** int((y == 0).sum())
+        loglik += np.log(given @ special.softmax(-(u**2) / 2) + 1e-300)
+        loglik += (y > 0).sum() * special.log_expit(-zero)
     return loglik + t3(a, 2.5) + t3(zero, 1.5) + np.log(2) + t3(sd, 1.5)
 
 

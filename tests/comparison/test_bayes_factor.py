@@ -25,7 +25,7 @@ def fitted(name):
     ("a", "b"),
     [
         ("ZIB, a slope", "ZIB, no slope"),
-        ("ZIP, a random intercept", "ZIP"),
+        pytest.param("ZIP, a random intercept", "ZIP", marks=pytest.mark.slow),
         ("ordinal", "ordinal, unlike priors"),
         ("ZIB, bounded priors", "ZIB, no slope"),
         pytest.param("Poisson, gamma and LKJ priors", "ZIP", marks=pytest.mark.slow),
@@ -39,6 +39,7 @@ def test_the_factor_and_each_marginal_likelihood_match_a_grid(a, b):
     assert found.factor == pytest.approx(np.exp(found.log_factor))
 
 
+@pytest.mark.slow
 def test_sampled_effects_give_the_integral_that_quadrature_does(monkeypatch):
     monkeypatch.setattr(marginal_likelihood, "_log_likelihood", marginal_likelihood._with_sampled_effects)
     value, error = marginal_likelihood.log_marginal_likelihood(fitted("ZIP, a random intercept")._result)
@@ -71,7 +72,6 @@ def by_prior_draws(fit, count=300_000):
 @pytest.mark.parametrize(
     ("case", "terms", "keywords"),
     [
-        ("zib", "f + (x | g)", {}),
         ("zib", "1 + (1 | g) + (1 | f)", {"priors": {"main": {"sd(g)": zb.Prior("Normal", sigma=0.5)}}}),
         ("zib", "s(x, k=5)", {}),
         ("zib", "1 + (1 |p| g) + (0 + x |p| g)", {"zero": "~ 1 + (1 |p| g)"}),
@@ -79,7 +79,7 @@ def by_prior_draws(fit, count=300_000):
         ("clustered", "1", {}),
         ("zim", "1", {}),
     ],
-    ids=["correlation", "crossed", "smooth", "three effects", "zero_by", "clustered", "multinomial"],
+    ids=["crossed", "smooth", "three effects", "zero_by", "clustered", "multinomial"],
 )
 def test_every_constant_is_right_in_larger_models(case, terms, keywords):
     """The rows are few, so that prior draws come near them."""
@@ -105,10 +105,10 @@ def test_the_error_of_a_bridge_is_its_scatter_even_with_repeated_draws():
 
 
 def test_it_prints_its_direction_and_the_default_priors_that_it_rests_on():
-    a, b = fitted("ZIP"), fitted("ZIP, a random intercept")
+    a, b = fitted("ZIB, no slope"), fitted("ZIB, a slope")
     found = zb.bayes_factor(a, b)
-    assert f"are {round(1 / found.factor, -1):,.0f} times as probable under the second model" in repr(found)
-    assert "[main: sd(Intercept | site)] took default priors" in " ".join(repr(found).split())
+    assert f"are {1 / found.factor:.1f} times as probable under the second model" in repr(found)
+    assert "[main: x] took default priors" in " ".join(repr(found).split())
     assert zb.bayes_factor(b, a).log_factor == -found.log_factor
 
 

@@ -144,7 +144,7 @@ def test_a_mean_that_needs_an_empty_cell_is_missing():
         ({"newdata": ZIP.data[["x"]]}, "'z', which is not a column of newdata"),
         ({"newdata": ZIP.data.head(0)}, "nothing to average over"),
         ({"contrast": "pairwise"}, "contrast takes a function of the means"),
-        ({"contrast": lambda m: m["a"], "at": {"f": ["u", "v"]}}, "'a', but the means are labelled 'u', 'v'"),
+        ({"contrast": lambda m: m["a"], "by": "f"}, "'a', but the means are labelled 'u', 'v', 'w'"),
         ({"contrast": pd.Series.to_frame}, r"got a DataFrame, which .stack\(\)"),
         ({"method": "scheffe"}, "method must be one of"),
         ({"groups": "all"}, "'fitted'; got 'all'"),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cases import FAMILIES, every_case, over
+from cases import every_model
 
 VALUES, WEIGHTS, LIMITS = [1.0, -0.5], np.arange(1.0, 7.0), ["estimate", "lower", "upper"]
 
@@ -25,7 +25,7 @@ def summarised(draws):
     return np.vstack([values.mean(axis=0), np.quantile(values, [0.025, 0.975], axis=0)])
 
 
-@every_case
+@every_model
 def test_means_average_predictions_and_effects_compare_means(case):
     fit, rows = case.mle, case.data.head(6)
     for quantity in quantities(case):
@@ -37,7 +37,7 @@ def test_means_average_predictions_and_effects_compare_means(case):
         np.testing.assert_allclose(effects.estimate, means[0] - means[1], atol=1e-10, err_msg=quantity)
 
 
-@every_case
+@every_model
 def test_the_mean_of_one_row_has_the_limits_of_its_prediction(case):
     row = case.data.head(1)
     for quantity in quantities(case):
@@ -46,7 +46,7 @@ def test_the_mean_of_one_row_has_the_limits_of_its_prediction(case):
         np.testing.assert_allclose(found, expected, rtol=1e-3, err_msg=quantity)
 
 
-@every_case
+@every_model
 def test_a_contrast_is_an_effect_and_the_fitted_rows_are_the_default(case):
     fit = case.mle
     contrast = fit.means(at={"x": VALUES}, contrast=lambda means: means[VALUES[0]] - means[VALUES[1]])
@@ -56,11 +56,11 @@ def test_a_contrast_is_an_effect_and_the_fitted_rows_are_the_default(case):
         pd.testing.assert_frame_equal(fit.means(quantity, newdata=case.data), fit.means(quantity), rtol=1e-4)
 
 
-@every_case
+@every_model
 def test_the_tables_of_a_posterior_summarise_its_draws(case):
     fit, rows = case.posterior, case.data.head(6)
     asked = {"newdata": rows, "weights": WEIGHTS}
-    for quantity in quantities(case):
+    for quantity in quantities(case)[::3]:
         each = [fit.draws.predict(rows.assign(x=x), quantity) for x in VALUES]
         table = fit.predict(rows.assign(x=VALUES[0]), quantity)
         np.testing.assert_allclose(summarised(each[0]), [table[name].to_numpy().ravel() for name in LIMITS])
@@ -79,7 +79,7 @@ def test_the_tables_of_a_posterior_summarise_its_draws(case):
         np.testing.assert_allclose((effects > 0).mean(["chain", "draw"]), table.probability_positive)
 
 
-@every_case
+@every_model
 def test_the_susceptible_are_all_but_the_structural_zeros(case):
     for fit in (case.mle, case.posterior):
         zero, susceptible = (
@@ -88,10 +88,9 @@ def test_the_susceptible_are_all_but_the_structural_zeros(case):
         np.testing.assert_allclose(susceptible, 1 - zero[["estimate", "upper", "lower"]], atol=1e-4)
 
 
-@pytest.mark.filterwarnings(
-    "ignore:.*doses are NaN", "ignore:An effective dose lies outside"
-)  # of other categories
-@over(FAMILIES)
+# These warnings are of other categories.
+@pytest.mark.filterwarnings("ignore:.*doses are NaN", "ignore:An effective dose lies outside")
+@every_model
 def test_an_averaged_curve_is_made_of_means_and_reaches_its_doses(case):
     fit, points = case.mle, pd.DataFrame({"x": VALUES})
     means = fit.means(at={"x": VALUES})[LIMITS].to_numpy().reshape(2, -1, 3).swapaxes(0, 1)

@@ -11,6 +11,7 @@ import zibayes as zb
 from helpers import refused
 
 CLUSTERS, SIZE = 120, 5
+unclear = pytest.mark.filterwarnings("ignore:.*no one clear mode")  # their limits are still normal ones
 
 
 @cache
@@ -45,6 +46,7 @@ def test_clusters_of_zeros_are_as_common_as_a_brute_force_integral_says():
         assert found[some].sum() == pytest.approx(exact[some].sum(), abs=0.6)
 
 
+@unclear
 def test_a_cluster_s_own_predictions_average_over_its_effect():
     data, fit, (zero, p, given_data) = visits(), fitted(), on_a_grid()
     exact = (1 - zero) * np.einsum("ug,ugr->gr", given_data / given_data.sum(axis=0), p).ravel()
@@ -60,6 +62,7 @@ def test_a_cluster_s_own_predictions_average_over_its_effect():
     assert fit.effects(groups="own").estimate.item() == pytest.approx((ahead - behind) / 2e-4, rel=1e-4)
 
 
+@unclear
 def test_so_does_the_mean_over_the_fitted_clusters():
     fit, row = fitted(), {"x": [0.0]}
     found = fit.predict(row, groups="fitted").estimate.item()

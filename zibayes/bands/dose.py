@@ -30,6 +30,7 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.extreme_groups import extreme_group_warnings
 
 _NARROW, _POINTS, _MOST_ROUNDS = 1e-3, 6, 8  # a bracket of that share of the range is interpolated
+_COLLAPSED = 0.99  # of the way from the target to the curve; a true limit has only just left the target
 
 
 class _NoDose(ZibayesError):
@@ -136,9 +137,10 @@ class _Line:
 
         found = list(map(crossing, passes[:3]))
         if len(passes) > 1:
+            places = ", ".join(axis.words(np.array(found))) + " and others" * (len(passes) > 3)
             raise _NoDose(
-                f"reaches {target:g} more than once, at {axis.name} = {', '.join(axis.words(np.array(found)))}"
-                f"{', ...' * (len(passes) > 3)}. To choose one, give over= a data frame of points around it."
+                f"reaches {target:g} more than once, at {axis.name} = {places}. To choose one, give over= a data frame "
+                "of points around it."
             )
         return found[0]
 
@@ -160,6 +162,11 @@ class _Line:
             lower, upper = self.intervals(positions)[1:, :, category]
             return np.array([lower - target, target - upper])[which]
 
+        def collapses(position: float) -> bool:
+            """Say whether the interval has lost its width, as far out it does where an average rounds to 0 or 1."""
+            at = np.array([position])
+            return bool(excesses(at).max() > _COLLAPSED * abs(self.estimates(at)[0, category] - target))
+
         grid = self.axis.grid
         held = grid[~(excesses(grid) > 0).any(axis=0)]
         inside = side * (side * np.append(held, dose)).max()
@@ -169,9 +176,10 @@ class _Line:
                 further = np.flatnonzero(side * run > side * inside)
                 for k in further[np.argsort(side * run[further])]:
                     if (found := excesses(run)[:, k] > 0).any():
-                        return _root(
+                        edge = _root(
                             partial(excesses, which=int(found.argmax())), run[k], inside, self._width
                         )
+                        return edge if run is grid or not collapses(edge + 4 * side * self._width) else end
                     inside = run[k]
         return end
 
