@@ -209,10 +209,20 @@ def test_a_fit_s_own_trace_is_refused_by_another_model(mixed_fit):
         ZIP.model(data, terms, offset="log(n)", **same).from_idata(mixed_fit.idata)
 
 
-def test_a_trace_without_log_densities_may_be_of_a_changed_model(small_trace):
-    trace = small_trace.copy()
-    del trace["sample_stats"]
-    assert "may have been changed there" in repr(SMALL.from_idata(trace))
+def test_a_trace_without_log_densities_is_not_sampled_again():
+    data = ZIP.data.head(20)
+    model = ZIP.model(data.assign(y=[60, *data.y[1:]]), zero="~ 1")  # with a high Pareto k for the outlier
+    trace = model.sample(seed=1, progressbar=False).idata
+    del trace["sample_stats"], trace["posterior"].attrs["inference_library"]
+    fit = model.from_idata(trace)
+    assert fit.converged and "may have been changed there" in repr(fit)
+    with pytest.warns(zb.ApproximationWarning, match="Refit without them in PyMC"):
+        assert not fit.loo().refitted.any()
+    with pytest.warns(zb.ApproximationWarning, match="4,000 draws are too few"):
+        fit.band("x", level=0.9995)
+    for call in (lambda: fit.kfold(2, progressbar=False), lambda: zb.bayes_factor(fit, fit)):
+        with refused("changed in PyMC, so zibayes cannot"):
+            call()
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

@@ -165,6 +165,17 @@ def test_data_that_deny_a_known_sign_get_a_warning():
     assert fit.converged and ZIP.mle.coef["main", "x"] > 0 > fit.coef["main", "x"] > -0.02
 
 
+def test_no_test_repeats_a_prior_that_rules_out_0():
+    fit = ZIP.model(ZIP.data.query("g < 40"), "exp(x) + n + (1 | g)", priors={"main": {"exp(x)": HALF}}).map()
+    assert fit.anova().p_value["main"].isna().to_dict() == {"exp(x)": True, "n": False}
+    assert fit.effects(groups="typical").p_value.droplevel(1).isna().to_dict() == {
+        "x": True,
+        "n": False,
+        "z": False,
+    }
+    assert fit.population_averaged().p_value["main"].isna().to_list() == [False, True, False]
+
+
 def test_an_sd_has_its_prior_and_keeps_its_bound():
     """Given its intercept, a model of one SD has a posterior that two nested integrals give."""
     successes = np.array([1, 9, 4, 10, 0, 7])

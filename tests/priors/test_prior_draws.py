@@ -99,6 +99,11 @@ def test_prior_draws_with_groups_and_smooths_have_the_methods_that_mean_somethin
         len(fit.random_effects()) == 16
         and fit.effects("conditional_mean", groups="typical").lower["z"].iloc[0] > 0
     )
+    band = fit.band("x", groups="typical")
+    assert (
+        "(prior, rank)" in repr(band) and "prior median" in repr(band) and band.plot().get_yscale() == "log"
+    )
+    assert "prior means" in repr(zb.table(fit))
     fit.report(tmp_path / "prior.html")
     assert "no fit to the data to check" in (tmp_path / "prior.html").read_text()
     assert {"prior", "prior_predictive"} <= set(

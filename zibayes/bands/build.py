@@ -51,8 +51,10 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         warnings=raise_warnings([*tie_warnings(result, request), *of_groups, *found.warnings]),
         _table=pd.concat([points, values.assign(**statistic)], axis=1),
         _at=grid.held,
-        _label=request.label + " (posterior median)" * found.is_median,
-        _source=source if (source := result.estimated_by) in ("posterior", "robust") else source.upper(),
+        _label=request.label + f" ({result.method} median)" * found.is_median,
+        _source=source
+        if (source := result.estimated_by) in ("posterior", "prior", "robust")
+        else source.upper(),
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
         _baseline=0.0 if request.between else None,
         _discrete=frozenset(names[name] for name in discrete_columns(design, grid)),

@@ -25,6 +25,7 @@ _MOST_SLICES = 5
 _MOST_NAMED = 20  # curves; a legend of more would fill the picture
 _MOST_INSIDE = 8  # entries of a legend; more would cover the curves
 _MOST_RUG_MARKS = 1000
+_DWARFED = 100  # a limit so many times the curve, as under wide priors, would flatten it on a linear axis
 _OUTLINES: tuple[Literal["--", ":", "-."], ...] = ("--", ":", "-.")
 
 # For each axes, the legend entries of each band drawn on it.
@@ -66,8 +67,9 @@ def _draw_ranges(ax: Axes, rows: pd.DataFrame, positions: np.ndarray, colour: st
 def _draw_rug(ax: Axes, observed: pd.Series) -> None:
     """Mark the observed values of the covariate along the x axis, thinned if they are many."""
     marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom - 0.02 * (top - bottom), top, auto=None)
+    scale = ax.yaxis.get_transform()
+    bottom, top = scale.transform(ax.get_ylim())
+    ax.set_ylim(scale.inverted().transform([bottom - 0.02 * (top - bottom), top]), auto=None)
     heights, along_axis = np.full(len(marks), 0.015), ax.get_xaxis_transform()
     ax.plot(marks, heights, "|", color=style.GREY, alpha=0.3, markersize=7, transform=along_axis)
 
@@ -114,7 +116,9 @@ class BandPicture:
         as_curves = is_continuous(self.table[x]) and (observed is not None or x != self.over[0])
         levels = list(dict.fromkeys(self.table[x]))
         colours = [style.colour(k if len(curves) > 1 else layer) for k in range(len(curves))]
-        shown = _finite_span(ax, curves.values())
+        shown, limits = _finite_span(ax, curves.values()), self.table[_LIMITS].to_numpy()
+        if not layer and limits.min() > 0 and _DWARFED * self.table["estimate"].max() < limits.max() < np.inf:
+            ax.set_yscale("log")
         for k, rows in enumerate(_clip_limits(rows, *shown) for rows in curves.values()):
             if as_curves:
                 _draw_curve(ax, rows.sort_values(x), x, colours[k], style.dashes(k), layer)

@@ -77,7 +77,7 @@ def posterior_band(
         estimate, warnings = np.median(expected.natural(), axis=0), [ApproximationWarning(MEDIAN_NOTE)]
     cells = max(request.cells_per_draw, result.chains.effects.shape[-1] * view.takes_effects)
     most = min(_MOST_DRAWS, limits.TABLE_CELLS // cells, _FURTHER_WORK // request.work_per_draw(result))
-    while shortfall and result.converged and most * (1 - level) >= _LEAST_IN_TAIL:
+    while shortfall and result.converged and not result.extended and most * (1 - level) >= _LEAST_IN_TAIL:
         count = max(len(draws), _FEWEST_FURTHER)
         if len(draws) + count > most:
             break

@@ -123,7 +123,7 @@ def leave_one_out(posterior: Posterior, by: str | None, refit: bool, n_jobs: int
     )
     threshold = min(1 - 1 / np.log10(max(draws, 11)), 0.7)
     high, refitted = np.flatnonzero(pareto_k > threshold), np.zeros(len(units), dtype=bool)
-    if len(high) and refit and draws >= _FEW_DRAWS:
+    if len(high) and refit and not posterior.extended and draws >= _FEW_DRAWS:
         scores = _refitted(posterior, units, high, n_jobs)
         refitted = ~np.isnan(scores)
         elpd = np.where(refitted, scores, elpd)
@@ -131,6 +131,8 @@ def leave_one_out(posterior: Posterior, by: str | None, refit: bool, n_jobs: int
     if refitted.sum() < len(high):
         improper = "Under its flat priors the posterior is improper without some of them. Use proper priors."
         advice = "Take more draws." if draws < _FEW_DRAWS else improper if refit else "Use refit=True."
+        if posterior.extended:
+            advice = "Refit without them in PyMC, where this model was changed."
         warn(ApproximationWarning(f"{fact}, so LOO is unreliable. {advice}"))
     elif len(high) > _MOST_FOLDS:
         message = (

@@ -39,6 +39,7 @@ _METHODS = {
     "mle": "maximum likelihood estimates",
     "map": "posterior modes",
     "posterior": "posterior means",
+    "prior": "prior means",
     "robust": "maximum likelihood estimates",
     "ipw": "inverse-probability weighted estimates",
     "gee": "GEE estimates",
@@ -171,7 +172,7 @@ def _method(result: Result, style: Style) -> str:
     """Say what a result's estimates and intervals are, for the table's notes."""
     estimate = result.before_resampling
     method = _METHODS[estimate.method]
-    if result.method == "posterior":
+    if result.method in ("posterior", "prior"):
         method += " (geometric ones, for ratios)" * style.exponentiate
         kind = "equal-tailed credible intervals"
     elif isinstance(result, Bootstrap):

@@ -39,21 +39,29 @@ def _warn_of_missing(tests: dict[tuple[str, str], JointTest], result: Result) ->
 
 
 def anova_table(result: Result, method: str | None = None) -> pd.DataFrame:
-    """Tabulate Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts."""
+    """Tabulate Type II tests: a term is tested as if the interactions that contain it were 0, whatever the contrasts.
+
+    There is no test where a prior rules out those zeros.
+    """
     if isinstance(result, Posterior):
         raise ZibayesError(
             "A posterior has no p-values. Use anova() of mle(), or zb.compare with and without the term."
         )
     specification, terms = result.specification, _tested_factors(result.specification)
     parts, tester = np.array([part for part, _ in specification.names]), wald_of(result, method)
-    rows = {}
+    rows, signed = {}, set()
     for part in [*dict.fromkeys(parts.tolist()), "all"]:
         for factors in filter(None, dict.fromkeys(terms)):
             tested = np.array([other == factors for other in terms]) & ((parts == part) | (part == "all"))
             if tested.any():
                 wider = np.array([other > factors for other in terms]) & np.isin(parts, parts[tested])
-                rows[part, specification.term_of[terms.index(factors)]] = tester.joint_test(tested, wider)
-    _warn_of_missing(rows, result)
+                key = part, specification.term_of[terms.index(factors)]
+                if result.has_known_sign[tested | wider].any():
+                    signed.add(key)
+                    rows[key] = JointTest(np.nan, tested.sum(), np.nan, np.nan, np.nan)
+                else:
+                    rows[key] = tester.joint_test(tested, wider)
+    _warn_of_missing({key: test for key, test in rows.items() if key not in signed}, result)
     index = ordered_index(list(rows), ["part", "term"])
     table = pd.DataFrame(list(rows.values()), index, JointTest._fields, dtype=float)
     if not np.isfinite(table["denominator_df"]).any():

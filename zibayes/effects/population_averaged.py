@@ -169,5 +169,7 @@ def population_averaged_table(result: Result, level: float, method: str | None) 
             tests = uncertainty.summary(level)
             for name in ("z", "p_value"):
                 columns[name] = np.where(is_scaled, tests[name][main], columns[name])
+    for name in {"z", "p_value"} & set(columns):
+        columns[name] = np.where(result.has_known_sign[main], np.nan, columns[name])
     _warn_if_approximate(averaged, result.point)
     return pd.DataFrame(columns, specification.index[main].remove_unused_levels())

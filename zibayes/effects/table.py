@@ -186,6 +186,8 @@ class Effects:
         """Return the estimate, SE, limits and test of each effect."""
         test = "probability_positive" if isinstance(self.result, Posterior) else "p_value"
         table = self._tabulate(partial(self._interval, level), [*COLUMNS, test, "on_boundary"])
+        signed = self.result.specification.columns_of(self.result.has_known_sign)
+        table.loc[table.index.isin(signed, level="covariate"), test] = np.nan
         if runaways := _marked(table["on_boundary"]):
             warn_of_no_limits(f"The effects [{', '.join(runaways)}]")
         return with_statistic(table[[*COLUMNS[:-1], test, COLUMNS[-1]]])

@@ -94,6 +94,7 @@ def log_marginal_likelihood(posterior: Posterior) -> tuple[float, float]:
 
     The mixture is fitted to the first half of each chain, and the bridge takes the second. The seed follows from the draws.
     """
+    posterior.refuse_if_extended("find its marginal likelihood")
     problem, chains = posterior.specification.problem, posterior.chains
     scale, rng = FreeScale.of(problem), np.random.default_rng(zlib.crc32(chains.draws.tobytes()))
     count = _POINTS[0] if problem.random else int(np.clip(_ROWS / problem.likelihood.cost, *_POINTS))

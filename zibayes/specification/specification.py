@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -100,6 +101,15 @@ class Specification:
     def term_of(self) -> list[str]:
         """The label of each coefficient's term."""
         return [target.wider_name for target in self._coefficients]
+
+    def columns_of(self, chosen: Array) -> set[str]:
+        """Return the data's columns in the terms of the coefficients that a mask has `chosen`."""
+        formulas, found = {part.name: part.formula for part in self.family.parts}, set[str]()
+        for target in compress(self._coefficients, chosen):
+            if formula := formulas[target.part]:
+                variables = self.design.matrices[formula].terms.factors_of.get(target.wider_name, ())
+                found.update(*(variable.columns for variable in variables))
+        return found
 
     @cached_property
     def index(self) -> pd.MultiIndex:
