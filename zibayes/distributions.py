@@ -20,6 +20,8 @@ from pytensor.compile import SharedVariable
 from zibayes import _compat, limits
 from zibayes.arguments import check_choice
 from zibayes.exceptions import ZibayesError
+from zibayes.families.base_distributions import ordered_beta, tweedie
+from zibayes.families.base_distributions.beta import Beta
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
@@ -28,6 +30,8 @@ from zibayes.families.base_distributions.multinomial import Multinomial
 from zibayes.families.base_distributions.ordinal import Ordinal
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.ceiling import Ceiling
+from zibayes.families.zero_mechanisms.hurdle import ZeroHurdle
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.marginal import MarginalInflation
 from zibayes.numerics.special.fractional import largest_dependence
@@ -38,9 +42,12 @@ __all__ = [
     "ClusteredZIB",
     "FractionalBinomial",
     "MarginalZIB",
+    "OrderedBeta",
+    "Tweedie",
     "ZeroInflatedBetaBinomial",
     "ZeroInflatedMultinomial",
     "ZeroInflatedOrdinal",
+    "ZeroOneInflatedBeta",
 ]
 
 _Rules = dict[str, Tensor]  # each rule for the parameters, in words, and whether it holds
@@ -98,7 +105,7 @@ class _Distribution:
 
     @classmethod
     def _build(cls, name: str | None, args: tuple[Tensor, ...], kwargs: dict[str, Any]) -> Tensor:
-        """Make the PyMC variable (unnamed if `name` is None), refusing `psi` and observed values that are not whole."""
+        """Make the PyMC variable (unnamed if `name` is None), refusing `psi` and observed counts that are not whole."""
         parameters = {
             key: kwargs.pop(key) for key in inspect.signature(cls._specify).parameters if key in kwargs
         }
@@ -110,7 +117,7 @@ class _Distribution:
         observed = kwargs.get("observed", ())
         if isinstance(observed, pt.TensorVariable):  # its log density checks any later or computed values
             observed = observed.get_value() if isinstance(observed, SharedVariable) else ()
-        if (np.asarray(observed, dtype=float) % 1 > 0).any():
+        if family.support.is_integer and (np.asarray(observed, dtype=float) % 1 > 0).any():
             # PyMC would round them down.
             raise ZibayesError(f"The observed values of {name!r} must be counts, not proportions.")
         _compat.load("pymc")
@@ -278,3 +285,73 @@ class ZeroInflatedOrdinal(_Distribution):
         predictors = [eta, *(cutpoints[..., j] for j in range(count)), _logit(zero)]
         family = Family(Ordinal(PROBABILITY_LINKS[link], size=count + 1), Inflation())
         return family, predictors, 1, rules | _probabilities(zero=zero)
+
+
+class Tweedie(_Distribution):
+    """Amounts from 0 up with variance ``phi * mu**p``: the sum of a Poisson number of gamma amounts.
+
+    Parameters
+    ----------
+    mu : tensor_like
+        The mean, zeros included.
+    phi : tensor_like
+        The dispersion; positive.
+    p : tensor_like
+        The power, between 1 and 2.
+    """
+
+    @staticmethod
+    def _specify(mu: Tensor, phi: Tensor, p: Tensor) -> _Specified:
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        p = pt.as_tensor(p).astype("float64")
+        rules = {"mu >= 0": pt.ge(mu, 0), "phi > 0": pt.gt(phi, 0), "1 < p < 2": (p > 1) & (p < 2)}
+        return Family(tweedie.Tweedie()), [_log(mu), -_log(phi), _logit(p - 1)], 1, rules
+
+
+class OrderedBeta(_Distribution):
+    """Proportions with P(Y = 0) = F(cutpoints[0] - eta) and P(Y < 1) = F(cutpoints[1] - eta), for the logistic F.
+
+    Between 0 and 1 they are a beta with mean F(eta).
+
+    Parameters
+    ----------
+    eta : tensor_like
+        The linear predictor.
+    cutpoints : tensor_like
+        Two increasing values, along the last axis.
+    precision : tensor_like
+        The sum of the beta's shapes; positive.
+    """
+
+    @staticmethod
+    def _specify(eta: Tensor, cutpoints: Tensor, precision: Tensor) -> _Specified:
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        cutpoints = pt.as_tensor(cutpoints)
+        if (count := _length(cutpoints, "cutpoints")) != 2:
+            raise ZibayesError(f"An ordered beta has two cutpoints; got {count}.")
+        low, high = cutpoints[..., 0], cutpoints[..., 1]
+        rules = {"increasing cutpoints": high > low, "precision > 0": pt.gt(precision, 0)}
+        return Family(ordered_beta.OrderedBeta()), [eta, low, high, _log(precision)], 1, rules
+
+
+class ZeroOneInflatedBeta(_Distribution):
+    """A beta with shapes ``mu * precision`` and ``(1 - mu) * precision``, and point masses at 0 and at 1.
+
+    Parameters
+    ----------
+    mu : tensor_like
+        The mean of the values between 0 and 1.
+    precision : tensor_like
+        Positive.
+    zero : tensor_like
+        The probability of a 0.
+    ceiling : tensor_like
+        The probability that a value above 0 is 1. By default there are no ones.
+    """
+
+    @staticmethod
+    def _specify(mu: Tensor, precision: Tensor, zero: Tensor, ceiling: Tensor = 0.0) -> _Specified:
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        rules = _probabilities(mu=mu, zero=zero, ceiling=ceiling) | {"precision > 0": pt.gt(precision, 0)}
+        predictors = [_logit(mu), _logit(zero), _logit(ceiling), _log(precision)]
+        return Family(Ceiling(Beta()), ZeroHurdle()), predictors, 1, rules

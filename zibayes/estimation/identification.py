@@ -3,6 +3,8 @@
 import numpy as np
 
 from zibayes.exceptions import IdentificationWarning, ZibayesError, ZibayesWarning, excuse_warnings, first_few
+from zibayes.families.family import Family
+from zibayes.numerics.rows import Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
@@ -20,11 +22,25 @@ def _has_exclusive_covariate(specification: Specification) -> bool:
     )
 
 
+def _without_scatter(family: Family, rows: Rows) -> tuple[str, str] | None:
+    """Return why amounts or proportions show no scatter, so that their density could grow without limit; or None."""
+    values = rows.response[0][family.support.is_inside(rows.response[0])]
+    if len(values) and np.ptp(values) > 0:
+        return None
+    seen = f"Every response is 0 or {values[0]:g}" if len(values) else "Every response is 0 or 1"
+    if len(values) and (rows.response[0] > values[0]).any():
+        seen = f"Every response is 0, {values[0]:g} or 1"
+    reason = f"{seen}, so the data do not show how far amounts or proportions scatter."
+    return reason, "For an outcome with two values use zb.ZIB with zero=None"
+
+
 def _obstacle(specification: Specification) -> tuple[str, str] | None:
     """Return why the likelihood cannot identify the model and what would help, or None if it can."""
     family, rows = specification.family, specification.problem.distinct
     if family.looks_structural(rows).all():
         return "Every response is zero, so the data identify none of the coefficients.", "Check the response"
+    if not family.support.is_integer:
+        return _without_scatter(family, rows)
     extra = [part.name for part in family.parts if part.formula != "main" and not part.ordered]
     if not extra or not family.has_single_trials(rows):
         return None
@@ -47,20 +63,22 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
 def _without_information(problem: Problem) -> list[ZibayesWarning]:
     """Return a warning if coefficients are collinear in the non-zero rows, as when a hurdle's level has only zeros."""
     rows = problem.likelihood.rows
-    if (informative := problem.family.informs_the_base(rows)) is None or informative.all():
-        return []
     lost = np.zeros(len(problem.names), dtype=bool)
     for part, positions in zip(problem.family.predictor_parts, rows.slices, strict=True):
-        if not part.inflation:
+        if (informative := problem.family.informs_the_base(rows, part)) is not None and not informative.all():
             columns, scales = rows.columns[positions], problem.coordinates
             squares, axes = np.linalg.eigh((columns * informative) @ columns.T)
             moves = (
                 scales.standard_from_internal[positions, positions] @ axes[:, squares <= 1e-12 * squares[-1]]
             )
             lost[positions] = (np.abs(moves) > 1e-6).any(axis=1) & ~scales.is_intercept[positions]
+    support = problem.family.support
+    which, others = ("above zero", "zeros")
+    if not support.is_integer and support.highest == 1:
+        which, others = ("between 0 and 1", "zeros and ones")
     message = (
-        f"Only rows above zero say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
-        "where a level, perhaps the reference, has only zeros. Those estimates, and that level's means, are arbitrary or the prior's: do not "
+        f"Only rows {which} say how large the response is, and they say nothing of [{problem.listed(lost)}], as "
+        f"where a level, perhaps the reference, has only {others}. Those estimates, and that level's means, are arbitrary or the prior's: do not "
         "report them. Merge the level with another, or drop its rows."
     )
     return [IdentificationWarning(message)] if lost.any() else []

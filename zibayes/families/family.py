@@ -26,7 +26,7 @@ from zibayes.numerics.rows import Array, Rows, draw_by_unit
 from zibayes.numerics.special.elementwise import logaddexp
 from zibayes.numerics.special.links import LOG_ZERO, LOGIT, LogPair
 from zibayes.numerics.special.ops import Tensor
-from zibayes.numerics.special.tails import log_tails
+from zibayes.numerics.special.tails import log_real_tails, log_tails
 
 
 @dataclass(frozen=True)
@@ -120,12 +120,18 @@ class Family:
         """Return, for each unit, whether its response is that of a structural zero."""
         return rows.per_unit((~self.base.is_zero(rows.data, np.equal)).astype(int)) == 0
 
-    def informs_the_base(self, rows: Rows) -> Array | None:
-        """Return which rows say anything of the base distribution, or None if all do."""
-        if not self.base.support.excludes_zero:
+    def informs_the_base(self, rows: Rows, part: Part) -> Array | None:
+        """Return which rows say anything of a part of the base distribution, or None if all do."""
+        if not self.support.is_integer and part.is_dispersion and not self.base.dispersion_moves_zeros:
+            return self.support.is_inside(rows.response[0])
+        if part.inflation or not self.base.support.excludes_zero:
             return None
         if not self.support.is_integer:
-            return self.support.is_inside(rows.response[0])
+            return (
+                rows.response[0] > 0
+                if part.formula == "ceiling"
+                else self.support.is_inside(rows.response[0])
+            )
         return ~self.looks_structural(rows) & (self.base.largest(rows.trials) > 1)
 
     def has_single_trials(self, rows: Rows) -> bool:
@@ -171,14 +177,15 @@ class Family:
 
     def log_tails(self, eta: Sequence[Tensor], trials: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """Return log P(Y <= value) and the log survival function log P(Y > value), as graphs, for a response of one column."""
-        value = pt.broadcast_arrays(pt.floor(value), trials, *eta)[0]
+        is_integer = self.support.is_integer
+        value = pt.broadcast_arrays(pt.floor(value) if is_integer else value, trials, *eta)[0]
         is_below, is_above = value < 0, value >= self.base.largest(trials)
         trials = pt.maximum(trials, 1.0)  # a row with none is below or above
 
         def log_pmf(counts: Tensor) -> Tensor:
             return self.log_density([x[..., None] for x in eta], [counts, trials[..., None]])
 
-        lower, upper = log_tails(
+        lower, upper = (log_tails if is_integer else log_real_tails)(
             log_pmf, pt.switch(is_below | is_above, 0.0, value), self.base.largest(trials)
         )
         return (

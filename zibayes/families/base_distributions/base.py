@@ -39,6 +39,7 @@ class BaseDistribution(ABC):
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
     most_trials: ClassVar[int] = limits.TRIALS
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
+    dispersion_moves_zeros: ClassVar[bool] = True
     rows_share_work: ClassVar[bool] = False  # as in `Kernel`
     quantities: ClassVar[tuple[str, ...]] = QUANTITIES
 

@@ -31,6 +31,7 @@ class Beta(Continuous):
     link: ProbabilityLink = LOGIT
 
     name = "beta"
+    dispersion_moves_zeros = False
 
     def location_parts(self, scope: str) -> tuple[Part, ...]:
         return (main_part(self.link, f"mean of {self.event}{scope}"),)

@@ -51,6 +51,6 @@ class Gamma(Amount):
     def later_start(self, rows: Rows) -> list[float]:
         y, weights = self.inside(rows)
         gap = np.log(mean_and_variance(y, weights)[0]) - mean_and_variance(np.log(y), weights)[0]
-        return [
-            -float(np.log(np.clip(2 * gap / (1 + gap) ** 0.3, 1e-6, 100.0)))
-        ]  # near the MLE without covariates
+        if not gap > 1e-12:
+            return [0.0]
+        return [float(0.3 * np.log1p(gap) - np.log(2 * gap))]  # near the MLE without covariates

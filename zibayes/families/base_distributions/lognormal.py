@@ -58,4 +58,5 @@ class Lognormal(Amount):
 
     def later_start(self, rows: Rows) -> list[float]:
         y, weights = self.inside(rows)
-        return [-float(np.log(max(mean_and_variance(np.log(y), weights)[1], 1e-6)))]
+        variance = mean_and_variance(np.log(y), weights)[1]
+        return [-float(np.log(variance)) if variance > 1e-12 else 0.0]

@@ -47,7 +47,7 @@ class ZeroMechanism:
     ) -> tuple[Part, ...]:
         """Return those of the family's parts that a quantity depends on."""
         if quantity == "any_zero":
-            return parts
+            return tuple(part for part in parts if base.dispersion_moves_zeros or not part.is_dispersion)
         inflation = tuple(part for part in parts if part.inflation)
         if quantity in OF_INFLATION:
             return inflation
