@@ -68,8 +68,21 @@ class Case:
         return self.model().sample(draws=600, seed=1, progressbar=False)
 
     def loglik(self, coef):
-        parts = {part: values.to_numpy() for part, values in coef.groupby("part")}
-        return np.log(self.likelihood(self.data, parts)).sum()
+        return np.log(self.likelihood(self.data, by_part(coef))).sum()
+
+    def on_a_grid(self, row, coef):
+        """Values of a real response, and the probability that each stands for in one row. The ends are point masses."""
+        u, step = np.linspace(-16, 16 if self.top == 1 else 6, 8001, retstep=True)
+        y = expit(u) if self.top == 1 else np.exp(u)
+        widths = step * y * (1 - y / self.top)
+        y, widths = (
+            (np.r_[0, y, 1], np.r_[1, widths, 1]) if self.top == 1 else (np.r_[0, y], np.r_[1, widths])
+        )
+        return y, widths * self.likelihood(self.data.iloc[[row] * len(y)].assign(y=y), by_part(coef))
+
+
+def by_part(coef):
+    return {part: values.to_numpy() for part, values in coef.groupby("part")}
 
 
 def line(coefficients, column):

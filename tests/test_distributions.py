@@ -5,6 +5,7 @@ import warnings
 import mpmath
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -16,6 +17,8 @@ from scipy import special, stats
 import oracles
 import zibayes as zb
 from cases import BY_NAME, ordinal_pmf
+from zibayes.families.base_distributions.beta import Beta
+from zibayes.families.base_distributions.gamma import Gamma
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.family import Family
 
@@ -345,3 +348,74 @@ def test_nothing_that_is_not_whole_has_a_density(check_bounds):
         D.MarginalZIB("y", pm.Data("n", 2.5), 0.3, 0.0, observed=[1, 2])
         assert model.compile_logp(mode="FAST_COMPILE")({}) == -np.inf
     assert value(pm.logp(pm.Censored.dist(D.MarginalZIB.dist(5, 0.3, 0.0), None, 3.0), 0.3)) == -np.inf
+
+
+# For each real response: the class, valid parameters, the case with that likelihood and its coefficients, and invalid ones.
+REAL = {
+    "tweedie": (
+        D.Tweedie,
+        {"mu": np.exp(0.3), "phi": np.exp(0.5), "p": 1.25},
+        {"main": [0.3, 0], "precision": [-0.5], "power": [-np.log(3)]},
+        {"p": 2.0},
+    ),
+    "ordered-beta": (
+        D.OrderedBeta,
+        {"eta": 0.3, "cutpoints": np.array([-1.0, 2.0]), "precision": np.exp(1.5)},
+        {"main": [0.3, 0], "cutpoints": [-1, 2], "precision": [1.5]},
+        {"cutpoints": np.array([1.0, 0.0])},
+    ),
+    "beta-hurdle": (
+        D.ZeroOneInflatedBeta,
+        {"mu": 0.5, "precision": np.exp(1.5), "zero": 0.25, "ceiling": 0.1},
+        {"main": [0, 0], "zero": [-np.log(3), 0], "ceiling": [-np.log(9), 0], "precision": [1.5]},
+        {"precision": 0.0},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_the_density_tails_and_draws_of_a_real_response(name):
+    (kind, valid, parts, invalid), case = REAL[name], BY_NAME[name]
+    coef = pd.concat({part: pd.Series(values) for part, values in parts.items()}, names=["part"])
+    variable, (y, chances), some = kind.dist(**valid), case.on_a_grid(0, coef), slice(3000, 6400, 400)
+    points = np.r_[0, 1, y[some]]
+    expected = case.likelihood(case.data.head(len(points)).assign(y=points), parts)
+    np.testing.assert_allclose(np.exp(value(pm.logp(variable, points))), expected, rtol=1e-9)
+    assert (value(pm.logp(variable, np.array([-0.1, case.top + 0.1]))) == -np.inf).all()
+    with pytest.raises(ParameterValueError):
+        value(pm.logp(kind.dist(**valid | invalid), 0.5))
+    points, below = np.r_[0, y[some]], np.r_[chances[0], (chances.cumsum() - chances / 2)[some]]
+    np.testing.assert_allclose(np.exp(value(pm.logcdf(variable, points))), below, atol=1e-5)
+    draws = pm.draw(kind.dist(**valid, size=40_000), random_seed=1, mode="FAST_COMPILE")
+    np.testing.assert_allclose((draws[:, None] <= points).mean(axis=0), below, atol=0.0125)
+    with pm.Model() as model:
+        kind("y", **valid, observed=[0, 0.5, 1])
+    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")({}))
+
+
+@pytest.mark.parametrize("shape", [0.05, 1.0, 30.0, 1e6])
+def test_the_tails_of_a_density_keep_their_digits(shape):
+    shares, log_mean = np.array([1e-12, 1e-4, 0.3, 0.5]), pt.dscalar()
+    y = np.r_[stats.gamma.ppf(shares, shape), stats.gamma.isf([*shares, 1e-200], shape)] / shape
+    tails = Family(Gamma()).log_tails(
+        [log_mean, pt.constant(np.log(shape))], pt.constant(1.0), pt.constant(y)
+    )
+    lower, upper, slope = pytensor.function(
+        [log_mean], [*tails, pt.grad(tails[1][-1], log_mean)], mode="FAST_COMPILE"
+    )(0)
+    whole = stats.gamma(shape, scale=1 / shape)
+    np.testing.assert_allclose([lower, upper], [whole.logcdf(y), whole.logsf(y)], rtol=1e-6, atol=1e-13)
+    assert slope == pytest.approx(y[-1] * np.exp(whole.logpdf(y[-1]) - whole.logsf(y[-1])), rel=1e-6)
+
+
+@pytest.mark.parametrize(("mu", "precision"), [(0.5, 0.2), (0.9, 3.0), (0.01, 1e5)])
+def test_the_tails_of_a_beta_hold_what_lies_too_near_1_for_a_float(mu, precision):
+    y, whole = (
+        np.array([1e-9, 0.009, 0.0101, 0.02, 1 - 1e-9]),
+        stats.beta(mu * precision, (1 - mu) * precision),
+    )
+    lower, upper = Family(Beta()).log_tails(
+        [pt.constant(special.logit(mu)), pt.constant(np.log(precision))], pt.constant(1.0), pt.constant(y)
+    )
+    for found, expected in ((lower, whole.logcdf(y)), (upper, whole.logsf(y))):
+        np.testing.assert_allclose(value(found).clip(-600), expected.clip(-600), rtol=1e-5, atol=1e-12)

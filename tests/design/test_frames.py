@@ -18,7 +18,7 @@ ZIB = BY_NAME["zib"]
 @every_model
 def test_one_mask_before_any_transform(case):
     data = case.data.assign(t=1 + case.data.n / 10, w=1)
-    holes = ["x", "t", "w", case.response[0]] + ["z"] * (case.name != "fractional")
+    holes = ["x", "t", "w", case.response[0]] + ["z"] * case.has_structural_zeros
     holes += [case.keywords[role] for role in ("trials", "cluster") if role in case.keywords]
     gappy = data
     for row, column in enumerate(holes):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import zibayes as zb
-from cases import BY_NAME, CASES, VARIANTS, every_model, over
+from cases import BY_NAME, CASES, CONTINUOUS, VARIANTS, every_model, over
 from helpers import changed, refused, same_fit
 
 ZIB = BY_NAME["zib"]
@@ -20,7 +20,7 @@ def test_a_negative_code_among_ordinal_levels_warns(codes):
         case.model(case.data.assign(y=np.r_[codes * 5, case.data.y[10:]]))
 
 
-@every_model
+@over([case for case in MODELS if case.top is None])
 @pytest.mark.parametrize("value", [0.3, -1, np.inf])
 def test_responses_that_are_not_counts(case, value):
     column, rule = case.response[0], "counts"
@@ -28,6 +28,32 @@ def test_responses_that_are_not_counts(case, value):
         rule, value = "whole numbers", -1.5 if value == -1 else value
     with refused(rf"'{column}' must hold {rule}.*2 rows of 600 do not: index 3, 7 \(value {float(value)}"):
         case.model(changed(case.data, column, value))
+
+
+@over(CONTINUOUS)
+@pytest.mark.parametrize(
+    ("value", "rule"),
+    [(-0.5, "not be negative"), (np.inf, "be finite"), (1e200, "not exceed|hold proportions")],
+)
+def test_responses_that_are_not_amounts_or_proportions(case, value, rule):
+    with refused(rf"'y' must ({rule}).*2 rows of 600 do not: index 3, 7"):
+        case.model(changed(case.data, "y", value))
+
+
+@over([case for case in CONTINUOUS if case.top == 1])
+def test_percentages_are_named_and_dust_above_one_is_forgiven(case):
+    with refused("percentages: divide them by 100"):
+        case.model(case.data.eval("y = 100 * y"))
+    with refused("from 0 to 1.*Correct those rows"):
+        case.model(changed(case.data, "y", 1.2))
+    same_fit(case.model(case.data.assign(y=case.data.y.mask(case.data.y == 1, 1 + 1e-15))).mle(), case.mle)
+
+
+def test_a_count_model_names_the_models_for_amounts_and_proportions():
+    with refused('must hold counts.*zb.Tweedie, or zb.Hurdle with family="gamma"'):
+        zb.ZINB("y ~ x", BY_NAME["tweedie"].data)
+    with refused('must hold counts.*zb.OrderedBeta, or zb.Hurdle with family="beta"'):
+        ZIB.model(BY_NAME["ordered-beta"].data)
 
 
 @every_model

@@ -18,7 +18,9 @@ def clustered(data=BINARY, **keywords):
 
 
 def with_gaps(case, strength=0.25):
-    outcome = case.data[case.response[0]]
+    outcome = case.data[case.response[0]] * (
+        5 if case.top == 1 else 1
+    )  # proportions, on the scale of the counts
     seen = np.random.default_rng(1).random(600) < expit(strength * np.minimum(outcome, 5) + 0.3 * case.data.z)
     with pytest.warns(zb.DataWarning):
         return case.model(case.data.assign(x=case.data.x.where(seen))), seen

@@ -12,7 +12,7 @@ from cases import CASES, VARIANTS, every_model, over
 MODELS = [case for case in CASES if case.name not in VARIANTS]
 
 
-@over([case for case in MODELS if case.name not in ("fractional", "ordinal")])
+@over([case for case in MODELS if case.has_structural_zeros and case.name != "ordinal"])
 def test_no_excess_zeros(case):
     data = case.data.query("b < n" if case.name == "zim" else "y > 0")
     with pytest.warns(

@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import zibayes as zb
-from cases import CASES, FAMILIES, every_case, over
-from helpers import constrained_extremes
+from cases import CASES, CONTINUOUS, DISCRETE, FAMILIES, every_case, over
+from helpers import constrained_extremes, refused
 from zibayes.bands.methods import _coefficients_involved
 from zibayes.bands.request import Request
 
@@ -33,7 +33,7 @@ def test_likelihood_is_the_independent_one(case):
     assert case.mle.loglik == pytest.approx(case.loglik(case.mle.coef), abs=1e-5)
 
 
-@every_case
+@over(DISCRETE)
 @pytest.mark.parametrize("kind", ["mle", "posterior"])
 def test_pmf_sums_to_one_and_gives_the_moments(case, kind):
     fit, rows = getattr(case, kind), case.data.head(12)
@@ -43,7 +43,7 @@ def test_pmf_sums_to_one_and_gives_the_moments(case, kind):
     np.testing.assert_allclose(pmf[..., 0], estimates(fit, rows, "any_zero"), atol=1e-9)
 
 
-@every_case
+@over(DISCRETE)
 def test_distribution_function_and_moments_are_those_of_the_pmf(case):
     specification, pmf = case.mle._specification, marginals(case, case.mle, case.data.head(12))
     family, rows = specification.family, specification.rows_of(case.data.head(12), trials=True).rows
@@ -70,7 +70,7 @@ def test_distribution_function_and_moments_are_those_of_the_pmf(case):
     )
 
 
-@every_case
+@over(DISCRETE)
 def test_the_declared_support_is_where_the_pmf_lies(case):
     rows, family = case.data.head(12), case.mle._specification.family
     pmf, support, n = marginals(case, case.mle, rows), family.support, rows.n.to_numpy()
@@ -83,13 +83,57 @@ def test_the_declared_support_is_where_the_pmf_lies(case):
     assert (np.exp(conditional) == 0).all() == (support.lowest > 0)
 
 
-@every_case
+@over(DISCRETE)
 def test_pearson_and_response_residuals_are_those_of_the_pmf(case):
     pmf, observed = marginals(case, case.mle, case.data), case.data[case.response.replace(" ", "").split("+")]
     mean, square = (pmf @ np.arange(pmf.shape[2]) ** power for power in (1, 2))
     for kind, sd in (("response", 1), ("pearson", np.sqrt(square - mean**2))):
         found = case.mle.residuals(kind=kind).to_numpy().reshape(mean.shape)
         np.testing.assert_allclose(found, (observed - mean) / sd, atol=1e-5)
+
+
+@over(CONTINUOUS)
+def test_the_density_gives_the_quantities_moments_and_distribution_function(case):
+    fit, family = case.mle, case.mle._specification.family
+    assert not family.support.is_integer and family.support.highest == case.top
+    for row in range(3):
+        (y, chances), new = case.on_a_grid(row, fit.coef), case.data.iloc[[row]]
+        mean, rows = chances @ y, fit._specification.rows_of(new, trials=True).rows
+        assert chances.sum() == pytest.approx(1, abs=1e-6)
+        found = [estimates(fit, new, quantity).item() for quantity in ("mean", "any_zero")]
+        np.testing.assert_allclose(found, [mean, chances[0]], rtol=1e-5)
+        moments = family.moments(rows.predictors(fit.coef.to_numpy()), rows.trials)
+        np.testing.assert_allclose(np.ravel(moments), [mean, chances @ (y - mean) ** 2], rtol=1e-5)
+        below = (chances.cumsum() - chances / 2)[1:-1:100]
+        np.testing.assert_allclose(fit.cdf(y[1:-1:100], new).iloc[0], below, atol=1e-5)
+        np.testing.assert_allclose(fit.cdf([-1, 0, case.top], new).iloc[0], [0, chances[0], 1])
+    with refused("cdf.*quantile"):
+        fit.pmf()
+
+
+@over(DISCRETE)
+def test_the_distribution_function_adds_up_the_pmf(case):
+    rows = case.data.head(6)
+    found = case.mle.cdf([0, 1.5, 2], rows).to_numpy().reshape(6, -1, 3)
+    np.testing.assert_allclose(found, marginals(case, case.mle, rows).cumsum(axis=2)[..., :3], atol=1e-8)
+
+
+@every_case
+@pytest.mark.parametrize("kind", ["mle", "posterior"])
+def test_a_quantile_is_the_least_value_that_reaches_its_probability(case, kind):
+    fit, row, shares = getattr(case, kind), case.data.head(1), np.array([0.02, 0.5, 0.7, 0.999])
+    for k, values in enumerate(fit.quantile(shares, row).to_numpy().reshape(-1, len(shares))):
+        at, below = fit.cdf([*values, *(values - 1e-6)], row).to_numpy().reshape(-1, 2, len(shares))[k]
+        assert (at > shares - 1e-9).all() and (below < shares).all()
+
+
+@over(CONTINUOUS)
+@pytest.mark.parametrize("kind", ["mle", "posterior"])
+def test_draws_follow_the_distribution_function(case, kind):
+    fit, rows, values = getattr(case, kind), case.data.head(3), [0, 0.1, 0.5, 0.9, 0.9999, 2, 5]
+    drawn = fit.simulate(rows, draws=40_000, seed=1).to_numpy()
+    # By the Dvoretzky-Kiefer-Wolfowitz inequality, each row passes this gap once in 130,000 times.
+    np.testing.assert_allclose((drawn[..., None] <= values).mean(axis=1), fit.cdf(values, rows), atol=0.0125)
 
 
 @every_case
@@ -110,12 +154,12 @@ def test_new_rows_need_only_the_covariates_of_their_quantity(case):
     fit = case.model(offset="0.001 * g").mle()
     for quantity, columns in {
         "structural_zero": ["z"],
-        "conditional_mean": ["x", "g", "n", "a", "b", "c"],
+        "conditional_mean": ["x", "g", "n", "a", "b", "c", *["z"] * ("marginal" in case.keywords)],
     }.items():
         found = fit.predict(case.data.filter(columns).head(), quantity, method="wald")
         pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity, method="wald").head(), rtol=1e-6)
     with pytest.raises(zb.ZibayesError, match="'z', which is not a column of newdata"):
-        fit.predict(case.data.drop(columns="z"))
+        fit.predict(case.data.drop(columns="z"), "any_zero" if "marginal" in case.keywords else None)
 
 
 @every_case
@@ -131,7 +175,7 @@ def test_quantities_agree_with_each_other(case):
             np.testing.assert_allclose(mean, probability * rows[["n"]].to_numpy())
 
 
-@every_case
+@over(DISCRETE)
 def test_draws_follow_the_pmf(case):
     rows, draws = case.data.head(3), 20_000
     simulated = case.mle.simulate(rows, draws=draws, seed=1).to_numpy().reshape(3, draws, -1)
@@ -211,13 +255,17 @@ def test_extreme_predictors_stay_finite(case):
                 4.0 if parts[k].variance_power > 0 else largest.get(parts[k].link.name, 800.0)
             )
         value, gradient = problem.likelihood.value_and_gradient(point)
-        assert np.isfinite(value) and value <= 0 and np.isfinite(gradient).all(), signs
+        assert np.isfinite(value) and np.isfinite(gradient).all(), signs
+        assert value <= 0 or case.top, signs  # a density may pass 1
 
 
 @over([case for case in CASES if "zero" in case.keywords])
 def test_no_inflation_gives_the_base_model(case):
     if case.mle._specification.family.base.support.excludes_zero:
-        case = replace(case, respond=lambda d, rng, data=case.data: {"y": data.y.clip(lower=1)})
+        case = replace(
+            case,
+            respond=lambda d, rng, y=case.data.y, least=0.5 if case.top else 1: {"y": y.mask(y == 0, least)},
+        )
     base = case.model(zero=None, **dict.fromkeys({"zero_by"} & set(case.keywords))).mle()
     assert "zero" not in base.coef.index.get_level_values("part")
     vanishing = pd.Series(

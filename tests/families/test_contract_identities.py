@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cases import BY_NAME, CASES, VARIANTS
+from cases import BY_NAME, CASES, CONTINUOUS, DISCRETE, VARIANTS
 from zibayes.prediction.groups import GROUPS
 
 # Small data and short chains give warnings, but the identities hold for any estimate and any set of draws.
@@ -75,7 +75,7 @@ def applies(case, method):
     return {"gee": has_clusters(case), "ipw": not has_clusters(case)}.get(method, True)
 
 
-def over_fits(methods=tuple(MAKERS)):
+def over_fits(methods=tuple(MAKERS), cases=CASES):
     """Every family takes the MAP by default, and the first takes every method; the rest is slow."""
     return pytest.mark.parametrize(
         ("case", "method"),
@@ -86,7 +86,7 @@ def over_fits(methods=tuple(MAKERS)):
                 id=f"{case.name}-{method}",
                 marks=[] if case is CASES[0] or method == "map" else [pytest.mark.slow],
             )
-            for case in CASES
+            for case in cases
             for method in methods
             if case.name not in VARIANTS and applies(case, method)
         ],
@@ -122,7 +122,7 @@ def marginals(case, fit, rows, groups):
     return fit.pmf(rows, groups=groups).to_numpy().reshape(len(rows), len(case.response.split("+")), -1)
 
 
-@over_fits()
+@over_fits(cases=DISCRETE)
 def test_predict_pmf_and_simulate_agree(case, method):
     fit, rows, draws = fitted(case.name, method), new_rows(case), 10_000
     for groups in GROUPS:
@@ -143,7 +143,23 @@ def test_predict_pmf_and_simulate_agree(case, method):
         )
 
 
-@over_fits()
+@over_fits(cases=CONTINUOUS)
+def test_predict_cdf_and_simulate_agree(case, method):
+    fit, rows, draws, values = fitted(case.name, method), new_rows(case), 10_000, [0, 0.3, 0.9, 4]
+    for groups in GROUPS:
+        cdf, drawn = (
+            fit.cdf(values, rows, groups=groups),
+            fit.simulate(rows, draws, seed=1, groups=groups).to_numpy(),
+        )
+        np.testing.assert_allclose(
+            predicted(fit, rows, "any_zero", groups), cdf[[0]], rtol=1e-4, err_msg=groups
+        )
+        np.testing.assert_allclose((drawn[..., None] <= values).mean(axis=1), cdf, atol=0.025, err_msg=groups)
+        gaps = drawn.mean(axis=1) - predicted(fit, rows, "mean", groups)[:, 0]
+        assert (np.abs(gaps) < 4.5 * drawn.std(axis=1) / draws**0.5).all(), groups
+
+
+@over_fits(cases=DISCRETE)
 def test_conditional_quantities_follow_from_the_pmf(case, method):
     """A quantity is a mixture of its conditional value and of the whole number that a structural zero gives."""
     fit, rows = fitted(case.name, method), new_rows(case)
@@ -239,8 +255,8 @@ def test_nothing_depends_on_the_order_or_the_coding_of_levels(case, method):
                 other.predict(recoded(rows), groups=groups, method=plain(fit)),
             ),
             (
-                marginals(case, fit, rows, groups)[..., :4],
-                marginals(case, other, recoded(rows), groups)[..., :4],
+                fit.cdf([0, 0.5, 1, 3], rows, groups=groups),
+                other.cdf([0, 0.5, 1, 3], recoded(rows), groups=groups),
             ),
             [
                 own.effects(between={"f": levels}, at=held(fit), groups=groups, method=plain(fit))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, special
 
-from cases import BY_NAME, FAMILIES, over
+from cases import BY_NAME, CONTINUOUS, FAMILIES, over
 
 ROW_WISE = [case for case in FAMILIES if not case.cluster]
 
@@ -102,7 +102,7 @@ def test_laplace_is_laplace_and_has_its_exact_gradient(case):
 
 
 @three_sites
-@over([*ROW_WISE, BY_NAME["clustered"]])
+@over([case for case in ROW_WISE if case.top is None] + [BY_NAME["clustered"]])
 def test_the_population_is_the_average_of_new_groups(case):
     data, model = small(case.name)
     fit, row = model.map(), data.head(1)
@@ -115,3 +115,16 @@ def test_the_population_is_the_average_of_new_groups(case):
     pd.testing.assert_frame_equal(fit.pmf(row.assign(site=99)), fit.pmf(row, groups="average"), atol=1e-6)
     drawn = fit.simulate(row, 20_000, seed=1, groups="average").to_numpy().reshape(20_000, -1)
     assert (np.abs(drawn.mean(axis=0) - mean) < 4 * np.sqrt((square - mean**2) / 20_000)).all()
+
+
+@three_sites
+@over(CONTINUOUS)
+def test_the_population_s_distribution_function_is_that_of_new_groups(case):
+    data, model = small(case.name)
+    fit, row, values = model.map(), data.head(1), [0, 0.3, 0.9, 4]
+    found = fit.cdf(values, row, groups="average")
+    pd.testing.assert_frame_equal(fit.cdf(values, row.assign(site=99)), found, atol=1e-6)
+    drawn = fit.simulate(row, 40_000, seed=1, groups="average").to_numpy().T
+    np.testing.assert_allclose((drawn <= values).mean(axis=0), found.iloc[0], atol=0.0125)
+    mean = fit.predict(row, groups="average", method="wald").estimate.item()
+    assert abs(drawn.mean() - mean) < 4 * drawn.std() / 200

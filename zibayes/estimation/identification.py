@@ -23,15 +23,15 @@ def _has_exclusive_covariate(specification: Specification) -> bool:
 
 
 def _without_scatter(family: Family, rows: Rows) -> tuple[str, str] | None:
-    """Return why amounts or proportions show no scatter, so that their density could grow without limit; or None."""
-    values = rows.response[0][family.support.is_inside(rows.response[0])]
-    if len(values) and np.ptp(values) > 0:
-        return None
-    seen = f"Every response is 0 or {values[0]:g}" if len(values) else "Every response is 0 or 1"
-    if len(values) and (rows.response[0] > values[0]).any():
-        seen = f"Every response is 0, {values[0]:g} or 1"
-    reason = f"{seen}, so the data do not show how far amounts or proportions scatter."
-    return reason, "For an outcome with two values use zb.ZIB with zero=None"
+    """Return the obstacle if under two amounts or proportions have a density. Refuse several that are all equal."""
+    is_inside = family.support.is_inside(rows.response[0])
+    values, way_out = rows.response[0][is_inside], "For a yes-or-no outcome, use zb.ZIB with zero=None"
+    which = "between 0 and 1" if family.support.highest == 1 else "above 0"
+    if rows.row_weights @ is_inside < 2:
+        return f"Under two responses are {which}, so the data do not show how far those scatter.", way_out
+    if not np.ptp(values):  # the density grows without limit, which no prior makes good
+        raise ZibayesError(f"Every response {which} is {values[0]:g}, so those have no density. {way_out}.")
+    return None
 
 
 def _obstacle(specification: Specification) -> tuple[str, str] | None:

@@ -46,9 +46,10 @@ def _check_keywords(family: str, trials: str | int | None, precision: str, link:
             f'family="{family}" needs trials=. For a binary response use zb.ZIB with zero=None.'
         )
     if family not in _SUCCESSES and trials is not None:
-        raise ZibayesError(
-            f'family="{family}" has no trials=. Use family="binomial", or give an exposure as offset="log(n)".'
-        )
+        way_out = 'Use family="binomial", or give an exposure as offset="log(n)".'
+        if family == "beta":
+            way_out = 'For successes in trials, give their number, with family="beta_binomial".'
+        raise ZibayesError(f'family="{family}" has no trials=. {way_out}')
     if family in (*_COUNTS, *_AMOUNTS) and link not in (None, "log"):
         raise ZibayesError(f'family="{family}" has the log link; got link={link!r}.')
     if family not in _WITH_PRECISION and str(precision).replace(" ", "") not in ("~1", "1"):

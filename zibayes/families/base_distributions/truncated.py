@@ -25,6 +25,7 @@ from zibayes.numerics.special import ops
 from zibayes.numerics.special.distribution_functions import mixed_binomial_cdf
 from zibayes.numerics.special.links import LOG, LOG_ZERO, LOGIT
 from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
+from zibayes.numerics.special.quantiles import count_quantiles
 
 _RARE = 1e-6  # a chance of being above zero; raising one to this moves the truncated distribution by as much
 _NEGLIGIBLE = 1e-20  # the same for a kernel, in which H keeps its digits
@@ -124,14 +125,12 @@ class Truncated(BaseDistribution):
         return mean / above, np.maximum(variance / above + (mean / above) ** 2 * np.expm1(log_above), 0.0)
 
     def _quantile(self, eta: Array, trials: Array, shares: Array) -> Array:
-        """Find each row's quantile by doubling and then bisection, for predictors (predictor, row)."""
-        low, high, largest = np.zeros(len(shares)), np.full(len(shares), np.inf), self.largest(trials)
-        high, pending = np.minimum(high, np.minimum(largest, 2.0**53)), np.arange(len(shares))
-        while len(pending := pending[high[pending] - low[pending] > 1]):
-            guess = np.minimum(2 * low[pending] + 1, (low[pending] + high[pending]) // 2)
-            enough = self.cdf(eta[:, pending], trials[pending], guess[:, None])[:, 0] >= shares[pending]
-            high[pending[enough]], low[pending[~enough]] = guess[enough], guess[~enough]
-        return high
+        """Find each row's quantile, for predictors (predictor, row)."""
+
+        def cdf(rows: Array, counts: Array) -> Array:
+            return self.cdf(eta[:, rows], trials[rows], counts[:, None])[:, 0]
+
+        return count_quantiles(cdf, shares, 1, self.largest(trials))
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
         shape = eta.shape[1:]

@@ -108,15 +108,21 @@ def _log_integral(log_density: LogPmf, start: Tensor, side: int, is_bounded: boo
     grid, step = np.linspace(-11.5, 7.3, _TERMS, retstep=True)
     squeeze = np.exp(-8.0 - grid)  # it takes the first nodes quickly to the start
     distances = np.exp(grid - squeeze)
+    # Beyond the last two of these values, floats are too coarse or too small, and the density goes on as a power.
+    top = special.logit(1 - 2.0 ** np.array([-39, -40])) if is_bounded else np.array([689.0, 690.0])
+    near, end = top if side > 0 else (-689.0, -690.0)
     wanted = start[..., None] + side * distances
-    nodes = pt.clip(wanted, -700.0, 36.0 if is_bounded else 700.0)
+    nodes = pt.concatenate(
+        [pt.clip(wanted, -690.0, top[1]), pt.zeros_like(wanted[..., :2]) + np.array([near, end])], axis=-1
+    )
     terms = log_density(pt.sigmoid(nodes) if is_bounded else pt.exp(nodes))
     terms += -pt.softplus(nodes) - pt.softplus(-nodes) if is_bounded else nodes
+    slope = pt.clip((terms[..., -1:] - terms[..., -2:-1]) / abs(end - near), -1e6, 0.0)
+    terms = terms[..., :-2] + slope * pt.maximum(side * (wanted - end), 0.0)
     peak = disconnected_grad(terms.max(axis=-1))
     sizes = pt.exp(terms - peak[..., None]) * (step * distances * (1 + squeeze))
-    total = (sizes * pt.eq(nodes, wanted)).sum(axis=-1) + 1e-300
-    # Beyond the floats' range the density is taken as level, which overstates what is left out.
-    error = abs((sizes * (-1.0) ** np.arange(_TERMS)).sum(axis=-1)) + (sizes.sum(axis=-1) - total)
+    total = sizes.sum(axis=-1)
+    error = abs((sizes * (-1.0) ** np.arange(_TERMS)).sum(axis=-1)) + sizes[..., -1]
     return peak + pt.log(total), pt.maximum(error / total, _RESOLVED)
 
 
