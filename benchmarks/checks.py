@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
+from scipy import special, stats
 from scipy.special import expit, logit, ndtr, softmax
 
 import designs
@@ -390,7 +390,192 @@ def ordinals(settings):
         yield row
 
 
+# ---- Amounts and proportions. Each truth takes the linear predictor, and gives the response.
+
+
+def gamma_amounts(rng, eta, shape=1.0):
+    return 200 * np.exp(eta) * rng.gamma(shape, 1 / shape, len(eta))
+
+
+def lognormal_amounts(rng, eta, sigma=1.0):
+    return 200 * np.exp(eta + sigma * rng.normal(size=len(eta)) - sigma**2 / 2)
+
+
+def tweedie_amounts(rng, eta):
+    """With p = 1.5, so that each amount is exponential."""
+    return rng.gamma(rng.poisson(1.3 * np.exp(eta / 2)), 150 * np.exp(eta / 2))
+
+
+def beta_shares(rng, eta):
+    return rng.beta(6 * expit(eta - 0.7), 6 * expit(0.7 - eta))
+
+
+def shares_with_ones(rng, eta):
+    return np.maximum(beta_shares(rng, eta), rng.random(len(eta)) < 0.15)
+
+
+def ordered_shares(rng, eta, moved=0.0):
+    place = np.digitize(eta + moved + rng.logistic(size=len(eta)), [-1.2, 2.0])
+    return np.choose(place, [0.0, beta_shares(rng, eta), 1.0])
+
+
+def with_zeros(truth, by=1):
+    """Make 30% of the rows zeros, in runs of `by`."""
+    return lambda rng, eta: truth(rng, eta) * (rng.random(len(eta)) > 0.3)[np.arange(len(eta)) // by]
+
+
+GAMMA, LOGNORMAL, BETA = (partial(zb.Hurdle, family=name) for name in ("gamma", "lognormal", "beta"))
+REAL = {
+    "gamma": (GAMMA, with_zeros(gamma_amounts)),
+    "lognormal": (LOGNORMAL, with_zeros(lognormal_amounts)),
+    "lognormal, `marginal=True`": (partial(LOGNORMAL, marginal=True), with_zeros(lognormal_amounts)),
+    "beta": (BETA, with_zeros(beta_shares)),
+    "beta with `ceiling=`": (partial(BETA, ceiling="~ 1"), with_zeros(shares_with_ones)),
+    "`Tweedie`": (zb.Tweedie, tweedie_amounts),
+    "`Tweedie` with `zero_by=`": (
+        partial(zb.Tweedie, zero="~ 1", zero_by="site"),
+        with_zeros(tweedie_amounts, GROUP),
+    ),
+    "`OrderedBeta`": (zb.OrderedBeta, ordered_shares),
+}
+# The rows, whether there is a random intercept, whether the fit is a posterior, and a share of the replications.
+REAL_KINDS = {
+    "60 rows": (60, False, False, 1),
+    "400 rows": (400, False, False, 1),
+    "400 rows, random intercept": (400, True, False, 0.2),
+    "400 rows, posterior": (400, False, True, 0.1),
+}
+
+
+def real_fit(model, truth, rows, seed, grouped=False, posterior=False):
+    rng = np.random.default_rng(seed)
+    data, eta = covariate_frame(rng, rows)
+    y = truth(rng, eta + grouped * 0.5 * rng.normal(size=rows)[data.site])
+    built = model("y ~ x + z" + " + (1 | site)" * grouped, data.assign(y=y))
+    return built.sample(250, chains=2, seed=seed[-1], progressbar=False) if posterior else built.mle()
+
+
+def real_alarms(model, truth, kind, words, seed, n):
+    """Whether there is any finding, whether the first has these words, and whether the printed fit warns."""
+    rows, *others = kind
+    fitted = real_fit(model, truth, rows, [*seed, n], *others)
+    findings = fitted.check(seed=n).findings
+    return bool(findings), words in "".join(findings[:1]), "skewed" in str(fitted._overview().warnings)
+
+
+def amounts(settings):
+    for k, (name, (model, truth)) in enumerate(REAL.items()):
+        row, total, samples = {"model": name}, np.zeros(3), 0
+        for j, (kind, (*design, share)) in enumerate(REAL_KINDS.items()):
+            count = int(settings.replications * share)
+            found = count * shares(settings, count, real_alarms, model, truth, design, "", [k, j, 2])
+            row[f"{kind} ({count})"], total, samples = f"{found[0]:.0f}", total + found, samples + count
+        yield row | {"share of all": f"{total[0] / samples:.3f}", "printed": f"{total[2] / samples:.3f}"}
+
+
+def shapes(settings):
+    for shape in (0.5, 1, 2, 5, 10, 20):
+        sigma = np.sqrt(special.polygamma(1, shape))
+        wrong = {
+            "gamma data": (LOGNORMAL, partial(gamma_amounts, shape=shape), 'Try family="gamma"'),
+            "lognormal data": (GAMMA, partial(lognormal_amounts, sigma=sigma), 'Try family="lognormal"'),
+        }
+        row = {"shape": f"{shape:g}", "SD of the log": f"{sigma:.2f}"}
+        for grouped, (k, (name, (model, truth, words))) in itertools.product(
+            (False, True), enumerate(wrong.items())
+        ):
+            count, seed = settings.replications // (10 if grouped else 2), [int(2 * shape), k, grouped]
+            found = shares(
+                settings, count, real_alarms, model, with_zeros(truth), (1000, grouped), words, seed
+            )
+            row[name + ", random intercept" * grouped] = f"{found[1]:.2f}"
+        yield row
+
+
+def recorded(truth, step, to_zero=False, share=1.0):
+    """Round a share of the values to a step. Unless `to_zero`, none is rounded onto 0, nor a proportion onto 1."""
+
+    def rounded_truth(rng, eta):
+        y = truth(rng, eta)
+        near = step * np.rint(y / step)
+        if not to_zero:
+            near = np.where((y == 0) | (y == 1), y, near.clip(step, 1 - step if y.max() <= 1 else None))
+        return np.where(rng.random(len(y)) < share, near, y)
+
+    return rounded_truth
+
+
+# The name in REAL, how the values are recorded, and for amounts the model of the other shape.
+ROUNDINGS = {
+    "gamma, to cents": ("gamma", (0.01,), LOGNORMAL),
+    "gamma, to whole dollars": ("gamma", (1,), LOGNORMAL),
+    "the same, and under 50 cents to 0": ("gamma", (1, True), LOGNORMAL),
+    "gamma, to 10 dollars": ("gamma", (10,), LOGNORMAL),
+    "gamma, to 50 dollars": ("gamma", (50,), LOGNORMAL),
+    "lognormal, to whole dollars": ("lognormal", (1,), GAMMA),
+    "lognormal, to 10 dollars": ("lognormal", (10,), GAMMA),
+    "lognormal, a third of them to 50 dollars": ("lognormal", (50, False, 1 / 3), GAMMA),
+    "`Tweedie`, to whole dollars or 0": ("`Tweedie`", (1, True), None),
+    "beta, to 1%": ("beta", (0.01,), None),
+    "beta, to 5%": ("beta", (0.05,), None),
+    "`OrderedBeta`, to 5%, 0 or 1": ("`OrderedBeta`", (0.05, True), None),
+}
+
+
+def rounding(settings):
+    for k, (name, (family, how, other)) in enumerate(ROUNDINGS.items()):
+        (model, truth), count = REAL[family], settings.replications // 2
+        alarms = partial(shares, settings)
+        right = alarms(count, real_alarms, model, recorded(truth, *how), (1000,), "Coarse rounding", [k, 0])
+        wrong = other and alarms(
+            count // 5, real_alarms, other, recorded(truth, *how), (1000,), "skewed", [k, 1]
+        )
+        yield {
+            "values": name,
+            "any finding": f"{right[0]:.2f}",
+            "the first blames rounding": f"{right[1]:.2f}",
+            "the other family is found wrong": f"{wrong[1]:.2f}" if other else "",
+        }
+
+
+def capped_amounts(rng, eta):
+    return np.minimum(gamma_amounts(rng, eta), 800)
+
+
+def zeros_apart(rng, eta):
+    return gamma_amounts(rng, eta) * (rng.random(len(eta)) > 0.3)
+
+
+# The model, the truth, and words that some finding must have.
+REAL_FAULTS = {
+    "gamma, with the highest 4% capped": (GAMMA, with_zeros(capped_amounts), "heaped at their maximum"),
+    "gamma, whose variance goes as the mean to the power 1.5": (
+        GAMMA,
+        with_zeros(lambda rng, eta: gamma_amounts(rng, eta, np.exp(eta / 2))),
+        "precision=",
+    ),
+    "`Tweedie`, whose zeros do not follow the mean": (zb.Tweedie, zeros_apart, "zb.Hurdle"),
+    "`OrderedBeta`, whose zeros and ones do not": (
+        zb.OrderedBeta,
+        lambda rng, eta: ordered_shares(rng, eta, -eta),
+        "zb.Hurdle",
+    ),
+}
+
+
+def is_advised(fault, rows, seed, n):
+    model, truth, words = REAL_FAULTS[fault]
+    return words in " ".join(real_fit(model, truth, rows, [*seed, n]).check(seed=n).findings)
+
+
+def faults(settings):
+    for k, fault in enumerate(REAL_FAULTS):
+        found = {
+            n: shares(settings, settings.replications // 4, is_advised, fault, n, [k, n]) for n in (200, 1000)
+        }
+        yield {"fault": fault} | {f"{rows:,} rows": f"{own:.2f}" for rows, own in found.items()}
+
+
 if __name__ == "__main__":
-    run_studies(
-        __doc__, "checking.md", [dispersion, size, heaps, printed, covariates, ordinals], replications=200
-    )
+    studies = [dispersion, size, heaps, printed, covariates, ordinals, amounts, shapes, rounding, faults]
+    run_studies(__doc__, "checking.md", studies, replications=200)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from zibayes.checks.advice import ties_masses_to_mean, two_part_model
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
 from zibayes.design.design import Design
@@ -141,7 +142,9 @@ def find_patterns(
 ) -> list[Pattern]:
     """Test each covariate and pair in every formula. Return the worst test of each, with the worst of all first."""
     design, family, found = specification.design, specification.family, []
-    for formula in design.matrices:
+    # A slope in a real response's further dispersions, such as a power, would mean another thing in other units.
+    skipped = [] if family.support.is_integer else [part.formula for part in family.base.dispersion_parts[1:]]
+    for formula in (own for own in design.matrices if own not in skipped):
         predictors = [k for k, part in enumerate(family.predictor_parts) if part.formula == formula]
         allowed = [x for x in covariates if formula == "main" or tests.rows.is_of_units(x.codes)]
         for names, columns in _candidates(design, allowed, formula):
@@ -188,10 +191,16 @@ def _advice(design: Design, pattern: Pattern) -> str:
     return f"The residuals follow a curve in {name!r} that the model misses. Try {curve} in {where}."
 
 
-def pattern_findings(design: Design, patterns: list[Pattern]) -> list[str]:
+def pattern_findings(specification: Specification, patterns: list[Pattern]) -> list[str]:
     """Explain the clearest patterns. One fault can show in several tests, so the rest are only named."""
     alarms = [test for test in patterns if test.p_value <= ALARM]
-    findings = [_advice(design, test) for test in alarms[:_MOST_FINDINGS]]
+    family, findings = specification.family, []
+    for test in alarms[:_MOST_FINDINGS]:
+        findings.append(_advice(specification.design, test))
+        if test.part == "precision" and ties_masses_to_mean(family) and np.isinf(family.support.highest):
+            findings[-1] += (
+                f" If it acts on the zeros otherwise than on the rest, try {two_part_model(family)}."
+            )
     if rest := alarms[_MOST_FINDINGS:]:
         names = ", ".join(":".join(test.covariates) for test in rest)
         findings.append(f"The residuals also follow {names}. Mend the clearer faults first, and check again.")

@@ -22,6 +22,9 @@ Deviations = Callable[[Array], tuple[Array, Array]]
 
 _RAREST = 1e-6  # a chance of being above zero, under which the truncated moments lose their digits
 _SCORING_STEPS = 2
+# With this added to each variance, counts that are all but certain to be 1 neither count nor swamp the rest. A real
+# response has units, so it gets next to nothing.
+_COUNT_FLOOR, _REAL_FLOOR = 0.25, 1e-300
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Dispersion:
     subject: str  # what varies, in words
     advice: str  # for when it varies too much
     at: Callable[[Array], Deviations]  # from the linear predictors
+    floor: float  # added to each variance
     if_too_little: str = ""
 
 
@@ -106,13 +110,15 @@ def dispersions_of(family: Family, rows: Rows) -> list[Dispersion]:
     else:
         subject, at = nonzero_rows(family), partial(_truncated_deviations, family, rows.ungrouped())
     if_too_little = IF_UNDERDISPERSED.get(family.base.name, "")
-    found = [Dispersion("dispersion", subject, if_overdispersed(family), at, if_too_little)]
+    floor = _COUNT_FLOOR if family.support.is_integer else _REAL_FLOOR
+    found = [Dispersion("dispersion", subject, if_overdispersed(family), at, floor, if_too_little)]
     if not family.is_clustered:
         return found
-    advice = "Give the clusters a random intercept: add (1 | their column), or in a ClusteredZIB set random_intercept=True."
+    in_zib = ", or in a ClusteredZIB set random_intercept=True" * family.support.is_integer
+    advice = f"Give the clusters a random intercept: add (1 | their column){in_zib}."
     if factors_within(rows, rows.unit_of_row) or isinstance(family, InterceptFamily):
         advice = "Try more covariates that describe the clusters."
     subject, at = "totals of the non-zero clusters", partial(_truncated_deviations, family, rows)
     if family.has_single_trials(rows.ungrouped()):  # a single trial cannot be overdispersed
-        return [Dispersion("dispersion", subject, advice, at)]
-    return [*found, Dispersion("dispersion of clusters", subject, advice, at)]
+        return [Dispersion("dispersion", subject, advice, at, floor)]
+    return [*found, Dispersion("dispersion of clusters", subject, advice, at, floor)]

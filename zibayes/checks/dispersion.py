@@ -8,8 +8,6 @@ from zibayes.checks.replicates import Replicates
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 
-# Added to each variance, so that rows which are all but certain to be 1 neither count nor swamp the rest.
-VARIANCE_FLOOR = 0.25
 _ROWS_TO_SPARE = 200  # for each coefficient; with so many, what the fit takes up does not matter
 
 
@@ -18,10 +16,10 @@ def weighted_sums(rows: Rows, terms: Array, weights: Array) -> Array:
     return (terms.sum(axis=-1) * (rows.per_row(weights) if terms.shape[-2] == len(rows) else weights)).sum(-1)
 
 
-def _pearson_sums(deviations: Deviations, data: Replicates, sets: Array) -> Array:
+def _pearson_sums(deviations: Deviations, floor: float, data: Replicates, sets: Array) -> Array:
     """Return the Pearson statistic of some data sets, and its expectation."""
     gaps, variances = deviations(data.responses[sets])
-    terms = np.array([gaps**2, variances]) / (variances + VARIANCE_FLOOR)
+    terms = np.array([gaps**2, variances]) / (variances + floor)
     return weighted_sums(data.rows, terms, data.weights[sets])
 
 
@@ -32,10 +30,11 @@ def _absorbed_by_fit(dispersion: Dispersion, data: Replicates, directions: Array
     of_the_means = np.zeros(gaps.shape)
     for step in 1e-3 * directions:
         of_the_means += (1e3 * (dispersion.at(data.rows.predictors(point + step))(observed)[0] - gaps)) ** 2
-    terms = np.minimum(of_the_means, variances) / (variances + VARIANCE_FLOOR)
+    terms = np.minimum(of_the_means, variances) / (variances + dispersion.floor)
     return weighted_sums(data.rows, terms, data.weights[:1]).item()
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an absurd fit can have an infinite variance
 def _ratios(dispersion: Dispersion, data: Replicates, directions: Array) -> Array:
     """Return each data set's Pearson statistic, as a ratio to its expectation; NaN if nothing can vary.
 
@@ -44,14 +43,14 @@ def _ratios(dispersion: Dispersion, data: Replicates, directions: Array) -> Arra
     sums, observed = np.zeros((2, 1 + data.draws)), np.empty((2, len(data.points)))
     for k, (point, sets) in enumerate(data.batches()):
         deviations = dispersion.at(data.rows.predictors(point))
-        observed[:, [k]] = _pearson_sums(deviations, data, np.arange(1))
+        observed[:, [k]] = _pearson_sums(deviations, dispersion.floor, data, np.arange(1))
         for some in chunks(len(sets), data.responses[0].size):
-            sums[:, sets[some]] = _pearson_sums(deviations, data, sets[some])
+            sums[:, sets[some]] = _pearson_sums(deviations, dispersion.floor, data, sets[some])
     sums[:, 0] = observed.mean(axis=1)
     if 0 < sums[1, 0] < _ROWS_TO_SPARE * len(directions):
         sums[1, 0] -= _absorbed_by_fit(dispersion, data, directions)
     ratios = sums[0] / np.where(sums[1] >= 1, sums[1], np.nan)
-    ratios = data.calibrated(ratios, observed[0] / np.maximum(observed[1], 1))
+    ratios = data.calibrated_size(ratios, observed[0] / np.maximum(observed[1], 1))
     usable = np.isfinite(ratios[1:])
     return ratios / ratios[1:][usable].mean() if usable.mean() > 0.5 else ratios * np.nan
 
@@ -71,7 +70,7 @@ def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_
         return f"The data are underdispersed: {fact}, so its intervals may be too wide. {dispersion.if_too_little}".strip()
     advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
     if whose := {"bootstrap": "The bootstrap's", "robust": "The robust"}.get(method):
-        return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but pmf() and simulate() do not. {advice}"
+        return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but the fitted distribution and simulate() do not. {advice}"
     return f"The data are overdispersed: {fact}, so its intervals are too narrow, unless they come from fit.bootstrap(). {advice}"
 
 

@@ -2,6 +2,7 @@
 
 Rounding heaps counts on some values, a cap heaps them on the highest, and some units succeed in every trial. A wrong
 spread also makes outcomes too common, but smoothly, so a heap must stand out from the outcomes beside it.
+All real values are rounded, and round numbers are always favoured, so of their heaps only a cap is a fault.
 """
 
 from collections.abc import Hashable
@@ -14,6 +15,7 @@ from scipy import special
 from zibayes.checks.frequencies import FREQUENCY_TESTS
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
+from zibayes.checks.rounding import Recorded
 from zibayes.numerics.rows import Array
 
 _LEAST_RISE = 1.2  # of a heap's ratio of observed to expected, over each neighbour's
@@ -125,6 +127,29 @@ def _at_the_ceiling(data: Replicates, largest: Array, overdispersed: bool) -> li
         "rest. Try zb.ZIOrdinal, with the maximum as a level of its own, or model being at the maximum as a yes/no outcome."
     )
     return [Heap(outcome, int(top[0]), top[1:].mean(), p_value, finding)]
+
+
+def find_real_cap(data: Replicates, recorded: Recorded) -> list[Heap]:
+    """Return a list of one `Heap` if the highest real value seems to stand for all above it; else []."""
+    if len(recorded) < 3:
+        return []
+    top, (before, count), is_inside = recorded.values[-1], recorded.counts[-2:], data.family.support.is_inside
+    reach = top - recorded.borders[-2]
+    at_top = data.count(lambda y: is_inside(y) & (np.abs(y - top) < reach))
+    higher = data.count(lambda y: is_inside(y) & (y >= top + reach))
+    expected, missing = at_top[1:].mean(), higher[1:].mean()
+    p_value = FREQUENCY_TESTS * float(_excess_p(at_top))
+    stands_out = special.betainc(count, before + 1, 0.5) <= ALARM
+    # Some rows must be missing above it, or it is just a round number.
+    if p_value > ALARM or not stands_out or missing < max(count - expected, 4) / 4:
+        return []
+    finding = (
+        f"The values are heaped at their maximum, {top:g}: it occurs {count:,.0f} times, and none is higher, where the "
+        f"model expects about {missing:,.0f}. If higher values were recorded as {top:g}, the mean is too low and the "
+        "coefficients are biased, usually towards zero. Use the values without the cap if you have them, or else "
+        f"zb.ZIOrdinal on ranges, whose top level can stand for '{top:g} or more'. If it is a code for a missing value, set it to NaN."
+    )
+    return [Heap(top, int(count), expected, p_value, finding, is_cap=True)]
 
 
 def find_heaps(data: Replicates, overdispersed: bool) -> list[Heap]:

@@ -8,6 +8,8 @@ from scipy import special
 from zibayes.numerics.rows import Array
 
 ALARM = 0.01  # a p-value up to this is a finding
+# Of a statistic's variance, that its mean over draws is taken to keep. A smaller one cannot be estimated well enough.
+LEAST_SHARE = 0.5
 
 
 class Statistic(NamedTuple):

@@ -1,10 +1,12 @@
-"""Draw the checks' plots: the rootogram, the Q-Q plot, and the residuals along a column of the data."""
+"""Draw the checks' plots: the rootogram, the histogram, the Q-Q plot, and the residuals along a column of the data."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
+from zibayes.checks.frequencies import Bars
 from zibayes.checks.residuals import Residuals
 from zibayes.display import style
 from zibayes.display.overview import short_text
@@ -16,22 +18,79 @@ _MOST_BINS, _ROWS_IN_A_BIN = 12, 60
 _MOST_VALUES, _MOST_LINES = 5, 8  # of `by`
 _MOST_LABELS, _MOST_TICKS, _MOST_POINTS = 36, 13, 2000
 _MISSING = "(missing)"
+_SCALES = {"linear": np.asarray, "log": np.log, "logit": special.logit}
+_MASS_WIDTH, _MASS_GAP = 0.045, 0.085  # as shares of the histogram's width; the gap runs to the bar's middle
+
+
+def _draw_frequencies(
+    ax: Axes, frequencies: pd.DataFrame, x: Array, widths: Array | float, title: str, place: str
+) -> Axes:
+    """Draw bars for the observed frequencies, and points with intervals for the expected ones."""
+    roots, colour = np.sqrt(frequencies), style.colour(0)
+    bars = ax.bar(
+        x, roots["observed"], widths, color="#C9C9C9", edgecolor="white", linewidth=0.5, label="observed"
+    )
+    ax.vlines(x, roots["lower"], roots["upper"], color=colour, linewidth=1.6)
+    points = ax.plot(x, roots["expected"], "o", color=colour, ms=3.5, label="expected, with 95% interval")
+    style.slant_crowded_ticks(ax)
+    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    ax.yaxis.set_major_formatter(lambda root, _: f"{root**2:,.0f}" if root >= 4 else f"{root**2:g}")
+    return style.finish(ax, title, "Frequency, on a square-root scale", [bars, *points], place)
 
 
 def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: Axes | None) -> Axes:
-    """Draw bars for the observed frequencies, and points with intervals for the expected ones."""
-    ax, x, colour = style.axes(ax), np.arange(len(frequencies)), style.colour(0)
-    roots = np.sqrt(frequencies)
-    bars = ax.bar(x, roots["observed"], color="#C9C9C9", label="observed")
-    ax.vlines(x, roots["lower"], roots["upper"], color=colour, linewidth=1.6)
-    points = ax.plot(x, roots["expected"], "o", color=colour, ms=3.5, label="expected, with 95% interval")
+    """Draw the frequencies of counts."""
+    ax, x = style.axes(ax), np.arange(len(frequencies))
     labels = [f"{outcome:,}" if grouped else str(outcome) for outcome in frequencies.index]
     step = -(-len(x) // _MOST_TICKS)
     ax.set_xticks(x[::step], labels[::step], parse_math=False)
-    style.slant_crowded_ticks(ax)
-    ax.yaxis.set_major_formatter(lambda root, _: f"{root**2:,.0f}" if root >= 4 else f"{root**2:g}")
     bars_hold = "each bar runs up to the next" if grouped else "the last bar takes any higher values"
-    return style.finish(ax, f"{response} ({bars_hold})", "Frequency, on a square-root scale", [bars, *points])
+    return _draw_frequencies(ax, frequencies, x, 0.8, f"{response} ({bars_hold})", "best")
+
+
+def _round_values(bars: Bars) -> Array:
+    """Return a few round numbers within the bars, spread along their scale."""
+    (low, high), to_scale = bars.edges[[0, -1]], _SCALES[bars.scale]
+    values = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+    if bars.scale != "linear":
+        powers = 10.0 ** np.arange(
+            np.floor(np.log10(min(low, 1 - high if bars.scale == "logit" else low))), np.log10(high) + 1
+        )
+        is_short = np.ptp(to_scale([low, high])) < 6
+        values = np.outer(powers, [1, 2, 5] if is_short else [1]).ravel()
+        if bars.scale == "logit":
+            values = np.unique([*values[values < 0.5], 0.5, *(1 - values[values < 0.5])])
+    values = values[(values >= low) & (values <= high)]
+    return values[:: 1 + len(values) // 10]
+
+
+def draw_histogram(frequencies: pd.DataFrame, response: str, bars: Bars, ax: Axes | None) -> Axes:
+    """Draw the frequencies of a real response, with its point masses set apart at the sides."""
+    ax, to_scale, values = style.axes(ax), _SCALES[bars.scale], _round_values(bars)
+    edges, ticks = (
+        np.interp(to_scale(own), to_scale(bars.edges[[0, -1]]), [0, 1]) for own in (bars.edges, values)
+    )
+    x = np.r_[-_MASS_GAP, (edges[:-1] + edges[1:]) / 2, 1 + _MASS_GAP][: len(frequencies)]
+    widths = np.r_[_MASS_WIDTH, np.diff(edges), _MASS_WIDTH][: len(x)]
+    is_mass = (x < 0) | (x > 1)
+    is_shown = ~is_mass | (frequencies[["observed", "expected"]].sum(axis=1) > 0).to_numpy()
+    masses = is_mass & is_shown
+    labels = [
+        f"{value:,.0f}" if 1000 <= value < 1e9 and value % 1 == 0 else f"{value:.10g}" for value in values
+    ]
+    ax.set_xticks(
+        [*ticks, *x[masses]], [*labels, *(f"exactly\n{mass:g}" for mass in frequencies.index[masses])]
+    )
+    for side in x[masses]:
+        ax.axvline(
+            (side + (side > 0)) / 2 - np.sign(side) * _MASS_WIDTH / 4,
+            color=style.GREY,
+            linewidth=0.6,
+            linestyle=":",
+        )
+    scale = f", on a {bars.scale} scale" * (bars.scale != "linear")
+    title = f"{response}{scale} (the end bars take any values beyond them)"
+    return _draw_frequencies(ax, frequencies[is_shown], x[is_shown], widths[is_shown], title, "above")
 
 
 def draw_qq(residuals: Array, weights: Array, ax: Axes | None) -> Axes:

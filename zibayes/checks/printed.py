@@ -1,4 +1,4 @@
-"""The one check that a printed fit makes: a Pearson test for overdispersion, which simulates no data."""
+"""The one check that a printed fit makes, which simulates no data: of counts' dispersion, or a real response's skew."""
 
 from dataclasses import replace
 
@@ -6,7 +6,9 @@ import numpy as np
 from scipy import special
 
 from zibayes.checks.deviations import Dispersion, dispersions_of
-from zibayes.checks.dispersion import VARIANCE_FLOOR, dispersion_finding, weighted_sums
+from zibayes.checks.dispersion import dispersion_finding, weighted_sums
+from zibayes.checks.rounding import Recorded
+from zibayes.checks.shape import SKEWNESS, shape_statistics, skewness_finding
 from zibayes.display.overview import Overview
 from zibayes.estimation.offsets import offset_warnings
 from zibayes.estimation.result import Result
@@ -16,7 +18,7 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.given_effects import given_effects
 
 # Nobody asked for this check, so it speaks only of a fault that is both clear and large enough to matter.
-_ALARM, _LEAST_RATIO = 0.001, 1.25
+_ALARM, _LEAST_RATIO, _LEAST_SKEWNESS = 0.001, 1.25, 0.3
 _POINTS = 10  # draws of the random effects, or from a posterior
 
 
@@ -35,7 +37,7 @@ def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int
     sums = np.zeros(4)
     for point in points:
         (gaps,), (variances,) = dispersion.at(rows.predictors(point))(rows.response.T[None])
-        scale = variances + VARIANCE_FLOOR
+        scale = variances + dispersion.floor
         # A Poisson deviation's square has variance 2v² + v, and a binomial's has less.
         terms = [gaps**2 / scale, variances / scale, (2 * variances**2 + variances) / scale**2, variances > 0]
         sums += weighted_sums(rows, np.array(terms), rows.weights) / len(points)
@@ -49,24 +51,42 @@ def _pearson_test(dispersion: Dispersion, rows: Rows, points: Array, fitted: int
     return ratio, special.chdtrc(df, df * ratio)
 
 
+def _overdispersion(result: Result, rows: Rows, points: Array) -> str | None:
+    """Return a finding if counts vary far more than the intervals assume."""
+    specification = result.specification
+    of_the_mean = sum(part.formula == "main" for part in specification.problem.without_effects.parts)
+    fitted = 0 if result.method == "posterior" else of_the_mean
+    for dispersion in _fixed_dispersions(specification.family, specification.sample.rows):
+        ratio, p_value = _pearson_test(dispersion, rows, points, fitted)
+        if p_value <= _ALARM and ratio >= _LEAST_RATIO:
+            return dispersion_finding(dispersion, ratio, result.method)
+    return None
+
+
+def _skewness(result: Result, rows: Rows, points: Array) -> str | None:
+    """Return a finding if a real response has a clearly wrong shape, which can bias its mean or its intervals."""
+    family = result.specification.family
+    recorded = Recorded(family.support, rows)
+    skewness = shape_statistics(family, recorded, points)[SKEWNESS]
+    if not (skewness.p_value <= _ALARM and abs(skewness.observed) >= _LEAST_SKEWNESS):
+        return None
+    return skewness_finding(family, skewness.observed) + recorded.caveat
+
+
 @one_blas_thread()
 def with_overdispersion(overview: Overview, result: Result) -> Overview:
-    """Add a warning if the data vary far more than the intervals assume."""
-    specification = result.specification
-    dispersions = _fixed_dispersions(specification.family, specification.sample.rows)
-    # The intervals of the other methods allow for overdispersion.
-    if result.method not in ("mle", "map", "posterior") or not dispersions:
+    """Add a warning if the data are spread far otherwise than the intervals assume."""
+    specification, is_integer = result.specification, result.specification.family.support.is_integer
+    # The intervals of the other methods allow for that.
+    if result.method not in ("mle", "map", "posterior"):
+        return overview
+    if is_integer and not _fixed_dispersions(specification.family, specification.sample.rows):
         return overview
     if result.method != "posterior" and not result.converged:
         return overview
     rows, points = given_effects(result, _POINTS, np.random.default_rng(0))
-    of_the_mean = sum(part.formula == "main" for part in specification.problem.without_effects.parts)
-    fitted = 0 if result.method == "posterior" else of_the_mean
-    for dispersion in dispersions:
-        ratio, p_value = _pearson_test(dispersion, rows, points, fitted)
-        # A wrong offset has its own warning, and a wider family would not mend it.
-        if p_value <= _ALARM and ratio >= _LEAST_RATIO and not offset_warnings(specification):
-            finding = dispersion_finding(dispersion, ratio, result.method)
-            warnings = [*overview.warnings, f"{finding} fit.check() looks for other causes."]
-            return replace(overview, warnings=warnings)
-    return overview
+    finding = (_overdispersion if is_integer else _skewness)(result, rows, points)
+    # A wrong offset has its own warning, and another family would not mend it.
+    if finding is None or offset_warnings(specification):
+        return overview
+    return replace(overview, warnings=[*overview.warnings, f"{finding} fit.check() looks for other causes."])

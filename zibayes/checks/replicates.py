@@ -2,7 +2,8 @@
 
 Units with the same covariates form a *pattern*. The copies of a rare pattern are written out, and simulated one by
 one. A common pattern is tabulated instead: each possible outcome is listed once, and a simulated data set is a
-multinomial draw of their frequencies. Both ways give the same distribution.
+multinomial draw of their frequencies. Both ways give the same distribution. Real outcomes cannot be listed, so their
+copies are always written out.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from zibayes import limits
+from zibayes.checks.p_values import LEAST_SHARE
 from zibayes.estimation.result import Result
 from zibayes.families.family import Family
 from zibayes.numerics.chunks import chunks
@@ -23,7 +25,6 @@ from zibayes.prediction.given_effects import given_effects
 _FEWEST_DRAWS, MOST_DRAWS, _USUAL_CELLS = 40, 2500, 20_000_000
 _DRAWS_FOR_A_POINT = 5  # a point is a draw of the random effects, or from a posterior
 _SWEEPS = 8  # between two draws of the effects
-_LEAST_SHARE = 0.5  # of a statistic's variance; a smaller one cannot be estimated well enough to rely on
 _FEWEST_TABULATED = 30  # copies of a pattern
 _UNLISTED = 1e-4  # the chance that any copy of a pattern would have an outcome that is not listed
 
@@ -63,6 +64,12 @@ def _merge_equal_units(rows: Rows, kinds: Array) -> tuple[Array, Array, Array]:
     return np.unique(labels, return_index=True)[1], merged.weights, labels
 
 
+def _check_size(cells: float) -> None:
+    """Refuse simulated data sets that would take too much memory."""
+    way_out = "Ask for fewer draws (at least 20), or check a fit to a random sample of the data."
+    limits.check_limit(cells, limits.TABLE_CELLS, "rows times draws", way_out)
+
+
 def _lay_out(
     family: Family, rows: Rows, kinds: Array, points: Array, draws: int
 ) -> tuple[Rows, Array, Array]:
@@ -72,6 +79,10 @@ def _lay_out(
     Each takes the cheaper way. The rare patterns come first, then the observed outcomes
     of common patterns, and then all their possible outcomes. The weights are the observed frequencies, so 0 for the last.
     """
+    if not family.support.is_integer:
+        _check_size(rows.row_weights.sum() * draws)
+        units = np.arange(len(rows.weights)).repeat(rows.weights.astype(int))
+        return rows.take(units).with_unit_weights(), units, np.arange(len(units))
     distinct, weights, _ = _merge_equal_units(rows, kinds)
     blank = replace(rows.take(distinct), weights=weights)
     blank = blank.with_response(np.zeros_like(blank.response.T))
@@ -86,8 +97,7 @@ def _lay_out(
         sizes[common] = np.exp(np.minimum(some.per_unit(np.log(ways)), 100))
     is_tabulated = sizes < totals / 2
     cells = np.where(is_tabulated, sizes, totals) @ blank.sizes[firsts] * columns
-    way_out = "Ask for fewer draws (at least 20), or check a fit to a random sample of the data."
-    limits.check_limit(cells * draws, limits.TABLE_CELLS, "rows times draws", way_out)
+    _check_size(cells * draws)
 
     counted = is_tabulated[pattern]
     copies = distinct[~counted].repeat(weights[~counted].astype(int))
@@ -131,7 +141,7 @@ class Replicates:
             yield self.responses[some], self.rows.per_row(self.weights[some])[..., None]
 
     def count(self, holds: Callable[[Array], Array]) -> Array:
-        """Count in each data set the cells of the response for which `holds` is true."""
+        """Count in each data set the cells of the response for which `holds` is true, or add up its values."""
         return np.concatenate(
             [(holds(responses) * weights).sum(axis=(1, 2)) for responses, weights in self._pieces()]
         )
@@ -170,8 +180,19 @@ class Replicates:
             return out
         expected = np.array([values[sets].mean() for _, sets in self.batches()])
         between = np.var(expected - (0 if observed is None else observed), ddof=1) / variance
-        share = np.clip(1 - between + len(self.points) / self.draws, _LEAST_SHARE, 1.0)
+        share = np.clip(1 - between + len(self.points) / self.draws, LEAST_SHARE, 1.0)
         return np.append(out[0], out[1:].mean() + np.sqrt(share) * (out[1:] - out[1:].mean()))
+
+    def calibrated_size(self, values: Array, observed: Array | None = None) -> Array:
+        """Calibrate a positive statistic. That of a real response can have a very long tail, so it goes by its log."""
+        if self.family.support.is_integer:
+            return self.calibrated(values, observed)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(values)
+            if observed is not None:
+                observed = np.log(observed)
+                logs[0] += observed.mean() - special.logsumexp(observed, b=1 / len(observed))
+            return np.exp(self.calibrated(logs, observed))
 
 
 def _draw_copies(data: Replicates, copies: Rows, rng: np.random.Generator) -> None:
@@ -215,7 +236,7 @@ def simulate(
         kinds = pd.factorize(kinds * len(fitted) + pd.factorize(columns[name], sort=True)[0], sort=True)[0]
     rows, units, labels = _lay_out(family, fitted, kinds, points, draws or _FEWEST_DRAWS)
     draws, possible = draws or default_draws(rows), np.flatnonzero(rows.weights == 0)
-    responses = np.tile(rows.response.T.astype(np.int64), (1 + draws, 1, 1))
+    responses = np.tile(rows.response.T.astype(family.support.dtype), (1 + draws, 1, 1))
     weights = np.broadcast_to(rows.weights, (1 + draws, len(labels)))
     weights = weights.copy() if len(possible) else weights
     covariates, points = columns.iloc[fitted.members(units)], points[: draws // _DRAWS_FOR_A_POINT]

@@ -6,39 +6,28 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zibayes.checks.normal_scores import randomised, score_limits
 from zibayes.estimation.result import Result
 from zibayes.inference.draws import Draws
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
-from zibayes.prediction.distribution import cdf, plug_in_count
+from zibayes.prediction.distribution import plug_in_count
 from zibayes.prediction.given_effects import given_effects
 from zibayes.prediction.groups import View
 from zibayes.prediction.table import row_table
 
 KINDS = ("quantile", "pearson", "response")
-_SMALLEST_TAIL = 1e-14
 _RESIDUAL_BINS, _BINS_IN_A_ROW = 200_000, (8, 1000)
 
 
-def _cdf_limits(result: Result, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return P(Y < y) and P(Y <= y) of each fitted row, (row, column), given one draw of any random effects."""
+def _fitted_limits(result: Result, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the limits (row, column) of each fitted row's residual, given one draw of any random effects."""
     rows, points = given_effects(result, 1, rng)
     distinct, labels = rows.ungrouped().collapsed()
-    observed = distinct.response.T
     if not rows.has_effects:
-        points = Draws(result.plug_ins).thinned(plug_in_count(100 * observed.size)).values
-    below, up_to = (cdf(result.specification.family, distinct, points, observed - k)[labels] for k in (1, 0))
-    return below, up_to
-
-
-def _normal_scores(cumulative: Array) -> Array:
-    """Convert cumulative probabilities to finite standard normal quantiles."""
-    return special.ndtri(np.clip(cumulative, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
-
-
-def _randomised(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
-    """Draw Dunn and Smyth's (1996) randomised residuals, which are standard normal if the model is right."""
-    return _normal_scores(below + rng.random(below.shape) * (up_to - below))
+        points = Draws(result.plug_ins).thinned(plug_in_count(100 * distinct.response.size)).values
+    lower, upper = score_limits(result.specification.family, distinct, points)
+    return lower[labels], upper[labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +41,12 @@ class Residuals:
 
 def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     """Draw a residual for each copy of a row. Those of a heavily weighted row are counted in narrow bins, not listed."""
-    sample, (below, up_to) = result.specification.sample, _cdf_limits(result, rng)
+    sample, (lower, upper) = result.specification.sample, _fitted_limits(result, rng)
     copies = sample.rows.row_weights.astype(np.int64)
     bins = int(np.clip(_RESIDUAL_BINS // len(copies), *_BINS_IN_A_ROW))
     columns = len(sample.rows.response)
     light, heavy = np.arange(len(copies)).repeat(copies * (copies <= bins)), np.flatnonzero(copies > bins)
-    edges = np.linspace(_normal_scores(below[heavy]), _normal_scores(up_to[heavy]), bins + 1, axis=-1)
+    edges = np.linspace(lower[heavy], upper[heavy], bins + 1, axis=-1)
     # The bins' probabilities come from the nearer tail, which keeps their digits.
     side = np.where(edges[..., :1] > 0, -1, 1)
     shares = np.abs(np.diff(special.ndtr(side * edges))) + 1e-300
@@ -65,7 +54,7 @@ def residuals_of_copies(result: Result, rng: np.random.Generator) -> Residuals:
     means = means.clip(edges[..., :-1], edges[..., 1:])
     counts = rng.multinomial(copies[heavy, None], shares / shares.sum(axis=-1, keepdims=True))
     means, counts = (array.swapaxes(1, 2).reshape(-1, columns) for array in (means, counts))
-    values = np.vstack([_randomised(below[light], up_to[light], rng), means])
+    values = np.vstack([randomised(lower[light], upper[light], rng), means])
     return Residuals(
         pd.DataFrame(values, columns=[response.text for response in result.specification.design.responses]),
         np.vstack([np.ones((len(light), columns)), counts]),
@@ -91,7 +80,7 @@ def residual_table(result: Result, kind: str, rng: np.random.Generator) -> pd.Se
     """Return the residuals on the data's index, with several columns if the response has several."""
     specification, labels = result.specification, result.specification.response_labels
     if kind == "quantile":
-        values = _randomised(*_cdf_limits(result, rng), rng)
+        values = randomised(*_fitted_limits(result, rng), rng)
     else:
         values = _mean_residuals(result, standardised=kind == "pearson")
     table = row_table(specification.sample, values, labels or ["residual"], None, ["category"])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from zibayes.arguments import ChecksKeywords
 from zibayes.checks.covariates import Pattern, checked_columns
+from zibayes.checks.frequencies import Bars
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.residuals import Residuals
 from zibayes.design.design import Design
@@ -35,18 +36,21 @@ class Checks(Printable, ChecksKeywords):
         99% predictive limits and a ``p_value``, which is two-sided but for the last. A statistic is outside its
         limits exactly when its p-value is 0.01 or less. Dispersion is NaN where
         nothing can vary, as with one trial a row. A fit from ``gee`` or ``ipw``, or from ``robust`` with clusters,
-        strata or weights, gets no limits, p-values or findings.
+        strata or weights, gets no limits, p-values or findings. Amounts and proportions have further rows: any
+        ``ones``; the ``skewness``, the excess ``kurtosis`` and the ``trend of spread`` of the residuals away from 0 and 1;
+        the response's ``mean``; and, if the model ties them to the mean, ``zeros at high means`` and ``ones at low means``.
     covariates : pandas.DataFrame
         For each covariate, and each pair as ``a:b``: a test of whether the residuals follow it. It gives the
         ``part`` where they do so most, ``statistic``, ``df``, and a ``p_value`` that allows for all the tests.
     frequencies : pandas.DataFrame
-        How often each outcome occurs, with 95% predictive limits. Large counts are grouped, under the lowest
-        of each group. The last row takes all higher ones.
+        How often each outcome occurs, with 95% predictive limits. Large counts, amounts and proportions are grouped,
+        under the lowest of each group. The last row takes all higher ones.
     heaps : pandas.DataFrame
         ``observed, expected, p_value`` of each outcome that is too common, both for the model and beside its
         neighbours. Where the trials differ by row, the outcome ``"maximum"`` stands for success in all of them.
+        Of amounts and proportions, only a heap at the highest value is listed.
     parallel_slopes : pandas.DataFrame
-        For each covariate of a `ZIOrdinal`, a test of whether it has one slope for all the cutpoints:
+        For each covariate of a `ZIOrdinal` or an `OrderedBeta`, a test of whether it has one slope for all the cutpoints:
         ``statistic``, ``df``, and a ``p_value`` that allows for all these tests. Empty for other models.
     draws : int
         How many data sets were simulated.
@@ -60,6 +64,7 @@ class Checks(Printable, ChecksKeywords):
     parallel_slopes: pd.DataFrame
     draws: int
     _grouped: bool  # whether a row of `frequencies` holds several outcomes
+    _bars: Bars | None  # of a real response
     _conclusion: list[str]  # what to say besides the findings
     _notes: list[str]
     _patterns: list[Pattern]
@@ -77,9 +82,32 @@ class Checks(Printable, ChecksKeywords):
         -------
         matplotlib.axes.Axes
         """
-        from zibayes.checks.plots import draw_rootogram
+        if self._bars is not None:
+            raise ZibayesError(
+                "A rootogram is for counts. For amounts and proportions, use plot_distribution()."
+            )
+        return self.plot_distribution(ax)
 
-        return draw_rootogram(self.frequencies, ", ".join(self._residuals.values), self._grouped, ax)
+    def plot_distribution(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a histogram of the response with the frequencies that the model expects, and 95% predictive intervals.
+
+        Exact zeros, and the exact ones of proportions, have bars of their own. Skewed values are drawn on the scale
+        of their log or their logit. For counts this is the rootogram.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from zibayes.checks.plots import draw_histogram, draw_rootogram
+
+        response = ", ".join(self._residuals.values)
+        if self._bars is None:
+            return draw_rootogram(self.frequencies, response, self._grouped, ax)
+        return draw_histogram(self.frequencies, response, self._bars, ax)
 
     def plot_qq(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the randomised quantile residuals against normal quantiles, with a pointwise 95% envelope.

@@ -6,15 +6,17 @@ import pandas as pd
 from zibayes.checks import covariates
 from zibayes.checks.advice import nonzero_rows
 from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_statistics
-from zibayes.checks.frequencies import FREQUENCY_NOTE, check_frequencies, frequency_finding
-from zibayes.checks.heaps import find_heaps, heap_findings, heap_table
+from zibayes.checks.frequencies import FREQUENCY_NOTE, check_frequencies, frequency_finding, real_bars
+from zibayes.checks.heaps import find_heaps, find_real_cap, heap_findings, heap_table
 from zibayes.checks.offsets import offset_findings
 from zibayes.checks.p_values import ALARM, against_simulated
 from zibayes.checks.parallel_slopes import slope_findings, slope_tests
 from zibayes.checks.replicates import MOST_DRAWS, Replicates, default_draws, simulate
 from zibayes.checks.residuals import residuals_of_copies
 from zibayes.checks.result import Checks
-from zibayes.checks.zeros import count_zeros, zero_finding
+from zibayes.checks.rounding import Recorded
+from zibayes.checks.shape import shape_findings, shape_note, shape_statistics
+from zibayes.checks.zeros import zero_finding, zero_notes, zero_statistics
 from zibayes.estimation.result import Result
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.given_effects import fitted_directions
@@ -39,38 +41,60 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     specification = result.specification
     family, design = specification.family, specification.design
     data = simulate(result, covariates.checked_columns(design, specification.sample.positions), draws, rng)
-    zeros = {name: against_simulated(counts) for name, counts in count_zeros(data).items()}
+    zeros, shape, bars = zero_statistics(data), {}, None
+    if (recorded := None if family.support.is_integer else Recorded(family.support, data.rows)) is not None:
+        shape, bars = shape_statistics(family, recorded, data.points), real_bars(recorded)
+        shape["mean"] = against_simulated(data.calibrated_size(data.count(np.asarray) / len(data.rows)))
     ratios = dispersion_statistics(data, fitted_directions(result))
-    by_outcome, deviance, grouped = check_frequencies(data)
+    by_outcome, deviance, grouped = check_frequencies(data, bars)
     statistics = {"zeros": zeros["zeros"]} | {dispersion.name: ratio for dispersion, ratio in ratios.items()}
-    table = pd.DataFrame.from_dict(statistics | zeros | {"frequencies": deviance}, "index", float)
+    table = pd.DataFrame.from_dict(statistics | zeros | shape | {"frequencies": deviance}, "index", float)
     heaps, patterns, slopes, findings = [], [], [], []
     if result.caveat:
         table[["lower", "upper", "p_value"]] = np.nan
     else:
         alarms = table.index[table["p_value"] <= ALARM].tolist()
         spreads = {each: ratio.observed for each, ratio in ratios.items() if each.name in alarms}
-        heaps = find_heaps(data, overdispersed=any(ratio > 1 for ratio in spreads.values()))
+        if recorded is None:
+            heaps, misshapen = (
+                find_heaps(data, overdispersed=any(ratio > 1 for ratio in spreads.values())),
+                [],
+            )
+        else:
+            heaps, failed = (
+                find_real_cap(data, recorded),
+                {name: shape[name] for name in shape if name in alarms},
+            )
+            misshapen = [] if heaps else shape_findings(family, failed, shape["mean"], recorded.caveat)
         if not data.covariates.empty:
             tests = covariates.prepare_tests(specification, data)
             patterns, slopes = covariates.find_patterns(specification, *tests), slope_tests(family, *tests)
         # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
         caps = [heap.finding for heap in heaps if heap.is_cap]
-        unequal, missing = slope_findings(slopes), covariates.pattern_findings(design, patterns)
+        unequal, missing = (
+            slope_findings(family, slopes),
+            covariates.pattern_findings(specification, patterns),
+        )
         findings = offset_findings(specification, patterns) or [
             *caps,
+            *misshapen,
             *(
                 dispersion_finding(dispersion, ratio, result.method, bool(missing))
                 for dispersion, ratio in spreads.items()
-                if ratio > 1 or not (caps or unequal)
+                if ratio > 1 or not (caps or unequal or misshapen)
             ),
             *unequal,  # after overdispersion, which can make their test alarm
             *heap_findings(heaps),
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
-            *([frequency_finding(by_outcome, grouped)] if alarms == ["frequencies"] and not heaps else []),
+            *(
+                [frequency_finding(by_outcome, grouped, recorded)]
+                if alarms == ["frequencies"] and not heaps
+                else []
+            ),
         ]
-    notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), FREQUENCY_NOTE]
+    notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), *zero_notes(zeros)]
+    notes += [shape_note(family, shape), FREQUENCY_NOTE] if shape else [FREQUENCY_NOTE]
     if data.rows.has_effects:
         effects = "random effects" if data.rows.groupings else "smooths"
         notes.append(f"all are averaged over {len(data.points)} draws of the {effects}, given the data")
@@ -83,6 +107,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         parallel_slopes=covariates.pattern_table(slopes).drop(columns="part"),
         draws=data.draws,
         _grouped=grouped,
+        _bars=bars,
         _conclusion=[f"Nothing is judged. {result.caveat}"] if result.caveat else _conclusion(data, findings),
         _notes=notes,
         _patterns=patterns,

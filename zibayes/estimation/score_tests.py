@@ -38,7 +38,7 @@ class ScoreTests:
         self, problem: Problem, rows: Rows, points: Array, responses: Array, weights: Array | None = None
     ) -> None:
         self.rows, points = rows, np.atleast_2d(points)
-        self._is_ordinal = len(problem.ordered) > 0
+        self._is_ordinal = len(problem.ordered) > 0 and problem.family.support.is_integer
         units = max(_SIMULATED_UNITS, _UNITS_FOR_A_POINT * len(points))
         used = responses[: 1 - (-units // len(rows.weights))]
         self._weights = np.ones((len(used), len(rows.weights))) if weights is None else weights[: len(used)]
