@@ -112,7 +112,7 @@ def deviance_test(counts: Array) -> Statistic:
     return Statistic(deviances[0], deviances[1:].mean(), 0.0, upper, p_value)
 
 
-def frequency_finding(table: pd.DataFrame, grouped: bool, recorded: Recorded | None) -> str:
+def frequency_finding(table: pd.DataFrame, grouped: bool, is_integer: bool) -> str:
     """Say where a table of frequencies that alarms departs most from the model."""
     deviances = special.kl_div(table["observed"].to_numpy(), table["expected"].to_numpy() + 0.5)
     names = [f"the bar from {short_text(outcome)}" if grouped else str(outcome) for outcome in table.index]
@@ -122,10 +122,8 @@ def frequency_finding(table: pd.DataFrame, grouped: bool, recorded: Recorded | N
         f"{names[k]} has {table['observed'].iloc[k]:,} against {table['expected'].iloc[k]:,.0f} expected"
         for k in np.argsort(-deviances)[:_MOST_NAMED]
     )
-    misleads, plot = (
-        ("pmf() and simulate()", "rootogram") if recorded is None else ("simulate()", "distribution")
-    )
+    misleads, plot = ("pmf() and simulate()", "rootogram") if is_integer else ("simulate()", "distribution")
     return (
         f"The frequencies of the outcomes have another shape than the model gives them: {worst}. So {misleads} will "
         f"mislead. Look at plot_{plot}(), and try another family or a covariate that the model lacks."
-    ) + ("" if recorded is None else recorded.caveat)
+    )

@@ -21,6 +21,7 @@ from zibayes.numerics.rows import Array
 _LEAST_RISE = 1.2  # of a heap's ratio of observed to expected, over each neighbour's
 _NEIGHBOUR_LEVEL = 0.05
 _MOST_NAMED = 8
+_REAL_NEIGHBOURS = 8  # the distinct values below a cap, which show how common ties are there
 
 
 class Heap(NamedTuple):
@@ -133,13 +134,14 @@ def find_real_cap(data: Replicates, recorded: Recorded) -> list[Heap]:
     """Return a list of one `Heap` if the highest real value seems to stand for all above it; else []."""
     if len(recorded) < 3:
         return []
-    top, (before, count), is_inside = recorded.values[-1], recorded.counts[-2:], data.family.support.is_inside
+    top, count, is_inside = recorded.values[-1], recorded.counts[-1], data.family.support.is_inside
+    before = recorded.counts[:-1][-_REAL_NEIGHBOURS:]
     reach = top - recorded.borders[-2]
     at_top = data.count(lambda y: is_inside(y) & (np.abs(y - top) < reach))
     higher = data.count(lambda y: is_inside(y) & (y >= top + reach))
     expected, missing = at_top[1:].mean(), higher[1:].mean()
     p_value = FREQUENCY_TESTS * float(_excess_p(at_top))
-    stands_out = special.betainc(count, before + 1, 0.5) <= ALARM
+    stands_out = special.betainc(count, before.sum() + 1, 1 / (1 + len(before))) <= ALARM
     # Some rows must be missing above it, or it is just a round number.
     if p_value > ALARM or not stands_out or missing < max(count - expected, 4) / 4:
         return []

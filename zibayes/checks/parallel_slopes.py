@@ -21,9 +21,9 @@ def slope_tests(family: Family, tests: ScoreTests, covariates: list[Covariate]) 
         return []
     if not family.support.is_integer:
         lines = {x.name: x.line for x in covariates if 0 < count * len(x.line) <= MOST_COLUMNS}
-        return worst_patterns(
-            [Pattern((name,), "cutpoints", *tests.test(cutpoints, x)) for name, x in lines.items()]
-        )
+        found = [Pattern((name,), "cutpoints", *tests.test(cutpoints, x)) for name, x in lines.items()]
+        # These tests share their false alarms with the counts of the point masses where those should be rare.
+        return [test._replace(p_value=min(2 * test.p_value, 1.0)) for test in worst_patterns(found)]
     # A slope that grows steadily with the cutpoint is the commonest fault, and shows best alone.
     contrasts = [linalg.helmert(count), np.linspace(-1, 1, count)[None]][: 1 + (count > 2)]
     for covariate in covariates:

@@ -9,13 +9,13 @@ from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispe
 from zibayes.checks.frequencies import FREQUENCY_NOTE, check_frequencies, frequency_finding, real_bars
 from zibayes.checks.heaps import find_heaps, find_real_cap, heap_findings, heap_table
 from zibayes.checks.offsets import offset_findings
-from zibayes.checks.p_values import ALARM, against_simulated
+from zibayes.checks.p_values import ALARM
 from zibayes.checks.parallel_slopes import slope_findings, slope_tests
 from zibayes.checks.replicates import MOST_DRAWS, Replicates, default_draws, simulate
 from zibayes.checks.residuals import residuals_of_copies
 from zibayes.checks.result import Checks
 from zibayes.checks.rounding import Recorded
-from zibayes.checks.shape import shape_findings, shape_note, shape_statistics
+from zibayes.checks.shape import shape_and_mean, shape_findings, shape_note
 from zibayes.checks.zeros import zero_finding, zero_notes, zero_statistics
 from zibayes.estimation.result import Result
 from zibayes.numerics.threads import one_blas_thread
@@ -41,10 +41,9 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     specification = result.specification
     family, design = specification.family, specification.design
     data = simulate(result, covariates.checked_columns(design, specification.sample.positions), draws, rng)
-    zeros, shape, bars = zero_statistics(data), {}, None
-    if (recorded := None if family.support.is_integer else Recorded(family.support, data.rows)) is not None:
-        shape, bars = shape_statistics(family, recorded, data.points), real_bars(recorded)
-        shape["mean"] = against_simulated(data.calibrated_size(data.count(np.asarray) / len(data.rows)))
+    recorded = None if family.support.is_integer else Recorded(family.support, data.rows)
+    zeros, shape = zero_statistics(data), {} if recorded is None else shape_and_mean(data, recorded)
+    bars = None if recorded is None else real_bars(recorded)
     ratios = dispersion_statistics(data, fitted_directions(result))
     by_outcome, deviance, grouped = check_frequencies(data, bars)
     statistics = {"zeros": zeros["zeros"]} | {dispersion.name: ratio for dispersion, ratio in ratios.items()}
@@ -55,27 +54,18 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     else:
         alarms = table.index[table["p_value"] <= ALARM].tolist()
         spreads = {each: ratio.observed for each, ratio in ratios.items() if each.name in alarms}
-        if recorded is None:
-            heaps, misshapen = (
-                find_heaps(data, overdispersed=any(ratio > 1 for ratio in spreads.values())),
-                [],
-            )
-        else:
-            heaps, failed = (
-                find_real_cap(data, recorded),
-                {name: shape[name] for name in shape if name in alarms},
-            )
-            misshapen = [] if heaps else shape_findings(family, failed, shape["mean"], recorded.caveat)
+        is_overdispersed = any(ratio > 1 for ratio in spreads.values())
+        heaps = find_heaps(data, is_overdispersed) if recorded is None else find_real_cap(data, recorded)
         if not data.covariates.empty:
             tests = covariates.prepare_tests(specification, data)
             patterns, slopes = covariates.find_patterns(specification, *tests), slope_tests(family, *tests)
         # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
         caps = [heap.finding for heap in heaps if heap.is_cap]
-        unequal, missing = (
-            slope_findings(family, slopes),
-            covariates.pattern_findings(specification, patterns),
-        )
-        findings = offset_findings(specification, patterns) or [
+        misshapen = [] if caps else shape_findings(family, shape)
+        unequal = slope_findings(family, slopes)
+        missing = covariates.pattern_findings(specification, patterns)
+        offset = offset_findings(specification, patterns)
+        findings = offset or [
             *caps,
             *misshapen,
             *(
@@ -87,12 +77,11 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
             *heap_findings(heaps),
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
-            *(
-                [frequency_finding(by_outcome, grouped, recorded)]
-                if alarms == ["frequencies"] and not heaps
-                else []
-            ),
         ]
+        if alarms == ["frequencies"] and not heaps and not offset:
+            findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
+        if recorded is not None and alarms and findings and not (caps or offset):
+            findings[0] += recorded.caveat
     notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), *zero_notes(zeros)]
     notes += [shape_note(family, shape), FREQUENCY_NOTE] if shape else [FREQUENCY_NOTE]
     if data.rows.has_effects:

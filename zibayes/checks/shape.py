@@ -1,4 +1,4 @@
-"""Check the shape of a real response away from its point masses, which simulates no data.
+"""Check the shape of a real response away from its point masses, and its mean.
 
 Given that a row lies there, its normal score is standard normal whatever the family. So the scores' skewness and
 kurtosis have known distributions, and fitting a mean and a precision hardly moves them. A rounded value counts by the
@@ -13,12 +13,13 @@ from scipy import optimize, special
 
 from zibayes.checks.advice import if_skewed, if_spread_follows, nonzero_rows
 from zibayes.checks.normal_scores import normal_scores
-from zibayes.checks.p_values import ALARM, LEAST_SHARE, Statistic
+from zibayes.checks.p_values import ALARM, LEAST_SHARE, Statistic, against_simulated
+from zibayes.checks.replicates import Replicates
 from zibayes.checks.rounding import Recorded
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array, Rows
 
-SKEWNESS, KURTOSIS, TREND = "skewness", "kurtosis", "trend of spread"
+SKEWNESS, KURTOSIS, TREND, MEAN = "skewness", "kurtosis", "trend of spread", "mean"
 _FEWEST_ROWS, _FEWEST_VALUES = 20, 3
 _MOST_POINTS, _USUAL_CELLS = 25, 100_000
 _NARROW = 1e-3  # a range of scores that its middle can stand for
@@ -135,6 +136,12 @@ def shape_statistics(family: Family, recorded: Recorded, points: Array) -> dict[
     }
 
 
+def shape_and_mean(data: Replicates, recorded: Recorded) -> dict[str, Statistic]:
+    """Test the shape and then, against the simulated data sets, the mean that a wrong shape can bias."""
+    means = data.calibrated_size(data.count(np.asarray) / len(data.rows))
+    return shape_statistics(data.family, recorded, data.points) | {MEAN: against_simulated(means)}
+
+
 def shape_note(family: Family, statistics: dict[str, Statistic]) -> str:
     """Say what these rows of the table hold, or why they are empty."""
     subject = nonzero_rows(family, inside=True)
@@ -161,9 +168,11 @@ def skewness_finding(family: Family, skewness: float, mean: Statistic | None = N
     return " ".join([fact, *([_of_means(mean)] if mean else []), if_skewed(family, skewness > 0)])
 
 
-def shape_findings(family: Family, alarms: dict[str, Statistic], mean: Statistic, caveat: str) -> list[str]:
+def shape_findings(family: Family, statistics: dict[str, Statistic]) -> list[str]:
     """Explain the clearest fault of shape among the statistics that alarm, and then any trend of the spread."""
-    subject, findings = nonzero_rows(family, inside=True), []
+    if not (alarms := {name: own for name, own in statistics.items() if own.p_value <= ALARM}):
+        return []
+    subject, mean, findings = nonzero_rows(family, inside=True), statistics[MEAN], []
     if SKEWNESS in alarms:
         findings.append(skewness_finding(family, alarms[SKEWNESS].observed, mean))
     elif KURTOSIS in alarms:
@@ -175,7 +184,7 @@ def shape_findings(family: Family, alarms: dict[str, Statistic], mean: Statistic
             f"The {subject} have {'longer' if excess > 0 else 'shorter'} tails than the model gives them: their residuals "
             f"have an excess kurtosis of {excess:.2f}, not 0. {_of_means(mean)} {advice}"
         )
-    elif mean.p_value <= ALARM:
+    elif MEAN in alarms:
         findings.append(
             f"{_of_means(mean)} Look for outliers in plot_qq(). "
             f"{if_skewed(family, mean.observed > mean.expected)}"
@@ -186,4 +195,4 @@ def shape_findings(family: Family, alarms: dict[str, Statistic], mean: Statistic
             f"The spread of the {subject} is {'wider' if rises else 'narrower'} than the model's where the fitted mean is "
             f"high, and {'narrower' if rises else 'wider'} where it is low. {if_spread_follows(family, rises)}"
         )
-    return [findings[0] + caveat, *findings[1:]] if findings else []
+    return findings

@@ -49,9 +49,10 @@ def zero_statistics(data: Replicates) -> dict[str, Statistic]:
     """Test those counts. Where the mean decides the point masses, the fit may get only their totals right, so test more."""
     statistics = {name: against_simulated(counts) for name, counts in count_zeros(data).items()}
     masses = point_masses(data.family) if ties_masses_to_mean(data.family) else {}
+    has_slopes = any(part.ordered for part in data.family.parts)  # whose tests ask the same question
     for name, mass in masses.items():
         if (counts := _count_where_rare(data, mass)) is not None:
-            statistics[_WHERE_RARE[name]] = against_simulated(counts, len(masses))
+            statistics[_WHERE_RARE[name]] = against_simulated(counts, len(masses) * (1 + has_slopes))
     return statistics
 
 
