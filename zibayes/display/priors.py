@@ -19,6 +19,7 @@ from zibayes.specification.random_effects import RandomEffects
 from zibayes.specification.specification import Specification, ordered_index
 
 _SCALES = {"intercept": "at the covariates' means", "slope": "per SD"}  # the other kinds are of factors
+_UNITLESS = ", for the response divided by its mean"
 
 
 def _prior_words(problem: Problem, j: int) -> str:
@@ -26,14 +27,16 @@ def _prior_words(problem: Problem, j: int) -> str:
     choice, prior = problem.priors.choices[j], problem.priors.distributions[j]
     if is_flat(prior):
         return "flat"
+    units = _UNITLESS * bool(problem.priors.shear_weights[j])
     if choice == NORMAL:
         scale = "at the covariates' means" if problem.coordinates.is_intercept[j] else "per SD of the column"
-        return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale
+        return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale + units
     if isinstance(prior, Linked) and prior.link != IDENTITY:
         return f"{prior!r} on the {_natural_name(problem.parts[j])} itself"
     if not prior.per_sd:
         return repr(prior)
-    return f"{repr(prior).replace(', per_sd=True', '')} {_SCALES.get(problem.priors.kinds[j], 'per balanced SD')}"
+    scale = _SCALES.get(problem.priors.kinds[j], "per balanced SD")
+    return f"{repr(prior).replace(', per_sd=True', '')} {scale}{units}"
 
 
 def _random_prior_words(random: RandomEffects, j: int) -> str:
@@ -110,7 +113,8 @@ def _coefficient_lines(specification: Specification) -> list[tuple[str | float, 
         if problem.priors.kinds[j] == "intercept" and (name := _natural_name(part)):
             is_centred = np.count_nonzero(problem.priors.from_data[j]) > 1 or problem.priors.shift[j]
             if is_centred and (own := quantiles(prior, np.array([0.025, 0.975]))) is not None:
-                meaning = f"{_range(name, part.link.inverse(own))} {_SCALES['intercept']}"
+                scaled = _UNITLESS * bool(problem.priors.shear_weights[j])
+                meaning = f"{_range(name, part.link.inverse(own))} {_SCALES['intercept']}{scaled}"
             elif isinstance(prior, Linked):
                 of, limits = name, part.link.inverse(limits)
             else:

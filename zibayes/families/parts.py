@@ -25,6 +25,7 @@ class Part:
     measure: str | None = (
         None  # what the exponential of its predictor is, unless its link says; empty for nothing
     )
+    log_unit: float = 0.0  # the default prior of its intercept is for that plus this times 2 - `power`
     start: float = 0.0  # of a dispersion: the first guess at its predictor
 
     def untested(self, is_intercept: Array) -> Array:

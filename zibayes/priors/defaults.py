@@ -17,6 +17,7 @@ from zibayes.priors.balanced_scale import Kind
 from zibayes.priors.log_prior import LinearPriors, LogPrior
 from zibayes.priors.prior import Prior, spherical
 from zibayes.priors.residual_scale import Standardised
+from zibayes.priors.shear import Shear
 
 _DEGREES_OF_FREEDOM = 3
 # These give the effect of one level, or of one cell, about the scale of a slope. With shares of 1, the 95% interval
@@ -36,11 +37,24 @@ def default_prior(part: Part, kind: Kind) -> Prior:
     return Prior("StudentT", per_sd=True, nu=_DEGREES_OF_FREEDOM, **_location_and_scale(part, kind))
 
 
+def _shear(parts: Sequence[Part], kinds: Sequence[Kind], is_default: Array, from_data: Array) -> Shear:
+    """Return the shear that takes the response's units out of the default priors of any intercepts that have them."""
+    is_intercept = np.array(kinds) == "intercept"
+    weights = np.array([part.log_unit for part in parts]) * (is_intercept & is_default)
+    if not weights.any():
+        return Shear()
+    of_power = from_data[is_intercept & [part.name == "power" for part in parts]]
+    return Shear(
+        np.array([np.linalg.solve(from_data, weights), of_power.sum(axis=0) / max(len(of_power), 1)])
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class CoefficientPriors:
     """The priors of a model's coefficients.
 
-    Prior j is for `from_data[j] @ coefficients + shift[j]`. Equal `MultivariateT` priors are one distribution.
+    Prior j is for `from_data[j] @ coefficients + shift[j]`, after any `shear`. Equal `MultivariateT` priors are one
+    distribution.
     """
 
     choices: Sequence[Choice]  # as they were stated, or else the defaults
@@ -48,6 +62,7 @@ class CoefficientPriors:
     kinds: Sequence[Kind]
     from_data: Array
     shift: Array
+    shear: Shear
     scales: Coordinates
 
     @classmethod
@@ -78,7 +93,9 @@ class CoefficientPriors:
         from_data = np.eye(len(choices))
         from_data[per_sd], from_data[normal] = standard.from_data[per_sd], scales.standard_from_data[normal]
         shift = per_sd * standard.shift + normal * scales.mean_offset
-        return cls(choices, distributions, standard.kinds, from_data, shift, scales)
+        is_default = np.array([choice in (None, NORMAL) for choice in stated])
+        shear = _shear(parts, standard.kinds, is_default, from_data)
+        return cls(choices, distributions, standard.kinds, from_data, shift, shear, scales)
 
     @cached_property
     def from_internal(self) -> Array:
@@ -88,7 +105,14 @@ class CoefficientPriors:
     @cached_property
     def internal(self) -> LinearPriors:
         """The joint prior of the internal coefficients."""
-        return LinearPriors(self.distributions, self.from_internal, self.shift)
+        shear = self.shear.mapped(self.scales.internal_from_data, self.scales.data_from_internal)
+        return LinearPriors(self.distributions, self.from_internal, self.shift, shear)
+
+    @cached_property
+    def shear_weights(self) -> Array:
+        """How far the shear moves what each prior is for, for each unit of its share."""
+        weights = self.from_data @ self.shear.direction if self.shear else np.zeros(len(self.shift))
+        return weights * (np.abs(weights) > 1e-9 * np.abs(weights).max())
 
     @cached_property
     def log_density(self) -> LogPrior | None:

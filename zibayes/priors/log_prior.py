@@ -12,7 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from zibayes import _compat
-from zibayes.numerics.kernels.prior_density import JOINED, LAPLACE, prior_log_density
+from zibayes.numerics.kernels.prior_density import JOINED, LAPLACE, prior_log_density, sheared_log_density
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.bounded_density import LINK, LINKS, LOWER, SHIFT, UPPER, bounded_term
 from zibayes.priors.bounds import Bounds
@@ -26,6 +26,7 @@ from zibayes.priors.prior import (
     is_flat,
     multivariate_groups,
 )
+from zibayes.priors.shear import Shear
 
 _CORNER_FLOOR = 2e-10  # within this of a corner, the log density changes by less than Newton can see
 _INSIDE = 1e-8  # on the internal scale; nearer to a bound, the optimiser gets a parabola
@@ -141,6 +142,7 @@ class LogPrior:
     inverse_df: Array  # 1 / degrees of freedom, so 0 for a normal prior; or LAPLACE, or JOINED
     others: tuple[tuple[Prior, Array, Array], ...] = ()  # a prior, its combinations and their shifts
     bounded: BoundedPriors = field(default_factory=BoundedPriors)
+    shear: Shear = field(default_factory=Shear)  # it moves only what the priors in `loadings` are for
 
     @classmethod
     def of(cls, priors: Sequence[Prior], combinations: Array, shift: Array) -> "LogPrior":
@@ -178,8 +180,13 @@ class LogPrior:
         """Return a point as it is, or moved inside any hard bounds."""
         return self.bounded.bounds.inside(point)
 
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """The arguments of `sheared_log_density`, but for the point."""
+        return self.loadings, self.centres, self.inverse_df, self.shear.vectors
+
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        value, gradient = prior_log_density(self.loadings, self.centres, self.inverse_df, point)
+        value, gradient = sheared_log_density(*self.arrays, point)
         if self.bounded:
             terms, slopes, _ = self.bounded.derivatives(point)
             value, gradient = value + terms.sum(), gradient + slopes @ self.bounded.loadings
@@ -202,6 +209,12 @@ class LogPrior:
         Newton's method would jump back and forth across the corner of a Laplace prior. With `round_corners`
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
+        if self.shear:
+            moved = point + self.shear.share(point) * self.shear.direction
+            gradient = prior_log_density(self.loadings, self.centres, self.inverse_df, moved)[1]
+            return self.shear.hessian(
+                point, gradient, replace(self, shear=Shear()).hessian(moved, round_corners)
+            )
         residuals, is_last = self.loadings @ point - self.centres, self.inverse_df != JOINED
         group = np.cumsum(is_last) - is_last
         sizes, inverse_df = np.bincount(group), np.maximum(self.inverse_df[is_last], 0.0)
@@ -243,16 +256,18 @@ class LinearPriors:
     """The joint prior of some values, in which prior j is for `combinations[j] @ values + shift[j]`.
 
     If there are more columns than priors, the first ones multiply other values, on which these are conditioned.
+    Any `shear` of the values comes first.
     """
 
     distributions: Sequence[Prior]
     combinations: Array
     shift: Array
+    shear: Shear = field(default_factory=Shear)
 
     @cached_property
     def log_density(self) -> LogPrior:
         """The log density of the values, less `log_constant`."""
-        return LogPrior.of(self.distributions, self.combinations, self.shift)
+        return replace(LogPrior.of(self.distributions, self.combinations, self.shift), shear=self.shear)
 
     @property
     def log_jacobian(self) -> float:

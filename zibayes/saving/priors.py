@@ -7,6 +7,7 @@ import numpy as np
 from zibayes.priors.assignment import Choice
 from zibayes.priors.covariance import CovariancePriors
 from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors
+from zibayes.priors.shear import Shear
 from zibayes.saving.archive import Record
 from zibayes.specification.specification import Specification
 
@@ -19,6 +20,7 @@ def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> 
         "kinds": fixed.kinds,
         "combinations": fixed.from_data,
         "shifts": fixed.shift,
+        "shear": fixed.shear.vectors,
         "sd_scales": random.sigmas if random else np.empty(0),
         "sd_units": random.units if random else np.empty(0),
     }
@@ -37,7 +39,8 @@ def pack_priors(specification: Specification) -> Record:
 def unpack_priors(record: Record) -> ResolvedPriors:
     """Return the argument `priors` that rebuilds a saved fit's model with the priors that it had."""
     saved = record["resolved_priors"]
-    fields = (saved[key] for key in ("choices", "distributions", "kinds", "combinations", "shifts"))
+    fields = [saved[key] for key in ("choices", "distributions", "kinds", "combinations", "shifts")]
+    fields.append(Shear(saved["shear"]) if "shear" in saved else Shear())
     stated: dict[str, dict[str, Choice]] = {}
     for part, term, prior in record["priors"]:
         stated.setdefault(part, {})[term] = prior

@@ -160,10 +160,12 @@ class MixedProblem(Problem):
     def sampler_priors(self) -> LinearPriors:
         """The half-t and LKJ priors are left out, since the sampler's density of the effects has them."""
         fixed, of_sds = self.priors.internal, self.random.priors.stated_for_sds
+        padding = np.eye(len(self.names), len(self.fixed.names))
         return LinearPriors(
             [*fixed.distributions, *of_sds.distributions],
             linalg.block_diag(fixed.combinations, of_sds.combinations),
             np.append(fixed.shift, of_sds.shift),
+            fixed.shear.mapped(padding, padding.T),
         )
 
     def off_the_boundary(self, point: Array) -> Array:

@@ -21,8 +21,9 @@ def _draws(priors: LinearPriors, ordered: Array) -> Array:
     """Return the same draws (draw, value) each time. A normal prior stands in for any flat one."""
     proper = [Prior("Normal") if is_flat(prior) else prior for prior in priors.distributions]
     shift = np.tile(priors.shift, (min(_MOST_DRAWS, _MOST_CELLS // len(proper)) // 2 * 2, 1))
-    return draw_coefficients(
-        proper, priors.combinations, shift, ordered, np.random.default_rng(0), evenly=True
+    rng = np.random.default_rng(0)
+    return priors.shear.undone(
+        draw_coefficients(proper, priors.combinations, shift, ordered, rng, evenly=True)
     )
 
 
@@ -34,7 +35,7 @@ def _central(draws: Array) -> Array:
 def coefficient_limits(problem: Problem) -> Array:
     """Return the limits (side, coefficient) of the fixed effects. They are infinite where a flat prior has a part."""
     priors = problem.priors
-    on_data_scale = LinearPriors(priors.distributions, priors.from_data, priors.shift)
+    on_data_scale = LinearPriors(priors.distributions, priors.from_data, priors.shift, priors.shear)
     is_open = priors.rest_on(np.array(list(map(is_flat, priors.distributions))))
     ordered = problem.ordered[:0] if is_open[problem.ordered].any() else problem.ordered
     try:

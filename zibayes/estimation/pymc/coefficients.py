@@ -181,14 +181,19 @@ def add_variable(
 
 def coefficient_variables(problem: Problem, variables: Variables) -> list[Tensor]:
     """Add a variable for each part to the model at hand, and return them."""
-    scales, start, made = problem.coordinates, problem.first_guess(), list[Tensor]()
-    for name, members in variables.parts.items():
+    scales, start, made = problem.coordinates, problem.first_guess(), dict[str, Tensor]()
+    is_sheared = {
+        name: problem.priors.shear_weights[members].any() for name, members in variables.parts.items()
+    }
+    for name in sorted(is_sheared, key=is_sheared.__getitem__):  # a sheared part is given the others
+        members, given = variables.parts[name], list(made.values())
+        if is_sheared[name]:
+            loadings = problem.priors.shear.loadings[variables.parts["power"]]
+            given = [pt.sigmoid(-made["power"] @ loadings)[None]]
         block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
         maps = scales.internal_from_data[block], scales.data_from_internal[block]
         priors = part_priors(problem.priors, members)
-        made.append(
-            add_variable(
-                name, variables.dims[name], priors, start[members], scales=maps, given=made, ordered=ordered
-            )
+        made[name] = add_variable(
+            name, variables.dims[name], priors, start[members], scales=maps, given=given, ordered=ordered
         )
-    return made
+    return [made[name] for name in variables.parts]

@@ -72,9 +72,11 @@ def _log_priors(
     densities = {}
     for name, members in variables.parts.items():
         priors = part_priors(problem.priors, members)
-        densities[name] = log_density(
-            priors, draws[..., : members[-1] + 1][..., -priors.combinations.shape[1] :]
-        )
+        values = draws[..., : members[-1] + 1]
+        if problem.priors.shear_weights[members].any():
+            share = problem.priors.shear.share(draws[..., : len(problem.priors.shift)])
+            values = np.concatenate([share, draws[..., members]], axis=-1)
+        densities[name] = log_density(priors, values[..., -priors.combinations.shape[1] :])
     for names in variables.blocks:
         assert problem.random is not None
         of_block = block_priors(problem.random.priors, names)

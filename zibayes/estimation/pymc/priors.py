@@ -11,9 +11,14 @@ from zibayes.priors.prior import Linked, Prior
 
 
 def part_priors(priors: CoefficientPriors, members: list[int]) -> LinearPriors:
-    """Return the prior of one part's coefficients. That of cutpoints is given the coefficients before them."""
+    """Return the prior of one part's coefficients.
+
+    That of cutpoints is given the coefficients before them, and a sheared one is given the shear's share.
+    """
     first = 0 if priors.from_data[members, : members[0]].any() else members[0]
     combinations = priors.from_data[members, first : members[-1] + 1]
+    if priors.shear_weights[members].any():
+        combinations = np.c_[priors.shear_weights[members], combinations]
     return LinearPriors([priors.distributions[j] for j in members], combinations, priors.shift[members])
 
 

@@ -28,7 +28,9 @@ def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> 
             "proper priors, such as the defaults."
         )
     shift = np.tile(priors.shift, (count, 1))
-    fixed = draw_coefficients(priors.distributions, priors.from_data, shift, problem.ordered, rng)
+    fixed = priors.shear.undone(
+        draw_coefficients(priors.distributions, priors.from_data, shift, problem.ordered, rng)
+    )
     if not isinstance(problem, MixedProblem):
         return fixed
     points = np.hstack([fixed, problem.random.priors.draw(count, rng)])

@@ -27,13 +27,13 @@ from zibayes.numerics.kernels.native import (
     number_at,
     vector_at,
 )
-from zibayes.numerics.kernels.prior_density import prior_log_density
+from zibayes.numerics.kernels.prior_density import sheared_log_density
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.bounded_density import add_bounded_priors
 from zibayes.priors.log_prior import LogPrior
 
 _LIKELIHOOD, _PYMC_PRIORS, _SIZE, _STRETCHES, _ORDERED, _LIMITS, _INVERSE_AXES = range(7)
-_LOADINGS, _CENTRES, _INVERSE_DF, _BOUNDED_LOADINGS, _FORMS = range(7, 12)
+_LOADINGS, _CENTRES, _INVERSE_DF, _SHEAR, _BOUNDED_LOADINGS, _FORMS = range(7, 13)
 
 
 def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
@@ -46,8 +46,9 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
     for j in range(size):
         point[j], gradient[j] = free[j], 0.0
     log_jacobian = to_internal(free, stretches, ordered, point) + to_bounded(limits, inverse_axes, point)
-    value, of_prior = prior_log_density(
-        loadings, vector_at(table, _CENTRES), vector_at(table, _INVERSE_DF), point[: loadings.shape[1]]
+    centres, inverse_df = vector_at(table, _CENTRES), vector_at(table, _INVERSE_DF)
+    value, of_prior = sheared_log_density(
+        loadings, centres, inverse_df, matrix_at(table, _SHEAR), point[: loadings.shape[1]]
     )
     value += add_bounded_priors(
         matrix_at(table, _BOUNDED_LOADINGS), matrix_at(table, _FORMS), point[: len(of_prior)], of_prior
@@ -72,13 +73,7 @@ def log_posterior(likelihood: Native | int, prior: LogPrior, scale: FreeScale, l
     """
     size = prior.loadings.shape[1]
     by_pymc = Native.from_python(prior.of_others, size) if prior.others else ABSENT
-    compiled_priors = (
-        prior.loadings,
-        prior.centres,
-        prior.inverse_df,
-        prior.bounded.loadings,
-        prior.bounded.forms,
-    )
+    compiled_priors = (*prior.arrays, prior.bounded.loadings, prior.bounded.forms)
     return Native.of(_log_density, likelihood, by_pymc, size + latent, *scale.arrays, *compiled_priors)
 
 

@@ -47,7 +47,7 @@ class Tweedie(Amount):
             "p; near 1 the response is like a multiple of a Poisson count, and near 2 like a gamma amount"
         )
         return (
-            replace(precision, intercept_prior=(-0.5 * self.log_unit, 2.0)),
+            replace(precision, intercept_prior=(0.0, 2.0), log_unit=self.log_unit),
             Part("power", ONE_TO_TWO, meaning, formula="power", is_dispersion=True, measure=""),
         )
 

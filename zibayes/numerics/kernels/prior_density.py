@@ -43,3 +43,15 @@ def prior_log_density(
                 gradient[j] += pull * loadings[k, j]
         first, squares = i + 1, 0.0
     return value, gradient
+
+
+@compiled
+def sheared_log_density(
+    loadings: Array, centres: Array, inverse_df: Array, shear: Array, point: Array
+) -> tuple[float, Array]:
+    """Return `prior_log_density` at `point + shear[0] / (1 + exp(shear[1] @ point))`, if `shear` has any columns."""
+    if not shear.size:
+        return prior_log_density(loadings, centres, inverse_df, point)
+    share = 1.0 / (1.0 + np.exp((shear[1] * point).sum()))
+    value, gradient = prior_log_density(loadings, centres, inverse_df, point + share * shear[0])
+    return value, gradient + share * (share - 1.0) * (gradient * shear[0]).sum() * shear[1]
