@@ -5,6 +5,7 @@ value's rank among the draws is uniform. The study `bounded` does the same for s
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,13 @@ from scipy import special, stats
 
 import designs
 import zibayes as zb
-from common import markdown, options, publish
+from common import markdown, options, publish, published
 
 ROWS, TRIALS, KEPT, BINS = 60, 6, 99, 10
 MAIN, OTHER = (2.5, 1.5), (1.5, 1.0)  # the default priors' scales for an intercept and a slope
 X = stats.zscore(np.linspace(-1, 1, ROWS))  # already on the scale that the defaults are stated on
 GROUP = np.arange(ROWS) % 20
-LARGEST_COUNT = 1e6
-CENTRES = {"ZIBetaBinomial": (0, 0, 0, 1), "ZINB": (0, 0, 0, 1)}  # of the priors, where not 0
+LARGEST_COUNT, LARGEST_LOG = 1e6, 200
 
 
 def zib(rng, c):
@@ -62,8 +62,7 @@ def inflated(rng, c, counts):
 
 def beta_binomial(rng, c):
     # Through the logs of gammas, since the beta's draws are NaN when both of its shapes underflow.
-    shapes = np.exp(c[3]) * special.expit(np.outer([1, -1], c[0] + c[1] * X))
-    logs = np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
+    logs = log_gammas(rng, np.exp(c[3]) * special.expit(np.outer([1, -1], c[0] + c[1] * X)))
     counts = rng.binomial(TRIALS, special.expit(logs[0] - logs[1]))
     return zb.ZIBetaBinomial("y ~ x", inflated(rng, c, counts), trials=TRIALS)
 
@@ -84,6 +83,65 @@ def ordinal(rng, c):
     return zb.ZIOrdinal("y ~ x", {"y": y, "x": X}) if len(set(y)) == 3 else None
 
 
+def centred_at_one(precision=None):
+    """State the default priors of a response whose mean is 1. Calibration needs priors that do not follow the data."""
+    scales = {"main": MAIN[0]} | ({} if precision is None else {"precision": precision})
+    return {
+        part: {"Intercept": zb.Prior("StudentT", nu=3, sigma=s, per_sd=True)} for part, s in scales.items()
+    }
+
+
+def log_gammas(rng, shapes):
+    return np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
+
+
+def amounts(rng, c, family, marginal=False):
+    log_mean, precision = c[0] + c[1] * X - marginal * special.log_expit(-c[2]), np.exp(c[3] + 0 * X)
+    if family == "gamma":
+        logs = log_mean + log_gammas(rng, precision) - c[3]
+    else:
+        logs = rng.normal(log_mean - 0.5 / precision, precision**-0.5)
+    is_above = rng.random(ROWS) > special.expit(c[2])
+    if np.abs(logs[is_above]).max(initial=0) > LARGEST_LOG:
+        return None
+    data = {"y": np.exp(np.where(is_above, logs, -np.inf)), "x": X}
+    return zb.Hurdle("y ~ x", data, family=family, marginal=marginal, priors=centred_at_one())
+
+
+def tweedie(rng, c):
+    log_mean, p = c[0] + c[1] * X, 1 + special.expit(c[3])
+    log_rate = (2 - p) * log_mean + c[2] - np.log(2 - p)
+    counts = rng.poisson(np.exp(np.minimum(log_rate, 40)))
+    logs = log_gammas(rng, np.maximum(counts, 1) * np.exp(-c[3])) + log_mean - log_rate + c[3]
+    if np.abs(logs[counts > 0]).max(initial=0) > LARGEST_LOG:
+        return None
+    data = {"y": np.exp(np.where(counts > 0, logs, -np.inf)), "x": X}
+    return zb.Tweedie("y ~ x", data, priors=centred_at_one(2.0))
+
+
+def shares(rng, c, places):
+    """Return rows at 0, between, or at 1, by their `places`; or None if floats cannot tell one between from an end."""
+    logs = log_gammas(rng, np.exp(c[-1]) * special.expit(np.outer([1, -1], c[0] + c[1] * X)))
+    logits = logs[0] - logs[1]
+    if ((places == 1) & ((logits < -LARGEST_LOG) | (logits > 30))).any():
+        return None
+    return {"y": np.choose(places, [0.0, special.expit(logits), 1.0]), "x": X}
+
+
+def beta(rng, c, ceiling=None):
+    places = (rng.random(ROWS) > special.expit(c[2])) * (
+        1 + bool(ceiling) * (rng.random(ROWS) < special.expit(c[3]))
+    )
+    return (data := shares(rng, c, places)) and zb.Hurdle("y ~ x", data, family="beta", ceiling=ceiling)
+
+
+def ordered_beta(rng, c):
+    c[2:4].sort()
+    places = np.searchsorted(c[2:4], c[0] + c[1] * X + rng.logistic(size=ROWS))
+    return (data := shares(rng, c, places)) and zb.OrderedBeta("y ~ x", data)
+
+
+# The function that simulates each, and the scales of its priors.
 MODELS = {
     "ZIB": (zib, (*MAIN, *OTHER)),
     "MarginalZIB": (marginal, (*MAIN, *OTHER)),
@@ -94,17 +152,28 @@ MODELS = {
     "ZIP": (poisson, (*MAIN, 1.5)),
     "ZINB": (negative_binomial, (*MAIN, 1.5, 2.0)),
     "ZIOrdinal": (ordinal, (1.5, 2.5, 2.5, 1.5)),
+    "gamma": (partial(amounts, family="gamma"), (*MAIN, 1.5, 2.0)),
+    "lognormal": (partial(amounts, family="lognormal"), (*MAIN, 1.5, 2.0)),
+    "gamma, marginal": (partial(amounts, family="gamma", marginal=True), (*MAIN, 1.5, 2.0)),
+    "lognormal, marginal": (partial(amounts, family="lognormal", marginal=True), (*MAIN, 1.5, 2.0)),
+    "beta": (beta, (*MAIN, 1.5, 2.0)),
+    "beta, ceiling": (partial(beta, ceiling="~ 1"), (*MAIN, 1.5, 1.5, 2.0)),
+    "Tweedie": (tweedie, (*MAIN, 2.0, 1.5)),
+    "OrderedBeta": (ordered_beta, (*MAIN, 2.5, 2.5, 2.0)),
 }
+# The prior of their last coefficient, a log precision, is centred on 1.
+WITH_PRECISION = [name for name, (_, scales) in MODELS.items() if scales[-1] == 2.0]
 
 
 def drawn(name, rng):
     """Draw coefficients from the default priors, and return them with the model of data that they give.
 
-    Data with a huge count or an empty level are drawn again. A rule that sees only the data keeps ranks uniform.
+    Data with an extreme value or an empty level are drawn again. A rule that sees only the data keeps ranks uniform.
     """
     build, scales = MODELS[name]
     while True:
-        truth = rng.standard_t(3, len(scales)) * scales + CENTRES.get(name, 0)
+        truth = rng.standard_t(3, len(scales)) * scales
+        truth[-1] += name in WITH_PRECISION
         if (model := build(rng, truth)) is not None:
             return truth, model
 
@@ -279,25 +348,24 @@ def bounded_rows(name, settings):
 
 
 def main():
-    settings, rows = options(__doc__, replications=200, choices=[*MODELS, "bounded"]), []
+    settings = options(__doc__, replications=200, choices=[*MODELS, "bounded"])
     if settings.only == ["bounded"]:
         rows = [print(row, flush=True) or row for name in STATED for row in bounded_rows(name, settings)]
         return publish("simulations.md", "bounded calibration", markdown(pd.DataFrame(rows)), settings.write)
+    rows = {row["model"]: row for row in published("simulations.md", "calibration")} if settings.write else {}
     for name in settings.only or MODELS:
         results = Parallel(settings.jobs)(delayed(ranks)(name, k) for k in range(settings.replications))
         found = np.array([result[0] for result in results])
         p_values = list(map(uniformity, found.T))
-        rows.append(
-            {
-                "model": f"`{name}`",
-                "samples": len(found),
-                "p-value of each coefficient": " ".join(f"{p:.2f}" for p in p_values),
-                "inside the central 90%": f"{((found >= 5) & (found < 95)).mean():.3f}",
-                "with divergences": sum(result[1] for result in results),
-            }
-        )
-        print(rows[-1], flush=True)
-    publish("simulations.md", "calibration", markdown(pd.DataFrame(rows)), settings.write)
+        rows[f"`{name}`"] = row = {
+            "model": f"`{name}`",
+            "samples": len(found),
+            "p-value of each coefficient": " ".join(f"{p:.2f}" for p in p_values),
+            "inside the central 90%": f"{((found >= 5) & (found < 95)).mean():.3f}",
+            "with divergences": sum(result[1] for result in results),
+        }
+        print(row, flush=True)
+    publish("simulations.md", "calibration", markdown(pd.DataFrame(rows.values())), settings.write)
 
 
 if __name__ == "__main__":

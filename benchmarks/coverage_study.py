@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+import coverage_amounts
 import coverage_clusters
 import coverage_designs
 import zibayes as zb
 from common import markdown, parser_of, publish, published
 from coverage_designs import IDLE
 
-DESIGNS = coverage_designs.DESIGNS | coverage_clusters.DESIGNS
+DESIGNS = coverage_designs.DESIGNS | coverage_clusters.DESIGNS | coverage_amounts.DESIGNS
 PAGE, TABLE = "coverage.md", "coverage"
 ITEM = ["kind", "item"]
 COVERED = {

@@ -26,7 +26,9 @@ if (peer == "glmmTMB refit") {
   set.seed(1)
 }
 if (peer == "glmer") data$service <- factor(data$service, unique(data$service))
-owner <- if (peer == "mixed glmmTMB" && arguments[5] == "nbinom2") "glmmTMB" else "stats"
+family_of <- function(name) {
+  switch(name, nbinom2 = glmmTMB::nbinom2, tweedie = glmmTMB::tweedie, gamma = glmmTMB::ziGamma("log"), get(name))
+}
 
 work <- switch(peer,
   "glmmTMB" = function() summarised(tmb(data)),
@@ -37,7 +39,7 @@ work <- switch(peer,
     0
   },
   "mixed glmmTMB" = function() {
-    summarised(glmmTMB::glmmTMB(as.formula(arguments[3]), data, getExportedValue(owner, arguments[5]), as.formula(arguments[4])))
+    summarised(glmmTMB::glmmTMB(as.formula(arguments[3]), data, family_of(arguments[5]), as.formula(arguments[4])))
   },
   "pscl" = function() summarised(pscl::hurdle(as.formula(arguments[3]), data, dist = arguments[4])),
   "mgcv" = function() {
