@@ -45,6 +45,8 @@ def what_examples_take_as_given():
         "id = g\nexposure = n\ndose = x\nage = 7 + z\na = y\nb = (n - y) // 2\nc = n - a - b"
     )
     data["sex"] = np.where(data.g % 2, "male", "female")
+    data["cost"] = data["catch"] = BY_NAME["tweedie"].data.y
+    data["cover"] = data["share"] = BY_NAME["ordered-beta"].data.y
     model = zib.model(data, "dose + age + sex", zero="~ 1")
     fit = model.mle()
     return {"data": data, "model": model, "fit": fit, "other_band": fit.band("dose", by="sex", seed=1)}

@@ -24,6 +24,10 @@ def zib(terms="1", **keywords):
     return zb.ZIB(f"y ~ {terms}", ROWS, trials="n", **keywords)
 
 
+def gamma():
+    return zb.Hurdle("y ~ 1", ROWS, family="gamma").mle()
+
+
 @cache
 def posterior():
     return zib(zero_by="g").sample(20, chains=1, tune=20, seed=1, progressbar=False)
@@ -143,6 +147,21 @@ REFUSALS = {
         "zeros to test",
         lambda: zb.Hurdle("y ~ 1", ROWS).mle().zero_inflation_test(),
         lambda: zib(zero=None).mle().zero_inflation_test(),
+    ),
+    ("`pmf()`", "amounts or proportions"): ("density", lambda: gamma().pmf()),
+    (
+        "`zb.compare`, `zb.vuong`, `zb.lr_test`, `zb.bayes_factor`",
+        "one model of counts, and one of amounts or proportions",
+    ): (
+        "a density",
+        lambda: zb.compare({"counts": zb.ZIP("y ~ 1", ROWS).mle(), "amounts": gamma()}),
+        lambda: zb.vuong(gamma(), zb.ZIP("y ~ 1", ROWS).mle()),
+        lambda: zb.compare(
+            {
+                "counts": zb.ZIP("y ~ 1", ROWS).sample(20, chains=1, seed=1, progressbar=False).loo(),
+                "amounts": gamma().model.sample(20, chains=1, seed=1, progressbar=False).loo(),
+            }
+        ),
     ),
     ("`anova()`", "a posterior"): ("no p-values", lambda: posterior().anova()),
     ("`sensitivity()`", "a fit without priors"): ("uses no priors", lambda: zib().mle().sensitivity()),

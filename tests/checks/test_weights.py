@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import zibayes as zb
-from cases import BY_NAME, CASES, over
+from cases import BY_NAME, DISCRETE, over
 from zibayes.checks import replicates
 from zibayes.checks.covariates import checked_columns
 from zibayes.checks.zeros import count_zeros
@@ -55,7 +55,7 @@ def zero_spreads(fit):
 
 
 # A cluster of unbounded counts has too many outcomes to be tabulated here.
-@over([case for case in CASES if case.name not in ("zib-links", "zinb-by", "poisson-hurdle", "bb-hurdle")])
+@over([case for case in DISCRETE if case.name not in ("zib-links", "zinb-by", "poisson-hurdle", "bb-hurdle")])
 def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch):
     # Four patterns of two rows; one is rare, so both ways of simulating meet in one data set.
     g = np.arange(1220) // 2

@@ -122,7 +122,7 @@ def test_the_example_in_the_help_and_the_demo(run, tmp_path):
         ("fit . --formula 'y ~ x'", "Cannot open"),
         ("fit data.csv", "--formula"),
         ("fit data.csv --formula 'y ~ x'", "never guessed"),
-        ("fit data.csv --formula 'y ~ x' --model nope", "must be one of zib, "),
+        ("fit data.csv --formula 'y ~ x' --model nope", "must be one of clustered-zib, "),
         ("fit data.csv --formula 'y ~ x' --model zip --trials n", "--trials does not apply to ZIP"),
         ("fit data.csv --formula 'y ~ x' --model marginal-zib", "needs --trials"),
         ("fit data.csv --formula 'y ~ x' --trials n --method gee", "for clustered-zib"),

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import zibayes as zb
-from cases import BY_NAME, CASES, HURDLES, VARIANTS, over
+from cases import BY_NAME, DISCRETE, HURDLES, VARIANTS, over
 
 ZIB = BY_NAME["zib"]
 
@@ -41,7 +41,7 @@ def test_zeros_of_whole_clusters_are_tested_on_their_boundary():
         zb.lr_test(by_cluster, case.model(halves).mle())
 
 
-@over([case for case in CASES if case.name not in (*VARIANTS, *HURDLES, "fractional")])
+@over([case for case in DISCRETE if case.name not in (*VARIANTS, *HURDLES, "fractional")])
 def test_inflation_is_found_where_it_is(case):
     constant = case.model(**{"zero" if "zero" in case.keywords else "susceptibility": "~ 1"}).mle()
     null = (

@@ -69,7 +69,7 @@ def _draw_rug(ax: Axes, observed: pd.Series) -> None:
     marks = np.sort(observed.to_numpy())[:: max(len(observed) // _MOST_RUG_MARKS, 1)]
     scale = ax.yaxis.get_transform()
     bottom, top = scale.transform(ax.get_ylim())
-    ax.set_ylim(scale.inverted().transform([bottom - 0.02 * (top - bottom), top]), auto=None)
+    ax.set_ylim(*scale.inverted().transform([bottom - 0.02 * (top - bottom), top]), auto=None)
     heights, along_axis = np.full(len(marks), 0.015), ax.get_xaxis_transform()
     ax.plot(marks, heights, "|", color=style.GREY, alpha=0.3, markersize=7, transform=along_axis)
 

@@ -61,7 +61,7 @@ def ties_masses_to_mean(family: Family) -> bool:
 
 def two_part_model(family: Family) -> str:
     """Name the hurdle models that suit a real response."""
-    if np.isinf(family.support.highest):
+    if np.isinf(family.support.top):
         return 'zb.Hurdle with family="gamma" or "lognormal"'
     return 'zb.Hurdle with family="beta"' + " and ceiling=" * (len(point_masses(family)) > 1)
 
@@ -95,7 +95,7 @@ def if_skewed(family: Family, to_the_right: bool) -> str:
     models = [f"{two_part_model(family)}, whose shape owes nothing to the zeros"] * ties_masses_to_mean(
         family
     )
-    if to_the_right and np.isfinite(family.support.highest):
+    if to_the_right and np.isfinite(family.support.top):
         models.append('zb.Hurdle with family="lognormal", if the proportions stay far below 1')
     return f"Try {'; or '.join([*models, 'covariates in precision='])}."
 
@@ -105,6 +105,6 @@ def if_spread_follows(family: Family, rises: bool) -> str:
     other = ""
     if ties_masses_to_mean(family):
         other = f", or {two_part_model(family)}"
-    elif np.isinf(family.support.highest) and not rises:
+    elif np.isinf(family.support.top) and not rises:
         other = ", or zb.Tweedie, whose variance grows more slowly than the square of the mean"
     return f"Try the formula's terms in precision= too{other}."

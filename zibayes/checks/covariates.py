@@ -197,7 +197,7 @@ def pattern_findings(specification: Specification, patterns: list[Pattern]) -> l
     family, findings = specification.family, []
     for test in alarms[:_MOST_FINDINGS]:
         findings.append(_advice(specification.design, test))
-        if test.part == "precision" and ties_masses_to_mean(family) and np.isinf(family.support.highest):
+        if test.part == "precision" and ties_masses_to_mean(family) and np.isinf(family.support.top):
             findings[-1] += (
                 f" If it acts on the zeros otherwise than on the rest, try {two_part_model(family)}."
             )

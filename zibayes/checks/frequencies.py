@@ -47,7 +47,7 @@ def real_bars(recorded: Recorded) -> Bars:
     if np.isinf(top) and high > 10 * low and median - low < (high - low) / 3:
         edges, scale = np.geomspace(low, high, count + 1), "log"
     elif np.isfinite(top) and min(median - low, high - median) < (high - low) / 8:
-        edges, scale = special.expit(np.linspace(*special.logit([low, high]), count + 1)), "logit"
+        edges, scale = special.expit(np.linspace(special.logit(low), special.logit(high), count + 1)), "logit"
     inner = np.unique(recorded.between_ranges(edges[1:-1]))
     return Bars(np.r_[low, inner[(inner > low) & (inner < high)], high], scale)
 

@@ -30,7 +30,7 @@ def _log_tail(family: Family, rows: Rows, points: Array, side: int) -> Array:
     The density is integrated outwards on the scale of the log or the logit, by the trapezoid rule in the log distance.
     """
     support, y, eta = family.support, rows.response[0], rows.predictors(points)
-    top, end = support.highest, support.lowest if side < 0 else support.highest
+    top, end = support.top, support.lowest if side < 0 else support.top
     terms = np.full((len(_LOG_DISTANCES) + 1, *eta.shape[1:]), -np.inf)
     if any(mass.value == end for mass in support.point_masses):
         terms[-1] = family.log_pmf(eta, rows.trials, end)[..., 0]
@@ -49,7 +49,7 @@ def _log_tail(family: Family, rows: Rows, points: Array, side: int) -> Array:
 
 def _real_limits(family: Family, rows: Rows, points: Array) -> tuple[Array, Array]:
     """Return the limits (row, 1) for a real response. They keep their digits however far out it lies."""
-    y, top = rows.response[0], family.support.highest
+    y, top = rows.response[0], family.support.top
     cumulative = cdf(family, rows, points, np.minimum(y, family.support.just_below(top))[:, None])[:, 0]
     scores = normal_scores(cumulative)
     for side, is_far in (

@@ -51,7 +51,7 @@ def draw_rootogram(frequencies: pd.DataFrame, response: str, grouped: bool, ax: 
 def _round_values(bars: Bars) -> Array:
     """Return a few round numbers within the bars, spread along their scale."""
     (low, high), to_scale = bars.edges[[0, -1]], _SCALES[bars.scale]
-    values = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+    values = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
     if bars.scale != "linear":
         powers = 10.0 ** np.arange(
             np.floor(np.log10(min(low, 1 - high if bars.scale == "logit" else low))), np.log10(high) + 1

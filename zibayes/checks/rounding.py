@@ -18,10 +18,10 @@ class Recorded:
     def __init__(self, support: Support, rows: Rows) -> None:
         self.rows = rows.ungrouped().take(np.flatnonzero(support.is_inside(rows.response[0])))
         values, places = np.unique(self.rows.response[0], return_inverse=True)
-        is_new = np.diff(values, prepend=0.0) > _DUST * np.minimum(values, support.highest - values)
+        is_new = np.diff(values, prepend=0.0) > _DUST * np.minimum(values, support.top - values)
         self.values, self.codes = values[is_new], (np.cumsum(is_new) - 1)[places]
         self.counts = np.bincount(self.codes, self.rows.weights)
-        self.borders = np.r_[support.lowest, (self.values[:-1] + self.values[1:]) / 2, support.highest]
+        self.borders = np.r_[support.lowest, (self.values[:-1] + self.values[1:]) / 2, support.top]
 
     def __len__(self) -> int:
         return len(self.values)

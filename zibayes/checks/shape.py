@@ -75,7 +75,7 @@ def _score_powers(family: Family, rows: Rows, eta: Array, ranges: Array, window:
     """Return `_mean_powers` for the `ranges` (2, row) of the response, given that it lies within a `window`."""
 
     def cdf(values: Array, some: Array | slice = slice(None)) -> Array:
-        below_the_top = np.minimum(values, family.support.just_below(family.support.highest))
+        below_the_top = np.minimum(values, family.support.just_below(family.support.top))
         return family.base.cdf(eta[:, some], rows.trials[some], below_the_top[:, None])[:, 0]
 
     start = cdf(np.full(len(rows), window[0]))

@@ -21,7 +21,7 @@ FLAGS_FOR_KEYWORDS = (
 )
 METHODS = ("mle", "map", "sample", "robust", "ipw", "gee")
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
-_MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in MODELS)
+_MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in sorted(MODELS))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -86,8 +86,11 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="clusters whose rows are all structural zeros together, or none is",
     )
-    for part in ("susceptibility", "hurst", "dependence", "precision"):
+    for part in ("susceptibility", "hurst", "dependence", "precision", "power", "ceiling"):
         model.add_argument(f"--{part}", metavar="FORMULA", help="for a model that has this part")
+    model.add_argument(
+        "--marginal", action="store_true", help="for a gamma or lognormal hurdle: the overall mean"
+    )
     model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib, or for --method robust")
     model.add_argument("--random-intercept", action=argparse.BooleanOptionalAction, help="for clustered-zib")
     model.add_argument("--reference", metavar="COLUMN", help="for zim: the reference category")

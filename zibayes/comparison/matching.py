@@ -7,6 +7,18 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 
+def _refuse_unlike_likelihoods(first: Specification, second: Specification, pair: str) -> None:
+    """Refuse two models of the same rows if one gives some row a probability, and the other gives it a density."""
+    response, supports = first.sample.rows.response[0], (first.family.support, second.family.support)
+    a, b = (support.is_inside(response) & (not support.is_integer) for support in supports)
+    if (a != b).any():
+        raise ZibayesError(
+            f"{pair} cannot be compared: one gives a response of {response[a != b][0]:g} a probability, and the other "
+            "gives it a density, which changes with the response's units. Compare models of one kind, or look at "
+            "each one's check()."
+        )
+
+
 def matching_rows(first: Specification, second: Specification, pair: str) -> Array:
     """Find each row of the first model among those of the second. Refuse different rows or responses."""
     a, b = first.sample, second.sample
@@ -25,6 +37,7 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
     )
     for match in (*by_label, by_position):
         if (match >= 0).all() and np.array_equal(data, other[:, match]):
+            _refuse_unlike_likelihoods(first, second, pair)
             return match
     raise ZibayesError(
         f"{pair} have different responses, trials, weights or rows, so they cannot be compared."

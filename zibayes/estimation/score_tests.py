@@ -61,6 +61,11 @@ class ScoreTests:
         variances, axes = np.linalg.eigh(self._expected(self._fitted, self._fitted))
         # The ridge leaves out directions in which the fit is on the boundary, or that rounding has lost.
         self._covariance = axes / (np.abs(variances) + 1e-6 + 1e-15 * variances.max()) @ axes.T
+        if not problem.family.support.is_integer:
+            # A density's slope has no bound, so under a large fault a few rows would carry the test and hide it.
+            self._slopes = self._slopes.clip(
+                *(end(self._slopes[:, 1:2], 2, keepdims=True) for end in (np.min, np.max))
+            )
         squares = (rows.per_unit(self._slopes) ** 2).sum(axis=2)
         self._excess = squares[:, 0] / np.maximum(squares[:, 1:].mean(axis=1), 1e-300)
 

@@ -185,9 +185,11 @@ class Family:
         def log_pmf(counts: Tensor) -> Tensor:
             return self.log_density([x[..., None] for x in eta], [counts, trials[..., None]])
 
-        lower, upper = (log_tails if is_integer else log_real_tails)(
-            log_pmf, pt.switch(is_below | is_above, 0.0, value), self.base.largest(trials)
-        )
+        value = pt.switch(is_below | is_above, 0.0, value)
+        if is_integer:
+            lower, upper = log_tails(log_pmf, value, self.base.largest(trials))
+        else:
+            lower, upper = log_real_tails(log_pmf, value, self.support.top)
         return (
             pt.switch(is_below, -np.inf, pt.switch(is_above, 0.0, lower)),
             pt.switch(is_below, 0.0, pt.switch(is_above, -np.inf, upper)),

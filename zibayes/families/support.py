@@ -48,13 +48,18 @@ class Support:
         """Whether 0 is neither in the range nor a point mass."""
         return (self.lowest > 0 or not self.is_integer) and PointMass() not in self.point_masses
 
+    @property
+    def top(self) -> float:
+        """The upper bound of all rows, which is infinite if it depends on their trials."""
+        return np.inf if self.highest is None else self.highest
+
     def is_inside(self, values: Array) -> Array:
         """Return whether real values lie at neither end of the range, and so have a density."""
-        return (values > self.lowest) & (values < self.highest)
+        return (values > self.lowest) & (values < self.top)
 
-    def just_below(self, values: Array) -> Array:
+    def just_below(self, values: Array | float) -> Array:
         """Return the values at which the distribution function gives P(Y < values)."""
-        return values - 1 if self.is_integer else np.nextafter(values, -np.inf)
+        return np.subtract(values, 1) if self.is_integer else np.nextafter(values, -np.inf)
 
     def largest(self, trials: ArrayOrTensor) -> ArrayOrTensor:
         """Return the upper bound, which may be infinite."""

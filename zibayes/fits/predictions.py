@@ -24,6 +24,7 @@ from zibayes.effects.subgroups import Averaging, Settings
 from zibayes.effects.table import Effects
 from zibayes.estimation.result import Result
 from zibayes.formulas.columns import Frame
+from zibayes.prediction.cumulative import Cumulative, Values
 from zibayes.prediction.distribution import pmf_table
 from zibayes.prediction.groups import GROUPS
 from zibayes.prediction.population import Weights
@@ -99,6 +100,50 @@ class Predictions(ChecksKeywords):
         """
         check_choice("groups", groups, GROUPS)
         return pmf_table(self._result, newdata, groups)
+
+    def cdf(self, values: Values, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
+        """Return the probability that each row's response is at most some values.
+
+        A posterior averages over its draws or, for many rows, over at least 200 evenly spaced ones.
+
+        Parameters
+        ----------
+        values : number or sequence
+            For an ordinal response, its levels.
+        newdata : data frame, optional
+            By default the model's data.
+        groups : {"own", "average", "fitted", "typical"}
+            As in `pmf`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each value or, with several response columns, for each ``(category, value)``.
+        """
+        return Cumulative(self._result, newdata, groups).cdf(values)
+
+    def quantile(
+        self, probabilities: Values, newdata: Frame | None = None, *, groups: str = "own"
+    ) -> pd.DataFrame:
+        """Return the least response at which each row's `cdf` reaches some probabilities.
+
+        These describe a new response, such as its median or a prediction interval. The limits of `predict` are for its mean.
+
+        Parameters
+        ----------
+        probabilities : float or sequence of float
+            Between 0 and 1.
+        newdata : data frame, optional
+            By default the model's data.
+        groups : {"own", "average", "fitted", "typical"}
+            As in `pmf`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each probability or, with several response columns, for each ``(category, probability)``.
+        """
+        return Cumulative(self._result, newdata, groups).quantile(probabilities)
 
     def simulate(
         self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None, *, groups: str = "own"

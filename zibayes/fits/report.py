@@ -84,7 +84,7 @@ def _checks_section(checks: Checks | str) -> str:
     if isinstance(checks, str):
         return f"<p>{escape(checks)}</p>"
     pictures: dict[str, Callable[[Axes], object]] = {
-        "Rootogram": checks.plot_rootogram,
+        "Observed and expected frequencies": checks.plot_distribution,
         "Q-Q plot of residuals": checks.plot_qq,
     }
     if (checks.covariates["p_value"] <= ALARM).any():

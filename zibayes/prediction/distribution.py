@@ -7,7 +7,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ApproximationWarning, warn
+from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
 from zibayes.families.averaged import AnyFamily, AveragedFamily
 from zibayes.formulas.columns import Frame
 from zibayes.numerics.chunks import chunks
@@ -142,6 +142,11 @@ def _pmf(family: AnyFamily, rows: Rows, draws: Array) -> Array:
 def pmf_table(result: Result, newdata: Frame | None, groups: str) -> pd.DataFrame:
     """Return the probability of each outcome, on the data's index."""
     specification = result.specification
+    if not specification.family.support.is_integer:
+        raise ZibayesError(
+            "Amounts and proportions have a density, and so no pmf. Use cdf() or quantile(), or for the probability "
+            'of a zero, predict(quantity="any_zero").'
+        )
     sample = specification.rows_of(newdata, trials=True, levels=groups == "own")
     view = View(result, groups, [sample.rows]).expected
     values = _pmf(view.family, view.rows[0], view.outcome_points)

@@ -130,7 +130,12 @@ class BaseDistribution(ABC):
 
     def outcomes(self, count: int) -> Sequence[Hashable]:
         """Return the names of the first `count` values of the response."""
-        return range(count)
+        return self.ordered_levels or range(count)
+
+    @property
+    def ordered_levels(self) -> tuple[Hashable, ...]:
+        """The labels of the response's values, if they are ordered levels and not numbers."""
+        return ()
 
     @property
     def structural_zero(self) -> str:

@@ -56,8 +56,9 @@ class Ordinal(BaseDistribution):
     def categories(self, quantity: str) -> Sequence[Hashable] | None:
         return tuple(self.levels) if "probability" in quantity else None
 
-    def outcomes(self, count: int) -> Sequence[Hashable]:
-        return self.levels
+    @property
+    def ordered_levels(self) -> tuple[Hashable, ...]:
+        return tuple(self.levels)
 
     @property
     def support(self) -> Support:

@@ -7,16 +7,13 @@ from scipy import special
 
 from zibayes.numerics.rows import Array
 
-Cdf = Callable[
-    [Array, Array], Array
-]  # from the positions of some rows and a value for each, to P(Y <= value)
+# From the positions of some rows and a value for each, to P(Y <= value).
+Cdf = Callable[[Array, Array], Array]
 
 _LARGEST_COUNT = 2.0**53
 _LARGEST_LOG, _LARGEST_LOGIT = 700.0, 36.0  # the ends of the floats' range
-_TOLERANCE, _MOST_STEPS = (
-    1e-10,
-    200,
-)  # on the log or the logit of a value, and on the normal score of its share
+_TOLERANCE = 1e-10  # on the log or the logit of a value, and on the normal score of its share
+_MOST_STEPS = 200
 
 
 def count_quantiles(cdf: Cdf, shares: Array, lowest: float, largest: Array | float) -> Array:
