@@ -87,13 +87,16 @@ class MarginalSearch(Search):
         """Return the objective's likelihood, typed as a marginal likelihood."""
         return cast(MarginalLikelihood, self.objective.likelihood)
 
-    def _fewest_runs(self) -> int:
-        """Return the number of optimiser runs that must agree before their maximum is trusted."""
+    def _fewest_runs(self, found: list[Optimum]) -> int:
         named = zip(self.problem.names, self.problem.parts, strict=True)
         others = [name for name, part in named if part.formula not in ("main", None)]
-        if others not in ([], [("precision", "Intercept")]):
-            return self.problem.family.base.starts
-        # With only a mean and a constant precision, the likelihood given the effects has one maximum.
+        base, rows = self.problem.family.base, self.problem.fixed.distinct
+        if others not in ([], [("precision", "Intercept")]) and base.starts_for(rows) > 1:
+            return base.starts
+        # With only a mean and a constant precision, or where the family knows so, the likelihood given the effects has
+        # one maximum. A lone SD of groups can still have one at 0, which hides another.
+        if len(self.problem.random.names) == 1 and self.problem.random.factors and found:
+            return 1 + _is_on_a_boundary(self.problem, found[0].point)
         return 1 if len(self._likelihood.rows) > SAMPLE_ROWS / 2 else 2
 
     def starts(self) -> Iterator[Array]:

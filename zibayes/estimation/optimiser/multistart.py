@@ -56,8 +56,8 @@ class Search:
     finite_distance: ClassVar[float] = np.inf  # a run that ends further from the first guess is diverging
     largest_sample: ClassVar[float] = 1 / 2  # a larger share of the data would save no time
 
-    def _fewest_runs(self) -> int:
-        """Return the number of runs that must agree before their maximum is trusted."""
+    def _fewest_runs(self, found: list[Optimum]) -> int:
+        """Return the number of runs that must agree before their maximum is trusted, given those `found` so far."""
         family, rows = self.problem.family, self.problem.distinct
         return family.base.starts_for(rows) * (2 if family.has_single_trials(rows) else 1)
 
@@ -81,7 +81,7 @@ class Search:
 
     def on_all_rows(self, thorough: bool) -> list[Optimum]:
         """Run from one start after another, until enough runs agree on a maximum or the limit is reached."""
-        fewest, guess, found = self._fewest_runs(), self.problem.first_guess(), list[Optimum]()
+        guess, found = self.problem.first_guess(), list[Optimum]()
         for count, start in enumerate(self.starts(), 1):
             if (optimum := self._run(self.objective.inside(start), found)) and np.isfinite(optimum.value):
                 found.append(optimum)
@@ -89,7 +89,7 @@ class Search:
             # Runs that diverge are no sign of further finite maxima.
             finite = [run for run in distinct if np.abs(run.point - guess).max() < self.finite_distance]
             agreed = len(finite or distinct) == 1 and found[0].converged
-            if count >= (fewest if agreed or (found and not thorough) else self.most_runs):
+            if count >= (self._fewest_runs(found) if agreed or (found and not thorough) else self.most_runs):
                 break
         return distinct
 
