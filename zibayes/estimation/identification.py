@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from zibayes.exceptions import IdentificationWarning, ZibayesError, ZibayesWarning, excuse_warnings, first_few
-from zibayes.families.family import Family
-from zibayes.numerics.rows import Rows
+from zibayes.exceptions import (
+    IdentificationWarning,
+    ZibayesError,
+    ZibayesWarning,
+    excuse_warnings,
+    first_few,
+    plural,
+)
+from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
@@ -22,15 +28,33 @@ def _has_exclusive_covariate(specification: Specification) -> bool:
     )
 
 
-def _without_scatter(family: Family, rows: Rows) -> tuple[str, str] | None:
-    """Return the obstacle if under two amounts or proportions have a density. Refuse several that are all equal."""
+def _refuse_exact_fit(problem: Problem, is_inside: Array, which: str) -> None:
+    """Refuse a hurdle whose mean passes through all its real values, unless a stated prior holds its precision."""
+    rows, count = problem.distinct, int(is_inside.sum())
+    columns = rows.columns[rows.slices[0]]
+    if not (problem.family.base.support.excludes_zero and 0 < count <= len(columns)):
+        return
+    is_free = problem.has_default_prior(rows.slices[-1].start)
+    if is_free and np.linalg.matrix_rank(columns[:, is_inside]) == count:
+        raise ZibayesError(
+            f"The data have only {plural(count, 'response')} {which}, and 'main' has {plural(len(columns), 'coefficient')}, "
+            "so it fits exactly and the precision grows without limit. Use fewer terms; or use map() or sample(), with a "
+            "Normal prior for 'precision'."
+        )
+
+
+def _without_scatter(problem: Problem) -> tuple[str, str] | None:
+    """Return the obstacle if under two amounts or proportions have a density. Refuse those that are fitted exactly."""
+    family, rows = problem.family, problem.distinct
     is_inside = family.support.is_inside(rows.response[0])
     values, way_out = rows.response[0][is_inside], "For a yes-or-no outcome, use zb.ZIB with zero=None"
     which = "between 0 and 1" if family.support.highest == 1 else "above 0"
-    if rows.row_weights @ is_inside < 2:
-        return f"Under two responses are {which}, so the data do not show how far those scatter.", way_out
-    if not np.ptp(values):  # the density grows without limit, which no prior makes good
+    count = rows.row_weights @ is_inside
+    if count > 1 and not np.ptp(values):  # the density grows without limit, which no prior makes good
         raise ZibayesError(f"Every response {which} is {values[0]:g}, so those have no density. {way_out}.")
+    _refuse_exact_fit(problem, is_inside, which)
+    if count < 2:
+        return f"Under two responses are {which}, so the data do not show how far those scatter.", way_out
     return None
 
 
@@ -40,7 +64,7 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
     if family.looks_structural(rows).all():
         return "Every response is zero, so the data identify none of the coefficients.", "Check the response"
     if not family.support.is_integer:
-        return _without_scatter(family, rows)
+        return _without_scatter(specification.problem.without_effects)
     extra = [part.name for part in family.parts if part.formula != "main" and not part.ordered]
     if not extra or not family.has_single_trials(rows):
         return None
