@@ -1,6 +1,7 @@
 """The designs of coverage_study.py whose response is an amount or a proportion."""
 
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 from scipy.special import expit, logit
@@ -40,8 +41,8 @@ def gamma(rng, mean):
     return inflated(rng, mean * rng.gamma(SHAPE, 1 / SHAPE, len(mean)))
 
 
-def lognormal(rng, mean):
-    return inflated(rng, mean * rng.lognormal(-(SIGMA**2) / 2, SIGMA, len(mean)))
+def lognormal(rng, mean, sigma=SIGMA):
+    return inflated(rng, mean * rng.lognormal(-(sigma**2) / 2, sigma, len(mean)))
 
 
 def tweedie(rng, mean):
@@ -57,6 +58,11 @@ def amounts(rng, draw, rows=ROWS, scale=1.0):
 def grouped_amounts(rng, draw):
     data = covariates(rng, 200, 25)
     return data.assign(y=draw(rng, cost(data.x) * np.exp(0.4 * data.arm + effects_of(rng, data.g, GROUP_SD))))
+
+
+def skewed_costs(rng):
+    data = covariates(rng, 1000).assign(rare=lambda d: 1 * (d.g < 80))
+    return data.assign(y=lognormal(rng, cost(data.x) * np.exp(0.5 * data.rare), sigma=1.5))
 
 
 def betas(rng, rows):
@@ -117,6 +123,14 @@ DESIGNS = {
     "gamma_marginal": two_part(gamma, SHAPE, marginal=True),
     "lognormal_marginal": two_part(lognormal, SIGMA**-2, marginal=True),
     "gamma_groups": in_groups("gamma hurdle", gamma, zb.Hurdle, INFLATION | precision(SHAPE), family="gamma"),
+    "gamma_robust": Design(
+        "gamma hurdle, `robust()`, 1,000 lognormal rows with an SD of 1.5, a level with 80",
+        skewed_costs,
+        model_of(zb.Hurdle, "y ~ x + rare + idle + f", family="gamma"),
+        COSTS | terms(rare=0.5) | INFLATION,
+        fit=methodcaller("robust"),
+        posteriors=0,
+    ),
     "beta": with_mean(
         f"beta hurdle, {ROWS} rows",
         shares,
