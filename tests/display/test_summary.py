@@ -2,7 +2,7 @@
 
 import pytest
 
-from cases import BY_NAME
+from cases import BY_NAME, CONTINUOUS, over
 
 
 @pytest.mark.parametrize(
@@ -34,3 +34,13 @@ def test_no_p_value_where_zero_is_no_null(name, changes, untested, pointer):
     assert [part for part, _ in summary.index[summary.p_value.isna()]] == untested
     assert summary.z.isna().equals(summary.p_value.isna()) and summary.se.notna().all()
     assert pointer in repr(mle) and ("no p-value" in repr(mle)) == bool(untested)
+
+
+@over(CONTINUOUS)
+def test_amounts_and_proportions_are_not_described_as_trials(case):
+    assert "trials" not in repr(case.mle) and "Judge it by its interval" in repr(case.mle)
+    model = case.model()
+    meanings = model.priors.meaning.xs("Intercept", level="term").str.split().str[0]
+    names = {"main": "mean", "zero": "probability", "ceiling": "probability"}
+    assert meanings.to_list() == [names.get(part, part) for part in meanings.index]
+    assert ("centred by its mean" in repr(model.sample_prior(20, seed=1))) == (case.top != 1)

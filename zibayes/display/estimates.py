@@ -22,6 +22,7 @@ from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws
 from zibayes.exceptions import plural
+from zibayes.families.base_distributions.continuous import Amount
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.families.parts import Part
@@ -79,8 +80,10 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     if not result.specification.untested[in_part].any():
         return of_signs
     # The tests of dispersion compare likelihoods, and estimating equations have none.
-    by_interval = isinstance(result.before_resampling, Solution) and not part.inflation
-    advice = "Judge it by its interval." if by_interval else _better_test(result.specification.family, part)
+    # An amount or a proportion has no simpler model without its dispersion.
+    family = result.specification.family
+    has_test = family.support.is_integer and not isinstance(result.before_resampling, Solution)
+    advice = _better_test(family, part) if has_test or part.inflation else "Judge it by its interval."
     return f"{of_signs}.\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 
@@ -155,6 +158,9 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
             return "at the posterior mode (MAP)", [*prior_facts(specification), *facts]
         case PriorDraws():
             run = f"{plural(len(result.plug_ins), 'independent draw')}; the response was not used"
+            run += ", but default priors are centred by its mean" * isinstance(
+                specification.family.base, Amount
+            )
             return "drawn from its priors", [*prior_facts(specification), run]
         case Posterior():
             chains, draws, _ = result.chains.draws.shape

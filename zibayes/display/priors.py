@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from zibayes.display.ratios import measures
-from zibayes.families.parts import Part
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.links import IDENTITY, LOG, ProbabilityLink
 from zibayes.numerics.threads import one_blas_thread
@@ -32,7 +31,7 @@ def _prior_words(problem: Problem, j: int) -> str:
         scale = "at the covariates' means" if problem.coordinates.is_intercept[j] else "per SD of the column"
         return "Normal({mu:g}, {sigma:g}) ".format(**prior.parameters) + scale + units
     if isinstance(prior, Linked) and prior.link != IDENTITY:
-        return f"{prior!r} on the {_natural_name(problem.parts[j])} itself"
+        return f"{prior!r} on the {_natural_name(problem, j)} itself"
     if not prior.per_sd:
         return repr(prior)
     scale = _SCALES.get(problem.priors.kinds[j], "per balanced SD")
@@ -92,11 +91,14 @@ def prior_facts(specification: Specification) -> list[str]:
     return [*facts, *(_random_prior_facts(specification.random) if specification.random else ())]
 
 
-def _natural_name(part: Part) -> str | None:
-    """Name the inverse link of a part's linear predictor, unless the link is the identity."""
-    if isinstance(part.link, ProbabilityLink):
-        return "probability" if part.inflation or part.formula == "main" else part.name
-    return part.measure or "mean" if part.link == LOG else None
+def _natural_name(problem: Problem, j: int) -> str | None:
+    """Name the inverse link of coefficient j's linear predictor, unless the link is the identity."""
+    part = problem.parts[j]
+    if part.link == LOG or (part.formula == "main" and not problem.family.support.is_integer):
+        return part.measure or "mean"
+    if isinstance(part.link, ProbabilityLink) and (part.inflation or part.formula in ("main", "ceiling")):
+        return "probability"
+    return None if part.link == IDENTITY else part.name
 
 
 def _range(name: str, limits: Array) -> str:
@@ -110,7 +112,7 @@ def _coefficient_lines(specification: Specification) -> list[tuple[str | float, 
     each = zip(problem.parts, measures(specification), coefficient_limits(problem).T, strict=True)
     for j, (part, measure, limits) in enumerate(each):
         prior, of, meaning = problem.priors.distributions[j], "coefficient", ""
-        if problem.priors.kinds[j] == "intercept" and (name := _natural_name(part)):
+        if problem.priors.kinds[j] == "intercept" and (name := _natural_name(problem, j)):
             is_centred = np.count_nonzero(problem.priors.from_data[j]) > 1 or problem.priors.shift[j]
             if is_centred and (own := quantiles(prior, np.array([0.025, 0.975]))) is not None:
                 scaled = _UNITLESS * bool(problem.priors.shear_weights[j])
