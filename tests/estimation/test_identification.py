@@ -19,9 +19,17 @@ def test_too_little_data(case):
     zeros = case.data.head(40).assign(y=0, a=0, b=5, c=0)
     with refused("Every response is zero|two or more levels"):
         case.model(zeros).mle()
-    if case.name != "ordinal":
+    if case.name not in ("ordinal", "ordered-beta"):
         with pytest.warns(zb.IdentificationWarning, match="Every response is zero"):
             assert case.model(zeros).map().converged
+
+
+@pytest.mark.parametrize("method", ["mle", "map", "sample"])
+@pytest.mark.parametrize("cut", [0.5, 1])
+def test_an_ordered_beta_needs_a_value_between_its_cutpoints(method, cut):
+    case = BY_NAME["ordered-beta"]
+    with refused("nothing lies between the cutpoints"):
+        getattr(case.model(case.data.assign(y=case.data.y > cut)), method)()
 
 
 def test_one_trial_needs_an_exclusive_continuous_covariate():

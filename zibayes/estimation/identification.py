@@ -58,9 +58,20 @@ def _without_scatter(problem: Problem) -> tuple[str, str] | None:
     return None
 
 
+def _refuse_free_cutpoints(problem: Problem) -> None:
+    """Refuse proportions that are all 0 or 1. Only values between keep cutpoints in order, and no prior does."""
+    if len(problem.ordered) and not problem.family.support.is_inside(problem.distinct.response[0]).any():
+        raise ZibayesError(
+            "Every response is zero or one, so nothing lies between the cutpoints. For a yes-or-no outcome, use "
+            "zb.ZIB with zero=None."
+        )
+
+
 def _obstacle(specification: Specification) -> tuple[str, str] | None:
     """Return why the likelihood cannot identify the model and what would help, or None if it can."""
     family, rows = specification.family, specification.problem.distinct
+    if not family.support.is_integer:
+        _refuse_free_cutpoints(specification.problem.without_effects)
     if family.looks_structural(rows).all():
         return "Every response is zero, so the data identify none of the coefficients.", "Check the response"
     if not family.support.is_integer:
