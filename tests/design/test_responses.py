@@ -33,7 +33,12 @@ def test_responses_that_are_not_counts(case, value):
 @over(CONTINUOUS)
 @pytest.mark.parametrize(
     ("value", "rule"),
-    [(-0.5, "not be negative"), (np.inf, "be finite"), (1e200, "not exceed|hold proportions")],
+    [
+        (-0.5, "be 0 or more"),
+        (-np.inf, "be 0 or more"),
+        (np.inf, "be finite"),
+        (1e200, "be at most|hold proportions"),
+    ],
 )
 def test_responses_that_are_not_amounts_or_proportions(case, value, rule):
     with refused(rf"'y' must ({rule}).*2 rows of 600 do not: index 3, 7"):

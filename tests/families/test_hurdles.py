@@ -155,6 +155,7 @@ def test_hurdles_beside_other_models():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: POISSON.model(family="tweedie"), "Use zb.Tweedie"),
         (lambda: POISSON.model(family="negbin"), "family must be one of 'poisson'"),
         (lambda: POISSON.model(family="binomial"), "needs trials="),
         (lambda: POISSON.model(trials="n"), "has no trials="),

@@ -132,19 +132,20 @@ def _real_values(column: pd.Series, index: pd.Index) -> Response:
     """Read a response of finite real numbers from 0 up."""
     role = f"The response {column.name!r}"
     values = numbers_from(column, index, role)
-    refuse_rows(~np.isfinite(values), index, values, f"{role} must be finite", "Correct or drop those rows.")
     way_out = (
         "Set any code for missing to NaN. These models are for amounts and proportions, so they do not suit changes, "
         "net amounts or logs: give the response on its own scale."
     )
-    refuse_rows(values < 0, index, values, f"{role} must not be negative", way_out)
+    # This comes first, so that the log of a zero is not met by the advice to drop its row.
+    refuse_rows(values < 0, index, values, f"{role} must be 0 or more", way_out)
+    refuse_rows(~np.isfinite(values), index, values, f"{role} must be finite", "Correct or drop those rows.")
     return Response(values[None] + 0.0, np.ones(len(values)), str(column.name), is_integer=False)
 
 
 def amounts(columns: Sequence[pd.Series], trials: Array | None, index: pd.Index) -> Response:
     """Read amounts from 0 up, such as costs."""
     response = _real_values(columns[0], index)
-    (values,), rule = response.counts, f"The response {response.event!r} must not exceed {_LARGEST_AMOUNT:g}"
+    (values,), rule = response.counts, f"The response {response.event!r} must be at most {_LARGEST_AMOUNT:g}"
     refuse_rows(values > _LARGEST_AMOUNT, index, values, rule, "Correct those rows, or use other units.")
     return response
 

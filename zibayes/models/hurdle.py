@@ -40,6 +40,8 @@ _WITH_PRECISION = (*_OVERDISPERSED, *_AMOUNTS, "beta")
 
 def _check_keywords(family: str, trials: str | int | None, precision: str, link: str | None) -> None:
     """Refuse keywords that the chosen family lacks, and the absence of those that it needs."""
+    if str(family).lower() == "tweedie":
+        raise ZibayesError("A Tweedie has zeros of its own, so it needs no hurdle. Use zb.Tweedie.")
     check_choice("family", family, FAMILIES)
     if family in _SUCCESSES and trials is None:
         raise ZibayesError(
