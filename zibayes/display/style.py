@@ -62,7 +62,7 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
 def slant_crowded_ticks(ax: Axes) -> None:
     """Turn the labels of the x axis if they would run into each other."""
     labels = ax.get_xticklabels()
-    longest = max((len(text.get_text()) for text in labels), default=0)
+    longest = max((len(line) for text in labels for line in text.get_text().splitlines()), default=0)
     if len(labels) * (longest + 1) * _LETTER_INCHES > ax.get_window_extent().width / ax.figure.dpi:
         for text in labels:
             text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
