@@ -59,6 +59,14 @@ def test_a_cap_is_named_and_rounding_is_no_wrong_shape():
     assert fitted(rounded).check(100, seed=1).table.p_value[["skewness", "kurtosis"]].min() > 0.01
 
 
+def test_rounding_is_not_blamed_for_a_missing_covariate():
+    data = DATA["gamma"].eval("y = y * (x > -1)")
+    data["y"] = data.y.mask(data.y.between(150, 250), 200)
+    findings = fitted(data).check(100, seed=1).findings
+    assert any("zero=" in finding for finding in findings)
+    assert [finding.startswith("The frequencies") for finding in findings if "rounding" in finding] == [True]
+
+
 def test_a_tweedie_whose_zeros_ignore_the_mean_is_told_to_try_a_hurdle():
     assert "zb.Hurdle" in " ".join(zb.Tweedie("y ~ x", DATA["gamma"]).mle().check(100, seed=1).findings)
 

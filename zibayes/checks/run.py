@@ -80,8 +80,10 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         ]
         if alarms == ["frequencies"] and not heaps and not offset:
             findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
-        if recorded is not None and alarms and findings and not (caps or offset):
-            findings[0] += recorded.caveat
+        # Rounding can fail a statistic, but it does not make the residuals follow a covariate.
+        of_statistics = [k for k, finding in enumerate(findings) if finding not in (*unequal, *missing)]
+        if recorded is not None and of_statistics and not (caps or offset):
+            findings[of_statistics[0]] += recorded.caveat
     notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), *zero_notes(zeros)]
     notes += [shape_note(family, shape), FREQUENCY_NOTE] if shape else [FREQUENCY_NOTE]
     if data.rows.has_effects:
