@@ -163,6 +163,10 @@ def test_data_that_deny_a_known_sign_get_a_warning():
     with pytest.warns(zb.PriorWarning, match=r"in \[main: x\]"):
         fit = ZIP.model(priors={"main": {"x": P("Uniform", lower=-1, upper=0)}}).map()
     assert fit.converged and ZIP.mle.coef["main", "x"] > 0 > fit.coef["main", "x"] > -0.02
+    # So near the bound the posterior is about exponential, and normal limits would cross it.
+    limits = fit.derive(lambda coef: coef["main", "x"])[["lower", "upper"]].iloc[0]
+    assert limits.upper < 0
+    np.testing.assert_allclose(limits, fit.summary().loc["main", "x"][["lower", "upper"]], rtol=0.01)
 
 
 def test_no_test_repeats_a_prior_that_rules_out_0():
@@ -174,6 +178,11 @@ def test_no_test_repeats_a_prior_that_rules_out_0():
         "z": False,
     }
     assert fit.population_averaged().p_value["main"].isna().to_list() == [False, True, False]
+
+
+def test_a_known_sign_in_one_part_leaves_the_test_of_another():
+    fit = ZIP.model(zero="~ x", priors={"main": {"x": HALF}}).map()
+    assert fit.effects("susceptible", method="wald").p_value["x"].notna().all()
 
 
 def test_an_sd_has_its_prior_and_keeps_its_bound():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -85,6 +85,19 @@ class Effects:
     def _categories(self) -> list[tuple[Hashable, ...]]:
         return category_keys(self.result.specification, self._quantity)
 
+    @cached_property
+    def _view(self) -> View:
+        """The view that every comparison takes, with rows of its own."""
+        groups = self.averaging.population.groups
+        return View(self.result, groups, [], self._quantity, self.method, averages_new_groups=True)
+
+    def _signed_covariates(self) -> set[str]:
+        """Return the covariates that reach the quantity through a coefficient whose prior rules out 0."""
+        specification = self.result.specification
+        behind = [part.name for part in self._view.family.parts_behind(self._quantity)]
+        is_behind = np.isin([part for part, _ in specification.names], behind)
+        return specification.columns_of(self.result.has_known_sign & is_behind)
+
     def _versions(self, comparisons: Comparisons, held: Setting) -> tuple[list[Rows], Array]:
         """Return the rows at each compared value, and masks of those in empty cells.
 
@@ -137,11 +150,11 @@ class Effects:
         return np.concatenate([values, [no_limits]])
 
     def _compare(
-        self, view: View, comparisons: Comparisons, held: Setting, summary: _Summary, width: int
+        self, comparisons: Comparisons, held: Setting, summary: _Summary, width: int
     ) -> Iterator[tuple[tuple, Array]]:
         """Yield each subgroup's key and its effects, as (column, comparison, category). A last column flags empty cells."""
         rows, in_empty_cell = self._versions(comparisons, held)
-        view, pairs = replace(view, given=rows), np.array(comparisons.pairs or [(0, 0)])
+        view, pairs = replace(self._view, given=rows), np.array(comparisons.pairs or [(0, 0)])
         for key, chosen in self.averaging.subgroups.items():
             lost = in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
             found = np.full((width + 1, len(pairs), len(self._categories)), np.nan)
@@ -158,7 +171,6 @@ class Effects:
         """Summarise each comparison in each subgroup, at each setting."""
         specification, averaging = self.result.specification, self.averaging
         population, held, lines = averaging.population, averaging.settings, {}
-        view = View(self.result, population.groups, [], self._quantity, self.method, averages_new_groups=True)
         if specification.design.random.factors:
             rows = population.versions(held[:1])[0].rows
             raise_warnings(extreme_group_warnings(self.result, self._quantity, population.groups, [rows]))
@@ -168,7 +180,7 @@ class Effects:
             each = [
                 ((*(setting[name] for name in averaging.varied), *key), found)
                 for setting in held
-                for key, found in self._compare(view, comparisons, setting, summary, len(columns))
+                for key, found in self._compare(comparisons, setting, summary, len(columns))
             ]
             for k, words in enumerate(comparisons.labels(specification.design, self.ratio)):
                 for key, found in each:
@@ -186,8 +198,7 @@ class Effects:
         """Return the estimate, SE, limits and test of each effect."""
         test = "probability_positive" if isinstance(self.result, Posterior) else "p_value"
         table = self._tabulate(partial(self._interval, level), [*COLUMNS, test, "on_boundary"])
-        signed = self.result.specification.columns_of(self.result.has_known_sign)
-        table.loc[table.index.isin(signed, level="covariate"), test] = np.nan
+        table.loc[table.index.isin(self._signed_covariates(), level="covariate"), test] = np.nan
         if runaways := _marked(table["on_boundary"]):
             warn_of_no_limits(f"The effects [{', '.join(runaways)}]")
         return with_statistic(table[[*COLUMNS[:-1], test, COLUMNS[-1]]])

@@ -56,7 +56,9 @@ def _departures(region: Region) -> Array:
     targets = np.vstack([rows[found == 0], np.eye(len(rows))[centred]])
     paths = targets @ peak.root @ peak.root.T
     paths *= _MULTIPLE / np.sqrt((paths * targets).sum(axis=1, keepdims=True))
-    if (is_long := problem.likelihood.has_costly_hessian | (_typical_moves(problem, paths) > _SHORT)).any():
+    # Near a prior's bound, the objective is far from quadratic over however short a move.
+    probes_all = problem.likelihood.has_costly_hessian or np.isfinite(region.maximum.support).any()
+    if (is_long := probes_all | (_typical_moves(problem, paths) > _SHORT)).any():
         ends = peak.point + np.vstack([paths[is_long], -paths[is_long]])
         falls = region.surface().falls_and_gradients(ends)[0].reshape(2, -1)
         errors = np.abs(np.sqrt(2 * np.fmax(falls, 0.0)) / _MULTIPLE - 1).max(axis=0)
