@@ -76,7 +76,8 @@ def test_the_tables_of_a_posterior_summarise_its_draws(case):
         )
         table = fit.effects(quantity, between={"x": VALUES}, **asked)
         np.testing.assert_allclose(summarised(effects).T, table[LIMITS], atol=1e-10)
-        np.testing.assert_allclose((effects > 0).mean(["chain", "draw"]), table.probability_positive)
+        shares = (effects > 0).mean(["chain", "draw"]).where(effects.any(["chain", "draw"]))
+        np.testing.assert_allclose(shares, table.probability_positive)
 
 
 @every_model

@@ -125,7 +125,9 @@ def tested_interval(
 
         found = uncertainty.interval(computed_once, level, together)
         if not isinstance(uncertainty, Refits):
-            return np.concatenate([found, [(curve.values > 0).mean(axis=0)]])
+            # An effect that the model fixes at 0 has no sign, and a share of 0 would read as surely negative.
+            shares = np.where(curve.values.any(axis=0), (curve.values > 0).mean(axis=0), np.nan)
+            return np.concatenate([found, [shares]])
         loadings, df = curve.values - curve.values.mean(axis=0), np.full(found.shape[1:], np.inf)
         tests = percentile_p(curve.values.reshape(len(draws), -1), level).reshape(df.shape)
         tests[~loadings.any(axis=0)] = np.nan
