@@ -136,7 +136,7 @@ def test_a_mean_that_needs_an_empty_cell_is_missing():
             {"weights": changed(ZIP.data, "n", -1.0).n},
             r"not negative, but 2 rows of 600 do not: index 3, 7 \(value -1",
         ),
-        ({"weights": changed(ZIP.data, "n", np.nan).n}, "weights must not be missing, but 2 rows"),
+        ({"weights": changed(ZIP.data, "n", np.nan).n}, "weights must have a value in every row, but 2 rows"),
         ({"weights": np.zeros(600)}, "all 0"),
         ({"weights": [1, 2]}, r"each of the 600 rows of the data; got a list of shape \(2,\)"),
         ({"weights": "f"}, "weights must hold numbers"),
@@ -205,6 +205,14 @@ def test_the_p_values_of_all_pairs_are_tukeys():
 
 def test_an_effect_that_cannot_be_has_no_test():
     assert ZIP.mle.effects("conditional_mean").p_value.isna().tolist() == [False, True]
+
+
+def test_at_puts_every_row_in_one_group():
+    fit, at = grouped.fitted("mle"), {"site": grouped.DATA.site.unique()[:2]}
+    expected = [fit.predict(grouped.DATA.assign(site=site)).estimate.mean() for site in at["site"]]
+    np.testing.assert_allclose(fit.means(at=at, groups="own").estimate, expected)
+    with refused('grouping factor.*add groups="own"'):
+        fit.effects(at=at)
 
 
 def icc(coef, components):

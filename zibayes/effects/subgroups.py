@@ -45,7 +45,7 @@ def subgroups(
     return names, {key: rows.index.to_numpy() for key, rows in grouped}
 
 
-def _settings(design: Design, at: Settings | None) -> tuple[list[str], list[Setting]]:
+def _settings(design: Design, at: Settings | None, groups: str) -> tuple[list[str], list[Setting]]:
     """Return the columns of `at` that were given a list of values, and every combination of all the values."""
     if at is None:
         return [], [{}]
@@ -55,7 +55,11 @@ def _settings(design: Design, at: Settings | None) -> tuple[list[str], list[Sett
         )
     values = {}
     for name, given in at.items():
-        require_column(name, design.covariates, "at", source="the model's formulas")
+        require_column(name, [*design.covariates, *design.group_columns], "at", source="the model's formulas")
+        if name not in design.covariates and groups != "own":
+            raise ZibayesError(
+                f'{name!r} is a grouping factor. To put every row in one of its levels, add groups="own".'
+            )
         values[name] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         if not values[name] or not all(
             pd.api.types.is_scalar(value) and pd.notna(value) for value in values[name]
@@ -93,7 +97,7 @@ class Averaging:
     ) -> Self:
         """Check the arguments. New rows may lack the columns of `at`, and that of `between` if it has only one."""
         design = result.specification.design
-        varied, settings = _settings(design, at)
+        varied, settings = _settings(design, at, groups)
         if between is not None:
             check_pairs(between)
         compared = [name for name in between or () if name in design.covariates and len(between or ()) == 1]

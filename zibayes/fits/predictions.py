@@ -216,7 +216,7 @@ class Predictions(ChecksKeywords):
             Average within each subgroup of these columns, over its own rows.
         at : dict, optional
             Set covariates to a value in every row, or to each of a list of values. ``{"treatment": ["a", "b"]}``
-            gives each treatment's adjusted mean.
+            gives each treatment's adjusted mean. With ``groups="own"`` it may name a grouping factor.
         newdata : data frame, optional
             The rows to average over, such as the cells of a census. By default the fitted rows. It needs only the
             columns that the quantity depends on and that `at` does not set.

@@ -45,7 +45,7 @@ def _read_weights(weights: Weights, source: pd.DataFrame, positions: Array, call
     index = source.index[positions]
     values = cols.numbers_from(column, index, "weights")
     for bad, rule in (
-        (np.isnan(values), "not be missing"),
+        (np.isnan(values), "have a value in every row"),
         ((values < 0) | np.isinf(values), "be finite and not negative"),
     ):
         cols.refuse_rows(
