@@ -1,4 +1,4 @@
-"""The default priors of amounts do not depend on the response's units."""
+"""The default priors and limits of amounts do not depend on the response's units."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from scipy import optimize, special, stats
 
 import zibayes as zb
 from cases import BY_NAME, over
+from helpers import refused
 
 AMOUNTS = [BY_NAME[name] for name in ("gamma-hurdle", "marginal-lognormal", "tweedie")]
 FACTOR = 1e4
@@ -64,3 +65,19 @@ def test_a_stated_prior_is_in_the_data_s_units():
     with pytest.warns(zb.PriorWarning):
         fit = in_units(BY_NAME["tweedie"], 1, priors=stated).map()
     assert fit.coef["precision"].item() == pytest.approx(-3, abs=0.001)
+
+
+def test_a_tweedie_s_limits_allow_for_its_dispersion_in_any_units():
+    fits = [in_units(BY_NAME["tweedie"], factor, "x + f").mle() for factor in (1, FACTOR)]
+    small, large, plain = (
+        fit.summary(method=method).eval("upper - lower")["main"]
+        for fit, method in zip([*fits, fits[0]], [None, None, "wald"], strict=True)
+    )
+    np.testing.assert_allclose(small, large, rtol=0.005)
+    # In a linear model of 60 rows and 4 coefficients, REML and t widen the limits by 5.8%.
+    assert (small / plain).between(1.03, 1.09).all()
+
+
+def test_a_bounded_prior_for_the_power_is_refused():
+    with refused("whole real line.*logit"):
+        BY_NAME["tweedie"].model(priors={"power": zb.Prior("Uniform", lower=1.2, upper=1.8)})

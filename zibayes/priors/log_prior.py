@@ -210,7 +210,7 @@ class LogPrior:
         it gets the curvature of the parabola that touches the log density here and peaks at the corner.
         """
         if self.shear:
-            moved = point + self.shear.share(point) * self.shear.direction
+            moved = self.shear.applied(point)
             gradient = prior_log_density(self.loadings, self.centres, self.inverse_df, moved)[1]
             return self.shear.hessian(
                 point, gradient, replace(self, shear=Shear()).hessian(moved, round_corners)

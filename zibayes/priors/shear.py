@@ -1,7 +1,7 @@
-"""The change of variables under which a Tweedie's default priors do not depend on the response's units.
+"""The change of variables that takes the response's units out of a Tweedie's precision.
 
-Dividing the response by its mean m turns log(1 / phi) into log(1 / phi) + (2 - p) log m. The prior is for that sum,
-which is not linear in logit(p - 1). The map to it is a shear, so its Jacobian is 1.
+Dividing the response by its mean m turns log(1 / phi) into log(1 / phi) + (2 - p) log m. Default priors and the
+adjustment of limits are for that sum, which is not linear in logit(p - 1). The map to it is a shear, so its Jacobian is 1.
 """
 
 from dataclasses import dataclass, field
@@ -34,6 +34,17 @@ class Shear:
         """Return 2 - p, (..., 1), for values (..., value)."""
         return special.expit(-values @ self.loadings)[..., None]
 
+    def applied(self, values: Array) -> Array:
+        """Return the sheared values (..., value)."""
+        return values + self.share(values) * self.direction if self else values
+
+    def jacobian(self, values: Array) -> Array:
+        """Return the derivatives of the sheared values (sheared, value)."""
+        if not self:
+            return np.eye(len(values))
+        share = self.share(values)
+        return np.eye(len(values)) + share * (share - 1) * np.outer(self.direction, self.loadings)
+
     def undone(self, sheared: Array) -> Array:
         """Return the values (..., value) that it takes to these."""
         return sheared - self.share(sheared) * self.direction if self else sheared
@@ -44,8 +55,8 @@ class Shear:
 
     def hessian(self, values: Array, gradient: Array, hessian: Array) -> Array:
         """Return a function's Hessian in the values, from its gradient and its Hessian in the sheared ones."""
-        share = self.share(values)
-        slope = share * (share - 1)
-        jacobian = np.eye(len(values)) + slope * np.outer(self.direction, self.loadings)
-        bend = slope * (2 * share - 1) * (gradient @ self.direction)
+        if not self:
+            return hessian
+        share, jacobian = self.share(values), self.jacobian(values)
+        bend = share * (share - 1) * (2 * share - 1) * (gradient @ self.direction)
         return jacobian.T @ hessian @ jacobian + bend * np.outer(self.loadings, self.loadings)

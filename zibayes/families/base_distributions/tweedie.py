@@ -48,7 +48,15 @@ class Tweedie(Amount):
         )
         return (
             replace(precision, intercept_prior=(0.0, 2.0), log_unit=self.log_unit),
-            Part("power", ONE_TO_TWO, meaning, formula="power", is_dispersion=True, measure=""),
+            Part(
+                "power",
+                ONE_TO_TWO,
+                meaning,
+                formula="power",
+                is_dispersion=True,
+                variance_power=-1.0,
+                measure="",
+            ),
         )
 
     @property
