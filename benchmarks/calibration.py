@@ -165,10 +165,10 @@ MODELS = {
 WITH_PRECISION = [name for name, (_, scales) in MODELS.items() if scales[-1] == 2.0]
 
 
-def is_fitted_exactly(model):
-    """Whether a line passes through all the real values, which leaves the posterior without a mode."""
+def has_few_real_values(model):
+    """Whether a line could fit the real values so closely that the posterior has no mode."""
     support, y = model._specification.family.support, model._specification.sample.rows.response[0]
-    return not support.is_integer and 0 < support.is_inside(y).sum() <= 2
+    return not support.is_integer and support.is_inside(y).sum() < 4
 
 
 def drawn(name, rng):
@@ -180,7 +180,7 @@ def drawn(name, rng):
     while True:
         truth = rng.standard_t(3, len(scales)) * scales
         truth[-1] += name in WITH_PRECISION
-        if (model := build(rng, truth)) is not None and not is_fitted_exactly(model):
+        if (model := build(rng, truth)) is not None and not has_few_real_values(model):
             return truth, model
 
 

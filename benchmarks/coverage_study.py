@@ -38,6 +38,7 @@ SAMPLES = {
     name: samples
     for samples, names in {
         4000: "treated_3",  # its coverage is the highest, and is measured more closely
+        3000: "beta",  # and this one's was the lowest in 1,000 samples
         500: "groups_6 groups_20 one_point hurdle random_slope fractional gamma_groups tweedie_groups",
         400: "binary paper_500 plateau_3000 smooth_zero",
         300: "paper_1500 crossed",

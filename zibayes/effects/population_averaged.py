@@ -137,7 +137,7 @@ def _warn_if_approximate(averaged: _Averaged, point: Array) -> None:
     if averaged.link == LOGIT and not np.allclose(exact, point[: len(averaged.columns)] @ averaged.columns):
         message = (
             "Under the logit link, beta / sqrt(1 + 0.346 sigma^2) only approximates the marginal coefficients. It is "
-            "exact with link='probit'; effects() is exact with any link."
+            "exact under a probit link; effects() is exact with any link."
         )
         warn(ApproximationWarning(message))
 
@@ -155,8 +155,8 @@ def population_averaged_table(result: Result, level: float, method: str | None) 
         raise ZibayesError(f"This model has no population-averaged coefficients: {obstacle}. Use effects().")
     if not averaged.has_effects and result.estimated_by != "gee":  # whose coefficients are averages already
         message = (
-            "No random term, such as (1 | site), enters 'main', so population_averaged() repeats summary(). Both "
-            "describe only the susceptible units. For effects on the whole population use effects()."
+            "No random term, such as (1 | site), enters 'main', so population_averaged() repeats summary(). "
+            "For effects through all the parts of the model, use effects()."
         )
         warn(ZibayesWarning(message))
     uncertainty = uncertainty_of(result, method)

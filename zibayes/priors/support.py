@@ -6,6 +6,7 @@ A prior on the whole line is for the link scale. One with bounded support is for
 from zibayes.exceptions import ZibayesError
 from zibayes.families.parts import Part
 from zibayes.numerics.coordinates import Name
+from zibayes.numerics.special.bounded_density import LINKS
 from zibayes.numerics.special.links import IDENTITY, LOG, Link, ProbabilityLink
 from zibayes.priors.prior import Linked, Prior, bounded_law, is_bounded
 
@@ -23,6 +24,10 @@ def on_link(prior: Prior, name: Name, link: Link) -> Prior:
         )
     if not is_bounded(prior):
         return prior
+    if link.name not in LINKS:
+        raise _refusal(
+            prior, name, f"Give it a prior on the whole real line, such as a Normal, for {link.name}."
+        )
     law, is_probability = bounded_law(prior), isinstance(link, ProbabilityLink)
     support = f"this prior runs from {law.lower:g} to {law.upper:g}"
     if is_probability and (law.lower < 0 or law.upper > 1):

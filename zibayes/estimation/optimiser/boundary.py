@@ -27,6 +27,20 @@ def unbounded_terms(problem: Problem, gaussian: Gaussian) -> str:
     return problem.listed(gaussian.to_data_scale(problem).unbounded)
 
 
+# For the parts of a real response, by the side to which their predictor runs off.
+_ADVICE_AT_LIMITS = {
+    "power": {
+        1: 'The power goes to 2, so fit a gamma: zb.Hurdle with family="gamma", and zero=None if there are no zeros.',
+        -1: "The power goes to 1, as it does for whole numbers: use a model for counts.",
+    },
+    "ceiling": {-1: "The data have no ones, so leave out ceiling=."},
+    "cutpoints": {
+        -1: "The data have no zeros. The other coefficients stand.",
+        1: "The data have no ones. The other coefficients stand.",
+    },
+}
+
+
 def _simpler_limit(problem: Problem, point: Array) -> str:
     """Name the simpler model that the family has reached as its limit at a point, or return "" if there is none."""
     family, eta = problem.family, problem.without_effects.likelihood.rows.predictors(point)
@@ -36,6 +50,10 @@ def _simpler_limit(problem: Problem, point: Array) -> str:
         return "The data have no zeros, so use zero=None."
     if isinstance(family, InterceptFamily) and eta[-1].max() < _LOG_SMALL:
         return "sigma goes to 0: susceptible clusters differ by no more than chance, so set random_intercept=False."
+    for part, predictor in zip(family.predictor_parts, eta, strict=True):
+        for side, advice in _ADVICE_AT_LIMITS.get(part.name, {}).items():
+            if not family.support.is_integer and (side * predictor).min() > -_LOG_RARE:
+                return advice
     if not (limit := family.base.at_infinite_precision):
         return ""
     if isinstance(family.base, TruncatedCounts) and eta[-1].min() <= _LOG_SMALL:
