@@ -428,8 +428,15 @@ VARIANTS = (
 FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.model_class is zb.Hurdle]
 
 
+# Their kernels take long to compile, and are made of parts that other cases have.
+SLOW = ("bb-hurdle", "marginal-lognormal")
+
+
 def over(cases):
-    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+    marked = [
+        pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case.name in SLOW)) for case in cases
+    ]
+    return pytest.mark.parametrize("case", marked)
 
 
 every_case = over(CASES)

@@ -192,6 +192,7 @@ def test_logcdf_adds_up_the_pmf(variable):
     np.testing.assert_allclose(np.exp(found), [0, *pmf.cumsum(), 1, 1])
 
 
+@pytest.mark.slow
 def test_a_censored_count_has_a_gradient_and_a_vector_has_no_logcdf():
     p = pt.dscalar("p")
     logp = pm.logp(pm.Censored.dist(D.ZeroInflatedBetaBinomial.dist(9, p, 2.0, 0.2), 2, None), 2)
@@ -247,6 +248,7 @@ def test_censored_counts_in_pm_data_have_the_gradient_of_an_array():
     np.testing.assert_allclose(*gradients)
 
 
+@pytest.mark.slow
 def test_a_count_that_is_censored_far_in_its_tail():
     p, upper = pt.dscalar("p"), pt.lscalar("upper")
     logp = pm.logp(pm.Censored.dist(D.MarginalZIB.dist(100, p, 50.0), None, upper), upper)
@@ -394,6 +396,7 @@ def test_the_density_tails_and_draws_of_a_real_response(name):
 
 
 @pytest.mark.parametrize("shape", [0.05, 1.0, 30.0, 1e6])
+@pytest.mark.slow
 def test_the_tails_of_a_density_keep_their_digits(shape):
     shares, log_mean = np.array([1e-12, 1e-4, 0.3, 0.5]), pt.dscalar()
     y = np.r_[stats.gamma.ppf(shares, shape), stats.gamma.isf([*shares, 1e-200], shape)] / shape

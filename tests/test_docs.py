@@ -107,6 +107,8 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
         rows = rows.assign(y=rows.y.clip(0, 1))
     elif "Hurdle" in call and "zero=None" in call:
         rows = rows[rows.y > 0]
+    elif "OrderedBeta" in call:
+        rows = rows.assign(y=rows.y / rows.n)
     elif "ipw" in call:
         rows = rows.assign(dose=rows.dose.mask(rows.index % 4 == 0))
     slope = "x" if '("x"' in call else "dose"
@@ -122,7 +124,7 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
             model = family("y ~ s(dose)", rows)
         estimate = (
             methodcaller("sample", seed=1)
-            if re.search("loo|kfold|bayes_factor|sensitivity|idata|by=.site|derive.*> 0", call)
+            if re.search(r"loo|kfold|draws\.|bayes_factor|sensitivity|idata|by=.site|derive.*> 0", call)
             else methodcaller("mle")
         )
         fit, other, path = estimate(model), estimate(small), tmp_path / "file"
@@ -134,6 +136,8 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
             fit.save(path)
         elif "read_table" in call:
             rows.to_csv(path)
+    if "trace" in call:
+        given["trace"] = given["fit"].idata
     eval(call, given)
 
 

@@ -337,6 +337,7 @@ def test_two_doses_are_no_factor(points):
         assert fit.band(pd.DataFrame({"dose": points}), seed=1).effective_dose(0.5).empty
 
 
+@pytest.mark.slow
 def test_the_grid_follows_a_curve_that_repeats_many_times():
     t = np.arange(0, 192.1, 0.5)
     data = {"t": t, "y": np.random.default_rng(0).poisson(np.exp(2 + np.sin(t * np.pi / 6)))}

@@ -372,6 +372,9 @@ def test_profile_intervals_are_those_of_constrained_optimisation(case):
 def test_profile_bands_are_those_of_constrained_optimisation(case):
     fit, specification = case.mle, case.mle._specification
     point, other = pd.DataFrame({"x": [1.5]}), pd.DataFrame({"z" if case.has_structural_zeros else "n": [2]})
+    if case.top and not case.has_structural_zeros:  # a difference band needs a second column
+        fit = case.model(terms="x + n").mle()
+        specification = fit._specification
     between = {"x": (1.5, -0.5)}
     pairs = [
         (fit.band(point, quantity=q, method="profile"), Request.curve(specification, point, q, None, None))

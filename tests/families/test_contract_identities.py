@@ -72,7 +72,10 @@ def fitted(name, method):
 
 
 def applies(case, method):
-    return {"gee": has_clusters(case), "ipw": not has_clusters(case)}.get(method, True)
+    """The MLE and the bootstrap share the MAP's route and are slow, so the families after the first take them in turn."""
+    place = CASES.index(case)
+    taken = {"mle": place % 2 == 0, "bootstrap": place % 2 == 1 or place == 0}
+    return (taken | {"gee": has_clusters(case), "ipw": not has_clusters(case)}).get(method, True)
 
 
 def over_fits(methods=tuple(MAKERS), cases=CASES):

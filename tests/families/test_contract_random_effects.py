@@ -39,7 +39,7 @@ def integrands(case, data, fit):
         def log_likelihood(u):
             shifted = {part: own.copy() for part, own in coefficients.items()}
             for part, effect in zip(sds.index.get_level_values("part"), root @ u, strict=True):
-                if part == "main" and "cutpoints" in shifted:
+                if part == "main" and "Intercept" not in fit.coef["main"]:
                     shifted["cutpoints"] -= effect
                 else:
                     shifted[part][0] += effect
