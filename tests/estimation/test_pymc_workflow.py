@@ -13,7 +13,8 @@ from zibayes.estimation.pymc.effects import new_effects
 from zibayes.estimation.pymc.log_gamma import with_tabled_gammas
 
 az, pm = load("arviz"), load("pymc")
-P, ZIB, ZIP, PLAIN = zb.Prior, BY_NAME["zib"], BY_NAME["zip"], {"mode": "FAST_COMPILE"}
+P, ZIB, ZIP = zb.Prior, BY_NAME["zib"], BY_NAME["zip"]
+PLAIN = {"mode": "FAST_COMPILE"}  # PyMC 5 adds to the dict that it is given, so each call gets a copy
 STATED = {
     "main": {
         "x": P("HalfNormal", sigma=1),
@@ -30,8 +31,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
 
 
 def short_run(graph, draws=12, tune=12):
-    step = pm.NUTS(model=graph, compile_kwargs=PLAIN, max_treedepth=4, early_max_treedepth=4)
-    options = {"compute_convergence_checks": False, "progressbar": False, "compile_kwargs": PLAIN}
+    step = pm.NUTS(model=graph, compile_kwargs=dict(PLAIN), max_treedepth=4, early_max_treedepth=4)
+    options = {"compute_convergence_checks": False, "progressbar": False, "compile_kwargs": dict(PLAIN)}
     return pm.sample(draws, tune=tune, chains=1, step=step, model=graph, random_seed=1, **options)
 
 
@@ -67,7 +68,7 @@ def test_set_data_gives_the_quantities_that_predict_does(case):
             variable.eval(values, on_unused_input="ignore", **PLAIN), expected, rtol=1e-8
         )
     found = pm.sample_posterior_predictive(
-        fit.idata, graph, predictions=True, progressbar=False, compile_kwargs=PLAIN
+        fit.idata, graph, predictions=True, progressbar=False, compile_kwargs=dict(PLAIN)
     )
     assert next(iter(found.predictions.values())).shape[2] == (4 if case.cluster else 9)
 
@@ -92,7 +93,7 @@ def test_set_data_with_smooths_and_with_fitted_and_new_groups(mixed_fit):
             var_names=["y", "conditional_mean"],
             predictions=True,
             progressbar=False,
-            compile_kwargs=PLAIN,
+            compile_kwargs=dict(PLAIN),
         )
         assert np.isnan(graph.compile_logp(**PLAIN)(graph.initial_point()))
     fitted, first, again, second = drawn.predictions["conditional_mean"].to_numpy()[0].T
@@ -122,7 +123,7 @@ def test_the_log_prior_is_pymc_s(mixed_fit):
         model=MIXED.pymc_model(),
         extend_inferencedata=False,
         progressbar=False,
-        compile_kwargs=PLAIN,
+        compile_kwargs=dict(PLAIN),
     )
     assert set(mixed_fit.idata["log_prior"].data_vars) == {
         name for name in theirs.data_vars if not name.endswith("_z") or name == "main_s_z"

@@ -45,5 +45,7 @@ def test_levels_and_gaps_in_new_data(case):
     pd.testing.assert_frame_equal(fit.predict(new.astype({"code": int, "k": str})), expected)
     expected.iloc[[3, 7]] = np.nan
     pd.testing.assert_frame_equal(fit.predict(changed(new, "x", np.nan)), expected)
-    assert fit.pmf(changed(new, "x", np.nan)).isna().all(axis=1).sum() == 2
+    gaps = changed(new, "x", np.nan)
+    for table in (fit.cdf(1, gaps), fit.quantile(0.5, gaps), *([] if case.top else [fit.pmf(gaps)])):
+        assert table.isna().all(axis=1).sum() == 2
     assert fit.predict(new.assign(x=np.nan)).isna().all(axis=None)
