@@ -1,6 +1,5 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling, with refits where that fails."""
 
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,7 +102,7 @@ def _folds(units: Units, high: Array) -> list[Fold]:
 
 def _refitted(posterior: Posterior, units: Units, high: Array, n_jobs: int | None) -> Array:
     """Return the scores that refits give to the `high` units, and NaN for the others. The seed follows from the draws."""
-    folds, seed = _folds(units, high), zlib.crc32(posterior.chains.draws.tobytes())
+    folds, seed = _folds(units, high), posterior.chains.seed
     description = f"LOO: refitting for {plural(len(high), units.noun)} with a high Pareto k"
     found = posterior.remember(
         ("refitted loo", units.by, high.tobytes()),

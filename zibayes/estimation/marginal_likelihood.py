@@ -4,7 +4,6 @@ The integral is taken on the sampler's free scale, where an SD is a log and so h
 """
 
 import math
-import zlib
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +17,6 @@ from zibayes.exceptions import ZibayesError
 from zibayes.numerics.integration import cholesky
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
-from zibayes.priors.draws import draw_coefficients
 from zibayes.specification.problem import Problem
 
 _POINTS, _ROWS = (2_000, 10_000), 1e8  # the fewest and the most evaluations; and those times the rows
@@ -34,8 +32,7 @@ def _log_chance_of_order(problem: Problem, rng: np.random.Generator) -> tuple[fl
     priors, ordered = problem.priors, problem.ordered
     if len({(priors.distributions[j], priors.shift[j]) for j in ordered.tolist()}) <= 1:
         return -math.lgamma(len(ordered) + 1), 0.0
-    shifts = np.tile(priors.shift, (_PRIOR_DRAWS, 1))
-    draws = draw_coefficients(priors.distributions, priors.from_data, shifts, ordered[:0], rng)
+    draws = priors.on_data_scale.draw(_PRIOR_DRAWS, rng, ordered[:0])
     if not (count := (np.diff(draws[:, ordered]) > 0).all(axis=1).sum()):
         raise ZibayesError(
             "The cutpoints' priors so seldom give increasing values that their constant cannot be found. Give them "
@@ -96,7 +93,7 @@ def log_marginal_likelihood(posterior: Posterior) -> tuple[float, float]:
     """
     posterior.refuse_if_extended("find its marginal likelihood")
     problem, chains = posterior.specification.problem, posterior.chains
-    scale, rng = FreeScale.of(problem), np.random.default_rng(zlib.crc32(chains.draws.tobytes()))
+    scale, rng = FreeScale.of(problem), np.random.default_rng(chains.seed)
     count = _POINTS[0] if problem.random else int(np.clip(_ROWS / problem.likelihood.cost, *_POINTS))
     places = np.arange(len(posterior.plug_ins)).reshape(chains.draws.shape[:2])
     first, second = np.array_split(places[:, :: max(places.size // count, 1)], 2, axis=1)

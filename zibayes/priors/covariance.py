@@ -16,7 +16,6 @@ from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.links import LOG, LOGIT
 from zibayes.priors.assignment import FLAT
-from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.log_prior import LinearPriors, LogPrior, location_information
 from zibayes.priors.prior import Linked, Prior, is_flat
 
@@ -178,10 +177,7 @@ class CovariancePriors:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw covariance parameters (draw, parameter). No prior may be flat."""
-        priors, shifts = self.on_free_scale, np.tile(self.shifts, (count, 1))
-        return self.parameters(
-            draw_coefficients(priors.distributions, priors.combinations, shifts, np.arange(0), rng)
-        )
+        return self.parameters(self.on_free_scale.draw(count, rng, np.arange(0)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,6 +102,11 @@ class CoefficientPriors:
         """The combinations in `from_data`, expressed in the internal coefficients."""
         return self.from_data @ self.scales.data_from_internal
 
+    @property
+    def on_data_scale(self) -> LinearPriors:
+        """The joint prior of the coefficients in the data's units."""
+        return LinearPriors(self.distributions, self.from_data, self.shift, self.shear)
+
     @cached_property
     def internal(self) -> LinearPriors:
         """The joint prior of the internal coefficients."""

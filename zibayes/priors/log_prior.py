@@ -16,6 +16,7 @@ from zibayes.numerics.kernels.prior_density import JOINED, LAPLACE, prior_log_de
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.bounded_density import LINK, LINKS, LOWER, SHIFT, UPPER, bounded_term
 from zibayes.priors.bounds import Bounds
+from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.prior import (
     Linked,
     MultivariateT,
@@ -278,6 +279,13 @@ class LinearPriors:
     def log_constant(self) -> float:
         """What normalises `log_density`, if no prior is flat and the values need not be in order."""
         return sum(map(_log_constant, self.distributions)) + self.log_jacobian
+
+    def draw(self, count: int, rng: np.random.Generator, ordered: Array, evenly: bool = False) -> Array:
+        """Draw values (draw, value), as `draw_coefficients` does. No prior may be flat."""
+        shifts = np.tile(self.shift, (count, 1))
+        return self.shear.undone(
+            draw_coefficients(self.distributions, self.combinations, shifts, ordered, rng, evenly)
+        )
 
     def normalised(self, values: Array) -> float:
         """Return the log density of some values, with its constant."""

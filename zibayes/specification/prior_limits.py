@@ -4,11 +4,12 @@ A parameter can combine several priors, so the limits are quantiles of evenly sp
 one prior of its own are exact to about five digits.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
-from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.log_prior import LinearPriors
 from zibayes.priors.prior import Prior, is_flat
 from zibayes.specification.problem import Problem
@@ -20,11 +21,8 @@ _MOST_DRAWS, _MOST_CELLS = 40_000, 4_000_000
 def _draws(priors: LinearPriors, ordered: Array) -> Array:
     """Return the same draws (draw, value) each time. A normal prior stands in for any flat one."""
     proper = [Prior("Normal") if is_flat(prior) else prior for prior in priors.distributions]
-    shift = np.tile(priors.shift, (min(_MOST_DRAWS, _MOST_CELLS // len(proper)) // 2 * 2, 1))
-    rng = np.random.default_rng(0)
-    return priors.shear.undone(
-        draw_coefficients(proper, priors.combinations, shift, ordered, rng, evenly=True)
-    )
+    count = min(_MOST_DRAWS, _MOST_CELLS // len(proper)) // 2 * 2
+    return replace(priors, distributions=proper).draw(count, np.random.default_rng(0), ordered, evenly=True)
 
 
 def _central(draws: Array) -> Array:
@@ -35,13 +33,12 @@ def _central(draws: Array) -> Array:
 def coefficient_limits(problem: Problem) -> Array:
     """Return the limits (side, coefficient) of the fixed effects. They are infinite where a flat prior has a part."""
     priors = problem.priors
-    on_data_scale = LinearPriors(priors.distributions, priors.from_data, priors.shift, priors.shear)
     is_open = priors.rest_on(np.array(list(map(is_flat, priors.distributions))))
     ordered = problem.ordered[:0] if is_open[problem.ordered].any() else problem.ordered
     try:
-        limits = _central(_draws(on_data_scale, ordered))
+        limits = _central(_draws(priors.on_data_scale, ordered))
     except ZibayesError:  # the cutpoints' priors are all but never in order, and the model must still print
-        limits = _central(_draws(on_data_scale, ordered[:0]))
+        limits = _central(_draws(priors.on_data_scale, ordered[:0]))
         limits[:, ordered] = np.nan
     return np.where(is_open, [[-np.inf], [np.inf]], limits)
 

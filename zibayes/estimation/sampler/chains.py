@@ -1,6 +1,7 @@
 """The draws of each chain, with their convergence diagnostics."""
 
 import math
+import zlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -41,6 +42,11 @@ class Chains:
             fixed, covariances = np.split(draws, [-len(random.covariances)], axis=-1)
             reported = np.dstack([fixed, random.components(covariances), _worst_mixing(effects)])
         return cls(draws, statistics, diagnose(reported), effects)
+
+    @property
+    def seed(self) -> int:
+        """A seed that follows from the draws, so that any further sampling is the same each time, and after loading."""
+        return zlib.crc32(self.draws.tobytes())
 
     @property
     def all_effects(self) -> Array:

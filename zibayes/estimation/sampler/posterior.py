@@ -1,6 +1,5 @@
 """The result of `sample()`, and the checks before and after sampling."""
 
-import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -90,7 +89,7 @@ class Posterior(Result):
         The seed follows from the fit's draws and the number that these come `after`, so a band can be repeated.
         """
         self.refuse_if_extended("take more draws")
-        each, seed = -(-count // _FURTHER_CHAINS), zlib.crc32(self.chains.draws.tobytes()) + after
+        each, seed = -(-count // _FURTHER_CHAINS), self.chains.seed + after
         settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
         earlier = self.internal_draws, self.chains.all_effects
         return self.remember(

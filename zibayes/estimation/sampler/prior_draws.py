@@ -1,6 +1,5 @@
 """The result of `sample_prior()`: independent draws from the priors alone."""
 
-import zlib
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -11,7 +10,6 @@ from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
-from zibayes.priors.draws import draw_coefficients
 from zibayes.priors.prior import is_flat
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.problem import Problem
@@ -27,10 +25,7 @@ def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> 
             f"The priors of [{problem.listed(np.array(flat))}] are flat, so they cannot be drawn from. Give them "
             "proper priors, such as the defaults."
         )
-    shift = np.tile(priors.shift, (count, 1))
-    fixed = priors.shear.undone(
-        draw_coefficients(priors.distributions, priors.from_data, shift, problem.ordered, rng)
-    )
+    fixed = priors.on_data_scale.draw(count, rng, problem.ordered)
     if not isinstance(problem, MixedProblem):
         return fixed
     points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
@@ -63,7 +58,7 @@ class PriorDraws(Posterior):
         refuse_without_data("A method that needs a point estimate", "nothing was estimated")
 
     def further_chains(self, after: int, count: int, effects: bool = False) -> Chains:
-        rng = np.random.default_rng([zlib.crc32(self.chains.draws.tobytes()), after])
+        rng = np.random.default_rng([self.chains.seed, after])
         return _chain(self.specification.problem, count, rng)
 
 
