@@ -112,8 +112,10 @@ class Dispersions:
 
     def _errors_of_parts(self, fitted: Gaussian) -> Array:
         """Return the SEs of the parts' coefficients, after the shear."""
+        if not self.shear:
+            return fitted.errors[self.of_parts]
         sheared = self.shear.jacobian(fitted.point[self.of_parts]) @ np.eye(len(fitted.point))[self.of_parts]
-        return fitted.mapped(sheared).errors if self.shear else fitted.errors[self.of_parts]
+        return fitted.mapped(sheared).errors
 
     def relative_errors(self, fitted: Gaussian) -> Array:
         """Return, for each parameter, about the SE of the log of the variance that it sets."""

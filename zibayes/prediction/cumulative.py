@@ -17,7 +17,7 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.distribution import cdf, plug_in_count
 from zibayes.prediction.groups import GROUPS, View
 from zibayes.prediction.quantities import distinct_rows
-from zibayes.prediction.table import row_table
+from zibayes.prediction.table import response_table
 
 Values = Hashable | Sequence[Hashable] | Array
 
@@ -70,9 +70,7 @@ class Cumulative:
     def _table(self, values: Array, labels: pd.Index, name: str) -> pd.DataFrame:
         """Put values (label, distinct row, column) on the data's index."""
         values, categories = np.moveaxis(values, 0, -1)[self.places], self.specification.response_labels
-        if categories is None:
-            return row_table(self.sample, values, labels, None, [name])
-        return row_table(self.sample, values, categories, labels, ["category", name])
+        return response_table(self.sample, values, categories, labels, name)
 
     def _responses(self, labels: pd.Index) -> Array:
         """Return the values of the coded response: an ordinal level's position, and a count's whole part."""

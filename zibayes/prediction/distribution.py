@@ -16,7 +16,7 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.groups import View
 from zibayes.prediction.mixture import Mixture, Predictive
 from zibayes.prediction.quantities import distinct_rows
-from zibayes.prediction.table import row_table
+from zibayes.prediction.table import response_table
 
 _PMF_EVALUATIONS = 20_000_000
 _TAIL_EVALUATIONS = 500_000_000  # the most that are spent on the large counts behind a mean
@@ -151,6 +151,4 @@ def pmf_table(result: Result, newdata: Frame | None, groups: str) -> pd.DataFram
     view = View(result, groups, [sample.rows]).expected
     values = _pmf(view.family, view.rows[0], view.outcome_points)
     outcomes = specification.family.base.outcomes(values.shape[2])
-    if specification.response_labels is None:
-        return row_table(sample, values, outcomes, None, ["outcome"])
-    return row_table(sample, values, specification.response_labels, outcomes, ["category", "outcome"])
+    return response_table(sample, values, specification.response_labels, outcomes, "outcome")

@@ -40,6 +40,19 @@ def row_table(
     return pd.DataFrame(sample.spread(values.reshape(len(values), len(columns))), sample.index, columns)
 
 
+def response_table(
+    sample: Sample,
+    values: Array,
+    categories: Sequence[Hashable] | None,
+    labels: Sequence[Hashable],
+    name: str,
+) -> pd.DataFrame:
+    """Put values (row, response column, label) on the data's index, under each category if the response has several."""
+    if categories is None:
+        return row_table(sample, values, labels, None, [name])
+    return row_table(sample, values, categories, labels, ["category", name])
+
+
 def _interval(view: View, level: float) -> list[Array]:
     """Return the estimate, the limits, and which estimates are medians.
 
