@@ -221,7 +221,7 @@ def test_a_trace_without_log_densities_is_not_sampled_again():
         assert not fit.loo().refitted.any()
     with pytest.warns(zb.ApproximationWarning, match="4,000 draws are too few"):
         fit.band("x", level=0.9995)
-    for call in (lambda: fit.kfold(2, progressbar=False), lambda: zb.bayes_factor(fit, fit)):
+    for call in (lambda: fit.kfold(2, progressbar=False), lambda: zb.bayes_factor(fit, fit), fit.sensitivity):
         with refused("changed in PyMC, so zibayes cannot"):
             call()
 

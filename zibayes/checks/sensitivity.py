@@ -67,6 +67,7 @@ def sensitivity_table(result: Result) -> pd.DataFrame:
             f"{result.estimated_by}() uses no priors; sensitivity() is for map() and sample()."
         )
     if isinstance(result, Posterior):
+        result.refuse_if_extended("weigh its priors against its likelihood")
         values = _from_draws(result)
     else:
         values = _from_mode(result.problem, result.point_estimate().internal)

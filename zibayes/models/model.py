@@ -340,7 +340,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         """Turn PyMC's draws of `pymc_model` into a fit, with bands, LOO and all else that `sample` gives.
 
         The PyMC model may have been extended by further variables, observations or potentials. Predictions and LOO
-        then use this model's likelihood at those draws, and whatever would sample or fit again is refused.
+        then use this model's likelihood at those draws, and whatever needs the model itself is refused.
 
         Parameters
         ----------
