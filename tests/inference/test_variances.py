@@ -58,6 +58,20 @@ def test_a_clustered_model_has_the_limits_of_the_same_model_with_a_random_term(s
     np.testing.assert_allclose(found.upper - found.lower, expected.upper - expected.lower, rtol=0.01)
 
 
+def test_so_it_has_where_the_sd_and_the_structural_zeros_trade_off():
+    rng, cluster = np.random.default_rng(0), np.arange(300) // 6
+    data = pd.DataFrame({"g": cluster, "x": rng.normal(size=300)})
+    latent = 0.7 * data.x - 0.5 + rng.normal(size=50)[cluster] + rng.normal(size=300)
+    data["y"] = 1 * (latent > 0) * (rng.random(50) > 0.3)[cluster]
+    fits = (
+        zb.ClusteredZIB("y ~ x", data, cluster="g").mle(),
+        zb.ZIB("y ~ x + (1 | g)", data, zero_by="g", link="probit").mle(),
+    )
+    for table in (lambda fit: fit.summary().iloc[:3], lambda fit: fit.population_averaged()):
+        found, expected = (table(fit)[["lower", "upper"]] for fit in fits)
+        np.testing.assert_allclose(found, expected, atol=0.005)
+
+
 @pytest.mark.slow
 def test_the_upper_limit_of_a_large_sd_matches_a_profile_by_brute_force():
     # Out there a group of zeros has two modes, and needs more nodes than at the estimate.

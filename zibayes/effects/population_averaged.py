@@ -162,7 +162,9 @@ def population_averaged_table(result: Result, level: float, method: str | None) 
     uncertainty = uncertainty_of(result, method)
     columns = uncertainty.quadratic.summary(level, averaged)
     if isinstance(uncertainty, Wald) and method != "wald":
-        columns["lower"], columns["upper"] = range_limits(uncertainty, averaged, level)
+        columns["lower"], columns["upper"] = range_limits(
+            uncertainty.profiling_dispersions(), averaged, level
+        )
         if not averaged.has_slopes:
             # A coefficient that is only scaled is 0 if and only if the original is, and so has the same test.
             is_scaled = (averaged.link != LOG) | (averaged.of_constant == 0)

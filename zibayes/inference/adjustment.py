@@ -269,11 +269,12 @@ def _with_dispersions_of(peak: Gaussian, fitted: Gaussian, problem: Problem, pos
 
 
 def _inflation_shift(peak: Gaussian, fitted: Gaussian, problem: Problem, dispersions: Dispersions) -> Array:
-    """Return the bias of the coefficients that a part's dispersion implies, to be added to their mean squared error.
+    """Return the bias of the coefficients that the dispersions imply, to be added to their mean squared error.
 
     Too little dispersion leaves too many zeros to the inflation, and the others follow it by their regression on it.
+    That holds for a precision, and for the groups' SDs where the structural zeros are whole clusters.
     """
-    if not (len(dispersions.of_parts) and problem.family.zeros.is_latent):
+    if not ((dispersions.precisions or problem.family.is_clustered) and problem.family.zeros.is_latent):
         return np.zeros(len(fitted.point))
     covariance = fitted.root @ fitted.root.T
     is_inflation = np.array([part.inflation for part in problem.without_effects.parts])

@@ -181,6 +181,9 @@ class Profile(Wald):
         here, *there = function(np.vstack([point, moved])).values
         return ~np.isclose(there, here, rtol=1e-11, atol=1e-13 * np.abs(here).max(initial=0.0)).all(axis=0)
 
+    def profiling_dispersions(self) -> Wald:
+        return replace(self, profiled=self.profiled | self._is_dispersion)
+
     def is_profiled(self, function: Function) -> Array:
         return self._depends_on(function, self.profiled) | self._is_of_dispersions(function)
 

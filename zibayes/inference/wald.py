@@ -137,6 +137,13 @@ class Wald:
         """These limits without any profile, so that all come from the normal approximation."""
         return self
 
+    def profiling_dispersions(self) -> "Wald":
+        """Return these limits, but by profile for what depends on a dispersion that the data do not pin down.
+
+        They are then the same whether a model has an SD or its log as its parameter.
+        """
+        return self
+
     def is_profiled(self, function: Function) -> Array:
         """Return, for each value of a function, whether its limits come from the likelihood itself."""
         return np.zeros(at_point(function, self.gaussian.point).values.shape, dtype=bool)
