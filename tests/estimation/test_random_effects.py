@@ -242,6 +242,16 @@ def test_groups_whose_normal_interval_misleads_are_named():
         assert caught[0].filename == __file__
 
 
+@pytest.mark.filterwarnings("ignore::zibayes.BoundaryWarning")
+def test_an_inflation_that_is_absent_makes_no_group_unclear():
+    shares = np.repeat([0, 1, 2, 3, 4, 5], [8, 3, 2, 2, 2, 24])
+    data = pd.DataFrame({"y": shares, "g": range(len(shares))})
+    with_zeros, without = (
+        zb.ZIB("y ~ (1 | g)", data, trials=5, link="probit", zero=zero).mle() for zero in ("~ 1", None)
+    )
+    np.testing.assert_allclose(with_zeros.random_effects(), without.random_effects(), atol=0.01)
+
+
 @pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning")
 @pytest.mark.slow
 def test_priors_are_checked_where_laplace_gives_the_sampler_no_start(monkeypatch):

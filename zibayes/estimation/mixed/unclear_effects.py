@@ -2,6 +2,7 @@
 
 A group of zeros may have a low effect, or be structural with any effect at all. The density given the data then has
 two modes, or a flat one. It is evaluated along each effect's axis, with the other factors at their modes.
+Where a group's log-likelihood is concave, as in an ordinary GLMM, its effect has one mode and is at worst skewed.
 """
 
 from collections.abc import Hashable, Sequence
@@ -17,11 +18,12 @@ from zibayes.numerics.rows import Array
 _STEPS = np.arange(-9.75, 10, 0.5)  # in SDs of the normal approximation
 _LEAST_COVERAGE = 0.85  # of the interval that reaches two such SDs either way
 _LEAST_SPREAD = 0.5  # the root mean square distance from the mode, in those SDs
+_TAIL, _ROUNDING = 1e-3, 1e-6  # of the mass, in which the shape does not matter; of a log-likelihood
 _MOST_NAMED = 30
 
 
 def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> Array:
-    """Return, for each level, whether the normal interval of an effect covers too little, or is far too wide."""
+    """Return, for each level, whether an effect has no clear mode, and its normal interval is too short or long."""
     structure = likelihood.structure
     precision = likelihood.finder.precision(mode.loadings, mode.rows.curvatures)
     covariance = np.linalg.pinv(precision[structure.level_slots[factor]], hermitian=True)
@@ -45,8 +47,12 @@ def unclear_levels(likelihood: MarginalLikelihood, mode: Mode, factor: int) -> A
             logs = np.array([log_density(step * axis) for step in _STEPS])
             mass = np.exp(logs - logs.max(axis=0))
             mass /= mass.sum(axis=0)
-            unclear |= ~(mass[np.abs(_STEPS) < 2].sum(axis=0) > _LEAST_COVERAGE)
-            unclear |= _STEPS**2 @ mass < _LEAST_SPREAD**2
+            misleads = ~(mass[np.abs(_STEPS) < 2].sum(axis=0) > _LEAST_COVERAGE)
+            misleads |= _STEPS**2 @ mass < _LEAST_SPREAD**2
+            bends = np.diff(logs, 2, axis=0) + (axis**2).sum(axis=1) * (_STEPS[1] - _STEPS[0]) ** 2
+            below = mass.cumsum(axis=0)
+            is_in_tail = (below[2:] < _TAIL) | (below[:-2] - mass[:-2] > 1 - _TAIL)
+            unclear |= misleads & ~((bends < _ROUNDING) | is_in_tail).all(axis=0)
     return unclear
 
 

@@ -79,7 +79,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
     return [BoundaryWarning(f"{message} {_simpler_limit(problem, gaussian.point)}".rstrip())]
 
 
-def _if_diverging(problem: MixedProblem, prior: Penalty | None, lead: Optimum) -> Gaussian | None:
+def if_diverging(problem: MixedProblem, prior: Penalty | None, lead: Optimum) -> Gaussian | None:
     """Return the normal approximation at a maximum that is no lower far out along its flat directions, or else None."""
     curvatures, axes = np.linalg.eigh(lead.information)
     flat = np.abs(curvatures) < _NEARLY_FLAT
@@ -101,9 +101,9 @@ def without_runaways(
 
     Return the rest, and a warning if any were dropped.
     """
-    if len(leads) < 2 or not (runaway := _if_diverging(problem, prior, leads[0])):
+    if len(leads) < 2 or not (runaway := if_diverging(problem, prior, leads[0])):
         return leads, []
-    rest = list(itertools.dropwhile(partial(_if_diverging, problem, prior), leads[1:]))
+    rest = list(itertools.dropwhile(partial(if_diverging, problem, prior), leads[1:]))
     if not rest or not rest[0].converged or (gain := leads[0].value - rest[0].value) > _SMALL_GAIN:
         return leads, []
     message = (

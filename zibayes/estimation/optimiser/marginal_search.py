@@ -9,7 +9,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser import laplace_error
-from zibayes.estimation.optimiser.boundary import with_exact_zeros, without_runaways
+from zibayes.estimation.optimiser.boundary import if_diverging, with_exact_zeros, without_runaways
 from zibayes.estimation.optimiser.multistart import (
     SAMPLE_ROWS,
     NoEstimateError,
@@ -210,6 +210,8 @@ class MarginalSearch(Search):
                 f"No maximum was found. Laplace's approximation breaks down where {laplace_error.unclear_modes(self.problem)}. "
                 "Use sample(), which needs no approximation, or fewer random terms."
             )
+        if warnings and if_diverging(self.problem, self.objective.prior, optima[0]):
+            return optima, []  # the maximum was finite only under Laplace's approximation
         return optima, warnings
 
     def with_integral_checked(
