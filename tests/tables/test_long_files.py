@@ -9,6 +9,7 @@ import pytest
 
 import zibayes as zb
 from helpers import read, refused
+from zibayes.tables import delimited
 
 ROWS = 120_000
 RNG = np.random.default_rng(3)
@@ -43,6 +44,18 @@ def test_a_late_row_without_data(tmp_path, line):
 def test_a_late_ragged_row_is_named(tmp_path):
     with refused("Line 100001 has 6 cells"):
         read(tmp_path, with_line(100_000, "1,a,0,30,0.5,extra"))
+
+
+def test_only_the_first_of_many_overlong_rows_are_split(tmp_path, monkeypatch):
+    split, split_row = [], delimited._split_row
+    monkeypatch.setattr(delimited, "_split_row", lambda *given: split.append(1) or split_row(*given))
+    with refused("Line 100001 has 6 cells"):
+        read(tmp_path, with_line(100_000, "\n".join(["1,a,0,30,0.5,extra"] * 5000)))
+    assert len(split) <= 1000
+
+
+def test_many_rows_with_a_closing_separator_are_all_kept(tmp_path):
+    assert len(read(tmp_path, "a,b\n" + "1,2\n" * ROWS + "3,4,\n" * 5000)) == ROWS + 5000
 
 
 @pytest.mark.parametrize("place", [1, ROWS + 1])

@@ -19,6 +19,8 @@ from zibayes.tables.options import Options
 from zibayes.tables.sheet import Sheet
 from zibayes.tables.source import as_utf8
 
+_MOST_OVERLONG_ROWS = 1000  # by then the file will be refused, and the first of them says why
+
 
 def _bytes_in_lines(content: bytes, count: int) -> int:
     """Return the number of bytes in the first `count` lines, whichever line ends they have."""
@@ -43,9 +45,13 @@ def _read_columns(
 ) -> tuple[list[Cells], dict[int, list[str]]]:
     """Parse the regular rows into columns of text. Return the others apart, by their position."""
     names, irregular = list(map(str, range(dialect.width))), {}
+    overlong = 0
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        irregular[row.number - 1] = _split_row(row.text, dialect)
+        nonlocal overlong
+        if overlong < _MOST_OVERLONG_ROWS:
+            irregular[row.number - 1] = cells = _split_row(row.text, dialect)
+            overlong += len(cells) > dialect.width
         return "skip"
 
     parsing = pyarrow.csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False)
