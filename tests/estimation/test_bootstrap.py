@@ -1,5 +1,7 @@
 """The bootstrap."""
 
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 
 import zibayes as zb
 from cases import BY_NAME
+from zibayes.estimation.replicates import run_tasks
 
 CASE = BY_NAME["zib"]
 
@@ -58,6 +61,19 @@ def test_the_multiprocessing_backend():
     with joblib.parallel_config("multiprocessing", n_jobs=2):
         spread = CASE.mle.bootstrap(50, seed=1, progressbar=False)
     pd.testing.assert_frame_equal(spread.refits, CASE.mle.bootstrap(50, seed=1, progressbar=False).refits)
+
+
+def leave_a_mark(folder, rng):
+    (folder / str(rng.integers(2**62))).touch()
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_the_multiprocessing_backend_gives_results_before_all_are_done(tmp_path):
+    with joblib.parallel_config("multiprocessing"):
+        results = run_tasks([partial(leave_a_mark, tmp_path)] * 100, 1, 2, False, "Marking")
+        next(results)
+        results.close()
+    assert 0 < len(list(tmp_path.iterdir())) < 100
 
 
 @pytest.mark.parametrize("method", ["mle", "map"])

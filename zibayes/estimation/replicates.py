@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Integral
 from typing import TypeVar
 
@@ -16,6 +17,8 @@ from zibayes.numerics.threads import one_blas_thread
 
 Outcome = TypeVar("Outcome")
 Task = Callable[[np.random.Generator], Outcome]
+
+_JOBS_A_WORKER = 8  # in each wave, for a backend that cannot stream its results
 
 
 def check_jobs(n_jobs: object) -> None:
@@ -52,6 +55,18 @@ def _run_batch(
     return results
 
 
+def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
+    """Yield each job's result, in order, as it arrives, so that a caller can show progress or stop early."""
+    try:
+        streaming = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # a backend such as multiprocessing gives only whole lists
+        with joblib.Parallel(n_jobs) as parallel:
+            while wave := list(islice(jobs, _JOBS_A_WORKER * joblib.effective_n_jobs(n_jobs))):
+                yield from parallel(wave)
+    else:
+        yield from streaming(jobs)
+
+
 def run_tasks(
     tasks: Sequence[Task[Outcome]],
     seed: int | None,
@@ -63,12 +78,8 @@ def run_tasks(
     """Yield each task's result, in order. Task k's random numbers depend only on the seed and k."""
     entropy = np.random.SeedSequence(checked_seed(seed)).entropy
     jobs = (joblib.delayed(_run_batch)(tasks[k : k + batch], entropy, k) for k in range(0, len(tasks), batch))
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # a backend such as multiprocessing gives only whole lists
-        parallel = joblib.Parallel(n_jobs)
     with progress_bar(description, len(tasks), progressbar) as advance:
-        for results in parallel(jobs):
+        for results in _in_parallel(jobs, n_jobs):
             advance(len(results))
             yield from results
 
