@@ -27,7 +27,7 @@ from zibayes.fits.several import (
 from zibayes.models.amounts import OrderedBeta, Tweedie
 from zibayes.models.binomial import ZIB, FractionalBinomial, MarginalZIB, ZIBetaBinomial
 from zibayes.models.clustered import ClusteredZIB
-from zibayes.models.counts import ZINB, ZIP
+from zibayes.models.counts import ZINB, ZIP, ZICOMPoisson
 from zibayes.models.hurdle import Hurdle
 from zibayes.models.loading import load
 from zibayes.models.multinomial import ZIM
@@ -59,6 +59,7 @@ __all__ = [
     "PriorWarning",
     "Tweedie",
     "ZIBetaBinomial",
+    "ZICOMPoisson",
     "ZIOrdinal",
     "ZibayesError",
     "ZibayesWarning",

@@ -20,7 +20,7 @@ JACKKNIFE_CLUSTERS = 2_000
 UNPACKED_BYTES = 1_000_000_000
 
 
-def check_limit(size: float, limit: int, what: str, way_out: str) -> None:
+def check_limit(size: float, limit: float, what: str, way_out: str) -> None:
     """Refuse a size above its limit."""
     if size > limit:
         raise ZibayesError(f"Too many {what}: {size:,.0f}, and the limit is {limit:,}. {way_out}")

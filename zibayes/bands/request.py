@@ -149,7 +149,9 @@ class Request:
         """The name of the curve, for the axis of a plot."""
         specification = self.specification
         response = " + ".join(column.text for column in specification.design.responses)
-        has_trials = bool(specification.sample.rows.trials.max() > 1)
+        has_trials = (
+            specification.family.base.uses_trials("mean") and specification.sample.rows.trials.max() > 1
+        )
         label = _quantity_label(specification.family, self.quantity, response, has_trials)
         label += self._whose_curve()
         return f"{label}:\n{' minus '.join(map(_in_words, self._settings))}" if self.between else label

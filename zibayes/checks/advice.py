@@ -17,10 +17,15 @@ _UNEQUAL_SLOPES = (
 _ROBUST_GAMMA = (
     "A gamma's estimate of the mean holds whatever the shape, and so do its intervals from robust()."
 )
+_COUNTS = ("Poisson", "negative binomial", "linear negative binomial")
 # These tables are by the name of the base distribution.
 _IF_OVERDISPERSED = {
     "binomial": "Try ZIBetaBinomial or, for up to 500 trials a row, FractionalBinomial.",
     "Poisson": "Try ZINB.",
+    "COM-Poisson": "Or try ZINB, which has a longer tail.",
+    "ceiling-inflated binomial": "Try ZIBetaBinomial, with the same ceiling=.",
+    "ceiling-inflated zero-truncated binomial": 'Try family="beta_binomial".',
+    "zero-truncated COM-Poisson": 'Or try family="negative_binomial", which has a longer tail.',
     "zero-truncated binomial": 'Try family="beta_binomial".',
     "zero-truncated Poisson": 'Try family="negative_binomial".',
     "fractional binomial": "Or try ZIBetaBinomial.",
@@ -42,7 +47,11 @@ _IF_SKEWED = {  # and by whether the data are skewed further to the right
         False,
     ): f'A lognormal of the wrong shape biases the mean. Try family="gamma". {_ROBUST_GAMMA}',
 }
-IF_UNDERDISPERSED = {"ordinal": _UNEQUAL_SLOPES}
+IF_UNDERDISPERSED = {
+    "ordinal": _UNEQUAL_SLOPES,
+    **dict.fromkeys(_COUNTS, "Try ZICOMPoisson."),
+    **{f"zero-truncated {name}": 'Try family="com_poisson".' for name in _COUNTS},
+}
 _NONZERO_ROWS = {
     "multinomial": "rows that are not all in the reference",
     "ordinal": "rows above the lowest level",
@@ -86,6 +95,31 @@ def if_overdispersed(family: Family) -> str:
     keywords = " and ".join(f"{part.formula}=" for part in family.base.dispersion_parts)
     general = f"Try more covariates, in {keywords} too, and look for outliers in plot_qq()." * bool(keywords)
     return f"{general} {_IF_OVERDISPERSED.get(family.base.name, '')}".strip()
+
+
+def if_heaped_at_the_top(family: Family) -> str:
+    """Say what to try when too many rows have the largest response that they can."""
+    if family.uncensored is not family:
+        return "The tail beyond the cap is longer than the model's. Try a family that lets the response vary more."
+    biased = "If some units are always at the maximum, the coefficients are biased for the rest."
+    if "ceiling" in (part.name for part in family.parts):
+        return f"{biased} Try more covariates in ceiling=."
+    if (
+        isinstance(family, InterceptFamily)
+        or isinstance(family.zeros, MarginalInflation)
+        or family.base.name == "fractional binomial"
+    ):
+        return f"{biased} Try zb.ZIB or zb.ZIBetaBinomial, with ceiling='~ 1'."
+    if "binomial" in family.base.name:
+        return f"{biased} Add ceiling='~ 1'."
+    return f"{biased} Try modelling being at the maximum as a yes/no outcome."
+
+
+def if_capped(family: Family, top: str) -> str:
+    """Say what to try when the highest response seems to stand for all above it."""
+    if np.isinf(family.uncensored.support.highest or 0):
+        return f"Use the values without the cap if you have them, or else add censor_at={top}."
+    return f"Use the values without the cap if you have them, or else zb.ZIOrdinal, whose top level can stand for '{top} or more'."
 
 
 def if_skewed(family: Family, to_the_right: bool) -> str:

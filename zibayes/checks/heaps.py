@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zibayes.checks.advice import if_capped, if_heaped_at_the_top
 from zibayes.checks.frequencies import FREQUENCY_TESTS
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
@@ -97,9 +98,8 @@ def _below_the_ceiling(data: Replicates, largest: Array, overdispersed: bool, at
         finding = (
             f"The counts are heaped at their maximum, {top}: it occurs {count:,} times, where the model "
             f"expects about {expected[-1]:,.0f}, and no count is higher, where it expects about {higher[1:].mean():,.0f}. "
-            f"If higher counts were recorded as {top}, the coefficients are biased, usually towards zero. Use the "
-            f"counts without the cap if you have them, or else zb.ZIOrdinal, whose top level can stand for "
-            f"'{top} or more'. If {top} is the number of trials, use zb.ZIBetaBinomial with trials={top}."
+            f"If higher counts were recorded as {top}, the coefficients are biased, usually towards zero. "
+            f"{if_capped(data.family, str(top))} If {top} is the number of trials, use zb.ZIBetaBinomial with trials={top}."
         )
         caps.append(Heap(top, count, expected[-1], min(p_value, p_values[-1]), finding, is_cap=True))
     if caps or at_ceiling:  # that pulls the fit away from 1, which has no lower neighbour to show it
@@ -110,7 +110,7 @@ def _below_the_ceiling(data: Replicates, largest: Array, overdispersed: bool, at
 
 def _at_the_ceiling(data: Replicates, largest: Array, overdispersed: bool) -> list[Heap]:
     """Return a list of one `Heap` if the `largest` possible outcome is significantly too frequent; else []."""
-    base, most = data.family.base, largest.max()
+    base = data.family.base
     # With one trial the maximum is the only outcome besides zero, which has its own check.
     counted = np.isfinite(largest) & (largest > 1) & (largest != base.structural_response(data.rows.trials))
     if not counted.any() or not (top := data.count(lambda y: counted & (y == largest)))[0]:
@@ -119,13 +119,16 @@ def _at_the_ceiling(data: Replicates, largest: Array, overdispersed: bool) -> li
         return []
     if _rise_p(top, data.count(lambda y: counted & (y == largest - 1)), overdispersed) > _NEIGHBOUR_LEVEL:
         return []
-    outcome = where = base.outcomes(int(most) + 1)[int(most)]
-    if np.ptp(largest):
-        outcome, where = "maximum", "where every trial is a success"
+    most = int(largest[counted].max())
+    outcome = where = base.outcomes(most + 1)[most]
+    if (largest != most).any():
+        outcome, where = (
+            "maximum",
+            "where every trial is a success" if base.uses_trials("mean") else "each row's cap",
+        )
     finding = (
         f"The outcomes are heaped at the maximum, {where}: it occurs {top[0]:,.0f} times, where the model expects "
-        f"about {top[1:].mean():,.0f}. If some units are always at the maximum, the coefficients are biased for the "
-        "rest. Try zb.ZIOrdinal, with the maximum as a level of its own, or model being at the maximum as a yes/no outcome."
+        f"about {top[1:].mean():,.0f}. {if_heaped_at_the_top(data.family)}"
     )
     return [Heap(outcome, int(top[0]), top[1:].mean(), p_value, finding)]
 
@@ -143,13 +146,13 @@ def find_real_cap(data: Replicates, recorded: Recorded) -> list[Heap]:
     p_value = FREQUENCY_TESTS * float(_excess_p(at_top))
     stands_out = special.betainc(count, before.sum() + 1, 1 / (1 + len(before))) <= ALARM
     # Some rows must be missing above it, or it is just a round number.
-    if p_value > ALARM or not stands_out or missing < max(count - expected, 4) / 4:
+    if p_value > ALARM or higher[0] or not stands_out or missing < max(count - expected, 4) / 4:
         return []
     finding = (
         f"The values are heaped at their maximum, {top:g}: it occurs {count:,.0f} times, and none is higher, where the "
         f"model expects about {missing:,.0f}. If higher values were recorded as {top:g}, the mean is too low and the "
-        "coefficients are biased, usually towards zero. Use the values without the cap if you have them, or else "
-        f"zb.ZIOrdinal on ranges, whose top level can stand for '{top:g} or more'. If it is a code for a missing value, set it to NaN."
+        f"coefficients are biased, usually towards zero. {if_capped(data.family, f'{top:.12g}')} If it is a code for a "
+        "missing value, set it to NaN."
     )
     return [Heap(top, int(count), expected, p_value, finding, is_cap=True)]
 

@@ -49,7 +49,7 @@ def _log_tail(family: Family, rows: Rows, points: Array, side: int) -> Array:
 
 def _real_limits(family: Family, rows: Rows, points: Array) -> tuple[Array, Array]:
     """Return the limits (row, 1) for a real response. They keep their digits however far out it lies."""
-    y, top = rows.response[0], family.support.top
+    y, top = rows.response[0], family.base.largest(rows.trials)
     cumulative = cdf(family, rows, points, np.minimum(y, family.support.just_below(top))[:, None])[:, 0]
     scores = normal_scores(cumulative)
     for side, is_far in (
@@ -58,7 +58,7 @@ def _real_limits(family: Family, rows: Rows, points: Array) -> tuple[Array, Arra
     ):
         far = np.flatnonzero(is_far)
         for some in chunks(len(far), len(points) * len(_LOG_DISTANCES)):
-            log_tail = _log_tail(family, rows.take(far[some]), points, side)
+            log_tail = _log_tail(family.uncensored, rows.take(far[some]), points, side)
             scores[far[some]] = -side * special.ndtri_exp(np.clip(log_tail, -1e300, np.log(2 * _FAR_TAIL)))
     lower = np.where(y == 0, np.minimum(scores, 0) - _OPEN_END, scores)
     upper = np.where(y == top, np.maximum(scores, 0) + _OPEN_END, scores)

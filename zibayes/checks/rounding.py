@@ -5,7 +5,7 @@ A value that occurs more than once stands for all that are nearer to it than to 
 
 import numpy as np
 
-from zibayes.families.support import Support
+from zibayes.families.family import Family
 from zibayes.numerics.rows import Array, Rows
 
 _DUST = 1e-9  # values within this share of each other are the same
@@ -15,8 +15,8 @@ _COARSE_SHARE, _COARSE_COUNT = 0.05, 5
 class Recorded:
     """The distinct values of a real response that are at no point mass, in order, and how often each occurs."""
 
-    def __init__(self, support: Support, rows: Rows) -> None:
-        self.rows = rows.ungrouped().take(np.flatnonzero(support.is_inside(rows.response[0])))
+    def __init__(self, family: Family, rows: Rows) -> None:
+        self.rows, support = rows.ungrouped().take(np.flatnonzero(family.has_density(rows))), family.support
         values, places = np.unique(self.rows.response[0], return_inverse=True)
         is_new = np.diff(values, prepend=0.0) > _DUST * np.minimum(values, support.top - values)
         self.values, self.codes = values[is_new], (np.cumsum(is_new) - 1)[places]

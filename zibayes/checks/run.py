@@ -41,7 +41,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     specification = result.specification
     family, design = specification.family, specification.design
     data = simulate(result, covariates.checked_columns(design, specification.sample.positions), draws, rng)
-    recorded = None if family.support.is_integer else Recorded(family.support, data.rows)
+    recorded = None if family.support.is_integer else Recorded(family, data.rows)
     zeros, shape = zero_statistics(data), {} if recorded is None else shape_and_mean(data, recorded)
     bars = None if recorded is None else real_bars(recorded)
     ratios = dispersion_statistics(data, fitted_directions(result))

@@ -75,11 +75,16 @@ def _score_powers(family: Family, rows: Rows, eta: Array, ranges: Array, window:
     """Return `_mean_powers` for the `ranges` (2, row) of the response, given that it lies within a `window`."""
 
     def cdf(values: Array, some: Array | slice = slice(None)) -> Array:
-        below_the_top = np.minimum(values, family.support.just_below(family.support.top))
+        below_the_top = np.minimum(values, family.support.just_below(family.base.largest(rows.trials[some])))
         return family.base.cdf(eta[:, some], rows.trials[some], below_the_top[:, None])[:, 0]
 
     start = cdf(np.full(len(rows), window[0]))
-    end = cdf(np.full(len(rows), window[1])) if np.isfinite(window[1]) else 1.0
+    is_endless = np.isinf(np.minimum(window[1], family.base.largest(rows.trials)))
+    end = (
+        1.0
+        if np.all(is_endless)
+        else np.where(is_endless, 1.0, cdf(np.where(is_endless, 1.0, window[1] + np.zeros(len(rows)))))
+    )
     cumulative, is_tied = np.tile(cdf(ranges[0]), (2, 1)), ranges[0] < ranges[1]
     cumulative[1, is_tied] = cdf(ranges[1, is_tied], is_tied)
     return _mean_powers(*normal_scores((cumulative - start) / np.maximum(end - start, 1e-300)))

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from zibayes._version import __version__
 from zibayes.estimation.fitting import INTEGRATIONS
 from zibayes.files import as_path
+from zibayes.models.counts import VARIANCES
 from zibayes.models.hurdle import FAMILIES
 from zibayes.models.model import MODELS, Model
 from zibayes.numerics.special.links import PROBABILITY_LINKS
@@ -20,7 +21,7 @@ FLAGS_FOR_KEYWORDS = (
     "In messages, skip_rows=2 means --skip-rows 2, over= means --band, and map() means --method map."
 )
 METHODS = ("mle", "map", "sample", "robust", "ipw", "gee")
-_WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+_WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=ZI)(?=COM)"
 _MODEL_NAMES = ", ".join(re.sub(_WORD_BREAK, "-", name).lower() for name in sorted(MODELS))
 
 
@@ -42,6 +43,14 @@ def _model_class(text: str) -> type[Model]:
 def _trials(text: str) -> int | str:
     """Read --trials as a number if it is one, and else as an expression of columns."""
     return int(text) if text.lstrip("-").isdecimal() else text
+
+
+def _cap(text: str) -> float | str:
+    """Read --censor-at as a number if it is one, and else as a column."""
+    try:
+        return float(text) if "." in text or "e" in text.lower() else int(text)
+    except ValueError:
+        return text
 
 
 def _separator(text: str) -> str:
@@ -88,8 +97,15 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     )
     for part in ("susceptibility", "hurst", "dependence", "precision", "power", "ceiling"):
         model.add_argument(f"--{part}", metavar="FORMULA", help="for a model that has this part")
+    model.add_argument("--variance", choices=VARIANCES, help="of a negative binomial; default: quadratic")
     model.add_argument(
-        "--marginal", action="store_true", help="for a gamma or lognormal hurdle: the overall mean"
+        "--marginal", action="store_true", help="for counts and amounts: model the overall mean"
+    )
+    model.add_argument(
+        "--censor-at",
+        type=_cap,
+        metavar="CAP",
+        help='a number or a column; a response there means "that or more"',
     )
     model.add_argument("--cluster", metavar="COLUMN", help="for clustered-zib, or for --method robust")
     model.add_argument("--random-intercept", action=argparse.BooleanOptionalAction, help="for clustered-zib")

@@ -7,10 +7,15 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
 
-def _refuse_unlike_likelihoods(first: Specification, second: Specification, pair: str) -> None:
-    """Refuse two models of the same rows if one gives some row a probability, and the other gives it a density."""
-    response, supports = first.sample.rows.response[0], (first.family.support, second.family.support)
-    a, b = (support.is_inside(response) & (not support.is_integer) for support in supports)
+def _refuse_unlike_likelihoods(first: Specification, second: Specification, match: Array, pair: str) -> None:
+    """Refuse two models of the same rows if they censor different ones, or only one gives some row a density."""
+    rows, other = first.sample.rows, second.sample.rows
+    if (first.family.is_censored(rows) != second.family.is_censored(other)[match]).any():
+        raise ZibayesError(
+            f"{pair} cannot be compared: only one reads some responses as 'that or more'. Give both the same "
+            "censor_at=. Whether the data have a cap shows in check() of the fit without one."
+        )
+    response, a, b = rows.response[0], first.family.has_density(rows), second.family.has_density(other)[match]
     if (a != b).any():
         raise ZibayesError(
             f"{pair} cannot be compared: one gives a response of {response[a != b][0]:g} a probability, and the other "
@@ -37,7 +42,7 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
     )
     for match in (*by_label, by_position):
         if (match >= 0).all() and np.array_equal(data, other[:, match]):
-            _refuse_unlike_likelihoods(first, second, pair)
+            _refuse_unlike_likelihoods(first, second, match, pair)
             return match
     raise ZibayesError(
         f"{pair} have different responses, trials, weights or rows, so they cannot be compared."

@@ -82,7 +82,7 @@ def _has_random_terms(small: Specification, large: Specification, match: Array) 
 def nesting(small: Specification, large: Specification) -> tuple[Array, list[str], int]:
     """Return how the large model extends the small one, or refuse models that are not nested.
 
-    That is the contrasts that it frees, the parts that it adds (once for each parameter), and how many SDs it adds.
+    That is the contrasts that it frees, the parts that it moves off a boundary (once for each parameter), and how many SDs it adds.
     """
     match = matching_rows(small, large, "The two fits")
     constraints = _constraints(small, large, match) if large.family.can_become(small.family) else None
@@ -95,7 +95,7 @@ def nesting(small: Specification, large: Specification) -> tuple[Array, list[str
     if small.family.is_clustered:  # independent rows are a special case of any clusters
         matching_units(small, large, "The two fits")
     shared = {part.name for part in small.family.parts}
-    added = [part.name for part in large.problem.parts if part.name not in shared]
+    added = [part.name for part in large.problem.parts if part.name not in shared and not part.has_null]
     before, after = (
         sum(len(grouping.columns) for grouping in rows.groupings) + len(rows.smooths)
         for rows in (small.sample.rows, large.sample.rows)

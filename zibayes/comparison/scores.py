@@ -13,7 +13,7 @@ from scipy import special
 
 from zibayes import limits
 from zibayes.comparison.units import Units
-from zibayes.design.newdata import new_response
+from zibayes.design.newdata import new_response, with_new_response
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import Frame, as_frame, require_column
@@ -130,7 +130,7 @@ def log_scores(result: Result, newdata: Frame) -> pd.Series:
             "newdata has no row with a response and a value in every column that the model needs."
         )
     labels = specification.unit_labels(sample, observed)
-    units = Units.of_rows(specification, sample.rows.with_response(response), labels)
+    units = Units.of_rows(specification, with_new_response(design, observed, sample, response), labels)
     if design.cluster is None:
         in_frame = replace(sample, positions=answered[sample.positions], index=frame.index)
         return pd.Series(in_frame.spread(unit_scores(result, units)), frame.index, name="log_score")

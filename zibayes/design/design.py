@@ -11,6 +11,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.context import excused_reasons
+from zibayes.design.caps import read_caps
 from zibayes.design.clusters import by_cluster
 from zibayes.design.inputs import OFFSETS, Inputs
 from zibayes.design.response import Reader
@@ -103,6 +104,8 @@ class Design:
         self.columns = _distinct(self.response_columns, self.covariates, per_row, self.group_columns)
         self.dropped: dict[str, int] = {}
         self._read_rows(reader, sampled)
+        if inputs.censor_at is not None:
+            self._censor()
         if self.dropped and sampled is None:
             warn_of_data(f"{self.rows_report()}.")
         fitted = self._fitted = ModelFrame("fitted", self.table, self.index, self.row_weights(), list(terms))
@@ -183,6 +186,13 @@ class Design:
         tried = response.trials > 0
         self._keep(tried, "0 trials")
         self.response = replace(response, counts=response.counts[:, tried], trials=response.trials[tried])
+
+    def _censor(self) -> None:
+        """Cut each response off at its cap, which takes the place of its trials."""
+        censor_at, response = self.inputs.censor_at, self.response
+        caps = read_caps(censor_at, self.source.iloc[self.positions], response.is_integer)
+        self.response = replace(response, counts=np.minimum(response.counts, caps), trials=caps)
+        self.columns = _distinct(self.columns, [censor_at] if isinstance(censor_at, str) else [])
 
     def _keep(self, keep: Array, reason: str) -> None:
         """Keep only some of the rows, and record the reason for dropping the others."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 
 from zibayes.arguments import check_count
+from zibayes.design.caps import CensorAt
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import require_column
 from zibayes.formulas.expressions import Expression, parse_expression
@@ -25,6 +26,7 @@ class Inputs:
     cluster: str | None = None  # as a ClusteredZIB names `zero_by`
     zero_offset: str | None = None
     zero_by: str | None = None
+    censor_at: CensorAt = None
 
     @property
     def one_sided(self) -> dict[str, str]:

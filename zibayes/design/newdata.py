@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
+from zibayes.design.caps import read_caps
 from zibayes.design.design import Design, complete_rows, subset
 from zibayes.design.sample import Sample
 from zibayes.exceptions import ZibayesError, first_few, plural, warn_of_data
 from zibayes.formulas import columns as cols
 from zibayes.formulas.columns import Frame, Table
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, Rows
 from zibayes.tables.dates import iso_dates
 from zibayes.terms.kind import Block
 from zibayes.terms.levels import check_levels, match_levels
@@ -159,6 +160,15 @@ def new_response(design: Design, newdata: Frame, sample: Sample) -> Array | None
             f"The response in newdata has levels that the model has not seen: {first_few(unseen)}."
         )
     return found.counts[:, len(design.positions) :].T
+
+
+def with_new_response(design: Design, newdata: Frame, sample: Sample, response: Array) -> Rows:
+    """Return encoded rows with a response (row, column), and with any caps that it is recorded under."""
+    if (censor_at := design.inputs.censor_at) is None:
+        return sample.rows.with_response(response)
+    frame = cols.as_frame(newdata, "newdata").iloc[sample.positions]
+    caps = read_caps(censor_at, frame, design.response.is_integer, "newdata")
+    return sample.rows.with_data(np.vstack([np.minimum(response.T, caps), caps]))
 
 
 def new_weights(design: Design, newdata: Frame, sample: Sample) -> Array:

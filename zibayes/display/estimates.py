@@ -61,6 +61,8 @@ def _better_test(family: Family, part: Part) -> str:
     """Say how to test whether a model needs its inflation, or one of its dispersions."""
     if part.inflation:
         return "To test for structural zeros, use fit.zero_inflation_test()."
+    if not part.is_dispersion:
+        return f"To test for it, use zb.lr_test against the model without {part.formula}=."
     if isinstance(family, InterceptFamily):
         return "To test the random intercept, use zb.lr_test against random_intercept=False."
     if limit := family.base.at_infinite_precision:

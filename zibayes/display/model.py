@@ -47,6 +47,9 @@ def model_facts(specification: Specification) -> list[str]:
         "zero_by": design.inputs.zero_by,
     }
     facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
+    if design.inputs.censor_at is not None:
+        count = int(specification.family.is_censored(specification.sample.rows).sum())
+        facts.append(f"censor_at: {design.inputs.censor_at}, which censors {plural(count, 'row')}")
     rows = design.rows_report()
     if design.weights is not None:
         rows += f"; {specification.problem.nobs:,} with their weights"

@@ -10,7 +10,8 @@ from zibayes.exceptions import (
     first_few,
     plural,
 )
-from zibayes.numerics.rows import Array
+from zibayes.families.family import Family
+from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
@@ -46,13 +47,16 @@ def _refuse_exact_fit(problem: Problem, is_inside: Array, which: str) -> None:
 def _without_scatter(problem: Problem) -> tuple[str, str] | None:
     """Return the obstacle if under two amounts or proportions have a density. Refuse those that are fitted exactly."""
     family, rows = problem.family, problem.distinct
-    is_inside = family.support.is_inside(rows.response[0])
+    is_inside = family.has_density(rows)
     values, way_out = rows.response[0][is_inside], "For a yes-or-no outcome, use zb.ZIB with zero=None"
     which = "between 0 and 1" if family.support.highest == 1 else "above 0"
     count = rows.row_weights @ is_inside
-    if count > 1 and not np.ptp(values):  # the density grows without limit, which no prior makes good
+    if (
+        count > 1 and not np.ptp(values) and not family.is_censored(rows).any()
+    ):  # the density grows without limit, which no prior makes good
         raise ZibayesError(f"Every response {which} is {values[0]:g}, so those have no density. {way_out}.")
-    _refuse_exact_fit(problem, is_inside, which)
+    if not family.is_censored(rows).any():
+        _refuse_exact_fit(problem, is_inside, which)
     if count < 2:
         return f"Under two responses are {which}, so the data do not show how far those scatter.", way_out
     return None
@@ -67,6 +71,22 @@ def _refuse_free_cutpoints(problem: Problem) -> None:
         )
 
 
+def _with_too_few_outcomes(family: Family, rows: Rows) -> tuple[str, str] | None:
+    """Return the obstacle if the outcomes up to a ceiling or a cap have fewer free probabilities than there are parts."""
+    parts = [part for part in family.parts if not (part.inflation and family.is_clustered)]
+    needed = len(parts) + family.support.excludes_zero
+    if family.support.highest is not None or (most := rows.trials.max()) >= needed:
+        return None
+    names = first_few([part.name for part in parts])
+    if family.uncensored is not family:
+        reason = f"Counts that are censored at {most:g} cannot tell {names} apart, which takes a cap of {needed} or more."
+        return reason, "Use a model with fewer parts, or zb.ZIOrdinal"
+    if any(part.formula == "ceiling" for part in parts):
+        reason = f"The ceiling is not identified. Telling {names} apart takes {needed} or more trials in a row, and the most is {most:g}."
+        return reason, "Leave out ceiling="
+    return None
+
+
 def _obstacle(specification: Specification) -> tuple[str, str] | None:
     """Return why the likelihood cannot identify the model and what would help, or None if it can."""
     family, rows = specification.family, specification.problem.distinct
@@ -74,8 +94,15 @@ def _obstacle(specification: Specification) -> tuple[str, str] | None:
         _refuse_free_cutpoints(specification.problem.without_effects)
     if family.looks_structural(rows).all():
         return "Every response is zero, so the data identify none of the coefficients.", "Check the response"
+    if (family.is_censored(rows) | (rows.response[0] == 0)).all() and family.is_censored(rows).any():
+        reason = (
+            "Every response above zero is at its cap, censor_at=, so the data do not show how large any is."
+        )
+        return reason, "Check the cap; for a yes-or-no outcome, use zb.ZIB"
     if not family.support.is_integer:
         return _without_scatter(specification.problem.without_effects)
+    if obstacle := _with_too_few_outcomes(family, rows):
+        return obstacle
     extra = [part.name for part in family.parts if part.formula != "main" and not part.ordered]
     if not extra or not family.has_single_trials(rows):
         return None

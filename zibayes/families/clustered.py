@@ -75,7 +75,9 @@ class ClusteredFamily(Family):
     def by_unit(self, rows: Rows, eta: Sequence[Tensor]) -> tuple[list[Tensor], Array]:
         row, present = rows.padded()
         inputs = zip(eta, self.vector_inputs, strict=False)
-        return [x[row if is_vector else row[:, 0]] for x, is_vector in inputs], rows.trials[row] * present
+        return [x[row if is_vector else row[:, 0]] for x, is_vector in inputs], np.where(
+            present, rows.trials[row], 0.0
+        )
 
     def _susceptible_log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         """Return a susceptible cluster's log density less its constant, from the base predictors, as a graph."""

@@ -71,6 +71,21 @@ class Family:
 
     # ---- Related families
 
+    @cached_property
+    def uncensored(self) -> Self:
+        """The family of the outcome itself, whatever cap it is recorded under."""
+        return self if self.base.uncensored is self.base else replace(self, base=self.base.uncensored)
+
+    def is_censored(self, rows: Rows) -> Array:
+        """Return whether each row's response stands for that value or more."""
+        return (rows.response[0] >= rows.trials) & (self.uncensored is not self)
+
+    def has_density(self, rows: Rows) -> Array:
+        """Return whether each row's response is a real number at no point mass."""
+        return (
+            self.support.is_inside(rows.response[0]) & ~self.is_censored(rows) & (not self.support.is_integer)
+        )
+
     def without_inflation(self) -> Self:
         """Return the family with no structural zeros, which is the null hypothesis of a test for them."""
         if self.base.support.excludes_zero:
@@ -89,12 +104,12 @@ class Family:
         return self
 
     def can_become(self, simpler: "Family") -> bool:
-        """Return whether another family is this one, or its limit without structural zeros or overdispersion."""
+        """Return whether another family is this one, or its form without structural zeros, a ceiling or a dispersion."""
         same_zeros = type(simpler.zeros) is type(self.zeros) and simpler.is_clustered == self.is_clustered
         same_zeros |= not simpler.has_structural_zeros and (
             self.zeros.is_latent or not self.has_structural_zeros
         )
-        return same_zeros and simpler.base.name in (self.base.name, self.base.at_infinite_precision)
+        return same_zeros and simpler.base.name in self.base.special_cases
 
     # ---- Likelihood
 
@@ -183,11 +198,11 @@ class Family:
         trials = pt.maximum(trials, 1.0)  # a row with none is below or above
 
         def log_pmf(counts: Tensor) -> Tensor:
-            return self.log_density([x[..., None] for x in eta], [counts, trials[..., None]])
+            return self.uncensored.log_density([x[..., None] for x in eta], [counts, trials[..., None]])
 
         value = pt.switch(is_below | is_above, 0.0, value)
         if is_integer:
-            lower, upper = log_tails(log_pmf, value, self.base.largest(trials))
+            lower, upper = log_tails(log_pmf, value, self.uncensored.base.largest(trials))
         else:
             lower, upper = log_real_tails(log_pmf, value, self.support.top)
         return (

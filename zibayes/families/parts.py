@@ -21,6 +21,7 @@ class Part:
     intercept_in: str | None = None  # the part whose constants stand in for this part's intercept
     inflation: bool = False  # it decides the share of structural zeros
     is_dispersion: bool = False  # it decides how far susceptible rows scatter
+    has_null: bool = True  # whether it means something for its predictor to be 0
     variance_power: float = 0.0  # unless 0: the exponential of this times its predictor is a variance
     measure: str | None = (
         None  # what the exponential of its predictor is, unless its link says; empty for nothing
@@ -29,8 +30,8 @@ class Part:
     start: float = 0.0  # of a dispersion: the first guess at its predictor
 
     def untested(self, is_intercept: Array) -> Array:
-        """Mark the intercepts that get no test against 0: a dispersion's, or inflation's if it has no slopes."""
-        return is_intercept & (is_intercept.all() or not self.inflation)
+        """Mark the intercepts that get no test against 0: a dispersion's, or another's if it has no slopes."""
+        return is_intercept & (is_intercept.all() or self.is_dispersion)
 
 
 def main_part(link: Link, meaning: str, name: str = "main", intercept_in: str | None = None) -> Part:
@@ -47,6 +48,7 @@ def precision_part(meaning: str, start: float = 0.0) -> Part:
         (1.0, 2.0),
         formula="precision",
         is_dispersion=True,
+        has_null=False,
         variance_power=-1.0,
         measure="precision",
         start=start,

@@ -130,8 +130,8 @@ def mixed_share(susceptible: Curve, zero: Chance | None, is_structural: Array) -
     """
     if zero is None:
         return susceptible
-    link, shares = susceptible.link, susceptible.direct
-    assert isinstance(link, ProbabilityLink) and shares is not None
+    link = susceptible.link
+    assert isinstance(link, ProbabilityLink)
 
     def unbounded() -> Array:
         log_zero, log_susceptible = zero.logs()
@@ -143,7 +143,7 @@ def mixed_share(susceptible: Curve, zero: Chance | None, is_structural: Array) -
         return link.from_logs(*pair)
 
     def direct() -> Array:
-        found = shares()
+        found = susceptible.shares()
         found *= zero.complement()[..., None]
         for k in is_structural.nonzero()[0]:
             found[..., k] += zero.event()

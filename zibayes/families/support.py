@@ -73,7 +73,7 @@ class Support:
     def contains(self, data: Sequence[Tensor]) -> Tensor:
         """Return whether each row's response is possible, as a graph."""
         (*response, trials), highest = data, self.largest(data[-1])
-        conditions = [pt.eq(trials, pt.floor(trials))]
+        conditions = [pt.eq(trials, pt.floor(trials))] if self.is_integer else []
         for k, y in enumerate(response):
             if self.is_integer:
                 in_range = (y >= self.lowest) & (y <= highest) & pt.eq(y, pt.floor(y))

@@ -25,6 +25,7 @@ class Tweedie(Model):
         Formula for the probability of a structural zero, besides the Tweedie's own zeros. By default there is none.
     %(of_zero)s
     %(zero_by)s
+    %(censor_at)s
     %(rest)s
     """
 
@@ -37,6 +38,7 @@ class Tweedie(Model):
         power: str = "~ 1",
         zero: str | None = None,
         zero_by: str | None = None,
+        censor_at: float | str | None = None,
         zero_link: str = "logit",
         offset: str | None = None,
         zero_offset: str | None = None,

@@ -28,6 +28,7 @@ class ZIB(Model):
     %(optional_trials)s
     %(zero)s
     %(zero_by)s
+    %(ceiling)s
     %(link)s
     %(event)s
     %(rest)s
@@ -41,6 +42,7 @@ class ZIB(Model):
         trials: str | int | None = None,
         zero: str | None = "~ 1",
         zero_by: str | None = None,
+        ceiling: str | None = None,
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
@@ -49,7 +51,7 @@ class ZIB(Model):
         event: Hashable = None,
         priors: Priors = None,
     ) -> None:
-        design = design_for(locals(), successes(event))
+        design = design_for(locals(), successes(event), ceiling=ceiling)
         base = Binomial(probability_link(link), event=design.response.event)
         super().__init__(family_for(design, base, zero_link), design, locals())
 
@@ -154,6 +156,7 @@ class ZIBetaBinomial(Model):
     %(zero_by)s
     precision : str
         Formula for log phi.
+    %(ceiling)s
     %(link)s
     %(event)s
     %(rest)s
@@ -168,6 +171,7 @@ class ZIBetaBinomial(Model):
         zero: str | None = "~ 1",
         zero_by: str | None = None,
         precision: str = "~ 1",
+        ceiling: str | None = None,
         link: str = "logit",
         zero_link: str = "logit",
         offset: str | None = None,
@@ -177,6 +181,6 @@ class ZIBetaBinomial(Model):
         priors: Priors = None,
     ) -> None:
         _require_trials(trials)
-        design = design_for(locals(), successes(event), precision=precision)
+        design = design_for(locals(), successes(event), ceiling=ceiling, precision=precision)
         base = BetaBinomial(probability_link(link), event=design.response.event)
         super().__init__(family_for(design, base, zero_link), design, locals())

@@ -10,21 +10,21 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.beta import Beta
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.base_distributions.com_poisson import COMPoisson
 from zibayes.families.base_distributions.gamma import Gamma
 from zibayes.families.base_distributions.lognormal import Lognormal
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.base_distributions.poisson import Poisson
 from zibayes.families.base_distributions.truncated import TruncatedCounts, TruncatedSuccesses
-from zibayes.families.family import Family
-from zibayes.families.zero_mechanisms.ceiling import Ceiling
 from zibayes.families.zero_mechanisms.hurdle import ZeroHurdle
 from zibayes.families.zero_mechanisms.marginal_mean import MarginalHurdle
 from zibayes.formulas.columns import Frame, refuse_rows
-from zibayes.models.keywords import design_for, probability_link, zero_mechanism
+from zibayes.models.counts import negative_binomial
+from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
 
-_COUNTS = {"poisson": Poisson, "negative_binomial": NegativeBinomial}
+_COUNTS = {"poisson": Poisson, "negative_binomial": NegativeBinomial, "com_poisson": COMPoisson}
 _SUCCESSES = {"binomial": Binomial, "beta_binomial": BetaBinomial}
 _AMOUNTS = {"gamma": Gamma, "lognormal": Lognormal}
 _READERS = {
@@ -35,7 +35,7 @@ _READERS = {
 }
 FAMILIES = tuple(_READERS)
 _OVERDISPERSED = ("negative_binomial", "beta_binomial")
-_WITH_PRECISION = (*_OVERDISPERSED, *_AMOUNTS, "beta")
+_WITH_PRECISION = (*_OVERDISPERSED, "com_poisson", *_AMOUNTS, "beta")
 
 
 def _check_keywords(family: str, trials: str | int | None, precision: str, link: str | None) -> None:
@@ -60,11 +60,24 @@ def _check_keywords(family: str, trials: str | int | None, precision: str, link:
         )
 
 
-def _check_mechanisms(family: str, ceiling: str | None, marginal: bool) -> None:
-    """Refuse a ceiling or a marginal mean for a family that has none."""
+def _check_mechanisms(
+    family: str, variance: str, ceiling: str | None, censor_at: object, marginal: bool
+) -> None:
+    """Refuse a choice of variance, a ceiling, a cap or a marginal mean for a family that has none."""
     check_flag("marginal", marginal)
-    if ceiling is not None and family != "beta":
-        raise ZibayesError(f'ceiling= is the chance of an exact 1, for family="beta"; got family="{family}".')
+    if variance != "quadratic" and family != "negative_binomial":
+        raise ZibayesError(f'variance= is for family="negative_binomial"; got family="{family}".')
+    is_bounded = family in (*_SUCCESSES, "beta")
+    if ceiling is not None and not is_bounded:
+        raise ZibayesError(
+            f'ceiling= is the chance of being at the maximum, and family="{family}" has none. If responses above some '
+            "value were recorded as that value, use censor_at=."
+        )
+    if censor_at is not None and is_bounded:
+        raise ZibayesError(
+            f'censor_at= is for counts and amounts without an upper limit; got family="{family}". For a heap at the '
+            "maximum, use ceiling=."
+        )
     if marginal and family not in _AMOUNTS:
         raise ZibayesError(
             f'marginal=True is for family="gamma" and "lognormal"; got family="{family}". For effects on the whole '
@@ -72,18 +85,18 @@ def _check_mechanisms(family: str, ceiling: str | None, marginal: bool) -> None:
         )
 
 
-def _base(family: str, design: Design, link: str | None, marginal: bool) -> BaseDistribution:
+def _base(family: str, design: Design, link: str | None, variance: str, marginal: bool) -> BaseDistribution:
     """Return the distribution of the rows above zero."""
     event = design.response.event
     if family in _COUNTS:
-        return TruncatedCounts(_COUNTS[family](event=event), event=event)
+        whole = negative_binomial(variance) if family == "negative_binomial" else _COUNTS[family]
+        return TruncatedCounts(whole(event=event), event=event)
     if family in _AMOUNTS:
         return _AMOUNTS[family](event=event, log_unit=design.log_mean_response(of_nonzero=not marginal))
     chosen = probability_link(link or "logit")
     if family in _SUCCESSES:
         return TruncatedSuccesses(_SUCCESSES[family](chosen, event=event), event=event)
-    beta = Beta(chosen, event=event)
-    return Ceiling(beta, event=event) if "ceiling" in design.matrices else beta
+    return Beta(chosen, event=event)
 
 
 def _check_response(design: Design, family: str) -> None:
@@ -114,17 +127,21 @@ class Hurdle(Model):
     Parameters
     ----------
     %(formula)s
-    family : {"poisson", "negative_binomial", "binomial", "beta_binomial", "gamma", "lognormal", "beta"}
+    family : {"poisson", "negative_binomial", "com_poisson", "binomial", "beta_binomial", "gamma", "lognormal", "beta"}
         The distribution above zero. The binomial and the beta-binomial need `trials`. The gamma and the lognormal are
         for amounts, and the beta is for proportions.
     %(trials)s
     zero : str or None
         Formula for the probability of a zero. None gives the zero-truncated model, for data without zeros.
     precision : str
-        Formula for log theta or log phi, as in `ZINB` and `ZIBetaBinomial`; or for the log of the gamma's shape, of the
-        lognormal's 1 / sigma², or of the sum of the beta's shapes.
+        Formula for the log of the precision, as in `ZINB`, `ZICOMPoisson` and `ZIBetaBinomial`; or for that of the gamma's
+        shape, of the lognormal's 1 / sigma², or of the sum of the beta's shapes.
+    variance : {"quadratic", "linear"}
+        For the negative binomial, as in `ZINB`.
     ceiling : str, optional
-        For the beta: a formula for the probability that a non-zero row is exactly 1.
+        For trials: a formula for the probability that a non-zero row is structurally at its maximum. For the beta: one
+        for the probability that it is exactly 1.
+    %(censor_at)s
     marginal : bool
         For the gamma and the lognormal: whether ``main`` is the log of the mean of all rows, zeros included.
     link : {"logit", "probit", "cloglog"}, optional
@@ -147,7 +164,9 @@ class Hurdle(Model):
         trials: str | int | None = None,
         zero: str | None = "~ 1",
         precision: str = "~ 1",
+        variance: str = "quadratic",
         ceiling: str | None = None,
+        censor_at: float | str | None = None,
         marginal: bool = False,
         link: str | None = None,
         zero_link: str = "logit",
@@ -157,10 +176,12 @@ class Hurdle(Model):
         priors: Priors = None,
     ) -> None:
         _check_keywords(family, trials, precision, link)
-        _check_mechanisms(family, ceiling, marginal)
-        zeros = zero_mechanism(zero, zero_link, MarginalHurdle if marginal else ZeroHurdle)
-        further = {} if ceiling is None else {"ceiling": ceiling}
-        further |= {"precision": precision} if family in _WITH_PRECISION else {}
-        design = design_for(locals(), _READERS[family], **further)
+        _check_mechanisms(family, variance, ceiling, censor_at, marginal)
+        further = {"precision": precision} if family in _WITH_PRECISION else {}
+        design = design_for(locals(), _READERS[family], ceiling=ceiling, **further)
         _check_response(design, family)
-        super().__init__(Family(_base(family, design, link, marginal), zeros), design, locals())
+        base, kind = (
+            _base(family, design, link, variance, marginal),
+            MarginalHurdle if marginal else ZeroHurdle,
+        )
+        super().__init__(family_for(design, base, zero_link, kind), design, locals())

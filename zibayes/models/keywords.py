@@ -9,8 +9,10 @@ from zibayes.design.design import Design
 from zibayes.design.inputs import Inputs
 from zibayes.design.response import Reader, composition
 from zibayes.families.base_distributions.base import BaseDistribution
+from zibayes.families.base_distributions.censored import Censored
 from zibayes.families.clustered import ClusteredFamily
 from zibayes.families.family import Family
+from zibayes.families.zero_mechanisms.ceiling import Ceiling
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.numerics.special.links import PROBABILITY_LINKS, ProbabilityLink
@@ -35,6 +37,14 @@ SHARED_PARAMETERS = {
     "zero_by": """zero_by : str, optional
         A column of clusters, such as sites: all the rows of one are structural zeros together, or none is. The
         covariates in ``zero``, and the weights, must then be constant within a cluster.""",
+    "ceiling": """ceiling : str, optional
+        Formula for the probability that a unit which is no structural zero succeeds in every trial, whatever ``main``
+        is. By default there are no such units.""",
+    "marginal": """marginal : bool
+        Whether ``main`` is the log of the whole population's mean, structural zeros included.""",
+    "censor_at": """censor_at : number or str, optional
+        A cap, or a column of caps with inf for a row that has none. A response at its cap or above means "that or
+        more". Coefficients and predictions describe the outcome without the cap.""",
     "of_zero": _OF_ZERO,
     "link": """link : {"logit", "probit", "cloglog"}
         The link of ``main``.""",
@@ -58,16 +68,22 @@ def probability_link(name: str, argument: str = "link") -> ProbabilityLink:
     return PROBABILITY_LINKS[name]
 
 
-def design_for(arguments: Mapping[str, Any], reader: Reader, **further: str) -> Design:
+def design_for(arguments: Mapping[str, Any], reader: Reader, **further: str | None) -> Design:
     """Read the data as a constructor's `arguments` ask. `further` has the formulas of parts besides main and zero."""
     given = {field.name: arguments[field.name] for field in fields(Inputs) if field.name in arguments}
-    given["further"] = further
+    given["further"] = {part: text for part, text in further.items() if (part, text) != ("ceiling", None)}
     return Design(Inputs(**given), arguments["data"], reader, several_responses=reader is composition)
 
 
-def family_for(design: Design, base: BaseDistribution, zero_link: str) -> Family:
-    """Add any inflation to a base distribution, for the design's clusters or else for its rows."""
-    zeros = zero_mechanism(design.inputs.zero, zero_link)
+def family_for(
+    design: Design, base: BaseDistribution, zero_link: str, kind: type[Inflation] = Inflation
+) -> Family:
+    """Give a base distribution the design's ceiling or caps, and its zeros of this `kind`, by cluster or else by row."""
+    if "ceiling" in design.matrices:
+        base = Ceiling(base, event=base.event)
+    if design.inputs.censor_at is not None:
+        base = Censored(base, event=base.event)
+    zeros = zero_mechanism(design.inputs.zero, zero_link, kind)
     return Family(base, zeros) if design.cluster is None else ClusteredFamily(base, zeros)
 
 

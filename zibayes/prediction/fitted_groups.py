@@ -25,7 +25,9 @@ def fitted_groups(result: Result) -> FittedGroups:
     weights = (result.row_weights / rows.row_weights)[first_rows]
     # Among finitely many groups, no effects are independent.
     loadings = np.array([predictors, 0 * predictors])
-    return FittedGroups(specification.family, loadings, np.hstack(members), weights / weights.sum())
+    return FittedGroups(
+        specification.family.uncensored, loadings, np.hstack(members), weights / weights.sum()
+    )
 
 
 def with_fitted_effects(result: Result, rows: Rows) -> Rows:

@@ -144,10 +144,10 @@ class View:
 
     @cached_property
     def family(self) -> AnyFamily:
-        """The fit's family, or its mixture over the groups that are averaged over."""
+        """The family of the uncensored outcome, or its mixture over the groups that are averaged over."""
         if self.takes_groups and self.groups == "fitted":
             return self.result.remember("fitted groups", lambda: fitted_groups(self.result))
-        family = self.result.specification.family
+        family = self.result.specification.family.uncensored
         return AveragedFamily(family, self._averaged.loadings) if self._averaged else family
 
     @property

@@ -38,7 +38,7 @@ def simulation_table(
     result: Result, newdata: Frame | None, draws: int, rng: np.random.Generator, groups: str
 ) -> pd.DataFrame:
     """Draw data sets, and return them as columns on the data's index."""
-    specification, family = result.specification, result.specification.family
+    specification, family = result.specification, result.specification.family.uncensored
     cluster = specification.design.cluster
     if cluster is not None and newdata is not None and cluster not in as_frame(newdata, "newdata"):
         raise ZibayesError(

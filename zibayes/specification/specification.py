@@ -121,7 +121,7 @@ class Specification:
         """For each coefficient, whether 0 is no null for it, so that it gets no p-value."""
         problem, found = self.problem, np.zeros(len(self.names), dtype=bool)
         for part, members in zip(self.family.predictor_parts, self.sample.rows.slices, strict=True):
-            if part.is_dispersion or (part.inflation and self.family.zeros.is_latent):
+            if not part.has_null:
                 is_intercept = problem.coordinates.is_intercept[members]
                 if not is_intercept.any():  # only then need an MLE pay for finding the implied intercepts
                     is_intercept = problem.residual_scale.is_intercept[members]

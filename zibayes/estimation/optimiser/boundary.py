@@ -7,16 +7,14 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.newton import Optimum
+from zibayes.estimation.optimiser.simpler_limits import simpler_limit
 from zibayes.exceptions import BoundaryWarning, MultipleOptimaWarning, ZibayesWarning
-from zibayes.families.base_distributions.truncated import TruncatedCounts
-from zibayes.families.clustered import InterceptFamily
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective, Penalty
 from zibayes.specification.problem import Problem
 
 _AT_ZERO = 1e-3  # in SEs
-_LOG_RARE, _LOG_SMALL, _LOG_HUGE = np.log(1e-6), np.log(1e-3), 12.0
 _SMALL_GAIN = 4.0  # in log-likelihood
 _NEARLY_FLAT = 0.01  # a curvature
 _PROBE, _NO_FALL = 10.0, 0.05  # a step on the internal scale, and a negligible fall in log-likelihood over it
@@ -25,45 +23,6 @@ _PROBE, _NO_FALL = 10.0, 0.05  # a step on the internal scale, and a negligible 
 def unbounded_terms(problem: Problem, gaussian: Gaussian) -> str:
     """List the coefficients that have no finite estimate, for a message."""
     return problem.listed(gaussian.to_data_scale(problem).unbounded)
-
-
-# For the parts of a real response, by the side to which their predictor runs off.
-_ADVICE_AT_LIMITS = {
-    "power": {
-        1: 'The power goes to 2, so fit a gamma: zb.Hurdle with family="gamma", and zero=None if there are no zeros.',
-        -1: "The power goes to 1, as it does for whole numbers: use a model for counts.",
-    },
-    "ceiling": {-1: "The data have no ones, so leave out ceiling=."},
-    "cutpoints": {
-        -1: "The data have no zeros. The other coefficients stand.",
-        1: "The data have no ones. The other coefficients stand.",
-    },
-}
-
-
-def _simpler_limit(problem: Problem, point: Array) -> str:
-    """Name the simpler model that the family has reached as its limit at a point, or return "" if there is none."""
-    family, eta = problem.family, problem.without_effects.likelihood.rows.predictors(point)
-    if family.has_structural_zeros and family.zero_logs(eta)[0].max() < _LOG_RARE:
-        if family.zeros.is_latent:
-            return "The probability of a structural zero goes to 0: there are no excess zeros to explain."
-        return "The data have no zeros, so use zero=None."
-    if isinstance(family, InterceptFamily) and eta[-1].max() < _LOG_SMALL:
-        return "sigma goes to 0: susceptible clusters differ by no more than chance, so set random_intercept=False."
-    for part, predictor in zip(family.predictor_parts, eta, strict=True):
-        for side, advice in _ADVICE_AT_LIMITS.get(part.name, {}).items():
-            if not family.support.is_integer and (side * predictor).min() > -_LOG_RARE:
-                return advice
-    if not (limit := family.base.at_infinite_precision):
-        return ""
-    if isinstance(family.base, TruncatedCounts) and eta[-1].min() <= _LOG_SMALL:
-        return (
-            "Theta goes to 0, and the mean before truncation with it: the non-zero counts follow a logarithmic "
-            "series. The other coefficients, the likelihood and the predictions stand."
-        )
-    if eta[-1].min() > _LOG_HUGE:
-        return f"The precision goes to infinity: there is no overdispersion, so fit the {limit} model."
-    return ""
 
 
 def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarning]:
@@ -76,7 +35,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
         "coefficients have no finite estimate and no SE; any limits of theirs are profile limits. For finite "
         "estimates, use map() or sample() with proper priors, or a simpler model."
     )
-    return [BoundaryWarning(f"{message} {_simpler_limit(problem, gaussian.point)}".rstrip())]
+    return [BoundaryWarning(f"{message} {simpler_limit(problem, gaussian.point)}".rstrip())]
 
 
 def if_diverging(problem: MixedProblem, prior: Penalty | None, lead: Optimum) -> Gaussian | None:

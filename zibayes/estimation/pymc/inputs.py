@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from zibayes.design.newdata import new_response, new_weights
+from zibayes.design.newdata import new_response, new_weights, with_new_response
 from zibayes.estimation.pymc.names import Variables, name_variables
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import Frame
@@ -50,7 +50,7 @@ def _design(specification: Specification, rows: Rows, variables: Variables) -> I
 
 
 def _by_unit(specification: Specification, rows: Rows) -> Iterator[_Input]:
-    """Yield the trials and, where there are clusters, the rows of each."""
+    """Yield the trials or the caps and, where there are clusters, the rows of each."""
     family = specification.family
     places, trials = family.by_unit(rows, [np.arange(len(rows))] * len(family.predictor_parts))
     yield "trials", trials, list(family.unit_dims[: trials.ndim])
@@ -82,7 +82,7 @@ class Inputs:
             )
             if response is None:  # PyMC predicts only what is observed
                 response = specification.family.base.structural_response(sample.rows.trials)
-            sample = replace(sample, rows=sample.rows.with_response(response))
+            sample = replace(sample, rows=with_new_response(specification.design, newdata, sample, response))
         variables = name_variables(specification, sample, specification.unit_labels(sample, newdata))
         unit_dims = variables.dims[variables.response]
         found = [

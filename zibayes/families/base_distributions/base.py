@@ -19,7 +19,7 @@ from zibayes import limits
 from zibayes.families.parts import Part
 from zibayes.families.quantities import QUANTITIES, Chance, Curve
 from zibayes.families.support import PointMass, Support
-from zibayes.numerics.graphs.codegen import compile_kernel
+from zibayes.numerics.graphs.codegen import LogDensity, compile_kernel
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import elementwise
@@ -37,7 +37,7 @@ class BaseDistribution(ABC):
 
     name: ClassVar[str]
     at_infinite_precision: ClassVar[str | None] = None  # the `name` of the distribution that it becomes
-    most_trials: ClassVar[int] = limits.TRIALS
+    most_trials: ClassVar[float] = limits.TRIALS
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
     dispersion_moves_zeros: ClassVar[bool] = True
     rows_share_work: ClassVar[bool] = False  # as in `Kernel`
@@ -84,6 +84,20 @@ class BaseDistribution(ABC):
     def zero(self) -> PointMass:
         """The outcome of a structural zero."""
         return PointMass()
+
+    @property
+    def special_cases(self) -> tuple[str, ...]:
+        """The `name` of each distribution that it can be or tend to, its own included."""
+        return (self.name, self.at_infinite_precision) if self.at_infinite_precision else (self.name,)
+
+    @property
+    def uncensored(self) -> "BaseDistribution":
+        """The distribution of the outcome itself, whatever cap it is recorded under."""
+        return self
+
+    def compiled(self, key: str, log_density: LogDensity, predictors: int) -> Kernel:
+        """Make the kernel of `log_kernel`, or of its mixture with structural zeros."""
+        return compile_kernel(key, log_density, predictors, self.response_columns + 1, self.rows_share_work)
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
@@ -172,9 +186,7 @@ class BaseDistribution(ABC):
     @cached_property
     def kernel(self) -> Kernel:
         """`log_kernel`, compiled."""
-        return compile_kernel(
-            repr(self), self.log_kernel, self.predictors, self.response_columns + 1, self.rows_share_work
-        )
+        return self.compiled(repr(self), self.log_kernel, self.predictors)
 
     def log_pmf(self, eta: Array, trials: Array, count: Array | float) -> Array:
         """Return log P(Y = count), (..., row, column), for a count that is possible in each row."""

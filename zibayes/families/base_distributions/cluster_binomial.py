@@ -38,6 +38,7 @@ class ClusterBinomial(Binomial):
                 meaning,
                 prior,
                 is_dispersion=True,
+                has_null=False,
                 variance_power=2.0,
                 measure="SD",
                 start=prior[0] - 0.3,

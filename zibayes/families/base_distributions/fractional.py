@@ -36,7 +36,7 @@ class Fractional(Binomial):
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
-        part = partial(Part, link=LOGIT, is_dispersion=True, measure="")
+        part = partial(Part, link=LOGIT, is_dispersion=True, has_null=False, measure="")
         hurst = "H; the nearer to 1, the more slowly correlation fades"
         dependence = "c, as a share of the largest that p and H allow"
         return (

@@ -36,6 +36,14 @@ class Poisson(BaseDistribution):
         """Return the mean (..., row, 1), capped so that counts fit in an integer."""
         return np.exp(np.minimum(eta[0], LOG_LARGEST_DRAW))[..., None]
 
+    def log_rates(self, eta: Sequence[ArrayOrTensor]) -> Sequence[ArrayOrTensor]:
+        """Return one or two logs, of which the least is about log P(Y > 0) wherever that is small."""
+        return eta[:1]
+
+    def with_rate_raised(self, eta: Sequence[ArrayOrTensor], gain: ArrayOrTensor) -> list[ArrayOrTensor]:
+        """Add to the `log_rates` in the way that keeps the distribution above zero, wherever zeros are nearly all."""
+        return [eta[0] + gain, *eta[1:]]
+
     def log_kernel(self, eta: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
         return data[0] * eta[0] - ops.capped_exp(eta[0])
 

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.base_distributions.binomial import Binomial
+from zibayes.families.base_distributions.poisson import Poisson
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Chance, Curve, from_log, mixed_mean
 from zibayes.families.support import Support
@@ -58,6 +59,10 @@ class Truncated(BaseDistribution):
     @property
     def at_infinite_precision(self) -> str | None:  # type: ignore[override]
         return (limit := self.whole.at_infinite_precision) and f"zero-truncated {limit}"
+
+    @property
+    def special_cases(self) -> tuple[str, ...]:
+        return tuple(f"zero-truncated {name}" for name in self.whole.special_cases)
 
     @property
     def quantities(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -156,17 +161,21 @@ class Truncated(BaseDistribution):
 
 @dataclass(frozen=True)
 class TruncatedCounts(Truncated):
-    """The mean and any precision are raised by one factor, which keeps the logarithmic series where that is the limit."""
+    """The mean and any theta are raised by one factor, which keeps the logarithmic series where that is the limit."""
+
+    whole: Poisson
 
     def _raised_graph(self, eta: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Return graphs of the predictors, increased where H = -log P(Y = 0) is too tiny, and of the gain in log H."""
-        short = np.log(_NEGLIGIBLE) - (pt.switch(eta[0] < eta[1], *eta) if len(eta) > 1 else eta[0])
+        rates = self.whole.log_rates(eta)
+        short = np.log(_NEGLIGIBLE) - (pt.switch(rates[0] < rates[1], *rates) if rates[1:] else rates[0])
         gain = pt.switch(short > 0.0, short, 0.0)
-        return [predictor + gain for predictor in eta], gain
+        return self.whole.with_rate_raised(eta, gain), gain
 
     def _raised(self, eta: Array, trials: Array) -> Array:
         """Return the predictors, increased where needed so that the untruncated P(Y > 0) is at least about `_RARE`."""
-        return eta + np.maximum(np.log(_RARE) - eta.min(axis=0), 0.0)
+        gain = np.maximum(np.log(_RARE) - np.min(self.whole.log_rates(list(eta)), axis=0), 0.0)
+        return np.array(self.whole.with_rate_raised(list(eta), gain))
 
     def starts_for(self, rows: Rows) -> int:
         """Return one start for many rows with one theta, since a second maximum takes an outlier among few rows."""

@@ -54,6 +54,7 @@ class Tweedie(Amount):
                 meaning,
                 formula="power",
                 is_dispersion=True,
+                has_null=False,
                 variance_power=-1.0,
                 measure="",
             ),

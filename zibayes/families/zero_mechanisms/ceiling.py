@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Chance, Curve, mixed_share
+from zibayes.families.quantities import Chance, Curve, curve_of_shares, mixed_share
 from zibayes.families.support import PointMass, Support
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import ops
@@ -31,6 +31,15 @@ class Ceiling(BaseDistribution):
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"{'ceiling' if self.support.is_integer else 'one'}-inflated {self.below.name}"
+
+    @property
+    def at_infinite_precision(self) -> str | None:  # type: ignore[override]
+        return self.below.at_infinite_precision
+
+    @property
+    def special_cases(self) -> tuple[str, ...]:
+        without = self.below.special_cases if self.support.is_integer else ()
+        return (self.name, *(f"ceiling-inflated {name}" for name in without[1:]), *without)
 
     @property
     def quantities(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -57,7 +66,8 @@ class Ceiling(BaseDistribution):
         meaning = "probability of being structurally at the maximum, if no structural zero"
         if not self.support.is_integer:
             meaning = f"probability that {self.event} is {self._mass.value:g}, if above zero"
-        return (Part("ceiling", LOGIT, meaning, formula="ceiling"), *self.dispersion_parts)
+        part = Part("ceiling", LOGIT, meaning, formula="ceiling", has_null=not self.support.is_integer)
+        return (part, *self.dispersion_parts)
 
     @property
     def mean_parts(self) -> tuple[Part, ...]:
@@ -93,7 +103,10 @@ class Ceiling(BaseDistribution):
 
     def zero_chance(self, eta: Array, trials: Array) -> Array:
         others, ceiling = self._split(eta)
-        return self.below.zero_chance(others, trials) * ceiling.complement()[..., None]
+        return (
+            self.below.zero_chance(others, trials)
+            * np.where(trials > 0, ceiling.complement(), 1.0)[..., None]
+        )
 
     def draw(self, eta: Array, trials: Array, rng: np.random.Generator) -> Array:
         others, ceiling = self._split(eta)
@@ -117,6 +130,9 @@ class Ceiling(BaseDistribution):
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
         others, ceiling = self._split(eta)
         susceptible = mixed_share(self.below.curve(quantity, others, trials), ceiling, np.array([True]))
+        if zero is not None and np.any(susceptible.low):  # a hurdle's scale begins at one success
+            top = susceptible.low + susceptible.span
+            susceptible = curve_of_shares(susceptible.natural() / top, susceptible.link, top, 0.0)
         return mixed_share(susceptible, zero, np.array([False]))
 
     def start(self, rows: Rows, susceptible: float) -> list[float]:

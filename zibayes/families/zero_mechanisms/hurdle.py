@@ -26,7 +26,7 @@ class ZeroHurdle(Inflation):
         return ", if above zero"
 
     def name(self, base: BaseDistribution) -> str:
-        return f"{base.name.removeprefix('zero-truncated ')} hurdle"
+        return f"{base.name.replace('zero-truncated ', '')} hurdle"
 
     def parts_behind(
         self, parts: tuple[Part, ...], quantity: str, base: BaseDistribution

@@ -11,7 +11,6 @@ from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
 from zibayes.families.quantities import Chance
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
-from zibayes.numerics.graphs.codegen import compile_kernel
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import ops
@@ -36,6 +35,7 @@ class Inflation(ZeroMechanism):
             else base.structural_zero,
             formula="zero",
             inflation=True,
+            has_null=not self.is_latent,
         )
         return (*base.location_parts(self.scope(unit)), zero, *base.later_parts)
 
@@ -74,9 +74,7 @@ class Inflation(ZeroMechanism):
         return self.unit_log_kernel(base.log_kernel(others, data), base.is_zero(data, pt.eq), [zero])
 
     def kernel(self, base: BaseDistribution) -> Kernel:
-        log_kernel = partial(self.log_kernel, base)
-        sizes = base.predictors + 1, base.response_columns + 1
-        return compile_kernel(repr((self, base)), log_kernel, *sizes, base.rows_share_work)
+        return base.compiled(repr((self, base)), partial(self.log_kernel, base), base.predictors + 1)
 
     def _zero_start(self, zero_share: float) -> float:
         """Return a starting value for the `zero` predictor, assuming half of the observed zeros are structural."""

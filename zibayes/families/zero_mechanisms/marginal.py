@@ -31,6 +31,7 @@ class MarginalInflation(Inflation):
                 meaning,
                 formula="susceptibility",
                 inflation=True,
+                has_null=False,
             ),
         )
 

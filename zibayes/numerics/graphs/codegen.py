@@ -9,6 +9,7 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
 
@@ -49,14 +50,27 @@ def loop(work, count):
 _LOOP = "for i in range((count + LANES - 1) // LANES * LANES):"
 
 
+@dataclass
+class _BlockCall:
+    """One call of the function of a `BlockPrimitive`."""
+
+    function: str
+    array: str
+    loop: list[str]  # it writes the arguments into the array
+    order: int = 0  # the highest that is asked of it
+
+    def lines(self) -> list[str]:
+        call = f"{self.function}({self.array}.reshape({BLOCK_LINES}, BLOCK), count, {self.order})"
+        return [f"{self.array} = np.empty({BLOCK_LINES} * BLOCK)", *self.loop, call]
+
+
 class _Printer:
     """Straight-line code for a scalar graph, with each distinct expression computed once."""
 
     def __init__(self, inputs: dict[Tensor, int]) -> None:
         self.assigned: dict[str, str] = {}
         self.imports: set[str] = set()
-        self.first_loop: list[str] = []  # it writes the arguments of any `BlockPrimitive`
-        self.on_block: BlockPrimitive | None = None  # the highest derivative that is asked of that
+        self.blocks: dict[tuple[str, ...], _BlockCall] = {}  # by their function's name and its arguments
         self.names = {
             variable: self._assign(f"work[{slot} * BLOCK + i]") for variable, slot in inputs.items()
         }
@@ -65,9 +79,7 @@ class _Printer:
         for node in toposort(list(outputs.values())):
             self.names[node.outputs[0]] = self._apply(node.op.scalar_op, [self._name(x) for x in node.inputs])
         lines = self._loop({f"work[{slot} * BLOCK + i]": self._name(x) for slot, x in outputs.items()})
-        if op := self.on_block:
-            start = [f"flat = np.empty({BLOCK_LINES} * BLOCK)", *self.first_loop]
-            lines = [*start, f"{op.name}(flat.reshape({BLOCK_LINES}, BLOCK), count, {op.order})", *lines]
+        lines = [*(line for call in self.blocks.values() for line in call.lines()), *lines]
         return _MODULE.format(imports="\n".join(sorted(self.imports)), body="\n    ".join(lines))
 
     def _loop(self, stores: dict[str, str]) -> list[str]:
@@ -76,13 +88,14 @@ class _Printer:
         return [_LOOP, *(f"    {target} = {value}" for target, value in pairs)]
 
     def _from_block(self, op: BlockPrimitive, arguments: list[str]) -> str:
-        """Return the name of one result of a block function, which a graph may apply to only one set of arguments."""
-        stores = {f"flat[{k} * BLOCK + i]": argument for k, argument in enumerate(arguments)}
-        self.first_loop = self.first_loop or self._loop(stores)
-        assert [line.split(" = ")[1] for line in self.first_loop[-len(arguments) :]] == arguments
-        if self.on_block is None or op.order > self.on_block.order:
-            self.on_block = op
-        return self._assign(f"flat[{op.line} * BLOCK + i]")
+        """Return the name of one result of a block function, which is called once for each set of arguments."""
+        if (key := (op.name, *arguments)) not in self.blocks:
+            array = f"block{len(self.blocks)}"
+            stores = {f"{array}[{k} * BLOCK + i]": argument for k, argument in enumerate(arguments)}
+            self.blocks[key] = _BlockCall(op.name, array, self._loop(stores))
+        call = self.blocks[key]
+        call.order = max(call.order, op.order)
+        return self._assign(f"{call.array}[{op.line} * BLOCK + i]")
 
     def _name(self, variable: Tensor) -> str:
         """Return the Python name of a variable of the graph, or the literal of a constant."""

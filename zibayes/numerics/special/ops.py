@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Constant
@@ -23,7 +24,7 @@ ArrayOrTensor: TypeAlias = np.ndarray | Tensor
 DataColumns: TypeAlias = np.ndarray | Sequence[Tensor]
 Elementwise: TypeAlias = Callable[..., ArrayOrTensor]
 
-BLOCK_LINES = 13  # the arguments of a `BlockPrimitive`, its value, and its derivatives up to the third
+BLOCK_LINES = 16  # for the arguments of a `BlockPrimitive` and all its results
 
 
 class Primitive(WithGradient, ps.ScalarOp):
@@ -58,25 +59,34 @@ class Primitive(WithGradient, ps.ScalarOp):
 
 
 class BlockPrimitive(Primitive):
-    """A partial derivative of a function that is worked out for a whole block of rows, with all its derivatives at once.
+    """One result of a function of three arguments, which works out many results for a whole block of rows at once.
 
-    The function has two arguments, and then whether a row needs it. `tweedie.log_series` shows how it is called.
+    The result stands in a `line` of the block, once the function is asked for derivatives of that `order`.
+    `tweedie.log_series` shows how it is called.
     """
 
-    def __init__(self, function: Dispatcher, orders: tuple[int, int] = (0, 0)) -> None:
-        def partials(_value: Tensor, *inputs: Tensor) -> list[Tensor | None]:
-            higher = (orders[0] + 1, orders[1]), (orders[0], orders[1] + 1)
-            return [*(BlockPrimitive(function, each)(*inputs) for each in higher), 0.0 * inputs[2]]
-
+    def __init__(
+        self, function: Dispatcher, line: int, order: int, partials: Callable[..., Sequence[Tensor | None]]
+    ) -> None:
         super().__init__(function, partials)
-        self.order = sum(orders)
-        self.line = self.nin + self.order * (self.order + 1) // 2 + orders[1]  # of its result in the block
+        self.nin, self.line, self.order = 3, line, order
 
     def impl(self, *values: float) -> float:
         block = np.zeros((BLOCK_LINES, 1))
         block[: self.nin, 0] = values
         self.function(block, 1, self.order)
         return float(block[self.line, 0])
+
+
+def _tweedie_series(by_peak: int = 0, by_shape: int = 0) -> BlockPrimitive:
+    """Return the primitive for a partial derivative of `tweedie.log_series`."""
+
+    def partials(_value: Tensor, *inputs: Tensor) -> list[Tensor | None]:
+        higher = _tweedie_series(by_peak + 1, by_shape), _tweedie_series(by_peak, by_shape + 1)
+        return [*(each(*inputs) for each in higher), 0.0 * inputs[2]]
+
+    order = by_peak + by_shape
+    return BlockPrimitive(tweedie.log_series, 3 + order * (order + 1) // 2 + by_shape, order, partials)
 
 
 def _chain(*functions: Dispatcher) -> Primitive:
@@ -111,7 +121,7 @@ stirling_error = Elemwise(
         stirling.stirling_error, stirling.stirling_slope, stirling.stirling_curvature, stirling.stirling_third
     )
 )
-tweedie_series = Elemwise(BlockPrimitive(tweedie.log_series))
+tweedie_series = Elemwise(_tweedie_series())
 log1p = Elemwise(Primitive(elementary.log1p, lambda value, x: [1.0 / (1.0 + x)]))
 softplus = Elemwise(Primitive(elementary.softplus, lambda value, x: [_sigmoid(x)]))
 # -(a - b) and not b - a, so that the compiler sees that both share one exponential.
@@ -121,6 +131,11 @@ logaddexp = Elemwise(
 log_ndtr = Elemwise(Primitive(elementary.log_ndtr, lambda value, x: [_ndtr_slope(x)]))
 log_gompertz = Elemwise(Primitive(elementary.log_gompertz, lambda value, x: [_gompertz_slope(x)]))
 _log_rising = Elemwise(Primitive(rising.log_rising, lambda value, log_x, k: [_rising_slope(log_x, k), None]))
+
+
+def log_gamma(x: Tensor) -> Tensor:
+    """Return the log of the gamma function, as a graph for a kernel."""
+    return (x - 0.5) * pt.log(x) - x + stirling.HALF_LOG_2_PI + stirling_error(pt.log(x))
 
 
 def log_rising(log_x: Tensor, k: Tensor) -> Tensor:

@@ -1,0 +1,47 @@
+"""Read `censor_at`: the value from which a row's response stands for that value or more."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from zibayes.exceptions import ZibayesError
+from zibayes.formulas.columns import numbers_from, plain_column, refuse_rows, require_column
+from zibayes.numerics.rows import Array
+
+CensorAt = float | str | None
+
+_WAY_OUT = (
+    "It holds each row's cap, and inf for a row that has none. From a column that flags the censored rows, "
+    "make one with np.where(flag, response, np.inf)."
+)
+
+
+def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source: str = "the data") -> Array:
+    """Return the cap of each row of a frame.
+
+    A missing cap is refused. Were its row dropped, a column that is filled in only for the censored rows would
+    leave those alone.
+    """
+    kind = "whole numbers" if is_integer else "numbers"
+    if isinstance(censor_at, str):
+        require_column(censor_at, frame.columns.to_list(), "censor_at", source)
+        role = f"The censor_at column {censor_at!r}"
+        column = plain_column(frame, censor_at)
+        caps = numbers_from(column, frame.index, role)
+        refuse_rows(
+            _is_bad(caps, is_integer), frame.index, caps, f"{role} must hold {kind} above 0", _WAY_OUT
+        )
+        return caps
+    if (
+        isinstance(censor_at, bool)
+        or not isinstance(censor_at, Real)
+        or _is_bad(np.array(float(censor_at)), is_integer)
+    ):
+        raise ZibayesError(f"censor_at must be a column's name, or a {kind[:-1]} above 0; got {censor_at!r}.")
+    return np.full(len(frame), float(censor_at))
+
+
+def _is_bad(caps: Array, is_integer: bool) -> Array:
+    """Return which caps are missing or not above 0, or for counts are not whole."""
+    return ~(caps > 0) | (is_integer & (caps != np.floor(caps)))
