@@ -77,6 +77,44 @@ def negative_binomial(rng, c):
     return poisson(rng, c, zb.ZINB, rng.gamma(theta, size=ROWS) / theta)
 
 
+def other_counts(rng, c, variance="quadratic", marginal=False, **keywords):
+    """Return a ZINB, or a ZIP if `c` has no precision."""
+    log_mean = c[0] + c[1] * X - marginal * special.log_expit(-c[2])
+    if len(c) > 3:
+        log_theta = np.clip(c[3] + (variance == "linear") * log_mean, -600, 600)
+        log_mean, keywords = (
+            log_mean + log_gammas(rng, np.exp(log_theta)) - log_theta,
+            keywords | {"variance": variance},
+        )
+    data = inflated(rng, c, rng.poisson(np.exp(np.minimum(log_mean, 30))))
+    if min(data["y"].max(), keywords.get("censor_at", np.inf)) > LARGEST_COUNT:
+        return None
+    return (zb.ZINB if len(c) > 3 else zb.ZIP)("y ~ x", data, marginal=marginal, **keywords)
+
+
+def com_poisson(rng, c):
+    """Keep only data with counts from 1 to 40. A mean too large for a table of the pmf would hardly ever give those."""
+    mean, nu = np.exp(np.clip(c[0] + c[1] * X, -600, 600)), np.exp(min(c[3], 5))
+    if mean.max() > 2000:
+        return None
+    data = inflated(rng, c, designs.com_poisson_counts(rng, mean, nu))
+    return zb.ZICOMPoisson("y ~ x", data) if 0 < data["y"].max() <= 40 else None
+
+
+def with_ceiling(rng, c):
+    p = special.expit(c[0] + c[1] * X)
+    if len(c) > 4:
+        p = special.expit(
+            -np.diff(log_gammas(rng, np.exp(c[4]) * np.array([p, special.expit(-c[0] - c[1] * X)])), axis=0)[
+                0
+            ]
+        )
+    counts = np.where(rng.random(ROWS) < special.expit(c[3]), TRIALS, rng.binomial(TRIALS, p))
+    return (zb.ZIBetaBinomial if len(c) > 4 else zb.ZIB)(
+        "y ~ x", inflated(rng, c, counts), trials=TRIALS, ceiling="~ 1"
+    )
+
+
 def ordinal(rng, c):
     c[1:3].sort()
     y = (rng.random(ROWS) > special.expit(c[3])) * np.searchsorted(c[1:3], c[0] * X + rng.logistic(size=ROWS))
@@ -95,7 +133,7 @@ def log_gammas(rng, shapes):
     return np.log(rng.gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
 
 
-def amounts(rng, c, family, marginal=False):
+def amounts(rng, c, family, marginal=False, censor_at=None):
     log_mean, precision = c[0] + c[1] * X - marginal * special.log_expit(-c[2]), np.exp(c[3] + 0 * X)
     if family == "gamma":
         logs = log_mean + log_gammas(rng, precision) - c[3]
@@ -105,7 +143,9 @@ def amounts(rng, c, family, marginal=False):
     if np.abs(logs[is_above]).max(initial=0) > LARGEST_LOG:
         return None
     data = {"y": np.exp(np.where(is_above, logs, -np.inf)), "x": X}
-    return zb.Hurdle("y ~ x", data, family=family, marginal=marginal, priors=centred_at_one())
+    return zb.Hurdle(
+        "y ~ x", data, family=family, marginal=marginal, censor_at=censor_at, priors=centred_at_one()
+    )
 
 
 def tweedie(rng, c):
@@ -160,15 +200,23 @@ MODELS = {
     "beta, ceiling": (partial(beta, ceiling="~ 1"), (*MAIN, 1.5, 1.5, 2.0)),
     "Tweedie": (tweedie, (*MAIN, 2.0, 1.5)),
     "OrderedBeta": (ordered_beta, (*MAIN, 2.5, 2.5, 2.0)),
+    "ZINB, linear": (partial(other_counts, variance="linear"), (*MAIN, 1.5, 2.0)),
+    "ZICOMPoisson": (com_poisson, (*MAIN, 1.5, 1.0)),
+    "ZIB, ceiling": (with_ceiling, (*MAIN, 1.5, 1.5)),
+    "ZIBetaBinomial, ceiling": (with_ceiling, (*MAIN, 1.5, 1.5, 2.0)),
+    "ZIP, marginal": (partial(other_counts, marginal=True), (*MAIN, 1.5)),
+    "ZINB, marginal": (partial(other_counts, marginal=True), (*MAIN, 1.5, 2.0)),
+    "ZINB, censored": (partial(other_counts, censor_at=6), (*MAIN, 1.5, 2.0)),
+    "gamma, censored": (partial(amounts, family="gamma", censor_at=3), (*MAIN, 1.5, 2.0)),
 }
 # The prior of their last coefficient, a log precision, is centred on 1.
-WITH_PRECISION = [name for name, (_, scales) in MODELS.items() if scales[-1] == 2.0]
+WITH_PRECISION = [name for name, (_, scales) in MODELS.items() if scales[-1] == 2.0 and "linear" not in name]
 
 
 def has_few_real_values(model):
     """Whether a line could fit the real values so closely that the posterior has no mode."""
-    support, y = model._specification.family.support, model._specification.sample.rows.response[0]
-    return not support.is_integer and support.is_inside(y).sum() < 4
+    family, rows = model._specification.family, model._specification.sample.rows
+    return not family.support.is_integer and family.has_density(rows).sum() < 4
 
 
 def drawn(name, rng):

@@ -236,6 +236,25 @@ KINDS = {
 }
 
 
+def is_told_of_variance(truth, fitted, rows, seed, n):
+    rng = np.random.default_rng([*seed, n])
+    mean = np.exp(1.5 + 0.6 * (x := rng.normal(size=rows)))
+    y = counts(rng, mean, 3 * mean if truth == "linear" else mean + mean**2 * 2 / np.exp(1.5))
+    model = zb.ZINB("y ~ x", {"y": y * (rng.random(rows) > 0.3), "x": x}, variance=fitted)
+    return any("The variance grows" in finding for finding in model.mle().check(100, seed=n).findings)
+
+
+def variances(settings):
+    for k, (truth, fitted) in enumerate(itertools.product(["quadratic", "linear"], repeat=2)):
+        count = settings.replications * (4 if truth == fitted else 1) // 2
+        found = {
+            n: shares(settings, count, is_told_of_variance, truth, fitted, n, [k, n]) for n in (200, 1000)
+        }
+        yield {"true variance": truth, "fitted": fitted, "samples": count} | {
+            f"{rows:,} rows": f"{own:.3f}" for rows, own in found.items()
+        }
+
+
 def frequency_alarm(checks):
     return checks.table.p_value["frequencies"] <= 0.01 or len(checks.heaps) > 0
 
@@ -577,5 +596,17 @@ def faults(settings):
 
 
 if __name__ == "__main__":
-    studies = [dispersion, size, heaps, printed, covariates, ordinals, amounts, shapes, rounding, faults]
+    studies = [
+        dispersion,
+        variances,
+        size,
+        heaps,
+        printed,
+        covariates,
+        ordinals,
+        amounts,
+        shapes,
+        rounding,
+        faults,
+    ]
     run_studies(__doc__, "checking.md", studies, replications=200)

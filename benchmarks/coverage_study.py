@@ -17,12 +17,15 @@ from joblib import Parallel, delayed
 
 import coverage_amounts
 import coverage_clusters
+import coverage_counts
 import coverage_designs
 import zibayes as zb
 from common import markdown, parser_of, publish, published
 from coverage_designs import IDLE
 
-DESIGNS = coverage_designs.DESIGNS | coverage_clusters.DESIGNS | coverage_amounts.DESIGNS
+DESIGNS = (
+    coverage_designs.DESIGNS | coverage_clusters.DESIGNS | coverage_amounts.DESIGNS | coverage_counts.DESIGNS
+)
 PAGE, TABLE = "coverage.md", "coverage"
 ITEM = ["kind", "item"]
 COVERED = {
@@ -40,6 +43,7 @@ SAMPLES = {
         4000: "treated_3",  # its coverage is the highest, and is measured more closely
         3000: "beta",  # and this one's was the lowest in 1,000 samples
         500: "groups_6 groups_20 one_point hurdle random_slope fractional gamma_groups tweedie_groups",
+        600: " ".join(coverage_counts.DESIGNS),
         400: "binary paper_500 plateau_3000 smooth_zero",
         300: "paper_1500 crossed",
         200: "nested",

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, softmax
+from scipy.special import expit, gammaln, softmax
 
 THESIS_BETA = np.array([-0.3, 1.2, 0.5, -0.75, -1, 0.8, 0])
 THESIS_GAMMA = (0.25, -0.4, 0.8, 0.45)
@@ -105,3 +105,18 @@ def breece_lee(rng, theta, n, trials):
     x = rng.uniform(-2, 2, (n, 2))
     p, hurst, share = expit(x @ np.reshape(theta, (3, 2)).T).T
     return pd.DataFrame({"x1": x[:, 0], "x2": x[:, 1], "y": fractional_counts(rng, p, hurst, share, trials)})
+
+
+def com_poisson_pmf(mean, nu):
+    """Tabulate the COM-Poisson's pmf (row, count), with lambda found by bisection."""
+    j = np.arange(int(min(40 * (mean.max() + 1), mean.max() + 12 * np.sqrt(mean.max() / nu) + 40 / nu)) + 5)
+    weights, (low, high) = -nu * gammaln(j + 1), np.outer([-800, 20 * (1 + nu)], np.ones(len(mean)))
+    for _ in range(60):
+        middle = (low + high) / 2
+        is_low = softmax(middle[:, None] * j + weights, axis=1) @ j < mean
+        low, high = np.where(is_low, [middle, high], [low, middle])
+    return softmax(middle[:, None] * j + weights, axis=1)
+
+
+def com_poisson_counts(rng, mean, nu):
+    return (com_poisson_pmf(mean, nu).cumsum(axis=1) < rng.random((len(mean), 1))).sum(axis=1)

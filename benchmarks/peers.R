@@ -27,7 +27,7 @@ if (peer == "glmmTMB refit") {
 }
 if (peer == "glmer") data$service <- factor(data$service, unique(data$service))
 family_of <- function(name) {
-  switch(name, nbinom2 = glmmTMB::nbinom2, tweedie = glmmTMB::tweedie, gamma = glmmTMB::ziGamma("log"), get(name))
+  if (name == "gamma") glmmTMB::ziGamma("log") else get(name, asNamespace("glmmTMB"))
 }
 
 work <- switch(peer,
@@ -52,7 +52,7 @@ work <- switch(peer,
   }
 )
 
-slow <- peer == "glmer" || nrow(data) >= 1e5
+slow <- peer == "glmer" || "compois" %in% arguments || nrow(data) >= 1e5
 repeats <- if (slow) 1 else 7
 if (slow) invisible(loadNamespace(switch(peer, glmer = "lme4", mgcv = "mgcv", pscl = "pscl", "glmmTMB"))) else loglik <- work()
 seconds <- sapply(seq_len(repeats), function(k) system.time(loglik <<- work())[["elapsed"]])

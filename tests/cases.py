@@ -1,8 +1,8 @@
 """One small model for each family, with data and a log-likelihood that owe nothing to zibayes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,10 @@ class Case:
     @property
     def cluster(self):
         return self.keywords.get("cluster") or self.keywords.get("zero_by")
+
+    @property
+    def caps(self):
+        return self.data.n.to_numpy() if "censor_at" in self.keywords else np.full(len(self.data), np.inf)
 
     @property
     def has_structural_zeros(self):
@@ -71,14 +75,16 @@ class Case:
         return np.log(self.likelihood(self.data, by_part(coef))).sum()
 
     def on_a_grid(self, row, coef):
-        """Values of a real response, and the probability that each stands for in one row. The ends are point masses."""
+        """Values of a real response, and the probability that each stands for in one row without a cap. The ends are point masses."""
         u, step = np.linspace(-16, 16 if self.top == 1 else 6, 8001, retstep=True)
         y = expit(u) if self.top == 1 else np.exp(u)
         widths = step * y * (1 - y / self.top)
         y, widths = (
             (np.r_[0, y, 1], np.r_[1, widths, 1]) if self.top == 1 else (np.r_[0, y], np.r_[1, widths])
         )
-        return y, widths * self.likelihood(self.data.iloc[[row] * len(y)].assign(y=y), by_part(coef))
+        return y, widths * self.likelihood(
+            self.data.iloc[[row] * len(y)].assign(y=y, n=np.inf), by_part(coef)
+        )
 
 
 def by_part(coef):
@@ -284,6 +290,73 @@ def tweedie_likelihood(d, c):
     return np.where(d.y == 0, np.exp(-rate), np.exp(terms - rate - y / scale).sum(axis=0) / y)
 
 
+def linear_negative_binomial(mean, precision):
+    return stats.nbinom(mean * precision, precision / (1 + precision))
+
+
+def com_poisson_table(mean, nu):
+    """Each row's pmf over the counts up to 79, with lambda found by bisection."""
+    j, (low, high) = np.arange(80), np.array([[-30.0], [30.0]]) * np.ones(len(mean))
+    for _ in range(50):
+        pmf = softmax((middle := (low + high) / 2)[:, None] * j - nu * gammaln(j + 1), axis=1)
+        low, high = np.where(pmf @ j < mean, [middle, high], [low, middle])
+    return pmf
+
+
+def com_poisson_counts(d, rng, least=0):
+    pmf = com_poisson_table(np.exp(0.9 + 0.4 * d.x.to_numpy()), 1.8)[:, least:]
+    below = pmf.cumsum(axis=1) / pmf.sum(axis=1, keepdims=True)
+    return {"y": susceptible(d, rng) * (least + (below < rng.random((len(d), 1))).sum(axis=1))}
+
+
+def com_poisson_pmf(d, c, least=0):
+    pmf = com_poisson_table(np.exp(line(c["main"], d.x)), np.exp(c["precision"][0]))
+    return (d.y >= least) * pmf[np.arange(len(d)), d.y] / pmf[:, least:].sum(axis=1)
+
+
+def marginal_counts(d, rng):
+    mean = np.exp(1.2 + 0.4 * d.x) / expit(0.6 - 0.6 * d.z)
+    return {"y": susceptible(d, rng) * linear_negative_binomial(mean, 0.7).rvs(random_state=rng)}
+
+
+def marginal_pmf(d, c):
+    mean = np.exp(line(c["main"], d.x)) / expit(-line(c["zero"], d.z))
+    return linear_negative_binomial(mean, np.exp(c["precision"][0])).pmf(d.y)
+
+
+def with_ceiling(case, name):
+    """The same case, but that some of the rows which are no structural zeros are structurally at their maximum."""
+
+    def respond(d, rng):
+        y = case.respond(d.assign(x=d.x - 0.7, z=-99.0), rng)["y"]
+        return {"y": susceptible(d, rng) * np.where(rng.random(len(d)) < expit(-1 + 0.6 * d.z), d.n, y)}
+
+    def likelihood(d, c):
+        below, top = case.likelihood(d, c | {"zero": [-np.inf, 0]}), expit(line(c["ceiling"], d.z))
+        return inflated(inflated(below, d.y == d.n, top), d.y == 0, expit(line(c["zero"], d.z)))
+
+    return Case(name, case.model_class, respond, likelihood, case.keywords | {"ceiling": "~ z"})
+
+
+def capped(case, name, upper_tail):
+    """The same case with `n` as a cap. `upper_tail` gives a susceptible row's chance of reaching it."""
+
+    def likelihood(d, c):
+        return np.where(d.y >= d.n, expit(-line(c["zero"], d.z)) * upper_tail(d, c), case.likelihood(d, c))
+
+    def respond(d, rng):
+        return {"y": np.minimum(case.respond(d.assign(x=d.x - 1), rng)["y"], d.n)}
+
+    return replace(
+        case, name=name, respond=respond, likelihood=likelihood, keywords=case.keywords | {"censor_at": "n"}
+    )
+
+
+def negative_binomial_tail(d, c):
+    mean, theta = np.exp(line(c["main"], d.x)), np.exp(line(c["precision"], d.x))
+    return stats.nbinom.sf(d.n - 1, theta, theta / (theta + mean))
+
+
 INFLATED = {"trials": "n", "zero": "~ z"}
 CASES = [
     Case("zib", zb.ZIB, binomial_counts, zib_likelihood("logit", "logit"), INFLATED),
@@ -411,6 +484,44 @@ CASES = [
         second="precision",
         top=1.0,
     ),
+    Case(
+        "com-poisson",
+        zb.ZICOMPoisson,
+        com_poisson_counts,
+        with_zeros(com_poisson_pmf),
+        {"zero": "~ z"},
+    ),
+    Case(
+        "com-hurdle",
+        zb.Hurdle,
+        partial(com_poisson_counts, least=1),
+        with_zeros(partial(com_poisson_pmf, least=1)),
+        {"family": "com_poisson", "zero": "~ z"},
+    ),
+    Case(
+        "marginal-nb1",
+        zb.ZINB,
+        marginal_counts,
+        with_zeros(marginal_pmf),
+        {"zero": "~ z", "variance": "linear", "marginal": True},
+    ),
+    hurdle(
+        "nb1-hurdle",
+        "negative_binomial",
+        lambda d, eta, precision: linear_negative_binomial(np.exp(eta), precision),
+        variance="linear",
+    ),
+]
+_PLAIN = {case.name: case for case in CASES}
+CASES += [
+    with_ceiling(_PLAIN["beta-binomial"], "ceiling"),
+    with_ceiling(_PLAIN["binomial-hurdle"], "ceiling-hurdle"),
+    capped(_PLAIN["zinb"], "capped-zinb", negative_binomial_tail),
+    capped(
+        _PLAIN["gamma-hurdle"],
+        "capped-gamma",
+        lambda d, c: gamma(np.exp(line(c["main"], d.x)), np.exp(c["precision"][0])).sf(d.n),
+    ),
 ]
 DISCRETE, CONTINUOUS = ([case for case in CASES if (case.top is None) == wanted] for wanted in (True, False))
 BY_NAME = {case.name: case for case in CASES}
@@ -424,12 +535,19 @@ VARIANTS = (
     "bb-hurdle",
     "marginal-lognormal",
     "beta-hurdle",
+    "com-hurdle",
+    "marginal-nb1",
+    "nb1-hurdle",
+    "ceiling",
+    "ceiling-hurdle",
+    "capped-zinb",
+    "capped-gamma",
 )
 FAMILIES = [case for case in CASES if case.name not in VARIANTS or case.model_class is zb.Hurdle]
 
 
 # Their kernels take long to compile, and are made of parts that other cases have.
-SLOW = ("bb-hurdle", "marginal-lognormal")
+SLOW = ("bb-hurdle", "marginal-lognormal", *VARIANTS[-7:])
 
 
 def over(cases):

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import oracles
 import zibayes as zb
-from cases import BY_NAME, ordinal_pmf
+from cases import BY_NAME, com_poisson_table, ordinal_pmf
 from zibayes.families.base_distributions.beta import Beta
 from zibayes.families.base_distributions.gamma import Gamma
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
@@ -107,6 +107,18 @@ def test_draws(kind, valid, support, pmf, invalid):
     counts = [(draws == point).all(axis=1).sum() for point in support]
     assert sum(counts) == 20_000
     assert stats.chisquare(counts, 20_000 * np.array(pmf) / np.sum(pmf)).pvalue > 1e-4
+
+
+def test_the_com_poisson_has_its_pmf_and_its_tails():
+    variable, pmf = (
+        D.ZeroInflatedCOMPoisson.dist(2.5, 1.7, 0.25),
+        com_poisson_table(np.array([2.5]), 1.7)[0, :7],
+    )
+    expected = oracles.inflated(pmf, COUNTS == 0, 0.25)
+    np.testing.assert_allclose(np.exp(value(pm.logp(variable, COUNTS))), expected, rtol=1e-9)
+    np.testing.assert_allclose(np.exp(value(pm.logcdf(variable, COUNTS))), expected.cumsum(), rtol=1e-9)
+    with pytest.raises(ParameterValueError):
+        value(pm.logp(D.ZeroInflatedCOMPoisson.dist(2.5, -1.0), 1))
 
 
 def test_no_dependence_is_the_binomial():

@@ -45,6 +45,10 @@ REFUSALS = {
         "depends on 'main'",
         lambda: zb.MarginalZIB("y ~ 1", ROWS, trials="n", zero_by="g"),
     ),
+    ("`zero_by=`", "`marginal=True`"): (
+        "belongs to its whole",
+        lambda: zb.ZIP("y ~ 1", ROWS, zero_by="g", marginal=True),
+    ),
     ("`zero_by=`", "a covariate of `zero`, or a weight, that varies within a cluster"): (
         "must be constant within a cluster",
         lambda: zib(zero="~ x", zero_by="g"),
@@ -53,6 +57,21 @@ REFUSALS = {
     ("`zero_by=`", "weights above 1, with random effects within the clusters"): (
         "the copies would share",
         lambda: zib("(1 | g)", weights="w", zero_by="g"),
+    ),
+    ("`ceiling=`", "counts or amounts"): ("has none", lambda: zb.Hurdle("y ~ 1", ROWS, ceiling="~ 1")),
+    ("`marginal=True`", "a hurdle of counts, successes or proportions"): (
+        "marginal=True is for",
+        lambda: zb.Hurdle("y ~ 1", ROWS, marginal=True),
+    ),
+    (
+        "`mle()`",
+        "a ceiling or a cap that leaves fewer outcomes than parts, or a cap that every non-zero row reaches",
+    ): (
+        "ceiling is not identified|takes a cap of 3|at its cap",
+        lambda: zb.ZIB("w ~ 1", ROWS, trials=2, ceiling="~ 1").mle(),
+        lambda: zb.ZINB("y ~ 1", ROWS, censor_at=2).mle(),
+        lambda: zb.ZIP("y ~ 1", ROWS, censor_at=1).mle(),
+        lambda: zb.Hurdle("y ~ 1", ROWS, family="gamma", censor_at=0.5).mle(),
     ),
     ("a random term", "one that the data cannot identify"): (
         "not identified",
@@ -162,6 +181,10 @@ REFUSALS = {
                 "amounts": gamma().model.sample(20, chains=1, seed=1, progressbar=False).loo(),
             }
         ),
+    ),
+    ("the same four", "two models that censor different rows"): (
+        "that or more",
+        lambda: zb.vuong(*(zb.ZIP("y ~ 1", ROWS, censor_at=cap).mle() for cap in (ROWS.y.max(), None))),
     ),
     ("`anova()`", "a posterior"): ("no p-values", lambda: posterior().anova()),
     ("`sensitivity()`", "a fit without priors"): ("uses no priors", lambda: zib().mle().sensitivity()),

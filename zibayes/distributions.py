@@ -25,6 +25,7 @@ from zibayes.families.base_distributions.beta import Beta
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.families.base_distributions.binomial import Binomial
 from zibayes.families.base_distributions.cluster_binomial import ClusterBinomial
+from zibayes.families.base_distributions.com_poisson import COMPoisson
 from zibayes.families.base_distributions.fractional import Fractional
 from zibayes.families.base_distributions.multinomial import Multinomial
 from zibayes.families.base_distributions.ordinal import Ordinal
@@ -45,6 +46,7 @@ __all__ = [
     "OrderedBeta",
     "Tweedie",
     "ZeroInflatedBetaBinomial",
+    "ZeroInflatedCOMPoisson",
     "ZeroInflatedMultinomial",
     "ZeroInflatedOrdinal",
     "ZeroOneInflatedBeta",
@@ -259,6 +261,29 @@ class ZeroInflatedBetaBinomial(_Distribution):
         """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
         rules = _trials_rule(n) | _probabilities(p=p, zero=zero) | {"precision > 0": pt.gt(precision, 0)}
         return Family(BetaBinomial(), Inflation()), [_logit(p), _logit(zero), _log(precision)], n, rules
+
+
+class ZeroInflatedCOMPoisson(_Distribution):
+    """Structural zeros, and otherwise a Conway-Maxwell-Poisson with mean ``mu`` and a variance of about ``mu / nu``.
+
+    Parameters
+    ----------
+    mu : tensor_like
+        The mean of a susceptible unit. It is not brms's ``mu``, which is nearer the mode.
+    nu : tensor_like
+        Above 0 and at most 100; 1 gives the Poisson.
+    zero : tensor_like
+        The probability of a structural zero. By default there are none.
+    """
+
+    @staticmethod
+    def _specify(mu: Tensor, nu: Tensor, zero: Tensor = 0.0) -> _Specified:
+        """Return the family, its linear predictors, the trials, and the parameters' validity checks by description."""
+        rules = _probabilities(zero=zero) | {
+            "mu >= 0": pt.ge(mu, 0),
+            "0 < nu <= 100": pt.gt(nu, 0) & pt.le(nu, 100),
+        }
+        return Family(COMPoisson(), Inflation()), [_log(mu), _logit(zero), _log(nu)], 1, rules
 
 
 class ZeroInflatedOrdinal(_Distribution):

@@ -54,8 +54,14 @@ def zero_spreads(fit):
     return [counts[1:].std() for counts in count_zeros(simulated(fit, 600)).values()]
 
 
-# A cluster of unbounded counts has too many outcomes to be tabulated here.
-@over([case for case in DISCRETE if case.name not in ("zib-links", "zinb-by", "poisson-hurdle", "bb-hurdle")])
+# A cluster of unbounded counts has too many outcomes to be tabulated here, and three trials too few for a ceiling.
+@over(
+    [
+        case
+        for case in DISCRETE
+        if case.name not in ("zib-links", "zinb-by", "poisson-hurdle", "bb-hurdle", "ceiling")
+    ]
+)
 def test_tabulated_patterns_are_simulated_as_their_copies_are(case, monkeypatch):
     # Four patterns of two rows; one is rare, so both ways of simulating meet in one data set.
     g = np.arange(1220) // 2

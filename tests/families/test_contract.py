@@ -13,7 +13,7 @@ from scipy import stats
 
 import zibayes as zb
 from cases import CASES, CONTINUOUS, DISCRETE, FAMILIES, every_case, over
-from helpers import constrained_extremes, refused
+from helpers import constrained_extremes, refused, without_search
 from zibayes.bands.methods import _coefficients_involved
 from zibayes.bands.request import Request
 
@@ -46,7 +46,10 @@ def test_pmf_sums_to_one_and_gives_the_moments(case, kind):
 @over(DISCRETE)
 def test_distribution_function_and_moments_are_those_of_the_pmf(case):
     specification, pmf = case.mle._specification, marginals(case, case.mle, case.data.head(12))
-    family, rows = specification.family, specification.rows_of(case.data.head(12), trials=True).rows
+    family, rows = (
+        specification.family.uncensored,
+        specification.rows_of(case.data.head(12), trials=True).rows,
+    )
     eta, outcomes = rows.predictors(case.mle.coef.to_numpy()), np.arange(pmf.shape[2])
     for count in range(-1, 12):
         found = family.cdf(eta, rows.trials, np.full(pmf.shape[:2], count))
@@ -72,10 +75,10 @@ def test_distribution_function_and_moments_are_those_of_the_pmf(case):
 
 @over(DISCRETE)
 def test_the_declared_support_is_where_the_pmf_lies(case):
-    rows, family = case.data.head(12), case.mle._specification.family
+    rows, family = case.data.head(12), case.mle._specification.family.uncensored
     pmf, support, n = marginals(case, case.mle, rows), family.support, rows.n.to_numpy()
     assert support.is_integer and support.columns == pmf.shape[1]
-    assert len(support.point_masses) == case.has_structural_zeros
+    assert len(support.point_masses) == case.has_structural_zeros + ("ceiling" in case.keywords)
     outcomes = np.arange(pmf.shape[2])
     is_inside = outcomes <= np.broadcast_to(support.largest(n), len(n))[:, None, None]
     assert ((pmf > 0) == is_inside)[..., :10].all()
@@ -86,7 +89,8 @@ def test_the_declared_support_is_where_the_pmf_lies(case):
 @over(DISCRETE)
 def test_pearson_and_response_residuals_are_those_of_the_pmf(case):
     pmf, observed = marginals(case, case.mle, case.data), case.data[case.response.replace(" ", "").split("+")]
-    mean, square = (pmf @ np.arange(pmf.shape[2]) ** power for power in (1, 2))
+    recorded = np.minimum(np.arange(pmf.shape[2]), case.caps[:, None, None])
+    mean, square = ((pmf * recorded**power).sum(axis=2) for power in (1, 2))
     for kind, sd in (("response", 1), ("pearson", np.sqrt(square - mean**2))):
         found = case.mle.residuals(kind=kind).to_numpy().reshape(mean.shape)
         np.testing.assert_allclose(found, (observed - mean) / sd, atol=1e-5)
@@ -94,7 +98,7 @@ def test_pearson_and_response_residuals_are_those_of_the_pmf(case):
 
 @over(CONTINUOUS)
 def test_the_density_gives_the_quantities_moments_and_distribution_function(case):
-    fit, family = case.mle, case.mle._specification.family
+    fit, family = case.mle, case.mle._specification.family.uncensored
     assert not family.support.is_integer and family.support.highest == case.top
     for row in range(3):
         (y, chances), new = case.on_a_grid(row, fit.coef), case.data.iloc[[row]]
@@ -154,7 +158,15 @@ def test_new_rows_need_only_the_covariates_of_their_quantity(case):
     fit = case.model(offset="0.001 * g").mle()
     for quantity, columns in {
         "structural_zero": ["z"],
-        "conditional_mean": ["x", "g", "n", "a", "b", "c", *["z"] * ("marginal" in case.keywords)],
+        "conditional_mean": [
+            "x",
+            "g",
+            "n",
+            "a",
+            "b",
+            "c",
+            *["z"] * bool({"marginal", "ceiling"} & set(case.keywords)),
+        ],
     }.items():
         found = fit.predict(case.data.filter(columns).head(), quantity, method="wald")
         pd.testing.assert_frame_equal(found, fit.predict(quantity=quantity, method="wald").head(), rtol=1e-6)
@@ -169,7 +181,7 @@ def test_quantities_agree_with_each_other(case):
     np.testing.assert_allclose(
         estimates(case.mle, rows, "mean"), zero * case.structural(rows) + (1 - zero) * conditional
     )
-    if case.mle._specification.family.support.highest is None:  # the trials bound the response
+    if case.mle._specification.family.uncensored.support.highest is None:  # the trials bound the response
         for kind in ("", "conditional_"):
             mean, probability = (estimates(case.mle, rows, kind + q) for q in ("mean", "probability"))
             np.testing.assert_allclose(mean, probability * rows[["n"]].to_numpy())
@@ -224,7 +236,10 @@ def test_an_offset_is_a_term_with_a_known_slope(case):
     assert shifted.loglik == pytest.approx(case.mle.loglik, abs=1e-6)
     slopes = [name for name in case.mle.coef.index if name[0].startswith("main") and name[1] == "x"]
     np.testing.assert_allclose(shifted.coef[slopes], case.mle.coef[slopes] - 0.25, atol=1e-5)
-    np.testing.assert_allclose(shifted.predict(case.data.head()), case.mle.predict().head(), rtol=1e-4)
+    method = without_search(shifted)
+    np.testing.assert_allclose(
+        shifted.predict(case.data.head(), method=method), case.mle.predict(method=method).head(), rtol=1e-4
+    )
 
 
 @over([case for case in CASES if "zero" in case.keywords])

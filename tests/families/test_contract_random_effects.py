@@ -11,7 +11,9 @@ from cases import BY_NAME, CONTINUOUS, FAMILIES, over
 
 ROW_WISE = [case for case in FAMILIES if not case.cluster]
 
-three_sites = pytest.mark.filterwarnings("ignore::zibayes.PriorWarning")
+three_sites = pytest.mark.filterwarnings(
+    "ignore::zibayes.PriorWarning", "ignore:The search for the profile limits"
+)
 
 
 @cache

@@ -1,5 +1,7 @@
 """What is a hurdle's own: its truncated distribution where zeros are all but certain, its boundary and its keywords."""
 
+from functools import cache
+
 import mpmath
 import numpy as np
 import pytensor
@@ -9,12 +11,28 @@ from scipy import stats
 
 import zibayes as zb
 from cases import BY_NAME, HURDLES, over
-from helpers import refused
+from helpers import refused, without_search
 from zibayes.families.base_distributions.beta_binomial import BetaBinomial
 from zibayes.numerics.graphs.codegen import compile_kernel
 
 POISSON, NB, BINOMIAL = (BY_NAME[name] for name in HURDLES[:3])
 every_hurdle = over([BY_NAME[name] for name in HURDLES])
+
+
+@cache
+def com_poisson_terms(eta, log_nu):
+    """The pmf over the first 200 counts. Its lambda is found by the secant method."""
+    weights = [mpmath.factorial(k) ** -mpmath.exp(log_nu) for k in range(200)]
+
+    def terms(log_rate):
+        return [weight * mpmath.exp(k * log_rate) for k, weight in enumerate(weights)]
+
+    def excess(log_rate):
+        return mpmath.log(mpmath.fdot(own := terms(log_rate), range(200)) / mpmath.fsum(own)) - eta
+
+    found = terms(mpmath.findroot(excess, (eta, eta + 0.1), tol=1e-100))
+    total = mpmath.fsum(found)
+    return [term / total for term in found]
 
 
 def exact_pmf(family, y, eta, log_precision, n=7):
@@ -28,6 +46,13 @@ def exact_pmf(family, y, eta, log_precision, n=7):
             * (mean / (mean + precision)) ** k
             / (1 + mean / precision) ** precision
         ),
+        "linear": lambda k: (
+            rf(mean * precision, k)
+            / mpmath.factorial(k)
+            / (1 + precision) ** k
+            / (1 + 1 / precision) ** (mean * precision)
+        ),
+        "com_poisson": lambda k: com_poisson_terms(eta, log_precision)[k],
         "binomial": lambda k: choose(n, k) * p**k * (1 - p) ** (n - k),
         "beta_binomial": lambda k: (
             choose(n, k) * rf(p * precision, k) * rf((1 - p) * precision, n - k) / rf(precision, n)
@@ -36,12 +61,26 @@ def exact_pmf(family, y, eta, log_precision, n=7):
     return whole(y) / (1 - whole(0))
 
 
-@every_hurdle
-@pytest.mark.parametrize(
-    ("eta", "log_precision"), [(1, 0.5), (-2, 1), (-12, -3), (-15, -16), (-40, 8), (-70, -71), (-300, 2)]
-)
+POINTS = [(1, 0.5), (-2, 1), (-12, -3), (-15, -16), (-40, 8), (-70, -71), (-300, 2)]
+
+
+@over([BY_NAME[name] for name in HURDLES[:4]])
+@pytest.mark.parametrize(("eta", "log_precision"), POINTS)
 def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
-    base, family = case.mle._specification.family.base, case.keywords["family"]
+    assert_exact(case, case.keywords["family"], eta, log_precision)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "family"), [("nb1-hurdle", "linear"), ("com-hurdle", "com_poisson")])
+@pytest.mark.parametrize(
+    ("eta", "log_precision"), [(1, 0.5), (-2, 1), (-12, -1), (-40, 3), (-70, 0), (-300, 2)]
+)
+def test_so_do_those_whose_precision_stays_as_the_mean_falls(name, family, eta, log_precision):
+    assert_exact(BY_NAME[name], family, eta, log_precision)
+
+
+def assert_exact(case, family, eta, log_precision):
+    base = case.mle._specification.family.base
     outcomes = np.arange(1.0, 8 if "trials" in case.keywords else 150)
     with mpmath.workdps(400):
         logs = np.array(
@@ -65,7 +104,7 @@ def test_the_truncated_distribution_keeps_its_digits(case, eta, log_precision):
 
 
 @pytest.mark.parametrize("trials", [10**3, 10**6, 10**9])
-@over([BY_NAME[name] for name in HURDLES[2:]])
+@over([BY_NAME[name] for name in HURDLES[2:4]])
 def test_a_hurdle_keeps_its_digits_with_very_many_trials(case, trials):
     base, family = case.mle._specification.family.base, case.keywords["family"]
     counts, error = np.arange(1.0, 41), 1e-11 + 2e-14 * trials  # log(trials!) is rounded
@@ -120,10 +159,13 @@ def test_the_two_parts_are_two_models(case):
     zeros = zb.ZIB("I(y == 0) ~ z", case.data, zero=None).mle()
     assert case.mle.loglik == pytest.approx(above.loglik + zeros.loglik)
     np.testing.assert_allclose(case.mle.coef["zero"], zeros.coef, atol=1e-6)
+    method = without_search(above)
     np.testing.assert_allclose(
-        case.mle.predict(quantity="conditional_mean"), above.predict(case.data), rtol=1e-5
+        case.mle.predict(quantity="conditional_mean", method=method),
+        above.predict(case.data, method=method),
+        rtol=1e-5,
     )
-    assert above.check(100, seed=1).findings == () and "Zero-truncated" in repr(above)
+    assert above.check(100, seed=1).findings == () and "zero-truncated" in repr(above).lower()
     assert (above.predict(quantity="any_zero") == 0).all(axis=None)
     assert (case.mle.structural_zero_probability() == (case.data.y == 0)).all()
 

@@ -110,6 +110,7 @@ def fits():
     }
     stated = BY_NAME["zib"].model(survey.query("g < 25"), "x + (x | g)", zero="~ 1", priors=bounded)
     chosen |= {"bounded-priors": stated.map(), "prior-draws": stated.sample_prior(200, seed=1)}
+    chosen |= {name: model(name).map() for name in ("marginal-nb1", "ceiling-hurdle", "capped-gamma")}
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 
 

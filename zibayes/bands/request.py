@@ -149,8 +149,8 @@ class Request:
         """The name of the curve, for the axis of a plot."""
         specification = self.specification
         response = " + ".join(column.text for column in specification.design.responses)
-        has_trials = (
-            specification.family.base.uses_trials("mean") and specification.sample.rows.trials.max() > 1
+        has_trials = specification.family.base.uses_trials("mean") and bool(
+            specification.sample.rows.trials.max() > 1
         )
         label = _quantity_label(specification.family, self.quantity, response, has_trials)
         label += self._whose_curve()

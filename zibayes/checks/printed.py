@@ -66,7 +66,7 @@ def _overdispersion(result: Result, rows: Rows, points: Array) -> str | None:
 def _skewness(result: Result, rows: Rows, points: Array) -> str | None:
     """Return a finding if a real response has a clearly wrong shape, which can bias its mean or its intervals."""
     family = result.specification.family
-    recorded = Recorded(family.support, rows)
+    recorded = Recorded(family, rows)
     skewness = shape_statistics(family, recorded, points)[SKEWNESS]
     if not (skewness.p_value <= _ALARM and abs(skewness.observed) >= _LEAST_SKEWNESS):
         return None

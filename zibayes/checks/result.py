@@ -36,7 +36,8 @@ class Checks(Printable, ChecksKeywords):
         99% predictive limits and a ``p_value``, which is two-sided but for the last. A statistic is outside its
         limits exactly when its p-value is 0.01 or less. Dispersion is NaN where
         nothing can vary, as with one trial a row. A fit from ``gee`` or ``ipw``, or from ``robust`` with clusters,
-        strata or weights, gets no limits, p-values or findings. Amounts and proportions have further rows: any
+        strata or weights, gets no limits, p-values or findings. A negative binomial with a constant precision has a
+        ``trend of spread``, which tests how its variance grows with its mean. Amounts and proportions have further rows: any
         ``ones``; the ``skewness``, the excess ``kurtosis`` and the ``trend of spread`` of the residuals away from 0 and 1;
         the response's ``mean``; and, if the model ties them to the mean, ``zeros at high means`` and ``ones at low means``.
     covariates : pandas.DataFrame

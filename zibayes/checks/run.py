@@ -16,6 +16,7 @@ from zibayes.checks.residuals import residuals_of_copies
 from zibayes.checks.result import Checks
 from zibayes.checks.rounding import Recorded
 from zibayes.checks.shape import shape_and_mean, shape_findings, shape_note
+from zibayes.checks.variance_function import TREND_NOTE, trend_findings, trend_statistic
 from zibayes.checks.zeros import zero_finding, zero_notes, zero_statistics
 from zibayes.estimation.result import Result
 from zibayes.numerics.threads import one_blas_thread
@@ -48,7 +49,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
     by_outcome, deviance, grouped = check_frequencies(data, bars)
     statistics = {"zeros": zeros["zeros"]} | {dispersion.name: ratio for dispersion, ratio in ratios.items()}
     table = pd.DataFrame.from_dict(statistics | zeros | shape | {"frequencies": deviance}, "index", float)
-    heaps, patterns, slopes, findings = [], [], [], []
+    heaps, patterns, slopes, findings, trend = [], [], [], [], {}
     if result.caveat:
         table[["lower", "upper", "p_value"]] = np.nan
     else:
@@ -59,6 +60,8 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         if not data.covariates.empty:
             tests = covariates.prepare_tests(specification, data)
             patterns, slopes = covariates.find_patterns(specification, *tests), slope_tests(family, *tests)
+            for name, statistic in (trend := trend_statistic(family, tests[0], data.points)).items():
+                table.loc[name] = statistic
         # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
         caps = [heap.finding for heap in heaps if heap.is_cap]
         misshapen = [] if caps else shape_findings(family, shape)
@@ -74,11 +77,12 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
                 if ratio > 1 or not (caps or unequal or misshapen)
             ),
             *unequal,  # after overdispersion, which can make their test alarm
+            *([] if caps else trend_findings(family, trend)),
             *heap_findings(heaps),
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
         ]
-        if alarms == ["frequencies"] and not heaps and not offset:
+        if alarms == ["frequencies"] and not (heaps or offset or trend_findings(family, trend)):
             findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
         # Rounding can fail a statistic, but it does not make the residuals follow a covariate.
         of_statistics = [k for k, finding in enumerate(findings) if finding not in (*unequal, *missing)]
@@ -86,6 +90,7 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
             findings[of_statistics[0]] += recorded.caveat
     notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), *zero_notes(zeros)]
     notes += [shape_note(family, shape), FREQUENCY_NOTE] if shape else [FREQUENCY_NOTE]
+    notes += [TREND_NOTE] * bool(trend)
     if data.rows.has_effects:
         effects = "random effects" if data.rows.groupings else "smooths"
         notes.append(f"all are averaged over {len(data.points)} draws of the {effects}, given the data")

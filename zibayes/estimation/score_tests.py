@@ -80,6 +80,12 @@ class ScoreTests:
         """Return the statistic, degrees of freedom and p-value for adding `columns` (column, row) to some predictors."""
         return self._chi_square(self._scores(self._slopes[list(predictors)], columns), predictors)
 
+    def deviate(self, predictor: int, column: Array) -> float:
+        """Return the z of the test of one column, with the sign that its coefficient would have; or NaN if there is none."""
+        scores = self._scores(self._slopes[[predictor]], column[None])
+        statistic, df, _ = self._chi_square(scores, [predictor])
+        return float(np.copysign(statistic**0.5, scores[0, 0] @ np.sqrt(self._weights[0]))) if df else np.nan
+
     def test_differences(
         self, predictors: Sequence[int], contrasts: Array, columns: Array
     ) -> tuple[float, int, float]:

@@ -7,6 +7,7 @@ mend that by adding half the log determinant of the coefficients' covariance to 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.optimiser.maximum import Maximum
@@ -208,6 +209,18 @@ def _informations(
     return (here, np.array(there), variances) if np.isfinite(there).all() else None
 
 
+def _at_most_proportional(slopes: Array, variances: Array, share: Array) -> Array:
+    """Shrink the slopes of a covariance wherever the `share` that groups leave grows faster than these variances do.
+
+    It does so in a hurdle whose counts are small. Its straight line would then reach 0 before they do, and bar the way
+    to a higher precision.
+    """
+    share = positive_part(share, _LEAST_SHARE)
+    elasticities, axes = linalg.eigh(np.tensordot(variances, slopes, 1), share)
+    shrink = share @ axes / np.sqrt(np.maximum(elasticities, 1.0)) @ axes.T
+    return shrink @ slopes @ shrink.T
+
+
 def _cox_reid(
     problem: Problem, objective: Objective, dispersions: Dispersions, start: Array, blocks: list[Array]
 ) -> CoxReid | None:
@@ -223,6 +236,9 @@ def _cox_reid(
     slopes = np.tensordot(np.linalg.pinv(variances - reference), changes, 1)
     if len(blocks) == 1:  # the inflation is left out, and so are its variances
         slopes[[problem.parts[j].inflation for j in dispersions.positions]] = 0.0
+    chosen = np.flatnonzero([problem.parts[j].name == "precision" for j in dispersions.of_parts])
+    of_groups = np.tensordot(reference[dispersions.precisions :], slopes[dispersions.precisions :], 1)
+    slopes[chosen] = _at_most_proportional(slopes[chosen], reference[chosen], np.eye(len(label)) - of_groups)
     return CoxReid(dispersions, reference, slopes, basis, objective.prior)
 
 

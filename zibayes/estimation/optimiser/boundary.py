@@ -35,7 +35,7 @@ def boundary_warnings(problem: Problem, gaussian: Gaussian) -> list[ZibayesWarni
         "coefficients have no finite estimate and no SE; any limits of theirs are profile limits. For finite "
         "estimates, use map() or sample() with proper priors, or a simpler model."
     )
-    return [BoundaryWarning(f"{message} {simpler_limit(problem, gaussian.point)}".rstrip())]
+    return [BoundaryWarning(f"{message} {simpler_limit(problem, gaussian)}".rstrip())]
 
 
 def if_diverging(problem: MixedProblem, prior: Penalty | None, lead: Optimum) -> Gaussian | None:

@@ -1,7 +1,10 @@
 """Name the simpler model that a family has become, where a whole part of it is on the boundary."""
 
+from itertools import compress
+
 import numpy as np
 
+from zibayes.estimation.gaussian import Gaussian
 from zibayes.families.base_distributions.com_poisson import LOG_LARGEST_NU, COMPoisson
 from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
 from zibayes.families.base_distributions.truncated import TruncatedCounts
@@ -43,9 +46,9 @@ def _limit_of_precision(family: Family, eta: Array) -> str:
     whole = base.whole if isinstance(base, TruncatedCounts) else base
     if isinstance(whole, COMPoisson) and eta[-1].max() < _LOG_SMALL:
         return "nu goes to 0, which is the geometric: the counts vary more than a COM-Poisson can. Use a negative binomial."
-    if isinstance(whole, COMPoisson) and eta[-1].min() > LOG_LARGEST_NU:
+    if isinstance(whole, COMPoisson) and eta[-1].min() > 0:
         return (
-            f"nu goes past its limit of {np.exp(LOG_LARGEST_NU):.0f}: given the covariates, the counts hardly vary. The "
+            f"nu goes to its limit of {np.exp(LOG_LARGEST_NU):.0f}: given the covariates, the counts hardly vary. The "
             "means stand. If they take only two values, model that yes-or-no outcome with zb.ZIB."
         )
     if (
@@ -62,9 +65,13 @@ def _limit_of_precision(family: Family, eta: Array) -> str:
     return ""
 
 
-def simpler_limit(problem: Problem, point: Array) -> str:
-    """Name each simpler model that the family has reached as its limit at a point, or return "" if there is none."""
-    family, eta, found = problem.family, problem.without_effects.likelihood.rows.predictors(point), []
+def simpler_limit(problem: Problem, gaussian: Gaussian) -> str:
+    """Name each simpler model that the family has reached as its limit at an estimate, or return "" if there is none."""
+    family, eta, found = (
+        problem.family,
+        problem.without_effects.likelihood.rows.predictors(gaussian.point),
+        [],
+    )
     if family.has_structural_zeros and family.zero_logs(eta)[0].max() < _LOG_RARE:
         found.append(
             "The probability of a structural zero goes to 0: there are no excess zeros to explain."
@@ -79,5 +86,6 @@ def simpler_limit(problem: Problem, point: Array) -> str:
         for side in (-1, 1):
             if (side * predictor).min() > -_LOG_RARE:
                 found.append(_AT_LIMITS.get((part.name, family.support.is_integer, side), ""))
-    found.append(_limit_of_precision(family, family.base_predictors(eta)))
+    if any(part.name == "precision" for part in compress(problem.parts, gaussian.unbounded)):
+        found.append(_limit_of_precision(family, family.base_predictors(eta)))
     return " ".join(dict.fromkeys(filter(None, found)))

@@ -15,10 +15,10 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Chance, Curve
 from zibayes.families.support import PointMass, Support
 from zibayes.numerics.graphs.codegen import LogDensity, compile_kernel
-from zibayes.numerics.kernels.censoring import censored, moments_below
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import ops
+from zibayes.numerics.special.censoring import censored, moments_below
 from zibayes.numerics.special.ops import Tensor
 
 _OUT_OF_REACH = 1e4  # SDs above the mean; such a cap moves neither

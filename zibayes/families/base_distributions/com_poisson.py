@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.poisson import LOG_LARGEST_DRAW, Poisson
 from zibayes.families.parts import Part, precision_part
-from zibayes.numerics.kernels.censoring import censored
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import com_poisson, ops
+from zibayes.numerics.special.censoring import censored
 from zibayes.numerics.special.com_poisson_graph import com_poisson_log_pmf
 from zibayes.numerics.special.ops import ArrayOrTensor, DataColumns, Elementwise, Tensor
 

@@ -31,7 +31,6 @@ _loop = cached_njit(nogil=True, error_model="numpy", fastmath={"contract"})
 _TOLERANCE = 1e-13  # of a panel's estimated error, and of what is left out, as a share of the tail
 _DEPTH = 40.0  # terms this far below the largest, in logs, are negligible
 _LEAST_COMPLEMENT = 1e-3  # a smaller upper tail would lose too many digits as 1 minus the lower
-_SHORT = 2 * ORDER  # the lower tail of a cap up to this is tried first, as it costs less than any upper one
 _MOST_PANELS, _NARROWEST = 300, 1e-10
 _LARGEST_COUNT, _LARGEST_LOG = 1e15, 690.0
 
@@ -118,64 +117,80 @@ def _rescale(sums: Array, log_scale: float) -> None:
 
 
 @_loop
+def _panel(start: float, side: float, width: float, is_integer: int) -> tuple[int, float, float]:
+    """Return the level of the rule, the length of its unit and the width, for the widest panel within `width`."""
+    if not is_integer:
+        width = min(width, _LARGEST_LOG + 1.0 - side * start)
+        return INTEGRAL, width, width
+    level, widest = 0, min(width, start if side > 0.0 else start / 2.0)  # a pmf is smooth only away from 0
+    while ORDER * 2.0 ** (level + 1) <= widest:
+        level += 1
+    return level, 1.0, ORDER * 2.0**level
+
+
+@_loop
+def _weigh(logs: Array, log_scale: float, level: int, step: float, terms: Array) -> tuple[float, float]:
+    """Write a panel's terms over a common factor. Return their sum, and that times an estimate of its error.
+
+    A Gauss rule's relative error is about the square of that of the polynomial through its nodes.
+    """
+    mass = even = odd = 0.0
+    for i in range(ORDER):
+        terms[i] = step * WEIGHTS[level, i] * exp(logs[i] - log_scale)
+        mass += terms[i]
+        even += terms[i] * HIGHEST[level, 0, i]
+        odd += terms[i] * HIGHEST[level, 1, i]
+    return mass, even * even + odd * odd if level else 0.0
+
+
+@_loop
+def _span_that_matters(logs: Array, top: int, level: int) -> tuple[float, float]:
+    """Return how far into a panel its terms are negligible, and from where on they are so again."""
+    first, last = top, top
+    while first and logs[first] > logs[top] - _DEPTH:
+        first -= 1
+    while last < ORDER - 1 and logs[last] > logs[top] - _DEPTH:
+        last += 1
+    return NODES[level, first] if first else 0.0, NODES[level, last]
+
+
+@_loop
 def _sum_tail(work: Array, source: _Source, cap: float, side: float, sums: Array, scratch: Array) -> bool:
     """Sum over the values from the cap up, or if `side` is -1 over those below it. Return whether the end was reached."""
-    is_integer, logs, terms, each = source[4], scratch[0], scratch[1], scratch[2:]
-    start, width = (cap - (side < 0.0), float(ORDER)) if is_integer else (math.log(cap), 2.0)
+    size, is_integer, logs, terms, each = source[3], source[4], scratch[0], scratch[1], scratch[2:]
+    start, wanted = (cap - (side < 0.0), float(ORDER)) if is_integer else (math.log(cap), 2.0)
     for line in range(len(sums)):
         for k in range(sums.shape[1]):
             sums[line, k] = 0.0
-    sums[_POWERS, _LOG_SCALE], growth, is_done = -np.inf, 2.0, False
+    sums[_POWERS, _LOG_SCALE], growth, has_peak, is_done = -np.inf, 2.0, False, False
     for _ in range(_MOST_PANELS):
         if is_done or side * start > (_LARGEST_COUNT if is_integer else _LARGEST_LOG):
             break
-        level, step = INTEGRAL, min(width, _LARGEST_LOG + 1.0 - side * start)
-        if is_integer:  # a pmf is smooth between whole numbers only away from 0
-            level, step, widest = 0, 1.0, min(width, _LARGEST_COUNT, start if side > 0.0 else start / 2.0)
-            while ORDER * 2 ** (level + 1) <= widest:
-                level += 1
-        width = ORDER * 2.0**level if is_integer else step
+        level, step, width = _panel(start, side, wanted, is_integer)
         top = _evaluate(work, source, start, side * step, level, logs)
-        scale, mass, even, odd = max(logs[top], sums[_POWERS, _LOG_SCALE]), 0.0, 0.0, 0.0
-        for i in range(ORDER):
-            terms[i] = step * WEIGHTS[level, i] * exp(logs[i] - scale)
-            mass, even, odd = (
-                mass + terms[i],
-                even + terms[i] * HIGHEST[level, 0, i],
-                odd + terms[i] * HIGHEST[level, 1, i],
-            )
+        scale = max(logs[top], sums[_POWERS, _LOG_SCALE])
+        mass, error = _weigh(logs, scale, level, step, terms)
         total = mass + sums[_POWERS, _MASS] * math.exp(sums[_POWERS, _LOG_SCALE] - scale)
-        # A Gauss rule's relative error is about the square of that of the polynomial through its nodes.
-        rounding = 3e-14 * (abs(scale) + start * is_integer)
-        is_rough = even * even + odd * odd > (_TOLERANCE + rounding * rounding) * mass * total
-        if level and is_rough and width > _NARROWEST:
-            first, last = top, top  # of the nodes that are not negligible, with one more at each end
-            while first and logs[first] > logs[top] - _DEPTH:
-                first -= 1
-            while last < ORDER - 1 and logs[last] > logs[top] - _DEPTH:
-                last += 1
-            skipped = step * NODES[level, first] if first else 0.0
-            start += side * (np.floor(skipped) if is_integer else skipped)
-            is_climbing = first > 0 and top == ORDER - 1
-            width, growth = (
-                2.0 * width if is_climbing else min(0.5 * width, step * NODES[level, last] - skipped),
-                1.0,
-            )
+        rounding = 3e-14 * (abs(scale) + start * is_integer)  # of the kernel's value
+        if error > (_TOLERANCE + rounding * rounding) * mass * total and width > _NARROWEST:
+            # On the way up to a peak, a wider panel shows how much can be skipped.
+            first, last = _span_that_matters(logs, top, level)
+            has_peak |= top < ORDER - 1 or (width <= wanted / 2.0 and not first)
+            is_climbing = top == ORDER - 1 and (first > 0.0 or not has_peak)
+            start += side * (np.floor(first) if is_integer else step * first)
+            wanted, growth = 2.0 * width if is_climbing else min(0.5 * width, step * (last - first)), 1.0
             continue
         _rescale(sums, scale)
         _add_panel(work, source, terms, sums, each)
-        is_done = (
-            logs[ORDER - 1] <= logs[ORDER - 2]
-            and not exp(logs[ORDER - 1] - scale) * width > _TOLERANCE * total
-        )
-        start, width, growth = start + side * width, growth * width, 2.0
+        is_done = logs[-1] <= logs[-2] and not exp(logs[-1] - scale) * width > _TOLERANCE * total
+        start, wanted, growth = start + side * width, growth * width, 2.0
         if is_integer and start < 0.0:
             return True
     if side < 0.0:  # 0 may have any mass
         _evaluate(work, source, 0.0 if is_integer else -np.inf, -1.0, 0, logs)
-        _rescale(sums, work[source[3] + 2, 0])
+        _rescale(sums, work[size + 2, 0])
         for i in range(ORDER):
-            terms[i] = 0.0 if i else math.exp(work[source[3] + 2, 0] - sums[_POWERS, _LOG_SCALE])
+            terms[i] = 0.0 if i else math.exp(work[size + 2, 0] - sums[_POWERS, _LOG_SCALE])
         _add_panel(work, source, terms, sums, each)
     return is_done
 
@@ -184,12 +199,8 @@ def _sum_tail(work: Array, source: _Source, cap: float, side: float, sums: Array
 def _log_survival(work: Array, source: _Source, cap: float, sums: Array, scratch: Array) -> float:
     """Return log P(Y >= cap) for the row that fills `work`, and leave its derivatives in `sums`."""
     order, size, is_integer = source[2:]
-    tries_lower = is_integer and cap <= _SHORT
-    if not tries_lower:  # unless the bulk lies above the cap
-        _evaluate(
-            work, source, cap if is_integer else math.log(cap), 1.0 if is_integer else 1e-3, 0, scratch[0]
-        )
-        tries_lower = scratch[0, 1] > scratch[0, 0]
+    # Of counts the lower tail is short. Of real values it is the shorter if the density rises at the cap.
+    tries_lower = is_integer or _evaluate(work, source, math.log(cap), 1e-4, 0, scratch[0]) > 0
     lower = 1.0
     if tries_lower and _sum_tail(work, source, cap, -1.0, sums, scratch):
         lower = sums[_POWERS, _MASS] * math.exp(sums[_POWERS, _LOG_SCALE])

@@ -1,0 +1,136 @@
+"""What is particular to the COM-Poisson, NB1, ceilings, caps and marginal counts: nesting, boundaries and bad input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import zibayes as zb
+from cases import BY_NAME
+from helpers import changed, refused, same_fit
+from zibayes.cli import main
+
+CAPPED = BY_NAME["capped-zinb"]
+LONG_TAIL = np.random.default_rng(1).negative_binomial(0.4, 0.05, 400)
+
+
+def test_the_poisson_is_inside_the_com_poisson_and_no_ceiling_is_on_a_boundary():
+    com = BY_NAME["com-poisson"]
+    test = zb.lr_test(zb.ZIP("y ~ x", com.data, zero="~ z").mle(), com.mle)
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1)) and "mixture" not in repr(test)
+    assert com.mle.summary().p_value["precision"].item() < 1e-4
+    zib = BY_NAME["zib"]
+    data = zib.data.assign(y=zib.data.y.mask(zib.data.g < 5, zib.data.n))
+    larger = zib.model(data, ceiling="~ 1").mle()
+    test = zb.lr_test(zib.model(data).mle(), larger)
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+    assert "against the model without ceiling=" in repr(larger)
+
+
+def test_with_a_constant_share_of_zeros_the_marginal_model_only_moves_the_intercept():
+    usual, marginal = (BY_NAME["zinb"].model(zero="~ 1", marginal=flag).mle() for flag in (False, True))
+    shift = special.log_expit(-usual.coef["zero"].item()) * (np.arange(len(usual.coef)) == 0)
+    np.testing.assert_allclose(marginal.coef, usual.coef + shift, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "cause", "limit"),
+    [
+        (
+            zb.ZICOMPoisson,
+            LONG_TAIL,
+            "nu goes to 0.*negative binomial",
+            stats.geom(1 / (1 + LONG_TAIL.mean()), loc=-1),
+        ),
+        (zb.ZICOMPoisson, [3, 4, 4, 4] * 20, "nu goes to its limit", stats.bernoulli(0.75, loc=3)),
+        (
+            lambda *a, **k: zb.ZINB(*a, variance="linear", **k),
+            [2, 3, 4, 3] * 20,
+            "fit the Poisson.*COM-Poisson",
+            stats.poisson(3),
+        ),
+        (
+            lambda *a, **k: zb.ZIB(*a, trials=5, ceiling="~ 1", **k),
+            [2, 3, 4, 3] * 20,
+            "leave out ceiling=",
+            stats.binom(5, 0.6),
+        ),
+    ],
+    ids=["geometric", "two values", "no overdispersion", "no ceiling"],
+)
+@pytest.mark.slow
+def test_a_boundary_is_named_and_the_fit_is_that_of_its_limit(model, y, cause, limit):
+    with pytest.warns(zb.BoundaryWarning, match=cause):
+        fit = model("y ~ 1", {"y": y}, zero=None).mle()
+    assert fit.converged and fit.loglik == pytest.approx(limit.logpmf(y).sum(), abs=1e-4)
+    estimate, lower, upper = fit.predict().iloc[0]
+    assert lower < estimate < upper < 1.3 * estimate and estimate == pytest.approx(np.mean(y), rel=1e-5)
+
+
+def test_a_cap_that_no_row_reaches_changes_nothing():
+    case = BY_NAME["zinb"]
+    for data, cap in ((case.data, 10**6), (case.data.assign(cap=np.inf), "cap")):
+        same_fit(case.model(data, censor_at=cap).mle(), case.mle)
+
+
+def test_predictions_need_no_cap_and_a_log_score_does(tmp_path):
+    data = CAPPED.data.assign(n=CAPPED.data.n.mask(CAPPED.data.g % 4 == 0, np.inf))
+    CAPPED.model(data).mle().save(tmp_path / "fit.zibayes")
+    fit, new = zb.load(tmp_path / "fit.zibayes"), data.drop(columns="n")
+    assert f"censor_at: n, which censors {(data.y >= data.n).sum()} rows" in repr(fit)
+    pd.testing.assert_frame_equal(fit.pmf(new.head()), fit.pmf(data.head()))
+    assert fit.simulate(seed=1).max().item() > 9
+    assert fit.log_score(data.assign(y=data.y + 7 * (data.y >= data.n))).sum() == pytest.approx(fit.loglik)
+    with refused("censor_at.*'n'.*newdata"):
+        fit.log_score(new)
+
+
+@pytest.mark.slow
+def test_whole_clusters_of_zeros_take_a_cap():
+    case = BY_NAME["zinb-by"]
+    fit, data = case.model(censor_at=6).mle(), case.data
+    main, zero, precision = (fit.coef[part].to_numpy() for part in ("main", "zero", "precision"))
+    mean, theta = (np.exp(b[0] + b[1] * data.x) for b in (main, precision))
+    rows = stats.nbinom(theta, theta / (theta + mean))
+    clusters = data.assign(p=np.where(data.y >= 6, rows.sf(5), rows.pmf(data.y))).groupby("g")
+    share = special.expit(zero[0] + zero[1] * clusters.z.first())
+    assert fit.loglik == pytest.approx(
+        np.log(share * (clusters.y.max() == 0) + (1 - share) * clusters.p.prod()).sum()
+    )
+    assert fit.check(100, seed=1).findings == ()
+
+
+@pytest.mark.parametrize(
+    ("cap", "value", "message"),
+    [
+        (0, 5, "a whole number above 0; got 0"),
+        (2.5, 5, "a whole number above 0; got 2.5"),
+        (True, 5, "got True"),
+        ("m", 5, "censor_at.*'m'"),
+        ("n", np.nan, "inf for a row that has none"),
+        ("n", 0, "flags the censored rows"),
+        ("n", "10+", "must hold numbers"),
+    ],
+    ids=["zero", "fraction", "flag", "no such column", "missing", "column of flags", "text"],
+)
+def test_a_bad_cap_gets_its_cause(cap, value, message):
+    with refused(message):
+        CAPPED.model(changed(CAPPED.data, "n", value), censor_at=cap)
+
+
+def test_the_command_line_takes_a_cap_as_a_number_or_a_column(tmp_path, capsys):
+    CAPPED.data.to_csv(tmp_path / "data.csv", index=False)
+    for cap in ("3", "n"):
+        options = [
+            "--model",
+            "zinb",
+            "--formula",
+            "y ~ x",
+            "--censor-at",
+            cap,
+            "--wald",
+            "--out",
+            str(tmp_path / cap),
+        ]
+        assert main(["fit", str(tmp_path / "data.csv"), *options]) == 0
+        assert f"censor_at: {cap}, which" in capsys.readouterr().out
