@@ -15,6 +15,7 @@ from zibayes.estimation.optimiser.newton import maximise
 from zibayes.inference.calibration import Calibration
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.linear_model import LinearModel
+from zibayes.inference.orthogonal import stretches
 from zibayes.numerics.arrays import absolute_power, positive_part, safe_divide
 from zibayes.numerics.rows import Array
 from zibayes.specification.objective import Objective, Penalty
@@ -40,7 +41,8 @@ class CoxReid:
 
     dispersions: Dispersions
     reference: Array
-    slopes: Array  # (variance, coordinate, coordinate)
+    slopes: Array  # (variance, coordinate, coordinate), for coefficients orthogonal to the dispersions
+    growth: Array  # the same for the coefficients as they are
     basis: Array  # (coefficient, coordinate)
     prior: Penalty | None
 
@@ -71,7 +73,7 @@ class CoxReid:
     def change(self, start: Array, end: Array) -> Array:
         """Return how the covariance on the internal scale grows, between the dispersions of two points."""
         step = self.dispersions.variances(end)[0] - self.dispersions.variances(start)[0]
-        return self.basis @ (self.slopes.T @ step) @ self.basis.T
+        return self.basis @ (self.growth.T @ step) @ self.basis.T
 
     def _prior_information(self, point: Array) -> Array:
         """Return what any prior says of the variances, from its curvature in the logs of the SDs."""
@@ -108,7 +110,7 @@ class CoxReid:
         inverse, gradients = self._expand(peak.point)[1], widened.axes / widened.sds
         within, (errors, fewest) = self.basis.T @ gradients, self._errors(problem, peak)
         pulls = errors @ (self.slopes * inverse).sum(axis=(1, 2)) / 2
-        changes = within.T @ np.tensordot(errors, self.slopes, 1) @ within
+        changes = within.T @ np.tensordot(errors, self.growth, 1) @ within
         to_fitted = fitted.scaled_axes.T @ gradients
         return Satterthwaite(changes, np.tensordot(pulls, changes, 1), to_fitted, fewest)
 
@@ -190,6 +192,7 @@ def _informations(
 ) -> tuple[Array, Array, Array] | None:
     """Return the information at `start`, that after a step in each dispersion, and the variances there (step, variance).
 
+    The second is given twice: for coefficients that are orthogonal to the dispersions, and for them as they are.
     For random effects the step is taken in the nearest linear model. Where groups hold little information, as with
     a rare outcome, the observed information would change mostly by chance. Return None on failure.
     """
@@ -197,7 +200,7 @@ def _informations(
     if not np.isfinite(here := objective.information(start, rough=True)).all():
         return None
     # As a dispersion moves, the other coefficients follow it to their best values.
-    root = _conditional_root(here, np.setdiff1d(range(len(start)), positions))
+    root = _conditional_root(here, others := np.setdiff1d(range(len(start)), positions))
     moves = np.eye(len(start))[positions] - here[positions] @ root @ root.T
     moved = start + _SECANT * moves / np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1.0)
     variances = np.array([dispersions.variances(point)[0] for point in moved])
@@ -206,7 +209,11 @@ def _informations(
         lost = LinearModel.of(problem, start).lost_information
         whole = here + lost(dispersions.variances(start)[0][first:])
         there += [whole - lost(other) for other in variances[first:, first:]]
-    return (here, np.array(there), variances) if np.isfinite(there).all() else None
+    if not np.isfinite(there).all():
+        return None
+    stretch, both = stretches(problem, start, moved[:first] - start, others), np.array([there, there])
+    both[0, :first] = stretch.swapaxes(1, 2) @ both[0, :first] @ stretch
+    return here, both, variances
 
 
 def _at_most_proportional(slopes: Array, variances: Array, share: Array) -> Array:
@@ -232,14 +239,22 @@ def _cox_reid(
     basis, label = np.hstack(pieces), np.repeat(np.arange(len(pieces)), [piece.shape[1] for piece in pieces])
     if not len(label):
         return None
-    changes = np.linalg.inv(basis.T @ there @ basis * (label[:, None] == label)) - np.eye(len(label))
-    slopes = np.tensordot(np.linalg.pinv(variances - reference), changes, 1)
-    if len(blocks) == 1:  # the inflation is left out, and so are its variances
-        slopes[[problem.parts[j].inflation for j in dispersions.positions]] = 0.0
     chosen = np.flatnonzero([problem.parts[j].name == "precision" for j in dispersions.of_parts])
-    of_groups = np.tensordot(reference[dispersions.precisions :], slopes[dispersions.precisions :], 1)
-    slopes[chosen] = _at_most_proportional(slopes[chosen], reference[chosen], np.eye(len(label)) - of_groups)
-    return CoxReid(dispersions, reference, slopes, basis, objective.prior)
+
+    def slopes_to(informations: Array) -> Array:
+        changes = np.linalg.inv(basis.T @ informations @ basis * (label[:, None] == label)) - np.eye(
+            len(label)
+        )
+        slopes = np.tensordot(np.linalg.pinv(variances - reference), changes, 1)
+        if len(blocks) == 1:  # the inflation is left out, and so are its variances
+            slopes[[problem.parts[j].inflation for j in dispersions.positions]] = 0.0
+        of_groups = np.tensordot(reference[dispersions.precisions :], slopes[dispersions.precisions :], 1)
+        slopes[chosen] = _at_most_proportional(
+            slopes[chosen], reference[chosen], np.eye(len(label)) - of_groups
+        )
+        return slopes
+
+    return CoxReid(dispersions, reference, slopes_to(there[0]), slopes_to(there[1]), basis, objective.prior)
 
 
 @dataclass(frozen=True, eq=False)
