@@ -134,3 +134,13 @@ def test_the_command_line_takes_a_cap_as_a_number_or_a_column(tmp_path, capsys):
         ]
         assert main(["fit", str(tmp_path / "data.csv"), *options]) == 0
         assert f"censor_at: {cap}, which" in capsys.readouterr().out
+
+
+def test_caps_made_from_a_flag_give_the_same_fit_and_no_false_findings():
+    data = CAPPED.data.assign(y=np.minimum(CAPPED.data.y, CAPPED.data.n))
+    model = CAPPED.model(data.assign(n=np.where(data.y >= data.n, data.n, np.inf)))
+    assert model.mle().loglik == pytest.approx(CAPPED.mle.loglik)
+    for fit in (model.mle(), model.robust()):
+        checks = fit.check(100, seed=1)
+        assert checks.findings == () and "Only the censored rows have a cap" in repr(checks)
+    assert CAPPED.mle.check(100, seed=1).table.p_value.notna().all()

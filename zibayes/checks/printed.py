@@ -80,6 +80,8 @@ def with_overdispersion(overview: Overview, result: Result) -> Overview:
     # The intervals of the other methods allow for that.
     if result.method not in ("mle", "map", "posterior"):
         return overview
+    if result.caveat:
+        return overview
     if is_integer and not _fixed_dispersions(specification.family, specification.sample.rows):
         return overview
     if result.method != "posterior" and not result.converged:

@@ -15,6 +15,7 @@ _WAY_OUT = (
     "It holds each row's cap, and inf for a row that has none. From a column that flags the censored rows, "
     "make one with np.where(flag, response, np.inf)."
 )
+_MANY_CENSORED = 10  # rows; with fewer, it hardly shows that simulated data have fewer still
 
 
 def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source: str = "the data") -> Array:
@@ -40,6 +41,16 @@ def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source
     ):
         raise ZibayesError(f"censor_at must be a column's name, or a {kind[:-1]} above 0; got {censor_at!r}.")
     return np.full(len(frame), float(censor_at))
+
+
+def are_known_only_if_reached(caps: Array, response: Array, weights: Array) -> bool:
+    """Return whether the caps seem to be made from a flag: many rows are at theirs, and no other has one in reach."""
+    is_censored = response >= caps
+    return bool(
+        weights @ is_censored >= _MANY_CENSORED
+        and not is_censored.all()
+        and caps[~is_censored].min() > response.max()
+    )
 
 
 def _is_bad(caps: Array, is_integer: bool) -> Array:

@@ -65,7 +65,8 @@ def _effects_section(result: Result) -> str:
 def report_checks(result: Result) -> Checks | str:
     """Run the checks that a report shows, or say why there are none."""
     if result.caveat:
-        return f"There are no checks for this method. {result.caveat}"
+        subject = "these data" if result.estimated_by in ("mle", "map", "posterior") else "this method"
+        return f"There are no checks for {subject}. {result.caveat}"
     try:
         return run_checks(result, None, random_stream(0, "check"))
     except ZibayesError as error:  # past a limit on size; the rest of the report still stands

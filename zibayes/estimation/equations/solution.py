@@ -130,8 +130,8 @@ class Solution(PointEstimate):
 
     @property
     def caveat(self) -> str | None:
-        """There is none if no clusters, strata or weights were named, since the model then describes the sample."""
-        return super().caveat if self.named else None
+        """The method has none if no clusters, strata or weights were named, since the model then describes the sample."""
+        return super().caveat if self.named else self._caveat_of_caps
 
     @property
     def named(self) -> dict[str, str]:
