@@ -8,9 +8,11 @@ from scipy import special, stats
 import zibayes as zb
 from cases import BY_NAME
 from helpers import changed, refused, same_fit
+from zibayes.checks.advice import if_skewed
 from zibayes.cli import main
 
 CAPPED = BY_NAME["capped-zinb"]
+AMOUNTS = np.random.default_rng(1).gamma(2.0, 0.25, 300)
 LONG_TAIL = np.random.default_rng(1).negative_binomial(0.4, 0.05, 400)
 
 
@@ -144,3 +146,11 @@ def test_caps_made_from_a_flag_give_the_same_fit_and_no_false_findings():
         checks = fit.check(100, seed=1)
         assert checks.findings == () and "Only the censored rows have a cap" in repr(checks)
     assert CAPPED.mle.check(100, seed=1).table.p_value.notna().all()
+
+
+@pytest.mark.parametrize("cap", [None, 1])
+def test_a_gamma_is_called_robust_only_without_a_cap(cap):
+    family = zb.Hurdle(
+        "y ~ 1", {"y": AMOUNTS}, family="gamma", zero=None, censor_at=cap
+    )._specification.family
+    assert ("holds whatever the shape" in if_skewed(family, True)) == (cap is None)

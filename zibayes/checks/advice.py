@@ -17,6 +17,10 @@ _UNEQUAL_SLOPES = (
 _ROBUST_GAMMA = (
     "A gamma's estimate of the mean holds whatever the shape, and so do its intervals from robust()."
 )
+_UNSEEN_TAIL = (
+    "Under a cap, every family's mean rests on its shape, and robust() does not mend that. So see how far the "
+    "results differ between families."
+)
 _COUNTS = ("Poisson", "negative binomial", "linear negative binomial")
 # These tables are by the name of the base distribution.
 _IF_OVERDISPERSED = {
@@ -125,7 +129,7 @@ def if_capped(family: Family, top: str) -> str:
 def if_skewed(family: Family, to_the_right: bool) -> str:
     """Say what to try when a real response is skewed otherwise than the model has it."""
     if named := _IF_SKEWED.get((family.base.name, to_the_right)):
-        return named
+        return named if family.uncensored is family else named.replace(_ROBUST_GAMMA, _UNSEEN_TAIL)
     models = [f"{two_part_model(family)}, whose shape owes nothing to the zeros"] * ties_masses_to_mean(
         family
     )
