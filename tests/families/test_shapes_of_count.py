@@ -154,3 +154,8 @@ def test_a_gamma_is_called_robust_only_without_a_cap(cap):
         "y ~ 1", {"y": AMOUNTS}, family="gamma", zero=None, censor_at=cap
     )._specification.family
     assert ("holds whatever the shape" in if_skewed(family, True)) == (cap is None)
+
+
+def test_the_cap_that_check_advises_is_one_that_the_heap_reaches():
+    fit = zb.Hurdle("y ~ 1", {"y": np.minimum(AMOUNTS, 2 / 3)}, family="gamma", zero=None).mle()
+    assert f"censor_at={2 / 3!r}." in fit.check(100, seed=1).findings[0]

@@ -148,10 +148,11 @@ def find_real_cap(data: Replicates, recorded: Recorded) -> list[Heap]:
     # Some rows must be missing above it, or it is just a round number.
     if p_value > ALARM or higher[0] or not stands_out or missing < max(count - expected, 4) / 4:
         return []
+    cap = repr(float(top)).removesuffix(".0")  # if it were rounded up, no row would reach it
     finding = (
         f"The values are heaped at their maximum, {top:g}: it occurs {count:,.0f} times, and none is higher, where the "
         f"model expects about {missing:,.0f}. If higher values were recorded as {top:g}, the mean is too low and the "
-        f"coefficients are biased, usually towards zero. {if_capped(data.family, f'{top:.12g}')} If it is a code for a "
+        f"coefficients are biased, usually towards zero. {if_capped(data.family, cap)} If it is a code for a "
         "missing value, set it to NaN."
     )
     return [Heap(top, int(count), expected, p_value, finding, is_cap=True)]
