@@ -159,3 +159,10 @@ def test_a_gamma_is_called_robust_only_without_a_cap(cap):
 def test_the_cap_that_check_advises_is_one_that_the_heap_reaches():
     fit = zb.Hurdle("y ~ 1", {"y": np.minimum(AMOUNTS, 2 / 3)}, family="gamma", zero=None).mle()
     assert f"censor_at={2 / 3!r}." in fit.check(100, seed=1).findings[0]
+
+
+@pytest.mark.slow
+def test_a_linear_hurdle_names_its_logarithmic_series():
+    y = np.random.default_rng(0).zipf(2.5, 300).clip(max=40)
+    with pytest.warns(zb.BoundaryWarning, match='logarithmic series.*variance="quadratic"'):
+        zb.Hurdle("y ~ 1", {"y": y}, family="negative_binomial", variance="linear", zero=None).mle()

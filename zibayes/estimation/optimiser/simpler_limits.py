@@ -6,7 +6,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.families.base_distributions.com_poisson import LOG_LARGEST_NU, COMPoisson
-from zibayes.families.base_distributions.negative_binomial import NegativeBinomial
+from zibayes.families.base_distributions.negative_binomial import LinearNegativeBinomial, NegativeBinomial
 from zibayes.families.base_distributions.truncated import TruncatedCounts
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
@@ -38,6 +38,10 @@ _AT_LIMITS = {
     ("cutpoints", False, 1): "The data have no ones. The other coefficients stand.",
 }
 _REST_STANDS = "The other coefficients, the likelihood and the predictions stand."
+_LINEAR_LOG_SERIES = (
+    "The mean before truncation goes to 0: the non-zero counts follow a logarithmic series. With a linear variance "
+    'that depends on precision alone, so no covariate in main has any effect. Use variance="quadratic".'
+)
 
 
 def _limit_of_precision(family: Family, eta: Array) -> str:
@@ -65,6 +69,14 @@ def _limit_of_precision(family: Family, eta: Array) -> str:
     return ""
 
 
+def _is_linear_log_series(family: Family, eta: Array) -> bool:
+    """Return whether a truncated NB1's theta has gone to 0 in every row. Its mean takes it there, and not its precision."""
+    base = family.base.uncensored
+    if not (isinstance(base, TruncatedCounts) and isinstance(base.whole, LinearNegativeBinomial)):
+        return False
+    return bool(base.whole.log_rates(list(family.base_predictors(eta)))[1].max() <= _LOG_SMALL)
+
+
 def simpler_limit(problem: Problem, gaussian: Gaussian) -> str:
     """Name each simpler model that the family has reached as its limit at an estimate, or return "" if there is none."""
     family, eta, found = (
@@ -86,6 +98,8 @@ def simpler_limit(problem: Problem, gaussian: Gaussian) -> str:
         for side in (-1, 1):
             if (side * predictor).min() > -_LOG_RARE:
                 found.append(_AT_LIMITS.get((part.name, family.support.is_integer, side), ""))
-    if any(part.name == "precision" for part in compress(problem.parts, gaussian.unbounded)):
+    if _is_linear_log_series(family, eta):
+        found.append(_LINEAR_LOG_SERIES)
+    elif any(part.name == "precision" for part in compress(problem.parts, gaussian.unbounded)):
         found.append(_limit_of_precision(family, family.base_predictors(eta)))
     return " ".join(dict.fromkeys(filter(None, found)))
