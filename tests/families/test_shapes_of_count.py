@@ -166,3 +166,9 @@ def test_a_linear_hurdle_names_its_logarithmic_series():
     y = np.random.default_rng(0).zipf(2.5, 300).clip(max=40)
     with pytest.warns(zb.BoundaryWarning, match='logarithmic series.*variance="quadratic"'):
         zb.Hurdle("y ~ 1", {"y": y}, family="negative_binomial", variance="linear", zero=None).mle()
+
+
+def test_a_table_shows_the_cap_and_a_printed_model_the_weight_at_it():
+    assert "Censored at" in str(zb.table({"capped": CAPPED.mle}))
+    model = zb.ZINB("y ~ 1", {"y": [0, 1, 2, 3, 4], "w": [50, 30, 20, 10, 25]}, weights="w", censor_at=4)
+    assert "which censors 1 row; 25 with their weights" in repr(model)

@@ -134,6 +134,8 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
     yield "Family", title(specification).removesuffix(" model")
     for key, offset in design.offsets.items():
         yield "Offset" + f" in {key}" * (key != "main"), style.labels.get(offset.text, offset.text)
+    if (cap := design.inputs.censor_at) is not None:
+        yield "Censored at", style.labels.get(str(cap), str(cap))
     yield "Observations", f"{specification.problem.nobs:,}"
     for factor in design.random.factors:
         yield f"Levels of {style.group(factor.name)}", f"{len(factor):,}"

@@ -48,8 +48,12 @@ def model_facts(specification: Specification) -> list[str]:
     }
     facts += [f"{role}: {value}" for role, value in inputs.items() if value is not None]
     if design.inputs.censor_at is not None:
-        count = int(specification.family.is_censored(specification.sample.rows).sum())
-        facts.append(f"censor_at: {design.inputs.censor_at}, which censors {plural(count, 'row')}")
+        fitted = specification.sample.rows
+        is_censored = specification.family.is_censored(fitted)
+        count = plural(int(is_censored.sum()), "row")
+        if design.weights is not None:
+            count += f"; {fitted.row_weights @ is_censored:,.0f} with their weights"
+        facts.append(f"censor_at: {design.inputs.censor_at}, which censors {count}")
     rows = design.rows_report()
     if design.weights is not None:
         rows += f"; {specification.problem.nobs:,} with their weights"
