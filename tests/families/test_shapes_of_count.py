@@ -172,3 +172,14 @@ def test_a_table_shows_the_cap_and_a_printed_model_the_weight_at_it():
     assert "Censored at" in str(zb.table({"capped": CAPPED.mle}))
     model = zb.ZINB("y ~ 1", {"y": [0, 1, 2, 3, 4], "w": [50, 30, 20, 10, 25]}, weights="w", censor_at=4)
     assert "which censors 1 row; 25 with their weights" in repr(model)
+
+
+def test_refusals_name_the_cap_or_the_ceiling_that_they_are_about():
+    case, zib = BY_NAME["zinb"], BY_NAME["zib"]
+    with refused("censor_at=None and censor_at=5"):
+        zb.compare({"whole": case.mle, "capped": case.model(censor_at=5).mle()})
+    with refused("got Series. Put the caps in the data"):
+        CAPPED.model(censor_at=CAPPED.data.n)
+    data = zib.data.assign(y=zib.data.y.mask(zib.data.g < 5, zib.data.n))
+    with refused("lacks ceiling.*or use zb.compare"):
+        zb.lr_test(zib.model(data).mle(), zib.model(data, ceiling="~ x").mle())

@@ -48,10 +48,12 @@ def likelihood_ratio_test(small: Maximum, large: Maximum, correction: bool) -> T
     """Test against chi-square, against F in a small sample, or on the boundary against a mixture of chi-squares."""
     constraints, added, sds = nesting(small.specification, large.specification)
     if len(added) > 1:
+        is_inflation = any(part.inflation and part.name in added for part in large.specification.family.parts)
+        other = "fit.zero_inflation_test(), which simulates" if is_inflation else "zb.compare"
         raise ZibayesError(
             f"The smaller model lacks {', '.join(dict.fromkeys(added))} altogether, which takes more than one "
             "coefficient to the boundary, where chi-square does not apply. Test one constant part at a time, "
-            "or use fit.zero_inflation_test(), which simulates."
+            f"or use {other}."
         )
     (small, large), integrals = integrated_alike(small, large)
     statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.df - small.df

@@ -44,6 +44,11 @@ def matching_rows(first: Specification, second: Specification, pair: str) -> Arr
         if (match >= 0).all() and np.array_equal(data, other[:, match]):
             _refuse_unlike_likelihoods(first, second, match, pair)
             return match
+    if (caps := [each.design.inputs.censor_at for each in (first, second)])[0] != caps[1]:
+        raise ZibayesError(
+            f"{pair} cannot be compared: with censor_at={caps[0]!r} and censor_at={caps[1]!r}, their likelihoods are "
+            "of different responses. Give both the same censor_at=."
+        )
     raise ZibayesError(
         f"{pair} have different responses, trials, weights or rows, so they cannot be compared."
     )

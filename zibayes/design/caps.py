@@ -34,6 +34,11 @@ def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source
             _is_bad(caps, is_integer), frame.index, caps, f"{role} must hold {kind} above 0", _WAY_OUT
         )
         return caps
+    if pd.api.types.is_list_like(censor_at):
+        raise ZibayesError(
+            f"censor_at must be a column's name, or one number; got {type(censor_at).__name__}. Put the caps in the "
+            "data, as with data.assign(cap=...), and give censor_at='cap'."
+        )
     if (
         isinstance(censor_at, bool)
         or not isinstance(censor_at, Real)
