@@ -34,6 +34,7 @@ _OTHER_SPELLINGS = {
     "priors": "prior",
     "offset": "exposure",
     "trials": "n size",
+    "censor_at": "ceiling cens censored",
     "family": "dist",
     "weights": "freq_weights",
     "integration": "nAGQ",
@@ -52,6 +53,7 @@ _OTHER_SPELLINGS = {
 # Where the value must change too.
 _VALUE_NOTES = {
     "iter": "which does not count the warm-up",
+    "ceiling": "if the highest value stands for that or more; for a count out of a fixed total, use zb.ZIB",
     "alpha": "which for an interval is 1 - alpha",
     "exposure": 'as in offset="log(exposure)"',
     "control": "as in target_accept=0.95",

@@ -10,6 +10,8 @@ from cases import BY_NAME
 from helpers import changed, refused, same_fit
 from zibayes.checks.advice import if_skewed
 from zibayes.cli import main
+from zibayes.context import quietly
+from zibayes.inference.adjustment import adjusted
 
 CAPPED = BY_NAME["capped-zinb"]
 AMOUNTS = np.random.default_rng(1).gamma(2.0, 0.25, 300)
@@ -183,3 +185,35 @@ def test_refusals_name_the_cap_or_the_ceiling_that_they_are_about():
     data = zib.data.assign(y=zib.data.y.mask(zib.data.g < 5, zib.data.n))
     with refused("lacks ceiling.*or use zb.compare"):
         zb.lr_test(zib.model(data).mle(), zib.model(data, ceiling="~ x").mle())
+
+
+def test_an_amount_that_misses_its_cap_by_rounding_is_censored():
+    data = pd.DataFrame({"y": np.minimum(AMOUNTS, 0.3)})
+    exact, rounded = (
+        zb.Hurdle("y ~ 1", data, family="gamma", zero=None, censor_at=cap).mle() for cap in (0.3, 0.1 * 3)
+    )
+    assert 0.1 * 3 > 0.3 and rounded.loglik == pytest.approx(exact.loglik)
+
+
+def test_first_tries_at_a_cap_are_led_to_it():
+    data = pd.DataFrame({"y": ["0", "3", "10+", "1"]})
+    with refused("Write .10\\+. as 10"):
+        zb.ZIP("y ~ 1", data, censor_at=10)
+    with refused("censor_at"):
+        zb.ZIP("y ~ 1", data, ceiling=10)
+    with refused("MarginalZIB"):
+        zb.ZIB("y ~ 1", data, marginal=True)
+
+
+@pytest.mark.slow
+def test_under_a_cap_the_adjustment_removes_the_bias_of_the_precision_and_no_more():
+    """The MLE of log theta is about 0.2 too high here. An adjustment that ignores the cap leaves it 0.6 too low."""
+    rng, peaks = np.random.default_rng(0), []
+    for _ in range(60):
+        x = rng.normal(size=(5, 100))
+        y = rng.negative_binomial(2, 2 / (2 + np.exp(1.5 + 0.4 * x[0]))) * (rng.random(100) > 0.3)
+        data = pd.DataFrame(dict(zip("abcde", x, strict=True), y=y))
+        with quietly():
+            fit = zb.ZINB("y ~ a + b + c + d + e", data, censor_at=7).mle()
+        peaks.append(adjusted(fit._result).peak.point[-1])
+    assert np.median(peaks) == pytest.approx(np.log(2), abs=0.25)

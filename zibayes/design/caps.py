@@ -15,6 +15,7 @@ _WAY_OUT = (
     "It holds each row's cap, and inf for a row that has none. From a column that flags the censored rows, "
     "make one with np.where(flag, response, np.inf)."
 )
+_ROUNDING = 1e-12  # relative
 _MANY_CENSORED = 10  # rows; with fewer, it hardly shows that simulated data have fewer still
 
 
@@ -46,6 +47,11 @@ def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source
     ):
         raise ZibayesError(f"censor_at must be a column's name, or a {kind[:-1]} above 0; got {censor_at!r}.")
     return np.full(len(frame), float(censor_at))
+
+
+def cut_off(response: Array, caps: Array) -> Array:
+    """Return the response as it counts under its caps. One that misses its cap only by rounding is at it."""
+    return np.where(response >= caps * (1 - _ROUNDING), caps, response)
 
 
 def are_known_only_if_reached(caps: Array, response: Array, weights: Array) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.context import excused_reasons
-from zibayes.design.caps import read_caps
+from zibayes.design.caps import cut_off, read_caps
 from zibayes.design.clusters import by_cluster
 from zibayes.design.inputs import OFFSETS, Inputs
 from zibayes.design.response import Reader
@@ -191,7 +191,7 @@ class Design:
         """Cut each response off at its cap, which takes the place of its trials."""
         censor_at, response = self.inputs.censor_at, self.response
         caps = read_caps(censor_at, self.source.iloc[self.positions], response.is_integer)
-        self.response = replace(response, counts=np.minimum(response.counts, caps), trials=caps)
+        self.response = replace(response, counts=cut_off(response.counts, caps), trials=caps)
         self.columns = _distinct(self.columns, [censor_at] if isinstance(censor_at, str) else [])
 
     def _keep(self, keep: Array, reason: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes.context import quietly
-from zibayes.design.caps import read_caps
+from zibayes.design.caps import cut_off, read_caps
 from zibayes.design.design import Design, complete_rows, subset
 from zibayes.design.sample import Sample
 from zibayes.exceptions import ZibayesError, first_few, plural, warn_of_data
@@ -168,7 +168,7 @@ def with_new_response(design: Design, newdata: Frame, sample: Sample, response: 
         return sample.rows.with_response(response)
     frame = cols.as_frame(newdata, "newdata").iloc[sample.positions]
     caps = read_caps(censor_at, frame, design.response.is_integer, "newdata")
-    return sample.rows.with_data(np.vstack([np.minimum(response.T, caps), caps]))
+    return sample.rows.with_data(np.vstack([cut_off(response.T, caps), caps]))
 
 
 def new_weights(design: Design, newdata: Frame, sample: Sample) -> Array:

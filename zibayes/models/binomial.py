@@ -34,6 +34,8 @@ class ZIB(Model):
     %(rest)s
     """
 
+    _refused: ClassVar = {"marginal": "For the whole population's probability, use zb.MarginalZIB."}
+
     def __init__(
         self,
         formula: str,
