@@ -119,7 +119,7 @@ def _at_the_ceiling(data: Replicates, largest: Array, overdispersed: bool) -> li
         return []
     if _rise_p(top, data.count(lambda y: counted & (y == largest - 1)), overdispersed) > _NEIGHBOUR_LEVEL:
         return []
-    most = int(largest[counted].max())
+    most = int(np.where(counted, largest, 0).max())
     outcome = where = base.outcomes(most + 1)[most]
     if (largest != most).any():
         outcome, where = (

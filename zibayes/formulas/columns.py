@@ -157,7 +157,7 @@ def numbers_from(column: pd.Series, index: pd.Index, role: str) -> Array:
     values = np.append(parsed, np.nan)[column.cat.codes]
     stray = np.isnan(values) & column.notna().to_numpy()
     way_out = "Correct them, or mark them as missing."
-    if column[stray].astype(str).str.contains(r"\d\s*\+|[>≥]=?\s*\d").any():
+    if column[stray].astype(str).str.contains(r"\d\s*\+|>=?\s*\d").any():
         way_out = 'Write "10+" as 10, since to leave such rows out would bias the fit. For a response, add censor_at=10.'
     refuse_rows(stray, index, column, f"{role} must hold numbers", way_out)
     return values

@@ -37,30 +37,34 @@ def _possible_rows(family: Family, rows: Rows, point: Array) -> Rows:
     return replace(many, weights=many.weights * np.tile(_WEIGHTS, len(rows)))
 
 
-def stretches(problem: Problem, point: Array, steps: Array, block: Array) -> Array:
-    """Return, for each step, the Jacobian of where a block of coefficients ends in where it begins.
-
-    A step moves a dispersion, and the coefficients follow it to their best values, by the expected information.
-    """
-    found = np.tile(np.eye(len(point)), (len(steps), 1, 1))
-    family = Family(problem.family.base, problem.family.zeros)
-    if family.uncensored is family:
-        return found
-    rows = _possible_rows(family, problem.without_effects.likelihood.rows, point)
-    eta, block = rows.predictors(point), block[block < len(rows.columns)]
+def _drifts(family: Family, rows: Rows, point: Array, steps: Array, block: Array) -> Array:
+    """Return, for each step, the derivatives in a block of coefficients of how far they follow it."""
+    rows = _possible_rows(family, rows, point)
+    eta, columns, of = rows.predictors(point), rows.columns[block], rows.predictor[block]
     slopes, bends = (
         family.kernel.slope(eta, rows.data)[1],
         np.array([*family.kernel.curvatures(eta, rows.data)]),
     )
-    columns, of = rows.columns[block], rows.predictor[block]
-    scores = columns * slopes[of]
-    inverse = np.linalg.pinv(scores * rows.weights @ scores.T, hermitian=True)
-    for jacobian, step in zip(found, steps, strict=True):
+    scores, found = columns * slopes[of], np.empty((len(steps), len(block), len(block)))
+    for change, step in zip(found, steps, strict=True):
         move = rows.without_offsets().predictors(step)
         along, bent = (slopes * move).sum(axis=0), (bends * move).sum(axis=1)
         # The derivative of E[score x slope along the step], in each coefficient.
-        change = scores * rows.weights @ (scores * along + columns * bent[of]).T
+        change[:] = scores * rows.weights @ (scores * along + columns * bent[of]).T
         for k in np.unique(of):
             change[of == k] += columns[of == k] * (rows.weights * along) @ (columns * bends[k, of]).T
-        jacobian[np.ix_(block, block)] -= inverse @ change
+    return -np.linalg.pinv(scores * rows.weights @ scores.T, hermitian=True) @ found
+
+
+def stretches(problem: Problem, point: Array, steps: Array, block: Array) -> Array:
+    """Return, for each step, what the caps do to the Jacobian of where a block of coefficients ends in where it begins.
+
+    A step moves a dispersion, and the coefficients follow it to their best values, by the expected information.
+    """
+    found, rows = np.tile(np.eye(len(point)), (len(steps), 1, 1)), problem.without_effects.likelihood.rows
+    family, block = Family(problem.family.base, problem.family.zeros), block[block < len(rows.columns)]
+    if family.uncensored is not family:
+        uncapped = rows.with_data(np.vstack([rows.response, np.full(len(rows), np.inf)]))
+        drifts = (_drifts(family, some, point, steps, block) for some in (rows, uncapped))
+        found[:, block[:, None], block] += np.subtract(*drifts)
     return found
