@@ -87,7 +87,10 @@ def other_counts(rng, c, variance="quadratic", marginal=False, **keywords):
             keywords | {"variance": variance},
         )
     data = inflated(rng, c, rng.poisson(np.exp(np.minimum(log_mean, 30))))
-    if min(data["y"].max(), keywords.get("censor_at", np.inf)) > LARGEST_COUNT:
+    cap = keywords.get("censor_at", np.inf)
+    # With hardly a count between 0 and the cap, a run takes minutes to learn that the data say nothing.
+    is_blank = np.isfinite(cap) and ((data["y"] > 0) & (data["y"] < cap)).sum() < 4
+    if is_blank or min(data["y"].max(), cap) > LARGEST_COUNT:
         return None
     return (zb.ZINB if len(c) > 3 else zb.ZIP)("y ~ x", data, marginal=marginal, **keywords)
 
