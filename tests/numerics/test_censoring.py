@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+import zibayes as zb
 from helpers import assert_kernel_derivatives
 from zibayes.families.base_distributions.censored import Censored
 from zibayes.families.base_distributions.gamma import Gamma
@@ -111,3 +112,13 @@ def test_so_are_those_of_an_amount():
     mean, square = (integrate.quad(lambda y, k=k: k * y ** (k - 1) * whole.sf(y), 0, 4)[0] for k in (1, 2))
     found = Censored(Gamma()).moments(np.log([[5], [0.6]]), np.array([4.0]))
     np.testing.assert_allclose(np.ravel(found), [mean, square - mean**2], rtol=1e-7)
+
+
+@pytest.mark.parametrize("log_theta", [-12.0, -20.0, -30.0, -300.0])
+@pytest.mark.parametrize("log_mean", [30.0, 300.0, 800.0])
+def test_a_thin_tail_that_is_too_long_to_sum_is_never_overrated(log_mean, log_theta):
+    """With theta near 0, P(Y >= 6) is theta times log(mean / theta) less the fifth harmonic number."""
+    kernel = zb.ZINB("y ~ 1", {"y": [0, 1, 2, 6]}, censor_at=6)._specification.family.base.kernel
+    found = kernel.value(np.array([[log_mean], [log_theta]]), np.full((2, 1), 6.0))[0]
+    exact = log_theta + np.log(log_mean - log_theta - 137 / 60)
+    assert exact - (0.01 if log_theta > -30 else 5) < found < exact + 0.01

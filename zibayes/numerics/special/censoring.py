@@ -31,8 +31,9 @@ _loop = cached_njit(nogil=True, error_model="numpy", fastmath={"contract"})
 _TOLERANCE = 1e-13  # of a panel's estimated error, and of what is left out, as a share of the tail
 _DEPTH = 40.0  # terms this far below the largest, in logs, are negligible
 _LEAST_COMPLEMENT = 1e-3  # a smaller upper tail would lose too many digits as 1 minus the lower
+_LEAST_DIGITS = 1e-13  # and a smaller one would have none
 _MOST_PANELS, _NARROWEST = 300, 1e-10
-_LARGEST_COUNT, _LARGEST_LOG = 1e15, 690.0
+_LARGEST_COUNT, _LARGEST_LOG = 1e10, 690.0  # beyond that count, a log pmf loses more than 1e-5 to rounding
 
 # The addresses of the kernel with the wanted derivatives and of that with at most two; how many are wanted; the number
 # of predictors; and whether the response is whole.
@@ -204,10 +205,13 @@ def _log_survival(work: Array, source: _Source, cap: float, sums: Array, scratch
     lower = 1.0
     if tries_lower and _sum_tail(work, source, cap, -1.0, sums, scratch):
         lower = sums[_POWERS, _MASS] * math.exp(sums[_POWERS, _LOG_SCALE])
-    if lower < 1.0 - _LEAST_COMPLEMENT:
+    is_complement = lower < 1.0 - _LEAST_COMPLEMENT
+    if not is_complement and not _sum_tail(work, source, cap, 1.0, sums, scratch):
+        # A thin tail can be too long to reach its end. The complement then has more digits, if it has any.
+        is_complement = lower < 1.0 - _LEAST_DIGITS and _sum_tail(work, source, cap, -1.0, sums, scratch)
+    if is_complement:
         value, factor = math.log1p(-lower), -math.exp(sums[_POWERS, _LOG_SCALE]) / (1.0 - lower)
     else:
-        _sum_tail(work, source, cap, 1.0, sums, scratch)
         value, factor = math.log(sums[_POWERS, _MASS]) + sums[_POWERS, _LOG_SCALE], 1.0 / sums[_POWERS, _MASS]
     for line in range(_GRADIENT, len(sums)):
         for k in range(size):
