@@ -35,6 +35,7 @@ _OTHER_SPELLINGS = {
     "offset": "exposure",
     "trials": "n size",
     "censor_at": "ceiling cens censored",
+    "neighbours": "neighbors adjacency graph nb W data2",
     "family": "dist",
     "weights": "freq_weights",
     "integration": "nAGQ",

@@ -11,7 +11,11 @@ TRIALS = 1_000_000_000
 FRACTIONAL_TRIALS = 500
 CATEGORIES = 50
 GROUPS = 500_000  # levels of one grouping factor
-CROSSED_EFFECTS = 5_000  # outside the largest grouping factor and those that it is nested in
+FACTOR_ENTRIES = (
+    25_000_000  # in the Cholesky factor of crossed or correlated effects; 5,000 that all meet have so many
+)
+SITES = 50_000  # of a Gaussian field
+AREAS = 5_000  # in a map of neighbours
 EFFECTS_A_ROW = 30
 SMOOTH_COLUMNS = 400  # in the bases of all of a model's smooths
 SMOOTH_CELLS = 50_000_000  # those columns times the rows

@@ -107,7 +107,7 @@ def test_a_level_for_each_row_needs_more_than_one_outcome():
     ("limit", "terms", "cause"),
     [
         ("GROUPS", "(1 | site)", "levels of 'site'"),
-        ("CROSSED_EFFECTS", "(1 | site) + (1 | observer)", "'observer', which are crossed with 'site'"),
+        ("FACTOR_ENTRIES", "(1 | site) + (1 | observer)", "pairs of crossed or correlated effects"),
         ("EFFECTS_A_ROW", "(1 + bs(x, df=5) | site)", "random effects in each row"),
     ],
 )
@@ -122,7 +122,7 @@ def test_a_parent_is_not_crossed_though_a_crossing_factor_is_larger(monkeypatch)
     pupil = np.arange(600) // 10
     data = pd.DataFrame({"pupil": pupil, "room": pupil // 10, "item": np.arange(600) % 11})
     data["y"] = rng.poisson(np.exp(sum(rng.normal(0, 0.5, 60)[data[own]] for own in list(data))))
-    monkeypatch.setattr(limits, "CROSSED_EFFECTS", 11)
+    monkeypatch.setattr(limits, "FACTOR_ENTRIES", 11**2)
     fit = zb.ZIP("y ~ (1 | item) + (1 | room) + (1 | pupil)", data, zero=None).mle()
     assert fit._specification.random.smallest.name == "room"
     monkeypatch.undo()

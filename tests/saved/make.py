@@ -110,6 +110,16 @@ def fits():
     }
     stated = BY_NAME["zib"].model(survey.query("g < 25"), "x + (x | g)", zero="~ 1", priors=bounded)
     chosen |= {"bounded-priors": stated.map(), "prior-draws": stated.sample_prior(200, seed=1)}
+    placed = SLOPES.round(2).assign(
+        t=np.arange(len(SLOPES)) % 12, a=lambda d: d.t % 4 + d["plot"] / 2, b=lambda d: d.t // 4
+    )
+    line = {k: [j for j in (k - 1, k + 1) if 0 <= j < 9] for k in range(9)}
+    chosen |= {
+        "ar1-surface": zb.ZIP("y ~ x + ar1(t | site) + s(a, b, k=8)", placed).map(),
+        "gp-car": zb.ZIP("y ~ x + gp(a, b)", placed, zero="~ car(region)", neighbours=line).sample(
+            100, chains=2, seed=1, progressbar=False
+        ),
+    }
     chosen |= {name: model(name).map() for name in ("marginal-nb1", "ceiling-hurdle", "capped-gamma")}
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from zibayes.arguments import ChecksKeywords
 from zibayes.bands.grid import fixed_along, is_continuous
 from zibayes.display.overview import Overview, Printable, short_text
-from zibayes.exceptions import ApproximationWarning, ZibayesError, warn
+from zibayes.exceptions import ApproximationWarning, ZibayesError, first_few, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +56,11 @@ class Band(Printable, ChecksKeywords):
     _observed: pd.Series | None = None  # the data's values of the first column of `over`
     _baseline: float | None = None
     _discrete: frozenset[str] = frozenset()  # those of `over` with nothing between their levels
+    _sites: pd.DataFrame | None = (
+        None  # the data's distinct values of `over`, if that is two columns of numbers
+    )
+    _shares_a_unit: bool = False  # whether those are the coordinates of a field or a surface
+    _is_unbounded: bool = False  # whether the quantity has no greatest value
 
     @property
     def table(self) -> pd.DataFrame:
@@ -165,6 +170,47 @@ class Band(Printable, ChecksKeywords):
 
         picture = BandPicture(self._table, self.over, self.by, self.level, f"{self._source}, {self.method}")
         return picture.draw(ax, self._label, self._held_text(), self._observed, self._baseline)
+
+    def plot_surface(self, axes: "ArrayLike | None" = None, *, too_far: float | None = None) -> np.ndarray:
+        """Map the estimate and its uncertainty over the two columns of `over`, and leave blank what is far from the data.
+
+        The uncertainty is the width of the pointwise interval or, for an expected count or amount, the ratio of its limits.
+
+        Parameters
+        ----------
+        axes : array of matplotlib.axes.Axes, optional
+            Where to draw: two for each surface.
+        too_far : float, optional
+            The distance from the nearest row of the data, as a share of their extent, beyond which nothing is drawn.
+            By default 0.03, or three times the usual distance between neighbouring sites if that is more.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, with a row for each surface: that of the estimate, and that of its uncertainty.
+        """
+        from zibayes.bands.surface_plot import SurfacePicture
+
+        if self._sites is None:
+            raise ZibayesError(
+                f"plot_surface needs a band over two columns of numbers, as from band(['x', 'y']); this one is over "
+                f"{first_few(self.over)}. Use plot()."
+            )
+        if too_far is not None and not (isinstance(too_far, Real) and too_far > 0):
+            raise ZibayesError(f"too_far must be a number above 0, such as 0.1; got {too_far!r}.")
+        label = self._label + f"\nat {self._held_text()}" * bool(self._at)
+        is_difference = self._baseline is not None
+        picture = SurfacePicture(
+            self._table,
+            self._sites,
+            self.by,
+            self._shares_a_unit,
+            label,
+            self.level,
+            is_difference,
+            self._is_unbounded,
+        )
+        return picture.draw(None if axes is None else np.asarray(axes), too_far)
 
     def _held_text(self) -> str:
         """Describe the values at which the other inputs are held."""

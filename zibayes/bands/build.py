@@ -1,5 +1,6 @@
 """Build the band that a request asks of a fit."""
 
+import numpy as np
 import pandas as pd
 
 from zibayes import limits
@@ -25,7 +26,10 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         wald_of(result, method)  # refuses with the reason
     request = with_finite_levels(result, request).estimable()
     methods, design, grid = methods_for(result), request.specification.design, request.grid
-    method = next(iter(methods)) if method is None else method
+    if method is None:
+        # Order statistics need tens of draws for each point that varies by itself, as those of a field or a series do.
+        is_rough = bool(design.random.correlated if request.groups == "own" else request.mapped)
+        method = "max_t" if is_rough and "max_t" in methods else next(iter(methods))
     check_choice(f"For this kind of fit ({result.method}), method", method, methods)
     categories = request.specification.family.base.categories(request.quantity)
     cells = request.cells_per_draw * evaluations(result)
@@ -41,7 +45,17 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         points = pd.concat([points.assign(category=category) for category in categories], ignore_index=True)
         by.append("category")
     values = pd.DataFrame(found.values.transpose(2, 1, 0).reshape(-1, len(LIMITS)), columns=LIMITS)
-    of_groups = extreme_group_warnings(result, request.quantity, request.groups, request.sides)
+    of_groups = (
+        []
+        if request.mapped
+        else extreme_group_warnings(result, request.quantity, request.groups, request.sides)
+    )
+    sites = pd.DataFrame({names[name]: design.table[name] for name in grid.over})
+    is_surface = (
+        len(grid.over) == 2
+        and not discrete_columns(design, grid)
+        and all(dtype.kind == "f" for dtype in sites.dtypes)
+    )
     return Band(
         quantity=request.quantity,
         level=level,
@@ -58,4 +72,8 @@ def build_band(result: Result, request: Request, level: float, method: str | Non
         _observed=None if design.levels(grid.over[0]) else design.table[grid.over[0]],
         _baseline=0.0 if request.between else None,
         _discrete=frozenset(names[name] for name in discrete_columns(design, grid)),
+        _sites=sites.drop_duplicates() if is_surface else None,
+        _shares_a_unit=set(grid.over) in map(set, design.maps),
+        _is_unbounded="mean" in request.quantity
+        and request.specification.family.uncensored.support.highest == np.inf,
     )

@@ -15,9 +15,11 @@ from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas import columns as cols
 from zibayes.formulas.columns import Frame
+from zibayes.terms.grouped.correlated import CorrelatedFactor, Times
 from zibayes.terms.smooth.curves import covariate_of
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
+_POINTS_OF_A_MAP = 40
 _POINTS_PER_CYCLE, _MOST_FOR_CYCLES = 20, 1000
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
 _MOST_NAMED = 3
@@ -119,6 +121,8 @@ def _is_on_log_scale(design: Design, name: str) -> bool:
 
 def _points_per_axis(design: Design, over: Sequence[str]) -> int:
     """Choose the number of points on each axis. A cyclic smooth with many cycles needs more, to show its peaks."""
+    if set(over) in map(set, design.maps):
+        return _POINTS_OF_A_MAP
     scopes = (
         curve.scope for curve in design.smooths.curves if curve.scope.term.covariate.columns == tuple(over)
     )
@@ -156,6 +160,15 @@ def _curve_levels(design: Design, name: str) -> list[Hashable]:
     return levels
 
 
+def mapped_factors(design: Design, named: Collection[str]) -> list[CorrelatedFactor]:
+    """Return the correlated factors whose columns are all `named`, and are not all there for the fixed terms."""
+    return [
+        it
+        for it in design.random.correlated
+        if set(it.columns) <= set(named) and set(it.columns) - set(design.covariates)
+    ]
+
+
 def _check_columns(
     design: Design, inputs: Sequence[str], named: Mapping[str, Collection[str]], with_groups: bool
 ) -> None:
@@ -169,7 +182,9 @@ def _check_columns(
             )
             if name not in known and not with_groups:
                 raise ZibayesError(
-                    f'{name!r} is a grouping factor. For the curves of its levels, add groups="own".'
+                    f'{name!r} belongs to a term with correlated effects. To see those, name all its columns, or add groups="own".'
+                    if name in design.coordinates
+                    else f'{name!r} is a grouping factor. For the curves of its levels, add groups="own".'
                 )
             if chosen.count(name) > 1:
                 arguments = "over=, by=, at= and between=" if named["between"] else "over=, by= and at="
@@ -177,7 +192,11 @@ def _check_columns(
 
 
 def _points(
-    design: Design, over: Sequence[str], by: Sequence[str], given: pd.DataFrame | None
+    design: Design,
+    over: Sequence[str],
+    by: Sequence[str],
+    given: pd.DataFrame | None,
+    followed: Sequence[CorrelatedFactor],
 ) -> pd.DataFrame:
     """Cross the levels of `by` with the `given` points, or else with an axis for each column of `over`."""
     axes: dict[str, Collection[Hashable]] = {
@@ -185,6 +204,11 @@ def _points(
     }
     if given is None:
         axes |= {name: _axis(design, name, _points_per_axis(design, over)) for name in over}
+        for factor in followed:
+            if (
+                isinstance(factor, Times) and (name := factor.columns[-1]) in over
+            ):  # between them the data say less
+                axes[name] = design.table[name].drop_duplicates().sort_values().to_list()
     pieces = [pd.DataFrame({name: values}) for name, values in axes.items()]
     pieces += [] if given is None else [given]
     size = math.prod(map(len, pieces))
@@ -208,10 +232,11 @@ def make_grid(
     trials: bool,
     with_groups: bool,
     holds_others: bool = True,
+    maps: bool = False,
 ) -> Grid:
     """Build the grid of `over` crossed with `by`. With `trials`, the trials are an input like any covariate.
 
-    The columns of grouping factors may be named only `with_groups`, and are held only if they are named.
+    The columns of grouping factors may be named only `with_groups`, and are held only if they are named. Where it `maps`, all those of a correlated term may be named too.
     Those in `between` are left for the caller to set, and so are all other inputs unless it `holds_others`.
     """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
@@ -222,7 +247,13 @@ def make_grid(
     over = column_names(over, "over") if given is None else tuple(name for name in given if name not in by)
     if not over:
         raise ZibayesError("over must name at least one column of the model.")
-    _check_columns(design, inputs, {"over": over, "by": by, "at": at, "between": between}, with_groups)
+    mapped = mapped_factors(design, [*over, *by, *at, *between, *inputs]) if maps else []
+    _check_columns(
+        design,
+        [*inputs, *(name for factor in mapped for name in factor.columns)],
+        {"over": over, "by": by, "at": at, "between": between},
+        with_groups,
+    )
     for name, value in at.items():
         if not (holds_others and isinstance(value, Tied)) and (
             pd.api.types.is_list_like(value) or pd.isna(value)
@@ -230,7 +261,9 @@ def make_grid(
             raise ZibayesError(f"at takes one value for {name!r}; got {value!r}. Use by= for several.")
     others = [name for name in inputs if holds_others and name not in (*over, *by, *at, *between)]
     held = {name: typical_value(design, name) for name in others} | at
-    grid = Grid(_points(design, over, by, given), over, by, held)
+    grid = Grid(
+        _points(design, over, by, given, design.random.correlated if with_groups else mapped), over, by, held
+    )
     for factor in design.random.factors if with_groups else ():
         tied = [name for name in factor.columns if name in grid.tied]
         if tied and set(factor.columns) <= {*over, *by, *held, *between}:

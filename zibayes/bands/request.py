@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from zibayes.arguments import Between, check_choice
-from zibayes.bands.grid import ColumnNames, Grid, Held, make_grid
+from zibayes.bands.grid import ColumnNames, Grid, Held, make_grid, mapped_factors
 from zibayes.bands.ties import averaged_over_ties
 from zibayes.design.design import Design
-from zibayes.design.newdata import warn_of_empty_cells
+from zibayes.design.newdata import conform, warn_of_empty_cells
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
@@ -23,6 +23,7 @@ from zibayes.numerics.special.links import IDENTITY, LOGIT, ProbabilityLink
 from zibayes.prediction.groups import GROUPS, View
 from zibayes.prediction.quantities import encode_settings
 from zibayes.specification.specification import Specification
+from zibayes.terms.grouped.correlated import CorrelatedFactor
 
 
 def _quantity_label(family: Family, quantity: str, response: str, several_trials: bool) -> str:
@@ -58,11 +59,17 @@ def _in_shared_groups(design: Design, sides: list[Rows], frame: pd.DataFrame) ->
     The `frame` has their points, side after side. A grouping column that it lacks counts as one new value.
     """
     table = {name: plain_column(frame, name) for name in design.group_columns if name in frame}
-    codes = [np.split(factor.encode_given(table, len(frame)), len(sides)) for factor in design.random.factors]
+    table |= {name: conform(design, table[name], frame.index) for name in design.coordinates if name in table}
+    found = [factor.levels_given(table, len(frame)) for factor in design.random.factors]
     numbered = []
-    for k, rows in enumerate(sides):
-        pairs = zip(rows.groupings, codes, strict=True)
-        numbered.append(replace(rows, groupings=tuple(replace(term, codes=new[k]) for term, new in pairs)))
+    for rows, some in zip(sides, np.split(np.arange(len(frame)), len(sides)), strict=True):
+        pairs = zip(rows.groupings, (levels.take(some) for levels in found), strict=True)
+        numbered.append(
+            replace(
+                rows,
+                groupings=tuple(replace(term, codes=new.codes, places=new.places) for term, new in pairs),
+            )
+        )
     return numbered
 
 
@@ -104,13 +111,28 @@ class Request:
         quantity = specification.check_quantity(quantity)
         check_choice("groups", groups, GROUPS)
         trials, between = specification.family.base.uses_trials(quantity), between or {}
-        grid = make_grid(specification.design, over, by, at, between, trials, with_groups=groups == "own")
+        grid = make_grid(
+            specification.design,
+            over,
+            by,
+            at,
+            between,
+            trials,
+            with_groups=groups == "own",
+            maps=groups == "average",
+        )
         return cls(specification, quantity, groups, grid, between)
 
     @property
     def _settings(self) -> list[Held]:
         """The values of the `between` columns on each side of the contrast; one empty dict if there is no contrast."""
         return [{name: pair[k] for name, pair in self.between.items()} for k in range(1 + bool(self.between))]
+
+    @property
+    def mapped(self) -> list[CorrelatedFactor]:
+        """The correlated terms that the curve follows, though it averages over the other groups."""
+        named = [*self.grid.frame, *self.between]
+        return mapped_factors(self.specification.design, named) if self.groups == "average" else []
 
     def holding(self, values: Held) -> Self:
         """Return the same request, with some columns held at other values."""
@@ -133,11 +155,15 @@ class Request:
         """Return a label suffix such as ", averaged over groups"; empty for fitted groups or without random effects."""
         if not (factors := self.specification.design.random.factors):
             return ""
+        if self.mapped:
+            return ", averaged over the other groups" * (len(self.mapped) < len(factors))
         if self.groups != "own":
             whose = {"average": "averaged over groups", "fitted": "averaged over fitted groups"}
             return f", {whose.get(self.groups, 'in a typical group')}"
         highest = np.max([[term.codes.max() for term in rows.groupings] for rows in self.sides], axis=0)
         new = [factor for factor, code in zip(factors, highest, strict=True) if code >= len(factor)]
+        named = {*self.grid.frame, *self.between}
+        new = [factor for factor in new if not (factor.correlation and set(factor.columns) <= named)]
         if not new:
             return ""
         varies = any(set(factor.columns) & set(self.grid.points) for factor in new)
@@ -158,7 +184,11 @@ class Request:
 
     def view(self, result: Result, method: str | None = None) -> View:
         """Return the curve's rows with a result's random effects treated as `groups` says."""
-        return View(result, self.groups, self.sides, self.quantity, method)
+        if not self.mapped:
+            return View(result, self.groups, self.sides, self.quantity, method)
+        factors = self.specification.design.random.factors
+        others = [f for f, factor in enumerate(factors) if factor not in self.mapped]
+        return View(result, "own", self.sides, self.quantity, method, others)
 
     def function(self, view: View) -> Function:
         """Return the function from the view's coefficients to the curve."""

@@ -21,7 +21,7 @@ _UNSEEN_TAIL = (
     "Under a cap, every family's mean rests on its shape, and robust() does not mend that. So see how far the "
     "results differ between families."
 )
-_COUNTS = ("Poisson", "negative binomial", "linear negative binomial")
+_NEGATIVE_BINOMIALS = ("negative binomial", "linear negative binomial")
 # These tables are by the name of the base distribution.
 _IF_OVERDISPERSED = {
     "binomial": "Try ZIBetaBinomial or, for up to 500 trials a row, FractionalBinomial.",
@@ -53,8 +53,16 @@ _IF_SKEWED = {  # and by whether the data are skewed further to the right
 }
 IF_UNDERDISPERSED = {
     "ordinal": _UNEQUAL_SLOPES,
-    **dict.fromkeys(_COUNTS, "Try ZICOMPoisson."),
-    **{f"zero-truncated {name}": 'Try family="com_poisson".' for name in _COUNTS},
+    "Poisson": "Try ZICOMPoisson.",
+    "zero-truncated Poisson": 'Try family="com_poisson".',
+    **dict.fromkeys(
+        _NEGATIVE_BINOMIALS,
+        "If the precision is huge, try ZICOMPoisson; otherwise the other variance=, or a hurdle.",
+    ),
+    **{
+        f"zero-truncated {name}": 'If the precision is huge, try family="com_poisson"; otherwise the other variance=.'
+        for name in _NEGATIVE_BINOMIALS
+    },
 }
 _NONZERO_ROWS = {
     "multinomial": "rows that are not all in the reference",

@@ -168,7 +168,7 @@ def _advice(design: Design, pattern: Pattern) -> str:
     where = "the formula" if pattern.part == "main" else f"{pattern.part}="
     if len(pattern.covariates) == 2:
         first, second = pattern.covariates
-        smoothed = {smooth.covariate.column for smooth in terms.smooths if not smooth.by}
+        smoothed = {smooth.covariate.column for smooth in terms.smooths if not (smooth.by or smooth.second)}
         x, by = (first, second) if first in smoothed else (second, first)
         term = f"s({quoted(x)}, by={quoted(by)})" if x in smoothed else f"{quoted(first)} * {quoted(second)}"
         return (
@@ -184,7 +184,7 @@ def _advice(design: Design, pattern: Pattern) -> str:
         line = f"log({quoted(name)})" if [name] == design.trial_columns else quoted(name)
         term = quoted(name) if is_factor or values == 2 else f"{line}, or a curve such as {curve},"
         return f"The residuals follow {name!r}, which {where} lacks. Try {term} there."
-    if any(name in smooth.covariate.columns for smooth in terms.smooths):
+    if any(name in smooth.columns for smooth in terms.smooths):
         return f"The residuals follow a curve in {name!r} that its smooth misses. Try a larger k, or a smooth of its log, in {where}."
     if any(name in factor.columns and factor.width > 2 for factor in terms.factors.values()):
         return f"The residuals follow a curve in {name!r} that its spline or polynomial misses. Try {curve} in {where}."

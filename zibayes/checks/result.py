@@ -40,6 +40,7 @@ class Checks(Printable, ChecksKeywords):
         ``trend of spread``, which tests how its variance grows with its mean. Amounts and proportions have further rows: any
         ``ones``; the ``skewness``, the excess ``kurtosis`` and the ``trend of spread`` of the residuals away from 0 and 1;
         the response's ``mean``; and, if the model ties them to the mean, ``zeros at high means`` and ``ones at low means``.
+        ``serial correlation`` and ``spatial correlation`` are those of neighbours' residuals, and are one-sided.
     covariates : pandas.DataFrame
         For each covariate, and each pair as ``a:b``: a test of whether the residuals follow it. It gives the
         ``part`` where they do so most, ``statistic``, ``df``, and a ``p_value`` that allows for all the tests.

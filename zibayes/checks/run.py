@@ -1,10 +1,19 @@
 """Simulate data from a fit, run each check on them, and gather the findings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from zibayes.checks import covariates
 from zibayes.checks.advice import nonzero_rows
+from zibayes.checks.correlation import (
+    NOTES,
+    Neighbourhood,
+    correlation_findings,
+    correlation_statistics,
+    neighbourhoods,
+)
 from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_statistics
 from zibayes.checks.frequencies import FREQUENCY_NOTE, check_frequencies, frequency_finding, real_bars
 from zibayes.checks.heaps import find_heaps, find_real_cap, heap_findings, heap_table
@@ -37,7 +46,9 @@ def _conclusion(data: Replicates, findings: list[str]) -> list[str]:
     return sentences
 
 
-def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
+def _compare(
+    result: Result, tested: list[Neighbourhood], draws: int | None, rng: np.random.Generator
+) -> Checks:
     """Run all checks against `draws` simulated data sets. A result with a caveat gets no p-values or findings."""
     specification = result.specification
     family, design = specification.family, specification.design
@@ -62,6 +73,11 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
             patterns, slopes = covariates.find_patterns(specification, *tests), slope_tests(family, *tests)
             for name, statistic in (trend := trend_statistic(family, tests[0], data.points)).items():
                 table.loc[name] = statistic
+        for name, statistic in (
+            correlations := correlation_statistics(specification, tested, data.points)
+        ).items():
+            table.loc[name] = statistic
+        alike = correlation_findings(design, tested, correlations)
         # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
         caps = [heap.finding for heap in heaps if heap.is_cap]
         misshapen = [] if caps else shape_findings(family, shape)
@@ -70,11 +86,12 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
         offset = offset_findings(specification, patterns)
         findings = offset or [
             *caps,
+            *alike,
             *misshapen,
             *(
                 dispersion_finding(dispersion, ratio, result.method, bool(missing))
                 for dispersion, ratio in spreads.items()
-                if ratio > 1 or not (caps or unequal or misshapen)
+                if ratio > 1 or not (caps or alike or unequal or misshapen)
             ),
             *unequal,  # after overdispersion, which can make their test alarm
             *([] if caps else trend_findings(family, trend)),
@@ -82,15 +99,20 @@ def _compare(result: Result, draws: int | None, rng: np.random.Generator) -> Che
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
         ]
-        if alarms == ["frequencies"] and not (heaps or offset or trend_findings(family, trend)):
+        if alarms == ["frequencies"] and not (heaps or offset or alike or trend_findings(family, trend)):
             findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
         # Rounding can fail a statistic, but it does not make the residuals follow a covariate.
-        of_statistics = [k for k, finding in enumerate(findings) if finding not in (*unequal, *missing)]
+        of_statistics = [
+            k for k, finding in enumerate(findings) if finding not in (*alike, *unequal, *missing)
+        ]
         if recorded is not None and of_statistics and not (caps or offset):
             findings[of_statistics[0]] += recorded.caveat
     notes = [*(dispersion_note(each, ratio.observed) for each, ratio in ratios.items()), *zero_notes(zeros)]
     notes += [shape_note(family, shape), FREQUENCY_NOTE] if shape else [FREQUENCY_NOTE]
     notes += [TREND_NOTE] * bool(trend)
+    notes += [
+        f"{each.name}: {NOTES[each.name].format(each.columns)}" for each in tested if each.name in table.index
+    ]
     if data.rows.has_effects:
         effects = "random effects" if data.rows.groupings else "smooths"
         notes.append(f"all are averaged over {len(data.points)} draws of the {effects}, given the data")
@@ -123,10 +145,17 @@ def _is_borderline(checks: Checks) -> bool:
 
 
 @one_blas_thread()
-def run_checks(result: Result, draws: int | None, rng: np.random.Generator) -> Checks:
+def run_checks(
+    result: Result,
+    draws: int | None,
+    rng: np.random.Generator,
+    time: str | None = None,
+    coordinates: Sequence[str] | None = None,
+) -> Checks:
     """Run the checks. By default, a model with random terms is checked again with more draws if it is borderline."""
-    checks, rows = _compare(result, draws, rng), result.specification.sample.rows
+    tested = neighbourhoods(result.specification, time, coordinates)
+    checks, rows = _compare(result, tested, draws, rng), result.specification.sample.rows
     more = default_draws(rows, MOST_DRAWS)
     if draws is None and rows.random_terms and more >= 2 * checks.draws and _is_borderline(checks):
-        return _compare(result, more, rng)
+        return _compare(result, tested, more, rng)
     return checks

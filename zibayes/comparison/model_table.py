@@ -118,6 +118,12 @@ def _components(result: Result, style: Style) -> Iterator[_Entry]:
         return
     matrix_of = {term: matrix for matrix in reversed(list(random.matrices)) for term in matrix.names}
     for (part, group, parameter), row in component_table(result, style.level, with_sigma=False).iterrows():
+        if "(" not in parameter:  # of a term with correlated levels
+            words = (
+                f"{'SD' if parameter == 'sd' else parameter.capitalize()} of {style.labels.get(group, group)}"
+            )
+            yield _RANDOM, words + f", in {part}" * (part != "main"), _cell(row, style.digits)
+            continue
         kind, _, inside = parameter.removesuffix(")").partition("(")
         terms = split_outside_brackets(inside, ",")
         effects = [term_words(matrix_of.get(term), term, style.labels, style.order) for term in terms]

@@ -9,8 +9,8 @@ from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array
 from zibayes.specification.specification import Specification
 
-# A block of correlated effects: its groups, and its columns by their part.
-_Block = tuple[Array, dict[str, Array]]
+# A block of correlated effects: its groups, its columns by their part, and the name of any term that correlates its levels.
+_Block = tuple[Array, dict[str, Array], str | None]
 
 
 def _lies_within(columns: Array, wider: Array) -> bool:
@@ -55,15 +55,20 @@ def _blocks(specification: Specification, rows: Array) -> list[_Block]:
         by_part = {
             parts[k].name: grouping.columns[block.members][block.predictor == k] for k in block.predictor
         }
-        found.append((grouping.codes, by_part))
+        name = specification.design.random.factors[block.factor].name if block.correlation else None
+        found.append((grouping.codes, by_part, name))
     return found
 
 
 def _holds(wide: _Block, narrow: _Block) -> bool:
     """Return whether the `wide` block of random effects has the same groups as the `narrow`, and spans its columns."""
     same_groups = is_nested(wide[0], narrow[0]) and is_nested(narrow[0], wide[0])
-    return same_groups and all(
-        part in wide[1] and _lies_within(columns, wide[1][part]) for part, columns in narrow[1].items()
+    return (
+        same_groups
+        and narrow[2] == wide[2]
+        and all(
+            part in wide[1] and _lies_within(columns, wide[1][part]) for part, columns in narrow[1].items()
+        )
     )
 
 

@@ -22,10 +22,19 @@ _LEAST_WEIGHT = 1e-3  # times one unit's share
 def rank_by_aic(results: Mapping[str, Maximum]) -> pd.DataFrame:
     """Tabulate AIC, BIC and Akaike weights, best first."""
     results = dict(zip(results, integrated_alike(*results.values(), tolerance=_NEGLIGIBLE)[0], strict=True))
-    rows = [(result.loglik, result.df, result.aic, result.bic) for result in results.values()]
+    designs = [result.specification.design for result in results.values()]
+    surfaces = {tuple(curve.name for curve in it.smooths.curves if curve.scope.term.second) for it in designs}
+    # A field is integrated out, so at its fitted values a surface would beat it unfairly.
+    is_marginal = len(surfaces) > 1 and any(
+        factor.term.correlation != "ar1" for it in designs for factor in it.random.correlated
+    )
+    rows = [
+        (it.loglik, it.df, 2 * (it.df - it.loglik) if is_marginal else it.aic, it.bic)
+        for it in results.values()
+    ]
     table = pd.DataFrame(rows, pd.Index(list(results)), ["loglik", "df", "aic", "bic"]).sort_values("aic")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    if any(result.specification.design.smooths.curves for result in results.values()):
+    if any(design.smooths.curves for design in designs) and not is_marginal:
         table.insert(2, "aic_df", [float(results[label].aic_df) for label in table.index])
     return table.assign(
         delta_bic=table["bic"] - table["bic"].min(), weight=special.softmax(-table["aic"].to_numpy() / 2)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zibayes import limits
 from zibayes.comparison.units import Units
 from zibayes.design.newdata import new_response, with_new_response
 from zibayes.estimation.result import Result
@@ -60,13 +59,13 @@ def _integrated(units: Units, rows: Rows, draws: Array) -> Iterator[Array]:
     """
     random, factors = units.specification.random, np.flatnonzero(units.is_new.any(axis=1)).tolist()
     assert random is not None
-    covariances, widths = random.covariances.of_factors(factors)[0], random.of_groups.widths
+    covariances, widths = random.covariances.of_factors(factors)[0].uncorrelated(), random.of_groups.widths
     factor_of_loading = np.searchsorted(np.cumsum(widths), random.of_groups.loadings[1], side="right")
+    factor_of_loading[random.of_groups.shape_loadings] = -1
     kept = np.append(np.ones(len(units.rows.offset_of), dtype=bool), np.isin(factor_of_loading, factors))
 
     marginal = _marginal(units, factors, covariances)[0]
     crossed = marginal.structure.pattern.dense  # they share one dense matrix, which copies would enlarge
-    limits.check_limit(crossed, limits.CROSSED_EFFECTS, "crossed effects of new groups", "Pass fewer rows.")
     cost = len(rows) * (1 if marginal.has_cheap_quadrature or not marginal.node_counts else _SEVERAL_AXES)
     draws = draws[:: max(len(draws) // max(_INTEGRATED_ROWS // cost, _FEWEST_DRAWS), 1)]
     at_once = 1 if crossed else int(np.clip(_ROWS_AT_ONCE // len(rows), 1, len(draws)))

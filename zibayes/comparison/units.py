@@ -103,9 +103,14 @@ class Units:
         return np.array([term.codes >= count for term, count in pairs], bool).reshape(-1, len(self.rows))
 
     def with_new_groups(self, is_new: Sequence[Array | bool]) -> Self:
-        """Return the same units with some groups marked as new. `is_new` has a flag, or one for each row, by factor."""
+        """Return the same units with some groups marked as new. `is_new` has a flag, or one for each row, by factor.
+
+        A correlated level keeps its effect, which its neighbours still tell of.
+        """
         each = zip(self.rows.groupings, self._level_counts, is_new, strict=True)
-        groupings = tuple(replace(term, codes=term.codes + count * new) for term, count, new in each)
+        groupings = tuple(
+            replace(term, codes=term.codes + count * new * (term.places is None)) for term, count, new in each
+        )
         return replace(self, rows=replace(self.rows, groupings=groupings))
 
     # ---- Their scores

@@ -40,7 +40,7 @@ def _simulated_gain(
     null, rows = problems[0], problems[0].rows
     if isinstance(null, MixedProblem):
         of_groups = rng.standard_normal(null.random.size - len(smooths))
-        effects = null.effects(point, np.append(of_groups, smooths))
+        effects = null.effects(point, null.recoloured(point, np.append(of_groups, smooths)))
         rows, point = null.with_effects(rows), np.append(point, effects)
     drawn = null.family.draw(rows.predictors(point), rows.trials, rng, rows.starts)
     return _gain(problems, integration, np.vstack([drawn.T, rows.trials]))

@@ -32,7 +32,7 @@ from zibayes.terms.fixed.matrix import Matrix
 from zibayes.terms.grouped.design import GroupedTerms
 from zibayes.terms.kind import Block, PlacedTerm
 from zibayes.terms.model_frame import ModelFrame
-from zibayes.terms.smooth.design import SmoothTerms, check_covariate
+from zibayes.terms.smooth.design import SmoothTerms, check_covariates
 
 
 def _distinct(*names: Iterable[str]) -> list[str]:
@@ -94,6 +94,7 @@ class Design:
 
         self.response_columns = [name for response in self.responses for name in response.columns]
         self.group_columns = _distinct(*(part.group_columns for part in terms.values()))
+        self.coordinates = _distinct(*(part.coordinates for part in terms.values()))
         self._check_responses(terms.values())
         self.covariates = _distinct(
             *(part.columns for part in terms.values()),
@@ -110,11 +111,11 @@ class Design:
             warn_of_data(f"{self.rows_report()}.")
         fitted = self._fitted = ModelFrame("fitted", self.table, self.index, self.row_weights(), list(terms))
         for smooth in (smooth for part in terms.values() for smooth in part.smooths):
-            check_covariate(smooth, fitted)  # before the fixed terms, whose errors would not name the smooth
+            check_covariates(smooth, fitted)  # before the fixed terms, whose errors would not name the smooth
         self.matrices = {key: Matrix(part, key, fitted, roles[key]) for key, part in terms.items()}
         for matrix in self.matrices.values():
             matrix.drop_empty_cells()
-        self.random = GroupedTerms(self.matrices, fitted, inputs.zero_by)
+        self.random = GroupedTerms(self.matrices, fitted, inputs.zero_by, inputs.neighbours)
         self.smooths = SmoothTerms(self.matrices, fitted)
         self.excused = tuple(excused_reasons() or ())  # why it would be refused, were it not from a saved fit
 
@@ -249,6 +250,13 @@ class Design:
         return [*self.matrices[formula].terms.columns, *offset] if formula in self.matrices else []
 
     @property
+    def maps(self) -> list[tuple[str, ...]]:
+        """The pairs of columns over which a field or a surface lies."""
+        fields = [factor.term.place for factor in self.random.correlated]
+        surfaces = [curve.scope.term.columns for curve in self.smooths.curves if curve.scope.term.second]
+        return [pair for pair in (*fields, *surfaces) if len(pair) == 2]
+
+    @property
     def response_text(self) -> str:
         """The left-hand side of the formula."""
         return " + ".join(response.source for response in self.responses)
@@ -324,6 +332,10 @@ class Design:
         if cols.is_factor(column):
             return column.cat.categories.to_list()
         as_factor = any(it.levels_of and it.levels_of.column == name for it in self.expressions)
-        if as_factor or column.dtype == "boolean" or name in set(self.group_columns) - set(self.covariates):
+        if (
+            as_factor
+            or column.dtype == "boolean"
+            or name in set(self.group_columns) - {*self.covariates, *self.coordinates}
+        ):
             return column.drop_duplicates().sort_values().to_list()
         return None

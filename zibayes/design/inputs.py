@@ -9,6 +9,7 @@ from zibayes.design.caps import CensorAt
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import require_column
 from zibayes.formulas.expressions import Expression, parse_expression
+from zibayes.terms.grouped.neighbours import Neighbours
 
 OFFSETS = {"main": "offset", "zero": "zero_offset"}  # the keyword of each formula's offset
 
@@ -27,6 +28,7 @@ class Inputs:
     zero_offset: str | None = None
     zero_by: str | None = None
     censor_at: CensorAt = None
+    neighbours: Neighbours | None = None
 
     @property
     def one_sided(self) -> dict[str, str]:

@@ -111,7 +111,7 @@ def encode(
     optional = set() if levels else set(groups) - {*covariates, *grouping}
     complete = complete_rows({name: table[name] for name in needed if name not in optional}, len(frame))
     table, index = subset(table, complete), frame.index[complete]
-    dates = [name for name in groups if design.table[name].dtype.kind == "M"]
+    dates = [name for name in groups if design.table[name].dtype.kind == "M" or name in design.coordinates]
     table |= {name: conform(design, table[name], index) for name in dict.fromkeys([*covariates, *dates])}
     data = np.zeros((len(design.responses) + 1, len(index)))
     data[-1] = _new_trials(design, table, index) if trials else 1.0

@@ -101,7 +101,12 @@ def _codes(design: Design, name: str | None, role: str) -> Array:
 
 def _default_clusters(design: Design) -> Array:
     """Return each data row's code in the model's coarsest grouping (-1 if missing), or else its row number."""
-    choices = [factor.columns for factor in design.random.factors]
+    choices = [factor.independent_by for factor in design.random.factors]
+    if () in choices:
+        name = design.random.factors[choices.index(())].name
+        raise ZibayesError(
+            f"robust() needs independent clusters, and {name} correlates all rows. Use mle() or sample()."
+        )
     choices += [(design.cluster,)] if design.cluster else []
     codes = []
     for names in choices:

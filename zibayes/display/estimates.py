@@ -213,7 +213,8 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
             tables.append((caption, summary.loc[part.name].rename_axis(None)))
     if (curves := specification.design.smooths.curves) and not isinstance(result, PriorDraws):
         cyclic = "; if cyclic, 0 is level" * any(curve.spline.cyclic for curve in curves)
-        caption = f"Smooths: effective degrees of freedom (1 is a straight line{cyclic}), and knots"
+        plane = "; 2 is a plane" * any(curve.lines == 2 for curve in curves)
+        caption = f"Smooths: effective degrees of freedom (1 is a straight line{cyclic}{plane}), and knots"
         tables.append((caption, smooth_table(result)))
     with quietly():  # these tables show a missing limit or a median, which needs no warning at each printing
         if specification.sample.rows.groupings:

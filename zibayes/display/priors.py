@@ -43,6 +43,11 @@ def _random_prior_words(random: RandomEffects, j: int) -> str:
     priors, prior = random.priors, random.priors.stated[j]
     if priors.is_flat[j]:
         return "flat"
+    if random.covariances.is_shape[j]:
+        prior = priors.on_free_scale.distributions[j]
+        if not isinstance(prior, Linked):
+            return f"{prior!r} on the {'log' if random.labels[j][2] == 'range' else 'logit'}"
+        return "uniform" if prior.name == "Beta" and not priors.stated[j] else repr(prior)
     if not random.covariances.on_diagonal[j]:
         return repr(prior) if prior else f"LKJ({LKJ_SHAPE:g})"
     if prior:
@@ -134,6 +139,7 @@ def prior_table(specification: Specification) -> pd.DataFrame:
     if random := specification.random:
         for j, limits in enumerate(component_limits(random).T):
             of = "SD" if random.covariances.on_diagonal[j] else "correlation"
+            of = random.labels[j][2] if random.covariances.is_shape[j] else of
             lines.append((_random_prior_words(random, j), of, *limits, ""))
     index = ordered_index(specification.problem.names, ["part", "term"])
     table = pd.DataFrame(lines, index, ["prior", "of", "lower", "upper", "meaning"])

@@ -58,6 +58,10 @@ def _components(result: Result, random: RandomEffects, level: float, method: str
         draws = random.components(pool[:, parameters])
         is_posterior = isinstance(result, Posterior)
         estimate = draws.mean(axis=0) if is_posterior else random.components(result.point[parameters])
+        if is_posterior:  # a range has too long a tail to have a mean
+            estimate = np.where(
+                [name == "range" for *_, name in random.labels], np.median(draws, axis=0), estimate
+            )
         values = np.vstack([estimate, np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)])
     order = np.argsort(~random.of_groups.on_diagonal, kind="stable")
     return values[:, order], [random.labels[j] for j in order]

@@ -22,6 +22,6 @@ def smooth_table(result: Result) -> pd.DataFrame:
         penalised = mixed_maximum(result).smooth_degrees
     parts, curves = specification.family.predictor_parts, [curve for _, curve in placed]
     index = ordered_index([(parts[k].name, curve.name) for k, curve in placed], ["part", "term"])
-    lines = [not curve.spline.cyclic for curve in curves]
+    lines = [curve.lines for curve in curves]
     table = pd.DataFrame({"edf": penalised + lines, "k": [curve.k for curve in curves]}, index)
     return table.iloc[np.lexsort(index.codes[::-1])]

@@ -66,7 +66,9 @@ def _with_sampled_effects(posterior: Posterior, typical: Array, rng: np.random.G
             u = np.concatenate([np.linalg.solve(root, levels.T).T.ravel() for root, levels in pairs])
             noise = structure.pattern.as_sparse(mode.factor).T @ (u - mode.u)
         value = given.pointwise(np.append(point, effects)) @ given.rows.weights
-        return value + (noise @ noise - u @ u) / 2 - np.log(mode.factor[structure.diagonal]).sum()
+        prior = finder.prior(loadings)
+        value += (noise @ noise - (prior.whitened(u) ** 2).sum()) / 2 + np.sum(prior.log_roots)
+        return value - np.log(mode.factor[structure.diagonal]).sum()
 
     return lambda points, effects: np.array(
         list(map(at, points, [None] * len(points) if effects is None else effects))

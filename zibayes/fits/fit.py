@@ -1,5 +1,6 @@
 """What every fit offers, however it was estimated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -286,6 +287,8 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         pandas.DataFrame
             ``estimate, lower, upper`` by ``(part, group, parameter)``, where a parameter is such as
             ``"sd(Intercept)"`` or ``"cor(Intercept, x)"``. A correlation between parts is under ``"main, zero"``.
+            A correlated term has ``"sd"`` and one of ``"rho"``, the correlation one unit of time apart; ``"range"``, the
+            distance at which it is 1/e; and ``"mixing"``, the spatial share of the variance.
         """
         check_level(level)
         self._refuse_gee()
@@ -354,11 +357,18 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         self._result.warn_if_estimated_by("ipw")
         return residual_table(self._result, kind, random_stream(seed, "residuals"))
 
-    def check(self, draws: int | None = None, seed: int | None = None) -> Checks:
+    def check(
+        self,
+        draws: int | None = None,
+        seed: int | None = None,
+        time: str | None = None,
+        coordinates: Sequence[str] | None = None,
+    ) -> Checks:
         """Compare the data with data simulated from the fit, and the residuals with each covariate.
 
         It looks for too many or too few zeros, for overdispersion among the non-zero rows, for heaped values, for a
-        missing curve, term or interaction, and for ordinal slopes that are not parallel. Its ``findings`` say what is wrong, and what to try.
+        missing curve, term or interaction, for correlation in time or space, and for ordinal slopes that are not
+        parallel. Its ``findings`` say what is wrong, and what to try.
 
         Parameters
         ----------
@@ -367,6 +377,11 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
             to 2,500 if a p-value is near 0.01.
         seed : int, optional
             For the same result each time.
+        time : str, optional
+            A column of times, to test for serial correlation within the model's groups; or such as ``"year | plot"``, to
+            name the series too. It is not needed with ``ar1``, or if a covariate orders the rows of each group.
+        coordinates : pair of str, optional
+            Two columns in one unit, to test for spatial correlation. By default those of a ``gp`` or a surface.
 
         Returns
         -------
@@ -375,7 +390,7 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         if draws is not None:
             check_count("draws", draws, least=20)
         self._result.warn_if_estimated_by("gee", "ipw", "robust")
-        return run_checks(self._result, draws, random_stream(seed, "check"))
+        return run_checks(self._result, draws, random_stream(seed, "check"), time, coordinates)
 
     def log_score(self, newdata: Frame) -> pd.Series:
         """Return the log of the probability that the fit gives to each observed response of new data.

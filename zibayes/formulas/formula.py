@@ -22,12 +22,13 @@ _R_HABITS = {
         'uses cbind. Name the successes and the trials: zb.ZIB("a ~ x", data, trials="a + b"). '
         'For several counts write zb.ZIM("a + b + c ~ x", data).'
     ),
-    r"\b(diag|us|cs|ar1|ou|toep|rr)\s*\([^()]*\|": (
-        "uses a covariance structure of glmmTMB. There are two here: (1 + x | g) for any correlations, and "
-        "(1 + x || g) for none."
+    r"\b(exp|gau|mat)\s*\([^()]*[+]\s*0\s*\||\b(diag|us|cs|ou|toep|rr)\s*\([^()]*\|": (
+        "uses a covariance structure of glmmTMB. Here there are (1 + x | g) for any correlations, (1 + x || g) for "
+        "none, ar1(time | g) for even or uneven times, and gp(x, y) for sites."
     ),
-    r"(?<![\w.])(te|ti|t2)\s*\(": "uses a surface of mgcv. There are only curves here: s(x) + s(z), or s(x, by=z).",
+    r"(?<![\w.])(te|ti|t2)\s*\(": "uses a tensor product of mgcv. Write s(x, y) for two covariates of one scale; or else s(x) + s(z), or s(x, by=z).",
     r"\boffset\s*\(": 'has offset(...). Pass it as an argument: offset="log(t)" for main, or zero_offset= for zero.',
+    r"\bar1\s*\(\s*(0\s*\+\s*)?(as\.|num)?[fF]actor\s*\(": "has the time as a factor. Give it as a number, as in ar1(year | plot).",
     r"\b(as\.)?factor\s*\(": "uses factor(...). Write C(x).",
     r"(^|[~+])\s*\.\s*($|[+-])": "uses '.' for all other columns. List them.",
 }
@@ -73,6 +74,11 @@ class Terms:
         """The data's columns after those bars."""
         return list(dict.fromkeys(name for term, _ in self.random for name in term.group))
 
+    @property
+    def coordinates(self) -> list[str]:
+        """Those of them that are times or coordinates."""
+        return [name for term, _ in self.random if term.correlation != "car" for name in term.place]
+
     @cached_property
     def factors_of(self) -> dict[str, list[Expression]]:
         """The variables of each fixed term, by its label."""
@@ -85,7 +91,7 @@ class Terms:
     @property
     def slopes_of_smooths(self) -> list[str]:
         """The labels of the smooths' straight lines."""
-        smoothed = {smooth.covariate.columns for smooth in self.smooths if not smooth.cyclic}
+        smoothed = {it.columns for smooth in self.smooths if not smooth.cyclic for it in smooth.covariates}
         lines = (term for term in self.fixed if term.is_line)
         return [term.label for term in lines if any(it.columns in smoothed for it in term.variables)]
 
@@ -175,7 +181,7 @@ def _expand(text: str, columns: Collection[str], role: str) -> Expansion:
 
 def with_lines(terms: Terms) -> Terms:
     """Add the fixed terms that the smooths need, and put all in order of degree."""
-    grouped = [term.group for term, effects in terms.random if effects.has_intercept]
+    grouped = [term.group for term, effects in terms.random if effects.has_intercept and not term.correlation]
     found = {frozenset(term.variables): term for term in terms.fixed}
     for line in fixed_terms_of(terms.smooths, [term.variables for term in terms.fixed], grouped):
         term = found.get(frozenset(line), Term(line, follows_r=False))

@@ -9,6 +9,7 @@ from zibayes import limits
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.aliases import blank_quotes, outside_brackets
 from zibayes.formulas.expressions import Expression
+from zibayes.formulas.random_terms import CORRELATED
 
 Product = tuple[Expression, ...]  # the variables of one term, in the order written
 
@@ -16,6 +17,9 @@ _TOKEN = re.compile(r"(?P<name>[\w.]+)(?P<call>\s*\()?|\*\*|%[^%]*%|\S")
 _CLOSING = {"(": ")", "{": "}"}
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 6, "**": 6}
 _PRECEDENCE_OF_A_SIGN = 5
+
+_Kind = Literal["number", "name", "call", "smooth", "random", "symbol"]
+_SPECIAL_CALLS: dict[str, _Kind] = {"s": "smooth", **dict.fromkeys(CORRELATED, "random")}
 
 
 class FormulaSyntaxError(ZibayesError):
@@ -25,7 +29,7 @@ class FormulaSyntaxError(ZibayesError):
 class Token(NamedTuple):
     """A call, a smooth or a random term is one token, with all that stands in its brackets."""
 
-    kind: Literal["number", "name", "call", "smooth", "random", "symbol"]
+    kind: _Kind
     text: str
 
 
@@ -46,7 +50,7 @@ def tokens(text: str) -> Iterator[Token]:
         start, stop = match.span()
         if match["call"] or match[0] == "{":
             stop = _end_of_bracket(masked, stop - 1)
-            yield Token("smooth" if match["name"] == "s" else "call", text[start:stop])
+            yield Token(_SPECIAL_CALLS.get(match["name"], "call"), text[start:stop])
         elif match["name"]:
             yield Token("number" if re.fullmatch(r"[0-9.]+", match[0]) else "name", text[start:stop])
         elif match[0] == "(" and "|" in outside_brackets(text[stop : _end_of_bracket(masked, start) - 1]):

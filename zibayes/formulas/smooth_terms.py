@@ -14,7 +14,8 @@ from zibayes.formulas.functions import RESCALINGS
 from zibayes.formulas.grammar import Product
 
 DEFAULT_K, LEAST_K = 10, 3
-_FORM = "Write it as s(x), with any of k=10, by=g and cyclic=True."
+SURFACE_K, LEAST_SURFACE_K = 30, 4
+_FORM = "Write it as s(x), with any of k=10, by=g and cyclic=True; or as s(x, y, k=30) for a surface."
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,21 @@ class SmoothTerm:
     by: Expression | None = None
     cyclic: bool = False
     period: tuple[float, float] | None = None
+    second: Expression | None = None  # the other covariate of a surface, whose plane is two fixed terms
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return [self.covariate, *([self.second] if self.second else [])]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The data's columns in its covariates."""
+        return tuple(dict.fromkeys(name for covariate in self.covariates for name in covariate.columns))
 
     @property
     def expressions(self) -> list[Expression]:
         """The curve as a function of its columns, and what multiplies it."""
-        curve = Expression(f"s({self.covariate.code})", self.covariate.columns)
+        curve = Expression(f"s({', '.join(it.code for it in self.covariates)})", self.columns)
         return [curve, *([self.by] if self.by else [])]
 
     def is_line(self, variables: Sequence[Expression]) -> bool:
@@ -63,6 +74,8 @@ def fixed_terms_of(
             added.append((term.line,))  # spelt otherwise, `by` may be a 0/1 number
         if not term.cyclic:
             added.append(same or tuple(dict.fromkeys((*by, term.line))))
+        if term.second:
+            added.append((_as_term(term.second),))
     return added
 
 
@@ -74,12 +87,12 @@ def _constant(node: ast.expr | None) -> object:
         return node
 
 
-def _read_k(node: ast.expr | None, where: str) -> int | None:
+def _read_k(node: ast.expr | None, where: str, least: int = LEAST_K) -> int | None:
     """Read and check a smooth's `k`, its number of knots. Return None if it is not given."""
     if (k := _constant(node)) is None:
         return None
-    if type(k) is not int or k < LEAST_K:
-        raise ZibayesError(f"{where} needs a whole number of {LEAST_K} or more for k, its number of knots.")
+    if type(k) is not int or k < least:
+        raise ZibayesError(f"{where} needs a whole number of {least} or more for k, its number of knots.")
     limits.check_limit(k, limits.SMOOTH_COLUMNS, "knots in a smooth", "Ask for a smaller k.")
     return k
 
@@ -107,16 +120,19 @@ def read_smooth(text: str, columns: Collection[str], role: str) -> SmoothTerm:
         suggest_backticks(text, columns, role.lower())
         raise ZibayesError(f"{where} cannot be read. {_FORM}") from None
     assert isinstance(call, ast.Call)
-    if len(call.args) != 1:
+    if len(call.args) not in (1, 2) or any(
+        isinstance(_constant(node), int | float) for node in call.args[1:]
+    ):
         raise ZibayesError(
-            f"{where} must have one covariate, and its other arguments by name. {_FORM} There are no surfaces: "
-            "use s(x) + s(z), or s(x, by=z)."
+            f"{where} must have one or two covariates, and its other arguments by name. {_FORM}"
         )
     given = {keyword.arg: keyword.value for keyword in call.keywords}
     for name in (name for name in given if name not in ("k", "by", "cyclic", "bs")):
         advice = "For a spline without a penalty write ns(x, df=4)." if name in ("fx", "df") else _FORM
         raise ZibayesError(f"{where} has no argument {unalias(str(name))}=. {advice}")
-    if (basis := _constant(given.get("bs"))) not in (None, "cr", "cc"):
+    if len(call.args) == 2 and (set(given) - {"k", "bs"} or _constant(given.get("bs")) not in (None, "tp")):
+        raise ZibayesError(f"{where} is a thin-plate surface, which takes only k=.")
+    if (basis := _constant(given.get("bs"))) not in (None, "cr", "cc") and len(call.args) == 1:
         raise ZibayesError(
             f'{where} takes only "cr", the default cubic spline, or "cc", a cyclic one, for bs. For "re" write a '
             "random term, (1 | g)."
@@ -134,6 +150,16 @@ def read_smooth(text: str, columns: Collection[str], role: str) -> SmoothTerm:
     def called(node: ast.expr) -> str | None:
         return ast.unparse(node.func) if isinstance(node, ast.Call) and node.args else None
 
+    if len(call.args) == 2:
+        if any(called(node) in RESCALINGS for node in call.args):
+            raise ZibayesError(
+                f"{where} has a rescaled covariate, which changes a surface. Compute it as a column first."
+            )
+        x, y = (expression(node, False) for node in call.args)
+        if x == y:
+            raise ZibayesError(f"{where} has one covariate twice. {_FORM}")
+        k = _read_k(given.get("k"), where, LEAST_SURFACE_K)
+        return SmoothTerm(text, f"s({x.text}, {y.text})", x, _as_term(x), k, second=y)
     by = None if _constant(given.get("by")) is None else expression(given["by"], called(given["by"]) == "C")
     # A curve is the same in any units, so only its line need be rescaled.
     written = call.args[0]
@@ -182,7 +208,8 @@ def read_smooths(
     for smooth in smooths:
         line = _linear_term_for(smooth, written, found)
         curve = (smooth.covariate, smooth.period) if smooth.cyclic else line  # s(x / 10) is s(x)
-        if (first := seen.setdefault((curve, smooth.by), smooth)) is not smooth:
+        key = frozenset(smooth.covariates) if smooth.second else (curve, smooth.by)
+        if (first := seen.setdefault(key, smooth)) is not smooth:
             raise ZibayesError(
                 f"In {role.lower()}, {first.text} and {smooth.text} are the same smooth. Keep one."
             )

@@ -6,7 +6,7 @@ of log SDs and Fisher's z are the same, and cost nothing.
 
 import numpy as np
 
-from zibayes.estimation.mixed.maximum import mixed_maximum
+from zibayes.estimation.mixed.maximum import MixedMaximum, mixed_maximum
 from zibayes.estimation.result import PointEstimate
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.families.quantities import Curve
@@ -25,21 +25,28 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 _AMPLE = 0.03  # an SE on that scale
 _NO_VARIANCE, _AT_THE_END = 1e-7, 1e-5  # on the internal scale; and a correlation's distance from 1
+_LAST_SHAPE = np.tanh(5.0 / 2)  # a correlation is there within 1e-4 of its bound
+# The entries of the effects' factor, times the squared number of parameters; and how much longer a level stretch takes.
+_MOST_WORK, _ON_A_PLATEAU = 3e6, 15
 _NO_LIMIT = 2500.0  # a variance on that scale
 
 
 def _wald_limits(problem: MixedProblem, wald: Wald, multiples: Array) -> tuple[Array, Array]:
     """Return Wald limits (side, component) for the SDs and correlations, and their SEs as log SDs and Fisher's z."""
-    is_sd = problem.random.covariances.on_diagonal
+    covariances, is_sd = problem.random.covariances, problem.random.covariances.on_diagonal
 
     def unbounded(points: Array) -> Curve:
-        values = problem.random.components(points[:, problem.variance_parameters])
-        return Curve(np.where(is_sd, np.log(values), np.arctanh(values)), IDENTITY)
+        values = problem.random.components(parameters := points[:, problem.variance_parameters])
+        of_others = np.where(covariances.is_shape, parameters + 0 * values, np.arctanh(values))
+        return Curve(np.where(is_sd, np.log(values), of_others), IDENTITY)
 
     centre, loadings = linearise(unbounded, wald.gaussian)
     se = np.where(np.isfinite(centre.values), standard_errors(loadings), np.nan)
     ends = centre.values + np.outer([-1, 1], multiples * se)
-    return np.where(is_sd, np.exp(ends), np.tanh(ends)), se
+    limits = np.where(is_sd, np.exp(ends), np.tanh(ends))
+    for j, _, correlation in covariances.shapes:
+        limits[:, j] = correlation.reported(ends[:, j])
+    return limits, se
 
 
 def _bartlett(problem: MixedProblem) -> Array:
@@ -61,11 +68,15 @@ def _profile_limits(
     """Replace the `limits` of the `searched` components by profile limits. Return which of them converged."""
     random, axes = problem.random, np.eye(len(problem.names))[problem.variance_parameters]
     is_sd, (blocks, _, columns, rows) = random.covariances.on_diagonal, random.covariances.entries
+    is_shape = random.covariances.is_shape
     unit, converged = random.components(1.0 * is_sd), np.ones(limits.shape, dtype=bool)
 
     def values(parameters: Array, which: Array) -> Array:
-        """Return the correlations as they are, and each SD as a variance on the internal scale."""
-        found = random.components(np.moveaxis(parameters, 0, -1))[:, np.arange(len(which)), which]
+        """Return the correlations as they are, each SD as a variance on the internal scale, and a shape's tanh."""
+        parameters = np.moveaxis(parameters, 0, -1)
+        found = np.where(is_shape, np.tanh(parameters / 2), random.components(parameters))[
+            :, np.arange(len(which)), which
+        ]
         return np.where(is_sd[which], (found / unit[which]) ** 2, found)
 
     def search(chosen: Array, bounds: tuple[float, float]) -> Array:
@@ -87,10 +98,30 @@ def _profile_limits(
         (limits[0, is_sd & (blocks == b) & np.isin(rows, pair)] == 0).any()
         for b, *pair in zip(blocks, rows, columns, strict=True)
     ]
-    limits[:, searched & ~is_sd & lacking] = [[-1.0], [1.0]]
-    if len(rest := np.flatnonzero(searched & ~is_sd & ~np.array(lacking))):
+    limits[:] = np.where(searched & ~is_sd & lacking, random.widest_limits, limits)
+    is_left = searched & ~is_sd & ~np.array(lacking)
+    if len(rest := np.flatnonzero(is_left & ~is_shape)):
         limits[:, rest] = np.clip(search(rest, (_AT_THE_END - 1, 1 - _AT_THE_END)), -1.0, 1.0)
+    for j, _, correlation in random.covariances.shapes:
+        if is_left[j]:
+            ends = search(np.array([j]), (-_LAST_SHAPE, _LAST_SHAPE))[:, 0]
+            limits[:, j] = correlation.reported(
+                np.where(np.abs(ends) < _LAST_SHAPE, 2 * np.arctanh(ends), np.inf * ends)
+            )
     return converged.all(axis=0)
+
+
+def _is_affordable(maximum: MixedMaximum) -> bool:
+    """Say whether the profiles would take well under a minute. With large fields, Wald's limits stand in for them."""
+    problem = maximum.problem
+    structure, unbounded = (
+        problem.likelihood.structure,
+        maximum.internal.unbounded[problem.variance_parameters],
+    )
+    if not structure.fields:
+        return True
+    work = len(structure.identity) * len(unbounded) ** 2
+    return work * (_ON_A_PLATEAU if unbounded.any() else 1) <= _MOST_WORK
 
 
 def _multiples(result: PointEstimate, level: float, method: str | None) -> Array:
@@ -114,8 +145,9 @@ def _limits(result: PointEstimate, level: float, method: str | None) -> tuple[Ar
     estimate = problem.random.components(maximum.internal.point[problem.variance_parameters])
     limits, se = _wald_limits(problem, wald, multiples)
     runs_off = (maximum.internal.unbounded & (maximum.internal.point != 0))[problem.variance_parameters]
+    runs_off &= ~problem.random.covariances.is_shape  # the ends of its range are ordinary values
     is_lost, converged = np.isin(blocks, blocks[runs_off]), np.ones(len(se), dtype=bool)
-    if isinstance(wald, Profile):
+    if isinstance(wald, Profile) and (method or _is_affordable(maximum)):
         is_open, drops = np.isin(blocks, blocks[np.isnan(se)]) | (se >= _AMPLE), multiples**2 / 2
         if wald.region.is_adjusted:
             drops[:count] *= _bartlett(problem)

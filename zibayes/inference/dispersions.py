@@ -24,6 +24,9 @@ def _products(covariances: Covariances) -> Array:
     alike = blocks[:, None] == blocks
     first, second = alike & (rows[:, None] == rows), alike & (columns[:, None] == rows)
     half = 1.0 * first[:, :, None] * second[:, None] * (columns[:, None] == columns)
+    shapes = np.flatnonzero(covariances.is_shape)  # each stands alone, like an SD
+    half[shapes] = half[:, shapes] = half[:, :, shapes] = 0.0
+    half[shapes, shapes, shapes] = 1.0
     return half + half.swapaxes(1, 2)
 
 
@@ -41,6 +44,7 @@ class Dispersions:
     shares: Array  # of those rows
     shear: Shear  # of the parts' coefficients; it comes first
     products: Array
+    is_shape: Array  # for each of the groups' parameters
     log_ceiling: Array | float = np.inf  # of those rows' variances
 
     @classmethod
@@ -61,7 +65,8 @@ class Dispersions:
         products = np.zeros((0, 0, 0)) if problem.random is None else _products(problem.random.of_groups)
         power = powers[of_parts[0]] if len(of_parts) else 0.0
         of_groups = len(rows.columns) + np.arange(len(products))
-        return cls(of_parts, of_groups, power, columns, shares, shear, products)
+        is_shape = np.zeros(0, dtype=bool) if problem.random is None else problem.random.of_groups.is_shape
+        return cls(of_parts, of_groups, power, columns, shares, shear, products, is_shape)
 
     @cached_property
     def positions(self) -> Array:
@@ -122,7 +127,7 @@ class Dispersions:
         se, point = fitted.errors, fitted.point[self.of_groups]
         # An entry off the diagonal is measured against the SD of its effect.
         scale = np.sqrt(np.einsum("kii->ki", self.products).T @ (self.products @ point @ point / 4))
-        of_groups = 2 * se[self.of_groups] / np.maximum(scale, 1e-12)
+        of_groups = 2 * se[self.of_groups] / np.where(self.is_shape, 1.0, np.maximum(scale, 1e-12))
         return np.append(abs(self.power) * self._errors_of_parts(fitted), of_groups)
 
     def off_the_boundary(self, problem: Problem, fitted: Gaussian) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, MultipleOptimaWarning, raise_warnings, warn
 from zibayes.families.quantities import Curve
-from zibayes.inference.adjustment import Satterthwaite
 from zibayes.inference.calibration import Calibration
+from zibayes.inference.cox_reid import Satterthwaite
 from zibayes.inference.dispersions import Dispersions
 from zibayes.inference.functions import Function, RowFunction, coefficients, linearise, standard_errors
 from zibayes.inference.intervals import t_quantile, two_sided_p

@@ -5,7 +5,7 @@ curvatures stay as they are. The observed information is no guide with few group
 undefined at an SD of 0.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Self, cast
@@ -60,6 +60,7 @@ class LinearModel:
     likelihood: MarginalLikelihood
     point: Array
     copies: Array  # how many random effects each one stands for
+    _last: dict[bytes, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, point: Array) -> Self:
@@ -123,8 +124,32 @@ class LinearModel:
 
     def lost_information(self, variances: Array) -> Array:
         """Return how much of the coefficients' information the random effects take away, under these variances."""
-        (loadings, factor), modes = self._factorised(variances), self._at_modes
-        finder, rows = self.likelihood.finder, self.likelihood.given.rows
+        return self._lost(*self._factorised(variances))
+
+    @cached_property
+    def _given_effects(self) -> Array:
+        """The coefficients' information if the effects were known."""
+        rows, eta = self.likelihood.given.rows.without_offsets(), self._at_modes.eta
+        found, bend = np.zeros((len(self.point),) * 2), self.likelihood.finder.derivatives.curvature_along
+        for line, axis in zip(found, np.eye(len(rows.columns)), strict=False):
+            line[: len(axis)] = (rows.columns * bend(eta, rows.predictors(axis))[rows.predictor]).sum(axis=1)
+        return (found + found.T) / 2
+
+    def information(self, point: Array) -> Array:
+        """Return the coefficients' information under the groups' covariance parameters at another point."""
+        moved = self.point.copy()
+        moved[self._positions] = point[self._positions]
+        loadings = self._loadings(moved)
+        if (key := moved.tobytes()) not in self._last:  # a step in a precision changes nothing here
+            self._last.clear()
+            self._last[key] = self._lost(
+                loadings, self.likelihood.finder.factor(loadings, self._at_modes.curvatures)[0]
+            )
+        return self._given_effects - self._last[key]
+
+    def _lost(self, loadings: Loadings, factor: Array) -> Array:
+        """Return the information that effects with these loadings take away, from the factor of their precision."""
+        finder, rows, modes = self.likelihood.finder, self.likelihood.given.rows, self._at_modes
         # It is B'P⁻¹B, where P is the effects' precision, and a column of B is how a coefficient changes their slopes.
         here = finder.pull(modes, modes.eta, loadings)
         halves = np.zeros((len(self.point), len(here)))

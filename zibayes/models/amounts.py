@@ -6,6 +6,7 @@ from zibayes.formulas.columns import Frame
 from zibayes.models.keywords import design_for, family_for
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 
 class Tweedie(Model):
@@ -43,6 +44,7 @@ class Tweedie(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), amounts, precision=precision, power=power)
@@ -80,6 +82,7 @@ class OrderedBeta(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), proportions, precision=precision)

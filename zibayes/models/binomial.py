@@ -14,6 +14,7 @@ from zibayes.formulas.columns import Frame
 from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 
 class ZIB(Model):
@@ -51,6 +52,7 @@ class ZIB(Model):
         zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), successes(event), ceiling=ceiling)
@@ -97,6 +99,7 @@ class MarginalZIB(Model):
         offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         _require_trials(trials)
@@ -137,6 +140,7 @@ class FractionalBinomial(Model):
         offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         _require_trials(trials)
@@ -180,6 +184,7 @@ class ZIBetaBinomial(Model):
         zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         _require_trials(trials)

@@ -14,6 +14,7 @@ from zibayes.formulas.columns import Frame
 from zibayes.models.keywords import design_for, probability_link, zero_mechanism
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 
 class ClusteredZIB(Model):
@@ -55,6 +56,7 @@ class ClusteredZIB(Model):
         zero_offset: str | None = None,
         weights: str | None = None,
         event: Hashable = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         if cluster is None:

@@ -14,6 +14,7 @@ from zibayes.formulas.columns import Frame
 from zibayes.models.keywords import design_for, family_for
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 VARIANCES = {"quadratic": NegativeBinomial, "linear": LinearNegativeBinomial}
 
@@ -62,6 +63,7 @@ class ZIP(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), unbounded_counts)
@@ -100,6 +102,7 @@ class ZINB(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), unbounded_counts, precision=precision)
@@ -138,6 +141,7 @@ class ZICOMPoisson(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), unbounded_counts, precision=precision)

@@ -23,6 +23,7 @@ from zibayes.models.counts import negative_binomial
 from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 _COUNTS = {"poisson": Poisson, "negative_binomial": NegativeBinomial, "com_poisson": COMPoisson}
 _SUCCESSES = {"binomial": Binomial, "beta_binomial": BetaBinomial}
@@ -173,6 +174,7 @@ class Hurdle(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         _check_keywords(family, trials, precision, link)

@@ -16,6 +16,7 @@ from zibayes.families.zero_mechanisms.ceiling import Ceiling
 from zibayes.families.zero_mechanisms.inflation import Inflation
 from zibayes.families.zero_mechanisms.mechanism import ZeroMechanism
 from zibayes.numerics.special.links import PROBABILITY_LINKS, ProbabilityLink
+from zibayes.terms.grouped.neighbours import plain_neighbours
 
 _OF_ZERO = """zero_link : {"logit", "probit", "cloglog"}
         The link of ``zero``.
@@ -24,7 +25,8 @@ _OF_ZERO = """zero_link : {"logit", "probit", "cloglog"}
 SHARED_PARAMETERS = {
     "formula": """formula : str
         The response and the terms of the ``main`` part, such as ``"y ~ x + C(g)"``. Any part may have
-        random terms, such as ``(1 | site)`` or ``(1 + x | site)``, and smooths, such as ``s(age)``.
+        random terms, such as ``(1 | site)`` or ``(1 + x | site)``, smooths, such as ``s(age)`` or ``s(x, y)``, and
+        correlated effects: ``ar1(year | plot)``, ``gp(x, y)`` and ``car(area)``.
     data : data frame
         pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
     "trials": """trials : str or int
@@ -54,6 +56,8 @@ SHARED_PARAMETERS = {
         An expression added to ``main``, such as ``"log(exposure)"``.
     weights : str, optional
         A column of frequency weights. The copies of a row share its groups, and so its random effects.
+    neighbours : dict, optional
+        For ``car(area)``: from each area to a list of those that it touches. It may have areas without data.
     priors : dict, "normal" or "flat", optional
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
         informative, with heavy tails; ``"normal"`` gives those of the first release. Among the terms,
@@ -72,6 +76,8 @@ def design_for(arguments: Mapping[str, Any], reader: Reader, **further: str | No
     """Read the data as a constructor's `arguments` ask. `further` has the formulas of parts besides main and zero."""
     given = {field.name: arguments[field.name] for field in fields(Inputs) if field.name in arguments}
     given["further"] = {part: text for part, text in further.items() if (part, text) != ("ceiling", None)}
+    if given["neighbours"] is not None:
+        given["neighbours"] = plain_neighbours(given["neighbours"])
     return Design(Inputs(**given), arguments["data"], reader, several_responses=reader is composition)
 
 

@@ -68,6 +68,7 @@ class Model(Immutable, Printable, ChecksKeywords):
                 part: dict(stated) if isinstance(stated, Mapping) else stated
                 for part, stated in given["priors"].items()
             }
+        arguments["neighbours"] = design.inputs.neighbours  # a copy too, and in the form that is saved
         specification = Specification(family, design, arguments["priors"])
         object.__setattr__(self, "_call", Call(public.__name__, arguments, specification))
 

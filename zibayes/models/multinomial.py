@@ -7,6 +7,7 @@ from zibayes.formulas.columns import Frame
 from zibayes.models.keywords import design_for, family_for
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 
 class ZIM(Model):
@@ -37,6 +38,7 @@ class ZIM(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), composition)

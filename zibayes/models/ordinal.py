@@ -8,6 +8,7 @@ from zibayes.formulas.columns import Frame, label
 from zibayes.models.keywords import design_for, family_for, probability_link
 from zibayes.models.model import Model
 from zibayes.priors.assignment import Priors
+from zibayes.terms.grouped.neighbours import Neighbours
 
 
 def _check_lowest_level(design: Design) -> None:
@@ -48,6 +49,7 @@ class ZIOrdinal(Model):
         offset: str | None = None,
         zero_offset: str | None = None,
         weights: str | None = None,
+        neighbours: Neighbours | None = None,
         priors: Priors = None,
     ) -> None:
         design = design_for(locals(), ordered_levels)

@@ -30,9 +30,22 @@ class Grouping:
     columns: Array  # (effect, row)
     predictor: Array  # (effect,): the linear predictor that each feeds
     first: int | None = None  # where the effects stand among the coefficients, level by level; if they do
+    places: Array | None = (
+        None  # (1 + coordinate, row), if the levels are correlated: the series, and the time or site
+    )
 
     def take(self, rows: Array) -> "Grouping":
-        return replace(self, codes=self.codes[rows], columns=self.columns.take(rows, axis=1))
+        places = None if self.places is None else self.places.take(rows, axis=1)
+        return replace(self, codes=self.codes[rows], columns=self.columns.take(rows, axis=1), places=places)
+
+    def in_copies(self, copy: Array) -> "Grouping":
+        """Return the grouping in which rows with different numbers of `copy` share no level and no series."""
+
+        def apart(codes: Array) -> Array:
+            return np.unique(copy * (codes.max() + 1) + codes, return_inverse=True)[1]
+
+        places = None if self.places is None else np.vstack([apart(self.places[0]), self.places[1:]])
+        return replace(self, codes=apart(self.codes), places=places)
 
     def add_to(self, eta: Array, coefficients: Array) -> None:
         """Add the effects among coefficients (..., coefficient) to linear predictors (predictor, ..., row)."""

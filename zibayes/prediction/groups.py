@@ -4,7 +4,7 @@ Each choice gives a family, rows, and a distribution of the coefficients that th
 random terms these are the fit's own. The effects of smooths are taken whatever the choice.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -14,7 +14,7 @@ from zibayes import limits
 from zibayes.context import quietly
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
-from zibayes.estimation.mixed.local_effects import jointly, row_by_row
+from zibayes.estimation.mixed.local_effects import NewPlaces, jointly, row_by_row
 from zibayes.estimation.mixed.maximum import mixed_maximum
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
@@ -34,6 +34,7 @@ from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array, Grouping, Rows
 from zibayes.prediction.fitted_groups import fitted_groups, with_fitted_effects
 from zibayes.prediction.given_effects import drawn_effects, factors_to_draw
+from zibayes.prediction.places import Unfitted
 from zibayes.prediction.quantities import quantity_function
 from zibayes.specification.mixed_problem import MixedProblem
 
@@ -57,6 +58,9 @@ class View:
     Under "own", a new group's effects are a draw, which gives the interval for that one group. Its expected value
     comes from the view `expected`, which averages over them. That also averages over the effects of any
     `factors_to_draw`, as "fitted" always does.
+
+    A new place of a correlated factor keeps an effect in both views, since the fitted places tell of it. A point
+    estimate averages over what they leave open, and a posterior draws that.
     """
 
     result: Result
@@ -64,6 +68,7 @@ class View:
     given: Sequence[Rows]
     quantity: str | None = None  # None if the whole distribution is wanted
     method: str | None = None  # of the limits
+    averaged: Collection[int] = ()  # the factors that are averaged over even under "own"
     averages_new_groups: bool = False
     # The last `uncertainty`, under its `levels`. The copies that `replace` makes for other rows share it.
     _last: dict[tuple[bytes, ...], Uncertainty] = field(default_factory=dict)
@@ -77,17 +82,47 @@ class View:
 
     def _is_new(self, rows: Rows) -> list[Array]:
         """Return for each grouping factor a mask of the rows in unfitted groups; with groups="average", all rows."""
-        pairs = zip(rows.groupings, self._level_counts, strict=True)
-        return [(grouping.codes >= count) | (self.groups == "average") for grouping, count in pairs]
+        pairs = enumerate(zip(rows.groupings, self._level_counts, strict=True))
+        return [
+            (term.codes >= count) | (self.groups == "average" or f in self.averaged)
+            for f, (term, count) in pairs
+        ]
+
+    @cached_property
+    def _unfitted(self) -> dict[int, Unfitted]:
+        """The new places of each correlated factor that has any."""
+        return Unfitted.among(self.result, self.given, self.averaged) if self.groups == "own" else {}
+
+    @property
+    def _krigings(self) -> NewPlaces:
+        return {f: places.kriging for f, places in self._unfitted.items()}
+
+    def _recoded(self, rows: Rows) -> Rows:
+        """Return any of the given rows, with each new place numbered alike in all of them."""
+        terms = (
+            self._unfitted[f].recoded(term) if f in self._unfitted else term
+            for f, term in enumerate(rows.groupings)
+        )
+        return replace(rows, groupings=tuple(terms)) if self._unfitted else rows
 
     @cached_property
     def has_new_groups(self) -> bool:
-        """Whether, under "own", some row takes the effects of a group that was not fitted."""
+        """Whether, under "own", some row takes the effects of a group that was not fitted. A posterior draws a new place's."""
+        skipped = {*self.averaged, *(self._unfitted if isinstance(self.result, Posterior) else ())}
         return self.groups == "own" and any(
             grouping.columns[:, new].any()
             for rows in self.given
-            for grouping, new in zip(rows.groupings, self._is_new(rows), strict=True)
+            for f, (grouping, new) in enumerate(zip(rows.groupings, self._is_new(rows), strict=True))
+            if f not in skipped
         )
+
+    @property
+    def _has_switch(self) -> bool:
+        """Whether a last coefficient switches on the averaging over what new places share with each other.
+
+        An estimate is an expected value, so it has 1 there. Limits have 0, since they allow for that share as an error.
+        """
+        return self.averages_new_groups and bool(self._unfitted) and not isinstance(self.result, Posterior)
 
     @cached_property
     def _drawn_factors(self) -> list[int]:
@@ -129,15 +164,23 @@ class View:
         for f, count in enumerate(self._level_counts):
             codes = np.concatenate([rows.groupings[f].codes for rows in self.given])
             codes = np.arange(count) if self.groups == "fitted" else codes
-            is_taken = self.takes_groups & ((codes < count) | (not self.averages_new_groups))
-            levels.append(np.unique(codes[is_taken]))
+            if f in self._unfitted:
+                codes = np.append(
+                    codes[codes < count], count + np.arange(self._unfitted[f].kriging.new.shape[1])
+                )
+            is_taken = self.takes_groups & (
+                (codes < count) | (not self.averages_new_groups) | (f in self._unfitted)
+            )
+            levels.append(np.unique(codes[is_taken & (f not in self.averaged)]))
         return levels + [np.arange(len(smooth.columns)) for smooth in self.given[0].smooths]
 
     @property
     def _averaged(self) -> Covariances | None:
         """The covariances of the effects that are averaged over, if any are."""
         random = self.result.specification.random
-        averages = self.groups == "average" or (self.averages_new_groups and self.has_new_groups)
+        averages = (
+            self.groups == "average" or self.averaged or (self.averages_new_groups and self.has_new_groups)
+        )
         return random.of_groups if random and random.factors and averages else None
 
     # ---- From the coefficients to the quantity
@@ -169,8 +212,28 @@ class View:
             )
             limits.check_limit(rows * self.group_count * vectors, _FITTED_EVALUATIONS, what, way_out)
 
+    def _with_loadings(self, rows: Rows, covariances: Covariances) -> tuple[Rows, list[Grouping]]:
+        """Return the rows with the loadings of the effects to be averaged over, and what the switch adds to those."""
+        left, switched = [], []
+        for f, (term, is_new) in enumerate(zip(rows.groupings, self._is_new(rows), strict=True)):
+            if f in self._unfitted and self._has_switch:
+                apart, rest = self._unfitted[f].split_sds(term, rows.row_shares)
+                sds = len(rows.offset_of) + np.array(
+                    [field.loading - 1 for field in self._unfitted[f].fields]
+                )
+                switched += [
+                    Grouping(0 * term.codes, column[None], k[None])
+                    for column, k in zip(term.columns * rest, sds, strict=True)
+                ]
+                term = replace(term, columns=term.columns * apart)
+            elif self.groups == "own" and f not in self.averaged:
+                is_new = is_new & (self.averages_new_groups and f not in self._unfitted)
+            left.append(_only_in(term, is_new))
+        return covariances.with_loadings(replace(rows, groupings=tuple(left))), switched
+
     def prepared(self, rows: Rows) -> Rows:
         """Return any of the given rows, set up to average over some effects and to read the rest from the coefficients."""
+        rows, switched = self._recoded(rows), list[Grouping]()
         groupings, is_new, first = (
             rows.groupings,
             self._is_new(rows),
@@ -181,10 +244,11 @@ class View:
             rows, groupings = with_fitted_effects(self.result, rows), ()
             first = len(rows.columns)
         if self._averaged:
-            new = tuple(map(_only_in, groupings, is_new))
-            rows = self._averaged.with_loadings(replace(rows, groupings=new))
+            rows, switched = self._with_loadings(rows, self._averaged)
         if self.averages_new_groups:
-            groupings = tuple(map(_only_in, groupings, map(np.logical_not, is_new)))
+            groupings = tuple(
+                map(_only_in, groupings, (~new | (f in self._unfitted) for f, new in enumerate(is_new)))
+            )
         taken, sizes = [], []
         for grouping, levels in zip(groupings, self.levels, strict=False):
             if len(levels):
@@ -192,7 +256,10 @@ class View:
                 sizes.append(len(levels) * len(grouping.columns))
         sizes += [len(smooth.columns) for smooth in rows.smooths]
         rows = replace(rows, groupings=tuple(taken), smooths=rows.smooths if self.takes_effects else ())
-        return rows.placed(np.cumsum([first, *sizes]).tolist())
+        rows = rows.placed(firsts := np.cumsum([first, *sizes]).tolist())
+        return replace(
+            rows, groupings=(*rows.groupings, *(replace(term, first=firsts[-1]) for term in switched))
+        )
 
     @cached_property
     def rows(self) -> list[Rows]:
@@ -243,10 +310,15 @@ class View:
         roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
         for f, (wanted, root) in enumerate(zip(self.levels, roots, strict=True)):
             seen = wanted[wanted < structure.levels[f]]
-            new = noise((len(points), len(wanted) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
+            is_drawn = f in self._unfitted and noise is np.zeros and isinstance(self.result, Posterior)
+            source = np.random.default_rng(f).standard_normal if is_drawn else noise
+            new = source((len(points), len(wanted) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
+            if f in self._unfitted:
+                fitted = structure.by_factor(effects)[f][chosen]
+                new = self._unfitted[f].draw(points[:, problem.variance_parameters], fitted, new)
             pieces.append(effects.take(structure.effects_of(f, seen).ravel(), axis=1)[chosen])
             pieces.append(new.reshape(len(points), -1))
-        return np.hstack(pieces)
+        return np.hstack([*pieces, np.ones((len(points), int(self._has_switch)))])
 
     def fitted_effects(self) -> Array:
         """Return all effects (point, effect) for each of the result's `plug_ins`. Warn of modes that would mislead."""
@@ -290,10 +362,16 @@ class View:
 
     def _new_group_df(self) -> Array | float:
         """Return each row's t degrees of freedom: fitted levels - 2 (at least 1) in a new group, else inf."""
+        if self._has_switch:
+            return min(max(self._level_counts[f] - 2, 1) for f in self._unfitted)
         if self.averages_new_groups or not self.has_new_groups:
             return np.inf
         pairs = zip(self._is_new(self.given[0]), self._level_counts, strict=True)
-        return np.min([np.where(new, max(count - 2, 1), np.inf) for new, count in pairs], axis=0)[:, None]
+        each = [
+            np.where(new & (f not in self.averaged), max(count - 2, 1), np.inf)
+            for f, (new, count) in enumerate(pairs)
+        ]
+        return np.min(each, axis=0)[:, None]
 
     def _extended(self, wald: Wald, extend: Callable[[ConditionalEffects, Gaussian], Gaussian]) -> Wald:
         """Extend the coefficients' normal approximation to include the random effects and smooths that the rows use."""
@@ -313,20 +391,38 @@ class View:
                 gaussian = extend(conditional_at(self.result, wald.gaussian), wald.gaussian)
         return wald.extended(gaussian, fitted, df)
 
+    def _switched(self, wald: Wald) -> Wald:
+        """Add any switch to the coefficients of some limits."""
+
+        def with_value(gaussian: Gaussian, value: float) -> Gaussian:
+            return replace(
+                gaussian, point=np.append(gaussian.point, value), axes=np.pad(gaussian.axes, [(0, 1), (0, 0)])
+            )
+
+        if not self._has_switch:
+            return wald
+        return replace(wald, gaussian=with_value(wald.gaussian, 0.0), fitted=with_value(wald.reported, 1.0))
+
     def wald(self, profiles: bool = True) -> Wald:
         """Return the normal approximation of the coefficients.
 
         If `profiles`, it hands over to the profile likelihood where it needs to; but never with the effects of groups.
         """
         wald = (wald_of if profiles and not self.takes_groups else quadratic_of)(self.result, self.method)
-        return self._extended(wald, partial(jointly, levels=self.levels)) if self.takes_effects else wald
+        return (
+            self._switched(self._extended(wald, partial(jointly, levels=self.levels, places=self._krigings)))
+            if self.takes_effects
+            else wald
+        )
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """What gives the limits of any function of the coefficients."""
         if not self.takes_effects:
             return uncertainty_of(self.result, self.method)
-        if (key := tuple(codes.tobytes() for codes in self.levels)) not in self._last:
+        if (
+            key := tuple(it.tobytes() for it in (*self.levels, *(new.new for new in self._krigings.values())))
+        ) not in self._last:
             self._last.clear()
             result = self.result
             self._last[key] = (
@@ -341,7 +437,7 @@ class View:
         taking: list[Rows] = []
 
         def extend(effects: ConditionalEffects, coefficients: Gaussian) -> Gaussian:
-            gaussian, rows = row_by_row(effects, coefficients, self.given[0])
+            gaussian, rows = row_by_row(effects, coefficients, self._recoded(self.given[0]), self._krigings)
             taking.append(rows)
             return gaussian
 

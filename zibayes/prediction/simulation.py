@@ -51,7 +51,7 @@ def simulation_table(
     limits.check_limit(draws * len(rows) * columns, limits.TABLE_CELLS, "rows times draws", _WAY_OUT)
     if groups == "average":  # every group is a new one, with effects of its own
         pairs = zip(rows.groupings, specification.design.random.factors, strict=True)
-        new = tuple(replace(grouping, codes=grouping.codes + len(factor)) for grouping, factor in pairs)
+        new = tuple(factor.as_new(grouping) for grouping, factor in pairs)
         rows, groups = replace(rows, groupings=new), "own"
     view = View(result, groups, [rows])
     (rows,), coefficients = view.rows, _coefficients(view, draws, rng)

@@ -13,6 +13,13 @@ SLOPES = "slopes"  # the key for all of a part's coefficients but its intercept
 Choice = Prior | Literal["normal"]
 Priors = Mapping[str, Prior | str | Mapping[str, Prior | str]] | str | None
 
+_OF_RANDOM = {
+    "sd(": "SDs",
+    "cor(": "correlations",
+    "rho(": "autocorrelations",
+    "range(": "ranges",
+    "mixing(": "mixing shares",
+}
 _BY_WORD: dict[str, Choice] = {"flat": FLAT, NORMAL: NORMAL}
 
 
@@ -27,7 +34,7 @@ class Target(NamedTuple):
 
 def is_for_random_effects(key: object) -> bool:
     """Say whether a key among a part's priors names SDs or correlations, as "sd(site)" and "cor(site)" do."""
-    return isinstance(key, str) and key.startswith(("sd(", "cor(")) and key.endswith(")")
+    return isinstance(key, str) and key.startswith(tuple(_OF_RANDOM)) and key.endswith(")")
 
 
 def names_part(key: object, part: str) -> bool:
@@ -52,7 +59,7 @@ def _refuse_key(key: object, part: str, members: Sequence[Target], fixed: int) -
         raise ZibayesError(
             f"priors names the term {key!r} of {part!r}, but its terms are {known}.{of_slopes}"
         )
-    start, what = ("sd(", "SDs") if str(key).startswith("sd(") else ("cor(", "correlations")
+    what = _OF_RANDOM[start := str(key).partition("(")[0] + "("]
     names = dict.fromkeys(it.wider_name for it in members[fixed:] if it.wider_name.startswith(start))
     has = f"its {what} are {first_few(names, 20)}" if names else f"it has no {what} of random effects"
     raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")

@@ -3,6 +3,9 @@
 They apply to each block's standardised effects. By default an SD is half-t, and the correlations are LKJ. Their
 density is that of the log SDs and of the inverse hyperbolic tangents of the partial correlations, in which the
 MAP estimate is a mode: it is never at an SD of 0 or a correlation of ±1.
+
+The shape of a correlation between levels is free already. By default rho and a mixing share are uniform, and the
+reciprocal of a range is exponential, which shrinks a field towards a constant (Fuglstad et al. 2019).
 """
 
 from collections.abc import Sequence
@@ -12,16 +15,31 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from zibayes.numerics.coordinates import Name
+from zibayes.numerics.integration.correlated.correlations import Correlation, Exponential
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.links import LOG, LOGIT
-from zibayes.priors.assignment import FLAT
+from zibayes.priors.assignment import FLAT, Choice
 from zibayes.priors.log_prior import LinearPriors, LogPrior, location_information
 from zibayes.priors.prior import Linked, Prior, is_flat
+from zibayes.priors.support import on_link
 
 SD_FREEDOM = 3.0
 LKJ_SHAPE = 2.0
 _STEP = 1e-6  # relative
+
+
+def shape_prior(choice: Choice | None, name: Name, correlation: Correlation) -> Prior | None:
+    """Return the prior that was stated for a shape, on the scale of twice that shape; None for the default."""
+    link = LOG if isinstance(correlation, Exponential) else LOGIT
+    return on_link(choice, name, link) if isinstance(choice, Prior) else None
+
+
+def _default_of_shape(correlation: Correlation) -> Prior:
+    if isinstance(correlation, Exponential):
+        return Linked(Prior("InverseGamma", alpha=1, beta=correlation.unit), LOG)
+    return Linked(Prior("Beta", alpha=1, beta=1), LOGIT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +69,15 @@ class CovariancePriors:
     @cached_property
     def is_flat(self) -> Array:
         """Whether each parameter has a flat prior. By default a block's correlations have one if all its SDs do."""
-        blocks, on_diagonal = self.covariances.entries[0], self.covariances.on_diagonal
-        flat = on_diagonal & np.array([prior is not None and is_flat(prior) for prior in self.stated])
+        blocks, alone = self.covariances.entries[0], self._stands_alone
+        flat = alone & np.array([prior is not None and is_flat(prior) for prior in self.stated])
         unstated = np.array([prior is None for prior in self.stated])
-        return np.where(on_diagonal, flat, unstated & ~np.isin(blocks, blocks[on_diagonal & ~flat]))
+        return np.where(alone, flat, unstated & ~np.isin(blocks, blocks[alone & ~flat]))
+
+    @property
+    def _stands_alone(self) -> Array:
+        """Whether each parameter is an SD or a shape, which have a prior each."""
+        return self.covariances.on_diagonal | self.covariances.is_shape
 
     @cached_property
     def beta_shapes(self) -> Array:
@@ -63,7 +86,7 @@ class CovariancePriors:
         sizes = np.array([block.size for block in self.covariances.blocks])[blocks]
         etas = [prior.parameters.get("eta", 0.0) if prior else LKJ_SHAPE for prior in self.stated]
         shapes = etas + (sizes - 2 - columns) / 2
-        return np.where(self.covariances.on_diagonal | self.is_flat, 0.0, shapes)
+        return np.where(self._stands_alone | self.is_flat, 0.0, shapes)
 
     @cached_property
     def shifts(self) -> Array:
@@ -72,14 +95,22 @@ class CovariancePriors:
         for k, (b, _, _, j) in enumerate(self.covariances.entries.T):
             if (prior := self.stated[k]) and not prior.per_sd and self.covariances.on_diagonal[k]:
                 factors[k] = self.covariances.blocks[b].scale[j, j]
+        for j, _, correlation in self.covariances.shapes:
+            factors[j] = correlation.unit if isinstance(correlation, Exponential) else 1.0
         return np.log(factors)
+
+    @cached_property
+    def _own(self) -> list[Prior | None]:
+        """The `stated` priors, with the defaults of the shapes."""
+        defaults = {j: _default_of_shape(correlation) for j, _, correlation in self.covariances.shapes}
+        return [prior or defaults.get(j) for j, prior in enumerate(self.stated)]
 
     @cached_property
     def on_free_scale(self) -> LinearPriors:
         """All the priors, the defaults too. For a partial correlation r, twice the free value is logit((1 + r) / 2)."""
         found: list[Prior] = []
         for prior, sigma, shape, flat in zip(
-            self.stated, self.sigmas, self.beta_shapes, self.is_flat, strict=True
+            self._own, self.sigmas, self.beta_shapes, self.is_flat, strict=True
         ):
             if shape:
                 found.append(Linked(Prior("Beta", alpha=shape, beta=shape), LOGIT))
@@ -91,10 +122,12 @@ class CovariancePriors:
 
     @cached_property
     def stated_for_sds(self) -> LinearPriors:
-        """The stated priors of the SDs on the free scale, with a flat one for every other parameter."""
-        each = zip(self.stated, self.covariances.on_diagonal, strict=True)
-        priors = [prior if prior and is_sd else FLAT for prior, is_sd in each]
-        return LinearPriors(priors, np.eye(len(priors)), self.shifts)
+        """The shapes' priors and the SDs' stated ones, on the free scale, with a flat one for every other parameter."""
+        priors = [
+            prior if prior and alone else FLAT
+            for prior, alone in zip(self._own, self._stands_alone, strict=True)
+        ]
+        return LinearPriors(priors, np.diag(1.0 + self.covariances.is_shape), self.shifts)
 
     @cached_property
     def of_stated(self) -> LogPrior:
@@ -116,6 +149,7 @@ class CovariancePriors:
         """The mean squared slope of each prior's log density on the free scale."""
         stated = np.array([location_information(prior) for prior in self.stated_for_sds.distributions])
         of_default = 2 * SD_FREEDOM / (SD_FREEDOM + 3)
+        stated *= 1 + 3 * self.covariances.is_shape
         return stated + of_default * self.is_default + 4 * self.beta_shapes**2 / (2 * self.beta_shapes + 1)
 
     def free(self, parameters: Array) -> Array:
@@ -129,7 +163,7 @@ class CovariancePriors:
             free[..., rows, columns] = np.arcsinh(triangle[..., rows, columns] / rest[..., rows, columns + 1])
             free[..., axes, axes] = np.log(rest[..., 0])
             found.append(free)
-        return self.covariances.parameters(found)
+        return self.covariances.parameters(found, parameters)
 
     def parameters(self, free: Array) -> Array:
         """Convert values on the free scale back to covariance parameters."""
@@ -138,7 +172,7 @@ class CovariancePriors:
             below, sds = np.tril(triangle, -1), np.exp(np.diagonal(triangle, 0, -2, -1))
             left = np.cumprod(1 / np.cosh(below), axis=-1)
             found.append(sds[..., None] * left * (np.sinh(below) + np.eye(triangle.shape[-1])))
-        return self.covariances.parameters(found)
+        return self.covariances.parameters(found, free)
 
     def jacobian(self, parameters: Array) -> Array:
         """Return the derivatives (free, parameter) of the free scale."""
@@ -165,7 +199,7 @@ class CovariancePriors:
             weights[:, 0] += np.diag(in_log_sd) / 2
             squares = np.cumsum(triangle[:, ::-1] ** 2, axis=1)[:, ::-1]
             found.append(2 * triangle * np.cumsum(np.where(weights != 0, weights / squares, 0.0), axis=1))
-        return (float(value) if np.isfinite(value) else -np.inf), covariances.parameters(found)
+        return (float(value) if np.isfinite(value) else -np.inf), covariances.parameters(found, slopes)
 
     def hessian(self, parameters: Array) -> Array:
         """Return the second derivatives of the log density, by differences of its gradient."""

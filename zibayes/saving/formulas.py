@@ -60,14 +60,20 @@ def _unpack_term(record: Record, parse: _Parse) -> Term:
 def _unpack_smooth(record: Record, parse: _Parse) -> SmoothTerm:
     """Rebuild a smooth."""
     fields: Record = dict(record, period=record["period"] and tuple(record["period"]))
-    for key in ("covariate", "line", "by"):
-        fields[key] = record[key] and parse(record[key])
+    for key in ("covariate", "line", "by", "second"):
+        fields[key] = record.get(key) and parse(record[key])
     return SmoothTerm(**fields)
 
 
 def _unpack_random(record: Record, parse: _Parse) -> tuple[RandomTerm, Terms]:
     """Rebuild a random term, and the terms of its effects."""
-    term = RandomTerm(record["effects"], tuple(record["group"]), record["correlated"], record["label"])
+    term = RandomTerm(
+        record["effects"],
+        tuple(record["group"]),
+        record["correlated"],
+        record["label"],
+        record.get("correlation"),
+    )
     return term, _unpack_terms(record["terms"], parse)
 
 

@@ -9,25 +9,16 @@ from zibayes.exceptions import ZibayesError, first_few, refuse_unless_saved, war
 from zibayes.families.clustered import InterceptFamily
 from zibayes.families.family import Family
 from zibayes.families.parts import Part
-from zibayes.numerics.integration.structure import is_nested, sparse_factors
+from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array, Rows
 from zibayes.terms.collinearity import first_dependent
 from zibayes.terms.grouped.design import PlacedFactor
 
 
 def _check_size(rows: Rows, terms: list[PlacedFactor]) -> None:
-    """Refuse random terms that pass a limit on the effects in a row, on crossed effects, or on memory."""
+    """Refuse random terms that pass a limit on the effects in a row, or on memory."""
     width, way_out = sum(len(term.effects) for term in terms), "Use fewer random slopes."
     limits.check_limit(width, limits.EFFECTS_A_ROW, "random effects in each row", way_out)
-    clusters = None if rows.starts is None else rows.unit_of_row
-    sparse = sparse_factors([grouping.codes for grouping in rows.groupings], clusters)
-    crossed, others = terms[sparse:], repr(terms[0].factor.name) if sparse else "the clusters"
-    limits.check_limit(
-        sum(term.size * len(term.effects) for term in crossed),
-        limits.CROSSED_EFFECTS,
-        f"effects of {first_few(term.factor.name for term in crossed)}, which are crossed with {others}",
-        "If the groups are nested, say so, as in (1 | a/b); or else merge or sample levels.",
-    )
     cells = len(rows) * width * (width + 1)
     limits.check_limit(cells, limits.DESIGN_CELLS, "rows times pairs of random effects", way_out)
 
@@ -126,11 +117,14 @@ def check_effects(family: Family, rows: Rows, terms: list[PlacedFactor]) -> None
             part, columns = family.predictor_parts[k], grouping.columns[grouping.predictor == k]
             names = [effect.term for effect in term.effects if effect.predictor == k]
             where = f"of {term.factor.name!r} in part {part.name!r}"
+            if term.factor.correlation and len(names) > 1:
+                raise ZibayesError(f"{term.factor.name} stands twice in part {part.name!r}. Keep one.")
             _check_collinear(columns, names, where)
-            cause = "Intercept" in names and _obstacle_to_intercepts(
-                family, part, rows, grouping.codes, len(names)
-            )
-            if cause:
+            # A correlated effect shows in how alike its neighbours are, even with one row a level.
+            is_asked = "Intercept" in names and not term.factor.correlation
+            if is_asked and (
+                cause := _obstacle_to_intercepts(family, part, rows, grouping.codes, len(names))
+            ):
                 raise ZibayesError(f"The random intercept {where} is not identified: {cause}")
             _check_slopes(term, grouping.codes, columns, k, where)
             fixed = rows.columns[rows.slices[k]]
@@ -140,7 +134,10 @@ def check_effects(family: Family, rows: Rows, terms: list[PlacedFactor]) -> None
                 _check_not_fixed(fixed, grouping.codes, column, f"{name!r} {where}")
     for a, b in combinations(terms, 2):
         in_a, in_b = ({(effect.predictor, effect.term) for effect in term.effects} for term in (a, b))
-        if in_a & in_b and a.size == b.size and is_nested(a.factor.codes, b.factor.codes):
+        kinds = {it.parameter if (it := term.factor.correlation) else None for term in (a, b)}
+        # car() has an independent share of its own. Beside ar1() or gp(), independent effects are a nugget.
+        are_alike = kinds in ({None}, {None, "mixing"})
+        if are_alike and in_a & in_b and a.size == b.size and is_nested(a.factor.codes, b.factor.codes):
             raise ZibayesError(
                 f"{a.factor.name!r} and {b.factor.name!r} divide the rows into the same groups, so their effects cannot "
                 "be told apart. Keep one of them."

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from zibayes import limits
 from zibayes.numerics.coordinates import Coordinates
 from zibayes.numerics.integration.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array, Rows
@@ -18,6 +19,7 @@ from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
 
 _FIRST_SD, LEAST_FIRST_SD = 0.6, 0.1
+_FIRST_SHAPE, _LARGEST_FIRST_SHAPE = 0.4, 3.0
 _FIRST_SMOOTH_SD = 2.0  # from too stiff a start, a search can end at a straight line through a wiggly curve
 
 
@@ -55,6 +57,8 @@ class MixedProblem(Problem):
         in_order = np.arange(len(self.names))
         self.coordinates = with_coefficients(fixed.coordinates, np.ones(len(random.names)), in_order)
         self.likelihood = MarginalLikelihood.of(fixed.likelihood, random.covariances)
+        if len(random.factors) > 1 and random.size**2 > limits.FACTOR_ENTRIES:
+            _ = self.likelihood.structure.pattern  # to refuse at once effects that cannot be solved for
 
     @property
     def without_effects(self) -> Problem:
@@ -81,13 +85,25 @@ class MixedProblem(Problem):
         return rows.placed((len(self.names) + self.likelihood.structure.firsts).tolist())
 
     def effects(self, point: Array, u: Array) -> Array:
-        """Return the random effects (..., effect) in the data's units, from coefficients and the standard normal ones."""
+        """Return the random effects (..., effect) in the data's units, from coefficients and the standardised ones."""
         roots = self.random.covariances.roots(point[..., self.variance_parameters])
         pieces = (
             of_factor @ root.mT
             for of_factor, root in zip(self.likelihood.structure.by_factor(u), roots, strict=True)
         )
         return np.concatenate([piece.reshape(*u.shape[:-1], -1) for piece in pieces], axis=-1)
+
+    def recoloured(self, point: Array, values: Array) -> Array:
+        """Turn independent standard normal values (..., effect) into standardised effects."""
+        found, parameters = values.copy(), point[..., self.variance_parameters]
+        for field in self.likelihood.structure.fields:
+            found[..., field.numbers] = field.recoloured(parameters, values[..., field.numbers])
+        return found
+
+    def new_effects(self, point: Array, rng: np.random.Generator) -> Array:
+        """Draw all effects (..., effect) afresh, for each of some coefficient vectors."""
+        noise = rng.standard_normal((*point.shape[:-1], self.random.size))
+        return self.effects(point, self.recoloured(point, noise))
 
     def reweighted(self, weights: Array) -> Problem:
         if self.random.factors:
@@ -169,13 +185,18 @@ class MixedProblem(Problem):
         )
 
     def off_the_boundary(self, point: Array) -> Array:
-        """Raise SDs that are near 0, where the gradient vanishes whatever the data say."""
-        point = point.copy()
+        """Raise SDs that are near 0, where the gradient vanishes whatever the data say, and bring in extreme shapes."""
+        point, shapes = point.copy(), len(self.fixed.names) + np.flatnonzero(self.random.covariances.is_shape)
+        point[shapes] = np.clip(point[shapes], -_LARGEST_FIRST_SHAPE, _LARGEST_FIRST_SHAPE)
         diagonal = len(self.fixed.names) + np.flatnonzero(self.random.covariances.on_diagonal)
         point[diagonal] = np.copysign(np.maximum(np.abs(point[diagonal]), LEAST_FIRST_SD), point[diagonal])
         return point
 
     def first_guess(self) -> Array:
-        point = np.append(self.fixed.first_guess(), _FIRST_SD * self.random.covariances.on_diagonal)
+        covariances = self.random.covariances
+        point = np.append(
+            self.fixed.first_guess(),
+            _FIRST_SD * covariances.on_diagonal + _FIRST_SHAPE * covariances.is_shape,
+        )
         point[self.smooth_parameters] = _FIRST_SMOOTH_SD
         return point

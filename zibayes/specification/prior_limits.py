@@ -45,9 +45,9 @@ def coefficient_limits(problem: Problem) -> Array:
 
 def component_limits(random: RandomEffects) -> Array:
     """Return the limits (side, parameter) of the SDs and correlations. Under a flat prior they span all values."""
-    priors, (blocks, *_), is_sd = random.priors, random.covariances.entries, random.covariances.on_diagonal
+    priors, blocks = random.priors, random.covariances.entries[0]
     with np.errstate(all="ignore"):
         limits = _central(random.components(priors.parameters(_draws(priors.on_free_scale, np.arange(0)))))
     is_mixed = np.array([np.count_nonzero(block.scale) > block.size for block in random.covariances.blocks])
     is_open = priors.is_flat | (np.isin(blocks, blocks[priors.is_flat]) & is_mixed[blocks])
-    return np.where(is_open, np.where(is_sd, [[0.0], [np.inf]], [[-1.0], [1.0]]), limits)
+    return np.where(is_open, random.widest_limits, limits)

@@ -10,12 +10,13 @@ import numpy as np
 from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Name
+from zibayes.numerics.integration.correlated.correlations import Correlation
 from zibayes.numerics.integration.covariances import Block, Covariances
 from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special.links import LOG
 from zibayes.priors.assignment import FLAT, Choice, Target
-from zibayes.priors.covariance import CovariancePriors
+from zibayes.priors.covariance import CovariancePriors, shape_prior
 from zibayes.priors.prior import Prior, is_flat
 from zibayes.priors.support import on_link
 from zibayes.specification.identified_effects import check_effects
@@ -31,6 +32,18 @@ def _label(a: Effect, b: Effect) -> tuple[str, str, str]:
     if a.part != b.part:
         return f"{a.part}, {b.part}", a.group, f"cor({a.part}: {a.term}, {b.part}: {b.term})"
     return a.part, a.group, f"sd({a.term})" if a == b else f"cor({a.term}, {b.term})"
+
+
+def _shape_target(effect: Effect, correlation: Correlation) -> Target:
+    """Return the name under which `priors` can address the correlation between the levels of an effect."""
+    name = f"{correlation.parameter}({effect.group})"
+    return Target(effect.part, name, name)
+
+
+def _shape_targets(terms: Sequence[PlacedTerm]) -> dict[Effect, Target]:
+    """Return the target of each effect whose levels are correlated."""
+    correlated = ((term, term.factor.correlation) for term in terms if isinstance(term, PlacedFactor))
+    return {effect: _shape_target(effect, it) for term, it in correlated if it for effect in term.effects}
 
 
 def _sd_target(effect: Effect) -> Target:
@@ -54,7 +67,10 @@ def _runs(terms: Sequence[PlacedTerm]) -> list[Sequence[Effect]]:
 
 def prior_targets(terms: Sequence[PlacedTerm]) -> list[Target]:
     """List the SDs and the sets of correlations that can be given a prior."""
-    return [target for run in _runs(terms) for target in (*map(_sd_target, run), *_correlation_targets(run))]
+    of_runs = [
+        target for run in _runs(terms) for target in (*map(_sd_target, run), *_correlation_targets(run))
+    ]
+    return [*of_runs, *_shape_targets(terms).values()]
 
 
 def _correlation_prior(run: Sequence[Effect], choices: Mapping[Target, Choice | None]) -> Prior | None:
@@ -108,6 +124,9 @@ class RandomEffects:
             of_sds[runs[b][row]] if row == column else of_runs[b]
             for b, _, column, row in covariances.entries.T
         ]
+        for j, block, correlation in covariances.shapes:
+            target = _shape_target(terms[block.factor].effects[block.members.start], correlation)
+            priors[j] = shape_prior(choices[target], (target.part, target.name), correlation)
         units = np.ones(len(covariances))
         units[covariances.on_diagonal] = np.concatenate([of_block for _, of_block in blocks])
         sigmas = np.array([family.predictor_parts[k].slope_sd for k in covariances.entries[1]])
@@ -166,29 +185,38 @@ class RandomEffects:
     def pairs(self) -> list[tuple[Effect, Effect]]:
         """For each covariance parameter, the effects of its column and of its row."""
         named = [self.in_block(block) for block in self.covariances.blocks]
-        return [(named[b][column], named[b][row]) for b, _, column, row in self.covariances.entries.T]
+        return [
+            (named[b][min(column, row)], named[b][row]) for b, _, column, row in self.covariances.entries.T
+        ]
 
     @cached_property
     def labels(self) -> list[tuple[str, str, str]]:
         """The part, group and name of the SD or the correlation that stands for each parameter."""
-        return [_label(*pair) for pair in self.pairs]
+        found = [_label(*pair) for pair in self.pairs]
+        for j, _, correlation in self.covariances.shapes:
+            found[j - 1 : j + 1] = [(*found[j][:2], name) for name in ("sd", correlation.parameter)]
+        return found
 
     @cached_property
     def names(self) -> list[Name]:
         """Each parameter's part and name, as a message or a prior gives them."""
         each = zip(self.labels, self.pairs, strict=True)
-        return [(part, a.sd if a == b else f"{name[:-1]} | {group})") for (part, group, name), (a, b) in each]
+        found = [
+            (part, a.sd if a == b else f"{name[:-1]} | {group})") for (part, group, name), (a, b) in each
+        ]
+        for j, _, correlation in self.covariances.shapes:
+            found[j] = _shape_target(self.pairs[j][0], correlation)[:2]
+        return found
 
     @property
     def stated_priors(self) -> list[tuple[str, str, Prior]]:
         """The part, key and prior of each SD and each set of correlations for which the user stated one."""
         found, blocks = {}, self.covariances.blocks
-        for (a, b), block, prior in zip(
-            self.pairs, self.covariances.entries[0], self.priors.stated, strict=True
+        for name, (a, b), block, prior in zip(
+            self.names, self.pairs, self.covariances.entries[0], self.priors.stated, strict=True
         ):
             if prior:
-                target = _sd_target(a) if a == b else _correlation_targets(self.in_block(blocks[block]))[0]
-                found[target.part, target.name] = prior
+                found[name if a == b else _correlation_targets(self.in_block(blocks[block]))[0][:2]] = prior
         return [(*key, prior) for key, prior in found.items()]
 
     @property
@@ -201,10 +229,18 @@ class RandomEffects:
             for effect in term.effects
         ]
 
+    @property
+    def widest_limits(self) -> Array:
+        """The least and the greatest value (side, parameter) that each of the `components` can have."""
+        found = np.where(self.covariances.on_diagonal, [[0.0], [np.inf]], [[-1.0], [1.0]])
+        for j, _, correlation in self.covariances.shapes:
+            found[:, j] = correlation.reported(np.array([-np.inf, np.inf]))
+        return found
+
     def components(self, parameters: Array) -> Array:
         """Return the SDs and correlations in the data's units, (..., parameter).
 
-        Beside an SD of 0 a correlation is NaN.
+        Beside an SD of 0 a correlation is NaN, and so is a range.
         """
         found, triangles = [], self.covariances.triangles(parameters)
         for block, triangle in zip(self.covariances.blocks, triangles, strict=True):
@@ -215,4 +251,9 @@ class RandomEffects:
             matrix = np.clip(unit @ unit.mT, -1.0, 1.0)
             matrix[..., axes, axes] = sds
             found.append(matrix)
-        return self.covariances.parameters(found)
+        values = self.covariances.parameters(found)
+        for j, _, correlation in self.covariances.shapes:
+            values[..., j] = np.where(
+                values[..., j - 1] == 0, np.nan, correlation.reported(parameters[..., j])
+            )
+        return values

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.smooths import degrees_at_mode, widened
@@ -112,10 +113,13 @@ class ConditionalEffects:
     @cached_property
     def _unclear(self) -> list[Array]:
         """For each grouping factor, which levels have effects that are far from normal given the data."""
-        counts = self.structure.of_groups.levels
-        if not self.problem.family.may_have_several_modes:
-            return [np.zeros(count, dtype=bool) for count in counts]
-        return [unclear_levels(self.problem.likelihood, self.mode, f) for f in range(len(counts))]
+        # A correlated effect has its neighbours to go by, and the fit has warned if that leaves it unclear.
+        return [
+            unclear_levels(self.problem.likelihood, self.mode, f)
+            if self.problem.family.may_have_several_modes and not self.structure.fields_of(f)
+            else np.zeros(count, dtype=bool)
+            for f, count in enumerate(self.structure.of_groups.levels)
+        ]
 
     def warn_if_unclear(self, levels: Sequence[Array]) -> None:
         """Warn if the effects of any of these `levels` of each factor are far from normal given the data."""
@@ -132,6 +136,16 @@ class ConditionalEffects:
             structure.pattern, self._widened[1], self._inverse, a[..., :, None], b[..., None, :]
         )
         return self._roots[first] @ entries @ self._roots[second].T
+
+    def root_of_sums(self, weights: sparse.csr_array) -> Array:
+        """Return a root (sum, axis) of the covariance of some weighted sums of the effects, given the coefficients."""
+        pairs = zip(self.structure.levels, self._roots, strict=True)
+        lines = (
+            weights @ sparse.block_diag([sparse.kron(sparse.eye_array(n), root) for n, root in pairs])
+        ).toarray()
+        for line in lines:
+            cholesky.forward(self.structure.pattern, self._widened[1], line)
+        return lines
 
     def of_a_new_group(self, coefficients: Gaussian) -> list[Array]:
         """Return each factor's covariance of a new level's effects, averaged over the uncertainty of its parameters."""
@@ -167,7 +181,11 @@ class ConditionalEffects:
                 yield batch, structure.effects_of(f, batch.levels), roots[batch.levels]
         if count := sum(structure.smooths):
             root = _SMOOTH_STEP * cholesky.last_axes(structure.pattern, mode.factor, count)[-count:]
-            yield Batch(np.arange(1), structure.set_of_row), np.arange(-count, 0)[None], root[None]
+            yield (
+                Batch(np.arange(1), structure.set_of_row),
+                structure.size + np.arange(-count, 0)[None],
+                root[None],
+            )
 
     @np.errstate(all="ignore")
     def draws(self, count: int, rng: np.random.Generator) -> Array:
@@ -176,7 +194,7 @@ class ConditionalEffects:
         It starts from the normal approximation. Each sweep takes a Metropolis step for each of the `_proposals`.
         """
         likelihood, mode, proposals = self.problem.likelihood, self.mode, list(self._proposals())
-        u = rng.standard_normal(self.structure.size)
+        u, prior = rng.standard_normal(self.structure.size), likelihood.finder.prior(mode.loadings)
         cholesky.backward(self.structure.pattern, mode.factor, u)
         u += mode.u
         values, found = likelihood.row_values(mode, u), np.empty((count, len(u)))
@@ -186,8 +204,8 @@ class ConditionalEffects:
                 step = np.einsum("gab,gb->ga", roots, rng.standard_normal(old.shape))
                 trial[places] = new = old + step / np.sqrt(old.shape[1])
                 reached = likelihood.row_values(mode, trial)
-                gains = batch.totals(reached - values) + (old**2 - new**2).sum(axis=1) / 2
-                accepted = gains > -rng.standard_exponential(len(gains))
+                margins = batch.totals(reached - values) + rng.standard_exponential(len(places))
+                accepted = prior.accepted(u, places, new - old, margins)
                 u[places] = np.where(accepted[:, None], new, old)
                 values = np.where(np.append(accepted, False)[batch.of_row], reached, values)
             found[max(sweep, 0)] = u

@@ -112,6 +112,8 @@ class MixedMaximum(Maximum):
         problem = self.problem
         if problem.random.factors and len(problem.likelihood.frequencies) < _FEWEST_GROUPS:
             cause = "too few" if problem.random.are_nested else "crossed, so none is independent of the rest"
+            if problem.random.covariances.shapes:
+                cause = "correlated, so too few are independent of the rest"
             raise ZibayesError(f"The bootstrap resamples whole groups, and these are {cause}. Use sample().")
         return super().resampler()
 

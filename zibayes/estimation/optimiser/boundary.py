@@ -78,6 +78,8 @@ def _singular_block(problem: MixedProblem, point: Array, block: int) -> str:
     covariances, parameters = problem.random.covariances, problem.variance_parameters
     in_block = covariances.entries[0] == block
     members, is_sd = parameters.start + np.flatnonzero(in_block), covariances.on_diagonal[in_block]
+    if covariances.blocks[block].correlation:
+        return f"[{problem.listed(members[:1])}] is estimated as 0, so [{problem.listed(members[1:])}] has no meaning"
     sds, correlations = problem.listed(members[is_sd]), problem.listed(members[~is_sd])
     if not point[members].any():
         return f"[{sds}] is estimated as 0: the groups differ by no more than chance"

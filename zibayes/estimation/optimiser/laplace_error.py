@@ -19,6 +19,7 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
 _NODES = {1: 41, 2: 7, 3: 5, 4: 5}  # by the effects of a level; with a large SD, fewer share Laplace's error
+_NODES_IF_CORRELATED, _STEP = 11, 1e-3
 _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
@@ -39,22 +40,34 @@ def unclear_modes(problem: MixedProblem) -> str:
     )
 
 
+def _gaps(likelihood: MarginalLikelihood, alone: MarginalLikelihood, factor: int, point: Array) -> Array:
+    """Return what quadrature adds to Laplace's log integral over each level of a correlated factor."""
+    eta, start = likelihood.given_others(likelihood.mode(point), factor)
+    rules = min(_NODES[alone.structure.widths[0]], _NODES_IF_CORRELATED), LAPLACE
+    return np.subtract(*(alone.afresh(nodes, start).values_at(eta) for nodes in rules))
+
+
 def _against_quadrature(
     likelihood: MarginalLikelihood, point: Array, factors: Iterable[int]
 ) -> tuple[bool, Array]:
     """Compare Laplace's method with quadrature, factor by factor. Return whether it misses a mode, and its gradient's error."""
     structure, misses, error = likelihood.structure, False, np.zeros(len(point))
     for factor in factors:
-        mode, (alone, kept) = likelihood.mode(point), likelihood.over_factors([factor])
+        alone, kept = likelihood.over_factors([factor])
         if not alone.node_counts:  # as for a factor that crosses the clusters
             continue
-        eta = likelihood.predictors_given_others(mode, [factor])
-        start = structure.by_factor(mode.u)[factor].ravel()
-        rules = _NODES[structure.widths[factor]], LAPLACE
-        exact, rough = (alone.afresh(nodes, start).at_predictors(eta) for nodes in rules)
-        misses |= not np.abs(exact[0] - rough[0]).max() < _MISSED_MODE
-        slopes = (exact[1] - rough[1])[alone.rows.predictor]
-        error[kept] += np.nan_to_num(np.einsum("jn,jn->j", alone.rows.columns, slopes))
+        if structure.fields_of(factor):
+            # What the other levels say of one moves with every coefficient, so the gradient takes differences.
+            steps = np.vstack([_STEP * np.eye(len(point)), 0 * point])
+            *moved, gaps = (_gaps(likelihood, alone, factor, point + step) for step in steps)
+            error += np.nan_to_num((np.array(moved) - gaps).sum(axis=1) / _STEP)
+        else:
+            eta, start = likelihood.given_others(likelihood.mode(point), factor)
+            rules = _NODES[structure.widths[factor]], LAPLACE
+            exact, rough = (alone.afresh(nodes, start).at_predictors(eta) for nodes in rules)
+            gaps, slopes = exact[0] - rough[0], (exact[1] - rough[1])[alone.rows.predictor]
+            error[kept] += np.nan_to_num(np.einsum("jn,jn->j", alone.rows.columns, slopes))
+        misses |= not np.abs(gaps).max() < _MISSED_MODE
     return misses, error
 
 

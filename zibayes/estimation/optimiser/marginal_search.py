@@ -26,7 +26,11 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 
-_SD_FACTORS = (1.0, 2.0, 0.5)  # successive starts multiply the first guess of each SD by these
+_FACTORS = (
+    (1.0, 1.0),
+    (2.0, -1.0),
+    (0.5, 4.0),
+)  # successive starts multiply the first guess of each SD and shape by these
 _MOST_FLAT_MODES = 30  # in one run, and three more for each coefficient
 _LARGE_SD = 2.0  # on the internal scale
 _LOG_RARE = np.log(1e-4)
@@ -38,6 +42,11 @@ def _refuse_quadrature(problem: MixedProblem) -> NoReturn:
     random = problem.random
     if not random.factors:
         cause = "this model has only smooths"
+    elif random.covariances.shapes:
+        name = random.factors[random.covariances.shapes[0][1].factor].name
+        raise ZibayesError(
+            f'Quadrature needs independent groups, and the effects of {name} are correlated. Use integration="laplace", or sample().'
+        )
     elif problem.family.is_clustered and random.covariances.widths[0] in NODES:
         raise ZibayesError(
             "Where whole clusters are zeros, quadrature takes the factors within the clusters of zero_by=, or a lone "
@@ -103,10 +112,8 @@ class MarginalSearch(Search):
         """Yield the fit without the random terms and then the usual starts, each with a guess at the SDs."""
         fixed, sds = self.problem.fixed, self.problem.first_guess()[self.problem.variance_parameters]
         fit = maximise(Objective(self._likelihood.given, faint_ridge(fixed)), fixed.first_guess(), rough=True)
-        for start, factor in zip(
-            itertools.chain([fit.point], super().starts()), itertools.cycle(_SD_FACTORS)
-        ):
-            yield np.append(start, factor * sds)
+        for start, factors in zip(itertools.chain([fit.point], super().starts()), itertools.cycle(_FACTORS)):
+            yield np.append(start, sds * np.take(factors, 1 * self.problem.random.covariances.is_shape))
 
     def _run(self, start: Array, found: list[Optimum]) -> Optimum | None:
         """Maximise roughly from one start. Return None if the run is abandoned at a degenerate mode of the effects."""

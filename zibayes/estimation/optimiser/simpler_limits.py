@@ -37,6 +37,25 @@ _AT_LIMITS = {
     ("cutpoints", False, -1): "The data have no zeros. The other coefficients stand.",
     ("cutpoints", False, 1): "The data have no ones. The other coefficients stand.",
 }
+_AT_ENDS = {
+    ("rho", 1.0): "rho goes to 1: each series keeps one effect throughout, as under a random intercept.",
+    ("rho", -1.0): "rho goes to -1: the effects alternate, so add a term for odd and even times.",
+    (
+        "rho",
+        0.0,
+    ): "rho goes to 0: even neighbouring times are independent, as under a random intercept for each.",
+    (
+        "range",
+        0.0,
+    ): "the range goes to 0: even the nearest sites are independent, as under a random intercept for each.",
+    ("range", np.inf): "the range goes to infinity: all sites share one effect, which is the intercept's.",
+    (
+        "mixing",
+        0.0,
+    ): "the mixing goes to 0: neighbours are no more alike than other areas, as under a random intercept.",
+    ("mixing", 1.0): "the mixing goes to 1: all variation between the areas is spatial.",
+}
+_NO_SD = 1e-3
 _REST_STANDS = "The other coefficients, the likelihood and the predictions stand."
 _LINEAR_LOG_SERIES = (
     "The mean before truncation goes to 0: the non-zero counts follow a logarithmic series. With a linear variance "
@@ -77,6 +96,18 @@ def _is_linear_log_series(family: Family, eta: Array) -> bool:
     return bool(base.whole.log_rates(list(family.base_predictors(eta)))[1].max() <= _LOG_SMALL)
 
 
+def _limits_of_shapes(problem: Problem, gaussian: Gaussian) -> list[str]:
+    """Say what each term with correlated levels has become, if its correlation is at an end of its range."""
+    random, found = problem.random, []
+    for j, block, correlation in random.covariances.shapes if random else ():
+        place = problem.variance_parameters.start + j
+        if random and gaussian.unbounded[place] and abs(gaussian.point[place - 1]) > _NO_SD:
+            end = correlation.reported(np.copysign(np.inf, gaussian.point[place]))
+            reason = _AT_ENDS[correlation.parameter, float(end)]
+            found.append(f"In {random.factors[block.factor].name}, {reason} The other estimates stand.")
+    return found
+
+
 def simpler_limit(problem: Problem, gaussian: Gaussian) -> str:
     """Name each simpler model that the family has reached as its limit at an estimate, or return "" if there is none."""
     family, eta, found = (
@@ -98,6 +129,7 @@ def simpler_limit(problem: Problem, gaussian: Gaussian) -> str:
         for side in (-1, 1):
             if (side * predictor).min() > -_LOG_RARE:
                 found.append(_AT_LIMITS.get((part.name, family.support.is_integer, side), ""))
+    found += _limits_of_shapes(problem, gaussian)
     if _is_linear_log_series(family, eta):
         found.append(_LINEAR_LOG_SERIES)
     elif any(part.name == "precision" for part in compress(problem.parts, gaussian.unbounded)):

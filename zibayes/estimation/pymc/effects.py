@@ -9,7 +9,11 @@ import pytensor.tensor as pt
 from zibayes.estimation.pymc.coefficients import add_variable
 from zibayes.estimation.pymc.names import BlockNames
 from zibayes.estimation.pymc.priors import block_priors
+from zibayes.numerics.graphs.kernel_ops import correlated
+from zibayes.numerics.integration.correlated.correlations import Correlation
+from zibayes.numerics.rows import Array
 from zibayes.numerics.special.ops import Tensor
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.random_effects import RandomEffects
 
 _PRIME = 2**31 - 1  # the square of a smaller number fits in 64 bits
@@ -49,12 +53,35 @@ def new_effects(fitted: Tensor, count: Tensor, size: int) -> Tensor:
     return pt.sqrt(-2 * pt.log(uniform[0])) * pt.cos(2 * np.pi * uniform[1])  # Box and Muller's method
 
 
+def _correlated(problem: MixedProblem, names: BlockNames, correlation: Correlation, noise: Tensor) -> Tensor:
+    """Add the shape of a block whose levels are correlated, and return its standardised effects (level, 1)."""
+    variable = f"{names.name}_shape"
+    priors = block_priors(problem.random.priors, names)[variable]
+    shape = add_variable(variable, names.dims[variable], priors, np.full(1, 0.4))
+    pm.Deterministic(
+        f"{names.name}_{correlation.parameter}", correlation.reported(shape), dims=names.dims[variable]
+    )
+    field = next(it for it in problem.likelihood.structure.fields if it.parameter == names.shapes[0])
+    return correlated(field, shape, noise[:, 0])[:, None]
+
+
+def recoloured(
+    problem: MixedProblem, names: BlockNames, parameters: Array, values: Array, backwards: bool = False
+) -> Array:
+    """Turn draws (..., level, effect) of a block's `_z` into its standardised effects, or else `backwards`."""
+    fields = [field for field in problem.likelihood.structure.fields if field.parameter in names.shapes]
+    return fields[0].recoloured(parameters, values[..., 0], backwards)[..., None] if fields else values
+
+
 def add_effects(
-    random: RandomEffects, names: BlockNames, data: Mapping[str, Tensor], eta: list[Tensor]
+    problem: MixedProblem, names: BlockNames, data: Mapping[str, Tensor], eta: list[Tensor]
 ) -> None:
     """Add a block's variables to the model at hand, and its effects to the rows' linear predictors."""
+    random = problem.random
     root, dims, block = _root(random, names), names.dims[names.name], names.block
     standard, columns = pm.Normal(f"{names.name}_z", dims=dims), data[f"{names.name}_design"]
+    if block.correlation:
+        standard = _correlated(problem, names, block.correlation, standard)
     effects = pm.Deterministic(names.name, standard @ root.T, dims=dims)
     if (term := random.terms[block.factor]).levels is None:
         eta[block.predictor[0]] = eta[block.predictor[0]] + pt.dot(columns, effects[:, 0])

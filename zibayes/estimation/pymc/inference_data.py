@@ -4,6 +4,7 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
+from zibayes.estimation.pymc.effects import recoloured
 from zibayes.estimation.pymc.inputs import Inputs
 from zibayes.estimation.pymc.names import Variables
 from zibayes.estimation.pymc.priors import block_priors, part_priors
@@ -46,9 +47,12 @@ def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[s
     roots = random.covariances.roots(parameters)
     for names in variables.blocks:
         f, members = names.block.factor, names.block.members
+        standard = by_factor[f][..., members] @ np.linalg.inv(roots[f][..., members, members]).mT
         values = {
             "": by_factor[f][..., members],
-            "_z": by_factor[f][..., members] @ np.linalg.inv(roots[f][..., members, members]).mT,
+            "_z": recoloured(problem, names, parameters, standard, backwards=True),
+            "_shape": free[..., names.shapes],
+            **{f"_{random.labels[j][2]}": components[..., [j]] for j in names.shapes},
             "_sd": components[..., names.sds],
             "_log_scale": free[..., names.sds],
             "_cor": components[..., names.correlations],

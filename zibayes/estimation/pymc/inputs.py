@@ -76,7 +76,14 @@ class Inputs:
                 raise ZibayesError("newdata has no row with a value in every column that the model needs.")
             weights = new_weights(specification.design, newdata, sample)
             response = new_response(specification.design, newdata, sample)
-            groups = zip(sample.rows.groupings, specification.design.random.factors, strict=True)
+            groups = list(zip(sample.rows.groupings, specification.design.random.factors, strict=True))
+            for factor in (
+                factor for it, factor in groups if factor.correlation and it.codes.max() >= len(factor)
+            ):
+                raise ZibayesError(
+                    f"The PyMC model has effects only where {factor.name} was fitted, and newdata has other places. "
+                    "Predict those with model.from_idata(trace).predict(newdata)."
+                )
             has_likelihood = response is not None and all(
                 it.codes.max() < len(factor) for it, factor in groups
             )

@@ -15,6 +15,7 @@ from zibayes.estimation.pymc.quantities import add_quantities
 from zibayes.estimation.pymc.variable import FamilyVariable
 from zibayes.formulas.columns import Frame
 from zibayes.numerics.special.ops import Tensor
+from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
 
 
@@ -45,8 +46,8 @@ def _linear_predictors(
             )
         eta.append(fixed + data[f"{name}_offset"] if f"{name}_offset" in data else fixed)
     for names in variables.blocks:
-        assert specification.random is not None
-        add_effects(specification.random, names, data, eta)
+        assert isinstance(specification.problem, MixedProblem)
+        add_effects(specification.problem, names, data, eta)
     return eta
 
 

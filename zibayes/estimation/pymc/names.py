@@ -24,7 +24,7 @@ def _accepted(name: str) -> str:
 class BlockNames:
     """The variables of one block of correlated effects. `name` is that of the effects, such as `main_site`.
 
-    The others add a suffix to it. The free ones are `_log_scale`, `_partial_cor` and `_z`.
+    The others add a suffix to it. The free ones are `_log_scale`, `_partial_cor`, `_shape` and `_z`.
     """
 
     block: Block
@@ -33,6 +33,7 @@ class BlockNames:
     coords: dict[str, Sequence[Hashable]]
     sds: Array  # the block's places among the covariance parameters
     correlations: Array
+    shapes: Array  # one, if its levels are correlated
 
 
 def _name_block(
@@ -45,7 +46,11 @@ def _name_block(
     covariances, block = random.covariances, random.covariances.blocks[b]
     effects, term = random.in_block(block), random.terms[block.factor]
     parts = list(dict.fromkeys(effect.part for effect in effects))
-    group = effects[0].group if term.levels else re.sub(r"\W+", "_", effects[0].group).strip("_")  # s_age
+    group = (
+        effects[0].group
+        if term.levels and not block.correlation
+        else re.sub(r"\W+", "_", effects[0].group).strip("_")
+    )  # s_age
     if (name := _accepted("_".join([*parts, group]))) in taken:
         name += f"_on_{_accepted(effects[0].term)}"
     while name in taken:
@@ -61,13 +66,15 @@ def _name_block(
     dims = {name + suffix: [level_dim, f"{name}_term"] for suffix in ("", "_z")}
     dims |= {name + suffix: [f"{name}_term"] for suffix in ("_sd", "_log_scale")}
     blocks, _, columns, rows = covariances.entries
-    sds, pairs = (
-        np.flatnonzero((blocks == b) & (covariances.on_diagonal == is_sd)) for is_sd in (True, False)
+    sds, pairs, shapes = (
+        np.flatnonzero((blocks == b) & kind) for kind in (columns == rows, columns < rows, columns > rows)
     )
+    if block.correlation:
+        dims |= {name + suffix: [f"{name}_term"] for suffix in ("_shape", f"_{block.correlation.parameter}")}
     if len(pairs := pairs[np.lexsort((columns[pairs], rows[pairs]))]):
         coords[f"{name}_pair"] = [f"{terms[columns[j]]}, {terms[rows[j]]}" for j in pairs]
         dims |= {name + suffix: [f"{name}_pair"] for suffix in ("_cor", "_partial_cor")}
-    return BlockNames(block, name, dims, coords, sds, pairs)
+    return BlockNames(block, name, dims, coords, sds, pairs, shapes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,9 +23,13 @@ def part_priors(priors: CoefficientPriors, members: list[int]) -> LinearPriors:
 
 
 def block_priors(priors: CovariancePriors, names: BlockNames) -> dict[str, LinearPriors]:
-    """Return the priors of a block's log SDs and of any partial correlations, by variable."""
+    """Return the priors of a block's log SDs and of any shape or partial correlations, by variable."""
     of_sds = [priors.on_free_scale.distributions[j] for j in names.sds]
     found = {f"{names.name}_log_scale": LinearPriors(of_sds, np.eye(len(of_sds)), priors.shifts[names.sds])}
+    for j in names.shapes:
+        found[f"{names.name}_shape"] = LinearPriors(
+            [priors.on_free_scale.distributions[j]], 2 * np.eye(1), priors.shifts[[j]]
+        )
     if count := len(names.correlations):
         # Each is a beta variable stretched to (-1, 1), and uniform if its prior is flat.
         shapes = [priors.beta_shapes[j] or 1.0 for j in names.correlations]

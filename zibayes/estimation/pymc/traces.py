@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from zibayes._compat import Trace, trace_groups
+from zibayes.estimation.pymc.effects import recoloured
 from zibayes.estimation.pymc.inputs import CHECKSUM, Inputs
 from zibayes.estimation.pymc.model import build_model
 from zibayes.estimation.pymc.names import Variables
@@ -70,6 +71,8 @@ def _random_terms(problem: MixedProblem, posterior: "Dataset", variables: Variab
     free = np.empty((*shape, len(random.covariances)))
     for names in variables.blocks:
         free[..., names.sds] = _read(posterior, variables, f"{names.name}_log_scale")
+        if len(names.shapes):
+            free[..., names.shapes] = _read(posterior, variables, f"{names.name}_shape")
         if len(names.correlations):
             free[..., names.correlations] = np.arctanh(
                 _read(posterior, variables, f"{names.name}_partial_cor")
@@ -81,9 +84,8 @@ def _random_terms(problem: MixedProblem, posterior: "Dataset", variables: Variab
         if names.name in posterior:  # the user may have changed how they follow from the standard normal ones
             by_factor[f].append(_read(posterior, variables, names.name))
         else:
-            by_factor[f].append(
-                _read(posterior, variables, f"{names.name}_z") @ roots[f][..., members, members].mT
-            )
+            standard = recoloured(problem, names, parameters, _read(posterior, variables, f"{names.name}_z"))
+            by_factor[f].append(standard @ roots[f][..., members, members].mT)
     return parameters, np.dstack(
         [np.concatenate(blocks, axis=-1).reshape(*shape, -1) for blocks in by_factor]
     )

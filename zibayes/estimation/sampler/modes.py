@@ -45,8 +45,11 @@ def _plain_modes(problem: Problem) -> tuple[list[Gaussian], list[ZibayesWarning]
 
 
 def _refuse_flat_sds(problem: MixedProblem) -> None:
-    """Refuse a flat prior on the log of any random effect's SD."""
-    if (flat := problem.random.priors.is_flat & problem.random.covariances.on_diagonal).any():
+    """Refuse a flat prior on the log of any random effect's SD, or on the shape of a correlation."""
+    is_flat, covariances = problem.random.priors.is_flat, problem.random.covariances
+    if (flat := is_flat & covariances.is_shape).any() and not (is_flat & covariances.on_diagonal).any():
+        refuse_flat(problem.listed(problem.variance_parameters.start + np.flatnonzero(flat)))
+    if (flat := is_flat & covariances.on_diagonal).any():
         names = problem.listed(problem.variance_parameters.start + np.flatnonzero(flat))
         raise ZibayesError(
             f"With a flat prior on the log of [{names}] the posterior is improper: the likelihood stays level as an "

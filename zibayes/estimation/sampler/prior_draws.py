@@ -29,7 +29,7 @@ def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> 
     if not isinstance(problem, MixedProblem):
         return fixed
     points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
-    return np.hstack([points, problem.effects(points, rng.standard_normal((count, problem.random.size)))])
+    return np.hstack([points, problem.new_effects(points, rng)])
 
 
 def _chain(problem: Problem, count: int, rng: np.random.Generator) -> Chains:

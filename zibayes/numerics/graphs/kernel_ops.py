@@ -15,11 +15,13 @@ from pytensor.graph.op import Op
 
 from zibayes._compat import WithGradient, register_numba
 from zibayes.numerics.integration.clusters.intercept_integral import InterceptRule, integrate
+from zibayes.numerics.integration.correlated.table import Table, colour_gradient, recolour
+from zibayes.numerics.integration.structure import Field
 from zibayes.numerics.kernels.kernel import Kernel, evaluate
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.ops import Tensor
 
-_Function = Callable[..., tuple[Array, ...]]
+_Function = Callable[..., tuple[Array, ...] | Array]
 
 
 class _KernelOp(Op):
@@ -28,7 +30,7 @@ class _KernelOp(Op):
     __props__ = ("source",)
     output_ranks: tuple[int, ...]
 
-    def __init__(self, source: Kernel | InterceptRule) -> None:
+    def __init__(self, source: Kernel | InterceptRule | Field) -> None:
         self.source = source
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -36,11 +38,12 @@ class _KernelOp(Op):
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
     def function(self) -> _Function:
-        """Return a plain function from the inputs to a tuple of the outputs."""
+        """Return a plain function from the inputs to the output, or to a tuple of several."""
         raise NotImplementedError
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
-        for cell, value in zip(outputs, self.function()(*inputs), strict=True):
+        found = self.function()(*inputs)
+        for cell, value in zip(outputs, found if isinstance(found, tuple) else [found], strict=True):
             cell[0] = value
 
 
@@ -133,7 +136,45 @@ class _Clusters(WithGradient, _KernelOp):
         ]
 
 
-for _native in (_Rows, _Clusters):
+class _Colour(WithGradient, _KernelOp):
+    """Gives a field's standardised effects, from its shape (1,) and independent standard normal noise."""
+
+    source: Field
+    output_ranks = (1,)
+
+    def function(self) -> _Function:
+        knots, places, starts = self.source.table
+
+        def colour(shape: Array, noise: Array) -> Array:
+            return recolour(Table(knots, places, starts), shape.copy(), noise.copy().reshape(1, -1), False)[0]
+
+        return colour
+
+    def input_gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return _ColourGradient(self.source)(*inputs, outputs[0], weights[0])
+
+
+class _ColourGradient(_KernelOp):
+    """Gives the gradients in the shape and the noise, from those two, the effects and the gradient in the effects."""
+
+    source: Field
+    output_ranks = (1, 1)
+
+    def function(self) -> _Function:
+        knots, places, starts = self.source.table
+
+        def gradients(shape: Array, noise: Array, u: Array, d_u: Array) -> tuple[Array, Array]:
+            d_shape, d_noise = colour_gradient(
+                Table(knots, places, starts), shape[0], noise.copy(), u.copy(), d_u.copy()
+            )
+            return np.full(1, d_shape), d_noise
+
+        return gradients
+
+
+for _native in (_Rows, _Clusters, _Colour, _ColourGradient):
     register_numba(_native, lambda op: numba.njit(op.function()))
 
 
@@ -143,6 +184,11 @@ def row_log_kernel(kernel: Kernel, eta: Sequence[Tensor], data: Sequence[Tensor]
     flat = [tensor.ravel() for tensor in tensors]
     values = _Rows(kernel)(pt.stack(flat[: len(eta)]), pt.stack(flat[len(eta) :]))[0]
     return values.reshape(tensors[0].shape, ndim=tensors[0].ndim)
+
+
+def correlated(field: Field, shape: Tensor, noise: Tensor) -> Tensor:
+    """Turn independent standard normal noise into a field's standardised effects, at a shape (1,)."""
+    return _Colour(field)(shape, noise)
 
 
 def cluster_log_integral(

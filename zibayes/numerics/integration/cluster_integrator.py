@@ -29,13 +29,13 @@ _DIFFERENCED = 1e-13
 
 
 def _inner_factors(given: Likelihood) -> int:
-    """Count the leading grouping factors that are nested in the clusters and absent from the `zero` predictor."""
+    """Count the leading grouping factors with independent levels that are nested in the clusters and absent from the `zero` predictor."""
     rows = given.rows
     # A subclass has an integral there already, and the copies of a weighted cluster share their effects.
     if type(given) is not ClusterLikelihood or (rows.weights != 1).any():
         return 0
     is_inner = (
-        is_nested(term.codes, rows.unit_of_row) and given.zero not in term.predictor
+        term.places is None and is_nested(term.codes, rows.unit_of_row) and given.zero not in term.predictor
         for term in rows.groupings
     )
     return len(list(takewhile(bool, is_inner)))

@@ -108,7 +108,7 @@ class ClusterFinder(ModeFinder):
         directions = self.derivatives.directions
         columns = np.zeros((self._entries.shape[1], *directions.shape[1:]))
         for a, index, scale in self._in_clusters(loadings):
-            columns[index] = loadings.values[a] * scale
+            columns[index] += loadings.values[a] * scale
         return _products(columns, directions, self._bounds)
 
     def _in_directions(self, curvatures: Array) -> Array:
@@ -117,9 +117,9 @@ class ClusterFinder(ModeFinder):
         return (blocks + blocks.swapaxes(1, 2)) / 2
 
     def precision(self, loadings: Loadings, curvatures: Array) -> Array:
-        coordinates, identity = self._coordinates(loadings), self.structure.identity
+        coordinates, prior = self._coordinates(loadings), self.prior(loadings).matrix
         blocks = np.triu(coordinates @ self._in_directions(curvatures) @ coordinates.swapaxes(1, 2))
-        return identity + np.bincount(self._entries.ravel(), blocks.ravel(), len(identity))
+        return prior + np.bincount(self._entries.ravel(), blocks.ravel(), len(prior))
 
     def precision_slopes(self, mode: Mode, matrix: Array) -> tuple[Array, Array]:
         coordinates, derivatives = self._coordinates(mode.loadings), self.derivatives

@@ -52,7 +52,7 @@ class FixedRuleLikelihood(Likelihood):
         if given.rows.groupings:
             given = given.take(given.rows.units_by_level(0))
         integrator = integrator_for(given, covariances).with_nodes(nodes)
-        return cls(covariances.with_loadings(given.rows), given.constants, _Memory(integrator))
+        return cls(covariances.with_loadings(given.rows, shapes=True), given.constants, _Memory(integrator))
 
     def afresh(self, nodes: int, start: Array | None = None) -> Self:
         """Return a copy with so many nodes along each axis, and no memory but of where to `start` the effects."""
@@ -71,25 +71,34 @@ class FixedRuleLikelihood(Likelihood):
         self._memory.hessian = other._memory.hessian
 
     def over_factors(self, factors: list[int]) -> tuple[Self, Array]:
-        """Return the likelihood with only some of the grouping factors, and which of the coefficients it keeps."""
+        """Return the likelihood with only some factors, whose levels are independent, and which coefficients it keeps."""
         rows, (covariances, kept) = self.given.rows, self.covariances.of_factors(factors)
         groupings = tuple(rows.groupings[f] for f in factors)
         given = replace(self.given, rows=replace(rows, groupings=groupings, smooths=()))
-        return self.of(given, covariances), np.append(np.ones(len(rows.columns), dtype=bool), kept)
+        kept = np.append(np.ones(len(rows.columns), dtype=bool), kept & ~self.covariances.is_shape)
+        return self.of(given, covariances.uncorrelated()), kept
 
     def row_values(self, mode: Mode, u: Array) -> Array:
         """Return the rows' weighted log densities at the coefficients of a mode, with the effects `u`."""
         return self.finder.derivatives.first(shifted(mode.loadings, mode.rows.eta, u - mode.u))[0]
 
-    def predictors_given_others(self, mode: Mode, factors: list[int]) -> Array:
-        """Return predictors and loadings for `over_factors`, with the other factors' effects at a mode."""
-        u, ends = mode.u.copy(), np.cumsum(self.covariances.widths)
-        for f in factors:
-            self.structure.by_factor(u)[f][:] = 0.0
-        kept = np.isin(np.searchsorted(ends, mode.loadings.effect, side="right"), factors)
-        order = self.rows.members(self.rows.units_by_level(factors[0]))
-        eta = shifted(mode.loadings, mode.rows.eta, u - mode.u)
-        return np.vstack([eta, mode.loadings.values[kept]]).take(order, axis=1)
+    def given_others(self, mode: Mode, factor: int) -> tuple[Array, Array]:
+        """Return predictors and loadings for `over_factors` of one factor, and the mode of its effects there.
+
+        All other effects stay at a mode. A correlated effect takes its distribution given the other levels' data.
+        """
+        structure, loadings, move = self.structure, mode.loadings, np.zeros(len(mode.u))
+        means, sds, own = 0 * move, 1 + move, slice(*structure.firsts[factor:][:2])
+        if structure.fields_of(factor):
+            means, sds = self.finder.without_own_data(mode)
+        move[own] = (means - mode.u)[own]
+        kept = np.searchsorted(np.cumsum(structure.widths), loadings.effect, side="right") == factor
+        kept[self.covariances.shape_loadings] = False
+        values = loadings.values[kept] * sds[structure.numbers[loadings.effect[kept]]]
+        order = self.rows.members(self.rows.units_by_level(factor))
+        return np.vstack([shifted(loadings, mode.rows.eta, move), values]).take(order, axis=1), -(move / sds)[
+            own
+        ]
 
     @property
     def integrator(self) -> Integrator:
@@ -159,10 +168,7 @@ class FixedRuleLikelihood(Likelihood):
         order, ends, sizes = np.argsort(set_of_unit, kind="stable"), np.cumsum(sizes), sizes[units]
         given = self.given.take(order[runs(ends[units], sizes)])
         copy = given.rows.per_row(np.repeat(np.arange(len(sizes)), sizes))
-        groupings = tuple(
-            replace(term, codes=np.unique(copy * levels + term.codes, return_inverse=True)[1])
-            for term, levels in zip(given.rows.groupings, self.structure.levels, strict=False)
-        )
+        groupings = tuple(term.in_copies(copy) for term in given.rows.groupings)
         given = replace(given, rows=replace(given.rows, groupings=groupings))
         taken = self.of(given, self.covariances, self.nodes)
         return taken if self.set_weights is None else replace(taken, set_weights=self.set_weights[units])

@@ -63,20 +63,28 @@ class Scores:
     """
 
     def __init__(self, structure: Structure, loadings: Loadings, nodes: int) -> None:
-        (starts, rows, dense), width, groups = structure.pattern, structure.widths[0], structure.levels[0]
+        (starts, rows, dense, _, blocks), width, groups = (
+            structure.pattern,
+            structure.widths[0],
+            structure.levels[0],
+        )
         self.inner_entries = int(starts[width * groups])
         columns = structure.pattern.columns[: self.inner_entries]
         kept = np.flatnonzero(columns % width == width - 1)
-        self.group, self.effect = columns[kept] // width, rows[kept]  # of each entry
+        self.group, self.effect = (
+            columns[kept] // width,
+            structure.pattern.effects(rows[kept]),
+        )  # of each entry
         self.diagonal = np.searchsorted(self.group, np.arange(groups))
         self.shape = nodes, len(kept)
-        front = np.tile(self.effect + nodes * groups, (nodes, 1))
+        front = np.tile(rows[kept] + nodes * groups, (nodes, 1))
         front[:, self.diagonal] = np.arange(nodes * groups).reshape(nodes, groups)
         self._offsets = len(kept) * np.arange(nodes)[:, None]
         self.pattern = Pattern(
             np.append(self._offsets + self.diagonal, front.size + starts),
             np.append(front, rows + nodes * groups),
             dense,
+            blocks=blocks + nodes * groups,
         )
         of_basis = structure.tails[structure.numbers[width - 1]] + np.arange(len(loadings.basis))[:, None]
         places = np.searchsorted(kept, np.vstack([structure.slots[structure.pair[width - 1]], of_basis]))

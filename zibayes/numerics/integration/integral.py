@@ -28,7 +28,7 @@ class Integral(NamedTuple):
 def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
     """Return the log integrand's curvature in each effect, with the earlier effects maximised out.
 
-    It is 1 without data.
+    It is 1 without data, or more for a correlated effect.
     """
     return mode.factor[finder.structure.diagonal] ** 2
 
@@ -65,6 +65,14 @@ def total_slopes(finder: ModeFinder, mode: Mode, direct: Array, in_precision: Ar
     in_predictors = finder.less_curvature(direct + third, rows.curvatures, move)
     add_loading_slopes(loadings, in_predictors, mode.u, in_loadings)
     add_loading_slopes(loadings, rows.slopes, adjoint, in_loadings)
+    structure = finder.structure
+    terms = finder.prior(loadings).shape_slopes(mode.u, adjoint, in_precision)
+    for field, of_levels in zip(structure.fields, terms, strict=True):
+        # One row of each level takes that level's term, so that the sum over each set is right.
+        in_loadings[field.loading] = 0.0
+        in_loadings[
+            field.loading, structure.row_of_level(field.factor)[field.conditionals.owners.ravel()]
+        ] = of_levels
     return np.concatenate([in_predictors, in_loadings])
 
 

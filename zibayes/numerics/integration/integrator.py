@@ -42,14 +42,7 @@ class Effects:
 
     @cached_property
     def structure(self) -> Structure:
-        rows = self.given.rows
-        return Structure(
-            tuple(term.codes for term in rows.groupings),
-            self.covariances.widths,
-            [len(term.columns) for term in rows.smooths],
-            len(rows),
-            None if self.given.row_kernel else rows.unit_of_row,
-        )
+        return Structure.of(self.given.rows, self.covariances, has_clusters=not self.given.row_kernel)
 
     @cached_property
     def finder(self) -> ModeFinder:
@@ -67,7 +60,9 @@ class Effects:
         basis = np.vstack([empty, *(term.columns for term in rows.smooths)])
         spans = np.cumsum([0] * (len(structure.numbers) + 1) + list(structure.smooths))
         places = structure.numbers, structure.slots, structure.pair, structure.tails
-        return Loadings(empty, predictor, moved, effect, basis, spans, *places)
+        return Loadings(
+            empty, predictor, moved, effect, basis, spans, *places, np.zeros(len(structure.fields))
+        )
 
     @property
     def node_counts(self) -> tuple[int, ...]:
@@ -75,7 +70,7 @@ class Effects:
         structure, rows_are_independent = self.structure, self.given.row_kernel is not None
         widths, rows = structure.widths, structure.length
         holds_clusters = len(widths) == 1 and not structure.splits_clusters
-        if not structure.codes or not (rows_are_independent or holds_clusters):
+        if not structure.codes or structure.fields or not (rows_are_independent or holds_clusters):
             return ()
         counts, copies = NODES.get(widths[0], ()), copies_of_rows(structure)
         if rows_are_independent and len(widths) == 1:  # it holds only a run of rows at a time
@@ -96,9 +91,11 @@ class Effects:
         return 1 + bool(copies_of_rows(self.structure))
 
     def split(self, eta: Array) -> tuple[Array, Loadings]:
-        """Separate the given likelihood's linear predictors from the loadings."""
-        size = len(self.given.rows.offset_of)
-        return eta[:size], self.placed._replace(values=eta[size:])
+        """Separate the given likelihood's linear predictors from the loadings and the shapes."""
+        size, chosen = len(self.given.rows.offset_of), self.covariances.shape_loadings
+        values = eta[size:].copy() if len(chosen) else eta[size:]
+        shapes, values[chosen] = values[chosen, 0], 0.0
+        return eta[:size], self.placed._replace(values=values, shapes=shapes)
 
 
 @dataclass(eq=False)

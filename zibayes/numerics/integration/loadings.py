@@ -25,6 +25,7 @@ class Loadings(NamedTuple):
     slots: Array
     pair: Array
     tails: Array
+    shapes: Array  # of the structure's fields
 
     def entries(self) -> list[tuple[int, int, Array | float]]:
         """List a row's nonzero entries of A: the loading, the place among the row's entries of u, and a multiplier."""

@@ -1,11 +1,11 @@
-"""The conditional modes of the random effects: where the log-likelihood less u'u / 2 peaks.
+"""The conditional modes of the random effects: where the log-likelihood less u'Qu / 2 peaks.
 
-A zero's log density need not be concave. Where the precision I + A'WA is not positive definite, Newton's method
+A zero's log density need not be concave. Where the precision Q + A'WA is not positive definite, Newton's method
 steps by one that is; the precision at the mode is always the true one. Each independent set has its own step length.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from zibayes.numerics.integration.loadings import (
     crossproduct_slopes,
     shifted,
 )
+from zibayes.numerics.integration.prior_precision import PriorPrecision
 from zibayes.numerics.integration.structure import Structure
 from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
@@ -29,6 +30,7 @@ TOLERANCE = 1e-9  # on a step in u; the log determinant is out by as much
 _STALLED = 1e-6  # rounding can keep steps above the tolerance
 _TRUSTED = 1e-5  # a step so short needs no check, and its gain drowns in rounding
 _LONGEST = 3.0
+_LEAST_PRECISION = 0.25  # with other levels' data; it falls under 1 only where a zero's log density is convex
 
 
 class Mode(NamedTuple):
@@ -36,7 +38,7 @@ class Mode(NamedTuple):
 
     u: Array
     rows: Expansion
-    heights: Array  # (set,): the log-likelihood less u'u / 2
+    heights: Array  # (set,): the log-likelihood less u'Qu / 2, plus half of log det Q
     factor: Array  # of the precision
     loadings: Loadings
     found: bool  # if not, this is merely the best point reached, with a precision that is positive definite
@@ -80,13 +82,16 @@ def _predicted_gradient(loadings: Loadings, moved: Array, rows: Expansion, eta: 
 
 @compiled
 def _newton_step(
-    pattern: Pattern, factor: Array, loadings: Loadings, slopes: Array, u: Array, sets: Array
+    pattern: Pattern, factor: Array, loadings: Loadings, slopes: Array, pull: Array, sets: Array
 ) -> tuple[float, Array]:
-    """Return the largest entry of Newton's step for `u`, and the step capped at `_LONGEST` in each independent set."""
-    step, sizes = cholesky.solve(pattern, factor, add_transposed(loadings, slopes, -u)), np.zeros(len(u))
-    for j in range(len(u)):
+    """Return the largest entry of Newton's step at u, where `pull` is Qu, and the step capped at `_LONGEST` in each independent set."""
+    step, sizes = (
+        cholesky.solve(pattern, factor, add_transposed(loadings, slopes, -pull)),
+        np.zeros(len(pull)),
+    )
+    for j in range(len(pull)):
         sizes[sets[j]] = max(sizes[sets[j]], abs(step[j]) if np.isfinite(step[j]) else np.inf)
-    for j in range(len(u)):
+    for j in range(len(pull)):
         step[j] *= _LONGEST / max(sizes[sets[j]], _LONGEST)
     return sizes.max(), step
 
@@ -110,12 +115,20 @@ class ModeFinder:
     derivatives: RowDerivatives
     structure: Structure
     tolerance: float = TOLERANCE
+    _last_prior: dict[bytes, PriorPrecision] = field(default_factory=dict)
 
     slack: ClassVar[float] = 0.0  # how far a step may lead down and still be taken
 
+    def prior(self, loadings: Loadings) -> PriorPrecision:
+        """Return Q at the loadings' shapes."""
+        if (found := self._last_prior.get(key := loadings.shapes.tobytes())) is None:
+            self._last_prior.clear()
+            found = self._last_prior[key] = PriorPrecision(self.structure, loadings.shapes)
+        return found
+
     def precision(self, loadings: Loadings, curvatures: Array) -> Array:
-        """Return the precision of the effects, I + A'WA."""
-        return add_crossproduct(loadings, curvatures, self.structure.identity.copy())
+        """Return the precision of the effects, Q + A'WA."""
+        return add_crossproduct(loadings, curvatures, self.prior(loadings).matrix.copy())
 
     def precision_slopes(self, mode: Mode, matrix: Array) -> tuple[Array, Array]:
         """Return the gradient of the trace of the precision times a symmetric matrix, in the predictors and loadings."""
@@ -147,6 +160,14 @@ class ModeFinder:
             cholesky.factorise(structure.pattern, matrix)
         return matrix, not len(failed)
 
+    def without_own_data(self, mode: Mode) -> tuple[Array, Array]:
+        """Return each effect's mean and SD under the normal approximation at a mode, less what its own rows say."""
+        structure, prior = self.structure, self.prior(mode.loadings)
+        own = (self.precision(mode.loadings, mode.rows.curvatures) - prior.matrix)[structure.diagonal]
+        given_all = cholesky.selected_inverse(structure.pattern, mode.factor)[structure.diagonal]
+        variances = 1 / np.maximum(1 / given_all - own, _LEAST_PRECISION)
+        return mode.u - variances * prior.pull(prior.whitened(mode.u)), np.sqrt(variances)
+
     def extrapolate(self, near: Mode, eta: Array, loadings: Loadings) -> Array:
         """Predict the new mode from the quadratic approximation at a `near` one."""
         factor = self.factor(loadings, near.rows.curvatures)[0]
@@ -154,16 +175,23 @@ class ModeFinder:
 
     def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
         """Search for the mode by Newton's method, from `u`. `eta` holds the linear predictors without the effects."""
-        structure, sets = self.structure, self.structure.set_of_effect
+        structure, sets, prior = self.structure, self.structure.set_of_effect, self.prior(loadings)
 
-        def at(u: Array) -> tuple[Array, Expansion, Array]:
-            rows = self.derivatives.expand(shifted(loadings, eta, u))
-            return u, rows, _log_integrands(rows.values, u, structure.set_of_row, sets, structure.sets)
+        def at(u: Array) -> tuple[Array, Expansion, Array, Array]:
+            rows, noise = self.derivatives.expand(shifted(loadings, eta, u)), prior.whitened(u)
+            return (
+                u,
+                rows,
+                _log_integrands(rows.values, noise, structure.set_of_row, sets, structure.sets),
+                noise,
+            )
 
-        (u, rows, heights), last = at(u), math.inf
+        (u, rows, heights, noise), last = at(u), math.inf
         for remaining in range(most_steps, -1, -1):
             factor, is_true = self.factor(loadings, rows.curvatures)
-            size, step = _newton_step(structure.pattern, factor, loadings, rows.slopes, u, sets)
+            size, step = _newton_step(
+                structure.pattern, factor, loadings, rows.slopes, prior.pull(noise), sets
+            )
             arrived = size < self.tolerance or last / 2 < size < _STALLED
             if arrived or not remaining or size == math.inf:
                 break
@@ -171,5 +199,5 @@ class ModeFinder:
                 reached = at(u + step)
                 if not _shorten(step, sets, heights, reached[2], self.slack):
                     break
-            (u, rows, heights), last = reached, size
-        return Mode(u, rows, heights, factor, loadings, arrived and is_true)
+            (u, rows, heights, noise), last = reached, size
+        return Mode(u, rows, heights + prior.log_roots, factor, loadings, arrived and is_true)

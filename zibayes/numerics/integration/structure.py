@@ -4,14 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from zibayes.numerics.integration.cholesky import Pattern
+from zibayes.numerics.integration.correlated.conditionals import Conditionals
+from zibayes.numerics.integration.correlated.table import Table, recolour
+from zibayes.numerics.integration.covariances import Covariances
+from zibayes.numerics.integration.ordering import check_entries, sparse_pattern
 from zibayes.numerics.rows import Array, Rows
+
+_FEW_CROSSED = 300  # effects; a dense matrix of so few costs less than the search for an order
 
 
 def is_nested(inner: Array, outer: Array) -> bool:
@@ -22,8 +28,10 @@ def is_nested(inner: Array, outer: Array) -> bool:
 
 
 def factors_within(rows: Rows, codes: Array) -> list[int]:
-    """Return the positions of the grouping factors that are nested in the groups with these codes."""
-    return [f for f, grouping in enumerate(rows.groupings) if is_nested(grouping.codes, codes)]
+    """Return the positions of the grouping factors with independent levels that are nested in the groups with these codes."""
+    return [
+        f for f, term in enumerate(rows.groupings) if term.places is None and is_nested(term.codes, codes)
+    ]
 
 
 def sparse_factors(codes: Sequence[Array], clusters: Array | None = None) -> int:
@@ -47,6 +55,34 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Field:
+    """One effect of each level of a factor whose levels are correlated."""
+
+    factor: int
+    member: int  # among the factor's effects
+    parameter: int  # where its shape stands among the covariance parameters; its SD comes just before
+    loading: int  # and where among the loadings
+    numbers: Array  # of its effects
+    conditionals: Conditionals
+
+    @cached_property
+    def owners(self) -> Array:
+        """The numbers of its effects, in the order in which they are conditioned on each other."""
+        return self.numbers[self.conditionals.owners.ravel()]
+
+    @cached_property
+    def table(self) -> Table:
+        return Table.of(self.conditionals)
+
+    def recoloured(self, parameters: Array, values: Array, backwards: bool = False) -> Array:
+        """Turn independent standard normal values (..., level) into its standardised effects, or else `backwards`."""
+        shapes = np.broadcast_to(parameters[..., self.parameter], values.shape[:-1]).flatten()
+        return recolour(self.table, shapes, values.reshape(len(shapes), -1).copy(), backwards).reshape(
+            values.shape
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Structure:
     """Grouping factors, the largest and its parents first, each with all its levels in use; then any smooths.
 
@@ -58,6 +94,37 @@ class Structure:
     smooths: Sequence[int] = ()  # the levels of each, all of which are in every row
     length: int = 0  # the number of rows
     clusters: Array | None = None  # of each row, where a cluster's rows are not independent given the effects
+    fields: Sequence[Field] = ()
+
+    @classmethod
+    def of(cls, rows: Rows, covariances: Covariances, has_clusters: bool) -> Self:
+        """Lay out the effects of the rows' random terms."""
+        codes, smooths = (
+            tuple(term.codes for term in rows.groupings),
+            [len(term.columns) for term in rows.smooths],
+        )
+        found = cls(codes, covariances.widths, smooths, len(rows), rows.unit_of_row if has_clusters else None)
+        fields, by_factor = [], dict[int, Conditionals]()
+        for (j, block, correlation), loading in zip(
+            covariances.shapes, covariances.shape_loadings, strict=True
+        ):
+            f, member = block.factor, block.members.start
+            if f not in by_factor:
+                places = rows.groupings[f].places
+                assert places is not None
+                by_factor[f] = Conditionals.of(correlation, places[:, found.row_of_level(f)])
+            numbers = found.effects_of(f, np.arange(found.levels[f]))[:, member]
+            fields.append(Field(f, member, j, loading, numbers, by_factor[f]))
+        return replace(found, fields=fields) if fields else found
+
+    def row_of_level(self, factor: int) -> Array:
+        """Return one row of each of a factor's levels."""
+        found = np.empty(self.levels[factor], dtype=np.int64)
+        found[self.codes[factor]] = np.arange(len(self.codes[factor]))
+        return found
+
+    def fields_of(self, factor: int) -> list[Field]:
+        return [field for field in self.fields if field.factor == factor]
 
     @cached_property
     def levels(self) -> list[int]:
@@ -137,7 +204,7 @@ class Structure:
 
     @cached_property
     def _sets(self) -> list[Array]:
-        """Label each factor's levels by independent set: the connected components of levels linked by rows or clusters.
+        """Label each factor's levels by independent set: the connected components of levels linked by rows, clusters or series.
 
         Smooths link all rows, so with any smooth there is one set.
         """
@@ -146,6 +213,9 @@ class Structure:
         joined = list(self.codes)
         if self.clusters is not None and self.splits_clusters:
             joined.append(self.clusters)
+        for field in self.fields:
+            series = np.unique(field.conditionals.places[0], return_inverse=True)[1]
+            joined.append(series[self.codes[field.factor]])
         if len(joined) == 1:
             return [np.arange(self.levels[0])]
         before = np.cumsum([0, *(codes.max() + 1 for codes in joined)])
@@ -172,28 +242,66 @@ class Structure:
     @cached_property
     def tails(self) -> Array:
         """For each effect, where its entries with the smooths' effects begin."""
-        starts, rows, dense = self.pattern
-        return np.append(starts[1:], len(rows) + dense * np.arange(1, dense + 1)) - sum(self.smooths)
+        starts, rows, dense = self.pattern[:3]
+        ends = np.append(starts[1:], len(rows) + dense * np.arange(1, dense + 1))
+        return ends[self.pattern.ranks] - sum(self.smooths)
+
+    @cached_property
+    def level_of_effect(self) -> Array:
+        """A number for each effect's level, which counts through all factors."""
+        return np.arange(sum(self.levels)).repeat(np.repeat(self.widths, self.levels))
+
+    @property
+    def _meeting(self) -> Array:
+        """The effects (effect, row or cluster) that share a term of the likelihood, without the smooths' in a row."""
+        return self.in_clusters[0].T if self.splits_clusters else self.numbers
+
+    def graph(self, with_fields: bool = True) -> sparse.csr_array:
+        """Return which pairs of effects have an entry in the precision matrix, before any is filled in."""
+        cliques = [
+            self._meeting.T,
+            *(it.numbers[it.conditionals.filled] for it in self.fields if with_fields),
+        ]
+        starts = np.append(0, np.concatenate([np.full(len(it), it.shape[1]) for it in cliques]).cumsum())
+        members = np.concatenate([it.ravel() for it in cliques])
+        incidence = sparse.csr_array((np.ones(len(members)), members, starts), (len(starts) - 1, self.size))
+        of_smooths = sparse.csr_array(
+            np.arange(self.size)[None] >= self.size - sum(self.smooths), dtype=float
+        )
+        with_smooths = sparse.csr_array(np.ones((self.size, 1))) @ of_smooths
+        return sparse.csr_array(incidence.T @ incidence + with_smooths + with_smooths.T)
 
     @cached_property
     def _entries(self) -> tuple[Pattern, Array]:
         """Return the precision matrix's sparsity pattern, and the index in it of any two random effects of a row."""
-        size, columns = self.size, int(self.firsts[sparse_factors(self.codes, self.clusters)])
+        size, stop = self.size, self.size - sum(self.smooths)
+        columns = 0 if self.fields else int(self.firsts[sparse_factors(self.codes, self.clusters)])
         earlier, later = np.triu_indices(len(self.numbers))
-        if len(self.codes) == 1 and not (self.smooths or self.splits_clusters):
+        if len(self.codes) == 1 and not (self.smooths or self.splits_clusters or self.fields):
             # The pattern is a triangle for each level, which needs no sorting.
             (levels,), (width,) = self.levels, self.widths
             starts = np.append(0, np.cumsum(np.tile(np.arange(width, 0, -1), levels)))
             rows = (width * np.arange(levels)[:, None] + later).ravel()
             return Pattern(starts, rows, 0), len(later) * self.codes[0] + np.arange(len(later))[:, None]
-        # Effects have an entry if they meet in a row, or in a cluster. Eliminating a sparse column then fills no other.
-        meeting = self.in_clusters[0].T if self.splits_clusters else self.numbers
-        first, second = (meeting[index] for index in np.triu_indices(len(meeting)))
-        column, row = np.minimum(first, second), np.maximum(first, second)
-        with_smooths = size * np.arange(columns)[:, None] + np.arange(size - sum(self.smooths), size)
-        keys = np.union1d((column * size + row)[column < columns], with_smooths)
-        pattern = Pattern(np.searchsorted(keys, size * np.arange(columns + 1)), keys % size, size - columns)
+        is_large = stop - columns > _FEW_CROSSED
+        pattern = sparse_pattern(self.graph(), self.level_of_effect, columns, stop) if is_large else None
+        if pattern is None:
+            check_entries((stop - columns) ** 2)
+            # Effects have an entry if they meet in a row, or in a cluster. Eliminating a sparse column then fills no other.
+            first, second = (self._meeting[index] for index in np.triu_indices(len(self._meeting)))
+            column, row = np.minimum(first, second), np.maximum(first, second)
+            with_smooths = size * np.arange(columns)[:, None] + np.arange(stop, size)
+            keys = np.union1d((column * size + row)[column < columns], with_smooths)
+            pattern = Pattern(
+                np.searchsorted(keys, size * np.arange(columns + 1)), keys % size, size - columns
+            )
         return pattern, pattern.places(self.numbers[earlier], self.numbers[later])
+
+    @cached_property
+    def field_slots(self) -> list[Array]:
+        """For each field, where the entries (clique, member, member) among each clique's effects stand in a matrix."""
+        cliques = (field.numbers[field.conditionals.filled] for field in self.fields)
+        return [self.pattern.places(members[..., None], members[:, None]) for members in cliques]
 
     @property
     def pattern(self) -> Pattern:
@@ -225,8 +333,6 @@ class Structure:
     def level_slots(self) -> list[Array]:
         """For each factor, where the block (level, effect, effect) of each level stands in a matrix."""
         found, before = [], np.cumsum([0, *self.widths])
-        for codes, levels, (start, stop) in zip(self.codes, self.levels, pairwise(before), strict=False):
-            row = np.empty(levels, dtype=np.int64)
-            row[codes] = np.arange(len(codes))
-            found.append(self.slots[self.pair[start:stop, start:stop], row[:, None, None]])
+        for f, (start, stop) in enumerate(pairwise(before[: len(self.codes) + 1])):
+            found.append(self.slots[self.pair[start:stop, start:stop], self.row_of_level(f)[:, None, None]])
         return [*found, *(places[..., None] for places in self.by_factor(self.diagonal)[len(found) :])]

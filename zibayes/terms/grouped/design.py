@@ -15,7 +15,9 @@ from zibayes.numerics.integration.structure import is_nested
 from zibayes.numerics.rows import Array, Grouping, Rows
 from zibayes.terms.collinearity import triangular_factor
 from zibayes.terms.fixed.matrix import Matrix
+from zibayes.terms.grouped.correlated import Areas, CorrelatedFactor
 from zibayes.terms.grouped.groups import GroupingFactor
+from zibayes.terms.grouped.neighbours import Neighbours
 from zibayes.terms.kind import Block, Effect, Kind, PlacedTerm
 from zibayes.terms.model_frame import ModelFrame
 
@@ -32,6 +34,14 @@ class _GroupEffect(Effect):
 
     matrix: Matrix
     column: int
+
+
+class _CorrelatedEffect(_GroupEffect):
+    """The one effect of a time, a site or an area."""
+
+    @property
+    def sd(self) -> str:
+        return self.all_sds
 
 
 def _scale(columns: Array, predictor: Array, root_shares: Array, orthogonal: bool) -> Array:
@@ -62,10 +72,11 @@ class PlacedFactor(PlacedTerm):
         self, factor: GroupingFactor, placed: list[tuple[int, _Term]], blocks: Sequence[Block]
     ) -> None:
         runs: dict[object, list[_GroupEffect]] = {}
+        kind = _CorrelatedEffect if factor.correlation else _GroupEffect
         for k, (written, matrix, its_factor) in placed:
             for j, name in enumerate(matrix.names if its_factor is factor else ()):
                 key = written.label or (k, matrix, 0 if written.correlated else j)
-                runs.setdefault(key, []).append(_GroupEffect(k, blocks[k].part, factor.name, name, matrix, j))
+                runs.setdefault(key, []).append(kind(k, blocks[k].part, factor.name, name, matrix, j))
         self.factor, self.size, self.runs = factor, len(factor), list(runs.values())
         self.effects = [effect for run in self.runs for effect in run]
 
@@ -78,7 +89,7 @@ class PlacedFactor(PlacedTerm):
         values = {matrix: matrix.columns(frame) for matrix in matrices}
         columns = np.array([values[effect.matrix][effect.column] for effect in self.effects])
         predictor = np.array([effect.predictor for effect in self.effects])
-        return Grouping(self.factor.codes_in(frame), columns, predictor)
+        return self.factor.grouping(frame, columns, predictor)
 
     def covariance(
         self, position: int, rows: Rows, in_data_units: Collection[Effect]
@@ -90,7 +101,10 @@ class PlacedFactor(PlacedTerm):
             orthogonal, predictor = set(run).isdisjoint(in_data_units), grouping.predictor[members]
             scale = _scale(grouping.columns[members], predictor, root_shares, orthogonal)
             sds = [_balanced_sd(effect) or scale[j, j] for j, effect in enumerate(run)]
-            yield covariances.Block(position, members, predictor, scale), sds / np.diag(scale)
+            yield (
+                covariances.Block(position, members, predictor, scale, self.factor.correlation),
+                sds / np.diag(scale),
+            )
 
 
 def _in_order(factors: Iterable[GroupingFactor], clusters: Array | None) -> list[GroupingFactor]:
@@ -101,7 +115,7 @@ def _in_order(factors: Iterable[GroupingFactor], clusters: Array | None) -> list
     """
 
     def spans_clusters(factor: GroupingFactor) -> bool:
-        return clusters is not None and not is_nested(factor.codes, clusters)
+        return clusters is not None and bool(factor.correlation or not is_nested(factor.codes, clusters))
 
     chain, rest = list[GroupingFactor](), list[GroupingFactor]()
     for factor in sorted(factors, key=lambda factor: (spans_clusters(factor), -len(factor))):
@@ -112,14 +126,24 @@ def _in_order(factors: Iterable[GroupingFactor], clusters: Array | None) -> list
 class GroupedTerms(Kind[_Term]):
     """The grouping factors, and the matrix of each term such as (1 + x | g)."""
 
-    def __init__(self, fixed: Mapping[str, Matrix], fitted: ModelFrame, zero_by: str | None) -> None:
+    def __init__(
+        self,
+        fixed: Mapping[str, Matrix],
+        fitted: ModelFrame,
+        zero_by: str | None,
+        neighbours: Neighbours | None,
+    ) -> None:
         self.by_formula = {key: [] for key in fixed}
-        factors: dict[frozenset[str], GroupingFactor] = {}
-        labelled: dict[str, frozenset[str]] = {}
+        factors: dict[Hashable, GroupingFactor] = {}
+        labelled: dict[str, Hashable] = {}
         for key, of_formula in fixed.items():
             for term, effects in of_formula.terms.random:
-                if (group := frozenset(term.group)) not in factors:
-                    factors[group] = GroupingFactor.of(fitted.table, term.group)
+                if (group := term.name if term.correlation else frozenset(term.group)) not in factors:
+                    factors[group] = (
+                        CorrelatedFactor.of_term(term, fitted, neighbours)
+                        if term.correlation
+                        else GroupingFactor.of(fitted.table, term.group)
+                    )
                 if term.label and labelled.setdefault(term.label, group) != group:
                     raise ZibayesError(
                         f"The terms that share the label |{term.label}| have different groups, so their effects cannot "
@@ -127,6 +151,8 @@ class GroupedTerms(Kind[_Term]):
                     )
                 matrix = Matrix(effects, key, fitted, f"The random term in {of_formula.role.lower()}")
                 self.by_formula[key].append(_Term(term, matrix, factors[group]))
+        if neighbours is not None and not any(isinstance(factor, Areas) for factor in factors.values()):
+            raise ZibayesError("neighbours= is for a term such as car(area), and no formula has one.")
         clusters = None if zero_by is None else pd.factorize(fitted.table[zero_by])[0]
         self._ordered = _in_order(factors.values(), clusters)
 
@@ -134,6 +160,11 @@ class GroupedTerms(Kind[_Term]):
     def factors(self) -> list[GroupingFactor]:
         used = {term.factor for terms in self.by_formula.values() for term in terms}
         return [factor for factor in self._ordered if factor in used]
+
+    @property
+    def correlated(self) -> list[CorrelatedFactor]:
+        """The factors whose levels are correlated."""
+        return [factor for factor in self.factors if isinstance(factor, CorrelatedFactor)]
 
     @property
     def matrices(self) -> list[Matrix]:

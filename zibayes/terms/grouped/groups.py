@@ -1,7 +1,7 @@
 """A grouping factor: its levels in the fitted rows, and the levels of new ones."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,7 +11,8 @@ import pandas as pd
 from zibayes import limits
 from zibayes.exceptions import ZibayesError, first_few, plural, warn_of_data
 from zibayes.formulas.columns import Table, is_factor, label, level_words
-from zibayes.numerics.rows import Array
+from zibayes.numerics.integration.correlated.correlations import Correlation
+from zibayes.numerics.rows import Array, Grouping
 from zibayes.terms.levels import match_levels
 from zibayes.terms.model_frame import ModelFrame
 from zibayes.terms.text_columns import check_ids, plain_spelling
@@ -45,7 +46,7 @@ def _like_fitted(values: list[Hashable], fitted: list[Hashable], column: str) ->
     return [matched.get(value, value) for value in values]
 
 
-def _combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
+def combinations(table: Table, columns: tuple[str, ...]) -> tuple[Array, list[list[Hashable]]]:
     """Number the combinations of some columns. Return each row's level, and each column's value at each level."""
     codes = np.zeros(len(table[columns[0]]), dtype=np.int64)
     for name in columns:
@@ -73,7 +74,7 @@ class GroupingFactor:
     @classmethod
     def of(cls, table: Table, columns: tuple[str, ...]) -> Self:
         """Build the factor from some columns, and refuse too many levels or too few."""
-        factor = cls(columns, *_combinations(table, columns))
+        factor = cls(columns, *combinations(table, columns))
         if len(factor) < 2:
             raise ZibayesError(
                 f"The grouping factor {factor.name!r} has only one level in the rows used, {factor.levels[0]!r}, "
@@ -89,6 +90,16 @@ class GroupingFactor:
     @property
     def name(self) -> str:
         return ":".join(self.columns)
+
+    @property
+    def correlation(self) -> Correlation | None:
+        """The correlation between its levels, if they have one."""
+        return None
+
+    @property
+    def independent_by(self) -> tuple[str, ...]:
+        """The columns whose combinations have independent effects."""
+        return self.columns
 
     @cached_property
     def levels(self) -> list[Hashable]:
@@ -126,13 +137,25 @@ class GroupingFactor:
             return self.encode(frame.table)
         return len(self) + np.arange(len(frame.index))
 
+    def grouping(self, frame: ModelFrame, columns: Array, predictor: Array) -> Grouping:
+        """Return the levels of a frame's rows, with the columns that their effects multiply."""
+        return Grouping(self.codes_in(frame), columns, predictor)
+
+    def levels_given(self, table: Table, length: int) -> Grouping:
+        """Return the levels that `encode_given` finds in a table, with no columns."""
+        return Grouping(self.encode_given(table, length), np.empty((0, length)), np.empty(0))
+
+    def as_new(self, grouping: Grouping) -> Grouping:
+        """Return a grouping whose levels are arranged alike, but are independent of the fitted ones."""
+        return replace(grouping, codes=grouping.codes + len(self))
+
     def encode(self, table: Table) -> Array:
         """Number the levels of new rows.
 
         Levels that were not fitted, and rows without one, get numbers after the fitted ones.
         """
         given = ~np.any([table[name].isna() for name in self.columns], axis=0)
-        codes, values = _combinations({name: table[name][given] for name in self.columns}, self.columns)
+        codes, values = combinations({name: table[name][given] for name in self.columns}, self.columns)
         values = list(map(_like_fitted, values, self._values, self.columns))
         labels = [tuple(map(label, level)) for level in zip(*values, strict=True)]
         known = np.array([self._code_of.get(key, -1) for key in labels], dtype=np.int64)
@@ -150,4 +173,4 @@ class GroupingFactor:
         given = tuple(name for name in self.columns if name in table)
         if given == self.columns:
             return self.encode(table)
-        return len(self) + (_combinations(table, given)[0] if given else np.zeros(length, dtype=np.int64))
+        return len(self) + (combinations(table, given)[0] if given else np.zeros(length, dtype=np.int64))

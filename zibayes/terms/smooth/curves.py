@@ -11,6 +11,7 @@ from zibayes.formulas.columns import Table, as_numbers, label
 from zibayes.formulas.smooth_terms import SmoothTerm
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.splines import Spline
+from zibayes.numerics.special.thin_plate import PLANE, ThinPlate
 
 _SAME = 1e-9  # of the range: values so close differ only by rounding
 _LEAST_GAP = 0.1  # of a cycle; a curve bridges a shorter one
@@ -19,8 +20,9 @@ Period = tuple[float, float] | None
 
 
 def covariate_of(term: SmoothTerm, table: Table) -> Array:
-    """Evaluate a smooth's covariate, as floats."""
-    return as_numbers(term.covariate.evaluate(table))
+    """Evaluate a smooth's covariate as floats; those of a surface are (2, row)."""
+    x, *others = (as_numbers(covariate.evaluate(table)) for covariate in term.covariates)
+    return np.array([x, *others]) if others else x
 
 
 def by_of(term: SmoothTerm, table: Table) -> pd.Series:
@@ -52,7 +54,12 @@ class Scope:
         return (by == self.levels[self.level]).to_numpy(float) if self.levels else as_numbers(by) / self.unit
 
     def possible_knots(self, table: Table) -> Array:
-        """Return the covariate's distinct values. A cycle ends with its first one again, a period on."""
+        """Return the covariate's distinct values. A cycle ends with its first one again, a period on.
+
+        Those of a surface are its distinct sites, (site, 2).
+        """
+        if self.term.second:
+            return np.unique(covariate_of(self.term, table).T, axis=0)
         x = covariate_of(self.term, table)[self.multiplier(table) != 0]
         if self.period is None or not len(x):
             return _distinct(x)
@@ -97,12 +104,14 @@ class SmoothCurve:
     """A spline over the rows of one scope. Its length is its number of penalised columns."""
 
     scope: Scope
-    spline: Spline
+    spline: Spline | ThinPlate
 
     @classmethod
     def of(cls, scope: Scope, k: int, table: Table, weights: Array) -> Self:
         """Build a curve with up to k knots at quantiles of the distinct values, as mgcv places them."""
         values, weights = scope.possible_knots(table), weights * scope.multiplier(table) ** 2
+        if scope.term.second:
+            return cls(scope, ThinPlate.over(values, k, covariate_of(scope.term, table), weights))
         knots, used = np.quantile(values, np.linspace(0, 1, min(k, len(values)))), weights > 0
         x = covariate_of(scope.term, table)
         return cls(scope, Spline.over(knots, scope.term.cyclic, x[used], weights[used]))
@@ -113,6 +122,7 @@ class SmoothCurve:
         Centring each level's curve on that level's rows would make the levels differ by the chance of where those
         lie.
         """
+        assert isinstance(self.spline, Spline)
         return replace(self, spline=self.spline.centred(covariate_of(self.scope.term, table), weights))
 
     def __len__(self) -> int:
@@ -124,7 +134,12 @@ class SmoothCurve:
 
     @property
     def k(self) -> int:
-        return len(self.spline.knots)
+        return len(self.spline.knots) if isinstance(self.spline, Spline) else len(self.spline) + PLANE
+
+    @property
+    def lines(self) -> int:
+        """How many of its straight lines are fixed terms."""
+        return 0 if self.spline.cyclic else len(self.scope.term.covariates)
 
     def columns(self, table: Table) -> Array:
         """Evaluate the basis as (column, row), without checking that it is finite."""

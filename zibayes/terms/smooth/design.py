@@ -8,12 +8,14 @@ import numpy as np
 from zibayes import limits
 from zibayes.exceptions import ZibayesError, plural, refuse_unless_saved, warn_of_data
 from zibayes.formulas.columns import Table, as_numbers, is_factor, refuse_rows
+from zibayes.formulas.expressions import Expression
 from zibayes.formulas.formula import Terms
-from zibayes.formulas.smooth_terms import DEFAULT_K, LEAST_K, SmoothTerm
+from zibayes.formulas.smooth_terms import DEFAULT_K, LEAST_K, LEAST_SURFACE_K, SURFACE_K, SmoothTerm
 from zibayes.numerics.integration import covariances
 from zibayes.numerics.rows import Array, Basis, Rows
 from zibayes.terms.collinearity import rank
 from zibayes.terms.fixed.matrix import Matrix
+from zibayes.terms.grouped.correlated import warn_of_degrees
 from zibayes.terms.kind import Block, Effect, Kind, PlacedTerm
 from zibayes.terms.levels import check_levels
 from zibayes.terms.model_frame import ModelFrame
@@ -22,17 +24,23 @@ from zibayes.terms.text_columns import check_numbers_as_text
 
 _CALENDAR = (7, 12, 24, 52, 53, 60, 360, 365, 366)  # so many whole numbers are usually one cycle
 _MOST_CODES = 10
+_UNEQUAL = 20.0  # the ratio of two covariates' SDs
 _WIDE_GAP = 0.6  # of the range
 
 
-def check_covariate(term: SmoothTerm, frame: ModelFrame) -> None:
-    """Refuse a smooth whose covariate is a factor, or is not finite."""
-    if is_factor(column := term.covariate.evaluate(frame.table)):
+def check_covariates(term: SmoothTerm, frame: ModelFrame) -> None:
+    """Refuse a smooth with a covariate that is a factor, or is not finite."""
+    for covariate in term.covariates:
+        _check_covariate(term, covariate, frame)
+
+
+def _check_covariate(term: SmoothTerm, covariate: Expression, frame: ModelFrame) -> None:
+    if is_factor(column := covariate.evaluate(frame.table)):
         check_numbers_as_text(column, frame.index)
     if is_factor(column) or column.dtype.kind not in "biufM":
         raise ZibayesError(
-            f"{term.text} needs numbers, and {term.covariate.text!r} is a factor. Write {term.covariate.source} "
-            f"for a coefficient for each level, or (1 | {term.covariate.source}) for a random effect. "
+            f"{term.text} needs numbers, and {covariate.text!r} is a factor. Write {covariate.source} "
+            f"for a coefficient for each level, or (1 | {covariate.source}) for a random effect. "
             "If it holds dates, convert it with pd.to_datetime first."
         )
     x, way_out = as_numbers(column), "For the log of a dose that may be 0, write s(log1p(x)) or s(sqrt(x))."
@@ -75,7 +83,7 @@ def _period(term: SmoothTerm, x: Array) -> Period:
 
 def _smooths_without_by(term: SmoothTerm, terms: Terms) -> list[SmoothTerm]:
     """Return the smooths of the same covariate that have no `by`."""
-    return [smooth for smooth in terms.smooths if smooth.covariate == term.covariate and not smooth.by]
+    return [smooth for smooth in terms.smooths if smooth.covariates == term.covariates and not smooth.by]
 
 
 def _scopes(term: SmoothTerm, terms: Terms, table: Table, weights: Array) -> list[Scope]:
@@ -108,8 +116,12 @@ def _check_knots(scope: Scope, most: int) -> None:
     """Refuse a curve whose covariate allows too few knots (`most`), and warn if it allows fewer than the stated k."""
     term = scope.term
     has = f"{term.covariate.text!r} has only {plural(most - bool(scope.period), 'distinct value')}"
-    has += " there" * bool(term.by)
-    if most < LEAST_K:
+    has = (
+        f"the data have only {plural(most, 'distinct site')}"
+        if term.second
+        else has + " there" * bool(term.by)
+    )
+    if most < (LEAST_SURFACE_K if term.second else LEAST_K):
         way_out = "Merge or drop that level." if scope.levels else "Make it a plain term, or leave it out."
         raise ZibayesError(f"{scope.name} cannot bend: {has}. {way_out}")
     if term.k and most < term.k:
@@ -131,6 +143,17 @@ def _warn_of_gaps(values: Mapping[Scope, Array], table: Table) -> None:
             where = f", between {distinct[j]:.10g} and {distinct[j + 1]:.10g}" * is_number
             fault = f"{scope.name} has no data over {share:.0%} of its range{where}."
             warn_of_data(f"{fault} The curve there is a guess, and may be absurd. {advice}")
+
+
+def _warn_of_scales(term: SmoothTerm, table: Table) -> None:
+    """Warn if the covariates of a surface, which bends alike in all directions, seem to have different units."""
+    warn_of_degrees(term.text, table, term.columns)
+    narrow, wide = np.sort(covariate_of(term, table).std(axis=1))
+    if wide > _UNEQUAL * narrow:
+        warn_of_data(
+            f"{term.text} takes both covariates in one unit, but one spreads {wide / narrow:.2g} times as far as the other, "
+            "so the surface can hardly bend along that. Unless they are distances, divide each by its SD first."
+        )
 
 
 def _check_size(columns: int, rows: int) -> None:
@@ -164,7 +187,7 @@ class PlacedCurve(PlacedTerm):
         if self._formula not in frame.formulas:
             return Basis(np.zeros((self.size, len(frame.index))), self._predictor)
         if frame.origin == "new" and scope.level == 0:  # the first curve of a smooth checks for all
-            check_covariate(scope.term, frame)
+            check_covariates(scope.term, frame)
             if scope.levels:
                 by = by_of(scope.term, frame.table)
                 check_levels(by, scope.levels, frame.index, str(by.name))
@@ -189,11 +212,16 @@ class SmoothTerms(Kind[SmoothCurve]):
             }
         _check_size(sum(map(len, smooths.values())), self._rows)
         values = {scope: scope.possible_knots(table) for scopes in smooths.values() for scope in scopes}
-        knots = {scope: min(scope.term.k or DEFAULT_K, len(values[scope])) for scope in values}
+        knots = {
+            scope: min(scope.term.k or (SURFACE_K if scope.term.second else DEFAULT_K), len(values[scope]))
+            for scope in values
+        }
         _check_size(sum(k - 2 for k in knots.values()), self._rows)
         for scope, distinct in values.items():
             _check_knots(scope, len(distinct))
-        _warn_of_gaps(values, table)
+            if scope.term.second:
+                _warn_of_scales(scope.term, table)
+        _warn_of_gaps({scope: distinct for scope, distinct in values.items() if not scope.term.second}, table)
         self.by_formula = {key: [] for key in fixed}
         # For each formula and smooth with `by`: the covariate's values and weights where its levels are compared.
         self.stretches: dict[tuple[str, SmoothTerm], tuple[Array, Array]] = {}

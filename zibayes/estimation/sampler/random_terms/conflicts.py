@@ -46,8 +46,7 @@ def _conflict_in_effects(problem: MixedProblem, point: Array, effects: Array) ->
         shift = _at_effects(problem, rows, effects)[rows.predictor]
         return combinations @ (rows.columns * shift @ rows.row_weights)
 
-    noises = (rng.standard_normal(len(effects)) for _ in range(_NEW_EFFECTS))
-    new = [along_priors(problem.effects(point, u)) for u in noises]
+    new = [along_priors(problem.new_effects(point, rng)) for _ in range(_NEW_EFFECTS)]
     variances = np.var(new, axis=0)
     counted = (information > 0) & (variances > 1e-12 * problem.nobs**2)
     squares = np.divide(along_priors(effects) ** 2, variances, out=np.zeros(len(counted)), where=counted)

@@ -21,7 +21,7 @@ from zibayes.numerics.rows import Array
 from zibayes.priors.covariance import SD_FREEDOM
 from zibayes.specification.mixed_problem import MixedProblem
 
-_LIKELIHOOD, _SD_SCALES, _BETA_SHAPES = range(9, 12)  # in the table, after the transport's arrays
+_LIKELIHOOD, _SD_SCALES, _BETA_SHAPES = range(13, 16)  # in the table, after the transport's arrays
 
 
 @compiled
@@ -55,6 +55,10 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
         indices_at(table, 6),
         indices_at(table, 7),
         vector_at(table, 8),
+        indices_at(table, 9),
+        indices_at(table, 10),
+        matrix_at(table, 11),
+        indices_at(table, 12),
     )
     sd_scales, beta_shapes = vector_at(table, _SD_SCALES), vector_at(table, _BETA_SHAPES)
     fixed = len(transport.linear_slopes)
@@ -66,7 +70,7 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
     free, d_free = given[fixed:size], gradient[fixed:size]
 
     roots = maps.cholesky_factors(transport, free)
-    effects = maps.effects_from(transport, given[:fixed], roots, given[size:], point[size:])
+    effects = maps.effects_from(transport, given[:fixed], free, roots, given[size:], point[size:])
     value = effects.log_density + _default_log_prior(sd_scales, beta_shapes, free, d_free)
     value += call_native(handle_at(table, _LIKELIHOOD), point, d_point)
 
@@ -75,6 +79,7 @@ def _log_density(position: Pointer, out: Pointer, table: Pointer) -> float:
         transport, roots, effects, d_point[size:], gradient[:fixed], gradient[size:]
     )
     maps.add_cholesky_gradient(transport, free, roots, d_roots, d_free)
+    maps.add_shape_gradient(transport, effects, d_free)
     return value
 
 

@@ -6,6 +6,9 @@ M⁻¹Λ'r, and the sampler moves e in u = M⁻¹Λ'r + L'⁻¹e. That tends to 
 from the last to the first, and r follows the fixed effects and the effects taken so far. W and r decide only how fast
 the chains mix: the posterior is exact for any.
 
+Correlated effects are taken one by one, each after its parents. Given those, its prior is normal with a mean m and an
+SD of its own, so b - m is treated as above.
+
 In the code `w`, `r` and `root` are W, r and Λ. A name that begins with `d_` is the gradient of the log density in what follows.
 """
 
@@ -14,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zibayes.numerics.integration.correlated.table import interpolate
 from zibayes.numerics.kernels.kernel import compiled
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.elementary import log
@@ -24,7 +28,7 @@ class Transport(NamedTuple):
 
     widths: Array  # of each factor
     # Five numbers for each run of levels whose r do not depend on each other: its levels, its width, and where its
-    # effects, its W and its Λ begin.
+    # effects, its W and its Λ begin. A run of correlated effects has a width of 0, and ends with its start in `chain`.
     runs: Array
     parameter: Array  # for each entry of each factor's Λ: its covariance parameter, or -1
     precisions: Array  # W
@@ -34,6 +38,13 @@ class Transport(NamedTuple):
     starts: Array
     later: Array
     couplings: Array
+    # Four numbers for each correlated effect, in turn: its own, where its SD stands in Λ, and where its entries begin and end.
+    chain: Array
+    parents: Array  # the effect of each entry
+    knots: Array  # (knot, entry): the fields' tables, side by side
+    shapes: (
+        Array  # three numbers for each field: its covariance parameter, and where its entries begin and end
+    )
 
 
 @compiled
@@ -81,6 +92,9 @@ class Effects(NamedTuple):
     linear: Array  # r
     u: Array
     inverses: Array  # each level's L⁻¹
+    b: Array
+    weights: Array  # the tables' entries, and their slopes in the shapes
+    weight_slopes: Array
 
 
 @compiled
@@ -209,10 +223,85 @@ def _vector_gradient(
 
 
 @compiled
-def effects_from(transport: Transport, fixed: Array, roots: Array, noise: Array, b: Array) -> Effects:
+def _correlated_effects(transport: Transport, run: Array, roots: Array, found: Effects) -> float:
+    """Fill in a run of correlated effects, as `_scalar_effects` does. Their r become those of b - m."""
+    chain, b, weights, value = transport.chain, found.b, found.weights, 0.0
+    for k in range(run[4], run[4] + 4 * run[0], 4):
+        i, last, mean, r = chain[k], chain[k + 3] - 1, 0.0, found.linear[chain[k]]
+        for a in range(transport.starts[i], transport.starts[i + 1]):
+            r += transport.couplings[np.uint64(a)] * b[np.uint64(transport.later[np.uint64(a)])]
+        for a in range(chain[k + 2], last):
+            mean += weights[np.uint64(a)] * b[np.uint64(transport.parents[np.uint64(a)])]
+        place, sd = run[3] + i - run[2], roots[chain[k + 1]] * math.exp(weights[last])
+        found.linear[i] = r = r - transport.precisions[place] * mean
+        found.inverses[place] = spread = 1.0 / math.sqrt(1.0 + sd * sd * transport.precisions[place])
+        found.u[i] = z = spread * (spread * sd * r + found.noise[i])
+        b[i] = mean + sd * z
+        value += log(spread) - 0.5 * z * z
+    return value
+
+
+@compiled
+def _correlated_gradient(
+    transport: Transport,
+    run: Array,
+    roots: Array,
+    found: Effects,
+    d_b: Array,
+    d_e: Array,
+    d_r: Array,
+    d_roots: Array,
+) -> None:
+    """Backpropagate through `_correlated_effects`. The slopes of the weights become the terms of the shapes' gradient."""
+    chain, weights, terms = transport.chain, found.weights, found.weight_slopes
+    for k in range(run[4] + 4 * run[0] - 4, run[4] - 1, -4):
+        i, last = chain[k], chain[k + 3] - 1
+        place, share = run[3] + i - run[2], math.exp(weights[last])
+        sd, w, spread, r = (
+            roots[chain[k + 1]] * share,
+            transport.precisions[place],
+            found.inverses[place],
+            found.linear[i],
+        )
+        d_e[i] = y = spread * (sd * d_b[i] - found.u[i])
+        d_r[i] = d_this = sd * spread * y
+        through_m = (2.0 * spread * sd * r + found.noise[i]) * y + 1.0
+        d_sd, d_mean = (
+            d_b[i] * found.u[i] + spread * y * r - sd * w * spread * spread * through_m,
+            d_b[i] - w * d_this,
+        )
+        d_roots[chain[k + 1]] += d_sd * share
+        terms[last] *= d_sd * sd
+        for a in range(chain[k + 2], last):
+            parent = np.uint64(transport.parents[np.uint64(a)])
+            d_b[parent] += weights[np.uint64(a)] * d_mean
+            terms[np.uint64(a)] *= found.b[parent] * d_mean
+        for a in range(transport.starts[i], transport.starts[i + 1]):
+            d_b[np.uint64(transport.later[np.uint64(a)])] += transport.couplings[np.uint64(a)] * d_this
+
+
+@compiled
+def add_shape_gradient(transport: Transport, found: Effects, d_free: Array) -> None:
+    """Add the gradient in the shapes to that in the covariance parameters, once `effects_gradient` has run."""
+    for k in range(0, len(transport.shapes), 3):
+        terms, total = found.weight_slopes[transport.shapes[k + 1] : transport.shapes[k + 2]], 0.0
+        for a in range(len(terms)):
+            total += terms[a]
+        d_free[transport.shapes[k]] += total
+
+
+@compiled
+def effects_from(
+    transport: Transport, fixed: Array, free: Array, roots: Array, noise: Array, b: Array
+) -> Effects:
     """Fill in the effects b, from the sampler's coordinates of them, the `noise` e."""
     linear, value = transport.linear.copy(), 0.0
     u, inverses, runs = np.empty(len(b)), np.empty(len(transport.precisions)), transport.runs
+    weights, weight_slopes = np.empty(len(transport.parents)), np.empty(len(transport.parents))
+    found = Effects(0.0, noise, linear, u, inverses, b, weights, weight_slopes)
+    for k in range(0, len(transport.shapes), 3):
+        j, start, end = transport.shapes[k], transport.shapes[k + 1], transport.shapes[k + 2]
+        interpolate(transport.knots, start, free[j], weights[start:end], weight_slopes[start:end])
     for j in range(len(fixed)):
         slopes, coefficient = transport.linear_slopes[j], fixed[j]
         for i in range(len(linear)):
@@ -220,6 +309,9 @@ def effects_from(transport: Transport, fixed: Array, roots: Array, noise: Array,
     for k in range(len(runs) - 5, -1, -5):
         levels, d, first, place, line = runs[k], runs[k + 1], runs[k + 2], runs[k + 3], runs[k + 4]
         stop = first + levels * d
+        if not d:
+            value += _correlated_effects(transport, runs[k:], roots, found)
+            continue
         for i in range(first, stop if len(transport.later) else first):
             later, total = transport.later[transport.starts[i] : transport.starts[i + 1]], 0.0
             couplings = transport.couplings[transport.starts[i] :]
@@ -231,7 +323,7 @@ def effects_from(transport: Transport, fixed: Array, roots: Array, noise: Array,
             value += _scalar_effects(roots[line], w, e, r, inverse, u[first:], b[first:stop])
         else:
             value += _vector_effects(d, roots[line:], w, e, r, inverse, u[first:], b[first:stop])
-    return Effects(value, noise, linear, u, inverses)
+    return Effects(value, noise, linear, u, inverses, b, weights, weight_slopes)
 
 
 @compiled
@@ -246,6 +338,9 @@ def effects_gradient(
     for k in range(0, len(runs), 5):
         levels, d, first, place, line = runs[k], runs[k + 1], runs[k + 2], runs[k + 3], runs[k + 4]
         stop = first + levels * d
+        if not d:
+            _correlated_gradient(transport, runs[k:], roots, found, d_b, out, d_linear, d_roots)
+            continue
         w, inverse = transport.precisions[place:], found.inverses[place:]
         e, r = found.noise[first:], found.linear[first:]
         u, d_run, d_e, d_r = found.u[first:], d_b[first:stop], out[first:], d_linear[first:]
@@ -271,4 +366,4 @@ def to_effects(transport: Transport, fixed: Array, free: Array, positions: Array
     """Replace the sampler's coordinates (draw, effect) by the standardised effects."""
     for k in range(len(positions)):
         roots = cholesky_factors(transport, free[k])
-        effects_from(transport, fixed[k], roots, positions[k].copy(), positions[k])
+        effects_from(transport, fixed[k], free[k], roots, positions[k].copy(), positions[k])

@@ -1,0 +1,1 @@
+"""Random effects that are correlated between their levels, which are times, sites or areas."""
