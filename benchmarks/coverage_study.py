@@ -17,6 +17,7 @@ from joblib import Parallel, delayed
 
 import coverage_amounts
 import coverage_clusters
+import coverage_correlated
 import coverage_counts
 import coverage_designs
 import zibayes as zb
@@ -24,7 +25,11 @@ from common import markdown, parser_of, publish, published
 from coverage_designs import IDLE
 
 DESIGNS = (
-    coverage_designs.DESIGNS | coverage_clusters.DESIGNS | coverage_amounts.DESIGNS | coverage_counts.DESIGNS
+    coverage_designs.DESIGNS
+    | coverage_clusters.DESIGNS
+    | coverage_amounts.DESIGNS
+    | coverage_counts.DESIGNS
+    | coverage_correlated.DESIGNS
 )
 PAGE, TABLE = "coverage.md", "coverage"
 ITEM = ["kind", "item"]
@@ -44,7 +49,7 @@ SAMPLES = {
         3000: "beta",  # and this one's was the lowest in 1,000 samples
         500: "groups_6 groups_20 one_point hurdle random_slope fractional gamma_groups tweedie_groups",
         600: " ".join(coverage_counts.DESIGNS),
-        400: "binary paper_500 plateau_3000 smooth_zero",
+        400: "binary paper_500 plateau_3000 smooth_zero ar1 ar1_single gp",
         300: "paper_1500 crossed",
         200: "nested",
     }.items()

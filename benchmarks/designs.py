@@ -120,3 +120,45 @@ def com_poisson_pmf(mean, nu):
 
 def com_poisson_counts(rng, mean, nu):
     return (com_poisson_pmf(mean, nu).cumsum(axis=1) < rng.random((len(mean), 1))).sum(axis=1)
+
+
+def series(rng, count, length, rho):
+    """Return stationary AR(1) effects with an SD of 1, one series after another."""
+    u = rng.normal(size=(length, count))
+    for t in range(1, length):
+        u[t] = rho * u[t - 1] + np.sqrt(1 - rho**2) * u[t]
+    return u.T.ravel()
+
+
+def field(rng, sites, reach):
+    """Return a Gaussian field with an SD of 1 and the correlation exp(-distance / reach), at sites (site, 2).
+
+    Above 2,000 sites it is a sum of random waves, which has the same correlation.
+    """
+    if len(sites) <= 2000:
+        distances = np.linalg.norm(sites[:, None] - sites, axis=2)
+        return np.linalg.cholesky(np.exp(-distances / reach)) @ rng.normal(size=len(sites))
+    waves, phases = (
+        rng.normal(size=(3000, 2)) / np.abs(rng.normal(size=(3000, 1))) / reach,
+        rng.uniform(0, 2 * np.pi, 3000),
+    )
+    return (
+        np.concatenate([np.cos(some @ waves.T + phases).sum(axis=1) for some in np.array_split(sites, 40)])
+        / 1500**0.5
+    )
+
+
+def counts_in_time(rng, count, length, rho, sd=0.7):
+    """Return Poisson counts with a trend of 0.3 in `x`, which runs from -1 to 1."""
+    t = np.tile(np.arange(length), count)
+    x, idle = 2 * t / (length - 1) - 1, rng.normal(size=len(t))
+    y = rng.poisson(np.exp(1.2 + 0.3 * x + sd * series(rng, count, length, rho)))
+    return pd.DataFrame({"y": y, "x": x, "t": t, "g": np.arange(count).repeat(length), "idle": idle})
+
+
+def counts_in_space(rng, count, reach, sd=0.7, x_reach=None):
+    """Return Poisson counts on the unit square, with a slope of 0.3 in `x`, which may be a field too."""
+    sites = rng.random((count, 2))
+    x = field(rng, sites, x_reach) if x_reach else rng.normal(size=count)
+    y = rng.poisson(np.exp(1.2 + 0.3 * x + sd * field(rng, sites, reach)))
+    return pd.DataFrame({"y": y, "x": x, "a": sites[:, 0], "b": sites[:, 1], "idle": rng.normal(size=count)})

@@ -52,7 +52,7 @@ work <- switch(peer,
   }
 )
 
-slow <- peer == "glmer" || "compois" %in% arguments || nrow(data) >= 1e5
+slow <- peer == "glmer" || "compois" %in% arguments || any(grepl("numFactor", arguments)) || nrow(data) >= 1e5
 repeats <- if (slow) 1 else 7
 if (slow) invisible(loadNamespace(switch(peer, glmer = "lme4", mgcv = "mgcv", pscl = "pscl", "glmmTMB"))) else loglik <- work()
 seconds <- sapply(seq_len(repeats), function(k) system.time(loglik <<- work())[["elapsed"]])
