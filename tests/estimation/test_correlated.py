@@ -1,5 +1,6 @@
 """ar1, gp and car against dense matrices, and their methods against each other."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -411,3 +412,20 @@ def test_laplace_s_bias_for_single_binary_rows_is_warned_of():
         zb.ZIB(
             "y ~ ar1(t | g)", data.assign(y=rng.random(len(data)) < special.expit(2 * effects)), zero=None
         ).mle()
+
+
+def test_yes_no_rows_do_not_run_to_the_false_maximum_of_laplaces_method():
+    """That has an SD near 45 and an intercept near -12. Where no other exists, the fit is refused."""
+    intercepts = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        sites = rng.random((150, 2))
+        distances = np.linalg.norm(sites[:, None] - sites, axis=2)
+        field = np.linalg.cholesky(np.exp(-distances / 0.15)) @ rng.normal(size=150)
+        data = {"a": sites[:, 0], "b": sites[:, 1], "y": rng.binomial(1, 1 / (1 + np.exp(1.5 - field)))}
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                intercepts.append(zb.ZIB("y ~ gp(a, b)", data, zero=None).mle().coef.iloc[0])
+            except zb.ZibayesError as error:
+                assert "one yes/no row" in str(error) and "sample()" in str(error)
+    assert len(intercepts) >= 4 and np.abs(np.add(intercepts, 1.5)).max() < 2

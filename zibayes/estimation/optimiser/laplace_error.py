@@ -22,6 +22,9 @@ _NODES = {1: 41, 2: 7, 3: 5, 4: 5}  # by the effects of a level; with a large SD
 _NODES_IF_CORRELATED, _STEP = 11, 1e-3
 _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
+_OVERSTATED = (
+    0.1  # a mean error of the levels' log-likelihoods; false maxima have 0.2 or more, and true ones 0.01
+)
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
 _NEGLIGIBLE = 0.1  # a move in SEs, under which the default keeps to Laplace's method
 _LEAST_CURVATURE = 0.01  # the move along a flatter axis is measured as if it had this curvature
@@ -45,6 +48,19 @@ def _gaps(likelihood: MarginalLikelihood, alone: MarginalLikelihood, factor: int
     eta, start = likelihood.given_others(likelihood.mode(point), factor)
     rules = min(_NODES[alone.structure.widths[0]], _NODES_IF_CORRELATED), LAPLACE
     return np.subtract(*(alone.afresh(nodes, start).values_at(eta) for nodes in rules))
+
+
+def is_overstated(likelihood: MarginalLikelihood, point: Array) -> bool:
+    """Return whether Laplace's method gives correlated levels a likelihood that is far too high.
+
+    With one yes/no row a level, it has a false maximum where huge and nearly independent effects fit every row.
+    """
+    structure = likelihood.structure
+    for factor in filter(structure.fields_of, range(len(structure.codes))):
+        alone = likelihood.over_factors([factor])[0]
+        if alone.node_counts and _gaps(likelihood, alone, factor, point).mean() < -_OVERSTATED:
+            return True
+    return False
 
 
 def _against_quadrature(

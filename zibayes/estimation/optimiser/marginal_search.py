@@ -115,8 +115,11 @@ class MarginalSearch(Search):
         for start, factors in zip(itertools.chain([fit.point], super().starts()), itertools.cycle(_FACTORS)):
             yield np.append(start, sds * np.take(factors, 1 * self.problem.random.covariances.is_shape))
 
+    def _is_sound(self, optimum: Optimum) -> bool:
+        return super()._is_sound(optimum) and not laplace_error.is_overstated(self._likelihood, optimum.point)
+
     def _run(self, start: Array, found: list[Optimum]) -> Optimum | None:
-        """Maximise roughly from one start. Return None if the run is abandoned at a degenerate mode of the effects."""
+        """Maximise roughly from one start. Return None if the run ends where Laplace's method fails."""
         fresh = self._likelihood.afresh(self._likelihood.nodes)
 
         def is_degenerate() -> bool:
@@ -129,7 +132,9 @@ class MarginalSearch(Search):
         if is_degenerate():
             self._likelihood.give_up(optimum.value)
             return None
-        if np.isfinite(optimum.value) and all(optimum.value >= other.value for other in found):
+        if not self._is_sound(optimum):
+            return None
+        if all(optimum.value >= other.value for other in found):
             self._likelihood.learn_from(fresh)
         return optimum
 
@@ -156,7 +161,7 @@ class MarginalSearch(Search):
         for lead in leads:
             if lead.value > leads[0].value - _HOPELESS_GAP:
                 found.append(maximise(self.objective, lead.point, found, lead.information))
-        return distinct_optima(found)
+        return distinct_optima(list(filter(self._is_sound, found)))
 
     def _by_quadrature(self, leads: list[Optimum]) -> list[Optimum]:
         """Refine the rough maxima `leads` and return them, adding quadrature nodes until the best is accurate."""
@@ -213,8 +218,11 @@ class MarginalSearch(Search):
             _refuse_quadrature(self.problem)
         leads, warnings = without_runaways(self.problem, self.objective.prior, self.leads())
         if not (optima := self.refined(leads)):
+            cause = laplace_error.unclear_modes(self.problem)
+            if self.problem.random.covariances.shapes:
+                cause = f"each time or place holds as little as one yes/no row, or where {cause}"
             raise NoEstimateError(
-                f"No maximum was found. Laplace's approximation breaks down where {laplace_error.unclear_modes(self.problem)}. "
+                f"No maximum was found. Laplace's approximation breaks down where {cause}. "
                 "Use sample(), which needs no approximation, or fewer random terms."
             )
         if warnings and if_diverging(self.problem, self.objective.prior, optima[0]):

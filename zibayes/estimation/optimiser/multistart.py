@@ -75,6 +75,10 @@ class Search:
             yield guess + jitter
             yield guess - jitter
 
+    def _is_sound(self, optimum: Optimum) -> bool:
+        """Return whether the likelihood could be computed where a run ended."""
+        return bool(np.isfinite(optimum.value))
+
     def _run(self, start: Array, found: list[Optimum]) -> Optimum | None:
         """Run from one start, given the optima `found` so far. Return None if the run is abandoned."""
         return maximise(self.objective, start, found)
@@ -135,12 +139,12 @@ class Search:
         found = [] if self.rough else without_prior.leads(thorough=False)
         found.append(maximise(without_prior.objective, optima[0].point, found))
         mle = max(found, key=lambda optimum: optimum.value)
-        if not np.isfinite(mle.value):
+        if not self._is_sound(mle):
             return optima, []
         # Where a heavy-tailed prior and the data disagree, there can be a mode near each.
         start = self.objective.inside(self.problem.off_the_boundary(mle.point))
         near_data = maximise(self.objective, start, optima)
-        optima = distinct_optima([*optima, near_data])
+        optima = distinct_optima([*optima, *filter(self._is_sound, [near_data])])
         return optima, conflict_warnings(self.problem, optima[0].point, mle)
 
     def normal_at(self, optimum: Optimum) -> Gaussian:
