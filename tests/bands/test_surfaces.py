@@ -61,6 +61,12 @@ def test_a_map_shows_the_estimate_and_is_blank_far_from_the_data(term):
     assert not np.ma.is_masked(band.plot_surface(too_far=1)[0, 0].collections[0].get_array())
 
 
+def test_a_map_shows_a_field_beside_a_plane():
+    fit, grid = fitted("a + b + gp(a, b)"), SITES[["a", "b"]].head(20)
+    band = fit.band(grid, seed=1)
+    np.testing.assert_allclose(band.table.estimate, fit.predict(grid.assign(**band.at)).estimate, rtol=1e-6)
+
+
 def test_a_surface_and_a_field_are_compared_with_both_integrated_out():
     table = zb.compare({term: fitted(term) for term in ("s(a, b, k=40)", "gp(a, b)")})
     np.testing.assert_allclose(table.aic, 2 * (table.df - table.loglik))

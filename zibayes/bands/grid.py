@@ -160,12 +160,16 @@ def _curve_levels(design: Design, name: str) -> list[Hashable]:
     return levels
 
 
-def mapped_factors(design: Design, named: Collection[str]) -> list[CorrelatedFactor]:
-    """Return the correlated factors whose columns are all `named`, and are not all there for the fixed terms."""
+def mapped_factors(design: Design, named: Collection[str], over: Collection[str]) -> list[CorrelatedFactor]:
+    """Return the correlated factors whose columns are all `named`, and are not all there for the fixed terms.
+
+    A band `over` all coordinates of a field is a map, so it shows that field beside any plane or surface.
+    """
     return [
         it
         for it in design.random.correlated
-        if set(it.columns) <= set(named) and set(it.columns) - set(design.covariates)
+        if (set(it.columns) <= set(named) and set(it.columns) - set(design.covariates))
+        or (len(it.term.place) > 1 and set(it.columns) <= set(over))
     ]
 
 
@@ -247,7 +251,7 @@ def make_grid(
     over = column_names(over, "over") if given is None else tuple(name for name in given if name not in by)
     if not over:
         raise ZibayesError("over must name at least one column of the model.")
-    mapped = mapped_factors(design, [*over, *by, *at, *between, *inputs]) if maps else []
+    mapped = mapped_factors(design, [*over, *by, *at, *between, *inputs], over) if maps else []
     _check_columns(
         design,
         [*inputs, *(name for factor in mapped for name in factor.columns)],

@@ -132,7 +132,11 @@ class Request:
     def mapped(self) -> list[CorrelatedFactor]:
         """The correlated terms that the curve follows, though it averages over the other groups."""
         named = [*self.grid.frame, *self.between]
-        return mapped_factors(self.specification.design, named) if self.groups == "average" else []
+        return (
+            mapped_factors(self.specification.design, named, self.grid.over)
+            if self.groups == "average"
+            else []
+        )
 
     def holding(self, values: Held) -> Self:
         """Return the same request, with some columns held at other values."""
