@@ -67,6 +67,13 @@ def test_a_map_shows_a_field_beside_a_plane():
     np.testing.assert_allclose(band.table.estimate, fit.predict(grid.assign(**band.at)).estimate, rtol=1e-6)
 
 
+def test_the_default_map_holds_a_field_in_each_of_two_parts():
+    data = correlated.sites(30, visits=8)
+    data = data.assign(y=(data.y + 1) * (data.x > 2 * np.sin(6 * data.a) * data.b))
+    table = zb.Hurdle("y ~ gp(a, b)", data, zero="~ gp(a, b)").mle().band(["a", "b"], seed=1).table
+    assert len(table) == 28**2 and np.isfinite(table.upper).all()
+
+
 def test_a_surface_and_a_field_are_compared_with_both_integrated_out():
     table = zb.compare({term: fitted(term) for term in ("s(a, b, k=40)", "gp(a, b)")})
     np.testing.assert_allclose(table.aic, 2 * (table.df - table.loglik))

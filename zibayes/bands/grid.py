@@ -119,10 +119,15 @@ def _is_on_log_scale(design: Design, name: str) -> bool:
     return is_logged(design, name) and 0 < _WIDE * column.min() < column.max()
 
 
-def _points_per_axis(design: Design, over: Sequence[str]) -> int:
-    """Choose the number of points on each axis. A cyclic smooth with many cycles needs more, to show its peaks."""
+def _points_per_axis(design: Design, over: Sequence[str], widths: Sequence[int]) -> int:
+    """Choose the number of points on each axis. A cyclic smooth with many cycles needs more, to show its peaks.
+
+    A map with several effects at each point has fewer, since a band holds only so many effects.
+    """
     if set(over) in map(set, design.maps):
-        return _POINTS_OF_A_MAP
+        pairs = zip(design.random.factors, widths, strict=False)
+        effects = sum(width for factor, width in pairs if set(factor.columns) == set(over))
+        return int(_POINTS_OF_A_MAP / math.sqrt(max(effects, 1)))
     scopes = (
         curve.scope for curve in design.smooths.curves if curve.scope.term.covariate.columns == tuple(over)
     )
@@ -201,13 +206,14 @@ def _points(
     by: Sequence[str],
     given: pd.DataFrame | None,
     followed: Sequence[CorrelatedFactor],
+    widths: Sequence[int],
 ) -> pd.DataFrame:
     """Cross the levels of `by` with the `given` points, or else with an axis for each column of `over`."""
     axes: dict[str, Collection[Hashable]] = {
         name: _curve_levels(design, name) for name in by if given is None or name not in given
     }
     if given is None:
-        axes |= {name: _axis(design, name, _points_per_axis(design, over)) for name in over}
+        axes |= {name: _axis(design, name, _points_per_axis(design, over, widths)) for name in over}
         for factor in followed:
             if (
                 isinstance(factor, Times) and (name := factor.columns[-1]) in over
@@ -237,11 +243,13 @@ def make_grid(
     with_groups: bool,
     holds_others: bool = True,
     maps: bool = False,
+    widths: Sequence[int] = (),
 ) -> Grid:
     """Build the grid of `over` crossed with `by`. With `trials`, the trials are an input like any covariate.
 
     The columns of grouping factors may be named only `with_groups`, and are held only if they are named. Where it `maps`, all those of a correlated term may be named too.
     Those in `between` are left for the caller to set, and so are all other inputs unless it `holds_others`.
+    The `widths` are the numbers of effects at a level of each grouping factor.
     """
     inputs = list(dict.fromkeys([*design.covariates, *(design.trial_columns if trials else [])]))
     if not isinstance(at, Mapping | None):
@@ -265,9 +273,8 @@ def make_grid(
             raise ZibayesError(f"at takes one value for {name!r}; got {value!r}. Use by= for several.")
     others = [name for name in inputs if holds_others and name not in (*over, *by, *at, *between)]
     held = {name: typical_value(design, name) for name in others} | at
-    grid = Grid(
-        _points(design, over, by, given, design.random.correlated if with_groups else mapped), over, by, held
-    )
+    followed = design.random.correlated if with_groups else mapped
+    grid = Grid(_points(design, over, by, given, followed, widths), over, by, held)
     for factor in design.random.factors if with_groups else ():
         tied = [name for name in factor.columns if name in grid.tied]
         if tied and set(factor.columns) <= {*over, *by, *held, *between}:

@@ -120,6 +120,7 @@ class Request:
             trials,
             with_groups=groups == "own",
             maps=groups == "average",
+            widths=specification.random.of_groups.widths if specification.random else (),
         )
         return cls(specification, quantity, groups, grid, between)
 
