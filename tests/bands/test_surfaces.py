@@ -100,3 +100,11 @@ def test_unequal_scales_and_a_band_that_is_no_surface():
         zb.ZIP("y ~ s(a, b)", SITES.assign(a=1000 * SITES.a))
     with refused("needs a band over two columns"):
         fitted("gp(a, b)").band("x").plot_surface()
+
+
+def test_the_band_of_a_long_series_spans_it_with_fewer_times():
+    rng, t = np.random.default_rng(0), np.arange(2200)
+    data = {"t": t, "y": rng.poisson(np.exp(1 + np.sin(t / 100)))}
+    table = zb.ZIP("y ~ ar1(t)", data, zero=None).mle().band("t", seed=1).table
+    assert len(table) == 500 and table.t.iloc[[0, -1]].to_list() == [0, 2199]
+    assert np.corrcoef(np.log(table.estimate), np.sin(table.t / 100))[0, 1] > 0.95

@@ -15,11 +15,12 @@ from zibayes.display.overview import short_text
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas import columns as cols
 from zibayes.formulas.columns import Frame
+from zibayes.inference.draws import evenly
 from zibayes.terms.grouped.correlated import CorrelatedFactor, Times
 from zibayes.terms.smooth.curves import covariate_of
 
 _POINTS_PER_AXIS = {1: 100, 2: 25}
-_POINTS_OF_A_MAP = 40
+_POINTS_OF_A_MAP, _MOST_TIMES = 40, 500
 _POINTS_PER_CYCLE, _MOST_FOR_CYCLES = 20, 1000
 _MOST_GROUPS, _MOST_LEVELS = 20, 100  # curves: for a covariate, and for a grouping factor
 _MOST_NAMED = 3
@@ -218,7 +219,8 @@ def _points(
             if (
                 isinstance(factor, Times) and (name := factor.columns[-1]) in over
             ):  # between them the data say less
-                axes[name] = design.table[name].drop_duplicates().sort_values().to_list()
+                times = design.table[name].drop_duplicates().sort_values()
+                axes[name] = times.iloc[evenly(len(times), _MOST_TIMES)].to_list()
     pieces = [pd.DataFrame({name: values}) for name, values in axes.items()]
     pieces += [] if given is None else [given]
     size = math.prod(map(len, pieces))
