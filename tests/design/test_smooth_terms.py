@@ -63,8 +63,8 @@ def test_a_smooth_brings_its_line(terms, fixed, curves):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("s(x, z)", "one covariate"),
-        ("te(x, z)", "surface of mgcv"),
+        ("s(x, z, x)", "one or two covariates"),
+        ("te(x, z)", "tensor product of mgcv"),
         ("s(x, bs='re')", r"random term, \(1 \| g\)"),
         ("0 + s(x)", "nothing gives s.x. its height"),
         ("s(x, by=arm) + (1 | arm) - 1", "its height"),

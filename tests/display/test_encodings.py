@@ -45,6 +45,7 @@ def test_no_message_in_the_source_has_another_character():
     exempt = {
         "tables": ("body", "dates", "missing", "numbers", "source", "totals"),
         "display": ("markup", "effects_plot"),
+        "bands": ("surface_plot",),
     }
     found = []
     for path in Path(zb.__file__).parent.rglob("*.py"):
