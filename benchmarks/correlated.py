@@ -6,13 +6,12 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import spatial
 
 import zibayes as zb
 from calibration import KEPT, uniformity
 from common import run_studies
 from designs import counts_in_space, counts_in_time, series
-from zibayes.numerics.integration.correlated.correlations import Areal, Exponential
+from zibayes.numerics.integration.correlated.correlations import Exponential
 
 SITES = ("a", "b")
 
@@ -138,21 +137,14 @@ def ar1_calibration(settings):
 
 
 def approximation(_):
-    for term, kind, reach in [
-        ("gp(a, b)", Exponential, 0.05),
-        ("gp(a, b)", Exponential, 0.3),
-        ("car(area)", Areal, 0.15),
-    ]:
-        data = counts_in_space(np.random.default_rng(1), 1000, reach).assign(area=range(1000))
-        starts, others = spatial.Delaunay(data[["a", "b"]]).vertex_neighbor_vertices
-        neighbours = dict(enumerate(np.split(others, starts[1:-1]))) if kind is Areal else None
-        fits = []
-        for most in (kind.most_exact, 1000):
-            with mock.patch.object(kind, "most_exact", most), warnings.catch_warnings(action="ignore"):
-                fits.append(zb.ZIP(f"y ~ x + {term}", data, zero=None, neighbours=neighbours).mle())
+    for reach in (0.05, 0.3):
+        data, fits = counts_in_space(np.random.default_rng(1), 1000, reach), []
+        for most in (Exponential.most_exact, 1000):
+            with mock.patch.object(Exponential, "most_exact", most), warnings.catch_warnings(action="ignore"):
+                fits.append(zb.ZIP("y ~ x + gp(a, b)", data, zero=None).mle())
         gaps = (fits[0].coef - fits[1].coef) / pd.Series(np.sqrt(np.diag(fits[1].cov)), fits[1].coef.index)
         yield {
-            "term": f"`{term}`",
+            "term": "`gp(a, b)`",
             "true range": reach,
             "log-likelihood, less the exact one": f"{fits[0].loglik - fits[1].loglik:+.3f}",
             "largest gap in a coefficient, in SEs": f"{gaps.abs().max():.3f}",

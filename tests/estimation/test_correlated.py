@@ -429,3 +429,9 @@ def test_yes_no_rows_do_not_run_to_the_false_maximum_of_laplaces_method():
             except zb.ZibayesError as error:
                 assert "one yes/no row" in str(error) and "sample()" in str(error)
     assert len(intercepts) >= 4 and np.abs(np.add(intercepts, 1.5)).max() < 2
+
+
+def test_a_map_too_large_for_the_exact_covariance_is_refused():
+    chain = {k: [j for j in (k - 1, k + 1) if 0 <= j <= 1000] for k in range(1001)}
+    with refused("areas with data in car"):
+        zb.ZIP("y ~ car(area)", {"area": range(1001), "y": np.arange(1001) % 3}, neighbours=chain)

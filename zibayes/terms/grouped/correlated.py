@@ -249,6 +249,8 @@ class Areas(CorrelatedFactor):
                 f"{self.name} needs to know which areas touch. Give the model neighbours=, as in "
                 "neighbours={'a': ['b'], 'b': ['a', 'c'], 'c': ['b']}."
             )
+        way_out = "Use gp() on the areas' centres."
+        limits.check_limit(len(self), Areal.most_exact, f"areas with data in {self.name}", way_out)
         self._coordinates(self.table, index)
 
     @cached_property

@@ -162,7 +162,8 @@ class Areal(Correlation):
 
     structured: Array  # the CAR's covariance (area, area), scaled to a typical variance of 1
 
-    parameter, parents, most_exact, apart = "mixing", 40, 300, 0.0
+    # Every fit is exact. A few parents would lose the CAR's sum of 0, and with it the intercept's precision.
+    parameter, parents, most_exact, apart = "mixing", 40, 1_000, 0.0
 
     def _within_series(self, a: Array, b: Array) -> Array:
         return self.structured[a[0].astype(np.int64), b[0].astype(np.int64)]
