@@ -128,6 +128,7 @@ def test_simulated_series_have_the_fitted_correlation():
 
 
 @every_term
+@pytest.mark.slow
 def test_the_posterior_is_that_of_importance_sampling_from_dense_matrices(name):
     """Laplace's method is nearly exact for counts so large, so it can weigh draws of the four parameters."""
     fit, rng = fitted(name, "sample"), np.random.default_rng(1)

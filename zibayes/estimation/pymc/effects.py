@@ -11,7 +11,6 @@ from zibayes.estimation.pymc.names import BlockNames
 from zibayes.estimation.pymc.priors import block_priors
 from zibayes.numerics.graphs.kernel_ops import correlated
 from zibayes.numerics.integration.correlated.correlations import Correlation
-from zibayes.numerics.rows import Array
 from zibayes.numerics.special.ops import Tensor
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.random_effects import RandomEffects
@@ -63,14 +62,6 @@ def _correlated(problem: MixedProblem, names: BlockNames, correlation: Correlati
     )
     field = next(it for it in problem.likelihood.structure.fields if it.parameter == names.shapes[0])
     return correlated(field, shape, noise[:, 0])[:, None]
-
-
-def recoloured(
-    problem: MixedProblem, names: BlockNames, parameters: Array, values: Array, backwards: bool = False
-) -> Array:
-    """Turn draws (..., level, effect) of a block's `_z` into its standardised effects, or else `backwards`."""
-    fields = [field for field in problem.likelihood.structure.fields if field.parameter in names.shapes]
-    return fields[0].recoloured(parameters, values[..., 0], backwards)[..., None] if fields else values
 
 
 def add_effects(

@@ -4,9 +4,8 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
-from zibayes.estimation.pymc.effects import recoloured
 from zibayes.estimation.pymc.inputs import Inputs
-from zibayes.estimation.pymc.names import Variables
+from zibayes.estimation.pymc.names import BlockNames, Variables
 from zibayes.estimation.pymc.priors import block_priors, part_priors
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws, draw_from_priors
@@ -18,6 +17,14 @@ from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 _LARGEST_STORED_LIKELIHOOD = 25_000_000
+
+
+def recoloured(
+    problem: MixedProblem, names: BlockNames, parameters: Array, values: Array, backwards: bool = False
+) -> Array:
+    """Turn draws (..., level, effect) of a block's `_z` into its standardised effects, or else `backwards`."""
+    fields = [field for field in problem.likelihood.structure.fields if field.parameter in names.shapes]
+    return fields[0].recoloured(parameters, values[..., 0], backwards)[..., None] if fields else values
 
 
 def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from zibayes._compat import Trace, trace_groups
-from zibayes.estimation.pymc.effects import recoloured
+from zibayes.estimation.pymc.inference_data import recoloured
 from zibayes.estimation.pymc.inputs import CHECKSUM, Inputs
 from zibayes.estimation.pymc.model import build_model
 from zibayes.estimation.pymc.names import Variables
