@@ -161,7 +161,7 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
         case PriorDraws():
             run = f"{plural(len(result.plug_ins), 'independent draw')}; the response was not used"
             run += ", but default priors are centred by its mean" * isinstance(
-                specification.family.base, Amount
+                specification.family.base.uncensored, Amount
             )
             return "drawn from its priors", [*prior_facts(specification), run]
         case Posterior():
