@@ -9,9 +9,11 @@ from pathlib import Path
 import distributed
 import joblib
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
+import correlated
 import zibayes as zb
 from cases import BY_NAME
 
@@ -136,6 +138,14 @@ def test_a_call_in_the_text_runs(call, rows, tmp_path):
             fit.save(path)
         elif "read_table" in call:
             rows.to_csv(path)
+    if re.search(r'"year|"x", "y"', call):
+        survey = (
+            correlated.sites(20).rename(columns={"y": "count", "x": "z"}).rename(columns={"a": "x", "b": "y"})
+        )
+        survey = survey.assign(plot=range(20)).merge(pd.DataFrame({"year": range(6)}), how="cross")
+        survey["count"] = np.random.default_rng(1).poisson((1 + survey["count"]) * (1 + survey.year // 3))
+        model = zb.ZIP("count ~ ar1(year | plot) + gp(x, y)", survey, zero=None)
+        given |= {"fit": model.mle(), "grid": survey[["year", "plot", "x", "y"]]}
     if "trace" in call:
         given["trace"] = given["fit"].idata
     eval(call, given)
