@@ -206,7 +206,9 @@ def test_false_alarms_do_not_grow_with_few_draws(draws):
 @pytest.mark.parametrize(
     ("fault", "found", "advice"), [("x**2 - 1", "x", "Try s(x)"), ("x * z", "x:z", "x * z")]
 )
-def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice):
+def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice, request):
+    reason = "with small counts, the precision of a truncated NB1 takes up a fault of its mean"
+    request.applymarker(pytest.mark.xfail(case.name == "nb1-hurdle", reason=reason, strict=True))
     data = case.data.assign(t=0.0)
     truth = case.model(data, offset="t").mle()
     data = with_response(case, truth, data.assign(t=0.6 * data.eval(fault)))
