@@ -215,10 +215,9 @@ def _points(
     }
     if given is None:
         axes |= {name: _axis(design, name, _points_per_axis(design, over, widths)) for name in over}
+        # A series is drawn at its own times, since the data say less between them.
         for factor in followed:
-            if (
-                isinstance(factor, Times) and (name := factor.columns[-1]) in over
-            ):  # between them the data say less
+            if isinstance(factor, Times) and (name := factor.columns[-1]) in over:
                 times = design.table[name].drop_duplicates().sort_values()
                 axes[name] = times.iloc[evenly(len(times), _MOST_TIMES)].to_list()
     pieces = [pd.DataFrame({name: values}) for name, values in axes.items()]

@@ -22,9 +22,8 @@ _NODES = {1: 41, 2: 7, 3: 5, 4: 5}  # by the effects of a level; with a large SD
 _NODES_IF_CORRELATED, _STEP = 11, 1e-3
 _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in simulations
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
-_OVERSTATED = (
-    0.1  # a mean error of the levels' log-likelihoods; false maxima have 0.2 or more, and true ones 0.01
-)
+# A mean error of the levels' log-likelihoods. In simulations, false maxima had 0.18 or more, and true ones under 0.01.
+_OVERSTATED = 0.1
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
 _NEGLIGIBLE = 0.1  # a move in SEs, under which the default keeps to Laplace's method
 _LEAST_CURVATURE = 0.01  # the move along a flatter axis is measured as if it had this curvature
