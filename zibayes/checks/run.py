@@ -78,6 +78,7 @@ def _compare(
         ).items():
             table.loc[name] = statistic
         alike = correlation_findings(design, tested, correlations)
+        of_trend = trend_findings(family, trend)
         # Causes come before their symptoms, and a symptom that would give wrong advice is left out.
         caps = [heap.finding for heap in heaps if heap.is_cap]
         misshapen = [] if caps else shape_findings(family, shape)
@@ -94,12 +95,12 @@ def _compare(
                 if ratio > 1 or not (caps or alike or unequal or misshapen)
             ),
             *unequal,  # after overdispersion, which can make their test alarm
-            *([] if caps else trend_findings(family, trend)),
+            *([] if caps else of_trend),
             *heap_findings(heaps),
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
         ]
-        if alarms == ["frequencies"] and not (heaps or offset or alike or trend_findings(family, trend)):
+        if alarms == ["frequencies"] and not (heaps or offset or alike or of_trend):
             findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
         # Rounding can fail a statistic, but it does not make the residuals follow a covariate.
         of_statistics = [
