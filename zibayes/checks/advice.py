@@ -36,6 +36,9 @@ _IF_OVERDISPERSED = {
     "multinomial": "Try more covariates, or let the shares vary from row to row: number the rows, and add (1 | row).",
     "ordinal": f"{_UNEQUAL_SLOPES} Or try another link, and look for miscoded rows in plot_qq().",
 }
+_IF_OVERDISPERSED_IN_CLUSTERS = {
+    "binomial": "Try ZIBetaBinomial with zero_by=, or more covariates that differ within a cluster."
+}
 _IF_SKEWED = {  # and by whether the data are skewed further to the right
     (
         "gamma",
@@ -100,8 +103,8 @@ def if_overdispersed(family: Family) -> str:
         return "Try more covariates that differ within a cluster."
     if isinstance(family.zeros, MarginalInflation):
         return "Try ZIBetaBinomial, whose effects() are for the whole population too."
-    if family.is_clustered and family.base.name == "binomial":
-        return "Try ZIBetaBinomial with zero_by=, or more covariates that differ within a cluster."
+    if family.is_clustered and family.base.name in _IF_OVERDISPERSED_IN_CLUSTERS:
+        return _IF_OVERDISPERSED_IN_CLUSTERS[family.base.name]
     if not family.support.is_integer:
         return "Try more covariates, in precision= too, and look for outliers in plot_qq()."
     keywords = " and ".join(f"{part.formula}=" for part in family.base.dispersion_parts)
@@ -111,7 +114,7 @@ def if_overdispersed(family: Family) -> str:
 
 def if_heaped_at_the_top(family: Family) -> str:
     """Say what to try when too many rows have the largest response that they can."""
-    if family.uncensored is not family:
+    if family.is_capped:
         return "The tail beyond the cap is longer than the model's. Try a family that lets the response vary more."
     biased = "If some units are always at the maximum, the coefficients are biased for the rest."
     if "ceiling" in (part.name for part in family.parts):
@@ -119,10 +122,10 @@ def if_heaped_at_the_top(family: Family) -> str:
     if (
         isinstance(family, InterceptFamily)
         or isinstance(family.zeros, MarginalInflation)
-        or family.base.name == "fractional binomial"
+        or not family.base.takes_point_masses
     ):
         return f"{biased} Try zb.ZIB or zb.ZIBetaBinomial, with ceiling='~ 1'."
-    if "binomial" in family.base.name:
+    if family.support.counts_successes:
         return f"{biased} Add ceiling='~ 1'."
     return f"{biased} Try modelling being at the maximum as a yes/no outcome."
 
@@ -137,7 +140,7 @@ def if_capped(family: Family, top: str) -> str:
 def if_skewed(family: Family, to_the_right: bool) -> str:
     """Say what to try when a real response is skewed otherwise than the model has it."""
     if named := _IF_SKEWED.get((family.base.name, to_the_right)):
-        return named if family.uncensored is family else named.replace(_ROBUST_GAMMA, _UNSEEN_TAIL)
+        return named.replace(_ROBUST_GAMMA, _UNSEEN_TAIL) if family.is_capped else named
     models = [f"{two_part_model(family)}, whose shape owes nothing to the zeros"] * ties_masses_to_mean(
         family
     )

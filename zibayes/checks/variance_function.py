@@ -18,10 +18,7 @@ _TESTS = 2  # it shares its false alarms with the dispersion
 def trend_statistic(family: Family, tests: ScoreTests, points: Array) -> dict[str, Statistic]:
     """Test a constant precision against one that follows the fitted log mean. Return nothing where that cannot be."""
     rows = tests.rows
-    if (
-        not family.base.name.endswith("negative binomial")
-        or np.ptp(rows.columns[rows.slices[-1]], axis=1).any()
-    ):
+    if family.base.variance is None or np.ptp(rows.columns[rows.slices[-1]], axis=1).any():
         return {}
     log_means = family.base_predictors(rows.predictors(points.mean(axis=0)))[0]
     centred = log_means - log_means @ rows.row_shares
@@ -35,7 +32,7 @@ def trend_findings(family: Family, statistics: dict[str, Statistic]) -> list[str
     """Explain a trend that alarms, and name the other variance if it lies that way."""
     if TREND not in statistics or statistics[TREND].p_value > ALARM:
         return []
-    is_faster, is_linear = statistics[TREND].observed > 0, "linear" in family.base.name
+    is_faster, is_linear = statistics[TREND].observed > 0, family.base.variance == "linear"
     advice = "Try the formula's terms in precision= too."
     if is_faster == is_linear:
         advice = f'Try variance="{"quadratic" if is_linear else "linear"}", and compare the two fits with zb.compare.'

@@ -76,7 +76,7 @@ def zero_finding(family: Family, name: str, count: Statistic) -> str:
         advice = if_overdispersed(family)
     elif formula := next((part.formula for part in family.parts if part.inflation), None):
         advice = f"Try more covariates in {formula}=."
-    elif family.base.name == "fractional binomial":
+    elif not family.base.takes_point_masses:
         advice = "Try ZIBetaBinomial, which can have structural zeros."
     else:
         advice = "Try structural zeros: zero='~ 1'."

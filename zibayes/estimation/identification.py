@@ -78,7 +78,7 @@ def _with_too_few_outcomes(family: Family, rows: Rows) -> tuple[str, str] | None
     if family.support.highest is not None or (most := rows.trials.max()) >= needed:
         return None
     names = first_few([part.name for part in parts])
-    if family.uncensored is not family:
+    if family.is_capped:
         reason = f"Counts that are censored at {most:g} cannot tell {names} apart, which takes a cap of {needed} or more."
         return reason, "Use a model with fewer parts, or zb.ZIOrdinal"
     if any(part.formula == "ceiling" for part in parts):

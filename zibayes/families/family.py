@@ -76,9 +76,14 @@ class Family:
         """The family of the outcome itself, whatever cap it is recorded under."""
         return self if self.base.uncensored is self.base else replace(self, base=self.base.uncensored)
 
+    @property
+    def is_capped(self) -> bool:
+        """Whether the response is recorded under caps, which then take the place of the trials."""
+        return self.uncensored is not self
+
     def is_censored(self, rows: Rows) -> Array:
         """Return whether each row's response stands for that value or more."""
-        return (rows.response[0] >= rows.trials) & (self.uncensored is not self)
+        return (rows.response[0] >= rows.trials) & self.is_capped
 
     def has_density(self, rows: Rows) -> Array:
         """Return whether each row's response is a real number at no point mass."""

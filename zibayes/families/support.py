@@ -49,6 +49,11 @@ class Support:
         return (self.lowest > 0 or not self.is_integer) and PointMass() not in self.point_masses
 
     @property
+    def counts_successes(self) -> bool:
+        """Whether the response is one whole number, up to each row's trials."""
+        return self.is_integer and self.highest is None and self.columns == 1
+
+    @property
     def top(self) -> float:
         """The upper bound of all rows, which is infinite if it depends on their trials."""
         return np.inf if self.highest is None else self.highest

@@ -40,6 +40,8 @@ class BaseDistribution(ABC):
     most_trials: ClassVar[float] = limits.TRIALS
     starts: ClassVar[int] = 3  # tried by the optimiser before it trusts a maximum
     dispersion_moves_zeros: ClassVar[bool] = True
+    takes_point_masses: ClassVar[bool] = True  # whether its model offers structural zeros, or a ceiling
+    variance: ClassVar[str | None] = None  # its value of `variance=`, if its model has that choice
     rows_share_work: ClassVar[bool] = False  # as in `Kernel`
     quantities: ClassVar[tuple[str, ...]] = QUANTITIES
 

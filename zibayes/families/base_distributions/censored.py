@@ -82,6 +82,10 @@ class Censored(BaseDistribution):
         return self.whole.at_infinite_precision
 
     @property
+    def variance(self) -> str | None:  # type: ignore[override]
+        return self.whole.variance
+
+    @property
     def special_cases(self) -> tuple[str, ...]:
         return self.whole.special_cases
 

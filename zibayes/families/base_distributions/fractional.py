@@ -33,6 +33,7 @@ class Fractional(Binomial):
     name = "fractional binomial"
     most_trials = limits.FRACTIONAL_TRIALS
     starts = 6
+    takes_point_masses = False
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:

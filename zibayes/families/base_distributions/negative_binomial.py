@@ -22,6 +22,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative binomial"
     at_infinite_precision = "Poisson"
+    variance = "quadratic"
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:
@@ -72,6 +73,7 @@ class LinearNegativeBinomial(NegativeBinomial):
     """Counts with variance mean (1 + phi), which is the same distribution with theta = mean / phi."""
 
     name = "linear negative binomial"
+    variance = "linear"
 
     @property
     def dispersion_parts(self) -> tuple[Part, ...]:

@@ -61,6 +61,10 @@ class Truncated(BaseDistribution):
         return (limit := self.whole.at_infinite_precision) and f"zero-truncated {limit}"
 
     @property
+    def variance(self) -> str | None:  # type: ignore[override]
+        return self.whole.variance
+
+    @property
     def special_cases(self) -> tuple[str, ...]:
         return tuple(f"zero-truncated {name}" for name in self.whole.special_cases)
 
