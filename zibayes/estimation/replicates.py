@@ -18,7 +18,7 @@ from zibayes.numerics.threads import one_blas_thread
 Outcome = TypeVar("Outcome")
 Task = Callable[[np.random.Generator], Outcome]
 
-_JOBS_A_WORKER = 8  # in each wave, for a backend that cannot stream its results
+_JOBS_A_WORKER = 16  # in a wave; with fewer, the workers would wait longer for its last job
 
 
 def check_jobs(n_jobs: object) -> None:
@@ -56,15 +56,15 @@ def _run_batch(
 
 
 def _in_parallel(jobs: Iterator[object], n_jobs: int | None) -> Iterator[list]:
-    """Yield each job's result, in order, as it arrives, so that a caller can show progress or stop early."""
-    try:
-        streaming = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # a backend such as multiprocessing gives only whole lists
-        with joblib.Parallel(n_jobs) as parallel:
-            while wave := list(islice(jobs, _JOBS_A_WORKER * joblib.effective_n_jobs(n_jobs))):
-                yield from parallel(wave)
-    else:
-        yield from streaming(jobs)
+    """Yield each job's result, in order and in waves, so that a caller can show progress or stop early.
+
+    Waves serve under every backend, whereas joblib's own generator refuses that of multiprocessing.
+    """
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = _JOBS_A_WORKER * workers if workers > 1 else 1
+    with joblib.Parallel(n_jobs) as parallel:
+        while wave := list(islice(jobs, size)):
+            yield from parallel(wave)
 
 
 def run_tasks(
