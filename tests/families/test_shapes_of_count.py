@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import special, stats
 
@@ -11,9 +12,11 @@ from helpers import changed, refused, same_fit
 from zibayes.checks.advice import if_skewed
 from zibayes.cli import main
 from zibayes.context import quietly
+from zibayes.estimation.score_tests import ScoreTests
 from zibayes.inference.adjustment import adjusted
 
 CAPPED = BY_NAME["capped-zinb"]
+FLAGGED = CAPPED.data.assign(n=lambda d: np.where(d.y >= d.n, d.n, np.inf))
 AMOUNTS = np.random.default_rng(1).gamma(2.0, 0.25, 300)
 LONG_TAIL = np.random.default_rng(1).negative_binomial(0.4, 0.05, 400)
 
@@ -110,16 +113,22 @@ def test_whole_clusters_of_zeros_take_a_cap():
         (0, 5, "a whole number above 0; got 0"),
         (2.5, 5, "a whole number above 0; got 2.5"),
         (True, 5, "got True"),
+        (10**400, 5, "over 308 digits"),
         ("m", 5, "censor_at.*'m'"),
         ("n", np.nan, "inf for a row that has none"),
         ("n", 0, "flags the censored rows"),
         ("n", "10+", "must hold numbers"),
     ],
-    ids=["zero", "fraction", "flag", "no such column", "missing", "column of flags", "text"],
+    ids=["zero", "fraction", "flag", "huge", "no such column", "missing", "column of flags", "text"],
 )
 def test_a_bad_cap_gets_its_cause(cap, value, message):
     with refused(message):
         CAPPED.model(changed(CAPPED.data, "n", value), censor_at=cap)
+
+
+def test_a_number_beyond_floats_in_a_column_gets_its_cause():
+    with refused("over 308 digits"):
+        zb.ZIP("y ~ 1", {"y": [0, 1, 2], "cap": [3, 4, 10**400]}, censor_at="cap")
 
 
 def test_the_command_line_takes_a_cap_as_a_number_or_a_column(tmp_path, capsys):
@@ -141,13 +150,44 @@ def test_the_command_line_takes_a_cap_as_a_number_or_a_column(tmp_path, capsys):
 
 
 def test_caps_made_from_a_flag_give_the_same_fit_and_no_false_findings():
-    data = CAPPED.data.assign(y=np.minimum(CAPPED.data.y, CAPPED.data.n))
-    model = CAPPED.model(data.assign(n=np.where(data.y >= data.n, data.n, np.inf)))
+    model = CAPPED.model(FLAGGED)
     assert model.mle().loglik == pytest.approx(CAPPED.mle.loglik)
     for fit in (model.mle(), model.robust()):
         checks = fit.check(100, seed=1)
         assert checks.findings == () and "Only the censored rows have a cap" in repr(checks)
     assert CAPPED.mle.check(100, seed=1).table.p_value.notna().all()
+
+
+def test_what_needs_every_row_s_cap_is_refused_if_they_come_from_a_flag():
+    model = CAPPED.model(FLAGGED)
+    fit = model.mle()
+    np.testing.assert_allclose(fit.residuals(seed=1), CAPPED.mle.residuals(seed=1), atol=1e-4)
+    for kind in ("pearson", "response"):
+        with refused("only the censored rows have one"):
+            fit.residuals(kind=kind)
+    with refused("no predictive draws"):
+        model.sample_prior(20, seed=1).to_idata(posterior_predictive=True)
+    with model.pymc_model() as graph:
+        with refused("no predictive draws"):
+            pm.draw(graph["y"], mode="FAST_COMPILE")
+        pm.set_data(**model.pymc_data(CAPPED.data))
+        assert (pm.draw(graph["y"], mode="FAST_COMPILE") <= CAPPED.data.n).all()
+
+
+def test_a_score_test_loses_no_information_under_caps_from_a_flag():
+    """The test of a smooth's `k` is one. Many of these rows are censored."""
+    data = CAPPED.data.assign(n=2 + CAPPED.data.g % 3)
+    data["y"] = np.minimum(data.y * (1 + (data.x.abs() > 1)), data.n)
+    found = []
+    for caps in (data.n, np.where(data.y >= data.n, data.n, np.inf)):
+        fit = CAPPED.model(data.assign(n=caps)).map()
+        specification, point = fit._specification, fit.coef.to_numpy()
+        rows = specification.sample.rows
+        eta = rows.predictors(point)[:, None].repeat(30, axis=1)
+        responses = [rows.response.T, *specification.family.draw(eta, rows.trials, np.random.default_rng(1))]
+        tests = ScoreTests(specification.problem, rows, point, np.array(responses))
+        found.append(tests.test([0], rows.columns[1:2] ** 2)[0])
+    assert found[1] == pytest.approx(found[0], rel=0.1)
 
 
 @pytest.mark.parametrize("cap", [None, 1])

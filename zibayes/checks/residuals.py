@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import special
 
 from zibayes.checks.normal_scores import randomised, score_limits
+from zibayes.design.caps import GIVE_CAPS
 from zibayes.estimation.result import Result
+from zibayes.exceptions import ZibayesError
 from zibayes.inference.draws import Draws
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
@@ -81,6 +83,11 @@ def residual_table(result: Result, kind: str, rng: np.random.Generator) -> pd.Se
     specification, labels = result.specification, result.specification.response_labels
     if kind == "quantile":
         values = randomised(*_fitted_limits(result, rng), rng)
+    elif specification.has_unknown_caps():
+        raise ZibayesError(
+            f"kind={kind!r} needs each row's mean under its cap, but only the censored rows have one. Use the quantile "
+            f"residuals, which stand, or {GIVE_CAPS}."
+        )
     else:
         values = _mean_residuals(result, standardised=kind == "pearson")
     table = row_table(specification.sample, values, labels or ["residual"], None, ["category"])

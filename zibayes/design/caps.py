@@ -1,6 +1,7 @@
 """Read `censor_at`: the value from which a row's response stands for that value or more."""
 
-from numbers import Real
+import sys
+from numbers import Rational, Real
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,14 @@ CensorAt = float | str | None
 _WAY_OUT = (
     "It holds each row's cap, and inf for a row that has none. From a column that flags the censored rows, "
     "make one with np.where(flag, response, np.inf)."
+)
+UNKNOWN_CAPS = (
+    "Only the censored rows have a cap, so simulated data are censored less often than the real ones."
+)
+GIVE_CAPS = "give censor_at= the cap that each row had, whether or not it was reached"
+NO_PREDICTIVE_DRAWS = (
+    f"{UNKNOWN_CAPS} So there are no predictive draws of the recorded response. For those, {GIVE_CAPS}. "
+    "simulate() draws the outcome without its cap, and sample_prior() the parameters from their priors."
 )
 _ROUNDING = 1e-12  # relative
 _MANY_CENSORED = 10  # rows; with fewer, it hardly shows that simulated data have fewer still
@@ -40,6 +49,11 @@ def read_caps(censor_at: CensorAt, frame: pd.DataFrame, is_integer: bool, source
             f"censor_at must be a column's name, or one number; got {type(censor_at).__name__}. Put the caps in the "
             "data, as with data.assign(cap=...), and give censor_at='cap'."
         )
+    if isinstance(censor_at, Rational) and not -sys.float_info.max <= censor_at <= sys.float_info.max:
+        raise ZibayesError(
+            f"censor_at must be above 0 and at most {sys.float_info.max:.1e}; got a number with over 308 digits. "
+            "For no cap, leave it out."
+        )
     if (
         isinstance(censor_at, bool)
         or not isinstance(censor_at, Real)
@@ -62,6 +76,19 @@ def are_known_only_if_reached(caps: Array, response: Array, weights: Array) -> b
         and not is_censored.all()
         and caps[~is_censored].min() > response.max()
     )
+
+
+def likely_caps(caps: Array, response: Array, rng: np.random.Generator) -> Array:
+    """Draw a cap above its response for each uncensored row, from the Kaplan-Meier estimate of the caps' distribution.
+
+    This is the conditional bootstrap of censored data. It leaves the likelihood as it is.
+    """
+    is_censored = response >= caps
+    reached, counts = np.unique(caps[is_censored], return_counts=True)
+    at_risk = len(response) - np.searchsorted(np.sort(response), reached)
+    staying = np.cumprod(np.append(1.0, 1 - counts / at_risk))  # the chance of a cap beyond each of those
+    drawn = staying[np.searchsorted(reached, response, side="right")] * rng.random(len(response))
+    return np.where(is_censored, caps, np.append(reached, np.inf)[np.searchsorted(-staying[1:], -drawn)])
 
 
 def _is_bad(caps: Array, is_integer: bool) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from zibayes.design.caps import are_known_only_if_reached
+from zibayes.design.caps import GIVE_CAPS, UNKNOWN_CAPS
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.exceptions import ApproximationWarning, warn
 from zibayes.numerics.rows import Array
@@ -28,11 +28,7 @@ _CAVEATS = {
         "pattern of missing values for a fault of the model."
     ),
 }
-_UNKNOWN_CAPS = (
-    "Only the censored rows have a cap, so simulated data are censored less often than the real ones. The estimates "
-    "and the quantile residuals stand: see plot_qq(). For the checks, give censor_at= the cap that each row had, "
-    "whether or not it was reached."
-)
+_UNKNOWN_CAPS = f"{UNKNOWN_CAPS} The estimates and the quantile residuals stand: see plot_qq(). For the checks, {GIVE_CAPS}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,13 +107,7 @@ class Result(ABC):
     @property
     def _caveat_of_caps(self) -> str | None:
         """The caveat that holds whatever the method, if the uncensored rows' caps are unknown."""
-        rows, is_capped = (
-            self.specification.sample.rows,
-            self.specification.design.inputs.censor_at is not None,
-        )
-        if is_capped and are_known_only_if_reached(rows.trials, rows.response[0], rows.row_weights):
-            return _UNKNOWN_CAPS
-        return None
+        return _UNKNOWN_CAPS if self.specification.has_unknown_caps() else None
 
     def warn_if_estimated_by(self, *methods: str) -> None:
         """Raise the caveat, if the estimate comes from one of these methods."""

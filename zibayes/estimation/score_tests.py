@@ -13,6 +13,7 @@ from itertools import cycle
 import numpy as np
 from scipy import special
 
+from zibayes.design.caps import are_known_only_if_reached, likely_caps
 from zibayes.numerics.rows import Array, Rows
 from zibayes.specification.problem import Problem
 
@@ -37,7 +38,17 @@ class ScoreTests:
     def __init__(
         self, problem: Problem, rows: Rows, points: Array, responses: Array, weights: Array | None = None
     ) -> None:
-        self.rows, points = rows, np.atleast_2d(points)
+        if problem.family.is_capped and are_known_only_if_reached(
+            rows.trials, rows.response[0], rows.row_weights
+        ):
+            # Data that are censored too seldom would overstate the information, and so hide a fault.
+            caps = likely_caps(rows.trials, rows.response[0], np.random.default_rng(0))
+            rows, responses = (
+                rows.with_data(np.vstack([rows.response, caps])),
+                np.minimum(responses, caps[:, None]),
+            )
+        self.rows = rows
+        self.points = points = np.atleast_2d(points)
         self._is_ordinal = len(problem.ordered) > 0 and problem.family.support.is_integer
         units = max(_SIMULATED_UNITS, _UNITS_FOR_A_POINT * len(points))
         used = responses[: 1 - (-units // len(rows.weights))]

@@ -1,6 +1,7 @@
 """Bring columns of any dtype to one of four plain kinds: float, boolean, date or category."""
 
 import difflib
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
 from decimal import Decimal
@@ -28,6 +29,10 @@ def _is_long(value: object) -> bool:
     """Return whether a value is a whole number that a float cannot hold."""
     if not isinstance(value, Integral | Decimal):
         return False
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ZibayesError(
+            "A column holds a number with over 308 digits. Correct it or, if it is an id, make it text."
+        )
     return 2**53 <= abs(float(value)) < np.inf and int(value) == value
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from zibayes import limits
 from zibayes.arguments import check_choice
+from zibayes.design.caps import are_known_only_if_reached
 from zibayes.design.design import Design
 from zibayes.design.newdata import encode
 from zibayes.design.sample import Sample
@@ -176,6 +177,13 @@ class Specification:
         formulas = {part.formula for part in parts if part.formula}
         return self._within_limits(
             encode(self.design, newdata, self.blocks, formulas, trials, clusters, levels, keep_empty_cells)
+        )
+
+    def has_unknown_caps(self, rows: Rows | None = None) -> bool:
+        """Return whether only the censored ones of some rows, by default the fitted, have a cap."""
+        rows = self.sample.rows if rows is None else rows
+        return self.family.is_capped and are_known_only_if_reached(
+            rows.trials, rows.response[0], rows.row_weights
         )
 
     @property

@@ -4,11 +4,13 @@ import numpy as np
 
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
+from zibayes.design.caps import NO_PREDICTIVE_DRAWS
 from zibayes.estimation.pymc.inputs import Inputs
 from zibayes.estimation.pymc.names import BlockNames, Variables
 from zibayes.estimation.pymc.priors import block_priors, part_priors
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws, draw_from_priors
+from zibayes.exceptions import ZibayesError
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array
 from zibayes.priors.log_prior import LinearPriors
@@ -29,6 +31,8 @@ def recoloured(
 
 def _predictive(specification: Specification, draws: Array, rng: np.random.Generator) -> Array:
     """Simulate the responses at each draw (chain, draw, parameter) of the coefficients and any random effects."""
+    if specification.has_unknown_caps():
+        raise ZibayesError(NO_PREDICTIVE_DRAWS)
     family, rows, flat = (
         specification.family,
         specification.rows_with_effects,

@@ -99,6 +99,8 @@ class Inputs:
             (f"{variables.response}_data", variables.observed, unit_dims),
             ("has_likelihood", np.array(int(has_likelihood)), []),
         ]
+        if specification.family.is_capped:
+            found.append(("has_unknown_caps", np.array(int(specification.has_unknown_caps(sample.rows))), []))
         found.append((CHECKSUM, np.array(_checksum(specification, [name for name, *_ in found])), []))
         return cls(
             variables,

@@ -12,7 +12,7 @@ from zibayes.estimation.pymc.effects import add_effects
 from zibayes.estimation.pymc.inputs import CLUSTER_ROWS, Inputs
 from zibayes.estimation.pymc.names import Variables
 from zibayes.estimation.pymc.quantities import add_quantities
-from zibayes.estimation.pymc.variable import FamilyVariable
+from zibayes.estimation.pymc.variable import CAPS_ARE_UNKNOWN, FamilyVariable
 from zibayes.formulas.columns import Frame
 from zibayes.numerics.special.ops import Tensor
 from zibayes.specification.mixed_problem import MixedProblem
@@ -81,6 +81,7 @@ def build_model(
             eta,
             trials,
             weight=pt.switch(data["has_likelihood"], data["weights"], np.nan),
+            valid=pt.switch(data["has_unknown_caps"], CAPS_ARE_UNKNOWN, 1) if family.is_capped else 1,
             observed=data[f"{variables.response}_data"],
             dims=variables.dims[variables.response],
         )

@@ -19,11 +19,14 @@ from pytensor.scalar import Cast
 from pytensor.tensor.random.op import RandomVariable
 
 from zibayes import _compat
+from zibayes.design.caps import NO_PREDICTIVE_DRAWS
 from zibayes.estimation.pymc.log_gamma import with_tabled_gammas
 from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.numerics.rows import Array
 from zibayes.numerics.special.ops import Tensor
+
+CAPS_ARE_UNKNOWN = 2  # a validity under which the density is right, but draws would not be
 
 
 class AnyVariable(pm.Distribution):
@@ -56,6 +59,8 @@ class FamilyRV(RandomVariable):
         *inputs, _, valid, template = map(np.asarray, parameters)
         if not valid.all():
             raise ValueError(f"The parameters must satisfy: {self.rule}")
+        if (valid == CAPS_ARE_UNKNOWN).any():
+            raise ZibayesError(NO_PREDICTIVE_DRAWS)
         event, vectors = template.shape[template.ndim - self.ndim_supp :], self.family.vector_inputs
         inputs = [x if within else x[..., None] for x, within in zip(inputs, vectors, strict=True)]
         batch = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else tuple(size)
