@@ -13,6 +13,7 @@ from scipy.special import expit
 import zibayes as zb
 from cases import BY_NAME, CASES, VARIANTS, every_case, over
 from zibayes.checks.p_values import ALARM, against_simulated
+from zibayes.estimation.refit_tests import RefitTests
 from zibayes.families.family import Family
 
 ZIB = BY_NAME["zib"]
@@ -206,9 +207,7 @@ def test_false_alarms_do_not_grow_with_few_draws(draws):
 @pytest.mark.parametrize(
     ("fault", "found", "advice"), [("x**2 - 1", "x", "Try s(x)"), ("x * z", "x:z", "x * z")]
 )
-def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice, request):
-    reason = "with small counts, the precision of a truncated NB1 takes up a fault of its mean"
-    request.applymarker(pytest.mark.xfail(case.name == "nb1-hurdle", reason=reason, strict=True))
+def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice):
     data = case.data.assign(t=0.0)
     truth = case.model(data, offset="t").mle()
     data = with_response(case, truth, data.assign(t=0.6 * data.eval(fault)))
@@ -218,6 +217,24 @@ def test_a_missing_curve_or_interaction_is_found(case, fault, found, advice, req
     assert len(checks.plot_residuals().lines) == 1 + len(found.split(":")) * len(case.response.split("+"))
     mended = case.model(data, "x * z + I(x**2)").map().check(100, seed=1)
     assert mended.covariates.p_value.min() > ALARM
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ZibayesWarning")
+def test_a_refit_gives_the_likelihood_ratio_unless_an_outlier_carries_it():
+    case = BY_NAME["zinb"]
+
+    def statistics(data):
+        small, large = (case.model(data, terms).mle() for terms in ("x", "x + I(x**2)"))
+        specification = small._specification
+        squares = data.x.to_numpy()[None, specification.sample.positions] ** 2
+        tests = RefitTests(specification.family, specification.sample.rows, small.coef.to_numpy())
+        return tests.test(squares)[0], 2 * (large.loglik - small.loglik)
+
+    curved = with_response(case, case.mle, case.data.eval("x = x + 0.3 * (x**2 - 1)"))
+    found, ratio = statistics(case.data.assign(y=curved.y))
+    assert 0.7 * ratio < found < ratio + 0.01 and found > stats.chi2.isf(ALARM, 1)
+    found, ratio = statistics(case.data.assign(y=case.data.y.mask(case.data.x == case.data.x.min(), 60)))
+    assert found < stats.chi2.isf(ALARM, 1) < ratio
 
 
 def test_a_covariate_that_another_part_lacks():

@@ -11,6 +11,7 @@ from zibayes.checks.advice import ties_masses_to_mean, two_part_model
 from zibayes.checks.p_values import ALARM
 from zibayes.checks.replicates import Replicates
 from zibayes.design.design import Design
+from zibayes.estimation.refit_tests import RefitTests
 from zibayes.estimation.score_tests import ScoreTests
 from zibayes.formulas.aliases import quoted
 from zibayes.formulas.columns import as_numbers
@@ -24,6 +25,7 @@ MOST_COLUMNS = 50  # in one test
 _MOST_PAIRED = 25  # covariates
 _MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 100_000, 25_000, 25_000_000
 _MOST_FINDINGS = 4
+_FEWEST_REFITS, _MOST_REFITS, _REFITTED_CELLS = 2, 30, 5_000_000
 
 
 class Covariate:
@@ -137,6 +139,28 @@ def worst_patterns(patterns: list[Pattern], preferred: Collection[str] = ()) -> 
     return sorted(worst.values(), key=made.index)
 
 
+def _with_refits(
+    specification: Specification, tests: ScoreTests, covariates: list[Covariate], found: list[Pattern]
+) -> list[Pattern]:
+    """Test the candidates for `main` again by refitting, and keep the clearer test of each.
+
+    Where there are too many, those with the clearest score tests are taken.
+    """
+    rows, found = tests.rows, found.copy()
+    most = np.clip(_REFITTED_CELLS // rows.columns.size, _FEWEST_REFITS, _MOST_REFITS)
+    places = [k for k, test in enumerate(found) if test.part == "main"]
+    chosen = sorted(places, key=lambda k: found[k].p_value)[:most]
+    refits = RefitTests(specification.family, rows, tests.points.mean(axis=0))
+    candidates = (each for each in _candidates(specification.design, covariates, "main") if len(each[1]))
+    for k, (names, columns) in zip(places, candidates, strict=True):
+        if (
+            k in chosen
+            and (again := Pattern(names, "main", *refits.test(columns))).p_value < found[k].p_value
+        ):
+            found[k] = again
+    return found
+
+
 def find_patterns(
     specification: Specification, tests: ScoreTests, covariates: list[Covariate]
 ) -> list[Pattern]:
@@ -150,6 +174,8 @@ def find_patterns(
         for names, columns in _candidates(design, allowed, formula):
             if len(columns):
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
+    if family.base.dispersion_parts:  # one can take up a fault of the mean, and hide it from the score tests
+        found = _with_refits(specification, tests, covariates, found)
     # A wrong mean shows in the spread too, so it is the one to mend first.
     of_the_mean = [*family.parts_behind("mean"), *family.parts_behind("structural_zero")]
     return worst_patterns(found, {str(part.formula) for part in of_the_mean} - {"precision"})

@@ -85,6 +85,7 @@ def _compare(
         unequal = slope_findings(family, slopes)
         missing = covariates.pattern_findings(specification, patterns)
         offset = offset_findings(specification, patterns)
+        has_wrong_mean = any(test.part == "main" and test.p_value <= ALARM for test in patterns)
         findings = offset or [
             *caps,
             *alike,
@@ -95,10 +96,11 @@ def _compare(
                 if ratio > 1 or not (caps or alike or unequal or misshapen)
             ),
             *unequal,  # after overdispersion, which can make their test alarm
-            *([] if caps else of_trend),
+            *([] if caps or has_wrong_mean else of_trend),
             *heap_findings(heaps),
             *(zero_finding(family, name, zeros[name]) for name in zeros if name in alarms and not caps),
             *missing,
+            *(of_trend if has_wrong_mean and not caps else []),  # a wrong mean bends the variance too
         ]
         if alarms == ["frequencies"] and not (heaps or offset or alike or of_trend):
             findings.append(frequency_finding(by_outcome, grouped, family.support.is_integer))
