@@ -243,3 +243,16 @@ def test_an_icc_of_zero_has_an_upper_limit_and_no_se():
         fit = zb.ZIP("y ~ x + (1 | site)", grouped.counts(2, groups=8, sd=0.05)).mle()
     estimate, se, lower, upper = fit.derive(icc).iloc[0]
     assert estimate == lower == 0 and np.isnan(se) and 0.02 < upper < 0.04
+
+
+@pytest.mark.parametrize(
+    ("call", "keywords"), [("means", {"at": {"z": [0, 1]}}), ("effects", {})], ids=["means", "effects"]
+)
+def test_a_subgroup_without_weight_keeps_its_row(call, keywords):
+    tabulate, is_kept = getattr(ZIP.mle, call), ZIP.data.f != "v"
+    with pytest.warns(zb.DataWarning, match="NaN for 'v', where every row has a weight of 0"):
+        table = tabulate(by="f", weights=1.0 * is_kept, **keywords)
+    assert len(table) == 6 and table.xs("v", level="f").isna().all(axis=None)
+    pd.testing.assert_frame_equal(
+        table.drop("v", level="f"), tabulate(by="f", newdata=ZIP.data[is_kept], **keywords)
+    )

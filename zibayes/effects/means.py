@@ -38,10 +38,13 @@ class Means:
         if method is not None:
             uncertainty_of(result, method)  # refuses a method that the result does not offer
         population, settings = averaging.population, averaging.settings
-        sets, is_lost = population.distinct(settings, list(averaging.subgroups.values()))
+        members = list(averaging.subgroups.values())
+        sets, is_lost = population.distinct(settings, [rows for rows in members if len(rows)])
+        has_rows = np.repeat([len(rows) > 0 for rows in members], len(settings))
         keys = [(*key, *setting.values()) for key in averaging.subgroups for setting in settings]
         if is_lost.any():
-            lost = first_few(key[0] if len(key) == 1 else key for key in itertools.compress(keys, is_lost))
+            named = (key[0] if len(key) == 1 else key for key in itertools.compress(keys, has_rows))
+            lost = first_few(itertools.compress(named, is_lost))
             warn_of_empty_cells(result.specification.design, f"of the means at {lost}, which are NaN")
         if not (sets := list(itertools.compress(sets, ~is_lost))):
             raise ZibayesError(
@@ -54,7 +57,9 @@ class Means:
         lines = [(*key, *category) for key in keys for category in categories]
         names, last = [*averaging.by, *settings[0]], ["category"] * any(categories)
         index = line_index(lines, [], names, last) if any(lines) else pd.Index([quantity])
-        return cls(view, averages(view, sets), index, np.repeat(~is_lost, len(categories)))
+        is_estimable = has_rows.copy()
+        is_estimable[has_rows] = ~is_lost
+        return cls(view, averages(view, sets), index, np.repeat(is_estimable, len(categories)))
 
     def _spread(self, values: Array) -> Array:
         """Put the function's values (line, ...) in the order of the index, as (line, entry), with NaN for those lost."""

@@ -13,7 +13,7 @@ from zibayes import limits
 from zibayes.arguments import Between, check_pairs, column_names
 from zibayes.design.design import Design
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError, plural, warn_of_data
+from zibayes.exceptions import ZibayesError, first_few, plural, warn_of_data
 from zibayes.formulas.columns import Frame, plain_column, require_column
 from zibayes.numerics.rows import Array
 from zibayes.prediction.population import Population, Setting, Weights
@@ -23,26 +23,33 @@ _MOST = 200  # subgroups, or settings
 
 
 def subgroups(
-    source: pd.DataFrame, positions: Array, by: str | Sequence[str] | None
+    source: pd.DataFrame, positions: Array, by: str | Sequence[str] | None, weightless: Array | None = None
 ) -> tuple[list[str], dict[tuple[Hashable, ...], Array]]:
-    """Return the columns of `by`, and which of the rows at some positions have each combination of their values."""
+    """Return the columns of `by`, and which of the rows at some positions have each combination of their values.
+
+    A combination that only the rows at the `weightless` positions have is listed too, with no rows.
+    """
     names = list(dict.fromkeys(column_names(by, "by")))
     if not names:
         return [], {(): np.arange(len(positions))}
-    frame = pd.DataFrame()
+    frame, count = pd.DataFrame(), len(positions)
+    positions = positions if weightless is None else np.append(positions, weightless)
     for name in names:
         require_column(name, source.columns.to_list(), "by")
         plain, given = plain_column(source, name), source[name]
         frame[name] = (given if given.dtype.kind in "ium" else plain).array[positions]
-    if lost := int(frame.isna().any(axis=1).sum()):
+    if lost := int(frame.iloc[:count].isna().any(axis=1).sum()):
         warn_of_data(f"by= leaves out {plural(lost, 'row')} with a missing value.")
-    if lost == len(frame):
+    if lost == count:
         raise ZibayesError("by= leaves no rows, since each has a missing value in one of its columns.")
     grouped = frame.groupby(names, observed=True)
     limits.check_limit(
         grouped.ngroups, _MOST, "subgroups in by=", "For a continuous covariate, give values in at=."
     )
-    return names, {key: rows.index.to_numpy() for key, rows in grouped}
+    members = {key: rows.index[rows.index < count].to_numpy() for key, rows in grouped}
+    if empty := [key[0] if len(key) == 1 else key for key, rows in members.items() if not len(rows)]:
+        warn_of_data(f"by= gives NaN for {first_few(empty)}, where every row has a weight of 0 or no trials.")
+    return names, members
 
 
 def _settings(design: Design, at: Settings | None, groups: str) -> tuple[list[str], list[Setting]]:
@@ -79,7 +86,7 @@ class Averaging:
 
     population: Population
     by: list[str]
-    subgroups: dict[tuple[Hashable, ...], Array]  # the rows of the population in each
+    subgroups: dict[tuple[Hashable, ...], Array]  # the rows of the population in each; there may be none
     varied: list[str]  # the columns of `at` that were given a list
     settings: list[Setting]
 
@@ -102,7 +109,7 @@ class Averaging:
             check_pairs(between)
         compared = [name for name in between or () if name in design.covariates and len(between or ()) == 1]
         population = Population.of(result, quantity, groups, newdata, weights, [*settings[0], *compared])
-        names, members = subgroups(population.source, population.positions, by)
+        names, members = subgroups(population.source, population.positions, by, population.weightless)
         if set(names) & set(settings[0]):
             raise ZibayesError("A column may stand in by= or in at=, not in both.")
         return cls(population, names, members, varied, settings)

@@ -159,7 +159,7 @@ class Effects:
             lost = in_empty_cell[:, chosen].any(axis=1)[pairs].any(axis=1)
             found = np.full((width + 1, len(pairs), len(self._categories)), np.nan)
             found[-1, lost] = 1
-            if not lost.all():
+            if len(chosen) and not lost.all():
                 members = [self.averaging.population.members(version, chosen) for version in rows]
                 found[:-1, ~lost] = summary(
                     view, members, pairs[~lost] if comparisons.values else None, len(chosen)

@@ -110,6 +110,7 @@ class Population:
     table: pd.DataFrame  # their inputs
     trials: Array
     weights: Array
+    weightless: Array  # the positions of the rows that are left out for their weight of 0
 
     @classmethod
     def of(
@@ -149,7 +150,15 @@ class Population:
             )
         table = table[kept].reset_index(drop=True)
         return cls(
-            specification, quantity, groups, source, positions[kept], table, trials[kept], counts[kept]
+            specification,
+            quantity,
+            groups,
+            source,
+            positions[kept],
+            table,
+            trials[kept],
+            counts[kept],
+            positions[~kept],
         )
 
     def __len__(self) -> int:
