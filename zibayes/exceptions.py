@@ -13,6 +13,10 @@ class ZibayesError(ValueError):
     """Input that zibayes cannot use. The message names the cause and the way out."""
 
 
+class OtherFitError(ZibayesError, AttributeError):
+    """An attribute that only another kind of fit has. As an AttributeError, it keeps `hasattr` working."""
+
+
 class ZibayesWarning(UserWarning):
     """Base class of every warning that zibayes raises about data or a fit."""
 

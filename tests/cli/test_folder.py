@@ -84,6 +84,8 @@ def test_a_tilde_is_the_home_folder(run, tmp_path, monkeypatch):
     ("flags", "message"),
     [
         ("--out data.csv/inner", "is no folder"),
+        pytest.param(f"--out {'a' * 300}", "name too long. Choose another folder", id="long name"),
+        pytest.param(f"--out out/{'a' * 300}", "name too long. Choose another folder", id="long inner name"),
         ("--bootstrap 1", "--bootstrap must be a whole number"),
         ("--method map --profile", "--profile is for --method mle"),
         ("--seed -1", "--seed must be a whole number"),

@@ -210,7 +210,7 @@ def test_a_fit_s_own_trace_is_refused_by_another_model(mixed_fit):
         ZIP.model(data, terms, offset="log(n)", **same).from_idata(mixed_fit.idata)
 
 
-def test_a_trace_without_log_densities_is_not_sampled_again():
+def test_a_trace_without_log_densities_is_not_sampled_again(capsys):
     data = ZIP.data.head(20)
     model = ZIP.model(data.assign(y=[60, *data.y[1:]]), zero="~ 1")  # with a high Pareto k for the outlier
     trace = model.sample(seed=1, progressbar=False).idata
@@ -221,9 +221,10 @@ def test_a_trace_without_log_densities_is_not_sampled_again():
         assert not fit.loo().refitted.any()
     with pytest.warns(zb.ApproximationWarning, match="4,000 draws are too few"):
         fit.band("x", level=0.9995)
-    for call in (lambda: fit.kfold(2, progressbar=False), lambda: zb.bayes_factor(fit, fit), fit.sensitivity):
+    for call in (lambda: fit.kfold(2), lambda: zb.bayes_factor(fit, fit), fit.sensitivity):
         with refused("changed in PyMC, so zibayes cannot"):
             call()
+    assert "Refitting" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

@@ -17,6 +17,20 @@ def test_a_fit_survives_pickling(case):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(case.mle)).predict(), case.mle.predict())
 
 
+def test_what_only_another_kind_of_fit_has_names_that_kind():
+    case = BY_NAME["zib"]
+    for fit, name, maker in [
+        (case.mle, "draws", "sample"),
+        (case.mle, "refits", "bootstrap"),
+        (case.posterior, "aic", "mle"),
+    ]:
+        with pytest.raises(zb.ZibayesError, match=f"from {maker}.*'{name}'.*'{fit.method}'"):
+            getattr(fit, name)
+        assert not hasattr(fit, name)
+    with pytest.raises(AttributeError, match="has no attribute 'drawn'"):
+        _ = case.mle.drawn
+
+
 def test_models_and_fits_cannot_be_changed(visitors):
     data = visitors.copy()
     model = zb.ZIB("nvisits ~ age", data, trials="office_visits")

@@ -41,9 +41,27 @@ def _conflicting_files(folder: Path) -> list[str]:
     return [name for name in OUTPUT_FILES if os.path.lexists(folder / name) and name not in earlier]
 
 
+def _is_there(path: Path) -> bool:
+    """Return whether something is at a path. Raise any other reason why the system cannot look it up."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
 def check_folder(folder: Path) -> None:
     """Refuse a folder that cannot be written to, or where writing would destroy something. Nothing is made."""
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+    path = folder.absolute()
+    try:
+        nearest = next(filter(_is_there, (path, *path.parents)))
+        # The system judges a name only within a folder that exists.
+        for name in path.relative_to(nearest).parts:
+            _is_there(nearest / name)
+    except OSError as error:
+        raise ZibayesError(
+            f"Cannot write in {folder}: {error.strerror}. Choose another folder with --out."
+        ) from None
     if not nearest.is_dir():
         raise ZibayesError(f"--out cannot be {folder}. File exists, and is no folder: {nearest}.")
     if not os.access(nearest, os.W_OK | os.X_OK):

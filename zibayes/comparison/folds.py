@@ -94,6 +94,7 @@ def score_folds(
     description: str,
 ) -> list[Scored]:
     """Refit without each fold in turn, and score it. The `description` stands beside any progress bar."""
+    posterior.refuse_if_extended("refit it")  # before a progress bar shows, or a worker starts
     tasks = [partial(_score, posterior, units, fold) for fold in folds]
     return list(run_tasks(tasks, seed, n_jobs, shown, description))
 

@@ -35,7 +35,6 @@ def reweighted_posterior(posterior: Posterior, weights: Array, rng: np.random.Ge
 
     Raise `NoEstimateError` if flat priors leave it improper.
     """
-    posterior.refuse_if_extended("refit it")
     specification = _with_weights(posterior.specification, weights)
     if specification.problem.has_flat_priors:
         find_modes(specification)

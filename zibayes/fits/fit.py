@@ -34,7 +34,7 @@ from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
-from zibayes.exceptions import ZibayesError
+from zibayes.exceptions import OtherFitError, ZibayesError
 from zibayes.files import FileName, write_atomically
 from zibayes.fits.predictions import Predictions
 from zibayes.fits.report import report_checks, report_page
@@ -70,6 +70,17 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
     model: ModelT
     _call: Call
     _result: Result
+
+    if not TYPE_CHECKING:  # a type checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> object:
+            """Say which fits have an attribute that this one lacks."""
+            for kind in Fit.__subclasses__():
+                if not name.startswith("_") and name in vars(kind) and not isinstance(self, kind):
+                    raise OtherFitError(
+                        f"Only a fit from {kind._made_by} has {name!r}, and the method of this one is {self.method!r}."
+                    )
+            return object.__getattribute__(self, name)
 
     @property
     def method(self) -> str:
@@ -535,6 +546,7 @@ class BootstrapFit(Fit[ModelT]):
     """
 
     _result: Bootstrap
+    _made_by = "bootstrap()"
 
     @property
     def replications(self) -> int:

@@ -16,6 +16,7 @@ class LikelihoodFit(Fit[ModelT]):
     """
 
     _result: Maximum
+    _made_by = "mle() or map()"
 
     @property
     def loglik(self) -> float:

@@ -17,6 +17,7 @@ class PosteriorFit(Fit[ModelT]):
     """Draws from the posterior."""
 
     _result: Posterior
+    _made_by = "sample()"
 
     @property
     def draws(self) -> PosteriorDraws:
