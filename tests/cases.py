@@ -1,5 +1,6 @@
 """One small model for each family, with data and a log-likelihood that owe nothing to zibayes."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,6 +14,9 @@ from scipy.special import expit, gammaln, ndtr, softmax
 import oracles
 import zibayes as zb
 from oracles import INVERSE, inflated
+from zibayes.files import write_atomically
+
+SHARED = None  # the folder in which the workers of one run of pytest leave their posteriors for each other
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,13 @@ class Case:
 
     @cached_property
     def posterior(self):
-        return self.model().sample(draws=600, seed=1, progressbar=False)
+        path = SHARED / f"{self.name}.pickle" if SHARED and BY_NAME.get(self.name) is self else None
+        if path and path.exists():
+            return pickle.loads(path.read_bytes())
+        fit = self.model().sample(draws=600, seed=1, progressbar=False)
+        if path:
+            write_atomically(path, pickle.dumps(fit))
+        return fit
 
     def loglik(self, coef):
         return np.log(self.likelihood(self.data, by_part(coef))).sum()

@@ -77,7 +77,7 @@ def test_every_example_runs(page):
 @pytest.mark.filterwarnings("default::zibayes.DataWarning")
 def test_the_command_in_the_manual_runs(run, tmp_path):
     (line,) = re.findall(r"```sh\nzibayes (.*?)```", text("docs/files.md"), re.DOTALL)
-    assert run(line.replace("\\\n", ""))[0] == 0 and (tmp_path / "results/band.png").is_file()
+    assert run(line.replace("\\\n", ""), render=True)[0] == 0 and (tmp_path / "results/band.png").is_file()
 
 
 def calls_in_the_text():

@@ -36,6 +36,7 @@ def test_fit_gives_what_the_library_gives(case, run, tmp_path):
     status, out, _ = run(
         f"fit data.csv --model {case.model_class.__name__} --formula '{case.response} ~ x' {flags} --band x --out out",
         case.data,
+        render=case.name in ("zib", "zim", "ordinal", "ordered-beta"),  # one of each kind of response
     )
     assert status == 0 and repr(case.mle) in out
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == FILES
@@ -105,7 +106,7 @@ def test_the_example_in_the_help_and_the_demo(run, tmp_path):
     example = run("--help")[1].split("example:\n  zibayes ")[1]
     assert example in run("fit --help")[1]
     assert run(example)[0] == 0
-    status, out, _ = run("demo --out demo")
+    status, out, _ = run("demo --out demo", render=True)
     assert status == 0 and "posterior" in out
     assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == FILES
     assert out.index("overdispersed") < out.index("No check finds fault")
@@ -154,7 +155,10 @@ def test_text_stays_text(run, tmp_path):
     names = {"x": "cost in $ or $k", "z": "=1+1", "f": "<b>x</b>"}
     data = ZIB.data.replace({"v": "<script>_$a^$"}).rename(columns=names)
     formula = "y ~ `cost in $ or $k` + `=1+1` + `<b>x</b>`"
-    assert run(f"fit data.csv --formula '{formula}' --trials n --by '<b>x</b>' --out out", data)[0] == 0
+    assert (
+        run(f"fit data.csv --formula '{formula}' --trials n --by '<b>x</b>' --out out", data, render=True)[0]
+        == 0
+    )
     assert "'=1+1" in list(pd.read_csv("out/summary.csv").term)
     fit = zb.load("out/fit.zibayes")
     band = fit.band(names["x"], by=names["f"])
@@ -175,7 +179,9 @@ def test_text_stays_text(run, tmp_path):
 def test_findings_come_first_in_the_report_and_last_on_the_command_line(run, tmp_path):
     data = BY_NAME["zinb"].data
     status, out, _ = run(
-        "fit data.csv --model zip --formula 'y ~ z' --offset '0 * x' --priors normal --out out", data
+        "fit data.csv --model zip --formula 'y ~ z' --offset '0 * x' --priors normal --out out",
+        data,
+        render=True,
     )
     page = Page((tmp_path / "out/report.html").read_text("utf-8"))
     top = page.text.partition("The model")[0]
@@ -235,7 +241,7 @@ def test_it_prints_where_the_output_lacks_the_characters_of_the_data(run, tmp_pa
     with monkeypatch.context() as patch:
         for name, stream in streams.items():
             patch.setattr(sys, name, stream)
-        assert run("fit data.csv --formula 'y ~ x + town' --trials n --out out", data)[0] == 0
+        assert run("fit data.csv --formula 'y ~ x + town' --trials n --out out", data, render=True)[0] == 0
     assert "село".encode("cp1252", "backslashreplace") in streams["stdout"].buffer.getvalue()
     assert "село" in (tmp_path / "out/summary.csv").read_text("utf-8")
 

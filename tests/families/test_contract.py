@@ -327,10 +327,14 @@ def test_posterior_is_close_to_the_mode_and_its_loo_is_that_of_arviz(case):
     posterior, mode = case.posterior, case.model().map()
     assert posterior.converged
     assert ((posterior.coef - mode.coef).abs() < 0.6 * posterior.summary().se).all()
-    ours, theirs = posterior.loo(), az.loo(posterior.idata, pointwise=True)
-    assert len(ours.pointwise) == (140 if case.cluster else 600)
-    pointwise = (theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i).to_numpy()
-    np.testing.assert_allclose(ours.pointwise, pointwise, atol=1e-8)
+    # ArviZ smooths each unit alone and slowly, so after the first family it takes every tenth.
+    some = slice(None, None, 1 if case is CASES[0] else 10)
+    trace = posterior.idata.isel(**{"cluster" if case.cluster else "row": some})
+    ours, theirs = posterior.loo(), az.loo(trace, pointwise=True)
+    pointwise = ours.pointwise.to_numpy()
+    assert len(pointwise) == (140 if case.cluster else 600)
+    expected = theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i
+    np.testing.assert_allclose(pointwise[some], expected, atol=1e-8)
     assert (ours.elpd_loo, ours.se) == pytest.approx(
         (pointwise.sum(), pointwise.std(ddof=1) * len(pointwise) ** 0.5)
     )

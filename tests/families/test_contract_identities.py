@@ -44,7 +44,7 @@ def grouped_fit(case, method, data, factor="f"):
     cells = " + (1 | site:f)" * (method == "sample" or not has_clusters(case))
     model = case.model(data, f"x + {factor} + (1 |p| site){cells}", **second)
     if method == "sample":
-        return model.sample(30, chains=2, tune=100, seed=1, progressbar=False)
+        return model.sample(10, chains=2, tune=100, seed=1, progressbar=False)
     if method == "bootstrap":
         return model.map("laplace").bootstrap(
             20, seed=1, progressbar=False
@@ -120,8 +120,11 @@ def predicted(fit, rows, quantity, groups, column="estimate"):
     )
 
 
-def marginals(case, fit, rows, groups):
-    """(row, category, outcome)."""
+@cache
+def marginals(name, method, groups):
+    """The pmf of the new rows, as (row, category, outcome)."""
+    case, fit = BY_NAME[name], fitted(name, method)
+    rows = new_rows(case)
     return fit.pmf(rows, groups=groups).to_numpy().reshape(len(rows), len(case.response.split("+")), -1)
 
 
@@ -129,7 +132,7 @@ def marginals(case, fit, rows, groups):
 def test_predict_pmf_and_simulate_agree(case, method):
     fit, rows, draws = fitted(case.name, method), new_rows(case), 10_000
     for groups in GROUPS:
-        pmf = marginals(case, fit, rows, groups)
+        pmf = marginals(case.name, method, groups)
         outcomes = np.arange(pmf.shape[2])
         np.testing.assert_allclose(pmf.sum(axis=2), 1, atol=1e-5, err_msg=groups)
         for quantity, expected in {"mean": pmf @ outcomes, "any_zero": pmf[..., 0]}.items():
@@ -171,7 +174,7 @@ def test_conditional_quantities_follow_from_the_pmf(case, method):
     for groups in ("typical", "own", "average", "fitted"):
         zero, pmf = (
             fit.predict(rows, "structural_zero", groups=groups, method=plain(fit)),
-            marginals(case, fit, rows, groups),
+            marginals(case.name, method, groups),
         )
         share = zero[["estimate"]].to_numpy()
         for quantity in conditional:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import zibayes as zb
-from cases import BY_NAME, every_model
+from cases import BY_NAME, SLOW, every_model
 from saved.make import HERE, results
 from zibayes.context import quietly
 from zibayes.saving.archive import FORMAT
@@ -38,7 +38,11 @@ def with_corrected_tests(fit, summary):
 
 
 @pytest.mark.filterwarnings("ignore::zibayes.ApproximationWarning")
-@pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in KEPT],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
 def test_files_of_every_format_still_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     fit = zb.load(path)
