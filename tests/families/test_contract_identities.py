@@ -4,6 +4,7 @@ The grouped models have effects that are correlated with those of the zeros, and
 lie in fitted groups, in a fitted site but a new cell of it, and in a new site.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -120,6 +121,12 @@ def predicted(fit, rows, quantity, groups, column="estimate"):
     )
 
 
+def centred(draws):
+    """(draw, row, category)."""
+    values = draws.to_numpy().reshape(-1, draws.shape[2], math.prod(draws.shape[3:]))
+    return values - values.mean(axis=0)
+
+
 @cache
 def marginals(name, method, groups):
     """The pmf of the new rows, as (row, category, outcome)."""
@@ -190,8 +197,14 @@ def test_conditional_quantities_follow_from_the_pmf(case, method):
             rest = whole - (1 - share) * found
             structural.setdefault(quantity, np.rint(rest / np.maximum(share, 1e-9)) * (share > 0))
             # A posterior mean of a product differs by the covariance, which is under the product of the SDs.
-            covariance = (high - low) * (zero.upper - zero.lower).to_numpy()[:, None] / 4**2
-            allowed = 1e-4 * found + covariance * (method == "sample")
+            allowed = 1e-4 * found
+            if (
+                method == "sample" and groups == "own"
+            ):  # an estimate averages over a new group, and a draw does not
+                allowed += (high - low) * (zero.upper - zero.lower).to_numpy()[:, None] / 4**2
+            elif method == "sample":
+                each = (fit.draws.predict(rows, own, groups=groups) for own in ("structural_zero", quantity))
+                rest += math.prod(centred(draws) for draws in each).mean(axis=0)
             assert (np.abs(rest - share * structural[quantity]) <= allowed).all(), (quantity, groups)
 
 
