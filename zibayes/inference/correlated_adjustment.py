@@ -18,10 +18,11 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.problem import Problem
 
 _STEP, _LONG_STEP = 1e-4, 1e-2  # for the gradient and for the Hessian
-_SHARE_OF_AN_SE, _LARGEST_SE = (
-    0.5,
-    1.0,
-)  # the step that shows how the covariance varies; on the internal scale
+# The step that shows how the covariance varies, on the internal scale.
+_SHARE_OF_AN_SE, _LARGEST_SE = 0.5, 1.0
+# A trend's variance lies between those under independence and under a random walk, which its slopes do not show. In
+# simulations, fewer degrees of freedom made limits up to four times as wide, and covered no more.
+_LEAST_DF = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,14 @@ class CorrelatedCoxReid(CoxReid):
 
     def _value(self, point: Array) -> float:
         values = np.linalg.eigvalsh(np.nan_to_num(self._covariance(point, self.slopes)))
-        return float(np.log(np.maximum(values, LEAST_SHARE)).sum() / 2)
+        # What all places share is no more than a second intercept. The adjustment would reward it as much as the
+        # likelihood punishes it, and leave a level ridge that ends at a correlation of 1.
+        shapes = point[len(self.linear.likelihood.given.rows.columns) :]
+        shared = [
+            field.conditionals.correlation.shared_by_all(shapes[field.parameter], field.conditionals.places)
+            for field in self.linear.likelihood.structure.fields
+        ]
+        return float(np.log(np.maximum(values, LEAST_SHARE)).sum() + np.log1p(-np.array(shared)).sum()) / 2
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         steps = _STEP * np.eye(len(point))[self.dispersions.positions]
@@ -94,4 +102,6 @@ class CorrelatedCoxReid(CoxReid):
         errors, within = (sides[:, 0] - sides[:, 1]) / (2 * _SHARE_OF_AN_SE), self.basis.T @ gradients
         inverse = np.linalg.inv(positive_part(self._covariance(peak.point, self.growth), LEAST_SHARE))
         changes, pulls = within.T @ errors @ within, (errors * inverse).sum(axis=(1, 2)) / 2
-        return Satterthwaite(changes, np.tensordot(pulls, changes, 1), fitted.scaled_axes.T @ gradients, 0)
+        least = float(np.clip(min(self.linear.likelihood.structure.of_groups.levels) - 2, 1.0, _LEAST_DF))
+        shift = np.tensordot(pulls, changes, 1)
+        return Satterthwaite(changes, shift, fitted.scaled_axes.T @ gradients, 0, least)

@@ -107,7 +107,8 @@ class Satterthwaite:
     changes: Array  # (error, axis, axis): of the covariance, for one SE in each independent error of the dispersions
     shift: Array  # (axis, axis): its change by the adjustment, to first order and with no boundary in the way
     to_fitted: Array  # takes loadings to those under the unadjusted covariance
-    fewest: int  # groups of any factor, which is the least number of observations of a variance
+    fewest: float  # groups of any factor, which is the least number of observations of a variance
+    least_df: float = 1.0
 
     def _df(self, loadings: Array) -> Array:
         """Return the Satterthwaite degrees of freedom, perhaps under 1, of linear functions with these loadings."""
@@ -116,11 +117,12 @@ class Satterthwaite:
         return _satterthwaite_df((flat**2).sum(axis=0) ** 2, noise).reshape(loadings.shape[1:])
 
     def __call__(self, loadings: Array) -> Array:
-        return np.maximum(self._df(loadings), 1.0)
+        return np.maximum(self._df(loadings), self.least_df)
 
     def _calibration(self, df: Array, fitted: Array, shift: Array) -> Calibration:
         """Return the map between likelihood ratios and t statistics, given the df and the two ratios from `_shares`."""
-        return Calibration(np.maximum(df, 1.0), 1 / fitted, np.maximum(df * (1 + shift), self.fewest))
+        count = np.maximum(df * (1 + shift), self.fewest)
+        return Calibration(np.maximum(df, self.least_df), 1 / fitted, count)
 
     def _shares(self, loadings: Array) -> tuple[Array, Array]:
         """Return each function's unadjusted variance, and its first-order correction, over its adjusted variance."""

@@ -8,6 +8,7 @@ from zibayes.estimation.optimiser.maximum import Maximum
 from zibayes.exceptions import MultipleOptimaWarning
 from zibayes.inference.adjustment import Adjusted, adjusted
 from zibayes.inference.dispersions import Dispersions
+from zibayes.inference.held_covariances import with_covariances_held
 from zibayes.inference.intervals import normal_quantile
 from zibayes.inference.likelihood import USUAL_LEVEL, Profile
 from zibayes.inference.profile.region import Region
@@ -175,7 +176,7 @@ def with_profiles(limits: Wald) -> Wald:
     """Return the default limits and tests, from the `adjusted_limits`."""
     if not isinstance(limits, Profile):  # the fit did not converge
         return limits
-    profile = choose_profiled(limits)
+    profile = choose_profiled(with_covariances_held(limits))
     return replace(profile, description=_description(profile))
 
 

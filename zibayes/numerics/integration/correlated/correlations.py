@@ -44,6 +44,10 @@ class Correlation(ABC):
     def at(self, shape: float, separation: Array, is_same: Array | bool) -> tuple[Array, Array]:
         """Return the correlations, and their derivatives in the shape. A place `is_same` only as itself."""
 
+    def shared_by_all(self, shape: float, places: Array) -> float:
+        """Return the correlation that remains across the whole extent of some places."""
+        return 0.0
+
     @abstractmethod
     def reported(self, shape: Array) -> Array:
         """Return the parameter in the data's units. It rises with the shape, which may be a tensor."""
@@ -81,6 +85,10 @@ class _Decay(Correlation):
         slopes *= -slope
         values += _NUGGET * is_same
         return values, slopes
+
+    def shared_by_all(self, shape: float, places: Array) -> float:
+        extent = np.linalg.norm(np.ptp(places[1:], axis=1), keepdims=True)
+        return float(abs(self.at(shape, extent, False)[0][0]))
 
 
 @dataclass(frozen=True)
