@@ -112,7 +112,7 @@ def _profile_limits(
 
 
 def _is_affordable(maximum: MixedMaximum) -> bool:
-    """Say whether the profiles would take well under a minute. With large fields, Wald's limits stand in for them."""
+    """Say whether the profiles would take well under a minute. Otherwise Wald's limits stand in for them."""
     problem = maximum.problem
     structure, unbounded = (
         problem.likelihood.structure,
@@ -120,6 +120,8 @@ def _is_affordable(maximum: MixedMaximum) -> bool:
     )
     if not structure.fields:
         return True
+    if problem.likelihood.integrator.propagates:  # that is slower, and stops short of a huge SD
+        return False
     work = len(structure.identity) * len(unbounded) ** 2
     return work * (_ON_A_PLATEAU if unbounded.any() else 1) <= _MOST_WORK
 

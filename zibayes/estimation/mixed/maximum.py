@@ -61,6 +61,8 @@ class MixedMaximum(Maximum):
         widths, names = self.problem.random.covariances.widths, [factor.name for factor in self.by_quadrature]
         if not names:
             return "Laplace's method"
+        if self.problem.likelihood.integrator.propagates:
+            return f"expectation propagation ({self.nodes} nodes)"
         method = f"adaptive quadrature ({' x '.join([str(self.nodes)] * sum(widths[: len(names)]))} nodes)"
         if len(widths) == 1:
             return method

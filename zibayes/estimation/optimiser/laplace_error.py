@@ -12,7 +12,7 @@ import numpy as np
 
 from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.optimiser.newton import Optimum
-from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, ZibayesWarning
+from zibayes.exceptions import ApproximationWarning, ConvergenceWarning, MultipleOptimaWarning, ZibayesWarning
 from zibayes.numerics.integration.integral import FLAT
 from zibayes.numerics.integration.marginal import LAPLACE, MarginalLikelihood
 from zibayes.numerics.rows import Array
@@ -24,6 +24,8 @@ _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
 # A mean error of the levels' log-likelihoods. In simulations, false maxima had 0.18 or more, and true ones under 0.01.
 _OVERSTATED = 0.1
+_LARGE_SD = 2.0  # on the internal scale; Laplace's method overstates the likelihood only above it
+_LOOSE = 0.2  # the SE of an SD over that SD, above which its limits come near the false maximum
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
 _NEGLIGIBLE = 0.1  # a move in SEs, under which the default keeps to Laplace's method
 _LEAST_CURVATURE = 0.01  # the move along a flatter axis is measured as if it had this curvature
@@ -42,6 +44,37 @@ def unclear_modes(problem: MixedProblem) -> str:
     )
 
 
+def _yes_no_sds(problem: MixedProblem) -> list[int]:
+    """Return the places of the SDs of correlated effects that bear on a yes or a no."""
+    is_binary = problem.family.has_single_trials(problem.fixed.distinct)
+    sds = (problem.variance_parameters.start + j - 1 for j, _, _ in problem.random.covariances.shapes)
+    return [j for j in sds if is_binary or problem.parts[j].inflation]
+
+
+def why_no_maximum(problem: MixedProblem) -> str:
+    """Say why every run may have failed, and what to do."""
+    if sds := _yes_no_sds(problem):
+        return (
+            f"With as little as one yes/no row at each time or place, the likelihood can keep rising as "
+            f"[{problem.listed(sds)}] grows. Use map() or sample(), whose priors keep it finite."
+        )
+    return (
+        f"Laplace's approximation breaks down where {unclear_modes(problem)}. "
+        "Use sample(), which needs no approximation, or fewer random terms."
+    )
+
+
+def runaway_warnings(problem: MixedProblem, gain: float) -> list[ZibayesWarning]:
+    """Return a warning if a run that was given up at a huge SD was higher than the best maximum, by this `gain`."""
+    if not (gain > 0 and (sds := _yes_no_sds(problem))):
+        return []
+    message = (
+        f"This is the best finite maximum. The log-likelihood is higher by at least {gain:.3g} where "
+        f"[{problem.listed(sds)}] is huge, so the SEs understate the uncertainty: use map() or sample()."
+    )
+    return [MultipleOptimaWarning(message)]
+
+
 def _gaps(likelihood: MarginalLikelihood, alone: MarginalLikelihood, factor: int, point: Array) -> Array:
     """Return what quadrature adds to Laplace's log integral over each level of a correlated factor."""
     eta, start = likelihood.given_others(likelihood.mode(point), factor)
@@ -54,8 +87,9 @@ def is_overstated(likelihood: MarginalLikelihood, point: Array) -> bool:
 
     With one yes/no row a level, it has a false maximum where huge and nearly independent effects fit every row.
     """
-    structure = likelihood.structure
-    for factor in filter(structure.fields_of, range(len(structure.codes))):
+    structure, parameters = likelihood.structure, point[len(likelihood.given.rows.columns) :]
+    large = {field.factor for field in structure.fields if abs(parameters[field.parameter - 1]) > _LARGE_SD}
+    for factor in () if likelihood.integrator.propagates else large:
         alone = likelihood.over_factors([factor])[0]
         if alone.node_counts and _gaps(likelihood, alone, factor, point).mean() < -_OVERSTATED:
             return True
@@ -86,6 +120,26 @@ def _against_quadrature(
     return misses, error
 
 
+def _moves_that_matter(problem: MixedProblem, root: Array, error: Array) -> Array:
+    """Return how many SEs an error in the gradient moves each parameter, or 0 where that does not matter."""
+    move, to_data = root @ (error @ root), problem.coordinates.data_from_internal
+    sizes = np.abs(to_data @ move) / np.maximum(np.linalg.norm(to_data @ root, axis=1), 1e-300)
+    return sizes * (sizes > _MATTERS_IN_SES) * (np.abs(move).max() >= _MATTERS)
+
+
+def _needs_propagation(problem: MixedProblem, point: Array, root: Array) -> bool:
+    """Return whether correlated effects need expectation propagation, which takes several times as long as Laplace's method.
+
+    They do if it would move the estimate, or if they decide a yes or a no and the data leave their SD open.
+    """
+    likelihood, sds = problem.likelihood, _yes_no_sds(problem)
+    if (np.linalg.norm(root[sds], axis=1) > _LOOSE * np.abs(point[sds])).any():
+        return True
+    rough = likelihood.value_and_gradient(point)[1]
+    error = likelihood.with_nodes(likelihood.node_counts[1]).value_and_gradient(point)[1] - rough
+    return not np.isfinite(error).all() or bool(_moves_that_matter(problem, root, error).any())
+
+
 def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
     """Return whether Laplace's method failed, or quadrature would move the best of the `leads` by a tenth of an SE.
 
@@ -98,6 +152,8 @@ def needs_quadrature(problem: MixedProblem, leads: list[Optimum]) -> bool:
         return True
     curvatures, axes = np.linalg.eigh(best.information)
     root, point = axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)), best.point.copy()
+    if likelihood.integrator.for_quadrature.structure.fields:
+        return _needs_propagation(problem, point, root)
     sds = problem.variance_parameters.start + np.flatnonzero(problem.random.of_groups.on_diagonal)
     upper = np.minimum(2 * np.linalg.norm(root[sds], axis=1), _MOST_RAISED)
     point[sds] = np.copysign(np.maximum(np.abs(point[sds]), upper), point[sds])
@@ -138,13 +194,10 @@ def laplace_warnings(problem: MixedProblem, estimate: Gaussian, asked_for: bool)
         return [ApproximationWarning(f"{message} {_advice(likelihood, asked_for)}")]
     if asked_for:
         return []
-    root, to_data = estimate.scaled_axes * ~estimate.flat, problem.coordinates.data_from_internal
-    move = root @ (error @ root)
-    sizes = np.abs(to_data @ move) / np.maximum(np.linalg.norm(to_data @ root, axis=1), 1e-300)
-    if not (moved := sizes > _MATTERS_IN_SES).any() or np.abs(move).max() < _MATTERS:
+    if not (sizes := _moves_that_matter(problem, estimate.scaled_axes * ~estimate.flat, error)).any():
         return []
     message = (
         f"Laplace's approximation is poor for these groups, each of which holds little information. It moves "
-        f"[{problem.listed(moved)}] by up to about {sizes.max():.1f} SEs."
+        f"[{problem.listed(sizes > 0)}] by up to about {sizes.max():.1f} SEs."
     )
     return [ApproximationWarning(f"{message} {_USE_SAMPLE}")]

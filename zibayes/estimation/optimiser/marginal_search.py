@@ -32,6 +32,7 @@ _FACTORS = (
     (0.5, 4.0),
 )  # successive starts multiply the first guess of each SD and shape by these
 _MOST_FLAT_MODES = 30  # in one run, and three more for each coefficient
+_MOST_FAILURES = 12  # of expectation propagation, in one run
 _LARGE_SD = 2.0  # on the internal scale
 _LOG_RARE = np.log(1e-4)
 _HOPELESS_GAP = 5.0  # in log-likelihood; a rough maximum so far under the best cannot overtake it
@@ -45,7 +46,8 @@ def _refuse_quadrature(problem: MixedProblem) -> NoReturn:
     elif random.covariances.shapes:
         name = random.factors[random.covariances.shapes[0][1].factor].name
         raise ZibayesError(
-            f'Quadrature needs independent groups, and the effects of {name} are correlated. Use integration="laplace", or sample().'
+            f"Beside {name}, quadrature takes random terms in at most {max(NODES)} linear predictors, and only such as are "
+            'constant within any clusters of zero_by=. Use integration="laplace", or sample().'
         )
     elif problem.family.is_clustered and random.covariances.widths[0] in NODES:
         raise ZibayesError(
@@ -84,6 +86,7 @@ class MarginalSearch(Search):
 
     problem: MixedProblem
     integration: str = "auto"
+    highest_runaway: float = -np.inf  # the value at which a run of expectation propagation was given up
 
     most_runs = 6
     rough = True
@@ -118,9 +121,28 @@ class MarginalSearch(Search):
     def _is_sound(self, optimum: Optimum) -> bool:
         return super()._is_sound(optimum) and not laplace_error.is_overstated(self._likelihood, optimum.point)
 
+    def _climb(
+        self,
+        objective: Objective,
+        start: Array,
+        found: list[Optimum],
+        guess: Array | None,
+        rough: bool = False,
+    ) -> Optimum | None:
+        """Maximise from a start. Return None if expectation propagation keeps failing, as it does at a huge SD."""
+        likelihood = cast(MarginalLikelihood, objective.likelihood)
+        most = likelihood.flat_modes + _MOST_FAILURES if likelihood.integrator.propagates else np.inf
+        optimum = maximise(objective, start, found, guess, rough, stop=lambda: likelihood.flat_modes > most)
+        if likelihood.flat_modes <= most:
+            return optimum
+        self.highest_runaway = max(self.highest_runaway, optimum.value)
+        return None
+
     def _run(self, start: Array, found: list[Optimum]) -> Optimum | None:
         """Maximise roughly from one start. Return None if the run ends where Laplace's method fails."""
         fresh = self._likelihood.afresh(self._likelihood.nodes)
+        if fresh.integrator.propagates:
+            return self._climb(Objective(fresh, self.objective.prior), start, found, None, rough=True)
 
         def is_degenerate() -> bool:
             """Return whether the run stays where a mode of the effects vanishes. It would go on long, to no maximum."""
@@ -160,7 +182,7 @@ class MarginalSearch(Search):
         found: list[Optimum] = []
         for lead in leads:
             if lead.value > leads[0].value - _HOPELESS_GAP:
-                found.append(maximise(self.objective, lead.point, found, lead.information))
+                found.extend(filter(None, [self._climb(self.objective, lead.point, found, lead.information)]))
         return distinct_optima(list(filter(self._is_sound, found)))
 
     def _by_quadrature(self, leads: list[Optimum]) -> list[Optimum]:
@@ -185,8 +207,8 @@ class MarginalSearch(Search):
         other, start = replace(self), self.problem.first_guess()
         start[self.problem.variance_parameters] = _LARGE_SD * self.problem.random.covariances.on_diagonal
         other._integrate_by(self._likelihood.afresh(self._default_nodes))
-        lead = maximise(other.objective, other.objective.inside(start), optima, rough=True)
-        if not lead.value > optima[0].value + other._likelihood.tolerance:
+        lead = self._climb(other.objective, other.objective.inside(start), optima, None, rough=True)
+        if not lead or not lead.value > optima[0].value + other._likelihood.tolerance:
             return optima
         if not (higher := other._by_quadrature([lead])) or higher[0].value < optima[0].value:
             return optima
@@ -205,11 +227,8 @@ class MarginalSearch(Search):
         if not self._takes_quadrature(leads):
             return self._polished(leads)
         optima = self._by_quadrature(leads)
-        if (
-            optima
-            and self.problem.family.zeros.is_latent
-            and _is_on_a_boundary(self.problem, optima[0].point)
-        ):
+        may_hide = self.problem.family.zeros.is_latent or self._likelihood.structure.fields
+        if optima and may_hide and _is_on_a_boundary(self.problem, optima[0].point):
             return self._retried_from_large_sds(optima)
         return optima
 
@@ -218,16 +237,12 @@ class MarginalSearch(Search):
             _refuse_quadrature(self.problem)
         leads, warnings = without_runaways(self.problem, self.objective.prior, self.leads())
         if not (optima := self.refined(leads)):
-            cause = laplace_error.unclear_modes(self.problem)
-            if self.problem.random.covariances.shapes:
-                cause = f"each time or place holds as little as one yes/no row, or where {cause}"
-            raise NoEstimateError(
-                f"No maximum was found. Laplace's approximation breaks down where {cause}. "
-                "Use sample(), which needs no approximation, or fewer random terms."
-            )
+            raise NoEstimateError(f"No maximum was found. {laplace_error.why_no_maximum(self.problem)}")
         if warnings and if_diverging(self.problem, self.objective.prior, optima[0]):
             return optima, []  # the maximum was finite only under Laplace's approximation
-        return optima, warnings
+        return optima, warnings or laplace_error.runaway_warnings(
+            self.problem, self.highest_runaway - optima[0].value
+        )
 
     def with_integral_checked(
         self, best: Optimum, gaussian: Gaussian, warnings: list[ZibayesWarning]

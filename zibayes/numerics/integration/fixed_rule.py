@@ -211,7 +211,7 @@ class FixedRuleLikelihood(Likelihood):
     def _evaluate(self, eta: Array) -> Integral:
         """Integrate out the random effects, turning NaN into -inf, and count modes too flat for Laplace's method."""
         integral = self.integrator.evaluate(eta)
-        if self.nodes == LAPLACE:
+        if self.nodes == LAPLACE or self.integrator.propagates:
             self._memory.flat_modes += integral.least_curvature < FLAT
         return integral._replace(values=np.fmax(integral.values, -np.inf))
 
@@ -226,7 +226,7 @@ class FixedRuleLikelihood(Likelihood):
 
     @property
     def flat_modes(self) -> int:
-        """How often Laplace's method has met a mode that is too flat for it, or none."""
+        """How often Laplace's method has met a mode that is too flat for it, or expectation propagation has failed."""
         return self._memory.flat_modes
 
     def least_curvature(self, coefficients: Array) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from zibayes.numerics.integration import cholesky
 from zibayes.numerics.integration.loadings import add_loading_slopes, add_transposed, shifted
 from zibayes.numerics.integration.modes import Mode, ModeFinder
+from zibayes.numerics.integration.structure import Structure
 from zibayes.numerics.rows import Array
 
 FLAT = 0.3
@@ -23,6 +24,11 @@ class Integral(NamedTuple):
     values: Array  # each independent set's log-likelihood, less its constant
     slopes: Callable[[], Array]  # computes the gradient in each row's predictors, and then in its loadings
     least_curvature: float = 1.0  # the least of the `squared_pivots` that are left to Laplace's method
+
+    @classmethod
+    def failed(cls, sets: int, shape: tuple[int, ...]) -> "Integral":
+        """Return NaN for so many sets, and for slopes of this shape."""
+        return cls(np.full(sets, np.nan), lambda: np.full(shape, np.nan), 0.0)
 
 
 def squared_pivots(finder: ModeFinder, mode: Mode) -> Array:
@@ -51,6 +57,16 @@ def eased_factor(finder: ModeFinder, mode: Mode) -> Array:
     return mode.factor
 
 
+def with_shape_slopes(structure: Structure, in_loadings: Array, terms: list[Array]) -> Array:
+    """Write each field's `terms` of the derivative in its shape among the slopes in the loadings, and return those."""
+    for field, of_levels in zip(structure.fields, terms, strict=True):
+        # One row of each level takes that level's term, so that the sum over each set is right.
+        rows = structure.row_of_level(field.factor)[field.conditionals.owners.ravel()]
+        in_loadings[field.loading] = 0.0
+        in_loadings[field.loading, rows] = of_levels
+    return in_loadings
+
+
 def total_slopes(finder: ModeFinder, mode: Mode, direct: Array, in_precision: Array, in_mode: Array) -> Array:
     """Return the gradient in each row's linear predictors, and then in its loadings, from the partial derivatives.
 
@@ -65,15 +81,8 @@ def total_slopes(finder: ModeFinder, mode: Mode, direct: Array, in_precision: Ar
     in_predictors = finder.less_curvature(direct + third, rows.curvatures, move)
     add_loading_slopes(loadings, in_predictors, mode.u, in_loadings)
     add_loading_slopes(loadings, rows.slopes, adjoint, in_loadings)
-    structure = finder.structure
     terms = finder.prior(loadings).shape_slopes(mode.u, adjoint, in_precision)
-    for field, of_levels in zip(structure.fields, terms, strict=True):
-        # One row of each level takes that level's term, so that the sum over each set is right.
-        in_loadings[field.loading] = 0.0
-        in_loadings[
-            field.loading, structure.row_of_level(field.factor)[field.conditionals.owners.ravel()]
-        ] = of_levels
-    return np.concatenate([in_predictors, in_loadings])
+    return np.concatenate([in_predictors, with_shape_slopes(finder.structure, in_loadings, terms)])
 
 
 def laplace(finder: ModeFinder, mode: Mode) -> Integral:

@@ -13,12 +13,14 @@ from typing import Self
 import numpy as np
 
 from zibayes.numerics.integration.cluster_modes import ClusterDerivatives, ClusterFinder
+from zibayes.numerics.integration.clusters.cluster_likelihood import ClusterLikelihood
 from zibayes.numerics.integration.covariances import Covariances
 from zibayes.numerics.integration.derivatives import RowDerivatives
 from zibayes.numerics.integration.gauss_hermite import NODES, quadrature, standard_rule
 from zibayes.numerics.integration.integral import Integral, laplace
 from zibayes.numerics.integration.loadings import Loadings
 from zibayes.numerics.integration.modes import TOLERANCE, Mode, ModeFinder
+from zibayes.numerics.integration.propagation import Propagation
 from zibayes.numerics.integration.second_factor import copies_of_rows
 from zibayes.numerics.integration.stages import Stages
 from zibayes.numerics.integration.structure import Structure
@@ -29,6 +31,7 @@ LAPLACE = 1  # the number of nodes that stands for Laplace's method
 _MOST_CELLS = 5e6  # the rows times nodes that are held in memory
 _MOST_TERMS, _MOST_TERMS_A_ROW = 3e7, 1_000  # the row densities in one evaluation; the larger limit holds
 _MANY_NODES = 100  # in a group's rule; a second search for its mode then costs little
+_PROPAGATED_RULES = 6  # a cavity's width is limited, so finer rules would gain nothing
 _HIGHER = 1.0  # in log density; the nodes about a mode that is nearly the highest serve as well
 
 
@@ -64,13 +67,25 @@ class Effects:
             empty, predictor, moved, effect, basis, spans, *places, np.zeros(len(structure.fields))
         )
 
+    def _counts_for_propagation(self) -> tuple[int, ...]:
+        """Return the `node_counts` of a model with correlated effects. A cluster's rows must share all their effects."""
+        rows, counts = self.given.rows, NODES.get(len(self.finder.derivatives.moved), ())[:_PROPAGATED_RULES]
+        if self.given.row_kernel:
+            return counts
+        if type(self.given) is not ClusterLikelihood or self.structure.splits_clusters:
+            return ()
+        columns = np.vstack([term.columns for term in (*rows.groupings, *rows.smooths)])
+        return counts if (columns == columns[:, rows.per_row(rows.bounds[:-1])]).all() else ()
+
     @property
     def node_counts(self) -> tuple[int, ...]:
         """The numbers of nodes that quadrature may take; none if it cannot be done."""
         structure, rows_are_independent = self.structure, self.given.row_kernel is not None
         widths, rows = structure.widths, structure.length
+        if structure.fields:
+            return self._counts_for_propagation()
         holds_clusters = len(widths) == 1 and not structure.splits_clusters
-        if not structure.codes or structure.fields or not (rows_are_independent or holds_clusters):
+        if not structure.codes or not (rows_are_independent or holds_clusters):
             return ()
         counts, copies = NODES.get(widths[0], ()), copies_of_rows(structure)
         if rows_are_independent and len(widths) == 1:  # it holds only a run of rows at a time
@@ -88,7 +103,8 @@ class Effects:
     @property
     def quadrature_factors(self) -> int:
         """How many grouping factors, from the first, quadrature takes."""
-        return 1 + bool(copies_of_rows(self.structure))
+        structure = self.structure
+        return len(structure.codes) if structure.fields else 1 + bool(copies_of_rows(structure))
 
     def split(self, eta: Array) -> tuple[Array, Loadings]:
         """Separate the given likelihood's linear predictors from the loadings and the shapes."""
@@ -100,7 +116,7 @@ class Effects:
 
 @dataclass(eq=False)
 class Integrator:
-    """Integrates by the rule with so many nodes. With several factors, quadrature goes in the stages of `stages.py`."""
+    """Integrates by the rule with so many nodes. Several factors go by `stages.py`, and correlated ones by `propagation.py`."""
 
     effects: Effects
     nodes: int = LAPLACE  # along each axis
@@ -123,9 +139,24 @@ class Integrator:
     @cached_property
     def _stages(self) -> Stages | None:
         """Return the staged quadrature for several grouping factors, or None for one factor or for Laplace's method."""
-        if self.nodes == LAPLACE or len(self.effects.structure.widths) == 1:
+        if self.nodes == LAPLACE or len(self.effects.structure.widths) == 1 or self.propagates:
             return None
         return Stages(self.effects.finder, self.effects.placed, self.nodes)
+
+    @property
+    def propagates(self) -> bool:
+        """Whether it integrates by expectation propagation, which needs the modes only for a start."""
+        return self.nodes != LAPLACE and bool(self.for_quadrature.structure.fields)
+
+    @cached_property
+    def _propagation(self) -> Propagation:
+        return Propagation(self.effects.finder, self.effects.placed, self.nodes, self.effects.tolerance)
+
+    @property
+    def _has_many_nodes(self) -> bool:
+        """Whether each group's nodes lie about its mode, and are so many that a second search for that costs little."""
+        structure = self.effects.structure
+        return not (self._stages or structure.fields) and self.nodes ** structure.widths[0] > _MANY_NODES
 
     def _search_from(self, eta: Array, loadings: Loadings, u: Array) -> tuple[Mode, Callable[[], Integral]]:
         """Find the random effects' modes, starting at `u`. Return them, and a function that integrates about them."""
@@ -133,7 +164,11 @@ class Integrator:
             return self._stages.search(eta, loadings, u)
         finder, nodes = self.effects.finder, self.nodes
         mode = finder.find(eta, loadings, u)
-        return mode, lambda: laplace(finder, mode) if nodes == LAPLACE else quadrature(finder, mode, nodes)
+        if nodes == LAPLACE:
+            return mode, lambda: laplace(finder, mode)
+        if self.propagates:
+            return mode, lambda: self._propagation.integral(eta, mode)
+        return mode, lambda: quadrature(finder, mode, nodes)
 
     def _search(self, eta: Array) -> tuple[Mode, Callable[[], Integral]]:
         """Find the random effects' modes from near the last ones, else from 0. Return them as `_search_from` does."""
@@ -147,7 +182,7 @@ class Integrator:
         mode, integrate = self._search_from(eta, loadings, guess)
         if not mode.found and guess.any():
             mode, integrate = self._search_from(eta, loadings, np.zeros(len(guess)))
-        elif not self._stages and self.nodes ** self.effects.structure.widths[0] > _MANY_NODES:
+        elif self._has_many_nodes:
             # A group of zeros can have two modes, and the last one may have shrunk to a minor peak since.
             other = self.effects.finder.find(eta, loadings, np.zeros(len(guess)))
             if (
@@ -171,6 +206,6 @@ class Integrator:
     def evaluate(self, eta: Array) -> Integral:
         """Integrate at linear predictors and loadings. If no mode is found, the values and slopes are NaN."""
         mode, integrate = self._search(eta)
-        if mode.found:
+        if mode.found or self.propagates:
             return integrate()
-        return Integral(np.full(len(mode.heights), np.nan), lambda: np.full(eta.shape, np.nan), 0.0)
+        return Integral.failed(len(mode.heights), eta.shape)

@@ -48,7 +48,11 @@ class MarginalLikelihood(FixedRuleLikelihood):
     def has_cheap_quadrature(self) -> bool:
         """Whether quadrature has only one or two axes, and so is worth taking for every model."""
         effects = self.integrator.for_quadrature
-        return effects.covariances.widths in ([1], [2]) and bool(effects.node_counts)
+        return (
+            effects.covariances.widths in ([1], [2])
+            and bool(effects.node_counts)
+            and not effects.structure.fields
+        )
 
     @property
     def _strict_tolerance(self) -> float:
