@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import zibayes as zb
-from cases import BY_NAME
+from cases import BY_NAME, line
 from helpers import changed, refused, same_fit
 from zibayes.checks.advice import if_skewed
 from zibayes.cli import main
@@ -32,6 +32,28 @@ def test_the_poisson_is_inside_the_com_poisson_and_no_ceiling_is_on_a_boundary()
     test = zb.lr_test(zib.model(data).mle(), larger)
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
     assert "against the model without ceiling=" in repr(larger)
+
+
+def test_the_chance_of_the_ceiling_serves_wherever_a_quantity_does():
+    case = BY_NAME["beta-hurdle"]
+    fit, rows = case.mle, case.data.head(4)
+    zero, top = (
+        special.expit(line(fit.coef[part].to_numpy(), rows[x]))
+        for part, x in (("zero", "z"), ("ceiling", "x"))
+    )
+    for quantity, expected, new in (
+        ("ceiling", (1 - zero) * top, rows[["x", "z"]]),
+        ("conditional_ceiling", top, rows[["x"]]),
+    ):
+        np.testing.assert_allclose(fit.predict(new, quantity).estimate, expected)
+        np.testing.assert_allclose(fit.means(quantity, newdata=new).estimate, expected.mean())
+        band = fit.band(new, quantity=quantity, seed=1)
+        np.testing.assert_allclose(band.table.estimate, expected)
+        assert "at the maximum" in fit.band("x", quantity=quantity, seed=1).plot().get_ylabel()
+    assert fit.effects("ceiling").estimate["x", "slope"] > 0 > fit.effects("ceiling").estimate["z", "slope"]
+    assert {"ceiling", "ceiling_"} <= set(fit.model.pymc_model(deterministics=True).named_vars)
+    with refused("quantity must be one of"):
+        BY_NAME["zib"].mle.predict(quantity="ceiling")
 
 
 def test_with_a_constant_share_of_zeros_the_marginal_model_only_moves_the_intercept():

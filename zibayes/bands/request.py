@@ -37,6 +37,7 @@ def _quantity_label(family: Family, quantity: str, response: str, several_trials
         "probability": f"Probability of {event}{' per trial' * several_trials}",
         "structural_zero": f"Probability of a {'structural ' * (not base.support.excludes_zero)}zero",
         "susceptible": f"Probability of being {'above zero' if base.support.excludes_zero else 'susceptible'}",
+        "ceiling": f"Probability of being {'structurally ' * base.support.is_integer}at the maximum",
         "any_zero": f"Probability that {response} is {base.outcomes(1)[0]}",
     }[quantity.removeprefix("conditional_")]
     if quantity.startswith("conditional_") and family.has_structural_zeros:

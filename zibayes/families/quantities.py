@@ -21,6 +21,7 @@ QUANTITIES = (
     "any_zero",
 )
 OF_INFLATION = ("structural_zero", "susceptible")  # these say nothing of the base distribution
+OF_CEILING = ("ceiling", "conditional_ceiling")  # only a family with a ceiling has these
 _TINY = 1e-300
 
 

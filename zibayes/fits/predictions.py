@@ -58,8 +58,9 @@ class Predictions(ChecksKeywords):
             needs only the columns that the quantity depends on.
         quantity : str
             ``"mean"``, ``"conditional_mean"``, ``"probability"``, ``"conditional_probability"``,
-            ``"structural_zero"``, its complement ``"susceptible"`` (occupancy), or ``"any_zero"``. *Conditional*
-            means: for a susceptible unit or, in a `Hurdle`, given that the response is above zero.
+            ``"structural_zero"``, its complement ``"susceptible"`` (occupancy), or ``"any_zero"``. With
+            ``ceiling=``, also ``"ceiling"``, the chance of being structurally at the maximum, and ``"conditional_ceiling"``.
+            *Conditional* means: for a susceptible unit or, in a `Hurdle`, given that the response is above zero.
         level : float
             Of the intervals.
         groups : {"own", "average", "fitted", "typical"}

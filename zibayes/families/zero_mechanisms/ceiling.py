@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import Chance, Curve, curve_of_shares, mixed_share
+from zibayes.families.quantities import OF_CEILING, Chance, Curve, curve_of_shares, mixed_share
 from zibayes.families.support import PointMass, Support
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special import ops
@@ -43,7 +43,7 @@ class Ceiling(BaseDistribution):
 
     @property
     def quantities(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.below.quantities
+        return (*self.below.quantities, *OF_CEILING)
 
     @property
     def _mass(self) -> PointMass:
@@ -78,7 +78,7 @@ class Ceiling(BaseDistribution):
         return self.below.structural_zero
 
     def uses_trials(self, quantity: str) -> bool:
-        return self.below.uses_trials(quantity)
+        return quantity not in OF_CEILING and self.below.uses_trials(quantity)
 
     # ---- The distribution
 
@@ -129,6 +129,8 @@ class Ceiling(BaseDistribution):
 
     def curve(self, quantity: str, eta: Array, trials: Array, zero: Chance | None = None) -> Curve:
         others, ceiling = self._split(eta)
+        if quantity in OF_CEILING:
+            return mixed_share(ceiling.curve(), zero, np.array([False]))
         susceptible = mixed_share(self.below.curve(quantity, others, trials), ceiling, np.array([True]))
         if zero is not None and np.any(susceptible.low):  # a hurdle's scale begins at one success
             top = susceptible.low + susceptible.span

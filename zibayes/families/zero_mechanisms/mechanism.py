@@ -12,7 +12,7 @@ import numpy as np
 
 from zibayes.families.base_distributions.base import BaseDistribution
 from zibayes.families.parts import Part
-from zibayes.families.quantities import OF_INFLATION, Chance, Curve
+from zibayes.families.quantities import OF_CEILING, OF_INFLATION, Chance, Curve
 from zibayes.numerics.kernels.kernel import Kernel
 from zibayes.numerics.kernels.likelihood import RowLikelihood
 from zibayes.numerics.rows import Array, Rows
@@ -51,10 +51,13 @@ class ZeroMechanism:
         inflation = tuple(part for part in parts if part.inflation)
         if quantity in OF_INFLATION:
             return inflation
-        of_the_mean = tuple(
-            part for part in parts if part.formula in ("main", None) or part in base.mean_parts
-        )
-        return of_the_mean if "conditional" in quantity else (*of_the_mean, *inflation)
+        if quantity in OF_CEILING:
+            of_base = tuple(part for part in parts if part.formula == "ceiling")
+        else:
+            of_base = tuple(
+                part for part in parts if part.formula in ("main", None) or part in base.mean_parts
+            )
+        return of_base if "conditional" in quantity else (*of_base, *inflation)
 
     # ---- The distribution
 
