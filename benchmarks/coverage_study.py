@@ -49,6 +49,7 @@ SAMPLES = {
         3000: "beta",  # and this one's was the lowest in 1,000 samples
         500: "groups_6 groups_20 one_point hurdle random_slope fractional gamma_groups tweedie_groups",
         600: " ".join(coverage_counts.DESIGNS),
+        2600: "ceiling_bb",  # its lowest coverage is near 0.93, and is measured more closely
         400: "binary paper_500 plateau_3000 smooth_zero ar1 ar1_single gp",
         300: "paper_1500 crossed",
         200: "nested",

@@ -14,7 +14,7 @@ GROUPS = 500_000  # levels of one grouping factor
 FACTOR_ENTRIES = (
     25_000_000  # in the Cholesky factor of crossed or correlated effects; 5,000 that all meet have so many
 )
-SITES = 50_000  # of a Gaussian field
+SITES = 25_000  # of a Gaussian field
 AREAS = 5_000  # in a map of neighbours
 EFFECTS_A_ROW = 30
 SMOOTH_COLUMNS = 400  # in the bases of all of a model's smooths

@@ -63,7 +63,7 @@ def stretches(problem: Problem, point: Array, steps: Array, block: Array) -> Arr
     """
     found, rows = np.tile(np.eye(len(point)), (len(steps), 1, 1)), problem.without_effects.likelihood.rows
     family, block = Family(problem.family.base, problem.family.zeros), block[block < len(rows.columns)]
-    if family.uncensored is not family:
+    if family.is_capped:
         uncapped = rows.with_data(np.vstack([rows.response, np.full(len(rows), np.inf)]))
         drifts = (_drifts(family, some, point, steps, block) for some in (rows, uncapped))
         found[:, block[:, None], block] += np.subtract(*drifts)

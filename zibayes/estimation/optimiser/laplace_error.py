@@ -24,6 +24,7 @@ _NEARLY_FLAT = 0.5  # a curvature; under it, SEs were up to a third too small in
 _MISSED_MODE = 0.25  # an error in one level's log-likelihood
 # A mean error of the levels' log-likelihoods. In simulations, false maxima had 0.18 or more, and true ones under 0.01.
 _OVERSTATED = 0.1
+_ROUGH_SITES = 0.01  # a tolerance under which expectation propagation shows the error well enough
 _LARGE_SD = 2.0  # on the internal scale; Laplace's method overstates the likelihood only above it
 _LOOSE = 0.2  # the SE of an SD over that SD, above which its limits come near the false maximum
 _MATTERS_IN_SES, _MATTERS = 0.5, 0.04  # a move must be both so many SEs, and so large in a linear predictor
@@ -135,8 +136,8 @@ def _needs_propagation(problem: MixedProblem, point: Array, root: Array) -> bool
     likelihood, sds = problem.likelihood, _yes_no_sds(problem)
     if (np.linalg.norm(root[sds], axis=1) > _LOOSE * np.abs(point[sds])).any():
         return True
-    rough = likelihood.value_and_gradient(point)[1]
-    error = likelihood.with_nodes(likelihood.node_counts[1]).value_and_gradient(point)[1] - rough
+    (finer := likelihood.with_nodes(likelihood.node_counts[1])).integrator.site_tolerance = _ROUGH_SITES
+    error = finer.value_and_gradient(point)[1] - likelihood.value_and_gradient(point)[1]
     return not np.isfinite(error).all() or bool(_moves_that_matter(problem, root, error).any())
 
 

@@ -32,7 +32,15 @@ _MOST_CELLS = 5e6  # the rows times nodes that are held in memory
 _MOST_TERMS, _MOST_TERMS_A_ROW = 3e7, 1_000  # the row densities in one evaluation; the larger limit holds
 _MANY_NODES = 100  # in a group's rule; a second search for its mode then costs little
 _PROPAGATED_RULES = 6  # a cavity's width is limited, so finer rules would gain nothing
+_NEAR = 0.05
 _HIGHER = 1.0  # in log density; the nodes about a mode that is nearly the highest serve as well
+
+
+def _are_near(first: Loadings, second: Loadings) -> bool:
+    """Return whether two sets of loadings give the effects about the same precision."""
+    return np.allclose(first.values, second.values, _NEAR) and np.allclose(
+        first.shapes, second.shapes, atol=_NEAR
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +130,9 @@ class Integrator:
     nodes: int = LAPLACE  # along each axis
     start: Array | None = None  # of the first search for the modes; by default 0
     last: Mode | None = None
+    site_tolerance: float = (
+        TOLERANCE  # of expectation propagation; a Hessian takes differences of its gradient
+    )
 
     def afresh(self, nodes: int, start: Array | None) -> Self:
         """Return a copy with another number of nodes, whose first search begins at `start`."""
@@ -150,7 +161,7 @@ class Integrator:
 
     @cached_property
     def _propagation(self) -> Propagation:
-        return Propagation(self.effects.finder, self.effects.placed, self.nodes, self.effects.tolerance)
+        return Propagation(self.effects.finder, self.effects.placed, self.nodes, self.site_tolerance)
 
     @property
     def _has_many_nodes(self) -> bool:
@@ -158,12 +169,14 @@ class Integrator:
         structure = self.effects.structure
         return not (self._stages or structure.fields) and self.nodes ** structure.widths[0] > _MANY_NODES
 
-    def _search_from(self, eta: Array, loadings: Loadings, u: Array) -> tuple[Mode, Callable[[], Integral]]:
+    def _search_from(
+        self, eta: Array, loadings: Loadings, u: Array, earlier: Array | None = None
+    ) -> tuple[Mode, Callable[[], Integral]]:
         """Find the random effects' modes, starting at `u`. Return them, and a function that integrates about them."""
         if self._stages:
             return self._stages.search(eta, loadings, u)
         finder, nodes = self.effects.finder, self.nodes
-        mode = finder.find(eta, loadings, u)
+        mode = finder.find(eta, loadings, u, earlier=earlier)
         if nodes == LAPLACE:
             return mode, lambda: laplace(finder, mode)
         if self.propagates:
@@ -172,14 +185,16 @@ class Integrator:
 
     def _search(self, eta: Array) -> tuple[Mode, Callable[[], Integral]]:
         """Find the random effects' modes from near the last ones, else from 0. Return them as `_search_from` does."""
-        eta, loadings = self.effects.split(eta)
+        (eta, loadings), earlier = self.effects.split(eta), None
         if self.last is None:
             guess = np.zeros(self.effects.structure.size) if self.start is None else self.start
         elif self._stages:  # extrapolation would head for the mode of all effects together, which differs
             guess = self.last.u
+        elif self.effects.structure.has_costly_factor and _are_near(self.last.loadings, loadings):
+            guess, earlier = self.last.u, self.last.factor
         else:
             guess = self.effects.finder.extrapolate(self.last, eta, loadings)
-        mode, integrate = self._search_from(eta, loadings, guess)
+        mode, integrate = self._search_from(eta, loadings, guess, earlier)
         if not mode.found and guess.any():
             mode, integrate = self._search_from(eta, loadings, np.zeros(len(guess)))
         elif self._has_many_nodes:

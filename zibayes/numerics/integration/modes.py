@@ -29,7 +29,7 @@ _MOST_STEPS, _MOST_TRIALS = 100, 26  # of Newton's method, and of the length of 
 TOLERANCE = 1e-9  # on a step in u; the log determinant is out by as much
 _STALLED = 1e-6  # rounding can keep steps above the tolerance
 _TRUSTED = 1e-5  # a step so short needs no check, and its gain drowns in rounding
-_LONGEST = 3.0
+_LONGEST, _CONTRACTION = 3.0, 0.25
 _LEAST_PRECISION = 0.25  # with other levels' data; it falls under 1 only where a zero's log density is convex
 
 
@@ -173,8 +173,18 @@ class ModeFinder:
         factor = self.factor(loadings, near.rows.curvatures)[0]
         return cholesky.solve(self.structure.pattern, factor, self.pull(near.rows, eta, loadings))
 
-    def find(self, eta: Array, loadings: Loadings, u: Array, most_steps: int = _MOST_STEPS) -> Mode:
-        """Search for the mode by Newton's method, from `u`. `eta` holds the linear predictors without the effects."""
+    def find(
+        self,
+        eta: Array,
+        loadings: Loadings,
+        u: Array,
+        most_steps: int = _MOST_STEPS,
+        earlier: Array | None = None,
+    ) -> Mode:
+        """Search for the mode by Newton's method, from `u`. `eta` holds the linear predictors without the effects.
+
+        Where a factor is costly, an `earlier` one serves for as long as the steps shrink quickly.
+        """
         structure, sets, prior = self.structure, self.structure.set_of_effect, self.prior(loadings)
 
         def at(u: Array) -> tuple[Array, Expansion, Array, Array]:
@@ -186,15 +196,19 @@ class ModeFinder:
                 noise,
             )
 
+        def step_by(factor: Array) -> tuple[float, Array]:
+            return _newton_step(structure.pattern, factor, loadings, rows.slopes, prior.pull(noise), sets)
+
         (u, rows, heights, noise), last = at(u), math.inf
         for remaining in range(most_steps, -1, -1):
-            factor, is_true = self.factor(loadings, rows.curvatures)
-            size, step = _newton_step(
-                structure.pattern, factor, loadings, rows.slopes, prior.pull(noise), sets
-            )
-            arrived = size < self.tolerance or last / 2 < size < _STALLED
-            if arrived or not remaining or size == math.inf:
-                break
+            size, step = step_by(earlier) if earlier is not None and remaining else (0.0, u)
+            if not self.tolerance / 4 < size < _CONTRACTION * last:
+                factor, is_true = self.factor(loadings, rows.curvatures)
+                size, step = step_by(factor)
+                arrived = size < self.tolerance or last / 2 < size < _STALLED
+                if arrived or not remaining or size == math.inf:
+                    break
+                earlier = factor if structure.has_costly_factor else None
             for _ in range(_MOST_TRIALS):
                 reached = at(u + step)
                 if not _shorten(step, sets, heights, reached[2], self.slack):

@@ -18,6 +18,7 @@ from zibayes.numerics.integration.ordering import check_entries, sparse_pattern
 from zibayes.numerics.rows import Array, Rows
 
 _FEW_CROSSED = 300  # effects; a dense matrix of so few costs less than the search for an order
+_LONG_COLUMNS = 100  # entries of the factor, on average
 
 
 def is_nested(inner: Array, outer: Array) -> bool:
@@ -324,6 +325,11 @@ class Structure:
         matrix = np.zeros(len(self.pattern.rows) + self.pattern.dense**2)
         matrix[self.diagonal] = 1.0
         return matrix
+
+    @cached_property
+    def has_costly_factor(self) -> bool:
+        """Whether to factorise the precision costs many times as much as to solve with it, as in a field."""
+        return bool(self.fields) and len(self.identity) > _LONG_COLUMNS * self.size
 
     @cached_property
     def diagonal(self) -> Array:
