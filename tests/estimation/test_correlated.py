@@ -280,8 +280,6 @@ def test_series_are_the_units_of_the_sandwich_and_the_bootstrap():
         model("gp").robust()
     with refused("too few are independent"):
         fitted("gp").bootstrap(20)
-    with refused("effects of gp.a, b. are correlated"):
-        model("gp").mle("quadrature")
 
 
 def test_priors_of_the_correlation_are_drawn_from_and_can_be_stated():
@@ -406,33 +404,24 @@ def test_missing_coordinates_and_degrees_are_warned_of():
         zb.ZIP("y ~ gp(lon, lat)", SITES.assign(lon=SITES.a, lat=55 + SITES.b))
 
 
-def test_laplace_s_bias_for_single_binary_rows_is_warned_of():
-    data, rng = correlated.series(60, 12), np.random.default_rng(1)
-    effects = np.linalg.cholesky(correlated.ar1(data, 0.8)) @ rng.normal(size=len(data))
-    with pytest.warns(zb.ApproximationWarning, match="Laplace's approximation is poor"):
-        zb.ZIB(
-            "y ~ ar1(t | g)", data.assign(y=rng.random(len(data)) < special.expit(2 * effects)), zero=None
-        ).mle()
-
-
-def test_yes_no_rows_do_not_run_to_the_false_maximum_of_laplaces_method():
-    """That has an SD near 45 and an intercept near -12. Where no other exists, the fit is refused."""
-    intercepts = []
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        sites = rng.random((150, 2))
-        distances = np.linalg.norm(sites[:, None] - sites, axis=2)
-        field = np.linalg.cholesky(np.exp(-distances / 0.15)) @ rng.normal(size=150)
-        data = {"a": sites[:, 0], "b": sites[:, 1], "y": rng.binomial(1, 1 / (1 + np.exp(1.5 - field)))}
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                intercepts.append(zb.ZIB("y ~ gp(a, b)", data, zero=None).mle().coef.iloc[0])
-            except zb.ZibayesError as error:
-                assert "one yes/no row" in str(error) and "sample()" in str(error)
-    assert len(intercepts) >= 4 and np.abs(np.add(intercepts, 1.5)).max() < 2
-
-
 def test_a_map_too_large_for_the_exact_covariance_is_refused():
     chain = {k: [j for j in (k - 1, k + 1) if 0 <= j <= 1000] for k in range(1001)}
     with refused("areas with data in car"):
         zb.ZIP("y ~ car(area)", {"area": range(1001), "y": np.arange(1001) % 3}, neighbours=chain)
+
+
+def test_a_trend_in_one_series_keeps_limits_near_those_under_a_random_walk():
+    """The adjusted likelihood of such a series is nearly level up to a rho of 1."""
+    rng, t = np.random.default_rng(3), np.arange(100)
+    for _ in range(4):
+        y = rng.poisson(np.exp(2.5 + 0.08 * rng.normal(size=100).cumsum()))
+        with warnings.catch_warnings(action="ignore"):
+            fit = zb.ZIP("y ~ t + ar1(t)", {"y": y, "t": t}, zero=None).mle()
+            widths = fit.summary().eval("upper - lower") / fit.summary(method="wald").eval("upper - lower")
+        assert 1.2 < widths.iloc[1] < 8 and widths.iloc[0] < 20
+
+
+def test_rho_is_printed_over_the_median_gap():
+    printed, rho = str(model("ar1", SERIES.assign(t=365 * SERIES.t)).mle()), estimates(fitted("ar1"))[-1]
+    assert f"a correlation of {rho:.3f} over the median gap of 365" in printed
+    assert "median gap" not in str(fitted("ar1"))

@@ -10,7 +10,7 @@ from zibayes.context import quietly
 from zibayes.display.model import model_facts, part_caption, title
 from zibayes.display.overview import Overview
 from zibayes.display.priors import prior_facts
-from zibayes.display.random_effects import component_table
+from zibayes.display.random_effects import component_table, rho_note
 from zibayes.display.ratios import exponentiated
 from zibayes.display.smooths import smooth_table
 from zibayes.display.statistic import with_statistic
@@ -219,7 +219,12 @@ def fit_overview(result: Result, shown: Shown | None = None) -> Overview:
     with quietly():  # these tables show a missing limit or a median, which needs no warning at each printing
         if specification.sample.rows.groupings:
             components = component_table(result, 0.95, shown.method, with_sigma=False)
-            tables.append(("Variance components: the random effects' SDs and correlations", components))
+            tables.append(
+                (
+                    f"Variance components: the random effects' SDs and correlations{rho_note(result)}",
+                    components,
+                )
+            )
         if not (constants := _constant_parts(result, plain)).empty:
             tables.append(("Constant parts on their natural scale", constants))
     limits = uncertainty_of(result, shown.method).description

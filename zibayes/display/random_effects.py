@@ -20,6 +20,7 @@ from zibayes.inference.default import uncertainty_of
 from zibayes.inference.group_effects import effect_limits
 from zibayes.inference.intervals import central_interval
 from zibayes.numerics.chunks import chunks
+from zibayes.numerics.integration.correlated.correlations import Autoregressive
 from zibayes.numerics.rows import Array
 from zibayes.priors.prior import Linked, bounded_law
 from zibayes.specification.random_effects import RandomEffects
@@ -85,6 +86,17 @@ def component_table(
     if random and random.factors:
         pieces.append(_components(result, random, level, method))
     return _table(result, pieces, ["part", "group", "parameter"], ["estimate", "lower", "upper"])
+
+
+def rho_note(result: Result) -> str:
+    """Give each rho over the median gap between times, for a caption, unless that gap is the unit of time."""
+    random, note = result.specification.random, ""
+    for j, _, correlation in random.covariances.shapes if random else ():
+        if random and isinstance(correlation, Autoregressive) and abs(correlation.step - 1) > 1e-6:
+            rho = np.median(random.components(result.plug_ins[:, len(result.specification.names) :])[:, j])
+            over_a_gap, (part, term, _) = np.sign(rho) * abs(rho) ** correlation.step, random.labels[j]
+            note += f".\nIn {part}, {term} has a correlation of {over_a_gap:.3f} over the median gap of {correlation.step:.6g}"
+    return note
 
 
 def _effects(result: Result, random: RandomEffects, level: float) -> _Lines:

@@ -104,7 +104,8 @@ class Model(Immutable, Printable, ChecksKeywords):
             How the effects of random terms are integrated out. ``"auto"`` takes adaptive quadrature for one grouping
             factor with one or two effects, and for other models where Laplace's method would move an estimate by
             over a tenth of its SE. ``"quadrature"`` always takes it, for up to four effects in the factor with most
-            levels. ``"laplace"`` gives the numbers of glmmTMB.
+            levels. With ``ar1``, ``gp`` or ``car`` the quadrature is part of expectation propagation, which ``"auto"``
+            takes where Laplace's method is poor. ``"laplace"`` gives the numbers of glmmTMB.
 
         Returns
         -------

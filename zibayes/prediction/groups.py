@@ -298,11 +298,16 @@ class View:
     # ---- Values of the coefficients
 
     def with_effects(
-        self, points: Array, effects: Array, noise: Callable[[tuple], Array], chosen: Array | slice = _ALL
+        self,
+        points: Array,
+        effects: Array,
+        noise: Callable[[tuple], Array] | None = None,
+        chosen: Array | slice = _ALL,
     ) -> Array:
         """Extend the `chosen` points by the effects that the rows take.
 
         Those of fitted levels come from all `effects` (point, effect), and new ones from standard normal `noise`.
+        Without any, a new group's are 0, and a new place has its mean or, in a posterior, a fixed draw.
         """
         problem, points = self.result.specification.problem, points[chosen]
         assert isinstance(problem, MixedProblem)
@@ -310,8 +315,10 @@ class View:
         roots = problem.random.covariances.roots(points[:, problem.variance_parameters])
         for f, (wanted, root) in enumerate(zip(self.levels, roots, strict=True)):
             seen = wanted[wanted < structure.levels[f]]
-            is_drawn = f in self._unfitted and noise is np.zeros and isinstance(self.result, Posterior)
-            source = np.random.default_rng(f).standard_normal if is_drawn else noise
+            is_drawn = f in self._unfitted and isinstance(self.result, Posterior)
+            source: Callable[[tuple], Array] = noise or (
+                np.random.default_rng(f).standard_normal if is_drawn else np.zeros
+            )
             new = source((len(points), len(wanted) - len(seen), structure.widths[f])) @ root.swapaxes(1, 2)
             if f in self._unfitted:
                 fitted = structure.by_factor(effects)[f][chosen]
@@ -332,7 +339,7 @@ class View:
     def plug_ins(self) -> Array:
         """The coefficients at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
         points = self.result.plug_ins
-        return self.with_effects(points, self.fitted_effects(), np.zeros) if self.takes_effects else points
+        return self.with_effects(points, self.fitted_effects()) if self.takes_effects else points
 
     def outcome_effects(self) -> Array:
         """Return all effects (point, effect) that an outcome's distribution is averaged over."""
@@ -351,7 +358,7 @@ class View:
         if not self._drawn_factors:
             return self.plug_ins
         effects = self.outcome_effects()
-        return self.with_effects(self.result.plug_ins.repeat(len(effects), axis=0), effects, np.zeros)
+        return self.with_effects(self.result.plug_ins.repeat(len(effects), axis=0), effects)
 
     def draws(self, chains: Chains, seed: int = 0) -> Array:
         """Return draws of the coefficients, from some chains of a posterior."""

@@ -82,7 +82,7 @@ class Effects:
             return counts
         if type(self.given) is not ClusterLikelihood or self.structure.splits_clusters:
             return ()
-        columns = np.vstack([term.columns for term in (*rows.groupings, *rows.smooths)])
+        columns = np.vstack([term.columns for term in rows.random_terms])
         return counts if (columns == columns[:, rows.per_row(rows.bounds[:-1])]).all() else ()
 
     @property

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from zibayes.numerics.integration.correlated.conditionals import Conditionals
@@ -55,8 +55,8 @@ class Kriging:
             return correlation.at(shape, correlation.separation(a, b), is_same)[0]
 
         across = between(self.new[..., None], known, False)
-        among = between(known.swapaxes(1, 2), known, np.eye(self._count))
-        weights = linalg.cho_solve(linalg.cho_factor(among), across.T).T
+        root = self.fitted.root(shape).values[0]
+        weights = across @ root.T @ root
         return sparse.csr_array(weights), np.sqrt(
             between(self.new, self.new, True) - (weights * across).sum(axis=1)
         )
