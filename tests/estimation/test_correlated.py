@@ -354,6 +354,17 @@ def test_a_boundary_is_named_and_the_fit_stands(name, change, cause):
     assert pd.Series([str(each.message) for each in caught]).str.contains(cause).any()
     assert fit.converged and np.isfinite(fit.summary()[["se", "lower", "upper"]]).all(axis=None)
     assert fit.variance_components()[["lower", "upper"]].notna().all(axis=None)
+    assert fit.random_effects().notna().all(axis=None) and (fit.predict().eval("upper / lower") < 10).all()
+
+
+def test_limits_of_effects_stay_finite_where_a_precision_is_infinite():
+    """The adjustment brings that precision back, to where the effects depend on it."""
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        data = SERIES.assign(y=rng.poisson(np.exp(1 + rng.normal(size=8)[SERIES.g])))
+        with pytest.warns(zb.BoundaryWarning, match="precision"):
+            fit = zb.ZINB("y ~ x + (1 | g)", data, zero=None).mle()
+        assert fit.random_effects().notna().all(axis=None) and fit.predict().upper.max() < 50
 
 
 def test_a_range_of_zero_is_named():

@@ -20,8 +20,10 @@ def conditional_at(result: Result, coefficients: Gaussian) -> ConditionalEffects
     if np.array_equal(coefficients.point, maximum.point):
         return maximum.conditional
     point = maximum.specification.problem.coordinates.internal_from_data @ coefficients.point
+    # The adjustment can bring a precision or a correlation back from its boundary. Its huge SE holds only out there.
+    follows = ~maximum.on_data_scale.unbounded | np.isclose(coefficients.point, maximum.point)
     return maximum.remember(
-        ("effects", point.tobytes()), lambda: ConditionalEffects.at(maximum.problem, point)
+        ("effects", point.tobytes()), lambda: ConditionalEffects.at(maximum.problem, point, follows)
     )
 
 

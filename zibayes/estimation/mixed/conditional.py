@@ -5,7 +5,7 @@ the coefficients, and what the coefficients' uncertainty adds.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -22,7 +22,8 @@ from zibayes.numerics.integration.structure import Batch, Structure
 from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
-_STEP = 1e-5
+# Near a correlation of 1 the modes carry much rounding, which a short step in its shape would take for a slope.
+_STEP, _SHAPE_STEP = 1e-5, 1e-2
 _SWEEPS = 40
 _LEVEL_STEP, _SMOOTH_STEP = 2.4, 2.0  # the lengths of Metropolis steps, in conditional SDs
 
@@ -34,11 +35,13 @@ class ConditionalEffects:
     problem: MixedProblem
     point: Array  # on the internal scale
     mode: Mode
+    # Whether the modes move with each coefficient, on the data's scale.
+    follows: Array | bool = field(default=True, kw_only=True)
 
     @classmethod
-    def at(cls, problem: MixedProblem, point: Array) -> Self:
+    def at(cls, problem: MixedProblem, point: Array, follows: Array | bool = True) -> Self:
         """Find the modes of the effects at some coefficients on the internal scale."""
-        return cls(problem, point, problem.likelihood.mode(point))
+        return cls(problem, point, problem.likelihood.mode(point), follows=follows)
 
     @property
     def structure(self) -> Structure:
@@ -49,13 +52,20 @@ class ConditionalEffects:
         return self.problem.effects(self.point, self.mode.u)
 
     @cached_property
+    def _steps(self) -> Array:
+        """The step in each coefficient, for central differences."""
+        steps = np.full(len(self.point), _STEP)
+        steps[self.problem.variance_parameters][self.problem.random.covariances.is_shape] = _SHAPE_STEP
+        return steps
+
+    @cached_property
     def _moved_modes(self) -> tuple[Array, Array]:
         """Return the estimate with each coefficient stepped up and down, and the standardised effects' modes at each.
 
         Both are indexed (side, stepped coefficient, ...), for central differences.
         """
         likelihood = self.problem.likelihood
-        points = self.point + np.multiply.outer([_STEP, -_STEP], np.eye(len(self.point)))
+        points = self.point + np.multiply.outer([1, -1], np.diag(self._steps))
 
         @np.errstate(all="ignore")
         def modes_at(point: Array) -> Array:
@@ -67,12 +77,12 @@ class ConditionalEffects:
     def slopes(self) -> Array:
         """(effect, coefficient): how the modes move with the coefficients on the data's scale."""
         moves = np.subtract(*self.problem.effects(*self._moved_modes))
-        return moves.T / (2 * _STEP) @ self.problem.coordinates.internal_from_data
+        return moves.T / (2 * self._steps) @ self.problem.coordinates.internal_from_data * self.follows
 
     def smooth_degrees(self, coefficients: Gaussian) -> Array:
         """Return each smooth's edf beyond its straight line. The `coefficients` are on the internal scale."""
         root, slopes = coefficients.root, np.subtract(*self._moved_modes[1])
-        return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * _STEP), root @ root.T)
+        return degrees_at_mode(self.problem, self.mode, slopes.T / (2 * self._steps), root @ root.T)
 
     @property
     def gain_given_curves(self) -> float:
