@@ -8,6 +8,7 @@ from scipy import special, stats
 import correlated
 import zibayes as zb
 from helpers import refused
+from zibayes.numerics.integration.hessians import by_differences
 
 
 def presences(seed, count=150):
@@ -55,6 +56,16 @@ def test_its_gradient_is_exact(build):
     at, steps = problem.likelihood.afresh(7).value_and_gradient, 1e-4 * np.eye(len(point))
     differences = [(at(point + step)[0] - at(point - step)[0]) / 2e-4 for step in steps]
     np.testing.assert_allclose(at(point)[1], differences, rtol=1e-4, atol=1e-5)
+
+
+def test_rounding_at_a_correlation_of_one_stays_out_of_the_flat_axis():
+    """Its SD is a million, so a trace of any other coefficient in it would cost that one its SE."""
+
+    def gradient(point):
+        return np.array([1e-7 * np.sin(1e9 * point[1]) - 10 * point[0], np.exp(-2 * point[1])])
+
+    hessian = by_differences(gradient, np.array([0.0, 12.0]))
+    np.testing.assert_allclose(hessian, np.diag([-10, -2 * np.exp(-24)]), rtol=1e-4, atol=1e-14)
 
 
 @pytest.mark.slow

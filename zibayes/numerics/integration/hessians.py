@@ -17,6 +17,7 @@ Gradient = Callable[[Array], Array]
 
 _STEP, _FLAT_STEP = 2e-6, 1e-3
 _NEARLY_FLAT = 1e-4  # a share of the largest curvature, under which one-sided differences cannot be trusted
+_IDLE = 1e-6  # a share too, under which a coefficient's slope does not answer to any step
 
 
 def _forward_differences(gradient: Gradient, point: Array, first: int = 0) -> Array:
@@ -27,8 +28,8 @@ def _forward_differences(gradient: Gradient, point: Array, first: int = 0) -> Ar
 
 def by_differences(gradient: Gradient, point: Array) -> Array:
     """Return the Hessian by one-sided differences of the gradient, and by central ones along nearly flat axes."""
-    hessian = _forward_differences(gradient, point)
-    hessian = (hessian + hessian.T) / 2
+    changes = _forward_differences(gradient, point)
+    hessian = (changes + changes.T) / 2
     if not np.isfinite(hessian).all():
         return hessian
     # The error above is a share of the largest curvature, which would hide a flat direction.
@@ -41,7 +42,12 @@ def by_differences(gradient: Gradient, point: Array) -> Array:
     lines = (ahead - behind) @ axes / (2 * _FLAT_STEP)
     rotated[:, is_flat] = lines.T
     rotated[is_flat] = lines
-    return axes @ (rotated + rotated.T) / 2 @ axes.T
+    hessian = axes @ (rotated + rotated.T) / 2 @ axes.T
+    # The slope of a coefficient that has run off is tiny, and so is its rounding. That of the others is not, least of
+    # all at a correlation of 1, and would mix them into the flat axis.
+    idle = np.abs(changes).max(axis=0) < _IDLE * np.abs(curvatures).max()
+    hessian[:, idle], hessian[idle] = changes[:, idle], changes[:, idle].T
+    return (hessian + hessian.T) / 2
 
 
 def completed(block: Array, gradient: Gradient, point: Array) -> Array:
