@@ -8,6 +8,7 @@ from scipy import special, stats
 import correlated
 import zibayes as zb
 from helpers import refused
+from zibayes.estimation.optimiser.laplace_error import why_no_maximum
 from zibayes.numerics.integration.hessians import by_differences
 
 
@@ -66,6 +67,12 @@ def test_rounding_at_a_correlation_of_one_stays_out_of_the_flat_axis():
 
     hessian = by_differences(gradient, np.array([0.0, 12.0]))
     np.testing.assert_allclose(hessian, np.diag([-10, -2 * np.exp(-24)]), rtol=1e-4, atol=1e-14)
+
+
+def test_a_failed_map_is_not_told_to_use_map():
+    problem = zb.ZIB("y ~ gp(a, b)", presences(1, 30), zero=None)._specification.problem
+    assert "map()" in why_no_maximum(problem, has_prior=False)
+    assert "map()" not in why_no_maximum(problem, has_prior=True)
 
 
 @pytest.mark.slow

@@ -52,12 +52,19 @@ def _yes_no_sds(problem: MixedProblem) -> list[int]:
     return [j for j in sds if is_binary or problem.parts[j].inflation]
 
 
-def why_no_maximum(problem: MixedProblem) -> str:
+def _way_out(has_prior: bool) -> str:
+    """Say what to do about an SD that grows beyond the reach of expectation propagation."""
+    if has_prior:
+        return "Use sample(), which takes an SD of any size, or state a tighter prior for it."
+    return "Use map() or sample(), whose priors keep it finite."
+
+
+def why_no_maximum(problem: MixedProblem, has_prior: bool) -> str:
     """Say why every run may have failed, and what to do."""
     if sds := _yes_no_sds(problem):
         return (
             f"With as little as one yes/no row at each time or place, the likelihood can keep rising as "
-            f"[{problem.listed(sds)}] grows. Use map() or sample(), whose priors keep it finite."
+            f"[{problem.listed(sds)}] grows. {_way_out(has_prior)}"
         )
     return (
         f"Laplace's approximation breaks down where {unclear_modes(problem)}. "
@@ -65,13 +72,13 @@ def why_no_maximum(problem: MixedProblem) -> str:
     )
 
 
-def runaway_warnings(problem: MixedProblem, gain: float) -> list[ZibayesWarning]:
+def runaway_warnings(problem: MixedProblem, gain: float, has_prior: bool) -> list[ZibayesWarning]:
     """Return a warning if a run that was given up at a huge SD was higher than the best maximum, by this `gain`."""
     if not (gain > 0 and (sds := _yes_no_sds(problem))):
         return []
     message = (
         f"This is the best finite maximum. The log-likelihood is higher by at least {gain:.3g} where "
-        f"[{problem.listed(sds)}] is huge, so the SEs understate the uncertainty: use map() or sample()."
+        f"[{problem.listed(sds)}] is huge, so the SEs understate the uncertainty. {_way_out(has_prior)}"
     )
     return [MultipleOptimaWarning(message)]
 

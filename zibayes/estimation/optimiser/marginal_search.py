@@ -236,12 +236,14 @@ class MarginalSearch(Search):
         if self.integration == "quadrature" and not self._likelihood.node_counts:
             _refuse_quadrature(self.problem)
         leads, warnings = without_runaways(self.problem, self.objective.prior, self.leads())
+        has_prior = self.objective.prior is not None
         if not (optima := self.refined(leads)):
-            raise NoEstimateError(f"No maximum was found. {laplace_error.why_no_maximum(self.problem)}")
+            cause = laplace_error.why_no_maximum(self.problem, has_prior)
+            raise NoEstimateError(f"No maximum was found. {cause}")
         if warnings and if_diverging(self.problem, self.objective.prior, optima[0]):
             return optima, []  # the maximum was finite only under Laplace's approximation
         return optima, warnings or laplace_error.runaway_warnings(
-            self.problem, self.highest_runaway - optima[0].value
+            self.problem, self.highest_runaway - optima[0].value, has_prior
         )
 
     def with_integral_checked(
