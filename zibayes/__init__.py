@@ -15,6 +15,7 @@ from zibayes.exceptions import (
     ZibayesWarning,
 )
 from zibayes.fits.fit import Fit
+from zibayes.fits.pooled import pool
 from zibayes.fits.several import (
     bayes_factor,
     compare,
@@ -73,6 +74,7 @@ __all__ = [
     "load",
     "lr_test",
     "plot_estimates",
+    "pool",
     "read_table",
     "simulation_study",
     "table",

@@ -90,6 +90,13 @@ def warning_text(warning: ZibayesWarning) -> str:
     return f"{type(warning).__name__}: {warning}"
 
 
+def raise_again(texts: Iterable[str]) -> None:
+    """Raise warnings from the texts that a result keeps."""
+    kinds = {kind.__name__: kind for kind in ZibayesWarning.__subclasses__()}
+    for name, message in (text.split(": ", 1) for text in texts):
+        warn(kinds[name](message))
+
+
 def raise_warnings(warnings: Iterable[ZibayesWarning]) -> tuple[str, ...]:
     """Raise each warning, and return their texts for the result to keep."""
     warnings = list(warnings)

@@ -20,6 +20,7 @@ EFFECTS_A_ROW = 30
 SMOOTH_COLUMNS = 400  # in the bases of all of a model's smooths
 SMOOTH_CELLS = 50_000_000  # those columns times the rows
 JOINT_EFFECTS = 2_000  # in the normal approximation behind one band or average
+IMPUTED_LEVELS = 50  # of a factor with missing values
 JACKKNIFE_CLUSTERS = 2_000
 UNPACKED_BYTES = 1_000_000_000
 

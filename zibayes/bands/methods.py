@@ -9,6 +9,7 @@ from zibayes.bands.posterior import max_t_band, posterior_band, rank_band
 from zibayes.bands.request import Request
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap, resampling_warnings
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.pooled import PooledEstimate
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
@@ -94,6 +95,8 @@ def methods_for(result: Result) -> dict[str, Method]:
     """Return the methods that a result offers, by name. The first is its default."""
     if isinstance(result, Posterior):
         return {"rank": partial(posterior_band, rank_band), "max_t": partial(posterior_band, max_t_band)}
+    if isinstance(result, PooledEstimate):
+        return {name: partial(_point_band, name) for name in ("monte_carlo", "scheffe")}
     names = ["monte_carlo", "scheffe", "bootstrap", *(["profile"] if result.estimated_by == "mle" else [])]
     if isinstance(result, Bootstrap | Maximum):
         names.insert(0, "bootstrap" if isinstance(result, Bootstrap) else PROFILED)

@@ -76,6 +76,7 @@ def _skewness(result: Result, rows: Rows, points: Array) -> str | None:
 @one_blas_thread()
 def with_overdispersion(overview: Overview, result: Result) -> Overview:
     """Add a warning if the data are spread far otherwise than the intervals assume."""
+    result = result.members[0]
     specification, is_integer = result.specification, result.specification.family.support.is_integer
     # The intervals of the other methods allow for that.
     if result.method not in ("mle", "map", "posterior"):

@@ -1,6 +1,7 @@
 """Simulate data from a fit, run each check on them, and gather the findings."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ from zibayes.estimation.result import Result
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.prediction.given_effects import fitted_directions
 
-_FEW_UNITS = 50
+_FEW_UNITS, _CHECKED_IMPUTATIONS = 50, 5
 _BORDERLINE = 5  # the factor from ALARM within which another seed could put a p-value across it
 
 
@@ -147,6 +148,20 @@ def _is_borderline(checks: Checks) -> bool:
     return bool(is_near.any() or p_values.between(ALARM / _BORDERLINE, ALARM * _BORDERLINE).any())
 
 
+def _typical(each: list[Checks], count: int) -> Checks:
+    """Return those checks of some imputed data sets that are in the middle by their findings and least p-value, with a note that says so."""
+    tables = ([it.table, it.covariates, it.heaps, it.parallel_slopes] for it in each)
+    least = [
+        min(table["p_value"].min() for table in some if "p_value" in table and len(table)) for some in tables
+    ]
+    checks = each[np.lexsort([least, [-len(it.findings) for it in each]])[len(each) // 2]]
+    note = (
+        f"These are the checks of one of {count} imputed data sets, the middle one of {len(each)} by its findings. Imputed "
+        "values agree with the model, so faults show less than in complete data."
+    )
+    return replace(checks, _conclusion=[*checks._conclusion, note])
+
+
 @one_blas_thread()
 def run_checks(
     result: Result,
@@ -156,6 +171,9 @@ def run_checks(
     coordinates: Sequence[str] | None = None,
 ) -> Checks:
     """Run the checks. By default, a model with random terms is checked again with more draws if it is borderline."""
+    if len(result.members) > 1:
+        each = [run_checks(it, draws, rng, time, coordinates) for it in result.members[:_CHECKED_IMPUTATIONS]]
+        return _typical(each, len(result.members))
     tested = neighbourhoods(result.specification, time, coordinates)
     checks, rows = _compare(result, tested, draws, rng), result.specification.sample.rows
     more = default_draws(rows, MOST_DRAWS)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.pooled import refuse
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
@@ -65,6 +66,11 @@ def sensitivity_table(result: Result) -> pd.DataFrame:
     if result.estimated_by not in ("map", "posterior"):
         raise ZibayesError(
             f"{result.estimated_by}() uses no priors; sensitivity() is for map() and sample()."
+        )
+    if len(result.members) > 1:
+        refuse(
+            "weigh its priors against its likelihood",
+            "each data set has a likelihood of its own. Fit one of its datasets",
         )
     if isinstance(result, Posterior):
         result.refuse_if_extended("weigh its priors against its likelihood")

@@ -116,6 +116,8 @@ def leave_one_out(posterior: Posterior, by: str | None, refit: bool, n_jobs: int
 
     Refit for those whose Pareto k is too high for so many draws (Vehtari et al. 2024), or else warn of them.
     """
+    if len(posterior.members) > 1:
+        posterior.refuse_if_extended("leave out a row")
     units = Units.fitted(posterior.specification, by)
     (elpd, in_sample, pareto_k), draws = posterior.remember(
         ("loo", by), lambda: _importance_sampled(posterior, units)

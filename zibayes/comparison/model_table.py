@@ -143,10 +143,12 @@ def _facts(result: Result, style: Style) -> Iterator[tuple[str, str]]:
     if (cap := design.inputs.censor_at) is not None:
         yield "Censored at", style.labels.get(str(cap), str(cap))
     yield "Observations", f"{specification.problem.nobs:,}"
+    if len(result.members) > 1:
+        yield "Imputations", str(len(result.members))
     for factor in design.random.factors:
         yield f"Levels of {style.group(factor.name)}", f"{len(factor):,}"
-    match estimate:
-        case Solution(equations=Sandwich(survey=survey)) if estimate.options["cluster"]:
+    match estimate.members[0]:
+        case Solution(equations=Sandwich(survey=survey), options=options) if options["cluster"]:
             yield "Clusters", f"{survey.sizes_with_rows.sum():,.0f}"
         case _ if design.cluster is not None:
             yield "Clusters", f"{specification.sample.rows.weights.sum():,.0f}"
@@ -178,11 +180,15 @@ def _interval_kind(result: Result) -> str:
 
 def _method(result: Result, style: Style) -> str:
     """Say what a result's estimates and intervals are, for the table's notes."""
-    estimate = result.before_resampling
-    method = _METHODS[estimate.method]
+    estimate = result.members[0].before_resampling
+    method = _METHODS[estimate.method] + f", pooled over {len(result.members)} imputations," * (
+        len(result.members) > 1
+    )
     if result.method in ("posterior", "prior"):
         method += " (geometric ones, for ratios)" * style.exponentiate
         kind = "equal-tailed credible intervals"
+    elif len(result.members) > 1:
+        kind = f"{'' if result.method == 'map' else 'confidence '}intervals by Rubin's rules (t on Barnard-Rubin df)"
     elif isinstance(result, Bootstrap):
         kind = f"bootstrap confidence intervals from {len(result.refits):,} resamples"
     elif isinstance(result, Solution):

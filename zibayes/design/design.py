@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from zibayes import limits
-from zibayes.context import excused_reasons
+from zibayes.context import excused_reasons, quietly
 from zibayes.design.caps import cut_off, read_caps
 from zibayes.design.clusters import by_cluster
 from zibayes.design.inputs import OFFSETS, Inputs
@@ -104,11 +104,15 @@ class Design:
         per_row = [*self.trial_columns, *(name for name in (self.weights, self.cluster) if name is not None)]
         self.columns = _distinct(self.response_columns, self.covariates, per_row, self.group_columns)
         self.dropped: dict[str, int] = {}
+        self.learnt_from, self._sampled = (
+            self.source,
+            sampled,
+        )  # the data that gave the terms their knots and levels
         self._read_rows(reader, sampled)
         if inputs.censor_at is not None:
             self._censor()
         if self.dropped and sampled is None:
-            warn_of_data(f"{self.rows_report()}.")
+            warn_of_data(f"{self.rows_report()}.{self._advice_on_dropping()}")
         fitted = self._fitted = ModelFrame("fitted", self.table, self.index, self.row_weights(), list(terms))
         for smooth in (smooth for part in terms.values() for smooth in part.smooths):
             check_covariates(smooth, fitted)  # before the fixed terms, whose errors would not name the smooth
@@ -118,6 +122,36 @@ class Design:
         self.random = GroupedTerms(self.matrices, fitted, inputs.zero_by, inputs.neighbours)
         self.smooths = SmoothTerms(self.matrices, fitted)
         self.excused = tuple(excused_reasons() or ())  # why it would be refused, were it not from a saved fit
+
+    @property
+    def imputable(self) -> list[str]:
+        """The covariates that can be imputed. One that also says whose row it is, or counts trials, cannot."""
+        fixed = {*self.response_columns, *self.group_columns, *self.trial_columns}
+        fixed |= {str(self.weights), str(self.cluster), str(self.inputs.censor_at)}
+        return [name for name in self.covariates if name not in fixed]
+
+    def _advice_on_dropping(self) -> str:
+        """Return a sentence that points to imputation, if rows were dropped for their covariates."""
+        if self.complete.all() or not any(
+            cols.plain_column(self.source, name).hasnans for name in self.imputable
+        ):
+            return ""
+        return (
+            " That biases the fit if being complete depends on the response; model.impute() keeps those rows."
+        )
+
+    def with_data(self, source: pd.DataFrame) -> Self:
+        """Return the design of the same rows and groups with other imputed values. Knots, levels and centres stay."""
+        other = copy.copy(self)
+        other.source, other.dropped = source, {}
+        with quietly():
+            other._read_rows(self.reader, self._sampled)
+            if self.inputs.censor_at is not None:
+                other._censor()
+        other._fitted = ModelFrame(
+            "imputed", other.table, other.index, other.row_weights(), list(self.matrices)
+        )
+        return other
 
     def _check_responses(self, parts: Collection[Terms]) -> None:
         """Refuse a response that is also a predictor, a grouping column or `zero_by`.

@@ -137,7 +137,8 @@ def sampled_rows(design: Design, sampling_weights: str | None) -> Design:
     if sampled[design.positions].all():
         return design
     sampled |= ~np.isin(np.arange(len(sampled)), design.positions)  # those keep their own reason
-    found = Design(design.inputs, design.source, design.reader, len(design.responses) > 1, sampled)
+    found = Design(design.inputs, design.learnt_from, design.reader, len(design.responses) > 1, sampled)
+    found = found if design.learnt_from is design.source else found.with_data(design.source)
     if lost := [level for level in design.response.labels if level not in found.response.labels]:
         raise ZibayesError(
             f"No row with a sampling weight above 0 has the response {first_few(lost)}. Merge that level with the next."

@@ -18,6 +18,7 @@ from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.mixed.maximum import MixedMaximum
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.pooled import PooledEstimate, PooledPosterior
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws
@@ -29,16 +30,32 @@ from zibayes.families.parts import Part
 from zibayes.families.quantities import Curve
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.draws import Draws
+from zibayes.inference.rubin import Rubin, missing_information
 from zibayes.numerics.special.links import IDENTITY, Link
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.specification import Specification
 
 _MODELS = {"binomial": "the ZIB", "Poisson": "the ZIP"}  # by their base distribution
+_OF_ONE_DATA_SET = "log-likelihood", "AIC", "the log-likelihood"  # how such facts begin
 _EQUATIONS = {
     "gee": "by generalised estimating equations",
     "ipw": "by inverse-probability weighting",
     "robust": "by maximum likelihood, with robust SEs",
 }
+
+
+def _of_imputation(result: Result, method: str | None) -> dict[str, np.ndarray]:
+    """Return the columns that a pooled fit's summary has besides."""
+    if isinstance(limits := uncertainty_of(result, method), Rubin):
+        loadings, lost = limits.gaussian.scaled_axes.T, np.where(limits.gaussian.unbounded, np.nan, 1.0)
+        df = limits.degrees(loadings)
+        return {
+            "df": df * lost,
+            "missing_information": missing_information(limits.degrees.share(loadings), df) * lost,
+        }
+    between = (1 + 1 / len(result.members)) * np.var([each.point for each in result.members], axis=0, ddof=1)
+    within = np.mean([np.diag(each.covariance) for each in result.members], axis=0)
+    return {"missing_information": between / (within + between)}
 
 
 @one_blas_thread()  # once, since each change of the threads costs as much as a step of a small fit's limits
@@ -54,6 +71,8 @@ def summary_table(result: Result, level: float = 0.95, method: str | None = None
         columns[name] = np.clip(columns[name], *result.support)
     if isinstance(result, PriorDraws):  # they are independent, so there is nothing to diagnose
         columns = {name: columns[name] for name in ("estimate", "se", "lower", "upper")}
+    if len(result.members) > 1:
+        columns |= {name: values[:fixed] for name, values in _of_imputation(result, method).items()}
     return pd.DataFrame(columns, result.specification.index.copy(), copy=True)
 
 
@@ -152,6 +171,24 @@ def _method_and_facts(result: Result) -> tuple[str, list[str]]:
     """Return the method of estimation for the title, and the lines that describe the run."""
     specification = result.specification
     match result:
+        case PooledEstimate() | PooledPosterior():
+            method, facts = _method_and_facts(result.members[0])
+            facts = [
+                fact
+                for fact in facts
+                if not fact.startswith(_OF_ONE_DATA_SET)
+                and fact not in getattr(result.members[0], "facts", ())
+            ]
+            if isinstance(result, Posterior):
+                chains, kept = len(result.chains.draws), len(result.plug_ins)
+                divergences = plural(sum(each.chains.divergences for each in result.members), "divergence")
+                facts[-1] = (
+                    f"{kept:,} draws kept from {chains} chains, {divergences}; r_hat is the largest within a data set"
+                )
+            return f"{method}, pooled over {len(result.members)} imputations", [
+                *facts,
+                *result.imputation.facts,
+            ]
         case Maximum():
             criteria = f"log-likelihood {result.loglik:.4f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}"
             facts = [*_integration(result), criteria]

@@ -3,12 +3,14 @@
 The random intercept of a `ClusteredZIB` is listed in both, as the term (1 | cluster) would be.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from zibayes.context import quietly
 from zibayes.estimation.bootstrap import Bootstrap
+from zibayes.estimation.pooled import PooledEstimate
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.estimation.sampler.prior_draws import PriorDraws
@@ -18,7 +20,8 @@ from zibayes.inference.cluster_intercepts import intercept_limits
 from zibayes.inference.components import component_limits
 from zibayes.inference.default import uncertainty_of
 from zibayes.inference.group_effects import effect_limits
-from zibayes.inference.intervals import central_interval
+from zibayes.inference.intervals import central_interval, normal_quantile
+from zibayes.inference.rubin import pooled_interval
 from zibayes.numerics.chunks import chunks
 from zibayes.numerics.integration.correlated.correlations import Autoregressive
 from zibayes.numerics.rows import Array
@@ -42,6 +45,21 @@ def _table(result: Result, pieces: list[_Lines], names: list[str], columns: list
     codes[0] = pd.Index(levels[0]).get_indexer(keys[0])
     index = pd.MultiIndex([list(level) for level in levels], codes, names=names)
     return pd.DataFrame(values.T, index, columns).iloc[np.lexsort(codes[::-1])]
+
+
+def _pooled(tables: Iterable[pd.DataFrame], level: float) -> pd.DataFrame:
+    """Pool the same table of each imputed data set."""
+    each = iter(tables)
+    found = [next(each)]
+    with quietly():  # they would repeat the first's warnings
+        found += each
+    pooled, limits = found[0].copy(), ["estimate", "lower", "upper"]
+    values = np.array([table[limits].to_numpy().T for table in found])
+    pooled[limits] = pooled_interval(values, normal_quantile(level)).T
+    if "se" in pooled:
+        between = (1 + 1 / len(found)) * values[:, 0].var(axis=0, ddof=1)
+        pooled["se"] = np.sqrt(np.mean([table["se"] ** 2 for table in found], axis=0) + between)
+    return pooled
 
 
 def _components(result: Result, random: RandomEffects, level: float, method: str | None) -> _Lines:
@@ -80,6 +98,9 @@ def component_table(
     result: Result, level: float, method: str | None = None, with_sigma: bool = True
 ) -> pd.DataFrame:
     """List the SDs and correlations by part, group and parameter. Leave out `sigma` if it is shown as a part."""
+    if isinstance(result, PooledEstimate):
+        uncertainty_of(result, method)  # refuses a profile
+        return _pooled((component_table(each, level, method, with_sigma) for each in result.members), level)
     random, pieces = result.specification.random, []
     if with_sigma and isinstance(result.specification.family, InterceptFamily):
         pieces.append(_sigma(result, level, method))
@@ -121,6 +142,11 @@ def _prior_intercepts(result: PriorDraws, level: float, count: int) -> Array:
 def effect_table(result: Result, level: float) -> pd.DataFrame:
     """List the effects by part, group, level and term."""
     specification, pieces = result.specification, list[_Lines]()
+    # A `ClusteredZIB`'s intercepts are not among the draws, and so rest on each data set's own rows.
+    if len(result.members) > 1 and (
+        isinstance(result, PooledEstimate) or isinstance(specification.family, InterceptFamily)
+    ):
+        return _pooled((effect_table(each, level) for each in result.members), level)
     if isinstance(specification.family, InterceptFamily):
         cluster = specification.design.cluster
         labels = [("main", cluster, name, "Intercept") for name in specification.unit_labels()]

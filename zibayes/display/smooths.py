@@ -16,6 +16,9 @@ def smooth_table(result: Result) -> pd.DataFrame:
     specification = result.specification
     if not (placed := specification.design.smooths.placed(specification.blocks)):
         raise ZibayesError("This model has no smooth, such as s(age) in its formula.")
+    if len(result.members) > 1:
+        first, *others = map(smooth_table, result.members)
+        return first.assign(edf=sum((it["edf"] for it in others), first["edf"]) / len(result.members))
     if isinstance(result, Posterior):
         penalised = degrees_in_draws(mixed_problem(specification), result.plug_ins, result.chains.all_effects)
     else:

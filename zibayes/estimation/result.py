@@ -1,7 +1,7 @@
 """What every way of estimating hands to the topics above it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
@@ -70,6 +70,11 @@ class Result(ABC):
     @abstractmethod
     def point_estimate(self) -> "PointEstimate":
         """Return the estimate that a bootstrap repeats."""
+
+    @property
+    def members(self) -> Sequence["Result"]:
+        """The result for each imputed data set, or else this one alone."""
+        return (self,)
 
     @property
     def before_resampling(self) -> "Result":

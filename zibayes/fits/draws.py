@@ -11,6 +11,7 @@ from zibayes.effects.derived import Derivation
 from zibayes.effects.means import Means
 from zibayes.effects.subgroups import Averaging, Settings
 from zibayes.effects.table import Effects
+from zibayes.estimation.pooled import rows_to_predict
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.formulas.columns import Frame
 from zibayes.numerics.rows import Array
@@ -71,7 +72,9 @@ class PosteriorDraws(ChecksKeywords):
             are refused.
         """
         quantity = self._result.specification.check_quantity(quantity)
-        values, index = prediction_draws(self._result, newdata, quantity, groups)
+        values, index = prediction_draws(
+            self._result, rows_to_predict(self._result, newdata), quantity, groups
+        )
         categories = self._result.specification.family.base.categories(quantity)
         return self._labelled(
             values, quantity, {"row": index} | ({"category": pd.Index(categories)} if categories else {})

@@ -32,6 +32,7 @@ from zibayes.display.smooths import smooth_table
 from zibayes.effects.derived import Derivation, derived_table, takes_components
 from zibayes.effects.population_averaged import population_averaged_table
 from zibayes.estimation.bootstrap import Bootstrap, bootstrap
+from zibayes.estimation.pooled import refuse
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.result import Result
 from zibayes.exceptions import OtherFitError, ZibayesError
@@ -53,7 +54,7 @@ ModelT = TypeVar("ModelT")  # a fit hands its model back to the user, and asks n
 class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
     """Estimates of a model's coefficients, with their uncertainty.
 
-    Made by a model's ``mle``, ``map``, ``sample``, ``robust``, ``ipw`` and ``gee``, and by ``zb.load``.
+    Made by a model's ``mle``, ``map``, ``sample``, ``robust``, ``ipw`` and ``gee``, by those of its ``impute``, and by ``zb.load``.
 
     Attributes
     ----------
@@ -349,7 +350,7 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         """Return residuals: by default randomised quantile ones, which are standard normal if the model is right.
 
         Each comes from the row's own distribution, so those of one cluster are correlated. With random terms
-        they are given one draw of the effects.
+        they are given one draw of the effects, and with imputed covariates one imputation.
 
         Parameters
         ----------
@@ -366,7 +367,7 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         """
         check_choice("kind", kind, KINDS)
         self._result.warn_if_estimated_by("ipw")
-        return residual_table(self._result, kind, random_stream(seed, "residuals"))
+        return residual_table(self._result.members[0], kind, random_stream(seed, "residuals"))
 
     def check(
         self,
@@ -459,6 +460,11 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
         -------
         TestResult
         """
+        if len(self._result.members) > 1:
+            refuse(
+                "test for inflation",
+                "its imputed values assume the inflation. Test the model itself, on its complete rows",
+            )
         self._result.warn_if_estimated_by("ipw", "robust")
         return inflation_test(self._call.specification, Plan(replications, seed, n_jobs, progressbar))
 

@@ -22,6 +22,7 @@ from zibayes.effects.derived import Derivation
 from zibayes.effects.means import Means
 from zibayes.effects.subgroups import Averaging, Settings
 from zibayes.effects.table import Effects
+from zibayes.estimation.pooled import rows_to_predict
 from zibayes.estimation.result import Result
 from zibayes.formulas.columns import Frame
 from zibayes.prediction.cumulative import Cumulative, Values
@@ -81,7 +82,9 @@ class Predictions(ChecksKeywords):
         """
         check_level(level)
         quantity = self._result.specification.check_quantity(quantity)
-        return prediction_table(self._result, newdata, quantity, level, groups, method)
+        return prediction_table(
+            self._result, rows_to_predict(self._result, newdata), quantity, level, groups, method
+        )
 
     def pmf(self, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
         """Return the probability of each outcome, for each row; averaged over draws for a posterior.
@@ -100,7 +103,7 @@ class Predictions(ChecksKeywords):
             response columns, each has its marginal distribution, under ``(category, outcome)``.
         """
         check_choice("groups", groups, GROUPS)
-        return pmf_table(self._result, newdata, groups)
+        return pmf_table(self._result, rows_to_predict(self._result, newdata), groups)
 
     def cdf(self, values: Values, newdata: Frame | None = None, *, groups: str = "own") -> pd.DataFrame:
         """Return the probability that each row's response is at most some values.
@@ -121,7 +124,7 @@ class Predictions(ChecksKeywords):
         pandas.DataFrame
             A column for each value or, with several response columns, for each ``(category, value)``.
         """
-        return Cumulative(self._result, newdata, groups).cdf(values)
+        return Cumulative(self._result, rows_to_predict(self._result, newdata), groups).cdf(values)
 
     def quantile(
         self, probabilities: Values, newdata: Frame | None = None, *, groups: str = "own"
@@ -144,7 +147,9 @@ class Predictions(ChecksKeywords):
         pandas.DataFrame
             A column for each probability or, with several response columns, for each ``(category, probability)``.
         """
-        return Cumulative(self._result, newdata, groups).quantile(probabilities)
+        return Cumulative(self._result, rows_to_predict(self._result, newdata), groups).quantile(
+            probabilities
+        )
 
     def simulate(
         self, newdata: Frame | None = None, draws: int = 1, seed: int | None = None, *, groups: str = "own"
@@ -172,7 +177,13 @@ class Predictions(ChecksKeywords):
         check_count("draws", draws)
         check_choice("groups", groups, GROUPS)
         self._result.warn_if_estimated_by("gee")
-        return simulation_table(self._result, newdata, draws, random_stream(seed, "simulate"), groups)
+        return simulation_table(
+            self._result,
+            rows_to_predict(self._result, newdata),
+            draws,
+            random_stream(seed, "simulate"),
+            groups,
+        )
 
     def structural_zero_probability(self) -> pd.Series:
         """Return the probability that each row is a structural zero, given the outcome that was seen.

@@ -95,7 +95,7 @@ def compare(
         )
     if len(maxima) < len(fits):
         raise ZibayesError(
-            "compare needs fits that are all from mle() or map(), or else all from sample(). A fit with a sandwich covariance has no AIC."
+            "compare needs fits that are all from mle() or map(), or else all from sample(). A pooled fit, or one with a sandwich covariance, has no AIC."
         )
     return rank_by_aic(maxima)
 
@@ -135,7 +135,7 @@ def _check_maximum_likelihood(test: str, *fits: object) -> None:
     for fit in fits:
         if not isinstance(fit, LikelihoodFit) or fit._result.objective.prior:
             raise ZibayesError(
-                f"{test} needs two fits from mle(). For posteriors use zb.compare, and for a robust fit its anova()."
+                f"{test} needs two fits from mle(). For posteriors use zb.compare, and for a robust or a pooled fit its anova()."
             )
 
 

@@ -6,11 +6,13 @@ from zibayes.arguments import check_choice
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.optimiser.maximum import Maximum
+from zibayes.estimation.pooled import PooledEstimate, refuse
 from zibayes.estimation.result import PointEstimate, Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.inference.draws import Draws, Refits
 from zibayes.inference.maximum import adjusted_limits, plain_profile, with_profiles
+from zibayes.inference.rubin import pooled_limits
 from zibayes.inference.sandwich import sandwich_uncertainty
 from zibayes.inference.wald import Wald
 
@@ -28,6 +30,11 @@ _INSTEAD_OF_PROFILE = {
 
 def unprofiled(estimate: PointEstimate) -> Wald:
     """Return the default limits, but for a maximum without the search for coefficients that need a profile."""
+    if isinstance(estimate, PooledEstimate):
+        each = estimate.members
+        return estimate.remember(
+            "pooled", lambda: pooled_limits(list(map(unprofiled, each)), estimate.specification)
+        )
     if isinstance(estimate, Maximum):
         return estimate.remember("adjusted", lambda: adjusted_limits(estimate))
     return estimate.remember("sandwich limits", lambda: sandwich_uncertainty(cast(Solution, estimate)))
@@ -39,6 +46,12 @@ def wald_of(result: Result, method: str | None = None) -> Wald:
     With "wald" they are the plain normal limits and chi-square tests that R prints.
     """
     check_choice("method", method, METHODS)
+    if isinstance(result, PooledEstimate) and method == "wald":
+        return pooled_limits([wald_of(each, method) for each in result.members], result.specification)
+    if isinstance(result, PooledEstimate) and method == "profile":
+        refuse(
+            "be profiled", "each data set has a likelihood of its own. Use the default limits, or sample()"
+        )
     if method == "wald":
         if not isinstance(result, PointEstimate | Bootstrap):
             raise ZibayesError(

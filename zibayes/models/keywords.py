@@ -28,7 +28,7 @@ SHARED_PARAMETERS = {
         random terms, such as ``(1 | site)`` or ``(1 + x | site)``, smooths, such as ``s(age)`` or ``s(x, y)``, and
         correlated effects: ``ar1(year | plot)``, ``gp(x, y)`` and ``car(area)``.
     data : data frame
-        pandas or polars. Rows with a missing value in any column that the model uses are dropped.""",
+        pandas or polars. Rows with a missing value in any column that the model uses are dropped; see ``impute``.""",
     "trials": """trials : str or int
         A column, an expression such as ``"yes + no"``, or one number for all rows.""",
     "optional_trials": """trials : str or int, optional

@@ -1,7 +1,7 @@
 """What every model does: it holds a specification, has it estimated, and returns a fit."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,10 +10,10 @@ import pandas as pd
 from zibayes import _compat
 from zibayes.arguments import (
     ChecksKeywords,
-    check_choice,
     check_count,
     check_flag,
     checked_seed,
+    column_names,
     random_stream,
 )
 from zibayes.context import is_quiet, quietly
@@ -21,9 +21,11 @@ from zibayes.design.design import Design
 from zibayes.display.model import model_overview
 from zibayes.display.overview import Overview, Printable
 from zibayes.display.priors import prior_table
-from zibayes.estimation.equations.solution import Options, solve
+from zibayes.estimation.equations.solution import robust_options, solve
 from zibayes.estimation.fitting import checked_fit, maximum_of, posterior_of
+from zibayes.estimation.imputation.imputations import first_filling, impute
 from zibayes.estimation.pymc.inputs import Inputs
+from zibayes.estimation.replicates import Plan
 from zibayes.estimation.sampler.prior_draws import sample_prior
 from zibayes.estimation.sampler.settings import LEAST_COUNTS, Settings
 from zibayes.families.family import Family
@@ -33,6 +35,7 @@ from zibayes.fits.posterior import PosteriorFit
 from zibayes.fits.prior import PriorFit
 from zibayes.formulas.columns import Frame
 from zibayes.immutable import Immutable
+from zibayes.models.imputed import Imputed
 from zibayes.models.keywords import SHARED_PARAMETERS
 from zibayes.specification.specification import Call, Specification
 
@@ -214,6 +217,54 @@ class Model(Immutable, Printable, ChecksKeywords):
             self, self._call, sample_prior(self._specification, draws, random_stream(seed, "prior"))
         )
 
+    def impute(
+        self,
+        imputations: int = 20,
+        auxiliary: str | Sequence[str] | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        *,
+        progressbar: bool = True,
+    ) -> Imputed[Self]:
+        """Fill in the missing covariates several times, in a way that agrees with this model.
+
+        That removes the bias of dropping incomplete rows, if whether a value is missing depends only on what was
+        observed. Each imputed value is one that its column has elsewhere. A covariate that is constant within
+        groups gets one value for each group. Rows that lack the response, the trials or a group stay dropped.
+
+        Parameters
+        ----------
+        imputations : int
+            How many completed data sets. Take about as many as the percentage of incomplete rows.
+        auxiliary : str or list of str, optional
+            Columns outside the model that predict the missing values, or whether they are missing. They may be incomplete.
+        seed : int, optional
+            For the same data sets each time, whatever `n_jobs` is.
+        n_jobs : int, optional
+            joblib workers; -1 for all cores.
+        progressbar : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        Imputed
+            With ``datasets``, and with ``mle``, ``map``, ``sample`` and ``robust``, which return pooled fits.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the chains that make the imputations disagree, or still drift, after 160 iterations.
+        """
+        check_count("imputations", imputations, least=2)
+        check_flag("progressbar", progressbar)
+        plan, design = (
+            Plan(imputations, None, n_jobs, progressbar and not is_quiet()),
+            self._specification.design,
+        )
+        names, rng = column_names(auxiliary, "auxiliary"), random_stream(seed, "impute")
+        first = self._replace(first_filling(design), priors=self._specification.priors)
+        return Imputed(self, first._call, impute(design, first._specification, names, plan, rng))
+
     def ipw(self, selection: str) -> EquationFit[Self]:
         """Fit the complete rows, each weighted by the inverse of its estimated chance of being complete.
 
@@ -281,17 +332,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         ApproximationWarning
             If a coefficient rests on a single cluster, as when only one is treated.
         """
-        if jackknife is not None:
-            check_flag("jackknife", jackknife)
-            jackknife = bool(jackknife)
-        check_choice("lonely_psu", lonely_psu, ("fail", "adjust"))
-        options: Options = {
-            "cluster": cluster,
-            "strata": strata,
-            "sampling_weights": sampling_weights,
-            "jackknife": jackknife,
-            "lonely_psu": lonely_psu,
-        }
+        options = robust_options(cluster, strata, sampling_weights, jackknife, lonely_psu)
         return EquationFit(self, self._call, solve(self._specification, "robust", options))
 
     def pymc_model(self, newdata: Frame | None = None, *, deterministics: bool = False) -> "PyMCModel":

@@ -55,6 +55,8 @@ def drawn_effects(result: Result) -> Array:
     """Return all effects (draw, effect): those of the `factors_to_draw` given the data, and the rest at their modes."""
 
     def draw() -> Array:
+        if (count := len(result.members)) > 1:
+            return np.vstack([drawn_effects(each)[::count] for each in result.members])
         conditional = mixed_maximum(result).conditional
         structure, is_drawn = conditional.structure, np.zeros(len(conditional.modes), dtype=bool)
         for f in factors_to_draw(result):

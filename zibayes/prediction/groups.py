@@ -7,6 +7,7 @@ random terms these are the fit's own. The effects of smooths are taken whatever 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from zibayes.estimation.gaussian import Gaussian
 from zibayes.estimation.mixed.conditional import ConditionalEffects
 from zibayes.estimation.mixed.local_effects import NewPlaces, jointly, row_by_row
 from zibayes.estimation.mixed.maximum import mixed_maximum
+from zibayes.estimation.pooled import PooledEstimate
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.posterior import Posterior
@@ -27,6 +29,7 @@ from zibayes.inference.draws import Draws, evenly
 from zibayes.inference.functions import Function, RowFunction
 from zibayes.inference.group_effects import conditional_at
 from zibayes.inference.likelihood import Profile
+from zibayes.inference.rubin import pooled_limits
 from zibayes.inference.smooths import curve_limits
 from zibayes.inference.wald import Wald
 from zibayes.numerics.chunks import chunks
@@ -331,9 +334,8 @@ class View:
         """Return all effects (point, effect) for each of the result's `plug_ins`. Warn of modes that would mislead."""
         if isinstance(self.result, Posterior):
             return self.result.chains.all_effects
-        conditional = mixed_maximum(self.result).conditional
-        conditional.warn_if_unclear(self.levels)
-        return conditional.modes[None]
+        mixed_maximum(self.result).conditional.warn_if_unclear(self.levels)
+        return np.mean([mixed_maximum(each).conditional.modes for each in self.result.members], axis=0)[None]
 
     @cached_property
     def plug_ins(self) -> Array:
@@ -410,11 +412,21 @@ class View:
             return wald
         return replace(wald, gaussian=with_value(wald.gaussian, 0.0), fitted=with_value(wald.reported, 1.0))
 
+    def _pooled(self, of_view: Callable[["View"], Wald]) -> Wald:
+        """Pool the coefficients together with the effects, which each imputed data set estimates anew."""
+        first, *others = (replace(self, result=each, _last={}) for each in self.result.members)
+        found = of_view(first)
+        with quietly():  # they would repeat the first's warnings
+            return pooled_limits([found, *map(of_view, others)], self.result.specification)
+
     def wald(self, profiles: bool = True) -> Wald:
         """Return the normal approximation of the coefficients.
 
         If `profiles`, it hands over to the profile likelihood where it needs to; but never with the effects of groups.
         """
+        if isinstance(self.result, PooledEstimate) and self.takes_effects:
+            wald_of(self.result, self.method)  # refuses a profile
+            return self._pooled(lambda view: view.wald(profiles=False))
         wald = (wald_of if profiles and not self.takes_groups else quadratic_of)(self.result, self.method)
         return (
             self._switched(self._extended(wald, partial(jointly, levels=self.levels, places=self._krigings)))
@@ -441,6 +453,11 @@ class View:
         """Return the first set of rows, and a distribution that need only be right for each row taken alone."""
         if not self.takes_groups or self.groups == "fitted" or isinstance(self.result, Posterior):
             return self.rows[0], self.uncertainty
+        if isinstance(self.result, PooledEstimate):
+            wald_of(self.result, self.method)  # refuses a profile
+            with quietly():
+                rows = replace(self, result=self.result.members[0], _last={}).pointwise()[0]
+            return rows, self._pooled(lambda view: cast(Wald, view.pointwise()[1]))
         taking: list[Rows] = []
 
         def extend(effects: ConditionalEffects, coefficients: Gaussian) -> Gaussian:

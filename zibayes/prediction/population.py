@@ -1,6 +1,6 @@
 """The rows that a quantity is averaged over, with their weights, and versions of them with some covariates set."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -14,6 +14,7 @@ from zibayes.arguments import check_choice
 from zibayes.design.design import Design
 from zibayes.design.newdata import conform, new_column, new_weights
 from zibayes.design.sample import Sample
+from zibayes.estimation.pooled import missing_cells
 from zibayes.estimation.result import Result
 from zibayes.exceptions import ZibayesError, plural, warn_of_data
 from zibayes.families.quantities import OF_INFLATION
@@ -127,6 +128,8 @@ class Population:
         Without `weights`, a row counts by any frequency and sampling weights, and as the family's quantity asks.
         """
         check_choice("groups", groups, GROUPS)
+        if newdata is None and len(result.members) > 1:
+            return cls._stacked([cls.of(each, quantity, groups, None, weights) for each in result.members])
         specification = result.specification
         design, quantity = specification.design, specification.check_quantity(quantity)
         if newdata is None:
@@ -159,6 +162,31 @@ class Population:
             trials[kept],
             counts[kept],
             positions[~kept],
+        )
+
+    @classmethod
+    def _stacked(cls, each: Sequence[Self]) -> Self:
+        """Join the fitted rows of some imputed data sets. A row that differs among them has a copy from each."""
+        first, sources = each[0], [it.source for it in each]
+        changed = missing_cells(
+            sources,
+            [name for name in first.source if not all(first.source[name].equals(it[name]) for it in sources)],
+        )
+        differs = np.any(list(changed.values()), axis=0)
+        taken = [differs[it.positions] | (it is first) for it in each]
+
+        def joined(of_one: Callable[[int, Self], Array]) -> Array:
+            return np.concatenate([of_one(k, it)[taken[k]] for k, it in enumerate(each)])
+
+        return replace(
+            first,
+            source=pd.concat(sources),
+            positions=joined(lambda k, it: it.positions + k * len(first.source)),
+            table=pd.concat(
+                [it.table[kept] for it, kept in zip(each, taken, strict=True)], ignore_index=True
+            ),
+            trials=joined(lambda _, it: it.trials),
+            weights=joined(lambda _, it: it.weights / np.where(differs[it.positions], len(each), 1)),
         )
 
     def __len__(self) -> int:

@@ -11,6 +11,9 @@ from zibayes.prediction.given_effects import affordable_sweeps, given_effects
 
 def structural_zero_series(result: Result) -> pd.Series:
     """Return, for each row, the probability that its unit is a structural zero, given the unit's response."""
+    if len(result.members) > 1:
+        first, *others = map(structural_zero_series, result.members)
+        return sum(others, first) / len(result.members)
     family, sample = result.specification.family, result.specification.sample
     if isinstance(result, Posterior):
         rows, coefficients = result.specification.rows_with_effects, result.with_effects()

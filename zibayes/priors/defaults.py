@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -64,6 +64,10 @@ class CoefficientPriors:
     shift: Array
     shear: Shear
     scales: Coordinates
+
+    def in_coordinates(self, coordinates: Coordinates) -> "CoefficientPriors":
+        """Return the same priors, for a problem with another internal scale."""
+        return replace(self, scales=coordinates)
 
     @classmethod
     def resolve(

@@ -11,6 +11,7 @@ from zibayes.context import excusing, quietly
 from zibayes.display.estimates import summary_table
 from zibayes.estimation.bootstrap import Bootstrap
 from zibayes.estimation.equations.solution import Solution
+from zibayes.estimation.pooled import Pooled
 from zibayes.estimation.result import Result
 from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import DataWarning, ZibayesError, excuse_warnings, raise_warnings
@@ -20,6 +21,7 @@ from zibayes.saving.archive import Record, pack, unpack
 from zibayes.saving.formulas import pack_formula, unpack_formula
 from zibayes.saving.frames import pack_frame, unpack_frame
 from zibayes.saving.migrations import migrated
+from zibayes.saving.pooled import pack_pooled, unpack_pooled
 from zibayes.saving.priors import pack_priors, unpack_priors
 from zibayes.saving.results import pack_result, unpack_result
 from zibayes.specification.specification import Call, Specification
@@ -50,7 +52,7 @@ def _fingerprint(rows: Rows) -> np.ndarray:
 
 def pack_fit(call: Call, result: Result) -> bytes:
     """Write the bytes of a file with the model's arguments, the terms and priors that it really had, its data and the result."""
-    specification, estimate = result.specification, result.before_resampling
+    specification, estimate = result.specification, result.members[0].before_resampling
     formulas, columns = call.specification.design.resolved, specification.design.columns
     if isinstance(estimate, Solution):
         columns = list(dict.fromkeys([*columns, *estimate.further_columns]))
@@ -62,10 +64,12 @@ def pack_fit(call: Call, result: Result) -> bytes:
         "arguments": arguments,
         "formulas": {name: pack_formula(formula) for name, formula in formulas.items()},
         **pack_priors(call.specification),  # a GEE's own specification has no sigma
-        "data": pack_frame(specification.design.source, columns),
+        "data": pack_frame(call.specification.design.source, columns),
         "coefficients": specification.names,
         "design": _fingerprint(specification.sample.rows),
-        "fit": pack_result(result),
+        "fit": pack_pooled(call.specification, result, columns)
+        if isinstance(result, Pooled)
+        else pack_result(result),
     }
     return pack(record)
 
@@ -89,7 +93,9 @@ def _rebuild(record: Record, models: Mapping[str, Callable[..., ModelT]]) -> tup
     if selection := record["formulas"].get("selection"):
         estimate = record["fit"].get("original", record["fit"])
         estimate["options"]["selection"] = unpack_formula(selection, data.columns)
-    result = unpack_result(model._specification, record["fit"])
+    result = (unpack_pooled if "members" in record["fit"] else unpack_result)(
+        model._specification, record["fit"]
+    )
     names, rows = result.specification.names, result.specification.sample.rows
     if list(map(list, names)) != record["coefficients"] or not np.allclose(
         _fingerprint(rows), record["design"], rtol=1e-8, atol=0

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from zibayes.families.family import Family
 from zibayes.formulas.columns import Frame, as_frame
 from zibayes.numerics.coordinates import Name
 from zibayes.numerics.rows import Array, Rows
-from zibayes.priors.assignment import Choice, Priors, Target, assign_priors
+from zibayes.priors.assignment import Choice, Target, assign_priors
 from zibayes.priors.defaults import ResolvedPriors
 from zibayes.priors.prior import Prior, is_bounded
 from zibayes.specification.mixed_problem import MixedProblem
@@ -42,7 +42,7 @@ class Specification:
 
     family: Family
     design: Design
-    priors: Priors = None  # a saved fit passes its `ResolvedPriors`, of which this keeps the stated ones
+    priors: Any = None  # `Priors`; or `ResolvedPriors`, of which this keeps the stated ones
     problem: Problem = field(init=False)
     random: RandomEffects | None = field(init=False)
     stated_priors: list[Choice | None] = field(init=False)  # of each coefficient; None is the default
@@ -66,6 +66,16 @@ class Specification:
             _ = problem.priors  # resolve them now, to refuse at once any that suits no parameter
         problem = MixedProblem(problem, random) if random else problem
         vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
+
+    @property
+    def resolved_priors(self) -> ResolvedPriors:
+        """The argument `priors` that gives the same model of other data these very priors, whatever those data's scales."""
+        of_sds = (
+            (self.random.priors.sigmas, self.random.priors.units)
+            if self.random
+            else (np.empty(0), np.empty(0))
+        )
+        return ResolvedPriors(self.priors, self.problem.priors.in_coordinates, *of_sds)
 
     def without_inflation(self) -> Self:
         """Return the same rows with no structural zeros, under the default priors."""

@@ -12,12 +12,12 @@ from zibayes.numerics.rows import Array
 
 @dataclass(frozen=True, eq=False)
 class ModelFrame:
-    """The fitted rows, a changed copy of some of them, or new rows. None has a missing covariate.
+    """The fitted rows, those with other imputed values, a changed copy of some of them, or new rows. None has a missing covariate.
 
     Terms refuse new rows that have an unseen level or a value that is not finite. They do not check changed ones.
     """
 
-    origin: Literal["fitted", "changed", "new"]
+    origin: Literal["fitted", "imputed", "changed", "new"]
     table: Table
     index: pd.Index
     weights: Array

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, cast
 
 import numpy as np
 
+from zibayes.arguments import check_choice, check_flag
 from zibayes.context import excusing
 from zibayes.design.survey import read_survey, sampled_rows
 from zibayes.estimation.equations.gee import GEE, set_up_gee
@@ -202,6 +203,22 @@ def _single_cluster_warnings(solution: Solution) -> list[ZibayesWarning]:
         * (by_cluster and not problem.rows.groupings)
     )
     return [ApproximationWarning(f"{message}.")] if alone.any() else []
+
+
+def robust_options(
+    cluster: str | None,
+    strata: str | None,
+    sampling_weights: str | None,
+    jackknife: bool | None,
+    lonely_psu: str,
+) -> Options:
+    """Check the arguments of `robust()`, and return them as a saved fit keeps them."""
+    if jackknife is not None:
+        check_flag("jackknife", jackknife)
+        jackknife = bool(jackknife)
+    check_choice("lonely_psu", lonely_psu, ("fail", "adjust"))
+    named = {"cluster": cluster, "strata": strata, "sampling_weights": sampling_weights}
+    return {**named, "jackknife": jackknife, "lonely_psu": lonely_psu}
 
 
 @one_blas_thread()

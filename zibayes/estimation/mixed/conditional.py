@@ -198,7 +198,7 @@ class ConditionalEffects:
             )
 
     @np.errstate(all="ignore")
-    def draws(self, count: int, rng: np.random.Generator) -> Array:
+    def draws(self, count: int, rng: np.random.Generator, warm_up: int = _SWEEPS) -> Array:
         """Return a Markov chain (draw, effect) from the effects' exact distribution given the data and the estimate.
 
         It starts from the normal approximation. Each sweep takes a Metropolis step for each of the `_proposals`.
@@ -208,7 +208,7 @@ class ConditionalEffects:
         cholesky.backward(self.structure.pattern, mode.factor, u)
         u += mode.u
         values, found = likelihood.row_values(mode, u), np.empty((count, len(u)))
-        for sweep in range(-_SWEEPS, count):
+        for sweep in range(-warm_up, count):
             for batch, places, roots in proposals:
                 trial, old = u.copy(), u[places]
                 step = np.einsum("gab,gb->ga", roots, rng.standard_normal(old.shape))

@@ -115,9 +115,16 @@ def to_inference_data(
         "observed_data": {variables.response: variables.observed},
         "constant_data": inputs.by_variable,
     }
-    if not is_prior and len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD:
+    # Each imputed data set has a likelihood of its own.
+    if (
+        not is_prior
+        and len(posterior.members) == 1
+        and len(internal) * len(problem.rows) <= _LARGEST_STORED_LIKELIHOOD
+    ):
         pointwise = likelihood.pointwise(internal)[:, problem.distinct_of_unit] * problem.rows.weights
         groups["log_likelihood"] = {variables.response: pointwise.reshape(*draws.shape[:2], -1)}
+    if posterior_predictive and len(posterior.members) > 1:
+        posterior.refuse_if_extended("give ArviZ its predictive draws")
     if posterior_predictive:
         rng = random_stream(seed, "posterior predictive")
         groups["posterior_predictive"] = {variables.response: _predictive(specification, draws, rng)}

@@ -129,7 +129,7 @@ class GroupingFactor:
 
     def codes_in(self, frame: ModelFrame) -> Array:
         """Number the level of each row. The groups of changed rows are not read, and new rows without them are all new."""
-        if frame.origin == "fitted":
+        if frame.origin in ("fitted", "imputed"):
             return self.codes
         if frame.origin == "changed":
             return np.zeros(len(frame.index), dtype=np.int64)
