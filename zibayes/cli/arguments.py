@@ -132,6 +132,13 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     method.add_argument(
         "--selection", metavar="FORMULA", help="for ipw: what decides whether a row is complete"
     )
+    method.add_argument(
+        "--impute",
+        type=int,
+        metavar="N",
+        help="impute missing covariates so many times, such as 20, and pool the fits",
+    )
+    method.add_argument("--auxiliary", nargs="+", metavar="COLUMN", help="for --impute: columns that help it")
     for name in ("strata", "sampling-weights"):
         method.add_argument(f"--{name}", metavar="COLUMN", help="for robust, in a survey")
     method.add_argument(

@@ -83,7 +83,7 @@ def _read_data(options: argparse.Namespace) -> pd.DataFrame:
 
 def _check_numbers(options: argparse.Namespace) -> None:
     """Check the numeric flags now, since some of them are first used after the fit."""
-    for name, least in {"seed": 0, "bootstrap": 2, **LEAST_COUNTS}.items():
+    for name, least in {"seed": 0, "bootstrap": 2, "impute": 2, **LEAST_COUNTS}.items():
         if (value := getattr(options, name, None)) is not None:
             check_count(_flag(name), value, least)
     if "target_accept" in options:
@@ -107,6 +107,12 @@ def _keywords(options: argparse.Namespace) -> tuple[dict[str, object], dict[str,
         raise ZibayesError(f"--profile is for --method mle, not {method}.")
     if options.wald and (options.profile or method == "sample"):
         raise ZibayesError("--wald does not go with --profile, or with --method sample.")
+    if "impute" in options and (method in ("ipw", "gee") or options.profile or options.bootstrap):
+        raise ZibayesError(
+            "--impute does not go with --method ipw or gee, with --profile, or with --bootstrap."
+        )
+    if "auxiliary" in options and "impute" not in options:
+        raise ZibayesError("--auxiliary is for --impute.")
     _check_keywords(of_model, model, name)
     _check_keywords(of_method, getattr(model, method), f"--method {method}")
     return of_model, of_method | ({"seed": options.seed} if method == "sample" else {})
@@ -176,6 +182,8 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     model = options.model(options.formula, _read_data(options), **model_keywords)
     over, by = _band_columns(options, model._specification)
 
+    if "impute" in options:
+        model = model.impute(options.impute, getattr(options, "auxiliary", None), options.seed)
     fit = getattr(model, options.method)(**method_keywords)
     if options.bootstrap is not None:
         fit = fit.bootstrap(options.bootstrap, options.seed)

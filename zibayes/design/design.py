@@ -207,6 +207,10 @@ class Design:
         self.positions = np.arange(len(self.source))
         self.complete = complete_rows(self.table, len(self.source))
         gaps = [name for name, column in self.table.items() if not self.complete.all() and column.hasnans]
+        if len(self.source) and (empty := [name for name in gaps if self.table[name].isna().all()]):
+            raise ZibayesError(
+                f"There are no rows to fit: {first_few(empty)} has no value at all. Leave it out."
+            )
         self._keep(self.complete, f"missing values in {first_few(gaps, 10)}")
         self._keep(self.row_weights() > 0, "weight 0")
         if sampled is not None:

@@ -62,17 +62,17 @@ class Column:
     numbers: Array  # of each code; empty for a factor
 
     @classmethod
-    def of(
-        cls, name: str, source: pd.DataFrame, positions: Array, groupings: Sequence[Array], is_factor: bool
-    ) -> Self:
-        """Read the rows of a column at some positions, where the `groupings` give each row's groups."""
-        column = cols.plain_column(source, name).iloc[positions]
+    def of(cls, name: str, design: Design, positions: Array, groupings: Sequence[Array]) -> Self:
+        """Read a column of a design's data at some positions. The `groupings` give each row's groups, and last any cluster."""
+        column = cols.plain_column(design.source, name).iloc[positions]
         codes, distinct = pd.factorize(column, sort=True)
         if not len(distinct):
             raise ZibayesError(
                 f"Column {name!r} has no value at all in the rows used, so it cannot be imputed. Leave it out."
             )
-        is_factor |= cols.is_factor(column) or len(distinct) <= 2
+        is_factor = (
+            cols.is_factor(column) or len(distinct) <= 2 or bool(name in design.table and design.levels(name))
+        )
         if is_factor:
             way_out = "Merge rare levels, or leave the column out."
             limits.check_limit(
@@ -86,6 +86,7 @@ class Column:
         if not np.isfinite(numbers).all():
             raise ZibayesError(f"Column {name!r} has an infinite value. Mend it, or make it missing.")
         constant = [f for f, groups in enumerate(groupings) if _constant_within(codes, groups)]
+        constant += [len(groupings) - 1] * (design.cluster is not None and name in design.columns_of("zero"))
         grouping = min(constant, key=lambda f: groupings[f].max(), default=None)
         units = np.arange(len(codes)) if grouping is None else groupings[grouping]
         np.maximum.at(of_units := np.full(units.max() + 1, -1), units, codes)

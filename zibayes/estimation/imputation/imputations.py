@@ -17,6 +17,7 @@ from zibayes.formulas import columns as cols
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.specification.specification import Specification
+from zibayes.terms.grouped.groups import combinations
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +32,18 @@ class Imputations:
 def first_filling(design: Design) -> pd.DataFrame:
     """Return the data with observed values in no order where covariates are missing. It is the same each time."""
     positions, rng = usable_rows(design), np.random.default_rng(0)
-    columns = [
-        Column.of(name, design.source, positions, [], design.levels(name) is not None)
-        for name in design.imputable
+    frame = design.source.iloc[positions]
+    keys = [
+        *(factor.columns for factor in design.random.factors),
+        *[(design.cluster,)] * (design.cluster is not None),
     ]
+    groupings = [
+        combinations({str(name): cols.plain_column(frame, str(name)) for name in key}, tuple(map(str, key)))[
+            0
+        ]
+        for key in keys
+    ]
+    columns = [Column.of(name, design, positions, groupings) for name in design.imputable]
     return with_values(design.source, positions, [(column, column.filled(rng)) for column in columns])
 
 
@@ -55,16 +64,7 @@ def _imputer(original: Design, first: Specification, auxiliary: Sequence[str]) -
     groupings += [rows.unit_of_row] * (design.cluster is not None)
 
     def read(names: Sequence[str]) -> list[Column]:
-        found = (
-            Column.of(
-                name,
-                original.source,
-                positions,
-                groupings,
-                name in design.table and design.levels(name) is not None,
-            )
-            for name in names
-        )
+        found = (Column.of(name, original, positions, groupings) for name in names)
         return [column for column in found if len(column.donors) > 1 or len(column.missing)]
 
     covariates = read([name for name in design.covariates if name not in design.response_columns])

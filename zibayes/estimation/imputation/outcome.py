@@ -1,7 +1,7 @@
 """The outcome's model within an imputation: its rows under any values of the covariates, and draws of its parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -46,12 +46,7 @@ class Outcome:
             "changed", table, pd.RangeIndex(len(members)), np.ones(len(members)), design.matrices
         )
         new = design.rows(frame, self.specification.blocks, like.data)
-        groupings = (
-            replace(old, columns=it.columns) for old, it in zip(like.groupings, new.groupings, strict=True)
-        )
-        return replace(
-            like, columns=new.columns, offsets=new.offsets, groupings=tuple(groupings), smooths=new.smooths
-        )
+        return like.unstacked(new.stacked)
 
     def first_mode(self) -> Array:
         """Return the posterior mode of the first filling, on the data's scale."""
