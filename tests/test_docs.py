@@ -67,6 +67,8 @@ def test_every_example_runs(page):
         if page.stem == "estimation":
             local = distributed.LocalCluster(1, processes=False, protocol="inproc", dashboard_address=None)
             given["address"] = stack.enter_context(local)
+        if page.stem == "missing-data":
+            stack.enter_context(pytest.warns(zb.DataWarning, match="dropped"))
         for example in examples(page):
             if "posterior.idata" in example:
                 case = BY_NAME["zib"]

@@ -275,6 +275,8 @@ def test_means_doses_and_an_averaged_band(run, tmp_path):
 @pytest.mark.slow
 def test_impute_pools_the_fits(run, tmp_path):
     data = ZIB.data.assign(x=ZIB.data.x.mask(ZIB.data.index % 5 == 0))
-    status, out, _ = run("fit data.csv --model ZIB --formula 'y ~ x' --trials n --impute 2 --auxiliary z --out out", data)
+    status, out, _ = run(
+        "fit data.csv --model ZIB --formula 'y ~ x' --trials n --impute 2 --auxiliary z --out out", data
+    )
     assert status == 0 and "pooled over 2 imputations" in out and "with the help of z" in out
     assert zb.load(tmp_path / "out" / "fit.zibayes").nobs == len(data)

@@ -435,4 +435,5 @@ def test_a_trend_in_one_series_keeps_limits_near_those_under_a_random_walk():
 def test_rho_is_printed_over_the_median_gap():
     printed, rho = str(model("ar1", SERIES.assign(t=365 * SERIES.t)).mle()), estimates(fitted("ar1"))[-1]
     assert f"a correlation of {rho:.3f} over the median gap of 365" in printed
+    assert f"a correlation of {rho:.3f} over" in str(model("ar1", SERIES.assign(t=SERIES.t / 5000)).mle())
     assert "median gap" not in str(fitted("ar1"))

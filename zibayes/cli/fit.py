@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import pandas as pd
 
@@ -19,7 +20,7 @@ from zibayes.design.design import Design
 from zibayes.display.estimates import Shown, fit_overview
 from zibayes.effects.subgroups import subgroups
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
-from zibayes.exceptions import ZibayesError, warn_of_data
+from zibayes.exceptions import DataWarning, ZibayesError, warn_of_data
 from zibayes.files import as_path
 from zibayes.fits.fit import Fit
 from zibayes.fits.report import default_covariate
@@ -179,7 +180,10 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     model_keywords, method_keywords = _keywords(options)
     _check_numbers(options)
     check_folder(options.out)
-    model = options.model(options.formula, _read_data(options), **model_keywords)
+    with catch_warnings():
+        if "impute" in options:  # the rows are dropped only until they are imputed
+            filterwarnings("ignore", r".*model\.impute\(\)", DataWarning)
+        model = options.model(options.formula, _read_data(options), **model_keywords)
     over, by = _band_columns(options, model._specification)
 
     if "impute" in options:

@@ -4,6 +4,7 @@ The random intercept of a `ClusteredZIB` is listed in both, as the term (1 | clu
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -111,12 +112,13 @@ def component_table(
 
 def rho_note(result: Result) -> str:
     """Give each rho over the median gap between times, for a caption, unless that gap is the unit of time."""
-    random, note = result.specification.random, ""
-    for j, _, correlation in random.covariances.shapes if random else ():
-        if random and isinstance(correlation, Autoregressive) and abs(correlation.step - 1) > 1e-6:
-            rho = np.median(random.components(result.plug_ins[:, len(result.specification.names) :])[:, j])
-            over_a_gap, (part, term, _) = np.sign(rho) * abs(rho) ** correlation.step, random.labels[j]
-            note += f".\nIn {part}, {term} has a correlation of {over_a_gap:.3f} over the median gap of {correlation.step:.6g}"
+    if (random := result.specification.random) is None:
+        return ""
+    parameters, note = np.median(result.plug_ins[:, len(result.specification.names) :], axis=0), ""
+    for j, _, correlation in random.covariances.shapes:
+        if isinstance(correlation, Autoregressive) and abs(correlation.step - 1) > 1e-6:
+            rho, (part, term, _) = replace(correlation, step=1.0).reported(parameters[j]), random.labels[j]
+            note += f".\nIn {part}, {term} has a correlation of {rho:.3f} over the median gap of {correlation.step:.6g}"
     return note
 
 
