@@ -122,6 +122,11 @@ def fits():
     }
     gaps = SLOPES.round(2).assign(x=lambda d: d.x.mask(d.index % 4 == 0))
     chosen["imputed"] = zb.ZIP("y ~ s(x, k=5) + (1 | site)", gaps).impute(3, seed=1).map()
+    shrunk = {
+        "main": {"slopes": zb.Prior("Horseshoe", expected=2)},
+        "zero": {"slopes": zb.Prior("Horseshoe")},
+    }
+    chosen["horseshoe"] = model("zip", priors=shrunk).sample(100, chains=2, seed=1, progressbar=False)
     chosen |= {name: model(name).map() for name in ("marginal-nb1", "ceiling-hurdle", "capped-gamma")}
     return chosen | {name: model(name).map() for name in BY_NAME if name not in (*chosen, *VARIANTS)}
 

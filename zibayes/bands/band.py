@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 LIMITS = ["estimate", "lower", "upper", "pointwise_lower", "pointwise_upper"]
 _FEWEST_POINTS = 5  # in an effective dose
+_HELD_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,8 +214,11 @@ class Band(Printable, ChecksKeywords):
         return picture.draw(None if axes is None else np.asarray(axes), too_far)
 
     def _held_text(self) -> str:
-        """Describe the values at which the other inputs are held."""
-        return ", ".join(f"{k} = {short_text(v)}" for k, v in self._at.items())
+        """Describe the values at which the other inputs are held. Of very many, it gives the first few."""
+        held = [f"{k} = {short_text(v)}" for k, v in self._at.items()]
+        if len(held) > 2 * _HELD_SHOWN:
+            held[_HELD_SHOWN:] = [f"and {len(held) - _HELD_SHOWN} more"]
+        return ", ".join(held)
 
     def _overview(self) -> Overview:
         """Return the text that the band prints, with a table of up to ten grid points."""

@@ -62,7 +62,10 @@ class Grid:
     @property
     def frame(self) -> pd.DataFrame:
         """The points with the held columns; those that are tied stand at their first level."""
-        return self.points.assign(**self.held | {name: value[0] for name, value in self.tied.items()})
+        held = self.held | {name: value[0] for name, value in self.tied.items()}
+        return pd.DataFrame(
+            dict(self.points.items()) | held, self.points.index
+        )  # at once: there may be hundreds
 
     def holding(self, values: Held) -> "Grid":
         """Return the same points, with further columns held, or with some at other values."""

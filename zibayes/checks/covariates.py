@@ -174,7 +174,8 @@ def find_patterns(
         for names, columns in _candidates(design, allowed, formula):
             if len(columns):
                 found.append(Pattern(names, formula, *tests.test(predictors, columns)))
-    if family.base.dispersion_parts:  # one can take up a fault of the mean, and hide it from the score tests
+    # A dispersion can take up a fault of the mean, and hide it from the score tests. But a refit would not shrink.
+    if family.base.dispersion_parts and not specification.problem.priors.horseshoes:
         found = _with_refits(specification, tests, covariates, found)
     # A wrong mean shows in the spread too, so it is the one to mend first.
     of_the_mean = [*family.parts_behind("mean"), *family.parts_behind("structural_zero")]

@@ -39,7 +39,9 @@ def _from_draws(posterior: Posterior) -> Array:
     log_priors = [prior.value_and_gradient(point)[0] if prior else 0.0 for point in posterior.internal_draws]
     pieces = chunks(len(points), len(likelihood.rows))
     logliks = [likelihood.pointwise(points[some]) @ likelihood.rows.weights for some in pieces]
-    densities = np.array(log_priors), np.concatenate(logliks)
+    # As with random effects, a horseshoe's slopes and local scales are part of the model. Only τ and c have priors to scale.
+    of_scales = np.hstack(posterior.problem.priors.horseshoes.log_hyperpriors(posterior.chains.all_scales))
+    densities = np.array(log_priors) + of_scales.sum(axis=1), np.concatenate(logliks)
     return np.array([[_sensitivity(values, each) for each in densities] for values in posterior.plug_ins.T])
 
 

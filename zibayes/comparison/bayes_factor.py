@@ -66,6 +66,15 @@ def _refuse_flat_priors(posterior: Posterior, ordinal: str) -> None:
         )
 
 
+def _refuse_horseshoe(posterior: Posterior, ordinal: str) -> None:
+    """Refuse a fit with a horseshoe."""
+    if posterior.specification.problem.priors.horseshoes:
+        raise ZibayesError(
+            f"The {ordinal} fit has a horseshoe prior. Its posterior has a spike at 0 in every slope, which no proposal "
+            "matches, so its marginal likelihood cannot be estimated reliably from draws. Use zb.compare."
+        )
+
+
 def _prior_note(a: Posterior, b: Posterior) -> str:
     """Say how far the factor depends on the priors, and name the unshared parameters that have default ones."""
     note = (
@@ -92,6 +101,7 @@ def bayes_factor_of(a: Posterior, b: Posterior) -> BayesFactor:
     fits = dict(zip(_ORDINALS, (a, b), strict=True))
     for ordinal, fit in fits.items():
         _refuse_flat_priors(fit, ordinal)
+        _refuse_horseshoe(fit, ordinal)
     found = (fit.remember("marginal likelihood", partial(log_marginal_likelihood, fit)) for fit in (a, b))
     values, errors = zip(*found, strict=True)
     warnings: list[ApproximationWarning | ConvergenceWarning] = [

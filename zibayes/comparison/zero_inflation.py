@@ -60,6 +60,7 @@ def _parametric_bootstrap_p(null: Maximum, wider: Problem, integration: str, pla
 
 def inflation_test(specification: Specification, plan: Plan) -> TestResult:
     """Test for inflation, by fitting the model with and without it by maximum likelihood, on the same rows."""
+    specification.problem.refuse_horseshoe("zero_inflation_test(), which compares two maxima,")
     uninflated = specification.without_inflation()
     with quietly():  # under the null hypothesis, a fit on the boundary is what one expects
         (wider, null), _ = integrated_alike(maximum_of(specification, "mle"), maximum_of(uninflated, "mle"))

@@ -11,7 +11,7 @@ from zibayes.numerics.special.links import IDENTITY, LOG, ProbabilityLink
 from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import NORMAL
 from zibayes.priors.covariance import LKJ_SHAPE, SD_FREEDOM
-from zibayes.priors.prior import Linked, is_flat, quantiles
+from zibayes.priors.prior import Linked, is_flat, is_horseshoe, quantiles
 from zibayes.specification.prior_limits import coefficient_limits, component_limits
 from zibayes.specification.problem import Problem
 from zibayes.specification.random_effects import RandomEffects
@@ -87,7 +87,9 @@ def prior_facts(specification: Specification) -> list[str]:
         groups: dict[str, dict[str, None]] = {}
         for j in members:
             label = specification.names[j][1]
-            if priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
+            if is_horseshoe(priors.distributions[j]):
+                label = "slopes"
+            elif priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
                 label = term_of[j] if choices_in[term_of[j]] == 1 else label
             elif j in usual:
                 label = ("each" if part.ordered else "intercept") if usual[j] else "slopes"

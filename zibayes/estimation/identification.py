@@ -32,7 +32,7 @@ def _has_exclusive_covariate(specification: Specification) -> bool:
 def _refuse_exact_fit(problem: Problem, is_inside: Array, which: str) -> None:
     """Refuse a hurdle whose mean passes through all its real values, unless a stated prior holds its precision."""
     rows, count = problem.distinct, int(is_inside.sum())
-    columns = rows.columns[rows.slices[0]]
+    columns = rows.columns[rows.slices[0]][~problem.shrunk[rows.slices[0]]]
     if not (problem.family.base.support.excludes_zero and 0 < count <= len(columns)):
         return
     is_free = problem.has_default_prior(rows.slices[-1].start)
@@ -126,12 +126,15 @@ def _without_information(problem: Problem) -> list[ZibayesWarning]:
     """Return a warning if coefficients are collinear in the non-zero rows, as when a hurdle's level has only zeros."""
     rows = problem.likelihood.rows
     lost = np.zeros(len(problem.names), dtype=bool)
-    for part, positions in zip(problem.family.predictor_parts, rows.slices, strict=True):
-        if (informative := problem.family.informs_the_base(rows, part)) is not None and not informative.all():
+    for k, part in enumerate(problem.family.predictor_parts):
+        positions = np.flatnonzero((rows.predictor == k) & ~problem.shrunk)  # a horseshoe allows collinearity
+        informative = problem.family.informs_the_base(rows, part)
+        if len(positions) and informative is not None and not informative.all():
             columns, scales = rows.columns[positions], problem.coordinates
             squares, axes = np.linalg.eigh((columns * informative) @ columns.T)
             moves = (
-                scales.standard_from_internal[positions, positions] @ axes[:, squares <= 1e-12 * squares[-1]]
+                scales.standard_from_internal[np.ix_(positions, positions)]
+                @ axes[:, squares <= 1e-12 * squares[-1]]
             )
             lost[positions] = (np.abs(moves) > 1e-6).any(axis=1) & ~scales.is_intercept[positions]
     support = problem.family.support

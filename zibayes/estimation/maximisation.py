@@ -18,6 +18,7 @@ def find_maximum(
 ) -> Maximum:
     """Find the MLE or the MAP estimate, and raise the warnings about it."""
     problem = specification.problem.afresh()
+    problem.refuse_horseshoe(f"{method}()")
     has_prior = method == "map" and problem.priors.log_density is not None
     warnings = check_identified(specification, has_prior)
     found = estimate(problem, problem.objective(with_prior=method == "map"), integration)

@@ -27,6 +27,7 @@ _LARGEST_LOG = 50.0  # that of 5e21
 _LEVEL = 1e-3  # of each one-sided test
 _FACTOR = 1.5  # a coefficient within this factor of 1 raises no warning
 _MOST_UNITS = 20_000
+_ROWS_A_COEFFICIENT = 10  # with fewer, the MLE of a model that needs a horseshoe proves nothing
 # The data cannot tell an exposure from a log on which the outcome hardly depends.
 IF_A_LOG = "If it is a log already, add it to that part's formula too, which frees its coefficient."
 
@@ -67,7 +68,8 @@ def _plain_coefficient(problem: Problem, which: int) -> tuple[float, float]:
     rows = problem.likelihood.rows
     if (units := len(rows.weights)) > _MOST_UNITS:
         rows = rows.take(np.sort(np.random.default_rng(0).choice(units, _MOST_UNITS, replace=False)))
-    if not np.ptp(rows.offsets[which]):
+    has_no_mle = problem.shrunk.any() and _ROWS_A_COEFFICIENT * len(problem.names) > problem.nobs
+    if has_no_mle or not np.ptp(rows.offsets[which]):
         return np.nan, np.nan
     rows, start, contrast = _with_free_offset(problem, rows, which)
     likelihood = problem.family.likelihood(rows)

@@ -121,14 +121,16 @@ def _joined(each: Sequence[Chains]) -> Chains:
     """Put all chains side by side, thinned if they are long. R-hat is the largest within a data set."""
     length, chains = min(it.draws.shape[1] for it in each), sum(len(it.draws) for it in each)
     kept = np.s_[:, : length : math.ceil(length * chains / _MOST_JOINED)]
-    draws, effects = (
-        np.concatenate([getattr(it, name)[kept] for it in each]) for name in ("draws", "effects")
+    draws, effects, scales = (
+        np.concatenate([getattr(it, name)[kept] for it in each]) for name in ("draws", "effects", "scales")
     )
     shared = [name for name in each[0].statistics if all(name in it.statistics for it in each)]
     statistics = {name: np.concatenate([it.statistics[name][kept] for it in each]) for name in shared}
     diagnostics = np.array([it.diagnostics for it in each])
     sizes = np.minimum(diagnostics[..., :2].sum(axis=0), math.prod(draws.shape[:2]))
-    return Chains(draws, statistics, np.column_stack([sizes, diagnostics[..., 2].max(axis=0)]), effects)
+    return Chains(
+        draws, statistics, np.column_stack([sizes, diagnostics[..., 2].max(axis=0)]), effects, scales
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -154,6 +156,7 @@ class PooledPosterior(Posterior):
             _joined(each),
             draws=np.concatenate([it.draws for it in each]),
             effects=np.concatenate([it.effects for it in each]),
+            scales=np.concatenate([it.scales for it in each]),
         )
 
 

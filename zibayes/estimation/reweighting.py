@@ -40,6 +40,6 @@ def reweighted_posterior(posterior: Posterior, weights: Array, rng: np.random.Ge
         find_modes(specification)
     count, draws = posterior.chains.draws.shape[:2]
     settings = Settings(draws, _TUNE, count, None, int(rng.integers(2**63)), None, False)
-    earlier = posterior.internal_draws, posterior.chains.all_effects
+    earlier = posterior.internal_draws, posterior.chains
     chains = sample_from_draws(specification, *earlier, settings, keep_effects=True)
     return replace(posterior, chains=chains, converged=not chains.faults)

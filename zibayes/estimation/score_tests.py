@@ -64,6 +64,14 @@ class ScoreTests:
         self._fitted = np.tensordot(
             problem.coordinates.data_from_internal[: len(scores), : len(scores)].T, scores, 1
         )
+        if (shrunk := problem.without_effects.shrunk).any():
+            # A slope that a horseshoe holds within an SE of 0 takes up little, and all of them would leave nothing to test.
+            slopes_per_sd = (
+                problem.coordinates.internal_from_data[: len(shrunk), : len(shrunk)]
+                @ points.mean(axis=0)[: len(shrunk)]
+            )
+            information = (self._fitted[:, 1:] ** 2).sum(axis=2).mean(axis=1)
+            self._fitted = self._fitted[~shrunk | (slopes_per_sd**2 * information > 1)]
         if rows.smooths:  # a pattern that a smooth could fit is no evidence against the model
             bases = [
                 _unit_size(basis.columns)[:, None] * self._slopes[basis.predictor] for basis in rows.smooths

@@ -62,7 +62,8 @@ SHARED_PARAMETERS = {
         By part, a `Prior` or one of those words, or a dict of these by term. The defaults are weakly
         informative, with heavy tails; ``"normal"`` gives those of the first release. Among the terms,
         ``"slopes"`` stands for all but the intercept, ``"sd(site)"`` for a group's SDs, and ``"cor(site)"``
-        for its correlations.""",
+        for its correlations. ``{"main": {"slopes": zb.Prior("Horseshoe")}}`` shrinks most slopes to near 0, and
+        allows more covariates than rows.""",
 }
 
 

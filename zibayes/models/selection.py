@@ -100,6 +100,7 @@ def backward_select(model: ModelT, level: float = 0.05) -> ModelT:
             f"backward_select takes a model, such as zb.ZIB(...); got a {type(model).__name__}."
         )
     check_level(level)
+    model._specification.problem.refuse_horseshoe("backward_select(), which compares maxima,")
     design, priors = model._specification.design, model._specification.priors
     largest = model._replace(design.source.iloc[design.positions], priors=None)
     with quietly():

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Final, Literal, NamedTuple, NoReturn
 
 from zibayes.exceptions import ZibayesError, first_few
-from zibayes.priors.prior import Prior
+from zibayes.priors.prior import Prior, is_horseshoe
 
 FLAT = Prior("Flat")
 NORMAL: Final = "normal"  # normal priors at the defaults' locations and scales, on columns as they stand
@@ -65,6 +65,20 @@ def _refuse_key(key: object, part: str, members: Sequence[Target], fixed: int) -
     raise ZibayesError(f"priors names {key!r} in {part!r}, but {has}.")
 
 
+def _refuse_horseshoe(key: object, part: str) -> NoReturn:
+    """Refuse a horseshoe that is not for a part's slopes as a whole."""
+    got = (
+        "for the whole part"
+        if key is None
+        else f"under {key!r}" + ", which is a column's name" * (key == SLOPES)
+    )
+    raise ZibayesError(
+        f"A horseshoe shares one scale among a part's slopes, so it goes under the key {SLOPES!r}, as in "
+        f"priors={{{part!r}: {{{SLOPES!r}: zb.Prior('Horseshoe')}}}}; got it {got}. To keep a slope out of it, "
+        "give that slope a prior of its own."
+    )
+
+
 def assign_priors(
     stated: Priors, coefficients: Sequence[Target], random: Sequence[Target]
 ) -> list[Choice | None]:
@@ -92,10 +106,16 @@ def assign_priors(
         wider = {target.wider_name for target in members.values()}
         for key in sorted(by_name, key=lambda key: (key != SLOPES, key not in wider)):
             chosen = [j for j, target in members.items() if key in (target.name, target.wider_name)]
+            if is_horseshoe(by_name[key]) and (key != SLOPES or chosen):
+                _refuse_horseshoe(key, part)
             if key is None:
                 chosen = fixed
             elif key == SLOPES and not chosen:  # a column of that name keeps it
                 chosen = [j for j in fixed if members[j].is_slope]
+                if not chosen and is_horseshoe(by_name[key]):
+                    raise ZibayesError(
+                        f"A horseshoe is for slopes, and {part!r} has no slopes. Give that part covariates."
+                    )
             elif not chosen:
                 _refuse_key(key, part, list(members.values()), len(fixed))
             for j in chosen:

@@ -14,6 +14,7 @@ from zibayes.numerics.rows import Array
 from zibayes.numerics.special.bounded_density import LOWER, SHIFT, UPPER
 from zibayes.priors.assignment import NORMAL, Choice, Priors
 from zibayes.priors.balanced_scale import Kind
+from zibayes.priors.horseshoe import Horseshoes
 from zibayes.priors.log_prior import LinearPriors, LogPrior
 from zibayes.priors.prior import Prior, spherical
 from zibayes.priors.residual_scale import Standardised
@@ -118,6 +119,15 @@ class CoefficientPriors:
         return LinearPriors(self.distributions, self.from_internal, self.shift, shear)
 
     @cached_property
+    def horseshoes(self) -> Horseshoes:
+        """The horseshoes. Each is for some internal coefficients as they stand."""
+        return Horseshoes.of(self.distributions)
+
+    @property
+    def are_all_flat(self) -> bool:
+        return self.log_density is None and not self.horseshoes
+
+    @cached_property
     def shear_weights(self) -> Array:
         """How far the shear moves what each prior is for, for each unit of its share."""
         weights = self.from_data @ self.shear.direction if self.shear else np.zeros(len(self.shift))
@@ -125,7 +135,7 @@ class CoefficientPriors:
 
     @cached_property
     def log_density(self) -> LogPrior | None:
-        """The joint log density on the internal scale, or None if all the priors are flat."""
+        """The joint log density on the internal scale, without any horseshoe, or None if that leaves only flat priors."""
         return None if self.internal.log_density.is_flat else self.internal.log_density
 
     def rest_on(self, chosen: Array) -> Array:
@@ -153,3 +163,4 @@ class ResolvedPriors:
     of_coefficients: Callable[[Coordinates], CoefficientPriors]
     sd_scales: Array  # as in `CovariancePriors`
     sd_units: Array
+    choices: Sequence[Choice] = ()  # those of `of_coefficients`, where they decide the internal scale

@@ -7,13 +7,15 @@ import numpy as np
 from zibayes import _compat
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.rows import Array
-from zibayes.priors.prior import Prior, distribution, multivariate_groups, quantiles, student_form
+from zibayes.priors.prior import Horseshoe, Prior, distribution, multivariate_groups, quantiles, student_form
 
 _MOST_ROUNDS = 2_000
 
 
 def _draw(prior: Prior, count: int, rng: np.random.Generator) -> Array:
-    """Draw `count` values from one prior."""
+    """Draw `count` values from one prior. A horseshoe's slopes are drawn together, and come as a shift of these zeros."""
+    if isinstance(prior, Horseshoe):
+        return np.zeros(count)
     if form := student_form(prior):
         location, scale, inverse_df = form
         standard = rng.standard_t(1 / inverse_df, count) if inverse_df else rng.standard_normal(count)

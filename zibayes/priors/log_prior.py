@@ -17,7 +17,9 @@ from zibayes.numerics.rows import Array
 from zibayes.numerics.special.bounded_density import LINK, LINKS, LOWER, SHIFT, UPPER, bounded_term
 from zibayes.priors.bounds import Bounds
 from zibayes.priors.draws import draw_coefficients
+from zibayes.priors.horseshoe import Horseshoes
 from zibayes.priors.prior import (
+    Horseshoe,
     Linked,
     MultivariateT,
     Prior,
@@ -135,7 +137,8 @@ class LogPrior:
     """Priors on linear combinations of the internal coefficients.
 
     Student's t, the normal, the Cauchy, the Laplace and the `bounded` priors run in compiled code. The `others` go
-    through PyMC. Outside a prior's bounds the log density is minus infinity.
+    through PyMC. Outside a prior's bounds the log density is minus infinity. A horseshoe is left out, since
+    its density depends on scales of its own.
     """
 
     loadings: Array  # each divided by its prior's scale
@@ -156,7 +159,7 @@ class LogPrior:
         inverse_df[np.isin(compiled, [j for members in joint for j in members[:-1]])] = JOINED
         rest: dict[Prior, list[int]] = {}
         for j, prior in enumerate(priors):
-            if j not in forms and not is_flat(prior) and not isinstance(prior, Linked):
+            if j not in forms and not is_flat(prior) and not isinstance(prior, Linked | Horseshoe):
                 rest.setdefault(prior, []).append(j)
         others = tuple((prior, combinations[members], shift[members]) for prior, members in rest.items())
         loadings, centres = combinations[compiled] / scales[:, None], (locations - shift[compiled]) / scales
@@ -280,9 +283,31 @@ class LinearPriors:
         """What normalises `log_density`, if no prior is flat and the values need not be in order."""
         return sum(map(_log_constant, self.distributions)) + self.log_jacobian
 
-    def draw(self, count: int, rng: np.random.Generator, ordered: Array, evenly: bool = False) -> Array:
-        """Draw values (draw, value), as `draw_coefficients` does. No prior may be flat."""
+    @cached_property
+    def horseshoes(self) -> Horseshoes:
+        return Horseshoes.of(self.distributions)
+
+    def draw(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        ordered: Array,
+        evenly: bool = False,
+        scales: Array | None = None,
+    ) -> Array:
+        """Draw values (draw, value), as `draw_coefficients` does. No prior may be flat.
+
+        The `scales` of any horseshoes are drawn too, unless they are given.
+        """
         shifts = np.tile(self.shift, (count, 1))
+        if horseshoes := self.horseshoes:
+            precisions = horseshoes.precisions(
+                horseshoes.draw_scales(count, rng) if scales is None else scales
+            )
+            slopes = rng.standard_normal(precisions.shape) / np.sqrt(precisions)
+            if evenly:
+                slopes[count // 2 :] = -slopes[: count // 2]
+            shifts[:, horseshoes.members] -= slopes
         return self.shear.undone(
             draw_coefficients(self.distributions, self.combinations, shifts, ordered, rng, evenly)
         )

@@ -21,11 +21,12 @@ from zibayes.numerics.special.links import IDENTITY, LOG, Link
 from zibayes.numerics.special.ops import Tensor
 from zibayes.priors.bounded import LAWS, BoundedLaw, make_law
 
-_NO_TRUNCATION = {
+_AS_IF_OMITTED = {("Horseshoe", "expected", None)} | {
     ("TruncatedNormal", key, value)
     for key, end in (("lower", -math.inf), ("upper", math.inf))
     for value in (end, None)
 }
+_NOT_IN_PYMC = {"LKJ": ["eta"], "Horseshoe": ["expected"]}  # with their parameters
 
 # As graphs: the inverse of each link, and the log of its slope.
 _INVERSE_LINKS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -48,7 +49,9 @@ class Prior:
         for the link scale. One with bounded support is for the parameter itself: an SD, a constant precision or
         probability, or a slope of known sign. Those are ``"HalfNormal"``, ``"HalfStudentT"``, ``"HalfCauchy"``,
         ``"Exponential"``, ``"Gamma"``, ``"InverseGamma"``, ``"LogNormal"``, ``"Beta"``, ``"TruncatedNormal"`` and
-        ``"Uniform"``. ``"LKJ"``, with ``eta``, is for the correlations of a random term.
+        ``"Uniform"``. ``"LKJ"``, with ``eta``, is for the correlations of a random term. ``"Horseshoe"``, under
+        the key ``"slopes"``, is for many slopes of which few matter; ``expected`` says about how many. It is always
+        per SD, and is for ``sample()``.
     per_sd : bool
         By default the prior is in the data's units. True puts it on the scale of the default priors: a
         slope's is for a change of one SD in its covariate, a factor's is for half the difference between two
@@ -67,26 +70,36 @@ class Prior:
     _parameters: tuple[tuple[str, float], ...] = field(compare=False)  # as they were written
     _sorted: tuple[tuple[str, float], ...]
 
-    def __init__(self, name: str, *unnamed: Never, per_sd: bool = False, **parameters: float) -> None:
+    def __init__(self, name: str, *unnamed: Never, per_sd: bool = False, **parameters: float | None) -> None:
         if unnamed:
             _refuse_unnamed(name, unnamed, parameters)
         if not isinstance(per_sd, bool):
             raise ZibayesError(f"per_sd must be True or False; got {per_sd!r}.")
-        for key, value in list(parameters.items()):
-            if isinstance(value, Real | None) and (name, key, value) in _NO_TRUNCATION:
-                del parameters[key]
-            elif not isinstance(value, Real) or not math.isfinite(value):
+        given: dict[str, float] = {}
+        for key, value in parameters.items():
+            if isinstance(value, Real | None) and (name, key, value) in _AS_IF_OMITTED:
+                continue
+            if not isinstance(value, Real) or not math.isfinite(value):
                 raise ZibayesError(f"The prior's parameter {key} must be one finite number; got {value!r}.")
+            given[key] = float(value)
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "per_sd", per_sd)
-        object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
+        object.__setattr__(self, "_parameters", tuple(given.items()))
         object.__setattr__(self, "_sorted", tuple(sorted(self._parameters)))
         if is_bounded(self):
             bounded_law(self)
         elif name == "LKJ":
-            if set(parameters) != {"eta"} or parameters["eta"] <= 0:
+            if set(given) != {"eta"} or given["eta"] <= 0:
                 raise ZibayesError(f"The prior {self} is not valid: its one parameter is eta, above 0.")
-        elif not (compiled_form(self) or (name, parameters) == ("Flat", {})):
+        elif name == "Horseshoe":
+            if not isinstance(self, Horseshoe) and (
+                set(given) - {"expected"} or given.get("expected", 1) <= 0
+            ):
+                raise ZibayesError(
+                    f"The prior {self} is not valid: its one parameter is expected, the number of slopes that "
+                    "should matter, above 0 and under the number of slopes."
+                )
+        elif not (compiled_form(self) or (name, given) == ("Flat", {})):
             _check_with_pymc(self)
 
     @property
@@ -130,6 +143,22 @@ class Linked(Prior):
         if self.link == IDENTITY:
             return values
         return self.link.forward(np.clip(values, 1e-100, 1e100 if self.link == LOG else 1 - 1e-16))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Horseshoe(Prior):
+    """One slope of a part's regularised horseshoe, with the scale of τ that suits the model."""
+
+    part: str
+
+    def __init__(self, part: str, *, expected: float, tau_scale: float) -> None:
+        super().__init__("Horseshoe", per_sd=True, expected=expected, tau_scale=tau_scale)
+        object.__setattr__(self, "part", part)
+
+
+def is_horseshoe(choice: object) -> bool:
+    """Say whether a stated or a resolved prior is a horseshoe."""
+    return isinstance(choice, Prior) and choice.name == "Horseshoe"
 
 
 def is_bounded(prior: Prior) -> bool:
@@ -228,10 +257,10 @@ def log_density(prior: Prior, values: Tensor) -> Tensor:
 
 def _parameter_names(name: str) -> list[str]:
     """Return the parameters of a continuous PyMC distribution, in PyMC's order."""
-    if name == "LKJ":
-        return ["eta"]
+    if isinstance(name, str) and name in _NOT_IN_PYMC:
+        return _NOT_IN_PYMC[name]
     pm = _compat.load("pymc")
-    known = ["LKJ", *(name for name in pm.distributions.continuous.__all__ if hasattr(pm, name))]
+    known = [*_NOT_IN_PYMC, *(name for name in pm.distributions.continuous.__all__ if hasattr(pm, name))]
     if name not in known:
         nearest = [it for it in known if it.lower() == str(name).lower()] or difflib.get_close_matches(
             str(name).title(), known
@@ -241,7 +270,7 @@ def _parameter_names(name: str) -> list[str]:
     return [p for p in inspect.signature(getattr(pm, name).dist).parameters if "args" not in p]
 
 
-def _refuse_unnamed(name: str, unnamed: Sequence[object], named: Mapping[str, float]) -> NoReturn:
+def _refuse_unnamed(name: str, unnamed: Sequence[object], named: Mapping[str, object]) -> NoReturn:
     """Refuse parameters that were given by position, and show the same call with their names."""
     accepted = _parameter_names(name)
     given = dict(zip((key for key in accepted if key not in named), unnamed, strict=False)) | dict(named)

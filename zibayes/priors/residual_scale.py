@@ -9,6 +9,7 @@ from zibayes.numerics.coordinates import Coordinates
 from zibayes.numerics.rows import Array, Rows
 from zibayes.priors.assignment import Choice
 from zibayes.priors.balanced_scale import BalancedScale, Kind
+from zibayes.priors.horseshoe import is_two_valued
 from zibayes.priors.prior import Prior, student_form
 
 # For each linear predictor that has a formula: a function from whether it has a constant to that formula's scale.
@@ -53,13 +54,19 @@ def _separate_terms(
 class ResidualScale:
     """The scale of a model's default priors. It knows the intercepts at once, and computes the rest on demand."""
 
-    def __init__(self, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf) -> None:
-        """Find the intercepts, given the same rows on the data's scale and on the internal one."""
+    def __init__(
+        self, rows: Rows, internal: Rows, scales: Coordinates, scale_of: ScaleOf, shrunk: Array
+    ) -> None:
+        """Find the intercepts, given the same rows on the data's scale and on the internal one.
+
+        A predictor with `shrunk` slopes has no balanced design, since they may be collinear. Its columns stand as coded.
+        """
+        self._columns, self._as_coded = rows.columns, set(rows.predictor[shrunk].tolist())
         self.coordinates, self.slices, self.scale_of = scales, rows.slices, scale_of
         self.is_intercept = scales.is_intercept.copy()  # in `0 + g + x`, each level of g is an intercept
         self.mean_offset = scales.mean_offset.copy()  # the part of the offset's mean that each takes up
         share = rows.row_shares
-        for k in range(len(rows.slices)):
+        for k in set(range(len(rows.slices))) - self._as_coded:
             slopes = np.flatnonzero((rows.predictor == k) & ~scales.is_intercept)
             means = internal.columns[slopes] @ share
             if means @ means > 0.99:  # the columns were not centred, and a constant lies among them
@@ -76,7 +83,10 @@ class ResidualScale:
         kinds: list[Kind] = ["intercept" if flag else "slope" for flag in self.is_intercept]
         for k, run in enumerate(self.slices):
             slopes = np.flatnonzero(~self.coordinates.is_intercept[run])
-            if not len(slopes):
+            if k in self._as_coded:
+                for j in run.start + slopes[is_two_valued(self._columns[run][slopes])]:
+                    kinds[j] = "contrast"
+            if k in self._as_coded or not len(slopes):
                 continue
             scale = self.scale_of[k](bool(self.is_intercept[run].any()))
             # An ordinal model's `main` lacks its formula's first column, the intercept.

@@ -10,7 +10,7 @@ import numpy as np
 from zibayes._version import __version__
 from zibayes.exceptions import ZibayesError
 from zibayes.numerics.special.links import IDENTITY, LOG, PROBABILITY_LINKS
-from zibayes.priors.prior import Linked, MultivariateT, Prior
+from zibayes.priors.prior import Horseshoe, Linked, MultivariateT, Prior
 
 FORMAT = 5
 _MANIFEST, _KIND = "fit.json", "zibayes fit"
@@ -32,6 +32,8 @@ def pack(record: Record) -> bytes:
                 return {"$array": name}
             if isinstance(value, MultivariateT):
                 return {"$multivariate_t": value.group, "size": value.size, "parameters": value.parameters}
+            if isinstance(value, Horseshoe):
+                return {"$horseshoe": value.part, "parameters": value.parameters}
             if isinstance(value, Prior):
                 link = {"link": value.link.name} if isinstance(value, Linked) else {}
                 return {"$prior": value.name, "parameters": value.parameters, "per_sd": value.per_sd, **link}
@@ -62,6 +64,8 @@ def unpack(content: bytes) -> Record:
                 return np.lib.format.read_array(io.BytesIO(archive.read(value["$array"])), allow_pickle=False)
             if "$multivariate_t" in value:
                 return MultivariateT(value["$multivariate_t"], value["size"], **value["parameters"])
+            if "$horseshoe" in value:
+                return Horseshoe(value["$horseshoe"], **value["parameters"])
             if "$prior" in value:
                 prior = Prior(value["$prior"], per_sd=value.get("per_sd", False), **value["parameters"])
                 return Linked(prior, _LINKS[value["link"]]) if "link" in value else prior

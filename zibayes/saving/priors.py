@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from zibayes.priors.assignment import Choice
+from zibayes.priors.assignment import SLOPES, Choice
 from zibayes.priors.covariance import CovariancePriors
 from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors
+from zibayes.priors.prior import is_horseshoe
 from zibayes.priors.shear import Shear
 from zibayes.saving.archive import Record
 from zibayes.specification.specification import Specification
@@ -29,7 +30,8 @@ def pack_resolved(fixed: CoefficientPriors, random: CovariancePriors | None) -> 
 def pack_priors(specification: Specification) -> Record:
     """Return the keys of a saved fit that hold its priors."""
     random, each = specification.random, zip(specification.names, specification.stated_priors, strict=True)
-    stated = [[*name, prior] for name, prior in each if prior]
+    by_key = {(part, SLOPES if is_horseshoe(prior) else term): prior for (part, term), prior in each if prior}
+    stated = [[*key, prior] for key, prior in by_key.items()]
     return {
         "priors": [*stated, *(random.stated_priors if random else ())],
         "resolved_priors": pack_resolved(specification.problem.priors, random.priors if random else None),
@@ -44,4 +46,5 @@ def unpack_priors(record: Record) -> ResolvedPriors:
     stated: dict[str, dict[str, Choice]] = {}
     for part, term, prior in record["priors"]:
         stated.setdefault(part, {})[term] = prior
-    return ResolvedPriors(stated, partial(CoefficientPriors, *fields), saved["sd_scales"], saved["sd_units"])
+    of_sds = saved["sd_scales"], saved["sd_units"]
+    return ResolvedPriors(stated, partial(CoefficientPriors, *fields), *of_sds, saved["choices"])

@@ -83,6 +83,8 @@ def unpack_result(specification: Specification, record: Record) -> Result:
         chains, random = Chains(**record["chains"]), specification.random
         if random and chains.effects.shape != (*chains.draws.shape[:2], random.size):
             raise ValueError("the draws of the random effects have the wrong shape")
+        if chains.all_scales.shape[1] != specification.problem.priors.horseshoes.size:
+            raise ValueError("the draws of the horseshoe's scales have the wrong shape")
         return kind(specification, *_shared(record), chains, facts, extended=bool(record.get("extended")))
     if record["method"] == "bootstrap":
         original = _POINT_ESTIMATES[record["original"]["method"]](specification, record["original"])

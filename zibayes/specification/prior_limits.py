@@ -36,10 +36,14 @@ def coefficient_limits(problem: Problem) -> Array:
     is_open = priors.rest_on(np.array(list(map(is_flat, priors.distributions))))
     ordered = problem.ordered[:0] if is_open[problem.ordered].any() else problem.ordered
     try:
-        limits = _central(_draws(priors.on_data_scale, ordered))
+        limits = _central(draws := _draws(priors.on_data_scale, ordered))
     except ZibayesError:  # the cutpoints' priors are all but never in order, and the model must still print
-        limits = _central(_draws(priors.on_data_scale, ordered[:0]))
+        limits = _central(draws := _draws(priors.on_data_scale, ordered[:0]))
         limits[:, ordered] = np.nan
+    for k in range(len(priors.horseshoes.parts)):  # per SD, all of a part's slopes have one distribution
+        members = priors.horseshoes.members[priors.horseshoes.part_of == k]
+        sds = np.diag(priors.from_data)[members]
+        limits[:, members] = _central((draws[:, members] * sds).reshape(-1, 1)) / sds
     return np.where(is_open, [[-np.inf], [np.inf]], limits)
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -15,13 +15,16 @@ from zibayes.numerics.threads import one_blas_thread
 from zibayes.priors.assignment import Choice
 from zibayes.priors.covariance import JointPrior
 from zibayes.priors.defaults import CoefficientPriors, ResolvedPriors, default_prior
+from zibayes.priors.horseshoe import resolve_horseshoe
 from zibayes.priors.log_prior import LinearPriors, LogPrior, location_information
-from zibayes.priors.prior import Prior, is_flat
+from zibayes.priors.prior import Prior, is_flat, is_horseshoe
 from zibayes.priors.residual_scale import ResidualScale, ScaleOf
 from zibayes.priors.support import for_coefficient
 from zibayes.specification.objective import Objective
 from zibayes.specification.random_effects import RandomEffects
-from zibayes.specification.standardise import standardise
+from zibayes.specification.standardise import standardise, use_a_horseshoe
+
+_STEP = 1e-4  # of a finite difference in a linear predictor
 
 
 class Problem:
@@ -41,13 +44,17 @@ class Problem:
         self.family, self.rows, self.names = family, rows, list(names)
         self._scale_of, self._stated = scale_of, stated
         self.nobs = int(rows.row_weights.sum())
-        if len(names) > self.nobs * max(family.base.response_columns - 1, 1):
+        choices = stated.choices if isinstance(stated, ResolvedPriors) else stated
+        self.shrunk = np.array([*map(is_horseshoe, choices)] or [False] * len(names))  # of each fixed effect
+        if (free := int((~self.shrunk).sum())) > self.nobs * max(family.base.response_columns - 1, 1):
+            widest = family.predictor_parts[np.bincount(rows.predictor[~self.shrunk]).argmax()].name
             raise ZibayesError(
-                f"The model has {plural(len(names), 'coefficient')} but only {plural(self.nobs, 'row')} to "
-                "estimate them from. Use fewer terms or more data; check that no id is used as a factor."
+                f"The model has {plural(free, 'coefficient')}{' outside its horseshoe' * bool(self.shrunk.any())} but only "
+                f"{plural(self.nobs, 'row')} to estimate them from. Use fewer terms or more data; check that no id is "
+                f"used as a factor. If few of the slopes should matter, {use_a_horseshoe(widest)}."
             )
         self.distinct, self.distinct_of_unit = rows.collapsed()
-        internal, self.coordinates = standardise(self.distinct, family, names)
+        internal, self.coordinates = standardise(self.distinct, family, names, self.shrunk)
         self.likelihood = family.likelihood(internal)
         self.parts = [family.predictor_parts[k] for k in rows.predictor]  # of each coefficient
         self.ordered = np.flatnonzero([part.ordered for part in self.parts])
@@ -104,7 +111,16 @@ class Problem:
     @cached_property
     def residual_scale(self) -> ResidualScale:
         with one_blas_thread():
-            return ResidualScale(self.distinct, self.likelihood.rows, self.coordinates, self._scale_of)
+            return ResidualScale(
+                self.distinct, self.likelihood.rows, self.coordinates, self._scale_of, self.shrunk
+            )
+
+    def _information(self, k: int) -> float:
+        """Return the information that all the rows have on a shift of linear predictor k, at the first guess."""
+        rows = self.likelihood.rows
+        eta, step = rows.predictors(self.first_guess()), _STEP * np.eye(len(rows.slices))[k][:, None]
+        below, above = (self.likelihood.at_predictors(eta + sign * step)[1][k] for sign in (-1, 1))
+        return float((below - above) @ rows.row_weights / (2 * _STEP))
 
     @cached_property
     def priors(self) -> CoefficientPriors:
@@ -117,6 +133,11 @@ class Problem:
                 stated[j] = for_coefficient(
                     choice, self.names[j], self.parts[j], is_intercept[j], sizes[j] == 1
                 )
+        for k in np.unique(self.rows.predictor[self.shrunk]).tolist():
+            first, *_ = members = np.flatnonzero(self.shrunk & (self.rows.predictor == k)).tolist()
+            facts = self.parts[first].name, len(members), self.nobs, self._information(k)
+            horseshoe = resolve_horseshoe(cast(Prior, stated[first]), *facts)
+            stated = [horseshoe if j in members else choice for j, choice in enumerate(stated)]
         standard = self.residual_scale.standardised(stated)
         return CoefficientPriors.resolve(stated, self.parts, self.coordinates, standard)
 
@@ -138,6 +159,15 @@ class Problem:
     def has_flat_priors(self) -> bool:
         """Whether some coefficient has no prior."""
         return any(map(is_flat, self.priors.distributions))
+
+    def refuse_horseshoe(self, method: str) -> None:
+        """Refuse a method that needs a point estimate, if some slopes have a horseshoe prior."""
+        if self.without_effects.shrunk.any():
+            raise ZibayesError(
+                f"{method} cannot be used under a horseshoe prior. Its density is infinite where a slope is 0, so its "
+                "mode is useless; and a method without priors would not shrink the slopes at all. Use sample() and "
+                "the posterior's own limits, or remove the horseshoe from priors."
+            )
 
     def has_default_prior(self, j: int) -> bool:
         return self.priors.choices[j] == default_prior(self.parts[j], self.priors.kinds[j])

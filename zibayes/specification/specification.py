@@ -62,7 +62,9 @@ class Specification:
         matrices = self.design.matrices
         scale_of = {k: matrices[it.formula].balanced_scale for k, it in enumerate(self.blocks) if it.formula}
         problem = Problem(self.family, rows, self.names, scale_of, saved or stated)
-        if any(isinstance(it, Prior) and (is_bounded(it) or it.name == "LKJ") for it in stated):
+        if any(
+            isinstance(it, Prior) and (is_bounded(it) or it.name in ("LKJ", "Horseshoe")) for it in stated
+        ):
             _ = problem.priors  # resolve them now, to refuse at once any that suits no parameter
         problem = MixedProblem(problem, random) if random else problem
         vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
@@ -75,7 +77,8 @@ class Specification:
             if self.random
             else (np.empty(0), np.empty(0))
         )
-        return ResolvedPriors(self.priors, self.problem.priors.in_coordinates, *of_sds)
+        fixed = self.problem.priors
+        return ResolvedPriors(self.priors, fixed.in_coordinates, of_sds[0], of_sds[1], fixed.choices)
 
     def without_inflation(self) -> Self:
         """Return the same rows with no structural zeros, under the default priors."""

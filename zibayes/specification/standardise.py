@@ -1,4 +1,7 @@
-"""Bring a design to the internal scale, on which its columns are centred and orthonormal."""
+"""Bring a design to the internal scale, on which its columns are centred and orthonormal.
+
+Columns under a horseshoe are only centred and scaled, since its prior is for each of their slopes on its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +13,13 @@ from zibayes.exceptions import ZibayesError, first_few
 from zibayes.families.family import Family
 from zibayes.numerics.coordinates import Coordinates, Name
 from zibayes.numerics.rows import Array, Rows
+from zibayes.priors.horseshoe import is_two_valued
 from zibayes.terms.collinearity import COLLINEAR, triangular_factor
+
+
+def use_a_horseshoe(part: str) -> str:
+    """Return the advice for a design that only a horseshoe can fit."""
+    return f"use sample() with priors={{{part!r}: {{'slopes': zb.Prior('Horseshoe')}}}}"
 
 
 def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
@@ -21,12 +30,16 @@ def _refuse_collinear(factor: Array, names: Sequence[Name]) -> None:
         raise ZibayesError(
             f"In part {names[j][0]!r} the columns are collinear: {names[j][1]!r} is a linear combination of "
             f"{first_few(others, 10)}, so their effects cannot be told apart. Remove one of them. (For a "
-            "cr() or cc() spline beside an intercept, pass constraints='center'.)"
+            "cr() or cc() spline beside an intercept, pass constraints='center'.) If many covariates overlap and few "
+            f"should matter, {use_a_horseshoe(names[j][0])}."
         )
 
 
-def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows, Coordinates]:
-    """Return the rows on the internal scale, and the maps between the scales. Refuse constant and collinear columns."""
+def standardise(rows: Rows, family: Family, names: Sequence[Name], shrunk: Array) -> tuple[Rows, Coordinates]:
+    """Return the rows on the internal scale, and the maps between the scales.
+
+    Refuse constant columns, and collinear ones unless they are marked as `shrunk` by a horseshoe.
+    """
     size = len(names)
     share = rows.row_shares
     parts = [family.predictor_parts[k] for k in rows.predictor]
@@ -54,13 +67,19 @@ def standardise(rows: Rows, family: Family, names: Sequence[Name]) -> tuple[Rows
                 f"In part {part.name!r}, {culprits} is constant in the "
                 "rows used, so its effect cannot be estimated. Remove it, or merge levels that never meet."
             )
+        rotated: Array | slice = slice(None)
+        if shrunk[slopes].any():
+            # As under the defaults, a level's prior does not depend on how many rows it has.
+            spans, rotated = np.ptp(block, axis=1), ~shrunk[slopes]
+            sds = np.where(is_two_valued(block) & (spans > 0), spans / 2, sds)
         block /= sds[:, None]
-        factor = triangular_factor(block, np.sqrt(share))
-        _refuse_collinear(factor, [names[j] for j in slopes.tolist()])
-        block[:] = np.linalg.inv(factor).T @ block
+        if len(places := slopes[rotated]):
+            factor = triangular_factor(block[rotated], np.sqrt(share))
+            _refuse_collinear(factor, [names[j] for j in places.tolist()])
+            block[rotated] = np.linalg.inv(factor).T @ block[rotated]
+            internal_from_standard[np.ix_(places, places)] = factor
         standard_from_data[slopes, slopes] = sds
         standard_from_data[np.ix_(takers, slopes)] = sign * means
-        internal_from_standard[np.ix_(slopes, slopes)] = factor
 
     standard_from_internal = np.linalg.inv(internal_from_standard)
     # Inverted by hand: the matrix is a diagonal one plus intercept rows, and may be badly scaled.

@@ -226,6 +226,7 @@ def solve(
     specification: Specification, method: Literal["gee", "ipw", "robust"], options: Options
 ) -> Solution:
     """Solve a method's equations, and raise the warnings about the solution."""
+    specification.problem.refuse_horseshoe(f"{method}()")
     estimated, equations = set_up_equations(specification, method, options)
     of_model = [*offset_warnings(estimated), *check_identified(estimated, has_prior=False)]
     found, facts = equations.estimate()

@@ -108,6 +108,7 @@ def impute(
     original: Design, first: Specification, auxiliary: Sequence[str], plan: Plan, rng: np.random.Generator
 ) -> Imputations:
     """Impute the covariates of a design. `first` is its model on the `first_filling`."""
+    first.problem.refuse_horseshoe("impute(), which draws the coefficients around their mode,")
     _check_auxiliary(original, auxiliary)
     if len(first.design.positions) == len(original.positions):
         raise ZibayesError(

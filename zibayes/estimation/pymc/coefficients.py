@@ -10,6 +10,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 
+from zibayes.estimation.pymc.horseshoe import ShrunkPart
 from zibayes.estimation.pymc.names import Variables
 from zibayes.estimation.pymc.priors import part_priors
 from zibayes.estimation.pymc.variable import AnyVariable
@@ -18,6 +19,7 @@ from zibayes.numerics.special.links import IDENTITY
 from zibayes.numerics.special.ops import Tensor
 from zibayes.priors.bounds import Bounds
 from zibayes.priors.draws import draw_coefficients
+from zibayes.priors.horseshoe import SLAB_RATE, SLAB_SHAPE
 from zibayes.priors.log_prior import LinearPriors
 from zibayes.priors.prior import Linked, MultivariateT, Prior, distribution, is_flat, log_density
 from zibayes.specification.problem import Problem
@@ -179,9 +181,36 @@ def add_variable(
     )
 
 
+def _add_shrunk_part(
+    part: ShrunkPart, dims: dict[str, list[str]], start: Array, share: Sequence[Tensor]
+) -> Tensor:
+    """Add a part that has a horseshoe, with the free variables behind it. `share` holds that of any shear."""
+    name, scales = part.name, part.priors.scales
+    tau = pm.HalfCauchy(f"{name}_tau", beta=part.priors.horseshoes.tau_scales[part.number])
+    slab = pm.InverseGamma(f"{name}_slab_variance", alpha=np.float64(SLAB_SHAPE), beta=np.float64(SLAB_RATE))
+    local = tau * pm.HalfCauchy(f"{name}_lambda", beta=np.float64(1), dims=dims[f"{name}_lambda"])
+    z = pm.Normal(f"{name}_z", dims=dims[f"{name}_z"])
+    pieces = [slopes := z * local / pt.sqrt(1 + local**2 / slab) / part.sds]
+    if len(part.others):
+        block, given = np.ix_(part.others, part.others), [*share, *[slopes] * part.is_given_slopes]
+        maps = scales.internal_from_data[block], scales.data_from_internal[block]
+        others = add_variable(
+            f"{name}_other",
+            dims[f"{name}_other"],
+            part.other_priors,
+            start[part.others],
+            scales=maps,
+            given=given,
+        )
+        pieces.append(others - slopes @ part.means.T)
+    order = np.argsort(np.append(part.slopes, part.others))
+    return pm.Deterministic(name, pt.concatenate(pieces)[order], dims=dims[name])
+
+
 def coefficient_variables(problem: Problem, variables: Variables) -> list[Tensor]:
     """Add a variable for each part to the model at hand, and return them."""
     scales, start, made = problem.coordinates, problem.first_guess(), dict[str, Tensor]()
+    shrunk = ShrunkPart.by_name(problem.priors, variables)
     is_sheared = {
         name: problem.priors.shear_weights[members].any() for name, members in variables.parts.items()
     }
@@ -190,6 +219,11 @@ def coefficient_variables(problem: Problem, variables: Variables) -> list[Tensor
         if is_sheared[name]:
             loadings = problem.priors.shear.loadings[variables.parts["power"]]
             given = [pt.sigmoid(-made["power"] @ loadings)[None]]
+        if name in shrunk:
+            made[name] = _add_shrunk_part(
+                shrunk[name], variables.dims, start, given if is_sheared[name] else []
+            )
+            continue
         block, ordered = np.ix_(members, members), bool(members[0] in problem.ordered)
         maps = scales.internal_from_data[block], scales.data_from_internal[block]
         priors = part_priors(problem.priors, members)

@@ -5,6 +5,7 @@ import numpy as np
 from zibayes import _compat, limits
 from zibayes.arguments import random_stream
 from zibayes.design.caps import NO_PREDICTIVE_DRAWS
+from zibayes.estimation.pymc.horseshoe import ShrunkPart
 from zibayes.estimation.pymc.inputs import Inputs
 from zibayes.estimation.pymc.names import BlockNames, Variables
 from zibayes.estimation.pymc.priors import block_priors, part_priors
@@ -47,9 +48,11 @@ def _predictive(specification: Specification, draws: Array, rng: np.random.Gener
     return np.concatenate(pieces).reshape(*draws.shape[:2], *pieces[0].shape[1:])
 
 
-def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[str, Array]:
-    """Split draws of the coefficients and effects into the PyMC model's variables."""
+def _by_variable(problem: Problem, variables: Variables, draws: Array, scales: Array) -> dict[str, Array]:
+    """Split draws of the coefficients and effects, and of any horseshoes' scales, into the PyMC model's variables."""
     found = {name: draws[..., members] for name, members in variables.parts.items()}
+    for part in ShrunkPart.by_name(problem.priors, variables).values():
+        found |= part.values(draws, scales)
     if not isinstance(problem, MixedProblem):
         return found
     random, parameters = problem.random, draws[..., problem.variance_parameters]
@@ -74,23 +77,34 @@ def _by_variable(problem: Problem, variables: Variables, draws: Array) -> dict[s
 
 
 def _log_priors(
-    problem: Problem, variables: Variables, draws: Array, found: dict[str, Array]
+    problem: Problem, variables: Variables, draws: Array, scales: Array, found: dict[str, Array]
 ) -> dict[str, Array]:
     """Return the log prior density (chain, draw) of each of the variables that were `found` in the draws.
 
     The standard normal random effects are left out. Their distribution is part of the model, and no prior to be scaled.
+    So are a horseshoe's slopes and local scales.
     """
 
     def log_density(priors: LinearPriors, values: Array) -> Array:
         return np.apply_along_axis(priors.normalised, -1, np.ascontiguousarray(values))
 
-    densities = {}
+    densities, shrunk = dict[str, Array](), ShrunkPart.by_name(problem.priors, variables)
     for name, members in variables.parts.items():
         priors = part_priors(problem.priors, members)
         values = draws[..., : members[-1] + 1]
         if problem.priors.shear_weights[members].any():
             share = problem.priors.shear.share(draws[..., : len(problem.priors.shift)])
             values = np.concatenate([share, draws[..., members]], axis=-1)
+        if part := shrunk.get(name):
+            of_tau, of_slab = (
+                it[..., part.number] for it in problem.priors.horseshoes.log_hyperpriors(scales)
+            )
+            densities |= {f"{name}_tau": of_tau, f"{name}_slab_variance": of_slab}
+            if not len(part.others):
+                continue
+            name, priors = f"{name}_other", part.other_priors
+            given = [values[..., : -len(members)], *[draws[..., part.slopes]] * part.is_given_slopes]
+            values = np.concatenate([*given, found[name]], axis=-1)
         densities[name] = log_density(priors, values[..., -priors.combinations.shape[1] :])
     for names in variables.blocks:
         assert problem.random is not None
@@ -108,7 +122,8 @@ def to_inference_data(
     is_prior = isinstance(posterior, PriorDraws)
     likelihood, internal = posterior.given_effects
     draws = posterior.with_effects().reshape(*posterior.chains.draws.shape[:2], -1)
-    found = _by_variable(problem, variables, draws)
+    scales = posterior.chains.all_scales.reshape(*draws.shape[:2], problem.priors.horseshoes.size)
+    found = _by_variable(problem, variables, draws, scales)
     groups = {
         "posterior": found,
         "sample_stats": posterior.chains.sample_stats,
@@ -130,12 +145,13 @@ def to_inference_data(
         groups["posterior_predictive"] = {variables.response: _predictive(specification, draws, rng)}
     if prior:
         rng = random_stream(seed, "prior")
-        from_prior = draws if is_prior else draw_from_priors(problem, len(internal), rng).reshape(draws.shape)
-        groups["prior"] = _by_variable(problem, variables, from_prior)
+        points, of_scales = (draws, scales) if is_prior else draw_from_priors(problem, len(internal), rng)
+        from_prior = points.reshape(draws.shape)
+        groups["prior"] = _by_variable(problem, variables, from_prior, of_scales.reshape(scales.shape))
         groups["prior_predictive"] = {variables.response: _predictive(specification, from_prior, rng)}
     elif is_prior:
         groups["prior"] = found
-    log_priors = _log_priors(problem, variables, draws, found)
+    log_priors = _log_priors(problem, variables, draws, scales, found)
     trace = _compat.inference_data(groups, variables.coords, inputs.dims_by_variable, log_priors)
     if not posterior.extended:  # `from_idata` then knows that the model is unchanged
         trace["posterior"].attrs["inference_library"] = "zibayes"

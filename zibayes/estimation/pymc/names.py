@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,21 @@ def _name_block(
     return BlockNames(block, name, dims, coords, sds, pairs, shapes)
 
 
+def _name_horseshoe(
+    specification: Specification, name: str, members: list[int]
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """Return the coordinates and the dims of the free variables behind a part that has a horseshoe."""
+    shrunk, coords = specification.problem.without_effects.shrunk, dict[str, list[str]]()
+    for j in members:
+        dim = f"{name}_shrunk_term" if shrunk[j] else f"{name}_other_term"
+        coords.setdefault(dim, []).append(specification.names[j][1])
+    dims = {f"{name}_{suffix}": list[str]() for suffix in ("tau", "slab_variance")}
+    dims |= {f"{name}_{suffix}": [f"{name}_shrunk_term"] for suffix in ("lambda", "z")}
+    if f"{name}_other_term" in coords:
+        dims[f"{name}_other"] = [f"{name}_other_term"]
+    return coords, dims
+
+
 @dataclass(frozen=True, eq=False)
 class Variables:
     """One variable for each part, and one for the response."""
@@ -117,6 +133,11 @@ def name_variables(specification: Specification, sample: Sample, units: pd.Index
     name = "counts" if others else _accepted(first.column or "y")
     response = f"{name}_observed" if name in {*parts, *coords, "chain", "draw"} else name
     dims = {part: [f"{part}_term"] for part in parts} | {response: list(family.unit_dims)}
+    for part in dict.fromkeys(
+        part for part, _ in compress(names, specification.problem.without_effects.shrunk)
+    ):
+        more_coords, more_dims = _name_horseshoe(specification, _accepted(part), parts[_accepted(part)])
+        coords, dims = coords | more_coords, dims | more_dims
     of_model, blocks = {*dims, *coords, "chain", "draw"}, []
     if random := specification.random:
         for b in range(len(random.covariances.blocks)):

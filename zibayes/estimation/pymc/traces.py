@@ -19,6 +19,7 @@ from zibayes.estimation.sampler.posterior import Posterior, posterior_of_draws
 from zibayes.estimation.sampler.settings import LEAST_COUNTS
 from zibayes.exceptions import ZibayesError, first_few, plural
 from zibayes.numerics.rows import Array
+from zibayes.priors.horseshoe import Horseshoes
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.specification import Specification
 
@@ -91,6 +92,16 @@ def _random_terms(problem: MixedProblem, posterior: "Dataset", variables: Variab
     )
 
 
+def _scales(horseshoes: Horseshoes, posterior: "Dataset", variables: Variables) -> Array:
+    """Return the draws (chain, draw, scale) of the horseshoes' scales."""
+    logs = [
+        power * np.log(_read(posterior, variables, f"{variables.of_part(part)}_{suffix}"))
+        for suffix, power in (("tau", 1.0), ("slab_variance", 0.5), ("lambda", 1.0))
+        for part in horseshoes.parts
+    ]
+    return np.dstack(logs)
+
+
 def _has_this_density(specification: Specification, posterior: "Dataset", log_densities: Array) -> bool:
     """Say whether the log densities (chain, draw) that the sampler recorded are those of the unchanged model."""
     with pm.Model(model=None):  # or it would become part of any model whose `with` block the user is in
@@ -161,4 +172,6 @@ def read_trace(specification: Specification, trace: Trace) -> Posterior:
     if not is_unchanged and CHECKSUM not in groups.get("constant_data", {}):
         _check_extension(specification, posterior, inputs.variables)
     chains = Chains.diagnosed(draws, statistics, specification.random, effects)
+    if horseshoes := problem.priors.horseshoes:
+        chains = chains.with_scales(_scales(horseshoes, posterior, inputs.variables), horseshoes.shared)
     return posterior_of_draws(specification, chains, extended=not is_unchanged)

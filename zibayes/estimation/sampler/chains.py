@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Chains:
     statistics: dict[str, Array]  # each (chain, draw)
     diagnostics: Array  # (coefficient, 3): bulk ESS, tail ESS, R-hat
     effects: Array = field(default_factory=lambda: np.empty((0, 0, 0)))  # (chain, draw, random effect)
+    scales: Array = field(default_factory=lambda: np.empty((0, 0, 0)))  # (chain, draw, scale of a horseshoe)
 
     @classmethod
     def diagnosed(
@@ -43,6 +44,11 @@ class Chains:
             reported = np.dstack([fixed, random.components(covariances), _worst_mixing(effects)])
         return cls(draws, statistics, diagnose(reported), effects)
 
+    def with_scales(self, scales: Array, shared: int) -> "Chains":
+        """Add the draws of the horseshoes' scales, with diagnostics of the first `shared` of them."""
+        diagnostics = np.vstack([self.diagnostics, diagnose(scales[..., :shared])])
+        return replace(self, scales=scales, diagnostics=diagnostics)
+
     @property
     def seed(self) -> int:
         """A seed that follows from the draws, so that any further sampling is the same each time, and after loading."""
@@ -52,6 +58,11 @@ class Chains:
     def all_effects(self) -> Array:
         """The random effects (draw, effect), chain after chain."""
         return self.effects.reshape(math.prod(self.draws.shape[:2]), self.effects.shape[-1])
+
+    @property
+    def all_scales(self) -> Array:
+        """The scales (draw, scale) of any horseshoes, chain after chain."""
+        return self.scales.reshape(math.prod(self.draws.shape[:2]), self.scales.shape[-1])
 
     @property
     def sample_stats(self) -> dict[str, Array]:

@@ -1,8 +1,10 @@
 """Find the normal approximations that the chains start from, and refuse a posterior that is improper."""
 
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
+from scipy import linalg
 
 from zibayes.estimation.gaussian import Gaussian, laplace
 from zibayes.estimation.mixed.maximum import mixed_problem
@@ -12,6 +14,7 @@ from zibayes.estimation.optimiser.marginal_search import MarginalSearch
 from zibayes.estimation.optimiser.multistart import NoEstimateError, Search, faint_ridge
 from zibayes.estimation.optimiser.newton import maximise
 from zibayes.exceptions import ZibayesError, ZibayesWarning
+from zibayes.priors.prior import Prior, is_horseshoe
 from zibayes.specification.mixed_problem import MixedProblem
 from zibayes.specification.objective import Objective
 from zibayes.specification.problem import Problem
@@ -19,6 +22,7 @@ from zibayes.specification.specification import Specification
 
 _RIVAL = 5.0  # with random terms, a mode gets chains if its log density is within so much of the best
 _GUESSED_SE = 0.2
+_RIDGE_SD = 1.0
 
 
 def refuse_flat(terms: str) -> NoReturn:
@@ -89,11 +93,33 @@ def _marginal_modes(problem: MixedProblem) -> tuple[list[Gaussian], list[Zibayes
     return [mode.mapped(np.diag(problem.positive_signs(mode.point))) for mode in modes], conflicts
 
 
+def _ridge_start(problem: Problem) -> Gaussian:
+    """Guess a normal approximation under a horseshoe, from a fit with a ridge in its place and no random terms."""
+    fixed, priors = problem.without_effects, problem.priors.internal
+    # All of these slopes together move a linear predictor by about as much as one large slope would.
+    ridge = Prior("Normal", sigma=_RIDGE_SD / np.sqrt(len(priors.horseshoes.members)))
+    priors = replace(priors, distributions=[ridge if is_horseshoe(it) else it for it in priors.distributions])
+    objective = Objective(fixed.likelihood, priors.log_density.with_barriers())
+    mode = maximise(objective, objective.inside(fixed.first_guess())).normal(objective)
+    if mode.flat.any():
+        refuse_flat(unbounded_terms(fixed, mode))
+    if not isinstance(problem, MixedProblem):
+        return mode
+    _refuse_flat_sds(problem)
+    guess = problem.first_guess()[problem.variance_parameters]
+    point = problem.objective(with_prior=True).inside(np.append(mode.point, guess))
+    covariance = linalg.block_diag(mode.covariance, _GUESSED_SE**2 * np.eye(len(guess)))
+    return Gaussian.from_covariance(point, covariance)
+
+
 def find_modes(specification: Specification) -> tuple[list[Gaussian], list[ZibayesWarning] | None]:
     """Return normal approximations at the modes, best first, and any warnings that the priors conflict with the data.
 
-    The warnings are None if the likelihood could not be computed well enough to tell.
+    The warnings are None if the likelihood could not be computed well enough to tell. Under a horseshoe there is no
+    mode to find, and no MLE to weigh the priors against.
     """
+    if specification.problem.priors.horseshoes:
+        return [_ridge_start(specification.problem)], []
     if specification.random:
         return _marginal_modes(mixed_problem(specification))
     return _plain_modes(specification.problem)

@@ -80,6 +80,9 @@ class Posterior(Result):
 
     def point_estimate(self) -> Maximum:
         self.refuse_if_extended("find its mode")
+        self.specification.problem.refuse_horseshoe(
+            "A method that needs a point estimate, such as a bootstrap,"
+        )
         return find_maximum(self.specification, "map")
 
     @one_blas_thread()
@@ -91,7 +94,7 @@ class Posterior(Result):
         self.refuse_if_extended("take more draws")
         each, seed = -(-count // _FURTHER_CHAINS), self.chains.seed + after
         settings = Settings(each, _FURTHER_TUNE, _FURTHER_CHAINS, None, seed, None, self.progressbar)
-        earlier = self.internal_draws, self.chains.all_effects
+        earlier = self.internal_draws, self.chains
         return self.remember(
             ("further", after, count, effects),
             lambda: sample_from_draws(self.specification, *earlier, settings, effects),
@@ -100,7 +103,7 @@ class Posterior(Result):
 
 def _check_size(specification: Specification, settings: Settings) -> None:
     """Refuse a run whose draws would not fit in memory."""
-    coefficients = len(specification.problem.names)
+    coefficients = len(specification.problem.names) + specification.problem.priors.horseshoes.size
     if random := specification.random:
         cells = max(settings.draws, settings.tune // 2) * (coefficients + random.size)
         words = "draws times effects", "Take fewer draws, or use mle() or map()."
@@ -146,7 +149,7 @@ def _convergence_warnings(chains: Chains) -> list[ConvergenceWarning]:
 def sample_posterior(specification: Specification, settings: Settings) -> Posterior:
     """Sample the posterior, and raise the warnings about the draws."""
     _check_size(specification, settings)
-    has_prior = specification.problem.priors.log_density is not None
+    has_prior = not specification.problem.priors.are_all_flat
     unidentified = check_identified(specification, has_prior)
     modes, conflicts = find_modes(specification)
     try:
@@ -172,7 +175,7 @@ def posterior_of_draws(specification: Specification, chains: Chains, extended: b
         fact += f", from a model that {has_changed} there: the priors above are those before any changes"
         of_model = _model_warnings(specification, chains, [])
     else:
-        unidentified = check_identified(specification, specification.problem.priors.log_density is not None)
+        unidentified = check_identified(specification, not specification.problem.priors.are_all_flat)
         of_model = [*unidentified, *_model_warnings(specification, chains, find_modes(specification)[1])]
     warnings = raise_warnings([*of_model, *_convergence_warnings(chains)])
     return Posterior(

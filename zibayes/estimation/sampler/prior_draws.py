@@ -16,8 +16,11 @@ from zibayes.specification.problem import Problem
 from zibayes.specification.specification import Specification
 
 
-def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> Array:
-    """Draw coefficients on the data's scale, each followed by any random effects. Refuse flat priors."""
+def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw coefficients on the data's scale, each followed by any random effects; and the scales of any horseshoes.
+
+    Refuse flat priors.
+    """
     priors = problem.priors
     flat = [*map(is_flat, priors.distributions), *(problem.random.priors.is_flat if problem.random else ())]
     if any(flat):
@@ -25,18 +28,21 @@ def draw_from_priors(problem: Problem, count: int, rng: np.random.Generator) -> 
             f"The priors of [{problem.listed(np.array(flat))}] are flat, so they cannot be drawn from. Give them "
             "proper priors, such as the defaults."
         )
-    fixed = priors.on_data_scale.draw(count, rng, problem.ordered)
+    scales = priors.horseshoes.draw_scales(count, rng)
+    fixed = priors.on_data_scale.draw(count, rng, problem.ordered, scales=scales)
     if not isinstance(problem, MixedProblem):
-        return fixed
+        return fixed, scales
     points = np.hstack([fixed, problem.random.priors.draw(count, rng)])
-    return np.hstack([points, problem.new_effects(points, rng)])
+    return np.hstack([points, problem.new_effects(points, rng)]), scales
 
 
 def _chain(problem: Problem, count: int, rng: np.random.Generator) -> Chains:
     """Return draws as one chain. They are independent, so their effective sample size is their number."""
-    draws, effects = np.split(draw_from_priors(problem, count, rng)[None], [len(problem.names)], axis=-1)
+    points, scales = draw_from_priors(problem, count, rng)
+    draws, effects = np.split(points[None], [len(problem.names)], axis=-1)
     diagnostics = np.tile([count, count, 1.0], (len(problem.names), 1))
-    return Chains(draws.copy(), {"diverging": np.zeros((1, count), dtype=bool)}, diagnostics, effects.copy())
+    statistics = {"diverging": np.zeros((1, count), dtype=bool)}
+    return Chains(draws.copy(), statistics, diagnostics, effects.copy(), scales[None])
 
 
 def refuse_without_data(method: str, reason: str) -> NoReturn:

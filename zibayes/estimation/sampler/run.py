@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zibayes.estimation.sampler.chains import Chains
-from zibayes.estimation.sampler.moves import STATISTICS, Moves, Trace
+from zibayes.estimation.sampler.moves import Moves
 from zibayes.estimation.sampler.nuts import Metric
 from zibayes.estimation.sampler.runner import Runner
 from zibayes.estimation.sampler.settings import Settings
@@ -21,20 +21,13 @@ _WANTED_ESS = 1600  # an effective sample size at which R-hat seldom fails by ch
 _HOPELESS_ESS = 30  # an effective sample size after the second run
 
 
-def _diagnosed(adaptation: Adaptation, trace: Trace) -> Chains:
-    """Return the chains on the data's scale, with their diagnostics."""
-    problem, scale = adaptation.problem, adaptation.scale
-    points, log_jacobians = scale.internal(trace.coefficients)
-    draws = points @ problem.coordinates.data_from_internal.T
-    statistics = {name: trace.records[name].copy() for name in STATISTICS}
-    statistics["lp"] += problem.likelihood.constant - log_jacobians
-    return Chains.diagnosed(draws, statistics, scale.random, trace.latent)
-
-
 def _method(adaptation: Adaptation, moves: Moves, acceptances: float) -> str:
     """Describe the sampling algorithm for the printed fit, given the mean number of acceptances in an iteration."""
+    latent = ["horseshoe's scales"] if adaptation.problem.priors.horseshoes else []
     if random := adaptation.scale.random:
-        return f"NUTS, with the {'random effects' if random.factors else 'smooths'}"
+        latent.append("random effects" if random.factors else "smooths")
+    if latent:
+        return f"NUTS, with the {' and the '.join(latent)}"
     if not (metropolis := moves.metropolis):
         return "NUTS"
     by_nuts = "NUTS" if moves.nuts_every == 1 else f"NUTS at 1 iteration in {moves.nuts_every}"
@@ -56,11 +49,11 @@ def run_chains(
     next, which takes smaller steps after divergences, and is thinned more after poor mixing.
     """
     runner = Runner(positions, rng.spawn(settings.chains), settings.threads, settings.progressbar)
-    metric = Metric(np.ascontiguousarray(root), np.ones(adaptation.scale.effects))
+    metric = Metric(np.ascontiguousarray(root), np.ones(positions.shape[1] - len(root)))
     nuts = Moves(adaptation.target, metric, step=positions.shape[1] ** -0.25)
     may_rerun = settings.target_accept is None and settings.draws * settings.chains >= _WORTH_ANOTHER_RUN
     target_accept, windows = settings.target_accept or _FIRST_TARGET, adaptation.windows(settings.tune)
-    thin, warm_up, failures = 1, 0, list[str]()
+    thin, warm_up, failures = adaptation.first_thinning, 0, list[str]()
     while True:
         for iterations in windows:
             moves = adaptation.start(replace(nuts, target_accept=target_accept), iterations)
@@ -71,7 +64,7 @@ def run_chains(
         description = f"Sampling, run {number}" if failures else "Sampling"
         trace = runner.run(moves, settings.draws, description, thin, keep_effects)
         adaptation.to_effects(trace)
-        chains = _diagnosed(adaptation, trace)
+        chains = adaptation.diagnosed(trace)
         least_ess = float(np.nan_to_num(chains.diagnostics[:, :2].min()))
         gives_up = len(failures) == len(_MOST_THINNING) or (failures and least_ess < _HOPELESS_ESS)
         if not chains.faults or not may_rerun or gives_up:
@@ -83,7 +76,7 @@ def run_chains(
             target_accept = _CAUTIOUS_TARGET
         if not chains.mixed and moves.nuts_every == 1:
             wanted = max(math.ceil(thin * _WANTED_ESS / max(least_ess, 1)), thin + 1)
-            thin = min(wanted, _MOST_THINNING[len(failures)])
+            thin = min(wanted, _MOST_THINNING[len(failures)] * adaptation.first_thinning)
         failures.append(f"run {number} became warm-up, for {'; '.join(chains.faults)}")
     method = _method(adaptation, moves, trace.records["accepted"].mean() / thin)
     thinned = f", thinned by {thin}" if thin > 1 else ""

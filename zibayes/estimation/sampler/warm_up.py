@@ -11,8 +11,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from zibayes.estimation.sampler.chains import Chains
 from zibayes.estimation.sampler.free_scale import FreeScale
-from zibayes.estimation.sampler.moves import Moves, Trace
+from zibayes.estimation.sampler.moves import STATISTICS, Moves, Trace
 from zibayes.estimation.sampler.nuts import Metric
 from zibayes.numerics.kernels.native import Native
 from zibayes.numerics.rows import Array
@@ -68,6 +69,7 @@ class Adaptation(ABC):
     scale: FreeScale
     target: Native  # the log density in the present coordinates
     rerun_window: ClassVar[float]  # the share of `tune` in each of the two windows after a failed run
+    first_thinning: ClassVar[int] = 1  # iterations for each draw, until a run fails
 
     @abstractmethod
     def windows(self, tune: int) -> Iterator[int]:
@@ -91,3 +93,11 @@ class Adaptation(ABC):
 
     def to_effects(self, trace: Trace) -> None:  # noqa: B027
         """Replace any latent variables in a trace by the random effects, in the data's units."""
+
+    def diagnosed(self, trace: Trace) -> Chains:
+        """Return the chains on the data's scale, with their diagnostics, from a trace after `to_effects`."""
+        points, log_jacobians = self.scale.internal(trace.coefficients)
+        draws = points @ self.problem.coordinates.data_from_internal.T
+        statistics = {name: trace.records[name].copy() for name in STATISTICS}
+        statistics["lp"] += self.problem.likelihood.constant - log_jacobians
+        return Chains.diagnosed(draws, statistics, self.scale.random, trace.latent)

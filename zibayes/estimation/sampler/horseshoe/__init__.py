@@ -1,0 +1,1 @@
+"""Sample a model whose slopes have a horseshoe prior, together with their scales."""
