@@ -201,3 +201,16 @@ def incomplete(**more):
 def test_bad_input_is_named(call, cause):
     with refused(cause):
         call()
+
+
+@pytest.mark.parametrize("values", [2, 6])
+def test_a_row_informs_the_imputation_as_often_as_its_weight_says(values):
+    rng = np.random.default_rng(1)
+    x = np.minimum(rng.geometric(0.7, 3000), values)
+    data, lost = pd.DataFrame({"x": x, "y": rng.binomial(8, special.expit(0.2 * x))}), rng.random(3000) < 0.2
+    rows = [data[~lost].value_counts().reset_index(name="w"), data[lost].assign(x=np.nan, w=1)]
+    rows.append(data.head(3).assign(x=np.nan, w=0))
+    found = zib(pd.concat(rows), "y ~ x", weights="w").impute(2, **QUIET)
+    assert f"x in {lost.sum()} rows" in str(found)
+    for each in found.datasets:
+        assert each.x.iloc[len(rows[0]) :].mean() == pytest.approx(x[lost].mean(), abs=0.12)

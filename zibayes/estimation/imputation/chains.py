@@ -95,7 +95,7 @@ class Imputer:
     def _refit(self, chain: Chain, column: Column, rng: np.random.Generator) -> None:
         design = self._design(chain, column)
         last = chain.regressions.get(column.name) or without_slopes(column, len(design))
-        chain.regressions[column.name] = last.redrawn(design, chain.codes[column.name], rng)
+        chain.regressions[column.name] = last.redrawn(design, chain.codes[column.name], column.weights, rng)
 
     def _of_auxiliary(self, chain: Chain, batch: Batch, tried: Array) -> Array:
         """Return the log density (candidate, unit) of the auxiliary columns that are regressed on the batch's."""

@@ -4,7 +4,7 @@ Every imputed value is one that was observed. So it keeps its column's kind and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -16,7 +16,7 @@ from zibayes import limits
 from zibayes.design.design import Design
 from zibayes.exceptions import ZibayesError, plural
 from zibayes.formulas import columns as cols
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, Rows
 
 _ALIKE = 0.98  # a correlation between a number and its normal score, above which the score stands for both
 _LEAST_REPEATS = (
@@ -24,9 +24,10 @@ _LEAST_REPEATS = (
 )
 
 
-def _normal_edges(codes: Array) -> Array:
+def _normal_edges(codes: Array, weights: Array | None = None) -> Array:
     """Return the ends of the standard normal intervals that have the frequencies of some codes."""
-    return special.ndtri(np.append(0, np.bincount(codes).cumsum()) / len(codes))
+    totals = np.append(0, np.bincount(codes, weights).cumsum())
+    return special.ndtri(totals / totals[-1])
 
 
 def _middles(edges: Array) -> Array:
@@ -60,6 +61,7 @@ class Column:
     grouping: int | None  # whose groups the units are
     is_factor: bool
     numbers: Array  # of each code; empty for a factor
+    weights: Array  # how many times each unit occurs
 
     @classmethod
     def of(cls, name: str, design: Design, positions: Array, groupings: Sequence[Array]) -> Self:
@@ -90,7 +92,18 @@ class Column:
         grouping = min(constant, key=lambda f: groupings[f].max(), default=None)
         units = np.arange(len(codes)) if grouping is None else groupings[grouping]
         np.maximum.at(of_units := np.full(units.max() + 1, -1), units, codes)
-        return cls(name, positions[firsts], of_units, units, grouping, is_factor, numbers)
+        return cls(
+            name, positions[firsts], of_units, units, grouping, is_factor, numbers, np.ones(len(of_units))
+        )
+
+    def with_weights(self, rows: Rows) -> Self:
+        """Return it with the frequency weights of the fitted rows or clusters. A group of a random term occurs once."""
+        is_of_groups = self.grouping is not None and self.grouping < len(rows.groupings)
+        return (
+            self
+            if is_of_groups
+            else replace(self, weights=rows.row_weights if self.grouping is None else rows.weights)
+        )
 
     @cached_property
     def missing(self) -> Array:
@@ -100,7 +113,7 @@ class Column:
     @cached_property
     def edges(self) -> Array:
         """The normal scores that bound each code."""
-        return _normal_edges(self.codes[self.codes >= 0])
+        return _normal_edges(self.codes[self.codes >= 0], self.weights[self.codes >= 0])
 
     @cached_property
     def features(self) -> Array:
@@ -114,18 +127,21 @@ class Column:
 
     def filled(self, rng: np.random.Generator) -> Array:
         """Return the codes, with evenly spaced observed ones in a random order where they are missing."""
-        seen, codes = np.sort(self.codes[self.codes >= 0]), self.codes.copy()
+        seen, codes = self.codes >= 0, self.codes.copy()
+        totals = np.bincount(codes[seen], self.weights[seen]).cumsum()
         places = (rng.permutation(len(self.missing)) + 0.5) / max(len(self.missing), 1)
-        codes[self.missing] = seen[(places * len(seen)).astype(int)]
+        codes[self.missing] = totals.searchsorted(places * totals[-1], side="right")
         return codes
 
 
 def usable_rows(design: Design) -> Array:
-    """Return the positions of the rows that lack nothing but imputable covariates."""
+    """Return the positions of the rows that lack nothing but imputable covariates, and whose weight is not 0."""
     others = [
         name for name in design.columns if name not in design.imputable and name != design.inputs.censor_at
     ]
-    return np.flatnonzero(~np.any([cols.plain_column(design.source, name).isna() for name in others], axis=0))
+    unusable = [cols.plain_column(design.source, name).isna() for name in others]
+    unusable += [cols.plain_column(design.source, name) == 0 for name in others if name == design.weights]
+    return np.flatnonzero(~np.any(unusable, axis=0))
 
 
 def with_values(

@@ -64,7 +64,7 @@ def _imputer(original: Design, first: Specification, auxiliary: Sequence[str]) -
     groupings += [rows.unit_of_row] * (design.cluster is not None)
 
     def read(names: Sequence[str]) -> list[Column]:
-        found = (Column.of(name, original, positions, groupings) for name in names)
+        found = (Column.of(name, original, positions, groupings).with_weights(rows) for name in names)
         return [column for column in found if len(column.donors) > 1 or len(column.missing)]
 
     covariates = read([name for name in design.covariates if name not in design.response_columns])
@@ -115,7 +115,8 @@ def impute(
             f"There is nothing to impute: {original.rows_report()}. Only covariates are imputed, never the response, the "
             "trials, the weights or the groups."
         )
-    if first.design.dropped:
+    never_imputed = [name for name in original.columns if name not in original.imputable]
+    if any(cols.plain_column(original.source, name).hasnans for name in never_imputed):
         warn_of_data(
             f"Only covariates are imputed, never the response, the trials or the groups: {first.design.rows_report()}."
         )

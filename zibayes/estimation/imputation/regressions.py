@@ -13,6 +13,7 @@ from zibayes.estimation.imputation.columns import Column
 from zibayes.numerics.rows import Array
 
 _RIDGE = 1 / 2.5**2  # the prior precision of a coefficient; it keeps collinear or separating features usable
+_MOST_COPIES = 50_000  # of units with frequency weights, beyond which a normal variable stands for several
 _MOST_STEPS, _LONGEST_STEP, _SMALL_GAIN = 30, 2.0, 1.0
 
 
@@ -31,17 +32,24 @@ class OfScores:
     coefficients: Array  # (1, feature)
     sd: float
 
-    def redrawn(self, design: Array, codes: Array, rng: np.random.Generator) -> Self:
+    def redrawn(self, design: Array, codes: Array, weights: Array, rng: np.random.Generator) -> Self:
         """Draw each unit's normal variable within its interval, and then the parameters from their posterior."""
+        total, roots = weights.sum(), np.ones(len(codes))
+        if total > len(codes):
+            copies = np.ceil(weights / max(total / _MOST_COPIES, 1)).astype(int)
+            design, codes, roots = (
+                it.repeat(copies, axis=-1) for it in (design, codes, np.sqrt(weights / copies))
+            )
         means = self.coefficients[0] @ design
         low, high, signs = _folded(self.edges, codes, means, self.sd)
         shares = np.clip(low + (high - low) * rng.random(len(codes)), 1e-300, 1 - 1e-16)
         latent = np.clip(
             means + signs * self.sd * special.ndtri(shares), self.edges[codes], self.edges[codes + 1]
         )
+        design, latent = design * roots, latent * roots
         root = linalg.cholesky(design @ design.T + _RIDGE * np.eye(len(design)), lower=True)
         half = linalg.solve_triangular(root, design @ latent, lower=True)
-        sd = float(np.sqrt((latent @ latent - half @ half) / rng.chisquare(len(codes))))
+        sd = float(np.sqrt((latent @ latent - half @ half) / rng.chisquare(total)))
         drawn = linalg.solve_triangular(root.T, half + sd * rng.standard_normal(len(half)))
         return type(self)(self.edges, drawn[None], sd)
 
@@ -69,16 +77,17 @@ class OfLevels:
     mode: Array  # (level but the first, feature)
     coefficients: Array
 
-    def redrawn(self, design: Array, codes: Array, rng: np.random.Generator) -> Self:
+    def redrawn(self, design: Array, codes: Array, weights: Array, rng: np.random.Generator) -> Self:
         """Find the posterior mode by Newton's method, from the last one, and draw about it."""
-        mode, lines = self.mode, len(self.mode)
+        mode, lines, roots = self.mode, len(self.mode), np.sqrt(weights)
+        scaled = design * roots
         for _ in range(_MOST_STEPS):
             shares = np.exp(_log_shares(mode @ design)[1:])
-            gradient = ((codes == 1 + np.arange(lines)[:, None]) - shares) @ design.T - _RIDGE * mode
-            weighted = shares[:, None] * design
+            gradient = ((codes == 1 + np.arange(lines)[:, None]) - shares) * roots @ scaled.T - _RIDGE * mode
+            weighted = shares[:, None] * scaled
             flat = weighted.reshape(mode.size, -1)
             information = (
-                linalg.block_diag(*(weighted @ design.T)) - flat @ flat.T + _RIDGE * np.eye(mode.size)
+                linalg.block_diag(*(weighted @ scaled.T)) - flat @ flat.T + _RIDGE * np.eye(mode.size)
             )
             root = linalg.cholesky(information, lower=True)
             step = linalg.cho_solve((root, True), gradient.ravel())
