@@ -214,3 +214,14 @@ def test_a_row_informs_the_imputation_as_often_as_its_weight_says(values):
     assert f"x in {lost.sum()} rows" in str(found)
     for each in found.datasets:
         assert each.x.iloc[len(rows[0]) :].mean() == pytest.approx(x[lost].mean(), abs=0.12)
+
+
+@pytest.mark.slow
+def test_values_that_a_whole_pair_lacks_are_as_alike_as_the_observed():
+    rng, pair = np.random.default_rng(1), np.arange(1000) // 2
+    x, lost = 0.9 * rng.normal(size=500)[pair] + 0.436 * rng.normal(size=1000), pair < 170
+    data = pd.DataFrame({"y": rng.poisson(np.exp(0.2 * x)), "x": np.where(lost, np.nan, x), "pair": pair})
+    with pytest.warns(zb.DataWarning):
+        model = zb.ZIP("y ~ x + (1 | pair)", data, zero=None)
+    found = np.concatenate([each.x[lost] for each in model.impute(3, **QUIET).datasets])
+    assert np.corrcoef(found[::2], found[1::2])[0, 1] == pytest.approx(0.81, abs=0.1)

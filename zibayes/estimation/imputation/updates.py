@@ -13,9 +13,10 @@ from zibayes.estimation.imputation.columns import Column
 from zibayes.estimation.imputation.outcome import Outcome
 from zibayes.estimation.imputation.regressions import Regression
 from zibayes.numerics.kernels.likelihood import Likelihood
-from zibayes.numerics.rows import Array
+from zibayes.numerics.rows import Array, Rows
 
 _MOST_LISTED, _CANDIDATES = 12, 8  # a column with so few values has them all as candidates; and otherwise
+_TURNS = 4  # in which a whole group's rows are drawn
 _STEPS = (-2.5, -0.7)  # a local step's size, as a power of ten of the number of values
 
 
@@ -64,6 +65,20 @@ def _totals(values: Array, owners: Array, count: int) -> Array:
     return np.bincount(places.ravel(), values.ravel(), len(values) * count).reshape(-1, count)
 
 
+def _turns(rows: Rows, column: Column) -> Array:
+    """Say in which turn each unit is drawn, so that only a small share of a group's rows are drawn at once.
+
+    Each is regressed on the mean of the others. Two that are always drawn at once would end up uncorrelated.
+    """
+    turns = np.zeros(len(column.codes), dtype=np.int64)
+    if column.grouping is None and rows.groupings and rows.starts is None:
+        groups = max((term.codes for term in rows.groupings), key=np.max)
+        missing = column.missing[np.argsort(groups[column.missing], kind="stable")]
+        own = groups[missing]
+        turns[missing] = (np.arange(len(own)) - own.searchsorted(own)) * _TURNS // np.bincount(groups)[own]
+    return turns
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Missing values of one column that share no term of the likelihood, and so can be drawn at once."""
@@ -74,11 +89,13 @@ class Batch:
 
     @classmethod
     def all_of(cls, outcome: Outcome, column: Column) -> Iterator["Batch"]:
-        """Divide a column's missing values. They need several batches only where clusters are zeros as a whole."""
+        """Divide a column's missing values. They need several batches only where rows lie in groups or clusters."""
         terms, left = outcome.specification.sample.rows.unit_of_row, column.codes < 0
+        turns = _turns(outcome.specification.sample.rows, column)
         while left.any():
-            rows = left[column.unit_of_row]
-            units, first, taken = column.unit_of_row[rows], np.full(terms[-1] + 1, len(left)), left.copy()
+            taken = left & (turns == turns[left].min())
+            rows = taken[column.unit_of_row]
+            units, first = column.unit_of_row[rows], np.full(terms[-1] + 1, len(left))
             np.minimum.at(first, terms[rows], units)
             taken[units[first[terms[rows]] != units]] = False
             left = left & ~taken
