@@ -1,6 +1,7 @@
 """Pooling against mice and against Rubin's rules by hand, and what it refuses."""
 
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -157,3 +158,20 @@ def test_a_pooled_fit_is_saved_whole(tmp_path):
 def test_fits_that_cannot_be_pooled_are_named(build, cause):
     with refused(cause):
         zb.pool(build())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["map", "sample"])
+def test_random_slopes_are_pooled_in_the_units_of_the_data(method):
+    """The data sets differ in the mean and spread of x, by which a fit scales its covariance parameters."""
+    rng, site = np.random.default_rng(1), np.arange(300) // 12
+    x, effects = rng.normal(size=300), 0.5 * rng.normal(size=(2, 25))[:, site]
+    data = pd.DataFrame({"site": site, "y": rng.poisson(np.exp(2 + effects[0] + effects[1] * x))})
+    options = {"draws": 200, "chains": 2, "seed": 1, "progressbar": False} if method == "sample" else {}
+    with warnings.catch_warnings(action="ignore", category=zb.ConvergenceWarning):
+        each = [
+            getattr(zb.ZIP("y ~ x + (1 + x | site)", data.assign(x=it), zero=None), method)(**options)
+            for it in (x, 1.5 * x + 0.3)
+        ]
+    expected = np.mean([fit.variance_components().estimate for fit in each], axis=0)
+    np.testing.assert_allclose(zb.pool(each).derive(lambda _, sds: sds).estimate, expected, atol=0.03)

@@ -16,7 +16,9 @@ from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError
 from zibayes.formulas.columns import Frame, plain_column
 from zibayes.numerics.rows import Array
+from zibayes.specification.specification import Specification
 
+_STEP = 1e-5
 _MOST_JOINED = (
     16_000  # draws; more would slow every summary, and add nothing to what the imputations' number allows
 )
@@ -52,6 +54,38 @@ class Imputation:
         return frame.assign(
             **{name: plain_column(frame, name).mask(cells).array for name, cells in self.missing.items()}
         )
+
+
+def _rescaled(points: Array, own: Specification, first: Specification) -> Array:
+    """Return the points (..., coefficient) of one data set, with covariance parameters as the first would have them.
+
+    Those of random slopes are for standardised columns, and each data set standardises an imputed one in its own way.
+    """
+    if not (own.random and first.random):
+        return points
+    covariances, places = own.random.covariances, np.s_[..., len(own.names) : len(own.problem.names)]
+    triangles, found = covariances.triangles(points[places]), points.copy()
+    for b, (block, wanted) in enumerate(
+        zip(covariances.blocks, first.random.covariances.blocks, strict=True)
+    ):
+        if not np.array_equal(block.scale, wanted.scale):
+            turn, upper = np.linalg.qr(
+                (np.linalg.solve(wanted.scale, block.scale) @ triangles[b]).swapaxes(-1, -2)
+            )
+            triangles[b] = (
+                upper.swapaxes(-1, -2) * np.where(turn.diagonal(0, -2, -1) < 0, -1, 1)[..., None, :]
+            )
+    found[places] = covariances.parameters(triangles, points[places])
+    return found
+
+
+def on_shared_scale(gaussian: Gaussian, own: Specification, first: Specification) -> Gaussian:
+    """Return one data set's distribution in the terms of the first, by the delta method."""
+    steps, point = _STEP * gaussian.axes.T, gaussian.point
+    ahead, behind = (_rescaled(point + side, own, first) - (point + side) for side in (steps, -steps))
+    return replace(
+        gaussian, point=_rescaled(point, own, first), axes=gaussian.axes + (ahead - behind).T / (2 * _STEP)
+    )
 
 
 class Combined(NamedTuple):
@@ -117,6 +151,14 @@ class PooledEstimate(PointEstimate):
         )
 
 
+def _chains_on_shared_scale(each: Sequence[Chains], results: Sequence[Result]) -> list[Chains]:
+    """Return each data set's chains in the terms of the first."""
+    return [
+        replace(chains, draws=_rescaled(chains.draws, result.specification, results[0].specification))
+        for chains, result in zip(each, results, strict=True)
+    ]
+
+
 def _joined(each: Sequence[Chains]) -> Chains:
     """Put all chains side by side, thinned if they are long. R-hat is the largest within a data set."""
     length, chains = min(it.draws.shape[1] for it in each), sum(len(it.draws) for it in each)
@@ -152,6 +194,7 @@ class PooledPosterior(Posterior):
             it.further_chains(after, max(count // len(self.posteriors), 400), effects)
             for it in self.posteriors
         ]
+        each = _chains_on_shared_scale(each, self.posteriors)
         return replace(
             _joined(each),
             draws=np.concatenate([it.draws for it in each]),
@@ -190,11 +233,12 @@ def pooled(results: Sequence[Result], imputation: Imputation) -> Pooled:
     shared = first.specification, first.method, converged, (*imputation.warnings, *_shared_warnings(results))
     if isinstance(first, Posterior):
         posteriors = cast(Sequence[Posterior], results)
-        return PooledPosterior(
-            *shared, _joined([it.chains for it in posteriors]), posteriors=posteriors, imputation=imputation
-        )
+        chains = _joined(_chains_on_shared_scale([it.chains for it in posteriors], posteriors))
+        return PooledPosterior(*shared, chains, posteriors=posteriors, imputation=imputation)
     estimates = cast(Sequence[PointEstimate], results)
-    gaussian = combined([it.on_data_scale for it in estimates]).gaussian
+    gaussian = combined(
+        [on_shared_scale(it.on_data_scale, it.specification, first.specification) for it in estimates]
+    ).gaussian
     return PooledEstimate(
         *shared, gaussian.to_internal_scale(first.specification.problem), gaussian, estimates, imputation
     )

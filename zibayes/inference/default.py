@@ -32,9 +32,7 @@ def unprofiled(estimate: PointEstimate) -> Wald:
     """Return the default limits, but for a maximum without the search for coefficients that need a profile."""
     if isinstance(estimate, PooledEstimate):
         each = estimate.members
-        return estimate.remember(
-            "pooled", lambda: pooled_limits(list(map(unprofiled, each)), estimate.specification)
-        )
+        return estimate.remember("pooled", lambda: pooled_limits(list(map(unprofiled, each)), each))
     if isinstance(estimate, Maximum):
         return estimate.remember("adjusted", lambda: adjusted_limits(estimate))
     return estimate.remember("sandwich limits", lambda: sandwich_uncertainty(cast(Solution, estimate)))
@@ -47,7 +45,7 @@ def wald_of(result: Result, method: str | None = None) -> Wald:
     """
     check_choice("method", method, METHODS)
     if isinstance(result, PooledEstimate) and method == "wald":
-        return pooled_limits([wald_of(each, method) for each in result.members], result.specification)
+        return pooled_limits([wald_of(each, method) for each in result.members], result.members)
     if isinstance(result, PooledEstimate) and method == "profile":
         refuse(
             "be profiled", "each data set has a likelihood of its own. Use the default limits, or sample()"

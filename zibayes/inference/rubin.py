@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zibayes.estimation.pooled import combined
+from zibayes.estimation.gaussian import Gaussian
+from zibayes.estimation.pooled import Combined, combined, on_shared_scale
+from zibayes.estimation.result import Result
 from zibayes.inference.wald import Degrees, JointTest, Wald, contrasts, f_test, wald_statistics
 from zibayes.numerics.arrays import safe_divide
 from zibayes.numerics.rows import Array
-from zibayes.specification.specification import Specification
 
 _ASKED = 5  # data sets, for the degrees of freedom that complete data would have
 
@@ -84,9 +85,15 @@ class Rubin(Wald):
         return f_test(statistic, count, statistic / count, float(max(1 / (1 / df + 1 / observed), 1.0)))
 
 
-def pooled_limits(each: Sequence[Wald], specification: Specification) -> Rubin:
+def pooled_limits(each: Sequence[Wald], members: Sequence[Result]) -> Rubin:
     """Pool the normal approximations of some data sets, with any corrections that they have for a small sample."""
-    gaussian, within, between = combined([it.gaussian for it in each])
+    specification = members[0].specification
+
+    def together(gaussians: Sequence[Gaussian]) -> Combined:
+        pairs = zip(gaussians, members, strict=True)
+        return combined([on_shared_scale(it, own.specification, specification) for it, own in pairs])
+
+    gaussian, within, between = together([it.gaussian for it in each])
     is_corrected = any(it.fitted is not None for it in each)
     residual_df = max(specification.problem.nobs - len(specification.problem.names), 1)
     degrees = RubinDegrees(
@@ -94,7 +101,7 @@ def pooled_limits(each: Sequence[Wald], specification: Specification) -> Rubin:
     )
     description = "limits by Rubin's rules, with Barnard and Rubin's t"
     description += ", after each fit's correction for a small sample" * is_corrected
-    fitted = combined([it.reported for it in each]).gaussian if is_corrected else None
+    fitted = together([it.reported for it in each]).gaussian if is_corrected else None
     return Rubin(gaussian, description=description, fitted=fitted, degrees=degrees)
 
 

@@ -417,7 +417,7 @@ class View:
         first, *others = (replace(self, result=each, _last={}) for each in self.result.members)
         found = of_view(first)
         with quietly():  # they would repeat the first's warnings
-            return pooled_limits([found, *map(of_view, others)], self.result.specification)
+            return pooled_limits([found, *map(of_view, others)], self.result.members)
 
     def wald(self, profiles: bool = True) -> Wald:
         """Return the normal approximation of the coefficients.
