@@ -117,6 +117,8 @@ def test_posteriors_are_joined_with_r_hat_taken_within_each():
     )
     np.testing.assert_allclose(summary.r_hat, np.max([fit.summary().r_hat for fit in each], axis=0))
     assert pooled.converged and summary.missing_information.between(0, 1).all()
+    for ask in (lambda fit: fit.draws.means(by="f"), lambda fit: fit.draws.effects()):
+        np.testing.assert_allclose(ask(pooled), np.concatenate(list(map(ask, each))), rtol=1e-6)
     for task in (
         pooled.loo,
         pooled.kfold,
@@ -175,3 +177,14 @@ def test_random_slopes_are_pooled_in_the_units_of_the_data(method):
         ]
     expected = np.mean([fit.variance_components().estimate for fit in each], axis=0)
     np.testing.assert_allclose(zb.pool(each).derive(lambda _, sds: sds).estimate, expected, atol=0.03)
+
+
+def test_the_limits_of_an_average_allow_for_the_imputed_values_in_its_rows():
+    """A few rows whose x differs between the data sets have a far less certain mean than the coefficients suggest."""
+    differs = pd.concat(SETS).groupby(level=0).x.nunique() > 1
+    each = [zb.ZIP("y ~ x + f", it.assign(few=differs & (it.index < 20)), zero=None).mle() for it in SETS]
+    for ask in (
+        lambda fit: fit.means(by="few", method="wald"),
+        lambda fit: fit.effects(by="few", method="wald"),
+    ):
+        np.testing.assert_allclose(ask(zb.pool(each)).se, rubin(list(map(ask, each)))[1], rtol=0.05)

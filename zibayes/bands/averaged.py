@@ -1,6 +1,6 @@
 """The curve of a quantity that is averaged over the fitted rows at each point of a grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,7 +35,9 @@ class AveragedRequest(Request):
         return f", averaged over rows{of_groups}"
 
     def view(self, result: Result, method: str | None = None) -> View:
-        return super().view(result, method).expected
+        return replace(
+            super().view(result, method), is_stacked=self.population.data_sets is not None
+        ).expected
 
     def function(self, view: View) -> Function:
         count = len(self.grid.points)

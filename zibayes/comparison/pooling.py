@@ -8,6 +8,7 @@ from zibayes.context import quietly
 from zibayes.estimation.equations.solution import Solution
 from zibayes.estimation.pooled import Imputation, missing_cells
 from zibayes.estimation.result import Result
+from zibayes.estimation.sampler.posterior import Posterior
 from zibayes.exceptions import ZibayesError, first_few, plural
 from zibayes.specification.specification import Call, Specification
 
@@ -21,6 +22,7 @@ def _settings(call: Call, result: Result) -> dict[str, object]:
         f"{name}=": "".join(value.split()) if isinstance(value, str) else value
         for name, value in {**call.arguments, **options}.items()
     }
+    given |= {"chains=": len(result.chains.draws)} if isinstance(result, Posterior) else {}
     return (
         {"model": call.model, "method": result.method}
         | given

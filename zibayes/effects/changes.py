@@ -56,12 +56,12 @@ def average_slope(view: View, rows: Rows, move: Rows, estimate: Array | None) ->
         return (ahead - behind) / (2 * step[..., None])
 
     def function(coefficients: Array) -> Curve:
-        runs, weights = (
-            chunks(len(rows), len(coefficients) * view.group_count),
-            rows.weights / rows.weights.sum(),
-        )
-        total = sum(np.einsum("src,r->sc", slope(some, coefficients), weights[some]) for some in runs)
-        return Curve(np.asarray(total)[:, None], IDENTITY)
+        total, counted = np.zeros(()), np.zeros(())
+        for some in chunks(len(rows), len(coefficients) * view.group_count):
+            counts = view.multiples(rows.take(some), coefficients) * rows.weights[some]
+            total = total + np.einsum("src,sr->sc", slope(some, coefficients), counts)
+            counted = counted + counts.sum(axis=1, keepdims=True)
+        return Curve((total / counted)[:, None], IDENTITY)
 
     return view.centred(function, len(rows))
 

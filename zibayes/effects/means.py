@@ -52,7 +52,9 @@ class Means:
             )
         quantity, groups = population.quantity, population.groups
         raise_warnings(extreme_group_warnings(result, quantity, groups, sets))
-        view = View(result, groups, sets, quantity, method).expected
+        view = View(
+            result, groups, sets, quantity, method, is_stacked=population.data_sets is not None
+        ).expected
         categories = category_keys(result.specification, quantity)
         lines = [(*key, *category) for key in keys for category in categories]
         names, last = [*averaging.by, *settings[0]], ["category"] * any(categories)

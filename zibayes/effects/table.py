@@ -88,8 +88,16 @@ class Effects:
     @cached_property
     def _view(self) -> View:
         """The view that every comparison takes, with rows of its own."""
-        groups = self.averaging.population.groups
-        return View(self.result, groups, [], self._quantity, self.method, averages_new_groups=True)
+        groups, is_stacked = self.averaging.population.groups, self.averaging.population.data_sets is not None
+        return View(
+            self.result,
+            groups,
+            [],
+            self._quantity,
+            self.method,
+            averages_new_groups=True,
+            is_stacked=is_stacked,
+        )
 
     def _signed_covariates(self) -> set[str]:
         """Return the covariates that reach the quantity through a coefficient whose prior rules out 0."""

@@ -5,7 +5,7 @@ The share λ = (1 + 1/m) B / T is owed to the missing values.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,13 +85,23 @@ class Rubin(Wald):
         return f_test(statistic, count, statistic / count, float(max(1 / (1 / df + 1 / observed), 1.0)))
 
 
-def pooled_limits(each: Sequence[Wald], members: Sequence[Result]) -> Rubin:
-    """Pool the normal approximations of some data sets, with any corrections that they have for a small sample."""
-    specification = members[0].specification
+def pooled_limits(each: Sequence[Wald], members: Sequence[Result], with_weights: bool = False) -> Rubin:
+    """Pool the normal approximations of some data sets, with any corrections that they have for a small sample.
+
+    If `with_weights`, further coefficients are the log weights of the data sets. To first order, the values that these
+    have in one data set put all the weight on it.
+    """
+    specification, count = members[0].specification, len(members)
 
     def together(gaussians: Sequence[Gaussian]) -> Combined:
         pairs = zip(gaussians, members, strict=True)
-        return combined([on_shared_scale(it, own.specification, specification) for it, own in pairs])
+        found = [on_shared_scale(it, own.specification, specification) for it, own in pairs]
+        if with_weights:
+            found = [
+                replace(it, point=np.append(it.point, logs), axes=np.pad(it.axes, [(0, count), (0, 0)]))
+                for it, logs in zip(found, count * np.eye(count), strict=True)
+            ]
+        return combined(found)
 
     gaussian, within, between = together([it.gaussian for it in each])
     is_corrected = any(it.fitted is not None for it in each)

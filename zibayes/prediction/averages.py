@@ -21,13 +21,15 @@ def average(view: View, rows: Rows) -> Function:
     weights = rows.weights[:, None] / rows.weights.sum()
 
     def function(coefficients: Array) -> Curve:
-        total, span, low = np.zeros(()), np.zeros(()), np.zeros(())
+        total, counted, span, low = np.zeros(()), np.zeros(()), np.zeros(()), np.zeros(())
         for some in chunks(len(rows), len(coefficients)):
-            curve = view.function(rows.take(some))(coefficients)
+            curve = view.function(taken := rows.take(some))(coefficients)
             spans = weights[some] * curve.span
-            total = total + np.einsum("src,r->sc", curve.shares(), spans[:, 0])
+            counts = view.multiples(taken, coefficients) * spans[:, 0]
+            total = total + np.einsum("src,sr->sc", curve.shares(), counts)
+            counted = counted + counts.sum(axis=1, keepdims=True)
             span, low = span + spans.sum(), low + (weights[some] * curve.low).sum()
-        return curve_of_shares(safe_divide(total, span)[:, None], curve.link, span, low)
+        return curve_of_shares(safe_divide(total, counted)[:, None], curve.link, span, low)
 
     return function
 

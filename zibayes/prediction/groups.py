@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
+from scipy import special
 
 from zibayes import limits
 from zibayes.context import quietly
@@ -43,6 +44,7 @@ from zibayes.specification.mixed_problem import MixedProblem
 
 GROUPS = ("own", "average", "typical", "fitted")
 _ALL = slice(None)
+_OWN_DATA_SET = 30.0  # a log weight that leaves the others only for a subgroup with no row in this one
 _DRAWS_OF_FITTED = 200  # of their effects; a mean over many groups needs few
 _FITTED_EVALUATIONS = 10_000_000_000  # of the family, which take a few minutes
 
@@ -64,6 +66,9 @@ class View:
 
     A new place of a correlated factor keeps an effect in both views, since the fitted places tell of it. A point
     estimate averages over what they leave open, and a posterior draws that.
+
+    For stacked rows, the very last coefficients are the log weights of the data sets. A data set's estimate or draw
+    puts the weight on its own rows, so the limits of an average allow for what is unknown of the rows themselves.
     """
 
     result: Result
@@ -73,6 +78,7 @@ class View:
     method: str | None = None  # of the limits
     averaged: Collection[int] = ()  # the factors that are averaged over even under "own"
     averages_new_groups: bool = False
+    is_stacked: bool = False  # whether the rows are a `Population` of several imputed data sets
     # The last `uncertainty`, under its `levels`. The copies that `replace` makes for other rows share it.
     _last: dict[tuple[bytes, ...], Uncertainty] = field(default_factory=dict)
 
@@ -283,6 +289,14 @@ class View:
         function = in_pieces if isinstance(self.family, FittedGroups) else whole.of_coefficients
         return replace(whole, of_coefficients=self.centred(function, len(rows)))
 
+    def multiples(self, rows: Rows, coefficients: Array) -> Array:
+        """Return what multiplies the weights of a `Population`'s rows under some coefficients, as (draw or 1, row)."""
+        if not self.is_stacked:
+            return np.ones((1, len(rows)))
+        count = len(self.result.members)
+        of_sets = count * special.softmax(coefficients[:, -count:], axis=1)
+        return np.insert(of_sets, 0, 1.0, axis=1)[:, rows.response[0].astype(int)]
+
     def centred(self, function: Function, rows: int) -> Function:
         """Shift a function of so many rows, so that at the modes of any drawn effects it gives its mean over the draws."""
         if not (self._drawn_factors and (self.averages_new_groups or self.groups == "fitted")):
@@ -330,6 +344,14 @@ class View:
             pieces.append(new.reshape(len(points), -1))
         return np.hstack([*pieces, np.ones((len(points), int(self._has_switch)))])
 
+    def _with_data_sets(self, points: Array) -> Array:
+        """Add any log weights of the data sets. A posterior's draws come from each in turn, in equal numbers."""
+        if not self.is_stacked:
+            return points
+        count = len(self.result.members)
+        own = np.eye(count)[np.arange(len(points)) * count // len(points)]
+        return np.hstack([points, own * _OWN_DATA_SET * isinstance(self.result, Posterior)])
+
     def fitted_effects(self) -> Array:
         """Return all effects (point, effect) for each of the result's `plug_ins`. Warn of modes that would mislead."""
         if isinstance(self.result, Posterior):
@@ -341,7 +363,9 @@ class View:
     def plug_ins(self) -> Array:
         """The coefficients at the estimate, or at each draw of a posterior. Any new group's effects are 0."""
         points = self.result.plug_ins
-        return self.with_effects(points, self.fitted_effects()) if self.takes_effects else points
+        return self._with_data_sets(
+            self.with_effects(points, self.fitted_effects()) if self.takes_effects else points
+        )
 
     def outcome_effects(self) -> Array:
         """Return all effects (point, effect) that an outcome's distribution is averaged over."""
@@ -360,12 +384,16 @@ class View:
         if not self._drawn_factors:
             return self.plug_ins
         effects = self.outcome_effects()
-        return self.with_effects(self.result.plug_ins.repeat(len(effects), axis=0), effects)
+        return self._with_data_sets(
+            self.with_effects(self.result.plug_ins.repeat(len(effects), axis=0), effects)
+        )
 
     def draws(self, chains: Chains, seed: int = 0) -> Array:
         """Return draws of the coefficients, from some chains of a posterior."""
         points, noise = np.concatenate(chains.draws), np.random.default_rng(seed).standard_normal
-        return self.with_effects(points, chains.all_effects, noise) if self.takes_effects else points
+        return self._with_data_sets(
+            self.with_effects(points, chains.all_effects, noise) if self.takes_effects else points
+        )
 
     # ---- Their uncertainty
 
@@ -414,17 +442,19 @@ class View:
 
     def _pooled(self, of_view: Callable[["View"], Wald]) -> Wald:
         """Pool the coefficients together with the effects, which each imputed data set estimates anew."""
-        first, *others = (replace(self, result=each, _last={}) for each in self.result.members)
+        first, *others = (
+            replace(self, result=each, is_stacked=False, _last={}) for each in self.result.members
+        )
         found = of_view(first)
         with quietly():  # they would repeat the first's warnings
-            return pooled_limits([found, *map(of_view, others)], self.result.members)
+            return pooled_limits([found, *map(of_view, others)], self.result.members, self.is_stacked)
 
     def wald(self, profiles: bool = True) -> Wald:
         """Return the normal approximation of the coefficients.
 
         If `profiles`, it hands over to the profile likelihood where it needs to; but never with the effects of groups.
         """
-        if isinstance(self.result, PooledEstimate) and self.takes_effects:
+        if isinstance(self.result, PooledEstimate) and (self.takes_effects or self.is_stacked):
             wald_of(self.result, self.method)  # refuses a profile
             return self._pooled(lambda view: view.wald(profiles=False))
         wald = (wald_of if profiles and not self.takes_groups else quadratic_of)(self.result, self.method)
@@ -437,7 +467,7 @@ class View:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """What gives the limits of any function of the coefficients."""
-        if not self.takes_effects:
+        if not (self.takes_effects or self.is_stacked):
             return uncertainty_of(self.result, self.method)
         if (
             key := tuple(it.tobytes() for it in (*self.levels, *(new.new for new in self._krigings.values())))

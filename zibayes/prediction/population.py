@@ -112,6 +112,7 @@ class Population:
     trials: Array
     weights: Array
     weightless: Array  # the positions of the rows that are left out for their weight of 0
+    data_sets: Array | None = None  # which imputed one each row is from, counting from 1; 0 if it is in all
 
     @classmethod
     def of(
@@ -187,6 +188,7 @@ class Population:
             ),
             trials=joined(lambda _, it: it.trials),
             weights=joined(lambda _, it: it.weights / np.where(differs[it.positions], len(each), 1)),
+            data_sets=joined(lambda k, it: (k + 1) * differs[it.positions]),
         )
 
     def __len__(self) -> int:
@@ -203,13 +205,18 @@ class Population:
         return Nesting(self.specification.design)
 
     def versions(self, each: Sequence[Setting], sets_trials: bool = False) -> list[Version]:
-        """Encode the rows at each setting. They keep their trials, unless a setting `sets_trials`."""
+        """Encode the rows at each setting. They keep their trials, unless a setting `sets_trials`.
+
+        Any `data_sets` stand in place of the response, which no average needs. So they stay with rows that are merged.
+        """
         specification, is_own, found = self.specification, self.groups == "own", []
         for frame, shares in zip(*self._nesting.frames(self.table, each, self.cells), strict=True):
             sample = encode_settings(specification, self.quantity, self.groups, frame, sets_trials, is_own)
             rows = replace(sample.rows, weights=np.outer(shares, self.weights).ravel())
             if specification.family.base.uses_trials(self.quantity) and not sets_trials:
                 rows = rows.with_data(np.vstack([rows.response, np.tile(self.trials, len(shares))]))
+            if self.data_sets is not None:
+                rows = rows.with_data(np.vstack([np.tile(self.data_sets, len(shares)), rows.data[1:]]))
             found.append(Version(frame, rows, sample.in_empty_cell.reshape(len(shares), -1).any(axis=0)))
         return found
 
