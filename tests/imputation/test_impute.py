@@ -195,8 +195,9 @@ def incomplete(**more):
         (lambda: imputed().mle(progressbar=False).summary(method="profile"), "cannot be profiled"),
         (lambda: imputed().mle(progressbar=False).bootstrap(), "imputed anew"),
         (lambda: imputed().mle(progressbar=False).zero_inflation_test(), "assume the inflation"),
+        (lambda: imputed().mle(progressbar=False).aic, "pooled over imputed data sets, and has no 'aic'"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_bad_input_is_named(call, cause):
     with refused(cause):

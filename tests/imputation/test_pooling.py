@@ -188,3 +188,19 @@ def test_the_limits_of_an_average_allow_for_the_imputed_values_in_its_rows():
         lambda fit: fit.effects(by="few", method="wald"),
     ):
         np.testing.assert_allclose(ask(zb.pool(each)).se, rubin(list(map(ask, each)))[1], rtol=0.05)
+
+
+def test_a_pooled_fit_names_each_boundary_and_advises_nothing_that_it_refuses():
+    data = pd.DataFrame({"y": np.tile([0, 0, 0, 0, 0, 1, 9, 14], 6)})
+    # Rows 0 and 8 are zeros, so a level that has only one of them runs off.
+    sets = [
+        data.assign(a=data.index.isin(a) * 1, b=data.index.isin(b) * 1)
+        for a, b in (([0], [8, 13]), ([0, 5], [8]), ([0, 5], [8, 13]))
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        pooled = zb.pool([zb.ZIP("y ~ a + b", it, zero=None).mle() for it in sets])
+    text = " ".join(str(pooled).split())
+    assert "[main: a]" in text and "[main: b]" in text and text.count("In 1 of 3 data sets") == 2
+    assert "is arbitrary" in text and "overdispersed" in text
+    assert "profile" not in text and "bootstrap" not in text
+    assert "zero_inflation_test" not in str(zb.pool([model.map() for model in models(zero="~ 1")]))

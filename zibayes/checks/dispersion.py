@@ -10,6 +10,8 @@ from zibayes.numerics.rows import Array, Rows
 
 _ROWS_TO_SPARE = 200  # for each coefficient; with so many, what the fit takes up does not matter
 
+_BOOTSTRAP = ", unless they come from fit.bootstrap()"
+
 
 def weighted_sums(rows: Rows, terms: Array, weights: Array) -> Array:
     """Sum terms (..., row or unit, column) under the weights (..., unit)."""
@@ -71,7 +73,12 @@ def dispersion_finding(dispersion: Dispersion, ratio: float, method: str, terms_
     advice = dispersion.advice + " A missing term, as found below, can cause this too." * terms_missing
     if whose := {"bootstrap": "The bootstrap's", "robust": "The robust"}.get(method):
         return f"The data are overdispersed: {fact}. {whose} intervals allow for that, but the fitted distribution and simulate() do not. {advice}"
-    return f"The data are overdispersed: {fact}, so its intervals are too narrow, unless they come from fit.bootstrap(). {advice}"
+    return f"The data are overdispersed: {fact}, so its intervals are too narrow{_BOOTSTRAP}. {advice}"
+
+
+def without_bootstrap(finding: str) -> str:
+    """Return a finding for a pooled fit, which has none."""
+    return finding.replace(_BOOTSTRAP, "")
 
 
 def dispersion_note(dispersion: Dispersion, ratio: float) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from zibayes.checks.deviations import Dispersion, dispersions_of
-from zibayes.checks.dispersion import dispersion_finding, weighted_sums
+from zibayes.checks.dispersion import dispersion_finding, weighted_sums, without_bootstrap
 from zibayes.checks.rounding import Recorded
 from zibayes.checks.shape import SKEWNESS, shape_statistics, skewness_finding
 from zibayes.display.overview import Overview
@@ -76,7 +76,7 @@ def _skewness(result: Result, rows: Rows, points: Array) -> str | None:
 @one_blas_thread()
 def with_overdispersion(overview: Overview, result: Result) -> Overview:
     """Add a warning if the data are spread far otherwise than the intervals assume."""
-    result = result.members[0]
+    is_pooled, result = len(result.members) > 1, result.members[0]
     specification, is_integer = result.specification, result.specification.family.support.is_integer
     # The intervals of the other methods allow for that.
     if result.method not in ("mle", "map", "posterior"):
@@ -92,4 +92,5 @@ def with_overdispersion(overview: Overview, result: Result) -> Overview:
     # A wrong offset has its own warning, and another family would not mend it.
     if finding is None or offset_warnings(specification):
         return overview
+    finding = without_bootstrap(finding) if is_pooled else finding
     return replace(overview, warnings=[*overview.warnings, f"{finding} fit.check() looks for other causes."])

@@ -15,7 +15,12 @@ from zibayes.checks.correlation import (
     correlation_statistics,
     neighbourhoods,
 )
-from zibayes.checks.dispersion import dispersion_finding, dispersion_note, dispersion_statistics
+from zibayes.checks.dispersion import (
+    dispersion_finding,
+    dispersion_note,
+    dispersion_statistics,
+    without_bootstrap,
+)
 from zibayes.checks.frequencies import FREQUENCY_NOTE, check_frequencies, frequency_finding, real_bars
 from zibayes.checks.heaps import find_heaps, find_real_cap, heap_findings, heap_table
 from zibayes.checks.offsets import offset_findings
@@ -159,7 +164,11 @@ def _typical(each: list[Checks], count: int) -> Checks:
         f"These are the checks of one of {count} imputed data sets, the middle one of {len(each)} by its findings. Imputed "
         "values agree with the model, so faults show less than in complete data."
     )
-    return replace(checks, _conclusion=[*checks._conclusion, note])
+    return replace(
+        checks,
+        findings=tuple(map(without_bootstrap, checks.findings)),
+        _conclusion=[*checks._conclusion, note],
+    )
 
 
 @one_blas_thread()

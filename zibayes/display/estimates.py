@@ -104,7 +104,8 @@ def _test_note(result: Result, part: Part, summary: pd.DataFrame) -> str:
     # An amount or a proportion has no simpler model without its dispersion.
     family = result.specification.family
     has_test = family.support.is_integer and not isinstance(result.before_resampling, Solution)
-    advice = _better_test(family, part) if has_test or part.inflation else "Judge it by its interval."
+    is_offered = (has_test or part.inflation) and len(result.members) == 1
+    advice = _better_test(family, part) if is_offered else "Judge it by its interval."
     return f"{of_signs}.\nIts intercept has no p-value, as 0 means nothing there. {advice}"
 
 

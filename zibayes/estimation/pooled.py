@@ -1,6 +1,7 @@
 """The results of one model on several imputed data sets, taken as one."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -217,12 +218,18 @@ def _shared_warnings(results: Sequence[Result]) -> list[str]:
     """Return one warning of each kind that the results have, with the number that have it."""
 
     def kind(text: str) -> str:
-        return "".join(filter(str.isalpha, text))[:60]
+        """Return its first words, and any coefficients that it names."""
+        return "".join(filter(str.isalpha, text))[:60] + "".join(re.findall(r"\[\w+: .*\]", text))
+
+    def reworded(message: str, count: int) -> str:
+        """A pooled fit is never profiled."""
+        spoils = ". Their mean over the data sets is arbitrary, and so is any prediction, mean or effect that rests on them"
+        return message.replace("; any limits of theirs are profile limits", spoils * (count < len(results)))
 
     texts = {kind(text): text.split(": ", 1) for result in results for text in result.warnings}
     counts = Counter(key for result in results for key in set(map(kind, result.warnings)))
     return [
-        f"{name}: In {counts[key]} of {len(results)} data sets: {message}"
+        f"{name}: In {counts[key]} of {len(results)} data sets: {reworded(message, counts[key])}"
         for key, (name, message) in texts.items()
     ]
 

@@ -78,6 +78,10 @@ class Fit(Immutable, Printable, Predictions, Generic[ModelT]):
             """Say which fits have an attribute that this one lacks."""
             for kind in Fit.__subclasses__():
                 if not name.startswith("_") and name in vars(kind) and not isinstance(self, kind):
+                    if len(self._result.members) > 1:
+                        raise OtherFitError(
+                            f"This fit is pooled over imputed data sets, and has no {name!r}."
+                        )
                     raise OtherFitError(
                         f"Only a fit from {kind._made_by} has {name!r}, and the method of this one is {self.method!r}."
                     )

@@ -84,10 +84,10 @@ def _record(original: Design, first: Design, auxiliary: Sequence[str], run: Run)
     """Describe the imputation, and warn if it did not converge."""
     missing = missing_cells([original.source, first.source], first.covariates)
     counts = ", ".join(f"{name} in {plural(int(cells.sum()), 'row')}" for name, cells in missing.items())
-    state = "converged" if run.converged else "not converged"
+    state = "converged" if run.converged else "had not converged"
     facts = [
         f"imputed to agree with this model: {counts}",
-        f"{state} in {run.sweeps} iterations",
+        f"the imputation {state} in {run.sweeps} iterations",
     ]
     facts[0] += f"; with the help of {', '.join(auxiliary)}" * bool(auxiliary)
     fault = (
