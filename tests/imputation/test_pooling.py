@@ -175,8 +175,11 @@ def test_random_slopes_are_pooled_in_the_units_of_the_data(method):
             getattr(zb.ZIP("y ~ x + (1 + x | site)", data.assign(x=it), zero=None), method)(**options)
             for it in (x, 1.5 * x + 0.3)
         ]
-    expected = np.mean([fit.variance_components().estimate for fit in each], axis=0)
-    np.testing.assert_allclose(zb.pool(each).derive(lambda _, sds: sds).estimate, expected, atol=0.03)
+    quick = {"method": "wald"} if method == "map" else {}
+    expected = np.mean([fit.variance_components(**quick).estimate for fit in each], axis=0)
+    np.testing.assert_allclose(
+        zb.pool(each).derive(lambda _, sds: sds, **quick).estimate, expected, atol=0.03
+    )
 
 
 def test_the_limits_of_an_average_allow_for_the_imputed_values_in_its_rows():
