@@ -207,3 +207,19 @@ def test_a_pooled_fit_names_each_boundary_and_advises_nothing_that_it_refuses():
     assert "is arbitrary" in text and "overdispersed" in text
     assert "profile" not in text and "bootstrap" not in text
     assert "zero_inflation_test" not in str(zb.pool([model.map() for model in models(zero="~ 1")]))
+
+
+def test_a_groups_own_mean_pairs_each_imputed_value_with_the_effect_that_makes_up_for_it():
+    rng, site = np.random.default_rng(1), np.arange(200) // 20
+    w = rng.normal(size=10)[site]
+    data = pd.DataFrame({"site": site, "y": rng.poisson(np.exp(2 + w + 0.5 * rng.normal(size=10)[site]))})
+    each = [
+        zb.ZIP("y ~ w + (1 | site)", data.assign(w=w + shift * (site == 0)), zero=None).map()
+        for shift in (-1, 0, 1)
+    ]
+    found, *tables = (fit.means(by="site", groups="own", method="wald") for fit in (zb.pool(each), *each))
+    estimates, ses = rubin(tables)
+    np.testing.assert_allclose(found.estimate, estimates, rtol=1e-3)
+    # The slope's error counts for the imputed group, though each data set's effect makes up for that too.
+    np.testing.assert_allclose(found.se[1:], ses[1:], rtol=1e-2)
+    assert found.se.iloc[0] > ses[0]

@@ -9,7 +9,6 @@ import numpy as np
 from zibayes.exceptions import ZibayesError
 from zibayes.families.quantities import Curve
 from zibayes.inference.functions import Function, Stacked
-from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.numerics.special.links import IDENTITY, LOG
 from zibayes.prediction.groups import View
@@ -57,9 +56,9 @@ def average_slope(view: View, rows: Rows, move: Rows, estimate: Array | None) ->
 
     def function(coefficients: Array) -> Curve:
         total, counted = np.zeros(()), np.zeros(())
-        for some in chunks(len(rows), len(coefficients) * view.group_count):
+        for some, points in view.pieces(rows, coefficients, len(coefficients) * view.group_count):
             counts = view.multiples(rows.take(some), coefficients) * rows.weights[some]
-            total = total + np.einsum("src,sr->sc", slope(some, coefficients), counts)
+            total = total + np.einsum("src,sr->sc", slope(some, points), counts)
             counted = counted + counts.sum(axis=1, keepdims=True)
         return Curve((total / counted)[:, None], IDENTITY)
 

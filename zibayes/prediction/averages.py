@@ -7,7 +7,6 @@ import numpy as np
 from zibayes.families.quantities import Curve, curve_of_shares
 from zibayes.inference.functions import Function, Stacked
 from zibayes.numerics.arrays import safe_divide
-from zibayes.numerics.chunks import chunks
 from zibayes.numerics.rows import Array, Rows
 from zibayes.prediction.groups import View
 
@@ -22,8 +21,8 @@ def average(view: View, rows: Rows) -> Function:
 
     def function(coefficients: Array) -> Curve:
         total, counted, span, low = np.zeros(()), np.zeros(()), np.zeros(()), np.zeros(())
-        for some in chunks(len(rows), len(coefficients)):
-            curve = view.function(taken := rows.take(some))(coefficients)
+        for some, points in view.pieces(rows, coefficients, len(coefficients)):
+            curve = view.function(taken := rows.take(some))(points)
             spans = weights[some] * curve.span
             counts = view.multiples(taken, coefficients) * spans[:, 0]
             total = total + np.einsum("src,sr->sc", curve.shares(), counts)

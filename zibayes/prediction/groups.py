@@ -4,7 +4,7 @@ Each choice gives a family, rows, and a distribution of the coefficients that th
 random terms these are the fit's own. The effects of smooths are taken whatever the choice.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import cast
@@ -296,6 +296,36 @@ class View:
         count = len(self.result.members)
         of_sets = count * special.softmax(coefficients[:, -count:], axis=1)
         return np.insert(of_sets, 0, 1.0, axis=1)[:, rows.response[0].astype(int)]
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """How far each data set's coefficients and effects lie from the pooled ones, as (data set, coefficient)."""
+        with quietly():
+            each = np.vstack(
+                [replace(self, result=it, is_stacked=False, _last={}).plug_ins for it in self.result.members]
+            )
+        specification = self.result.specification
+        each[:, len(specification.names) : len(specification.problem.names)] = 0.0
+        return np.pad(each - each.mean(axis=0), [(0, 0), (0, len(each))])
+
+    def pieces(self, rows: Rows, coefficients: Array, width: int) -> Iterator[tuple[Array, Array]]:
+        """Divide a `Population`'s rows into chunks for so many values of each, and give the coefficients for each chunk.
+
+        A group's effect makes up for what was imputed in it. So a data set's own rows take its own estimates.
+        """
+        if not (self.is_stacked and self.takes_groups and self.groups == "own") or isinstance(
+            self.result, Posterior
+        ):
+            yield from ((some, coefficients) for some in chunks(len(rows), width))
+            return
+        count = len(self._deviations)
+        within = coefficients - coefficients[:, -count:] @ self._deviations / count
+        for k in np.unique(rows.response[0]).astype(int):
+            own, shifted = (
+                np.flatnonzero(rows.response[0] == k),
+                within + self._deviations[k - 1] if k else coefficients,
+            )
+            yield from ((own[some], shifted) for some in chunks(len(own), width))
 
     def centred(self, function: Function, rows: int) -> Function:
         """Shift a function of so many rows, so that at the modes of any drawn effects it gives its mean over the draws."""
