@@ -137,8 +137,9 @@ def _adjusted_maximum(objective: Objective, start: Array, fitted: Gaussian) -> G
     is_costly = objective.likelihood.has_costly_hessian
     is_near = is_costly and np.array_equal(start, fitted.point)
     guess = (fitted.axes / fitted.sds**2) @ fitted.axes.T if is_near else None
-    best = maximise(objective, start, guess=guess, rough=is_costly)
-    if not np.isfinite(best.value):
+    has_failed = objective.likelihood.watch_for_failure()
+    best = maximise(objective, start, guess=guess, rough=is_costly, stop=has_failed)
+    if has_failed() or not np.isfinite(best.value):
         return None
     # The rough Hessian can be singular or indefinite where the exact one is not, so the latter judges the end point.
     exact = np.nan_to_num(objective.information(best.point))

@@ -32,7 +32,6 @@ _FACTORS = (
     (0.5, 4.0),
 )  # successive starts multiply the first guess of each SD and shape by these
 _MOST_FLAT_MODES = 30  # in one run, and three more for each coefficient
-_MOST_FAILURES = 12  # of expectation propagation, in one run
 _LARGE_SD = 2.0  # on the internal scale
 _LOG_RARE = np.log(1e-4)
 _HOPELESS_GAP = 5.0  # in log-likelihood; a rough maximum so far under the best cannot overtake it
@@ -130,10 +129,9 @@ class MarginalSearch(Search):
         rough: bool = False,
     ) -> Optimum | None:
         """Maximise from a start. Return None if expectation propagation keeps failing, as it does at a huge SD."""
-        likelihood = cast(MarginalLikelihood, objective.likelihood)
-        most = likelihood.flat_modes + _MOST_FAILURES if likelihood.integrator.propagates else np.inf
-        optimum = maximise(objective, start, found, guess, rough, stop=lambda: likelihood.flat_modes > most)
-        if likelihood.flat_modes <= most:
+        has_failed = objective.likelihood.watch_for_failure()
+        optimum = maximise(objective, start, found, guess, rough, stop=has_failed)
+        if not has_failed():
             return optimum
         self.highest_runaway = max(self.highest_runaway, optimum.value)
         return None

@@ -24,6 +24,7 @@ from zibayes.numerics.kernels.native import Native
 from zibayes.numerics.rows import Array, runs
 
 _SHARD_ROWS, _SHARD_SETS = 25_000, 20
+_MOST_FAILURES = 12
 
 
 @dataclass
@@ -228,6 +229,11 @@ class FixedRuleLikelihood(Likelihood):
     def flat_modes(self) -> int:
         """How often Laplace's method has met a mode that is too flat for it, or expectation propagation has failed."""
         return self._memory.flat_modes
+
+    def watch_for_failure(self) -> Callable[[], bool]:
+        """Expectation propagation keeps failing once a search has run to a huge SD."""
+        most = self.flat_modes + _MOST_FAILURES if self.integrator.propagates else np.inf
+        return lambda: self.flat_modes > most
 
     def least_curvature(self, coefficients: Array) -> float:
         """Return the least curvature of the log integrand in an effect left to Laplace's method; 1 without data."""

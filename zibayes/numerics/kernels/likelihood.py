@@ -94,6 +94,10 @@ class Likelihood(ABC):
         """The largest `numerical_error` that does not matter."""
         return 1e-3
 
+    def watch_for_failure(self) -> Callable[[], bool]:
+        """Return a function that says whether it has since failed so often that a search should be given up."""
+        return lambda: False
+
     def numerical_error(self, coefficients: Array) -> float:
         """Return an estimate of the error of the log-likelihood, beyond rounding."""
         return 0.0
