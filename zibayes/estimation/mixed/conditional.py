@@ -23,7 +23,7 @@ from zibayes.numerics.rows import Array
 from zibayes.specification.mixed_problem import MixedProblem
 
 # Near a correlation of 1 the modes carry much rounding, which a short step in its shape would take for a slope.
-_STEP, _SHAPE_STEP = 1e-5, 1e-2
+_STEP, _SHAPE_STEP, _EXTREME_SHAPE = 1e-5, 1e-2, 3.0
 _SWEEPS = 40
 _LEVEL_STEP, _SMOOTH_STEP = 2.4, 2.0  # the lengths of Metropolis steps, in conditional SDs
 
@@ -54,8 +54,11 @@ class ConditionalEffects:
     @cached_property
     def _steps(self) -> Array:
         """The step in each coefficient, for central differences."""
-        steps = np.full(len(self.point), _STEP)
-        steps[self.problem.variance_parameters][self.problem.random.covariances.is_shape] = _SHAPE_STEP
+        steps, parameters = np.full(len(self.point), _STEP), self.problem.variance_parameters
+        is_extreme = self.problem.random.covariances.is_shape & (
+            np.abs(self.point[parameters]) > _EXTREME_SHAPE
+        )
+        steps[parameters][is_extreme] = _SHAPE_STEP
         return steps
 
     @cached_property
