@@ -226,3 +226,20 @@ def test_values_that_a_whole_pair_lacks_are_as_alike_as_the_observed():
         model = zb.ZIP("y ~ x + (1 | pair)", data, zero=None)
     found = np.concatenate([each.x[lost] for each in model.impute(3, **QUIET).datasets])
     assert np.corrcoef(found[::2], found[1::2])[0, 1] == pytest.approx(0.81, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zero_by", [None, "g"])
+def test_a_model_without_a_complete_row_can_only_be_imputed(zero_by, tmp_path):
+    data = BY_NAME["zip"].data.head(300).assign(g=np.arange(300) // 2, z=lambda d: np.sin(d.g))
+    data["y"] *= data.g % 4 > 0
+    gaps = data.assign(z=data.z.mask(data.g % 2 == 0), f=data.f.mask(data.g % 2 == 1))
+    model, whole = (zb.ZIP("y ~ x + f", it, zero="~ z", zero_by=zero_by) for it in (gaps, data))
+    assert "none of 300 rows is complete" in str(model)
+    with refused(r"Fit model\.impute\(\) instead"):
+        model.mle()
+    with warnings.catch_warnings(action="ignore", category=zb.ConvergenceWarning):
+        fit = model.impute(5, **QUIET).map(progressbar=False)
+    assert fit.nobs == 300 and ((fit.coef - whole.map().coef).abs() < 2 * fit.summary().se).all()
+    fit.save(tmp_path / "fit")
+    assert str(zb.load(tmp_path / "fit").model) == str(model)

@@ -184,7 +184,7 @@ def run(options: argparse.Namespace, warnings: Sequence[str]) -> None:
         if "impute" in options:  # the rows are dropped only until they are imputed
             filterwarnings("ignore", r".*model\.impute\(\)", DataWarning)
         model = options.model(options.formula, _read_data(options), **model_keywords)
-    over, by = _band_columns(options, model._specification)
+    over, by = _band_columns(options, model._call.specification)
 
     if "impute" in options:
         model = model.impute(options.impute, getattr(options, "auxiliary", None), options.seed)

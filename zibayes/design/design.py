@@ -63,6 +63,14 @@ def complete_rows(table: Table, length: int) -> Array:
     return ~np.any([np.zeros(length, dtype=bool), *(pd.isna(c.array) for c in table.values())], axis=0)
 
 
+def _with_stand_ins(column: pd.Series, clusters: pd.Series | None) -> pd.Series:
+    """Fill a column's gaps with observed values. With clusters, each takes its own first, or else one for all its rows."""
+    units = np.arange(len(column)) if clusters is None else pd.factorize(clusters)[0]
+    seen = column.dropna().array
+    others = seen.take(np.random.default_rng(0).integers(len(seen), size=len(column))[units])
+    return column.fillna(column.groupby(units).transform("first")).fillna(pd.Series(others))
+
+
 class Design:
     """The checked data of a model."""
 
@@ -111,7 +119,7 @@ class Design:
         self._read_rows(reader, sampled)
         if inputs.censor_at is not None:
             self._censor()
-        if self.dropped and sampled is None:
+        if self.dropped and sampled is None and not self.has_stand_ins:
             warn_of_data(f"{self.rows_report()}.{self._advice_on_dropping()}")
         fitted = self._fitted = ModelFrame("fitted", self.table, self.index, self.row_weights(), list(terms))
         for smooth in (smooth for part in terms.values() for smooth in part.smooths):
@@ -211,7 +219,18 @@ class Design:
             raise ZibayesError(
                 f"There are no rows to fit: {first_few(empty)} has no value at all. Leave it out."
             )
-        self._keep(self.complete, f"missing values in {first_few(gaps, 10)}")
+        # Without a complete row the model can only be imputed, and stand-ins let its terms be read until then.
+        self.has_stand_ins = not self.complete.any() and bool(set(gaps) & set(self.imputable))
+        if self.has_stand_ins:
+            clusters = None if self.cluster is None else self.table[self.cluster]
+            self.table |= {
+                name: _with_stand_ins(self.table[name], clusters) for name in gaps if name in self.imputable
+            }
+            gaps = [name for name in gaps if name not in self.imputable]
+        self._keep(
+            complete_rows(self.table, len(self.source)) if self.has_stand_ins else self.complete,
+            f"missing values in {first_few(gaps, 10)}",
+        )
         self._keep(self.row_weights() > 0, "weight 0")
         if sampled is not None:
             self._keep(sampled[self.positions], "sampling weight 0")
@@ -244,6 +263,8 @@ class Design:
 
     def rows_report(self) -> str:
         """Say how many rows are used, and why the others are not."""
+        if self.has_stand_ins and len(self.positions):
+            return f"none of {plural(len(self.source), 'row')} is complete; impute() takes {len(self.positions):,}"
         reasons = "; ".join(f"{plural(count, 'row')} with {reason}" for reason, count in self.dropped.items())
         used = f"{len(self.positions):,} of {plural(len(self.source), 'row')} used"
         return f"{used}; dropped {reasons}" if reasons else f"{used}, none dropped"

@@ -28,6 +28,7 @@ from zibayes.estimation.pymc.inputs import Inputs
 from zibayes.estimation.replicates import Plan
 from zibayes.estimation.sampler.prior_draws import sample_prior
 from zibayes.estimation.sampler.settings import LEAST_COUNTS, Settings
+from zibayes.exceptions import ZibayesError
 from zibayes.families.family import Family
 from zibayes.fits.equations import EquationFit
 from zibayes.fits.likelihood import LikelihoodFit
@@ -77,12 +78,16 @@ class Model(Immutable, Printable, ChecksKeywords):
 
     @property
     def _specification(self) -> Specification:
-        """The family, the design and the priors, as one value."""
+        """The family, the design and the priors, as one value. Refuses a model that has no complete row."""
+        if (design := self._call.specification.design).has_stand_ins:
+            raise ZibayesError(
+                f"There are no rows to fit: {design.rows_report()}. Fit model.impute() instead."
+            )
         return self._call.specification
 
     def _replace(self, data: Frame | None = None, **changes: object) -> Self:
         """Return the same model with other arguments, without repeating the warnings about its data."""
-        data = self._specification.design.source if data is None else data
+        data = self._call.specification.design.source if data is None else data
         build: Callable[..., Self] = type(self)
         arguments = {**self._call.arguments, **changes}
         with quietly():
@@ -257,12 +262,10 @@ class Model(Immutable, Printable, ChecksKeywords):
         """
         check_count("imputations", imputations, least=2)
         check_flag("progressbar", progressbar)
-        plan, design = (
-            Plan(imputations, None, n_jobs, progressbar and not is_quiet()),
-            self._specification.design,
-        )
+        plan = Plan(imputations, None, n_jobs, progressbar and not is_quiet())
+        design, priors = self._call.specification.design, self._call.specification.priors
         names, rng = column_names(auxiliary, "auxiliary"), random_stream(seed, "impute")
-        first = self._replace(first_filling(design), priors=self._specification.priors)
+        first = self._replace(first_filling(design), priors=priors)
         return Imputed(self, first._call, impute(design, first._specification, names, plan, rng))
 
     def ipw(self, selection: str) -> EquationFit[Self]:
@@ -411,4 +414,4 @@ class Model(Immutable, Printable, ChecksKeywords):
 
     def _overview(self) -> Overview:
         """Return the text that it prints."""
-        return model_overview(self._specification)
+        return model_overview(self._call.specification)

@@ -110,7 +110,7 @@ def impute(
     """Impute the covariates of a design. `first` is its model on the `first_filling`."""
     first.problem.refuse_horseshoe("impute(), which draws the coefficients around their mode,")
     _check_auxiliary(original, auxiliary)
-    if len(first.design.positions) == len(original.positions):
+    if original.complete[first.design.positions].all():
         raise ZibayesError(
             f"There is nothing to impute: {original.rows_report()}. Only covariates are imputed, never the response, the "
             "trials, the weights or the groups."
