@@ -282,3 +282,8 @@ def test_only_columns_under_a_horseshoe_may_be_collinear_or_too_many():
     assert model.priors.upper["main", "x0"] == pytest.approx(1.96, abs=0.001)
     with refused("collinear"):
         zb.ZIP(twins, data, priors={"main": own | {model.priors.index[3][1]: "flat"}})
+
+
+def test_a_horseshoe_over_numbers_and_factors_is_printed_once():
+    model = zb.ZIP("y ~ x + f", BY_NAME["zip"].data, priors=MAIN)
+    assert str(model).count("slopes Horseshoe(") == 1

@@ -87,9 +87,10 @@ def prior_facts(specification: Specification) -> list[str]:
         groups: dict[str, dict[str, None]] = {}
         for j in members:
             label = specification.names[j][1]
-            if is_horseshoe(priors.distributions[j]):
-                label = "slopes"
-            elif priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
+            if is_horseshoe(priors.distributions[j]):  # one prior, though a factor's SD is its balanced one
+                groups[f"{priors.distributions[j]!r} per SD".replace(", per_sd=True", "")] = {"slopes": None}
+                continue
+            if priors.distributions[j].per_sd and priors.kinds[j] not in _SCALES:
                 label = term_of[j] if choices_in[term_of[j]] == 1 else label
             elif j in usual:
                 label = ("each" if part.ordered else "intercept") if usual[j] else "slopes"
