@@ -287,3 +287,12 @@ def test_only_columns_under_a_horseshoe_may_be_collinear_or_too_many():
 def test_a_horseshoe_over_numbers_and_factors_is_printed_once():
     model = zb.ZIP("y ~ x + f", BY_NAME["zip"].data, priors=MAIN)
     assert str(model).count("slopes Horseshoe(") == 1
+
+
+def test_levels_that_replace_the_intercept_are_not_shrunk():
+    data = BY_NAME["zip"].data
+    with refused("'f' takes the place of the intercept"):
+        zb.ZIP("y ~ 0 + f + x + z", data, priors=MAIN)
+    own = {"main": {"slopes": HORSESHOE, "f": zb.Prior("Normal", sigma=5)}}
+    assert zb.ZIP("y ~ 0 + f + x + z", data, priors=own).priors.prior.str.contains("Horseshoe").sum() == 2
+    zb.ZIP("y ~ 0 + x + z", data, priors=MAIN)

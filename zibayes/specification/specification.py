@@ -62,12 +62,29 @@ class Specification:
         matrices = self.design.matrices
         scale_of = {k: matrices[it.formula].balanced_scale for k, it in enumerate(self.blocks) if it.formula}
         problem = Problem(self.family, rows, self.names, scale_of, saved or stated)
+        if not saved:
+            self._refuse_shrunk_baseline(problem)
         if any(
             isinstance(it, Prior) and (is_bounded(it) or it.name in ("LKJ", "Horseshoe")) for it in stated
         ):
             _ = problem.priors  # resolve them now, to refuse at once any that suits no parameter
         problem = MixedProblem(problem, random) if random else problem
         vars(self).update(priors=priors, stated_priors=stated, random=random, problem=problem)
+
+    def _refuse_shrunk_baseline(self, problem: Problem) -> None:
+        """Refuse a horseshoe on a term that stands in for its part's intercept, as g does in `0 + g + x`."""
+        by_term: dict[tuple[str, str], list[int]] = {}
+        for j in np.flatnonzero(problem.shrunk).tolist():
+            part = problem.parts[j]
+            if part.intercept_in is None and (part.name, "Intercept") not in self.names:
+                by_term.setdefault((part.name, self.term_of[j]), []).append(j)
+        for (name, term), members in by_term.items():
+            if np.allclose(problem.distinct.columns[members].sum(axis=0), 1):
+                raise ZibayesError(
+                    f"In part {name!r}, {term!r} takes the place of the intercept. A horseshoe would shrink that "
+                    "baseline to 0, and the other slopes would make up for it. Leave '0 +' and '- 1' out of the "
+                    f"formula, or give {term!r} a prior of its own."
+                )
 
     @property
     def resolved_priors(self) -> ResolvedPriors:
