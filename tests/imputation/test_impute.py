@@ -243,3 +243,10 @@ def test_a_model_without_a_complete_row_can_only_be_imputed(zero_by, tmp_path):
     assert fit.nobs == 300 and ((fit.coef - whole.map().coef).abs() < 2 * fit.summary().se).all()
     fit.save(tmp_path / "fit")
     assert str(zb.load(tmp_path / "fit").model) == str(model)
+
+
+def test_a_model_without_a_complete_row_has_the_priors_that_it_prints():
+    data = BY_NAME["zip"].data.head(60)
+    odd = np.arange(60) % 2 == 1
+    model = zb.ZIP("y ~ x + z", data.assign(x=data.x.mask(odd), z=data.z.mask(~odd)))
+    assert list(model.priors.loc["main"].index) == ["Intercept", "x", "z"]

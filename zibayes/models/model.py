@@ -101,7 +101,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         bounded prior they are of the probability or the precision itself. ``meaning`` gives a coefficient's limits
         as ratios, or an intercept's on its natural scale and, if its prior stands there, at the covariates' means.
         """
-        return prior_table(self._specification)
+        return prior_table(self._call.specification)
 
     def mle(self, integration: str = "auto") -> LikelihoodFit[Self]:
         """Fit by maximum likelihood, with the covariance from the observed information.
