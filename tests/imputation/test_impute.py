@@ -238,7 +238,8 @@ def test_a_model_without_a_complete_row_can_only_be_imputed(zero_by, tmp_path):
     assert "none of 300 rows is complete" in str(model)
     with refused(r"Fit model\.impute\(\) instead"):
         model.mle()
-    with warnings.catch_warnings(action="ignore", category=zb.ConvergenceWarning):
+    with pytest.warns(zb.DataWarning, match="No row has both"):
+        warnings.simplefilter("ignore", zb.ConvergenceWarning)
         fit = model.impute(5, **QUIET).map(progressbar=False)
     assert fit.nobs == 300 and ((fit.coef - whole.map().coef).abs() < 2 * fit.summary().se).all()
     fit.save(tmp_path / "fit")
@@ -250,3 +251,13 @@ def test_a_model_without_a_complete_row_has_the_priors_that_it_prints():
     odd = np.arange(60) % 2 == 1
     model = zb.ZIP("y ~ x + z", data.assign(x=data.x.mask(odd), z=data.z.mask(~odd)))
     assert list(model.priors.loc["main"].index) == ["Intercept", "x", "z"]
+
+
+@pytest.mark.filterwarnings("ignore::zibayes.ConvergenceWarning", "ignore:Only covariates are imputed")
+def test_covariates_that_are_never_observed_together_are_named():
+    data, form = BY_NAME["zip"].data.head(90), np.arange(90) % 3
+    data = data.assign(y=data.y.mask(np.arange(90) == 0), x=data.x.mask(form == 0))
+    with pytest.warns(zb.DataWarning, match="No row has both '[xz]' and '[xz]', so"):
+        zb.ZIP("y ~ x + z", data.assign(z=data.z.mask(form > 0)), zero=None).impute(2, **QUIET)
+    three_forms = data.assign(z=data.z.mask(form == 1), f=data.f.mask(form == 2))
+    assert "No row has both" not in str(zb.ZIP("y ~ x + z + f", three_forms, zero=None).impute(2, **QUIET))

@@ -1,7 +1,8 @@
 """Impute a model's data several times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations as pairs_of
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,15 @@ from zibayes.estimation.imputation.columns import Column, refuse_repeated_rows, 
 from zibayes.estimation.imputation.outcome import Outcome
 from zibayes.estimation.pooled import Imputation, missing_cells
 from zibayes.estimation.replicates import Plan
-from zibayes.exceptions import ConvergenceWarning, ZibayesError, plural, raise_warnings, warn_of_data
+from zibayes.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    ZibayesError,
+    ZibayesWarning,
+    plural,
+    raise_warnings,
+    warn_of_data,
+)
 from zibayes.formulas import columns as cols
 from zibayes.numerics.rows import Array
 from zibayes.numerics.threads import one_blas_thread
@@ -80,6 +89,21 @@ def _imputer(original: Design, first: Specification, auxiliary: Sequence[str]) -
     )
 
 
+def _never_together(missing: Mapping[str, Array]) -> list[ZibayesWarning]:
+    """Warn of pairs of covariates that no row has both of, given which of the rows used lack each."""
+    pairs = [(a, b) for a, b in pairs_of(missing, 2) if (missing[a] | missing[b]).all()]
+    if not pairs:
+        return []
+    a, b = pairs[0]
+    others = f" (nor both of {plural(len(pairs) - 1, 'other pair')})" * (len(pairs) > 1)
+    message = (
+        f"No row has both {a!r} and {b!r}{others}, so the data say next to nothing of how they are related. Their "
+        "coefficients depend on that, and may be biased by more than their limits allow. Leave one of them out, or "
+        "add rows that have both."
+    )
+    return [DataWarning(message)]
+
+
 def _record(original: Design, first: Design, auxiliary: Sequence[str], run: Run) -> Imputation:
     """Describe the imputation, and warn if it did not converge."""
     missing = missing_cells([original.source, first.source], first.covariates)
@@ -99,7 +123,8 @@ def _record(original: Design, first: Design, auxiliary: Sequence[str], run: Run)
         f"The imputations did not converge in {run.sweeps} iterations: {fault}. That happens where nearly all of a "
         "covariate is missing, or where covariates are nearly collinear. Leave such a covariate out, or add auxiliary columns."
     )
-    warnings = raise_warnings([] if run.converged else [ConvergenceWarning(message)])
+    of_data = _never_together({name: np.asarray(cells)[first.positions] for name, cells in missing.items()})
+    warnings = raise_warnings([*of_data, *([] if run.converged else [ConvergenceWarning(message)])])
     return Imputation(missing, tuple(facts), run.converged, warnings, is_own=True)
 
 
