@@ -67,6 +67,7 @@ def test_a_map_shows_a_field_beside_a_plane():
     np.testing.assert_allclose(band.table.estimate, fit.predict(grid.assign(**band.at)).estimate, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_map_holds_a_field_in_each_of_two_parts():
     data = correlated.sites(30, visits=8)
     data = data.assign(y=(data.y + 1) * (data.x > 2 * np.sin(6 * data.a) * data.b))

@@ -18,6 +18,7 @@ def design(terms, data=DATA):
     return zb.ZIP(f"y ~ {terms}", data)._specification.design
 
 
+@pytest.mark.slow
 def test_generated_formulas_have_the_spans_of_model_matrix_and_lme4():
     verdicts = collections.defaultdict(list)
     for text, answer in ANSWERS.items():

@@ -205,6 +205,7 @@ def test_uneven_times():
     assert fit.loglik == pytest.approx(exact[0], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_field_is_near_the_exact_one_and_so_are_its_predictions(monkeypatch):
     data, new = correlated.sites(400), TERMS["gp"][3].assign(x=0.0)
     near = model("gp", data).mle()
@@ -246,6 +247,7 @@ def test_the_gradients_of_the_likelihood_and_of_the_sampler_are_exact(terms, zer
         np.testing.assert_allclose(steps @ at(here)[1], differences, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_crossed_factors_give_the_dense_fit(monkeypatch):
     rng = np.random.default_rng(1)
     pupil = np.arange(3000) // 3

@@ -20,6 +20,7 @@ def presences(seed, count=150):
     return data.assign(y=rng.binomial(1, special.expit(field - 1.5 + 0.6 * data.x)))
 
 
+@pytest.mark.slow
 def test_yes_no_series_have_the_likelihood_of_a_filter_on_a_grid():
     data, rng = correlated.series(60, 12).sort_values(["g", "t"]), np.random.default_rng(1)
     effects = np.linalg.cholesky(correlated.ar1(data, 0.8)) @ rng.normal(size=len(data))

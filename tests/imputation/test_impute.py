@@ -62,6 +62,7 @@ def test_imputed_levels_have_their_distribution_given_the_response():
     np.testing.assert_allclose(np.polyfit(chances, are_b, 1), [1, 0], atol=0.15)
 
 
+@pytest.mark.slow
 def test_an_auxiliary_column_sharpens_the_values_and_biases_nothing():
     """It follows the response too, which would bias an imputation that took it for a mere predictor of x."""
     (data, lost), rng = trials(2000), np.random.default_rng(2)
@@ -118,7 +119,7 @@ def test_every_family_is_imputed_to_near_its_complete_fit(case):
     assert fit.nobs == whole.nobs and ((fit.coef - whole.coef).abs() < 2 * np.sqrt(np.diag(whole.cov))).all()
 
 
-@pytest.mark.parametrize("method", ["mle", "robust", "sample"])
+@pytest.mark.parametrize("method", ["mle", "robust", pytest.param("sample", marks=pytest.mark.slow)])
 def test_a_pooled_fit_offers_everything_and_is_saved_whole(method, tmp_path):
     options = {"draws": 300, "seed": 1} if method == "sample" else {}
     fit = getattr(imputed(), method)(progressbar=False, **options)
@@ -236,7 +237,7 @@ def test_a_model_without_a_complete_row_can_only_be_imputed(zero_by, tmp_path):
     gaps = data.assign(z=data.z.mask(data.g % 2 == 0), f=data.f.mask(data.g % 2 == 1))
     model, whole = (zb.ZIP("y ~ x + f", it, zero="~ z", zero_by=zero_by) for it in (gaps, data))
     assert "none of 300 rows is complete" in str(model)
-    with refused(r"Fit model\.impute\(\) instead"):
+    with refused(r"Fit model\.impute\(\) instead or"):
         model.mle()
     with pytest.warns(zb.DataWarning, match="No row has both"):
         warnings.simplefilter("ignore", zb.ConvergenceWarning)

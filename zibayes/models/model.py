@@ -81,7 +81,7 @@ class Model(Immutable, Printable, ChecksKeywords):
         """The family, the design and the priors, as one value. Refuses a model that has no complete row."""
         if (design := self._call.specification.design).has_stand_ins:
             raise ZibayesError(
-                f"There are no rows to fit: {design.rows_report()}. Fit model.impute() instead."
+                f"There are no rows to fit: {design.rows_report()}. Fit model.impute() instead or, on the command line, add --impute 20."
             )
         return self._call.specification
 
